@@ -1,0 +1,32 @@
+"""Find which categorical columns depend on each other, with p-values that can be trusted."""
+
+import pkgutil
+
+# Python started in the checkout finds this folder first, while `integrations` is installed elsewhere.
+__path__ = pkgutil.extend_path(__path__, __name__)
+
+from ctgpu._adjust import adjust_pvalues
+from ctgpu._effects import effect_sizes, residuals
+from ctgpu._independence import independence_test
+from ctgpu._null_distribution import null_distribution
+from ctgpu._partition import partition
+from ctgpu._power import critical_values, power
+from ctgpu._statistics.names import power_divergence
+from ctgpu._version import __version__
+from ctgpu.integrations import inspect_columns, plot_screen, screen
+
+__all__ = [
+    "__version__",
+    "adjust_pvalues",
+    "critical_values",
+    "effect_sizes",
+    "independence_test",
+    "inspect_columns",
+    "null_distribution",
+    "partition",
+    "plot_screen",
+    "power",
+    "power_divergence",
+    "residuals",
+    "screen",
+]

@@ -1,0 +1,41 @@
+"""Checks of single arguments, with messages that name the argument and what it takes."""
+
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def suggestion(given: object, known: Iterable[object]) -> str:
+    by_text = {str(name).lower(): name for name in known}
+    close = get_close_matches(str(given).lower(), by_text, n=1)
+    return f" Did you mean {by_text[close[0]]!r}?" if close else ""
+
+
+def check_choice(name: str, value: object, choices: Collection[str], alternative: str = "") -> None:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(f'"{choice}"' for choice in choices)
+        either = f"{alternative} or " if alternative else ""
+        raise ValueError(f"{name} must be {either}one of {listed}, got {value!r}")
+
+
+def check_integer(name: str, value: Any, minimum: int = 1, alternative: str = "") -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        wanted = "a positive integer" if minimum == 1 else f"an integer of at least {minimum}"
+        either = f"{alternative} or " if alternative else ""
+        raise ValueError(f"{name} must be {either}{wanted}, got {value!r}")
+    return int(value)
+
+
+def check_fraction(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must be a number between 0 and 1, got {value!r}")
+    return float(value)
+
+
+def check_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+    return bool(value)

@@ -1,0 +1,130 @@
+"""From integer codes to the tables of many column pairs at once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ctgpu._engine.workers import LocalWorkers
+from ctgpu._tables.ragged import Tables, group_by
+from ctgpu._threads import on_threads
+
+# Past this many levels in a column, a pass over the rows beats one bit per row and cell.
+_MAX_PACKED_LEVELS = 16
+# Indicators per side of a tile of counts. A kernel call takes `_WORDS` words of 64 rows.
+_TILE = 128
+_WORDS = 1024
+# With fewer word pairs than this, NumPy is done before JAX has started and compiled.
+_WORTH_COMPILING = 3 * 10**8
+_CODES_PER_PASS = 2**20
+
+
+def cross_tabulate(
+    codes: Sequence[np.ndarray],
+    levels: np.ndarray,
+    pairs: np.ndarray,
+    weights: np.ndarray | None,
+    device: Any,
+) -> Tables:
+    """Count each pair [pair, 2] of columns. Codes [row] run from 0, with −1 for a row to drop."""
+    shapes = levels[pairs]
+    tables = Tables(np.zeros(shapes.prod(axis=1).sum(), np.int64), shapes)
+    filled = shapes.min(axis=1) > 0
+    packed = filled & (shapes.max(axis=1) <= _MAX_PACKED_LEVELS) & (weights is None)
+    if len(codes[0]):
+        _count_packed(tables, np.flatnonzero(packed), codes, levels, pairs, device)
+        _count_by_row(tables, np.flatnonzero(filled & ~packed), codes, pairs, weights)
+    return tables
+
+
+def _count_packed(
+    tables: Tables,
+    ids: np.ndarray,
+    codes: Sequence[np.ndarray],
+    levels: np.ndarray,
+    pairs: np.ndarray,
+    device: Any,
+) -> None:
+    """Pack each level's indicator into bits. A cell is then the bits that two levels share."""
+    if not len(ids):
+        return
+    columns = np.unique(pairs[ids])
+    # Each column's levels lie together within one tile.
+    firsts, used = np.zeros(len(levels), np.int64), 0
+    for column in columns:
+        if used % _TILE + levels[column] > _TILE:
+            used += -used % _TILE
+        firsts[column], used = used, used + levels[column]
+    tile_count, words = -(-used // _TILE), -(-len(codes[0]) // 64)
+    bits = np.zeros((tile_count * _TILE, 8 * words), np.uint8)
+
+    def pack(column: int) -> None:
+        for level in range(levels[column]):
+            packed = np.packbits(codes[column] == level)
+            bits[firsts[column] + level, : len(packed)] = packed
+
+    for _ in on_threads(pack, columns.tolist()):
+        pass
+    tiles = bits.view(np.uint64).reshape(tile_count, _TILE, words)
+    places, within = np.divmod(firsts[pairs[ids]], _TILE)
+    jobs = group_by(places[:, 0] * tile_count + places[:, 1])
+
+    def sides(job: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return tiles[places[job[0], 0]], tiles[places[job[0], 1]]
+
+    if len(jobs) * _TILE**2 * words < _WORTH_COMPILING:
+        counted = on_threads(lambda job: _shared_bits_on_host(*sides(job)), jobs)
+    else:
+        counted = LocalWorkers(device).map(lambda job, on: _shared_bits(*sides(job), on), jobs)
+    for job, shared in counted:
+        for positions, indices in tables.cell_indices(ids[job]):
+            top, left = within[job[positions]].T
+            rows, across = np.indices(indices.shape[:2])[..., None]
+            tables.counts[indices] = shared[top + rows, left + across]
+
+
+def _shared_bits_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    shared = np.zeros((_TILE, _TILE), np.int64)
+    for start in range(0, left.shape[1], 8):
+        one, other = (np.ascontiguousarray(side[:, start : start + 8].T) for side in (left, right))
+        shared += np.bitwise_count(one[:, :, None] & other[:, None]).sum(axis=0, dtype=np.uint16)
+    return shared
+
+
+def _shared_bits(left: np.ndarray, right: np.ndarray, device: Any) -> np.ndarray:
+    from ctgpu._engine.compiling import call
+    from ctgpu._engine.popcount import count_shared_bits
+
+    shared = np.zeros((_TILE, _TILE), np.int64)
+    for start in range(0, left.shape[1], _WORDS):
+        words = min(_WORDS, left.shape[1] - start)
+        one, other = np.zeros((2, _WORDS, _TILE), np.uint64)
+        one[:words], other[:words] = (side[:, start : start + words].T for side in (left, right))
+        shared += call(count_shared_bits, (), device, one, other, np.int64(words))
+    return shared
+
+
+def _count_by_row(
+    tables: Tables,
+    ids: np.ndarray,
+    codes: Sequence[np.ndarray],
+    pairs: np.ndarray,
+    weights: np.ndarray | None,
+) -> None:
+    """Histogram the cell of every row, for as many pairs at once as fit in a pass."""
+    step = max(_CODES_PER_PASS // len(codes[0]), 1)
+
+    def count(job: np.ndarray) -> None:
+        x, y = (np.stack([codes[column] for column in side]) for side in pairs[job].T)
+        sizes = tables.shapes[job].prod(axis=1)
+        starts = sizes.cumsum() - sizes
+        cells = x * tables.shapes[job, 1:] + y + starts[:, None]
+        cells[(x < 0) | (y < 0)] = sizes.sum()
+        found = np.zeros(sizes.sum() + 1, np.int64)
+        np.add.at(found, cells.ravel(), 1 if weights is None else np.tile(weights, len(job)))
+        tables.counts[(tables.offsets[job] - starts).repeat(sizes) + np.arange(sizes.sum())] = (
+            found[:-1]
+        )
+
+    for _ in on_threads(count, (ids[start : start + step] for start in range(0, len(ids), step))):
+        pass

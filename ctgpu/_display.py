@@ -1,0 +1,125 @@
+"""A report on one table, as text for a terminal and as HTML for a notebook."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from ctgpu._effects import residuals
+from ctgpu._settings import Settings
+from ctgpu._tables.labels import LabelledTable
+from ctgpu._text import aligned, printable, shorten
+
+_ROWS_SHOWN, _COLUMNS_SHOWN, _CELLS_SHOWN = 15, 10, 5
+_LINE_WIDTH, _LABEL_WIDTH, _MIN_HEADING_WIDTH = 100, 30, 6
+
+
+@dataclass(frozen=True)
+class Section:
+    caption: str
+    rows: list[list[str]]  # headings first; empty for a line of text
+    text_columns: int = 1
+
+
+def pair_report(
+    table: LabelledTable, outcomes: Mapping[str, Any], settings: Settings
+) -> list[Section]:
+    first = next(iter(outcomes.values()))
+    sections = [_counts(table, first.n), _tests(outcomes, settings)]
+    if first.dof:
+        effect = (
+            f"Cramér's V {first.cramers_v:.3f}, corrected for bias {first.cramers_v_corrected:.3f}"
+        )
+        sections += [Section(effect, []), _departures(table)]
+    return sections
+
+
+def pvalue_text(outcome: Any) -> str:
+    return ("≤" if outcome.at_floor else "") + _number(outcome.pvalue, ".3g")
+
+
+def _number(value: float, form: str) -> str:
+    return "–" if math.isnan(value) else format(value, form)
+
+
+def _counts(table: LabelledTable, n: int) -> Section:
+    rows, columns = table.largest_levels(_ROWS_SHOWN, _COLUMNS_SHOWN)
+    caption = f"{table.row_name} × {table.column_name}, n = {n:,}"
+    if (len(rows), len(columns)) != table.counts.shape:
+        caption += " (the largest of {} × {} levels)".format(*table.counts.shape)
+    lines = [["", *(table.column_labels[j] for j in columns)]]
+    lines += [[table.row_labels[i], *(f"{table.counts[i, j]:,}" for j in columns)] for i in rows]
+    return Section(caption, lines)
+
+
+def _tests(outcomes: Mapping[str, Any], settings: Settings) -> Section:
+    lines = [["test", "method", "statistic", "p"]]
+    for name, outcome in outcomes.items():
+        method = (
+            f"{outcome.n_resamples:,} draws" if outcome.method == "resample" else outcome.method
+        )
+        lines.append(
+            [name, method or "none", _number(outcome.statistic, ".4g"), pvalue_text(outcome)]
+        )
+    notes = dict.fromkeys(outcome.note for outcome in outcomes.values() if outcome.note)
+    design = f"Tests ({settings.alternative}, fixed: {settings.fixed})"
+    return Section("; ".join([design, *notes]), lines, text_columns=2)
+
+
+def _departures(table: LabelledTable) -> Section:
+    found = residuals(table.counts)
+    # Rounding keeps the four equal residuals of a 2×2 table in reading order.
+    size = np.nan_to_num(np.abs(found.adjusted), nan=-1).round(9)
+    lines = [[table.row_name, table.column_name, "observed", "expected", "residual"]]
+    for place in np.argsort(-size, axis=None, kind="stable")[:_CELLS_SHOWN]:
+        i, j = divmod(int(place), size.shape[1])
+        if size[i, j] >= 0:
+            figures = (
+                f"{table.counts[i, j]:,}",
+                f"{found.expected[i, j]:,.1f}",
+                f"{found.adjusted[i, j]:+.1f}",
+            )
+            lines.append([table.row_labels[i], table.column_labels[j], *figures])
+    return Section("Cells furthest from independence (adjusted residuals)", lines, text_columns=2)
+
+
+def report_as_text(sections: list[Section]) -> str:
+    blocks = []
+    for section in sections:
+        blocks.append(printable(section.caption))
+        if section.rows:
+            rows = [[shorten(cell, _LABEL_WIDTH) for cell in row] for row in section.rows]
+            figures = max(len(rows[0]) - section.text_columns, 1)
+            room = max((_LINE_WIDTH - _LABEL_WIDTH) // figures - 2, _MIN_HEADING_WIDTH)
+            rows[0][section.text_columns :] = [
+                shorten(cell, room) for cell in rows[0][section.text_columns :]
+            ]
+            blocks[-1] += "\n" + aligned(rows, section.text_columns)
+    return "\n\n".join(blocks)
+
+
+def report_as_html(sections: list[Section]) -> str:
+    def line(cells: list[str], tag: str, text_columns: int) -> str:
+        sides = ["left"] * text_columns + ["right"] * len(cells)
+        aligned_cells = (
+            f'<{tag} style="text-align:{side}">{_as_html(cell)}</{tag}>'
+            for cell, side in zip(cells, sides, strict=False)
+        )
+        return f"<tr>{''.join(aligned_cells)}</tr>"
+
+    blocks = []
+    for section in sections:
+        blocks.append(f"<p><b>{_as_html(section.caption)}</b></p>")
+        if section.rows:
+            head = line(section.rows[0], "th", section.text_columns)
+            body = "".join(line(row, "td", section.text_columns) for row in section.rows[1:])
+            blocks.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
+
+
+def _as_html(text: str) -> str:
+    # Some notebooks ignore the classes above, but none typesets math across an element.
+    return escape(printable(text)).replace("$", "<span>$</span>")

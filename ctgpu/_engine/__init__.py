@@ -1,0 +1,1 @@
+"""Compilation, padding, chunking and devices."""

@@ -1,0 +1,28 @@
+"""Sort tables into the groups that share a compiled kernel."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ctgpu._engine.tasks import Recipe, padded_sides
+from ctgpu._limits import SMALL_N
+from ctgpu._settings import Settings
+from ctgpu._tables.margins import standard_design, standard_shapes
+from ctgpu._tables.ragged import Tables, group_by, shape_keys
+
+
+def by_recipe(
+    tables: Tables, ids: np.ndarray, settings: Settings
+) -> Iterator[tuple[Recipe, np.ndarray]]:
+    sides = padded_sides(standard_shapes(tables.shapes[ids], settings.fixed))
+    small = tables.totals[ids] <= SMALL_N
+    for group in group_by(2 * shape_keys(sides) + small):
+        height, width = sides[group[0]].tolist()
+        recipe = Recipe(
+            standard_design(settings.fixed),
+            (height, width),
+            bool(small[group[0]]),
+            settings.scores,
+            settings.ties == "random",
+        )
+        yield recipe, ids[group]

@@ -1,0 +1,1 @@
+"""Exact tests with both margins fixed, on the host."""

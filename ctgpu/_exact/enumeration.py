@@ -1,0 +1,89 @@
+"""List every table with given margins, for many margins at once and in bounded memory."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ctgpu._tables.margins import Margins
+
+_VALUES_PER_CHUNK = 2**17
+_MIN_CHUNK = 64
+# −ln of the smallest float64, and of its rounding error.
+_UNDERFLOW = 710.0
+_ROUNDING = 38.0
+
+
+def estimate_outcomes(margins: Margins) -> np.ndarray:
+    """Estimate how many tables have each of these margins (Good 1976)."""
+    from scipy.special import gammaln
+
+    def log_splits(total: np.ndarray, parts: np.ndarray) -> np.ndarray:
+        return np.asarray(gammaln(total + parts) - gammaln(total + 1) - gammaln(parts))
+
+    height, width = margins.shapes.T
+    by_rows = log_splits(margins.rows, width[:, None]).sum(axis=1)
+    by_columns = log_splits(margins.columns, height[:, None]).sum(axis=1)
+    good = by_rows + by_columns - log_splits(margins.rows.sum(axis=1), height * width)
+    return np.exp(good.clip(0, 700))
+
+
+def reach(margins: Margins, surprise: np.ndarray | float = _UNDERFLOW) -> np.ndarray:
+    """How far from its mean the first cell need go, for p-values down to exp(−surprise).
+
+    A hypergeometric count is a sum of independent trials, so Bernstein's inequality shows that
+    all tables beyond add less than a rounding error.
+    """
+    n, row, column = margins.rows.sum(axis=1), margins.rows[:, 0], margins.columns[:, 0]
+    variance = row * (n - row) * column * (n - column) / (n * n * (n - 1))
+    level = np.minimum(surprise, _UNDERFLOW) + _ROUNDING
+    return level / 3 + np.sqrt(level**2 / 9 + 2 * level * variance)
+
+
+def enumerate_tables(
+    rows: np.ndarray, columns: np.ndarray, reaches: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield chunks of (owner [outcome], counts [row, column, outcome]) for margins [owner, level].
+
+    A partial table keeps what each row and column has left in its last cell. Every choice within
+    the bounds can be completed, so no work is wasted.
+    """
+    height, width = rows.shape[1], columns.shape[1]
+    chunk = max(_VALUES_PER_CHUNK // (height * width), _MIN_CHUNK)
+    partial = np.zeros((height, width, len(rows)))
+    partial[:, -1], partial[-1] = rows.T, columns.T
+    partial[-1, -1] = rows[:, -1] - columns[:, :-1].sum(axis=1)
+    mean = rows[:, 0] * columns[:, 0] / rows.sum(axis=1)
+    window = (np.ceil(mean - reaches), np.floor(mean + reaches))
+
+    def choices(
+        cell: int, owner: np.ndarray, partial: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        i, j = divmod(cell, width - 1)
+        # What the columns after j can still take, the last one's share coming from rows i onwards.
+        later = partial[-1, j + 1 : -1].sum(axis=0) + partial[i:, -1].sum(axis=0)
+        low, high = (partial[i, -1] - later).clip(min=0), np.minimum(partial[i, -1], partial[-1, j])
+        if cell == 0:
+            low, high = np.maximum(low, window[0]), np.minimum(high, window[1])
+        ends = (high - low + 1).astype(np.int64).cumsum()
+        for start in range(0, ends[-1], chunk):
+            stop = min(start + chunk, ends[-1])
+            first, last = np.searchsorted(ends, [start, stop - 1], side="right")
+            parents = slice(first, last + 1)
+            repeats = np.diff(np.minimum(ends[parents], stop), prepend=start)
+            count = (high[parents] - ends[parents] + 1).repeat(repeats) + np.arange(start, stop)
+            child = partial[..., parents].repeat(repeats, axis=-1)
+            child[i, j] = count
+            child[i, -1] -= count
+            child[-1, j] -= count
+            child[-1, -1] += count
+            yield owner[parents].repeat(repeats), child
+
+    # A stack, because a long thin table would exhaust Python's recursion.
+    stack = [choices(0, np.arange(len(rows)), partial)]
+    while stack:
+        if (filled := next(stack[-1], None)) is None:
+            stack.pop()
+        elif len(stack) == (height - 1) * (width - 1):
+            yield filled
+        else:
+            stack.append(choices(len(stack), *filled))

@@ -1,0 +1,79 @@
+"""The public entry point for tables of counts."""
+
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import numpy as np
+
+from ctgpu._analysis import Execution, analyse
+from ctgpu._engine.workers import LocalWorkers
+from ctgpu._result import IndependenceResult
+from ctgpu._settings import make_settings
+from ctgpu._tables.labels import label_table
+from ctgpu._tables.parsing import parse_tables
+
+# With nothing to adjust for, adaptive draws end a little past the default fixed number.
+_ADAPTIVE_RESOLUTION = 1e-4
+
+
+def independence_test(
+    tables: Any,
+    *,
+    tests: str | Iterable[str] = ("usp", "chi2"),
+    fixed: str = "both",
+    method: str = "auto",
+    n_resamples: int | Literal["auto"] = 9999,
+    alternative: str = "two-sided",
+    ties: str = "count",
+    share_draws: bool = False,
+    seed: int | None = 0,
+    device: Any = None,
+    progress: bool | None = None,
+) -> IndependenceResult:
+    """Test one contingency table, or many at once, for independence of rows and columns.
+
+    Args:
+        tables: One table of counts (nested lists, NumPy, JAX, `pd.crosstab`), an array
+            (..., rows, columns), or a list of tables of different shapes.
+        tests: One name or several, or "all". All are computed from the same draws.
+        fixed: What the study held fixed: "both", "rows", "columns", "total" or "none". "both" is
+            the permutation test, which is valid for any study with independent observations.
+        method: "resample", "exact", "asymptotic", or "auto" for exact where that is cheaper.
+        n_resamples: Draws per table, or "auto" to stop early on tables that are plainly null.
+        alternative: "two-sided", or for 2×2 tables "greater" or "less" in the top-left cell.
+        ties: "count" takes a tie as an exceedance; "random" breaks ties at random.
+        share_draws: Let tables with equal n use the same permutations. This is faster, but makes
+            their Monte Carlo errors dependent.
+        seed: Equal seeds give equal results. None takes fresh entropy.
+        device: "cpu", "gpu" or a JAX device. By default, the best available.
+        progress: Show a bar. By default, only for long runs in terminals and notebooks.
+
+    Returns:
+        A mapping from each test's name to its `statistic`, `pvalue` and more: Python scalars for
+        one table, else arrays in the batch's shape. An untestable table has NaN and a `note`.
+
+    >>> result = independence_test([[3, 1], [1, 3]], tests="fisher", alternative="greater")
+    >>> round(result["fisher"].pvalue, 4), result["fisher"].method
+    (0.2429, 'exact')
+    """
+    settings = make_settings(
+        tests=tests,
+        fixed=fixed,
+        method=method,
+        n_resamples=n_resamples,
+        alternative=alternative,
+        ties=ties,
+        share_draws=share_draws,
+        resolution=_ADAPTIVE_RESOLUTION,
+        seed=seed,
+    )
+    execution = Execution(LocalWorkers(device), progress)
+    parsed, batch_shape = parse_tables(tables)
+    if alternative != "two-sided" and len(other := parsed.shapes[(parsed.shapes != 2).any(axis=1)]):
+        raise ValueError(
+            f'alternative="{alternative}" needs 2×2 tables, got one of {other[0, 0]}×{other[0, 1]}; '
+            'use alternative="two-sided"'
+        )
+    columns = analyse(parsed.without_empty_levels(), np.arange(len(parsed)), settings, execution)
+    table = None if batch_shape else label_table(tables, parsed[0])
+    return IndependenceResult(columns, batch_shape, settings, table)

@@ -1,0 +1,7 @@
+"""Sizes that the rest of the package relies on."""
+
+# Counts and their cross products stay exact in `_numerics` up to here.
+MAX_N = 10**12
+# Up to here, counts fit 16 bits and log-factorials keep ten digits, so kernels take shortcuts.
+SMALL_N = 2**15 - 1
+MAX_CELLS = 10**6

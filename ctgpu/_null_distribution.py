@@ -1,0 +1,104 @@
+"""The whole null distribution of one statistic for one table."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctgpu._analysis import own_keys
+from ctgpu._checks import check_choice, check_integer
+from ctgpu._engine.grouping import by_recipe
+from ctgpu._engine.tasks import BLOCK
+from ctgpu._engine.workers import LocalWorkers
+from ctgpu._exact.enumeration import reach
+from ctgpu._exact.pvalues import choose_exact, outcome_chunks
+from ctgpu._settings import Settings, make_settings
+from ctgpu._statistics.names import lookup
+from ctgpu._statistics.view import HostView
+from ctgpu._tables.margins import standard_design, standard_margins
+from ctgpu._tables.parsing import parse_table
+from ctgpu._tables.ragged import Tables
+
+_ONLY = np.zeros(1, np.int64)
+_CELLS_PER_JOB = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class NullDistribution:
+    values: np.ndarray  # distinct and rising
+    probabilities: np.ndarray
+    method: str  # "exact" or "resample"
+
+
+def null_distribution(
+    table: Any,
+    test: str = "usp",
+    *,
+    fixed: str = "both",
+    method: str = "auto",
+    n_resamples: int = 9999,
+    seed: int | None = 0,
+    device: Any = None,
+) -> NullDistribution:
+    """Return the distribution of a statistic under independence, for one table's margins.
+
+    The result has the distinct `values`, their `probabilities`, and the `method` used. Arguments
+    are those of `independence_test`, whose draws these are for the same seed.
+
+    >>> null = null_distribution([[3, 1], [1, 3]], "chi2")
+    >>> null.values.tolist(), (null.probabilities * 70).round().tolist()
+    ([0.0, 2.0, 8.0], [36.0, 32.0, 2.0])
+    """
+    check_choice("method", method, ("auto", "resample", "exact"))
+    draws = check_integer("n_resamples", n_resamples)
+    settings = make_settings(tests=test, fixed=fixed, method=method, n_resamples=draws, seed=seed)
+    if len(settings.tests) > 1:
+        raise ValueError(f"test must name one test, got {test!r}")
+    workers, statistic = LocalWorkers(device), lookup(settings.tests[0])
+    tables = Tables.from_array(parse_table(table)[None]).without_empty_levels()
+    if tables.shapes.min() < 2 or tables.totals[0] < statistic.min_n:
+        raise ValueError(
+            f"{test} has no null distribution for this table: it needs two non-empty rows, two "
+            f"non-empty columns and n of at least {max(statistic.min_n, 2)}"
+        )
+    exact = len(choose_exact(tables, _ONLY, settings, lambda _: "the table")) > 0
+    outcomes = _listed(tables) if exact else _drawn(tables, draws, settings, workers)
+    chunks = [
+        _merge_ties(np.stack([*statistic.tie_band(view), statistic.evaluate(view), weights]))
+        for view, weights in outcomes
+    ]
+    _, _, values, weights = _merge_ties(np.concatenate(chunks, axis=1))
+    possible = weights > 0
+    # Scores can tell apart tables whose reported statistics round to one number.
+    values, same = np.unique(values[possible], return_inverse=True)
+    probabilities = np.bincount(same, weights[possible]) / weights.sum()
+    return NullDistribution(values, probabilities, "exact" if exact else "resample")
+
+
+def _listed(tables: Tables) -> Iterator[tuple[HostView, np.ndarray]]:
+    margins = standard_margins(tables, _ONLY, "both")
+    for _, view in outcome_chunks(margins, reach(margins)):
+        yield view, np.exp(-view.surprise())
+
+
+def _drawn(
+    tables: Tables, draws: int, settings: Settings, workers: LocalWorkers
+) -> Iterator[tuple[HostView, np.ndarray]]:
+    from ctgpu._engine.drawing import null_tables
+
+    ((recipe, _),) = by_recipe(tables, _ONLY, settings)
+    key, margins = own_keys(settings, _ONLY), standard_margins(tables, _ONLY, settings.fixed)
+    step = max(_CELLS_PER_JOB // (len(tables.counts) * BLOCK), 1) * BLOCK
+    jobs = (range(start, min(start + step, draws)) for start in range(0, draws, step))
+    for job, counts in workers.map(
+        lambda job, device: null_tables(recipe, key, margins, job, device), jobs
+    ):
+        yield HostView(counts, standard_design(settings.fixed)), np.ones(len(job))
+
+
+def _merge_ties(outcomes: np.ndarray) -> np.ndarray:
+    """Merge columns (low, high, value, weight) whose tie bands overlap."""
+    low, high, value, weight = outcomes[:, np.argsort(outcomes[0])]
+    firsts = np.flatnonzero(np.append(True, low[1:] > high[:-1]))
+    return np.stack([low[firsts], high[firsts], value[firsts], np.add.reduceat(weight, firsts)])

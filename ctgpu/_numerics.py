@@ -1,0 +1,120 @@
+"""Float64 building blocks that keep their relative precision for counts up to 10¹².
+
+Each function takes NumPy or JAX arrays. They use plain arithmetic alone, because XLA on a CPU
+vectorises that, but calls its float64 logarithm one element at a time.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ctgpu._limits import SMALL_N
+
+Array: TypeAlias = Any  # NumPy or JAX; the two share no static type.
+
+_MANTISSA_BITS = 52
+_SPLIT = 2.0**22
+
+# (atanh(v) − v) / v³ in powers of v², to 1e-16 for |v| <= 0.21.
+_ATANH_TAIL = tuple(1 / (2 * k + 3) for k in range(11))
+
+# A rational function through x = 1, 2, 3, 4, 5, 6, 9, 15, 35 and 200 with the right limit.
+# Its relative error is about 1e-15 at every positive integer.
+_STIRLING_NUMERATOR = (
+    -0.23171263740443274,
+    -1.5513627320885142,
+    -1.2008754412055913,
+    2.4716817412099727,
+    12.272565154474714,
+    8.457625519132499,
+    6.283185307179586,
+)
+_STIRLING_DENOMINATOR = (
+    -0.20295956455685682,
+    -0.22401455294270545,
+    0.09131987295745954,
+    1.7427828129429754,
+    1.179406241523428,
+    1.0,
+)
+
+
+def namespace(*arrays: Array) -> Any:
+    """Return `jax.numpy` if any argument is a JAX array, else `numpy`."""
+    for array in arrays:
+        if not isinstance(array, np.ndarray | np.generic | float | int):
+            return array.__array_namespace__()
+    return np
+
+
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    """Evaluate a polynomial, constant term first.
+
+    Estrin's scheme, because Horner's single chain of steps leaves a CPU waiting.
+    """
+    terms: list[Array] = list(coefficients)
+    while len(terms) > 1:
+        paired = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms = paired + terms[2 * len(paired) :]
+        x = x * x
+    return terms[0]
+
+
+def cross_difference(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """Return a·b − c·d for whole numbers below 2⁴⁴, without losing digits to cancellation."""
+    xp = namespace(a, b, c, d)
+    a1, b1, c1, d1 = (xp.floor(x / _SPLIT) * _SPLIT for x in (a, b, c, d))
+    a0, b0, c0, d0 = a - a1, b - b1, c - c1, d - d1
+    middle = (a1 * b0 + a0 * b1) - (c1 * d0 + c0 * d1)
+    return (a1 * b1 - c1 * d1) + middle + (a0 * b0 - c0 * d0)
+
+
+def _reduced_ratio(a: Array, b: Array, difference: Array) -> tuple[Array, Array]:
+    """Return k and v with a / b = 2ᵏ (1 + v) / (1 − v) and |v| <= 0.21."""
+    a_bits, b_bits = a.view(np.int64), b.view(np.int64)
+    k = (a_bits - b_bits + (1 << (_MANTISSA_BITS - 1))) >> _MANTISSA_BITS
+    near = (b_bits + (k << _MANTISSA_BITS)).view(np.float64)
+    v = namespace(a, b).where(k == 0, difference, a - near) / (a + near)
+    return k.astype(np.float64), v
+
+
+def log_ratio(a: Array, b: Array, difference: Array) -> Array:
+    """Return ln(a / b) for positive a and b, given an accurate a − b."""
+    k, v = _reduced_ratio(a, b, difference)
+    square = v * v
+    return k * math.log(2) + 2 * v * (1 + square * polynomial(square, _ATANH_TAIL))
+
+
+def deviance(a: Array, b: Array, difference: Array) -> Array:
+    """Return a ln(a / b) − (a − b) for a >= 0 and b > 0, given an accurate a − b."""
+    xp = namespace(a, b)
+    k, v = _reduced_ratio(a, b, difference)
+    square = v * v
+    leading = xp.where(k == 0, difference * v, a * (k * math.log(2) + 2 * v) - difference)
+    return xp.where(a > 0, leading + 2 * a * v * square * polynomial(square, _ATANH_TAIL), b)
+
+
+def stirling_factor(*counts: Array) -> Array:
+    """Return the product of (x! eˣ / xˣ)² over at most four arrays of whole numbers x."""
+    xp = namespace(*counts)
+    numerator: Array = 1.0
+    denominator: Array = 1.0
+    for x in counts:
+        numerator = numerator * xp.where(x > 0, polynomial(x, _STIRLING_NUMERATOR), 1.0)
+        denominator = denominator * xp.where(x > 0, polynomial(x, _STIRLING_DENOMINATOR), 1.0)
+    return numerator / denominator
+
+
+def stirling_remainder(x: Array) -> Array:
+    """Return ln x! − x ln x + x for whole numbers x."""
+    factor = stirling_factor(x)
+    return log_ratio(factor, namespace(x).ones_like(factor), factor - 1) / 2
+
+
+@cache
+def log_factorials() -> np.ndarray:
+    """Return ln k! for every count of a small table, with room for Poisson cells above n."""
+    return np.array([math.lgamma(k + 1) for k in range(SMALL_N + SMALL_N // 8)])

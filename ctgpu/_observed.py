@@ -1,0 +1,78 @@
+"""What follows from the observed tables alone: statistics, effect sizes and the χ² approximation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctgpu._effects import cramers_v, cramers_v_corrected
+from ctgpu._settings import Settings
+from ctgpu._statistics.formulas import chi2
+from ctgpu._statistics.names import lookup
+from ctgpu._statistics.view import HostView
+from ctgpu._tables.ragged import Tables
+from ctgpu._threads import on_threads
+
+
+@dataclass(frozen=True)
+class Observed:
+    """NaN marks what is undefined."""
+
+    n: np.ndarray  # [table]
+    dof: np.ndarray  # [table]
+    min_expected: np.ndarray  # [table]
+    cramers_v: np.ndarray  # [table]
+    cramers_v_corrected: np.ndarray  # [table]
+    testable: np.ndarray  # [table, test]
+    statistic: np.ndarray  # [table, test]
+    pvalue_asymptotic: np.ndarray  # [table, test]
+    low: np.ndarray  # [table, score]: scores from here to `high` tie with the table's
+    high: np.ndarray  # [table, score]
+
+
+def observe(tables: Tables, settings: Settings) -> Observed:
+    """Describe tables that have no empty level."""
+    statistics = [lookup(name) for name in settings.tests]
+    n, dof = tables.totals, (tables.shapes - 1).clip(min=0).prod(axis=1)
+    testable = (dof > 0)[:, None] & (n[:, None] >= [statistic.min_n for statistic in statistics])
+    min_expected, pearson = np.full((2, len(tables)), np.nan)
+    values = np.full(testable.shape, np.nan)
+    low, high = np.full((2, len(tables), len(settings.scores)), np.nan)
+    varying = np.flatnonzero(dof)
+
+    def describe(block: tuple[np.ndarray, np.ndarray]) -> None:
+        ids, view = varying[block[0]], HostView(block[1], settings.fixed)
+        min_expected[ids], pearson[ids] = view.cells.expected.min(axis=(0, 1)), chi2(view)
+        for test, statistic in enumerate(statistics):
+            values[ids, test] = statistic.evaluate(view)
+        for score, name in enumerate(settings.scores):
+            low[ids, score], high[ids, score] = lookup(name).tie_band(view)
+
+    for _ in on_threads(describe, tables.blocks(varying)):
+        pass
+    values[~testable] = np.nan
+    has_limit = np.isfinite(values) & [statistic.chi2_limit for statistic in statistics]
+    direction = None if settings.alternative == "two-sided" else np.sign(low + high)
+    return Observed(
+        n=n,
+        dof=dof,
+        min_expected=min_expected,
+        cramers_v=cramers_v(pearson, n, tables.shapes),
+        cramers_v_corrected=cramers_v_corrected(pearson, n, tables.shapes),
+        testable=testable,
+        statistic=values,
+        pvalue_asymptotic=chi2_tail(np.where(has_limit, values, np.nan), dof[:, None], direction),
+        low=low,
+        high=high,
+    )
+
+
+def chi2_tail(
+    values: np.ndarray, dof: np.ndarray | int, direction: np.ndarray | None = None
+) -> np.ndarray:
+    """The χ² tail or, given the sign of each departure, the normal tail of the signed root."""
+    from scipy import special
+
+    values = values.clip(min=0)
+    if direction is None:
+        return np.asarray(special.chdtrc(dof, values))
+    return np.asarray(special.ndtr(-direction * np.sqrt(values)))

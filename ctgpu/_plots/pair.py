@@ -1,0 +1,109 @@
+"""Why this pair? Its residuals by cell, and its statistic within the null distribution."""
+
+from typing import Any
+
+import numpy as np
+
+from ctgpu._display import pvalue_text
+from ctgpu._effects import residuals
+from ctgpu._null_distribution import null_distribution
+from ctgpu._plots.canvas import check_matplotlib, label_cells, new_figure, plain_text
+from ctgpu._settings import Settings
+from ctgpu._tables.labels import LabelledTable
+from ctgpu._text import shorten
+
+_LEVELS_SHOWN, _NUMBERED_CELLS, _BINS, _DRAWS = 30, 100, 40, 9999
+# From Okabe and Ito's palette for colour-blind readers.
+_BLUE, _VERMILION = "#0072B2", "#D55E00"
+# An observed value further out than this many ranges of the null is marked at the edge.
+_MAX_RANGES_OUT = 3
+
+
+def plot_pair(table: LabelledTable, test: str, outcome: Any, settings: Settings, ax: Any) -> Any:
+    check_matplotlib()
+    if np.isnan(outcome.statistic):
+        raise ValueError(f"there is nothing to plot: {outcome.note}")
+    left, right = _two_axes(ax, table)
+    _draw_residuals(left, table)
+    _draw_null(right, table, test, outcome, settings)
+    return left, right
+
+
+def _two_axes(ax: Any, table: LabelledTable) -> Any:
+    if ax is None:
+        rows, columns = np.minimum(table.counts.shape, _LEVELS_SHOWN)
+        width = max(6.5, 4 + 0.2 * columns)
+        figure = new_figure(width + 4.5, max(5, 3 + 0.2 * rows))
+        return figure.subplots(1, 2, width_ratios=[width - 2.5, 4])
+    axes = np.ravel(ax)
+    if len(axes) == 2:
+        return axes
+    if len(axes) != 1 or axes[0].get_subplotspec() is None:
+        raise ValueError("ax must be two matplotlib axes, or one subplot to split in two")
+    halves, figure = axes[0].get_subplotspec().subgridspec(1, 2), axes[0].figure
+    axes[0].set_subplotspec(halves[0])
+    return axes[0], figure.add_subplot(halves[1])
+
+
+def _draw_residuals(ax: Any, table: LabelledTable) -> None:
+    rows, columns = table.largest_levels(_LEVELS_SHOWN, _LEVELS_SHOWN)
+    adjusted = residuals(table.counts).adjusted[np.ix_(rows, columns)]
+    # A floor keeps mere noise pale.
+    limit = max(np.nanmax(np.abs(adjusted)), 4)
+    image = ax.imshow(adjusted, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label="adjusted residual")
+    label_cells(
+        ax, [table.row_labels[i] for i in rows], [table.column_labels[j] for j in columns], 26, 9
+    )
+    if adjusted.size <= _NUMBERED_CELLS and len(columns) <= 10:
+        for (i, j), value in np.ndenumerate(adjusted):
+            if np.isfinite(value):
+                colour = "white" if abs(value) > 0.6 * limit else "black"
+                ax.text(j, i, f"{value:+.1f}", ha="center", va="center", color=colour, fontsize=8)
+    names = [shorten(name, 48) for name in (table.row_name, table.column_name)]
+    ax.set_ylabel(names[0], fontsize=9, **plain_text(names))
+    ax.set_xlabel(names[1], fontsize=9, **plain_text(names))
+    whole = adjusted.shape == table.counts.shape
+    ax.set_title(
+        "Departure from independence" + ("" if whole else f"\n(the {_LEVELS_SHOWN} largest levels)")
+    )
+
+
+def _draw_null(ax: Any, table: LabelledTable, test: str, outcome: Any, settings: Settings) -> None:
+    null = null_distribution(
+        table.counts,
+        test,
+        fixed=settings.fixed,
+        method="exact" if outcome.method == "exact" else "resample",
+        n_resamples=min(outcome.n_resamples or _DRAWS, 10 * _DRAWS),
+        seed=settings.seed,
+    )
+    tail = null.probabilities[::-1].cumsum()[::-1]
+    shown = np.isfinite(null.values) & (tail > 1e-5)
+    values, probabilities = null.values[shown], null.probabilities[shown]
+    if len(values) > _BINS:
+        ax.hist(values, _BINS, weights=probabilities, color=_BLUE)
+    else:
+        ax.vlines(values, 0, probabilities, color=_BLUE, linewidth=4)
+    label = f"observed {outcome.statistic:.3g}, p {pvalue_text(outcome)}"
+    low, high = ax.get_xlim()
+    if outcome.statistic <= high + _MAX_RANGES_OUT * (high - low):
+        ax.axvline(outcome.statistic, color=_VERMILION, linestyle="--", label=label)
+    else:
+        edge = high + 0.1 * (high - low)
+        ax.plot(
+            edge,
+            ax.get_ylim()[1] / 20,
+            ">",
+            color=_VERMILION,
+            markersize=10,
+            label=f"{label} (off the scale)",
+        )
+    infinite = null.probabilities[np.isinf(null.values)].sum()
+    ax.set_xlabel(test + (f" (infinite in {infinite:.1%} of null tables)" if infinite else ""))
+    ax.set_ylabel("probability")
+    ax.set_ylim(0, 1.15 * ax.get_ylim()[1])
+    ax.locator_params(axis="x", nbins=5)
+    ax.set_title(f"Null distribution ({'exact' if null.method == 'exact' else 'resampled'})")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(loc="upper right", fontsize=9)

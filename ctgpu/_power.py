@@ -1,0 +1,191 @@
+"""Power studies: how often would each test reject?"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctgpu._analysis import Execution, analyse
+from ctgpu._checks import check_fraction, check_integer
+from ctgpu._engine.workers import LocalWorkers
+from ctgpu._progress import progress_bar
+from ctgpu._settings import Settings, check_seed, make_settings
+from ctgpu._simulation import Simulator, parse_probabilities, parse_sizes
+from ctgpu._statistics.names import lookup, test_names
+from ctgpu._statistics.view import HostView
+from ctgpu._streams import CRITICAL_VALUE_TABLES, SIMULATED_TABLES, substream
+from ctgpu._tables.parsing import shaped
+from ctgpu._tables.ragged import Tables
+
+
+@dataclass(frozen=True, eq=False)
+class Power:
+    """Floats for one sample size, else arrays in the shape of `n`."""
+
+    power: Any
+    stderr: Any
+
+
+@dataclass(frozen=True, eq=False)
+class CriticalValue:
+    """Floats for one sample size, else arrays in the shape of `n`."""
+
+    critical_value: Any
+    stderr: Any
+
+
+def power(
+    probabilities: Any,
+    n: int | Iterable[int],
+    *,
+    tests: str | Iterable[str] = ("usp", "chi2"),
+    alpha: float = 0.05,
+    n_simulations: int = 10_000,
+    null: Any = None,
+    exclude_empty: bool = False,
+    fixed: str = "both",
+    method: str = "auto",
+    n_resamples: int = 999,
+    ties: str = "count",
+    seed: int | None = 0,
+    device: Any = None,
+    progress: bool | None = None,
+) -> dict[str, Power]:
+    """Estimate how often each test rejects tables drawn from given cell probabilities.
+
+    Each simulated table is tested as `independence_test` would test it, with `fixed`, `method`,
+    `n_resamples` and `ties`. One that cannot be tested is not rejected.
+
+    Args:
+        probabilities: A table of cell probabilities that add up to 1.
+        n: One sample size or several.
+        tests: One name or several, or "all".
+        alpha: Reject where p <= alpha.
+        n_simulations: Tables per sample size.
+        null: Cell probabilities under the null. If given, a table is rejected when its statistic
+            exceeds `critical_values(null, n)` instead, and the four options above do not apply.
+        exclude_empty: Replace every simulated table that has an empty cell by a new one.
+
+    Returns:
+        For each test's name, its `power` and the `stderr` of that.
+
+    >>> study = power([[0.35, 0.15], [0.15, 0.35]], n=[20, 100], tests="chi2", n_simulations=2000)
+    >>> study["chi2"].power.round(1).tolist()
+    [0.3, 1.0]
+    """
+    settings = make_settings(
+        tests=tests,
+        fixed=fixed,
+        method=method,
+        n_resamples=check_integer("n_resamples", n_resamples),
+        ties=ties,
+        alpha=alpha,
+        seed=seed,
+    )
+    cells = parse_probabilities("probabilities", probabilities)
+    sizes, shape = parse_sizes(n)
+    simulator = Simulator(n_simulations, exclude_empty, settings.seed, LocalWorkers(device))
+    if null is not None:
+        null = parse_probabilities("null", null)
+        if null.shape != cells.shape:
+            raise ValueError(
+                f"null must have the shape of probabilities, {cells.shape}, got {null.shape}"
+            )
+        if (fixed, method, n_resamples, ties) != ("both", "auto", 999, "count"):
+            raise ValueError(
+                "with null=, tables are compared with a critical value; "
+                "leave out fixed, method, n_resamples and ties"
+            )
+    rates, cutoff_errors = np.zeros((2, len(sizes), len(settings.tests)))
+    with progress_bar(progress, "simulating", "tables", n_simulations * len(sizes)) as bar:
+        for index, size in enumerate(sizes):
+            if null is None:
+                rejections = _by_pvalue(simulator, cells, size, settings)
+            else:
+                rejections = _by_critical_value(simulator, cells, null, size, settings)
+            counts = np.zeros((3, len(settings.tests)))
+            for rejected in rejections:
+                counts += rejected.sum(axis=1)
+                bar.update(rejected.shape[1])
+            liberal, rates[index], strict = counts / n_simulations
+            cutoff_errors[index] = (liberal - strict) / 2
+    errors = np.sqrt(rates * (1 - rates) / n_simulations + cutoff_errors**2)
+    return {
+        name: Power(shaped(rates[:, test], shape), shaped(errors[:, test], shape))
+        for test, name in enumerate(settings.tests)
+    }
+
+
+def critical_values(
+    probabilities: Any,
+    n: int | Iterable[int],
+    *,
+    tests: str | Iterable[str] = ("usp", "chi2"),
+    alpha: float = 0.05,
+    n_simulations: int = 100_000,
+    exclude_empty: bool = False,
+    seed: int | None = 0,
+    device: Any = None,
+) -> dict[str, CriticalValue]:
+    """Simulate the value that each statistic exceeds with probability at most `alpha`.
+
+    Tables of n observations are drawn from `probabilities`, the null. Their margins vary, so the
+    statistics are those of `fixed="total"`. Other arguments are as in `power`.
+
+    Returns:
+        For each test's name, its `critical_value` and the `stderr` of that.
+
+    >>> uniform = [[0.25, 0.25], [0.25, 0.25]]
+    >>> round(critical_values(uniform, n=5000, tests="chi2")["chi2"].critical_value)
+    4
+    """
+    names, alpha = test_names(tests), check_fraction("alpha", alpha)
+    cells = parse_probabilities("probabilities", probabilities)
+    sizes, shape = parse_sizes(n)
+    simulator = Simulator(n_simulations, exclude_empty, check_seed(seed), LocalWorkers(device))
+    below, values, above = np.stack([_cutoffs(simulator, cells, n, names, alpha) for n in sizes], 1)
+    errors = np.subtract(above, below, out=np.zeros_like(above), where=above > below) / 2
+    return {
+        name: CriticalValue(shaped(values[:, test], shape), shaped(errors[:, test], shape))
+        for test, name in enumerate(names)
+    }
+
+
+def _cutoffs(
+    simulator: Simulator, null: np.ndarray, n: int, names: tuple[str, ...], alpha: float
+) -> np.ndarray:
+    """Return the critical values [3, test], between those one standard error lower and higher."""
+    if simulator.count * alpha < 1:
+        raise ValueError(f"n_simulations must be at least 1 / alpha, got {simulator.count}")
+    chunks = []
+    for counts in simulator.tables(null, n, CRITICAL_VALUE_TABLES):
+        view = HostView(counts, "total")
+        chunks.append(np.column_stack([lookup(name).evaluate(view) for name in names]))
+    spread = np.sqrt(alpha * (1 - alpha) / simulator.count)
+    levels = (1 - alpha + spread * np.array([-1, 0, 1])).clip(0, 1)
+    return np.asarray(np.quantile(np.concatenate(chunks), levels, axis=0, method="inverted_cdf"))
+
+
+def _by_critical_value(
+    simulator: Simulator, cells: np.ndarray, null: np.ndarray, n: int, settings: Settings
+) -> Iterator[np.ndarray]:
+    """Yield rejections [3, table, test], for each of the three cutoffs."""
+    cutoffs = _cutoffs(simulator, null, n, settings.tests, settings.alpha)
+    for counts in simulator.tables(cells, n, SIMULATED_TABLES):
+        view = HostView(counts, "total")
+        lowest = np.column_stack([lookup(name).tie_band(view)[0] for name in settings.tests])
+        yield lowest > cutoffs[:, None]
+
+
+def _by_pvalue(
+    simulator: Simulator, cells: np.ndarray, n: int, settings: Settings
+) -> Iterator[np.ndarray]:
+    """Yield rejections [1, table, test]."""
+    done, execution = 0, Execution(simulator.workers, progress=False)
+    for counts in simulator.tables(cells, n, SIMULATED_TABLES):
+        tables = Tables.from_array(np.moveaxis(counts, -1, 0)).without_empty_levels()
+        identities = substream(simulator.key(SIMULATED_TABLES, n), done + np.arange(len(tables)))
+        results = analyse(tables, identities, settings, execution, lambda _: "a simulated table")
+        done += len(tables)
+        yield (results["pvalue"] <= settings.alpha)[None]

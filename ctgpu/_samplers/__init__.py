@@ -1,0 +1,1 @@
+"""Pure JAX functions from random streams and margins to null tables."""

@@ -1,0 +1,262 @@
+"""Every statistic. A function under `@statistic` works with all samplers and in exact tests.
+
+Formulas are arranged so that little cancels: that is what lets ties be told from near misses.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from ctgpu._numerics import (
+    Array,
+    cross_difference,
+    deviance,
+    log_ratio,
+    namespace,
+    polynomial,
+    stirling_remainder,
+)
+from ctgpu._statistics.statistic import Formula, Statistic
+from ctgpu._statistics.view import Cell, Component, TableView
+
+NAMED: dict[str, Statistic] = {}
+_LMS_OFFSET = 0.00001
+
+
+def statistic(
+    *,
+    chi2_limit: bool = False,
+    min_n: int = 0,
+    ranking: Formula | None = None,
+    cancellation: Formula | None = None,
+    in_all: bool = True,
+) -> Callable[[Formula], Formula]:
+    """Make a formula available as a test under its own name."""
+
+    def register(value: Formula) -> Formula:
+        name = value.__name__
+        NAMED[name] = Statistic(name, value, chi2_limit, min_n, ranking, cancellation, in_all)
+        return value
+
+    return register
+
+
+def _where(condition: Array, then: Array, otherwise: Array) -> Array:
+    return namespace(condition).where(condition, then, otherwise)
+
+
+def _cell_count(t: TableView) -> Array:
+    return t.sum_rows(lambda total: total > 0) * t.sum_columns(lambda total: total > 0)
+
+
+def _infinite_if_empty(cell: Cell, term: Array) -> Array:
+    return _where(cell.observed > 0, term, math.inf)
+
+
+def _usp_cells(t: TableView) -> Array:
+    """(n − 2) Σo² − 2 Σ o·R·C, an integer, less its value at o = e."""
+    return t.sum(lambda c: c.deviation * ((t.n - 2) * c.deviation - 4 * c.expected))
+
+
+def _usp_margins(t: TableView) -> Array:
+    def discordant(total: Array) -> Array:
+        return total * (t.n - total)
+
+    return t.sum_rows(discordant) * t.sum_columns(discordant) * (t.n - 2) / (t.n**2 * (t.n - 1))
+
+
+def _per_triple(t: TableView, total: Array) -> Array:
+    return _where(t.n >= 4, total / (t.n * (t.n - 2) * (t.n - 3)), 0.0)
+
+
+def d_hat(t: TableView) -> Array:
+    """The unbiased estimator of Σ(pᵢⱼ − qᵢrⱼ)²; 0 with fewer than four observations."""
+    return _per_triple(t, _usp_cells(t) - _usp_margins(t))
+
+
+def _usp_ranking(t: TableView) -> Array:
+    return _usp_cells(t) if t.fixed == "both" else d_hat(t)
+
+
+def _usp_cancellation(t: TableView) -> Array:
+    # 32 n covers a tying null table whose terms cancel although the observed table's do not.
+    size = 32 * t.n + t.sum(lambda c: t.n * c.deviation**2 + 4 * abs(c.deviation) * c.expected)
+    return size if t.fixed == "both" else _per_triple(t, size + _usp_margins(t))
+
+
+@statistic(min_n=4, ranking=_usp_ranking, cancellation=_usp_cancellation)
+def usp(t: TableView) -> Array:
+    """Berrett and Samworth's U, or D̂ where the margins vary between draws."""
+    if t.fixed != "both":
+        return d_hat(t)
+    return _per_triple(t, _usp_cells(t) - 4 * t.sum(lambda c: c.expected**2))
+
+
+@statistic(chi2_limit=True)
+def chi2(t: TableView) -> Array:
+    return t.sum(lambda c: c.deviation**2 / c.expected)
+
+
+@statistic(chi2_limit=True, cancellation=chi2)
+def chi2_yates(t: TableView) -> Array:
+    correction = _where(_cell_count(t) == 4, 0.5, 0.0)
+    return t.sum(lambda c: (abs(c.deviation) - correction).clip(min=0) ** 2 / c.expected)
+
+
+@statistic(chi2_limit=True)
+def chi2_n1(t: TableView) -> Array:
+    return chi2(t) * _where(t.n > 0, (t.n - 1) / t.n, 0.0)
+
+
+@statistic(chi2_limit=True)
+def g(t: TableView) -> Array:
+    return 2 * t.sum(lambda c: deviance(c.observed, c.expected, c.deviation))
+
+
+@statistic(chi2_limit=True)
+def freeman_tukey(t: TableView) -> Array:
+    sqrt = namespace(t.n).sqrt
+    return 4 * t.sum(lambda c: (c.deviation / (sqrt(c.observed) + sqrt(c.expected))) ** 2)
+
+
+def _power_divergence(power: float, t: TableView) -> Array:
+    # Where o is close to e the closed form cancels, so a series in ln(o/e) takes over.
+    series = [sum((power + 1) ** m for m in range(k - 1)) / math.factorial(k) for k in range(2, 18)]
+    expm1 = namespace(t.n).expm1
+
+    def term(c: Cell) -> Array:
+        log = log_ratio(c.observed, c.expected, c.deviation)
+        if power > -0.5:
+            closed = (c.observed * expm1(power * log) / power - c.deviation) / (power + 1)
+        else:
+            closed = (c.expected * expm1((power + 1) * log) / (power + 1) - c.deviation) / power
+        near = abs(log) * max(1, abs(power + 1)) < 0.5
+        value = _where(near, c.expected * log**2 * polynomial(log, series), closed)
+        return _where(c.observed > 0, value, c.expected / (power + 1) if power > -1 else math.inf)
+
+    return 2 * t.sum(term)
+
+
+@statistic(chi2_limit=True)
+def cressie_read(t: TableView) -> Array:
+    return _power_divergence(2 / 3, t)
+
+
+@statistic(chi2_limit=True)
+def neyman(t: TableView) -> Array:
+    return t.sum(lambda c: _infinite_if_empty(c, c.deviation**2 / c.observed))
+
+
+@statistic(chi2_limit=True)
+def mod_g(t: TableView) -> Array:
+    return 2 * t.sum(
+        lambda c: _infinite_if_empty(c, deviance(c.expected, c.observed, -c.deviation))
+    )
+
+
+@statistic()
+def frobenius(t: TableView) -> Array:
+    return t.sum(lambda c: c.deviation**2)
+
+
+@statistic()
+def t3(t: TableView) -> Array:
+    return frobenius(t) / _cell_count(t).clip(min=1)
+
+
+@statistic()
+def abs_chi(t: TableView) -> Array:
+    return t.sum(lambda c: abs(c.deviation) / c.expected)
+
+
+@statistic()
+def lms(t: TableView) -> Array:
+    return t.sum(
+        lambda c: _infinite_if_empty(c, abs(log_ratio(c.observed, c.expected, c.deviation)))
+    )
+
+
+@statistic(cancellation=lambda t: 2 * _LMS_OFFSET * _cell_count(t))
+def lms_m(t: TableView) -> Array:
+    xp = namespace(t.n)
+
+    def term(c: Cell) -> Array:
+        low, high = xp.minimum(c.observed, c.expected), xp.maximum(c.observed, c.expected)
+        return log_ratio(high, low + _LMS_OFFSET * high, abs(c.deviation) - _LMS_OFFSET * high)
+
+    return t.sum(term)
+
+
+def _sum_occupied(t: TableView, term: Callable[[Cell], Array]) -> Array:
+    return t.sum(lambda c: _where(c.observed > 0, term(c), 0.0))
+
+
+@statistic(
+    cancellation=lambda t: _sum_occupied(t, lambda c: (abs(c.deviation) + 1) ** 2 / c.observed)
+)
+def bp(t: TableView) -> Array:
+    # Deviations add up to 0, so those of the occupied cells add up to what the empty ones expect.
+    surplus = t.sum(lambda c: _where(c.observed > 0, 0.0, c.expected))
+    mean = surplus / _sum_occupied(t, lambda c: 1.0).clip(min=1)
+    return _sum_occupied(t, lambda c: (c.deviation - mean) ** 2 / c.observed)
+
+
+def margin_remainder(t: TableView, fixed: str = "both") -> Array:
+    """What conditioning on the fixed totals takes off the Poisson −ln likelihood."""
+    if fixed == "none":
+        return 0.0
+    if fixed == "total":
+        return stirling_remainder(t.n)
+    if fixed == "rows":
+        return t.sum_rows(stirling_remainder)
+    if fixed == "columns":
+        return t.sum_columns(stirling_remainder)
+    return (
+        margin_remainder(t, "rows") + margin_remainder(t, "columns") - margin_remainder(t, "total")
+    )
+
+
+def _negative_log_likelihood(t: TableView, fixed: str) -> Array:
+    poisson = t.sum(
+        lambda c: deviance(c.observed, c.expected, c.deviation) + stirling_remainder(c.observed)
+    )
+    return poisson - margin_remainder(t, fixed)
+
+
+@statistic(cancellation=margin_remainder)
+def fisher(t: TableView) -> Array:
+    return _negative_log_likelihood(t, "both")
+
+
+@statistic(cancellation=margin_remainder)
+def nll(t: TableView) -> Array:
+    return _negative_log_likelihood(t, t.fixed)
+
+
+def signed_chi2(part: Component) -> Array:
+    """χ² of a 2×2 table, with the sign of its top-left deviation; 0 if a margin is empty."""
+    a, b, c, d = part
+    determinant, margins = cross_difference(a, d, b, c), (a + b) * (c + d) * (a + c) * (b + d)
+    return (a + b + c + d) * determinant * abs(determinant) / margins.clip(min=1)
+
+
+@statistic(chi2_limit=True, in_all=False)
+def partitioned_chi2(t: TableView) -> Array:
+    """Robson's statistic. It alone depends on the order of the levels."""
+    return t.sum_components(lambda part: abs(signed_chi2(part)))
+
+
+# With both margins fixed these order 2×2 tables by their top-left cell.
+ONE_SIDED = {
+    "greater": Statistic("greater", lambda t: t.sum_components(signed_chi2)),
+    "less": Statistic("less", lambda t: -t.sum_components(signed_chi2)),
+}
+
+
+def power_divergence_statistic(name: str, power: float) -> Statistic:
+    if limit := {0.0: "g", -1.0: "mod_g"}.get(power):
+        return replace(NAMED[limit], name=name)
+    value = partial(_power_divergence, power)
+    # Raising to a power multiplies the rounding error by that power.
+    return Statistic(name, value, True, cancellation=lambda t: abs(power) * value(t))

@@ -1,0 +1,49 @@
+"""The record that describes a statistic, and the rule for ties."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctgpu._numerics import Array
+from ctgpu._statistics.view import HostView, TableView
+
+Formula = Callable[[TableView], Array]
+
+# Roundings allowed for within one cell's term. Adding up the cells costs one more each.
+_ROUNDINGS_PER_TERM = 64
+
+
+@dataclass(frozen=True)
+class Statistic:
+    name: str
+    value: Formula
+    chi2_limit: bool = False
+    min_n: int = 0
+    # Orders tables as `value` does, with less rounding.
+    ranking: Formula | None = None
+    # The size of the terms that cancel in the score. A sum of positive terms has none.
+    cancellation: Formula | None = None
+    # Whether `tests="all"` takes it.
+    in_all: bool = True
+
+    def evaluate(self, tables: TableView) -> Array:
+        return _quietly(self.value, tables)
+
+    def score(self, tables: TableView) -> Array:
+        """Return what observed and null tables are compared by. Larger is more extreme."""
+        return _quietly(self.ranking or self.value, tables)
+
+    def tie_band(self, tables: HostView) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lowest and highest scores that rounding could make of these tables' own."""
+        score = self.score(tables)
+        size = np.abs(score) + (_quietly(self.cancellation, tables) if self.cancellation else 0)
+        roundings = _ROUNDINGS_PER_TERM + tables.counts[..., 0].size
+        slack = np.where(np.isfinite(size), size * roundings * np.finfo(np.float64).eps, 0)
+        return score - slack, score + slack
+
+
+def _quietly(formula: Formula, tables: TableView) -> Array:
+    # Formulas compute both arms of each `where`, and the unused arm may divide by zero.
+    with np.errstate(all="ignore"):
+        return formula(tables)

@@ -1,0 +1,95 @@
+"""What a statistic may ask of a block of tables, and the NumPy answer to it."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ctgpu._numerics import Array, cross_difference
+
+# Up to this n, products of two counts are exact in float64.
+_EXACT_PRODUCTS = 2**26
+
+
+class Cell(NamedTuple):
+    observed: Array
+    expected: Array
+    deviation: Array  # observed − expected, to full relative precision
+
+
+class Component(NamedTuple):
+    """One 2×2 table of the partition: a cell, and the sums above it and to its left."""
+
+    corner: Array
+    above: Array
+    left: Array
+    cell: Array
+
+
+class TableView(Protocol):
+    """Tables as float64 sums. Every result has one entry per table."""
+
+    fixed: str
+    n: Array
+
+    def sum(self, term: Callable[[Cell], Array]) -> Array:
+        """Add up a term over the cells outside empty rows and columns."""
+
+    def sum_rows(self, term: Callable[[Array], Array]) -> Array:
+        """Add up a function of the row totals. It must be 0 for an empty row."""
+
+    def sum_columns(self, term: Callable[[Array], Array]) -> Array:
+        """Add up a function of the column totals. It must be 0 for an empty column."""
+
+    def sum_components(self, term: Callable[[Component], Array]) -> Array:
+        """Add up a term over the partition. It must be 0 where a margin is empty."""
+
+
+def make_cell(count: Array, row: Array, column: Array, n: Array, small: bool) -> Cell:
+    """Describe a cell from its margins. `small` promises that their products are exact."""
+    per_n = 1 / n.clip(min=1)
+    excess = count * n - row * column if small else cross_difference(count, n, row, column)
+    return Cell(count, row * column * per_n, excess * per_n)
+
+
+def components(counts: np.ndarray) -> Component:
+    """Partition counts [row, column, ...] into fields [row − 1, column − 1, ...]."""
+    down, across = counts.cumsum(axis=0), counts.cumsum(axis=1)
+    return Component(down.cumsum(axis=1)[:-1, :-1], down[:-1, 1:], across[1:, :-1], counts[1:, 1:])
+
+
+class HostView:
+    """A `TableView` of NumPy counts [row, column, table]."""
+
+    def __init__(self, counts: np.ndarray, fixed: str = "both") -> None:
+        self.fixed = fixed
+        self.counts = np.ascontiguousarray(counts, dtype=np.float64)
+        self.rows, self.columns = self.counts.sum(axis=1), self.counts.sum(axis=0)
+        self.n = self.rows.sum(axis=0)
+
+    @cached_property
+    def cells(self) -> Cell:
+        small = self.n.max() <= _EXACT_PRODUCTS
+        return make_cell(self.counts, self.rows[:, None], self.columns[None], self.n, small)
+
+    def sum(self, term: Callable[[Cell], Array]) -> np.ndarray:
+        terms = term(self.cells)
+        if not (self.rows.all() and self.columns.all()):
+            terms = np.where(self.cells.expected > 0, terms, 0.0)
+        return self._add(terms)
+
+    def sum_rows(self, term: Callable[[Array], Array]) -> np.ndarray:
+        return self._add(term(self.rows))
+
+    def sum_columns(self, term: Callable[[Array], Array]) -> np.ndarray:
+        return self._add(term(self.columns))
+
+    def sum_components(self, term: Callable[[Component], Array]) -> np.ndarray:
+        return self._add(term(components(self.counts)))
+
+    def _add(self, terms: np.ndarray) -> np.ndarray:
+        """Sum over all axes but the last, rounding alike in any batch and any order of levels."""
+        by_table = np.array(terms.reshape(-1, self.n.size).T, dtype=np.float64, order="C")
+        by_table.sort(axis=1)
+        return by_table.sum(axis=1)

@@ -1,0 +1,38 @@
+"""Counter-based random numbers: each is a hash of where it is used, never of what ran before.
+
+That is what makes results independent of chunks, threads and devices. The hash is the output
+function of SplitMix64 (Steele, Lea and Flood 2014), several times cheaper than Threefry on a CPU.
+"""
+
+import numpy as np
+
+from ctgpu._numerics import Array
+
+_GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+
+# The children of a seed's key, one for each use.
+OWN_DRAWS, SHARED_DRAWS, TIE_SHARES, SIMULATED_TABLES, CRITICAL_VALUE_TABLES = range(5)
+
+
+def scramble(z: Array) -> Array:
+    """Map uint64 values one to one, so that each input bit reaches every output bit."""
+    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> 31)
+
+
+def substream(stream: Array, index: Array) -> Array:
+    """Return the `index`-th child of uint64 streams."""
+    index = np.array([index], np.uint64) if isinstance(index, int) else index.astype(np.uint64)
+    return scramble(stream + (index + np.uint64(1)) * _GOLDEN_GAMMA)
+
+
+def uniform(stream: Array) -> Array:
+    """Read each stream as one number strictly between 0 and 1, with 52 random bits."""
+    from_one_to_two = ((stream >> 12) | np.uint64(0x3FF << 52)).view(np.float64)
+    return from_one_to_two - (1 - 2.0**-53)
+
+
+def seed_key(seed: int) -> np.ndarray:
+    """Return the stream [1] that all others descend from."""
+    return np.random.SeedSequence(seed).generate_state(1, np.uint64)

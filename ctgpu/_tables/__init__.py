@@ -1,0 +1,1 @@
+"""Observed tables on the host: validation, storage and identity."""

@@ -1,0 +1,109 @@
+"""From whatever a caller passes as tables to validated counts."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ctgpu._limits import MAX_CELLS, MAX_N
+from ctgpu._tables.ragged import Tables
+
+_WANTED = "tables must be one table of counts, an array (..., rows, columns) or a list of tables"
+
+
+def parse_tables(tables: Any) -> tuple[Tables, tuple[int, ...]]:
+    """Return the tables and the batch's shape, which is () for one table."""
+    _refuse_margins(tables)
+    if np.ma.is_masked(tables):
+        raise ValueError("tables has masked cells, which have no count; use tables.filled(0)")
+    try:
+        array = np.asarray(tables)
+    except ValueError:
+        return _parse_mixed(tables), (len(tables),)
+    if array.ndim == 1 and array.dtype == object and all(np.ndim(item) == 2 for item in array):
+        return _parse_mixed(list(array)), array.shape
+    if array.ndim < 2:
+        raise ValueError(f"{_WANTED}, got shape {array.shape}")
+    batch_shape = array.shape[:-2]
+    shapes = np.tile(np.array(array.shape[-2:], np.int64), (int(np.prod(batch_shape)), 1))
+    return _checked(array.ravel(), shapes), batch_shape
+
+
+def parse_table(table: Any) -> np.ndarray:
+    """Return the counts [row, column] of a single table."""
+    tables, batch_shape = parse_tables(table)
+    if batch_shape:
+        raise ValueError(f"table must be one table, got a batch of shape {batch_shape}")
+    return tables[0]
+
+
+def shaped(values: np.ndarray, batch_shape: tuple[int, ...]) -> Any:
+    """Return values [table] in the batch's shape, or as a Python scalar for one table."""
+    return values.reshape(batch_shape) if batch_shape else values.item()
+
+
+def _parse_mixed(tables: Sequence[Any]) -> Tables:
+    arrays = []
+    for index, table in enumerate(tables):
+        try:
+            arrays.append(np.asarray(table))
+        except ValueError as error:
+            raise ValueError(
+                f"the rows of table {index} differ in length; fill them with 0"
+            ) from error
+        if arrays[-1].ndim != 2:
+            raise ValueError(
+                f"{_WANTED}, with rows of equal length; item {index} fits none of these"
+            )
+    shapes = np.array([array.shape for array in arrays], np.int64).reshape(-1, 2)
+    return _checked(np.concatenate([array.ravel() for array in arrays] or [[]]), shapes)
+
+
+def _refuse_margins(tables: Any) -> None:
+    """Totals left in by `pd.crosstab(margins=True)` would give a wrong answer that looks right."""
+    for table in tables if isinstance(tables, list | tuple) else [tables]:
+        if hasattr(table, "iloc") and table.ndim == 2 and min(table.shape) > 2:
+            counts = np.asarray(table)
+            if (
+                isinstance(table.index[-1], str)
+                and table.index[-1] == table.columns[-1]
+                and table.index[-1].lower() in ("all", "total", "totals", "sum")
+                and np.array_equal(counts[:-1].sum(axis=0), counts[-1])
+            ):
+                raise ValueError(
+                    f"the last row and column, {table.index[-1]!r}, are totals; "
+                    "make the table with margins=False"
+                )
+
+
+def _checked(cells: np.ndarray, shapes: np.ndarray) -> Tables:
+    sizes = shapes.prod(axis=1)
+    if (sizes > MAX_CELLS).any():
+        raise ValueError(
+            f"a table has {sizes.max():,} cells and the limit is {MAX_CELLS:,}; merge rare levels"
+        )
+
+    def refuse(bad: np.ndarray, problem: str) -> None:
+        if bad.any():
+            place = int(bad.argmax())
+            table = int(np.searchsorted(sizes.cumsum(), place, side="right"))
+            row, column = divmod(place - int(sizes[:table].sum()), int(shapes[table, 1]))
+            where = f"row {row}, column {column}" + (f" of table {table}" if len(sizes) > 1 else "")
+            raise ValueError(f"found {cells.item(place)!r} in {where}: {problem}")
+
+    if cells.dtype.kind not in "iufb":
+        numeric = np.array([isinstance(cell, Real) for cell in cells.astype(object)], bool)
+        refuse(~numeric, "counts must be numbers. For columns of labels, use screen or pd.crosstab")
+        cells = cells.astype(np.float64)
+    if cells.dtype.kind == "f":
+        refuse(~np.isfinite(cells), "counts must be finite. Use 0 for an empty cell")
+        refuse(cells != np.floor(cells), "counts must be whole numbers, not shares or weights")
+    refuse(cells < 0, "counts cannot be negative. Pass the number of observations in each cell")
+    refuse(cells.astype(np.float64) > MAX_N, f"a table may hold at most {MAX_N:,} observations")
+    tables = Tables(cells.astype(np.int64), shapes)
+    if (tables.totals > MAX_N).any():
+        raise ValueError(
+            f"a table may hold at most {MAX_N:,} observations, got {tables.totals.max():,}"
+        )
+    return tables

@@ -1,0 +1,9 @@
+"""The dataframe layer. Use its functions as `ctgpu.screen` and so on."""
+
+from ._accessors import register_accessors as _register_accessors
+from ._api import inspect_columns, screen
+from ._heatmap import plot_screen
+
+__all__ = ["inspect_columns", "plot_screen", "screen"]
+
+_register_accessors()

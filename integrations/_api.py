@@ -1,0 +1,141 @@
+"""The public functions for frames."""
+
+from collections.abc import Iterable
+from os import PathLike
+from typing import Any, Literal
+
+import pandas as pd
+
+from ctgpu._analysis import Execution
+from ctgpu._engine.workers import LocalWorkers, choose_workers
+from ctgpu._frames import as_pandas, as_polars
+from ctgpu._settings import make_settings
+
+from ._columns.request import make_request
+from ._inspection import describe_columns
+from ._screening import choose_pairs, run_screen
+from ._sources import as_source
+from ._tabulation import Tabulation
+
+_MISSING_LABEL = "(missing)"
+
+
+def screen(
+    df: Any,
+    columns: Any = None,
+    *,
+    target: Any = None,
+    pairs: Iterable[tuple[Any, Any]] | None = None,
+    tests: str | Iterable[str] = ("usp", "chi2"),
+    fixed: str = "both",
+    method: str = "auto",
+    n_resamples: int | Literal["auto"] = "auto",
+    resolution: float | None = None,
+    adjust: str = "bh",
+    alpha: float = 0.05,
+    missing: str = "drop",
+    weights: Any = None,
+    max_levels: int = 100,
+    share_draws: bool = True,
+    seed: int | None = 0,
+    device: Any = None,
+    progress: bool | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    client: Any = None,
+) -> Any:
+    """Test pairs of categorical columns for independence.
+
+    Args:
+        df: A pandas or polars frame, a lazy frame, anything with the Arrow stream interface, or a
+            dict of columns. It is never changed.
+        columns: Names or polars selectors; all of these are used. By default, the columns that
+            look categorical, as `inspect_columns` shows them.
+        target: One or more columns, each tested against the columns that are not targets.
+        pairs: The pairs (x, y) to test, in place of `columns` and `target`.
+        tests: One name or several, or "all". The first one orders the result.
+        fixed: What the study held fixed: "both", "rows" (x), "columns" (y), "total" or "none".
+        method: "resample", "exact", "asymptotic", or "auto" for exact where that is cheaper.
+        n_resamples: Draws per pair, or "auto" to spend them on the pairs that need them.
+        resolution: With "auto", draw until the strongest pairs can reach this adjusted p-value.
+            By default alpha / 50, or alpha / 2 for "holm" and "bonferroni".
+        adjust: "bh", "by", "holm", "bonferroni" or "none", applied within each test.
+        alpha: A pair is `significant` where its adjusted p-value is at most this.
+        missing: "drop" leaves out missing values pair by pair; "level" makes them a category.
+        weights: The name of a column of whole-number counts.
+        max_levels: Leave out columns with more levels than this, unless they are named.
+        share_draws: Let pairs with equal n use the same permutations. This is faster, but makes
+            their Monte Carlo errors dependent.
+        seed: Equal seeds give equal results. None takes fresh entropy.
+        device: "cpu", "gpu" or a JAX device. By default, the best available.
+        progress: Show a bar. By default, only for long runs in terminals and notebooks.
+        checkpoint: A folder to save progress in. The same call continues from it.
+        client: A `dask.distributed.Client` whose workers do the resampling.
+
+    Returns:
+        A row per pair and test, strongest significant pairs first: a pandas frame for a pandas
+        frame, else a polars frame. `docs/results.md` explains its columns.
+
+    >>> result = screen({"a": list("xy") * 20, "b": list("uv") * 20}, tests="chi2")
+    >>> result.select("x", "y", "statistic", "significant").row(0)
+    ('a', 'b', 40.0, True)
+    """
+    settings = make_settings(
+        tests=tests,
+        fixed=fixed,
+        method=method,
+        n_resamples=n_resamples,
+        resolution=resolution,
+        adjust=adjust,
+        alpha=alpha,
+        share_draws=share_draws,
+        seed=seed,
+    )
+    execution = Execution(choose_workers(device, client), progress)
+    source = as_source(df)
+    request = make_request(
+        source,
+        columns=columns,
+        target=target,
+        pairs=pairs,
+        missing=missing,
+        weights=weights,
+        max_levels=max_levels,
+    )
+    screened = run_screen(source, request, settings, execution, checkpoint, any_seed=seed is None)
+    return (as_pandas if source.is_pandas else as_polars)(screened.columns)
+
+
+def inspect_columns(
+    df: Any,
+    columns: Any = None,
+    *,
+    missing: str = "drop",
+    weights: Any = None,
+    max_levels: int = 100,
+) -> Any:
+    """Show which columns `screen` would use with these arguments, and why.
+
+    Returns a row per column: `column`, `levels` (null if too many to count), `n_missing`, `used`
+    and `reason`.
+
+    >>> inspect_columns({"answer": ["yes", "no", None], "height": [1.7, 1.8, 1.6]})["used"].to_list()
+    [True, False]
+    """
+    source = as_source(df)
+    request = make_request(
+        source, columns=columns, missing=missing, weights=weights, max_levels=max_levels
+    )
+    return describe_columns(source, request)
+
+
+def pair_table(df: Any, x: Any, y: Any, missing: str, weights: Any, device: Any) -> pd.DataFrame:
+    """Cross-tabulate two columns, with labels and without empty levels."""
+    source = as_source(df)
+    request = make_request(source, pairs=[(x, y)], missing=missing, weights=weights)
+    tabulation = Tabulation(source, request, Execution(LocalWorkers(device), progress=None))
+    counts = tabulation.tables(*choose_pairs(source, request, tabulation))[0]
+    axes = []
+    for name, size in zip(request.names, counts.shape, strict=True):
+        labels = [*map(str, tabulation.profiles[name].ordered_labels()), _MISSING_LABEL]
+        axes.append(pd.Index(labels[:size], name=str(name)))
+    return pd.DataFrame(counts, *axes).iloc[counts.any(axis=1), counts.any(axis=0)]

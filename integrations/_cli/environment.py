@@ -1,0 +1,98 @@
+"""What the command does to its own process, and a library must not: signals, caches, messages."""
+
+import os
+import re
+import signal
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+from platformdirs import user_cache_path
+
+from ctgpu._text import printable
+
+_ARGUMENTS = "columns|target|pairs|tests|fixed|method|missing|max_levels|device"
+_ARGUMENT = re.compile(rf'\b({_ARGUMENTS})=(?:"(\w+)"|(?=[\s,;.)]|$))')
+_SUBJECT = re.compile(r"^(n_resamples|max_levels|alpha|resolution|seed)\b")
+
+
+def say(message: str) -> None:
+    click.echo(printable(message), err=True)
+
+
+def in_flags(message: str) -> str:
+    """Reword the library's advice for the command line."""
+
+    def flag(match: re.Match[str]) -> str:
+        return " ".join(filter(None, ("--" + match[1].replace("_", "-"), *match.groups()[1:])))
+
+    message = _SUBJECT.sub(flag, _ARGUMENT.sub(flag, message))
+    return message.replace("inspect_columns lists", "`ctgpu columns` lists")
+
+
+@contextmanager
+def as_command() -> Iterator[None]:
+    """Report warnings and errors in one line each, and let SIGTERM tidy up as Ctrl-C does."""
+    said = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            say(f"ctgpu: {in_flags(str(message))}")
+
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = show
+            yield
+    except BrokenPipeError:
+        raise
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        say(f"ctgpu: error: {in_flags(str(error) or 'out of memory')}")
+        sys.exit(1)
+    except KeyboardInterrupt:
+        say("ctgpu: interrupted")
+        sys.exit(128 + signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def keep_compiled_kernels() -> None:
+    """Point JAX, which is not imported yet, at a cache folder if there is a writable one."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        folder: Path = user_cache_path("ctgpu") / "jax"
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        return
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+@contextmanager
+def cluster_client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ImportError(
+            '--scheduler needs the dask extra: pip install ".[dask]" in the ctgpu folder'
+        ) from error
+    try:
+        client = Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise OSError(
+            f"no Dask scheduler answers at {address}; check --scheduler ({error})"
+        ) from error
+    with client:
+        yield client

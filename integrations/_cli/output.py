@@ -1,0 +1,136 @@
+"""Write results: to a file, as CSV to a pipe, or as a table for a person."""
+
+import json
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import click
+import polars as pl
+
+from ctgpu._atomic import replacing
+from ctgpu._text import aligned, shorten
+
+from .._files.inputs import PARQUET_SUFFIXES, STANDARD_INPUT
+
+RESULT_SUFFIXES = (".parquet", ".csv", ".jsonl")
+RESULT_FORMAT_VERSION = 1
+_FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
+_MIN_NAME_WIDTH = 12
+
+
+def check_destination(
+    path: Path, suffixes: Sequence[str], inputs: Sequence[str], files: Collection[str]
+) -> None:
+    """Refuse a destination before the work is done rather than after."""
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"{path}: the name must end in one of {', '.join(suffixes)}")
+    if path.is_dir():
+        raise ValueError(f"{path}: is a folder; name a file")
+    if path.exists() and any(os.path.samestat(path.stat(), _status(file)) for file in files):
+        raise ValueError(f"{path}: is an input, and would be overwritten; choose another name")
+    folders = [Path(given).resolve() for given in inputs if Path(given).is_dir()]
+    if path.suffix.lower() in PARQUET_SUFFIXES and any(map(path.resolve().is_relative_to, folders)):
+        raise ValueError(f"{path}: lies in an input folder, and would be read as data next time")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise ValueError(f"{path}: cannot write in {path.parent}: {error.strerror}") from error
+
+
+def _status(file: str) -> os.stat_result:
+    return os.fstat(0) if file == STANDARD_INPUT else Path(file).stat()
+
+
+def write_result(result: pl.DataFrame, path: Path, record: dict[str, Any]) -> None:
+    try:
+        with replacing(path) as file:
+            if path.suffix.lower() == ".parquet":
+                text = json.dumps({"format": RESULT_FORMAT_VERSION, **record})
+                result.write_parquet(file, metadata={"ctgpu": text})
+            elif path.suffix.lower() == ".jsonl":
+                # JSON has no infinity, and null would say that there is no statistic.
+                for rows in result.iter_slices():
+                    file.write(_json_lines(rows))
+            else:
+                write_csv(result, file)
+    except (OSError, pl.exceptions.PolarsError) as error:
+        raise OSError(f"{path}: could not be written: {error}") from error
+
+
+def _json_lines(rows: pl.DataFrame) -> bytes:
+    lines = rows.write_ndjson().split("\n")
+    for place in rows["statistic"].is_infinite().fill_null(False).arg_true():
+        lines[place] = lines[place].replace('"statistic":null', '"statistic":1e999')
+    return "\n".join(lines).encode()
+
+
+def write_csv(frame: pl.DataFrame, file: IO[bytes]) -> None:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+    safe = frame.with_columns(pl.col(pl.String).str.replace(_FORMULA_START, "'${1}"))
+    # Python does the writing, so that a closed pipe is the usual quiet error.
+    for number, rows in enumerate(safe.iter_slices()):
+        file.write(rows.write_csv(include_header=number == 0).encode())
+    file.flush()
+
+
+def summary(result: pl.DataFrame, adjust: str, alpha: float) -> str:
+    pairs = _first_test(result)
+    tested = pairs["pvalue"].count()
+    untested = f"; {len(pairs) - tested:,} could not be tested" if tested < len(pairs) else ""
+    return (
+        f"{pairs['significant'].sum():,} of {tested:,} pairs are significant "
+        f"({pairs['test'][0]}, adjust {adjust}, alpha {alpha:g}){untested}"
+    )
+
+
+def print_top_pairs(result: pl.DataFrame, top: int) -> None:
+    pairs = _first_test(result).head(top)
+    figures = [["corrected V", "p", "adjusted p", "n", ""]]
+    for pair in pairs.iter_rows(named=True):
+        floor = "≤" if pair["at_floor"] else ""
+        figures.append(
+            [
+                _number(pair["cramers_v_corrected"], "{:.3f}"),
+                _number(pair["pvalue"], floor + "{:.2g}"),
+                _number(pair["pvalue_adjusted"], floor + "{:.2g}"),
+                f"{pair['n']:,}",
+                "*" if pair["significant"] else "",
+            ]
+        )
+    width = max(_room_beside(figures) // 2 - 2, _MIN_NAME_WIDTH)
+    names = [("x", "y"), *pairs.select("x", "y").rows()]
+    rows = [
+        [shorten(x, width), shorten(y, width), *rest]
+        for (x, y), rest in zip(names, figures, strict=True)
+    ]
+    click.echo(aligned(rows, text_columns=2))
+
+
+def print_columns(columns: pl.DataFrame) -> None:
+    if not sys.stdout.isatty():
+        write_csv(columns, sys.stdout.buffer)
+        return
+    rows = [["column", "levels", "missing", "used"]]
+    for name, levels, n_missing, used, _ in columns.rows():
+        rows.append(
+            [shorten(name, 40), _number(levels, "{:,}"), f"{n_missing:,}", "yes" if used else "no"]
+        )
+    for line, reason in zip(aligned(rows).split("\n"), ["reason", *columns["reason"]], strict=True):
+        click.echo(f"{line}  {reason}")
+
+
+def _first_test(result: pl.DataFrame) -> pl.DataFrame:
+    return result.filter(pl.col("test") == result["test"][0])
+
+
+def _number(value: float | None, form: str) -> str:
+    return "–" if value is None else form.format(value)
+
+
+def _room_beside(rows: list[list[str]]) -> int:
+    return shutil.get_terminal_size().columns - max(map(len, aligned(rows).split("\n")))

@@ -1,0 +1,123 @@
+"""One batch of one column as integer codes and labels."""
+
+import datetime
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+import polars as pl
+
+from .._sources import Column
+
+Kind: TypeAlias = Literal["labels", "booleans", "numbers", "times", "nested"]
+
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+# Labels kept of a column that has too many, to tell what sort of values it holds.
+_SAMPLE = 1000
+_MAX_SPAN = 2**16
+
+
+@dataclass(frozen=True)
+class Encoded:
+    kind: Kind
+    labels: list[Any]  # only a sample, if there are no codes
+    codes: np.ndarray | None  # [row]: −1 where missing; None if there are too many labels
+    missing: np.ndarray  # [row]
+    declared_order: list[Any] | None = None
+
+
+def code_type(levels: int) -> np.dtype[Any]:
+    return np.min_scalar_type(-levels - 1)
+
+
+def encode(column: Column, most_labels: int) -> Encoded:
+    if isinstance(column, pl.Series) and column.dtype == pl.Object:
+        column = pd.Series(column.to_list(), dtype=object)
+    if isinstance(column, pl.Series):
+        return _encode_polars(column, most_labels)
+    return _encode_pandas(column, most_labels)
+
+
+def _encode_polars(column: pl.Series, most_labels: int) -> Encoded:
+    dtype = column.dtype
+    if dtype.is_float():
+        column = column.cast(pl.Float64).fill_nan(None)
+    missing = column.is_null().to_numpy()
+    if dtype.is_nested():
+        return Encoded("nested", [], None, missing)
+    kind: Kind = "booleans" if dtype == pl.Boolean else "labels"
+    if dtype.is_numeric() or dtype.is_temporal():
+        kind = "numbers" if dtype.is_numeric() else "times"
+    if missing.all():
+        return Encoded(kind, [], np.full(len(column), -1, np.int8), missing)
+    # An ID gives itself away early, before the whole column is hashed.
+    uniques = column.head(2 * most_labels).drop_nulls().unique()
+    if len(column) > 2 * most_labels and len(uniques) <= most_labels:
+        uniques = column.unique().drop_nulls()
+    # Python's times stop at microseconds.
+    labels = uniques.dt.to_string() if kind == "times" else uniques
+    if len(uniques) > most_labels:
+        return Encoded(kind, labels.head(_SAMPLE).to_list(), None, missing)
+    order = dtype.categories.to_list() if isinstance(dtype, pl.Enum) else None
+    return Encoded(kind, labels.to_list(), _polars_codes(column, uniques, missing), missing, order)
+
+
+def _polars_codes(column: pl.Series, uniques: pl.Series, missing: np.ndarray) -> np.ndarray:
+    if column.dtype == pl.String:
+        column, uniques = (series.cast(pl.Enum(uniques)) for series in (column, uniques))
+    values, keys = column.to_physical(), uniques.to_physical()
+    if values.dtype == pl.Boolean:
+        values, keys = values.cast(pl.UInt8), keys.cast(pl.UInt8)
+    places = np.arange(len(keys), dtype=code_type(len(keys)))
+    listed = keys.to_list()
+    if keys.dtype.is_integer() and min(listed) >= 0 and max(listed) < _MAX_SPAN:
+        look_up = np.zeros(max(listed) + 1, places.dtype)
+        look_up[listed] = places
+        codes = look_up.take(values.cast(pl.UInt16).fill_null(0).to_numpy())
+        codes[missing] = -1
+        return codes
+    return (
+        values.replace_strict(keys, pl.Series(places), default=-1).to_numpy().astype(places.dtype)
+    )
+
+
+def _encode_pandas(column: pd.Series, most_labels: int) -> Encoded:
+    if hasattr(arrow_type := getattr(column.dtype, "pyarrow_dtype", None), "index_type"):
+        # An Arrow dictionary may hold unused, repeated or null values.
+        column = column.astype(pd.ArrowDtype(arrow_type.value_type))  # type: ignore[union-attr]
+    try:
+        codes, uniques = pd.factorize(column.iloc[: 2 * most_labels])
+        if len(uniques) <= most_labels and len(codes) < len(column):
+            codes, uniques = pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        return Encoded("nested", [], None, column.isna().to_numpy())
+    labels = uniques[: _SAMPLE if len(uniques) > most_labels else None].tolist()
+    kind = _pandas_kind(column.dtype, labels)
+    if len(uniques) > most_labels:
+        return Encoded(kind, labels, None, np.asarray(column.isna(), bool))
+    codes = codes.astype(code_type(len(labels)))
+    # Masked and Arrow floats keep NaN apart from null.
+    absent = np.array([pd.isna(label) is True for label in labels], bool)
+    if absent.any():
+        codes = np.append(np.where(absent, -1, np.cumsum(~absent) - 1), -1).astype(codes.dtype)[
+            codes
+        ]
+        labels = [label for label, gone in zip(labels, absent, strict=True) if not gone]
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    return Encoded(
+        kind, labels, codes, codes < 0, column.dtype.categories.tolist() if declared else None
+    )
+
+
+def _pandas_kind(dtype: Any, labels: list[Any]) -> Kind:
+    if isinstance(dtype, pd.CategoricalDtype):
+        return "labels"
+    if dtype.kind == "b":
+        return "booleans"
+    if dtype.kind in "iufc" or (labels and all(isinstance(label, Decimal) for label in labels)):
+        return "numbers"
+    if dtype.kind in "mM" or (labels and all(isinstance(label, _TIMES) for label in labels)):
+        return "times"
+    return "labels"

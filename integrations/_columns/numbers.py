@@ -1,0 +1,31 @@
+"""Recognise numbers among labels, however a file spells them."""
+
+import math
+import re
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+# A leading zero marks a code such as "01", which is no measurement.
+_PLAIN = re.compile(r"[-+]?((0|[1-9]\d*)([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|[-+]?inf", re.IGNORECASE)
+_GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([,.'\s])\d{3}(?:\2\d{3})*)((?!\2)[.,]\d+)?")
+
+
+def spelled_number(text: str) -> float | None:
+    """Read text with a decimal point or comma, and perhaps thousands marks, as a number."""
+    if _PLAIN.fullmatch(text):
+        return float(text.replace(",", "."))
+    if grouped := _GROUPED.fullmatch(text):
+        return float(grouped[1].replace(grouped[2], "") + (grouped[3] or "").replace(",", "."))
+    return None
+
+
+def as_number(label: Any) -> Any:
+    """Return the number that a label is or spells, or None."""
+    if isinstance(label, str):
+        return spelled_number(label)
+    return label if isinstance(label, Real | Decimal) else None
+
+
+def is_whole(number: Any) -> bool:
+    return number is not None and math.isfinite(number) and number == math.floor(number)

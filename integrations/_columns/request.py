@@ -1,0 +1,144 @@
+"""Which columns and pairs the caller asked for, checked against the input's names."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ctgpu._checks import check_choice, check_integer, suggestion
+from ctgpu._limits import MAX_CELLS
+from ctgpu._text import some_names
+
+from .._sources import Source
+
+# Levels of a column that nobody named are counted this far.
+_COUNTED_LEVELS = 10_000
+
+
+@dataclass(frozen=True)
+class Request:
+    names: list[Any]  # the columns to look at
+    named: list[Any]  # those of them that are used whatever they hold
+    targets: list[Any]
+    pairs: list[tuple[Any, Any]] | None
+    missing: str
+    weights: Any
+    max_levels: int
+
+    def label_limits(self) -> list[int]:
+        """How many distinct values to keep track of, for each of `names`."""
+        named, counted = set(self.named), max(self.max_levels, _COUNTED_LEVELS)
+        return [MAX_CELLS // 2 if name in named else counted for name in self.names]
+
+    def pairs_among(self, used: list[Any]) -> np.ndarray:
+        """Return the pairs [pair, 2] to test, as places in `used`."""
+        places = {name: place for place, name in enumerate(used)}
+        if self.pairs is not None:
+            return np.array([[places[x], places[y]] for x, y in self.pairs], np.int64)
+        if not self.targets:
+            return np.column_stack(np.triu_indices(len(used), 1)).astype(np.int64)
+        targets = np.array([places[name] for name in self.targets])
+        others = np.setdiff1d(np.arange(len(used)), targets)
+        return np.column_stack([targets.repeat(len(others)), np.tile(others, len(targets))])
+
+
+def make_request(
+    source: Source,
+    *,
+    columns: Any = None,
+    target: Any = None,
+    pairs: Any = None,
+    missing: str = "drop",
+    weights: Any = None,
+    max_levels: int = 100,
+) -> Request:
+    check_choice("missing", missing, ("drop", "level"))
+    max_levels = check_integer("max_levels", max_levels, 2)
+    known = _Names(source)
+    if weights is not None:
+        weights = known.one("weights", weights)
+    if pairs is not None and (columns is not None or target is not None):
+        raise ValueError("pairs= already says what to test; leave out columns= and target=")
+    targets = [] if target is None else known.several("target", target, weights)
+    listed = None if pairs is None else known.pairs(pairs)
+    if listed is not None:
+        named = [name for pair in listed for name in pair]
+    else:
+        named = targets + ([] if columns is None else known.several("columns", columns, weights))
+    names = named = list(dict.fromkeys(named))
+    if weights is not None and weights in named:
+        raise ValueError(f"column {weights!r} holds the weights, so it cannot be tested too")
+    if columns is None and pairs is None:
+        names = [
+            known.one("df", name) for name in source.names if weights is None or name != weights
+        ]
+    return Request(names, named, targets, listed, missing, weights, max_levels)
+
+
+class _Names:
+    def __init__(self, source: Source) -> None:
+        self._source, self._uses = source, Counter(source.names)
+        self._spelling = {name: name for name in source.names}
+
+    def _has(self, name: Any) -> bool:
+        try:
+            return not isinstance(name, pl.Expr) and name in self._uses
+        except TypeError:
+            return False
+
+    def one(self, argument: str, name: Any) -> Any:
+        if isinstance(name, pl.Expr) or not isinstance(name, Hashable):
+            raise TypeError(f"{argument} must name a column, got {type(name).__name__}")
+        if not self._has(name):
+            hint = (
+                suggestion(name, self._uses) or f" The columns are {some_names(list(self._uses))}"
+            )
+            raise ValueError(f"unknown column {name!r} in {argument}.{hint}")
+        if self._uses[name] > 1:
+            raise ValueError(
+                f"{self._uses[name]} columns are called {name!r}; rename them, or list others "
+                "in columns="
+            )
+        return self._spelling[name]
+
+    def several(self, argument: str, given: Any, weights: Any) -> list[Any]:
+        single = self._has(given) or isinstance(given, str) or not isinstance(given, Iterable)
+        names = []
+        for item in [given] if single else given:
+            if isinstance(item, pl.Expr):
+                names += [name for name in self._selected(item) if name != weights]
+            else:
+                names.append(item)
+        if not names:
+            raise ValueError(f"{argument} selects no column; name at least one")
+        return list(dict.fromkeys(self.one(argument, name) for name in names))
+
+    def _selected(self, selector: pl.Expr) -> list[Any]:
+        schema = self._source.schema()
+        by_text = {str(name): name for name in schema}
+        types = {text: schema[name] for text, name in by_text.items()}
+        try:
+            return [
+                by_text[text]
+                for text in pl.selectors.expand_selector(types, selector, strict=False)
+            ]
+        except (TypeError, pl.exceptions.PolarsError) as error:
+            raise ValueError(f"could not select columns with {selector}: {error}") from error
+
+    def pairs(self, given: Any) -> list[tuple[Any, Any]]:
+        """Keep the first of a pair that is listed twice, either way round."""
+        wanted = 'pairs must be a list of pairs of column names, such as [("a", "b")]'
+        distinct: dict[frozenset[Any], tuple[Any, Any]] = {}
+        for pair in given if isinstance(given, Iterable) else [given]:
+            if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
+                raise ValueError(f"{wanted}, got {pair!r}")
+            x, y = (self.one("pairs", name) for name in pair)
+            if x == y:
+                raise ValueError(f"column {x!r} is paired with itself; name two different columns")
+            distinct.setdefault(frozenset((x, y)), (x, y))
+        if not distinct:
+            raise ValueError(f"{wanted}, got none")
+        return list(distinct.values())

@@ -1,0 +1,98 @@
+"""From bytes to text: compression and encodings."""
+
+import codecs
+import gzip
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, cast
+
+_GZIP_MAGIC = b"\x1f\x8b"
+_BLOCK_BYTES = 2**22
+_SAMPLE_LINES = 500
+# UTF-32 first, because its mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_WINDOWS_PAGES = [
+    f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 949, 950)
+]
+
+
+def open_bytes(path: Path) -> IO[bytes]:
+    with path.open("rb") as file:
+        compressed = file.read(2) == _GZIP_MAGIC
+    return cast(IO[bytes], gzip.open(path)) if compressed else path.open("rb")
+
+
+def open_text(path: Path, encoding: str) -> IO[str]:
+    """Open with every kind of line end as "\\n", and without a byte-order mark."""
+    name = codecs.lookup(encoding).name
+    return io.TextIOWrapper(open_bytes(path), "utf-8-sig" if name == "utf-8" else name)
+
+
+def detect_encoding(path: Path) -> str:
+    with open_bytes(path) as file:
+        head = file.read(4096)
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if b"\0" in head:
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) > 10 * min(even, odd) and max(even, odd) > len(head) / 40:
+            return "utf-16-be" if even > odd else "utf-16-le"
+        raise ValueError(
+            "is not text, Parquet, Arrow or Excel. If it is compressed, use gzip or unpack it"
+        )
+    return "utf-8" if _is_utf8(path) else _code_page(path)
+
+
+def _is_utf8(path: Path) -> bool:
+    try:
+        with open_text(path, "utf-8") as text:
+            while text.read(_BLOCK_BYTES):
+                pass
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _non_ascii_lines(path: Path) -> Iterator[tuple[int, bytes]]:
+    with open_text(path, "latin-1") as text:
+        for number, line in enumerate(text, 1):
+            if not line.isascii():
+                yield number, line.encode("latin-1")
+
+
+def _code_page(path: Path) -> str:
+    from charset_normalizer import from_bytes
+
+    legacy: list[tuple[int, bytes]] = []
+    utf8_lines = legacy_lines = 0
+    for number, line in _non_ascii_lines(path):
+        if line.decode("utf-8", "ignore").encode() == line:
+            utf8_lines += 1
+        elif (legacy_lines := legacy_lines + 1) <= _SAMPLE_LINES:
+            legacy.append((number, line))
+    # A few lines of any code page pass for UTF-8 by chance. More mean one label has two spellings.
+    if utf8_lines > legacy_lines / 20:
+        raise ValueError(
+            f"is partly UTF-8, but line {legacy[0][0]} is not. Save it in one encoding, or name "
+            "one with --encoding"
+        )
+    sample = b"".join(line for _, line in legacy)
+    matches = from_bytes(sample, cp_isolation=[*_WINDOWS_PAGES, "gb18030"])
+    western = sample.decode("cp1252", "replace")
+    # A few accents among plain letters fit many code pages equally, and this is the commonest.
+    runs = sum(not (a.isascii() or b.isascii()) for a, b in zip(western, western[1:], strict=False))
+    sparse = runs < sum(not c.isascii() for c in western) / 3
+    plausible = not matches or any("cp1252" in match.could_be_from_charset for match in matches)
+    if "\ufffd" not in western and sparse and plausible:
+        return "cp1252"
+    if (best := matches.best()) is None:
+        raise ValueError(f"is not UTF-8 (line {legacy[0][0]}); name its encoding with --encoding")
+    return best.encoding

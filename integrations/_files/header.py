@@ -1,0 +1,102 @@
+"""Find the header among the first rows of a text file or a sheet, and name the columns."""
+
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+
+from ctgpu._text import shorten, some_names
+
+from .options import ReadOptions
+
+SAMPLE_ROWS = 200
+
+
+def remark(label: str, message: str) -> None:
+    warnings.warn(f"{label}: {message}", stacklevel=2)
+
+
+def is_blank(row: Sequence[str]) -> bool:
+    return not any(field.strip() for field in row)
+
+
+def usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, float]:
+    """Return the commonest number of fields above one, and the share of rows that have it."""
+    widths = [len(row) for row in rows if not is_blank(row)]
+    width, count = next(iter(Counter(w for w in widths if w > 1).most_common(1)), (1, 0))
+    return width, count / max(len(widths), 1)
+
+
+def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> tuple[list[str], int]:
+    """Return the columns' names, and how many of the rows come before the data."""
+    start = _title_rows(rows, options) if options.skip_rows is None else options.skip_rows
+    while start < len(rows) and is_blank(rows[start]):
+        start += 1
+    if start >= len(rows):
+        raise ValueError(
+            "is empty" if all(map(is_blank, rows)) else "has no rows after those skipped"
+        )
+    if options.skip_rows is None and (title := [row for row in rows[:start] if not is_blank(row)]):
+        text = shorten(" ".join(title[0]).strip(), 40)
+        remark(
+            label, f"skipped {start} row(s) as a title, from {text!r}; --skip-rows overrides this"
+        )
+    if options.header is False:
+        return [f"column_{place + 1}" for place in range(len(rows[start]))], start
+    fields = [unicodedata.normalize("NFC", field.strip()) for field in rows[start]]
+    data = [row for row in rows[start + 1 :] if not is_blank(row)]
+    if not data and len(rows) < SAMPLE_ROWS:
+        raise ValueError("has a header but no rows")
+    if options.header is None and _looks_like_data(fields, data):
+        remark(
+            label,
+            "the first row was taken as the header but looks like data; if it is, use --no-header",
+        )
+    return _distinct_names(label, fields), start + 1
+
+
+def _title_rows(rows: list[list[str]], options: ReadOptions) -> int:
+    width = usual_width(rows)[0]
+
+    def is_title(place: int) -> bool:
+        row = rows[place]
+        set_apart = place + 1 < len(rows) and is_blank(rows[place + 1])
+        if len(row) == width:
+            # Spreadsheets pad a title to the table's width. Without a header, so does missing data.
+            alone = width > 1 and is_blank(row[1:]) and options.header is not False
+            return (
+                is_blank(row)
+                or alone
+                or (set_apart and is_blank(row[(width - 1) // 2 :]) and width > 2)
+            )
+        # A header with a field too few or too many is an error, and must not pass for a title.
+        return is_blank(row[1:]) or 2 * len(row) < width or set_apart
+
+    return next((place for place in range(len(rows)) if not is_title(place)), 0)
+
+
+def _looks_like_data(fields: list[str], data: list[list[str]]) -> bool:
+    whole = [row for row in data if len(row) == len(fields)]
+    columns = [{row[place].strip() for row in whole} - {""} for place in range(len(fields))]
+    # A tick box may well be called after its only label.
+    recurring = [
+        field in values
+        for field, values in zip(fields, columns, strict=True)
+        if 1 < len(values) <= len(whole) / 2
+    ]
+    return 2 * sum(recurring) > len(recurring)
+
+
+def _distinct_names(label: str, fields: list[str]) -> list[str]:
+    names: dict[str, None] = {}
+    taken = set(fields)
+    for place, field in enumerate(fields):
+        name = base = field or f"column_{place + 1}"
+        copy = 1
+        while name in names or (name != field and name in taken):
+            copy += 1
+            name = f"{base} ({copy})"
+        names[name] = None
+    if repeated := [field for field, uses in Counter(fields).items() if field and uses > 1]:
+        remark(label, f"repeated names get a number, as in 'name (2)': {some_names(repeated)}")
+    return list(names)

@@ -1,0 +1,52 @@
+"""How to read files, where the user overrides a guess."""
+
+import codecs
+from dataclasses import dataclass
+
+import polars as pl
+
+DEFAULT_NA = ("", "NA", "N/A", "NaN", "null")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    delimiter: str | None = None
+    encoding: str | None = None
+    header: bool | None = None  # None expects one, and says so if that looks wrong
+    skip_rows: int | None = None
+    sheet: str | None = None
+    na: tuple[str, ...] | None = None
+    fold_case: bool = False
+
+    def __post_init__(self) -> None:
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise ValueError(f"--delimiter must be one character or 'tab', got {self.delimiter!r}")
+        if self.encoding is not None:
+            try:
+                b"a".decode(codecs.lookup(self.encoding).name, "ignore")
+            except LookupError:
+                raise ValueError(
+                    f"unknown --encoding {self.encoding!r}; try utf-8, utf-16 or cp1252"
+                ) from None
+
+    def clean(self, column: pl.Series, typed: bool) -> pl.Series:
+        """Tidy a column's labels. A `typed` format has real nulls, so its text is left alone."""
+        if typed and self.na is None and not self.fold_case:
+            return column
+        if column.dtype in (pl.Categorical, pl.Enum):
+            column = column.cast(pl.String)
+        if column.dtype.is_numeric() and self.na:
+            codes = pl.Series(self.na).cast(pl.Float64, strict=False).drop_nulls()
+            return _without(column, column.cast(pl.Float64).is_in(codes.to_list()))
+        if column.dtype != pl.String:
+            return column
+        if not typed:
+            column = column.str.strip_chars().str.normalize("NFC")
+        na = self.na if self.na is not None else () if typed else DEFAULT_NA
+        if na:
+            column = _without(column, column.is_in(list(na)))
+        return column.str.to_lowercase() if self.fold_case else column
+
+
+def _without(column: pl.Series, unwanted: pl.Series) -> pl.Series:
+    return pl.select(pl.when(~unwanted).then(column)).to_series().alias(column.name)

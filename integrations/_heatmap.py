@@ -1,0 +1,154 @@
+"""What goes with what? A screen's result as a heatmap."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import polars as pl
+
+from ctgpu._atomic import replacing
+from ctgpu._checks import check_integer
+from ctgpu._plots.canvas import check_matplotlib, label_cells, new_figure
+from ctgpu._text import text_width
+
+PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+_NEEDED = ("x", "y", "test", "pvalue", "significant", "cramers_v_corrected")
+_MAX_COLUMNS, _LABEL_WIDTH = 60, 40
+
+
+@dataclass(frozen=True)
+class _Matrix:
+    """Arrays are [column, column]."""
+
+    test: str
+    names: np.ndarray
+    strength: np.ndarray  # NaN where there is no p-value
+    significant: np.ndarray
+    untestable: np.ndarray
+    rows: np.ndarray  # the columns to show down the side, in order
+    columns: np.ndarray
+    total: int  # columns in the result
+
+
+def plot_screen(
+    result: Any, *, test: str | None = None, max_columns: int = _MAX_COLUMNS, ax: Any = None
+) -> Any:
+    """Draw the result of `screen` as a heatmap, with related columns side by side.
+
+    Colour is the corrected Cramér's V. A dot marks a significant pair and a cross one that could
+    not be tested. Pairs that the result does not hold are blank.
+
+    Args:
+        result: A frame from `screen`, or some of its rows.
+        test: The test whose verdicts are marked. By default, the first.
+        max_columns: Show only this many columns, the most strongly associated ones.
+        ax: The matplotlib axes to draw on. By default, a new figure.
+
+    Returns:
+        The axes.
+    """
+    check_matplotlib()
+    matrix = _arrange(result, test, check_integer("max_columns", max_columns, 2))
+    return _draw(matrix, new_figure(*_figure_size(matrix)).subplots() if ax is None else ax)
+
+
+def save_heatmap(result: pl.DataFrame, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    matrix = _arrange(result, None, _MAX_COLUMNS)
+    # Not through pyplot, which might reach for a display.
+    figure = Figure(_figure_size(matrix), layout="constrained")
+    _draw(matrix, figure.subplots())
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130, bbox_inches="tight")
+
+
+def _one_test(result: Any, test: str | None) -> dict[str, np.ndarray]:
+    if not isinstance(result, pd.DataFrame | pl.DataFrame) or not set(_NEEDED) <= set(
+        result.columns
+    ):
+        raise ValueError(
+            f"result must be a frame from ctgpu.screen, with columns {', '.join(_NEEDED)}"
+        )
+    if not len(result):
+        raise ValueError("result has no rows, so there is nothing to plot")
+    columns = {name: result[name].to_numpy() for name in _NEEDED}
+    chosen = columns["test"] == (columns["test"][0] if test is None else test)
+    if not chosen.any():
+        raise ValueError(
+            f"result has no test {test!r}; it has {', '.join(pd.unique(columns['test']))}"
+        )
+    return {name: values[chosen] for name, values in columns.items()}
+
+
+def _arrange(result: Any, test: str | None, max_columns: int) -> _Matrix:
+    pairs = _one_test(result, test)
+    codes, names = pd.factorize(np.concatenate([pairs["x"], pairs["y"]]), use_na_sentinel=False)
+    x, y = codes.reshape(2, -1)
+    untestable, significant = pd.isna(pairs["pvalue"]), pairs["significant"].astype(bool)
+    strength = np.where(untestable, np.nan, pairs["cramers_v_corrected"].astype(float))
+
+    # A significant pair outranks any other, however large its V is by chance.
+    best = np.zeros(len(names))
+    np.maximum.at(best, codes, np.tile(np.nan_to_num(strength) + significant, 2))
+    # With a target, no column is both an x and a y, and a strip says all that a square would.
+    sides = [np.unique(x), np.unique(y)] if set(x).isdisjoint(y) else [np.arange(len(names))] * 2
+    sides = [side[np.argsort(-best[side], kind="stable")[:max_columns]] for side in sides]
+    kept = np.union1d(*sides)
+    shown = np.isin(x, kept) & np.isin(y, kept)
+    i, j = np.searchsorted(kept, x[shown]), np.searchsorted(kept, y[shown])
+
+    def square(values: np.ndarray, fill: Any) -> np.ndarray:
+        matrix = np.full((len(kept), len(kept)), fill)
+        matrix[i, j] = matrix[j, i] = values[shown]
+        return matrix
+
+    strengths = square(strength, np.nan)
+    columns, rows = (np.searchsorted(kept, side) for side in sides)
+    if np.array_equal(rows, columns):
+        rows = columns = _clustered(strengths)
+    marks = square(significant, False), square(untestable, False)
+    return _Matrix(pairs["test"][0], names[kept], strengths, *marks, rows, columns, len(names))
+
+
+def _clustered(strength: np.ndarray) -> np.ndarray:
+    from scipy.cluster.hierarchy import leaves_list, linkage
+
+    distances = 1 - np.nan_to_num(strength[np.triu_indices(len(strength), 1)])
+    return np.asarray(leaves_list(linkage(distances, "average", optimal_ordering=True)))
+
+
+def _figure_size(matrix: _Matrix) -> tuple[float, float]:
+    def margin(side: np.ndarray) -> float:
+        return 0.07 * min(max(text_width(str(name)) for name in matrix.names[side]), _LABEL_WIDTH)
+
+    cell = float(np.clip(8 / max(len(matrix.rows), len(matrix.columns)), 0.15, 0.4))
+    width = max(cell * len(matrix.columns), 3) + margin(matrix.rows) + 1.5
+    return width, max(cell * len(matrix.rows), 2) + margin(matrix.columns) + 1
+
+
+def _draw(matrix: _Matrix, ax: Any) -> Any:
+    cells = np.ix_(matrix.rows, matrix.columns)
+    strength = matrix.strength[cells]
+    top = max(np.nan_to_num(strength).max(), 0.3)
+    image = ax.imshow(strength, cmap="viridis_r", vmin=0, vmax=top, aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label="corrected Cramér's V", shrink=0.7, aspect=30)
+    crowding = max(strength.shape)
+    rows, columns = (
+        [str(name) for name in matrix.names[side]] for side in (matrix.rows, matrix.columns)
+    )
+    label_cells(ax, rows, columns, _LABEL_WIDTH, 9 if crowding <= 30 else 7)
+    area = float(np.clip(600 / crowding, 10, 36))
+    i, j = np.nonzero(matrix.significant[cells])
+    ax.scatter(j, i, area, "white", edgecolors="black", linewidths=0.5, label="significant")
+    key = f"○ significant by {matrix.test}"
+    if matrix.untestable[cells].any():
+        i, j = np.nonzero(matrix.untestable[cells])
+        ax.scatter(j, i, area, "grey", marker="x", linewidths=0.8, label="untestable")
+        key += "    × could not be tested"
+    if len(matrix.names) < matrix.total:
+        key = f"The {len(matrix.names)} most associated of {matrix.total:,} columns\n{key}"
+    ax.set_title(key, fontsize=10, parse_math=False, usetex=False)
+    return ax

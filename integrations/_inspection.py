@@ -1,0 +1,52 @@
+"""A row for each column of a source: would a screen use it, and why?"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ctgpu._analysis import Execution
+from ctgpu._engine.workers import LocalWorkers
+from ctgpu._frames import as_pandas, as_polars
+
+from ._columns.request import Request
+from ._columns.selection import judge
+from ._sources import Source
+from ._tabulation import Tabulation
+
+
+def describe_columns(source: Source, request: Request) -> Any:
+    """Return the frame of `inspect_columns`."""
+    everything = [
+        name for name in source.names if request.weights is None or name != request.weights
+    ]
+    execution = Execution(LocalWorkers(None), progress=None)
+    profiles = Tabulation(source, replace(request, names=everything), execution).profiles
+    verdicts, chosen = judge(profiles, request, source.is_text), set(request.names)
+
+    def row(name: Any) -> tuple[Any, ...]:
+        label = name if source.is_pandas else str(name)
+        if name not in profiles:
+            return label, np.nan, 0, False, "the weights"
+        profile = profiles[name]
+        levels = profile.level_count(request.missing) if profile.complete else np.nan
+        if name not in chosen:
+            return label, levels, profile.n_missing, False, "not named"
+        return label, levels, profile.n_missing, verdicts[name].used, str(verdicts[name])
+
+    rows = [row(name) for name in source.names]
+    types = {
+        "column": object,
+        "levels": float,
+        "n_missing": np.int64,
+        "used": bool,
+        "reason": object,
+    }
+    columns = {
+        key: np.fromiter((row[place] for row in rows), dtype, len(rows))
+        for place, (key, dtype) in enumerate(types.items())
+    }
+    if source.is_pandas:
+        return as_pandas(columns).astype({"levels": "Int64"})
+    return as_polars(columns).cast({"levels": pl.Int64})

@@ -1,0 +1,128 @@
+"""Every kind of input as one thing: named columns that arrive in batches of rows."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+import polars as pl
+
+Column: TypeAlias = pd.Series | pl.Series
+
+_CELLS_PER_BATCH = 2**23
+_MIN_BATCH_ROWS = 2**13
+
+
+class Part(Protocol):
+    """A frame or a file. It can be read more than once."""
+
+    def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]: ...
+
+
+@dataclass(frozen=True)
+class Source:
+    names: list[Any]
+    parts: list[Part]
+    schema: Callable[[], Mapping[Any, Any]]  # polars types, for selectors
+    is_pandas: bool = False
+    is_text: bool = False  # labels were read as text, so they may spell measurements
+    paths: tuple[Path, ...] = ()  # of the parts, if they are files
+
+
+@dataclass(frozen=True)
+class _InMemory:
+    column: Callable[[Any], Column]
+
+    def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]:
+        yield [self.column(name) for name in names]
+
+
+@dataclass(frozen=True)
+class _Lazy:
+    frame: pl.LazyFrame
+
+    def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]:
+        for batch in lazy_batches(self.frame, names):
+            yield list(batch.get_columns())
+
+
+def batch_rows(columns: int) -> int:
+    return max(_CELLS_PER_BATCH // max(columns, 1), _MIN_BATCH_ROWS)
+
+
+def lazy_batches(frame: pl.LazyFrame, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+    # By position, because polars reads names such as "*" and "^a$" as patterns.
+    places = {name: place for place, name in enumerate(frame.collect_schema().names())}
+    chosen = frame.select(pl.nth([places[name] for name in names]))
+    yield from chosen.collect_batches(chunk_size=batch_rows(len(names)))
+
+
+def as_source(df: Any) -> Source:
+    if isinstance(df, pd.DataFrame):
+        places = {name: place for place, name in enumerate(df.columns)}
+        part = _InMemory(lambda name: df.iloc[:, places[name]])
+        return Source(list(df.columns), [part], lambda: _schema(df.items()), is_pandas=True)
+    if isinstance(df, pl.LazyFrame):
+        return Source(df.collect_schema().names(), [_Lazy(df)], df.collect_schema)
+    if isinstance(df, pl.DataFrame):
+        return Source(df.columns, [_InMemory(df.get_column)], df.collect_schema)
+    if isinstance(df, Mapping):
+        return _from_mapping(df)
+    if hasattr(df, "__arrow_c_stream__") and not isinstance(df, pd.Series | pl.Series):
+        return as_source(_from_arrow(df))
+    if isinstance(df, str | PathLike):
+        raise TypeError(
+            f"df must be a dataframe, got the path {str(df)!r}. Read it first, for example with "
+            "pl.scan_csv or pl.scan_parquet, or use the ctgpu command"
+        )
+    raise TypeError(
+        "df must be a pandas or polars frame, an Arrow table or a dict of columns, got "
+        f"{type(df).__name__}. For tables of counts, use ctgpu.independence_test"
+    )
+
+
+def _from_arrow(stream: Any) -> pl.DataFrame:
+    try:
+        return pl.DataFrame(stream)
+    except (pl.exceptions.PolarsError, ValueError) as error:
+        raise ValueError(f"could not read the Arrow data as columns: {error}") from error
+
+
+def _from_mapping(given: Mapping[Any, Any]) -> Source:
+    columns = {name: _as_column(name, values) for name, values in given.items()}
+    lengths = {len(column): name for name, column in columns.items()}
+    if len(lengths) > 1:
+        listed = ", ".join(f"{name!r} has {length}" for length, name in lengths.items())
+        raise ValueError(f"columns must have the same number of rows, but {listed}")
+    return Source(list(columns), [_InMemory(columns.__getitem__)], lambda: _schema(columns.items()))
+
+
+def _as_column(name: Any, values: Any) -> Column:
+    if isinstance(values, pd.Series | pl.Series):
+        return values
+    if hasattr(values, "__arrow_c_stream__") or hasattr(values, "__arrow_c_array__"):
+        return pl.Series(values)
+    if isinstance(values, list | tuple | range):
+        # By way of objects, so that a None does not turn large integers into floats.
+        return pd.Series(values, dtype=object).convert_dtypes(convert_string=False)
+    if getattr(values, "ndim", None) != 1:
+        raise TypeError(f"column {name!r} must be a list, a series or an array with one axis")
+    return pd.Series(values if hasattr(values, "isna") else np.asanyarray(values))
+
+
+def _schema(columns: Any) -> dict[Any, Any]:
+    """Give pandas columns the nearest polars type."""
+    by_kind = {"b": pl.Boolean, "i": pl.Int64, "u": pl.UInt64, "f": pl.Float64}
+    by_kind |= {"M": pl.Datetime, "m": pl.Duration}
+
+    def nearest(column: Column) -> Any:
+        if isinstance(column, pl.Series):
+            return column.dtype
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return pl.Categorical()
+        return by_kind.get(column.dtype.kind, pl.String)()
+
+    return {name: nearest(column) for name, column in columns}
