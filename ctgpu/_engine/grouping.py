@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ctgpu._engine.tasks import Recipe, padded_sides
+from ctgpu._engine.tasks import BLOCK, Recipe, padded_sides
 from ctgpu._limits import SMALL_N
 from ctgpu._settings import Settings
 from ctgpu._tables.margins import standard_design, standard_shapes
@@ -24,5 +24,7 @@ def by_recipe(
             bool(small[group[0]]),
             settings.scores,
             settings.ties == "random",
+            # Wider blocks cost less per draw, but adaptive runs start with short rounds.
+            BLOCK if (settings.n_resamples or 0) > BLOCK // 2 else BLOCK // 2,
         )
         yield recipe, ids[group]

@@ -1,6 +1,7 @@
 """The functions that get compiled: draw null tables, score them, and count exceedances."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ctgpu._engine.layout import Layout
-from ctgpu._engine.tasks import GRID_SIDE, Questions, Recipe
+from ctgpu._engine.tasks import GRID_SIDE, MAX_REPLAYED_N, Questions, Recipe
 from ctgpu._engine.view import KernelView
 from ctgpu._numerics import Array
 from ctgpu._samplers import cellwise, urn
@@ -41,59 +42,99 @@ class Grid(NamedTuple):
 def count_own(recipe: Recipe, layout: Layout, items: Items, count: Array, by_urn: Array) -> Array:
     """Return exceedances [item, score], each item from draws of its own."""
     blocks = (items.stops - items.starts + layout.width - 1) // layout.width
+    most_blocks = blocks.max()
 
-    def count_item(item: Items, shape: Shape, blocks: Array, out: Array) -> tuple[Array, Array]:
+    def count_item(item: Items, shape: Shape, own_blocks: Array, out: Array) -> tuple[Array, Array]:
         def add_block(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             numbers = item.starts + block * layout.width + jnp.arange(layout.width)
             streams = substream(item.questions.keys, numbers)
             out = _sample(recipe, by_urn, streams, item.questions.margins, shape, state[1])
-            found = _exceedances(recipe, item, shape, lambda i, j: at(out, i, j), numbers, streams)
+            found = _exceedances(recipe, item, shape, partial(at, out), numbers, streams)
             return state[0] + found, out
 
-        return fold(blocks, add_block, (jnp.zeros(len(recipe.scores), jnp.int64), out))
+        none = jnp.zeros(len(recipe.scores), jnp.int64)
+        return fold(most_blocks if layout.wide else own_blocks, add_block, (none, out))
 
-    shapes, out = items.questions.margins.shapes, _scratch(recipe, layout)
-    if layout.wide:
-        shape, most = _pair(shapes.max(axis=0)), blocks.max()
-        return jax.vmap(lambda item: count_item(item, shape, most, out)[0])(items)
-
-    def add_item(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        shape = _pair(at(shapes, index))
-        found, out = count_item(_pick(items, index), shape, at(blocks, index), state[1])
-        return put(state[0], found, index), out
-
-    return fold(count, add_item, (jnp.zeros(items.questions.low.shape, jnp.int64), out))[0]
+    return _each_item(layout, count_item, items, blocks, count, _scratch(recipe, layout))[0]
 
 
-def count_shared(recipe: Recipe, layout: Layout, items: Items, count: Array, grid: Grid) -> Array:
-    """Return exceedances [item, score], all items from the same permutations."""
-    shapes = items.questions.margins.shapes
-    start, stop = items.starts.min(), items.stops.max()
-    marked = (items, grid.row_marks, grid.column_marks)
+def count_replayed(recipe: Recipe, layout: Layout, items: Items, count: Array) -> Array:
+    """Return exceedances [item, score], each item from its own walk over the same ranks."""
+    n = items.questions.margins.rows[0].sum().astype(jnp.int64)
 
-    def add_block(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        numbers = start + block * layout.width + jnp.arange(layout.width)
-        streams = substream(items.questions.keys[0], numbers)
-        counts = urn.shared_urn(streams, grid.row_ends, grid.column_ends, state[1])
+    def count_block(numbers: Array, streams: Array, scratch: Any) -> tuple[Array, Any]:
+        ranks = urn.record_ranks(streams, n, scratch[0])
 
-        def count_item(marked: tuple[Items, Array, Array], shape: Shape) -> Array:
-            def count_at(i: Array, j: Array) -> Array:
-                return urn.grid_cell(counts, marked[1], marked[2], i, j)
+        def count_item(item: Items, shape: Shape, _: None, out: Array) -> tuple[Array, Array]:
+            margins = item.questions.margins
+            out = urn.replayed_urn(ranks, margins.rows, margins.columns, shape, out)
+            count_at = partial(urn.replayed_cell, out, margins.rows, shape)
+            return _exceedances(recipe, item, shape, count_at, numbers, streams), out
 
-            return _exceedances(recipe, marked[0], shape, count_at, numbers, streams)
+        found, out = _each_item(layout, count_item, items, None, count, scratch[1])
+        return found, (ranks, out)
 
-        def add_item(index: Array, found: Array) -> Array:
-            more = count_item(_pick(marked, index), _pair(at(shapes, index)))
-            return put(found, at(found, index) + more, index)
+    ranks = jnp.zeros((MAX_REPLAYED_N + urn.REPLAY_STEP, layout.width), jnp.int16)
+    return _each_shared_block(layout, count_block, items, (ranks, _scratch(recipe, layout)))
 
-        if layout.wide:
-            shape = _pair(shapes.max(axis=0))
-            return state[0] + jax.vmap(lambda item: count_item(item, shape))(marked), counts
-        return fold(count, add_item, state[0]), counts
 
-    found = jnp.zeros(items.questions.low.shape, jnp.int64)
+def count_on_grid(recipe: Recipe, layout: Layout, items: Items, count: Array, grid: Grid) -> Array:
+    """Return exceedances [item, score], all items from one walk. It draws as `count_replayed`."""
+
+    def count_block(numbers: Array, streams: Array, counts: Array) -> tuple[Array, Array]:
+        counts = urn.grid_urn(streams, grid.row_ends, grid.column_ends, counts)
+
+        def count_item(item: Items, shape: Shape, marks: Any, _: None) -> tuple[Array, None]:
+            count_at = partial(urn.grid_cell, counts, *marks)
+            return _exceedances(recipe, item, shape, count_at, numbers, streams), None
+
+        marks = (grid.row_marks, grid.column_marks)
+        return _each_item(layout, count_item, items, marks, count, None)[0], counts
+
     counts = jnp.zeros((GRID_SIDE, GRID_SIDE, layout.width), "int16" if recipe.small else "int32")
-    return fold((stop - start + layout.width - 1) // layout.width, add_block, (found, counts))[0]
+    return _each_shared_block(layout, count_block, items, counts)
+
+
+def _each_item(
+    layout: Layout,
+    count_item: Callable[[Items, Shape, Any, Any], tuple[Array, Any]],
+    items: Items,
+    extras: Any,
+    count: Array,
+    scratch: Any,
+) -> tuple[Array, Any]:
+    """Run `count_item(item, shape, extra, scratch)`, side by side or one item after another."""
+    shapes = items.questions.margins.shapes
+    if layout.wide:
+        # One shape for all keeps the loops' bounds unbatched.
+        shape = _pair(shapes.max(axis=0))
+        found = jax.vmap(lambda item, extra: count_item(item, shape, extra, scratch)[0])
+        return found(items, extras), scratch
+
+    def add_item(index: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+        item, extra = jax.tree.map(lambda leaf: at(leaf, index), (items, extras))
+        found, scratch = count_item(item, _pair(at(shapes, index)), extra, state[1])
+        return put(state[0], found, index), scratch
+
+    return fold(count, add_item, (jnp.zeros(items.questions.low.shape, jnp.int64), scratch))
+
+
+def _each_shared_block(
+    layout: Layout,
+    count_block: Callable[[Array, Array, Any], tuple[Array, Any]],
+    items: Items,
+    scratch: Any,
+) -> Array:
+    """Add up `count_block(numbers, streams, scratch)` over the draws that any item wants."""
+    start, stop = items.starts.min(), items.stops.max()
+
+    def add_block(block: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+        numbers = start + block * layout.width + jnp.arange(layout.width)
+        found, scratch = count_block(numbers, substream(items.questions.keys[0], numbers), state[1])
+        return state[0] + found, scratch
+
+    none = jnp.zeros(items.questions.low.shape, jnp.int64)
+    return fold((stop - start + layout.width - 1) // layout.width, add_block, (none, scratch))[0]
 
 
 def draw_null(
@@ -145,10 +186,6 @@ def _exceedances(
 
 def _scratch(recipe: Recipe, layout: Layout) -> Array:
     return jnp.zeros((*recipe.sides, layout.width), "uint16" if recipe.small else "float64")
-
-
-def _pick(tree: Any, index: Array) -> Any:
-    return jax.tree.map(lambda leaf: at(leaf, index), tree)
 
 
 def _pair(shape: Array) -> Shape:

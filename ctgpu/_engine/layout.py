@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ctgpu._engine.tasks import BLOCK, Recipe
+from ctgpu._engine.tasks import GRID_BLOCK, Recipe
 
 _CPU_SCRATCH_BYTES = 2**27
+_CPU_LEVELS_PER_CALL = 4096
 _ASSUMED_DEVICE_BYTES = 2**32
 # XLA may hold a few copies of the tables, and two calls overlap on each device.
 _DEVICE_SHARE = 8
@@ -36,20 +37,20 @@ def device_bytes(device: Any) -> int:
     return int((device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES))
 
 
-def choose_layout(recipe: Recipe, shared: bool, device: Any) -> Layout:
+def choose_layout(recipe: Recipe, on_grid: bool, device: Any) -> Layout:
     rows, columns = recipe.sides
     per_draw = 8 * _WORKING_VALUES + 8 * (rows + columns)
-    if not shared:
+    if not on_grid:
         per_draw += rows * columns * (2 if recipe.small else 8)
     wide = is_accelerator(device)
     budget = device_bytes(device) // _DEVICE_SHARE if wide else _CPU_SCRATCH_BYTES
-    width = min(max(_power_of_two_below(budget // per_draw), _MIN_WIDTH), BLOCK)
+    widest = GRID_BLOCK if on_grid else recipe.block
+    width = min(max(_power_of_two_below(budget // per_draw), _MIN_WIDTH), widest)
     if wide:
-        most = recipe.tables_per_grid if shared else _MAX_LANES
+        most = recipe.tables_per_grid if on_grid else _MAX_LANES
         return Layout(True, min(_power_of_two_below(budget // (per_draw * width)), most), width)
-    return Layout(
-        False, recipe.tables_per_grid if shared else max(4096 // max(rows, columns), 1), width
-    )
+    items = recipe.tables_per_grid if on_grid else _CPU_LEVELS_PER_CALL // max(rows, columns)
+    return Layout(False, max(items, 1), width)
 
 
 def _power_of_two_below(limit: int) -> int:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctgpu._engine.tasks import BLOCK, GRID_SIDE, Questions, Recipe, Task, boundaries
+from ctgpu._engine.tasks import GRID_BLOCK, GRID_SIDE, MAX_REPLAYED_N, Questions, Recipe, Task, boundaries
 from ctgpu._streams import SHARED_DRAWS, substream
 from ctgpu._tables.margins import Margins, signatures
 from ctgpu._tables.ragged import group_by, shape_keys
@@ -18,11 +18,13 @@ from ctgpu._tables.ragged import group_by, shape_keys
 _PER_SAMPLED_CELL = 80e-9
 _PER_URN_OBSERVATION = 2.2e-9
 _PER_URN_ROW = 25e-9
-_PER_GRID_OBSERVATION = {True: 5e-9, False: 9e-9}  # by `Recipe.small`
-_PER_GRID_ROW = 70e-9
+_PER_GRID_OBSERVATION = {True: 6e-9, False: 14e-9}  # by `Recipe.small`
+_PER_GRID_ROW = 100e-9
+_PER_REPLAYED_OBSERVATION = 0.4e-9
 _PER_SCORED_CELL = 2e-9
-# Seconds to set up a grid, and the least saving in a round that is worth a second kernel.
-_PER_GRID = 3e-3
+# Seconds to set up a call and a grid, and the least saving in a round that is worth another kernel.
+_PER_CALL = 2e-3
+_PER_GRID = 6e-3
 _WORTH_SHARING = 0.5
 _MIN_TASK_SECONDS = 0.01
 
@@ -38,7 +40,7 @@ class Group:
 
 @dataclass(frozen=True)
 class Lot:
-    """Tables of a group with one sampler. A lot that shares draws fits one grid."""
+    """Tables of a group with one sampler. A lot that shares draws has one n."""
 
     group: Group
     sampler: str
@@ -67,7 +69,9 @@ def assign_samplers(
         [] if share_key is None else list(_shared_lots(group, members, draws, share_key))
         for group, members in active
     ]
-    share = sum(saving for offer in offers for _, saving in offer) >= _WORTH_SHARING
+    offered = [pair for offer in offers for pair in offer]
+    serves_all = sum(len(lot.members) for lot, _ in offered) == np.count_nonzero(running)
+    share = serves_all or sum(saving for _, saving in offered) >= _WORTH_SHARING
     lots = []
     for (group, members), offer in zip(active, offers, strict=True):
         if share and offer:
@@ -96,18 +100,34 @@ def _shared_lots(
     if recipe.fixed != "both":
         return
     own, totals = own_costs(recipe, margins)[0], margins.rows.sum(axis=1).astype(np.int64)
+    replayable = (totals <= MAX_REPLAYED_N) & recipe.has_urn
+    replay = np.where(replayable, _replay_costs(margins), np.inf)
     fitting = np.flatnonzero((margins.shapes.max(axis=1) < GRID_SIDE) & (totals < 2**31 - 1))
-    walks = _PER_GRID_OBSERVATION[recipe.small] * totals + _PER_GRID / draws
+    # Hashing the ranks is the least that any sharing costs.
+    hashing = _PER_URN_OBSERVATION * totals + _PER_CALL / draws
     with_n = np.unique(totals[fitting], return_inverse=True)[1]
-    hopeful = fitting[np.bincount(with_n, own[fitting])[with_n] > walks[fitting]]
+    hopeful = fitting[np.bincount(with_n, own[fitting])[with_n] > hashing[fitting]]
     for same_n in (hopeful[places] for places in group_by(totals[hopeful])):
-        n_key = substream(substream(key, SHARED_DRAWS), totals[same_n[:1]])
+        n = totals[same_n[:1]]
+        n_key = substream(substream(key, SHARED_DRAWS), n)
+        walk = _PER_GRID_OBSERVATION[recipe.small] * n[0] + _PER_GRID / draws
+        replayed = replay[same_n] < own[same_n]
         for tile, grid_rows in _tiles(margins.take(same_n), recipe.tables_per_grid):
-            places = same_n[tile]
-            cost = walks[places[0]] + _PER_GRID_ROW * grid_rows
-            if (saving := (own[places].sum() - cost) * draws) > 0:
+            places, cost = same_n[tile], walk + _PER_GRID_ROW * grid_rows
+            if cost < np.minimum(own[places], replay[places]).sum():
+                replayed[tile] = False
                 costs = np.full(len(places), cost / len(places))
-                yield Lot(group, "shared", members[places], costs, n_key), saving
+                yield Lot(group, "grid", members[places], costs, n_key), (own[places].sum() - cost) * draws
+        places = same_n[replayed]
+        costs = replay[places] + hashing[places] / max(len(places), 1)
+        if (saving := (own[places] - costs).sum() * draws) > 0:
+            yield Lot(group, "replay", members[places], costs, n_key), saving
+
+
+def _replay_costs(margins: Margins) -> np.ndarray:
+    """Every four columns after the first take one pass over all rows but the largest."""
+    drawn = margins.rows.sum(axis=1) - margins.rows.max(axis=1) + 32 * margins.shapes[:, 0]
+    return _PER_REPLAYED_OBSERVATION * drawn * ((margins.shapes[:, 1] + 2) // 4)
 
 
 def _tiles(margins: Margins, capacity: int) -> Iterator[tuple[np.ndarray, int]]:
@@ -143,7 +163,7 @@ def cut_tasks(
     target = min(max(total / (4 * workers), _MIN_TASK_SECONDS), most_seconds)
     for lot, seconds in zip(lots, work, strict=True):
         left = np.flatnonzero(seconds)
-        slots = np.zeros(len(left)) if lot.sampler == "shared" else seconds[left].cumsum() // target
+        slots = np.zeros(len(left)) if lot.sampler == "grid" else seconds[left].cumsum() // target
         for chunk in (left[places] for places in group_by(slots)):
             ids = lot.group.ids[lot.members[chunk]]
             questions = lot.group.questions.take(lot.members[chunk])
@@ -151,7 +171,8 @@ def cut_tasks(
                 questions = questions._replace(keys=lot.shared_key.repeat(len(ids)))
             starts = drawn[ids]
             pieces = max(round(seconds[chunk].sum() / target), 1)
-            length = -(-(stop - int(starts.min())) // (pieces * BLOCK)) * BLOCK
+            block = GRID_BLOCK if lot.sampler == "grid" else lot.group.recipe.block
+            length = -(-(stop - int(starts.min())) // (pieces * block)) * block
             for start in range(starts.min(), stop, length):
                 end = min(start + length, stop)
                 yield (

@@ -17,8 +17,7 @@ _shrunk: dict[tuple[Recipe, bool, Any], Layout] = {}
 
 def run_task(task: Task, device: Any) -> np.ndarray:
     """Return the task's exceedances [table, score]."""
-    shared = task.sampler == "shared"
-    key = (task.recipe, shared, device)
+    key = (task.recipe, task.sampler == "grid", device)
     layout = _shrunk.get(key) or choose_layout(*key)
     while True:
         try:
@@ -46,12 +45,13 @@ def _run(task: Task, layout: Layout, device: Any) -> np.ndarray:
         questions = questions._replace(margins=questions.margins.padded(task.recipe.sides))
         items = kernels.Items(questions, starts, stops)
         count = np.int64(len(tables))
-        if task.sampler == "shared":
-            grid = _grid(items, layout)
-            more = call(kernels.count_shared, static, device, _fill(items, layout), count, grid)
+        arguments = (device, _fill(items, layout), count)
+        if task.sampler == "grid":
+            more = call(kernels.count_on_grid, static, *arguments, _grid(items, layout))
+        elif task.sampler == "replay":
+            more = call(kernels.count_replayed, static, *arguments)
         else:
-            by_urn = np.bool_(task.sampler == "urn")
-            more = call(kernels.count_own, static, device, _fill(items, layout), count, by_urn)
+            more = call(kernels.count_own, static, *arguments, np.bool_(task.sampler == "urn"))
         np.add.at(found, tables, more[:count])
     return found
 
@@ -60,7 +60,7 @@ def _chunks(task: Task, layout: Layout) -> Iterator[tuple[np.ndarray, np.ndarray
     """Yield each call's items: their tables, and where their draws start and stop."""
     count, first = len(task.starts), int(task.starts.min())
     # A few tables fill a wide layout with several ranges of draws each.
-    pieces = max(layout.items // count, 1) if layout.wide and task.sampler != "shared" else 1
+    pieces = max(layout.items // count, 1) if layout.wide and not task.shares_draws else 1
     length = -(-(task.stop - first) // (pieces * layout.width)) * layout.width
     edges = np.arange(first, task.stop, length)
     tables = np.arange(count).repeat(len(edges))

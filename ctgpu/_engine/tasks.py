@@ -12,8 +12,11 @@ from ctgpu._tables.margins import Margins
 NARROW_SIDE = 16
 # Boundaries a side in the grid of shared draws.
 GRID_SIDE = 128
-# Draws that a kernel makes side by side.
-BLOCK = 512
+# The most observations whose ranks are recorded for replay.
+MAX_REPLAYED_N = 2**12
+# Draws that a kernel makes side by side, at most. A wider grid falls out of the cache.
+BLOCK = 1024
+GRID_BLOCK = 512
 
 
 def padded_sides(shapes: np.ndarray) -> np.ndarray:
@@ -31,6 +34,7 @@ class Recipe:
     small: bool  # n is at most `SMALL_N`
     scores: tuple[str, ...] = ()
     random_ties: bool = False
+    block: int = BLOCK
 
     @property
     def has_urn(self) -> bool:
@@ -62,10 +66,14 @@ class Task:
     """Count the exceedances [table, score] among the draws numbered `starts` up to `stop`."""
 
     recipe: Recipe
-    sampler: str  # "cellwise", "urn" or "shared"
+    sampler: str  # "cellwise" or "urn" for own draws, "replay" or "grid" for shared ones
     questions: Questions  # shared draws have one key and one n
     starts: np.ndarray  # [table]
     stop: int
+
+    @property
+    def shares_draws(self) -> bool:
+        return self.sampler in ("replay", "grid")
 
 
 def boundaries(totals: np.ndarray) -> np.ndarray:

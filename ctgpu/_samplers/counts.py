@@ -61,9 +61,8 @@ def _invert(stream: Array, law: Law, mode: Array, peak: Array, wanted: Array) ->
             # Scaling `left` up instead of the probabilities down avoids slow divisions.
             upper *= law.odds**2 * numerator(falling, step + offset)
             lower *= numerator(rising, step + offset)
-            left = left * denominator(step + offset) - upper
-            positives += left > 0
-            left -= lower
+            left = left * denominator(step + offset) - (upper + lower)
+            positives += left > -lower
             positives += left > 0
         passed = 2 * step + 1 + positives.astype(jnp.int32)
         rescale = (1 / denominator(step)) ** _UNROLLED_STEPS

@@ -1,0 +1,64 @@
+"""Clocks, memory, compilations and simulated inputs for the benchmarks."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+CTGPU = Path(sys.executable).with_name("ctgpu")
+
+
+def seconds(job: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    job()
+    return time.perf_counter() - start
+
+
+def run_process(command: Sequence[object], **environment: str) -> tuple[float, float]:
+    """Return a command's seconds and its peak memory in GB."""
+    start = time.perf_counter()
+    process = subprocess.Popen(
+        [str(word) for word in command],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | environment,
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{command} failed")
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+
+
+def count_compilations() -> list[str]:
+    """Return a list that grows with every compilation from now on."""
+    import jax.monitoring
+
+    events: list[str] = []
+
+    def listen(event: str, _: float, **__: object) -> None:
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return events
+
+
+def simulated_frame(rows: int, columns: int, missing: float = 0, seed: int = 0) -> pd.DataFrame:
+    """Independent five-level columns, each with its own unequal margins."""
+    rng = np.random.default_rng(seed)
+    data = {}
+    for column in range(columns):
+        codes = rng.choice(5, rows, p=rng.dirichlet(np.full(5, 5.0))).astype(np.int8)
+        data[f"c{column}"] = np.where(rng.random(rows) < missing, np.nan, codes) if missing else codes
+    return pd.DataFrame(data)
+
+
+def simulated_tables(count: int, shape: tuple[int, int], n: int) -> np.ndarray:
+    cells = shape[0] * shape[1]
+    drawn = np.random.default_rng(0).multinomial(n, np.full(cells, 1 / cells), count)
+    return drawn.reshape(count, *shape)

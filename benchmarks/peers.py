@@ -1,0 +1,91 @@
+"""What ctgpu is compared with. Each function returns seconds for the whole workload."""
+
+import subprocess
+import tempfile
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import polars as pl
+from measuring import seconds
+from scipy import special
+from scipy_screen import monte_carlo_chi2
+
+# Peers run on an evenly spaced sample of at most this many pairs or tables.
+SAMPLE = 500
+
+
+def _sample(items: np.ndarray, size: int = SAMPLE) -> tuple[np.ndarray, float]:
+    chosen = items[:: -(-len(items) // size)]
+    return chosen, len(items) / len(chosen)
+
+
+def _pairs(frame: pd.DataFrame) -> np.ndarray:
+    return np.array(list(combinations(np.flatnonzero(frame.nunique() > 1), 2)))
+
+
+def _r(*arguments: object) -> float:
+    """R times its own loop, so its start-up and the reading of its input do not count."""
+    command = ["Rscript", Path(__file__).with_name("chisq.R"), *map(str, arguments)]
+    return float(subprocess.run(command, capture_output=True, check=True).stdout)
+
+
+def r_frame(frame: pd.DataFrame, draws: int) -> float:
+    pairs, scale = _sample(_pairs(frame))
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(f"{folder}/frame.csv", index=False)
+        np.savetxt(f"{folder}/pairs.csv", pairs, "%d", ",")
+        return scale * _r("frame", f"{folder}/frame.csv", draws, f"{folder}/pairs.csv")
+
+
+def r_tables(tables: np.ndarray, draws: int, sample: int = SAMPLE) -> float:
+    chosen, scale = _sample(tables, sample)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(f"{folder}/tables.csv", chosen.reshape(len(chosen), -1), "%d", ",")
+        return scale * _r("tables", f"{folder}/tables.csv", draws, tables.shape[1])
+
+
+def scipy_tables(tables: np.ndarray, draws: int, sample: int = SAMPLE) -> float:
+    chosen, scale = _sample(tables, sample)
+    return scale * seconds(lambda: [monte_carlo_chi2(table, draws) for table in chosen])
+
+
+def _chi2(counts: np.ndarray) -> np.ndarray:
+    rows, columns = counts.sum(axis=-1, keepdims=True), counts.sum(axis=-2, keepdims=True)
+    expected = rows * columns / rows.sum(axis=-2, keepdims=True)
+    return ((counts - expected) ** 2 / expected).sum(axis=(-2, -1))
+
+
+def numpy_multinomial(tables: np.ndarray, draws: int) -> float:
+    chosen, scale = _sample(tables)
+    rng = np.random.default_rng(0)
+
+    def pvalue(table: np.ndarray) -> float:
+        n = table.sum()
+        null = np.outer(table.sum(axis=1), table.sum(axis=0)).ravel() / n**2
+        drawn = rng.multinomial(n, null, draws).reshape(draws, *table.shape)
+        return (1 + np.sum(_chi2(drawn) >= _chi2(table))) / (1 + draws)
+
+    return scale * seconds(lambda: [pvalue(table) for table in chosen])
+
+
+def bincount_per_pair(frame: pd.DataFrame, levels: int) -> float:
+    """The columns are already integer codes, so this peer has no encoding to do."""
+    pairs, scale = _sample(_pairs(frame.head(1000)))
+    codes = [column.to_numpy() for _, column in frame.items()]
+
+    def pvalue(x: int, y: int) -> float:
+        cells = np.bincount(codes[x] * levels + codes[y], minlength=levels**2)
+        return special.chdtrc((levels - 1) ** 2, _chi2(cells.reshape(levels, levels)))
+
+    return scale * seconds(lambda: [pvalue(x, y) for x, y in pairs])
+
+
+def polars_ds_chi2(frame: pd.DataFrame) -> float:
+    import polars_ds
+
+    pairs, scale = _sample(_pairs(frame.head(1000)), 50)
+    data = pl.DataFrame({name: column.to_numpy(np.int64) for name, column in frame.items()})
+    tests = [polars_ds.chi2(data.columns[x], data.columns[y]).alias(f"{x}-{y}") for x, y in pairs]
+    return scale * seconds(lambda: data.select(tests))

@@ -1,0 +1,207 @@
+"""Time ctgpu against its peers in one run, and print the ratios as a Markdown table."""
+
+import argparse
+import json
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import pandas as pd
+import peers
+import scipy_screen
+from measuring import (
+    CTGPU,
+    count_compilations,
+    run_process,
+    seconds,
+    simulated_frame,
+    simulated_tables,
+)
+
+import ctgpu
+from ctgpu._threads import core_count
+
+Timer = Callable[[], float]
+
+
+@dataclass(frozen=True)
+class Contest:
+    ours: Timer
+    peers: dict[str, Timer]
+    in_process: bool = True  # so that the first call compiles and later ones are warm
+
+
+def timed(job: Callable[..., object], *arguments: object, **options: object) -> Timer:
+    return lambda: seconds(partial(job, *arguments, **options))
+
+
+def survey(options: argparse.Namespace, missing: float) -> Contest:
+    frame = simulated_frame(1000, 100, missing)
+    ours = timed(ctgpu.screen, frame, method="resample", n_resamples=999, device=options.device)
+    return Contest(ours, {"R": partial(peers.r_frame, frame, 999)})
+
+
+def mushrooms(options: argparse.Namespace) -> Contest:
+    frame = pd.read_csv(options.mushrooms)
+    ours = timed(ctgpu.screen, frame, method="resample", n_resamples=9999, device=options.device)
+    return Contest(
+        ours,
+        {"R": partial(peers.r_frame, frame, 9999), "SciPy": timed(scipy_screen.screen, frame, 9999)},
+    )
+
+
+def _batch(options: argparse.Namespace, tables: np.ndarray, fixed: str = "both") -> Timer:
+    return timed(
+        ctgpu.independence_test,
+        tables,
+        fixed=fixed,
+        method="resample",
+        n_resamples=999,
+        device=options.device,
+    )
+
+
+def sparse_tables(options: argparse.Namespace) -> Contest:
+    tables = simulated_tables(10_000, (5, 8), 100)
+    return Contest(_batch(options, tables), {"R": partial(peers.r_tables, tables, 999)})
+
+
+def large_tables(options: argparse.Namespace) -> Contest:
+    tables = simulated_tables(1000, (5, 5), 10**6)
+    return Contest(
+        _batch(options, tables),
+        {
+            "R": partial(peers.r_tables, tables, 999, 25),
+            "SciPy": partial(peers.scipy_tables, tables, 999, 100),
+        },
+    )
+
+
+def total_fixed(options: argparse.Namespace) -> Contest:
+    tables = simulated_tables(1000, (5, 5), 1000)
+    others = {"NumPy": partial(peers.numpy_multinomial, tables, 999)}
+    return Contest(_batch(options, tables, "total"), others)
+
+
+def tall_frame(options: argparse.Namespace) -> Contest:
+    frame = simulated_frame(10**6, 100)
+    others = {"bincount": partial(peers.bincount_per_pair, frame, 5)}
+    if find_spec("polars_ds"):
+        others["polars-ds"] = partial(peers.polars_ds_chi2, frame)
+    ours = timed(ctgpu.screen, frame, tests="chi2", method="asymptotic", device=options.device)
+    return Contest(ours, others)
+
+
+def _cold(command: list[object]) -> Timer:
+    def run() -> float:
+        with tempfile.TemporaryDirectory() as empty_cache:
+            return run_process(command, XDG_CACHE_HOME=empty_cache)[0]
+
+    return run
+
+
+def command_line(options: argparse.Namespace) -> Contest:
+    ours = _cold([CTGPU, "screen", options.mushrooms, "--device", options.device])
+    script = _cold([sys.executable, scipy_screen.__file__, options.mushrooms])
+    return Contest(ours, {"SciPy": script}, in_process=False)
+
+
+def one_table(options: argparse.Namespace) -> Contest:
+    table = simulated_tables(1, (4, 5), 300)[0].tolist()
+    ours = f"import ctgpu; ctgpu.independence_test({table}, device={options.device!r})"
+    theirs = (
+        "from scipy import stats; "
+        f"stats.chi2_contingency({table}, correction=False, method=stats.MonteCarloMethod())"
+    )
+    others = {"SciPy": _cold([sys.executable, "-c", theirs])}
+    return Contest(_cold([sys.executable, "-c", ours]), others, in_process=False)
+
+
+def power_study(options: argparse.Namespace) -> Contest:
+    cells = np.outer(0.5 ** np.arange(5), 0.5 ** np.arange(8))
+    cells /= cells.sum()
+    cells[:2, :2] += [[0.06, -0.06], [-0.06, 0.06]]
+    tests = ("usp", "chi2", "g", "fisher")
+    ours = timed(ctgpu.power, cells, 100, tests=tests, n_resamples=999, device=options.device)
+    tables = np.random.default_rng(0).multinomial(100, cells.ravel(), 10_000).reshape(-1, 5, 8)
+    return Contest(ours, {"R": partial(peers.r_tables, tables, 999)})
+
+
+WORKLOADS: dict[str, tuple[str, Callable[[argparse.Namespace], Contest]]] = {
+    "survey": ("1,000 rows × 100 columns, 999 draws", partial(survey, missing=0)),
+    "missing": ("the same, 5% missing", partial(survey, missing=0.05)),
+    "mushrooms": ("mushrooms, 9,999 draws", mushrooms),
+    "sparse": ("10,000 tables 5×8, n = 100", sparse_tables),
+    "large": ("1,000 tables 5×5, n = 10⁶", large_tables),
+    "total": ("1,000 tables 5×5, n = 1,000, total fixed", total_fixed),
+    "tall": ("10⁶ rows × 100 columns, asymptotic", tall_frame),
+    "power": ("power, 10,000 tables × 999 draws × 4 tests", power_study),
+    "command": ("whole process: `ctgpu screen` on mushrooms", command_line),
+    "one": ("whole process: one 4×5 table", one_table),
+}
+
+
+def measure(name: str, options: argparse.Namespace) -> dict[str, object]:
+    """Time the contestants in turn, so that a busy spell of the machine hits them alike."""
+    warnings.simplefilter("ignore", UserWarning)
+    contest, compilations = WORKLOADS[name][1](options), count_compilations()
+    cold = contest.ours()
+    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    others = {peer: run for peer, run in contest.peers.items() if peer != "R" or shutil.which("Rscript")}
+    rounds = [[run() for run in (contest.ours, *others.values())] for _ in range(options.repeats)]
+    warm, *theirs = map(median, zip(*rounds, strict=True))
+    usage = [str(len(compilations)), f"{gigabytes:.1f}"] if contest.in_process else ["–", "–"]
+    return {
+        "cold": cold if contest.in_process else warm,
+        "warm": warm if contest.in_process else None,
+        "usage": usage,
+        "peers": dict(zip(others, theirs, strict=True)),
+    }
+
+
+def report(name: str, found: dict, device: str) -> None:
+    for peer, theirs in found["peers"].items() or [("R is not installed", float("nan"))]:
+        warm = ["–", "–"]
+        if found["warm"]:
+            ratio = theirs / found["warm"]
+            one_core = device == "cpu" and peer != "polars-ds"
+            warm = [f"{ratio:.1f}×", f"{ratio / core_count():.1f}×" if one_core else "–"]
+        cells = [WORKLOADS[name][0], peer, f"{theirs:.1f}", *warm, f"{theirs / found['cold']:.1f}×"]
+        print("|", " | ".join(cells + found["usage"]), "|", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--mushrooms", type=Path, help="the UCI mushroom data, as CSV with a header")
+    parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
+    parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--measure", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.measure:
+        print(json.dumps(measure(options.measure, options)))
+        return
+    print("| Workload | Peer | Peer's seconds | Warm | Warm, per core | Cold | Compilations | GB |")
+    print("|---|---|--:|--:|--:|--:|--:|--:|")
+    for name in options.only:
+        if name in ("mushrooms", "command") and not options.mushrooms:
+            print(f"{name} needs --mushrooms FILE", file=sys.stderr)
+            continue
+        # A process of its own makes each workload's first call a cold one.
+        command = [sys.executable, __file__, *sys.argv[1:], "--measure", name]
+        found = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+        report(name, json.loads(found), options.device)
+
+
+if __name__ == "__main__":
+    main()
