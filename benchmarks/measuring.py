@@ -54,7 +54,9 @@ def simulated_frame(rows: int, columns: int, missing: float = 0, seed: int = 0) 
     data = {}
     for column in range(columns):
         codes = rng.choice(5, rows, p=rng.dirichlet(np.full(5, 5.0))).astype(np.int8)
-        data[f"c{column}"] = np.where(rng.random(rows) < missing, np.nan, codes) if missing else codes
+        data[f"c{column}"] = (
+            np.where(rng.random(rows) < missing, np.nan, codes) if missing else codes
+        )
     return pd.DataFrame(data)
 
 

@@ -56,7 +56,10 @@ def mushrooms(options: argparse.Namespace) -> Contest:
     ours = timed(ctgpu.screen, frame, method="resample", n_resamples=9999, device=options.device)
     return Contest(
         ours,
-        {"R": partial(peers.r_frame, frame, 9999), "SciPy": timed(scipy_screen.screen, frame, 9999)},
+        {
+            "R": partial(peers.r_frame, frame, 9999),
+            "SciPy": timed(scipy_screen.screen, frame, 9999),
+        },
     )
 
 
@@ -157,7 +160,9 @@ def measure(name: str, options: argparse.Namespace) -> dict[str, object]:
     contest, compilations = WORKLOADS[name][1](options), count_compilations()
     cold = contest.ours()
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    others = {peer: run for peer, run in contest.peers.items() if peer != "R" or shutil.which("Rscript")}
+    others = {
+        peer: run for peer, run in contest.peers.items() if peer != "R" or shutil.which("Rscript")
+    }
     rounds = [[run() for run in (contest.ours, *others.values())] for _ in range(options.repeats)]
     warm, *theirs = map(median, zip(*rounds, strict=True))
     usage = [str(len(compilations)), f"{gigabytes:.1f}"] if contest.in_process else ["–", "–"]
@@ -182,7 +187,9 @@ def report(name: str, found: dict, device: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--mushrooms", type=Path, help="the UCI mushroom data, as CSV with a header")
+    parser.add_argument(
+        "--mushrooms", type=Path, help="the UCI mushroom data, as CSV with a header"
+    )
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
     parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--repeats", type=int, default=5)

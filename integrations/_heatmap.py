@@ -38,7 +38,7 @@ def plot_screen(
     """Draw the result of `screen` as a heatmap, with related columns side by side.
 
     Colour is the corrected Cramér's V. A dot marks a significant pair and a cross one that could
-    not be tested. Pairs that the result does not hold are blank.
+    not be tested. Pairs that the result does not hold are plain grey.
 
     Args:
         result: A frame from `screen`, or some of its rows.
@@ -133,8 +133,9 @@ def _draw(matrix: _Matrix, ax: Any) -> Any:
     cells = np.ix_(matrix.rows, matrix.columns)
     strength = matrix.strength[cells]
     top = max(np.nan_to_num(strength).max(), 0.3)
-    image = ax.imshow(strength, cmap="viridis_r", vmin=0, vmax=top, aspect="auto")
+    image = ax.imshow(strength, cmap="YlGnBu", vmin=0, vmax=top, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="corrected Cramér's V", shrink=0.7, aspect=30)
+    ax.set_facecolor("0.88")
     crowding = max(strength.shape)
     rows, columns = (
         [str(name) for name in matrix.names[side]] for side in (matrix.rows, matrix.columns)
@@ -146,7 +147,7 @@ def _draw(matrix: _Matrix, ax: Any) -> Any:
     key = f"○ significant by {matrix.test}"
     if matrix.untestable[cells].any():
         i, j = np.nonzero(matrix.untestable[cells])
-        ax.scatter(j, i, area, "grey", marker="x", linewidths=0.8, label="untestable")
+        ax.scatter(j, i, area, "black", marker="x", linewidths=0.8, label="untestable")
         key += "    × could not be tested"
     if len(matrix.names) < matrix.total:
         key = f"The {len(matrix.names)} most associated of {matrix.total:,} columns\n{key}"

@@ -9,7 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctgpu._engine.tasks import GRID_BLOCK, GRID_SIDE, MAX_REPLAYED_N, Questions, Recipe, Task, boundaries
+from ctgpu._engine.tasks import (
+    GRID_BLOCK,
+    GRID_SIDE,
+    MAX_REPLAYED_N,
+    Questions,
+    Recipe,
+    Task,
+    boundaries,
+)
 from ctgpu._streams import SHARED_DRAWS, substream
 from ctgpu._tables.margins import Margins, signatures
 from ctgpu._tables.ragged import group_by, shape_keys
@@ -117,7 +125,10 @@ def _shared_lots(
             if cost < np.minimum(own[places], replay[places]).sum():
                 replayed[tile] = False
                 costs = np.full(len(places), cost / len(places))
-                yield Lot(group, "grid", members[places], costs, n_key), (own[places].sum() - cost) * draws
+                yield (
+                    Lot(group, "grid", members[places], costs, n_key),
+                    (own[places].sum() - cost) * draws,
+                )
         places = same_n[replayed]
         costs = replay[places] + hashing[places] / max(len(places), 1)
         if (saving := (own[places] - costs).sum() * draws) > 0:

@@ -11,20 +11,28 @@ _MIN_CHUNK = 64
 # −ln of the smallest float64, and of its rounding error.
 _UNDERFLOW = 710.0
 _ROUNDING = 38.0
+_LOG_COUNTLESS = 100.0
 
 
-def estimate_outcomes(margins: Margins) -> np.ndarray:
-    """Estimate how many tables have each of these margins (Good 1976)."""
+def most_outcomes(margins: Margins) -> np.ndarray:
+    """Bound the number of tables with each of these margins, which have one shape.
+
+    Estimates such as Good's are closer on even margins, but far too low on skewed ones.
+    """
     from scipy.special import gammaln
 
-    def log_splits(total: np.ndarray, parts: np.ndarray) -> np.ndarray:
-        return np.asarray(gammaln(total + parts) - gammaln(total + 1) - gammaln(parts))
+    height, width = margins.shapes[0]
+    rows, columns = margins.rows[:, :height], margins.columns[:, :width]
+    # The largest row and column follow from the others.
+    by_cell = np.log1p(np.minimum(rows[:, :-1, None], columns[:, None, :-1]))
 
-    height, width = margins.shapes.T
-    by_rows = log_splits(margins.rows, width[:, None]).sum(axis=1)
-    by_columns = log_splits(margins.columns, height[:, None]).sum(axis=1)
-    good = by_rows + by_columns - log_splits(margins.rows.sum(axis=1), height * width)
-    return np.exp(good.clip(0, 700))
+    def line_by_line(totals: np.ndarray, parts: int, by_cells: np.ndarray) -> np.ndarray:
+        splits = gammaln(totals[:, :-1] + parts) - gammaln(totals[:, :-1] + 1) - gammaln(parts)
+        return np.minimum(splits, by_cells).sum(axis=1)
+
+    by_rows = line_by_line(rows, width, by_cell.sum(axis=2))
+    by_columns = line_by_line(columns, height, by_cell.sum(axis=1))
+    return np.exp(np.minimum(by_rows, by_columns).clip(max=_LOG_COUNTLESS)).round()
 
 
 def reach(margins: Margins, surprise: np.ndarray | float = _UNDERFLOW) -> np.ndarray:

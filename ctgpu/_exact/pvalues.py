@@ -4,20 +4,19 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ctgpu._exact.enumeration import enumerate_tables, estimate_outcomes, reach
+from ctgpu._exact.enumeration import enumerate_tables, most_outcomes, reach
 from ctgpu._limits import SMALL_N
 from ctgpu._numerics import Array, log_factorials
 from ctgpu._progress import progress_bar
 from ctgpu._settings import Settings
-from ctgpu._statistics.formulas import fisher
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import Component, HostView, components
 from ctgpu._tables.margins import Margins, standard_margins
-from ctgpu._tables.ragged import Tables, group_by, shape_keys
+from ctgpu._tables.ragged import Tables, group_by
 from ctgpu._threads import on_threads
 
-# The most cells that `method="exact"` lists for one table: about half a minute's work.
-_MAX_LISTED_CELLS = 10**9
+# The most cells that `method="exact"` lists for one table: a minute or two of work.
+_MAX_LISTED_CELLS = 2 * 10**9
 # A listed table costs about as much as this many drawn ones.
 _DRAWS_PER_OUTCOME = 2
 _TYPICAL_ADAPTIVE_DRAWS = 2000
@@ -43,7 +42,7 @@ class OutcomeView(HostView):
     def surprise(self) -> np.ndarray:
         """Return −ln of each table's probability."""
         if self.n.max() > SMALL_N:
-            return np.asarray(fisher(self))
+            return lookup("fisher").evaluate(self)
         cells, rows, columns, n = (
             self._add(log_factorials()[counts.astype(np.intp)])
             for counts in (self.counts, self.rows, self.columns, self.n)
@@ -59,20 +58,19 @@ def choose_exact(
         return ids[:0]
     outcomes = np.zeros(len(ids))
     shapes = tables.shapes[ids]
-    for group in group_by(shape_keys(shapes)):
-        if shapes[group[0]].max() > 2:
-            outcomes[group] = estimate_outcomes(standard_margins(tables, ids[group], "both"))
+    for group, counts in tables.blocks(ids):
+        if counts.shape[:2] != (2, 2):
+            outcomes[group] = most_outcomes(standard_margins(tables, ids[group], "both"))
     # Partial tables are copied once for every free cell, which tells in long thin tables.
-    effort = outcomes.clip(max=1e30) * (1 + (shapes - 1).prod(axis=1) / 50)
+    effort = outcomes * (1 + (shapes - 1).prod(axis=1) / 50)
     too_large = effort * shapes.prod(axis=1) > _MAX_LISTED_CELLS
     if settings.method == "auto":
         cheap = effort * _DRAWS_PER_OUTCOME <= (settings.n_resamples or _TYPICAL_ADAPTIVE_DRAWS)
         return ids[cheap & ~too_large]
     if too_large.any():
-        first = too_large.argmax()
         raise ValueError(
-            f"{name_of(ids[first])} is too large for an exact test: some {outcomes[first]:.0e} "
-            'tables have its margins. Use method="resample" or "auto", which are valid too'
+            f"{name_of(ids[too_large.argmax()])} is too large for an exact test: too many tables have its "
+            'margins. Use method="resample" or "auto", which are valid too'
         )
     return ids
 
@@ -124,8 +122,8 @@ def _jobs(tables: Tables, ids: np.ndarray) -> Iterator[tuple[np.ndarray, Margins
     for positions, counts in tables.blocks(ids):
         margins = standard_margins(tables, ids[positions], "both")
         # No p-value is below its table's own probability. Rounding up keeps level order out of it.
-        reaches = reach(margins, np.ceil(fisher(HostView(counts))))
-        sizes = estimate_outcomes(margins)
+        reaches = reach(margins, np.ceil(lookup("fisher").evaluate(HostView(counts))))
+        sizes = most_outcomes(margins)
         if counts.shape[:2] == (2, 2):
             sizes = np.minimum(sizes, 2 * reaches)
         for job in group_by(sizes.cumsum() // _OUTCOMES_PER_JOB):

@@ -68,13 +68,15 @@ def binomial(trials: Array, success: Array, failure: Array) -> Law:
     """Successes in `trials` at odds `success` : `failure`, which spares us rounding in 1 − p."""
     total = jnp.where(success + failure > 0, success + failure, 1.0)
     p, q = success / total, failure / total
+    # Taken here, outside the sampler's branches: within one, XLA would repeat them for each draw.
+    log_p, log_q = jnp.log(p), jnp.log(q)
     return Law(
         rising=(0.0,),
         falling=(trials,),
         odds=success / failure,
         margins=(trials,),
         totals=(),
-        log_weight=lambda k: k * jnp.log(p) + (trials - k) * jnp.log(q),
+        log_weight=lambda k: k * log_p + (trials - k) * log_q,
         expected=(trials * p, trials * q),
         variance=trials * p * q,
         rough_mode=(trials + 1) * p,
@@ -82,13 +84,14 @@ def binomial(trials: Array, success: Array, failure: Array) -> Law:
 
 
 def poisson(mean: Array) -> Law:
+    log_mean = jnp.log(mean)
     return Law(
         rising=(0.0,),
         falling=(),
         odds=mean,
         margins=(),
         totals=(),
-        log_weight=lambda k: k * jnp.log(mean) - mean,
+        log_weight=lambda k: k * log_mean - mean,
         expected=(mean,),
         variance=mean,
         rough_mode=mean,

@@ -12,6 +12,7 @@ from .profile import Profile
 from .request import Request
 
 MAX_NUMERIC_LEVELS = 20
+_COLUMNS_LISTED = 4
 _NAME_THEM = "name in columns= to use"
 
 
@@ -88,13 +89,17 @@ def doubtful_labels(profiles: dict[Any, Profile]) -> list[str]:
         spellings = defaultdict(list)
         for label in sorted(label for label in profile.labels if isinstance(label, str)):
             spellings[label.lower()].append(label)
-        if clashes := [" / ".join(group) for group in spellings.values() if len(group) > 1]:
-            variants.append(f"{some_names(clashes)} in {some_names([name])}")
+        if clashes := [group for group in spellings.values() if len(group) > 1]:
+            shown = " / ".join(some_names([label]) for label in clashes[0])
+            more = f" and {len(clashes) - 1} more" if len(clashes) > 1 else ""
+            variants.append(f"{shown}{more} in {some_names([name])}")
         if "" in spellings:
             blanks.append(name)
     doubts = []
     if variants:
-        listed = "; ".join(variants)
+        listed = "; ".join(variants[:_COLUMNS_LISTED])
+        if len(variants) > _COLUMNS_LISTED:
+            listed += f"; others in {len(variants) - _COLUMNS_LISTED} more columns"
         doubts.append(
             f"labels that differ only in case stay apart: {listed}. --fold-case merges them"
         )

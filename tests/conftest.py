@@ -1,0 +1,58 @@
+import os
+
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import settings
+
+os.environ["MPLBACKEND"] = "agg"
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["pandas", "polars"])
+def frame(request):
+    """Make a frame from a dict of columns, in each library in turn."""
+    return pd.DataFrame if request.param == "pandas" else pl.DataFrame
+
+
+@pytest.fixture(autouse=True, scope="session")
+def private_cache(tmp_path_factory):
+    """Commands that the tests start share one cache of kernels, and leave the user's alone."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture
+def samplers_used(monkeypatch):
+    """The set of samplers that tasks have run with so far."""
+    from ctgpu._engine import running
+
+    used, run_task = set(), running.run_task
+
+    def recording(task, device):
+        used.add(task.sampler)
+        return run_task(task, device)
+
+    monkeypatch.setattr(running, "run_task", recording)
+    return used
+
+
+@pytest.fixture
+def force_sampler(monkeypatch):
+    """Price the samplers so that the named one wins wherever it can be used."""
+    from ctgpu._engine import planning
+
+    def force(sampler):
+        prices = {
+            "_PER_SAMPLED_CELL": 0 if sampler == "cellwise" else 1e-4,
+            "_PER_URN_ROW": 0 if sampler == "urn" else 1,
+            "_PER_REPLAYED_OBSERVATION": 1e-12 if sampler == "replay" else 1,
+            "_PER_GRID_ROW": 1e-12 if sampler == "grid" else 1,
+            "_WORTH_SHARING": 0,
+        }
+        for name, price in prices.items():
+            monkeypatch.setattr(planning, name, price)
+
+    return force

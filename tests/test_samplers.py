@@ -1,0 +1,207 @@
+"""Drawn tables against their exact probabilities."""
+
+import math
+from collections import Counter
+from fractions import Fraction
+from itertools import product
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import pytest
+from scipy import stats
+from support import assert_frequencies
+
+from ctgpu._engine.compiling import kernel_settings
+from ctgpu._engine.drawing import multinomial_tables, null_tables
+from ctgpu._engine.grouping import by_recipe
+from ctgpu._limits import SMALL_N
+from ctgpu._samplers import counts, laws, masses, urn
+from ctgpu._settings import make_settings
+from ctgpu._streams import seed_key, substream
+from ctgpu._tables.margins import standard_margins
+from ctgpu._tables.ragged import Tables
+
+DRAWS = 200_000
+SMALL_TABLES = [
+    [[2, 1, 1], [2, 1, 2]],
+    [[1, 0, 0], [0, 1, 1], [1, 2, 30]],
+    [[3, 1, 0, 2, 1, 1], [0, 1, 1, 20, 1, 0]],
+]
+
+
+def draw(table, fixed="both", draws=DRAWS):
+    """Null tables [draw, row, column], for a table that is not turned on its side."""
+    tables, only = Tables.from_array(np.array([table])), np.zeros(1, int)
+    settings = make_settings(
+        tests="chi2", fixed=fixed, method="resample", n_resamples=draws, seed=0
+    )
+    ((recipe, _),) = by_recipe(tables, only, settings)
+    margins = standard_margins(tables, only, "rows")
+    drawn = null_tables(recipe, seed_key(1), margins, range(draws), jax.devices("cpu")[0])
+    return np.moveaxis(drawn, -1, 0).astype(np.int64)
+
+
+def assert_tables_fit(drawn, outcomes, probabilities):
+    seen = Counter(map(bytes, drawn.reshape(len(drawn), -1).astype(np.int64)))
+    found = [seen.pop(np.asarray(outcome, np.int64).tobytes(), 0) for outcome in outcomes]
+    assert not seen
+    assert_frequencies(found, probabilities)
+
+
+def assert_permutation_law(drawn, table):
+    outcomes = oracle.all_tables(np.sum(table, axis=1), np.sum(table, axis=0))
+    assert_tables_fit(drawn, outcomes, [float(oracle.probability(o)) for o in outcomes])
+
+
+def assert_counts_fit(drawn, law):
+    low, high = (
+        max(law.mean() - 12 * law.std() - 12, law.support()[0]),
+        law.mean() + 12 * law.std() + 12,
+    )
+    values = np.arange(int(low), int(min(high, law.support()[1])) + 1)
+    # SciPy's log-probabilities lose a constant at large n, which normalising removes.
+    pmf = np.exp(law.logpmf(values))
+    found = np.bincount(drawn - values[0], minlength=len(values))
+    assert_frequencies(found, pmf / pmf.sum())
+    # Wide bins see a shift or a skew that thousands of single values would hide.
+    edges = np.unique(np.searchsorted(pmf.cumsum() / pmf.sum(), np.arange(40) / 40))
+    if len(edges) > 1:
+        assert_frequencies(np.add.reduceat(found, edges), np.add.reduceat(pmf, edges) / pmf.sum())
+
+
+@pytest.mark.parametrize("sampler", ["cellwise", "urn"])
+@pytest.mark.parametrize("table", SMALL_TABLES)
+def test_permutation_tables_have_their_exact_probabilities(table, sampler, force_sampler):
+    force_sampler(sampler)
+    assert_permutation_law(draw(table), table)
+
+
+@pytest.mark.parametrize("table", SMALL_TABLES)
+def test_shared_samplers_agree_and_have_the_exact_probabilities(table):
+    rows, columns = (np.sum(table, axis=axis).astype(float) for axis in (1, 0))
+    n, shape, width = int(rows.sum()), np.shape(table), 50_000
+    cells = list(product(*map(range, shape)))
+    # The grid also follows boundaries that belong to other tables.
+    edges = [np.append(0, totals.cumsum()).astype(int) for totals in (rows, columns)]
+    ends = [np.union1d(edge, [1, 3, n - 1]) for edge in edges]
+    marks = [jnp.array(np.searchsorted(*side)) for side in zip(ends, edges, strict=True)]
+    with kernel_settings():
+        streams = substream(seed_key(2)[0], jnp.arange(width))
+        blank = jnp.zeros((*map(len, ends), width), jnp.int16)
+        grid = urn.grid_urn(streams, *map(jnp.array, ends), blank)
+        on_grid = np.array([urn.grid_cell(grid, *marks, i, j) for i, j in cells])
+        ranks = urn.record_ranks(streams, n, jnp.zeros((n + urn.REPLAY_STEP, width), jnp.int16))
+        padded = jnp.array(np.pad(columns, (0, 8 - len(columns))))
+        sums = urn.replayed_urn(
+            ranks, jnp.array(rows), padded, shape, jnp.zeros((4, 8, width), "uint16")
+        )
+        replayed = np.array([urn.replayed_cell(sums, rows, shape, i, j) for i, j in cells])
+    assert np.array_equal(on_grid, replayed)
+    assert_permutation_law(on_grid.T, table)
+
+
+@pytest.mark.parametrize(
+    ("row", "column", "n"),
+    [
+        (1152, 1151, 2303),  # variance just below and just above the switch to rejection
+        (1153, 1153, 2306),
+        (170, 29_000, 30_000),
+        (9000, 9000, SMALL_N),
+        (9000, 9000, SMALL_N + 1),
+        (300, 300, SMALL_N + 1),
+        (143_000, 10**6, 10**9),
+        (146_000, 10**6, 10**9),
+        (3, 4 * 10**8, 10**9),
+        (10**9 - 40, 10**9 - 10**8, 10**9),
+        (5 * 10**8, 3 * 10**8, 10**9),
+    ],
+)
+def test_single_cells_are_hypergeometric(row, column, n):
+    corner = min(row, column)
+    drawn = draw([[corner, row - corner], [column - corner, n - row - column + corner]])
+    assert_counts_fit(drawn[:, 0, 0], stats.hypergeom(n, row, column))
+
+
+def test_later_cells_keep_their_law_when_draws_fall_on_both_sides_of_the_switch():
+    table = np.array([[300, 380, 400], [390, 410, 500], [420, 700, 720]])
+    drawn = draw(table)
+    for i, j in product(range(3), repeat=2):
+        assert_counts_fit(
+            drawn[:, i, j], stats.hypergeom(table.sum(), table[i].sum(), table[:, j].sum())
+        )
+
+
+@pytest.mark.parametrize("fixed", ["rows", "total", "none"])
+def test_other_designs_have_their_exact_probabilities(fixed):
+    table = np.array([[2, 0], [1, 2]])
+    drawn = draw(table, fixed)
+    if fixed == "none":
+        for cell, mean in zip(
+            drawn.reshape(-1, 4).T, stats.contingency.expected_freq(table).ravel(), strict=True
+        ):
+            assert_counts_fit(cell, stats.poisson(mean))
+        assert_counts_fit(drawn.sum(axis=(1, 2)), stats.poisson(5))
+        return
+    outcomes = [np.reshape(o, (2, 2)) for o in product(range(6), repeat=4) if sum(o) == 5]
+    outcomes = [o for o in outcomes if fixed == "total" or o[0].sum() == 2]
+    assert_tables_fit(
+        drawn, outcomes, [oracle.design_probability(o, table, fixed) for o in outcomes]
+    )
+
+
+@pytest.mark.parametrize(
+    ("n", "p"),
+    [(575, 0.5), (577, 0.5), (30_000, 0.999), (10**9, 1e-8), (10**9, 1.5e-7), (10**9, 0.3)],
+)
+def test_single_cells_are_binomial(n, p):
+    weights = np.array([[p, 0], [0, 1 - p]])
+    drawn = multinomial_tables(weights, n, seed_key(3), range(DRAWS), jax.devices("cpu")[0]).astype(
+        int
+    )
+    assert not drawn[0, 1].any() and not drawn[1, 0].any()
+    assert_counts_fit(drawn[0, 0], stats.binom(n, p))
+
+
+@pytest.mark.parametrize("mean", [143, 145, 8000, 10**8])
+def test_single_cells_are_poisson(mean):
+    assert_counts_fit(draw(np.full((2, 2), mean), "none")[:, 0, 0], stats.poisson(mean))
+
+
+@pytest.mark.parametrize("mass", [masses.by_look_up, masses.by_saddle_point, masses.by_series])
+def test_masses_match_integer_arithmetic(mass):
+    row, column, n = 9000, 2000, 30_000
+    values = np.arange(420, 781, 30)
+    exact = [
+        Fraction(math.comb(row, k) * math.comb(n - row, column - k), math.comb(n, column))
+        for k in values
+    ]
+    with kernel_settings():
+        found = mass(laws.hypergeometric(*jnp.array([row, column, n], float)))(
+            jnp.array(values, float)
+        )
+    # Nine log-factorials of up to 3e5 each carry a rounding error of 3e-11.
+    np.testing.assert_allclose(found, np.array(exact, float), rtol=5e-10)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.poisson(144),
+        stats.poisson(144.5),
+        stats.poisson(10**6),
+        stats.binom(576, 0.5),
+        stats.binom(10**5, 0.99855),
+        stats.hypergeom(2306, 1153, 1153),
+        stats.hypergeom(10**6, 12_200, 12_200),
+    ],
+)
+def test_the_rejection_envelope_covers_the_law(law):
+    z, slope = counts.proposal(np.linspace(-1, 1, 400_001)[1:-1])
+    central = abs(z) < masses.CENTRAL_SDS
+    values, places = np.unique(
+        np.floor(law.mean() + law.std() * z[central] + 0.5), return_inverse=True
+    )
+    ratio = 2 * law.std() * slope[central] * law.pmf(values)[places]
+    assert ratio.max() <= counts.envelope_height(law.std())
