@@ -98,13 +98,15 @@ def deviance(a: Array, b: Array, difference: Array) -> Array:
 
 
 def stirling_factor(*counts: Array) -> Array:
-    """Return the product of (x! eˣ / xˣ)² over at most four arrays of whole numbers x."""
+    """Return the product of (x! eˣ / xˣ)² over arrays of whole numbers x."""
     xp = namespace(*counts)
     numerator: Array = 1.0
     denominator: Array = 1.0
     for x in counts:
-        numerator = numerator * xp.where(x > 0, polynomial(x, _STIRLING_NUMERATOR), 1.0)
-        denominator = denominator * xp.where(x > 0, polynomial(x, _STIRLING_DENOMINATOR), 1.0)
+        # In powers of 1 / x, because XLA merges quotients, and powers of x would then overflow.
+        t = 1 / x
+        numerator = numerator * xp.where(x > 0, x * polynomial(t, _STIRLING_NUMERATOR[::-1]), 1.0)
+        denominator = denominator * xp.where(x > 0, polynomial(t, _STIRLING_DENOMINATOR[::-1]), 1.0)
     return numerator / denominator
 
 

@@ -106,8 +106,11 @@ def _as_column(name: Any, values: Any) -> Column:
     if hasattr(values, "__arrow_c_stream__") or hasattr(values, "__arrow_c_array__"):
         return pl.Series(values)
     if isinstance(values, list | tuple | range):
-        # By way of objects, so that a None does not turn large integers into floats.
-        return pd.Series(values, dtype=object).convert_dtypes(convert_string=False)
+        # Left to itself, pandas would round large integers to floats where one is None.
+        objects = pd.Series(values, dtype=object)
+        if pd.api.types.infer_dtype(objects) == "integer" and objects.isna().any():
+            return pd.Series(pd.array([None if pd.isna(value) else value for value in values]))
+        return pd.Series(values)
     if getattr(values, "ndim", None) != 1:
         raise TypeError(f"column {name!r} must be a list, a series or an array with one axis")
     return pd.Series(values if hasattr(values, "isna") else np.asanyarray(values))

@@ -46,13 +46,32 @@ def force_sampler(monkeypatch):
 
     def force(sampler):
         prices = {
-            "_PER_SAMPLED_CELL": 0 if sampler == "cellwise" else 1e-4,
-            "_PER_URN_ROW": 0 if sampler == "urn" else 1,
-            "_PER_REPLAYED_OBSERVATION": 1e-12 if sampler == "replay" else 1,
-            "_PER_GRID_ROW": 1e-12 if sampler == "grid" else 1,
+            "_PER_SAMPLED_CELL": 0 if sampler == "cellwise" else 1e-2,
+            "_PER_URN_ROW": 0 if sampler == "urn" else 1000,
+            "_PER_REPLAYED_OBSERVATION": 1e-12 if sampler == "replay" else 1000,
+            "_PER_GRID_ROW": 1e-12 if sampler == "grid" else 1000,
             "_WORTH_SHARING": 0,
         }
         for name, price in prices.items():
             monkeypatch.setattr(planning, name, price)
 
     return force
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Run the command in this process, in an empty folder."""
+    from click.testing import CliRunner
+
+    from ctgpu.integrations._cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+    # JAX has read its settings by now, and this keeps the command from setting it for good.
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+
+    def invoke(*words, stdin=None):
+        return CliRunner().invoke(
+            main, [str(word) for word in words], stdin, catch_exceptions=False
+        )
+
+    return invoke

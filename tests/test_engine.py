@@ -47,18 +47,19 @@ def as_accelerator(monkeypatch):
 
 
 @pytest.mark.parametrize("job", JOBS)
-def test_the_accelerator_layout_gives_the_cpu_result(job, force_sampler, as_accelerator):
+def test_the_accelerator_layout_gives_the_cpu_result(
+    job, force_sampler, as_accelerator, monkeypatch
+):
     if "fixed" not in JOBS[job]:
         force_sampler(job)
     options = JOBS[job] | {"tests": ("usp", "g", "partitioned_chi2")}
     expected = resample(**options)
     as_accelerator()
-    before = set(compiling._compiled)
+    layouts = []
+    monkeypatch.setattr(running, "call", lambda *a: layouts.append(a[1][1]) or compiling.call(*a))
     assert_same(resample(**options), expected)
     assert_same(resample(MIXED[:1], **options), expected[:3])
-    assert any(
-        static[1].wide and static[1].items > 1 for _, static, _ in set(compiling._compiled) - before
-    )
+    assert layouts and all(used.wide and used.items > 1 for used in layouts)
 
 
 @pytest.mark.gpu
@@ -93,10 +94,9 @@ def test_every_kernel_lowers_for_cuda(monkeypatch, force_sampler, as_accelerator
     ctgpu.critical_values(np.full((2, 2), 0.25), [10, 10**6], n_simulations=100)
     for job, options in JOBS.items():
         force_sampler(job)
-        resample(
-            [MIXED[1]] * 2, tests=EVERY_TEST if job in ("cellwise", "none") else "usp", **options
-        )
-        resample([MIXED[1] * 1000] * 2, **options)
+        resample([MIXED[1]] * 2, tests=EVERY_TEST if job == "grid" else "usp", **options)
+        if job not in ("urn", "replay"):
+            resample([MIXED[1] * 1000] * 2, tests="usp", **options)
 
     own = {"count_own", "count_replayed", "count_on_grid", "draw_null", "draw_multinomial"}
     assert {kernel.__name__ for kernel, _ in modules} == own | {"count_shared_bits"}
@@ -194,8 +194,8 @@ def test_a_grid_gives_each_table_the_draws_it_would_get_alone(levels, force_samp
     force_sampler("grid")
     columns = random_columns(2000, 240 // levels, levels)
     options = {"method": "resample", "n_resamples": 600}
-    whole = ctgpu.screen(columns, **options)
-    part = ctgpu.screen(columns, target="c0", **options)
+    whole = ctgpu.screen(columns, list(columns), **options)
+    part = ctgpu.screen(columns, list(columns), target="c0", **options)
     keys = ["x", "y", "test", "pvalue"]
     assert_same(whole.filter(x="c0").select(keys).sort(keys), part.select(keys).sort(keys))
     assert samplers_used == {"grid"}

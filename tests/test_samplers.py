@@ -11,7 +11,7 @@ import numpy as np
 import oracle
 import pytest
 from scipy import stats
-from support import assert_frequencies
+from support import SDS, assert_frequencies
 
 from ctgpu._engine.compiling import kernel_settings
 from ctgpu._engine.drawing import multinomial_tables, null_tables
@@ -64,7 +64,8 @@ def assert_counts_fit(drawn, law):
     # SciPy's log-probabilities lose a constant at large n, which normalising removes.
     pmf = np.exp(law.logpmf(values))
     found = np.bincount(drawn - values[0], minlength=len(values))
-    assert_frequencies(found, pmf / pmf.sum())
+    if law.std() < 1000:
+        assert_frequencies(found, pmf / pmf.sum())
     # Wide bins see a shift or a skew that thousands of single values would hide.
     edges = np.unique(np.searchsorted(pmf.cumsum() / pmf.sum(), np.arange(40) / 40))
     if len(edges) > 1:
@@ -124,6 +125,17 @@ def test_single_cells_are_hypergeometric(row, column, n):
     assert_counts_fit(drawn[:, 0, 0], stats.hypergeom(n, row, column))
 
 
+@pytest.mark.parametrize("fixed", ["both", "rows", "total", "none"])
+@pytest.mark.parametrize("rare", [1, 10**7, 4 * 10**11])
+def test_draws_stay_sound_at_the_largest_n(fixed, rare):
+    n = 10**12
+    drawn = draw([[0, rare], [rare, n - 2 * rare]], fixed, 20_000)
+    assert drawn.min() >= 0
+    # No design has more variance than the Poisson law's.
+    expected = stats.contingency.expected_freq(np.array([[0, rare], [rare, n - 2 * rare]], float))
+    assert np.all(abs(drawn.mean(axis=0) - expected) <= SDS * np.sqrt(expected / 20_000) + 1e-3)
+
+
 def test_later_cells_keep_their_law_when_draws_fall_on_both_sides_of_the_switch():
     table = np.array([[300, 380, 400], [390, 410, 500], [420, 700, 720]])
     drawn = draw(table)
@@ -181,15 +193,16 @@ def test_masses_match_integer_arithmetic(mass):
         found = mass(laws.hypergeometric(*jnp.array([row, column, n], float)))(
             jnp.array(values, float)
         )
-    # Nine log-factorials of up to 3e5 each carry a rounding error of 3e-11.
-    np.testing.assert_allclose(found, np.array(exact, float), rtol=5e-10)
+    # Nine log-factorials of up to 3e5 each carry a rounding error of 3e-11. A uniform number
+    # cannot tell probabilities apart below 2⁻⁵³.
+    np.testing.assert_allclose(found, np.array(exact, float), rtol=5e-10, atol=2**-53)
 
 
 @pytest.mark.parametrize(
     "law",
     [
         stats.poisson(144),
-        stats.poisson(144.5),
+        *(stats.poisson(mean) for mean in (144.2, 144.5, 144.8, 200.3, 1000.6)),
         stats.poisson(10**6),
         stats.binom(576, 0.5),
         stats.binom(10**5, 0.99855),

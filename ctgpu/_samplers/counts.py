@@ -92,7 +92,7 @@ def envelope_height(sd: Array) -> Array:
 
     Skewness is at most 1 / sd, which the Poisson law attains. The tests check the bound.
     """
-    return 1.075 + 1 / sd
+    return 1.075 + 1.15 / sd
 
 
 def _reject(stream: Array, law: Law, mass: Mass, counts: Array) -> Array:

@@ -46,7 +46,10 @@ def by_saddle_point(law: Law) -> Mass:
 
 
 def by_series(law: Law) -> Mass:
-    """For a variance of `WIDE_VARIANCE` or more, and k within `CENTRAL_SDS` of the mean."""
+    """For a variance of `WIDE_VARIANCE` or more, and k within `CENTRAL_SDS` of the mean.
+
+    Its error is absolute rather than relative, which is all that a sampler needs.
+    """
     spread = math.prod(2 * math.pi * expected for expected in law.expected)
     scale = jnp.sqrt(_margin_factor(law) / spread)
     reciprocals = [1 / expected for expected in law.expected]

@@ -100,6 +100,7 @@ def screen(**flags: Any) -> None:
         result = as_polars(screened.columns)
         if flags["output"]:
             used = screened.settings.as_arguments() | chosen
+            del used["alternative"], used["ties"]  # a screen has neither
             record = {"version": __version__, "settings": used, "reading": asdict(reading)}
             output.write_result(result, flags["output"], record | {"inputs": list(files)})
         if flags["plot"]:

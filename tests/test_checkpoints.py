@@ -1,0 +1,209 @@
+"""Interrupt a screen, and get the same answer later."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from support import SURVEY, assert_same, random_columns
+
+import ctgpu
+from ctgpu import _checkpoint
+from ctgpu._engine import planning, running, workers
+from ctgpu.integrations import _screening
+
+SURVEY_FRAME = pl.read_csv(SURVEY)
+STORED = Path(__file__).with_name("stored")
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.glob("*.npz")}
+
+
+@pytest.fixture
+def interrupt_after(monkeypatch):
+    """Save after every task, and stop the run after some of them."""
+    monkeypatch.setattr(_checkpoint, "_SAVE_SECONDS", 0)
+    monkeypatch.setattr(_checkpoint, "_WORK_PER_SAVE", 0)
+    monkeypatch.setattr(planning, "_MIN_TASK_SECONDS", 1e-4)
+    save = _checkpoint.Checkpoint.save_tally
+
+    def arm(saves):
+        left = iter(range(saves - 1, -1, -1))
+
+        def save_then_stop(self, tally):
+            save(self, tally)
+            if next(left, None) == 0:
+                raise KeyboardInterrupt
+
+        monkeypatch.setattr(_checkpoint.Checkpoint, "save_tally", save_then_stop)
+
+    return arm
+
+
+@pytest.mark.parametrize("options", [{}, {"n_resamples": 5000}, {"share_draws": False}])
+def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
+    options, tmp_path, interrupt_after, monkeypatch
+):
+    columns = random_columns(300, 14) | {"copy": random_columns(300, 1)["c0"]}
+    expected, stops = ctgpu.screen(columns, **options), 0
+    while True:
+        interrupt_after(3)
+        # Another machine would cut the work differently.
+        monkeypatch.setattr(workers, "core_count", lambda stops=stops: 1 + stops % 3)
+        try:
+            found = ctgpu.screen(columns, checkpoint=tmp_path, **options)
+            break
+        except KeyboardInterrupt:
+            stops += 1
+    assert stops > 0
+    assert_same(found, expected)
+    interrupt_after(0)
+    monkeypatch.delattr(running, "run_task")
+    assert_same(ctgpu.screen(columns, checkpoint=tmp_path, **options), expected)
+
+
+def test_signals_in_the_middle_of_one_long_round(tmp_path):
+    code = "from ctgpu import _checkpoint as c; c._SAVE_SECONDS = 0; from ctgpu.integrations._cli.main import main; main()"
+    draws, counts = 1_000_000, tmp_path / "saved" / "counts.npz"
+    command = [
+        sys.executable,
+        "-c",
+        code,
+        "screen",
+        SURVEY,
+        "--n-resamples",
+        str(draws),
+        "--method",
+        "resample",
+    ]
+    command += ["--checkpoint", counts.parent, "-o", tmp_path / "out.parquet"]
+
+    def drawn():
+        if not counts.exists():
+            return 0
+        with np.load(counts) as saved:
+            return saved["draws"].sum()
+
+    for number, status in ((signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)):
+        before = drawn()
+        # A shell's background job would otherwise pass on its deafness to Ctrl-C.
+        with subprocess.Popen(
+            command,
+            stderr=subprocess.PIPE,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        ) as job:
+            while drawn() == before and job.poll() is None:
+                time.sleep(0.005)
+            job.send_signal(number)
+            assert b"Traceback" not in job.communicate(timeout=60)[1]
+        assert job.returncode == status
+        assert before < drawn() < 42 * draws
+        assert not (tmp_path / "out.parquet").exists()
+    subprocess.run(command, check=True, timeout=200)
+    assert_same(
+        pl.read_parquet(tmp_path / "out.parquet"),
+        SURVEY_FRAME.ctgpu.screen(n_resamples=draws, method="resample"),
+    )
+
+
+@pytest.fixture
+def finished(tmp_path):
+    SURVEY_FRAME.ctgpu.screen(checkpoint=tmp_path / "saved")
+    return tmp_path / "saved"
+
+
+def assert_refused(folder, reason, df=SURVEY_FRAME, **options):
+    before = contents(folder)
+    with pytest.raises(ValueError, match=reason):
+        ctgpu.screen(df, checkpoint=folder, **options)
+    assert contents(folder) == before
+
+
+def test_other_settings_or_data_are_refused(finished):
+    assert_refused(finished, "made with seed=0, not 1", seed=1)
+    assert_refused(finished, "n_resamples='auto', not 99", n_resamples=99)
+    assert_refused(finished, "other data: its tables differ", SURVEY_FRAME[1:])
+    assert_refused(finished, "other data: its columns or pairs differ", target="pet")
+    assert_refused(finished, "other data", missing="level")
+
+
+@pytest.mark.parametrize("name", ["tables.npz", "counts.npz"])
+def test_damage_is_refused(finished, name):
+    whole = (finished / name).read_bytes()
+    flipped = bytearray(whole)
+    flipped[whole.rindex(b"NUMPY") + 140] ^= 1
+    for damaged in (b"", whole[: len(whole) // 2], flipped):
+        (finished / name).write_bytes(damaged)
+        assert_refused(finished, f"damaged: {name} cannot be read")
+
+
+def test_files_of_two_runs_or_half_a_checkpoint_are_refused(finished, tmp_path):
+    SURVEY_FRAME.ctgpu.screen(checkpoint=tmp_path / "other", seed=1)
+    shutil.copy(tmp_path / "other" / "counts.npz", finished)
+    assert_refused(finished, "belongs to another run")
+    (finished / "tables.npz").unlink()
+    assert_refused(finished, "tables.npz is missing")
+
+
+def test_a_later_format_is_refused(finished):
+    np.savez(
+        finished / "tables.npz", header=np.frombuffer(json.dumps({"format": 2}).encode(), np.uint8)
+    )
+    assert_refused(finished, "format 2.*Upgrade")
+
+
+def test_a_checkpoint_in_use_is_refused(finished):
+    with _checkpoint.open_checkpoint(finished):
+        assert_refused(finished, "in use by another run")
+
+
+def test_a_full_disk_loses_no_earlier_checkpoint(tmp_path, interrupt_after, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    interrupt_after(2)
+    with pytest.raises(KeyboardInterrupt):
+        SURVEY_FRAME.ctgpu.screen(checkpoint=tmp_path)
+    before = contents(tmp_path)
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="could not save.*No space"):
+        patch.setattr(os, "fsync", full)
+        SURVEY_FRAME.ctgpu.screen(checkpoint=tmp_path)
+    assert contents(tmp_path) == before and not list(tmp_path.glob("*.partial"))
+    assert_same(SURVEY_FRAME.ctgpu.screen(checkpoint=tmp_path), SURVEY_FRAME.ctgpu.screen())
+
+
+def test_a_fresh_seed_is_kept(tmp_path):
+    assert_same(*(SURVEY_FRAME.ctgpu.screen(seed=None, checkpoint=tmp_path) for _ in range(2)))
+
+
+def test_unchanged_files_are_not_counted_again_and_changed_ones_are_noticed(cli, monkeypatch):
+    shutil.copy(SURVEY, "data.csv")
+    first = cli("screen", "data.csv", "--checkpoint", "saved")
+    with monkeypatch.context() as patch:
+        patch.delattr(_screening, "observe_pairs")
+        assert cli("screen", "data.csv", "--checkpoint", "saved").stdout == first.stdout
+    assert "other data" in cli("screen", "data.csv", "--checkpoint", "saved", "--na", "dog").stderr
+    Path("data.csv").write_text(SURVEY.read_text().replace("cat", "dog", 1))
+    assert "other data" in cli("screen", "data.csv", "--checkpoint", "saved").stderr
+
+
+def test_a_stored_format_1_checkpoint_ends_in_its_stored_result(tmp_path):
+    """The files in `stored` stand for those that users keep. Never regenerate them."""
+    shutil.copytree(STORED / "checkpoint-1", tmp_path / "saved")
+    with np.load(tmp_path / "saved" / "counts.npz") as saved:
+        assert saved["running"].any()
+    found, stored = (
+        SURVEY_FRAME.ctgpu.screen(checkpoint=tmp_path / "saved"),
+        pl.read_parquet(STORED / "result-1.parquet"),
+    )
+    counted = ["x", "y", "test", "n", "n_resamples", "pvalue"]
+    assert_same(found[counted], stored[counted])
+    assert set(stored.columns) <= set(found.columns)
