@@ -2,7 +2,7 @@
 
 import pkgutil
 
-# Python started in the checkout finds this folder first, while `integrations` is installed elsewhere.
+# Python started in the checkout finds this folder first, even if ctgpu is installed elsewhere.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
 from ctgpu._adjust import adjust_pvalues

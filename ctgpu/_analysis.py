@@ -111,7 +111,7 @@ def _resample(
         groups.append(Group(recipe, members, questions))
     scored = observed.testable
     if settings.alternative != "two-sided":
-        scored = scored.any(axis=1, keepdims=True)
+        scored = scored.max(axis=1, keepdims=True)
     wanted = np.zeros_like(scored)
     wanted[ids] = scored[ids]
     checkpoint = execution.checkpoint

@@ -1,4 +1,4 @@
-"""What follows from the observed tables alone: statistics, effect sizes and the χ² approximation."""
+"""What the observed tables alone give: statistics, effect sizes and the χ² approximation."""
 
 from dataclasses import dataclass
 

@@ -60,10 +60,11 @@ def run_schedule(
     progress: bool | None,
     on_change: Callable[[Tally], None],
 ) -> None:
-    """Bring `tally` to its end. `family_sizes` [score] count the tests that are adjusted together."""
+    """Bring `tally` to its end. `family_sizes` [score] count the tests adjusted together."""
     share_key = seed_key(settings.seed) if settings.share_draws else None
     with progress_bar(progress, "resampling", "tables", 0) as bar:
-        while (running := tally.running.any(axis=1)).any():
+        while tally.running.any():
+            running = np.asarray(tally.running.any(axis=1))
             stop, drawn = tally.round_end, tally.draws.max(axis=1)
             # The whole round's length, so that a resumed round picks the same samplers.
             length = settings.n_resamples or max(FIRST_ROUND, stop - stop // 2)

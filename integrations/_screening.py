@@ -16,8 +16,9 @@ from ctgpu._analysis import Execution, analyse
 from ctgpu._checkpoint import Checkpoint, PairTables, open_checkpoint
 from ctgpu._settings import Settings
 
+from ._columns.doubts import doubtful_labels
 from ._columns.request import Request
-from ._columns.selection import doubtful_labels, judge, left_out
+from ._columns.selection import judge, left_out
 from ._files.identity import digest
 from ._sources import Source
 from ._tabulation import Tabulation

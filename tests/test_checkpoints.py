@@ -71,7 +71,15 @@ def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
 
 
 def test_signals_in_the_middle_of_one_long_round(tmp_path):
-    code = "from ctgpu import _checkpoint as c; c._SAVE_SECONDS = 0; from ctgpu.integrations._cli.main import main; main()"
+    code = """
+import signal
+from ctgpu import _checkpoint
+from ctgpu.integrations._cli.main import main
+_checkpoint._SAVE_SECONDS = 0
+# A shell's background job would pass on its deafness to Ctrl-C.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+main()
+"""
     draws, counts = 1_000_000, tmp_path / "saved" / "counts.npz"
     command = [
         sys.executable,
@@ -94,12 +102,7 @@ def test_signals_in_the_middle_of_one_long_round(tmp_path):
 
     for number, status in ((signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)):
         before = drawn()
-        # A shell's background job would otherwise pass on its deafness to Ctrl-C.
-        with subprocess.Popen(
-            command,
-            stderr=subprocess.PIPE,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-        ) as job:
+        with subprocess.Popen(command, stderr=subprocess.PIPE) as job:
             while drawn() == before and job.poll() is None:
                 time.sleep(0.005)
             job.send_signal(number)

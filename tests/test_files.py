@@ -90,6 +90,7 @@ VARIANTS = {
     "line break in a value": (PLAIN.replace("yes, ", "yes,\n").encode(), ""),
     "gzip": (gzip.compress(PLAIN.encode()), ""),
     "json lines": (FRAME.write_ndjson().encode(), ""),
+    "json lines with NaN": (FRAME.write_ndjson().replace("null", "NaN").encode(), ""),
     "excel": (saved(workbook), "first of 2 sheets"),
     "parquet": (saved(FRAME.cast({"height": pl.Float64}).write_parquet), ""),
     "arrow": (saved(FRAME.cast({"height": pl.Float64}).write_ipc), ""),
@@ -104,7 +105,7 @@ def test_every_variant_gives_the_clean_result(name, cli, monkeypatch):
     done = cli("screen", "data", *QUICK, "--missing", "level")
     assert done.stdout == expected(missing="level")
     assert remark in done.stderr
-    assert "looks like data" not in done.stderr
+    assert "looks like" not in done.stderr
     monkeypatch.setattr(delimited, "_CHARACTERS_PER_BATCH", 30)
     monkeypatch.setattr(_sources, "batch_rows", lambda columns: 3)
     assert cli("screen", "-", *QUICK, stdin=contents).stdout == expected()
@@ -201,6 +202,13 @@ def test_weights_are_read_from_text(cli):
     assert cli("screen", "data.csv", *QUICK, "--weights", "len").stdout == expected()
     Path("data.csv").write_text("a;b;w\nx;u;1.000\ny;v;2\n")
     assert "got '1.000'" in cli("screen", "data.csv", "--weights", "w").stderr
+
+
+def test_a_second_header_and_lookalike_labels_are_pointed_out(cli):
+    Path("data.csv").write_text("about,,you,\n" + PLAIN, "utf-8")
+    assert "looks like a second header" in cli("columns", "data.csv").stderr
+    Path("data.csv").write_text(PLAIN.replace("Nord", "Nord.", 1), "utf-8")
+    assert "'Nord' / 'Nord.' in 'région'" in cli("screen", "data.csv", *QUICK).stderr
 
 
 def test_a_repeated_header_is_pointed_out(cli):

@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# Makes use of AVX-512 where the processor has it.
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 _compiled: dict[Hashable, Any] = {}
 _locks: dict[Hashable, threading.Lock] = {}

@@ -72,7 +72,8 @@ def _fallback_fonts(characters: frozenset[str], families: tuple[str, ...]) -> li
         return wanted - font_manager.get_font(path).get_charmap().keys()
 
     default = font_manager.findfont(font_manager.FontProperties(family=list(families)))
-    wanted, chosen = lacking(default, set(map(ord, characters))), []
+    wanted = lacking(default, set(map(ord, characters)))
+    chosen: list[str] = []
     upright = [font for font in font_manager.fontManager.ttflist if font.style == "normal"]
     for font in sorted(
         upright, key=lambda font: (not font.name.startswith(_BROAD_FONTS), font.name)

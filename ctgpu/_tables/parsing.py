@@ -21,7 +21,7 @@ def parse_tables(tables: Any) -> tuple[Tables, tuple[int, ...]]:
         array = np.asarray(tables)
     except ValueError:
         return _parse_mixed(tables), (len(tables),)
-    if array.ndim == 1 and array.dtype == object and all(np.ndim(item) == 2 for item in array):
+    if array.ndim == 1 and array.dtype == object and {np.ndim(item) for item in array} == {2}:
         return _parse_mixed(list(array)), array.shape
     if array.ndim < 2:
         raise ValueError(f"{_WANTED}, got shape {array.shape}")
@@ -57,7 +57,7 @@ def _parse_mixed(tables: Sequence[Any]) -> Tables:
                 f"{_WANTED}, with rows of equal length; item {index} fits none of these"
             )
     shapes = np.array([array.shape for array in arrays], np.int64).reshape(-1, 2)
-    return _checked(np.concatenate([array.ravel() for array in arrays] or [[]]), shapes)
+    return _checked(np.concatenate([array.ravel() for array in arrays]), shapes)
 
 
 def _refuse_margins(tables: Any) -> None:

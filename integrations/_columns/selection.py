@@ -12,7 +12,6 @@ from .profile import Profile
 from .request import Request
 
 MAX_NUMERIC_LEVELS = 20
-_COLUMNS_LISTED = 4
 _NAME_THEM = "name in columns= to use"
 
 
@@ -80,31 +79,3 @@ def left_out(verdicts: dict[Any, Verdict], everything: bool = False) -> str:
         if not verdict.used and (everything or not verdict.expected):
             by_reason[str(verdict)].append(name)
     return "; ".join(f"{some_names(names)} ({reason})" for reason, names in by_reason.items())
-
-
-def doubtful_labels(profiles: dict[Any, Profile]) -> list[str]:
-    """Point out labels in a file that are probably not meant as they were read."""
-    variants, blanks = [], []
-    for name, profile in profiles.items():
-        spellings = defaultdict(list)
-        for label in sorted(label for label in profile.labels if isinstance(label, str)):
-            spellings[label.lower()].append(label)
-        if clashes := [group for group in spellings.values() if len(group) > 1]:
-            shown = " / ".join(some_names([label]) for label in clashes[0])
-            more = f" and {len(clashes) - 1} more" if len(clashes) > 1 else ""
-            variants.append(f"{shown}{more} in {some_names([name])}")
-        if "" in spellings:
-            blanks.append(name)
-    doubts = []
-    if variants:
-        listed = "; ".join(variants[:_COLUMNS_LISTED])
-        if len(variants) > _COLUMNS_LISTED:
-            listed += f"; others in {len(variants) - _COLUMNS_LISTED} more columns"
-        doubts.append(
-            f"labels that differ only in case stay apart: {listed}. --fold-case merges them"
-        )
-    if blanks:
-        doubts.append(
-            f"empty text is a level in {some_names(blanks)}; add --na '' to make it missing"
-        )
-    return doubts

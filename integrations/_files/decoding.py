@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import IO, cast
 
@@ -46,7 +47,8 @@ def detect_encoding(path: Path) -> str:
         if max(even, odd) > 10 * min(even, odd) and max(even, odd) > len(head) / 40:
             return "utf-16-be" if even > odd else "utf-16-le"
         raise ValueError(
-            "is not text, Parquet, Arrow or Excel. If it is compressed, use gzip or unpack it"
+            "has NUL bytes, so it is not text, nor is it Parquet, Arrow or Excel. "
+            "If it is compressed, use gzip or unpack it"
         )
     return "utf-8" if _is_utf8(path) else _code_page(path)
 
@@ -88,7 +90,7 @@ def _code_page(path: Path) -> str:
     matches = from_bytes(sample, cp_isolation=[*_WINDOWS_PAGES, "gb18030"])
     western = sample.decode("cp1252", "replace")
     # A few accents among plain letters fit many code pages equally, and this is the commonest.
-    runs = sum(not (a.isascii() or b.isascii()) for a, b in zip(western, western[1:], strict=False))
+    runs = sum(not (a.isascii() or b.isascii()) for a, b in pairwise(western))
     sparse = runs < sum(not c.isascii() for c in western) / 3
     plausible = not matches or any("cp1252" in match.could_be_from_charset for match in matches)
     if "\ufffd" not in western and sparse and plausible:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -98,29 +99,24 @@ def _is_json(path: Path, encoding: str) -> bool:
 
 
 def _read_json_lines(path: Path, encoding: str) -> pl.DataFrame:
-    with open_text(path, encoding) as text:
-        lines = text.readlines()
-    try:
-        if next(line for line in lines if line.strip()).lstrip().startswith("{"):
-            return pl.read_ndjson("".join(lines).encode(), infer_schema_length=None)
-    except pl.exceptions.PolarsError:
-        if all(map(_is_json_object, lines)):
-            raise
-    # polars does not say which line it stumbled on.
-    number = next(number for number, line in enumerate(lines, 1) if not _is_json_object(line))
+    with open_text(path, encoding) as file:
+        text = file.read()
+    if text.lstrip().startswith("{"):
+        with suppress(pl.exceptions.PolarsError):
+            return pl.read_ndjson(text.encode(), infer_schema_length=None)
+    # polars refuses the NaN that Python writes, and does not say which line it stumbled on.
+    lines = (_strict_json(*line) for line in enumerate(text.split("\n"), 1) if line[1].strip())
+    return pl.read_ndjson("\n".join(lines).encode(), infer_schema_length=None)
+
+
+def _strict_json(number: int, line: str) -> str:
+    with suppress(ValueError):
+        record = json.loads(line, parse_constant=lambda word: None if word == "NaN" else word)
+        if isinstance(record, dict):
+            return json.dumps(record)
     raise ValueError(
         f"line {number} is not a JSON object; JSON Lines has one whole object per line"
     )
-
-
-def _is_json_object(line: str) -> bool:
-    def refuse(constant: str) -> None:
-        raise ValueError(constant)
-
-    try:
-        return not line.strip() or isinstance(json.loads(line, parse_constant=refuse), dict)
-    except ValueError:
-        return False
 
 
 def _sniff_sheet(path: Path, label: str, options: ReadOptions) -> Sheet:

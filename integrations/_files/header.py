@@ -47,10 +47,20 @@ def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> tupl
     data = [row for row in rows[start + 1 :] if not is_blank(row)]
     if not data and len(rows) < SAMPLE_ROWS:
         raise ValueError("has a header but no rows")
-    if options.header is None and _looks_like_data(fields, data):
+    categories = _categories(data, len(fields))
+    if options.header is None and _is_mostly(True, fields, categories):
         remark(
             label,
             "the first row was taken as the header but looks like data; if it is, use --no-header",
+        )
+    elif (
+        data
+        and len(data[0]) == len(fields) > 2
+        and _is_mostly(False, data[0], _categories(data[1:], len(fields)))
+    ):
+        remark(
+            label,
+            "the row under the header looks like a second header but counts as data; if it is one, delete it or use --skip-rows",
         )
     return _distinct_names(label, fields), start + 1
 
@@ -75,16 +85,23 @@ def _title_rows(rows: list[list[str]], options: ReadOptions) -> int:
     return next((place for place in range(len(rows)) if not is_title(place)), 0)
 
 
-def _looks_like_data(fields: list[str], data: list[list[str]]) -> bool:
-    whole = [row for row in data if len(row) == len(fields)]
-    columns = [{row[place].strip() for row in whole} - {""} for place in range(len(fields))]
-    # A tick box may well be called after its only label.
-    recurring = [
-        field in values
-        for field, values in zip(fields, columns, strict=True)
-        if 1 < len(values) <= len(whole) / 2
+def _categories(data: list[list[str]], width: int) -> dict[int, set[str]]:
+    """The values of the columns that vary and repeat themselves, by place.
+
+    A tick box is left out, since it may well be called after its only label.
+    """
+    whole = [row for row in data if len(row) == width]
+    values = {place: {row[place].strip() for row in whole} - {""} for place in range(width)}
+    return {place: seen for place, seen in values.items() if 1 < len(seen) <= len(whole) / 2}
+
+
+def _is_mostly(familiar: bool, row: list[str], categories: dict[int, set[str]]) -> bool:
+    """Whether most of a row's fields are among their columns' values, or most are not."""
+    fields = {place: row[place].strip() for place in categories}
+    fitting = [
+        bool(field) and (field in categories[place]) == familiar for place, field in fields.items()
     ]
-    return 2 * sum(recurring) > len(recurring)
+    return 2 * sum(fitting) > len(fitting)
 
 
 def _distinct_names(label: str, fields: list[str]) -> list[str]:

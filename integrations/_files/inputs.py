@@ -71,7 +71,7 @@ def find_files(inputs: Sequence[str]) -> dict[str, dict[str, str | None]]:
     seen = set()
     for given in inputs:
         exists = given == STANDARD_INPUT or Path(given).exists()
-        matches = [given] if exists else sorted(glob.glob(given, recursive=True))
+        matches = [given] if exists else sorted(glob.glob(given, recursive=True))  # noqa: PTH207
         if not matches:
             raise ValueError(f"{given}: no such file; check the path")
         for match in matches:
@@ -106,7 +106,7 @@ def _in_folder(folder: Path) -> list[tuple[str, dict[str, str | None]]]:
 def open_files(files: dict[str, dict[str, str | None]], options: ReadOptions) -> Iterator[Source]:
     streams = [name for name in files if name == STANDARD_INPUT or not Path(name).is_file()]
     with tempfile.TemporaryDirectory(prefix="ctgpu-") if streams else nullcontext("") as spool:
-        parts = []
+        parts: list[FilePart] = []
         for name, partition in files.items():
             label = "standard input" if name == STANDARD_INPUT else name
             with _naming(label):

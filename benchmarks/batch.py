@@ -1,0 +1,72 @@
+"""Memory for files of many rows, and the gain from a second worker."""
+
+import os
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import polars as pl
+from distributed import Client, LocalCluster
+from measuring import CTGPU, run_process, seconds, simulated_frame
+
+import ctgpu
+
+CHUNK_ROWS = 10**6
+
+
+def write_file(path: Path, millions: int) -> None:
+    """Write 20 text columns, by repeating a million simulated rows."""
+    chunk = pl.from_pandas(simulated_frame(CHUNK_ROWS, 20)).select(
+        "level " + pl.all().cast(pl.String).name.keep()
+    )
+    whole = pl.concat([chunk.lazy()] * millions)
+    (whole.sink_parquet if path.suffix == ".parquet" else whole.sink_csv)(path)
+
+
+def memory() -> None:
+    print("| Input, 20 columns | Seconds | GB |\n|---|--:|--:|")
+    for suffix, millions in (("parquet", 5), ("parquet", 50), ("csv", 1), ("csv", 10)):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, f"rows.{suffix}")
+            # A child's peak memory starts from its parent's, so this process must stay small.
+            run_process([sys.executable, __file__, path, millions])
+            taken, gigabytes = run_process([CTGPU, "screen", path, "-o", Path(folder, "out.csv")])
+        print(
+            f"| {millions} million rows of {suffix} | {taken:.0f} | {gigabytes:.2f} |", flush=True
+        )
+
+
+def pin_to(core: int) -> None:
+    for thread in Path("/proc/self/task").iterdir():
+        os.sched_setaffinity(int(thread.name), {core})
+
+
+def cluster_seconds(workers: int) -> float:
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(
+            n_workers=workers, threads_per_worker=1, scheduler_kwargs=scheduler, **local
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        for address, core in zip(client.nthreads(), sorted(os.sched_getaffinity(0)), strict=False):
+            client.run(pin_to, core, workers=[address])
+        frame = simulated_frame(1000, 100, missing=0.05)
+        job = partial(ctgpu.screen, frame, method="resample", n_resamples=9999, client=client)
+        job()
+        return median(seconds(job) for _ in range(3))
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        write_file(Path(sys.argv[1]), int(sys.argv[2]))
+    else:
+        memory()
+        print(f"\nTwo workers are {cluster_seconds(1) / cluster_seconds(2):.2f}× as fast as one.")

@@ -1,0 +1,71 @@
+"""The code in the manual and in docstrings runs, and the manual covers the public surface."""
+
+import doctest
+import inspect
+import re
+import shlex
+import shutil
+import sys
+
+import pytest
+from matplotlib import pyplot
+from support import ROOT
+
+import ctgpu
+from ctgpu._statistics.formulas import NAMED
+from ctgpu.integrations._cli.main import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FUNCTIONS = [getattr(ctgpu, name) for name in ctgpu.__all__ if name != "__version__"]
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text("utf-8")
+
+
+def run_doctest(text, name, names):
+    test = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
+    assert not doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test).failed
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_a_page(path, cli):
+    shutil.copytree(ROOT / "examples", "examples")
+    text = path.read_text("utf-8")
+    blocks = re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL)
+    run_doctest("\n".join(code for kind, code in blocks if kind == "pycon"), path.name, {})
+    pyplot.close("all")
+    for kind, code in blocks:
+        if kind == "python":
+            # These need a GPU or a queue, and their pages say that they have not been run.
+            compile(code, path.name, "exec")
+        for line in code.splitlines() if kind == "sh" else []:
+            if line.startswith("ctgpu "):
+                assert cli(*shlex.split(line, comments=True)[1:]).exit_code == 0, line
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (path.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__name__)
+def test_a_docstring_and_its_entry_in_the_reference(function):
+    run_doctest(function.__doc__, function.__name__, dict(vars(sys.modules[function.__module__])))
+    (entry,) = re.findall(
+        rf"^{function.__name__}\((.*?)\)$", page("api.md"), re.DOTALL | re.MULTILINE
+    )
+    parameters = inspect.signature(function).parameters.values()
+    plain = inspect.Signature(
+        [parameter.replace(annotation=parameter.empty) for parameter in parameters]
+    )
+    assert f"({' '.join(entry.split())})" == str(plain).replace("'", '"')
+
+
+def test_every_flag_statistic_and_page_is_listed():
+    for command in main.commands.values():
+        for flag in (
+            flag for option in command.params for flag in option.opts if flag.startswith("--")
+        ):
+            assert flag in page("cli.md")
+    for name in NAMED:
+        assert f"| `{name}` |" in page("methods.md")
+    for path in PAGES[1:]:
+        assert f"(docs/{path.name})" in PAGES[0].read_text("utf-8")
