@@ -128,8 +128,8 @@ class Checkpoint:
         except OSError as error:
             raise OSError(
                 error.errno,
-                f"could not save checkpoint {self._folder}: {error.strerror}. What was saved before "
-                "is whole; once the folder can be written, run the same job again",
+                f"could not save checkpoint {self._folder}: {error.strerror}. What was saved "
+                "before is whole; once the folder can be written, run the same job again",
             ) from error
 
     @contextmanager

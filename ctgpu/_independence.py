@@ -71,7 +71,7 @@ def independence_test(
     parsed, batch_shape = parse_tables(tables)
     if alternative != "two-sided" and len(other := parsed.shapes[(parsed.shapes != 2).any(axis=1)]):
         raise ValueError(
-            f'alternative="{alternative}" needs 2×2 tables, got one of {other[0, 0]}×{other[0, 1]}; '
+            f'alternative="{alternative}" needs 2×2 tables, got {other[0, 0]}×{other[0, 1]}; '
             'use alternative="two-sided"'
         )
     columns = analyse(parsed.without_empty_levels(), np.arange(len(parsed)), settings, execution)

@@ -118,7 +118,7 @@ def inspect_columns(
     Returns a row per column: `column`, `levels` (null if too many to count), `n_missing`, `used`
     and `reason`.
 
-    >>> inspect_columns({"answer": ["yes", "no", None], "height": [1.7, 1.8, 1.6]})["used"].to_list()
+    >>> inspect_columns({"answer": ["yes", "no", None], "size": [1.7, 1.8, 1.6]})["used"].to_list()
     [True, False]
     """
     source = as_source(df)

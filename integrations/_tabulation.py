@@ -88,8 +88,8 @@ class Tabulation:
         if cells.max() > MAX_CELLS:
             x, y = pairs[cells.argmax()]
             raise ValueError(
-                f"{names[x]!r} and {names[y]!r} make a table of {levels[x]:,} × {levels[y]:,} cells, "
-                f"and the limit is {MAX_CELLS:,}; merge rare levels, or leave one column out"
+                f"{names[x]!r} and {names[y]!r} make a table of {levels[x]:,} × {levels[y]:,} "
+                f"cells, and the limit is {MAX_CELLS:,}; merge rare levels, or leave one column out"
             )
         if cells.sum() > _MAX_TOTAL_CELLS:
             raise ValueError(

@@ -113,7 +113,8 @@ def test_several_devices_all_work_and_give_the_same_result():
 import ctgpu, polars as pl
 from ctgpu._engine import compiling, planning
 planning._MIN_TASK_SECONDS = 1e-5
-print(pl.read_csv({str(SURVEY)!r}).ctgpu.screen(n_resamples=9999, share_draws=False).write_csv(), end="")
+survey = pl.read_csv({str(SURVEY)!r})
+print(survey.ctgpu.screen(n_resamples=9999, share_draws=False).write_csv(), end="")
 assert len({{device for *_, device in compiling._compiled}}) == 3
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
@@ -187,6 +188,19 @@ def test_small_tables_are_not_padded_to_a_large_one(monkeypatch):
     monkeypatch.setattr(running, "run_task", record)
     resample([*MIXED, np.ones((100, 100))])
     assert sides == {(16, 16): 2500 * len(MIXED), (128, 128): 2500}
+
+
+def test_a_few_tables_that_share_many_draws_stay_in_one_task(force_sampler, monkeypatch):
+    force_sampler("replay")
+    sizes = []
+
+    def record(task, device):
+        sizes.append(len(task.starts))
+        return np.zeros(task.questions.low.shape, int)
+
+    monkeypatch.setattr(running, "run_task", record)
+    ctgpu.independence_test(MIXED[:12], method="resample", n_resamples=10**7, share_draws=True)
+    assert len(sizes) > 12 and set(sizes) == {12}
 
 
 @pytest.mark.parametrize("levels", [5, 40])

@@ -108,8 +108,8 @@ def _each_item(
     if layout.wide:
         # One shape for all keeps the loops' bounds unbatched.
         shape = _pair(shapes.max(axis=0))
-        found = jax.vmap(lambda item, extra: count_item(item, shape, extra, scratch)[0])
-        return found(items, extras), scratch
+        found, _ = jax.vmap(count_item, (0, None, 0, None))(items, shape, extras, scratch)
+        return found, scratch
 
     def add_item(index: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
         item, extra = jax.tree.map(lambda leaf: at(leaf, index), (items, extras))

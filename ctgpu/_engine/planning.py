@@ -173,23 +173,31 @@ def cut_tasks(
     total = sum(seconds.sum() for seconds in work)
     target = min(max(total / (4 * workers), _MIN_TASK_SECONDS), most_seconds)
     for lot, seconds in zip(lots, work, strict=True):
-        left = np.flatnonzero(seconds)
-        slots = np.zeros(len(left)) if lot.sampler == "grid" else seconds[left].cumsum() // target
-        for chunk in (left[places] for places in group_by(slots)):
-            ids = lot.group.ids[lot.members[chunk]]
-            questions = lot.group.questions.take(lot.members[chunk])
-            if lot.shared_key is not None:
-                questions = questions._replace(keys=lot.shared_key.repeat(len(ids)))
-            starts = drawn[ids]
-            pieces = max(round(seconds[chunk].sum() / target), 1)
-            block = GRID_BLOCK if lot.sampler == "grid" else lot.group.recipe.block
-            length = -(-(stop - int(starts.min())) // (pieces * block)) * block
-            for start in range(starts.min(), stop, length):
-                end = min(start + length, stop)
-                yield (
-                    ids,
-                    Task(lot.group.recipe, lot.sampler, questions, starts.clip(start, end), end),
-                )
+        yield from _cut_lot(lot, seconds, drawn, stop, target)
+
+
+def _cut_lot(
+    lot: Lot, seconds: np.ndarray, drawn: np.ndarray, stop: int, target: float
+) -> Iterator[tuple[np.ndarray, Task]]:
+    recipe, left = lot.group.recipe, np.flatnonzero(seconds)
+    block = GRID_BLOCK if lot.sampler == "grid" else recipe.block
+    # Tables that share draws stay together as far as they can, and are cut by draws instead.
+    if lot.sampler == "grid":
+        sizes = np.zeros(len(left))
+    elif lot.sampler == "replay":
+        sizes = np.minimum(seconds, block * _seconds_per_draw(lot))[left]
+    else:
+        sizes = seconds[left]
+    for chunk in (left[places] for places in group_by(sizes.cumsum() // target)):
+        ids = lot.group.ids[lot.members[chunk]]
+        questions, starts = lot.group.questions.take(lot.members[chunk]), drawn[ids]
+        if lot.shared_key is not None:
+            questions = questions._replace(keys=lot.shared_key.repeat(len(ids)))
+        pieces = max(round(seconds[chunk].sum() / target), 1)
+        length = -(-(stop - int(starts.min())) // (pieces * block)) * block
+        for start in range(starts.min(), stop, length):
+            end = min(start + length, stop)
+            yield ids, Task(recipe, lot.sampler, questions, starts.clip(start, end), end)
 
 
 def _seconds_per_draw(lot: Lot) -> np.ndarray:

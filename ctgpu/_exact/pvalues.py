@@ -69,8 +69,8 @@ def choose_exact(
         return ids[cheap & ~too_large]
     if too_large.any():
         raise ValueError(
-            f"{name_of(ids[too_large.argmax()])} is too large for an exact test: too many tables have its "
-            'margins. Use method="resample" or "auto", which are valid too'
+            f"{name_of(ids[too_large.argmax()])} is too large for an exact test: too many tables "
+            'have its margins. Use method="resample" or "auto", which are valid too'
         )
     return ids
 
@@ -93,7 +93,7 @@ def exact_tails(
     bands: tuple[np.ndarray, np.ndarray],
     progress: bool | None,
 ) -> np.ndarray:
-    """Return [2, id, score]: the chance of a score above each tie band [table, score], and in it."""
+    """Return [2, id, score]: the chance of a score above each band [table, score], and in it."""
 
     def add_up(job: tuple[np.ndarray, Margins, np.ndarray]) -> np.ndarray:
         places, margins, reaches = job

@@ -35,7 +35,7 @@ def read_weights(name: Any, column: Column, is_text: bool) -> np.ndarray:
             )
         raise ValueError(
             f"weights column {name!r} must hold whole-number counts from 0 to {MAX_N:,}, got "
-            f"{found!r}. A weight says how many identical observations a row stands for. Fractional "
+            f"{found!r}. A weight says how many observations a row stands for. Fractional "
             "survey weights do not, and would make the p-values wrong: use a design-based test "
             "such as Rao–Scott for those"
         )

@@ -103,7 +103,7 @@ def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions)
         elif delimiter != ",":
             remark(
                 label,
-                f"guessed that {_DELIMITERS[delimiter]} part the fields; --delimiter overrides this",
+                f"guessed {_DELIMITERS[delimiter]} between fields; --delimiter overrides this",
             )
     return Delimited(encoding, delimiter, *read_header(label, sample(delimiter, True), options))
 

@@ -60,7 +60,8 @@ def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> tupl
     ):
         remark(
             label,
-            "the row under the header looks like a second header but counts as data; if it is one, delete it or use --skip-rows",
+            "the row under the header looks like a second header but counts as data; "
+            "if it is one, delete it or use --skip-rows",
         )
     return _distinct_names(label, fields), start + 1
 
