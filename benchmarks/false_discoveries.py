@@ -27,10 +27,10 @@ def simulate(rng: np.random.Generator, copied: float) -> dict[int, np.ndarray]:
     }
 
 
-def rates(copied: float, frames: int, share_draws: bool) -> list[str]:
+def rates(copied: float, frames: int) -> list[str]:
     rng, false_shares, powers = np.random.default_rng(0), defaultdict(list), []
     for seed in range(frames):
-        result = ctgpu.screen(simulate(rng, copied), seed=seed, share_draws=share_draws)
+        result = ctgpu.screen(simulate(rng, copied), seed=seed)
         for (test,), pairs in result.group_by("test", maintain_order=True):
             x, y = (pairs[side].cast(int).to_numpy() // BLOCK for side in "xy")
             real, found = (x == y) & (copied > 0), pairs["significant"].to_numpy()
@@ -45,8 +45,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=500)
     frames = parser.parse_args().frames
-    print("| Frames | `share_draws` | FDR, usp | FDR, chi2 | Power, usp |\n|---|---|--:|--:|--:|")
+    print("| Frames | FDR, usp | FDR, chi2 | Power, usp |\n|---|--:|--:|--:|")
     for name, copied in SCENARIOS.items():
-        for share_draws in (True, False):
-            cells = [name, str(share_draws), *rates(copied, frames, share_draws)]
-            print("|", " | ".join(cells), "|", flush=True)
+        print("|", " | ".join([name, *rates(copied, frames)]), "|", flush=True)
