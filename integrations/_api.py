@@ -136,6 +136,10 @@ def pair_table(df: Any, x: Any, y: Any, missing: str, weights: Any, device: Any)
     counts = tabulation.tables(*choose_pairs(source, request, tabulation))[0]
     axes = []
     for name, size in zip(request.names, counts.shape, strict=True):
-        labels = [*map(str, tabulation.profiles[name].ordered_labels()), _MISSING_LABEL]
-        axes.append(pd.Index(labels[:size], name=str(name)))
+        labels = tabulation.profiles[name].ordered_labels()
+        shown = [*map(str, labels), _MISSING_LABEL][:size]
+        if len(set(shown)) < size:
+            # Quotes tell "1" from 1.
+            shown[: len(labels)] = map(repr, labels)
+        axes.append(pd.Index(shown, name=str(name)))
     return pd.DataFrame(counts, *axes).iloc[counts.any(axis=1), counts.any(axis=0)]

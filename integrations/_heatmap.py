@@ -144,11 +144,11 @@ def _draw(matrix: _Matrix, ax: Any) -> Any:
     area = float(np.clip(600 / crowding, 10, 36))
     i, j = np.nonzero(matrix.significant[cells])
     ax.scatter(j, i, area, "white", edgecolors="black", linewidths=0.5, label="significant")
-    key = f"○ significant by {matrix.test}"
+    key = f"○ = significant by {matrix.test}"
     if matrix.untestable[cells].any():
         i, j = np.nonzero(matrix.untestable[cells])
         ax.scatter(j, i, area, "black", marker="x", linewidths=0.8, label="untestable")
-        key += "    × could not be tested"
+        key += "    × = could not be tested"
     if len(matrix.names) < matrix.total:
         key = f"The {len(matrix.names)} most associated of {matrix.total:,} columns\n{key}"
     ax.set_title(key, fontsize=10, parse_math=False, usetex=False)

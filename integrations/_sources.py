@@ -1,5 +1,6 @@
 """Every kind of input as one thing: named columns that arrive in batches of rows."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -14,6 +15,16 @@ Column: TypeAlias = pd.Series | pl.Series
 
 _CELLS_PER_BATCH = 2**23
 _MIN_BATCH_ROWS = 2**13
+_BY_CONTENTS: dict[str, Callable[[], pl.DataType]] = {
+    "boolean": pl.Boolean,
+    "categorical": pl.Categorical,
+    "date": pl.Date,
+    "datetime": pl.Datetime,
+    "decimal": pl.Decimal,
+    "floating": pl.Float64,
+    "integer": pl.Int64,
+    "time": pl.Time,
+}
 
 
 class Part(Protocol):
@@ -62,9 +73,11 @@ def lazy_batches(frame: pl.LazyFrame, names: Sequence[str]) -> Iterator[pl.DataF
 
 def as_source(df: Any) -> Source:
     if isinstance(df, pd.DataFrame):
-        places = {name: place for place, name in enumerate(df.columns)}
+        # One list for both uses, since a name that is NaN equals only the very same object.
+        names = list(df.columns)
+        places = {name: place for place, name in enumerate(names)}
         part = _InMemory(lambda name: df.iloc[:, places[name]])
-        return Source(list(df.columns), [part], lambda: _schema(df.items()), is_pandas=True)
+        return Source(names, [part], lambda: _schema(part, names), is_pandas=True)
     if isinstance(df, pl.LazyFrame):
         return Source(df.collect_schema().names(), [_Lazy(df)], df.collect_schema)
     if isinstance(df, pl.DataFrame):
@@ -97,7 +110,10 @@ def _from_mapping(given: Mapping[Any, Any]) -> Source:
     if len(lengths) > 1:
         listed = ", ".join(f"{name!r} has {length}" for length, name in lengths.items())
         raise ValueError(f"columns must have the same number of rows, but {listed}")
-    return Source(list(columns), [_InMemory(columns.__getitem__)], lambda: _schema(columns.items()))
+    names, part = list(columns), _InMemory(columns.__getitem__)
+    if repeated := [text for text, uses in Counter(map(str, names)).items() if uses > 1]:
+        raise ValueError(f"two columns would be called {repeated[0]!r} in the result; rename one")
+    return Source(names, [part], lambda: _schema(part, names))
 
 
 def _as_column(name: Any, values: Any) -> Column:
@@ -116,16 +132,16 @@ def _as_column(name: Any, values: Any) -> Column:
     return pd.Series(values if hasattr(values, "isna") else np.asanyarray(values))
 
 
-def _schema(columns: Any) -> dict[Any, Any]:
-    """Give pandas columns the nearest polars type."""
-    by_kind = {"b": pl.Boolean, "i": pl.Int64, "u": pl.UInt64, "f": pl.Float64}
-    by_kind |= {"M": pl.Datetime, "m": pl.Duration}
+def _schema(part: _InMemory, names: list[Any]) -> dict[Any, Any]:
+    return {name: _nearest_polars_type(part.column(name)) for name in names}
 
-    def nearest(column: Column) -> Any:
-        if isinstance(column, pl.Series):
-            return column.dtype
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return pl.Categorical()
-        return by_kind.get(column.dtype.kind, pl.String)()
 
-    return {name: nearest(column) for name, column in columns}
+def _nearest_polars_type(column: Column) -> Any:
+    if isinstance(column, pl.Series):
+        return column.dtype
+    if column.dtype.kind in "iuf":
+        size = getattr(column.dtype, "itemsize", 8)
+        return pl.Series(np.empty(0, f"{column.dtype.kind}{min(size, 8)}")).dtype
+    if column.dtype.kind in "mM":
+        return pl.Duration() if column.dtype.kind == "m" else pl.Datetime()
+    return _BY_CONTENTS.get(pd.api.types.infer_dtype(column), pl.String)()

@@ -12,7 +12,7 @@ from support import assert_same
 
 import ctgpu
 from ctgpu.integrations import _sources
-from ctgpu.integrations._files import delimited
+from ctgpu.integrations._files import delimited, json_lines
 
 HEADER = ["région", "answer", "code", "height"]
 ROWS = [
@@ -70,8 +70,9 @@ VARIANTS = {
     "cr": (text(lineterminator="\r").encode(), ""),
     "no last line end": (PLAIN.rstrip().encode(), ""),
     "blank lines": (("\n" + PLAIN.replace("\n", "\n \n")).encode(), ""),
-    "empty rows": ((PLAIN + ",,,\n,,,\n").encode(), ""),
+    "empty rows": ((PLAIN + ",,,\n,,,\n").encode(), "passed over 2 row(s)"),
     "title": (("Our survey, spring\n\n" + PLAIN).encode(), "title"),
+    "title as wide as the table": (("Towns, answers, codes, sizes\n\n" + PLAIN).encode(), "title"),
     "padded title": (("Our survey,,,\n" + PLAIN).encode(), "title"),
     "spaces": (text([[f" {v or ''}  " for v in row] for row in (HEADER, *ROWS)]).encode(), ""),
     "spaces around quotes": (text(quoting=csv.QUOTE_ALL).replace('","', '" , "').encode(), ""),
@@ -105,7 +106,7 @@ def test_every_variant_gives_the_clean_result(name, cli, monkeypatch):
     done = cli("screen", "data", *QUICK, "--missing", "level")
     assert done.stdout == expected(missing="level")
     assert remark in done.stderr
-    assert "looks like" not in done.stderr
+    assert "looks like" not in done.stderr and "stray" not in done.stderr
     monkeypatch.setattr(delimited, "_CHARACTERS_PER_BATCH", 30)
     monkeypatch.setattr(_sources, "batch_rows", lambda columns: 3)
     assert cli("screen", "-", *QUICK, stdin=contents).stdout == expected()
@@ -200,6 +201,8 @@ def test_weights_are_read_from_text(cli):
     counted = FRAME.group_by(HEADER[:3]).len()
     counted.write_csv("data.csv")
     assert cli("screen", "data.csv", *QUICK, "--weights", "len").stdout == expected()
+    Path("data.csv").write_text("a,b,w\nx,u,1e+05\ny,v,3.000000\n")
+    assert ",100003," in cli("screen", "data.csv", *QUICK, "--weights", "w").stdout
     Path("data.csv").write_text("a;b;w\nx;u;1.000\ny;v;2\n")
     assert "got '1.000'" in cli("screen", "data.csv", "--weights", "w").stderr
 
@@ -216,6 +219,47 @@ def test_a_repeated_header_is_pointed_out(cli):
     assert "repeats the header" in cli("columns", "data.csv").stderr
 
 
+def test_a_title_with_a_comma_is_no_header_of_two_columns(cli):
+    Path("data.csv").write_text("Survey, spring\n\na,b\n" + "x,u\ny,v\n" * 5)
+    assert "\na,b,chi2,10.0," in cli("screen", "data.csv", *QUICK).stdout
+
+
+def test_rows_between_stray_quotes_are_pointed_out(cli):
+    Path("data.csv").write_text('a,b,c\nx,"u,1\ny,v,2\nx,u",1\ny,v,2\n')
+    assert "ends at line 4 seems to hold whole rows" in cli("columns", "data.csv").stderr
+
+
+def test_other_spellings_of_codes_and_gaps_are_merged_or_pointed_out(cli):
+    Path("data.csv").write_text("a,b\n1,x\n1.0,Refused\n99.0,REFUSED\n2,NULL\n99,x\n")
+    said = cli("screen", "data.csv", *QUICK).stderr
+    assert "'1' / '1.0'" in said and "'NULL' counts as an answer in 'b'" in said
+    found = described(cli("columns", "data.csv", "--na", "99", "--na", "Refused", "--fold-case"))
+    assert [row["n_missing"] for row in found.values()] == [2, 2]
+
+
+def test_a_stray_word_does_not_make_measurements_a_category(cli):
+    Path("data.csv").write_text("a,b\n" + "".join(f"x,{i % 30}.5\n" for i in range(60)) + "y,?\n")
+    found = described(cli("columns", "data.csv"))["b"]
+    assert not found["used"] and "besides '?'" in found["reason"]
+
+
+def test_json_values_are_labels_whatever_their_types(cli, monkeypatch):
+    monkeypatch.setattr(json_lines, "batch_rows", lambda columns: 2)
+    Path("0.jsonl").write_text(
+        '{"a": 1, "b": "x"}\n{"a": true, "b": "y"}\n{"a": 1.0, "b": ["x"], "late": 2}\n'
+    )
+    Path("1.jsonl").write_text('{"a": "other", "b": "x", "late": null}\n')
+    a, b, late = described(cli("columns", "?.jsonl")).values()
+    assert (a["levels"], b["reason"][:5], late["n_missing"]) == (3, "lists", 3)
+
+
+def test_a_saved_pandas_index_is_not_screened(cli):
+    df = FRAME.drop("height").to_pandas()
+    df.set_axis([i % 3 for i in range(len(df))]).to_parquet("data.parquet")
+    assert "__index_level_0__" in pl.read_parquet_schema("data.parquet")
+    assert cli("screen", "data.parquet", *QUICK).stdout == expected()
+
+
 BAD_FILES = {
     "short row": (b"a,b,c\n1,2,3\n\n1,2\n1,2,3\n", "line 4 has 2 field"),
     "long row": (b'a,b\n"x\ny",2\n1,2\n1,2,3\n', "line 5 has 3 field"),
@@ -230,6 +274,7 @@ BAD_FILES = {
     "binary": (bytes(range(256)) * 2, "is not text"),
     "cut gzip": (gzip.compress(PLAIN.encode())[:-20], "cut short"),
     "cut parquet": (VARIANTS["parquet"][0][:-20], "damaged"),
+    "gzipped parquet": (gzip.compress(VARIANTS["parquet"][0]), "unpack it"),
     "cut arrow": (VARIANTS["arrow"][0][:-20], "damaged"),
     "cut excel": (VARIANTS["excel"][0][:-200], "not a readable Excel"),
     "bad json": (b'{"a": 1}\n{"a": \n', "line 2 is not a JSON object"),
@@ -256,8 +301,7 @@ def test_several_files_are_one_table(cli):
     for number, part in enumerate([*ordered.iter_slices(15), ordered.clear()]):
         part = part.select(reversed(part.columns)) if number else part
         part.write_parquet(f"parts/{number}.parquet")
-        if len(part):
-            part.write_csv(f"part{number}.csv")
+        part.write_csv(f"part{number}.csv")
     for inputs in (
         ["parts"],
         ["parts/*.parquet"],
@@ -265,6 +309,22 @@ def test_several_files_are_one_table(cli):
         ["part0.csv", "parts/[12].parquet"],
     ):
         assert cli("screen", *inputs, *QUICK).stdout == expected()
+
+
+def test_a_folder_loses_no_file_in_silence(cli):
+    for folder in ("parts", "elsewhere"):
+        Path(folder).mkdir()
+    Path("parts/linked").symlink_to("../elsewhere")
+    names = ("parts/000000_0", "parts/1.parq", "elsewhere/2.parquet")
+    for name, part in zip(names, FRAME.drop("height").iter_slices(15), strict=True):
+        part.write_parquet(name)
+    for name in ("_SUCCESS", "more.csv"):
+        Path("parts", name).touch()
+    done = cli("screen", "parts", *QUICK)
+    assert done.stdout == expected()
+    assert "not Parquet: 'more.csv'\n" in done.stderr
+    Path("parts/loop").symlink_to(".")
+    assert "given twice" in cli("screen", "parts").stderr
 
 
 def test_partition_folders_are_columns(cli):

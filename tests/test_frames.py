@@ -6,6 +6,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import polars as pl
+import polars.selectors as cs
 import pyarrow as pa
 import pytest
 from support import assert_same, rows
@@ -73,6 +74,7 @@ FRAMES |= {
 }
 FRAMES |= {
     "list": {"x": spelled(2**62, 2**62 + 1, None), "y": OTHER},
+    "big-endian": {"x": np.array(spelled(0, 1, np.nan), ">f8"), "y": OTHER},
     "masked": {"x": np.ma.masked_equal(spelled(0, 1, 9), 9), "y": np.array(OTHER)},
 }
 
@@ -226,6 +228,49 @@ def test_repeated_names_are_refused_by_name():
     with pytest.raises(ValueError, match="2 columns are called 'q'"):
         df.ctgpu.screen()
     assert only_row(df, columns=["a", "b"])["n"] == 2
+    with pytest.raises(ValueError, match="two columns would be called '1'"):
+        ctgpu.screen({1: OTHER, "1": OTHER})
+
+
+def test_a_name_may_be_nan():
+    df = pd.DataFrame(zip(OTHER, OTHER, strict=True), columns=[1.0, np.nan])
+    assert only_row(df)["n"] == len(OTHER)
+
+
+def test_labels_that_print_alike_are_shown_apart():
+    assert "'1'" in repr(FRAMES["pandas number and text"].ctgpu.test("x", "y"))
+
+
+@pytest.mark.parametrize(
+    "form", ["%Y-%m-%d", "%Y-%m-%dT%H:%M:%SZ", "%m/%d/%Y %I:%M %p", "%d.%m.%Y"]
+)
+def test_many_timestamps_are_left_out_even_as_text(frame, form):
+    days = [(DAY + dt.timedelta(i % 30)).strftime(form) for i in range(60)]
+    described = rows(frame({"day": days, "wave": days[:3] * 20}).ctgpu.inspect_columns())
+    assert [row["reason"][:5] for row in described] == ["dates", "categ"]
+
+
+def test_periods_are_times():
+    df = pd.DataFrame({"month": pd.period_range("2020", periods=3, freq="M").repeat(2)})
+    assert df.ctgpu.inspect_columns()["reason"][0].startswith("dates")
+
+
+@pytest.mark.parametrize("kind", ["category", object, ">i4", Decimal])
+def test_weights_may_have_any_numeric_type(kind):
+    counts = pd.Series([45, 86, 46, 101])
+    counts = counts.map(Decimal) if kind is Decimal else counts.astype(kind)
+    assert only_row({"a": list("xxyy"), "b": list("uvuv"), "w": counts}, weights="w")["n"] == 278
+
+
+def test_selectors_see_the_same_types_in_both_libraries(frame):
+    df = frame({"flag": [True, None], "small": np.int8([1, 2]), "big": [1, 2], "text": ["a", "b"]})
+    for selector, name in (
+        (cs.boolean(), "flag"),
+        (cs.by_dtype(pl.Int8), "small"),
+        (cs.string(), "text"),
+    ):
+        described = rows(df.ctgpu.inspect_columns(selector))
+        assert [row["column"] for row in described if row["used"]] == [name]
 
 
 def test_columns_of_different_lengths_are_refused():

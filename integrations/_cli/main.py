@@ -18,7 +18,8 @@ from ctgpu._text import aligned
 from ctgpu._version import __version__
 
 from .._columns.request import make_request
-from .._files.inputs import find_files, open_files
+from .._files.finding import find_files
+from .._files.inputs import open_files
 from .._heatmap import PLOT_SUFFIXES, save_heatmap
 from .._inspection import describe_columns
 from .._screening import run_screen

@@ -15,7 +15,7 @@ import polars as pl
 from ctgpu._atomic import replacing
 from ctgpu._text import aligned, shorten
 
-from .._files.inputs import PARQUET_SUFFIXES, STANDARD_INPUT
+from .._files.finding import PARQUET_SUFFIXES, STANDARD_INPUT
 
 RESULT_SUFFIXES = (".parquet", ".csv", ".jsonl")
 RESULT_FORMAT_VERSION = 1

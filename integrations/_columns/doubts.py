@@ -1,5 +1,6 @@
 """Point out labels in a file that are probably not meant as they were read."""
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from ctgpu._text import some_names
 from .profile import Profile
 
 _COLUMNS_LISTED = 4
+_WORDS_FOR_MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "nat", "null"}
 
 
 def doubtful_labels(profiles: dict[Any, Profile]) -> list[str]:
@@ -28,12 +30,25 @@ def doubtful_labels(profiles: dict[Any, Profile]) -> list[str]:
         doubts.append(
             f"empty text is a level in {some_names(blanks)}; add --na '' to make it missing"
         )
+    words = {
+        (name, label)
+        for name, labels in texts.items()
+        for label in labels
+        if label.lower() in _WORDS_FOR_MISSING
+    }
+    if words:
+        names, labels = (sorted(set(side)) for side in zip(*words, strict=True))
+        doubts.append(
+            f"{some_names(labels)} counts as an answer in {some_names(names)}; "
+            "if it means missing, list it with --na"
+        )
     return doubts
 
 
 def _look(label: str) -> str:
-    """Ignore spacing, the width of letters and a closing full stop."""
-    return " ".join(unicodedata.normalize("NFKC", label).split()).removesuffix(".")
+    """Ignore spacing, the width of letters, a closing full stop and the zero of 1.0."""
+    plain = " ".join(unicodedata.normalize("NFKC", label).split()).removesuffix(".")
+    return re.sub(r"(?<=\d)[.,]00?$", "", plain)
 
 
 def _clashes(texts: dict[Any, list[str]], simplify: Callable[[str], str]) -> str:

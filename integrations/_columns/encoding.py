@@ -13,7 +13,9 @@ from .._sources import Column
 
 Kind: TypeAlias = Literal["labels", "booleans", "numbers", "times", "nested"]
 
-_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+_TIMES = (
+    datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64 | pd.Period
+)
 # Labels kept of a column that has too many, to tell what sort of values it holds.
 _SAMPLE = 1000
 _MAX_SPAN = 2**16
@@ -87,6 +89,8 @@ def _encode_pandas(column: pd.Series, most_labels: int) -> Encoded:
     if hasattr(arrow_type := getattr(column.dtype, "pyarrow_dtype", None), "index_type"):
         # An Arrow dictionary may hold unused, repeated or null values.
         column = column.astype(pd.ArrowDtype(arrow_type.value_type))  # type: ignore[union-attr]
+    if isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
+        column = column.astype(column.dtype.newbyteorder())
     try:
         codes, uniques = pd.factorize(column.iloc[: 2 * most_labels])
         if len(uniques) <= most_labels and len(codes) < len(column):

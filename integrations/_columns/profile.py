@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .encoding import Encoded, Kind
-from .numbers import as_number
+from .spellings import as_number
 
 
 @dataclass(frozen=True)
@@ -30,14 +30,15 @@ class Profile:
         )
 
     def merged(self, other: "Profile", name: Any, most_labels: int) -> "Profile":
-        if self.kind != other.kind and self.n_present and other.n_present:
+        nested = "nested" in (self.kind, other.kind)
+        if self.kind != other.kind and not nested and self.n_present and other.n_present:
             raise ValueError(
                 f"column {name!r} holds {self.kind} in one file and {other.kind} in another, so "
                 "their levels cannot be matched; store it with one type"
             )
         labels = self.labels | other.labels if len(self.labels) <= most_labels else self.labels
         return Profile(
-            kind=self.kind if self.n_present else other.kind,
+            kind="nested" if nested else self.kind if self.n_present else other.kind,
             labels=labels,
             complete=self.complete and other.complete and len(labels) <= most_labels,
             declared_order=self.declared_order or other.declared_order,

@@ -1,5 +1,6 @@
 """Which columns a screen uses, and what it says about the others."""
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
@@ -7,12 +8,15 @@ from typing import Any
 from ctgpu._limits import MAX_CELLS
 from ctgpu._text import some_names
 
-from .numbers import as_number, is_whole
 from .profile import Profile
 from .request import Request
+from .spellings import as_number, is_whole, spells_time
 
 MAX_NUMERIC_LEVELS = 20
 _NAME_THEM = "name in columns= to use"
+# Words such as "?" that a column of numbers may hold and still count as one.
+_MAX_STRAY_WORDS = 3
+_SAVED_INDEX = re.compile(r"__index_level_\d+__")
 
 
 @dataclass(frozen=True)
@@ -28,10 +32,15 @@ class Verdict:
 
 def judge(profiles: dict[Any, Profile], request: Request, is_text: bool) -> dict[Any, Verdict]:
     named = set(request.named)
-    return {
-        name: _named(profile) if name in named else _unnamed(profile, request, is_text)
-        for name, profile in profiles.items()
-    }
+
+    def verdict(name: Any, profile: Profile) -> Verdict:
+        if name in named:
+            return _named(profile)
+        if _SAVED_INDEX.fullmatch(str(name)):
+            return Verdict(False, "a row index that pandas saved", _NAME_THEM, expected=True)
+        return _unnamed(profile, request, is_text)
+
+    return {name: verdict(name, profile) for name, profile in profiles.items()}
 
 
 def _named(profile: Profile) -> Verdict:
@@ -49,9 +58,15 @@ def _unnamed(profile: Profile, request: Request, is_text: bool) -> Verdict:
         return Verdict(False, "no values")
     if profile.kind == "times":
         return Verdict(False, "dates or times", _NAME_THEM, expected=True)
+    if len(profile.labels) > MAX_NUMERIC_LEVELS and all(map(spells_time, profile.labels)):
+        return Verdict(False, "dates or times", _NAME_THEM)
     numeric = profile.kind == "numbers"
     if is_text and profile.kind == "labels":
-        numeric = all(as_number(label) is not None for label in profile.labels)
+        words = sorted(label for label in profile.labels if as_number(label) is None)
+        numeric, numbers = not words, len(profile.labels) - len(words)
+        if 0 < len(words) <= _MAX_STRAY_WORDS and numbers > MAX_NUMERIC_LEVELS:
+            reason = f"over {MAX_NUMERIC_LEVELS} different numbers besides {some_names(words)}"
+            return Verdict(False, reason, f"bin them, or {_NAME_THEM}")
     if numeric and not all(is_whole(as_number(label)) for label in profile.labels):
         return Verdict(False, "measurements", f"bin them, or {_NAME_THEM}", expected=not is_text)
     levels = profile.level_count(request.missing)

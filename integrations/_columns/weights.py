@@ -1,5 +1,7 @@
 """A column of frequency weights as counts."""
 
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,21 +12,12 @@ from ctgpu._limits import MAX_N
 
 from .._sources import Column
 
-# "1.000" and "1,000" could be one or a thousand, so they are left out.
-_WHOLE_TEXT = r"^(\d+)(?:[.,]0{1,2})?$"
+# "1.000" and "1,000" could be one or a thousand, so they are left out. R writes 1e+05.
+_WHOLE_TEXT = r"^(\d+([.,](0|00|0{4,}))?|\d([.,]\d+)?[eE]\+?\d+)$"
 
 
 def read_weights(name: Any, column: Column, is_text: bool) -> np.ndarray:
-    if isinstance(column, pl.Series):
-        numbers = column
-        if is_text and column.dtype == pl.String:
-            numbers = column.str.extract(_WHOLE_TEXT).cast(pl.Float64)
-        numeric = numbers.dtype.is_numeric() or numbers.dtype == pl.Boolean
-        values = numbers.cast(pl.Float64).to_numpy() if numeric else np.full(len(column), np.nan)
-    elif (plain := column.infer_objects()).dtype.kind in "iufb":
-        values = plain.to_numpy(np.float64, na_value=np.nan)
-    else:
-        values = np.full(len(column), np.nan)
+    values = _as_floats(column, is_text)
     bad = ~((values >= 0) & (values <= MAX_N) & (values == np.floor(values)))
     if bad.any():
         place = int(bad.argmax())
@@ -40,3 +33,16 @@ def read_weights(name: Any, column: Column, is_text: bool) -> np.ndarray:
             "such as Rao–Scott for those"
         )
     return values.astype(np.int64)
+
+
+def _as_floats(column: Column, is_text: bool) -> np.ndarray:
+    """NaN stands for whatever is not a number."""
+    if isinstance(column, pl.Series):
+        if is_text and column.dtype == pl.String:
+            return column.str.extract(_WHOLE_TEXT).str.replace(",", ".").cast(float).to_numpy()
+        if column.dtype.is_numeric() or column.dtype == pl.Boolean:
+            return column.cast(pl.Float64).to_numpy()
+    elif column.dtype.kind in "iufb":
+        return column.to_numpy(np.float64, na_value=np.nan)
+    numbers = (value if isinstance(value, Real | Decimal) else np.nan for value in column)
+    return np.fromiter(numbers, np.float64, len(column))

@@ -24,10 +24,13 @@ _WINDOWS_PAGES = [
 ]
 
 
-def open_bytes(path: Path) -> IO[bytes]:
+def is_gzipped(path: Path) -> bool:
     with path.open("rb") as file:
-        compressed = file.read(2) == _GZIP_MAGIC
-    return cast(IO[bytes], gzip.open(path)) if compressed else path.open("rb")
+        return file.read(2) == _GZIP_MAGIC
+
+
+def open_bytes(path: Path) -> IO[bytes]:
+    return cast(IO[bytes], gzip.open(path)) if is_gzipped(path) else path.open("rb")
 
 
 def open_text(path: Path, encoding: str) -> IO[str]:

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from .decoding import open_text
-from .header import SAMPLE_ROWS, is_blank, read_header, remark, usual_width
+from .header import SAMPLE_ROWS, is_blank, read_header, remark, remark_on_empty_rows, usual_width
 from .options import ReadOptions
 
 # On a tie the comma loses, since it also turns up in numbers and prose.
@@ -31,15 +31,20 @@ class Delimited:
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         places = {name: place for place, name in enumerate(self.names)}
         with open_text(path, self.encoding) as text:
-            done = 0
+            done = empty_rows = 0
+            swallowed = False
             for line, _ in islice(_records(text, self.delimiter, 0), self.first_row):
                 done = line
             while lines := text.readlines(_CHARACTERS_PER_BATCH):
                 fields, widths, numbers = self._split(lines, text, done)
-                done = int(numbers[-1])
+                before, done = done, int(numbers[-1])
                 starts = self._row_starts(fields, widths, numbers)
+                empty_rows += int(np.sum(widths == len(self.names))) - len(starts)
                 self._check_for_header(label, fields, starts)
+                if not swallowed and len(numbers) < done - before:
+                    swallowed = self._check_for_swallowed_rows(label, fields, widths, numbers)
                 yield pl.DataFrame({name: fields.gather(starts + places[name]) for name in names})
+        remark_on_empty_rows(label, empty_rows)
 
     def _split(
         self, lines: list[str], rest: IO[str], done: int
@@ -80,6 +85,22 @@ class Delimited:
             if not len(starts):
                 return
         remark(label, "a row repeats the header and counts as data; give joined files one by one")
+
+    def _check_for_swallowed_rows(
+        self, label: str, fields: pl.Series, widths: np.ndarray, numbers: np.ndarray
+    ) -> bool:
+        """Two stray quotes make one field of the rows between them, and that is valid CSV."""
+        breaks = fields.str.count_matches("\n", literal=True)
+        delimiters = fields.str.count_matches(self.delimiter, literal=True)
+        found = ((breaks > 0) & (delimiters == breaks * (len(self.names) - 1))).arg_true()
+        if len(found):
+            last = numbers[np.searchsorted(widths.cumsum(), found[0], side="right")]
+            remark(
+                label,
+                f"a quoted field that ends at line {last} seems to hold whole rows, which then "
+                "count as one; check it for stray quotes",
+            )
+        return bool(len(found))
 
 
 def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions) -> Delimited:

@@ -1,8 +1,6 @@
 """Tell a file's format from its contents, and read those that polars or calamine can."""
 
-import json
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -10,12 +8,14 @@ from typing import Protocol
 import polars as pl
 
 from .._sources import lazy_batches
-from .decoding import detect_encoding, open_bytes, open_text
+from .decoding import detect_encoding, is_gzipped, open_bytes
 from .delimited import sniff_delimited
-from .header import SAMPLE_ROWS, read_header, remark
+from .header import SAMPLE_ROWS, read_header, remark, remark_on_empty_rows
+from .json_lines import is_json, sniff_json_lines
 from .options import ReadOptions
 
-_TYPED_MAGIC = {b"PAR1": "parquet", b"ARROW1": "arrow", b"\xff\xff\xff\xff": "arrow stream"}
+PARQUET_MAGIC = b"PAR1"
+_TYPED_MAGIC = {PARQUET_MAGIC: "parquet", b"ARROW1": "arrow", b"\xff\xff\xff\xff": "arrow stream"}
 _EXCEL_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _BINARY_SUFFIXES = (".parquet", ".pq", ".arrow", ".feather", ".ipc", ".xlsx", ".xlsb", ".ods")
 
@@ -41,15 +41,6 @@ class Typed:
 
 
 @dataclass(frozen=True)
-class JsonLines:
-    encoding: str
-    names: list[str]
-
-    def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
-        yield _read_json_lines(path, self.encoding)
-
-
-@dataclass(frozen=True)
 class Sheet:
     sheet: str
     names: list[str]
@@ -57,9 +48,10 @@ class Sheet:
 
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         cells = _read_sheet(path, self.sheet)[self.first_row :]
-        cells = cells.filter(pl.any_horizontal(pl.all().str.strip_chars() != ""))
-        cells.columns = self.names
-        yield cells
+        filled = cells.filter(pl.any_horizontal(pl.all().str.strip_chars() != ""))
+        remark_on_empty_rows(label, len(cells) - len(filled))
+        filled.columns = self.names
+        yield filled
 
 
 def detect_format(path: Path, label: str, options: ReadOptions) -> Format:
@@ -67,6 +59,8 @@ def detect_format(path: Path, label: str, options: ReadOptions) -> Format:
         head = file.read(8)
     if not head:
         raise ValueError("is empty")
+    if is_gzipped(path) and head.startswith((*_TYPED_MAGIC, *_EXCEL_MAGIC)):
+        raise ValueError("is gzipped, which only text files may be; unpack it first")
     for magic, kind in _TYPED_MAGIC.items():
         if head.startswith(magic) and head[len(magic) : len(magic) + 1] not in (b",", b";", b"\t"):
             return Typed(kind, _scan(path, kind).collect_schema().names())
@@ -77,8 +71,8 @@ def detect_format(path: Path, label: str, options: ReadOptions) -> Format:
     encoding = options.encoding or detect_encoding(path)
     if options.encoding is None and encoding != "utf-8":
         remark(label, f"guessed the encoding {encoding}; --encoding overrides this")
-    if _is_json(path, encoding):
-        return JsonLines(encoding, _read_json_lines(path, encoding).columns)
+    if is_json(path, encoding):
+        return sniff_json_lines(path, encoding)
     return sniff_delimited(path, label, encoding, options)
 
 
@@ -88,35 +82,6 @@ def _scan(path: Path, kind: str) -> pl.LazyFrame:
     if kind == "arrow":
         return pl.scan_ipc(path, glob=False, hive_partitioning=False)
     return pl.read_ipc_stream(path.read_bytes()).lazy()
-
-
-def _is_json(path: Path, encoding: str) -> bool:
-    with open_text(path, encoding) as text:
-        first = next((line for line in text if line.strip()), "").lstrip()
-    if {".json", ".jsonl", ".ndjson"} & {suffix.lower() for suffix in path.suffixes}:
-        return bool(first)
-    return first.startswith(('{"', '{ "', '[{"'))
-
-
-def _read_json_lines(path: Path, encoding: str) -> pl.DataFrame:
-    with open_text(path, encoding) as file:
-        text = file.read()
-    if text.lstrip().startswith("{"):
-        with suppress(pl.exceptions.PolarsError):
-            return pl.read_ndjson(text.encode(), infer_schema_length=None)
-    # polars refuses the NaN that Python writes, and does not say which line it stumbled on.
-    lines = (_strict_json(*line) for line in enumerate(text.split("\n"), 1) if line[1].strip())
-    return pl.read_ndjson("\n".join(lines).encode(), infer_schema_length=None)
-
-
-def _strict_json(number: int, line: str) -> str:
-    with suppress(ValueError):
-        record = json.loads(line, parse_constant=lambda word: None if word == "NaN" else word)
-        if isinstance(record, dict):
-            return json.dumps(record)
-    raise ValueError(
-        f"line {number} is not a JSON object; JSON Lines has one whole object per line"
-    )
 
 
 def _sniff_sheet(path: Path, label: str, options: ReadOptions) -> Sheet:

@@ -12,8 +12,17 @@ from .options import ReadOptions
 SAMPLE_ROWS = 200
 
 
+class NoRowsError(ValueError):
+    """No harm in one file among several."""
+
+
 def remark(label: str, message: str) -> None:
     warnings.warn(f"{label}: {message}", stacklevel=2)
+
+
+def remark_on_empty_rows(label: str, count: int) -> None:
+    if count:
+        remark(label, f"passed over {count:,} row(s) in which every field is empty")
 
 
 def is_blank(row: Sequence[str]) -> bool:
@@ -46,18 +55,14 @@ def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> tupl
     fields = [unicodedata.normalize("NFC", field.strip()) for field in rows[start]]
     data = [row for row in rows[start + 1 :] if not is_blank(row)]
     if not data and len(rows) < SAMPLE_ROWS:
-        raise ValueError("has a header but no rows")
+        raise NoRowsError("has a header but no rows")
     categories = _categories(data, len(fields))
     if options.header is None and _is_mostly(True, fields, categories):
         remark(
             label,
             "the first row was taken as the header but looks like data; if it is, use --no-header",
         )
-    elif (
-        data
-        and len(data[0]) == len(fields) > 2
-        and _is_mostly(False, data[0], _categories(data[1:], len(fields)))
-    ):
+    elif _starts_with_header(data, len(fields)):
         remark(
             label,
             "the row under the header looks like a second header but counts as data; "
@@ -75,15 +80,19 @@ def _title_rows(rows: list[list[str]], options: ReadOptions) -> int:
         if len(row) == width:
             # Spreadsheets pad a title to the table's width. Without a header, so does missing data.
             alone = width > 1 and is_blank(row[1:]) and options.header is not False
-            return (
-                is_blank(row)
-                or alone
-                or (set_apart and is_blank(row[(width - 1) // 2 :]) and width > 2)
-            )
+            short = is_blank(row[(width - 1) // 2 :]) and width > 2
+            headed = options.header is not False and _starts_with_header(rows[place + 1 :], width)
+            return is_blank(row) or alone or (set_apart and (short or headed))
         # A header with a field too few or too many is an error, and must not pass for a title.
         return is_blank(row[1:]) or 2 * len(row) < width or set_apart
 
     return next((place for place in range(len(rows)) if not is_title(place)), 0)
+
+
+def _starts_with_header(rows: list[list[str]], width: int) -> bool:
+    first, *data = [row for row in rows if not is_blank(row)] or [[]]
+    categories = _categories(data, width)
+    return len(first) == width and len(categories) > 1 and _is_mostly(False, first, categories)
 
 
 def _categories(data: list[list[str]], width: int) -> dict[int, set[str]]:

@@ -1,6 +1,5 @@
-"""Files, globs, folders and standard input as one source."""
+"""Files and standard input as one source."""
 
-import glob
 import shutil
 import sys
 import tempfile
@@ -9,19 +8,16 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
-from urllib.parse import unquote
 
 import polars as pl
 
 from ctgpu._text import some_names
 
 from .._sources import Column, Source
+from .finding import STANDARD_INPUT, Partition
 from .formats import Format, Typed, detect_format
+from .header import NoRowsError, remark
 from .options import ReadOptions
-
-STANDARD_INPUT = "-"
-PARQUET_SUFFIXES = (".parquet", ".pq")
-_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclass(frozen=True)
@@ -30,7 +26,7 @@ class FilePart:
     label: str = field(repr=False)
     format: Format
     options: ReadOptions
-    partition: dict[str, str | None]  # columns from folder names such as year=2020
+    partition: Partition
 
     @property
     def names(self) -> list[str]:
@@ -65,45 +61,8 @@ def _naming(label: str) -> Iterator[None]:
         raise ValueError(f"{label}: {error}") from error
 
 
-def find_files(inputs: Sequence[str]) -> dict[str, dict[str, str | None]]:
-    """Return each file with the columns that its folders' names give it."""
-    files: dict[str, dict[str, str | None]] = {}
-    seen = set()
-    for given in inputs:
-        exists = given == STANDARD_INPUT or Path(given).exists()
-        matches = [given] if exists else sorted(glob.glob(given, recursive=True))  # noqa: PTH207
-        if not matches:
-            raise ValueError(f"{given}: no such file; check the path")
-        for match in matches:
-            for file, partition in (
-                _in_folder(Path(match)) if Path(match).is_dir() else [(match, {})]
-            ):
-                if (resolved := Path(file).resolve()) in seen:
-                    raise ValueError(f"{file}: is given twice, which would count its rows twice")
-                seen.add(resolved)
-                files[file] = partition
-    return files
-
-
-def _in_folder(folder: Path) -> list[tuple[str, dict[str, str | None]]]:
-    files = []
-    for path in sorted(folder.rglob("*")):
-        steps = path.relative_to(folder).parts
-        hidden = any(step.startswith((".", "_")) and "=" not in step for step in steps)
-        if path.suffix.lower() in PARQUET_SUFFIXES and path.is_file() and not hidden:
-            pairs = (map(unquote, step.split("=", 1)) for step in steps[:-1] if "=" in step)
-            files.append(
-                (str(path), {key: None if value == _HIVE_NULL else value for key, value in pairs})
-            )
-    if not files:
-        raise ValueError(
-            f"{folder}: holds no Parquet files; for others, use a glob such as '{folder}/*.csv'"
-        )
-    return files
-
-
 @contextmanager
-def open_files(files: dict[str, dict[str, str | None]], options: ReadOptions) -> Iterator[Source]:
+def open_files(files: dict[str, Partition], options: ReadOptions) -> Iterator[Source]:
     streams = [name for name in files if name == STANDARD_INPUT or not Path(name).is_file()]
     with tempfile.TemporaryDirectory(prefix="ctgpu-") if streams else nullcontext("") as spool:
         parts: list[FilePart] = []
@@ -113,7 +72,13 @@ def open_files(files: dict[str, dict[str, str | None]], options: ReadOptions) ->
                 path = (
                     _spooled(name, Path(spool, str(len(parts)))) if name in streams else Path(name)
                 )
-                found = detect_format(path, label, options)
+                try:
+                    found = detect_format(path, label, options)
+                except NoRowsError as error:
+                    if not parts and name == next(reversed(files)):
+                        raise
+                    remark(label, str(error))
+                    continue
             parts.append(FilePart(path.absolute(), label, found, options, partition))
             if odd := sorted(set(parts[0].names) ^ set(parts[-1].names)):
                 raise ValueError(

@@ -1,6 +1,7 @@
 """How to read files, where the user overrides a guess."""
 
 import codecs
+import re
 from dataclasses import dataclass
 
 import polars as pl
@@ -43,9 +44,15 @@ class ReadOptions:
         if not typed:
             column = column.str.strip_chars().str.normalize("NFC")
         na = self.na if self.na is not None else () if typed else DEFAULT_NA
-        if na:
-            column = _without(column, column.is_in(list(na)))
-        return column.str.to_lowercase() if self.fold_case else column
+        if self.fold_case:
+            column, na = column.str.to_lowercase(), tuple(text.lower() for text in na)
+        return _without(column, column.is_in(_spellings(na))) if na else column
+
+
+def _spellings(na: tuple[str, ...]) -> list[str]:
+    """A code such as 99 is saved as 99.0 where its column has gaps."""
+    codes = [text for text in na if re.fullmatch(r"-?\d+", text)]
+    return [*na, *(code + zeros for code in codes for zeros in (".0", ",0", ".00", ",00"))]
 
 
 def _without(column: pl.Series, unwanted: pl.Series) -> pl.Series:

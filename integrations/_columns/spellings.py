@@ -1,4 +1,4 @@
-"""Recognise numbers among labels, however a file spells them."""
+"""Recognise numbers and times among labels, however a file spells them."""
 
 import math
 import re
@@ -9,6 +9,9 @@ from typing import Any
 # A leading zero marks a code such as "01", which is no measurement.
 _PLAIN = re.compile(r"[-+]?((0|[1-9]\d*)([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|[-+]?inf", re.IGNORECASE)
 _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([,.'\s])\d{3}(?:\2\d{3})*)((?!\2)[.,]\d+)?")
+_CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([AP]M|Z|UTC|[-+]\d\d(:?\d\d)?)?"
+_DAY = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
+_TIME = re.compile(rf"({_DAY})([T ]{_CLOCK})?|{_CLOCK}", re.IGNORECASE)
 
 
 def spelled_number(text: str) -> float | None:
@@ -29,3 +32,7 @@ def as_number(label: Any) -> Any:
 
 def is_whole(number: Any) -> bool:
     return number is not None and math.isfinite(number) and number == math.floor(number)
+
+
+def spells_time(label: Any) -> bool:
+    return isinstance(label, str) and _TIME.fullmatch(label) is not None
