@@ -19,7 +19,7 @@ CHUNK_ROWS = 10**6
 def write_file(path: Path, millions: int) -> None:
     """Write 20 text columns, by repeating a million simulated rows."""
     chunk = pl.from_pandas(simulated_frame(CHUNK_ROWS, 20)).select(
-        "level " + pl.all().cast(pl.String).name.keep()
+        ("level " + pl.all().cast(pl.String)).name.keep()
     )
     whole = pl.concat([chunk.lazy()] * millions)
     (whole.sink_parquet if path.suffix == ".parquet" else whole.sink_csv)(path)

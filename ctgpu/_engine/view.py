@@ -27,17 +27,21 @@ class KernelView:
         self.rows, self.columns = self.margins.rows, self.margins.columns
         self.n = self.rows.sum()
         if self.fixed != "both":
-            self.columns = self._totals(len(self.columns), lambda i, j: j)
+            self.columns = self._totals(1, len(self.columns), lambda j, i: self._count(i, j))
         if self.fixed in ("total", "none"):
-            self.rows = self._totals(len(self.rows), lambda i, j: i)
+            self.rows = self._totals(0, len(self.rows), self._count)
         if self.fixed == "none":
             self.n = self.sum_rows(lambda total: total)
 
-    def _totals(self, size: int, index: Callable[[Array, Array], Array]) -> Array:
-        def add(i: Array, j: Array, totals: Array) -> Array:
-            return put(totals, at(totals, index(i, j)) + self._count(i, j), index(i, j))
+    def _totals(self, axis: int, size: int, count: Callable[[Array, Array], Array]) -> Array:
+        """Return [level, draw] for one axis, from `count(level, level of the other axis)`."""
 
-        return fold_cells(self.shape, add, jnp.zeros((size, self.width)))
+        def add_level(level: Array, totals: Array) -> Array:
+            zero = jnp.zeros(self.width)
+            total = fold(self.shape[1 - axis], lambda other, sum_: sum_ + count(level, other), zero)
+            return put(totals, total, level)
+
+        return fold(self.shape[axis], add_level, jnp.zeros((size, self.width)))
 
     def _count(self, i: Array, j: Array) -> Array:
         return self.count_at(i, j).astype(jnp.float64)

@@ -12,7 +12,8 @@ from ctgpu._samplers.laws import Law
 from ctgpu._samplers.masses import CENTRAL_SDS, WIDE_VARIANCE, Mass
 from ctgpu._streams import substream, uniform
 
-_UNROLLED_STEPS = 6
+# By the number of cells in a law. With four, more steps between rescalings could overflow.
+_UNROLLED_STEPS = {1: 12, 2: 12, 4: 6}
 # Over 14 standard deviations. Only rounding can leave a search running this far out.
 _MAX_STEPS = 204
 
@@ -46,9 +47,10 @@ def _invert(stream: Array, law: Law, mode: Array, peak: Array, wanted: Array) ->
     """
     rising = [offset + mode for offset in law.rising]
     falling = [offset - mode for offset in law.falling]
+    unrolled, odds_against = _UNROLLED_STEPS[len(rising + falling)], 1 / law.odds
 
     def denominator(step: Array) -> Array:
-        return law.odds * math.prod(cell + (step + 1) for cell in rising + falling)
+        return math.prod(cell + (step + 1) for cell in rising + falling)
 
     def numerator(cells: list[Array], step: Array) -> Array:
         # (cell − step)(cell + step + 1), in a form with one operation per step.
@@ -57,17 +59,17 @@ def _invert(stream: Array, law: Law, mode: Array, peak: Array, wanted: Array) ->
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         step, before, upper, lower = state
         left, positives = before, jnp.zeros(before.shape, jnp.int64)
-        for offset in range(_UNROLLED_STEPS):
+        for offset in range(unrolled):
             # Scaling `left` up instead of the probabilities down avoids slow divisions.
-            upper *= law.odds**2 * numerator(falling, step + offset)
-            lower *= numerator(rising, step + offset)
+            upper *= law.odds * numerator(falling, step + offset)
+            lower *= odds_against * numerator(rising, step + offset)
             left = left * denominator(step + offset) - (upper + lower)
             positives += left > -lower
             positives += left > 0
         passed = 2 * step + 1 + positives.astype(jnp.int32)
-        rescale = (1 / denominator(step)) ** _UNROLLED_STEPS
+        rescale = (1 / denominator(step)) ** unrolled
         left = jnp.where(before > 0, jnp.where(left > 0, left * rescale, -passed), before)
-        return step + _UNROLLED_STEPS, left, upper * rescale, lower * rescale
+        return step + unrolled, left, upper * rescale, lower * rescale
 
     left = jnp.where(wanted, uniform(stream) - peak, 0.0)
     left = lax.while_loop(
