@@ -42,11 +42,19 @@ class ReadOptions:
         if column.dtype != pl.String:
             return column
         if not typed:
-            column = column.str.strip_chars().str.normalize("NFC")
+            column = _trimmed_and_composed(column)
         na = self.na if self.na is not None else () if typed else DEFAULT_NA
         if self.fold_case:
             column, na = column.str.to_lowercase(), tuple(text.lower() for text in na)
         return _without(column, column.is_in(_spellings(na))) if na else column
+
+
+def _trimmed_and_composed(column: pl.Series) -> pl.Series:
+    # Unicode normalisation is slow, so each label is treated once.
+    labels = column.unique().drop_nulls()
+    tidy = labels.str.strip_chars().str.normalize("NFC")
+    changed = tidy != labels
+    return column.replace(labels.filter(changed), tidy.filter(changed)) if changed.any() else column
 
 
 def _spellings(na: tuple[str, ...]) -> list[str]:
