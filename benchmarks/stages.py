@@ -20,6 +20,7 @@ JOBS = {
     "the same, 5% missing": (1000, 0.05, {"method": "resample", "n_resamples": 999}),
     "10⁶ rows × 100 columns, asymptotic": (10**6, 0, {"tests": "chi2", "method": "asymptotic"}),
 }
+REPEATS = 10
 
 if __name__ == "__main__":
     print("| Workload |", " | ".join(STAGES), "| rest |\n|---|" + "--:|" * (len(STAGES) + 1))
@@ -27,7 +28,8 @@ if __name__ == "__main__":
         job = partial(ctgpu.screen, simulated_frame(rows, 100, missing), **options)
         job()
         profile = cProfile.Profile()
-        profile.runcall(job)
+        for _ in range(REPEATS):
+            profile.runcall(job)
         calls = pstats.Stats(profile).get_stats_profile().func_profiles
         spent = {stage: calls[f].cumtime if f in calls else 0 for stage, f in STAGES.items()}
         spent["kernels"] -= spent["choosing samplers"]
