@@ -22,7 +22,7 @@ def adjust_pvalues(pvalues: ArrayLike, method: str = "bh") -> np.ndarray:
     """
     check_choice("method", method, ADJUSTMENTS)
     try:
-        adjusted = np.array(pvalues, dtype=np.float64)
+        adjusted = np.array(np.ma.asarray(pvalues, np.float64).filled(np.nan))
     except (TypeError, ValueError) as error:
         raise ValueError(f"pvalues must be numbers, with NaN for no test: {error}") from error
     tested = ~np.isnan(adjusted)

@@ -60,7 +60,7 @@ class IndependenceResult(Mapping[str, TestOutcome]):
 
     def __getitem__(self, test: str) -> TestOutcome:
         if test not in self._outcomes:
-            raise KeyError(f"{test!r} was not computed; add it to tests= (now {', '.join(self)})")
+            raise KeyError(f"no result for {test!r}; use {', '.join(self)}, or add it to tests=")
         return self._outcomes[test]
 
     def __iter__(self) -> Iterator[str]:

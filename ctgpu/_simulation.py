@@ -1,6 +1,6 @@
 """Simulated tables from given cell probabilities, for power studies."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,7 @@ _TRIES_BEFORE_GIVING_UP = 100_000
 def parse_probabilities(name: str, probabilities: Any) -> np.ndarray:
     wanted = f"{name} must be one table of cell probabilities"
     try:
-        table = np.asarray(probabilities, dtype=np.float64)
+        table = np.ma.asarray(probabilities, np.float64).filled(np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{wanted}, with rows of equal length") from error
     if table.ndim != 2 or min(table.shape) < 2 or table.size > MAX_CELLS:
@@ -36,6 +36,8 @@ def parse_probabilities(name: str, probabilities: Any) -> np.ndarray:
 def parse_sizes(n: Any) -> tuple[list[int], tuple[int, ...]]:
     """Return the sample sizes and the shape that they came in."""
     given = np.asarray(n, dtype=object)
+    if not given.ndim and given.item() is n and isinstance(n, Iterable) and not isinstance(n, str):
+        given = np.fromiter(n, object)
     sizes = [check_integer("n", size) for size in given.ravel()]
     if not sizes or max(sizes) > MAX_N:
         raise ValueError(f"n must be one or more sample sizes of at most {MAX_N:,}, got {n!r}")

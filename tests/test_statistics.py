@@ -123,3 +123,8 @@ def test_adjustment_refuses_what_is_no_pvalue():
         ctgpu.adjust_pvalues([0.1, 1.5])
     with pytest.raises(ValueError, match='"bh", "by"'):
         ctgpu.adjust_pvalues([0.1], "fdr")
+
+
+def test_a_masked_pvalue_is_no_test():
+    adjusted = ctgpu.adjust_pvalues(np.ma.masked_greater([0.01, 0.02, 0.9], 0.5))
+    np.testing.assert_array_equal(adjusted, [0.02, 0.02, np.nan])

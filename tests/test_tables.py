@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from support import assert_same, run_python
 
 import ctgpu
@@ -124,12 +125,29 @@ WITH_TOTALS = pd.crosstab(pd.Series(list("aabb")), pd.Series(list("uvuv")), marg
         (np.full((2, 2), 2**63, np.uint64), "at most 1,000,000,000,000"),
         (np.ones((1001, 1000)), "merge rare levels"),
         (np.ma.masked_equal([[1, 2], [3, 4]], 2), "masked"),
+        ([np.ma.masked_equal([[1, 2], [3, 4]], 2), TABLE], "masked"),
+        ([[1, "2"], [3, 4]], "'2' in row 0, column 1"),
+        ([[10**400, 1], [1, 1]], "at most 1,000,000,000,000"),
         (WITH_TOTALS, "margins=False"),
+        (WITH_TOTALS.rename({"All": "Alle"}).rename(columns={"All": "Alle"}), "row, 'Alle'"),
+        (WITH_TOTALS.drop(index="All"), "column, 'All'"),
+        (pd.crosstab([np.arange(8) % 2, np.arange(8) // 4], np.arange(8) % 3, margins=True), "All"),
     ],
 )
 def test_bad_counts_are_refused(tables, message):
     with pytest.raises(ValueError, match=message):
         ctgpu.independence_test(tables)
+
+
+@pytest.mark.parametrize("tables", [None, {"a": [1, 2]}, iter([TABLE]), sparse.csr_array(TABLE)])
+def test_other_kinds_of_object_are_refused(tables):
+    with pytest.raises(TypeError, match=f"got {type(tables).__name__}; convert"):
+        ctgpu.independence_test(tables)
+
+
+def test_levels_that_happen_to_add_up_are_no_totals():
+    table = pd.DataFrame([[1, 1, 2], [1, 1, 2], [2, 2, 4]])
+    assert ctgpu.independence_test(table)["chi2"].n == 16
 
 
 @pytest.mark.parametrize(

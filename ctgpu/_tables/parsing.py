@@ -10,17 +10,26 @@ from ctgpu._limits import MAX_CELLS, MAX_N
 from ctgpu._tables.ragged import Tables
 
 _WANTED = "tables must be one table of counts, an array (..., rows, columns) or a list of tables"
+_NAMES_OF_TOTALS = ("all", "total", "totals", "grand total", "sum")
 
 
 def parse_tables(tables: Any) -> tuple[Tables, tuple[int, ...]]:
     """Return the tables and the batch's shape, which is () for one table."""
-    _refuse_margins(tables)
-    if np.ma.is_masked(tables):
-        raise ValueError("tables has masked cells, which have no count; use tables.filled(0)")
+    for item in tables if isinstance(tables, list | tuple) else [tables]:
+        _refuse_margins(item)
+        if np.ma.is_masked(item):
+            raise ValueError("a table has masked cells, which have no count; use table.filled(0)")
     try:
         array = np.asarray(tables)
     except ValueError:
         return _parse_mixed(tables), (len(tables),)
+    if array.dtype.kind in "SU":
+        # NumPy turns all cells into text if one is, which would hide that one.
+        array = np.asarray(tables, object)
+    if array.ndim == 0 and array.dtype == object:
+        raise TypeError(
+            f"{_WANTED}, got {type(tables).__name__}; convert it to lists or a dense array"
+        )
     if array.ndim == 1 and array.dtype == object and {np.ndim(item) for item in array} == {2}:
         return _parse_mixed(list(array)), array.shape
     if array.ndim < 2:
@@ -60,21 +69,26 @@ def _parse_mixed(tables: Sequence[Any]) -> Tables:
     return _checked(np.concatenate([array.ravel() for array in arrays]), shapes)
 
 
-def _refuse_margins(tables: Any) -> None:
+def _refuse_margins(table: Any) -> None:
     """Totals left in by `pd.crosstab(margins=True)` would give a wrong answer that looks right."""
-    for table in tables if isinstance(tables, list | tuple) else [tables]:
-        if hasattr(table, "iloc") and table.ndim == 2 and min(table.shape) > 2:
-            counts = np.asarray(table)
-            if (
-                isinstance(table.index[-1], str)
-                and table.index[-1] == table.columns[-1]
-                and table.index[-1].lower() in ("all", "total", "totals", "sum")
-                and np.array_equal(counts[:-1].sum(axis=0), counts[-1])
-            ):
-                raise ValueError(
-                    f"the last row and column, {table.index[-1]!r}, are totals; "
-                    "make the table with margins=False"
-                )
+    if not (hasattr(table, "iloc") and table.ndim == 2 and table.size):
+        return
+    lasts = (table.index[-1], table.columns[-1])
+    labels = [label[0] if isinstance(label, tuple) else label for label in lasts]
+    try:
+        counts = np.asarray(table, np.float64)
+    except (TypeError, ValueError):
+        return
+    sums = [
+        len(side) > 2 and np.array_equal(side[:-1].sum(0), side[-1]) for side in (counts, counts.T)
+    ]
+    under_one_name = all(sums) and all(isinstance(s, str) and s == labels[0] for s in labels)
+    for side, label, is_sum in zip(("row", "column"), labels, sums, strict=True):
+        if is_sum and (under_one_name or str(label).lower() in _NAMES_OF_TOTALS):
+            raise ValueError(
+                f"the last {side}, {label!r}, holds totals; drop all totals, or make the table "
+                "with margins=False. If it is a level, pass table.to_numpy()"
+            )
 
 
 def _checked(cells: np.ndarray, shapes: np.ndarray) -> Tables:
@@ -95,6 +109,8 @@ def _checked(cells: np.ndarray, shapes: np.ndarray) -> Tables:
     if cells.dtype.kind not in "iufb":
         numeric = np.array([isinstance(cell, Real) for cell in cells.astype(object)], bool)
         refuse(~numeric, "counts must be numbers. For columns of labels, use screen or pd.crosstab")
+        huge = np.array([MAX_N < abs(cell) < np.inf for cell in cells], bool)
+        refuse(huge, f"a table may hold at most {MAX_N:,} observations")
         cells = cells.astype(np.float64)
     if cells.dtype.kind == "f":
         refuse(~np.isfinite(cells), "counts must be finite. Use 0 for an empty cell")
