@@ -41,7 +41,8 @@ def independence_test(
         method: "resample", "exact", "asymptotic", or "auto" for exact where that is cheaper.
         n_resamples: Draws per table, or "auto" to stop early on tables that are plainly null.
         alternative: "two-sided", or for 2×2 tables "greater" or "less" in the top-left cell.
-        ties: "count" takes a tie as an exceedance; "random" breaks ties at random.
+        ties: "count" takes a tie as an exceedance; "random" breaks ties at random, and then each
+            call needs a seed of its own.
         share_draws: Let tables with equal n use the same permutations. This is faster, but makes
             their Monte Carlo errors dependent.
         seed: Equal seeds give equal results. None takes fresh entropy.

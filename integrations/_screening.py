@@ -117,6 +117,11 @@ def _tidy(
     pvalue = results["pvalue"]
     adjusted = np.column_stack([adjust_pvalues(family, settings.adjust) for family in pvalue.T])
     significant = adjusted <= settings.alpha
+    if (results["at_floor"] & ~significant).any():
+        _warn(
+            "some pairs are at_floor yet not significant, so more draws could change their "
+            'verdict; use n_resamples="auto" with its default resolution'
+        )
     strength = results["cramers_v_corrected"][:, 0]
     first = np.where(significant[:, 0], -strength, pvalue[:, 0])
     order = np.lexsort((-strength, pvalue[:, 0], first, ~significant[:, 0]))

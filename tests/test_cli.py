@@ -44,8 +44,8 @@ def test_every_option_of_screen_has_a_flag():
             {"adjust": "holm", "alpha": 0.2, "resolution": 0.01},
         ),
         (
-            "--n-resamples 99 --no-share-draws --device cpu",
-            {"n_resamples": 99, "share_draws": False},
+            "--n-resamples 999 --no-share-draws --device cpu",
+            {"n_resamples": 999, "share_draws": False},
         ),
         (
             "--tests g --fixed total --missing level",
@@ -75,7 +75,7 @@ def test_json_lines_keep_an_infinite_statistic(cli):
 
 
 def test_parquet_records_how_to_get_the_result_again(cli):
-    cli("screen", SURVEY, "--seed", "none", "--n-resamples", 99, "-o", "out.parquet")
+    cli("screen", SURVEY, "--seed", "none", "--n-resamples", 999, "-o", "out.parquet")
     record = json.loads(pl.read_parquet_metadata("out.parquet")["ctgpu"])
     assert (record["format"], record["version"]) == (1, ctgpu.__version__)
     assert_same(

@@ -60,12 +60,23 @@ def test_a_table_that_ties_with_the_critical_value_is_not_rejected():
     )
 
 
+def test_sample_sizes_may_be_any_iterable():
+    def study(n):
+        return ctgpu.power(CELLS, n, n_simulations=200)["chi2"].power
+
+    expected = study([20, 40]).tolist()
+    assert study(iter([20, 40])).tolist() == study(np.array([20, 40])).tolist() == expected
+    assert study(np.array(20)) == expected[0]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ({"probabilities": [[1, 2], [3, 4]]}, "add up to 1, got 10; divide"),
         ({"probabilities": [0.5, 0.5]}, "got shape"),
         ({"probabilities": [[1.5, -0.5], [0, 0]]}, "negative"),
+        ({"probabilities": np.ma.masked_equal([[0.1, 0.2], [0.3, 0.4]], 0.1)}, "missing"),
+        ({"alpha": 0.0005, "method": "resample", "n_simulations": 10}, "no p-value can reach"),
         ({"n": 2.5}, "n must be a positive integer"),
         ({"n_simulations": 0}, "n_simulations must be"),
         ({"null": np.full((2, 3), 1 / 6)}, "shape of probabilities"),

@@ -129,6 +129,13 @@ def test_adaptive_rounds_end_at_the_resolution(adjust, resolution, draws):
     assert result["pvalue"].to_list() == [1 / (draws + 1)] * 2 + [1] * 10
 
 
+def test_too_few_draws_for_a_verdict_get_a_warning():
+    a, b, c = np.indices((4, 4, 4)).reshape(3, -1).repeat(3, axis=1)
+    with pytest.warns(UserWarning, match="at_floor yet not significant"):
+        result = ctgpu.screen({"a": a, "b": b, "c": c, "copy": a}, n_resamples=99)
+    assert result["pvalue_adjusted"][0] == pytest.approx(6 / 100)
+
+
 def test_a_test_stops_after_the_first_round_with_50_exceedances():
     columns = random_columns(200, 10)
     adaptive = ctgpu.screen(columns, share_draws=False).sort("x", "y", "test")

@@ -16,7 +16,7 @@ from platformdirs import user_cache_path
 
 from ctgpu._text import printable
 
-_ARGUMENTS = "columns|target|pairs|tests|fixed|method|missing|max_levels|device"
+_ARGUMENTS = "columns|target|pairs|tests|fixed|method|missing|max_levels|n_resamples|device"
 _ARGUMENT = re.compile(rf'\b({_ARGUMENTS})=(?:"(\w+)"|(?=[\s,;.)]|$))')
 _SUBJECT = re.compile(r"^(n_resamples|max_levels|alpha|resolution|seed)\b")
 
