@@ -35,9 +35,9 @@ def parse_probabilities(name: str, probabilities: Any) -> np.ndarray:
 
 def parse_sizes(n: Any) -> tuple[list[int], tuple[int, ...]]:
     """Return the sample sizes and the shape that they came in."""
-    given = np.asarray(n, dtype=object)
-    if not given.ndim and given.item() is n and isinstance(n, Iterable) and not isinstance(n, str):
-        given = np.fromiter(n, object)
+    # NumPy would take a generator or a set for one value.
+    is_plain_iterable = isinstance(n, Iterable) and not (isinstance(n, str) or hasattr(n, "ndim"))
+    given = np.asarray(list(n) if is_plain_iterable else n, dtype=object)
     sizes = [check_integer("n", size) for size in given.ravel()]
     if not sizes or max(sizes) > MAX_N:
         raise ValueError(f"n must be one or more sample sizes of at most {MAX_N:,}, got {n!r}")

@@ -45,6 +45,11 @@ def test_a_batch_keeps_its_shape():
     assert ctgpu.independence_test(np.zeros((0, 2, 2)))["usp"].pvalue.shape == (0,)
 
 
+def test_a_test_that_was_not_asked_for_names_those_that_were():
+    with pytest.raises(KeyError, match="no result for 'g'; use usp, chi2"):
+        ctgpu.independence_test([[1, 2], [3, 4]])["g"]
+
+
 def test_untestable_tables_get_a_note_and_spoil_nothing():
     found = ctgpu.independence_test([TABLE, [[0, 0], [0, 0]], [[4, 5, 6]], [[1, 0], [0, 2]]])
     assert found["usp"].pvalue[0] == ctgpu.independence_test(TABLE)["usp"].pvalue
@@ -127,6 +132,8 @@ WITH_TOTALS = pd.crosstab(pd.Series(list("aabb")), pd.Series(list("uvuv")), marg
         (np.ma.masked_equal([[1, 2], [3, 4]], 2), "masked"),
         ([np.ma.masked_equal([[1, 2], [3, 4]], 2), TABLE], "masked"),
         ([[1, "2"], [3, 4]], "'2' in row 0, column 1"),
+        ([TABLE, [[1, "2"], [3, 4]]], "'2' in row 0, column 1 of table 1"),
+        (np.fromiter([TABLE, WITH_TOTALS], object), "margins=False"),
         ([[10**400, 1], [1, 1]], "at most 1,000,000,000,000"),
         (WITH_TOTALS, "margins=False"),
         (WITH_TOTALS.rename({"All": "Alle"}).rename(columns={"All": "Alle"}), "row, 'Alle'"),

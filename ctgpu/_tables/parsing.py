@@ -15,17 +15,14 @@ _NAMES_OF_TOTALS = ("all", "total", "totals", "grand total", "sum")
 
 def parse_tables(tables: Any) -> tuple[Tables, tuple[int, ...]]:
     """Return the tables and the batch's shape, which is () for one table."""
-    for item in tables if isinstance(tables, list | tuple) else [tables]:
+    for item in tables if _holds_objects(tables) else [tables]:
         _refuse_margins(item)
         if np.ma.is_masked(item):
             raise ValueError("a table has masked cells, which have no count; use table.filled(0)")
     try:
-        array = np.asarray(tables)
+        array = _as_array(tables)
     except ValueError:
         return _parse_mixed(tables), (len(tables),)
-    if array.dtype.kind in "SU":
-        # NumPy turns all cells into text if one is, which would hide that one.
-        array = np.asarray(tables, object)
     if array.ndim == 0 and array.dtype == object:
         raise TypeError(
             f"{_WANTED}, got {type(tables).__name__}; convert it to lists or a dense array"
@@ -52,11 +49,24 @@ def shaped(values: np.ndarray, batch_shape: tuple[int, ...]) -> Any:
     return values.reshape(batch_shape) if batch_shape else values.item()
 
 
+def _holds_objects(tables: Any) -> bool:
+    """Whether its items may be frames or masked arrays, which NumPy would strip to their values."""
+    if isinstance(tables, list | tuple):
+        return True
+    return getattr(tables, "ndim", None) == 1 and np.asarray(tables).dtype == object
+
+
+def _as_array(cells: Any) -> np.ndarray:
+    array = np.asarray(cells)
+    # NumPy turns all cells into text if one is, which would hide that one.
+    return np.asarray(cells, object) if array.dtype.kind in "SU" else array
+
+
 def _parse_mixed(tables: Sequence[Any]) -> Tables:
     arrays = []
     for index, table in enumerate(tables):
         try:
-            arrays.append(np.asarray(table))
+            arrays.append(_as_array(table))
         except ValueError as error:
             raise ValueError(
                 f"the rows of table {index} differ in length; fill them with 0"
