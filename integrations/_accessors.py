@@ -7,8 +7,8 @@ from typing import Any, Literal
 import pandas as pd
 import polars as pl
 
-from ctgpu._independence import independence_test
-from ctgpu._result import IndependenceResult
+from ctgpu._api.independence import independence_test
+from ctgpu._api.result import IndependenceResult
 
 from ._api import inspect_columns, pair_table, screen
 

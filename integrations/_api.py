@@ -6,10 +6,10 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from ctgpu._analysis import Execution
 from ctgpu._engine.workers import LocalWorkers, choose_workers
-from ctgpu._frames import as_pandas, as_polars
-from ctgpu._settings import make_settings
+from ctgpu._inference.analysis import Execution
+from ctgpu._inference.settings import make_settings
+from ctgpu._report.frames import as_pandas, as_polars
 
 from ._columns.request import make_request
 from ._inspection import describe_columns

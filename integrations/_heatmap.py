@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from ctgpu._atomic import replacing
-from ctgpu._checks import check_integer
-from ctgpu._plots.canvas import check_matplotlib, label_cells, new_figure
-from ctgpu._text import text_width
+from ctgpu._report.canvas import check_matplotlib, label_cells, new_figure
+from ctgpu._support.atomic import replacing
+from ctgpu._support.checks import check_integer
+from ctgpu._support.text import text_width
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 _NEEDED = ("x", "y", "test", "pvalue", "significant", "cramers_v_corrected")

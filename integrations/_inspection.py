@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ctgpu._analysis import Execution
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._frames import as_pandas, as_polars
+from ctgpu._inference.analysis import Execution
+from ctgpu._report.frames import as_pandas, as_polars
 
 from ._columns.request import Request
 from ._columns.selection import judge

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._adjust import adjust_pvalues
-from ctgpu._analysis import Execution, analyse
-from ctgpu._checkpoint import Checkpoint, PairTables, open_checkpoint
-from ctgpu._settings import Settings
+from ctgpu._inference.analysis import Execution, analyse
+from ctgpu._inference.checkpoint import Checkpoint, PairTables, open_checkpoint
+from ctgpu._inference.settings import Settings
+from ctgpu._statistics.adjustment import adjust_pvalues
 
 from ._columns.doubts import doubtful_labels
 from ._columns.request import Request

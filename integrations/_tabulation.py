@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 import numpy as np
 import polars as pl
 
-from ctgpu._analysis import Execution
-from ctgpu._crosstab import cross_tabulate
+from ctgpu._engine.crosstab import cross_tabulate
 from ctgpu._engine.workers import ClusterWorkers
-from ctgpu._limits import MAX_CELLS, MAX_N
-from ctgpu._progress import progress_bar
+from ctgpu._inference.analysis import Execution
+from ctgpu._support.limits import MAX_CELLS, MAX_N
+from ctgpu._support.progress import progress_bar
+from ctgpu._support.threads import on_threads
 from ctgpu._tables.ragged import Tables
-from ctgpu._threads import on_threads
 
 from ._columns.encoding import Encoded, code_type, encode
 from ._columns.profile import Profile

@@ -15,8 +15,8 @@ import pytest
 from support import SURVEY, assert_same, random_columns
 
 import ctgpu
-from ctgpu import _checkpoint
 from ctgpu._engine import planning, running, workers
+from ctgpu._inference import checkpoint
 from ctgpu.integrations import _screening
 
 SURVEY_FRAME = pl.read_csv(SURVEY)
@@ -30,10 +30,10 @@ def contents(folder):
 @pytest.fixture
 def interrupt_after(monkeypatch):
     """Save after every task, and stop the run after some of them."""
-    monkeypatch.setattr(_checkpoint, "_SAVE_SECONDS", 0)
-    monkeypatch.setattr(_checkpoint, "_WORK_PER_SAVE", 0)
+    monkeypatch.setattr(checkpoint, "_SAVE_SECONDS", 0)
+    monkeypatch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
     monkeypatch.setattr(planning, "_MIN_TASK_SECONDS", 1e-4)
-    save = _checkpoint.Checkpoint.save_tally
+    save = checkpoint.Checkpoint.save_tally
 
     def arm(saves):
         left = iter(range(saves - 1, -1, -1))
@@ -43,7 +43,7 @@ def interrupt_after(monkeypatch):
             if next(left, None) == 0:
                 raise KeyboardInterrupt
 
-        monkeypatch.setattr(_checkpoint.Checkpoint, "save_tally", save_then_stop)
+        monkeypatch.setattr(checkpoint.Checkpoint, "save_tally", save_then_stop)
 
     return arm
 
@@ -73,9 +73,9 @@ def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
 def test_signals_in_the_middle_of_one_long_round(tmp_path):
     code = """
 import signal
-from ctgpu import _checkpoint
+from ctgpu._inference import checkpoint
 from ctgpu.integrations._cli.main import main
-_checkpoint._SAVE_SECONDS = 0
+checkpoint._SAVE_SECONDS = 0
 # A shell's background job would pass on its deafness to Ctrl-C.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 main()
@@ -164,7 +164,7 @@ def test_a_later_format_is_refused(finished):
 
 
 def test_a_checkpoint_in_use_is_refused(finished):
-    with _checkpoint.open_checkpoint(finished):
+    with checkpoint.open_checkpoint(finished):
         assert_refused(finished, "in use by another run")
 
 

@@ -10,8 +10,8 @@ from distributed import Client, LocalCluster
 from support import SURVEY, assert_same, random_columns
 
 import ctgpu
-from ctgpu import _schedule
 from ctgpu._engine import running
+from ctgpu._inference import schedule
 from ctgpu.integrations import _tabulation
 from ctgpu.integrations._files.identity import reachable
 
@@ -80,14 +80,14 @@ def test_a_worker_killed_in_the_middle_changes_nothing(client, monkeypatch, tmp_
         SURVEY_FRAME.ctgpu.screen(**options),
         list(client.run(os.getpid).values())[:1],
     )
-    add = _schedule.Tally.add
+    add = schedule.Tally.add
 
     def add_then_kill(*arguments):
         add(*arguments)
         if victims:
             os.kill(victims.pop(), signal.SIGKILL)
 
-    monkeypatch.setattr(_schedule.Tally, "add", add_then_kill)
+    monkeypatch.setattr(schedule.Tally, "add", add_then_kill)
     assert_same(SURVEY_FRAME.ctgpu.screen(client=client, checkpoint=tmp_path, **options), expected)
     assert not victims
 

@@ -11,8 +11,7 @@ import pytest
 from support import EVERY_TEST, SURVEY, assert_same, random_columns, run_python
 
 import ctgpu
-from ctgpu import _crosstab
-from ctgpu._engine import compiling, drawing, layout, running, workers
+from ctgpu._engine import compiling, crosstab, drawing, layout, running, workers
 
 RNG = np.random.default_rng(0)
 MIXED = [
@@ -87,7 +86,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch, force_sampler, as_accelerator
 
     for module in (compiling, running, drawing):
         monkeypatch.setattr(module, "call", lower)
-    monkeypatch.setattr(_crosstab, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(crosstab, "_WORTH_COMPILING", 0)
     as_accelerator()
     ctgpu.screen(random_columns(100, 2), tests="chi2", method="asymptotic")
     ctgpu.null_distribution(MIXED[1], method="resample")

@@ -14,7 +14,7 @@ from scipy import stats
 from support import EVERY_TEST
 
 import ctgpu
-from ctgpu._exact import enumeration
+from ctgpu._inference import enumeration
 from ctgpu._tables.margins import standard_margins
 from ctgpu._tables.ragged import Tables
 

@@ -16,10 +16,10 @@ from support import SDS, assert_frequencies
 from ctgpu._engine.compiling import kernel_settings
 from ctgpu._engine.drawing import multinomial_tables, null_tables
 from ctgpu._engine.grouping import by_recipe
-from ctgpu._limits import SMALL_N
+from ctgpu._inference.settings import make_settings
 from ctgpu._samplers import counts, laws, masses, urn
-from ctgpu._settings import make_settings
-from ctgpu._streams import seed_key, substream
+from ctgpu._support.limits import SMALL_N
+from ctgpu._support.streams import seed_key, substream
 from ctgpu._tables.margins import standard_margins
 from ctgpu._tables.ragged import Tables
 

@@ -16,7 +16,8 @@ from scipy import stats
 from support import SURVEY, assert_at_most_level, assert_same, random_columns, rows, to_polars
 
 import ctgpu
-from ctgpu import _crosstab, _progress
+from ctgpu._engine import crosstab
+from ctgpu._support import progress as progress_bars
 from ctgpu.integrations import _sources
 
 ASYMPTOTIC = {"tests": "chi2", "method": "asymptotic"}
@@ -237,8 +238,8 @@ def test_cross_tabulation_counts_every_pair(seed, n, weighted):
 def test_the_cross_tabulation_kernel_agrees_with_the_host(monkeypatch):
     columns = random_columns(70_001, 30, 5)
     expected = ctgpu.screen(columns, **ASYMPTOTIC)
-    monkeypatch.setattr(_crosstab, "_WORTH_COMPILING", 0)
-    monkeypatch.delattr(_crosstab, "_shared_bits_on_host")
+    monkeypatch.setattr(crosstab, "_WORTH_COMPILING", 0)
+    monkeypatch.delattr(crosstab, "_shared_bits_on_host")
     assert_same(ctgpu.screen(columns, **ASYMPTOTIC), expected)
 
 
@@ -300,7 +301,7 @@ def test_what_is_no_frame_is_refused(df, message):
 def test_only_long_interactive_runs_show_progress(
     place, quiet_seconds, progress, shown, capsys, monkeypatch
 ):
-    monkeypatch.setattr(_progress, "_QUIET_SECONDS", quiet_seconds)
+    monkeypatch.setattr(progress_bars, "_QUIET_SECONDS", quiet_seconds)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: place == "terminal")
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     if place == "notebook":

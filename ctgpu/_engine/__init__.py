@@ -1,1 +1,1 @@
-"""Compilation, padding, chunking and devices."""
+"""Where and when kernels run: planning, compiling, devices and workers."""

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ctgpu._checks import check_choice
+from ctgpu._support.checks import check_choice
 
 
 def check_device(device: Any) -> None:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._engine import kernels
 from ctgpu._engine.compiling import call
 from ctgpu._engine.layout import choose_layout
 from ctgpu._engine.planning import own_costs
 from ctgpu._engine.tasks import Recipe, padded_sides
-from ctgpu._limits import SMALL_N
+from ctgpu._kernels import resampling
+from ctgpu._support.limits import SMALL_N
 from ctgpu._tables.margins import Margins
 
 
@@ -23,7 +23,7 @@ def null_tables(
     height, width = one.shapes
     plain = Recipe(recipe.fixed, recipe.sides, recipe.small)
     levels = np.ix_(one.row_places[:height], one.column_places[:width])
-    blocks = _blocks(kernels.draw_null, plain, key, draws, device, (one, by_urn))
+    blocks = _blocks(resampling.draw_null, plain, key, draws, device, (one, by_urn))
     return np.concatenate([block[levels] for block in blocks], axis=-1)
 
 
@@ -39,7 +39,7 @@ def multinomial_tables(
         Recipe("total", (height, width), n <= SMALL_N),
         (np.float64(n), padded, shape),
     )
-    blocks = _blocks(kernels.draw_multinomial, recipe, key, draws, device, arguments)
+    blocks = _blocks(resampling.draw_multinomial, recipe, key, draws, device, arguments)
     return np.concatenate([block[: shape[0], : shape[1]].copy() for block in blocks], axis=-1)
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ctgpu._engine.tasks import BLOCK, Recipe, padded_sides
-from ctgpu._limits import SMALL_N
-from ctgpu._settings import Settings
+from ctgpu._inference.settings import Settings
+from ctgpu._support.limits import SMALL_N
 from ctgpu._tables.margins import standard_design, standard_shapes
 from ctgpu._tables.ragged import Tables, group_by, shape_keys
 

@@ -18,7 +18,7 @@ from ctgpu._engine.tasks import (
     Task,
     boundaries,
 )
-from ctgpu._streams import SHARED_DRAWS, substream
+from ctgpu._support.streams import SHARED_DRAWS, substream
 from ctgpu._tables.margins import Margins, signatures
 from ctgpu._tables.ragged import group_by, shape_keys
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ctgpu._engine import kernels
 from ctgpu._engine.compiling import call
 from ctgpu._engine.layout import Layout, choose_layout
 from ctgpu._engine.tasks import GRID_SIDE, Recipe, Task, boundaries
+from ctgpu._kernels import resampling
 
 # Layouts that had to shrink, so that later tasks do not fail in the same way first.
 _shrunk: dict[tuple[Recipe, bool, Any], Layout] = {}
@@ -43,15 +43,15 @@ def _run(task: Task, layout: Layout, device: Any) -> np.ndarray:
     for tables, starts, stops in _chunks(task, layout):
         questions = task.questions.take(tables)
         questions = questions._replace(margins=questions.margins.padded(task.recipe.sides))
-        items = kernels.Items(questions, starts, stops)
+        items = resampling.Items(questions, starts, stops)
         count = np.int64(len(tables))
         arguments = (device, _fill(items, layout), count)
         if task.sampler == "grid":
-            more = call(kernels.count_on_grid, static, *arguments, _grid(items, layout))
+            more = call(resampling.count_on_grid, static, *arguments, _grid(items, layout))
         elif task.sampler == "replay":
-            more = call(kernels.count_replayed, static, *arguments)
+            more = call(resampling.count_replayed, static, *arguments)
         else:
-            more = call(kernels.count_own, static, *arguments, np.bool_(task.sampler == "urn"))
+            more = call(resampling.count_own, static, *arguments, np.bool_(task.sampler == "urn"))
         np.add.at(found, tables, more[:count])
     return found
 
@@ -80,11 +80,11 @@ def _fill(tree: Any, layout: Layout) -> Any:
     return jax.tree.map(fill, tree)
 
 
-def _grid(items: kernels.Items, layout: Layout) -> kernels.Grid:
+def _grid(items: resampling.Items, layout: Layout) -> resampling.Grid:
     ends, marks = [], []
     for totals in (items.questions.margins.rows, items.questions.margins.columns):
         edges = boundaries(totals)
         distinct = np.unique(edges)
         ends.append(np.pad(distinct, (0, GRID_SIDE - len(distinct)), mode="edge"))
         marks.append(np.searchsorted(distinct, edges))
-    return kernels.Grid(*ends, *_fill(marks, layout))
+    return resampling.Grid(*ends, *_fill(marks, layout))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._numerics import Array
+from ctgpu._support.numerics import Array
 from ctgpu._tables.margins import Margins
 
 # Tables are padded to at least this many levels a side, so most jobs need one compilation.

@@ -6,7 +6,7 @@ from queue import SimpleQueue
 from typing import Any, Protocol, TypeVar
 
 from ctgpu._engine.devices import check_device, find_devices
-from ctgpu._threads import LOOKAHEAD, core_count, in_order, on_threads
+from ctgpu._support.threads import LOOKAHEAD, core_count, in_order, on_threads
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")

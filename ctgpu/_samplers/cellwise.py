@@ -15,11 +15,11 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jax import lax
 
-from ctgpu._numerics import Array
 from ctgpu._samplers import laws
 from ctgpu._samplers.counts import draw_count
 from ctgpu._samplers.indexing import Shape, at, fold, fold_cells, put
-from ctgpu._streams import substream
+from ctgpu._support.numerics import Array
+from ctgpu._support.streams import substream
 
 Sampler: TypeAlias = Callable[[Array, Array, Array, Shape, Array], Array]
 

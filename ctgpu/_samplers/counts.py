@@ -5,12 +5,12 @@ import math
 import jax.numpy as jnp
 from jax import lax
 
-from ctgpu._numerics import Array
 from ctgpu._samplers import masses
 from ctgpu._samplers.indexing import anywhere
 from ctgpu._samplers.laws import Law
 from ctgpu._samplers.masses import CENTRAL_SDS, WIDE_VARIANCE, Mass
-from ctgpu._streams import substream, uniform
+from ctgpu._support.numerics import Array
+from ctgpu._support.streams import substream, uniform
 
 # By the number of cells in a law. With four, more steps between rescalings could overflow.
 _UNROLLED_STEPS = {1: 12, 2: 12, 4: 6}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from ctgpu._numerics import Array
+from ctgpu._support.numerics import Array
 
 Shape: TypeAlias = tuple[Array, Array]
 State = TypeVar("State")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from ctgpu._numerics import Array
+from ctgpu._support.numerics import Array
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 
-from ctgpu._numerics import Array, deviance, log_factorials, polynomial, stirling_factor
 from ctgpu._samplers.laws import Law
+from ctgpu._support.numerics import Array, deviance, log_factorials, polynomial, stirling_factor
 
 Mass: TypeAlias = Callable[[Array], Array]
 

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ctgpu._numerics import Array
 from ctgpu._samplers.indexing import Shape, anywhere, at, fold, put
-from ctgpu._streams import substream
+from ctgpu._support.numerics import Array
+from ctgpu._support.streams import substream
 
 _STEP = 16
 # A replayed step has no hashing to do and few boundaries, so it takes more observations.

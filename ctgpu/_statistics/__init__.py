@@ -1,1 +1,1 @@
-"""Test statistics, written once for NumPy on the host and for JAX in the kernels."""
+"""Test statistics, written once for NumPy and JAX; effect sizes; adjustment for multiplicity."""

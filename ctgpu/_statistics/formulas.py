@@ -8,7 +8,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from ctgpu._numerics import (
+from ctgpu._statistics.statistic import Formula, Statistic
+from ctgpu._statistics.view import Cell, Component, TableView
+from ctgpu._support.numerics import (
     Array,
     cross_difference,
     deviance,
@@ -17,8 +19,6 @@ from ctgpu._numerics import (
     polynomial,
     stirling_remainder,
 )
-from ctgpu._statistics.statistic import Formula, Statistic
-from ctgpu._statistics.view import Cell, Component, TableView
 
 NAMED: dict[str, Statistic] = {}
 _LMS_OFFSET = 0.00001

@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterable
 from numbers import Real
 
-from ctgpu._checks import suggestion
 from ctgpu._statistics.formulas import NAMED, ONE_SIDED, power_divergence_statistic
 from ctgpu._statistics.statistic import Statistic
+from ctgpu._support.checks import suggestion
 
 _POWER_DIVERGENCE = re.compile(
     r"power_divergence\(\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*\)"

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctgpu._numerics import Array
 from ctgpu._statistics.view import HostView, TableView
+from ctgpu._support.numerics import Array
 
 Formula = Callable[[TableView], Array]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ctgpu._numerics import Array, cross_difference
+from ctgpu._support.numerics import Array, cross_difference
 
 # Up to this n, products of two counts are exact in float64.
 _EXACT_PRODUCTS = 2**26

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._numerics import Array
-from ctgpu._streams import scramble
+from ctgpu._support.numerics import Array
+from ctgpu._support.streams import scramble
 from ctgpu._tables.ragged import Tables
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._limits import MAX_CELLS, MAX_N
+from ctgpu._support.limits import MAX_CELLS, MAX_N
 from ctgpu._tables.ragged import Tables
 
 _WANTED = "tables must be one table of counts, an array (..., rows, columns) or a list of tables"

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ctgpu._streams import scramble
+from ctgpu._support.streams import scramble
 
 _CELLS_PER_BLOCK = 2**17
 

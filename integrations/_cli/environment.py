@@ -14,7 +14,7 @@ from typing import Any
 import click
 from platformdirs import user_cache_path
 
-from ctgpu._text import printable
+from ctgpu._support.text import printable
 
 _ARGUMENTS = "columns|target|pairs|tests|fixed|method|missing|max_levels|n_resamples|device"
 _ARGUMENT = re.compile(rf'\b({_ARGUMENTS})=(?:"(\w+)"|(?=[\s,;.)]|$))')

@@ -7,14 +7,14 @@ from typing import Any
 
 import click
 
-from ctgpu._adjust import ADJUSTMENTS
-from ctgpu._analysis import Execution
 from ctgpu._engine.devices import find_devices
 from ctgpu._engine.workers import choose_workers
-from ctgpu._frames import as_polars
-from ctgpu._plots.canvas import check_matplotlib
-from ctgpu._settings import DESIGNS, METHODS, Settings, make_settings
-from ctgpu._text import aligned
+from ctgpu._inference.analysis import Execution
+from ctgpu._inference.settings import DESIGNS, METHODS, Settings, make_settings
+from ctgpu._report.canvas import check_matplotlib
+from ctgpu._report.frames import as_polars
+from ctgpu._statistics.adjustment import ADJUSTMENTS
+from ctgpu._support.text import aligned
 from ctgpu._version import __version__
 
 from .._columns.request import make_request

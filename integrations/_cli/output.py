@@ -12,8 +12,8 @@ from typing import IO, Any
 import click
 import polars as pl
 
-from ctgpu._atomic import replacing
-from ctgpu._text import aligned, shorten
+from ctgpu._support.atomic import replacing
+from ctgpu._support.text import aligned, shorten
 
 from .._files.finding import PARQUET_SUFFIXES, STANDARD_INPUT
 

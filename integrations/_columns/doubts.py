@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
-from ctgpu._text import some_names
+from ctgpu._support.text import some_names
 
 from .profile import Profile
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ctgpu._checks import check_choice, check_integer, suggestion
-from ctgpu._limits import MAX_CELLS
-from ctgpu._text import some_names
+from ctgpu._support.checks import check_choice, check_integer, suggestion
+from ctgpu._support.limits import MAX_CELLS
+from ctgpu._support.text import some_names
 
 from .._sources import Source
 

@@ -5,8 +5,8 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
-from ctgpu._limits import MAX_CELLS
-from ctgpu._text import some_names
+from ctgpu._support.limits import MAX_CELLS
+from ctgpu._support.text import some_names
 
 from .profile import Profile
 from .request import Request

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from ctgpu._limits import MAX_N
+from ctgpu._support.limits import MAX_N
 
 from .._sources import Column
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TypeAlias
 from urllib.parse import unquote
 
-from ctgpu._text import some_names
+from ctgpu._support.text import some_names
 
 from .formats import PARQUET_MAGIC
 from .header import remark

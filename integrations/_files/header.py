@@ -5,7 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 
-from ctgpu._text import shorten, some_names
+from ctgpu._support.text import shorten, some_names
 
 from .options import ReadOptions
 

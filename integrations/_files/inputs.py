@@ -11,7 +11,7 @@ from pathlib import Path
 
 import polars as pl
 
-from ctgpu._text import some_names
+from ctgpu._support.text import some_names
 
 from .._sources import Column, Source
 from .finding import STANDARD_INPUT, Partition

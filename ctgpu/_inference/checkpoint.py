@@ -13,9 +13,9 @@ from uuid import uuid4
 
 import numpy as np
 
-from ctgpu._atomic import PARTIAL_SUFFIX, replacing
-from ctgpu._schedule import Tally
-from ctgpu._settings import Settings
+from ctgpu._inference.schedule import Tally
+from ctgpu._inference.settings import Settings
+from ctgpu._support.atomic import PARTIAL_SUFFIX, replacing
 from ctgpu._tables.ragged import Tables
 
 FORMAT_VERSION = 1

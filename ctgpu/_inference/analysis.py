@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctgpu._checkpoint import Checkpoint
 from ctgpu._engine.grouping import by_recipe
 from ctgpu._engine.planning import Group
 from ctgpu._engine.tasks import Questions
 from ctgpu._engine.workers import Workers
-from ctgpu._exact.pvalues import choose_exact, exact_tails
-from ctgpu._observed import Observed, observe
-from ctgpu._schedule import Tally, run_schedule
-from ctgpu._settings import Settings
+from ctgpu._inference.checkpoint import Checkpoint
+from ctgpu._inference.exact import choose_exact, exact_tails
+from ctgpu._inference.observed import Observed, observe
+from ctgpu._inference.schedule import Tally, run_schedule
+from ctgpu._inference.settings import Settings
 from ctgpu._statistics.names import lookup
-from ctgpu._streams import OWN_DRAWS, TIE_SHARES, seed_key, substream, uniform
+from ctgpu._support.streams import OWN_DRAWS, TIE_SHARES, seed_key, substream, uniform
 from ctgpu._tables.margins import standard_margins
 from ctgpu._tables.ragged import Tables
 

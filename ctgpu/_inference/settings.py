@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from ctgpu._adjust import ADJUSTMENTS, FAMILYWISE
-from ctgpu._checks import check_choice, check_flag, check_fraction, check_integer
+from ctgpu._statistics.adjustment import ADJUSTMENTS, FAMILYWISE
 from ctgpu._statistics.names import lookup, test_names
+from ctgpu._support.checks import check_choice, check_flag, check_fraction, check_integer
 
 DESIGNS = ("both", "rows", "columns", "total", "none")
 METHODS = ("auto", "resample", "exact", "asymptotic")

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ctgpu._frames import as_pandas, as_polars
-from ctgpu._settings import Settings
+from ctgpu._inference.settings import Settings
+from ctgpu._report.frames import as_pandas, as_polars
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.parsing import shaped
 
@@ -95,7 +95,7 @@ class IndependenceResult(Mapping[str, TestOutcome]):
         Returns:
             The two axes.
         """
-        from ctgpu._plots.pair import plot_pair
+        from ctgpu._report.pair_plot import plot_pair
 
         if self._table is None:
             raise ValueError("plot shows one table, and this result holds a batch; test one alone")
@@ -103,7 +103,7 @@ class IndependenceResult(Mapping[str, TestOutcome]):
         return plot_pair(self._table, name, self[name], self._settings, ax)
 
     def __repr__(self) -> str:
-        from ctgpu._display import pair_report, report_as_text
+        from ctgpu._report.pair_report import pair_report, report_as_text
 
         if self._table is not None:
             return report_as_text(pair_report(self._table, self._outcomes, self._settings))
@@ -112,7 +112,7 @@ class IndependenceResult(Mapping[str, TestOutcome]):
         return f"{len(self._columns['n']):,} tables\n{rows}"
 
     def _repr_html_(self) -> str | None:
-        from ctgpu._display import pair_report, report_as_html
+        from ctgpu._report.pair_report import pair_report, report_as_html
 
         if self._table is None:
             return None

@@ -5,7 +5,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ctgpu._checks import check_flag
+from ctgpu._support.checks import check_flag
 
 _QUIET_SECONDS = 5.0
 

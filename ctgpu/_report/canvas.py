@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any
 
-from ctgpu._text import shorten
+from ctgpu._support.text import shorten
 
 # Installed fonts that are tried first for characters which the default font lacks.
 _BROAD_FONTS = (

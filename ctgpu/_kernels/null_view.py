@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from ctgpu._numerics import Array
 from ctgpu._samplers.indexing import Shape, at, fold, fold_cells, put
 from ctgpu._statistics.view import Cell, Component, make_cell
+from ctgpu._support.numerics import Array
 from ctgpu._tables.margins import Margins
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctgpu._checks import check_choice
+from ctgpu._support.checks import check_choice
 
 ADJUSTMENTS = ("bh", "by", "holm", "bonferroni", "none")
 FAMILYWISE = ("holm", "bonferroni")

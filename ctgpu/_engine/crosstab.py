@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ctgpu._engine.workers import LocalWorkers
+from ctgpu._support.threads import on_threads
 from ctgpu._tables.ragged import Tables, group_by
-from ctgpu._threads import on_threads
 
 # Past this many levels in a column, a pass over the rows beats one bit per row and cell.
 _MAX_PACKED_LEVELS = 16
@@ -93,7 +93,7 @@ def _shared_bits_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def _shared_bits(left: np.ndarray, right: np.ndarray, device: Any) -> np.ndarray:
     from ctgpu._engine.compiling import call
-    from ctgpu._engine.popcount import count_shared_bits
+    from ctgpu._kernels.popcount import count_shared_bits
 
     shared = np.zeros((_TILE, _TILE), np.int64)
     for start in range(0, left.shape[1], _WORDS):

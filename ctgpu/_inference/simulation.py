@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._checks import check_flag, check_integer
 from ctgpu._engine.tasks import BLOCK
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._limits import MAX_CELLS, MAX_N
-from ctgpu._streams import seed_key, substream
+from ctgpu._support.checks import check_flag, check_integer
+from ctgpu._support.limits import MAX_CELLS, MAX_N
+from ctgpu._support.streams import seed_key, substream
 
 _CELLS_PER_JOB = 2**17
 # Leaving out tables with an empty cell gives up when fewer than one in this many is kept.

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._analysis import own_keys
-from ctgpu._checks import check_choice, check_integer
 from ctgpu._engine.grouping import by_recipe
 from ctgpu._engine.tasks import BLOCK
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._exact.enumeration import reach
-from ctgpu._exact.pvalues import choose_exact, outcome_chunks
-from ctgpu._settings import Settings, make_settings
+from ctgpu._inference.analysis import own_keys
+from ctgpu._inference.enumeration import reach
+from ctgpu._inference.exact import choose_exact, outcome_chunks
+from ctgpu._inference.settings import Settings, make_settings
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
+from ctgpu._support.checks import check_choice, check_integer
 from ctgpu._tables.margins import standard_design, standard_margins
 from ctgpu._tables.parsing import parse_table
 from ctgpu._tables.ragged import Tables

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import lax
 
-from ctgpu._numerics import Array
 from ctgpu._samplers.indexing import fold
+from ctgpu._support.numerics import Array
 
 _UNROLLED_WORDS = 16
 

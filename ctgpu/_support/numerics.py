@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ctgpu._limits import SMALL_N
+from ctgpu._support.limits import SMALL_N
 
 Array: TypeAlias = Any  # NumPy or JAX; the two share no static type.
 

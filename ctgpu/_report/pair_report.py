@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._effects import residuals
-from ctgpu._settings import Settings
+from ctgpu._inference.settings import Settings
+from ctgpu._statistics.effects import residuals
+from ctgpu._support.text import aligned, printable, shorten
 from ctgpu._tables.labels import LabelledTable
-from ctgpu._text import aligned, printable, shorten
 
 _ROWS_SHOWN, _COLUMNS_SHOWN, _CELLS_SHOWN = 15, 10, 5
 _LINE_WIDTH, _LABEL_WIDTH, _MIN_HEADING_WIDTH = 100, 30, 6

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._independence import independence_test
+from ctgpu._api.independence import independence_test
 from ctgpu._statistics.view import components
 from ctgpu._tables.parsing import parse_table
 

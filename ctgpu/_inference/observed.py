@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctgpu._effects import cramers_v, cramers_v_corrected
-from ctgpu._settings import Settings
+from ctgpu._inference.settings import Settings
+from ctgpu._statistics.effects import cramers_v, cramers_v_corrected
 from ctgpu._statistics.formulas import chi2
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
+from ctgpu._support.threads import on_threads
 from ctgpu._tables.ragged import Tables
-from ctgpu._threads import on_threads
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from jax import lax
 
 from ctgpu._engine.layout import Layout
 from ctgpu._engine.tasks import GRID_SIDE, MAX_REPLAYED_N, Questions, Recipe
-from ctgpu._engine.view import KernelView
-from ctgpu._numerics import Array
+from ctgpu._kernels.null_view import KernelView
 from ctgpu._samplers import cellwise, urn
 from ctgpu._samplers.indexing import Shape, at, fold, put
 from ctgpu._statistics.names import lookup
-from ctgpu._streams import substream, uniform
+from ctgpu._support.numerics import Array
+from ctgpu._support.streams import substream, uniform
 from ctgpu._tables.margins import Margins
 
 # No sampler uses this child of a draw's stream.

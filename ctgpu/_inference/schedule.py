@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._adjust import penalty
 from ctgpu._engine.planning import Group, assign_samplers, cut_tasks
 from ctgpu._engine.tasks import Task
 from ctgpu._engine.workers import Workers
-from ctgpu._progress import progress_bar
-from ctgpu._settings import Settings
-from ctgpu._streams import seed_key
+from ctgpu._inference.settings import Settings
+from ctgpu._statistics.adjustment import penalty
+from ctgpu._support.progress import progress_bar
+from ctgpu._support.streams import seed_key
 
 FIRST_ROUND = 255
 ENOUGH_EXCEEDANCES = 50

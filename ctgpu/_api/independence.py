@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ctgpu._analysis import Execution, analyse
+from ctgpu._api.result import IndependenceResult
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._result import IndependenceResult
-from ctgpu._settings import make_settings
+from ctgpu._inference.analysis import Execution, analyse
+from ctgpu._inference.settings import make_settings
 from ctgpu._tables.labels import label_table
 from ctgpu._tables.parsing import parse_tables
 

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._analysis import Execution, analyse
-from ctgpu._checks import check_fraction, check_integer
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._progress import progress_bar
-from ctgpu._settings import Settings, check_seed, make_settings
-from ctgpu._simulation import Simulator, parse_probabilities, parse_sizes
+from ctgpu._inference.analysis import Execution, analyse
+from ctgpu._inference.settings import Settings, check_seed, make_settings
+from ctgpu._inference.simulation import Simulator, parse_probabilities, parse_sizes
 from ctgpu._statistics.names import lookup, test_names
 from ctgpu._statistics.view import HostView
-from ctgpu._streams import CRITICAL_VALUE_TABLES, SIMULATED_TABLES, substream
+from ctgpu._support.checks import check_fraction, check_integer
+from ctgpu._support.progress import progress_bar
+from ctgpu._support.streams import CRITICAL_VALUE_TABLES, SIMULATED_TABLES, substream
 from ctgpu._tables.parsing import shaped
 from ctgpu._tables.ragged import Tables
 

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._display import pvalue_text
-from ctgpu._effects import residuals
-from ctgpu._null_distribution import null_distribution
-from ctgpu._plots.canvas import check_matplotlib, label_cells, new_figure, plain_text
-from ctgpu._settings import Settings
+from ctgpu._api.null_distribution import null_distribution
+from ctgpu._inference.settings import Settings
+from ctgpu._report.canvas import check_matplotlib, label_cells, new_figure, plain_text
+from ctgpu._report.pair_report import pvalue_text
+from ctgpu._statistics.effects import residuals
+from ctgpu._support.text import shorten
 from ctgpu._tables.labels import LabelledTable
-from ctgpu._text import shorten
 
 _LEVELS_SHOWN, _NUMBERED_CELLS, _BINS, _DRAWS = 30, 100, 40, 9999
 # From Okabe and Ito's palette for colour-blind readers.

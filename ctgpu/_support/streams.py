@@ -6,7 +6,7 @@ function of SplitMix64 (Steele, Lea and Flood 2014), several times cheaper than 
 
 import numpy as np
 
-from ctgpu._numerics import Array
+from ctgpu._support.numerics import Array
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 

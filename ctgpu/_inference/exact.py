@@ -4,16 +4,16 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ctgpu._exact.enumeration import enumerate_tables, most_outcomes, reach
-from ctgpu._limits import SMALL_N
-from ctgpu._numerics import Array, log_factorials
-from ctgpu._progress import progress_bar
-from ctgpu._settings import Settings
+from ctgpu._inference.enumeration import enumerate_tables, most_outcomes, reach
+from ctgpu._inference.settings import Settings
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import Component, HostView, components
+from ctgpu._support.limits import SMALL_N
+from ctgpu._support.numerics import Array, log_factorials
+from ctgpu._support.progress import progress_bar
+from ctgpu._support.threads import on_threads
 from ctgpu._tables.margins import Margins, standard_margins
 from ctgpu._tables.ragged import Tables, group_by
-from ctgpu._threads import on_threads
 
 # The most cells that `method="exact"` lists for one table: a minute or two of work.
 _MAX_LISTED_CELLS = 2 * 10**9

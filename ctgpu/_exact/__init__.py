@@ -1,1 +1,0 @@
-"""Exact tests with both margins fixed, on the host."""

@@ -1,0 +1,1 @@
+"""The functions that get compiled, and what they are told."""

@@ -1,0 +1,1 @@
+"""Text, HTML, frames and plots, made from values that they are handed."""
