@@ -1,8 +1,8 @@
 """The dataframe layer. Use its functions as `ctgpu.screen` and so on."""
 
-from ._accessors import register_accessors as _register_accessors
-from ._api import inspect_columns, screen
-from ._heatmap import plot_screen
+from ._api.accessors import register_accessors as _register_accessors
+from ._api.functions import inspect_columns, screen
+from ._report.heatmap import plot_screen
 
 __all__ = ["inspect_columns", "plot_screen", "screen"]
 

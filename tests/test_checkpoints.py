@@ -17,7 +17,7 @@ from support import SURVEY, assert_same, random_columns
 import ctgpu
 from ctgpu._engine import planning, running, workers
 from ctgpu._inference import checkpoint
-from ctgpu.integrations import _screening
+from ctgpu.integrations._screening import run
 
 SURVEY_FRAME = pl.read_csv(SURVEY)
 STORED = Path(__file__).with_name("stored")
@@ -191,7 +191,7 @@ def test_unchanged_files_are_not_counted_again_and_changed_ones_are_noticed(cli,
     shutil.copy(SURVEY, "data.csv")
     first = cli("screen", "data.csv", "--checkpoint", "saved")
     with monkeypatch.context() as patch:
-        patch.delattr(_screening, "observe_pairs")
+        patch.delattr(run, "observe_pairs")
         assert cli("screen", "data.csv", "--checkpoint", "saved").stdout == first.stdout
     assert "other data" in cli("screen", "data.csv", "--checkpoint", "saved", "--na", "dog").stderr
     Path("data.csv").write_text(SURVEY.read_text().replace("cat", "dog", 1))

@@ -12,8 +12,8 @@ from support import SURVEY, assert_same, random_columns
 import ctgpu
 from ctgpu._engine import running
 from ctgpu._inference import schedule
-from ctgpu.integrations import _tabulation
 from ctgpu.integrations._files.identity import reachable
+from ctgpu.integrations._screening import tabulation
 
 SURVEY_FRAME = pl.read_csv(SURVEY)
 
@@ -61,9 +61,9 @@ def test_workers_cross_tabulate_the_files_they_can_reach(client, cli, monkeypatc
         part.write_parquet(f"parts/{number}.parquet")
     expected = SURVEY_FRAME.ctgpu.screen().write_csv()
     with monkeypatch.context() as patch:
-        patch.delattr(_tabulation, "_read")
+        patch.delattr(tabulation, "_read")
         assert cli("screen", "parts", "--scheduler", client.scheduler.address).stdout == expected
-    monkeypatch.setattr(_tabulation, "reachable", lambda *_: False)
+    monkeypatch.setattr(tabulation, "reachable", lambda *_: False)
     assert cli("screen", "parts", "--scheduler", client.scheduler.address).stdout == expected
 
 

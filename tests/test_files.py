@@ -11,8 +11,8 @@ import xlsxwriter
 from support import assert_same
 
 import ctgpu
-from ctgpu.integrations import _sources
 from ctgpu.integrations._files import delimited, json_lines
+from ctgpu.integrations._sources import frames
 
 HEADER = ["région", "answer", "code", "height"]
 ROWS = [
@@ -108,7 +108,7 @@ def test_every_variant_gives_the_clean_result(name, cli, monkeypatch):
     assert remark in done.stderr
     assert "looks like" not in done.stderr and "stray" not in done.stderr
     monkeypatch.setattr(delimited, "_CHARACTERS_PER_BATCH", 30)
-    monkeypatch.setattr(_sources, "batch_rows", lambda columns: 3)
+    monkeypatch.setattr(frames, "batch_rows", lambda columns: 3)
     assert cli("screen", "-", *QUICK, stdin=contents).stdout == expected()
 
 

@@ -18,7 +18,7 @@ from support import SURVEY, assert_at_most_level, assert_same, random_columns, r
 import ctgpu
 from ctgpu._engine import crosstab
 from ctgpu._support import progress as progress_bars
-from ctgpu.integrations import _sources
+from ctgpu.integrations._sources import frames
 
 ASYMPTOTIC = {"tests": "chi2", "method": "asymptotic"}
 SURVEY_COLUMNS = pl.read_csv(SURVEY).to_dict(as_series=False)
@@ -81,7 +81,7 @@ def test_every_input_and_row_order_gives_one_result(monkeypatch):
     backwards = pandas.astype("category").apply(
         lambda c: c.cat.reorder_categories(c.cat.categories[::-1])
     )
-    monkeypatch.setattr(_sources, "batch_rows", lambda columns: 7)
+    monkeypatch.setattr(frames, "batch_rows", lambda columns: 7)
     for df in (
         pandas,
         backwards,

@@ -20,12 +20,12 @@ from ctgpu._version import __version__
 from .._columns.request import make_request
 from .._files.finding import find_files
 from .._files.inputs import open_files
-from .._heatmap import PLOT_SUFFIXES, save_heatmap
-from .._inspection import describe_columns
-from .._screening import run_screen
+from .._report.heatmap import PLOT_SUFFIXES, save_heatmap
+from .._screening.inspection import describe_columns
+from .._screening.run import run_screen
 from . import output
 from .environment import as_command, cluster_client, in_flags, keep_compiled_kernels, say
-from .options import column_options, input_options, integer_or_word, read_options, split_lists
+from .flags import column_options, input_options, integer_or_word, read_options, split_lists
 
 _PATH = click.Path(path_type=Path)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from .._sources import Column
+from .._sources.frames import Column
 
 Kind: TypeAlias = Literal["labels", "booleans", "numbers", "times", "nested"]
 

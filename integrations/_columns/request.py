@@ -12,7 +12,7 @@ from ctgpu._support.checks import check_choice, check_integer, suggestion
 from ctgpu._support.limits import MAX_CELLS
 from ctgpu._support.text import some_names
 
-from .._sources import Source
+from .._sources.frames import Source
 
 # Levels of a column that nobody named are counted this far.
 _COUNTED_LEVELS = 10_000

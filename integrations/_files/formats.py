@@ -7,7 +7,7 @@ from typing import Protocol
 
 import polars as pl
 
-from .._sources import lazy_batches
+from .._sources.frames import lazy_batches
 from .decoding import detect_encoding, is_gzipped, open_bytes
 from .delimited import sniff_delimited
 from .header import SAMPLE_ROWS, read_header, remark, remark_on_empty_rows

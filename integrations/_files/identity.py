@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .._columns.request import Request
-from .._sources import Source
+from .._sources.frames import Source
 
 _HEAD_BYTES = 2**16
 

@@ -13,7 +13,7 @@ import polars as pl
 
 from ctgpu._support.text import some_names
 
-from .._sources import Column, Source
+from .._sources.frames import Column, Source
 from .finding import STANDARD_INPUT, Partition
 from .formats import Format, Typed, detect_format
 from .header import NoRowsError, remark

@@ -10,7 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from .._sources import batch_rows
+from .._sources.frames import batch_rows
 from .decoding import open_text
 
 _SUFFIXES = {".json", ".jsonl", ".ndjson"}

@@ -10,7 +10,7 @@ import polars as pl
 from ctgpu._api.independence import independence_test
 from ctgpu._api.result import IndependenceResult
 
-from ._api import inspect_columns, pair_table, screen
+from .functions import inspect_columns, pair_table, screen
 
 
 class Accessor:

@@ -11,11 +11,11 @@ from ctgpu._inference.analysis import Execution
 from ctgpu._inference.settings import make_settings
 from ctgpu._report.frames import as_pandas, as_polars
 
-from ._columns.request import make_request
-from ._inspection import describe_columns
-from ._screening import choose_pairs, run_screen
-from ._sources import as_source
-from ._tabulation import Tabulation
+from .._columns.request import make_request
+from .._screening.inspection import describe_columns
+from .._screening.run import choose_pairs, run_screen
+from .._screening.tabulation import Tabulation
+from .._sources.frames import as_source
 
 _MISSING_LABEL = "(missing)"
 

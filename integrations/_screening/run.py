@@ -16,12 +16,12 @@ from ctgpu._inference.checkpoint import Checkpoint, PairTables, open_checkpoint
 from ctgpu._inference.settings import Settings
 from ctgpu._statistics.adjustment import adjust_pvalues
 
-from ._columns.doubts import doubtful_labels
-from ._columns.request import Request
-from ._columns.selection import judge, left_out
-from ._files.identity import digest
-from ._sources import Source
-from ._tabulation import Tabulation
+from .._columns.doubts import doubtful_labels
+from .._columns.request import Request
+from .._columns.selection import judge, left_out
+from .._files.identity import digest
+from .._sources.frames import Source
+from .tabulation import Tabulation
 
 
 @dataclass(frozen=True)

@@ -16,12 +16,12 @@ from ctgpu._support.progress import progress_bar
 from ctgpu._support.threads import on_threads
 from ctgpu._tables.ragged import Tables
 
-from ._columns.encoding import Encoded, code_type, encode
-from ._columns.profile import Profile
-from ._columns.request import Request
-from ._columns.weights import read_weights
-from ._files.identity import reachable
-from ._sources import Column, Part, Source
+from .._columns.encoding import Encoded, code_type, encode
+from .._columns.profile import Profile
+from .._columns.request import Request
+from .._columns.weights import read_weights
+from .._files.identity import reachable
+from .._sources.frames import Column, Part, Source
 
 Result = TypeVar("Result")
 _MAX_TOTAL_CELLS = 2**31

@@ -10,10 +10,10 @@ from ctgpu._engine.workers import LocalWorkers
 from ctgpu._inference.analysis import Execution
 from ctgpu._report.frames import as_pandas, as_polars
 
-from ._columns.request import Request
-from ._columns.selection import judge
-from ._sources import Source
-from ._tabulation import Tabulation
+from .._columns.request import Request
+from .._columns.selection import judge
+from .._sources.frames import Source
+from .tabulation import Tabulation
 
 
 def describe_columns(source: Source, request: Request) -> Any:

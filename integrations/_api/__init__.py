@@ -1,0 +1,1 @@
+"""The public functions for frames, and `df.ctgpu`."""

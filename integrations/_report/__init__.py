@@ -1,0 +1,1 @@
+"""Plots of a screen, made from the result that they are handed."""
