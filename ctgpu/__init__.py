@@ -5,12 +5,12 @@ import pkgutil
 # Python started in the checkout finds this folder first, even if ctgpu is installed elsewhere.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
+from ctgpu._api.description import effect_sizes, residuals
 from ctgpu._api.independence import independence_test
 from ctgpu._api.null_distribution import null_distribution
 from ctgpu._api.partition import partition
 from ctgpu._api.power import critical_values, power
 from ctgpu._statistics.adjustment import adjust_pvalues
-from ctgpu._statistics.effects import effect_sizes, residuals
 from ctgpu._statistics.names import power_divergence
 from ctgpu._version import __version__
 from ctgpu.integrations import inspect_columns, plot_screen, screen

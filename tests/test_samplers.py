@@ -16,7 +16,6 @@ from support import SDS, assert_frequencies
 from ctgpu._engine.compiling import kernel_settings
 from ctgpu._engine.drawing import multinomial_tables, null_tables
 from ctgpu._engine.grouping import by_recipe
-from ctgpu._inference.settings import make_settings
 from ctgpu._samplers import counts, laws, masses, urn
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.streams import seed_key, substream
@@ -34,10 +33,7 @@ SMALL_TABLES = [
 def draw(table, fixed="both", draws=DRAWS):
     """Null tables [draw, row, column], for a table that is not turned on its side."""
     tables, only = Tables.from_array(np.array([table])), np.zeros(1, int)
-    settings = make_settings(
-        tests="chi2", fixed=fixed, method="resample", n_resamples=draws, seed=0
-    )
-    ((recipe, _),) = by_recipe(tables, only, settings)
+    ((recipe, _),) = by_recipe(tables, only, fixed, draws)
     margins = standard_margins(tables, only, "rows")
     drawn = null_tables(recipe, seed_key(1), margins, range(draws), jax.devices("cpu")[0])
     return np.moveaxis(drawn, -1, 0).astype(np.int64)

@@ -228,7 +228,7 @@ def test_cross_tabulation_counts_every_pair(seed, n, weighted):
     levels = rng.choice([1, 2, 5, 16, 17, 130], 30)
     codes = [rng.integers(-1, size, n).astype(np.int16) for size in levels]
     pairs, weights = rng.integers(0, 30, (25, 2)), rng.integers(1, 10**9, n) if weighted else None
-    tables = _crosstab.cross_tabulate(codes, levels, pairs, weights, None)
+    tables = crosstab.cross_tabulate(codes, levels, pairs, weights, None)
     for index, (x, y) in enumerate(pairs):
         expected = np.zeros((levels[x] + 1, levels[y] + 1), int)
         np.add.at(expected, (codes[x], codes[y]), weights if weighted else 1)

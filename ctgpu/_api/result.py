@@ -6,8 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ctgpu._api.null_distribution import null_distribution
 from ctgpu._inference.settings import Settings
+from ctgpu._report.canvas import check_matplotlib
 from ctgpu._report.frames import as_pandas, as_polars
+from ctgpu._report.pair_plot import plot_pair
+from ctgpu._report.pair_report import Section, pair_report, report_as_html, report_as_text
+from ctgpu._statistics.effects import residuals_of
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.parsing import shaped
 
@@ -16,6 +21,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 _BATCH_ROWS_SHOWN = 10
+_PLOTTED_DRAWS = 9999
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,25 +101,35 @@ class IndependenceResult(Mapping[str, TestOutcome]):
         Returns:
             The two axes.
         """
-        from ctgpu._report.pair_plot import plot_pair
-
         if self._table is None:
             raise ValueError("plot shows one table, and this result holds a batch; test one alone")
         name = self._settings.tests[0] if test is None else test
-        return plot_pair(self._table, name, self[name], self._settings, ax)
+        outcome, counts = self[name], self._table.counts
+        check_matplotlib()
+        if np.isnan(outcome.statistic):
+            raise ValueError(f"there is nothing to plot: {outcome.note}")
+        null = null_distribution(
+            counts,
+            name,
+            fixed=self._settings.fixed,
+            method="exact" if outcome.method == "exact" else "resample",
+            n_resamples=min(outcome.n_resamples or _PLOTTED_DRAWS, 10 * _PLOTTED_DRAWS),
+            seed=self._settings.seed,
+        )
+        return plot_pair(self._table, residuals_of(counts).adjusted, name, outcome, null, ax)
+
+    def _report(self, table: LabelledTable) -> list[Section]:
+        design = f"{self._settings.alternative}, fixed: {self._settings.fixed}"
+        return pair_report(table, self._outcomes, residuals_of(table.counts), design)
 
     def __repr__(self) -> str:
-        from ctgpu._report.pair_report import pair_report, report_as_text
-
         if self._table is not None:
-            return report_as_text(pair_report(self._table, self._outcomes, self._settings))
+            return report_as_text(self._report(self._table))
         shown = self.to_pandas()[["table", "test", "statistic", "pvalue", "method"]]
         rows = shown.to_string(index=False, max_rows=_BATCH_ROWS_SHOWN)
         return f"{len(self._columns['n']):,} tables\n{rows}"
 
     def _repr_html_(self) -> str | None:
-        from ctgpu._report.pair_report import pair_report, report_as_html
-
         if self._table is None:
             return None
-        return report_as_html(pair_report(self._table, self._outcomes, self._settings))
+        return report_as_html(self._report(self._table))

@@ -8,8 +8,9 @@ import numpy as np
 from ctgpu._engine.compiling import call
 from ctgpu._engine.layout import choose_layout
 from ctgpu._engine.planning import own_costs
-from ctgpu._engine.tasks import Recipe, padded_sides
+from ctgpu._engine.tasks import padded_sides
 from ctgpu._kernels import resampling
+from ctgpu._kernels.inputs import Recipe
 from ctgpu._support.limits import SMALL_N
 from ctgpu._tables.margins import Margins
 

@@ -1,9 +1,9 @@
 """How much a kernel takes on in one call, and whether it does so in turn or side by side."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-from ctgpu._engine.tasks import GRID_BLOCK, Recipe
+from ctgpu._kernels.inputs import GRID_BLOCK, Layout, Recipe
 
 _CPU_SCRATCH_BYTES = 2**27
 _CPU_LEVELS_PER_CALL = 4096
@@ -16,17 +16,11 @@ _MIN_WIDTH = 8
 _WORKING_VALUES = 48
 
 
-@dataclass(frozen=True)
-class Layout:
-    wide: bool  # items run side by side under `vmap`, or else one after another
-    items: int
-    width: int  # draws side by side within an item
-
-    def halved(self) -> "Layout | None":
-        """Return a layout that needs half the memory, if there is one."""
-        if self.wide and self.items > 1:
-            return replace(self, items=self.items // 2)
-        return replace(self, width=self.width // 2) if self.width > _MIN_WIDTH else None
+def halved(layout: Layout) -> Layout | None:
+    """Return a layout that needs half the memory, if there is one."""
+    if layout.wide and layout.items > 1:
+        return replace(layout, items=layout.items // 2)
+    return replace(layout, width=layout.width // 2) if layout.width > _MIN_WIDTH else None
 
 
 def is_accelerator(device: Any) -> bool:

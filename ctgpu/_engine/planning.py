@@ -9,15 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctgpu._engine.tasks import (
-    GRID_BLOCK,
-    GRID_SIDE,
-    MAX_REPLAYED_N,
-    Questions,
-    Recipe,
-    Task,
-    boundaries,
-)
+from ctgpu._engine.tasks import Task, boundaries
+from ctgpu._kernels.inputs import GRID_BLOCK, GRID_SIDE, MAX_REPLAYED_N, Questions, Recipe
 from ctgpu._support.streams import SHARED_DRAWS, substream
 from ctgpu._tables.margins import Margins, signatures
 from ctgpu._tables.ragged import group_by, shape_keys

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from ctgpu._engine.compiling import call
-from ctgpu._engine.layout import Layout, choose_layout
-from ctgpu._engine.tasks import GRID_SIDE, Recipe, Task, boundaries
+from ctgpu._engine.layout import choose_layout, halved
+from ctgpu._engine.tasks import Task, boundaries
 from ctgpu._kernels import resampling
+from ctgpu._kernels.inputs import GRID_SIDE, Layout, Recipe
 
 # Layouts that had to shrink, so that later tasks do not fail in the same way first.
 _shrunk: dict[tuple[Recipe, bool, Any], Layout] = {}
@@ -25,7 +26,7 @@ def run_task(task: Task, device: Any) -> np.ndarray:
         except (jax.errors.JaxRuntimeError, MemoryError) as error:
             if not (isinstance(error, MemoryError) or _is_out_of_memory(str(error))):
                 raise
-            if (smaller := layout.halved()) is None:
+            if (smaller := halved(layout)) is None:
                 raise MemoryError(
                     f"{device} ran out of memory even with the smallest chunk. Free some of its "
                     'memory, merge rare levels, or use device="cpu"'

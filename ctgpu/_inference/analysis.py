@@ -7,13 +7,13 @@ import numpy as np
 
 from ctgpu._engine.grouping import by_recipe
 from ctgpu._engine.planning import Group
-from ctgpu._engine.tasks import Questions
 from ctgpu._engine.workers import Workers
 from ctgpu._inference.checkpoint import Checkpoint
 from ctgpu._inference.exact import choose_exact, exact_tails
 from ctgpu._inference.observed import Observed, observe
 from ctgpu._inference.schedule import Tally, run_schedule
 from ctgpu._inference.settings import Settings
+from ctgpu._kernels.inputs import Questions
 from ctgpu._statistics.names import lookup
 from ctgpu._support.streams import OWN_DRAWS, TIE_SHARES, seed_key, substream, uniform
 from ctgpu._tables.margins import standard_margins
@@ -104,7 +104,14 @@ def _resample(
     execution: Execution,
 ) -> Tally:
     groups = []
-    for recipe, members in by_recipe(tables, ids, settings):
+    for recipe, members in by_recipe(
+        tables,
+        ids,
+        settings.fixed,
+        settings.n_resamples,
+        settings.scores,
+        settings.ties == "random",
+    ):
         margins = standard_margins(tables, members, settings.fixed)
         low, high = observed.low[members], observed.high[members]
         questions = Questions(keys[members], margins, low, high, tie_shares[members])

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ctgpu._engine.layout import Layout
-from ctgpu._engine.tasks import GRID_SIDE, MAX_REPLAYED_N, Questions, Recipe
+from ctgpu._kernels.inputs import GRID_SIDE, MAX_REPLAYED_N, Layout, Questions, Recipe
 from ctgpu._kernels.null_view import KernelView
 from ctgpu._samplers import cellwise, urn
 from ctgpu._samplers.indexing import Shape, at, fold, put

@@ -4,28 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._api.null_distribution import null_distribution
-from ctgpu._inference.settings import Settings
-from ctgpu._report.canvas import check_matplotlib, label_cells, new_figure, plain_text
+from ctgpu._report.canvas import label_cells, new_figure, plain_text
 from ctgpu._report.pair_report import pvalue_text
-from ctgpu._statistics.effects import residuals
 from ctgpu._support.text import shorten
 from ctgpu._tables.labels import LabelledTable
 
-_LEVELS_SHOWN, _NUMBERED_CELLS, _BINS, _DRAWS = 30, 100, 40, 9999
+_LEVELS_SHOWN, _NUMBERED_CELLS, _BINS = 30, 100, 40
 # From Okabe and Ito's palette for colour-blind readers.
 _BLUE, _VERMILION = "#0072B2", "#D55E00"
 # An observed value further out than this many ranges of the null is marked at the edge.
 _MAX_RANGES_OUT = 3
 
 
-def plot_pair(table: LabelledTable, test: str, outcome: Any, settings: Settings, ax: Any) -> Any:
-    check_matplotlib()
-    if np.isnan(outcome.statistic):
-        raise ValueError(f"there is nothing to plot: {outcome.note}")
+def plot_pair(
+    table: LabelledTable, adjusted: np.ndarray, test: str, outcome: Any, null: Any, ax: Any
+) -> Any:
+    """Draw `adjusted` residuals [row, column], and a test's `outcome` in its `null` distribution."""
     left, right = _two_axes(ax, table)
-    _draw_residuals(left, table)
-    _draw_null(right, table, test, outcome, settings)
+    _draw_residuals(left, table, adjusted)
+    _draw_null(right, test, outcome, null)
     return left, right
 
 
@@ -45,9 +42,9 @@ def _two_axes(ax: Any, table: LabelledTable) -> Any:
     return axes[0], figure.add_subplot(halves[1])
 
 
-def _draw_residuals(ax: Any, table: LabelledTable) -> None:
+def _draw_residuals(ax: Any, table: LabelledTable, adjusted: np.ndarray) -> None:
     rows, columns = table.largest_levels(_LEVELS_SHOWN, _LEVELS_SHOWN)
-    adjusted = residuals(table.counts).adjusted[np.ix_(rows, columns)]
+    adjusted = adjusted[np.ix_(rows, columns)]
     # A floor keeps mere noise pale.
     limit = max(np.nanmax(np.abs(adjusted)), 4)
     image = ax.imshow(adjusted, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
@@ -69,15 +66,7 @@ def _draw_residuals(ax: Any, table: LabelledTable) -> None:
     )
 
 
-def _draw_null(ax: Any, table: LabelledTable, test: str, outcome: Any, settings: Settings) -> None:
-    null = null_distribution(
-        table.counts,
-        test,
-        fixed=settings.fixed,
-        method="exact" if outcome.method == "exact" else "resample",
-        n_resamples=min(outcome.n_resamples or _DRAWS, 10 * _DRAWS),
-        seed=settings.seed,
-    )
+def _draw_null(ax: Any, test: str, outcome: Any, null: Any) -> None:
     tail = null.probabilities[::-1].cumsum()[::-1]
     shown = np.isfinite(null.values) & (tail > 1e-5)
     values, probabilities = null.values[shown], null.probabilities[shown]

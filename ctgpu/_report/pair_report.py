@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._inference.settings import Settings
-from ctgpu._statistics.effects import residuals
+from ctgpu._statistics.effects import Residuals
 from ctgpu._support.text import aligned, printable, shorten
 from ctgpu._tables.labels import LabelledTable
 
@@ -25,15 +24,15 @@ class Section:
 
 
 def pair_report(
-    table: LabelledTable, outcomes: Mapping[str, Any], settings: Settings
+    table: LabelledTable, outcomes: Mapping[str, Any], residuals: Residuals, design: str
 ) -> list[Section]:
     first = next(iter(outcomes.values()))
-    sections = [_counts(table, first.n), _tests(outcomes, settings)]
+    sections = [_counts(table, first.n), _tests(outcomes, design)]
     if first.dof:
         effect = (
             f"Cramér's V {first.cramers_v:.3f}, corrected for bias {first.cramers_v_corrected:.3f}"
         )
-        sections += [Section(effect, []), _departures(table)]
+        sections += [Section(effect, []), _departures(table, residuals)]
     return sections
 
 
@@ -55,7 +54,7 @@ def _counts(table: LabelledTable, n: int) -> Section:
     return Section(caption, lines)
 
 
-def _tests(outcomes: Mapping[str, Any], settings: Settings) -> Section:
+def _tests(outcomes: Mapping[str, Any], design: str) -> Section:
     lines = [["test", "method", "statistic", "p"]]
     for name, outcome in outcomes.items():
         method = (
@@ -65,12 +64,10 @@ def _tests(outcomes: Mapping[str, Any], settings: Settings) -> Section:
             [name, method or "none", _number(outcome.statistic, ".4g"), pvalue_text(outcome)]
         )
     notes = dict.fromkeys(outcome.note for outcome in outcomes.values() if outcome.note)
-    design = f"Tests ({settings.alternative}, fixed: {settings.fixed})"
-    return Section("; ".join([design, *notes]), lines, text_columns=2)
+    return Section("; ".join([f"Tests ({design})", *notes]), lines, text_columns=2)
 
 
-def _departures(table: LabelledTable) -> Section:
-    found = residuals(table.counts)
+def _departures(table: LabelledTable, found: Residuals) -> Section:
     # Rounding keeps the four equal residuals of a 2×2 table in reading order.
     size = np.nan_to_num(np.abs(found.adjusted), nan=-1).round(9)
     lines = [[table.row_name, table.column_name, "observed", "expected", "residual"]]
