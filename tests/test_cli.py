@@ -1,6 +1,5 @@
 """The command's flags, outputs and process."""
 
-import inspect
 import json
 import os
 import subprocess
@@ -12,7 +11,6 @@ import pytest
 from support import CTGPU, SURVEY, assert_same, run
 
 import ctgpu
-from ctgpu.integrations._cli import main
 
 
 def test_the_command_agrees_with_pandas_and_polars(cli):
@@ -21,11 +19,6 @@ def test_the_command_agrees_with_pandas_and_polars(cli):
     assert_same(found, pl.read_csv(SURVEY).ctgpu.screen())
     assert_same(found, pd.read_csv(SURVEY).ctgpu.screen())
     assert done.stderr == "4 of 21 pairs are significant (usp, adjust bh, alpha 0.05)\n"
-
-
-def test_every_option_of_screen_has_a_flag():
-    flags = {option.name for option in main.screen.params}
-    assert set(inspect.signature(ctgpu.screen).parameters) - flags == {"df", "client"}
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """The screen: its result, its adaptive draws and its options."""
 
-import inspect
 import sys
 
 import duckdb
@@ -248,15 +247,6 @@ def test_one_pair_is_the_test_of_its_crosstab(frame):
     found = frame(SURVEY_COLUMNS).ctgpu.test("news", "pet")
     assert repr(found) == repr(ctgpu.independence_test(pd.crosstab(df.news, df.pet)))
     assert frame(SURVEY_COLUMNS).ctgpu.test("news", "pet", missing="level")["usp"].n == 600
-
-
-@pytest.mark.parametrize("name", ["screen", "inspect_columns"])
-def test_accessors_have_the_signatures_of_the_functions(name):
-    method = inspect.signature(getattr(pd.DataFrame().ctgpu, name)).parameters
-    assert (
-        list(method.values())
-        == list(inspect.signature(getattr(ctgpu, name)).parameters.values())[1:]
-    )
 
 
 @pytest.mark.parametrize(

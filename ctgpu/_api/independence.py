@@ -57,17 +57,7 @@ def independence_test(
     >>> round(result["fisher"].pvalue, 4), result["fisher"].method
     (0.2429, 'exact')
     """
-    settings = make_settings(
-        tests=tests,
-        fixed=fixed,
-        method=method,
-        n_resamples=n_resamples,
-        alternative=alternative,
-        ties=ties,
-        share_draws=share_draws,
-        resolution=_ADAPTIVE_RESOLUTION,
-        seed=seed,
-    )
+    settings = make_settings(locals() | {"resolution": _ADAPTIVE_RESOLUTION})
     execution = Execution(LocalWorkers(device), progress)
     parsed, batch_shape = parse_tables(tables)
     if alternative != "two-sided" and len(other := parsed.shapes[(parsed.shapes != 2).any(axis=1)]):

@@ -52,7 +52,7 @@ def null_distribution(
     """
     check_choice("method", method, ("auto", "resample", "exact"))
     draws = check_integer("n_resamples", n_resamples)
-    settings = make_settings(tests=test, fixed=fixed, method=method, n_resamples=draws, seed=seed)
+    settings = make_settings(locals() | {"tests": test})
     if len(settings.tests) > 1:
         raise ValueError(f"test must name one test, got {test!r}")
     workers, statistic = LocalWorkers(device), lookup(settings.tests[0])

@@ -74,15 +74,8 @@ def power(
     >>> study["chi2"].power.round(1).tolist()
     [0.3, 1.0]
     """
-    settings = make_settings(
-        tests=tests,
-        fixed=fixed,
-        method=method,
-        n_resamples=check_integer("n_resamples", n_resamples),
-        ties=ties,
-        alpha=alpha,
-        seed=seed,
-    )
+    check_integer("n_resamples", n_resamples)
+    settings = make_settings(locals())
     cells = parse_probabilities("probabilities", probabilities)
     sizes, shape = parse_sizes(n)
     simulator = Simulator(n_simulations, exclude_empty, settings.seed, LocalWorkers(device))

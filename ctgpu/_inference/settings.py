@@ -1,30 +1,38 @@
 """Everything that decides a p-value apart from the tables, validated once."""
 
 import secrets
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from ctgpu._statistics.adjustment import ADJUSTMENTS, FAMILYWISE
 from ctgpu._statistics.names import lookup, test_names
+from ctgpu._support.arguments import taken_by
 from ctgpu._support.checks import check_choice, check_flag, check_fraction, check_integer
 
-DESIGNS = ("both", "rows", "columns", "total", "none")
-METHODS = ("auto", "resample", "exact", "asymptotic")
+CHOICES = {
+    "fixed": ("both", "rows", "columns", "total", "none"),
+    "method": ("auto", "resample", "exact", "asymptotic"),
+    "alternative": ("two-sided", "greater", "less"),
+    "ties": ("count", "random"),
+    "adjust": ADJUSTMENTS,
+}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
+    """Fields are named as the public arguments. Defaults serve the functions that lack one."""
+
     tests: tuple[str, ...]
     fixed: str
     method: str
     n_resamples: int | None  # None is adaptive
-    alternative: str
-    ties: str
-    adjust: str
-    alpha: float
-    resolution: float
-    share_draws: bool
+    alternative: str = "two-sided"
+    ties: str = "count"
+    adjust: str = "none"
+    alpha: float = 0.05
+    resolution: float = 0.001
+    share_draws: bool = False
     seed: int
 
     @property
@@ -37,51 +45,35 @@ class Settings:
         return asdict(self) | {"tests": list(self.tests), "n_resamples": self.n_resamples or "auto"}
 
 
-def make_settings(
-    *,
-    tests: str | Iterable[str],
-    fixed: str,
-    method: str,
-    n_resamples: int | str,
-    seed: int | None,
-    alternative: str = "two-sided",
-    ties: str = "count",
-    adjust: str = "none",
-    alpha: float = 0.05,
-    resolution: float | None = None,
-    share_draws: bool = False,
-) -> Settings:
-    names = test_names(tests)
-    check_choice("fixed", fixed, DESIGNS)
-    check_choice("method", method, METHODS)
-    check_choice("alternative", alternative, ("two-sided", "greater", "less"))
-    check_choice("ties", ties, ("count", "random"))
-    check_choice("adjust", adjust, ADJUSTMENTS)
-    if method == "exact" and fixed != "both":
+def make_settings(arguments: Mapping[str, Any]) -> Settings:
+    """Validate those of a public function's arguments that are settings."""
+    given = Settings(**taken_by(Settings, arguments))
+    names = test_names(given.tests)
+    for name, choices in CHOICES.items():
+        check_choice(name, getattr(given, name), choices)
+    if given.method == "exact" and given.fixed != "both":
         raise ValueError(
-            f'method="exact" needs fixed="both", got fixed="{fixed}"; use method="resample"'
+            f'method="exact" needs fixed="both", got fixed="{given.fixed}"; use method="resample"'
         )
-    if method == "asymptotic" and (lacking := [t for t in names if not lookup(t).chi2_limit]):
+    lacking = [name for name in names if not lookup(name).chi2_limit]
+    if given.method == "asymptotic" and lacking:
         raise ValueError(
             f'method="asymptotic" needs a statistic with a χ² limit, and there is none for '
             f'{", ".join(lacking)}. Use tests="chi2" or "g", or method="auto"'
         )
-    alpha = check_fraction("alpha", alpha)
+    alpha = check_fraction("alpha", given.alpha)
+    draws, resolution = arguments["n_resamples"], arguments.get("resolution")
     if resolution is None:
-        resolution = alpha / (2 if adjust in FAMILYWISE else 50)
-    adaptive = isinstance(n_resamples, str) and n_resamples == "auto"
-    return Settings(
+        resolution = alpha / (2 if given.adjust in FAMILYWISE else 50)
+    adaptive = isinstance(draws, str) and draws == "auto"
+    return replace(
+        given,
         tests=names,
-        fixed=fixed,
-        method=method,
-        n_resamples=None if adaptive else check_integer("n_resamples", n_resamples, 1, '"auto"'),
-        alternative=alternative,
-        ties=ties,
-        adjust=adjust,
+        n_resamples=None if adaptive else check_integer("n_resamples", draws, 1, '"auto"'),
         alpha=alpha,
         resolution=check_fraction("resolution", resolution),
-        share_draws=check_flag("share_draws", share_draws),
-        seed=check_seed(seed),
+        share_draws=check_flag("share_draws", given.share_draws),
+        seed=check_seed(given.seed),
     )
 
 

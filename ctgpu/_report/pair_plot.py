@@ -19,7 +19,7 @@ _MAX_RANGES_OUT = 3
 def plot_pair(
     table: LabelledTable, adjusted: np.ndarray, test: str, outcome: Any, null: Any, ax: Any
 ) -> Any:
-    """Draw `adjusted` residuals [row, column], and a test's `outcome` in its `null` distribution."""
+    """Draw `adjusted` residuals [row, column], and an `outcome` in its `null` distribution."""
     left, right = _two_axes(ax, table)
     _draw_residuals(left, table, adjusted)
     _draw_null(right, test, outcome, null)

@@ -1,16 +1,33 @@
 """`df.ctgpu`, for pandas frames and for polars frames and lazy frames."""
 
-from collections.abc import Iterable
-from os import PathLike
-from typing import Any, Literal
+from collections.abc import Callable, Iterable
+from functools import wraps
+from typing import Any, Concatenate, Literal, ParamSpec
 
 import pandas as pd
 import polars as pl
 
 from ctgpu._api.independence import independence_test
 from ctgpu._api.result import IndependenceResult
+from ctgpu._support.arguments import taken_by
 
-from .functions import inspect_columns, pair_table, screen
+from .._screening.one_pair import pair_table
+from .._sources.frames import as_source
+from . import functions
+
+Rest = ParamSpec("Rest")
+
+
+def _as_method(
+    function: Callable[Concatenate[Any, Rest], Any],
+) -> Callable[Concatenate["Accessor", Rest], Any]:
+    """Bind a function to the frame. `help()` and editors still see its own signature."""
+
+    @wraps(function)
+    def method(self: "Accessor", /, *args: Rest.args, **kwargs: Rest.kwargs) -> Any:
+        return function(self._df, *args, **kwargs)
+
+    return method
 
 
 class Accessor:
@@ -19,52 +36,8 @@ class Accessor:
     def __init__(self, df: Any) -> None:
         self._df = df
 
-    def screen(
-        self,
-        columns: Any = None,
-        *,
-        target: Any = None,
-        pairs: Iterable[tuple[Any, Any]] | None = None,
-        tests: str | Iterable[str] = ("usp", "chi2"),
-        fixed: str = "both",
-        method: str = "auto",
-        n_resamples: int | Literal["auto"] = "auto",
-        resolution: float | None = None,
-        adjust: str = "bh",
-        alpha: float = 0.05,
-        missing: str = "drop",
-        weights: Any = None,
-        max_levels: int = 100,
-        share_draws: bool = True,
-        seed: int | None = 0,
-        device: Any = None,
-        progress: bool | None = None,
-        checkpoint: str | PathLike[str] | None = None,
-        client: Any = None,
-    ) -> Any:
-        """Test pairs of categorical columns for independence. See `ctgpu.screen`."""
-        return screen(
-            self._df,
-            columns,
-            target=target,
-            pairs=pairs,
-            tests=tests,
-            fixed=fixed,
-            method=method,
-            n_resamples=n_resamples,
-            resolution=resolution,
-            adjust=adjust,
-            alpha=alpha,
-            missing=missing,
-            weights=weights,
-            max_levels=max_levels,
-            share_draws=share_draws,
-            seed=seed,
-            device=device,
-            progress=progress,
-            checkpoint=checkpoint,
-            client=client,
-        )
+    screen = _as_method(functions.screen)
+    inspect_columns = _as_method(functions.inspect_columns)
 
     def test(
         self,
@@ -88,31 +61,9 @@ class Accessor:
         `missing` and `weights` are as in `ctgpu.screen`. Levels are in their declared order, or
         else sorted, which decides the top-left cell that `alternative` refers to.
         """
-        return independence_test(
-            pair_table(self._df, x, y, missing, weights, device),
-            tests=tests,
-            fixed=fixed,
-            method=method,
-            n_resamples=n_resamples,
-            alternative=alternative,
-            ties=ties,
-            seed=seed,
-            device=device,
-            progress=progress,
-        )
-
-    def inspect_columns(
-        self,
-        columns: Any = None,
-        *,
-        missing: str = "drop",
-        weights: Any = None,
-        max_levels: int = 100,
-    ) -> Any:
-        """Show which columns `screen` would use, and why. See `ctgpu.inspect_columns`."""
-        return inspect_columns(
-            self._df, columns, missing=missing, weights=weights, max_levels=max_levels
-        )
+        arguments = dict(locals())
+        table = pair_table(as_source(self._df), x, y, arguments)
+        return independence_test(table, **taken_by(independence_test, arguments))
 
 
 def register_accessors() -> None:

@@ -4,20 +4,11 @@ from collections.abc import Iterable
 from os import PathLike
 from typing import Any, Literal
 
-import pandas as pd
-
-from ctgpu._engine.workers import LocalWorkers, choose_workers
-from ctgpu._inference.analysis import Execution
-from ctgpu._inference.settings import make_settings
 from ctgpu._report.frames import as_pandas, as_polars
 
-from .._columns.request import make_request
 from .._screening.inspection import describe_columns
-from .._screening.run import choose_pairs, run_screen
-from .._screening.tabulation import Tabulation
+from .._screening.run import run_screen
 from .._sources.frames import as_source
-
-_MISSING_LABEL = "(missing)"
 
 
 def screen(
@@ -79,29 +70,9 @@ def screen(
     >>> result.select("x", "y", "statistic", "significant").row(0)
     ('a', 'b', 40.0, True)
     """
-    settings = make_settings(
-        tests=tests,
-        fixed=fixed,
-        method=method,
-        n_resamples=n_resamples,
-        resolution=resolution,
-        adjust=adjust,
-        alpha=alpha,
-        share_draws=share_draws,
-        seed=seed,
-    )
-    execution = Execution(choose_workers(device, client), progress)
+    arguments = dict(locals())
     source = as_source(df)
-    request = make_request(
-        source,
-        columns=columns,
-        target=target,
-        pairs=pairs,
-        missing=missing,
-        weights=weights,
-        max_levels=max_levels,
-    )
-    screened = run_screen(source, request, settings, execution, checkpoint, any_seed=seed is None)
+    screened = run_screen(source, arguments)
     return (as_pandas if source.is_pandas else as_polars)(screened.columns)
 
 
@@ -121,25 +92,5 @@ def inspect_columns(
     >>> inspect_columns({"answer": ["yes", "no", None], "size": [1.7, 1.8, 1.6]})["used"].to_list()
     [True, False]
     """
-    source = as_source(df)
-    request = make_request(
-        source, columns=columns, missing=missing, weights=weights, max_levels=max_levels
-    )
-    return describe_columns(source, request)
-
-
-def pair_table(df: Any, x: Any, y: Any, missing: str, weights: Any, device: Any) -> pd.DataFrame:
-    """Cross-tabulate two columns, with labels and without empty levels."""
-    source = as_source(df)
-    request = make_request(source, pairs=[(x, y)], missing=missing, weights=weights)
-    tabulation = Tabulation(source, request, Execution(LocalWorkers(device), progress=None))
-    counts = tabulation.tables(*choose_pairs(source, request, tabulation))[0]
-    axes = []
-    for name, size in zip(request.names, counts.shape, strict=True):
-        labels = tabulation.profiles[name].ordered_labels()
-        shown = [*map(str, labels), _MISSING_LABEL][:size]
-        if len(set(shown)) < size:
-            # Quotes tell "1" from 1.
-            shown[: len(labels)] = map(repr, labels)
-        axes.append(pd.Index(shown, name=str(name)))
-    return pd.DataFrame(counts, *axes).iloc[counts.any(axis=1), counts.any(axis=0)]
+    arguments = dict(locals())
+    return describe_columns(as_source(df), arguments)

@@ -1,32 +1,63 @@
-"""Flags that several commands share, and the parsing of their values."""
+"""The flags that stand for arguments of `screen` or say how to read, and their values."""
 
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
+from ctgpu._inference.settings import CHOICES
+from ctgpu._support.arguments import defaults_of
+
+from .._api.functions import screen
 from .._files.options import ReadOptions
 
+PATH = click.Path(path_type=Path)
 Command = TypeVar("Command", bound=Callable[..., Any])
 
+_DEFAULTS = defaults_of(screen)
+
+
+def _argument(name: str, help: str, **style: Any) -> Callable[[Command], Command]:
+    """Make the flag for an argument of `screen`, with its name, default and choices."""
+    flag, default = name.replace("_", "-"), _DEFAULTS[name]
+    if name in CHOICES:
+        style["type"] = click.Choice(CHOICES[name])
+    if style.get("multiple"):
+        default = [",".join(default)] if default else []
+    spelling = f"--{flag}/--no-{flag}" if style.get("is_flag") else f"--{flag}"
+    return click.option(spelling, default=default, help=help, **style)
+
+
+_NAMES: dict[str, Any] = {"multiple": True, "metavar": "NAME"}
+_SCREEN_OPTIONS = (
+    _argument("target", "Test these columns against the rest.", **_NAMES),
+    _argument("pairs", "Test this pair; repeat for more.", nargs=2, multiple=True, metavar="X Y"),
+    _argument("tests", "Statistics, or 'all'.", **_NAMES),
+    _argument("fixed", "What the study held fixed."),
+    _argument("method", "How p-values are found."),
+    _argument("n_resamples", "Draws per pair, or 'auto'.", metavar="N"),
+    _argument("resolution", "The adjusted p-value that 'auto' draws reach for.", type=float),
+    _argument("adjust", "Multiplicity adjustment."),
+    _argument("alpha", "The level for 'significant'."),
+    _argument("share_draws", "Let pairs share permutations.", is_flag=True),
+    _argument("seed", "An integer, or 'none' for fresh entropy.", type=str, metavar="N"),
+    _argument("device", "The best available if absent.", type=click.Choice(["cpu", "gpu"])),
+    _argument("progress", "If absent, shown for long runs in a terminal.", is_flag=True),
+    _argument("checkpoint", "A folder to save progress in and continue from.", type=PATH),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
+)
 _INPUT_OPTIONS = (
     click.argument("inputs", nargs=-1, required=True, metavar="INPUT..."),
-    click.option(
-        "--columns",
-        multiple=True,
-        metavar="NAME",
-        help="Use just these columns. Repeat the flag, or use commas.",
-    ),
-    click.option(
-        "--missing",
+    _argument("columns", "Use just these columns. Repeat the flag, or use commas.", **_NAMES),
+    _argument(
+        "missing",
+        "Drop missing values pair by pair, or make them a category.",
         type=click.Choice(["drop", "level"]),
-        default="drop",
-        help="Drop missing values pair by pair, or make them a category.",
     ),
-    click.option("--weights", metavar="NAME", help="A column of whole-number counts."),
-    click.option(
-        "--max-levels", type=int, default=100, help="Leave out unnamed columns with more levels."
-    ),
+    _argument("weights", "A column of whole-number counts.", metavar="NAME"),
+    _argument("max_levels", "Leave out unnamed columns with more levels."),
     click.option(
         "--na",
         multiple=True,
@@ -51,8 +82,16 @@ _INPUT_OPTIONS = (
 )
 
 
+def screen_options(command: Command) -> Command:
+    return _with(_SCREEN_OPTIONS, command)
+
+
 def input_options(command: Command) -> Command:
-    for option in reversed(_INPUT_OPTIONS):
+    return _with(_INPUT_OPTIONS, command)
+
+
+def _with(options: Sequence[Callable[[Command], Command]], command: Command) -> Command:
+    for option in reversed(options):
         command = option(command)
     return command
 
@@ -69,23 +108,30 @@ def read_options(flags: dict[str, Any]) -> ReadOptions:
     )
 
 
-def column_options(flags: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
-    """Return the arguments of `make_request` that these flags stand for."""
+def as_arguments(flags: dict[str, Any], names: Collection[str] = ()) -> dict[str, Any]:
+    """Return the arguments of `screen` that these flags stand for, given the input's `names`."""
+    parsers: dict[str, Callable[[Any], Any]] = {
+        "columns": partial(_split_lists, whole=names),
+        "target": partial(_split_lists, whole=names),
+        "pairs": lambda pairs: list(pairs) or None,
+        "tests": _split_lists,
+        "n_resamples": _integer_or_word,
+        "seed": lambda text: None if text.lower() == "none" else _integer_or_word(text),
+    }
     return {
-        "columns": split_lists(flags["columns"], names),
-        "target": split_lists(flags.get("target", ()), names),
-        "pairs": list(flags.get("pairs", ())) or None,
-        **{name: flags[name] for name in ("missing", "weights", "max_levels")},
+        name: parsers[name](value) if name in parsers else value
+        for name, value in flags.items()
+        if name in _DEFAULTS
     }
 
 
-def split_lists(values: Sequence[str], whole: Collection[str] = ()) -> list[str] | None:
+def _split_lists(values: Sequence[str], whole: Collection[str] = ()) -> list[str] | None:
     """Split values at commas, apart from those that are names as they stand."""
     items = [[value] if value in whole else map(str.strip, value.split(",")) for value in values]
     return [item for listed in items for item in listed] or None
 
 
-def integer_or_word(text: str) -> int | str:
+def _integer_or_word(text: str) -> int | str:
     """Leave what is not an integer to the library, whose message says what else it takes."""
     try:
         return int(text)

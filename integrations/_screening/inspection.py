@@ -1,5 +1,6 @@
 """A row for each column of a source: would a screen use it, and why?"""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +10,17 @@ import polars as pl
 from ctgpu._engine.workers import LocalWorkers
 from ctgpu._inference.analysis import Execution
 from ctgpu._report.frames import as_pandas, as_polars
+from ctgpu._support.arguments import taken_by
 
-from .._columns.request import Request
+from .._columns.request import make_request
 from .._columns.selection import judge
 from .._sources.frames import Source
 from .tabulation import Tabulation
 
 
-def describe_columns(source: Source, request: Request) -> Any:
-    """Return the frame of `inspect_columns`."""
+def describe_columns(source: Source, arguments: Mapping[str, Any]) -> Any:
+    """Return the frame of `inspect_columns` for its arguments."""
+    request = make_request(source, **taken_by(make_request, arguments))
     everything = [
         name for name in source.names if request.weights is None or name != request.weights
     ]

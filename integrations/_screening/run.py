@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -11,13 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from ctgpu._engine.workers import choose_workers
 from ctgpu._inference.analysis import Execution, analyse
 from ctgpu._inference.checkpoint import Checkpoint, PairTables, open_checkpoint
-from ctgpu._inference.settings import Settings
+from ctgpu._inference.settings import Settings, make_settings
 from ctgpu._statistics.adjustment import adjust_pvalues
+from ctgpu._support.arguments import taken_by
 
 from .._columns.doubts import doubtful_labels
-from .._columns.request import Request
+from .._columns.request import Request, make_request
 from .._columns.selection import judge, left_out
 from .._files.identity import digest
 from .._sources.frames import Source
@@ -27,23 +29,21 @@ from .tabulation import Tabulation
 @dataclass(frozen=True)
 class Screened:
     columns: dict[str, np.ndarray]
-    settings: Settings  # with the seed that was used
+    record: dict[str, Any]  # the arguments that decide the result, with the seed that was used
 
 
-def run_screen(
-    source: Source,
-    request: Request,
-    settings: Settings,
-    execution: Execution,
-    checkpoint: str | PathLike[str] | None,
-    any_seed: bool,
-) -> Screened:
-    """With `any_seed`, a checkpoint's own seed is taken up."""
-    with _maybe_checkpoint(checkpoint) as saved:
+def run_screen(source: Source, arguments: Mapping[str, Any]) -> Screened:
+    """Do what `screen` does with these arguments, which the command line gives too."""
+    settings = make_settings(arguments)
+    workers = choose_workers(arguments["device"], arguments["client"])
+    execution = Execution(workers, arguments["progress"])
+    chosen = taken_by(make_request, arguments)
+    request = make_request(source, **chosen)
+    with _maybe_checkpoint(arguments["checkpoint"]) as saved:
         if saved is None:
             observed = observe_pairs(source, request, execution)
         else:
-            if any_seed and saved.seed is not None:
+            if arguments["seed"] is None and saved.seed is not None:
                 settings = replace(settings, seed=saved.seed)
             saved.check_settings(settings)
             origin = digest(source, request)
@@ -59,7 +59,8 @@ def run_screen(
         execution = replace(execution, checkpoint=saved)
         results = analyse(observed.tables, identities, settings, execution, name_of)
     names = observed.names if source.is_pandas else [str(name) for name in observed.names]
-    return Screened(_tidy(names, observed.pairs, results, settings), settings)
+    used = {name: value for name, value in settings.as_arguments().items() if name in arguments}
+    return Screened(_tidy(names, observed.pairs, results, settings), used | chosen)
 
 
 @contextmanager
