@@ -70,6 +70,7 @@ def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
     assert_same(ctgpu.screen(columns, checkpoint=tmp_path, **options), expected)
 
 
+@pytest.mark.slow
 def test_signals_in_the_middle_of_one_long_round(tmp_path):
     code = """
 import signal

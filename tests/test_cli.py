@@ -146,6 +146,7 @@ def test_devices(cli):
     assert "cpu:0" in cli("devices").stdout
 
 
+@pytest.mark.slow
 def test_compiled_kernels_are_kept_where_that_is_possible(tmp_path):
     (tmp_path / "file").touch()
     first, cached, unwritable = (

@@ -15,6 +15,8 @@ from ctgpu._inference import schedule
 from ctgpu.integrations._files.identity import reachable
 from ctgpu.integrations._screening import tabulation
 
+pytestmark = pytest.mark.slow
+
 SURVEY_FRAME = pl.read_csv(SURVEY)
 
 

@@ -29,6 +29,7 @@ def run_doctest(text, name, names):
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_a_page(path, cli):
     shutil.copytree(ROOT / "examples", "examples")
     text = path.read_text("utf-8")

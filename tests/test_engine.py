@@ -46,6 +46,7 @@ def as_accelerator(monkeypatch):
 
 
 @pytest.mark.parametrize("job", JOBS)
+@pytest.mark.slow
 def test_the_accelerator_layout_gives_the_cpu_result(
     job, force_sampler, as_accelerator, monkeypatch
 ):
@@ -71,6 +72,7 @@ def test_a_gpu_gives_the_cpu_result(job, force_sampler):
     assert_same(resample(device="gpu", **options), resample(device="cpu", **options))
 
 
+@pytest.mark.slow
 def test_every_kernel_lowers_for_cuda(monkeypatch, force_sampler, as_accelerator):
     modules = {}
 
@@ -107,6 +109,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch, force_sampler, as_accelerator
         assert not re.search(r"[<x](f32|f16|bf16|tf32)>", text)
 
 
+@pytest.mark.slow
 def test_several_devices_all_work_and_give_the_same_result():
     code = f"""
 import ctgpu, polars as pl
@@ -131,6 +134,7 @@ def test_threads_and_task_sizes_change_nothing(threads, seconds, monkeypatch):
 
 
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.slow
 def test_running_out_of_memory_halves_the_chunk(wide, monkeypatch, as_accelerator):
     expected, sizes = resample(), []
     if wide:
@@ -162,6 +166,7 @@ def test_failures_that_halving_cannot_mend_are_reported(text, error, monkeypatch
         resample()
 
 
+@pytest.mark.slow
 def test_many_shapes_take_few_compilations_and_a_second_frame_takes_none():
     done = run_python("""
 import jax.monitoring, numpy as np, ctgpu
@@ -203,6 +208,7 @@ def test_a_few_tables_that_share_many_draws_stay_in_one_task(force_sampler, monk
 
 
 @pytest.mark.parametrize("levels", [5, 40])
+@pytest.mark.slow
 def test_a_grid_gives_each_table_the_draws_it_would_get_alone(levels, force_sampler, samplers_used):
     force_sampler("grid")
     columns = random_columns(2000, 240 // levels, levels)

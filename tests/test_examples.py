@@ -7,8 +7,11 @@ import sys
 import make_survey
 import nbformat
 import polars as pl
+import pytest
 from nbclient import NotebookClient
 from support import CTGPU, ROOT, SURVEY, assert_same, run
+
+pytestmark = pytest.mark.slow
 
 EXAMPLES = ROOT / "examples"
 

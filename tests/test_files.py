@@ -100,6 +100,7 @@ VARIANTS = {
 
 
 @pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.slow
 def test_every_variant_gives_the_clean_result(name, cli, monkeypatch):
     contents, remark = VARIANTS[name]
     Path("data").write_bytes(contents)

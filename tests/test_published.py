@@ -11,6 +11,8 @@ import ctgpu
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
 
+pytestmark = pytest.mark.slow
+
 DRAWS = 200_000
 
 

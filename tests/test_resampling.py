@@ -36,6 +36,7 @@ def sparse_null_tables(count, sizes):
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.slow
 def test_resampling_agrees_with_the_exact_test_for_every_statistic(
     sampler, force_sampler, samplers_used
 ):
@@ -54,6 +55,7 @@ def test_resampling_agrees_with_the_exact_test_for_every_statistic(
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.slow
 def test_every_statistic_keeps_its_level_on_sparse_skewed_tables(
     sampler, force_sampler, samplers_used
 ):
@@ -70,6 +72,7 @@ def test_every_statistic_keeps_its_level_on_sparse_skewed_tables(
 
 
 @pytest.mark.parametrize("share_draws", [False, True])
+@pytest.mark.slow
 def test_adaptive_pvalues_keep_their_level(share_draws):
     batches = np.split(sparse_null_tables(10_000, [25, 200]), 50)
     results = [
@@ -81,6 +84,7 @@ def test_adaptive_pvalues_keep_their_level(share_draws):
 
 
 @pytest.mark.parametrize("method", ["resample", "exact"])
+@pytest.mark.slow
 def test_random_ties_make_the_size_exact(method):
     tables = np.random.default_rng(0).multinomial(12, np.full(6, 1 / 6), 20_000).reshape(-1, 2, 3)
     found = ctgpu.independence_test(tables, method=method, n_resamples=19, ties="random")[
@@ -101,6 +105,7 @@ def test_ties_survive_rounding():
 
 
 @pytest.mark.parametrize("sampler", ["cellwise", "grid"])
+@pytest.mark.slow
 def test_large_n_agrees_with_the_exact_test(sampler, force_sampler, samplers_used):
     force_sampler(sampler)
     tables = [[[3, 1, 2], [13_001, 13_000, 13_002]], [[10_100, 9900], [9900, 10_100]]]
@@ -111,6 +116,7 @@ def test_large_n_agrees_with_the_exact_test(sampler, force_sampler, samplers_use
 
 
 @pytest.mark.parametrize("fixed", ["rows", "columns", "total", "none"])
+@pytest.mark.slow
 def test_other_designs_match_enumeration_with_degenerate_null_tables(fixed):
     table = np.array([[2, 1], [0, 2]])
     totals = range(17) if fixed == "none" else [5]
@@ -129,6 +135,7 @@ def test_other_designs_match_enumeration_with_degenerate_null_tables(fixed):
 
 
 @pytest.mark.parametrize("alternative", ["greater", "less"])
+@pytest.mark.slow
 def test_one_sided_resampling_follows_the_top_left_cell(alternative):
     tables = [[[7, 2], [3, 6]], [[2, 17], [4, 6]], [[9, 8], [1, 3]]]
     found = resample(tables, "own", ("usp", "chi2"), alternative=alternative)
@@ -140,6 +147,7 @@ def test_one_sided_resampling_follows_the_top_left_cell(alternative):
     assert found["chi2"].pvalue_asymptotic == pytest.approx(stats.norm.sf(z))
 
 
+@pytest.mark.slow
 def test_fisher_works_where_probabilities_underflow():
     strong = np.full((30, 30), 5) + 150 * np.eye(30, dtype=int)
     wide = [[20_100, 19_900, 20_000], [19_900, 20_100, 20_000]]
@@ -149,6 +157,7 @@ def test_fisher_works_where_probabilities_underflow():
     assert_near_tail(found.pvalue[1], stats.chi2_contingency(wide).pvalue, 1999)
 
 
+@pytest.mark.slow
 def test_adding_a_test_leaves_the_others_unchanged():
     tables = sparse_null_tables(50, [3, 40, 3000])
     few, many = (
@@ -164,6 +173,7 @@ def test_copies_of_a_table_get_independent_draws_with_the_stated_error():
 
 
 @pytest.mark.parametrize("fixed", ["both", "columns"])
+@pytest.mark.slow
 def test_the_null_distribution_holds_the_draws_behind_the_pvalue(fixed):
     table = [[9, 4], [5, 8], [7, 0]]
     for name in ("usp", "partitioned_chi2", "neyman"):

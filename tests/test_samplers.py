@@ -76,6 +76,7 @@ def test_permutation_tables_have_their_exact_probabilities(table, sampler, force
 
 
 @pytest.mark.parametrize("table", SMALL_TABLES)
+@pytest.mark.slow
 def test_shared_samplers_agree_and_have_the_exact_probabilities(table):
     rows, columns = (np.sum(table, axis=axis).astype(float) for axis in (1, 0))
     n, shape, width = int(rows.sum()), np.shape(table), 50_000
@@ -115,6 +116,7 @@ def test_shared_samplers_agree_and_have_the_exact_probabilities(table):
         (5 * 10**8, 3 * 10**8, 10**9),
     ],
 )
+@pytest.mark.slow
 def test_single_cells_are_hypergeometric(row, column, n):
     corner = min(row, column)
     drawn = draw([[corner, row - corner], [column - corner, n - row - column + corner]])
@@ -123,6 +125,7 @@ def test_single_cells_are_hypergeometric(row, column, n):
 
 @pytest.mark.parametrize("fixed", ["both", "rows", "total", "none"])
 @pytest.mark.parametrize("rare", [1, 10**7, 4 * 10**11])
+@pytest.mark.slow
 def test_draws_stay_sound_at_the_largest_n(fixed, rare):
     n = 10**12
     drawn = draw([[0, rare], [rare, n - 2 * rare]], fixed, 20_000)
@@ -142,6 +145,7 @@ def test_later_cells_keep_their_law_when_draws_fall_on_both_sides_of_the_switch(
 
 
 @pytest.mark.parametrize("fixed", ["rows", "total", "none"])
+@pytest.mark.slow
 def test_other_designs_have_their_exact_probabilities(fixed):
     table = np.array([[2, 0], [1, 2]])
     drawn = draw(table, fixed)
@@ -163,6 +167,7 @@ def test_other_designs_have_their_exact_probabilities(fixed):
     ("n", "p"),
     [(575, 0.5), (577, 0.5), (30_000, 0.999), (10**9, 1e-8), (10**9, 1.5e-7), (10**9, 0.3)],
 )
+@pytest.mark.slow
 def test_single_cells_are_binomial(n, p):
     weights = np.array([[p, 0], [0, 1 - p]])
     drawn = multinomial_tables(weights, n, seed_key(3), range(DRAWS), jax.devices("cpu")[0]).astype(
@@ -173,6 +178,7 @@ def test_single_cells_are_binomial(n, p):
 
 
 @pytest.mark.parametrize("mean", [143, 145, 8000, 10**8])
+@pytest.mark.slow
 def test_single_cells_are_poisson(mean):
     assert_counts_fit(draw(np.full((2, 2), mean), "none")[:, 0, 0], stats.poisson(mean))
 

@@ -74,6 +74,7 @@ def test_each_row_describes_its_pairs_table(frame):
         )
 
 
+@pytest.mark.slow
 def test_every_input_and_row_order_gives_one_result(monkeypatch):
     polars, pandas = pl.read_csv(SURVEY), pd.read_csv(SURVEY)
     expected = ctgpu.screen(polars)
@@ -97,6 +98,7 @@ def test_every_input_and_row_order_gives_one_result(monkeypatch):
     assert_same(polars.lazy().ctgpu.screen(), expected)
 
 
+@pytest.mark.slow
 def test_five_strong_pairs_among_100_columns_are_found_cheaply():
     columns, rng = random_columns(1000, 100, 5), np.random.default_rng(1)
     for i in range(5):
@@ -151,6 +153,7 @@ def test_a_test_stops_after_the_first_round_with_50_exceedances():
         )
 
 
+@pytest.mark.slow
 def test_the_default_screen_keeps_its_level_on_skewed_columns():
     rng, pvalues = np.random.default_rng(0), []
     for seed in range(20):
@@ -179,6 +182,7 @@ def test_a_target_and_listed_pairs_are_the_only_ones_counted(frame):
 
 
 @pytest.mark.parametrize("fixed", ["rows", "columns"])
+@pytest.mark.slow
 def test_x_is_the_rows_of_the_table(fixed):
     df = pd.read_csv(SURVEY)
     found = df.ctgpu.screen(pairs=[("pet", "age")], tests="nll", fixed=fixed, n_resamples=9)

@@ -98,6 +98,7 @@ def test_a_tiny_asymptotic_pvalue_needs_no_global_64_bit_mode():
     assert found["chi2"].pvalue == pytest.approx(4.7e-13, abs=0.05e-13)
 
 
+@pytest.mark.slow
 def test_strict_jax_settings_are_neither_a_problem_nor_changed():
     done = run_python(f"""
 import jax
