@@ -45,17 +45,24 @@ def force_sampler(monkeypatch):
     from ctgpu._engine import planning
 
     def force(sampler):
-        prices = {
-            "_PER_SAMPLED_CELL": 0 if sampler == "cellwise" else 1e-2,
-            "_PER_URN_ROW": 0 if sampler == "urn" else 1000,
-            "_PER_REPLAYED_OBSERVATION": 1e-12 if sampler == "replay" else 1000,
-            "_PER_GRID_ROW": 1e-12 if sampler == "grid" else 1000,
-            "_WORTH_SHARING": 0,
-        }
-        for name, price in prices.items():
-            monkeypatch.setattr(planning, name, price)
+        monkeypatch.setattr(planning, "_PER_SAMPLED_CELL", 0 if sampler == "cellwise" else 1e-2)
 
     return force
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """Switch the CPU to the kernels and layouts of an accelerator with little memory."""
+    from ctgpu._engine.compiling import Machine
+
+    def accelerate(self, device):
+        self.device, self.accelerated = device, True
+
+    def switch():
+        monkeypatch.setattr(Machine, "__init__", accelerate)
+        monkeypatch.setattr(Machine, "memory", 2**29)
+
+    return switch
 
 
 @pytest.fixture

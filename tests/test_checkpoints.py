@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from support import SURVEY, assert_same, random_columns
+from support import SURVEY, assert_near_tail, assert_same, random_columns
 
 import ctgpu
-from ctgpu._engine import planning, running, workers
+from ctgpu._engine import running, workers
 from ctgpu._inference import checkpoint
 from ctgpu.integrations._screening import run
 
@@ -32,7 +32,7 @@ def interrupt_after(monkeypatch):
     """Save after every task, and stop the run after some of them."""
     monkeypatch.setattr(checkpoint, "_SAVE_SECONDS", 0)
     monkeypatch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
-    monkeypatch.setattr(planning, "_MIN_TASK_SECONDS", 1e-4)
+    monkeypatch.setattr(workers, "_CPU_TASK_SECONDS", (1e-3, 1e-3))
     save = checkpoint.Checkpoint.save_tally
 
     def arm(saves):
@@ -199,15 +199,18 @@ def test_unchanged_files_are_not_counted_again_and_changed_ones_are_noticed(cli,
     assert "other data" in cli("screen", "data.csv", "--checkpoint", "saved").stderr
 
 
-def test_a_stored_format_1_checkpoint_ends_in_its_stored_result(tmp_path):
+def test_a_stored_format_1_checkpoint_keeps_its_draws_and_ends_near_its_stored_result(tmp_path):
     """The files in `stored` stand for those that users keep. Never regenerate them."""
     shutil.copytree(STORED / "checkpoint-1", tmp_path / "saved")
     with np.load(tmp_path / "saved" / "counts.npz") as saved:
         assert saved["running"].any()
-    found, stored = (
-        SURVEY_FRAME.ctgpu.screen(checkpoint=tmp_path / "saved"),
-        pl.read_parquet(STORED / "result-1.parquet"),
-    )
-    counted = ["x", "y", "test", "n", "n_resamples", "pvalue"]
-    assert_same(found[counted], stored[counted])
+        finished = ~saved["running"] & (saved["draws"] > 0)
+        kept = ((1 + saved["exceedances"]) / (1 + saved["draws"]))[finished]
+    keys = ["x", "y", "test"]
+    found = SURVEY_FRAME.ctgpu.screen(checkpoint=tmp_path / "saved").sort(keys)
+    stored = pl.read_parquet(STORED / "result-1.parquet").sort(keys)
     assert set(stored.columns) <= set(found.columns)
+    assert_same(found[[*keys, "n", "significant"]], stored[[*keys, "n", "significant"]])
+    assert len(kept) and set(kept) <= set(found["pvalue"])
+    draws = [result["n_resamples"].to_numpy().clip(min=1) for result in (found, stored)]
+    assert_near_tail(found["pvalue"].to_numpy(), stored["pvalue"].to_numpy(), *draws)

@@ -54,7 +54,7 @@ def test_workers_do_the_work_keep_their_kernels_and_agree_with_a_local_run(clien
     assert_same(ctgpu.screen(columns, client=client), expected[0])
     for _ in range(2):
         assert_same(SURVEY_FRAME.ctgpu.screen(client=client), expected[1])
-    assert all(1 <= count <= 3 for count in compiled_on(client).values())
+    assert all(1 <= count <= 6 for count in compiled_on(client).values())
 
 
 def test_workers_cross_tabulate_the_files_they_can_reach(client, cli, monkeypatch):

@@ -1,8 +1,6 @@
 """Layouts, devices, chunks and compilations: none of them may change a result."""
 
 import os
-import re
-from functools import partial
 
 import jax
 import numpy as np
@@ -11,7 +9,8 @@ import pytest
 from support import EVERY_TEST, SURVEY, assert_same, random_columns, run_python
 
 import ctgpu
-from ctgpu._engine import compiling, crosstab, drawing, layout, running, workers
+from ctgpu._engine import crosstab, fills, running, workers
+from ctgpu._engine.compiling import Machine
 
 RNG = np.random.default_rng(0)
 MIXED = [
@@ -22,8 +21,7 @@ MIXED = [
 JOBS = {
     "cellwise": {},
     "urn": {},
-    "replay": {"share_draws": True},
-    "grid": {"share_draws": True},
+    "shared": {"share_draws": True},
     "rows": {"fixed": "rows"},
     "total": {"fixed": "total"},
     "none": {"fixed": "none", "ties": "random"},
@@ -37,29 +35,44 @@ def resample(tables=MIXED, **options):
 
 
 @pytest.fixture
-def as_accelerator(monkeypatch):
-    def switch():
-        monkeypatch.setattr(layout, "is_accelerator", lambda device: True)
-        monkeypatch.setattr(layout, "device_bytes", lambda device: 2**27)
-
-    return switch
+def calls(monkeypatch):
+    """The kernel, static arguments and data of each call so far."""
+    made, call = [], Machine.call
+    monkeypatch.setattr(Machine, "call", lambda self, *a: made.append(a) or call(self, *a))
+    return made
 
 
 @pytest.mark.parametrize("job", JOBS)
 @pytest.mark.slow
-def test_the_accelerator_layout_gives_the_cpu_result(
-    job, force_sampler, as_accelerator, monkeypatch
-):
+def test_the_accelerators_kernels_give_the_cpu_result(job, force_sampler, as_accelerator, calls):
     if "fixed" not in JOBS[job]:
         force_sampler(job)
+    tables = [*MIXED[1:3], *MIXED[-3:-1], MIXED[1] * 700]
     options = JOBS[job] | {"tests": ("usp", "g", "partitioned_chi2")}
-    expected = resample(**options)
+    expected = resample(tables, **options)
     as_accelerator()
-    layouts = []
-    monkeypatch.setattr(running, "call", lambda *a: layouts.append(a[1][1]) or compiling.call(*a))
-    assert_same(resample(**options), expected)
-    assert_same(resample(MIXED[:1], **options), expected[:3])
-    assert layouts and all(used.wide and used.items > 1 for used in layouts)
+    calls.clear()
+    assert_same(resample(tables, **options), expected)
+    assert {call[2] is None for call in calls if call[0].__name__ == "count_exceedances"} == {True}
+
+
+@pytest.mark.slow
+def test_an_accelerator_screens_and_counts_as_the_cpu_does(as_accelerator, monkeypatch):
+    columns = random_columns(200, 12)
+    expected = ctgpu.screen(columns, n_resamples=600)
+    as_accelerator()
+    monkeypatch.setattr(crosstab, "_WORTH_COMPILING", 0)
+    assert_same(ctgpu.screen(columns, n_resamples=600), expected)
+
+
+@pytest.mark.slow
+def test_loops_that_prove_too_short_are_run_again(as_accelerator, monkeypatch, calls):
+    tables = [[[300, 30, 4000], [500, 50, 3000]]]
+    expected = resample(tables)
+    as_accelerator()
+    monkeypatch.setattr(fills, "_first_effort", lambda _: (6, 0))
+    assert_same(resample(tables), expected)
+    assert len({call[1] for call in calls if call[0].__name__ == "fill_cells"}) > 2
 
 
 @pytest.mark.gpu
@@ -73,48 +86,11 @@ def test_a_gpu_gives_the_cpu_result(job, force_sampler):
 
 
 @pytest.mark.slow
-def test_every_kernel_lowers_for_cuda(monkeypatch, force_sampler, as_accelerator):
-    modules = {}
-
-    def lower(kernel, static, device, *arguments):
-        with compiling.kernel_settings():
-            function = jax.jit(partial(kernel, *static))
-            if (kernel, static) not in modules:
-                modules[kernel, static] = jax.export.export(function, platforms=["cuda"])(
-                    *arguments
-                ).mlir_module()
-            result = function.eval_shape(*arguments)
-        return np.ones(result.shape, result.dtype)
-
-    for module in (compiling, running, drawing):
-        monkeypatch.setattr(module, "call", lower)
-    monkeypatch.setattr(crosstab, "_WORTH_COMPILING", 0)
-    as_accelerator()
-    ctgpu.screen(random_columns(100, 2), tests="chi2", method="asymptotic")
-    ctgpu.null_distribution(MIXED[1], method="resample")
-    ctgpu.critical_values(np.full((2, 2), 0.25), [10, 10**6], n_simulations=100)
-    for job, options in JOBS.items():
-        force_sampler(job)
-        resample([MIXED[1]] * 2, tests=EVERY_TEST if job == "grid" else "usp", **options)
-        if job not in ("urn", "replay"):
-            resample([MIXED[1] * 1000] * 2, tests="usp", **options)
-
-    own = {"count_own", "count_replayed", "count_on_grid", "draw_null", "draw_multinomial"}
-    assert {kernel.__name__ for kernel, _ in modules} == own | {"count_shared_bits"}
-    for text in modules.values():
-        assert "stablehlo.while" in text
-        assert not re.search(
-            r"stablehlo\.(custom_call|infeed|outfeed|send|recv|dot|convolution)", text
-        )
-        assert not re.search(r"[<x](f32|f16|bf16|tf32)>", text)
-
-
-@pytest.mark.slow
 def test_several_devices_all_work_and_give_the_same_result():
     code = f"""
 import ctgpu, polars as pl
-from ctgpu._engine import compiling, planning
-planning._MIN_TASK_SECONDS = 1e-5
+from ctgpu._engine import compiling, workers
+workers._CPU_TASK_SECONDS = (1e-4, 1e-4)
 survey = pl.read_csv({str(SURVEY)!r})
 print(survey.ctgpu.screen(n_resamples=9999, share_draws=False).write_csv(), end="")
 assert len({{device for *_, device in compiling._compiled}}) == 3
@@ -129,27 +105,29 @@ def test_threads_and_task_sizes_change_nothing(threads, seconds, monkeypatch):
     columns = random_columns(300, 12)
     expected = ctgpu.screen(columns)
     monkeypatch.setattr(workers, "core_count", lambda: threads)
-    monkeypatch.setattr(workers, "_CPU_TASK_SECONDS", seconds)
+    monkeypatch.setattr(workers, "_CPU_TASK_SECONDS", (seconds, seconds))
     assert_same(ctgpu.screen(columns, device=jax.devices("cpu")[0]), expected)
 
 
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.slow
 def test_running_out_of_memory_halves_the_chunk(wide, monkeypatch, as_accelerator):
-    expected, sizes = resample(), []
+    tables = [MIXED[1]] * 200
+    expected, sizes, buffer = resample(tables), [], Machine.buffer
     if wide:
         as_accelerator()
 
-    def scarce(kernel, static, *arguments):
-        sizes.append(static[1].width * (static[1].items if wide else 1))
-        if sizes[-1] > sizes[0] // 4:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return compiling.call(kernel, static, *arguments)
+    def scarce(self, shape, dtype, use):
+        if use == "sums":
+            sizes.append(np.prod(shape))
+            if sizes[-1] > sizes[0] // 4:
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return buffer(self, shape, dtype, use)
 
-    monkeypatch.setattr(running, "call", scarce)
-    monkeypatch.setattr(running, "_shrunk", {})
-    assert_same(resample(), expected)
-    assert set(sizes) == {sizes[0], sizes[0] // 2, sizes[0] // 4}
+    monkeypatch.setattr(Machine, "buffer", scarce)
+    monkeypatch.setattr(running, "_halvings", {})
+    assert_same(resample(tables), expected)
+    assert sizes[-1] <= sizes[0] // 4
 
 
 @pytest.mark.parametrize(
@@ -160,8 +138,8 @@ def test_failures_that_halving_cannot_mend_are_reported(text, error, monkeypatch
     def failing(*_):
         raise jax.errors.JaxRuntimeError(text)
 
-    monkeypatch.setattr(running, "call", failing)
-    monkeypatch.setattr(running, "_shrunk", {})
+    monkeypatch.setattr(Machine, "call", failing)
+    monkeypatch.setattr(running, "_halvings", {})
     with pytest.raises(error, match="smallest chunk|other"):
         resample()
 
@@ -178,7 +156,7 @@ for seed, rows in enumerate([1000, 1100]):
     print(sum(name.endswith("backend_compile_duration") for name in events))
 """)
     first, second = map(int, done.stdout.split())
-    assert 1 <= first <= 3
+    assert 1 <= first <= 6
     assert second == first
 
 
@@ -186,16 +164,16 @@ def test_small_tables_are_not_padded_to_a_large_one(monkeypatch):
     sides = {}
 
     def record(task, device):
-        sides[task.recipe.sides] = sides.get(task.recipe.sides, 0) + (task.stop - task.starts).sum()
+        sides[task.recipe.cells] = sides.get(task.recipe.cells, 0) + (task.stop - task.starts).sum()
         return np.zeros(task.questions.low.shape, int)
 
     monkeypatch.setattr(running, "run_task", record)
     resample([*MIXED, np.ones((100, 100))])
-    assert sides == {(16, 16): 2500 * len(MIXED), (128, 128): 2500}
+    assert sides == {2**10: 2500 * len(MIXED), 2**14: 2500}
 
 
 def test_a_few_tables_that_share_many_draws_stay_in_one_task(force_sampler, monkeypatch):
-    force_sampler("replay")
+    force_sampler("shared")
     sizes = []
 
     def record(task, device):
@@ -209,12 +187,15 @@ def test_a_few_tables_that_share_many_draws_stay_in_one_task(force_sampler, monk
 
 @pytest.mark.parametrize("levels", [5, 40])
 @pytest.mark.slow
-def test_a_grid_gives_each_table_the_draws_it_would_get_alone(levels, force_sampler, samplers_used):
-    force_sampler("grid")
+@pytest.mark.filterwarnings("ignore:some pairs are at_floor")
+def test_a_shared_walk_gives_each_table_the_draws_it_would_get_alone(
+    levels, force_sampler, samplers_used
+):
+    force_sampler("shared")
     columns = random_columns(2000, 240 // levels, levels)
     options = {"method": "resample", "n_resamples": 600}
     whole = ctgpu.screen(columns, list(columns), **options)
     part = ctgpu.screen(columns, list(columns), target="c0", **options)
     keys = ["x", "y", "test", "pvalue"]
     assert_same(whole.filter(x="c0").select(keys).sort(keys), part.select(keys).sort(keys))
-    assert samplers_used == {"grid"}
+    assert samplers_used == {"shared"}

@@ -10,18 +10,17 @@ from support import EVERY_TEST, SDS, assert_at_most_level, assert_near_tail
 
 import ctgpu
 
-SAMPLERS = ["cellwise", "urn", "replay", "grid"]
+SAMPLERS = ["cellwise", "urn", "shared"]
 DRAWS = 100_000
 
 
 def resample(tables, sampler, tests=EVERY_TEST, n_resamples=DRAWS, **options):
-    shared = sampler in ("replay", "grid")
     return ctgpu.independence_test(
         tables,
         tests=tests,
         method="resample",
         n_resamples=n_resamples,
-        share_draws=shared,
+        share_draws=sampler == "shared",
         **options,
     )
 
@@ -76,7 +75,7 @@ def test_every_statistic_keeps_its_level_on_sparse_skewed_tables(
 def test_adaptive_pvalues_keep_their_level(share_draws):
     batches = np.split(sparse_null_tables(10_000, [25, 200]), 50)
     results = [
-        resample(batch, "grid" if share_draws else "own", ("usp", "chi2"), "auto", seed=seed)
+        resample(batch, "shared" if share_draws else "own", ("usp", "chi2"), "auto", seed=seed)
         for seed, batch in enumerate(batches)
     ]
     for name in ("usp", "chi2"):
@@ -104,7 +103,7 @@ def test_ties_survive_rounding():
     assert_near_tail(found["usp"].pvalue, tail, DRAWS, DRAWS)
 
 
-@pytest.mark.parametrize("sampler", ["cellwise", "grid"])
+@pytest.mark.parametrize("sampler", ["cellwise", "shared"])
 @pytest.mark.slow
 def test_large_n_agrees_with_the_exact_test(sampler, force_sampler, samplers_used):
     force_sampler(sampler)

@@ -16,9 +16,9 @@ from support import SDS, assert_frequencies
 from ctgpu._engine.compiling import kernel_settings
 from ctgpu._engine.drawing import multinomial_tables, null_tables
 from ctgpu._engine.grouping import by_recipe
-from ctgpu._samplers import counts, laws, masses, urn
+from ctgpu._samplers import counts, laws, masses
 from ctgpu._support.limits import SMALL_N
-from ctgpu._support.streams import seed_key, substream
+from ctgpu._support.streams import seed_key
 from ctgpu._tables.margins import standard_margins
 from ctgpu._tables.ragged import Tables
 
@@ -33,7 +33,7 @@ SMALL_TABLES = [
 def draw(table, fixed="both", draws=DRAWS):
     """Null tables [draw, row, column], for a table that is not turned on its side."""
     tables, only = Tables.from_array(np.array([table])), np.zeros(1, int)
-    ((recipe, _),) = by_recipe(tables, only, fixed, draws)
+    ((recipe, _),) = by_recipe(tables, only, fixed)
     margins = standard_margins(tables, only, "rows")
     drawn = null_tables(recipe, seed_key(1), margins, range(draws), jax.devices("cpu")[0])
     return np.moveaxis(drawn, -1, 0).astype(np.int64)
@@ -73,31 +73,6 @@ def assert_counts_fit(drawn, law):
 def test_permutation_tables_have_their_exact_probabilities(table, sampler, force_sampler):
     force_sampler(sampler)
     assert_permutation_law(draw(table), table)
-
-
-@pytest.mark.parametrize("table", SMALL_TABLES)
-@pytest.mark.slow
-def test_shared_samplers_agree_and_have_the_exact_probabilities(table):
-    rows, columns = (np.sum(table, axis=axis).astype(float) for axis in (1, 0))
-    n, shape, width = int(rows.sum()), np.shape(table), 50_000
-    cells = list(product(*map(range, shape)))
-    # The grid also follows boundaries that belong to other tables.
-    edges = [np.append(0, totals.cumsum()).astype(int) for totals in (rows, columns)]
-    ends = [np.union1d(edge, [1, 3, n - 1]) for edge in edges]
-    marks = [jnp.array(np.searchsorted(*side)) for side in zip(ends, edges, strict=True)]
-    with kernel_settings():
-        streams = substream(seed_key(2)[0], jnp.arange(width))
-        blank = jnp.zeros((*map(len, ends), width), jnp.int16)
-        grid = urn.grid_urn(streams, *map(jnp.array, ends), blank)
-        on_grid = np.array([urn.grid_cell(grid, *marks, i, j) for i, j in cells])
-        ranks = urn.record_ranks(streams, n, jnp.zeros((n + urn.REPLAY_STEP, width), jnp.int16))
-        padded = jnp.array(np.pad(columns, (0, 8 - len(columns))))
-        sums = urn.replayed_urn(
-            ranks, jnp.array(rows), padded, shape, jnp.zeros((4, 8, width), "uint16")
-        )
-        replayed = np.array([urn.replayed_cell(sums, rows, shape, i, j) for i, j in cells])
-    assert np.array_equal(on_grid, replayed)
-    assert_permutation_law(on_grid.T, table)
 
 
 @pytest.mark.parametrize(

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ctgpu._engine.grouping import by_recipe
+from ctgpu._engine.layout import BLOCK
 from ctgpu._engine.workers import LocalWorkers
 from ctgpu._inference.analysis import own_keys
 from ctgpu._inference.enumeration import reach
 from ctgpu._inference.exact import choose_exact, outcome_chunks
 from ctgpu._inference.settings import Settings, make_settings
-from ctgpu._kernels.inputs import BLOCK
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
 from ctgpu._support.checks import check_choice, check_integer
@@ -87,7 +87,7 @@ def _drawn(
 ) -> Iterator[tuple[HostView, np.ndarray]]:
     from ctgpu._engine.drawing import null_tables
 
-    ((recipe, _),) = by_recipe(tables, _ONLY, settings.fixed, draws)
+    ((recipe, _),) = by_recipe(tables, _ONLY, settings.fixed)
     key, margins = own_keys(settings, _ONLY), standard_margins(tables, _ONLY, settings.fixed)
     step = max(_CELLS_PER_JOB // (len(tables.counts) * BLOCK), 1) * BLOCK
     jobs = (range(start, min(start + step, draws)) for start in range(0, draws, step))

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ctgpu._engine.layout import padded, size_class
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._support.threads import on_threads
+from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 from ctgpu._tables.ragged import Tables, group_by
 
 # Past this many levels in a column, a pass over the rows beats one bit per row and cell.
@@ -16,6 +17,7 @@ _TILE = 128
 _WORDS = 1024
 # With fewer word pairs than this, NumPy is done before JAX has started and compiled.
 _WORTH_COMPILING = 3 * 10**8
+_SECONDS_PER_WORD_PAIR = 0.4e-9
 _CODES_PER_PASS = 2**20
 
 
@@ -63,7 +65,7 @@ def _count_packed(
             packed = np.packbits(codes[column] == level)
             bits[firsts[column] + level, : len(packed)] = packed
 
-    for _ in on_threads(pack, columns.tolist()):
+    for _ in on_threads(pack, columns.tolist(), 1 if len(codes[0]) < ROWS_WORTH_THREADS else None):
         pass
     tiles = bits.view(np.uint64).reshape(tile_count, _TILE, words)
     places, within = np.divmod(firsts[pairs[ids]], _TILE)
@@ -75,7 +77,9 @@ def _count_packed(
     if len(jobs) * _TILE**2 * words < _WORTH_COMPILING:
         counted = on_threads(lambda job: _shared_bits_on_host(*sides(job)), jobs)
     else:
-        counted = LocalWorkers(device).map(lambda job, on: _shared_bits(*sides(job), on), jobs)
+        workers = LocalWorkers(device)
+        workers.expect(len(jobs) * _TILE**2 * words * _SECONDS_PER_WORD_PAIR)
+        counted = workers.map(lambda job, on: _shared_bits(*sides(job), on), jobs)
     for job, shared in counted:
         for positions, indices in tables.cell_indices(ids[job]):
             top, left = within[job[positions]].T
@@ -92,15 +96,15 @@ def _shared_bits_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def _shared_bits(left: np.ndarray, right: np.ndarray, device: Any) -> np.ndarray:
-    from ctgpu._engine.compiling import call
+    from ctgpu._engine.compiling import Machine
     from ctgpu._kernels.popcount import count_shared_bits
 
-    shared = np.zeros((_TILE, _TILE), np.int64)
-    for start in range(0, left.shape[1], _WORDS):
-        words = min(_WORDS, left.shape[1] - start)
-        one, other = np.zeros((2, _WORDS, _TILE), np.uint64)
-        one[:words], other[:words] = (side[:, start : start + words].T for side in (left, right))
-        shared += call(count_shared_bits, (), device, one, other, np.int64(words))
+    shared, machine = np.zeros((_TILE, _TILE), np.int64), Machine(device)
+    length = size_class(min(left.shape[1], 16 * _WORDS)) if machine.accelerated else _WORDS
+    for start in range(0, left.shape[1], length):
+        sides = [side[:, start : start + length].T for side in (left, right)]
+        arguments = (*(padded(side, length) for side in sides), np.int64(len(sides[0])))
+        shared += machine.call(count_shared_bits, (machine.accelerated,), None, *arguments)[1]
     return shared
 
 

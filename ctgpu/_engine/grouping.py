@@ -1,36 +1,35 @@
-"""Sort tables into the groups that share a compiled kernel."""
+"""Sort tables into the groups that are resampled together."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from ctgpu._engine.tasks import padded_sides
-from ctgpu._kernels.inputs import BLOCK, Recipe
+from ctgpu._kernels.inputs import Recipe
 from ctgpu._support.limits import SMALL_N
 from ctgpu._tables.margins import standard_design, standard_shapes
 from ctgpu._tables.ragged import Tables, group_by, shape_keys
+
+# Each class of table has kernels of its own, so most jobs should fall in the first.
+_CELL_LIMITS = np.array([2**10, 2**14, 2**17, 2**20])
+# A group's margins are padded to its longest, so long ones are kept apart.
+_SIDE_LIMITS = 32 * 4 ** np.arange(8)
+
+
+def cell_limits(cells: np.ndarray) -> np.ndarray:
+    return _CELL_LIMITS[np.searchsorted(_CELL_LIMITS, cells)]
 
 
 def by_recipe(
     tables: Tables,
     ids: np.ndarray,
     fixed: str,
-    draws: int | None,
     scores: tuple[str, ...] = (),
     random_ties: bool = False,
 ) -> Iterator[tuple[Recipe, np.ndarray]]:
-    """`draws` is None where they are adaptive."""
-    sides = padded_sides(standard_shapes(tables.shapes[ids], fixed))
-    small = tables.totals[ids] <= SMALL_N
-    for group in group_by(2 * shape_keys(sides) + small):
-        height, width = sides[group[0]].tolist()
-        recipe = Recipe(
-            standard_design(fixed),
-            (height, width),
-            bool(small[group[0]]),
-            scores,
-            random_ties,
-            # Wider blocks cost less per draw, but adaptive runs start with short rounds.
-            BLOCK if (draws or 0) > BLOCK // 2 else BLOCK // 2,
-        )
-        yield recipe, ids[group]
+    shapes = standard_shapes(tables.shapes[ids], fixed)
+    small, cells = tables.totals[ids] <= SMALL_N, cell_limits(shapes.prod(axis=1))
+    sides = np.searchsorted(_SIDE_LIMITS, shapes)
+    for group in group_by(2 * (shape_keys(sides) + cells) + small):
+        first = group[0]
+        design = standard_design(fixed)
+        yield Recipe(design, bool(small[first]), int(cells[first]), scores, random_ties), ids[group]

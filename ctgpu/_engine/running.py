@@ -1,91 +1,99 @@
-"""Run a task on one device: cut it into calls, pad them, and back off when memory runs out."""
+"""Run a task on one device: draw batches, score them, and back off when memory runs out."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from ctgpu._engine.compiling import call
-from ctgpu._engine.layout import choose_layout, halved
-from ctgpu._engine.tasks import Task, boundaries
-from ctgpu._kernels import resampling
-from ctgpu._kernels.inputs import GRID_SIDE, Layout, Recipe
+from ctgpu._engine.batches import Batch, Blocks, repeat_tables
+from ctgpu._engine.cells import plan_scoring
+from ctgpu._engine.compiling import Machine
+from ctgpu._engine.fills import null_design, plan_fills
+from ctgpu._engine.layout import Layout, choose_layout, size_class
+from ctgpu._engine.planning import Task
+from ctgpu._engine.walks import plan_walks
+from ctgpu._kernels.inputs import Recipe
+from ctgpu._kernels.scoring import count_exceedances
+from ctgpu._tables.margins import Margins
 
-# Layouts that had to shrink, so that later tasks do not fail in the same way first.
-_shrunk: dict[tuple[Recipe, bool, Any], Layout] = {}
+Result = TypeVar("Result")
+
+# How often memory had to be halved, so that later tasks do not fail in the same way first.
+_halvings: dict[tuple[Recipe, Any], int] = {}
 
 
-def run_task(task: Task, device: Any) -> np.ndarray:
+def run_task(task: Task, machine: Machine) -> np.ndarray:
     """Return the task's exceedances [table, score]."""
-    key = (task.recipe, task.sampler == "grid", device)
-    layout = _shrunk.get(key) or choose_layout(*key)
-    while True:
+    draws = range(int(task.starts.min()), task.stop)
+    return within_memory(
+        task.recipe, len(draws), machine, lambda layout: _count(task, draws, layout, machine)
+    )
+
+
+def within_memory(
+    recipe: Recipe, draws: int, machine: Machine, work: Callable[[Layout], Result]
+) -> Result:
+    key, failure = (recipe, machine.device), None
+    halvings = _halvings.get(key, 0)
+    while layout := choose_layout(recipe, draws, machine, halvings):
         try:
-            return _run(task, layout, device)
+            result = work(layout)
         except (jax.errors.JaxRuntimeError, MemoryError) as error:
             if not (isinstance(error, MemoryError) or _is_out_of_memory(str(error))):
                 raise
-            if (smaller := halved(layout)) is None:
-                raise MemoryError(
-                    f"{device} ran out of memory even with the smallest chunk. Free some of its "
-                    'memory, merge rare levels, or use device="cpu"'
-                ) from error
-            layout = _shrunk[key] = smaller
+            # The traceback would keep the buffers alive.
+            failure, halvings = error.with_traceback(None), halvings + 1
+        else:
+            _halvings[key] = halvings
+            return result
+    raise MemoryError(
+        f"{machine.device} ran out of memory even with the smallest chunk. Free some of its "
+        'memory, merge rare levels, or use device="cpu"'
+    ) from failure
 
 
 def _is_out_of_memory(message: str) -> bool:
     return "RESOURCE_EXHAUSTED" in message or "out of memory" in message.lower()
 
 
-def _run(task: Task, layout: Layout, device: Any) -> np.ndarray:
-    found = np.zeros(task.questions.low.shape, np.int64)
-    static = (task.recipe, layout)
-    for tables, starts, stops in _chunks(task, layout):
-        questions = task.questions.take(tables)
-        questions = questions._replace(margins=questions.margins.padded(task.recipe.sides))
-        items = resampling.Items(questions, starts, stops)
-        count = np.int64(len(tables))
-        arguments = (device, _fill(items, layout), count)
-        if task.sampler == "grid":
-            more = call(resampling.count_on_grid, static, *arguments, _grid(items, layout))
-        elif task.sampler == "replay":
-            more = call(resampling.count_replayed, static, *arguments)
-        else:
-            more = call(resampling.count_own, static, *arguments, np.bool_(task.sampler == "urn"))
-        np.add.at(found, tables, more[:count])
+def plan_draws(
+    recipe: Recipe, layout: Layout, sampler: str, margins: Margins, keys: np.ndarray, blocks: Blocks
+) -> Iterator[Batch]:
+    if sampler == "cellwise":
+        sides = (margins.rows.shape[1], margins.columns.shape[1])
+        return plan_fills(null_design(recipe.fixed, margins), layout, keys, blocks, sides)
+    return plan_walks(recipe, layout, margins, keys, blocks, sampler == "shared")
+
+
+def drawn(
+    batch: Batch, offsets: range, recipe: Recipe, layout: Layout, machine: Machine
+) -> Iterator[tuple[np.int64, Any]]:
+    """Yield `sums` for each offset. The next one overwrites it."""
+    fits = batch.slots <= layout.slots and not layout.accelerated
+    slots = layout.slots if fits else size_class(batch.slots)
+    sums = machine.buffer((slots, layout.width), recipe.count_type, "sums")
+    for offset in map(np.int64, offsets):
+        sums = batch.draw(machine, sums, offset)
+        yield offset, sums
+    machine.release(sums, "sums")
+
+
+def _count(task: Task, draws: range, layout: Layout, machine: Machine) -> np.ndarray:
+    recipe, asked = task.recipe, task.questions
+    found = np.zeros(asked.low.shape, np.int64)
+    blocks, offsets = repeat_tables(len(found), draws, layout.width, layout.items)
+    parts = 1 if recipe.fixed == "both" else 3
+    shape = (recipe.cells, parts, layout.lanes, layout.width)
+    counts = None if layout.accelerated else machine.buffer(shape, recipe.count_type, "counts")
+    for batch in plan_draws(recipe, layout, task.sampler, asked.margins, asked.keys, blocks):
+        calls = list(plan_scoring(recipe, layout, batch, asked, task.starts, task.stop))
+        for offset, sums in drawn(batch, offsets, recipe, layout, machine):
+            for tables, cells in calls:
+                counts, more = machine.call(
+                    count_exceedances, (recipe,), counts, sums, cells, offset
+                )
+                by_lane = more.reshape(-1, found.shape[1])[: len(tables)]
+                np.add.at(found, tables, by_lane.astype(np.int64))
+    machine.release(counts, "counts")
     return found
-
-
-def _chunks(task: Task, layout: Layout) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield each call's items: their tables, and where their draws start and stop."""
-    count, first = len(task.starts), int(task.starts.min())
-    # A few tables fill a wide layout with several ranges of draws each.
-    pieces = max(layout.items // count, 1) if layout.wide and not task.shares_draws else 1
-    length = -(-(task.stop - first) // (pieces * layout.width)) * layout.width
-    edges = np.arange(first, task.stop, length)
-    tables = np.arange(count).repeat(len(edges))
-    stops = np.minimum(np.tile(edges, count) + length, task.stop)
-    starts = np.clip(task.starts[tables], np.tile(edges, count), stops)
-    for start in range(0, len(tables), layout.items):
-        chunk = slice(start, start + layout.items)
-        yield tables[chunk], starts[chunk], stops[chunk]
-
-
-def _fill(tree: Any, layout: Layout) -> Any:
-    """Repeat the last item up to the compiled number, which changes no loop's bounds."""
-
-    def fill(leaf: np.ndarray) -> np.ndarray:
-        return np.concatenate([leaf, leaf[-1:].repeat(layout.items - len(leaf), axis=0)])
-
-    return jax.tree.map(fill, tree)
-
-
-def _grid(items: resampling.Items, layout: Layout) -> resampling.Grid:
-    ends, marks = [], []
-    for totals in (items.questions.margins.rows, items.questions.margins.columns):
-        edges = boundaries(totals)
-        distinct = np.unique(edges)
-        ends.append(np.pad(distinct, (0, GRID_SIDE - len(distinct)), mode="edge"))
-        marks.append(np.searchsorted(distinct, edges))
-    return resampling.Grid(*ends, *_fill(marks, layout))

@@ -1,32 +1,30 @@
 """Where jobs run: on this machine's devices, or on a Dask cluster."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property, partial
+from functools import partial
 from queue import SimpleQueue
 from typing import Any, Protocol, TypeVar
 
-from ctgpu._engine.devices import check_device, find_devices
+from ctgpu._engine.devices import check_device, cpus_if_any, find_devices
 from ctgpu._support.threads import LOOKAHEAD, core_count, in_order, on_threads
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
-# Estimated seconds of one CPU core per task. They bound the wait for Ctrl-C and for a checkpoint.
-_CPU_TASK_SECONDS = 0.2
-_CLUSTER_TASK_SECONDS = 1.0
-_ACCELERATOR_TASK_SECONDS = 10.0
+# The least and most estimated seconds of one CPU core in a task. The most bounds the wait for
+# Ctrl-C and for a checkpoint.
+_CPU_TASK_SECONDS = (0.02, 0.2)
+_CLUSTER_TASK_SECONDS = (0.05, 1.0)
+_ACCELERATOR_TASK_SECONDS = (5.0, 20.0)
+# A GPU compiles its kernels for each job, which takes about this long.
+_WORTH_A_GPU_SECONDS = 10.0
 
 
 class Workers(Protocol):
     device: Any  # as the caller gave it
 
-    @property
-    def count(self) -> int:
-        """How many jobs can run at once."""
-
-    @property
-    def task_seconds(self) -> float:
-        """The most work that one task should hold."""
+    def expect(self, seconds: float) -> float:
+        """Get ready for this much work of one CPU core, and return the share for one task."""
 
     def map(
         self, work: Callable[[Job, Any], Result], jobs: Iterable[Job]
@@ -42,30 +40,31 @@ class LocalWorkers:
     def __init__(self, device: Any) -> None:
         check_device(device)
         self.device = device
+        self._expected = 0.0
 
-    @cached_property
     def _slots(self) -> list[Any]:
         """A device for each host thread."""
-        devices = find_devices(self.device)
+        small = self.device is None and self._expected < _WORTH_A_GPU_SECONDS * core_count()
+        devices = cpus_if_any() if small else find_devices(self.device)
         # A second thread prepares the next call while an accelerator is busy.
         count = (
             max(core_count(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
         )
         return [devices[slot % len(devices)] for slot in range(count)]
 
-    @property
-    def count(self) -> int:
-        return len(self._slots)
-
-    @property
-    def task_seconds(self) -> float:
-        return _CPU_TASK_SECONDS if self._slots[0].platform == "cpu" else _ACCELERATOR_TASK_SECONDS
+    def expect(self, seconds: float) -> float:
+        self._expected += seconds
+        slots = self._slots()
+        on_cpu = slots[0].platform == "cpu"
+        return _share(
+            seconds, len(slots), _CPU_TASK_SECONDS if on_cpu else _ACCELERATOR_TASK_SECONDS
+        )
 
     def map(
         self, work: Callable[[Job, Any], Result], jobs: Iterable[Job]
     ) -> Iterator[tuple[Job, Result]]:
         free: SimpleQueue[Any] = SimpleQueue()
-        for device in self._slots:
+        for device in (slots := self._slots()):
             free.put(device)
 
         def on_free_device(job: Job) -> Result:
@@ -75,7 +74,7 @@ class LocalWorkers:
             finally:
                 free.put(device)
 
-        return on_threads(on_free_device, jobs, self.count)
+        return on_threads(on_free_device, jobs, len(slots))
 
 
 class ClusterWorkers:
@@ -99,10 +98,11 @@ class ClusterWorkers:
         # A queueing system may not have started any worker yet.
         return max(int(sum(self.client.nthreads().values())), 2)
 
-    @property
-    def task_seconds(self) -> float:
-        platforms = self.client.run(_platform, self.device, on_error="ignore").values()
-        return _ACCELERATOR_TASK_SECONDS if "gpu" in platforms else _CLUSTER_TASK_SECONDS
+    def expect(self, seconds: float) -> float:
+        on_gpu = "gpu" in self.client.run(_platform, self.device, on_error="ignore").values()
+        return _share(
+            seconds, self.count, _ACCELERATOR_TASK_SECONDS if on_gpu else _CLUSTER_TASK_SECONDS
+        )
 
     def map(
         self, work: Callable[[Job, Any], Result], jobs: Iterable[Job]
@@ -112,6 +112,10 @@ class ClusterWorkers:
             return self.client.submit(partial(_on_own_device, work, job, self.device), pure=False)
 
         return in_order(submit, jobs, LOOKAHEAD * self.count)
+
+
+def _share(seconds: float, workers: int, limits: tuple[float, float]) -> float:
+    return min(max(seconds / (4 * workers), limits[0]), limits[1])
 
 
 def _platform(device: str | None) -> str:

@@ -108,7 +108,6 @@ def _resample(
         tables,
         ids,
         settings.fixed,
-        settings.n_resamples,
         settings.scores,
         settings.ties == "random",
     ):

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._engine.planning import Group, assign_samplers, cut_tasks
-from ctgpu._engine.tasks import Task
+from ctgpu._engine.planning import Group, Task, assign_samplers, cut_tasks
 from ctgpu._engine.workers import Workers
 from ctgpu._inference.settings import Settings
 from ctgpu._statistics.adjustment import penalty
@@ -69,7 +68,8 @@ def run_schedule(
             # The whole round's length, so that a resumed round picks the same samplers.
             length = settings.n_resamples or max(FIRST_ROUND, stop - stop // 2)
             lots = assign_samplers(groups, running, length, share_key)
-            tasks = cut_tasks(lots, drawn, stop, workers.count, workers.task_seconds)
+            target = workers.expect(sum(lot.seconds(length).sum() for lot in lots))
+            tasks = (task for lot in lots for task in cut_tasks(lot, drawn, stop, target))
             bar.total += int((stop - drawn[running]).sum())
             bar.set_postfix_str(f"{running.sum():,} running, to {stop:,} draws", refresh=False)
             for (ids, task), found in workers.map(_run, tasks):
@@ -81,6 +81,7 @@ def run_schedule(
 
 def _run(job: tuple[np.ndarray, Task], device: Any) -> np.ndarray:
     # JAX takes a second to import, which exact tests and `ctgpu --help` need not wait for.
+    from ctgpu._engine.compiling import Machine
     from ctgpu._engine.running import run_task
 
-    return run_task(job[1], device)
+    return run_task(job[1], Machine(device))

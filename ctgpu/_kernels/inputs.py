@@ -1,4 +1,12 @@
-"""What a kernel is told, as plain data. Planning needs these and no JAX."""
+"""What a kernel is told, as plain data. Planning needs these and no JAX.
+
+Samplers and scoring meet in one buffer on the device, `sums` [slot, draw]. A slot holds the number
+of observations before some row boundary and some column boundary of a null table, so any cell
+follows from four slots. Each boundary has a *mark*, and a slot is the sum of two marks.
+
+The host plans a kernel's work as a flat list of steps, each for several *lanes* side by side.
+Lists are padded to the compiled length, which an accelerator runs in full.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,35 +16,29 @@ import numpy as np
 from ctgpu._support.numerics import Array
 from ctgpu._tables.margins import Margins
 
-# Tables are padded to at least this many levels a side, so most jobs need one compilation.
-NARROW_SIDE = 16
-# Boundaries a side in the grid of shared draws.
-GRID_SIDE = 128
-# The most observations whose ranks are recorded for replay.
-MAX_REPLAYED_N = 2**12
-# Draws that a kernel makes side by side, at most. A wider grid falls out of the cache.
-BLOCK = 1024
-GRID_BLOCK = 512
+# The mark of a boundary whose sums are not drawn. It leads to slot 0, which stays 0.
+EDGE = -(2**29)
+# Observations in one run of recorded ranks.
+RUN = 32
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """What is compiled into a kernel."""
+    """What tables must have in common to be resampled together."""
 
     fixed: str
-    sides: tuple[int, int]
     small: bool  # n is at most `SMALL_N`
+    cells: int  # no table has more
     scores: tuple[str, ...] = ()
     random_ties: bool = False
-    block: int = BLOCK
 
     @property
-    def has_urn(self) -> bool:
-        return self.fixed == "both" and self.small and self.sides[1] == NARROW_SIDE
+    def count_type(self) -> np.dtype:
+        return np.dtype(np.uint16 if self.small else np.float64)
 
     @property
-    def tables_per_grid(self) -> int:
-        return 2**15 // max(self.sides)
+    def rank_type(self) -> np.dtype:
+        return np.dtype(np.int16 if self.small else np.int32)
 
 
 class Questions(NamedTuple):
@@ -55,8 +57,61 @@ class Questions(NamedTuple):
         )
 
 
-@dataclass(frozen=True)
-class Layout:
-    wide: bool  # items run side by side under `vmap`, or else one after another
-    items: int
-    width: int  # draws side by side within an item
+class Runs(NamedTuple):
+    """Runs of ranks to record, each [step, lane]. The very first has n = 0, for idle lanes."""
+
+    keys: Array
+    firsts: Array  # the number of the first draw
+    positions: Array  # of the first observation
+    n: Array
+
+
+class Walk(NamedTuple):
+    """Steps that take observations from urns. A span is the steps of one set of lanes."""
+
+    runs: Runs
+    run_steps: Array
+    ends: Array  # [span, lane, boundary]: the observations below each column boundary
+    origins: Array  # [span]: the slot to go on from, or `EDGE` for a full urn
+    span_starts: Array  # [span + 1]
+    spans: Array
+    starts: Array  # [step, lane]: the first of the recorded ranks to take
+    stops: Array  # [step, lane]
+    targets: Array  # [step]: the first slot to write
+
+
+class Fill(NamedTuple):
+    """Steps that each draw one cell in every lane, into consecutive slots."""
+
+    keys: Array  # [step, lane]: each cell has its own
+    firsts: Array  # [step, lane]: the number of the first draw
+    neighbours: Array  # [step, 4, lane]: slots of the corner, above, left and the row above's end
+    constants: Array  # [step, constant, lane]
+
+
+class Items(NamedTuple):
+    """Blocks of draws to score, each for one table. Arrays are [group, lane, ...]."""
+
+    n: Array
+    shorter_side: Array
+    last_marks: Array  # [group, lane, 2]
+    firsts: Array  # the number of the block's first draw
+    starts: Array  # the draws that count
+    stops: Array
+    keys: Array
+    tie_share: Array
+    low: Array
+    high: Array
+
+
+class Scoring(NamedTuple):
+    """Steps that each score one cell in every lane, group of lanes after group.
+
+    Levels are in their observed order, and the shorter side runs fastest.
+    """
+
+    rows: Array  # [step, lane, 3]: the marks before and after the cell's row, and its total
+    columns: Array  # [step, lane, 3]
+    group_starts: Array  # [group + 1]
+    groups: Array
+    items: Items

@@ -1,78 +1,94 @@
 """The `TableView` that statistics see inside a kernel."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
-from ctgpu._samplers.indexing import Shape, at, fold, fold_cells, put
+from ctgpu._kernels.inputs import Items, Recipe
+from ctgpu._samplers.indexing import at, fold
 from ctgpu._statistics.view import Cell, Component, make_cell
 from ctgpu._support.numerics import Array
-from ctgpu._tables.margins import Margins
+
+
+class _Entry(NamedTuple):
+    """A cell in each lane. Arrays broadcast to [lane, draw]."""
+
+    count: Array
+    row: Array
+    column: Array
+    starts_row: Array
+    starts_column: Array
 
 
 @dataclass
 class KernelView:
-    """Null tables for one observed table. Loops stop at `shape`, so padding costs nothing."""
+    """A block of null tables in each lane. Results broadcast to [lane, draw].
 
-    fixed: str
-    small: bool
-    margins: Margins  # of the observed table
-    shape: Shape
-    count_at: Callable[[Array, Array], Array]  # (row, column) -> [draw]
-    width: int
+    Padding cells lie in an empty row and column, so they add nothing.
+    """
+
+    recipe: Recipe
+    items: Items
+    counts: Array  # [cell, part, lane, draw]
+    rows: Array  # as in `Scoring`
+    columns: Array
+    first: Array  # the step of the first cell
+    cells: Array
 
     def __post_init__(self) -> None:
-        # Each total gains a [draw] axis where the design lets it vary.
-        self.rows, self.columns = self.margins.rows, self.margins.columns
-        self.n = self.rows.sum()
-        if self.fixed != "both":
-            self.columns = self._totals(1, len(self.columns), lambda j, i: self._count(i, j))
-        if self.fixed in ("total", "none"):
-            self.rows = self._totals(0, len(self.rows), self._count)
+        self.fixed = self.recipe.fixed
+        self.n = self.items.n.astype(jnp.float64)[:, None]
         if self.fixed == "none":
-            self.n = self.sum_rows(lambda total: total)
+            self.n = self._add(lambda entry: entry.count)
 
-    def _totals(self, axis: int, size: int, count: Callable[[Array, Array], Array]) -> Array:
-        """Return [level, draw] for one axis, from `count(level, level of the other axis)`."""
+    def _entry(self, counts: Array, rows: Array, columns: Array) -> _Entry:
+        parts = [counts[..., part, :, :] for part in range(counts.shape[-3])]
+        if self.fixed == "both":
+            parts += [rows[..., 2:], columns[..., 2:]]
+        count, row, column = (part.astype(jnp.float64) for part in parts)
+        return _Entry(count, row, column, columns[..., :1] < 0, rows[..., :1] < 0)
 
-        def add_level(level: Array, totals: Array) -> Array:
-            zero = jnp.zeros(self.width)
-            total = fold(self.shape[1 - axis], lambda other, sum_: sum_ + count(level, other), zero)
-            return put(totals, total, level)
+    def _at(self, cell: Array) -> _Entry:
+        return self._entry(at(self.counts, cell), *at((self.rows, self.columns), self.first + cell))
 
-        return fold(self.shape[axis], add_level, jnp.zeros((size, self.width)))
-
-    def _count(self, i: Array, j: Array) -> Array:
-        return self.count_at(i, j).astype(jnp.float64)
+    def _add(self, term: Callable[[_Entry], Array]) -> Array:
+        if isinstance(self.cells, int):
+            return term(self._entry(self.counts, self.rows, self.columns)).sum(axis=0, dtype=float)
+        # A CPU vectorises a loop over the cells, but not a reduction.
+        zero = jnp.zeros(jax.eval_shape(lambda: term(self._at(0))).shape)
+        return fold(self.cells, lambda cell, total: total + term(self._at(cell)), zero)
 
     def sum(self, term: Callable[[Cell], Array]) -> Array:
-        def add(i: Array, j: Array, total: Array) -> Array:
-            row, column = at(self.rows, i), at(self.columns, j)
-            cell = make_cell(self._count(i, j), row, column, self.n, self.small)
-            return total + jnp.where(cell.expected > 0, term(cell), 0.0)
+        def in_cell(entry: _Entry) -> Array:
+            cell = make_cell(entry.count, entry.row, entry.column, self.n, self.recipe.small)
+            return jnp.where(cell.expected > 0, term(cell), 0.0)
 
-        return fold_cells(self.shape, add, jnp.zeros(self.width))
+        return self._add(in_cell)
 
     def sum_rows(self, term: Callable[[Array], Array]) -> Array:
-        return self._sum_margin(self.rows, self.shape[0], term)
+        return self._add(lambda entry: jnp.where(entry.starts_row, term(entry.row), 0.0))
 
     def sum_columns(self, term: Callable[[Array], Array]) -> Array:
-        return self._sum_margin(self.columns, self.shape[1], term)
-
-    def _sum_margin(self, totals: Array, size: Array, term: Callable[[Array], Array]) -> Array:
-        zero = jnp.zeros(jnp.broadcast_shapes(totals.shape[1:], self.n.shape))
-        return fold(size, lambda i, total: total + term(at(totals, i)), zero)
+        return self._add(lambda entry: jnp.where(entry.starts_column, term(entry.column), 0.0))
 
     def sum_components(self, term: Callable[[Component], Array]) -> Array:
-        def add(i: Array, j: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-            total, column_sums, corner, left = state
-            corner, left = (jnp.where(j == 0, 0.0, running) for running in (corner, left))
-            above = at(column_sums, j)
-            count = self._count(at(self.margins.row_places, i), at(self.margins.column_places, j))
-            total += term(Component(corner, above, left, count))
-            return total, put(column_sums, above + count, j), corner + above, left + count
+        capacity, _, lanes, width = self.counts.shape
 
-        zero = jnp.zeros(self.width)
-        start: tuple[Array, ...] = (zero, jnp.zeros((len(self.columns), self.width)), zero, zero)
-        return fold_cells(self.shape, add, start)[0]
+        def add(cell: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            total, line_sums, corner, left = state
+            entry, place = self._at(cell), cell % self.items.shorter_side
+            corner, left = (jnp.where(place[:, None] == 0, 0.0, sum_) for sum_ in (corner, left))
+            here = line_sums.at[jnp.arange(lanes), place]
+            above = here.get()
+            value = term(Component(corner, above, left, entry.count))
+            total += jnp.where(entry.row > 0, value, 0.0)
+            line_sums = here.set(above + entry.count, unique_indices=True)
+            return total, line_sums, corner + above, left + entry.count
+
+        zero = jnp.zeros((lanes, width))
+        start = (zero, jnp.zeros((lanes, math.isqrt(capacity), width)), zero, zero)
+        return fold(self.cells, add, tuple(start))[0]

@@ -1,61 +1,63 @@
-"""Loops and indexing with traced bounds, so that one compilation serves every table shape."""
+"""Loops and indexing for kernels.
+
+A loop's length is a Python integer on an accelerator, which must never wait for the host, and a
+traced one on a CPU, where one compilation should serve every job.
+"""
 
 from collections.abc import Callable
-from typing import TypeAlias, TypeVar, cast
+from typing import Any, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 
 from ctgpu._support.numerics import Array
 
-Shape: TypeAlias = tuple[Array, Array]
 State = TypeVar("State")
 
 
-def fold(count: Array, step: Callable[[Array, State], State], start: State) -> State:
-    """Run `step(i, state)` for i below `count`."""
-    return cast(State, lax.fori_loop(0, count, step, start))
+def fold(
+    count: Array, step: Callable[[Array, State], State], state: State, unroll: int = 1
+) -> State:
+    """Run `step(i, state)` for i below `count`. Only a loop of known length is unrolled."""
+    if not isinstance(count, int):
+        return cast(State, lax.fori_loop(0, count, step, state))
+    if count == 1:
+        return step(0, state)
+    return cast(State, lax.fori_loop(0, count, step, state, unroll=unroll))
 
 
-def fold_cells(shape: Shape, step: Callable[[Array, Array, State], State], start: State) -> State:
-    """Run `step(i, j, state)` over the cells in reading order."""
-
-    def fold_row(i: Array, state: State) -> State:
-        return fold(shape[1], lambda j, state: step(i, j, state), state)
-
-    return fold(shape[0], fold_row, start)
-
-
-def at(array: Array, *index: Array) -> Array:
-    """`array[index]`, without the code for negative indices."""
-    rest = array.shape[len(index) :]
-    sizes = (1,) * len(index) + rest
-    block = lax.dynamic_slice(array, _corner(array, index), sizes, allow_negative_indices=False)
-    return block.reshape(rest)
+def at(arrays: Any, index: Array) -> Any:
+    """`array[index]` for each array of a tree, without the code for negative indices."""
+    return jax.tree.map(
+        lambda array: lax.dynamic_index_in_dim(
+            array, index, 0, False, allow_negative_indices=False
+        ),
+        arrays,
+    )
 
 
-def put(array: Array, value: Array, *index: Array) -> Array:
-    """`array.at[index].set(value)`, without the code for negative indices."""
-    block = value.astype(array.dtype).reshape((1,) * len(index) + value.shape)
-    corner = _corner(array, index)
-    return lax.dynamic_update_slice(array, block, corner, allow_negative_indices=False)
+def take(array: Array, indices: Array) -> Array:
+    """`array[indices]`, where a negative index means the first entry."""
+    return array.at[indices].get(mode="clip", wrap_negative_indices=False)
 
 
-def _corner(array: Array, index: tuple[Array, ...]) -> list[Array]:
-    return [jnp.asarray(i, jnp.int64) for i in (*index, *[0] * (array.ndim - len(index)))]
+def put(array: Array, block: Array, index: Array) -> Array:
+    """Overwrite as many entries as `block` has, from `index` on."""
+    return lax.dynamic_update_slice_in_dim(
+        array, block.astype(array.dtype), index, 0, allow_negative_indices=False
+    )
 
 
-@custom_vmap
 def anywhere(mask: Array) -> Array:
-    """Like `jnp.any`, but across a `vmap` too.
-
-    Spare iterations leave finished draws alone, so loops can run on one unbatched condition.
-    A batched one would copy the whole state on every step and run both arms of every `cond`.
-    """
+    """`jnp.any`, in a form that a CPU vectorises."""
     return jnp.sum(mask, dtype=jnp.int32) > 0
 
 
-@anywhere.def_vmap
-def _anywhere_in_batch(_size: int, _batched: list[bool], mask: Array) -> tuple[Array, bool]:
-    return anywhere(mask), False
+def once(compute: Callable[[], Array], count: Array) -> Array:
+    """Keep XLA from repeating `compute` in each of its users, within a loop of `count` steps."""
+    if isinstance(count, int):
+        return lax.optimization_barrier(compute())
+    # The CPU's compiler drops barriers before it fuses, but cannot see that this always holds.
+    result = jax.eval_shape(compute)
+    return lax.cond(count > 0, compute, lambda: jnp.zeros(result.shape, result.dtype))

@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 
+from ctgpu._samplers.indexing import take
 from ctgpu._samplers.laws import Law
 from ctgpu._support.numerics import Array, deviance, log_factorials, polynomial, stirling_factor
 
@@ -27,7 +28,7 @@ def by_look_up(law: Law) -> Mass:
 
     def log_product(counts: tuple[Array, ...] | list[Array]) -> Array:
         indices = (jnp.asarray(count).astype(jnp.int32) for count in counts)
-        return sum(table.at[i].get(mode="clip", wrap_negative_indices=False) for i in indices)
+        return sum(take(table, i) for i in indices)
 
     scale = log_product(law.margins) - log_product(law.totals)
     return lambda k: jnp.exp(scale + law.log_weight(k) - log_product(law.cells(k)))

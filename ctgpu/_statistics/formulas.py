@@ -93,7 +93,12 @@ def usp(t: TableView) -> Array:
     return _per_triple(t, _usp_cells(t) - 4 * t.sum(lambda c: c.expected**2))
 
 
-@statistic(chi2_limit=True)
+def _chi2_ranking(t: TableView) -> Array:
+    # With fixed margins the reciprocal serves all draws, and multiplying is much faster.
+    return t.sum(lambda c: c.deviation**2 * (1 / c.expected))
+
+
+@statistic(chi2_limit=True, ranking=_chi2_ranking)
 def chi2(t: TableView) -> Array:
     return t.sum(lambda c: c.deviation**2 / c.expected)
 

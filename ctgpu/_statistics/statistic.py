@@ -20,7 +20,7 @@ class Statistic:
     value: Formula
     chi2_limit: bool = False
     min_n: int = 0
-    # Orders tables as `value` does, with less rounding.
+    # Orders tables as `value` does, with less rounding or less work.
     ranking: Formula | None = None
     # The size of the terms that cancel in the score. A sum of positive terms has none.
     cancellation: Formula | None = None

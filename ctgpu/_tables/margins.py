@@ -22,12 +22,6 @@ class Margins(NamedTuple):
     def take(self, ids: np.ndarray | slice) -> "Margins":
         return Margins(*(field[ids] for field in self))
 
-    def padded(self, sides: tuple[int, int]) -> "Margins":
-        wider = _blank(self.shapes, sides)
-        for source, target in zip(self[:4], wider[:4], strict=True):
-            target[:, : source.shape[1]] = source
-        return wider
-
 
 def standard_design(fixed: str) -> str:
     """Name the design that holds once tables are turned as `standard_margins` turns them."""

@@ -6,7 +6,8 @@ from typing import Any
 
 import click
 
-from ctgpu._engine.devices import find_devices
+from ctgpu._engine.devices import cpus_if_any, find_devices
+from ctgpu._inference.device_check import compare_with_cpu
 from ctgpu._inference.settings import make_settings
 from ctgpu._report.canvas import check_matplotlib
 from ctgpu._report.frames import as_polars
@@ -88,11 +89,12 @@ def columns(**flags: Any) -> None:
 
 
 @main.command()
-def devices() -> None:
+@click.option("--check", is_flag=True, help="Compare a GPU's results and speed with the CPU's.")
+def devices(check: bool) -> None:
     """List the devices that JAX can use."""
     with as_command():
         default = find_devices(None)
-        others = [device for device in find_devices("cpu") if device not in default]
+        others = [device for device in cpus_if_any() if device not in default]
         rows = [
             [
                 f"{device.platform}:{device.id}",
@@ -102,3 +104,18 @@ def devices() -> None:
             for device in default + others
         ]
         click.echo(aligned(rows, text_columns=3))
+        if check:
+            _check(default[0])
+
+
+def _check(device: Any) -> None:
+    if device.platform == "cpu":
+        say("ctgpu: JAX finds no GPU, so this compares the CPU with itself")
+    found = list(compare_with_cpu(device))
+    rows = [["job", "results", "cpu", f"{device.platform}:{device.id}"]] + [
+        [job, f"{wrong:,} differ" if wrong else "agree", *(f"{rate / 1e6:,.1f}" for rate in rates)]
+        for job, wrong, *rates in found
+    ]
+    click.echo(f"\nMeasured, in million null tables a second:\n{aligned(rows, text_columns=2)}")
+    if any(comparison.differing for comparison in found):
+        raise ValueError(f'{device} does not give the results of the CPU; use device="cpu"')

@@ -19,6 +19,7 @@ _TIMES = (
 # Labels kept of a column that has too many, to tell what sort of values it holds.
 _SAMPLE = 1000
 _MAX_SPAN = 2**16
+_CLOSE_SPAN = 32
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,21 @@ def encode(column: Column, most_labels: int) -> Encoded:
         column = pd.Series(column.to_list(), dtype=object)
     if isinstance(column, pl.Series):
         return _encode_polars(column, most_labels)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
+        return _encode_close_integers(column.to_numpy()) or _encode_pandas(column, most_labels)
     return _encode_pandas(column, most_labels)
+
+
+def _encode_close_integers(values: np.ndarray) -> Encoded | None:
+    """Codes that are nearly there already need no hashing."""
+    low, high = int(values.min()), int(values.max())
+    if high - low >= _CLOSE_SPAN:
+        return None
+    codes = (values - low).astype(np.int8, copy=False)
+    present = [code for code in range(high - low + 1) if (codes == code).any()]
+    if len(present) <= high - low:
+        codes = np.searchsorted(present, np.arange(high - low + 1)).astype(np.int8).take(codes)
+    return Encoded("numbers", [low + code for code in present], codes, np.zeros(len(codes), bool))
 
 
 def _encode_polars(column: pl.Series, most_labels: int) -> Encoded:

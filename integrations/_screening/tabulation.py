@@ -13,7 +13,7 @@ from ctgpu._engine.workers import ClusterWorkers
 from ctgpu._inference.analysis import Execution
 from ctgpu._support.limits import MAX_CELLS, MAX_N
 from ctgpu._support.progress import progress_bar
-from ctgpu._support.threads import on_threads
+from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 from ctgpu._tables.ragged import Tables
 
 from .._columns.encoding import Encoded, code_type, encode
@@ -129,10 +129,15 @@ def _read(part: Part, request: Request, is_text: bool) -> Iterator[_Batch]:
                 # A row that stands for nobody must not add a level.
                 columns = [_rows(column, weights > 0) for column in columns]
                 weights = weights[weights > 0]
-        encoded = on_threads(lambda job: encode(*job), zip(columns, limits, strict=True))
+        jobs = zip(columns, limits, strict=True)
+        encoded = on_threads(lambda job: encode(*job), jobs, _threads(len(columns[0])))
         yield _Batch(
             dict(zip(request.names, (column for _, column in encoded), strict=True)), weights
         )
+
+
+def _threads(rows: int) -> int | None:
+    return 1 if rows < ROWS_WORTH_THREADS else None
 
 
 def _rows(column: Column, keep: np.ndarray) -> Column:
@@ -183,8 +188,7 @@ def _count(layout: _Layout, batch: _Batch, device: Any) -> np.ndarray:
         look_up = np.array([*map(known.__getitem__, column.labels), missing], code_type(levels))
         return look_up.take(column.codes)
 
-    codes = [
-        codes
-        for _, codes in on_threads(recode, zip(layout.codes, layout.levels.tolist(), strict=True))
-    ]
+    jobs = zip(layout.codes, layout.levels.tolist(), strict=True)
+    rows = len(next(iter(batch.columns.values())).missing)
+    codes = [codes for _, codes in on_threads(recode, jobs, _threads(rows))]
     return cross_tabulate(codes, layout.levels, layout.pairs, batch.weights, device).counts

@@ -1,0 +1,154 @@
+"""Count what a kernel does on a GPU, from the HLO that XLA's compiler makes of it.
+
+Launches and waits are facts. Bytes and operations follow from the shapes, and assume no help from
+a cache, from fused multiply-adds or from packed 16-bit arithmetic.
+"""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+_INSTRUCTION = re.compile(r"\s+(?:ROOT )?%(\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*?)\)(?:, (.*))?$")
+_ARRAY = re.compile(r"\b(pred|[usf]\d+)\[([\d,]*)\]")
+_NO_LAUNCH = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
+_REINDEXING = {"bitcast", "reshape", "broadcast", "transpose", "slice", "reverse", "pad"}
+_LOOK_UPS = {"gather", "dynamic-slice", "dynamic-update-slice", "concatenate"}
+_FREE = _NO_LAUNCH | _REINDEXING | {"copy", "iota", "bitcast-convert"}
+# Instructions of the card for one operation, where that is not 1.
+_FLOAT_WORK = {"divide": 8, "sqrt": 10, "rsqrt": 10, "exponential": 18, "log": 28, "power": 60}
+_FLOAT_WORK |= {"exponential-minus-one": 22, "log-plus-one": 32, "negate": 0, "abs": 0}
+_INTEGER_WORK = {"divide": 20, "remainder": 20, "popcnt": 4, "clamp": 2}
+
+
+class Launch(NamedTuple):
+    bytes: int
+    float64: int
+    integer: int
+
+
+@dataclass
+class Cost:
+    launches: Counter[Launch] = field(default_factory=Counter)
+    # A branch, or a loop of unknown length. Their bodies are counted once.
+    waits: int = 0
+
+
+@dataclass
+class _Instruction:
+    name: str
+    shape: str
+    operation: str
+    operands: list[str]
+    attributes: str
+
+    @cached_property
+    def arrays(self) -> list[tuple[str, int]]:
+        return [
+            (kind, math.prod(int(side) for side in sides.split(",") if side))
+            for kind, sides in _ARRAY.findall(self.shape)
+        ]
+
+    @property
+    def size(self) -> int:
+        return max((size for _, size in self.arrays), default=0)
+
+    @property
+    def bytes(self) -> int:
+        return sum(_width(kind) * size for kind, size in self.arrays)
+
+    def called(self, role: str) -> list[str]:
+        found = re.search(rf"\b(?:{role})=(\{{.*?\}}|[^,]+)", self.attributes)
+        return re.findall(r"%([^,}\s]+)", found[1]) if found else []
+
+
+Computation = dict[str, _Instruction]
+
+
+def cost_of(hlo: str) -> Cost:
+    computations, cost = dict(_parse(hlo)), Cost()
+
+    def run(name: str, times: int) -> None:
+        for step in (steps := computations[name]).values():
+            if step.operation == "while":
+                known = re.search(r'known_trip_count":\{"n":"(\d+)', step.attributes)
+                cost.waits += 0 if known else times
+                for part in step.called("body") + ([] if known else step.called("condition")):
+                    run(part, times * int(known[1]) if known else times)
+            elif step.operation in ("conditional", "call"):
+                cost.waits += times * (step.operation == "conditional")
+                for part in step.called("branch_computations|to_apply"):
+                    run(part, times)
+            elif step.operation == "fusion":
+                cost.launches[_fusion(computations[step.called("calls")[0]])] += times
+            elif step.operation not in _NO_LAUNCH and not step.operation.endswith("-done"):
+                moved = step.bytes + sum(steps[operand].bytes for operand in step.operands)
+                cost.launches[Launch(moved, 0, 0)] += times
+
+    run("ENTRY", 1)
+    return cost
+
+
+def _parse(hlo: str) -> Iterator[tuple[str, Computation]]:
+    for entry, name, body in re.findall(r"^(ENTRY )?%(\S+) .*\{\n((?:  .*\n)+)\}", hlo, re.M):
+        steps = {}
+        for line in re.sub(r"/\*.*?\*/|, metadata=\{.*?\}", "", body).splitlines():
+            if not (match := _INSTRUCTION.match(line)):
+                raise ValueError(f"cannot read this line of HLO: {line}")
+            label, shape, operation, operands, attributes = match.groups("")
+            operands = re.findall(r"%([^,\s]+)", operands)
+            steps[label] = _Instruction(label, shape, operation, operands, attributes)
+        yield entry.strip() or name, steps
+
+
+def _fusion(steps: Computation) -> Launch:
+    """A fusion works out each value anew wherever it is needed under another index."""
+    uses: dict[str, dict[int, int]] = defaultdict(dict)  # instruction -> index -> evaluations
+    moved = float64 = integer = 0
+    root = list(steps.values())[-1]
+    for output in [steps[name] for name in root.operands] if root.operation == "tuple" else [root]:
+        while output.operation == "bitcast":
+            output = steps[output.operands[0]]
+        if output.operation in ("dynamic-update-slice", "scatter"):  # in place
+            output = steps[output.operands[1 + (output.operation == "scatter")]]
+        uses[output.name][0] = output.size
+        moved += output.bytes
+    for step in reversed(steps.values()):
+        count, operands = sum(uses[step.name].values()), [steps[name] for name in step.operands]
+        if step.operation == "parameter":
+            moved += step.bytes * min(count, step.size) // max(step.size, 1)
+            integer += count
+        for place, operand in enumerate(operands):
+            for index, times in uses[step.name].items():
+                uses[operand.name].update(_operand_use(step, operand, place, index, times))
+        if step.operation == "reduce":
+            count = count * operands[0].size // step.size
+        if step.operation not in _FREE and count:
+            kinds = {kind for value in (step, *operands) for kind, _ in value.arrays}
+            if "f64" in kinds and step.operation not in {"select", *_LOOK_UPS}:
+                float64 += count * _FLOAT_WORK.get(step.operation, 1)
+            else:
+                words = 2 if max(map(_width, kinds)) == 8 else 1
+                words *= words if step.operation == "multiply" else 1
+                integer += count * words * _INTEGER_WORK.get(step.operation, 1)
+    return Launch(moved, float64, integer)
+
+
+def _operand_use(
+    step: _Instruction, operand: _Instruction, place: int, index: int, times: int
+) -> dict[int, int]:
+    if step.operation in ("reduce", "concatenate"):
+        times = max(times * operand.size // step.size, 1)
+    if step.operation in _LOOK_UPS:
+        index = hash((index, step.name, place))
+    elif step.operation in {"reduce", *_REINDEXING}:
+        sides = [_ARRAY.search(value.shape)[2] for value in (step, operand)]
+        index = hash((index, step.operation, step.attributes.split(", to_apply")[0], *sides))
+    return {index if operand.size > 1 else 0: times}
+
+
+def _width(kind: str) -> int:
+    return 1 if kind == "pred" else int(kind[1:]) // 8

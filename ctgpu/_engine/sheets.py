@@ -1,0 +1,73 @@
+"""Which tables are read from one walk through the urn, and what that costs.
+
+A *sheet* is a walk that stops at the row boundaries of several tables with one n, and follows all
+their column boundaries. Each table gets the draws that it would get alone.
+"""
+
+import numpy as np
+
+from ctgpu._tables.margins import Margins, signatures
+
+# Column boundaries that one lane follows.
+BOUNDARIES = 4
+# Boundaries a side in a sheet that fits a CPU's cache, and observations in a step there.
+CPU_SIDE = 128
+CPU_STRIDE = 8
+# Rough seconds on one CPU core to take an observation in one lane, with 16-bit counts.
+PER_LANE_OBSERVATION = 0.14e-9
+# Lanes with unlike rows wait for each other.
+_WAITING = 1.4
+
+
+def drawn_observations(margins: Margins) -> np.ndarray:
+    """The last row, which is the largest, is what remains."""
+    return margins.rows.sum(axis=1) - margins.rows.max(axis=1)
+
+
+def solo_steps(margins: Margins) -> np.ndarray:
+    """The observations that each table's own lanes take."""
+    lanes = -(-(margins.shapes[:, 1] - 1) // BOUNDARIES)
+    return lanes * (_WAITING * drawn_observations(margins) + CPU_STRIDE * margins.shapes[:, 0])
+
+
+def share_sheets(margins: Margins, side: int = CPU_SIDE) -> tuple[np.ndarray, np.ndarray]:
+    """Return each table's sheet, which rises with n, and its share of the sheet's steps."""
+    n, steps = margins.rows.sum(axis=1).astype(np.int64), solo_steps(margins)
+    sheets = np.arange(len(n))
+    if len(fitting := np.flatnonzero(margins.shapes[:, 1] <= side // 2)):
+        fitted = margins.take(fitting)
+        rows, columns = (
+            _bands(n[fitting], totals, fitted.shapes[:, axis] - 1, side)
+            for axis, totals in enumerate((fitted.rows, fitted.columns))
+        )
+        _, firsts, tiles = np.unique((rows[0] << 32) + columns[0], True, True)
+        tile_n = n[fitting[firsts]]
+        cuts, ends = (np.minimum(_distinct(tiles, *kinds), tile_n) for _, *kinds in (rows, columns))
+        together = -(-ends // BOUNDARIES) * (tile_n + CPU_STRIDE * cuts * 0.6)
+        joined = (together < np.bincount(tiles, steps[fitting]))[tiles]
+        steps[fitting[joined]] = (together / np.bincount(tiles))[tiles[joined]]
+        sheets[fitting[joined]] = len(n) + tiles[joined]
+    return (n << 32) + sheets, steps
+
+
+def _bands(
+    n: np.ndarray, totals: np.ndarray, sizes: np.ndarray, side: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut the distinct margins of each n into bands of at most `side` boundaries.
+
+    Return each table's band and kind of margin, and each kind's boundaries.
+    """
+    order = (n << 43) + (sizes << 33) + (signatures(totals) >> 31).astype(np.int64)
+    _, firsts, kinds = np.unique(order, True, True)
+    kind_n, kind_sizes = n[firsts], sizes[firsts]
+    before = kind_sizes.cumsum() - kind_sizes
+    first_of_n = np.searchsorted(kind_n, kind_n)
+    bands = first_of_n + (before - before[first_of_n]) // (side + 1 - kind_sizes.max())
+    return bands[kinds], kinds, kind_sizes
+
+
+def _distinct(tiles: np.ndarray, kinds: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Add up the sizes of the distinct kinds in each tile."""
+    pairs = np.sort((tiles << 32) + kinds)
+    pairs = pairs[np.diff(pairs, prepend=-1) > 0]
+    return np.bincount(pairs >> 32, sizes[pairs & 0xFFFFFFFF])
