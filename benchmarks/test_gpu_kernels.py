@@ -16,7 +16,8 @@ from ctgpu._engine import crosstab
 pytestmark = pytest.mark.parametrize("card", CARDS, ids=lambda card: card.name)
 
 TABLES_PER_WAIT = 50_000
-TABLES_PER_LAUNCH = 500
+# A launch costs as much as drawing a few hundred tables by the urn, or a few dozen cell by cell.
+TABLES_PER_LAUNCH = {"walk_urns": 2000, "fill_cells": 100}
 # The sampling kernel, n, and the arguments.
 JOBS = {
     "shared": ("walk_urns", 300, {"share_draws": True, "tests": ("all", "partitioned_chi2")}),
@@ -54,7 +55,7 @@ def test_draws_make_no_wait_and_few_launches(card, job):
     assert {call.kernel for call in calls} >= {sampler, "count_exceedances"}
     assert not any(call.cost.waits for call in calls)
     assert scored / len(calls) >= TABLES_PER_WAIT
-    assert scored / launches(calls) >= TABLES_PER_LAUNCH
+    assert scored / launches(calls) >= TABLES_PER_LAUNCH[sampler]
 
 
 def test_counting_makes_no_wait_and_uses_no_float(card, monkeypatch):

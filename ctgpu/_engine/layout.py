@@ -79,9 +79,9 @@ def choose_layout(recipe: Recipe, draws: int, machine: Any, halvings: int = 0) -
 
 
 def size_class(size: int) -> int:
-    """Round up to 1, 2, 3, 4, 6, 8, 12, …, so that few sizes are compiled."""
-    power = 1 << (int(size) - 1).bit_length()
-    return power * 3 // 4 if size <= power * 3 // 4 else power
+    """Round up to 1, …, 8, 10, 12, 14, 16, 20, …, so that few sizes are compiled."""
+    step = 1 << max((int(size) - 1).bit_length() - 3, 0)
+    return -(-int(size) // step) * step
 
 
 def padded(array: np.ndarray, length: int, repeat_last: bool = False) -> np.ndarray:

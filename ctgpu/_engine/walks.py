@@ -106,8 +106,8 @@ def _portions(cuts: np.ndarray, widths: np.ndarray, layout: Layout) -> Iterator[
         first = lane_ends[start] - widths[start]
         ahead = lane_cuts[first : first + room]
         if layout.accelerated:
-            # Rounding up may add a half, and each lane needs room for a few runs of ranks.
-            most = min(room * 2 // (3 * ahead[0]), layout.slots // (4 * RUN))
+            # Rounding up may add a quarter, and each lane needs room for a few runs of ranks.
+            most = min(room * 4 // (5 * ahead[0]), layout.slots // (4 * RUN))
             fitting = min(np.count_nonzero(2 * ahead > ahead[0]), most)
         else:
             groups = np.count_nonzero(ahead[::_CPU_LANES].cumsum() * _CPU_LANES <= room)

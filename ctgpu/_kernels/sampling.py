@@ -40,7 +40,13 @@ def walk_urns(
         def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             starts, stops, target = at((walk.starts, walk.stops, walk.targets), first + index)
             places = starts[:, None] + jnp.arange(stride, dtype=starts.dtype)
-            below = urn.remove(state[1], take(ranks, jnp.where(places < stops[:, None], places, 0)))
+            leaving = take(ranks, jnp.where(places < stops[:, None], places, 0))
+            if fixed_length:
+                # As outputs of one launch, a lane's boundaries share the fetching of each rank.
+                parts = [urn.remove(part, leaving) for part in jnp.split(state[1], shape[1], 1)]
+                below = jnp.concatenate(lax.optimization_barrier(parts), axis=1)
+            else:
+                below = urn.remove(state[1], leaving)
             return put(state[0], (ends - below).reshape(-1, shape[2]), target), below
 
         taken = lax.dynamic_slice_in_dim(sums, origin.clip(min=0), shape[0] * shape[1])
