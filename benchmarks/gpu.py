@@ -33,6 +33,9 @@ JOBS: dict[str, tuple[int, int, float, dict[str, Any]]] = {
 
 def slots(call: Call) -> int:
     """The null tables that a call scores, real or not."""
+    if call.kernel == "move_tables":
+        chains = call.arguments[1]
+        return chains.strides.size * chains.counts.shape[2]
     if call.kernel != "count_exceedances":
         return 0
     _, sums, scoring, _ = call.arguments

@@ -1,6 +1,6 @@
 """Two NVIDIA cards that are not there: XLA compiles for them, and a model estimates their time."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
@@ -12,9 +12,10 @@ import numpy as np
 from gpu_cost import Cost, cost_of
 from jax.experimental import topologies
 
-from ctgpu._engine import compiling
+from ctgpu._engine import compiling, running, workers
 from ctgpu._engine.compiling import Machine, kernel_settings
 from ctgpu._engine.workers import LocalWorkers
+from ctgpu._support.threads import is_one_job
 
 _LAUNCH_SECONDS, _WAIT_SECONDS = 2e-6, 10e-6
 _USABLE_BANDWIDTH = 0.8
@@ -100,9 +101,10 @@ class Call:
 
 @dataclass
 class DryMachine(Machine):
-    """Compiles each call for a card and notes its cost. Every result is 0."""
+    """Compiles each call for a card and notes its cost. Every result is 0, without a `stand_in`."""
 
     card: Card
+    stand_in: Machine | None = None  # runs the card's kernels
     calls: list[Call] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -119,14 +121,16 @@ class DryMachine(Machine):
         with kernel_settings():
             compiled = self.compile(kernel, static, arguments)
         buffers, result = compiled.out_info
-        result = None if result is None else np.zeros(result.shape, result.dtype)
+        result = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), result)
         leaves = jax.tree.leaves((arguments, result))
         sent = sum(leaf.nbytes for leaf in leaves if isinstance(leaf, np.ndarray))
         cost = _cost(compiled)
         # The host waits for the end of each call.
         seconds = self.card.seconds(cost) + _WAIT_SECONDS + sent / _HOST_BYTES_PER_SECOND
         self.calls.append(Call(kernel.__name__, static, arguments, compiled, cost, seconds))
-        return buffers, result
+        return (
+            self.stand_in.call(kernel, static, *arguments) if self.stand_in else (buffers, result)
+        )
 
 
 @cache
@@ -137,19 +141,21 @@ def _cost(compiled: Any) -> Cost:
 @contextmanager
 def rehearsal(card: Card) -> Iterator[list[Call]]:
     """Plan every job for `card` and list its calls, while the CPU supplies the true results."""
-    dry, cpu = DryMachine(card), jax.devices("cpu")[0]
+    cpu, run_task = Machine(jax.devices("cpu")[0]), running.run_task
+    stand_in = Machine(cpu.device)
+    stand_in.accelerated = True
+    dry = DryMachine(card)
+    # Splitting and counting go by their own results.
+    live = DryMachine(card, stand_in, dry.calls)
 
-    def machine(device: Any) -> Machine:
-        return dry if device is dry.device else Machine(device)
-
-    def on_both(_: Any, work: Callable[[Any, Any], Any], jobs: Iterable[Any]) -> Iterator[Any]:
-        for job in jobs:
-            work(job, dry.device)
-            yield job, work(job, cpu)
+    def on_both(task: Any, _: Machine) -> np.ndarray:
+        run_task(task, dry)
+        return run_task(task, cpu)
 
     with (
-        patch.object(compiling, "Machine", machine),
-        patch.object(LocalWorkers, "_slots", lambda _: [dry.device] * 2),
-        patch.object(LocalWorkers, "map", on_both),
+        patch.object(compiling, "Machine", lambda _: live),
+        patch.object(running, "run_task", on_both),
+        patch.object(LocalWorkers, "_slots", lambda _: [dry.device] * (2 - is_one_job())),
+        patch.object(workers, "check_device", lambda _: None),
     ):
         yield dry.calls

@@ -70,3 +70,15 @@ def test_counting_makes_no_wait_and_uses_no_float(card, monkeypatch):
 def test_the_wide_screen_stays_dense(card):
     found = estimate("wide", card)
     assert found["waits"] == 0 and found["launches"] < 1000 and found["real_slots"] > 0.5
+
+
+@pytest.mark.parametrize(("test", "scale"), [("usp", 1), ("g", 1000), ("bp", 1)])
+def test_splitting_makes_no_wait_and_few_launches_a_move(card, test, scale):
+    table = scale * np.array([[20, 5, 5], [5, 20, 5], [5, 5, 20]])
+    with rehearsal(card) as calls:
+        ctgpu.independence_test(table, tests=test, n_resamples="auto", resolution=1e-6)
+    moving = [
+        call for call in calls if call.kernel == "move_tables" and call.arguments[1].moves.any()
+    ]
+    assert moving and not any(call.cost.waits for call in calls)
+    assert launches(moving) / sum(call.arguments[1].moves.max() for call in moving) < 12

@@ -66,6 +66,14 @@ def as_accelerator(monkeypatch):
 
 
 @pytest.fixture
+def small_blocks(monkeypatch):
+    """Cut even a small screen into blocks, of about ten columns a side."""
+    from ctgpu._tables import pairing
+
+    return lambda: monkeypatch.setattr(pairing, "_SIDE", 40)
+
+
+@pytest.fixture
 def cli(tmp_path, monkeypatch):
     """Run the command in this process, in an empty folder."""
     from click.testing import CliRunner

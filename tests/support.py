@@ -71,6 +71,12 @@ def random_columns(n, count, levels=4, seed=0):
     }
 
 
+def planted_columns(n=200, count=30):
+    """Three pairs are copies, and the others independent."""
+    columns = random_columns(n, count - 3)
+    return columns | {f"copy{i}": columns[f"c{i}"] for i in range(3)}
+
+
 def run(*command, **options):
     return subprocess.run(
         [str(word) for word in command], capture_output=True, text=True, timeout=300, **options

@@ -1,5 +1,6 @@
 """Interrupt a screen, and get the same answer later."""
 
+import errno
 import json
 import os
 import shutil
@@ -7,16 +8,17 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
-from support import SURVEY, assert_near_tail, assert_same, random_columns
+from support import SURVEY, assert_near_tail, assert_same, planted_columns
 
 import ctgpu
 from ctgpu._engine import running, workers
-from ctgpu._inference import checkpoint
+from ctgpu._inference import blocks, checkpoint, schedule, store
 from ctgpu.integrations._screening import run
 
 SURVEY_FRAME = pl.read_csv(SURVEY)
@@ -31,31 +33,42 @@ def contents(folder):
 def interrupt_after(monkeypatch):
     """Save after every task, and stop the run after some of them."""
     monkeypatch.setattr(checkpoint, "_SAVE_SECONDS", 0)
-    monkeypatch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
     monkeypatch.setattr(workers, "_CPU_TASK_SECONDS", (1e-3, 1e-3))
-    save = checkpoint.Checkpoint.save_tally
+    write = store.Store.write
 
     def arm(saves):
         left = iter(range(saves - 1, -1, -1))
 
-        def save_then_stop(self, tally):
-            save(self, tally)
+        def write_then_stop(*arguments):
+            write(*arguments)
             if next(left, None) == 0:
                 raise KeyboardInterrupt
 
-        monkeypatch.setattr(checkpoint.Checkpoint, "save_tally", save_then_stop)
+        monkeypatch.setattr(store.Store, "write", write_then_stop)
 
     return arm
 
 
-@pytest.mark.parametrize("options", [{}, {"n_resamples": 5000}, {"share_draws": False}])
+@pytest.mark.parametrize(
+    ("options", "cut"),
+    [
+        ({}, False),
+        ({"n_resamples": 5000}, False),
+        ({"share_draws": False}, False),
+        ({"keep": "significant"}, True),
+        ({"method": "exact", "tests": "fisher", "columns": ["c0", "c1", "c2", "copy0"]}, True),
+        pytest.param({"adjust": "holm", "resolution": 1e-9}, True, marks=pytest.mark.slow),
+    ],
+)
 def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
-    options, tmp_path, interrupt_after, monkeypatch
+    options, cut, tmp_path, interrupt_after, monkeypatch, small_blocks
 ):
-    columns = random_columns(300, 14) | {"copy": random_columns(300, 1)["c0"]}
+    columns = planted_columns(30 if "method" in options else 200, 30 if cut else 15)
+    if cut:
+        small_blocks()
     expected, stops = ctgpu.screen(columns, **options), 0
     while True:
-        interrupt_after(3)
+        interrupt_after(7 if "adjust" in options else 3)
         # Another machine would cut the work differently.
         monkeypatch.setattr(workers, "core_count", lambda stops=stops: 1 + stops % 3)
         try:
@@ -67,6 +80,8 @@ def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
     assert_same(found, expected)
     interrupt_after(0)
     monkeypatch.delattr(running, "run_task")
+    monkeypatch.delattr(schedule, "descend")
+    monkeypatch.delattr(blocks, "describe")
     assert_same(ctgpu.screen(columns, checkpoint=tmp_path, **options), expected)
 
 
@@ -81,7 +96,7 @@ checkpoint._SAVE_SECONDS = 0
 signal.signal(signal.SIGINT, signal.default_int_handler)
 main()
 """
-    draws, counts = 1_000_000, tmp_path / "saved" / "counts.npz"
+    draws, folder = 1_000_000, tmp_path / "saved"
     command = [
         sys.executable,
         "-c",
@@ -93,23 +108,24 @@ main()
         "--method",
         "resample",
     ]
-    command += ["--checkpoint", counts.parent, "-o", tmp_path / "out.parquet"]
+    command += ["--checkpoint", folder, "-o", tmp_path / "out.parquet"]
 
     def drawn():
-        if not counts.exists():
-            return 0
-        with np.load(counts) as saved:
-            return saved["draws"].sum()
+        with suppress(FileNotFoundError):
+            if saved := sorted(folder.glob("draws-*")):
+                with np.load(saved[-1]) as last:
+                    return last["draws"].max()
+        return 0
 
     for number, status in ((signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)):
         before = drawn()
         with subprocess.Popen(command, stderr=subprocess.PIPE) as job:
-            while drawn() == before and job.poll() is None:
+            while drawn() <= before and job.poll() is None:
                 time.sleep(0.005)
             job.send_signal(number)
             assert b"Traceback" not in job.communicate(timeout=60)[1]
         assert job.returncode == status
-        assert before < drawn() < 42 * draws
+        assert before < drawn() < draws
         assert not (tmp_path / "out.parquet").exists()
     subprocess.run(command, check=True, timeout=200)
     assert_same(
@@ -139,7 +155,7 @@ def test_other_settings_or_data_are_refused(finished):
     assert_refused(finished, "other data", missing="level")
 
 
-@pytest.mark.parametrize("name", ["tables.npz", "counts.npz"])
+@pytest.mark.parametrize("name", ["tables.npz", "blocks-00000000.npz", "draws-00000000.npz"])
 def test_damage_is_refused(finished, name):
     whole = (finished / name).read_bytes()
     flipped = bytearray(whole)
@@ -151,7 +167,7 @@ def test_damage_is_refused(finished, name):
 
 def test_files_of_two_runs_or_half_a_checkpoint_are_refused(finished, tmp_path):
     SURVEY_FRAME.ctgpu.screen(checkpoint=tmp_path / "other", seed=1)
-    shutil.copy(tmp_path / "other" / "counts.npz", finished)
+    shutil.copy(tmp_path / "other" / "draws-00000000.npz", finished)
     assert_refused(finished, "belongs to another run")
     (finished / "tables.npz").unlink()
     assert_refused(finished, "tables.npz is missing")
@@ -159,14 +175,46 @@ def test_files_of_two_runs_or_half_a_checkpoint_are_refused(finished, tmp_path):
 
 def test_a_later_format_is_refused(finished):
     np.savez(
-        finished / "tables.npz", header=np.frombuffer(json.dumps({"format": 2}).encode(), np.uint8)
+        finished / "tables.npz", header=np.frombuffer(json.dumps({"format": 3}).encode(), np.uint8)
     )
-    assert_refused(finished, "format 2.*Upgrade")
+    assert_refused(finished, "format 3.*Upgrade")
 
 
 def test_a_checkpoint_in_use_is_refused(finished):
-    with checkpoint.open_checkpoint(finished):
+    with store.open_store(finished):
         assert_refused(finished, "in use by another run")
+
+
+@pytest.mark.filterwarnings("ignore:flock not supported")
+@pytest.mark.parametrize(
+    ("code", "error", "advice"),
+    [(errno.ENOSYS, ValueError, "no flock.*delete .*lock"), (errno.ENOLCK, OSError, "ENOLCK")],
+)
+def test_a_file_system_without_locks_is_explained(finished, code, error, advice, monkeypatch):
+    def refusing(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", refusing)
+    (finished / "lock").write_text("")
+    with pytest.raises(error, match=advice):
+        SURVEY_FRAME.ctgpu.screen(checkpoint=finished)
+
+
+def test_blocks_are_saved_once_and_a_resumed_run_says_how_far_it_had_got(
+    tmp_path, interrupt_after, small_blocks, capsys
+):
+    small_blocks()
+    interrupt_after(3)
+    with pytest.raises(KeyboardInterrupt):
+        ctgpu.screen(planted_columns(), keep="significant", checkpoint=tmp_path)
+    before = contents(tmp_path)
+    assert_refused(tmp_path, 'made with keep="significant"', planted_columns())
+    assert_refused(tmp_path, "its tables differ", planted_columns(201), keep="significant")
+    ctgpu.screen(pl.DataFrame(planted_columns()).reverse(), keep="significant", checkpoint=tmp_path)
+    assert "where 200 of 435 pairs had been tested" in capsys.readouterr().err
+    assert before.items() < contents(tmp_path).items()
+    (tmp_path / "blocks-00000001.npz").unlink()
+    assert_refused(tmp_path, "00001.npz is missing", planted_columns(), keep="significant")
 
 
 def test_a_full_disk_loses_no_earlier_checkpoint(tmp_path, interrupt_after, monkeypatch):

@@ -18,7 +18,7 @@ def test_the_command_agrees_with_pandas_and_polars(cli):
     found = pl.read_csv(done.stdout.encode())
     assert_same(found, pl.read_csv(SURVEY).ctgpu.screen())
     assert_same(found, pd.read_csv(SURVEY).ctgpu.screen())
-    assert done.stderr == "4 of 21 pairs are significant (usp, adjust bh, alpha 0.05)\n"
+    assert done.stderr == "4 of 21 pairs are significant (usp, adjust bh, alpha 0.05); 4 by chi2\n"
 
 
 @pytest.mark.parametrize(

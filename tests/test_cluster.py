@@ -2,16 +2,21 @@
 
 import os
 import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import polars as pl
 import pytest
 from distributed import Client, LocalCluster
-from support import SURVEY, assert_same, random_columns
+from support import CTGPU, SURVEY, assert_same, planted_columns, random_columns
 
 import ctgpu
-from ctgpu._engine import running
-from ctgpu._inference import schedule
+from ctgpu._engine import cluster, running
+from ctgpu._engine.cluster import ClusterWorkers
+from ctgpu._inference import blocks, pool, schedule
 from ctgpu.integrations._files.identity import reachable
 from ctgpu.integrations._screening import tabulation
 
@@ -20,8 +25,8 @@ pytestmark = pytest.mark.slow
 SURVEY_FRAME = pl.read_csv(SURVEY)
 
 
-@pytest.fixture(scope="module")
-def client():
+@contextmanager
+def local_client(workers):
     options = {
         "host": "127.0.0.1",
         "dashboard_address": None,
@@ -31,10 +36,16 @@ def client():
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(
-            n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **options
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
+            n_workers=workers, threads_per_worker=1, scheduler_kwargs=scheduler, **options
+        ) as local,
+        Client(local, set_as_default=False) as client,
     ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_client(2) as client:
         yield client
 
 
@@ -57,6 +68,81 @@ def test_workers_do_the_work_keep_their_kernels_and_agree_with_a_local_run(clien
     assert all(1 <= count <= 6 for count in compiled_on(client).values())
 
 
+def test_workers_take_whole_blocks_and_the_splitting(client, small_blocks, monkeypatch):
+    small_blocks()
+    options = {"adjust": "holm", "resolution": 1e-9}
+    expected = ctgpu.screen(planted_columns(), **options)
+    monkeypatch.delattr(blocks, "_test")
+    monkeypatch.delattr(schedule, "descend")
+    assert_same(ctgpu.screen(planted_columns(), client=client, **options), expected)
+
+
+@pytest.mark.parametrize("late", [False, True])
+def test_a_worker_with_another_version_is_refused(client, late, monkeypatch):
+    def set_version(version):
+        __import__("ctgpu").__version__ = version
+
+    if late:
+        monkeypatch.setattr(ClusterWorkers, "on_each", lambda *_: [])
+    client.run(set_version, "0.1.0")
+    try:
+        with pytest.raises(ValueError, match="worker has ctgpu 0.1.0, and this process has"):
+            SURVEY_FRAME.ctgpu.screen(client=client)
+    finally:
+        client.run(set_version, ctgpu.__version__)
+
+
+def test_workers_that_join_are_given_work_within_the_round(client, monkeypatch):
+    threads, submitted, submit = {"first": 2}, [], client.submit
+    monkeypatch.setattr(cluster, "_RECOUNT_SECONDS", -1)
+    monkeypatch.setattr(client, "nthreads", lambda: threads)
+    monkeypatch.setattr(client, "submit", lambda *a, **k: submitted.append(a) or submit(*a, **k))
+    results = ClusterWorkers(client, None).map_on_host(abs, range(100))
+    next(results)
+    threads["late"], before = 10, len(submitted)
+    next(results)
+    assert before < 12 < len(submitted)
+    results.close()
+
+
+def test_a_scheduler_needs_no_ctgpu_and_its_loss_is_one_line(tmp_path):
+    code = f"""
+import sys
+sys.modules["ctgpu"] = None
+from distributed.cli.dask_scheduler import main
+main("--host 127.0.0.1 --port 0 --no-dashboard --dashboard-address 127.0.0.1:0".split()
+     + ["--scheduler-file", {str(tmp_path / "address")!r}])
+"""
+    worker = [sys.executable, "-m", "distributed.cli.dask_worker", "--no-nanny", "--no-dashboard"]
+    worker += ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--nthreads", "1"]
+    worker += ["--scheduler-file", tmp_path / "address"]
+    servers = [
+        subprocess.Popen(words, cwd=tmp_path) for words in ([sys.executable, "-c", code], worker)
+    ]
+    try:
+        with Client(scheduler_file=tmp_path / "address", set_as_default=False) as client:
+            assert_same(SURVEY_FRAME.ctgpu.screen(client=client), SURVEY_FRAME.ctgpu.screen())
+            command = [CTGPU, "screen", SURVEY, "--scheduler", client.scheduler.address]
+        command += [
+            "--n-resamples",
+            "10000000",
+            "--checkpoint",
+            tmp_path / "saved",
+            "--no-progress",
+        ]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as job:
+            while not list(tmp_path.glob("saved/draws-*")) and job.poll() is None:
+                time.sleep(0.05)
+            servers[0].kill()
+            said = job.communicate(timeout=100)[1]
+    finally:
+        for server in servers:
+            server.kill()
+            server.wait()
+    assert job.returncode == 1 and said.count("\n") == 1 and "scheduler was lost" in said
+    assert list(tmp_path.glob("saved/draws-*"))
+
+
 def test_workers_cross_tabulate_the_files_they_can_reach(client, cli, monkeypatch):
     Path("parts").mkdir()
     for number, part in enumerate(SURVEY_FRAME.sort("area").iter_slices(150)):
@@ -72,8 +158,8 @@ def test_workers_cross_tabulate_the_files_they_can_reach(client, cli, monkeypatc
 def test_a_path_that_workers_do_not_see_is_not_reachable(client, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("only-here.csv").write_text("a,b\n")
-    assert not reachable((Path("only-here.csv"),), client)
-    assert reachable((tmp_path / "only-here.csv",), client)
+    assert not reachable((Path("only-here.csv"),), ClusterWorkers(client, None))
+    assert reachable((tmp_path / "only-here.csv",), ClusterWorkers(client, None))
 
 
 def test_a_worker_killed_in_the_middle_changes_nothing(client, monkeypatch, tmp_path):
@@ -82,14 +168,14 @@ def test_a_worker_killed_in_the_middle_changes_nothing(client, monkeypatch, tmp_
         SURVEY_FRAME.ctgpu.screen(**options),
         list(client.run(os.getpid).values())[:1],
     )
-    add = schedule.Tally.add
+    add = pool.Tally.add
 
     def add_then_kill(*arguments):
         add(*arguments)
         if victims:
             os.kill(victims.pop(), signal.SIGKILL)
 
-    monkeypatch.setattr(schedule.Tally, "add", add_then_kill)
+    monkeypatch.setattr(pool.Tally, "add", add_then_kill)
     assert_same(SURVEY_FRAME.ctgpu.screen(client=client, checkpoint=tmp_path, **options), expected)
     assert not victims
 

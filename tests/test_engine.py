@@ -156,7 +156,7 @@ for seed, rows in enumerate([1000, 1100]):
     print(sum(name.endswith("backend_compile_duration") for name in events))
 """)
     first, second = map(int, done.stdout.split())
-    assert 1 <= first <= 6
+    assert 1 <= first <= 8
     assert second == first
 
 

@@ -11,12 +11,12 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import stats
-from support import EVERY_TEST
+from support import EVERY_TEST, assert_near_tail
 
 import ctgpu
-from ctgpu._inference import enumeration
-from ctgpu._tables.margins import standard_margins
-from ctgpu._tables.ragged import Tables
+from ctgpu._inference import enumeration, exact, network
+from ctgpu._statistics.formulas import NAMED
+from ctgpu._statistics.names import lookup
 
 small_tables = arrays(
     np.int64, st.sampled_from([(2, 2), (2, 3), (3, 2), (3, 3), (4, 2)]), elements=st.integers(0, 3)
@@ -35,8 +35,9 @@ def test_every_exact_pvalue_matches_brute_force(table):
 def test_the_bound_on_outcomes_holds(table):
     table = oracle.compact(table)
     assume(min(table.shape) > 1)
-    margins = standard_margins(Tables.from_array(table[None]), np.zeros(1, int), "both")
-    assert enumeration.most_outcomes(margins) >= len(oracle.all_tables(table.sum(1), table.sum(0)))
+    rows, columns = table.sum(1), table.sum(0)
+    bound = enumeration.most_outcomes(rows[:, None], columns[:, None])
+    assert bound >= len(oracle.all_tables(rows, columns))
 
 
 def test_chunks_and_batches_do_not_change_exact_pvalues(monkeypatch):
@@ -86,11 +87,11 @@ def test_ties_are_told_from_near_misses_at_large_n():
 LONG_AND_SKEWED = np.column_stack([np.tile([[1], [0]], 45), np.tile([[0], [1]], 45), [200, 760]])
 
 
-@pytest.mark.parametrize("table", [np.full((6, 6), 50), LONG_AND_SKEWED])
-def test_too_large_a_problem_is_refused_before_allocating(table):
+@pytest.mark.parametrize(("table", "test"), [(np.full((6, 6), 50), "usp"), (LONG_AND_SKEWED, "bp")])
+def test_too_large_a_problem_is_refused_before_allocating(table, test):
     tracemalloc.start()
     with pytest.raises(ValueError, match='too large for an exact test.*method="resample"'):
-        ctgpu.independence_test(table, method="exact")
+        ctgpu.independence_test(table, tests=test, method="exact")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 20e6
@@ -102,3 +103,55 @@ def test_random_ties_lie_between_the_strict_and_the_counted_tail():
         "chi2"
     ].pvalue
     assert stats.kstest(found, stats.uniform(2 / 70, 32 / 70).cdf).pvalue > 1e-6
+
+
+@given(small_tables)
+def test_the_network_matches_brute_force_for_every_additive_statistic(table):
+    table = oracle.compact(table)
+    assume(min(table.shape) > 1 and 4 <= table.sum() <= 16)
+    for name, expected in oracle.exact_pvalues(table).items():
+        if NAMED[name].additive:
+            found = sum(network.network_tails(table, NAMED[name]))
+            assert found == pytest.approx(expected, rel=1e-10), name
+
+
+@pytest.mark.parametrize(
+    "table", [[[20, 5, 5], [5, 20, 5], [5, 5, 20]], [[90, 10, 4, 1, 0], [20, 40, 12, 5, 2]]]
+)
+def test_the_network_and_the_list_agree_on_far_tails_and_their_ties(table, monkeypatch):
+    tests = ("usp", "chi2", "g", "fisher", ctgpu.power_divergence(2))
+    found = []
+    for cells in (0, np.inf):
+        monkeypatch.setattr(exact, "_NETWORK_FROM_CELLS", cells)
+        results = [
+            ctgpu.independence_test(table, tests=t, method="exact", ties="random") for t in tests
+        ]
+        found.append([result[test].pvalue for result, test in zip(results, tests, strict=True)])
+    np.testing.assert_allclose(*found, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("table", "from_r"),
+    [
+        ([[5, 3, 2, 1], [2, 4, 3, 1], [1, 2, 4, 3], [1, 1, 3, 4]], 0.464029828352),
+        ([[20, 12, 9, 4], [11, 18, 14, 7], [6, 9, 15, 12]], 0.0126021636215),
+    ],
+)
+def test_fishers_test_of_larger_tables_matches_r(table, from_r):
+    found = ctgpu.independence_test(table, tests="fisher", method="exact")["fisher"]
+    assert found.pvalue == pytest.approx(from_r, rel=1e-10)
+
+
+def test_a_long_table_with_countless_outcomes_is_exact():
+    exactly, drawn = (
+        ctgpu.independence_test(LONG_AND_SKEWED, method=method)["chi2"].pvalue
+        for method in ("exact", "resample")
+    )
+    assert_near_tail(drawn, exactly, 9999)
+
+
+def test_the_network_declines_where_rounding_would_hide_real_differences():
+    with pytest.raises(network.TooMuchWork):
+        network.network_tails(
+            np.array([[9, 6, 7], [5, 8, 6], [7, 5, 9]]), lookup("power_divergence(20)")
+        )

@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 from support import SDS, assert_frequencies
 
-from ctgpu._engine.compiling import kernel_settings
+from ctgpu._engine.compiling import Machine, kernel_settings
 from ctgpu._engine.drawing import multinomial_tables, null_tables
 from ctgpu._engine.grouping import by_recipe
 from ctgpu._samplers import counts, laws, masses
@@ -35,7 +35,9 @@ def draw(table, fixed="both", draws=DRAWS):
     tables, only = Tables.from_array(np.array([table])), np.zeros(1, int)
     ((recipe, _),) = by_recipe(tables, only, fixed)
     margins = standard_margins(tables, only, "rows")
-    drawn = null_tables(recipe, seed_key(1), margins, range(draws), jax.devices("cpu")[0])
+    (drawn,) = null_tables(
+        recipe, seed_key(1), margins, range(draws), Machine(jax.devices("cpu")[0])
+    )
     return np.moveaxis(drawn, -1, 0).astype(np.int64)
 
 

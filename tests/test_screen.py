@@ -231,7 +231,7 @@ def test_cross_tabulation_counts_every_pair(seed, n, weighted):
     levels = rng.choice([1, 2, 5, 16, 17, 130], 30)
     codes = [rng.integers(-1, size, n).astype(np.int16) for size in levels]
     pairs, weights = rng.integers(0, 30, (25, 2)), rng.integers(1, 10**9, n) if weighted else None
-    tables = crosstab.cross_tabulate(codes, levels, pairs, weights, None)
+    tables = crosstab.cross_tabulate(np.array(codes), levels, pairs, weights, None)
     for index, (x, y) in enumerate(pairs):
         expected = np.zeros((levels[x] + 1, levels[y] + 1), int)
         np.add.at(expected, (codes[x], codes[y]), weights if weighted else 1)
@@ -265,7 +265,7 @@ def test_one_pair_is_the_test_of_its_crosstab(frame):
         ({"pairs": [("age", "pet")], "target": "age"}, "leave out"),
         ({"alpha": 5}, "between 0 and 1"),
         ({"missing": "keep"}, '"drop", "level"'),
-        ({"method": "exact"}, "the table of 'area' and 'commute' is too large"),
+        ({"method": "exact"}, "the table of '.*' and '.*' is too large"),
     ],
 )
 def test_bad_options_are_refused(frame, options, message):

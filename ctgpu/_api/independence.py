@@ -7,13 +7,10 @@ import numpy as np
 
 from ctgpu._api.result import IndependenceResult
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._inference.analysis import Execution, analyse
-from ctgpu._inference.settings import make_settings
+from ctgpu._inference.analysis import analyse
+from ctgpu._inference.settings import Execution, make_settings
 from ctgpu._tables.labels import label_table
 from ctgpu._tables.parsing import parse_tables
-
-# With nothing to adjust for, adaptive draws end a little past the default fixed number.
-_ADAPTIVE_RESOLUTION = 1e-4
 
 
 def independence_test(
@@ -23,6 +20,7 @@ def independence_test(
     fixed: str = "both",
     method: str = "auto",
     n_resamples: int | Literal["auto"] = 9999,
+    resolution: float | None = None,
     alternative: str = "two-sided",
     ties: str = "count",
     share_draws: bool = False,
@@ -40,13 +38,15 @@ def independence_test(
             the permutation test, which is valid for any study with independent observations.
         method: "resample", "exact", "asymptotic", or "auto" for exact where that is cheaper.
         n_resamples: Draws per table, or "auto" to stop early on tables that are plainly null.
+        resolution: With "auto", the smallest p-value to resolve, down to 1e-100. By default
+            1/16,384.
         alternative: "two-sided", or for 2×2 tables "greater" or "less" in the top-left cell.
         ties: "count" takes a tie as an exceedance; "random" breaks ties at random, and then each
             call needs a seed of its own.
         share_draws: Let tables with equal n use the same permutations. This is faster, but makes
             their Monte Carlo errors dependent.
         seed: Equal seeds give equal results. None takes fresh entropy.
-        device: "cpu", "gpu" or a JAX device. By default, the best available.
+        device: "cpu", "gpu" or a JAX device. By default, a GPU for jobs large enough to gain.
         progress: Show a bar. By default, only for long runs in terminals and notebooks.
 
     Returns:
@@ -57,7 +57,7 @@ def independence_test(
     >>> round(result["fisher"].pvalue, 4), result["fisher"].method
     (0.2429, 'exact')
     """
-    settings = make_settings(locals() | {"resolution": _ADAPTIVE_RESOLUTION})
+    settings = make_settings(locals())
     execution = Execution(LocalWorkers(device), progress)
     parsed, batch_shape = parse_tables(tables)
     if alternative != "two-sided" and len(other := parsed.shapes[(parsed.shapes != 2).any(axis=1)]):

@@ -9,9 +9,9 @@ import numpy as np
 from ctgpu._engine.grouping import by_recipe
 from ctgpu._engine.layout import BLOCK
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._inference.analysis import own_keys
 from ctgpu._inference.enumeration import reach
-from ctgpu._inference.exact import choose_exact, outcome_chunks
+from ctgpu._inference.exact import can_list, choose_exact, listing_costs, outcome_chunks, too_large
+from ctgpu._inference.pool import own_keys
 from ctgpu._inference.settings import Settings, make_settings
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
@@ -62,7 +62,9 @@ def null_distribution(
             f"{test} has no null distribution for this table: it needs two non-empty rows, two "
             f"non-empty columns and n of at least {max(statistic.min_n, 2)}"
         )
-    exact = len(choose_exact(tables, _ONLY, settings, lambda _: "the table")) > 0
+    exact = len(choose_exact(tables, _ONLY, settings)) > 0
+    if exact and not can_list(tables, _ONLY, listing_costs(tables, _ONLY)).all():
+        raise too_large("the table")
     outcomes = _listed(tables) if exact else _drawn(tables, draws, settings, workers)
     chunks = [
         _merge_ties(np.stack([*statistic.tie_band(view), statistic.evaluate(view), weights]))
@@ -85,6 +87,7 @@ def _listed(tables: Tables) -> Iterator[tuple[HostView, np.ndarray]]:
 def _drawn(
     tables: Tables, draws: int, settings: Settings, workers: LocalWorkers
 ) -> Iterator[tuple[HostView, np.ndarray]]:
+    from ctgpu._engine.compiling import Machine
     from ctgpu._engine.drawing import null_tables
 
     ((recipe, _),) = by_recipe(tables, _ONLY, settings.fixed)
@@ -92,7 +95,7 @@ def _drawn(
     step = max(_CELLS_PER_JOB // (len(tables.counts) * BLOCK), 1) * BLOCK
     jobs = (range(start, min(start + step, draws)) for start in range(0, draws, step))
     for job, counts in workers.map(
-        lambda job, device: null_tables(recipe, key, margins, job, device), jobs
+        lambda job, device: null_tables(recipe, key, margins, job, Machine(device))[0], jobs
     ):
         yield HostView(counts, standard_design(settings.fixed)), np.ones(len(job))
 

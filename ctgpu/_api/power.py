@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._inference.analysis import Execution, analyse
-from ctgpu._inference.settings import Settings, check_seed, make_settings
+from ctgpu._inference.analysis import analyse
+from ctgpu._inference.settings import Execution, Settings, check_seed, make_settings
 from ctgpu._inference.simulation import Simulator, parse_probabilities, parse_sizes
 from ctgpu._statistics.names import lookup, test_names
 from ctgpu._statistics.view import HostView

@@ -77,11 +77,11 @@ class IndependenceResult(Mapping[str, TestOutcome]):
 
     def to_pandas(self) -> "pd.DataFrame":
         """Return a row per table and test. `table` numbers the batch in reading order."""
-        return as_pandas(self._tidy())
+        return as_pandas(self._tidy().items())
 
     def to_polars(self) -> "pl.DataFrame":
         """Return a row per table and test. `table` numbers the batch in reading order."""
-        return as_polars(self._tidy())
+        return as_polars(self._tidy().items())
 
     def _tidy(self) -> dict[str, np.ndarray]:
         count = len(self._columns["n"])

@@ -33,8 +33,8 @@ def plan_scoring(
         np.full(len(tables), stop),
         asked.keys[tables],
         asked.tie_share[tables],
-        asked.low[tables],
-        asked.high[tables],
+        asked.low.take(tables, axis=0),
+        asked.high.take(tables, axis=0),
     )
     order = np.argsort(-sizes, kind="stable")
     room = max(_CPU_STEPS, recipe.cells)
@@ -45,7 +45,7 @@ def plan_scoring(
         counts = sizes[members[:, 0]]
         length, most = (_cell_class(counts[0]), 1) if layout.accelerated else (room, _CPU_GROUPS)
         groups, cells = unroll(counts)
-        owners = members[groups]
+        owners = members.take(groups, axis=0)
         line, place = np.divmod(cells[:, None], items.shorter_side[owners])
         real, upright = cells[:, None] < sizes[owners], (heights > widths)[owners]
         sides = np.zeros((2, length, lanes, 3), dtype)
@@ -63,7 +63,7 @@ def plan_scoring(
                 sides[1],
                 padded(np.append(0, counts.cumsum()), most + 1),
                 np.int64(len(members)),
-                Items(*(padded(field[members], most) for field in items)),
+                Items(*(padded(field.take(members, axis=0), most) for field in items)),
             ),
         )
 

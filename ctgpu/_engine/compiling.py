@@ -68,7 +68,7 @@ class Machine:
             buffers, result = jax.block_until_ready(
                 self.compile(kernel, static, arguments)(*arguments)
             )
-        return buffers, None if result is None else np.asarray(result)
+        return buffers, jax.tree.map(np.asarray, result)
 
     def compile(
         self, kernel: Callable[..., Any], static: tuple[Hashable, ...], arguments: tuple[Any, ...]
@@ -96,6 +96,9 @@ class Machine:
                     del _spare[place]
                     return kept
         return self.call(_zeros, (shape, dtype), None)[0]
+
+    def fetch(self, buffer: Any, slots: np.ndarray) -> np.ndarray:
+        return np.asarray(buffer)[slots]
 
     def release(self, buffer: Any, use: str) -> None:
         if not self.accelerated and buffer.nbytes <= _KEPT_BUFFER_BYTES:

@@ -1,20 +1,20 @@
 """From integer codes to the tables of many column pairs at once."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ctgpu._engine.layout import padded, size_class
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
+from ctgpu._support.threads import on_threads
 from ctgpu._tables.ragged import Tables, group_by
 
 # Past this many levels in a column, a pass over the rows beats one bit per row and cell.
 _MAX_PACKED_LEVELS = 16
 # Indicators per side of a tile of counts. A kernel call takes `_WORDS` words of 64 rows.
 _TILE = 128
-_WORDS = 1024
+_WORDS, _HOST_WORDS = 1024, 16
 # With fewer word pairs than this, NumPy is done before JAX has started and compiled.
 _WORTH_COMPILING = 3 * 10**8
 _SECONDS_PER_WORD_PAIR = 0.4e-9
@@ -22,17 +22,17 @@ _CODES_PER_PASS = 2**20
 
 
 def cross_tabulate(
-    codes: Sequence[np.ndarray],
+    codes: np.ndarray,
     levels: np.ndarray,
     pairs: np.ndarray,
     weights: np.ndarray | None,
     device: Any,
 ) -> Tables:
-    """Count each pair [pair, 2] of columns. Codes [row] run from 0, with −1 for a row to drop."""
+    """Count each pair [pair, 2] of columns. Codes [column, row] run from 0, and −1 drops a row."""
     shapes = levels[pairs]
-    tables = Tables(np.zeros(shapes.prod(axis=1).sum(), np.int64), shapes)
-    filled = shapes.min(axis=1) > 0
-    packed = filled & (shapes.max(axis=1) <= _MAX_PACKED_LEVELS) & (weights is None)
+    tables = Tables(np.zeros(shapes[:, 0] @ shapes[:, 1], np.int64), shapes)
+    filled = np.minimum(*shapes.T) > 0
+    packed = filled & (np.maximum(*shapes.T) <= _MAX_PACKED_LEVELS) & (weights is None)
     if len(codes[0]):
         _count_packed(tables, np.flatnonzero(packed), codes, levels, pairs, device)
         _count_by_row(tables, np.flatnonzero(filled & ~packed), codes, pairs, weights)
@@ -42,7 +42,7 @@ def cross_tabulate(
 def _count_packed(
     tables: Tables,
     ids: np.ndarray,
-    codes: Sequence[np.ndarray],
+    codes: np.ndarray,
     levels: np.ndarray,
     pairs: np.ndarray,
     device: Any,
@@ -50,7 +50,7 @@ def _count_packed(
     """Pack each level's indicator into bits. A cell is then the bits that two levels share."""
     if not len(ids):
         return
-    columns = np.unique(pairs[ids])
+    columns = np.flatnonzero(np.bincount(pairs[ids].ravel()))
     # Each column's levels lie together within one tile.
     firsts, used = np.zeros(len(levels), np.int64), 0
     for column in columns:
@@ -60,19 +60,22 @@ def _count_packed(
     tile_count, words = -(-used // _TILE), -(-len(codes[0]) // 64)
     bits = np.zeros((tile_count * _TILE, 8 * words), np.uint8)
 
-    def pack(column: int) -> None:
-        for level in range(levels[column]):
-            packed = np.packbits(codes[column] == level)
-            bits[firsts[column] + level, : len(packed)] = packed
+    def pack(some: np.ndarray) -> None:
+        own = codes[some]
+        for level in range(levels[some].max()):
+            packed, present = np.packbits(own == level, axis=1), levels[some] > level
+            bits[firsts[some[present]] + level, : packed.shape[1]] = packed[present]
 
-    for _ in on_threads(pack, columns.tolist(), 1 if len(codes[0]) < ROWS_WORTH_THREADS else None):
+    step = max(_CODES_PER_PASS // codes.shape[1], 1)
+    for _ in on_threads(pack, np.split(columns, range(step, len(columns), step))):
         pass
     tiles = bits.view(np.uint64).reshape(tile_count, _TILE, words)
     places, within = np.divmod(firsts[pairs[ids]], _TILE)
-    jobs = group_by(places[:, 0] * tile_count + places[:, 1])
+    low, high = np.minimum(*places.T), np.maximum(*places.T)
+    jobs = group_by((low * tile_count + high).astype(np.min_scalar_type(tile_count**2)))
 
     def sides(job: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return tiles[places[job[0], 0]], tiles[places[job[0], 1]]
+        return tiles[low[job[0]]], tiles[high[job[0]]]
 
     if len(jobs) * _TILE**2 * words < _WORTH_COMPILING:
         counted = on_threads(lambda job: _shared_bits_on_host(*sides(job)), jobs)
@@ -81,16 +84,19 @@ def _count_packed(
         workers.expect(len(jobs) * _TILE**2 * words * _SECONDS_PER_WORD_PAIR)
         counted = workers.map(lambda job, on: _shared_bits(*sides(job), on), jobs)
     for job, shared in counted:
-        for positions, indices in tables.cell_indices(ids[job]):
-            top, left = within[job[positions]].T
-            rows, across = np.indices(indices.shape[:2])[..., None]
-            tables.counts[indices] = shared[top + rows, left + across]
+        # The second half serves the pairs whose first column lies in the later tile.
+        both_ways = np.concatenate([shared, shared.T])
+        for positions, shape in tables.by_shape(ids[job]):
+            own = job[positions]
+            top = within[own, 0] + _TILE * (places[own, 0] > low[own])
+            counts = sliding_window_view(both_ways, shape)[top, within[own, 1]]
+            tables.windows(shape)[tables.offsets[ids[own]]] = counts
 
 
 def _shared_bits_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     shared = np.zeros((_TILE, _TILE), np.int64)
-    for start in range(0, left.shape[1], 8):
-        one, other = (np.ascontiguousarray(side[:, start : start + 8].T) for side in (left, right))
+    for start in range(0, left.shape[1], _HOST_WORDS):
+        one, other = (side[:, start : start + _HOST_WORDS].T.copy() for side in (left, right))
         shared += np.bitwise_count(one[:, :, None] & other[:, None]).sum(axis=0, dtype=np.uint16)
     return shared
 
@@ -111,7 +117,7 @@ def _shared_bits(left: np.ndarray, right: np.ndarray, device: Any) -> np.ndarray
 def _count_by_row(
     tables: Tables,
     ids: np.ndarray,
-    codes: Sequence[np.ndarray],
+    codes: np.ndarray,
     pairs: np.ndarray,
     weights: np.ndarray | None,
 ) -> None:
@@ -119,7 +125,7 @@ def _count_by_row(
     step = max(_CODES_PER_PASS // len(codes[0]), 1)
 
     def count(job: np.ndarray) -> None:
-        x, y = (np.stack([codes[column] for column in side]) for side in pairs[job].T)
+        x, y = (codes[side] for side in pairs[job].T)
         sizes = tables.shapes[job].prod(axis=1)
         starts = sizes.cumsum() - sizes
         cells = x * tables.shapes[job, 1:] + y + starts[:, None]

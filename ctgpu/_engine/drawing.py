@@ -1,6 +1,7 @@
 """Bring drawn tables to the host, for the few jobs that need more than exceedance counts."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,19 +19,25 @@ from ctgpu._tables.margins import Margins
 
 
 def null_tables(
-    recipe: Recipe, key: np.ndarray, margins: Margins, draws: range, device: Any
-) -> np.ndarray:
-    """Return one table's own draws [row, column, draw], with its levels in the observed order."""
-    sampler = "urn" if own_costs(recipe, margins)[1][0] else "cellwise"
-    sums = _sums(
-        recipe,
-        draws,
-        Machine(device),
-        lambda layout, blocks: plan_draws(recipe, layout, sampler, margins, key, blocks),
-    )
-    if recipe.fixed == "both":
-        sums[1:, -1], sums[-1, 1:] = (side.cumsum()[:, None] for side in margins[:2])
-    return _counts(sums)[np.ix_(margins.row_places[0], margins.column_places[0])]
+    recipe: Recipe, keys: np.ndarray, margins: Margins, draws: range, machine: Machine
+) -> list[np.ndarray]:
+    """Return each table's own draws [row, column, draw], with its levels in the observed order."""
+    found, by_urn = [np.empty(0)] * len(keys), own_costs(recipe, margins)[1]
+    for sampler, ids in (("urn", np.flatnonzero(by_urn)), ("cellwise", np.flatnonzero(~by_urn))):
+        plan = partial(plan_draws, recipe, sampler, margins.take(ids), keys[ids])
+        for table, sums in zip(
+            ids.tolist(), _sums(recipe, len(ids), draws, machine, plan), strict=True
+        ):
+            (height, width), (rows, columns, *places, _) = (
+                margins.shapes[table],
+                margins.take(table),
+            )
+            sums = sums[: height + 1, : width + 1]
+            if recipe.fixed == "both":
+                sums[1:, -1] = rows[:height].cumsum()[:, None]
+                sums[-1, 1:] = columns[:width].cumsum()[:, None]
+            found[table] = _counts(sums)[np.ix_(places[0][:height], places[1][:width])]
+    return found
 
 
 def multinomial_tables(
@@ -43,30 +50,36 @@ def multinomial_tables(
     def plan(layout: Layout, blocks: Blocks) -> Iterator[Batch]:
         return plan_fills(design, layout, key, blocks, (height, width))
 
-    return _counts(_sums(recipe, draws, Machine(device), plan))
+    return _counts(_sums(recipe, 1, draws, Machine(device), plan)[0])
 
 
 def _sums(
     recipe: Recipe,
+    count: int,
     draws: range,
     machine: Machine,
     plan: Callable[[Layout, Blocks], Iterator[Batch]],
-) -> np.ndarray:
-    """Return one table's slots [row + 1, column + 1, draw]."""
+) -> list[np.ndarray]:
+    """Return the slots [row + 1, column + 1, draw] of `count` tables."""
 
-    def fetch(layout: Layout) -> np.ndarray:
-        found: dict[int, np.ndarray] = {}
-        blocks, offsets = repeat_tables(1, draws, layout.width, layout.items)
+    def fetch(layout: Layout) -> list[np.ndarray]:
+        found: list[dict[int, np.ndarray]] = [{} for _ in range(count)]
+        blocks, offsets = repeat_tables(count, draws, layout.width, layout.items)
         for batch in plan(layout, blocks):
             slots = (batch.row_marks[:, :, None] + batch.column_marks[:, None]).clip(min=0)
             for offset, sums in drawn(batch, offsets, recipe, layout, machine):
-                found |= dict(
-                    zip(batch.blocks.firsts + offset, np.asarray(sums)[slots], strict=True)
-                )
-        whole = np.concatenate([found[first] for first in sorted(found)], axis=-1)
-        return whole[..., : len(draws)].astype(np.float64)
+                for table, first, block in zip(
+                    *batch.blocks, machine.fetch(sums, slots), strict=True
+                ):
+                    found[table][first + offset] = block
+        return [
+            np.concatenate([own[first] for first in sorted(own)], -1, dtype=float)[
+                ..., : len(draws)
+            ]
+            for own in found
+        ]
 
-    return within_memory(recipe, len(draws), machine, fetch)
+    return within_memory(recipe, len(draws), machine, fetch) if count else []
 
 
 def _counts(sums: np.ndarray) -> np.ndarray:

@@ -58,7 +58,7 @@ def _is_out_of_memory(message: str) -> bool:
 
 
 def plan_draws(
-    recipe: Recipe, layout: Layout, sampler: str, margins: Margins, keys: np.ndarray, blocks: Blocks
+    recipe: Recipe, sampler: str, margins: Margins, keys: np.ndarray, layout: Layout, blocks: Blocks
 ) -> Iterator[Batch]:
     if sampler == "cellwise":
         sides = (margins.rows.shape[1], margins.columns.shape[1])
@@ -86,7 +86,7 @@ def _count(task: Task, draws: range, layout: Layout, machine: Machine) -> np.nda
     parts = 1 if recipe.fixed == "both" else 3
     shape = (recipe.cells, parts, layout.lanes, layout.width)
     counts = None if layout.accelerated else machine.buffer(shape, recipe.count_type, "counts")
-    for batch in plan_draws(recipe, layout, task.sampler, asked.margins, asked.keys, blocks):
+    for batch in plan_draws(recipe, task.sampler, asked.margins, asked.keys, layout, blocks):
         calls = list(plan_scoring(recipe, layout, batch, asked, task.starts, task.stop))
         for offset, sums in drawn(batch, offsets, recipe, layout, machine):
             for tables, cells in calls:

@@ -57,7 +57,7 @@ def plan_walks(
     copies = (blocks.firsts - blocks.firsts[0]) // layout.width
     _, leaders, sheets = np.unique((copies << 32) + by_table[blocks.tables], True, True)
     rows, columns = (
-        _boundaries(sheets, totals[blocks.tables], margins.shapes[blocks.tables, axis])
+        _boundaries(sheets, totals.take(blocks.tables, axis=0), margins.shapes[blocks.tables, axis])
         for axis, totals in enumerate((margins.rows, margins.columns))
     )
     tables, firsts = blocks.tables[leaders], blocks.firsts[leaders]

@@ -1,12 +1,11 @@
-"""Where jobs run: on this machine's devices, or on a Dask cluster."""
+"""Where jobs run: on this machine's devices. `cluster` has the other place."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from queue import SimpleQueue
 from typing import Any, Protocol, TypeVar
 
 from ctgpu._engine.devices import check_device, cpus_if_any, find_devices
-from ctgpu._support.threads import LOOKAHEAD, core_count, in_order, on_threads
+from ctgpu._support.threads import core_count, is_one_job, on_threads
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -14,8 +13,7 @@ Result = TypeVar("Result")
 # The least and most estimated seconds of one CPU core in a task. The most bounds the wait for
 # Ctrl-C and for a checkpoint.
 _CPU_TASK_SECONDS = (0.02, 0.2)
-_CLUSTER_TASK_SECONDS = (0.05, 1.0)
-_ACCELERATOR_TASK_SECONDS = (5.0, 20.0)
+ACCELERATOR_TASK_SECONDS = (5.0, 20.0)
 # A GPU compiles its kernels for each job, which takes about this long.
 _WORTH_A_GPU_SECONDS = 10.0
 
@@ -31,9 +29,10 @@ class Workers(Protocol):
     ) -> Iterator[tuple[Job, Result]]:
         """Yield each job with `work(job, device)`, in the jobs' order."""
 
-
-def choose_workers(device: Any, client: Any = None) -> Workers:
-    return LocalWorkers(device) if client is None else ClusterWorkers(client, device)
+    def map_on_host(
+        self, work: Callable[[Job], Result], jobs: Iterable[Job]
+    ) -> Iterator[tuple[Job, Result]]:
+        """The same for work that needs no device, and so need not wait for JAX to start."""
 
 
 class LocalWorkers:
@@ -46,6 +45,8 @@ class LocalWorkers:
         """A device for each host thread."""
         small = self.device is None and self._expected < _WORTH_A_GPU_SECONDS * core_count()
         devices = cpus_if_any() if small else find_devices(self.device)
+        if is_one_job():
+            return devices[:1]
         # A second thread prepares the next call while an accelerator is busy.
         count = (
             max(core_count(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
@@ -56,8 +57,8 @@ class LocalWorkers:
         self._expected += seconds
         slots = self._slots()
         on_cpu = slots[0].platform == "cpu"
-        return _share(
-            seconds, len(slots), _CPU_TASK_SECONDS if on_cpu else _ACCELERATOR_TASK_SECONDS
+        return task_seconds(
+            seconds, len(slots), _CPU_TASK_SECONDS if on_cpu else ACCELERATOR_TASK_SECONDS
         )
 
     def map(
@@ -76,51 +77,13 @@ class LocalWorkers:
 
         return on_threads(on_free_device, jobs, len(slots))
 
-
-class ClusterWorkers:
-    """Dask schedules and retries. Jobs are pure, so running one twice does no harm."""
-
-    def __init__(self, client: Any, device: Any) -> None:
-        if not all(hasattr(client, name) for name in ("submit", "nthreads", "run")):
-            raise TypeError(
-                f"client must be a dask.distributed.Client, got {client!r}. "
-                "To connect to a scheduler, pass Client(address)"
-            )
-        if device not in (None, "cpu", "gpu"):
-            raise ValueError(
-                f'with a client, each worker finds its own device, so device must be "cpu", "gpu" '
-                f"or None, got {device!r}"
-            )
-        self.client, self.device = client, device
-
-    @property
-    def count(self) -> int:
-        # A queueing system may not have started any worker yet.
-        return max(int(sum(self.client.nthreads().values())), 2)
-
-    def expect(self, seconds: float) -> float:
-        on_gpu = "gpu" in self.client.run(_platform, self.device, on_error="ignore").values()
-        return _share(
-            seconds, self.count, _ACCELERATOR_TASK_SECONDS if on_gpu else _CLUSTER_TASK_SECONDS
-        )
-
-    def map(
-        self, work: Callable[[Job, Any], Result], jobs: Iterable[Job]
+    def map_on_host(
+        self, work: Callable[[Job], Result], jobs: Iterable[Job]
     ) -> Iterator[tuple[Job, Result]]:
-        def submit(job: Job) -> Any:
-            # Dask would search plain arguments for keys and futures.
-            return self.client.submit(partial(_on_own_device, work, job, self.device), pure=False)
-
-        return in_order(submit, jobs, LOOKAHEAD * self.count)
+        return on_threads(work, jobs)
 
 
-def _share(seconds: float, workers: int, limits: tuple[float, float]) -> float:
+def task_seconds(seconds: float, workers: int, limits: tuple[float, float]) -> float:
+    if workers == 1:
+        return limits[1]
     return min(max(seconds / (4 * workers), limits[0]), limits[1])
-
-
-def _platform(device: str | None) -> str:
-    return str(find_devices(device)[0].platform)
-
-
-def _on_own_device(work: Callable[[Job, Any], Result], job: Job, device: str | None) -> Result:
-    return work(job, find_devices(device)[0])

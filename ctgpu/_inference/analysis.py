@@ -1,32 +1,26 @@
-"""From tables and settings to p-values. Every public test goes through here."""
+"""From tables and settings to p-values. Every public test goes through here.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+*Findings* are arrays by name, each [table] or [table, test], with NaN for what is undefined.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 
-from ctgpu._engine.grouping import by_recipe
-from ctgpu._engine.planning import Group
-from ctgpu._engine.workers import Workers
-from ctgpu._inference.checkpoint import Checkpoint
 from ctgpu._inference.exact import choose_exact, exact_tails
-from ctgpu._inference.observed import Observed, observe
-from ctgpu._inference.schedule import Tally, run_schedule
-from ctgpu._inference.settings import Settings
-from ctgpu._kernels.inputs import Questions
+from ctgpu._inference.observed import observe
+from ctgpu._inference.pool import Pool, Tally, tie_shares
+from ctgpu._inference.rules import Rules
+from ctgpu._inference.schedule import Schedule
+from ctgpu._inference.settings import Execution, Settings
 from ctgpu._statistics.names import lookup
-from ctgpu._support.streams import OWN_DRAWS, TIE_SHARES, seed_key, substream, uniform
-from ctgpu._tables.margins import standard_margins
+from ctgpu._support.labelled import Labelled
 from ctgpu._tables.ragged import Tables
 
+Findings: TypeAlias = dict[str, np.ndarray]
 
-@dataclass(frozen=True)
-class Execution:
-    """How a job is run. None of this changes its result."""
-
-    workers: Workers
-    progress: bool | None
-    checkpoint: Checkpoint | None = None
+_METHODS = ("resample", "exact", "asymptotic", None)
 
 
 def analyse(
@@ -40,112 +34,121 @@ def analyse(
 
     A table's own draws follow from the seed and its entry in `identities`.
     """
-    observed = observe(tables, settings)
-    testable = observed.testable
-    pvalue, stderr = np.full((2, *testable.shape), np.nan)
-    draws, at_floor = np.zeros(testable.shape, np.int64), np.zeros(testable.shape, bool)
-    method = np.full(testable.shape, None, object)
-    ids = np.flatnonzero(testable.any(axis=1))
-    tie_shares = np.ones(len(tables))
-    if settings.ties == "random":
-        tie_shares = uniform(substream(substream(seed_key(settings.seed), TIE_SHARES), identities))
-
-    if settings.method == "asymptotic":
-        pvalue[:], method[:] = observed.pvalue_asymptotic, "asymptotic"
-    else:
-        exact = choose_exact(tables, ids, settings, name_of)
-        bands = (observed.low, observed.high)
-        above, tied = exact_tails(tables, exact, settings.scores, bands, execution.progress)
-        pvalue[exact] = (above + tie_shares[exact, None] * tied).clip(np.finfo(float).tiny, 1)
-        stderr[exact], method[exact] = 0.0, "exact"
-        if len(rest := np.setdiff1d(ids, exact, assume_unique=True)):
-            keys = own_keys(settings, identities)
-            tally = _resample(tables, rest, observed, keys, tie_shares, settings, execution)
-            draws[rest], at_floor[rest] = tally.draws[rest], tally.exceedances[rest] == 0
-            pvalue[rest] = (1 + tally.exceedances[rest]) / (1 + tally.draws[rest])
-            stderr[rest] = np.sqrt(pvalue[rest] * (1 - pvalue[rest]) / draws[rest].clip(min=1))
-            method[rest] = "resample"
-
-    untested = ~testable | np.isnan(pvalue)
-    pvalue[untested], stderr[untested], method[untested] = np.nan, np.nan, None
-    draws[untested], at_floor[untested] = 0, False
-
-    def for_each_test(values: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(values[:, None], testable.shape)
-
+    rules = Rules(settings, len(tables))
+    findings, pool = describe(tables, lambda: identities, settings, execution, name_of)
+    families = family_sizes(findings, settings)
+    Schedule(pool, rules, families, execution).finish()
+    record_draws(findings, pool.tally, rules, families)
+    shape = (len(tables), len(settings.tests))
     return {
-        "statistic": observed.statistic,
-        "pvalue": pvalue,
-        "cramers_v": for_each_test(observed.cramers_v),
-        "cramers_v_corrected": for_each_test(observed.cramers_v_corrected),
-        "n": for_each_test(observed.n),
-        "dof": for_each_test(observed.dof),
-        "min_expected": for_each_test(observed.min_expected),
-        "pvalue_asymptotic": observed.pvalue_asymptotic,
-        "method": method,
-        "n_resamples": draws,
-        "stderr": stderr,
-        "at_floor": at_floor,
-        "note": _notes(observed, untested, settings),
+        name: np.asarray(values).reshape(shape)
+        for name, values in result_columns(findings, np.arange(len(tables)), settings)
     }
 
 
-def own_keys(settings: Settings, identities: np.ndarray) -> np.ndarray:
-    return np.asarray(substream(substream(seed_key(settings.seed), OWN_DRAWS), identities))
-
-
-def _resample(
+def describe(
     tables: Tables,
-    ids: np.ndarray,
-    observed: Observed,
-    keys: np.ndarray,
-    tie_shares: np.ndarray,
+    identities: Callable[[], np.ndarray],
     settings: Settings,
     execution: Execution,
-) -> Tally:
-    groups = []
-    for recipe, members in by_recipe(
-        tables,
-        ids,
-        settings.fixed,
-        settings.scores,
-        settings.ties == "random",
+    name_of: Callable[[int], str],
+) -> tuple[Findings, Pool]:
+    """Do all that needs no draw. The pool holds the tables that are `pooled` in the findings."""
+    observed = observe(tables, settings)
+    testable = observed.testable
+    pvalue, exact = np.full(testable.shape, np.nan), np.zeros(len(tables), bool)
+    if settings.method == "asymptotic":
+        pvalue[:], pooled = observed.pvalue_asymptotic, exact.copy()
+        keys = np.zeros(len(tables), np.uint64)
+    else:
+        pooled, keys = np.asarray(testable.any(axis=1)), identities()
+        ids = choose_exact(tables, np.flatnonzero(pooled), settings)
+        above, tied = exact_tails(tables, ids, observed, settings.scores, execution, name_of)
+        tails = above + tie_shares(settings, keys[ids])[:, None] * tied
+        pvalue[ids] = np.where(testable[ids], tails.clip(np.finfo(float).tiny, 1), np.nan)
+        exact[ids], pooled[ids] = True, False
+    findings = {
+        "statistic": observed.statistic,
+        "pvalue": pvalue,
+        "cramers_v": observed.cramers_v,
+        "cramers_v_corrected": observed.cramers_v_corrected,
+        "n": observed.n,
+        "dof": observed.dof,
+        "min_expected": observed.min_expected,
+        "pvalue_asymptotic": observed.pvalue_asymptotic,
+        "n_resamples": np.zeros(testable.shape, np.int64),
+        "stderr": np.where(exact[:, None] & testable, 0.0, np.nan),
+        "at_floor": np.zeros(testable.shape, bool),
+        "exact": exact,
+        "pooled": pooled,
+    }
+    ids = np.flatnonzero(pooled)
+    tally = Tally.start(_by_score(testable[ids], settings))
+    return findings, Pool(tables.take(ids), keys[ids], observed.low[ids], observed.high[ids], tally)
+
+
+def _by_score(tests: np.ndarray, settings: Settings) -> np.ndarray:
+    return tests if settings.alternative == "two-sided" else tests.max(axis=1, keepdims=True)
+
+
+def family_sizes(findings: Findings, settings: Settings) -> np.ndarray:
+    """The tables that have a statistic, for each score."""
+    return _by_score(~np.isnan(findings["statistic"]), settings).sum(axis=0)
+
+
+def record_draws(findings: Findings, tally: Tally, rules: Rules, families: np.ndarray) -> None:
+    """Fill in the findings of the pooled tables."""
+    pvalue = (1 + tally.exceedances) / (1 + tally.draws)
+    stderr = np.sqrt(pvalue * (1 - pvalue) / tally.draws.clip(min=1))
+    at_floor = tally.exceedances == 0
+    if (split := tally.tail > 0).any():
+        floors = np.array([rules.floor(max(family, 1)) for family in families.tolist()])
+        # No higher than any p-value that plain draws have given, or the two would not join validly.
+        ceilings = (1 + rules.enough(tally.draws)) / (1 + tally.draws)
+        pvalue = np.where(split, tally.tail.clip(floors, ceilings), pvalue)
+        stderr = np.where(split, pvalue * tally.relative_error, stderr)
+        at_floor = np.where(split, tally.tail <= floors, at_floor)
+    ids = np.flatnonzero(findings["pooled"])
+    tested = ~np.isnan(findings["statistic"][ids])
+    for name, values, otherwise in (
+        ("pvalue", pvalue, np.nan),
+        ("stderr", stderr, np.nan),
+        ("n_resamples", tally.draws + tally.moves, 0),
+        ("at_floor", at_floor, False),
     ):
-        margins = standard_margins(tables, members, settings.fixed)
-        low, high = observed.low[members], observed.high[members]
-        questions = Questions(keys[members], margins, low, high, tie_shares[members])
-        groups.append(Group(recipe, members, questions))
-    scored = observed.testable
-    if settings.alternative != "two-sided":
-        scored = scored.max(axis=1, keepdims=True)
-    wanted = np.zeros_like(scored)
-    wanted[ids] = scored[ids]
-    checkpoint = execution.checkpoint
-    tally = Tally.start(wanted, settings)
-    if checkpoint:
-        tally = checkpoint.load_tally(tally)
-    run_schedule(
-        groups,
-        tally,
-        settings,
-        scored.sum(axis=0),
-        workers=execution.workers,
-        progress=execution.progress,
-        on_change=checkpoint.save_tally_if_due if checkpoint else lambda tally: None,
-    )
-    if checkpoint:
-        checkpoint.save_tally(tally)
-    return tally
+        findings[name][ids] = np.where(tested, values, otherwise)
 
 
-def _notes(observed: Observed, untested: np.ndarray, settings: Settings) -> np.ndarray:
-    """Say why there is no p-value. Later reasons override earlier ones."""
-    notes = np.full(untested.shape, None, object)
-    notes[untested] = "an empty cell makes the statistic infinite, so it has no asymptotic p-value"
-    for test, name in enumerate(settings.tests):
-        notes[~observed.testable[:, test], test] = (
-            f"{name} needs n of at least {lookup(name).min_n}"
-        )
-    notes[observed.dof == 0] = "one of the two variables has only one observed level"
-    notes[observed.n == 0] = "the two variables are never observed together"
-    return notes
+def result_columns(
+    findings: Findings, order: np.ndarray, settings: Settings
+) -> Iterator[tuple[str, np.ndarray | Labelled]]:
+    """Yield a row for each test of the tables in `order`. The findings are used up, for memory."""
+    untested = np.isnan(findings["pvalue"])[order]
+    kinds = findings["exact"][order, None].astype(np.int8) + 2 * (settings.method == "asymptotic")
+    methods = Labelled(np.where(untested, np.int8(_METHODS.index(None)), kinds).ravel(), _METHODS)
+    notes = _notes(findings, order, untested, settings)
+    for name in [name for name in findings if name not in ("exact", "pooled")]:
+        if name == "n_resamples":
+            yield "method", methods
+        values = findings.pop(name).take(order, axis=0)
+        yield name, values.ravel() if values.ndim == 2 else values.repeat(len(settings.tests))
+    yield "note", notes
+
+
+def _notes(
+    findings: Findings, order: np.ndarray, untested: np.ndarray, settings: Settings
+) -> Labelled:
+    """Say why there is no p-value."""
+    texts = [
+        None,
+        "the two variables are never observed together",
+        "one of the two variables has only one observed level",
+        "an empty cell makes the statistic infinite, so it has no asymptotic p-value",
+        *(f"{name} needs n of at least {lookup(name).min_n}" for name in settings.tests),
+    ]
+    codes, (rows, tests) = np.zeros(untested.shape, np.int16), np.nonzero(untested)
+    ids = order[rows]
+    reasons = [findings["n"][ids] == 0, findings["dof"][ids] == 0]
+    reasons.append(~np.isnan(findings["statistic"][ids, tests]))
+    codes[rows, tests] = np.select(reasons, [1, 2, 3], 4 + tests)
+    return Labelled(codes.ravel(), texts)

@@ -1,163 +1,201 @@
-"""A folder from which an interrupted screen continues. `docs/batch.md` gives the format."""
+"""What an interrupted screen continues from. `docs/batch.md` gives the format."""
 
-import json
 import time
-import zipfile
-import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 from uuid import uuid4
 
 import numpy as np
 
-from ctgpu._inference.schedule import Tally
+from ctgpu._inference.ledger import Ledger
+from ctgpu._inference.pairs import Codes, PairData
+from ctgpu._inference.pool import Tally
 from ctgpu._inference.settings import Settings
-from ctgpu._support.atomic import PARTIAL_SUFFIX, replacing
+from ctgpu._inference.store import Store
+from ctgpu._support.messages import notify
+from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables
 
-FORMAT_VERSION = 1
-_TABLES, _TALLY, _LOCK = "tables.npz", "counts.npz", "lock"
+_HEAD, _FORMAT_1_TALLY = "tables.npz", "counts.npz"
+_BLOCKS, _DRAWS = "blocks-{}.npz", "draws-{}.npz"
 _SAVE_SECONDS = 5.0
-# A large tally is saved less often, so that saving takes at most a tenth of the time.
-_WORK_PER_SAVE = 9
-_WAY_OUT = "Use another folder, or delete this one to start again"
-
-
-@dataclass(frozen=True)
-class PairTables:
-    """The observed tables of a screen, without empty levels."""
-
-    names: list[Any]
-    pairs: np.ndarray  # [pair, 2]: places in `names`
-    tables: Tables
-
-
-@contextmanager
-def open_checkpoint(folder: Path) -> Iterator["Checkpoint"]:
-    """Hold the folder for this run. The system drops the lock however the process ends."""
-    from filelock import FileLock, Timeout
-
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"checkpoint {folder} is a file; name a folder")
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        held = FileLock(folder / _LOCK).acquire(timeout=0)
-    except Timeout:
-        raise ValueError(
-            f"checkpoint {folder} is in use by another run. Wait for it, or use another folder"
-        ) from None
-    with held:
-        yield Checkpoint(folder)
+# Once the changes to a tally add up to this many times its size, they give way to one copy.
+_CHANGES_PER_COPY = 4
 
 
 class Checkpoint:
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, store: Store, progress: bool | None) -> None:
+        self._store, self._progress = store, progress
         self._due = time.monotonic() + _SAVE_SECONDS
         self._header: dict[str, Any] = {}
-        self._stored: PairTables | None = None
-        if (folder / _TABLES).exists():
-            with self._reading(_TABLES) as (header, arrays):
-                tables = Tables(arrays["counts"], arrays["shapes"])
-                self._stored = PairTables(header["names"], arrays["pairs"], tables)
-                self._header = {key: header[key] for key in ("run", "settings", "source")}
-        elif (folder / _TALLY).exists():
-            raise self._refusal(f"is damaged: {_TABLES} is missing")
+        self._pairing = Pairing(np.zeros(0))
+        self._tables: Tables | None = None
+        self._saved_lengths: dict[str, int] = {}
+        self._saved_blocks = self._pairs_done = 0
+        self._tally = Tally.start(np.zeros((0, 1), bool))
+        self._changed = np.zeros(0, bool)
+        self._first_draws = self._next_draws = self._saved_rows = 0
+        if store.names(_HEAD):
+            self._read_head()
+        elif any(map(store.names, (_FORMAT_1_TALLY, _BLOCKS.format("*"), _DRAWS.format("*")))):
+            raise store.refusal(f"is damaged: {_HEAD} is missing")
+        self._resumed = bool(self._header)
+
+    def _read_head(self) -> None:
+        with self._store.reading(_HEAD) as (header, arrays):
+            self._header = {key: header[key] for key in ("run", "settings", "source", "names")}
+            self._header |= {"keep_all": header.get("keep_all", True), "codes": header.get("codes")}
+            levels = np.zeros(len(header["names"])) if header["format"] == 1 else arrays["levels"]
+            self._pairing = Pairing(levels, *map(arrays.get, ("pairs", "order", "cuts")))
+            if not self._header["codes"]:
+                self._tables = Tables(arrays["counts"], arrays["shapes"])
 
     @property
     def seed(self) -> int | None:
         return int(self._header["settings"]["seed"]) if self._header else None
 
-    def check_settings(self, settings: Settings) -> None:
+    @property
+    def keeps_all(self) -> bool:
+        return bool(self._header["keep_all"])
+
+    def check_settings(self, settings: Settings, keep_all: bool) -> None:
         if self._header:
             for name, value in settings.as_arguments().items():
                 if (stored := self._header["settings"].get(name)) != value:
-                    raise self._refusal(f"was made with {name}={stored!r}, not {value!r}")
+                    raise self._store.refusal(f"was made with {name}={stored!r}, not {value!r}")
+            if keep_all and not self.keeps_all:
+                raise self._store.refusal('was made with keep="significant", and lacks the others')
 
-    def tables_from(self, source: str | None) -> PairTables | None:
+    def data_from(self, source: str | None) -> PairData | None:
         """Return the stored tables if they were counted from a source with this digest."""
-        return self._stored if source is not None and self._header.get("source") == source else None
+        if self._tables is None or source is None or self._header["source"] != source:
+            return None
+        return PairData(self._header["names"], self._pairing, self._tables)
 
-    def keep_tables(self, observed: PairTables, settings: Settings, source: str | None) -> None:
-        """Store the tables, or refuse if other ones are stored."""
-        names, arrays = [str(name) for name in observed.names], _arrays(observed)
-        if self._stored is None:
-            self._header = {
-                "run": uuid4().hex,
-                "settings": settings.as_arguments(),
-                "source": source,
-            }
-            self._write(_TABLES, {**self._header, "names": names}, arrays)
-        elif names != self._stored.names or not np.array_equal(observed.pairs, self._stored.pairs):
-            raise self._refusal("was made for other data: its columns or pairs differ")
-        elif not all(map(np.array_equal, arrays.values(), _arrays(self._stored).values())):
-            raise self._refusal("was made for other data: its tables differ")
-
-    def load_tally(self, fresh: Tally) -> Tally:
-        if not (self._folder / _TALLY).exists():
-            return fresh
-        with self._reading(_TALLY) as (header, arrays):
-            counts = [arrays[name] for name in ("exceedances", "draws", "running")]
-            run, round_end = header["run"], header["round_end"]
-        if run != self._header["run"] or any(part.shape != fresh.draws.shape for part in counts):
-            raise self._refusal(f"is damaged: {_TALLY} belongs to another run")
-        return Tally(counts[0], counts[1], counts[2], round_end)
-
-    def save_tally_if_due(self, tally: Tally) -> None:
-        if time.monotonic() >= self._due:
-            self.save_tally(tally)
-
-    def save_tally(self, tally: Tally) -> None:
-        began = time.monotonic()
-        header = {"run": self._header["run"], "round_end": tally.round_end}
-        arrays = {"exceedances": tally.exceedances, "draws": tally.draws, "running": tally.running}
-        self._write(_TALLY, header, arrays)
-        now = time.monotonic()
-        self._due = now + max(_SAVE_SECONDS, _WORK_PER_SAVE * (now - began))
-
-    def _write(self, name: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-        for abandoned in self._folder.glob(f".{name}.*{PARTIAL_SUFFIX}"):
-            abandoned.unlink()
-        text = json.dumps({"format": FORMAT_VERSION, **header})
-        try:
-            with replacing(self._folder / name) as file:
-                np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
-        except OSError as error:
-            raise OSError(
-                error.errno,
-                f"could not save checkpoint {self._folder}: {error.strerror}. What was saved "
-                "before is whole; once the folder can be written, run the same job again",
-            ) from error
-
-    @contextmanager
-    def _reading(self, name: str) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
-        """Yield a file's header and arrays. Whatever is missing or unreadable counts as damage."""
-        damage = (ValueError, KeyError, TypeError, EOFError, OSError, RuntimeError)
-        with (self._folder / name).open("rb") as file:
-            try:
-                # NumPy alone may stop reading before the archive checks its CRC.
-                if (broken := zipfile.ZipFile(file).testzip()) is not None:
-                    raise zipfile.BadZipFile(f"bad checksum for {broken}")
-                file.seek(0)
-                arrays = dict(np.load(file, allow_pickle=False))
-                header = json.loads(arrays["header"].tobytes())
-                if (version := header["format"]) == FORMAT_VERSION:
-                    yield header, arrays
-                    return
-            except (*damage, zipfile.BadZipFile, zlib.error) as error:
-                raise self._refusal(f"is damaged: {name} cannot be read ({error})") from error
-        raise ValueError(
-            f"checkpoint {self._folder} has format {version}, and this release reads format "
-            f"{FORMAT_VERSION}. Upgrade ctgpu"
+    def keep_data(
+        self, data: PairData, settings: Settings, keep_all: bool, source: str | None
+    ) -> PairData:
+        """Store what tells these data from others, or refuse others. Return them as first cut."""
+        names, pairing, held = [str(name) for name in data.names], data.pairing, data.held
+        codes = held.digest() if isinstance(held, Codes) else None
+        if not self._header:
+            self._header = {"run": uuid4().hex, "settings": settings.as_arguments(), "names": names}
+            self._header |= {"source": source, "codes": codes}
+            self._header["keep_all"] = keep_all or not pairing.is_cut
+            arrays: dict[str, Any] = {"levels": pairing.levels, "pairs": pairing.listed}
+            arrays |= {"order": pairing.order, "cuts": pairing.cuts}
+            if isinstance(held, Tables):
+                arrays |= {"shapes": held.shapes, "counts": held.counts}
+            present = {name: array for name, array in arrays.items() if array is not None}
+            self._store.write(_HEAD, self._header, present)
+            return data
+        same_pairs = (pairing.listed is None and self._pairing.listed is None) or (
+            len(pairing) == len(self._pairing)
+            and np.array_equal(pairing.columns(), self._pairing.columns())
         )
+        if names != self._header["names"] or not same_pairs:
+            raise self._store.refusal("was made for other data: its columns or pairs differ")
+        if self._tables is not None:
+            held = data.tables(None)
+        if not (
+            held == self._tables if self._tables is not None else codes == self._header["codes"]
+        ):
+            raise self._store.refusal("was made for other data: its tables differ")
+        return replace(data, pairing=self._pairing, held=held)
 
-    def _refusal(self, reason: str) -> ValueError:
-        return ValueError(f"checkpoint {self._folder} {reason}. {_WAY_OUT}")
+    def load_blocks(self, ledger: Ledger) -> int:
+        """Add the saved blocks to an empty ledger, and return the number of their pairs."""
+        for name in self._store.names(_BLOCKS.format("*")):
+            header, arrays = self._read(name, _BLOCKS.format(f"{ledger.blocks:08}"))
+            ledger.add(arrays)
+            self._pairs_done = header["pairs_done"]
+        self._saved_lengths, self._saved_blocks = ledger.lengths(), ledger.blocks
+        if self._resumed and self._pairing.is_cut and self._pairs_done < len(self._pairing):
+            self._say(f"{self._pairs_done:,} of {len(self._pairing):,} pairs had been tested")
+        return self._pairs_done
 
+    def note_block(self, ledger: Ledger, pairs: int) -> None:
+        self._pairs_done += pairs
+        if time.monotonic() >= self._due:
+            self.save_blocks(ledger)
 
-def _arrays(observed: PairTables) -> dict[str, np.ndarray]:
-    tables = observed.tables
-    return {"pairs": observed.pairs, "shapes": tables.shapes, "counts": tables.counts}
+    def save_blocks(self, ledger: Ledger) -> None:
+        if ledger.blocks > self._saved_blocks:
+            name, header = (
+                _BLOCKS.format(f"{self._saved_blocks:08}"),
+                {"pairs_done": self._pairs_done},
+            )
+            self._write(name, header, ledger.since(self._saved_lengths))
+            self._saved_lengths, self._saved_blocks = ledger.lengths(), ledger.blocks
+
+    def load_tally(self, tally: Tally, pooled: np.ndarray) -> None:
+        """Bring the tally of the `pooled` pairs up to what was saved, and follow it from now on."""
+        self._tally, self._changed = tally, np.zeros(len(tally.draws), bool)
+        for name, rows, arrays in self._saved_draws(pooled):
+            try:
+                for field, values in arrays.items():
+                    getattr(tally, field)[rows] = values
+            except (AttributeError, IndexError, ValueError):
+                raise self._store.refusal(f"is damaged: {name} belongs to another run") from None
+        if self._resumed:
+            left = np.count_nonzero((tally.running | tally.descending).any(axis=1))
+            self._say(
+                f"{len(self._pairing) - left:,} of {len(self._pairing):,} pairs were finished"
+            )
+
+    def _saved_draws(
+        self, pooled: np.ndarray
+    ) -> Iterator[tuple[str, np.ndarray, dict[str, np.ndarray]]]:
+        if self._store.names(_FORMAT_1_TALLY):
+            arrays = self._read(_FORMAT_1_TALLY, _FORMAT_1_TALLY)[1]
+            if any(len(values) != len(pooled) for values in arrays.values()):
+                raise self._store.refusal(f"is damaged: {_FORMAT_1_TALLY} belongs to another run")
+            own = {field: values[pooled] for field, values in arrays.items()}
+            yield _FORMAT_1_TALLY, np.arange(pooled.sum()), own
+        if names := self._store.names(_DRAWS.format("*")):
+            self._first_draws = self._next_draws = self._read(names[-1], names[-1])[0]["first"]
+        for name in names:
+            if name >= _DRAWS.format(f"{self._first_draws:08}"):
+                arrays = self._read(name, _DRAWS.format(f"{self._next_draws:08}"))[1]
+                self._next_draws += 1
+                self._saved_rows += len(arrays["rows"])
+                yield name, arrays.pop("rows"), arrays
+
+    def note_tally(self, rows: np.ndarray) -> None:
+        self._changed[rows] = True
+        if time.monotonic() >= self._due:
+            self.save_tally()
+
+    def save_tally(self) -> None:
+        if not len(rows := np.flatnonzero(self._changed)):
+            return
+        outdated = []
+        if self._saved_rows + len(rows) > _CHANGES_PER_COPY * len(self._changed):
+            rows, outdated = np.arange(len(self._changed)), self._store.names(_DRAWS.format("*"))
+            self._first_draws, self._saved_rows = self._next_draws, 0
+        arrays = {name: values[rows] for name, values in self._tally.arrays().items()}
+        name = _DRAWS.format(f"{self._next_draws:08}")
+        self._write(name, {"first": self._first_draws}, arrays | {"rows": rows})
+        self._next_draws += 1
+        self._saved_rows += len(rows)
+        self._changed[:] = False
+        for name in outdated:
+            (self._store.folder / name).unlink()
+
+    def _read(self, name: str, expected: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        if name != expected:
+            raise self._store.refusal(f"is damaged: {expected} is missing")
+        with self._store.reading(name) as (header, arrays):
+            run = header["run"]
+        if run != self._header["run"]:
+            raise self._store.refusal(f"is damaged: {name} belongs to another run")
+        return header, arrays
+
+    def _write(self, name: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        self._store.write(name, {"run": self._header["run"], **header}, arrays)
+        self._due = time.monotonic() + _SAVE_SECONDS
+
+    def _say(self, how_far: str) -> None:
+        notify(self._progress, f"resuming from {self._store.folder}, where {how_far}")
+        self._resumed = False

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._inference.analysis import Execution, analyse
-from ctgpu._inference.settings import Settings
+from ctgpu._inference.analysis import analyse
+from ctgpu._inference.settings import Execution, Settings
 from ctgpu._tables.ragged import Tables
 
 # The design, n, whether draws are shared, and the draws. Together they use every sampler.

@@ -14,24 +14,23 @@ _ROUNDING = 38.0
 _LOG_COUNTLESS = 100.0
 
 
-def most_outcomes(margins: Margins) -> np.ndarray:
-    """Bound the number of tables with each of these margins, which have one shape.
+def most_outcomes(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Bound the number of tables with each of these margins [level, table].
 
     Estimates such as Good's are closer on even margins, but far too low on skewed ones.
     """
     from scipy.special import gammaln
 
-    height, width = margins.shapes[0]
-    rows, columns = margins.rows[:, :height], margins.columns[:, :width]
     # The largest row and column follow from the others.
-    by_cell = np.log1p(np.minimum(rows[:, :-1, None], columns[:, None, :-1]))
+    rows, columns = (np.sort(totals, axis=0)[:-1] for totals in (rows, columns))
+    by_cell = np.minimum(np.log1p(rows)[:, None], np.log1p(columns))
 
     def line_by_line(totals: np.ndarray, parts: int, by_cells: np.ndarray) -> np.ndarray:
-        splits = gammaln(totals[:, :-1] + parts) - gammaln(totals[:, :-1] + 1) - gammaln(parts)
-        return np.minimum(splits, by_cells).sum(axis=1)
+        splits = gammaln(totals + parts) - gammaln(totals + 1) - gammaln(parts)
+        return np.minimum(splits, by_cells).sum(axis=0)
 
-    by_rows = line_by_line(rows, width, by_cell.sum(axis=2))
-    by_columns = line_by_line(columns, height, by_cell.sum(axis=1))
+    by_rows = line_by_line(rows, len(columns) + 1, by_cell.sum(axis=1))
+    by_columns = line_by_line(columns, len(rows) + 1, by_cell.sum(axis=0))
     return np.exp(np.minimum(by_rows, by_columns).clip(max=_LOG_COUNTLESS)).round()
 
 

@@ -1,17 +1,21 @@
 """Which tables are tested exactly, and the probability of their tails."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
 from ctgpu._inference.enumeration import enumerate_tables, most_outcomes, reach
-from ctgpu._inference.settings import Settings
+from ctgpu._inference.network import TooMuchWork, network_tails
+from ctgpu._inference.observed import Observed
+from ctgpu._inference.settings import Execution, Settings
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import Component, HostView, components
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.numerics import Array, log_factorials
 from ctgpu._support.progress import progress_bar
-from ctgpu._support.threads import on_threads
+from ctgpu._support.threads import stop_if_cancelled
 from ctgpu._tables.margins import Margins, standard_margins
 from ctgpu._tables.ragged import Tables, group_by
 
@@ -21,6 +25,8 @@ _MAX_LISTED_CELLS = 2 * 10**9
 _DRAWS_PER_OUTCOME = 2
 _TYPICAL_ADAPTIVE_DRAWS = 2000
 _OUTCOMES_PER_JOB = 2**19
+# Listing fewer cells takes less than setting up a network, and serves many tables at once.
+_NETWORK_FROM_CELLS = 10**6
 
 
 class OutcomeView(HostView):
@@ -28,16 +34,13 @@ class OutcomeView(HostView):
 
     def __init__(self, counts: np.ndarray, margins: Margins, owner: np.ndarray) -> None:
         super().__init__(counts)
-        self._margins, self._owner = margins, owner
+        self._margins, self._owner, self.any_order = margins, owner, True
 
     def sum_components(self, term: Callable[[Component], Array]) -> np.ndarray:
         height, width, size = self.counts.shape
         rows = self._margins.row_places[self._owner, :height].T[:, None]
         columns = self._margins.column_places[self._owner, :width].T[None]
         return self._add(term(components(self.counts[rows, columns, np.arange(size)])))
-
-    def _add(self, terms: np.ndarray) -> np.ndarray:
-        return terms.reshape(-1, self.n.size).sum(axis=0, dtype=np.float64)
 
     def surprise(self) -> np.ndarray:
         """Return −ln of each table's probability."""
@@ -50,29 +53,36 @@ class OutcomeView(HostView):
         return cells + n - rows - columns
 
 
-def choose_exact(
-    tables: Tables, ids: np.ndarray, settings: Settings, name_of: Callable[[int], str]
-) -> np.ndarray:
-    """Return those of `ids` that get an exact test, and refuse the ones that are too large."""
-    if settings.fixed != "both" or settings.method not in ("auto", "exact"):
-        return ids[:0]
+def listing_costs(tables: Tables, ids: np.ndarray) -> np.ndarray:
+    """A bound on the tables to list for each of `ids`, weighted by the effort for one."""
     outcomes = np.zeros(len(ids))
-    shapes = tables.shapes[ids]
     for group, counts in tables.blocks(ids):
         if counts.shape[:2] != (2, 2):
-            outcomes[group] = most_outcomes(standard_margins(tables, ids[group], "both"))
+            outcomes[group] = most_outcomes(counts.sum(axis=1), counts.sum(axis=0))
     # Partial tables are copied once for every free cell, which tells in long thin tables.
-    effort = outcomes * (1 + (shapes - 1).prod(axis=1) / 50)
-    too_large = effort * shapes.prod(axis=1) > _MAX_LISTED_CELLS
-    if settings.method == "auto":
-        cheap = effort * _DRAWS_PER_OUTCOME <= (settings.n_resamples or _TYPICAL_ADAPTIVE_DRAWS)
-        return ids[cheap & ~too_large]
-    if too_large.any():
-        raise ValueError(
-            f"{name_of(ids[too_large.argmax()])} is too large for an exact test: too many tables "
-            'have its margins. Use method="resample" or "auto", which are valid too'
-        )
-    return ids
+    return outcomes * (1 + (tables.shapes[ids] - 1).prod(axis=1) / 50)
+
+
+def can_list(tables: Tables, ids: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    return costs * tables.sizes[ids] <= _MAX_LISTED_CELLS
+
+
+def too_large(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is too large for an exact test: too many tables have its margins. "
+        'Use method="resample" or "auto", which are valid too'
+    )
+
+
+def choose_exact(tables: Tables, ids: np.ndarray, settings: Settings) -> np.ndarray:
+    """Return those of `ids` that get an exact test."""
+    if settings.method == "exact":
+        return ids
+    if settings.fixed != "both" or settings.method != "auto":
+        return ids[:0]
+    costs = listing_costs(tables, ids)
+    cheap = costs * _DRAWS_PER_OUTCOME <= (settings.n_resamples or _TYPICAL_ADAPTIVE_DRAWS)
+    return ids[cheap & can_list(tables, ids, costs)]
 
 
 def outcome_chunks(
@@ -86,45 +96,85 @@ def outcome_chunks(
         yield owner, OutcomeView(counts, margins, owner)
 
 
+@dataclass(frozen=True)
+class _Job:
+    """Tables of one shape."""
+
+    tables: Tables
+    scores: tuple[str, ...]
+    low: np.ndarray  # [table, score]
+    high: np.ndarray
+    reaches: np.ndarray | None  # None if the tables are too many to list
+    by_network: bool
+
+
 def exact_tails(
     tables: Tables,
     ids: np.ndarray,
+    observed: Observed,
     scores: tuple[str, ...],
-    bands: tuple[np.ndarray, np.ndarray],
-    progress: bool | None,
+    execution: Execution,
+    name_of: Callable[[int], str],
 ) -> np.ndarray:
-    """Return [2, id, score]: the chance of a score above each band [table, score], and in it."""
-
-    def add_up(job: tuple[np.ndarray, Margins, np.ndarray]) -> np.ndarray:
-        places, margins, reaches = job
-        low, high = (band[ids[places]].T for band in bands)
-        # Below, within and above the band.
-        mass = np.zeros((len(scores), 3 * len(places)))
-        for owner, view in outcome_chunks(margins, reaches):
-            probability = np.exp(-view.surprise())
-            for index, name in enumerate(scores):
-                score = lookup(name).score(view)
-                zone = 3 * owner + (score >= low[index][owner]) + (score > high[index][owner])
-                mass[index] += np.bincount(zone, probability, mass.shape[1])
-        below, tied, above = mass.reshape(len(scores), -1, 3).T
-        return np.stack([above, tied]) / (below + (tied + above))
-
+    """Return [2, id, score]: the chance of a score above each table's, and of a tie with it."""
     tails = np.zeros((2, len(ids), len(scores)))
-    if len(ids):
-        with progress_bar(progress, "exact tests", "tables", len(ids)) as bar:
-            for (places, _, _), found in on_threads(add_up, _jobs(tables, ids)):
-                tails[:, places] = found
-                bar.update(len(places))
+    if not len(ids):
+        return tails
+    costs = listing_costs(tables, ids)
+    listable = can_list(tables, ids, costs)
+    additive = all(lookup(name).additive for name in scores)
+    if not (additive or listable.all()):
+        raise too_large(name_of(ids[listable.argmin()]))
+    by_network = additive & (costs * tables.sizes[ids] > _NETWORK_FROM_CELLS)
+
+    def job(places: np.ndarray, reaches: np.ndarray) -> tuple[np.ndarray, _Job]:
+        own, first = ids[places], places[0]
+        bands = (observed.low[own], observed.high[own])
+        listed = reaches if listable[first] else None
+        return places, _Job(tables.take(own), scores, *bands, listed, by_network[first])
+
+    def jobs() -> Iterator[tuple[np.ndarray, _Job]]:
+        # The hardest first, so that a refusal comes soon.
+        for place in np.argsort(-costs * tables.sizes[ids])[: by_network.sum()]:
+            yield job(np.array([place]), np.full(1, np.inf))
+        for places, counts in tables.blocks(ids[rest := np.flatnonzero(~by_network)]):
+            # No p-value is below its table's own probability. Rounding up keeps level order out.
+            surprise = np.ceil(lookup("fisher").evaluate(HostView(counts)))
+            reaches = reach(standard_margins(tables, ids[rest[places]], "both"), surprise)
+            sizes = costs[rest[places]]
+            if counts.shape[:2] == (2, 2):
+                sizes = np.minimum(
+                    most_outcomes(counts.sum(axis=1), counts.sum(axis=0)), 2 * reaches
+                )
+            for part in group_by(sizes.cumsum() // _OUTCOMES_PER_JOB):
+                yield job(rest[places[part]], reaches[part])
+
+    with progress_bar(execution.progress, "exact tests", "tables", len(ids)) as bar:
+        for (places, _), found in execution.workers.map_on_host(_run, jobs()):
+            if found is None:
+                raise too_large(name_of(ids[places[0]]))
+            tails[:, places] = found
+            bar.update(len(places))
     return tails
 
 
-def _jobs(tables: Tables, ids: np.ndarray) -> Iterator[tuple[np.ndarray, Margins, np.ndarray]]:
-    for positions, counts in tables.blocks(ids):
-        margins = standard_margins(tables, ids[positions], "both")
-        # No p-value is below its table's own probability. Rounding up keeps level order out of it.
-        reaches = reach(margins, np.ceil(lookup("fisher").evaluate(HostView(counts))))
-        sizes = most_outcomes(margins)
-        if counts.shape[:2] == (2, 2):
-            sizes = np.minimum(sizes, 2 * reaches)
-        for job in group_by(sizes.cumsum() // _OUTCOMES_PER_JOB):
-            yield positions[job], margins.take(job), reaches[job]
+def _run(numbered: tuple[np.ndarray, _Job]) -> np.ndarray | None:
+    job = numbered[1]
+    if job.by_network:
+        with suppress(TooMuchWork):
+            tails = [network_tails(job.tables[0], lookup(name)) for name in job.scores]
+            return np.array(tails).T[:, None]
+    if job.reaches is None:
+        return None
+    margins = standard_margins(job.tables, np.arange(len(job.tables)), "both")
+    # Below, within and above the band.
+    mass = np.zeros((len(job.scores), 3 * len(job.tables)))
+    for owner, view in outcome_chunks(margins, job.reaches):
+        stop_if_cancelled()
+        probability = np.exp(-view.surprise())
+        for index, name in enumerate(job.scores):
+            score = lookup(name).score(view)
+            zone = 3 * owner + (score >= job.low[owner, index]) + (score > job.high[owner, index])
+            mass[index] += np.bincount(zone, probability, mass.shape[1])
+    below, tied, above = mass.reshape(len(job.scores), -1, 3).T
+    return np.stack([above, tied]) / (below + (tied + above))

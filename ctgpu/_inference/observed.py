@@ -32,19 +32,24 @@ class Observed:
 def observe(tables: Tables, settings: Settings) -> Observed:
     """Describe tables that have no empty level."""
     statistics = [lookup(name) for name in settings.tests]
-    n, dof = tables.totals, (tables.shapes - 1).clip(min=0).prod(axis=1)
+    n, dof = tables.totals, np.multiply(*(tables.shapes.T - 1).clip(min=0))
     testable = (dof > 0)[:, None] & (n[:, None] >= [statistic.min_n for statistic in statistics])
     min_expected, pearson = np.full((2, len(tables)), np.nan)
     values = np.full(testable.shape, np.nan)
     low, high = np.full((2, len(tables), len(settings.scores)), np.nan)
+    needs_bands = settings.method != "asymptotic" or settings.alternative != "two-sided"
     varying = np.flatnonzero(dof)
 
     def describe(block: tuple[np.ndarray, np.ndarray]) -> None:
         ids, view = varying[block[0]], HostView(block[1], settings.fixed)
         min_expected[ids], pearson[ids] = view.cells.expected.min(axis=(0, 1)), chi2(view)
         for test, statistic in enumerate(statistics):
-            values[ids, test] = statistic.evaluate(view)
-        for score, name in enumerate(settings.scores):
+            values[ids, test] = (
+                pearson[ids] if statistic.value is chi2 else statistic.evaluate(view)
+            )
+        # A band allows for rounding in any order.
+        view.any_order = True
+        for score, name in enumerate(settings.scores if needs_bands else ()):
             low[ids, score], high[ids, score] = lookup(name).tie_band(view)
 
     for _ in on_threads(describe, tables.blocks(varying)):

@@ -1,87 +1,131 @@
-"""Decide which tables get how many more draws, and add up their exceedances."""
+"""Bring a pool's tally to its end: rounds of plain draws, and then splitting."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ctgpu._engine.grouping import by_recipe
 from ctgpu._engine.planning import Group, Task, assign_samplers, cut_tasks
-from ctgpu._engine.workers import Workers
-from ctgpu._inference.settings import Settings
-from ctgpu._statistics.adjustment import penalty
+from ctgpu._inference.pool import Pool, own_keys, tie_shares
+from ctgpu._inference.rules import LAST_BLOCK_ROUND, Rules
+from ctgpu._inference.settings import Execution, Settings
+from ctgpu._inference.splitting import Descent, Tails, cut_descents, descend, descent_seconds
+from ctgpu._kernels.inputs import Questions, Recipe
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.streams import seed_key
-
-FIRST_ROUND = 255
-ENOUGH_EXCEEDANCES = 50
+from ctgpu._tables.margins import standard_margins
 
 
-@dataclass
-class Tally:
-    """All that a run has found so far. It can go on from here at any point."""
+class Schedule:
+    """`families` [score] count the tests that are adjusted together.
 
-    exceedances: np.ndarray  # [table, score]
-    draws: np.ndarray  # [table, score]: those that `exceedances` were found in
-    running: np.ndarray  # [table, score]: whether it takes part in the current round
-    round_end: int
+    `on_change` is told the tables whose tally has changed, whenever the tally is whole.
+    """
 
-    @classmethod
-    def start(cls, wanted: np.ndarray, settings: Settings) -> "Tally":
-        exceedances, draws = np.zeros((2, *wanted.shape), np.int64)
-        return cls(exceedances, draws, wanted.copy(), settings.n_resamples or FIRST_ROUND)
+    def __init__(
+        self,
+        pool: Pool,
+        rules: Rules,
+        families: np.ndarray,
+        execution: Execution,
+        on_change: Callable[[np.ndarray], None] = lambda ids: None,
+    ) -> None:
+        self._pool, self._tally, self._rules, self._families = pool, pool.tally, rules, families
+        self._workers, self._progress = execution.workers, execution.progress
+        self._on_change = on_change
 
-    def add(self, ids: np.ndarray, found: np.ndarray, stop: int) -> None:
-        running = self.running[ids]
-        self.exceedances[ids] += found * running
-        self.draws[ids] = np.where(running, np.maximum(self.draws[ids], stop), self.draws[ids])
+    def begin(self) -> None:
+        """Run a block's early rounds. It pauses if its own tables would need no more."""
+        self._draw(in_block=True)
 
-    def end_round(self, settings: Settings, family_sizes: np.ndarray) -> None:
-        """Stop what is settled, by a batched form of Besag and Clifford's (1991) rule."""
-        if settings.n_resamples is not None:
-            self.running[:] = False
+    def finish(self) -> None:
+        self._draw(in_block=False)
+        if self._tally.descending.any():
+            self._split()
+
+    def _draw(self, in_block: bool) -> None:
+        tally, rules = self._tally, self._rules
+        if not tally.running.any():
             return
-        self.running &= self.exceedances < ENOUGH_EXCEEDANCES
-        for score, running in enumerate(self.running.sum(axis=0)):
-            if running:
-                factor = penalty(settings.adjust, int(family_sizes[score]), running)
-                self.running[:, score] &= factor / (self.round_end + 1) > settings.resolution
-        self.round_end = 2 * self.round_end + 1
+        groups = _groups(self._pool, rules.settings)
+        # Blocks leave their tables at the end of a round, and checkpoints anywhere in one.
+        end = rules.round_end(max(int(tally.draws[tally.running].min()) - 1, 0))
+        with progress_bar(self._progress, "resampling", "tables", 0) as bar:
+            while tally.running.any() and not (in_block and end > LAST_BLOCK_ROUND):
+                running = np.flatnonzero(tally.running.any(axis=1))
+                self._round(groups, running, end, bar)
+                rules.stop_settled(tally, end)
+                if not in_block:
+                    rules.stop_resolved(tally, end, self._families)
+                elif all(rules.are_resolved(tally, end, self._families)):
+                    break
+                self._on_change(running)
+                end = rules.round_end(end)
+
+    def _round(self, groups: list[Group], running: np.ndarray, end: int, bar: Any) -> None:
+        settings, drawn = self._rules.settings, self._tally.draws.max(axis=1)
+        if not (missing := int((end - drawn[running]).clip(min=0).sum())):
+            return
+        # Tables that have had this round count too, so that a resumed one picks the same samplers.
+        taking_part = np.zeros(len(drawn), bool)
+        taking_part[running[drawn[running] <= end]] = True
+        length = self._rules.round_length(end)
+        share_key = seed_key(settings.seed) if settings.share_draws else None
+        lots = assign_samplers(groups, taking_part, length, share_key)
+        target = self._workers.expect(sum(lot.seconds(length).sum() for lot in lots))
+        bar.total += missing
+        bar.set_postfix_str(f"{len(running):,} running, to {end:,} draws", refresh=False)
+        tasks = (task for lot in lots for task in cut_tasks(lot, drawn, end, target))
+        for (ids, task), found in self._workers.map(_run_task, tasks):
+            self._tally.add(ids, found, task.stop)
+            bar.update(int((task.stop - task.starts).sum()))
+            self._on_change(ids)
+
+    def _split(self) -> None:
+        tally = self._tally
+        with progress_bar(self._progress, "splitting", "tests", tally.descending.sum()) as bar:
+            for (ids, task), tails in self._workers.map(_run_descent, self._descents()):
+                score = self._rules.settings.scores.index(task.recipe.scores[0])
+                tally.tail[ids, score], tally.relative_error[ids, score] = tails[:2]
+                tally.moves[ids, score], tally.descending[ids, score] = tails.scored, False
+                bar.update(len(ids))
+                self._on_change(ids)
+
+    def _descents(self) -> list[tuple[np.ndarray, Descent]]:
+        pool, tally, settings = self._pool, self._tally, self._rules.settings
+        keys, tasks = own_keys(settings, pool.identities), list[tuple[np.ndarray, Descent]]()
+        for score, name in enumerate(settings.scores):
+            if len(ids := np.flatnonzero(tally.descending[:, score])):
+                floor = self._rules.floor(self._families[score])
+                guess = (tally.exceedances[ids, score] / tally.draws[ids, score]).clip(min=floor)
+                seconds = descent_seconds(pool.tables, ids, guess)
+                recipe = Recipe("both", True, 0, (name,))
+                whole = Descent(recipe, pool.tables, keys, pool.low[:, score], floor)
+                tasks += cut_descents(whole, ids, seconds, self._workers.expect(seconds.sum()))
+        return tasks
 
 
-def run_schedule(
-    groups: list[Group],
-    tally: Tally,
-    settings: Settings,
-    family_sizes: np.ndarray,
-    *,
-    workers: Workers,
-    progress: bool | None,
-    on_change: Callable[[Tally], None],
-) -> None:
-    """Bring `tally` to its end. `family_sizes` [score] count the tests adjusted together."""
-    share_key = seed_key(settings.seed) if settings.share_draws else None
-    with progress_bar(progress, "resampling", "tables", 0) as bar:
-        while tally.running.any():
-            running = np.asarray(tally.running.any(axis=1))
-            stop, drawn = tally.round_end, tally.draws.max(axis=1)
-            # The whole round's length, so that a resumed round picks the same samplers.
-            length = settings.n_resamples or max(FIRST_ROUND, stop - stop // 2)
-            lots = assign_samplers(groups, running, length, share_key)
-            target = workers.expect(sum(lot.seconds(length).sum() for lot in lots))
-            tasks = (task for lot in lots for task in cut_tasks(lot, drawn, stop, target))
-            bar.total += int((stop - drawn[running]).sum())
-            bar.set_postfix_str(f"{running.sum():,} running, to {stop:,} draws", refresh=False)
-            for (ids, task), found in workers.map(_run, tasks):
-                tally.add(ids, found, task.stop)
-                bar.update(int((task.stop - task.starts).sum()))
-                on_change(tally)
-            tally.end_round(settings, family_sizes)
+def _groups(pool: Pool, settings: Settings) -> list[Group]:
+    ids, groups = np.arange(len(pool.tables)), []
+    keys, shares = own_keys(settings, pool.identities), tie_shares(settings, pool.identities)
+    random_ties = settings.ties == "random"
+    for recipe, own in by_recipe(pool.tables, ids, settings.fixed, settings.scores, random_ties):
+        margins = standard_margins(pool.tables, own, settings.fixed)
+        questions = Questions(keys[own], margins, pool.low[own], pool.high[own], shares[own])
+        groups.append(Group(recipe, own, questions))
+    return groups
 
 
-def _run(job: tuple[np.ndarray, Task], device: Any) -> np.ndarray:
+def _run_task(job: tuple[np.ndarray, Task], device: Any) -> np.ndarray:
     # JAX takes a second to import, which exact tests and `ctgpu --help` need not wait for.
     from ctgpu._engine.compiling import Machine
     from ctgpu._engine.running import run_task
 
     return run_task(job[1], Machine(device))
+
+
+def _run_descent(job: tuple[np.ndarray, Descent], device: Any) -> Tails:
+    from ctgpu._engine.compiling import Machine
+
+    return descend(job[1], Machine(device))

@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from ctgpu._engine.workers import Workers
 from ctgpu._statistics.adjustment import ADJUSTMENTS, FAMILYWISE
 from ctgpu._statistics.names import lookup, test_names
 from ctgpu._support.arguments import taken_by
 from ctgpu._support.checks import check_choice, check_flag, check_fraction, check_integer
+from ctgpu._support.messages import warn
 
 CHOICES = {
     "fixed": ("both", "rows", "columns", "total", "none"),
@@ -17,6 +19,8 @@ CHOICES = {
     "ties": ("count", "random"),
     "adjust": ADJUSTMENTS,
 }
+# With nothing to adjust for, adaptive draws end a little past the default fixed number.
+_UNADJUSTED_RESOLUTION = 1 / 16_384
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +49,14 @@ class Settings:
         return asdict(self) | {"tests": list(self.tests), "n_resamples": self.n_resamples or "auto"}
 
 
+@dataclass(frozen=True)
+class Execution:
+    """How a job is run. None of this changes its result."""
+
+    workers: Workers
+    progress: bool | None
+
+
 def make_settings(arguments: Mapping[str, Any]) -> Settings:
     """Validate those of a public function's arguments that are settings."""
     given = Settings(**taken_by(Settings, arguments))
@@ -63,9 +75,12 @@ def make_settings(arguments: Mapping[str, Any]) -> Settings:
         )
     alpha = check_fraction("alpha", given.alpha)
     draws, resolution = arguments["n_resamples"], arguments.get("resolution")
+    adaptive = isinstance(draws, str) and draws == "auto"
     if resolution is None:
         resolution = alpha / (2 if given.adjust in FAMILYWISE else 50)
-    adaptive = isinstance(draws, str) and draws == "auto"
+        resolution = resolution if "alpha" in arguments else _UNADJUSTED_RESOLUTION
+    elif not adaptive:
+        warn('resolution has no effect with a fixed number of draws; use n_resamples="auto"')
     return replace(
         given,
         tests=names,

@@ -20,6 +20,7 @@ from ctgpu._tables.margins import Margins
 EDGE = -(2**29)
 # Observations in one run of recorded ranks.
 RUN = 32
+PARTICLES = 64
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,8 @@ class Questions(NamedTuple):
     high: Array  # [table, score]
     tie_share: Array  # [table]: the chance that a tie counts, under `random_ties`
 
-    def take(self, ids: np.ndarray | slice) -> "Questions":
-        margins = self.margins.take(ids)
-        return Questions(
-            self.keys[ids], margins, self.low[ids], self.high[ids], self.tie_share[ids]
-        )
+    def take(self, ids: np.ndarray) -> "Questions":
+        return Questions(*(field.take(ids, axis=0) for field in self))
 
 
 class Runs(NamedTuple):
@@ -115,3 +113,20 @@ class Scoring(NamedTuple):
     group_starts: Array  # [group + 1]
     groups: Array
     items: Items
+
+
+class Chains(NamedTuple):
+    """Markov chains for splitting. A lane holds `PARTICLES` tables with the same margins.
+
+    Arrays are [group, lane, ...]. Cells are in reading order, with the shorter side across.
+    """
+
+    counts: Array  # [particle, cell]
+    rows: Array  # [cell]: the total of each cell's row, or 0 for padding
+    columns: Array  # [cell]
+    shapes: Array  # [2]
+    keys: Array
+    thresholds: Array  # a move is undone unless the score stays above this
+    moves: Array  # how many of the following are real
+    blocks: Array  # [move, 4]: the cells of one diagonal, then of the other
+    strides: Array  # [move]: as `swaps.propose` takes them

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ctgpu._kernels.inputs import Items, Recipe
+from ctgpu._kernels.inputs import Recipe
 from ctgpu._samplers.indexing import at, fold
 from ctgpu._statistics.view import Cell, Component, make_cell
 from ctgpu._support.numerics import Array
@@ -32,7 +32,8 @@ class KernelView:
     """
 
     recipe: Recipe
-    items: Items
+    totals: Array  # [lane]
+    shorter_side: Array  # [lane]
     counts: Array  # [cell, part, lane, draw]
     rows: Array  # as in `Scoring`
     columns: Array
@@ -41,7 +42,7 @@ class KernelView:
 
     def __post_init__(self) -> None:
         self.fixed = self.recipe.fixed
-        self.n = self.items.n.astype(jnp.float64)[:, None]
+        self.n = self.totals.astype(jnp.float64)[:, None]
         if self.fixed == "none":
             self.n = self._add(lambda entry: entry.count)
 
@@ -80,7 +81,7 @@ class KernelView:
 
         def add(cell: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             total, line_sums, corner, left = state
-            entry, place = self._at(cell), cell % self.items.shorter_side
+            entry, place = self._at(cell), cell % self.shorter_side
             corner, left = (jnp.where(place[:, None] == 0, 0.0, sum_) for sum_ in (corner, left))
             here = line_sums.at[jnp.arange(lanes), place]
             above = here.get()

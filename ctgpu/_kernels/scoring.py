@@ -26,8 +26,8 @@ def count_exceedances(
     if counts is None:
         items = at(scoring.items, 0)
         whole = _parts(recipe, sums, items, rows, columns)
-        view = KernelView(recipe, items, whole, rows, columns, 0, len(rows))
-        return None, _exceedances(view, offset)[None]
+        view = KernelView(recipe, items.n, items.shorter_side, whole, rows, columns, 0, len(rows))
+        return None, _exceedances(view, items, offset)[None]
 
     def count_group(group: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         items, first = at((scoring.items, scoring.group_starts), group)
@@ -38,8 +38,8 @@ def count_exceedances(
             return put(counts, _parts(recipe, sums, items, *levels), cell)
 
         counts = fold(cells, gather, state[0])
-        view = KernelView(recipe, items, counts, rows, columns, first, cells)
-        return counts, put(state[1], _exceedances(view, offset)[None], group)
+        view = KernelView(recipe, items.n, items.shorter_side, counts, rows, columns, first, cells)
+        return counts, put(state[1], _exceedances(view, items, offset)[None], group)
 
     return fold(scoring.groups, count_group, (counts, jnp.zeros(scoring.items.low.shape, "int32")))
 
@@ -67,9 +67,9 @@ def _parts(recipe: Recipe, sums: Array, items: Items, rows: Array, columns: Arra
     return strip(bottom) - strip(top) + rest.astype(sums.dtype)[..., None]
 
 
-def _exceedances(view: KernelView, offset: Array) -> Array:
+def _exceedances(view: KernelView, items: Items, offset: Array) -> Array:
     """Count the wanted draws [lane, score] that are as extreme as their tables."""
-    items, width = view.items, view.counts.shape[-1]
+    width = view.counts.shape[-1]
     firsts = items.firsts + offset
     start, stop = (
         (end - firsts).clip(0, width).astype("int32") for end in (items.starts, items.stops)

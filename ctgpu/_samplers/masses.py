@@ -4,7 +4,7 @@ Each returns a function of k, so that a rejection loop pays for the margins only
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from ctgpu._samplers.laws import Law
 from ctgpu._support.numerics import Array, deviance, log_factorials, polynomial, stirling_factor
 
 Mass: TypeAlias = Callable[[Array], Array]
+# Computes a value in a pass of its own.
+Apart: TypeAlias = Callable[[Callable[[], Array]], Array]
 
 WIDE_VARIANCE = 144.0
 # A wide law has less than 1e-16 of its mass further than this many standard deviations out.
@@ -24,14 +26,8 @@ _DEVIANCE_SERIES = tuple((-1) ** k / ((k + 1) * (k + 2)) for k in range(16))
 
 def by_look_up(law: Law) -> Mass:
     """From a table of log-factorials, for n up to `SMALL_N`."""
-    table = jnp.asarray(log_factorials())
-
-    def log_product(counts: tuple[Array, ...] | list[Array]) -> Array:
-        indices = (jnp.asarray(count).astype(jnp.int32) for count in counts)
-        return sum(take(table, i) for i in indices)
-
-    scale = log_product(law.margins) - log_product(law.totals)
-    return lambda k: jnp.exp(scale + law.log_weight(k) - log_product(law.cells(k)))
+    scale = _log_product(law.margins) - _log_product(law.totals)
+    return lambda k: jnp.exp(scale + law.log_weight(k) - _log_product(law.cells(k)))
 
 
 def by_saddle_point(law: Law) -> Mass:
@@ -40,8 +36,7 @@ def by_saddle_point(law: Law) -> Mass:
 
     def mass(k: Array) -> Array:
         cells = law.cells(k)
-        exponent = sum(deviance(o, e, o - e) for o, e in zip(cells, law.expected, strict=True))
-        return jnp.sqrt(scale / stirling_factor(*cells)) * jnp.exp(-exponent)
+        return jnp.sqrt(scale / stirling_factor(*cells)) * jnp.exp(-_deviance(law, cells))
 
     return mass
 
@@ -67,6 +62,27 @@ def by_series(law: Law) -> Mass:
         return scale * jnp.exp(-exponent)
 
     return mass
+
+
+def squared_ratio(law: Law, k: Array, other: Array, small: bool, apart: Apart) -> Array:
+    """(P(k) / P(other))² for two possible values of a hypergeometric law, however far out."""
+    cells, others = law.cells(k), law.cells(other)
+    if small:
+        # A look-up would keep the arithmetic around it from being vectorised.
+        counts = apart(lambda: jnp.stack(others + cells).astype(jnp.uint16))
+        logs = apart(lambda: _log_product([counts]))
+        return jnp.exp(2 * (sum(logs[:4]) - sum(logs[4:])))
+    gain = _deviance(law, others) - _deviance(law, cells)
+    return stirling_factor(*others) / stirling_factor(*cells) * jnp.exp(2 * gain)
+
+
+def _log_product(counts: Sequence[Array]) -> Array:
+    table = jnp.asarray(log_factorials())
+    return sum(take(table, jnp.asarray(count).astype(jnp.int32)) for count in counts)
+
+
+def _deviance(law: Law, cells: list[Array]) -> Array:
+    return sum(deviance(o, e, o - e) for o, e in zip(cells, law.expected, strict=True))
 
 
 def _margin_factor(law: Law) -> Array:

@@ -25,17 +25,27 @@ def adjust_pvalues(pvalues: ArrayLike, method: str = "bh") -> np.ndarray:
         adjusted = np.array(np.ma.asarray(pvalues, np.float64).filled(np.nan))
     except (TypeError, ValueError) as error:
         raise ValueError(f"pvalues must be numbers, with NaN for no test: {error}") from error
-    tested = ~np.isnan(adjusted)
-    values = adjusted[tested]
-    if (outside := (values < 0) | (values > 1)).any():
-        raise ValueError(f"pvalues must lie between 0 and 1, got {values[outside][0]}")
-    count, order = len(values), np.argsort(values)
-    ranks, rising = np.arange(1, count + 1), values[order]
+    if (outside := (adjusted < 0) | (adjusted > 1)).any():
+        raise ValueError(f"pvalues must lie between 0 and 1, got {adjusted[outside][0]}")
+    return adjust_among(adjusted, np.zeros(0), np.zeros(0, np.int64), method)
+
+
+def adjust_among(
+    pvalues: np.ndarray, others: np.ndarray, repeats: np.ndarray, method: str
+) -> np.ndarray:
+    """Adjust `pvalues` in a family that also holds each of `others`, `repeats` times."""
+    tested = ~np.isnan(pvalues)
+    values = np.concatenate([pvalues[tested], others])
+    order, own = np.argsort(values), np.count_nonzero(tested)
+    weights = np.concatenate([np.ones(own, repeats.dtype), repeats])[order]
+    rising, ranks, count = values[order], weights.cumsum(), int(own + repeats.sum())
     if method == "holm":
-        values[order] = np.maximum.accumulate(rising * (count + 1 - ranks))
+        rising = np.maximum.accumulate(rising * (count - ranks + weights))
     else:
-        values[order] = np.minimum.accumulate((rising * penalty(method, count, ranks))[::-1])[::-1]
-    adjusted[tested] = np.minimum(values, 1)
+        rising = np.minimum.accumulate((rising * penalty(method, count, ranks))[::-1])[::-1]
+    values[order] = rising
+    adjusted = np.full(pvalues.shape, np.nan)
+    adjusted[tested] = np.minimum(values[:own], 1)
     return adjusted
 
 
@@ -45,5 +55,10 @@ def penalty(method: str, count: int, tied: np.ndarray | int) -> np.ndarray | flo
         return count
     if method == "none":
         return 1
-    harmonic = float(np.sum(1 / np.arange(1, count + 1))) if method == "by" else 1.0
-    return count * harmonic / tied
+    return count * (_harmonic(count) if method == "by" else 1.0) / tied
+
+
+def _harmonic(count: int) -> float:
+    from scipy.special import digamma
+
+    return float(digamma(count + 1) + np.euler_gamma) if count > 1 else 1.0

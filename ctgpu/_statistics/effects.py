@@ -9,14 +9,14 @@ from ctgpu._statistics.view import HostView
 
 def cramers_v(pearson: np.ndarray, n: np.ndarray, shapes: np.ndarray) -> np.ndarray:
     """√(χ² / (n min(r − 1, c − 1))), from χ² [table] and shapes [table, 2]."""
-    return np.sqrt(pearson / (n * (shapes.min(axis=1) - 1)).clip(min=1)).clip(max=1)
+    return np.sqrt(pearson / (n * (np.minimum(*shapes.T) - 1)).clip(min=1)).clip(max=1)
 
 
 def cramers_v_corrected(pearson: np.ndarray, n: np.ndarray, shapes: np.ndarray) -> np.ndarray:
     """Cramér's V with Bergsma's (2013) correction for its upward bias."""
-    free, spare = shapes - 1, (n - 1).clip(min=1)
-    excess = (pearson / n.clip(min=1) - free.prod(axis=1) / spare).clip(min=0)
-    room = (free - free**2 / spare[:, None]).min(axis=1)
+    free, spare = shapes.T - 1, (n - 1).clip(min=1)
+    excess = (pearson / n.clip(min=1) - free[0] * free[1] / spare).clip(min=0)
+    room = np.minimum(*(free - free**2 / spare))
     # With a level for every observation there is no room, and no evidence of any dependence.
     return np.sqrt(excess / np.where(room > 0, room, np.inf)).clip(max=1)
 

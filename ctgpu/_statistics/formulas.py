@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from ctgpu._statistics.statistic import Formula, Statistic
 from ctgpu._statistics.view import Cell, Component, TableView
@@ -24,19 +25,12 @@ NAMED: dict[str, Statistic] = {}
 _LMS_OFFSET = 0.00001
 
 
-def statistic(
-    *,
-    chi2_limit: bool = False,
-    min_n: int = 0,
-    ranking: Formula | None = None,
-    cancellation: Formula | None = None,
-    in_all: bool = True,
-) -> Callable[[Formula], Formula]:
-    """Make a formula available as a test under its own name."""
+def statistic(**traits: Any) -> Callable[[Formula], Formula]:
+    """Make a formula available as a test under its own name. `Statistic` lists the traits."""
 
     def register(value: Formula) -> Formula:
         name = value.__name__
-        NAMED[name] = Statistic(name, value, chi2_limit, min_n, ranking, cancellation, in_all)
+        NAMED[name] = Statistic(name, value, **traits)
         return value
 
     return register
@@ -85,7 +79,7 @@ def _usp_cancellation(t: TableView) -> Array:
     return size if t.fixed == "both" else _per_triple(t, size + _usp_margins(t))
 
 
-@statistic(min_n=4, ranking=_usp_ranking, cancellation=_usp_cancellation)
+@statistic(min_n=4, ranking=_usp_ranking, cancellation=_usp_cancellation, additive=True)
 def usp(t: TableView) -> Array:
     """Berrett and Samworth's U, or D̂ where the margins vary between draws."""
     if t.fixed != "both":
@@ -98,28 +92,28 @@ def _chi2_ranking(t: TableView) -> Array:
     return t.sum(lambda c: c.deviation**2 * (1 / c.expected))
 
 
-@statistic(chi2_limit=True, ranking=_chi2_ranking)
+@statistic(chi2_limit=True, ranking=_chi2_ranking, additive=True)
 def chi2(t: TableView) -> Array:
     return t.sum(lambda c: c.deviation**2 / c.expected)
 
 
-@statistic(chi2_limit=True, cancellation=chi2)
+@statistic(chi2_limit=True, cancellation=chi2, additive=True)
 def chi2_yates(t: TableView) -> Array:
     correction = _where(_cell_count(t) == 4, 0.5, 0.0)
     return t.sum(lambda c: (abs(c.deviation) - correction).clip(min=0) ** 2 / c.expected)
 
 
-@statistic(chi2_limit=True)
+@statistic(chi2_limit=True, additive=True)
 def chi2_n1(t: TableView) -> Array:
     return chi2(t) * _where(t.n > 0, (t.n - 1) / t.n, 0.0)
 
 
-@statistic(chi2_limit=True)
+@statistic(chi2_limit=True, additive=True)
 def g(t: TableView) -> Array:
     return 2 * t.sum(lambda c: deviance(c.observed, c.expected, c.deviation))
 
 
-@statistic(chi2_limit=True)
+@statistic(chi2_limit=True, additive=True)
 def freeman_tukey(t: TableView) -> Array:
     sqrt = namespace(t.n).sqrt
     return 4 * t.sum(lambda c: (c.deviation / (sqrt(c.observed) + sqrt(c.expected))) ** 2)
@@ -143,7 +137,7 @@ def _power_divergence(power: float, t: TableView) -> Array:
     return 2 * t.sum(term)
 
 
-@statistic(chi2_limit=True)
+@statistic(chi2_limit=True, additive=True)
 def cressie_read(t: TableView) -> Array:
     return _power_divergence(2 / 3, t)
 
@@ -160,17 +154,17 @@ def mod_g(t: TableView) -> Array:
     )
 
 
-@statistic()
+@statistic(additive=True)
 def frobenius(t: TableView) -> Array:
     return t.sum(lambda c: c.deviation**2)
 
 
-@statistic()
+@statistic(additive=True)
 def t3(t: TableView) -> Array:
     return frobenius(t) / _cell_count(t).clip(min=1)
 
 
-@statistic()
+@statistic(additive=True)
 def abs_chi(t: TableView) -> Array:
     return t.sum(lambda c: abs(c.deviation) / c.expected)
 
@@ -182,7 +176,7 @@ def lms(t: TableView) -> Array:
     )
 
 
-@statistic(cancellation=lambda t: 2 * _LMS_OFFSET * _cell_count(t))
+@statistic(cancellation=lambda t: 2 * _LMS_OFFSET * _cell_count(t), additive=True)
 def lms_m(t: TableView) -> Array:
     xp = namespace(t.n)
 
@@ -229,12 +223,12 @@ def _negative_log_likelihood(t: TableView, fixed: str) -> Array:
     return poisson - margin_remainder(t, fixed)
 
 
-@statistic(cancellation=margin_remainder)
+@statistic(cancellation=margin_remainder, additive=True)
 def fisher(t: TableView) -> Array:
     return _negative_log_likelihood(t, "both")
 
 
-@statistic(cancellation=margin_remainder)
+@statistic(cancellation=margin_remainder, additive=True)
 def nll(t: TableView) -> Array:
     return _negative_log_likelihood(t, t.fixed)
 
@@ -246,7 +240,7 @@ def signed_chi2(part: Component) -> Array:
     return (a + b + c + d) * determinant * abs(determinant) / margins.clip(min=1)
 
 
-@statistic(chi2_limit=True, in_all=False)
+@statistic(chi2_limit=True, in_all=False, ordered=True)
 def partitioned_chi2(t: TableView) -> Array:
     """Robson's statistic. It alone depends on the order of the levels."""
     return t.sum_components(lambda part: abs(signed_chi2(part)))
@@ -254,8 +248,8 @@ def partitioned_chi2(t: TableView) -> Array:
 
 # With both margins fixed these order 2×2 tables by their top-left cell.
 ONE_SIDED = {
-    "greater": Statistic("greater", lambda t: t.sum_components(signed_chi2)),
-    "less": Statistic("less", lambda t: -t.sum_components(signed_chi2)),
+    "greater": Statistic("greater", lambda t: t.sum_components(signed_chi2), ordered=True),
+    "less": Statistic("less", lambda t: -t.sum_components(signed_chi2), ordered=True),
 }
 
 
@@ -264,4 +258,6 @@ def power_divergence_statistic(name: str, power: float) -> Statistic:
         return replace(NAMED[limit], name=name)
     value = partial(_power_divergence, power)
     # Raising to a power multiplies the rounding error by that power.
-    return Statistic(name, value, True, cancellation=lambda t: abs(power) * value(t))
+    return Statistic(
+        name, value, True, cancellation=lambda t: abs(power) * value(t), additive=power > -1
+    )

@@ -26,6 +26,10 @@ class Statistic:
     cancellation: Formula | None = None
     # Whether `tests="all"` takes it.
     in_all: bool = True
+    # With both margins fixed, the score is a constant plus one finite term for each cell.
+    additive: bool = False
+    # Whether it depends on the order of the levels.
+    ordered: bool = False
 
     def evaluate(self, tables: TableView) -> Array:
         return _quietly(self.value, tables)

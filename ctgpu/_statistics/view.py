@@ -64,6 +64,7 @@ class HostView:
 
     def __init__(self, counts: np.ndarray, fixed: str = "both") -> None:
         self.fixed = fixed
+        self.any_order = False  # whether sums may round as the order of the levels has it
         self.counts = np.ascontiguousarray(counts, dtype=np.float64)
         self.rows, self.columns = self.counts.sum(axis=1), self.counts.sum(axis=0)
         self.n = self.rows.sum(axis=0)
@@ -90,6 +91,33 @@ class HostView:
 
     def _add(self, terms: np.ndarray) -> np.ndarray:
         """Sum over all axes but the last, rounding alike in any batch and any order of levels."""
+        if self.any_order:
+            return terms.reshape(-1, self.n.size).sum(axis=0, dtype=np.float64)
         by_table = np.array(terms.reshape(-1, self.n.size).T, dtype=np.float64, order="C")
         by_table.sort(axis=1)
         return by_table.sum(axis=1)
+
+
+class CellsView:
+    """Each cell on its own, at each of some counts: an additive score is [row, column, count]."""
+
+    fixed = "both"
+
+    def __init__(self, counts: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+        self._rows, self._columns = rows.astype(np.float64), columns.astype(np.float64)
+        self.n = self._rows.sum(keepdims=True)
+        self._cells = make_cell(
+            counts, self._rows[:, None, None], self._columns[:, None], self.n, True
+        )
+
+    def sum(self, term: Callable[[Cell], Array]) -> np.ndarray:
+        return term(Cell(*np.broadcast_arrays(*self._cells)))
+
+    def sum_rows(self, term: Callable[[Array], Array]) -> np.ndarray:
+        return term(self._rows).sum(keepdims=True)
+
+    def sum_columns(self, term: Callable[[Array], Array]) -> np.ndarray:
+        return term(self._columns).sum(keepdims=True)
+
+    def sum_components(self, term: Callable[[Component], Array]) -> np.ndarray:
+        raise TypeError("a sum over the partition is not additive")

@@ -11,7 +11,7 @@ from ctgpu._support.numerics import Array
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 # The children of a seed's key, one for each use.
-OWN_DRAWS, SHARED_DRAWS, TIE_SHARES, SIMULATED_TABLES, CRITICAL_VALUE_TABLES = range(5)
+OWN_DRAWS, SHARED_DRAWS, TIE_SHARES, SIMULATED_TABLES, CRITICAL_VALUE_TABLES, SPLITTING = range(6)
 
 
 def scramble(z: Array) -> Array:

@@ -1,10 +1,13 @@
 """Run jobs on several threads or workers, and take their results in order."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,6 +20,10 @@ LOOKAHEAD = 4
 ROWS_WORTH_THREADS = 20_000
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
+# How often to look for workers that have joined.
+_RECOUNT_SECONDS = 0.5
+
+_job = threading.local()
 
 
 def core_count() -> int:
@@ -49,24 +56,47 @@ def _text(path: Path) -> str:
         return ""
 
 
-def in_order(
-    submit: Callable[[Job], Any], jobs: Iterable[Job], window: int
-) -> Iterator[tuple[Job, Any]]:
-    """Yield each job with its future's result, keeping at most `window` of them under way."""
-    pending: deque[tuple[Job, Any]] = deque()
+def is_one_job() -> bool:
+    """Whether this thread runs one job among others, and so should start no more threads."""
+    return hasattr(_job, "cancelled")
 
-    def finish_oldest() -> tuple[Job, Any]:
-        job, result = pending[0][0], pending[0][1].result()
-        pending.popleft()
-        return job, result
 
+@contextmanager
+def as_one_job(cancelled: threading.Event) -> Iterator[None]:
+    _job.cancelled = cancelled
     try:
-        for job in jobs:
-            pending.append((job, submit(job)))
-            if len(pending) >= window:
-                yield finish_oldest()
-        while pending:
-            yield finish_oldest()
+        yield
+    finally:
+        del _job.cancelled
+
+
+def stop_if_cancelled() -> None:
+    """Let a long job end early when nobody waits for it any more, as after Ctrl-C."""
+    if is_one_job() and _job.cancelled.is_set():
+        raise CancelledError
+
+
+def in_order(
+    submit: Callable[[Job], Any], jobs: Iterable[Job], window: Callable[[], int]
+) -> Iterator[tuple[Job, Any]]:
+    """Yield each job with its future's result, keeping `window()` of them under way."""
+    pending: deque[tuple[Job, Any]] = deque()
+    waiting = iter(jobs)
+    try:
+        while True:
+            room = max(window() - len(pending), 0)
+            pending.extend((job, submit(job)) for job in islice(waiting, room))
+            if not pending:
+                return
+            job, future = pending[0]
+            try:
+                result = future.result(_RECOUNT_SECONDS)
+            except TimeoutError:
+                if not future.done():
+                    continue
+                result = future.result()
+            pending.popleft()
+            yield job, result
     finally:
         for _, future in pending:
             future.cancel()
@@ -75,9 +105,19 @@ def in_order(
 def on_threads(
     work: Callable[[Job], Result], jobs: Iterable[Job], threads: int | None = None
 ) -> Iterator[tuple[Job, Result]]:
-    threads = threads or core_count()
-    if threads == 1:
-        yield from ((job, work(job)) for job in jobs)
+    count, cancelled = threads or core_count(), threading.Event()
+    if count == 1 or is_one_job():
+        for job in jobs:
+            stop_if_cancelled()
+            yield job, work(job)
         return
-    with ThreadPoolExecutor(threads, thread_name_prefix="ctgpu") as pool:
-        yield from in_order(lambda job: pool.submit(work, job), jobs, LOOKAHEAD * threads)
+
+    def run(job: Job) -> Result:
+        with as_one_job(cancelled):
+            return work(job)
+
+    with ThreadPoolExecutor(count, thread_name_prefix="ctgpu") as pool:
+        try:
+            yield from in_order(lambda job: pool.submit(run, job), jobs, lambda: LOOKAHEAD * count)
+        finally:
+            cancelled.set()

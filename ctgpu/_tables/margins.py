@@ -19,8 +19,8 @@ class Margins(NamedTuple):
     column_places: Array  # int32 [table, column]
     shapes: Array  # int64 [table, 2]
 
-    def take(self, ids: np.ndarray | slice) -> "Margins":
-        return Margins(*(field[ids] for field in self))
+    def take(self, ids: np.ndarray | int, axis: int = 0) -> "Margins":
+        return Margins(*(field.take(ids, axis) for field in self))
 
 
 def standard_design(fixed: str) -> str:

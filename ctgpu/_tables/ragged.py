@@ -1,14 +1,15 @@
 """A batch of tables of mixed shapes, stored without padding."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from ctgpu._support.streams import scramble
 
-_CELLS_PER_BLOCK = 2**17
+_CELLS_PER_BLOCK = 2**16
 
 
 def group_by(keys: np.ndarray) -> list[np.ndarray]:
@@ -22,7 +23,7 @@ def shape_keys(shapes: np.ndarray) -> np.ndarray:
     return (shapes[:, 0] << 32) + shapes[:, 1]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tables:
     counts: np.ndarray  # int64 [cell]: table after table, each in reading order
     shapes: np.ndarray  # int64 [table, 2]
@@ -33,6 +34,29 @@ class Tables:
         shapes = np.tile(np.array(counts.shape[1:], np.int64), (len(counts), 1))
         return cls(counts.astype(np.int64).ravel(), shapes)
 
+    @classmethod
+    def from_list(cls, tables: Sequence[np.ndarray]) -> "Tables":
+        shapes = np.array([table.shape for table in tables], np.int64)
+        return cls(np.concatenate([table.ravel() for table in tables], dtype=np.int64), shapes)
+
+    def take(self, ids: np.ndarray) -> "Tables":
+        if len(ids) == len(self) and (np.diff(ids) > 0).all():
+            return self
+        if self._is_uniform:
+            return Tables(
+                self.counts.reshape(len(self), -1).take(ids, axis=0).ravel(), self.shapes[ids]
+            )
+        sizes = self.sizes[ids]
+        cells = (self.offsets[ids] - sizes.cumsum() + sizes).repeat(sizes) + np.arange(sizes.sum())
+        return Tables(self.counts[cells], self.shapes[ids])
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Tables)
+            and np.array_equal(self.shapes, other.shapes)
+            and np.array_equal(self.counts, other.counts)
+        )
+
     def __len__(self) -> int:
         return len(self.shapes)
 
@@ -42,43 +66,64 @@ class Tables:
         )
 
     @cached_property
+    def sizes(self) -> np.ndarray:
+        return self.shapes[:, 0] * self.shapes[:, 1]
+
+    @cached_property
     def offsets(self) -> np.ndarray:
-        return np.concatenate([[0], self.shapes.prod(axis=1).cumsum()])
+        return np.concatenate([[0], self.sizes.cumsum()])
+
+    @cached_property
+    def _is_uniform(self) -> bool:
+        return len(self.counts) > 0 and not np.ptp(shape_keys(self.shapes))
 
     @cached_property
     def totals(self) -> np.ndarray:
-        totals = np.zeros(len(self), np.int64)
-        for ids, counts in self.blocks():
-            totals[ids] = counts.sum(axis=(0, 1))
+        totals, filled = np.zeros(len(self), np.int64), self.sizes > 0
+        totals[filled] = np.add.reduceat(self.counts, self.offsets[:-1][filled])
         return totals
 
-    def cell_indices(self, ids: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield positions in `ids`, and indices into `counts` [row, column, table].
+    def by_shape(self, ids: np.ndarray) -> Iterator[tuple[np.ndarray, tuple[int, int]]]:
+        """Yield positions in `ids` with one shape, a bounded number of cells at a time.
 
-        Each block has one shape and a bounded size. Tables without cells are passed over.
+        Tables without cells are passed over.
         """
-        for group in group_by(shape_keys(self.shapes[ids])):
-            shape = self.shapes[ids[group[0]]]
-            if cells := shape.prod():
-                within = np.arange(cells).reshape(*shape, 1)
+        if self._is_uniform:
+            groups = [np.arange(len(ids))] if len(ids) else []
+        else:
+            groups = group_by(shape_keys(self.shapes)[ids])
+        for group in groups:
+            height, width = self.shapes[ids[group[0]]].tolist()
+            if cells := height * width:
                 step = max(_CELLS_PER_BLOCK // cells, 1)
                 for start in range(0, len(group), step):
-                    positions = group[start : start + step]
-                    yield positions, self.offsets[ids[positions]] + within
+                    yield group[start : start + step], (height, width)
+
+    def windows(self, shape: tuple[int, int]) -> np.ndarray:
+        """A view in which entry `offsets[table]` is that table, if it has this shape."""
+        cells, size = shape[0] * shape[1], self.counts.itemsize
+        strides = (size, shape[1] * size, size)
+        return as_strided(self.counts, (len(self.counts) - cells + 1, *shape), strides)
 
     def blocks(self, ids: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield positions in `ids` (all tables by default), and counts [row, column, table]."""
-        for positions, indices in self.cell_indices(np.arange(len(self)) if ids is None else ids):
-            yield positions, self.counts[indices]
+        ids = np.arange(len(self)) if ids is None else ids
+        for positions, shape in self.by_shape(ids):
+            counts = self.windows(shape)[self.offsets[ids[positions]]]
+            yield positions, np.ascontiguousarray(counts.transpose(1, 2, 0))
 
     def without_empty_levels(self) -> "Tables":
-        keep, shapes = np.zeros(len(self.counts), bool), np.zeros_like(self.shapes)
-        for ids, indices in self.cell_indices(np.arange(len(self))):
-            counts = self.counts[indices]
-            rows, columns = counts.any(axis=1), counts.any(axis=0)
-            keep[indices] = rows[:, None] & columns[None]
+        shapes, gappy = np.zeros_like(self.shapes), []
+        for ids, counts in self.blocks():
+            filled = counts > 0
+            rows, columns = filled.max(axis=1), filled.max(axis=0)
             shapes[ids] = np.column_stack([rows.sum(axis=0), columns.sum(axis=0)])
-        return self if np.array_equal(shapes, self.shapes) else Tables(self.counts[keep], shapes)
+            if not (rows.all() and columns.all()):
+                i, j, table = np.nonzero(~(rows[:, None] & columns[None]))
+                gappy.append(self.offsets[ids[table]] + i * len(columns) + j)
+        if not gappy and np.array_equal(shapes, self.shapes):
+            return self
+        return Tables(np.delete(self.counts, np.concatenate([np.zeros(0, int), *gappy])), shapes)
 
     def fingerprints(self) -> np.ndarray:
         """Hash each table, whatever the order of its levels and whichever way round it is."""

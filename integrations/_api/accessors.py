@@ -48,6 +48,7 @@ class Accessor:
         fixed: str = "both",
         method: str = "auto",
         n_resamples: int | Literal["auto"] = 9999,
+        resolution: float | None = None,
         alternative: str = "two-sided",
         ties: str = "count",
         missing: str = "drop",

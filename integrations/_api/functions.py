@@ -24,6 +24,7 @@ def screen(
     resolution: float | None = None,
     adjust: str = "bh",
     alpha: float = 0.05,
+    keep: str = "all",
     missing: str = "drop",
     weights: Any = None,
     max_levels: int = 100,
@@ -47,20 +48,22 @@ def screen(
         fixed: What the study held fixed: "both", "rows" (x), "columns" (y), "total" or "none".
         method: "resample", "exact", "asymptotic", or "auto" for exact where that is cheaper.
         n_resamples: Draws per pair, or "auto" to spend them on the pairs that need them.
-        resolution: With "auto", draw until the strongest pairs can reach this adjusted p-value.
-            By default alpha / 50, or alpha / 2 for "holm" and "bonferroni".
+        resolution: With "auto", draw until the strongest pairs can reach this adjusted p-value,
+            down to 1e-100. By default alpha / 50, or alpha / 2 for "holm" and "bonferroni".
         adjust: "bh", "by", "holm", "bonferroni" or "none", applied within each test.
         alpha: A pair is `significant` where its adjusted p-value is at most this.
+        keep: "all", or "significant" for just the pairs that some test finds significant, which
+            takes far less memory. Adjustment is over all pairs either way.
         missing: "drop" leaves out missing values pair by pair; "level" makes them a category.
         weights: The name of a column of whole-number counts.
         max_levels: Leave out columns with more levels than this, unless they are named.
         share_draws: Let pairs with equal n use the same permutations. This is faster, but makes
             their Monte Carlo errors dependent.
         seed: Equal seeds give equal results. None takes fresh entropy.
-        device: "cpu", "gpu" or a JAX device. By default, the best available.
+        device: "cpu", "gpu" or a JAX device. By default, a GPU for jobs large enough to gain.
         progress: Show a bar. By default, only for long runs in terminals and notebooks.
         checkpoint: A folder to save progress in. The same call continues from it.
-        client: A `dask.distributed.Client` whose workers do the resampling.
+        client: A `dask.distributed.Client` whose workers do the work.
 
     Returns:
         A row per pair and test, strongest significant pairs first: a pandas frame for a pandas

@@ -1,5 +1,6 @@
 """What the command does to its own process, and a library must not: signals, caches, messages."""
 
+import logging
 import os
 import re
 import signal
@@ -16,7 +17,7 @@ from platformdirs import user_cache_path
 
 from ctgpu._support.text import printable
 
-_ARGUMENTS = "columns|target|pairs|tests|fixed|method|missing|max_levels|n_resamples|device"
+_ARGUMENTS = "columns|target|pairs|tests|fixed|method|missing|max_levels|n_resamples|device|keep"
 _ARGUMENT = re.compile(rf'\b({_ARGUMENTS})=(?:"(\w+)"|(?=[\s,;.)]|$))')
 _SUBJECT = re.compile(r"^(n_resamples|max_levels|alpha|resolution|seed)\b")
 
@@ -88,6 +89,8 @@ def cluster_client(address: str | None) -> Iterator[Any]:
         raise ImportError(
             '--scheduler needs the dask extra: pip install ".[dask]" in the ctgpu folder'
         ) from error
+    # Dask logs a traceback for each failure that it also raises.
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         client = Client(address, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -12,6 +12,7 @@ from ctgpu._support.arguments import defaults_of
 
 from .._api.functions import screen
 from .._files.options import ReadOptions
+from .._screening.run import KEEP
 
 PATH = click.Path(path_type=Path)
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -41,9 +42,10 @@ _SCREEN_OPTIONS = (
     _argument("resolution", "The adjusted p-value that 'auto' draws reach for.", type=float),
     _argument("adjust", "Multiplicity adjustment."),
     _argument("alpha", "The level for 'significant'."),
+    _argument("keep", "Which pairs the result holds.", type=click.Choice(KEEP)),
     _argument("share_draws", "Let pairs share permutations.", is_flag=True),
     _argument("seed", "An integer, or 'none' for fresh entropy.", type=str, metavar="N"),
-    _argument("device", "The best available if absent.", type=click.Choice(["cpu", "gpu"])),
+    _argument("device", "If absent, a GPU for large jobs.", type=click.Choice(["cpu", "gpu"])),
     _argument("progress", "If absent, shown for long runs in a terminal.", is_flag=True),
     _argument("checkpoint", "A folder to save progress in and continue from.", type=PATH),
     click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),

@@ -69,13 +69,15 @@ def screen(**flags: Any) -> None:
                 "inputs": list(files),
             }
             output.write_result(result, flags["output"], record)
-        if flags["plot"]:
+        if flags["plot"] and result.is_empty():
+            say(f"ctgpu: no pair is significant, so {flags['plot']} was not drawn")
+        elif flags["plot"]:
             save_heatmap(result, flags["plot"])
         if not flags["output"] and sys.stdout.isatty():
             output.print_top_pairs(result, flags["top"])
         elif not flags["output"]:
             output.write_csv(result, sys.stdout.buffer)
-        say(output.summary(result, settings.adjust, settings.alpha))
+        say(output.summary(screened.totals, settings))
 
 
 @main.command()

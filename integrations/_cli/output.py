@@ -12,10 +12,12 @@ from typing import IO, Any
 import click
 import polars as pl
 
+from ctgpu._inference.settings import Settings
 from ctgpu._support.atomic import replacing
 from ctgpu._support.text import aligned, shorten
 
 from .._files.finding import PARQUET_SUFFIXES, STANDARD_INPUT
+from .._screening.verdicts import Totals
 
 RESULT_SUFFIXES = (".parquet", ".csv", ".jsonl")
 RESULT_FORMAT_VERSION = 1
@@ -73,18 +75,18 @@ def write_csv(frame: pl.DataFrame, file: IO[bytes]) -> None:
     """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
     safe = frame.with_columns(pl.col(pl.String).str.replace(_FORMULA_START, "'${1}"))
     # Python does the writing, so that a closed pipe is the usual quiet error.
-    for number, rows in enumerate(safe.iter_slices()):
+    for number, rows in enumerate(safe.iter_slices() if len(safe) else [safe]):
         file.write(rows.write_csv(include_header=number == 0).encode())
     file.flush()
 
 
-def summary(result: pl.DataFrame, adjust: str, alpha: float) -> str:
-    pairs = _first_test(result)
-    tested = pairs["pvalue"].count()
-    untested = f"; {len(pairs) - tested:,} could not be tested" if tested < len(pairs) else ""
+def summary(totals: Totals, settings: Settings) -> str:
+    (test, *others), (found, *more), tested = settings.tests, totals.significant, totals.tested[0]
+    by_others = "".join(f"; {n:,} by {name}" for name, n in zip(others, more, strict=True))
+    untested = f"; {totals.pairs - tested:,} could not be tested" if tested < totals.pairs else ""
     return (
-        f"{pairs['significant'].sum():,} of {tested:,} pairs are significant "
-        f"({pairs['test'][0]}, adjust {adjust}, alpha {alpha:g}){untested}"
+        f"{found:,} of {tested:,} pairs are significant "
+        f"({test}, adjust {settings.adjust}, alpha {settings.alpha:g}){by_others}{untested}"
     )
 
 
@@ -125,7 +127,7 @@ def print_columns(columns: pl.DataFrame) -> None:
 
 
 def _first_test(result: pl.DataFrame) -> pl.DataFrame:
-    return result.filter(pl.col("test") == result["test"][0])
+    return result.filter(pl.col("test") == pl.col("test").first())
 
 
 def _number(value: float | None, form: str) -> str:

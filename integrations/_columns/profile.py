@@ -8,26 +8,37 @@ import numpy as np
 from .encoding import Encoded, Kind
 from .spellings import as_number
 
+_COUNTED_ONE_BY_ONE = 12
+
 
 @dataclass(frozen=True)
 class Profile:
     kind: Kind
-    labels: frozenset[Any]  # only a sample, unless `complete`
+    labels: dict[Any, int]  # with their observations; only a sample, unless `complete`
     complete: bool
     declared_order: list[Any] | None
     n_present: int
     n_missing: int
+    rows: int  # whatever their weights
 
     @classmethod
     def of(cls, column: Encoded, weights: np.ndarray | None) -> "Profile":
+        rows, codes = len(column.missing), column.codes
         if weights is None:
-            total, n_missing = len(column.missing), int(np.count_nonzero(column.missing))
+            total, n_missing = rows, int(np.count_nonzero(column.missing))
         else:
             total, n_missing = int(weights.sum()), int(weights[column.missing].sum())
-        labels, complete = frozenset(column.labels), column.codes is not None
-        return cls(
-            column.kind, labels, complete, column.declared_order, total - n_missing, n_missing
-        )
+        if codes is None:
+            counts = [0] * len(column.labels)
+        elif weights is None and len(column.labels) <= _COUNTED_ONE_BY_ONE:
+            counts = [int(np.count_nonzero(codes == code)) for code in range(len(column.labels))]
+        else:
+            counts = (
+                np.bincount(codes + 1, weights, len(column.labels) + 1)[1:].astype(int).tolist()
+            )
+        labels = dict(zip(column.labels, counts, strict=True))
+        order, n_present = column.declared_order, total - n_missing
+        return cls(column.kind, labels, codes is not None, order, n_present, n_missing, rows)
 
     def merged(self, other: "Profile", name: Any, most_labels: int) -> "Profile":
         nested = "nested" in (self.kind, other.kind)
@@ -36,7 +47,9 @@ class Profile:
                 f"column {name!r} holds {self.kind} in one file and {other.kind} in another, so "
                 "their levels cannot be matched; store it with one type"
             )
-        labels = self.labels | other.labels if len(self.labels) <= most_labels else self.labels
+        labels = self.labels
+        if len(labels) <= most_labels:
+            labels = labels | {key: labels.get(key, 0) + n for key, n in other.labels.items()}
         return Profile(
             kind="nested" if nested else self.kind if self.n_present else other.kind,
             labels=labels,
@@ -44,6 +57,7 @@ class Profile:
             declared_order=self.declared_order or other.declared_order,
             n_present=self.n_present + other.n_present,
             n_missing=self.n_missing + other.n_missing,
+            rows=self.rows + other.rows,
         )
 
     def level_count(self, missing: str) -> int:

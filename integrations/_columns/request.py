@@ -33,13 +33,13 @@ class Request:
         named, counted = set(self.named), max(self.max_levels, _COUNTED_LEVELS)
         return [MAX_CELLS // 2 if name in named else counted for name in self.names]
 
-    def pairs_among(self, used: list[Any]) -> np.ndarray:
-        """Return the pairs [pair, 2] to test, as places in `used`."""
+    def pairs_among(self, used: list[Any]) -> np.ndarray | None:
+        """Return the pairs [pair, 2] to test, as places in `used`, or None for every pair."""
         places = {name: place for place, name in enumerate(used)}
         if self.pairs is not None:
             return np.array([[places[x], places[y]] for x, y in self.pairs], np.int64)
         if not self.targets:
-            return np.column_stack(np.triu_indices(len(used), 1)).astype(np.int64)
+            return None
         targets = np.array([places[name] for name in self.targets])
         others = np.setdiff1d(np.arange(len(used)), targets)
         return np.column_stack([targets.repeat(len(others)), np.tile(others, len(targets))])

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,12 +24,12 @@ def digest(source: Source, request: Request) -> str | None:
     return hashlib.sha256(json.dumps(described).encode()).hexdigest()
 
 
-def reachable(paths: tuple[Path, ...], client: Any) -> bool:
-    """Whether every worker of a Dask client finds these same files."""
+def reachable(paths: tuple[Path, ...], cluster: Any) -> bool:
+    """Whether every worker of a cluster finds these same files."""
     if not paths:
         return False
-    seen, own = client.run(_glances, paths, on_error="return"), _glances(paths)
-    return bool(seen) and all(glances == own for glances in seen.values())
+    seen, own = cluster.on_each(partial(_glances, paths)), _glances(paths)
+    return bool(seen) and all(glances == own for glances in seen)
 
 
 def _glances(paths: tuple[Path, ...]) -> list[tuple[int, int, bytes]] | None:

@@ -38,7 +38,7 @@ def plot_screen(
     """Draw the result of `screen` as a heatmap, with related columns side by side.
 
     Colour is the corrected Cramér's V. A dot marks a significant pair and a cross one that could
-    not be tested. Pairs that the result does not hold are plain grey.
+    not be tested. Pairs that the result does not hold, as after keep="significant", are grey.
 
     Args:
         result: A frame from `screen`, or some of its rows.
@@ -149,6 +149,11 @@ def _draw(matrix: _Matrix, ax: Any) -> Any:
         i, j = np.nonzero(matrix.untestable[cells])
         ax.scatter(j, i, area, "black", marker="x", linewidths=0.8, label="untestable")
         key += "    × = could not be tested"
+    absent = (
+        np.isnan(strength) & ~matrix.untestable[cells] & np.not_equal.outer(*map(np.ravel, cells))
+    )
+    if absent.any():
+        key += "    grey = left out of this result"
     if len(matrix.names) < matrix.total:
         key = f"The {len(matrix.names)} most associated of {matrix.total:,} columns\n{key}"
     ax.set_title(key, fontsize=10, parse_math=False, usetex=False)

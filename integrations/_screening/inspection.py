@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._inference.analysis import Execution
+from ctgpu._inference.settings import Execution
 from ctgpu._report.frames import as_pandas, as_polars
 from ctgpu._support.arguments import taken_by
 
@@ -51,5 +51,5 @@ def describe_columns(source: Source, arguments: Mapping[str, Any]) -> Any:
         for place, (key, dtype) in enumerate(types.items())
     }
     if source.is_pandas:
-        return as_pandas(columns).astype({"levels": "Int64"})
-    return as_polars(columns).cast({"levels": pl.Int64})
+        return as_pandas(columns.items()).astype({"levels": "Int64"})
+    return as_polars(columns.items()).cast({"levels": pl.Int64})

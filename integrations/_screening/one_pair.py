@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._inference.analysis import Execution
+from ctgpu._inference.settings import Execution
 from ctgpu._support.arguments import taken_by
 
 from .._columns.request import make_request

@@ -8,12 +8,14 @@ from typing import Any, TypeVar
 import numpy as np
 import polars as pl
 
+from ctgpu._engine.cluster import ClusterWorkers
 from ctgpu._engine.crosstab import cross_tabulate
-from ctgpu._engine.workers import ClusterWorkers
-from ctgpu._inference.analysis import Execution
+from ctgpu._inference.pairs import Codes
+from ctgpu._inference.settings import Execution
 from ctgpu._support.limits import MAX_CELLS, MAX_N
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
+from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables
 
 from .._columns.encoding import Encoded, code_type, encode
@@ -24,7 +26,7 @@ from .._files.identity import reachable
 from .._sources.frames import Column, Part, Source
 
 Result = TypeVar("Result")
-_MAX_TOTAL_CELLS = 2**31
+_MAX_HELD_CELLS = 2**31
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,7 @@ class _Layout:
     """Where each label is counted."""
 
     codes: dict[Any, dict[Any, int]]  # column -> label -> level
-    levels: np.ndarray  # [column]
-    pairs: np.ndarray  # [pair, 2]
+    pairing: Pairing
     missing_is_level: bool
 
 
@@ -47,9 +48,7 @@ class Tabulation:
     def __init__(self, source: Source, request: Request, execution: Execution) -> None:
         self._source, self._request, self._execution = source, request, execution
         workers = execution.workers
-        self._remote = isinstance(workers, ClusterWorkers) and reachable(
-            source.paths, workers.client
-        )
+        self._remote = isinstance(workers, ClusterWorkers) and reachable(source.paths, workers)
         self._only_batch: _Batch | None = None
         self.profiles = self._profile()
 
@@ -67,40 +66,60 @@ class Tabulation:
 
         return _merge(remembering(), request)
 
-    def tables(self, names: list[Any], pairs: np.ndarray) -> Tables:
-        """Count pairs [pair, 2] of `names`, with levels as `Profile.ordered_labels` has them."""
-        layout = self._layout(names, pairs)
-        request, device = replace(self._request, names=names), self._execution.workers.device
-        counts: Iterable[np.ndarray]
-        if self._remote:
-            counts = self._on_cluster(partial(_count_part, layout, request, self._source.is_text))
-        else:
-            batches = [self._only_batch] if self._only_batch else self._batches(request, "counting")
-            counts = (_count(layout, batch, device) for batch in batches)
-        return Tables(_add_up(layout, counts), layout.levels[pairs])
-
-    def _layout(self, names: list[Any], pairs: np.ndarray) -> _Layout:
+    def pairing(self, names: list[Any]) -> Pairing:
+        """Return the pairs to test among `names`, and refuse what is too large."""
         profiles = [self.profiles[name] for name in names]
         if (total := profiles[0].n_present + profiles[0].n_missing) > MAX_N:
             raise ValueError(f"the weights add up to {total:,}, and the limit is {MAX_N:,}")
         levels = np.array([profile.level_count(self._request.missing) for profile in profiles])
-        cells = levels[pairs].prod(axis=1)
-        if cells.max() > MAX_CELLS:
-            x, y = pairs[cells.argmax()]
+        pairing = Pairing(levels, self._request.pairs_among(names))
+        if len(pairing) and levels[pairing.largest()].prod() > MAX_CELLS:
+            x, y = pairing.largest()
             raise ValueError(
                 f"{names[x]!r} and {names[y]!r} make a table of {levels[x]:,} × {levels[y]:,} "
                 f"cells, and the limit is {MAX_CELLS:,}; merge rare levels, or leave one column out"
             )
-        if cells.sum() > _MAX_TOTAL_CELLS:
+        return pairing
+
+    def held(self, names: list[Any], pairing: Pairing) -> Tables | Codes:
+        """Return the tables or, for blocks to count their own, the codes if those are smaller."""
+        rows, cells = self.profiles[names[0]].rows, pairing.total(pairing.levels)
+        if not pairing.is_cut or rows * len(names) > 8 * cells:
+            return self.tables(names, pairing).without_empty_levels()
+        layout = self._layout(names, pairing)
+        parts = [_recode(layout, batch) for batch in self._again(names)]
+        weights = [part.weights for part in parts if part.weights is not None]
+        values = np.concatenate([part.values for part in parts], axis=1)
+        return Codes(values, np.concatenate(weights) if weights else None)
+
+    def tables(self, names: list[Any], pairing: Pairing) -> Tables:
+        """Count all pairs in one pass, with levels as `Profile.ordered_labels` has them."""
+        if (cells := pairing.total(pairing.levels)) > _MAX_HELD_CELLS:
             raise ValueError(
-                f"the tables would have {cells.sum():,} cells in all, and the limit is "
-                f"{_MAX_TOTAL_CELLS:,}; lower max_levels=, or narrow the screen with target="
+                f"with so many rows all tables are held at once, and they would have {cells:,.0f} "
+                f"cells where the limit is {_MAX_HELD_CELLS:,}; lower max_levels=, or narrow the "
+                "screen with target= or columns="
             )
+        layout, device = self._layout(names, pairing), self._execution.workers.device
+        counts: Iterable[np.ndarray]
+        if self._remote:
+            request = replace(self._request, names=names)
+            counts = self._on_cluster(partial(_count_part, layout, request, self._source.is_text))
+        else:
+            counts = (_count(layout, batch, device) for batch in self._again(names))
+        return Tables(_add_up(layout, counts), pairing.levels[pairing.columns()])
+
+    def _layout(self, names: list[Any], pairing: Pairing) -> _Layout:
         codes = {
-            name: {label: code for code, label in enumerate(profile.ordered_labels())}
-            for name, profile in zip(names, profiles, strict=True)
+            name: {label: code for code, label in enumerate(self.profiles[name].ordered_labels())}
+            for name in names
         }
-        return _Layout(codes, levels, pairs, self._request.missing == "level")
+        return _Layout(codes, pairing, self._request.missing == "level")
+
+    def _again(self, names: list[Any]) -> Iterable[_Batch]:
+        if self._only_batch:
+            return [self._only_batch]
+        return self._batches(replace(self._request, names=names), "counting")
 
     def _batches(self, request: Request, stage: str) -> Iterator[_Batch]:
         with progress_bar(self._execution.progress, stage, "rows", None) as bar:
@@ -149,7 +168,7 @@ def _profiles(batch: _Batch) -> dict[Any, Profile]:
 
 
 def _merge(found: Iterable[dict[Any, Profile]], request: Request) -> dict[Any, Profile]:
-    merged = dict.fromkeys(request.names, Profile("labels", frozenset(), True, None, 0, 0))
+    merged = dict.fromkeys(request.names, Profile("labels", {}, True, None, 0, 0, 0))
     for profiles in found:
         for name, limit in zip(request.names, request.label_limits(), strict=True):
             merged[name] = merged[name].merged(profiles[name], name, limit)
@@ -169,26 +188,38 @@ def _count_part(
 
 
 def _add_up(layout: _Layout, counts: Iterable[np.ndarray]) -> np.ndarray:
-    total = np.zeros(layout.levels[layout.pairs].prod(axis=1).sum(), np.int64)
+    total = np.zeros(int(layout.pairing.total(layout.pairing.levels)), np.int64)
     for more in counts:
         total += more
     return total
 
 
 def _count(layout: _Layout, batch: _Batch, device: Any) -> np.ndarray:
-    def recode(job: tuple[Any, int]) -> np.ndarray:
-        name, levels = job
+    codes, pairing = _recode(layout, batch), layout.pairing
+    return cross_tabulate(
+        codes.values, pairing.levels, pairing.columns(), codes.weights, device
+    ).counts
+
+
+def _recode(layout: _Layout, batch: _Batch) -> Codes:
+    levels, rows = layout.pairing.levels, len(next(iter(batch.columns.values())).missing)
+    values = np.empty((len(levels), rows), code_type(int(levels.max())))
+
+    def recode(job: tuple[int, Any]) -> None:
+        place, name = job
         column, known = batch.columns[name], layout.codes[name]
         if column.codes is None or not all(label in known for label in column.labels):
             raise ValueError(
                 f"column {name!r} changed between two readings of the input; "
                 "screen a copy that stays the same, or collect the lazy frame first"
             )
-        missing = len(known) if layout.missing_is_level and levels > len(known) else -1
-        look_up = np.array([*map(known.__getitem__, column.labels), missing], code_type(levels))
-        return look_up.take(column.codes)
+        missing = len(known) if layout.missing_is_level and levels[place] > len(known) else -1
+        look_up = [*map(known.__getitem__, column.labels), missing]
+        unchanged = look_up == [*range(len(column.labels)), -1]
+        values[place] = (
+            column.codes if unchanged else np.array(look_up, values.dtype).take(column.codes)
+        )
 
-    jobs = zip(layout.codes, layout.levels.tolist(), strict=True)
-    rows = len(next(iter(batch.columns.values())).missing)
-    codes = [codes for _, codes in on_threads(recode, jobs, _threads(rows))]
-    return cross_tabulate(codes, layout.levels, layout.pairs, batch.weights, device).counts
+    for _ in on_threads(recode, enumerate(layout.codes), _threads(rows)):
+        pass
+    return Codes(values, batch.weights)

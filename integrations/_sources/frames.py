@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
@@ -76,7 +77,9 @@ def as_source(df: Any) -> Source:
         # One list for both uses, since a name that is NaN equals only the very same object.
         names = list(df.columns)
         places = {name: place for place, name in enumerate(names)}
-        part = _InMemory(lambda name: df.iloc[:, places[name]])
+        # One pass over all columns is several times faster for each than asking for it.
+        every = cache(lambda: [column for _, column in df.items()])
+        part = _InMemory(lambda name: every()[places[name]])
         return Source(names, [part], lambda: _schema(part, names), is_pandas=True)
     if isinstance(df, pl.LazyFrame):
         return Source(df.collect_schema().names(), [_Lazy(df)], df.collect_schema)

@@ -1,0 +1,91 @@
+"""When a table has had enough plain draws, and when splitting takes over.
+
+`docs/methods.md` says why these rules keep p-values valid.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctgpu._inference.pool import Tally
+from ctgpu._inference.settings import Settings
+from ctgpu._statistics.adjustment import penalty
+
+_FIRST_ROUND = 255
+# The exceedances that stop a table in each round, the last for all later ones (after Besag and
+# Clifford 1991). Fewer save time only among many tests, where few of those p-values matter.
+_ENOUGH, _ENOUGH_AMONG_MANY, _MANY_TESTS = (50,), (50, 50, 50, 20, 20, 10), 2000
+# A block of pairs draws no further on its own.
+LAST_BLOCK_ROUND = 16_383
+# Splitting costs about as much as the first number of plain draws. Up to the second, one more
+# round is cheaper than splitting the tables that it would stop.
+_MOST_PLAIN_DRAWS, _LAST_ROUND_BEFORE_SPLITTING = 2**17, 32_767
+# Days of one core for one table.
+_UNREACHABLE_DRAWS = 10**11
+_DEEPEST_HALVINGS = 1000
+
+
+@dataclass(frozen=True)
+class Rules:
+    settings: Settings
+    tables: int  # in the whole job, testable or not
+
+    def __post_init__(self) -> None:
+        settings, count = self.settings, max(self.tables, 1)
+        if settings.fixed == "both" or settings.n_resamples or settings.method == "asymptotic":
+            return
+        if (needed := self._needed(count, count)) > _UNREACHABLE_DRAWS:
+            raise ValueError(
+                f"resolution {settings.resolution:g} would take {needed:.0e} draws for a table "
+                f'with fixed="{settings.fixed}"; use fixed="both", where splitting reaches it, '
+                "or a larger resolution"
+            )
+
+    def _needed(self, family: int, running: int) -> float:
+        """The draws, plus one, at which the running tables could reach the resolution."""
+        return float(penalty(self.settings.adjust, family, running)) / self.settings.resolution
+
+    def round_end(self, draws: int) -> int:
+        """The end of the round that the next draw belongs to."""
+        return self.settings.n_resamples or max(2 ** (draws + 1).bit_length() - 1, _FIRST_ROUND)
+
+    def round_length(self, end: int) -> int:
+        return self.settings.n_resamples or max(_FIRST_ROUND, end - end // 2)
+
+    def enough(self, draws: np.ndarray) -> np.ndarray:
+        """The exceedances that stop a table at the end of a round."""
+        many = self.tables > _MANY_TESTS and self.settings.adjust != "none"
+        counts = np.array(_ENOUGH_AMONG_MANY if many else _ENOUGH)
+        return counts[np.searchsorted((_FIRST_ROUND + 1) << np.arange(len(counts) - 1), draws)]
+
+    def stop_settled(self, tally: Tally, end: int) -> None:
+        """After the round to `end`, stop the tables whose own draws say enough."""
+        if self.settings.n_resamples:
+            tally.running[:] = False
+        else:
+            tally.running &= (tally.draws > end) | (tally.exceedances < self.enough(np.array(end)))
+
+    def are_resolved(self, tally: Tally, end: int, families: np.ndarray) -> list[bool]:
+        """Whether each score's running tables have had the draws that the resolution asks for."""
+        counts = zip(families.tolist(), tally.running.sum(axis=0).tolist(), strict=True)
+        return [
+            not running or self._needed(family, running) <= end + 1 for family, running in counts
+        ]
+
+    def stop_resolved(self, tally: Tally, end: int, families: np.ndarray) -> None:
+        """End the plain draws of each score that needs no more, or that splitting serves better."""
+        may_split = self.settings.fixed == "both" and end >= _LAST_ROUND_BEFORE_SPLITTING
+        for score, resolved in enumerate(self.are_resolved(tally, end, families)):
+            running = tally.running[:, score]
+            if resolved:
+                running[:] = False
+            elif may_split and self._needed(families[score], running.sum()) > _MOST_PLAIN_DRAWS:
+                tally.descending[:, score] = running
+                running[:] = False
+
+    def floor(self, family: int) -> float:
+        """How deep splitting goes: far enough for one table alone to reach the resolution."""
+        halvings = math.log2(penalty(self.settings.adjust, family, 1))
+        halvings -= math.log2(self.settings.resolution)
+        return 2.0 ** -min(math.ceil(halvings), _DEEPEST_HALVINGS)

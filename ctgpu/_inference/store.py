@@ -1,0 +1,110 @@
+"""A checkpoint's folder: its lock, and files of a header and arrays that are whole or absent."""
+
+import errno
+import json
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctgpu._support.atomic import PARTIAL_SUFFIX, replacing
+
+FORMAT_VERSION = 2
+_LOCK = "lock"
+
+
+@contextmanager
+def open_store(folder: Path) -> Iterator["Store"]:
+    """Hold the folder for this run. The system drops a real lock however the process ends."""
+    from filelock import FileLock, Timeout
+
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"checkpoint {folder} is a file; name a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        held = FileLock(folder / _LOCK).acquire(timeout=0)
+    except Timeout:
+        advice = "Wait for it, or use another folder"
+        if _lacks_flock(folder):
+            advice += (
+                f". This file system has no flock, so a killed run leaves its lock behind: if no "
+                f"run is using the folder, delete {folder / _LOCK}"
+            )
+        raise ValueError(f"checkpoint {folder} is in use by another run. {advice}") from None
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno != errno.ENOLCK:
+            raise
+        raise OSError(
+            f"checkpoint {folder} cannot be locked: its file system gives out no locks (ENOLCK), "
+            "as NFS does when its lock service is down. Use a folder on another file system, or "
+            "have this one mounted with locking"
+        ) from None
+    with held:
+        for abandoned in folder.glob(f".*.npz.*{PARTIAL_SUFFIX}"):
+            abandoned.unlink()
+        yield Store(folder)
+
+
+def _lacks_flock(folder: Path) -> bool:
+    """filelock then takes the mere presence of its file for the lock."""
+    try:
+        import fcntl
+
+        with tempfile.TemporaryFile(dir=folder) as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+    except (ImportError, OSError) as error:
+        return getattr(error, "errno", None) == errno.ENOSYS
+    return False
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def names(self, pattern: str) -> list[str]:
+        return sorted(path.name for path in self.folder.glob(pattern))
+
+    def write(self, name: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+        text = json.dumps({"format": FORMAT_VERSION, **header})
+        try:
+            with replacing(self.folder / name) as file:
+                np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"could not save checkpoint {self.folder}: {error.strerror}. What was saved "
+                "before is whole; once the folder can be written, run the same job again",
+            ) from error
+
+    @contextmanager
+    def reading(self, name: str) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+        """Yield a file's header and arrays. Whatever is missing or unreadable counts as damage."""
+        damage = (ValueError, LookupError, TypeError, EOFError, OSError, RuntimeError)
+        with (self.folder / name).open("rb") as file:
+            try:
+                # NumPy alone may stop reading before the archive checks its CRC.
+                if (broken := zipfile.ZipFile(file).testzip()) is not None:
+                    raise zipfile.BadZipFile(f"bad checksum for {broken}")
+                file.seek(0)
+                arrays = dict(np.load(file, allow_pickle=False))
+                header = json.loads(arrays.pop("header").tobytes())
+                if (version := header["format"]) in range(1, FORMAT_VERSION + 1):
+                    yield header, arrays
+                    return
+            except (*damage, zipfile.BadZipFile, zlib.error) as error:
+                raise self.refusal(f"is damaged: {name} cannot be read ({error})") from error
+        raise ValueError(
+            f"checkpoint {self.folder} has format {version}, and this release reads up to format "
+            f"{FORMAT_VERSION}. Upgrade ctgpu"
+        )
+
+    def refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"checkpoint {self.folder} {reason}. "
+            "Use another folder, or delete this one to start again"
+        )

@@ -1,0 +1,74 @@
+"""From a screen's findings to its verdicts, and to the rows of its result."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctgpu._inference.analysis import Findings, result_columns
+from ctgpu._inference.ledger import Ledger
+from ctgpu._inference.settings import Settings
+from ctgpu._report.frames import Columns
+from ctgpu._statistics.adjustment import adjust_among
+from ctgpu._support.labelled import Labelled
+from ctgpu._support.messages import warn
+from ctgpu._tables.pairing import Pairing
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Counts of all pairs, kept or not. Lists have an entry for each test."""
+
+    pairs: int
+    tested: list[int]
+    significant: list[int]
+
+
+def adjusted(
+    findings: Findings, ledger: Ledger, settings: Settings, pairs: int
+) -> tuple[Findings, Totals]:
+    """Move the findings into new ones that have the adjusted p-values and the verdicts."""
+    pvalue, tested = findings["pvalue"], []
+    values = np.empty_like(pvalue)
+    for test in range(len(settings.tests)):
+        others, repeats = ledger.take_left_out(test)
+        values[:, test] = adjust_among(pvalue[:, test], others, repeats, settings.adjust)
+        tested.append(int(repeats.sum()) + int(np.count_nonzero(~np.isnan(pvalue[:, test]))))
+    significant = values <= settings.alpha
+    if (findings["at_floor"] & ~significant).any():
+        warn(
+            "some pairs are at_floor yet not significant, so more draws could change their "
+            'verdict; use n_resamples="auto" with its default resolution'
+        )
+    verdicts = {name: findings.pop(name) for name in ("statistic", "pvalue")}
+    verdicts |= {"pvalue_adjusted": values, "significant": significant} | findings
+    findings.clear()
+    return verdicts, Totals(pairs, tested, significant.sum(axis=0).tolist())
+
+
+def tidy(
+    names: list[Any], pairing: Pairing, verdicts: Findings, settings: Settings, keep_all: bool
+) -> Columns:
+    kept = np.flatnonzero(verdicts["significant"].any(axis=1) | keep_all)
+    order, count = _ordered(verdicts, kept), len(settings.tests)
+    pairs = pairing.columns(verdicts.pop("number")[order]).astype(np.int32)
+    for side, name in enumerate("xy"):
+        yield name, Labelled(pairs[:, side].repeat(count), names)
+    del pairs, kept
+    yield "test", Labelled(np.tile(np.arange(count, dtype=np.int16), len(order)), settings.tests)
+    yield from result_columns(verdicts, order, settings)
+
+
+def _ordered(verdicts: Findings, ids: np.ndarray) -> np.ndarray:
+    """By the first test: significant pairs by strength, and then the others by p-value."""
+    significant, pvalue = verdicts["significant"][ids, 0], verdicts["pvalue"][ids, 0]
+    weakness = -verdicts["cramers_v_corrected"][ids]
+    first = np.where(significant, weakness, np.where(np.isnan(pvalue), 2, pvalue))
+    order = np.argsort(first)
+    # A sort by several keys is slow, so it gets only the pairs that need it.
+    repeated = np.diff(first[order]) == 0
+    tied = np.append(repeated, False)[: len(ids)] | np.append(False, repeated)[: len(ids)]
+    some = order[tied]
+    second = np.where(significant[some], pvalue[some], weakness[some])
+    order[tied] = some[np.lexsort((verdicts["number"][ids[some]], second, first[some]))]
+    return ids[order]

@@ -1,0 +1,131 @@
+"""Small p-values against exact ones, and their level under independence."""
+
+import jax
+import numpy as np
+import oracle
+import pytest
+from scipy import stats
+from support import FALSE_ALARM, SDS, assert_frequencies, assert_same, random_columns
+
+import ctgpu
+from ctgpu._engine import chains, workers
+from ctgpu._engine.compiling import Machine
+from ctgpu._inference import rules
+from ctgpu._kernels.inputs import Recipe
+from ctgpu._support.streams import seed_key
+
+pytestmark = pytest.mark.slow
+
+EVEN = [[20, 5, 5], [5, 20, 5], [5, 5, 20]]
+SPARSE = [[30, 2, 0, 0], [3, 12, 1, 0], [0, 1, 3, 2]]
+SKEWED = [[90, 10, 4, 1, 0], [20, 40, 12, 5, 2]]
+DEEP = [[40, 3, 2], [2, 35, 4], [1, 5, 38]]
+
+
+def split(tables, resolution=1e-12, **options):
+    return ctgpu.independence_test(
+        tables, method="resample", n_resamples="auto", resolution=resolution, **options
+    )
+
+
+@pytest.mark.parametrize("table", [EVEN, SPARSE, SKEWED, DEEP])
+def test_estimates_centre_on_the_exact_pvalue_and_know_their_error(table):
+    tests, copies = ("usp", "chi2", "g"), 16
+    exact = ctgpu.independence_test(table, tests=tests, method="exact")
+    for name, found in split([table] * copies, 1e-40, tests=tests).items():
+        errors = np.log10(found.pvalue / exact[name].pvalue)
+        assert abs(errors.mean()) < 0.3 and errors.std() < 0.5, name
+        assert not found.at_floor.any() and set(found.method) == {"resample"}
+        claimed = np.mean((found.stderr / found.pvalue / np.log(10)) ** 2)
+        low, high = stats.chi2.ppf([FALSE_ALARM, 1 - FALSE_ALARM], copies - 1)
+        assert low < copies * errors.var() / claimed < high, name
+
+
+@pytest.mark.parametrize("test", ["fisher", "chi2_yates", "lms", "bp", "partitioned_chi2"])
+def test_statistics_of_every_kind(test, monkeypatch):
+    monkeypatch.setattr(rules, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+    table = np.array(EVEN)[::-1] + np.eye(3, dtype=int)
+    exact = ctgpu.independence_test(table, tests=test, method="exact")[test].pvalue
+    found = split(table, tests=test)[test]
+    assert abs(np.log(found.pvalue / exact)) / SDS < found.stderr / found.pvalue < 0.6
+
+
+def test_a_large_n_and_one_side():
+    table = [[251_500, 248_500], [248_500, 251_500]]
+    found = split(table, tests="chi2", alternative="greater")["chi2"]
+    exact = stats.fisher_exact(table, "greater").pvalue
+    assert abs(np.log(found.pvalue / exact)) / SDS < found.stderr / found.pvalue < 0.6
+
+
+@pytest.mark.parametrize("small", [True, False])
+def test_moves_keep_the_null_law_above_a_threshold(small):
+    table, threshold, count = np.array([[4, 1, 0], [2, 3, 1], [1, 2, 5]]), 3.0, 64 * 600
+    outcomes = oracle.all_tables(table.sum(1), table.sum(0))
+    outcomes = [o for o in outcomes if stats.chi2_contingency(o).statistic > threshold]
+    chances = np.array([float(oracle.probability(o)) for o in outcomes])
+    flat, chances = np.reshape(outcomes, (-1, 9)), chances / chances.sum()
+    recipe = Recipe("both", small, 64, ("chi2",))
+    counts = np.zeros((1, count, 64), recipe.count_type)
+    counts[0, :, :9] = start = np.random.default_rng(0).choice(flat, count, p=chances)
+    mover = chains.Mover(recipe, [table], seed_key(0), Machine(jax.devices("cpu")[0]))
+    moved = mover.move(np.zeros(1, int), counts, 20, np.full(1, threshold), seed_key(1))[0][
+        0, :, :9
+    ]
+    assert (moved != start).any(axis=1).mean() > 0.9
+    found = (moved[:, None] == flat).all(axis=2).sum(axis=0)
+    assert found.sum() == count
+    assert_frequencies(found, chances)
+
+
+@pytest.mark.parametrize("crippled", [False, True])
+def test_the_level_holds_however_the_chains_mix(crippled, monkeypatch):
+    """Plain draws hand over early here, so that many null tables reach splitting."""
+    monkeypatch.setattr(rules, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+    monkeypatch.setattr(rules, "_ENOUGH", (10,))
+    if crippled:
+        monkeypatch.setattr(chains, "_FEWEST_MOVES", (1, 1))
+        monkeypatch.setattr(chains, "_MOST_MOVES", 1)
+    null = stats.random_table([90, 50, 10], [80, 40, 25, 5], seed=1).rvs(30_000)
+    found = split(null, tests="chi2")["chi2"]
+    assert np.count_nonzero(found.n_resamples > 255) > 1000
+    for level in (0.1, 0.03, 0.01, 0.003, 0.001, 1e-4, 1e-5):
+        assert np.sum(found.pvalue <= level) <= stats.binom.isf(FALSE_ALARM, len(null), level)
+
+
+@pytest.mark.parametrize(
+    ("shape", "n", "resolution"),
+    [((2, 3), 100, 1e-20), ((5, 5), 1000, 1e-100), ((2, 3), 10**6, 1e-12), ((30, 30), 100, 1e-9)],
+)
+def test_an_overwhelming_table_reaches_the_depth_asked_for(shape, n, resolution):
+    table, places = np.zeros(shape, int), np.arange(n) % shape[1]
+    np.add.at(table, (places % shape[0], places), 1)
+    for found in split(table, resolution).values():
+        assert found.at_floor and resolution / 2 < found.pvalue <= resolution
+
+
+def test_results_depend_on_no_task_level_order_or_device(monkeypatch, as_accelerator):
+    def found(tables):
+        return split(tables, 1e-9, tests="chi2").to_polars()["pvalue", "stderr", "n_resamples"]
+
+    monkeypatch.setattr(rules, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+    tables = [np.array(EVEN), np.array(SPARSE)]
+    expected = found(tables)
+    assert_same(found([table[::-1, ::-1].T for table in tables]), expected)
+    monkeypatch.setattr(workers, "_CPU_TASK_SECONDS", (1e-3, 1e-3))
+    assert_same(found(tables), expected)
+    as_accelerator()
+    assert_same(found(tables), expected)
+
+
+def test_a_screen_and_one_pair_reach_a_deep_resolution(frame):
+    df = frame(random_columns(300, 4) | {"copy": random_columns(300, 1)["c0"]})
+    result = df.ctgpu.screen(adjust="holm", resolution=1e-30)
+    assert 0 < max(result["pvalue_adjusted"][:2]) <= 1e-30 and all(result["at_floor"][:2])
+    assert df.ctgpu.test("c0", "copy", n_resamples="auto", resolution=1e-20)["usp"].pvalue <= 1e-20
+
+
+def test_a_resolution_that_cannot_apply_is_pointed_out():
+    with pytest.raises(ValueError, match='would take 1e.12 draws.*use fixed="both"'):
+        split(EVEN, fixed="rows")
+    with pytest.warns(UserWarning, match="no effect with a fixed number"):
+        assert ctgpu.independence_test(EVEN, resolution=1e-9)["usp"].n_resamples == 9999
