@@ -3,9 +3,9 @@
 import os
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
-from statistics import median
 
 import polars as pl
 from distributed import Client, LocalCluster
@@ -43,7 +43,8 @@ def pin_to(core: int) -> None:
         os.sched_setaffinity(int(thread.name), {core})
 
 
-def cluster_seconds(workers: int) -> float:
+def cluster_seconds(workers: int) -> tuple[float, float]:
+    """Return the time of a screen, and the CPU time of the calling process and its scheduler."""
     local = {
         "host": "127.0.0.1",
         "dashboard_address": None,
@@ -53,20 +54,27 @@ def cluster_seconds(workers: int) -> float:
     with (
         LocalCluster(
             n_workers=workers, threads_per_worker=1, scheduler_kwargs=scheduler, **local
-        ) as cluster,
-        Client(cluster) as client,
+        ) as servers,
+        Client(servers) as client,
     ):
         for address, core in zip(client.nthreads(), sorted(os.sched_getaffinity(0)), strict=False):
             client.run(pin_to, core, workers=[address])
-        frame = simulated_frame(1000, 100, missing=0.05)
-        job = partial(ctgpu.screen, frame, method="resample", n_resamples=9999, client=client)
-        job()
-        return median(seconds(job) for _ in range(3))
+        frame = simulated_frame(1000, 1000, strong=50)
+        ctgpu.screen(frame.iloc[:, 90:500], client=client)
+        began = time.process_time()
+        return seconds(partial(ctgpu.screen, frame, client=client)), time.process_time() - began
+
+
+def cluster() -> None:
+    (one, own), (two, _) = cluster_seconds(1), cluster_seconds(2)
+    print(
+        f"Two workers are {one / two:.2f}× as fast as one. The caller does {own / (one + own):.0%}."
+    )
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
+    if len(sys.argv) > 2:
         write_file(Path(sys.argv[1]), int(sys.argv[2]))
     else:
-        memory()
-        print(f"\nTwo workers are {cluster_seconds(1) / cluster_seconds(2):.2f}× as fast as one.")
+        for part in sys.argv[1:] or ("memory", "cluster"):
+            {"memory": memory, "cluster": cluster}[part]()

@@ -31,10 +31,6 @@ JOBS = {
     "ten times the draws": partial(screen, 1000, 100, **FIXED | {"n_resamples": 9999}),
     "a hundred times the draws": partial(screen, 1000, 100, **FIXED | {"n_resamples": 99_999}),
     "1,000 rows × 100 columns, defaults": partial(screen, 1000, 100),
-    "1,000 rows × 1,000 columns, defaults": partial(screen, 1000, 1000),
-    "1,000 rows × 2,000 columns, 255 draws": partial(
-        screen, 1000, 2000, **FIXED | {"n_resamples": 255}
-    ),
     "2,000 tables 5×5": partial(batch, 2000, 0),
     "one table 100×100": partial(batch, 0, 1),
     "both in one batch": partial(batch, 2000, 1),

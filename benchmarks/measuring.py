@@ -48,12 +48,15 @@ def count_compilations() -> list[str]:
     return events
 
 
-def simulated_frame(rows: int, columns: int, missing: float = 0, seed: int = 0) -> pd.DataFrame:
-    """Independent five-level columns, each with its own unequal margins."""
-    rng = np.random.default_rng(seed)
-    data = {}
+def simulated_frame(
+    rows: int, columns: int, missing: float = 0, levels: int = 5, strong: int = 0
+) -> pd.DataFrame:
+    """Columns with their own unequal margins: independent, but for the first `strong` pairs."""
+    rng, data = np.random.default_rng(0), {}
     for column in range(columns):
-        codes = rng.choice(5, rows, p=rng.dirichlet(np.full(5, 5.0))).astype(np.int8)
+        codes = rng.choice(levels, rows, p=rng.dirichlet(np.full(levels, 5.0))).astype(np.int8)
+        if column % 2 and column < 2 * strong:
+            codes = np.where(rng.random(rows) < 0.5, data[f"c{column - 1}"], codes)
         data[f"c{column}"] = (
             np.where(rng.random(rows) < missing, np.nan, codes) if missing else codes
         )

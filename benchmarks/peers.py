@@ -89,3 +89,19 @@ def polars_ds_chi2(frame: pd.DataFrame) -> float:
     data = pl.DataFrame({name: column.to_numpy(np.int64) for name, column in frame.items()})
     tests = [polars_ds.chi2(data.columns[x], data.columns[y]).alias(f"{x}-{y}") for x, y in pairs]
     return scale * seconds(lambda: data.select(tests))
+
+
+def plink_epistasis(frame: pd.DataFrame) -> float:
+    """PLINK counts each pair in cases and controls, and tests if their associations differ."""
+    genotypes = np.array(["A A", "A C", "C C"])[frame.to_numpy()]
+    with tempfile.TemporaryDirectory() as folder:
+        people = (f"{i} {i} 0 0 1 {1 + i % 2} {' '.join(row)}\n" for i, row in enumerate(genotypes))
+        Path(folder, "in.ped").write_text("".join(people))
+        markers = (f"1 {name} 0 {place + 1}\n" for place, name in enumerate(frame))
+        Path(folder, "in.map").write_text("".join(markers))
+
+        def plink(*words: str) -> None:
+            subprocess.run(["plink1.9", *words], cwd=folder, capture_output=True, check=True)
+
+        plink("--file", "in", "--make-bed", "--out", "packed")
+        return seconds(lambda: plink("--bfile", "packed", "--fast-epistasis", "--threads", "2"))

@@ -13,7 +13,7 @@ STAGES = {
     "cross-tabulation": "tables",
     "observed statistics": "observe",
     "choosing samplers": "assign_samplers",
-    "kernels": "run_schedule",
+    "kernels": "finish",
 }
 JOBS = {
     "1,000 rows × 100 columns, 999 draws": (1000, 0, {"method": "resample", "n_resamples": 999}),

@@ -90,12 +90,15 @@ def cluster_client(address: str | None) -> Iterator[Any]:
             '--scheduler needs the dask extra: pip install ".[dask]" in the ctgpu folder'
         ) from error
     # Dask logs a traceback for each failure that it also raises.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    logging.disable(logging.ERROR)
     try:
-        client = Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise OSError(
-            f"no Dask scheduler answers at {address}; check --scheduler ({error})"
-        ) from error
-    with client:
-        yield client
+        try:
+            client = Client(address, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise OSError(
+                f"no Dask scheduler answers at {address}; check --scheduler ({error})"
+            ) from error
+        with client:
+            yield client
+    finally:
+        logging.disable(logging.NOTSET)

@@ -1,0 +1,77 @@
+"""Screens of thousands of columns with 50 strong pairs. Each job gets a process of its own."""
+
+import argparse
+import json
+import resource
+import shutil
+import subprocess
+import sys
+import time
+from typing import Any
+
+import peers
+from measuring import simulated_frame
+
+import ctgpu
+
+STRONG = 50
+_SIGNIFICANT, _NO_DRAWS = {"keep": "significant"}, {"tests": "chi2", "method": "asymptotic"}
+# Rows, columns, levels and the screen's arguments.
+JOBS: dict[str, tuple[int, int, int, dict[str, Any]]] = {
+    "default": (1000, 1000, 5, {}),
+    "holm": (1000, 1000, 5, {"adjust": "holm", "resolution": 1e-12}),
+    "no-draws": (1000, 1000, 5, _NO_DRAWS),
+    "genotypes-no-draws": (400, 4000, 3, _NO_DRAWS | _SIGNIFICANT),
+    "genotypes-all": (400, 4000, 3, _NO_DRAWS),
+    "genotypes-2000": (400, 2000, 3, _SIGNIFICANT),
+    "genotypes-10000": (400, 10_000, 3, _SIGNIFICANT),
+}
+
+
+def measure(name: str) -> dict[str, Any]:
+    rows, columns, levels, options = JOBS[name]
+    frame = simulated_frame(rows, columns, levels=levels, strong=STRONG)
+    # Compiles the kernels.
+    ctgpu.screen(frame.iloc[:, 2 * STRONG - 2 : 2 * STRONG + 100], **options)
+    began = time.perf_counter()
+    result = ctgpu.screen(frame, **options)
+    taken, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    found = set(result.loc[result["significant"], ["x", "y"]].itertuples(index=False, name=None))
+    peer = ""
+    if name == "default" and shutil.which("Rscript"):
+        peer = f"{peers.r_frame(frame, 999) / taken:.0f}× R at 999 draws"
+    if name == "genotypes-no-draws" and shutil.which("plink1.9"):
+        peer = f"{peers.plink_epistasis(frame) / taken:.2f}× PLINK"
+    return {
+        "job": f"{rows:,} × {columns:,}, {levels} levels",
+        "arguments": ", ".join(f"`{key}={value!r}`" for key, value in options.items()),
+        "found": sum((f"c{2 * i}", f"c{2 * i + 1}") in found for i in range(STRONG)),
+        "seconds": taken,
+        "microseconds": 2e6 * taken / (columns * (columns - 1)),
+        "peak": peak * 1024 / 1e9,
+        "size": result.memory_usage(deep=True).sum() / 1e9,
+        "peer": peer,
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
+    parser.add_argument("--measure", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.measure:
+        print(json.dumps(measure(options.measure)))
+        return
+    print("| Frame | Arguments | Found | Seconds | µs a pair | Peak GB | Result's GB | Speed |")
+    print("|---|---|--:|--:|--:|--:|--:|---|")
+    row = (
+        "| {job} | {arguments} | {found} | {seconds:.1f} | {microseconds:.1f} | {peak:.1f} "
+        "| {size:.1f} | {peer} |"
+    )
+    for name in options.only:
+        found = subprocess.check_output([sys.executable, __file__, "--measure", name])
+        print(row.format(**json.loads(found)), flush=True)
+
+
+if __name__ == "__main__":
+    main()
