@@ -25,9 +25,9 @@ def _pairs(frame: pd.DataFrame) -> np.ndarray:
     return np.array(list(combinations(np.flatnonzero(frame.nunique() > 1), 2)))
 
 
-def _r(*arguments: object) -> float:
+def _r(*arguments: object, script: str = "chisq.R") -> float:
     """R times its own loop, so its start-up and the reading of its input do not count."""
-    command = ["Rscript", Path(__file__).with_name("chisq.R"), *map(str, arguments)]
+    command = ["Rscript", Path(__file__).with_name(script), *map(str, arguments)]
     return float(subprocess.run(command, capture_output=True, check=True).stdout)
 
 
@@ -37,6 +37,15 @@ def r_frame(frame: pd.DataFrame, draws: int) -> float:
         frame.to_csv(f"{folder}/frame.csv", index=False)
         np.savetxt(f"{folder}/pairs.csv", pairs, "%d", ",")
         return scale * _r("frame", f"{folder}/frame.csv", draws, f"{folder}/pairs.csv")
+
+
+def r_coin(frame: pd.DataFrame, draws: int) -> float:
+    """The last column holds the strata."""
+    pairs, scale = _sample(_pairs(frame.iloc[:, :-1]), 50)
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(f"{folder}/frame.csv", index=False)
+        np.savetxt(f"{folder}/pairs.csv", pairs, "%d", ",")
+        return scale * _r(f"{folder}/frame.csv", draws, f"{folder}/pairs.csv", script="cmh.R")
 
 
 def r_tables(tables: np.ndarray, draws: int, sample: int = SAMPLE) -> float:
@@ -95,7 +104,9 @@ def plink_epistasis(frame: pd.DataFrame) -> float:
     """PLINK counts each pair in cases and controls, and tests if their associations differ."""
     genotypes = np.array(["A A", "A C", "C C"])[frame.to_numpy()]
     with tempfile.TemporaryDirectory() as folder:
-        people = (f"{i} {i} 0 0 1 {1 + i % 2} {' '.join(row)}\n" for i, row in enumerate(genotypes))
+        people = (
+            f"p{i} p{i} 0 0 1 {1 + i % 2} {' '.join(row)}\n" for i, row in enumerate(genotypes)
+        )
         Path(folder, "in.ped").write_text("".join(people))
         markers = (f"1 {name} 0 {place + 1}\n" for place, name in enumerate(frame))
         Path(folder, "in.map").write_text("".join(markers))

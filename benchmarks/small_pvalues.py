@@ -41,7 +41,7 @@ def errors() -> None:
     for name, table in TABLES.items():
         compare(name, table, ctgpu.independence_test(table, tests=TESTS, method="exact"), 1e-40)
     rng, shares = np.random.default_rng(0), np.outer(*[0.8 ** np.arange(14)] * 2)
-    shares += 0.62 * np.diag(np.diag(shares))
+    shares += 1.3 * np.diag(np.diag(shares))
     table = rng.multinomial(400, shares.ravel() / shares.sum()).reshape(14, 14)
     table[[13, 12], [13, 12]] += 1
     drawn = ctgpu.independence_test(table, tests=TESTS, n_resamples=30_000_000)

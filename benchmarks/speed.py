@@ -51,6 +51,15 @@ def survey(options: argparse.Namespace, missing: float) -> Contest:
     return Contest(ours, {"R": partial(peers.r_frame, frame, 999)})
 
 
+def stratified(options: argparse.Namespace, tests: tuple[str, ...]) -> Contest:
+    frame = simulated_frame(1000, 101)
+    job = partial(
+        ctgpu.screen, tests=tests, method="resample", n_resamples=999, device=options.device
+    )
+    others = {"R": partial(peers.r_coin, frame, 999), "no strata": timed(job, frame.iloc[:, :-1])}
+    return Contest(timed(job, frame, given="c100"), others)
+
+
 def mushrooms(options: argparse.Namespace) -> Contest:
     frame = pd.read_csv(options.mushrooms)
     ours = timed(ctgpu.screen, frame, method="resample", n_resamples=9999, device=options.device)
@@ -143,6 +152,8 @@ def power_study(options: argparse.Namespace) -> Contest:
 WORKLOADS: dict[str, tuple[str, Callable[[argparse.Namespace], Contest]]] = {
     "survey": ("1,000 rows × 100 columns, 999 draws", partial(survey, missing=0)),
     "missing": ("the same, 5% missing", partial(survey, missing=0.05)),
+    "given": ("the first, given a five-level column", partial(stratified, tests=("usp", "chi2"))),
+    "cmh": ("the same, with `cmh`", partial(stratified, tests=("cmh",))),
     "mushrooms": ("mushrooms, 9,999 draws", mushrooms),
     "sparse": ("10,000 tables 5×8, n = 100", sparse_tables),
     "large": ("1,000 tables 5×5, n = 10⁶", large_tables),
@@ -179,8 +190,11 @@ def report(name: str, found: dict, device: str) -> None:
         warm = ["–", "–"]
         if found["warm"]:
             ratio = theirs / found["warm"]
-            one_core = device == "cpu" and peer != "polars-ds"
-            warm = [f"{ratio:.1f}×", f"{ratio / core_count():.1f}×" if one_core else "–"]
+            one_core = device == "cpu" and peer not in ("polars-ds", "no strata")
+            warm = [
+                f"{ratio:.{1 + (ratio < 1)}f}×",
+                f"{ratio / core_count():.1f}×" if one_core else "–",
+            ]
         cells = [WORKLOADS[name][0], peer, f"{theirs:.1f}", *warm, f"{theirs / found['cold']:.1f}×"]
         print("|", " | ".join(cells + found["usage"]), "|", flush=True)
 

@@ -24,7 +24,7 @@ EXECUTION = {"device", "progress", "checkpoint", "client"}
 
 def test_each_argument_has_exactly_one_reader():
     readers = [*taken_by(Settings, DEFAULTS), *taken_by(make_request, DEFAULTS), *EXECUTION]
-    assert sorted([*readers, "keep"]) == sorted(DEFAULTS)
+    assert sorted([*readers, "keep", "split"]) == sorted(DEFAULTS)
 
 
 def test_each_argument_is_described():

@@ -32,7 +32,7 @@ FRAMES = {
 # What the dataframe layer's packages may use of the core, besides `_support`.
 FRAMES_TO_CORE = {
     "_cli": {"_report", "_inference", "_engine", "_version"},
-    "_api": {"_api", "_report"},
+    "_api": {"_api", "_report", "_inference", "_engine"},
     "_report": {"_report"},
     "_screening": {"_report", "_inference", "_engine", "_statistics", "_tables"},
 }

@@ -13,6 +13,8 @@ from ctgpu._engine.compiling import Machine
 from ctgpu._inference import rules
 from ctgpu._kernels.inputs import Recipe
 from ctgpu._support.streams import seed_key
+from ctgpu._tables.ragged import Tables
+from ctgpu._tables.strata import Strata
 
 pytestmark = pytest.mark.slow
 
@@ -67,8 +69,11 @@ def test_moves_keep_the_null_law_above_a_threshold(small):
     recipe = Recipe("both", small, 64, ("chi2",))
     counts = np.zeros((1, count, 64), recipe.count_type)
     counts[0, :, :9] = start = np.random.default_rng(0).choice(flat, count, p=chances)
-    mover = chains.Mover(recipe, [table], seed_key(0), Machine(jax.devices("cpu")[0]))
-    moved = mover.move(np.zeros(1, int), counts, 20, np.full(1, threshold), seed_key(1))[0][
+    expected = np.outer(table.sum(1), table.sum(0)).ravel() / table.sum()
+    particles = (counts, ((start - expected) ** 2 / expected).sum(axis=1)[None, :, None])
+    strata = Strata.of_one_each(Tables.from_list([table]))
+    mover = chains.Mover(recipe, strata, None, seed_key(0), Machine(jax.devices("cpu")[0]))
+    moved = mover.move(np.zeros(1, int), particles, 20, np.full(1, threshold), seed_key(1))[0][
         0, :, :9
     ]
     assert (moved != start).any(axis=1).mean() > 0.9

@@ -4,7 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._statistics.effects import Residuals, cramers_v, cramers_v_corrected, residuals_of
+from ctgpu._statistics.effects import (
+    Residuals,
+    cramers_v,
+    cramers_v_corrected,
+    odds_ratio,
+    residuals_of,
+)
 from ctgpu._statistics.formulas import chi2, d_hat
 from ctgpu._statistics.view import HostView
 from ctgpu._tables.parsing import parse_table, parse_tables, shaped
@@ -13,9 +19,9 @@ from ctgpu._tables.parsing import parse_table, parse_tables, shaped
 def effect_sizes(tables: Any) -> dict[str, Any]:
     """Measure the strength of dependence in one table or a batch.
 
-    Returns `cramers_v`, `cramers_v_corrected`, `tschuprow_t`, `contingency_c`, `d_hat` and `mou`,
-    as floats or as arrays in the batch's shape. They are NaN for a table with fewer than two
-    non-empty rows or columns, and `d_hat` is NaN for n < 4.
+    Returns `cramers_v`, `cramers_v_corrected`, `tschuprow_t`, `contingency_c`, `d_hat`, `mou` and
+    `odds_ratio`, as floats or as arrays in the batch's shape. They are NaN for a table with
+    fewer than two non-empty rows or columns; `d_hat` also for n < 4, and `odds_ratio` beyond 2×2.
 
     >>> effect_sizes([[10, 0], [0, 10]])["cramers_v"]
     1.0
@@ -23,11 +29,13 @@ def effect_sizes(tables: Any) -> dict[str, Any]:
     parsed, batch_shape = parse_tables(tables)
     compact = parsed.without_empty_levels()
     n, shapes = compact.totals, compact.shapes
-    pearson, unbiased, mou = np.full((3, len(compact)), np.nan)
+    pearson, unbiased, mou, odds = np.full((4, len(compact)), np.nan)
     varying = np.flatnonzero(shapes.min(axis=1) > 1)
     for positions, counts in compact.blocks(varying):
         ids, view = varying[positions], HostView(counts)
         pearson[ids], mou[ids] = chi2(view), view.sum(lambda cell: abs(cell.deviation)) / view.n
+        if counts.shape[:2] == (2, 2):
+            odds[ids] = odds_ratio(counts)
         with np.errstate(divide="ignore", invalid="ignore"):
             unbiased[ids] = np.where(view.n >= 4, d_hat(view), np.nan)
     sizes = {
@@ -37,6 +45,7 @@ def effect_sizes(tables: Any) -> dict[str, Any]:
         "contingency_c": np.sqrt(pearson / (pearson + n)),
         "d_hat": unbiased,
         "mou": mou,
+        "odds_ratio": odds,
     }
     return {name: shaped(values, batch_shape) for name, values in sizes.items()}
 

@@ -8,14 +8,17 @@ import numpy as np
 from ctgpu._api.result import IndependenceResult
 from ctgpu._engine.workers import LocalWorkers
 from ctgpu._inference.analysis import analyse
-from ctgpu._inference.settings import Execution, make_settings
-from ctgpu._tables.labels import label_table
-from ctgpu._tables.parsing import parse_tables
+from ctgpu._inference.settings import Execution, Settings, make_settings
+from ctgpu._tables.labels import LabelledTable, label_strata, label_table
+from ctgpu._tables.parsing import parse_tables, stack_strata
+from ctgpu._tables.ragged import Tables
+from ctgpu._tables.strata import Occupied, Strata
 
 
 def independence_test(
     tables: Any,
     *,
+    stratified: bool = False,
     tests: str | Iterable[str] = ("usp", "chi2"),
     fixed: str = "both",
     method: str = "auto",
@@ -33,6 +36,8 @@ def independence_test(
     Args:
         tables: One table of counts (nested lists, NumPy, JAX, `pd.crosstab`), an array
             (..., rows, columns), or a list of tables of different shapes.
+        stratified: The axis before the rows holds strata, (..., strata, rows, columns), and the
+            test is of independence within them.
         tests: One name or several, or "all". All are computed from the same draws.
         fixed: What the study held fixed: "both", "rows", "columns", "total" or "none". "both" is
             the permutation test, which is valid for any study with independent observations.
@@ -60,11 +65,33 @@ def independence_test(
     settings = make_settings(locals())
     execution = Execution(LocalWorkers(device), progress)
     parsed, batch_shape = parse_tables(tables)
-    if alternative != "two-sided" and len(other := parsed.shapes[(parsed.shapes != 2).any(axis=1)]):
-        raise ValueError(
-            f'alternative="{alternative}" needs 2×2 tables, got {other[0, 0]}×{other[0, 1]}; '
-            'use alternative="two-sided"'
+    if stratified:
+        counts = stack_strata(parsed, batch_shape)
+        if len(batch_shape) == 1:
+            return test_one(label_strata(tables, counts[0]), settings, execution)
+        strata = Strata.from_cells(Occupied.of(counts), len(counts))
+        columns = analyse(strata, np.arange(len(strata)), settings, execution)
+        return IndependenceResult(columns, batch_shape[:-1], settings, None)
+    if not batch_shape:
+        return test_one(label_table(tables, parsed[0]), settings, execution)
+    return IndependenceResult(_test_plain(parsed, settings, execution), batch_shape, settings, None)
+
+
+def test_one(table: LabelledTable, settings: Settings, execution: Execution) -> IndependenceResult:
+    if table.strata is None:
+        columns = _test_plain(Tables.from_array(table.counts[None]), settings, execution)
+    else:
+        columns = analyse(
+            Strata.from_cells(table.strata.cells, 1), np.arange(1), settings, execution
         )
-    columns = analyse(parsed.without_empty_levels(), np.arange(len(parsed)), settings, execution)
-    table = None if batch_shape else label_table(tables, parsed[0])
-    return IndependenceResult(columns, batch_shape, settings, table)
+    return IndependenceResult(columns, (), settings, table)
+
+
+def _test_plain(tables: Tables, settings: Settings, execution: Execution) -> dict[str, np.ndarray]:
+    other = tables.shapes[(tables.shapes != 2).any(axis=1)]
+    if settings.alternative != "two-sided" and len(other):
+        raise ValueError(
+            f'alternative="{settings.alternative}" needs 2×2 tables, got '
+            f'{other[0, 0]}×{other[0, 1]}; use alternative="two-sided"'
+        )
+    return analyse(tables.without_empty_levels(), np.arange(len(tables)), settings, execution)

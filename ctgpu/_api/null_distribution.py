@@ -16,7 +16,7 @@ from ctgpu._inference.settings import Settings, make_settings
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
 from ctgpu._support.checks import check_choice, check_integer
-from ctgpu._tables.margins import standard_design, standard_margins
+from ctgpu._tables.margins import standard_margins
 from ctgpu._tables.parsing import parse_table
 from ctgpu._tables.ragged import Tables
 
@@ -97,7 +97,7 @@ def _drawn(
     for job, counts in workers.map(
         lambda job, device: null_tables(recipe, key, margins, job, Machine(device))[0], jobs
     ):
-        yield HostView(counts, standard_design(settings.fixed)), np.ones(len(job))
+        yield HostView(counts, settings.fixed), np.ones(len(job))
 
 
 def _merge_ties(outcomes: np.ndarray) -> np.ndarray:

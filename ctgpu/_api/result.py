@@ -12,7 +12,6 @@ from ctgpu._report.canvas import check_matplotlib
 from ctgpu._report.frames import as_pandas, as_polars
 from ctgpu._report.pair_plot import plot_pair
 from ctgpu._report.pair_report import Section, pair_report, report_as_html, report_as_text
-from ctgpu._statistics.effects import residuals_of
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.parsing import shaped
 
@@ -41,6 +40,7 @@ class TestOutcome:
     stderr: Any
     at_floor: Any
     note: Any
+    n_strata: Any = None
 
 
 class IndependenceResult(Mapping[str, TestOutcome]):
@@ -75,6 +75,20 @@ class IndependenceResult(Mapping[str, TestOutcome]):
     def __len__(self) -> int:
         return len(self._outcomes)
 
+    def __getattr__(self, name: str) -> Any:
+        if name in TestOutcome.__dataclass_fields__:
+            raise AttributeError(
+                f'a result has a {name} for each test; use result["{next(iter(self))}"].{name}'
+            )
+        return object.__getattribute__(self, name)
+
+    @property
+    def table(self) -> "pd.DataFrame":
+        """The counts of a single table, with its labels."""
+        if self._table is None:
+            raise AttributeError("table is for one table, and this result holds a batch")
+        return self._table.to_pandas()
+
     def to_pandas(self) -> "pd.DataFrame":
         """Return a row per table and test. `table` numbers the batch in reading order."""
         return as_pandas(self._tidy().items())
@@ -94,6 +108,8 @@ class IndependenceResult(Mapping[str, TestOutcome]):
     def plot(self, test: str | None = None, *, ax: Any = None) -> Any:
         """Draw one table's adjusted residuals beside the null distribution of a test.
 
+        With strata, the effect in each takes the place of the null distribution.
+
         Args:
             test: Which test to show. By default, the first.
             ax: Two matplotlib axes, or one to split in two. By default, a new figure.
@@ -108,19 +124,22 @@ class IndependenceResult(Mapping[str, TestOutcome]):
         check_matplotlib()
         if np.isnan(outcome.statistic):
             raise ValueError(f"there is nothing to plot: {outcome.note}")
+        if self._table.strata:
+            return plot_pair(self._table, name, outcome, None, ax)
         null = null_distribution(
             counts,
             name,
             fixed=self._settings.fixed,
-            method="exact" if outcome.method == "exact" else "resample",
+            # An exact test may have been done without listing its tables.
+            method="auto" if outcome.method == "exact" else "resample",
             n_resamples=min(outcome.n_resamples or _PLOTTED_DRAWS, 10 * _PLOTTED_DRAWS),
             seed=self._settings.seed,
         )
-        return plot_pair(self._table, residuals_of(counts).adjusted, name, outcome, null, ax)
+        return plot_pair(self._table, name, outcome, null, ax)
 
     def _report(self, table: LabelledTable) -> list[Section]:
         design = f"{self._settings.alternative}, fixed: {self._settings.fixed}"
-        return pair_report(table, self._outcomes, residuals_of(table.counts), design)
+        return pair_report(table, self._outcomes, design)
 
     def __repr__(self) -> str:
         if self._table is not None:

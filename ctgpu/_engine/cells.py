@@ -9,7 +9,8 @@ from ctgpu._engine.layout import Layout, in_groups, padded, size_class, unroll
 from ctgpu._kernels.inputs import EDGE, Items, Questions, Recipe, Scoring
 
 _CPU_STEPS = 2048
-_CPU_GROUPS = 256
+# Strata return every score, and so take more room for each group.
+_CPU_GROUPS, _CPU_GROUPS_OF_STRATA = 256, 32
 _SQUARES = (9, 25, 36, 49)
 
 
@@ -37,13 +38,14 @@ def plan_scoring(
         asked.high.take(tables, axis=0),
     )
     order = np.argsort(-sizes, kind="stable")
+    cpu_groups = _CPU_GROUPS_OF_STRATA if recipe.stratified else _CPU_GROUPS
     room = max(_CPU_STEPS, recipe.cells)
     # Counting small tables as larger ones keeps a call within its groups too.
-    steps = sizes[order] if layout.accelerated else sizes[order].clip(min=room // _CPU_GROUPS)
+    steps = sizes[order] if layout.accelerated else sizes[order].clip(min=room // cpu_groups)
     for portion, lanes in layout.portions(steps, layout.lanes, room):
         members = in_groups(order[portion], lanes)
         counts = sizes[members[:, 0]]
-        length, most = (_cell_class(counts[0]), 1) if layout.accelerated else (room, _CPU_GROUPS)
+        length, most = (_cell_class(counts[0]), 1) if layout.accelerated else (room, cpu_groups)
         groups, cells = unroll(counts)
         owners = members.take(groups, axis=0)
         line, place = np.divmod(cells[:, None], items.shorter_side[owners])

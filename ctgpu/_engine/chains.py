@@ -1,13 +1,13 @@
 """Plan the calls of the moving kernel: which blocks each level's moves take, and how far."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ctgpu._engine.layout import size_class
+from ctgpu._engine.layout import padded, size_class
 from ctgpu._kernels.inputs import PARTICLES, Chains, Recipe
 from ctgpu._support.streams import substream, uniform
+from ctgpu._tables.strata import Strata
 
 _MOVES_PER_DOF, _MOST_MOVES = 4, 2**14
 # The fewest moves at a shallow level, and from `_DEEP_LEVEL` on, where fewer are accepted.
@@ -21,101 +21,137 @@ _ACCELERATOR_LANES = 64
 _BYTES_PER_CELL = 64 * PARTICLES
 
 
-def move_counts(shapes: np.ndarray, level: int) -> np.ndarray:
-    """The moves at a level for shapes [table, 2]. Level 0 has none."""
-    wanted = _MOVES_PER_DOF * (shapes[:, 0] - 1) * (shapes[:, 1] - 1)
-    return wanted.clip(_FEWEST_MOVES[level >= _DEEP_LEVEL], _MOST_MOVES) * (level > 0)
+def move_counts(dof: np.ndarray, level: int) -> np.ndarray:
+    return (_MOVES_PER_DOF * dof).clip(_FEWEST_MOVES[level >= _DEEP_LEVEL], _MOST_MOVES)
+
+
+def total_dof(strata: Strata) -> np.ndarray:
+    return strata.reduce((strata.parts.shapes - 1).prod(axis=1))
+
+
+class _Lottery:
+    """Picks a member of a group: half of the time in proportion to its total, else to its share."""
+
+    def __init__(self, sizes: np.ndarray, totals: np.ndarray, shares: np.ndarray) -> None:
+        groups, self.firsts = np.arange(len(sizes)).repeat(sizes), sizes.cumsum() - sizes
+        chances = np.add(*(part / np.bincount(groups, part)[groups] for part in (totals, shares)))
+        # In whole numbers, so that other groups leave no trace in the rounding.
+        tickets = (chances * 2**30).astype(np.int64) + 1
+        self._ends = tickets.cumsum()
+        self._starts, self._counts = (
+            (self._ends - tickets)[self.firsts],
+            np.add.reduceat(tickets, self.firsts),
+        )
+
+    def pick(self, groups: np.ndarray, bits: np.ndarray) -> np.ndarray:
+        """Return places within the groups, from the lower 31 of some random bits."""
+        tickets = (bits & 0x7FFFFFFF).astype(np.int64) * self._counts[groups] >> 31
+        return (
+            np.searchsorted(self._ends, self._starts[groups] + tickets, "right")
+            - self.firsts[groups]
+        )
 
 
 class Mover:
-    """Moves copies of some tables, each with at least as many rows as columns.
+    """Moves copies of some tables, whose parts have at least as many rows as columns.
 
     The list of moves follows from a table's key, its margins and the level alone.
     """
 
     def __init__(
-        self, recipe: Recipe, tables: Sequence[np.ndarray], keys: np.ndarray, machine: Any
+        self,
+        recipe: Recipe,
+        strata: Strata,
+        weights: list[np.ndarray] | None,
+        keys: np.ndarray,
+        machine: Any,
     ) -> None:
-        self._recipe, self._keys, self._machine = recipe, keys, machine
-        self._shapes = np.array([table.shape for table in tables])
-        cells = int(self._shapes.prod(axis=1).max())
-        self.capacity = size_class(cells) if machine.accelerated else recipe.cells
-        self._rows, self._columns = np.zeros((2, len(tables), self.capacity))
-        sides: tuple[list[np.ndarray], ...] = ([], [])
-        for index, table in enumerate(tables):
-            rows, columns = table.sum(axis=1), table.sum(axis=0)
-            self._rows[index, : table.size] = rows.repeat(len(columns))
-            self._columns[index, : table.size] = np.tile(columns, len(rows))
-            for ends, totals in zip(sides, (rows, columns), strict=True):
-                # A level is picked in proportion to its total half of the time.
-                shares = (totals / totals.sum() + 1 / len(totals)).cumsum()
-                ends.append((index << 32) + (shares / shares[-1] * 2**32).astype(np.int64))
-        self._ends = [np.concatenate(ends) for ends in sides]
-        self._firsts = self._shapes.cumsum(axis=0) - self._shapes
+        """`weights` [k, cell of a part] are for a pooled score."""
+        self._recipe, self._keys, self._machine, self._strata = recipe, keys, machine, strata
+        parts, self.dof = strata.parts, total_dof(strata)
+        sizes = strata.reduce(parts.sizes)
+        self.capacity = size_class(sizes.max()) if machine.accelerated else recipe.cells
+        self._offsets = parts.offsets[:-1] - parts.offsets[strata.firsts[strata.owners]]
+        self._facts, margins = np.zeros((len(strata), self.capacity, 5)), []
+        for part, (owner, start) in enumerate(zip(strata.owners, self._offsets, strict=True)):
+            table = parts[part]
+            margins.append((table.sum(axis=1), table.sum(axis=0)))
+            facts = np.broadcast_arrays(
+                margins[-1][0][:, None], margins[-1][1], table.sum(), *table.shape
+            )
+            self._facts[owner, start : start + table.size] = np.reshape(facts, (5, -1)).T
+        self._parts = _Lottery(strata.n_parts, parts.totals, (parts.shapes - 1).prod(axis=1))
+        self._levels = [
+            _Lottery(counts, np.concatenate(totals), np.ones(counts.sum()))
+            for counts, totals in zip(parts.shapes.T, zip(*margins, strict=True), strict=True)
+        ]
+        self.state_size, self._weights = 1, None
+        if weights:
+            # A power of 4, so that few sizes are compiled.
+            self.state_size = 4 ** (((max(map(len, weights)) - 1).bit_length() + 1) // 2)
+            wide = [padded(padded(own, self.state_size).T, self.capacity) for own in weights]
+            self._weights = np.stack(wide)
         self._plans: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def move(
         self,
         tables: np.ndarray,
-        counts: np.ndarray,
+        particles: tuple[np.ndarray, np.ndarray],
         level: int,
         thresholds: np.ndarray,
         keys: np.ndarray,
         backward: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return counts [table, particle, cell] after a level's moves, and their scores.
+        """Return counts [table, particle, cell] and states [table, particle, k] after a level.
 
-        `keys` decide what each particle draws. A table comes to no level without having come to
-        the one before.
+        `keys` decide what each particle draws. No table comes to a level but by the one before.
         """
-        copies, moves = counts.shape[1] // PARTICLES, move_counts(self._shapes[tables], level)
+        counts, states = particles
+        copies, moves = counts.shape[1] // PARTICLES, move_counts(self.dof[tables], level)
         if level not in self._plans:
             self._plan(tables, level)
-        known, blocks, strides = self._plans[level]
-        steps = np.arange(max(moves.max(), 1))
+        known, *lists = self._plans[level]
+        steps = np.arange(moves.max())
         steps = (moves[:, None] - 1 - steps).clip(min=0) if backward else steps
-        blocks, strides = (
-            a[np.searchsorted(known, tables)[:, None], steps] for a in (blocks, strides)
-        )
-        own = (self._rows[tables], self._columns[tables], self._shapes[tables], keys, thresholds)
+        lanes = tables.repeat(copies)
+        blocks, strides = (one[np.searchsorted(known, tables)[:, None], steps] for one in lists)
         chains = Chains(
-            counts.reshape(-1, PARTICLES, self.capacity),
-            *(field.repeat(copies, axis=0) for field in (*own, moves, blocks, strides)),
+            counts.reshape(len(lanes), PARTICLES, -1),
+            states.reshape(len(lanes), PARTICLES, -1),
+            self._facts[lanes],
+            None if self._weights is None else self._weights[lanes],
+            substream(keys[:, None], np.arange(copies)).ravel(),
+            *(field.repeat(copies, axis=0) for field in (thresholds, moves, blocks, strides)),
         )
-        copy = np.arange(len(chains.keys)) % copies
-        moved, scores = self._call(chains._replace(keys=substream(chains.keys, copy)))
-        return moved.reshape(counts.shape), scores.reshape(counts.shape[:2])
+        moved = self._call(chains)
+        return moved[0].reshape(counts.shape), moved[1].reshape(states.shape)
 
     def _plan(self, tables: np.ndarray, first: int) -> None:
         """List the moves of a level and, for a few tables, of the next ones too."""
-        steps = np.arange(move_counts(self._shapes[tables], _DEEP_LEVEL).max())
+        steps = np.arange(move_counts(self.dof[tables], _DEEP_LEVEL).max())
         count = max(_MOVES_PER_PLAN // (len(tables) * len(steps)), 1)
         levels = first + np.arange(count)[:, None, None]
         streams = substream(substream(self._keys[tables, None], levels), steps)
+        parts = self._parts.firsts[tables, None] + self._parts.pick(tables[:, None], streams)
         (top, bottom), (left, right) = (
-            self._two_levels(tables, axis, substream(streams, axis)) for axis in (0, 1)
+            self._two_levels(parts, axis, substream(streams, axis)) for axis in (0, 1)
         )
+        offsets, widths = self._offsets[parts], self._strata.parts.shapes[parts, 1]
         corners = ((top, left), (bottom, right), (top, right), (bottom, left))
-        blocks = np.stack([i * self._shapes[tables, 1:] + j for i, j in corners], axis=-1)
-        kind, length = np.divmod(uniform(substream(streams, 2)) * 2**16, 1)
+        blocks = np.stack([offsets + i * widths + j for i, j in corners], axis=-1)
+        kind, length = (uniform(substream(streams, use)) for use in (2, 3))
         # Deep levels lie in a thin shell, which only short steps can cross.
         shortest = 1 / (1 + np.sqrt(2 * levels))
         strides = shortest + (_LONGEST_STRIDE - shortest) * length * length
-        strides *= np.select(
-            [kind < _FRESH * 2**16, kind < (_FRESH + _MIRRORED) * 2**16], [0, -1], 1
-        )
+        strides *= np.select([kind < _FRESH, kind < _FRESH + _MIRRORED], [0, -1], 1)
         for level, lists in enumerate(zip(blocks, strides, strict=True), first):
             self._plans[level] = (tables, lists[0].astype(np.int32), lists[1].astype(np.float32))
 
     def _two_levels(
-        self, tables: np.ndarray, axis: int, bits: np.ndarray
+        self, parts: np.ndarray, axis: int, bits: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        first, second = (
-            np.searchsorted(self._ends[axis], (tables[:, None] << 32) + half.astype(int), "right")
-            - self._firsts[tables, axis, None]
-            for half in (bits >> 32, bits & 0xFFFFFFFF)
-        )
-        size = self._shapes[tables, axis, None]
+        first, second = (self._levels[axis].pick(parts, half) for half in (bits >> 32, bits))
+        size = self._strata.parts.shapes[parts, axis]
         any_other = (first + 1 + (bits & 0xFFFFF).astype(int) * (size - 1) // 2**20) % size
         return first, np.where(first == second, any_other, second)
 
@@ -133,22 +169,25 @@ class Mover:
             size = max(_CPU_CELLS // self.capacity, lanes)
             length = min(_MOVES_PER_DOF * self.capacity, _MOST_MOVES)
 
-        def filled(field: np.ndarray, is_list: bool) -> np.ndarray:
+        def filled(field: np.ndarray | None, part: slice, is_list: bool) -> np.ndarray | None:
+            if field is None:
+                return None
+            field = field[part]
             shape = (length, *field.shape[2:]) if is_list else field.shape[1:]
             whole = np.zeros((size, *shape), field.dtype)
             whole[tuple(map(slice, field.shape))] = field
             return whole.reshape(-1, lanes, *shape)
 
-        counts, scores = np.empty_like(chains.counts), np.empty((total, PARTICLES))
+        counts, states = np.empty_like(chains.counts), np.empty_like(chains.states)
         for start in range(0, total, size):
             part, real = slice(start, start + size), min(size, total - start)
             page = Chains(
                 *(
-                    filled(field[part], name in ("blocks", "strides"))
+                    filled(field, part, name in ("blocks", "strides"))
                     for name, field in chains._asdict().items()
                 )
             )
             groups = None if accelerated else np.int64(-(-real // lanes))
             found = self._machine.call(move_tables, (self._recipe,), None, page, groups)[1]
-            counts[part], scores[part] = (one.reshape(size, *one.shape[2:])[:real] for one in found)
-        return counts, scores
+            counts[part], states[part] = (one.reshape(size, *one.shape[2:])[:real] for one in found)
+        return counts, states

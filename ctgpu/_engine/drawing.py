@@ -21,14 +21,14 @@ from ctgpu._tables.margins import Margins
 def null_tables(
     recipe: Recipe, keys: np.ndarray, margins: Margins, draws: range, machine: Machine
 ) -> list[np.ndarray]:
-    """Return each table's own draws [row, column, draw], with its levels in the observed order."""
+    """Return each table's own draws [row, column, draw], laid out as the observed table is."""
     found, by_urn = [np.empty(0)] * len(keys), own_costs(recipe, margins)[1]
     for sampler, ids in (("urn", np.flatnonzero(by_urn)), ("cellwise", np.flatnonzero(~by_urn))):
         plan = partial(plan_draws, recipe, sampler, margins.take(ids), keys[ids])
         for table, sums in zip(
             ids.tolist(), _sums(recipe, len(ids), draws, machine, plan), strict=True
         ):
-            (height, width), (rows, columns, *places, _) = (
+            (height, width), (rows, columns, *places) = (
                 margins.shapes[table],
                 margins.take(table),
             )
@@ -36,7 +36,8 @@ def null_tables(
             if recipe.fixed == "both":
                 sums[1:, -1] = rows[:height].cumsum()[:, None]
                 sums[-1, 1:] = columns[:width].cumsum()[:, None]
-            found[table] = _counts(sums)[np.ix_(places[0][:height], places[1][:width])]
+            counts = _counts(sums)[np.ix_(places[0][:height], places[1][:width])]
+            found[table] = counts.swapaxes(0, 1) if margins.turned[table] else counts
     return found
 
 

@@ -10,7 +10,7 @@ from ctgpu._tables.margins import standard_design, standard_shapes
 from ctgpu._tables.ragged import Tables, group_by, shape_keys
 
 # Each class of table has kernels of its own, so most jobs should fall in the first.
-_CELL_LIMITS = np.array([2**10, 2**14, 2**17, 2**20])
+_CELL_LIMITS = np.array([2**10, 2**14, 2**17, *(2 ** np.arange(20, 40))])
 # A group's margins are padded to its longest, so long ones are kept apart.
 _SIDE_LIMITS = 32 * 4 ** np.arange(8)
 

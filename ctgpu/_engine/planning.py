@@ -117,21 +117,22 @@ def _shared_lot(group: Group, members: np.ndarray, draws: int, key: np.ndarray) 
         return None
     margins = group.questions.margins.take(members)
     sheets, steps = share_sheets(margins)
-    n, with_n = np.unique(sheets >> 32, return_inverse=True)
+    urns, firsts, in_urn = np.unique(margins.urns, return_index=True, return_inverse=True)
+    n = margins.rows[firsts].sum(axis=1)
     costs, cellwise = _per_step(recipe) * steps, _cellwise_costs(recipe, margins)
-    gains = np.bincount(with_n, (cellwise - costs).clip(min=0)) - _PER_RANK * n
-    chosen = (gains > 0)[with_n] & (costs < cellwise)
+    gains = np.bincount(in_urn, (cellwise - costs).clip(min=0)) - _PER_RANK * n
+    chosen = (gains > 0)[in_urn] & (costs < cellwise)
     loss = (costs - cellwise).clip(min=0).sum() - gains.clip(max=0).sum()
     if chosen.any() and loss * draws < _WORTH_COMPILING:
         chosen[:] = True
     if not len(places := np.flatnonzero(chosen)):
         return None
     places = places[np.argsort(sheets[places], kind="stable")]
-    with_n = with_n[places]
+    in_urn = in_urn[places]
     costs = (
-        costs[places] + (_PER_RANK * n / np.bincount(with_n, minlength=len(n)).clip(min=1))[with_n]
+        costs[places] + (_PER_RANK * n / np.bincount(in_urn, minlength=len(n)).clip(min=1))[in_urn]
     )
-    keys = substream(substream(key, SHARED_DRAWS), n)[with_n]
+    keys = substream(substream(key, SHARED_DRAWS), urns)[in_urn]
     return Lot(group, "shared", members[places], costs, sheets[places], keys)
 
 

@@ -1,7 +1,7 @@
 """Run a task on one device: draw batches, score them, and back off when memory runs out."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -79,21 +79,41 @@ def drawn(
     machine.release(sums, "sums")
 
 
-def _count(task: Task, draws: range, layout: Layout, machine: Machine) -> np.ndarray:
+class Scored(NamedTuple):
+    """What the scoring kernel returned, lane by lane."""
+
+    tables: np.ndarray
+    firsts: np.ndarray  # the number of the lane's first draw, before the offset
+    results: np.ndarray
+
+
+def scored_batches(
+    task: Task, blocks: Blocks, offsets: range, layout: Layout, machine: Machine
+) -> Iterator[tuple[Batch, np.int64, Any, list[Scored]]]:
+    """Draw and score each batch at each offset. Yield these two, `sums` and the results."""
     recipe, asked = task.recipe, task.questions
-    found = np.zeros(asked.low.shape, np.int64)
-    blocks, offsets = repeat_tables(len(found), draws, layout.width, layout.items)
     parts = 1 if recipe.fixed == "both" else 3
     shape = (recipe.cells, parts, layout.lanes, layout.width)
     counts = None if layout.accelerated else machine.buffer(shape, recipe.count_type, "counts")
     for batch in plan_draws(recipe, task.sampler, asked.margins, asked.keys, layout, blocks):
-        calls = list(plan_scoring(recipe, layout, batch, asked, task.starts, task.stop))
+        plans = plan_scoring(recipe, layout, batch, asked, task.starts, task.stop)
+        calls = list(plans) if recipe.scores else []
         for offset, sums in drawn(batch, offsets, recipe, layout, machine):
+            found = []
             for tables, cells in calls:
                 counts, more = machine.call(
                     count_exceedances, (recipe,), counts, sums, cells, offset
                 )
-                by_lane = more.reshape(-1, found.shape[1])[: len(tables)]
-                np.add.at(found, tables, by_lane.astype(np.int64))
+                lanes = (cells.items.firsts.ravel(), more.reshape(-1, *more.shape[2:]))
+                found.append(Scored(tables, *(values[: len(tables)] for values in lanes)))
+            yield batch, offset, sums, found
     machine.release(counts, "counts")
+
+
+def _count(task: Task, draws: range, layout: Layout, machine: Machine) -> np.ndarray:
+    found = np.zeros(task.questions.low.shape, np.int64)
+    blocks, offsets = repeat_tables(len(found), draws, layout.width, layout.items)
+    for *_, calls in scored_batches(task, blocks, offsets, layout, machine):
+        for tables, _, exceedances in calls:
+            np.add.at(found, tables, exceedances.astype(np.int64))
     return found

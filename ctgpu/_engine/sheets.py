@@ -17,6 +17,7 @@ CPU_STRIDE = 8
 PER_LANE_OBSERVATION = 0.14e-9
 # Lanes with unlike rows wait for each other.
 _WAITING = 1.4
+_URN_BITS = 20
 
 
 def drawn_observations(margins: Margins) -> np.ndarray:
@@ -31,13 +32,15 @@ def solo_steps(margins: Margins) -> np.ndarray:
 
 
 def share_sheets(margins: Margins, side: int = CPU_SIDE) -> tuple[np.ndarray, np.ndarray]:
-    """Return each table's sheet, which rises with n, and its share of the sheet's steps."""
+    """Return each table's sheet, which rises with its urn, and its share of the sheet's steps."""
     n, steps = margins.rows.sum(axis=1).astype(np.int64), solo_steps(margins)
-    sheets = np.arange(len(n))
+    sheets, urns = np.arange(len(n)), margins.urns
+    if urns.max() >> _URN_BITS:
+        urns = np.unique(urns, return_inverse=True)[1]
     if len(fitting := np.flatnonzero(margins.shapes[:, 1] <= side // 2)):
         fitted = margins.take(fitting)
         rows, columns = (
-            _bands(n[fitting], totals, fitted.shapes[:, axis] - 1, side)
+            _bands(urns[fitting], totals, fitted.shapes[:, axis] - 1, side)
             for axis, totals in enumerate((fitted.rows, fitted.columns))
         )
         _, firsts, tiles = np.unique((rows[0] << 32) + columns[0], True, True)
@@ -47,22 +50,22 @@ def share_sheets(margins: Margins, side: int = CPU_SIDE) -> tuple[np.ndarray, np
         joined = (together < np.bincount(tiles, steps[fitting]))[tiles]
         steps[fitting[joined]] = (together / np.bincount(tiles))[tiles[joined]]
         sheets[fitting[joined]] = len(n) + tiles[joined]
-    return (n << 32) + sheets, steps
+    return (urns << 32) + sheets, steps
 
 
 def _bands(
-    n: np.ndarray, totals: np.ndarray, sizes: np.ndarray, side: int
+    urns: np.ndarray, totals: np.ndarray, sizes: np.ndarray, side: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Cut the distinct margins of each n into bands of at most `side` boundaries.
+    """Cut the distinct margins of each urn into bands of at most `side` boundaries.
 
     Return each table's band and kind of margin, and each kind's boundaries.
     """
-    order = (n << 43) + (sizes << 33) + (signatures(totals) >> 31).astype(np.int64)
+    order = (urns << (63 - _URN_BITS)) + (sizes << 33) + (signatures(totals) >> 31).astype(np.int64)
     _, firsts, kinds = np.unique(order, True, True)
-    kind_n, kind_sizes = n[firsts], sizes[firsts]
+    kind_urns, kind_sizes = urns[firsts], sizes[firsts]
     before = kind_sizes.cumsum() - kind_sizes
-    first_of_n = np.searchsorted(kind_n, kind_n)
-    bands = first_of_n + (before - before[first_of_n]) // (side + 1 - kind_sizes.max())
+    first_of_urn = np.searchsorted(kind_urns, kind_urns)
+    bands = first_of_urn + (before - before[first_of_urn]) // (side + 1 - kind_sizes.max())
     return bands[kinds], kinds, kind_sizes
 
 

@@ -17,6 +17,7 @@ from ctgpu._inference.settings import Execution, Settings
 from ctgpu._statistics.names import lookup
 from ctgpu._support.labelled import Labelled
 from ctgpu._tables.ragged import Tables
+from ctgpu._tables.strata import Strata, Testable
 
 Findings: TypeAlias = dict[str, np.ndarray]
 
@@ -24,7 +25,7 @@ _METHODS = ("resample", "exact", "asymptotic", None)
 
 
 def analyse(
-    tables: Tables,
+    tables: Testable,
     identities: np.ndarray,
     settings: Settings,
     execution: Execution,
@@ -47,7 +48,7 @@ def analyse(
 
 
 def describe(
-    tables: Tables,
+    tables: Testable,
     identities: Callable[[], np.ndarray],
     settings: Settings,
     execution: Execution,
@@ -62,6 +63,7 @@ def describe(
         keys = np.zeros(len(tables), np.uint64)
     else:
         pooled, keys = np.asarray(testable.any(axis=1)), identities()
+    if isinstance(tables, Tables):
         ids = choose_exact(tables, np.flatnonzero(pooled), settings)
         above, tied = exact_tails(tables, ids, observed, settings.scores, execution, name_of)
         tails = above + tie_shares(settings, keys[ids])[:, None] * tied
@@ -82,6 +84,8 @@ def describe(
         "exact": exact,
         "pooled": pooled,
     }
+    if isinstance(tables, Strata):
+        findings["n_strata"] = tables.n_parts
     ids = np.flatnonzero(pooled)
     tally = Tally.start(_by_score(testable[ids], settings))
     return findings, Pool(tables.take(ids), keys[ids], observed.low[ids], observed.high[ids], tally)
@@ -130,25 +134,31 @@ def result_columns(
     for name in [name for name in findings if name not in ("exact", "pooled")]:
         if name == "n_resamples":
             yield "method", methods
+        if name == "n_strata":
+            yield "note", notes
         values = findings.pop(name).take(order, axis=0)
         yield name, values.ravel() if values.ndim == 2 else values.repeat(len(settings.tests))
-    yield "note", notes
+    if not settings.stratified:
+        yield "note", notes
 
 
 def _notes(
     findings: Findings, order: np.ndarray, untested: np.ndarray, settings: Settings
 ) -> Labelled:
     """Say why there is no p-value."""
+    where = " in some stratum" if settings.stratified else ""
     texts = [
         None,
         "the two variables are never observed together",
-        "one of the two variables has only one observed level",
+        "no stratum has two observed levels of both variables"
+        if settings.stratified
+        else "one of the two variables has only one observed level",
         "an empty cell makes the statistic infinite, so it has no asymptotic p-value",
-        *(f"{name} needs n of at least {lookup(name).min_n}" for name in settings.tests),
+        *(f"{name} needs n of at least {lookup(name).min_n}{where}" for name in settings.tests),
     ]
     codes, (rows, tests) = np.zeros(untested.shape, np.int16), np.nonzero(untested)
     ids = order[rows]
-    reasons = [findings["n"][ids] == 0, findings["dof"][ids] == 0]
+    reasons = [findings["n"][ids] == 0, findings["dof"][ids, tests] == 0]
     reasons.append(~np.isnan(findings["statistic"][ids, tests]))
     codes[rows, tests] = np.select(reasons, [1, 2, 3], 4 + tests)
     return Labelled(codes.ravel(), texts)

@@ -15,7 +15,7 @@ from ctgpu._inference.settings import Settings
 from ctgpu._inference.store import Store
 from ctgpu._support.messages import notify
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.strata import Testable, from_arrays
 
 _HEAD, _FORMAT_1_TALLY = "tables.npz", "counts.npz"
 _BLOCKS, _DRAWS = "blocks-{}.npz", "draws-{}.npz"
@@ -30,7 +30,7 @@ class Checkpoint:
         self._due = time.monotonic() + _SAVE_SECONDS
         self._header: dict[str, Any] = {}
         self._pairing = Pairing(np.zeros(0))
-        self._tables: Tables | None = None
+        self._tables: Testable | None = None
         self._saved_lengths: dict[str, int] = {}
         self._saved_blocks = self._pairs_done = 0
         self._tally = Tally.start(np.zeros((0, 1), bool))
@@ -49,7 +49,7 @@ class Checkpoint:
             levels = np.zeros(len(header["names"])) if header["format"] == 1 else arrays["levels"]
             self._pairing = Pairing(levels, *map(arrays.get, ("pairs", "order", "cuts")))
             if not self._header["codes"]:
-                self._tables = Tables(arrays["counts"], arrays["shapes"])
+                self._tables = from_arrays(arrays)
 
     @property
     def seed(self) -> int | None:
@@ -61,8 +61,10 @@ class Checkpoint:
 
     def check_settings(self, settings: Settings, keep_all: bool) -> None:
         if self._header:
+            # Format 1 knew no strata.
+            made_with = {"stratified": False} | self._header["settings"]
             for name, value in settings.as_arguments().items():
-                if (stored := self._header["settings"].get(name)) != value:
+                if (stored := made_with.get(name)) != value:
                     raise self._store.refusal(f"was made with {name}={stored!r}, not {value!r}")
             if keep_all and not self.keeps_all:
                 raise self._store.refusal('was made with keep="significant", and lacks the others')
@@ -85,8 +87,8 @@ class Checkpoint:
             self._header["keep_all"] = keep_all or not pairing.is_cut
             arrays: dict[str, Any] = {"levels": pairing.levels, "pairs": pairing.listed}
             arrays |= {"order": pairing.order, "cuts": pairing.cuts}
-            if isinstance(held, Tables):
-                arrays |= {"shapes": held.shapes, "counts": held.counts}
+            if not isinstance(held, Codes):
+                arrays |= held.arrays()
             present = {name: array for name, array in arrays.items() if array is not None}
             self._store.write(_HEAD, self._header, present)
             return data
@@ -96,11 +98,13 @@ class Checkpoint:
         )
         if names != self._header["names"] or not same_pairs:
             raise self._store.refusal("was made for other data: its columns or pairs differ")
+        same = codes == self._header["codes"]
         if self._tables is not None:
-            held = data.tables(None)
-        if not (
-            held == self._tables if self._tables is not None else codes == self._header["codes"]
-        ):
+            held, stored = data.tables(None), self._tables.arrays()
+            same = all(
+                np.array_equal(stored.get(key, ()), own) for key, own in held.arrays().items()
+            )
+        if not same:
             raise self._store.refusal("was made for other data: its tables differ")
         return replace(data, pairing=self._pairing, held=held)
 

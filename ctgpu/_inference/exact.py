@@ -11,7 +11,7 @@ from ctgpu._inference.network import TooMuchWork, network_tails
 from ctgpu._inference.observed import Observed
 from ctgpu._inference.settings import Execution, Settings
 from ctgpu._statistics.names import lookup
-from ctgpu._statistics.view import Component, HostView, components
+from ctgpu._statistics.view import Cell, Component, HostView, components
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.numerics import Array, log_factorials
 from ctgpu._support.progress import progress_bar
@@ -41,6 +41,13 @@ class OutcomeView(HostView):
         rows = self._margins.row_places[self._owner, :height].T[:, None]
         columns = self._margins.column_places[self._owner, :width].T[None]
         return self._add(term(components(self.counts[rows, columns, np.arange(size)])))
+
+    def sum_placed(self, term: Callable[[Cell, Array, Array], Array]) -> np.ndarray:
+        rows, columns = (
+            np.argsort(places[:, :size], axis=1)[self._owner].T
+            for places, size in zip(self._margins[2:4], self.counts.shape, strict=False)
+        )
+        return self._add(term(self.cells, rows[:, None], columns[None]))
 
     def surprise(self) -> np.ndarray:
         """Return −ln of each table's probability."""

@@ -15,6 +15,7 @@ from ctgpu._statistics.statistic import Statistic
 from ctgpu._statistics.view import CellsView
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.numerics import log_factorials
+from ctgpu._tables.ragged import ranges
 
 # Together a few seconds of work, in under 1 GB.
 _MAX_ARCS, _MAX_EXTENSIONS, _MAX_PATHS = 12 * 10**6, 6 * 10**7, 6 * 10**6
@@ -171,13 +172,9 @@ def _splits(nodes: np.ndarray, total: int) -> tuple[np.ndarray, list[np.ndarray]
     for row in range(len(nodes) - 1):
         low = (wanted - nodes[row + 1 :].sum(axis=0)[sources]).clip(min=0)
         fans = np.minimum(wanted, nodes[row, sources]) - low + 1
-        counts = [*(count.repeat(fans) for count in counts), _ranges(low, fans)]
+        counts = [*(count.repeat(fans) for count in counts), ranges(low, fans)]
         sources, wanted = sources.repeat(fans), wanted.repeat(fans) - counts[-1]
     return sources, [*counts, wanted]
-
-
-def _ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    return (starts - lengths.cumsum() + lengths).repeat(lengths) + np.arange(lengths.sum())
 
 
 def _sort_rows(sides: list[np.ndarray], kind: np.ndarray) -> None:
@@ -219,7 +216,7 @@ def _extended(
     count, firsts = len(window[0]), np.searchsorted(arcs.sources, paths.nodes)
     certain, parts = np.zeros(3 * count), list[_Paths]()
     for part in _chunks(fans):
-        along = _ranges(firsts[part], fans[part])
+        along = ranges(firsts[part], fans[part])
         nodes = arcs.targets[along]
         scores = paths.scores[part].repeat(fans[part]) + arcs.scores[along]
         chances = paths.chances[part].repeat(fans[part]) * arcs.chances[along]

@@ -1,9 +1,10 @@
 """What the observed tables alone give: statistics, effect sizes and the χ² approximation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ctgpu._inference.pooling import TIE_TOLERANCE, departures, pooled_values, pooling_weights
 from ctgpu._inference.settings import Settings
 from ctgpu._statistics.effects import cramers_v, cramers_v_corrected
 from ctgpu._statistics.formulas import chi2
@@ -11,6 +12,7 @@ from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
 from ctgpu._support.threads import on_threads
 from ctgpu._tables.ragged import Tables
+from ctgpu._tables.strata import Strata, Testable
 
 
 @dataclass(frozen=True)
@@ -18,10 +20,11 @@ class Observed:
     """NaN marks what is undefined."""
 
     n: np.ndarray  # [table]
-    dof: np.ndarray  # [table]
+    dof: np.ndarray  # [table, test]
     min_expected: np.ndarray  # [table]
     cramers_v: np.ndarray  # [table]
     cramers_v_corrected: np.ndarray  # [table]
+    pearson: np.ndarray  # [table]
     testable: np.ndarray  # [table, test]
     statistic: np.ndarray  # [table, test]
     pvalue_asymptotic: np.ndarray  # [table, test]
@@ -29,8 +32,14 @@ class Observed:
     high: np.ndarray  # [table, score]
 
 
-def observe(tables: Tables, settings: Settings) -> Observed:
+def observe(tables: Testable, settings: Settings) -> Observed:
     """Describe tables that have no empty level."""
+    if isinstance(tables, Strata):
+        return _observe_strata(tables, settings)
+    return _observe_tables(tables, settings)
+
+
+def _observe_tables(tables: Tables, settings: Settings) -> Observed:
     statistics = [lookup(name) for name in settings.tests]
     n, dof = tables.totals, np.multiply(*(tables.shapes.T - 1).clip(min=0))
     testable = (dof > 0)[:, None] & (n[:, None] >= [statistic.min_n for statistic in statistics])
@@ -57,15 +66,55 @@ def observe(tables: Tables, settings: Settings) -> Observed:
     values[~testable] = np.nan
     has_limit = np.isfinite(values) & [statistic.chi2_limit for statistic in statistics]
     direction = None if settings.alternative == "two-sided" else np.sign(low + high)
+    dof = np.column_stack([dof.clip(max=statistic.dof) for statistic in statistics])
     return Observed(
         n=n,
         dof=dof,
+        pearson=pearson,
         min_expected=min_expected,
         cramers_v=cramers_v(pearson, n, tables.shapes),
         cramers_v_corrected=cramers_v_corrected(pearson, n, tables.shapes),
         testable=testable,
         statistic=values,
-        pvalue_asymptotic=chi2_tail(np.where(has_limit, values, np.nan), dof[:, None], direction),
+        pvalue_asymptotic=chi2_tail(np.where(has_limit, values, np.nan), dof, direction),
+        low=low,
+        high=high,
+    )
+
+
+def _observe_strata(strata: Strata, settings: Settings) -> Observed:
+    parts = _observe_tables(
+        strata.parts, replace(settings, tests=settings.scores, stratified=False)
+    )
+    statistics, present = [lookup(name) for name in settings.tests], strata.n_parts > 0
+    largest = strata.reduce(parts.n, np.maximum)[:, None]
+    testable = present[:, None] & (largest >= [statistic.min_n for statistic in statistics])
+    values, dof, low, high = map(strata.reduce, (parts.statistic, parts.dof, parts.low, parts.high))
+    # Adding up the strata rounds too.
+    size = strata.reduce(np.abs(np.where(np.isfinite(parts.high), parts.high, 0)))
+    slack = 2 * np.finfo(float).eps * strata.n_parts[:, None] * size
+    low, high = low - slack, high + slack
+    for test, statistic in enumerate(statistics):
+        if statistic.pooled:
+            weights = pooling_weights(strata, statistic.name)
+            values[:, test] = found = pooled_values(weights, departures(strata))
+            low[:, test], high[:, test] = found + TIE_TOLERANCE * np.outer([-1, 1], found + 1)
+            dof[:, test] = [len(own) for own in weights]
+    values[~testable] = np.nan
+    has_limit = np.isfinite(values) & [statistic.chi2_limit for statistic in statistics]
+    free, pearson = strata.parts.shapes - 1, strata.reduce(parts.pearson)
+    room = np.where(present, strata.reduce(parts.n * free.min(axis=1)), np.nan)
+    null_mean = strata.reduce(free.prod(axis=1) * parts.n / (parts.n - 1))
+    return Observed(
+        n=strata.totals,
+        dof=dof,
+        pearson=pearson,
+        min_expected=np.where(present, strata.reduce(parts.min_expected, np.minimum), np.nan),
+        cramers_v=np.sqrt(pearson / room).clip(max=1),
+        cramers_v_corrected=np.sqrt((pearson - null_mean).clip(min=0) / room).clip(max=1),
+        testable=testable,
+        statistic=values,
+        pvalue_asymptotic=chi2_tail(np.where(has_limit, values, np.nan), dof),
         low=low,
         high=high,
     )

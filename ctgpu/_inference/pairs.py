@@ -1,25 +1,41 @@
 """What a screen knows of its data: the tables of its pairs, or the codes to count them from."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from ctgpu._engine.crosstab import cross_tabulate
+from ctgpu._engine.stratified_counts import count_within_strata
 from ctgpu._support.streams import scramble, substream
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables
+from ctgpu._tables.strata import Occupied, Strata, Testable
 
 
 @dataclass(frozen=True)
 class Codes:
     values: np.ndarray  # [column, row]: from 0, with −1 for a row to drop
     weights: np.ndarray | None  # [row]
+    strata: np.ndarray | None  # uint64 [row]
+
+    @classmethod
+    def joined(cls, batches: list["Codes"]) -> "Codes":
+        def join(arrays: list[Any]) -> Any:
+            return None if arrays[0] is None else np.concatenate(arrays, axis=-1)
+
+        return cls(*(join([getattr(one, own.name) for one in batches]) for own in fields(cls)))
+
+    def tabulate(self, pairing: Pairing, device: Any) -> Tables | Occupied:
+        arguments = (self.values, pairing.levels, pairing.columns(), self.weights)
+        if self.strata is None:
+            return cross_tabulate(*arguments, device)
+        return count_within_strata(*arguments, self.strata)
 
     def digest(self) -> str:
         """A hash that the order of the rows does not change."""
-        rows = np.zeros(self.values.shape[1], np.uint64)
+        rows = np.zeros(self.values.shape[1], np.uint64) if self.strata is None else self.strata
         for column in self.values:
             rows = substream(rows, column)
         hashes = scramble(rows) * (1 if self.weights is None else self.weights.astype(np.uint64))
@@ -30,7 +46,7 @@ class Codes:
 class PairData:
     names: list[Any]
     pairing: Pairing
-    held: Tables | Codes  # tables are by number, and have no empty level
+    held: Testable | Codes  # tables are by number, and have no empty level
 
     def part(self, numbers: np.ndarray) -> "PairData":
         """What some pairs need, to send to a worker. Names become the text that messages show."""
@@ -43,16 +59,20 @@ class PairData:
         places[used] = np.arange(len(used))
         held = self.held
         held = (
-            held.take(numbers)
-            if isinstance(held, Tables)
-            else Codes(held.values[used], held.weights)
+            replace(held, values=held.values[used])
+            if isinstance(held, Codes)
+            else held.take(numbers)
         )
         pairing = Pairing(self.pairing.levels[used], places[pairs])
         return PairData([repr(self.names[column]) for column in used], pairing, held)
 
-    def tables(self, device: Any) -> Tables:
-        if isinstance(self.held, Tables):
-            return self.held
-        levels, pairs = self.pairing.levels, self.pairing.columns()
-        counted = cross_tabulate(self.held.values, levels, pairs, self.held.weights, device)
+    def tables(self, device: Any) -> Testable:
+        if isinstance(self.held, Codes):
+            return testable(self.held.tabulate(self.pairing, device), len(self.pairing))
+        return self.held
+
+
+def testable(counted: Tables | Occupied, pairs: int) -> Testable:
+    if isinstance(counted, Tables):
         return counted.without_empty_levels()
+    return Strata.from_cells(counted, pairs)

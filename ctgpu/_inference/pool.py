@@ -6,7 +6,7 @@ import numpy as np
 
 from ctgpu._inference.settings import Settings
 from ctgpu._support.streams import OWN_DRAWS, TIE_SHARES, seed_key, substream, uniform
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.strata import Testable, from_arrays
 
 
 @dataclass
@@ -39,7 +39,7 @@ class Tally:
 
 @dataclass(frozen=True)
 class Pool:
-    tables: Tables
+    tables: Testable
     identities: np.ndarray  # [table]: with the seed, they decide a table's own draws
     low: np.ndarray  # [table, score]: scores from here to `high` tie with the table's
     high: np.ndarray
@@ -50,12 +50,12 @@ class Pool:
         tables = self.tables.take(ids)
         own = {"identities": self.identities, "low": self.low, "high": self.high}
         taken = {name: values[ids] for name, values in (own | self.tally.arrays()).items()}
-        return taken | {"counts": tables.counts, "shapes": tables.shapes}
+        return taken | tables.arrays()
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Pool":
         tally = Tally(*(arrays[field.name] for field in fields(Tally)))
-        tables = Tables(arrays["counts"], arrays["shapes"])
+        tables = from_arrays(arrays)
         return cls(tables, arrays["identities"], arrays["low"], arrays["high"], tally)
 
 

@@ -5,12 +5,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ctgpu._inference.pool import Tally
 from ctgpu._inference.settings import Settings
 from ctgpu._statistics.adjustment import penalty
+from ctgpu._statistics.names import lookup
 
 _FIRST_ROUND = 255
 # The exceedances that stop a table in each round, the last for all later ones (after Besag and
@@ -33,14 +35,26 @@ class Rules:
 
     def __post_init__(self) -> None:
         settings, count = self.settings, max(self.tables, 1)
-        if settings.fixed == "both" or settings.n_resamples or settings.method == "asymptotic":
+        if all(self._can_split) or settings.n_resamples or settings.method == "asymptotic":
             return
         if (needed := self._needed(count, count)) > _UNREACHABLE_DRAWS:
+            lacks = 'only with both margins fixed: use fixed="both"'
+            if settings.stratified:
+                test = settings.tests[self._can_split.index(False)]
+                lacks = f"with strata not for {test}: use usp or chi2"
             raise ValueError(
-                f"resolution {settings.resolution:g} would take {needed:.0e} draws for a table "
-                f'with fixed="{settings.fixed}"; use fixed="both", where splitting reaches it, '
-                "or a larger resolution"
+                f"resolution {settings.resolution:g} would take {needed:.0e} draws for a table. "
+                f"Splitting reaches it, but {lacks}; or use a larger resolution"
             )
+
+    @cached_property
+    def _can_split(self) -> list[bool]:
+        settings = self.settings
+        statistics = map(lookup, settings.scores)
+        plain = not settings.stratified
+        return [
+            settings.fixed == "both" and (plain or one.additive or one.pooled) for one in statistics
+        ]
 
     def _needed(self, family: int, running: int) -> float:
         """The draws, plus one, at which the running tables could reach the resolution."""
@@ -75,9 +89,9 @@ class Rules:
 
     def stop_resolved(self, tally: Tally, end: int, families: np.ndarray) -> None:
         """End the plain draws of each score that needs no more, or that splitting serves better."""
-        may_split = self.settings.fixed == "both" and end >= _LAST_ROUND_BEFORE_SPLITTING
         for score, resolved in enumerate(self.are_resolved(tally, end, families)):
             running = tally.running[:, score]
+            may_split = self._can_split[score] and end >= _LAST_ROUND_BEFORE_SPLITTING
             if resolved:
                 running[:] = False
             elif may_split and self._needed(families[score], running.sum()) > _MOST_PLAIN_DRAWS:

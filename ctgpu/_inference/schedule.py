@@ -5,16 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._engine.grouping import by_recipe
-from ctgpu._engine.planning import Group, Task, assign_samplers, cut_tasks
-from ctgpu._inference.pool import Pool, own_keys, tie_shares
+from ctgpu._inference.pool import Pool, own_keys
+from ctgpu._inference.rounds import Rounds, run_work
 from ctgpu._inference.rules import LAST_BLOCK_ROUND, Rules
-from ctgpu._inference.settings import Execution, Settings
+from ctgpu._inference.settings import Execution
 from ctgpu._inference.splitting import Descent, Tails, cut_descents, descend, descent_seconds
-from ctgpu._kernels.inputs import Questions, Recipe
+from ctgpu._kernels.inputs import Recipe
 from ctgpu._support.progress import progress_bar
-from ctgpu._support.streams import seed_key
-from ctgpu._tables.margins import standard_margins
+from ctgpu._tables.strata import Strata
 
 
 class Schedule:
@@ -48,13 +46,13 @@ class Schedule:
         tally, rules = self._tally, self._rules
         if not tally.running.any():
             return
-        groups = _groups(self._pool, rules.settings)
+        rounds = Rounds(self._pool, rules.settings, self._workers)
         # Blocks leave their tables at the end of a round, and checkpoints anywhere in one.
         end = rules.round_end(max(int(tally.draws[tally.running].min()) - 1, 0))
         with progress_bar(self._progress, "resampling", "tables", 0) as bar:
             while tally.running.any() and not (in_block and end > LAST_BLOCK_ROUND):
                 running = np.flatnonzero(tally.running.any(axis=1))
-                self._round(groups, running, end, bar)
+                self._round(rounds, running, end, bar)
                 rules.stop_settled(tally, end)
                 if not in_block:
                     rules.stop_resolved(tally, end, self._families)
@@ -63,21 +61,17 @@ class Schedule:
                 self._on_change(running)
                 end = rules.round_end(end)
 
-    def _round(self, groups: list[Group], running: np.ndarray, end: int, bar: Any) -> None:
-        settings, drawn = self._rules.settings, self._tally.draws.max(axis=1)
+    def _round(self, rounds: Rounds, running: np.ndarray, end: int, bar: Any) -> None:
+        drawn = self._tally.draws.max(axis=1)
         if not (missing := int((end - drawn[running]).clip(min=0).sum())):
             return
         # Tables that have had this round count too, so that a resumed one picks the same samplers.
         taking_part = np.zeros(len(drawn), bool)
         taking_part[running[drawn[running] <= end]] = True
-        length = self._rules.round_length(end)
-        share_key = seed_key(settings.seed) if settings.share_draws else None
-        lots = assign_samplers(groups, taking_part, length, share_key)
-        target = self._workers.expect(sum(lot.seconds(length).sum() for lot in lots))
         bar.total += missing
         bar.set_postfix_str(f"{len(running):,} running, to {end:,} draws", refresh=False)
-        tasks = (task for lot in lots for task in cut_tasks(lot, drawn, end, target))
-        for (ids, task), found in self._workers.map(_run_task, tasks):
+        tasks = rounds.tasks(taking_part, drawn, end, self._rules.round_length(end))
+        for (ids, task), found in self._workers.map(run_work, tasks):
             self._tally.add(ids, found, task.stop)
             bar.update(int((task.stop - task.starts).sum()))
             self._on_change(ids)
@@ -95,34 +89,16 @@ class Schedule:
     def _descents(self) -> list[tuple[np.ndarray, Descent]]:
         pool, tally, settings = self._pool, self._tally, self._rules.settings
         keys, tasks = own_keys(settings, pool.identities), list[tuple[np.ndarray, Descent]]()
+        strata = pool.tables if isinstance(pool.tables, Strata) else Strata.of_one_each(pool.tables)
         for score, name in enumerate(settings.scores):
             if len(ids := np.flatnonzero(tally.descending[:, score])):
                 floor = self._rules.floor(self._families[score])
                 guess = (tally.exceedances[ids, score] / tally.draws[ids, score]).clip(min=floor)
-                seconds = descent_seconds(pool.tables, ids, guess)
-                recipe = Recipe("both", True, 0, (name,))
-                whole = Descent(recipe, pool.tables, keys, pool.low[:, score], floor)
+                seconds = descent_seconds(strata, ids, guess)
+                recipe = Recipe("both", True, 0, (name,), stratified=settings.stratified)
+                whole = Descent(recipe, strata, keys, pool.low[:, score], floor)
                 tasks += cut_descents(whole, ids, seconds, self._workers.expect(seconds.sum()))
         return tasks
-
-
-def _groups(pool: Pool, settings: Settings) -> list[Group]:
-    ids, groups = np.arange(len(pool.tables)), []
-    keys, shares = own_keys(settings, pool.identities), tie_shares(settings, pool.identities)
-    random_ties = settings.ties == "random"
-    for recipe, own in by_recipe(pool.tables, ids, settings.fixed, settings.scores, random_ties):
-        margins = standard_margins(pool.tables, own, settings.fixed)
-        questions = Questions(keys[own], margins, pool.low[own], pool.high[own], shares[own])
-        groups.append(Group(recipe, own, questions))
-    return groups
-
-
-def _run_task(job: tuple[np.ndarray, Task], device: Any) -> np.ndarray:
-    # JAX takes a second to import, which exact tests and `ctgpu --help` need not wait for.
-    from ctgpu._engine.compiling import Machine
-    from ctgpu._engine.running import run_task
-
-    return run_task(job[1], Machine(device))
 
 
 def _run_descent(job: tuple[np.ndarray, Descent], device: Any) -> Tails:

@@ -37,11 +37,14 @@ class Settings:
     alpha: float = 0.05
     resolution: float = 0.001
     share_draws: bool = False
+    stratified: bool = False
     seed: int
 
     @property
     def scores(self) -> tuple[str, ...]:
         """What tables are ranked by: each test's own score, or one direction for all."""
+        if self.stratified:
+            return tuple(lookup(name).per_stratum or name for name in self.tests)
         return self.tests if self.alternative == "two-sided" else (self.alternative,)
 
     def as_arguments(self) -> dict[str, Any]:
@@ -67,6 +70,17 @@ def make_settings(arguments: Mapping[str, Any]) -> Settings:
         raise ValueError(
             f'method="exact" needs fixed="both", got fixed="{given.fixed}"; use method="resample"'
         )
+    if check_flag("stratified", given.stratified):
+        for name, wrong, right in (
+            ("fixed", given.fixed != "both", "both"),
+            ("method", given.method == "exact", "resample"),
+            ("alternative", given.alternative != "two-sided", "two-sided"),
+        ):
+            if wrong:
+                raise ValueError(
+                    f'{name}="{getattr(given, name)}" does not go with strata, which are tested '
+                    f'two-sided by permuting within each; use {name}="{right}"'
+                )
     lacking = [name for name in names if not lookup(name).chi2_limit]
     if given.method == "asymptotic" and lacking:
         raise ValueError(

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._engine.chains import Mover, move_counts
-from ctgpu._engine.grouping import by_recipe
+from ctgpu._engine.chains import Mover, move_counts, total_dof
+from ctgpu._engine.grouping import cell_limits
+from ctgpu._inference.particles import Particles
 from ctgpu._kernels.inputs import PARTICLES, Recipe
-from ctgpu._statistics.names import lookup
-from ctgpu._support.streams import SPLITTING, scramble, substream, uniform
-from ctgpu._tables.margins import standard_margins
-from ctgpu._tables.ragged import Tables, group_by
+from ctgpu._support.limits import SMALL_N
+from ctgpu._support.streams import SPLITTING, substream, uniform
+from ctgpu._tables.ragged import group_by
+from ctgpu._tables.strata import Strata
 
 # Far out, the tail of a small table with few cells or few counts falls into parts that moves no
 # longer connect. More particles keep each part's share right.
@@ -37,7 +38,7 @@ class Descent:
     """A task: the tails of some tables by one score, down to `floor`."""
 
     recipe: Recipe
-    tables: Tables
+    tables: Strata
     keys: np.ndarray  # [table]
     low: np.ndarray  # [table]: the lowest score that ties with the table's
     floor: float
@@ -51,11 +52,11 @@ class Tails(NamedTuple):
     scored: np.ndarray
 
 
-def descent_seconds(tables: Tables, ids: np.ndarray, pvalues: np.ndarray) -> np.ndarray:
+def descent_seconds(tables: Strata, ids: np.ndarray, pvalues: np.ndarray) -> np.ndarray:
     """Roughly what one CPU core takes for tables with these p-values."""
     levels = np.log(pvalues) / np.log(_KEPT / PARTICLES)
     particles = _FORWARD_PARTICLES + 2 * PARTICLES
-    return _SECONDS_PER_MOVE * particles * move_counts(tables.shapes[ids], 1) * levels
+    return _SECONDS_PER_MOVE * particles * move_counts(total_dof(tables)[ids], 1) * levels
 
 
 def cut_descents(
@@ -63,21 +64,24 @@ def cut_descents(
 ) -> Iterator[tuple[np.ndarray, Descent]]:
     """Yield tasks of about `target` seconds for some tables of `whole`."""
     tables, costs = whole.tables, np.zeros(len(whole.tables))
-    costs[ids], sizes = seconds, tables.shapes.prod(axis=1)
-    for alike in group_by(2 * (sizes <= _SMALL_CELLS)[ids] + _is_rugged(tables)[ids]):
-        for recipe, members in by_recipe(tables, ids[alike], "both"):
-            cells = _SMALL_CELLS if sizes[members[0]] <= _SMALL_CELLS else recipe.cells
-            recipe = replace(recipe, cells=cells, scores=whole.recipe.scores)
-            members = members[np.lexsort((costs[members], sizes[members]))]
-            load = np.maximum(costs[members] / target, sizes[members] / (_CELLS_PER_TASK * target))
-            for chunk in (members[places] for places in group_by((load.cumsum() - load) // 1)):
-                part = (tables.take(chunk), whole.keys[chunk], whole.low[chunk])
-                yield chunk, Descent(recipe, *part, whole.floor)
+    costs[ids], sizes = seconds, tables.reduce(tables.parts.sizes)
+    capacities = np.where(sizes <= _SMALL_CELLS, _SMALL_CELLS, cell_limits(sizes))
+    small = tables.reduce(tables.parts.totals, np.maximum) <= SMALL_N
+    for alike in group_by((4 * capacities + 2 * small + _is_rugged(tables))[ids]):
+        members = ids[alike][np.lexsort((costs[ids[alike]], sizes[ids[alike]]))]
+        recipe = replace(
+            whole.recipe, small=bool(small[members[0]]), cells=int(capacities[members[0]])
+        )
+        load = np.maximum(costs[members] / target, sizes[members] / (_CELLS_PER_TASK * target))
+        for chunk in (members[places] for places in group_by((load.cumsum() - load) // 1)):
+            part = (tables.take(chunk), whole.keys[chunk], whole.low[chunk])
+            yield chunk, Descent(recipe, *part, whole.floor)
 
 
-def _is_rugged(tables: Tables) -> np.ndarray:
-    sparse = (tables.sizes <= _SMALL_CELLS) & (tables.totals < _FEW_PER_CELL * tables.sizes)
-    return sparse | (tables.sizes <= _FEW_CELLS)
+def _is_rugged(tables: Strata) -> np.ndarray:
+    sizes = tables.reduce(tables.parts.sizes)
+    sparse = (sizes <= _SMALL_CELLS) & (tables.totals < _FEW_PER_CELL * sizes)
+    return sparse | (sizes <= _FEW_CELLS)
 
 
 def _forward_particles(task: Descent) -> int:
@@ -89,25 +93,38 @@ def descend(task: Descent, machine: Any) -> Tails:
     return _Descending(task, machine).tails()
 
 
-class _Descending:
-    """Counts are [table, particle, cell], and `thresholds` has those of level 1 first."""
+class _Crowd(NamedTuple):
+    counts: np.ndarray  # [table, particle, cell]
+    states: np.ndarray  # [table, particle, k]
 
+    def part(self, index: Any) -> "_Crowd":
+        return _Crowd(self.counts[index], self.states[index])
+
+    def put(self, index: Any, other: "_Crowd") -> None:
+        self.counts[index], self.states[index] = other
+
+
+class _Descending:
     def __init__(self, task: Descent, machine: Any) -> None:
-        self._task, ordered = task, lookup(task.recipe.scores[0]).ordered
-        tables = [_arranged(task.tables[index], ordered) for index in range(len(task.keys))]
-        self._keys = substream(task.keys, SPLITTING)
-        self._mover = Mover(task.recipe, tables, substream(self._keys, _MOVES), machine)
-        particles = PARTICLES + _forward_particles(task)
-        shape = (len(tables), particles, self._mover.capacity)
-        # The observed table takes the place of the forward pass's first null table.
-        self._counts = np.zeros(shape, task.recipe.count_type)
-        nulls = _null_tables(tables, substream(self._keys, _NULL_TABLES), particles, machine)
-        for counts, table, drawn in zip(self._counts, tables, nulls, strict=True):
-            counts[:, : table.size] = drawn.reshape(table.size, -1).T
-            counts[PARTICLES, : table.size] = table.ravel()
-        self._everyone = np.arange(len(tables))
-        self._thresholds: list[np.ndarray] = []
-        self._levels, self._scored = np.zeros((2, len(tables)), np.int64)
+        self._task, self._keys = task, substream(task.keys, SPLITTING)
+        self._particles = particles = Particles(task.recipe, task.tables)
+        moves = substream(self._keys, _MOVES)
+        self._mover = mover = Mover(
+            task.recipe, particles.strata, particles.weights, moves, machine
+        )
+        shape = (len(task.keys), PARTICLES + _forward_particles(task))
+        counts = np.zeros((*shape, mover.capacity), task.recipe.count_type)
+        self._start = _Crowd(counts, np.zeros((*shape, mover.state_size)))
+        nulls = particles.draw(substream(self._keys, _NULL_TABLES), shape[1], machine)
+        for table, drawn in enumerate(nulls):
+            # The observed table takes the place of the forward pass's first null table.
+            drawn[PARTICLES] = particles.observed(table)
+            states = particles.states(table, drawn)
+            counts[table, :, : drawn.shape[1]] = drawn
+            self._start.states[table, :, : states.shape[1]] = states
+        self._everyone = np.arange(shape[0])
+        self._thresholds: list[np.ndarray] = []  # those of level 1 first
+        self._levels, self._scored = np.zeros(shape[0], np.int64), np.full(shape[0], shape[1])
 
     def tails(self) -> Tails:
         self._pilot()
@@ -118,15 +135,15 @@ class _Descending:
         return substream(self._keys[ids], (stage << 32) + (level << 8) + use)
 
     def _move(
-        self, ids: np.ndarray, counts: np.ndarray, stage: int, level: int, attempt: int = 0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        particles = 1 if stage == _BACKWARD else counts.shape[1]
-        self._scored[ids] += particles * move_counts(self._task.tables.shapes[ids], level).clip(
-            min=1
+        self, ids: np.ndarray, crowd: _Crowd, stage: int, level: int, attempt: int = 0
+    ) -> _Crowd:
+        particles = 1 if stage == _BACKWARD else crowd.counts.shape[1]
+        self._scored[ids] += particles * move_counts(self._mover.dof[ids], level)
+        thresholds, keys = (
+            self._thresholds[level - 1][ids],
+            self._key(ids, stage, level, 1 + attempt),
         )
-        thresholds = self._thresholds[level - 1][ids] if level else np.full(len(ids), -np.inf)
-        keys = self._key(ids, stage, level, 1 + attempt)
-        return self._mover.move(ids, counts, level, thresholds, keys, stage == _BACKWARD)
+        return _Crowd(*self._mover.move(ids, crowd, level, thresholds, keys, stage == _BACKWARD))
 
     def _parents(self, ids: np.ndarray, passed: np.ndarray, stage: int, level: int) -> np.ndarray:
         """Pick, for every particle independently, one of those that passed."""
@@ -137,62 +154,67 @@ class _Descending:
     def _pilot(self) -> None:
         """Set the thresholds. The observed table only decides where to stop."""
         ids, log_tail = self._everyone, np.zeros(len(self._everyone))
-        counts, scores = self._move(ids, self._counts[:, :PARTICLES], _PILOT, 0)
-        while len(ids):
-            level, cuts = len(self._thresholds), _next_thresholds(scores)
+        crowd, score = self._start.part(np.s_[:, :PARTICLES]), self._particles.scores
+        while True:
+            level, cuts = len(self._thresholds), _next_thresholds(score(crowd.states))
             # The pilot's own estimate is rough, so it goes two of its errors further.
             going = log_tail[ids] + 2 * np.sqrt(level / _KEPT) > np.log(self._task.floor)
             going &= self._task.low[ids] > cuts
             for attempt in range(1, _MOST_TRIES if level else 0):
-                if not (stuck := going & (scores.max(axis=1) <= cuts)).any():
+                if not (stuck := going & (score(crowd.states).max(axis=1) <= cuts)).any():
                     break
-                moved = self._move(ids[stuck], counts[stuck], _PILOT, level, attempt)
-                counts[stuck], scores[stuck] = moved
-            passed = scores > cuts[:, None]
+                crowd.put(stuck, self._move(ids[stuck], crowd.part(stuck), _PILOT, level, attempt))
+            passed = score(crowd.states) > cuts[:, None]
             going &= passed.any(axis=1)
             self._thresholds.append(np.zeros(len(log_tail)))
             self._thresholds[-1][ids] = cuts
-            if len(ids := ids[going]):
-                log_tail[ids] += np.log(passed[going].mean(axis=1))
-                self._levels[ids] += 1
-                parents = self._parents(ids, passed[going], _PILOT, level + 1)
-                counts, scores = self._move(ids, _picked(counts[going], parents), _PILOT, level + 1)
+            if not len(ids := ids[going]):
+                return
+            log_tail[ids] += np.log(passed[going].mean(axis=1))
+            self._levels[ids] += 1
+            parents = self._parents(ids, passed[going], _PILOT, level + 1)
+            heirs = _Crowd(*(_picked(field, parents) for field in crowd.part(going)))
+            crowd = self._move(ids, heirs, _PILOT, level + 1)
 
-    def _backward(self) -> list[np.ndarray]:
-        """Return a path [level][table, cell] that ends in each observed table."""
-        path = [self._counts[:, PARTICLES]]
+    def _backward(self) -> list[_Crowd]:
+        """Return a path, with one particle of each table at each level, to the observed tables."""
+        path = [self._start.part(np.s_[:, PARTICLES])]
         for level in range(self._levels.max(), 0, -1):
-            ids, earlier = np.flatnonzero(self._levels >= level), path[-1].copy()
-            copies = earlier[ids, None].repeat(PARTICLES, axis=1)
-            earlier[ids] = self._move(ids, copies, _BACKWARD, level)[0][:, 0]
+            ids, earlier = np.flatnonzero(self._levels >= level), path[-1].part(self._everyone)
+            copies = _Crowd(*(field[ids, None].repeat(PARTICLES, axis=1) for field in earlier))
+            earlier.put(ids, self._move(ids, copies, _BACKWARD, level).part(np.s_[:, 0]))
             path.append(earlier)
         return path[::-1]
 
-    def _forward(self, path: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def _forward(self, path: list[_Crowd]) -> tuple[np.ndarray, np.ndarray]:
         """Return the p-values, and the variances of their logarithms."""
-        ids, pvalue = self._everyone, np.ones(len(self._everyone))
-        counts, least_variance = self._counts[:, PARTICLES:], np.zeros(len(ids))
-        spreads = [_Spread(len(ids), counts.shape[1], memory) for memory in _MEMORIES]
+        ids, crowd = self._everyone, self._start.part(np.s_[:, PARTICLES:])
+        pvalue, least_variance, size = np.ones(len(ids)), np.zeros(len(ids)), crowd.counts.shape[1]
+        spreads, score = (
+            [_Spread(len(ids), size, memory) for memory in _MEMORIES],
+            self._particles.scores,
+        )
         for level, reference in enumerate(path):
-            counts, scores = self._move(ids, counts, _FORWARD, level)
-            counts[:, 0], last = reference[ids], self._levels[ids] == level
-            passed = np.where(
-                last[:, None],
-                scores >= self._task.low[ids, None],
-                scores > self._thresholds[level][ids, None],
-            )
+            crowd = self._move(ids, crowd, _FORWARD, level) if level else crowd.part(ids)
+            crowd.put(np.s_[:, 0], reference.part(ids))
+            passed = score(crowd.states) > self._thresholds[level][ids, None]
+            for place in np.flatnonzero(last := self._levels[ids] == level):
+                # Scored afresh, since a tie leaves no room for the rounding of many moves.
+                states = self._particles.states(ids[place], crowd.counts[place])
+                passed[place] = score(states) >= self._task.low[ids[place]]
             passed[:, 0] = True
             share = passed.mean(axis=1)
             pvalue[ids] *= share
-            least_variance[ids] += (1 / share - 1) / counts.shape[1]
+            least_variance[ids] += (1 / share - 1) / size
+            parents = self._parents(ids[~last], passed[~last], _FORWARD, level + 1)
+            parents[:, 0] = 0
             for spread in spreads:
                 spread.add(ids, passed, level, last)
-            ids = ids[~last]
-            parents = self._parents(ids, passed[~last], _FORWARD, level + 1)
-            parents[:, 0] = 0
-            counts = _picked(counts[~last], parents)
-            for spread in spreads:
-                spread.inherit(ids, parents)
+                spread.inherit(ids[~last], parents)
+            ids, crowd = (
+                ids[~last],
+                _Crowd(*(_picked(field, parents) for field in crowd.part(~last))),
+            )
         return pvalue, np.max([least_variance, *(one.variance for one in spreads)], axis=0)
 
 
@@ -230,35 +252,3 @@ def _picked(values: np.ndarray, places: np.ndarray) -> np.ndarray:
 def _next_thresholds(scores: np.ndarray) -> np.ndarray:
     size = np.abs(scores, where=np.isfinite(scores), out=np.zeros_like(scores)).max(axis=1)
     return np.sort(scores, axis=1)[:, -_KEPT - 1] + _ABOVE_TIES * (size + 1e-6)
-
-
-def _arranged(table: np.ndarray, ordered: bool) -> np.ndarray:
-    """Turn a table upright, and sort its levels so that their order cannot change the result."""
-    if not ordered:
-        counts = table.astype(np.uint64)
-        cells = scramble(
-            counts + scramble(counts.sum(axis=1))[:, None] + scramble(counts.sum(axis=0))
-        )
-        for _ in range(2):
-            rows, columns = (scramble(cells.sum(axis=axis)) for axis in (1, 0))
-            cells = scramble(cells + rows[:, None] + columns)
-        table = table[np.lexsort((rows, table.sum(axis=1)))]
-        table = table[:, np.lexsort((columns, table.sum(axis=0)))]
-    return max(table, table.T, key=lambda t: (len(t), t.sum(axis=1).tolist(), t.tolist()))
-
-
-def _null_tables(
-    tables: list[np.ndarray], keys: np.ndarray, draws: int, machine: Any
-) -> list[np.ndarray]:
-    """Draw tables [row, column, draw] with the margins of each arranged table."""
-    from ctgpu._engine.drawing import null_tables
-
-    found, arranged = list(tables), Tables.from_list(tables)
-    for recipe, ids in by_recipe(arranged, np.arange(len(keys)), "both"):
-        margins = standard_margins(arranged, ids, "both")
-        drawn = null_tables(recipe, keys[ids], margins, range(draws), machine)
-        for place, (index, counts) in enumerate(zip(ids, drawn, strict=True)):
-            rows = margins.rows[place, margins.row_places[place, : len(counts)]]
-            is_upright = np.array_equal(rows, tables[index].sum(axis=1))
-            found[index] = counts if is_upright else counts.swapaxes(0, 1)
-    return found

@@ -32,6 +32,7 @@ class Recipe:
     cells: int  # no table has more
     scores: tuple[str, ...] = ()
     random_ties: bool = False
+    stratified: bool = False  # tables are strata, whose scores are added up
 
     @property
     def count_type(self) -> np.dtype:
@@ -118,13 +119,14 @@ class Scoring(NamedTuple):
 class Chains(NamedTuple):
     """Markov chains for splitting. A lane holds `PARTICLES` tables with the same margins.
 
-    Arrays are [group, lane, ...]. Cells are in reading order, with the shorter side across.
+    Arrays are [group, lane, ...]. Cells are in reading order with the shorter side across, and
+    stratum after stratum.
     """
 
     counts: Array  # [particle, cell]
-    rows: Array  # [cell]: the total of each cell's row, or 0 for padding
-    columns: Array  # [cell]
-    shapes: Array  # [2]
+    states: Array  # [particle, 1]: the score; or [particle, k], whose squares add up to it
+    facts: Array  # [cell, 5]: its row's, column's and stratum's total and the stratum's shape
+    weights: Array  # [cell, k]: what a count adds to the state; None unless strata are pooled
     keys: Array
     thresholds: Array  # a move is undone unless the score stays above this
     moves: Array  # how many of the following are real

@@ -22,6 +22,7 @@ class _Entry(NamedTuple):
     column: Array
     starts_row: Array
     starts_column: Array
+    number: Array  # within its table
 
 
 @dataclass
@@ -46,19 +47,22 @@ class KernelView:
         if self.fixed == "none":
             self.n = self._add(lambda entry: entry.count)
 
-    def _entry(self, counts: Array, rows: Array, columns: Array) -> _Entry:
+    def _entry(self, counts: Array, rows: Array, columns: Array, number: Array) -> _Entry:
         parts = [counts[..., part, :, :] for part in range(counts.shape[-3])]
         if self.fixed == "both":
             parts += [rows[..., 2:], columns[..., 2:]]
         count, row, column = (part.astype(jnp.float64) for part in parts)
-        return _Entry(count, row, column, columns[..., :1] < 0, rows[..., :1] < 0)
+        return _Entry(count, row, column, columns[..., :1] < 0, rows[..., :1] < 0, number)
 
     def _at(self, cell: Array) -> _Entry:
-        return self._entry(at(self.counts, cell), *at((self.rows, self.columns), self.first + cell))
+        levels = at((self.rows, self.columns), self.first + cell)
+        return self._entry(at(self.counts, cell), levels[0], levels[1], cell)
 
     def _add(self, term: Callable[[_Entry], Array]) -> Array:
         if isinstance(self.cells, int):
-            return term(self._entry(self.counts, self.rows, self.columns)).sum(axis=0, dtype=float)
+            numbers = jnp.arange(self.cells)[:, None, None]
+            entry = self._entry(self.counts, self.rows, self.columns, numbers)
+            return term(entry).sum(axis=0, dtype=float)
         # A CPU vectorises a loop over the cells, but not a reduction.
         zero = jnp.zeros(jax.eval_shape(lambda: term(self._at(0))).shape)
         return fold(self.cells, lambda cell, total: total + term(self._at(cell)), zero)
@@ -67,6 +71,14 @@ class KernelView:
         def in_cell(entry: _Entry) -> Array:
             cell = make_cell(entry.count, entry.row, entry.column, self.n, self.recipe.small)
             return jnp.where(cell.expected > 0, term(cell), 0.0)
+
+        return self._add(in_cell)
+
+    def sum_placed(self, term: Callable[[Cell, Array, Array], Array]) -> Array:
+        def in_cell(entry: _Entry) -> Array:
+            cell = make_cell(entry.count, entry.row, entry.column, self.n, self.recipe.small)
+            line, place = jnp.divmod(entry.number, self.shorter_side[:, None])
+            return jnp.where(cell.expected > 0, term(cell, line, place), 0.0)
 
         return self._add(in_cell)
 

@@ -17,7 +17,7 @@ _TIE_STREAM = 2**63
 def count_exceedances(
     recipe: Recipe, counts: Array | None, sums: Array, scoring: Scoring, offset: Array
 ) -> tuple[Array | None, Array]:
-    """Return exceedances [group, lane, score].
+    """Return exceedances [group, lane, score] or, for strata, scores [group, lane, score, draw].
 
     A CPU brings the buffer `counts` [cell, part, lane, draw], for one group's cells and, where
     margins vary, their rows' and columns' totals. Without it there is one group, and no loop.
@@ -41,7 +41,9 @@ def count_exceedances(
         view = KernelView(recipe, items.n, items.shorter_side, counts, rows, columns, first, cells)
         return counts, put(state[1], _exceedances(view, items, offset)[None], group)
 
-    return fold(scoring.groups, count_group, (counts, jnp.zeros(scoring.items.low.shape, "int32")))
+    shape = scoring.items.low.shape
+    found = jnp.zeros((*shape, sums.shape[1])) if recipe.stratified else jnp.zeros(shape, "int32")
+    return fold(scoring.groups, count_group, (counts, found))
 
 
 def _parts(recipe: Recipe, sums: Array, items: Items, rows: Array, columns: Array) -> Array:
@@ -70,6 +72,8 @@ def _parts(recipe: Recipe, sums: Array, items: Items, rows: Array, columns: Arra
 def _exceedances(view: KernelView, items: Items, offset: Array) -> Array:
     """Count the wanted draws [lane, score] that are as extreme as their tables."""
     width = view.counts.shape[-1]
+    if view.recipe.stratified:
+        return jnp.stack([lookup(name).score(view) for name in view.recipe.scores], axis=1)
     firsts = items.firsts + offset
     start, stop = (
         (end - firsts).clip(0, width).astype("int32") for end in (items.starts, items.stops)

@@ -6,8 +6,9 @@ import numpy as np
 
 from ctgpu._report.canvas import label_cells, new_figure, plain_text
 from ctgpu._report.pair_report import pvalue_text
+from ctgpu._report.strata_view import strata_effects, table_residuals
 from ctgpu._support.text import shorten
-from ctgpu._tables.labels import LabelledTable
+from ctgpu._tables.labels import LabelledStrata, LabelledTable
 
 _LEVELS_SHOWN, _NUMBERED_CELLS, _BINS = 30, 100, 40
 # From Okabe and Ito's palette for colour-blind readers.
@@ -16,13 +17,14 @@ _BLUE, _VERMILION = "#0072B2", "#D55E00"
 _MAX_RANGES_OUT = 3
 
 
-def plot_pair(
-    table: LabelledTable, adjusted: np.ndarray, test: str, outcome: Any, null: Any, ax: Any
-) -> Any:
-    """Draw `adjusted` residuals [row, column], and an `outcome` in its `null` distribution."""
+def plot_pair(table: LabelledTable, test: str, outcome: Any, null: Any, ax: Any) -> Any:
+    """Draw the residuals, and the strata or else `outcome` in its `null` distribution."""
     left, right = _two_axes(ax, table)
-    _draw_residuals(left, table, adjusted)
-    _draw_null(right, test, outcome, null)
+    _draw_residuals(left, table, table_residuals(table).adjusted)
+    if table.strata:
+        _draw_strata(right, table, table.strata, f"{test}, p {pvalue_text(outcome)}")
+    else:
+        _draw_null(right, test, outcome, null)
     return left, right
 
 
@@ -64,6 +66,26 @@ def _draw_residuals(ax: Any, table: LabelledTable, adjusted: np.ndarray) -> None
     ax.set_title(
         "Departure from independence" + ("" if whole else f"\n(the {_LEVELS_SHOWN} largest levels)")
     )
+
+
+def _draw_strata(ax: Any, table: LabelledTable, strata: LabelledStrata, verdict: str) -> None:
+    effects = strata_effects(table, strata.cells, len(strata.labels))
+    shown = effects.largest(_LEVELS_SHOWN)
+    values = effects.cramers_v if effects.odds_ratio is None else effects.odds_ratio
+    if effects.odds_ratio is not None:
+        # An empty cell puts a ratio off any scale.
+        values = np.where((values > 0) & np.isfinite(values), values, np.nan)
+        ax.axvline(1, color="0.6", linewidth=1)
+        ax.set_xscale("log")
+    ax.plot(values[shown], range(len(shown)), "o", color=_BLUE)
+    ax.axvline(values[-1], color=_VERMILION, linestyle="--", label="ignoring strata")
+    labels = [f"{shorten(strata.labels[i], 26)} (n = {effects.n[i]:,.0f})" for i in shown]
+    ax.set_yticks(range(len(shown)), labels, fontsize=9, **plain_text(labels))
+    ax.set_ylim(len(shown) - 0.5, -1.2)
+    ax.set_xlabel("Cramér's V" if effects.odds_ratio is None else "odds ratio")
+    ax.set_title(f"Within strata ({verdict})")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(loc="upper right", fontsize=9)
 
 
 def _draw_null(ax: Any, test: str, outcome: Any, null: Any) -> None:

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ctgpu._report.strata_view import strata_effects, table_residuals
 from ctgpu._statistics.effects import Residuals
 from ctgpu._support.text import aligned, printable, shorten
-from ctgpu._tables.labels import LabelledTable
+from ctgpu._tables.labels import LabelledStrata, LabelledTable
 
 _ROWS_SHOWN, _COLUMNS_SHOWN, _CELLS_SHOWN = 15, 10, 5
 _LINE_WIDTH, _LABEL_WIDTH, _MIN_HEADING_WIDTH = 100, 30, 6
@@ -23,17 +24,17 @@ class Section:
     text_columns: int = 1
 
 
-def pair_report(
-    table: LabelledTable, outcomes: Mapping[str, Any], residuals: Residuals, design: str
-) -> list[Section]:
+def pair_report(table: LabelledTable, outcomes: Mapping[str, Any], design: str) -> list[Section]:
     first = next(iter(outcomes.values()))
     sections = [_counts(table, first.n), _tests(outcomes, design)]
-    if first.dof:
+    if table.strata:
+        sections.append(_strata(table, table.strata, first))
+    elif first.dof:
         effect = (
             f"Cramér's V {first.cramers_v:.3f}, corrected for bias {first.cramers_v_corrected:.3f}"
         )
-        sections += [Section(effect, []), _departures(table, residuals)]
-    return sections
+        sections.append(Section(effect, []))
+    return [*sections, _departures(table, table_residuals(table))] if first.dof else sections
 
 
 def pvalue_text(outcome: Any) -> str:
@@ -49,6 +50,8 @@ def _counts(table: LabelledTable, n: int) -> Section:
     caption = f"{table.row_name} × {table.column_name}, n = {n:,}"
     if (len(rows), len(columns)) != table.counts.shape:
         caption += " (the largest of {} × {} levels)".format(*table.counts.shape)
+    if table.strata:
+        caption += f", given {table.strata.name}; all strata together"
     lines = [["", *(table.column_labels[j] for j in columns)]]
     lines += [[table.row_labels[i], *(f"{table.counts[i, j]:,}" for j in columns)] for i in rows]
     return Section(caption, lines)
@@ -65,6 +68,27 @@ def _tests(outcomes: Mapping[str, Any], design: str) -> Section:
         )
     notes = dict.fromkeys(outcome.note for outcome in outcomes.values() if outcome.note)
     return Section("; ".join([f"Tests ({design})", *notes]), lines, text_columns=2)
+
+
+def _strata(table: LabelledTable, strata: LabelledStrata, overall: Any) -> Section:
+    effects = strata_effects(table, strata.cells, len(strata.labels))
+    shown, odds = effects.largest(_ROWS_SHOWN), effects.odds_ratio
+
+    def line(label: str, n: float, strength: float, ratio: float) -> list[str]:
+        ratios = [] if odds is None else [_number(ratio, ".3g")]
+        return [label, f"{n:,.0f}", _number(strength, ".3f"), *ratios]
+
+    def own(label: str, place: int) -> list[str]:
+        ratio = math.nan if odds is None else odds[place]
+        return line(label, effects.n[place], effects.cramers_v[place], ratio)
+
+    lines = [[strata.name, "n", "Cramér's V", *([] if odds is None else ["odds ratio"])]]
+    lines += [own(strata.labels[place], place) for place in shown]
+    lines.append(line("(within strata)", overall.n, overall.cramers_v, effects.common_odds_ratio))
+    lines.append(own("(ignoring strata)", -1))
+    occupied = np.count_nonzero(effects.n[:-1])
+    cut = f" (the {len(shown)} largest of {occupied:,})" if len(shown) < occupied else ""
+    return Section(f"Strata{cut}", lines)
 
 
 def _departures(table: LabelledTable, found: Residuals) -> Section:

@@ -79,7 +79,9 @@ def _usp_cancellation(t: TableView) -> Array:
     return size if t.fixed == "both" else _per_triple(t, size + _usp_margins(t))
 
 
-@statistic(min_n=4, ranking=_usp_ranking, cancellation=_usp_cancellation, additive=True)
+@statistic(
+    min_n=4, ranking=_usp_ranking, cancellation=_usp_cancellation, per_stratum="uci", additive=True
+)
 def usp(t: TableView) -> Array:
     """Berrett and Samworth's U, or D̂ where the margins vary between draws."""
     if t.fixed != "both":
@@ -246,8 +248,61 @@ def partitioned_chi2(t: TableView) -> Array:
     return t.sum_components(lambda part: abs(signed_chi2(part)))
 
 
-# With both margins fixed these order 2×2 tables by their top-left cell.
-ONE_SIDED = {
+@statistic(chi2_limit=True, additive=True, pooled=True, in_all=False)
+def cmh(t: TableView) -> Array:
+    """Cochran, Mantel and Haenszel's statistic, as it is for one stratum."""
+    return chi2_n1(t)
+
+
+def _linear(t: TableView) -> Array:
+    return t.sum_placed(lambda c, u, v: c.deviation * (u * v))
+
+
+def _per_variance(t: TableView, square: Array) -> Array:
+    """Divide by the variance of `_linear` over permutations."""
+    mean_u = t.sum_placed(lambda c, u, v: c.expected * u) / t.n
+    mean_v = t.sum_placed(lambda c, u, v: c.expected * v) / t.n
+    spread = t.sum_placed(lambda c, u, v: c.expected * (u - mean_u) ** 2)
+    spread = spread * t.sum_placed(lambda c, u, v: c.expected * (v - mean_v) ** 2)
+    varies = (t.sum_rows(lambda n: n > 0) > 1) & (t.sum_columns(lambda n: n > 0) > 1)
+    return _where(varies, square * (t.n - 1) / spread, 0.0)
+
+
+def _trend_ranking(t: TableView) -> Array:
+    return abs(_linear(t)) if t.fixed == "both" else _per_variance(t, _linear(t) ** 2) ** 0.5
+
+
+def _trend_cancellation(t: TableView) -> Array:
+    # The root and 1 cover a tying null table whose terms are larger than the observed one's.
+    size = t.sum_placed(lambda c, u, v: (abs(c.deviation) + c.expected**0.5 + 1) * (u * v))
+    return size if t.fixed == "both" else _per_variance(t, size**2) ** 0.5
+
+
+@statistic(
+    chi2_limit=True,
+    ranking=_trend_ranking,
+    cancellation=_trend_cancellation,
+    in_all=False,
+    ordered=True,
+    pooled=True,
+    dof=1,
+)
+def trend(t: TableView) -> Array:
+    """The linear-by-linear statistic, (n − 1) r², with the levels' places as their scores."""
+    return _per_variance(t, _linear(t) ** 2)
+
+
+# Scores that are no tests of their own.
+UNNAMED = {
+    # Kim, Neykov, Balakrishnan and Wasserman's term for one stratum.
+    "uci": Statistic(
+        "uci",
+        lambda t: t.n * d_hat(t),
+        ranking=lambda t: _usp_cells(t) * (t.n * _per_triple(t, 1.0)),
+        cancellation=lambda t: t.n * _per_triple(t, _usp_cancellation(t)),
+        additive=True,
+    ),
+    # With both margins fixed these order 2×2 tables by their top-left cell.
     "greater": Statistic("greater", lambda t: t.sum_components(signed_chi2), ordered=True),
     "less": Statistic("less", lambda t: -t.sum_components(signed_chi2), ordered=True),
 }

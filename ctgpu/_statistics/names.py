@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from numbers import Real
 
-from ctgpu._statistics.formulas import NAMED, ONE_SIDED, power_divergence_statistic
+from ctgpu._statistics.formulas import NAMED, UNNAMED, power_divergence_statistic
 from ctgpu._statistics.statistic import Statistic
 from ctgpu._support.checks import suggestion
 
@@ -55,7 +55,7 @@ def test_names(tests: str | Iterable[str]) -> tuple[str, ...]:
 
 
 def lookup(name: str) -> Statistic:
-    """Return the statistic for a validated name or a one-sided alternative."""
+    """Return the statistic for a validated name, or one of the unnamed scores."""
     if match := _POWER_DIVERGENCE.fullmatch(name):
         return power_divergence_statistic(name, float(match[1]))
-    return NAMED.get(name) or ONE_SIDED[name]
+    return NAMED.get(name) or UNNAMED[name]

@@ -30,6 +30,12 @@ class Statistic:
     additive: bool = False
     # Whether it depends on the order of the levels.
     ordered: bool = False
+    # Over strata it pools the departures and then squares them, where the others add up.
+    pooled: bool = False
+    # The statistic to add up over strata, if not this one.
+    per_stratum: str | None = None
+    # The degrees of freedom, if they do not follow from the table's shape.
+    dof: int | None = None
 
     def evaluate(self, tables: TableView) -> Array:
         return _quietly(self.value, tables)

@@ -45,6 +45,12 @@ class TableView(Protocol):
     def sum_components(self, term: Callable[[Component], Array]) -> Array:
         """Add up a term over the partition. It must be 0 where a margin is empty."""
 
+    def sum_placed(self, term: Callable[[Cell, Array, Array], Array]) -> Array:
+        """Add up a term of each cell and its place on both sides, in either order.
+
+        It must be 0 where a margin is empty.
+        """
+
 
 def make_cell(count: Array, row: Array, column: Array, n: Array, small: bool) -> Cell:
     """Describe a cell from its margins. `small` promises that their products are exact."""
@@ -89,6 +95,9 @@ class HostView:
     def sum_components(self, term: Callable[[Component], Array]) -> np.ndarray:
         return self._add(term(components(self.counts)))
 
+    def sum_placed(self, term: Callable[[Cell, Array, Array], Array]) -> np.ndarray:
+        return self._add(term(self.cells, *np.indices(self.counts.shape[:2])[..., None]))
+
     def _add(self, terms: np.ndarray) -> np.ndarray:
         """Sum over all axes but the last, rounding alike in any batch and any order of levels."""
         if self.any_order:
@@ -98,10 +107,20 @@ class HostView:
         return by_table.sum(axis=1)
 
 
-class CellsView:
-    """Each cell on its own, at each of some counts: an additive score is [row, column, count]."""
+class CellByCell:
+    """For views that serve additive scores alone."""
 
     fixed = "both"
+
+    def sum_components(self, term: Callable[[Component], Array]) -> Array:
+        raise TypeError("a sum over the partition is not additive")
+
+    def sum_placed(self, term: Callable[[Cell, Array, Array], Array]) -> Array:
+        raise TypeError("a score that depends on the places of cells is not additive")
+
+
+class CellsView(CellByCell):
+    """Each cell on its own, at each of some counts: an additive score is [row, column, count]."""
 
     def __init__(self, counts: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
         self._rows, self._columns = rows.astype(np.float64), columns.astype(np.float64)
@@ -118,6 +137,3 @@ class CellsView:
 
     def sum_columns(self, term: Callable[[Array], Array]) -> np.ndarray:
         return term(self._columns).sum(keepdims=True)
-
-    def sum_components(self, term: Callable[[Component], Array]) -> np.ndarray:
-        raise TypeError("a sum over the partition is not additive")

@@ -32,8 +32,8 @@ def shorten(text: object, width: int) -> str:
     return "…"
 
 
-def some_names(names: Sequence[object]) -> str:
-    shown = ", ".join(shorten(repr(name), 44) for name in names[:_NAMES_SHOWN])
+def some_names(names: Sequence[object], width: int = 44) -> str:
+    shown = ", ".join(shorten(repr(name), width) for name in names[:_NAMES_SHOWN])
     return shown + (f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else "")
 
 

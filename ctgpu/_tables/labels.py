@@ -1,24 +1,51 @@
 """One table with the names that people know it by."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+from ctgpu._tables.strata import Occupied
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class LabelledStrata(NamedTuple):
+    cells: Occupied  # whose strata are places in `labels`
+    labels: list[str]
+    name: str
 
 
 @dataclass(frozen=True)
 class LabelledTable:
-    counts: np.ndarray  # [row, column]
+    counts: np.ndarray  # [row, column], of all strata together
     row_labels: list[str]
     column_labels: list[str]
     row_name: str
     column_name: str
+    strata: LabelledStrata | None = None
 
     def largest_levels(self, rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the places of at most so many rows and columns, in the table's order."""
         by_row = np.argsort(-self.counts.sum(axis=1), kind="stable")[:rows]
         by_column = np.argsort(-self.counts.sum(axis=0), kind="stable")[:columns]
         return np.sort(by_row), np.sort(by_column)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """With strata, there is a line for each row that occurs in a stratum."""
+        import pandas as pd
+
+        rows = pd.Index(self.row_labels, name=self.row_name)
+        columns = pd.Index(self.column_labels, name=self.column_name)
+        if self.strata is None:
+            return pd.DataFrame(self.counts, rows, columns, copy=True)
+        cells, labels, name = self.strata
+        lines, places = np.unique(cells.stratum * len(rows) + cells.row, return_inverse=True)
+        counts = np.zeros((len(lines), len(columns)), np.int64)
+        counts[places, cells.column] = cells.counts
+        index = [pd.Index(labels, name=name)[lines // len(rows)], rows[lines % len(rows)]]
+        return pd.DataFrame(counts, pd.MultiIndex.from_arrays(index), columns)
 
 
 def label_table(given: Any, counts: np.ndarray) -> LabelledTable:
@@ -34,3 +61,22 @@ def label_table(given: Any, counts: np.ndarray) -> LabelledTable:
         name = getattr(axis, "name", None)
         names.append(default if name is None else str(name))
     return LabelledTable(counts, labels[0], labels[1], names[0], names[1])
+
+
+def label_strata(given: Any, counts: np.ndarray) -> LabelledTable:
+    """The same for counts [stratum, row, column], which may have come as a list of tables."""
+    pooled = counts.sum(axis=0)
+    first, *others = (
+        label_table(one, pooled) for one in (given if isinstance(given, list | tuple) else [None])
+    )
+    if any(
+        (one.row_labels, one.column_labels) != (first.row_labels, first.column_labels)
+        for one in others
+    ):
+        raise ValueError(
+            "the strata have different labels; reindex them to the same rows and columns"
+        )
+    strata = LabelledStrata(
+        Occupied.of(counts[None]), list(map(str, range(len(counts)))), "stratum"
+    )
+    return replace(first, strata=strata)

@@ -18,6 +18,8 @@ class Margins(NamedTuple):
     row_places: Array  # int32 [table, row]
     column_places: Array  # int32 [table, column]
     shapes: Array  # int64 [table, 2]
+    turned: Array  # bool [table]: whether the rows are the observed table's columns
+    urns: Array  # int64 [table]: tables with equal numbers have one n, and may share draws
 
     def take(self, ids: np.ndarray | int, axis: int = 0) -> "Margins":
         return Margins(*(field.take(ids, axis) for field in self))
@@ -51,9 +53,10 @@ def standard_margins(tables: Tables, ids: np.ndarray, fixed: str) -> Margins:
         rows, columns = counts.sum(axis=1).T, counts.sum(axis=0).T
         if rows.shape == columns.shape and fixed not in ("rows", "columns"):
             turn = (signatures(rows) > signatures(columns))[:, None]
+            margins.turned[positions] = turn[:, 0]
             rows, columns = np.where(turn, columns, rows), np.where(turn, rows, columns)
         elif fixed == "columns" or rows.shape[1] != shapes[positions[0], 0]:
-            rows, columns = columns, rows
+            rows, columns, margins.turned[positions] = columns, rows, True
         for totals, target, places in (
             (rows, margins.rows, margins.row_places),
             (columns, margins.columns, margins.column_places),
@@ -61,7 +64,7 @@ def standard_margins(tables: Tables, ids: np.ndarray, fixed: str) -> Margins:
             order = np.argsort(totals, axis=1, kind="stable")
             target[positions, : totals.shape[1]] = np.take_along_axis(totals, order, axis=1)
             places[positions, : totals.shape[1]] = np.argsort(order, axis=1)
-    return margins
+    return margins._replace(urns=tables.totals[ids])
 
 
 def _blank(shapes: np.ndarray, sides: tuple[int, int]) -> Margins:
@@ -69,4 +72,6 @@ def _blank(shapes: np.ndarray, sides: tuple[int, int]) -> Margins:
     row_places, column_places = (
         np.tile(np.arange(side, dtype=np.int32), (len(shapes), 1)) for side in sides
     )
-    return Margins(rows, columns, row_places, column_places, shapes)
+    return Margins(
+        rows, columns, row_places, column_places, shapes, np.zeros(len(shapes), bool), None
+    )

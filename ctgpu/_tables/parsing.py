@@ -44,6 +44,21 @@ def parse_table(table: Any) -> np.ndarray:
     return tables[0]
 
 
+def stack_strata(tables: Tables, batch_shape: tuple[int, ...]) -> np.ndarray:
+    """Return counts [table, stratum, row, column] from parsed tables whose last axis is strata."""
+    if not batch_shape or not len(tables) or np.ptp(tables.shapes, axis=0).any():
+        raise ValueError(
+            "with stratified=True, tables must be an array (..., strata, rows, columns), whose "
+            "strata have one shape; fill levels that a stratum lacks with 0"
+        )
+    counts = tables.counts.reshape(
+        len(tables) // batch_shape[-1], batch_shape[-1], *tables.shapes[0]
+    )
+    if (largest := tables.totals.reshape(counts.shape[:2]).sum(axis=1, dtype=float).max()) > MAX_N:
+        raise ValueError(f"a table may hold at most {MAX_N:,} observations, got {largest:,.0f}")
+    return counts
+
+
 def shaped(values: np.ndarray, batch_shape: tuple[int, ...]) -> Any:
     """Return values [table] in the batch's shape, or as a Python scalar for one table."""
     return values.reshape(batch_shape) if batch_shape else values.item()

@@ -18,6 +18,11 @@ def group_by(keys: np.ndarray) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
 
 
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Join `arange(start, start + length)` for each of them."""
+    return (starts - lengths.cumsum() + lengths).repeat(lengths) + np.arange(lengths.sum())
+
+
 def shape_keys(shapes: np.ndarray) -> np.ndarray:
     """Return one integer for each shape [table, 2]."""
     return (shapes[:, 0] << 32) + shapes[:, 1]
@@ -46,16 +51,10 @@ class Tables:
             return Tables(
                 self.counts.reshape(len(self), -1).take(ids, axis=0).ravel(), self.shapes[ids]
             )
-        sizes = self.sizes[ids]
-        cells = (self.offsets[ids] - sizes.cumsum() + sizes).repeat(sizes) + np.arange(sizes.sum())
-        return Tables(self.counts[cells], self.shapes[ids])
+        return Tables(self.counts[ranges(self.offsets[ids], self.sizes[ids])], self.shapes[ids])
 
-    def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Tables)
-            and np.array_equal(self.shapes, other.shapes)
-            and np.array_equal(self.counts, other.counts)
-        )
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"counts": self.counts, "shapes": self.shapes}
 
     def __len__(self) -> int:
         return len(self.shapes)

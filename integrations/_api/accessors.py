@@ -1,18 +1,20 @@
 """`df.ctgpu`, for pandas frames and for polars frames and lazy frames."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from typing import Any, Concatenate, Literal, ParamSpec
 
 import pandas as pd
 import polars as pl
 
-from ctgpu._api.independence import independence_test
+from ctgpu._api.independence import test_one
 from ctgpu._api.result import IndependenceResult
-from ctgpu._support.arguments import taken_by
+from ctgpu._engine.workers import LocalWorkers
+from ctgpu._inference.settings import Execution
 
 from .._screening.one_pair import pair_table
-from .._sources.frames import as_source
+from .._screening.run import screen_settings
+from .._sources.frames import Source, as_source
 from . import functions
 
 Rest = ParamSpec("Rest")
@@ -30,6 +32,13 @@ def _as_method(
     return method
 
 
+def test_pair(source: Source, arguments: Mapping[str, Any]) -> IndependenceResult:
+    """Do what `df.ctgpu.test` does with these arguments, which the command line gives too."""
+    settings = screen_settings(arguments)
+    execution = Execution(LocalWorkers(arguments["device"]), arguments["progress"])
+    return test_one(pair_table(source, arguments, settings, execution), settings, execution)
+
+
 class Accessor:
     """Tests of independence between this frame's columns."""
 
@@ -44,6 +53,8 @@ class Accessor:
         x: Any,
         y: Any,
         *,
+        given: Any = None,
+        bins: Any = None,
         tests: str | Iterable[str] = ("usp", "chi2"),
         fixed: str = "both",
         method: str = "auto",
@@ -59,12 +70,11 @@ class Accessor:
     ) -> IndependenceResult:
         """Test one pair, with x as the table's rows. See `ctgpu.independence_test`.
 
-        `missing` and `weights` are as in `ctgpu.screen`. Levels are in their declared order, or
-        else sorted, which decides the top-left cell that `alternative` refers to.
+        `given`, `bins`, `missing` and `weights` are as in `ctgpu.screen`. Levels are in their
+        declared order, or else sorted, which decides the cell that `alternative` refers to.
         """
         arguments = dict(locals())
-        table = pair_table(as_source(self._df), x, y, arguments)
-        return independence_test(table, **taken_by(independence_test, arguments))
+        return test_pair(as_source(self._df), arguments)
 
 
 def register_accessors() -> None:

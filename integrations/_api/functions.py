@@ -1,6 +1,6 @@
 """The public functions for frames."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any, Literal
 
@@ -17,6 +17,10 @@ def screen(
     *,
     target: Any = None,
     pairs: Iterable[tuple[Any, Any]] | None = None,
+    exclude: Any = None,
+    given: Any = None,
+    bins: Any = None,
+    split: Mapping[Any, str] | None = None,
     tests: str | Iterable[str] = ("usp", "chi2"),
     fixed: str = "both",
     method: str = "auto",
@@ -44,6 +48,13 @@ def screen(
             look categorical, as `inspect_columns` shows them.
         target: One or more columns, each tested against the columns that are not targets.
         pairs: The pairs (x, y) to test, in place of `columns` and `target`.
+        exclude: Names or polars selectors to leave out, without a warning.
+        given: One or more columns to control for. Pairs are tested within each combination of
+            their levels.
+        bins: Bring in numbers, dates and times as ordered quantile bins: how many, "auto", or a
+            mapping from columns to either of these or to edges.
+        split: A mapping from multi-select columns to their separators. Each option becomes a
+            yes/no column, named "column: option".
         tests: One name or several, or "all". The first one orders the result.
         fixed: What the study held fixed: "both", "rows" (x), "columns" (y), "total" or "none".
         method: "resample", "exact", "asymptotic", or "auto" for exact where that is cheaper.
@@ -83,6 +94,9 @@ def inspect_columns(
     df: Any,
     columns: Any = None,
     *,
+    exclude: Any = None,
+    bins: Any = None,
+    split: Mapping[Any, str] | None = None,
     missing: str = "drop",
     weights: Any = None,
     max_levels: int = 100,

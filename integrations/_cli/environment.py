@@ -17,9 +17,12 @@ from platformdirs import user_cache_path
 
 from ctgpu._support.text import printable
 
-_ARGUMENTS = "columns|target|pairs|tests|fixed|method|missing|max_levels|n_resamples|device|keep"
+_ARGUMENTS = (
+    "columns|target|pairs|exclude|given|bins|split|tests|fixed|method|alternative|missing|weights|"
+    "max_levels|n_resamples|device|keep"
+)
 _ARGUMENT = re.compile(rf'\b({_ARGUMENTS})=(?:"(\w+)"|(?=[\s,;.)]|$))')
-_SUBJECT = re.compile(r"^(n_resamples|max_levels|alpha|resolution|seed)\b")
+_SUBJECT = re.compile(r"^(n_resamples|max_levels|alpha|resolution|seed|bins)\b")
 
 
 def say(message: str) -> None:

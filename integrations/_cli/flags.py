@@ -10,6 +10,7 @@ import click
 from ctgpu._inference.settings import CHOICES
 from ctgpu._support.arguments import defaults_of
 
+from .._api.accessors import Accessor
 from .._api.functions import screen
 from .._files.options import ReadOptions
 from .._screening.run import KEEP
@@ -17,12 +18,14 @@ from .._screening.run import KEEP
 PATH = click.Path(path_type=Path)
 Command = TypeVar("Command", bound=Callable[..., Any])
 
-_DEFAULTS = defaults_of(screen)
+_ARGUMENTS = {*defaults_of(screen), "x", "y", "alternative"}
 
 
-def _argument(name: str, help: str, **style: Any) -> Callable[[Command], Command]:
-    """Make the flag for an argument of `screen`, with its name, default and choices."""
-    flag, default = name.replace("_", "-"), _DEFAULTS[name]
+def _argument(
+    name: str, help: str, function: Callable[..., Any] = screen, **style: Any
+) -> Callable[[Command], Command]:
+    """Make the flag for an argument of a function, with its name, default and choices."""
+    flag, default = name.replace("_", "-"), defaults_of(function)[name]
     if name in CHOICES:
         style["type"] = click.Choice(CHOICES[name])
     if style.get("multiple"):
@@ -32,34 +35,57 @@ def _argument(name: str, help: str, **style: Any) -> Callable[[Command], Command
 
 
 _NAMES: dict[str, Any] = {"multiple": True, "metavar": "NAME"}
-_SCREEN_OPTIONS = (
-    _argument("target", "Test these columns against the rest.", **_NAMES),
-    _argument("pairs", "Test this pair; repeat for more.", nargs=2, multiple=True, metavar="X Y"),
+_TWO: dict[str, Any] = {"multiple": True, "nargs": 2}
+_HOW_TO_TEST = (
+    _argument("given", "Test within the strata of these columns.", **_NAMES),
     _argument("tests", "Statistics, or 'all'.", **_NAMES),
     _argument("fixed", "What the study held fixed."),
     _argument("method", "How p-values are found."),
+    _argument("resolution", "The (adjusted) p-value that 'auto' draws reach for.", type=float),
+    _argument("seed", "An integer, or 'none' for fresh entropy.", type=str, metavar="N"),
+    _argument("device", "If absent, a GPU for large jobs.", type=click.Choice(["cpu", "gpu"])),
+    _argument("progress", "If absent, shown for long runs.", is_flag=True),
+)
+SCREEN = (
+    _argument("target", "Test these columns against the rest.", **_NAMES),
+    _argument("pairs", "Test this pair; repeat for more.", metavar="X Y", **_TWO),
     _argument("n_resamples", "Draws per pair, or 'auto'.", metavar="N"),
-    _argument("resolution", "The adjusted p-value that 'auto' draws reach for.", type=float),
+    *_HOW_TO_TEST,
     _argument("adjust", "Multiplicity adjustment."),
     _argument("alpha", "The level for 'significant'."),
     _argument("keep", "Which pairs the result holds.", type=click.Choice(KEEP)),
     _argument("share_draws", "Let pairs share permutations.", is_flag=True),
-    _argument("seed", "An integer, or 'none' for fresh entropy.", type=str, metavar="N"),
-    _argument("device", "If absent, a GPU for large jobs.", type=click.Choice(["cpu", "gpu"])),
-    _argument("progress", "If absent, shown for long runs in a terminal.", is_flag=True),
     _argument("checkpoint", "A folder to save progress in and continue from.", type=PATH),
     click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
 )
-_INPUT_OPTIONS = (
+ONE_PAIR = (
+    click.argument("inputs", metavar="FILE", callback=lambda _, __, name: (name,)),
+    click.argument("x"),
+    click.argument("y"),
+    _argument("n_resamples", "Draws, or 'auto'.", Accessor.test, type=str, metavar="N"),
+    _argument("alternative", "For a 2×2 table, the side of its top-left cell.", Accessor.test),
+    *_HOW_TO_TEST,
+)
+CHOOSING = (
     click.argument("inputs", nargs=-1, required=True, metavar="INPUT..."),
     _argument("columns", "Use just these columns. Repeat the flag, or use commas.", **_NAMES),
+    _argument("exclude", "Leave out these columns.", **_NAMES),
+    _argument("max_levels", "Leave out unnamed columns with more levels."),
+)
+READING = (
+    _argument(
+        "bins",
+        "Bin numbers, dates and times: N or 'auto' for all, or COLUMN=N or COLUMN=EDGE,EDGE,...",
+        multiple=True,
+        metavar="BINS",
+    ),
+    _argument("split", "Make a yes/no column of each option.", metavar="COLUMN SEPARATOR", **_TWO),
     _argument(
         "missing",
         "Drop missing values pair by pair, or make them a category.",
         type=click.Choice(["drop", "level"]),
     ),
     _argument("weights", "A column of whole-number counts.", metavar="NAME"),
-    _argument("max_levels", "Leave out unnamed columns with more levels."),
     click.option(
         "--na",
         multiple=True,
@@ -75,34 +101,38 @@ _INPUT_OPTIONS = (
         help="Whether the first row names the columns. Without one they are column_1, ...",
     ),
     click.option(
+        "--header-rows",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Rows that the header takes up. Guessed if absent.",
+    ),
+    click.option(
         "--skip-rows",
         type=click.IntRange(0),
         metavar="N",
         help="Rows above the header. Guessed if absent.",
     ),
-    click.option("--sheet", metavar="NAME", help="The Excel sheet. The first if absent."),
+    click.option("--sheet", metavar="NAME", help="If absent, the first visible one with data."),
 )
 
 
-def screen_options(command: Command) -> Command:
-    return _with(_SCREEN_OPTIONS, command)
+def with_flags(*flags: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for flag in reversed(flags):
+            command = flag(command)
+        return command
 
-
-def input_options(command: Command) -> Command:
-    return _with(_INPUT_OPTIONS, command)
-
-
-def _with(options: Sequence[Callable[[Command], Command]], command: Command) -> Command:
-    for option in reversed(options):
-        command = option(command)
-    return command
+    return decorate
 
 
 def read_options(flags: dict[str, Any]) -> ReadOptions:
+    if flags["header"] is False and flags["header_rows"]:
+        raise ValueError("--no-header and --header-rows contradict each other; give one")
     return ReadOptions(
         delimiter="\t" if flags["delimiter"] in ("tab", "\\t") else flags["delimiter"],
         encoding=flags["encoding"],
-        header=flags["header"],
+        header=flags["header"] if flags["header_rows"] is None else flags["header_rows"] > 0,
+        header_rows=flags["header_rows"],
         skip_rows=flags["skip_rows"],
         sheet=flags["sheet"],
         na=tuple(text.strip() for text in flags["na"]) or None,
@@ -114,7 +144,9 @@ def as_arguments(flags: dict[str, Any], names: Collection[str] = ()) -> dict[str
     """Return the arguments of `screen` that these flags stand for, given the input's `names`."""
     parsers: dict[str, Callable[[Any], Any]] = {
         "columns": partial(_split_lists, whole=names),
-        "target": partial(_split_lists, whole=names),
+        **dict.fromkeys(("target", "given", "exclude"), partial(_split_lists, whole=names)),
+        "bins": _bins,
+        "split": lambda pairs: dict(pairs) or None,
         "pairs": lambda pairs: list(pairs) or None,
         "tests": _split_lists,
         "n_resamples": _integer_or_word,
@@ -123,7 +155,7 @@ def as_arguments(flags: dict[str, Any], names: Collection[str] = ()) -> dict[str
     return {
         name: parsers[name](value) if name in parsers else value
         for name, value in flags.items()
-        if name in _DEFAULTS
+        if name in _ARGUMENTS
     }
 
 
@@ -131,6 +163,20 @@ def _split_lists(values: Sequence[str], whole: Collection[str] = ()) -> list[str
     """Split values at commas, apart from those that are names as they stand."""
     items = [[value] if value in whole else map(str.strip, value.split(",")) for value in values]
     return [item for listed in items for item in listed] or None
+
+
+def _bins(values: Sequence[str]) -> Any:
+    if len(values) == 1 and "=" not in values[0]:
+        return _integer_or_word(values[0])
+    if not all("=" in value for value in values):
+        raise ValueError("--bins takes one number or 'auto' for all, or else COLUMN=... each time")
+    specs = (value.rsplit("=", 1) for value in values)
+    return {
+        name: [edge.strip() for edge in spec.split(",") if edge]
+        if "," in spec
+        else _integer_or_word(spec)
+        for name, spec in specs
+    } or None
 
 
 def _integer_or_word(text: str) -> int | str:

@@ -8,20 +8,20 @@ import click
 
 from ctgpu._engine.devices import cpus_if_any, find_devices
 from ctgpu._inference.device_check import compare_with_cpu
-from ctgpu._inference.settings import make_settings
 from ctgpu._report.canvas import check_matplotlib
 from ctgpu._report.frames import as_polars
 from ctgpu._support.text import aligned
 from ctgpu._version import __version__
 
+from .._api.accessors import test_pair
 from .._files.finding import find_files
 from .._files.inputs import open_files
-from .._report.heatmap import PLOT_SUFFIXES, save_heatmap
+from .._report.heatmap import plot_screen
 from .._screening.inspection import describe_columns
-from .._screening.run import run_screen
+from .._screening.run import run_screen, screen_settings
 from . import output
 from .environment import as_command, cluster_client, in_flags, keep_compiled_kernels, say
-from .flags import PATH, as_arguments, input_options, read_options, screen_options
+from .flags import CHOOSING, ONE_PAIR, PATH, READING, SCREEN, as_arguments, read_options, with_flags
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -36,8 +36,7 @@ def main() -> None:
 )
 @click.option("--plot", type=PATH, help="Draw a heatmap to a .png, .svg or .pdf file.")
 @click.option("--top", type=click.IntRange(1), default=20, help="Pairs to show in a terminal.")
-@screen_options
-@input_options
+@with_flags(*SCREEN, *CHOOSING, *READING)
 def screen(**flags: Any) -> None:
     """Test pairs of categorical columns for independence.
 
@@ -49,14 +48,14 @@ def screen(**flags: Any) -> None:
     with as_command():
         keep_compiled_kernels()
         # Bad settings are refused before any file is read.
-        settings, reading = make_settings(as_arguments(flags)), read_options(flags)
+        settings, reading = screen_settings(as_arguments(flags)), read_options(flags)
         files = find_files(flags["inputs"])
         if flags["output"]:
             output.check_destination(
                 flags["output"], output.RESULT_SUFFIXES, flags["inputs"], files
             )
         if flags["plot"]:
-            output.check_destination(flags["plot"], PLOT_SUFFIXES, flags["inputs"], files)
+            output.check_destination(flags["plot"], output.PLOT_SUFFIXES, flags["inputs"], files)
             check_matplotlib()
         with open_files(files, reading) as source, cluster_client(flags["scheduler"]) as client:
             screened = run_screen(source, as_arguments(flags, source.names) | {"client": client})
@@ -72,7 +71,7 @@ def screen(**flags: Any) -> None:
         if flags["plot"] and result.is_empty():
             say(f"ctgpu: no pair is significant, so {flags['plot']} was not drawn")
         elif flags["plot"]:
-            save_heatmap(result, flags["plot"])
+            output.save_plot(lambda: plot_screen(result), flags["plot"])
         if not flags["output"] and sys.stdout.isatty():
             output.print_top_pairs(result, flags["top"])
         elif not flags["output"]:
@@ -81,7 +80,25 @@ def screen(**flags: Any) -> None:
 
 
 @main.command()
-@input_options
+@click.option("--plot", type=PATH, help="Draw the pair to a .png, .svg or .pdf file.")
+@with_flags(*ONE_PAIR, *READING)
+def test(**flags: Any) -> None:
+    """Test the columns X and Y of FILE, and show their table and where it departs."""
+    with as_command():
+        keep_compiled_kernels()
+        files = find_files(flags["inputs"])
+        if flags["plot"]:
+            output.check_destination(flags["plot"], output.PLOT_SUFFIXES, flags["inputs"], files)
+            check_matplotlib()
+        with open_files(files, read_options(flags)) as source:
+            result = test_pair(source, as_arguments(flags, source.names))
+        click.echo(repr(result))
+        if flags["plot"]:
+            output.save_plot(lambda: result.plot()[0], flags["plot"])
+
+
+@main.command()
+@with_flags(*CHOOSING, *READING)
 def columns(**flags: Any) -> None:
     """Show which columns a screen would use, and why."""
     with as_command(), open_files(find_files(flags["inputs"]), read_options(flags)) as source:

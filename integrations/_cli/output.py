@@ -5,7 +5,7 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,6 +20,7 @@ from .._files.finding import PARQUET_SUFFIXES, STANDARD_INPUT
 from .._screening.verdicts import Totals
 
 RESULT_SUFFIXES = (".parquet", ".csv", ".jsonl")
+PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 RESULT_FORMAT_VERSION = 1
 _FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
 _MIN_NAME_WIDTH = 12
@@ -62,6 +63,22 @@ def write_result(result: pl.DataFrame, path: Path, record: dict[str, Any]) -> No
                 write_csv(result, file)
     except (OSError, pl.exceptions.PolarsError) as error:
         raise OSError(f"{path}: could not be written: {error}") from error
+
+
+def save_plot(draw: Callable[[], Any], path: Path) -> None:
+    """`draw` returns matplotlib axes."""
+    from matplotlib import pyplot
+
+    # Another backend might reach for a display.
+    pyplot.switch_backend("agg")
+    try:
+        figure = draw().figure
+        with replacing(path) as file:
+            figure.savefig(file, format=path.suffix[1:].lower(), dpi=130, bbox_inches="tight")
+    except (OSError, ValueError, RuntimeError) as error:
+        raise OSError(f"{path}: could not be drawn: {error}") from error
+    finally:
+        pyplot.close("all")
 
 
 def _json_lines(rows: pl.DataFrame) -> bytes:

@@ -29,6 +29,7 @@ class Encoded:
     codes: np.ndarray | None  # [row]: −1 where missing; None if there are too many labels
     missing: np.ndarray  # [row]
     declared_order: list[Any] | None = None
+    is_ordered: bool = False  # by its type, not just listed in some order
 
 
 def code_type(levels: int) -> np.dtype[Any]:
@@ -78,7 +79,8 @@ def _encode_polars(column: pl.Series, most_labels: int) -> Encoded:
     if len(uniques) > most_labels:
         return Encoded(kind, labels.head(_SAMPLE).to_list(), None, missing)
     order = dtype.categories.to_list() if isinstance(dtype, pl.Enum) else None
-    return Encoded(kind, labels.to_list(), _polars_codes(column, uniques, missing), missing, order)
+    codes = _polars_codes(column, uniques, missing)
+    return Encoded(kind, labels.to_list(), codes, missing, order, order is not None)
 
 
 def _polars_codes(column: pl.Series, uniques: pl.Series, missing: np.ndarray) -> np.ndarray:
@@ -124,10 +126,10 @@ def _encode_pandas(column: pd.Series, most_labels: int) -> Encoded:
             codes
         ]
         labels = [label for label, gone in zip(labels, absent, strict=True) if not gone]
-    declared = isinstance(column.dtype, pd.CategoricalDtype)
-    return Encoded(
-        kind, labels, codes, codes < 0, column.dtype.categories.tolist() if declared else None
-    )
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return Encoded(kind, labels, codes, codes < 0)
+    order = column.dtype.categories.tolist()
+    return Encoded(kind, labels, codes, codes < 0, order, bool(column.dtype.ordered))
 
 
 def _pandas_kind(dtype: Any, labels: list[Any]) -> Kind:

@@ -20,6 +20,7 @@ class Profile:
     n_present: int
     n_missing: int
     rows: int  # whatever their weights
+    is_ordered: bool = False
 
     @classmethod
     def of(cls, column: Encoded, weights: np.ndarray | None) -> "Profile":
@@ -38,7 +39,16 @@ class Profile:
             )
         labels = dict(zip(column.labels, counts, strict=True))
         order, n_present = column.declared_order, total - n_missing
-        return cls(column.kind, labels, codes is not None, order, n_present, n_missing, rows)
+        return cls(
+            column.kind,
+            labels,
+            codes is not None,
+            order,
+            n_present,
+            n_missing,
+            rows,
+            column.is_ordered,
+        )
 
     def merged(self, other: "Profile", name: Any, most_labels: int) -> "Profile":
         nested = "nested" in (self.kind, other.kind)
@@ -58,6 +68,7 @@ class Profile:
             n_present=self.n_present + other.n_present,
             n_missing=self.n_missing + other.n_missing,
             rows=self.rows + other.rows,
+            is_ordered=self.is_ordered or other.is_ordered,
         )
 
     def level_count(self, missing: str) -> int:

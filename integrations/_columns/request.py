@@ -1,8 +1,8 @@
 """Which columns and pairs the caller asked for, checked against the input's names."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from .._sources.frames import Source
 
 # Levels of a column that nobody named are counted this far.
 _COUNTED_LEVELS = 10_000
+_MOST_BINS = 1000
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,11 @@ class Request:
     missing: str
     weights: Any
     max_levels: int
+    given: list[Any]  # among `named`
+    excluded: list[Any]
+    questions: dict[Any, Any]  # the multi-select column that each option comes from
+    bins: int | str | dict[Any, Any] | None
+    binned: list[Any] = field(default_factory=list)  # once `bins` has been applied
 
     def label_limits(self) -> list[int]:
         """How many distinct values to keep track of, for each of `names`."""
@@ -38,11 +44,17 @@ class Request:
         places = {name: place for place, name in enumerate(used)}
         if self.pairs is not None:
             return np.array([[places[x], places[y]] for x, y in self.pairs], np.int64)
-        if not self.targets:
+        if self.targets:
+            targets = np.array([places[name] for name in self.targets])
+            others = np.setdiff1d(np.arange(len(used)), targets)
+            pairs = np.column_stack([targets.repeat(len(others)), np.tile(others, len(targets))])
+        elif self.questions:
+            pairs = np.column_stack(np.triu_indices(len(used), 1))
+        else:
             return None
-        targets = np.array([places[name] for name in self.targets])
-        others = np.setdiff1d(np.arange(len(used)), targets)
-        return np.column_stack([targets.repeat(len(others)), np.tile(others, len(targets))])
+        firsts: dict[Any, int] = {}
+        asked = [firsts.setdefault(self.questions.get(name, name), places[name]) for name in used]
+        return pairs[np.not_equal(*np.array(asked)[pairs].T)]
 
 
 def make_request(
@@ -51,6 +63,9 @@ def make_request(
     columns: Any = None,
     target: Any = None,
     pairs: Any = None,
+    exclude: Any = None,
+    given: Any = None,
+    bins: Any = None,
     missing: str = "drop",
     weights: Any = None,
     max_levels: int = 100,
@@ -62,20 +77,65 @@ def make_request(
         weights = known.one("weights", weights)
     if pairs is not None and (columns is not None or target is not None):
         raise ValueError("pairs= already says what to test; leave out columns= and target=")
-    targets = [] if target is None else known.several("target", target, weights)
+    targets, strata, unwanted = (
+        [] if names is None else known.several(argument, names, weights)
+        for argument, names in (("target", target), ("given", given), ("exclude", exclude))
+    )
     listed = None if pairs is None else known.pairs(pairs)
-    if listed is not None:
-        named = [name for pair in listed for name in pair]
-    else:
-        named = targets + ([] if columns is None else known.several("columns", columns, weights))
-    names = named = list(dict.fromkeys(named))
-    if weights is not None and weights in named:
+    tested = targets if listed is None else [name for pair in listed for name in pair]
+    for name in (*tested, *strata):
+        if name in unwanted or (name in strata and name in tested):
+            also = "exclude" if name in unwanted else "given"
+            raise ValueError(
+                f"column {name!r} is asked for, and is in {also} too; take it out of one"
+            )
+    chosen = [] if columns is None else known.several("columns", columns, weights)
+    skipped = set(unwanted) if weights is None else {*unwanted, weights}
+    if weights is not None and weights in (*tested, *chosen, *strata):
         raise ValueError(f"column {weights!r} holds the weights, so it cannot be tested too")
+    names = named = [
+        name for name in dict.fromkeys([*tested, *chosen, *strata]) if name not in skipped
+    ]
     if columns is None and pairs is None:
-        names = [
-            known.one("df", name) for name in source.names if weights is None or name != weights
-        ]
-    return Request(names, named, targets, listed, missing, weights, max_levels)
+        names = [known.one("df", name) for name in source.names if name not in skipped]
+    questions = {option: name for name, options in source.options.items() for option in options}
+    if isinstance(bins, Mapping):
+        bins = {known.one("bins", name): _bins(spec, edges=True) for name, spec in bins.items()}
+    elif bins is not None:
+        bins = _bins(bins, edges=False)
+    return Request(
+        names,
+        named,
+        targets,
+        listed,
+        missing,
+        weights,
+        max_levels,
+        strata,
+        unwanted,
+        questions,
+        bins,
+    )
+
+
+def _bins(spec: Any, edges: bool) -> Any:
+    if isinstance(spec, str) and spec == "auto":
+        return spec
+    if (
+        edges
+        and isinstance(spec, Iterable)
+        and not isinstance(spec, str)
+        and (listed := list(spec))
+    ):
+        return listed
+    others = '"auto", edges' if edges else '"auto", a mapping from columns to bins'
+    if check_integer("bins", spec, 2, others) > _MOST_BINS:
+        raise ValueError(f"bins must be at most {_MOST_BINS:,}, got {spec!r}")
+    return int(spec)
+
+
+def column_name(source: Source, argument: str, name: Any) -> Any:
+    return _Names(source).one(argument, name)
 
 
 class _Names:
@@ -96,6 +156,9 @@ class _Names:
             hint = (
                 suggestion(name, self._uses) or f" The columns are {some_names(list(self._uses))}"
             )
+            wanted = str(name).casefold()
+            if longer := [other for other in self._uses if wanted in str(other).casefold()]:
+                hint = f" These contain it: {some_names(longer, width=200)}"
             raise ValueError(f"unknown column {name!r} in {argument}.{hint}")
         if self._uses[name] > 1:
             raise ValueError(
@@ -110,10 +173,15 @@ class _Names:
         for item in [given] if single else given:
             if isinstance(item, pl.Expr):
                 names += [name for name in self._selected(item) if name != weights]
+            elif isinstance(item, Hashable) and item in self._source.options:
+                names += self._source.options[item]
             else:
                 names.append(item)
-        if not names:
+        if not names and argument != "exclude":
             raise ValueError(f"{argument} selects no column; name at least one")
+        if argument == "exclude":
+            # Leaving out a repeated name is no ambiguity.
+            return [name if self._has(name) else self.one(argument, name) for name in names]
         return list(dict.fromkeys(self.one(argument, name) for name in names))
 
     def _selected(self, selector: pl.Expr) -> list[Any]:

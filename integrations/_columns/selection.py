@@ -14,6 +14,7 @@ from .spellings import as_number, is_whole, spells_time
 
 MAX_NUMERIC_LEVELS = 20
 _NAME_THEM = "name in columns= to use"
+_BIN_THEM = f"bin them with bins=, or {_NAME_THEM}"
 # Words such as "?" that a column of numbers may hold and still count as one.
 _MAX_STRAY_WORDS = 3
 _SAVED_INDEX = re.compile(r"__index_level_\d+__")
@@ -30,13 +31,21 @@ class Verdict:
         return f"{self.reason}; {self.remedy}" if self.remedy else self.reason
 
 
+def is_saved_index(name: Any) -> bool:
+    return _SAVED_INDEX.fullmatch(str(name)) is not None
+
+
 def judge(profiles: dict[Any, Profile], request: Request, is_text: bool) -> dict[Any, Verdict]:
-    named = set(request.named)
+    named, binned = set(request.named), set(request.binned)
 
     def verdict(name: Any, profile: Profile) -> Verdict:
+        if name in binned and (name in named or profile.level_count(request.missing) > 1):
+            return Verdict(True, "binned")
+        if name in binned:
+            return Verdict(False, "constant")
         if name in named:
             return _named(profile)
-        if _SAVED_INDEX.fullmatch(str(name)):
+        if is_saved_index(name):
             return Verdict(False, "a row index that pandas saved", _NAME_THEM, expected=True)
         return _unnamed(profile, request, is_text)
 
@@ -57,18 +66,18 @@ def _unnamed(profile: Profile, request: Request, is_text: bool) -> Verdict:
     if not profile.n_present:
         return Verdict(False, "no values")
     if profile.kind == "times":
-        return Verdict(False, "dates or times", _NAME_THEM, expected=True)
+        return Verdict(False, "dates or times", _BIN_THEM, expected=True)
     if len(profile.labels) > MAX_NUMERIC_LEVELS and all(map(spells_time, profile.labels)):
-        return Verdict(False, "dates or times", _NAME_THEM)
+        return Verdict(False, "dates or times", _BIN_THEM)
     numeric = profile.kind == "numbers"
     if is_text and profile.kind == "labels":
         words = sorted(label for label in profile.labels if as_number(label) is None)
         numeric, numbers = not words, len(profile.labels) - len(words)
         if 0 < len(words) <= _MAX_STRAY_WORDS and numbers > MAX_NUMERIC_LEVELS:
             reason = f"over {MAX_NUMERIC_LEVELS} different numbers besides {some_names(words)}"
-            return Verdict(False, reason, f"bin them, or {_NAME_THEM}")
+            return Verdict(False, reason, f"make the words missing and {_BIN_THEM}")
     if numeric and not all(is_whole(as_number(label)) for label in profile.labels):
-        return Verdict(False, "measurements", f"bin them, or {_NAME_THEM}", expected=not is_text)
+        return Verdict(False, "measurements", _BIN_THEM, expected=not is_text)
     levels = profile.level_count(request.missing)
     if levels == 1 and profile.n_missing:
         return Verdict(False, "one label or nothing", 'for tick boxes, use missing="level"')
@@ -76,9 +85,7 @@ def _unnamed(profile: Profile, request: Request, is_text: bool) -> Verdict:
         return Verdict(False, "constant")
     if numeric and levels > min(MAX_NUMERIC_LEVELS, request.max_levels):
         most = min(MAX_NUMERIC_LEVELS, request.max_levels)
-        return Verdict(
-            False, f"whole numbers with over {most} levels", f"bin them, or {_NAME_THEM}"
-        )
+        return Verdict(False, f"whole numbers with over {most} levels", _BIN_THEM)
     if levels > request.max_levels or not profile.complete:
         reason = f"over {request.max_levels} levels, like an ID or free text"
         return Verdict(False, reason, "raise max_levels= to use")

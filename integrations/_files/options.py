@@ -14,6 +14,7 @@ class ReadOptions:
     delimiter: str | None = None
     encoding: str | None = None
     header: bool | None = None  # None expects one, and says so if that looks wrong
+    header_rows: int | None = None
     skip_rows: int | None = None
     sheet: str | None = None
     na: tuple[str, ...] | None = None

@@ -1,7 +1,6 @@
 """What goes with what? A screen's result as a heatmap."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,9 @@ import pandas as pd
 import polars as pl
 
 from ctgpu._report.canvas import check_matplotlib, label_cells, new_figure
-from ctgpu._support.atomic import replacing
 from ctgpu._support.checks import check_integer
 from ctgpu._support.text import text_width
 
-PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 _NEEDED = ("x", "y", "test", "pvalue", "significant", "cramers_v_corrected")
 _MAX_COLUMNS, _LABEL_WIDTH = 60, 40
 
@@ -52,17 +49,6 @@ def plot_screen(
     check_matplotlib()
     matrix = _arrange(result, test, check_integer("max_columns", max_columns, 2))
     return _draw(matrix, new_figure(*_figure_size(matrix)).subplots() if ax is None else ax)
-
-
-def save_heatmap(result: pl.DataFrame, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    matrix = _arrange(result, None, _MAX_COLUMNS)
-    # Not through pyplot, which might reach for a display.
-    figure = Figure(_figure_size(matrix), layout="constrained")
-    _draw(matrix, figure.subplots())
-    with replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130, bbox_inches="tight")
 
 
 def _one_test(result: Any, test: str | None) -> dict[str, np.ndarray]:

@@ -10,17 +10,18 @@ import polars as pl
 from ctgpu._engine.workers import LocalWorkers
 from ctgpu._inference.settings import Execution
 from ctgpu._report.frames import as_pandas, as_polars
-from ctgpu._support.arguments import taken_by
 
-from .._columns.request import make_request
+from .._columns.binning import bin_columns
 from .._columns.selection import judge
 from .._sources.frames import Source
+from .choice import read_request
 from .tabulation import Tabulation
 
 
 def describe_columns(source: Source, arguments: Mapping[str, Any]) -> Any:
     """Return the frame of `inspect_columns` for its arguments."""
-    request = make_request(source, **taken_by(make_request, arguments))
+    source, request = read_request(source, arguments)
+    source, request = bin_columns(source, request, None)
     everything = [
         name for name in source.names if request.weights is None or name != request.weights
     ]
@@ -35,7 +36,8 @@ def describe_columns(source: Source, arguments: Mapping[str, Any]) -> Any:
         profile = profiles[name]
         levels = profile.level_count(request.missing) if profile.complete else np.nan
         if name not in chosen:
-            return label, levels, profile.n_missing, False, "not named"
+            unchosen = "excluded" if name in request.excluded else "not named"
+            return label, levels, profile.n_missing, False, unchosen
         return label, levels, profile.n_missing, verdicts[name].used, str(verdicts[name])
 
     rows = [row(name) for name in source.names]

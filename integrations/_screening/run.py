@@ -18,17 +18,13 @@ from ctgpu._inference.store import open_store
 from ctgpu._report.frames import Columns
 from ctgpu._support.arguments import taken_by
 from ctgpu._support.checks import check_choice
-from ctgpu._support.messages import warn
 from ctgpu._tables.margins import signatures
-from ctgpu._tables.pairing import Pairing
 
-from .._columns.doubts import doubtful_labels
 from .._columns.profile import Profile
 from .._columns.request import Request, make_request
-from .._columns.selection import judge, left_out
 from .._files.identity import digest
 from .._sources.frames import Source
-from .tabulation import Tabulation
+from .choice import choose_pairs, read_request
 from .verdicts import Totals, adjusted, tidy
 
 KEEP = ("all", "significant")
@@ -41,15 +37,19 @@ class Screened:
     record: dict[str, Any]  # the arguments that decide the result, with the seed that was used
 
 
+def screen_settings(arguments: Mapping[str, Any]) -> Settings:
+    return make_settings({**arguments, "stratified": arguments["given"] is not None})
+
+
 def run_screen(source: Source, arguments: Mapping[str, Any]) -> Screened:
     """Do what `screen` does with these arguments, which the command line gives too."""
-    settings = make_settings(arguments)
+    settings = screen_settings(arguments)
     check_choice("keep", arguments["keep"], KEEP)
     keep_all = arguments["keep"] == "all"
     workers = choose_workers(arguments["device"], arguments["client"])
     execution = Execution(workers, arguments["progress"])
     chosen = taken_by(make_request, arguments)
-    request = make_request(source, **chosen)
+    source, request = read_request(source, arguments)
     with _maybe_checkpoint(arguments["checkpoint"], execution.progress) as saved:
         if saved is None:
             data = observe_pairs(source, request, settings, execution)
@@ -66,7 +66,7 @@ def run_screen(source: Source, arguments: Mapping[str, Any]) -> Screened:
     verdicts, totals = adjusted(findings, ledger, settings, len(data.pairing))
     names = data.names if source.is_pandas else [str(name) for name in data.names]
     used = {name: value for name, value in settings.as_arguments().items() if name in arguments}
-    record = used | chosen | {"keep": arguments["keep"]}
+    record = used | chosen | {name: arguments[name] for name in ("keep", "split")}
     if settings.n_resamples:
         record["resolution"] = None
     return Screened(tidy(names, data.pairing, verdicts, settings, keep_all), totals, record)
@@ -88,10 +88,14 @@ def _maybe_checkpoint(
 def observe_pairs(
     source: Source, request: Request, settings: Settings, execution: Execution
 ) -> PairData:
-    tabulation = Tabulation(source, request, execution)
-    used, pairing = choose_pairs(source, request, tabulation)
+    tabulation, used, pairing = choose_pairs(source, request, settings.tests, execution)
     ranks = _ranks({name: tabulation.profiles[name] for name in used}, request.missing)
-    pairing = pairing.in_blocks(column_weights(pairing.levels, settings), ranks)
+    # A stratum has no more levels than rows, which bounds the cells of many small ones.
+    strata = np.minimum(
+        tabulation.most_strata(), tabulation.profiles[used[0]].rows / pairing.levels.clip(min=1)
+    )
+    weights = column_weights(pairing.levels, settings) * np.sqrt(strata.clip(min=1))
+    pairing = pairing.in_blocks(weights, ranks)
     return PairData(used, pairing, tabulation.held(used, pairing))
 
 
@@ -107,26 +111,3 @@ def _ranks(profiles: dict[Any, Profile], missing: str) -> np.ndarray:
 
     keys = list(map(key, profiles))
     return np.argsort(sorted(range(len(keys)), key=keys.__getitem__))
-
-
-def choose_pairs(
-    source: Source, request: Request, tabulation: Tabulation
-) -> tuple[list[Any], Pairing]:
-    """Return the columns in use and their pairs, and warn of what was left out."""
-    verdicts = judge(tabulation.profiles, request, source.is_text)
-    for name in request.named:
-        if not verdicts[name].used:
-            raise ValueError(f"column {name!r} cannot be tested: it has {verdicts[name]}")
-    used = [name for name, verdict in verdicts.items() if verdict.used]
-    if not used or not len(pairing := tabulation.pairing(used)):
-        wanted = "a usable column besides the target" if request.targets else "two usable columns"
-        found = len(used) - len(request.targets)
-        reasons = left_out(verdicts, everything=True)
-        advice = f"Left out: {reasons}" if reasons else "Give it more columns"
-        raise ValueError(f"a screen needs at least {wanted}, and found {found}. {advice}")
-    if reasons := left_out(verdicts):
-        warn(f"left out {reasons}. inspect_columns lists every column")
-    if source.paths:
-        for doubt in doubtful_labels({name: tabulation.profiles[name] for name in used}):
-            warn(doubt)
-    return used, pairing

@@ -1,22 +1,24 @@
 """Two passes over a source: one to learn each column's levels, and one to count the pairs."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
 
 from ctgpu._engine.cluster import ClusterWorkers
-from ctgpu._engine.crosstab import cross_tabulate
-from ctgpu._inference.pairs import Codes
+from ctgpu._inference.pairs import Codes, testable
 from ctgpu._inference.settings import Execution
 from ctgpu._support.limits import MAX_CELLS, MAX_N
 from ctgpu._support.progress import progress_bar
+from ctgpu._support.streams import substream
 from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables
+from ctgpu._tables.strata import Occupied, Testable
 
 from .._columns.encoding import Encoded, code_type, encode
 from .._columns.profile import Profile
@@ -39,7 +41,8 @@ class _Batch:
 class _Layout:
     """Where each label is counted."""
 
-    codes: dict[Any, dict[Any, int]]  # column -> label -> level
+    codes: dict[Any, dict[Any, int]]  # column -> label -> level, with the given ones last
+    levels: np.ndarray  # [column]
     pairing: Pairing
     missing_is_level: bool
 
@@ -81,18 +84,22 @@ class Tabulation:
             )
         return pairing
 
-    def held(self, names: list[Any], pairing: Pairing) -> Tables | Codes:
+    def held(self, names: list[Any], pairing: Pairing) -> Testable | Codes:
         """Return the tables or, for blocks to count their own, the codes if those are smaller."""
         rows, cells = self.profiles[names[0]].rows, pairing.total(pairing.levels)
-        if not pairing.is_cut or rows * len(names) > 8 * cells:
-            return self.tables(names, pairing).without_empty_levels()
+        if not pairing.is_cut or rows * len(names) > 8 * cells * self.most_strata():
+            return testable(self.count(names, pairing), len(pairing))
         layout = self._layout(names, pairing)
-        parts = [_recode(layout, batch) for batch in self._again(names)]
-        weights = [part.weights for part in parts if part.weights is not None]
-        values = np.concatenate([part.values for part in parts], axis=1)
-        return Codes(values, np.concatenate(weights) if weights else None)
+        parts = [_recode(layout, batch) for batch in self._again(layout)]
+        return Codes.joined(parts)
 
-    def tables(self, names: list[Any], pairing: Pairing) -> Tables:
+    def most_strata(self) -> int:
+        """A bound on the strata that can hold two observations."""
+        given = [self.profiles[name] for name in self._request.given]
+        combinations = math.prod(one.level_count(self._request.missing) for one in given)
+        return max(min([combinations, *(one.rows // 2 for one in given)]), 1)
+
+    def count(self, names: list[Any], pairing: Pairing) -> Tables | Occupied:
         """Count all pairs in one pass, with levels as `Profile.ordered_labels` has them."""
         if (cells := pairing.total(pairing.levels)) > _MAX_HELD_CELLS:
             raise ValueError(
@@ -101,25 +108,33 @@ class Tabulation:
                 "screen with target= or columns="
             )
         layout, device = self._layout(names, pairing), self._execution.workers.device
-        counts: Iterable[np.ndarray]
         if self._remote:
-            request = replace(self._request, names=names)
-            counts = self._on_cluster(partial(_count_part, layout, request, self._source.is_text))
-        else:
-            counts = (_count(layout, batch, device) for batch in self._again(names))
-        return Tables(_add_up(layout, counts), pairing.levels[pairing.columns()])
+            request = replace(self._request, names=list(layout.codes))
+            work = partial(_count_part, layout, request, self._source.is_text)
+            return _add_up(layout, self._on_cluster(work))
+        return _count(layout, self._again(layout), device)
+
+    def strata_levels(self) -> dict[int, tuple[int, ...]]:
+        """Return the levels of the given columns for each stratum that occurs."""
+        layout, found = self._layout([], Pairing(np.zeros(0, np.int64))), dict[int, Any]()
+        for batch in self._again(layout):
+            levels = np.unique(_levels_of(layout, batch), axis=1)
+            found |= dict(zip(_strata(levels).tolist(), map(tuple, levels.T.tolist()), strict=True))
+        return {stratum: levels for stratum, levels in found.items() if min(levels) >= 0}
 
     def _layout(self, names: list[Any], pairing: Pairing) -> _Layout:
+        profiles = {name: self.profiles[name] for name in (*names, *self._request.given)}
         codes = {
-            name: {label: code for code, label in enumerate(self.profiles[name].ordered_labels())}
-            for name in names
+            name: {label: code for code, label in enumerate(profile.ordered_labels())}
+            for name, profile in profiles.items()
         }
-        return _Layout(codes, pairing, self._request.missing == "level")
+        levels = np.array([one.level_count(self._request.missing) for one in profiles.values()])
+        return _Layout(codes, levels, pairing, self._request.missing == "level")
 
-    def _again(self, names: list[Any]) -> Iterable[_Batch]:
+    def _again(self, layout: _Layout) -> Iterable[_Batch]:
         if self._only_batch:
             return [self._only_batch]
-        return self._batches(replace(self._request, names=names), "counting")
+        return self._batches(replace(self._request, names=list(layout.codes)), "counting")
 
     def _batches(self, request: Request, stage: str) -> Iterator[_Batch]:
         with progress_bar(self._execution.progress, stage, "rows", None) as bar:
@@ -181,28 +196,42 @@ def _profile_part(request: Request, is_text: bool, part: Part, _device: Any) -> 
 
 def _count_part(
     layout: _Layout, request: Request, is_text: bool, part: Part, device: Any
-) -> np.ndarray:
+) -> Tables | Occupied:
+    return _count(layout, _read(part, request, is_text), device)
+
+
+def _count(layout: _Layout, batches: Iterable[_Batch], device: Any) -> Tables | Occupied:
     return _add_up(
-        layout, (_count(layout, batch, device) for batch in _read(part, request, is_text))
+        layout, (_recode(layout, batch).tabulate(layout.pairing, device) for batch in batches)
     )
 
 
-def _add_up(layout: _Layout, counts: Iterable[np.ndarray]) -> np.ndarray:
-    total = np.zeros(int(layout.pairing.total(layout.pairing.levels)), np.int64)
-    for more in counts:
-        total += more
-    return total
-
-
-def _count(layout: _Layout, batch: _Batch, device: Any) -> np.ndarray:
-    codes, pairing = _recode(layout, batch), layout.pairing
-    return cross_tabulate(
-        codes.values, pairing.levels, pairing.columns(), codes.weights, device
-    ).counts
+def _add_up(layout: _Layout, counted: Iterable[Any]) -> Tables | Occupied:
+    pairing = layout.pairing
+    if len(layout.levels) > len(pairing.levels):
+        return reduce(Occupied.added, counted, Occupied.of(np.zeros((0,) * 4, np.int64)))
+    total = np.zeros(int(pairing.total(pairing.levels)), np.int64)
+    for tables in counted:
+        total += tables.counts
+    return Tables(total, pairing.levels[pairing.columns()])
 
 
 def _recode(layout: _Layout, batch: _Batch) -> Codes:
-    levels, rows = layout.pairing.levels, len(next(iter(batch.columns.values())).missing)
+    values, given = np.split(_levels_of(layout, batch), [len(layout.pairing.levels)])
+    if not len(given):
+        return Codes(values, batch.weights, None)
+    rows = (given >= 0).all(axis=0)
+    weights = None if batch.weights is None else batch.weights[rows]
+    return Codes(values[:, rows], weights, _strata(given[:, rows]))
+
+
+def _strata(given: np.ndarray) -> np.ndarray:
+    """Name each combination of levels [column, row] by a hash, which cannot overflow."""
+    return reduce(substream, given, np.zeros(given.shape[1], np.uint64))
+
+
+def _levels_of(layout: _Layout, batch: _Batch) -> np.ndarray:
+    levels, rows = layout.levels, len(next(iter(batch.columns.values())).missing)
     values = np.empty((len(levels), rows), code_type(int(levels.max())))
 
     def recode(job: tuple[int, Any]) -> None:
@@ -222,4 +251,4 @@ def _recode(layout: _Layout, batch: _Batch) -> Codes:
 
     for _ in on_threads(recode, enumerate(layout.codes), _threads(rows)):
         pass
-    return Codes(values, batch.weights)
+    return values

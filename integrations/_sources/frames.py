@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from os import PathLike
 from pathlib import Path
@@ -42,6 +42,7 @@ class Source:
     is_pandas: bool = False
     is_text: bool = False  # labels were read as text, so they may spell measurements
     paths: tuple[Path, ...] = ()  # of the parts, if they are files
+    options: dict[Any, list[str]] = field(default_factory=dict)  # of the columns that were split
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,92 @@
+"""The tables that splitting works on: how they are laid out, drawn and scored."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ctgpu._engine.grouping import by_recipe
+from ctgpu._inference.pooling import pooling_weights
+from ctgpu._kernels.inputs import Recipe
+from ctgpu._statistics.names import lookup
+from ctgpu._statistics.view import HostView
+from ctgpu._support.streams import scramble, substream
+from ctgpu._tables.margins import standard_margins
+from ctgpu._tables.ragged import Tables
+from ctgpu._tables.strata import Strata
+
+
+class Particles:
+    """A particle is a table's counts, part after part. Its *state* gives its score."""
+
+    def __init__(self, recipe: Recipe, strata: Strata) -> None:
+        self._statistic, parts = lookup(recipe.scores[0]), strata.parts
+        cells = [
+            parts.offsets[part] + _arranged(parts[part], self._statistic.ordered)
+            for part in range(len(parts))
+        ]
+        order = Tables.from_list(cells)
+        arranged = Tables(parts.counts[order.counts], order.shapes)
+        self.strata = replace(strata, parts=arranged, places=strata.places[order.counts])
+        self._ends = arranged.offsets[strata.firsts].tolist()
+        self.weights: list[np.ndarray] | None = None
+        if recipe.stratified and self._statistic.pooled:
+            pooled = enumerate(pooling_weights(strata, self._statistic.name))
+            self.weights = [own[:, self.strata.places[self._cells(table)]] for table, own in pooled]
+
+    def _cells(self, table: int) -> slice:
+        return slice(*self._ends[table : table + 2])
+
+    def observed(self, table: int) -> np.ndarray:
+        return self.strata.parts.counts[self._cells(table)]
+
+    def draw(self, keys: np.ndarray, count: int, machine: Any) -> list[np.ndarray]:
+        """Return null particles [particle, cell] for each table."""
+        from ctgpu._engine.drawing import null_tables
+
+        strata, ids = self.strata, np.arange(len(self.strata.parts))
+        keys = substream(keys[strata.owners], ids - strata.firsts[strata.owners])
+        cells = [np.empty(0)] * len(ids)
+        for recipe, own in by_recipe(strata.parts, ids, "both"):
+            margins = standard_margins(strata.parts, own, "both")
+            drawn = null_tables(recipe, keys[own], margins, range(count), machine)
+            for part, counts in zip(own, drawn, strict=True):
+                cells[part] = counts.reshape(-1, count)
+        return [np.concatenate(cells[start:stop]).T for start, stop in pairwise(strata.firsts)]
+
+    def states(self, table: int, counts: np.ndarray) -> np.ndarray:
+        """From one table's particles [particle, cell], perhaps padded, to [particle, k]."""
+        views, start = [], 0
+        for shape in self.strata.parts.shapes[slice(*self.strata.firsts[table : table + 2])]:
+            views.append(HostView(counts[:, start : start + shape.prod()].T.reshape(*shape, -1)))
+            views[-1].any_order, start = True, start + shape.prod()
+        if self.weights is None:
+            return np.sum([self._statistic.score(view) for view in views], axis=0)[:, None]
+        departures = [view.cells.deviation.reshape(-1, len(counts)) for view in views]
+        return (self.weights[table] @ np.concatenate(departures)).T
+
+    def scores(self, states: np.ndarray) -> np.ndarray:
+        return states[..., 0] if self.weights is None else np.square(states).sum(axis=-1)
+
+
+def _arranged(table: np.ndarray, ordered: bool) -> np.ndarray:
+    """Lay out a table's cell numbers upright, with levels sorted so that their order is lost."""
+    cells = np.arange(table.size).reshape(table.shape)
+    if not ordered:
+        counts = table.astype(np.uint64)
+        hashes = scramble(
+            counts + scramble(counts.sum(axis=1))[:, None] + scramble(counts.sum(axis=0))
+        )
+        for _ in range(2):
+            rows, columns = (scramble(hashes.sum(axis=axis)) for axis in (1, 0))
+            hashes = scramble(hashes + rows[:, None] + columns)
+        cells = cells[np.lexsort((rows, table.sum(axis=1)))][
+            :, np.lexsort((columns, table.sum(axis=0)))
+        ]
+
+    def rank(layout: np.ndarray) -> tuple[int, list[int], list[int]]:
+        laid_out = table.ravel()[layout]
+        return len(layout), laid_out.sum(axis=1).tolist(), laid_out.ravel().tolist()
+
+    return max(cells, cells.T, key=rank)

@@ -1,0 +1,111 @@
+"""The statistics that pool departures over strata: `cmh` and `trend`.
+
+Each is the squared length of `weights @ (o − e)`, with o and e added up over the strata.
+"""
+
+import numpy as np
+
+from ctgpu._statistics.view import HostView
+from ctgpu._tables.ragged import group_by, ranges, shape_keys
+from ctgpu._tables.strata import Strata
+
+MAX_CMH_DOF = 2500
+# Directions with less of the largest variance than this are rounding, and have none.
+_RANK_TOLERANCE = 1e-12
+_VALUES_AT_ONCE = 2**21
+# Far above the rounding of an eigendecomposition.
+TIE_TOLERANCE = 1e-10
+
+
+def pooled_sizes(strata: Strata) -> np.ndarray:
+    return strata.shapes[:, 0] * strata.shapes[:, 1]
+
+
+def pooled_places(strata: Strata) -> np.ndarray:
+    """For each cell of a part, its cell among those of all pooled tables."""
+    sizes = pooled_sizes(strata)
+    return (sizes.cumsum() - sizes)[strata.owners].repeat(strata.parts.sizes) + strata.places
+
+
+def departures(strata: Strata) -> np.ndarray:
+    """Return o − e for the cells of all pooled tables."""
+    parts, deviations = strata.parts, np.zeros(len(strata.places))
+    for ids, counts in parts.blocks():
+        found = HostView(counts).cells.deviation.transpose(2, 0, 1)
+        deviations[ranges(parts.offsets[ids], parts.sizes[ids])] = found.ravel()
+    return np.bincount(pooled_places(strata), deviations, pooled_sizes(strata).sum())
+
+
+def pooling_weights(strata: Strata, test: str) -> list[np.ndarray]:
+    """Return weights [degree of freedom, pooled cell] for each table."""
+    found = [np.zeros((0, size)) for size in pooled_sizes(strata).tolist()]
+    ids = np.flatnonzero(strata.n_parts)
+    for alike in group_by(shape_keys(strata.shapes[ids])):
+        height, width = strata.shapes[ids[alike[0]]].tolist()
+        dof = (height - 1) * (width - 1) if test == "cmh" else 1
+        if dof > MAX_CMH_DOF:
+            raise ValueError(
+                f"cmh takes up to {MAX_CMH_DOF:,} degrees of freedom with strata, and a "
+                f"{height}×{width} table has {dof:,}; merge rare levels, or use another test"
+            )
+        loads = dof**2 + strata.n_parts[ids[alike]] * (height + width + dof)
+        for chunk in group_by(loads.cumsum() // _VALUES_AT_ONCE):
+            own = ids[alike[chunk]]
+            weigh = _cmh if test == "cmh" else _trend
+            for table, weights in zip(own, weigh(strata.take(own)), strict=True):
+                found[table] = weights
+    return found
+
+
+def _margins(strata: Strata) -> list[np.ndarray]:
+    """Each part's totals [part, level] by the levels of pooled tables, which have one shape."""
+    count, shape = len(strata.parts), strata.shapes[0].tolist()
+    parts = np.arange(count).repeat(strata.parts.sizes)
+    return [
+        np.bincount(parts * size + levels, strata.parts.counts, count * size).reshape(count, size)
+        for levels, size in zip(np.divmod(strata.places, shape[1]), shape, strict=True)
+    ]
+
+
+def _trend(strata: Strata) -> list[np.ndarray]:
+    n, scores = strata.parts.totals, [np.arange(size) for size in strata.shapes[0]]
+    variances = 1 / (n - 1)
+    for totals, score in zip(_margins(strata), scores, strict=True):
+        means = (totals * score).sum(axis=1) / n
+        variances = variances * (totals * (score - means[:, None]) ** 2).sum(axis=1)
+    return list(np.outer(*scores).ravel() / np.sqrt(strata.reduce(variances))[:, None, None])
+
+
+def _cmh(strata: Strata) -> list[np.ndarray]:
+    """Whiten the cells outside the last row and column, which follow from them."""
+    n, (height, width) = strata.parts.totals.astype(float)[:, None], strata.shapes[0] - 1
+
+    def covariances(totals: np.ndarray, own_n: np.ndarray) -> np.ndarray:
+        found = -totals[:, :, None] * totals[:, None]
+        np.einsum("pii->pi", found)[:] = totals * (own_n - totals)
+        return found.reshape(len(totals), -1)
+
+    rows, columns = (totals[:, :-1] for totals in _margins(strata))
+    matrices = np.empty((len(strata), height**2, width**2))
+    for table, own in enumerate(map(slice, strata.firsts[:-1], strata.firsts[1:])):
+        scaled = covariances(rows[own], n[own]) / (n[own] ** 2 * (n[own] - 1))
+        matrices[table] = scaled.T @ covariances(columns[own], n[own])
+    matrices = matrices.reshape(-1, height, height, width, width).swapaxes(2, 3)
+    matrices = matrices.reshape(len(strata), height * width, -1)
+    # On one scale, so that a rare level is not taken for rounding.
+    variances = np.einsum("tii->ti", matrices)
+    scales = np.divide(1, np.sqrt(variances), out=np.zeros_like(variances), where=variances > 0)
+    values, vectors = np.linalg.eigh(matrices * scales[:, None] * scales[..., None])
+    real = values > _RANK_TOLERANCE * values[:, -1:]
+    inner = vectors.swapaxes(1, 2) * scales[:, None] / np.sqrt(np.where(real, values, 1))[..., None]
+    weights = np.pad(inner.reshape(*real.shape, height, width), [(0, 0)] * 2 + [(0, 1)] * 2)
+    return [own[kept].reshape(kept.sum(), -1) for own, kept in zip(weights, real, strict=True)]
+
+
+def pooled_values(weights: list[np.ndarray], pooled: np.ndarray) -> np.ndarray:
+    """From departures [pooled cell, ...] to the statistic [table, ...]."""
+    ends = np.cumsum([own.shape[1] for own in weights]).tolist()
+    found = np.empty((len(weights), *pooled.shape[1:]))
+    for table, (own, end) in enumerate(zip(weights, ends, strict=True)):
+        found[table] = np.square(own @ pooled[end - own.shape[1] : end]).sum(axis=0)
+    return found

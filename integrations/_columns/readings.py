@@ -1,0 +1,109 @@
+"""A column of numbers, dates or times as float64, with NaN for missing. Times are microseconds."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+import polars as pl
+
+from .._sources.frames import Column
+
+Scale: TypeAlias = Literal["number", "date", "clock", "duration"]
+
+_TRIED_FIRST = 20
+_CLOCK = (
+    r"(?<hour>\d\d?):(?<minute>\d\d)(?::(?<second>\d\d(?:\.\d+)?))? ?"
+    r"(?:(?<half>[AP])M|Z|UTC|(?<east>[-+]\d\d):?(?<more>\d\d)?)?"
+)
+_DAY, _MONTH, _YEAR = r"(?<day>\d\d?)", r"(?<month>\d\d?)", r"(?<year>\d{4}|\d\d)"
+
+
+class Reading(NamedTuple):
+    scale: Scale
+    spelling: str | None  # None for a type that needs no parsing
+
+
+def read(column: Column, only: Reading | None = None) -> Iterator[tuple[Reading, np.ndarray]]:
+    """Yield each way to read all of a column's values, the likeliest first."""
+    series = column if isinstance(column, pl.Series) else _as_polars(column)
+    if series.dtype == pl.String:
+        sample = series.drop_nulls().head(_TRIED_FIRST)
+        for reading, parse in _SPELLINGS.items():
+            if only in (None, reading) and not np.isnan(parse(sample)).any():
+                values = parse(series)
+                if np.isnan(values).sum() == series.null_count():
+                    yield reading, values
+    elif series.dtype.is_numeric():
+        yield Reading("number", None), _floats(series)
+    elif series.dtype == pl.Duration:
+        yield Reading("duration", None), _floats(series.dt.total_microseconds())
+    elif series.dtype == pl.Time:
+        yield Reading("clock", None), _floats(series.to_physical() // 1000)
+    elif series.dtype.is_temporal():
+        yield Reading("date", None), _floats(series.dt.epoch("us"))
+
+
+def _floats(series: pl.Series) -> np.ndarray:
+    # Adding 0 turns −0.0 into 0.0.
+    return series.cast(pl.Float64, strict=False).to_numpy() + 0.0
+
+
+def _as_polars(column: pd.Series) -> pl.Series:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "bc":
+        return pl.Series(dtype=pl.Null)
+    if column.dtype.kind in "iuf":
+        return pl.Series(column.to_numpy(np.float64, na_value=np.nan))
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        column = column.dt.tz_convert(None)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "mM":
+        return pl.Series(column.to_numpy().astype(f"{column.dtype.kind}8[us]"))
+    try:
+        return pl.Series(column.to_numpy(object, na_value=None).tolist(), strict=False)
+    except (TypeError, ValueError, OverflowError, pl.exceptions.PolarsError):
+        return pl.Series(dtype=pl.Null)
+
+
+def _numbers(point: str, marks: str, text: pl.Series) -> np.ndarray:
+    whole = rf"(0|[1-9]\d*|[1-9]\d{{0,2}}({marks}\d{{3}})+)"
+    number = rf"(?i)^[-+]?(({whole}([{point}]\d*)?|[{point}]\d+)(e[-+]?\d+)?|inf)$"
+    plain = text.str.replace_all(marks, "").str.replace(point, ".", literal=True)
+    return np.where(text.str.contains(number).fill_null(False).to_numpy(), _floats(plain), np.nan)
+
+
+def _times(pattern: str, text: pl.Series) -> np.ndarray:
+    fields = text.str.extract_groups(f"(?i)^{pattern}$").struct.unnest()
+
+    def field(name: str) -> np.ndarray:
+        return np.nan_to_num(_floats(fields[name]))
+
+    hour, afternoon = field("hour"), fields["half"].str.to_uppercase().eq_missing("P").to_numpy()
+    hour = np.where(fields["half"].is_null().to_numpy(), hour, hour % 12 + 12 * afternoon)
+    seconds = 3600 * hour + 60 * field("minute") + field("second")
+    valid = fields[:, 0].is_not_null().to_numpy()
+    if "day" in fields:
+        east = _floats(fields["east"].cast(pl.Float64).fill_null(0))
+        seconds -= 3600 * east + 60 * np.copysign(field("more"), east)
+        year, month, day = field("year"), field("month"), field("day")
+        year += np.select([year < 69, year < 100], [2000, 1900], 0)
+        valid = valid & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+        first = (12 * (year - 1970) + month - 1).astype(np.int64).astype("M8[M]").astype("M8[D]")
+        seconds += 86400 * (first.astype(np.int64) + day - 1)
+    return np.where(valid, (seconds * 1e6).round(), np.nan)
+
+
+def _dates(day: str) -> Callable[[pl.Series], np.ndarray]:
+    return partial(_times, f"{day}(?:[T ]{_CLOCK})?")
+
+
+_SPELLINGS: dict[Reading, Callable[[pl.Series], np.ndarray]] = {
+    Reading("number", "1,234.5"): partial(_numbers, ".", r"[,'\s]"),
+    Reading("number", "1.234,5"): partial(_numbers, ",", r"[.'\s]"),
+    Reading("date", "y-m-d"): _dates(rf"(?<year>\d{{4}})[-/.]{_MONTH}[-/.]{_DAY}"),
+    Reading("date", "m/d/y"): _dates(f"{_MONTH}[-/]{_DAY}[-/]{_YEAR}"),
+    Reading("date", "d.m.y"): _dates(f"{_DAY}[-/.]{_MONTH}[-/.]{_YEAR}"),
+    Reading("clock", "h:m"): partial(_times, _CLOCK),
+}

@@ -1,0 +1,146 @@
+"""Measurements, dates and times as quantile bins."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import assert_at_most_level, assert_same
+
+import ctgpu
+from ctgpu.integrations._columns import quantiles
+from ctgpu.integrations._columns.quantiles import Histogram
+from ctgpu.integrations._files import delimited
+from ctgpu.integrations._sources import frames
+
+RNG = np.random.default_rng(0)
+PRICE = RNG.lognormal(8, 1, 400).round(2)
+MIXED = {
+    "price": PRICE,
+    "age": RNG.integers(18, 90, 400),
+    "day": np.datetime64("2020-01-01", "us") + PRICE.astype("m8[D]"),
+    "dear": np.where(np.median(PRICE) < PRICE, "yes", "no"),
+    "rooms": RNG.integers(1, 9, 400),
+}
+ASYMPTOTIC = {"tests": "chi2", "method": "asymptotic"}
+
+
+def sizes(values, bins, **options):
+    df = pd.DataFrame({"x": values, "y": np.arange(len(values)) % 2})
+    return df.ctgpu.test("x", "y", bins=bins, **ASYMPTOTIC, **options).table.sum(axis=1).to_dict()
+
+
+def test_bins_bring_in_what_was_left_out_and_leave_the_rest(frame):
+    described = frame(MIXED).ctgpu.inspect_columns(bins=4)
+    assert list(described["levels"]) == [4, 4, 4, 2, 8] and all(described["used"])
+    assert frame(MIXED).ctgpu.inspect_columns(bins="auto")["levels"][0] == round(400**0.25)
+    assert all("bins=" in reason for reason in frame(MIXED).ctgpu.inspect_columns()["reason"][:3])
+    expected = pd.crosstab(pd.qcut(PRICE, 4), MIXED["rooms"])
+    assert np.array_equal(
+        frame(MIXED).ctgpu.test("price", "rooms", bins=4, **ASYMPTOTIC).table, expected
+    )
+
+
+def test_any_order_batch_library_or_file_gives_one_result(cli, monkeypatch):
+    monkeypatch.setattr(quantiles, "_MOST_BUCKETS", 64)
+    df, options = pl.DataFrame(MIXED), {"bins": 5, **ASYMPTOTIC}
+    expected = ctgpu.screen(pd.DataFrame(MIXED), **options)
+    monkeypatch.setattr(frames, "batch_rows", lambda columns: 37)
+    monkeypatch.setattr(delimited, "_BYTES_PER_BATCH", 900)
+    assert_same(df.lazy().sort("age").ctgpu.screen(**options), expected)
+    df.write_csv("point.csv")
+    df.write_csv("comma.csv", separator=";", decimal_comma=True, datetime_format="%d.%m.%Y")
+    for name in ("point.csv", "comma.csv"):
+        done = cli("screen", name, "--bins", 5, "--tests", "chi2", "--method", "asymptotic")
+        assert_same(pl.read_csv(done.stdout.encode()), expected)
+
+
+@given(
+    st.lists(st.floats(allow_nan=False) | st.sampled_from([0.0, 1.0]), min_size=1, max_size=60),
+    st.integers(0, 60),
+)
+def test_a_histogram_is_the_same_however_it_is_put_together(values, cut):
+    values = np.array(values) + 0.0
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(quantiles, "_MOST_BUCKETS", 8)
+        whole = Histogram.of(values, None)
+        merged = Histogram.of(values[cut:], None).merged(Histogram.of(values[:cut], None))
+    assert len(whole.counts) <= 8 and whole.counts.sum() == len(values)
+    for field in ("lows", "highs", "counts"):
+        assert np.array_equal(getattr(whole, field), getattr(merged, field))
+
+
+@pytest.mark.parametrize(
+    ("values", "bins", "expected"),
+    [
+        (
+            [0.0] * 94 + [0.5, 1.5, 2.5, 3.5, 4.5, 5.5],
+            3,
+            {"0": 94, "0.5 to 2.5": 3, "3.5 to 5.5": 3},
+        ),
+        ([-0.5] * 2 + [0.0] * 90 + [0.5] * 2, 4, {"-0.5": 2, "0": 90, "0.5": 2}),
+        ([-np.inf, 1.5, 2.5, np.inf, np.nan], 2, {"-inf to 1.5": 2, "2.5 to inf": 2}),
+        ([10, 18, 64, 65, 90], {"x": [18, 65]}, {"< 18": 1, "18 to < 65": 2, "≥ 65": 2}),
+        ([0, 1, 5, 10], {"x": [0, 5, 10]}, {"0 to < 5": 2, "5 to 10": 2}),
+        (
+            pd.date_range("2024-01-01", periods=4, tz="UTC"),
+            2,
+            {"2024-01-01 to 2024-01-02": 2, "2024-01-03 to 2024-01-04": 2},
+        ),
+        (
+            pd.date_range("2024-01-01", periods=4),
+            {"x": ["2024-01-02"]},
+            {"< 2024-01-02": 1, "≥ 2024-01-02": 3},
+        ),
+        (
+            [datetime.time(hour) for hour in (8, 9, 17, 18)],
+            2,
+            {"08:00 to 09:00": 2, "17:00 to 18:00": 2},
+        ),
+        (pd.to_timedelta([1, 2], "h"), 2, {"1:00:00": 1, "2:00:00": 1}),
+    ],
+)
+def test_ties_infinities_edges_and_labels(values, bins, expected):
+    assert list(sizes(values, bins).items()) == list(expected.items())
+
+
+def test_weights_count_as_rows():
+    weighted = pl.DataFrame(MIXED).with_columns(n=pl.col("rooms") % 3)
+    expanded = weighted.select(pl.exclude("n").gather(np.arange(400).repeat(weighted["n"])))
+    assert_same(
+        weighted.ctgpu.screen(bins=4, weights="n", **ASYMPTOTIC),
+        expanded.ctgpu.screen(bins=4, **ASYMPTOTIC),
+    )
+
+
+def test_binned_pvalues_hold_their_level():
+    columns = dict(enumerate(np.random.default_rng(1).exponential(size=(1200, 40))))
+    pairs = [(2 * i, 2 * i + 1) for i in range(600)]
+    result = ctgpu.screen(
+        columns, pairs=pairs, bins="auto", tests="usp", adjust="none", share_draws=False
+    )
+    assert_at_most_level(result["pvalue"].to_numpy())
+
+
+def test_a_named_column_without_repeats_gets_a_warning():
+    with pytest.warns(UserWarning, match="hardly any value repeats in 'price'.*bins="):
+        ctgpu.screen(MIXED, ["dear"], target="price")
+    assert ctgpu.screen(MIXED, ["dear"], target="price", bins="auto")["significant"].all()
+
+
+@pytest.mark.parametrize(
+    ("bins", "message"),
+    [
+        (1, "at least 2"),
+        ([1, 2], "a mapping"),
+        ({"dear": 3}, "not all its values are numbers"),
+        ({"age": [3, 2]}, "must rise"),
+        ({"aeg": 3}, "unknown column"),
+    ],
+)
+def test_bad_bins_are_refused(bins, message):
+    with pytest.raises(ValueError, match=message):
+        ctgpu.screen(MIXED, bins=bins)
