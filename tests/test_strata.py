@@ -13,7 +13,6 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 from statsmodels.stats.contingency_tables import StratifiedTable
 from support import (
-    SDS,
     SURVEY,
     assert_at_most_level,
     assert_near_tail,
@@ -181,10 +180,9 @@ def test_splitting_within_strata(test, monkeypatch):
     for parts in product(*(oracle.all_tables(part.sum(1), part.sum(0)) for part in strata)):
         if plain_statistics(np.array(parts))[test] >= observed - 1e-9:
             tail += np.prod([float(oracle.probability(part)) for part in parts])
-    found = within(strata, tests=test, n_resamples="auto", resolution=1e-12)[test]
-    assert (
-        tail < 1e-6 and abs(np.log(found.pvalue / tail)) / SDS < found.stderr / found.pvalue < 0.7
-    )
+    found = within([strata] * 16, tests=test, n_resamples="auto", resolution=1e-12)[test]
+    errors = np.log10(found.pvalue / tail)
+    assert tail < 1e-6 and abs(errors.mean()) < 0.3 and errors.std() < 0.5
 
 
 def test_the_level_holds_in_80_tiny_strata_with_a_strong_confounder():

@@ -32,7 +32,10 @@ def sum_strata(task: Task, targets: Targets, machine: Machine) -> tuple[np.ndarr
         count, width = len(offsets) * offsets.step // layout.width, layout.width
         # A row for each block of draws of an owner, and of a pooled cell.
         scores = np.zeros((targets.owner_count * count, len(task.recipe.scores) * width))
-        pooled = np.zeros((targets.pooled_cells * count, width))
+        # Whole numbers add up faster, and their means are taken off once at the end.
+        fits = task.recipe.small and task.questions.margins.rows.sum() < 2**31
+        pooled = np.zeros((targets.pooled_cells * count, width), np.int32 if fits else float)
+        centres = np.zeros(targets.pooled_cells)
         for batch, offset, sums, calls in scored_batches(task, blocks, offsets, layout, machine):
             for strata, firsts, values in calls:
                 rows = targets.owners[strata] * count + (firsts + offset - draws.start) // width
@@ -44,15 +47,15 @@ def sum_strata(task: Task, targets: Targets, machine: Machine) -> tuple[np.ndarr
                         batch, task.questions.margins, targets
                     )
                     block = (batch.blocks.firsts[items] - draws.start) // width
+                    signs = signs.astype(pooled.dtype)
                     lines, slots, spread = _compact(cells * count + block, slots, signs)
-                    centres = np.bincount(
-                        np.searchsorted(lines, cells * count + block), signs * means
-                    )
-                found = spread @ machine.fetch(sums, slots).astype(float)
-                pooled[lines + offset // width] += found - centres[:, None]
+                    centres += np.bincount(cells, signs * means * (block == 0), len(centres))
+                found = spread @ machine.fetch(sums, slots).astype(pooled.dtype)
+                pooled[lines + offset // width] += found
         by_block = scores.reshape(targets.owner_count, count, -1, width).swapaxes(1, 2)
         by_score = by_block.reshape(*by_block.shape[:2], count * width)
-        return by_score[..., : len(draws)], pooled.reshape(-1, count * width)[:, : len(draws)]
+        departures = pooled.reshape(-1, count * width)[:, : len(draws)] - centres[:, None]
+        return by_score[..., : len(draws)], departures
 
     return within_memory(task.recipe, len(draws), machine, add_up)
 

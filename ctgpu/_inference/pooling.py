@@ -48,7 +48,7 @@ def pooling_weights(strata: Strata, test: str) -> list[np.ndarray]:
                 f"cmh takes up to {MAX_CMH_DOF:,} degrees of freedom with strata, and a "
                 f"{height}×{width} table has {dof:,}; merge rare levels, or use another test"
             )
-        loads = dof**2 + strata.n_parts[ids[alike]] * (height + width + dof)
+        loads = dof**2 + strata.n_parts[ids[alike]] * (height**2 + width**2)
         for chunk in group_by(loads.cumsum() // _VALUES_AT_ONCE):
             own = ids[alike[chunk]]
             weigh = _cmh if test == "cmh" else _trend
@@ -80,16 +80,14 @@ def _cmh(strata: Strata) -> list[np.ndarray]:
     """Whiten the cells outside the last row and column, which follow from them."""
     n, (height, width) = strata.parts.totals.astype(float)[:, None], strata.shapes[0] - 1
 
-    def covariances(totals: np.ndarray, own_n: np.ndarray) -> np.ndarray:
+    def covariances(totals: np.ndarray) -> np.ndarray:
         found = -totals[:, :, None] * totals[:, None]
-        np.einsum("pii->pi", found)[:] = totals * (own_n - totals)
-        return found.reshape(len(totals), -1)
+        np.einsum("pii->pi", found)[:] = totals * (n - totals)
+        return found.reshape(len(totals), -1) / (n * np.sqrt(n - 1))
 
-    rows, columns = (totals[:, :-1] for totals in _margins(strata))
-    matrices = np.empty((len(strata), height**2, width**2))
-    for table, own in enumerate(map(slice, strata.firsts[:-1], strata.firsts[1:])):
-        scaled = covariances(rows[own], n[own]) / (n[own] ** 2 * (n[own] - 1))
-        matrices[table] = scaled.T @ covariances(columns[own], n[own])
+    rows, columns = (covariances(totals[:, :-1]) for totals in _margins(strata))
+    owns = map(slice, strata.firsts[:-1].tolist(), strata.firsts[1:].tolist())
+    matrices = np.array([rows[own].T @ columns[own] for own in owns])
     matrices = matrices.reshape(-1, height, height, width, width).swapaxes(2, 3)
     matrices = matrices.reshape(len(strata), height * width, -1)
     # On one scale, so that a rare level is not taken for rounding.

@@ -149,7 +149,7 @@ def _count_within_strata(work: _StrataWork, machine: Any) -> np.ndarray:
     is_pooled = np.array([lookup(name).pooled for name in work.scores])
     places, cells = pooled_places(strata), int(pooled_sizes(strata).sum() * is_pooled.any())
     scores = np.zeros((len(strata), len(work.scores), len(draws)))
-    departures = np.zeros((cells, len(draws)))
+    departures: Any = None
     for task, owners, ordinals in work.pieces:
         offsets = strata.parts.offsets[strata.firsts[owners] + ordinals]
         task = replace(task, starts=task.starts + draws[0], stop=work.stop)
@@ -157,7 +157,7 @@ def _count_within_strata(work: _StrataWork, machine: Any) -> np.ndarray:
             task, Targets(owners, len(strata), offsets, places, cells), machine
         )
         scores[:, ~is_pooled] += summed
-        departures += pooled
+        departures = pooled if departures is None else departures + pooled
     for score in np.flatnonzero(is_pooled):
         scores[:, score] = pooled_values(pooling_weights(strata, work.scores[score]), departures)
     (low, high), (keys, shares) = work.bands, work.ties
