@@ -29,7 +29,7 @@ from measuring import (
 )
 
 import ctgpu
-from ctgpu._support.threads import core_count
+from ctgpu._support.allowance import core_count
 
 Timer = Callable[[], float]
 

@@ -102,6 +102,7 @@ def test_a_tall_input_is_read_twice_whatever_the_blocks(small_blocks, monkeypatc
     expected, passes, read = ctgpu.screen(tall, **ASYMPTOTIC), [], tabulation._read
     small_blocks()
     monkeypatch.setattr(frames, "batch_rows", lambda columns: 1000)
+    monkeypatch.setattr(tabulation, "_KEPT_BYTES", 0)
     monkeypatch.setattr(tabulation, "_read", lambda *a: passes.append(a) or read(*a))
     assert_same(ctgpu.screen(tall.lazy(), **ASYMPTOTIC), expected)
     assert len(passes) == 2

@@ -11,7 +11,7 @@ from support import run_python
 import ctgpu
 from ctgpu._engine import workers
 from ctgpu._inference import device_check
-from ctgpu._support import threads
+from ctgpu._support import allowance
 
 TABLE = [[9, 4, 6], [5, 8, 7], [4, 4, 9]]
 
@@ -69,10 +69,10 @@ def test_threads_follow_the_cpu_quota(membership, files, expected, tmp_path, mon
     for name, text in (files | {"own": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(threads, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(threads, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(allowance, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(allowance, "_OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    assert threads.core_count() == expected
+    assert allowance.core_count() == expected
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ import xlsxwriter
 from support import assert_same
 
 import ctgpu
-from ctgpu.integrations._files import delimited, json_lines
+from ctgpu.integrations._files import decoding, json_lines
 from ctgpu.integrations._sources import frames
 
 HEADER = ["région", "answer", "code", "height"]
@@ -108,7 +108,7 @@ def test_every_variant_gives_the_clean_result(name, cli, monkeypatch):
     assert done.stdout == expected(missing="level")
     assert remark in done.stderr
     assert "looks like" not in done.stderr and "stray" not in done.stderr
-    monkeypatch.setattr(delimited, "_CHARACTERS_PER_BATCH", 30)
+    monkeypatch.setattr(decoding, "_CHARACTERS_PER_BLOCK", 30)
     monkeypatch.setattr(frames, "batch_rows", lambda columns: 3)
     assert cli("screen", "-", *QUICK, stdin=contents).stdout == expected()
 
@@ -265,7 +265,7 @@ BAD_FILES = {
     "short row": (b"a,b,c\n1,2,3\n\n1,2\n1,2,3\n", "line 4 has 2 field"),
     "long row": (b'a,b\n"x\ny",2\n1,2\n1,2,3\n', "line 5 has 3 field"),
     "late ragged row": (b"a,b\n" + b"1,2\n" * 5000 + b"1\n", "line 5002 has 1 field"),
-    "short header": (b"a,b\n1,2,3\n4,5,6\n", "line 2 has 3 field"),
+    "short header": (b"a,b\n1,2,3\n1,5,6\n", "line 2 has 3 field"),
     "open quote": (b'a,b\n1,"2\n3,4\n', "line 2 has a quote"),
     "stray quotes": (b'a,b\n1,"2\n3,"4\n', "line 2 has a quote"),
     "empty": (b"", "is empty"),

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ctgpu._support.threads import core_count
+from ctgpu._support.allowance import core_count
 
 _CPU_OPTIONS: dict[str, Any] = {
     # Makes use of AVX-512 where the processor has it.

@@ -5,7 +5,8 @@ from queue import SimpleQueue
 from typing import Any, Protocol, TypeVar
 
 from ctgpu._engine.devices import check_device, cpus_if_any, find_devices
-from ctgpu._support.threads import core_count, is_one_job, on_threads
+from ctgpu._support.allowance import core_count
+from ctgpu._support.threads import is_one_job, on_threads
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ctgpu._inference.exact import choose_exact, exact_tails
+from ctgpu._inference.forecast import Size, announce
 from ctgpu._inference.observed import observe
 from ctgpu._inference.pool import Pool, Tally, tie_shares
 from ctgpu._inference.rules import Rules
@@ -35,7 +36,12 @@ def analyse(
 
     A table's own draws follow from the seed and its entry in `identities`.
     """
-    rules = Rules(settings, len(tables))
+    rules, parts = (
+        Rules(settings, len(tables)),
+        tables.parts if isinstance(tables, Strata) else tables,
+    )
+    size = Size(len(tables), len(parts.counts), 0, tables.totals.sum() / max(len(tables), 1))
+    announce(size, "table(s)", settings, execution.progress)
     findings, pool = describe(tables, lambda: identities, settings, execution, name_of)
     families = family_sizes(findings, settings)
     Schedule(pool, rules, families, execution).finish()

@@ -10,6 +10,7 @@ import numpy as np
 from ctgpu._engine.workers import LocalWorkers
 from ctgpu._inference.analysis import Findings, describe, family_sizes, record_draws
 from ctgpu._inference.checkpoint import Checkpoint
+from ctgpu._inference.forecast import Size, seconds
 from ctgpu._inference.ledger import Entries, Ledger, entries_of
 from ctgpu._inference.pairs import PairData
 from ctgpu._inference.rules import LAST_BLOCK_ROUND, Rules
@@ -19,7 +20,6 @@ from ctgpu._support.progress import progress_bar
 
 _USUAL_DRAWS = 1024
 _LEAST_WEIGHT, _EXACT_WEIGHT = 4, 128
-_SECONDS_PER_CELL_DRAW = 2e-9
 
 
 @dataclass(frozen=True)
@@ -83,9 +83,8 @@ def _map(
     blocks: Iterator[_Block], data: PairData, settings: Settings, execution: Execution
 ) -> Iterator[tuple[_Block, Entries]]:
     if settings.method in ("auto", "resample"):
-        cells = data.pairing.total(data.pairing.levels)
-        draws = settings.n_resamples or _USUAL_DRAWS
-        execution.workers.expect(_SECONDS_PER_CELL_DRAW * cells * draws)
+        size = Size(len(data.pairing), data.pairing.total(data.pairing.levels), 0, 0)
+        execution.workers.expect(seconds(size, settings))
         return execution.workers.map(_on_device, blocks)
     return execution.workers.map_on_host(_on_host, blocks)
 

@@ -21,6 +21,7 @@ CHOICES = {
 }
 # With nothing to adjust for, adaptive draws end a little past the default fixed number.
 _UNADJUSTED_RESOLUTION = 1 / 16_384
+_MOST_DRAWS = 10**15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +91,11 @@ def make_settings(arguments: Mapping[str, Any]) -> Settings:
     alpha = check_fraction("alpha", given.alpha)
     draws, resolution = arguments["n_resamples"], arguments.get("resolution")
     adaptive = isinstance(draws, str) and draws == "auto"
+    if not adaptive and check_integer("n_resamples", draws, 1, '"auto"') > _MOST_DRAWS:
+        raise ValueError(
+            f"n_resamples may be at most {_MOST_DRAWS:.0e}, got {draws:,}; for small p-values, use "
+            'n_resamples="auto" and a resolution'
+        )
     if resolution is None:
         resolution = alpha / (2 if given.adjust in FAMILYWISE else 50)
         resolution = resolution if "alpha" in arguments else _UNADJUSTED_RESOLUTION
@@ -98,7 +104,7 @@ def make_settings(arguments: Mapping[str, Any]) -> Settings:
     return replace(
         given,
         tests=names,
-        n_resamples=None if adaptive else check_integer("n_resamples", draws, 1, '"auto"'),
+        n_resamples=None if adaptive else int(draws),
         alpha=alpha,
         resolution=check_fraction("resolution", resolution),
         share_draws=check_flag("share_draws", given.share_draws),

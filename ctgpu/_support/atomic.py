@@ -2,8 +2,9 @@
 
 import os
 import secrets
+import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,10 +13,22 @@ PARTIAL_SUFFIX = ".partial"
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Yield a file that becomes `path` once it is safely on disk."""
+    """Yield a file that becomes `path` once it is safely on disk.
+
+    A link goes on pointing to it, and it keeps the permissions of the file that it replaces.
+    """
+    path = Path(os.path.realpath(path))
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
+    old = path.stat() if path.exists() else None
     try:
-        with partial.open("xb") as file:
+        # Private from the start, since whoever has opened a file can go on reading it.
+        with open(
+            partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if old else 0o666)
+        ) as file:
+            if old:
+                with suppress(OSError, AttributeError):
+                    os.chown(partial, -1, old.st_gid)
+                partial.chmod(stat.S_IMODE(old.st_mode))
             yield file
             file.flush()
             os.fsync(file.fileno())

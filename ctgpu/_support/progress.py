@@ -1,4 +1,4 @@
-"""A progress bar that stays out of short runs, logs and pipes."""
+"""Progress that stays out of short runs: a bar in a terminal, and a line now and then in a log."""
 
 import sys
 from typing import Any
@@ -7,22 +7,46 @@ from tqdm import tqdm
 
 from ctgpu._support.checks import check_flag
 
-_QUIET_SECONDS = 5.0
+_QUIET_SECONDS, _LOG_SECONDS = 5.0, 30.0
+
+
+class _Lines:
+    """A log has no use for lines that overwrite each other."""
+
+    def write(self, text: str) -> None:
+        if text.strip():
+            print(f"ctgpu: {text.strip()}", file=sys.stderr, flush=True)
+
+    def flush(self) -> None: ...
 
 
 def progress_bar(progress: bool | None, description: str, unit: str, total: int | None) -> Any:
-    """`progress=None` shows the bar in terminals and notebooks once a run has proved long."""
-    if progress is None:
-        shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    else:
-        shown = check_flag("progress", progress)
+    """`progress=None` shows progress once a stage has proved long."""
+    hidden = sys.stderr is None or (progress is not None and not check_flag("progress", progress))
+    in_log = not (hidden or progress or "ipykernel" in sys.modules or sys.stderr.isatty())
+    counts = "{n:,}" if total is None else "{percentage:.0f}%, {n:,} of {whole}"
+    style: dict[str, Any] = {"delay": 0 if progress else _QUIET_SECONDS, "leave": bool(progress)}
+    if in_log:
+        style |= {
+            "file": _Lines(),
+            "delay": _LOG_SECONDS,
+            "mininterval": _LOG_SECONDS,
+            "miniters": 1,
+        }
     # The text bar works in notebooks too, where the widget needs a further package.
-    return tqdm(
+    return _Bar(
         desc=description,
-        unit=f" {unit}",
-        total=total,
-        unit_scale=True,
-        disable=not shown,
-        delay=0 if progress else _QUIET_SECONDS,
-        leave=bool(progress),
+        total=None if total is None else int(total),
+        bar_format=f"{{desc}}: {counts} {unit} [{{elapsed}}{{left}}{{postfix}}]",
+        disable=hidden,
+        **style,
     )
+
+
+class _Bar(tqdm):  # type: ignore[misc]
+    @property
+    def format_dict(self) -> dict[str, Any]:
+        known = super().format_dict
+        left = (self.total - self.n) * known["elapsed"] / self.n if self.total and self.n else None
+        extra = {"left": "" if left is None else f", {self.format_interval(left)} left"}
+        return {**known, **extra, "whole": f"{self.total or 0:,}"}

@@ -1,15 +1,14 @@
 """Run jobs on several threads or workers, and take their results in order."""
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
 from itertools import islice
-from pathlib import Path
 from typing import Any, TypeVar
+
+from ctgpu._support.allowance import core_count
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -18,42 +17,10 @@ Result = TypeVar("Result")
 LOOKAHEAD = 4
 # On shorter columns, threads spend their time waiting for the interpreter's lock.
 ROWS_WORTH_THREADS = 20_000
-_CGROUPS = Path("/sys/fs/cgroup")
-_OWN_CGROUPS = Path("/proc/self/cgroup")
 # How often to look for workers that have joined.
 _RECOUNT_SECONDS = 0.5
 
 _job = threading.local()
-
-
-def core_count() -> int:
-    """The cores that this process may use, which a batch system or container may restrict."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min([cores or 1, *_cpu_quotas(_CGROUPS, _OWN_CGROUPS)])
-
-
-@cache
-def _cpu_quotas(root: Path, membership: Path) -> list[int]:
-    """Whole cores allowed by each control group, of either version, that holds this process."""
-    quotas = []
-    for line in _text(membership).splitlines():
-        _, controllers, path = line.split(":", 2)
-        if controllers and "cpu" not in controllers.split(","):
-            continue
-        names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
-        group = Path(path.lstrip("/"))
-        for folder in (root / controllers / level for level in (group, *group.parents)):
-            words = " ".join(_text(folder / name) for name in names).split()
-            if len(words) == 2 and all(word.isdigit() and int(word) for word in words):
-                quotas.append(-(-int(words[0]) // int(words[1])))
-    return quotas
-
-
-def _text(path: Path) -> str:
-    try:
-        return path.read_text()
-    except OSError:
-        return ""
 
 
 def is_one_job() -> bool:

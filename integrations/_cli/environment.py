@@ -1,8 +1,10 @@
-"""What the command does to its own process, and a library must not: signals, caches, messages."""
+"""What the command does to its own process, and a library must not: caches and messages."""
 
+import json
 import logging
 import os
 import re
+import shlex
 import signal
 import sys
 import tempfile
@@ -17,16 +19,24 @@ from platformdirs import user_cache_path
 
 from ctgpu._support.text import printable
 
+from .signals import stopped_by_signals
+
 _ARGUMENTS = (
     "columns|target|pairs|exclude|given|bins|split|tests|fixed|method|alternative|missing|weights|"
     "max_levels|n_resamples|device|keep"
 )
 _ARGUMENT = re.compile(rf'\b({_ARGUMENTS})=(?:"(\w+)"|(?=[\s,;.)]|$))')
+_TEXT = r'("(?:[^"\\]|\\.)*")'
+_SPLIT, _WEIGHTS = re.compile(rf"split=\{{{_TEXT}: {_TEXT}\}}"), re.compile(f"weights={_TEXT}")
 _SUBJECT = re.compile(r"^(n_resamples|max_levels|alpha|resolution|seed|bins)\b")
 
 
 def say(message: str) -> None:
     click.echo(printable(message), err=True)
+
+
+def _for_shell(quoted: str) -> str:
+    return shlex.quote(json.loads(quoted))
 
 
 def in_flags(message: str) -> str:
@@ -35,6 +45,10 @@ def in_flags(message: str) -> str:
     def flag(match: re.Match[str]) -> str:
         return " ".join(filter(None, ("--" + match[1].replace("_", "-"), *match.groups()[1:])))
 
+    message = _SPLIT.sub(
+        lambda match: f"--split {_for_shell(match[1])} {_for_shell(match[2])}", message
+    )
+    message = _WEIGHTS.sub(lambda match: f"--weights {_for_shell(match[1])}", message)
     message = _SUBJECT.sub(flag, _ARGUMENT.sub(flag, message))
     return message.replace("inspect_columns lists", "`ctgpu columns` lists")
 
@@ -49,9 +63,8 @@ def as_command() -> Iterator[None]:
             said.add(str(message))
             say(f"ctgpu: {in_flags(str(message))}")
 
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        with warnings.catch_warnings():
+        with stopped_by_signals(), warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = show
             yield
@@ -63,8 +76,6 @@ def as_command() -> Iterator[None]:
     except KeyboardInterrupt:
         say("ctgpu: interrupted")
         sys.exit(128 + signal.SIGINT)
-    finally:
-        signal.signal(signal.SIGTERM, previous)
 
 
 def keep_compiled_kernels() -> None:

@@ -40,8 +40,8 @@ def main() -> None:
 def screen(**flags: Any) -> None:
     """Test pairs of categorical columns for independence.
 
-    INPUT is a CSV, TSV, Parquet, Arrow, JSON Lines or Excel file, a glob, a folder of Parquet
-    files, or - for standard input. Several inputs are read as one table.
+    INPUT is a CSV, TSV, Parquet, Arrow, JSON Lines, Excel, SPSS, Stata or SAS file, a glob, a
+    folder of Parquet files, or - for standard input. Several inputs form one table.
 
     Without -o, a terminal shows the top pairs and a pipe gets every result as CSV.
     """
@@ -73,9 +73,9 @@ def screen(**flags: Any) -> None:
         elif flags["plot"]:
             output.save_plot(lambda: plot_screen(result), flags["plot"])
         if not flags["output"] and sys.stdout.isatty():
-            output.print_top_pairs(result, flags["top"])
+            output.print_top_pairs(result, settings.tests, flags["top"])
         elif not flags["output"]:
-            output.write_csv(result, sys.stdout.buffer)
+            output.print_csv(result)
         say(output.summary(screened.totals, settings))
 
 

@@ -23,6 +23,7 @@ RESULT_SUFFIXES = (".parquet", ".csv", ".jsonl")
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 RESULT_FORMAT_VERSION = 1
 _FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
+_CONTROLS = r"[\x00-\x08\x0b-\x1f\x7f-\x9f]"
 _MIN_NAME_WIDTH = 12
 
 
@@ -40,7 +41,7 @@ def check_destination(
     if path.suffix.lower() in PARQUET_SUFFIXES and any(map(path.resolve().is_relative_to, folders)):
         raise ValueError(f"{path}: lies in an input folder, and would be read as data next time")
     try:
-        tempfile.TemporaryFile(dir=path.parent).close()
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()
     except OSError as error:
         raise ValueError(f"{path}: cannot write in {path.parent}: {error.strerror}") from error
 
@@ -99,7 +100,10 @@ def write_csv(frame: pl.DataFrame, file: IO[bytes]) -> None:
 
 def summary(totals: Totals, settings: Settings) -> str:
     (test, *others), (found, *more), tested = settings.tests, totals.significant, totals.tested[0]
-    by_others = "".join(f"; {n:,} by {name}" for name, n in zip(others, more, strict=True))
+    by_others = "".join(
+        f"; {n:,} by {name}" + (f", {besides:,} of them not by {test}" if besides else "")
+        for name, n, besides in zip(others, more, totals.besides[1:], strict=True)
+    )
     untested = f"; {totals.pairs - tested:,} could not be tested" if tested < totals.pairs else ""
     return (
         f"{found:,} of {tested:,} pairs are significant "
@@ -107,20 +111,20 @@ def summary(totals: Totals, settings: Settings) -> str:
     )
 
 
-def print_top_pairs(result: pl.DataFrame, top: int) -> None:
-    pairs = _first_test(result).head(top)
-    figures = [["corrected V", "p", "adjusted p", "n", ""]]
-    for pair in pairs.iter_rows(named=True):
-        floor = "≤" if pair["at_floor"] else ""
-        figures.append(
-            [
-                _number(pair["cramers_v_corrected"], "{:.3f}"),
-                _number(pair["pvalue"], floor + "{:.2g}"),
-                _number(pair["pvalue_adjusted"], floor + "{:.2g}"),
-                f"{pair['n']:,}",
-                "*" if pair["significant"] else "",
-            ]
-        )
+def print_top_pairs(result: pl.DataFrame, tests: Sequence[str], top: int) -> None:
+    """`result` has a row for each test of a pair, in turn."""
+    shown = result.head(top * len(tests))
+    pairs, figures = shown.gather_every(len(tests)), [["V", "n"]]
+    figures += [
+        [_number(v, "{:.3f}"), f"{n:,}"] for v, n in pairs["cramers_v_corrected", "n"].rows()
+    ]
+    for place, test in enumerate(tests):
+        figures[0].append(f"{test} ")
+        verdicts = shown.gather_every(len(tests), place)[
+            "pvalue_adjusted", "at_floor", "significant"
+        ]
+        for line, (pvalue, at_floor, significant) in zip(figures[1:], verdicts.rows(), strict=True):
+            line.append(_number(pvalue, "≤" * at_floor + "{:.2g}") + ("*" if significant else " "))
     width = max(_room_beside(figures) // 2 - 2, _MIN_NAME_WIDTH)
     names = [("x", "y"), *pairs.select("x", "y").rows()]
     rows = [
@@ -128,11 +132,23 @@ def print_top_pairs(result: pl.DataFrame, top: int) -> None:
         for (x, y), rest in zip(names, figures, strict=True)
     ]
     click.echo(aligned(rows, text_columns=2))
+    click.echo("\nV: corrected Cramér's V. Under each test is its adjusted p-value.")
+    click.echo("*: significant. ≤: no null table was as extreme, so it may be far smaller.")
+    if len(shown) < len(result):
+        total = len(result) // len(tests)
+        click.echo(f"These are the top {top:,} of {total:,} pairs by {tests[0]}; see --top and -o.")
+
+
+def print_csv(frame: pl.DataFrame) -> None:
+    """A pipe may end in a terminal, where control codes in a name would act."""
+    write_csv(
+        frame.with_columns(pl.col(pl.String).str.replace_all(_CONTROLS, " ")), sys.stdout.buffer
+    )
 
 
 def print_columns(columns: pl.DataFrame) -> None:
     if not sys.stdout.isatty():
-        write_csv(columns, sys.stdout.buffer)
+        print_csv(columns)
         return
     rows = [["column", "levels", "missing", "used"]]
     for name, levels, n_missing, used, _ in columns.rows():
@@ -141,10 +157,6 @@ def print_columns(columns: pl.DataFrame) -> None:
         )
     for line, reason in zip(aligned(rows).split("\n"), ["reason", *columns["reason"]], strict=True):
         click.echo(f"{line}  {reason}")
-
-
-def _first_test(result: pl.DataFrame) -> pl.DataFrame:
-    return result.filter(pl.col("test") == pl.col("test").first())
 
 
 def _number(value: float | None, form: str) -> str:

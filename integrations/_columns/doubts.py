@@ -11,7 +11,7 @@ from ctgpu._support.text import some_names
 from .profile import Profile
 
 _COLUMNS_LISTED = 4
-_WORDS_FOR_MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "nat", "null"}
+_WORDS_FOR_MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
 
 
 def doubtful_labels(profiles: dict[Any, Profile]) -> list[str]:

@@ -18,6 +18,7 @@ _TIMES = (
 )
 # Labels kept of a column that has too many, to tell what sort of values it holds.
 _SAMPLE = 1000
+_NESTED_IN_ARROW = ("list", "large_list", "fixed_size_list", "struct", "map")
 _MAX_SPAN = 2**16
 _CLOSE_SPAN = 32
 
@@ -113,6 +114,10 @@ def _encode_pandas(column: pd.Series, most_labels: int) -> Encoded:
         if len(uniques) <= most_labels and len(codes) < len(column):
             codes, uniques = pd.factorize(column)
     except (TypeError, NotImplementedError):
+        # Arrow cannot hash some plain types, such as UUIDs, but Python can.
+        if arrow_type is not None and not str(arrow_type).startswith(_NESTED_IN_ARROW):
+            values = column.array.__arrow_array__().to_pylist()
+            return _encode_pandas(pd.Series(values, dtype=object).infer_objects(), most_labels)
         return Encoded("nested", [], None, column.isna().to_numpy())
     labels = uniques[: _SAMPLE if len(uniques) > most_labels else None].tolist()
     kind = _pandas_kind(column.dtype, labels)

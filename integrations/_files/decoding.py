@@ -3,13 +3,14 @@
 import codecs
 import gzip
 import io
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from itertools import pairwise
 from pathlib import Path
 from typing import IO, cast
 
 _GZIP_MAGIC = b"\x1f\x8b"
-_BLOCK_BYTES = 2**22
+_CHARACTERS_PER_BLOCK = 2**23
+MAX_LINE_CHARACTERS = 2**26
 _SAMPLE_LINES = 500
 # UTF-32 first, because its mark starts with that of UTF-16.
 _MARKS = (
@@ -39,6 +40,25 @@ def open_text(path: Path, encoding: str) -> IO[str]:
     return io.TextIOWrapper(open_bytes(path), "utf-8-sig" if name == "utf-8" else name)
 
 
+def next_lines(text: IO[str], characters: int | None = None) -> str:
+    """Read about so many characters, up to the end of a line. Return "" at the end of the file."""
+    block = text.read(characters or _CHARACTERS_PER_BLOCK)
+    rest = text.readline(MAX_LINE_CHARACTERS)
+    if len(rest) == MAX_LINE_CHARACTERS:
+        raise ValueError(
+            f"has a line of over {MAX_LINE_CHARACTERS:,} characters, which is the limit; "
+            "check that its rows end in line breaks"
+        )
+    block += rest
+    return block + "\n" if block and not block.endswith("\n") else block
+
+
+def lines_of(path: Path, encoding: str) -> Generator[str, None, None]:
+    with open_text(path, encoding) as text:
+        while block := next_lines(text, 2**16):
+            yield from block.split("\n")[:-1]
+
+
 def detect_encoding(path: Path) -> str:
     with open_bytes(path) as file:
         head = file.read(4096)
@@ -59,7 +79,7 @@ def detect_encoding(path: Path) -> str:
 def _is_utf8(path: Path) -> bool:
     try:
         with open_text(path, "utf-8") as text:
-            while text.read(_BLOCK_BYTES):
+            while next_lines(text, 2**20):
                 pass
     except UnicodeDecodeError:
         return False
@@ -67,10 +87,9 @@ def _is_utf8(path: Path) -> bool:
 
 
 def _non_ascii_lines(path: Path) -> Iterator[tuple[int, bytes]]:
-    with open_text(path, "latin-1") as text:
-        for number, line in enumerate(text, 1):
-            if not line.isascii():
-                yield number, line.encode("latin-1")
+    for number, line in enumerate(lines_of(path, "latin-1"), 1):
+        if not line.isascii():
+            yield number, line.encode("latin-1") + b"\n"
 
 
 def _code_page(path: Path) -> str:

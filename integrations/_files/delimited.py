@@ -1,24 +1,22 @@
 """CSV, TSV and their kin, read as text in batches of rows."""
 
-import csv
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 import polars as pl
 
-from .decoding import open_text
-from .header import SAMPLE_ROWS, is_blank, read_header, remark, remark_on_empty_rows, usual_width
+from .decoding import MAX_LINE_CHARACTERS, next_lines, open_text
+from .fields import Records, ends_within_quotes, parse_records, parse_tidy
+from .header import SAMPLE_ROWS, is_blank, read_header, usual_width, without_empty_rows
 from .options import ReadOptions
+from .remarks import remark, remark_on_empty_rows
 
-# On a tie the comma loses, since it also turns up in numbers and prose.
-_DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
-_CHARACTERS_PER_BATCH = 2**23
-_MAX_FIELD_CHARACTERS = 2**24
+# On a tie the comma loses, since it also turns up in numbers and prose, and then the space.
+_DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_SAMPLE_CHARACTERS = 2**14
 
 
 @dataclass(frozen=True)
@@ -26,126 +24,154 @@ class Delimited:
     encoding: str
     delimiter: str
     names: list[str]
-    first_row: int
+    lines_above: int
+    row_names: bool  # whether each row has a first field that the header lacks
 
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
-        places = {name: place for place, name in enumerate(self.names)}
+        width, done, empty_rows = len(self.names) + self.row_names, self.lines_above, 0
+        places = {name: place + self.row_names for place, name in enumerate(self.names)}
         with open_text(path, self.encoding) as text:
-            done = empty_rows = 0
-            swallowed = False
-            for line, _ in islice(_records(text, self.delimiter, 0), self.first_row):
-                done = line
-            while lines := text.readlines(_CHARACTERS_PER_BATCH):
-                fields, widths, numbers = self._split(lines, text, done)
-                before, done = done, int(numbers[-1])
-                starts = self._row_starts(fields, widths, numbers)
-                empty_rows += int(np.sum(widths == len(self.names))) - len(starts)
-                self._check_for_header(label, fields, starts)
-                if not swallowed and len(numbers) < done - before:
-                    swallowed = self._check_for_swallowed_rows(label, fields, widths, numbers)
-                yield pl.DataFrame({name: fields.gather(starts + places[name]) for name in names})
+            for _ in range(done):
+                text.readline()
+            while block := next_lines(text):
+                if (frame := parse_tidy(block, self.delimiter, width)) is None:
+                    block = _completed(block, text, self.delimiter, done)
+                    frame = parse_tidy(block.rstrip("\n") + "\n", self.delimiter, width)
+                if frame is None:
+                    frame = _whole_rows(_checked(block, self.delimiter, done), width, done)
+                if (lines := block.count("\n")) > frame.height and '"' in block:
+                    self._check_for_swallowed_rows(label, frame, block, done)
+                filled = without_empty_rows(frame)
+                done, empty_rows = done + lines, empty_rows + frame.height - filled.height
+                self._check_for_header(label, filled)
+                yield pl.DataFrame([filled[:, places[name]].alias(name) for name in names])
         remark_on_empty_rows(label, empty_rows)
 
-    def _split(
-        self, lines: list[str], rest: IO[str], done: int
-    ) -> tuple[pl.Series, np.ndarray, np.ndarray]:
-        """Return all fields in a row, with each record's number of fields and last line."""
-        if not any('"' in line for line in lines):
-            # Without quotes a line is a record, and polars splits those several times faster.
-            split = pl.Series(lines).str.strip_suffix("\n").str.split(self.delimiter)
-            widths = split.list.len().to_numpy().astype(np.int64)
-            return split.explode(), widths, done + 1 + np.arange(len(lines))
-        fields: list[str] = []
-        sizes, numbers = [], []
-        for number, record in _records(chain(lines, rest), self.delimiter, done):
-            fields += record or [""]
-            sizes.append(len(record) or 1)
-            numbers.append(number)
-            if number >= done + len(lines):
-                break
-        return pl.Series(fields), np.array(sizes), np.array(numbers)
-
-    def _row_starts(self, fields: pl.Series, widths: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        """Pass over blank records, and refuse ragged ones."""
-        starts = widths.cumsum() - widths
-        filled = np.logical_or.reduceat(fields.str.strip_chars().ne("").to_numpy(), starts)
-        if (ragged := filled & (widths != len(self.names))).any():
-            first = ragged.argmax()
-            raise ValueError(
-                f"line {numbers[first]} has {widths[first]} field(s) where the first row has "
-                f"{len(self.names)}. Mend that line, or check --delimiter and --skip-rows"
-            )
-        return starts[filled]
-
-    def _check_for_header(self, label: str, fields: pl.Series, starts: np.ndarray) -> None:
-        for place, name in enumerate(self.names):
-            starts = starts[
-                fields.gather(starts + place).str.strip_chars(" \ufeff").eq(name).to_numpy()
-            ]
-            if not len(starts):
+    def _check_for_header(self, label: str, frame: pl.DataFrame) -> None:
+        for place, name in enumerate(self.names, self.row_names):
+            frame = frame.filter(frame[:, place].str.strip_chars(" \ufeff") == name)
+            if frame.is_empty():
                 return
         remark(label, "a row repeats the header and counts as data; give joined files one by one")
 
     def _check_for_swallowed_rows(
-        self, label: str, fields: pl.Series, widths: np.ndarray, numbers: np.ndarray
-    ) -> bool:
+        self, label: str, frame: pl.DataFrame, block: str, done: int
+    ) -> None:
         """Two stray quotes make one field of the rows between them, and that is valid CSV."""
-        breaks = fields.str.count_matches("\n", literal=True)
-        delimiters = fields.str.count_matches(self.delimiter, literal=True)
-        found = ((breaks > 0) & (delimiters == breaks * (len(self.names) - 1))).arg_true()
-        if len(found):
-            last = numbers[np.searchsorted(widths.cumsum(), found[0], side="right")]
-            remark(
-                label,
-                f"a quoted field that ends at line {last} seems to hold whole rows, which then "
-                "count as one; check it for stray quotes",
+        for column in frame.iter_columns():
+            broken = column.filter(column.str.contains("\n", literal=True))
+            breaks, delimiters = (
+                broken.str.count_matches(one, literal=True) for one in ("\n", self.delimiter)
             )
-        return bool(len(found))
+            if len(found := broken.filter(delimiters == breaks * (frame.width - 1))):
+                written = found[0].replace('"', '""')
+                last = done + 1 + block.count("\n", 0, block.find(written) + len(written))
+                remark(
+                    label,
+                    f"a quoted field that ends at line {last} seems to hold whole rows, which then "
+                    "count as one; check it for stray quotes",
+                )
+                return
+
+
+def _completed(block: str, text: IO[str], delimiter: str, done: int) -> str:
+    """Add lines to a block that ends within a quoted field."""
+    added = 0
+    while ends_within_quotes(block, delimiter) and (more := next_lines(text, added + 1)):
+        block, added = block + more, added + len(more)
+        if added > MAX_LINE_CHARACTERS:
+            line = done + (parse_records(block, delimiter).open_quote or 1)
+            raise ValueError(
+                f"the quoted field at line {line} has over {MAX_LINE_CHARACTERS:,} characters, "
+                "which is the limit; shorten it, or close its quote"
+            )
+    return block
+
+
+def _checked(block: str, delimiter: str, done: int) -> Records:
+    records = parse_records(block, delimiter)
+    if records.open_quote:
+        raise ValueError(
+            f"line {done + records.open_quote} has a quote that is not closed where its field "
+            "ends. Within a quoted field, write a quote twice"
+        )
+    return records
+
+
+def _whole_rows(records: Records, width: int, done: int) -> pl.DataFrame:
+    """Pass over blank lines, and refuse ragged rows."""
+    fields, widths, last_lines, _ = records
+    starts = widths.cumsum() - widths
+    filled = np.logical_or.reduceat(fields.str.strip_chars().ne("").to_numpy(), starts)
+    if (ragged := filled & (widths != width)).any():
+        first = ragged.argmax()
+        raise ValueError(
+            f"line {done + last_lines[first]} has {widths[first]} field(s) where the first row has "
+            f"{width}. Mend that line, or check --delimiter and --skip-rows"
+        )
+    starts = starts[(widths == width) & (filled | (width > 1))]
+    return pl.DataFrame([fields.gather(starts + place).alias(str(place)) for place in range(width)])
 
 
 def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions) -> Delimited:
     skipped = options.skip_rows or 0
+    wanted = skipped + (options.header_rows or 0) + SAMPLE_ROWS
+    with open_text(path, encoding) as text:
+        head = ""
+        while head.count("\n") < wanted and (
+            more := next_lines(text, len(head) + _SAMPLE_CHARACTERS)
+        ):
+            head += more
+        delimiter = options.delimiter or _guess_delimiter(label, head, skipped)
+        # Fields of many lines may have left too few rows.
+        while True:
+            records = _checked(head := _completed(head, text, delimiter, 0), delimiter, 0)
+            if len(records.widths) >= wanted or not (more := next_lines(text, len(head) + 1)):
+                break
+            head += more
+    rows = records.as_lists()[:wanted]
+    if row_names := options.header is not False and _has_row_names(rows[skipped:]):
+        remark(label, "the header is one field short, so the first field of a row is its name")
+        width = usual_width(rows[skipped:])[0]
+        rows = [row[len(row) == width :] for row in rows]
+    names, first_row = read_header(label, rows, options)
+    lines_above = int(records.last_lines[first_row - 1]) if first_row else 0
+    return Delimited(encoding, delimiter, names, lines_above, row_names)
 
-    def sample(delimiter: str, strict: bool) -> list[list[str]]:
-        with open_text(path, encoding) as text:
-            records = _records(text, delimiter, 0, strict)
-            return [record for _, record in islice(records, skipped + SAMPLE_ROWS)]
 
-    delimiter = options.delimiter
-    if delimiter is None:
-        fits = {
-            candidate: usual_width(sample(candidate, False)[skipped:]) for candidate in _DELIMITERS
-        }
-        delimiter = max(fits, key=lambda candidate: fits[candidate][1])
-        if not fits[delimiter][1]:
-            delimiter = ","
-            if not all(map(is_blank, sample(delimiter, False))):
-                remark(label, "found only one column; if there are more, give --delimiter")
-        elif delimiter != ",":
-            remark(
-                label,
-                f"guessed {_DELIMITERS[delimiter]} between fields; --delimiter overrides this",
-            )
-    return Delimited(encoding, delimiter, *read_header(label, sample(delimiter, True), options))
+def _guess_delimiter(label: str, head: str, skipped: int) -> str:
+    def fit(delimiter: str) -> int:
+        records = parse_records(head, delimiter)
+        rows = records.as_lists()[skipped : skipped + SAMPLE_ROWS]
+        width, count = usual_width(rows)
+        if delimiter == " ":
+            # Spaces are everywhere, so they must split every line alike.
+            widths = [len(row) for row in rows if not is_blank(row)]
+            regular = not records.open_quote and count >= len(widths) - (widths[:1] == [width - 1])
+            return count if regular else 0
+        return count
+
+    fits = {delimiter: fit(delimiter) for delimiter in _DELIMITERS}
+    # A title or a ragged row must not hand the choice to spaces.
+    if 2 * max(fits[other] for other in fits if other != " ") > fits[" "]:
+        del fits[" "]
+    delimiter = max(fits, key=fits.__getitem__)
+    if not fits[delimiter]:
+        if head.strip():
+            remark(label, "found only one column; if there are more, give --delimiter")
+        return ","
+    if delimiter != ",":
+        remark(
+            label, f"guessed {_DELIMITERS[delimiter]} between fields; --delimiter overrides this"
+        )
+    return delimiter
 
 
-def _records(
-    lines: Iterable[str], delimiter: str, done: int, strict: bool = True
-) -> Iterator[tuple[int, list[str]]]:
-    """Yield each record with the number of its last line, where `done` lines came before."""
-    csv.field_size_limit(max(csv.field_size_limit(), _MAX_FIELD_CHARACTERS))
-    # The strict reader catches stray quotes, but would also refuse spaces after a closing one.
-    padding = re.compile(rf'" +(?={re.escape(delimiter)}|$)')
-    trimmed = (padding.sub('"', line) if '" ' in line else line for line in lines)
-    reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=strict)
-    last = 0
-    try:
-        for record in reader:
-            last = reader.line_num
-            yield done + last, record
-    except csv.Error as error:
-        if strict:
-            raise ValueError(
-                f"line {done + last + 1} has a quote that is not closed where its field ends "
-                f"({error}). Within a quoted field, write a quote twice"
-            ) from error
+def _has_row_names(rows: list[list[str]]) -> bool:
+    """R's write.table leaves the names of its rows without a heading."""
+    header, *data = [row for row in rows if not is_blank(row)] or [[]]
+    if len(header) < 2 or len(data) < 2 or any(len(row) != len(header) + 1 for row in data):
+        return False
+    return len({row[0] for row in data}) == len(data) and not all(
+        is_blank(row[-1:]) for row in data
+    )

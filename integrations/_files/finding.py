@@ -1,7 +1,8 @@
 """From paths, globs and folders to a list of files."""
 
 import glob
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeAlias
 from urllib.parse import unquote
@@ -9,13 +10,18 @@ from urllib.parse import unquote
 from ctgpu._support.text import some_names
 
 from .formats import PARQUET_MAGIC
-from .header import remark
+from .remarks import remark
 
 Partition: TypeAlias = dict[str, str | None]  # columns from folder names such as year=2020
 
 STANDARD_INPUT = "-"
 PARQUET_SUFFIXES = (".parquet", ".pq")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_TABLE_FORMATS = {
+    "_delta_log": ("a Delta Lake", "pl.scan_delta({})"),
+    "metadata/*.metadata.json": ("an Iceberg", "pl.scan_iceberg(its newest metadata file)"),
+    ".hoodie": ("a Hudi", "pl.from_arrow(hudi.HudiTable({}).read_snapshot())"),
+}
 
 
 def find_files(inputs: Sequence[str]) -> dict[str, Partition]:
@@ -31,7 +37,24 @@ def find_files(inputs: Sequence[str]) -> dict[str, Partition]:
             for file in found:
                 _visit_once(Path(file), seen)
             files |= found
+    _refuse_table_formats(files)
     return files
+
+
+def _refuse_table_formats(files: Iterable[str]) -> None:
+    """Their folders keep the files of earlier versions, and only a log says which are current."""
+    inside = Counter(folder for file in files for folder in Path(file).resolve().parents)
+    for folder, count in inside.items():
+        for mark, (name, scan) in _TABLE_FORMATS.items():
+            if count > 1 and any(folder.glob(mark)):
+                raise _table_refusal(folder, name, scan)
+
+
+def _table_refusal(folder: Path, name: str, scan: str) -> ValueError:
+    return ValueError(
+        f"{folder}: is {name} table, whose files may include deleted rows and earlier versions. "
+        f"Read it in Python: ctgpu.screen({scan.format(repr(str(folder)))})"
+    )
 
 
 def _visit_once(path: Path, seen: set[Path]) -> None:
@@ -42,6 +65,9 @@ def _visit_once(path: Path, seen: set[Path]) -> None:
 
 def _in_folder(folder: Path) -> dict[str, Partition]:
     files, others = {}, []
+    for mark, (name, scan) in _TABLE_FORMATS.items():
+        if any(folder.glob(mark)):
+            raise _table_refusal(folder, name, scan)
     for path in _visible_files(folder, set()):
         if _is_parquet(path):
             steps = path.relative_to(folder).parts[:-1]

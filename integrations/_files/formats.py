@@ -1,5 +1,6 @@
-"""Tell a file's format from its contents, and read those that polars or calamine can."""
+"""Tell a file's format from its contents, and read Parquet and Arrow."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,14 +11,45 @@ import polars as pl
 from .._sources.frames import lazy_batches
 from .decoding import detect_encoding, is_gzipped, open_bytes
 from .delimited import sniff_delimited
-from .header import SAMPLE_ROWS, read_header, remark, remark_on_empty_rows
 from .json_lines import is_json, sniff_json_lines
 from .options import ReadOptions
+from .packages import package_of, sniff_package
+from .remarks import remark
+from .workbooks import sniff_sheet
 
 PARQUET_MAGIC = b"PAR1"
 _TYPED_MAGIC = {PARQUET_MAGIC: "parquet", b"ARROW1": "arrow", b"\xff\xff\xff\xff": "arrow stream"}
 _EXCEL_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _BINARY_SUFFIXES = (".parquet", ".pq", ".arrow", ".feather", ".ipc", ".xlsx", ".xlsb", ".ods")
+_TO_PARQUET = ".to_parquet('data.parquet')"
+# By a regular expression for the first bytes: what the file is, and what to do.
+_NOT_READ = {
+    rb"(?i)(\xef\xbb\xbf)?(\s|%.*\n)*@relation\s": (
+        "an ARFF file",
+        "convert it in R with write.csv(foreign::read.arff(path), 'data.csv')",
+    ),
+    rb"[XB]\n\0|A\n[23]\n": (
+        "an RDS file",
+        "convert it in R with write.csv(readRDS(path), 'data.csv')",
+    ),
+    rb"RD[XAB][23]\n": ("an RData file", "load it in R, and save a frame with write.csv"),
+    rb"SQLite format 3\0": ("an SQLite database", "export a table with sqlite3 -header -csv"),
+    rb"\x89HDF": ("an HDF5 file", f"convert it with pd.read_hdf(path){_TO_PARQUET}"),
+    rb"Obj\x01": (
+        "an Avro file",
+        "convert it with pl.read_avro(path).write_parquet('data.parquet')",
+    ),
+    rb"(?s)ORC.*\0": ("an ORC file", f"convert it with pd.read_orc(path){_TO_PARQUET}"),
+    rb"FEA1\0": ("a Feather 1 file", f"convert it with pd.read_feather(path){_TO_PARQUET}"),
+    rb"\x80[\x02-\x05]": (
+        "a Python pickle",
+        f"if you trust it, use pd.read_pickle(path){_TO_PARQUET}",
+    ),
+    rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": (
+        "compressed by bzip2, xz or zstd",
+        "unpack it, or use gzip. An R data file needs write.csv in R",
+    ),
+}
 
 
 class Format(Protocol):
@@ -40,32 +72,24 @@ class Typed:
         return lazy_batches(_scan(path, self.kind), names)
 
 
-@dataclass(frozen=True)
-class Sheet:
-    sheet: str
-    names: list[str]
-    first_row: int
-
-    def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
-        cells = _read_sheet(path, self.sheet)[self.first_row :]
-        filled = cells.filter(pl.any_horizontal(pl.all().str.strip_chars() != ""))
-        remark_on_empty_rows(label, len(cells) - len(filled))
-        filled.columns = self.names
-        yield filled
-
-
 def detect_format(path: Path, label: str, options: ReadOptions) -> Format:
     with open_bytes(path) as file:
-        head = file.read(8)
+        head = file.read(4096)
     if not head:
         raise ValueError("is empty")
-    if is_gzipped(path) and head.startswith((*_TYPED_MAGIC, *_EXCEL_MAGIC)):
+    for mark, (name, way) in _NOT_READ.items():
+        if re.match(mark, head):
+            raise ValueError(f"is {name}, which ctgpu does not read; {way}")
+    package = package_of(path, head)
+    if is_gzipped(path) and (package or head.startswith((*_TYPED_MAGIC, *_EXCEL_MAGIC))):
         raise ValueError("is gzipped, which only text files may be; unpack it first")
     for magic, kind in _TYPED_MAGIC.items():
         if head.startswith(magic) and head[len(magic) : len(magic) + 1] not in (b",", b";", b"\t"):
             return Typed(kind, _scan(path, kind).collect_schema().names())
     if head.startswith(_EXCEL_MAGIC):
-        return _sniff_sheet(path, label, options)
+        return sniff_sheet(path, label, options)
+    if package:
+        return sniff_package(path, package, options.encoding)
     if path.suffix.lower() in _BINARY_SUFFIXES:
         raise ValueError(f"is not the {path.suffix} file that its name says; is it damaged?")
     encoding = options.encoding or detect_encoding(path)
@@ -82,33 +106,3 @@ def _scan(path: Path, kind: str) -> pl.LazyFrame:
     if kind == "arrow":
         return pl.scan_ipc(path, glob=False, hive_partitioning=False)
     return pl.read_ipc_stream(path.read_bytes()).lazy()
-
-
-def _sniff_sheet(path: Path, label: str, options: ReadOptions) -> Sheet:
-    try:
-        import fastexcel
-    except ImportError as error:
-        raise ValueError(
-            'needs the excel extra: pip install ".[excel]" in the ctgpu folder'
-        ) from error
-    try:
-        sheets = fastexcel.read_excel(path.read_bytes()).sheet_names
-        if options.sheet is not None and options.sheet not in sheets:
-            raise ValueError(f"has no sheet {options.sheet!r}; its sheets are {sheets}")
-        sheet = options.sheet or sheets[0]
-        head = _read_sheet(path, sheet).head((options.skip_rows or 0) + SAMPLE_ROWS)
-    except fastexcel.FastExcelError as error:
-        raise ValueError(
-            f"is not a readable Excel file ({error}). Unpack a zip archive first"
-        ) from error
-    if options.sheet is None and len(sheets) > 1:
-        remark(label, f"took {sheet!r}, the first of {len(sheets)} sheets; --sheet overrides this")
-    return Sheet(sheet, *read_header(label, [list(row) for row in head.rows()], options))
-
-
-def _read_sheet(path: Path, sheet: str) -> pl.DataFrame:
-    import fastexcel
-
-    book = fastexcel.read_excel(path.read_bytes())
-    cells = book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes="string").to_polars()
-    return cells.fill_null("")

@@ -1,13 +1,18 @@
 """Find the header among the first rows of a text file or a sheet, and name the columns."""
 
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Sequence
+from itertools import compress
+
+import polars as pl
 
 from ctgpu._support.text import shorten, some_names
 
+from .._columns.header_marks import is_import_id, is_response_mark
+from .._columns.spellings import as_number
 from .options import ReadOptions
+from .remarks import remark
 
 SAMPLE_ROWS = 200
 
@@ -16,24 +21,23 @@ class NoRowsError(ValueError):
     """No harm in one file among several."""
 
 
-def remark(label: str, message: str) -> None:
-    warnings.warn(f"{label}: {message}", stacklevel=2)
-
-
-def remark_on_empty_rows(label: str, count: int) -> None:
-    if count:
-        remark(label, f"passed over {count:,} row(s) in which every field is empty")
+def without_empty_rows(frame: pl.DataFrame) -> pl.DataFrame:
+    """Drop the rows in which all text is blank."""
+    empty = pl.int_range(frame.height, eager=True)
+    for column in frame.iter_columns():
+        if (empty := empty.filter(column.gather(empty).str.strip_chars() == "")).is_empty():
+            return frame
+    return frame.filter(~pl.int_range(frame.height, eager=True).is_in(empty.implode()))
 
 
 def is_blank(row: Sequence[str]) -> bool:
     return not any(field.strip() for field in row)
 
 
-def usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, float]:
-    """Return the commonest number of fields above one, and the share of rows that have it."""
+def usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, int]:
+    """Return the commonest number of fields above one, and how many rows have it."""
     widths = [len(row) for row in rows if not is_blank(row)]
-    width, count = next(iter(Counter(w for w in widths if w > 1).most_common(1)), (1, 0))
-    return width, count / max(len(widths), 1)
+    return next(iter(Counter(w for w in widths if w > 1).most_common(1)), (1, 0))
 
 
 def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> tuple[list[str], int]:
@@ -52,23 +56,84 @@ def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> tupl
         )
     if options.header is False:
         return [f"column_{place + 1}" for place in range(len(rows[start]))], start
-    fields = [unicodedata.normalize("NFC", field.strip()) for field in rows[start]]
-    data = [row for row in rows[start + 1 :] if not is_blank(row)]
+    count = options.header_rows or _clear_header_rows(rows[start:])
+    top = [[unicodedata.normalize("NFC", f.strip()) for f in row] for row in rows[start:][:count]]
+    data = [row for row in rows[start + count :] if not is_blank(row)]
     if not data and len(rows) < SAMPLE_ROWS:
         raise NoRowsError("has a header but no rows")
-    categories = _categories(data, len(fields))
-    if options.header is None and _is_mostly(True, fields, categories):
+    if options.header is None and _is_mostly(True, top[0], _categories(data, len(top[0]))):
         remark(
             label,
             "the first row was taken as the header but looks like data; if it is, use --no-header",
         )
-    elif _starts_with_header(data, len(fields)):
+    elif options.header_rows is None and count > 1:
+        remark(label, f"took {count} rows as the header; --header-rows overrides this")
+    if options.header_rows is None and (more := _doubtful_header_rows(data, len(top[0]))):
         remark(
             label,
-            "the row under the header looks like a second header but counts as data; "
-            "if it is one, delete it or use --skip-rows",
+            "the row under the header looks like a second header but counts as data; if it is "
+            f"one, use --header-rows {count + more}, and if not, --header-rows {count}",
         )
-    return _distinct_names(label, fields), start + 1
+    return _distinct_names(label, _joined_names(top)), start + len(top)
+
+
+def _clear_header_rows(rows: list[list[str]]) -> int:
+    """Count the rows of the header, by the signs that survey tools leave."""
+    first, width = rows[0], len(rows[0])
+    for place, row in enumerate(rows[1:3], 1):
+        if 2 * sum(map(is_import_id, row)) > width:
+            return place + 1
+    if len(rows) < 3 or len(second := [field.strip() for field in rows[1]]) != width:
+        return 1
+    data = [row for row in rows[2:] if len(row) == width]
+    categories = _categories(data, width)
+    if any(second[place] in values for place, values in categories.items()):
+        return 1
+    new = [
+        bool(f) and all(row[place].strip() != f for row in data) for place, f in enumerate(second)
+    ]
+    marked = any(is_response_mark(field) for field in compress(second, new))
+    # "StartDate" above "Start Date".
+    echoes = [
+        is_new and _letters(a) == _letters(b) != ""
+        for a, b, is_new in zip(first, second, new, strict=True)
+    ]
+    spanned = [place for place in _spanned(first) if any(row[place].strip() for row in data)]
+    fills_spans = spanned and all(
+        second[place] and as_number(second[place]) is None for place in spanned
+    )
+    return 1 + bool(
+        marked or sum(echoes) > 1 or (fills_spans and sum(new[place] for place in categories) > 1)
+    )
+
+
+def _doubtful_header_rows(data: list[list[str]], width: int) -> int:
+    if not _starts_with_header(data, width):
+        return 0
+    return 1 + _starts_with_header(data[1:], width)
+
+
+def _letters(text: str) -> str:
+    return "".join(filter(str.isalpha, text)).casefold()
+
+
+def _spanned(names: Sequence[str]) -> list[int]:
+    """The places of blank names that follow a name."""
+    first = next((place for place, name in enumerate(names) if name.strip()), len(names))
+    return [place for place in range(first, len(names)) if not names[place].strip()]
+
+
+def _joined_names(top: list[list[str]]) -> list[str]:
+    """Take the first row. Under a question that spans columns, each adds its own second row."""
+    if len(top) == 1:
+        return top[0]
+    spanned, question, names = set(_spanned(top[0])), "", []
+    for place, (name, part) in enumerate(zip(top[0], [*top[1], *[""] * len(top[0])], strict=False)):
+        question, part = name or question, "" if is_response_mark(part) and name else part
+        if place in spanned or place + 1 in spanned:
+            name = f"{question}: {part}" if part else name
+        names.append(name or part)
+    return names
 
 
 def _title_rows(rows: list[list[str]], options: ReadOptions) -> int:

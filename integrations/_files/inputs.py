@@ -1,5 +1,6 @@
 """Files and standard input as one source."""
 
+import re
 import shutil
 import sys
 import tempfile
@@ -14,10 +15,14 @@ import polars as pl
 from ctgpu._support.text import some_names
 
 from .._sources.frames import Column, Source
+from .delimited import Delimited
 from .finding import STANDARD_INPUT, Partition
 from .formats import Format, Typed, detect_format
-from .header import NoRowsError, remark
+from .header import NoRowsError
 from .options import ReadOptions
+from .packages import PackageFile
+from .remarks import remark
+from .workbooks import Sheet
 
 
 @dataclass(frozen=True)
@@ -33,12 +38,12 @@ class FilePart:
         return list(dict.fromkeys([*self.format.names, *self.partition]))
 
     def batches(self, names: Sequence[str]) -> Iterator[list[Column]]:
-        stored, typed = set(self.format.names), isinstance(self.format, Typed)
+        stored, typed = set(self.format.names), isinstance(self.format, Typed | PackageFile)
         wanted = [name for name in names if name in stored] or self.format.names[:1]
         with _naming(self.label):
             for frame in self.format.frames(self.path, self.label, wanted):
                 columns = (
-                    frame.get_column(name)
+                    frame.get_column(name).alias("")
                     if name in stored
                     else pl.repeat(self.partition[name], frame.height, dtype=pl.String, eager=True)
                     for name in names
@@ -56,6 +61,11 @@ def _naming(label: str) -> Iterator[None]:
     except OSError as error:
         raise ValueError(f"{label}: cannot be read: {error.strerror or error}") from error
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, EOFError, zlib.error) as error:
+        if re.search("(Int|Decimal)256|precision", str(error)):
+            raise ValueError(
+                f"{label}: has decimals of over 38 digits, which polars cannot read; cast them "
+                "to text, or pass the table to ctgpu.screen from pyarrow"
+            ) from error
         raise ValueError(f"{label}: is damaged or cut short: {error}") from error
     except ValueError as error:
         raise ValueError(f"{label}: {error}") from error
@@ -90,7 +100,8 @@ def open_files(files: dict[str, Partition], options: ReadOptions) -> Iterator[So
             names,
             list(parts),
             schema=lambda: dict.fromkeys(names, pl.String),
-            is_text=not all(isinstance(part.format, Typed) for part in parts),
+            is_text=not all(isinstance(part.format, Typed | PackageFile) for part in parts),
+            has_header=all(isinstance(part.format, Delimited | Sheet) for part in parts),
             paths=tuple(part.path for part in parts),
         )
 

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Any
 import polars as pl
 
 from .._sources.frames import batch_rows
-from .decoding import open_text
+from .decoding import lines_of
 
 _SUFFIXES = {".json", ".jsonl", ".ndjson"}
 _DECODER = json.JSONDecoder(
@@ -35,8 +35,8 @@ class JsonLines:
 
 
 def is_json(path: Path, encoding: str) -> bool:
-    with open_text(path, encoding) as text:
-        first = next((line for line in text if line.strip()), "").lstrip()
+    with closing(lines_of(path, encoding)) as lines:
+        first = next((line for line in lines if line.strip()), "").lstrip()
     if _SUFFIXES & {suffix.lower() for suffix in path.suffixes}:
         return bool(first)
     return first.startswith(('{"', '{ "', '[{"'))
@@ -50,17 +50,22 @@ def sniff_json_lines(path: Path, encoding: str) -> JsonLines:
 
 
 def _records(path: Path, encoding: str) -> Iterator[dict[str, Any]]:
-    with open_text(path, encoding) as text:
-        for number, line in enumerate(text, 1):
+    for number, line in enumerate(lines_of(path, encoding), 1):
+        try:
+            record = _DECODER.decode(line)
+        except ValueError:
             record = None
-            with suppress(ValueError):
-                record = _DECODER.decode(line)
-            if isinstance(record, dict):
-                yield record
-            elif line.strip():
-                raise ValueError(
-                    f"line {number} is not a JSON object; JSON Lines has one whole object per line"
-                )
+        except RecursionError:
+            raise ValueError(
+                f"line {number} nests lists or objects too deeply to read, by the hundreds; "
+                "flatten it or drop that field"
+            ) from None
+        if isinstance(record, dict):
+            yield record
+        elif line.strip():
+            raise ValueError(
+                f"line {number} is not a JSON object; JSON Lines has one whole object per line"
+            )
 
 
 def _column(values: list[Any]) -> pl.Series:

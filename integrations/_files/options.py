@@ -35,6 +35,8 @@ class ReadOptions:
         """Tidy a column's labels. A `typed` format has real nulls, so its text is left alone."""
         if typed and self.na is None and not self.fold_case:
             return column
+        if isinstance(column.dtype, pl.Enum) and self.na and not self.fold_case:
+            return _without(column, column.cast(pl.String).is_in(_spellings(self.na)))
         if column.dtype in (pl.Categorical, pl.Enum):
             column = column.cast(pl.String)
         if column.dtype.is_numeric() and self.na:
@@ -42,20 +44,20 @@ class ReadOptions:
             return _without(column, column.cast(pl.Float64).is_in(codes.to_list()))
         if column.dtype != pl.String:
             return column
-        if not typed:
-            column = _trimmed_and_composed(column)
         na = self.na if self.na is not None else () if typed else DEFAULT_NA
+        # Each label is tidied once, however often it occurs.
+        tidy = labels = column.unique().drop_nulls()
+        if not typed:
+            tidy = tidy.str.strip_chars().str.normalize("NFC")
         if self.fold_case:
-            column, na = column.str.to_lowercase(), tuple(text.lower() for text in na)
-        return _without(column, column.is_in(_spellings(na))) if na else column
-
-
-def _trimmed_and_composed(column: pl.Series) -> pl.Series:
-    # Unicode normalisation is slow, so each label is treated once.
-    labels = column.unique().drop_nulls()
-    tidy = labels.str.strip_chars().str.normalize("NFC")
-    changed = tidy != labels
-    return column.replace(labels.filter(changed), tidy.filter(changed)) if changed.any() else column
+            tidy, na = tidy.str.to_lowercase(), tuple(text.lower() for text in na)
+        tidy = _without(tidy, tidy.is_in(_spellings(na))) if na else tidy
+        changed = tidy.ne_missing(labels)
+        return (
+            column.replace(labels.filter(changed), tidy.filter(changed))
+            if changed.any()
+            else column
+        )
 
 
 def _spellings(na: tuple[str, ...]) -> list[str]:

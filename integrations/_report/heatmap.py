@@ -19,10 +19,11 @@ _MAX_COLUMNS, _LABEL_WIDTH = 60, 40
 class _Matrix:
     """Arrays are [column, column]."""
 
-    test: str
+    tests: list[str]
     names: np.ndarray
     strength: np.ndarray  # NaN where there is no p-value
-    significant: np.ndarray
+    significant: np.ndarray  # by some test
+    disputed: np.ndarray  # by some test, but not by the first
     untestable: np.ndarray
     rows: np.ndarray  # the columns to show down the side, in order
     columns: np.ndarray
@@ -34,12 +35,13 @@ def plot_screen(
 ) -> Any:
     """Draw the result of `screen` as a heatmap, with related columns side by side.
 
-    Colour is the corrected Cramér's V. A dot marks a significant pair and a cross one that could
-    not be tested. Pairs that the result does not hold, as after keep="significant", are grey.
+    Significant pairs have the colour of their corrected Cramér's V, and the others are white. A
+    ring marks one that the first test does not find, and a cross one that could not be tested.
+    Pairs that the result does not hold, as after keep="significant", are grey.
 
     Args:
         result: A frame from `screen`, or some of its rows.
-        test: The test whose verdicts are marked. By default, the first.
+        test: Show this test's verdicts alone. By default, those of all tests.
         max_columns: Show only this many columns, the most strongly associated ones.
         ax: The matplotlib axes to draw on. By default, a new figure.
 
@@ -66,14 +68,23 @@ def _one_test(result: Any, test: str | None) -> dict[str, np.ndarray]:
         raise ValueError(
             f"result has no test {test!r}; it has {', '.join(pd.unique(columns['test']))}"
         )
-    return {name: values[chosen] for name, values in columns.items()}
+    pairs = {name: values[chosen] for name, values in columns.items()}
+    others = columns["significant"].astype(bool) & ~chosen & (test is None)
+    found = set(zip(columns["x"][others], columns["y"][others], strict=True))
+    by_others = [pair in found for pair in zip(pairs["x"], pairs["y"], strict=True)]
+    pairs["disputed"] = np.array(by_others) & ~pairs["significant"].astype(bool)
+    return pairs | {"tests": pd.unique(columns["test"] if test is None else pairs["test"])}
 
 
 def _arrange(result: Any, test: str | None, max_columns: int) -> _Matrix:
     pairs = _one_test(result, test)
     codes, names = pd.factorize(np.concatenate([pairs["x"], pairs["y"]]), use_na_sentinel=False)
     x, y = codes.reshape(2, -1)
-    untestable, significant = pd.isna(pairs["pvalue"]), pairs["significant"].astype(bool)
+    untestable, significant = (
+        pd.isna(pairs["pvalue"]),
+        pairs["significant"].astype(bool) | pairs["disputed"],
+    )
+    untestable &= ~significant
     strength = np.where(untestable, np.nan, pairs["cramers_v_corrected"].astype(float))
 
     # A significant pair outranks any other, however large its V is by chance.
@@ -94,9 +105,13 @@ def _arrange(result: Any, test: str | None, max_columns: int) -> _Matrix:
     strengths = square(strength, np.nan)
     columns, rows = (np.searchsorted(kept, side) for side in sides)
     if np.array_equal(rows, columns):
-        rows = columns = _clustered(strengths)
-    marks = square(significant, False), square(untestable, False)
-    return _Matrix(pairs["test"][0], names[kept], strengths, *marks, rows, columns, len(names))
+        rows = columns = _clustered(strengths * square(significant, False))
+    marks = (square(mark, False) for mark in (significant, pairs["disputed"], untestable))
+    significant, disputed, untestable = marks
+    tests = list(pairs["tests"])
+    return _Matrix(
+        tests, names[kept], strengths, significant, disputed, untestable, rows, columns, len(names)
+    )
 
 
 def _clustered(strength: np.ndarray) -> np.ndarray:
@@ -116,10 +131,20 @@ def _figure_size(matrix: _Matrix) -> tuple[float, float]:
 
 
 def _draw(matrix: _Matrix, ax: Any) -> Any:
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
+
     cells = np.ix_(matrix.rows, matrix.columns)
     strength = matrix.strength[cells]
-    top = max(np.nan_to_num(strength).max(), 0.3)
-    image = ax.imshow(strength, cmap="YlGnBu", vmin=0, vmax=top, aspect="auto")
+    significant = matrix.significant[cells]
+    colours = colormaps["YlGnBu"](np.linspace(0.18, 1, 256))
+    # Noise from rare levels can have any V, so only what is significant gets a colour.
+    ax.imshow(
+        np.where(np.isnan(strength), np.nan, 0), cmap=ListedColormap(["white"]), aspect="auto"
+    )
+    shown = np.where(significant, strength, np.nan)
+    top = max(np.nan_to_num(shown).max(), 0.3)
+    image = ax.imshow(shown, cmap=ListedColormap(colours), vmin=0, vmax=top, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="corrected Cramér's V", shrink=0.7, aspect=30)
     ax.set_facecolor("0.88")
     crowding = max(strength.shape)
@@ -128,18 +153,21 @@ def _draw(matrix: _Matrix, ax: Any) -> Any:
     )
     label_cells(ax, rows, columns, _LABEL_WIDTH, 9 if crowding <= 30 else 7)
     area = float(np.clip(600 / crowding, 10, 36))
-    i, j = np.nonzero(matrix.significant[cells])
-    ax.scatter(j, i, area, "white", edgecolors="black", linewidths=0.5, label="significant")
-    key = f"○ = significant by {matrix.test}"
+    first, *others = matrix.tests
+    keys = [f"colour = significant by {' or '.join(matrix.tests) if len(others) < 3 else 'a test'}"]
+    keys += ["white = not"] * bool((~significant & ~np.isnan(strength)).any())
+    if matrix.disputed[cells].any():
+        i, j = np.nonzero(matrix.disputed[cells])
+        ax.scatter(j, i, area / 2, "white", edgecolors="black", linewidths=0.4, label="disputed")
+        keys.append(f"○ = not by {first}")
     if matrix.untestable[cells].any():
         i, j = np.nonzero(matrix.untestable[cells])
-        ax.scatter(j, i, area, "black", marker="x", linewidths=0.8, label="untestable")
-        key += "    × = could not be tested"
-    absent = (
-        np.isnan(strength) & ~matrix.untestable[cells] & np.not_equal.outer(*map(np.ravel, cells))
-    )
-    if absent.any():
-        key += "    grey = left out of this result"
+        ax.scatter(j, i, area / 2, "0.5", marker="x", linewidths=0.6, label="untestable")
+        keys.append("× = could not be tested")
+    absent = np.isnan(strength) & ~matrix.untestable[cells]
+    if (absent & np.not_equal.outer(matrix.rows, matrix.columns)).any():
+        keys.append("grey = left out of this result")
+    key = "\n".join(filter(None, ("    ".join(keys[:2]), "    ".join(keys[2:]))))
     if len(matrix.names) < matrix.total:
         key = f"The {len(matrix.names)} most associated of {matrix.total:,} columns\n{key}"
     ax.set_title(key, fontsize=10, parse_math=False, usetex=False)

@@ -11,6 +11,7 @@ from ctgpu._tables.pairing import Pairing
 from .._columns.binning import bin_columns
 from .._columns.cautions import cautions
 from .._columns.doubts import doubtful_labels
+from .._columns.hints import hints
 from .._columns.options_of import split_answers
 from .._columns.request import Request, make_request
 from .._columns.selection import judge, left_out
@@ -30,6 +31,10 @@ def choose_pairs(
     source, request = bin_columns(source, request, execution.progress)
     tabulation = Tabulation(source, request, execution)
     verdicts = judge(tabulation.profiles, request, source.is_text)
+    for hint in (
+        hints(tabulation.profiles, tabulation.first_batch, source, request) if request.names else []
+    ):
+        warn(hint)
     for name in request.named:
         if not verdicts[name].used:
             raise ValueError(f"column {name!r} cannot be tested: it has {verdicts[name]}")

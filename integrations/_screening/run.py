@@ -12,6 +12,7 @@ import numpy as np
 from ctgpu._engine.cluster import choose_workers
 from ctgpu._inference.blocks import column_weights, screen_pairs
 from ctgpu._inference.checkpoint import Checkpoint
+from ctgpu._inference.forecast import Size, announce, check_memory
 from ctgpu._inference.pairs import PairData
 from ctgpu._inference.settings import Execution, Settings, make_settings
 from ctgpu._inference.store import open_store
@@ -52,14 +53,17 @@ def run_screen(source: Source, arguments: Mapping[str, Any]) -> Screened:
     source, request = read_request(source, arguments)
     with _maybe_checkpoint(arguments["checkpoint"], execution.progress) as saved:
         if saved is None:
-            data = observe_pairs(source, request, settings, execution)
+            data = observe_pairs(source, request, settings, keep_all, execution)
         else:
             if arguments["seed"] is None and saved.seed is not None:
                 settings = replace(settings, seed=saved.seed)
             saved.check_settings(settings, keep_all)
             origin = digest(source, request)
             data = saved.data_from(origin) or saved.keep_data(
-                observe_pairs(source, request, settings, execution), settings, keep_all, origin
+                observe_pairs(source, request, settings, keep_all, execution),
+                settings,
+                keep_all,
+                origin,
             )
         holds_all = saved.keeps_all if saved else keep_all
         findings, ledger = screen_pairs(data, settings, holds_all, execution, saved)
@@ -86,7 +90,7 @@ def _maybe_checkpoint(
 
 
 def observe_pairs(
-    source: Source, request: Request, settings: Settings, execution: Execution
+    source: Source, request: Request, settings: Settings, keep_all: bool, execution: Execution
 ) -> PairData:
     tabulation, used, pairing = choose_pairs(source, request, settings.tests, execution)
     ranks = _ranks({name: tabulation.profiles[name] for name in used}, request.missing)
@@ -96,6 +100,13 @@ def observe_pairs(
     )
     weights = column_weights(pairing.levels, settings) * np.sqrt(strata.clip(min=1))
     pairing = pairing.in_blocks(weights, ranks)
+    first, cells = (
+        tabulation.profiles[used[0]],
+        pairing.total(pairing.levels * np.sqrt(strata.clip(min=1))),
+    )
+    size = Size(len(pairing), cells, first.rows, first.n_present + first.n_missing)
+    check_memory(size, settings, keep_all, tabulation.holds_tables(used, pairing))
+    announce(size, "pairs", settings, execution.progress)
     return PairData(used, pairing, tabulation.held(used, pairing))
 
 

@@ -1,4 +1,4 @@
-"""Two passes over a source: one to learn each column's levels, and one to count the pairs."""
+"""Passes over a source: one to learn each column's levels, and one to count the pairs."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -29,6 +29,7 @@ from .._sources.frames import Column, Part, Source
 
 Result = TypeVar("Result")
 _MAX_HELD_CELLS = 2**31
+_KEPT_BYTES = 2**27
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ class Tabulation:
         self._source, self._request, self._execution = source, request, execution
         workers = execution.workers
         self._remote = isinstance(workers, ClusterWorkers) and reachable(source.paths, workers)
-        self._only_batch: _Batch | None = None
+        self._kept: list[_Batch] | None = None
+        self.first_batch: dict[Any, Encoded] = {}
         self.profiles = self._profile()
 
     def _profile(self) -> dict[Any, Profile]:
@@ -62,9 +64,17 @@ class Tabulation:
             return _merge(found, request)
 
         def remembering() -> Iterator[dict[Any, Profile]]:
+            self._kept, size = [], 0
             for number, batch in enumerate(self._batches(request, "finding levels")):
-                # An input of one batch need not be read and encoded again.
-                self._only_batch = None if number else batch
+                self.first_batch = self.first_batch or batch.columns
+                # A short input need not be read and encoded again.
+                size += sum(
+                    2 * len(one.missing) + 100 * len(one.labels) for one in batch.columns.values()
+                )
+                if number and size > _KEPT_BYTES:
+                    self._kept = None
+                elif self._kept is not None:
+                    self._kept.append(batch)
                 yield _profiles(batch)
 
         return _merge(remembering(), request)
@@ -84,10 +94,13 @@ class Tabulation:
             )
         return pairing
 
-    def held(self, names: list[Any], pairing: Pairing) -> Testable | Codes:
-        """Return the tables or, for blocks to count their own, the codes if those are smaller."""
+    def holds_tables(self, names: list[Any], pairing: Pairing) -> bool:
+        """If the codes are smaller than the tables, blocks count their own from those."""
         rows, cells = self.profiles[names[0]].rows, pairing.total(pairing.levels)
-        if not pairing.is_cut or rows * len(names) > 8 * cells * self.most_strata():
+        return not pairing.is_cut or rows * len(names) > 8 * cells * self.most_strata()
+
+    def held(self, names: list[Any], pairing: Pairing) -> Testable | Codes:
+        if self.holds_tables(names, pairing):
             return testable(self.count(names, pairing), len(pairing))
         layout = self._layout(names, pairing)
         parts = [_recode(layout, batch) for batch in self._again(layout)]
@@ -132,8 +145,8 @@ class Tabulation:
         return _Layout(codes, levels, pairing, self._request.missing == "level")
 
     def _again(self, layout: _Layout) -> Iterable[_Batch]:
-        if self._only_batch:
-            return [self._only_batch]
+        if self._kept is not None:
+            return self._kept
         return self._batches(replace(self._request, names=list(layout.codes)), "counting")
 
     def _batches(self, request: Request, stage: str) -> Iterator[_Batch]:

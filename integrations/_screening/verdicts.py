@@ -22,6 +22,7 @@ class Totals:
     pairs: int
     tested: list[int]
     significant: list[int]
+    besides: list[int]  # significant, though not by the first test
 
 
 def adjusted(
@@ -43,7 +44,10 @@ def adjusted(
     verdicts = {name: findings.pop(name) for name in ("statistic", "pvalue")}
     verdicts |= {"pvalue_adjusted": values, "significant": significant} | findings
     findings.clear()
-    return verdicts, Totals(pairs, tested, significant.sum(axis=0).tolist())
+    counts = (
+        found.sum(axis=0).tolist() for found in (significant, significant & ~significant[:, :1])
+    )
+    return verdicts, Totals(pairs, tested, *counts)
 
 
 def tidy(

@@ -1,5 +1,6 @@
 """Every kind of input as one thing: named columns that arrive in batches of rows."""
 
+import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -41,6 +42,7 @@ class Source:
     schema: Callable[[], Mapping[Any, Any]]  # polars types, for selectors
     is_pandas: bool = False
     is_text: bool = False  # labels were read as text, so they may spell measurements
+    has_header: bool = False  # a reader has already looked for further rows of the header
     paths: tuple[Path, ...] = ()  # of the parts, if they are files
     options: dict[Any, list[str]] = field(default_factory=dict)  # of the columns that were split
 
@@ -50,7 +52,7 @@ class _InMemory:
     column: Callable[[Any], Column]
 
     def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]:
-        yield [self.column(name) for name in names]
+        yield [_unnamed(self.column(name)) for name in names]
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,12 @@ class _Lazy:
 
     def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]:
         for batch in lazy_batches(self.frame, names):
-            yield list(batch.get_columns())
+            yield list(map(_unnamed, batch.get_columns()))
+
+
+def _unnamed(column: Column) -> Column:
+    """Polars reads a name such as "*" as a pattern, even in the methods of a series."""
+    return column.alias("") if isinstance(column, pl.Series) else column
 
 
 def batch_rows(columns: int) -> int:
@@ -101,11 +108,19 @@ def as_source(df: Any) -> Source:
     )
 
 
-def _from_arrow(stream: Any) -> pl.DataFrame:
+def _from_arrow(stream: Any) -> pl.DataFrame | dict[str, Column]:
     try:
+        if pyarrow := sys.modules.get("pyarrow"):
+            stream = pyarrow.table(stream)
+            if any(map(_is_beyond_polars, stream.schema.types)):
+                return dict(zip(stream.column_names, stream.columns, strict=True))
         return pl.DataFrame(stream)
-    except (pl.exceptions.PolarsError, ValueError) as error:
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, ValueError) as error:
         raise ValueError(f"could not read the Arrow data as columns: {error}") from error
+
+
+def _is_beyond_polars(arrow_type: Any) -> bool:
+    return str(arrow_type).startswith(("decimal256", "run_end_encoded", "extension<"))
 
 
 def _from_mapping(given: Mapping[Any, Any]) -> Source:
@@ -123,6 +138,8 @@ def _from_mapping(given: Mapping[Any, Any]) -> Source:
 def _as_column(name: Any, values: Any) -> Column:
     if isinstance(values, pd.Series | pl.Series):
         return values
+    if _is_beyond_polars(getattr(values, "type", None)):
+        return pd.Series(values.to_pylist(), dtype=object)
     if hasattr(values, "__arrow_c_stream__") or hasattr(values, "__arrow_c_array__"):
         return pl.Series(values)
     if isinstance(values, list | tuple | range):

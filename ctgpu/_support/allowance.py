@@ -1,0 +1,54 @@
+"""The cores and memory that this process may use, within any container or batch job."""
+
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+# The files that hold a limit, in version 1 of control groups and in version 2.
+_FILES = {
+    "cpu": (("cpu.cfs_quota_us", "cpu.cfs_period_us"), ("cpu.max",)),
+    "memory": (("memory.limit_in_bytes",), ("memory.max",)),
+}
+
+
+def core_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    quotas = (own for own in _limits(_CGROUPS, _OWN_CGROUPS, "cpu") if len(own) == 2)
+    return min([cores or 1, *(-(-quota // period) for quota, period in quotas)])
+
+
+def memory_limit() -> float:
+    limits = [float("inf"), *(own[0] for own in _limits(_CGROUPS, _OWN_CGROUPS, "memory"))]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ImportError):
+        from resource import RLIMIT_AS, RLIMIT_DATA, getrlimit
+
+        limits += [getrlimit(kind)[0] for kind in (RLIMIT_AS, RLIMIT_DATA)]
+    return min(limit for limit in limits if limit > 0)
+
+
+@cache
+def _limits(root: Path, membership: Path, controller: str) -> list[list[int]]:
+    """The numbers set for each control group that holds this process."""
+    limits = []
+    for line in _text(membership).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if controllers and controller not in controllers.split(","):
+            continue
+        names, group = _FILES[controller][not controllers], Path(path.lstrip("/"))
+        for folder in (root / controllers / level for level in (group, *group.parents)):
+            words = " ".join(_text(folder / name) for name in names).split()
+            if words and all(word.isdigit() and int(word) for word in words):
+                limits.append(list(map(int, words)))
+    return limits
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""

@@ -1,0 +1,56 @@
+"""Make sure that Ctrl-C and SIGTERM stop the command.
+
+Python drops an exception that a handler raises within a finaliser or a garbage-collection callback,
+and a library may catch it.
+"""
+
+import _thread
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_RETRY_SECONDS = 0.02
+# The time to tidy up. Files are replaced in one step, so even a sudden end leaves them whole.
+_GRACE_SECONDS = 10.0
+
+
+@contextmanager
+def stopped_by_signals() -> Iterator[None]:
+    received: list[int] = []
+    timers: list[threading.Timer] = []
+    report_unraisable = sys.unraisablehook
+
+    def later(seconds: float, action: Any, argument: int) -> None:
+        timers.append(threading.Timer(seconds, action, [argument]))
+        timers[-1].daemon = True
+        timers[-1].start()
+
+    def stop(number: int, _frame: Any = None) -> None:
+        if not received:
+            received.append(number)
+            later(_GRACE_SECONDS, os._exit, 128 + number)
+        raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+
+    def try_again(dropped: Any) -> None:
+        if received and dropped.exc_type in (KeyboardInterrupt, SystemExit):
+            later(_RETRY_SECONDS, _thread.interrupt_main, signal.Signals(received[0]))
+        else:
+            report_unraisable(dropped)
+
+    previous = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    sys.unraisablehook = try_again
+    try:
+        yield
+    finally:
+        for timer in timers:
+            timer.cancel()
+        sys.unraisablehook = report_unraisable
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+        # Whatever the exception has turned into on its way, or if it never came.
+        if received:
+            stop(received[0])

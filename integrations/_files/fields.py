@@ -1,0 +1,89 @@
+"""From a block of whole lines to fields: by polars' parser if it is tidy, else field by field."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+
+class Records(NamedTuple):
+    fields: pl.Series  # record after record
+    widths: np.ndarray  # [record]
+    last_lines: np.ndarray  # [record]: counted from 1 within the block
+    open_quote: int | None  # the line of the first quote that is not closed where its field ends
+
+    def as_lists(self) -> list[list[str]]:
+        fields, ends = self.fields.to_list(), self.widths.cumsum().tolist()
+        return [fields[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+
+
+def _patterns(delimiter: str) -> tuple[str, str]:
+    """Return regular expressions for the delimiter and for a quoted field."""
+    quoted = '"(?:[^"]|"")*"'
+    if delimiter == "\t":
+        # Many writers of TSV never quote, so two quotes that are rows apart are plain characters.
+        quoted = r'(?:"(?:[^"\t]|"")*"|"(?:[^"\n]|"")*")'
+    return f"\\x{{{ord(delimiter):x}}}", quoted
+
+
+def parse_tidy(block: str, delimiter: str, width: int) -> pl.DataFrame | None:
+    """Return None unless each record has `width` fields, and each quote is where CSV has them.
+
+    Polars alone would pad a short row, and guess at a stray quote.
+    """
+    (between, quoted), has_quotes = _patterns(delimiter), '"' in block
+    if not delimiter.isascii() or block.startswith("\ufeff"):
+        return None
+    tidy = rf'\A(?:(?:{quoted}|[^"{between}\n]*)[{between}\n])*\z'
+    if has_quotes and not pl.Series([block]).str.contains(tidy).item():
+        return None
+    try:
+        frame = pl.read_csv(
+            block.encode(),
+            has_header=False,
+            separator=delimiter,
+            quote_char='"' if has_quotes else None,
+            infer_schema=False,
+        )
+    except pl.exceptions.PolarsError:
+        return None
+    if frame.width != width or (not has_quotes and block.count("\n") != frame.height):
+        return None
+    if frame[:, -1].has_nulls() or delimiter == " ":
+        inside = pl.sum_horizontal(pl.all().str.count_matches(delimiter, literal=True).sum())
+        expected = frame.height * (width - 1) + (frame.select(inside).item() if has_quotes else 0)
+        if block.count(delimiter) != expected or (
+            delimiter == " " and frame.null_count().max_horizontal().item()
+        ):
+            return None
+    return frame.fill_null("")
+
+
+def parse_records(block: str, delimiter: str) -> Records:
+    between, quoted = _patterns(delimiter)
+    pattern = rf"(?: *{quoted} *|[^{between}\n]*)[{between}\n]"
+    if delimiter == " ":
+        pattern = rf" *(?:{quoted}|[^ \n]*)(?: *\n| )"
+    tokens = pl.Series([block]).str.extract_all(pattern)[0]
+    ends = np.flatnonzero(tokens.str.ends_with("\n").to_numpy())
+    lines = tokens.str.count_matches("\n", literal=True).to_numpy().cumsum(dtype=np.int64)
+    fields = tokens.str.head(-1).str.strip_chars(" ")
+    is_quoted = fields.str.contains(rf"\A{quoted}\z")
+    inside = fields.str.slice(1).str.head(-1).str.replace_all('""', '"', literal=True)
+    stray = (fields.str.starts_with('"') & ~is_quoted).arg_true()
+    open_quote = None
+    if len(stray) and delimiter != "\t":
+        open_quote = 1 + int(lines[stray[0] - 1] if stray[0] else 0)
+    return Records(
+        inside.zip_with(is_quoted, fields), np.diff(ends, prepend=-1), lines[ends], open_quote
+    )
+
+
+def ends_within_quotes(block: str, delimiter: str) -> bool:
+    """Whether the last record may go on in the lines after this block."""
+    between, quoted = _patterns(delimiter)
+    field = rf'(?: *{quoted} *| *(?:[^" {between}\n][^{between}\n]*)?)'
+    if delimiter == "\t":
+        return bool(pl.Series([block]).str.contains(r'[\t\n] *"(?:[^"\t]|"")*\z').item())
+    open_ended = rf'\A(?:{field}[{between}\n])* *"(?:[^"]|"")*\z'
+    return '"' in block and bool(pl.Series([block]).str.contains(open_ended).item())
