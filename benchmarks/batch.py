@@ -1,4 +1,4 @@
-"""Memory for files of many rows, and the gain from a second worker."""
+"""Memory and time for files of many rows, and the gain from a second worker."""
 
 import os
 import sys
@@ -6,6 +6,7 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 import polars as pl
 from distributed import Client, LocalCluster
@@ -36,6 +37,28 @@ def memory() -> None:
         print(
             f"| {millions} million rows of {suffix} | {taken:.0f} | {gigabytes:.2f} |", flush=True
         )
+
+
+def reading() -> None:
+    """The command's time beyond start-up, against polars' for reading alone."""
+    rows = pl.from_pandas(simulated_frame(CHUNK_ROWS, 20)).select(
+        ("level " + pl.all().cast(pl.String)).name.keep()
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "rows.csv")
+
+        def command() -> float:
+            words = [CTGPU, "screen", path, "--tests", "chi2", "--method", "asymptotic"]
+            return median(run_process(words)[0] for _ in range(5))
+
+        rows.head(1000).write_csv(path)
+        start_up = command()
+        for style in ("necessary", "always"):
+            rows.write_csv(path, quote_style=style)
+            theirs = median(
+                seconds(partial(pl.read_csv, path, infer_schema=False)) for _ in range(5)
+            )
+            print(f"With quotes {style}: {(command() - start_up) / theirs:.1f} times polars' time.")
 
 
 def pin_to(core: int) -> None:
@@ -76,5 +99,5 @@ if __name__ == "__main__":
     if len(sys.argv) > 2:
         write_file(Path(sys.argv[1]), int(sys.argv[2]))
     else:
-        for part in sys.argv[1:] or ("memory", "cluster"):
-            {"memory": memory, "cluster": cluster}[part]()
+        for part in sys.argv[1:] or ("memory", "reading", "cluster"):
+            {"memory": memory, "reading": reading, "cluster": cluster}[part]()

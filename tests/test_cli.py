@@ -125,9 +125,9 @@ def test_a_terminal_gets_a_table_with_no_controls_from_the_data(tmp_path):
         check=True,
     )
     os.close(terminal)
-    heading, row = os.read(reader, 9999).decode().splitlines()
+    heading, row, *legend = os.read(reader, 9999).decode().splitlines()
     os.close(reader)
-    assert heading.split()[:2] == ["x", "y"]
+    assert heading.split() == ["x", "y", "V", "n", "usp", "chi2"] and "*: significant" in legend[-1]
     assert "\x1b" not in row and "end  " in row and row.endswith("*") and len(row) <= 80
 
 

@@ -117,7 +117,7 @@ FIELDS = st.text(st.sampled_from('ab ,;"\né'), max_size=5)
 def test_both_parsers_read_what_pythons_csv_module_writes(rows, quote_all):
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator="\n", quoting=csv.QUOTE_ALL * quote_all).writerows(rows)
-    block, expected = buffer.getvalue(), [[field.strip() for field in row] for row in rows]
+    block, expected = buffer.getvalue().encode(), [[field.strip() for field in row] for row in rows]
     for found in (
         fields.parse_records(block, ",").as_lists(),
         fields.parse_tidy(block, ",", 3).rows(),
@@ -127,7 +127,10 @@ def test_both_parsers_read_what_pythons_csv_module_writes(rows, quote_all):
 
 @given(st.text(st.sampled_from('a,,"\n'), max_size=14))
 def test_the_fast_parser_takes_nothing_that_the_careful_one_reads_otherwise(text):
-    careful, fast = fields.parse_records(text + "\n", ","), fields.parse_tidy(text + "\n", ",", 2)
+    careful, fast = (
+        fields.parse_records(text.encode() + b"\n", ","),
+        fields.parse_tidy(text.encode() + b"\n", ",", 2),
+    )
     assert fast is None or (
         not careful.open_quote and list(map(list, fast.rows())) == careful.as_lists()
     )
@@ -205,7 +208,7 @@ def test_workbooks_that_would_not_fit_are_refused(cli, monkeypatch):
 )
 def test_what_is_not_read_is_named(contents, cause, cli, monkeypatch):
     for module in ("decoding", "delimited"):
-        monkeypatch.setattr(f"ctgpu.integrations._files.{module}.MAX_LINE_CHARACTERS", 100_000)
+        monkeypatch.setattr(f"ctgpu.integrations._files.{module}.MAX_LINE_BYTES", 100_000)
     Path("data").write_bytes(contents)
     assert cause in refusal(cli("screen", "data"))
 

@@ -108,7 +108,7 @@ def test_every_variant_gives_the_clean_result(name, cli, monkeypatch):
     assert done.stdout == expected(missing="level")
     assert remark in done.stderr
     assert "looks like" not in done.stderr and "stray" not in done.stderr
-    monkeypatch.setattr(decoding, "_CHARACTERS_PER_BLOCK", 30)
+    monkeypatch.setattr(decoding, "_BYTES_PER_BLOCK", 30)
     monkeypatch.setattr(frames, "batch_rows", lambda columns: 3)
     assert cli("screen", "-", *QUICK, stdin=contents).stdout == expected()
 
@@ -209,7 +209,7 @@ def test_weights_are_read_from_text(cli):
 
 
 def test_a_second_header_and_lookalike_labels_are_pointed_out(cli):
-    Path("data.csv").write_text("about,,you,\n" + PLAIN, "utf-8")
+    Path("data.csv").write_text("about,the,town,you\n" + PLAIN, "utf-8")
     assert "looks like a second header" in cli("columns", "data.csv").stderr
     Path("data.csv").write_text(PLAIN.replace("Nord", "Nord.", 1), "utf-8")
     assert "'Nord' / 'Nord.' in 'région'" in cli("screen", "data.csv", *QUICK).stderr

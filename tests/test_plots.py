@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from matplotlib import pyplot
 from support import SURVEY, random_columns, rows
@@ -49,13 +50,23 @@ def test_the_heatmap_clusters_colours_and_marks(frame):
     assert ax is given
     parities = [int(name[1]) % 2 for name in labels(ax) if name != "same"]
     assert np.count_nonzero(np.diff(parities)) == 1
-    image, place = ax.images[0].get_array(), labels(ax).index
+    image, place = ax.images[-1].get_array(), labels(ax).index
     for row in rows(result):
         pair = (row["x"], row["y"])
-        assert (pair in marked(ax, "significant")) == row["significant"]
         assert (pair in marked(ax, "untestable")) == (row["pvalue"] is None)
         cell = image[place(row["y"]), place(row["x"])]
-        assert cell is np.ma.masked if row["pvalue"] is None else cell == row["cramers_v_corrected"]
+        assert cell == row["cramers_v_corrected"] if row["significant"] else cell is np.ma.masked
+
+
+def test_pairs_that_only_a_later_test_finds_are_coloured_and_ringed():
+    result = ctgpu.screen(blocks(4))
+    result = result.with_columns(
+        pl.col("significant") & ((pl.col("test") != "usp") | (pl.col("x") != "c0"))
+    )
+    ax = ctgpu.plot_screen(result)
+    assert marked(ax, "disputed") == {("c0", "c2"), ("c2", "c0")}
+    assert ax.images[-1].get_array().count() == 4
+    assert ctgpu.plot_screen(result, test="usp").images[-1].get_array().count() == 2
 
 
 def test_many_columns_are_cut_to_the_most_associated_ones():

@@ -78,7 +78,9 @@ def _count_packed(
         return tiles[low[job[0]]], tiles[high[job[0]]]
 
     if len(jobs) * _TILE**2 * words < _WORTH_COMPILING:
-        counted = on_threads(lambda job: _shared_bits_on_host(*sides(job)), jobs)
+        counted = on_threads(
+            lambda job: _shared_bits_on_host(*sides(job)), jobs, 1 if len(jobs) == 1 else None
+        )
     else:
         workers = LocalWorkers(device)
         workers.expect(len(jobs) * _TILE**2 * words * _SECONDS_PER_WORD_PAIR)
@@ -94,10 +96,17 @@ def _count_packed(
 
 
 def _shared_bits_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    shared = np.zeros((_TILE, _TILE), np.int64)
-    for start in range(0, left.shape[1], _HOST_WORDS):
-        one, other = (side[:, start : start + _HOST_WORDS].T.copy() for side in (left, right))
-        shared += np.bitwise_count(one[:, :, None] & other[:, None]).sum(axis=0, dtype=np.uint16)
+    # Levels past the last one that occurs need no work.
+    height, width = (np.flatnonzero(side.any(axis=1)).max(initial=0) + 1 for side in (left, right))
+
+    def count(start: int) -> np.ndarray:
+        words = slice(start, start + _HOST_WORDS)
+        one, other = left[:height, words].T.copy(), right[:width, words].T.copy()
+        return np.bitwise_count(one[:, :, None] & other[:, None]).sum(axis=0, dtype=np.uint16)
+
+    shared, starts = np.zeros((_TILE, _TILE), np.int64), range(0, left.shape[1], _HOST_WORDS)
+    for _, more in on_threads(count, starts, 1 if len(starts) < 16 else None):
+        shared[:height, :width] += more
     return shared
 
 

@@ -71,6 +71,10 @@ def _encode_polars(column: pl.Series, most_labels: int) -> Encoded:
         kind = "numbers" if dtype.is_numeric() else "times"
     if missing.all():
         return Encoded(kind, [], np.full(len(column), -1, np.int8), missing)
+    if isinstance(dtype, pl.Categorical) and (
+        coded := _encode_few_categories(column, missing, most_labels)
+    ):
+        return coded
     # An ID gives itself away early, before the whole column is hashed.
     uniques = column.head(2 * most_labels).drop_nulls().unique()
     if len(column) > 2 * most_labels and len(uniques) <= most_labels:
@@ -82,6 +86,27 @@ def _encode_polars(column: pl.Series, most_labels: int) -> Encoded:
     order = dtype.categories.to_list() if isinstance(dtype, pl.Enum) else None
     codes = _polars_codes(column, uniques, missing)
     return Encoded(kind, labels.to_list(), codes, missing, order, order is not None)
+
+
+def _encode_few_categories(
+    column: pl.Series, missing: np.ndarray, most_labels: int
+) -> Encoded | None:
+    """Small codes need no hashing, and their labels are found from one row each."""
+    physical = column.to_physical().fill_null(0).to_numpy()
+    if (span := int(physical.max()) + 1) > min(_CLOSE_SPAN, most_labels):
+        return None
+    codes = physical.astype(np.int8)
+    codes[missing] = -1
+    firsts = {
+        code: row for code in range(span) if codes[row := int((codes == code).argmax())] == code
+    }
+    if len(firsts) < span:
+        codes = (
+            np.append(np.searchsorted(list(firsts), np.arange(span)), -1)
+            .astype(np.int8)
+            .take(codes)
+        )
+    return Encoded("labels", [column[row] for row in firsts.values()], codes, missing)
 
 
 def _polars_codes(column: pl.Series, uniques: pl.Series, missing: np.ndarray) -> np.ndarray:

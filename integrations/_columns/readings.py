@@ -28,7 +28,8 @@ class Reading(NamedTuple):
 def read(column: Column, only: Reading | None = None) -> Iterator[tuple[Reading, np.ndarray]]:
     """Yield each way to read all of a column's values, the likeliest first."""
     series = column if isinstance(column, pl.Series) else _as_polars(column)
-    if series.dtype == pl.String:
+    if isinstance(series.dtype, pl.String | pl.Categorical):
+        series = series.cast(pl.String)
         sample = series.drop_nulls().head(_TRIED_FIRST)
         for reading, parse in _SPELLINGS.items():
             if only in (None, reading) and not np.isnan(parse(sample)).any():

@@ -38,8 +38,14 @@ def read_weights(name: Any, column: Column, is_text: bool) -> np.ndarray:
 def _as_floats(column: Column, is_text: bool) -> np.ndarray:
     """NaN stands for whatever is not a number."""
     if isinstance(column, pl.Series):
-        if is_text and column.dtype == pl.String:
-            return column.str.extract(_WHOLE_TEXT).str.replace(",", ".").cast(float).to_numpy()
+        if is_text and isinstance(column.dtype, pl.String | pl.Categorical):
+            return (
+                column.cast(pl.String)
+                .str.extract(_WHOLE_TEXT)
+                .str.replace(",", ".")
+                .cast(float)
+                .to_numpy()
+            )
         if column.dtype.is_numeric() or column.dtype == pl.Boolean:
             return column.cast(pl.Float64).to_numpy()
     elif column.dtype.kind in "iufb":

@@ -4,13 +4,14 @@ import codecs
 import gzip
 import io
 from collections.abc import Generator, Iterator
+from contextlib import closing
 from itertools import pairwise
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any, cast
 
 _GZIP_MAGIC = b"\x1f\x8b"
-_CHARACTERS_PER_BLOCK = 2**23
-MAX_LINE_CHARACTERS = 2**26
+_BYTES_PER_BLOCK = 2**25
+MAX_LINE_BYTES = 2**26
 _SAMPLE_LINES = 500
 # UTF-32 first, because its mark starts with that of UTF-16.
 _MARKS = (
@@ -34,29 +35,41 @@ def open_bytes(path: Path) -> IO[bytes]:
     return cast(IO[bytes], gzip.open(path)) if is_gzipped(path) else path.open("rb")
 
 
-def open_text(path: Path, encoding: str) -> IO[str]:
-    """Open with every kind of line end as "\\n", and without a byte-order mark."""
-    name = codecs.lookup(encoding).name
-    return io.TextIOWrapper(open_bytes(path), "utf-8-sig" if name == "utf-8" else name)
+class Lines:
+    """A text file as blocks of whole lines, in UTF-8 with "\\n" and without a byte-order mark."""
 
+    def __init__(self, path: Path, encoding: str) -> None:
+        with open_bytes(path) as file:
+            head = file.read(2**16)
+        name = codecs.lookup(encoding).name.removesuffix("-sig")
+        self._file: IO[Any] = open_bytes(path)
+        # Most files need no decoding at all.
+        if name != "utf-8" or (b"\r" in head and b"\n" not in head):
+            self._file = io.TextIOWrapper(self._file, "utf-8-sig" if name == "utf-8" else name)
+        elif head.startswith(codecs.BOM_UTF8):
+            self._file.read(len(codecs.BOM_UTF8))
 
-def next_lines(text: IO[str], characters: int | None = None) -> str:
-    """Read about so many characters, up to the end of a line. Return "" at the end of the file."""
-    block = text.read(characters or _CHARACTERS_PER_BLOCK)
-    rest = text.readline(MAX_LINE_CHARACTERS)
-    if len(rest) == MAX_LINE_CHARACTERS:
-        raise ValueError(
-            f"has a line of over {MAX_LINE_CHARACTERS:,} characters, which is the limit; "
-            "check that its rows end in line breaks"
-        )
-    block += rest
-    return block + "\n" if block and not block.endswith("\n") else block
+    def close(self) -> None:
+        self._file.close()
+
+    def read(self, size: int | None = None) -> bytes:
+        """Read about `size` bytes, up to the end of a line. Return none at the end of the file."""
+        block, rest = self._file.read(size or _BYTES_PER_BLOCK), self._file.readline(MAX_LINE_BYTES)
+        if len(rest) == MAX_LINE_BYTES:
+            raise ValueError(
+                f"has a line of over {MAX_LINE_BYTES:,} bytes, which is the limit; "
+                "check that its rows end in line breaks"
+            )
+        lines: bytes = (block + rest).encode() if isinstance(block, str) else block + rest
+        if b"\r" in lines:
+            lines = lines.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        return lines + b"\n" if lines and not lines.endswith(b"\n") else lines
 
 
 def lines_of(path: Path, encoding: str) -> Generator[str, None, None]:
-    with open_text(path, encoding) as text:
-        while block := next_lines(text, 2**16):
-            yield from block.split("\n")[:-1]
+    with closing(Lines(path, encoding)) as lines:
+        while block := lines.read(2**16):
+            yield from block.decode().split("\n")[:-1]
 
 
 def detect_encoding(path: Path) -> str:
@@ -78,9 +91,10 @@ def detect_encoding(path: Path) -> str:
 
 def _is_utf8(path: Path) -> bool:
     try:
-        with open_text(path, "utf-8") as text:
-            while next_lines(text, 2**20):
-                pass
+        with closing(Lines(path, "utf-8")) as lines:
+            while block := lines.read(2**20):
+                if not block.isascii():
+                    block.decode()
     except UnicodeDecodeError:
         return False
     return True

@@ -1,22 +1,22 @@
 """CSV, TSV and their kin, read as text in batches of rows."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 import polars as pl
 
-from .decoding import MAX_LINE_CHARACTERS, next_lines, open_text
-from .fields import Records, ends_within_quotes, parse_records, parse_tidy
+from .decoding import MAX_LINE_BYTES, Lines
+from .fields import Records, ends_within_quotes, occurrences, parse_records, parse_tidy
 from .header import SAMPLE_ROWS, is_blank, read_header, usual_width, without_empty_rows
 from .options import ReadOptions
 from .remarks import remark, remark_on_empty_rows
 
 # On a tie the comma loses, since it also turns up in numbers and prose, and then the space.
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-_SAMPLE_CHARACTERS = 2**14
+_SAMPLE_BYTES = 2**14
 
 
 @dataclass(frozen=True)
@@ -30,16 +30,14 @@ class Delimited:
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         width, done, empty_rows = len(self.names) + self.row_names, self.lines_above, 0
         places = {name: place + self.row_names for place, name in enumerate(self.names)}
-        with open_text(path, self.encoding) as text:
-            for _ in range(done):
-                text.readline()
-            while block := next_lines(text):
+        with closing(Lines(path, self.encoding)) as text:
+            for block in _after_lines(text, done):
                 if (frame := parse_tidy(block, self.delimiter, width)) is None:
                     block = _completed(block, text, self.delimiter, done)
-                    frame = parse_tidy(block.rstrip("\n") + "\n", self.delimiter, width)
+                    frame = parse_tidy(block.rstrip(b"\n") + b"\n", self.delimiter, width)
                 if frame is None:
                     frame = _whole_rows(_checked(block, self.delimiter, done), width, done)
-                if (lines := block.count("\n")) > frame.height and '"' in block:
+                if (lines := occurrences(block, "\n")) > frame.height and b'"' in block:
                     self._check_for_swallowed_rows(label, frame, block, done)
                 filled = without_empty_rows(frame)
                 done, empty_rows = done + lines, empty_rows + frame.height - filled.height
@@ -55,7 +53,7 @@ class Delimited:
         remark(label, "a row repeats the header and counts as data; give joined files one by one")
 
     def _check_for_swallowed_rows(
-        self, label: str, frame: pl.DataFrame, block: str, done: int
+        self, label: str, frame: pl.DataFrame, block: bytes, done: int
     ) -> None:
         """Two stray quotes make one field of the rows between them, and that is valid CSV."""
         for column in frame.iter_columns():
@@ -64,8 +62,8 @@ class Delimited:
                 broken.str.count_matches(one, literal=True) for one in ("\n", self.delimiter)
             )
             if len(found := broken.filter(delimiters == breaks * (frame.width - 1))):
-                written = found[0].replace('"', '""')
-                last = done + 1 + block.count("\n", 0, block.find(written) + len(written))
+                written = found[0].replace('"', '""').encode()
+                last = done + 1 + block.count(b"\n", 0, block.find(written) + len(written))
                 remark(
                     label,
                     f"a quoted field that ends at line {last} seems to hold whole rows, which then "
@@ -74,21 +72,30 @@ class Delimited:
                 return
 
 
-def _completed(block: str, text: IO[str], delimiter: str, done: int) -> str:
+def _after_lines(text: Lines, skipped: int) -> Iterator[bytes]:
+    while block := text.read():
+        if skipped:
+            *above, block = block.split(b"\n", skipped)
+            skipped -= len(above)
+        if block:
+            yield block
+
+
+def _completed(block: bytes, text: Lines, delimiter: str, done: int) -> bytes:
     """Add lines to a block that ends within a quoted field."""
     added = 0
-    while ends_within_quotes(block, delimiter) and (more := next_lines(text, added + 1)):
+    while ends_within_quotes(block, delimiter) and (more := text.read(added + 1)):
         block, added = block + more, added + len(more)
-        if added > MAX_LINE_CHARACTERS:
+        if added > MAX_LINE_BYTES:
             line = done + (parse_records(block, delimiter).open_quote or 1)
             raise ValueError(
-                f"the quoted field at line {line} has over {MAX_LINE_CHARACTERS:,} characters, "
+                f"the quoted field at line {line} has over {MAX_LINE_BYTES:,} bytes, "
                 "which is the limit; shorten it, or close its quote"
             )
     return block
 
 
-def _checked(block: str, delimiter: str, done: int) -> Records:
+def _checked(block: bytes, delimiter: str, done: int) -> Records:
     records = parse_records(block, delimiter)
     if records.open_quote:
         raise ValueError(
@@ -116,17 +123,15 @@ def _whole_rows(records: Records, width: int, done: int) -> pl.DataFrame:
 def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions) -> Delimited:
     skipped = options.skip_rows or 0
     wanted = skipped + (options.header_rows or 0) + SAMPLE_ROWS
-    with open_text(path, encoding) as text:
-        head = ""
-        while head.count("\n") < wanted and (
-            more := next_lines(text, len(head) + _SAMPLE_CHARACTERS)
-        ):
+    with closing(Lines(path, encoding)) as text:
+        head = b""
+        while head.count(b"\n") < wanted and (more := text.read(len(head) + _SAMPLE_BYTES)):
             head += more
         delimiter = options.delimiter or _guess_delimiter(label, head, skipped)
         # Fields of many lines may have left too few rows.
         while True:
             records = _checked(head := _completed(head, text, delimiter, 0), delimiter, 0)
-            if len(records.widths) >= wanted or not (more := next_lines(text, len(head) + 1)):
+            if len(records.widths) >= wanted or not (more := text.read(len(head) + 1)):
                 break
             head += more
     rows = records.as_lists()[:wanted]
@@ -139,7 +144,7 @@ def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions)
     return Delimited(encoding, delimiter, names, lines_above, row_names)
 
 
-def _guess_delimiter(label: str, head: str, skipped: int) -> str:
+def _guess_delimiter(label: str, head: bytes, skipped: int) -> str:
     def fit(delimiter: str) -> int:
         records = parse_records(head, delimiter)
         rows = records.as_lists()[skipped : skipped + SAMPLE_ROWS]
@@ -148,13 +153,11 @@ def _guess_delimiter(label: str, head: str, skipped: int) -> str:
             # Spaces are everywhere, so they must split every line alike.
             widths = [len(row) for row in rows if not is_blank(row)]
             regular = not records.open_quote and count >= len(widths) - (widths[:1] == [width - 1])
-            return count if regular else 0
-        return count
+            return len(widths) if regular and count else 0
+        # A wrong delimiter leaves quotes that do not close where a field ends.
+        return count - (count > 1 and records.open_quote is not None)
 
     fits = {delimiter: fit(delimiter) for delimiter in _DELIMITERS}
-    # A title or a ragged row must not hand the choice to spaces.
-    if 2 * max(fits[other] for other in fits if other != " ") > fits[" "]:
-        del fits[" "]
     delimiter = max(fits, key=fits.__getitem__)
     if not fits[delimiter]:
         if head.strip():

@@ -1,5 +1,6 @@
 """From a block of whole lines to fields: by polars' parser if it is tidy, else field by field."""
 
+import codecs
 from typing import NamedTuple
 
 import numpy as np
@@ -26,20 +27,33 @@ def _patterns(delimiter: str) -> tuple[str, str]:
     return f"\\x{{{ord(delimiter):x}}}", quoted
 
 
-def parse_tidy(block: str, delimiter: str, width: int) -> pl.DataFrame | None:
+def occurrences(block: bytes, character: str) -> int:
+    """Several times faster than `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))
+
+
+def _as_text(block: bytes) -> pl.Series:
+    try:
+        return pl.Series([block]).cast(pl.String)
+    except pl.exceptions.PolarsError:
+        # Python's error says more.
+        return pl.Series([block.decode()])
+
+
+def parse_tidy(block: bytes, delimiter: str, width: int) -> pl.DataFrame | None:
     """Return None unless each record has `width` fields, and each quote is where CSV has them.
 
     Polars alone would pad a short row, and guess at a stray quote.
     """
-    (between, quoted), has_quotes = _patterns(delimiter), '"' in block
-    if not delimiter.isascii() or block.startswith("\ufeff"):
+    (between, quoted), has_quotes = _patterns(delimiter), b'"' in block
+    if not delimiter.isascii() or block.startswith(codecs.BOM_UTF8):
         return None
     tidy = rf'\A(?:(?:{quoted}|[^"{between}\n]*)[{between}\n])*\z'
-    if has_quotes and not pl.Series([block]).str.contains(tidy).item():
+    if has_quotes and not _as_text(block).str.contains(tidy).item():
         return None
     try:
         frame = pl.read_csv(
-            block.encode(),
+            block,
             has_header=False,
             separator=delimiter,
             quote_char='"' if has_quotes else None,
@@ -47,24 +61,24 @@ def parse_tidy(block: str, delimiter: str, width: int) -> pl.DataFrame | None:
         )
     except pl.exceptions.PolarsError:
         return None
-    if frame.width != width or (not has_quotes and block.count("\n") != frame.height):
+    if frame.width != width or (not has_quotes and occurrences(block, "\n") != frame.height):
         return None
     if frame[:, -1].has_nulls() or delimiter == " ":
         inside = pl.sum_horizontal(pl.all().str.count_matches(delimiter, literal=True).sum())
         expected = frame.height * (width - 1) + (frame.select(inside).item() if has_quotes else 0)
-        if block.count(delimiter) != expected or (
+        if occurrences(block, delimiter) != expected or (
             delimiter == " " and frame.null_count().max_horizontal().item()
         ):
             return None
     return frame.fill_null("")
 
 
-def parse_records(block: str, delimiter: str) -> Records:
+def parse_records(block: bytes, delimiter: str) -> Records:
     between, quoted = _patterns(delimiter)
     pattern = rf"(?: *{quoted} *|[^{between}\n]*)[{between}\n]"
     if delimiter == " ":
         pattern = rf" *(?:{quoted}|[^ \n]*)(?: *\n| )"
-    tokens = pl.Series([block]).str.extract_all(pattern)[0]
+    tokens = _as_text(block).str.extract_all(pattern)[0]
     ends = np.flatnonzero(tokens.str.ends_with("\n").to_numpy())
     lines = tokens.str.count_matches("\n", literal=True).to_numpy().cumsum(dtype=np.int64)
     fields = tokens.str.head(-1).str.strip_chars(" ")
@@ -79,11 +93,11 @@ def parse_records(block: str, delimiter: str) -> Records:
     )
 
 
-def ends_within_quotes(block: str, delimiter: str) -> bool:
+def ends_within_quotes(block: bytes, delimiter: str) -> bool:
     """Whether the last record may go on in the lines after this block."""
     between, quoted = _patterns(delimiter)
     field = rf'(?: *{quoted} *| *(?:[^" {between}\n][^{between}\n]*)?)'
     if delimiter == "\t":
-        return bool(pl.Series([block]).str.contains(r'[\t\n] *"(?:[^"\t]|"")*\z').item())
+        return bool(_as_text(block).str.contains(r'[\t\n] *"(?:[^"\t]|"")*\z').item())
     open_ended = rf'\A(?:{field}[{between}\n])* *"(?:[^"]|"")*\z'
-    return '"' in block and bool(pl.Series([block]).str.contains(open_ended).item())
+    return b'"' in block and bool(_as_text(block).str.contains(open_ended).item())

@@ -3,6 +3,7 @@
 import codecs
 import re
 from dataclasses import dataclass
+from typing import cast
 
 import polars as pl
 
@@ -31,32 +32,44 @@ class ReadOptions:
                     f"unknown --encoding {self.encoding!r}; try utf-8, utf-16 or cp1252"
                 ) from None
 
-    def clean(self, column: pl.Series, typed: bool) -> pl.Series:
-        """Tidy a column's labels. A `typed` format has real nulls, so its text is left alone."""
+    def clean(self, columns: list[pl.Series], typed: bool) -> list[pl.Series]:
+        """Tidy the labels. A `typed` format has real nulls, so its text is left alone."""
         if typed and self.na is None and not self.fold_case:
-            return column
-        if isinstance(column.dtype, pl.Enum) and self.na and not self.fold_case:
+            return columns
+        # Each label is then hashed once, and tidied once.
+        kinds = (pl.String, pl.Categorical, *[pl.Enum] * self.fold_case)
+        texts = pl.DataFrame(
+            {str(i): one for i, one in enumerate(columns) if isinstance(one.dtype, kinds)}
+        )
+        coded = texts.select(
+            pl.col(name).cast(pl.String).cast(pl.Categorical(pl.Categories.random()))
+            for name in texts.columns
+        )
+        return [
+            self._tidy(coded[str(i)], typed) if str(i) in coded else self._without_na(column)
+            for i, column in enumerate(columns)
+        ]
+
+    def _without_na(self, column: pl.Series) -> pl.Series:
+        if self.na and isinstance(column.dtype, pl.Enum):
             return _without(column, column.cast(pl.String).is_in(_spellings(self.na)))
-        if column.dtype in (pl.Categorical, pl.Enum):
-            column = column.cast(pl.String)
-        if column.dtype.is_numeric() and self.na:
+        if self.na and column.dtype.is_numeric():
             codes = pl.Series(self.na).cast(pl.Float64, strict=False).drop_nulls()
             return _without(column, column.cast(pl.Float64).is_in(codes.to_list()))
-        if column.dtype != pl.String:
-            return column
+        return column
+
+    def _tidy(self, column: pl.Series, typed: bool) -> pl.Series:
         na = self.na if self.na is not None else () if typed else DEFAULT_NA
-        # Each label is tidied once, however often it occurs.
-        tidy = labels = column.unique().drop_nulls()
+        tidy = labels = cast(pl.Categorical, column.dtype).categories.to_series()
         if not typed:
-            tidy = tidy.str.strip_chars().str.normalize("NFC")
+            tidy = tidy.str.strip_chars()
+            if tidy.str.contains(r"[^\x00-\x7f]").any():
+                tidy = tidy.str.normalize("NFC")
         if self.fold_case:
             tidy, na = tidy.str.to_lowercase(), tuple(text.lower() for text in na)
         tidy = _without(tidy, tidy.is_in(_spellings(na))) if na else tidy
-        changed = tidy.ne_missing(labels)
         return (
-            column.replace(labels.filter(changed), tidy.filter(changed))
-            if changed.any()
-            else column
+            column if tidy.equals(labels) else tidy.cast(column.dtype).gather(column.to_physical())
         )
 
 

@@ -1,0 +1,50 @@
+"""Stop a checkpointed run at 100 random moments, and compare its result with an unbroken one."""
+
+import argparse
+import random
+import shutil
+import signal
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+from measuring import CTGPU, seconds, simulated_frame
+
+# Beyond the ten seconds that the command allows itself for tidying up.
+PATIENCE = 15
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--stops", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    rng, stops, finished = random.Random(options.seed), 0, 0
+    with tempfile.TemporaryDirectory() as name:
+        data, saved, output = (Path(name, part) for part in ("data.csv", "saved", "result.csv"))
+        simulated_frame(500, 500, strong=20).to_csv(data, index=False)
+        plain = [CTGPU, "screen", data, "-o", output, "--adjust", "holm", "--resolution", "1e-9"]
+        taken = seconds(lambda: subprocess.run(plain, check=True))
+        expected, command = output.read_bytes(), [*plain, "--checkpoint", saved]
+        while stops < options.stops or saved.exists():
+            output.unlink(missing_ok=True)
+            number = rng.choice([signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+            with subprocess.Popen(command, stderr=subprocess.DEVNULL) as job:
+                time.sleep(rng.uniform(0, 0.7 * taken))
+                # A run that has written its result may be too far gone to be stopped.
+                if is_stopped := stops < options.stops and not output.exists():
+                    job.send_signal(number)
+                status = job.wait(PATIENCE if is_stopped else None)
+            if is_stopped and status in (-number, 128 + number):
+                stops += 1
+            elif is_stopped or status or output.read_bytes() != expected:
+                raise SystemExit(f"after {stops} stops: status {status}, or another result")
+            else:
+                finished += 1
+                shutil.rmtree(saved)
+    print(f"{stops} stops, and {finished} finished runs that all gave the unbroken result")
+
+
+if __name__ == "__main__":
+    main()
