@@ -5,14 +5,22 @@ import random
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
 
-from measuring import CTGPU, seconds, simulated_frame
+from measuring import seconds, simulated_frame
 
 # Beyond the ten seconds that the command allows itself for tidying up.
 PATIENCE = 15
+# The command, saving so often that stops fall between saves of every kind.
+COMMAND = """
+from ctgpu._inference import checkpoint
+from ctgpu.integrations._cli.main import main
+checkpoint._SAVE_SECONDS = 0.1
+main()
+"""
 
 
 def main() -> None:
@@ -23,15 +31,27 @@ def main() -> None:
     rng, stops, finished = random.Random(options.seed), 0, 0
     with tempfile.TemporaryDirectory() as name:
         data, saved, output = (Path(name, part) for part in ("data.csv", "saved", "result.csv"))
-        simulated_frame(500, 500, strong=20).to_csv(data, index=False)
-        plain = [CTGPU, "screen", data, "-o", output, "--adjust", "holm", "--resolution", "1e-9"]
+        simulated_frame(300, 400, strong=10).to_csv(data, index=False)
+        plain = [
+            sys.executable,
+            "-c",
+            COMMAND,
+            "screen",
+            data,
+            "-o",
+            output,
+            "--adjust",
+            "holm",
+            "--resolution",
+            "1e-9",
+        ]
         taken = seconds(lambda: subprocess.run(plain, check=True))
         expected, command = output.read_bytes(), [*plain, "--checkpoint", saved]
         while stops < options.stops or saved.exists():
             output.unlink(missing_ok=True)
             number = rng.choice([signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
             with subprocess.Popen(command, stderr=subprocess.DEVNULL) as job:
-                time.sleep(rng.uniform(0, 0.7 * taken))
+                time.sleep(rng.uniform(0, 0.5 * taken))
                 # A run that has written its result may be too far gone to be stopped.
                 if is_stopped := stops < options.stops and not output.exists():
                     job.send_signal(number)

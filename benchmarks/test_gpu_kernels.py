@@ -69,7 +69,11 @@ def test_counting_makes_no_wait_and_uses_no_float(card, monkeypatch):
 
 def test_the_wide_screen_stays_dense(card):
     found = estimate("wide", card)
-    assert found["waits"] == 0 and found["launches"] < 1000 and found["real_slots"] > 0.5
+    assert (
+        found["waits"] == 0
+        and found["tables"] / found["launches"] > TABLES_PER_LAUNCH["walk_urns"]
+        and found["real_slots"] > 0.5
+    )
 
 
 @pytest.mark.parametrize(("test", "scale"), [("usp", 1), ("g", 1000), ("bp", 1)])
@@ -82,3 +86,11 @@ def test_splitting_makes_no_wait_and_few_launches_a_move(card, test, scale):
     ]
     assert moving and not any(call.cost.waits for call in calls)
     assert launches(moving) / sum(call.arguments[1].moves.max() for call in moving) < 12
+
+
+def test_strata_make_no_wait(card):
+    strata = simulated_tables(600, (3, 4), 60).reshape(200, 3, 3, 4)
+    with rehearsal(card) as calls:
+        ctgpu.independence_test(strata, stratified=True, tests=("usp", "cmh"), n_resamples=1023)
+    assert "count_exceedances" in {call.kernel for call in calls}
+    assert not any(call.cost.waits for call in calls)

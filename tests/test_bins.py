@@ -144,3 +144,10 @@ def test_a_named_column_without_repeats_gets_a_warning():
 def test_bad_bins_are_refused(bins, message):
     with pytest.raises(ValueError, match=message):
         ctgpu.screen(MIXED, bins=bins)
+
+
+def test_a_batch_without_values_is_missing(monkeypatch):
+    monkeypatch.setattr(frames, "batch_rows", lambda columns: 30)
+    days = [None] * 60 + [f"2024-03-{day:02}" for day in range(1, 31)]
+    result = pl.LazyFrame({"day": days, "y": [0, 1] * 45}).ctgpu.screen(bins=3, **ASYMPTOTIC)
+    assert result["n", "dof"].row(0) == (30, 2)

@@ -262,3 +262,15 @@ def test_a_stored_format_1_checkpoint_keeps_its_draws_and_ends_near_its_stored_r
     assert len(kept) and set(kept) <= set(found["pvalue"])
     draws = [result["n_resamples"].to_numpy().clip(min=1) for result in (found, stored)]
     assert_near_tail(found["pvalue"].to_numpy(), stored["pvalue"].to_numpy(), *draws)
+
+
+def test_a_stored_format_2_checkpoint_keeps_its_blocks_draws_and_splitting(tmp_path):
+    shutil.copytree(STORED / "checkpoint-2", tmp_path / "saved")
+    options = {"adjust": "holm", "resolution": 1e-9}
+    with np.load(sorted(tmp_path.glob("saved/draws-*"))[-1]) as saved:
+        tails = saved["tail"][saved["tail"] > 1e-10]
+    found = SURVEY_FRAME.ctgpu.screen(checkpoint=tmp_path / "saved", **options)
+    assert len(tails) and set(tails) <= set(found["pvalue"])
+    assert contents(STORED / "checkpoint-2").items() < contents(tmp_path / "saved").items()
+    keys = ["x", "y", "test", "n", "significant"]
+    assert_same(found[keys].sort(keys), SURVEY_FRAME.ctgpu.screen(**options)[keys].sort(keys))

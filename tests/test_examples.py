@@ -30,6 +30,11 @@ def test_the_polars_script():
     assert "area × commute, n = 600" in output_of(sys.executable, EXAMPLES / "polars_screen.py")
 
 
+def test_the_example_of_control():
+    said = output_of(sys.executable, EXAMPLES / "control_for_a_column.py")
+    assert "associations survive" in said and "recroom fullbase" in said and "given price" in said
+
+
 def test_the_sample_size_script():
     assert (
         len(re.findall(r"80%: [3-6]00", output_of(sys.executable, EXAMPLES / "sample_size.py")))

@@ -10,6 +10,7 @@ from support import SURVEY
 
 import ctgpu
 from ctgpu.integrations._cli.main import main
+from ctgpu.integrations.sklearn import IndependenceSelector
 
 TESTS = 'tests=("usp", "chi2")'
 SCREEN = f"""columns=None, *, target=None, pairs=None, {TESTS}, fixed="both", method="auto",
@@ -129,6 +130,27 @@ def test_a_command(name, inputs, released):
     defaults = command.make_context(name, inputs).params
     now = {" ".join(one.opts + one.secondary_opts): defaults[one.name] for one in command.params}
     assert {flag: now[flag] for flag in released} == released
+
+
+def test_what_0_2_added():
+    added = "exclude=None, given=None, bins=None, split=None"
+    assert_takes(ctgpu.screen, f'df, {SCREEN}, {added}, keep="all"')
+    assert_takes(ctgpu.inspect_columns, f"df, {INSPECT}, exclude=None, bins=None, split=None")
+    assert_takes(ctgpu.independence_test, "tables, *, stratified=False, resolution=None")
+    assert_takes(pd.DataFrame().ctgpu.test, "x, y, *, given=None, bins=None, resolution=None")
+    assert_takes(
+        IndependenceSelector,
+        """test="usp", alpha=0.05, adjust="bh", k=None, *, bins="auto", missing="drop",
+        n_resamples="auto", seed=0""",
+    )
+    for name, flags in {
+        "screen": "--exclude --given --bins --split --keep --header-rows",
+        "test": "--plot --given --bins --split --alternative --tests --n-resamples",
+        "devices": "--check",
+    }.items():
+        assert set(flags.split()) <= {
+            flag for one in main.commands[name].params for flag in one.opts
+        }
 
 
 def test_result_columns():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -86,11 +87,9 @@ def _map(
         size = Size(len(data.pairing), data.pairing.total(data.pairing.levels), 0, 0)
         execution.workers.expect(seconds(size, settings))
         return execution.workers.map(_on_device, blocks)
-    return execution.workers.map_on_host(_on_host, blocks)
-
-
-def _on_host(block: _Block) -> Entries:
-    return _on_device(block, None)
+    return execution.workers.map_on_host(
+        partial(_on_device, device=execution.workers.device), blocks
+    )
 
 
 def _on_device(block: _Block, device: Any) -> Entries:

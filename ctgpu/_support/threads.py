@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import islice
 from typing import Any, TypeVar
@@ -88,12 +88,3 @@ def on_threads(
             yield from in_order(lambda job: pool.submit(run, job), jobs, lambda: LOOKAHEAD * count)
         finally:
             cancelled.set()
-
-
-def one_ahead(items: Iterator[Result]) -> Iterator[Result]:
-    """Make each item on another thread while the one before is in use."""
-    with ThreadPoolExecutor(1, thread_name_prefix="ctgpu") as pool:
-        coming: Future[list[Result]] = pool.submit(list, islice(items, 1))
-        while found := coming.result():
-            coming = pool.submit(list, islice(items, 1))
-            yield found.pop()

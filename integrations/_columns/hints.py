@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -117,8 +118,9 @@ def _separator(profile: Profile) -> str | None:
     labels = [label for label in profile.labels if isinstance(label, str)]
     for separator in _SEPARATORS:
         joined = [label for label in labels if separator in label and as_number(label) is None]
-        combined = set().union(*(options_in(label, separator) for label in joined))
-        alone = {label.strip() for label in labels if separator not in label}
-        if len(combined & alone) > 1 and len(combined) <= min(_MOST_OPTIONS, 2 * len(joined)):
+        uses = Counter(option for label in joined for option in options_in(label, separator))
+        alone = uses.keys() & {label.strip() for label in labels}
+        # Free text has commas too, but hardly repeats what lies between them.
+        if len(alone) > 1 and len(uses) <= min(_MOST_OPTIONS, (uses.total() + len(alone)) / 2):
             return separator
     return None

@@ -13,7 +13,6 @@ from pathlib import Path
 import polars as pl
 
 from ctgpu._support.text import some_names
-from ctgpu._support.threads import one_ahead
 
 from .._sources.frames import Column, Source
 from .delimited import Delimited
@@ -42,7 +41,7 @@ class FilePart:
         stored, typed = set(self.format.names), isinstance(self.format, Typed | PackageFile)
         wanted = [name for name in names if name in stored] or self.format.names[:1]
         with _naming(self.label):
-            for frame in one_ahead(self.format.frames(self.path, self.label, wanted)):
+            for frame in self.format.frames(self.path, self.label, wanted):
                 columns = (
                     frame.get_column(name).alias("")
                     if name in stored
