@@ -271,6 +271,11 @@ def test_a_stored_format_2_checkpoint_keeps_its_blocks_draws_and_splitting(tmp_p
         tails = saved["tail"][saved["tail"] > 1e-10]
     found = SURVEY_FRAME.ctgpu.screen(checkpoint=tmp_path / "saved", **options)
     assert len(tails) and set(tails) <= set(found["pvalue"])
-    assert contents(STORED / "checkpoint-2").items() < contents(tmp_path / "saved").items()
+    # Files of draws may give way to one copy, but no block is tested again.
+    stored, resumed = (
+        {path.name: path.read_bytes() for path in folder.glob("blocks-*")}
+        for folder in (STORED / "checkpoint-2", tmp_path / "saved")
+    )
+    assert stored and stored == resumed
     keys = ["x", "y", "test", "n", "significant"]
     assert_same(found[keys].sort(keys), SURVEY_FRAME.ctgpu.screen(**options)[keys].sort(keys))

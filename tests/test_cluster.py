@@ -164,10 +164,8 @@ def test_a_path_that_workers_do_not_see_is_not_reachable(client, tmp_path, monke
 
 def test_a_worker_killed_in_the_middle_changes_nothing(client, monkeypatch, tmp_path):
     options = {"n_resamples": 200_000, "method": "resample"}
-    expected, victims = (
-        SURVEY_FRAME.ctgpu.screen(**options),
-        list(client.run(os.getpid).values())[:1],
-    )
+    expected = SURVEY_FRAME.ctgpu.screen(**options)
+    victims = list(client.run(os.getpid).values())[:1]
     add = pool.Tally.add
 
     def add_then_kill(*arguments):

@@ -127,10 +127,8 @@ def test_both_parsers_read_what_pythons_csv_module_writes(rows, quote_all):
 
 @given(st.text(st.sampled_from('a,,"\n'), max_size=14))
 def test_the_fast_parser_takes_nothing_that_the_careful_one_reads_otherwise(text):
-    careful, fast = (
-        fields.parse_records(text.encode() + b"\n", ","),
-        fields.parse_tidy(text.encode() + b"\n", ",", 2),
-    )
+    careful = fields.parse_records(text.encode() + b"\n", ",")
+    fast = fields.parse_tidy(text.encode() + b"\n", ",", 2)
     assert fast is None or (
         not careful.open_quote and list(map(list, fast.rows())) == careful.as_lists()
     )

@@ -54,10 +54,8 @@ def assert_permutation_law(drawn, table):
 
 
 def assert_counts_fit(drawn, law):
-    low, high = (
-        max(law.mean() - 12 * law.std() - 12, law.support()[0]),
-        law.mean() + 12 * law.std() + 12,
-    )
+    low = max(law.mean() - 12 * law.std() - 12, law.support()[0])
+    high = law.mean() + 12 * law.std() + 12
     values = np.arange(int(low), int(min(high, law.support()[1])) + 1)
     # SciPy's log-probabilities lose a constant at large n, which normalising removes.
     pmf = np.exp(law.logpmf(values))

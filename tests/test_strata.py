@@ -225,10 +225,8 @@ def test_a_screen_counts_weights_missing_values_and_several_columns_as_by_hand()
 def test_no_order_batch_task_device_or_checkpoint_changes_a_stratified_screen(
     small_blocks, monkeypatch, as_accelerator, tmp_path
 ):
-    df, options = (
-        pl.DataFrame(planted_columns(200, 14)),
-        {"given": "c5", "tests": ("usp", "cmh"), "resolution": 0.004},
-    )
+    df = pl.DataFrame(planted_columns(200, 14))
+    options = {"given": "c5", "tests": ("usp", "cmh"), "resolution": 0.004}
     for prepare, folder in ((lambda: None, "whole"), (small_blocks, "cut")):
         prepare()
         expected = df.ctgpu.screen(**options)

@@ -38,10 +38,8 @@ class _Lottery:
         # In whole numbers, so that other groups leave no trace in the rounding.
         tickets = (chances * 2**30).astype(np.int64) + 1
         self._ends = tickets.cumsum()
-        self._starts, self._counts = (
-            (self._ends - tickets)[self.firsts],
-            np.add.reduceat(tickets, self.firsts),
-        )
+        self._starts = (self._ends - tickets)[self.firsts]
+        self._counts = np.add.reduceat(tickets, self.firsts)
 
     def pick(self, groups: np.ndarray, bits: np.ndarray) -> np.ndarray:
         """Return places within the groups, from the lower 31 of some random bits."""

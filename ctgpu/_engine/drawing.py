@@ -28,10 +28,8 @@ def null_tables(
         for table, sums in zip(
             ids.tolist(), _sums(recipe, len(ids), draws, machine, plan), strict=True
         ):
-            (height, width), (rows, columns, *places) = (
-                margins.shapes[table],
-                margins.take(table),
-            )
+            height, width = margins.shapes[table]
+            rows, columns, *places = margins.take(table)
             sums = sums[: height + 1, : width + 1]
             if recipe.fixed == "both":
                 sums[1:, -1] = rows[:height].cumsum()[:, None]

@@ -19,6 +19,8 @@ _CPU_STEPS = 2048
 _CPU_SPANS = 128
 _CPU_RUNS_PER_STEP = 4
 _ACCELERATOR_SIDES = (1024, 512, 256)
+# Observations in a step, with the mean gap between cuts that it serves. Each step is a launch.
+_ACCELERATOR_STRIDES = ((4, 6), (16, 48), (64, 1024), (128, np.inf))
 
 
 class _Boundaries(NamedTuple):
@@ -133,7 +135,7 @@ def _steps(
     gaps = (stops - starts).max(axis=1)
     stride = CPU_STRIDE
     if layout.accelerated:
-        stride = 4 if gaps.mean() < 6 else 16 if gaps.mean() < 48 else 64
+        stride = next(size for size, most in _ACCELERATOR_STRIDES if gaps.mean() < most)
     rounds, within = unroll(-(-gaps // stride))
     stops = stops[rounds]
     return _Steps(

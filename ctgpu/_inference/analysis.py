@@ -36,10 +36,8 @@ def analyse(
 
     A table's own draws follow from the seed and its entry in `identities`.
     """
-    rules, parts = (
-        Rules(settings, len(tables)),
-        tables.parts if isinstance(tables, Strata) else tables,
-    )
+    rules = Rules(settings, len(tables))
+    parts = tables.parts if isinstance(tables, Strata) else tables
     size = Size(len(tables), len(parts.counts), 0, tables.totals.sum() / max(len(tables), 1))
     announce(size, "table(s)", settings, execution.progress)
     findings, pool = describe(tables, lambda: identities, settings, execution, name_of)

@@ -126,10 +126,8 @@ class Checkpoint:
 
     def save_blocks(self, ledger: Ledger) -> None:
         if ledger.blocks > self._saved_blocks:
-            name, header = (
-                _BLOCKS.format(f"{self._saved_blocks:08}"),
-                {"pairs_done": self._pairs_done},
-            )
+            name = _BLOCKS.format(f"{self._saved_blocks:08}")
+            header = {"pairs_done": self._pairs_done}
             self._write(name, header, ledger.since(self._saved_lengths))
             self._saved_lengths, self._saved_blocks = ledger.lengths(), ledger.blocks
 

@@ -67,10 +67,8 @@ def check_memory(size: Size, settings: Settings, keep_all: bool, holds_tables: b
     each = tests * (kept * _PER_ROW + (0 if is_resampled else (1 - kept) * _PER_PVALUE))
     if settings.method != "asymptotic" and (settings.n_resamples or 0) > LAST_BLOCK_ROUND:
         each += _PER_WAITING + _PER_WAITING_CELL * cells
-    needed, limit = (
-        size.tables * each + holds_tables * _PER_WAITING_CELL * size.cells,
-        memory_limit(),
-    )
+    needed = size.tables * each + holds_tables * _PER_WAITING_CELL * size.cells
+    limit = memory_limit()
     if needed > limit:
         fewer = 'use keep="significant", or ' if keep_all else ""
         raise ValueError(

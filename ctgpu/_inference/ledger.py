@@ -26,10 +26,8 @@ def entries_of(findings: Findings, pool: Pool, keep: np.ndarray, families: np.nd
     entries |= {_POOL + name: values for name, values in pool.arrays(unfinished).items()}
     for test, pvalues in enumerate(findings["pvalue"][~keep].T):
         values, repeats = np.unique(pvalues[~np.isnan(pvalues)], return_counts=True)
-        entries[f"{_LEFT_OUT}{test}"], entries[f"{_REPEATS}{test}"] = (
-            values,
-            repeats.astype(np.int32),
-        )
+        entries[f"{_LEFT_OUT}{test}"] = values
+        entries[f"{_REPEATS}{test}"] = repeats.astype(np.int32)
     return entries | {"block.families": families[None]}
 
 

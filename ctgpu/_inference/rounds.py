@@ -100,10 +100,8 @@ class Rounds:
         end: int,
         target: float,
     ) -> Iterator[tuple[np.ndarray, Work]]:
-        scores, owners = (
-            self._settings.scores,
-            [strata.owners[lot.group.ids[lot.members]] for lot in lots],
-        )
+        scores = self._settings.scores
+        owners = [strata.owners[lot.group.ids[lot.members]] for lot in lots]
         costs = sum(
             np.bincount(own, lot.seconds(1), len(strata))
             for own, lot in zip(owners, lots, strict=True)

@@ -139,10 +139,8 @@ class _Descending:
     ) -> _Crowd:
         particles = 1 if stage == _BACKWARD else crowd.counts.shape[1]
         self._scored[ids] += particles * move_counts(self._mover.dof[ids], level)
-        thresholds, keys = (
-            self._thresholds[level - 1][ids],
-            self._key(ids, stage, level, 1 + attempt),
-        )
+        thresholds = self._thresholds[level - 1][ids]
+        keys = self._key(ids, stage, level, 1 + attempt)
         return _Crowd(*self._mover.move(ids, crowd, level, thresholds, keys, stage == _BACKWARD))
 
     def _parents(self, ids: np.ndarray, passed: np.ndarray, stage: int, level: int) -> np.ndarray:
@@ -190,10 +188,8 @@ class _Descending:
         """Return the p-values, and the variances of their logarithms."""
         ids, crowd = self._everyone, self._start.part(np.s_[:, PARTICLES:])
         pvalue, least_variance, size = np.ones(len(ids)), np.zeros(len(ids)), crowd.counts.shape[1]
-        spreads, score = (
-            [_Spread(len(ids), size, memory) for memory in _MEMORIES],
-            self._particles.scores,
-        )
+        spreads = [_Spread(len(ids), size, memory) for memory in _MEMORIES]
+        score = self._particles.scores
         for level, reference in enumerate(path):
             crowd = self._move(ids, crowd, _FORWARD, level) if level else crowd.part(ids)
             crowd.put(np.s_[:, 0], reference.part(ids))
@@ -211,10 +207,8 @@ class _Descending:
             for spread in spreads:
                 spread.add(ids, passed, level, last)
                 spread.inherit(ids[~last], parents)
-            ids, crowd = (
-                ids[~last],
-                _Crowd(*(_picked(field, parents) for field in crowd.part(~last))),
-            )
+            ids = ids[~last]
+            crowd = _Crowd(*(_picked(field, parents) for field in crowd.part(~last)))
         return pvalue, np.max([least_variance, *(one.variance for one in spreads)], axis=0)
 
 

@@ -35,10 +35,8 @@ def strata_effects(table: LabelledTable, cells: Occupied, count: int) -> StrataE
     together = Occupied.of(table.counts[None, None])
     cells = Occupied.joined([cells, together._replace(stratum=together.stratum + count)])
     rows, columns = _margins(cells, table.counts.shape, count + 1)
-    n, shapes = (
-        rows.sum(axis=1),
-        np.column_stack([(rows > 0).sum(axis=1), (columns > 0).sum(axis=1)]),
-    )
+    n = rows.sum(axis=1)
+    shapes = np.column_stack([(rows > 0).sum(axis=1), (columns > 0).sum(axis=1)])
     shares = (
         cells.counts
         / rows[cells.stratum, cells.row]

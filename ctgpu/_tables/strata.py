@@ -64,10 +64,8 @@ class Strata:
         used = parts.sizes[strata] > 0
         where = (parts.offsets[strata] + rows * shapes[strata, 1] + columns)[used]
         parts.counts[where] = cells.counts[used]
-        places, of_cell = (
-            np.zeros(len(parts.counts), np.int32),
-            np.arange(len(owners)).repeat(parts.sizes),
-        )
+        places = np.zeros(len(parts.counts), np.int32)
+        of_cell = np.arange(len(owners)).repeat(parts.sizes)
         own_places = np.divmod(ranges(0 * parts.sizes, parts.sizes), shapes[of_cell, 1])
         shares = (pooled_rows * pooled_shapes[cells.table, 1], pooled_columns)
         for axis, (levels, share) in enumerate(zip((rows, columns), shares, strict=True)):

@@ -30,10 +30,8 @@ class Histogram:
 
     def merged(self, other: "Histogram") -> "Histogram":
         lows, highs = np.append(self.lows, other.lows), np.append(self.highs, other.highs)
-        dropped, counts = (
-            max(self.dropped_bits, other.dropped_bits),
-            np.append(self.counts, other.counts),
-        )
+        dropped = max(self.dropped_bits, other.dropped_bits)
+        counts = np.append(self.counts, other.counts)
         return _bucketed(lows, highs, counts, dropped, self.all_whole and other.all_whole)
 
     def bins(self, wanted: int) -> tuple[np.ndarray, np.ndarray]:
@@ -67,8 +65,6 @@ def _bucketed(
         largest_hidden = np.partition(differences, -_MOST_BUCKETS)[-_MOST_BUCKETS]
         dropped_bits = max(dropped_bits, int(largest_hidden).bit_length())
     firsts = np.flatnonzero(np.append(True, differences >> dropped_bits > 0))
-    highs, counts = (
-        np.maximum.reduceat(highs[order], firsts),
-        np.add.reduceat(counts[order], firsts),
-    )
+    highs = np.maximum.reduceat(highs[order], firsts)
+    counts = np.add.reduceat(counts[order], firsts)
     return Histogram(lows[order[firsts]], highs, counts, dropped_bits, all_whole)

@@ -80,10 +80,8 @@ def _arrange(result: Any, test: str | None, max_columns: int) -> _Matrix:
     pairs = _one_test(result, test)
     codes, names = pd.factorize(np.concatenate([pairs["x"], pairs["y"]]), use_na_sentinel=False)
     x, y = codes.reshape(2, -1)
-    untestable, significant = (
-        pd.isna(pairs["pvalue"]),
-        pairs["significant"].astype(bool) | pairs["disputed"],
-    )
+    untestable = pd.isna(pairs["pvalue"])
+    significant = pairs["significant"].astype(bool) | pairs["disputed"]
     untestable &= ~significant
     strength = np.where(untestable, np.nan, pairs["cramers_v_corrected"].astype(float))
 

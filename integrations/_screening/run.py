@@ -100,10 +100,8 @@ def observe_pairs(
     )
     weights = column_weights(pairing.levels, settings) * np.sqrt(strata.clip(min=1))
     pairing = pairing.in_blocks(weights, ranks)
-    first, cells = (
-        tabulation.profiles[used[0]],
-        pairing.total(pairing.levels * np.sqrt(strata.clip(min=1))),
-    )
+    first = tabulation.profiles[used[0]]
+    cells = pairing.total(pairing.levels * np.sqrt(strata.clip(min=1)))
     size = Size(len(pairing), cells, first.rows, first.n_present + first.n_missing)
     check_memory(size, settings, keep_all, tabulation.holds_tables(used, pairing))
     announce(size, "pairs", settings, execution.progress)
