@@ -63,7 +63,7 @@ def _encode_polars(column: pl.Series, most_labels: int) -> Encoded:
     dtype = column.dtype
     if dtype.is_float():
         column = column.cast(pl.Float64).fill_nan(None)
-    missing = column.is_null().to_numpy()
+    missing = column.is_null().to_numpy() if column.has_nulls() else np.zeros(len(column), bool)
     if dtype.is_nested():
         return Encoded("nested", [], None, missing)
     kind: Kind = "booleans" if dtype == pl.Boolean else "labels"
@@ -92,7 +92,8 @@ def _encode_few_categories(
     column: pl.Series, missing: np.ndarray, most_labels: int
 ) -> Encoded | None:
     """Small codes need no hashing, and their labels are found from one row each."""
-    physical = column.to_physical().fill_null(0).to_numpy()
+    numbers = column.to_physical()
+    physical = (numbers.fill_null(0) if numbers.has_nulls() else numbers).to_numpy()
     if (span := int(physical.max()) + 1) > min(_CLOSE_SPAN, most_labels):
         return None
     codes = physical.astype(np.int8)

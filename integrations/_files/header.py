@@ -166,8 +166,8 @@ def _categories(data: list[list[str]], width: int) -> dict[int, set[str]]:
     A tick box is left out, since it may well be called after its only label.
     """
     whole = [row for row in data if len(row) == width]
-    values = {place: {row[place].strip() for row in whole} - {""} for place in range(width)}
-    return {place: seen for place, seen in values.items() if 1 < len(seen) <= len(whole) / 2}
+    values = (set(map(str.strip, set(column))) - {""} for column in zip(*whole, strict=True))
+    return {place: seen for place, seen in enumerate(values) if 1 < len(seen) <= len(whole) / 2}
 
 
 def _is_mostly(familiar: bool, row: list[str], categories: dict[int, set[str]]) -> bool:

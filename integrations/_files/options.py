@@ -2,8 +2,8 @@
 
 import codecs
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import cast
 
 import polars as pl
 
@@ -36,17 +36,11 @@ class ReadOptions:
         """Tidy the labels. A `typed` format has real nulls, so its text is left alone."""
         if typed and self.na is None and not self.fold_case:
             return columns
-        # Each label is then hashed once, and tidied once.
         kinds = (pl.String, pl.Categorical, *[pl.Enum] * self.fold_case)
-        texts = pl.DataFrame(
-            {str(i): one for i, one in enumerate(columns) if isinstance(one.dtype, kinds)}
-        )
-        coded = texts.select(
-            pl.col(name).cast(pl.String).cast(pl.Categorical(pl.Categories.random()))
-            for name in texts.columns
-        )
+        texts = {str(i): one for i, one in enumerate(columns) if isinstance(one.dtype, kinds)}
+        tidied = dict(zip(texts, self._tidy_texts(texts, typed) if texts else [], strict=True))
         return [
-            self._tidy(coded[str(i)], typed) if str(i) in coded else self._without_na(column)
+            tidied[str(i)] if str(i) in tidied else self._without_na(column)
             for i, column in enumerate(columns)
         ]
 
@@ -58,19 +52,28 @@ class ReadOptions:
             return _without(column, column.cast(pl.Float64).is_in(codes.to_list()))
         return column
 
-    def _tidy(self, column: pl.Series, typed: bool) -> pl.Series:
+    def _tidy_texts(self, texts: dict[str, pl.Series], typed: bool) -> Iterator[pl.Series]:
+        """Hash each value once, and tidy the labels of all columns in one go."""
+        categories = [pl.Categories.random() for _ in texts]
+        coded = pl.DataFrame(texts).select(
+            pl.col(name).cast(pl.String).cast(pl.Categorical(own))
+            for name, own in zip(texts, categories, strict=True)
+        )
+        labels, start = [own.to_series() for own in categories], 0
+        tidy = self._tidy(pl.concat(labels, rechunk=True), typed)
+        for column, own in zip(coded.get_columns(), labels, strict=True):
+            new, start = tidy.slice(start, len(own)), start + len(own)
+            yield column if new.equals(own) else new.cast(column.dtype).gather(column.to_physical())
+
+    def _tidy(self, tidy: pl.Series, typed: bool) -> pl.Series:
         na = self.na if self.na is not None else () if typed else DEFAULT_NA
-        tidy = labels = cast(pl.Categorical, column.dtype).categories.to_series()
         if not typed:
             tidy = tidy.str.strip_chars()
             if tidy.str.contains(r"[^\x00-\x7f]").any():
                 tidy = tidy.str.normalize("NFC")
         if self.fold_case:
             tidy, na = tidy.str.to_lowercase(), tuple(text.lower() for text in na)
-        tidy = _without(tidy, tidy.is_in(_spellings(na))) if na else tidy
-        return (
-            column if tidy.equals(labels) else tidy.cast(column.dtype).gather(column.to_physical())
-        )
+        return _without(tidy, tidy.is_in(_spellings(na))) if na else tidy
 
 
 def _spellings(na: tuple[str, ...]) -> list[str]:
