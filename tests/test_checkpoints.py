@@ -185,7 +185,6 @@ def test_a_checkpoint_in_use_is_refused(finished):
         assert_refused(finished, "in use by another run")
 
 
-@pytest.mark.filterwarnings("ignore:flock not supported")
 @pytest.mark.parametrize(
     ("code", "error", "advice"),
     [(errno.ENOSYS, ValueError, "no flock.*delete .*lock"), (errno.ENOLCK, OSError, "ENOLCK")],

@@ -200,15 +200,19 @@ def test_workbooks_that_would_not_fit_are_refused(cli, monkeypatch):
         (b"$FL2" + bytes(100), "not a readable sav"),
         (gzip.compress(b"a,b\n" + b"x" * 2_000_000), "has a line of over 100,000"),
         (b'a,b\n1,"' + b"x\n" * 2_000_000 + b'"\n', "field at line 2 has over"),
-        (b'{"a": ' + b"[" * 40_000 + b"]" * 40_000 + b"}\n", "line 1 nests"),
     ],
-    ids=range(6),
+    ids=range(5),
 )
 def test_what_is_not_read_is_named(contents, cause, cli, monkeypatch):
     for module in ("decoding", "delimited"):
         monkeypatch.setattr(f"ctgpu.integrations._files.{module}.MAX_LINE_BYTES", 100_000)
     Path("data").write_bytes(contents)
     assert cause in refusal(cli("screen", "data"))
+
+
+def test_json_that_nests_without_end_is_refused(cli):
+    Path("data").write_text('{"a": ' + "[" * 10**6 + "]" * 10**6 + "}\n")
+    assert "line 1 nests" in refusal(cli("screen", "data"))
 
 
 @pytest.mark.parametrize(

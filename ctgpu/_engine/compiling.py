@@ -78,7 +78,7 @@ class Machine:
         # Threads that arrive together would otherwise each compile.
         with _locks.setdefault(key, threading.Lock()):
             if key not in _compiled:
-                here = jax.sharding.SingleDeviceSharding(self.device)
+                here = jax.sharding.make_single_device_sharding(self.device)
                 described = jax.tree.map(
                     lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=here),
                     arguments,

@@ -21,45 +21,45 @@ _LOCK = "lock"
 @contextmanager
 def open_store(folder: Path) -> Iterator["Store"]:
     """Hold the folder for this run. The system drops a real lock however the process ends."""
-    from filelock import FileLock, Timeout
+    from filelock import FileLock, SoftFileLock, Timeout
 
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"checkpoint {folder} is a file; name a folder")
     folder.mkdir(parents=True, exist_ok=True)
+    if (trouble := _flock_error(folder)) == errno.ENOLCK:
+        raise OSError(
+            f"checkpoint {folder} cannot be locked: its file system gives out no locks (ENOLCK), "
+            "as NFS does when its lock service is down. Use a folder on another file system, or "
+            "have this one mounted with locking"
+        )
+    # Without flock, the mere presence of the file is the lock.
+    kind = SoftFileLock if trouble == errno.ENOSYS else FileLock
     try:
-        held = FileLock(folder / _LOCK).acquire(timeout=0)
+        held = kind(folder / _LOCK).acquire(timeout=0)
     except Timeout:
         advice = "Wait for it, or use another folder"
-        if _lacks_flock(folder):
+        if trouble == errno.ENOSYS:
             advice += (
                 f". This file system has no flock, so a killed run leaves its lock behind: if no "
                 f"run is using the folder, delete {folder / _LOCK}"
             )
         raise ValueError(f"checkpoint {folder} is in use by another run. {advice}") from None
-    except (OSError, NotImplementedError) as error:
-        if isinstance(error, OSError) and error.errno != errno.ENOLCK:
-            raise
-        raise OSError(
-            f"checkpoint {folder} cannot be locked: its file system gives out no locks (ENOLCK), "
-            "as NFS does when its lock service is down. Use a folder on another file system, or "
-            "have this one mounted with locking"
-        ) from None
     with held:
         for abandoned in folder.glob(f".*.npz.*{PARTIAL_SUFFIX}"):
             abandoned.unlink()
         yield Store(folder)
 
 
-def _lacks_flock(folder: Path) -> bool:
-    """filelock then takes the mere presence of its file for the lock."""
+def _flock_error(folder: Path) -> int | None:
+    """Versions of filelock report these failures differently, and some not at all."""
     try:
         import fcntl
 
         with tempfile.TemporaryFile(dir=folder) as file:
             fcntl.flock(file, fcntl.LOCK_EX)
     except (ImportError, OSError) as error:
-        return getattr(error, "errno", None) == errno.ENOSYS
-    return False
+        return getattr(error, "errno", None)
+    return None
 
 
 class Store:

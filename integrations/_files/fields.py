@@ -46,7 +46,8 @@ def parse_tidy(block: bytes, delimiter: str, width: int) -> pl.DataFrame | None:
     Polars alone would pad a short row, and guess at a stray quote.
     """
     (between, quoted), has_quotes = _patterns(delimiter), b'"' in block
-    if not delimiter.isascii() or block.startswith(codecs.BOM_UTF8):
+    # Polars would drop a leading mark or blank line.
+    if not delimiter.isascii() or block.startswith((codecs.BOM_UTF8, b"\n")):
         return None
     tidy = rf'\A(?:(?:{quoted}|[^"{between}\n]*)[{between}\n])*\z'
     if has_quotes and not _as_text(block).str.contains(tidy).item():

@@ -4,6 +4,7 @@ import codecs
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
 
@@ -54,14 +55,17 @@ class ReadOptions:
 
     def _tidy_texts(self, texts: dict[str, pl.Series], typed: bool) -> Iterator[pl.Series]:
         """Hash each value once, and tidy the labels of all columns in one go."""
-        categories = [pl.Categories.random() for _ in texts]
-        coded = pl.DataFrame(texts).select(
-            pl.col(name).cast(pl.String).cast(pl.Categorical(own))
-            for name, own in zip(texts, categories, strict=True)
+        coded = (
+            pl.DataFrame(texts)
+            .select(
+                pl.col(name).cast(pl.String).cast(pl.Categorical(pl.Categories.random()))
+                for name in texts
+            )
+            .get_columns()
         )
-        labels, start = [own.to_series() for own in categories], 0
+        labels, start = list(map(_categories, coded)), 0
         tidy = self._tidy(pl.concat(labels, rechunk=True), typed)
-        for column, own in zip(coded.get_columns(), labels, strict=True):
+        for column, own in zip(coded, labels, strict=True):
             new, start = tidy.slice(start, len(own)), start + len(own)
             yield column if new.equals(own) else new.cast(column.dtype).gather(column.to_physical())
 
@@ -74,6 +78,12 @@ class ReadOptions:
         if self.fold_case:
             tidy, na = tidy.str.to_lowercase(), tuple(text.lower() for text in na)
         return _without(tidy, tidy.is_in(_spellings(na))) if na else tidy
+
+
+def _categories(column: Any) -> pl.Series:
+    """Polars 1 and 2 have no way to ask in common."""
+    own = column.dtype.categories
+    return own.to_series() if hasattr(own, "to_series") else column.cat.get_categories()
 
 
 def _spellings(na: tuple[str, ...]) -> list[str]:
