@@ -1,7 +1,9 @@
 """Which tables are read from one walk through the urn, and what that costs.
 
 A *sheet* is a walk that stops at the row boundaries of several tables with one n, and follows all
-their column boundaries. Each table gets the draws that it would get alone.
+their column boundaries. Each table gets the draws that it would get alone. Where most pairs of some
+margins are wanted, they form a square *tile*. Where few are, as in late rounds, the tables with the
+same column totals form a *strip*.
 """
 
 import numpy as np
@@ -16,7 +18,7 @@ CPU_STRIDE = 8
 # Rough seconds on one CPU core to take an observation in one lane, with 16-bit counts.
 PER_LANE_OBSERVATION = 0.14e-9
 # Lanes with unlike rows wait for each other.
-_WAITING = 1.4
+_WAITING, _MOST_WAITING = 1.4, 2.5
 _URN_BITS = 20
 
 
@@ -25,10 +27,11 @@ def drawn_observations(margins: Margins) -> np.ndarray:
     return margins.rows.sum(axis=1) - margins.rows.max(axis=1)
 
 
-def solo_steps(margins: Margins) -> np.ndarray:
-    """The observations that each table's own lanes take."""
+def solo_steps(margins: Margins, share: np.ndarray | float = 1) -> np.ndarray:
+    """The observations that each table's own lanes take, if it bears this share of their walk."""
     lanes = -(-(margins.shapes[:, 1] - 1) // BOUNDARIES)
-    return lanes * (_WAITING * drawn_observations(margins) + CPU_STRIDE * margins.shapes[:, 0])
+    walk = share * _WAITING * drawn_observations(margins)
+    return lanes * (walk + CPU_STRIDE * margins.shapes[:, 0])
 
 
 def share_sheets(margins: Margins, side: int = CPU_SIDE) -> tuple[np.ndarray, np.ndarray]:
@@ -43,14 +46,28 @@ def share_sheets(margins: Margins, side: int = CPU_SIDE) -> tuple[np.ndarray, np
             _bands(urns[fitting], totals, fitted.shapes[:, axis] - 1, side)
             for axis, totals in enumerate((fitted.rows, fitted.columns))
         )
+        strips, steps[fitting] = _strips(fitted, columns[1], side)
+        sheets[fitting] = len(n) + strips
         _, firsts, tiles = np.unique((rows[0] << 32) + columns[0], True, True)
         tile_n = n[fitting[firsts]]
         cuts, ends = (np.minimum(_distinct(tiles, *kinds), tile_n) for _, *kinds in (rows, columns))
         together = -(-ends // BOUNDARIES) * (tile_n + CPU_STRIDE * cuts * 0.6)
         joined = (together < np.bincount(tiles, steps[fitting]))[tiles]
         steps[fitting[joined]] = (together / np.bincount(tiles))[tiles[joined]]
-        sheets[fitting[joined]] = len(n) + tiles[joined]
+        sheets[fitting[joined]] = 2 * len(n) + tiles[joined]
     return (urns << 32) + sheets, steps
+
+
+def _strips(margins: Margins, kinds: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each table's strip and its share of the steps, from its kind of column totals."""
+    order, cuts = np.argsort(kinds, kind="stable"), margins.shapes[:, 0] - 1
+    before, is_first = cuts[order].cumsum() - cuts[order], np.diff(kinds[order], prepend=-1) > 0
+    places = (before - np.maximum.accumulate(before * is_first)) // side
+    strips = np.empty_like(order)
+    strips[order] = (is_first | (np.diff(places, prepend=0) > 0)).cumsum() - 1
+    members = np.bincount(strips)[strips]
+    waiting = np.minimum(members**0.3, _MOST_WAITING / _WAITING)
+    return strips, solo_steps(margins, waiting / members)
 
 
 def _bands(
