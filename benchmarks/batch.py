@@ -83,7 +83,8 @@ def cluster_seconds(workers: int) -> tuple[float, float]:
         for address, core in zip(client.nthreads(), sorted(os.sched_getaffinity(0)), strict=False):
             client.run(pin_to, core, workers=[address])
         frame = simulated_frame(1000, 1000, strong=50)
-        ctgpu.screen(frame.iloc[:, 90:500], client=client)
+        # Enough strong pairs for every worker to compile every kernel.
+        ctgpu.screen(frame.iloc[:, :400], client=client)
         began = time.process_time()
         return seconds(partial(ctgpu.screen, frame, client=client)), time.process_time() - began
 

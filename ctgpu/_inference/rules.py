@@ -18,8 +18,9 @@ _FIRST_ROUND = 255
 # The exceedances that stop a table in each round, the last for all later ones (after Besag and
 # Clifford 1991). Fewer save time only among many tests, where few of those p-values matter.
 _ENOUGH, _ENOUGH_AMONG_MANY, _MANY_TESTS = (50,), (50, 50, 50, 20, 20, 10), 2000
-# A block of pairs draws no further on its own.
-LAST_BLOCK_ROUND = 16_383
+# A block of pairs draws no further on its own. Adaptive draws leave it sooner, since the few
+# tables that go on share more of their walks once those of all blocks are together.
+LAST_BLOCK_ROUND, _LAST_ADAPTIVE_BLOCK_ROUND = 16_383, 2047
 # Splitting costs about as much as the first number of plain draws. Up to the second, one more
 # round is cheaper than splitting the tables that it would stop.
 _MOST_PLAIN_DRAWS, _LAST_ROUND_BEFORE_SPLITTING = 2**17, 32_767
@@ -63,6 +64,9 @@ class Rules:
     def round_end(self, draws: int) -> int:
         """The end of the round that the next draw belongs to."""
         return self.settings.n_resamples or max(2 ** (draws + 1).bit_length() - 1, _FIRST_ROUND)
+
+    def is_for_blocks(self, end: int) -> bool:
+        return end <= (LAST_BLOCK_ROUND if self.settings.n_resamples else _LAST_ADAPTIVE_BLOCK_ROUND)
 
     def round_length(self, end: int) -> int:
         return self.settings.n_resamples or max(_FIRST_ROUND, end - end // 2)

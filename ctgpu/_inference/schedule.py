@@ -7,7 +7,7 @@ import numpy as np
 
 from ctgpu._inference.pool import Pool, own_keys
 from ctgpu._inference.rounds import Rounds, run_work
-from ctgpu._inference.rules import LAST_BLOCK_ROUND, Rules
+from ctgpu._inference.rules import Rules
 from ctgpu._inference.settings import Execution
 from ctgpu._inference.splitting import Descent, Tails, cut_descents, descend, descent_seconds
 from ctgpu._kernels.inputs import Recipe
@@ -50,7 +50,7 @@ class Schedule:
         # Blocks leave their tables at the end of a round, and checkpoints anywhere in one.
         end = rules.round_end(max(int(tally.draws[tally.running].min()) - 1, 0))
         with progress_bar(self._progress, "resampling", "tables", 0) as bar:
-            while tally.running.any() and not (in_block and end > LAST_BLOCK_ROUND):
+            while tally.running.any() and (not in_block or rules.is_for_blocks(end)):
                 running = np.flatnonzero(tally.running.any(axis=1))
                 self._round(rounds, running, end, bar)
                 rules.stop_settled(tally, end)
