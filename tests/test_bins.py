@@ -13,7 +13,7 @@ from support import assert_at_most_level, assert_same
 import ctgpu
 from ctgpu.integrations._columns import quantiles
 from ctgpu.integrations._columns.quantiles import Histogram
-from ctgpu.integrations._files import decoding
+from ctgpu.integrations._files import delimited
 from ctgpu.integrations._sources import frames
 
 RNG = np.random.default_rng(0)
@@ -49,7 +49,7 @@ def test_any_order_batch_library_or_file_gives_one_result(cli, monkeypatch):
     df, options = pl.DataFrame(MIXED), {"bins": 5, **ASYMPTOTIC}
     expected = ctgpu.screen(pd.DataFrame(MIXED), **options)
     monkeypatch.setattr(frames, "batch_rows", lambda columns: 37)
-    monkeypatch.setattr(decoding, "_BYTES_PER_BLOCK", 900)
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", (900, 900))
     assert_same(df.lazy().sort("age").ctgpu.screen(**options), expected)
     df.write_csv("point.csv")
     df.write_csv("comma.csv", separator=";", decimal_comma=True, datetime_format="%d.%m.%Y")

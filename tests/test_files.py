@@ -11,7 +11,7 @@ import xlsxwriter
 from support import assert_same
 
 import ctgpu
-from ctgpu.integrations._files import decoding, json_lines
+from ctgpu.integrations._files import delimited, json_lines
 from ctgpu.integrations._sources import frames
 
 HEADER = ["région", "answer", "code", "height"]
@@ -108,7 +108,7 @@ def test_every_variant_gives_the_clean_result(name, cli, monkeypatch):
     assert done.stdout == expected(missing="level")
     assert remark in done.stderr
     assert "looks like" not in done.stderr and "stray" not in done.stderr
-    monkeypatch.setattr(decoding, "_BYTES_PER_BLOCK", 30)
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", (30, 30))
     monkeypatch.setattr(frames, "batch_rows", lambda columns: 3)
     assert cli("screen", "-", *QUICK, stdin=contents).stdout == expected()
 

@@ -14,7 +14,8 @@ from ctgpu._tables.ragged import Tables, group_by
 _MAX_PACKED_LEVELS = 16
 # Indicators per side of a tile of counts. A kernel call takes `_WORDS` words of 64 rows.
 _TILE = 128
-_WORDS, _HOST_WORDS = 1024, 16
+_WORDS = 1024
+_HOST_WORD_PAIRS = 2**18
 # With fewer word pairs than this, NumPy is done before JAX has started and compiled.
 _WORTH_COMPILING = 3 * 10**8
 _SECONDS_PER_WORD_PAIR = 0.4e-9
@@ -99,15 +100,19 @@ def _shared_bits_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     # Levels past the last one that occurs need no work.
     height, width = (np.flatnonzero(side.any(axis=1)).max(initial=0) + 1 for side in (left, right))
 
-    def count(start: int) -> np.ndarray:
-        words = slice(start, start + _HOST_WORDS)
-        one, other = left[:height, words].T.copy(), right[:width, words].T.copy()
-        return np.bitwise_count(one[:, :, None] & other[:, None]).sum(axis=0, dtype=np.uint16)
+    shared, is_diagonal = np.zeros((_TILE, _TILE), np.int64), np.may_share_memory(left, right)
 
-    shared, starts = np.zeros((_TILE, _TILE), np.int64), range(0, left.shape[1], _HOST_WORDS)
-    for _, more in on_threads(count, starts, 1 if len(starts) < 16 else None):
-        shared[:height, :width] += more
-    return shared
+    for start in range(0, left.shape[1], _WORDS):
+        one, other = left[:height, start : start + _WORDS], right[:width, start : start + _WORDS]
+        # NumPy is fast along the axis that is contiguous, which had better be the long one.
+        if other.shape[1] < width:
+            one, other = np.asfortranarray(one), np.asfortranarray(other)
+        step = max(_HOST_WORD_PAIRS // other.size, 1)
+        for top in range(0, height, step):
+            rows, columns = slice(top, min(top + step, height)), slice(top * is_diagonal, width)
+            both = np.bitwise_count(one[rows, None] & other[columns])
+            shared[rows, columns] += both.sum(axis=2, dtype=np.min_scalar_type(64 * both.shape[2]))
+    return np.maximum(shared, shared.T) if is_diagonal else shared
 
 
 def _shared_bits(left: np.ndarray, right: np.ndarray, device: Any) -> np.ndarray:

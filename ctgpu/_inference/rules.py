@@ -66,7 +66,9 @@ class Rules:
         return self.settings.n_resamples or max(2 ** (draws + 1).bit_length() - 1, _FIRST_ROUND)
 
     def is_for_blocks(self, end: int) -> bool:
-        return end <= (LAST_BLOCK_ROUND if self.settings.n_resamples else _LAST_ADAPTIVE_BLOCK_ROUND)
+        return end <= (
+            LAST_BLOCK_ROUND if self.settings.n_resamples else _LAST_ADAPTIVE_BLOCK_ROUND
+        )
 
     def round_length(self, end: int) -> int:
         return self.settings.n_resamples or max(_FIRST_ROUND, end - end // 2)

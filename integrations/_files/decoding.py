@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 _GZIP_MAGIC = b"\x1f\x8b"
-_BYTES_PER_BLOCK = 2**25
 MAX_LINE_BYTES = 2**26
 _SAMPLE_LINES = 500
 # UTF-32 first, because its mark starts with that of UTF-16.
@@ -52,9 +51,9 @@ class Lines:
     def close(self) -> None:
         self._file.close()
 
-    def read(self, size: int | None = None) -> bytes:
+    def read(self, size: int) -> bytes:
         """Read about `size` bytes, up to the end of a line. Return none at the end of the file."""
-        block, rest = self._file.read(size or _BYTES_PER_BLOCK), self._file.readline(MAX_LINE_BYTES)
+        block, rest = self._file.read(size), self._file.readline(MAX_LINE_BYTES)
         if len(rest) == MAX_LINE_BYTES:
             raise ValueError(
                 f"has a line of over {MAX_LINE_BYTES:,} bytes, which is the limit; "

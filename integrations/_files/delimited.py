@@ -17,6 +17,8 @@ from .remarks import remark, remark_on_empty_rows
 # On a tie the comma loses, since it also turns up in numbers and prose, and then the space.
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _SAMPLE_BYTES = 2**14
+# Small blocks reuse their memory, and large ones spread the cost of handling each column.
+_BLOCK_BYTES, _BYTES_PER_COLUMN = (2**23, 2**25), 2**19
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,9 @@ class Delimited:
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         width, done, empty_rows = len(self.names) + self.row_names, self.lines_above, 0
         places = {name: place + self.row_names for place, name in enumerate(self.names)}
+        size = int(np.clip(width * _BYTES_PER_COLUMN, *_BLOCK_BYTES))
         with closing(Lines(path, self.encoding)) as text:
-            for block in _after_lines(text, done):
+            for block in _after_lines(text, done, size):
                 if (frame := parse_tidy(block, self.delimiter, width)) is None:
                     block = _completed(block, text, self.delimiter, done)
                     frame = parse_tidy(block.rstrip(b"\n") + b"\n", self.delimiter, width)
@@ -72,8 +75,8 @@ class Delimited:
                 return
 
 
-def _after_lines(text: Lines, skipped: int) -> Iterator[bytes]:
-    while block := text.read():
+def _after_lines(text: Lines, skipped: int, size: int) -> Iterator[bytes]:
+    while block := text.read(size):
         if skipped:
             *above, block = block.split(b"\n", skipped)
             skipped -= len(above)

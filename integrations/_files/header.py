@@ -23,7 +23,8 @@ class NoRowsError(ValueError):
 
 def without_empty_rows(frame: pl.DataFrame) -> pl.DataFrame:
     """Drop the rows in which all text is blank."""
-    empty = pl.int_range(frame.height, eager=True)
+    # Comparing is much faster than stripping, and rules out most rows.
+    empty = ((frame[:, 0] < "!") | (frame[:, 0] > "~")).arg_true().cast(pl.Int64)
     for column in frame.iter_columns():
         if (empty := empty.filter(column.gather(empty).str.strip_chars() == "")).is_empty():
             return frame
