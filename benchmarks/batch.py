@@ -32,7 +32,7 @@ def memory() -> None:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, f"rows.{suffix}")
             # A child's peak memory starts from its parent's, so this process must stay small.
-            run_process([sys.executable, __file__, path, millions])
+            run_process([sys.executable, __file__, "--write", path, millions])
             taken, gigabytes = run_process([CTGPU, "screen", path, "-o", Path(folder, "out.csv")])
         print(
             f"| {millions} million rows of {suffix} | {taken:.0f} | {gigabytes:.2f} |", flush=True
@@ -97,8 +97,8 @@ def cluster() -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 2:
-        write_file(Path(sys.argv[1]), int(sys.argv[2]))
+    if sys.argv[1:2] == ["--write"]:
+        write_file(Path(sys.argv[2]), int(sys.argv[3]))
     else:
         for part in sys.argv[1:] or ("memory", "reading", "cluster"):
             {"memory": memory, "reading": reading, "cluster": cluster}[part]()

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -11,6 +12,8 @@ import numpy as np
 import pandas as pd
 
 CTGPU = Path(sys.executable).with_name("ctgpu")
+# Benchmarks fix the number of draws on purpose.
+warnings.filterwarnings("ignore", "some pairs are at_floor")
 
 
 def seconds(job: Callable[[], object]) -> float:

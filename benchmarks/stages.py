@@ -10,7 +10,7 @@ import ctgpu
 
 STAGES = {
     "encoding": "_profile",
-    "cross-tabulation": "tables",
+    "cross-tabulation": "held",
     "observed statistics": "observe",
     "choosing samplers": "assign_samplers",
     "kernels": "finish",
