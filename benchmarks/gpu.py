@@ -45,7 +45,7 @@ def slots(call: Call) -> int:
 def estimate(job: str, card: Card) -> dict[str, Any]:
     rows, columns, missing, options = JOBS[job]
     with rehearsal(card) as calls, warnings.catch_warnings(action="ignore"):
-        result = ctgpu.screen(simulated_frame(rows, columns, missing), **options)
+        result = ctgpu.screen(simulated_frame(rows, columns, missing), progress=False, **options)
     tables = int(result.groupby(["x", "y"])["n_resamples"].max().sum())
     launches = [item for call in calls for item in call.cost.launches.items()]
     moved, float64, integer = sum(np.array(launch, float) * times for launch, times in launches)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 _INSTRUCTION = re.compile(r"\s+(?:ROOT )?%(\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*?)\)(?:, (.*))?$")
 _ARRAY = re.compile(r"\b(pred|[usf]\d+)\[([\d,]*)\]")
+_CALLED_PARTS = "branch_computations|true_computation|false_computation|to_apply"
 _NO_LAUNCH = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
 _REINDEXING = {"bitcast", "reshape", "broadcast", "transpose", "slice", "reverse", "pad"}
 _LOOK_UPS = {"gather", "dynamic-slice", "dynamic-update-slice", "concatenate"}
@@ -61,8 +62,8 @@ class _Instruction:
         return sum(_width(kind) * size for kind, size in self.arrays)
 
     def called(self, role: str) -> list[str]:
-        found = re.search(rf"\b(?:{role})=(\{{.*?\}}|[^,]+)", self.attributes)
-        return re.findall(r"%([^,}\s]+)", found[1]) if found else []
+        found = re.findall(rf"\b(?:{role})=(\{{.*?\}}|[^,]+)", self.attributes)
+        return re.findall(r"%([^,}\s]+)", " ".join(found))
 
 
 Computation = dict[str, _Instruction]
@@ -80,7 +81,7 @@ def cost_of(hlo: str) -> Cost:
                     run(part, times * int(known[1]) if known else times)
             elif step.operation in ("conditional", "call"):
                 cost.waits += times * (step.operation == "conditional")
-                for part in step.called("branch_computations|to_apply"):
+                for part in step.called(_CALLED_PARTS):
                     run(part, times)
             elif step.operation == "fusion":
                 cost.launches[_fusion(computations[step.called("calls")[0]])] += times

@@ -45,6 +45,18 @@ def test_waits_and_launches_are_seen(card):
     assert machine.calls[0].cost.waits == 1 and launches(machine.calls) > 100
 
 
+def test_the_work_within_a_branch_is_seen(card):
+    def kernel(buffers, values, is_long):
+        def long(values):
+            return jax.lax.fori_loop(0, 100, lambda _, x: jnp.sin(x), values)
+
+        return buffers, jax.lax.cond(is_long, long, jnp.cos, values)
+
+    machine = DryMachine(card)
+    machine.call(kernel, (), None, np.ones(1000), np.bool_(True))
+    assert machine.calls[0].cost.waits == 1 and launches(machine.calls) > 100
+
+
 @pytest.mark.parametrize("job", JOBS)
 def test_draws_make_no_wait_and_few_launches(card, job):
     sampler, n, options = JOBS[job]

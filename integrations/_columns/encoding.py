@@ -19,6 +19,7 @@ _TIMES = (
 # Labels kept of a column that has too many, to tell what sort of values it holds.
 _SAMPLE = 1000
 _NESTED_IN_ARROW = ("list", "large_list", "fixed_size_list", "struct", "map")
+_NUMPY_INTEGERS = {pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32, pl.UInt64}
 _MAX_SPAN = 2**16
 _CLOSE_SPAN = 32
 
@@ -40,11 +41,17 @@ def code_type(levels: int) -> np.dtype[Any]:
 def encode(column: Column, most_labels: int) -> Encoded:
     if isinstance(column, pl.Series) and column.dtype == pl.Object:
         column = pd.Series(column.to_list(), dtype=object)
+    if _has_plain_integers(column) and (coded := _encode_close_integers(column.to_numpy())):
+        return coded
     if isinstance(column, pl.Series):
         return _encode_polars(column, most_labels)
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
-        return _encode_close_integers(column.to_numpy()) or _encode_pandas(column, most_labels)
     return _encode_pandas(column, most_labels)
+
+
+def _has_plain_integers(column: Column) -> bool:
+    if isinstance(column, pl.Series):
+        return column.dtype in _NUMPY_INTEGERS and not column.has_nulls() and len(column) > 0
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column) > 0
 
 
 def _encode_close_integers(values: np.ndarray) -> Encoded | None:
