@@ -21,6 +21,8 @@ _CPU_RUNS_PER_STEP = 4
 _ACCELERATOR_SIDES = (1024, 512, 256)
 # Observations in a step, with the mean gap between cuts that it serves. Each step is a launch.
 _ACCELERATOR_STRIDES = ((4, 6), (16, 48), (64, 1024), (128, np.inf))
+# Up to this many walks side by side, a step costs no more than its launch, so padding is free.
+_DRAWS_WITHIN_A_LAUNCH = 2**16
 
 
 class _Boundaries(NamedTuple):
@@ -110,7 +112,8 @@ def _portions(cuts: np.ndarray, widths: np.ndarray, layout: Layout) -> Iterator[
         if layout.accelerated:
             # Rounding up may add a quarter, and each lane needs room for a few runs of ranks.
             most = min(room * 4 // (5 * ahead[0]), layout.slots // (4 * RUN))
-            fitting = min(np.count_nonzero(2 * ahead > ahead[0]), most)
+            alike, near = (np.count_nonzero(times * ahead > ahead[0]) for times in (2, 8))
+            fitting = min(max(alike, min(near, _DRAWS_WITHIN_A_LAUNCH // layout.width)), most)
         else:
             groups = np.count_nonzero(ahead[::_CPU_LANES].cumsum() * _CPU_LANES <= room)
             fitting = groups * _CPU_LANES
