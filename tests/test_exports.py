@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyreadstat
 import pytest
 import xlsxwriter
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 from support import assert_same
@@ -125,10 +125,11 @@ def test_both_parsers_read_what_pythons_csv_module_writes(rows, quote_all):
         assert [[field.strip() for field in row] for row in found] == expected
 
 
-@given(st.text(st.sampled_from('a,,"\n'), max_size=14))
-def test_the_fast_parser_takes_nothing_that_the_careful_one_reads_otherwise(text):
-    careful = fields.parse_records(text.encode() + b"\n", ",")
-    fast = fields.parse_tidy(text.encode() + b"\n", ",", 2)
+@given(st.text(st.sampled_from('a,,"\n'), max_size=14), st.sampled_from(",\t"))
+@example('a,"a\na,a"', "\t")
+def test_the_fast_parser_takes_nothing_that_the_careful_one_reads_otherwise(text, delimiter):
+    block = text.replace(",", delimiter).encode() + b"\n"
+    careful, fast = fields.parse_records(block, delimiter), fields.parse_tidy(block, delimiter, 2)
     assert fast is None or (
         not careful.open_quote and list(map(list, fast.rows())) == careful.as_lists()
     )

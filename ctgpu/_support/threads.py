@@ -88,3 +88,15 @@ def on_threads(
             yield from in_order(lambda job: pool.submit(run, job), jobs, lambda: LOOKAHEAD * count)
         finally:
             cancelled.set()
+
+
+def one_ahead(results: Iterator[Result]) -> Iterator[Result]:
+    """Make each result, which may not be None, while the caller uses the one before."""
+    if core_count() == 1 or is_one_job():
+        yield from results
+        return
+    with ThreadPoolExecutor(1, thread_name_prefix="ctgpu") as pool:
+        coming = pool.submit(next, results, None)
+        while (result := coming.result()) is not None:
+            coming = pool.submit(next, results, None)
+            yield result

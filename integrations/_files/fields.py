@@ -40,17 +40,26 @@ def _as_text(block: bytes) -> pl.Series:
         return pl.Series([block.decode()])
 
 
+def _quotes_enclose_fields(block: bytes, delimiter: str) -> bool:
+    """Whether quotes open and close in turn, each at a field's edge or doubled."""
+    data = np.frombuffer(block, np.uint8)
+    quotes = np.flatnonzero(data == ord('"'))
+    # Before the first byte comes the last, which is a line break.
+    outside = (data.take(quotes[::2] - 1), data[1:].take(quotes[1::2]))
+    edges = f'{delimiter}\n"'.encode()
+    return len(quotes) % 2 == 0 and not any(one.tobytes().translate(None, edges) for one in outside)
+
+
 def parse_tidy(block: bytes, delimiter: str, width: int) -> pl.DataFrame | None:
     """Return None unless each record has `width` fields, and each quote is where CSV has them.
 
     Polars alone would pad a short row, and guess at a stray quote.
     """
-    (between, quoted), has_quotes = _patterns(delimiter), b'"' in block
+    has_quotes = b'"' in block
     # Polars would drop a leading mark or blank line.
     if not delimiter.isascii() or block.startswith((codecs.BOM_UTF8, b"\n")):
         return None
-    tidy = rf'\A(?:(?:{quoted}|[^"{between}\n]*)[{between}\n])*\z'
-    if has_quotes and not _as_text(block).str.contains(tidy).item():
+    if has_quotes and not _quotes_enclose_fields(block, delimiter):
         return None
     try:
         frame = pl.read_csv(
@@ -62,8 +71,12 @@ def parse_tidy(block: bytes, delimiter: str, width: int) -> pl.DataFrame | None:
         )
     except pl.exceptions.PolarsError:
         return None
-    if frame.width != width or (not has_quotes and occurrences(block, "\n") != frame.height):
+    if frame.width != width:
         return None
+    if (not has_quotes or delimiter == "\t") and occurrences(block, "\n") != frame.height:
+        rows_apart = pl.any_horizontal(pl.all().str.contains(r"(?s)\t.*\n|\n.*\t").any())
+        if not has_quotes or frame.select(rows_apart).item():
+            return None
     if frame[:, -1].has_nulls() or delimiter == " ":
         inside = pl.sum_horizontal(pl.all().str.count_matches(delimiter, literal=True).sum())
         expected = frame.height * (width - 1) + (frame.select(inside).item() if has_quotes else 0)

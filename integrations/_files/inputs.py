@@ -13,6 +13,7 @@ from pathlib import Path
 import polars as pl
 
 from ctgpu._support.text import some_names
+from ctgpu._support.threads import one_ahead
 
 from .._sources.frames import Column, Source
 from .delimited import Delimited
@@ -41,7 +42,9 @@ class FilePart:
         stored, typed = set(self.format.names), isinstance(self.format, Typed | PackageFile)
         wanted = [name for name in names if name in stored] or self.format.names[:1]
         with _naming(self.label):
-            for frame in self.format.frames(self.path, self.label, wanted):
+            frames = self.format.frames(self.path, self.label, wanted)
+            # Reading and checking text keeps only one core busy.
+            for frame in one_ahead(frames) if isinstance(self.format, Delimited) else frames:
                 columns = (
                     frame.get_column(name).alias("")
                     if name in stored
