@@ -65,6 +65,27 @@ main.main()
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_waits_for_an_import_to_end(number, tmp_path):
+    module = f"import signal\nsignal.raise_signal({int(number)})\nprint('imported whole')"
+    (tmp_path / "fragile.py").write_text(module)
+    code = f"""
+import sys, time
+from ctgpu.integrations._cli import main
+def signalled(*_):
+    sys.path.append({str(tmp_path)!r})
+    import fragile
+    for _ in range(500):
+        time.sleep(0.01)
+    print("went on")
+main.run_screen = signalled
+main.main()
+"""
+    done = run(sys.executable, "-c", code, "screen", SURVEY)
+    assert (done.returncode, done.stdout) == (128 + number, "imported whole\n")
+
+
 def test_an_output_keeps_its_permissions_and_links(cli):
     Path("private.csv").touch(0o600)
     Path("link.csv").symlink_to("private.csv")

@@ -1,7 +1,7 @@
 """Make sure that Ctrl-C and SIGTERM stop the command.
 
 Python drops an exception that a handler raises within a finaliser or a garbage-collection callback,
-and a library may catch it.
+and a library may catch it. One raised while jaxlib's native module loads crashes the process.
 """
 
 import _thread
@@ -11,6 +11,8 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from traceback import walk_stack
+from types import FrameType
 from typing import Any
 
 _RETRY_SECONDS = 0.02
@@ -29,11 +31,14 @@ def stopped_by_signals() -> Iterator[None]:
         timers[-1].daemon = True
         timers[-1].start()
 
-    def stop(number: int, _frame: Any = None) -> None:
+    def stop(number: int, frame: FrameType | None = None) -> None:
         if not received:
             received.append(number)
             later(_GRACE_SECONDS, os._exit, 128 + number)
-        raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+        if frame and _is_importing(frame):
+            later(_RETRY_SECONDS, _thread.interrupt_main, signal.Signals(number))
+        else:
+            raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
     def try_again(dropped: Any) -> None:
         if received and dropped.exc_type in (KeyboardInterrupt, SystemExit):
@@ -54,3 +59,9 @@ def stopped_by_signals() -> Iterator[None]:
         # Whatever the exception has turned into on its way, or if it never came.
         if received:
             stop(received[0])
+
+
+def _is_importing(frame: FrameType) -> bool:
+    return any(
+        caller.f_code.co_filename.startswith("<frozen importlib") for caller, _ in walk_stack(frame)
+    )
