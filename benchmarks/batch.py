@@ -45,20 +45,19 @@ def reading() -> None:
         ("level " + pl.all().cast(pl.String)).name.keep()
     )
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "rows.csv")
+        short, long = Path(folder, "short.csv"), Path(folder, "long.csv")
 
-        def command() -> float:
+        def command(path: Path) -> float:
             words = [CTGPU, "screen", path, "--tests", "chi2", "--method", "asymptotic"]
-            return median(run_process(words)[0] for _ in range(5))
+            return run_process(words)[0]
 
-        rows.head(1000).write_csv(path)
-        start_up = command()
+        rows.head(1000).write_csv(short)
+        plain_read = partial(pl.read_csv, long, infer_schema=False)
         for style in ("necessary", "always"):
-            rows.write_csv(path, quote_style=style)
-            theirs = median(
-                seconds(partial(pl.read_csv, path, infer_schema=False)) for _ in range(5)
-            )
-            print(f"With quotes {style}: {(command() - start_up) / theirs:.1f} times polars' time.")
+            rows.write_csv(long, quote_style=style)
+            # In turn, so that a busy spell of the machine hits all three alike.
+            ratio = median((command(long) - command(short)) / seconds(plain_read) for _ in range(9))
+            print(f"With quotes {style}: {ratio:.1f} times polars' time.")
 
 
 def pin_to(core: int) -> None:

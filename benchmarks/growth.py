@@ -4,6 +4,7 @@ import json
 import resource
 import subprocess
 import sys
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -39,6 +40,7 @@ LONG_SECONDS = 20
 
 
 def measure(name: str) -> list[float]:
+    warnings.simplefilter("ignore", UserWarning)
     job = JOBS[name]()
     first = seconds(job)
     # Compilation is a small part of a long job, which is therefore run once.
