@@ -1,5 +1,6 @@
 """Tests within strata, against published values and brute force."""
 
+import datetime
 from itertools import product
 
 import numpy as np
@@ -165,10 +166,47 @@ def test_trend_without_strata_is_the_correlation_test(method):
 def test_trend_warns_of_a_merely_alphabetical_order():
     sizes = ["small", "medium", "large"]
     df = pd.DataFrame({"size": sizes * 9, "n": [1, 2, 3] * 9})
-    with pytest.warns(UserWarning, match="'size' in alphabetical order"):
+    with pytest.warns(UserWarning, match="'size' as 'large', 'medium', 'small'"):
         ctgpu.screen(df, tests="trend")
     ordered = df.astype({"size": pd.CategoricalDtype(sizes, ordered=True)})
     assert ctgpu.screen(ordered, tests="trend")["statistic"].item() == pytest.approx(26)
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ["08", "09", "10", "11"],
+        ["1", "2", "10", "20"],
+        ["250", "500", "1,000", "2,000.5"],
+        ["11/30/2020", "12/31/2020", "1/31/2021", "2/28/2021"],
+        ["8:30", "9:30", "10:30", "11:30"],
+    ],
+)
+def test_trend_orders_labels_by_what_they_spell(levels, frame):
+    data = {"x": levels * 3, "y": [0, 0, 1, 1] * 3}
+    expected = 11 * stats.pearsonr([0, 1, 2, 3] * 3, data["y"]).statistic ** 2
+    for df in (frame(data), pd.DataFrame(data).astype("category")):
+        found = df.ctgpu.test("x", "y", tests="trend", method="asymptotic")
+        assert found["trend"].statistic == pytest.approx(expected)
+        assert list(found.table.index) == levels
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ["0-4", "5-9", "10-14"],
+        ["5%", "10%", "15%"],
+        ["<1", "1", "2"],
+        ["None", "1", "2"],
+        ["1", "2-5", "6"],
+        ["250", "500", "1.000"],
+        ["1/12/2020", "2/11/2020", "3/10/2020"],
+        [datetime.timedelta(days) for days in (2, 5, 10)],
+    ],
+)
+def test_trend_warns_of_any_order_that_it_cannot_tell(levels, frame):
+    with pytest.warns(UserWarning, match="cannot tell the order of the levels of 'x'"):
+        frame({"x": levels * 3, "y": [0, 1, 1] * 3}).ctgpu.test("x", "y", tests="trend")
 
 
 @pytest.mark.slow

@@ -8,7 +8,6 @@ from ctgpu._support.text import some_names
 from .profile import Profile
 from .request import Request
 from .selection import MAX_NUMERIC_LEVELS
-from .spellings import as_number
 
 _HARDLY_REPEATING = 0.8
 
@@ -23,26 +22,19 @@ def cautions(
             f"hardly any value repeats in {some_names(sparse)}, so no test can find a dependence "
             "there; for numbers, dates or times, use bins="
         )
-    tested = {name: one for name, one in profiles.items() if name not in request.given}
-    if "trend" in tests and (
-        unordered := [name for name in tested if _is_alphabetical(tested[name])]
-    ):
+    unordered = [
+        name
+        for name, one in profiles.items()
+        if name not in request.given and not one.is_ordered and len(one.labels) > 2
+    ]
+    if "trend" in tests and unordered:
         yield (
-            f"trend takes the levels of {some_names(unordered)} in alphabetical order; give the "
-            "real one with an ordered categorical or an enum, or number the levels"
+            f"trend cannot tell the order of the levels of {some_names(unordered)}, and takes "
+            f"those of {unordered[0]!r} as {some_names(profiles[unordered[0]].ordered_labels())}; "
+            "give the real order with an ordered categorical or an enum, or replace them by numbers"
         )
 
 
 def _hardly_repeats(profile: Profile) -> bool:
     singles = sum(count == 1 for count in profile.labels.values())
     return singles > max(MAX_NUMERIC_LEVELS, _HARDLY_REPEATING * profile.n_present)
-
-
-def _is_alphabetical(profile: Profile) -> bool:
-    if profile.kind != "labels" or profile.is_ordered or len(profile.labels) < 3:
-        return False
-    labels = profile.ordered_labels()
-    words = [label for label in labels if isinstance(label, str) and as_number(label) is None]
-    return (
-        len(words) > 1 and words == sorted(words) and not all(word[:1].isdigit() for word in words)
-    )

@@ -13,6 +13,7 @@ from .._columns.cautions import cautions
 from .._columns.doubts import doubtful_labels
 from .._columns.hints import hints
 from .._columns.options_of import split_answers
+from .._columns.ordering import in_rising_order
 from .._columns.request import Request, make_request
 from .._columns.selection import judge, left_out
 from .._sources.frames import Source
@@ -39,6 +40,10 @@ def choose_pairs(
         if not verdicts[name].used:
             raise ValueError(f"column {name!r} cannot be tested: it has {verdicts[name]}")
     in_use = {name: tabulation.profiles[name] for name, verdict in verdicts.items() if verdict.used}
+    if "trend" in tests:
+        # Other tests keep the order of the tables in released checkpoints.
+        in_use = {name: in_rising_order(profile) for name, profile in in_use.items()}
+        tabulation.profiles |= in_use
     used = [name for name in in_use if name not in request.given]
     if not used or not len(pairing := tabulation.pairing(used)):
         wanted = "a usable column besides the target" if request.targets else "two usable columns"
