@@ -1,5 +1,6 @@
 """Feature selection for scikit-learn, by tests of independence. Needs the sklearn extra."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -22,6 +23,8 @@ from ._api.functions import screen
 
 __all__ = ["IndependenceSelector"]
 
+_MOST_CLASSES, _ROWS_PER_CLASS = 1000, 5
+
 
 class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     """Select the features that depend on the target. Values are categories, never counts.
@@ -34,6 +37,7 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             significant ones.
         bins: How measurements among the features and in the target are binned, as in
             `ctgpu.screen`. A mapping names features, or numbers them if they have no names.
+            A target of integers that repeat holds classes, and is not binned.
 
     After `fit`, `scores_` (the corrected Cramér's V), `pvalues_` and `pvalues_adjusted_` have an
     entry for each feature, which is NaN if it could not be tested.
@@ -68,6 +72,8 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         columns = {name: table[:, place] for place, name in enumerate(names)}
         target = "target" + "_" * max(len(str(name)) for name in names) * ("target" in names)
         columns[target] = y if isinstance(y, pd.Series | pl.Series) else column_or_1d(y, warn=True)
+        if not isinstance(self.bins, Mapping):
+            columns[target] = _keeping_classes(columns[target])
         result = screen(
             columns,
             list(columns),
@@ -99,3 +105,13 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         tags.target_tags.required = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _keeping_classes(y: Any) -> Any:
+    """Bins would merge classes whose only link is that they were numbered in a row."""
+    values = np.asarray(y)
+    if values.dtype.kind in "iu" and len(np.unique(values)) <= min(
+        _MOST_CLASSES, len(values) / _ROWS_PER_CLASS
+    ):
+        return pd.Series(pd.Categorical(values, ordered=True), getattr(y, "index", None))
+    return y

@@ -1,6 +1,8 @@
 """The feature selector."""
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
@@ -49,3 +51,10 @@ def test_scikit_learns_own_checks():
 @pytest.mark.slow
 def test_ctgpu_does_not_import_scikit_learn():
     assert run_python("import ctgpu, sys; print('sklearn' in sys.modules)").stdout == "False\n"
+
+
+@pytest.mark.parametrize("library", [np.array, pd.Series, pl.Series])
+def test_numbered_classes_are_not_binned_but_amounts_are(library):
+    classes, amounts = np.tile(np.arange(26), 20), np.arange(520)
+    for y, feature in ((classes, classes % 2), (amounts, amounts < 104)):
+        assert IndependenceSelector().fit(feature[:, None], library(y)).scores_[0] > 0.95
