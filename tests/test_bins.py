@@ -151,3 +151,22 @@ def test_a_batch_without_values_is_missing(monkeypatch):
     days = [None] * 60 + [f"2024-03-{day:02}" for day in range(1, 31)]
     result = pl.LazyFrame({"day": days, "y": [0, 1] * 45}).ctgpu.screen(bins=3, **ASYMPTOTIC)
     assert result["n", "dof"].row(0) == (30, 2)
+
+
+@pytest.mark.parametrize(
+    "dtype", ["float16", "float32", "Float32", "float32[pyarrow]", "Sparse[float32]", "float64"]
+)
+def test_an_edge_starts_its_bin_in_any_width_of_float(dtype):
+    values = pd.Series([0.1, 0.7, 0.9] * 4, dtype=dtype)
+    assert list(sizes(values, {"x": [0.1, 0.7, 0.9]}).values()) == [4, 8]
+    assert sizes(values, {"x": [0.7]}) == {"< 0.7": 4, "≥ 0.7": 8}
+
+
+@pytest.mark.parametrize(
+    ("values", "taken"),
+    [(["900", "950", "1.000", "1.050"], "1,234.5"), (["1/2/20", "2/1/20", "3/1/20"], "m/d/y")],
+)
+def test_a_guess_that_decides_the_order_is_reported(values, taken):
+    with pytest.warns(UserWarning, match=f"'x' was binned as {taken}, but could be"):
+        sizes(values * 4, {"x": 2})
+    assert len(sizes(values[2:] * 4, {"x": 2})) == len(values[2:])

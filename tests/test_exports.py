@@ -157,6 +157,25 @@ def test_value_labels_are_levels_in_code_order_and_declared_codes_are_missing(
     )
 
 
+@pytest.mark.parametrize("write", [pyreadstat.write_sav, pyreadstat.write_dta])
+@pytest.mark.parametrize("na", ["9", "refused"])
+def test_labelled_levels_keep_their_order_without_case_or_a_missing_code(write, na, cli):
+    df = pd.DataFrame({"a": [1, 2, 3, 4, 9] * 10, "b": [1, 2, 1, 1, 2] * 10})
+    labels = {1: "Low", 2: "Mid", 3: "High", 4: "HIGH", 9: "Refused"}
+    write(df, "data", variable_value_labels={"a": labels})
+    done = cli("test", "data", "a", "b", "--na", na, "--fold-case")
+    assert "low 10 0 mid 0 10 high 20 0" in " ".join(done.stdout.split())
+    assert "refused" not in done.stdout
+    assert "remove its value labels" in cli("screen", "data", "--weights", "a").stderr
+
+
+@pytest.mark.parametrize("write", [pd.DataFrame.to_stata, pd.DataFrame.to_parquet])
+def test_float32_values_equal_the_edges_and_codes_that_spell_them(write, cli):
+    write(pd.DataFrame({"x": np.float32([0.6, 0.7, 99.9] * 4), "y": [0, 1] * 6}), "data.dta")
+    done = cli("test", "data.dta", "x", "y", "--bins", "x=0.7,", "--na", "99.9")
+    assert "< 0.7 2 2 ≥ 0.7 2 2" in " ".join(done.stdout.split())
+
+
 def test_a_sas_transport_file_with_blank_text(cli):
     pyreadstat.write_xport(
         pd.DataFrame([*ROWS, ["", "left"]], columns=["bike", "hand"]), "data.xpt"

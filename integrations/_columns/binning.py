@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
+from ctgpu._support.messages import warn
 from ctgpu._support.progress import progress_bar
 
 from .._sources.derived import Rule, with_rules
@@ -50,7 +51,8 @@ def bin_columns(source: Source, request: Request, progress: bool | None) -> tupl
     )
     specs = {name: specs[name] for name in request.names if name in specs}
     rules: dict[Any, Rule] = {}
-    for name, readings in _histograms(source, list(specs), request.weights, progress).items():
+    histograms, disputed = _histograms(source, list(specs), request.weights, progress)
+    for name, readings in histograms.items():
         if not readings and listed:
             raise ValueError(
                 f"column {name!r} is in bins, but not all its values are numbers, dates or times; "
@@ -59,13 +61,23 @@ def bin_columns(source: Source, request: Request, progress: bool | None) -> tupl
         for reading, histogram in list(readings.items())[:1]:
             if listed or _is_measured(name, reading, histogram, source, request):
                 rules[name] = _bins(name, reading, histogram, specs[name])
+        if name in rules and name in disputed and len(readings) > 1:
+            taken, other, *_ = (reading.spelling for reading in readings)
+            warn(
+                f"column {name!r} was binned as {taken}, but could be {other}, which orders it "
+                "differently; if so, convert it to numbers or dates first"
+            )
     return with_rules(source, rules, {}), replace(request, binned=list(rules))
 
 
 def _histograms(
     source: Source, names: list[Any], weights: Any, progress: bool | None
-) -> dict[Any, dict[Reading, Histogram]]:
-    """Summarise each column that has values, under every reading that all of them allow."""
+) -> tuple[dict[Any, dict[Reading, Histogram]], set[Any]]:
+    """Summarise each column that has values, under every reading that all of them allow.
+
+    Also return the columns in which two readings gave different orders.
+    """
+    disputed = set()
     found: dict[Any, dict[Reading, Histogram]] = {}
     with progress_bar(progress, "finding bins", "rows", None) as bar:
         for part in source.parts if names else []:
@@ -78,7 +90,10 @@ def _histograms(
                 for name, column in zip(names, columns, strict=True):
                     if found.get(name) == {} or _is_blank(column):
                         continue
-                    new = {how: Histogram.of(values, counts) for how, values in read(column)}
+                    ways = dict(read(column))
+                    if _orders_differ(list(ways.values())):
+                        disputed.add(name)
+                    new = {how: Histogram.of(values, counts) for how, values in ways.items()}
                     if name in found:
                         new = {
                             how: old.merged(new[how])
@@ -89,7 +104,12 @@ def _histograms(
                 bar.update(len(columns[0]))
     return {
         name: own for name, own in found.items() if all(len(one.counts) for one in own.values())
-    }
+    }, disputed
+
+
+def _orders_differ(ways: list[np.ndarray]) -> bool:
+    in_order = (other[np.argsort(ways[0])] for other in ways[1:])
+    return any((values[1:] < values[:-1]).any() for values in in_order)
 
 
 def _is_blank(column: Column) -> bool:

@@ -47,6 +47,9 @@ def read(column: Column, only: Reading | None = None) -> Iterator[tuple[Reading,
 
 
 def _floats(series: pl.Series) -> np.ndarray:
+    if series.dtype.is_float() and series.dtype != pl.Float64:
+        # Widened in binary, 0.7 would fall below an edge at 0.7.
+        series = series.cast(pl.String)
     # Adding 0 turns −0.0 into 0.0.
     return series.cast(pl.Float64, strict=False).to_numpy() + 0.0
 
@@ -57,7 +60,9 @@ def _as_polars(column: pd.Series) -> pl.Series:
     if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "bc":
         return pl.Series(dtype=pl.Null)
     if column.dtype.kind in "iuf":
-        return pl.Series(column.to_numpy(np.float64, na_value=np.nan))
+        stored = getattr(column.dtype, "subtype", column.dtype)  # within a sparse type
+        width = min(stored.itemsize, 8) if stored.kind == "f" else 8
+        return pl.Series(column.to_numpy(f"f{width}", na_value=np.nan))
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         column = column.dt.tz_convert(None)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "mM":

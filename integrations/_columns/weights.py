@@ -17,6 +17,11 @@ _WHOLE_TEXT = r"^(\d+([.,](0|00|0{4,}))?|\d([.,]\d+)?[eE]\+?\d+)$"
 
 
 def read_weights(name: Any, column: Column, is_text: bool) -> np.ndarray:
+    if isinstance(column, pl.Series) and isinstance(column.dtype, pl.Enum):
+        raise ValueError(
+            f"weights column {name!r} holds labelled levels, not counts; remove its value labels, "
+            "or cast it to integers"
+        )
     values = _as_floats(column, is_text)
     bad = ~((values >= 0) & (values <= MAX_N) & (values == np.floor(values)))
     if bad.any():

@@ -89,7 +89,7 @@ def detect_format(path: Path, label: str, options: ReadOptions) -> Format:
     if head.startswith(_EXCEL_MAGIC):
         return sniff_sheet(path, label, options)
     if package:
-        return sniff_package(path, package, options.encoding)
+        return sniff_package(path, package, options)
     if path.suffix.lower() in _BINARY_SUFFIXES:
         raise ValueError(f"is not the {path.suffix} file that its name says; is it damaged?")
     encoding = options.encoding or detect_encoding(path)

@@ -37,20 +37,27 @@ class ReadOptions:
         """Tidy the labels. A `typed` format has real nulls, so its text is left alone."""
         if typed and self.na is None and not self.fold_case:
             return columns
-        kinds = (pl.String, pl.Categorical, *[pl.Enum] * self.fold_case)
+        kinds = (pl.String, pl.Categorical)
         texts = {str(i): one for i, one in enumerate(columns) if isinstance(one.dtype, kinds)}
         tidied = dict(zip(texts, self._tidy_texts(texts, typed) if texts else [], strict=True))
         return [
-            tidied[str(i)] if str(i) in tidied else self._without_na(column)
+            tidied[str(i)] if str(i) in tidied else self._clean_typed(column)
             for i, column in enumerate(columns)
         ]
 
-    def _without_na(self, column: pl.Series) -> pl.Series:
-        if self.na and isinstance(column.dtype, pl.Enum):
-            return _without(column, column.cast(pl.String).is_in(_spellings(self.na)))
+    def is_na(self, code: Any) -> bool:
+        return str(code) in _spellings(self.na or ())
+
+    def _clean_typed(self, column: pl.Series) -> pl.Series:
+        if isinstance(column.dtype, pl.Enum):
+            levels = self._tidy(column.dtype.categories, typed=True)
+            in_order = pl.Enum(levels.drop_nulls().unique(maintain_order=True))
+            return levels.cast(in_order).gather(column.to_physical())
         if self.na and column.dtype.is_numeric():
-            codes = pl.Series(self.na).cast(pl.Float64, strict=False).drop_nulls()
-            return _without(column, column.cast(pl.Float64).is_in(codes.to_list()))
+            # A code such as 99.9 is another number in each width of float.
+            width = pl.Float32 if column.dtype == pl.Float32 else pl.Float64
+            codes = pl.Series(self.na).cast(width, strict=False).drop_nulls()
+            return _without(column, column.cast(width).is_in(codes.implode()))
         return column
 
     def _tidy_texts(self, texts: dict[str, pl.Series], typed: bool) -> Iterator[pl.Series]:

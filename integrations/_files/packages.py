@@ -10,6 +10,7 @@ import polars as pl
 
 from .._columns.selection import MAX_NUMERIC_LEVELS
 from .._sources.frames import batch_rows
+from .options import ReadOptions
 
 _BY_MAGIC = {
     b"$FL2": "sav",
@@ -33,6 +34,7 @@ class PackageFile:
     encoding: str | None
     names: list[str]
     levels: dict[str, dict[Any, str]]  # column -> code -> label, in the order of the codes
+    narrow: list[str]  # stored as float32, which pyreadstat widens
 
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         for frame in self.codes(path, names):
@@ -53,7 +55,7 @@ class PackageFile:
 
     def _labelled(self, name: str, column: pl.Series) -> pl.Series:
         if name not in self.levels:
-            return column
+            return column.cast(pl.Float32) if name in self.narrow else column
         levels = self.levels[name]
         labels = [levels.get(code) for code in column.to_list()]
         return pl.Series(labels, dtype=pl.Enum(list(levels.values())))
@@ -75,8 +77,8 @@ class PackageFile:
             raise ValueError(f"is not a readable {self.kind} file: {error}") from error
 
 
-def sniff_package(path: Path, kind: str, encoding: str | None) -> PackageFile:
-    file = PackageFile(kind, encoding, [], {})
+def sniff_package(path: Path, kind: str, options: ReadOptions) -> PackageFile:
+    file = PackageFile(kind, options.encoding, [], {}, [])
     about = file.read(path, metadataonly=True)[1]
     labels = _catalogued(path, about) if kind == "sas7bdat" else about.variable_value_labels
     unlabelled: dict[str, set[Any]] = {name: set() for name in labels if labels[name]}
@@ -86,11 +88,12 @@ def sniff_package(path: Path, kind: str, encoding: str | None) -> PackageFile:
                 codes |= set(frame.get_column(name).drop_nulls().unique()) - labels[name].keys()
     # An age with a label for 99 alone is still a number.
     levels = {
-        name: _in_code_order(labels[name], codes)
+        name: _in_code_order(labels[name], codes, options)
         for name, codes in unlabelled.items()
         if len(codes) <= MAX_NUMERIC_LEVELS
     }
-    return replace(file, names=list(about.column_names), levels=levels)
+    narrow = [name for name, stored in about.readstat_variable_types.items() if stored == "float"]
+    return replace(file, names=list(about.column_names), levels=levels, narrow=narrow)
 
 
 def _catalogued(path: Path, about: Any) -> dict[str, dict[Any, str]]:
@@ -109,12 +112,14 @@ def _catalogued(path: Path, about: Any) -> dict[str, dict[Any, str]]:
     return {}
 
 
-def _in_code_order(labels: dict[Any, str], unlabelled: set[Any]) -> dict[Any, str]:
+def _in_code_order(
+    labels: dict[Any, str], unlabelled: set[Any], options: ReadOptions
+) -> dict[Any, str]:
     def written(code: Any) -> str:
         return str(code).removesuffix(".0")
 
     codes = sorted([*labels, *unlabelled], key=lambda code: (isinstance(code, str), code))
-    texts = {code: labels.get(code) or written(code) for code in codes}
+    texts = {code: labels.get(code) or written(code) for code in codes if not options.is_na(code)}
     uses = Counter(texts.values())
     return {
         code: text if uses[text] == 1 else f"{text} ({written(code)})"
