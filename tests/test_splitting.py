@@ -11,7 +11,7 @@ import ctgpu
 from ctgpu._engine import chains, workers
 from ctgpu._engine.compiling import Machine
 from ctgpu._inference import rules
-from ctgpu._kernels.inputs import Recipe
+from ctgpu._kernels.inputs import Level, Recipe
 from ctgpu._support.streams import seed_key
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata
@@ -22,6 +22,9 @@ EVEN = [[20, 5, 5], [5, 20, 5], [5, 5, 20]]
 SPARSE = [[30, 2, 0, 0], [3, 12, 1, 0], [0, 1, 3, 2]]
 SKEWED = [[90, 10, 4, 1, 0], [20, 40, 12, 5, 2]]
 DEEP = [[40, 3, 2], [2, 35, 4], [1, 5, 38]]
+# Nearly all null tables tie, and each higher score is far less likely than the last.
+RARE = [[10_000, 10, 5], [10, 3, 1], [5, 1, 3]]
+RARE_IN_MILLIONS = [[10**6, 1, 0], [1000, 2, 3]]
 
 
 def split(tables, resolution=1e-12, **options):
@@ -30,7 +33,7 @@ def split(tables, resolution=1e-12, **options):
     )
 
 
-@pytest.mark.parametrize("table", [EVEN, SPARSE, SKEWED, DEEP])
+@pytest.mark.parametrize("table", [EVEN, SPARSE, SKEWED, DEEP, RARE, RARE_IN_MILLIONS])
 def test_estimates_centre_on_the_exact_pvalue_and_know_their_error(table):
     tests, copies = ("usp", "chi2", "g"), 16
     exact = ctgpu.independence_test(table, tests=tests, method="exact")
@@ -59,12 +62,15 @@ def test_a_large_n_and_one_side():
     assert abs(np.log(found.pvalue / exact)) / SDS < found.stderr / found.pvalue < 0.6
 
 
+@pytest.mark.parametrize("share", [1.0, 0.05])
 @pytest.mark.parametrize("small", [True, False])
-def test_moves_keep_the_null_law_above_a_threshold(small):
-    table, threshold, count = np.array([[4, 1, 0], [2, 3, 1], [1, 2, 5]]), 3.0, 64 * 600
+def test_moves_keep_the_null_law_of_a_level(small, share):
+    table, count = np.array([[4, 1, 0], [2, 3, 1], [1, 2, 5]]), 64 * 600
+    level = Level(*np.array([[3.0], [7.0], [share]]))
     outcomes = oracle.all_tables(table.sum(1), table.sum(0))
-    outcomes = [o for o in outcomes if stats.chi2_contingency(o).statistic > threshold]
+    outcomes = [o for o in outcomes if stats.chi2_contingency(o).statistic > level.low]
     chances = np.array([float(oracle.probability(o)) for o in outcomes])
+    chances *= [1 if stats.chi2_contingency(o).statistic > level.high else share for o in outcomes]
     flat, chances = np.reshape(outcomes, (-1, 9)), chances / chances.sum()
     recipe = Recipe("both", small, 64, ("chi2",))
     counts = np.zeros((1, count, 64), recipe.count_type)
@@ -73,9 +79,7 @@ def test_moves_keep_the_null_law_above_a_threshold(small):
     particles = (counts, ((start - expected) ** 2 / expected).sum(axis=1)[None, :, None])
     strata = Strata.of_one_each(Tables.from_list([table]))
     mover = chains.Mover(recipe, strata, None, seed_key(0), Machine(jax.devices("cpu")[0]))
-    moved = mover.move(np.zeros(1, int), particles, 20, np.full(1, threshold), seed_key(1))[0][
-        0, :, :9
-    ]
+    moved = mover.move(np.zeros(1, int), particles, 20, level, seed_key(1))[0][0, :, :9]
     assert (moved != start).any(axis=1).mean() > 0.9
     found = (moved[:, None] == flat).all(axis=2).sum(axis=0)
     assert found.sum() == count
@@ -95,6 +99,32 @@ def test_the_level_holds_however_the_chains_mix(crippled, monkeypatch):
     assert np.count_nonzero(found.n_resamples > 255) > 1000
     for level in (0.1, 0.03, 0.01, 0.003, 0.001, 1e-4, 1e-5):
         assert np.sum(found.pvalue <= level) <= stats.binom.isf(FALSE_ALARM, len(null), level)
+
+
+@pytest.mark.parametrize("crippled", [False, True])
+def test_the_level_holds_far_out_where_ties_are_thinned(crippled, monkeypatch):
+    """Every table with these margins is tested, and weighted by its null probability."""
+    monkeypatch.setattr(rules, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+    if crippled:
+        monkeypatch.setattr(chains, "_FEWEST_MOVES", (1, 1))
+        monkeypatch.setattr(chains, "_MOST_MOVES", 1)
+    law, copies = stats.random_table([3000, 3], [2995, 6, 2]), 100
+    rare = [(a, b) for a in range(4) for b in range(3) if a + b <= 3]
+    tables = np.array([[[2992 + a + b, 6 - a, 2 - b], [3 - a - b, a, b]] for a, b in rare])
+    chances = law.pmf(tables)
+    assert chances.sum() == pytest.approx(1)
+    pvalues = split(tables.repeat(copies, axis=0), tests="chi2")["chi2"].pvalue.reshape(-1, copies)
+    for level in np.logspace(-10, -2, 65):
+        # The least that each table's chance of rejection can be, given its copies.
+        rejected = (pvalues <= level).sum(axis=1)
+        least = np.nan_to_num(stats.beta.ppf(FALSE_ALARM, rejected, copies - rejected + 1))
+        assert chances @ least <= level
+
+
+@pytest.mark.parametrize("totals", [[2000, 3, 3, 3, 3], [5000, 5, 5, 5], [10**6, 4]])
+def test_a_strong_pair_of_rare_levels_is_not_lost(totals):
+    for found in split([np.diag(totals)] * 8).values():
+        assert found.at_floor.all()
 
 
 @pytest.mark.parametrize(

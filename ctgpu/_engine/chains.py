@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._engine.layout import padded, size_class
-from ctgpu._kernels.inputs import PARTICLES, Chains, Recipe
+from ctgpu._kernels.inputs import PARTICLES, Chains, Level, Recipe
 from ctgpu._support.streams import substream, uniform
 from ctgpu._tables.strata import Strata
 
@@ -96,7 +96,7 @@ class Mover:
         tables: np.ndarray,
         particles: tuple[np.ndarray, np.ndarray],
         level: int,
-        thresholds: np.ndarray,
+        bounds: Level,
         keys: np.ndarray,
         backward: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +119,10 @@ class Mover:
             self._facts[lanes],
             None if self._weights is None else self._weights[lanes],
             substream(keys[:, None], np.arange(copies)).ravel(),
-            *(field.repeat(copies, axis=0) for field in (thresholds, moves, blocks, strides)),
+            *(
+                field.repeat(copies, axis=0)
+                for field in (np.column_stack(bounds), moves, blocks, strides)
+            ),
         )
         moved = self._call(chains)
         return moved[0].reshape(counts.shape), moved[1].reshape(states.shape)

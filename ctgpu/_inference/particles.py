@@ -41,6 +41,14 @@ class Particles:
     def observed(self, table: int) -> np.ndarray:
         return self.strata.parts.counts[self._cells(table)]
 
+    def extreme(self, table: int) -> np.ndarray:
+        """A particle with all that the margins allow along the diagonals."""
+        cells = []
+        for part in range(*self.strata.firsts[table : table + 2]):
+            ends = (np.append(0, self.strata.parts[part].sum(axis).cumsum()) for axis in (1, 0))
+            cells.append(np.diff(np.diff(np.minimum.outer(*ends), axis=0), axis=1).ravel())
+        return np.concatenate(cells)
+
     def draw(self, keys: np.ndarray, count: int, machine: Any) -> list[np.ndarray]:
         """Return null particles [particle, cell] for each table."""
         from ctgpu._engine.drawing import null_tables

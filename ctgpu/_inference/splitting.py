@@ -9,7 +9,7 @@ import numpy as np
 from ctgpu._engine.chains import Mover, move_counts, total_dof
 from ctgpu._engine.grouping import cell_limits
 from ctgpu._inference.particles import Particles
-from ctgpu._kernels.inputs import PARTICLES, Recipe
+from ctgpu._kernels.inputs import PARTICLES, Level, Recipe
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.streams import SPLITTING, substream, uniform
 from ctgpu._tables.ragged import group_by
@@ -21,16 +21,16 @@ _FEW_CELLS, _FEW_PER_CELL = 16, 3
 _FORWARD_PARTICLES, _MOST_PARTICLES = 4 * PARTICLES, 24 * PARTICLES
 # The pilot particles that pass a threshold: a third costs least for a given error.
 _KEPT = PARTICLES // 3
-# How often the pilot moves on the spot when none of its particles passes a threshold.
-_MOST_TRIES = 32
-# Far above rounding, so that a threshold never cuts through tied tables.
-_ABOVE_TIES = 1e-9
+# Scores tie within these shares of the particles' largest and of an extreme table's, where a chain
+# may have been. That is far above rounding.
+_TIED_AMONG_PARTICLES, _TIED_AFTER_EXTREME = 1e-9, 1e-13
 # Levels within which particles forget their ancestors, if they mix well and if they do not.
 _MEMORIES = (6, 24)
 _SMALL_CELLS = 64
 _SECONDS_PER_MOVE = 50e-9
 _CELLS_PER_TASK = 2**14
 _NULL_TABLES, _MOVES, _PILOT, _BACKWARD, _FORWARD = range(5)
+_PARENTS, _STEPS, _TIES, _OBSERVED_TIE = range(4)
 
 
 @dataclass(frozen=True)
@@ -123,8 +123,10 @@ class _Descending:
             counts[table, :, : drawn.shape[1]] = drawn
             self._start.states[table, :, : states.shape[1]] = states
         self._everyone = np.arange(shape[0])
-        self._thresholds: list[np.ndarray] = []  # those of level 1 first
-        self._levels, self._scored = np.zeros(shape[0], np.int64), np.full(shape[0], shape[1])
+        self._bounds: list[np.ndarray] = []  # [field of `Level`, table], from level 1 on
+        # The last level that the observed table is in, and the last that it is in without a tie.
+        self._depths, self._levels = np.zeros((2, shape[0]), np.int64)
+        self._low, self._scored = task.low.copy(), np.full(shape[0], shape[1])
 
     def tails(self) -> Tails:
         self._pilot()
@@ -134,42 +136,63 @@ class _Descending:
     def _key(self, ids: np.ndarray, stage: int, level: int, use: int) -> np.ndarray:
         return substream(self._keys[ids], (stage << 32) + (level << 8) + use)
 
-    def _move(
-        self, ids: np.ndarray, crowd: _Crowd, stage: int, level: int, attempt: int = 0
-    ) -> _Crowd:
+    def _move(self, ids: np.ndarray, crowd: _Crowd, stage: int, level: int) -> _Crowd:
         particles = 1 if stage == _BACKWARD else crowd.counts.shape[1]
         self._scored[ids] += particles * move_counts(self._mover.dof[ids], level)
-        thresholds = self._thresholds[level - 1][ids]
-        keys = self._key(ids, stage, level, 1 + attempt)
-        return _Crowd(*self._mover.move(ids, crowd, level, thresholds, keys, stage == _BACKWARD))
+        bounds, keys = Level(*self._bounds[level - 1][:, ids]), self._key(ids, stage, level, _STEPS)
+        return _Crowd(*self._mover.move(ids, crowd, level, bounds, keys, stage == _BACKWARD))
+
+    def _passes(
+        self, ids: np.ndarray, scores: np.ndarray, level: int, keys: np.ndarray
+    ) -> np.ndarray:
+        """Whether the particles [table, particle] of a level go on to the next."""
+        following = Level(*self._bounds[level][:, ids, None])
+        passed, chance = scores > following.high, following.tie_share
+        if (tied := ~passed & (scores > following.low)).any():
+            if level:
+                own = Level(*self._bounds[level - 1][:, ids, None])
+                chance = chance / np.where(scores > own.high, 1, own.tie_share)
+            passed |= tied & (
+                uniform(substream(keys[:, None], np.arange(scores.shape[1]))) < chance
+            )
+        return passed
 
     def _parents(self, ids: np.ndarray, passed: np.ndarray, stage: int, level: int) -> np.ndarray:
         """Pick, for every particle independently, one of those that passed."""
-        streams = substream(self._key(ids, stage, level, 0)[:, None], np.arange(passed.shape[1]))
+        streams = substream(
+            self._key(ids, stage, level, _PARENTS)[:, None], np.arange(passed.shape[1])
+        )
         ranks = (uniform(streams) * passed.sum(axis=1, keepdims=True)).astype(np.intp)
         return _picked(np.argsort(~passed, axis=1, kind="stable"), ranks)
 
     def _pilot(self) -> None:
-        """Set the thresholds. The observed table only decides where to stop."""
+        """Set the levels. The observed table only decides where to stop."""
         ids, log_tail = self._everyone, np.zeros(len(self._everyone))
-        crowd, score = self._start.part(np.s_[:, :PARTICLES]), self._particles.scores
+        particles, crowd = self._particles, self._start.part(np.s_[:, :PARTICLES])
+        extremes = [
+            particles.states(table, particles.extreme(table)[None]) for table in ids.tolist()
+        ]
+        rounding = _TIED_AFTER_EXTREME * _largest(np.stack(list(map(particles.scores, extremes))))
+        bounds = np.tile([[-np.inf], [-np.inf], [1.0]], len(ids))
         while True:
-            level, cuts = len(self._thresholds), _next_thresholds(score(crowd.states))
+            level, scores, bounds = len(self._bounds), particles.scores(crowd.states), bounds.copy()
+            bounds[:, ids] = following = _next_level(scores, Level(*bounds[:, ids]), rounding[ids])
+            self._bounds.append(bounds)
+            passed = self._passes(ids, scores, level, self._key(ids, _PILOT, level, _TIES))
+            observed = self._task.low[ids]
+            is_above = observed > following.high
+            # An observed table that is tied counts all ties against it.
+            is_tied = ~is_above & (observed > following.low)
+            self._low[ids[is_tied]] = following.low[is_tied]
+            coins = self._key(ids, _PILOT, level, _OBSERVED_TIE)
+            going = self._passes(ids, observed[:, None], level, coins)[:, 0] & passed.any(axis=1)
             # The pilot's own estimate is rough, so it goes two of its errors further.
-            going = log_tail[ids] + 2 * np.sqrt(level / _KEPT) > np.log(self._task.floor)
-            going &= self._task.low[ids] > cuts
-            for attempt in range(1, _MOST_TRIES if level else 0):
-                if not (stuck := going & (score(crowd.states).max(axis=1) <= cuts)).any():
-                    break
-                crowd.put(stuck, self._move(ids[stuck], crowd.part(stuck), _PILOT, level, attempt))
-            passed = score(crowd.states) > cuts[:, None]
-            going &= passed.any(axis=1)
-            self._thresholds.append(np.zeros(len(log_tail)))
-            self._thresholds[-1][ids] = cuts
+            going &= log_tail[ids] + 2 * np.sqrt(level / _KEPT) > np.log(self._task.floor)
+            self._levels[ids[going & is_above]] += 1
             if not len(ids := ids[going]):
                 return
             log_tail[ids] += np.log(passed[going].mean(axis=1))
-            self._levels[ids] += 1
+            self._depths[ids] += 1
             parents = self._parents(ids, passed[going], _PILOT, level + 1)
             heirs = _Crowd(*(_picked(field, parents) for field in crowd.part(going)))
             crowd = self._move(ids, heirs, _PILOT, level + 1)
@@ -177,8 +200,8 @@ class _Descending:
     def _backward(self) -> list[_Crowd]:
         """Return a path, with one particle of each table at each level, to the observed tables."""
         path = [self._start.part(np.s_[:, PARTICLES])]
-        for level in range(self._levels.max(), 0, -1):
-            ids, earlier = np.flatnonzero(self._levels >= level), path[-1].part(self._everyone)
+        for level in range(self._depths.max(), 0, -1):
+            ids, earlier = np.flatnonzero(self._depths >= level), path[-1].part(self._everyone)
             copies = _Crowd(*(field[ids, None].repeat(PARTICLES, axis=1) for field in earlier))
             earlier.put(ids, self._move(ids, copies, _BACKWARD, level).part(np.s_[:, 0]))
             path.append(earlier)
@@ -190,14 +213,15 @@ class _Descending:
         pvalue, least_variance, size = np.ones(len(ids)), np.zeros(len(ids)), crowd.counts.shape[1]
         spreads = [_Spread(len(ids), size, memory) for memory in _MEMORIES]
         score = self._particles.scores
-        for level, reference in enumerate(path):
+        for level, reference in enumerate(path[: self._levels.max() + 1]):
             crowd = self._move(ids, crowd, _FORWARD, level) if level else crowd.part(ids)
             crowd.put(np.s_[:, 0], reference.part(ids))
-            passed = score(crowd.states) > self._thresholds[level][ids, None]
+            ties = self._key(ids, _FORWARD, level, _TIES)
+            passed = self._passes(ids, score(crowd.states), level, ties)
             for place in np.flatnonzero(last := self._levels[ids] == level):
                 # Scored afresh, since a tie leaves no room for the rounding of many moves.
                 states = self._particles.states(ids[place], crowd.counts[place])
-                passed[place] = score(states) >= self._task.low[ids[place]]
+                passed[place] = score(states) >= self._low[ids[place]]
             passed[:, 0] = True
             share = passed.mean(axis=1)
             pvalue[ids] *= share
@@ -243,6 +267,24 @@ def _picked(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     return values.reshape(-1, *values.shape[2:]).take(flat, axis=0)
 
 
-def _next_thresholds(scores: np.ndarray) -> np.ndarray:
-    size = np.abs(scores, where=np.isfinite(scores), out=np.zeros_like(scores)).max(axis=1)
-    return np.sort(scores, axis=1)[:, -_KEPT - 1] + _ABOVE_TIES * (size + 1e-6)
+def _largest(scores: np.ndarray) -> np.ndarray:
+    return np.abs(scores, where=np.isfinite(scores), out=np.zeros_like(scores)).max(axis=1)
+
+
+def _next_level(scores: np.ndarray, own: Level, rounding: np.ndarray) -> Level:
+    """Keep about `_KEPT` particles, with some of those tied at the cut if few lie above it.
+
+    With rare levels, nearly all tables tie and the next score up is too unlikely to be found.
+    Thinning the tie, level after level, lets the chains cross that gap.
+    """
+    cut = np.sort(scores, axis=1)[:, -_KEPT - 1]
+    width = _TIED_AMONG_PARTICLES * _largest(scores) + rounding
+    is_same_tie = cut <= own.high
+    low = np.where(is_same_tie, own.low, np.maximum(cut - width, own.high))
+    high = np.where(is_same_tie, own.high, cut + width)
+    above, from_low = (np.count_nonzero(scores > edge[:, None], axis=1) for edge in (high, low))
+    is_thinned = (2 * above < _KEPT) & (from_low > _KEPT)
+    share = (
+        np.where(is_same_tie, own.tie_share, 1) * (_KEPT - above) / (from_low - above).clip(min=1)
+    )
+    return Level(np.where(is_thinned, low, high), high, np.where(is_thinned, share, 1))

@@ -116,6 +116,14 @@ class Scoring(NamedTuple):
     items: Items
 
 
+class Level(NamedTuple):
+    """The tables of a level of splitting: those above `high`, and a share of those tied there."""
+
+    low: Array
+    high: Array
+    tie_share: Array  # of the tables with scores above `low` and up to `high`
+
+
 class Chains(NamedTuple):
     """Markov chains for splitting. A lane holds `PARTICLES` tables with the same margins.
 
@@ -128,7 +136,7 @@ class Chains(NamedTuple):
     facts: Array  # [cell, 5]: its row's, column's and stratum's total and the stratum's shape
     weights: Array  # [cell, k]: what a count adds to the state; None unless strata are pooled
     keys: Array
-    thresholds: Array  # a move is undone unless the score stays above this
+    level: Array  # [3]: the fields of `Level`
     moves: Array  # how many of the following are real
     blocks: Array  # [move, 4]: the cells of one diagonal, then of the other
     strides: Array  # [move]: as `swaps.propose` takes them

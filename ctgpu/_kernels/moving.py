@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from ctgpu._kernels.inputs import Chains, Recipe
+from ctgpu._kernels.inputs import Chains, Level, Recipe
 from ctgpu._kernels.null_view import KernelView
 from ctgpu._kernels.sampling import draw_streams
 from ctgpu._samplers import swaps
@@ -61,6 +61,14 @@ def _move(recipe: Recipe, chains: Chains, fixed_length: bool) -> tuple[Array, Ar
         counts = _written(counts, at(places, move), moved).reshape(whole.counts.shape)
         return statistic.score(replace(whole, counts=counts))[None]
 
+    level = Level(*chains.level.T[..., None])
+
+    def score(state: Array) -> Array:
+        return (state * state).sum(axis=0) if pooled else state[0]
+
+    def share(state: Array) -> Array:
+        return jnp.where(score(state) > level.high, 1.0, level.tie_share)
+
     def apart(compute: Callable[[], Array]) -> Array:
         return compute() if fixed_length else once(compute, moves)
 
@@ -74,9 +82,9 @@ def _move(recipe: Recipe, chains: Chains, fixed_length: bool) -> tuple[Array, Ar
 
         def judged() -> Array:
             after = moved_state(state, move, counts, cells, moved)
-            score = (after * after).sum(axis=0) if pooled else after[0]
-            kept = swaps.accepts(cells, strides, bits, proposal, recipe.small, apart)
-            kept &= (score > chains.thresholds[:, None]) & (move < chains.moves[:, None])
+            favour = share(after) / share(state)
+            kept = swaps.accepts(cells, strides, bits, proposal, favour, recipe.small, apart)
+            kept &= (score(after) > level.low) & (move < chains.moves[:, None])
             return jnp.where(kept, after, jnp.nan)
 
         after = once(judged, moves)

@@ -50,9 +50,15 @@ def shift_to(cells: Array, proposal: Array) -> Array:
 
 
 def accepts(
-    cells: Array, strides: Array, bits: Array, proposal: Array, small: bool, apart: Apart
+    cells: Array,
+    strides: Array,
+    bits: Array,
+    proposal: Array,
+    favour: Array,
+    small: bool,
+    apart: Apart,
 ) -> Array:
-    """Apply Hastings' rule, in squares to spare the roots."""
+    """Apply Hastings' rule, in squares to spare the roots. `favour` multiplies the odds."""
     law = _law(cells)
     # Spreading each count over the numbers that round to it makes the proposal's density exact.
     current = cells[0] + _fraction(bits >> 32) / 2
@@ -62,4 +68,4 @@ def accepts(
 
     ratio = squared_ratio(law, cells[0] + shift_to(cells, proposal), cells[0], small, apart)
     chance = uniform(substream(bits, 0))
-    return chance * chance * rarity(current) <= ratio * rarity(proposal)
+    return chance * chance * rarity(current) <= ratio * rarity(proposal) * favour * favour
