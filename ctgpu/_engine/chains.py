@@ -12,6 +12,8 @@ from ctgpu._tables.strata import Strata
 _MOVES_PER_DOF, _MOST_MOVES = 4, 2**14
 # The fewest moves at a shallow level, and from `_DEEP_LEVEL` on, where fewer are accepted.
 _FEWEST_MOVES, _DEEP_LEVEL = (32, 64), 12
+# A cell is rare below this expected count. Raised moves still fit the smallest compiled kernel.
+_RARE_EXPECTED, _RARE_FACTOR, _RARE_MOST_DOF = 0.01, 8, 64
 # The shares of moves that draw afresh and that start from the mirror image. The rest just step.
 _FRESH, _MIRRORED = 0.3, 0.2
 _LONGEST_STRIDE = 3.0
@@ -25,8 +27,16 @@ def move_counts(dof: np.ndarray, level: int) -> np.ndarray:
     return (_MOVES_PER_DOF * dof).clip(_FEWEST_MOVES[level >= _DEEP_LEVEL], _MOST_MOVES)
 
 
-def total_dof(strata: Strata) -> np.ndarray:
-    return strata.reduce((strata.parts.shapes - 1).prod(axis=1))
+def mixing_dof(strata: Strata) -> np.ndarray:
+    """Degrees of freedom, or more for a small table with cells that moves seldom fill."""
+    parts, least = strata.parts, np.empty(len(strata.parts))
+    for ids, counts in parts.blocks():
+        least[ids] = (
+            counts.sum(axis=0).min(axis=0) / parts.totals[ids] * counts.sum(axis=1).min(axis=0)
+        )
+    dof = strata.reduce((parts.shapes - 1).prod(axis=1))
+    raised = np.maximum(dof, np.minimum(_RARE_FACTOR * dof, _RARE_MOST_DOF))
+    return np.where(strata.reduce(least, np.minimum) < _RARE_EXPECTED, raised, dof)
 
 
 class _Lottery:
@@ -66,7 +76,7 @@ class Mover:
     ) -> None:
         """`weights` [k, cell of a part] are for a pooled score."""
         self._recipe, self._keys, self._machine, self._strata = recipe, keys, machine, strata
-        parts, self.dof = strata.parts, total_dof(strata)
+        parts, self.dof = strata.parts, mixing_dof(strata)
         sizes = strata.reduce(parts.sizes)
         self.capacity = size_class(sizes.max()) if machine.accelerated else recipe.cells
         self._offsets = parts.offsets[:-1] - parts.offsets[strata.firsts[strata.owners]]

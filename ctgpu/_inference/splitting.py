@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._engine.chains import Mover, move_counts, total_dof
+from ctgpu._engine.chains import Mover, mixing_dof, move_counts
 from ctgpu._engine.grouping import cell_limits
 from ctgpu._inference.particles import Particles
 from ctgpu._kernels.inputs import PARTICLES, Level, Recipe
@@ -56,7 +56,7 @@ def descent_seconds(tables: Strata, ids: np.ndarray, pvalues: np.ndarray) -> np.
     """Roughly what one CPU core takes for tables with these p-values."""
     levels = np.log(pvalues) / np.log(_KEPT / PARTICLES)
     particles = _FORWARD_PARTICLES + 2 * PARTICLES
-    return _SECONDS_PER_MOVE * particles * move_counts(total_dof(tables)[ids], 1) * levels
+    return _SECONDS_PER_MOVE * particles * move_counts(mixing_dof(tables)[ids], 1) * levels
 
 
 def cut_descents(
