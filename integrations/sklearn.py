@@ -37,7 +37,7 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             significant ones.
         bins: How measurements among the features and in the target are binned, as in
             `ctgpu.screen`. A mapping names features, or numbers them if they have no names.
-            A target of integers that repeat holds classes, and is not binned.
+            A target of whole numbers that repeat holds classes, and is not binned.
 
     After `fit`, `scores_` (the corrected Cramér's V), `pvalues_` and `pvalues_adjusted_` have an
     entry for each feature, which is NaN if it could not be tested.
@@ -109,9 +109,8 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
 def _keeping_classes(y: Any) -> Any:
     """Bins would merge classes whose only link is that they were numbered in a row."""
-    values = np.asarray(y)
-    if values.dtype.kind in "iu" and len(np.unique(values)) <= min(
-        _MOST_CLASSES, len(values) / _ROWS_PER_CLASS
-    ):
-        return pd.Series(pd.Categorical(values, ordered=True), getattr(y, "index", None))
+    values = pd.Series(np.asarray(y), getattr(y, "index", None)).convert_dtypes()
+    most = min(_MOST_CLASSES, len(values) / _ROWS_PER_CLASS)
+    if values.dtype.kind in "iu" and values.nunique() <= most:
+        return values.astype(pd.CategoricalDtype(ordered=True))
     return y

@@ -160,6 +160,19 @@ def test_an_edge_starts_its_bin_in_any_width_of_float(dtype):
     values = pd.Series([0.1, 0.7, 0.9] * 4, dtype=dtype)
     assert list(sizes(values, {"x": [0.1, 0.7, 0.9]}).values()) == [4, 8]
     assert sizes(values, {"x": [0.7]}) == {"< 0.7": 4, "≥ 0.7": 8}
+    assert list(sizes(values, {"x": [float(values[1])]}).values()) == [4, 8]
+
+
+@pytest.mark.parametrize(
+    ("values", "edge"),
+    [
+        (["13/01/2020", "20/02/2020", "15/03/2020"], "01/03/2020"),
+        (["500,5", "900,5", "1.500,5"], "1.000"),
+        (["10:00+05:00", "6:00Z", "1:00-06:00"], "6:30"),
+    ],
+)
+def test_edges_are_read_as_the_column_is(values, edge):
+    assert list(sizes(values * 4, {"x": [edge]}).values()) == [8, 4]
 
 
 @pytest.mark.parametrize(

@@ -176,6 +176,14 @@ def test_float32_values_equal_the_edges_and_codes_that_spell_them(write, cli):
     assert "< 0.7 2 2 ≥ 0.7 2 2" in " ".join(done.stdout.split())
 
 
+@pytest.mark.parametrize("answers", [3, 30])
+def test_a_missing_label_covers_all_its_codes_among_few_or_many_values(answers, cli):
+    df = pd.DataFrame({"a": [*range(answers), 98, 99] * 2, "b": [0, 1] * (answers + 2)})
+    pyreadstat.write_sav(df, "data", variable_value_labels={"a": {98: "Refused", 99: "Refused"}})
+    done = cli("screen", "data", "--columns", "a", "--columns", "b", "--na", "Refused")
+    assert set(pl.read_csv(io.StringIO(done.stdout))["n"]) == {2 * answers}
+
+
 def test_a_sas_transport_file_with_blank_text(cli):
     pyreadstat.write_xport(
         pd.DataFrame([*ROWS, ["", "left"]], columns=["bike", "hand"]), "data.xpt"

@@ -53,7 +53,9 @@ def test_ctgpu_does_not_import_scikit_learn():
     assert run_python("import ctgpu, sys; print('sklearn' in sys.modules)").stdout == "False\n"
 
 
-@pytest.mark.parametrize("library", [np.array, pd.Series, pl.Series])
+@pytest.mark.parametrize(
+    "library", [np.array, pd.Series, pl.Series, lambda y: pd.Series([*y[:-1], None], dtype=object)]
+)
 def test_numbered_classes_are_not_binned_but_amounts_are(library):
     classes, amounts = np.tile(np.arange(26), 20), np.arange(520)
     for y, feature in ((classes, classes % 2), (amounts, amounts < 104)):

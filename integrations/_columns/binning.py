@@ -142,14 +142,17 @@ def _bins(name: Any, reading: Reading, histogram: Histogram, spec: Any) -> _Bins
 
 
 def _between_edges(name: Any, reading: Reading, histogram: Histogram, given: list[Any]) -> _Bins:
-    readings = (values for how, values in read(pd.Series(given)) if how.scale == reading.scale)
-    edges = next(readings, np.full(1, np.nan))
+    ways = {how: values for how, values in read(pd.Series(given)) if how.scale == reading.scale}
+    # Edges are most likely spelled as the values are.
+    edges = ways.get(reading, next(iter(ways.values()), np.full(1, np.nan)))
     if np.isnan(edges).any() or (edges[1:] <= edges[:-1]).any():
         raise ValueError(
             f"the edges in bins for {name!r} must rise, and each be a {reading.scale} as its "
             f"values are, got {given!r}"
         )
-    shown, cuts = _shown(edges, reading.scale), edges.tolist()
+    # In float32, the value 0.7 is below the float64 edge 0.7.
+    with np.errstate(over="ignore"):
+        shown, cuts = _shown(edges, reading.scale), edges.astype(histogram.precision).tolist()
     labels = [f"< {shown[0]}", *(f"{a} to < {b}" for a, b in pairwise(shown)), f"≥ {shown[-1]}"]
     # Edges that span all values close their last bin, as in a histogram.
     if len(cuts) > 1 and cuts[0] <= histogram.lows[0] and histogram.highs[-1] <= cuts[-1]:

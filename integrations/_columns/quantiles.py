@@ -1,6 +1,6 @@
 """Quantile bins from a summary of bounded size, which no order or batching of the rows changes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,20 +19,22 @@ class Histogram:
     counts: np.ndarray
     dropped_bits: int
     all_whole: bool
+    precision: type = np.float64  # the narrowest that the values came in
 
     @classmethod
     def of(cls, values: np.ndarray, weights: np.ndarray | None) -> "Histogram":
         present = ~np.isnan(values) if weights is None else ~np.isnan(values) & (weights > 0)
-        values = values[present]
+        values, precision = values[present].astype(np.float64, copy=False), values.dtype.type
         counts = np.ones(len(values), np.int64) if weights is None else weights[present]
         all_whole = bool((np.isfinite(values) & (values == np.floor(values))).all())
-        return _bucketed(values, values, counts, 0, all_whole)
+        return replace(_bucketed(values, values, counts, 0, all_whole), precision=precision)
 
     def merged(self, other: "Histogram") -> "Histogram":
         lows, highs = np.append(self.lows, other.lows), np.append(self.highs, other.highs)
         dropped = max(self.dropped_bits, other.dropped_bits)
         counts = np.append(self.counts, other.counts)
-        return _bucketed(lows, highs, counts, dropped, self.all_whole and other.all_whole)
+        both = _bucketed(lows, highs, counts, dropped, self.all_whole and other.all_whole)
+        return replace(both, precision=min(self.precision, other.precision, key=np.dtype))
 
     def bins(self, wanted: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the least and the greatest value of at most so many bins of about equal size.

@@ -1,4 +1,4 @@
-"""A column of numbers, dates or times as float64, with NaN for missing. Times are microseconds."""
+"""A column of numbers, dates or times as floats, with NaN for missing. Times are microseconds."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -47,11 +47,10 @@ def read(column: Column, only: Reading | None = None) -> Iterator[tuple[Reading,
 
 
 def _floats(series: pl.Series) -> np.ndarray:
-    if series.dtype.is_float() and series.dtype != pl.Float64:
-        # Widened in binary, 0.7 would fall below an edge at 0.7.
-        series = series.cast(pl.String)
     # Adding 0 turns −0.0 into 0.0.
-    return series.cast(pl.Float64, strict=False).to_numpy() + 0.0
+    return (
+        series if series.dtype.is_float() else series.cast(pl.Float64, strict=False)
+    ).to_numpy() + 0.0
 
 
 def _as_polars(column: pd.Series) -> pl.Series:
@@ -90,9 +89,11 @@ def _times(pattern: str, text: pl.Series) -> np.ndarray:
     hour = np.where(fields["half"].is_null().to_numpy(), hour, hour % 12 + 12 * afternoon)
     seconds = 3600 * hour + 60 * field("minute") + field("second")
     valid = fields[:, 0].is_not_null().to_numpy()
-    if "day" in fields:
-        east = _floats(fields["east"].cast(pl.Float64).fill_null(0))
-        seconds -= 3600 * east + 60 * np.copysign(field("more"), east)
+    east = _floats(fields["east"].cast(pl.Float64).fill_null(0))
+    seconds -= 3600 * east + 60 * np.copysign(field("more"), east)
+    if "day" not in fields:
+        seconds = np.where(fields["east"].is_null().to_numpy(), seconds, seconds % 86400)
+    else:
         year, month, day = field("year"), field("month"), field("day")
         year += np.select([year < 69, year < 100], [2000, 1900], 0)
         valid = valid & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)

@@ -45,8 +45,8 @@ class ReadOptions:
             for i, column in enumerate(columns)
         ]
 
-    def is_na(self, code: Any) -> bool:
-        return str(code) in _spellings(self.na or ())
+    def is_na(self, *texts: str) -> bool:
+        return bool(self.na) and self._tidy(pl.Series(texts), typed=True).has_nulls()
 
     def _clean_typed(self, column: pl.Series) -> pl.Series:
         if isinstance(column.dtype, pl.Enum):
@@ -55,9 +55,9 @@ class ReadOptions:
             return levels.cast(in_order).gather(column.to_physical())
         if self.na and column.dtype.is_numeric():
             # A code such as 99.9 is another number in each width of float.
-            width = pl.Float32 if column.dtype == pl.Float32 else pl.Float64
-            codes = pl.Series(self.na).cast(width, strict=False).drop_nulls()
-            return _without(column, column.cast(width).is_in(codes.implode()))
+            width = column.dtype if column.dtype.is_float() else pl.Float64
+            codes = pl.Series(self.na).cast(pl.Float64, strict=False).drop_nulls().cast(width)
+            return _without(column, column.cast(pl.Float64).is_in(codes.to_list()))
         return column
 
     def _tidy_texts(self, texts: dict[str, pl.Series], typed: bool) -> Iterator[pl.Series]:

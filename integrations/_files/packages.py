@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from .._columns.selection import MAX_NUMERIC_LEVELS
@@ -35,6 +36,7 @@ class PackageFile:
     names: list[str]
     levels: dict[str, dict[Any, str]]  # column -> code -> label, in the order of the codes
     narrow: list[str]  # stored as float32, which pyreadstat widens
+    absent: dict[str, list[Any]]  # the codes whose labels are to be missing
 
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         for frame in self.codes(path, names):
@@ -55,6 +57,8 @@ class PackageFile:
 
     def _labelled(self, name: str, column: pl.Series) -> pl.Series:
         if name not in self.levels:
+            if self.absent.get(name):
+                column = column.replace(self.absent[name], None)
             return column.cast(pl.Float32) if name in self.narrow else column
         levels = self.levels[name]
         labels = [levels.get(code) for code in column.to_list()]
@@ -78,7 +82,7 @@ class PackageFile:
 
 
 def sniff_package(path: Path, kind: str, options: ReadOptions) -> PackageFile:
-    file = PackageFile(kind, options.encoding, [], {}, [])
+    file = PackageFile(kind, options.encoding, [], {}, [], {})
     about = file.read(path, metadataonly=True)[1]
     labels = _catalogued(path, about) if kind == "sas7bdat" else about.variable_value_labels
     unlabelled: dict[str, set[Any]] = {name: set() for name in labels if labels[name]}
@@ -86,14 +90,20 @@ def sniff_package(path: Path, kind: str, options: ReadOptions) -> PackageFile:
         for name, codes in unlabelled.items():
             if len(codes) <= MAX_NUMERIC_LEVELS:
                 codes |= set(frame.get_column(name).drop_nulls().unique()) - labels[name].keys()
+    narrow = [name for name, stored in about.readstat_variable_types.items() if stored == "float"]
     # An age with a label for 99 alone is still a number.
     levels = {
-        name: _in_code_order(labels[name], codes, options)
+        name: _in_code_order(labels[name], codes, name in narrow, options)
         for name, codes in unlabelled.items()
         if len(codes) <= MAX_NUMERIC_LEVELS
     }
-    narrow = [name for name, stored in about.readstat_variable_types.items() if stored == "float"]
-    return replace(file, names=list(about.column_names), levels=levels, narrow=narrow)
+    absent = {
+        name: [code for code, text in labels[name].items() if options.is_na(text)]
+        for name in unlabelled.keys() - levels.keys()
+    }
+    return replace(
+        file, names=list(about.column_names), levels=levels, narrow=narrow, absent=absent
+    )
 
 
 def _catalogued(path: Path, about: Any) -> dict[str, dict[Any, str]]:
@@ -113,13 +123,17 @@ def _catalogued(path: Path, about: Any) -> dict[str, dict[Any, str]]:
 
 
 def _in_code_order(
-    labels: dict[Any, str], unlabelled: set[Any], options: ReadOptions
+    labels: dict[Any, str], unlabelled: set[Any], is_narrow: bool, options: ReadOptions
 ) -> dict[Any, str]:
     def written(code: Any) -> str:
-        return str(code).removesuffix(".0")
+        return str(np.float32(code) if is_narrow and code % 1 else code).removesuffix(".0")
 
     codes = sorted([*labels, *unlabelled], key=lambda code: (isinstance(code, str), code))
-    texts = {code: labels.get(code) or written(code) for code in codes if not options.is_na(code)}
+    texts = {
+        code: labels.get(code) or written(code)
+        for code in codes
+        if not options.is_na(written(code), labels.get(code) or written(code))
+    }
     uses = Counter(texts.values())
     return {
         code: text if uses[text] == 1 else f"{text} ({written(code)})"
