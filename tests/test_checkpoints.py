@@ -263,6 +263,17 @@ def test_a_stored_format_1_checkpoint_keeps_its_draws_and_ends_near_its_stored_r
     assert_near_tail(found["pvalue"].to_numpy(), stored["pvalue"].to_numpy(), *draws)
 
 
+def test_format_1_resumes_from_a_file_whose_levels_come_in_another_order(cli):
+    shutil.copytree(STORED / "checkpoint-1", "saved")
+    backwards = pl.Enum(SURVEY_FRAME["area"].drop_nulls().unique().sort(descending=True))
+    reordered = SURVEY_FRAME.cast({"area": backwards})
+    reordered.with_columns(pl.col("area").reverse()).write_parquet("other.parquet")
+    refused = cli("screen", "other.parquet", "--checkpoint", "saved").stderr
+    assert "its tables differ" in refused and "--header-rows 1" in refused
+    reordered.write_parquet("same.parquet")
+    assert "resuming from" in cli("screen", "same.parquet", "--checkpoint", "saved").stderr
+
+
 def test_a_stored_format_2_checkpoint_keeps_its_blocks_draws_and_splitting(tmp_path):
     shutil.copytree(STORED / "checkpoint-2", tmp_path / "saved")
     options = {"adjust": "holm", "resolution": 1e-9}

@@ -14,7 +14,9 @@ from ctgpu._inference.pool import Tally
 from ctgpu._inference.settings import Settings
 from ctgpu._inference.store import Store
 from ctgpu._support.messages import notify
+from ctgpu._support.streams import scramble
 from ctgpu._tables.pairing import Pairing
+from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Testable, from_arrays
 
 _HEAD, _FORMAT_1_TALLY = "tables.npz", "counts.npz"
@@ -22,6 +24,7 @@ _BLOCKS, _DRAWS = "blocks-{}.npz", "draws-{}.npz"
 _SAVE_SECONDS = 5.0
 # Once the changes to a tally add up to this many times its size, they give way to one copy.
 _CHANGES_PER_COPY = 4
+_AS_READ_BY_FORMAT_1 = " (if further header rows are now skipped, --header-rows 1 reads as 0.1 did)"
 
 
 class Checkpoint:
@@ -31,6 +34,7 @@ class Checkpoint:
         self._header: dict[str, Any] = {}
         self._pairing = Pairing(np.zeros(0))
         self._tables: Testable | None = None
+        self._is_format_1 = False
         self._saved_lengths: dict[str, int] = {}
         self._saved_blocks = self._pairs_done = 0
         self._tally = Tally.start(np.zeros((0, 1), bool))
@@ -46,7 +50,8 @@ class Checkpoint:
         with self._store.reading(_HEAD) as (header, arrays):
             self._header = {key: header[key] for key in ("run", "settings", "source", "names")}
             self._header |= {"keep_all": header.get("keep_all", True), "codes": header.get("codes")}
-            levels = np.zeros(len(header["names"])) if header["format"] == 1 else arrays["levels"]
+            self._is_format_1 = header["format"] == 1
+            levels = np.zeros(len(header["names"])) if self._is_format_1 else arrays["levels"]
             self._pairing = Pairing(levels, *map(arrays.get, ("pairs", "order", "cuts")))
             if not self._header["codes"]:
                 self._tables = from_arrays(arrays)
@@ -96,16 +101,23 @@ class Checkpoint:
             len(pairing) == len(self._pairing)
             and np.array_equal(pairing.columns(), self._pairing.columns())
         )
+        is_read_anew = self._is_format_1 and source is not None
+        advice = _AS_READ_BY_FORMAT_1 * is_read_anew
         if names != self._header["names"] or not same_pairs:
-            raise self._store.refusal("was made for other data: its columns or pairs differ")
+            raise self._store.refusal(
+                f"was made for other data: its columns or pairs differ{advice}"
+            )
         same = codes == self._header["codes"]
         if self._tables is not None:
             held, stored = data.tables(None), self._tables.arrays()
             same = all(
                 np.array_equal(stored.get(key, ()), own) for key, own in held.arrays().items()
             )
+        # Version 0.1 lost the order of a file's enums when it cleaned their labels.
+        if not same and is_read_anew and _alike_but_for_order(held, self._tables):
+            same, held = True, self._tables or held
         if not same:
-            raise self._store.refusal("was made for other data: its tables differ")
+            raise self._store.refusal(f"was made for other data: its tables differ{advice}")
         return replace(data, pairing=self._pairing, held=held)
 
     def load_blocks(self, ledger: Ledger) -> int:
@@ -201,3 +213,15 @@ class Checkpoint:
     def _say(self, how_far: str) -> None:
         notify(self._progress, f"resuming from {self._store.folder}, where {how_far}")
         self._resumed = False
+
+
+def _alike_but_for_order(found: Any, stored: Any) -> bool:
+    def hashes(tables: Tables) -> np.ndarray:
+        own = np.zeros(len(tables), np.uint64)
+        for ids, counts in tables.blocks():
+            cells = scramble(counts.astype(np.uint64))
+            rows, columns = (scramble(cells.sum(axis, keepdims=True)) for axis in (1, 0))
+            own[ids] = scramble(scramble(cells + rows) + columns).sum(axis=(0, 1))
+        return own
+
+    return np.array_equal(hashes(found), hashes(stored))
