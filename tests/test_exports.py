@@ -184,6 +184,15 @@ def test_a_missing_label_covers_all_its_codes_among_few_or_many_values(answers, 
     assert set(pl.read_csv(io.StringIO(done.stdout))["n"]) == {2 * answers}
 
 
+@pytest.mark.parametrize("answers", [3, 30])
+def test_a_label_on_a_tagged_missing_code_of_stata(answers, cli):
+    df = pd.DataFrame({"a": np.float32([*range(answers), np.nan] * 2), "b": [0, 1] * (answers + 1)})
+    dot_a = 2147483622
+    df.to_stata("data.dta", write_index=False, value_labels={"a": {1: "one", dot_a: "Refused"}})
+    done = cli("screen", "data.dta", "--columns", "a", "--columns", "b", "--na", "Refused")
+    assert set(pl.read_csv(io.StringIO(done.stdout))["n"]) == {2 * answers}
+
+
 def test_a_sas_transport_file_with_blank_text(cli):
     pyreadstat.write_xport(
         pd.DataFrame([*ROWS, ["", "left"]], columns=["bike", "hand"]), "data.xpt"

@@ -84,13 +84,13 @@ class PackageFile:
 def sniff_package(path: Path, kind: str, options: ReadOptions) -> PackageFile:
     file = PackageFile(kind, options.encoding, [], {}, [], {})
     about = file.read(path, metadataonly=True)[1]
-    labels = _catalogued(path, about) if kind == "sas7bdat" else about.variable_value_labels
+    labels, types = _value_labels(path, kind, about), about.readstat_variable_types
     unlabelled: dict[str, set[Any]] = {name: set() for name in labels if labels[name]}
     for frame in file.codes(path, list(unlabelled)) if unlabelled else []:
         for name, codes in unlabelled.items():
             if len(codes) <= MAX_NUMERIC_LEVELS:
                 codes |= set(frame.get_column(name).drop_nulls().unique()) - labels[name].keys()
-    narrow = [name for name, stored in about.readstat_variable_types.items() if stored == "float"]
+    narrow = [name for name, stored in types.items() if stored == "float"]
     # An age with a label for 99 alone is still a number.
     levels = {
         name: _in_code_order(labels[name], codes, name in narrow, options)
@@ -104,6 +104,18 @@ def sniff_package(path: Path, kind: str, options: ReadOptions) -> PackageFile:
     return replace(
         file, names=list(about.column_names), levels=levels, narrow=narrow, absent=absent
     )
+
+
+def _value_labels(path: Path, kind: str, about: Any) -> dict[str, dict[Any, str]]:
+    """Leave out the labels of missing codes such as Stata's .a, whose values arrive as null."""
+    labels = _catalogued(path, about) if kind == "sas7bdat" else about.variable_value_labels
+    texts = {name for name, stored in about.readstat_variable_types.items() if stored == "string"}
+    return {
+        name: {
+            code: text for code, text in own.items() if name in texts or not isinstance(code, str)
+        }
+        for name, own in labels.items()
+    }
 
 
 def _catalogued(path: Path, about: Any) -> dict[str, dict[Any, str]]:
