@@ -56,7 +56,7 @@ def descent_seconds(tables: Strata, ids: np.ndarray, pvalues: np.ndarray) -> np.
     """Roughly what one CPU core takes for tables with these p-values."""
     levels = np.log(pvalues) / np.log(_KEPT / PARTICLES)
     particles = _FORWARD_PARTICLES + 2 * PARTICLES
-    return _SECONDS_PER_MOVE * particles * move_counts(mixing_dof(tables)[ids], 1) * levels
+    return _SECONDS_PER_MOVE * particles * move_counts(mixing_dof(tables.take(ids)), 1) * levels
 
 
 def cut_descents(
