@@ -16,7 +16,7 @@ from ctgpu._support import allowance
 TABLE = [[9, 4, 6], [5, 8, 7], [4, 4, 9]]
 
 
-def test_a_gpu_is_the_default_only_for_enough_work(monkeypatch):
+def test_the_default_is_the_cpu(monkeypatch):
     gpu = SimpleNamespace(platform="gpu")
     monkeypatch.setattr(workers, "find_devices", lambda _: [gpu])
     local = workers.LocalWorkers(None)
@@ -26,7 +26,7 @@ def test_a_gpu_is_the_default_only_for_enough_work(monkeypatch):
         ((_, found),) = local.map(lambda _, device: device.platform, [None])
         return found
 
-    assert [platform(1), platform(10**5)] == ["cpu", "gpu"]
+    assert [platform(1), platform(10**5)] == ["cpu", "cpu"]
 
 
 def test_a_device_without_float64_is_refused():

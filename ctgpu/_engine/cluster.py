@@ -41,7 +41,7 @@ class ClusterWorkers:
                 f'with a client, each worker finds its own device, so device must be "cpu", "gpu" '
                 f"or None, got {device!r}"
             )
-        self._client, self.device = client, device
+        self._client, self.device = client, device or "cpu"
         self._threads, self._counted = 0, -_RECOUNT_SECONDS
         self.on_each(int)
 

@@ -15,8 +15,6 @@ Result = TypeVar("Result")
 # Ctrl-C and for a checkpoint.
 _CPU_TASK_SECONDS = (0.02, 0.2)
 ACCELERATOR_TASK_SECONDS = (5.0, 20.0)
-# A GPU compiles its kernels for each job, which takes about this long.
-_WORTH_A_GPU_SECONDS = 10.0
 
 
 class Workers(Protocol):
@@ -40,12 +38,10 @@ class LocalWorkers:
     def __init__(self, device: Any) -> None:
         check_device(device)
         self.device = device
-        self._expected = 0.0
 
     def _slots(self) -> list[Any]:
         """A device for each host thread."""
-        small = self.device is None and self._expected < _WORTH_A_GPU_SECONDS * core_count()
-        devices = cpus_if_any() if small else find_devices(self.device)
+        devices = cpus_if_any() if self.device is None else find_devices(self.device)
         if is_one_job():
             return devices[:1]
         # A second thread prepares the next call while an accelerator is busy.
@@ -55,7 +51,6 @@ class LocalWorkers:
         return [devices[slot % len(devices)] for slot in range(count)]
 
     def expect(self, seconds: float) -> float:
-        self._expected += seconds
         slots = self._slots()
         on_cpu = slots[0].platform == "cpu"
         return task_seconds(
