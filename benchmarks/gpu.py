@@ -1,89 +1,115 @@
-"""What a GPU would do with seven screens: counts from XLA's compiler, and estimated rates.
+"""What a whole screen would cost on a GPU, beside what it costs on this machine's CPU.
 
-It needs no GPU, only JAX's CUDA plugin and compiler, which `.ci/gpu` installs.
+Programs are counted, and compiling and the host's work are measured. Kernel times are estimates
+from a model. It needs no GPU, only JAX's CUDA plugin and compiler, which `.ci/gpu` installs.
 """
 
 import argparse
 import json
 import os
 import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 
-import numpy as np
-from gpu_cards import CARDS, Call, Card, rehearsal
-from measuring import simulated_frame
+import polars as pl
+from gpu_cards import CARDS, Card
+from gpu_rehearsal import Account, rehearsal
+from measuring import seconds, simulated_frame
 
 import ctgpu
+from ctgpu._support.allowance import core_count
 
 _FIXED = {"method": "resample", "n_resamples": 999}
-# Rows, columns, the share that is missing, and the screen's arguments.
-JOBS: dict[str, tuple[int, int, float, dict[str, Any]]] = {
-    "wide": (1000, 100, 0, _FIXED),
-    "missing": (1000, 100, 0.05, _FIXED),
-    "own": (1000, 100, 0, _FIXED | {"share_draws": False}),
-    "own-small": (300, 100, 0, _FIXED | {"share_draws": False}),
-    "default": (1000, 100, 0, {}),
-    "tall": (30_000, 100, 0, _FIXED),
-    "few": (1000, 10, 0, _FIXED | {"n_resamples": 99_999}),
-    "default-1000": (1000, 1000, 0, {}),
+# The arguments of `simulated_frame`, and of the screen.
+JOBS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    "wide": ({"rows": 1000, "columns": 100}, _FIXED),
+    "missing": ({"rows": 1000, "columns": 100, "missing": 0.05}, _FIXED),
+    "own": ({"rows": 1000, "columns": 100}, _FIXED | {"share_draws": False}),
+    "own-small": ({"rows": 300, "columns": 100}, _FIXED | {"share_draws": False}),
+    "tall": ({"rows": 30_000, "columns": 100}, _FIXED),
+    "few": ({"rows": 1000, "columns": 10}, _FIXED | {"n_resamples": 99_999}),
+    "default": ({"rows": 1000, "columns": 100}, {}),
+    "cellwise": ({"rows": 10**6, "columns": 100}, {}),
+    "default-1000": ({"rows": 1000, "columns": 1000}, {}),
+    "default-10000": ({"rows": 400, "columns": 10_000, "levels": 3}, {"keep": "significant"}),
 }
+_LONGEST_REPEATED_SECONDS = 10
 
 
-def slots(call: Call) -> int:
-    """The null tables that a call scores, real or not."""
-    if call.kernel == "move_tables":
-        chains = call.arguments[1]
-        return chains.strides.size * chains.counts.shape[2]
-    if call.kernel != "count_exceedances":
-        return 0
-    _, sums, scoring, _ = call.arguments
-    return scoring.items.n.size * sums.shape[1]
+def screen_of(job: str) -> Callable[[], Any]:
+    frame, options = JOBS[job]
+    return partial(ctgpu.screen, simulated_frame(**frame), progress=False, **options)
 
 
-def estimate(job: str, card: Card) -> dict[str, Any]:
-    rows, columns, missing, options = JOBS[job]
-    with rehearsal(card) as calls, warnings.catch_warnings(action="ignore"):
-        result = ctgpu.screen(simulated_frame(rows, columns, missing), progress=False, **options)
-    tables = int(result.groupby(["x", "y"])["n_resamples"].max().sum())
-    launches = [item for call in calls for item in call.cost.launches.items()]
-    moved, float64, integer = sum(np.array(launch, float) * times for launch, times in launches)
-    return {
-        "job": job,
-        "card": card.name,
-        "tables_per_second": tables / sum(call.seconds for call in calls),
-        "tables": tables,
-        "calls": len(calls),
-        "launches": sum(times for _, times in launches),
-        "waits": sum(call.cost.waits for call in calls),
-        "real_slots": tables / sum(map(slots, calls)),
-        "bytes_per_table": moved / tables,
-        "float64_per_table": float64 / tables,
-        "integer_per_table": integer / tables,
-    }
+def rehearsed(screen: Callable[[], Any], card: Card) -> tuple[Account, Any]:
+    with rehearsal(card) as account, warnings.catch_warnings(action="ignore"):
+        result = screen()
+    return account, result
+
+
+def reports(screen: Callable[[], Any], cards: list[Card]) -> Iterator[tuple[dict[str, Any], int]]:
+    """Yield each card's record, with the null tables of the pairs in the result."""
+    with warnings.catch_warnings(action="ignore"):
+        # A short job is timed again, now that its kernels are compiled.
+        if (on_cpu := seconds(screen)) < _LONGEST_REPEATED_SECONDS:
+            on_cpu = seconds(screen)
+    for card in cards:
+        account, result = rehearsed(screen, card)
+        draws = result["n_resamples"].to_numpy().reshape(-1, 2).max(axis=1)
+        record = {
+            "card": card.name,
+            "programs": len(account.calls),
+            "compile_seconds": account.compile_seconds,
+            "host_seconds": account.host_seconds,
+            "kernel_seconds": account.kernel_seconds,
+            "cpu_seconds": on_cpu,
+        }
+        yield record, int(draws.sum())
+
+
+def _row(job: str, record: dict[str, Any], tables: int) -> str:
+    """The host works on all cores beside the card, but waits for each compilation."""
+    cached = max(record["host_seconds"] / core_count(), record["kernel_seconds"])
+    rate = f"{tables / record['kernel_seconds'] / 1e6:,.0f}" if tables else "–"
+    spent = (record[f"{part}_seconds"] for part in ("compile", "host", "kernel"))
+    whole = (record["compile_seconds"] + cached, cached, record["cpu_seconds"])
+    cells = [job, record["card"], record["programs"], *map(_short, spent), rate]
+    return f"| {' | '.join(map(str, [*cells, *map(_short, whole)]))} |"
+
+
+def _short(value: float) -> str:
+    return f"{value:.2g}" if value < 10 else f"{value:.0f}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--json", action="store_true", help="print a list of records")
-    parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS)[:7])
+    parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS)[:-1])
+    parser.add_argument("--frame", type=Path, help="a Parquet file to screen with the defaults")
+    parser.add_argument("--card", choices=[card.name for card in CARDS])
     options = parser.parse_args()
-    records = (estimate(job, card) for job in options.only for card in CARDS)
+    cards = [card for card in CARDS if options.card in (None, card.name)]
+    if options.frame:
+        frame = pl.read_parquet(options.frame, glob=False)
+        screens = [(options.frame.name, partial(ctgpu.screen, frame, progress=False))]
+    else:
+        screens = ((job, screen_of(job)) for job in options.only)
+    found = ((job, *report) for job, screen in screens for report in reports(screen, cards))
     if options.json:
-        print(json.dumps(list(records), indent=1))
+        named = [record if options.frame else {"job": job} | record for job, record, _ in found]
+        print(json.dumps(named, indent=1))
         return
     print(
-        "| Job | Card | Calls | Launches | Waits within calls | Real slots | Bytes a table "
-        "| Float64 a table | Integer a table | Million tables a second, estimated |"
+        "| Job | Card | Programs | Compiling | Host | Kernels, estimated "
+        "| Million tables a second, estimated | First run, estimated | Cached, estimated | CPU |"
     )
     print("|---|---|" + "--:|" * 8)
-    for record in records:
-        row = (
-            "| {job} | {card} | {calls:,} | {launches:,} | {waits} | {real_slots:.0%} "
-            "| {bytes_per_table:,.0f} | {float64_per_table:,.0f} | {integer_per_table:,.0f} |"
-        )
-        print(row.format(**record), f"{record['tables_per_second'] / 1e6:,.0f} |", flush=True)
+    for row in found:
+        print(_row(*row), flush=True)
 
 
 if __name__ == "__main__":

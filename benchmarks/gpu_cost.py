@@ -1,15 +1,18 @@
-"""Count what a kernel does on a GPU, from the HLO that XLA's compiler makes of it.
+"""Count what a kernel does on a GPU, from the HLO and the machine code that XLA makes of it.
 
-Launches and waits are facts. Bytes and operations follow from the shapes, and assume no help from
-a cache, from fused multiply-adds or from packed 16-bit arithmetic.
+Launches, waits and registers are facts. Bytes and operations follow from the shapes. They assume
+no help from fused multiply-adds, and that no operand is still in a cache from an earlier launch.
 """
 
 import math
 import re
+import subprocess
+import sysconfig
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import NamedTuple
 
 _INSTRUCTION = re.compile(r"\s+(?:ROOT )?%(\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*?)\)(?:, (.*))?$")
@@ -22,13 +25,17 @@ _FREE = _NO_LAUNCH | _REINDEXING | {"copy", "iota", "bitcast-convert"}
 # Instructions of the card for one operation, where that is not 1.
 _FLOAT_WORK = {"divide": 8, "sqrt": 10, "rsqrt": 10, "exponential": 18, "log": 28, "power": 60}
 _FLOAT_WORK |= {"exponential-minus-one": 22, "log-plus-one": 32, "negate": 0, "abs": 0}
+_WARP, _REDUCED_PER_THREAD = 32, 16
 _INTEGER_WORK = {"divide": 20, "remainder": 20, "popcnt": 4, "clamp": 2}
 
 
 class Launch(NamedTuple):
-    bytes: int
+    bytes: int  # to and from the card's memory, where each operand is read once
+    loaded: int  # bytes through its cache, with every repeated load
     float64: int
     integer: int
+    threads: int = 2**31
+    registers: int = 32  # of each thread
 
 
 @dataclass
@@ -61,6 +68,13 @@ class _Instruction:
     def bytes(self) -> int:
         return sum(_width(kind) * size for kind, size in self.arrays)
 
+    @property
+    def is_launched(self) -> bool:
+        only_allocates = "AllocateBuffer" in self.attributes
+        return not (
+            self.operation in _NO_LAUNCH or self.operation.endswith("-done") or only_allocates
+        )
+
     def called(self, role: str) -> list[str]:
         found = re.findall(rf"\b(?:{role})=(\{{.*?\}}|[^,]+)", self.attributes)
         return re.findall(r"%([^,}\s]+)", " ".join(found))
@@ -69,7 +83,7 @@ class _Instruction:
 Computation = dict[str, _Instruction]
 
 
-def cost_of(hlo: str) -> Cost:
+def cost_of(hlo: str, registers: dict[str, int]) -> Cost:
     computations, cost = dict(_parse(hlo)), Cost()
 
     def run(name: str, times: int) -> None:
@@ -84,13 +98,28 @@ def cost_of(hlo: str) -> Cost:
                 for part in step.called(_CALLED_PARTS):
                     run(part, times)
             elif step.operation == "fusion":
-                cost.launches[_fusion(computations[step.called("calls")[0]])] += times
-            elif step.operation not in _NO_LAUNCH and not step.operation.endswith("-done"):
+                launch = _fusion(computations[step.called("calls")[0]])
+                # A fusion without code of its own repeats another. The largest bounds its needs.
+                needed = registers.get(re.sub(r"\W", "_", step.name), max(registers.values()))
+                cost.launches[launch._replace(registers=needed)] += times
+            elif step.is_launched:
                 moved = step.bytes + sum(steps[operand].bytes for operand in step.operands)
-                cost.launches[Launch(moved, 0, 0)] += times
+                cost.launches[Launch(moved, moved, 0, 0)] += times
 
     run("ENTRY", 1)
     return cost
+
+
+def registers_in(folder: Path) -> dict[str, int]:
+    """The registers of each function in the PTX that XLA has left in a folder."""
+    ptxas, found = next(Path(sysconfig.get_path("purelib")).glob("nvidia/*/bin/ptxas")), {}
+    for file in (file for file in folder.glob("*.ptx") if ".entry" in file.read_text()):
+        target = re.search(r"\.target (\w+)", file.read_text())[1]
+        command = [ptxas, "--verbose", "--gpu-name", target, file, "-o", file.with_suffix(".cubin")]
+        report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+        for name, count in re.findall(r"entry function '(\w+)'.*?Used (\d+) reg", report, re.S):
+            found[name] = int(count)
+    return found
 
 
 def _parse(hlo: str) -> Iterator[tuple[str, Computation]]:
@@ -108,7 +137,7 @@ def _parse(hlo: str) -> Iterator[tuple[str, Computation]]:
 def _fusion(steps: Computation) -> Launch:
     """A fusion works out each value anew wherever it is needed under another index."""
     uses: dict[str, dict[int, int]] = defaultdict(dict)  # instruction -> index -> evaluations
-    moved = float64 = integer = 0
+    moved = loaded = float64 = integer = threads = 0
     root = list(steps.values())[-1]
     for output in [steps[name] for name in root.operands] if root.operation == "tuple" else [root]:
         while output.operation == "bitcast":
@@ -116,17 +145,22 @@ def _fusion(steps: Computation) -> Launch:
         if output.operation in ("dynamic-update-slice", "scatter"):  # in place
             output = steps[output.operands[1 + (output.operation == "scatter")]]
         uses[output.name][0] = output.size
-        moved += output.bytes
+        moved, threads = moved + output.bytes, max(threads, output.size)
     for step in reversed(steps.values()):
         count, operands = sum(uses[step.name].values()), [steps[name] for name in step.operands]
         if step.operation == "parameter":
             moved += step.bytes * min(count, step.size) // max(step.size, 1)
+            for times in uses[step.name].values():
+                # What is used so often is the same for a whole warp, which loads it once.
+                loads = times // _WARP if times >= _WARP * step.size else times
+                loaded += step.bytes * loads // max(step.size, 1)
             integer += count
         for place, operand in enumerate(operands):
             for index, times in uses[step.name].items():
                 uses[operand.name].update(_operand_use(step, operand, place, index, times))
         if step.operation == "reduce":
             count = count * operands[0].size // step.size
+            threads = max(threads, count // _REDUCED_PER_THREAD)
         if step.operation not in _FREE and count:
             kinds = {kind for value in (step, *operands) for kind, _ in value.arrays}
             if "f64" in kinds and step.operation not in {"select", *_LOOK_UPS}:
@@ -135,7 +169,7 @@ def _fusion(steps: Computation) -> Launch:
                 words = 2 if max(map(_width, kinds)) == 8 else 1
                 words *= words if step.operation == "multiply" else 1
                 integer += count * words * _INTEGER_WORK.get(step.operation, 1)
-    return Launch(moved, float64, integer)
+    return Launch(moved, loaded, float64, integer, threads)
 
 
 def _operand_use(

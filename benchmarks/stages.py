@@ -12,7 +12,7 @@ STAGES = {
     "encoding": "_profile",
     "cross-tabulation": "held",
     "observed statistics": "observe",
-    "choosing samplers": "assign_samplers",
+    "choosing samplers": "assign",
     "kernels": "finish",
 }
 JOBS = {

@@ -1,108 +1,162 @@
 """What XLA's GPU compiler makes of every kernel. `.ci/gpu` runs these."""
 
+import json
 import re
+import subprocess
+import sys
+from functools import partial
 
+import gpu
 import jax
 import jax.numpy as jnp
 import numpy as np
+import polars as pl
 import pytest
-from gpu import estimate, slots
-from gpu_cards import CARDS, DryMachine, rehearsal
+from gpu_cards import CARDS
+from gpu_cost import Launch
+from gpu_rehearsal import Account, DryMachine
 from measuring import simulated_frame, simulated_tables
 
 import ctgpu
 from ctgpu._engine import crosstab
 
-pytestmark = pytest.mark.parametrize("card", CARDS, ids=lambda card: card.name)
+T4, A100 = CARDS
+on_each_card = pytest.mark.parametrize("card", CARDS, ids=lambda card: card.name)
 
-TABLES_PER_WAIT = 50_000
-# A launch costs as much as drawing a few hundred tables by the urn, or a few dozen cell by cell.
-TABLES_PER_LAUNCH = {"walk_urns": 2000, "fill_cells": 100}
+# A launch costs as much as drawing this many tables cell by cell.
+TABLES_PER_LAUNCH = 100
 # The sampling kernel, n, and the arguments.
 JOBS = {
-    "shared": ("walk_urns", 300, {"share_draws": True, "tests": ("all", "partitioned_chi2")}),
-    "shared, 32 bits": ("walk_urns", 40_000, {"share_draws": True}),
-    "urn": ("walk_urns", 60, {"ties": "random"}),
+    "shared": ("walk_strips", 300, {"share_draws": True, "tests": ("all", "partitioned_chi2")}),
+    "shared, 32 bits": ("walk_strips", 40_000, {"share_draws": True}),
+    "urn": ("walk_strips", 60, {"ties": "random"}),
     "cellwise": ("fill_cells", 3000, {}),
     "cellwise, large n": ("fill_cells", 10**7, {}),
     "rows": ("fill_cells", 3000, {"fixed": "rows"}),
     "total": ("fill_cells", 10**7, {"fixed": "total"}),
     "none": ("fill_cells", 300, {"fixed": "none"}),
 }
+# Default screens: the arguments of `simulated_frame` and of the screen, and the programs needed.
+SCREENS = {
+    "wide": ({"rows": 1000, "columns": 400, "strong": 5}, {}, 9),
+    "gaps": ({"rows": 3000, "columns": 80, "missing": 0.05, "strong": 2}, {}, 8),
+    "tall": ({"rows": 10**6, "columns": 30, "strong": 2}, {}, 8),
+    "strata": ({"rows": 1000, "columns": 60, "strong": 2}, {"given": "c59"}, 8),
+    "many levels": ({"rows": 3000, "columns": 12, "levels": 20, "strong": 1}, {}, 8),
+}
 
 
-def launches(calls):
-    return sum(call.cost.launches.total() for call in calls)
+def programs_of(card, job, *arguments, **options):
+    return gpu.rehearsed(partial(job, *arguments, **options), card)[0].calls
 
 
+def only_program(card, kernel, *arguments):
+    account = Account()
+    DryMachine(card, account).call(kernel, (), None, *arguments)
+    (program,) = account.calls
+    return program
+
+
+@on_each_card
 def test_waits_and_launches_are_seen(card):
     def kernel(buffers, values, length):
         known = jax.lax.fori_loop(0, 100, lambda _, x: jnp.sin(x), values)
-        return buffers, jax.lax.fori_loop(0, length, lambda _, x: jnp.cos(x), known)
+        return jax.lax.fori_loop(0, length, lambda _, x: jnp.cos(x), known)
 
-    machine = DryMachine(card)
-    machine.call(kernel, (), None, np.ones(1000), np.int64(5))
-    assert machine.calls[0].cost.waits == 1 and launches(machine.calls) > 100
+    cost = only_program(card, kernel, np.ones(1000), np.int64(5)).cost
+    assert cost.waits == 1 and cost.launches.total() > 100
 
 
+@on_each_card
 def test_the_work_within_a_branch_is_seen(card):
     def kernel(buffers, values, is_long):
         def long(values):
             return jax.lax.fori_loop(0, 100, lambda _, x: jnp.sin(x), values)
 
-        return buffers, jax.lax.cond(is_long, long, jnp.cos, values)
+        return jax.lax.cond(is_long, long, jnp.cos, values)
 
-    machine = DryMachine(card)
-    machine.call(kernel, (), None, np.ones(1000), np.bool_(True))
-    assert machine.calls[0].cost.waits == 1 and launches(machine.calls) > 100
+    cost = only_program(card, kernel, np.ones(1000), np.bool_(True)).cost
+    assert cost.waits == 1 and cost.launches.total() > 100
 
 
+def test_repeated_loads_and_registers_are_seen():
+    def kernel(buffers, values):
+        return jnp.exp(values[:-3] + values[1:-2] + values[2:-1] + values[3:])
+
+    (launch,) = only_program(A100, kernel, np.ones(10**6 + 3)).cost.launches
+    assert (launch.bytes, launch.loaded) == pytest.approx((16e6, 32e6), rel=1e-5)
+    assert 8 < launch.registers < 64 and launch.threads == 10**6
+
+
+def test_low_occupancy_slows_a_launch():
+    full = Launch(0, 0, 10**10, 0, threads=10**7, registers=128)
+    slower = (full._replace(registers=256), full._replace(threads=256 * A100.multiprocessors))
+    for launch in slower:
+        assert A100._launch_seconds(launch) == pytest.approx(2 * A100._launch_seconds(full))
+
+
+@on_each_card
 @pytest.mark.parametrize("job", JOBS)
 def test_draws_make_no_wait_and_few_launches(card, job):
     sampler, n, options = JOBS[job]
-    tables = simulated_tables(3, (3, 4), n).repeat(700, axis=0)
-    with rehearsal(card) as calls:
-        ctgpu.independence_test(tables, method="resample", n_resamples=1023, **options)
-    scored = sum(map(slots, calls))
-    assert {call.kernel for call in calls} >= {sampler, "count_exceedances"}
-    assert not any(call.cost.waits for call in calls)
-    assert scored / len(calls) >= TABLES_PER_WAIT
-    assert scored / launches(calls) >= TABLES_PER_LAUNCH[sampler]
+    tables, draws = simulated_tables(3, (3, 4), n).repeat(700, axis=0), 1023
+    calls = programs_of(
+        card, ctgpu.independence_test, tables, method="resample", n_resamples=draws, **options
+    )
+    assert {program.kernel for program in calls} == {"new_buffers", sampler, "use_page"} | (
+        {"read_snapshots"} if sampler == "walk_strips" else set()
+    )
+    assert not any(program.cost.waits for program in calls)
+    launches = sum(times * program.cost.launches.total() for program, times in calls.items())
+    assert len(tables) * draws / launches >= TABLES_PER_LAUNCH
 
 
+@on_each_card
 def test_counting_makes_no_wait_and_uses_no_float(card, monkeypatch):
     monkeypatch.setattr(crosstab, "_WORTH_COMPILING", 0)
-    with rehearsal(card) as calls:
-        ctgpu.screen(simulated_frame(100_000, 10), tests="chi2", method="asymptotic")
-    (call,) = calls
-    assert not call.cost.waits and launches(calls) <= 4
-    assert not re.search(r"\bb?f\d\d\[", call.compiled.as_text())
+    frame = simulated_frame(100_000, 10)
+    (program,) = programs_of(card, ctgpu.screen, frame, tests="chi2", method="asymptotic")
+    assert not program.cost.waits and program.cost.launches.total() <= 4
+    assert not re.search(r"\bb?f\d\d\[", program.compiled.as_text())
 
 
-def test_the_wide_screen_stays_dense(card):
-    found = estimate("wide", card)
-    assert (
-        found["waits"] == 0
-        and found["tables"] / found["launches"] > TABLES_PER_LAUNCH["walk_urns"]
-        and found["real_slots"] > 0.5
-    )
-
-
+@on_each_card
 @pytest.mark.parametrize(("test", "scale"), [("usp", 1), ("g", 1000), ("bp", 1)])
 def test_splitting_makes_no_wait_and_few_launches_a_move(card, test, scale):
     table = scale * np.array([[20, 5, 5], [5, 20, 5], [5, 5, 20]])
-    with rehearsal(card) as calls:
-        ctgpu.independence_test(table, tests=test, n_resamples="auto", resolution=1e-6)
-    moving = [
-        call for call in calls if call.kernel == "move_tables" and call.arguments[1].moves.any()
-    ]
-    assert moving and not any(call.cost.waits for call in calls)
-    assert launches(moving) / sum(call.arguments[1].moves.max() for call in moving) < 12
+    calls = programs_of(
+        card, ctgpu.independence_test, table, tests=test, n_resamples="auto", resolution=1e-6
+    )
+    (moving,) = (program for program in calls if program.kernel == "move_together")
+    assert not any(program.cost.waits for program in calls)
+    assert moving.cost.launches.total() / 32 < (20 if test == "bp" else 10)
 
 
+@on_each_card
 def test_strata_make_no_wait(card):
     strata = simulated_tables(600, (3, 4), 60).reshape(200, 3, 3, 4)
-    with rehearsal(card) as calls:
-        ctgpu.independence_test(strata, stratified=True, tests=("usp", "cmh"), n_resamples=1023)
-    assert "count_exceedances" in {call.kernel for call in calls}
-    assert not any(call.cost.waits for call in calls)
+    options = {"stratified": True, "tests": ("usp", "cmh"), "n_resamples": 1023}
+    calls = programs_of(card, ctgpu.independence_test, strata, **options)
+    assert [program.kernel for program in calls].count("use_page") == 2
+    assert not any(program.cost.waits for program in calls)
+
+
+@pytest.mark.parametrize("name", SCREENS)
+def test_a_default_screen_needs_few_programs_and_a_like_frame_hardly_more(name):
+    frame, options, most = SCREENS[name]
+    first = programs_of(A100, ctgpu.screen, simulated_frame(**frame), **options)
+    assert len(first) <= most
+    other = frame | {"rows": frame["rows"] * 7 // 10, "columns": frame["columns"] + 9}
+    second = programs_of(A100, ctgpu.screen, simulated_frame(**other), **options)
+    assert len(set(second) - set(first)) <= 2
+
+
+def test_the_account_of_a_frame(tmp_path):
+    pl.DataFrame(simulated_frame(200, 6).to_dict("list")).write_parquet(tmp_path / "in.parquet")
+    command = [sys.executable, gpu.__file__, "--frame", tmp_path / "in.parquet", "--json"]
+    records = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    assert [record.pop("card") for record in records] == ["T4", "A100"]
+    parts = ("compile", "host", "kernel", "cpu")
+    for record in records:
+        assert list(record) == ["programs", *(f"{part}_seconds" for part in parts)]
+        assert min(record.values()) > 0

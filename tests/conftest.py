@@ -32,7 +32,7 @@ def samplers_used(monkeypatch):
     used, run_task = set(), running.run_task
 
     def recording(task, device):
-        used.add(task.sampler)
+        used.add(task.batch.sampler)
         return run_task(task, device)
 
     monkeypatch.setattr(running, "run_task", recording)
@@ -53,6 +53,7 @@ def force_sampler(monkeypatch):
 @pytest.fixture
 def as_accelerator(monkeypatch):
     """Switch the CPU to the kernels and layouts of an accelerator with little memory."""
+    from ctgpu._engine import grouping
     from ctgpu._engine.compiling import Machine
 
     def accelerate(self, device):
@@ -60,7 +61,8 @@ def as_accelerator(monkeypatch):
 
     def switch():
         monkeypatch.setattr(Machine, "__init__", accelerate)
-        monkeypatch.setattr(Machine, "memory", 2**29)
+        monkeypatch.setattr(Machine, "memory", 2**28)
+        monkeypatch.setattr(grouping, "_CELL_LIMITS", grouping._CELL_LIMITS // 32)
 
     return switch
 

@@ -81,7 +81,7 @@ def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
     interrupt_after(0)
     monkeypatch.delattr(running, "run_task")
     monkeypatch.delattr(schedule, "descend")
-    monkeypatch.delattr(blocks, "describe")
+    monkeypatch.delattr(blocks, "test_without_draws")
     assert_same(ctgpu.screen(columns, checkpoint=tmp_path, **options), expected)
 
 

@@ -1,6 +1,7 @@
 """The choice of devices and threads, with stand-ins for hardware that is not here."""
 
 import os
+import threading
 from types import SimpleNamespace
 from unittest.mock import Mock
 
@@ -9,24 +10,72 @@ import pytest
 from support import run_python
 
 import ctgpu
-from ctgpu._engine import workers
+from ctgpu._engine import account, compiling, workers
 from ctgpu._inference import device_check
+from ctgpu._inference.forecast import Size, effort
+from ctgpu._inference.settings import Settings
 from ctgpu._support import allowance
 
 TABLE = [[9, 4, 6], [5, 8, 7], [4, 4, 9]]
 
 
-def test_the_default_is_the_cpu(monkeypatch):
-    gpu = SimpleNamespace(platform="gpu")
-    monkeypatch.setattr(workers, "find_devices", lambda _: [gpu])
+@pytest.fixture
+def one_gpu(monkeypatch):
+    gpu = Mock(platform="gpu", core_count=108)
+    monkeypatch.setattr(account, "find_devices", lambda _: [gpu])
+    return gpu
+
+
+def default_screen(rows, columns, levels):
+    pairs = columns * (columns - 1) // 2
+    size = Size(pairs, pairs * levels**2, rows, rows, strip=100)
+    usual = {"fixed": "both", "method": "auto", "n_resamples": None, "adjust": "bh"}
+    return effort(size, Settings(tests=("usp", "chi2"), seed=0, share_draws=True, **usual))
+
+
+@pytest.mark.parametrize(
+    ("frame", "cores", "gains"),
+    [
+        ((1000, 30, 5), 2, False),
+        ((1000, 1000, 5), 2, False),
+        ((1000, 10_000, 5), 2, True),
+        ((1000, 10_000, 5), 256, False),
+        ((1000, 300, 20), 2, False),
+        ((10**6, 300, 20), 2, True),
+    ],
+)
+def test_a_gpu_is_taken_where_the_whole_job_gains(frame, cores, gains, one_gpu):
+    assert account.gpu_gains(default_screen(*frame), cores) == gains
+
+
+def test_compiled_programs_tip_the_account(one_gpu, monkeypatch, tmp_path):
+    job = default_screen(1000, 1500, 5)
+    assert not account.gpu_gains(job, 2)
+    with monkeypatch.context() as patch:
+        patch.setattr(compiling, "compiled_kernels", lambda _: set(account._COMPILE_SECONDS))
+        assert account.gpu_gains(job, 2)
+    for name in account._COMPILE_SECONDS:
+        (tmp_path / f"jit_{name}-0123-cache").touch()
+    monkeypatch.setattr(jax, "config", SimpleNamespace(jax_compilation_cache_dir=str(tmp_path)))
+    assert account.gpu_gains(job, 2)
+
+
+@pytest.mark.parametrize(("kernels", "device"), [((1, 10**5), None), ((10**5, 1), "gpu")])
+def test_a_job_chooses_its_device_once(kernels, device, one_gpu, monkeypatch):
+    monkeypatch.setattr(workers, "core_count", lambda: 2)
     local = workers.LocalWorkers(None)
+    for seconds in kernels:
+        local.settle(account.Effort(host=0, kernels=seconds))
+    assert local.device == device
 
-    def platform(seconds):
-        local.expect(seconds)
-        ((_, found),) = local.map(lambda _, device: device.platform, [None])
-        return found
 
-    assert [platform(1), platform(10**5)] == ["cpu", "cpu"]
+def test_the_host_works_on_all_cores_beside_a_gpu(monkeypatch):
+    monkeypatch.setattr(workers, "find_devices", lambda _: [Mock(platform="gpu")])
+    monkeypatch.setattr(workers, "check_device", lambda _: None)
+    monkeypatch.setattr(workers, "core_count", lambda: 6)
+    all_there = threading.Barrier(6, timeout=30)
+    arrivals = workers.LocalWorkers("gpu").map(lambda *_: all_there.wait(), range(6))
+    assert sorted(place for _, place in arrivals) == list(range(6))
 
 
 def test_a_device_without_float64_is_refused():

@@ -1,16 +1,24 @@
 """Layouts, devices, chunks and compilations: none of them may change a result."""
 
 import os
+from collections import Counter
 
 import jax
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from support import EVERY_TEST, SURVEY, assert_same, random_columns, run_python
 
 import ctgpu
-from ctgpu._engine import crosstab, fills, running, workers
+from ctgpu._engine import crosstab, paging, running, workers
 from ctgpu._engine.compiling import Machine
+from ctgpu._engine.planning import Batch
+from ctgpu._kernels.inputs import Recipe, Targets
+from ctgpu._support.limits import SMALL_N
+from ctgpu._support.streams import seed_key
+from ctgpu._tables.margins import standard_margins
+from ctgpu._tables.ragged import Tables
 
 RNG = np.random.default_rng(0)
 MIXED = [
@@ -28,9 +36,9 @@ JOBS = {
 }
 
 
-def resample(tables=MIXED, **options):
+def resample(tables=MIXED, n_resamples=2500, **options):
     return ctgpu.independence_test(
-        tables, method="resample", n_resamples=2500, **options
+        tables, method="resample", n_resamples=n_resamples, **options
     ).to_polars()
 
 
@@ -48,12 +56,12 @@ def test_the_accelerators_kernels_give_the_cpu_result(job, force_sampler, as_acc
     if "fixed" not in JOBS[job]:
         force_sampler(job)
     tables = [*MIXED[1:3], *MIXED[-3:-1], MIXED[1] * 700]
-    options = JOBS[job] | {"tests": ("usp", "g", "partitioned_chi2")}
+    options = JOBS[job] | {"tests": ("usp", "g", "partitioned_chi2"), "n_resamples": 300}
     expected = resample(tables, **options)
     as_accelerator()
     calls.clear()
     assert_same(resample(tables, **options), expected)
-    assert {call[2] is None for call in calls if call[0].__name__ == "count_exceedances"} == {True}
+    assert {call[0].__name__ for call in calls} & {"use_page", "resample_list"} == {"use_page"}
 
 
 @pytest.mark.slow
@@ -66,13 +74,13 @@ def test_an_accelerator_screens_and_counts_as_the_cpu_does(as_accelerator, monke
 
 
 @pytest.mark.slow
-def test_loops_that_prove_too_short_are_run_again(as_accelerator, monkeypatch, calls):
+def test_cells_left_unfinished_are_drawn_again(as_accelerator, monkeypatch, calls):
     tables = [[[300, 30, 4000], [500, 50, 3000]]]
     expected = resample(tables)
     as_accelerator()
-    monkeypatch.setattr(fills, "_first_effort", lambda _: (6, 0))
+    monkeypatch.setattr(paging, "_likely_methods", lambda *_: (True, 0))
     assert_same(resample(tables), expected)
-    assert len({call[1] for call in calls if call[0].__name__ == "fill_cells"}) > 2
+    assert len({call[1] for call in calls if call[0].__name__ == "fill_cells"}) == 2
 
 
 @pytest.mark.gpu
@@ -109,23 +117,21 @@ def test_threads_and_task_sizes_change_nothing(threads, seconds, monkeypatch):
     assert_same(ctgpu.screen(columns, device=jax.devices("cpu")[0]), expected)
 
 
-@pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.slow
-def test_running_out_of_memory_halves_the_chunk(wide, monkeypatch, as_accelerator):
+def test_running_out_of_memory_halves_the_page(monkeypatch, as_accelerator):
     tables = [MIXED[1]] * 200
-    expected, sizes, buffer = resample(tables), [], Machine.buffer
-    if wide:
-        as_accelerator()
+    expected, sizes, workspace = resample(tables), [], Machine.workspace
+    as_accelerator()
 
-    def scarce(self, shape, dtype, use):
-        if use == "sums":
-            sizes.append(np.prod(shape))
-            if sizes[-1] > sizes[0] // 4:
-                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return buffer(self, shape, dtype, use)
+    def scarce(self, *buffers):
+        sizes.append(np.prod(buffers[-1].shape))
+        if sizes[-1] > sizes[0] // 4:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return workspace(self, *buffers)
 
-    monkeypatch.setattr(Machine, "buffer", scarce)
-    monkeypatch.setattr(running, "_halvings", {})
+    monkeypatch.setattr(Machine, "workspace", scarce)
+    monkeypatch.setattr(Machine, "memory", 2**30)
+    monkeypatch.setattr(running, "_too_large", set())
     assert_same(resample(tables), expected)
     assert sizes[-1] <= sizes[0] // 4
 
@@ -134,12 +140,12 @@ def test_running_out_of_memory_halves_the_chunk(wide, monkeypatch, as_accelerato
     ("text", "error"),
     [("RESOURCE_EXHAUSTED: full", MemoryError), ("INTERNAL: other", jax.errors.JaxRuntimeError)],
 )
-def test_failures_that_halving_cannot_mend_are_reported(text, error, monkeypatch):
+def test_failures_that_halving_cannot_mend_are_reported(text, error, monkeypatch, as_accelerator):
     def failing(*_):
         raise jax.errors.JaxRuntimeError(text)
 
     monkeypatch.setattr(Machine, "call", failing)
-    monkeypatch.setattr(running, "_halvings", {})
+    as_accelerator()
     with pytest.raises(error, match="smallest chunk|other"):
         resample()
 
@@ -156,20 +162,20 @@ for seed, rows in enumerate([1000, 1100]):
     print(sum(name.endswith("backend_compile_duration") for name in events))
 """)
     first, second = map(int, done.stdout.split())
-    assert 1 <= first <= 8
+    assert 1 <= first <= 4
     assert second == first
 
 
 def test_small_tables_are_not_padded_to_a_large_one(monkeypatch):
-    sides = {}
+    sides = Counter()
 
     def record(task, device):
-        sides[task.recipe.cells] = sides.get(task.recipe.cells, 0) + (task.stop - task.starts).sum()
+        sides[task.batch.recipe.cells] += (task.stop - task.questions.starts).sum()
         return np.zeros(task.questions.low.shape, int)
 
     monkeypatch.setattr(running, "run_task", record)
-    resample([*MIXED, np.ones((100, 100))])
-    assert sides == {2**10: 2500 * len(MIXED), 2**14: 2500}
+    resample([*MIXED, np.ones((200, 200))])
+    assert sides == {2**14: 2500 * len(MIXED), 2**17: 2500}
 
 
 def test_a_few_tables_that_share_many_draws_stay_in_one_task(force_sampler, monkeypatch):
@@ -177,7 +183,7 @@ def test_a_few_tables_that_share_many_draws_stay_in_one_task(force_sampler, monk
     sizes = []
 
     def record(task, device):
-        sizes.append(len(task.starts))
+        sizes.append(len(task.batch.keys))
         return np.zeros(task.questions.low.shape, int)
 
     monkeypatch.setattr(running, "run_task", record)
@@ -185,17 +191,26 @@ def test_a_few_tables_that_share_many_draws_stay_in_one_task(force_sampler, monk
     assert len(sizes) > 12 and set(sizes) == {12}
 
 
+@pytest.mark.parametrize("accelerated", [False, True])
 @pytest.mark.parametrize("levels", [5, 40])
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:some pairs are at_floor")
 def test_a_shared_walk_gives_each_table_the_draws_it_would_get_alone(
-    levels, force_sampler, samplers_used
+    levels, accelerated, as_accelerator
 ):
-    force_sampler("shared")
-    columns = random_columns(2000, 240 // levels, levels)
-    options = {"method": "resample", "n_resamples": 600}
-    whole = ctgpu.screen(columns, list(columns), **options)
-    part = ctgpu.screen(columns, list(columns), target="c0", **options)
-    keys = ["x", "y", "test", "pvalue"]
-    assert_same(whole.filter(x="c0").select(keys).sort(keys), part.select(keys).sort(keys))
-    assert samplers_used == {"shared"}
+    first, *others = random_columns(2000, 100 // levels + 3, levels).values()
+    tables = Tables.from_list([pd.crosstab(other, first).to_numpy() for other in others])
+    count, machine = len(tables), Machine(jax.devices("cpu")[0])
+    margins = standard_margins(tables, np.arange(count), "rows")
+    recipe = Recipe("both", SMALL_N, 2**14, ("chi2",), output="scores")
+    batch = Batch(recipe, "urn", margins, seed_key(0).repeat(count))
+    assert batch.opens_strip().sum() == 1
+
+    def scores(batch, machine):
+        count = len(batch.keys)
+        targets = Targets(np.arange(count), np.zeros(0, int), count)
+        return running.add_up(batch, targets, range(300), machine)
+
+    alone = np.concatenate([scores(batch.take([table]), machine) for table in range(count)])
+    if accelerated:
+        as_accelerator()
+    np.testing.assert_allclose(scores(batch, Machine(machine.device)), alone, rtol=1e-12)

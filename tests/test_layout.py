@@ -13,7 +13,7 @@ CORE = {
     "_api": {"_report", "_inference", "_engine", "_kernels", "_statistics", "_tables", "_support"},
     "_report": {"_statistics", "_tables", "_support"},
     "_inference": {"_engine", "_kernels", "_statistics", "_tables", "_support"},
-    "_engine": {"_kernels", "_tables", "_support", "_version", "__version__"},
+    "_engine": {"_kernels", "_samplers", "_tables", "_support", "_version", "__version__"},
     "_kernels": {"_samplers", "_statistics", "_tables", "_support"},
     "_samplers": {"_support"},
     "_statistics": {"_support"},

@@ -27,7 +27,7 @@ def test_a_screen_that_cannot_fit_is_refused_at_once(monkeypatch):
 def test_a_long_job_says_so_at_once_and_a_short_one_is_quiet(capsys, monkeypatch):
     ctgpu.screen(random_columns(100, 5))
     assert capsys.readouterr().err == ""
-    monkeypatch.delattr(analysis, "describe")
+    monkeypatch.delattr(analysis, "observe")
     with pytest.raises(NameError):
         ctgpu.independence_test(np.full((5, 5), 40), n_resamples=10**12)
     said = capsys.readouterr().err

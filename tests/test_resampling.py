@@ -50,7 +50,7 @@ def test_resampling_agrees_with_the_exact_test_for_every_statistic(
     exact = ctgpu.independence_test(tables, tests=EVERY_TEST, method="exact")
     for name, found in resample(tables, sampler).items():
         assert_near_tail(found.pvalue, exact[name].pvalue, DRAWS)
-    assert samplers_used == {sampler}
+    assert samplers_used == {sampler.replace("shared", "urn")}
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
@@ -67,7 +67,7 @@ def test_every_statistic_keeps_its_level_on_sparse_skewed_tables(
     ]
     for name in results[0]:
         assert_at_most_level(np.concatenate([result[name].pvalue for result in results]))
-    assert samplers_used == {sampler}
+    assert samplers_used == {sampler.replace("shared", "urn")}
 
 
 @pytest.mark.parametrize("share_draws", [False, True])
@@ -111,7 +111,7 @@ def test_large_n_agrees_with_the_exact_test(sampler, force_sampler, samplers_use
     exact = ctgpu.independence_test(tables, method="exact")
     for name, found in resample(tables, sampler, ("usp", "chi2"), 10_000).items():
         assert_near_tail(found.pvalue, exact[name].pvalue, 10_000)
-    assert samplers_used == {sampler}
+    assert samplers_used == {sampler.replace("shared", "urn")}
 
 
 @pytest.mark.parametrize("fixed", ["rows", "columns", "total", "none"])

@@ -15,11 +15,9 @@ from support import SDS, assert_frequencies
 
 from ctgpu._engine.compiling import Machine, kernel_settings
 from ctgpu._engine.drawing import multinomial_tables, null_tables
-from ctgpu._engine.grouping import by_recipe
 from ctgpu._samplers import counts, laws, masses
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.streams import seed_key
-from ctgpu._tables.margins import standard_margins
 from ctgpu._tables.ragged import Tables
 
 DRAWS = 200_000
@@ -31,14 +29,10 @@ SMALL_TABLES = [
 
 
 def draw(table, fixed="both", draws=DRAWS):
-    """Null tables [draw, row, column], for a table that is not turned on its side."""
-    tables, only = Tables.from_array(np.array([table])), np.zeros(1, int)
-    ((recipe, _),) = by_recipe(tables, only, fixed)
-    margins = standard_margins(tables, only, "rows")
-    (drawn,) = null_tables(
-        recipe, seed_key(1), margins, range(draws), Machine(jax.devices("cpu")[0])
-    )
-    return np.moveaxis(drawn, -1, 0).astype(np.int64)
+    """Return null tables [draw, row, column]."""
+    tables, machine = Tables.from_array(np.array([table])), Machine(jax.devices("cpu")[0])
+    drawn = null_tables(tables, fixed, seed_key(1), range(draws), machine)
+    return drawn.T.reshape(draws, *np.shape(table)).astype(np.int64)
 
 
 def assert_tables_fit(drawn, outcomes, probabilities):

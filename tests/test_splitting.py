@@ -72,8 +72,8 @@ def test_moves_keep_the_null_law_of_a_level(small, share):
     chances = np.array([float(oracle.probability(o)) for o in outcomes])
     chances *= [1 if stats.chi2_contingency(o).statistic > level.high else share for o in outcomes]
     flat, chances = np.reshape(outcomes, (-1, 9)), chances / chances.sum()
-    recipe = Recipe("both", small, 64, ("chi2",))
-    counts = np.zeros((1, count, 64), recipe.count_type)
+    recipe = Recipe("both", 100 if small else 10**6, 9, ("chi2",))
+    counts = np.zeros((1, count, 9), recipe.count_type)
     counts[0, :, :9] = start = np.random.default_rng(0).choice(flat, count, p=chances)
     expected = np.outer(table.sum(1), table.sum(0)).ravel() / table.sum()
     particles = (counts, ((start - expected) ** 2 / expected).sum(axis=1)[None, :, None])
@@ -90,7 +90,7 @@ def test_moves_keep_the_null_law_of_a_level(small, share):
 def test_the_level_holds_however_the_chains_mix(crippled, monkeypatch):
     """Plain draws hand over early here, so that many null tables reach splitting."""
     monkeypatch.setattr(rules, "_LAST_ROUND_BEFORE_SPLITTING", 255)
-    monkeypatch.setattr(rules, "_ENOUGH", (10,))
+    monkeypatch.setattr(rules, "_ENOUGH", 10)
     if crippled:
         monkeypatch.setattr(chains, "_FEWEST_MOVES", (1, 1))
         monkeypatch.setattr(chains, "_MOST_MOVES", 1)

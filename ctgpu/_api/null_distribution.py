@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._engine.grouping import by_recipe
-from ctgpu._engine.layout import BLOCK
 from ctgpu._engine.workers import LocalWorkers
 from ctgpu._inference.enumeration import reach
 from ctgpu._inference.exact import can_list, choose_exact, listing_costs, outcome_chunks, too_large
 from ctgpu._inference.pool import own_keys
 from ctgpu._inference.settings import Settings, make_settings
+from ctgpu._kernels.inputs import BLOCK
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
 from ctgpu._support.checks import check_choice, check_integer
@@ -90,14 +89,13 @@ def _drawn(
     from ctgpu._engine.compiling import Machine
     from ctgpu._engine.drawing import null_tables
 
-    ((recipe, _),) = by_recipe(tables, _ONLY, settings.fixed)
-    key, margins = own_keys(settings, _ONLY), standard_margins(tables, _ONLY, settings.fixed)
+    def draw(job: range, device: Any) -> np.ndarray:
+        return null_tables(tables, settings.fixed, own_keys(settings, _ONLY), job, Machine(device))
+
     step = max(_CELLS_PER_JOB // (len(tables.counts) * BLOCK), 1) * BLOCK
     jobs = (range(start, min(start + step, draws)) for start in range(0, draws, step))
-    for job, counts in workers.map(
-        lambda job, device: null_tables(recipe, key, margins, job, Machine(device))[0], jobs
-    ):
-        yield HostView(counts, settings.fixed), np.ones(len(job))
+    for job, counts in workers.map(draw, jobs):
+        yield HostView(counts.reshape(*tables.shapes[0], -1), settings.fixed), np.ones(len(job))
 
 
 def _merge_ties(outcomes: np.ndarray) -> np.ndarray:

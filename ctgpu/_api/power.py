@@ -8,6 +8,7 @@ import numpy as np
 
 from ctgpu._engine.workers import LocalWorkers
 from ctgpu._inference.analysis import analyse
+from ctgpu._inference.forecast import Size, prepare_for
 from ctgpu._inference.settings import Execution, Settings, check_seed, make_settings
 from ctgpu._inference.simulation import Simulator, parse_probabilities, parse_sizes
 from ctgpu._statistics.names import lookup, test_names
@@ -90,6 +91,10 @@ def power(
                 "with null=, tables are compared with a critical value; "
                 "leave out fixed, method, n_resamples and ties"
             )
+    else:
+        count = n_simulations * len(sizes)
+        job = Size(count, count * cells.size, rows=0, n=float(np.mean(sizes)))
+        prepare_for(job, "simulated tables", settings, Execution(simulator.workers, progress))
     rates, cutoff_errors = np.zeros((2, len(sizes), len(settings.tests)))
     with progress_bar(progress, "simulating", "tables", n_simulations * len(sizes)) as bar:
         for index, size in enumerate(sizes):

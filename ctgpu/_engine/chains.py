@@ -1,26 +1,26 @@
 """Plan the calls of the moving kernel: which blocks each level's moves take, and how far."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ctgpu._engine.layout import padded, size_class
-from ctgpu._kernels.inputs import PARTICLES, Chains, Level, Recipe
+from ctgpu._engine.listing import padded
+from ctgpu._kernels.inputs import PARTICLES, Chains, Level, Moves, Recipe
 from ctgpu._support.streams import substream, uniform
 from ctgpu._tables.strata import Strata
 
 _MOVES_PER_DOF, _MOST_MOVES = 4, 2**14
 # The fewest moves at a shallow level, and from `_DEEP_LEVEL` on, where fewer are accepted.
 _FEWEST_MOVES, _DEEP_LEVEL = (32, 64), 12
-# A cell is rare below this expected count. Raised moves still fit the smallest compiled kernel.
+# A cell is rare below this expected count.
 _RARE_EXPECTED, _RARE_FACTOR, _RARE_MOST_DOF = 0.01, 8, 64
 # The shares of moves that draw afresh and that start from the mirror image. The rest just step.
 _FRESH, _MIRRORED = 0.3, 0.2
 _LONGEST_STRIDE = 3.0
 _MOVES_PER_PLAN = 4096
-_CPU_LANES, _CPU_CELLS = 4, 1024
-_ACCELERATOR_LANES = 64
-_BYTES_PER_CELL = 64 * PARTICLES
+# What a call has room for: lanes, the moves of all lanes, and at least so many cells.
+_LANES, _MOVES_PER_CALL, _LEAST_CELLS = 256, 2**13, 2**12
 
 
 def move_counts(dof: np.ndarray, level: int) -> np.ndarray:
@@ -77,8 +77,7 @@ class Mover:
         """`weights` [k, cell of a part] are for a pooled score."""
         self._recipe, self._keys, self._machine, self._strata = recipe, keys, machine, strata
         parts, self.dof = strata.parts, mixing_dof(strata)
-        sizes = strata.reduce(parts.sizes)
-        self.capacity = size_class(sizes.max()) if machine.accelerated else recipe.cells
+        self.capacity = int(strata.reduce(parts.sizes).max())
         self._offsets = parts.offsets[:-1] - parts.offsets[strata.firsts[strata.owners]]
         self._facts, margins = np.zeros((len(strata), self.capacity, 5)), []
         for part, (owner, start) in enumerate(zip(strata.owners, self._offsets, strict=True)):
@@ -114,28 +113,59 @@ class Mover:
 
         `keys` decide what each particle draws. No table comes to a level but by the one before.
         """
-        counts, states = particles
-        copies, moves = counts.shape[1] // PARTICLES, move_counts(self.dof[tables], level)
+        copies, moves = particles[0].shape[1] // PARTICLES, move_counts(self.dof[tables], level)
         if level not in self._plans:
             self._plan(tables, level)
         known, *lists = self._plans[level]
         steps = np.arange(moves.max())
         steps = (moves[:, None] - 1 - steps).clip(min=0) if backward else steps
-        lanes = tables.repeat(copies)
         blocks, strides = (one[np.searchsorted(known, tables)[:, None], steps] for one in lists)
-        chains = Chains(
-            counts.reshape(len(lanes), PARTICLES, -1),
-            states.reshape(len(lanes), PARTICLES, -1),
-            self._facts[lanes],
-            None if self._weights is None else self._weights[lanes],
-            substream(keys[:, None], np.arange(copies)).ravel(),
-            *(
-                field.repeat(copies, axis=0)
-                for field in (np.column_stack(bounds), moves, blocks, strides)
-            ),
+        lane_keys = substream(keys[:, None], np.arange(copies)).ravel()
+        # Kernels have the particles of a lane side by side.
+        by_lane = [own.reshape(len(lane_keys), PARTICLES, -1).swapaxes(1, 2) for own in particles]
+        moved = [np.empty(own.shape, own.dtype) for own in particles]
+        rows = self._rows_of_a_call()
+        step = min(_LANES, rows // self.capacity)
+        for start in range(0, len(lane_keys), step):
+            lanes = slice(start, start + step)
+            places = np.arange(len(lane_keys))[lanes] // copies
+            chains = Chains(
+                padded(self._facts[tables[places]].reshape(-1, 5), rows),
+                self._weights_of(tables[places], rows),
+                padded(lane_keys[lanes], _LANES),
+                Level(*(padded(field[places], _LANES) for field in bounds)),
+                padded(moves[places], _LANES, np.int32),
+                np.int32(len(places)),
+                np.int32(self.capacity),
+            )
+            own = (
+                padded(by_lane[0][lanes].reshape(-1, PARTICLES), rows),
+                padded(by_lane[1][lanes], _LANES),
+            )
+            found = self._call(own, chains, blocks[places], strides[places])
+            for whole, part, size in zip(
+                moved, found, (self.capacity, self.state_size), strict=True
+            ):
+                real = part.reshape(-1, PARTICLES)[: len(places) * size].reshape(
+                    -1, size, PARTICLES
+                )
+                whole.reshape(-1, PARTICLES, size)[lanes] = real.swapaxes(1, 2)
+        return moved[0], moved[1]
+
+    def _rows_of_a_call(self) -> int:
+        """An accelerator sizes its calls for the job's largest table, and so compiles once."""
+        cells, rows = (
+            self._recipe.cells if self._machine.accelerated else self.capacity,
+            _LEAST_CELLS,
         )
-        moved = self._call(chains)
-        return moved[0].reshape(counts.shape), moved[1].reshape(states.shape)
+        while rows < min(8 * cells, 16 * _LEAST_CELLS) or rows < cells:
+            rows *= 16
+        return rows
+
+    def _weights_of(self, tables: np.ndarray, rows: int) -> np.ndarray | None:
+        if self._weights is None:
+            return None
+        return padded(self._weights[tables].reshape(-1, self.state_size), rows)
 
     def _plan(self, tables: np.ndarray, first: int) -> None:
         """List the moves of a level and, for a few tables, of the next ones too."""
@@ -166,39 +196,29 @@ class Mover:
         any_other = (first + 1 + (bits & 0xFFFFF).astype(int) * (size - 1) // 2**20) % size
         return first, np.where(first == second, any_other, second)
 
-    def _call(self, chains: Chains) -> tuple[np.ndarray, np.ndarray]:
-        from ctgpu._kernels.moving import move_tables
+    def _call(
+        self, particles: Any, chains: Chains, blocks: np.ndarray, strides: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Make the moves [lane, move, ...] of some lanes, as many at a time as a call takes."""
+        from ctgpu._kernels.moving import move_in_turn, move_together
 
-        total, accelerated = len(chains.keys), self._machine.accelerated
-        if accelerated:
-            room = max(self._machine.memory // (_BYTES_PER_CELL * self.capacity), 1)
-            wanted = max(1 << (total - 1).bit_length(), _ACCELERATOR_LANES)
-            size = lanes = min(wanted, 1 << room.bit_length() - 1)
-            length = size_class(chains.strides.shape[1])
-        else:
-            lanes = _CPU_LANES if self.capacity <= _MOST_MOVES else 1
-            size = max(_CPU_CELLS // self.capacity, lanes)
-            length = min(_MOVES_PER_DOF * self.capacity, _MOST_MOVES)
-
-        def filled(field: np.ndarray | None, part: slice, is_list: bool) -> np.ndarray | None:
-            if field is None:
-                return None
-            field = field[part]
-            shape = (length, *field.shape[2:]) if is_list else field.shape[1:]
-            whole = np.zeros((size, *shape), field.dtype)
-            whole[tuple(map(slice, field.shape))] = field
-            return whole.reshape(-1, lanes, *shape)
-
-        counts, states = np.empty_like(chains.counts), np.empty_like(chains.states)
-        for start in range(0, total, size):
-            part, real = slice(start, start + size), min(size, total - start)
-            page = Chains(
-                *(
-                    filled(field, part, name in ("blocks", "strides"))
-                    for name, field in chains._asdict().items()
-                )
+        machine, (lanes, total) = self._machine, strides.shape
+        kernel = move_together if machine.accelerated else move_in_turn
+        count = (
+            _MOVES_PER_CALL // _LANES
+            if machine.accelerated
+            else min(_MOVES_PER_CALL // lanes, total)
+        )
+        static = (replace(self._recipe, cells=0),)
+        chains = machine.send(chains) if total > count else chains
+        for first in range(0, total, count):
+            lists = (
+                padded(own[:, first : first + count].swapaxes(0, 1), count).swapaxes(0, 1)
+                for own in (blocks, strides)
             )
-            groups = None if accelerated else np.int64(-(-real // lanes))
-            found = self._machine.call(move_tables, (self._recipe,), None, page, groups)[1]
-            counts[part], states[part] = (one.reshape(size, *one.shape[2:])[:real] for one in found)
-        return counts, states
+            own_blocks, own_strides = (
+                padded(own.reshape(-1, *own.shape[2:]), _MOVES_PER_CALL) for own in lists
+            )
+            moves = Moves(own_blocks, own_strides, np.int32(first), np.int32(count))
+            particles = machine.call(kernel, static, particles, chains, moves)
+        return machine.fetch(particles)

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+from ctgpu._engine.account import Effort, gpu_gains
 from ctgpu._engine.devices import find_devices
 from ctgpu._engine.workers import (
     ACCELERATOR_TASK_SECONDS,
@@ -16,7 +17,7 @@ from ctgpu._engine.workers import (
     LocalWorkers,
     Result,
     Workers,
-    task_seconds,
+    share_of_a_task,
 )
 from ctgpu._support.threads import LOOKAHEAD, as_one_job, in_order
 from ctgpu._version import __version__
@@ -41,7 +42,8 @@ class ClusterWorkers:
                 f'with a client, each worker finds its own device, so device must be "cpu", "gpu" '
                 f"or None, got {device!r}"
             )
-        self._client, self.device = client, device or "cpu"
+        self._client, self.device = client, device
+        self._is_settled = self._takes_gpus = False
         self._threads, self._counted = 0, -_RECOUNT_SECONDS
         self.on_each(int)
 
@@ -57,16 +59,32 @@ class ClusterWorkers:
             replies = self._client.run(_sealed(work), on_error="ignore")
         return [_opened(reply) for reply in replies.values()]
 
-    def expect(self, seconds: float) -> float:
-        on_gpu = "gpu" in self.on_each(partial(_platform, self.device))
+    def settle(self, job: Effort) -> None:
+        if self.device is None and not self._is_settled:
+            with self._explained():
+                threads = self._count()
+            # Each worker compiles for itself, and has its share of the job to repay that.
+            share = Effort(job.host / threads, job.kernels / threads)
+            self._is_settled, self._takes_gpus = (
+                True,
+                any(self.on_each(partial(gpu_gains, share, 1))),
+            )
+
+    @property
+    def _kind(self) -> str | None:
+        """What a worker looks for. With None it takes a GPU if it has one."""
+        return self.device or (None if self._takes_gpus else "cpu")
+
+    def task_seconds(self, seconds: float) -> float:
+        on_gpu = self._kind != "cpu"
         with self._explained():
             limits = ACCELERATOR_TASK_SECONDS if on_gpu else _TASK_SECONDS
-            return task_seconds(seconds, self._count(), limits)
+            return share_of_a_task(seconds, self._count(), limits)
 
     def map(
         self, work: Callable[[Job, Any], Result], jobs: Iterable[Job]
     ) -> Iterator[tuple[Job, Result]]:
-        return self.map_on_host(partial(_on_own_device, work, self.device), jobs)
+        return self.map_on_host(partial(_on_own_device, work, self._kind), jobs)
 
     def map_on_host(
         self, work: Callable[[Job], Result], jobs: Iterable[Job]
@@ -126,10 +144,6 @@ def _opened(reply: tuple[str | None, bytes]) -> Any:
             "which worker ran what, so install the same version on all of them"
         )
     return pickle.loads(payload)
-
-
-def _platform(device: str | None) -> str:
-    return str(find_devices(device)[0].platform)
 
 
 def _alone(work: Callable[[Job], Result], job: Job) -> Result:

@@ -1,24 +1,22 @@
 """From integer codes to the tables of many column pairs at once."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from ctgpu._engine.layout import padded, size_class
+from ctgpu._engine.listing import padded
 from ctgpu._engine.workers import LocalWorkers
 from ctgpu._support.threads import on_threads
 from ctgpu._tables.ragged import Tables, group_by
 
 # Past this many levels in a column, a pass over the rows beats one bit per row and cell.
 _MAX_PACKED_LEVELS = 16
-# Indicators per side of a tile of counts. A kernel call takes `_WORDS` words of 64 rows.
-_TILE = 128
-_WORDS = 1024
-_HOST_WORD_PAIRS = 2**18
+# Levels along a side of a tile of counts. A kernel call takes `_STEPS` steps, and each step so many
+# words of 64 rows.
+_TILE, _STEPS, _WORDS_PER_STEP = 128, 32, 16
+_HOST_WORDS, _HOST_WORD_PAIRS = 1024, 2**18
 # With fewer word pairs than this, NumPy is done before JAX has started and compiled.
 _WORTH_COMPILING = 3 * 10**8
-_SECONDS_PER_WORD_PAIR = 0.4e-9
 _CODES_PER_PASS = 2**20
 
 
@@ -28,36 +26,37 @@ def cross_tabulate(
     pairs: np.ndarray,
     weights: np.ndarray | None,
     device: Any,
+    compiles: bool = False,
 ) -> Tables:
-    """Count each pair [pair, 2] of columns. Codes [column, row] run from 0, and −1 drops a row."""
-    shapes = levels[pairs]
+    """Count each pair [pair, 2] of columns. Codes [column, row] run from 0, and −1 drops a row.
+
+    `compiles` says that this is part of a job that will repay compiling a kernel.
+    """
+    shapes = levels.take(pairs)
     tables = Tables(np.zeros(shapes[:, 0] @ shapes[:, 1], np.int64), shapes)
     filled = np.minimum(*shapes.T) > 0
     packed = filled & (np.maximum(*shapes.T) <= _MAX_PACKED_LEVELS) & (weights is None)
     if len(codes[0]):
-        _count_packed(tables, np.flatnonzero(packed), codes, levels, pairs, device)
+        if len(ids := np.flatnonzero(packed)):
+            bits = _pack(codes, levels, np.flatnonzero(np.bincount(pairs.take(ids, 0).ravel())))
+            _count_packed(tables, ids, bits, pairs, device, compiles)
         _count_by_row(tables, np.flatnonzero(filled & ~packed), codes, pairs, weights)
     return tables
 
 
-def _count_packed(
-    tables: Tables,
-    ids: np.ndarray,
-    codes: np.ndarray,
-    levels: np.ndarray,
-    pairs: np.ndarray,
-    device: Any,
-) -> None:
-    """Pack each level's indicator into bits. A cell is then the bits that two levels share."""
-    if not len(ids):
-        return
-    columns = np.flatnonzero(np.bincount(pairs[ids].ravel()))
-    # Each column's levels lie together within one tile.
+class _Bits(NamedTuple):
+    """A bit for each row, set where the row has a level. A column's levels lie within one tile."""
+
+    tiles: np.ndarray  # uint64 [tile, level, word]
+    firsts: np.ndarray  # [column]: its first level, among those of all tiles
+
+
+def _pack(codes: np.ndarray, levels: np.ndarray, columns: np.ndarray) -> _Bits:
     firsts, used = np.zeros(len(levels), np.int64), 0
-    for column in columns:
-        if used % _TILE + levels[column] > _TILE:
+    for column, count in zip(columns.tolist(), levels[columns].tolist(), strict=True):
+        if used % _TILE + count > _TILE:
             used += -used % _TILE
-        firsts[column], used = used, used + levels[column]
+        firsts[column], used = used, used + count
     tile_count, words = -(-used // _TILE), -(-len(codes[0]) // 64)
     bits = np.zeros((tile_count * _TILE, 8 * words), np.uint8)
 
@@ -70,30 +69,46 @@ def _count_packed(
     step = max(_CODES_PER_PASS // codes.shape[1], 1)
     for _ in on_threads(pack, np.split(columns, range(step, len(columns), step))):
         pass
-    tiles = bits.view(np.uint64).reshape(tile_count, _TILE, words)
-    places, within = np.divmod(firsts[pairs[ids]], _TILE)
-    low, high = np.minimum(*places.T), np.maximum(*places.T)
-    jobs = group_by((low * tile_count + high).astype(np.min_scalar_type(tile_count**2)))
+    return _Bits(bits.view(np.uint64).reshape(tile_count, _TILE, words), firsts)
 
-    def sides(job: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return tiles[low[job[0]]], tiles[high[job[0]]]
 
-    if len(jobs) * _TILE**2 * words < _WORTH_COMPILING:
-        counted = on_threads(
-            lambda job: _shared_bits_on_host(*sides(job)), jobs, 1 if len(jobs) == 1 else None
-        )
-    else:
-        workers = LocalWorkers(device)
-        workers.expect(len(jobs) * _TILE**2 * words * _SECONDS_PER_WORD_PAIR)
-        counted = workers.map(lambda job, on: _shared_bits(*sides(job), on), jobs)
-    for job, shared in counted:
-        # The second half serves the pairs whose first column lies in the later tile.
-        both_ways = np.concatenate([shared, shared.T])
-        for positions, shape in tables.by_shape(ids[job]):
-            own = job[positions]
-            top = within[own, 0] + _TILE * (places[own, 0] > low[own])
-            counts = sliding_window_view(both_ways, shape)[top, within[own, 1]]
-            tables.windows(shape)[tables.offsets[ids[own]]] = counts
+def _count_packed(
+    tables: Tables, ids: np.ndarray, bits: _Bits, pairs: np.ndarray, device: Any, compiles: bool
+) -> None:
+    """A cell is the bits that two levels share, and is counted with all of their two tiles."""
+    tiles, (tile_count, _, words) = bits.tiles, bits.tiles.shape
+    x, y = (bits.firsts[side[ids]] for side in pairs.T)
+    earlier, later = np.minimum(x, y), np.maximum(x, y)
+    meetings = earlier // _TILE * tile_count + later // _TILE
+    occurs = np.bincount(meetings) > 0
+    tile_pairs = np.column_stack(np.divmod(np.flatnonzero(occurs), tile_count))
+    places = (occurs.cumsum() - 1)[meetings]
+    by_kernel = compiles or len(tile_pairs) * _TILE**2 * words >= _WORTH_COMPILING
+    together = max(_STEPS // -(-words // _WORDS_PER_STEP), 1)
+    jobs = list(enumerate(group_by(places // together)))
+
+    def count(job: tuple[int, np.ndarray], device: Any = None) -> None:
+        first, members = job[0] * together, job[1]
+        sides = [(tiles[one], tiles[other]) for one, other in tile_pairs[first : first + together]]
+        if by_kernel:
+            shared = _shared_bits(sides, device)
+        else:
+            shared = np.stack([_shared_bits_on_host(*two) for two in sides])
+        for positions, shape in tables.by_shape(ids[members]):
+            own = members[positions]
+            corners = ((places[own] - first) * _TILE + earlier[own] % _TILE) * _TILE
+            corners += later[own] % _TILE
+            # A pair whose first column comes later is counted on its side.
+            row, column = np.indices(shape)
+            layouts = np.stack([row * _TILE + column, column * _TILE + row])
+            cells = layouts.take(x[own] > y[own], axis=0) + corners[:, None, None]
+            tables.windows(shape)[tables.offsets[ids[own]]] = shared.take(cells)
+
+    threads = 1 if len(jobs) == 1 else None
+    for _ in (
+        LocalWorkers(device).map(count, jobs) if by_kernel else on_threads(count, jobs, threads)
+    ):
+        pass
 
 
 def _shared_bits_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -102,8 +117,9 @@ def _shared_bits_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
     shared, is_diagonal = np.zeros((_TILE, _TILE), np.int64), np.may_share_memory(left, right)
 
-    for start in range(0, left.shape[1], _WORDS):
-        one, other = left[:height, start : start + _WORDS], right[:width, start : start + _WORDS]
+    for start in range(0, left.shape[1], _HOST_WORDS):
+        words = slice(start, start + _HOST_WORDS)
+        one, other = left[:height, words], right[:width, words]
         # NumPy is fast along the axis that is contiguous, which had better be the long one.
         if other.shape[1] < width:
             one, other = np.asfortranarray(one), np.asfortranarray(other)
@@ -115,17 +131,24 @@ def _shared_bits_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.maximum(shared, shared.T) if is_diagonal else shared
 
 
-def _shared_bits(left: np.ndarray, right: np.ndarray, device: Any) -> np.ndarray:
+def _shared_bits(sides: list[tuple[np.ndarray, np.ndarray]], device: Any) -> np.ndarray:
+    """Return [pair of tiles, level, level]. Several pairs must fit into one call."""
     from ctgpu._engine.compiling import Machine
     from ctgpu._kernels.popcount import count_shared_bits
 
-    shared, machine = np.zeros((_TILE, _TILE), np.int64), Machine(device)
-    length = size_class(min(left.shape[1], 16 * _WORDS)) if machine.accelerated else _WORDS
-    for start in range(0, left.shape[1], length):
-        sides = [side[:, start : start + length].T for side in (left, right)]
-        arguments = (*(padded(side, length) for side in sides), np.int64(len(sides[0])))
-        shared += machine.call(count_shared_bits, (machine.accelerated,), None, *arguments)[1]
-    return shared
+    totals, machine = np.zeros((_STEPS, _TILE, _TILE), np.uint32), Machine(device)
+    for start in range(0, sides[0][0].shape[1], _STEPS * _WORDS_PER_STEP):
+        steps, taken = np.zeros((2, _STEPS * _WORDS_PER_STEP, _TILE), np.uint64), 0
+        for two in sides:
+            for listed, tile in zip(steps, two, strict=True):
+                words = tile[:, start : start + len(listed)].T
+                listed[taken * _WORDS_PER_STEP :][: len(words)] = words
+            taken += -(-len(words) // _WORDS_PER_STEP)
+        left, right = steps.reshape(2, _STEPS, _WORDS_PER_STEP, _TILE)
+        targets = padded(np.arange(taken) // (taken // len(sides)), _STEPS, np.int32)
+        data = (left, right, targets, np.int32(taken))
+        totals = machine.call(count_shared_bits, (machine.accelerated,), totals, *data)
+    return machine.fetch(totals)
 
 
 def _count_by_row(

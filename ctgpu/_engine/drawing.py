@@ -1,85 +1,51 @@
 """Bring drawn tables to the host, for the few jobs that need more than exceedance counts."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ctgpu._engine.batches import Batch, Blocks, repeat_tables
 from ctgpu._engine.compiling import Machine
-from ctgpu._engine.fills import multinomial_design, plan_fills
-from ctgpu._engine.grouping import cell_limits
-from ctgpu._engine.layout import Layout
-from ctgpu._engine.planning import own_costs
-from ctgpu._engine.running import drawn, plan_draws, within_memory
-from ctgpu._kernels.inputs import Recipe
-from ctgpu._support.limits import SMALL_N
-from ctgpu._tables.margins import Margins
+from ctgpu._engine.grouping import by_recipe, cell_limit, n_limit
+from ctgpu._engine.planning import Batch, Group
+from ctgpu._engine.running import add_up
+from ctgpu._kernels.inputs import Recipe, Targets
+from ctgpu._tables.margins import Margins, Sides, observed_cells, standard_margins
+from ctgpu._tables.ragged import Tables, group_by, ranges
+
+_CELLS_AT_ONCE = 2**12
 
 
 def null_tables(
-    recipe: Recipe, keys: np.ndarray, margins: Margins, draws: range, machine: Machine
-) -> list[np.ndarray]:
-    """Return each table's own draws [row, column, draw], laid out as the observed table is."""
-    found, by_urn = [np.empty(0)] * len(keys), own_costs(recipe, margins)[1]
-    for sampler, ids in (("urn", np.flatnonzero(by_urn)), ("cellwise", np.flatnonzero(~by_urn))):
-        plan = partial(plan_draws, recipe, sampler, margins.take(ids), keys[ids])
-        for table, sums in zip(
-            ids.tolist(), _sums(recipe, len(ids), draws, machine, plan), strict=True
-        ):
-            height, width = margins.shapes[table]
-            rows, columns, *places = margins.take(table)
-            sums = sums[: height + 1, : width + 1]
-            if recipe.fixed == "both":
-                sums[1:, -1] = rows[:height].cumsum()[:, None]
-                sums[-1, 1:] = columns[:width].cumsum()[:, None]
-            counts = _counts(sums)[np.ix_(places[0][:height], places[1][:width])]
-            found[table] = counts.swapaxes(0, 1) if margins.turned[table] else counts
+    tables: Tables, fixed: str, keys: np.ndarray, draws: range, machine: Machine, slack: float = 0
+) -> np.ndarray:
+    """Return each table's own draws [cell, draw], with the cells as in `tables.counts`.
+
+    `slack` is as in `Group.assign`.
+    """
+    found, everyone = np.empty((len(tables.counts), len(draws))), np.ones(len(tables), bool)
+    for recipe, ids in by_recipe(tables, Recipe(fixed, output="counts")):
+        group = Group(recipe, ids, standard_margins(tables, ids, fixed), keys[ids])
+        for assigned in group.assign(everyone, len(draws), slack):
+            sizes = tables.sizes[assigned.ids]
+            for some in group_by((sizes.cumsum() - sizes) // _CELLS_AT_ONCE):
+                batch = assigned.batch.take(some)
+                cells = ranges(tables.offsets[assigned.ids[some]], sizes[some])
+                firsts = sizes[some].cumsum() - sizes[some]
+                targets = Targets(firsts, observed_cells(batch.margins, firsts), len(cells))
+                found[cells] = add_up(batch, targets, draws, machine)
     return found
 
 
 def multinomial_tables(
     weights: np.ndarray, n: int, key: np.ndarray, draws: range, device: Any
 ) -> np.ndarray:
-    """Return tables [row, column, draw] of n observations from cell weights [row, column]."""
-    recipe = Recipe("total", n <= SMALL_N, int(cell_limits(np.array(weights.size))))
-    design, (height, width) = multinomial_design(weights, n), weights.shape
+    """Return tables [row, column, draw] of n observations from cell weights [row, column].
 
-    def plan(layout: Layout, blocks: Blocks) -> Iterator[Batch]:
-        return plan_fills(design, layout, key, blocks, (height, width))
-
-    return _counts(_sums(recipe, 1, draws, Machine(device), plan)[0])
-
-
-def _sums(
-    recipe: Recipe,
-    count: int,
-    draws: range,
-    machine: Machine,
-    plan: Callable[[Layout, Blocks], Iterator[Batch]],
-) -> list[np.ndarray]:
-    """Return the slots [row + 1, column + 1, draw] of `count` tables."""
-
-    def fetch(layout: Layout) -> list[np.ndarray]:
-        found: list[dict[int, np.ndarray]] = [{} for _ in range(count)]
-        blocks, offsets = repeat_tables(count, draws, layout.width, layout.items)
-        for batch in plan(layout, blocks):
-            slots = (batch.row_marks[:, :, None] + batch.column_marks[:, None]).clip(min=0)
-            for offset, sums in drawn(batch, offsets, recipe, layout, machine):
-                for table, first, block in zip(
-                    *batch.blocks, machine.fetch(sums, slots), strict=True
-                ):
-                    found[table][first + offset] = block
-        return [
-            np.concatenate([own[first] for first in sorted(own)], -1, dtype=float)[
-                ..., : len(draws)
-            ]
-            for own in found
-        ]
-
-    return within_memory(recipe, len(draws), machine, fetch) if count else []
-
-
-def _counts(sums: np.ndarray) -> np.ndarray:
-    return np.diff(np.diff(sums, axis=0), axis=1)
+    They are drawn as tables with one fixed row, whose columns have these weights.
+    """
+    sides = Sides.joined([Sides.of(np.array([[n]])), Sides.of(weights.reshape(1, -1))])
+    margins = Margins(sides, np.array([0]), np.array([1]), np.array([False]))
+    recipe = Recipe("rows", int(n_limit(n)), int(cell_limit(weights.size)), output="counts")
+    targets = Targets(np.array([0]), np.arange(weights.size), weights.size)
+    sums = add_up(Batch(recipe, "cellwise", margins, key), targets, draws, Machine(device))
+    return sums.reshape(*weights.shape, -1)

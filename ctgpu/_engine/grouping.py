@@ -1,35 +1,31 @@
-"""Sort tables into the groups that are resampled together."""
+"""Sort tables into the few classes that each have their own compiled programs."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ctgpu._kernels.inputs import Recipe
-from ctgpu._support.limits import SMALL_N
-from ctgpu._tables.margins import standard_design, standard_shapes
-from ctgpu._tables.ragged import Tables, group_by, shape_keys
+from ctgpu._support.limits import EXACT_PRODUCTS_N, MAX_N, SMALL_N
+from ctgpu._tables.margins import standard_design
+from ctgpu._tables.ragged import Tables, group_by
 
-# Each class of table has kernels of its own, so most jobs should fall in the first.
-_CELL_LIMITS = np.array([2**10, 2**14, 2**17, *(2 ** np.arange(20, 40))])
-# A group's margins are padded to its longest, so long ones are kept apart.
-_SIDE_LIMITS = 32 * 4 ** np.arange(8)
+_N_LIMITS = np.array([SMALL_N, EXACT_PRODUCTS_N, MAX_N])
+# A class sets the size of buffers, not the work, so the first one is wide enough for most jobs.
+_CELL_LIMITS = 2 ** np.arange(14, 42, 3)
 
 
-def cell_limits(cells: np.ndarray) -> np.ndarray:
+def n_limit(n: np.ndarray | float) -> np.ndarray:
+    return _N_LIMITS[np.searchsorted(_N_LIMITS[:-1], n)]
+
+
+def cell_limit(cells: np.ndarray | int) -> np.ndarray:
     return _CELL_LIMITS[np.searchsorted(_CELL_LIMITS, cells)]
 
 
-def by_recipe(
-    tables: Tables,
-    ids: np.ndarray,
-    fixed: str,
-    scores: tuple[str, ...] = (),
-    random_ties: bool = False,
-) -> Iterator[tuple[Recipe, np.ndarray]]:
-    shapes = standard_shapes(tables.shapes[ids], fixed)
-    small, cells = tables.totals[ids] <= SMALL_N, cell_limits(shapes.prod(axis=1))
-    sides = np.searchsorted(_SIDE_LIMITS, shapes)
-    for group in group_by(2 * (shape_keys(sides) + cells) + small):
-        first = group[0]
-        design = standard_design(fixed)
-        yield Recipe(design, bool(small[first]), int(cells[first]), scores, random_ties), ids[group]
+def by_recipe(tables: Tables, wanted: Recipe) -> Iterator[tuple[Recipe, np.ndarray]]:
+    """Yield the tables of each class, with the `wanted` recipe sized for them."""
+    largest_n, cells = n_limit(tables.totals), cell_limit(tables.sizes)
+    wanted = replace(wanted, fixed=standard_design(wanted.fixed))
+    for ids in group_by(largest_n + cells):
+        yield replace(wanted, largest_n=int(largest_n[ids[0]]), cells=int(cells[ids[0]])), ids

@@ -1,4 +1,4 @@
-"""Choose a sampler for each table and cut a round of draws into tasks.
+"""Choose a sampler for each table, and cut a round of draws into tasks.
 
 The choice uses the tables and the number of draws alone: no timing, device or statistic. The
 cutting may use anything, because a draw does not depend on the task that makes it.
@@ -9,147 +9,161 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctgpu._engine.layout import BLOCK
-from ctgpu._engine.sheets import PER_LANE_OBSERVATION, drawn_observations, share_sheets, solo_steps
-from ctgpu._kernels.inputs import Questions, Recipe
-from ctgpu._support.streams import SHARED_DRAWS, substream
+from ctgpu._kernels.inputs import BLOCK, CHUNK, Questions, Recipe, Sampler
+from ctgpu._support.streams import substream
 from ctgpu._tables.margins import Margins
-from ctgpu._tables.ragged import group_by, shape_keys
+from ctgpu._tables.ragged import group_by, opens
 
 # Rough seconds per draw on one CPU core. Changing a sampling cost changes seeded results.
-_PER_SAMPLED_CELL = 80e-9
+_PER_SAMPLED_CELL = 60e-9
 _PER_RANK = 0.75e-9
-_PER_SCORED_CELL = 0.6e-9
-# The least saving in a round, in seconds, that is worth compiling a second sampler for.
+_PER_WALKED_OBSERVATION = 0.14e-9  # for one chunk of boundaries, in 16 bits
+_PER_READ_CHUNK = 1e-9
+_PER_SCORED_CELL = 0.3e-9
+# A round may lose this many seconds to keep to the urn, and so not compile another sampler.
 _WORTH_COMPILING = 0.5
-# Beyond this the urn hardly ever pays, and its list of steps grows long.
-_MAX_URN_N = 2**18
+# Beyond these the urn hardly ever pays, and its buffers grow large.
+MAX_URN_N, _MAX_URN_LEVELS = 2**18, 1024
 
 
 @dataclass(frozen=True)
-class Group:
+class Batch:
+    """Tables with one sampler. Those that can share work in the urn are neighbours."""
+
     recipe: Recipe
-    ids: np.ndarray  # the tables' places in the whole batch
-    questions: Questions
+    sampler: Sampler
+    margins: Margins
+    keys: np.ndarray  # [table]: in the urn, tables with equal keys have one n and the same ranks
+
+    def take(self, ids: np.ndarray | slice) -> "Batch":
+        return Batch(self.recipe, self.sampler, self.margins.take(ids).trimmed(), self.keys[ids])
+
+    def opens_strip(self) -> np.ndarray:
+        """Whether each table needs another walk through the urn than the one before it."""
+        return opens(self.keys, self.margins.sides.signatures[self.margins.columns])
 
 
 @dataclass(frozen=True)
-class Lot:
-    """Tables of a group with one sampler."""
-
-    group: Group
-    sampler: str  # "cellwise" or "urn" for own draws, or "shared" for one urn to each n
-    members: np.ndarray  # places in the group
-    costs: np.ndarray  # [member]: seconds per draw
-    sheets: np.ndarray  # [member]: rising, and equal for tables that are best kept together
-    keys: np.ndarray  # [member]
-
-    def seconds(self, draws: np.ndarray | int) -> np.ndarray:
-        cells = self.group.questions.margins.shapes[self.members].prod(axis=1)
-        scoring = _PER_SCORED_CELL * (cells + 8) * len(self.group.recipe.scores)
-        return (self.costs + scoring) * draws
+class Assignment:
+    batch: Batch
+    ids: np.ndarray  # [table]: its place among all tables
+    seconds: np.ndarray  # [table]: for one draw, scoring included
 
 
 @dataclass(frozen=True)
 class Task:
-    """Count the exceedances [table, score] among the draws numbered `starts` up to `stop`.
+    """Count the exceedances [table, score] up to draw `stop`. It is plain data, and can travel."""
 
-    Tasks are plain data, which can travel to a thread or to another machine.
-    """
-
-    recipe: Recipe
-    sampler: str
+    batch: Batch
     questions: Questions
-    starts: np.ndarray  # [table]
     stop: int
 
 
-def own_costs(recipe: Recipe, margins: Margins) -> tuple[np.ndarray, np.ndarray]:
-    """Return each table's cost of sampling alone, and whether the urn achieves it."""
-    cellwise = _cellwise_costs(recipe, margins)
-    urn = _PER_RANK * drawn_observations(margins) + _per_step(recipe) * solo_steps(margins)
-    by_urn = (urn < cellwise) & _may_walk(recipe, margins)
-    return np.where(by_urn, urn, cellwise), by_urn
+class Group:
+    """Tables of one recipe, with all that choosing their samplers needs in any round.
+
+    Tables with equal `urns` have one n. Given a `share_key`, they draw the same ranks, and those
+    among them with the same column totals form a *strip*, which needs just one walk. So in a block
+    of a screen, the cost of a walk is shared by all the pairs of a column.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        ids: np.ndarray,
+        margins: Margins,
+        own_keys: np.ndarray,
+        sharing: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> None:
+        """`sharing` is the share key and the urns [table]."""
+        self._recipe, self._shares = recipe, sharing is not None
+        order, urn_keys = np.arange(len(ids)), own_keys
+        if sharing is not None:
+            share_key, urns = sharing
+            kinds = np.unique(margins.sides.signatures, return_inverse=True)[1]
+            order = np.lexsort((_narrowed(kinds[margins.columns]), _narrowed(urns - urns.min())))
+            urn_keys = substream(share_key, urns)
+        self._ids, self._own_keys = ids[order], own_keys[order]
+        self._in_urn = Batch(recipe, "urn", margins.take(order), urn_keys[order])
+        unshared = not self._shares
+        self._strips = (self._in_urn.opens_strip() | unshared).cumsum() - 1
+        self._urns = (opens(self._in_urn.keys) | unshared).cumsum() - 1
+
+    def assign(self, running: np.ndarray, draws: int, slack: float = 0) -> Iterator[Assignment]:
+        """Give the urn to the strips that gain from it, if together they repay their ranks.
+
+        `running` is by id. A table may lose `slack` seconds in all its draws to have the urn.
+        """
+        if not len(members := np.flatnonzero(running[self._ids])):
+            return
+        recipe, margins = self._recipe, self._in_urn.margins.take(members)
+        given = recipe.fixed == "both"
+        cellwise = _PER_SAMPLED_CELL * (margins.heights - given) * (margins.widths - given)
+        by_urn, urn = np.zeros(len(members), bool), cellwise
+        if given:
+            strips, urns = (opens(own[members]).cumsum() - 1 for own in (self._strips, self._urns))
+            walks, ranks = _urn_costs(recipe, margins, strips, urns)
+            may_walk = (margins.n <= MAX_URN_N) & (margins.widths <= _MAX_URN_LEVELS)
+            gains = np.bincount(strips, may_walk * (cellwise + slack / draws - walks))
+            gains = (gains.clip(min=0) / np.bincount(strips))[strips]
+            by_urn, urn = (gains > 0) & (np.bincount(urns, gains - ranks) > 0)[urns], walks + ranks
+            if (
+                self._shares
+                and (urn - cellwise)[may_walk & ~by_urn].sum() * draws < _WORTH_COMPILING
+            ):
+                by_urn = may_walk
+        scoring = _PER_SCORED_CELL * margins.heights * margins.widths * (1 + len(recipe.scores))
+        samplers: list[tuple[Sampler, np.ndarray, np.ndarray, np.ndarray]] = [
+            ("urn", by_urn, self._in_urn.keys, urn),
+            ("cellwise", ~by_urn, self._own_keys, cellwise),
+        ]
+        for sampler, chosen, keys, seconds in samplers:
+            if len(places := members[chosen]):
+                batch = Batch(recipe, sampler, self._in_urn.margins.take(places), keys[places])
+                yield Assignment(batch, self._ids[places], (seconds + scoring)[chosen])
 
 
-def _cellwise_costs(recipe: Recipe, margins: Margins) -> np.ndarray:
-    return _PER_SAMPLED_CELL * (margins.shapes - (recipe.fixed == "both")).prod(axis=1)
+def _narrowed(numbers: np.ndarray) -> np.ndarray:
+    """NumPy sorts narrow integers by radix, which is several times faster."""
+    return numbers.astype(np.min_scalar_type(int(numbers.max())))
 
 
-def _per_step(recipe: Recipe) -> float:
-    return PER_LANE_OBSERVATION * (1 if recipe.small else 2)
+def _urn_costs(
+    recipe: Recipe, margins: Margins, strips: np.ndarray, urns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each table's share of the seconds for its strip's walk, and for its urn's ranks."""
+    # The last row, which is the largest, is what remains.
+    lengths, cuts = margins.sides.before_largest[margins.rows], margins.heights - 1
+    walking = lengths / np.bincount(strips)[strips]
+    # Snapshots and the way from them to the rows' ends, at the stride that makes both least.
+    detours = 1.5 * np.sqrt(walking * cuts)
+    per_observation = _PER_WALKED_OBSERVATION * (1 if recipe.small else 2)
+    per_chunk = per_observation * (walking + detours) + _PER_READ_CHUNK * cuts
+    return chunks_of(margins.widths - 1) * per_chunk, _PER_RANK * lengths / np.bincount(urns)[urns]
 
 
-def _may_walk(recipe: Recipe, margins: Margins) -> np.ndarray:
-    return (margins.rows.sum(axis=1) <= _MAX_URN_N) & (recipe.fixed == "both")
-
-
-def assign_samplers(
-    groups: list[Group], running: np.ndarray, draws: int, share_key: np.ndarray | None
-) -> list[Lot]:
-    """Sort the running tables into lots. Draws are shared only if there is a `share_key`."""
-    lots = []
-    for group in groups:
-        members = np.flatnonzero(running[group.ids])
-        if share_key is not None and (lot := _shared_lot(group, members, draws, share_key)):
-            lots.append(lot)
-            members = np.setdiff1d(members, lot.members, assume_unique=True)
-        lots += _own_lots(group, members)
-    return lots
-
-
-def _own_lots(group: Group, members: np.ndarray) -> Iterator[Lot]:
-    # Tables of like shape side by side waste least.
-    shapes = group.questions.margins.shapes[members]
-    members = members[np.argsort(shape_keys(shapes), kind="stable")]
-    costs, by_urn = own_costs(group.recipe, group.questions.margins.take(members))
-    for sampler, chosen in (("urn", by_urn), ("cellwise", ~by_urn)):
-        if len(places := members[chosen]):
-            keys = group.questions.keys[places]
-            yield Lot(group, sampler, places, costs[chosen], np.arange(len(places)), keys)
-
-
-def _shared_lot(group: Group, members: np.ndarray, draws: int, key: np.ndarray) -> Lot | None:
-    """Take the tables that gain from the urn, or all if the others would lose little."""
-    recipe = group.recipe
-    members = members[_may_walk(recipe, group.questions.margins.take(members))]
-    if not len(members):
-        return None
-    margins = group.questions.margins.take(members)
-    sheets, steps = share_sheets(margins)
-    urns, firsts, in_urn = np.unique(margins.urns, return_index=True, return_inverse=True)
-    n = margins.rows[firsts].sum(axis=1)
-    costs, cellwise = _per_step(recipe) * steps, _cellwise_costs(recipe, margins)
-    gains = np.bincount(in_urn, (cellwise - costs).clip(min=0)) - _PER_RANK * n
-    chosen = (gains > 0)[in_urn] & (costs < cellwise)
-    loss = (costs - cellwise).clip(min=0).sum() - gains.clip(max=0).sum()
-    if chosen.any() and loss * draws < _WORTH_COMPILING:
-        chosen[:] = True
-    if not len(places := np.flatnonzero(chosen)):
-        return None
-    places = places[np.argsort(sheets[places], kind="stable")]
-    in_urn = in_urn[places]
-    costs = (
-        costs[places] + (_PER_RANK * n / np.bincount(in_urn, minlength=len(n)).clip(min=1))[in_urn]
-    )
-    keys = substream(substream(key, SHARED_DRAWS), urns)[in_urn]
-    return Lot(group, "shared", members[places], costs, sheets[places], keys)
+def chunks_of(boundaries: np.ndarray) -> np.ndarray:
+    return (boundaries + CHUNK - 1) // CHUNK
 
 
 def cut_tasks(
-    lot: Lot, drawn: np.ndarray, stop: int, target: float
+    assigned: Assignment, asked: Questions, stop: int, target: float
 ) -> Iterator[tuple[np.ndarray, Task]]:
-    """Yield tasks of about `target` seconds, with their tables, from `drawn` to `stop` in order."""
-    needed = stop - drawn[lot.group.ids[lot.members]]
-    left, seconds = np.flatnonzero(needed), lot.seconds(needed)
-    # Tables with many draws stay together, and are cut by draws instead.
-    sizes = lot.seconds(needed.clip(max=4 * BLOCK))[left]
-    before = (sizes.cumsum() - sizes)[np.searchsorted(lot.sheets[left], lot.sheets[left])]
-    for chunk in (left[places] for places in group_by(before // target)):
-        ids = lot.group.ids[lot.members[chunk]]
-        questions = lot.group.questions.take(lot.members[chunk])._replace(keys=lot.keys[chunk])
-        starts, pieces = drawn[ids], max(int(seconds[chunk].sum() / target), 1)
-        length = -(-(stop - int(starts.min())) // (pieces * BLOCK)) * BLOCK
-        for start in range(starts.min(), stop, length):
+    """Yield tasks of about `target` seconds, with their tables' ids, in the order of the draws.
+
+    `asked` is by id, and its `starts` are the draws that each table has had.
+    """
+    needed = stop - asked.starts[assigned.ids]
+    left = np.flatnonzero(needed)
+    # Tables with many draws stay together to share their ranks, and are cut by draws instead.
+    sizes = (assigned.seconds * needed.clip(max=2 * BLOCK))[left]
+    for chunk in (left[places] for places in group_by((sizes.cumsum() - sizes) // target)):
+        ids, batch = assigned.ids[chunk], assigned.batch.take(chunk)
+        own = Questions(*(field.take(ids, axis=0) for field in asked))
+        first = int(own.starts.min())
+        pieces = max(int(assigned.seconds[chunk].sum() * (stop - first) / target), 1)
+        width = batch.recipe.width
+        length = -(-(stop - first) // (pieces * width)) * width
+        for start in range(first, stop, length):
             end = min(start + length, stop)
-            yield ids, Task(lot.group.recipe, lot.sampler, questions, starts.clip(start, end), end)
+            yield ids, Task(batch, own._replace(starts=own.starts.clip(start, end)), end)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from queue import SimpleQueue
 from typing import Any, Protocol, TypeVar
 
+from ctgpu._engine.account import Effort, gpu_gains
 from ctgpu._engine.devices import check_device, cpus_if_any, find_devices
 from ctgpu._support.allowance import core_count
 from ctgpu._support.threads import is_one_job, on_threads
@@ -18,10 +19,13 @@ ACCELERATOR_TASK_SECONDS = (5.0, 20.0)
 
 
 class Workers(Protocol):
-    device: Any  # as the caller gave it
+    device: Any  # as the caller gave it, until it is settled
 
-    def expect(self, seconds: float) -> float:
-        """Get ready for this much work of one CPU core, and return the share for one task."""
+    def settle(self, job: Effort) -> None:
+        """Choose the device for a job, if the caller left that open. The first choice stands."""
+
+    def task_seconds(self, seconds: float) -> float:
+        """The share of this much work of one CPU core that one task should take."""
 
     def map(
         self, work: Callable[[Job, Any], Result], jobs: Iterable[Job]
@@ -38,24 +42,26 @@ class LocalWorkers:
     def __init__(self, device: Any) -> None:
         check_device(device)
         self.device = device
+        self._takes_gpu: bool | None = None
+
+    def settle(self, job: Effort) -> None:
+        if self.device is None and self._takes_gpu is None:
+            self._takes_gpu = gpu_gains(job, core_count())
+            self.device = "gpu" if self._takes_gpu else None
 
     def _slots(self) -> list[Any]:
-        """A device for each host thread."""
+        """A device for each host thread. The host's part runs on all cores, whatever the device."""
         devices = cpus_if_any() if self.device is None else find_devices(self.device)
         if is_one_job():
             return devices[:1]
         # A second thread prepares the next call while an accelerator is busy.
-        count = (
-            max(core_count(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
-        )
+        count = max(core_count(), len(devices) * (1 if devices[0].platform == "cpu" else 2))
         return [devices[slot % len(devices)] for slot in range(count)]
 
-    def expect(self, seconds: float) -> float:
+    def task_seconds(self, seconds: float) -> float:
         slots = self._slots()
-        on_cpu = slots[0].platform == "cpu"
-        return task_seconds(
-            seconds, len(slots), _CPU_TASK_SECONDS if on_cpu else ACCELERATOR_TASK_SECONDS
-        )
+        limits = _CPU_TASK_SECONDS if slots[0].platform == "cpu" else ACCELERATOR_TASK_SECONDS
+        return share_of_a_task(seconds, len(slots), limits)
 
     def map(
         self, work: Callable[[Job, Any], Result], jobs: Iterable[Job]
@@ -79,7 +85,7 @@ class LocalWorkers:
         return on_threads(work, jobs)
 
 
-def task_seconds(seconds: float, workers: int, limits: tuple[float, float]) -> float:
+def share_of_a_task(seconds: float, workers: int, limits: tuple[float, float]) -> float:
     if workers == 1:
         return limits[1]
     return min(max(seconds / (4 * workers), limits[0]), limits[1])

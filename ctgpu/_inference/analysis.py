@@ -9,19 +9,41 @@ from typing import TypeAlias
 import numpy as np
 
 from ctgpu._inference.exact import choose_exact, exact_tails
-from ctgpu._inference.forecast import Size, announce
-from ctgpu._inference.observed import observe
+from ctgpu._inference.forecast import prepare_for, size_of
+from ctgpu._inference.observed import Bands, Observed, observe
 from ctgpu._inference.pool import Pool, Tally, tie_shares
 from ctgpu._inference.rules import Rules
 from ctgpu._inference.schedule import Schedule
 from ctgpu._inference.settings import Execution, Settings
 from ctgpu._statistics.names import lookup
 from ctgpu._support.labelled import Labelled
+from ctgpu._support.numerics import in_any_column
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata, Testable
 
 Findings: TypeAlias = dict[str, np.ndarray]
 
+_DESCRIPTIONS = (
+    "statistic",
+    "cramers_v",
+    "cramers_v_corrected",
+    "n",
+    "dof",
+    "min_expected",
+    "pvalue_asymptotic",
+)
+# The findings that become columns of a result, in their order there.
+_COLUMNS = (
+    "statistic",
+    "pvalue",
+    "pvalue_adjusted",
+    "significant",
+    *_DESCRIPTIONS[1:],
+    "n_resamples",
+    "stderr",
+    "at_floor",
+    "n_strata",
+)
 _METHODS = ("resample", "exact", "asymptotic", None)
 
 
@@ -37,13 +59,12 @@ def analyse(
     A table's own draws follow from the seed and its entry in `identities`.
     """
     rules = Rules(settings, len(tables))
-    parts = tables.parts if isinstance(tables, Strata) else tables
-    size = Size(len(tables), len(parts.counts), 0, tables.totals.sum() / max(len(tables), 1))
-    announce(size, "table(s)", settings, execution.progress)
-    findings, pool = describe(tables, lambda: identities, settings, execution, name_of)
-    families = family_sizes(findings, settings)
+    prepare_for(size_of(tables), "table(s)", settings, execution)
+    observed = observe(tables, settings)
+    outcomes, pool = test_without_draws(tables, observed, identities, settings, execution, name_of)
+    findings, families = described(tables, observed) | outcomes, family_sizes(observed, settings)
     Schedule(pool, rules, families, execution).finish()
-    record_draws(findings, pool.tally, rules, families)
+    record_draws(findings, observed.testable, pool.tally, rules, families)
     shape = (len(tables), len(settings.tests))
     return {
         name: np.asarray(values).reshape(shape)
@@ -51,61 +72,64 @@ def analyse(
     }
 
 
-def describe(
+def described(tables: Testable, observed: Observed) -> Findings:
+    """The findings that the observed tables alone give."""
+    findings = {name: getattr(observed, name) for name in _DESCRIPTIONS}
+    return findings | ({"n_strata": tables.n_parts} if isinstance(tables, Strata) else {})
+
+
+def test_without_draws(
     tables: Testable,
-    identities: Callable[[], np.ndarray],
+    bands: Bands,
+    identities: np.ndarray,
     settings: Settings,
     execution: Execution,
     name_of: Callable[[int], str],
 ) -> tuple[Findings, Pool]:
-    """Do all that needs no draw. The pool holds the tables that are `pooled` in the findings."""
-    observed = observe(tables, settings)
-    testable = observed.testable
+    """Return the findings on p-values so far, and a pool of the tables that are `pooled` there.
+
+    For asymptotic p-values, `bands` must be a whole `Observed`.
+    """
+    testable = bands.testable
     pvalue, exact = np.full(testable.shape, np.nan), np.zeros(len(tables), bool)
-    if settings.method == "asymptotic":
-        pvalue[:], pooled = observed.pvalue_asymptotic, exact.copy()
-        keys = np.zeros(len(tables), np.uint64)
+    if isinstance(bands, Observed) and settings.method == "asymptotic":
+        pvalue[:], pooled = bands.pvalue_asymptotic, exact.copy()
     else:
-        pooled, keys = np.asarray(testable.any(axis=1)), identities()
+        pooled = in_any_column(testable)
+    stderr = np.full(testable.shape, np.nan)
     if isinstance(tables, Tables):
         ids = choose_exact(tables, np.flatnonzero(pooled), settings)
-        above, tied = exact_tails(tables, ids, observed, settings.scores, execution, name_of)
-        tails = above + tie_shares(settings, keys[ids])[:, None] * tied
+        above, tied = exact_tails(tables, ids, bands, settings.scores, execution, name_of)
+        tails = above + tie_shares(settings, identities[ids])[:, None] * tied
         pvalue[ids] = np.where(testable[ids], tails.clip(np.finfo(float).tiny, 1), np.nan)
-        exact[ids], pooled[ids] = True, False
+        exact[ids], pooled[ids], stderr[ids] = True, False, np.where(testable[ids], 0, np.nan)
     findings = {
-        "statistic": observed.statistic,
         "pvalue": pvalue,
-        "cramers_v": observed.cramers_v,
-        "cramers_v_corrected": observed.cramers_v_corrected,
-        "n": observed.n,
-        "dof": observed.dof,
-        "min_expected": observed.min_expected,
-        "pvalue_asymptotic": observed.pvalue_asymptotic,
         "n_resamples": np.zeros(testable.shape, np.int64),
-        "stderr": np.where(exact[:, None] & testable, 0.0, np.nan),
+        "stderr": stderr,
         "at_floor": np.zeros(testable.shape, bool),
         "exact": exact,
         "pooled": pooled,
     }
-    if isinstance(tables, Strata):
-        findings["n_strata"] = tables.n_parts
     ids = np.flatnonzero(pooled)
-    tally = Tally.start(_by_score(testable[ids], settings))
-    return findings, Pool(tables.take(ids), keys[ids], observed.low[ids], observed.high[ids], tally)
+    low, high, wanted = (own.take(ids, axis=0) for own in (bands.low, bands.high, testable))
+    tally = Tally.start(_by_score(wanted, settings))
+    return findings, Pool(tables.take(ids), identities[ids], low, high, tally)
 
 
 def _by_score(tests: np.ndarray, settings: Settings) -> np.ndarray:
     return tests if settings.alternative == "two-sided" else tests.max(axis=1, keepdims=True)
 
 
-def family_sizes(findings: Findings, settings: Settings) -> np.ndarray:
+def family_sizes(bands: Bands, settings: Settings) -> np.ndarray:
     """The tables that have a statistic, for each score."""
-    return _by_score(~np.isnan(findings["statistic"]), settings).sum(axis=0)
+    return np.array([np.count_nonzero(own) for own in _by_score(bands.testable, settings).T])
 
 
-def record_draws(findings: Findings, tally: Tally, rules: Rules, families: np.ndarray) -> None:
-    """Fill in the findings of the pooled tables."""
+def record_draws(
+    findings: Findings, testable: np.ndarray, tally: Tally, rules: Rules, families: np.ndarray
+) -> None:
+    """Fill in the findings of the pooled tables, where they are `testable` [table, test]."""
     pvalue = (1 + tally.exceedances) / (1 + tally.draws)
     stderr = np.sqrt(pvalue * (1 - pvalue) / tally.draws.clip(min=1))
     at_floor = tally.exceedances == 0
@@ -116,8 +140,8 @@ def record_draws(findings: Findings, tally: Tally, rules: Rules, families: np.nd
         pvalue = np.where(split, tally.tail.clip(floors, ceilings), pvalue)
         stderr = np.where(split, pvalue * tally.relative_error, stderr)
         at_floor = np.where(split, tally.tail <= floors, at_floor)
-    ids = np.flatnonzero(findings["pooled"])
-    tested = ~np.isnan(findings["statistic"][ids])
+    ids = slice(None) if findings["pooled"].all() else np.flatnonzero(findings["pooled"])
+    tested = testable[ids]
     for name, values, otherwise in (
         ("pvalue", pvalue, np.nan),
         ("stderr", stderr, np.nan),
@@ -135,7 +159,7 @@ def result_columns(
     kinds = findings["exact"][order, None].astype(np.int8) + 2 * (settings.method == "asymptotic")
     methods = Labelled(np.where(untested, np.int8(_METHODS.index(None)), kinds).ravel(), _METHODS)
     notes = _notes(findings, order, untested, settings)
-    for name in [name for name in findings if name not in ("exact", "pooled")]:
+    for name in filter(findings.__contains__, _COLUMNS):
         if name == "n_resamples":
             yield "method", methods
         if name == "n_strata":

@@ -9,15 +9,24 @@ from typing import Any
 import numpy as np
 
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._inference.analysis import Findings, describe, family_sizes, record_draws
+from ctgpu._inference.analysis import (
+    Findings,
+    described,
+    family_sizes,
+    record_draws,
+    test_without_draws,
+)
 from ctgpu._inference.checkpoint import Checkpoint
-from ctgpu._inference.forecast import Size, seconds
+from ctgpu._inference.forecast import effort, size_of
 from ctgpu._inference.ledger import Entries, Ledger, entries_of
-from ctgpu._inference.pairs import PairData
+from ctgpu._inference.observed import Observed, observe, tie_bands
+from ctgpu._inference.pairs import Codes, PairData
 from ctgpu._inference.rules import LAST_BLOCK_ROUND, Rules
 from ctgpu._inference.schedule import Schedule
 from ctgpu._inference.settings import Execution, Settings
+from ctgpu._support.numerics import in_any_column
 from ctgpu._support.progress import progress_bar
+from ctgpu._tables.ragged import Tables
 
 _USUAL_DRAWS = 1024
 _LEAST_WEIGHT, _EXACT_WEIGHT = 4, 128
@@ -50,13 +59,16 @@ def screen_pairs(
 ) -> tuple[Findings, Ledger]:
     """Return the findings, which have each pair's `number`, and a ledger with those left out."""
     rules, ledger = Rules(settings, len(data.pairing)), Ledger()
+    if not isinstance(data.held, Codes):
+        # Tables from a checkpoint come without a forecast.
+        execution.workers.settle(effort(size_of(data.held), settings))
     done = checkpoint.load_blocks(ledger) if checkpoint else 0
     numbers = islice(data.pairing.blocks(), ledger.blocks, None)
     if data.pairing.is_cut:
         blocks = (_Block(some, data.part(some), rules, keep_all) for some in numbers)
         with progress_bar(execution.progress, "testing", "pairs", len(data.pairing)) as bar:
             bar.update(done)
-            for block, entries in _map(blocks, data, settings, execution):
+            for block, entries in _map(blocks, settings, execution):
                 ledger.add(entries)
                 bar.update(len(block.numbers))
                 if checkpoint:
@@ -76,16 +88,14 @@ def screen_pairs(
         checkpoint.save_tally()
     else:
         Schedule(pool, rules, families, execution).finish()
-    record_draws(findings, pool.tally, rules, families)
+    record_draws(findings, ~np.isnan(findings["statistic"]), pool.tally, rules, families)
     return findings, ledger
 
 
 def _map(
-    blocks: Iterator[_Block], data: PairData, settings: Settings, execution: Execution
+    blocks: Iterator[_Block], settings: Settings, execution: Execution
 ) -> Iterator[tuple[_Block, Entries]]:
     if settings.method in ("auto", "resample"):
-        size = Size(len(data.pairing), data.pairing.total(data.pairing.levels), 0, 0)
-        execution.workers.expect(seconds(size, settings))
         return execution.workers.map(_on_device, blocks)
     return execution.workers.map_on_host(
         partial(_on_device, device=execution.workers.device), blocks
@@ -103,13 +113,35 @@ def _test(block: _Block, execution: Execution, draw: bool) -> Entries:
         x, y = data.pairing.columns(np.array([pair]))[0]
         return f"the table of {data.names[x]} and {data.names[y]}"
 
-    tables = data.tables(execution.workers.device)
+    tables = data.tables(execution.workers.device, settings.method in ("auto", "resample"))
+    draws_or_lists = settings.method != "asymptotic"
+    # Where few pairs are kept, only those are described in full.
+    if isinstance(tables, Tables) and draws_or_lists and not block.keep_all:
+        bands = tie_bands(tables, settings)
+    else:
+        bands = observe(tables, settings)
     # A pair's draws follow from its counts, so names and column order cannot change them.
-    findings, pool = describe(tables, tables.fingerprints, settings, execution, name_of)
-    families = family_sizes(findings, settings)
+    identities = tables.fingerprints if draws_or_lists else np.zeros(len(tables), np.uint64)
+    findings, pool = test_without_draws(tables, bands, identities, settings, execution, name_of)
+    families = family_sizes(bands, settings)
     if draw and len(pool.tables):
         Schedule(pool, block.rules, families, execution).begin()
-        record_draws(findings, pool.tally, block.rules, families)
+        record_draws(findings, bands.testable, pool.tally, block.rules, families)
+    # Tables that want more draws stay in the pool.
+    unfinished = np.flatnonzero(in_any_column(pool.tally.running))
+    pooled = np.zeros(len(tables), bool)
+    pooled[np.flatnonzero(findings["pooled"])[unfinished]] = True
+    findings |= {"number": block.numbers, "pooled": pooled}
     # No adjustment lowers a p-value.
-    keep = (findings["pvalue"] <= settings.alpha).max(axis=1) | block.keep_all
-    return entries_of(findings | {"number": block.numbers}, pool, keep, families)
+    keep = in_any_column(findings["pvalue"] <= settings.alpha) | pooled | block.keep_all
+    ids, left_out = np.flatnonzero(keep), findings["pvalue"].compress(~keep, axis=0)
+    if isinstance(bands, Observed):
+        kept = _rows(findings | described(tables, bands), ids)
+    else:
+        some = tables.take(ids)
+        kept = _rows(findings, ids) | described(some, observe(some, settings))
+    return entries_of(kept, left_out, pool.arrays(unfinished), families)
+
+
+def _rows(findings: Findings, ids: np.ndarray) -> Findings:
+    return {name: values.take(ids, axis=0) for name, values in findings.items()}

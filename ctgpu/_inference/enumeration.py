@@ -40,7 +40,8 @@ def reach(margins: Margins, surprise: np.ndarray | float = _UNDERFLOW) -> np.nda
     A hypergeometric count is a sum of independent trials, so Bernstein's inequality shows that
     all tables beyond add less than a rounding error.
     """
-    n, row, column = margins.rows.sum(axis=1), margins.rows[:, 0], margins.columns[:, 0]
+    n, smallest = margins.n, margins.sides.smallest
+    row, column = smallest[margins.rows], smallest[margins.columns]
     variance = row * (n - row) * column * (n - column) / (n * n * (n - 1))
     level = np.minimum(surprise, _UNDERFLOW) + _ROUNDING
     return level / 3 + np.sqrt(level**2 / 9 + 2 * level * variance)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctgpu._inference.enumeration import enumerate_tables, most_outcomes, reach
 from ctgpu._inference.network import TooMuchWork, network_tails
-from ctgpu._inference.observed import Observed
+from ctgpu._inference.observed import Bands
 from ctgpu._inference.settings import Execution, Settings
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import Cell, Component, HostView, components
@@ -16,7 +16,7 @@ from ctgpu._support.limits import SMALL_N
 from ctgpu._support.numerics import Array, log_factorials
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.threads import stop_if_cancelled
-from ctgpu._tables.margins import Margins, standard_margins
+from ctgpu._tables.margins import Margins, Totals, standard_margins
 from ctgpu._tables.ragged import Tables, group_by
 
 # The most cells that `method="exact"` lists for one table: a minute or two of work.
@@ -32,21 +32,17 @@ _NETWORK_FROM_CELLS = 10**6
 class OutcomeView(HostView):
     """Listed tables, whose levels are in the standard order of their owners' margins."""
 
-    def __init__(self, counts: np.ndarray, margins: Margins, owner: np.ndarray) -> None:
+    def __init__(self, counts: np.ndarray, sides: tuple[Totals, Totals], owner: np.ndarray) -> None:
         super().__init__(counts)
-        self._margins, self._owner, self.any_order = margins, owner, True
+        self._sides, self._owner, self.any_order = sides, owner, True
 
     def sum_components(self, term: Callable[[Component], Array]) -> np.ndarray:
-        height, width, size = self.counts.shape
-        rows = self._margins.row_places[self._owner, :height].T[:, None]
-        columns = self._margins.column_places[self._owner, :width].T[None]
-        return self._add(term(components(self.counts[rows, columns, np.arange(size)])))
+        rows, columns = (side.places[self._owner].T for side in self._sides)
+        as_observed = self.counts[rows[:, None], columns[None], np.arange(len(self._owner))]
+        return self._add(term(components(as_observed)))
 
     def sum_placed(self, term: Callable[[Cell, Array, Array], Array]) -> np.ndarray:
-        rows, columns = (
-            np.argsort(places[:, :size], axis=1)[self._owner].T
-            for places, size in zip(self._margins[2:4], self.counts.shape, strict=False)
-        )
+        rows, columns = (np.argsort(side.places, axis=1)[self._owner].T for side in self._sides)
         return self._add(term(self.cells, rows[:, None], columns[None]))
 
     def surprise(self) -> np.ndarray:
@@ -87,20 +83,22 @@ def choose_exact(tables: Tables, ids: np.ndarray, settings: Settings) -> np.ndar
         return ids
     if settings.fixed != "both" or settings.method != "auto":
         return ids[:0]
+    affordable = (settings.n_resamples or _TYPICAL_ADAPTIVE_DRAWS) / _DRAWS_PER_OUTCOME
+    # No cost is below this, which rules out most tables at once.
+    down, across = (side[ids] - 1 for side in tables.shapes.T)
+    least = down * across * np.log1p(tables.rarest[ids] / np.maximum(down, across))
+    ids = ids[(least <= np.log(affordable + 1)) | (down * across == 1)]
     costs = listing_costs(tables, ids)
-    cheap = costs * _DRAWS_PER_OUTCOME <= (settings.n_resamples or _TYPICAL_ADAPTIVE_DRAWS)
-    return ids[cheap & can_list(tables, ids, costs)]
+    return ids[(costs <= affordable) & can_list(tables, ids, costs)]
 
 
 def outcome_chunks(
     margins: Margins, reaches: np.ndarray
 ) -> Iterator[tuple[np.ndarray, OutcomeView]]:
     """Yield (owner, outcomes) for margins of one shape."""
-    height, width = margins.shapes[0]
-    for owner, counts in enumerate_tables(
-        margins.rows[:, :height], margins.columns[:, :width], reaches
-    ):
-        yield owner, OutcomeView(counts, margins, owner)
+    rows, columns = margins.totals()
+    for owner, counts in enumerate_tables(rows.sorted, columns.sorted, reaches):
+        yield owner, OutcomeView(counts, (rows, columns), owner)
 
 
 @dataclass(frozen=True)
@@ -118,7 +116,7 @@ class _Job:
 def exact_tails(
     tables: Tables,
     ids: np.ndarray,
-    observed: Observed,
+    observed: Bands,
     scores: tuple[str, ...],
     execution: Execution,
     name_of: Callable[[int], str],

@@ -2,17 +2,22 @@
 
 from dataclasses import dataclass
 
-from ctgpu._inference.rules import LAST_BLOCK_ROUND
-from ctgpu._inference.settings import Settings
+from ctgpu._engine.account import Effort
+from ctgpu._engine.planning import MAX_URN_N
+from ctgpu._inference.rules import LAST_BLOCK_ROUND, is_among_many
+from ctgpu._inference.settings import Execution, Settings
 from ctgpu._support.allowance import core_count, memory_limit
+from ctgpu._support.limits import SMALL_N
 from ctgpu._support.messages import notify
+from ctgpu._tables.strata import Strata, Testable
 
 _LONG_SECONDS = 30
-_TYPICAL_DRAWS = 1000
+# Of an adaptive test under independence, alone and among many.
+_TYPICAL_DRAWS, _TYPICAL_DRAWS_AMONG_MANY = 1000, 300
 # Rough seconds on one CPU core.
-_PER_PAIR, _PER_CELL, _PER_COUNTED_ROW = 1e-6, 1e-7, 3e-9
-_PER_SCORED_CELL, _PER_SAMPLED_CELL, _PER_OBSERVATION = 0.8e-9, 60e-9, 1e-9
-_SHARED_DISCOUNT = 0.1
+_PER_PAIR, _PER_CELL, _PER_COUNTED_ROW = 0.5e-6, 0.7e-7, 3e-9
+_PER_SCORED_CELL, _PER_SAMPLED_CELL = 0.4e-9, 60e-9
+_PER_RANK, _PER_WALKED_BOUNDARY = 0.6e-9, 0.03e-9
 # Bytes for a row of the result, a p-value that is only counted, and a table that waits for draws.
 _PER_ROW, _PER_PVALUE, _PER_WAITING, _PER_WAITING_CELL = 220, 40, 400, 16
 _UNITS = {"years": 365 * 86400, "days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
@@ -24,35 +29,47 @@ class Size:
     cells: float  # of all tables
     rows: float  # of the input, if the tables are still to be counted
     n: float  # of a typical table
+    strip: float = 1  # the tables that have one side's totals, and so can share a walk
 
 
-def seconds(size: Size, settings: Settings) -> float:
-    """On one core, without exact tests, whose cost shows only as they run."""
+def size_of(tables: Testable) -> Size:
+    parts = tables.parts if isinstance(tables, Strata) else tables
+    return Size(len(tables), len(parts.counts), 0, tables.totals.sum() / max(len(tables), 1))
+
+
+def effort(size: Size, settings: Settings) -> Effort:
+    """Without exact tests, whose cost shows only as they run."""
     cells = size.cells / size.tables
     # Columns of few levels are counted 64 rows at a time.
-    each = _PER_PAIR + _PER_CELL * cells + _PER_COUNTED_ROW * size.rows * min(cells / 400, 1)
+    host = _PER_PAIR + _PER_CELL * cells + _PER_COUNTED_ROW * size.rows * min(cells / 400, 1)
     is_exact = settings.method == "auto" and settings.fixed == "both" and cells <= 4
-    if settings.method in ("auto", "resample") and not is_exact:
-        sampling = _PER_SAMPLED_CELL * cells
-        if settings.fixed == "both":
-            discount = _SHARED_DISCOUNT if settings.share_draws and size.tables > 1000 else 1
-            sampling = min(
-                sampling, _PER_OBSERVATION * size.n * discount * max(cells**0.5 / 16, 0.3)
-            )
-        scoring = _PER_SCORED_CELL * cells * len(settings.tests)
-        each += (settings.n_resamples or _TYPICAL_DRAWS) * (sampling + scoring)
-    return size.tables * each
+    if settings.method not in ("auto", "resample") or is_exact:
+        return Effort(size.tables * host, 0)
+    side, sampling = cells**0.5, _PER_SAMPLED_CELL * cells
+    if settings.fixed == "both":
+        # Even tables with gaps share their ranks with many others.
+        shared = settings.share_draws and size.tables > 1000
+        walking = _PER_WALKED_BOUNDARY * max(side - 1, 4) / (size.strip if shared else 1)
+        by_urn = size.n * (walking + _PER_RANK * (not shared)) * (1 if size.n <= SMALL_N else 2)
+        sampling = _PER_SAMPLED_CELL * (side - 1) ** 2
+        sampling = min(sampling, by_urn) if size.n <= MAX_URN_N else sampling
+    typical = _TYPICAL_DRAWS_AMONG_MANY if is_among_many(settings, size.tables) else _TYPICAL_DRAWS
+    each_draw = sampling + _PER_SCORED_CELL * cells * (1 + len(settings.tests))
+    return Effort(size.tables * host, size.tables * (settings.n_resamples or typical) * each_draw)
 
 
-def announce(size: Size, noun: str, settings: Settings, progress: bool | None) -> None:
-    """Say so if the job will be long."""
-    if not size.tables or (taken := seconds(size, settings) / core_count()) < _LONG_SECONDS:
+def prepare_for(size: Size, noun: str, settings: Settings, execution: Execution) -> None:
+    """Choose the job's device, and say so if the job will be long."""
+    if not size.tables:
+        return
+    execution.workers.settle(job := effort(size, settings))
+    if (taken := sum(job) / core_count()) < _LONG_SECONDS:
         return
     unit = next(unit for unit, length in _UNITS.items() if taken >= 2 * length)
     about = float(f"{taken / _UNITS[unit]:.1g}")
     draws = f" at {settings.n_resamples:,} draws each" if settings.n_resamples else ""
     notify(
-        progress,
+        execution.progress,
         f"{size.tables:,} {noun} with {size.cells:,.0f} cells{draws} would take roughly "
         f"{about:,.0f} {unit} on this machine's {core_count()} CPU core(s)",
     )

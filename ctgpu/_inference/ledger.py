@@ -13,18 +13,12 @@ Entries: TypeAlias = dict[str, np.ndarray]
 _POOL, _LEFT_OUT, _REPEATS = "pool.", "left_out.", "repeats."
 
 
-def entries_of(findings: Findings, pool: Pool, keep: np.ndarray, families: np.ndarray) -> Entries:
-    """Keep the findings of some tables, and of the rest just the p-values.
-
-    Tables that want more draws stay in the pool.
-    """
-    unfinished = np.flatnonzero(pool.tally.running.any(axis=1))
-    pooled = np.zeros(len(keep), bool)
-    pooled[np.flatnonzero(findings["pooled"])[unfinished]] = True
-    keep = keep | pooled
-    entries = {name: values[keep] for name, values in (findings | {"pooled": pooled}).items()}
-    entries |= {_POOL + name: values for name, values in pool.arrays(unfinished).items()}
-    for test, pvalues in enumerate(findings["pvalue"][~keep].T):
+def entries_of(
+    kept: Findings, left_out: np.ndarray, pool: dict[str, np.ndarray], families: np.ndarray
+) -> Entries:
+    """Join some tables' findings, the p-values [table, test] of the rest, and a pool's arrays."""
+    entries = kept | {_POOL + name: values for name, values in pool.items()}
+    for test, pvalues in enumerate(left_out.T):
         values, repeats = np.unique(pvalues[~np.isnan(pvalues)], return_counts=True)
         entries[f"{_LEFT_OUT}{test}"] = values
         entries[f"{_REPEATS}{test}"] = repeats.astype(np.int32)

@@ -16,7 +16,16 @@ from ctgpu._tables.strata import Strata, Testable
 
 
 @dataclass(frozen=True)
-class Observed:
+class Bands:
+    """All that a p-value by draws or an exact one needs to know of the observed tables."""
+
+    testable: np.ndarray  # [table, test]
+    low: np.ndarray  # [table, score]: scores from here to `high` tie with the table's
+    high: np.ndarray  # [table, score]
+
+
+@dataclass(frozen=True)
+class Observed(Bands):
     """NaN marks what is undefined."""
 
     n: np.ndarray  # [table]
@@ -25,11 +34,8 @@ class Observed:
     cramers_v: np.ndarray  # [table]
     cramers_v_corrected: np.ndarray  # [table]
     pearson: np.ndarray  # [table]
-    testable: np.ndarray  # [table, test]
     statistic: np.ndarray  # [table, test]
     pvalue_asymptotic: np.ndarray  # [table, test]
-    low: np.ndarray  # [table, score]: scores from here to `high` tie with the table's
-    high: np.ndarray  # [table, score]
 
 
 def observe(tables: Testable, settings: Settings) -> Observed:
@@ -39,15 +45,39 @@ def observe(tables: Testable, settings: Settings) -> Observed:
     return _observe_tables(tables, settings)
 
 
+def tie_bands(tables: Tables, settings: Settings) -> Bands:
+    """The part of `observe` that p-values need, which is much quicker than the whole."""
+    bands, varying = _blank_bands(tables, settings)
+    for positions, counts in tables.blocks(varying):
+        _fill_bands(bands, varying[positions], HostView(counts, settings.fixed), settings)
+    return bands
+
+
+def _blank_bands(tables: Tables, settings: Settings) -> tuple[Bands, np.ndarray]:
+    """Also return the tables that have more than one row and column."""
+    varies = np.minimum(*tables.shapes.T) > 1
+    testable = np.column_stack(
+        [varies & (tables.totals >= lookup(name).min_n) for name in settings.tests]
+    )
+    low, high = np.full((2, len(tables), len(settings.scores)), np.nan)
+    return Bands(testable, low, high), np.flatnonzero(varies)
+
+
+def _fill_bands(bands: Bands, ids: np.ndarray, view: HostView, settings: Settings) -> None:
+    # A band allows for rounding in any order.
+    view.any_order = True
+    for score, name in enumerate(settings.scores):
+        bands.low[ids, score], bands.high[ids, score] = lookup(name).tie_band(view)
+
+
 def _observe_tables(tables: Tables, settings: Settings) -> Observed:
     statistics = [lookup(name) for name in settings.tests]
     n, dof = tables.totals, np.multiply(*(tables.shapes.T - 1).clip(min=0))
-    testable = (dof > 0)[:, None] & (n[:, None] >= [statistic.min_n for statistic in statistics])
+    bands, varying = _blank_bands(tables, settings)
+    testable, low, high = bands.testable, bands.low, bands.high
     min_expected, pearson = np.full((2, len(tables)), np.nan)
     values = np.full(testable.shape, np.nan)
-    low, high = np.full((2, len(tables), len(settings.scores)), np.nan)
     needs_bands = settings.method != "asymptotic" or settings.alternative != "two-sided"
-    varying = np.flatnonzero(dof)
 
     def describe(block: tuple[np.ndarray, np.ndarray]) -> None:
         ids, view = varying[block[0]], HostView(block[1], settings.fixed)
@@ -56,10 +86,8 @@ def _observe_tables(tables: Tables, settings: Settings) -> Observed:
             values[ids, test] = (
                 pearson[ids] if statistic.value is chi2 else statistic.evaluate(view)
             )
-        # A band allows for rounding in any order.
-        view.any_order = True
-        for score, name in enumerate(settings.scores if needs_bands else ()):
-            low[ids, score], high[ids, score] = lookup(name).tie_band(view)
+        if needs_bands:
+            _fill_bands(bands, ids, view, settings)
 
     for _ in on_threads(describe, tables.blocks(varying)):
         pass

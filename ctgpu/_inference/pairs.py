@@ -27,10 +27,10 @@ class Codes:
 
         return cls(*(join([getattr(one, own.name) for one in batches]) for own in fields(cls)))
 
-    def tabulate(self, pairing: Pairing, device: Any) -> Tables | Occupied:
+    def tabulate(self, pairing: Pairing, device: Any, compiles: bool = False) -> Tables | Occupied:
         arguments = (self.values, pairing.levels, pairing.columns(), self.weights)
         if self.strata is None:
-            return cross_tabulate(*arguments, device)
+            return cross_tabulate(*arguments, device, compiles)
         return count_within_strata(*arguments, self.strata)
 
     def digest(self) -> str:
@@ -66,9 +66,9 @@ class PairData:
         pairing = Pairing(self.pairing.levels[used], places[pairs])
         return PairData([repr(self.names[column]) for column in used], pairing, held)
 
-    def tables(self, device: Any) -> Testable:
+    def tables(self, device: Any, compiles: bool = False) -> Testable:
         if isinstance(self.held, Codes):
-            return testable(self.held.tabulate(self.pairing, device), len(self.pairing))
+            return testable(self.held.tabulate(self.pairing, device, compiles), len(self.pairing))
         return self.held
 
 

@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._engine.grouping import by_recipe
 from ctgpu._inference.pooling import pooling_weights
-from ctgpu._kernels.inputs import Recipe
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
 from ctgpu._support.streams import scramble, substream
-from ctgpu._tables.margins import standard_margins
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata
+
+# Seconds that a part may lose to be drawn by the urn, which compiles sooner.
+_URN_SLACK = 0.002
 
 
 class Particles:
     """A particle is a table's counts, part after part. Its *state* gives its score."""
 
-    def __init__(self, recipe: Recipe, strata: Strata) -> None:
-        self._statistic, parts = lookup(recipe.scores[0]), strata.parts
+    def __init__(self, score: str, strata: Strata, stratified: bool) -> None:
+        self._statistic, parts = lookup(score), strata.parts
         cells = [
             parts.offsets[part] + _arranged(parts[part], self._statistic.ordered)
             for part in range(len(parts))
@@ -31,7 +31,7 @@ class Particles:
         self.strata = replace(strata, parts=arranged, places=strata.places[order.counts])
         self._ends = arranged.offsets[strata.firsts].tolist()
         self.weights: list[np.ndarray] | None = None
-        if recipe.stratified and self._statistic.pooled:
+        if stratified and self._statistic.pooled:
             pooled = enumerate(pooling_weights(strata, self._statistic.name))
             self.weights = [own[:, self.strata.places[self._cells(table)]] for table, own in pooled]
 
@@ -55,13 +55,8 @@ class Particles:
 
         strata, ids = self.strata, np.arange(len(self.strata.parts))
         keys = substream(keys[strata.owners], ids - strata.firsts[strata.owners])
-        cells = [np.empty(0)] * len(ids)
-        for recipe, own in by_recipe(strata.parts, ids, "both"):
-            margins = standard_margins(strata.parts, own, "both")
-            drawn = null_tables(recipe, keys[own], margins, range(count), machine)
-            for part, counts in zip(own, drawn, strict=True):
-                cells[part] = counts.reshape(-1, count)
-        return [np.concatenate(cells[start:stop]).T for start, stop in pairwise(strata.firsts)]
+        drawn = null_tables(strata.parts, "both", keys, range(count), machine, _URN_SLACK)
+        return [drawn[start:stop].T for start, stop in pairwise(self._ends)]
 
     def states(self, table: int, counts: np.ndarray) -> np.ndarray:
         """From one table's particles [particle, cell], perhaps padded, to [particle, k]."""

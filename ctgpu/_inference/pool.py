@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ctgpu._inference.settings import Settings
-from ctgpu._support.streams import OWN_DRAWS, TIE_SHARES, seed_key, substream, uniform
+from ctgpu._support.streams import OWN_DRAWS, SHARED_DRAWS, TIE_SHARES, seed_key, substream, uniform
 from ctgpu._tables.strata import Testable, from_arrays
 
 
@@ -32,9 +32,12 @@ class Tally:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def add(self, ids: np.ndarray, found: np.ndarray, stop: int) -> None:
-        running = self.running[ids]
-        self.exceedances[ids] += found * running
-        self.draws[ids] = np.where(running, np.maximum(self.draws[ids], stop), self.draws[ids])
+        # Score by score, since NumPy is slow to pick short rows.
+        for score, own in enumerate(found.T):
+            running = self.running[:, score][ids]
+            tables, draws = ids[running], self.draws[:, score]
+            self.exceedances[:, score][tables] += own[running]
+            draws[tables] = np.maximum(draws[tables], stop)
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,15 @@ class Pool:
 
 def own_keys(settings: Settings, identities: np.ndarray) -> np.ndarray:
     return np.asarray(substream(substream(seed_key(settings.seed), OWN_DRAWS), identities))
+
+
+def share_key(settings: Settings, pool: Pool) -> np.ndarray:
+    """The key of the draws that a pool's tables share.
+
+    Their errors go the same way, so each block, and each set of data, gets draws of its own.
+    """
+    digest = pool.tables.fingerprints.sum(keepdims=True)
+    return np.asarray(substream(substream(seed_key(settings.seed), SHARED_DRAWS), digest))
 
 
 def tie_shares(settings: Settings, identities: np.ndarray) -> np.ndarray:

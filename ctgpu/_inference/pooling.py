@@ -36,6 +36,12 @@ def departures(strata: Strata) -> np.ndarray:
     return np.bincount(pooled_places(strata), deviations, pooled_sizes(strata).sum())
 
 
+def pooled_expectations(strata: Strata) -> np.ndarray:
+    """Return e for the cells of all pooled tables."""
+    counts = np.bincount(pooled_places(strata), strata.parts.counts, pooled_sizes(strata).sum())
+    return counts - departures(strata)
+
+
 def pooling_weights(strata: Strata, test: str) -> list[np.ndarray]:
     """Return weights [degree of freedom, pooled cell] for each table."""
     found = [np.zeros((0, size)) for size in pooled_sizes(strata).tolist()]

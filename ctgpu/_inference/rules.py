@@ -14,19 +14,29 @@ from ctgpu._inference.settings import Settings
 from ctgpu._statistics.adjustment import penalty
 from ctgpu._statistics.names import lookup
 
-_FIRST_ROUND = 255
-# The exceedances that stop a table in each round, the last for all later ones (after Besag and
-# Clifford 1991). Fewer save time only among many tests, where few of those p-values matter.
-_ENOUGH, _ENOUGH_AMONG_MANY, _MANY_TESTS = (50,), (50, 50, 50, 20, 20, 10), 2000
+# A table stops at the end of a round once it has this many exceedances (after Besag and Clifford
+# 1991). Fewer save time only among many tests, where few p-values matter.
+_FIRST_ROUND, _ENOUGH, _MANY_TESTS = 255, 50, 2000
+# Among many, a round from each of these on asks for fewer, and so does one before the first if a
+# table with fewer is plainly above alpha.
+_FIRST_ROUND_AMONG_MANY, _FEWEST_AT_FIRST = 127, 16
+_LATE_ROUNDS, _ENOUGH_LATE = (2047, 8191), (20, 10)
+_LEAST_ALPHA = 0.05
 # A block of pairs draws no further on its own. Adaptive draws leave it sooner, since the few
 # tables that go on share more of their walks once those of all blocks are together.
 LAST_BLOCK_ROUND, _LAST_ADAPTIVE_BLOCK_ROUND = 16_383, 2047
 # Splitting costs about as much as the first number of plain draws. Up to the second, one more
-# round is cheaper than splitting the tables that it would stop.
+# round is cheaper than splitting the tables that it would stop. A large family goes on to the first
+# with a draw for every so many tests, as its tables still share their draws.
 _MOST_PLAIN_DRAWS, _LAST_ROUND_BEFORE_SPLITTING = 2**17, 32_767
+_TESTS_PER_DRAW = 8
 # Days of one core for one table.
 _UNREACHABLE_DRAWS = 10**11
 _DEEPEST_HALVINGS = 1000
+
+
+def is_among_many(settings: Settings, tables: int) -> bool:
+    return tables > _MANY_TESTS and settings.adjust != "none"
 
 
 @dataclass(frozen=True)
@@ -61,9 +71,16 @@ class Rules:
         """The draws, plus one, at which the running tables could reach the resolution."""
         return float(penalty(self.settings.adjust, family, running)) / self.settings.resolution
 
+    @cached_property
+    def _first_round(self) -> int:
+        return (
+            _FIRST_ROUND_AMONG_MANY if is_among_many(self.settings, self.tables) else _FIRST_ROUND
+        )
+
     def round_end(self, draws: int) -> int:
         """The end of the round that the next draw belongs to."""
-        return self.settings.n_resamples or max(2 ** (draws + 1).bit_length() - 1, _FIRST_ROUND)
+        doubled = 2 ** (draws + 1).bit_length() - 1
+        return self.settings.n_resamples or max(doubled, self._first_round)
 
     def is_for_blocks(self, end: int) -> bool:
         return end <= (
@@ -71,13 +88,17 @@ class Rules:
         )
 
     def round_length(self, end: int) -> int:
-        return self.settings.n_resamples or max(_FIRST_ROUND, end - end // 2)
+        return self.settings.n_resamples or max(self._first_round, end - end // 2)
 
     def enough(self, draws: np.ndarray) -> np.ndarray:
         """The exceedances that stop a table at the end of a round."""
-        many = self.tables > _MANY_TESTS and self.settings.adjust != "none"
-        counts = np.array(_ENOUGH_AMONG_MANY if many else _ENOUGH)
-        return counts[np.searchsorted((_FIRST_ROUND + 1) << np.arange(len(counts) - 1), draws)]
+        if not is_among_many(self.settings, self.tables):
+            return np.full(draws.shape, _ENOUGH)
+        # Two standard deviations more than a table with p = alpha would have.
+        at_alpha = max(self.settings.alpha, _LEAST_ALPHA) * (draws + 1)
+        early = np.ceil(at_alpha + 2 * np.sqrt(at_alpha)).clip(_FEWEST_AT_FIRST, _ENOUGH)
+        most = np.array([_ENOUGH, *_ENOUGH_LATE])[np.searchsorted(_LATE_ROUNDS, draws, "right")]
+        return np.minimum(early, most)
 
     def stop_settled(self, tally: Tally, end: int) -> None:
         """After the round to `end`, stop the tables whose own draws say enough."""
@@ -97,7 +118,8 @@ class Rules:
         """End the plain draws of each score that needs no more, or that splitting serves better."""
         for score, resolved in enumerate(self.are_resolved(tally, end, families)):
             running = tally.running[:, score]
-            may_split = self._can_split[score] and end >= _LAST_ROUND_BEFORE_SPLITTING
+            last = min(families[score] // _TESTS_PER_DRAW, _MOST_PLAIN_DRAWS - 1)
+            may_split = self._can_split[score] and end >= max(last, _LAST_ROUND_BEFORE_SPLITTING)
             if resolved:
                 running[:] = False
             elif may_split and self._needed(families[score], running.sum()) > _MOST_PLAIN_DRAWS:

@@ -1,16 +1,19 @@
 """Bring a pool's tally to its end: rounds of plain draws, and then splitting."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from ctgpu._engine.grouping import n_limit
 from ctgpu._inference.pool import Pool, own_keys
 from ctgpu._inference.rounds import Rounds, run_work
 from ctgpu._inference.rules import Rules
 from ctgpu._inference.settings import Execution
 from ctgpu._inference.splitting import Descent, Tails, cut_descents, descend, descent_seconds
 from ctgpu._kernels.inputs import Recipe
+from ctgpu._support.numerics import in_any_column
 from ctgpu._support.progress import progress_bar
 from ctgpu._tables.strata import Strata
 
@@ -51,7 +54,7 @@ class Schedule:
         end = rules.round_end(max(int(tally.draws[tally.running].min()) - 1, 0))
         with progress_bar(self._progress, "resampling", "tables", 0) as bar:
             while tally.running.any() and (not in_block or rules.is_for_blocks(end)):
-                running = np.flatnonzero(tally.running.any(axis=1))
+                running = np.flatnonzero(in_any_column(tally.running))
                 self._round(rounds, running, end, bar)
                 rules.stop_settled(tally, end)
                 if not in_block:
@@ -62,7 +65,7 @@ class Schedule:
                 end = rules.round_end(end)
 
     def _round(self, rounds: Rounds, running: np.ndarray, end: int, bar: Any) -> None:
-        drawn = self._tally.draws.max(axis=1)
+        drawn = reduce(np.maximum, self._tally.draws.T)
         if not (missing := int((end - drawn[running]).clip(min=0).sum())):
             return
         # Tables that have had this round count too, so that a resumed one picks the same samplers.
@@ -73,7 +76,7 @@ class Schedule:
         tasks = rounds.tasks(taking_part, drawn, end, self._rules.round_length(end))
         for (ids, task), found in self._workers.map(run_work, tasks):
             self._tally.add(ids, found, task.stop)
-            bar.update(int((task.stop - task.starts).sum()))
+            bar.update(int((task.stop - task.questions.starts).sum()))
             self._on_change(ids)
 
     def _split(self) -> None:
@@ -90,14 +93,21 @@ class Schedule:
         pool, tally, settings = self._pool, self._tally, self._rules.settings
         keys, tasks = own_keys(settings, pool.identities), list[tuple[np.ndarray, Descent]]()
         strata = pool.tables if isinstance(pool.tables, Strata) else Strata.of_one_each(pool.tables)
+        # One size for the whole pool keeps the programs few.
+        largest_n = int(n_limit(strata.parts.totals.max()))
+        cells = int(strata.reduce(strata.parts.sizes).max())
         for score, name in enumerate(settings.scores):
             if len(ids := np.flatnonzero(tally.descending[:, score])):
                 floor = self._rules.floor(self._families[score])
                 guess = (tally.exceedances[ids, score] / tally.draws[ids, score]).clip(min=floor)
                 seconds = descent_seconds(strata, ids, guess)
-                recipe = Recipe("both", True, 0, (name,), stratified=settings.stratified)
-                whole = Descent(recipe, strata, keys, pool.low[:, score], floor)
-                tasks += cut_descents(whole, ids, seconds, self._workers.expect(seconds.sum()))
+                recipe = Recipe("both", largest_n, cells, (name,))
+                whole = Descent(
+                    recipe, strata, keys, pool.low[:, score], floor, settings.stratified
+                )
+                tasks += cut_descents(
+                    whole, ids, seconds, self._workers.task_seconds(seconds.sum())
+                )
         return tasks
 
 

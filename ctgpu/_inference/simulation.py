@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._engine.layout import BLOCK
 from ctgpu._engine.workers import LocalWorkers
+from ctgpu._kernels.inputs import BLOCK
 from ctgpu._support.checks import check_flag, check_integer
 from ctgpu._support.limits import MAX_CELLS, MAX_N
 from ctgpu._support.streams import seed_key, substream

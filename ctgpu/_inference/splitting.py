@@ -1,16 +1,14 @@
 """Small p-values by multilevel splitting. `docs/methods.md` says why they are valid."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctgpu._engine.chains import Mover, mixing_dof, move_counts
-from ctgpu._engine.grouping import cell_limits
 from ctgpu._inference.particles import Particles
 from ctgpu._kernels.inputs import PARTICLES, Level, Recipe
-from ctgpu._support.limits import SMALL_N
 from ctgpu._support.streams import SPLITTING, substream, uniform
 from ctgpu._tables.ragged import group_by
 from ctgpu._tables.strata import Strata
@@ -42,6 +40,7 @@ class Descent:
     keys: np.ndarray  # [table]
     low: np.ndarray  # [table]: the lowest score that ties with the table's
     floor: float
+    stratified: bool
 
 
 class Tails(NamedTuple):
@@ -65,17 +64,14 @@ def cut_descents(
     """Yield tasks of about `target` seconds for some tables of `whole`."""
     tables, costs = whole.tables, np.zeros(len(whole.tables))
     costs[ids], sizes = seconds, tables.reduce(tables.parts.sizes)
-    capacities = np.where(sizes <= _SMALL_CELLS, _SMALL_CELLS, cell_limits(sizes))
-    small = tables.reduce(tables.parts.totals, np.maximum) <= SMALL_N
-    for alike in group_by((4 * capacities + 2 * small + _is_rugged(tables))[ids]):
+    # A task's tables are padded to its largest.
+    magnitudes = np.ceil(np.log2(sizes.clip(min=1)) / 2)
+    for alike in group_by((2 * magnitudes + _is_rugged(tables))[ids]):
         members = ids[alike][np.lexsort((costs[ids[alike]], sizes[ids[alike]]))]
-        recipe = replace(
-            whole.recipe, small=bool(small[members[0]]), cells=int(capacities[members[0]])
-        )
         load = np.maximum(costs[members] / target, sizes[members] / (_CELLS_PER_TASK * target))
         for chunk in (members[places] for places in group_by((load.cumsum() - load) // 1)):
             part = (tables.take(chunk), whole.keys[chunk], whole.low[chunk])
-            yield chunk, Descent(recipe, *part, whole.floor)
+            yield chunk, Descent(whole.recipe, *part, whole.floor, whole.stratified)
 
 
 def _is_rugged(tables: Strata) -> np.ndarray:
@@ -107,7 +103,7 @@ class _Crowd(NamedTuple):
 class _Descending:
     def __init__(self, task: Descent, machine: Any) -> None:
         self._task, self._keys = task, substream(task.keys, SPLITTING)
-        self._particles = particles = Particles(task.recipe, task.tables)
+        self._particles = particles = Particles(task.recipe.scores[0], task.tables, task.stratified)
         moves = substream(self._keys, _MOVES)
         self._mover = mover = Mover(
             task.recipe, particles.strata, particles.weights, moves, machine

@@ -1,119 +1,115 @@
 """What a kernel is told, as plain data. Planning needs these and no JAX.
 
-Samplers and scoring meet in one buffer on the device, `sums` [slot, draw]. A slot holds the number
-of observations before some row boundary and some column boundary of a null table, so any cell
-follows from four slots. Each boundary has a *mark*, and a slot is the sum of two marks.
-
-The host plans a kernel's work as a flat list of steps, each for several *lanes* side by side.
-Lists are padded to the compiled length, which an accelerator runs in full.
+A kernel gets a list of tables by their margins, and works out every index of a cell itself. Lists
+are padded to a few fixed lengths, so that a compiled program serves any data.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ctgpu._support.limits import EXACT_PRODUCTS_N, SMALL_N
 from ctgpu._support.numerics import Array
-from ctgpu._tables.margins import Margins
 
-# The mark of a boundary whose sums are not drawn. It leads to slot 0, which stays 0.
-EDGE = -(2**29)
-# Observations in one run of recorded ranks.
-RUN = 32
+Sampler: TypeAlias = Literal["urn", "cellwise"]
+# What becomes of the null tables: they are compared with the observed one, or their scores or their
+# counts are added to some sums, draw by draw.
+Output: TypeAlias = Literal["exceedances", "scores", "counts"]
+
+# Draws side by side. The first round of adaptive draws fills one block.
+BLOCK = 128
+# Column boundaries that are followed side by side, as a *chunk*.
+CHUNK = 4
+# The chains of splitting that move side by side.
 PARTICLES = 64
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """What tables must have in common to be resampled together."""
+    """What tables must have in common to go through one compiled program."""
 
     fixed: str
-    small: bool  # n is at most `SMALL_N`
-    cells: int  # no table has more
+    largest_n: int = 0  # no table has more observations
+    cells: int = 0  # nor more cells
     scores: tuple[str, ...] = ()
     random_ties: bool = False
-    stratified: bool = False  # tables are strata, whose scores are added up
+    output: Output = "exceedances"
+    long_round: bool = False  # whether its only round fills blocks of twice the width
+
+    @property
+    def small(self) -> bool:
+        return self.largest_n <= SMALL_N
+
+    @property
+    def exact_products(self) -> bool:
+        return self.largest_n <= EXACT_PRODUCTS_N
 
     @property
     def count_type(self) -> np.dtype:
-        return np.dtype(np.uint16 if self.small else np.float64)
+        """The narrowest type for a count. Poisson counts may exceed n."""
+        if self.small and self.fixed != "none":
+            return np.dtype(np.int16)
+        return np.dtype(np.int32 if self.exact_products else np.float64)
 
     @property
-    def rank_type(self) -> np.dtype:
-        return np.dtype(np.int16 if self.small else np.int32)
+    def width(self) -> int:
+        """The draws in a block, which are fewer for huge tables."""
+        if self.cells > 2**17:
+            return BLOCK // 16
+        return 2 * BLOCK if self.long_round else BLOCK
+
+
+class Listed(NamedTuple):
+    """Tables to draw. Arrays are [table]."""
+
+    rows: Array  # where the side starts among the `ends`
+    columns: Array
+    heights: Array
+    widths: Array
+    keys: Array  # uint64: with its number, a key decides a draw
+
+
+class TableList(NamedTuple):
+    ends: Array  # as in `Sides`
+    places: Array
+    tables: Listed
+
+
+class Walks(NamedTuple):
+    """How the urn serves each table of a list. Arrays are [table].
+
+    A *strip* is a run of tables with one key and the same column totals. Its first table walks
+    through the urn, and keeps a snapshot after every `strides` observations for all of them.
+    """
+
+    ranks: Array  # the observations to draw first, or 0 if those of the table before still hold
+    lengths: Array  # the observations to walk first, or 0 within a strip
+    strides: Array
 
 
 class Questions(NamedTuple):
     """For each table: how many of its null tables score at least as high as it does?"""
 
-    keys: Array  # uint64 [table]
-    margins: Margins
     low: Array  # [table, score]: from here to `high` is a tie
     high: Array  # [table, score]
-    tie_share: Array  # [table]: the chance that a tie counts, under `random_ties`
-
-    def take(self, ids: np.ndarray) -> "Questions":
-        return Questions(*(field.take(ids, axis=0) for field in self))
+    tie_shares: Array  # [table]: the chance that a tie counts, under `random_ties`
+    starts: Array  # [table]: the first draw that counts
 
 
-class Runs(NamedTuple):
-    """Runs of ranks to record, each [step, lane]. The very first has n = 0, for idle lanes."""
+class Targets(NamedTuple):
+    """Which sums each table adds to. They have a row for each block of draws and each target."""
 
-    keys: Array
-    firsts: Array  # the number of the first draw
-    positions: Array  # of the first observation
-    n: Array
-
-
-class Walk(NamedTuple):
-    """Steps that take observations from urns. A span is the steps of one set of lanes."""
-
-    runs: Runs
-    run_steps: Array
-    ends: Array  # [span, lane, boundary]: the observations below each column boundary
-    origins: Array  # [span]: the slot to go on from, or `EDGE` for a full urn
-    span_starts: Array  # [span + 1]
-    spans: Array
-    starts: Array  # [step, lane]: the first of the recorded ranks to take
-    stops: Array  # [step, lane]
-    targets: Array  # [step]: the first slot to write
+    firsts: Array  # [table]: the target of its first score, or its first entry among `cells`
+    cells: Array  # [cell]: targets for counts, in reading order with levels as observed
+    count: Array  # of the targets
 
 
-class Fill(NamedTuple):
-    """Steps that each draw one cell in every lane, into consecutive slots."""
+class Draws(NamedTuple):
+    """The draws to make, by number."""
 
-    keys: Array  # [step, lane]: each cell has its own
-    firsts: Array  # [step, lane]: the number of the first draw
-    neighbours: Array  # [step, 4, lane]: slots of the corner, above, left and the row above's end
-    constants: Array  # [step, constant, lane]
-
-
-class Items(NamedTuple):
-    """Blocks of draws to score, each for one table. Arrays are [group, lane, ...]."""
-
-    n: Array
-    shorter_side: Array
-    last_marks: Array  # [group, lane, 2]
-    firsts: Array  # the number of the block's first draw
-    starts: Array  # the draws that count
-    stops: Array
-    keys: Array
-    tie_share: Array
-    low: Array
-    high: Array
-
-
-class Scoring(NamedTuple):
-    """Steps that each score one cell in every lane, group of lanes after group.
-
-    Levels are in their observed order, and the shorter side runs fastest.
-    """
-
-    rows: Array  # [step, lane, 3]: the marks before and after the cell's row, and its total
-    columns: Array  # [step, lane, 3]
-    group_starts: Array  # [group + 1]
-    groups: Array
-    items: Items
+    start: Array
+    stop: Array
 
 
 class Level(NamedTuple):
@@ -125,18 +121,25 @@ class Level(NamedTuple):
 
 
 class Chains(NamedTuple):
-    """Markov chains for splitting. A lane holds `PARTICLES` tables with the same margins.
+    """Markov chains for splitting. A *lane* holds `PARTICLES` tables with the same margins.
 
-    Arrays are [group, lane, ...]. Cells are in reading order with the shorter side across, and
-    stratum after stratum.
+    Every lane has `pitch` rows in the arrays that go by cell. Its cells are in reading order with
+    the shorter side across, and stratum after stratum.
     """
 
-    counts: Array  # [particle, cell]
-    states: Array  # [particle, 1]: the score; or [particle, k], whose squares add up to it
     facts: Array  # [cell, 5]: its row's, column's and stratum's total and the stratum's shape
     weights: Array  # [cell, k]: what a count adds to the state; None unless strata are pooled
-    keys: Array
-    level: Array  # [3]: the fields of `Level`
-    moves: Array  # how many of the following are real
+    keys: Array  # [lane]
+    level: Level  # [lane]
+    move_counts: Array  # [lane]: the moves of the whole level
+    lanes: Array  # how many are real
+    pitch: Array
+
+
+class Moves(NamedTuple):
+    """Some of a level's moves: `count` for each lane, lane after lane, from number `first` on."""
+
     blocks: Array  # [move, 4]: the cells of one diagonal, then of the other
     strides: Array  # [move]: as `swaps.propose` takes them
+    first: Array
+    count: Array

@@ -1,118 +1,137 @@
-"""The kernel of splitting: move tables about while their scores stay above a threshold."""
+"""The kernels of splitting: move tables about while their scores stay within a level.
+
+Both take particles as counts [cell, particle] and states [lane, k, particle], and return them
+moved. A state is the score or, where strata are pooled, k numbers whose squares add up to it.
+"""
 
 from collections.abc import Callable
-from dataclasses import replace
+from typing import TypeAlias
 
 import jax.numpy as jnp
 
-from ctgpu._kernels.inputs import Chains, Level, Recipe
-from ctgpu._kernels.null_view import KernelView
-from ctgpu._kernels.sampling import draw_streams
+from ctgpu._kernels.inputs import PARTICLES, Chains, Level, Moves, Recipe
+from ctgpu._kernels.paged import GROUP
+from ctgpu._kernels.views import Entry, PageView, SerialView
 from ctgpu._samplers import swaps
-from ctgpu._samplers.indexing import at, fold, once, put, take
+from ctgpu._samplers.indexing import at, fold, once, put
+from ctgpu._samplers.masses import Apart
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import Cell, CellByCell, make_cell
 from ctgpu._support.numerics import Array
+from ctgpu._support.streams import substream
 
-# Moves per turn of an accelerator's loop, which pays a launch for counting each turn.
-_UNROLLED_MOVES = 4
-
-
-def move_tables(
-    recipe: Recipe, _buffers: None, chains: Chains, groups: Array | None
-) -> tuple[None, tuple[Array, ...]]:
-    """Return the moved counts and states, under the recipe's one score.
-
-    Without a number of `groups` there is one, and loops have fixed lengths.
-    """
-
-    if groups is None:
-        return None, tuple(part[None] for part in _move(recipe, at(chains, 0), True))
-
-    def move_group(group: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
-        moved = zip(found, _move(recipe, at(chains, group), False), strict=True)
-        return tuple(put(whole, part[None], group) for whole, part in moved)
-
-    start = [jnp.zeros_like(chains.counts), jnp.zeros_like(chains.states)]
-    return None, fold(groups, move_group, tuple(start))
+Particles: TypeAlias = tuple[Array, Array]
 
 
-def _move(recipe: Recipe, chains: Chains, fixed_length: bool) -> tuple[Array, Array]:
-    """Within the loop, counts are [cell × lane, particle] and states [k, lane, particle]."""
-    statistic = lookup(recipe.scores[0])
-    lanes, particles, capacity = chains.counts.shape
-    moves = chains.strides.shape[1] if fixed_length else chains.moves.max()
-    places = chains.blocks.transpose(1, 2, 0) * lanes + jnp.arange(lanes, dtype=jnp.int32)
-    signs = jnp.array([1.0, 1, -1, -1])[:, None, None]
+def move_in_turn(recipe: Recipe, particles: Particles, chains: Chains, moves: Moves) -> Particles:
+    """For a CPU: one lane after the other, each for as many moves as it has."""
 
-    pooled = chains.weights is not None
-    known = (
-        (chains.weights if pooled else chains.facts).swapaxes(0, 1).reshape(capacity * lanes, -1)
-    )
-    whole = None if pooled or statistic.additive else _view(recipe, chains, fixed_length)
+    def write(counts: Array, rows: Array, cells: Array) -> Array:
+        for row, values in zip(rows, cells, strict=True):
+            counts = put(counts, values[None], row)
+        return counts
 
-    def moved_state(state: Array, move: Array, counts: Array, cells: Array, moved: Array) -> Array:
-        about = take(known, at(places, move)).transpose(2, 0, 1)[..., None]
-        if pooled:
-            return state + (moved[0] - cells[0]) * (about * signs).sum(axis=1)
-        if whole is None:
-            new, old = (_BlockView(side, about, recipe.small) for side in (moved, cells))
-            return state + (statistic.score(new) - statistic.score(old))
-        counts = _written(counts, at(places, move), moved).reshape(whole.counts.shape)
-        return statistic.score(replace(whole, counts=counts))[None]
+    def move_lane(lane: Array, particles: Particles) -> Particles:
+        def rescore(counts: Array) -> Array:
+            first = lane * chains.pitch
+            n, height, width = at(chains.facts, first)[2:]
+            shape = (height.astype(jnp.int32), width.astype(jnp.int32))
+            view = SerialView(recipe, n[None], shape, (counts, chains.facts[:, :2, None]), first)
+            return view.scores()[0]
 
-    level = Level(*chains.level.T[..., None])
-
-    def score(state: Array) -> Array:
-        return (state * state).sum(axis=0) if pooled else state[0]
-
-    def share(state: Array) -> Array:
-        return jnp.where(score(state) > level.high, 1.0, level.tie_share)
+        mover = _Mover(recipe, chains, moves, lane, write, rescore, apart)
+        count = jnp.minimum(at(chains.move_counts, lane) - moves.first, moves.count)
+        counts, state = fold(count, mover.move, (particles[0], at(particles[1], lane)))
+        return counts, put(particles[1], state[None], lane)
 
     def apart(compute: Callable[[], Array]) -> Array:
-        return compute() if fixed_length else once(compute, moves)
+        return once(compute, chains.lanes > 0)
 
-    def step(move: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
-        counts, state = carried
-        block, strides = at(places, move), at(chains.strides.T, move)[:, None]
-        cells = apart(lambda: take(counts, block).astype(jnp.float64))
-        bits = draw_streams(chains.keys, jnp.full(lanes, move * particles), particles)
-        proposal = apart(lambda: swaps.propose(cells, strides, bits))
-        moved = cells + signs * swaps.shift_to(cells, proposal)
+    return fold(chains.lanes, move_lane, particles)
+
+
+def move_together(recipe: Recipe, particles: Particles, chains: Chains, moves: Moves) -> Particles:
+    """For an accelerator: all lanes side by side, each for its full share of the list of moves."""
+    lanes, row_count = jnp.arange(len(chains.keys), dtype=jnp.int32), len(chains.facts)
+
+    def write(counts: Array, rows: Array, cells: Array) -> Array:
+        rows = jnp.where(lanes < chains.lanes, rows, row_count + 4 * lanes + jnp.arange(4)[:, None])
+        return counts.at[rows].set(cells.astype(counts.dtype), mode="drop", unique_indices=True)
+
+    def rescore(counts: Array) -> Array:
+        groups, per_lane = jnp.arange(row_count // GROUP + len(lanes)), -(-chains.pitch // GROUP)
+        lane, place = jnp.divmod(groups, per_lane)
+        n, height, width = at(chains.facts, lane * chains.pitch)[:, 2:].T.astype(int)
+        number = place * GROUP + jnp.arange(GROUP)[:, None]
+        count, facts = at((counts, chains.facts), lane * chains.pitch + number)
+        row, column = jnp.divmod(number[..., None], width[:, None])
+        cells = Entry(count.astype(float), facts[..., :1], facts[..., 1:2], row, column)
+        view = PageView(recipe, n[:, None].astype(float), (height, width), cells, groups - place)
+        return at(view.scores()[0], lanes * per_lane)
+
+    # Here XLA had best fuse all it can, since a move is over before a launch has paid.
+    mover = _Mover(recipe, chains, moves, lanes, write, rescore, lambda compute: compute())
+    return fold(len(moves.strides) // len(lanes), mover.move, particles)
+
+
+class _Mover:
+    """Moves the particles of one lane, or of an array of lanes."""
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        chains: Chains,
+        moves: Moves,
+        lane: Array,
+        write: Callable[[Array, Array, Array], Array],
+        rescore: Callable[[Array], Array],
+        apart: Apart,
+    ) -> None:
+        self._recipe, self._chains, self._moves, self._lane = recipe, chains, moves, lane
+        self._write, self._rescore, self._apart = write, rescore, apart
+        self._level = Level(*(field[..., None] for field in at(chains.level, lane)))
+
+    def move(self, number: Array, particles: Particles) -> Particles:
+        """Propose a shift around a 2×2 block, and keep it by Hastings' rule if the level allows."""
+        (counts, state), chains, apart = particles, self._chains, self._apart
+        listed, number = self._lane * self._moves.count + number, self._moves.first + number
+        rows = self._lane * chains.pitch + jnp.moveaxis(at(self._moves.blocks, listed), -1, 0)
+        stride = at(self._moves.strides, listed)[..., None]
+        cells = apart(lambda: at(counts, rows).astype(float))
+        numbers = number * PARTICLES + jnp.arange(PARTICLES)
+        bits = apart(lambda: substream(at(chains.keys, self._lane)[..., None], numbers))
+        proposal = apart(lambda: swaps.propose(cells, stride, bits))
+        shift = swaps.shift_to(cells, proposal)
+        moved = cells + swaps.signs(cells) * shift
+        if chains.weights is not None:
+            weights = at(chains.weights, rows)[..., None]
+            after = state + shift[..., None, :] * (swaps.signs(weights) * weights).sum(axis=0)
+        elif (statistic := lookup(self._recipe.scores[0])).additive:
+            facts, exact = at(chains.facts, rows), self._recipe.exact_products
+            new, old = (statistic.score(_BlockView(own, facts, exact)) for own in (moved, cells))
+            after = state + (new - old)[..., None, :]
+        else:
+            counts = self._write(counts, rows, moved)
+            after = self._rescore(counts)[..., None, :]
 
         def judged() -> Array:
-            after = moved_state(state, move, counts, cells, moved)
-            favour = share(after) / share(state)
-            kept = swaps.accepts(cells, strides, bits, proposal, favour, recipe.small, apart)
-            kept &= (score(after) > level.low) & (move < chains.moves[:, None])
-            return jnp.where(kept, after, jnp.nan)
+            favour = self._share(after) / self._share(state)
+            kept = swaps.accepts(cells, stride, bits, proposal, favour, self._recipe.small, apart)
+            kept &= self._score(after) > self._level.low
+            kept &= (number < at(chains.move_counts, self._lane))[..., None]
+            # One array for the verdict and the state, since XLA would work out each on its own.
+            return jnp.where(kept[..., None, :], after, jnp.nan)
 
-        after = once(judged, moves)
-        undone = jnp.isnan(after[0])
-        state = jnp.where(undone, state, after)
-        return _written(counts, block, jnp.where(undone, cells, moved)), state
+        verdict = apart(judged)
+        undone = jnp.isnan(verdict[..., 0, :])
+        counts = self._write(counts, rows, jnp.where(undone, cells, moved))
+        return counts, jnp.where(undone[..., None, :], state, verdict)
 
-    counts, state = (values.transpose(2, 0, 1) for values in (chains.counts, chains.states))
-    counts, state = fold(moves, step, (counts.reshape(-1, particles), state), _UNROLLED_MOVES)
-    return counts.reshape(capacity, lanes, particles).transpose(1, 2, 0), state.transpose(1, 2, 0)
+    def _score(self, state: Array) -> Array:
+        return state[..., 0, :] if self._chains.weights is None else (state * state).sum(axis=-2)
 
-
-def _written(counts: Array, block: Array, cells: Array) -> Array:
-    return counts.at[block].set(cells.astype(counts.dtype), mode="clip", unique_indices=True)
-
-
-def _view(recipe: Recipe, chains: Chains, fixed_length: bool) -> KernelView:
-    """Whole tables, for a score that is not additive."""
-    capacity, (n, height, width) = chains.facts.shape[1], chains.facts[:, 0, 2:].T.astype(int)
-    places = jnp.divmod(jnp.arange(capacity)[:, None], width)
-    # A view tells the first row and column by a negative mark.
-    rows, columns = (
-        jnp.stack([index - 1, index, chains.facts[..., side].T], axis=-1)
-        for side, index in enumerate(places)
-    )
-    cells = capacity if fixed_length else (height * width).max()
-    counts = chains.counts.transpose(2, 0, 1)[:, None]
-    return KernelView(recipe, n, width, counts, rows, columns, 0, cells)
+    def _share(self, state: Array) -> Array:
+        return jnp.where(self._score(state) > self._level.high, 1.0, self._level.tie_share)
 
 
 class _BlockView(CellByCell):
@@ -121,12 +140,11 @@ class _BlockView(CellByCell):
     Such a score sums over the margins only to count the levels, or for a constant that cancels.
     """
 
-    def __init__(self, cells: Array, facts: Array, small: bool) -> None:
-        self.n, self._height, self._width = facts[2:, 0]
-        corners = zip(cells, facts[0], facts[1], strict=True)
-        self._cells = [
-            make_cell(count, row, column, self.n, small) for count, row, column in corners
-        ]
+    def __init__(self, cells: Array, facts: Array, exact_products: bool) -> None:
+        rows, columns, n, height, width = jnp.moveaxis(facts, -1, 0)[..., None]
+        self.n, self._height, self._width = n[0], height[0], width[0]
+        corners = zip(cells, rows, columns, strict=True)
+        self._cells = [make_cell(*corner, self.n, exact_products) for corner in corners]
 
     def sum(self, term: Callable[[Cell], Array]) -> Array:
         return sum(map(term, self._cells))

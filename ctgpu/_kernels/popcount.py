@@ -1,34 +1,27 @@
 """The kernel of cross-tabulation: a matrix product of bits, in integers."""
 
-import jax.numpy as jnp
 from jax import lax
 
-from ctgpu._samplers.indexing import fold
+from ctgpu._samplers.indexing import at, fold, put
 from ctgpu._support.numerics import Array
-
-_UNROLLED_WORDS = 16
 
 
 def count_shared_bits(
-    fixed_length: bool, _buffers: None, left: Array, right: Array, words: Array
-) -> tuple[None, Array]:
-    """Count the bits [left level, right level] set in both of uint64 [word, level].
+    side_by_side: bool, totals: Array, left: Array, right: Array, targets: Array, steps: Array
+) -> Array:
+    """Count the bits set in both `left` and `right`, which are uint64 [step, word, level].
 
-    Past the first `words`, all bits must be 0.
+    Each step adds to its target among the `totals` [target, left level, right level]. Past the
+    first `steps`, all bits must be 0.
     """
-    if fixed_length:
-        shared = lax.population_count(left[:, :, None] & right[:, None])
-        return None, shared.sum(axis=0, dtype=jnp.int32)
+    if side_by_side:
+        shared = lax.population_count(left[..., None] & right[:, :, None])
+        return totals.at[targets].add(shared.sum(axis=1, dtype=totals.dtype))
 
-    def add(step: Array, total: Array) -> Array:
-        one, other = (
-            lax.dynamic_slice_in_dim(side, step * _UNROLLED_WORDS, _UNROLLED_WORDS)
-            for side in (left, right)
-        )
-        for word in range(_UNROLLED_WORDS):
-            total += lax.population_count(one[word][:, None] & other[word][None])
-        return total
+    def add(step: Array, totals: Array) -> Array:
+        one, other, target = at((left, right, targets), step)
+        words = zip(one, other, strict=True)
+        shared = sum(lax.population_count(down[:, None] & across) for down, across in words)
+        return put(totals, (at(totals, target) + shared)[None], target)
 
-    zero = jnp.zeros((left.shape[1], right.shape[1]), jnp.uint64)
-    steps = (words + _UNROLLED_WORDS - 1) // _UNROLLED_WORDS
-    return None, fold(steps, add, zero).astype(jnp.int32)
+    return fold(steps, add, totals)

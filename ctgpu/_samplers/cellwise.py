@@ -1,40 +1,37 @@
-"""The law of one cell given those before it, so that a table costs the same at any n.
+"""The law of one cell given those before it in reading order, so that any n costs the same."""
 
-Each function takes what has been drawn [lane, draw] and the cell's constants [lane, 1].
-"""
-
-from collections.abc import Callable
 from typing import NamedTuple
 
 from ctgpu._samplers import laws
 from ctgpu._support.numerics import Array
 
 
+class Line(NamedTuple):
+    """A cell's row or column, by the observed table's totals."""
+
+    total: Array
+    later: Array  # the total of all the lines after it
+
+
 class Drawn(NamedTuple):
-    """Sums of the cells that come before this one in reading order."""
+    """Sums of the null table's cells that come before this one."""
 
     corner: Array  # above and to the left
     above: Array  # in its column
     left: Array  # in its row
-    earlier_rows: Array  # all of them, where they share their trials with this one
+    earlier_rows: Array
 
 
-def permutation_cell(drawn: Drawn, row: Array, column: Array, pool: Array) -> laws.Law:
-    """Patefield (1981). `pool` is n less the earlier rows' and the earlier columns' totals."""
-    return laws.hypergeometric(row - drawn.left, column - drawn.above, pool + drawn.corner)
-
-
-def multinomial_cell(drawn: Drawn, trials: Array, weight: Array, later: Array) -> laws.Law:
-    """`later` is the weight of the cells that share what this one leaves of the trials."""
-    return laws.binomial(trials - drawn.earlier_rows - drawn.left, weight, later)
-
-
-def poisson_cell(_drawn: Drawn, mean: Array) -> laws.Law:
-    return laws.poisson(mean)
-
-
-LAWS: dict[str, Callable[..., laws.Law]] = {
-    "permutation": permutation_cell,
-    "multinomial": multinomial_cell,
-    "poisson": poisson_cell,
-}
+def cell_law(fixed: str, n: Array, row: Line, column: Line, drawn: Drawn) -> laws.Law:
+    """Fixed columns are fixed rows of the transposed table."""
+    if fixed == "both":
+        # Patefield (1981): the rest of the row is drawn from what the block from here on holds.
+        block = row.total + row.later + column.total + column.later - n + drawn.corner
+        return laws.hypergeometric(row.total - drawn.left, column.total - drawn.above, block)
+    if fixed == "rows":
+        return laws.binomial(row.total - drawn.left, column.total, column.later)
+    if fixed == "total":
+        later_weight = row.total * column.later + row.later * n
+        trials = n - drawn.earlier_rows - drawn.left
+        return laws.binomial(trials, row.total * column.total, later_weight)
+    return laws.poisson(row.total * column.total / n)

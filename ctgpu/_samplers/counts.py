@@ -10,42 +10,34 @@ from jax import lax
 from ctgpu._samplers import masses
 from ctgpu._samplers.indexing import anywhere, fold
 from ctgpu._samplers.laws import Law
-from ctgpu._samplers.masses import CENTRAL_SDS, WIDE_VARIANCE, Mass
+from ctgpu._samplers.masses import CENTRAL_SDS, WIDE_VARIANCE
 from ctgpu._support.numerics import Array
 from ctgpu._support.streams import substream, uniform
 
 UNFINISHED = -1.0
 # By the number of cells in a law. With four, more steps between rescalings could overflow.
 _UNROLLED_STEPS = {1: 12, 2: 12, 4: 6}
-# Over 14 standard deviations. Only rounding can leave a search running this far out.
-_MAX_STEPS = 204
+# A narrow law has less than 1e-16 of its mass further than this from its mode.
+_MAX_STEPS = 120
 
 
-def draw_count(
-    stream: Array, law: Law, small: bool, effort: tuple[int, int] | None = None
-) -> Array:
-    """Draw one count per stream. Arrays are [draw]; counts are whole float64 numbers.
+def draw_count(streams: Array, law: Law, small: bool) -> Array:
+    """Draw one count per stream, and loop no longer than these draws need, as a CPU can.
 
-    `small` promises that n is at most `SMALL_N`. `effort` fixes the steps of inversion and the
-    attempts of rejection. A count is then the same as without it, or else `UNFINISHED`.
+    Arrays are [draw], and counts are whole float64 numbers. `small` promises that n is at most
+    `SMALL_N`.
     """
-    variance = jnp.broadcast_to(law.variance, stream.shape)
+    variance = jnp.broadcast_to(law.variance, streams.shape)
+    counts = jnp.where(variance > 0, UNFINISHED, law.mode)
     narrow, wide = (variance > 0) & (variance < WIDE_VARIANCE), variance >= WIDE_VARIANCE
-    mass = masses.by_look_up if small else masses.by_saddle_point
-    mode = jnp.broadcast_to(law.mode, stream.shape)
-    steps, attempts = effort or (None, None)
+    counts = lax.cond(
+        anywhere(narrow), lambda counts: invert(streams, law, counts, small), _unchanged, counts
+    )
+    return lax.cond(anywhere(wide), lambda counts: reject(streams, law, counts), _unchanged, counts)
 
-    def invert() -> Array:
-        return _invert(stream, law, mode, mass(law)(mode), narrow, steps)
 
-    def reject(counts: Array) -> Array:
-        return _reject(stream, law, masses.by_series(law), counts, wide, attempts)
-
-    if effort is None:
-        counts = lax.cond(anywhere(narrow), invert, lambda: mode)
-        return lax.cond(anywhere(wide), reject, lambda counts: counts, counts)
-    counts = invert() if steps else jnp.where(narrow, UNFINISHED, mode)
-    return reject(counts) if attempts else jnp.where(wide, UNFINISHED, counts)
+def _unchanged(counts: Array) -> Array:
+    return counts
 
 
 def _repeat(
@@ -57,14 +49,18 @@ def _repeat(
     return fold(times, lambda _, state: step(state), state)
 
 
-def _invert(
-    stream: Array, law: Law, mode: Array, peak: Array, wanted: Array, steps: int | None
+def invert(
+    streams: Array, law: Law, counts: Array, small: bool, fixed_length: bool = False
 ) -> Array:
-    """Subtract P(mode), P(mode + 1), P(mode − 1), … from a uniform until it runs out.
+    """Fill in the `counts` whose law is narrow.
 
-    `left` is what remains of the uniform or, once that has run out, minus the number of values
-    passed. One array for both, because XLA computes each output of a loop body separately.
+    Subtract P(mode), P(mode + 1), P(mode − 1), … from a uniform until it runs out. `left` is what
+    remains of the uniform or, once that has run out, minus the number of values passed. One array
+    for both, because XLA computes each output of a loop body separately.
     """
+    wanted = (law.variance > 0) & (law.variance < WIDE_VARIANCE)
+    mode = jnp.broadcast_to(law.mode, streams.shape)
+    peak = (masses.by_look_up if small else masses.by_saddle_point)(law)(mode)
     rising = [offset + mode for offset in law.rising]
     falling = [offset - mode for offset in law.falling]
     unrolled, odds_against = _UNROLLED_STEPS[len(rising + falling)], 1 / law.odds
@@ -91,17 +87,16 @@ def _invert(
         left = jnp.where(before > 0, jnp.where(left > 0, left * rescale, -passed), before)
         return step + unrolled, left, upper * rescale, lower * rescale
 
-    left = jnp.where(wanted, uniform(stream) - peak, 0.0)
+    left = jnp.where(wanted, uniform(streams) - peak, 0.0)
     left = _repeat(
-        None if steps is None else min(steps, _MAX_STEPS) // unrolled,
+        _MAX_STEPS // unrolled if fixed_length else None,
         lambda state: anywhere(state[1] > 0) & (state[0] < _MAX_STEPS),
         advance,
         (0.0, jnp.maximum(left, 0), peak, peak),
     )[1]
     passed = jnp.maximum(-left, 0)
     half = jnp.floor(passed / 2)
-    counts = mode + jnp.where(passed == 2 * half, -half, half + 1)
-    return jnp.where(left > 0, UNFINISHED, counts) if steps and steps < _MAX_STEPS else counts
+    return jnp.where(wanted, mode + jnp.where(passed == 2 * half, -half, half + 1), counts)
 
 
 def proposal(u: Array) -> tuple[Array, Array]:
@@ -119,21 +114,25 @@ def envelope_height(sd: Array) -> Array:
     return 1.075 + 1.15 / sd
 
 
-def _reject(
-    stream: Array, law: Law, mass: Mass, counts: Array, wanted: Array, attempts: int | None
+def reject(
+    streams: Array, law: Law, counts: Array, first: Array = 0, attempts: int | None = None
 ) -> Array:
-    """Fill the wanted entries of `counts` by transformed rejection (Hörmann 1993)."""
-    sd = jnp.sqrt(law.variance)
+    """Fill in the `UNFINISHED` counts whose law is wide, by transformed rejection (Hörmann 1993).
+
+    With a number of `attempts`, some may stay unfinished, for a call from a later `first` attempt.
+    """
+    wanted = (law.variance >= WIDE_VARIANCE) & (counts < 0)
+    sd, mass = jnp.sqrt(law.variance), masses.by_series(law)
     height = envelope_height(sd) / (2 * sd)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, counts = state
-        u, v = (uniform(substream(stream, index + offset)) for offset in (0, 1))
+        u, v = (uniform(substream(streams, 2 * index + offset)) for offset in (0, 1))
         z, slope = proposal(2 * u - 1)
         k = jnp.floor(law.mean + sd * z + 0.5)
         passes = v * height <= slope * mass(k)
-        return index + 2, jnp.where((counts < 0) & (abs(z) < CENTRAL_SDS) & passes, k, counts)
+        return index + 1, jnp.where((counts < 0) & (abs(z) < CENTRAL_SDS) & passes, k, counts)
 
-    start = (0, jnp.where(wanted, UNFINISHED, 0.0))
+    start = (jnp.asarray(first), jnp.where(wanted, UNFINISHED, 0.0))
     drawn = _repeat(attempts, lambda state: anywhere(state[1] < 0), attempt, start)[1]
     return jnp.where(wanted, drawn, counts)

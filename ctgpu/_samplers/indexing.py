@@ -1,14 +1,11 @@
-"""Loops and indexing for kernels.
-
-A loop's length is a Python integer on an accelerator, which must never wait for the host, and a
-traced one on a CPU, where one compilation should serve every job.
-"""
+"""Loops and indexing for kernels. An index may be one number or an array, and is never negative."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ctgpu._support.numerics import Array
@@ -16,48 +13,51 @@ from ctgpu._support.numerics import Array
 State = TypeVar("State")
 
 
-def fold(
-    count: Array, step: Callable[[Array, State], State], state: State, unroll: int = 1
-) -> State:
-    """Run `step(i, state)` for i below `count`. Only a loop of known length is unrolled."""
-    if not isinstance(count, int):
-        return cast(State, lax.fori_loop(0, count, step, state))
-    if count == 1:
-        return step(0, state)
-    return cast(State, lax.fori_loop(0, count, step, state, unroll=unroll))
+def fold(count: Array, step: Callable[[Array, State], State], state: State) -> State:
+    """Run `step(i, state)` for i below `count`, which an accelerator must know as it compiles."""
+    stop = np.int32(count) if isinstance(count, int) else count.astype(jnp.int32)
+    return cast(State, lax.fori_loop(np.int32(0), stop, step, state))
 
 
 def at(arrays: Any, index: Array) -> Any:
-    """`array[index]` for each array of a tree, without the code for negative indices."""
-    return jax.tree.map(
-        lambda array: lax.dynamic_index_in_dim(
-            array, index, 0, False, allow_negative_indices=False
-        ),
-        arrays,
-    )
+    """`array[index]` for each array of a tree. An index beyond the end takes the last entry."""
+
+    def look_up(array: Array) -> Array:
+        if jnp.ndim(index):
+            return array.at[index].get(mode="clip", wrap_negative_indices=False)
+        return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+
+    return jax.tree.map(look_up, arrays)
 
 
-def take(array: Array, indices: Array) -> Array:
-    """`array[indices]`, where a negative index means the first entry."""
-    return array.at[indices].get(mode="clip", wrap_negative_indices=False)
+def part(array: Array, start: Array, length: int) -> Array:
+    """`array[start : start + length]`."""
+    return lax.dynamic_slice_in_dim(array, start, length, allow_negative_indices=False)
 
 
-def put(array: Array, block: Array, index: Array) -> Array:
-    """Overwrite as many entries as `block` has, from `index` on."""
+def put(array: Array, block: Array, start: Array) -> Array:
+    """Overwrite as many entries as `block` has, from `start` on."""
     return lax.dynamic_update_slice_in_dim(
-        array, block.astype(array.dtype), index, 0, allow_negative_indices=False
+        array, block.astype(array.dtype), start, 0, allow_negative_indices=False
     )
+
+
+def count_true(mask: Array) -> Array:
+    """Count along the last axis, whose length is a power of 2, in a form that a CPU vectorises."""
+    counts = mask.astype(jnp.int64)
+    while counts.shape[-1] > 4:
+        counts = jnp.add(*jnp.split(counts, 2, axis=-1))
+    return counts.sum(axis=-1)
 
 
 def anywhere(mask: Array) -> Array:
-    """`jnp.any`, in a form that a CPU vectorises."""
-    return jnp.sum(mask, dtype=jnp.int32) > 0
+    return count_true(mask) > 0
 
 
-def once(compute: Callable[[], Array], count: Array) -> Array:
-    """Keep XLA from repeating `compute` in each of its users, within a loop of `count` steps."""
-    if isinstance(count, int):
-        return lax.optimization_barrier(compute())
-    # The CPU's compiler drops barriers before it fuses, but cannot see that this always holds.
-    result = jax.eval_shape(compute)
-    return lax.cond(count > 0, compute, lambda: jnp.zeros(result.shape, result.dtype))
+def once(compute: Callable[[], State], always: Array) -> State:
+    """Keep XLA's CPU compiler from repeating `compute` in each of its users.
+
+    It drops barriers before it fuses, but keeps a branch on what it cannot see to hold `always`.
+    """
+    shapes = jax.eval_shape(compute)
+    return cast(State, lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, shapes)))

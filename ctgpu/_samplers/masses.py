@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 
-from ctgpu._samplers.indexing import take
+from ctgpu._samplers.indexing import at
 from ctgpu._samplers.laws import Law
 from ctgpu._support.numerics import Array, deviance, log_factorials, polynomial, stirling_factor
 
@@ -78,7 +78,7 @@ def squared_ratio(law: Law, k: Array, other: Array, small: bool, apart: Apart) -
 
 def _log_product(counts: Sequence[Array]) -> Array:
     table = jnp.asarray(log_factorials())
-    return sum(take(table, jnp.asarray(count).astype(jnp.int32)) for count in counts)
+    return sum(at(table, jnp.asarray(count).astype(jnp.int32)) for count in counts)
 
 
 def _deviance(law: Law, cells: list[Array]) -> Array:

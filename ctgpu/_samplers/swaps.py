@@ -1,6 +1,6 @@
 """One Metropolis–Hastings move on a 2×2 block, which keeps the margins and the null law.
 
-A block's cells are [4, lane, particle]: one diagonal, then the other. A move adds a *shift* to the
+A block's cells are [4, ..., particle]: one diagonal, then the other. A move adds a *shift* to the
 first two and takes it from the others. No move has a loop, so all cost the same.
 """
 
@@ -10,6 +10,11 @@ from ctgpu._samplers.laws import Law, hypergeometric
 from ctgpu._samplers.masses import Apart, squared_ratio
 from ctgpu._support.numerics import Array
 from ctgpu._support.streams import substream, uniform
+
+
+def signs(cells: Array) -> Array:
+    """What a shift of 1 adds to each cell, in a shape that goes with theirs."""
+    return jnp.array([1.0, 1, -1, -1]).reshape(4, *[1] * (cells.ndim - 1))
 
 
 def _law(cells: Array) -> Law:

@@ -4,9 +4,14 @@ Picture the n observations sorted by column, with a boundary after each column. 
 one of the observations that remain, by its rank. It lies below a boundary exactly when its rank is
 less than the number that remain below it, so the permutation itself is never stored.
 
+With column totals 2, 3, 5, the numbers below the two boundaries start as 2, 5. The ranks 4, 0, 6
+leave 2, 4, then 1, 3, and again 1, 3. So a first row of three observations is 1, 1, 1.
+
 A draw costs O(n). That pays for one table with few observations per cell, and for many tables
 with the same n, which can use the same ranks.
 """
+
+from collections.abc import Iterable
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,30 +20,23 @@ from ctgpu._support.numerics import Array
 from ctgpu._support.streams import substream
 
 
-def paired_ranks(streams: Array, pairs: Array, n: Array, dtype: np.dtype) -> Array:
-    """Pack the ranks of observations 2 × `pairs` and the next, among those that remain.
+def two_ranks(streams: Array, pair: Array | int, n: Array) -> tuple[Array, Array]:
+    """Return the uint64 ranks of observations 2 × `pair` and the next, among those that remain.
 
-    Each takes half of one hash, so a comparison's probability is right to 2⁻³². Past the last
-    observation the rank is one that lies below no boundary.
+    `n` is unsigned. Each takes half of one hash, so a comparison's probability is right to 2⁻³².
     """
-    bits, size = substream(streams, pairs), 8 * dtype.itemsize
-
-    def rank(half: Array, remaining: Array) -> Array:
-        scaled = (half * remaining.astype(jnp.uint32)) >> 32
-        return jnp.where(remaining > 0, scaled, np.uint64(np.iinfo(dtype).max))
-
-    first, second = rank(bits >> 32, n - 2 * pairs), rank(bits & 0xFFFFFFFF, n - 2 * pairs - 1)
-    return (first | (second << size)).astype(f"uint{2 * size}")
+    bits, remaining = substream(streams, pair), n - 2 * pair
+    return ((bits >> 32) * remaining) >> 32, ((bits & 0xFFFFFFFF) * (remaining - 1)) >> 32
 
 
-def unpack_ranks(packed: Array, dtype: np.dtype) -> Array:
-    """From [..., draw] to [observation, draw]."""
-    shifts = jnp.array([[0], [8 * dtype.itemsize]], packed.dtype)
-    return (packed[..., None, :] >> shifts).astype(dtype).reshape(-1, packed.shape[-1])
+def idle_from(ranks: Array, index: int, count: Array) -> Array:
+    """Let an observation's ranks lie below no boundary, unless its `index` is below `count`."""
+    least = jnp.where(index < count, 0, np.iinfo(ranks.dtype).max)
+    return jnp.maximum(ranks, least.astype(ranks.dtype))
 
 
-def remove(below: Array, ranks: Array) -> Array:
-    """Update counts [lane, boundary, draw] as ranks [lane, observation, draw] leave the urn."""
-    for observation in range(ranks.shape[1]):
-        below -= (ranks[:, observation, None] < below).astype(below.dtype)
+def remove(below: Array, leaving: Iterable[Array]) -> Array:
+    """Update the numbers below some boundaries, as observations with these ranks leave the urn."""
+    for ranks in leaving:
+        below -= (ranks < below).astype(below.dtype)
     return below

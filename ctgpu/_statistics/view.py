@@ -6,10 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ctgpu._support.limits import EXACT_PRODUCTS_N
 from ctgpu._support.numerics import Array, cross_difference
-
-# Up to this n, products of two counts are exact in float64.
-_EXACT_PRODUCTS = 2**26
 
 
 class Cell(NamedTuple):
@@ -77,7 +75,7 @@ class HostView:
 
     @cached_property
     def cells(self) -> Cell:
-        small = self.n.max() <= _EXACT_PRODUCTS
+        small = self.n.max() <= EXACT_PRODUCTS_N
         return make_cell(self.counts, self.rows[:, None], self.columns[None], self.n, small)
 
     def sum(self, term: Callable[[Cell], Array]) -> np.ndarray:

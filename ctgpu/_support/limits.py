@@ -4,4 +4,6 @@
 MAX_N = 10**12
 # Up to here, counts fit 16 bits and log-factorials keep ten digits, so kernels take shortcuts.
 SMALL_N = 2**15 - 1
+# Up to here, products of two counts are exact in float64.
+EXACT_PRODUCTS_N = 2**26
 MAX_CELLS = 10**6

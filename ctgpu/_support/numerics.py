@@ -6,7 +6,7 @@ vectorises that, but calls its float64 logarithm one element at a time.
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -48,6 +48,11 @@ def namespace(*arrays: Array) -> Any:
         if not isinstance(array, np.ndarray | np.generic | float | int):
             return array.__array_namespace__()
     return np
+
+
+def in_any_column(mask: np.ndarray) -> np.ndarray:
+    """`mask.any(axis=1)`, many times faster where there are few columns."""
+    return reduce(np.logical_or, mask.T, np.zeros(len(mask), bool))
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:

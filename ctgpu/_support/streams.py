@@ -12,6 +12,8 @@ _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 # The children of a seed's key, one for each use.
 OWN_DRAWS, SHARED_DRAWS, TIE_SHARES, SIMULATED_TABLES, CRITICAL_VALUE_TABLES, SPLITTING = range(6)
+# The child of a table's key that breaks its ties. No draw or cell has this number.
+TIE_COINS = 2**63
 
 
 def scramble(z: Array) -> Array:
@@ -25,6 +27,11 @@ def substream(stream: Array, index: Array) -> Array:
     """Return the `index`-th child of uint64 streams."""
     index = np.array([index], np.uint64) if isinstance(index, int) else index.astype(np.uint64)
     return scramble(stream + (index + np.uint64(1)) * _GOLDEN_GAMMA)
+
+
+def skipping(stream: Array, count: Array) -> Array:
+    """Return the streams whose children are those of `stream` from number `count` on."""
+    return stream + count.astype(np.uint64) * _GOLDEN_GAMMA
 
 
 def uniform(stream: Array) -> Array:

@@ -1,28 +1,120 @@
-"""The margins of tables in one standard order, which is all that a null distribution needs."""
+"""The margins of tables, which are all that a null distribution needs.
 
+In a screen, the tables of one column mostly have that column's totals along one side. So each
+distinct *side* is sorted and stored once, and a table is just the numbers of its two sides.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._support.numerics import Array
 from ctgpu._support.streams import scramble
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.ragged import Tables, ranges
 
 
-class Margins(NamedTuple):
-    """Totals, smallest first and then zeros as padding. Kernels see one table's share."""
+@dataclass(frozen=True, eq=False)
+class Sides:
+    """Lists of totals, end to end, each sorted with the smallest first.
 
-    rows: Array  # float64 [table, row]
-    columns: Array  # float64 [table, column]
-    # Where sorting has put each of the observed table's rows and columns.
-    row_places: Array  # int32 [table, row]
-    column_places: Array  # int32 [table, column]
-    shapes: Array  # int64 [table, 2]
-    turned: Array  # bool [table]: whether the rows are the observed table's columns
-    urns: Array  # int64 [table]: tables with equal numbers have one n, and may share draws
+    The totals 5, 2, 3 have the `ends` 0, 2, 5, 10 and the `places` 2, 0, 1, and a 0 to align them.
+    """
 
-    def take(self, ids: np.ndarray | int, axis: int = 0) -> "Margins":
-        return Margins(*(field.take(ids, axis) for field in self))
+    ends: np.ndarray  # float64: the observations before each boundary between levels
+    places: np.ndarray  # int32: where sorting has put each of the observed table's levels
+    sizes: np.ndarray  # [side]: the number of levels
+    signatures: np.ndarray  # [side]: equal for equal totals
+
+    @classmethod
+    def of(cls, totals: np.ndarray) -> "Sides":
+        """From totals [side, level]."""
+        count, size = totals.shape
+        ends, places = np.zeros((count, size + 1)), np.zeros((count, size + 1), np.int32)
+        order = np.argsort(totals, axis=1, kind="stable")
+        ends[:, 1:] = np.take_along_axis(totals, order, axis=1).cumsum(axis=1)
+        places[np.arange(count)[:, None], order] = np.arange(size)
+        return cls(ends.ravel(), places.ravel(), np.full(count, size), signatures(totals))
+
+    @classmethod
+    def joined(cls, several: list["Sides"]) -> "Sides":
+        fields = ((one.ends, one.places, one.sizes, one.signatures) for one in several)
+        return cls(*map(np.concatenate, zip(*fields, strict=True)))
+
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        """Where each side starts among the `ends`."""
+        return (self.sizes + 1).cumsum() - (self.sizes + 1)
+
+    @cached_property
+    def n(self) -> np.ndarray:
+        return self.ends[self.firsts + self.sizes]
+
+    @cached_property
+    def smallest(self) -> np.ndarray:
+        return self.ends[self.firsts + 1]
+
+    @cached_property
+    def before_largest(self) -> np.ndarray:
+        """The observations in all levels but the largest."""
+        return self.ends[self.firsts + self.sizes - 1]
+
+    def take(self, ids: np.ndarray) -> "Sides":
+        entries = ranges(self.firsts[ids], self.sizes[ids] + 1)
+        return Sides(
+            self.ends[entries], self.places[entries], self.sizes[ids], self.signatures[ids]
+        )
+
+
+class Totals(NamedTuple):
+    """One side of tables of one shape. Arrays are [table, level]."""
+
+    sorted: np.ndarray
+    places: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """Arrays are [table]."""
+
+    sides: Sides
+    rows: np.ndarray  # the number of a side
+    columns: np.ndarray
+    turned: np.ndarray  # whether the rows are the observed table's columns
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def heights(self) -> np.ndarray:
+        return self.sides.sizes[self.rows]
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        return self.sides.sizes[self.columns]
+
+    @cached_property
+    def n(self) -> np.ndarray:
+        return self.sides.n[self.rows]
+
+    def take(self, ids: np.ndarray | slice) -> "Margins":
+        return Margins(self.sides, self.rows[ids], self.columns[ids], self.turned[ids])
+
+    def trimmed(self) -> "Margins":
+        """The same without the sides that no table has."""
+        used = np.zeros(len(self.sides.sizes), bool)
+        used[self.rows] = used[self.columns] = True
+        numbers, sides = used.cumsum() - 1, self.sides.take(np.flatnonzero(used))
+        return Margins(sides, numbers[self.rows], numbers[self.columns], self.turned)
+
+    def totals(self) -> tuple[Totals, Totals]:
+        """Return the rows and the columns of tables that have one shape."""
+
+        def spelled_out(ids: np.ndarray) -> Totals:
+            entries = self.sides.firsts[ids, None] + np.arange(self.sides.sizes[ids[0]] + 1)
+            return Totals(np.diff(self.sides.ends[entries]), self.sides.places[entries[:, :-1]])
+
+        return spelled_out(self.rows), spelled_out(self.columns)
 
 
 def standard_design(fixed: str) -> str:
@@ -30,48 +122,60 @@ def standard_design(fixed: str) -> str:
     return "rows" if fixed == "columns" else fixed
 
 
-def standard_shapes(shapes: np.ndarray, fixed: str) -> np.ndarray:
-    if fixed == "rows":
-        return shapes
-    return shapes[:, ::-1] if fixed == "columns" else np.sort(shapes, axis=1)
-
-
 def signatures(totals: np.ndarray) -> np.ndarray:
-    """Hash margins [table, level], whatever their order and padding."""
+    """Hash margins [side, level], whatever their order and any zeros among them."""
     return scramble(totals.astype(np.uint64)).sum(axis=1)
 
 
 def standard_margins(tables: Tables, ids: np.ndarray, fixed: str) -> Margins:
-    """Sort the margins of tables without empty levels.
+    """Return the margins of some tables, at least one, that have no empty level.
 
     Tables are turned so that the fixed side, or else the shorter one, is the rows. Draws then
     depend neither on the order of the levels nor on which variable came first.
     """
-    shapes = standard_shapes(tables.shapes[ids], fixed)
-    margins = _blank(shapes, shapes.max(axis=0))
+    numbers, found, count = np.empty((2, len(ids)), np.intp), [], 0
     for positions, counts in tables.blocks(ids):
-        rows, columns = counts.sum(axis=1).T, counts.sum(axis=0).T
-        if rows.shape == columns.shape and fixed not in ("rows", "columns"):
-            turn = (signatures(rows) > signatures(columns))[:, None]
-            margins.turned[positions] = turn[:, 0]
-            rows, columns = np.where(turn, columns, rows), np.where(turn, rows, columns)
-        elif fixed == "columns" or rows.shape[1] != shapes[positions[0], 0]:
-            rows, columns, margins.turned[positions] = columns, rows, True
-        for totals, target, places in (
-            (rows, margins.rows, margins.row_places),
-            (columns, margins.columns, margins.column_places),
-        ):
-            order = np.argsort(totals, axis=1, kind="stable")
-            target[positions, : totals.shape[1]] = np.take_along_axis(totals, order, axis=1)
-            places[positions, : totals.shape[1]] = np.argsort(order, axis=1)
-    return margins._replace(urns=tables.totals[ids])
+        for axis, totals in enumerate((counts.sum(axis=1), counts.sum(axis=0))):
+            distinct, which = _distinct(totals)
+            found.append(Sides.of(totals[:, distinct].T))
+            numbers[axis, positions] = count + which
+            count += len(distinct)
+    sides, (first, second) = Sides.joined(found), numbers
+    if fixed in ("rows", "columns"):
+        turned = np.full(len(ids), fixed == "columns")
+    else:
+        longer_by = sides.sizes[first] - sides.sizes[second]
+        is_later = sides.signatures[first] > sides.signatures[second]
+        turned = (longer_by > 0) | ((longer_by == 0) & is_later)
+    return Margins(sides, np.where(turned, second, first), np.where(turned, first, second), turned)
 
 
-def _blank(shapes: np.ndarray, sides: tuple[int, int]) -> Margins:
-    rows, columns = (np.zeros((len(shapes), side)) for side in sides)
-    row_places, column_places = (
-        np.tile(np.arange(side, dtype=np.int32), (len(shapes), 1)) for side in sides
-    )
-    return Margins(
-        rows, columns, row_places, column_places, shapes, np.zeros(len(shapes), bool), None
+def _distinct(totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return some of the sides in totals [level, side], and which of those each side equals.
+
+    A hash table without chaining finds nearly all repeats, at a fraction of the cost of sorting.
+    """
+    size, count = totals.shape
+    own, bits = np.arange(count), count.bit_length() + 2
+    factors = scramble(np.arange(1, size + 1, dtype=np.uint64))
+    slots = ((factors @ totals.astype(np.uint64)) >> (64 - bits)).astype(np.intp)
+    holders = np.empty(2**bits, np.intp)
+    holders[slots] = own
+    holder = holders[slots]
+    twins = np.where((totals.take(holder, axis=1) == totals).all(axis=0), holder, own)
+    is_kept = twins == own
+    return np.flatnonzero(is_kept), (is_kept.cumsum() - 1)[twins]
+
+
+def observed_cells(margins: Margins, offsets: np.ndarray) -> np.ndarray:
+    """For each cell of the turned tables in reading order, return its place as observed.
+
+    The observed tables are in reading order too, each from its entry of `offsets` on.
+    """
+    sizes = margins.heights * margins.widths
+    heights, widths = margins.heights.repeat(sizes), margins.widths.repeat(sizes)
+    numbers = ranges(0 * sizes, sizes)
+    row, column = np.divmod(numbers, widths)
+    return offsets.repeat(sizes) + np.where(
+        margins.turned.repeat(sizes), column * heights + row, numbers
     )

@@ -9,13 +9,26 @@ from numpy.lib.stride_tricks import as_strided
 
 from ctgpu._support.streams import scramble
 
-_CELLS_PER_BLOCK = 2**16
+_CELLS_PER_BLOCK = 2**17
+# Up to so many cells, tables keep their blocks for the next pass over them.
+_KEPT_CELLS = 2**20
 
 
 def group_by(keys: np.ndarray) -> list[np.ndarray]:
     """Return the positions of each distinct key, in rising order."""
+    if len(keys) and keys.min() == keys.max():
+        return [np.arange(len(keys))]
     order = np.argsort(keys, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
+
+
+def opens(*keys: np.ndarray) -> np.ndarray:
+    """Whether each entry differs from the one before in some key."""
+    differs = np.zeros(len(keys[0]), bool)
+    differs[:1] = True
+    for key in keys:
+        differs[1:] |= key[1:] != key[:-1]
+    return differs
 
 
 def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -45,13 +58,20 @@ class Tables:
         return cls(np.concatenate([table.ravel() for table in tables], dtype=np.int64), shapes)
 
     def take(self, ids: np.ndarray) -> "Tables":
-        if len(ids) == len(self) and (np.diff(ids) > 0).all():
+        if self._are_all(ids):
             return self
         if self._is_uniform:
             return Tables(
                 self.counts.reshape(len(self), -1).take(ids, axis=0).ravel(), self.shapes[ids]
             )
         return Tables(self.counts[ranges(self.offsets[ids], self.sizes[ids])], self.shapes[ids])
+
+    def _are_all(self, ids: np.ndarray) -> bool:
+        return len(ids) == len(self) and bool((ids[1:] > ids[:-1]).all())
+
+    def __reduce__(self) -> tuple[type["Tables"], tuple[np.ndarray, np.ndarray]]:
+        """What is cached need not travel."""
+        return Tables, (self.counts, self.shapes)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"counts": self.counts, "shapes": self.shapes}
@@ -106,12 +126,30 @@ class Tables:
 
     def blocks(self, ids: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield positions in `ids` (all tables by default), and counts [row, column, table]."""
-        ids = np.arange(len(self)) if ids is None else ids
+        if (ids is None or self._are_all(ids)) and len(self.counts) <= _KEPT_CELLS:
+            return iter(self._kept_blocks)
+        return self._blocks(np.arange(len(self)) if ids is None else ids)
+
+    @cached_property
+    def _kept_blocks(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return list(self._blocks(np.arange(len(self))))
+
+    def _blocks(self, ids: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for positions, shape in self.by_shape(ids):
             counts = self.windows(shape)[self.offsets[ids[positions]]]
             yield positions, np.ascontiguousarray(counts.transpose(1, 2, 0))
 
+    @cached_property
+    def rarest(self) -> np.ndarray:
+        """The least total of a row or column."""
+        rarest = np.zeros(len(self), np.int64)
+        for ids, counts in self.blocks():
+            rarest[ids] = np.minimum(*(counts.sum(axis=axis).min(axis=0) for axis in (0, 1)))
+        return rarest
+
     def without_empty_levels(self) -> "Tables":
+        if self.rarest.all():
+            return self
         shapes, gappy = np.zeros_like(self.shapes), []
         for ids, counts in self.blocks():
             filled = counts > 0
@@ -124,6 +162,7 @@ class Tables:
             return self
         return Tables(np.delete(self.counts, np.concatenate([np.zeros(0, int), *gappy])), shapes)
 
+    @cached_property
     def fingerprints(self) -> np.ndarray:
         """Hash each table, whatever the order of its levels and whichever way round it is."""
         hashes = np.zeros(len(self), np.uint64)

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ctgpu._support.streams import scramble, substream
-from ctgpu._tables.ragged import Tables, ranges
+from ctgpu._tables.ragged import Tables, opens, ranges
 
 
 class Occupied(NamedTuple):
@@ -35,7 +35,7 @@ class Occupied(NamedTuple):
             return self if len(self.counts) else other
         *keys, count = Occupied.joined([self, other])
         order = np.lexsort(keys[::-1])
-        firsts = np.flatnonzero(_opens(*(key[order] for key in keys)))
+        firsts = np.flatnonzero(opens(*(key[order] for key in keys)))
         table, stratum, row, column = (key[order[firsts]] for key in keys)
         return Occupied(table, stratum, row, column, np.add.reduceat(count[order], firsts))
 
@@ -55,8 +55,8 @@ class Strata:
 
     @classmethod
     def from_cells(cls, cells: Occupied, count: int) -> "Strata":
-        opens = _opens(cells.table, cells.stratum)
-        strata, owners = opens.cumsum() - 1, cells.table[opens]
+        firsts = opens(cells.table, cells.stratum)
+        strata, owners = firsts.cumsum() - 1, cells.table[firsts]
         rows, columns, shapes = _without_gaps(strata, cells, len(owners))
         pooled_rows, pooled_columns, pooled_shapes = _without_gaps(cells.table, cells, count)
         shapes[shapes.min(axis=1) < 2] = 0
@@ -77,7 +77,7 @@ class Strata:
         layouts = np.add.reduceat(
             substream(scramble(places.astype(np.uint64)), parts.counts), parts.offsets[ids]
         )
-        ids = ids[np.lexsort((layouts, parts.fingerprints()[ids], parts.totals[ids], owners[ids]))]
+        ids = ids[np.lexsort((layouts, parts.fingerprints[ids], parts.totals[ids], owners[ids]))]
         return cls(
             parts.take(ids),
             places[ranges(parts.offsets[ids], parts.sizes[ids])],
@@ -117,8 +117,9 @@ class Strata:
             self.parts.take(parts), places, self.n_parts[ids], self.shapes[ids], self.totals[ids]
         )
 
+    @cached_property
     def fingerprints(self) -> np.ndarray:
-        return self.reduce(scramble(self.parts.fingerprints()))
+        return self.reduce(scramble(self.parts.fingerprints))
 
     def arrays(self) -> dict[str, np.ndarray]:
         own = {"places": self.places, "n_parts": self.n_parts, "totals": self.totals}
@@ -136,13 +137,6 @@ def from_arrays(arrays: dict[str, np.ndarray]) -> Testable:
     return Strata(
         tables, *(arrays[name] for name in ("places", "n_parts", "pooled_shapes", "totals"))
     )
-
-
-def _opens(*keys: np.ndarray) -> np.ndarray:
-    """Whether each entry differs from the one before in some key."""
-    opens = np.ones(len(keys[0]), bool)
-    opens[1:] = np.any([key[1:] != key[:-1] for key in keys], axis=0)
-    return opens
 
 
 def _without_gaps(

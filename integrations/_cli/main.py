@@ -118,7 +118,7 @@ def devices(check: bool) -> None:
             [
                 f"{device.platform}:{device.id}",
                 device.device_kind,
-                "default" if device in default else "",
+                "for large jobs" if others and device in default else "",
             ]
             for device in default + others
         ]

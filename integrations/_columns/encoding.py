@@ -45,6 +45,10 @@ def encode(column: Column, most_labels: int) -> Encoded:
         return coded
     if isinstance(column, pl.Series):
         return _encode_polars(column, most_labels)
+    if isinstance(column.dtype, pd.CategoricalDtype) and (
+        coded := _encode_pandas_categories(column.array, most_labels)
+    ):
+        return coded
     return _encode_pandas(column, most_labels)
 
 
@@ -134,6 +138,18 @@ def _polars_codes(column: pl.Series, uniques: pl.Series, missing: np.ndarray) ->
     return (
         values.replace_strict(keys, pl.Series(places), default=-1).to_numpy().astype(places.dtype)
     )
+
+
+def _encode_pandas_categories(values: pd.Categorical, most_labels: int) -> Encoded | None:
+    """Few categories are encoded already, but for those that do not occur."""
+    if len(values.categories) > min(_CLOSE_SPAN, most_labels):
+        return None
+    order, codes = values.categories.tolist(), values.codes.astype(np.int8)
+    present = [code for code in range(len(order)) if (codes == code).any()]
+    if len(present) < len(order):
+        codes = np.append(np.searchsorted(present, range(len(order))), -1).astype(np.int8)[codes]
+    labels = [order[code] for code in present]
+    return Encoded("labels", labels, codes, codes < 0, order, bool(values.ordered))
 
 
 def _encode_pandas(column: pd.Series, most_labels: int) -> Encoded:

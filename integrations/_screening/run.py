@@ -12,7 +12,7 @@ import numpy as np
 from ctgpu._engine.cluster import choose_workers
 from ctgpu._inference.blocks import column_weights, screen_pairs
 from ctgpu._inference.checkpoint import Checkpoint
-from ctgpu._inference.forecast import Size, announce, check_memory
+from ctgpu._inference.forecast import Size, check_memory, prepare_for
 from ctgpu._inference.pairs import PairData
 from ctgpu._inference.settings import Execution, Settings, make_settings
 from ctgpu._inference.store import open_store
@@ -102,9 +102,18 @@ def observe_pairs(
     pairing = pairing.in_blocks(weights, ranks)
     first = tabulation.profiles[used[0]]
     cells = pairing.total(pairing.levels * np.sqrt(strata.clip(min=1)))
-    size = Size(len(pairing), cells, first.rows, first.n_present + first.n_missing)
+    complete = sum(
+        request.missing == "level" or not tabulation.profiles[name].n_missing for name in used
+    )
+    # A complete column shares its walk with the other complete ones in a block.
+    strip = (
+        1
+        if pairing.listed is not None
+        else 1 + (complete / len(used)) ** 2 * min(complete / 2, 128)
+    )
+    size = Size(len(pairing), cells, first.rows, first.n_present + first.n_missing, strip)
     check_memory(size, settings, keep_all, tabulation.holds_tables(used, pairing))
-    announce(size, "pairs", settings, execution.progress)
+    prepare_for(size, "pairs", settings, execution)
     return PairData(used, pairing, tabulation.held(used, pairing))
 
 

@@ -65,14 +65,15 @@ def tidy(
 
 def _ordered(verdicts: Findings, ids: np.ndarray) -> np.ndarray:
     """By the first test: significant pairs by strength, and then the others by p-value."""
-    significant, pvalue = verdicts["significant"][ids, 0], verdicts["pvalue"][ids, 0]
+    significant, pvalue = (verdicts[name][:, 0][ids] for name in ("significant", "pvalue"))
     weakness = -verdicts["cramers_v_corrected"][ids]
     first = np.where(significant, weakness, np.where(np.isnan(pvalue), 2, pvalue))
-    order = np.argsort(first)
-    # A sort by several keys is slow, so it gets only the pairs that need it.
-    repeated = np.diff(first[order]) == 0
+    second = np.nan_to_num(np.where(significant, pvalue, weakness), nan=1)
+    # A sort by several keys is slow, so it gets only the pairs that one rounded key leaves tied.
+    rounded = 4 * np.unique(first, return_inverse=True)[1] + second
+    order = np.argsort(rounded)
+    repeated = np.diff(rounded[order]) == 0
     tied = np.append(repeated, False)[: len(ids)] | np.append(False, repeated)[: len(ids)]
     some = order[tied]
-    second = np.where(significant[some], pvalue[some], weakness[some])
-    order[tied] = some[np.lexsort((verdicts["number"][ids[some]], second, first[some]))]
+    order[tied] = some[np.lexsort((verdicts["number"][ids[some]], second[some], first[some]))]
     return ids[order]

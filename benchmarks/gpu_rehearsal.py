@@ -1,0 +1,159 @@
+"""Run a job as it would run on a card that is not there, and keep its account.
+
+The real planner drives the card's real programs, which take no time and return zeros. What the job
+needs of their results comes from the CPU, off the clock.
+"""
+
+import copy
+import os
+import time
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+from unittest.mock import patch
+
+import jax
+import numpy as np
+from gpu_cards import Card, absent_device
+from gpu_cost import Cost, cost_of, registers_in
+
+from ctgpu._engine import chains, compiling, crosstab, running, workers
+from ctgpu._engine.compiling import Machine, kernel_settings
+from ctgpu._support import threads
+
+
+@dataclass(eq=False)
+class Program:
+    kernel: str
+    compiled: Any
+    compile_seconds: float  # of all cores
+    cost: Cost
+    seconds: float  # of one call, modelled
+
+
+@dataclass
+class Account:
+    calls: Counter[Program] = field(default_factory=Counter)
+    fetches: int = 0
+    transfer_seconds: float = 0  # modelled
+    host_seconds: float = 0  # measured, on one core
+
+    @property
+    def compile_seconds(self) -> float:
+        return sum(program.compile_seconds for program in self.calls)
+
+    @property
+    def kernel_seconds(self) -> float:
+        running = sum(program.seconds * times for program, times in self.calls.items())
+        return running + self.transfer_seconds
+
+    @contextmanager
+    def off_the_clock(self) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.host_seconds -= time.perf_counter() - start
+
+
+_programs: dict[Any, Program] = {}
+
+
+class DryMachine(Machine):
+    def __init__(self, card: Card, account: Account) -> None:
+        super().__init__(absent_device(card))
+        self._card, self._account = card, account
+
+    @property
+    def memory(self) -> int:
+        # JAX's default share.
+        return self._card.gigabytes * 10**9 * 3 // 4
+
+    @property
+    def compiler_options(self) -> dict[str, Any]:
+        return {"xla_dump_to": self._dump}
+
+    def call(
+        self, kernel: Callable[..., Any], static: tuple[Hashable, ...], *arguments: Any
+    ) -> Any:
+        with kernel_settings():
+            compiled = self.compile(kernel, static, arguments)
+        with self._account.off_the_clock():
+            self._account.calls[_programs[compiled]] += 1
+            self._transfer(arguments, waits=False)
+            return _results_of(compiled)
+
+    def _compile(self, kernel: Callable[..., Any], *rest: Any) -> Any:
+        with self._account.off_the_clock(), TemporaryDirectory() as self._dump:
+            # With the time of ptxas, which is a child process.
+            start = sum(os.times()[:4])
+            compiled = super()._compile(kernel, *rest)
+            taken = sum(os.times()[:4]) - start
+            cost = cost_of(compiled.as_text(), registers_in(Path(self._dump)))
+        _programs[compiled] = Program(
+            kernel.__name__, compiled, taken, cost, self._card.seconds(cost)
+        )
+        return compiled
+
+    def send(self, arrays: Any) -> Any:
+        self._transfer(arrays, waits=False)
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arrays)
+
+    def fetch(self, arrays: Any) -> Any:
+        fetched = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), arrays)
+        self._transfer(fetched, waits=True)
+        self._account.fetches += 1
+        return fetched
+
+    def _transfer(self, arrays: Any, waits: bool) -> None:
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(arrays) if isinstance(leaf, np.ndarray))
+        self._account.transfer_seconds += self._card.transfer_seconds(size, waits)
+
+
+@cache
+def _results_of(compiled: Any) -> Any:
+    return compiled.out_info
+
+
+@contextmanager
+def rehearsal(card: Card) -> Iterator[Account]:
+    """Plan every job for `card`, with one host thread. The account is whole at the end."""
+    account, cpu = Account(), Machine(jax.devices("cpu")[0])
+    dry = DryMachine(card, account)
+    run, move, count = running._run, chains.Mover._call, crosstab._shared_bits
+
+    def run_on_both(*arguments: Any) -> Any:
+        run(*arguments)
+        with account.off_the_clock():
+            return run(*arguments[:-1], cpu)
+
+    def move_on_both(mover: chains.Mover, *arguments: Any) -> Any:
+        move(mover, *arguments)
+        with account.off_the_clock():
+            twin = copy.copy(mover)
+            twin._machine = cpu
+            return move(twin, *arguments)
+
+    def count_on_both(sides: Any, device: Any) -> Any:
+        count(sides, device)
+        with account.off_the_clock():
+            return count(sides, cpu.device)
+
+    replacements = [
+        (compiling, "Machine", lambda device: cpu if device == cpu.device else dry),
+        (running, "_run", run_on_both),
+        (chains.Mover, "_call", move_on_both),
+        (crosstab, "_shared_bits", count_on_both),
+        (workers.LocalWorkers, "_slots", lambda _: [dry.device]),
+        (workers, "check_device", lambda _: None),
+        (threads, "core_count", lambda: 1),
+    ]
+    with ExitStack() as patches:
+        for replacement in replacements:
+            patches.enter_context(patch.object(*replacement))
+        start = time.perf_counter()
+        yield account
+        account.host_seconds += time.perf_counter() - start

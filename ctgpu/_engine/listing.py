@@ -1,0 +1,67 @@
+"""Cut a batch into lists of tables that fit the fixed lengths of a kernel's arguments."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ctgpu._engine.planning import Batch
+from ctgpu._kernels.inputs import CHUNK, Listed, Questions, TableList, Targets
+from ctgpu._tables.ragged import ranges
+
+TABLES = 2**14
+_LEAST_TARGET_CELLS = 2**17
+
+
+class Listing(NamedTuple):
+    tables: slice  # of the whole batch
+    batch: Batch
+    listed: TableList
+    asked: Questions | Targets
+
+
+def listings(whole: Batch, asked: Questions | Targets) -> Iterator[Listing]:
+    """Halve the batch until its tables, their levels and any targets for their cells all fit."""
+    recipe, count = whole.recipe, len(whole.keys)
+    levels, cells = 2 * recipe.cells, max(recipe.cells, _LEAST_TARGET_CELLS)
+    waiting = [slice(0, count)]
+    while waiting:
+        tables = waiting.pop()
+        if tables.stop - tables.start <= TABLES:
+            batch = whole.take(tables)
+            sizes = batch.margins.heights * batch.margins.widths * (recipe.output == "counts")
+            if len(batch.margins.sides.ends) + CHUNK <= levels and sizes.sum() <= cells:
+                own = _asked_of(asked, tables, sizes, cells if recipe.output == "counts" else 1)
+                yield Listing(tables, batch, _table_list(batch, levels), own)
+                continue
+        middle = (tables.start + tables.stop) // 2
+        waiting += [slice(middle, tables.stop), slice(tables.start, middle)]
+
+
+def _table_list(batch: Batch, levels: int) -> TableList:
+    margins, sides = batch.margins, batch.margins.sides
+    numbers = (sides.firsts[margins.rows], sides.firsts[margins.columns])
+    rows, columns, heights, widths = (
+        padded(field, TABLES, np.int32) for field in (*numbers, margins.heights, margins.widths)
+    )
+    tables = Listed(rows, columns, heights, widths, padded(batch.keys, TABLES))
+    return TableList(padded(sides.ends, levels), padded(sides.places, levels), tables)
+
+
+def _asked_of(
+    asked: Questions | Targets, tables: slice, sizes: np.ndarray, cells: int
+) -> Questions | Targets:
+    if isinstance(asked, Questions):
+        return Questions(*(padded(field[tables], TABLES) for field in asked))
+    own = asked.cells[ranges(asked.firsts[tables], sizes)]
+    firsts = sizes.cumsum() - sizes if len(own) else asked.firsts[tables]
+    return Targets(
+        padded(firsts, TABLES, np.int32), padded(own, cells, np.int32), np.int32(asked.count)
+    )
+
+
+def padded(array: np.ndarray, length: int, dtype: type | None = None) -> np.ndarray:
+    """Fill up the first axis with zeros."""
+    longer = np.zeros((length, *array.shape[1:]), dtype or array.dtype)
+    longer[: len(array)] = array
+    return longer

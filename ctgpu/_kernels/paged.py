@@ -1,0 +1,262 @@
+"""The kernels with which an accelerator resamples a list of tables: a page at a time.
+
+A *page* is as many tables, side by side, as fill arrays of a fixed length. No loop depends on the
+data, so no kernel waits for the host, which repeats a call wherever a CPU would loop longer.
+A sampler leaves a page's corners in a buffer, and `use_page` scores them or adds them up.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ctgpu._kernels.corners import FIRST_SLOT, Grid
+from ctgpu._kernels.inputs import CHUNK, Draws, Questions, Recipe, TableList, Targets
+from ctgpu._kernels.views import Entry, PageView
+from ctgpu._samplers import counts, urn
+from ctgpu._samplers.indexing import at, fold, put
+from ctgpu._support.numerics import Array
+from ctgpu._support.streams import skipping, substream
+
+# Observations that leave the urn in one launch, and in one call of a walk.
+STEP, WALKED_PER_CALL = 16, 128
+# The cells in a group of `PageView`. Nine wastes little on 3×3, 4×4, 5×5 and 6×6 tables.
+GROUP = 9
+ATTEMPTS_PER_CALL = 6
+
+
+class Needs(NamedTuple):
+    """How much of each kind of work a list has before each table. Arrays are [table + 1]."""
+
+    walks: Array  # chunks of column boundaries to walk: those of each strip
+    chunks: Array  # of stored corners
+    groups: Array  # of cells
+
+
+class Page(NamedTuple):
+    """The tables from `first` up to `end`, each for some consecutive blocks of draws."""
+
+    first: Array
+    end: Array
+    blocks: Array
+    first_draw: Array
+
+
+class _Lanes(NamedTuple):
+    """What each lane of a page works on. Arrays are [lane]."""
+
+    table: Array
+    block: Array  # spare lanes have one beyond the page's
+    place: Array  # among its table's pieces of work
+
+
+def _deal(needs: Array, page: Page, lanes: int) -> _Lanes:
+    """Deal out pieces of work, table after table and then block after block.
+
+    If two tables need 2 and 1 pieces, lanes get the tables 0 0 1 0 0 1 and the places 0 1 0 0 1 0.
+    """
+    before = at(needs, page.first)
+    block, piece = jnp.divmod(jnp.arange(lanes, dtype=jnp.int32), at(needs, page.end) - before)
+    table = jnp.searchsorted(needs, before + piece, "right", method="scan_unrolled") - 1
+    return _Lanes(table, block, before + piece - at(needs, table))
+
+
+def _first_lane(needs: Array, page: Page, table: Array, block: Array) -> Array:
+    """Undo `_deal`, for a table's first piece."""
+    before = at(needs, page.first)
+    return block * (at(needs, page.end) - before) + at(needs, table) - before
+
+
+def _grid(fixed: str, listed: TableList, needs: Needs, page: Page, lanes: _Lanes) -> Grid:
+    first_slot = FIRST_SLOT + CHUNK * _first_lane(needs.chunks, page, lanes.table, lanes.block)
+    return Grid(fixed, listed, at(listed.tables, lanes.table), first_slot)
+
+
+def _numbers(page: Page, block: Array, width: int) -> Array:
+    """The number of each lane's draws."""
+    return page.first_draw + (block * width)[:, None] + jnp.arange(width)
+
+
+def _chunk_ends(grid: Grid, chunk: Array) -> Array:
+    """Return [boundary, lane, 1]."""
+    boundaries = 1 + chunk * CHUNK + jnp.arange(CHUNK, dtype=jnp.int32)[:, None]
+    return grid.column_end(boundaries).astype(jnp.int32)
+
+
+def _ranks(streams: Array, n: Array, position: Array) -> list[Array]:
+    """The ranks of `STEP` observations from an even `position`."""
+    streams, remaining = skipping(streams, position // 2), (n - position).astype(jnp.uint64)
+    pairs = (urn.two_ranks(streams, pair, remaining) for pair in range(STEP // 2))
+    return [own.astype(jnp.int32) for pair in pairs for own in pair]
+
+
+def _remove(below: list[Array], ranks: list[Array]) -> list[Array]:
+    # As outputs of one launch, a chunk's boundaries share the making of each rank.
+    return lax.optimization_barrier([urn.remove(own, ranks) for own in below])
+
+
+class Walked(NamedTuple):
+    """Snapshots [snapshot × boundary × lane, draw] hold the observations below each boundary.
+
+    Snapshot k is from after k × `stride` have left the urn or, until then, from where the walk is.
+    """
+
+    page: Page
+    lanes: Array
+    stride: Array
+
+
+def walk_strips(
+    lane_count: int, buffer: Array, listed: TableList, needs: Needs, walked: Walked, start: Array
+) -> Array:
+    """Walk on from observation `start`, with a lane for each chunk of each strip."""
+    (page, _, stride), width = walked, buffer.shape[1]
+    snapshots, current = buffer.reshape(-1, CHUNK, lane_count, width), -(-start // stride)
+    lanes = _deal(needs.walks, page, lane_count)
+    grid = Grid("both", listed, at(listed.tables, lanes.table))
+    below = jnp.where(start == 0, _chunk_ends(grid, lanes.place), at(snapshots, current))
+    positions = start + jnp.arange(0, WALKED_PER_CALL, STEP, dtype=jnp.int32)
+    streams = substream(grid.table.keys[:, None], _numbers(page, lanes.block, width))
+    streams, n = lax.optimization_barrier((streams, grid.n.astype(jnp.int32)))
+    below, positions, places = lax.optimization_barrier((below, positions, positions // stride + 1))
+
+    def step(number: Array, state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        below = _remove(state[1], _ranks(streams, n, at(positions, number)))
+        return put(state[0], jnp.stack(below)[None], at(places, number)), below
+
+    snapshots, _ = fold(len(positions), step, (put(snapshots, below[None], current), list(below)))
+    return snapshots.reshape(buffer.shape)
+
+
+def read_snapshots(
+    corners: Array,
+    snapshots: Array,
+    listed: TableList,
+    needs: Needs,
+    walked: Walked,
+    page: Page,
+    step: Array,
+) -> Array:
+    """Go from the last snapshot before each row's end towards that end, by one `step` more.
+
+    `page` is part of what was walked. A lane is a chunk of corners.
+    """
+    (_, walk_lanes, stride), width = walked, snapshots.shape[1]
+    lanes = _deal(needs.chunks, page, (len(corners) - FIRST_SLOT) // CHUNK)
+    grid = Grid("both", listed, at(listed.tables, lanes.table))
+    row, chunk = jnp.divmod(lanes.place, grid.chunks)
+    end = grid.row_end(row + 1).astype(jnp.int32)
+    # The strip's lanes are the last ones that were dealt up to and including this table.
+    after_strip = _first_lane(needs.walks, walked.page, lanes.table + 1, lanes.block)
+    walk_lane = after_strip - grid.chunks + chunk
+    first = end[:, 0] // stride * (CHUNK * walk_lanes) + walk_lane
+    position, ends = end // stride * stride + step * STEP, _chunk_ends(grid, chunk)
+    first, position, end, ends, n, keys, block = lax.optimization_barrier(
+        (first, position, end, ends, grid.n.astype(jnp.int32), grid.table.keys, lanes.block)
+    )
+    entries = first + walk_lanes * jnp.arange(CHUNK, dtype=jnp.int32)[:, None]
+    so_far = [ends[k] - corners[FIRST_SLOT + k :: CHUNK] for k in range(CHUNK)]
+    below = [jnp.where(step == 0, at(snapshots, entries[k]), so_far[k]) for k in range(CHUNK)]
+    streams = substream(keys[:, None], _numbers(page, block, width))
+    ranks = enumerate(_ranks(streams, n, position))
+    below = _remove(below, [urn.idle_from(own, k, end - position) for k, own in ranks])
+    found = jnp.stack([ends[k] - below[k] for k in range(CHUNK)], axis=1)
+    return put(corners, found.reshape(-1, width), FIRST_SLOT)
+
+
+class Filling(NamedTuple):
+    """A step of drawing a page's cells.
+
+    Each table has `fronts` lanes, which take its rows in turn. Each is one cell behind the lane
+    before it, so that the cells above its own are drawn by then.
+    """
+
+    fronts: Array
+    step: Array
+    goes_on: Array  # whether an earlier call has begun this step
+    attempt: Array  # the first one of rejection to make
+
+
+def fill_cells(
+    recipe: Recipe,
+    wide: bool,
+    lane_count: int,
+    corners: Array,
+    listed: TableList,
+    needs: Needs,
+    page: Page,
+    filling: Filling,
+) -> tuple[Array, Array]:
+    """Draw a cell in each lane, where its law is `wide` or else where it is narrow.
+
+    Other corners are left `UNFINISHED` for another call. Also return whether there are any.
+    """
+    turn, front = jnp.divmod(jnp.arange(lane_count, dtype=jnp.int32), filling.fronts)
+    block, table = jnp.divmod(turn, page.end - page.first)
+    grid = _grid(recipe.fixed, listed, needs, page, _Lanes(page.first + table, block, front))
+    height, width = grid.drawn_shape
+    fronts = jnp.minimum(filling.fronts, width)
+    lap, j = jnp.divmod(filling.step - front, width)
+    i = lap * fronts + front
+    is_real = (block < page.blocks) & (front < fronts) & (lap >= 0) & (i < height)
+    drawn = grid.drawn_before(corners, i, j)
+    law, around = grid.law(drawn, i, j), drawn.corner + drawn.above + drawn.left
+    streams = grid.cell_streams(i, j, _numbers(page, block, corners.shape[1]))
+    earlier = grid.stored(corners, i + 1, j + 1)
+    count = jnp.where(filling.goes_on & (earlier >= 0), earlier - around, counts.UNFINISHED)
+    count = jnp.where(law.variance > 0, count, law.mode)
+    if wide:
+        count = counts.reject(streams, law, count, filling.attempt, ATTEMPTS_PER_CALL)
+    else:
+        count = counts.invert(streams, law, count, recipe.small, fixed_length=True)
+    corner = jnp.where(count < 0, count, around + count).astype(corners.dtype)
+    slots = jnp.where(is_real, grid.slot(i + 1, j + 1), len(corners))
+    return corners.at[slots].set(corner, mode="drop"), jnp.any(is_real[:, None] & (count < 0))
+
+
+def use_page(
+    recipe: Recipe,
+    group_count: int,
+    found: Array,
+    corners: Array,
+    listed: TableList,
+    needs: Needs,
+    page: Page,
+    asked: Questions | Targets,
+    draws: Draws,
+) -> Array:
+    """Add to exceedances [table, score], or to sums [row, draw] for `Targets`.
+
+    `draws` are all that are added to `found`. A lane is a group of cells.
+    """
+    lanes = lax.optimization_barrier(_deal(needs.groups, page, group_count))
+    grid, width = _grid(recipe.fixed, listed, needs, page, lanes), corners.shape[1]
+    shape = (grid.table.heights, grid.table.widths)
+    number = lanes.place * GROUP + jnp.arange(GROUP, dtype=jnp.int32)[:, None]
+    row, column = jnp.divmod(number, shape[1])
+    values = grid.cell(corners, *grid.sorted_place(row, column), lax.optimization_barrier)
+    count, row_total, column_total = (value.astype(float) for value in values)
+    cells = Entry(count, row_total, column_total, row[..., None], column[..., None])
+    leaders = jnp.arange(group_count, dtype=jnp.int32) - lanes.place
+    view = PageView(recipe, grid.n, shape, cells, leaders)
+    is_real = lanes.block < page.blocks
+    is_leader = is_real & (lanes.place == 0)
+    if isinstance(asked, Questions):
+        own, numbers = at(asked, lanes.table), _numbers(page, lanes.block, width)
+        wanted = is_leader[:, None] & (numbers >= own.starts[:, None]) & (numbers < draws.stop)
+        extreme = view.extreme(own, grid.table.keys, numbers)
+        exceedances = jnp.stack([(one & wanted).sum(1, dtype=jnp.int32) for one in extreme], 1)
+        return found.at[lanes.table].add(exceedances.astype(found.dtype), mode="drop")
+    block = (page.first_draw - draws.start) // width + lanes.block
+    first = at(asked.firsts, lanes.table)
+    if recipe.output == "scores":
+        targets = first + jnp.arange(len(recipe.scores))[:, None]
+        is_added, added = is_leader, jnp.stack(view.scores())
+    else:
+        targets, is_added, added = (
+            at(asked.cells, first + number),
+            is_real & (row < shape[0]),
+            cells.count,
+        )
+    rows = jnp.where(is_added, block * asked.count + targets, len(found))
+    return found.at[rows].add(added, mode="drop")

@@ -1,0 +1,211 @@
+"""The kernel with which a CPU resamples a list of tables: one table at a time, in plain loops.
+
+For each block of draws and each table:
+
+1. a sampler leaves the null tables' corners in the workspace;
+2. these become counts, cell by cell;
+3. the counts are scored and compared with the observed table, or added to some sums.
+
+Only the draws of a block are side by side, so the work stays in the cache and nothing is padded.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ctgpu._kernels.corners import Grid
+from ctgpu._kernels.inputs import (
+    CHUNK,
+    Draws,
+    Questions,
+    Recipe,
+    TableList,
+    Targets,
+    Walks,
+)
+from ctgpu._kernels.views import SerialView
+from ctgpu._samplers import urn
+from ctgpu._samplers.counts import draw_count
+from ctgpu._samplers.indexing import at, count_true, fold, once, part, put
+from ctgpu._support.numerics import Array
+from ctgpu._support.streams import substream
+
+# Observations that leave the urn in one pass over a chunk.
+STEP = 8
+
+
+class Workspace(NamedTuple):
+    corners: Array  # [slot, draw]
+    counts: Array  # [cell, draw]
+    totals: Array  # [cell, 2, draw]: of its row and column; one for all draws if they are fixed
+    ranks: Array  # [observation, draw]
+    snapshots: Array  # [snapshot of a chunk, boundary, draw]: the observations still below it
+
+
+def resample_list(
+    recipe: Recipe,
+    buffers: tuple[Workspace, Array],
+    listed: TableList,
+    count: Array,
+    walks: Walks | None,
+    asked: Questions | Targets,
+    draws: Draws,
+) -> tuple[Workspace, Array]:
+    """Draw the first `count` tables, by the urn if there are `walks`, and else cell by cell.
+
+    The second buffer is added to: exceedances [table, score], or sums [row, draw] for `Targets`.
+    """
+    width, always = recipe.width, count > 0
+
+    def draw_block(block: Array, buffers: tuple[Workspace, Array]) -> tuple[Workspace, Array]:
+        numbers = draws.start + block * np.int64(width) + jnp.arange(width)
+
+        def draw_table(index: Array, buffers: tuple[Workspace, Array]) -> tuple[Workspace, Array]:
+            space, found = buffers
+            grid = Grid(recipe.fixed, listed, at(listed.tables, index))
+            if walks is None:
+                space = _fill_cells(recipe, space, grid, numbers, always)
+            else:
+                space = _walk_urn(space, grid, at(walks, index), numbers, always)
+            space = _read_cells(space, grid)
+            shape = (grid.table.heights, grid.table.widths)
+            view = SerialView(recipe, grid.n, shape, (space.counts, space.totals))
+            if isinstance(asked, Targets):
+                return space, _add_to_sums(found, view, space, grid, asked, index, block)
+            own = at(asked, index)
+            wanted = (numbers >= own.starts) & (numbers < draws.stop)
+            extreme = view.extreme(own, grid.table.keys, numbers)
+            exceedances = jnp.stack([count_true(one & wanted) for one in extreme])
+            return space, put(found, (at(found, index) + exceedances)[None], index)
+
+        return fold(count, draw_table, buffers)
+
+    return fold((draws.stop - draws.start + width - 1) // width, draw_block, buffers)
+
+
+def _fill_cells(
+    recipe: Recipe, space: Workspace, grid: Grid, numbers: Array, always: Array
+) -> Workspace:
+    height, width = grid.drawn_shape
+
+    def fill(number: Array, corners: Array) -> Array:
+        i, j = jnp.divmod(number, width)
+        # Read apart from the writing, or XLA would copy the whole buffer to do both at once.
+        drawn = once(lambda: grid.drawn_before(corners, i, j), always)
+        streams = once(lambda: grid.cell_streams(i, j, numbers), always)
+        count = draw_count(streams, grid.law(drawn, i, j), recipe.small)
+        corner = drawn.corner + drawn.above + drawn.left + count
+        return put(corners, corner[None], grid.slot(i + 1, j + 1))
+
+    return space._replace(corners=fold(height * width, fill, space.corners))
+
+
+def _walk_urn(
+    space: Workspace, grid: Grid, walk: Walks, numbers: Array, always: Array
+) -> Workspace:
+    """Draw ranks and take snapshots if this table must, and go on from those to its rows' ends."""
+    ranks = _draw_ranks(space.ranks, grid, walk.ranks, numbers, always)
+    chunks, dtype = grid.chunks, space.snapshots.dtype
+
+    def ends_of(chunk: Array) -> Array:
+        first = grid.table.columns + 1 + chunk * CHUNK
+        return part(grid.listed.ends, first, CHUNK).astype(dtype)[:, None]
+
+    def ranks_of(step: Array) -> list[Array]:
+        # One slice for each, since XLA would copy out a slice that has several users.
+        return [at(ranks, step * STEP + k) for k in range(STEP)]
+
+    def advance(below: Array, first: Array, steps: Array) -> Array:
+        def step(number: Array, below: Array) -> Array:
+            return urn.remove(below, ranks_of(first + number))
+
+        return fold(steps, step, below)
+
+    def walk_chunk(chunk: Array, snapshots: Array) -> Array:
+        def take_snapshot(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            snapshots, below = state
+            steps = jnp.where(number > 0, walk.strides // STEP, 0)
+            below = advance(below, (number - 1) * steps, steps)
+            return put(snapshots, below[None], number * chunks + chunk), below
+
+        full_urn = jnp.broadcast_to(ends_of(chunk), snapshots.shape[1:])
+        return fold(walk.lengths // walk.strides + 1, take_snapshot, (snapshots, full_urn))[0]
+
+    snapshots = fold(jnp.where(walk.lengths > 0, chunks, 0), walk_chunk, space.snapshots)
+
+    def read_row(row: Array, corners: Array) -> Array:
+        end = grid.row_end(row + 1)[0].astype(jnp.int32)
+        snapshot = end // walk.strides
+        first, last = snapshot * (walk.strides // STEP), end // STEP
+
+        def read_chunk(chunk: Array, corners: Array) -> Array:
+            below = at(snapshots, snapshot * chunks + chunk)
+            below = advance(below, first, last - first)
+            rest = enumerate(ranks_of(last)[:-1])
+            below = urn.remove(below, (urn.idle_from(own, k, end % STEP) for k, own in rest))
+            return put(corners, ends_of(chunk) - below, grid.slot(row + 1, 1 + chunk * CHUNK))
+
+        return fold(chunks, read_chunk, corners)
+
+    corners = fold(grid.drawn_shape[0], read_row, space.corners)
+    return space._replace(corners=corners, ranks=ranks, snapshots=snapshots)
+
+
+def _draw_ranks(ranks: Array, grid: Grid, count: Array, numbers: Array, always: Array) -> Array:
+    n = grid.n.astype(jnp.uint32)
+    streams = once(lambda: substream(grid.table.keys, numbers), count > 0)
+
+    def draw_pair(pair: Array, ranks: Array) -> Array:
+        def packed() -> Array:
+            first, second = urn.two_ranks(streams, pair.astype(jnp.uint32), n)
+            return first | (second << 32)
+
+        # As one array, or XLA would work out the hash once for each half.
+        both = once(packed, always)
+        return put(put(ranks, both[None], 2 * pair), (both >> 32)[None], 2 * pair + 1)
+
+    return fold((count + 1) // 2, draw_pair, ranks)
+
+
+def _read_cells(space: Workspace, grid: Grid) -> Workspace:
+    """Turn corners into cells, in reading order with the levels as observed."""
+    width = grid.table.widths
+
+    def read_row(row: Array, cells: tuple[Array, Array]) -> tuple[Array, Array]:
+        def read_cell(column: Array, cells: tuple[Array, Array]) -> tuple[Array, Array]:
+            count, *totals = grid.cell(space.corners, *grid.sorted_place(row, column))
+            number = row * width + column
+            return put(cells[0], count[None], number), put(
+                cells[1], jnp.stack(totals)[None], number
+            )
+
+        return fold(width, read_cell, cells)
+
+    counts, totals = fold(grid.table.heights, read_row, (space.counts, space.totals))
+    return space._replace(counts=counts, totals=totals)
+
+
+def _add_to_sums(
+    sums: Array,
+    view: SerialView,
+    space: Workspace,
+    grid: Grid,
+    targets: Targets,
+    index: Array,
+    block: Array,
+) -> Array:
+    def add(sums: Array, target: Array, values: Array) -> Array:
+        row = block * targets.count + target
+        return put(sums, (at(sums, row) + values)[None], row)
+
+    first = at(targets.firsts, index)
+    if view.recipe.output == "scores":
+        for number, score in enumerate(view.scores()):
+            sums = add(sums, first + number, score)
+        return sums
+
+    def add_cell(number: Array, sums: Array) -> Array:
+        return add(sums, at(targets.cells, first + number), at(space.counts, number))
+
+    return fold(grid.table.heights * grid.table.widths, add_cell, sums)
