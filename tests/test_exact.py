@@ -61,6 +61,76 @@ def test_fisher_matches_scipy(table, alternative):
     )
 
 
+@pytest.fixture
+def by_kernel(monkeypatch):
+    def switch():
+        monkeypatch.setattr(exact, "_COMPILING_SECONDS", -np.inf)
+        monkeypatch.delattr(exact, "outcome_chunks")
+
+    return switch
+
+
+def fourfold_tables(largest):
+    """From empty cells to the largest, tied and lopsided ones, and tails beyond a float."""
+    rng = np.random.default_rng(0)
+    drawn = np.floor(largest ** rng.random((300, 2, 2))).astype(int) - 1
+    independent = [rng.multinomial(n, [0.1, 0.3, 0.15, 0.45]) for n in rng.integers(4, largest, 99)]
+    even = [[[k, 500 - k], [500 - k, k]] for k in range(0, 501, 20)]
+    return np.concatenate([drawn, np.reshape(independent, (-1, 2, 2)), even])
+
+
+@pytest.mark.parametrize(
+    ("largest", "options"),
+    [
+        (3000, {"tests": (*EVERY_TEST, "trend", "cmh"), "ties": "random"}),
+        (3000, {"alternative": "greater"}),
+        (3000, {"alternative": "less"}),
+        (10**8, {"tests": ("usp", "fisher")}),
+    ],
+)
+@pytest.mark.slow
+def test_the_kernel_for_2x2_tables_agrees_with_the_list(largest, options, by_kernel):
+    tables = fourfold_tables(largest)[:: 1 if largest < 10**6 else 9]
+    listed = ctgpu.independence_test(tables, method="exact", **options)
+    by_kernel()
+    for name, found in ctgpu.independence_test(tables, method="exact", **options).items():
+        np.testing.assert_allclose(found.pvalue, listed[name].pvalue, rtol=1e-9, err_msg=name)
+
+
+def test_the_kernel_matches_integer_arithmetic_down_to_1e_300(by_kernel):
+    by_kernel()
+    firsts = np.arange(251, 501)
+    tables = [[[k, 500 - k], [500 - k, k]] for k in firsts]
+    ways = np.cumsum([math.comb(500, k) ** 2 for k in firsts[::-1].tolist()], dtype=object)[::-1]
+    expected = np.array([float(Fraction(2 * count, math.comb(1000, 500))) for count in ways])
+    assert expected.min() < 1e-299
+    for found in ctgpu.independence_test(tables).values():
+        np.testing.assert_allclose(found.pvalue, expected, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_the_kernel_rounds_alike_on_any_device_and_in_any_order(by_kernel, as_accelerator):
+    def pvalues(tables):
+        return ctgpu.independence_test(tables).to_polars()["pvalue"].to_numpy()
+
+    by_kernel()
+    tables = fourfold_tables(3000)
+    expected = pvalues(tables)
+    np.testing.assert_array_equal(pvalues(tables[:, ::-1].swapaxes(1, 2)), expected)
+    np.testing.assert_array_equal(pvalues(tables[:7]), expected[:14])
+    as_accelerator()
+    np.testing.assert_array_equal(pvalues(tables), expected)
+
+
+def test_auto_resamples_where_many_exact_tests_would_take_long():
+    tables = np.full((5000, 2, 2), 25 * 10**8)
+    methods = [
+        set(ctgpu.independence_test(some, tests="chi2", n_resamples=99)["chi2"].method)
+        for some in (tables[:1], tables)
+    ]
+    assert methods == [{"exact"}, {"resample"}]
+
+
 def test_auto_is_exact_for_a_huge_2x2_table():
     table = np.array([[250_020_000, 249_980_000], [249_980_000, 250_020_000]])
     found = ctgpu.independence_test(table, tests=("usp", "chi2", "g", "fisher"))

@@ -152,40 +152,54 @@ def test_single_cells_are_poisson(mean):
     assert_counts_fit(draw(np.full((2, 2), mean), "none")[:, 0, 0], stats.poisson(mean))
 
 
-@pytest.mark.parametrize("mass", [masses.by_look_up, masses.by_saddle_point, masses.by_series])
+def exact_masses(row, column, n, values):
+    ways = (math.comb(row, k) * math.comb(n - row, column - k) for k in values.tolist())
+    return np.array([Fraction(count, math.comb(n, column)) for count in ways], float)
+
+
+@pytest.mark.parametrize("mass", [masses.by_look_up, masses.by_saddle_point])
 def test_masses_match_integer_arithmetic(mass):
-    row, column, n = 9000, 2000, 30_000
-    values = np.arange(420, 781, 30)
-    exact = [
-        Fraction(math.comb(row, k) * math.comb(n - row, column - k), math.comb(n, column))
-        for k in values
-    ]
+    margins, values = (9000, 2000, 30_000), np.arange(420, 781, 30)
     with kernel_settings():
-        found = mass(laws.hypergeometric(*jnp.array([row, column, n], float)))(
-            jnp.array(values, float)
-        )
+        found = mass(laws.hypergeometric(*jnp.array(margins, float)))(jnp.array(values, float))
     # Nine log-factorials of up to 3e5 each carry a rounding error of 3e-11. A uniform number
     # cannot tell probabilities apart below 2⁻⁵³.
-    np.testing.assert_allclose(found, np.array(exact, float), rtol=5e-10, atol=2**-53)
+    np.testing.assert_allclose(found, exact_masses(*margins, values), rtol=5e-10, atol=2**-53)
 
 
 @pytest.mark.parametrize(
-    "law",
+    "margins", [(9000, 2000, 30_000), (2000, 2400, 28_000), (1153, 1153, 2306)]
+)
+def test_the_series_is_proportional_to_the_mass(margins):
+    with kernel_settings():
+        law = laws.hypergeometric(*jnp.array(margins, float))
+        assert law.variance >= masses.WIDE_VARIANCE
+        reach = int(masses.CENTRAL_SDS * law.variance**0.5)
+        values = int(law.mean) + np.arange(-reach, reach + 1)
+        found = np.exp(masses.by_series(law)(jnp.array(values, float)))
+    # In all, less than the 2⁻³² that the sampler's uniform numbers can tell.
+    assert np.abs(found / found.sum() - exact_masses(*margins, values)).sum() < 2**-32
+
+
+@pytest.mark.parametrize(
+    ("law", "parameters"),
     [
-        stats.poisson(144),
-        *(stats.poisson(mean) for mean in (144.2, 144.5, 144.8, 200.3, 1000.6)),
-        stats.poisson(10**6),
-        stats.binom(576, 0.5),
-        stats.binom(10**5, 0.99855),
-        stats.hypergeom(2306, 1153, 1153),
-        stats.hypergeom(10**6, 12_200, 12_200),
+        *((laws.poisson, [mean]) for mean in (144, 144.2, 144.5, 144.8, 1e6, 1e10)),
+        *((laws.poisson, [mean]) for mean in np.geomspace(150, 10**5, 12)),
+        (laws.binomial, [576, 1, 1]),
+        (laws.binomial, [10**5, 99_855, 145]),
+        (laws.hypergeometric, [1153, 1153, 2306]),
+        (laws.hypergeometric, [12_200, 12_200, 10**6]),
+        (laws.hypergeometric, [2000, 2400, 28_000]),
     ],
 )
-def test_the_rejection_envelope_covers_the_law(law):
+def test_the_rejection_envelope_covers_the_law(law, parameters):
     z, slope = counts.proposal(np.linspace(-1, 1, 400_001)[1:-1])
-    central = abs(z) < masses.CENTRAL_SDS
-    values, places = np.unique(
-        np.floor(law.mean() + law.std() * z[central] + 0.5), return_inverse=True
-    )
-    ratio = 2 * law.std() * slope[central] * law.pmf(values)[places]
-    assert ratio.max() <= counts.envelope_height(law.std())
+    with kernel_settings():
+        law = law(*jnp.array(parameters, float))
+        mean, sd = float(law.mean), float(law.variance) ** 0.5
+        scale, height = counts.envelope(sd)
+        values = np.floor(mean + scale * z + 0.5)
+        central = abs(values - mean) < masses.CENTRAL_SDS * sd
+        mass = np.exp(masses.by_series(law)(values[central])) / (sd * math.sqrt(2 * math.pi))
+    assert (2 * scale * slope[central] * mass).max() <= height

@@ -8,7 +8,14 @@ import numpy as np
 
 from ctgpu._engine.workers import LocalWorkers
 from ctgpu._inference.enumeration import reach
-from ctgpu._inference.exact import can_list, choose_exact, listing_costs, outcome_chunks, too_large
+from ctgpu._inference.exact import (
+    can_list,
+    choose_exact,
+    listing_costs,
+    outcome_chunks,
+    surprise_of,
+    too_large,
+)
 from ctgpu._inference.pool import own_keys
 from ctgpu._inference.settings import Settings, make_settings
 from ctgpu._kernels.inputs import BLOCK
@@ -61,7 +68,7 @@ def null_distribution(
             f"{test} has no null distribution for this table: it needs two non-empty rows, two "
             f"non-empty columns and n of at least {max(statistic.min_n, 2)}"
         )
-    exact = len(choose_exact(tables, _ONLY, settings)) > 0
+    exact = len(choose_exact(tables, _ONLY, settings, job_size=1)) > 0
     if exact and not can_list(tables, _ONLY, listing_costs(tables, _ONLY)).all():
         raise too_large("the table")
     outcomes = _listed(tables) if exact else _drawn(tables, draws, settings, workers)
@@ -79,8 +86,9 @@ def null_distribution(
 
 def _listed(tables: Tables) -> Iterator[tuple[HostView, np.ndarray]]:
     margins = standard_margins(tables, _ONLY, "both")
-    for _, view in outcome_chunks(margins, reach(margins)):
-        yield view, np.exp(-view.surprise())
+    row, column = (margins.sides.smallest[side] for side in (margins.rows, margins.columns))
+    for _, view in outcome_chunks(margins, reach(row, column, margins.n)):
+        yield view, np.exp(-surprise_of(view))
 
 
 def _drawn(

@@ -175,7 +175,7 @@ def _likely_methods(batch: Batch, tables: slice) -> tuple[bool, int]:
         totals[margins.rows] * totals[margins.columns] / total
         for totals in (sides.smallest, sides.n - sides.before_largest)
     )
-    return bool(least.min() < 6 * WIDE_VARIANCE), 2 * int(most.max() > 0.8 * WIDE_VARIANCE)
+    return bool(least.min() < 6 * WIDE_VARIANCE), int(most.max() > 0.8 * WIDE_VARIANCE)
 
 
 def _running_total(sizes: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from ctgpu._tables.margins import Margins
 from ctgpu._tables.ragged import group_by, opens
 
 # Rough seconds per draw on one CPU core. Changing a sampling cost changes seeded results.
-_PER_SAMPLED_CELL = 60e-9
+_PER_SAMPLED_CELL = 50e-9
 _PER_RANK = 0.75e-9
 _PER_WALKED_OBSERVATION = 0.14e-9  # for one chunk of boundaries, in 16 bits
 _PER_READ_CHUNK = 1e-9

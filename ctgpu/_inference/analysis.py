@@ -61,7 +61,7 @@ def analyse(
     rules = Rules(settings, len(tables))
     prepare_for(size_of(tables), "table(s)", settings, execution)
     observed = observe(tables, settings)
-    outcomes, pool = test_without_draws(tables, observed, identities, settings, execution, name_of)
+    outcomes, pool = test_without_draws(tables, observed, identities, rules, execution, name_of)
     findings, families = described(tables, observed) | outcomes, family_sizes(observed, settings)
     Schedule(pool, rules, families, execution).finish()
     record_draws(findings, observed.testable, pool.tally, rules, families)
@@ -82,7 +82,7 @@ def test_without_draws(
     tables: Testable,
     bands: Bands,
     identities: np.ndarray,
-    settings: Settings,
+    rules: Rules,
     execution: Execution,
     name_of: Callable[[int], str],
 ) -> tuple[Findings, Pool]:
@@ -90,7 +90,7 @@ def test_without_draws(
 
     For asymptotic p-values, `bands` must be a whole `Observed`.
     """
-    testable = bands.testable
+    testable, settings = bands.testable, rules.settings
     pvalue, exact = np.full(testable.shape, np.nan), np.zeros(len(tables), bool)
     if isinstance(bands, Observed) and settings.method == "asymptotic":
         pvalue[:], pooled = bands.pvalue_asymptotic, exact.copy()
@@ -98,8 +98,10 @@ def test_without_draws(
         pooled = in_any_column(testable)
     stderr = np.full(testable.shape, np.nan)
     if isinstance(tables, Tables):
-        ids = choose_exact(tables, np.flatnonzero(pooled), settings)
-        above, tied = exact_tails(tables, ids, bands, settings.scores, execution, name_of)
+        ids = choose_exact(tables, np.flatnonzero(pooled), settings, rules.tables)
+        above, tied = exact_tails(
+            tables, ids, bands, settings.scores, execution, name_of, rules.tables
+        )
         tails = above + tie_shares(settings, identities[ids])[:, None] * tied
         pvalue[ids] = np.where(testable[ids], tails.clip(np.finfo(float).tiny, 1), np.nan)
         exact[ids], pooled[ids], stderr[ids] = True, False, np.where(testable[ids], 0, np.nan)

@@ -95,7 +95,7 @@ def screen_pairs(
 def _map(
     blocks: Iterator[_Block], settings: Settings, execution: Execution
 ) -> Iterator[tuple[_Block, Entries]]:
-    if settings.method in ("auto", "resample"):
+    if settings.method != "asymptotic":
         return execution.workers.map(_on_device, blocks)
     return execution.workers.map_on_host(
         partial(_on_device, device=execution.workers.device), blocks
@@ -122,7 +122,7 @@ def _test(block: _Block, execution: Execution, draw: bool) -> Entries:
         bands = observe(tables, settings)
     # A pair's draws follow from its counts, so names and column order cannot change them.
     identities = tables.fingerprints if draws_or_lists else np.zeros(len(tables), np.uint64)
-    findings, pool = test_without_draws(tables, bands, identities, settings, execution, name_of)
+    findings, pool = test_without_draws(tables, bands, identities, block.rules, execution, name_of)
     families = family_sizes(bands, settings)
     if draw and len(pool.tables):
         Schedule(pool, block.rules, families, execution).begin()

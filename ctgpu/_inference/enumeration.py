@@ -4,8 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ctgpu._tables.margins import Margins
-
 _VALUES_PER_CHUNK = 2**17
 _MIN_CHUNK = 64
 # −ln of the smallest float64, and of its rounding error.
@@ -34,17 +32,18 @@ def most_outcomes(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return np.exp(np.minimum(by_rows, by_columns).clip(max=_LOG_COUNTLESS)).round()
 
 
-def reach(margins: Margins, surprise: np.ndarray | float = _UNDERFLOW) -> np.ndarray:
-    """How far from its mean the first cell need go, for p-values down to exp(−surprise).
+def reach(
+    row: np.ndarray, column: np.ndarray, n: np.ndarray, surprise: np.ndarray | float = _UNDERFLOW
+) -> np.ndarray:
+    """How far from its mean a cell with these totals need go, for p-values down to exp(−surprise).
 
     A hypergeometric count is a sum of independent trials, so Bernstein's inequality shows that
     all tables beyond add less than a rounding error.
     """
-    n, smallest = margins.n, margins.sides.smallest
-    row, column = smallest[margins.rows], smallest[margins.columns]
     variance = row * (n - row) * column * (n - column) / (n * n * (n - 1))
     level = np.minimum(surprise, _UNDERFLOW) + _ROUNDING
-    return level / 3 + np.sqrt(level**2 / 9 + 2 * level * variance)
+    possible = np.minimum(np.minimum(row, n - row), np.minimum(column, n - column))
+    return np.minimum(level / 3 + np.sqrt(level**2 / 9 + 2 * level * variance), possible)
 
 
 def enumerate_tables(

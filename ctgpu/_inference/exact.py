@@ -3,9 +3,12 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
+from ctgpu._engine.stepping import TABLES_PER_BLOCK, TABLES_PER_CALL, FourfoldTask, fourfold_tails
 from ctgpu._inference.enumeration import enumerate_tables, most_outcomes, reach
 from ctgpu._inference.network import TooMuchWork, network_tails
 from ctgpu._inference.observed import Bands
@@ -24,7 +27,13 @@ _MAX_LISTED_CELLS = 2 * 10**9
 # A listed table costs about as much as this many drawn ones.
 _DRAWS_PER_OUTCOME = 2
 _TYPICAL_ADAPTIVE_DRAWS = 2000
-_OUTCOMES_PER_JOB = 2**19
+_OUTCOMES_PER_JOB, _REACH_PER_TASK = 2**19, 2**24
+# Rough seconds of one core. Changing them changes which tables are tested exactly, and how.
+_PER_LISTED_OUTCOME, _PER_STEPPED_OUTCOME, _PER_FOURFOLD_DRAW = 250e-9, 5e-9, 50e-9
+_COMPILING_SECONDS = 2.0
+# A job may take this much longer for its 2×2 tables to be exact.
+_WORTH_EXACTNESS = 5.0
+_USUAL_SURPRISE = 10.0
 # Listing fewer cells takes less than setting up a network, and serves many tables at once.
 _NETWORK_FROM_CELLS = 10**6
 
@@ -45,15 +54,16 @@ class OutcomeView(HostView):
         rows, columns = (np.argsort(side.places, axis=1)[self._owner].T for side in self._sides)
         return self._add(term(self.cells, rows[:, None], columns[None]))
 
-    def surprise(self) -> np.ndarray:
-        """Return −ln of each table's probability."""
-        if self.n.max() > SMALL_N:
-            return lookup("fisher").evaluate(self)
-        cells, rows, columns, n = (
-            self._add(log_factorials()[counts.astype(np.intp)])
-            for counts in (self.counts, self.rows, self.columns, self.n)
-        )
-        return cells + n - rows - columns
+
+def surprise_of(view: HostView) -> np.ndarray:
+    """Return −ln of each table's probability."""
+    if view.n.max() > SMALL_N:
+        return lookup("fisher").evaluate(view)
+    cells, rows, columns, n = (
+        log_factorials()[counts.astype(np.intp)].reshape(-1, view.n.size).sum(axis=0)
+        for counts in (view.counts, view.rows, view.columns, view.n)
+    )
+    return cells + n - rows - columns
 
 
 def listing_costs(tables: Tables, ids: np.ndarray) -> np.ndarray:
@@ -77,19 +87,33 @@ def too_large(name: str) -> ValueError:
     )
 
 
-def choose_exact(tables: Tables, ids: np.ndarray, settings: Settings) -> np.ndarray:
-    """Return those of `ids` that get an exact test."""
+def choose_exact(tables: Tables, ids: np.ndarray, settings: Settings, job_size: int) -> np.ndarray:
+    """Return those of `ids` that get an exact test, in a job of so many tables."""
     if settings.method == "exact":
         return ids
     if settings.fixed != "both" or settings.method != "auto":
         return ids[:0]
-    affordable = (settings.n_resamples or _TYPICAL_ADAPTIVE_DRAWS) / _DRAWS_PER_OUTCOME
-    # No cost is below this, which rules out most tables at once.
+    draws = settings.n_resamples or _TYPICAL_ADAPTIVE_DRAWS
     down, across = (side[ids] - 1 for side in tables.shapes.T)
+    chosen = down * across == 1
+    extra_seconds = _fourfold_seconds(tables, ids[chosen]) - draws * _PER_FOURFOLD_DRAW
+    chosen[chosen] = job_size * extra_seconds <= _WORTH_EXACTNESS
+    # No table has fewer outcomes than this, which rules out most at once.
     least = down * across * np.log1p(tables.rarest[ids] / np.maximum(down, across))
-    ids = ids[(least <= np.log(affordable + 1)) | (down * across == 1)]
-    costs = listing_costs(tables, ids)
-    return ids[(costs <= affordable) & can_list(tables, ids, costs)]
+    small = np.flatnonzero((down * across > 1) & (least <= np.log(draws / _DRAWS_PER_OUTCOME + 1)))
+    costs = listing_costs(tables, ids[small])
+    chosen[small] = (costs * _DRAWS_PER_OUTCOME <= draws) & can_list(tables, ids[small], costs)
+    return ids[chosen]
+
+
+def _fourfold_counts(tables: Tables, ids: np.ndarray) -> np.ndarray:
+    return tables.counts.take(tables.offsets[ids, None] + np.arange(4)).reshape(-1, 2, 2)
+
+
+def _fourfold_seconds(tables: Tables, ids: np.ndarray) -> np.ndarray:
+    """What the kernel takes for unremarkable tables with these margins."""
+    a, b, c, d = _fourfold_counts(tables, ids).reshape(-1, 4).T.astype(float)
+    return 2 * reach(a + b, a + c, a + b + c + d, _USUAL_SURPRISE) * _PER_STEPPED_OUTCOME
 
 
 def outcome_chunks(
@@ -116,15 +140,76 @@ class _Job:
 def exact_tails(
     tables: Tables,
     ids: np.ndarray,
-    observed: Bands,
+    bands: Bands,
     scores: tuple[str, ...],
     execution: Execution,
     name_of: Callable[[int], str],
+    job_size: int,
 ) -> np.ndarray:
     """Return [2, id, score]: the chance of a score above each table's, and of a tie with it."""
     tails = np.zeros((2, len(ids), len(scores)))
     if not len(ids):
         return tails
+    reaches, sizes = _reaches(tables, ids), tables.sizes[ids]
+    stepped = np.flatnonzero(sizes == 4)
+    stepped = stepped[np.argsort(reaches[stepped])]
+    if not _repays_compiling(reaches[stepped], job_size / len(tables)):
+        stepped = stepped[:0]
+    listed = np.delete(np.arange(len(ids)), stepped)
+
+    def steps() -> Iterator[tuple[np.ndarray, FourfoldTask]]:
+        loads = np.maximum(reaches[stepped] / _REACH_PER_TASK, 1 / TABLES_PER_CALL)
+        for part in group_by(loads.cumsum() // 1) if len(stepped) else []:
+            for start in range(0, len(part), TABLES_PER_CALL):
+                own = ids[places := stepped[part[start : start + TABLES_PER_CALL]]]
+                counts, low, high = _fourfold_counts(tables, own), bands.low[own], bands.high[own]
+                yield places, FourfoldTask(counts, reaches[places], scores, low, high)
+
+    jobs = _listing_jobs(tables, ids, listed, reaches, bands, scores, name_of)
+    results = chain(
+        execution.workers.map_on_host(_run, jobs),
+        execution.workers.map(_step, steps()) if len(stepped) else [],
+    )
+    with progress_bar(execution.progress, "exact tests", "tables", len(ids)) as bar:
+        for (places, _), found in results:
+            if found is None:
+                raise too_large(name_of(ids[places[0]]))
+            tails[:, places] = found
+            bar.update(len(places))
+    return tails
+
+
+def _reaches(tables: Tables, ids: np.ndarray) -> np.ndarray:
+    """How far from its mean the cell of the rarest row and column need go."""
+    reaches = np.zeros(len(ids))
+    for places, counts in tables.blocks(ids):
+        view = HostView(counts)
+        # No p-value is below its table's own probability. Rounding up keeps level order out.
+        view.any_order = True
+        surprise = np.ceil(surprise_of(view) + 0.01)
+        row, column = view.rows.min(axis=0), view.columns.min(axis=0)
+        reaches[places] = reach(row, column, view.n, surprise)
+    return reaches
+
+
+def _repays_compiling(reaches: np.ndarray, repeats: float) -> bool:
+    """Whether the kernel pays for 2×2 tables with these rising reaches, `repeats` times over."""
+    on_host = 2 * reaches.sum() * _PER_LISTED_OUTCOME
+    by_kernel = 2 * reaches[::-TABLES_PER_BLOCK].sum() * TABLES_PER_BLOCK * _PER_STEPPED_OUTCOME
+    return bool(repeats * (on_host - by_kernel) > _COMPILING_SECONDS)
+
+
+def _listing_jobs(
+    tables: Tables,
+    all_ids: np.ndarray,
+    listed: np.ndarray,
+    reaches: np.ndarray,
+    bands: Bands,
+    scores: tuple[str, ...],
+    name_of: Callable[[int], str],
+) -> Iterator[tuple[np.ndarray, _Job]]:
+    """Yield jobs for the `listed` places among `all_ids`, each with its own places."""
+    ids, reaches = all_ids[listed], reaches[listed]
     costs = listing_costs(tables, ids)
     listable = can_list(tables, ids, costs)
     additive = all(lookup(name).additive for name in scores)
@@ -134,33 +219,21 @@ def exact_tails(
 
     def job(places: np.ndarray, reaches: np.ndarray) -> tuple[np.ndarray, _Job]:
         own, first = ids[places], places[0]
-        bands = (observed.low[own], observed.high[own])
-        listed = reaches if listable[first] else None
-        return places, _Job(tables.take(own), scores, *bands, listed, by_network[first])
+        limits = (bands.low[own], bands.high[own], reaches if listable[first] else None)
+        return listed[places], _Job(tables.take(own), scores, *limits, by_network[first])
 
-    def jobs() -> Iterator[tuple[np.ndarray, _Job]]:
-        # The hardest first, so that a refusal comes soon.
-        for place in np.argsort(-costs * tables.sizes[ids])[: by_network.sum()]:
-            yield job(np.array([place]), np.full(1, np.inf))
-        for places, counts in tables.blocks(ids[rest := np.flatnonzero(~by_network)]):
-            # No p-value is below its table's own probability. Rounding up keeps level order out.
-            surprise = np.ceil(lookup("fisher").evaluate(HostView(counts)))
-            reaches = reach(standard_margins(tables, ids[rest[places]], "both"), surprise)
-            sizes = costs[rest[places]]
-            if counts.shape[:2] == (2, 2):
-                sizes = np.minimum(
-                    most_outcomes(counts.sum(axis=1), counts.sum(axis=0)), 2 * reaches
-                )
-            for part in group_by(sizes.cumsum() // _OUTCOMES_PER_JOB):
-                yield job(rest[places[part]], reaches[part])
+    # The hardest first, so that a refusal comes soon.
+    for place in np.argsort(-costs * tables.sizes[ids])[: by_network.sum()]:
+        yield job(np.array([place]), np.full(1, np.inf))
+    for positions, shape in tables.by_shape(ids[rest := np.flatnonzero(~by_network)]):
+        places = rest[positions]
+        outcomes = 2 * reaches[places] if shape == (2, 2) else costs[places]
+        for part in group_by(outcomes.cumsum() // _OUTCOMES_PER_JOB):
+            yield job(places[part], reaches[places[part]])
 
-    with progress_bar(execution.progress, "exact tests", "tables", len(ids)) as bar:
-        for (places, _), found in execution.workers.map_on_host(_run, jobs()):
-            if found is None:
-                raise too_large(name_of(ids[places[0]]))
-            tails[:, places] = found
-            bar.update(len(places))
-    return tails
+
+def _step(numbered: tuple[np.ndarray, FourfoldTask], device: Any) -> np.ndarray:
+    return fourfold_tails(numbered[1], device)
 
 
 def _run(numbered: tuple[np.ndarray, _Job]) -> np.ndarray | None:
@@ -176,7 +249,7 @@ def _run(numbered: tuple[np.ndarray, _Job]) -> np.ndarray | None:
     mass = np.zeros((len(job.scores), 3 * len(job.tables)))
     for owner, view in outcome_chunks(margins, job.reaches):
         stop_if_cancelled()
-        probability = np.exp(-view.surprise())
+        probability = np.exp(-surprise_of(view))
         for index, name in enumerate(job.scores):
             score = lookup(name).score(view)
             zone = 3 * owner + (score >= job.low[owner, index]) + (score > job.high[owner, index])

@@ -22,7 +22,7 @@ from ctgpu._support.streams import skipping, substream
 STEP, WALKED_PER_CALL = 16, 128
 # The cells in a group of `PageView`. Nine wastes little on 3×3, 4×4, 5×5 and 6×6 tables.
 GROUP = 9
-ATTEMPTS_PER_CALL = 6
+ATTEMPTS_PER_CALL = 9
 
 
 class Needs(NamedTuple):
@@ -206,7 +206,9 @@ def fill_cells(
     count = jnp.where(filling.goes_on & (earlier >= 0), earlier - around, counts.UNFINISHED)
     count = jnp.where(law.variance > 0, count, law.mode)
     if wide:
-        count = counts.reject(streams, law, count, filling.attempt, ATTEMPTS_PER_CALL)
+        count = counts.reject(
+            streams, law, count, lambda compute: compute(), filling.attempt, ATTEMPTS_PER_CALL
+        )
     else:
         count = counts.invert(streams, law, count, recipe.small, fixed_length=True)
     corner = jnp.where(count < 0, count, around + count).astype(corners.dtype)

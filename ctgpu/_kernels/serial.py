@@ -9,6 +9,7 @@ For each block of draws and each table:
 Only the draws of a block are side by side, so the work stays in the cache and nothing is padded.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -94,7 +95,9 @@ def _fill_cells(
         # Read apart from the writing, or XLA would copy the whole buffer to do both at once.
         drawn = once(lambda: grid.drawn_before(corners, i, j), always)
         streams = once(lambda: grid.cell_streams(i, j, numbers), always)
-        count = draw_count(streams, grid.law(drawn, i, j), recipe.small)
+        count = draw_count(
+            streams, grid.law(drawn, i, j), recipe.small, partial(once, always=always)
+        )
         corner = drawn.corner + drawn.above + drawn.left + count
         return put(corners, corner[None], grid.slot(i + 1, j + 1))
 
@@ -122,17 +125,15 @@ def _walk_urn(
 
         return fold(steps, step, below)
 
-    def walk_chunk(chunk: Array, snapshots: Array) -> Array:
-        def take_snapshot(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            snapshots, below = state
-            steps = jnp.where(number > 0, walk.strides // STEP, 0)
-            below = advance(below, (number - 1) * steps, steps)
-            return put(snapshots, below[None], number * chunks + chunk), below
+    def take_snapshot(place: Array, snapshots: Array) -> Array:
+        # Chunk after chunk for each stretch of the walk, while its ranks are in the cache.
+        (number, chunk), steps = jnp.divmod(place, chunks), walk.strides // STEP
+        below = jnp.where(number > 0, at(snapshots, jnp.maximum(place - chunks, 0)), ends_of(chunk))
+        below = advance(below, (number - 1) * steps, jnp.where(number > 0, steps, 0))
+        return put(snapshots, below[None], place)
 
-        full_urn = jnp.broadcast_to(ends_of(chunk), snapshots.shape[1:])
-        return fold(walk.lengths // walk.strides + 1, take_snapshot, (snapshots, full_urn))[0]
-
-    snapshots = fold(jnp.where(walk.lengths > 0, chunks, 0), walk_chunk, space.snapshots)
+    needed = jnp.where(walk.lengths > 0, (walk.lengths // walk.strides + 1) * chunks, 0)
+    snapshots = fold(needed, take_snapshot, space.snapshots)
 
     def read_row(row: Array, corners: Array) -> Array:
         end = grid.row_end(row + 1)[0].astype(jnp.int32)

@@ -10,9 +10,9 @@ from jax import lax
 from ctgpu._samplers import masses
 from ctgpu._samplers.indexing import anywhere, fold
 from ctgpu._samplers.laws import Law
-from ctgpu._samplers.masses import CENTRAL_SDS, WIDE_VARIANCE
+from ctgpu._samplers.masses import CENTRAL_SDS, WIDE_VARIANCE, Apart
 from ctgpu._support.numerics import Array
-from ctgpu._support.streams import substream, uniform
+from ctgpu._support.streams import substream, uniform, uniform_from_half
 
 UNFINISHED = -1.0
 # By the number of cells in a law. With four, more steps between rescalings could overflow.
@@ -21,7 +21,7 @@ _UNROLLED_STEPS = {1: 12, 2: 12, 4: 6}
 _MAX_STEPS = 120
 
 
-def draw_count(streams: Array, law: Law, small: bool) -> Array:
+def draw_count(streams: Array, law: Law, small: bool, apart: Apart) -> Array:
     """Draw one count per stream, and loop no longer than these draws need, as a CPU can.
 
     Arrays are [draw], and counts are whole float64 numbers. `small` promises that n is at most
@@ -33,7 +33,9 @@ def draw_count(streams: Array, law: Law, small: bool) -> Array:
     counts = lax.cond(
         anywhere(narrow), lambda counts: invert(streams, law, counts, small), _unchanged, counts
     )
-    return lax.cond(anywhere(wide), lambda counts: reject(streams, law, counts), _unchanged, counts)
+    return lax.cond(
+        anywhere(wide), lambda counts: reject(streams, law, counts, apart), _unchanged, counts
+    )
 
 
 def _unchanged(counts: Array) -> Array:
@@ -102,36 +104,47 @@ def invert(
 def proposal(u: Array) -> tuple[Array, Array]:
     """Map u, uniform on (−1, 1), to a nearly normal z with heavier tails. Return z and dz/du."""
     square = u * u
-    z = u * (1.21 + 0.36 * square + 0.11 / (1 - square))
-    return z, 1.21 + 1.08 * square + 0.11 * (1 + square) / (1 - square) ** 2
+    pole = 1 / (1 - square)
+    z = u * (1.252 + square * (0.197 + 0.365 * square) + 0.059 * pole)
+    return z, 1.252 + square * (0.591 + 1.825 * square) + 0.059 * (1 + square) * pole * pole
 
 
-def envelope_height(sd: Array) -> Array:
-    """A bound on P(k) over the proposal's density anywhere within ½ of k.
+def envelope(sd: Array) -> tuple[Array, Array]:
+    """Return the scale of z, and a bound on the mass of k over the density within ½ of k.
 
     Skewness is at most 1 / sd, which the Poisson law attains. The tests check the bound.
     """
-    return 1.075 + 1.15 / sd
+    return sd + 0.273, 1.047 + 0.72 / sd
 
 
 def reject(
-    streams: Array, law: Law, counts: Array, first: Array = 0, attempts: int | None = None
+    streams: Array,
+    law: Law,
+    counts: Array,
+    apart: Apart,
+    first: Array = 0,
+    attempts: int | None = None,
 ) -> Array:
     """Fill in the `UNFINISHED` counts whose law is wide, by transformed rejection (Hörmann 1993).
 
     With a number of `attempts`, some may stay unfinished, for a call from a later `first` attempt.
     """
     wanted = (law.variance >= WIDE_VARIANCE) & (counts < 0)
-    sd, mass = jnp.sqrt(law.variance), masses.by_series(law)
-    height = envelope_height(sd) / (2 * sd)
+    sd, log_mass = jnp.sqrt(law.variance), masses.by_series(law)
+    scale, height = envelope(sd)
+    # The series leaves out the normal law's factor.
+    ceiling = height * math.sqrt(2 * math.pi) * sd / (2 * scale)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # In short passes, since a CPU overlaps the draws only if each takes few instructions.
         index, counts = state
-        u, v = (uniform(substream(streams, 2 * index + offset)) for offset in (0, 1))
-        z, slope = proposal(2 * u - 1)
-        k = jnp.floor(law.mean + sd * z + 0.5)
-        passes = v * height <= slope * mass(k)
-        return index + 1, jnp.where((counts < 0) & (abs(z) < CENTRAL_SDS) & passes, k, counts)
+        bits = apart(lambda: substream(streams, index))
+        z, slope = proposal(2 * uniform_from_half(bits >> 32) - 1)
+        k = apart(lambda: jnp.floor(law.mean + scale * z + 0.5))
+        exponent = apart(lambda: log_mass(k))
+        passes = uniform_from_half(bits) * ceiling <= slope * jnp.exp(exponent)
+        passes &= abs(k - law.mean) < CENTRAL_SDS * sd
+        return index + 1, jnp.where((counts < 0) & passes, k, counts)
 
     start = (jnp.asarray(first), jnp.where(wanted, UNFINISHED, 0.0))
     drawn = _repeat(attempts, lambda state: anywhere(state[1] < 0), attempt, start)[1]

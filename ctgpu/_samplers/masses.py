@@ -3,7 +3,6 @@
 Each returns a function of k, so that a rejection loop pays for the margins only once.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -21,7 +20,7 @@ WIDE_VARIANCE = 144.0
 # A wide law has less than 1e-16 of its mass further than this many standard deviations out.
 CENTRAL_SDS = 9.5
 # ((1 + x) ln(1 + x) − x) / x² in powers of x.
-_DEVIANCE_SERIES = tuple((-1) ** k / ((k + 1) * (k + 2)) for k in range(16))
+_DEVIANCE_SERIES = tuple((-1) ** k / ((k + 1) * (k + 2)) for k in range(12))
 
 
 def by_look_up(law: Law) -> Mass:
@@ -32,7 +31,7 @@ def by_look_up(law: Law) -> Mass:
 
 def by_saddle_point(law: Law) -> Mass:
     """By Loader's form, for any n. k must be possible, and the variance positive."""
-    scale = _margin_factor(law)
+    scale = stirling_factor(*law.margins) / stirling_factor(*law.totals)
 
     def mass(k: Array) -> Array:
         cells = law.cells(k)
@@ -42,26 +41,25 @@ def by_saddle_point(law: Law) -> Mass:
 
 
 def by_series(law: Law) -> Mass:
-    """For a variance of `WIDE_VARIANCE` or more, and k within `CENTRAL_SDS` of the mean.
+    """Return ln P(k) less a constant, which is about that of the normal law, −ln √(2π variance).
 
-    Its error is absolute rather than relative, which is all that a sampler needs.
+    For a variance of `WIDE_VARIANCE` or more, and k within `CENTRAL_SDS` of the mean. The error
+    in P(k) is absolute rather than relative, which is all that a sampler needs.
     """
-    spread = math.prod(2 * math.pi * expected for expected in law.expected)
-    scale = jnp.sqrt(_margin_factor(law) / spread)
     reciprocals = [1 / expected for expected in law.expected]
 
-    def mass(k: Array) -> Array:
+    def log_mass(k: Array) -> Array:
         gaps = [k - law.mean] * len(law.rising) + [law.mean - k] * len(law.falling)
         exponent: Array = 0.0
         for gap, expected, reciprocal in zip(gaps, law.expected, reciprocals, strict=True):
             # Stirling's series in z = o + ½, which has no separate ½ ln o term.
             shift = gap + 0.5
-            x, z = shift * reciprocal, expected + shift
-            exponent += shift * x * polynomial(x, _DEVIANCE_SERIES)
-            exponent += (7 / 2880 - z * z * (1 / 24)) / (z * z * z)
-        return scale * jnp.exp(-exponent)
+            x, per_z = shift * reciprocal, 1 / (expected + shift)
+            exponent -= shift * x * polynomial(x, _DEVIANCE_SERIES)
+            exponent += per_z * (1 / 24 - 7 / 2880 * per_z * per_z)
+        return exponent
 
-    return mass
+    return log_mass
 
 
 def squared_ratio(law: Law, k: Array, other: Array, small: bool, apart: Apart) -> Array:
@@ -83,8 +81,3 @@ def _log_product(counts: Sequence[Array]) -> Array:
 
 def _deviance(law: Law, cells: list[Array]) -> Array:
     return sum(deviance(o, e, o - e) for o, e in zip(cells, law.expected, strict=True))
-
-
-def _margin_factor(law: Law) -> Array:
-    """The margins' share of Stirling's formula for P(k)²."""
-    return stirling_factor(*law.margins) / stirling_factor(*law.totals)

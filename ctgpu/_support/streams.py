@@ -40,6 +40,12 @@ def uniform(stream: Array) -> Array:
     return from_one_to_two - (1 - 2.0**-53)
 
 
+def uniform_from_half(stream: Array) -> Array:
+    """As `uniform`, from the lower 32 bits."""
+    from_one_to_two = (((stream & 0xFFFFFFFF) << 20) | np.uint64(0x3FF << 52)).view(np.float64)
+    return from_one_to_two - (1 - 2.0**-33)
+
+
 def seed_key(seed: int) -> np.ndarray:
     """Return the stream [1] that all others descend from."""
     return np.random.SeedSequence(seed).generate_state(1, np.uint64)

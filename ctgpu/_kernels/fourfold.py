@@ -1,0 +1,111 @@
+"""The kernel of exact tests for 2×2 tables, many side by side.
+
+Given its margins, such a table is its first cell k, and P(k + 1) / P(k) is a ratio of four counts.
+So from the likeliest k, the kernel steps outwards both ways with a weight that is proportional to
+P(k). It scores each table on the way, and adds its weight to the total and to the tails it is in.
+
+With first row and column totals of 2 and 2, and n = 4, the weights of k = 0, 1, 2 are ¼, 1, ¼.
+
+Weights only pass through products, quotients and plain sums, which every device rounds alike.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ctgpu._kernels.inputs import Recipe
+from ctgpu._kernels.views import Entry, KernelView
+from ctgpu._samplers.indexing import at, fold, once, put
+from ctgpu._samplers.masses import Apart
+from ctgpu._statistics.names import lookup
+from ctgpu._statistics.view import Component
+from ctgpu._support.numerics import Array
+
+STEPS_PER_CALL = 32
+# High enough that a tail of 1e-308 is far from underflow.
+_PEAK_WEIGHT = 2.0**400
+
+
+class Fourfold(NamedTuple):
+    """Arrays are [block, table]."""
+
+    row: Array  # the first row's total
+    column: Array
+    n: Array
+    peak: Array  # the k to start from
+    reach: Array  # the steps that it needs
+    low: Array  # [block, score, table]: from here to `high` is a tie
+    high: Array
+
+
+class Sums(NamedTuple):
+    """Arrays are [block, direction, table], upwards and then downwards."""
+
+    weight: Array  # of the next table
+    total: Array
+    above: tuple[Array, ...]  # for each score
+    tied: tuple[Array, ...]
+
+
+def sum_tails(
+    recipe: Recipe, sums: Sums, tables: Fourfold, first_step: Array, steps: Array | None
+) -> Sums:
+    """Take `steps` [block] from `first_step` on. An accelerator takes `STEPS_PER_CALL` instead."""
+
+    def walk(block: Array, sums: Sums) -> Sums:
+        own, before = at((tables, sums), block)
+        before = before._replace(weight=jnp.where(first_step == 0, _PEAK_WEIGHT, before.weight))
+
+        def apart(compute: Callable[[], Array]) -> Array:
+            return compute() if steps is None else once(compute, first_step >= 0)
+
+        def step(number: Array, so_far: Sums) -> Sums:
+            return _step(recipe, so_far, own, first_step + number, apart)
+
+        after = fold(STEPS_PER_CALL if steps is None else at(steps, block), step, before)
+        return jax.tree.map(lambda whole, part: put(whole, part[None], block), sums, after)
+
+    return fold(len(tables.n), walk, sums)
+
+
+def _step(recipe: Recipe, sums: Sums, tables: Fourfold, number: Array, apart: Apart) -> Sums:
+    direction = jnp.array([[1.0], [-1.0]])
+    view = _FourfoldView(recipe, tables, tables.peak + direction * number)
+    # Both directions start at the peak, and each counts half of it.
+    weight = jnp.where(number > 0, sums.weight, sums.weight / 2)
+    weight = jnp.where(number <= tables.reach, weight, 0.0)
+    above, tied = [], []
+    for index, name in enumerate(recipe.scores):
+        score = apart(partial(lookup(name).score, view))
+        is_above = score > tables.high[index]
+        above.append(sums.above[index] + jnp.where(is_above, weight, 0.0))
+        tied.append(
+            sums.tied[index] + jnp.where(~is_above & (score >= tables.low[index]), weight, 0.0)
+        )
+    a, b, c, d = view.counts
+    shrinking = jnp.where(direction > 0, b * c, a * d)
+    growing = jnp.where(direction > 0, (a + 1) * (d + 1), (b + 1) * (c + 1))
+    # Past the last possible table the weight is 0, and the counts mean nothing.
+    following = jnp.where(sums.weight > 0, sums.weight * (shrinking / growing), 0.0)
+    return Sums(following, sums.total + weight, tuple(above), tuple(tied))
+
+
+class _FourfoldView(KernelView):
+    def __init__(self, recipe: Recipe, tables: Fourfold, first: Array) -> None:
+        row, column, n = tables.row, tables.column, tables.n
+        self.counts = (first, row - first, column - first, n - row - column + first)
+        self._rows, self._columns = (row, n - row), (column, n - column)
+        super().__init__(recipe, n)
+
+    def _add(self, term: Callable[[Entry], Array]) -> Array:
+        places = ((0, 0), (0, 1), (1, 0), (1, 1))
+        return sum(
+            term(Entry(count, self._rows[i], self._columns[j], i, j))
+            for count, (i, j) in zip(self.counts, places, strict=True)
+        )
+
+    def sum_components(self, term: Callable[[Component], Array]) -> Array:
+        return term(Component(*self.counts))
