@@ -183,3 +183,39 @@ def test_a_guess_that_decides_the_order_is_reported(values, taken):
     with pytest.warns(UserWarning, match=f"'x' was binned as {taken}, but could be"):
         sizes(values * 4, {"x": 2})
     assert len(sizes(values[2:] * 4, {"x": 2})) == len(values[2:])
+
+
+@given(
+    st.lists(st.integers(-50, 1050), min_size=1, max_size=3, unique=True),
+    st.integers(1000, 9000),
+    st.integers(3, 8),
+)
+def test_the_rest_gets_bins_of_like_size_wherever_heavy_values_lie(places, weight, spare):
+    heavy = np.array(places) + 0.5
+    values = np.append(np.arange(1000.0), heavy.repeat(weight))
+    for sign in (1, -1):
+        lows, highs = Histogram.of(sign * values + 0.0, None).bins(len(heavy) + spare)
+        inside = (lows[:, None] <= sign * values) & (sign * values <= highs[:, None])
+        assert (inside.sum(axis=0) == 1).all() and len(lows) == len(heavy) + spare
+        heavy_rows, light_rows = inside[:, 1000:].sum(axis=1), inside[:, :1000].sum(axis=1)
+        assert set(heavy_rows) == {0, weight}
+        # Rounding a stretch's share to whole bins is the only cause of unlike sizes.
+        sizes = light_rows[heavy_rows == 0]
+        assert sizes.max() <= 3 * sizes.min() + 3
+        assert light_rows[heavy_rows > 0].max() <= 4 * sizes.min() + 4
+
+
+def test_a_ceiling_hides_no_dependence_below_it():
+    x = np.append(np.linspace(0, 99, 740), np.full(4260, 100.0))
+    y = np.append(x[:740] < 49.5, np.arange(4260) % 2)
+    assert list(sizes(x, 5).values()) == [185, 185, 185, 185, 4260]
+    up, down = (ctgpu.screen({"x": own, "y": y}, bins=5, **ASYMPTOTIC) for own in (x, 100 - x))
+    assert up["statistic"][0] == pytest.approx(740) == down["statistic"][0]
+
+
+@pytest.mark.parametrize(("argument", "step"), [("target", 500), ("columns", 0.5)])
+def test_a_named_measurement_gets_a_warning(argument, step):
+    columns = {"price": np.arange(600) % 150 * step, "a": np.arange(600) % 7}
+    named = {argument: "price" if argument == "target" else list(columns)}
+    with pytest.warns(UserWarning, match="'price' looks like a measurement.*150 values.*bins="):
+        ctgpu.screen(columns, **named, **ASYMPTOTIC)

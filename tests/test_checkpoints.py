@@ -175,9 +175,9 @@ def test_files_of_two_runs_or_half_a_checkpoint_are_refused(finished, tmp_path):
 
 def test_a_later_format_is_refused(finished):
     np.savez(
-        finished / "tables.npz", header=np.frombuffer(json.dumps({"format": 3}).encode(), np.uint8)
+        finished / "tables.npz", header=np.frombuffer(json.dumps({"format": 4}).encode(), np.uint8)
     )
-    assert_refused(finished, "format 3.*Upgrade")
+    assert_refused(finished, "format 4.*Upgrade")
 
 
 def test_a_checkpoint_in_use_is_refused(finished):
@@ -270,6 +270,9 @@ def test_format_1_resumes_from_a_file_whose_levels_come_in_another_order(cli):
     reordered.with_columns(pl.col("area").reverse()).write_parquet("other.parquet")
     refused = cli("screen", "other.parquet", "--checkpoint", "saved").stderr
     assert "its tables differ" in refused and "--header-rows 1" in refused
+    relabelled = SURVEY_FRAME.with_columns(pl.col("area").str.reverse())
+    relabelled.write_parquet("relabelled.parquet")
+    assert "tables differ" in cli("screen", "relabelled.parquet", "--checkpoint", "saved").stderr
     reordered.write_parquet("same.parquet")
     assert "resuming from" in cli("screen", "same.parquet", "--checkpoint", "saved").stderr
 
@@ -289,3 +292,13 @@ def test_a_stored_format_2_checkpoint_keeps_its_blocks_draws_and_splitting(tmp_p
     assert stored and stored == resumed
     keys = ["x", "y", "test", "n", "significant"]
     assert_same(found[keys].sort(keys), SURVEY_FRAME.ctgpu.screen(**options)[keys].sort(keys))
+
+
+def test_a_checkpoint_of_format_2_resumes_with_the_bins_that_it_had(tmp_path, monkeypatch):
+    df = {"x": np.append(np.arange(100.0), np.full(900, 100.0)), "y": np.arange(1000) % 3}
+    with monkeypatch.context() as patch:
+        for module in (store, checkpoint):
+            patch.setattr(module, "FORMAT_VERSION", 2)
+        begun = ctgpu.screen(df, bins=4, checkpoint=tmp_path)
+    assert begun["min_expected"][0] < 1 < ctgpu.screen(df, bins=4)["min_expected"][0]
+    assert_same(ctgpu.screen(df, bins=4, checkpoint=tmp_path), begun)

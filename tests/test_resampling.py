@@ -6,7 +6,7 @@ import numpy as np
 import oracle
 import pytest
 from scipy import stats
-from support import EVERY_TEST, SDS, assert_at_most_level, assert_near_tail
+from support import EVERY_TEST, FALSE_ALARM, SDS, assert_at_most_level, assert_near_tail
 
 import ctgpu
 
@@ -180,3 +180,17 @@ def test_the_null_distribution_holds_the_draws_behind_the_pvalue(fixed):
         null = ctgpu.null_distribution(table, name, method="resample", fixed=fixed)
         tail = null.probabilities[null.values >= found.statistic - 1e-12].sum()
         assert (1 + round(tail * 9999)) / 10_000 == found.pvalue
+
+
+def test_shared_draws_err_afresh_on_other_data_with_the_same_seed(force_sampler):
+    force_sampler("shared")
+    table, draws, studies = [[9, 4, 7], [5, 10, 5]], 255, 60
+    tail = ctgpu.independence_test(table, tests="chi2", method="exact")["chi2"].pvalue
+    batches = (
+        [table, [[1 + k % 8, 1 + k // 8, 0], [0, 5, 33 - k % 8 - k // 8]]] for k in range(studies)
+    )
+    found = [resample(batch, "shared", ("chi2",), draws)["chi2"].pvalue[0] for batch in batches]
+    spread = np.sum((np.array(found) * (draws + 1) - 1 - draws * tail) ** 2) / (
+        draws * tail * (1 - tail)
+    )
+    assert stats.chi2.ppf(FALSE_ALARM, studies) < spread < stats.chi2.isf(FALSE_ALARM, studies)

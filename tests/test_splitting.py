@@ -5,19 +5,22 @@ import numpy as np
 import oracle
 import pytest
 from scipy import stats
-from support import FALSE_ALARM, SDS, assert_frequencies, assert_same, random_columns
+from support import FALSE_ALARM, SDS, assert_frequencies, assert_same, random_columns, rows
 
 import ctgpu
 from ctgpu._engine import chains, workers
 from ctgpu._engine.compiling import Machine
-from ctgpu._inference import rules
+from ctgpu._inference import reshuffling, rules, splitting
+from ctgpu._inference.exchanges import exchange
 from ctgpu._kernels.inputs import Level, Recipe
-from ctgpu._support.streams import seed_key
+from ctgpu._statistics.names import lookup
+from ctgpu._support.streams import seed_key, substream
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata
 
 pytestmark = pytest.mark.slow
 
+MAY_STALL = pytest.mark.filterwarnings("ignore:splitting stalled")
 EVEN = [[20, 5, 5], [5, 20, 5], [5, 5, 20]]
 SPARSE = [[30, 2, 0, 0], [3, 12, 1, 0], [0, 1, 3, 2]]
 SKEWED = [[90, 10, 4, 1, 0], [20, 40, 12, 5, 2]]
@@ -86,7 +89,7 @@ def test_moves_keep_the_null_law_of_a_level(small, share):
     assert_frequencies(found, chances)
 
 
-@pytest.mark.parametrize("crippled", [False, True])
+@pytest.mark.parametrize("crippled", [False, pytest.param(True, marks=MAY_STALL)])
 def test_the_level_holds_however_the_chains_mix(crippled, monkeypatch):
     """Plain draws hand over early here, so that many null tables reach splitting."""
     monkeypatch.setattr(rules, "_LAST_ROUND_BEFORE_SPLITTING", 255)
@@ -101,7 +104,7 @@ def test_the_level_holds_however_the_chains_mix(crippled, monkeypatch):
         assert np.sum(found.pvalue <= level) <= stats.binom.isf(FALSE_ALARM, len(null), level)
 
 
-@pytest.mark.parametrize("crippled", [False, True])
+@pytest.mark.parametrize("crippled", [False, pytest.param(True, marks=MAY_STALL)])
 def test_the_level_holds_far_out_where_ties_are_thinned(crippled, monkeypatch):
     """Every table with these margins is tested, and weighted by its null probability."""
     monkeypatch.setattr(rules, "_LAST_ROUND_BEFORE_SPLITTING", 255)
@@ -164,3 +167,78 @@ def test_a_resolution_that_cannot_apply_is_pointed_out():
         split(EVEN, fixed="rows")
     with pytest.warns(UserWarning, match="no effect with a fixed number"):
         assert ctgpu.independence_test(EVEN, resolution=1e-9)["usp"].n_resamples == 9999
+
+
+def half_copy(levels, rows_per_level):
+    rng, x = np.random.default_rng(0), np.arange(levels).repeat(rows_per_level)
+    y, shuffled = x.copy(), rng.random(len(x)) < 0.5
+    y[shuffled] = rng.permutation(y[shuffled])
+    return np.bincount(x * levels + y, minlength=levels**2).reshape(levels, levels)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        50 * np.eye(100, dtype=int),
+        5 * np.eye(60, dtype=int),
+        half_copy(100, 3),
+        np.tile(3 * np.eye(2, dtype=int), (2000, 1, 1)),
+    ],
+)
+def test_large_overwhelming_tables_reach_the_depth_asked_for(table):
+    for found in split(table, 1e-7, stratified=table.ndim == 3).values():
+        assert found.at_floor and found.pvalue <= 1e-7 and found.note is None
+
+
+def test_a_stalled_pvalue_says_so(monkeypatch):
+    monkeypatch.setattr(rules, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+    monkeypatch.setattr(splitting, "_FEW_DOF", np.inf)
+    df = {"x": np.arange(60).repeat(5), "y": np.arange(60).repeat(5).astype(str)}
+    with pytest.warns(UserWarning, match="splitting stalled for chi2 in 1 pair"):
+        (row,) = rows(ctgpu.screen(df, ["x", "y"], tests="chi2", resolution=1e-9))
+    assert row["pvalue"] > 1e-9 and not row["at_floor"]
+    assert row["stderr"] is None and "stalled" in row["note"]
+
+
+@pytest.mark.parametrize("move", ["listed", "by rows", "exchanges"])
+def test_the_moves_for_large_tables_keep_the_null_law_of_a_level(move, monkeypatch):
+    table, count, rng = np.array([[3, 1, 0], [1, 2, 1], [0, 1, 3]]), 3000, np.random.default_rng(0)
+    expected = np.outer(table.sum(1), table.sum(0)).ravel() / table.sum()
+
+    def chi2(flat):
+        return ((flat - expected) ** 2 / expected).sum(axis=-1)
+
+    outcomes = [o for o in oracle.all_tables(table.sum(1), table.sum(0)) if chi2(np.ravel(o)) > 4]
+    chances = np.array([float(oracle.probability(o)) for o in outcomes])
+    flat, chances = np.reshape(outcomes, (-1, 9)), chances / chances.sum()
+    start = rng.choice(flat, count, p=chances)
+    if move == "exchanges":
+        moved, streams = start.copy(), substream(seed_key(0), np.arange(20 * count))
+        facts = np.tile([4.0, 4, 12, 3, 3], (9, 1))
+        particles, level = (moved, chi2(start)), Level(4.0, 4.0, 1.0)
+        parts = Tables.from_list([table])
+        exchange(lookup("chi2"), parts, facts, particles, level, streams.reshape(20, -1))
+    else:
+        monkeypatch.setattr(reshuffling, "_CHANCES", (0.9, 0.5, 0.5))
+        monkeypatch.setattr(reshuffling, "_LISTED_PER_CELL", 16 * (move == "listed"))
+        each = (Tables.from_list([one.reshape(3, 3)]) for one in start)
+        moved = np.array(
+            [reshuffling.reshuffled(one, lambda _, o: chi2(o) > 4, rng) for one in each]
+        )
+    assert (moved != start).any(axis=1).mean() > 0.5
+    found = (moved[:, None] == flat).all(axis=2).sum(axis=0)
+    assert found.sum() == count
+    assert_frequencies(found, chances)
+
+
+def test_estimates_for_a_large_sparse_table_centre_on_plain_draws(monkeypatch):
+    table = stats.random_table([4] * 20, [4] * 20, seed=0).rvs()
+    table[:3, :3] += 3 * np.eye(3, dtype=int)
+    plain = ctgpu.independence_test(table, tests="chi2", n_resamples=4 * 10**5)["chi2"]
+    monkeypatch.setattr(rules, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+    found = split([table] * 12, tests="chi2")["chi2"]
+    errors = np.log(found.pvalue / plain.pvalue)
+    spread = np.hypot(
+        np.mean(found.stderr / found.pvalue) / np.sqrt(12), plain.stderr / plain.pvalue
+    )
+    assert plain.pvalue < 0.02 and abs(errors.mean()) < SDS * spread < 1

@@ -10,7 +10,8 @@ from ctgpu._kernels.inputs import PARTICLES, Chains, Level, Moves, Recipe
 from ctgpu._support.streams import substream, uniform
 from ctgpu._tables.strata import Strata
 
-_MOVES_PER_DOF, _MOST_MOVES = 4, 2**14
+# A large table's score is a sum of many cells, and changes enough when some of them do.
+_MOVES_PER_DOF, _MOVES_PER_DOF_IF_LARGE, _MOVES_IF_MIDDLING, _MOST_MOVES = 4, 0.4, 1024, 2**13
 # The fewest moves at a shallow level, and from `_DEEP_LEVEL` on, where fewer are accepted.
 _FEWEST_MOVES, _DEEP_LEVEL = (32, 64), 12
 # A cell is rare below this expected count.
@@ -24,7 +25,10 @@ _LANES, _MOVES_PER_CALL, _LEAST_CELLS = 256, 2**13, 2**12
 
 
 def move_counts(dof: np.ndarray, level: int) -> np.ndarray:
-    return (_MOVES_PER_DOF * dof).clip(_FEWEST_MOVES[level >= _DEEP_LEVEL], _MOST_MOVES)
+    enough = (_MOVES_PER_DOF_IF_LARGE * dof).astype(int).clip(min=_MOVES_IF_MIDDLING)
+    return np.minimum(_MOVES_PER_DOF * dof, enough).clip(
+        _FEWEST_MOVES[level >= _DEEP_LEVEL], _MOST_MOVES
+    )
 
 
 def mixing_dof(strata: Strata) -> np.ndarray:
@@ -79,14 +83,14 @@ class Mover:
         parts, self.dof = strata.parts, mixing_dof(strata)
         self.capacity = int(strata.reduce(parts.sizes).max())
         self._offsets = parts.offsets[:-1] - parts.offsets[strata.firsts[strata.owners]]
-        self._facts, margins = np.zeros((len(strata), self.capacity, 5)), []
+        self.facts, margins = np.zeros((len(strata), self.capacity, 5)), []
         for part, (owner, start) in enumerate(zip(strata.owners, self._offsets, strict=True)):
             table = parts[part]
             margins.append((table.sum(axis=1), table.sum(axis=0)))
             facts = np.broadcast_arrays(
                 margins[-1][0][:, None], margins[-1][1], table.sum(), *table.shape
             )
-            self._facts[owner, start : start + table.size] = np.reshape(facts, (5, -1)).T
+            self.facts[owner, start : start + table.size] = np.reshape(facts, (5, -1)).T
         self._parts = _Lottery(strata.n_parts, parts.totals, (parts.shapes - 1).prod(axis=1))
         self._levels = [
             _Lottery(counts, np.concatenate(totals), np.ones(counts.sum()))
@@ -130,7 +134,7 @@ class Mover:
             lanes = slice(start, start + step)
             places = np.arange(len(lane_keys))[lanes] // copies
             chains = Chains(
-                padded(self._facts[tables[places]].reshape(-1, 5), rows),
+                padded(self.facts[tables[places]].reshape(-1, 5), rows),
                 self._weights_of(tables[places], rows),
                 padded(lane_keys[lanes], _LANES),
                 Level(*(padded(field[places], _LANES) for field in bounds)),

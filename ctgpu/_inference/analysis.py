@@ -1,6 +1,7 @@
 """From tables and settings to p-values. Every public test goes through here.
 
 *Findings* are arrays by name, each [table] or [table, test], with NaN for what is undefined.
+An infinite `stderr` marks a p-value for which splitting stalled.
 """
 
 from collections.abc import Callable, Iterator
@@ -8,14 +9,15 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ctgpu._inference.blindness import blindness
 from ctgpu._inference.exact import choose_exact, exact_tails
 from ctgpu._inference.forecast import prepare_for, size_of
+from ctgpu._inference.notes import notes, warn_of_weak_tests
 from ctgpu._inference.observed import Bands, Observed, observe
 from ctgpu._inference.pool import Pool, Tally, tie_shares
 from ctgpu._inference.rules import Rules
 from ctgpu._inference.schedule import Schedule
 from ctgpu._inference.settings import Execution, Settings
-from ctgpu._statistics.names import lookup
 from ctgpu._support.labelled import Labelled
 from ctgpu._support.numerics import in_any_column
 from ctgpu._tables.ragged import Tables
@@ -62,9 +64,13 @@ def analyse(
     prepare_for(size_of(tables), "table(s)", settings, execution)
     observed = observe(tables, settings)
     outcomes, pool = test_without_draws(tables, observed, identities, rules, execution, name_of)
-    findings, families = described(tables, observed) | outcomes, family_sizes(observed, settings)
+    findings, families = (
+        described(tables, observed, settings) | outcomes,
+        family_sizes(observed, settings),
+    )
     Schedule(pool, rules, families, execution).finish()
     record_draws(findings, observed.testable, pool.tally, rules, families)
+    warn_of_weak_tests(findings, settings, "table")
     shape = (len(tables), len(settings.tests))
     return {
         name: np.asarray(values).reshape(shape)
@@ -72,9 +78,10 @@ def analyse(
     }
 
 
-def described(tables: Testable, observed: Observed) -> Findings:
+def described(tables: Testable, observed: Observed, settings: Settings) -> Findings:
     """The findings that the observed tables alone give."""
     findings = {name: getattr(observed, name) for name in _DESCRIPTIONS}
+    findings["blindness"] = blindness(tables, settings)
     return findings | ({"n_strata": tables.n_parts} if isinstance(tables, Strata) else {})
 
 
@@ -160,35 +167,14 @@ def result_columns(
     untested = np.isnan(findings["pvalue"])[order]
     kinds = findings["exact"][order, None].astype(np.int8) + 2 * (settings.method == "asymptotic")
     methods = Labelled(np.where(untested, np.int8(_METHODS.index(None)), kinds).ravel(), _METHODS)
-    notes = _notes(findings, order, untested, settings)
+    remarks = notes(findings, order, settings)
+    findings["stderr"][np.isinf(findings["stderr"])] = np.nan
     for name in filter(findings.__contains__, _COLUMNS):
         if name == "n_resamples":
             yield "method", methods
         if name == "n_strata":
-            yield "note", notes
+            yield "note", remarks
         values = findings.pop(name).take(order, axis=0)
         yield name, values.ravel() if values.ndim == 2 else values.repeat(len(settings.tests))
     if not settings.stratified:
-        yield "note", notes
-
-
-def _notes(
-    findings: Findings, order: np.ndarray, untested: np.ndarray, settings: Settings
-) -> Labelled:
-    """Say why there is no p-value."""
-    where = " in some stratum" if settings.stratified else ""
-    texts = [
-        None,
-        "the two variables are never observed together",
-        "no stratum has two observed levels of both variables"
-        if settings.stratified
-        else "one of the two variables has only one observed level",
-        "an empty cell makes the statistic infinite, so it has no asymptotic p-value",
-        *(f"{name} needs n of at least {lookup(name).min_n}{where}" for name in settings.tests),
-    ]
-    codes, (rows, tests) = np.zeros(untested.shape, np.int16), np.nonzero(untested)
-    ids = order[rows]
-    reasons = [findings["n"][ids] == 0, findings["dof"][ids, tests] == 0]
-    reasons.append(~np.isnan(findings["statistic"][ids, tests]))
-    codes[rows, tests] = np.select(reasons, [1, 2, 3], 4 + tests)
-    return Labelled(codes.ravel(), texts)
+        yield "note", remarks

@@ -134,12 +134,15 @@ def _test(block: _Block, execution: Execution, draw: bool) -> Entries:
     findings |= {"number": block.numbers, "pooled": pooled}
     # No adjustment lowers a p-value.
     keep = in_any_column(findings["pvalue"] <= settings.alpha) | pooled | block.keep_all
-    ids, left_out = np.flatnonzero(keep), findings["pvalue"].compress(~keep, axis=0)
     if isinstance(bands, Observed):
-        kept = _rows(findings | described(tables, bands), ids)
+        findings |= described(tables, bands, settings)
+        # The screen is to warn of these.
+        keep |= in_any_column(findings["blindness"] > 0) & settings.stratified
+        kept = _rows(findings, np.flatnonzero(keep))
     else:
-        some = tables.take(ids)
-        kept = _rows(findings, ids) | described(some, observe(some, settings))
+        some = tables.take(ids := np.flatnonzero(keep))
+        kept = _rows(findings, ids) | described(some, observe(some, settings), settings)
+    left_out = findings["pvalue"].compress(~keep, axis=0)
     return entries_of(kept, left_out, pool.arrays(unfinished), families)
 
 

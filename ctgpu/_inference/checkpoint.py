@@ -12,9 +12,9 @@ from ctgpu._inference.ledger import Ledger
 from ctgpu._inference.pairs import Codes, PairData
 from ctgpu._inference.pool import Tally
 from ctgpu._inference.settings import Settings
-from ctgpu._inference.store import Store
+from ctgpu._inference.store import FORMAT_VERSION, Store
 from ctgpu._support.messages import notify
-from ctgpu._support.streams import scramble
+from ctgpu._support.streams import scramble, substream
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Testable, from_arrays
@@ -34,7 +34,7 @@ class Checkpoint:
         self._header: dict[str, Any] = {}
         self._pairing = Pairing(np.zeros(0))
         self._tables: Testable | None = None
-        self._is_format_1 = False
+        self.format = FORMAT_VERSION  # in which the run began
         self._saved_lengths: dict[str, int] = {}
         self._saved_blocks = self._pairs_done = 0
         self._tally = Tally.start(np.zeros((0, 1), bool))
@@ -50,8 +50,8 @@ class Checkpoint:
         with self._store.reading(_HEAD) as (header, arrays):
             self._header = {key: header[key] for key in ("run", "settings", "source", "names")}
             self._header |= {"keep_all": header.get("keep_all", True), "codes": header.get("codes")}
-            self._is_format_1 = header["format"] == 1
-            levels = np.zeros(len(header["names"])) if self._is_format_1 else arrays["levels"]
+            self.format = header["format"]
+            levels = np.zeros(len(header["names"])) if self.format == 1 else arrays["levels"]
             self._pairing = Pairing(levels, *map(arrays.get, ("pairs", "order", "cuts")))
             if not self._header["codes"]:
                 self._tables = from_arrays(arrays)
@@ -101,7 +101,7 @@ class Checkpoint:
             len(pairing) == len(self._pairing)
             and np.array_equal(pairing.columns(), self._pairing.columns())
         )
-        is_read_anew = self._is_format_1 and source is not None
+        is_read_anew = self.format == 1 and source is not None
         advice = _AS_READ_BY_FORMAT_1 * is_read_anew
         if names != self._header["names"] or not same_pairs:
             raise self._store.refusal(
@@ -114,7 +114,7 @@ class Checkpoint:
                 np.array_equal(stored.get(key, ()), own) for key, own in held.arrays().items()
             )
         # Version 0.1 lost the order of a file's enums when it cleaned their labels.
-        if not same and is_read_anew and _alike_but_for_order(held, self._tables):
+        if not same and is_read_anew and _alike(held, self._tables, data):
             same, held = True, self._tables or held
         if not same:
             raise self._store.refusal(f"was made for other data: its tables differ{advice}")
@@ -124,7 +124,8 @@ class Checkpoint:
         """Add the saved blocks to an empty ledger, and return the number of their pairs."""
         for name in self._store.names(_BLOCKS.format("*")):
             header, arrays = self._read(name, _BLOCKS.format(f"{ledger.blocks:08}"))
-            ledger.add(arrays)
+            # Format 2 lacks it.
+            ledger.add({"blindness": np.zeros(arrays["pvalue"].shape, np.int8)} | arrays)
             self._pairs_done = header["pairs_done"]
         self._saved_lengths, self._saved_blocks = ledger.lengths(), ledger.blocks
         if self._resumed and self._pairing.is_cut and self._pairs_done < len(self._pairing):
@@ -215,11 +216,16 @@ class Checkpoint:
         self._resumed = False
 
 
-def _alike_but_for_order(found: Any, stored: Any) -> bool:
+def _alike(found: Any, stored: Any, data: PairData) -> bool:
+    """Whether tables differ only in the order of the levels that their columns declare."""
+    sides_declared = np.isin(data.pairing.columns(), data.declared)
+
     def hashes(tables: Tables) -> np.ndarray:
         own = np.zeros(len(tables), np.uint64)
         for ids, counts in tables.blocks():
             cells = scramble(counts.astype(np.uint64))
+            for side, places in enumerate(np.indices(counts.shape)[:2]):
+                cells = substream(cells, places * ~sides_declared[ids, side])
             rows, columns = (scramble(cells.sum(axis, keepdims=True)) for axis in (1, 0))
             own[ids] = scramble(scramble(cells + rows) + columns).sum(axis=(0, 1))
         return own

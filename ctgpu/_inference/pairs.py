@@ -1,6 +1,7 @@
 """What a screen knows of its data: the tables of its pairs, or the codes to count them from."""
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -10,8 +11,10 @@ from ctgpu._engine.crosstab import cross_tabulate
 from ctgpu._engine.stratified_counts import count_within_strata
 from ctgpu._support.streams import scramble, substream
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.ragged import Tables, group_by
 from ctgpu._tables.strata import Occupied, Strata, Testable
+
+_CELLS_AT_ONCE = 2**21
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class PairData:
     names: list[Any]
     pairing: Pairing
     held: Testable | Codes  # tables are by number, and have no empty level
+    declared: tuple[int, ...] = ()  # the columns whose type lists their levels
 
     def part(self, numbers: np.ndarray) -> "PairData":
         """What some pairs need, to send to a worker. Names become the text that messages show."""
@@ -70,6 +74,12 @@ class PairData:
         if isinstance(self.held, Codes):
             return testable(self.held.tabulate(self.pairing, device, compiles), len(self.pairing))
         return self.held
+
+    def tables_in_turn(self, numbers: np.ndarray) -> Iterator[Testable]:
+        """The tables of some pairs, a bounded number of cells at a time."""
+        cells = self.pairing.levels[self.pairing.columns(numbers)].prod(axis=1)
+        for places in group_by(cells.cumsum() // _CELLS_AT_ONCE):
+            yield self.part(numbers[places]).tables(None)
 
 
 def testable(counted: Tables | Occupied, pairs: int) -> Testable:

@@ -10,11 +10,13 @@ from ctgpu._inference.pooling import pooling_weights
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
 from ctgpu._support.streams import scramble, substream
+from ctgpu._tables.margins import diagonal_tables
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata
 
 # Seconds that a part may lose to be drawn by the urn, which compiles sooner.
 _URN_SLACK = 0.002
+_CELLS_AT_ONCE = 2**10
 
 
 class Particles:
@@ -41,12 +43,16 @@ class Particles:
     def observed(self, table: int) -> np.ndarray:
         return self.strata.parts.counts[self._cells(table)]
 
+    def parts_of(self, table: int) -> Tables:
+        shapes = self.strata.parts.shapes[slice(*self.strata.firsts[table : table + 2])]
+        return Tables(self.observed(table), shapes)
+
     def extreme(self, table: int) -> np.ndarray:
         """A particle with all that the margins allow along the diagonals."""
         cells = []
         for part in range(*self.strata.firsts[table : table + 2]):
-            ends = (np.append(0, self.strata.parts[part].sum(axis).cumsum()) for axis in (1, 0))
-            cells.append(np.diff(np.diff(np.minimum.outer(*ends), axis=0), axis=1).ravel())
+            counts = self.strata.parts[part]
+            cells.append(diagonal_tables(counts.sum(axis=1), counts.sum(axis=0)).ravel())
         return np.concatenate(cells)
 
     def draw(self, keys: np.ndarray, count: int, machine: Any) -> list[np.ndarray]:
@@ -60,14 +66,17 @@ class Particles:
 
     def states(self, table: int, counts: np.ndarray) -> np.ndarray:
         """From one table's particles [particle, cell], perhaps padded, to [particle, k]."""
-        views, start = [], 0
-        for shape in self.strata.parts.shapes[slice(*self.strata.firsts[table : table + 2])]:
-            views.append(HostView(counts[:, start : start + shape.prod()].T.reshape(*shape, -1)))
-            views[-1].any_order, start = True, start + shape.prod()
-        if self.weights is None:
-            return np.sum([self._statistic.score(view) for view in views], axis=0)[:, None]
-        departures = [view.cells.deviation.reshape(-1, len(counts)) for view in views]
-        return (self.weights[table] @ np.concatenate(departures)).T
+        parts, scores = self.parts_of(table), np.zeros(len(counts))
+        departures = np.zeros((len(parts.counts), len(counts)))
+        for alike, shape in parts.by_shape(np.arange(len(parts)), _CELLS_AT_ONCE):
+            cells = np.arange(shape[0] * shape[1])[:, None] + parts.offsets[alike]
+            view = HostView(counts.T[cells].reshape(*shape, -1))
+            view.any_order = True
+            if self.weights is None:
+                scores += self._statistic.score(view).reshape(len(alike), -1).sum(axis=0)
+            else:
+                departures[cells] = view.cells.deviation.reshape(*cells.shape, -1)
+        return scores[:, None] if self.weights is None else (self.weights[table] @ departures).T
 
     def scores(self, states: np.ndarray) -> np.ndarray:
         return states[..., 0] if self.weights is None else np.square(states).sum(axis=-1)

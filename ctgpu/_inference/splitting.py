@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._engine.chains import Mover, mixing_dof, move_counts
+from ctgpu._inference.exchanges import exchange, exchange_counts
 from ctgpu._inference.particles import Particles
+from ctgpu._inference.reshuffling import reshuffled
 from ctgpu._kernels.inputs import PARTICLES, Level, Recipe
+from ctgpu._statistics.names import lookup
 from ctgpu._support.streams import SPLITTING, substream, uniform
 from ctgpu._tables.ragged import group_by
 from ctgpu._tables.strata import Strata
@@ -25,10 +28,13 @@ _TIED_AMONG_PARTICLES, _TIED_AFTER_EXTREME = 1e-9, 1e-13
 # Levels within which particles forget their ancestors, if they mix well and if they do not.
 _MEMORIES = (6, 24)
 _SMALL_CELLS = 64
+# With no more degrees of freedom and levels, the levels' own moves bring any table back.
+_FEW_DOF, _FEW_LEVELS = 64, 30
+_OVERSHOOT, _RUGGED_OVERSHOOT = 1.05, 1.3
 _SECONDS_PER_MOVE = 50e-9
 _CELLS_PER_TASK = 2**14
 _NULL_TABLES, _MOVES, _PILOT, _BACKWARD, _FORWARD = range(5)
-_PARENTS, _STEPS, _TIES, _OBSERVED_TIE = range(4)
+_PARENTS, _STEPS, _TIES, _OBSERVED_TIE, _EXCHANGES = range(5)
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,7 @@ class Tails(NamedTuple):
     """Arrays are [table]."""
 
     pvalue: np.ndarray
-    relative_error: np.ndarray
+    relative_error: np.ndarray  # infinite where the chains stalled
     scored: np.ndarray
 
 
@@ -119,24 +125,52 @@ class _Descending:
             counts[table, :, : drawn.shape[1]] = drawn
             self._start.states[table, :, : states.shape[1]] = states
         self._everyone = np.arange(shape[0])
+        cells, n = map(task.tables.reduce, (task.tables.parts.sizes, task.tables.parts.totals))
+        is_sum = lookup(task.recipe.scores[0]).additive and particles.weights is None
+        self._exchanges = exchange_counts(cells, n) * (is_sum & (mover.dof > _FEW_DOF))
         self._bounds: list[np.ndarray] = []  # [field of `Level`, table], from level 1 on
         # The last level that the observed table is in, and the last that it is in without a tie.
         self._depths, self._levels = np.zeros((2, shape[0]), np.int64)
+        # Whether that last level is the pilot's deepest, and the pilot's ln P of the one without.
+        self._bottoms_out, self._log_tail = np.zeros(shape[0], bool), np.zeros(shape[0])
         self._low, self._scored = task.low.copy(), np.full(shape[0], shape[1])
 
     def tails(self) -> Tails:
         self._pilot()
         pvalue, log_variance = self._forward(self._backward())
-        return Tails(pvalue, np.sqrt(log_variance), self._scored)
+        # A path that stays extreme takes over the particles, and then nearly all of them pass.
+        is_far_off = np.log(pvalue) > self._log_tail + 2 * _pilot_error(self._levels)
+        stalled = (self._bottoms_out | is_far_off) & (pvalue > self._task.floor)
+        return Tails(pvalue, np.where(stalled, np.inf, np.sqrt(log_variance)), self._scored)
 
-    def _key(self, ids: np.ndarray, stage: int, level: int, use: int) -> np.ndarray:
+    def _key(self, ids: np.ndarray | int, stage: int, level: int, use: int) -> np.ndarray:
         return substream(self._keys[ids], (stage << 32) + (level << 8) + use)
 
     def _move(self, ids: np.ndarray, crowd: _Crowd, stage: int, level: int) -> _Crowd:
         particles = 1 if stage == _BACKWARD else crowd.counts.shape[1]
         self._scored[ids] += particles * move_counts(self._mover.dof[ids], level)
         bounds, keys = Level(*self._bounds[level - 1][:, ids]), self._key(ids, stage, level, _STEPS)
-        return _Crowd(*self._mover.move(ids, crowd, level, bounds, keys, stage == _BACKWARD))
+        if stage == _BACKWARD:
+            self._exchange(ids, crowd, stage, level, particles)
+        crowd = _Crowd(*self._mover.move(ids, crowd, level, bounds, keys, stage == _BACKWARD))
+        if stage != _BACKWARD:
+            self._exchange(ids, crowd, stage, level, particles)
+        return crowd
+
+    def _exchange(self, ids: np.ndarray, crowd: _Crowd, stage: int, level: int, size: int) -> None:
+        """End a level's moves with those for sparse tables, on the first `size` particles."""
+        for place in np.flatnonzero(self._exchanges[ids]):
+            table, count = ids[place], self._exchanges[ids[place]]
+            numbers = np.arange(count * size).reshape(count, size)
+            exchange(
+                lookup(self._task.recipe.scores[0]),
+                self._particles.parts_of(table),
+                self._mover.facts[table],
+                (crowd.counts[place, :size], crowd.states[place, :size, 0]),
+                Level(*self._bounds[level - 1][:, table]),
+                substream(self._key(table, stage, level, _EXCHANGES), numbers),
+            )
+            self._scored[table] += count * size
 
     def _passes(
         self, ids: np.ndarray, scores: np.ndarray, level: int, keys: np.ndarray
@@ -169,6 +203,9 @@ class _Descending:
             particles.states(table, particles.extreme(table)[None]) for table in ids.tolist()
         ]
         rounding = _TIED_AFTER_EXTREME * _largest(np.stack(list(map(particles.scores, extremes))))
+        # A pilot that misses a part of the tail thinks itself deeper than it is.
+        overshoot = _RUGGED_OVERSHOOT if _is_rugged(self._task.tables)[0] else _OVERSHOOT
+        goal = overshoot * np.log(self._task.floor)
         bounds = np.tile([[-np.inf], [-np.inf], [1.0]], len(ids))
         while True:
             level, scores, bounds = len(self._bounds), particles.scores(crowd.states), bounds.copy()
@@ -182,13 +219,15 @@ class _Descending:
             self._low[ids[is_tied]] = following.low[is_tied]
             coins = self._key(ids, _PILOT, level, _OBSERVED_TIE)
             going = self._passes(ids, observed[:, None], level, coins)[:, 0] & passed.any(axis=1)
-            # The pilot's own estimate is rough, so it goes two of its errors further.
-            going &= log_tail[ids] + 2 * np.sqrt(level / _KEPT) > np.log(self._task.floor)
-            self._levels[ids[going & is_above]] += 1
+            log_tail[ids[going]] += np.log(passed[going].mean(axis=1))
+            self._depths[ids[going]] += 1
+            self._levels[clear := ids[going & is_above]] += 1
+            self._log_tail[clear] = log_tail[clear]
+            is_deep = log_tail[ids] + _pilot_error(level + 1) <= goal
+            self._bottoms_out[ids[going & is_deep]] = True
+            going &= ~is_deep
             if not len(ids := ids[going]):
                 return
-            log_tail[ids] += np.log(passed[going].mean(axis=1))
-            self._depths[ids] += 1
             parents = self._parents(ids, passed[going], _PILOT, level + 1)
             heirs = _Crowd(*(_picked(field, parents) for field in crowd.part(going)))
             crowd = self._move(ids, heirs, _PILOT, level + 1)
@@ -196,12 +235,33 @@ class _Descending:
     def _backward(self) -> list[_Crowd]:
         """Return a path, with one particle of each table at each level, to the observed tables."""
         path = [self._start.part(np.s_[:, PARTICLES])]
-        for level in range(self._depths.max(), 0, -1):
-            ids, earlier = np.flatnonzero(self._depths >= level), path[-1].part(self._everyone)
+        is_hard = (self._mover.dof > _FEW_DOF) | (self._depths > _FEW_LEVELS)
+        for table in np.flatnonzero(self._bottoms_out & is_hard):
+            self._settle(int(table), path[0])
+        moved_through = self._depths - self._bottoms_out
+        for level in range(moved_through.max(), 0, -1):
+            ids, earlier = np.flatnonzero(moved_through >= level), path[-1].part(self._everyone)
             copies = _Crowd(*(field[ids, None].repeat(PARTICLES, axis=1) for field in earlier))
             earlier.put(ids, self._move(ids, copies, _BACKWARD, level).part(np.s_[:, 0]))
             path.append(earlier)
         return path[::-1]
+
+    def _settle(self, table: int, observed: _Crowd) -> None:
+        """Move a table to the edge of the deepest level, whose moves no other particle makes."""
+        particles, level = self._particles, Level(*self._bounds[-1][:, table])
+        rng = np.random.default_rng(self._key(table, _BACKWARD, 0, _STEPS))
+
+        def is_allowed(*before_and_after: np.ndarray) -> bool:
+            scores = particles.scores(particles.states(table, np.stack(before_and_after)))
+            before, after = np.where(scores > level.high, 1, level.tie_share * (scores > level.low))
+            return bool(rng.random() * before < after)
+
+        counts = reshuffled(particles.parts_of(table), is_allowed, rng)
+        states = particles.states(table, counts[None])[0]
+        observed.counts[table, : len(counts)], observed.states[table, : len(states)] = (
+            counts,
+            states,
+        )
 
     def _forward(self, path: list[_Crowd]) -> tuple[np.ndarray, np.ndarray]:
         """Return the p-values, and the variances of their logarithms."""
@@ -209,25 +269,28 @@ class _Descending:
         pvalue, least_variance, size = np.ones(len(ids)), np.zeros(len(ids)), crowd.counts.shape[1]
         spreads = [_Spread(len(ids), size, memory) for memory in _MEMORIES]
         score = self._particles.scores
-        for level, reference in enumerate(path[: self._levels.max() + 1]):
+        lasts = np.minimum(self._levels, self._depths - self._bottoms_out)
+        for level, reference in enumerate(path):
             crowd = self._move(ids, crowd, _FORWARD, level) if level else crowd.part(ids)
             crowd.put(np.s_[:, 0], reference.part(ids))
             ties = self._key(ids, _FORWARD, level, _TIES)
             passed = self._passes(ids, score(crowd.states), level, ties)
-            for place in np.flatnonzero(last := self._levels[ids] == level):
+            for place in np.flatnonzero(self._levels[ids] == level):
                 # Scored afresh, since a tie leaves no room for the rounding of many moves.
                 states = self._particles.states(ids[place], crowd.counts[place])
                 passed[place] = score(states) >= self._low[ids[place]]
             passed[:, 0] = True
             share = passed.mean(axis=1)
             pvalue[ids] *= share
+            last = (lasts[ids] == level) | (pvalue[ids] <= self._task.floor)
             least_variance[ids] += (1 / share - 1) / size
             parents = self._parents(ids[~last], passed[~last], _FORWARD, level + 1)
             parents[:, 0] = 0
             for spread in spreads:
                 spread.add(ids, passed, level, last)
                 spread.inherit(ids[~last], parents)
-            ids = ids[~last]
+            if not len(ids := ids[~last]):
+                break
             crowd = _Crowd(*(_picked(field, parents) for field in crowd.part(~last)))
         return pvalue, np.max([least_variance, *(one.variance for one in spreads)], axis=0)
 
@@ -255,6 +318,11 @@ class _Spread:
 
     def inherit(self, ids: np.ndarray, parents: np.ndarray) -> None:
         self._ancestors[ids] = _picked(self._ancestors[ids], parents)
+
+
+def _pilot_error(levels: np.ndarray | int) -> np.ndarray:
+    """How far the pilot's ln P of a level may be from a sound estimate: about four errors."""
+    return 2 + 4 * np.sqrt(levels / _KEPT)
 
 
 def _picked(values: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from ctgpu._samplers import swaps
 from ctgpu._samplers.indexing import at, fold, once, put
 from ctgpu._samplers.masses import Apart
 from ctgpu._statistics.names import lookup
-from ctgpu._statistics.view import Cell, CellByCell, make_cell
+from ctgpu._statistics.view import BlockView
 from ctgpu._support.numerics import Array
 from ctgpu._support.streams import substream
 
@@ -107,8 +107,9 @@ class _Mover:
             weights = at(chains.weights, rows)[..., None]
             after = state + shift[..., None, :] * (swaps.signs(weights) * weights).sum(axis=0)
         elif (statistic := lookup(self._recipe.scores[0])).additive:
-            facts, exact = at(chains.facts, rows), self._recipe.exact_products
-            new, old = (statistic.score(_BlockView(own, facts, exact)) for own in (moved, cells))
+            facts = jnp.moveaxis(at(chains.facts, rows), -1, 0)[..., None]
+            exact = self._recipe.exact_products
+            new, old = (statistic.score(BlockView(own, facts, exact)) for own in (moved, cells))
             after = state + (new - old)[..., None, :]
         else:
             counts = self._write(counts, rows, moved)
@@ -132,25 +133,3 @@ class _Mover:
 
     def _share(self, state: Array) -> Array:
         return jnp.where(self._score(state) > self._level.high, 1.0, self._level.tie_share)
-
-
-class _BlockView(CellByCell):
-    """Four cells, which is all that a move changes in an additive score.
-
-    Such a score sums over the margins only to count the levels, or for a constant that cancels.
-    """
-
-    def __init__(self, cells: Array, facts: Array, exact_products: bool) -> None:
-        rows, columns, n, height, width = jnp.moveaxis(facts, -1, 0)[..., None]
-        self.n, self._height, self._width = n[0], height[0], width[0]
-        corners = zip(cells, rows, columns, strict=True)
-        self._cells = [make_cell(*corner, self.n, exact_products) for corner in corners]
-
-    def sum(self, term: Callable[[Cell], Array]) -> Array:
-        return sum(map(term, self._cells))
-
-    def sum_rows(self, term: Callable[[Array], Array]) -> Array:
-        return self._height * term(jnp.ones(()))
-
-    def sum_columns(self, term: Callable[[Array], Array]) -> Array:
-        return self._width * term(jnp.ones(()))

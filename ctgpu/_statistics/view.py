@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ctgpu._support.limits import EXACT_PRODUCTS_N
-from ctgpu._support.numerics import Array, cross_difference
+from ctgpu._support.numerics import Array, cross_difference, namespace
 
 
 class Cell(NamedTuple):
@@ -115,6 +115,29 @@ class CellByCell:
 
     def sum_placed(self, term: Callable[[Cell, Array, Array], Array]) -> Array:
         raise TypeError("a score that depends on the places of cells is not additive")
+
+
+class BlockView(CellByCell):
+    """Four cells, which is all that a move changes in an additive score.
+
+    Such a score sums over the margins only to count the levels, or for a constant that cancels.
+    """
+
+    def __init__(self, cells: Array, facts: Array, exact_products: bool) -> None:
+        """`facts` [5, cell, ...] are the row's, column's and table's total, and its shape."""
+        rows, columns, n, height, width = facts
+        self.n, self._height, self._width = n[0], height[0], width[0]
+        corners = zip(cells, rows, columns, strict=True)
+        self._cells = [make_cell(*corner, self.n, exact_products) for corner in corners]
+
+    def sum(self, term: Callable[[Cell], Array]) -> Array:
+        return sum(map(term, self._cells))
+
+    def sum_rows(self, term: Callable[[Array], Array]) -> Array:
+        return self._height * term(namespace(self.n).ones(()))
+
+    def sum_columns(self, term: Callable[[Array], Array]) -> Array:
+        return self._width * term(namespace(self.n).ones(()))
 
 
 class CellsView(CellByCell):

@@ -179,3 +179,13 @@ def observed_cells(margins: Margins, offsets: np.ndarray) -> np.ndarray:
     return offsets.repeat(sizes) + np.where(
         margins.turned.repeat(sizes), column * heights + row, numbers
     )
+
+
+def diagonal_tables(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """From totals [level, ...] to the counts [row, column, ...] that keep closest to the diagonal.
+
+    >>> diagonal_tables(np.array([3, 2]), np.array([1, 4])).tolist()
+    [[1, 2], [0, 2]]
+    """
+    above_and_left = np.minimum(rows.cumsum(axis=0)[:, None], columns.cumsum(axis=0)[None])
+    return np.diff(np.diff(above_and_left, axis=0, prepend=0), axis=1, prepend=0)

@@ -102,7 +102,9 @@ class Tables:
         totals[filled] = np.add.reduceat(self.counts, self.offsets[:-1][filled])
         return totals
 
-    def by_shape(self, ids: np.ndarray) -> Iterator[tuple[np.ndarray, tuple[int, int]]]:
+    def by_shape(
+        self, ids: np.ndarray, most_cells: int = _CELLS_PER_BLOCK
+    ) -> Iterator[tuple[np.ndarray, tuple[int, int]]]:
         """Yield positions in `ids` with one shape, a bounded number of cells at a time.
 
         Tables without cells are passed over.
@@ -114,7 +116,7 @@ class Tables:
         for group in groups:
             height, width = self.shapes[ids[group[0]]].tolist()
             if cells := height * width:
-                step = max(_CELLS_PER_BLOCK // cells, 1)
+                step = max(most_cells // cells, 1)
                 for start in range(0, len(group), step):
                     yield group[start : start + step], (height, width)
 

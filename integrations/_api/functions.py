@@ -86,8 +86,8 @@ def screen(
     """
     arguments = dict(locals())
     source = as_source(df)
-    screened = run_screen(source, arguments)
-    return (as_pandas if source.is_pandas else as_polars)(screened.columns)
+    result = run_screen(source, arguments).columns
+    return (as_pandas if source.is_pandas else as_polars)(result)
 
 
 def inspect_columns(

@@ -99,16 +99,25 @@ def write_csv(frame: pl.DataFrame, file: IO[bytes]) -> None:
 
 
 def summary(totals: Totals, settings: Settings) -> str:
-    (test, *others), (found, *more), tested = settings.tests, totals.significant, totals.tested[0]
-    by_others = "".join(
-        f"; {n:,} by {name}" + (f", {besides:,} of them not by {test}" if besides else "")
-        for name, n, besides in zip(others, more, totals.besides[1:], strict=True)
-    )
-    untested = f"; {totals.pairs - tested:,} could not be tested" if tested < totals.pairs else ""
-    return (
-        f"{found:,} of {tested:,} pairs are significant "
-        f"({test}, adjust {settings.adjust}, alpha {settings.alpha:g}){by_others}{untested}"
-    )
+    """It leads with the first test that could be done."""
+    lead = next((place for place, tested in enumerate(totals.tested) if tested), None)
+    if lead is None:
+        return f"none of the {totals.pairs:,} pair(s) could be tested; the note column says why"
+    test, tested = settings.tests[lead], totals.tested[lead]
+    parts = [
+        f"{totals.significant[lead]:,} of {tested:,} pairs are significant "
+        f"({test}, adjust {settings.adjust}, alpha {settings.alpha:g})"
+    ]
+    for place, name in enumerate(settings.tests):
+        if not totals.tested[place]:
+            parts.append(f"{name} could test none")
+        elif place != lead:
+            besides = totals.besides[place]
+            more = f", {besides:,} of them not by {test}" if besides and not lead else ""
+            parts.append(f"{totals.significant[place]:,} by {name}{more}")
+    if tested < totals.pairs:
+        parts.append(f"{totals.pairs - tested:,} could not be tested")
+    return "; ".join(parts)
 
 
 def print_top_pairs(result: pl.DataFrame, tests: Sequence[str], top: int) -> None:

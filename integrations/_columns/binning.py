@@ -60,7 +60,7 @@ def bin_columns(source: Source, request: Request, progress: bool | None) -> tupl
             )
         for reading, histogram in list(readings.items())[:1]:
             if listed or _is_measured(name, reading, histogram, source, request):
-                rules[name] = _bins(name, reading, histogram, specs[name])
+                rules[name] = _bins(name, reading, histogram, specs[name], request.as_in_0_2)
         if name in rules and name in disputed and len(readings) > 1:
             taken, other, *_ = (reading.spelling for reading in readings)
             warn(
@@ -127,14 +127,14 @@ def _is_measured(
     return is_number and (has_many or not histogram.all_whole)
 
 
-def _bins(name: Any, reading: Reading, histogram: Histogram, spec: Any) -> _Bins:
+def _bins(name: Any, reading: Reading, histogram: Histogram, spec: Any, from_below: bool) -> _Bins:
     if isinstance(spec, list):
         return _between_edges(name, reading, histogram, spec)
     if spec == "auto":
         spec = int(
             np.clip(round(histogram.counts.sum() ** 0.25), _FEWEST_AUTO_BINS, _MOST_AUTO_BINS)
         )
-    lows, highs = histogram.bins(spec)
+    lows, highs = histogram.bins(spec, from_below)
     shown = _shown(np.append(lows, highs), reading.scale)
     ends = zip(shown[: len(lows)], shown[len(lows) :], strict=True)
     labels = [low if low == high else f"{low} to {high}" for low, high in ends]

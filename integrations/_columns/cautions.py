@@ -1,5 +1,6 @@
 """Point out columns whose tests would run, but not say what the caller expects."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +9,7 @@ from ctgpu._support.text import some_names
 from .profile import Profile
 from .request import Request
 from .selection import MAX_NUMERIC_LEVELS
+from .spellings import as_number, is_whole, spells_time
 
 _HARDLY_REPEATING = 0.8
 
@@ -22,6 +24,15 @@ def cautions(
             f"hardly any value repeats in {some_names(sparse)}, so no test can find a dependence "
             "there; for numbers, dates or times, use bins="
         )
+    for name in (name for name in profiles if name in named and name not in sparse):
+        # Naming a column is the way to use numbered levels or strata, however many they are.
+        most_codes = request.max_levels if name in request.targets else math.inf
+        if _is_measurement(profiles[name], most_codes):
+            yield (
+                f"{some_names([name])} looks like a measurement, and each of its "
+                f"{len(profiles[name].labels):,} values is taken as a category, which is slow and "
+                'finds little; use bins="auto"'
+            )
     unordered = [
         name
         for name, one in profiles.items()
@@ -33,6 +44,18 @@ def cautions(
             f"those of {unordered[0]!r} as {some_names(profiles[unordered[0]].ordered_labels())}; "
             "give the real order with an ordered categorical or an enum, or replace them by numbers"
         )
+
+
+def _is_measurement(profile: Profile, most_codes: float) -> bool:
+    """Whether it has many fractions, or more whole numbers or times than could be codes."""
+    if len(profile.labels) <= MAX_NUMERIC_LEVELS or profile.declared_order:
+        return False
+    if profile.kind == "times" or all(map(spells_time, profile.labels)):
+        return len(profile.labels) > most_codes
+    numbers = list(map(as_number, profile.labels))
+    if any(number is None for number in numbers):
+        return False
+    return len(numbers) > most_codes or not all(map(is_whole, numbers))
 
 
 def _hardly_repeats(profile: Profile) -> bool:

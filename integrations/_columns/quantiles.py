@@ -36,22 +36,68 @@ class Histogram:
         both = _bucketed(lows, highs, counts, dropped, self.all_whole and other.all_whole)
         return replace(both, precision=min(self.precision, other.precision, key=np.dtype))
 
-    def bins(self, wanted: int) -> tuple[np.ndarray, np.ndarray]:
+    def bins(self, wanted: int, from_below: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Return the least and the greatest value of at most so many bins of about equal size.
 
-        Each takes its share of what is left, so a value that fills several leaves bins to the rest.
+        `from_below` gives the bins of version 0.2, which allowed only for low heavy values.
         """
-        before, firsts = np.append(0, self.counts.cumsum()), [0]
-        for left in range(wanted, 1, -1):
-            if (last := firsts[-1]) == len(self.counts) - 1:
-                break
-            goal = before[last] + (before[-1] - before[last]) / left
-            # Each later bin needs a bucket too, where there are enough.
-            latest = max(len(self.counts) - left + 1, last + 1)
-            firsts.append(last + 1 + int(np.abs(before[last + 1 : latest + 1] - goal).argmin()))
-        return self.lows[firsts], self.highs[
-            np.append(firsts[1:], len(self.counts)).astype(int) - 1
-        ]
+        firsts = (_cut_in_turn if from_below else _cut_around_heavy)(self.counts, wanted)
+        lasts = np.append(firsts[1:], len(self.counts)).astype(int) - 1
+        return self.lows[firsts], self.highs[lasts]
+
+
+def _cut_around_heavy(counts: np.ndarray, wanted: int) -> list[int]:
+    """Return the first bucket of each bin.
+
+    A *heavy* bucket fills a bin alone. The stretches between heavy ones share the other bins by
+    their size, and one that is too small for a bin joins its lighter neighbour.
+
+    >>> _cut_around_heavy(np.array([1, 1, 1, 1, 90, 1, 1]), 4)
+    [0, 2, 4, 5]
+    """
+    if not len(heavy := _heavy_buckets(counts, wanted)):
+        return _cut_in_turn(counts, wanted)
+    starts, stops = np.append(0, heavy + 1), np.append(heavy, len(counts))
+    before = np.append(0, counts.cumsum())
+    shares = _apportion(before[stops] - before[starts], stops - starts, wanted - len(heavy))
+    # Nothing lies beyond either end to join.
+    neighbours, firsts = np.concatenate([[np.inf], counts[heavy], [np.inf]]), []
+    for stretch, (start, stop, bins) in enumerate(zip(starts, stops, shares, strict=True)):
+        if bins:
+            firsts += [start + first for first in _cut_around_heavy(counts[start:stop], bins)]
+        if stop < len(counts):
+            joins_next = not bins and neighbours[stretch + 1] < neighbours[stretch]
+            firsts.append(start if joins_next else stop)
+    return list(map(int, firsts))
+
+
+def _heavy_buckets(counts: np.ndarray, wanted: int) -> np.ndarray:
+    """Those with at least an even share of what the heavier ones leave."""
+    largest = np.argsort(-counts, kind="stable")[:wanted]
+    left = counts.sum() - counts[largest].cumsum() + counts[largest]
+    fills_a_bin = counts[largest] * (wanted - np.arange(len(largest))) >= left
+    return np.sort(largest[np.logical_and.accumulate(fills_a_bin)])
+
+
+def _apportion(sizes: np.ndarray, most: np.ndarray, bins: int) -> np.ndarray:
+    """Share out bins in proportion to sizes, by Sainte-Laguë's rule."""
+    shares = np.zeros(len(sizes), np.int64)
+    for _ in range(min(bins, most.sum())):
+        shares[np.where(shares < most, sizes / (2 * shares + 1), -1).argmax()] += 1
+    return shares
+
+
+def _cut_in_turn(counts: np.ndarray, wanted: int) -> list[int]:
+    """From the lowest bucket up, each bin takes its share of what is left."""
+    before, firsts = np.append(0, counts.cumsum()), [0]
+    for left in range(wanted, 1, -1):
+        if (last := firsts[-1]) == len(counts) - 1:
+            break
+        goal = before[last] + (before[-1] - before[last]) / left
+        # Each later bin needs a bucket too, where there are enough.
+        latest = max(len(counts) - left + 1, last + 1)
+        firsts.append(last + 1 + int(np.abs(before[last + 1 : latest + 1] - goal).argmin()))
+    return firsts
 
 
 def _bucketed(

@@ -33,6 +33,9 @@ class Request:
     questions: dict[Any, Any]  # the multi-select column that each option comes from
     bins: int | str | dict[Any, Any] | None
     binned: list[Any] = field(default_factory=list)  # once `bins` has been applied
+    # The repr is hashed into checkpoints, so later fields stay out of it.
+    # An older checkpoint resumes with the tables that its version made.
+    as_in_0_2: bool = field(default=False, repr=False)
 
     def label_limits(self) -> list[int]:
         """How many distinct values to keep track of, for each of `names`."""

@@ -36,6 +36,7 @@ class Screened:
     columns: Columns  # can be read once
     totals: Totals
     record: dict[str, Any]  # the arguments that decide the result, with the seed that was used
+    data: PairData
 
 
 def screen_settings(arguments: Mapping[str, Any]) -> Settings:
@@ -58,6 +59,7 @@ def run_screen(source: Source, arguments: Mapping[str, Any]) -> Screened:
             if arguments["seed"] is None and saved.seed is not None:
                 settings = replace(settings, seed=saved.seed)
             saved.check_settings(settings, keep_all)
+            request = replace(request, as_in_0_2=saved.format <= 2)
             origin = digest(source, request)
             data = saved.data_from(origin) or saved.keep_data(
                 observe_pairs(source, request, settings, keep_all, execution),
@@ -73,7 +75,7 @@ def run_screen(source: Source, arguments: Mapping[str, Any]) -> Screened:
     record = used | chosen | {name: arguments[name] for name in ("keep", "split")}
     if settings.n_resamples:
         record["resolution"] = None
-    return Screened(tidy(names, data.pairing, verdicts, settings, keep_all), totals, record)
+    return Screened(tidy(names, data.pairing, verdicts, settings, keep_all), totals, record, data)
 
 
 @contextmanager
@@ -114,7 +116,10 @@ def observe_pairs(
     size = Size(len(pairing), cells, first.rows, first.n_present + first.n_missing, strip)
     check_memory(size, settings, keep_all, tabulation.holds_tables(used, pairing))
     prepare_for(size, "pairs", settings, execution)
-    return PairData(used, pairing, tabulation.held(used, pairing))
+    declared = (
+        place for place, name in enumerate(used) if tabulation.profiles[name].declared_order
+    )
+    return PairData(used, pairing, tabulation.held(used, pairing), tuple(declared))
 
 
 def _ranks(profiles: dict[Any, Profile], missing: str) -> np.ndarray:

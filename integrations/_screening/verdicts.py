@@ -7,6 +7,7 @@ import numpy as np
 
 from ctgpu._inference.analysis import Findings, result_columns
 from ctgpu._inference.ledger import Ledger
+from ctgpu._inference.notes import warn_of_weak_tests
 from ctgpu._inference.settings import Settings
 from ctgpu._report.frames import Columns
 from ctgpu._statistics.adjustment import adjust_among
@@ -41,6 +42,7 @@ def adjusted(
             "some pairs are at_floor yet not significant, so more draws could change their "
             'verdict; use n_resamples="auto" with its default resolution'
         )
+    warn_of_weak_tests(findings, settings, "pair")
     verdicts = {name: findings.pop(name) for name in ("statistic", "pvalue")}
     verdicts |= {"pvalue_adjusted": values, "significant": significant} | findings
     findings.clear()

@@ -1,0 +1,61 @@
+"""Moves for sparse tables, in which two random observations exchange their columns.
+
+Where few cells are occupied, few 2×2 blocks can move, but any two observations can. All
+permutations are equally likely, so an exchange needs only the level's consent.
+"""
+
+import numpy as np
+
+from ctgpu._kernels.inputs import Level
+from ctgpu._statistics.statistic import Statistic
+from ctgpu._statistics.view import BlockView
+from ctgpu._support.streams import substream, uniform
+from ctgpu._tables.ragged import Tables, ranges
+
+_CELLS_PER_OBSERVATION, _MOST_EXCHANGES = 4, 512
+
+
+def exchange_counts(cells: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """The exchanges at each level: one for two observations, if the table is sparse."""
+    return np.where(cells >= _CELLS_PER_OBSERVATION * n, (n // 2).clip(max=_MOST_EXCHANGES), 0)
+
+
+def exchange(
+    statistic: Statistic,
+    parts: Tables,
+    facts: np.ndarray,
+    particles: tuple[np.ndarray, np.ndarray],
+    level: Level,
+    streams: np.ndarray,
+) -> None:
+    """Move one table's counts [particle, cell] and additive scores [particle] in place.
+
+    `facts` are as in `Chains`, and `streams` [exchange, particle] decide what is tried.
+    """
+    (counts, scores), n = particles, int(parts.totals.sum())
+    everyone, cells = np.arange(len(counts)), len(parts.counts)
+    column_of = ranges(0 * parts.sizes, parts.sizes) % parts.shapes[:, 1].repeat(parts.sizes)
+    # An observation keeps its row, so only its column differs between particles.
+    row_starts = (np.arange(cells) - column_of).repeat(parts.counts)
+    columns = np.tile(column_of, len(counts)).repeat(counts[:, :cells].ravel()).reshape(-1, n)
+    ones = (uniform(substream(streams, 0)) * n).astype(np.intp)
+    part = np.arange(len(parts)).repeat(parts.totals)[ones]
+    within = (uniform(substream(streams, 1)) * parts.totals[part]).astype(np.intp)
+    others = (parts.totals.cumsum() - parts.totals)[part] + within
+    signs = np.array([[1], [1], [-1], [-1]])
+
+    def share(scores: np.ndarray) -> np.ndarray:
+        return np.where(scores > level.high, 1, level.tie_share * (scores > level.low))
+
+    for one, other, chance in zip(ones, others, uniform(substream(streams, 2)), strict=True):
+        top, bottom = row_starts[one], row_starts[other]
+        left, right = columns[everyone, one], columns[everyone, other]
+        block = np.stack([top + right, bottom + left, top + left, bottom + right])
+        before = counts[everyone, block].astype(float)
+        view = BlockView(np.stack([before + signs, before], axis=1), facts.T[:, block], True)
+        after = scores + np.subtract(*statistic.score(view))
+        kept = (top != bottom) & (left != right) & (chance * share(scores) < share(after))
+        moved = everyone[kept]
+        counts[moved, block[:, kept]] += signs.astype(counts.dtype)
+        columns[moved, one[kept]], columns[moved, other[kept]] = right[kept], left[kept]
+        scores[kept] = after[kept]

@@ -1,0 +1,57 @@
+"""Bring a large table from far beyond a threshold to just above it, by reversible steps.
+
+Moves on 2×2 blocks cannot: in a relabelled copy of 100 levels, one block in 5,000 can move at all.
+A step here takes each observation with some chance, and permutes those taken within their strata.
+That keeps the margins and the null law, and shrinks every departure by about that chance.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ctgpu._tables.ragged import Tables, ranges
+
+# Long steps while the table can afford them, and then ever shorter ones.
+_CHANCES = (
+    *(1 - 2.0**-bits for bits in (16, 8, 4, 4, 2, 2)),
+    *np.repeat(0.5 ** np.arange(1, 8), 6),
+)
+# Up to so many observations a cell, they are permuted one by one.
+_LISTED_PER_CELL = 16
+# NumPy's hypergeometric laws end at 10⁹.
+_MOST_TAKEN = 9e8
+
+
+def reshuffled(
+    parts: Tables, is_allowed: Callable[[np.ndarray, np.ndarray], bool], rng: np.random.Generator
+) -> np.ndarray:
+    """Return the counts of one table's parts after all steps.
+
+    A step is kept if `is_allowed(counts before, counts after)`.
+    """
+    counts = parts.counts
+    for chance in np.minimum(_CHANCES, _MOST_TAKEN / parts.totals.max()):
+        taken = Tables(rng.binomial(counts, chance), parts.shapes)
+        is_few = chance * parts.totals.sum() <= _LISTED_PER_CELL * len(counts)
+        proposed = counts - taken.counts + (_one_by_one if is_few else _row_by_row)(taken, rng)
+        if is_allowed(counts, proposed):
+            counts = proposed
+    return counts
+
+
+def _one_by_one(parts: Tables, rng: np.random.Generator) -> np.ndarray:
+    """Each observation keeps its row, and gets the column of another in its part."""
+    columns = ranges(0 * parts.sizes, parts.sizes) % parts.shapes[:, 1].repeat(parts.sizes)
+    cells = np.arange(len(columns)).repeat(parts.counts)
+    order = np.argsort(np.arange(len(parts)).repeat(parts.totals) + rng.random(len(cells)))
+    return np.bincount(cells - columns[cells] + columns[cells[order]], minlength=len(columns))
+
+
+def _row_by_row(parts: Tables, rng: np.random.Generator) -> np.ndarray:
+    rows = []
+    for part in range(len(parts)):
+        remaining = parts[part].sum(axis=0)
+        for total in parts[part].sum(axis=1):
+            rows.append(rng.multivariate_hypergeometric(remaining, total))
+            remaining -= rows[-1]
+    return np.concatenate(rows)
