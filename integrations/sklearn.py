@@ -1,11 +1,12 @@
 """Feature selection for scikit-learn, by tests of independence. Needs the sklearn extra."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 import polars as pl
+from scipy import sparse
 
 try:
     from sklearn.base import BaseEstimator
@@ -16,14 +17,20 @@ except ImportError as error:
         'IndependenceSelector needs the sklearn extra: pip install ".[sklearn]" in the ctgpu folder'
     ) from error
 
+from ctgpu._inference.strengths import strengths_of
+from ctgpu._report.frames import as_polars
 from ctgpu._statistics.names import test_names
+from ctgpu._support.arguments import defaults_of
 from ctgpu._support.checks import check_integer
 
-from ._api.functions import screen
+from ._api.functions import inspect_columns, screen
+from ._screening.run import run_screen
+from ._sources.frames import as_source
 
 __all__ = ["IndependenceSelector"]
 
 _MOST_CLASSES, _ROWS_PER_CLASS = 1000, 5
+_SETTINGS = ("alpha", "adjust", "missing", "n_resamples", "seed")
 
 
 class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
@@ -33,14 +40,14 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         test: The name of one test.
         alpha: The level for the adjusted p-values.
         adjust: As in `ctgpu.screen`, like `missing`, `n_resamples` and `seed`.
-        k: Keep the best k features, by p-value and then by effect size. By default, keep the
-            significant ones.
+        k: Keep the best k features: the significant ones by strength, and then the others by
+            p-value. By default, keep the significant ones.
         bins: How measurements among the features and in the target are binned, as in
             `ctgpu.screen`. A mapping names features, or numbers them if they have no names.
             A target of whole numbers that repeat holds classes, and is not binned.
 
-    After `fit`, `scores_` (the corrected Cramér's V), `pvalues_` and `pvalues_adjusted_` have an
-    entry for each feature, which is NaN if it could not be tested.
+    After `fit`, `strengths_`, `scores_` (the corrected Cramér's V), `pvalues_` and
+    `pvalues_adjusted_` have an entry for each feature, which is NaN if it could not be tested.
     """
 
     def __init__(
@@ -64,47 +71,76 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             raise ValueError(f"test must name one test, got {self.test!r}")
         if self.k is not None:
             check_integer("k", self.k, 1, "None")
-        is_frame = isinstance(X, pd.DataFrame | pl.DataFrame)
-        X = X if is_frame else check_array(X, dtype=None, ensure_all_finite=False)
+        if not isinstance(X, pd.DataFrame | pl.DataFrame):
+            X = check_array(X, accept_sparse="csc", dtype=None, ensure_all_finite=False)
         validate_data(self, X, y, skip_check_array=True)
         names = list(getattr(self, "feature_names_in_", range(self.n_features_in_)))
-        table = X.iloc if isinstance(X, pd.DataFrame) else X
-        columns = {name: table[:, place] for place, name in enumerate(names)}
-        target = "target" + "_" * max(len(str(name)) for name in names) * ("target" in names)
-        columns[target] = y if isinstance(y, pd.Series | pl.Series) else column_or_1d(y, warn=True)
-        if not isinstance(self.bins, Mapping):
+        *keys, target = _distinct([*names, "target"])
+        columns = dict(zip(keys, _features(X), strict=True))
+        is_series = isinstance(y, pd.Series | pl.Series)
+        columns[target], bins = y if is_series else column_or_1d(y, warn=True), self.bins
+        if not (isinstance(bins, Mapping) and target in bins):
             columns[target] = _keeping_classes(columns[target])
-        result = screen(
-            columns,
-            list(columns),
-            target=target,
-            tests=self.test,
-            alpha=self.alpha,
-            adjust=self.adjust,
-            bins=self.bins,
-            missing=self.missing,
-            n_resamples=self.n_resamples,
-            seed=self.seed,
-        )
+        if isinstance(bins, Mapping):
+            namesakes = {
+                key: bins[name] for key, name in zip(keys, names, strict=True) if name in bins
+            }
+            bins = (
+                dict.fromkeys(_measured({target: columns[target]}), "auto") | namesakes | {**bins}
+            )
+        settings = {name: getattr(self, name) for name in _SETTINGS} | {"tests": self.test}
+        chosen = {"columns": list(columns), "target": target, "bins": bins}
+        screened = run_screen(as_source(columns), defaults_of(screen) | settings | chosen)
+        result = as_polars(screened.columns)
         rows = {name: row for row, name in enumerate(result["y"])}
-        result = result[[rows[str(name)] for name in names]]
+        result = result[[rows[str(key)] for key in keys]]
         self.scores_, self.pvalues_, self.pvalues_adjusted_ = (
             result[name].to_numpy() for name in ("cramers_v_corrected", "pvalue", "pvalue_adjusted")
         )
+        # The pairs are in the order of the features.
+        tables = screened.data.tables_in_turn(np.arange(len(keys)))
+        strengths = [strengths_of(some, X.shape[0], targeted=True) for some in tables]
+        self.strengths_ = np.where(np.isnan(self.pvalues_), np.nan, np.concatenate(strengths))
         return self
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
+        significant = self.pvalues_adjusted_ <= self.alpha
         if self.k is None:
-            return self.pvalues_adjusted_ <= self.alpha
-        return np.argsort(np.lexsort((-self.scores_, self.pvalues_))) < self.k
+            return significant
+        weakness = np.where(significant, -self.strengths_, 1)
+        return np.argsort(np.lexsort((-self.scores_, self.pvalues_, weakness))) < self.k
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = True
-        tags.target_tags.required = True
+        tags.input_tags.sparse = tags.target_tags.required = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _distinct(names: list[Any]) -> list[Any]:
+    """Give a repeated name as many underscores as set it apart from all others."""
+    taken, distinct = set(names), dict[Any, None]()
+    for name in names:
+        key = name
+        while key in distinct or (key != name and key in taken):
+            key = f"{key}_"
+        distinct[key] = None
+    return list(distinct)
+
+
+def _features(X: Any) -> Iterator[Any]:
+    for place in range(X.shape[1]):
+        if sparse.issparse(X):
+            values = X[:, [place]].toarray().ravel()
+            yield pd.Series(pd.arrays.SparseArray(values, fill_value=values.dtype.type(0)))
+        else:
+            yield (X.iloc if isinstance(X, pd.DataFrame) else X)[:, place]
+
+
+def _measured(columns: dict[str, Any]) -> list[str]:
+    return inspect_columns(columns, bins="auto").filter(reason="binned")["column"].to_list()
 
 
 def _keeping_classes(y: Any) -> Any:

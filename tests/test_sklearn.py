@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from scipy import sparse
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.tree import DecisionTreeClassifier
@@ -60,3 +61,44 @@ def test_numbered_classes_are_not_binned_but_amounts_are(library):
     classes, amounts = np.tile(np.arange(26), 20), np.arange(520)
     for y, feature in ((classes, classes % 2), (amounts, amounts < 104)):
         assert IndependenceSelector().fit(feature[:, None], library(y)).scores_[0] > 0.95
+
+
+def test_k_keeps_a_strong_feature_at_its_floor_before_weak_ones_with_exact_pvalues():
+    rng = np.random.default_rng(0)
+    y = rng.integers(0, 2, 3000)
+    X = {
+        f"weak{i}": np.where(rng.random(3000) < 0.2, y, rng.integers(0, 2, 3000)) for i in range(3)
+    }
+    X["strong"] = 3 * (y ^ (rng.random(3000) < 0.03)) + rng.integers(0, 3, 3000)
+    X["rarely known"] = np.where(rng.random(3000) < 0.07, y, np.nan)
+    selector = IndependenceSelector(k=1).fit(pd.DataFrame(X), y)
+    assert selector.pvalues_.argmin() != 3 and selector.scores_.argmax() == 4
+    assert list(selector.get_feature_names_out()) == ["strong"]
+
+
+def test_features_of_one_name_are_tested_apart(monkeypatch):
+    X = pd.DataFrame({"a": FEATURES["noise"], "b": FEATURES["target"], "c": FEATURES["measured"]})
+    expected = IndependenceSelector(bins={"c": 3}).fit(X, Y).pvalues_
+
+    def allowing_repeats(selector, X, *_, **__):
+        """As scikit-learn did before it refused them itself."""
+        selector.feature_names_in_, selector.n_features_in_ = np.array(X.columns), X.shape[1]
+
+    monkeypatch.setattr("ctgpu.integrations.sklearn.validate_data", allowing_repeats)
+    found = IndependenceSelector(bins={"a_": 3}).fit(X.set_axis(["a", "a", "a_"], axis=1), Y)
+    assert found.pvalues_[0] > 0.01 and np.array_equal(found.pvalues_, expected)
+
+
+def test_a_mapping_of_bins_still_bins_a_measured_target():
+    X = pd.DataFrame({"x": FEATURES["measured"]})
+    selector = IndependenceSelector(bins={"x": 4}).fit(X, 2 * X["x"])
+    assert selector.strengths_[0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("kind", [sparse.csr_matrix, sparse.coo_array])
+@pytest.mark.parametrize("dtype", [bool, int, np.float32])
+def test_sparse_features_are_tested_as_dense_ones(kind, dtype):
+    dense = np.column_stack([Y * (np.arange(300) % 3), np.arange(300) % 5 == 0]).astype(dtype)
+    selector = IndependenceSelector().fit(kind(dense), Y)
+    assert np.array_equal(selector.pvalues_, IndependenceSelector().fit(dense, Y).pvalues_)
+    assert sparse.issparse(selector.transform(kind(dense)))

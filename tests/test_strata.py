@@ -295,7 +295,11 @@ def test_the_report_makes_simpsons_paradox_visible():
     common = StratifiedTable(list(BERKELEY)).oddsratio_pooled
     assert lines["(within strata)"][-1] == f"{common:.3g}" == "0.905"
     assert lines["(ignoring strata)"][-1] == "1.84"
-    assert "0 933 0.136 0.349" in " ".join(repr(result).split())
+    corrected = ctgpu.effect_sizes(BERKELEY[0])["cramers_v_corrected"]
+    assert f"0 933 {corrected:.3f} 0.349" in " ".join(repr(result).split())
+    with pytest.warns(UserWarning, match="this table has strata"):
+        ctgpu.effect_sizes(result.table)
+    assert ctgpu.effect_sizes(result.table.loc["0"])["cramers_v_corrected"] == corrected
     assert np.array_equal(result.table, BERKELEY.reshape(-1, 2))
     assert result.plot()[1].get_xlabel() == "odds ratio"
 

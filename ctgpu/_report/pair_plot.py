@@ -71,7 +71,7 @@ def _draw_residuals(ax: Any, table: LabelledTable, adjusted: np.ndarray) -> None
 def _draw_strata(ax: Any, table: LabelledTable, strata: LabelledStrata, verdict: str) -> None:
     effects = strata_effects(table, strata.cells, len(strata.labels))
     shown = effects.largest(_LEVELS_SHOWN)
-    values = effects.cramers_v if effects.odds_ratio is None else effects.odds_ratio
+    values = effects.cramers_v_corrected if effects.odds_ratio is None else effects.odds_ratio
     if effects.odds_ratio is not None:
         # An empty cell puts a ratio off any scale.
         values = np.where((values > 0) & np.isfinite(values), values, np.nan)
@@ -82,7 +82,7 @@ def _draw_strata(ax: Any, table: LabelledTable, strata: LabelledStrata, verdict:
     labels = [f"{shorten(strata.labels[i], 26)} (n = {effects.n[i]:,.0f})" for i in shown]
     ax.set_yticks(range(len(shown)), labels, fontsize=9, **plain_text(labels))
     ax.set_ylim(len(shown) - 0.5, -1.2)
-    ax.set_xlabel("Cramér's V" if effects.odds_ratio is None else "odds ratio")
+    ax.set_xlabel("corrected Cramér's V" if effects.odds_ratio is None else "odds ratio")
     ax.set_title(f"Within strata ({verdict})")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(loc="upper right", fontsize=9)

@@ -80,11 +80,13 @@ def _strata(table: LabelledTable, strata: LabelledStrata, overall: Any) -> Secti
 
     def own(label: str, place: int) -> list[str]:
         ratio = math.nan if odds is None else odds[place]
-        return line(label, effects.n[place], effects.cramers_v[place], ratio)
+        return line(label, effects.n[place], effects.cramers_v_corrected[place], ratio)
 
-    lines = [[strata.name, "n", "Cramér's V", *([] if odds is None else ["odds ratio"])]]
+    lines = [[strata.name, "n", "corrected V", *([] if odds is None else ["odds ratio"])]]
     lines += [own(strata.labels[place], place) for place in shown]
-    lines.append(line("(within strata)", overall.n, overall.cramers_v, effects.common_odds_ratio))
+    lines.append(
+        line("(within strata)", overall.n, overall.cramers_v_corrected, effects.common_odds_ratio)
+    )
     lines.append(own("(ignoring strata)", -1))
     occupied = np.count_nonzero(effects.n[:-1])
     cut = f" (the {len(shown)} largest of {occupied:,})" if len(shown) < occupied else ""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctgpu._statistics.effects import Residuals, cramers_v, odds_ratio, residuals_of
+from ctgpu._statistics.effects import Residuals, cramers_v_corrected, odds_ratio, residuals_of
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.strata import Occupied
 
@@ -14,7 +14,7 @@ class StrataEffects:
     """Arrays are [stratum], and then the table that ignores the strata. NaN is undefined."""
 
     n: np.ndarray
-    cramers_v: np.ndarray
+    cramers_v_corrected: np.ndarray
     odds_ratio: np.ndarray | None  # for a 2×2 table
     common_odds_ratio: float  # Mantel and Haenszel's
 
@@ -44,7 +44,7 @@ def strata_effects(table: LabelledTable, cells: Occupied, count: int) -> StrataE
         / columns[cells.stratum, cells.column]
     )
     pearson = n * (np.bincount(cells.stratum, shares, count + 1) - 1).clip(min=0)
-    strength = np.where(shapes.min(axis=1) > 1, cramers_v(pearson, n, shapes), np.nan)
+    strength = np.where(shapes.min(axis=1) > 1, cramers_v_corrected(pearson, n, shapes), np.nan)
     if table.counts.shape != (2, 2):
         return StrataEffects(n, strength, None, np.nan)
     counts = np.zeros((2, 2, count + 1))

@@ -10,6 +10,9 @@ from ctgpu._tables.strata import Occupied
 if TYPE_CHECKING:
     import pandas as pd
 
+# Marks a pandas frame whose first index level holds strata.
+HAS_STRATA = "ctgpu.strata"
+
 
 class LabelledStrata(NamedTuple):
     cells: Occupied  # whose strata are places in `labels`
@@ -45,7 +48,9 @@ class LabelledTable:
         counts = np.zeros((len(lines), len(columns)), np.int64)
         counts[places, cells.column] = cells.counts
         index = [pd.Index(labels, name=name)[lines // len(rows)], rows[lines % len(rows)]]
-        return pd.DataFrame(counts, pd.MultiIndex.from_arrays(index), columns)
+        frame = pd.DataFrame(counts, pd.MultiIndex.from_arrays(index), columns)
+        frame.attrs[HAS_STRATA] = True
+        return frame
 
 
 def label_table(given: Any, counts: np.ndarray) -> LabelledTable:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ctgpu._support.limits import MAX_CELLS, MAX_N
+from ctgpu._support.messages import warn
+from ctgpu._tables.labels import HAS_STRATA
 from ctgpu._tables.ragged import Tables
 
 _WANTED = "tables must be one table of counts, an array (..., rows, columns) or a list of tables"
@@ -17,6 +19,7 @@ def parse_tables(tables: Any) -> tuple[Tables, tuple[int, ...]]:
     """Return the tables and the batch's shape, which is () for one table."""
     for item in tables if _holds_objects(tables) else [tables]:
         _refuse_margins(item)
+        _point_out_strata(item)
         if np.ma.is_masked(item):
             raise ValueError("a table has masked cells, which have no count; use table.filled(0)")
     try:
@@ -92,6 +95,15 @@ def _parse_mixed(tables: Sequence[Any]) -> Tables:
             )
     shapes = np.array([array.shape for array in arrays], np.int64).reshape(-1, 2)
     return _checked(np.concatenate([array.ravel() for array in arrays]), shapes)
+
+
+def _point_out_strata(table: Any) -> None:
+    if getattr(table, "attrs", {}).get(HAS_STRATA) and getattr(table.index, "nlevels", 1) > 1:
+        warn(
+            "this table has strata, and each of their rows is taken as a level of its own. The "
+            "result that it came from has the effect within strata; for one stratum pass "
+            "table.loc[stratum], and to ignore them table.groupby(level=1).sum()"
+        )
 
 
 def _refuse_margins(table: Any) -> None:

@@ -1,0 +1,75 @@
+"""Mutual information beyond what permutation gives by chance, and the strength built on it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# From this mean on, a series in the moments gives a cell's mean of o ln o.
+_SERIES_FROM = 10.0
+# Below that mean, later counts are too unlikely to matter.
+_MOST_STEPS, _NEGLIGIBLE = 50, 1e-12
+
+
+class Information(NamedTuple):
+    """Arrays are [table], in nats times the table's n, so that those of strata add up."""
+
+    mutual: np.ndarray
+    by_chance: np.ndarray  # the mean of `mutual` under permutation
+    row_entropy: np.ndarray
+    column_entropy: np.ndarray
+
+    @property
+    def excess(self) -> np.ndarray:
+        return self.mutual - self.by_chance
+
+    def room(self, of_rows: bool) -> np.ndarray:
+        """The excess of a perfect link: by the rows' entropy, or by the mean of both."""
+        entropy = self.row_entropy if of_rows else (self.row_entropy + self.column_entropy) / 2
+        return entropy - self.by_chance
+
+
+def information_of(counts: np.ndarray) -> Information:
+    """From counts [row, column, table] without an empty level."""
+    counts = counts.astype(np.float64)
+    rows, columns = counts.sum(axis=1, keepdims=True), counts.sum(axis=0, keepdims=True)
+    n = rows.sum(axis=0, keepdims=True)
+    ratios = np.where(counts > 0, counts * n / (rows * columns), 1)
+    return Information(
+        mutual=(counts * np.log(ratios)).sum(axis=(0, 1)),
+        by_chance=_mean_terms(*np.broadcast_arrays(rows, columns, n)).sum(axis=(0, 1)),
+        row_entropy=(rows * np.log(n / rows)).sum(axis=(0, 1)),
+        column_entropy=(columns * np.log(n / columns)).sum(axis=(0, 1)),
+    )
+
+
+def strength(excess: np.ndarray, room: np.ndarray, coverage: np.ndarray) -> np.ndarray:
+    """Adjusted mutual information (Vinh, Epps and Bailey), times the share of rows with values."""
+    has_room = room > 1e-9
+    return np.where(has_room, excess / np.where(has_room, room, 1), 0).clip(0, 1) * coverage
+
+
+def _mean_terms(row: np.ndarray, column: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """The mean of o ln(o/e) for a hypergeometric cell with these totals."""
+    mean = row * column / n
+    variance = mean * (n - row) * (n - column) / (n * (n - 1).clip(min=1))
+    skew = (n - 2 * row) * (n - 2 * column) / (n * (n - 2).clip(min=1))
+    terms = variance / (2 * mean) * (1 - skew / (3 * mean) + variance / (2 * mean**2))
+    small = mean < _SERIES_FROM
+    terms[small] = _summed_terms(row[small], column[small], n[small])
+    return terms
+
+
+def _summed_terms(row: np.ndarray, column: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """Step up from the least count, by the ratio of neighbouring probabilities."""
+    mean, count = row * column / n, (row + column - n).clip(min=0)
+    weight, total, terms = np.ones(len(n)), np.zeros(len(n)), np.zeros(len(n))
+    for _ in range(_MOST_STEPS):
+        total += weight
+        terms += weight * count * np.log(count.clip(min=1) / mean)
+        weight *= (row - count) * (column - count) / ((count + 1) * (n - row - column + count + 1))
+        # A weight that has ended stays 0, so that no table depends on its neighbours.
+        weight[weight < _NEGLIGIBLE * total] = 0
+        if not weight.any():
+            break
+        count += 1
+    return terms / total
