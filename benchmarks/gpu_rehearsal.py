@@ -24,6 +24,7 @@ from gpu_cost import Cost, cost_of, registers_in
 
 from ctgpu._engine import chains, compiling, crosstab, running, workers
 from ctgpu._engine.compiling import Machine, kernel_settings
+from ctgpu._inference import exact
 from ctgpu._support import threads
 
 
@@ -124,6 +125,7 @@ def rehearsal(card: Card) -> Iterator[Account]:
     account, cpu = Account(), Machine(jax.devices("cpu")[0])
     dry = DryMachine(card, account)
     run, move, count = running._run, chains.Mover._call, crosstab._shared_bits
+    step = exact.fourfold_tails
 
     def run_on_both(*arguments: Any) -> Any:
         run(*arguments)
@@ -142,7 +144,15 @@ def rehearsal(card: Card) -> Iterator[Account]:
         with account.off_the_clock():
             return count(sides, cpu.device)
 
+    def step_on_both(task: Any, device: Any) -> Any:
+        # The dry run divides its zeros.
+        with np.errstate(invalid="ignore"):
+            step(task, device)
+        with account.off_the_clock():
+            return step(task, cpu.device)
+
     replacements = [
+        (exact, "fourfold_tails", step_on_both),
         (compiling, "Machine", lambda device: cpu if device == cpu.device else dry),
         (running, "_run", run_on_both),
         (chains.Mover, "_call", move_on_both),

@@ -36,13 +36,14 @@ JOBS = {
     "total": ("fill_cells", 10**7, {"fixed": "total"}),
     "none": ("fill_cells", 300, {"fixed": "none"}),
 }
-# Default screens: the arguments of `simulated_frame` and of the screen, and the programs needed.
+# Default screens: the arguments of `simulated_frame` and of the screen, the programs needed,
+# and those that a like frame adds.
 SCREENS = {
-    "wide": ({"rows": 1000, "columns": 400, "strong": 5}, {}, 9),
-    "gaps": ({"rows": 3000, "columns": 80, "missing": 0.05, "strong": 2}, {}, 8),
-    "tall": ({"rows": 10**6, "columns": 30, "strong": 2}, {}, 8),
-    "strata": ({"rows": 1000, "columns": 60, "strong": 2}, {"given": "c59"}, 8),
-    "many levels": ({"rows": 3000, "columns": 12, "levels": 20, "strong": 1}, {}, 8),
+    "wide": ({"rows": 1000, "columns": 400, "strong": 5}, {}, 9, 0),
+    "gaps": ({"rows": 3000, "columns": 80, "missing": 0.05, "strong": 2}, {}, 7, 0),
+    "tall": ({"rows": 10**6, "columns": 30, "strong": 2}, {}, 7, 0),
+    "strata": ({"rows": 1000, "columns": 60, "strong": 2}, {"given": "c59"}, 8, 0),
+    "many levels": ({"rows": 3000, "columns": 12, "levels": 20, "strong": 1}, {}, 4, 3),
 }
 
 
@@ -133,6 +134,14 @@ def test_splitting_makes_no_wait_and_few_launches_a_move(card, test, scale):
 
 
 @on_each_card
+def test_exact_fourfold_tests_make_no_wait(card):
+    screen = partial(ctgpu.screen, simulated_frame(20_000, 250, levels=2), tests="all")
+    account, result = gpu.rehearsed(screen, card)
+    (stepping,) = (program for program in account.calls if program.kernel == "sum_tails")
+    assert not stepping.cost.waits and result.equals(screen())
+
+
+@on_each_card
 def test_strata_make_no_wait(card):
     strata = simulated_tables(600, (3, 4), 60).reshape(200, 3, 3, 4)
     options = {"stratified": True, "tests": ("usp", "cmh"), "n_resamples": 1023}
@@ -143,12 +152,12 @@ def test_strata_make_no_wait(card):
 
 @pytest.mark.parametrize("name", SCREENS)
 def test_a_default_screen_needs_few_programs_and_a_like_frame_hardly_more(name):
-    frame, options, most = SCREENS[name]
+    frame, options, most, added = SCREENS[name]
     first = programs_of(A100, ctgpu.screen, simulated_frame(**frame), **options)
     assert len(first) <= most
     other = frame | {"rows": frame["rows"] * 7 // 10, "columns": frame["columns"] + 9}
     second = programs_of(A100, ctgpu.screen, simulated_frame(**other), **options)
-    assert len(set(second) - set(first)) <= 2
+    assert len(set(second) - set(first)) <= added
 
 
 def test_the_account_of_a_frame(tmp_path):
