@@ -14,7 +14,7 @@ from scipy import stats
 from support import EVERY_TEST, assert_near_tail
 
 import ctgpu
-from ctgpu._inference import enumeration, exact, network
+from ctgpu._inference import enumeration, exact, exact_choice, network
 from ctgpu._statistics.formulas import NAMED
 from ctgpu._statistics.names import lookup
 
@@ -64,7 +64,7 @@ def test_fisher_matches_scipy(table, alternative):
 @pytest.fixture
 def by_kernel(monkeypatch):
     def switch():
-        monkeypatch.setattr(exact, "_COMPILING_SECONDS", -np.inf)
+        monkeypatch.setattr(exact_choice, "_COMPILING_SECONDS", -np.inf)
         monkeypatch.delattr(exact, "outcome_chunks")
 
     return switch

@@ -35,6 +35,25 @@ def test_a_long_job_says_so_at_once_and_a_short_one_is_quiet(capsys, monkeypatch
     assert said.count("\n") == 1 and ("days" in said or "hours" in said)
 
 
+def test_long_exact_tests_give_a_forecast(capsys, monkeypatch):
+    monkeypatch.setattr("ctgpu._inference.analysis.test_without_draws", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        ctgpu.independence_test(np.full((10**5, 2, 2), 10**11), method="exact")
+    assert "100,000 table(s) with 400,000 cells would take roughly" in capsys.readouterr().err
+
+
+def test_progress_counts_the_rounds_to_come(monkeypatch):
+    shares, update = [], progress._Bar.update
+
+    def recording(bar, count):
+        update(bar, count)
+        shares.append(bar.n / bar.total)
+
+    monkeypatch.setattr(progress._Bar, "update", recording)
+    ctgpu.independence_test(20 * np.eye(4, dtype=int), n_resamples="auto", progress=True)
+    assert shares == sorted(shares) and shares[0] < 0.02 and shares[-1] == 1
+
+
 def test_a_log_gets_progress_as_lines_of_whole_numbers(capsys, monkeypatch):
     monkeypatch.setattr(progress, "_LOG_SECONDS", 1e-9)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)

@@ -8,14 +8,8 @@ import numpy as np
 
 from ctgpu._engine.workers import LocalWorkers
 from ctgpu._inference.enumeration import reach
-from ctgpu._inference.exact import (
-    can_list,
-    choose_exact,
-    listing_costs,
-    outcome_chunks,
-    surprise_of,
-    too_large,
-)
+from ctgpu._inference.exact import outcome_chunks, surprise_of, too_large
+from ctgpu._inference.exact_choice import can_list, choose_exact, listing_costs
 from ctgpu._inference.pool import own_keys
 from ctgpu._inference.settings import Settings, make_settings
 from ctgpu._kernels.inputs import BLOCK

@@ -10,7 +10,8 @@ from typing import TypeAlias
 import numpy as np
 
 from ctgpu._inference.blindness import blindness
-from ctgpu._inference.exact import choose_exact, exact_tails
+from ctgpu._inference.exact import exact_tails
+from ctgpu._inference.exact_choice import choose_exact
 from ctgpu._inference.forecast import prepare_for, size_of
 from ctgpu._inference.notes import notes, warn_of_weak_tests
 from ctgpu._inference.observed import Bands, Observed, observe

@@ -1,4 +1,4 @@
-"""Which tables are tested exactly, and the probability of their tails."""
+"""The exact probability of tails: by listing tables, by a network, or for 2×2 by a kernel."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._engine.stepping import TABLES_PER_BLOCK, TABLES_PER_CALL, FourfoldTask, fourfold_tails
-from ctgpu._inference.enumeration import enumerate_tables, most_outcomes, reach
+from ctgpu._engine.stepping import TABLES_PER_CALL, FourfoldTask, fourfold_tails
+from ctgpu._inference.enumeration import enumerate_tables, reach
+from ctgpu._inference.exact_choice import can_list, fourfold_counts, listing_costs, repays_compiling
 from ctgpu._inference.network import TooMuchWork, network_tails
 from ctgpu._inference.observed import Bands
-from ctgpu._inference.settings import Execution, Settings
+from ctgpu._inference.settings import Execution
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import Cell, Component, HostView, components
 from ctgpu._support.limits import SMALL_N
@@ -22,18 +23,7 @@ from ctgpu._support.threads import stop_if_cancelled
 from ctgpu._tables.margins import Margins, Totals, standard_margins
 from ctgpu._tables.ragged import Tables, group_by
 
-# The most cells that `method="exact"` lists for one table: a minute or two of work.
-_MAX_LISTED_CELLS = 2 * 10**9
-# A listed table costs about as much as this many drawn ones.
-_DRAWS_PER_OUTCOME = 2
-_TYPICAL_ADAPTIVE_DRAWS = 2000
 _OUTCOMES_PER_JOB, _REACH_PER_TASK = 2**19, 2**24
-# Rough seconds of one core. Changing them changes which tables are tested exactly, and how.
-_PER_LISTED_OUTCOME, _PER_STEPPED_OUTCOME, _PER_FOURFOLD_DRAW = 250e-9, 5e-9, 50e-9
-_COMPILING_SECONDS = 2.0
-# A job may take this much longer for its 2×2 tables to be exact.
-_WORTH_EXACTNESS = 5.0
-_USUAL_SURPRISE = 10.0
 # Listing fewer cells takes less than setting up a network, and serves many tables at once.
 _NETWORK_FROM_CELLS = 10**6
 
@@ -66,54 +56,11 @@ def surprise_of(view: HostView) -> np.ndarray:
     return cells + n - rows - columns
 
 
-def listing_costs(tables: Tables, ids: np.ndarray) -> np.ndarray:
-    """A bound on the tables to list for each of `ids`, weighted by the effort for one."""
-    outcomes = np.zeros(len(ids))
-    for group, counts in tables.blocks(ids):
-        if counts.shape[:2] != (2, 2):
-            outcomes[group] = most_outcomes(counts.sum(axis=1), counts.sum(axis=0))
-    # Partial tables are copied once for every free cell, which tells in long thin tables.
-    return outcomes * (1 + (tables.shapes[ids] - 1).prod(axis=1) / 50)
-
-
-def can_list(tables: Tables, ids: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    return costs * tables.sizes[ids] <= _MAX_LISTED_CELLS
-
-
 def too_large(name: str) -> ValueError:
     return ValueError(
         f"{name} is too large for an exact test: too many tables have its margins. "
         'Use method="resample" or "auto", which are valid too'
     )
-
-
-def choose_exact(tables: Tables, ids: np.ndarray, settings: Settings, job_size: int) -> np.ndarray:
-    """Return those of `ids` that get an exact test, in a job of so many tables."""
-    if settings.method == "exact":
-        return ids
-    if settings.fixed != "both" or settings.method != "auto":
-        return ids[:0]
-    draws = settings.n_resamples or _TYPICAL_ADAPTIVE_DRAWS
-    down, across = (side[ids] - 1 for side in tables.shapes.T)
-    chosen = down * across == 1
-    extra_seconds = _fourfold_seconds(tables, ids[chosen]) - draws * _PER_FOURFOLD_DRAW
-    chosen[chosen] = job_size * extra_seconds <= _WORTH_EXACTNESS
-    # No table has fewer outcomes than this, which rules out most at once.
-    least = down * across * np.log1p(tables.rarest[ids] / np.maximum(down, across))
-    small = np.flatnonzero((down * across > 1) & (least <= np.log(draws / _DRAWS_PER_OUTCOME + 1)))
-    costs = listing_costs(tables, ids[small])
-    chosen[small] = (costs * _DRAWS_PER_OUTCOME <= draws) & can_list(tables, ids[small], costs)
-    return ids[chosen]
-
-
-def _fourfold_counts(tables: Tables, ids: np.ndarray) -> np.ndarray:
-    return tables.counts.take(tables.offsets[ids, None] + np.arange(4)).reshape(-1, 2, 2)
-
-
-def _fourfold_seconds(tables: Tables, ids: np.ndarray) -> np.ndarray:
-    """What the kernel takes for unremarkable tables with these margins."""
-    a, b, c, d = _fourfold_counts(tables, ids).reshape(-1, 4).T.astype(float)
-    return 2 * reach(a + b, a + c, a + b + c + d, _USUAL_SURPRISE) * _PER_STEPPED_OUTCOME
 
 
 def outcome_chunks(
@@ -153,7 +100,7 @@ def exact_tails(
     reaches, sizes = _reaches(tables, ids), tables.sizes[ids]
     stepped = np.flatnonzero(sizes == 4)
     stepped = stepped[np.argsort(reaches[stepped])]
-    if not _repays_compiling(reaches[stepped], job_size / len(tables)):
+    if not repays_compiling(reaches[stepped], job_size / len(tables)):
         stepped = stepped[:0]
     listed = np.delete(np.arange(len(ids)), stepped)
 
@@ -162,7 +109,7 @@ def exact_tails(
         for part in group_by(loads.cumsum() // 1) if len(stepped) else []:
             for start in range(0, len(part), TABLES_PER_CALL):
                 own = ids[places := stepped[part[start : start + TABLES_PER_CALL]]]
-                counts, low, high = _fourfold_counts(tables, own), bands.low[own], bands.high[own]
+                counts, low, high = fourfold_counts(tables, own), bands.low[own], bands.high[own]
                 yield places, FourfoldTask(counts, reaches[places], scores, low, high)
 
     jobs = _listing_jobs(tables, ids, listed, reaches, bands, scores, name_of)
@@ -190,13 +137,6 @@ def _reaches(tables: Tables, ids: np.ndarray) -> np.ndarray:
         row, column = view.rows.min(axis=0), view.columns.min(axis=0)
         reaches[places] = reach(row, column, view.n, surprise)
     return reaches
-
-
-def _repays_compiling(reaches: np.ndarray, repeats: float) -> bool:
-    """Whether the kernel pays for 2×2 tables with these rising reaches, `repeats` times over."""
-    on_host = 2 * reaches.sum() * _PER_LISTED_OUTCOME
-    by_kernel = 2 * reaches[::-TABLES_PER_BLOCK].sum() * TABLES_PER_BLOCK * _PER_STEPPED_OUTCOME
-    return bool(repeats * (on_host - by_kernel) > _COMPILING_SECONDS)
 
 
 def _listing_jobs(

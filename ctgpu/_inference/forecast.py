@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ctgpu._engine.account import Effort
 from ctgpu._engine.planning import MAX_URN_N
+from ctgpu._inference.exact_choice import fourfold_seconds, is_exactness_worth
 from ctgpu._inference.rules import LAST_BLOCK_ROUND, is_among_many
 from ctgpu._inference.settings import Execution, Settings
 from ctgpu._support.allowance import core_count, memory_limit
@@ -16,7 +19,7 @@ _LONG_SECONDS = 30
 _TYPICAL_DRAWS, _TYPICAL_DRAWS_AMONG_MANY = 1000, 300
 # Rough seconds on one CPU core.
 _PER_PAIR, _PER_CELL, _PER_COUNTED_ROW = 0.5e-6, 0.7e-7, 3e-9
-_PER_SCORED_CELL, _PER_SAMPLED_CELL = 0.4e-9, 60e-9
+_PER_SCORED_CELL, _PER_SAMPLED_CELL = 0.4e-9, 50e-9
 _PER_RANK, _PER_WALKED_BOUNDARY = 0.6e-9, 0.03e-9
 # Bytes for a row of the result, a p-value that is only counted, and a table that waits for draws.
 _PER_ROW, _PER_PVALUE, _PER_WAITING, _PER_WAITING_CELL = 220, 40, 400, 16
@@ -38,12 +41,16 @@ def size_of(tables: Testable) -> Size:
 
 
 def effort(size: Size, settings: Settings) -> Effort:
-    """Without exact tests, whose cost shows only as they run."""
+    """Without splitting, or exact tests beyond 2×2, whose cost shows only as the job runs."""
     cells = size.cells / size.tables
     # Columns of few levels are counted 64 rows at a time.
     host = _PER_PAIR + _PER_CELL * cells + _PER_COUNTED_ROW * size.rows * min(cells / 400, 1)
-    is_exact = settings.method == "auto" and settings.fixed == "both" and cells <= 4
-    if settings.method not in ("auto", "resample") or is_exact:
+    if cells <= 4 and settings.fixed == "both" and settings.method in ("auto", "exact"):
+        half = np.array(max(size.n / 2, 1))
+        seconds = fourfold_seconds(half, half, 2 * half)
+        if settings.method == "exact" or is_exactness_worth(seconds, settings, size.tables):
+            return Effort(size.tables * host, size.tables * float(seconds))
+    if settings.method not in ("auto", "resample"):
         return Effort(size.tables * host, 0)
     side, sampling = cells**0.5, _PER_SAMPLED_CELL * cells
     if settings.fixed == "both":
@@ -63,15 +70,21 @@ def prepare_for(size: Size, noun: str, settings: Settings, execution: Execution)
     if not size.tables:
         return
     execution.workers.settle(job := effort(size, settings))
-    if (taken := sum(job) / core_count()) < _LONG_SECONDS:
+    draws = f" at {settings.n_resamples:,} draws each" if settings.n_resamples else ""
+    what = f"{size.tables:,} {noun} with {size.cells:,.0f} cells{draws}"
+    forecast(what, sum(job), execution.progress)
+
+
+def forecast(what: str, core_seconds: float, progress: bool | None) -> None:
+    """Say how long some work will take, if that is long."""
+    if (taken := core_seconds / core_count()) < _LONG_SECONDS:
         return
     unit = next(unit for unit, length in _UNITS.items() if taken >= 2 * length)
     about = float(f"{taken / _UNITS[unit]:.1g}")
-    draws = f" at {settings.n_resamples:,} draws each" if settings.n_resamples else ""
     notify(
-        execution.progress,
-        f"{size.tables:,} {noun} with {size.cells:,.0f} cells{draws} would take roughly "
-        f"{about:,.0f} {unit} on this machine's {core_count()} CPU core(s)",
+        progress,
+        f"{what} would take roughly {about:,.0f} {unit} "
+        f"on this machine's {core_count()} CPU core(s)",
     )
 
 

@@ -118,13 +118,28 @@ class Rules:
         """End the plain draws of each score that needs no more, or that splitting serves better."""
         for score, resolved in enumerate(self.are_resolved(tally, end, families)):
             running = tally.running[:, score]
-            last = min(families[score] // _TESTS_PER_DRAW, _MOST_PLAIN_DRAWS - 1)
-            may_split = self._can_split[score] and end >= max(last, _LAST_ROUND_BEFORE_SPLITTING)
             if resolved:
                 running[:] = False
-            elif may_split and self._needed(families[score], running.sum()) > _MOST_PLAIN_DRAWS:
+            elif end >= self._handover(score, families[score], running.sum()):
                 tally.descending[:, score] = running
                 running[:] = False
+
+    def _handover(self, score: int, family: int, running: int) -> float:
+        """The draws after which splitting takes over a score's running tables."""
+        if not self._can_split[score] or self._needed(family, running) <= _MOST_PLAIN_DRAWS:
+            return math.inf
+        shared = min(family // _TESTS_PER_DRAW, _MOST_PLAIN_DRAWS - 1)
+        return max(shared, _LAST_ROUND_BEFORE_SPLITTING)
+
+    def last_round(self, tally: Tally, families: np.ndarray) -> int:
+        """Where the plain draws would end if the running tables all went on."""
+        counts = enumerate(zip(families.tolist(), tally.running.sum(axis=0).tolist(), strict=True))
+        draws = [
+            min(self._needed(family, running) - 1, self._handover(score, family, running))
+            for score, (family, running) in counts
+            if running
+        ]
+        return self.round_end(math.ceil(max(draws, default=1)) - 1)
 
     def floor(self, family: int) -> float:
         """How deep splitting goes: far enough for one table alone to reach the resolution."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._engine.grouping import n_limit
+from ctgpu._inference.forecast import forecast
 from ctgpu._inference.pool import Pool, own_keys
 from ctgpu._inference.rounds import Rounds, run_work
 from ctgpu._inference.rules import Rules
@@ -52,7 +53,7 @@ class Schedule:
         rounds = Rounds(self._pool, rules.settings, self._workers)
         # Blocks leave their tables at the end of a round, and checkpoints anywhere in one.
         end = rules.round_end(max(int(tally.draws[tally.running].min()) - 1, 0))
-        with progress_bar(self._progress, "resampling", "tables", 0) as bar:
+        with progress_bar(self._progress, "resampling", "draws", 0) as bar:
             while tally.running.any() and (not in_block or rules.is_for_blocks(end)):
                 running = np.flatnonzero(in_any_column(tally.running))
                 self._round(rounds, running, end, bar)
@@ -71,7 +72,9 @@ class Schedule:
         # Tables that have had this round count too, so that a resumed one picks the same samplers.
         taking_part = np.zeros(len(drawn), bool)
         taking_part[running[drawn[running] <= end]] = True
-        bar.total += missing
+        # As if no table stopped early, so that the bar can only jump forwards.
+        later = len(running) * max(self._rules.last_round(self._tally, self._families) - end, 0)
+        bar.total = bar.n + missing + later
         bar.set_postfix_str(f"{len(running):,} running, to {end:,} draws", refresh=False)
         tasks = rounds.tasks(taking_part, drawn, end, self._rules.round_length(end))
         for (ids, task), found in self._workers.map(run_work, tasks):
@@ -101,6 +104,8 @@ class Schedule:
                 floor = self._rules.floor(self._families[score])
                 guess = (tally.exceedances[ids, score] / tally.draws[ids, score]).clip(min=floor)
                 seconds = descent_seconds(strata, ids, guess)
+                what = f"splitting for {len(ids):,} table(s) by {name}"
+                forecast(what, seconds.sum(), self._progress)
                 recipe = Recipe("both", largest_n, cells, (name,))
                 whole = Descent(
                     recipe, strata, keys, pool.low[:, score], floor, settings.stratified
