@@ -9,9 +9,12 @@ import polars as pl
 import polars.selectors as cs
 import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from support import assert_same, rows
 
 import ctgpu
+from ctgpu.integrations._columns.encoding import encode_all
 
 CODES = [0, 1, None, 0, 1, 1, 0, None, 0, 0, 1, 0]
 OTHER = list("uvuuvuuvuvvu")
@@ -288,3 +291,12 @@ def test_declared_order_decides_the_top_left_cell():
         assert df.ctgpu.test("x", "y", alternative="greater")["usp"].pvalue == pytest.approx(
             1 / 252
         )
+
+
+@given(st.lists(st.lists(st.sampled_from([None, "", *"abc"]), min_size=5, max_size=5), min_size=2))
+def test_short_columns_are_encoded_together_as_each_alone(columns):
+    kinds = (pl.String, pl.Categorical)
+    series = [pl.Series(values, dtype=kinds[len(set(values)) % 2]) for values in columns]
+    for values, found in zip(columns, encode_all(series, [10] * len(series)), strict=True):
+        assert [[*found.labels, None][code] for code in found.codes] == values
+        assert sorted(found.labels) == sorted(set(values) - {None})

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 from ctgpu._support.text import some_names
@@ -45,6 +46,7 @@ def doubtful_labels(profiles: dict[Any, Profile]) -> list[str]:
     return doubts
 
 
+@lru_cache(2**12)
 def _look(label: str) -> str:
     """Ignore spacing, the width of letters, a closing full stop and the zero of 1.0."""
     plain = " ".join(unicodedata.normalize("NFKC", label).split()).removesuffix(".")
@@ -55,6 +57,8 @@ def _clashes(texts: dict[Any, list[str]], simplify: Callable[[str], str]) -> str
     """List, column by column, the labels that `simplify` would merge."""
     found = []
     for name, labels in texts.items():
+        if len(set(map(simplify, labels))) == len(labels):
+            continue
         spellings = defaultdict(list)
         for label in labels:
             spellings[simplify(label)].append(label)

@@ -1,15 +1,19 @@
 """One batch of one column as integer codes and labels."""
 
 import datetime
+from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import groupby, pairwise
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 import polars as pl
 
-from .._sources.frames import Column
+from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
+
+from .._sources.frames import Column, in_stacks
 
 Kind: TypeAlias = Literal["labels", "booleans", "numbers", "times", "nested"]
 
@@ -36,6 +40,41 @@ class Encoded:
 
 def code_type(levels: int) -> np.dtype[Any]:
     return np.min_scalar_type(-levels - 1)
+
+
+def encode_all(columns: list[Column], limits: list[int]) -> list[Encoded]:
+    """Encode the columns of one batch, each with its limit on the labels."""
+    rows, found = len(columns[0]), dict[int, Encoded]()
+    texts = [place for place, column in enumerate(columns) if _is_polars_text(column)]
+    for places in in_stacks(texts, rows):
+        if len(places) > 1 and rows <= min(limits[place] for place in places):
+            found |= zip(places, _encode_stacked([columns[place] for place in places]), strict=True)
+    rest = [place for place in range(len(columns)) if place not in found]
+    threads = 1 if rows < ROWS_WORTH_THREADS else None
+    found |= on_threads(lambda place: encode(columns[place], limits[place]), rest, threads)
+    return [found[place] for place in range(len(columns))]
+
+
+def _is_polars_text(column: Column) -> bool:
+    return isinstance(column, pl.Series) and isinstance(column.dtype, pl.String | pl.Categorical)
+
+
+def _encode_stacked(columns: list[Any]) -> Iterator[Encoded]:
+    runs = (pl.concat(list(run)) for _, run in groupby(columns, lambda column: column.dtype))
+    stack = pl.concat([run.cast(pl.String) for run in runs])
+    whole = _encode_polars(stack, max(len(stack), 1))
+    assert whole.codes is not None
+    codes = whole.codes.reshape(len(columns), len(columns[0]))
+    # Each column's labels are told from the others' by an offset, and then numbered afresh.
+    span, missing = len(whole.labels) + 1, codes < 0
+    offsets = span * np.arange(len(columns) + 1)
+    numbers, present = pd.factorize((codes + offsets[:-1, None])[~missing])
+    firsts = np.append(0, np.bincount(present // span, minlength=len(columns)).cumsum())
+    own = np.full(codes.shape, -1, code_type(int(np.diff(firsts).max())))
+    own[~missing] = numbers - firsts[:-1].repeat((~missing).sum(axis=1))
+    labels = [whole.labels[code] for code in (present % span).tolist()]
+    for place, (start, stop) in enumerate(pairwise(firsts.tolist())):
+        yield Encoded("labels", labels[start:stop], own[place], missing[place])
 
 
 def encode(column: Column, most_labels: int) -> Encoded:

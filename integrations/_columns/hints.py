@@ -118,6 +118,8 @@ def _separator(profile: Profile) -> str | None:
     labels = [label for label in profile.labels if isinstance(label, str)]
     for separator in _SEPARATORS:
         joined = [label for label in labels if separator in label and as_number(label) is None]
+        if not joined:
+            continue
         uses = Counter(option for label in joined for option in options_in(label, separator))
         alone = uses.keys() & {label.strip() for label in labels}
         # Free text has commas too, but hardly repeats what lies between them.

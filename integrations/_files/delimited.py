@@ -10,13 +10,20 @@ import polars as pl
 
 from .decoding import MAX_LINE_BYTES, Lines
 from .fields import Records, ends_within_quotes, occurrences, parse_records, parse_tidy
-from .header import SAMPLE_ROWS, is_blank, read_header, usual_width, without_empty_rows
+from .header import (
+    FEWEST_SAMPLE_ROWS,
+    SAMPLE_ROWS,
+    is_blank,
+    read_header,
+    usual_width,
+    without_empty_rows,
+)
 from .options import ReadOptions
 from .remarks import remark, remark_on_empty_rows
 
 # On a tie the comma loses, since it also turns up in numbers and prose, and then the space.
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-_SAMPLE_BYTES = 2**14
+_SAMPLE_BYTES, _MOST_SAMPLE_BYTES = 2**14, 2**20
 # Small blocks reuse their memory, and large ones spread the cost of handling each column.
 _BLOCK_BYTES, _BYTES_PER_COLUMN = (2**23, 2**25), 2**19
 
@@ -45,13 +52,15 @@ class Delimited:
                 filled = without_empty_rows(frame)
                 done, empty_rows = done + lines, empty_rows + frame.height - filled.height
                 self._check_for_header(label, filled)
-                yield pl.DataFrame([filled[:, places[name]].alias(name) for name in names])
+                columns = filled.get_columns()
+                yield pl.DataFrame([columns[places[name]].alias(name) for name in names])
         remark_on_empty_rows(label, empty_rows)
 
     def _check_for_header(self, label: str, frame: pl.DataFrame) -> None:
+        rows = pl.int_range(frame.height, eager=True)
         for place, name in enumerate(self.names, self.row_names):
-            frame = frame.filter(frame[:, place].str.strip_chars(" \ufeff") == name)
-            if frame.is_empty():
+            rows = rows.filter(frame[:, place].gather(rows).str.strip_chars(" \ufeff") == name)
+            if rows.is_empty():
                 return
         remark(label, "a row repeats the header and counts as data; give joined files one by one")
 
@@ -125,11 +134,13 @@ def _whole_rows(records: Records, width: int, done: int) -> pl.DataFrame:
 
 def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions) -> Delimited:
     skipped = options.skip_rows or 0
-    wanted = skipped + (options.header_rows or 0) + SAMPLE_ROWS
+    above = skipped + (options.header_rows or 0)
     with closing(Lines(path, encoding)) as text:
-        head = b""
+        head, wanted = b"", above + SAMPLE_ROWS
         while head.count(b"\n") < wanted and (more := text.read(len(head) + _SAMPLE_BYTES)):
             head += more
+            if len(head) > _MOST_SAMPLE_BYTES:
+                wanted = above + FEWEST_SAMPLE_ROWS
         delimiter = options.delimiter or _guess_delimiter(label, head, skipped)
         # Fields of many lines may have left too few rows.
         while True:
@@ -160,7 +171,7 @@ def _guess_delimiter(label: str, head: bytes, skipped: int) -> str:
         # A wrong delimiter leaves quotes that do not close where a field ends.
         return count - (count > 1 and records.open_quote is not None)
 
-    fits = {delimiter: fit(delimiter) for delimiter in _DELIMITERS}
+    fits = {delimiter: delimiter.encode() in head and fit(delimiter) for delimiter in _DELIMITERS}
     delimiter = max(fits, key=fits.__getitem__)
     if not fits[delimiter]:
         if head.strip():

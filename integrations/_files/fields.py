@@ -84,7 +84,7 @@ def parse_tidy(block: bytes, delimiter: str, width: int) -> pl.DataFrame | None:
             delimiter == " " and frame.null_count().max_horizontal().item()
         ):
             return None
-    return frame.fill_null("")
+    return frame.with_columns(pl.col(one.name).fill_null("") for one in frame if one.null_count())
 
 
 def parse_records(block: bytes, delimiter: str) -> Records:

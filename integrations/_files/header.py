@@ -14,7 +14,8 @@ from .._columns.spellings import as_number
 from .options import ReadOptions
 from .remarks import remark
 
-SAMPLE_ROWS = 200
+# Guesses rest on so many rows, or on fewer if they are very long.
+SAMPLE_ROWS, FEWEST_SAMPLE_ROWS = 200, 30
 
 
 class NoRowsError(ValueError):
@@ -60,7 +61,7 @@ def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> tupl
     count = options.header_rows or _clear_header_rows(rows[start:])
     top = [[unicodedata.normalize("NFC", f.strip()) for f in row] for row in rows[start:][:count]]
     data = [row for row in rows[start + count :] if not is_blank(row)]
-    if not data and len(rows) < SAMPLE_ROWS:
+    if not data and len(rows) < FEWEST_SAMPLE_ROWS:
         raise NoRowsError("has a header but no rows")
     if options.header is None and _is_mostly(True, top[0], _categories(data, len(top[0]))):
         remark(

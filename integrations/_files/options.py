@@ -4,9 +4,12 @@ import codecs
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import polars as pl
+
+from .._sources.frames import in_stacks
 
 DEFAULT_NA = ("", "NA", "N/A", "NaN", "null")
 
@@ -38,11 +41,11 @@ class ReadOptions:
         if typed and self.na is None and not self.fold_case:
             return columns
         kinds = (pl.String, pl.Categorical)
-        texts = {str(i): one for i, one in enumerate(columns) if isinstance(one.dtype, kinds)}
-        tidied = dict(zip(texts, self._tidy_texts(texts, typed) if texts else [], strict=True))
+        is_text = [isinstance(one.dtype, kinds) for one in columns]
+        tidied = self._tidy_texts(list(compress(columns, is_text)), typed)
         return [
-            tidied[str(i)] if str(i) in tidied else self._clean_typed(column)
-            for i, column in enumerate(columns)
+            next(tidied) if text else self._clean_typed(column)
+            for column, text in zip(columns, is_text, strict=True)
         ]
 
     def is_na(self, *texts: str) -> bool:
@@ -60,21 +63,22 @@ class ReadOptions:
             return _without(column, column.cast(pl.Float64).is_in(codes.to_list()))
         return column
 
-    def _tidy_texts(self, texts: dict[str, pl.Series], typed: bool) -> Iterator[pl.Series]:
+    def _tidy_texts(self, texts: list[pl.Series], typed: bool) -> Iterator[pl.Series]:
         """Hash each value once, and tidy the labels of all columns in one go."""
-        coded = (
-            pl.DataFrame(texts)
-            .select(
-                pl.col(name).cast(pl.String).cast(pl.Categorical(pl.Categories.random()))
-                for name in texts
-            )
-            .get_columns()
+        rows = len(texts[0])
+        texts = [one if one.dtype == pl.String else one.cast(pl.String) for one in texts]
+        groups = in_stacks(texts, rows)
+        as_codes = (
+            pl.concat(group).to_frame().lazy().cast(pl.Categorical(pl.Categories.random()))
+            for group in groups
         )
-        labels, start = list(map(_categories, coded)), 0
+        stacks = [frame.to_series() for frame in pl.collect_all(as_codes)]
+        labels, start = list(map(_categories, stacks)), 0
         tidy = self._tidy(pl.concat(labels, rechunk=True), typed)
-        for column, own in zip(coded, labels, strict=True):
+        for group, stack, own in zip(groups, stacks, labels, strict=True):
             new, start = tidy.slice(start, len(own)), start + len(own)
-            yield column if new.equals(own) else new.cast(column.dtype).gather(column.to_physical())
+            stack = stack if new.equals(own) else new.cast(stack.dtype).gather(stack.to_physical())
+            yield from (stack.slice(place * rows, rows) for place in range(len(group)))
 
     def _tidy(self, tidy: pl.Series, typed: bool) -> pl.Series:
         na = self.na if self.na is not None else () if typed else DEFAULT_NA

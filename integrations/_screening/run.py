@@ -95,13 +95,10 @@ def observe_pairs(
     source: Source, request: Request, settings: Settings, keep_all: bool, execution: Execution
 ) -> PairData:
     tabulation, used, pairing = choose_pairs(source, request, settings.tests, execution)
-    ranks = _ranks({name: tabulation.profiles[name] for name in used}, request.missing)
     # A stratum has no more levels than rows, which bounds the cells of many small ones.
     strata = np.minimum(
         tabulation.most_strata(), tabulation.profiles[used[0]].rows / pairing.levels.clip(min=1)
     )
-    weights = column_weights(pairing.levels, settings) * np.sqrt(strata.clip(min=1))
-    pairing = pairing.in_blocks(weights, ranks)
     first = tabulation.profiles[used[0]]
     cells = pairing.total(pairing.levels * np.sqrt(strata.clip(min=1)))
     complete = sum(
@@ -114,6 +111,10 @@ def observe_pairs(
         else 1 + (complete / len(used)) ** 2 * min(complete / 2, 128)
     )
     size = Size(len(pairing), cells, first.rows, first.n_present + first.n_missing, strip)
+    check_memory(size, settings, keep_all, holds_tables=False)
+    ranks = _ranks({name: tabulation.profiles[name] for name in used}, request.missing)
+    weights = column_weights(pairing.levels, settings) * np.sqrt(strata.clip(min=1))
+    pairing = pairing.in_blocks(weights, ranks)
     check_memory(size, settings, keep_all, tabulation.holds_tables(used, pairing))
     prepare_for(size, "pairs", settings, execution)
     declared = (

@@ -20,7 +20,7 @@ from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Occupied, Testable
 
-from .._columns.encoding import Encoded, code_type, encode
+from .._columns.encoding import Encoded, code_type, encode_all
 from .._columns.profile import Profile
 from .._columns.request import Request
 from .._columns.weights import read_weights
@@ -176,11 +176,7 @@ def _read(part: Part, request: Request, is_text: bool) -> Iterator[_Batch]:
                 # A row that stands for nobody must not add a level.
                 columns = [_rows(column, weights > 0) for column in columns]
                 weights = weights[weights > 0]
-        jobs = zip(columns, limits, strict=True)
-        encoded = on_threads(lambda job: encode(*job), jobs, _threads(len(columns[0])))
-        yield _Batch(
-            dict(zip(request.names, (column for _, column in encoded), strict=True)), weights
-        )
+        yield _Batch(dict(zip(request.names, encode_all(columns, limits), strict=True)), weights)
 
 
 def _threads(rows: int) -> int | None:

@@ -7,15 +7,16 @@ from dataclasses import dataclass, field
 from functools import cache
 from os import PathLike
 from pathlib import Path
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 import polars as pl
 
 Column: TypeAlias = pd.Series | pl.Series
+Item = TypeVar("Item")
 
-_CELLS_PER_BATCH = 2**23
+_CELLS_PER_BATCH, _CELLS_PER_STACK = 2**23, 2**17
 _MIN_BATCH_ROWS = 2**13
 _BY_CONTENTS: dict[str, Callable[[], pl.DataType]] = {
     "boolean": pl.Boolean,
@@ -71,6 +72,12 @@ def _unnamed(column: Column) -> Column:
 
 def batch_rows(columns: int) -> int:
     return max(_CELLS_PER_BATCH // max(columns, 1), _MIN_BATCH_ROWS)
+
+
+def in_stacks(columns: list[Item], rows: int) -> list[list[Item]]:
+    """Group short columns to be handled end to end, since each call into polars has its cost."""
+    step = max(_CELLS_PER_STACK // max(rows, 1), 1) if rows < _MIN_BATCH_ROWS // 2 else 1
+    return [columns[start : start + step] for start in range(0, len(columns), step)]
 
 
 def lazy_batches(frame: pl.LazyFrame, names: Sequence[str]) -> Iterator[pl.DataFrame]:
