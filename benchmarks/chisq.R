@@ -1,8 +1,11 @@
-# Times a loop over chisq.test. Usage: Rscript chisq.R frame|tables FILE DRAWS ROWS_OR_PAIRS_FILE
+# Times a loop over chisq.test, or with 0 draws over fisher.test.
+# Usage: Rscript chisq.R frame|tables FILE DRAWS ROWS_OR_PAIRS_FILE
 arguments <- commandArgs(trailingOnly = TRUE)
 draws <- as.integer(arguments[3])
 test <- function(counts) {
   counts <- counts[rowSums(counts) > 0, colSums(counts) > 0]
+  if (draws == 0) return(fisher.test(counts, conf.int = FALSE)$p.value)
+  if (min(dim(as.matrix(counts))) < 2) return(NA)
   chisq.test(counts, simulate.p.value = TRUE, B = draws)$p.value
 }
 if (arguments[1] == "frame") {

@@ -1,5 +1,6 @@
 """Clocks, memory, compilations and simulated inputs for the benchmarks."""
 
+import io
 import os
 import subprocess
 import sys
@@ -64,6 +65,17 @@ def simulated_frame(
             np.where(rng.random(rows) < missing, np.nan, codes) if missing else codes
         )
     return pd.DataFrame(data)
+
+
+def genotypes(columns: int = 700) -> pd.DataFrame:
+    """Real SNPs of 400 people, with gaps, from David Clayton's R package snpStats."""
+    script = (
+        'data(testdata, package = "snpStats"); library(snpStats); '
+        'write.csv(as(Autosomes, "numeric")[, 1:2000], stdout(), row.names = FALSE)'
+    )
+    text = subprocess.run(["Rscript", "-e", script], capture_output=True, check=True).stdout
+    frame = pd.read_csv(io.BytesIO(text))
+    return frame.loc[:, frame.nunique() > 1].iloc[:, :columns]
 
 
 def simulated_tables(count: int, shape: tuple[int, int], n: int) -> np.ndarray:

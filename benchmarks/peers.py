@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 from measuring import seconds
-from scipy import special
+from scipy import special, stats
 from scipy_screen import monte_carlo_chi2
 
 # Peers run on an evenly spaced sample of at most this many pairs or tables.
@@ -31,8 +31,8 @@ def _r(*arguments: object, script: str = "chisq.R") -> float:
     return float(subprocess.run(command, capture_output=True, check=True).stdout)
 
 
-def r_frame(frame: pd.DataFrame, draws: int) -> float:
-    pairs, scale = _sample(_pairs(frame))
+def r_frame(frame: pd.DataFrame, draws: int, sample: int = SAMPLE) -> float:
+    pairs, scale = _sample(_pairs(frame), sample)
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(f"{folder}/frame.csv", index=False)
         np.savetxt(f"{folder}/pairs.csv", pairs, "%d", ",")
@@ -58,6 +58,18 @@ def r_tables(tables: np.ndarray, draws: int, sample: int = SAMPLE) -> float:
 def scipy_tables(tables: np.ndarray, draws: int, sample: int = SAMPLE) -> float:
     chosen, scale = _sample(tables, sample)
     return scale * seconds(lambda: [monte_carlo_chi2(table, draws) for table in chosen])
+
+
+def scipy_frame(frame: pd.DataFrame, levels: int, draws: int) -> float:
+    """With 0 draws, Fisher's exact test. The columns are complete, and already integer codes."""
+    pairs, scale = _sample(_pairs(frame.head(1000)), 100)
+    codes = [column.to_numpy(np.int16) for _, column in frame.items()]
+
+    def test(x: int, y: int) -> object:
+        table = np.bincount(codes[x] * levels + codes[y], minlength=levels**2).reshape(levels, -1)
+        return monte_carlo_chi2(table, draws) if draws else stats.fisher_exact(table)
+
+    return scale * seconds(lambda: [test(x, y) for x, y in pairs])
 
 
 def _chi2(counts: np.ndarray) -> np.ndarray:

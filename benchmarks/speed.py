@@ -14,6 +14,7 @@ from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ import scipy_screen
 from measuring import (
     CTGPU,
     count_compilations,
+    genotypes,
     run_process,
     seconds,
     simulated_frame,
@@ -114,6 +116,24 @@ def tall_frame(options: argparse.Namespace) -> Contest:
     return Contest(ours, others)
 
 
+def by_default(options: argparse.Namespace, levels: int = 5, **shape: Any) -> Contest:
+    """The default screen, against exact tests for yes/no columns and else against 999 draws."""
+    frame, draws = simulated_frame(levels=levels, **shape), 0 if levels == 2 else 999
+    others = {}
+    if len(frame) < 10**6:
+        others["R"] = partial(peers.r_frame, frame, draws, 100)
+    if "missing" not in shape:
+        others["SciPy"] = partial(peers.scipy_frame, frame, levels, draws)
+    ours = frame.astype("category") if levels > 20 else frame
+    return Contest(timed(ctgpu.screen, ours, device=options.device, progress=False), others)
+
+
+def real_genotypes(options: argparse.Namespace) -> Contest:
+    frame = genotypes()
+    ours = timed(ctgpu.screen, frame, device=options.device, progress=False)
+    return Contest(ours, {"R": partial(peers.r_frame, frame, 999)})
+
+
 def _cold(command: list[object]) -> Timer:
     def run() -> float:
         with tempfile.TemporaryDirectory() as empty_cache:
@@ -159,6 +179,28 @@ WORKLOADS: dict[str, tuple[str, Callable[[argparse.Namespace], Contest]]] = {
     "large": ("1,000 tables 5×5, n = 10⁶", large_tables),
     "total": ("1,000 tables 5×5, n = 1,000, total fixed", total_fixed),
     "tall": ("10⁶ rows × 100 columns, asymptotic", tall_frame),
+    "codes": (
+        "defaults: 50,000 × 500 yes/no",
+        partial(by_default, rows=50_000, columns=500, levels=2),
+    ),
+    "baskets": (
+        "defaults: 2,000 × 1,500 yes/no",
+        partial(by_default, rows=2000, columns=1500, levels=2),
+    ),
+    "gaps": (
+        "defaults: 20,000 × 300, 5% missing",
+        partial(by_default, rows=20_000, columns=300, missing=0.05),
+    ),
+    "million": ("defaults: 10⁶ × 100", partial(by_default, rows=10**6, columns=100)),
+    "levels": (
+        "defaults: 5,000 × 40 of 50 levels",
+        partial(by_default, rows=5000, columns=40, levels=50),
+    ),
+    "genotypes": ("defaults: 400 × 700 real genotypes", real_genotypes),
+    "wide": (
+        "defaults: 1,000 × 1,000, 50 strong pairs",
+        partial(by_default, rows=1000, columns=1000, strong=50),
+    ),
     "power": ("power, 10,000 tables × 999 draws × 4 tests", power_study),
     "command": ("whole process: `ctgpu screen` on mushrooms", command_line),
     "one": ("whole process: one 4×5 table", one_table),
