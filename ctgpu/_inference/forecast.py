@@ -70,7 +70,8 @@ def prepare_for(size: Size, noun: str, settings: Settings, execution: Execution)
     if not size.tables:
         return
     execution.workers.settle(job := effort(size, settings))
-    draws = f" at {settings.n_resamples:,} draws each" if settings.n_resamples else ""
+    is_drawn = settings.n_resamples and settings.method in ("auto", "resample")
+    draws = f" at {settings.n_resamples:,} draws each" if is_drawn else ""
     what = f"{size.tables:,} {noun} with {size.cells:,.0f} cells{draws}"
     forecast(what, sum(job), execution.progress)
 
