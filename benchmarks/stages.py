@@ -9,7 +9,7 @@ from measuring import simulated_frame
 import ctgpu
 
 STAGES = {
-    "encoding": "_profile",
+    "encoding": "_scan_here",
     "cross-tabulation": "held",
     "observed statistics": "observe",
     "choosing samplers": "assign",

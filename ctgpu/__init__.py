@@ -13,13 +13,14 @@ from ctgpu._api.power import critical_values, power
 from ctgpu._statistics.adjustment import adjust_pvalues
 from ctgpu._statistics.names import power_divergence
 from ctgpu._version import __version__
-from ctgpu.integrations import inspect_columns, plot_screen, screen
+from ctgpu.integrations import explain, inspect_columns, plot_screen, screen
 
 __all__ = [
     "__version__",
     "adjust_pvalues",
     "critical_values",
     "effect_sizes",
+    "explain",
     "independence_test",
     "inspect_columns",
     "null_distribution",

@@ -1,5 +1,6 @@
 """Assertions with tolerances from the Monte Carlo error, and helpers that many tests share."""
 
+import csv
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import polars as pl
+import xlsxwriter
 from polars.testing import assert_frame_equal
 from scipy import stats
 
@@ -75,6 +77,25 @@ def planted_columns(n=200, count=30):
     """Three pairs are copies, and the others independent."""
     columns = random_columns(n, count - 3)
     return columns | {f"copy{i}": columns[f"c{i}"] for i in range(3)}
+
+
+def save(name, rows, **dialect):
+    """Write rows as a workbook or as CSV, by the name's ending."""
+    if name.endswith(".xlsx"):
+        with xlsxwriter.Workbook(name) as book:
+            sheet = book.add_worksheet()
+            for place, row in enumerate(rows):
+                sheet.write_row(place, 0, row)
+    else:
+        with Path(name).open("w", newline="") as file:
+            csv.writer(file, **dialect).writerows(rows)
+    return name
+
+
+def piped(done):
+    """The result that the command wrote to a pipe."""
+    assert done.exit_code == 0, done.stderr
+    return pl.read_csv(done.stdout.encode())
 
 
 def run(*command, **options):

@@ -117,7 +117,7 @@ main()
                     return last["draws"].max()
         return 0
 
-    for number, status in ((signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)):
+    for number, status in ((signal.SIGINT, -2), (signal.SIGTERM, 143), (signal.SIGKILL, -9)):
         before = drawn()
         with subprocess.Popen(command, stderr=subprocess.PIPE) as job:
             while drawn() <= before and job.poll() is None:

@@ -115,7 +115,9 @@ def test_a_failed_write_keeps_the_earlier_file(cli, monkeypatch):
 
 
 def test_a_terminal_gets_a_table_with_no_controls_from_the_data(tmp_path):
-    (tmp_path / "data.csv").write_text(f"\x1b[31mred,{'long ' * 40}end\n" + "x,u\ny,v\n" * 10)
+    (tmp_path / "data.csv").write_text(
+        f"\x1b[31mred,{'long ' * 40}end\n" + "x,u\ny,v\n" * 20 + "x,v\ny,u\n" * 2
+    )
     reader, terminal = os.openpty()
     subprocess.run(
         [CTGPU, "screen", "data.csv"],
@@ -127,7 +129,10 @@ def test_a_terminal_gets_a_table_with_no_controls_from_the_data(tmp_path):
     os.close(terminal)
     heading, row, *legend = os.read(reader, 9999).decode().splitlines()
     os.close(reader)
-    assert heading.split() == ["x", "y", "V", "n", "usp", "chi2"] and "*: significant" in legend[-1]
+    assert (
+        heading.split() == ["x", "y", "strength", "n", "usp", "chi2"]
+        and "*: significant" in legend[-1]
+    )
     assert "\x1b" not in row and "end  " in row and row.endswith("*") and len(row) <= 80
 
 

@@ -188,3 +188,9 @@ def test_one_worker_gives_the_same_result(client):
 def test_an_address_is_no_client():
     with pytest.raises(TypeError, match=r"pass Client\(address\)"):
         SURVEY_FRAME.ctgpu.screen(client="127.0.0.1:1")
+
+
+def test_the_readers_warnings_come_back_from_the_workers(client, cli):
+    Path("data.csv").write_text("a,b\n" + "x,u\nx,v\n,\ny,u\ny,v\n" * 10 + "20,20\n")
+    said = cli("screen", "data.csv", "--scheduler", client.scheduler.address).stderr
+    assert said.count("passed over 10 row(s)") == 1 and "--skip-footer 1" in said

@@ -18,7 +18,7 @@ import xlsxwriter
 from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
-from support import assert_same
+from support import assert_same, save
 
 import ctgpu
 from ctgpu.integrations._files import fields, packages, workbooks
@@ -27,18 +27,6 @@ from ctgpu.integrations._files import fields, packages, workbooks
 ROWS = [[bike, hand] for bike in ("yes", "no") for hand in ("left", "right")] * 10
 NUMBERED = [[str(number), *row] for number, row in enumerate(ROWS)]
 IMPORT_IDS = ['{"ImportId":"_recordId"}', '{"ImportId":"QID1"}', '{"ImportId":"QID2"}']
-
-
-def save(name, rows, **dialect):
-    if name.endswith(".xlsx"):
-        with xlsxwriter.Workbook(name) as book:
-            sheet = book.add_worksheet()
-            for place, row in enumerate(rows):
-                sheet.write_row(place, 0, row)
-    else:
-        with Path(name).open("w", newline="") as file:
-            csv.writer(file, **dialect).writerows(rows)
-    return name
 
 
 def assert_clean(done, names):

@@ -195,7 +195,7 @@ def test_columns_says_why(cli):
         "area",
         "score (2)",
     ]
-    assert "--missing level" in done.stdout and "repeated names" in done.stderr
+    assert "--missing unticked" in done.stdout and "repeated names" in done.stderr
 
 
 def test_weights_are_read_from_text(cli):

@@ -162,7 +162,7 @@ def test_one_warning_names_what_was_left_out_and_the_remedy(frame):
     assert warning.filename == __file__
     for words in (
         "'tick' (one label",
-        'missing="level"',
+        'missing="unticked"',
         "'same' (constant",
         "'id' (over 100",
         "max_levels=",

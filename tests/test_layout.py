@@ -21,8 +21,9 @@ CORE = {
     "_support": set(),
 }
 FRAMES = {
-    "_cli": {"_api", "_report", "_screening", "_files"},
-    "_api": {"_screening", "_sources"},
+    "_cli": {"_api", "_report", "_screening", "_files", "_columns", "_explaining", "_sources"},
+    "_api": {"_explaining", "_screening", "_sources"},
+    "_explaining": {"_screening", "_sources"},
     "_report": set(),
     "_screening": {"_files", "_columns", "_sources"},
     "_files": {"_columns", "_sources"},
@@ -34,6 +35,7 @@ FRAMES_TO_CORE = {
     "_cli": {"_report", "_inference", "_engine", "_version"},
     "_api": {"_api", "_report", "_inference", "_engine"},
     "_report": {"_report"},
+    "_explaining": {"_report", "_inference", "_statistics", "_tables"},
     "_screening": {"_report", "_inference", "_engine", "_statistics", "_tables"},
 }
 MAY_IMPORT = {f"ctgpu.{name}": {f"ctgpu.{other}" for other in CORE[name]} for name in CORE} | {

@@ -13,7 +13,7 @@ from support import SURVEY, random_columns, run
 
 import ctgpu
 from ctgpu._inference import analysis, forecast
-from ctgpu._support import progress
+from ctgpu._support import allowance, progress
 
 
 def test_a_screen_that_cannot_fit_is_refused_at_once(monkeypatch):
@@ -63,6 +63,35 @@ def test_a_log_gets_progress_as_lines_of_whole_numbers(capsys, monkeypatch):
     assert said.startswith("ctgpu: testing: 25%, 1,000 of 4,000 pairs [") and "\r" not in said
 
 
+# After Ctrl-C the process dies of the signal, which stops a shell's loop.
+STATUS = {signal.SIGINT: -signal.SIGINT, signal.SIGTERM: 128 + signal.SIGTERM}
+
+
+@pytest.mark.slow
+def test_an_ignored_interrupt_stays_ignored():
+    code = """
+import signal
+from ctgpu.integrations._cli import main
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+describe = main.describe_columns
+main.describe_columns = lambda *given: (signal.raise_signal(signal.SIGINT), describe(*given))[1]
+main.main()
+"""
+    done = run(sys.executable, "-c", code, "columns", SURVEY)
+    assert done.returncode == 0 and "tea_or_coffee" in done.stdout
+
+
+@pytest.mark.slow
+def test_a_truncated_kernel_in_the_cache_is_replaced(tmp_path):
+    command = (sys.executable, "-m", "ctgpu", "test", SURVEY, "area", "age")
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    first = run(*command, env=environment)
+    (entry,) = tmp_path.rglob("*-cache")
+    entry.write_bytes(entry.read_bytes()[:100])
+    again = run(*command, env=environment)
+    assert (again.stdout, again.stderr) == (first.stdout, "") and entry.stat().st_size > 100
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_within_a_collection_callback_still_stops_the_run(number, tmp_path):
@@ -80,7 +109,7 @@ main.run_screen = signalled
 main.main()
 """
     done = run(sys.executable, "-c", code, "screen", SURVEY, "-o", tmp_path / "out.csv")
-    assert (done.returncode, list(tmp_path.iterdir())) == (128 + number, [])
+    assert (done.returncode, list(tmp_path.iterdir())) == (STATUS[number], [])
     assert "Traceback" not in done.stderr
 
 
@@ -102,7 +131,7 @@ main.run_screen = signalled
 main.main()
 """
     done = run(sys.executable, "-c", code, "screen", SURVEY)
-    assert (done.returncode, done.stdout) == (128 + number, "imported whole\n")
+    assert (done.returncode, done.stdout) == (STATUS[number], "imported whole\n")
 
 
 def test_an_output_keeps_its_permissions_and_links(cli):
@@ -122,7 +151,7 @@ def test_a_failed_plot_names_its_file(cli, monkeypatch):
 
 
 def test_control_codes_in_names_do_not_reach_standard_output(cli):
-    pl.DataFrame({"a\x1b[2J": list("xy") * 9, "b\x9b": list("uv") * 9}).write_parquet(
+    pl.DataFrame({"a\x1b[2J": list("xy") * 9, "b\x9b\u202e": list("uv") * 9}).write_parquet(
         "data.parquet"
     )
     for command in ("screen", "columns"):
@@ -159,3 +188,20 @@ def test_a_result_gives_its_table_and_says_where_its_pvalues_are(frame):
 @pytest.mark.slow
 def test_the_package_runs_as_a_module():
     assert run(sys.executable, "-m", "ctgpu", "--version").stdout == f"ctgpu {ctgpu.__version__}\n"
+
+
+def test_a_quota_is_found_where_two_controllers_are_mounted_together(tmp_path, monkeypatch):
+    (folder := tmp_path / "cpu,cpuacct" / "job").mkdir(parents=True)
+    (folder / "cpu.cfs_quota_us").write_text("50000")
+    (folder / "cpu.cfs_period_us").write_text("100000")
+    (tmp_path / "own").write_text("3:cpuacct,cpu:/job\n")
+    monkeypatch.setattr(allowance, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(allowance, "_OWN_CGROUPS", tmp_path / "own")
+    assert allowance.core_count() == 1
+
+
+@pytest.mark.slow
+def test_jax_may_forbid_implicit_transfers():
+    code = f"import ctgpu, polars as pl; pl.read_csv({str(SURVEY)!r}).ctgpu.screen(resolution=1e-9)"
+    done = run(sys.executable, "-c", code, env=os.environ | {"JAX_TRANSFER_GUARD": "disallow"})
+    assert (done.returncode, done.stderr) == (0, "")

@@ -100,8 +100,11 @@ def assert_takes(function, released):
     assert all(one.default is not one.empty for one in now.values())
 
 
+SINCE_0_3 = ("explain",)
+
+
 def test_the_public_names_are_these_and_no_others():
-    assert sorted(ctgpu.__all__) == ["__version__", *FUNCTIONS]
+    assert sorted(ctgpu.__all__) == sorted(["__version__", *FUNCTIONS, *SINCE_0_3])
     for name in ("inspect_columns", "plot_screen", "screen"):
         assert getattr(ctgpu.integrations, name) is getattr(ctgpu, name)
 

@@ -182,6 +182,7 @@ def test_trend_warns_of_a_merely_alphabetical_order():
         ["8:30", "9:30", "10:30", "11:30"],
     ],
 )
+@pytest.mark.filterwarnings("ignore:trend takes levels as evenly spaced")
 def test_trend_orders_labels_by_what_they_spell(levels, frame):
     data = {"x": levels * 3, "y": [0, 0, 1, 1] * 3}
     expected = 11 * stats.pearsonr([0, 1, 2, 3] * 3, data["y"]).statistic ** 2

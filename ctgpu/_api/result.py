@@ -12,6 +12,7 @@ from ctgpu._report.canvas import check_matplotlib
 from ctgpu._report.frames import as_pandas, as_polars
 from ctgpu._report.pair_plot import plot_pair
 from ctgpu._report.pair_report import Section, pair_report, report_as_html, report_as_text
+from ctgpu._support.text import plain_label
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.parsing import shaped
 
@@ -138,7 +139,12 @@ class IndependenceResult(Mapping[str, TestOutcome]):
         return plot_pair(self._table, name, outcome, null, ax)
 
     def _report(self, table: LabelledTable) -> list[Section]:
-        design = f"{self._settings.alternative}, fixed: {self._settings.fixed}"
+        side = self._settings.alternative
+        if side != "two-sided":
+            row, column = plain_label(table.row_labels[0]), plain_label(table.column_labels[0])
+            cell = f"{table.row_name} = {row} and {table.column_name} = {column}"
+            side += f": {'more' if side == 'greater' else 'fewer'} with {cell} than expected"
+        design = f"{side}, fixed: {self._settings.fixed}"
         return pair_report(table, self._outcomes, design)
 
     def __repr__(self) -> str:

@@ -61,22 +61,37 @@ def analyse(
 
     A table's own draws follow from the seed and its entry in `identities`.
     """
-    rules = Rules(settings, len(tables))
     prepare_for(size_of(tables), "table(s)", settings, execution)
     observed = observe(tables, settings)
-    outcomes, pool = test_without_draws(tables, observed, identities, rules, execution, name_of)
-    findings, families = (
-        described(tables, observed, settings) | outcomes,
-        family_sizes(observed, settings),
-    )
-    Schedule(pool, rules, families, execution).finish()
-    record_draws(findings, observed.testable, pool.tally, rules, families)
+    findings = _tested(tables, observed, identities, settings, execution, name_of)
+    findings |= described(tables, observed, settings)
     warn_of_weak_tests(findings, settings, "table")
     shape = (len(tables), len(settings.tests))
     return {
         name: np.asarray(values).reshape(shape)
         for name, values in result_columns(findings, np.arange(len(tables)), settings)
     }
+
+
+def pvalues_of(tables: Testable, settings: Settings, execution: Execution) -> np.ndarray:
+    """Just the p-values [table, test], with draws that follow from each table's counts."""
+    observed = observe(tables, settings)
+    return _tested(tables, observed, tables.fingerprints, settings, execution)["pvalue"]
+
+
+def _tested(
+    tables: Testable,
+    observed: Observed,
+    identities: np.ndarray,
+    settings: Settings,
+    execution: Execution,
+    name_of: Callable[[int], str] = "table {}".format,
+) -> Findings:
+    rules, families = Rules(settings, len(tables)), family_sizes(observed, settings)
+    findings, pool = test_without_draws(tables, observed, identities, rules, execution, name_of)
+    Schedule(pool, rules, families, execution).finish()
+    record_draws(findings, observed.testable, pool.tally, rules, families)
+    return findings
 
 
 def described(tables: Testable, observed: Observed, settings: Settings) -> Findings:
@@ -111,6 +126,8 @@ def test_without_draws(
             tables, ids, bands, settings.scores, execution, name_of, rules.tables
         )
         tails = above + tie_shares(settings, identities[ids])[:, None] * tied
+        # The two parts of a whole law may round to just under 1.
+        tails[tails > 1 - 4 * np.finfo(float).eps] = 1
         pvalue[ids] = np.where(testable[ids], tails.clip(np.finfo(float).tiny, 1), np.nan)
         exact[ids], pooled[ids], stderr[ids] = True, False, np.where(testable[ids], 0, np.nan)
     findings = {

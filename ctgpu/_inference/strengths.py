@@ -3,6 +3,7 @@
 import numpy as np
 
 from ctgpu._statistics.information import Information, information_of, strength
+from ctgpu._support.threads import on_threads
 from ctgpu._tables.strata import Strata, Testable
 
 
@@ -10,8 +11,8 @@ def information_in(tables: Testable) -> Information:
     if isinstance(tables, Strata):
         return Information(*map(tables.reduce, information_in(tables.parts)))
     found = np.zeros((len(Information._fields), len(tables)))
-    for ids, counts in tables.blocks():
-        found[:, ids] = information_of(counts)
+    for (ids, _), own in on_threads(lambda block: information_of(block[1]), tables.blocks()):
+        found[:, ids] = own
     return Information(*found)
 
 

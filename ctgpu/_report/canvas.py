@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any
 
-from ctgpu._support.text import shorten
+from ctgpu._support.text import shorten_apart
 
 # Installed fonts that are tried first for characters which the default font lacks.
 _BROAD_FONTS = (
@@ -48,7 +48,7 @@ def label_cells(
     ax: Any, rows: Sequence[str], columns: Sequence[str], width: int, size: float
 ) -> None:
     """Name the rows and columns of an image."""
-    rows, columns = ([shorten(label, width) for label in side] for side in (rows, columns))
+    rows, columns = (shorten_apart(side, width) for side in (rows, columns))
     style = plain_text([*rows, *columns]) | {"fontsize": size}
     slant = (
         {"rotation": 90}

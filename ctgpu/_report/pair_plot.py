@@ -19,6 +19,7 @@ _MAX_RANGES_OUT = 3
 
 def plot_pair(table: LabelledTable, test: str, outcome: Any, null: Any, ax: Any) -> Any:
     """Draw the residuals, and the strata or else `outcome` in its `null` distribution."""
+    table = table.for_display()
     left, right = _two_axes(ax, table)
     _draw_residuals(left, table, table_residuals(table).adjusted)
     if table.strata:

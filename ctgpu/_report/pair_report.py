@@ -10,7 +10,7 @@ import numpy as np
 
 from ctgpu._report.strata_view import strata_effects, table_residuals
 from ctgpu._statistics.effects import Residuals
-from ctgpu._support.text import aligned, printable, shorten
+from ctgpu._support.text import aligned, printable, shorten_apart
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 
 _ROWS_SHOWN, _COLUMNS_SHOWN, _CELLS_SHOWN = 15, 10, 5
@@ -25,7 +25,7 @@ class Section:
 
 
 def pair_report(table: LabelledTable, outcomes: Mapping[str, Any], design: str) -> list[Section]:
-    first = next(iter(outcomes.values()))
+    first, table = next(iter(outcomes.values())), table.for_display()
     sections = [_counts(table, first.n), _tests(outcomes, design)]
     if table.strata:
         sections.append(_strata(table, table.strata, first))
@@ -114,12 +114,12 @@ def report_as_text(sections: list[Section]) -> str:
     for section in sections:
         blocks.append(printable(section.caption))
         if section.rows:
-            rows = [[shorten(cell, _LABEL_WIDTH) for cell in row] for row in section.rows]
-            figures = max(len(rows[0]) - section.text_columns, 1)
+            columns = (shorten_apart(own, _LABEL_WIDTH) for own in zip(*section.rows, strict=True))
+            rows = list(map(list, zip(*columns, strict=True)))
+            headings = section.rows[0][section.text_columns :]
+            figures = max(len(headings), 1)
             room = max((_LINE_WIDTH - _LABEL_WIDTH) // figures - 2, _MIN_HEADING_WIDTH)
-            rows[0][section.text_columns :] = [
-                shorten(cell, room) for cell in rows[0][section.text_columns :]
-            ]
+            rows[0][section.text_columns :] = shorten_apart(headings, min(room, _LABEL_WIDTH))
             blocks[-1] += "\n" + aligned(rows, section.text_columns)
     return "\n\n".join(blocks)
 

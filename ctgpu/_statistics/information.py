@@ -55,7 +55,14 @@ def _mean_terms(row: np.ndarray, column: np.ndarray, n: np.ndarray) -> np.ndarra
     skew = (n - 2 * row) * (n - 2 * column) / (n * (n - 2).clip(min=1))
     terms = variance / (2 * mean) * (1 - skew / (3 * mean) + variance / (2 * mean**2))
     small = mean < _SERIES_FROM
-    terms[small] = _summed_terms(row[small], column[small], n[small])
+    # Thin strata repeat their totals, and a cell's law is the same either way round.
+    rarer, other, n = np.minimum(row, column)[small], np.maximum(row, column)[small], n[small]
+    if (span := n.max(initial=0) + 1) ** 3 > 2.0**53:
+        terms[small] = _summed_terms(rarer, other, n)
+        return terms
+    distinct, places = np.unique((n * span + other) * span + rarer, return_inverse=True)
+    totals = distinct % span, distinct // span % span, distinct // span**2
+    terms[small] = _summed_terms(*totals)[places]
     return terms
 
 

@@ -3,6 +3,7 @@
 import os
 from contextlib import suppress
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -40,7 +41,10 @@ def _limits(root: Path, membership: Path, controller: str) -> list[list[int]]:
         if controllers and controller not in controllers.split(","):
             continue
         names, group = _FILES[controller][not controllers], Path(path.lstrip("/"))
-        for folder in (root / controllers / level for level in (group, *group.parents)):
+        # Controllers that are mounted together may be listed in another order than they are named.
+        mounts = [one for one in root.glob("*") if controller in one.name.split(",")]
+        levels = product(mounts if controllers else [root], (group, *group.parents))
+        for folder in (mount / level for mount, level in levels):
             words = " ".join(_text(folder / name) for name in names).split()
             if words and all(word.isdigit() and int(word) for word in words):
                 limits.append(list(map(int, words)))

@@ -1,16 +1,25 @@
 """Users' text, made fit for one line of a message, a terminal or a plot."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
+from itertools import pairwise
 
-_NAMES_SHOWN = 4
+_NAMES_SHOWN, _LONGEST_RANGE = 4, 60
+_RANGE = re.compile(r"(?=.*\d)(?:[-+<≥\d.,:e ]|to|inf|days?)+")
+# They can make a line show its characters in another order.
+DIRECTION_CONTROLS = "[\u202a-\u202e\u2066-\u2069]"
 
 
 def printable(text: object) -> str:
     """Replace line breaks and terminal controls, which would act instead of show."""
-    return "".join(
-        " " if unicodedata.category(c) in ("Cc", "Zl", "Zp", "Cs") else c for c in str(text)
-    )
+    line = re.sub(DIRECTION_CONTROLS, "", str(text))
+    return "".join(" " if unicodedata.category(c) in ("Cc", "Zl", "Zp", "Cs") else c for c in line)
+
+
+def plain_label(label: object) -> str:
+    """A whole number is shown as one, even if a gap in its column has made it a float."""
+    return re.sub(r"^(-?\d+)\.0$", r"\1", str(label))
 
 
 def text_width(text: str) -> int:
@@ -21,15 +30,66 @@ def text_width(text: str) -> int:
 
 
 def shorten(text: object, width: int) -> str:
-    """Cut out the middle, since survey questions often differ only at their ends."""
+    """Cut out the middle, since survey questions often differ only at their ends.
+
+    A number is never cut, so a range of numbers or dates may come out wider.
+
+    >>> shorten("a question about nothing", 12), shorten("120000 to 135000", 10)
+    ('a que…othing', '120000 to 135000')
+    """
     line = printable(text)
-    if text_width(line) <= width:
+    if text_width(line) <= width or (len(line) <= _LONGEST_RANGE and _RANGE.fullmatch(line)):
         return line
     for keep in range(min(width, len(line)) - 1, 0, -1):
-        short = line[: keep // 2].rstrip() + "…" + line[-(keep - keep // 2) :].lstrip()
+        short = _head(line, keep // 2) + "…" + _head(line[::-1], keep - keep // 2)[::-1]
         if text_width(short) <= width:
             return short
     return "…"
+
+
+def _head(line: str, length: int) -> str:
+    """At most so many characters from the start, but no part of a number."""
+    for number in re.finditer(r"\d+(?:[.,:]\d+)*", line[: length + 2]):
+        if number.start() < length < number.end():
+            length = number.start()
+    return line[:length].rstrip()
+
+
+def shorten_apart(texts: Sequence[object], width: int) -> list[str]:
+    """Shorten names so that each keeps the part in which it differs from the most similar one.
+
+    >>> asked = "How useful is each of these for you? [{}] Please rate it from one to five"
+    >>> shorten_apart([asked.format("Chat"), asked.format("Board")], 24)
+    ['How useful is e… [Chat]…', 'How useful is… [Board]…']
+    """
+    lines = list(map(printable, texts))
+    in_order, differences = sorted(set(lines)), dict[str, tuple[int, int]]()
+    for pair in pairwise(in_order):
+        start = _shared_length(*pair)
+        after = _shared_length(*(line[start:][::-1] for line in pair))
+        for line in pair:
+            differences[line] = max(differences.get(line, (0, 0)), (start, len(line) - after))
+    return [_around(line, *differences.get(line, (0, 0)), width) for line in lines]
+
+
+def _shared_length(one: str, other: str) -> int:
+    differing = (place for place, (a, b) in enumerate(zip(one, other, strict=False)) if a != b)
+    return next(differing, min(len(one), len(other)))
+
+
+def _around(line: str, start: int, stop: int, width: int) -> str:
+    """Keep the whole words from `start` to `stop`, after as much of the beginning as fits."""
+    if text_width(line) <= width or start < width // 3:
+        return shorten(line, width)
+    word = line.rfind(" ", 0, start) + 1
+    start = word if start - word <= width // 3 else start
+    stop = space if 0 <= (space := line.find(" ", stop)) - stop <= width // 3 else stop
+    tail = "…" * (stop < len(line))
+    core = shorten(line[start:stop], width - 1 - len(tail)) + tail
+    room = width - text_width(core) - 2
+    heads = (_head(line, length) for length in range(min(room, start), 0, -1))
+    head = next((head for head in heads if text_width(head) <= room), "")
+    return f"{head}… {core}" if head else f"…{core}"
 
 
 def some_names(names: Sequence[object], width: int = 44) -> str:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ctgpu._support.text import plain_label
 from ctgpu._tables.strata import Occupied
 
 if TYPE_CHECKING:
@@ -34,6 +35,17 @@ class LabelledTable:
         by_row = np.argsort(-self.counts.sum(axis=1), kind="stable")[:rows]
         by_column = np.argsort(-self.counts.sum(axis=0), kind="stable")[:columns]
         return np.sort(by_row), np.sort(by_column)
+
+    def for_display(self) -> "LabelledTable":
+        """With whole numbers as such, where that keeps the labels apart."""
+
+        def plain(labels: list[str]) -> list[str]:
+            shown = [", ".join(map(plain_label, label.split(", "))) for label in labels]
+            return shown if len(set(shown)) == len(set(labels)) else labels
+
+        strata = self.strata and self.strata._replace(labels=plain(self.strata.labels))
+        rows, columns = plain(self.row_labels), plain(self.column_labels)
+        return replace(self, row_labels=rows, column_labels=columns, strata=strata)
 
     def to_pandas(self) -> "pd.DataFrame":
         """With strata, there is a line for each row that occurs in a stratum."""

@@ -40,6 +40,16 @@ class Pairing:
         x = np.searchsorted(self._firsts[:-1], numbers, "right") - 1
         return np.column_stack([x, numbers - self._firsts[x] + x + 1])
 
+    def numbers(self, columns: np.ndarray) -> np.ndarray:
+        """Undo `columns`."""
+        if self.listed is None:
+            return self._firsts[columns[:, 0]] + columns[:, 1] - columns[:, 0] - 1
+        known, wanted = (
+            np.ravel_multi_index(own.T, [len(self.levels)] * 2) for own in (self.listed, columns)
+        )
+        order = np.argsort(known)
+        return order[np.searchsorted(known, wanted, sorter=order)]
+
     def total(self, sizes: np.ndarray) -> float:
         """Add up, over all pairs, the product of the two columns' sizes."""
         sizes = sizes.astype(np.float64)

@@ -84,6 +84,10 @@ class Tables:
             self.shapes[index]
         )
 
+    def pooled(self, index: int) -> np.ndarray:
+        """As for `Strata`."""
+        return self[index]
+
     @cached_property
     def sizes(self) -> np.ndarray:
         return self.shapes[:, 0] * self.shapes[:, 1]

@@ -121,6 +121,13 @@ class Strata:
     def fingerprints(self) -> np.ndarray:
         return self.reduce(scramble(self.parts.fingerprints))
 
+    def pooled(self, index: int) -> np.ndarray:
+        """One table's counts [row, column], added up over its parts."""
+        cells = slice(*self.parts.offsets[self.firsts[index : index + 2]])
+        height, width = self.shapes[index]
+        counts = np.bincount(self.places[cells], self.parts.counts[cells], height * width)
+        return counts.astype(np.int64).reshape(height, width)
+
     def arrays(self) -> dict[str, np.ndarray]:
         own = {"places": self.places, "n_parts": self.n_parts, "totals": self.totals}
         return self.parts.arrays() | own | {"pooled_shapes": self.shapes}

@@ -46,6 +46,7 @@ class Accessor:
         self._df = df
 
     screen = _as_method(functions.screen)
+    explain = _as_method(functions.explain)
     inspect_columns = _as_method(functions.inspect_columns)
 
     def test(
@@ -55,6 +56,7 @@ class Accessor:
         *,
         given: Any = None,
         bins: Any = None,
+        order: Mapping[Any, Iterable[Any]] | None = None,
         tests: str | Iterable[str] = ("usp", "chi2"),
         fixed: str = "both",
         method: str = "auto",
@@ -70,8 +72,8 @@ class Accessor:
     ) -> IndependenceResult:
         """Test one pair, with x as the table's rows. See `ctgpu.independence_test`.
 
-        `given`, `bins`, `missing` and `weights` are as in `ctgpu.screen`. Levels are in their
-        declared order, or else sorted, which decides the cell that `alternative` refers to.
+        `given`, `bins`, `order`, `missing` and `weights` are as in `ctgpu.screen`. Levels are in
+        their declared order, or else sorted, which decides the cell that `alternative` refers to.
         """
         arguments = dict(locals())
         return test_pair(as_source(self._df), arguments)

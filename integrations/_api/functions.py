@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from ctgpu._report.frames import as_pandas, as_polars
 
+from .._explaining.explanation import run_explain
 from .._screening.inspection import describe_columns
 from .._screening.run import run_screen
 from .._sources.frames import as_source
@@ -38,6 +39,7 @@ def screen(
     progress: bool | None = None,
     checkpoint: str | PathLike[str] | None = None,
     client: Any = None,
+    order: Mapping[Any, Iterable[Any]] | None = None,
 ) -> Any:
     """Test pairs of categorical columns for independence.
 
@@ -66,6 +68,8 @@ def screen(
         keep: "all", or "significant" for just the pairs that some test finds significant, which
             takes far less memory. Adjustment is over all pairs either way.
         missing: "drop" leaves out missing values pair by pair; "level" makes them a category.
+            "unticked" is "drop", but a blank tick box is "not ticked" unless the row skipped its
+            whole question.
         weights: The name of a column of whole-number counts.
         max_levels: Leave out columns with more levels than this, unless they are named.
         share_draws: Let pairs with equal n use the same permutations. This is faster, but makes
@@ -75,6 +79,7 @@ def screen(
         progress: Show a bar. By default, only for long runs in terminals and notebooks.
         checkpoint: A folder to save progress in. The same call continues from it.
         client: A `dask.distributed.Client` whose workers do the work.
+        order: A mapping from columns to their levels in order, for `trend`.
 
     Returns:
         A row per pair and test, strongest significant pairs first: a pandas frame for a pandas
@@ -88,6 +93,52 @@ def screen(
     source = as_source(df)
     result = run_screen(source, arguments).columns
     return (as_pandas if source.is_pandas else as_polars)(result)
+
+
+def explain(
+    df: Any,
+    columns: Any = None,
+    *,
+    target: Any = None,
+    controls: int = 2,
+    pairs: Iterable[tuple[Any, Any]] | None = None,
+    exclude: Any = None,
+    given: Any = None,
+    bins: Any = None,
+    split: Mapping[Any, str] | None = None,
+    order: Mapping[Any, Iterable[Any]] | None = None,
+    missing: str = "drop",
+    weights: Any = None,
+    max_levels: int = 100,
+    adjust: str = "bh",
+    alpha: float = 0.05,
+    seed: int | None = 0,
+    device: Any = None,
+    progress: bool | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    client: Any = None,
+) -> Any:
+    """Rank the significant pairs, tell direct links from explained ones, and put them in words.
+
+    A pair counts if USP or χ² finds it, each at half of `alpha`. "Explained" is no proof of
+    independence, and "direct" none of cause.
+
+    Args:
+        controls: The most columns to control for at once. With 0, pairs are only ranked, and
+            copies marked. The other arguments are as in `screen`.
+
+    Returns:
+        A row per pair, the most telling first: `x`, `y`, `n`, `link` ("direct", "explained" or
+        "copy"), `strength`, `controls`, `strength_left`, `pvalue_adjusted`, `pvalue_controlled`
+        and `summary`. A finding that repeats through a copy is given once, for the original.
+
+    >>> sun, hat = ["no"] * 50 + ["yes"] * 50, ["no"] * 45 + ["yes"] * 45 + ["no"] * 10
+    >>> explain({"hat": hat, "sun": sun}, target="hat")["summary"][0]
+    'hat is “yes” for 80% of those whose sun is “yes”, against 10% for “no”'
+    """
+    arguments = dict(locals())
+    source = as_source(df)
+    return run_explain(source, arguments).frame(source.is_pandas)
 
 
 def inspect_columns(

@@ -10,7 +10,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +22,14 @@ from ctgpu._support.text import printable
 from .signals import stopped_by_signals
 
 _ARGUMENTS = (
-    "columns|target|pairs|exclude|given|bins|split|tests|fixed|method|alternative|missing|weights|"
-    "max_levels|n_resamples|device|keep"
+    "columns|target|pairs|exclude|given|bins|split|order|tests|fixed|method|alternative|missing|weights|"
+    "max_levels|n_resamples|device|keep|controls"
 )
 _ARGUMENT = re.compile(rf'\b({_ARGUMENTS})=(?:"(\w+)"|(?=[\s,;.)]|$))')
 _TEXT = r'("(?:[^"\\]|\\.)*")'
 _SPLIT, _WEIGHTS = re.compile(rf"split=\{{{_TEXT}: {_TEXT}\}}"), re.compile(f"weights={_TEXT}")
-_SUBJECT = re.compile(r"^(n_resamples|max_levels|alpha|resolution|seed|bins)\b")
+_DAMAGED_KERNEL = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
+_SUBJECT = re.compile(r"^(n_resamples|max_levels|alpha|resolution|seed|bins|controls)\b")
 
 
 def say(message: str) -> None:
@@ -56,15 +57,17 @@ def in_flags(message: str) -> str:
 @contextmanager
 def as_command() -> Iterator[None]:
     """Report warnings and errors in one line each, and let SIGTERM tidy up as Ctrl-C does."""
-    said = set()
+    said, received = set(), list[int]()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in said:
+        if damaged := _DAMAGED_KERNEL.match(str(message)):
+            _forget_kernel(damaged[1])
+        elif str(message) not in said:
             said.add(str(message))
             say(f"ctgpu: {in_flags(str(message))}")
 
     try:
-        with stopped_by_signals(), warnings.catch_warnings():
+        with stopped_by_signals(received), warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = show
             yield
@@ -75,7 +78,20 @@ def as_command() -> Iterator[None]:
         sys.exit(1)
     except KeyboardInterrupt:
         say("ctgpu: interrupted")
+        if signal.SIGINT in received and os.name == "posix":
+            # A shell stops its loop only if the command died of the signal.
+            sys.stdout.flush()
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+            signal.raise_signal(signal.SIGINT)
         sys.exit(128 + signal.SIGINT)
+
+
+def _forget_kernel(name: str) -> None:
+    """JAX compiles it anew, but writes no entry where it finds one."""
+    if folder := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        with suppress(OSError):
+            for entry in Path(folder).glob(f"{name}-*"):
+                entry.unlink()
 
 
 def keep_compiled_kernels() -> None:

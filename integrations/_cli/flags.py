@@ -1,5 +1,6 @@
 """The flags that stand for arguments of `screen` or say how to read, and their values."""
 
+import csv
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from pathlib import Path
@@ -11,14 +12,15 @@ from ctgpu._inference.settings import CHOICES
 from ctgpu._support.arguments import defaults_of
 
 from .._api.accessors import Accessor
-from .._api.functions import screen
+from .._api.functions import explain, screen
+from .._columns.request import MISSING
 from .._files.options import ReadOptions
 from .._screening.run import KEEP
 
 PATH = click.Path(path_type=Path)
 Command = TypeVar("Command", bound=Callable[..., Any])
 
-_ARGUMENTS = {*defaults_of(screen), "x", "y", "alternative"}
+_ARGUMENTS = {*defaults_of(screen), "x", "y", "alternative", "controls"}
 
 
 def _argument(
@@ -36,27 +38,51 @@ def _argument(
 
 _NAMES: dict[str, Any] = {"multiple": True, "metavar": "NAME"}
 _TWO: dict[str, Any] = {"multiple": True, "nargs": 2}
-_HOW_TO_TEST = (
+RESULTS = (
+    click.option(
+        "-o", "--output", type=PATH, help="Write all results to a .parquet, .csv or .jsonl file."
+    ),
+    click.option("--plot", type=PATH, help="Draw a heatmap to a .png, .svg or .pdf file."),
+    click.option("--top", type=click.IntRange(1), default=20, help="Pairs to show in a terminal."),
+)
+_FOR_ANY_TEST = (
     _argument("given", "Test within the strata of these columns.", **_NAMES),
-    _argument("tests", "Statistics, or 'all'.", **_NAMES),
-    _argument("fixed", "What the study held fixed."),
-    _argument("method", "How p-values are found."),
-    _argument("resolution", "The (adjusted) p-value that 'auto' draws reach for.", type=float),
+    _argument(
+        "order",
+        "A column's levels in order; quote any with a comma.",
+        metavar="COLUMN A,B,C",
+        **_TWO,
+    ),
     _argument("seed", "An integer, or 'none' for fresh entropy.", type=str, metavar="N"),
     _argument("device", "If absent, a GPU for large jobs.", type=click.Choice(["cpu", "gpu"])),
     _argument("progress", "If absent, shown for long runs.", is_flag=True),
 )
-SCREEN = (
+_HOW_TO_TEST = (
+    _argument("tests", "Statistics, or 'all'.", **_NAMES),
+    _argument("fixed", "What the study held fixed."),
+    _argument("method", "How p-values are found."),
+    _argument("resolution", "The (adjusted) p-value that 'auto' draws reach for.", type=float),
+    *_FOR_ANY_TEST,
+)
+_FOR_MANY_PAIRS = (
     _argument("target", "Test these columns against the rest.", **_NAMES),
     _argument("pairs", "Test this pair; repeat for more.", metavar="X Y", **_TWO),
-    _argument("n_resamples", "Draws per pair, or 'auto'.", metavar="N"),
-    *_HOW_TO_TEST,
     _argument("adjust", "Multiplicity adjustment."),
     _argument("alpha", "The level for 'significant'."),
-    _argument("keep", "Which pairs the result holds.", type=click.Choice(KEEP)),
-    _argument("share_draws", "Let pairs share permutations.", is_flag=True),
     _argument("checkpoint", "A folder to save progress in and continue from.", type=PATH),
     click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
+)
+SCREEN = (
+    *_FOR_MANY_PAIRS,
+    _argument("n_resamples", "Draws per pair, or 'auto'.", metavar="N"),
+    *_HOW_TO_TEST,
+    _argument("keep", "Which pairs the result holds.", type=click.Choice(KEEP)),
+    _argument("share_draws", "Let pairs share permutations.", is_flag=True),
+)
+EXPLAIN = (
+    _argument("controls", "The most columns to control for at once.", explain),
+    *_FOR_MANY_PAIRS,
+    *_FOR_ANY_TEST,
 )
 ONE_PAIR = (
     click.argument("inputs", metavar="FILE", callback=lambda _, __, name: (name,)),
@@ -82,8 +108,8 @@ READING = (
     _argument("split", "Make a yes/no column of each option.", metavar="COLUMN SEPARATOR", **_TWO),
     _argument(
         "missing",
-        "Drop missing values pair by pair, or make them a category.",
-        type=click.Choice(["drop", "level"]),
+        "Drop missing values pair by pair, make them a category, or fill in tick boxes.",
+        type=click.Choice(MISSING),
     ),
     _argument("weights", "A column of whole-number counts.", metavar="NAME"),
     click.option(
@@ -112,6 +138,13 @@ READING = (
         metavar="N",
         help="Rows above the header. Guessed if absent.",
     ),
+    click.option(
+        "--skip-footer",
+        type=click.IntRange(0),
+        default=0,
+        metavar="N",
+        help="Rows to leave out at the end of each file, such as totals.",
+    ),
     click.option("--sheet", metavar="NAME", help="If absent, the first visible one with data."),
 )
 
@@ -137,6 +170,7 @@ def read_options(flags: dict[str, Any]) -> ReadOptions:
         sheet=flags["sheet"],
         na=tuple(text.strip() for text in flags["na"]) or None,
         fold_case=flags["fold_case"],
+        skip_footer=flags["skip_footer"],
     )
 
 
@@ -147,6 +181,7 @@ def as_arguments(flags: dict[str, Any], names: Collection[str] = ()) -> dict[str
         **dict.fromkeys(("target", "given", "exclude"), partial(_split_lists, whole=names)),
         "bins": _bins,
         "split": lambda pairs: dict(pairs) or None,
+        "order": lambda pairs: {name: _levels(text) for name, text in pairs} or None,
         "pairs": lambda pairs: list(pairs) or None,
         "tests": _split_lists,
         "n_resamples": _integer_or_word,
@@ -163,6 +198,11 @@ def _split_lists(values: Sequence[str], whole: Collection[str] = ()) -> list[str
     """Split values at commas, apart from those that are names as they stand."""
     items = [[value] if value in whole else map(str.strip, value.split(",")) for value in values]
     return [item for listed in items for item in listed] or None
+
+
+def _levels(text: str) -> list[str]:
+    fields = csv.reader([text.replace("\n", " ")], skipinitialspace=True)
+    return [level.strip() for level in next(fields, [])]
 
 
 def _bins(values: Sequence[str]) -> Any:

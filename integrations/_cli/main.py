@@ -1,10 +1,13 @@
 """The commands."""
 
 import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
 import click
+import polars as pl
 
 from ctgpu._engine.devices import cpus_if_any, find_devices
 from ctgpu._inference.device_check import compare_with_cpu
@@ -14,14 +17,27 @@ from ctgpu._support.text import aligned
 from ctgpu._version import __version__
 
 from .._api.accessors import test_pair
+from .._explaining.explanation import run_explain
 from .._files.finding import find_files
 from .._files.inputs import open_files
 from .._report.heatmap import plot_screen
 from .._screening.inspection import describe_columns
 from .._screening.run import run_screen, screen_settings
-from . import output
+from .._sources.frames import Source
+from . import output, top_pairs
 from .environment import as_command, cluster_client, in_flags, keep_compiled_kernels, say
-from .flags import CHOOSING, ONE_PAIR, PATH, READING, SCREEN, as_arguments, read_options, with_flags
+from .flags import (
+    CHOOSING,
+    EXPLAIN,
+    ONE_PAIR,
+    PATH,
+    READING,
+    RESULTS,
+    SCREEN,
+    as_arguments,
+    read_options,
+    with_flags,
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -31,12 +47,7 @@ def main() -> None:
 
 
 @main.command()
-@click.option(
-    "-o", "--output", type=PATH, help="Write all results to a .parquet, .csv or .jsonl file."
-)
-@click.option("--plot", type=PATH, help="Draw a heatmap to a .png, .svg or .pdf file.")
-@click.option("--top", type=click.IntRange(1), default=20, help="Pairs to show in a terminal.")
-@with_flags(*SCREEN, *CHOOSING, *READING)
+@with_flags(*RESULTS, *SCREEN, *CHOOSING, *READING)
 def screen(**flags: Any) -> None:
     """Test pairs of categorical columns for independence.
 
@@ -46,37 +57,63 @@ def screen(**flags: Any) -> None:
     Without -o, a terminal shows the top pairs and a pipe gets every result as CSV.
     """
     with as_command():
-        keep_compiled_kernels()
         # Bad settings are refused before any file is read.
-        settings, reading = screen_settings(as_arguments(flags)), read_options(flags)
-        files = find_files(flags["inputs"])
-        if flags["output"]:
-            output.check_destination(
-                flags["output"], output.RESULT_SUFFIXES, flags["inputs"], files
-            )
-        if flags["plot"]:
-            output.check_destination(flags["plot"], output.PLOT_SUFFIXES, flags["inputs"], files)
-            check_matplotlib()
-        with open_files(files, reading) as source, cluster_client(flags["scheduler"]) as client:
-            screened = run_screen(source, as_arguments(flags, source.names) | {"client": client})
+        settings = screen_settings(as_arguments(flags))
+        with _job(flags, output.RESULT_SUFFIXES) as (source, arguments):
+            screened = run_screen(source, arguments)
         result = as_polars(screened.columns)
-        if flags["output"]:
-            record = {
-                "version": __version__,
-                "settings": screened.record,
-                "reading": asdict(reading),
-                "inputs": list(files),
-            }
-            output.write_result(result, flags["output"], record)
-        if flags["plot"] and result.is_empty():
-            say(f"ctgpu: no pair is significant, so {flags['plot']} was not drawn")
-        elif flags["plot"]:
-            output.save_plot(lambda: plot_screen(result), flags["plot"])
-        if not flags["output"] and sys.stdout.isatty():
-            output.print_top_pairs(result, settings.tests, flags["top"])
-        elif not flags["output"]:
-            output.print_csv(result)
+        if _deliver(result, screened.record, source, flags):
+            top_pairs.print_screen(screened, result, source, flags["top"])
         say(output.summary(screened.totals, settings))
+
+
+@main.command()
+@with_flags(*RESULTS, *EXPLAIN, *CHOOSING, *READING)
+def explain(**flags: Any) -> None:
+    """Rank the significant pairs, tell direct links from explained ones, and put them in words.
+
+    Inputs and outputs are as for screen.
+    """
+    with as_command():
+        with _job(flags, output.RESULT_SUFFIXES) as (source, arguments):
+            found = run_explain(source, arguments)
+        if _deliver(found.frame(is_pandas=False), found.record, source, flags):
+            top_pairs.print_findings(found, source, flags["top"])
+        say(top_pairs.findings_summary(found))
+
+
+@contextmanager
+def _job(flags: dict[str, Any], suffixes: Sequence[str]) -> Iterator[tuple[Source, dict[str, Any]]]:
+    """Check where the results are to go, and then open the inputs and the cluster."""
+    keep_compiled_kernels()
+    reading, files = read_options(flags), find_files(flags["inputs"])
+    if flags["output"]:
+        output.check_destination(flags["output"], suffixes, flags["inputs"], files)
+    if flags.get("plot"):
+        output.check_destination(flags["plot"], output.PLOT_SUFFIXES, flags["inputs"], files)
+        check_matplotlib()
+    flags["files"] = list(files)
+    with open_files(files, reading) as source, cluster_client(flags["scheduler"]) as client:
+        yield source, as_arguments(flags, source.names) | {"client": client}
+
+
+def _deliver(
+    result: pl.DataFrame, settings: dict[str, Any], source: Source, flags: dict[str, Any]
+) -> bool:
+    """Write and draw a result as the flags say. Return whether it is for a terminal to show."""
+    if flags["output"]:
+        reading = asdict(read_options(flags))
+        record = {"version": __version__, "settings": settings, "reading": reading}
+        output.write_result(result, flags["output"], record | {"inputs": flags["files"]})
+    if flags["plot"] and result.is_empty():
+        say(f"ctgpu: no pair is significant, so {flags['plot']} was not drawn")
+    elif flags["plot"]:
+        titles = {name: source.title(name) for name in source.questions}
+        titled = result.with_columns(pl.col("x", "y").replace(titles)) if titles else result
+        output.save_plot(lambda: plot_screen(titled), flags["plot"])
+    if not flags["output"] and not sys.stdout.isatty():
+        output.print_csv(result)
+    return not flags["output"] and sys.stdout.isatty()
 
 
 @main.command()
@@ -104,7 +141,7 @@ def columns(**flags: Any) -> None:
     with as_command(), open_files(find_files(flags["inputs"]), read_options(flags)) as source:
         described = describe_columns(source, as_arguments(flags, source.names))
         reasons = described["reason"].map_elements(in_flags, described["reason"].dtype)
-        output.print_columns(described.with_columns(reasons))
+        output.print_columns(described.with_columns(reasons), source.title)
 
 
 @main.command()

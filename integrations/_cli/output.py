@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Collection, Sequence
@@ -14,7 +13,7 @@ import polars as pl
 
 from ctgpu._inference.settings import Settings
 from ctgpu._support.atomic import replacing
-from ctgpu._support.text import aligned, shorten
+from ctgpu._support.text import DIRECTION_CONTROLS, aligned, shorten_apart
 
 from .._files.finding import PARQUET_SUFFIXES, STANDARD_INPUT
 from .._screening.verdicts import Totals
@@ -24,7 +23,6 @@ PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 RESULT_FORMAT_VERSION = 1
 _FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
 _CONTROLS = r"[\x00-\x08\x0b-\x1f\x7f-\x9f]"
-_MIN_NAME_WIDTH = 12
 
 
 def check_destination(
@@ -84,18 +82,24 @@ def save_plot(draw: Callable[[], Any], path: Path) -> None:
 
 def _json_lines(rows: pl.DataFrame) -> bytes:
     lines = rows.write_ndjson().split("\n")
-    for place in rows["statistic"].is_infinite().fill_null(False).arg_true():
+    statistics = rows.get_column("statistic", default=pl.Series(dtype=pl.Float64))
+    for place in statistics.is_infinite().fill_null(False).arg_true():
         lines[place] = lines[place].replace('"statistic":null', '"statistic":1e999')
     return "\n".join(lines).encode()
 
 
 def write_csv(frame: pl.DataFrame, file: IO[bytes]) -> None:
     """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
-    safe = frame.with_columns(pl.col(pl.String).str.replace(_FORMULA_START, "'${1}"))
+    safe = _flat(frame).with_columns(pl.col(pl.String).str.replace(_FORMULA_START, "'${1}"))
     # Python does the writing, so that a closed pipe is the usual quiet error.
     for number, rows in enumerate(safe.iter_slices() if len(safe) else [safe]):
         file.write(rows.write_csv(include_header=number == 0).encode())
     file.flush()
+
+
+def _flat(frame: pl.DataFrame) -> pl.DataFrame:
+    """CSV has no lists."""
+    return frame.with_columns(pl.col(pl.List(pl.String)).list.join("; "))
 
 
 def summary(totals: Totals, settings: Settings) -> str:
@@ -120,57 +124,25 @@ def summary(totals: Totals, settings: Settings) -> str:
     return "; ".join(parts)
 
 
-def print_top_pairs(result: pl.DataFrame, tests: Sequence[str], top: int) -> None:
-    """`result` has a row for each test of a pair, in turn."""
-    shown = result.head(top * len(tests))
-    pairs, figures = shown.gather_every(len(tests)), [["V", "n"]]
-    figures += [
-        [_number(v, "{:.3f}"), f"{n:,}"] for v, n in pairs["cramers_v_corrected", "n"].rows()
-    ]
-    for place, test in enumerate(tests):
-        figures[0].append(f"{test} ")
-        verdicts = shown.gather_every(len(tests), place)[
-            "pvalue_adjusted", "at_floor", "significant"
-        ]
-        for line, (pvalue, at_floor, significant) in zip(figures[1:], verdicts.rows(), strict=True):
-            line.append(_number(pvalue, "≤" * at_floor + "{:.2g}") + ("*" if significant else " "))
-    width = max(_room_beside(figures) // 2 - 2, _MIN_NAME_WIDTH)
-    names = [("x", "y"), *pairs.select("x", "y").rows()]
-    rows = [
-        [shorten(x, width), shorten(y, width), *rest]
-        for (x, y), rest in zip(names, figures, strict=True)
-    ]
-    click.echo(aligned(rows, text_columns=2))
-    click.echo("\nV: corrected Cramér's V. Under each test is its adjusted p-value.")
-    click.echo("*: significant. ≤: no null table was as extreme, so it may be far smaller.")
-    if len(shown) < len(result):
-        total = len(result) // len(tests)
-        click.echo(f"These are the top {top:,} of {total:,} pairs by {tests[0]}; see --top and -o.")
-
-
 def print_csv(frame: pl.DataFrame) -> None:
     """A pipe may end in a terminal, where control codes in a name would act."""
-    write_csv(
-        frame.with_columns(pl.col(pl.String).str.replace_all(_CONTROLS, " ")), sys.stdout.buffer
+    texts = (
+        pl.col(pl.String).str.replace_all(_CONTROLS, " ").str.replace_all(DIRECTION_CONTROLS, "")
     )
+    write_csv(_flat(frame).with_columns(texts), sys.stdout.buffer)
 
 
-def print_columns(columns: pl.DataFrame) -> None:
+def print_columns(columns: pl.DataFrame, title: Callable[[str], str]) -> None:
     if not sys.stdout.isatty():
         print_csv(columns)
         return
     rows = [["column", "levels", "missing", "used"]]
-    for name, levels, n_missing, used, _ in columns.rows():
-        rows.append(
-            [shorten(name, 40), _number(levels, "{:,}"), f"{n_missing:,}", "yes" if used else "no"]
-        )
+    names = shorten_apart(list(map(title, columns["column"])), 40)
+    for name, (_, levels, n_missing, used, _) in zip(names, columns.rows(), strict=True):
+        rows.append([name, _number(levels, "{:,}"), f"{n_missing:,}", "yes" if used else "no"])
     for line, reason in zip(aligned(rows).split("\n"), ["reason", *columns["reason"]], strict=True):
         click.echo(f"{line}  {reason}")
 
 
 def _number(value: float | None, form: str) -> str:
     return "–" if value is None else form.format(value)
-
-
-def _room_beside(rows: list[list[str]]) -> int:
-    return shutil.get_terminal_size().columns - max(map(len, aligned(rows).split("\n")))

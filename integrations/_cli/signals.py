@@ -21,8 +21,8 @@ _GRACE_SECONDS = 10.0
 
 
 @contextmanager
-def stopped_by_signals() -> Iterator[None]:
-    received: list[int] = []
+def stopped_by_signals(received: list[int]) -> Iterator[None]:
+    """The first signal is added to `received`. One that the process ignores stays ignored."""
     timers: list[threading.Timer] = []
     report_unraisable = sys.unraisablehook
 
@@ -46,7 +46,11 @@ def stopped_by_signals() -> Iterator[None]:
         else:
             report_unraisable(dropped)
 
-    previous = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    previous = {
+        number: signal.signal(number, stop)
+        for number in (signal.SIGINT, signal.SIGTERM)
+        if signal.getsignal(number) != signal.SIG_IGN
+    }
     sys.unraisablehook = try_again
     try:
         yield

@@ -14,7 +14,7 @@ from ctgpu._support.messages import warn
 from ctgpu._support.progress import progress_bar
 
 from .._sources.derived import Rule, with_rules
-from .._sources.frames import Column, Source
+from .._sources.frames import Column, Source, is_missing
 from .quantiles import Histogram
 from .readings import Reading, Scale, read
 from .request import Request
@@ -88,7 +88,7 @@ def _histograms(
                     else read_weights(weights, columns.pop(), source.is_text)
                 )
                 for name, column in zip(names, columns, strict=True):
-                    if found.get(name) == {} or _is_blank(column):
+                    if found.get(name) == {} or is_missing(column).all():
                         continue
                     ways = dict(read(column))
                     if _orders_differ(list(ways.values())):
@@ -110,10 +110,6 @@ def _histograms(
 def _orders_differ(ways: list[np.ndarray]) -> bool:
     in_order = (other[np.argsort(ways[0])] for other in ways[1:])
     return any((values[1:] < values[:-1]).any() for values in in_order)
-
-
-def _is_blank(column: Column) -> bool:
-    return bool((column.is_null() if isinstance(column, pl.Series) else column.isna()).all())
 
 
 def _is_measured(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 from ctgpu._support.text import some_names
@@ -42,8 +43,22 @@ def cautions(
         yield (
             f"trend cannot tell the order of the levels of {some_names(unordered)}, and takes "
             f"those of {unordered[0]!r} as {some_names(profiles[unordered[0]].ordered_labels())}; "
-            "give the real order with an ordered categorical or an enum, or replace them by numbers"
+            "give the real one in order="
         )
+    ranked = {name: one for name, one in profiles.items() if name not in request.given}
+    if "trend" in tests and (uneven := [name for name in ranked if _is_uneven(ranked[name])]):
+        yield (
+            f"trend takes levels as evenly spaced, so it ranks the numbers in {some_names(uneven)}"
+            f", such as {some_names(profiles[uneven[0]].ordered_labels())}, and ignores their gaps"
+        )
+
+
+def _is_uneven(profile: Profile) -> bool:
+    numbers = [as_number(label) for label in profile.labels]
+    if len(numbers) < 3 or not profile.is_ordered or any(number is None for number in numbers):
+        return False
+    first, *gaps = (b - a for a, b in pairwise(sorted(map(float, numbers))))
+    return not all(math.isclose(gap, first, rel_tol=1e-5) for gap in gaps)
 
 
 def _is_measurement(profile: Profile, most_codes: float) -> bool:

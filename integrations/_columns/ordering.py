@@ -1,12 +1,53 @@
 """The order of levels, for a test that means nothing in the wrong one."""
 
+from collections import Counter
+from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
 
+from ctgpu._support.text import plain_label, some_names
+
+from .._sources.frames import Source
 from .profile import Profile
 from .readings import read
+from .request import Request
+
+
+def in_declared_order(name: Any, profile: Profile, source: Source, request: Request) -> Profile:
+    """Apply the caller's order or else the source's, if there is one."""
+    if name in request.order and profile.complete:
+        levels = _matched(name, request.order[name], profile)
+        return replace(profile, declared_order=levels, is_ordered=True)
+    if name in source.orders and name not in request.binned and not request.as_in_0_2:
+        levels, is_sure = source.orders[name]
+        if set(levels).issuperset(profile.labels):
+            return replace(profile, declared_order=levels, is_ordered=is_sure)
+    return profile
+
+
+def _matched(name: Any, given: list[Any], profile: Profile) -> list[Any]:
+    """Return the labels that `given` stands for. A command line can only spell them."""
+    by_spelling = {plain_label(label).casefold(): label for label in profile.labels}
+    by_spelling |= {plain_label(label): label for label in profile.labels}
+
+    def label_of(level: Any) -> Any:
+        if isinstance(level, Hashable) and level in profile.labels:
+            return level
+        text = plain_label(level)
+        return by_spelling.get(text, by_spelling.get(text.casefold(), text))
+
+    uses = Counter(map(label_of, given))
+    if repeated := [label for label, count in uses.items() if count > 1]:
+        raise ValueError(f"the order of {name!r} lists {some_names(repeated)} twice; list it once")
+    if lacking := [label for label in profile.ordered_labels() if label not in uses]:
+        raise ValueError(
+            f"the order of {name!r} lacks {some_names(lacking)}; list every level, or make those "
+            "missing"
+        )
+    return list(uses)
 
 
 def in_rising_order(profile: Profile) -> Profile:

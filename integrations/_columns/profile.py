@@ -1,6 +1,6 @@
 """What is known of a column from all its batches: its kind, its levels and its gaps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from .encoding import Encoded, Kind
 from .spellings import as_number
 
-_COUNTED_ONE_BY_ONE = 12
+_COUNTED_ONE_BY_ONE, MOST_WATCHED_LEVELS = 12, 200
 
 
 @dataclass(frozen=True)
@@ -21,9 +21,15 @@ class Profile:
     n_missing: int
     rows: int  # whatever their weights
     is_ordered: bool = False
+    # The row of each label that occurs in just one, or that is the column's own name.
+    lone_levels: dict[Any, int] = field(default_factory=dict)
+    rows_read: int = 0  # with those of weight 0
 
     @classmethod
-    def of(cls, column: Encoded, weights: np.ndarray | None) -> "Profile":
+    def of(
+        cls, name: Any, column: Encoded, weights: np.ndarray | None, kept: np.ndarray
+    ) -> "Profile":
+        """`kept` [row read] marks the rows that `column` has."""
         rows, codes = len(column.missing), column.codes
         if weights is None:
             total, n_missing = rows, int(np.count_nonzero(column.missing))
@@ -37,7 +43,13 @@ class Profile:
             counts = (
                 np.bincount(codes + 1, weights, len(column.labels) + 1)[1:].astype(int).tolist()
             )
-        labels = dict(zip(column.labels, counts, strict=True))
+        labels, lone = dict(zip(column.labels, counts, strict=True)), {}
+        if codes is not None and len(labels) <= MOST_WATCHED_LEVELS:
+            uses = counts if weights is None else np.bincount(codes + 1)[1:].tolist()
+            for code, (label, used) in enumerate(zip(column.labels, uses, strict=False)):
+                if used == 1 or (isinstance(label, str) and label == name):
+                    row = int((codes == code).argmax())
+                    lone[label] = row if rows == len(kept) else int(np.flatnonzero(kept)[row])
         order, n_present = column.declared_order, total - n_missing
         return cls(
             column.kind,
@@ -48,6 +60,8 @@ class Profile:
             n_missing,
             rows,
             column.is_ordered,
+            lone,
+            len(kept),
         )
 
     def merged(self, other: "Profile", name: Any, most_labels: int) -> "Profile":
@@ -60,7 +74,17 @@ class Profile:
         labels = self.labels
         if len(labels) <= most_labels:
             labels = labels | {key: labels.get(key, 0) + n for key, n in other.labels.items()}
+        lone = {
+            label: self.rows_read + row
+            for label, row in other.lone_levels.items()
+            if label not in self.labels
+        }
+        for label, row in self.lone_levels.items():
+            if label not in other.labels or (isinstance(label, str) and label == name):
+                lone[label] = row
         return Profile(
+            lone_levels=lone if len(labels) <= MOST_WATCHED_LEVELS else {},
+            rows_read=self.rows_read + other.rows_read,
             kind="nested" if nested else self.kind if self.n_present else other.kind,
             labels=labels,
             complete=self.complete and other.complete and len(labels) <= most_labels,

@@ -90,6 +90,7 @@ def _times(pattern: str, text: pl.Series) -> np.ndarray:
     seconds = 3600 * hour + 60 * field("minute") + field("second")
     valid = fields[:, 0].is_not_null().to_numpy()
     east = _floats(fields["east"].cast(pl.Float64).fill_null(0))
+    valid = valid & (hour <= 24)
     seconds -= 3600 * east + 60 * np.copysign(field("more"), east)
     if "day" not in fields:
         seconds = np.where(fields["east"].is_null().to_numpy(), seconds, seconds % 86400)
@@ -100,6 +101,13 @@ def _times(pattern: str, text: pl.Series) -> np.ndarray:
         first = (12 * (year - 1970) + month - 1).astype(np.int64).astype("M8[M]").astype("M8[D]")
         seconds += 86400 * (first.astype(np.int64) + day - 1)
     return np.where(valid, (seconds * 1e6).round(), np.nan)
+
+
+def _durations(text: pl.Series) -> np.ndarray:
+    fields = text.str.extract_groups(r"^(-)?(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))?$").struct.unnest()
+    hours, minutes, seconds = (_floats(fields[:, place]) for place in (1, 2, 3))
+    signs = np.where(fields[:, 0].is_null().to_numpy(), 1, -1)
+    return signs * ((3600 * hours + 60 * minutes + np.nan_to_num(seconds)) * 1e6).round() + 0.0
 
 
 def _dates(day: str) -> Callable[[pl.Series], np.ndarray]:
@@ -113,4 +121,5 @@ _SPELLINGS: dict[Reading, Callable[[pl.Series], np.ndarray]] = {
     Reading("date", "m/d/y"): _dates(f"{_MONTH}[-/]{_DAY}[-/]{_YEAR}"),
     Reading("date", "d.m.y"): _dates(f"{_DAY}[-/.]{_MONTH}[-/.]{_YEAR}"),
     Reading("clock", "h:m"): partial(_times, _CLOCK),
+    Reading("duration", "hours:m"): _durations,
 }

@@ -1,7 +1,7 @@
 """Which columns and pairs the caller asked for, checked against the input's names."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Set
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +17,7 @@ from .._sources.frames import Source
 # Levels of a column that nobody named are counted this far.
 _COUNTED_LEVELS = 10_000
 _MOST_BINS = 1000
+MISSING = ("drop", "level", "unticked")
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,11 @@ class Request:
     max_levels: int
     given: list[Any]  # among `named`
     excluded: list[Any]
-    questions: dict[Any, Any]  # the multi-select column that each option comes from
+    questions: dict[Any, Any]  # what stands for the question of each option or tick box
     bins: int | str | dict[Any, Any] | None
     binned: list[Any] = field(default_factory=list)  # once `bins` has been applied
     # The repr is hashed into checkpoints, so later fields stay out of it.
+    order: dict[Any, list[Any]] = field(default_factory=dict, repr=False)
     # An older checkpoint resumes with the tables that its version made.
     as_in_0_2: bool = field(default=False, repr=False)
 
@@ -69,11 +71,12 @@ def make_request(
     exclude: Any = None,
     given: Any = None,
     bins: Any = None,
+    order: Any = None,
     missing: str = "drop",
     weights: Any = None,
     max_levels: int = 100,
 ) -> Request:
-    check_choice("missing", missing, ("drop", "level"))
+    check_choice("missing", missing, MISSING)
     max_levels = check_integer("max_levels", max_levels, 2)
     known = _Names(source)
     if weights is not None:
@@ -118,7 +121,22 @@ def make_request(
         unwanted,
         questions,
         bins,
+        order=_orders(order, known),
     )
+
+
+def _orders(order: Any, known: "_Names") -> dict[Any, list[Any]]:
+    if order is None:
+        return {}
+    if not isinstance(order, Mapping) or any(
+        isinstance(own, str | bytes | Set | Mapping) or not isinstance(own, Iterable)
+        for own in order.values()
+    ):
+        raise ValueError(
+            'order must map columns to lists of their levels, such as {"dose": ["low", "high"]}, '
+            f"got {order!r}"
+        )
+    return {known.one("order", name): list(levels) for name, levels in order.items()}
 
 
 def _bins(spec: Any, edges: bool) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 from ctgpu._support.limits import MAX_CELLS
 from ctgpu._support.text import some_names
 
+from .._sources.frames import Source
 from .profile import Profile
 from .request import Request
 from .spellings import as_number, is_whole, spells_time
@@ -35,7 +36,7 @@ def is_saved_index(name: Any) -> bool:
     return _SAVED_INDEX.fullmatch(str(name)) is not None
 
 
-def judge(profiles: dict[Any, Profile], request: Request, is_text: bool) -> dict[Any, Verdict]:
+def judge(profiles: dict[Any, Profile], request: Request, source: Source) -> dict[Any, Verdict]:
     named, binned = set(request.named), set(request.binned)
 
     def verdict(name: Any, profile: Profile) -> Verdict:
@@ -47,7 +48,7 @@ def judge(profiles: dict[Any, Profile], request: Request, is_text: bool) -> dict
             return _named(profile)
         if is_saved_index(name):
             return Verdict(False, "a row index that pandas saved", _NAME_THEM, expected=True)
-        return _unnamed(profile, request, is_text)
+        return _unnamed(profile, request, source)
 
     return {name: verdict(name, profile) for name, profile in profiles.items()}
 
@@ -60,27 +61,29 @@ def _named(profile: Profile) -> Verdict:
     return Verdict(True, "named")
 
 
-def _unnamed(profile: Profile, request: Request, is_text: bool) -> Verdict:
+def _unnamed(profile: Profile, request: Request, source: Source) -> Verdict:
+    # In a frame, the caller has seen which columns are no categories.
+    in_frame = not source.paths
     if profile.kind == "nested":
         return _named(profile)
     if not profile.n_present:
         return Verdict(False, "no values")
     if profile.kind == "times":
-        return Verdict(False, "dates or times", _BIN_THEM, expected=True)
+        return Verdict(False, "dates or times", _BIN_THEM, expected=in_frame)
     if len(profile.labels) > MAX_NUMERIC_LEVELS and all(map(spells_time, profile.labels)):
         return Verdict(False, "dates or times", _BIN_THEM)
     numeric = profile.kind == "numbers"
-    if is_text and profile.kind == "labels":
+    if source.is_text and profile.kind == "labels":
         words = sorted(label for label in profile.labels if as_number(label) is None)
         numeric, numbers = not words, len(profile.labels) - len(words)
         if 0 < len(words) <= _MAX_STRAY_WORDS and numbers > MAX_NUMERIC_LEVELS:
             reason = f"over {MAX_NUMERIC_LEVELS} different numbers besides {some_names(words)}"
             return Verdict(False, reason, f"make the words missing and {_BIN_THEM}")
     if numeric and not all(is_whole(as_number(label)) for label in profile.labels):
-        return Verdict(False, "measurements", _BIN_THEM, expected=not is_text)
+        return Verdict(False, "measurements", _BIN_THEM, expected=in_frame)
     levels = profile.level_count(request.missing)
     if levels == 1 and profile.n_missing:
-        return Verdict(False, "one label or nothing", 'for tick boxes, use missing="level"')
+        return Verdict(False, "one label or nothing", 'for tick boxes, use missing="unticked"')
     if levels == 1:
         return Verdict(False, "constant")
     if numeric and levels > min(MAX_NUMERIC_LEVELS, request.max_levels):

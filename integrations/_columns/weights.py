@@ -34,8 +34,8 @@ def read_weights(name: Any, column: Column, is_text: bool) -> np.ndarray:
         raise ValueError(
             f"weights column {name!r} must hold whole-number counts from 0 to {MAX_N:,}, got "
             f"{found!r}. A weight says how many observations a row stands for. Fractional "
-            "survey weights do not, and would make the p-values wrong: use a design-based test "
-            "such as Rao–Scott for those"
+            "survey weights do not, rounded or not, and would make the p-values far too small: "
+            "those need a design-based test"
         )
     return values.astype(np.int64)
 

@@ -65,6 +65,27 @@ class Lines:
         return lines + b"\n" if lines and not lines.endswith(b"\n") else lines
 
 
+class LinesAboveFooter(Lines):
+    """Leaves out the last lines. Those that are empty count only above the last that is not."""
+
+    def __init__(self, path: Path, encoding: str, footer: int) -> None:
+        super().__init__(path, encoding)
+        self._footer, self._held = footer, b""
+
+    def read(self, size: int) -> bytes:
+        if not self._footer:
+            return super().read(size)
+        while more := super().read(size):
+            self._held += more
+            end = len(self._held.rstrip(b" \t\n,;|"))
+            for _ in range(min(self._footer, end)):
+                end = self._held.rfind(b"\n", 0, max(end, 0))
+            if end > 0:
+                above, self._held = self._held[: end + 1], self._held[end + 1 :]
+                return above
+        return b""
+
+
 def lines_of(path: Path, encoding: str) -> Generator[str, None, None]:
     with closing(Lines(path, encoding)) as lines:
         while block := lines.read(2**16):

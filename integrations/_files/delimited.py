@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from .decoding import MAX_LINE_BYTES, Lines
+from .decoding import MAX_LINE_BYTES, Lines, LinesAboveFooter
 from .fields import Records, ends_within_quotes, occurrences, parse_records, parse_tidy
 from .header import (
     FEWEST_SAMPLE_ROWS,
@@ -35,12 +35,14 @@ class Delimited:
     names: list[str]
     lines_above: int
     row_names: bool  # whether each row has a first field that the header lacks
+    header_rows: int = field(repr=False)
+    footer: int = field(repr=False)
 
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         width, done, empty_rows = len(self.names) + self.row_names, self.lines_above, 0
         places = {name: place + self.row_names for place, name in enumerate(self.names)}
         size = int(np.clip(width * _BYTES_PER_COLUMN, *_BLOCK_BYTES))
-        with closing(Lines(path, self.encoding)) as text:
+        with closing(LinesAboveFooter(path, self.encoding, self.footer)) as text:
             for block in _after_lines(text, done, size):
                 if (frame := parse_tidy(block, self.delimiter, width)) is None:
                     block = _completed(block, text, self.delimiter, done)
@@ -51,18 +53,9 @@ class Delimited:
                     self._check_for_swallowed_rows(label, frame, block, done)
                 filled = without_empty_rows(frame)
                 done, empty_rows = done + lines, empty_rows + frame.height - filled.height
-                self._check_for_header(label, filled)
                 columns = filled.get_columns()
                 yield pl.DataFrame([columns[places[name]].alias(name) for name in names])
         remark_on_empty_rows(label, empty_rows)
-
-    def _check_for_header(self, label: str, frame: pl.DataFrame) -> None:
-        rows = pl.int_range(frame.height, eager=True)
-        for place, name in enumerate(self.names, self.row_names):
-            rows = rows.filter(frame[:, place].gather(rows).str.strip_chars(" \ufeff") == name)
-            if rows.is_empty():
-                return
-        remark(label, "a row repeats the header and counts as data; give joined files one by one")
 
     def _check_for_swallowed_rows(
         self, label: str, frame: pl.DataFrame, block: bytes, done: int
@@ -126,7 +119,7 @@ def _whole_rows(records: Records, width: int, done: int) -> pl.DataFrame:
         first = ragged.argmax()
         raise ValueError(
             f"line {done + last_lines[first]} has {widths[first]} field(s) where the first row has "
-            f"{width}. Mend that line, or check --delimiter and --skip-rows"
+            f"{width}. Mend that line, or check --delimiter, --skip-rows and --skip-footer"
         )
     starts = starts[(widths == width) & (filled | (width > 1))]
     return pl.DataFrame([fields.gather(starts + place).alias(str(place)) for place in range(width)])
@@ -135,7 +128,7 @@ def _whole_rows(records: Records, width: int, done: int) -> pl.DataFrame:
 def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions) -> Delimited:
     skipped = options.skip_rows or 0
     above = skipped + (options.header_rows or 0)
-    with closing(Lines(path, encoding)) as text:
+    with closing(LinesAboveFooter(path, encoding, options.skip_footer)) as text:
         head, wanted = b"", above + SAMPLE_ROWS
         while head.count(b"\n") < wanted and (more := text.read(len(head) + _SAMPLE_BYTES)):
             head += more
@@ -153,9 +146,11 @@ def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions)
         remark(label, "the header is one field short, so the first field of a row is its name")
         width = usual_width(rows[skipped:])[0]
         rows = [row[len(row) == width :] for row in rows]
-    names, first_row = read_header(label, rows, options)
+    names, first_row, header_rows = read_header(label, rows, options)
     lines_above = int(records.last_lines[first_row - 1]) if first_row else 0
-    return Delimited(encoding, delimiter, names, lines_above, row_names)
+    return Delimited(
+        encoding, delimiter, names, lines_above, row_names, header_rows, options.skip_footer
+    )
 
 
 def _guess_delimiter(label: str, head: bytes, skipped: int) -> str:

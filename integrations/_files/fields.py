@@ -63,7 +63,9 @@ def parse_tidy(block: bytes, delimiter: str, width: int) -> pl.DataFrame | None:
         return None
     try:
         frame = pl.read_csv(
-            block,
+            # Polars may take a block that starts with x for zlib.
+            b"#\n" + block if block.startswith(b"x") else block,
+            skip_lines=int(block.startswith(b"x")),
             has_header=False,
             separator=delimiter,
             quote_char='"' if has_quotes else None,

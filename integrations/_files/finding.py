@@ -16,6 +16,7 @@ Partition: TypeAlias = dict[str, str | None]  # columns from folder names such a
 
 STANDARD_INPUT = "-"
 PARQUET_SUFFIXES = (".parquet", ".pq")
+_BEING_COPIED = "._COPYING_"
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _TABLE_FORMATS = {
     "_delta_log": ("a Delta Lake", "pl.scan_delta({})"),
@@ -27,17 +28,26 @@ _TABLE_FORMATS = {
 def find_files(inputs: Sequence[str]) -> dict[str, Partition]:
     files: dict[str, Partition] = {}
     seen: set[Path] = set()
+    drafts: list[str] = []
     for given in inputs:
         exists = given == STANDARD_INPUT or Path(given).exists()
         matches = [given] if exists else sorted(glob.glob(given, recursive=True))  # noqa: PTH207
         if not matches:
             raise ValueError(f"{given}: no such file; check the path")
+        drafts += filter(_is_unfinished, matches)
         for match in matches:
             found = _in_folder(Path(match)) if Path(match).is_dir() else {match: {}}
             for file in found:
                 _visit_once(Path(file), seen)
             files |= found
     _refuse_table_formats(files)
+    # A shell may have expanded the glob already.
+    if drafts and not all(map(_is_unfinished, inputs)):
+        remark(
+            drafts[0],
+            "was left unfinished by the job that wrote it, so rows may count twice; name the "
+            "whole folder instead, which skips such files",
+        )
     return files
 
 
@@ -88,8 +98,18 @@ def _visible_files(folder: Path, seen: set[Path]) -> Iterator[Path]:
     """Follow links, and leave out bookkeeping such as _SUCCESS."""
     _visit_once(folder, seen)
     for path in sorted(folder.iterdir()):
-        if not path.name.startswith((".", "_")) or "=" in path.name:
+        if not _is_hidden(path.name):
             yield from _visible_files(path, seen) if path.is_dir() else [path]
+
+
+def _is_hidden(name: str) -> bool:
+    """By Spark's rule, in which a partition's column may start with an underscore."""
+    is_bookkeeping = name.startswith("_") and "=" not in name
+    return is_bookkeeping or name.startswith(".") or name.endswith(_BEING_COPIED)
+
+
+def _is_unfinished(file: str) -> bool:
+    return "_temporary" in Path(file).parts or file.endswith(_BEING_COPIED)
 
 
 def _is_parquet(path: Path) -> bool:

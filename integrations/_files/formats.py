@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
@@ -12,6 +12,7 @@ from .._sources.frames import lazy_batches
 from .decoding import detect_encoding, is_gzipped, open_bytes
 from .delimited import sniff_delimited
 from .json_lines import is_json, sniff_json_lines
+from .level_orders import stored_orders
 from .options import ReadOptions
 from .packages import package_of, sniff_package
 from .remarks import remark
@@ -67,6 +68,7 @@ class Typed:
 
     kind: str
     names: list[str]
+    orders: dict[str, list[list[str]]] = field(repr=False)  # as each chunk lists its levels
 
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         return lazy_batches(_scan(path, self.kind), names)
@@ -85,7 +87,8 @@ def detect_format(path: Path, label: str, options: ReadOptions) -> Format:
         raise ValueError("is gzipped, which only text files may be; unpack it first")
     for magic, kind in _TYPED_MAGIC.items():
         if head.startswith(magic) and head[len(magic) : len(magic) + 1] not in (b",", b";", b"\t"):
-            return Typed(kind, _scan(path, kind).collect_schema().names())
+            schema = _scan(path, kind).collect_schema()
+            return Typed(kind, schema.names(), stored_orders(path, kind, schema))
     if head.startswith(_EXCEL_MAGIC):
         return sniff_sheet(path, label, options)
     if package:

@@ -4,6 +4,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from itertools import compress
+from typing import NamedTuple
 
 import polars as pl
 
@@ -16,6 +17,13 @@ from .remarks import remark
 
 # Guesses rest on so many rows, or on fewer if they are very long.
 SAMPLE_ROWS, FEWEST_SAMPLE_ROWS = 200, 30
+_MOST_NOTES = 10
+
+
+class Header(NamedTuple):
+    names: list[str]
+    first_row: int  # of the data
+    rows: int
 
 
 class NoRowsError(ValueError):
@@ -42,8 +50,7 @@ def usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, int]:
     return next(iter(Counter(w for w in widths if w > 1).most_common(1)), (1, 0))
 
 
-def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> tuple[list[str], int]:
-    """Return the columns' names, and how many of the rows come before the data."""
+def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> Header:
     start = _title_rows(rows, options) if options.skip_rows is None else options.skip_rows
     while start < len(rows) and is_blank(rows[start]):
         start += 1
@@ -57,7 +64,7 @@ def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> tupl
             label, f"skipped {start} row(s) as a title, from {text!r}; --skip-rows overrides this"
         )
     if options.header is False:
-        return [f"column_{place + 1}" for place in range(len(rows[start]))], start
+        return Header([f"column_{place + 1}" for place in range(len(rows[start]))], start, 0)
     count = options.header_rows or _clear_header_rows(rows[start:])
     top = [[unicodedata.normalize("NFC", f.strip()) for f in row] for row in rows[start:][:count]]
     data = [row for row in rows[start + count :] if not is_blank(row)]
@@ -70,13 +77,7 @@ def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> tupl
         )
     elif options.header_rows is None and count > 1:
         remark(label, f"took {count} rows as the header; --header-rows overrides this")
-    if options.header_rows is None and (more := _doubtful_header_rows(data, len(top[0]))):
-        remark(
-            label,
-            "the row under the header looks like a second header but counts as data; if it is "
-            f"one, use --header-rows {count + more}, and if not, --header-rows {count}",
-        )
-    return _distinct_names(label, _joined_names(top)), start + len(top)
+    return Header(_distinct_names(label, _joined_names(top)), start + len(top), len(top))
 
 
 def _clear_header_rows(rows: list[list[str]]) -> int:
@@ -104,15 +105,10 @@ def _clear_header_rows(rows: list[list[str]]) -> int:
     fills_spans = spanned and all(
         second[place] and as_number(second[place]) is None for place in spanned
     )
-    return 1 + bool(
-        marked or sum(echoes) > 1 or (fills_spans and sum(new[place] for place in categories) > 1)
-    )
-
-
-def _doubtful_header_rows(data: list[list[str]], width: int) -> int:
-    if not _starts_with_header(data, width):
-        return 0
-    return 1 + _starts_with_header(data[1:], width)
+    # A note of a few cells, padded to the table's width, above a row that names every column.
+    is_note = all(second) and spanned == list(range(max(width - len(spanned), 2), width))
+    spans_head = fills_spans and not is_note and sum(new[place] for place in categories) > 1
+    return 1 + bool(marked or sum(echoes) > 1 or spans_head)
 
 
 def _letters(text: str) -> str:
@@ -153,7 +149,27 @@ def _title_rows(rows: list[list[str]], options: ReadOptions) -> int:
         # A header with a field too few or too many is an error, and must not pass for a title.
         return is_blank(row[1:]) or 2 * len(row) < width or set_apart
 
-    return next((place for place in range(len(rows)) if not is_title(place)), 0)
+    start = next((place for place in range(len(rows)) if not is_title(place)), 0)
+    is_open = options.header is not False and options.header_rows is None
+    return start + (_note_rows(rows[start:], width) if is_open else 0)
+
+
+def _note_rows(rows: list[list[str]], width: int) -> int:
+    """Count the rows with gaps above a row that names every column, unless they head it too."""
+    data = [row for row in rows[_MOST_NOTES:] or rows[-1:] if len(row) == width]
+    in_use = [place for place in range(width) if any(row[place].strip() for row in data)]
+
+    def is_whole(row: list[str]) -> bool:
+        return len(row) == width and all(row[place].strip() for place in in_use)
+
+    notes = next((place for place, row in enumerate(rows[:_MOST_NOTES]) if is_whole(row)), 0)
+    if not notes or not _starts_with_header(rows[notes:], width):
+        return 0
+    names = [field.strip() for field in rows[notes] if field.strip()]
+    # A real header may leave its first name blank, for an index.
+    is_headed = len(rows[0]) == width and all(rows[0][place].strip() for place in in_use[1:])
+    is_named = len(set(names)) == len(names) and all(as_number(name) is None for name in names)
+    return notes if is_named and not is_headed and _clear_header_rows(rows) <= notes else 0
 
 
 def _starts_with_header(rows: list[list[str]], width: int) -> bool:

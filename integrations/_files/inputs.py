@@ -5,21 +5,24 @@ import shutil
 import sys
 import tempfile
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
 from ctgpu._support.text import some_names
 from ctgpu._support.threads import one_ahead
 
-from .._sources.frames import Column, Source
+from .._sources.frames import Column, Order, RowsToDrop, Source
 from .delimited import Delimited
 from .finding import STANDARD_INPUT, Partition
 from .formats import Format, Typed, detect_format
 from .header import NoRowsError
+from .level_orders import merged_order
 from .options import ReadOptions
 from .packages import PackageFile
 from .remarks import remark
@@ -43,6 +46,8 @@ class FilePart:
         wanted = [name for name in names if name in stored] or self.format.names[:1]
         with _naming(self.label):
             frames = self.format.frames(self.path, self.label, wanted)
+            if self.options.skip_footer and not isinstance(self.format, Delimited | Sheet):
+                frames = _without_last_rows(frames, self.options.skip_footer)
             # Reading and checking text keeps only one core busy.
             for frame in one_ahead(frames) if isinstance(self.format, Delimited) else frames:
                 columns = (
@@ -52,6 +57,16 @@ class FilePart:
                     for name in names
                 )
                 yield self.options.clean(list(columns), typed)
+
+
+def _without_last_rows(frames: Iterator[pl.DataFrame], count: int) -> Iterator[pl.DataFrame]:
+    held: list[pl.DataFrame] = []
+    for frame in frames:
+        held.append(frame)
+        while sum(map(len, held[1:])) >= count:
+            yield held.pop(0)
+    if held and (rows := sum(map(len, held)) - count) > 0:
+        yield held[0].head(rows)
 
 
 @contextmanager
@@ -99,14 +114,51 @@ def open_files(files: dict[str, Partition], options: ReadOptions) -> Iterator[So
                     f"but only one of them has {some_names(odd)}"
                 )
         names = parts[0].names
+        packages = [part.format for part in parts if isinstance(part.format, PackageFile)]
         yield Source(
             names,
             list(parts),
             schema=lambda: dict.fromkeys(names, pl.String),
             is_text=not all(isinstance(part.format, Typed | PackageFile) for part in parts),
-            has_header=all(isinstance(part.format, Delimited | Sheet) for part in parts),
+            is_header_settled=options.header_rows is not None,
             paths=tuple(part.path for part in parts),
+            orders=_orders([part.format for part in parts], options),
+            questions=packages[0].questions if packages else {},
+            declared_weights=next((one.weight for one in packages if one.weight), None),
+            footer_rows=options.skip_footer,
+            part_names=tuple(part.label for part in parts),
+            how_to_drop=lambda rows: _how_to_drop(parts[rows.part], rows),
         )
+
+
+def _orders(formats: list[Format], options: ReadOptions) -> dict[str, Order]:
+    """One order for each column's levels, whatever the order of the files."""
+    codes: dict[str, set[tuple[bool, Any, str]]] = defaultdict(set)
+    listed: dict[str, set[tuple[str, ...]]] = defaultdict(set)
+    for one in formats:
+        for name, levels in one.levels.items() if isinstance(one, PackageFile) else []:
+            codes[name] |= {(isinstance(code, str), code, text) for code, text in levels.items()}
+        for name, orders in one.orders.items() if isinstance(one, Typed) else []:
+            listed[name].update(map(tuple, orders))
+    # A single file's own batches have the order of its codes.
+    for name, own in codes.items() if len(formats) > 1 else []:
+        listed[name].add(tuple(text for *_, text in sorted(own)))
+    return {
+        name: merged_order([options.clean_levels(list(order)) for order in orders])
+        for name, orders in listed.items()
+    }
+
+
+def _how_to_drop(part: FilePart, rows: RowsToDrop) -> str:
+    header_rows = part.format.header_rows if isinstance(part.format, Delimited | Sheet) else 0
+    at_top, fixes = rows.at_top if header_rows else 0, []
+    if at_top:
+        fixes.append(f"use --header-rows {header_rows + at_top}")
+    if rows.at_end:
+        fixes.append(f"use --skip-footer {part.options.skip_footer + rows.at_end}")
+    if at_top + rows.at_end < len(rows.rows):
+        fixes.append("delete such rows from the file, or list their values with --na")
+    return " and ".join(fixes)
 
 
 def _spooled(name: str, path: Path) -> Path:

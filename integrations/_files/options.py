@@ -3,7 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
 
@@ -24,6 +24,8 @@ class ReadOptions:
     sheet: str | None = None
     na: tuple[str, ...] | None = None
     fold_case: bool = False
+    # The repr is hashed into checkpoints, so later fields stay out of it.
+    skip_footer: int = field(default=0, repr=False)
 
     def __post_init__(self) -> None:
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
@@ -47,6 +49,11 @@ class ReadOptions:
             next(tidied) if text else self._clean_typed(column)
             for column, text in zip(columns, is_text, strict=True)
         ]
+
+    def clean_levels(self, levels: list[str]) -> list[str]:
+        """What `clean` makes of the levels of a typed column."""
+        tidy = self._tidy(pl.Series(levels, dtype=pl.String), typed=True)
+        return tidy.drop_nulls().unique(maintain_order=True).to_list()
 
     def is_na(self, *texts: str) -> bool:
         return bool(self.na) and self._tidy(pl.Series(texts), typed=True).has_nulls()

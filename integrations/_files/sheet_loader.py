@@ -1,41 +1,80 @@
-"""A script that loads one sheet, in a process whose memory is capped.
+"""A script that loads one sheet, in a process whose memory is capped on Linux.
 
 A workbook can ask for any amount, and its parser aborts the process when that fails. The script
-takes a path and perhaps a sheet's name. It writes a line of JSON, and then the cells as Arrow.
+takes a path and perhaps a sheet's name. It writes a line of JSON, and then the cells as Arrow text.
 """
 
+import datetime
 import json
+import re
 import sys
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 MOST_BYTES = 4 * 10**9
+_CELLS_AT_ONCE = 2**18
+# OpenDocument's way to write a time, which the parser passes on from 24 hours.
+_DURATION = re.compile(r"PT(\d+)H(\d\d)M(\d\d(?:\.\d+)?)S")
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, str):
+        duration = value.startswith("PT") and _DURATION.fullmatch(value)
+        return ":".join(duration.groups()) if duration else value
+    if isinstance(value, float):
+        # The digits that a spreadsheet shows.
+        return str(int(value)) if value.is_integer() else f"{value:.15g}"
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(abs(value.total_seconds()), 60)
+        sign, rest = "-" * (value.days < 0), f"{seconds:06.3f}".removesuffix(".000")
+        return f"{sign}{minutes // 60:02.0f}:{minutes % 60:02.0f}:{rest}"
+    return str(value).lower()
+
+
+def _cells(sheet: Any) -> Any:
+    """From the sheet's first row, and from the first column that has a value."""
+    import polars as pl
+
+    rows, frames = sheet.iter_rows(), []
+    while some := list(islice(rows, _CELLS_AT_ONCE // sheet.width + 1)):
+        columns = enumerate(zip(*some, strict=True))
+        frames.append(pl.DataFrame({str(place): list(map(_text, own)) for place, own in columns}))
+    return pl.concat(frames)
 
 
 def _main(path: str, wanted: str | None = None) -> None:
-    import fastexcel
     import polars as pl
+    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     with suppress(ImportError, ValueError, OSError):
         import resource
 
         resource.setrlimit(resource.RLIMIT_DATA, (MOST_BYTES, MOST_BYTES))
-    said: dict[str, object] = {"sheet": None}
+    said: dict[str, object] = {"sheet": None, "merged": []}
     cells = pl.DataFrame()
     try:
-        book = fastexcel.read_excel(Path(path).read_bytes())
+        with Path(path).open("rb") as file:
+            book = CalamineWorkbook.from_filelike(file)
         said["sheets"] = book.sheet_names
-        for name in book.sheet_names:
-            if wanted in (None, name):
-                # A sheet of charts has no cells to load.
-                with suppress(fastexcel.CalamineError):
-                    sheet = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
-                    if wanted or (sheet.visible == "visible" and sheet.height):
-                        said["sheet"], cells = name, sheet.to_polars().fill_null("")
-                        # A cover with a few lines of text is no table.
-                        if wanted or min(cells.shape) > 1:
-                            break
-    except fastexcel.FastExcelError as error:
+        for about in book.sheets_metadata:
+            is_visible = about.visible == SheetVisibleEnum.Visible
+            is_chosen = about.name == wanted if wanted else is_visible
+            if not is_chosen or about.typ == SheetTypeEnum.ChartSheet:
+                continue
+            said["reading"] = about.name
+            if (sheet := book.get_sheet_by_name(about.name)).start is None:
+                continue
+            said["sheet"], cells = about.name, _cells(sheet)
+            said["merged"] = [
+                [left - sheet.start[1], top, bottom]
+                for (top, left), (bottom, _) in sheet.merged_cell_ranges or []
+            ]
+            # A cover with a few lines of text is no table.
+            if wanted or min(cells.shape) > 1:
+                break
+    except CalamineError as error:
         said["error"] = str(error)
     sys.stdout.buffer.write(json.dumps(said).encode() + b"\n")
     cells.write_ipc_stream(sys.stdout.buffer)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from . import sheet_loader
@@ -20,6 +21,8 @@ from .options import ReadOptions
 from .remarks import remark, remark_on_empty_rows
 
 _MOST_UNPACKED_BYTES = 1500 * 10**6
+_SIGKILL, _OUT_OF_MEMORY = 9, re.compile("memory allocation|MemoryError|capacity overflow")
+_SPANNED_ROWS = re.compile(rb'number-rows-spanned="([2-9]|1\d)')
 _LAST_CELL = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"')
 
 
@@ -29,6 +32,7 @@ class Sheet:
     names: list[str]
     first_row: int
     cells: pl.DataFrame = field(repr=False, compare=False)
+    header_rows: int = field(repr=False)
 
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         filled = without_empty_rows(self.cells[self.first_row :])
@@ -37,7 +41,7 @@ class Sheet:
 
 
 def sniff_sheet(path: Path, label: str, options: ReadOptions) -> Sheet:
-    if find_spec("fastexcel") is None:
+    if find_spec("python_calamine") is None:
         raise ValueError('needs the excel extra: pip install ".[excel]" in the ctgpu folder')
     _check_unpacked_size(path)
     command = [
@@ -51,12 +55,21 @@ def sniff_sheet(path: Path, label: str, options: ReadOptions) -> Sheet:
         command, capture_output=True, env=os.environ | {"POLARS_MAX_THREADS": "1"}
     )
     if done.returncode:
+        last_words = done.stderr.decode(errors="replace").strip()
+        if done.returncode != -_SIGKILL and not _OUT_OF_MEMORY.search(last_words):
+            cause = last_words.splitlines()[-1] if last_words else f"status {done.returncode}"
+            raise ValueError(f"could not be loaded ({cause}); save the sheet as CSV")
         raise ValueError(
             f"could not be loaded in {sheet_loader.MOST_BYTES / 1e9:g} GB, which is the limit for "
             f"a workbook{_far_cell(path)}. Delete any stray cells, or save the sheet as CSV"
         )
     line, arrow = done.stdout.split(b"\n", 1)
     said = json.loads(line)
+    if "error" in said and "reading" in said:
+        raise ValueError(
+            f"sheet {said['reading']!r} cannot be read ({said['error']}){_far_cell(path)}. Delete "
+            "any stray cells, save it as CSV, or choose another with --sheet"
+        )
     if "error" in said:
         raise ValueError(
             f"is not a readable Excel file ({said['error']}). Unpack a zip archive first"
@@ -69,8 +82,38 @@ def sniff_sheet(path: Path, label: str, options: ReadOptions) -> Sheet:
         why = "the first" if sheet == sheets[0] else "the first visible table"
         remark(label, f"took {sheet!r}, {why} of {len(sheets)} sheets; --sheet overrides this")
     cells = pl.read_ipc_stream(arrow)
+    cells = cells.head(max(len(cells) - options.skip_footer, 0))
     head = cells.head((options.skip_rows or 0) + (options.header_rows or 0) + SAMPLE_ROWS)
-    return Sheet(sheet, *read_header(label, [list(row) for row in head.rows()], options), cells)
+    names, first_row, header_rows = read_header(label, [list(row) for row in head.rows()], options)
+    if _has_unlisted_merges(path):
+        remark(label, "has merged cells, which count in their first row alone; save it as .xlsx")
+    return Sheet(sheet, names, first_row, _filled(cells, said["merged"], first_row), header_rows)
+
+
+def _filled(cells: pl.DataFrame, merged: list[list[int]], first_row: int) -> pl.DataFrame:
+    """Give the value of merged cells [column, top, bottom] to each of their rows of data."""
+    sources: dict[int, np.ndarray] = {}
+    for column, top, bottom in merged:
+        if first_row <= top < bottom and 0 <= column < cells.width:
+            if column not in sources:
+                sources[column] = np.arange(len(cells))
+            sources[column][top : bottom + 1] = top
+    return cells.with_columns(cells[:, column].gather(rows) for column, rows in sources.items())
+
+
+def _has_unlisted_merges(path: Path) -> bool:
+    """The parser lists no merged cells of OpenDocument."""
+    with (
+        suppress(zipfile.BadZipFile, KeyError),
+        zipfile.ZipFile(path) as archive,
+        archive.open("content.xml") as file,
+    ):
+        before = b""
+        while block := file.read(2**20):
+            if _SPANNED_ROWS.search(before + block):
+                return True
+            before = block[-32:]
+    return False
 
 
 def _check_unpacked_size(path: Path) -> None:

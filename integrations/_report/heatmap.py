@@ -12,6 +12,7 @@ from ctgpu._support.checks import check_integer
 from ctgpu._support.text import text_width
 
 _NEEDED = ("x", "y", "test", "pvalue", "significant", "cramers_v_corrected")
+_NEEDED_OF_FINDINGS = ("x", "y", "link", "strength")
 _MAX_COLUMNS, _LABEL_WIDTH = 60, 40
 
 
@@ -19,12 +20,13 @@ _MAX_COLUMNS, _LABEL_WIDTH = 60, 40
 class _Matrix:
     """Arrays are [column, column]."""
 
-    tests: list[str]
+    tests: list[str]  # none for the result of `explain`
     names: np.ndarray
     strength: np.ndarray  # NaN where there is no p-value
     significant: np.ndarray  # by some test
-    disputed: np.ndarray  # by some test, but not by the first
+    disputed: np.ndarray  # by some test, but not by the first; or else explained
     untestable: np.ndarray
+    copies: np.ndarray
     rows: np.ndarray  # the columns to show down the side, in order
     columns: np.ndarray
     total: int  # columns in the result
@@ -33,14 +35,15 @@ class _Matrix:
 def plot_screen(
     result: Any, *, test: str | None = None, max_columns: int = _MAX_COLUMNS, ax: Any = None
 ) -> Any:
-    """Draw the result of `screen` as a heatmap, with related columns side by side.
+    """Draw the result of `screen` or `explain` as a heatmap, with related columns side by side.
 
     Significant pairs have the colour of their corrected Cramér's V, and the others are white. A
     ring marks one that the first test does not find, and a cross one that could not be tested.
-    Pairs that the result does not hold, as after keep="significant", are grey.
+    Pairs that the result does not hold, as after keep="significant", are grey. For `explain`,
+    the colour is the strength, a ring marks an explained pair, and a square a copy.
 
     Args:
-        result: A frame from `screen`, or some of its rows.
+        result: A frame from `screen` or `explain`, or some of its rows.
         test: Show this test's verdicts alone. By default, those of all tests.
         max_columns: Show only this many columns, the most strongly associated ones.
         ax: The matplotlib axes to draw on. By default, a new figure.
@@ -53,15 +56,26 @@ def plot_screen(
     return _draw(matrix, new_figure(*_figure_size(matrix)).subplots() if ax is None else ax)
 
 
-def _one_test(result: Any, test: str | None) -> dict[str, np.ndarray]:
-    if not isinstance(result, pd.DataFrame | pl.DataFrame) or not set(_NEEDED) <= set(
-        result.columns
-    ):
+def _pairs_of(result: Any, test: str | None) -> dict[str, np.ndarray]:
+    has = set(result.columns) if isinstance(result, pd.DataFrame | pl.DataFrame) else set()
+    if not has.issuperset(_NEEDED) and not has.issuperset(_NEEDED_OF_FINDINGS):
         raise ValueError(
-            f"result must be a frame from ctgpu.screen, with columns {', '.join(_NEEDED)}"
+            f"result must be a frame from ctgpu.screen, with columns {', '.join(_NEEDED)}, or "
+            "from ctgpu.explain"
         )
     if not len(result):
         raise ValueError("result has no rows, so there is nothing to plot")
+    if has.issuperset(_NEEDED):
+        return _one_test(result, test)
+    if test is not None:
+        raise ValueError("the result of explain has one verdict for both tests; leave out test=")
+    pairs = {name: result[name].to_numpy() for name in _NEEDED_OF_FINDINGS}
+    is_direct, is_copy = pairs["link"] == "direct", pairs["link"] == "copy"
+    marks = {"significant": np.ones(len(result), bool), "disputed": ~is_direct & ~is_copy}
+    return pairs | marks | {"copy": is_copy, "untestable": is_copy & False, "tests": np.zeros(0)}
+
+
+def _one_test(result: Any, test: str | None) -> dict[str, np.ndarray]:
     columns = {name: result[name].to_numpy() for name in _NEEDED}
     chosen = columns["test"] == (columns["test"][0] if test is None else test)
     if not chosen.any():
@@ -73,17 +87,18 @@ def _one_test(result: Any, test: str | None) -> dict[str, np.ndarray]:
     found = set(zip(columns["x"][others], columns["y"][others], strict=True))
     by_others = [pair in found for pair in zip(pairs["x"], pairs["y"], strict=True)]
     pairs["disputed"] = np.array(by_others) & ~pairs["significant"].astype(bool)
+    pairs["strength"], pairs["untestable"] = pairs["cramers_v_corrected"], pd.isna(pairs["pvalue"])
+    pairs["copy"] = np.zeros(len(by_others), bool)
     return pairs | {"tests": pd.unique(columns["test"] if test is None else pairs["test"])}
 
 
 def _arrange(result: Any, test: str | None, max_columns: int) -> _Matrix:
-    pairs = _one_test(result, test)
+    pairs = _pairs_of(result, test)
     codes, names = pd.factorize(np.concatenate([pairs["x"], pairs["y"]]), use_na_sentinel=False)
     x, y = codes.reshape(2, -1)
-    untestable = pd.isna(pairs["pvalue"])
     significant = pairs["significant"].astype(bool) | pairs["disputed"]
-    untestable &= ~significant
-    strength = np.where(untestable, np.nan, pairs["cramers_v_corrected"].astype(float))
+    untestable = pairs["untestable"] & ~significant
+    strength = np.where(untestable, np.nan, pairs["strength"].astype(float))
 
     # A significant pair outranks any other, however large its V is by chance.
     best = np.zeros(len(names))
@@ -104,11 +119,22 @@ def _arrange(result: Any, test: str | None, max_columns: int) -> _Matrix:
     columns, rows = (np.searchsorted(kept, side) for side in sides)
     if np.array_equal(rows, columns):
         rows = columns = _clustered(strengths * square(significant, False))
-    marks = (square(mark, False) for mark in (significant, pairs["disputed"], untestable))
-    significant, disputed, untestable = marks
+    marks = (
+        square(mark, False) for mark in (significant, pairs["disputed"], untestable, pairs["copy"])
+    )
+    significant, disputed, untestable, copies = marks
     tests = list(pairs["tests"])
     return _Matrix(
-        tests, names[kept], strengths, significant, disputed, untestable, rows, columns, len(names)
+        tests,
+        names[kept],
+        strengths,
+        significant,
+        disputed,
+        untestable,
+        copies,
+        rows,
+        columns,
+        len(names),
     )
 
 
@@ -143,7 +169,8 @@ def _draw(matrix: _Matrix, ax: Any) -> Any:
     shown = np.where(significant, strength, np.nan)
     top = max(np.nan_to_num(shown).max(), 0.3)
     image = ax.imshow(shown, cmap=ListedColormap(colours), vmin=0, vmax=top, aspect="auto")
-    ax.figure.colorbar(image, ax=ax, label="corrected Cramér's V", shrink=0.7, aspect=30)
+    measure = "corrected Cramér's V" if matrix.tests else "strength"
+    ax.figure.colorbar(image, ax=ax, label=measure, shrink=0.7, aspect=30)
     ax.set_facecolor("0.88")
     crowding = max(strength.shape)
     rows, columns = (
@@ -151,13 +178,19 @@ def _draw(matrix: _Matrix, ax: Any) -> Any:
     )
     label_cells(ax, rows, columns, _LABEL_WIDTH, 9 if crowding <= 30 else 7)
     area = float(np.clip(600 / crowding, 10, 36))
-    first, *others = matrix.tests
-    keys = [f"colour = significant by {' or '.join(matrix.tests) if len(others) < 3 else 'a test'}"]
+    by = " or ".join(matrix.tests) if len(matrix.tests) < 4 else "a test"
+    keys = [f"colour = significant by {by}" if by else "colour = significant"]
     keys += ["white = not"] * bool((~significant & ~np.isnan(strength)).any())
     if matrix.disputed[cells].any():
         i, j = np.nonzero(matrix.disputed[cells])
         ax.scatter(j, i, area / 2, "white", edgecolors="black", linewidths=0.4, label="disputed")
-        keys.append(f"○ = not by {first}")
+        keys.append(f"○ = not by {matrix.tests[0]}" if by else "○ = explained")
+    if matrix.copies[cells].any():
+        i, j = np.nonzero(matrix.copies[cells])
+        ax.scatter(
+            j, i, area / 2, "white", marker="s", edgecolors="black", linewidths=0.4, label="copy"
+        )
+        keys.append("□ = copy")
     if matrix.untestable[cells].any():
         i, j = np.nonzero(matrix.untestable[cells])
         ax.scatter(j, i, area / 2, "0.5", marker="x", linewidths=0.6, label="untestable")

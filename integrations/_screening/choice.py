@@ -1,6 +1,8 @@
 """From a source and the caller's arguments to the columns and pairs that are tested."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 from ctgpu._inference.settings import Execution
@@ -10,40 +12,59 @@ from ctgpu._tables.pairing import Pairing
 
 from .._columns.binning import bin_columns
 from .._columns.cautions import cautions
+from .._columns.count_columns import advice_on_counts
 from .._columns.doubts import doubtful_labels
-from .._columns.hints import hints
+from .._columns.hints import advice_on_options
 from .._columns.options_of import split_answers
-from .._columns.ordering import in_rising_order
+from .._columns.ordering import in_declared_order, in_rising_order
 from .._columns.request import Request, make_request
 from .._columns.selection import judge, left_out
+from .._columns.stray_rows import stray_rows
+from .._columns.tick_boxes import fill_tick_boxes
 from .._sources.frames import Source
 from .tabulation import Tabulation
 
 
-def read_request(source: Source, arguments: Mapping[str, Any]) -> tuple[Source, Request]:
-    source = split_answers(source, arguments.get("split"))
-    return source, make_request(source, **taken_by(make_request, arguments))
+def read_request(
+    source: Source, arguments: Mapping[str, Any], as_in_0_2: bool = False
+) -> tuple[Source, Request]:
+    source = split_answers(source, arguments.get("split"), keep_brackets=not as_in_0_2)
+    request = make_request(source, **taken_by(make_request, arguments))
+    return source, replace(request, as_in_0_2=as_in_0_2)
+
+
+def _advise_on_shape(tabulation: Tabulation, source: Source, request: Request) -> None:
+    """Warn if the input may not have one observation in each row, and one answer in each cell."""
+    if profiles := tabulation.profiles:
+        first, least_weight = tabulation.first_batch, tabulation.least_weight
+        for advice in chain(
+            stray_rows(profiles, tabulation.part_rows, source),
+            advice_on_counts(profiles, first, least_weight, source, request),
+            advice_on_options(profiles),
+        ):
+            warn(advice)
 
 
 def choose_pairs(
     source: Source, request: Request, tests: tuple[str, ...], execution: Execution
 ) -> tuple[Tabulation, list[Any], Pairing]:
     """Return the columns to test and their pairs, and warn of what was left out or looks wrong."""
-    source, request = bin_columns(source, request, execution.progress)
+    source, request = bin_columns(*fill_tick_boxes(source, request), execution.progress)
     tabulation = Tabulation(source, request, execution)
-    verdicts = judge(tabulation.profiles, request, source.is_text)
-    for hint in (
-        hints(tabulation.profiles, tabulation.first_batch, source, request) if request.names else []
-    ):
-        warn(hint)
+    verdicts = judge(tabulation.profiles, request, source)
+    _advise_on_shape(tabulation, source, request)
     for name in request.named:
         if not verdicts[name].used:
             raise ValueError(f"column {name!r} cannot be tested: it has {verdicts[name]}")
-    in_use = {name: tabulation.profiles[name] for name, verdict in verdicts.items() if verdict.used}
+    in_use = {
+        name: in_declared_order(name, tabulation.profiles[name], source, request)
+        for name, verdict in verdicts.items()
+        if verdict.used
+    }
     if "trend" in tests:
         # Other tests keep the order of the tables in released checkpoints.
         in_use = {name: in_rising_order(profile) for name, profile in in_use.items()}
-        tabulation.profiles |= in_use
+    tabulation.profiles |= in_use
     used = [name for name in in_use if name not in request.given]
     if not used or not len(pairing := tabulation.pairing(used)):
         wanted = "a usable column besides the target" if request.targets else "two usable columns"

@@ -10,9 +10,12 @@ import polars as pl
 from ctgpu._engine.workers import LocalWorkers
 from ctgpu._inference.settings import Execution
 from ctgpu._report.frames import as_pandas, as_polars
+from ctgpu._support.messages import warn
 
 from .._columns.binning import bin_columns
 from .._columns.selection import judge
+from .._columns.stray_rows import stray_rows
+from .._columns.tick_boxes import fill_tick_boxes
 from .._sources.frames import Source
 from .choice import read_request
 from .tabulation import Tabulation
@@ -21,13 +24,16 @@ from .tabulation import Tabulation
 def describe_columns(source: Source, arguments: Mapping[str, Any]) -> Any:
     """Return the frame of `inspect_columns` for its arguments."""
     source, request = read_request(source, arguments)
-    source, request = bin_columns(source, request, None)
+    source, request = bin_columns(*fill_tick_boxes(source, request), None)
     everything = [
         name for name in source.names if request.weights is None or name != request.weights
     ]
     execution = Execution(LocalWorkers(None), progress=None)
-    profiles = Tabulation(source, replace(request, names=everything), execution).profiles
-    verdicts, chosen = judge(profiles, request, source.is_text), set(request.names)
+    tabulation = Tabulation(source, replace(request, names=everything), execution)
+    profiles = tabulation.profiles
+    for advice in stray_rows(profiles, tabulation.part_rows, source) if source.paths else []:
+        warn(advice)
+    verdicts, chosen = judge(profiles, request, source), set(request.names)
 
     def row(name: Any) -> tuple[Any, ...]:
         label = name if source.is_pandas else str(name)

@@ -12,6 +12,7 @@ from ctgpu._tables.strata import Occupied
 from .._columns.profile import Profile
 from .._sources.frames import Source
 from .choice import choose_pairs, read_request
+from .tabulation import Tabulation
 
 _MISSING_LABEL = "(missing)"
 
@@ -29,24 +30,31 @@ def pair_table(
     (rows, row), (columns, column) = (np.unique(side, return_inverse=True) for side in cells[2:4])
     counts = np.zeros((len(rows), len(columns)), np.int64)
     np.add.at(counts, (row, column), cells.counts)
-    x, y, *given = (_labels(tabulation.profiles[name]) for name in (*names, *request.given))
+    x, y = (level_labels(tabulation.profiles[name]) for name in names)
     strata = None
-    if given:
-        in_order = sorted(tabulation.strata_levels().items(), key=lambda item: item[1])
-        places = {stratum: place for place, (stratum, _) in enumerate(in_order)}
+    if request.given:
+        labels = strata_labels(tabulation)
+        places = {stratum: place for place, stratum in enumerate(labels)}
         stratum = np.array([places[one] for one in cells.stratum.tolist()], np.int64)
         order = np.argsort(stratum, kind="stable")
         cells = Occupied(
             *(field[order] for field in (cells.table, stratum, row, column, cells.counts))
         )
-        labels = [", ".join(map(list.__getitem__, given, levels)) for _, levels in in_order]
-        strata = LabelledStrata(cells, labels, ", ".join(map(str, request.given)))
-    return LabelledTable(
-        counts, [x[i] for i in rows], [y[j] for j in columns], str(names[0]), str(names[1]), strata
-    )
+        name = ", ".join(map(source.title, request.given))
+        strata = LabelledStrata(cells, list(labels.values()), name)
+    row_labels, column_labels = [x[i] for i in rows], [y[j] for j in columns]
+    row_name, column_name = map(source.title, names)
+    return LabelledTable(counts, row_labels, column_labels, row_name, column_name, strata)
 
 
-def _labels(profile: Profile) -> list[str]:
+def strata_labels(tabulation: Tabulation) -> dict[int, str]:
+    """By stratum, in the order of the given columns' levels."""
+    given = [level_labels(tabulation.profiles[name]) for name in tabulation.request.given]
+    in_order = sorted(tabulation.strata_levels().items(), key=lambda item: item[1])
+    return {stratum: ", ".join(map(list.__getitem__, given, own)) for stratum, own in in_order}
+
+
+def level_labels(profile: Profile) -> list[str]:
     labels, missing = profile.ordered_labels(), [_MISSING_LABEL] * (profile.n_missing > 0)
     shown = [*map(str, labels), *missing]
     # Quotes tell "1" from 1.

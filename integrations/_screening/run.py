@@ -8,17 +8,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from ctgpu._engine.cluster import choose_workers
 from ctgpu._inference.blocks import column_weights, screen_pairs
 from ctgpu._inference.checkpoint import Checkpoint
 from ctgpu._inference.forecast import Size, check_memory, prepare_for
-from ctgpu._inference.pairs import PairData
+from ctgpu._inference.pairs import Codes, PairData
 from ctgpu._inference.settings import Execution, Settings, make_settings
 from ctgpu._inference.store import open_store
 from ctgpu._report.frames import Columns
 from ctgpu._support.arguments import taken_by
 from ctgpu._support.checks import check_choice
+from ctgpu._support.messages import warn
+from ctgpu._support.numerics import in_any_column
 from ctgpu._tables.margins import signatures
 
 from .._columns.profile import Profile
@@ -26,7 +29,9 @@ from .._columns.request import Request, make_request
 from .._files.identity import digest
 from .._sources.frames import Source
 from .choice import choose_pairs, read_request
-from .verdicts import Totals, adjusted, tidy
+from .shared_gaps import TOP_PAIRS, advice_on_gaps
+from .tabulation import Tabulation
+from .verdicts import Totals, adjusted, result_order, tidy
 
 KEEP = ("all", "significant")
 
@@ -37,45 +42,73 @@ class Screened:
     totals: Totals
     record: dict[str, Any]  # the arguments that decide the result, with the seed that was used
     data: PairData
+    significant: np.ndarray  # the numbers of the pairs that some test finds, in the result's order
+    tabulation: Tabulation | None  # None if a checkpoint spared reading the input
+    settings: Settings
+    execution: Execution
+
+    @property
+    def observations(self) -> int:
+        """In the whole input. A checkpoint knows only those of its fullest table."""
+        if self.tabulation is None:
+            assert not isinstance(self.data.held, Codes)
+            return int(self.data.held.totals.max())
+        profile = self.tabulation.profiles[self.data.names[0]]
+        return profile.n_present + profile.n_missing
+
+    def numbers_of(self, result: pl.DataFrame, pairs: np.ndarray) -> np.ndarray:
+        """The numbers of the pairs at some places of the result."""
+        places = {str(name): place for place, name in enumerate(self.data.names)}
+        rows = result.select("x", "y")[pairs * len(self.settings.tests)].rows()
+        ends = np.array([[places[x], places[y]] for x, y in rows], np.int64).reshape(-1, 2)
+        return self.data.pairing.numbers(ends)
 
 
 def screen_settings(arguments: Mapping[str, Any]) -> Settings:
     return make_settings({**arguments, "stratified": arguments["given"] is not None})
 
 
-def run_screen(source: Source, arguments: Mapping[str, Any]) -> Screened:
-    """Do what `screen` does with these arguments, which the command line gives too."""
+def run_screen(source: Source, arguments: Mapping[str, Any], needs_rows: bool = False) -> Screened:
+    """Do what `screen` does with these arguments, which the command line gives too.
+
+    With `needs_rows`, the input is read even if a checkpoint has its tables.
+    """
     settings = screen_settings(arguments)
     check_choice("keep", arguments["keep"], KEEP)
     keep_all = arguments["keep"] == "all"
     workers = choose_workers(arguments["device"], arguments["client"])
     execution = Execution(workers, arguments["progress"])
     chosen = taken_by(make_request, arguments)
-    source, request = read_request(source, arguments)
+    tabulation, (derived, request) = None, read_request(source, arguments)
     with _maybe_checkpoint(arguments["checkpoint"], execution.progress) as saved:
         if saved is None:
-            data = observe_pairs(source, request, settings, keep_all, execution)
+            data, tabulation = observe_pairs(derived, request, settings, keep_all, execution)
         else:
             if arguments["seed"] is None and saved.seed is not None:
                 settings = replace(settings, seed=saved.seed)
             saved.check_settings(settings, keep_all)
-            request = replace(request, as_in_0_2=saved.format <= 2)
-            origin = digest(source, request)
-            data = saved.data_from(origin) or saved.keep_data(
-                observe_pairs(source, request, settings, keep_all, execution),
-                settings,
-                keep_all,
-                origin,
-            )
+            if saved.format <= 2:
+                derived, request = read_request(source, arguments, as_in_0_2=True)
+            origin = digest(derived, request)
+            if needs_rows or (stored := saved.data_from(origin)) is None:
+                data, tabulation = observe_pairs(derived, request, settings, keep_all, execution)
+                stored = saved.keep_data(data, settings, keep_all, origin)
+            data = stored
         holds_all = saved.keeps_all if saved else keep_all
         findings, ledger = screen_pairs(data, settings, holds_all, execution, saved)
     verdicts, totals = adjusted(findings, ledger, settings, len(data.pairing))
+    order = result_order(verdicts, keep_all)
+    significant = verdicts["number"][order[in_any_column(verdicts["significant"])[order]]]
+    if tabulation and request.missing == "level":
+        for advice in advice_on_gaps(data, significant[:TOP_PAIRS], tabulation.profiles):
+            warn(advice)
     names = data.names if source.is_pandas else [str(name) for name in data.names]
     used = {name: value for name, value in settings.as_arguments().items() if name in arguments}
     record = used | chosen | {name: arguments[name] for name in ("keep", "split")}
     if settings.n_resamples:
         record["resolution"] = None
-    return Screened(tidy(names, data.pairing, verdicts, settings, keep_all), totals, record, data)
+    columns = tidy(names, data.pairing, verdicts, settings, order)
+    return Screened(columns, totals, record, data, significant, tabulation, settings, execution)
 
 
 @contextmanager
@@ -93,7 +126,7 @@ def _maybe_checkpoint(
 
 def observe_pairs(
     source: Source, request: Request, settings: Settings, keep_all: bool, execution: Execution
-) -> PairData:
+) -> tuple[PairData, Tabulation]:
     tabulation, used, pairing = choose_pairs(source, request, settings.tests, execution)
     # A stratum has no more levels than rows, which bounds the cells of many small ones.
     strata = np.minimum(
@@ -120,7 +153,7 @@ def observe_pairs(
     declared = (
         place for place, name in enumerate(used) if tabulation.profiles[name].declared_order
     )
-    return PairData(used, pairing, tabulation.held(used, pairing), tuple(declared))
+    return PairData(used, pairing, tabulation.held(used, pairing), tuple(declared)), tabulation
 
 
 def _ranks(profiles: dict[Any, Profile], missing: str) -> np.ndarray:
@@ -130,7 +163,7 @@ def _ranks(profiles: dict[Any, Profile], missing: str) -> np.ndarray:
         profile = profiles[name]
         totals = [*profile.labels.values(), profile.n_missing * (missing == "level")]
         signature = int(signatures(np.array([totals]))[0])
-        has_gaps = missing == "drop" and profile.n_missing > 0
+        has_gaps = missing != "level" and profile.n_missing > 0
         return has_gaps, profile.level_count(missing), signature, str(name)
 
     keys = list(map(key, profiles))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
@@ -13,6 +13,7 @@ from ctgpu._engine.cluster import ClusterWorkers
 from ctgpu._inference.pairs import Codes, testable
 from ctgpu._inference.settings import Execution
 from ctgpu._support.limits import MAX_CELLS, MAX_N
+from ctgpu._support.messages import warn
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.streams import substream
 from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
@@ -25,17 +26,30 @@ from .._columns.profile import Profile
 from .._columns.request import Request
 from .._columns.weights import read_weights
 from .._files.identity import reachable
+from .._files.remarks import holding_remarks
 from .._sources.frames import Column, Part, Source
 
 Result = TypeVar("Result")
 _MAX_HELD_CELLS = 2**31
-_KEPT_BYTES = 2**27
+_KEPT_BYTES, _RETURNED_CELLS = 2**27, 2**18
 
 
 @dataclass(frozen=True)
 class _Batch:
     columns: dict[Any, Encoded]
     weights: np.ndarray | None
+    kept: np.ndarray  # [row read]: whether it is in the batch
+
+
+class _Scan(NamedTuple):
+    """What a first pass finds in some rows."""
+
+    profiles: dict[Any, Profile]
+    least_weight: int
+
+    @property
+    def rows_read(self) -> int:
+        return max((one.rows_read for one in self.profiles.values()), default=0)
 
 
 @dataclass(frozen=True)
@@ -50,42 +64,55 @@ class _Layout:
 
 class Tabulation:
     def __init__(self, source: Source, request: Request, execution: Execution) -> None:
-        self._source, self._request, self._execution = source, request, execution
+        self._source, self.request, self._execution = source, request, execution
         workers = execution.workers
         self._remote = isinstance(workers, ClusterWorkers) and reachable(source.paths, workers)
         self._kept: list[_Batch] | None = None
         self.first_batch: dict[Any, Encoded] = {}
-        self.profiles = self._profile()
+        self.part_rows: list[int] = []
+        self._kept_bytes = 0
+        scans = self._scan_on_cluster() if self._remote else self._scan_here()
+        self.profiles, self.least_weight = _merge(map(self._noting_rows, scans), request)
 
-    def _profile(self) -> dict[Any, Profile]:
-        request = self._request
-        if self._remote:
-            found = self._on_cluster(partial(_profile_part, request, self._source.is_text))
-            return _merge(found, request)
+    def _noting_rows(self, scan: _Scan) -> _Scan:
+        self.part_rows.append(scan.rows_read)
+        return scan
 
-        def remembering() -> Iterator[dict[Any, Profile]]:
-            self._kept, size = [], 0
-            for number, batch in enumerate(self._batches(request, "finding levels")):
-                self.first_batch = self.first_batch or batch.columns
-                # A short input need not be read and encoded again.
-                size += sum(
-                    2 * len(one.missing) + 100 * len(one.labels) for one in batch.columns.values()
-                )
-                if number and size > _KEPT_BYTES:
-                    self._kept = None
-                elif self._kept is not None:
-                    self._kept.append(batch)
-                yield _profiles(batch)
+    def _scan_on_cluster(self) -> Iterator[_Scan]:
+        work = partial(_scan_part, self.request, self._source.is_text)
+        for scan, first_rows, remarks in self._on_cluster(work):
+            self.first_batch = self.first_batch or first_rows
+            for remark in remarks:
+                warn(remark)
+            yield scan
 
-        return _merge(remembering(), request)
+    def _scan_here(self) -> Iterator[_Scan]:
+        self._kept = []
+        with progress_bar(self._execution.progress, "finding levels", "rows", None) as bar:
+            for part in self._source.parts:
+                batches = _read(part, self.request, self._source.is_text)
+                yield _merge((_scan(self._remembered(one, bar)) for one in batches), self.request)
+
+    def _remembered(self, batch: _Batch, bar: Any) -> _Batch:
+        """A short input need not be read and encoded again."""
+        bar.update(len(batch.kept))
+        self._kept_bytes += sum(
+            2 * len(one.missing) + 100 * len(one.labels) for one in batch.columns.values()
+        )
+        if self.first_batch and self._kept_bytes > _KEPT_BYTES:
+            self._kept = None
+        elif self._kept is not None:
+            self._kept.append(batch)
+        self.first_batch = self.first_batch or batch.columns
+        return batch
 
     def pairing(self, names: list[Any]) -> Pairing:
         """Return the pairs to test among `names`, and refuse what is too large."""
         profiles = [self.profiles[name] for name in names]
         if (total := profiles[0].n_present + profiles[0].n_missing) > MAX_N:
             raise ValueError(f"the weights add up to {total:,}, and the limit is {MAX_N:,}")
-        levels = np.array([profile.level_count(self._request.missing) for profile in profiles])
-        pairing = Pairing(levels, self._request.pairs_among(names))
+        levels = np.array([profile.level_count(self.request.missing) for profile in profiles])
+        pairing = Pairing(levels, self.request.pairs_among(names))
         if len(pairing) and levels[pairing.largest()].prod() > MAX_CELLS:
             x, y = pairing.largest()
             raise ValueError(
@@ -102,14 +129,17 @@ class Tabulation:
     def held(self, names: list[Any], pairing: Pairing) -> Testable | Codes:
         if self.holds_tables(names, pairing):
             return testable(self.count(names, pairing), len(pairing))
-        layout = self._layout(names, pairing)
-        parts = [_recode(layout, batch) for batch in self._again(layout)]
-        return Codes.joined(parts)
+        return self.codes(names)
+
+    def codes(self, names: list[Any]) -> Codes:
+        """All rows of some columns, with levels as `Profile.ordered_labels` has them."""
+        layout = self._layout(names, Pairing(np.zeros(len(names), np.int64)))
+        return Codes.joined([_recode(layout, batch) for batch in self._again(layout)])
 
     def most_strata(self) -> int:
         """A bound on the strata that can hold two observations."""
-        given = [self.profiles[name] for name in self._request.given]
-        combinations = math.prod(one.level_count(self._request.missing) for one in given)
+        given = [self.profiles[name] for name in self.request.given]
+        combinations = math.prod(one.level_count(self.request.missing) for one in given)
         return max(min([combinations, *(one.rows // 2 for one in given)]), 1)
 
     def count(self, names: list[Any], pairing: Pairing) -> Tables | Occupied:
@@ -122,7 +152,7 @@ class Tabulation:
             )
         layout, device = self._layout(names, pairing), self._execution.workers.device
         if self._remote:
-            request = replace(self._request, names=list(layout.codes))
+            request = replace(self.request, names=list(layout.codes))
             work = partial(_count_part, layout, request, self._source.is_text)
             return _add_up(layout, self._on_cluster(work))
         return _count(layout, self._again(layout), device)
@@ -136,18 +166,18 @@ class Tabulation:
         return {stratum: levels for stratum, levels in found.items() if min(levels) >= 0}
 
     def _layout(self, names: list[Any], pairing: Pairing) -> _Layout:
-        profiles = {name: self.profiles[name] for name in (*names, *self._request.given)}
+        profiles = {name: self.profiles[name] for name in (*names, *self.request.given)}
         codes = {
             name: {label: code for code, label in enumerate(profile.ordered_labels())}
             for name, profile in profiles.items()
         }
-        levels = np.array([one.level_count(self._request.missing) for one in profiles.values()])
-        return _Layout(codes, levels, pairing, self._request.missing == "level")
+        levels = np.array([one.level_count(self.request.missing) for one in profiles.values()])
+        return _Layout(codes, levels, pairing, self.request.missing == "level")
 
     def _again(self, layout: _Layout) -> Iterable[_Batch]:
         if self._kept is not None:
             return self._kept
-        return self._batches(replace(self._request, names=list(layout.codes)), "counting")
+        return self._batches(replace(self.request, names=list(layout.codes)), "counting")
 
     def _batches(self, request: Request, stage: str) -> Iterator[_Batch]:
         with progress_bar(self._execution.progress, stage, "rows", None) as bar:
@@ -169,14 +199,14 @@ def _read(part: Part, request: Request, is_text: bool) -> Iterator[_Batch]:
     if not request.names:
         return
     for columns in part.batches([*request.names, request.weights] if weighted else request.names):
-        weights = None
+        weights, kept = None, np.ones(len(columns[0]), bool)
         if weighted:
             weights = read_weights(request.weights, columns.pop(), is_text)
-            if not weights.all():
+            if not (kept := weights > 0).all():
                 # A row that stands for nobody must not add a level.
-                columns = [_rows(column, weights > 0) for column in columns]
-                weights = weights[weights > 0]
-        yield _Batch(dict(zip(request.names, encode_all(columns, limits), strict=True)), weights)
+                columns, weights = [_rows(column, kept) for column in columns], weights[kept]
+        encoded = dict(zip(request.names, encode_all(columns, limits), strict=True))
+        yield _Batch(encoded, weights, kept)
 
 
 def _threads(rows: int) -> int | None:
@@ -187,26 +217,46 @@ def _rows(column: Column, keep: np.ndarray) -> Column:
     return column.filter(pl.Series(keep)) if isinstance(column, pl.Series) else column.iloc[keep]
 
 
-def _profiles(batch: _Batch) -> dict[Any, Profile]:
-    return {name: Profile.of(column, batch.weights) for name, column in batch.columns.items()}
+def _scan(batch: _Batch) -> _Scan:
+    columns, weights = batch.columns.items(), batch.weights
+    profiles = {name: Profile.of(name, column, weights, batch.kept) for name, column in columns}
+    return _Scan(profiles, 1 if weights is None else int(weights.min(initial=MAX_N)))
 
 
-def _merge(found: Iterable[dict[Any, Profile]], request: Request) -> dict[Any, Profile]:
-    merged = dict.fromkeys(request.names, Profile("labels", {}, True, None, 0, 0, 0))
-    for profiles in found:
+def _merge(scans: Iterable[_Scan], request: Request) -> _Scan:
+    merged, least_weight = None, MAX_N
+    for scan in scans:
+        least_weight = min(least_weight, scan.least_weight)
+        if merged is None:
+            merged = dict(scan.profiles)
+            continue
         for name, limit in zip(request.names, request.label_limits(), strict=True):
-            merged[name] = merged[name].merged(profiles[name], name, limit)
-    return merged
+            merged[name] = merged[name].merged(scan.profiles[name], name, limit)
+    nothing = Profile("labels", {}, True, None, 0, 0, 0)
+    return _Scan(merged or dict.fromkeys(request.names, nothing), least_weight)
 
 
-def _profile_part(request: Request, is_text: bool, part: Part, _device: Any) -> dict[Any, Profile]:
-    return _merge(map(_profiles, _read(part, request, is_text)), request)
+def _scan_part(
+    request: Request, is_text: bool, part: Part, _device: Any
+) -> tuple[_Scan, dict[Any, Encoded], list[str]]:
+    """On a worker. The first batch goes back too if it is small, as do the reader's remarks."""
+    first: dict[Any, Encoded] = {}
+
+    def scan(batch: _Batch) -> _Scan:
+        if not first and len(batch.kept) * len(batch.columns) <= _RETURNED_CELLS:
+            first.update(batch.columns)
+        return _scan(batch)
+
+    with holding_remarks() as remarks:
+        return _merge(map(scan, _read(part, request, is_text)), request), first, remarks
 
 
 def _count_part(
     layout: _Layout, request: Request, is_text: bool, part: Part, device: Any
 ) -> Tables | Occupied:
-    return _count(layout, _read(part, request, is_text), device)
+    # The first pass has reported them.
+    with holding_remarks():
+        return _count(layout, _read(part, request, is_text), device)
 
 
 def _count(layout: _Layout, batches: Iterable[_Batch], device: Any) -> Tables | Occupied:

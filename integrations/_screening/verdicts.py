@@ -52,15 +52,18 @@ def adjusted(
     return verdicts, Totals(pairs, tested, *counts)
 
 
+def result_order(verdicts: Findings, keep_all: bool) -> np.ndarray:
+    return _ordered(verdicts, np.flatnonzero(verdicts["significant"].any(axis=1) | keep_all))
+
+
 def tidy(
-    names: list[Any], pairing: Pairing, verdicts: Findings, settings: Settings, keep_all: bool
+    names: list[Any], pairing: Pairing, verdicts: Findings, settings: Settings, order: np.ndarray
 ) -> Columns:
-    kept = np.flatnonzero(verdicts["significant"].any(axis=1) | keep_all)
-    order, count = _ordered(verdicts, kept), len(settings.tests)
+    count = len(settings.tests)
     pairs = pairing.columns(verdicts.pop("number")[order]).astype(np.int32)
     for side, name in enumerate("xy"):
         yield name, Labelled(pairs[:, side].repeat(count), names)
-    del pairs, kept
+    del pairs
     yield "test", Labelled(np.tile(np.arange(count, dtype=np.int16), len(order)), settings.tests)
     yield from result_columns(verdicts, order, settings)
 

@@ -1,13 +1,11 @@
 """Every kind of input as one thing: named columns that arrive in batches of rows."""
 
-import sys
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cache
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -36,6 +34,49 @@ class Part(Protocol):
     def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]: ...
 
 
+class Order(NamedTuple):
+    levels: list[Any]
+    is_sure: bool
+
+
+class RowsToDrop(NamedTuple):
+    part: int
+    rows: list[int]  # rising, from 0 within the part
+    total: int
+
+    @property
+    def at_top(self) -> int:
+        return sum(row == place for place, row in enumerate(self.rows))
+
+    @property
+    def at_end(self) -> int:
+        return sum(row == self.total - place for place, row in enumerate(self.rows[::-1], 1))
+
+    @property
+    def are_at_the_edges(self) -> bool:
+        return self.at_top + self.at_end >= len(self.rows)
+
+
+_OR_MAKE_MISSING = ", or make those values missing"
+
+
+def _drop_from_pandas(rows: RowsToDrop) -> str:
+    if rows.are_at_the_edges:
+        return f"use df.iloc[{rows.at_top or ''}:{-rows.at_end or ''}]"
+    return f"use df.reset_index(drop=True).drop({rows.rows}){_OR_MAKE_MISSING}"
+
+
+def _drop_from_polars(rows: RowsToDrop) -> str:
+    if rows.are_at_the_edges:
+        length = f", {rows.total - len(rows.rows)}" if rows.at_end else ""
+        return f"use df.slice({rows.at_top}{length})"
+    return f"use df.remove(pl.int_range(pl.len()).is_in({rows.rows})){_OR_MAKE_MISSING}"
+
+
+def _drop_from_any(_: RowsToDrop) -> str:
+    return f"leave it out{_OR_MAKE_MISSING}"
+
+
 @dataclass(frozen=True)
 class Source:
     names: list[Any]
@@ -43,9 +84,20 @@ class Source:
     schema: Callable[[], Mapping[Any, Any]]  # polars types, for selectors
     is_pandas: bool = False
     is_text: bool = False  # labels were read as text, so they may spell measurements
-    has_header: bool = False  # a reader has already looked for further rows of the header
+    is_header_settled: bool = False  # the caller has said how many rows it has
     paths: tuple[Path, ...] = ()  # of the parts, if they are files
     options: dict[Any, list[str]] = field(default_factory=dict)  # of the columns that were split
+    orders: dict[Any, Order] = field(default_factory=dict)  # which the batches may not show
+    questions: dict[Any, str] = field(default_factory=dict)  # what a column's name stands for
+    declared_weights: Any = None
+    footer_rows: int = 0  # that are skipped in each part
+    part_names: tuple[str, ...] = ()
+    how_to_drop: Callable[[RowsToDrop], str] = _drop_from_any  # in the caller's own terms
+
+    def title(self, name: Any) -> str:
+        """A column's name for people, with its question if the file has one."""
+        question = self.questions.get(name, name)
+        return str(name) if question is name or question == name else f"{name} ({question})"
 
 
 @dataclass(frozen=True)
@@ -68,6 +120,14 @@ class _Lazy:
 def _unnamed(column: Column) -> Column:
     """Polars reads a name such as "*" as a pattern, even in the methods of a series."""
     return column.alias("") if isinstance(column, pl.Series) else column
+
+
+def is_missing(column: Column) -> np.ndarray:
+    if isinstance(column, pl.Series):
+        return (column.fill_nan(None) if column.dtype.is_float() else column).is_null().to_numpy()
+    # Masked and Arrow floats keep NaN apart from null.
+    values = column.to_numpy(float, na_value=np.nan) if column.dtype.kind == "f" else column
+    return np.asarray(pd.isna(values), bool)
 
 
 def batch_rows(columns: int) -> int:
@@ -93,17 +153,36 @@ def as_source(df: Any) -> Source:
         names = list(df.columns)
         places = {name: place for place, name in enumerate(names)}
         # One pass over all columns is several times faster for each than asking for it.
-        every = cache(lambda: [column for _, column in df.items()])
-        part = _InMemory(lambda name: every()[places[name]])
-        return Source(names, [part], lambda: _schema(part, names), is_pandas=True)
+        every = [column for _, column in df.items()]
+        part = _InMemory(lambda name: every[places[name]])
+        return Source(
+            names,
+            [part],
+            lambda: _schema(part, names),
+            is_pandas=True,
+            orders=_dictionary_orders(zip(names, every, strict=True)),
+            how_to_drop=_drop_from_pandas,
+        )
     if isinstance(df, pl.LazyFrame):
-        return Source(df.collect_schema().names(), [_Lazy(df)], df.collect_schema)
+        return Source(
+            df.collect_schema().names(),
+            [_Lazy(df)],
+            df.collect_schema,
+            how_to_drop=_drop_from_polars,
+        )
     if isinstance(df, pl.DataFrame):
-        return Source(df.columns, [_InMemory(df.get_column)], df.collect_schema)
+        return Source(
+            df.columns, [_InMemory(df.get_column)], df.collect_schema, how_to_drop=_drop_from_polars
+        )
     if isinstance(df, Mapping):
         return _from_mapping(df)
+    if type(df).__module__.startswith("dask"):
+        raise TypeError(
+            "df is a Dask collection. Pass df.compute() if it fits in memory; if not, save it with "
+            "df.to_parquet(folder) and pass pl.scan_parquet(folder). client= takes the cluster"
+        )
     if hasattr(df, "__arrow_c_stream__") and not isinstance(df, pd.Series | pl.Series):
-        return as_source(_from_arrow(df))
+        return _from_arrow(df)
     if isinstance(df, str | PathLike):
         raise TypeError(
             f"df must be a dataframe, got the path {str(df)!r}. Read it first, for example with "
@@ -115,15 +194,32 @@ def as_source(df: Any) -> Source:
     )
 
 
-def _from_arrow(stream: Any) -> pl.DataFrame | dict[str, Column]:
+def _from_arrow(stream: Any) -> Source:
+    import pyarrow as pa
+
     try:
-        if pyarrow := sys.modules.get("pyarrow"):
-            stream = pyarrow.table(stream)
-            if any(map(_is_beyond_polars, stream.schema.types)):
-                return dict(zip(stream.column_names, stream.columns, strict=True))
-        return pl.DataFrame(stream)
+        table = pa.table(stream)
+        if repeated := [name for name, uses in Counter(table.column_names).items() if uses > 1]:
+            raise ValueError(f"several are called {repeated[0]!r}; rename them")
+        columns = dict(zip(table.column_names, table.columns, strict=True))
+        is_plain = not any(map(_is_beyond_polars, table.schema.types))
+        source = as_source(pl.DataFrame(table) if is_plain else columns)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, ValueError) as error:
         raise ValueError(f"could not read the Arrow data as columns: {error}") from error
+    return replace(source, orders=_dictionary_orders(columns.items()), how_to_drop=_drop_from_any)
+
+
+def _dictionary_orders(columns: Iterable[tuple[Any, Any]]) -> dict[Any, Order]:
+    """The levels of the columns that are ordered Arrow dictionaries."""
+    orders = {}
+    for name, values in columns:
+        if isinstance(getattr(values, "dtype", None), pd.ArrowDtype):
+            values = values.array.__arrow_array__()
+        if getattr(getattr(values, "type", None), "ordered", False):
+            chunks = getattr(values, "chunks", [values])
+            levels = (level for chunk in chunks for level in chunk.dictionary.to_pylist())
+            orders[name] = Order(list(dict.fromkeys(levels)), is_sure=True)
+    return orders
 
 
 def _is_beyond_polars(arrow_type: Any) -> bool:
@@ -139,7 +235,8 @@ def _from_mapping(given: Mapping[Any, Any]) -> Source:
     names, part = list(columns), _InMemory(columns.__getitem__)
     if repeated := [text for text, uses in Counter(map(str, names)).items() if uses > 1]:
         raise ValueError(f"two columns would be called {repeated[0]!r} in the result; rename one")
-    return Source(names, [part], lambda: _schema(part, names))
+    orders = _dictionary_orders(given.items())
+    return Source(names, [part], lambda: _schema(part, names), orders=orders)
 
 
 def _as_column(name: Any, values: Any) -> Column:

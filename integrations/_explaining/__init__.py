@@ -1,0 +1,1 @@
+"""From significant pairs to the few that matter: strength, copies, controls and words."""

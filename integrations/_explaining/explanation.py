@@ -1,0 +1,199 @@
+"""A whole `explain`, from a source to its findings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ctgpu._inference.pairs import PairData
+from ctgpu._report.frames import as_pandas, as_polars
+from ctgpu._support.checks import check_fraction, check_integer
+from ctgpu._support.labelled import Labelled
+from ctgpu._tables.pairing import Pairing
+
+from .._screening.run import Screened, run_screen
+from .._sources.frames import Source
+from .copies import Copies
+from .entropy import Rows
+from .links import Links
+from .pair_tables import summaries
+from .search import Search, Verdicts
+
+TESTS = ("usp", "chi2")
+KINDS = ("direct", "explained", "copy")
+_DIRECT, _EXPLAINED, _COPY = range(3)
+_HOW_TO_SCREEN = {
+    "tests": TESTS,
+    "fixed": "both",
+    "method": "auto",
+    "n_resamples": "auto",
+    "resolution": None,
+    "keep": "significant",
+    "share_draws": True,
+}
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Arrays are [finding], the most telling first."""
+
+    screened: Screened
+    numbers: np.ndarray  # of the pairs
+    ends: np.ndarray  # [finding, 2]
+    n: np.ndarray
+    kinds: np.ndarray  # places in `KINDS`
+    strength: np.ndarray
+    controls: list[list[int]]
+    strength_left: np.ndarray
+    pvalues: np.ndarray  # [finding, test]: adjusted for the pairs, and for there being two tests
+    at_floor: np.ndarray  # [finding, test]
+    pvalue_controlled: np.ndarray
+    summaries: list[str]
+    record: dict[str, Any]  # the arguments that decide the result
+
+    def frame(self, is_pandas: bool) -> Any:
+        names = self.screened.data.names
+        names = names if is_pandas else list(map(str, names))
+        columns = {
+            "x": Labelled(self.ends[:, 0], names),
+            "y": Labelled(self.ends[:, 1], names),
+            "n": self.n,
+            "link": Labelled(self.kinds, KINDS),
+            "strength": self.strength,
+            "strength_left": self.strength_left,
+            "pvalue_adjusted": np.fmin.reduce(self.pvalues, axis=1),
+            "pvalue_controlled": self.pvalue_controlled,
+            "summary": Labelled(np.arange(len(self.n)), self.summaries),
+        }
+        controls = [[names[column] for column in own] for own in self.controls]
+        place = list(columns).index("strength_left")
+        if not is_pandas:
+            lists = pl.Series("controls", controls, pl.List(pl.String))
+            return as_polars(columns.items()).insert_column(place, lists)
+        frame = as_pandas(columns.items())
+        frame.insert(place, "controls", np.fromiter(controls, object, len(controls)))
+        return frame
+
+
+def run_explain(source: Source, arguments: Mapping[str, Any]) -> Explanation:
+    """Do what `explain` does with these arguments, which the command line gives too."""
+    most_controls = check_integer("controls", arguments["controls"], 0)
+    alpha = check_fraction("alpha", arguments["alpha"])
+    halved = {**arguments, **_HOW_TO_SCREEN, "alpha": alpha / len(TESTS)}
+    screened = run_screen(source, halved, needs_rows=True)
+    result, targeted = as_polars(screened.columns), arguments["target"] is not None
+    links = Links.of(screened.data, screened.significant)
+    kinds, verdicts, is_shown = _examine(screened, links, most_controls, alpha)
+    strength = links.strengths(screened.observations, targeted)
+    strength_left = links.strengths(screened.observations, targeted, verdicts.excess_left)
+    by_name = _places_by_name(screened.data.names)
+    ranking = np.where(kinds == _DIRECT, strength_left, strength)
+    order = np.lexsort((*np.sort(by_name[links.ends]).T[::-1], -strength, -ranking, kinds))
+    order = order[is_shown[order]]
+    pvalues, at_floor = (
+        result[name].to_numpy().reshape(-1, len(TESTS))[order]
+        for name in ("pvalue_adjusted", "at_floor")
+    )
+    chosen = {name: value for name, value in screened.record.items() if name not in _HOW_TO_SCREEN}
+    return Explanation(
+        screened=screened,
+        numbers=screened.significant[order],
+        ends=links.ends[order],
+        n=links.n[order],
+        kinds=kinds[order],
+        strength=strength[order],
+        controls=[list(verdicts.controls[link]) for link in order],
+        strength_left=strength_left[order],
+        pvalues=(len(TESTS) * pvalues).clip(max=1),
+        at_floor=at_floor,
+        pvalue_controlled=verdicts.pvalue[order],
+        summaries=list(summaries(screened, screened.significant[order], source, targeted)),
+        record=chosen | {"alpha": alpha, "controls": most_controls},
+    )
+
+
+def _places_by_name(names: list[Any]) -> np.ndarray:
+    return np.argsort(sorted(range(len(names)), key=lambda place: repr(names[place])))
+
+
+def _examine(
+    screened: Screened, links: Links, most_controls: int, alpha: float
+) -> tuple[np.ndarray, Verdicts, np.ndarray]:
+    """Return each link's kind and verdict, and whether it is news beside the others."""
+    names, verdicts = screened.data.names, Verdicts.unexamined(links.information.excess)
+    # Features are not paired with each other, so their copies are still to be found.
+    needs_others = most_controls > 0 or screened.data.pairing.listed is not None
+    nearby = _Neighbourhood(screened, links) if len(links) > 1 and needs_others else None
+    among_links = Copies.among(links, names)
+    is_partial = nearby is not None and screened.data.pairing.listed is not None
+    copies = Copies.among(nearby.links, names) if nearby and is_partial else among_links
+    is_copy, is_shown = among_links.is_copy(links.ends), np.ones(len(links), bool)
+    listed = set(map(frozenset, links.ends.tolist()))
+    for link, original in copies.repeated(links.ends).items():
+        verdicts.is_explained[link], verdicts.controls[link] = True, (original,)
+        verdicts.excess_left[link] = 0
+        # It goes unsaid only if the result shows whose copy it is.
+        is_shown[link] = not any(
+            frozenset((end, original)) in listed and frozenset((end, original)) in copies.pairs
+            for end in links.ends[link].tolist()
+        )
+    if nearby and most_controls:
+        open_links = np.flatnonzero(~verdicts.is_explained & ~is_copy)
+        nearby.search(copies, alpha).run(verdicts, open_links, most_controls)
+        for link in open_links.tolist():
+            verdicts.controls[link] = tuple(nearby.columns[list(verdicts.controls[link])].tolist())
+    kinds = np.select([is_copy, verdicts.is_explained], [_COPY, _EXPLAINED], _DIRECT)
+    return kinds, verdicts, is_shown
+
+
+class _Neighbourhood:
+    """The rows of the linked columns, and the information between any that are two steps apart."""
+
+    def __init__(self, screened: Screened, links: Links) -> None:
+        assert screened.tabulation is not None
+        data, linked = screened.data, np.unique(links.ends)
+        self._screened = screened
+        self.columns = linked[np.argsort(_places_by_name(data.names)[linked])]
+        self._places = np.zeros(len(data.names), np.int64)
+        self._places[self.columns] = np.arange(len(self.columns))
+        self._ends = np.sort(self._places[links.ends])
+        names, self._levels = (
+            [data.names[own] for own in self.columns],
+            data.pairing.levels[self.columns],
+        )
+        self._codes = screened.tabulation.codes(names)
+        pairs = _within_two_steps(self._ends, len(names))
+        near = Links.of(
+            PairData(names, Pairing(self._levels, pairs), self._codes), np.arange(len(pairs))
+        )
+        self.links = Links(self.columns[near.ends], near.n, near.information)
+
+    def search(self, copies: Copies, alpha: float) -> Search:
+        excess = self.links.information.excess.round(9)
+        # A column's own copy would explain all its links away.
+        excess[copies.is_copy(self.links.ends)] = -np.inf
+        shared = dict(
+            zip(map(tuple, self._places[self.links.ends].tolist()), excess.tolist(), strict=True)
+        )
+
+        def closeness(one: int, other: int) -> float:
+            return shared[(one, other) if one < other else (other, one)]
+
+        settings = replace(self._screened.settings, alpha=alpha)
+        return Search(
+            Rows(self._codes, self._levels),
+            self._ends,
+            closeness,
+            settings,
+            self._screened.execution,
+        )
+
+
+def _within_two_steps(ends: np.ndarray, count: int) -> np.ndarray:
+    from scipy import sparse
+
+    steps = sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), (count, count)).tocsr()
+    steps += steps.T
+    return np.column_stack(sparse.triu(steps + steps @ steps, 1).nonzero()).astype(np.int64)

@@ -1,0 +1,71 @@
+"""The tables of a screen's pairs, with every level in its place, and with their names."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ctgpu._tables.pairing import Pairing
+from ctgpu._tables.ragged import Tables, group_by
+from ctgpu._tables.strata import Occupied
+
+from .._screening.one_pair import level_labels, strata_labels
+from .._screening.run import Screened
+from .._sources.frames import Source
+from .sentences import Variable, summary
+
+_CELLS_AT_ONCE = 2**20
+
+
+def variable(screened: Screened, column: int, source: Source) -> Variable:
+    assert screened.tabulation is not None
+    name = screened.data.names[column]
+    return Variable(source.title(name), level_labels(screened.tabulation.profiles[name]))
+
+
+def counted(screened: Screened, numbers: np.ndarray) -> Iterator[dict[int, np.ndarray]]:
+    """Yield each pair's counts [x, y] by stratum. Without strata there is one, numbered 0."""
+    assert screened.tabulation is not None
+    data, ends = screened.data, screened.data.pairing.columns(numbers)
+    levels = data.pairing.levels
+    if isinstance(data.held, Tables) and (data.held.shapes[numbers] == levels[ends]).all():
+        yield from ({0: data.held[number]} for number in numbers)
+        return
+    used, places = np.unique(ends, return_inverse=True)
+    names, ends, levels = [data.names[one] for one in used], places.reshape(-1, 2), levels[used]
+    for chunk in group_by(levels[ends].prod(axis=1).cumsum() // _CELLS_AT_ONCE):
+        found = screened.tabulation.count(names, Pairing(levels, ends[chunk]))
+        for table in range(len(chunk)):
+            if isinstance(found, Tables):
+                yield {0: found[table]}
+            else:
+                yield _by_stratum(found, table, levels[ends[chunk[table]]])
+
+
+def _by_stratum(cells: Occupied, table: int, shape: np.ndarray) -> dict[int, np.ndarray]:
+    own = slice(*np.searchsorted(cells.table, [table, table + 1]))
+    strata, places = np.unique(cells.stratum[own], return_inverse=True)
+    counts = np.zeros((len(strata), *shape), np.int64)
+    counts[places, cells.row[own], cells.column[own]] = cells.counts[own]
+    return dict(zip(strata.tolist(), counts, strict=True))
+
+
+def summaries(
+    screened: Screened, numbers: np.ndarray, source: Source, targeted: bool
+) -> Iterator[str]:
+    """With strata, a sentence is about the one that tells most, since their sum can mislead."""
+    assert screened.tabulation is not None
+    ends = screened.data.pairing.columns(numbers)
+    variables = {column: variable(screened, column, source) for column in np.unique(ends).tolist()}
+    strata = strata_labels(screened.tabulation) if screened.settings.stratified else None
+    for (x, y), tables in zip(ends.tolist(), counted(screened, numbers), strict=True):
+        stratum = max(tables, key=lambda one: _g(tables[one])) if strata else 0
+        counts = tables[stratum]
+        text = summary(counts, counts, variables[x], variables[y], targeted)
+        given = ", ".join(map(source.title, screened.tabulation.request.given))
+        yield f"where {given} is “{strata[stratum]}”, {text}" if strata else text
+
+
+def _g(counts: np.ndarray) -> float:
+    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    occupied = counts > 0
+    return round(float(counts[occupied] @ np.log(counts[occupied] / expected[occupied])), 9)

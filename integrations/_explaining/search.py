@@ -1,0 +1,188 @@
+"""Look for the columns that explain each link, after the PC-stable algorithm.
+
+For sets of 1 control, then of 2, and so on, with the links that are still open held fixed:
+
+1. Take each end's neighbours that share the most information with both ends, and their subsets.
+2. Keep a set only if it says more of each end than the ends say of each other.
+3. Of those that leave the least information, test the best first, by G within their strata.
+   A set that leaves no significant dependence explains the link.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from ctgpu._inference.analysis import pvalues_of
+from ctgpu._inference.forecast import forecast
+from ctgpu._inference.settings import Execution, Settings
+from ctgpu._inference.strengths import information_in
+from ctgpu._support.progress import progress_bar
+from ctgpu._tables.strata import Occupied, Strata
+
+from .entropy import PairRows, Rows
+
+_NEIGHBOURS, _SETS_TESTED = 10, 8
+_CELLS_AT_ONCE = 2**20
+# Draws go on until a p-value could be this much smaller than alpha.
+_RESOLVED_BELOW_ALPHA = 10
+# So many standard deviations beyond the critical value, a set is not worth testing.
+_HOPELESS = 2.0
+# Rough seconds of one core.
+_PER_SET, _PER_SET_AND_ROW = 60e-6, 25e-9
+
+Controls = tuple[int, ...]
+
+
+@dataclass
+class Verdicts:
+    """What is known of each link. `controls` explain it, or else weaken it most."""
+
+    is_explained: np.ndarray
+    controls: list[Controls]
+    excess_left: np.ndarray  # the information beyond chance within their strata
+    pvalue: np.ndarray  # of the test within them, or NaN
+
+    @classmethod
+    def unexamined(cls, excess: np.ndarray) -> "Verdicts":
+        count = len(excess)
+        return cls(np.zeros(count, bool), [()] * count, excess.copy(), np.full(count, np.nan))
+
+
+@dataclass(frozen=True)
+class Search:
+    rows: Rows
+    ends: np.ndarray  # [link, 2]: columns, which are numbered in the order of their names
+    closeness: Callable[[int, int], float]  # of a column to another, or −inf if it is no control
+    settings: Settings  # of the screen
+    execution: Execution
+
+    def run(self, verdicts: Verdicts, open_links: np.ndarray, most_controls: int) -> None:
+        """Fill in the verdicts of some links."""
+        self._forecast(open_links, most_controls)
+        for size in range(1, most_controls + 1):
+            open_links = open_links[~verdicts.is_explained[open_links]]
+            neighbours = _neighbours(self.ends[open_links])
+            if max(map(len, neighbours.values()), default=0) <= size:
+                break
+            proposals = ((link, self._best_sets(link, neighbours, size)) for link in open_links)
+            stage = f"controlling for {size}"
+            with progress_bar(self.execution.progress, stage, "pairs", len(open_links)) as bar:
+                for trials, strata in self._in_batches(proposals, bar):
+                    self._judge(trials, strata, verdicts)
+        untested = open_links[np.isnan(verdicts.pvalue[open_links])]
+        weakest = (
+            (link, [verdicts.controls[link]]) for link in untested if verdicts.controls[link]
+        )
+        with progress_bar(
+            self.execution.progress, "testing controls", "pairs", len(untested)
+        ) as bar:
+            for trials, strata in self._in_batches(weakest, bar):
+                links = [link for link, _ in trials]
+                verdicts.pvalue[links] = pvalues = self._test(strata)
+                verdicts.is_explained[links] = pvalues > self.settings.alpha
+
+    def _forecast(self, links: np.ndarray, most_controls: int) -> None:
+        degrees = np.bincount(self.ends[links].ravel())[self.ends[links].ravel()]
+        ends_with = np.bincount((degrees - 1).clip(max=_NEIGHBOURS)).tolist()
+        sets = sum(
+            count * math.comb(neighbours, size)
+            for neighbours, count in enumerate(ends_with)
+            for size in range(1, min(most_controls, neighbours) + 1)
+        )
+        forecast(
+            f"looking for the controls of {len(links):,} pairs, which a smaller controls= or a "
+            "target= would narrow,",
+            sets * (_PER_SET + _PER_SET_AND_ROW * len(self.rows.given)),
+            self.execution.progress,
+        )
+
+    def _best_sets(self, link: int, neighbours: dict[int, list[int]], size: int) -> list[Controls]:
+        x, y = self.ends[link].tolist()
+        sets: set[Controls] = set()
+        for end, other in ((x, y), (y, x)):
+            ranked = sorted(
+                (-min(self.closeness(x, z), self.closeness(y, z)), z)
+                for z in neighbours[end]
+                if z != other
+            )
+            nearest = sorted(z for distance, z in ranked[:_NEIGHBOURS] if distance < math.inf)
+            sets.update(combinations(nearest, size))
+        if not sets:
+            return []
+        rows = PairRows(self.rows, x, y)
+        own = rows.shared(x, (y,))
+        able = [one for one in sets if rows.shared(x, one) > own and rows.shared(y, one) > own]
+        return sorted(able, key=lambda one: (rows.left_within(one), one))[:_SETS_TESTED]
+
+    def _in_batches(
+        self, proposals: Iterator[tuple[int, list[Controls]]], bar: Any
+    ) -> Iterator[tuple[list[tuple[int, Controls]], Strata]]:
+        """Yield links with sets of controls, and their tables. A link's sets stay together."""
+        trials: list[tuple[int, Controls]] = []
+        cells: list[Occupied] = []
+        load = 0
+        for link, sets in proposals:
+            bar.update()
+            if not sets:
+                continue
+            rows = PairRows(self.rows, *self.ends[link].tolist())
+            for controls in sets:
+                cells.append(rows.cells(len(trials), controls))
+                trials.append((link, controls))
+                load += len(cells[-1].counts)
+            if load > _CELLS_AT_ONCE:
+                yield trials, Strata.from_cells(Occupied.joined(cells), len(trials))
+                trials, cells, load = [], [], 0
+        if trials:
+            yield trials, Strata.from_cells(Occupied.joined(cells), len(trials))
+
+    def _judge(
+        self, trials: list[tuple[int, Controls]], strata: Strata, verdicts: Verdicts
+    ) -> None:
+        from scipy import special
+
+        links, found = np.array([link for link, _ in trials]), information_in(strata)
+        excess, pvalues = found.excess.round(9), np.full(len(trials), np.nan)
+        # Under independence, the information's variance is about its mean, or less.
+        deviations = _HOPELESS - special.ndtri(self.settings.alpha)
+        waiting = np.flatnonzero(excess <= deviations * np.sqrt(found.by_chance + 1))
+        best = waiting[np.unique(links[waiting], return_index=True)[1]]
+        for wave in (best, np.setdiff1d(waiting, best)):
+            if len(wave := wave[~verdicts.is_explained[links[wave]]]):
+                pvalues[wave] = self._test(strata.take(wave))
+                verdicts.is_explained[links[wave[pvalues[wave] > self.settings.alpha]]] = True
+        settled = set()
+        for trial, (link, controls) in enumerate(trials):
+            explains = pvalues[trial] > self.settings.alpha
+            if link not in settled and (explains or excess[trial] < verdicts.excess_left[link]):
+                verdicts.controls[link], verdicts.excess_left[link] = controls, excess[trial]
+                verdicts.pvalue[link] = pvalues[trial]
+            if explains:
+                settled.add(link)
+
+    def _test(self, strata: Strata) -> np.ndarray:
+        """Where no stratum has any variation left, the controls say it all, and p is 1."""
+        settings = replace(
+            self.settings,
+            tests=("g",),
+            stratified=True,
+            adjust="none",
+            resolution=self.settings.alpha / _RESOLVED_BELOW_ALPHA,
+            # So that a table's p-value follows from its counts, in any batch.
+            share_draws=False,
+        )
+        quietly = replace(self.execution, progress=False)
+        return np.nan_to_num(pvalues_of(strata, settings, quietly)[:, 0], nan=1)
+
+
+def _neighbours(ends: np.ndarray) -> dict[int, list[int]]:
+    neighbours = defaultdict(list)
+    for x, y in ends.tolist():
+        neighbours[x].append(y)
+        neighbours[y].append(x)
+    return neighbours

@@ -1,0 +1,244 @@
+"""Chains, forks, colliders and copies, all simulated."""
+
+import re
+import shutil
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyreadstat
+import pytest
+from scipy import stats
+from sklearn.metrics import adjusted_mutual_info_score
+from support import FALSE_ALARM, SURVEY, assert_same, piped, random_columns, rows
+
+import ctgpu
+from ctgpu._support.text import shorten, shorten_apart
+from ctgpu.integrations._explaining import search
+from ctgpu.integrations._explaining.sentences import Variable, percentage, summary
+
+N = 3000
+COLUMNS = "x y n link strength controls strength_left pvalue_adjusted pvalue_controlled summary"
+# So small that an explained pair seldom passes for a direct one.
+ALPHA = 1e-3
+
+
+def network():
+    rng = np.random.default_rng(0)
+
+    def child(*parents):
+        inherited = np.choose(rng.integers(0, len(parents), N), parents)
+        return np.where(rng.random(N) < 0.7, inherited, rng.integers(0, 3, N))
+
+    def root():
+        return rng.integers(0, 3, N)
+
+    c = {"a": root(), "hub": root(), "p": root(), "q": root(), "top": root()}
+    c |= {"b": child(c["a"]), "left": child(c["hub"]), "right": child(c["hub"])}
+    c |= {"c": child(c["b"]), "sum": child(c["p"], c["q"])}
+    c |= {"u": child(c["top"]), "v": child(c["top"])}
+    return c | {"bottom": child(c["u"], c["v"])}
+
+
+NETWORK = network()
+DIRECT = "a b, b c, hub left, hub right, p sum, q sum, top u, top v, bottom u, bottom v"
+
+
+def by_pair(result):
+    return {" ".join(sorted([row["x"], row["y"]])): row for row in rows(as_lists(result))}
+
+
+def as_lists(result):
+    if isinstance(result, pl.DataFrame):
+        return result
+    return pl.DataFrame({name: column.tolist() for name, column in result.items()}).fill_nan(None)
+
+
+def test_chains_forks_colliders_and_a_diamond(frame):
+    result = frame(NETWORK).ctgpu.explain(alpha=ALPHA)
+    found = by_pair(result)
+    assert list(result.columns) == COLUMNS.split()
+    assert {pair for pair in found if found[pair]["link"] == "direct"} == set(DIRECT.split(", "))
+    explained = {pair: row["controls"] for pair, row in found.items() if row["link"] != "direct"}
+    assert explained == {
+        "a c": ["b"],
+        "left right": ["hub"],
+        "u v": ["top"],
+        "bottom top": ["u", "v"],
+    }
+    for row in found.values():
+        assert row["pvalue_adjusted"] <= ALPHA
+        assert (row["link"] == "explained") == ((row["pvalue_controlled"] or 0) > ALPHA)
+    left = list(result["strength_left"])
+    assert left[:10] == sorted(left[:10], reverse=True) and max(left[10:]) < 0.01
+    assert found["a b"]["strength"] == pytest.approx(
+        adjusted_mutual_info_score(NETWORK["a"], NETWORK["b"]), abs=1e-4
+    )
+
+
+def test_fewer_controls_explain_less():
+    assert (
+        by_pair(ctgpu.explain(NETWORK, controls=1, alpha=ALPHA))["bottom top"]["link"] == "direct"
+    )
+    ranked = ctgpu.explain(NETWORK, controls=0)
+    assert set(ranked["link"]) == {"direct"} and ranked["strength"].is_sorted(descending=True)
+    assert ranked["controls"].list.len().max() == 0
+
+
+def test_no_order_of_rows_or_columns_and_no_batching_matters(monkeypatch):
+    df = (
+        pl.DataFrame(NETWORK)
+        .head(600)
+        .with_columns(pl.when(pl.col("p") + pl.col("a") > 0).then("b"))
+    )
+    expected = by_pair(ctgpu.explain(df))
+    monkeypatch.setattr(search, "_CELLS_AT_ONCE", 1)
+    found = by_pair(ctgpu.explain(df.reverse().select(df.columns[::-1])))
+    assert list(found) == list(expected)
+    for pair, row in found.items():
+        assert row | {"x": 0, "y": 0} == expected[pair] | {"x": 0, "y": 0}
+
+
+def test_commute_explains_area_and_satisfaction(cli):
+    found = by_pair(piped(cli("explain", SURVEY)))
+    assert (found["area satisfaction"]["link"], found["area satisfaction"]["controls"]) == (
+        "explained",
+        "commute",
+    )
+    assert cli("explain", SURVEY, "-o", "out.parquet", "--plot", "map.png").exit_code == 0
+    assert_same(pl.read_parquet("out.parquet"), pl.read_csv(SURVEY).ctgpu.explain())
+
+
+def test_a_missing_control_is_a_stratum_of_its_own():
+    skipped = NETWORK["b"] == 0
+    columns = {"a": NETWORK["a"], "c": NETWORK["c"], "b": np.where(skipped, np.nan, NETWORK["b"])}
+    row = by_pair(ctgpu.explain(columns, alpha=ALPHA))["a c"]
+    assert (row["link"], row["controls"], row["n"]) == ("explained", ["b"], N)
+
+
+def test_a_finding_is_given_once_for_the_original():
+    a, b = NETWORK["a"], NETWORK["b"]
+    columns = {"a_reversed": 2 - a, "a": a, "b": b, "b_is_0": b == 0, "b_is_1": b == 1}
+    found = {pair: row["link"] for pair, row in by_pair(ctgpu.explain(columns)).items()}
+    assert next(iter(found.items())) == ("a b", "direct")
+    assert found == {"a b": "direct"} | dict.fromkeys(
+        ["a a_reversed", "b b_is_0", "b b_is_1"], "copy"
+    )
+
+
+def test_a_target_ranks_its_features_and_loses_none():
+    columns = {name: NETWORK[name] for name in "abc"} | {
+        "b again": NETWORK["b"],
+        "leak": NETWORK["c"],
+    }
+    columns["rarely known"] = np.where(np.arange(N) < 200, NETWORK["c"] == 0, np.nan)
+    result = ctgpu.explain(columns, target="c", alpha=ALPHA)
+    found = {row["y"]: (row["link"], row["controls"]) for row in rows(result)}
+    assert result["y"][0] == "b" and set(result["x"]) == {"c"} and found["leak"][0] == "copy"
+    assert found["a"] == found["b again"] == ("explained", ["b"])
+    assert result.filter(y="rarely known")["strength"].item() < 200 / N
+
+
+def test_weights_and_given_columns():
+    df = pl.DataFrame(NETWORK).select("a", "b", "c", "hub")
+    counted = df.group_by(pl.all()).len()
+    assert_same(ctgpu.explain(counted, weights="len"), ctgpu.explain(df))
+    found = by_pair(ctgpu.explain(df, given="hub", alpha=ALPHA))
+    assert found["a c"]["controls"] == ["b"] and found["a b"]["summary"].startswith("where hub is")
+
+
+def test_a_link_of_rare_levels_counts_though_only_chi2_sees_it():
+    columns = random_columns(N, 2)
+    for values in columns.values():
+        values[:6] = 9
+    (row,) = rows(ctgpu.explain(columns))
+    assert row["summary"].startswith("too few rows for percentages: 6 with c0 “9” and c1 “9”")
+
+
+@pytest.mark.slow
+def test_two_tests_together_keep_the_level():
+    studies = 400
+    frames = (random_columns(80, 3, seed=seed) for seed in range(studies))
+    alarms = sum(len(ctgpu.explain(one, alpha=0.3, controls=0)) > 0 for one in frames)
+    assert 0 < alarms <= stats.binom.isf(FALSE_ALARM, studies, 0.3)
+
+
+def test_nothing_significant_gives_an_empty_frame(frame):
+    result = ctgpu.explain(frame({"a": [0, 0, 1, 1] * 9, "b": [0, 1] * 18}))
+    assert len(result) == 0 and list(result.columns) == COLUMNS.split()
+    with pytest.raises(ValueError, match="controls must be"):
+        ctgpu.explain(NETWORK, controls=-1)
+
+
+def test_a_huge_search_is_forecast(monkeypatch, capsys):
+    monkeypatch.setattr(search, "_PER_SET", 100)
+    ctgpu.explain(NETWORK, ["a", "b", "c"])
+    assert re.search("smaller controls=.*would take roughly", capsys.readouterr().err)
+
+
+def test_a_checkpoint_resumes(tmp_path):
+    shutil.copy(SURVEY, tmp_path)
+    first, second = (pl.read_csv(SURVEY).ctgpu.explain(checkpoint=tmp_path / "saved") for _ in "12")
+    assert_same(first, second)
+
+
+def test_a_sentence_gives_true_percentages_of_large_groups():
+    counts = np.array([[0, 3], [20, 80], [45, 55], [90, 10]]).T
+    x, y = (
+        Variable("rude", ["0.0", "1.0"]),
+        Variable("reclines", ["odd", "never", "some", "always"]),
+    )
+    expected = "rude is “1” for 80% of those whose reclines is “never”, against 10% for “always”"
+    assert summary(counts, counts, x, y, x_is_outcome=True) == expected
+    assert list(map(percentage, [0, 0.0004, 0.5, 0.996, 1])) == [
+        "0%",
+        "0.04%",
+        "50%",
+        "99.6%",
+        "100%",
+    ]
+
+
+@pytest.fixture
+def terminal(cli, monkeypatch):
+    monkeypatch.setattr("click.testing._NamedTextIOWrapper.isatty", lambda _: True, raising=False)
+    monkeypatch.setenv("COLUMNS", "100")
+    return lambda *words: cli(*words).stdout
+
+
+def test_a_terminal_ranks_by_strength_and_folds_copies(terminal):
+    df = pl.DataFrame(NETWORK).select("a", "b", "c", "p", a_reversed=2 - pl.col("a"))
+    df.write_csv("data.csv")
+    lines = terminal("screen", "data.csv").splitlines()
+    assert {tuple(line.split()[:2]) for line in lines[1:3]} == {("a", "b"), ("b", "c")}
+    assert lines[3].split()[:2] == ["a", "c"]
+    assert "Copies: a_reversed of a; 2 pair(s) repeat through them" in lines
+    assert "explained by b" in terminal("explain", "data.csv", "--alpha", ALPHA)
+
+
+def test_people_see_questions_and_files_keep_names(terminal):
+    df = pd.DataFrame({"V1": NETWORK["a"], "V2": NETWORK["b"]}, dtype=float)
+    pyreadstat.write_sav(df, "data.sav", column_labels={"V1": "Trusts the council"})
+    for words in (["screen"], ["explain"], ["columns"], ["test", "V1", "V2"]):
+        shown = terminal(words[0], "data.sav", *words[1:])
+        assert "V1 (Trusts the council)" in shown and not re.search(r"“\d\.0|^\d\.0", shown, re.M)
+    terminal("explain", "data.sav", "-o", "out.csv")
+    assert pl.read_csv("out.csv")["x"][0] == "V1"
+
+
+@pytest.mark.parametrize("width", [14, 25, 40])
+def test_short_names_keep_what_differs_and_whole_numbers(width):
+    asked = "How useful would each be for planning your week? [{}] Please rate it from one to five"
+    options = ["Calendar", "Board", "Chat"]
+    short = shorten_apart([*map(asked.format, options), "age"], width)
+    assert all(option in own for option, own in zip(options, short, strict=False))
+    assert max(map(len, short)) <= width
+    assert shorten("1234567 to 7654321.5", width) == "1234567 to 7654321.5"
+    cut = shorten("earns 1234567.89 to 7654321.01 in a year or so", width)
+    assert set(re.findall(r"[\d.]+", cut)) <= {"1234567.89", "7654321.01"}
+
+
+def test_the_heatmap_takes_findings():
+    ax = ctgpu.plot_screen(ctgpu.explain(NETWORK | {"a2": NETWORK["a"]}, alpha=ALPHA))
+    marks = {dots.get_label(): len(dots.get_offsets()) for dots in ax.collections}
+    assert marks == {"disputed": 8, "copy": 2} and "explained" in ax.get_title()
