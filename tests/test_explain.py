@@ -242,3 +242,12 @@ def test_the_heatmap_takes_findings():
     ax = ctgpu.plot_screen(ctgpu.explain(NETWORK | {"a2": NETWORK["a"]}, alpha=ALPHA))
     marks = {dots.get_label(): len(dots.get_offsets()) for dots in ax.collections}
     assert marks == {"disputed": 8, "copy": 2} and "explained" in ax.get_title()
+
+
+def test_a_summary_quotes_names_that_are_questions():
+    reclines, rude = ["never"] * 50 + ["always"] * 50, ["yes"] * 40 + ["no"] * 55 + ["yes"] * 5
+    found = ctgpu.explain({"Is it rude?": rude, "Do you recline?": reclines}, target="Is it rude?")
+    assert found["summary"][0] == (
+        "80% of those who answer “never” to “Do you recline?” answer “yes” to “Is it rude?”, "
+        "against 10% for “always”"
+    )

@@ -16,6 +16,7 @@ from .spellings import as_number, is_whole
 _MOST_SIDE, _MOST_COLUMNS = 30, 12
 # Rows drawn at random would repeat a combination this often, where a frequency table never does.
 _TELLING_REPEATS = 1.4
+_FEWEST_SUBJECTS = 5
 _LEAST_SURVEY_WEIGHT, _FEWEST_RESPONDENTS = 50, 50
 
 
@@ -83,17 +84,29 @@ def _counts_column(profiles: dict[Any, Profile], first: dict[Any, Encoded]) -> A
     evidence = {
         name: _repeats_avoided([other for other in profiles if other != name], profiles, first)
         for name, profile in profiles.items()
-        if _holds_counts(profile) and not _is_numbering(profile)
+        if _holds_counts(profile) and not _is_numbering(profile) and not _is_trait(name, first)
     }
     best = max(evidence, key=evidence.__getitem__, default=None)
     return best if best is not None and evidence[best] >= _TELLING_REPEATS else None
 
 
 def _is_numbering(profile: Profile) -> bool:
-    """Whether it counts up without a gap, and evenly, as row numbers and coded factors do."""
+    """Whether it is a flag, or counts up evenly and without a gap, as coded factors do."""
     numbers = [int(as_number(label)) for label in profile.labels]
     is_even = len(set(profile.labels.values())) <= 1
-    return not numbers or (is_even and max(numbers) - min(numbers) < len(numbers))
+    return max(numbers, default=0) <= 1 or (is_even and max(numbers) - min(numbers) < len(numbers))
+
+
+def _is_trait(name: Any, first: dict[Any, Encoded]) -> bool:
+    """Whether it keeps one value within the levels of another column, as a person's age does."""
+    if name not in first or (own := first[name].codes) is None:
+        return False
+    return any(
+        _FEWEST_SUBJECTS <= len(other.labels) <= len(own) / 2
+        and np.unique([other.codes, own], axis=1).shape[1] == len(np.unique(other.codes))
+        for other in first.values()
+        if other.codes is not None and other.codes is not own
+    )
 
 
 def _repeats_avoided(

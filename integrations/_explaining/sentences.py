@@ -10,6 +10,7 @@ from ctgpu._support.text import plain_label
 _FEWEST_ROWS = 10
 # Contrasts are compared by what is left of them after so many standard errors.
 _CAUTION = 2.5
+_MOST_WORDS_IN_A_NOUN = 5
 
 
 class Variable(NamedTuple):
@@ -18,6 +19,15 @@ class Variable(NamedTuple):
 
     def level(self, place: int) -> str:
         return f"“{plain_label(self.labels[place])}”"
+
+    @property
+    def is_question(self) -> bool:
+        return "?" in self.name or len(self.name.split()) > _MOST_WORDS_IN_A_NOUN
+
+    def those_with(self, place: int) -> str:
+        if self.is_question:
+            return f"those who answer {self.level(place)} to “{self.name}”"
+        return f"those whose {self.name} is {self.level(place)}"
 
 
 class Contrast(NamedTuple):
@@ -49,10 +59,10 @@ def summary(
         return few
     high, low = map(percentage, found.shares)
     other = "the rest" if found.lower is None else groups.level(found.lower)
-    return (
-        f"{outcomes.name} is {outcomes.level(found.outcome)} for {high} of those whose "
-        f"{groups.name} is {groups.level(found.higher)}, against {low} for {other}"
-    )
+    share, outcome = f"{high} of {groups.those_with(found.higher)}", outcomes.level(found.outcome)
+    if outcomes.is_question:
+        return f"{share} answer {outcome} to “{outcomes.name}”, against {low} for {other}"
+    return f"{outcomes.name} is {outcome} for {share}, against {low} for {other}"
 
 
 def percentage(share: float) -> str:
