@@ -12,7 +12,6 @@ STAGES = {
     "encoding": "_scan_here",
     "cross-tabulation": "held",
     "observed statistics": "observe",
-    "choosing samplers": "assign",
     "kernels": "finish",
 }
 JOBS = {
@@ -32,7 +31,6 @@ if __name__ == "__main__":
             profile.runcall(job)
         calls = pstats.Stats(profile).get_stats_profile().func_profiles
         spent = {stage: calls[f].cumtime if f in calls else 0 for stage, f in STAGES.items()}
-        spent["kernels"] -= spent["choosing samplers"]
         shares = [seconds / calls["screen"].cumtime for seconds in spent.values()]
         print(
             f"| {name} |", " | ".join(f"{share:.0%}" for share in [*shares, 1 - sum(shares)]), "|"

@@ -13,7 +13,7 @@ from ctgpu._api.power import critical_values, power
 from ctgpu._statistics.adjustment import adjust_pvalues
 from ctgpu._statistics.names import power_divergence
 from ctgpu._version import __version__
-from ctgpu.integrations import explain, inspect_columns, plot_screen, screen
+from ctgpu.integrations import explain, inspect_columns, plot_screen, report, screen
 
 __all__ = [
     "__version__",
@@ -28,6 +28,7 @@ __all__ = [
     "plot_screen",
     "power",
     "power_divergence",
+    "report",
     "residuals",
     "screen",
 ]

@@ -1,9 +1,9 @@
 """The dataframe layer. Use its functions as `ctgpu.screen` and so on."""
 
 from ._api.accessors import register_accessors as _register_accessors
-from ._api.functions import explain, inspect_columns, screen
+from ._api.functions import explain, inspect_columns, report, screen
 from ._report.heatmap import plot_screen
 
-__all__ = ["explain", "inspect_columns", "plot_screen", "screen"]
+__all__ = ["explain", "inspect_columns", "plot_screen", "report", "screen"]
 
 _register_accessors()

@@ -42,7 +42,7 @@ def test_each_argument_that_decides_the_result_is_recorded(cli):
     assert set(record["settings"]) == set(DEFAULTS) - EXECUTION
 
 
-@pytest.mark.parametrize("name", ["screen", "inspect_columns"])
+@pytest.mark.parametrize("name", ["screen", "explain", "report", "inspect_columns"])
 def test_accessors_show_the_signatures_of_the_functions(name, frame):
     method, function = getattr(frame().ctgpu, name), getattr(ctgpu, name)
     _, *expected = inspect.signature(function).parameters.values()
@@ -56,6 +56,8 @@ def test_accessors_show_the_signatures_of_the_functions(name, frame):
         (pd.DataFrame().ctgpu.test, [ctgpu.screen, ctgpu.independence_test]),
         (ctgpu.inspect_columns, [ctgpu.screen]),
         (make_request, [ctgpu.screen]),
+        (ctgpu.report, [ctgpu.explain]),
+        (ctgpu.explain, [ctgpu.report, ctgpu.screen]),
     ],
 )
 def test_other_functions_share_the_defaults(function, sources):

@@ -13,9 +13,9 @@ from sklearn.metrics import adjusted_mutual_info_score
 from support import FALSE_ALARM, SURVEY, assert_same, piped, random_columns, rows
 
 import ctgpu
-from ctgpu._support.text import shorten, shorten_apart
+from ctgpu._support.text import percentage, shorten, shorten_apart
 from ctgpu.integrations._explaining import search
-from ctgpu.integrations._explaining.sentences import Variable, percentage, summary
+from ctgpu.integrations._explaining.sentences import Variable, summary
 
 N = 3000
 COLUMNS = "x y n link strength controls strength_left pvalue_adjusted pvalue_controlled summary"
@@ -189,7 +189,7 @@ def test_a_sentence_gives_true_percentages_of_large_groups():
         Variable("reclines", ["odd", "never", "some", "always"]),
     )
     expected = "rude is “1” for 80% of those whose reclines is “never”, against 10% for “always”"
-    assert summary(counts, counts, x, y, x_is_outcome=True) == expected
+    assert summary(counts, counts, x, y, x_is_outcome=True).text == expected
     assert list(map(percentage, [0, 0.0004, 0.5, 0.996, 1])) == [
         "0%",
         "0.04%",

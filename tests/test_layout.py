@@ -22,9 +22,9 @@ CORE = {
 }
 FRAMES = {
     "_cli": {"_api", "_report", "_screening", "_files", "_columns", "_explaining", "_sources"},
-    "_api": {"_explaining", "_screening", "_sources"},
+    "_api": {"_report", "_explaining", "_screening", "_sources"},
     "_explaining": {"_screening", "_sources"},
-    "_report": set(),
+    "_report": {"_explaining", "_screening", "_columns", "_sources"},
     "_screening": {"_files", "_columns", "_sources"},
     "_files": {"_columns", "_sources"},
     "_columns": {"_sources"},
@@ -34,7 +34,7 @@ FRAMES = {
 FRAMES_TO_CORE = {
     "_cli": {"_report", "_inference", "_engine", "_version"},
     "_api": {"_api", "_report", "_inference", "_engine"},
-    "_report": {"_report"},
+    "_report": {"_report", "_tables", "_version"},
     "_explaining": {"_report", "_inference", "_statistics", "_tables"},
     "_screening": {"_report", "_inference", "_engine", "_statistics", "_tables"},
 }

@@ -101,6 +101,8 @@ def test_one_pair_shows_its_residuals_and_its_statistic():
         np.testing.assert_array_equal(left.images[0].get_array(), ctgpu.residuals(table).adjusted)
         assert right.lines[0].get_xdata()[0] == result["chi2"].statistic
         assert ax is None or left is np.ravel(ax)[0]
+        (bars,) = (own for own in left.figure.axes if own.get_title() == "column, by row")
+        assert " ".join(text.get_text() for text in bars.texts) == "46% 12% 19% 56% 35% 32%"
 
 
 def test_an_infinite_statistic_is_marked_at_the_edge():
@@ -120,6 +122,8 @@ def test_the_report_has_the_table_tests_effect_and_cells():
             f"{result['usp'].pvalue:.3g}",
             "V 0.500",
             "+4.5",
+            "75%",
+            "3.27 to 24.8",
         ):
             assert words in shown
     assert "the largest of 40 × 40" in repr(ctgpu.independence_test(np.ones((40, 40)), **QUICK))

@@ -12,6 +12,8 @@ from ctgpu._report.canvas import check_matplotlib
 from ctgpu._report.frames import as_pandas, as_polars
 from ctgpu._report.pair_plot import plot_pair
 from ctgpu._report.pair_report import Section, pair_report, report_as_html, report_as_text
+from ctgpu._report.strata_view import FourfoldEffects, fourfold_effects
+from ctgpu._statistics.intervals import Estimate
 from ctgpu._support.text import plain_label
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.parsing import shaped
@@ -90,6 +92,24 @@ class IndependenceResult(Mapping[str, TestOutcome]):
             raise AttributeError("table is for one table, and this result holds a batch")
         return self._table.to_pandas()
 
+    @property
+    def odds_ratio(self) -> Estimate | None:
+        """Of a single 2×2 table, and otherwise None. With strata, Mantel and Haenszel's."""
+        return self._effects().odds_ratio
+
+    @property
+    def risk_ratio(self) -> Estimate | None:
+        """The first row's share in the first column, over the second row's. None with strata."""
+        return self._effects().risk_ratio
+
+    @property
+    def risk_difference(self) -> Estimate | None:
+        """The first row's share in the first column, less the second row's. None with strata."""
+        return self._effects().risk_difference
+
+    def _effects(self) -> FourfoldEffects:
+        return FourfoldEffects() if self._table is None else fourfold_effects(self._table)
+
     def to_pandas(self) -> "pd.DataFrame":
         """Return a row per table and test. `table` numbers the batch in reading order."""
         return as_pandas(self._tidy().items())
@@ -107,16 +127,16 @@ class IndependenceResult(Mapping[str, TestOutcome]):
         }
 
     def plot(self, test: str | None = None, *, ax: Any = None) -> Any:
-        """Draw one table's adjusted residuals beside the null distribution of a test.
+        """Draw one table's percentages, above its residuals and the null distribution of a test.
 
         With strata, the effect in each takes the place of the null distribution.
 
         Args:
             test: Which test to show. By default, the first.
-            ax: Two matplotlib axes, or one to split in two. By default, a new figure.
+            ax: Two matplotlib axes, or one subplot to divide. By default, a new figure.
 
         Returns:
-            The two axes.
+            The axes of the residuals and of the null distribution.
         """
         if self._table is None:
             raise ValueError("plot shows one table, and this result holds a batch; test one alone")

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._report.strata_view import strata_effects, table_residuals
+from ctgpu._report.strata_view import fourfold_effects, strata_effects, table_residuals
 from ctgpu._statistics.effects import Residuals
-from ctgpu._support.text import aligned, printable, shorten_apart
+from ctgpu._statistics.intervals import Estimate
+from ctgpu._support.text import aligned, percentage, printable, shorten_apart
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 
 _ROWS_SHOWN, _COLUMNS_SHOWN, _CELLS_SHOWN = 15, 10, 5
@@ -26,14 +27,15 @@ class Section:
 
 def pair_report(table: LabelledTable, outcomes: Mapping[str, Any], design: str) -> list[Section]:
     first, table = next(iter(outcomes.values())), table.for_display()
-    sections = [_counts(table, first.n), _tests(outcomes, design)]
+    shares = [_percentages(table)] if first.dof else []
+    sections = [_counts(table, first.n), *shares, _tests(outcomes, design)]
     if table.strata:
         sections.append(_strata(table, table.strata, first))
     elif first.dof:
         effect = (
             f"Cramér's V {first.cramers_v:.3f}, corrected for bias {first.cramers_v_corrected:.3f}"
         )
-        sections.append(Section(effect, []))
+        sections += [Section(effect, []), *_risks(table)]
     return [*sections, _departures(table, table_residuals(table))] if first.dof else sections
 
 
@@ -57,6 +59,33 @@ def _counts(table: LabelledTable, n: int) -> Section:
     return Section(caption, lines)
 
 
+def _percentages(table: LabelledTable) -> Section:
+    rows, columns = table.largest_levels(_ROWS_SHOWN, _COLUMNS_SHOWN)
+    groups = [(table.row_labels[i], table.counts[i]) for i in rows if table.counts[i].any()]
+    lines = [["", *(table.column_labels[j] for j in columns)]]
+    for label, counts in [*groups, ("(all)", table.counts.sum(axis=0))]:
+        lines.append([label, *map(percentage, counts[columns] / counts.sum())])
+    return Section("Percentages of each row", lines)
+
+
+def _with_interval(effect: Estimate, form: str = ".3g") -> list[str]:
+    estimate, low, high = (_number(value, form).replace("inf", "∞") for value in effect)
+    return [estimate, "–" if math.isnan(effect.low) else f"{low} to {high}"]
+
+
+def _risks(table: LabelledTable) -> list[Section]:
+    lines = [
+        [name.replace("_", " "), *_with_interval(effect)]
+        for name, effect in fourfold_effects(table)._asdict().items()
+        if effect
+    ]
+    if not lines:
+        return []
+    outcome, groups = table.column_labels[0], " against ".join(table.row_labels)
+    caption = f"Chance of {table.column_name} = {outcome}, for {table.row_name} = {groups}"
+    return [Section(caption, [["", "estimate", "95% interval"], *lines])]
+
+
 def _tests(outcomes: Mapping[str, Any], design: str) -> Section:
     lines = [["test", "method", "statistic", "p"]]
     for name, outcome in outcomes.items():
@@ -72,21 +101,19 @@ def _tests(outcomes: Mapping[str, Any], design: str) -> Section:
 
 def _strata(table: LabelledTable, strata: LabelledStrata, overall: Any) -> Section:
     effects = strata_effects(table, strata.cells, len(strata.labels))
-    shown, odds = effects.largest(_ROWS_SHOWN), effects.odds_ratio
+    shown, common = effects.largest(_ROWS_SHOWN), fourfold_effects(table).odds_ratio
 
-    def line(label: str, n: float, strength: float, ratio: float) -> list[str]:
-        ratios = [] if odds is None else [_number(ratio, ".3g")]
-        return [label, f"{n:,.0f}", _number(strength, ".3f"), *ratios]
+    def line(label: str, n: float, strength: float, odds_ratio: Estimate | None) -> list[str]:
+        ratio = _with_interval(odds_ratio) if odds_ratio else []
+        return [label, f"{n:,.0f}", _number(strength, ".3f"), *ratio]
 
     def own(label: str, place: int) -> list[str]:
-        ratio = math.nan if odds is None else odds[place]
-        return line(label, effects.n[place], effects.cramers_v_corrected[place], ratio)
+        odds_ratio = effects.odds_ratio(place) if common else None
+        return line(label, effects.n[place], effects.cramers_v_corrected[place], odds_ratio)
 
-    lines = [[strata.name, "n", "corrected V", *([] if odds is None else ["odds ratio"])]]
+    lines = [[strata.name, "n", "corrected V", *(["odds ratio", "95% interval"] if common else [])]]
     lines += [own(strata.labels[place], place) for place in shown]
-    lines.append(
-        line("(within strata)", overall.n, overall.cramers_v_corrected, effects.common_odds_ratio)
-    )
+    lines.append(line("(within strata)", overall.n, overall.cramers_v_corrected, common))
     lines.append(own("(ignoring strata)", -1))
     occupied = np.count_nonzero(effects.n[:-1])
     cut = f" (the {len(shown)} largest of {occupied:,})" if len(shown) < occupied else ""

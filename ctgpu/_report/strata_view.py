@@ -1,12 +1,28 @@
-"""What a report or a plot shows of one table's strata."""
+"""What a report or a plot shows of one table's effects, within its strata if it has any."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._statistics.effects import Residuals, cramers_v_corrected, odds_ratio, residuals_of
+from ctgpu._statistics.effects import Residuals, cramers_v_corrected, residuals_of
+from ctgpu._statistics.intervals import (
+    Estimate,
+    common_odds_ratio_of,
+    odds_ratio_of,
+    risk_difference_of,
+    risk_ratio_of,
+)
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.strata import Occupied
+
+
+class FourfoldEffects(NamedTuple):
+    """Those that a table has. With strata, the odds ratio is Mantel and Haenszel's."""
+
+    odds_ratio: Estimate | None = None
+    risk_ratio: Estimate | None = None
+    risk_difference: Estimate | None = None
 
 
 @dataclass(frozen=True)
@@ -15,8 +31,13 @@ class StrataEffects:
 
     n: np.ndarray
     cramers_v_corrected: np.ndarray
-    odds_ratio: np.ndarray | None  # for a 2×2 table
-    common_odds_ratio: float  # Mantel and Haenszel's
+    fourfold: np.ndarray | None  # the counts [2, 2, stratum], for a 2×2 table
+
+    def odds_ratio(self, place: int) -> Estimate:
+        assert self.fourfold is not None
+        if np.isnan(self.cramers_v_corrected[place]):
+            return Estimate(np.nan, np.nan, np.nan)
+        return odds_ratio_of(self.fourfold[..., place])
 
     def largest(self, count: int) -> np.ndarray:
         """The places of at most so many strata that hold observations, in their order."""
@@ -46,11 +67,23 @@ def strata_effects(table: LabelledTable, cells: Occupied, count: int) -> StrataE
     pearson = n * (np.bincount(cells.stratum, shares, count + 1) - 1).clip(min=0)
     strength = np.where(shapes.min(axis=1) > 1, cramers_v_corrected(pearson, n, shapes), np.nan)
     if table.counts.shape != (2, 2):
-        return StrataEffects(n, strength, None, np.nan)
+        return StrataEffects(n, strength, None)
     counts = np.zeros((2, 2, count + 1))
     counts[cells.row, cells.column, cells.stratum] = cells.counts
-    common = odds_ratio(counts[..., :-1], 1 / n[:-1].clip(min=1))
-    return StrataEffects(n, strength, odds_ratio(counts), float(common))
+    return StrataEffects(n, strength, counts)
+
+
+def fourfold_effects(table: LabelledTable) -> FourfoldEffects:
+    counts = table.counts
+    if counts.shape != (2, 2) or not (counts.any(axis=0).all() and counts.any(axis=1).all()):
+        return FourfoldEffects()
+    if table.strata is None:
+        return FourfoldEffects(
+            odds_ratio_of(counts), risk_ratio_of(counts), risk_difference_of(counts)
+        )
+    by_stratum = strata_effects(table, table.strata.cells, len(table.strata.labels)).fourfold
+    assert by_stratum is not None
+    return FourfoldEffects(common_odds_ratio_of(by_stratum[..., :-1]))
 
 
 def table_residuals(table: LabelledTable) -> Residuals:

@@ -21,11 +21,11 @@ def cramers_v_corrected(pearson: np.ndarray, n: np.ndarray, shapes: np.ndarray) 
     return np.sqrt(excess / np.where(room > 0, room, np.inf)).clip(max=1)
 
 
-def odds_ratio(counts: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """ad / bc for counts [2, 2, table] or, with `weights` [table], one ratio of weighted sums."""
+def odds_ratio(counts: np.ndarray) -> np.ndarray:
+    """ad / bc for counts [2, 2, table]."""
     (a, b), (c, d) = counts.astype(np.float64)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return a * d / (b * c) if weights is None else (a * d) @ weights / ((b * c) @ weights)
+        return a * d / (b * c)
 
 
 @dataclass(frozen=True, eq=False)

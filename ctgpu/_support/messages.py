@@ -2,14 +2,34 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+# Where this thread's warnings are recorded, and whether they go no further.
+_record: ContextVar[tuple[list[str], bool] | None] = ContextVar("record", default=None)
 
 
 def warn(message: str) -> None:
     """Warn at the caller's own line, however deep in the package this is."""
+    recorded, is_quiet = _record.get() or ([], False)
+    recorded.append(message)
+    if is_quiet:
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("ctgpu."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+@contextmanager
+def recording_warnings(*, quietly: bool) -> Iterator[list[str]]:
+    """Collect this thread's warnings, for a page to show or for a worker to send back."""
+    token = _record.set((recorded := list[str](), quietly))
+    try:
+        yield recorded
+    finally:
+        _record.reset(token)
 
 
 def notify(progress: bool | None, message: str) -> None:

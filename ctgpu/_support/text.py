@@ -1,5 +1,6 @@
 """Users' text, made fit for one line of a message, a terminal or a plot."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -20,6 +21,13 @@ def printable(text: object) -> str:
 def plain_label(label: object) -> str:
     """A whole number is shown as one, even if a gap in its column has made it a float."""
     return re.sub(r"^(-?\d+)\.0$", r"\1", str(label))
+
+
+def percentage(share: float) -> str:
+    """Only none is 0%, and only all is 100%."""
+    distance = 100 * min(share, 1 - share)
+    digits = 0 if distance <= 1e-9 or distance >= 0.95 else 1 - math.ceil(math.log10(distance))
+    return f"{100 * share:.{digits}f}%"
 
 
 def text_width(text: str) -> int:
@@ -48,7 +56,9 @@ def shorten(text: object, width: int) -> str:
 
 
 def _head(line: str, length: int) -> str:
-    """At most so many characters from the start, but no part of a number."""
+    """At most so many characters from the start, but no part of a number, and seldom of a word."""
+    if (space := line.rfind(" ", 0, length + 1)) >= length - length // 4:
+        length = space
     for number in re.finditer(r"\d+(?:[.,:]\d+)*", line[: length + 2]):
         if number.start() < length < number.end():
             length = number.start()
@@ -83,7 +93,7 @@ def _around(line: str, start: int, stop: int, width: int) -> str:
         return shorten(line, width)
     word = line.rfind(" ", 0, start) + 1
     start = word if start - word <= width // 3 else start
-    stop = space if 0 <= (space := line.find(" ", stop)) - stop <= width // 3 else stop
+    stop = space if 0 <= (space := f"{line} ".find(" ", stop)) - stop <= width // 3 else stop
     tail = "…" * (stop < len(line))
     core = shorten(line[start:stop], width - 1 - len(tail)) + tail
     room = width - text_width(core) - 2

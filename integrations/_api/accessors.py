@@ -47,6 +47,7 @@ class Accessor:
 
     screen = _as_method(functions.screen)
     explain = _as_method(functions.explain)
+    report = _as_method(functions.report)
     inspect_columns = _as_method(functions.inspect_columns)
 
     def test(

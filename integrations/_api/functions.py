@@ -5,8 +5,11 @@ from os import PathLike
 from typing import Any, Literal
 
 from ctgpu._report.frames import as_pandas, as_polars
+from ctgpu._support.messages import recording_warnings
 
 from .._explaining.explanation import run_explain
+from .._report.page import render_page
+from .._report.report import Report
 from .._screening.inspection import describe_columns
 from .._screening.run import run_screen
 from .._sources.frames import as_source
@@ -139,6 +142,46 @@ def explain(
     arguments = dict(locals())
     source = as_source(df)
     return run_explain(source, arguments).frame(source.is_pandas)
+
+
+def report(
+    df: Any,
+    columns: Any = None,
+    *,
+    target: Any = None,
+    controls: int = 2,
+    pairs: Iterable[tuple[Any, Any]] | None = None,
+    exclude: Any = None,
+    given: Any = None,
+    bins: Any = None,
+    split: Mapping[Any, str] | None = None,
+    order: Mapping[Any, Iterable[Any]] | None = None,
+    missing: str = "drop",
+    weights: Any = None,
+    max_levels: int = 100,
+    adjust: str = "bh",
+    alpha: float = 0.05,
+    seed: int | None = 0,
+    device: Any = None,
+    progress: bool | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    client: Any = None,
+) -> Report:
+    """Make a page of the findings of `explain`, which takes the same arguments.
+
+    Returns:
+        A report that shows itself in a notebook. `.save(path)` writes it as one HTML file, which
+        works offline and holds counts but no rows. `.findings` is the frame of `explain`.
+
+    >>> page = report({"hat": list("yn") * 20, "sun": list("yn") * 18 + list("nyny")})
+    >>> page.findings["link"].to_list()
+    ['direct']
+    """
+    arguments = dict(locals())
+    source = as_source(df)
+    with recording_warnings(quietly=False) as warnings:
+        found = run_explain(source, arguments)
+    return Report(found.frame(source.is_pandas), render_page(found, source, warnings))
 
 
 def inspect_columns(

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import click
@@ -13,14 +14,17 @@ from ctgpu._engine.devices import cpus_if_any, find_devices
 from ctgpu._inference.device_check import compare_with_cpu
 from ctgpu._report.canvas import check_matplotlib
 from ctgpu._report.frames import as_polars
+from ctgpu._support.messages import recording_warnings
 from ctgpu._support.text import aligned
 from ctgpu._version import __version__
 
 from .._api.accessors import test_pair
 from .._explaining.explanation import run_explain
-from .._files.finding import find_files
+from .._files.finding import STANDARD_INPUT, find_files
 from .._files.inputs import open_files
 from .._report.heatmap import plot_screen
+from .._report.page import render_page
+from .._report.report import save_page
 from .._screening.inspection import describe_columns
 from .._screening.run import run_screen, screen_settings
 from .._sources.frames import Source
@@ -79,6 +83,22 @@ def explain(**flags: Any) -> None:
             found = run_explain(source, arguments)
         if _deliver(found.frame(is_pandas=False), found.record, source, flags):
             top_pairs.print_findings(found, source, flags["top"])
+        say(top_pairs.findings_summary(found))
+
+
+@main.command()
+@click.option("-o", "--output", type=PATH, required=True, help="The .html file to write.")
+@with_flags(*EXPLAIN, *CHOOSING, *READING)
+def report(**flags: Any) -> None:
+    """Write the findings of explain as one page, which works offline and holds no rows."""
+    with as_command(), recording_warnings(quietly=False) as warnings:
+        with _job(flags, output.PAGE_SUFFIXES) as (source, arguments):
+            found = run_explain(source, arguments)
+            reading = asdict(read_options(flags))
+            title = ", ".join(Path(name).name for name in flags["inputs"] if name != STANDARD_INPUT)
+            doubts = [output.without_folders(text, flags["files"]) for text in warnings]
+            page = render_page(found, source, doubts, title, in_flags, reading)
+        save_page(page, flags["output"])
         say(top_pairs.findings_summary(found))
 
 

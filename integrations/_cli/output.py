@@ -20,6 +20,7 @@ from .._screening.verdicts import Totals
 
 RESULT_SUFFIXES = (".parquet", ".csv", ".jsonl")
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+PAGE_SUFFIXES = (".html", ".htm")
 RESULT_FORMAT_VERSION = 1
 _FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
 _CONTROLS = r"[\x00-\x08\x0b-\x1f\x7f-\x9f]"
@@ -62,6 +63,12 @@ def write_result(result: pl.DataFrame, path: Path, record: dict[str, Any]) -> No
                 write_csv(result, file)
     except (OSError, pl.exceptions.PolarsError) as error:
         raise OSError(f"{path}: could not be written: {error}") from error
+
+
+def without_folders(message: str, files: Collection[str]) -> str:
+    """For a page that is passed on, which should not show where its inputs were kept."""
+    label, colon, rest = message.partition(": ")
+    return Path(label).name + colon + rest if label in files else message
 
 
 def save_plot(draw: Callable[[], Any], path: Path) -> None:

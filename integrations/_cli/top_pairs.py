@@ -98,7 +98,7 @@ def print_findings(found: Explanation, source: Source, top: int) -> None:
         elif controls:
             facts += f", and {found.strength_left[place]:.2f} given {controls}"
         click.echo(f"{place + 1:>3}. {short[x]} × {short[y]}")
-        for text in (f"{kind}; {facts}; n = {found.n[place]:,}", found.summaries[place]):
+        for text in (f"{kind}; {facts}; n = {found.n[place]:,}", found.summaries[place].text):
             click.echo(textwrap.indent(textwrap.fill(printable(text), max(width - 6, 20)), " " * 5))
     if len(ends) < len(found.ends):
         click.echo(f"\nThese are the top {top:,} of {len(found.ends):,} pairs; see --top and -o.")

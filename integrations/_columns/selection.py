@@ -104,3 +104,8 @@ def left_out(verdicts: dict[Any, Verdict], everything: bool = False) -> str:
         if not verdict.used and (everything or not verdict.expected):
             by_reason[str(verdict)].append(name)
     return "; ".join(f"{some_names(names)} ({reason})" for reason, names in by_reason.items())
+
+
+def advice_on_left_out(verdicts: dict[Any, Verdict]) -> str | None:
+    reasons = left_out(verdicts)
+    return f"left out {reasons}. inspect_columns lists every column" if reasons else None

@@ -20,6 +20,7 @@ from .entropy import Rows
 from .links import Links
 from .pair_tables import summaries
 from .search import Search, Verdicts
+from .sentences import Summary
 
 TESTS = ("usp", "chi2")
 KINDS = ("direct", "explained", "copy")
@@ -50,7 +51,7 @@ class Explanation:
     pvalues: np.ndarray  # [finding, test]: adjusted for the pairs, and for there being two tests
     at_floor: np.ndarray  # [finding, test]
     pvalue_controlled: np.ndarray
-    summaries: list[str]
+    summaries: list[Summary]
     record: dict[str, Any]  # the arguments that decide the result
 
     def frame(self, is_pandas: bool) -> Any:
@@ -65,7 +66,7 @@ class Explanation:
             "strength_left": self.strength_left,
             "pvalue_adjusted": np.fmin.reduce(self.pvalues, axis=1),
             "pvalue_controlled": self.pvalue_controlled,
-            "summary": Labelled(np.arange(len(self.n)), self.summaries),
+            "summary": Labelled(np.arange(len(self.n)), [one.text for one in self.summaries]),
         }
         controls = [[names[column] for column in own] for own in self.controls]
         place = list(columns).index("strength_left")

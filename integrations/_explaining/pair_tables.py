@@ -11,7 +11,7 @@ from ctgpu._tables.strata import Occupied
 from .._screening.one_pair import level_labels, strata_labels
 from .._screening.run import Screened
 from .._sources.frames import Source
-from .sentences import Variable, summary
+from .sentences import Summary, Variable, summary
 
 _CELLS_AT_ONCE = 2**20
 
@@ -51,7 +51,7 @@ def _by_stratum(cells: Occupied, table: int, shape: np.ndarray) -> dict[int, np.
 
 def summaries(
     screened: Screened, numbers: np.ndarray, source: Source, targeted: bool
-) -> Iterator[str]:
+) -> Iterator[Summary]:
     """With strata, a sentence is about the one that tells most, since their sum can mislead."""
     assert screened.tabulation is not None
     ends = screened.data.pairing.columns(numbers)
@@ -60,9 +60,10 @@ def summaries(
     for (x, y), tables in zip(ends.tolist(), counted(screened, numbers), strict=True):
         stratum = max(tables, key=lambda one: _g(tables[one])) if strata else 0
         counts = tables[stratum]
-        text = summary(counts, counts, variables[x], variables[y], targeted)
+        found = summary(counts, counts, variables[x], variables[y], targeted)
         given = ", ".join(map(source.title, screened.tabulation.request.given))
-        yield f"where {given} is “{strata[stratum]}”, {text}" if strata else text
+        where = f"where {given} is “{strata[stratum]}”, " if strata else ""
+        yield found._replace(text=where + found.text)
 
 
 def _g(counts: np.ndarray) -> float:

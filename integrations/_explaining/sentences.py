@@ -1,10 +1,12 @@
 """Say what a table shows: its plainest contrast, in percentages."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._support.text import plain_label
+from ctgpu._statistics.intervals import wilson_bounds
+from ctgpu._support.text import percentage, plain_label
 
 # A group needs so many rows for a percentage.
 _FEWEST_ROWS = 10
@@ -24,9 +26,14 @@ class Variable(NamedTuple):
     def is_question(self) -> bool:
         return "?" in self.name or len(self.name.split()) > _MOST_WORDS_IN_A_NOUN
 
+    def answer(self, place: int) -> str:
+        """The name of a tick box may end in its label, which need not be said twice."""
+        question = re.sub(rf"(?<=\S)\s*[-:] {re.escape(self.labels[place])}$", "", self.name)
+        return f"answer {self.level(place)} to “{question}”"
+
     def those_with(self, place: int) -> str:
         if self.is_question:
-            return f"those who answer {self.level(place)} to “{self.name}”"
+            return f"those who {self.answer(place)}"
         return f"those whose {self.name} is {self.level(place)}"
 
 
@@ -40,14 +47,20 @@ class Contrast(NamedTuple):
     shares: tuple[float, float]
 
 
+class Summary(NamedTuple):
+    text: str
+    x_is_outcome: bool
+    shares: tuple[tuple[str, float], ...] = ()  # the two groups that it compares, if any
+
+
 def summary(
     counts: np.ndarray, rows: np.ndarray, x: Variable, y: Variable, x_is_outcome: bool
-) -> str:
+) -> Summary:
     """`counts` [x, y] give the percentages, and `rows` [x, y] say how far they can be trusted.
 
     >>> counts = np.array([[21, 79], [91, 9]])
     >>> reclines, rude = Variable("reclines", ["never", "always"]), Variable("rude", ["no", "yes"])
-    >>> summary(counts.T, counts.T, rude, reclines, x_is_outcome=True)
+    >>> summary(counts.T, counts.T, rude, reclines, x_is_outcome=True).text
     'rude is “yes” for 79% of those whose reclines is “never”, against 9% for “always”'
     """
     ways = [(y, x, _plainest(counts.T, rows.T))]
@@ -56,20 +69,16 @@ def summary(
     # Ties go by name, so that the order of the columns leaves no trace.
     groups, outcomes, found = max(ways, key=lambda way: (way[2].certain_gap, way[1].name))
     if found.certain_gap <= 0 and (few := _of_few_rows(rows, x, y)):
-        return few
+        return Summary(few, outcomes is x)
     high, low = map(percentage, found.shares)
     other = "the rest" if found.lower is None else groups.level(found.lower)
     share, outcome = f"{high} of {groups.those_with(found.higher)}", outcomes.level(found.outcome)
     if outcomes.is_question:
-        return f"{share} answer {outcome} to “{outcomes.name}”, against {low} for {other}"
-    return f"{outcomes.name} is {outcome} for {share}, against {low} for {other}"
-
-
-def percentage(share: float) -> str:
-    """Only none is 0%, and only all is 100%."""
-    distance = 100 * min(share, 1 - share)
-    digits = 0 if distance <= 1e-9 or distance >= 1 else 1 - int(np.ceil(np.log10(distance)))
-    return f"{100 * share:.{digits}f}%"
+        claim = f"{share} {outcomes.answer(found.outcome)}"
+    else:
+        claim = f"{outcomes.name} is {outcome} for {share}"
+    shares = tuple(zip((groups.level(found.higher), other), found.shares, strict=True))
+    return Summary(f"{claim}, against {low} for {other}", outcomes is x, shares)
 
 
 def _plainest(counts: np.ndarray, rows: np.ndarray) -> Contrast:
@@ -78,7 +87,7 @@ def _plainest(counts: np.ndarray, rows: np.ndarray) -> Contrast:
     # After the groups come their complements.
     counts, sizes = (np.vstack([own, own.sum(axis=0) - own]) for own in (counts, sizes))
     shares = counts / counts.sum(axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
-    least, most = _wilson_bounds(shares, sizes.clip(min=1))
+    least, most = wilson_bounds(shares, sizes.clip(min=1), _CAUTION)
     penalty = 2 * (sizes < _FEWEST_ROWS)
     least, most = (least - penalty).round(12), (most + penalty).round(12)
     lowest = most[:count].argmin(axis=0)
@@ -95,12 +104,6 @@ def _plainest(counts: np.ndarray, rows: np.ndarray) -> Contrast:
     lower = int(lowest[outcome]) if is_one else None
     both = shares[[higher, count + higher if lower is None else lower], outcome]
     return Contrast(float(gaps[higher, outcome]), outcome, int(higher), lower, (both[0], both[1]))
-
-
-def _wilson_bounds(shares: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    pull = _CAUTION**2 / sizes
-    centre, reach = shares + pull / 2, np.sqrt(pull * (shares * (1 - shares) + pull / 4))
-    return (centre - reach) / (1 + pull), (centre + reach) / (1 + pull)
 
 
 def _of_few_rows(rows: np.ndarray, x: Variable, y: Variable) -> str | None:

@@ -1,1 +1,1 @@
-"""Plots of a screen, made from the result that they are handed."""
+"""What people look at: the heatmap, and the page of `report`."""

@@ -11,6 +11,8 @@ from ctgpu._report.canvas import check_matplotlib, label_cells, new_figure
 from ctgpu._support.checks import check_integer
 from ctgpu._support.text import text_width
 
+from .seriation import clustered
+
 _NEEDED = ("x", "y", "test", "pvalue", "significant", "cramers_v_corrected")
 _NEEDED_OF_FINDINGS = ("x", "y", "link", "strength")
 _MAX_COLUMNS, _LABEL_WIDTH = 60, 40
@@ -118,7 +120,7 @@ def _arrange(result: Any, test: str | None, max_columns: int) -> _Matrix:
     strengths = square(strength, np.nan)
     columns, rows = (np.searchsorted(kept, side) for side in sides)
     if np.array_equal(rows, columns):
-        rows = columns = _clustered(strengths * square(significant, False))
+        rows = columns = clustered(strengths * square(significant, False))
     marks = (
         square(mark, False) for mark in (significant, pairs["disputed"], untestable, pairs["copy"])
     )
@@ -136,13 +138,6 @@ def _arrange(result: Any, test: str | None, max_columns: int) -> _Matrix:
         columns,
         len(names),
     )
-
-
-def _clustered(strength: np.ndarray) -> np.ndarray:
-    from scipy.cluster.hierarchy import leaves_list, linkage
-
-    distances = 1 - np.nan_to_num(strength[np.triu_indices(len(strength), 1)])
-    return np.asarray(leaves_list(linkage(distances, "average", optimal_ordering=True)))
 
 
 def _figure_size(matrix: _Matrix) -> tuple[float, float]:

@@ -18,7 +18,7 @@ from .._columns.hints import advice_on_options
 from .._columns.options_of import split_answers
 from .._columns.ordering import in_declared_order, in_rising_order
 from .._columns.request import Request, make_request
-from .._columns.selection import judge, left_out
+from .._columns.selection import advice_on_left_out, judge, left_out
 from .._columns.stray_rows import stray_rows
 from .._columns.tick_boxes import fill_tick_boxes
 from .._sources.frames import Source
@@ -51,7 +51,7 @@ def choose_pairs(
     """Return the columns to test and their pairs, and warn of what was left out or looks wrong."""
     source, request = bin_columns(*fill_tick_boxes(source, request), execution.progress)
     tabulation = Tabulation(source, request, execution)
-    verdicts = judge(tabulation.profiles, request, source)
+    tabulation.verdicts = verdicts = judge(tabulation.profiles, request, source)
     _advise_on_shape(tabulation, source, request)
     for name in request.named:
         if not verdicts[name].used:
@@ -74,8 +74,8 @@ def choose_pairs(
         reasons = left_out(verdicts, everything=True)
         advice = f"Left out: {reasons}" if reasons else "Give it more columns"
         raise ValueError(f"a screen needs at least {wanted}, and found {found}. {advice}")
-    if reasons := left_out(verdicts):
-        warn(f"left out {reasons}. inspect_columns lists every column")
+    if omissions := advice_on_left_out(verdicts):
+        warn(omissions)
     for doubt in doubtful_labels(in_use) if source.paths else []:
         warn(doubt)
     for caution in cautions(in_use, request, tests):

@@ -13,7 +13,7 @@ from ctgpu._engine.cluster import ClusterWorkers
 from ctgpu._inference.pairs import Codes, testable
 from ctgpu._inference.settings import Execution
 from ctgpu._support.limits import MAX_CELLS, MAX_N
-from ctgpu._support.messages import warn
+from ctgpu._support.messages import recording_warnings, warn
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.streams import substream
 from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
@@ -24,9 +24,9 @@ from ctgpu._tables.strata import Occupied, Testable
 from .._columns.encoding import Encoded, code_type, encode_all
 from .._columns.profile import Profile
 from .._columns.request import Request
+from .._columns.selection import Verdict
 from .._columns.weights import read_weights
 from .._files.identity import reachable
-from .._files.remarks import holding_remarks
 from .._sources.frames import Column, Part, Source
 
 Result = TypeVar("Result")
@@ -70,6 +70,7 @@ class Tabulation:
         self._kept: list[_Batch] | None = None
         self.first_batch: dict[Any, Encoded] = {}
         self.part_rows: list[int] = []
+        self.verdicts: dict[Any, Verdict] = {}  # once columns have been chosen
         self._kept_bytes = 0
         scans = self._scan_on_cluster() if self._remote else self._scan_here()
         self.profiles, self.least_weight = _merge(map(self._noting_rows, scans), request)
@@ -247,7 +248,7 @@ def _scan_part(
             first.update(batch.columns)
         return _scan(batch)
 
-    with holding_remarks() as remarks:
+    with recording_warnings(quietly=True) as remarks:
         return _merge(map(scan, _read(part, request, is_text)), request), first, remarks
 
 
@@ -255,7 +256,7 @@ def _count_part(
     layout: _Layout, request: Request, is_text: bool, part: Part, device: Any
 ) -> Tables | Occupied:
     # The first pass has reported them.
-    with holding_remarks():
+    with recording_warnings(quietly=True):
         return _count(layout, _read(part, request, is_text), device)
 
 

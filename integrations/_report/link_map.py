@@ -1,0 +1,82 @@
+"""Lay out the map of direct links.
+
+Columns sit in the slots of a staggered grid, so that their names never overlap, however long they
+are. Simulated annealing looks for slots that keep the lines short and clear of other names.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+MOST_COLUMNS, MOST_LINKS = 36, 50
+LONGEST_NAME, _TWO_LINES = 62, 30
+# In the drawing's units: from one slot to the next, and a name's box.
+_PITCH, BOX = np.array([176.0, 96.0]), np.array([144.0, 62.0])
+_MOST_ACROSS, _MOST_SLOTS, _SLOTS_PER_COLUMN = 6, 61, 1.7
+# Costs, where a line from one slot to its neighbour costs about 1.
+_PER_NAME_CROSSED, _PER_STEP_DOWN = 6.0, 0.02
+_TEMPERATURES = np.geomspace(3, 0.03, 90)
+
+
+class LinkMap(NamedTuple):
+    centres: dict[int, tuple[float, float]]  # by column
+    size: tuple[float, float]
+
+
+def links_to_draw(ends: list[list[int]]) -> int:
+    """How many of the leading links fit."""
+    columns: set[int] = set()
+    for count, pair in enumerate(ends):
+        columns.update(pair)
+        if count == MOST_LINKS or len(columns) > MOST_COLUMNS:
+            return count
+    return len(ends)
+
+
+def lay_out(ends: list[list[int]], longest_name: int) -> LinkMap:
+    columns, places = np.unique(ends, return_inverse=True)
+    slots = _slots(len(columns))
+    centres = slots[_anneal(places.reshape(-1, 2), slots)]
+    centres += _PITCH / 2 - centres.min(axis=0)
+    # Names of one or two lines need less height.
+    scale = np.array([1, 1 if longest_name > _TWO_LINES else 0.625])
+    width, height = ((centres.max(axis=0) + _PITCH / 2) * scale).tolist()
+    by_column = zip(columns.tolist(), map(tuple, (centres * scale).tolist()), strict=True)
+    return LinkMap(dict(by_column), (width, height))
+
+
+def _slots(columns: int) -> np.ndarray:
+    """Centres [slot, 2]. Every other row has one fewer, in the gaps of its neighbours."""
+    count = min(math.ceil(_SLOTS_PER_COLUMN * columns) + 2, _MOST_SLOTS)
+    across = min(math.ceil(math.sqrt(count)), _MOST_ACROSS)
+    grid = [(x + y % 2 / 2, y) for y in range(count) for x in range(across - y % 2)]
+    return np.array(grid[:count]) * _PITCH
+
+
+def _slots_crossed(slots: np.ndarray) -> np.ndarray:
+    """For each line [from, to], a bit for each other slot whose box it passes through."""
+    crossed = np.zeros((len(slots),) * 3, bool)
+    for share in np.linspace(0, 1, 41):
+        points = share * slots[:, None] + (1 - share) * slots[None]
+        crossed |= (abs(points[:, :, None] - slots) < BOX / 2 + 2).all(axis=-1)
+    ends = np.eye(len(slots), dtype=bool)
+    return (crossed & ~ends[:, None] & ~ends[None]) @ (1 << np.arange(len(slots)))
+
+
+def _anneal(links: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """Return each column's slot. In turn, a column swaps with the contents of a slot."""
+    lengths = np.linalg.norm((slots[:, None] - slots[None]) / _PITCH, axis=-1) ** 1.5
+    crossed, rng = _slots_crossed(slots), np.random.default_rng(0)
+    every, depths = np.arange(len(slots))[:, None], slots[:, 1] / _PITCH[1]
+    chosen = np.arange(links.max() + 1)
+    for temperature in _TEMPERATURES:
+        for column in range(len(chosen)):
+            trials = np.where(chosen == every, chosen[column], chosen)
+            trials[:, column] = every[:, 0]
+            start, stop = trials[:, links[:, 0]], trials[:, links[:, 1]]
+            taken = (1 << trials).sum(axis=1, keepdims=True)
+            costs = lengths[start, stop].sum(axis=1) + _PER_STEP_DOWN * depths[trials].sum(axis=1)
+            costs += _PER_NAME_CROSSED * np.bitwise_count(crossed[start, stop] & taken).sum(axis=1)
+            chosen = trials[(costs - temperature * rng.gumbel(size=len(slots))).argmin()]
+    return chosen

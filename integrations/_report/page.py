@@ -1,0 +1,157 @@
+"""Fill the templates of the page with the findings of `explain`."""
+
+import base64
+import hashlib
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctgpu._report import palette
+from ctgpu._support.text import percentage, printable, shorten, shorten_apart, text_width
+from ctgpu._version import __version__
+
+from .._columns.selection import Verdict, advice_on_left_out
+from .._explaining.explanation import KINDS, Explanation
+from .._sources.frames import Source
+from .link_map import BOX, LONGEST_NAME, lay_out, links_to_draw
+from .pair_views import PairViews, pair_views
+from .sensitivity import POWER, sensitivity
+from .seriation import clustered
+
+_LEADING, _MOST_IN_HEATMAP, _MOST_BARS = 6, 50, 30
+_MOST_WARNINGS, _MOST_NAMED, _LONGEST_TEXT = 30, 12, 1000
+
+
+class Heatmap(NamedTuple):
+    names: dict[int, str]  # by column, in the order shown
+    places: dict[int, int]
+    top: float  # the strength that gets the darkest colour
+    total: int  # columns that have a significant pair
+
+
+def render_page(
+    found: Explanation,
+    source: Source,
+    warnings: Sequence[str],
+    title: str = "",
+    reword: Callable[[str], str] = str,
+    reading: Mapping[str, Any] | None = None,
+) -> str:
+    """`reword` puts advice in the reader's terms, and `reading` says how files were read."""
+    screened, views = found.screened, pair_views(found, source)
+    assert screened.tabulation is not None
+    verdicts, request = screened.tabulation.verdicts, screened.tabulation.request
+    # The page has a fuller list of the columns that were left out.
+    doubts = [text for text in dict.fromkeys(warnings) if text != advice_on_left_out(verdicts)]
+    direct = [pair["ends"] for pair in views.pairs if pair["link"] == "direct"]
+    drawn = [] if request.targets else direct[: links_to_draw(direct)]
+    map_names = _short_names(views, np.unique(drawn).tolist(), LONGEST_NAME)
+    given = {name: value for name, value in (reading or {}).items() if value not in (None, False)}
+    return _template().render(
+        title=shorten(title, 200),
+        version=__version__,
+        rows=screened.observations,
+        columns=len(screened.data.names),
+        totals=screened.totals,
+        significant=len(screened.significant),
+        kinds=dict(zip(KINDS, np.bincount(found.kinds, minlength=3).tolist(), strict=True)),
+        targets=[shorten(source.title(name), 200) for name in request.targets],
+        strata=[shorten(source.title(name), 200) for name in request.given],
+        scales=views.scales,
+        pairs=views.pairs,
+        leading=found.summaries[: min(len(direct) or len(views.pairs), _LEADING)],
+        sensitivity=None if views.pairs else sensitivity(found),
+        doubts=[shorten(reword(text), _LONGEST_TEXT) for text in doubts],
+        left_out=_left_out(verdicts, source, reword),
+        links_drawn=len(drawn),
+        link_map=lay_out(drawn, max(map(text_width, map_names.values()))) if drawn else None,
+        map_names=map_names,
+        heatmap=_heatmap(views) if views.pairs and not request.targets else None,
+        record=found.record,
+        arguments={
+            name: shorten(repr(value), _LONGEST_TEXT)
+            for name, value in (found.record | given).items()
+            if value is not None
+        },
+        data=views.as_json() | {"colours": _colours(), "alpha": found.record["alpha"]},
+    )
+
+
+def _left_out(
+    verdicts: dict[Any, Verdict], source: Source, reword: Callable[[str], str]
+) -> list[tuple[str, str, list[str]]]:
+    """A reason, its remedy and its columns."""
+    by_reason = defaultdict(list)
+    for name, verdict in verdicts.items():
+        if not verdict.used:
+            by_reason[verdict.reason, verdict.remedy].append(shorten(source.title(name), 200))
+    return [(printable(why), reword(fix), names) for (why, fix), names in by_reason.items()]
+
+
+def _short_names(views: PairViews, columns: list[int], width: int) -> dict[int, str]:
+    names = shorten_apart([views.scales[column].name for column in columns], width)
+    return dict(zip(columns, names, strict=True))
+
+
+def _heatmap(views: PairViews) -> Heatmap:
+    """Of the columns that come first among the findings."""
+    linked = list(dict.fromkeys(end for pair in views.pairs for end in pair["ends"]))
+    shown = {column: place for place, column in enumerate(linked[:_MOST_IN_HEATMAP])}
+    strength, top = np.zeros((len(shown), len(shown))), 0.05
+    for pair in views.pairs:
+        x, y = map(shown.get, pair["ends"])
+        if x is not None and y is not None:
+            strength[x, y] = strength[y, x] = pair["strength"]
+            top = top if pair["link"] == "copy" else max(top, pair["strength"])
+    columns = [linked[place] for place in clustered(strength)]
+    places = {column: place for place, column in enumerate(columns)}
+    return Heatmap(_short_names(views, columns, 56), places, top, len(linked))
+
+
+def _colours() -> dict[str, list[list[tuple[str, str]]]]:
+    """A fill and an ink for each level, by the number of levels."""
+
+    def with_ink(count: int, is_ordered: bool) -> list[tuple[str, str]]:
+        return [(fill, palette.ink_on(fill)) for fill in palette.level_colours(count, is_ordered)]
+
+    counts = range(len(palette.UNORDERED) + 1)
+    return {
+        kind: [with_ink(count, is_ordered=kind == "ordered") for count in counts]
+        for kind in ("ordered", "unordered")
+    }
+
+
+@cache
+def _template() -> Any:
+    import jinja2
+    from markupsafe import Markup
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters |= {"count_of": "{:,}".format, "percentage": percentage}
+    styles, script = (
+        (files(__package__) / "templates" / name).read_text("utf-8")
+        for name in ("page.css", "page.js")
+    )
+    constants = {
+        "styles": Markup(styles),
+        "script": Markup(script),
+        # The browser runs this script and no other.
+        "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        "palette": palette,
+        "box": BOX.tolist(),
+        "power": POWER,
+        "most": {"bars": _MOST_BARS, "warnings": _MOST_WARNINGS, "named": _MOST_NAMED},
+    }
+    environment.globals |= constants
+    return environment.get_template("page.html")

@@ -1,0 +1,40 @@
+"""What `ctgpu.report` returns."""
+
+from html import escape
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from ctgpu._support.atomic import replacing
+
+
+class Report:
+    """A page of findings. `findings` is the frame that `ctgpu.explain` gives."""
+
+    def __init__(self, findings: Any, page: str) -> None:
+        self.findings, self._page = findings, page
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the page as one HTML file, which needs no network."""
+        if not isinstance(path, str | PathLike):
+            raise TypeError(f'save takes a path, such as "report.html", got {path!r}')
+        save_page(self._page, Path(path).expanduser())
+
+    def __repr__(self) -> str:
+        return f'<report on {len(self.findings):,} pair(s); see .findings, or .save("report.html")>'
+
+    def _repr_html_(self) -> str:
+        # In a frame of its own, neither the page's styles nor its script can reach the notebook.
+        return (
+            '<iframe title="ctgpu report" sandbox="allow-scripts" '
+            'style="width:100%;height:760px;border:1px solid #8884;border-radius:6px" '
+            f'srcdoc="{escape(self._page)}"></iframe>'
+        )
+
+
+def save_page(page: str, path: Path) -> None:
+    try:
+        with replacing(path) as file:
+            file.write(page.encode())
+    except OSError as error:
+        raise OSError(f"{path}: could not be written: {error.strerror}") from error

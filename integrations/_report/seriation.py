@@ -1,0 +1,42 @@
+"""Orders that make a pattern show."""
+
+import numpy as np
+
+
+def clustered(strength: np.ndarray) -> np.ndarray:
+    """Order columns so that related ones lie side by side, from strengths [column, column]."""
+    from scipy.cluster.hierarchy import leaves_list, linkage
+
+    distances = 1 - np.nan_to_num(strength[np.triu_indices(len(strength), 1)])
+    return np.asarray(leaves_list(linkage(distances, "average", optimal_ordering=True)))
+
+
+def along_diagonal(counts: np.ndarray, is_ordered: list[bool]) -> list[np.ndarray]:
+    """Order the rows and the columns of a table that has no empty level.
+
+    A side that is not ordered already follows the first axis of a correspondence analysis.
+
+    >>> counts = np.array([[9, 1, 1], [1, 1, 9], [3, 9, 2]])
+    >>> [order.tolist() for order in along_diagonal(counts, [False, True])]
+    [[0, 2, 1], [0, 1, 2]]
+    """
+    orders = [np.arange(size) for size in counts.shape]
+    if all(is_ordered):
+        return orders
+    margins = counts.sum(axis=1), counts.sum(axis=0)
+    expected = np.outer(*margins) / counts.sum()
+    # Padded margins keep one rare level from taking the axis for itself.
+    scales = [np.sqrt(margin + margin.mean() / 4) for margin in margins]
+    left, _, right = np.linalg.svd((counts - expected) / np.outer(*scales), full_matrices=False)
+    # A level's score is the mean score of its observations on the other side.
+    scores = [
+        (counts - expected) @ (right[0] / scales[1]) / margins[0],
+        (left[:, 0] / scales[0]) @ (counts - expected) / margins[1],
+    ]
+    # The axis has no direction of its own, so it takes that of an ordered side, or of the rows.
+    lead = int(is_ordered[1])
+    direction = -1 if (scores[lead] * margins[lead]) @ orders[lead] < 0 else 1
+    return [
+        order if keeps else np.argsort((direction * own).round(12), kind="stable")
+        for order, own, keeps in zip(orders, scores, is_ordered, strict=True)
+    ]
