@@ -48,6 +48,16 @@ def r_coin(frame: pd.DataFrame, draws: int) -> float:
         return scale * _r(f"{folder}/frame.csv", draws, f"{folder}/pairs.csv", script="cmh.R")
 
 
+def r_survey(frame: pd.DataFrame, clusters: str | None) -> float:
+    """The last two columns hold the weights and the clusters."""
+    pairs, scale = _sample(_pairs(frame.iloc[:, :-2]), 50)
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(f"{folder}/frame.csv", index=False)
+        np.savetxt(f"{folder}/pairs.csv", pairs, "%d", ",")
+        files = f"{folder}/frame.csv", f"{folder}/pairs.csv"
+        return scale * _r(*files, clusters or 1, script="svychisq.R")
+
+
 def r_tables(tables: np.ndarray, draws: int, sample: int = SAMPLE) -> float:
     chosen, scale = _sample(tables, sample)
     with tempfile.TemporaryDirectory() as folder:

@@ -128,6 +128,14 @@ def by_default(options: argparse.Namespace, levels: int = 5, **shape: Any) -> Co
     return Contest(timed(ctgpu.screen, ours, device=options.device, progress=False), others)
 
 
+def weighted(options: argparse.Namespace, clusters: str | None) -> Contest:
+    frame, rng = simulated_frame(10_000, 60), np.random.default_rng(0)
+    names = list(frame.columns)
+    frame = frame.assign(weight=rng.lognormal(0, 0.5, 10_000), cluster=rng.integers(0, 30, 10_000))
+    ours = timed(ctgpu.screen, frame, names, survey=ctgpu.Survey("weight", clusters))
+    return Contest(ours, {"R": partial(peers.r_survey, frame, clusters)})
+
+
 def real_genotypes(options: argparse.Namespace) -> Contest:
     frame = genotypes()
     ours = timed(ctgpu.screen, frame, device=options.device, progress=False)
@@ -201,6 +209,8 @@ WORKLOADS: dict[str, tuple[str, Callable[[argparse.Namespace], Contest]]] = {
         "defaults: 1,000 × 1,000, 50 strong pairs",
         partial(by_default, rows=1000, columns=1000, strong=50),
     ),
+    "clusters": ("survey: 10,000 × 60 in 30 clusters", partial(weighted, clusters="cluster")),
+    "weights": ("survey: the same, with weights alone", partial(weighted, clusters=None)),
     "power": ("power, 10,000 tables × 999 draws × 4 tests", power_study),
     "command": ("whole process: `ctgpu screen` on mushrooms", command_line),
     "one": ("whole process: one 4×5 table", one_table),

@@ -13,9 +13,10 @@ from ctgpu._api.power import critical_values, power
 from ctgpu._statistics.adjustment import adjust_pvalues
 from ctgpu._statistics.names import power_divergence
 from ctgpu._version import __version__
-from ctgpu.integrations import explain, inspect_columns, plot_screen, report, screen
+from ctgpu.integrations import Survey, explain, inspect_columns, plot_screen, report, screen
 
 __all__ = [
+    "Survey",
     "__version__",
     "adjust_pvalues",
     "critical_values",

@@ -2,8 +2,9 @@
 
 from ._api.accessors import register_accessors as _register_accessors
 from ._api.functions import explain, inspect_columns, report, screen
+from ._columns.sampling import Survey
 from ._report.heatmap import plot_screen
 
-__all__ = ["explain", "inspect_columns", "plot_screen", "report", "screen"]
+__all__ = ["Survey", "explain", "inspect_columns", "plot_screen", "report", "screen"]
 
 _register_accessors()

@@ -15,6 +15,7 @@ CORE = {
     "_inference": {"_engine", "_kernels", "_statistics", "_tables", "_support"},
     "_engine": {"_kernels", "_samplers", "_tables", "_support", "_version", "__version__"},
     "_kernels": {"_samplers", "_statistics", "_tables", "_support"},
+    "_surveys": {"_statistics", "_support"},
     "_samplers": {"_support"},
     "_statistics": {"_support"},
     "_tables": {"_support"},
@@ -22,7 +23,7 @@ CORE = {
 }
 FRAMES = {
     "_cli": {"_api", "_report", "_screening", "_files", "_columns", "_explaining", "_sources"},
-    "_api": {"_report", "_explaining", "_screening", "_sources"},
+    "_api": {"_report", "_explaining", "_screening", "_columns", "_sources"},
     "_explaining": {"_screening", "_sources"},
     "_report": {"_explaining", "_screening", "_columns", "_sources"},
     "_screening": {"_files", "_columns", "_sources"},
@@ -35,8 +36,9 @@ FRAMES_TO_CORE = {
     "_cli": {"_report", "_inference", "_engine", "_version"},
     "_api": {"_api", "_report", "_inference", "_engine"},
     "_report": {"_report", "_tables", "_version"},
-    "_explaining": {"_report", "_inference", "_statistics", "_tables"},
-    "_screening": {"_report", "_inference", "_engine", "_statistics", "_tables"},
+    "_explaining": {"_report", "_inference", "_statistics", "_surveys", "_tables"},
+    "_screening": {"_report", "_inference", "_engine", "_statistics", "_surveys", "_tables"},
+    "_columns": {"_surveys"},
 }
 MAY_IMPORT = {f"ctgpu.{name}": {f"ctgpu.{other}" for other in CORE[name]} for name in CORE} | {
     f"ctgpu.integrations.{name}": {f"ctgpu.integrations.{other}" for other in FRAMES[name]}

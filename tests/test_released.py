@@ -100,7 +100,7 @@ def assert_takes(function, released):
     assert all(one.default is not one.empty for one in now.values())
 
 
-SINCE_0_3 = ("explain", "report")
+SINCE_0_3 = ("Survey", "explain", "report")
 
 
 def test_the_public_names_are_these_and_no_others():

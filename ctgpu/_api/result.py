@@ -145,7 +145,7 @@ class IndependenceResult(Mapping[str, TestOutcome]):
         check_matplotlib()
         if np.isnan(outcome.statistic):
             raise ValueError(f"there is nothing to plot: {outcome.note}")
-        if self._table.strata:
+        if self._table.strata or self._table.is_weighted:
             return plot_pair(self._table, name, outcome, None, ax)
         null = null_distribution(
             counts,
@@ -165,6 +165,7 @@ class IndependenceResult(Mapping[str, TestOutcome]):
             cell = f"{table.row_name} = {row} and {table.column_name} = {column}"
             side += f": {'more' if side == 'greater' else 'fewer'} with {cell} than expected"
         design = f"{side}, fixed: {self._settings.fixed}"
+        design = "approximate, for the survey's design" if table.is_weighted else design
         return pair_report(table, self._outcomes, design)
 
     def __repr__(self) -> str:

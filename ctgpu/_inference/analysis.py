@@ -66,10 +66,15 @@ def analyse(
     findings = _tested(tables, observed, identities, settings, execution, name_of)
     findings |= described(tables, observed, settings)
     warn_of_weak_tests(findings, settings, "table")
-    shape = (len(tables), len(settings.tests))
+    return by_table_and_test(findings, settings)
+
+
+def by_table_and_test(findings: Findings, settings: Settings) -> dict[str, np.ndarray]:
+    """The result columns of all tables, as [table, test]."""
+    shape = findings["pvalue"].shape
     return {
         name: np.asarray(values).reshape(shape)
-        for name, values in result_columns(findings, np.arange(len(tables)), settings)
+        for name, values in result_columns(findings, np.arange(shape[0]), settings)
     }
 
 

@@ -23,6 +23,7 @@ class Blindness(IntEnum):
     NONE = 0
     NEARLY = 1
     TOTAL = 2
+    RARE_LEVELS = 3  # in a survey
 
 
 def blindness(tables: Testable, settings: Settings) -> np.ndarray:

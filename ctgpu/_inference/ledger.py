@@ -62,4 +62,5 @@ class Ledger:
 
     def take_left_out(self, test: int) -> tuple[np.ndarray, np.ndarray]:
         """The p-values of the pairs that were not kept, and how often each occurs."""
-        return self._arrays.pop(f"{_LEFT_OUT}{test}"), self._arrays.pop(f"{_REPEATS}{test}")
+        values = self._arrays.pop(f"{_LEFT_OUT}{test}", np.zeros(0))
+        return values, self._arrays.pop(f"{_REPEATS}{test}", np.zeros(0, np.int32))

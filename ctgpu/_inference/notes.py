@@ -44,6 +44,8 @@ def notes(findings: Mapping[str, np.ndarray], order: np.ndarray, settings: Setti
         ]
         == Blindness.TOTAL,
         f"the test can use hardly any stratum{advice}": blindness[cells] == Blindness.NEARLY,
+        "the levels are too rare for a survey's test to see much": blindness[cells]
+        == Blindness.RARE_LEVELS,
         STALLED: stalled[cells],
     }
     codes = np.zeros((len(order), len(settings.tests)), np.int16)

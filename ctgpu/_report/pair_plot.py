@@ -27,6 +27,11 @@ def plot_pair(table: LabelledTable, test: str, outcome: Any, null: Any, ax: Any)
     _draw_residuals(left, table, table_residuals(table).adjusted)
     if table.strata:
         _draw_strata(right, table, table.strata, f"{test}, p {pvalue_text(outcome)}")
+    elif table.is_weighted:
+        # A survey's test makes no null tables.
+        verdict = f"{test}, for the survey's design:\np ≈ {pvalue_text(outcome)} (approximate)"
+        right.text(0.5, 0.5, verdict, ha="center", va="center", transform=right.transAxes)
+        right.set_axis_off()
     else:
         _draw_null(right, test, outcome, null)
     return left, right

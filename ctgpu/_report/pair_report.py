@@ -47,15 +47,21 @@ def _number(value: float, form: str) -> str:
     return "–" if math.isnan(value) else format(value, form)
 
 
+def _count(table: LabelledTable, row: int, column: int) -> str:
+    return format(table.counts[row, column], ",.1f" if table.is_weighted else ",")
+
+
 def _counts(table: LabelledTable, n: int) -> Section:
     rows, columns = table.largest_levels(_ROWS_SHOWN, _COLUMNS_SHOWN)
     caption = f"{table.row_name} × {table.column_name}, n = {n:,}"
     if (len(rows), len(columns)) != table.counts.shape:
         caption += " (the largest of {} × {} levels)".format(*table.counts.shape)
+    if table.is_weighted:
+        caption += "; weighted"
     if table.strata:
         caption += f", given {table.strata.name}; all strata together"
     lines = [["", *(table.column_labels[j] for j in columns)]]
-    lines += [[table.row_labels[i], *(f"{table.counts[i, j]:,}" for j in columns)] for i in rows]
+    lines += [[table.row_labels[i], *(_count(table, i, j) for j in columns)] for i in rows]
     return Section(caption, lines)
 
 
@@ -128,12 +134,13 @@ def _departures(table: LabelledTable, found: Residuals) -> Section:
         i, j = divmod(int(place), size.shape[1])
         if size[i, j] >= 0:
             figures = (
-                f"{table.counts[i, j]:,}",
+                _count(table, i, j),
                 f"{found.expected[i, j]:,.1f}",
                 f"{found.adjusted[i, j]:+.1f}",
             )
             lines.append([table.row_labels[i], table.column_labels[j], *figures])
-    return Section("Cells furthest from independence (adjusted residuals)", lines, text_columns=2)
+    kind = "adjusted residuals" + ", which ignore the design" * table.is_weighted
+    return Section(f"Cells furthest from independence ({kind})", lines, text_columns=2)
 
 
 def report_as_text(sections: list[Section]) -> str:

@@ -78,9 +78,11 @@ def fourfold_effects(table: LabelledTable) -> FourfoldEffects:
     if counts.shape != (2, 2) or not (counts.any(axis=0).all() and counts.any(axis=1).all()):
         return FourfoldEffects()
     if table.strata is None:
-        return FourfoldEffects(
-            odds_ratio_of(counts), risk_ratio_of(counts), risk_difference_of(counts)
-        )
+        effects = odds_ratio_of(counts), risk_ratio_of(counts), risk_difference_of(counts)
+        if table.is_weighted:
+            # These intervals would ignore the design.
+            return FourfoldEffects(*(own._replace(low=np.nan, high=np.nan) for own in effects))
+        return FourfoldEffects(*effects)
     by_stratum = strata_effects(table, table.strata.cells, len(table.strata.labels)).fourfold
     assert by_stratum is not None
     return FourfoldEffects(common_odds_ratio_of(by_stratum[..., :-1]))

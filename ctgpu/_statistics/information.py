@@ -29,14 +29,15 @@ class Information(NamedTuple):
 
 
 def information_of(counts: np.ndarray) -> Information:
-    """From counts [row, column, table] without an empty level."""
+    """From counts [row, column, table] without an empty level. Weighted ones may be fractions."""
     counts = counts.astype(np.float64)
     rows, columns = counts.sum(axis=1, keepdims=True), counts.sum(axis=0, keepdims=True)
     n = rows.sum(axis=0, keepdims=True)
     ratios = np.where(counts > 0, counts * n / (rows * columns), 1)
+    whole_totals = (np.rint(own).clip(min=1) for own in (rows, columns, n))
     return Information(
         mutual=(counts * np.log(ratios)).sum(axis=(0, 1)),
-        by_chance=_mean_terms(*np.broadcast_arrays(rows, columns, n)).sum(axis=(0, 1)),
+        by_chance=_mean_terms(*np.broadcast_arrays(*whole_totals)).sum(axis=(0, 1)),
         row_entropy=(rows * np.log(n / rows)).sum(axis=(0, 1)),
         column_entropy=(columns * np.log(n / columns)).sum(axis=(0, 1)),
     )

@@ -5,6 +5,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 
+class Default(int):
+    """A default that can be told from the same number given on purpose."""
+
+
 def taken_by(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Return those of `arguments` that `function` takes by keyword alone."""
     parameters = inspect.signature(function).parameters.values()

@@ -30,6 +30,11 @@ class LabelledTable:
     column_name: str
     strata: LabelledStrata | None = None
 
+    @property
+    def is_weighted(self) -> bool:
+        """A survey's counts are weighted, and scaled to add up to its rows."""
+        return self.counts.dtype.kind == "f"
+
     def largest_levels(self, rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the places of at most so many rows and columns, in the table's order."""
         by_row = np.argsort(-self.counts.sum(axis=1), kind="stable")[:rows]

@@ -10,14 +10,18 @@ import polars as pl
 from ctgpu._api.independence import test_one
 from ctgpu._api.result import IndependenceResult
 from ctgpu._engine.workers import LocalWorkers
+from ctgpu._inference.analysis import by_table_and_test
 from ctgpu._inference.settings import Execution
+from ctgpu._support.arguments import Default
 
-from .._screening.one_pair import pair_table
+from .._columns.sampling import Survey
+from .._screening.one_pair import observe_pair
 from .._screening.run import screen_settings
 from .._sources.frames import Source, as_source
 from . import functions
 
 Rest = ParamSpec("Rest")
+_DRAWS = Default(9999)
 
 
 def _as_method(
@@ -36,7 +40,10 @@ def test_pair(source: Source, arguments: Mapping[str, Any]) -> IndependenceResul
     """Do what `df.ctgpu.test` does with these arguments, which the command line gives too."""
     settings = screen_settings(arguments)
     execution = Execution(LocalWorkers(arguments["device"]), arguments["progress"])
-    return test_one(pair_table(source, arguments, settings, execution), settings, execution)
+    table, findings = observe_pair(source, arguments, settings, execution)
+    if findings is None:
+        return test_one(table, settings, execution)
+    return IndependenceResult(by_table_and_test(findings, settings), (), settings, table)
 
 
 class Accessor:
@@ -61,20 +68,22 @@ class Accessor:
         tests: str | Iterable[str] = ("usp", "chi2"),
         fixed: str = "both",
         method: str = "auto",
-        n_resamples: int | Literal["auto"] = 9999,
+        n_resamples: int | Literal["auto"] = _DRAWS,
         resolution: float | None = None,
         alternative: str = "two-sided",
         ties: str = "count",
         missing: str = "drop",
         weights: Any = None,
+        survey: Survey | None = None,
         seed: int | None = 0,
         device: Any = None,
         progress: bool | None = None,
     ) -> IndependenceResult:
         """Test one pair, with x as the table's rows. See `ctgpu.independence_test`.
 
-        `given`, `bins`, `order`, `missing` and `weights` are as in `ctgpu.screen`. Levels are in
-        their declared order, or else sorted, which decides the cell that `alternative` refers to.
+        `given`, `bins`, `order`, `missing`, `weights` and `survey` are as in `ctgpu.screen`.
+        Levels are in their declared order, or else sorted, which decides the cell that
+        `alternative` refers to.
         """
         arguments = dict(locals())
         return test_pair(as_source(self._df), arguments)

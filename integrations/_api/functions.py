@@ -7,6 +7,7 @@ from typing import Any, Literal
 from ctgpu._report.frames import as_pandas, as_polars
 from ctgpu._support.messages import recording_warnings
 
+from .._columns.sampling import Survey
 from .._explaining.explanation import run_explain
 from .._report.page import render_page
 from .._report.report import Report
@@ -43,6 +44,7 @@ def screen(
     checkpoint: str | PathLike[str] | None = None,
     client: Any = None,
     order: Mapping[Any, Iterable[Any]] | None = None,
+    survey: Survey | None = None,
 ) -> Any:
     """Test pairs of categorical columns for independence.
 
@@ -83,6 +85,8 @@ def screen(
         checkpoint: A folder to save progress in. The same call continues from it.
         client: A `dask.distributed.Client` whose workers do the work.
         order: A mapping from columns to their levels in order, for `trend`.
+        survey: A `ctgpu.Survey`, for a sample with weights, clusters or sampling strata. Its
+            p-values are approximate.
 
     Returns:
         A row per pair and test, strongest significant pairs first: a pandas frame for a pandas
@@ -112,6 +116,7 @@ def explain(
     order: Mapping[Any, Iterable[Any]] | None = None,
     missing: str = "drop",
     weights: Any = None,
+    survey: Survey | None = None,
     max_levels: int = 100,
     adjust: str = "bh",
     alpha: float = 0.05,
@@ -128,7 +133,8 @@ def explain(
 
     Args:
         controls: The most columns to control for at once. With 0, pairs are only ranked, and
-            copies marked. The other arguments are as in `screen`.
+            copies marked, which is all that a `survey` allows. The other arguments are as in
+            `screen`.
 
     Returns:
         A row per pair, the most telling first: `x`, `y`, `n`, `link` ("direct", "explained" or
@@ -158,6 +164,7 @@ def report(
     order: Mapping[Any, Iterable[Any]] | None = None,
     missing: str = "drop",
     weights: Any = None,
+    survey: Survey | None = None,
     max_levels: int = 100,
     adjust: str = "bh",
     alpha: float = 0.05,

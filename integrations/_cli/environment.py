@@ -23,11 +23,12 @@ from .signals import stopped_by_signals
 
 _ARGUMENTS = (
     "columns|target|pairs|exclude|given|bins|split|order|tests|fixed|method|alternative|missing|weights|"
-    "max_levels|n_resamples|device|keep|controls"
+    "max_levels|n_resamples|resolution|device|keep|controls|checkpoint"
 )
 _ARGUMENT = re.compile(rf'\b({_ARGUMENTS})=(?:"(\w+)"|(?=[\s,;.)]|$))')
 _TEXT = r'("(?:[^"\\]|\\.)*")'
 _SPLIT, _WEIGHTS = re.compile(rf"split=\{{{_TEXT}: {_TEXT}\}}"), re.compile(f"weights={_TEXT}")
+_SURVEY = re.compile(rf"survey=ctgpu\.Survey\(weights={_TEXT}\)")
 _DAMAGED_KERNEL = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
 _SUBJECT = re.compile(r"^(n_resamples|max_levels|alpha|resolution|seed|bins|controls)\b")
 
@@ -49,6 +50,7 @@ def in_flags(message: str) -> str:
     message = _SPLIT.sub(
         lambda match: f"--split {_for_shell(match[1])} {_for_shell(match[2])}", message
     )
+    message = _SURVEY.sub(lambda match: f"--survey-weights {_for_shell(match[1])}", message)
     message = _WEIGHTS.sub(lambda match: f"--weights {_for_shell(match[1])}", message)
     message = _SUBJECT.sub(flag, _ARGUMENT.sub(flag, message))
     return message.replace("inspect_columns lists", "`ctgpu columns` lists")

@@ -14,6 +14,7 @@ from ctgpu._support.arguments import defaults_of
 from .._api.accessors import Accessor
 from .._api.functions import explain, screen
 from .._columns.request import MISSING
+from .._columns.sampling import Survey
 from .._files.options import ReadOptions
 from .._screening.run import KEEP
 
@@ -53,6 +54,9 @@ _FOR_ANY_TEST = (
         metavar="COLUMN A,B,C",
         **_TWO,
     ),
+    click.option("--survey-weights", metavar="NAME", help="A column of sampling weights."),
+    click.option("--clusters", metavar="NAME", help="A column of clusters, such as households."),
+    click.option("--survey-strata", metavar="NAME", help="A column of sampling strata."),
     _argument("seed", "An integer, or 'none' for fresh entropy.", type=str, metavar="N"),
     _argument("device", "If absent, a GPU for large jobs.", type=click.Choice(["cpu", "gpu"])),
     _argument("progress", "If absent, shown for long runs.", is_flag=True),
@@ -187,11 +191,13 @@ def as_arguments(flags: dict[str, Any], names: Collection[str] = ()) -> dict[str
         "n_resamples": _integer_or_word,
         "seed": lambda text: None if text.lower() == "none" else _integer_or_word(text),
     }
-    return {
+    arguments = {
         name: parsers[name](value) if name in parsers else value
         for name, value in flags.items()
         if name in _ARGUMENTS
     }
+    design = [flags.get(name) for name in ("survey_weights", "clusters", "survey_strata")]
+    return arguments | {"survey": Survey(*design) if any(design) else None}
 
 
 def _split_lists(values: Sequence[str], whole: Collection[str] = ()) -> list[str] | None:

@@ -14,6 +14,7 @@ from ctgpu._engine.devices import cpus_if_any, find_devices
 from ctgpu._inference.device_check import compare_with_cpu
 from ctgpu._report.canvas import check_matplotlib
 from ctgpu._report.frames import as_polars
+from ctgpu._support.arguments import Default
 from ctgpu._support.messages import recording_warnings
 from ctgpu._support.text import aligned
 from ctgpu._version import __version__
@@ -43,6 +44,8 @@ from .flags import (
     with_flags,
 )
 
+_BY_DEFAULT = click.core.ParameterSource.DEFAULT
+
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(__version__, prog_name="ctgpu", message="%(prog)s %(version)s")
@@ -68,7 +71,7 @@ def screen(**flags: Any) -> None:
         result = as_polars(screened.columns)
         if _deliver(result, screened.record, source, flags):
             top_pairs.print_screen(screened, result, source, flags["top"])
-        say(output.summary(screened.totals, settings))
+        say(output.summary(screened.totals, settings) + top_pairs.caveat(screened))
 
 
 @main.command()
@@ -148,7 +151,10 @@ def test(**flags: Any) -> None:
             output.check_destination(flags["plot"], output.PLOT_SUFFIXES, flags["inputs"], files)
             check_matplotlib()
         with open_files(files, read_options(flags)) as source:
-            result = test_pair(source, as_arguments(flags, source.names))
+            arguments = as_arguments(flags, source.names)
+            if click.get_current_context().get_parameter_source("n_resamples") is _BY_DEFAULT:
+                arguments["n_resamples"] = Default(arguments["n_resamples"])
+            result = test_pair(source, arguments)
         click.echo(repr(result))
         if flags["plot"]:
             output.save_plot(lambda: result.plot()[0], flags["plot"])

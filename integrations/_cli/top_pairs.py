@@ -26,7 +26,7 @@ def print_screen(screened: Screened, result: pl.DataFrame, source: Source, top: 
     is_found = result["significant"].to_numpy().reshape(-1, len(tests)).any(axis=1)
     found, others = np.flatnonzero(is_found), np.flatnonzero(~is_found)[:top]
     pairs = np.append(found, others)
-    links = Links.of(data, screened.numbers_of(result, pairs))
+    links = Links.in_screen(screened, screened.numbers_of(result, pairs))
     strength = links.strengths(screened.observations, screened.record["target"] is not None)
     copies = Copies.among(links.take(np.arange(len(found))), data.names)
     is_news = ~copies.is_copy(links.ends)
@@ -50,7 +50,8 @@ def print_screen(screened: Screened, result: pl.DataFrame, source: Source, top: 
     if folded := int(np.count_nonzero(~is_news)):
         click.echo(_copies_line(copies, titles, folded - len(copies.pairs)))
     click.echo("Strength runs from 0 to 1. Under each test is its adjusted p-value.")
-    click.echo("*: significant. ≤: no null table was as extreme, so it may be far smaller.")
+    floor = "≤: no null table was as extreme, so it may be far smaller."
+    click.echo(f"*: significant. {'All are approximate.' if screened.sample else floor}")
     if any("?" in cell for row in figures for cell in row):
         click.echo("?: the test could see little or nothing; see the note column with -o.")
     if len(shown) < (total := len(result) // len(tests) - folded):
@@ -111,6 +112,14 @@ def findings_summary(found: Explanation) -> str:
     if repeats := significant - sum(counts):
         kinds.append(f"{repeats:,} repeated through a copy")
     return (
-        f"{significant:,} of {totals.pairs:,} pairs are significant (usp or chi2, adjust "
-        f"{found.record['adjust']}, alpha {found.record['alpha']:g})"
-    ) + (f": {', '.join(kinds)}" if kinds else "")
+        (
+            f"{significant:,} of {totals.pairs:,} pairs are significant (usp or chi2, adjust "
+            f"{found.record['adjust']}, alpha {found.record['alpha']:g})"
+        )
+        + (f": {', '.join(kinds)}" if kinds else "")
+        + caveat(found.screened)
+    )
+
+
+def caveat(screened: Screened) -> str:
+    return "; a survey's p-values are approximate" if screened.sample else ""

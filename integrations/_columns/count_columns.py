@@ -1,6 +1,5 @@
 """Tell a table of counts from a row for each person, by its shape."""
 
-import json
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -12,6 +11,7 @@ from .encoding import Encoded
 from .profile import Profile
 from .request import Request
 from .spellings import as_number, is_whole
+from .weights import as_survey, quoted
 
 _MOST_SIDE, _MOST_COLUMNS = 30, 12
 # Rows drawn at random would repeat a combination this often, where a frequency table never does.
@@ -35,13 +35,13 @@ def advice_on_counts(
             yield (
                 f"the weights in {request.weights!r} start at {least_weight:,}, like rounded "
                 "survey weights. Each row is taken for that many independent observations, so with "
-                "a row for each person all p-values are far too small; those need a design-based "
-                "test"
+                "a row for each person all p-values are far too small; for those, use "
+                + as_survey(request.weights)
             )
     elif (name := source.declared_weights) is not None:
         yield (
             f"the file declares {name!r} as its weight, but each row counts once; if it holds "
-            f"counts, use weights={quoted(name)}"
+            f"counts, use weights={quoted(name)}, and for sampling weights {as_survey(name)}"
         )
     elif source.paths and _is_cross_tabulation(profiles):
         yield (
@@ -54,10 +54,6 @@ def advice_on_counts(
             f"this looks like a frequency table, but each row counts once; if {name!r} holds "
             f"the counts, use weights={quoted(name)}"
         )
-
-
-def quoted(name: Any) -> str:
-    return json.dumps(name, ensure_ascii=False) if isinstance(name, str) else repr(name)
 
 
 def _holds_counts(profile: Profile) -> bool:

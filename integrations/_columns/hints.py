@@ -6,10 +6,10 @@ from typing import Any
 
 from ctgpu._support.text import some_names
 
-from .count_columns import quoted
 from .options_of import options_in
 from .profile import Profile
 from .spellings import as_number
+from .weights import quoted
 
 _SEPARATORS = ";|,"
 _MOST_OPTIONS = 60

@@ -11,8 +11,10 @@ import polars as pl
 from ctgpu._support.checks import check_choice, check_integer, suggestion
 from ctgpu._support.limits import MAX_CELLS
 from ctgpu._support.text import some_names
+from ctgpu._surveys.design import Design
 
 from .._sources.frames import Source
+from .sampling import Survey
 
 # Levels of a column that nobody named are counted this far.
 _COUNTED_LEVELS = 10_000
@@ -38,6 +40,8 @@ class Request:
     order: dict[Any, list[Any]] = field(default_factory=dict, repr=False)
     # An older checkpoint resumes with the tables that its version made.
     as_in_0_2: bool = field(default=False, repr=False)
+    survey: Survey | None = field(default=None, repr=False)
+    design: Design | None = field(default=None, repr=False)  # once the survey has been read
 
     def label_limits(self) -> list[int]:
         """How many distinct values to keep track of, for each of `names`."""
@@ -75,12 +79,22 @@ def make_request(
     missing: str = "drop",
     weights: Any = None,
     max_levels: int = 100,
+    survey: Survey | None = None,
 ) -> Request:
     check_choice("missing", missing, MISSING)
     max_levels = check_integer("max_levels", max_levels, 2)
     known = _Names(source)
     if weights is not None:
         weights = known.one("weights", weights)
+    if survey is not None:
+        parts = vars(survey).items()
+        survey = Survey(
+            *(
+                None if own is None else known.one(f"the survey's {part}", own)
+                for part, own in parts
+            )
+        )
+        weights = survey.weights
     if pairs is not None and (columns is not None or target is not None):
         raise ValueError("pairs= already says what to test; leave out columns= and target=")
     targets, strata, unwanted = (
@@ -103,6 +117,7 @@ def make_request(
         name for name in dict.fromkeys([*tested, *chosen, *strata]) if name not in skipped
     ]
     if columns is None and pairs is None:
+        skipped |= set(vars(survey).values()) - {None, *named} if survey else set()
         names = [known.one("df", name) for name in source.names if name not in skipped]
     questions = {option: name for name, options in source.options.items() for option in options}
     if isinstance(bins, Mapping):
@@ -122,6 +137,7 @@ def make_request(
         questions,
         bins,
         order=_orders(order, known),
+        survey=survey,
     )
 
 

@@ -1,5 +1,6 @@
 """A column of frequency weights as counts."""
 
+import json
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -14,6 +15,14 @@ from .._sources.frames import Column
 
 # "1.000" and "1,000" could be one or a thousand, so they are left out. R writes 1e+05.
 _WHOLE_TEXT = r"^(\d+([.,](0|00|0{4,}))?|\d([.,]\d+)?[eE]\+?\d+)$"
+
+
+def quoted(name: Any) -> str:
+    return json.dumps(name, ensure_ascii=False) if isinstance(name, str) else repr(name)
+
+
+def as_survey(name: Any) -> str:
+    return f"survey=ctgpu.Survey(weights={quoted(name)})"
 
 
 def read_weights(name: Any, column: Column, is_text: bool) -> np.ndarray:
@@ -35,7 +44,7 @@ def read_weights(name: Any, column: Column, is_text: bool) -> np.ndarray:
             f"weights column {name!r} must hold whole-number counts from 0 to {MAX_N:,}, got "
             f"{found!r}. A weight says how many observations a row stands for. Fractional "
             "survey weights do not, rounded or not, and would make the p-values far too small: "
-            "those need a design-based test"
+            f"for those, use {as_survey(name)}"
         )
     return values.astype(np.int64)
 

@@ -11,6 +11,7 @@ from ctgpu._inference.pairs import PairData
 from ctgpu._report.frames import as_pandas, as_polars
 from ctgpu._support.checks import check_fraction, check_integer
 from ctgpu._support.labelled import Labelled
+from ctgpu._support.messages import warn
 from ctgpu._tables.pairing import Pairing
 
 from .._screening.run import Screened, run_screen
@@ -84,8 +85,14 @@ def run_explain(source: Source, arguments: Mapping[str, Any]) -> Explanation:
     alpha = check_fraction("alpha", arguments["alpha"])
     halved = {**arguments, **_HOW_TO_SCREEN, "alpha": alpha / len(TESTS)}
     screened = run_screen(source, halved, needs_rows=True)
+    if screened.sample is not None and most_controls:
+        most_controls = 0
+        warn(
+            "with a survey, explain does not control for other columns, so a direct link is just "
+            "one that is no copy; its p-values are approximate"
+        )
     result, targeted = as_polars(screened.columns), arguments["target"] is not None
-    links = Links.of(screened.data, screened.significant)
+    links = Links.in_screen(screened, screened.significant)
     kinds, verdicts, is_shown = _examine(screened, links, most_controls, alpha)
     strength = links.strengths(screened.observations, targeted)
     strength_left = links.strengths(screened.observations, targeted, verdicts.excess_left)
@@ -164,8 +171,11 @@ class _Neighbourhood:
             [data.names[own] for own in self.columns],
             data.pairing.levels[self.columns],
         )
-        self._codes = screened.tabulation.codes(names)
         pairs = _within_two_steps(self._ends, len(names))
+        if screened.sample is not None:
+            self.links = Links.weighted(screened.sample, self.columns[pairs])
+            return
+        self._codes = screened.tabulation.codes(names)
         near = Links.of(
             PairData(names, Pairing(self._levels, pairs), self._codes), np.arange(len(pairs))
         )

@@ -6,7 +6,10 @@ import numpy as np
 
 from ctgpu._inference.pairs import PairData
 from ctgpu._inference.strengths import information_in
-from ctgpu._statistics.information import Information, strength
+from ctgpu._statistics.information import Information, information_of, strength
+from ctgpu._surveys.sums import Sample
+
+from .._screening.run import Screened
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,22 @@ class Links:
             found.append(np.array(information_in(tables)))
         information = Information(*np.concatenate(found, axis=1))
         return cls(data.pairing.columns(numbers), np.concatenate(totals), information)
+
+    @classmethod
+    def weighted(cls, sample: Sample, ends: np.ndarray) -> "Links":
+        """As if each table had its effective number of rows."""
+        n, found = np.zeros(len(ends), np.int64), np.zeros((len(Information._fields), len(ends)))
+        for link, (counts, rows, effective_n) in enumerate(sample.tables(ends)):
+            if rows.any():
+                n[link], counts = rows.sum(), counts[np.ix_(rows.any(axis=1), rows.any(axis=0))]
+                found[:, link] = np.ravel(information_of(counts[..., None] * effective_n / n[link]))
+        return cls(ends, n, Information(*found))
+
+    @classmethod
+    def in_screen(cls, screened: Screened, numbers: np.ndarray) -> "Links":
+        if screened.sample is None:
+            return cls.of(screened.data, numbers)
+        return cls.weighted(screened.sample, screened.data.pairing.columns(numbers))
 
     def __len__(self) -> int:
         return len(self.n)

@@ -23,9 +23,15 @@ def variable(screened: Screened, column: int, source: Source) -> Variable:
 
 
 def counted(screened: Screened, numbers: np.ndarray) -> Iterator[dict[int, np.ndarray]]:
-    """Yield each pair's counts [x, y] by stratum. Without strata there is one, numbered 0."""
+    """Yield each pair's counts [x, y] by stratum. Without strata there is one, numbered 0.
+
+    A survey's counts are weighted.
+    """
     assert screened.tabulation is not None
     data, ends = screened.data, screened.data.pairing.columns(numbers)
+    if screened.sample is not None:
+        yield from ({0: table.counts} for table in screened.sample.tables(ends))
+        return
     levels = data.pairing.levels
     if isinstance(data.held, Tables) and (data.held.shapes[numbers] == levels[ends]).all():
         yield from ({0: data.held[number]} for number in numbers)
@@ -56,6 +62,10 @@ def summaries(
     assert screened.tabulation is not None
     ends = screened.data.pairing.columns(numbers)
     variables = {column: variable(screened, column, source) for column in np.unique(ends).tolist()}
+    if screened.sample is not None:
+        for (x, y), table in zip(ends.tolist(), screened.sample.tables(ends), strict=True):
+            yield summary(table.counts, table.rows, variables[x], variables[y], targeted)
+        return
     strata = strata_labels(screened.tabulation) if screened.settings.stratified else None
     for (x, y), tables in zip(ends.tolist(), counted(screened, numbers), strict=True):
         stratum = max(tables, key=lambda one: _g(tables[one])) if strata else 0

@@ -72,12 +72,18 @@ def render_page(
         map_names=map_names,
         heatmap=_heatmap(views) if views.pairs and not request.targets else None,
         record=found.record,
+        is_survey=screened.sample is not None,
         arguments={
             name: shorten(repr(value), _LONGEST_TEXT)
             for name, value in (found.record | given).items()
             if value is not None
         },
-        data=views.as_json() | {"colours": _colours(), "alpha": found.record["alpha"]},
+        data=views.as_json()
+        | {
+            "colours": _colours(),
+            "alpha": found.record["alpha"],
+            "mostControls": found.record["controls"],
+        },
     )
 
 

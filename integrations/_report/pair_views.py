@@ -131,7 +131,7 @@ def _table_json(counts: np.ndarray, scales: list[Scale]) -> dict[str, Any]:
     counts = counts[:, rows][:, :, columns]
     return {
         "levels": [levels[0][rows].tolist(), levels[1][columns].tolist()],
-        "counts": counts.sum(axis=0).tolist(),
+        "counts": counts.sum(axis=0).round(2).tolist(),
         "marks": list(_marks(counts)),
     }
 

@@ -28,6 +28,9 @@ def sensitivity(found: Explanation) -> Sensitivity | None:
     if not len(sizes := sizes[sizes[:, 1] > 1]):
         return None
     n, rows, columns = np.quantile(sizes, 0.5, axis=0, method="lower").tolist()
+    if (sample := found.screened.sample) is not None:
+        tables = sample.tables(data.pairing.columns(numbers))
+        n = round(np.median([table.effective_n for table in tables if table.effective_n]))
     # With a single real link, every adjustment asks as much of it as Bonferroni's, or more.
     level = found.record["alpha"] / len(TESTS)
     level /= 1 if found.record["adjust"] == "none" else max(tested, 1)

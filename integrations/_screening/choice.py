@@ -18,6 +18,7 @@ from .._columns.hints import advice_on_options
 from .._columns.options_of import split_answers
 from .._columns.ordering import in_declared_order, in_rising_order
 from .._columns.request import Request, make_request
+from .._columns.sampling import Sampled, with_design
 from .._columns.selection import advice_on_left_out, judge, left_out
 from .._columns.stray_rows import stray_rows
 from .._columns.tick_boxes import fill_tick_boxes
@@ -30,6 +31,9 @@ def read_request(
 ) -> tuple[Source, Request]:
     source = split_answers(source, arguments.get("split"), keep_brackets=not as_in_0_2)
     request = make_request(source, **taken_by(make_request, arguments))
+    if request.survey is not None and request.names:
+        source, design = with_design(source, request.survey, request.names[0])
+        request = replace(request, weights=Sampled.IS_IN, design=design)
     return source, replace(request, as_in_0_2=as_in_0_2)
 
 

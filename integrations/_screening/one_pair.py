@@ -5,26 +5,46 @@ from typing import Any
 
 import numpy as np
 
+from ctgpu._inference.analysis import Findings
 from ctgpu._inference.settings import Execution, Settings
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
+from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.strata import Occupied
 
 from .._columns.profile import Profile
 from .._sources.frames import Source
 from .choice import choose_pairs, read_request
+from .survey_screen import read_sample, test_sample
 from .tabulation import Tabulation
 
 _MISSING_LABEL = "(missing)"
 
 
-def pair_table(
+def observe_pair(
     source: Source, arguments: Mapping[str, Any], settings: Settings, execution: Execution
-) -> LabelledTable:
-    """Cross-tabulate the arguments `x` and `y`, with labels and without empty levels."""
-    source, request = read_request(
-        source, {**arguments, "pairs": [(arguments["x"], arguments["y"])]}
-    )
+) -> tuple[LabelledTable, Findings | None]:
+    """Cross-tabulate the arguments `x` and `y`, with labels and without empty levels.
+
+    A survey's table does not hold enough to test it, so it comes with its findings.
+    """
+    pairs = [(arguments["x"], arguments["y"])]
+    source, request = read_request(source, {**arguments, "pairs": pairs})
     tabulation, names, pairing = choose_pairs(source, request, settings.tests, execution)
+    if request.survey is None:
+        return _counted(source, tabulation, names, pairing), None
+    sample = read_sample(tabulation, names, pairing)
+    (counts,) = (table.counts for table in sample.tables(pairing.columns()))
+    rows, columns = (np.flatnonzero(counts.any(axis=axis)) for axis in (1, 0))
+    x, y = (level_labels(tabulation.profiles[name]) for name in names)
+    labels, titles = ([x[i] for i in rows], [y[j] for j in columns]), map(source.title, names)
+    table = LabelledTable(counts[np.ix_(rows, columns)], *labels, next(titles), next(titles))
+    return table, test_sample(sample, names, pairing, settings, execution)
+
+
+def _counted(
+    source: Source, tabulation: Tabulation, names: list[Any], pairing: Pairing
+) -> LabelledTable:
+    request = tabulation.request
     counted = tabulation.count(names, pairing)
     cells = counted if isinstance(counted, Occupied) else Occupied.of(counted[0][None, None])
     (rows, row), (columns, column) = (np.unique(side, return_inverse=True) for side in cells[2:4])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,22 +14,26 @@ from ctgpu._engine.cluster import choose_workers
 from ctgpu._inference.blocks import column_weights, screen_pairs
 from ctgpu._inference.checkpoint import Checkpoint
 from ctgpu._inference.forecast import Size, check_memory, prepare_for
+from ctgpu._inference.ledger import Ledger
 from ctgpu._inference.pairs import Codes, PairData
-from ctgpu._inference.settings import Execution, Settings, make_settings
+from ctgpu._inference.settings import CHOICES, Execution, Settings, make_settings
 from ctgpu._inference.store import open_store
 from ctgpu._report.frames import Columns
 from ctgpu._support.arguments import taken_by
 from ctgpu._support.checks import check_choice
 from ctgpu._support.messages import warn
 from ctgpu._support.numerics import in_any_column
+from ctgpu._surveys.sums import Sample
 from ctgpu._tables.margins import signatures
 
 from .._columns.profile import Profile
 from .._columns.request import Request, make_request
+from .._columns.sampling import Survey
 from .._files.identity import digest
 from .._sources.frames import Source
 from .choice import choose_pairs, read_request
 from .shared_gaps import TOP_PAIRS, advice_on_gaps
+from .survey_screen import check_goes_with_survey, read_sample, test_sample
 from .tabulation import Tabulation
 from .verdicts import Totals, adjusted, result_order, tidy
 
@@ -46,6 +50,7 @@ class Screened:
     tabulation: Tabulation | None  # None if a checkpoint spared reading the input
     settings: Settings
     execution: Execution
+    sample: Sample | None  # for a survey
 
     @property
     def observations(self) -> int:
@@ -65,7 +70,15 @@ class Screened:
 
 
 def screen_settings(arguments: Mapping[str, Any]) -> Settings:
-    return make_settings({**arguments, "stratified": arguments["given"] is not None})
+    arguments = {**arguments, "stratified": arguments["given"] is not None}
+    if (survey := arguments.get("survey")) is None:
+        return make_settings(arguments)
+    if not isinstance(survey, Survey):
+        raise TypeError(f'survey must be such as ctgpu.Survey(weights="weight"), got {survey!r}')
+    check_choice("method", arguments["method"], CHOICES["method"])
+    settings = make_settings({**arguments, "method": "auto", "resolution": None})
+    check_goes_with_survey(arguments, settings)
+    return replace(settings, method="asymptotic", n_resamples=None)
 
 
 def run_screen(source: Source, arguments: Mapping[str, Any], needs_rows: bool = False) -> Screened:
@@ -79,23 +92,33 @@ def run_screen(source: Source, arguments: Mapping[str, Any], needs_rows: bool = 
     workers = choose_workers(arguments["device"], arguments["client"])
     execution = Execution(workers, arguments["progress"])
     chosen = taken_by(make_request, arguments)
-    tabulation, (derived, request) = None, read_request(source, arguments)
-    with _maybe_checkpoint(arguments["checkpoint"], execution.progress) as saved:
-        if saved is None:
-            data, tabulation = observe_pairs(derived, request, settings, keep_all, execution)
-        else:
-            if arguments["seed"] is None and saved.seed is not None:
-                settings = replace(settings, seed=saved.seed)
-            saved.check_settings(settings, keep_all)
-            if saved.format <= 2:
-                derived, request = read_request(source, arguments, as_in_0_2=True)
-            origin = digest(derived, request)
-            if needs_rows or (stored := saved.data_from(origin)) is None:
+    derived, request = read_request(source, arguments)
+    tabulation = sample = None
+    if request.survey is not None:
+        data, tabulation, sample = _observe_sample(derived, request, settings, execution)
+        findings, ledger = (
+            test_sample(sample, data.names, data.pairing, settings, execution),
+            Ledger(),
+        )
+    else:
+        with _maybe_checkpoint(arguments["checkpoint"], execution.progress) as saved:
+            if saved is None:
                 data, tabulation = observe_pairs(derived, request, settings, keep_all, execution)
-                stored = saved.keep_data(data, settings, keep_all, origin)
-            data = stored
-        holds_all = saved.keeps_all if saved else keep_all
-        findings, ledger = screen_pairs(data, settings, holds_all, execution, saved)
+            else:
+                if arguments["seed"] is None and saved.seed is not None:
+                    settings = replace(settings, seed=saved.seed)
+                saved.check_settings(settings, keep_all)
+                if saved.format <= 2:
+                    derived, request = read_request(source, arguments, as_in_0_2=True)
+                origin = digest(derived, request)
+                if needs_rows or (stored := saved.data_from(origin)) is None:
+                    data, tabulation = observe_pairs(
+                        derived, request, settings, keep_all, execution
+                    )
+                    stored = saved.keep_data(data, settings, keep_all, origin)
+                data = stored
+            holds_all = saved.keeps_all if saved else keep_all
+            findings, ledger = screen_pairs(data, settings, holds_all, execution, saved)
     verdicts, totals = adjusted(findings, ledger, settings, len(data.pairing))
     order = result_order(verdicts, keep_all)
     significant = verdicts["number"][order[in_any_column(verdicts["significant"])[order]]]
@@ -105,10 +128,13 @@ def run_screen(source: Source, arguments: Mapping[str, Any], needs_rows: bool = 
     names = data.names if source.is_pandas else [str(name) for name in data.names]
     used = {name: value for name, value in settings.as_arguments().items() if name in arguments}
     record = used | chosen | {name: arguments[name] for name in ("keep", "split")}
-    if settings.n_resamples:
+    record["survey"] = request.survey and asdict(request.survey)
+    if settings.n_resamples or request.survey:
         record["resolution"] = None
     columns = tidy(names, data.pairing, verdicts, settings, order)
-    return Screened(columns, totals, record, data, significant, tabulation, settings, execution)
+    return Screened(
+        columns, totals, record, data, significant, tabulation, settings, execution, sample
+    )
 
 
 @contextmanager
@@ -154,6 +180,18 @@ def observe_pairs(
         place for place, name in enumerate(used) if tabulation.profiles[name].declared_order
     )
     return PairData(used, pairing, tabulation.held(used, pairing), tuple(declared)), tabulation
+
+
+def _observe_sample(
+    source: Source, request: Request, settings: Settings, execution: Execution
+) -> tuple[PairData, Tabulation, Sample]:
+    """The `PairData` has the rows as they are, without their weights."""
+    tabulation, used, pairing = choose_pairs(source, request, settings.tests, execution)
+    size = Size(len(pairing), pairing.total(pairing.levels), 0, 0)
+    check_memory(size, settings, keep_all=True, holds_tables=False)
+    sample = read_sample(tabulation, used, pairing)
+    held = Codes(sample.held.codes, None, None) if sample.held else tabulation.held(used, pairing)
+    return PairData(used, pairing, held), tabulation, sample
 
 
 def _ranks(profiles: dict[Any, Profile], missing: str) -> np.ndarray:

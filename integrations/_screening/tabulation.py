@@ -1,7 +1,7 @@
 """Passes over a source: one to learn each column's levels, and one to count the pairs."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
@@ -39,6 +39,7 @@ class _Batch:
     columns: dict[Any, Encoded]
     weights: np.ndarray | None
     kept: np.ndarray  # [row read]: whether it is in the batch
+    beside: list[np.ndarray]  # further columns, as they are
 
 
 class _Scan(NamedTuple):
@@ -137,6 +138,14 @@ class Tabulation:
         layout = self._layout(names, Pairing(np.zeros(len(names), np.int64)))
         return Codes.joined([_recode(layout, batch) for batch in self._again(layout)])
 
+    def codes_beside(
+        self, names: list[Any], others: list[Any]
+    ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+        """Read batches of codes [column, row] anew, each with the values of some other columns."""
+        layout = self._layout(names, Pairing(np.zeros(len(names), np.int64)))
+        for batch in self._batches(replace(self.request, names=names), "counting", others):
+            yield _levels_of(layout, batch), batch.beside
+
     def most_strata(self) -> int:
         """A bound on the strata that can hold two observations."""
         given = [self.profiles[name] for name in self.request.given]
@@ -180,10 +189,12 @@ class Tabulation:
             return self._kept
         return self._batches(replace(self.request, names=list(layout.codes)), "counting")
 
-    def _batches(self, request: Request, stage: str) -> Iterator[_Batch]:
+    def _batches(
+        self, request: Request, stage: str, others: Sequence[Any] = ()
+    ) -> Iterator[_Batch]:
         with progress_bar(self._execution.progress, stage, "rows", None) as bar:
             for part in self._source.parts:
-                for batch in _read(part, request, self._source.is_text):
+                for batch in _read(part, request, self._source.is_text, others):
                     yield batch
                     bar.update(len(next(iter(batch.columns.values())).missing))
 
@@ -195,19 +206,25 @@ class Tabulation:
                 bar.update()
 
 
-def _read(part: Part, request: Request, is_text: bool) -> Iterator[_Batch]:
-    weighted, limits = request.weights is not None, request.label_limits()
+def _read(
+    part: Part, request: Request, is_text: bool, others: Sequence[Any] = ()
+) -> Iterator[_Batch]:
+    weighted, limits, count = (
+        request.weights is not None,
+        request.label_limits(),
+        len(request.names),
+    )
     if not request.names:
         return
-    for columns in part.batches([*request.names, request.weights] if weighted else request.names):
+    for columns in part.batches([*request.names, *others, *[request.weights] * weighted]):
         weights, kept = None, np.ones(len(columns[0]), bool)
         if weighted:
             weights = read_weights(request.weights, columns.pop(), is_text)
             if not (kept := weights > 0).all():
                 # A row that stands for nobody must not add a level.
                 columns, weights = [_rows(column, kept) for column in columns], weights[kept]
-        encoded = dict(zip(request.names, encode_all(columns, limits), strict=True))
-        yield _Batch(encoded, weights, kept)
+        encoded = dict(zip(request.names, encode_all(columns[:count], limits), strict=True))
+        yield _Batch(encoded, weights, kept, [column.to_numpy() for column in columns[count:]])
 
 
 def _threads(rows: int) -> int | None:

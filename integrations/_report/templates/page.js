@@ -1,7 +1,7 @@
 "use strict";
 // The table of pairs, and one pair's details. Users' text goes in as text nodes, never as markup.
 
-const { columns, pairs, colours, alpha } = JSON.parse(document.getElementById("data").textContent);
+const { columns, pairs, colours, alpha, mostControls } = JSON.parse(document.getElementById("data").textContent);
 const ROWS_AT_ONCE = 25;
 const ROWS_IN_PRINT = 500;
 const TESTS = ["USP", "χ²"];
@@ -208,6 +208,8 @@ function explanationText(pair) {
   const tested = pair.pControlled === null ? "" : ` (p = ${pvalueText(pair.pControlled)})`;
   const fall = `the strength falls from ${pair.strength.toFixed(3)} to ${pair.left.toFixed(3)}`;
   if (pair.link === "copy") return "One column is a copy: the other determines it.";
+  if (pair.link === "explained" && !tested) return `It only repeats a link of ${controls}, through a copy.`;
+  if (!mostControls) return "No other columns were controlled for.";
   if (pair.link === "explained") {
     return `Within the levels of ${controls}, ${fall}, and no significant dependence is left${tested}.`;
   }

@@ -1,0 +1,1 @@
+"""Approximate tests for weighted and clustered samples, from the variance between clusters."""

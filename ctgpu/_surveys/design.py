@@ -1,0 +1,57 @@
+"""How a sample was drawn, and its rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Design:
+    """Rows are added up by *group*: their cluster or, if each row is its own, their stratum."""
+
+    strata: np.ndarray  # [group]
+    clusters: np.ndarray  # [stratum]: how many it has, which is at least 2
+    has_clusters: bool
+    rows: int
+
+    @property
+    def dof(self) -> int:
+        return int(self.clusters.sum()) - len(self.clusters)
+
+    @cached_property
+    def inflation(self) -> np.ndarray:
+        """m / (m − 1) for each group, where its stratum has m clusters."""
+        return (self.clusters / (self.clusters - 1))[self.strata]
+
+    @cached_property
+    def membership(self) -> Any:
+        """A sparse matrix [stratum, group] that adds up groups."""
+        from scipy import sparse
+
+        groups = np.arange(len(self.strata))
+        return sparse.csr_array((np.ones(len(groups)), (self.strata, groups)))
+
+    def summable(self, values: np.ndarray) -> np.ndarray:
+        """Round values of at most 2 so that sums over rows are exact, and so alike in any order."""
+        unit = 2.0 ** (self.rows.bit_length() - 52)
+        return np.rint(values / unit).clip(min=1) * unit
+
+
+@dataclass(frozen=True)
+class SampledRows:
+    """Arrays are [row], and the last three are `Design.summable`."""
+
+    codes: np.ndarray  # [column, row]: from 0, with −1 for a missing value
+    groups: np.ndarray
+    weights: np.ndarray  # as shares of the largest
+    squares: np.ndarray
+    inflated_squares: np.ndarray
+
+    @classmethod
+    def of(
+        cls, codes: np.ndarray, groups: np.ndarray, weights: np.ndarray, design: Design
+    ) -> "SampledRows":
+        terms = weights, weights**2, weights**2 * design.inflation[groups]
+        return cls(codes, groups, *map(design.summable, terms))

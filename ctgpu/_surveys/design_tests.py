@@ -1,0 +1,126 @@
+"""USP and χ² for a sample with weights, clusters and strata. `docs/surveys.md` has the formulas.
+
+1. A statistic is Q = Σ W d², where d are the weighted shares less the product of their margins.
+2. Its null law is taken for a scaled F, with the mean and variance that a covariance of d gives it.
+3. That covariance is estimated twice, from the clusters and from the weights alone, and the larger
+   p-value stands. The second guards against rare levels, whose cells happen to be empty.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ctgpu._statistics.effects import cramers_v, cramers_v_corrected
+from ctgpu._surveys.covariance import (
+    MOST_DENSE_CELLS,
+    Covariance,
+    DenseCovariance,
+    SparseCovariance,
+    written_out,
+)
+from ctgpu._surveys.design import Design
+from ctgpu._surveys.forms import Form, Traces, rao_scott_form, reciprocal
+from ctgpu._surveys.sums import CellSums
+
+TESTS = ("usp", "chi2")
+# In a level with fewer effective rows, even a perfect link gets a p-value of about 0.002 or more.
+FEWEST_EFFECTIVE_ROWS = 10
+
+
+class DesignTests(NamedTuple):
+    """Arrays are [table], or [table, test] for both `TESTS`. NaN is undefined."""
+
+    statistic: np.ndarray  # [table, test]: of the weighted table, scaled to its rows
+    pvalue: np.ndarray  # [table, test]
+    rao_scott: np.ndarray  # the p-value of their second-order F
+    cramers_v: np.ndarray
+    cramers_v_corrected: np.ndarray
+    n: np.ndarray
+    dof: np.ndarray
+    min_expected: np.ndarray
+    rare_levels: np.ndarray  # [table, side]: how many have too few effective rows
+    levels: np.ndarray  # [table, side]: how many occur
+
+
+def design_tests(tables: Iterable[CellSums], design: Design) -> DesignTests:
+    """Test tables of one shape. A large one must come alone."""
+    cells, matrices = [], []
+    for sums in tables:
+        cells.append([sums.weights.sum(axis=0), sums.squares, sums.rows])
+        if len(sums.rows) <= MOST_DENSE_CELLS:
+            matrices.append(written_out(sums, design))
+    weights, squares, rows = np.array(cells).swapaxes(0, 1).reshape(3, -1, *sums.shape)
+    covariance = (
+        DenseCovariance(np.array(matrices)) if matrices else SparseCovariance.of(sums, design)
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return _test(weights, squares, rows.sum(axis=(1, 2)), covariance, design.dof)
+
+
+def _test(
+    weights: np.ndarray, squares: np.ndarray, n: np.ndarray, covariance: Covariance, nu: int
+) -> DesignTests:
+    """`weights` and `squares` are [table, x, y], and the covariance is that of `weights`."""
+    total = weights.sum(axis=(1, 2))
+    shares = weights * reciprocal(total)[:, None, None]
+    margins = [shares.sum(axis=2), shares.sum(axis=1)]
+    margin_squares = [squares.sum(axis=2), squares.sum(axis=1)]
+    levels = np.column_stack([np.count_nonzero(own, axis=1) for own in margins])
+    dof = (levels - 1).clip(min=0).prod(axis=1)
+    expected = margins[0][:, :, None] * margins[1][:, None]
+    departures = (shares - expected) ** 2
+    distance = departures.sum(axis=(1, 2))
+    phi_squared = np.where(dof > 0, (departures * reciprocal(expected)).sum(axis=(1, 2)), np.nan)
+
+    def tail(statistic: np.ndarray, traces: Traces, nu: float) -> np.ndarray:
+        """The traces are in units of weight, and the statistic in shares."""
+        return _f_tail(statistic * total**2, traces, dof, nu)
+
+    pvalues = []
+    for statistic, weigh in ((distance, np.sign), (phi_squared, reciprocal)):
+        sides = [Form.weighing(weigh(own)).centred(own) for own in margins]
+        by_clusters = tail(statistic, sides[0].kronecker(sides[1]).traces(covariance), nu)
+        by_weights = tail(statistic, _by_weights_alone(sides, margin_squares), np.inf)
+        pvalues.append(np.fmax(by_clusters, by_weights))
+    usp = n * distance / (n - 3) - 4 * n * (shares * expected).sum(axis=(1, 2)) / (n - 2) / (n - 3)
+    statistics = np.column_stack([np.where((dof > 0) & (n >= 4), usp, np.nan), n * phi_squared])
+    effective_n = total**2 * reciprocal(squares.sum(axis=(1, 2)))
+    effective_rows = [
+        (own * total[:, None]) ** 2 / squared
+        for own, squared in zip(margins, margin_squares, strict=True)
+    ]
+    least_share = np.where(expected > 0, expected, np.inf).min(axis=(1, 2))
+    return DesignTests(
+        statistic=statistics,
+        pvalue=np.where(np.isnan(statistics), np.nan, np.column_stack(pvalues)),
+        rao_scott=tail(phi_squared, rao_scott_form(shares).traces(covariance), nu),
+        cramers_v=cramers_v(n * phi_squared, n, levels),
+        cramers_v_corrected=cramers_v_corrected(effective_n * phi_squared, effective_n, levels),
+        n=n.astype(np.int64),
+        dof=dof,
+        min_expected=np.where(dof > 0, n * least_share, np.nan),
+        rare_levels=np.column_stack(
+            [(own.round(6) < FEWEST_EFFECTIVE_ROWS).sum(axis=1) for own in effective_rows]
+        ),
+        levels=levels,
+    )
+
+
+def _by_weights_alone(sides: list[Form], squares: list[np.ndarray]) -> Traces:
+    """If x, y and the rows were all independent, the covariance would be a product of two."""
+    x, y = (
+        form.traces(DenseCovariance(Form.weighing(own).written_out()))
+        for form, own in zip(sides, squares, strict=True)
+    )
+    total = squares[0].sum(axis=1)
+    return Traces(x.first * y.first / total, x.second * y.second / total**2)
+
+
+def _f_tail(statistic: np.ndarray, traces: Traces, dof: np.ndarray, nu: float) -> np.ndarray:
+    """Satterthwaite's approximation, where the covariance has `nu` degrees of freedom."""
+    from scipy import special
+
+    ratio, k = statistic / traces.first, (traces.first**2 / traces.second).clip(1, dof)
+    tail = special.chdtrc(k, k * ratio) if nu == np.inf else special.fdtrc(k, k * nu, ratio)
+    return tail.clip(min=np.finfo(float).tiny)

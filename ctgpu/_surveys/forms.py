@@ -1,0 +1,103 @@
+"""Quadratic forms in a table's cell shares, and the two traces that give their null law.
+
+Near independence, a statistic is e′Me for the errors e of the shares. If those have covariance C,
+it has mean tr(MC) and variance 2 tr(MCMC). Each M here is a diagonal plus a matrix of low rank, so
+that neither trace needs a product of two matrices [cell, cell].
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctgpu._surveys.covariance import Covariance
+
+# A trace below this share of its largest part is only rounding.
+_LOST_IN_ROUNDING = 1e-10
+
+
+class Traces(NamedTuple):
+    """Arrays are [table]."""
+
+    first: np.ndarray  # tr(MC), or NaN if the form does not vary
+    second: np.ndarray  # tr(MCMC)
+
+
+class Form(NamedTuple):
+    """The symmetric matrix M = diag(d) + L R′, for each of several tables."""
+
+    diagonal: np.ndarray  # [table, cell]
+    left: np.ndarray  # [table, cell, rank]
+    right: np.ndarray
+
+    @classmethod
+    def weighing(cls, diagonal: np.ndarray) -> "Form":
+        return cls(diagonal, *np.zeros((2, *diagonal.shape, 0)))
+
+    def written_out(self) -> np.ndarray:
+        return self.diagonal[..., None] * np.eye(self.diagonal.shape[1]) + self.left @ self.right.mT
+
+    def centred(self, shares: np.ndarray) -> "Form":
+        """(I − 1p′) M (I − p1′), which allows for the shares p adding up to 1."""
+        p = shares[..., None]
+        image = self.diagonal[..., None] * p + self.left @ (self.right.mT @ p)
+        ones, shift = np.ones_like(p), (p.mT @ image) / 2 - image
+        return Form(
+            self.diagonal, _beside(self.left, ones, shift), _beside(self.right, shift, ones)
+        )
+
+    def kronecker(self, other: "Form") -> "Form":
+        """The form on cells, from this one on rows and another on columns."""
+        own_identity, other_identity = (
+            np.eye(one.diagonal.shape[1])[None] for one in (self, other)
+        )
+        own_diagonal = self.diagonal[..., None] * own_identity
+        return Form(
+            _kronecker(self.diagonal[..., None], other.diagonal[..., None])[..., 0],
+            _beside(
+                _kronecker(self.left, other.written_out()), _kronecker(own_diagonal, other.left)
+            ),
+            _beside(_kronecker(self.right, other_identity), _kronecker(own_identity, other.right)),
+        )
+
+    def traces(self, covariance: Covariance) -> Traces:
+        c_left, c_right = covariance.times(self.left), covariance.times(self.right)
+        core, of_diagonal = self.right.mT @ c_left, (self.diagonal * covariance.diagonal()).sum(1)
+        first = of_diagonal + core.trace(axis1=1, axis2=2)
+        second = (
+            covariance.squared_form(self.diagonal)
+            + 2 * (self.diagonal * (c_left * c_right).sum(axis=2)).sum(axis=1)
+            + (core * core.mT).sum(axis=(1, 2))
+        )
+        return Traces(np.where(first > _LOST_IN_ROUNDING * abs(of_diagonal), first, np.nan), second)
+
+
+def rao_scott_form(shares: np.ndarray) -> Form:
+    """The form of Pearson's χ² as Rao and Scott take it, from the observed shares [table, x, y].
+
+    It is diag(1/p), less its part along the main effects X. As in R, an empty cell gets no weight,
+    which leaves only the main effects that are 0 in every empty cell.
+    """
+    count, height, width = shares.shape
+    p = shares.reshape(count, -1)
+    effects = np.hstack([np.eye(height).repeat(width, axis=0), np.tile(np.eye(width), (height, 1))])
+    has_levels = shares.any(axis=2, keepdims=True) & shares.any(axis=1, keepdims=True)
+    is_empty = has_levels.reshape(count, -1) & (p == 0)
+    in_empty = effects.T @ (is_empty[..., None] * effects)
+    allowed = np.eye(height + width) - np.linalg.pinv(in_empty, 1e-9, hermitian=True) @ in_empty
+    kept = (p > 0)[..., None] * (effects @ allowed)
+    inverse = np.linalg.pinv(kept.mT @ (p[..., None] * kept), 1e-13, hermitian=True)
+    return Form(reciprocal(p), -kept @ inverse, kept).centred(p)
+
+
+def reciprocal(values: np.ndarray) -> np.ndarray:
+    """With 0 for 0."""
+    return np.divide(1, values, out=np.zeros(values.shape), where=values > 0)
+
+
+def _beside(*matrices: np.ndarray) -> np.ndarray:
+    return np.concatenate(matrices, axis=2)
+
+
+def _kronecker(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    products = a[:, :, None, :, None] * b[:, None, :, None, :]
+    return products.reshape(len(products), a.shape[1] * b.shape[1], a.shape[2] * b.shape[2])

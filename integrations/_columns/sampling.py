@@ -1,0 +1,191 @@
+"""The columns that say how a sample was drawn."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ctgpu._support.messages import warn
+from ctgpu._support.text import plain_label, some_names
+from ctgpu._surveys.design import Design
+
+from .._sources.frames import Column, Part, Source, is_missing
+from .encoding import encode
+from .readings import Reading, read
+
+# With fewer clusters than this beyond the strata, a variance is little more than a guess.
+_FEWEST_DOF = 10
+# The labels of a stratum and of a cluster within it.
+Group = tuple[str, str]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The columns that say how a sample was drawn, for `survey=`. Each is optional.
+
+    The p-values that allow for them are approximate, unlike ctgpu's others.
+
+    Args:
+        weights: Sampling weights, on any scale. A weight of 0 leaves its row out.
+        clusters: The first-stage clusters, such as schools, households or patients. They are
+            numbered within strata. Without them, each row is its own.
+        strata: The sampling strata, each with at least two clusters.
+
+    >>> Survey(weights="weight", clusters="school")
+    Survey(weights='weight', clusters='school', strata=None)
+    """
+
+    weights: Any = None
+    clusters: Any = None
+    strata: Any = None
+
+    def __post_init__(self) -> None:
+        for part, name in vars(self).items():
+            if isinstance(name, pl.Expr) or not isinstance(name, Hashable):
+                raise TypeError(
+                    f"{part} of a Survey must name one column, got {type(name).__name__}; of "
+                    "several stages name the first, and join several columns into one"
+                )
+
+
+class Sampled(Enum):
+    """Columns that `with_design` adds, under names that no user's can have."""
+
+    IS_IN = 1  # 1 or 0, to stand for frequency weights
+    WEIGHT = 2  # as a share of the largest
+    GROUP = 3  # as in `Design`
+
+
+@dataclass(frozen=True)
+class _SampledPart:
+    part: Part
+    survey: Survey
+    own_names: list[Any]  # the survey's columns, or else any one for its length
+    reading: Reading | None
+    largest: float
+    groups: dict[Group, int]
+
+    def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]:
+        plain = [name for name in names if not isinstance(name, Sampled)]
+        needed = list(dict.fromkeys([*plain, *self.own_names * (len(plain) < len(names))]))
+        for columns in self.part.batches(needed):
+            found = dict(zip(needed, columns, strict=True))
+            if len(plain) < len(names):
+                found |= self._added(found, with_groups=Sampled.GROUP in names)
+            yield [found[name] for name in names]
+
+    def _added(self, found: dict[Any, Column], with_groups: bool) -> dict[Any, Column]:
+        weights = _weights(self.survey, found)[self.reading]
+        added = {
+            Sampled.IS_IN: (weights > 0).astype(np.int8),
+            Sampled.WEIGHT: weights / self.largest,
+        }
+        if with_groups:
+            labels, places = _groups(self.survey, found, weights > 0)
+            numbers = np.array([self.groups[group] for group in labels], np.int64)
+            added[Sampled.GROUP] = np.zeros(len(weights), np.int64)
+            added[Sampled.GROUP][weights > 0] = numbers[places]
+        return {name: pl.Series(values) for name, values in added.items()}
+
+
+def with_design(source: Source, survey: Survey, any_name: Any) -> tuple[Source, Design]:
+    """Take a pass over the survey's columns, and add the columns `Sampled` to a source."""
+    names = list(dict.fromkeys(name for name in vars(survey).values() if name is not None))
+    names, sizes, largest = names or [any_name], Counter[Group](), None
+    for columns in (batch for part in source.parts for batch in part.batches(names)):
+        found = dict(zip(names, columns, strict=True))
+        ways = _weights(survey, found)
+        largest = {
+            reading: max(float(weights.max(initial=0)), largest[reading] if largest else 0)
+            for reading, weights in ways.items()
+            if not largest or reading in largest
+        }
+        if not largest:
+            raise ValueError(f"the survey weights in {survey.weights!r} mix two number formats")
+        labels, places = _groups(survey, found, next(iter(ways.values())) > 0)
+        sizes.update(dict(zip(labels, np.bincount(places).tolist(), strict=True)))
+    if not largest or not sizes:
+        raise ValueError("no row has a positive survey weight, so there is nothing to test")
+    groups = {group: number for number, group in enumerate(sorted(sizes))}
+    reading, most = next(iter(largest.items()))
+    if reading and most > min(largest.values()):
+        warn(
+            f"the survey weights in {survey.weights!r} were read as {reading.spelling}; if they "
+            "have decimal commas, convert them to numbers first"
+        )
+    parts = [_SampledPart(part, survey, names, reading, most, groups) for part in source.parts]
+    return replace(source, parts=list(parts)), _design(survey, {own: sizes[own] for own in groups})
+
+
+def _weights(survey: Survey, found: dict[Any, Column]) -> dict[Reading | None, np.ndarray]:
+    """A batch's weights, by each way to read them, the likeliest first."""
+    if survey.weights is None:
+        return {None: np.ones(len(next(iter(found.values()))))}
+    column, which = found[survey.weights], f"the survey weights in {survey.weights!r}"
+    if is_missing(column).any():
+        raise ValueError(f"{which} have a missing value; fill it, or give 0 to leave its row out")
+    ways = {how.spelling and how: values for how, values in read(column) if how.scale == "number"}
+    if not ways:
+        raise ValueError(f"{which} are not all numbers; convert them, or remove any value labels")
+    values = next(iter(ways.values()))
+    if len(bad := values[(values < 0) | np.isinf(values)]):
+        raise ValueError(
+            f"{which} must be finite and not negative, got {bad[0]:g}; correct it, or give 0 to "
+            "leave its row out"
+        )
+    return {how or None: values.astype(np.float64) for how, values in ways.items()}
+
+
+def _groups(
+    survey: Survey, found: dict[Any, Column], is_in: np.ndarray
+) -> tuple[list[Group], np.ndarray]:
+    """The groups of a batch's rows that are in the sample, and each row's place among them."""
+    (strata, stratum), (clusters, cluster) = (
+        _labels(part, name, found, is_in)
+        for part, name in (("strata", survey.strata), ("clusters", survey.clusters))
+    )
+    numbers, places = np.unique(stratum * len(clusters) + cluster, return_inverse=True)
+    both = (divmod(number, len(clusters)) for number in numbers.tolist())
+    return [(strata[i], clusters[j]) for i, j in both], places
+
+
+def _labels(
+    part: str, name: Any, found: dict[Any, Column], is_in: np.ndarray
+) -> tuple[list[str], np.ndarray]:
+    if name is None:
+        return [""], np.zeros(np.count_nonzero(is_in), np.int64)
+    encoded = encode(found[name], max(len(is_in), 1))
+    if encoded.codes is None:
+        raise ValueError(f"the {part} in {name!r} are lists or records; give each a plain label")
+    if encoded.missing[is_in].any():
+        raise ValueError(f"the {part} in {name!r} have a missing value; fill it, or drop its row")
+    # As text, so that a frame and a file number their groups alike.
+    labels, places = np.unique(list(map(plain_label, encoded.labels)), return_inverse=True)
+    return labels.tolist(), places[encoded.codes[is_in]]
+
+
+def _design(survey: Survey, sizes: dict[Group, int]) -> Design:
+    """From the rows of each group, in the groups' order."""
+    labels, strata = np.unique([stratum for stratum, _ in sizes], return_inverse=True)
+    has_clusters = survey.clusters is not None
+    clusters = np.bincount(strata, None if has_clusters else list(sizes.values())).astype(np.int64)
+    if len(lonely := labels[clusters < 2]):
+        unit = "cluster" if has_clusters else "row"
+        if survey.strata is None:
+            raise ValueError(f"the sample has a single {unit}, which gives no variance; use more")
+        raise ValueError(
+            f"stratum {some_names(lonely.tolist())} of {survey.strata!r} has a single {unit}, "
+            "which gives no variance; merge it with a similar stratum, or leave the strata out"
+        )
+    design = Design(strata, clusters, has_clusters, sum(sizes.values()))
+    if design.dof < _FEWEST_DOF:
+        warn(
+            f"the sample has too few clusters for reliable p-values: {clusters.sum()} in "
+            f"{len(clusters)} stratum(s) leave {design.dof} degree(s) of freedom, and the test "
+            f"needs about {_FEWEST_DOF}. Take them as a rough guide"
+        )
+    return design

@@ -1,0 +1,137 @@
+"""A screen's tests for a sample with weights, clusters or strata."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ctgpu._inference.analysis import Findings
+from ctgpu._inference.blindness import Blindness
+from ctgpu._inference.forecast import forecast
+from ctgpu._inference.settings import Execution, Settings
+from ctgpu._support.arguments import Default
+from ctgpu._support.messages import warn
+from ctgpu._support.progress import progress_bar
+from ctgpu._support.text import some_names
+from ctgpu._support.threads import on_threads
+from ctgpu._surveys.covariance import MOST_DENSE_CELLS
+from ctgpu._surveys.design import SampledRows
+from ctgpu._surveys.design_tests import FEWEST_EFFECTIVE_ROWS, TESTS, DesignTests, design_tests
+from ctgpu._surveys.sums import CellSums, Sample
+from ctgpu._tables.pairing import Pairing
+from ctgpu._tables.ragged import group_by, shape_keys
+
+from .._columns.sampling import Sampled
+from .tabulation import Tabulation
+
+_ALWAYS_HELD_BYTES, _BYTES_PER_ROW = 2**27, 32
+_ENTRIES_AT_ONCE, _PAIRS_AT_ONCE = 2**18, 128
+# Rough seconds of one core.
+_PER_PAIR, _PER_PAIR_AND_ROW, _PER_CELL = 150e-6, 20e-9, 10e-6
+
+
+def check_goes_with_survey(arguments: Mapping[str, Any], settings: Settings) -> None:
+    draws = arguments["n_resamples"]
+    no_draws = "whose p-values come from an approximation; leave it out"
+    for name, conflicts, why in (
+        ("given", settings.stratified, "which cannot control for columns; screen each group apart"),
+        ("weights", arguments["weights"] is not None, "which has its own weights; leave it out"),
+        ("tests", not set(settings.tests) <= set(TESTS), "which has only usp and chi2; use those"),
+        ("fixed", settings.fixed != "both", "which is a design of its own; leave it out"),
+        ("method", arguments["method"] in ("resample", "exact"), no_draws),
+        ("n_resamples", not isinstance(draws, Default | str), no_draws),
+        ("resolution", arguments["resolution"] is not None, no_draws),
+        ("ties", settings.ties != "count", no_draws),
+        ("alternative", settings.alternative != "two-sided", "which is two-sided; leave it out"),
+        (
+            "checkpoint",
+            arguments.get("checkpoint") is not None,
+            "which saves nothing; leave it out",
+        ),
+    ):
+        if conflicts:
+            raise ValueError(f"{name}= does not go with a survey, {why}")
+
+
+def read_sample(tabulation: Tabulation, names: list[Any], pairing: Pairing) -> Sample:
+    """Hold the rows, unless they are many and the sums of all pairs take less room."""
+    design = tabulation.request.design
+    assert design is not None
+
+    def batches() -> Iterator[SampledRows]:
+        beside = [Sampled.GROUP, Sampled.WEIGHT]
+        for codes, (groups, weights) in tabulation.codes_beside(names, beside):
+            yield SampledRows.of(codes, groups, weights, design)
+
+    sample = Sample(design, pairing.levels, batches)
+    sums_bytes = 16 * (len(design.strata) + 3) * pairing.total(pairing.levels)
+    rows_bytes = design.rows * (len(names) + _BYTES_PER_ROW)
+    return sample.in_memory() if rows_bytes <= max(sums_bytes, _ALWAYS_HELD_BYTES) else sample
+
+
+def test_sample(
+    sample: Sample, names: list[Any], pairing: Pairing, settings: Settings, execution: Execution
+) -> Findings:
+    """The findings of all pairs, in the order of their numbers."""
+    pairs = pairing.columns()
+    each = _PER_PAIR + _PER_PAIR_AND_ROW * sample.design.rows
+    seconds = len(pairs) * each + _PER_CELL * pairing.total(pairing.levels)
+    forecast(f"{len(pairs):,} pairs of a survey", seconds, execution.progress)
+    # Rows that are not held are read once, for all pairs.
+    summed: list[CellSums] = [] if sample.held else list(sample.sums(pairs))
+
+    def test(numbers: np.ndarray) -> DesignTests:
+        sums = sample.sums(pairs[numbers]) if sample.held else (summed[one] for one in numbers)
+        return design_tests(sums, sample.design)
+
+    done = []
+    with progress_bar(execution.progress, "testing", "pairs", len(pairs)) as bar:
+        for numbers, own in on_threads(test, _of_one_shape(pairing.levels[pairs].clip(min=1))):
+            done.append((numbers, *own))
+            bar.update(len(numbers))
+    numbers, *fields = map(np.concatenate, zip(*done, strict=True))
+    found = DesignTests(*(field[np.argsort(numbers)] for field in fields))
+    _warn_of_rare_levels(found, pairs, names)
+    return _as_findings(found, settings)
+
+
+def _of_one_shape(shapes: np.ndarray) -> Iterator[np.ndarray]:
+    for numbers in group_by(shape_keys(shapes)):
+        cells = int(shapes[numbers[0]].prod())
+        step = min(_ENTRIES_AT_ONCE // cells**2, _PAIRS_AT_ONCE) if cells <= MOST_DENSE_CELLS else 1
+        yield from np.split(numbers, range(step, len(numbers), step))
+
+
+def _warn_of_rare_levels(found: DesignTests, pairs: np.ndarray, names: list[Any]) -> None:
+    is_rare = (found.rare_levels > 0) & (found.dof > 0)[:, None]
+    if is_rare.any():
+        columns, uses = np.unique(pairs[is_rare], return_counts=True)
+        worst = [names[column] for column in columns[np.argsort(-uses, kind="stable")]]
+        warn(
+            f"in {is_rare.any(axis=1).sum():,} pair(s), a level of {some_names(worst)} is too rare "
+            f"for a survey's test to see much in it, with under {FEWEST_EFFECTIVE_ROWS} effective "
+            "rows; merge rare levels"
+        )
+
+
+def _as_findings(found: DesignTests, settings: Settings) -> Findings:
+    tests = [TESTS.index(name) for name in settings.tests]
+    shape = (len(found.n), len(tests))
+    is_blind = (found.levels - found.rare_levels < 2).any(axis=1) & (found.dof > 0)
+    is_chi2 = np.array(settings.tests) == "chi2"
+    return {
+        "statistic": found.statistic[:, tests],
+        "pvalue": found.pvalue[:, tests],
+        "cramers_v": found.cramers_v,
+        "cramers_v_corrected": found.cramers_v_corrected,
+        "n": found.n,
+        "dof": np.tile(found.dof[:, None], len(tests)),
+        "min_expected": found.min_expected,
+        "pvalue_asymptotic": np.where(is_chi2, found.rao_scott[:, None], np.nan),
+        "n_resamples": np.zeros(shape, np.int64),
+        "stderr": np.full(shape, np.nan),
+        "at_floor": np.zeros(shape, bool),
+        "exact": np.zeros(len(found.n), bool),
+        "blindness": np.tile(np.int8(Blindness.RARE_LEVELS) * is_blind[:, None], len(tests)),
+        "number": np.arange(len(found.n)),
+    }
