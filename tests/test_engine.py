@@ -167,15 +167,15 @@ for seed, rows in enumerate([1000, 1100]):
 
 
 def test_small_tables_are_not_padded_to_a_large_one(monkeypatch):
-    sides = Counter()
+    drawn = []
 
     def record(task, device):
-        sides[task.batch.recipe.cells] += (task.stop - task.questions.starts).sum()
+        drawn.append(Counter({task.batch.recipe.cells: (task.stop - task.questions.starts).sum()}))
         return np.zeros(task.questions.low.shape, int)
 
     monkeypatch.setattr(running, "run_task", record)
     resample([*MIXED, np.ones((200, 200))])
-    assert sides == {2**14: 2500 * len(MIXED), 2**17: 2500}
+    assert sum(drawn, Counter()) == {2**14: 2500 * len(MIXED), 2**17: 2500}
 
 
 def test_a_few_tables_that_share_many_draws_stay_in_one_task(force_sampler, monkeypatch):

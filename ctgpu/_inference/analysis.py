@@ -20,7 +20,7 @@ from ctgpu._inference.rules import Rules
 from ctgpu._inference.schedule import Schedule
 from ctgpu._inference.settings import Execution, Settings
 from ctgpu._support.labelled import Labelled
-from ctgpu._support.numerics import in_any_column
+from ctgpu._support.numerics import count_by_column, in_any_column
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata, Testable
 
@@ -155,7 +155,7 @@ def _by_score(tests: np.ndarray, settings: Settings) -> np.ndarray:
 
 def family_sizes(bands: Bands, settings: Settings) -> np.ndarray:
     """The tables that have a statistic, for each score."""
-    return np.array([np.count_nonzero(own) for own in _by_score(bands.testable, settings).T])
+    return np.array(count_by_column(_by_score(bands.testable, settings)))
 
 
 def record_draws(

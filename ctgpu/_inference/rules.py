@@ -13,6 +13,7 @@ from ctgpu._inference.pool import Tally
 from ctgpu._inference.settings import Settings
 from ctgpu._statistics.adjustment import penalty
 from ctgpu._statistics.names import lookup
+from ctgpu._support.numerics import count_by_column
 
 # A table stops at the end of a round once it has this many exceedances (after Besag and Clifford
 # 1991). Fewer save time only among many tests, where few p-values matter.
@@ -109,7 +110,7 @@ class Rules:
 
     def are_resolved(self, tally: Tally, end: int, families: np.ndarray) -> list[bool]:
         """Whether each score's running tables have had the draws that the resolution asks for."""
-        counts = zip(families.tolist(), tally.running.sum(axis=0).tolist(), strict=True)
+        counts = zip(families.tolist(), count_by_column(tally.running), strict=True)
         return [
             not running or self._needed(family, running) <= end + 1 for family, running in counts
         ]
@@ -133,7 +134,7 @@ class Rules:
 
     def last_round(self, tally: Tally, families: np.ndarray) -> int:
         """Where the plain draws would end if the running tables all went on."""
-        counts = enumerate(zip(families.tolist(), tally.running.sum(axis=0).tolist(), strict=True))
+        counts = enumerate(zip(families.tolist(), count_by_column(tally.running), strict=True))
         draws = [
             min(self._needed(family, running) - 1, self._handover(score, family, running))
             for score, (family, running) in counts

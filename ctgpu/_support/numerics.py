@@ -55,6 +55,11 @@ def in_any_column(mask: np.ndarray) -> np.ndarray:
     return reduce(np.logical_or, mask.T, np.zeros(len(mask), bool))
 
 
+def count_by_column(mask: np.ndarray) -> list[int]:
+    """`mask.sum(axis=0)`, likewise."""
+    return [int(np.count_nonzero(column)) for column in mask.T]
+
+
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
     """Evaluate a polynomial, constant term first.
 
