@@ -21,7 +21,7 @@ from gpu_rehearsal import Account, rehearsal
 from measuring import seconds, simulated_frame
 
 import ctgpu
-from ctgpu._support.allowance import core_count
+from ctgpu._support.resources import core_count
 
 _FIXED = {"method": "resample", "n_resamples": 999}
 # The arguments of `simulated_frame`, and of the screen.

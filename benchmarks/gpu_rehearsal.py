@@ -22,9 +22,12 @@ import numpy as np
 from gpu_cards import Card, absent_device
 from gpu_cost import Cost, cost_of, registers_in
 
-from ctgpu._engine import chains, compiling, crosstab, running, workers
-from ctgpu._engine.compiling import Machine, kernel_settings
-from ctgpu._inference import exact
+from ctgpu._counting import crosstab
+from ctgpu._devices import compiling, workers
+from ctgpu._devices.compiling import Machine, kernel_settings
+from ctgpu._engine import running
+from ctgpu._exact import exact_tails
+from ctgpu._splitting import block_moves
 from ctgpu._support import threads
 
 
@@ -124,15 +127,15 @@ def rehearsal(card: Card) -> Iterator[Account]:
     """Plan every job for `card`, with one host thread. The account is whole at the end."""
     account, cpu = Account(), Machine(jax.devices("cpu")[0])
     dry = DryMachine(card, account)
-    run, move, count = running._run, chains.Mover._call, crosstab._shared_bits
-    step = exact.fourfold_tails
+    run, move, count = running._run, block_moves.Mover._call, crosstab._shared_bits
+    step = exact_tails.fourfold_tails
 
     def run_on_both(*arguments: Any) -> Any:
         run(*arguments)
         with account.off_the_clock():
             return run(*arguments[:-1], cpu)
 
-    def move_on_both(mover: chains.Mover, *arguments: Any) -> Any:
+    def move_on_both(mover: block_moves.Mover, *arguments: Any) -> Any:
         move(mover, *arguments)
         with account.off_the_clock():
             twin = copy.copy(mover)
@@ -152,10 +155,10 @@ def rehearsal(card: Card) -> Iterator[Account]:
             return step(task, cpu.device)
 
     replacements = [
-        (exact, "fourfold_tails", step_on_both),
+        (exact_tails, "fourfold_tails", step_on_both),
         (compiling, "Machine", lambda device: cpu if device == cpu.device else dry),
         (running, "_run", run_on_both),
-        (chains.Mover, "_call", move_on_both),
+        (block_moves.Mover, "_call", move_on_both),
         (crosstab, "_shared_bits", count_on_both),
         (workers.LocalWorkers, "_slots", lambda _: [dry.device]),
         (workers, "check_device", lambda _: None),

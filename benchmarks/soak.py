@@ -16,7 +16,7 @@ from measuring import seconds, simulated_frame
 PATIENCE = 15
 # The command, saving so often that stops fall between saves of every kind.
 COMMAND = """
-from ctgpu._inference import checkpoint
+from ctgpu._jobs import checkpoint
 from ctgpu.integrations._cli.main import main
 checkpoint._SAVE_SECONDS = 0.1
 main()

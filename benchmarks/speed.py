@@ -31,7 +31,7 @@ from measuring import (
 )
 
 import ctgpu
-from ctgpu._support.allowance import core_count
+from ctgpu._support.resources import core_count
 
 Timer = Callable[[], float]
 

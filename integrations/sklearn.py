@@ -17,7 +17,7 @@ except ImportError as error:
         'IndependenceSelector needs the sklearn extra: pip install ".[sklearn]" in the ctgpu folder'
     ) from error
 
-from ctgpu._inference.strengths import strengths_of
+from ctgpu._observed.strengths import strengths_of
 from ctgpu._report.frames import as_polars
 from ctgpu._statistics.names import test_names
 from ctgpu._support.arguments import defaults_of

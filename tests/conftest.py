@@ -53,8 +53,8 @@ def force_sampler(monkeypatch):
 @pytest.fixture
 def as_accelerator(monkeypatch):
     """Switch the CPU to the kernels and layouts of an accelerator with little memory."""
-    from ctgpu._engine import grouping
-    from ctgpu._engine.compiling import Machine
+    from ctgpu._devices.compiling import Machine
+    from ctgpu._engine import size_classes
 
     def accelerate(self, device):
         self.device, self.accelerated = device, True
@@ -62,7 +62,7 @@ def as_accelerator(monkeypatch):
     def switch():
         monkeypatch.setattr(Machine, "__init__", accelerate)
         monkeypatch.setattr(Machine, "memory", 2**28)
-        monkeypatch.setattr(grouping, "_CELL_LIMITS", grouping._CELL_LIMITS // 32)
+        monkeypatch.setattr(size_classes, "_CELL_LIMITS", size_classes._CELL_LIMITS // 32)
 
     return switch
 

@@ -11,7 +11,7 @@ import pytest
 from support import SURVEY
 
 import ctgpu
-from ctgpu._inference.settings import Settings
+from ctgpu._settings import Settings
 from ctgpu._support.arguments import defaults_of, taken_by
 from ctgpu.integrations._cli import main
 from ctgpu.integrations._cli.flags import as_arguments

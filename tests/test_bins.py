@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from support import assert_at_most_level, assert_same
 
 import ctgpu
-from ctgpu.integrations._columns import quantiles
-from ctgpu.integrations._columns.quantiles import Histogram
-from ctgpu.integrations._files import delimited
+from ctgpu.integrations._derived import quantiles
+from ctgpu.integrations._derived.quantiles import Histogram
+from ctgpu.integrations._formats import delimited
 from ctgpu.integrations._sources import frames
 
 RNG = np.random.default_rng(0)

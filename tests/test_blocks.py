@@ -9,7 +9,7 @@ from statsmodels.stats.multitest import multipletests
 from support import assert_near_tail, assert_same, planted_columns
 
 import ctgpu
-from ctgpu._engine import workers
+from ctgpu._devices import workers
 from ctgpu._statistics.adjustment import adjust_among
 from ctgpu._tables.pairing import Pairing
 from ctgpu.integrations._screening import tabulation

@@ -17,8 +17,9 @@ import pytest
 from support import SURVEY, assert_near_tail, assert_same, planted_columns
 
 import ctgpu
-from ctgpu._engine import running, workers
-from ctgpu._inference import blocks, checkpoint, schedule, store
+from ctgpu._devices import workers
+from ctgpu._engine import running
+from ctgpu._jobs import blocks, checkpoint, checkpoint_folder, schedule
 from ctgpu.integrations._screening import run
 
 SURVEY_FRAME = pl.read_csv(SURVEY)
@@ -34,7 +35,7 @@ def interrupt_after(monkeypatch):
     """Save after every task, and stop the run after some of them."""
     monkeypatch.setattr(checkpoint, "_SAVE_SECONDS", 0)
     monkeypatch.setattr(workers, "_CPU_TASK_SECONDS", (1e-3, 1e-3))
-    write = store.Store.write
+    write = checkpoint_folder.Store.write
 
     def arm(saves):
         left = iter(range(saves - 1, -1, -1))
@@ -44,7 +45,7 @@ def interrupt_after(monkeypatch):
             if next(left, None) == 0:
                 raise KeyboardInterrupt
 
-        monkeypatch.setattr(store.Store, "write", write_then_stop)
+        monkeypatch.setattr(checkpoint_folder.Store, "write", write_then_stop)
 
     return arm
 
@@ -89,7 +90,7 @@ def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
 def test_signals_in_the_middle_of_one_long_round(tmp_path):
     code = """
 import signal
-from ctgpu._inference import checkpoint
+from ctgpu._jobs import checkpoint
 from ctgpu.integrations._cli.main import main
 checkpoint._SAVE_SECONDS = 0
 # A shell's background job would pass on its deafness to Ctrl-C.
@@ -181,7 +182,7 @@ def test_a_later_format_is_refused(finished):
 
 
 def test_a_checkpoint_in_use_is_refused(finished):
-    with store.open_store(finished):
+    with checkpoint_folder.open_store(finished):
         assert_refused(finished, "in use by another run")
 
 
@@ -297,7 +298,7 @@ def test_a_stored_format_2_checkpoint_keeps_its_blocks_draws_and_splitting(tmp_p
 def test_a_checkpoint_of_format_2_resumes_with_the_bins_that_it_had(tmp_path, monkeypatch):
     df = {"x": np.append(np.arange(100.0), np.full(900, 100.0)), "y": np.arange(1000) % 3}
     with monkeypatch.context() as patch:
-        for module in (store, checkpoint):
+        for module in (checkpoint_folder, checkpoint):
             patch.setattr(module, "FORMAT_VERSION", 2)
         begun = ctgpu.screen(df, bins=4, checkpoint=tmp_path)
     assert begun["min_expected"][0] < 1 < ctgpu.screen(df, bins=4)["min_expected"][0]

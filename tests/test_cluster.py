@@ -14,9 +14,11 @@ from distributed import Client, LocalCluster
 from support import CTGPU, SURVEY, assert_same, planted_columns, random_columns
 
 import ctgpu
-from ctgpu._engine import cluster, running
-from ctgpu._engine.cluster import ClusterWorkers
-from ctgpu._inference import blocks, pool, schedule
+from ctgpu._devices import cluster
+from ctgpu._devices.cluster import ClusterWorkers
+from ctgpu._draws import pending
+from ctgpu._engine import running
+from ctgpu._jobs import blocks, schedule
 from ctgpu.integrations._files.identity import reachable
 from ctgpu.integrations._screening import tabulation
 
@@ -51,7 +53,7 @@ def client():
 
 def compiled_on(client):
     def count():
-        from ctgpu._engine import compiling
+        from ctgpu._devices import compiling
 
         return len(compiling._compiled)
 
@@ -166,14 +168,14 @@ def test_a_worker_killed_in_the_middle_changes_nothing(client, monkeypatch, tmp_
     options = {"n_resamples": 200_000, "method": "resample"}
     expected = SURVEY_FRAME.ctgpu.screen(**options)
     victims = list(client.run(os.getpid).values())[:1]
-    add = pool.Tally.add
+    add = pending.Tally.add
 
     def add_then_kill(*arguments):
         add(*arguments)
         if victims:
             os.kill(victims.pop(), signal.SIGKILL)
 
-    monkeypatch.setattr(pool.Tally, "add", add_then_kill)
+    monkeypatch.setattr(pending.Tally, "add", add_then_kill)
     assert_same(SURVEY_FRAME.ctgpu.screen(client=client, checkpoint=tmp_path, **options), expected)
     assert not victims
 

@@ -10,11 +10,11 @@ import pytest
 from support import run_python
 
 import ctgpu
-from ctgpu._engine import account, compiling, workers
-from ctgpu._inference import device_check
-from ctgpu._inference.forecast import Size, effort
-from ctgpu._inference.settings import Settings
-from ctgpu._support import allowance
+from ctgpu._devices import compiling, gpu_gain, workers
+from ctgpu._jobs import device_check
+from ctgpu._jobs.forecast import Size, effort
+from ctgpu._settings import Settings
+from ctgpu._support import resources
 
 TABLE = [[9, 4, 6], [5, 8, 7], [4, 4, 9]]
 
@@ -22,7 +22,7 @@ TABLE = [[9, 4, 6], [5, 8, 7], [4, 4, 9]]
 @pytest.fixture
 def one_gpu(monkeypatch):
     gpu = Mock(platform="gpu", core_count=108)
-    monkeypatch.setattr(account, "find_devices", lambda _: [gpu])
+    monkeypatch.setattr(gpu_gain, "find_devices", lambda _: [gpu])
     return gpu
 
 
@@ -45,19 +45,19 @@ def default_screen(rows, columns, levels):
     ],
 )
 def test_a_gpu_is_taken_where_the_whole_job_gains(frame, cores, gains, one_gpu):
-    assert account.gpu_gains(default_screen(*frame), cores) == gains
+    assert gpu_gain.gpu_gains(default_screen(*frame), cores) == gains
 
 
 def test_compiled_programs_tip_the_account(one_gpu, monkeypatch, tmp_path):
     job = default_screen(1000, 1500, 5)
-    assert not account.gpu_gains(job, 2)
+    assert not gpu_gain.gpu_gains(job, 2)
     with monkeypatch.context() as patch:
-        patch.setattr(compiling, "compiled_kernels", lambda _: set(account._COMPILE_SECONDS))
-        assert account.gpu_gains(job, 2)
-    for name in account._COMPILE_SECONDS:
+        patch.setattr(compiling, "compiled_kernels", lambda _: set(gpu_gain._COMPILE_SECONDS))
+        assert gpu_gain.gpu_gains(job, 2)
+    for name in gpu_gain._COMPILE_SECONDS:
         (tmp_path / f"jit_{name}-0123-cache").touch()
     monkeypatch.setattr(jax, "config", SimpleNamespace(jax_compilation_cache_dir=str(tmp_path)))
-    assert account.gpu_gains(job, 2)
+    assert gpu_gain.gpu_gains(job, 2)
 
 
 @pytest.mark.parametrize(("kernels", "device"), [((1, 10**5), None), ((10**5, 1), "gpu")])
@@ -65,7 +65,7 @@ def test_a_job_chooses_its_device_once(kernels, device, one_gpu, monkeypatch):
     monkeypatch.setattr(workers, "core_count", lambda: 2)
     local = workers.LocalWorkers(None)
     for seconds in kernels:
-        local.settle(account.Effort(host=0, kernels=seconds))
+        local.settle(gpu_gain.Effort(host=0, kernels=seconds))
     assert local.device == device
 
 
@@ -118,10 +118,10 @@ def test_threads_follow_the_cpu_quota(membership, files, expected, tmp_path, mon
     for name, text in (files | {"own": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(allowance, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(allowance, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "_OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    assert allowance.core_count() == expected
+    assert resources.core_count() == expected
 
 
 @pytest.mark.slow

@@ -11,8 +11,10 @@ import pytest
 from support import EVERY_TEST, SURVEY, assert_same, random_columns, run_python
 
 import ctgpu
-from ctgpu._engine import crosstab, paging, running, workers
-from ctgpu._engine.compiling import Machine
+from ctgpu._counting import crosstab
+from ctgpu._devices import workers
+from ctgpu._devices.compiling import Machine
+from ctgpu._engine import gpu_driver, running
 from ctgpu._engine.planning import Batch
 from ctgpu._kernels.inputs import Recipe, Targets
 from ctgpu._support.limits import SMALL_N
@@ -78,7 +80,7 @@ def test_cells_left_unfinished_are_drawn_again(as_accelerator, monkeypatch, call
     tables = [[[300, 30, 4000], [500, 50, 3000]]]
     expected = resample(tables)
     as_accelerator()
-    monkeypatch.setattr(paging, "_likely_methods", lambda *_: (True, 0))
+    monkeypatch.setattr(gpu_driver, "_likely_methods", lambda *_: (True, 0))
     assert_same(resample(tables), expected)
     assert len({call[1] for call in calls if call[0].__name__ == "fill_cells"}) == 2
 
@@ -97,7 +99,8 @@ def test_a_gpu_gives_the_cpu_result(job, force_sampler):
 def test_several_devices_all_work_and_give_the_same_result():
     code = f"""
 import ctgpu, polars as pl
-from ctgpu._engine import compiling, workers
+from ctgpu._devices import compiling
+from ctgpu._devices import workers
 workers._CPU_TASK_SECONDS = (1e-4, 1e-4)
 survey = pl.read_csv({str(SURVEY)!r})
 print(survey.ctgpu.screen(n_resamples=9999, share_draws=False).write_csv(), end="")

@@ -14,7 +14,7 @@ from scipy import stats
 from support import EVERY_TEST, assert_near_tail
 
 import ctgpu
-from ctgpu._inference import enumeration, exact, exact_choice, network
+from ctgpu._exact import enumeration, exact_choice, exact_tails, network
 from ctgpu._statistics.formulas import NAMED
 from ctgpu._statistics.names import lookup
 
@@ -65,7 +65,7 @@ def test_fisher_matches_scipy(table, alternative):
 def by_kernel(monkeypatch):
     def switch():
         monkeypatch.setattr(exact_choice, "_COMPILING_SECONDS", -np.inf)
-        monkeypatch.delattr(exact, "outcome_chunks")
+        monkeypatch.delattr(exact_tails, "outcome_chunks")
 
     return switch
 
@@ -192,7 +192,7 @@ def test_the_network_and_the_list_agree_on_far_tails_and_their_ties(table, monke
     tests = ("usp", "chi2", "g", "fisher", ctgpu.power_divergence(2))
     found = []
     for cells in (0, np.inf):
-        monkeypatch.setattr(exact, "_NETWORK_FROM_CELLS", cells)
+        monkeypatch.setattr(exact_tails, "_NETWORK_FROM_CELLS", cells)
         results = [
             ctgpu.independence_test(table, tests=t, method="exact", ties="random") for t in tests
         ]

@@ -21,7 +21,7 @@ from scipy import stats
 from support import assert_same, save
 
 import ctgpu
-from ctgpu.integrations._files import fields, packages, workbooks
+from ctgpu.integrations._formats import fields, spss_stata_sas, workbooks
 
 # Exactly independent.
 ROWS = [[bike, hand] for bike in ("yes", "no") for hand in ("left", "right")] * 10
@@ -127,7 +127,7 @@ def test_the_fast_parser_takes_nothing_that_the_careful_one_reads_otherwise(text
 def test_value_labels_are_levels_in_code_order_and_declared_codes_are_missing(
     write, cli, monkeypatch
 ):
-    monkeypatch.setattr(packages, "batch_rows", lambda columns: 7)
+    monkeypatch.setattr(spss_stata_sas, "batch_rows", lambda columns: 7)
     is_spss = write is pyreadstat.write_sav
     codes = [[1 + (bike == "no"), 1 + (hand == "right")] for bike, hand in ROWS]
     df = pd.DataFrame([*codes, *[[9, 9] if is_spss else ["a", "a"]] * 5], columns=["bike", "hand"])
@@ -230,7 +230,7 @@ def test_workbooks_that_would_not_fit_are_refused(cli, monkeypatch):
 )
 def test_what_is_not_read_is_named(contents, cause, cli, monkeypatch):
     for module in ("decoding", "delimited"):
-        monkeypatch.setattr(f"ctgpu.integrations._files.{module}.MAX_LINE_BYTES", 100_000)
+        monkeypatch.setattr(f"ctgpu.integrations._formats.{module}.MAX_LINE_BYTES", 100_000)
     Path("data").write_bytes(contents)
     assert cause in refusal(cli("screen", "data"))
 

@@ -11,7 +11,7 @@ import xlsxwriter
 from support import assert_same
 
 import ctgpu
-from ctgpu.integrations._files import delimited, json_lines
+from ctgpu.integrations._formats import delimited, json_lines
 from ctgpu.integrations._sources import frames
 
 HEADER = ["région", "answer", "code", "height"]

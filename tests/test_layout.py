@@ -1,49 +1,23 @@
 """Imports run one way, every module has a home, and every folder is packaged."""
 
 import ast
+import re
 import tomllib
 from collections import Counter
-from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 import pytest
 from support import ROOT
 
-CORE = {
-    "_api": {"_report", "_inference", "_engine", "_kernels", "_statistics", "_tables", "_support"},
-    "_report": {"_statistics", "_tables", "_support"},
-    "_inference": {"_engine", "_kernels", "_statistics", "_tables", "_support"},
-    "_engine": {"_kernels", "_samplers", "_tables", "_support", "_version", "__version__"},
-    "_kernels": {"_samplers", "_statistics", "_tables", "_support"},
-    "_surveys": {"_statistics", "_support"},
-    "_samplers": {"_support"},
-    "_statistics": {"_support"},
-    "_tables": {"_support"},
-    "_support": set(),
-}
-FRAMES = {
-    "_cli": {"_api", "_report", "_screening", "_files", "_columns", "_explaining", "_sources"},
-    "_api": {"_report", "_explaining", "_screening", "_columns", "_sources"},
-    "_explaining": {"_screening", "_sources"},
-    "_report": {"_explaining", "_screening", "_columns", "_sources"},
-    "_screening": {"_files", "_columns", "_sources"},
-    "_files": {"_columns", "_sources"},
-    "_columns": {"_sources"},
-    "_sources": set(),
-}
-# What the dataframe layer's packages may use of the core, besides `_support`.
-FRAMES_TO_CORE = {
-    "_cli": {"_report", "_inference", "_engine", "_version"},
-    "_api": {"_api", "_report", "_inference", "_engine"},
-    "_report": {"_report", "_tables", "_version"},
-    "_explaining": {"_report", "_inference", "_statistics", "_surveys", "_tables"},
-    "_screening": {"_report", "_inference", "_engine", "_statistics", "_surveys", "_tables"},
-    "_columns": {"_surveys"},
-}
-MAY_IMPORT = {f"ctgpu.{name}": {f"ctgpu.{other}" for other in CORE[name]} for name in CORE} | {
-    f"ctgpu.integrations.{name}": {f"ctgpu.integrations.{other}" for other in FRAMES[name]}
-    | {f"ctgpu.{other}" for other in {"_support", *FRAMES_TO_CORE.get(name, ())}}
-    for name in FRAMES
+ARCHITECTURE = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+# From the top down, as `docs/architecture.md` lists them. Each may import only those after it.
+FRAMES = re.findall(r"`(_\w+)/`", ARCHITECTURE.split("| In `")[1].split("\n\n")[0])
+CORE = re.findall(r"`(_\w+)/`", ARCHITECTURE.split("| In `")[2].split("\n\n")[0])
+PACKAGES = [*(f"ctgpu.integrations.{name}" for name in FRAMES), *(f"ctgpu.{name}" for name in CORE)]
+MODULES = {"ctgpu._settings", "ctgpu._version", "ctgpu.__version__"}
+# The dataframe layer gets its p-values through `_jobs` and `_surveys` alone.
+INNER = {
+    f"ctgpu._{name}" for name in ("exact", "draws", "splitting", "engine", "kernels", "samplers")
 }
 
 
@@ -61,18 +35,15 @@ def imported_by(package):
                         yield ".".join(parts[: 3 if "integrations" in parts else 2])
 
 
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_a_package_imports_only_what_it_may(package):
-    assert set(imported_by(package)) - {package} <= MAY_IMPORT[package]
-
-
-def test_what_may_be_imported_has_no_cycle():
-    assert set(TopologicalSorter(MAY_IMPORT).static_order()) >= set(MAY_IMPORT)
+@pytest.mark.parametrize("package", PACKAGES)
+def test_a_package_imports_only_those_below_it(package):
+    below = {*PACKAGES[PACKAGES.index(package) :], *MODULES}
+    assert set(imported_by(package)) <= below - (INNER if "integrations" in package else set())
 
 
 @pytest.mark.parametrize(("top", "packages"), [("ctgpu", CORE), ("integrations", FRAMES)])
 def test_every_module_has_a_home_and_a_name_of_its_own(top, packages):
-    assert len(list((ROOT / top).glob("*.py"))) <= 3
+    assert len(list((ROOT / top).glob("*.py"))) <= 4
     assert {path.parent.name for path in (ROOT / top).glob("*/*.py")} == set(packages)
     uses = Counter(path.name for path in (ROOT / top).rglob("*.py"))
     assert [name for name, count in uses.items() if count > 1] == ["__init__.py"]

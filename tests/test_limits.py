@@ -12,8 +12,8 @@ import pytest
 from support import SURVEY, random_columns, run
 
 import ctgpu
-from ctgpu._inference import analysis, forecast
-from ctgpu._support import allowance, progress
+from ctgpu._jobs import analysis, forecast
+from ctgpu._support import progress, resources
 
 
 def test_a_screen_that_cannot_fit_is_refused_at_once(monkeypatch):
@@ -36,7 +36,7 @@ def test_a_long_job_says_so_at_once_and_a_short_one_is_quiet(capsys, monkeypatch
 
 
 def test_long_exact_tests_give_a_forecast(capsys, monkeypatch):
-    monkeypatch.setattr("ctgpu._inference.analysis.test_without_draws", lambda *_: 1 / 0)
+    monkeypatch.setattr("ctgpu._jobs.analysis.test_without_draws", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         ctgpu.independence_test(np.full((10**5, 2, 2), 10**11), method="exact")
     assert "100,000 table(s) with 400,000 cells would take roughly" in capsys.readouterr().err
@@ -195,9 +195,9 @@ def test_a_quota_is_found_where_two_controllers_are_mounted_together(tmp_path, m
     (folder / "cpu.cfs_quota_us").write_text("50000")
     (folder / "cpu.cfs_period_us").write_text("100000")
     (tmp_path / "own").write_text("3:cpuacct,cpu:/job\n")
-    monkeypatch.setattr(allowance, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(allowance, "_OWN_CGROUPS", tmp_path / "own")
-    assert allowance.core_count() == 1
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "_OWN_CGROUPS", tmp_path / "own")
+    assert resources.core_count() == 1
 
 
 @pytest.mark.slow

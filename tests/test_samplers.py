@@ -13,8 +13,8 @@ import pytest
 from scipy import stats
 from support import SDS, assert_frequencies
 
-from ctgpu._engine.compiling import Machine, kernel_settings
-from ctgpu._engine.drawing import multinomial_tables, null_tables
+from ctgpu._devices.compiling import Machine, kernel_settings
+from ctgpu._engine.null_tables import multinomial_tables, null_tables
 from ctgpu._samplers import counts, laws, masses
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.streams import seed_key

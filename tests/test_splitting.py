@@ -8,11 +8,12 @@ from scipy import stats
 from support import FALSE_ALARM, SDS, assert_frequencies, assert_same, random_columns, rows
 
 import ctgpu
-from ctgpu._engine import chains, workers
-from ctgpu._engine.compiling import Machine
-from ctgpu._inference import reshuffling, rules, splitting
-from ctgpu._inference.exchanges import exchange
+from ctgpu._devices import workers
+from ctgpu._devices.compiling import Machine
+from ctgpu._draws import stopping
 from ctgpu._kernels.inputs import Level, Recipe
+from ctgpu._splitting import block_moves, multilevel, reshuffling
+from ctgpu._splitting.exchanges import exchange
 from ctgpu._statistics.names import lookup
 from ctgpu._support.streams import seed_key, substream
 from ctgpu._tables.ragged import Tables
@@ -51,7 +52,7 @@ def test_estimates_centre_on_the_exact_pvalue_and_know_their_error(table):
 
 @pytest.mark.parametrize("test", ["fisher", "chi2_yates", "lms", "bp", "partitioned_chi2"])
 def test_statistics_of_every_kind(test, monkeypatch):
-    monkeypatch.setattr(rules, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+    monkeypatch.setattr(stopping, "_LAST_ROUND_BEFORE_SPLITTING", 255)
     table = np.array(EVEN)[::-1] + np.eye(3, dtype=int)
     exact = ctgpu.independence_test(table, tests=test, method="exact")[test].pvalue
     found = split(table, tests=test)[test]
@@ -81,7 +82,7 @@ def test_moves_keep_the_null_law_of_a_level(small, share):
     expected = np.outer(table.sum(1), table.sum(0)).ravel() / table.sum()
     particles = (counts, ((start - expected) ** 2 / expected).sum(axis=1)[None, :, None])
     strata = Strata.of_one_each(Tables.from_list([table]))
-    mover = chains.Mover(recipe, strata, None, seed_key(0), Machine(jax.devices("cpu")[0]))
+    mover = block_moves.Mover(recipe, strata, None, seed_key(0), Machine(jax.devices("cpu")[0]))
     moved = mover.move(np.zeros(1, int), particles, 20, level, seed_key(1))[0][0, :, :9]
     assert (moved != start).any(axis=1).mean() > 0.9
     found = (moved[:, None] == flat).all(axis=2).sum(axis=0)
@@ -92,11 +93,11 @@ def test_moves_keep_the_null_law_of_a_level(small, share):
 @pytest.mark.parametrize("crippled", [False, pytest.param(True, marks=MAY_STALL)])
 def test_the_level_holds_however_the_chains_mix(crippled, monkeypatch):
     """Plain draws hand over early here, so that many null tables reach splitting."""
-    monkeypatch.setattr(rules, "_LAST_ROUND_BEFORE_SPLITTING", 255)
-    monkeypatch.setattr(rules, "_ENOUGH", 10)
+    monkeypatch.setattr(stopping, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+    monkeypatch.setattr(stopping, "_ENOUGH", 10)
     if crippled:
-        monkeypatch.setattr(chains, "_FEWEST_MOVES", (1, 1))
-        monkeypatch.setattr(chains, "_MOST_MOVES", 1)
+        monkeypatch.setattr(block_moves, "_FEWEST_MOVES", (1, 1))
+        monkeypatch.setattr(block_moves, "_MOST_MOVES", 1)
     null = stats.random_table([90, 50, 10], [80, 40, 25, 5], seed=1).rvs(30_000)
     found = split(null, tests="chi2")["chi2"]
     assert np.count_nonzero(found.n_resamples > 255) > 1000
@@ -107,10 +108,10 @@ def test_the_level_holds_however_the_chains_mix(crippled, monkeypatch):
 @pytest.mark.parametrize("crippled", [False, pytest.param(True, marks=MAY_STALL)])
 def test_the_level_holds_far_out_where_ties_are_thinned(crippled, monkeypatch):
     """Every table with these margins is tested, and weighted by its null probability."""
-    monkeypatch.setattr(rules, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+    monkeypatch.setattr(stopping, "_LAST_ROUND_BEFORE_SPLITTING", 255)
     if crippled:
-        monkeypatch.setattr(chains, "_FEWEST_MOVES", (1, 1))
-        monkeypatch.setattr(chains, "_MOST_MOVES", 1)
+        monkeypatch.setattr(block_moves, "_FEWEST_MOVES", (1, 1))
+        monkeypatch.setattr(block_moves, "_MOST_MOVES", 1)
     law, copies = stats.random_table([3000, 3], [2995, 6, 2]), 100
     rare = [(a, b) for a in range(4) for b in range(3) if a + b <= 3]
     tables = np.array([[[2992 + a + b, 6 - a, 2 - b], [3 - a - b, a, b]] for a, b in rare])
@@ -145,7 +146,7 @@ def test_results_depend_on_no_task_level_order_or_device(monkeypatch, as_acceler
     def found(tables):
         return split(tables, 1e-9, tests="chi2").to_polars()["pvalue", "stderr", "n_resamples"]
 
-    monkeypatch.setattr(rules, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+    monkeypatch.setattr(stopping, "_LAST_ROUND_BEFORE_SPLITTING", 255)
     tables = [np.array(EVEN), np.array(SPARSE)]
     expected = found(tables)
     assert_same(found([table[::-1, ::-1].T for table in tables]), expected)
@@ -191,8 +192,8 @@ def test_large_overwhelming_tables_reach_the_depth_asked_for(table):
 
 
 def test_a_stalled_pvalue_says_so(monkeypatch):
-    monkeypatch.setattr(rules, "_LAST_ROUND_BEFORE_SPLITTING", 255)
-    monkeypatch.setattr(splitting, "_FEW_DOF", np.inf)
+    monkeypatch.setattr(stopping, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+    monkeypatch.setattr(multilevel, "_FEW_DOF", np.inf)
     df = {"x": np.arange(60).repeat(5), "y": np.arange(60).repeat(5).astype(str)}
     with pytest.warns(UserWarning, match="splitting stalled for chi2 in 1 pair"):
         (row,) = rows(ctgpu.screen(df, ["x", "y"], tests="chi2", resolution=1e-9))
@@ -235,7 +236,7 @@ def test_estimates_for_a_large_sparse_table_centre_on_plain_draws(monkeypatch):
     table = stats.random_table([4] * 20, [4] * 20, seed=0).rvs()
     table[:3, :3] += 3 * np.eye(3, dtype=int)
     plain = ctgpu.independence_test(table, tests="chi2", n_resamples=4 * 10**5)["chi2"]
-    monkeypatch.setattr(rules, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+    monkeypatch.setattr(stopping, "_LAST_ROUND_BEFORE_SPLITTING", 255)
     found = split([table] * 12, tests="chi2")["chi2"]
     errors = np.log(found.pvalue / plain.pvalue)
     spread = np.hypot(

@@ -23,8 +23,8 @@ from support import (
 )
 
 import ctgpu
-from ctgpu._engine import workers
-from ctgpu._inference import rules
+from ctgpu._devices import workers
+from ctgpu._draws import stopping
 from ctgpu.integrations._sources import frames
 
 # Bickel, Hammel and O'Connell (1975), and Agresti (2002).
@@ -213,7 +213,7 @@ def test_trend_warns_of_any_order_that_it_cannot_tell(levels, frame):
 @pytest.mark.slow
 @pytest.mark.parametrize("test", ["chi2", "usp", "cmh", "trend"])
 def test_splitting_within_strata(test, monkeypatch):
-    monkeypatch.setattr(rules, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+    monkeypatch.setattr(stopping, "_LAST_ROUND_BEFORE_SPLITTING", 255)
     strata = np.array([[[12, 2], [3, 11]], [[9, 1], [2, 14]], [[1, 0], [0, 1]]])
     observed, tail = plain_statistics(strata)[test], 0
     for parts in product(*(oracle.all_tables(part.sum(1), part.sum(0)) for part in strata)):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support import piped, random_columns, save
 
 import ctgpu
-from ctgpu.integrations._files import delimited
+from ctgpu.integrations._formats import delimited
 from ctgpu.integrations._sources import frames
 
 NAMES = ["fever", "rash", "cough"]

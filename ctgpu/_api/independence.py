@@ -6,9 +6,9 @@ from typing import Any, Literal
 import numpy as np
 
 from ctgpu._api.result import IndependenceResult
-from ctgpu._engine.workers import LocalWorkers
-from ctgpu._inference.analysis import analyse
-from ctgpu._inference.settings import Execution, Settings, make_settings
+from ctgpu._devices.workers import LocalWorkers
+from ctgpu._jobs.analysis import analyse
+from ctgpu._settings import Execution, Settings, make_settings
 from ctgpu._tables.labels import LabelledTable, label_strata, label_table
 from ctgpu._tables.parsing import parse_tables, stack_strata
 from ctgpu._tables.ragged import Tables

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._engine.workers import LocalWorkers
-from ctgpu._inference.enumeration import reach
-from ctgpu._inference.exact import outcome_chunks, surprise_of, too_large
-from ctgpu._inference.exact_choice import can_list, choose_exact, listing_costs
-from ctgpu._inference.pool import own_keys
-from ctgpu._inference.settings import Settings, make_settings
+from ctgpu._devices.workers import LocalWorkers
+from ctgpu._draws.pending import own_keys
+from ctgpu._exact.enumeration import reach
+from ctgpu._exact.exact_choice import can_list, choose_exact, listing_costs
+from ctgpu._exact.exact_tails import outcome_chunks, surprise_of, too_large
 from ctgpu._kernels.inputs import BLOCK
+from ctgpu._settings import Settings, make_settings
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
 from ctgpu._support.checks import check_choice, check_integer
@@ -88,8 +88,8 @@ def _listed(tables: Tables) -> Iterator[tuple[HostView, np.ndarray]]:
 def _drawn(
     tables: Tables, draws: int, settings: Settings, workers: LocalWorkers
 ) -> Iterator[tuple[HostView, np.ndarray]]:
-    from ctgpu._engine.compiling import Machine
-    from ctgpu._engine.drawing import null_tables
+    from ctgpu._devices.compiling import Machine
+    from ctgpu._engine.null_tables import null_tables
 
     def draw(job: range, device: Any) -> np.ndarray:
         return null_tables(tables, settings.fixed, own_keys(settings, _ONLY), job, Machine(device))

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._engine.workers import LocalWorkers
-from ctgpu._inference.analysis import analyse
-from ctgpu._inference.forecast import Size, prepare_for
-from ctgpu._inference.settings import Execution, Settings, check_seed, make_settings
-from ctgpu._inference.simulation import Simulator, parse_probabilities, parse_sizes
+from ctgpu._devices.workers import LocalWorkers
+from ctgpu._draws.simulation import Simulator, parse_probabilities, parse_sizes
+from ctgpu._jobs.analysis import analyse
+from ctgpu._jobs.forecast import Size, prepare_for
+from ctgpu._settings import Execution, Settings, check_seed, make_settings
 from ctgpu._statistics.names import lookup, test_names
 from ctgpu._statistics.view import HostView
 from ctgpu._support.checks import check_fraction, check_integer

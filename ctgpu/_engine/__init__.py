@@ -1,1 +1,1 @@
-"""Where and when kernels run: planning, compiling, devices and workers."""
+"""Make null tables: choose their samplers, cut the work into tasks, and drive the kernels."""

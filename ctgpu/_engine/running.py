@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ctgpu._engine.compiling import Machine
-from ctgpu._engine.listing import TABLES, Listing, listings
-from ctgpu._engine.looping import loop_through
-from ctgpu._engine.paging import PageSizes, page_sizes, page_through
+from ctgpu._devices.compiling import Machine
+from ctgpu._engine.cpu_driver import loop_through
+from ctgpu._engine.gpu_driver import PageSizes, page_sizes, page_through
 from ctgpu._engine.planning import Batch, Task
+from ctgpu._engine.table_lists import TABLES, Listing, listings
 from ctgpu._kernels.inputs import Draws, Targets
 
 # Rows of sums in a call, unless one block of draws has more.

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ctgpu._report.canvas import label_cells, new_figure, plain_text
+from ctgpu._report.pair_effects import fourfold_effects, strata_effects, table_residuals
 from ctgpu._report.pair_report import pvalue_text
 from ctgpu._report.palette import BLUE, UNORDERED, VERMILION, ink_on
-from ctgpu._report.strata_view import fourfold_effects, strata_effects, table_residuals
 from ctgpu._statistics.intervals import Estimate
 from ctgpu._support.text import percentage, shorten, shorten_apart
 from ctgpu._tables.labels import LabelledStrata, LabelledTable

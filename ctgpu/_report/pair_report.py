@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._report.strata_view import fourfold_effects, strata_effects, table_residuals
+from ctgpu._report.pair_effects import fourfold_effects, strata_effects, table_residuals
 from ctgpu._statistics.effects import Residuals
 from ctgpu._statistics.intervals import Estimate
 from ctgpu._support.text import aligned, percentage, printable, shorten_apart

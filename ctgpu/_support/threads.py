@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any, TypeVar
 
-from ctgpu._support.allowance import core_count
+from ctgpu._support.resources import core_count
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")

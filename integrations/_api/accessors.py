@@ -9,9 +9,9 @@ import polars as pl
 
 from ctgpu._api.independence import test_one
 from ctgpu._api.result import IndependenceResult
-from ctgpu._engine.workers import LocalWorkers
-from ctgpu._inference.analysis import by_table_and_test
-from ctgpu._inference.settings import Execution
+from ctgpu._devices.workers import LocalWorkers
+from ctgpu._jobs.analysis import by_table_and_test
+from ctgpu._settings import Execution
 from ctgpu._support.arguments import Default
 
 from .._columns.sampling import Survey

@@ -8,14 +8,14 @@ from typing import Any, TypeVar
 
 import click
 
-from ctgpu._inference.settings import CHOICES
+from ctgpu._settings import CHOICES
 from ctgpu._support.arguments import defaults_of
 
 from .._api.accessors import Accessor
 from .._api.functions import explain, screen
 from .._columns.request import MISSING
 from .._columns.sampling import Survey
-from .._files.options import ReadOptions
+from .._formats.options import ReadOptions
 from .._screening.run import KEEP
 
 PATH = click.Path(path_type=Path)

@@ -10,8 +10,8 @@ from typing import Any
 import click
 import polars as pl
 
-from ctgpu._engine.devices import cpus_if_any, find_devices
-from ctgpu._inference.device_check import compare_with_cpu
+from ctgpu._devices.discovery import cpus_if_any, find_devices
+from ctgpu._jobs.device_check import compare_with_cpu
 from ctgpu._report.canvas import check_matplotlib
 from ctgpu._report.frames import as_polars
 from ctgpu._support.arguments import Default
@@ -21,8 +21,8 @@ from ctgpu._version import __version__
 
 from .._api.accessors import test_pair
 from .._explaining.explanation import run_explain
-from .._files.finding import STANDARD_INPUT, find_files
 from .._files.inputs import open_files
+from .._files.paths import STANDARD_INPUT, find_files
 from .._report.heatmap import plot_screen
 from .._report.page import render_page
 from .._report.report import save_page

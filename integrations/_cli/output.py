@@ -11,12 +11,12 @@ from typing import IO, Any
 import click
 import polars as pl
 
-from ctgpu._inference.settings import Settings
+from ctgpu._settings import Settings
 from ctgpu._support.atomic import replacing
 from ctgpu._support.text import DIRECTION_CONTROLS, aligned, shorten_apart
 
-from .._files.finding import PARQUET_SUFFIXES, STANDARD_INPUT
-from .._screening.verdicts import Totals
+from .._files.paths import PARQUET_SUFFIXES, STANDARD_INPUT
+from .._screening.result_frame import Totals
 
 RESULT_SUFFIXES = (".parquet", ".csv", ".jsonl")
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")

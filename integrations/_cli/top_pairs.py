@@ -8,7 +8,7 @@ import click
 import numpy as np
 import polars as pl
 
-from ctgpu._inference.notes import STALLED
+from ctgpu._jobs.notes import STALLED
 from ctgpu._support.text import aligned, printable, shorten_apart
 
 from .._explaining.copies import Copies

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._inference.pairs import Codes
+from ctgpu._jobs.pair_data import Codes
 from ctgpu._tables.strata import Occupied
 
 # Up to this many cells for each row, a histogram beats sorting.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ctgpu._inference.pairs import PairData
+from ctgpu._jobs.pair_data import PairData
 from ctgpu._report.frames import as_pandas, as_polars
 from ctgpu._support.checks import check_fraction, check_integer
 from ctgpu._support.labelled import Labelled

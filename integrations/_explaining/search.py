@@ -17,10 +17,10 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._inference.analysis import pvalues_of
-from ctgpu._inference.forecast import forecast
-from ctgpu._inference.settings import Execution, Settings
-from ctgpu._inference.strengths import information_in
+from ctgpu._jobs.analysis import pvalues_of
+from ctgpu._jobs.forecast import forecast
+from ctgpu._observed.strengths import information_in
+from ctgpu._settings import Execution, Settings
 from ctgpu._support.progress import progress_bar
 from ctgpu._tables.strata import Occupied, Strata
 

@@ -17,16 +17,16 @@ import polars as pl
 from ctgpu._support.text import some_names
 from ctgpu._support.threads import one_ahead
 
+from .._advice.files import remark
+from .._formats.delimited import Delimited
+from .._formats.detection import Format, Typed, detect_format
+from .._formats.header import NoRowsError
+from .._formats.level_orders import merged_order
+from .._formats.options import ReadOptions
+from .._formats.spss_stata_sas import PackageFile
+from .._formats.workbooks import Sheet
 from .._sources.frames import Column, Order, RowsToDrop, Source
-from .delimited import Delimited
-from .finding import STANDARD_INPUT, Partition
-from .formats import Format, Typed, detect_format
-from .header import NoRowsError
-from .level_orders import merged_order
-from .options import ReadOptions
-from .packages import PackageFile
-from .remarks import remark
-from .workbooks import Sheet
+from .paths import STANDARD_INPUT, Partition
 
 
 @dataclass(frozen=True)

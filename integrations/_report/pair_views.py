@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._report.strata_view import table_residuals
+from ctgpu._report.pair_effects import table_residuals
 from ctgpu._support.text import plain_label, printable, shorten
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 from ctgpu._tables.strata import Occupied

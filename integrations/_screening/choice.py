@@ -5,23 +5,23 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any
 
-from ctgpu._inference.settings import Execution
+from ctgpu._settings import Execution
 from ctgpu._support.arguments import taken_by
 from ctgpu._support.messages import warn
 from ctgpu._tables.pairing import Pairing
 
-from .._columns.binning import bin_columns
-from .._columns.cautions import cautions
-from .._columns.count_columns import advice_on_counts
-from .._columns.doubts import doubtful_labels
-from .._columns.hints import advice_on_options
-from .._columns.options_of import split_answers
+from .._advice.counts import advice_on_counts
+from .._advice.labels import doubtful_labels
+from .._advice.multiple_answers import advice_on_options
+from .._advice.stray_rows import stray_rows
+from .._advice.unfit_columns import cautions
 from .._columns.ordering import in_declared_order, in_rising_order
 from .._columns.request import Request, make_request
 from .._columns.sampling import Sampled, with_design
 from .._columns.selection import advice_on_left_out, judge, left_out
-from .._columns.stray_rows import stray_rows
-from .._columns.tick_boxes import fill_tick_boxes
+from .._derived.binning import bin_columns
+from .._derived.multi_select import split_answers
+from .._derived.tick_boxes import fill_tick_boxes
 from .._sources.frames import Source
 from .tabulation import Tabulation
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ctgpu._engine.workers import LocalWorkers
-from ctgpu._inference.settings import Execution
+from ctgpu._devices.workers import LocalWorkers
 from ctgpu._report.frames import as_pandas, as_polars
+from ctgpu._settings import Execution
 from ctgpu._support.messages import warn
 
-from .._columns.binning import bin_columns
+from .._advice.stray_rows import stray_rows
 from .._columns.selection import judge
-from .._columns.stray_rows import stray_rows
-from .._columns.tick_boxes import fill_tick_boxes
+from .._derived.binning import bin_columns
+from .._derived.tick_boxes import fill_tick_boxes
 from .._sources.frames import Source
 from .choice import read_request
 from .tabulation import Tabulation

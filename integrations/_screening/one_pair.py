@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._inference.analysis import Findings
-from ctgpu._inference.settings import Execution, Settings
+from ctgpu._jobs.analysis import Findings
+from ctgpu._settings import Execution, Settings
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.strata import Occupied

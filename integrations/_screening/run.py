@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ctgpu._engine.cluster import choose_workers
-from ctgpu._inference.blocks import column_weights, screen_pairs
-from ctgpu._inference.checkpoint import Checkpoint
-from ctgpu._inference.forecast import Size, check_memory, prepare_for
-from ctgpu._inference.ledger import Ledger
-from ctgpu._inference.pairs import Codes, PairData
-from ctgpu._inference.settings import CHOICES, Execution, Settings, make_settings
-from ctgpu._inference.store import open_store
+from ctgpu._devices.cluster import choose_workers
+from ctgpu._jobs.block_results import Ledger
+from ctgpu._jobs.blocks import column_weights, screen_pairs
+from ctgpu._jobs.checkpoint import Checkpoint
+from ctgpu._jobs.checkpoint_folder import open_store
+from ctgpu._jobs.forecast import Size, check_memory, prepare_for
+from ctgpu._jobs.pair_data import Codes, PairData
 from ctgpu._report.frames import Columns
+from ctgpu._settings import CHOICES, Execution, Settings, make_settings
 from ctgpu._support.arguments import taken_by
 from ctgpu._support.checks import check_choice
 from ctgpu._support.messages import warn
@@ -26,16 +26,16 @@ from ctgpu._support.numerics import in_any_column
 from ctgpu._surveys.sums import Sample
 from ctgpu._tables.margins import signatures
 
+from .._advice.shared_gaps import TOP_PAIRS, advice_on_gaps
 from .._columns.profile import Profile
 from .._columns.request import Request, make_request
 from .._columns.sampling import Survey
 from .._files.identity import digest
 from .._sources.frames import Source
 from .choice import choose_pairs, read_request
-from .shared_gaps import TOP_PAIRS, advice_on_gaps
+from .result_frame import Totals, adjusted, result_order, tidy
 from .survey_screen import check_goes_with_survey, read_sample, test_sample
 from .tabulation import Tabulation
-from .verdicts import Totals, adjusted, result_order, tidy
 
 KEEP = ("all", "significant")
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._inference.analysis import Findings
-from ctgpu._inference.blindness import Blindness
-from ctgpu._inference.forecast import forecast
-from ctgpu._inference.settings import Execution, Settings
+from ctgpu._jobs.analysis import Findings
+from ctgpu._jobs.forecast import forecast
+from ctgpu._observed.blindness import Blindness
+from ctgpu._settings import Execution, Settings
 from ctgpu._support.arguments import Default
 from ctgpu._support.messages import warn
 from ctgpu._support.progress import progress_bar

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import polars as pl
 
-from ctgpu._engine.cluster import ClusterWorkers
-from ctgpu._inference.pairs import Codes, testable
-from ctgpu._inference.settings import Execution
+from ctgpu._devices.cluster import ClusterWorkers
+from ctgpu._jobs.pair_data import Codes, testable
+from ctgpu._settings import Execution
 from ctgpu._support.limits import MAX_CELLS, MAX_N
 from ctgpu._support.messages import recording_warnings, warn
 from ctgpu._support.progress import progress_bar

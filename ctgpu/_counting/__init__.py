@@ -1,0 +1,1 @@
+"""From columns of integer codes to the tables of their pairs."""

@@ -1,0 +1,1 @@
+"""Where kernels run: devices, compiling for them, threads and clusters."""

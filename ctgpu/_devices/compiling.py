@@ -1,0 +1,177 @@
+"""Compile each kernel once per device, and run it without touching JAX's global settings."""
+
+import threading
+from collections import defaultdict, deque
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from ctgpu._support.resources import core_count
+
+_CPU_OPTIONS: dict[str, Any] = {
+    # Makes use of AVX-512 where the processor has it.
+    "xla_cpu_prefer_vector_width": 512,
+    # Every core already runs a task of its own, and steps are too short to share out.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+_ASSUMED_DEVICE_BYTES = 2**32
+# Threads that may have buffers on one accelerator: one keeps it busy while another gets ready.
+USERS_PER_ACCELERATOR = 2
+# A CPU takes longer to map fresh memory than a short task to run, so it keeps some buffers.
+_KEPT_BUFFER_BYTES = 2**27
+_KEPT_BUFFERS_PER_CORE = 3
+
+_compiled: dict[Hashable, Any] = {}
+_locks: dict[Hashable, threading.Lock] = {}
+_turns: dict[Any, threading.Semaphore] = defaultdict(
+    lambda: threading.Semaphore(USERS_PER_ACCELERATOR)
+)
+_spare: deque[Any] = deque(maxlen=_KEPT_BUFFERS_PER_CORE * core_count())
+_spare_lock = threading.Lock()
+
+
+class Buffer(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+@contextmanager
+def kernel_settings() -> Iterator[None]:
+    """Set, for this thread alone, what kernels assume whatever the caller has configured."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.transfer_guard("allow"),
+    ):
+        yield
+
+
+class Machine:
+    """One device, as the engine sees it.
+
+    A kernel takes its static arguments, then the buffers that it overwrites, and then its data.
+    Its results stay on the device. An accelerator queues a call and returns at once.
+    """
+
+    def __init__(self, device: Any) -> None:
+        self.device = device
+        self.accelerated = bool(device.platform != "cpu")
+
+    @property
+    def compiler_options(self) -> dict[str, Any] | None:
+        return _CPU_OPTIONS if self.device.platform == "cpu" else None
+
+    @property
+    def memory(self) -> int:
+        return int((self.device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES))
+
+    def call(
+        self, kernel: Callable[..., Any], static: tuple[Hashable, ...], *arguments: Any
+    ) -> Any:
+        with kernel_settings():
+            result = self.compile(kernel, static, arguments)(*arguments)
+        if self.device.platform == "cpu":
+            # It would run the queued calls of all threads one after another.
+            jax.block_until_ready(result)
+        return result if self.accelerated else result[0]
+
+    def send(self, arrays: Any) -> Any:
+        """Copy what several calls will use to the device."""
+        with kernel_settings():
+            return jax.device_put(arrays, self.device)
+
+    def fetch(self, arrays: Any) -> Any:
+        with kernel_settings():
+            return jax.tree.map(np.asarray, arrays)
+
+    def compile(
+        self, kernel: Callable[..., Any], static: tuple[Hashable, ...], arguments: tuple[Any, ...]
+    ) -> Any:
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
+        key = (kernel, static, shapes, self.accelerated, self.device)
+        # Threads that arrive together would otherwise each compile.
+        with _locks.setdefault(key, threading.Lock()):
+            if key not in _compiled:
+                _compiled[key] = self._compile(kernel, static, arguments)
+        return _compiled[key]
+
+    def _compile(
+        self, kernel: Callable[..., Any], static: tuple[Hashable, ...], arguments: tuple[Any, ...]
+    ) -> Any:
+        here = jax.sharding.make_single_device_sharding(self.device)
+        described = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=here), arguments
+        )
+        function: Any = partial(kernel, *static)
+        if not self.accelerated:
+            function = partial(_in_one_piece, function)
+        # JAX's cache on disk names its files by this.
+        function.__name__ = kernel.__name__
+        lowered = jax.jit(function, donate_argnums=0, out_shardings=here).lower(*described)
+        return lowered.compile(self.compiler_options)
+
+    @contextmanager
+    def workspace(self, *buffers: Buffer) -> Iterator[list[Any]]:
+        """Lend buffers that start with a row of zeros, unless a kernel has written there.
+
+        The borrower keeps the list up to date, since each call replaces the buffers that it got.
+        """
+        with _spare_lock:
+            key, turn = (buffers, self.device), _turns[self.device]
+        with turn if self.device.platform != "cpu" else nullcontext():
+            lent = self._spare_buffers(key) or self._new_buffers(buffers)
+            yield lent
+            if not self.accelerated and sum(one.nbytes for one in lent) <= _KEPT_BUFFER_BYTES:
+                with _spare_lock:
+                    _spare.append((key, lent))
+
+    def _spare_buffers(self, wanted: Hashable) -> list[Any] | None:
+        with _spare_lock:
+            for place, (key, kept) in enumerate(_spare):
+                if key == wanted:
+                    del _spare[place]
+                    return list(kept)
+        return None
+
+    def _new_buffers(self, buffers: tuple[Buffer, ...]) -> list[Any]:
+        if self.accelerated:
+            return list(self.call(new_buffers, (buffers,), None))
+        return [np.zeros(*buffer) for buffer in buffers]
+
+
+def new_buffers(buffers: tuple[Buffer, ...], _nothing: None) -> list[Any]:
+    """Clearing all of them would take longer than a short task."""
+    return [jax.lax.empty(*buffer).at[0].set(0) for buffer in buffers]
+
+
+def compiled_kernels(device: Any) -> set[str]:
+    """The names of the kernels that this process has compiled for a device."""
+    return {key[0].__name__ for key in list(_compiled) if key[-1] == device}  # type: ignore[index]
+
+
+def _in_one_piece(function: Callable[..., Any], buffers: Any, *data: Any) -> tuple[Any, Any]:
+    """Have XLA's CPU compiler make one native function of a kernel with all its loops.
+
+    It does that by itself only for tiny loops, and otherwise dispatches each operation, which takes
+    longer than one on a block of draws. Without the hint, results are the same and come slower.
+    Such a function can hold no scatter or sort, and XLA aborts if it ignores an argument. So a
+    second result, of no other use, reads them all.
+    """
+
+    def reading_all(buffers: Any, *data: Any) -> tuple[Any, Any]:
+        firsts = (leaf[(0,) * leaf.ndim].astype(float) for leaf in jax.tree.leaves(data))
+        return function(buffers, *data), sum(firsts, jnp.zeros(()))
+
+    result, read = jax.jit(reading_all)(buffers, *data)
+    return result, set_xla_metadata(read, xla_cpu_small_call="true", inlineable="false")

@@ -1,0 +1,70 @@
+"""Resample a list of tables on a CPU, in one call of `serial.resample_list`."""
+
+from typing import Any
+
+import numpy as np
+
+from ctgpu._devices.compiling import Buffer, Machine
+from ctgpu._engine.planning import MAX_URN_N, Batch, chunks_of
+from ctgpu._engine.table_lists import TABLES, Listing, padded
+from ctgpu._kernels.corners import FIRST_SLOT
+from ctgpu._kernels.inputs import CHUNK, Draws, Walks
+from ctgpu._kernels.serial import STEP, Workspace, resample_list
+from ctgpu._tables.ragged import opens
+
+# Of chunks. All that one strip takes must fit, and they should stay in the cache.
+_SNAPSHOTS = 2**12
+# What a snapshot costs, in observations walked.
+_SNAPSHOT_COST = 5
+
+
+def loop_through(listing: Listing, draws: Draws, found: Any, machine: Machine) -> Any:
+    batch, count = listing.batch, np.int32(len(listing.batch.keys))
+    walks = _walks(batch) if batch.sampler == "urn" else None
+    with machine.workspace(*_buffers(batch)) as space:
+        data = (listing.listed, count, walks, listing.asked, draws)
+        space[:], found = machine.call(
+            resample_list, (batch.recipe,), (Workspace(*space), found), *data
+        )
+    return found
+
+
+def _buffers(batch: Batch) -> Workspace:
+    recipe, by_urn = batch.recipe, batch.sampler == "urn"
+    width, narrow = recipe.width, recipe.count_type
+    # Floats are made fastest from 32 bits.
+    wide = np.promote_types(narrow, np.int32)
+    observations = min(recipe.largest_n, MAX_URN_N) + STEP
+    totals = ((recipe.cells, 2, 1), np.dtype(float))
+    return Workspace(
+        corners=Buffer((FIRST_SLOT + 2 * recipe.cells, width), narrow),
+        counts=Buffer((recipe.cells, width), wide),
+        totals=Buffer(*totals)
+        if recipe.fixed == "both"
+        else Buffer((recipe.cells, 2, width), wide),
+        ranks=Buffer((observations if by_urn else 1, width), _rank_type(batch)),
+        snapshots=Buffer((_SNAPSHOTS if by_urn else 1, CHUNK, width), _rank_type(batch)),
+    )
+
+
+def _rank_type(batch: Batch) -> np.dtype:
+    return np.dtype(np.int16 if batch.recipe.small else np.int32)
+
+
+def _walks(batch: Batch) -> Walks:
+    """Each strip walks as far as its tables' last inner row ends, and each urn as its strips do.
+
+    Snapshots s apart cost length / s of them, and a way of s / 2 to each row's end. The stride
+    makes their sum least, as far as the snapshots fit.
+    """
+    margins = batch.margins
+    lengths = margins.sides.before_largest[margins.rows].astype(np.int32)
+    strips, urns = np.flatnonzero(batch.opens_strip()), np.flatnonzero(opens(batch.keys))
+    walks = Walks(*np.zeros((3, len(lengths)), np.int32))
+    walks.ranks[urns] = np.maximum.reduceat(lengths, urns)
+    walks.lengths[strips] = longest = np.maximum.reduceat(lengths, strips)
+    best = np.sqrt(2 * _SNAPSHOT_COST * longest / np.add.reduceat(margins.heights - 1, strips))
+    fitting = longest / (_SNAPSHOTS // chunks_of(margins.widths[strips] - 1) - 1)
+    steps = np.maximum(np.round(best / STEP), np.floor(fitting / STEP) + 1)
+    walks.strides[:] = (STEP * steps).repeat(np.diff(strips, append=len(lengths)))
+    return Walks(*(padded(field, TABLES) for field in walks))

@@ -1,0 +1,198 @@
+"""Resample a list of tables on an accelerator, by queueing the `paged` kernels page after page.
+
+The list goes to the device once, and each call then names its page by a few numbers. No size
+follows the data, so a job needs few programs, and the next job needs the same ones.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ctgpu._devices.compiling import USERS_PER_ACCELERATOR, Buffer, Machine
+from ctgpu._engine.planning import Batch, chunks_of
+from ctgpu._engine.table_lists import TABLES, Listing
+from ctgpu._kernels import paged
+from ctgpu._kernels.corners import FIRST_SLOT
+from ctgpu._kernels.inputs import CHUNK, Draws, Recipe
+from ctgpu._kernels.paged import Filling, Needs, Page, Walked
+from ctgpu._samplers.masses import WIDE_VARIANCE
+from ctgpu._support.limits import EXACT_PRODUCTS_N
+
+# Of a device's memory, beside the working arrays of XLA.
+_BUFFER_SHARE = 0.5
+_MOST_HALVINGS = 6
+
+
+@dataclass(frozen=True)
+class PageSizes:
+    """The lanes of each kernel."""
+
+    chunks: int
+    groups: int
+    cells: int
+    # Few long strips need many snapshots, and many short ones many lanes, in the same buffer.
+    walks: tuple[int, int]
+    snapshots: int  # of chunks
+
+    def buffers(self, recipe: Recipe) -> tuple[Buffer, Buffer]:
+        return (
+            Buffer((FIRST_SLOT + CHUNK * self.chunks, recipe.width), _widened(recipe).count_type),
+            Buffer((CHUNK * self.snapshots, recipe.width), np.dtype(np.int32)),
+        )
+
+
+def page_sizes(recipe: Recipe, machine: Machine) -> Iterator[PageSizes]:
+    """Yield the sizes to try: those that should fit the device's memory, the largest first."""
+    for halvings in range(_MOST_HALVINGS + 1):
+        chunks = 2**15 >> halvings
+        sizes = PageSizes(
+            chunks=max(chunks, recipe.cells // 2),
+            groups=max(chunks * 3 // 4, recipe.cells // 8),
+            cells=chunks // 4,
+            walks=(max(chunks // 32, 256), max(chunks // 4, 256)),
+            snapshots=32 * chunks,
+        )
+        needed = sum(np.prod(shape) * dtype.itemsize for shape, dtype in sizes.buffers(recipe))
+        fits = USERS_PER_ACCELERATOR * needed <= _BUFFER_SHARE * machine.memory
+        if fits or halvings == _MOST_HALVINGS:
+            yield sizes
+
+
+def _widened(recipe: Recipe) -> Recipe:
+    """16 bits would save an accelerator little, and double the programs of some jobs."""
+    return replace(recipe, largest_n=max(recipe.largest_n, EXACT_PRODUCTS_N))
+
+
+def page_through(
+    listing: Listing, draws: Draws, found: Any, machine: Machine, sizes: PageSizes
+) -> Any:
+    pager = _Pager(listing, machine, sizes)
+    static = (_widened(listing.batch.recipe), sizes.groups)
+    with machine.workspace(*sizes.buffers(listing.batch.recipe)) as space:
+        asked, wanted = machine.send((listing.asked, draws))
+        for page in pager.drawn_pages(space, draws):
+            data = (space[0], *pager.on_device, page, asked, wanted)
+            found = machine.call(paged.use_page, static, found, *data)
+        # Waiting here keeps more threads from queueing work, each with buffers of its own.
+        return machine.fetch(found)
+
+
+class _Pager:
+    def __init__(self, listing: Listing, machine: Machine, sizes: PageSizes) -> None:
+        self._batch, self._machine, self._sizes = listing.batch, machine, sizes
+        margins, given = listing.batch.margins, listing.batch.recipe.fixed == "both"
+        self._heights, self._widths = margins.heights - given, margins.widths - given
+        chunks = chunks_of(self._widths)
+        groups = -(-margins.heights * margins.widths // paged.GROUP)
+        each = (chunks * listing.batch.opens_strip(), chunks * self._heights, groups)
+        self._needs = Needs(*map(_running_total, each))
+        self.on_device = machine.send((listing.listed, self._needs))
+
+    def drawn_pages(self, space: list[Any], draws: Draws) -> Iterator[Page]:
+        """Yield each page once the calls that leave its corners in `space[0]` are queued."""
+        sizes, count, width = self._sizes, len(self._heights), self._batch.recipe.width
+        blocks = -(-int(draws.stop - draws.start) // width)
+        limits = [(self._needs.chunks, sizes.chunks), (self._needs.groups, sizes.groups)]
+        if self._batch.sampler == "urn":
+            few, many = sizes.walks
+            lanes = many if int(self._needs.walks[count]) * blocks > 4 * few else few
+            sampled = (self._needs.walks, lanes)
+        else:
+            sampled = (np.arange(count + 1), sizes.cells)
+        # A short list has several blocks of draws side by side, to fill the sampler's lanes.
+        fitting = min(room // int(np.diff(needs).max()) for needs, room in (sampled, *limits))
+        together = min(max(sampled[1] // int(sampled[0][count]), 1), fitting)
+        together = -(-blocks // -(-blocks // together))
+        for block in range(0, blocks, together):
+            numbers = np.int32(min(together, blocks - block)), draws.start + block * width
+            whole = Page(np.int32(0), np.int32(count), *numbers)
+            if self._batch.sampler == "urn":
+                for strips in _cut(whole, [sampled]):
+                    yield from self._walk(space, strips, lanes, _cut(strips, limits))
+            else:
+                for page in _cut(whole, [sampled, *limits]):
+                    self._fill(space, page)
+                    yield page
+
+    def _walk(
+        self, space: list[Any], strips: Page, lanes: int, pages: Iterator[Page]
+    ) -> Iterator[Page]:
+        call, margins = self._machine.call, self._batch.margins
+        longest = int(margins.sides.before_largest[margins.rows[strips.first : strips.end]].max())
+        starts = np.arange(0, longest, paged.WALKED_PER_CALL, dtype=np.int32)
+        steps = len(starts) * paged.WALKED_PER_CALL // paged.STEP
+        stride = paged.STEP * -(-steps // (self._sizes.snapshots // lanes - 1))
+        walked = self._machine.send(Walked(strips, np.int32(lanes), np.int32(stride)))
+        for start in starts:
+            space[1] = call(paged.walk_strips, (lanes,), space[1], *self.on_device, walked, start)
+        for page in pages:
+            for step in np.arange(stride // paged.STEP, dtype=np.int32):
+                data = (space[1], *self.on_device, walked, page, step)
+                space[0] = call(paged.read_snapshots, (), space[0], *data)
+            yield page
+
+    def _fill(self, space: list[Any], page: Page) -> None:
+        """Make the calls that the margins suggest and, if a count is left unfinished, more."""
+        tables, recipe = slice(page.first, page.end), self._batch.recipe
+        heights, widths = self._heights[tables], self._widths[tables]
+        spare = self._sizes.cells // (len(heights) * int(page.blocks))
+        # With just the total fixed, a row depends on all of the one before.
+        fronts = 1 if recipe.fixed == "total" else min(spare, int(heights.max()))
+        own = np.minimum(fronts, widths)
+        steps = int((-(-heights // own) * widths + np.minimum(own, heights) - 1).max())
+        inverts, rejections = _likely_methods(self._batch, tables)
+        while True:
+            unfinished = []
+            for step in range(steps):
+                methods = [False] * inverts + [True] * rejections
+                for number, wide in enumerate(methods):
+                    attempt = (number - inverts) * paged.ATTEMPTS_PER_CALL
+                    filling = Filling(
+                        np.int32(fronts), np.int32(step), np.bool_(number), np.int32(attempt)
+                    )
+                    # Only inversion depends on whether n is small.
+                    needed = Recipe(recipe.fixed, (_widened(recipe) if wide else recipe).largest_n)
+                    static = (needed, wide, self._sizes.cells)
+                    space[0], left = self._machine.call(
+                        paged.fill_cells, static, space[0], *self.on_device, page, filling
+                    )
+                unfinished.append(left)
+            if not any(self._machine.fetch(unfinished)):
+                return
+            inverts, rejections = True, rejections + 1
+
+
+def _likely_methods(batch: Batch, tables: slice) -> tuple[bool, int]:
+    """Return whether some cell may need inversion, and the calls of rejection for each cell.
+
+    A cell's variance lies between its mean and, as the largest levels come last, a quarter of that.
+    """
+    margins = batch.margins.take(tables)
+    sides, total = margins.sides, margins.sides.n[margins.columns]
+    least, most = (
+        totals[margins.rows] * totals[margins.columns] / total
+        for totals in (sides.smallest, sides.n - sides.before_largest)
+    )
+    return bool(least.min() < 6 * WIDE_VARIANCE), int(most.max() > 0.8 * WIDE_VARIANCE)
+
+
+def _running_total(sizes: np.ndarray) -> np.ndarray:
+    """From [table] to [TABLES + 1], which starts with 0 and stays level past the last table."""
+    totals = np.full(TABLES + 1, sizes.sum(), np.int32)
+    totals[: len(sizes)] = sizes.cumsum() - sizes
+    return totals
+
+
+def _cut(whole: Page, limits: list[tuple[np.ndarray, int]]) -> Iterator[Page]:
+    """Cut into pages that keep within each room, by the running totals of what tables need."""
+    first = whole.first
+    while first < whole.end:
+        ends = (
+            np.searchsorted(needs, needs[first] + room // int(whole.blocks), "right") - 1
+            for needs, room in limits
+        )
+        end = np.int32(min(whole.end, *ends))
+        yield whole._replace(first=first, end=end)
+        first = end

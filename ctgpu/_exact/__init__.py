@@ -1,0 +1,1 @@
+"""Exact p-values, from the probability of every table with the observed margins."""

@@ -1,0 +1,69 @@
+"""Run the kernel of exact 2×2 tests, on tables in blocks of a fixed size."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctgpu._engine.size_classes import n_limit
+from ctgpu._engine.table_lists import padded
+from ctgpu._kernels.inputs import Recipe
+from ctgpu._support.limits import EXACT_PRODUCTS_N
+
+TABLES_PER_CALL = 2**14
+# Those that a CPU takes side by side, for as many steps as the widest of them needs.
+TABLES_PER_BLOCK = 64
+
+
+@dataclass(frozen=True)
+class FourfoldTask:
+    """Up to `TABLES_PER_CALL` tables, best in the order of their reaches."""
+
+    counts: np.ndarray  # [table, 2, 2]
+    reaches: np.ndarray  # [table]: how far from its mean the first cell need go
+    scores: tuple[str, ...]
+    low: np.ndarray  # [table, score]: from here to `high` is a tie
+    high: np.ndarray
+
+
+def fourfold_tails(task: FourfoldTask, device: Any) -> np.ndarray:
+    """Return [2, table, score]: the chance of a score above each table's, and of a tie with it."""
+    from ctgpu._devices.compiling import Machine
+    from ctgpu._kernels.fourfold import STEPS_PER_CALL, Fourfold, Sums, sum_tails
+
+    machine, (a, b, c, d) = Machine(device), task.counts.reshape(-1, 4).T.astype(float)
+    row, column, n = a + b, a + c, a + b + c + d
+    width = TABLES_PER_CALL if machine.accelerated else TABLES_PER_BLOCK
+
+    def in_blocks(values: np.ndarray) -> np.ndarray:
+        blocks = padded(values, TABLES_PER_CALL).reshape(-1, width, *values.shape[1:])
+        return np.ascontiguousarray(np.moveaxis(blocks, 1, -1))
+
+    # The peak is within one step of the mean.
+    reaches = np.ceil(task.reaches) + 1
+    fields = (row, column, n, _peak(row, column, n), reaches, task.low, task.high)
+    tables = Fourfold(*map(in_blocks, fields))
+    recipe = Recipe("both", max(int(n_limit(n.max())), EXACT_PRODUCTS_N), scores=task.scores)
+    weight, total, *tails = np.zeros((2 + 2 * len(task.scores), len(tables.n), 2, width))
+    sums = Sums(weight, total, tuple(tails[::2]), tuple(tails[1::2]))
+    if machine.accelerated:
+        tables = machine.send(tables)
+        for first in np.arange(0, reaches.max() + 1, STEPS_PER_CALL, dtype=np.int32):
+            sums = machine.call(sum_tails, (recipe,), sums, tables, first, None)
+    else:
+        steps = tables.reach.max(axis=1).astype(np.int32) + 1
+        sums = machine.call(sum_tails, (recipe,), sums, tables, np.int32(0), steps)
+    sums = machine.fetch(sums)
+
+    def of_tables(by_direction: Any) -> np.ndarray:
+        return np.sum(by_direction, axis=-2).reshape(-1, TABLES_PER_CALL)[:, : len(n)].T
+
+    return np.stack([of_tables(sums.above), of_tables(sums.tied)]) / of_tables(sums.total)
+
+
+def _peak(row: np.ndarray, column: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """A likeliest first cell, chosen so that the order of the levels makes no difference."""
+    small_row, small_column = np.minimum(row, n - row), np.minimum(column, n - column)
+    rarest = np.floor((small_row + 1) * (small_column + 1) / (n + 2))
+    in_small_row = np.where(column == small_column, rarest, small_row - rarest)
+    return np.where(row == small_row, in_small_row, column - in_small_row)

@@ -1,0 +1,1 @@
+"""Whole jobs, from tables to results: their order of work, blocks, checkpoints and forecasts."""

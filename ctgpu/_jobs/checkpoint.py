@@ -1,0 +1,233 @@
+"""What an interrupted screen continues from. `docs/batch.md` gives the format."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from ctgpu._draws.pending import Tally
+from ctgpu._jobs.block_results import Ledger
+from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION, Store
+from ctgpu._jobs.pair_data import Codes, PairData
+from ctgpu._settings import Settings
+from ctgpu._support.messages import notify
+from ctgpu._support.streams import scramble, substream
+from ctgpu._tables.pairing import Pairing
+from ctgpu._tables.ragged import Tables
+from ctgpu._tables.strata import Testable, from_arrays
+
+_HEAD, _FORMAT_1_TALLY = "tables.npz", "counts.npz"
+_BLOCKS, _DRAWS = "blocks-{}.npz", "draws-{}.npz"
+_SAVE_SECONDS = 5.0
+# Once the changes to a tally add up to this many times its size, they give way to one copy.
+_CHANGES_PER_COPY = 4
+_AS_READ_BY_FORMAT_1 = " (if further header rows are now skipped, --header-rows 1 reads as 0.1 did)"
+
+
+class Checkpoint:
+    def __init__(self, store: Store, progress: bool | None) -> None:
+        self._store, self._progress = store, progress
+        self._due = time.monotonic() + _SAVE_SECONDS
+        self._header: dict[str, Any] = {}
+        self._pairing = Pairing(np.zeros(0))
+        self._tables: Testable | None = None
+        self.format = FORMAT_VERSION  # in which the run began
+        self._saved_lengths: dict[str, int] = {}
+        self._saved_blocks = self._pairs_done = 0
+        self._tally = Tally.start(np.zeros((0, 1), bool))
+        self._changed = np.zeros(0, bool)
+        self._first_draws = self._next_draws = self._saved_rows = 0
+        if store.names(_HEAD):
+            self._read_head()
+        elif any(map(store.names, (_FORMAT_1_TALLY, _BLOCKS.format("*"), _DRAWS.format("*")))):
+            raise store.refusal(f"is damaged: {_HEAD} is missing")
+        self._resumed = bool(self._header)
+
+    def _read_head(self) -> None:
+        with self._store.reading(_HEAD) as (header, arrays):
+            self._header = {key: header[key] for key in ("run", "settings", "source", "names")}
+            self._header |= {"keep_all": header.get("keep_all", True), "codes": header.get("codes")}
+            self.format = header["format"]
+            levels = np.zeros(len(header["names"])) if self.format == 1 else arrays["levels"]
+            self._pairing = Pairing(levels, *map(arrays.get, ("pairs", "order", "cuts")))
+            if not self._header["codes"]:
+                self._tables = from_arrays(arrays)
+
+    @property
+    def seed(self) -> int | None:
+        return int(self._header["settings"]["seed"]) if self._header else None
+
+    @property
+    def keeps_all(self) -> bool:
+        return bool(self._header["keep_all"])
+
+    def check_settings(self, settings: Settings, keep_all: bool) -> None:
+        if self._header:
+            # Format 1 knew no strata.
+            made_with = {"stratified": False} | self._header["settings"]
+            for name, value in settings.as_arguments().items():
+                if (stored := made_with.get(name)) != value:
+                    raise self._store.refusal(f"was made with {name}={stored!r}, not {value!r}")
+            if keep_all and not self.keeps_all:
+                raise self._store.refusal('was made with keep="significant", and lacks the others')
+
+    def data_from(self, source: str | None) -> PairData | None:
+        """Return the stored tables if they were counted from a source with this digest."""
+        if self._tables is None or source is None or self._header["source"] != source:
+            return None
+        return PairData(self._header["names"], self._pairing, self._tables)
+
+    def keep_data(
+        self, data: PairData, settings: Settings, keep_all: bool, source: str | None
+    ) -> PairData:
+        """Store what tells these data from others, or refuse others. Return them as first cut."""
+        names, pairing, held = [str(name) for name in data.names], data.pairing, data.held
+        codes = held.digest() if isinstance(held, Codes) else None
+        if not self._header:
+            self._header = {"run": uuid4().hex, "settings": settings.as_arguments(), "names": names}
+            self._header |= {"source": source, "codes": codes}
+            self._header["keep_all"] = keep_all or not pairing.is_cut
+            arrays: dict[str, Any] = {"levels": pairing.levels, "pairs": pairing.listed}
+            arrays |= {"order": pairing.order, "cuts": pairing.cuts}
+            if not isinstance(held, Codes):
+                arrays |= held.arrays()
+            present = {name: array for name, array in arrays.items() if array is not None}
+            self._store.write(_HEAD, self._header, present)
+            return data
+        same_pairs = (pairing.listed is None and self._pairing.listed is None) or (
+            len(pairing) == len(self._pairing)
+            and np.array_equal(pairing.columns(), self._pairing.columns())
+        )
+        is_read_anew = self.format == 1 and source is not None
+        advice = _AS_READ_BY_FORMAT_1 * is_read_anew
+        if names != self._header["names"] or not same_pairs:
+            raise self._store.refusal(
+                f"was made for other data: its columns or pairs differ{advice}"
+            )
+        same = codes == self._header["codes"]
+        if self._tables is not None:
+            held, stored = data.tables(None), self._tables.arrays()
+            same = all(
+                np.array_equal(stored.get(key, ()), own) for key, own in held.arrays().items()
+            )
+        # Version 0.1 lost the order of a file's enums when it cleaned their labels.
+        if not same and is_read_anew and _alike(held, self._tables, data):
+            same, held = True, self._tables or held
+        if not same:
+            raise self._store.refusal(f"was made for other data: its tables differ{advice}")
+        return replace(data, pairing=self._pairing, held=held)
+
+    def load_blocks(self, ledger: Ledger) -> int:
+        """Add the saved blocks to an empty ledger, and return the number of their pairs."""
+        for name in self._store.names(_BLOCKS.format("*")):
+            header, arrays = self._read(name, _BLOCKS.format(f"{ledger.blocks:08}"))
+            # Format 2 lacks it.
+            ledger.add({"blindness": np.zeros(arrays["pvalue"].shape, np.int8)} | arrays)
+            self._pairs_done = header["pairs_done"]
+        self._saved_lengths, self._saved_blocks = ledger.lengths(), ledger.blocks
+        if self._resumed and self._pairing.is_cut and self._pairs_done < len(self._pairing):
+            self._say(f"{self._pairs_done:,} of {len(self._pairing):,} pairs had been tested")
+        return self._pairs_done
+
+    def note_block(self, ledger: Ledger, pairs: int) -> None:
+        self._pairs_done += pairs
+        if time.monotonic() >= self._due:
+            self.save_blocks(ledger)
+
+    def save_blocks(self, ledger: Ledger) -> None:
+        if ledger.blocks > self._saved_blocks:
+            name = _BLOCKS.format(f"{self._saved_blocks:08}")
+            header = {"pairs_done": self._pairs_done}
+            self._write(name, header, ledger.since(self._saved_lengths))
+            self._saved_lengths, self._saved_blocks = ledger.lengths(), ledger.blocks
+
+    def load_tally(self, tally: Tally, pooled: np.ndarray) -> None:
+        """Bring the tally of the `pooled` pairs up to what was saved, and follow it from now on."""
+        self._tally, self._changed = tally, np.zeros(len(tally.draws), bool)
+        for name, rows, arrays in self._saved_draws(pooled):
+            try:
+                for field, values in arrays.items():
+                    getattr(tally, field)[rows] = values
+            except (AttributeError, IndexError, ValueError):
+                raise self._store.refusal(f"is damaged: {name} belongs to another run") from None
+        if self._resumed:
+            left = np.count_nonzero((tally.running | tally.descending).any(axis=1))
+            self._say(
+                f"{len(self._pairing) - left:,} of {len(self._pairing):,} pairs were finished"
+            )
+
+    def _saved_draws(
+        self, pooled: np.ndarray
+    ) -> Iterator[tuple[str, np.ndarray, dict[str, np.ndarray]]]:
+        if self._store.names(_FORMAT_1_TALLY):
+            arrays = self._read(_FORMAT_1_TALLY, _FORMAT_1_TALLY)[1]
+            if any(len(values) != len(pooled) for values in arrays.values()):
+                raise self._store.refusal(f"is damaged: {_FORMAT_1_TALLY} belongs to another run")
+            own = {field: values[pooled] for field, values in arrays.items()}
+            yield _FORMAT_1_TALLY, np.arange(pooled.sum()), own
+        if names := self._store.names(_DRAWS.format("*")):
+            self._first_draws = self._next_draws = self._read(names[-1], names[-1])[0]["first"]
+        for name in names:
+            if name >= _DRAWS.format(f"{self._first_draws:08}"):
+                arrays = self._read(name, _DRAWS.format(f"{self._next_draws:08}"))[1]
+                self._next_draws += 1
+                self._saved_rows += len(arrays["rows"])
+                yield name, arrays.pop("rows"), arrays
+
+    def note_tally(self, rows: np.ndarray) -> None:
+        self._changed[rows] = True
+        if time.monotonic() >= self._due:
+            self.save_tally()
+
+    def save_tally(self) -> None:
+        if not len(rows := np.flatnonzero(self._changed)):
+            return
+        outdated = []
+        if self._saved_rows + len(rows) > _CHANGES_PER_COPY * len(self._changed):
+            rows, outdated = np.arange(len(self._changed)), self._store.names(_DRAWS.format("*"))
+            self._first_draws, self._saved_rows = self._next_draws, 0
+        arrays = {name: values[rows] for name, values in self._tally.arrays().items()}
+        name = _DRAWS.format(f"{self._next_draws:08}")
+        self._write(name, {"first": self._first_draws}, arrays | {"rows": rows})
+        self._next_draws += 1
+        self._saved_rows += len(rows)
+        self._changed[:] = False
+        for name in outdated:
+            (self._store.folder / name).unlink()
+
+    def _read(self, name: str, expected: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        if name != expected:
+            raise self._store.refusal(f"is damaged: {expected} is missing")
+        with self._store.reading(name) as (header, arrays):
+            run = header["run"]
+        if run != self._header["run"]:
+            raise self._store.refusal(f"is damaged: {name} belongs to another run")
+        return header, arrays
+
+    def _write(self, name: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        self._store.write(name, {"run": self._header["run"], **header}, arrays)
+        self._due = time.monotonic() + _SAVE_SECONDS
+
+    def _say(self, how_far: str) -> None:
+        notify(self._progress, f"resuming from {self._store.folder}, where {how_far}")
+        self._resumed = False
+
+
+def _alike(found: Any, stored: Any, data: PairData) -> bool:
+    """Whether tables differ only in the order of the levels that their columns declare."""
+    sides_declared = np.isin(data.pairing.columns(), data.declared)
+
+    def hashes(tables: Tables) -> np.ndarray:
+        own = np.zeros(len(tables), np.uint64)
+        for ids, counts in tables.blocks():
+            cells = scramble(counts.astype(np.uint64))
+            for side, places in enumerate(np.indices(counts.shape)[:2]):
+                cells = substream(cells, places * ~sides_declared[ids, side])
+            rows, columns = (scramble(cells.sum(axis, keepdims=True)) for axis in (1, 0))
+            own[ids] = scramble(scramble(cells + rows) + columns).sum(axis=(0, 1))
+        return own
+
+    return np.array_equal(hashes(found), hashes(stored))

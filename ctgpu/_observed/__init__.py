@@ -1,0 +1,1 @@
+"""What the observed tables alone give, before any null table is made."""

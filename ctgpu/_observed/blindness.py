@@ -1,0 +1,83 @@
+"""Find the tests that can see nothing, since no permutation changes their statistic.
+
+That is the lot of USP in matched sets, which have one case to a stratum.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+
+from ctgpu._settings import Settings
+from ctgpu._statistics.names import lookup
+from ctgpu._statistics.statistic import Statistic
+from ctgpu._statistics.view import HostView
+from ctgpu._tables.margins import diagonal_tables
+from ctgpu._tables.ragged import Tables
+from ctgpu._tables.strata import Strata, Testable
+
+# Of a table's observations, the least share that should lie in strata that the test can use.
+_LEAST_USABLE_SHARE = 0.05
+
+
+class Blindness(IntEnum):
+    NONE = 0
+    NEARLY = 1
+    TOTAL = 2
+    RARE_LEVELS = 3  # in a survey
+
+
+def blindness(tables: Testable, settings: Settings) -> np.ndarray:
+    """Return a `Blindness` [table, test]. A table without any variation has nothing to miss."""
+    found = np.zeros((len(tables), len(settings.tests)), np.int8)
+    if settings.fixed != "both" or settings.alternative != "two-sided":
+        return found
+    for test, statistic in enumerate(map(lookup, settings.scores)):
+        if not isinstance(tables, Strata):
+            found[_is_constant(tables, statistic), test] = Blindness.TOTAL
+            continue
+        parts = tables.parts
+        is_usable = (parts.totals >= statistic.min_n) & ~_is_constant(parts, statistic)
+        # Pooled departures vary wherever a stratum does, even if only in their sign.
+        usable_n = tables.reduce(parts.totals * (is_usable | statistic.pooled))
+        found[usable_n < _LEAST_USABLE_SHARE * tables.totals, test] = Blindness.NEARLY
+        found[usable_n == 0, test] = Blindness.TOTAL
+        found[tables.n_parts == 0, test] = Blindness.NONE
+    return found
+
+
+def _is_constant(tables: Tables, statistic: Statistic) -> np.ndarray:
+    """Whether the margins fix each table's score.
+
+    That takes a variable in which at most one level repeats. The score of such a table is compared
+    with those of three extreme tables with its margins.
+    """
+    constant, candidates = np.zeros(len(tables), bool), np.flatnonzero(tables.rarest == 1)
+    for places, counts in tables.blocks(candidates):
+        rows, columns = counts.sum(axis=1), counts.sum(axis=0)
+        hardly_repeats = np.minimum((rows > 1).sum(axis=0), (columns > 1).sum(axis=0)) <= 1
+        if min(counts.shape[:2]) < 2 or not hardly_repeats.any():
+            continue
+        counts, rows, columns = (own[..., hardly_repeats] for own in (counts, rows, columns))
+        low, high = statistic.tie_band(HostView(counts))
+        scores = np.array([statistic.score(HostView(own)) for own in _extremes(rows, columns)])
+        all_tie = ((low <= scores) & (scores <= high)).all(axis=0)
+        constant[candidates[places[hardly_repeats]]] = all_tie
+    return constant
+
+
+def _extremes(rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
+    """Tables [row, column, table] that join rare with rare, rare with common, and some of each."""
+    rising_rows, rising_columns = np.argsort(rows, axis=0), np.argsort(columns, axis=0)
+    orders = [
+        (rising_rows, rising_columns),
+        (rising_rows, rising_columns[::-1]),
+        (np.roll(rising_rows, -1, axis=0), np.roll(rising_columns, -1, axis=0)[::-1]),
+    ]
+    tables = []
+    for row_order, column_order in orders:
+        ordered = diagonal_tables(
+            np.take_along_axis(rows, row_order, 0), np.take_along_axis(columns, column_order, 0)
+        )
+        tables.append(np.empty_like(ordered))
+        tables[-1][row_order[:, None], column_order[None], np.arange(rows.shape[1])] = ordered
+    return tables

@@ -1,0 +1,1 @@
+"""Small p-values by multilevel splitting."""

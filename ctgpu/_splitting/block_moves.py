@@ -1,0 +1,228 @@
+"""Plan the calls of the moving kernel: which blocks each level's moves take, and how far."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ctgpu._engine.table_lists import padded
+from ctgpu._kernels.inputs import PARTICLES, Chains, Level, Moves, Recipe
+from ctgpu._support.streams import substream, uniform
+from ctgpu._tables.strata import Strata
+
+# A large table's score is a sum of many cells, and changes enough when some of them do.
+_MOVES_PER_DOF, _MOVES_PER_DOF_IF_LARGE, _MOVES_IF_MIDDLING, _MOST_MOVES = 4, 0.4, 1024, 2**13
+# The fewest moves at a shallow level, and from `_DEEP_LEVEL` on, where fewer are accepted.
+_FEWEST_MOVES, _DEEP_LEVEL = (32, 64), 12
+# A cell is rare below this expected count.
+_RARE_EXPECTED, _RARE_FACTOR, _RARE_MOST_DOF = 0.01, 8, 64
+# The shares of moves that draw afresh and that start from the mirror image. The rest just step.
+_FRESH, _MIRRORED = 0.3, 0.2
+_LONGEST_STRIDE = 3.0
+_MOVES_PER_PLAN = 4096
+# What a call has room for: lanes, the moves of all lanes, and at least so many cells.
+_LANES, _MOVES_PER_CALL, _LEAST_CELLS = 256, 2**13, 2**12
+
+
+def move_counts(dof: np.ndarray, level: int) -> np.ndarray:
+    enough = (_MOVES_PER_DOF_IF_LARGE * dof).astype(int).clip(min=_MOVES_IF_MIDDLING)
+    return np.minimum(_MOVES_PER_DOF * dof, enough).clip(
+        _FEWEST_MOVES[level >= _DEEP_LEVEL], _MOST_MOVES
+    )
+
+
+def mixing_dof(strata: Strata) -> np.ndarray:
+    """Degrees of freedom, or more for a small table with cells that moves seldom fill."""
+    parts, least = strata.parts, np.empty(len(strata.parts))
+    for ids, counts in parts.blocks():
+        least[ids] = (
+            counts.sum(axis=0).min(axis=0) / parts.totals[ids] * counts.sum(axis=1).min(axis=0)
+        )
+    dof = strata.reduce((parts.shapes - 1).prod(axis=1))
+    raised = np.maximum(dof, np.minimum(_RARE_FACTOR * dof, _RARE_MOST_DOF))
+    return np.where(strata.reduce(least, np.minimum) < _RARE_EXPECTED, raised, dof)
+
+
+class _Lottery:
+    """Picks a member of a group: half of the time in proportion to its total, else to its share."""
+
+    def __init__(self, sizes: np.ndarray, totals: np.ndarray, shares: np.ndarray) -> None:
+        groups, self.firsts = np.arange(len(sizes)).repeat(sizes), sizes.cumsum() - sizes
+        chances = np.add(*(part / np.bincount(groups, part)[groups] for part in (totals, shares)))
+        # In whole numbers, so that other groups leave no trace in the rounding.
+        tickets = (chances * 2**30).astype(np.int64) + 1
+        self._ends = tickets.cumsum()
+        self._starts = (self._ends - tickets)[self.firsts]
+        self._counts = np.add.reduceat(tickets, self.firsts)
+
+    def pick(self, groups: np.ndarray, bits: np.ndarray) -> np.ndarray:
+        """Return places within the groups, from the lower 31 of some random bits."""
+        tickets = (bits & 0x7FFFFFFF).astype(np.int64) * self._counts[groups] >> 31
+        return (
+            np.searchsorted(self._ends, self._starts[groups] + tickets, "right")
+            - self.firsts[groups]
+        )
+
+
+class Mover:
+    """Moves copies of some tables, whose parts have at least as many rows as columns.
+
+    The list of moves follows from a table's key, its margins and the level alone.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        strata: Strata,
+        weights: list[np.ndarray] | None,
+        keys: np.ndarray,
+        machine: Any,
+    ) -> None:
+        """`weights` [k, cell of a part] are for a pooled score."""
+        self._recipe, self._keys, self._machine, self._strata = recipe, keys, machine, strata
+        parts, self.dof = strata.parts, mixing_dof(strata)
+        self.capacity = int(strata.reduce(parts.sizes).max())
+        self._offsets = parts.offsets[:-1] - parts.offsets[strata.firsts[strata.owners]]
+        self.facts, margins = np.zeros((len(strata), self.capacity, 5)), []
+        for part, (owner, start) in enumerate(zip(strata.owners, self._offsets, strict=True)):
+            table = parts[part]
+            margins.append((table.sum(axis=1), table.sum(axis=0)))
+            facts = np.broadcast_arrays(
+                margins[-1][0][:, None], margins[-1][1], table.sum(), *table.shape
+            )
+            self.facts[owner, start : start + table.size] = np.reshape(facts, (5, -1)).T
+        self._parts = _Lottery(strata.n_parts, parts.totals, (parts.shapes - 1).prod(axis=1))
+        self._levels = [
+            _Lottery(counts, np.concatenate(totals), np.ones(counts.sum()))
+            for counts, totals in zip(parts.shapes.T, zip(*margins, strict=True), strict=True)
+        ]
+        self.state_size, self._weights = 1, None
+        if weights:
+            # A power of 4, so that few sizes are compiled.
+            self.state_size = 4 ** (((max(map(len, weights)) - 1).bit_length() + 1) // 2)
+            wide = [padded(padded(own, self.state_size).T, self.capacity) for own in weights]
+            self._weights = np.stack(wide)
+        self._plans: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
+
+    def move(
+        self,
+        tables: np.ndarray,
+        particles: tuple[np.ndarray, np.ndarray],
+        level: int,
+        bounds: Level,
+        keys: np.ndarray,
+        backward: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return counts [table, particle, cell] and states [table, particle, k] after a level.
+
+        `keys` decide what each particle draws. No table comes to a level but by the one before.
+        """
+        copies, moves = particles[0].shape[1] // PARTICLES, move_counts(self.dof[tables], level)
+        if level not in self._plans:
+            self._plan(tables, level)
+        known, *lists = self._plans[level]
+        steps = np.arange(moves.max())
+        steps = (moves[:, None] - 1 - steps).clip(min=0) if backward else steps
+        blocks, strides = (one[np.searchsorted(known, tables)[:, None], steps] for one in lists)
+        lane_keys = substream(keys[:, None], np.arange(copies)).ravel()
+        # Kernels have the particles of a lane side by side.
+        by_lane = [own.reshape(len(lane_keys), PARTICLES, -1).swapaxes(1, 2) for own in particles]
+        moved = [np.empty(own.shape, own.dtype) for own in particles]
+        rows = self._rows_of_a_call()
+        step = min(_LANES, rows // self.capacity)
+        for start in range(0, len(lane_keys), step):
+            lanes = slice(start, start + step)
+            places = np.arange(len(lane_keys))[lanes] // copies
+            chains = Chains(
+                padded(self.facts[tables[places]].reshape(-1, 5), rows),
+                self._weights_of(tables[places], rows),
+                padded(lane_keys[lanes], _LANES),
+                Level(*(padded(field[places], _LANES) for field in bounds)),
+                padded(moves[places], _LANES, np.int32),
+                np.int32(len(places)),
+                np.int32(self.capacity),
+            )
+            own = (
+                padded(by_lane[0][lanes].reshape(-1, PARTICLES), rows),
+                padded(by_lane[1][lanes], _LANES),
+            )
+            found = self._call(own, chains, blocks[places], strides[places])
+            for whole, part, size in zip(
+                moved, found, (self.capacity, self.state_size), strict=True
+            ):
+                real = part.reshape(-1, PARTICLES)[: len(places) * size].reshape(
+                    -1, size, PARTICLES
+                )
+                whole.reshape(-1, PARTICLES, size)[lanes] = real.swapaxes(1, 2)
+        return moved[0], moved[1]
+
+    def _rows_of_a_call(self) -> int:
+        """An accelerator sizes its calls for the job's largest table, and so compiles once."""
+        cells, rows = (
+            self._recipe.cells if self._machine.accelerated else self.capacity,
+            _LEAST_CELLS,
+        )
+        while rows < min(8 * cells, 16 * _LEAST_CELLS) or rows < cells:
+            rows *= 16
+        return rows
+
+    def _weights_of(self, tables: np.ndarray, rows: int) -> np.ndarray | None:
+        if self._weights is None:
+            return None
+        return padded(self._weights[tables].reshape(-1, self.state_size), rows)
+
+    def _plan(self, tables: np.ndarray, first: int) -> None:
+        """List the moves of a level and, for a few tables, of the next ones too."""
+        steps = np.arange(move_counts(self.dof[tables], _DEEP_LEVEL).max())
+        count = max(_MOVES_PER_PLAN // (len(tables) * len(steps)), 1)
+        levels = first + np.arange(count)[:, None, None]
+        streams = substream(substream(self._keys[tables, None], levels), steps)
+        parts = self._parts.firsts[tables, None] + self._parts.pick(tables[:, None], streams)
+        (top, bottom), (left, right) = (
+            self._two_levels(parts, axis, substream(streams, axis)) for axis in (0, 1)
+        )
+        offsets, widths = self._offsets[parts], self._strata.parts.shapes[parts, 1]
+        corners = ((top, left), (bottom, right), (top, right), (bottom, left))
+        blocks = np.stack([offsets + i * widths + j for i, j in corners], axis=-1)
+        kind, length = (uniform(substream(streams, use)) for use in (2, 3))
+        # Deep levels lie in a thin shell, which only short steps can cross.
+        shortest = 1 / (1 + np.sqrt(2 * levels))
+        strides = shortest + (_LONGEST_STRIDE - shortest) * length * length
+        strides *= np.select([kind < _FRESH, kind < _FRESH + _MIRRORED], [0, -1], 1)
+        for level, lists in enumerate(zip(blocks, strides, strict=True), first):
+            self._plans[level] = (tables, lists[0].astype(np.int32), lists[1].astype(np.float32))
+
+    def _two_levels(
+        self, parts: np.ndarray, axis: int, bits: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        first, second = (self._levels[axis].pick(parts, half) for half in (bits >> 32, bits))
+        size = self._strata.parts.shapes[parts, axis]
+        any_other = (first + 1 + (bits & 0xFFFFF).astype(int) * (size - 1) // 2**20) % size
+        return first, np.where(first == second, any_other, second)
+
+    def _call(
+        self, particles: Any, chains: Chains, blocks: np.ndarray, strides: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Make the moves [lane, move, ...] of some lanes, as many at a time as a call takes."""
+        from ctgpu._kernels.moving import move_in_turn, move_together
+
+        machine, (lanes, total) = self._machine, strides.shape
+        kernel = move_together if machine.accelerated else move_in_turn
+        count = (
+            _MOVES_PER_CALL // _LANES
+            if machine.accelerated
+            else min(_MOVES_PER_CALL // lanes, total)
+        )
+        static = (replace(self._recipe, cells=0),)
+        chains = machine.send(chains) if total > count else chains
+        for first in range(0, total, count):
+            lists = (
+                padded(own[:, first : first + count].swapaxes(0, 1), count).swapaxes(0, 1)
+                for own in (blocks, strides)
+            )
+            own_blocks, own_strides = (
+                padded(own.reshape(-1, *own.shape[2:]), _MOVES_PER_CALL) for own in lists
+            )
+            moves = Moves(own_blocks, own_strides, np.int32(first), np.int32(count))
+            particles = machine.call(kernel, static, particles, chains, moves)
+        return machine.fetch(particles)

@@ -1,0 +1,104 @@
+"""The tables that splitting works on: how they are laid out, drawn and scored."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ctgpu._observed.cmh_and_trend import pooling_weights
+from ctgpu._statistics.names import lookup
+from ctgpu._statistics.view import HostView
+from ctgpu._support.streams import scramble, substream
+from ctgpu._tables.margins import diagonal_tables
+from ctgpu._tables.ragged import Tables
+from ctgpu._tables.strata import Strata
+
+# Seconds that a part may lose to be drawn by the urn, which compiles sooner.
+_URN_SLACK = 0.002
+_CELLS_AT_ONCE = 2**10
+
+
+class Particles:
+    """A particle is a table's counts, part after part. Its *state* gives its score."""
+
+    def __init__(self, score: str, strata: Strata, stratified: bool) -> None:
+        self._statistic, parts = lookup(score), strata.parts
+        cells = [
+            parts.offsets[part] + _arranged(parts[part], self._statistic.ordered)
+            for part in range(len(parts))
+        ]
+        order = Tables.from_list(cells)
+        arranged = Tables(parts.counts[order.counts], order.shapes)
+        self.strata = replace(strata, parts=arranged, places=strata.places[order.counts])
+        self._ends = arranged.offsets[strata.firsts].tolist()
+        self.weights: list[np.ndarray] | None = None
+        if stratified and self._statistic.pooled:
+            pooled = enumerate(pooling_weights(strata, self._statistic.name))
+            self.weights = [own[:, self.strata.places[self._cells(table)]] for table, own in pooled]
+
+    def _cells(self, table: int) -> slice:
+        return slice(*self._ends[table : table + 2])
+
+    def observed(self, table: int) -> np.ndarray:
+        return self.strata.parts.counts[self._cells(table)]
+
+    def parts_of(self, table: int) -> Tables:
+        shapes = self.strata.parts.shapes[slice(*self.strata.firsts[table : table + 2])]
+        return Tables(self.observed(table), shapes)
+
+    def extreme(self, table: int) -> np.ndarray:
+        """A particle with all that the margins allow along the diagonals."""
+        cells = []
+        for part in range(*self.strata.firsts[table : table + 2]):
+            counts = self.strata.parts[part]
+            cells.append(diagonal_tables(counts.sum(axis=1), counts.sum(axis=0)).ravel())
+        return np.concatenate(cells)
+
+    def draw(self, keys: np.ndarray, count: int, machine: Any) -> list[np.ndarray]:
+        """Return null particles [particle, cell] for each table."""
+        from ctgpu._engine.null_tables import null_tables
+
+        strata, ids = self.strata, np.arange(len(self.strata.parts))
+        keys = substream(keys[strata.owners], ids - strata.firsts[strata.owners])
+        drawn = null_tables(strata.parts, "both", keys, range(count), machine, _URN_SLACK)
+        return [drawn[start:stop].T for start, stop in pairwise(self._ends)]
+
+    def states(self, table: int, counts: np.ndarray) -> np.ndarray:
+        """From one table's particles [particle, cell], perhaps padded, to [particle, k]."""
+        parts, scores = self.parts_of(table), np.zeros(len(counts))
+        departures = np.zeros((len(parts.counts), len(counts)))
+        for alike, shape in parts.by_shape(np.arange(len(parts)), _CELLS_AT_ONCE):
+            cells = np.arange(shape[0] * shape[1])[:, None] + parts.offsets[alike]
+            view = HostView(counts.T[cells].reshape(*shape, -1))
+            view.any_order = True
+            if self.weights is None:
+                scores += self._statistic.score(view).reshape(len(alike), -1).sum(axis=0)
+            else:
+                departures[cells] = view.cells.deviation.reshape(*cells.shape, -1)
+        return scores[:, None] if self.weights is None else (self.weights[table] @ departures).T
+
+    def scores(self, states: np.ndarray) -> np.ndarray:
+        return states[..., 0] if self.weights is None else np.square(states).sum(axis=-1)
+
+
+def _arranged(table: np.ndarray, ordered: bool) -> np.ndarray:
+    """Lay out a table's cell numbers upright, with levels sorted so that their order is lost."""
+    cells = np.arange(table.size).reshape(table.shape)
+    if not ordered:
+        counts = table.astype(np.uint64)
+        hashes = scramble(
+            counts + scramble(counts.sum(axis=1))[:, None] + scramble(counts.sum(axis=0))
+        )
+        for _ in range(2):
+            rows, columns = (scramble(hashes.sum(axis=axis)) for axis in (1, 0))
+            hashes = scramble(hashes + rows[:, None] + columns)
+        cells = cells[np.lexsort((rows, table.sum(axis=1)))][
+            :, np.lexsort((columns, table.sum(axis=0)))
+        ]
+
+    def rank(layout: np.ndarray) -> tuple[int, list[int], list[int]]:
+        laid_out = table.ravel()[layout]
+        return len(layout), laid_out.sum(axis=1).tolist(), laid_out.ravel().tolist()
+
+    return max(cells, cells.T, key=rank)

@@ -1,0 +1,122 @@
+"""Tell a table of counts from a row for each person, by its shape."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._columns.encoding import Encoded
+from .._columns.profile import Profile
+from .._columns.request import Request
+from .._columns.spellings import as_number, is_whole
+from .._columns.weights import as_survey, quoted
+from .._sources.frames import Source
+
+_MOST_SIDE, _MOST_COLUMNS = 30, 12
+# Rows drawn at random would repeat a combination this often, where a frequency table never does.
+_TELLING_REPEATS = 1.4
+_FEWEST_SUBJECTS = 5
+_LEAST_SURVEY_WEIGHT, _FEWEST_RESPONDENTS = 50, 50
+
+
+def advice_on_counts(
+    profiles: dict[Any, Profile],
+    first: dict[Any, Encoded],
+    least_weight: int,
+    source: Source,
+    request: Request,
+) -> Iterator[str]:
+    """`first` is the first batch of rows."""
+    if request.weights is not None:
+        has_many_rows = next(iter(profiles.values())).rows >= _FEWEST_RESPONDENTS
+        is_table = _repeats_avoided(list(profiles), profiles, first) >= _TELLING_REPEATS
+        if least_weight >= _LEAST_SURVEY_WEIGHT and has_many_rows and not is_table:
+            yield (
+                f"the weights in {request.weights!r} start at {least_weight:,}, like rounded "
+                "survey weights. Each row is taken for that many independent observations, so with "
+                "a row for each person all p-values are far too small; for those, use "
+                + as_survey(request.weights)
+            )
+    elif (name := source.declared_weights) is not None:
+        yield (
+            f"the file declares {name!r} as its weight, but each row counts once; if it holds "
+            f"counts, use weights={quoted(name)}, and for sampling weights {as_survey(name)}"
+        )
+    elif source.paths and _is_cross_tabulation(profiles):
+        yield (
+            "this looks like a finished table of counts, and a screen needs a row for each "
+            "observation; give a row to each cell and name its count in weights=, or in Python "
+            "pass the counts to ctgpu.independence_test"
+        )
+    elif (name := _counts_column(profiles, first)) is not None:
+        yield (
+            f"this looks like a frequency table, but each row counts once; if {name!r} holds "
+            f"the counts, use weights={quoted(name)}"
+        )
+
+
+def _holds_counts(profile: Profile) -> bool:
+    numbers = map(as_number, profile.labels)
+    is_plain = profile.complete and profile.kind != "booleans" and not profile.n_missing
+    return is_plain and all(is_whole(number) and number >= 0 for number in numbers)
+
+
+def _is_cross_tabulation(profiles: dict[Any, Profile]) -> bool:
+    labels, *others = profiles.values()
+    if not (1 < labels.rows == len(labels.labels) <= _MOST_SIDE and 1 < len(others) <= _MOST_SIDE):
+        return False
+    distinct = sum(len(profile.labels) for profile in others)
+    are_words = all(as_number(label) is None for label in labels.labels)
+    return (
+        are_words and all(map(_holds_counts, others)) and distinct > 0.7 * labels.rows * len(others)
+    )
+
+
+def _counts_column(profiles: dict[Any, Profile], first: dict[Any, Encoded]) -> Any:
+    """Find whole numbers beside categories that never repeat a combination."""
+    if len(profiles) > _MOST_COLUMNS:
+        return None
+    evidence = {
+        name: _repeats_avoided([other for other in profiles if other != name], profiles, first)
+        for name, profile in profiles.items()
+        if _holds_counts(profile) and not _is_numbering(profile) and not _is_trait(name, first)
+    }
+    best = max(evidence, key=evidence.__getitem__, default=None)
+    return best if best is not None and evidence[best] >= _TELLING_REPEATS else None
+
+
+def _is_numbering(profile: Profile) -> bool:
+    """Whether it is a flag, or counts up evenly and without a gap, as coded factors do."""
+    numbers = [int(as_number(label)) for label in profile.labels]
+    is_even = len(set(profile.labels.values())) <= 1
+    return max(numbers, default=0) <= 1 or (is_even and max(numbers) - min(numbers) < len(numbers))
+
+
+def _is_trait(name: Any, first: dict[Any, Encoded]) -> bool:
+    """Whether it keeps one value within the levels of another column, as a person's age does."""
+    if name not in first or (own := first[name].codes) is None:
+        return False
+    return any(
+        _FEWEST_SUBJECTS <= len(other.labels) <= len(own) / 2
+        and np.unique([other.codes, own], axis=1).shape[1] == len(np.unique(other.codes))
+        for other in first.values()
+        if other.codes is not None and other.codes is not own
+    )
+
+
+def _repeats_avoided(
+    names: list[Any], profiles: dict[Any, Profile], first: dict[Any, Encoded]
+) -> float:
+    """The pairs of rows that chance would make equal in these columns, or 0 if any are."""
+    names = [name for name in names if 1 < len(profiles[name].labels) < profiles[name].rows]
+    codes = [first[name].codes if name in first else None for name in names]
+    present = [own for own in codes if own is not None]
+    if not 2 <= len(present) == len(names) <= _MOST_COLUMNS:
+        return 0
+    rows = len(present[0])
+    combinations = math.prod(len(profiles[name].labels) + 1 for name in names)
+    if rows > combinations or np.unique(present, axis=1).shape[1] < rows:
+        return 0
+    chances = (np.sum((np.bincount(own + 1) / rows) ** 2) for own in present)
+    return float(math.comb(rows, 2) * math.prod(chances))

@@ -1,0 +1,71 @@
+"""Point out labels in a file that are probably not meant as they were read."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+from ctgpu._support.text import some_names
+
+from .._columns.profile import Profile
+
+_COLUMNS_LISTED = 4
+_WORDS_FOR_MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
+
+
+def doubtful_labels(profiles: dict[Any, Profile]) -> list[str]:
+    texts = {
+        name: sorted(label for label in profile.labels if isinstance(label, str))
+        for name, profile in profiles.items()
+    }
+    doubts = []
+    if listed := _clashes(texts, str.lower):
+        doubts.append(
+            f"labels that differ only in case stay apart: {listed}. --fold-case merges them"
+        )
+    if listed := _clashes(texts, _look):
+        doubts.append(f"labels that look alike stay apart: {listed}. Edit the file to merge them")
+    if blanks := [name for name, labels in texts.items() if "" in labels]:
+        doubts.append(
+            f"empty text is a level in {some_names(blanks)}; add --na '' to make it missing"
+        )
+    words = {
+        (name, label)
+        for name, labels in texts.items()
+        for label in labels
+        if label.lower() in _WORDS_FOR_MISSING
+    }
+    if words:
+        names, labels = (sorted(set(side)) for side in zip(*words, strict=True))
+        doubts.append(
+            f"{some_names(labels)} counts as an answer in {some_names(names)}; "
+            "if it means missing, list it with --na"
+        )
+    return doubts
+
+
+@lru_cache(2**12)
+def _look(label: str) -> str:
+    """Ignore spacing, the width of letters, a closing full stop and the zero of 1.0."""
+    plain = " ".join(unicodedata.normalize("NFKC", label).split()).removesuffix(".")
+    return re.sub(r"(?<=\d)[.,]00?$", "", plain)
+
+
+def _clashes(texts: dict[Any, list[str]], simplify: Callable[[str], str]) -> str:
+    """List, column by column, the labels that `simplify` would merge."""
+    found = []
+    for name, labels in texts.items():
+        if len(set(map(simplify, labels))) == len(labels):
+            continue
+        spellings = defaultdict(list)
+        for label in labels:
+            spellings[simplify(label)].append(label)
+        if groups := [group for group in spellings.values() if len(group) > 1]:
+            shown = " / ".join(some_names([label]) for label in groups[0])
+            more = f" and {len(groups) - 1} more" if len(groups) > 1 else ""
+            found.append(f"{shown}{more} in {some_names([name])}")
+    if len(found) > _COLUMNS_LISTED:
+        found[_COLUMNS_LISTED:] = [f"others in {len(found) - _COLUMNS_LISTED} more column(s)"]
+    return "; ".join(found)

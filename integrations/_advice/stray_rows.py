@@ -1,0 +1,100 @@
+"""Find rows of totals or units, further headers, and people who refused every question.
+
+All have one sign: a level of their own in several columns. Any two of those columns then seem to
+depend on each other, with a V of up to 0.7.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ctgpu._support.text import shorten, some_names
+
+from .._columns.profile import MOST_WATCHED_LEVELS, Profile
+from .._sources.frames import RowsToDrop, Source
+
+# A column shows the sign only if its other levels repeat: it may have one lone level for so many
+# rows, up to a limit.
+_ROWS_PER_LONE_LEVEL, _MOST_LONE_LEVELS = 10, 5
+_FEWEST_ROWS, _ROWS_PER_LEVEL = 5, 2
+# Short of most columns, a row needs so many lone levels, and chance must seldom give as many.
+_SEVERAL, _SELDOM = 3, 0.002
+_ROWS_NAMED, _LEVELS_NAMED = 5, 2
+
+
+def stray_rows(profiles: dict[Any, Profile], part_rows: list[int], source: Source) -> Iterator[str]:
+    """Yield at most one warning. `part_rows` are the lengths of the source's parts."""
+    strays = _find(profiles)
+    starts = np.cumsum([0, *part_rows])
+    by_part = defaultdict(list)
+    for row in strays:
+        part = int(np.searchsorted(starts, row, "right")) - 1
+        by_part[part].append(row - int(starts[part]))
+    for part, own in by_part.items():
+        rows = RowsToDrop(part, own, part_rows[part])
+        if source.is_header_settled:
+            rows = rows._replace(rows=own[rows.at_top :])
+        if rows.rows:
+            levels = strays[rows.rows[0] + int(starts[part])]
+            others = f". {len(by_part) - 1} more file(s) have such rows" * (len(by_part) > 1)
+            yield _warning(rows, levels, source) + others
+            return
+
+
+def _find(profiles: dict[Any, Profile]) -> dict[int, dict[Any, Any]]:
+    """Return the stray rows in their order, each with its lone levels by column."""
+    watched = {name: one for name, one in profiles.items() if _repeats(one)}
+    lone_levels: dict[int, dict[Any, Any]] = defaultdict(dict)
+    for name, profile in watched.items():
+        for label, row in profile.lone_levels.items():
+            is_rare = profile.labels[label] <= max(profile.n_present / _ROWS_PER_LONE_LEVEL, 1)
+            if is_rare or str(label) != str(name):
+                lone_levels[row][name] = label
+    rows = max((one.rows for one in watched.values()), default=1)
+    by_chance = sum(map(len, lone_levels.values())) / rows
+
+    def is_stray(count: int) -> bool:
+        if 2 * count > len(watched):
+            return count > 1
+        log_expected = math.log(rows) + count * math.log(by_chance) - math.lgamma(count + 1)
+        return count >= _SEVERAL and log_expected < math.log(_SELDOM)
+
+    return {row: own for row, own in sorted(lone_levels.items()) if is_stray(len(own))}
+
+
+def _repeats(profile: Profile) -> bool:
+    lone = len(profile.lone_levels)
+    others = len(profile.labels) - lone
+    return (
+        profile.complete
+        and len(profile.labels) <= MOST_WATCHED_LEVELS
+        and others > 1
+        and profile.rows >= max(_FEWEST_ROWS, _ROWS_PER_LEVEL * others)
+        and lone <= min(max(profile.n_present // _ROWS_PER_LONE_LEVEL, 1), _MOST_LONE_LEVELS)
+    )
+
+
+def _warning(rows: RowsToDrop, levels: dict[Any, Any], source: Source) -> str:
+    count = len(rows.rows)
+    numbers = ", ".join(f"{row + 1:,}" for row in rows.rows[:_ROWS_NAMED])
+    which = f"row {numbers}{', …' * (count > _ROWS_NAMED)} of the data"
+    if rows.at_top == count:
+        which, kind = f"the first {count} row(s), {which},", "looks like a second header or units"
+    elif rows.at_end == count:
+        which, kind = f"the last {count} row(s), {which},", "looks like totals or notes"
+    else:
+        kind = "looks like totals, or like someone who refused to answer"
+    if sum(str(name) == label for name, label in levels.items()) > 1:
+        kind = "repeats the header, as where files were joined"
+    examples = ", ".join(
+        f"{shorten(repr(label), 30)} in {some_names([name])}"
+        for name, label in list(levels.items())[:_LEVELS_NAMED]
+    )
+    where = f"{source.part_names[rows.part]}: " if source.part_names else ""
+    return (
+        f"{where}{which} has a level of its own in {len(levels)} columns ({examples}), which makes "
+        f"them seem to depend on each other. That {kind}; if so, {source.how_to_drop(rows)}"
+    )
