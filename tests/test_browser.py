@@ -160,3 +160,12 @@ def test_a_thousand_linked_columns_make_a_small_page(opened, tmp_path):
     tab = opened(report)
     assert len(report.findings) > 19_000 and (tmp_path / "page.html").stat().st_size < 5e6
     assert "leaves out the other" in tab.inner_text("#pairs") and len(listed(tab)) == 25
+
+
+def test_with_strata_a_pair_opens_on_the_one_that_its_summary_quotes(survey, opened):
+    tab = opened(survey.ctgpu.report(["area", "commute"], given="age"))
+    tab.click(".card")
+    age = tab.inner_text("#detail-summary").split("“")[1].split("”")[0]
+    assert shown_counts(tab).sum(axis=None) == (survey["age"] == age).sum()
+    tab.select_option("#stratum", "all")
+    assert shown_counts(tab).sum(axis=None) == len(survey)

@@ -251,3 +251,24 @@ def test_a_summary_quotes_names_that_are_questions():
         "80% of those who answer “never” to “Do you recline?” answer “yes” to “Is it rude?”, "
         "against 10% for “always”"
     )
+
+
+def test_names_need_not_be_text():
+    survey = pd.read_csv(SURVEY)
+    names = {"area": 0, "commute": ("by", 1)}
+    found = ctgpu.report(survey.rename(columns=names)).findings
+    assert (found["x"][0], found["y"][0], found["controls"][3]) == (0, ("by", 1), [("by", 1)])
+
+
+def test_a_summary_points_out_simpsons_paradox():
+    # The new drug does better in both wards, and worse overall.
+    cells = {"ward": list("AAAABBBB"), "drug": ["new", "new", "old", "old"] * 2}
+    cells |= {"cured": ["yes", "no"] * 4, "k": [810, 60, 2340, 360, 1920, 710, 550, 250]}
+    found = by_pair(ctgpu.explain(cells, target="cured", weights="k"))
+    assert found["cured drug"]["summary"].endswith("“new”, but the reverse within levels of “ward”")
+    assert "but" not in found["cured ward"]["summary"]
+
+
+def test_with_strata_a_summary_prefers_one_with_enough_rows():
+    found = pd.read_csv(SURVEY).ctgpu.explain(given="age", target="satisfaction", missing="level")
+    assert "% of those" in found["summary"][0]

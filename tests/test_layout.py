@@ -16,9 +16,7 @@ CORE = re.findall(r"`(_\w+)/`", ARCHITECTURE.split("| In `")[2].split("\n\n")[0]
 PACKAGES = [*(f"ctgpu.integrations.{name}" for name in FRAMES), *(f"ctgpu.{name}" for name in CORE)]
 MODULES = {"ctgpu._settings", "ctgpu._version", "ctgpu.__version__"}
 # The dataframe layer gets its p-values through `_jobs` and `_surveys` alone.
-INNER = {
-    f"ctgpu._{name}" for name in ("exact", "draws", "splitting", "engine", "kernels", "samplers")
-}
+INNER = {f"ctgpu._{name}" for name in ("exact", "draws", "splitting", "engine", "kernels")}
 
 
 def imported_by(package):

@@ -242,3 +242,11 @@ def test_bad_arguments_are_refused():
         Survey(clusters=["psu", "household"])
     with pytest.raises(ValueError, match=r'use survey=ctgpu.Survey\(weights="w"\)'):
         ctgpu.screen(SAMPLE, weights="w")
+
+
+def test_weights_may_be_text_in_one_file_and_numbers_in_another(cli):
+    SAMPLE[:400].to_csv("one.csv", index=False)
+    SAMPLE[400:].astype({name: str for name in SAMPLE if name != "w"}).to_parquet("two.parquet")
+    expected = SAMPLE.astype({"w": "category"}).ctgpu.screen(survey=DESIGN)["pvalue"]
+    found = piped(cli("screen", "one.csv", "two.parquet", *FLAGS))["pvalue"]
+    np.testing.assert_allclose(found, expected)

@@ -106,10 +106,9 @@ def _draw_residuals(ax: Any, table: LabelledTable, adjusted: np.ndarray) -> None
     names = [shorten(name, 48) for name in (table.row_name, table.column_name)]
     ax.set_ylabel(names[0], fontsize=9, **plain_text(names))
     ax.set_xlabel(names[1], fontsize=9, **plain_text(names))
+    title = "Departure from independence" + " within strata" * bool(table.strata)
     whole = adjusted.shape == table.counts.shape
-    ax.set_title(
-        "Departure from independence" + ("" if whole else f"\n(the {_LEVELS_SHOWN} largest levels)")
-    )
+    ax.set_title(title + ("" if whole else f"\n(the {_LEVELS_SHOWN} largest levels)"))
 
 
 def _draw_strata(ax: Any, table: LabelledTable, strata: LabelledStrata, verdict: str) -> None:

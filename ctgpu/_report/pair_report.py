@@ -140,6 +140,7 @@ def _departures(table: LabelledTable, found: Residuals) -> Section:
             )
             lines.append([table.row_labels[i], table.column_labels[j], *figures])
     kind = "adjusted residuals" + ", which ignore the design" * table.is_weighted
+    kind += ", within strata" * bool(table.strata)
     return Section(f"Cells furthest from independence ({kind})", lines, text_columns=2)
 
 

@@ -30,6 +30,19 @@ def percentage(share: float) -> str:
     return f"{100 * share:.{digits}f}%"
 
 
+def percentages_apart(one: float, other: float) -> tuple[str, str]:
+    """With as many decimals as show a small difference.
+
+    >>> percentages_apart(0.501, 0.499)
+    ('50.1%', '49.9%')
+    """
+    texts = percentage(one), percentage(other)
+    if texts[0] != texts[1] or one == other:
+        return texts
+    digits = 1 - math.ceil(math.log10(100 * abs(one - other)))
+    return f"{one:.{digits}%}", f"{other:.{digits}%}"
+
+
 def text_width(text: str) -> int:
     """The columns that text takes in a terminal."""
     return sum(

@@ -123,3 +123,4 @@ _SPELLINGS: dict[Reading, Callable[[pl.Series], np.ndarray]] = {
     Reading("clock", "h:m"): partial(_times, _CLOCK),
     Reading("duration", "hours:m"): _durations,
 }
+NUMBER_SPELLINGS = [str(one.spelling) for one in _SPELLINGS if one.scale == "number"]

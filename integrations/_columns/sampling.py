@@ -7,6 +7,7 @@ from enum import Enum
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import polars as pl
 
 from ctgpu._support.messages import warn
@@ -15,7 +16,7 @@ from ctgpu._surveys.design import Design
 
 from .._sources.frames import Column, Part, Source, is_missing
 from .encoding import encode
-from .readings import Reading, read
+from .readings import NUMBER_SPELLINGS, Reading, read
 
 # With fewer clusters than this beyond the strata, a variance is little more than a guess.
 _FEWEST_DOF = 10
@@ -47,8 +48,8 @@ class Survey:
         for part, name in vars(self).items():
             if isinstance(name, pl.Expr) or not isinstance(name, Hashable):
                 raise TypeError(
-                    f"{part} of a Survey must name one column, got {type(name).__name__}; of "
-                    "several stages name the first, and join several columns into one"
+                    f"{part} of a Survey must name one column, got {type(name).__name__}; pass "
+                    "its name. Of several stages of clusters, name the first"
                 )
 
 
@@ -65,7 +66,7 @@ class _SampledPart:
     part: Part
     survey: Survey
     own_names: list[Any]  # the survey's columns, or else any one for its length
-    reading: Reading | None
+    spelling: str
     largest: float
     groups: dict[Group, int]
 
@@ -79,7 +80,7 @@ class _SampledPart:
             yield [found[name] for name in names]
 
     def _added(self, found: dict[Any, Column], with_groups: bool) -> dict[Any, Column]:
-        weights = _weights(self.survey, found)[self.reading]
+        weights = _weights(self.survey, found)[self.spelling]
         added = {
             Sampled.IS_IN: (weights > 0).astype(np.int8),
             Sampled.WEIGHT: weights / self.largest,
@@ -100,35 +101,45 @@ def with_design(source: Source, survey: Survey, any_name: Any) -> tuple[Source, 
         found = dict(zip(names, columns, strict=True))
         ways = _weights(survey, found)
         largest = {
-            reading: max(float(weights.max(initial=0)), largest[reading] if largest else 0)
-            for reading, weights in ways.items()
-            if not largest or reading in largest
+            spelling: max(float(weights.max(initial=0)), largest[spelling] if largest else 0)
+            for spelling, weights in ways.items()
+            if not largest or spelling in largest
         }
         if not largest:
-            raise ValueError(f"the survey weights in {survey.weights!r} mix two number formats")
+            raise ValueError(
+                f"the weights in {survey.weights!r} mix decimal points and commas; use one"
+            )
         labels, places = _groups(survey, found, next(iter(ways.values())) > 0)
         sizes.update(dict(zip(labels, np.bincount(places).tolist(), strict=True)))
     if not largest or not sizes:
         raise ValueError("no row has a positive survey weight, so there is nothing to test")
     groups = {group: number for number, group in enumerate(sorted(sizes))}
-    reading, most = next(iter(largest.items()))
-    if reading and most > min(largest.values()):
+    spelling, most = next(iter(largest.items()))
+    if most > min(largest.values()):
         warn(
-            f"the survey weights in {survey.weights!r} were read as {reading.spelling}; if they "
+            f"the survey weights in {survey.weights!r} were read as {spelling}; if they "
             "have decimal commas, convert them to numbers first"
         )
-    parts = [_SampledPart(part, survey, names, reading, most, groups) for part in source.parts]
+    parts = [_SampledPart(part, survey, names, spelling, most, groups) for part in source.parts]
     return replace(source, parts=list(parts)), _design(survey, {own: sizes[own] for own in groups})
 
 
-def _weights(survey: Survey, found: dict[Any, Column]) -> dict[Reading | None, np.ndarray]:
+def _weights(survey: Survey, found: dict[Any, Column]) -> dict[str, np.ndarray]:
     """A batch's weights, by each way to read them, the likeliest first."""
     if survey.weights is None:
-        return {None: np.ones(len(next(iter(found.values()))))}
+        return dict.fromkeys(NUMBER_SPELLINGS, np.ones(len(next(iter(found.values())))))
     column, which = found[survey.weights], f"the survey weights in {survey.weights!r}"
     if is_missing(column).any():
         raise ValueError(f"{which} have a missing value; fill it, or give 0 to leave its row out")
-    ways = {how.spelling and how: values for how, values in read(column) if how.scale == "number"}
+    if isinstance(column, pd.Series) and isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    # Numbers that need no parsing fit any spelling in the other files.
+    ways = {
+        spelling: values.astype(np.float64)
+        for how, values in read(column)
+        for spelling in NUMBER_SPELLINGS
+        if how in (Reading("number", spelling), Reading("number", None))
+    }
     if not ways:
         raise ValueError(f"{which} are not all numbers; convert them, or remove any value labels")
     values = next(iter(ways.values()))
@@ -137,7 +148,7 @@ def _weights(survey: Survey, found: dict[Any, Column]) -> dict[Reading | None, n
             f"{which} must be finite and not negative, got {bad[0]:g}; correct it, or give 0 to "
             "leave its row out"
         )
-    return {how or None: values.astype(np.float64) for how, values in ways.items()}
+    return ways
 
 
 def _groups(

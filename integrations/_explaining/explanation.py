@@ -1,26 +1,24 @@
 """A whole `explain`, from a source to its findings."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from ctgpu._jobs.pair_data import PairData
 from ctgpu._report.frames import as_pandas, as_polars
 from ctgpu._support.checks import check_fraction, check_integer
 from ctgpu._support.labelled import Labelled
 from ctgpu._support.messages import warn
-from ctgpu._tables.pairing import Pairing
 
 from .._screening.run import Screened, run_screen
 from .._sources.frames import Source
 from .copies import Copies
-from .entropy import Rows
 from .links import Links
+from .neighbourhood import Neighbourhood, places_by_name
 from .pair_tables import summaries
-from .search import Search, Verdicts
+from .search import Verdicts
 from .sentences import Summary
 
 TESTS = ("usp", "chi2")
@@ -81,6 +79,8 @@ class Explanation:
 
 def run_explain(source: Source, arguments: Mapping[str, Any]) -> Explanation:
     """Do what `explain` does with these arguments, which the command line gives too."""
+    if isinstance(arguments["controls"], str | list | tuple):
+        raise ValueError("controls must be a number; to control for named columns, use given=")
     most_controls = check_integer("controls", arguments["controls"], 0)
     alpha = check_fraction("alpha", arguments["alpha"])
     halved = {**arguments, **_HOW_TO_SCREEN, "alpha": alpha / len(TESTS)}
@@ -91,19 +91,27 @@ def run_explain(source: Source, arguments: Mapping[str, Any]) -> Explanation:
             "with a survey, explain does not control for other columns, so a direct link is just "
             "one that is no copy; its p-values are approximate"
         )
-    result, targeted = as_polars(screened.columns), arguments["target"] is not None
+    result, targeted = dict(screened.columns), arguments["target"] is not None
     links = Links.in_screen(screened, screened.significant)
-    kinds, verdicts, is_shown = _examine(screened, links, most_controls, alpha)
+    # Features are not paired with each other, so their copies are still to be found.
+    needs_others = most_controls > 0 or screened.data.pairing.listed is not None
+    nearby = Neighbourhood(screened, links) if len(links) > 1 and needs_others else None
+    kinds, verdicts, is_shown = _examine(screened, links, nearby, most_controls, alpha)
     strength = links.strengths(screened.observations, targeted)
     strength_left = links.strengths(screened.observations, targeted, verdicts.excess_left)
-    by_name = _places_by_name(screened.data.names)
+    by_name = places_by_name(screened.data.names)
     ranking = np.where(kinds == _DIRECT, strength_left, strength)
     order = np.lexsort((*np.sort(by_name[links.ends]).T[::-1], -strength, -ranking, kinds))
     order = order[is_shown[order]]
     pvalues, at_floor = (
-        result[name].to_numpy().reshape(-1, len(TESTS))[order]
+        np.reshape(result[name], (-1, len(TESTS)))[order]
         for name in ("pvalue_adjusted", "at_floor")
     )
+    said = list(summaries(screened, screened.significant[order], source, targeted))
+    for place in np.flatnonzero(kinds[order] == _DIRECT) if nearby and most_controls else []:
+        if nearby and (reversal := nearby.reversal(links.ends[order[place]], said[place])):
+            clause = reversal.clause(source.title(screened.data.names[reversal.column]))
+            said[place] = said[place]._replace(text=said[place].text + clause)
     chosen = {name: value for name, value in screened.record.items() if name not in _HOW_TO_SCREEN}
     return Explanation(
         screened=screened,
@@ -117,23 +125,16 @@ def run_explain(source: Source, arguments: Mapping[str, Any]) -> Explanation:
         pvalues=(len(TESTS) * pvalues).clip(max=1),
         at_floor=at_floor,
         pvalue_controlled=verdicts.pvalue[order],
-        summaries=list(summaries(screened, screened.significant[order], source, targeted)),
+        summaries=said,
         record=chosen | {"alpha": alpha, "controls": most_controls},
     )
 
 
-def _places_by_name(names: list[Any]) -> np.ndarray:
-    return np.argsort(sorted(range(len(names)), key=lambda place: repr(names[place])))
-
-
 def _examine(
-    screened: Screened, links: Links, most_controls: int, alpha: float
+    screened: Screened, links: Links, nearby: Neighbourhood | None, most_controls: int, alpha: float
 ) -> tuple[np.ndarray, Verdicts, np.ndarray]:
     """Return each link's kind and verdict, and whether it is news beside the others."""
     names, verdicts = screened.data.names, Verdicts.unexamined(links.information.excess)
-    # Features are not paired with each other, so their copies are still to be found.
-    needs_others = most_controls > 0 or screened.data.pairing.listed is not None
-    nearby = _Neighbourhood(screened, links) if len(links) > 1 and needs_others else None
     among_links = Copies.among(links, names)
     is_partial = nearby is not None and screened.data.pairing.listed is not None
     copies = Copies.among(nearby.links, names) if nearby and is_partial else among_links
@@ -154,57 +155,3 @@ def _examine(
             verdicts.controls[link] = tuple(nearby.columns[list(verdicts.controls[link])].tolist())
     kinds = np.select([is_copy, verdicts.is_explained], [_COPY, _EXPLAINED], _DIRECT)
     return kinds, verdicts, is_shown
-
-
-class _Neighbourhood:
-    """The rows of the linked columns, and the information between any that are two steps apart."""
-
-    def __init__(self, screened: Screened, links: Links) -> None:
-        assert screened.tabulation is not None
-        data, linked = screened.data, np.unique(links.ends)
-        self._screened = screened
-        self.columns = linked[np.argsort(_places_by_name(data.names)[linked])]
-        self._places = np.zeros(len(data.names), np.int64)
-        self._places[self.columns] = np.arange(len(self.columns))
-        self._ends = np.sort(self._places[links.ends])
-        names, self._levels = (
-            [data.names[own] for own in self.columns],
-            data.pairing.levels[self.columns],
-        )
-        pairs = _within_two_steps(self._ends, len(names))
-        if screened.sample is not None:
-            self.links = Links.weighted(screened.sample, self.columns[pairs])
-            return
-        self._codes = screened.tabulation.codes(names)
-        near = Links.of(
-            PairData(names, Pairing(self._levels, pairs), self._codes), np.arange(len(pairs))
-        )
-        self.links = Links(self.columns[near.ends], near.n, near.information)
-
-    def search(self, copies: Copies, alpha: float) -> Search:
-        excess = self.links.information.excess.round(9)
-        # A column's own copy would explain all its links away.
-        excess[copies.is_copy(self.links.ends)] = -np.inf
-        shared = dict(
-            zip(map(tuple, self._places[self.links.ends].tolist()), excess.tolist(), strict=True)
-        )
-
-        def closeness(one: int, other: int) -> float:
-            return shared[(one, other) if one < other else (other, one)]
-
-        settings = replace(self._screened.settings, alpha=alpha)
-        return Search(
-            Rows(self._codes, self._levels),
-            self._ends,
-            closeness,
-            settings,
-            self._screened.execution,
-        )
-
-
-def _within_two_steps(ends: np.ndarray, count: int) -> np.ndarray:
-    from scipy import sparse
-
-    steps = sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), (count, count)).tocsr()
-    steps += steps.T
-    return np.column_stack(sparse.triu(steps + steps @ steps, 1).nonzero()).astype(np.int64)

@@ -13,7 +13,7 @@ from .._screening.run import Screened
 from .._sources.frames import Source
 from .sentences import Summary, Variable, summary
 
-_CELLS_AT_ONCE = 2**20
+_CELLS_AT_ONCE, _STRATA_TRIED = 2**20, 8
 
 
 def variable(screened: Screened, column: int, source: Source) -> Variable:
@@ -58,7 +58,7 @@ def _by_stratum(cells: Occupied, table: int, shape: np.ndarray) -> dict[int, np.
 def summaries(
     screened: Screened, numbers: np.ndarray, source: Source, targeted: bool
 ) -> Iterator[Summary]:
-    """With strata, a sentence is about the one that tells most, since their sum can mislead."""
+    """With strata, a sentence is about one of the most telling, as their sum can mislead."""
     assert screened.tabulation is not None
     ends = screened.data.pairing.columns(numbers)
     variables = {column: variable(screened, column, source) for column in np.unique(ends).tolist()}
@@ -67,13 +67,22 @@ def summaries(
             yield summary(table.counts, table.rows, variables[x], variables[y], targeted)
         return
     strata = strata_labels(screened.tabulation) if screened.settings.stratified else None
+    given = ", ".join(map(source.title, screened.tabulation.request.given))
     for (x, y), tables in zip(ends.tolist(), counted(screened, numbers), strict=True):
-        stratum = max(tables, key=lambda one: _g(tables[one])) if strata else 0
-        counts = tables[stratum]
-        found = summary(counts, counts, variables[x], variables[y], targeted)
-        given = ", ".join(map(source.title, screened.tabulation.request.given))
-        where = f"where {given} is “{strata[stratum]}”, " if strata else ""
-        yield found._replace(text=where + found.text)
+        if strata is None:
+            yield summary(tables[0], tables[0], variables[x], variables[y], targeted)
+            continue
+        telling = sorted(tables, key=lambda one: -_g(tables[one]))[:_STRATA_TRIED]
+        said = {
+            one: summary(tables[one], tables[one], variables[x], variables[y], targeted)
+            for one in telling
+            if min(np.count_nonzero(tables[one].any(axis)) for axis in (0, 1)) > 1
+        }
+        stratum = next((one for one in said if said[one].shares), next(iter(said)))
+        where = f"where {given} is “{strata[stratum]}”"
+        yield said[stratum]._replace(
+            text=f"{where}, {said[stratum].text}", stratum=(stratum, where)
+        )
 
 
 def _g(counts: np.ndarray) -> float:

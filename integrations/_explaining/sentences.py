@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctgpu._statistics.intervals import wilson_bounds
-from ctgpu._support.text import percentage, plain_label
+from ctgpu._support.text import percentages_apart, plain_label
 
 # A group needs so many rows for a percentage.
 _FEWEST_ROWS = 10
@@ -50,7 +50,9 @@ class Contrast(NamedTuple):
 class Summary(NamedTuple):
     text: str
     x_is_outcome: bool
-    shares: tuple[tuple[str, float], ...] = ()  # the two groups that it compares, if any
+    shares: tuple[tuple[str, float, str], ...] = ()  # of the two groups, with their names and texts
+    contrast: Contrast | None = None
+    stratum: tuple[int, str] | None = None  # the one that it is about, and its description
 
 
 def summary(
@@ -70,15 +72,15 @@ def summary(
     groups, outcomes, found = max(ways, key=lambda way: (way[2].certain_gap, way[1].name))
     if found.certain_gap <= 0 and (few := _of_few_rows(rows, x, y)):
         return Summary(few, outcomes is x)
-    high, low = map(percentage, found.shares)
+    high, low = percentages_apart(*found.shares)
     other = "the rest" if found.lower is None else groups.level(found.lower)
     share, outcome = f"{high} of {groups.those_with(found.higher)}", outcomes.level(found.outcome)
     if outcomes.is_question:
         claim = f"{share} {outcomes.answer(found.outcome)}"
     else:
         claim = f"{outcomes.name} is {outcome} for {share}"
-    shares = tuple(zip((groups.level(found.higher), other), found.shares, strict=True))
-    return Summary(f"{claim}, against {low} for {other}", outcomes is x, shares)
+    shares = tuple(zip((groups.level(found.higher), other), found.shares, (high, low), strict=True))
+    return Summary(f"{claim}, against {low} for {other}", outcomes is x, shares, found)
 
 
 def _plainest(counts: np.ndarray, rows: np.ndarray) -> Contrast:

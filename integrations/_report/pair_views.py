@@ -77,9 +77,11 @@ def pair_views(found: Explanation, source: Source) -> PairViews:
             views.scales[column] = Scale.of(source.title(name), screened.tabulation.profiles[name])
             size += _size(_column_json(views.scales[column]))
         counts = np.array(list(by_stratum.values()))
-        pair = _verdict_json(found, place) | _table_json(
-            counts, [views.scales[end] for end in ends]
-        )
+        scales = [views.scales[end] for end in ends]
+        pair = _verdict_json(found, place) | _table_json(counts, scales)
+        if quoted := found.summaries[place].stratum:
+            table = _table_json(by_stratum[quoted[0]][None], scales)
+            pair["stratum"] = table | {"where": shorten(quoted[1], _LONGEST_NAME)}
         if (size := size + _size(pair)) > MOST_BYTES and views.pairs:
             break
         views.pairs.append(pair)
@@ -101,7 +103,7 @@ def _column_json(scale: Scale) -> dict[str, Any]:
 
 
 def _rounded(value: float) -> float | None:
-    return None if math.isnan(value) else float(f"{value:.3g}")
+    return None if math.isnan(value) else float(f"{value:.6g}")
 
 
 def _verdict_json(found: Explanation, place: int) -> dict[str, Any]:

@@ -34,7 +34,7 @@ def check_goes_with_survey(arguments: Mapping[str, Any], settings: Settings) -> 
     draws = arguments["n_resamples"]
     no_draws = "whose p-values come from an approximation; leave it out"
     for name, conflicts, why in (
-        ("given", settings.stratified, "which cannot control for columns; screen each group apart"),
+        ("given", settings.stratified, "which has no controls; make other groups' values missing"),
         ("weights", arguments["weights"] is not None, "which has its own weights; leave it out"),
         ("tests", not set(settings.tests) <= set(TESTS), "which has only usp and chi2; use those"),
         ("fixed", settings.fixed != "both", "which is a design of its own; leave it out"),

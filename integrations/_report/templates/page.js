@@ -214,7 +214,7 @@ function explanationText(pair) {
     return `Within the levels of ${controls}, ${fall}, and no significant dependence is left${tested}.`;
   }
   const weakened = controls && ` Within the levels of ${controls}, ${fall}, but it stays significant${tested}.`;
-  return `No other column was found to explain it.${weakened}`;
+  return `None of the other columns with links in this report explains it.${weakened}`;
 }
 
 function showExplanation(pair) {
@@ -229,8 +229,11 @@ function showExplanation(pair) {
 }
 
 function showPair(pair, outcome = pair.outcome) {
-  const table = oriented(pair, outcome);
   const isAnother = pair !== chosen?.pair || !byId("detail").open;
+  if (pair.stratum && isAnother) {
+    Object.assign(byId("stratum").options[0], { text: pair.stratum.where, selected: true });
+  }
+  const table = oriented(byId("stratum")?.value === "one" ? { ...pair, ...pair.stratum } : pair, outcome);
   chosen = { pair, outcome };
   byId("detail-name").textContent = pairName(pair);
   byId("detail-summary").textContent = `${pair.summary}.`;
@@ -272,6 +275,7 @@ byId("search").addEventListener("input", () => {
 byId("kind").addEventListener("change", () => showTable());
 byId("more").addEventListener("click", () => showTable((listing.limit *= 4)));
 byId("swap").addEventListener("click", () => showPair(chosen.pair, 1 - chosen.outcome));
+byId("stratum")?.addEventListener("change", () => showPair(chosen.pair, chosen.outcome));
 addEventListener("beforeprint", () => showTable(Math.max(listing.limit, ROWS_IN_PRINT)));
 addEventListener("afterprint", () => showTable());
 showTable();
