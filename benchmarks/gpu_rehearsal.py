@@ -24,7 +24,7 @@ from gpu_cost import Cost, cost_of, registers_in
 
 from ctgpu._counting import crosstab
 from ctgpu._devices import compiling, workers
-from ctgpu._devices.compiling import Machine, kernel_settings
+from ctgpu._devices.compiling import Runner, kernel_settings
 from ctgpu._engine import running
 from ctgpu._exact import exact_tails
 from ctgpu._splitting import block_moves
@@ -66,7 +66,7 @@ class Account:
 _programs: dict[Any, Program] = {}
 
 
-class DryMachine(Machine):
+class DryRunner(Runner):
     def __init__(self, card: Card, account: Account) -> None:
         super().__init__(absent_device(card))
         self._card, self._account = card, account
@@ -125,8 +125,8 @@ def _results_of(compiled: Any) -> Any:
 @contextmanager
 def rehearsal(card: Card) -> Iterator[Account]:
     """Plan every job for `card`, with one host thread. The account is whole at the end."""
-    account, cpu = Account(), Machine(jax.devices("cpu")[0])
-    dry = DryMachine(card, account)
+    account, cpu = Account(), Runner(jax.devices("cpu")[0])
+    dry = DryRunner(card, account)
     run, move, count = running._run, block_moves.Mover._call, crosstab._shared_bits
     step = exact_tails.fourfold_tails
 
@@ -139,7 +139,7 @@ def rehearsal(card: Card) -> Iterator[Account]:
         move(mover, *arguments)
         with account.off_the_clock():
             twin = copy.copy(mover)
-            twin._machine = cpu
+            twin._runner = cpu
             return move(twin, *arguments)
 
     def count_on_both(sides: Any, device: Any) -> Any:
@@ -156,7 +156,7 @@ def rehearsal(card: Card) -> Iterator[Account]:
 
     replacements = [
         (exact_tails, "fourfold_tails", step_on_both),
-        (compiling, "Machine", lambda device: cpu if device == cpu.device else dry),
+        (compiling, "Runner", lambda device: cpu if device == cpu.device else dry),
         (running, "_run", run_on_both),
         (block_moves.Mover, "_call", move_on_both),
         (crosstab, "_shared_bits", count_on_both),

@@ -14,7 +14,7 @@ import polars as pl
 import pytest
 from gpu_cards import CARDS
 from gpu_cost import Launch
-from gpu_rehearsal import Account, DryMachine
+from gpu_rehearsal import Account, DryRunner
 from measuring import simulated_frame, simulated_tables
 
 import ctgpu
@@ -53,7 +53,7 @@ def programs_of(card, job, *arguments, **options):
 
 def only_program(card, kernel, *arguments):
     account = Account()
-    DryMachine(card, account).call(kernel, (), None, *arguments)
+    DryRunner(card, account).call(kernel, (), None, *arguments)
     (program,) = account.calls
     return program
 

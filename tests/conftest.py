@@ -53,15 +53,15 @@ def force_sampler(monkeypatch):
 @pytest.fixture
 def as_accelerator(monkeypatch):
     """Switch the CPU to the kernels and layouts of an accelerator with little memory."""
-    from ctgpu._devices.compiling import Machine
+    from ctgpu._devices.compiling import Runner
     from ctgpu._engine import size_classes
 
     def accelerate(self, device):
         self.device, self.accelerated = device, True
 
     def switch():
-        monkeypatch.setattr(Machine, "__init__", accelerate)
-        monkeypatch.setattr(Machine, "memory", 2**28)
+        monkeypatch.setattr(Runner, "__init__", accelerate)
+        monkeypatch.setattr(Runner, "memory", 2**28)
         monkeypatch.setattr(size_classes, "_CELL_LIMITS", size_classes._CELL_LIMITS // 32)
 
     return switch

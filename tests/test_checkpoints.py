@@ -35,7 +35,7 @@ def interrupt_after(monkeypatch):
     """Save after every task, and stop the run after some of them."""
     monkeypatch.setattr(checkpoint, "_SAVE_SECONDS", 0)
     monkeypatch.setattr(workers, "_CPU_TASK_SECONDS", (1e-3, 1e-3))
-    write = checkpoint_folder.Store.write
+    write = checkpoint_folder.CheckpointFolder.write
 
     def arm(saves):
         left = iter(range(saves - 1, -1, -1))
@@ -45,7 +45,7 @@ def interrupt_after(monkeypatch):
             if next(left, None) == 0:
                 raise KeyboardInterrupt
 
-        monkeypatch.setattr(checkpoint_folder.Store, "write", write_then_stop)
+        monkeypatch.setattr(checkpoint_folder.CheckpointFolder, "write", write_then_stop)
 
     return arm
 
@@ -182,7 +182,7 @@ def test_a_later_format_is_refused(finished):
 
 
 def test_a_checkpoint_in_use_is_refused(finished):
-    with checkpoint_folder.open_store(finished):
+    with checkpoint_folder.open_folder(finished):
         assert_refused(finished, "in use by another run")
 
 

@@ -12,7 +12,7 @@ from support import run_python
 import ctgpu
 from ctgpu._devices import compiling, gpu_gain, workers
 from ctgpu._jobs import device_check
-from ctgpu._jobs.forecast import Size, effort
+from ctgpu._jobs.forecast import Size, workload
 from ctgpu._settings import Settings
 from ctgpu._support import resources
 
@@ -30,7 +30,7 @@ def default_screen(rows, columns, levels):
     pairs = columns * (columns - 1) // 2
     size = Size(pairs, pairs * levels**2, rows, rows, strip=100)
     usual = {"fixed": "both", "method": "auto", "n_resamples": None, "adjust": "bh"}
-    return effort(size, Settings(tests=("usp", "chi2"), seed=0, share_draws=True, **usual))
+    return workload(size, Settings(tests=("usp", "chi2"), seed=0, share_draws=True, **usual))
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,7 @@ def test_a_job_chooses_its_device_once(kernels, device, one_gpu, monkeypatch):
     monkeypatch.setattr(workers, "core_count", lambda: 2)
     local = workers.LocalWorkers(None)
     for seconds in kernels:
-        local.settle(gpu_gain.Effort(host=0, kernels=seconds))
+        local.settle(gpu_gain.Workload(host=0, kernels=seconds))
     assert local.device == device
 
 

@@ -13,10 +13,10 @@ from support import EVERY_TEST, SURVEY, assert_same, random_columns, run_python
 import ctgpu
 from ctgpu._counting import crosstab
 from ctgpu._devices import workers
-from ctgpu._devices.compiling import Machine
+from ctgpu._devices.compiling import Runner
 from ctgpu._engine import gpu_driver, running
 from ctgpu._engine.planning import Batch
-from ctgpu._kernels.inputs import Recipe, Targets
+from ctgpu._kernels.inputs import KernelSpec, Targets
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.streams import seed_key
 from ctgpu._tables.margins import standard_margins
@@ -47,8 +47,8 @@ def resample(tables=MIXED, n_resamples=2500, **options):
 @pytest.fixture
 def calls(monkeypatch):
     """The kernel, static arguments and data of each call so far."""
-    made, call = [], Machine.call
-    monkeypatch.setattr(Machine, "call", lambda self, *a: made.append(a) or call(self, *a))
+    made, call = [], Runner.call
+    monkeypatch.setattr(Runner, "call", lambda self, *a: made.append(a) or call(self, *a))
     return made
 
 
@@ -123,7 +123,7 @@ def test_threads_and_task_sizes_change_nothing(threads, seconds, monkeypatch):
 @pytest.mark.slow
 def test_running_out_of_memory_halves_the_page(monkeypatch, as_accelerator):
     tables = [MIXED[1]] * 200
-    expected, sizes, workspace = resample(tables), [], Machine.workspace
+    expected, sizes, workspace = resample(tables), [], Runner.workspace
     as_accelerator()
 
     def scarce(self, *buffers):
@@ -132,8 +132,8 @@ def test_running_out_of_memory_halves_the_page(monkeypatch, as_accelerator):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return workspace(self, *buffers)
 
-    monkeypatch.setattr(Machine, "workspace", scarce)
-    monkeypatch.setattr(Machine, "memory", 2**30)
+    monkeypatch.setattr(Runner, "workspace", scarce)
+    monkeypatch.setattr(Runner, "memory", 2**30)
     monkeypatch.setattr(running, "_too_large", set())
     assert_same(resample(tables), expected)
     assert sizes[-1] <= sizes[0] // 4
@@ -147,7 +147,7 @@ def test_failures_that_halving_cannot_mend_are_reported(text, error, monkeypatch
     def failing(*_):
         raise jax.errors.JaxRuntimeError(text)
 
-    monkeypatch.setattr(Machine, "call", failing)
+    monkeypatch.setattr(Runner, "call", failing)
     as_accelerator()
     with pytest.raises(error, match="smallest chunk|other"):
         resample()
@@ -173,8 +173,8 @@ def test_small_tables_are_not_padded_to_a_large_one(monkeypatch):
     drawn = []
 
     def record(task, device):
-        drawn.append(Counter({task.batch.recipe.cells: (task.stop - task.questions.starts).sum()}))
-        return np.zeros(task.questions.low.shape, int)
+        drawn.append(Counter({task.batch.spec.cells: (task.stop - task.thresholds.starts).sum()}))
+        return np.zeros(task.thresholds.low.shape, int)
 
     monkeypatch.setattr(running, "run_task", record)
     resample([*MIXED, np.ones((200, 200))])
@@ -187,7 +187,7 @@ def test_a_few_tables_that_share_many_draws_stay_in_one_task(force_sampler, monk
 
     def record(task, device):
         sizes.append(len(task.batch.keys))
-        return np.zeros(task.questions.low.shape, int)
+        return np.zeros(task.thresholds.low.shape, int)
 
     monkeypatch.setattr(running, "run_task", record)
     ctgpu.independence_test(MIXED[:12], method="resample", n_resamples=10**7, share_draws=True)
@@ -202,18 +202,18 @@ def test_a_shared_walk_gives_each_table_the_draws_it_would_get_alone(
 ):
     first, *others = random_columns(2000, 100 // levels + 3, levels).values()
     tables = Tables.from_list([pd.crosstab(other, first).to_numpy() for other in others])
-    count, machine = len(tables), Machine(jax.devices("cpu")[0])
+    count, runner = len(tables), Runner(jax.devices("cpu")[0])
     margins = standard_margins(tables, np.arange(count), "rows")
-    recipe = Recipe("both", SMALL_N, 2**14, ("chi2",), output="scores")
-    batch = Batch(recipe, "urn", margins, seed_key(0).repeat(count))
+    spec = KernelSpec("both", SMALL_N, 2**14, ("chi2",), output="scores")
+    batch = Batch(spec, "urn", margins, seed_key(0).repeat(count))
     assert batch.opens_strip().sum() == 1
 
-    def scores(batch, machine):
+    def scores(batch, runner):
         count = len(batch.keys)
         targets = Targets(np.arange(count), np.zeros(0, int), count)
-        return running.add_up(batch, targets, range(300), machine)
+        return running.add_up(batch, targets, range(300), runner)
 
-    alone = np.concatenate([scores(batch.take([table]), machine) for table in range(count)])
+    alone = np.concatenate([scores(batch.take([table]), runner) for table in range(count)])
     if accelerated:
         as_accelerator()
-    np.testing.assert_allclose(scores(batch, Machine(machine.device)), alone, rtol=1e-12)
+    np.testing.assert_allclose(scores(batch, Runner(runner.device)), alone, rtol=1e-12)

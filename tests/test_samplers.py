@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 from support import SDS, assert_frequencies
 
-from ctgpu._devices.compiling import Machine, kernel_settings
+from ctgpu._devices.compiling import Runner, kernel_settings
 from ctgpu._engine.null_tables import multinomial_tables, null_tables
 from ctgpu._samplers import counts, laws, masses
 from ctgpu._support.limits import SMALL_N
@@ -30,8 +30,8 @@ SMALL_TABLES = [
 
 def draw(table, fixed="both", draws=DRAWS):
     """Return null tables [draw, row, column]."""
-    tables, machine = Tables.from_array(np.array([table])), Machine(jax.devices("cpu")[0])
-    drawn = null_tables(tables, fixed, seed_key(1), range(draws), machine)
+    tables, runner = Tables.from_array(np.array([table])), Runner(jax.devices("cpu")[0])
+    drawn = null_tables(tables, fixed, seed_key(1), range(draws), runner)
     return drawn.T.reshape(draws, *np.shape(table)).astype(np.int64)
 
 

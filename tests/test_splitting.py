@@ -9,9 +9,9 @@ from support import FALSE_ALARM, SDS, assert_frequencies, assert_same, random_co
 
 import ctgpu
 from ctgpu._devices import workers
-from ctgpu._devices.compiling import Machine
+from ctgpu._devices.compiling import Runner
 from ctgpu._draws import stopping
-from ctgpu._kernels.inputs import Level, Recipe
+from ctgpu._kernels.inputs import KernelSpec, Level
 from ctgpu._splitting import block_moves, multilevel, reshuffling
 from ctgpu._splitting.exchanges import exchange
 from ctgpu._statistics.names import lookup
@@ -76,13 +76,13 @@ def test_moves_keep_the_null_law_of_a_level(small, share):
     chances = np.array([float(oracle.probability(o)) for o in outcomes])
     chances *= [1 if stats.chi2_contingency(o).statistic > level.high else share for o in outcomes]
     flat, chances = np.reshape(outcomes, (-1, 9)), chances / chances.sum()
-    recipe = Recipe("both", 100 if small else 10**6, 9, ("chi2",))
-    counts = np.zeros((1, count, 9), recipe.count_type)
+    spec = KernelSpec("both", 100 if small else 10**6, 9, ("chi2",))
+    counts = np.zeros((1, count, 9), spec.count_type)
     counts[0, :, :9] = start = np.random.default_rng(0).choice(flat, count, p=chances)
     expected = np.outer(table.sum(1), table.sum(0)).ravel() / table.sum()
     particles = (counts, ((start - expected) ** 2 / expected).sum(axis=1)[None, :, None])
     strata = Strata.of_one_each(Tables.from_list([table]))
-    mover = block_moves.Mover(recipe, strata, None, seed_key(0), Machine(jax.devices("cpu")[0]))
+    mover = block_moves.Mover(spec, strata, None, seed_key(0), Runner(jax.devices("cpu")[0]))
     moved = mover.move(np.zeros(1, int), particles, 20, level, seed_key(1))[0][0, :, :9]
     assert (moved != start).any(axis=1).mean() > 0.9
     found = (moved[:, None] == flat).all(axis=2).sum(axis=0)

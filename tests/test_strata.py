@@ -108,8 +108,8 @@ def plain_statistics(strata):
     for part in parts:
         rows, columns, n = part.sum(axis=1), part.sum(axis=0), part.sum()
         departure += (part - np.outer(rows, columns) / n).ravel()
-        spreads = (n * np.diag(side) - np.outer(side, side) for side in (rows, columns))
-        covariance += np.kron(*spreads) / (n**2 * (n - 1))
+        genealogies = (n * np.diag(side) - np.outer(side, side) for side in (rows, columns))
+        covariance += np.kron(*genealogies) / (n**2 * (n - 1))
     scores = np.outer(*(np.arange(size) + 1 for size in strata.shape[1:])).ravel()
     each = [stats.chi2_contingency(oracle.compact(part), correction=False) for part in parts]
     return {

@@ -88,11 +88,11 @@ def _listed(tables: Tables) -> Iterator[tuple[HostView, np.ndarray]]:
 def _drawn(
     tables: Tables, draws: int, settings: Settings, workers: LocalWorkers
 ) -> Iterator[tuple[HostView, np.ndarray]]:
-    from ctgpu._devices.compiling import Machine
+    from ctgpu._devices.compiling import Runner
     from ctgpu._engine.null_tables import null_tables
 
     def draw(job: range, device: Any) -> np.ndarray:
-        return null_tables(tables, settings.fixed, own_keys(settings, _ONLY), job, Machine(device))
+        return null_tables(tables, settings.fixed, own_keys(settings, _ONLY), job, Runner(device))
 
     step = max(_CELLS_PER_JOB // (len(tables.counts) * BLOCK), 1) * BLOCK
     jobs = (range(start, min(start + step, draws)) for start in range(0, draws, step))

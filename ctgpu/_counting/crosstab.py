@@ -133,10 +133,10 @@ def _shared_bits_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def _shared_bits(sides: list[tuple[np.ndarray, np.ndarray]], device: Any) -> np.ndarray:
     """Return [pair of tiles, level, level]. Several pairs must fit into one call."""
-    from ctgpu._devices.compiling import Machine
+    from ctgpu._devices.compiling import Runner
     from ctgpu._kernels.popcount import count_shared_bits
 
-    totals, machine = np.zeros((_STEPS, _TILE, _TILE), np.uint32), Machine(device)
+    totals, runner = np.zeros((_STEPS, _TILE, _TILE), np.uint32), Runner(device)
     for start in range(0, sides[0][0].shape[1], _STEPS * _WORDS_PER_STEP):
         steps, taken = np.zeros((2, _STEPS * _WORDS_PER_STEP, _TILE), np.uint64), 0
         for two in sides:
@@ -147,8 +147,8 @@ def _shared_bits(sides: list[tuple[np.ndarray, np.ndarray]], device: Any) -> np.
         left, right = steps.reshape(2, _STEPS, _WORDS_PER_STEP, _TILE)
         targets = padded(np.arange(taken) // (taken // len(sides)), _STEPS, np.int32)
         data = (left, right, targets, np.int32(taken))
-        totals = machine.call(count_shared_bits, (machine.accelerated,), totals, *data)
-    return machine.fetch(totals)
+        totals = runner.call(count_shared_bits, (runner.accelerated,), totals, *data)
+    return runner.fetch(totals)
 
 
 def _count_by_row(

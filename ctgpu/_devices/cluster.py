@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from ctgpu._devices.discovery import find_devices
-from ctgpu._devices.gpu_gain import Effort, gpu_gains
+from ctgpu._devices.gpu_gain import Workload, gpu_gains
 from ctgpu._devices.workers import (
     ACCELERATOR_TASK_SECONDS,
     Job,
@@ -59,12 +59,12 @@ class ClusterWorkers:
             replies = self._client.run(_sealed(work), on_error="ignore")
         return [_opened(reply) for reply in replies.values()]
 
-    def settle(self, job: Effort) -> None:
+    def settle(self, job: Workload) -> None:
         if self.device is None and not self._is_settled:
             with self._explained():
                 threads = self._count()
             # Each worker compiles for itself, and has its share of the job to repay that.
-            share = Effort(job.host / threads, job.kernels / threads)
+            share = Workload(job.host / threads, job.kernels / threads)
             self._is_settled, self._takes_gpus = (
                 True,
                 any(self.on_each(partial(gpu_gains, share, 1))),

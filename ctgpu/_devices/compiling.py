@@ -57,7 +57,7 @@ def kernel_settings() -> Iterator[None]:
         yield
 
 
-class Machine:
+class Runner:
     """One device, as the engine sees it.
 
     A kernel takes its static arguments, then the buffers that it overwrites, and then its data.

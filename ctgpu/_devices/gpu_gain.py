@@ -20,14 +20,14 @@ _MULTIPROCESSORS_PER_CORE, _USUAL_MULTIPROCESSORS = 10, 40
 _MARGIN = 0.8
 
 
-class Effort(NamedTuple):
+class Workload(NamedTuple):
     """Rough seconds of one CPU core."""
 
     host: float  # which no GPU takes off it
     kernels: float
 
 
-def gpu_gains(job: Effort, cores: int) -> bool:
+def gpu_gains(job: Workload, cores: int) -> bool:
     """The host's work goes on beside a GPU's, on all cores, but it waits for each compilation."""
     on_cpu = (job.host + job.kernels) / cores
 

@@ -5,7 +5,7 @@ from queue import SimpleQueue
 from typing import Any, Protocol, TypeVar
 
 from ctgpu._devices.discovery import check_device, cpus_if_any, find_devices
-from ctgpu._devices.gpu_gain import Effort, gpu_gains
+from ctgpu._devices.gpu_gain import Workload, gpu_gains
 from ctgpu._support.resources import core_count
 from ctgpu._support.threads import is_one_job, on_threads
 
@@ -21,7 +21,7 @@ ACCELERATOR_TASK_SECONDS = (5.0, 20.0)
 class Workers(Protocol):
     device: Any  # as the caller gave it, until it is settled
 
-    def settle(self, job: Effort) -> None:
+    def settle(self, job: Workload) -> None:
         """Choose the device for a job, if the caller left that open. The first choice stands."""
 
     def task_seconds(self, seconds: float) -> float:
@@ -44,7 +44,7 @@ class LocalWorkers:
         self.device = device
         self._takes_gpu: bool | None = None
 
-    def settle(self, job: Effort) -> None:
+    def settle(self, job: Workload) -> None:
         if self.device is None and self._takes_gpu is None:
             self._takes_gpu = gpu_gains(job, core_count())
             self.device = "gpu" if self._takes_gpu else None

@@ -8,9 +8,9 @@ import numpy as np
 
 from ctgpu._devices.workers import Workers
 from ctgpu._draws.pending import Pool, own_keys, share_key, tie_shares
-from ctgpu._engine.planning import Assignment, Batch, Group, Task, cut_tasks
-from ctgpu._engine.size_classes import by_recipe
-from ctgpu._kernels.inputs import BLOCK, Questions, Recipe, Targets
+from ctgpu._engine.planning import Assignment, Batch, SamplerPlan, Task, cut_tasks
+from ctgpu._engine.size_classes import by_spec
+from ctgpu._kernels.inputs import BLOCK, KernelSpec, Targets, Thresholds
 from ctgpu._observed.cmh_and_trend import (
     pooled_expectations,
     pooled_places,
@@ -31,9 +31,9 @@ _SUMS_PER_DRAW, _SUMS_PER_TASK = 7 * 2**10, 2**22
 _DRAWS_PER_TASK = 2 * BLOCK
 
 
-class _Parts(NamedTuple):
+class _Partials(NamedTuple):
     batch: Batch
-    ids: np.ndarray  # among the parts of a task's tables
+    ids: np.ndarray  # among the partial tables of a task's tables
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,9 @@ class _StrataTask:
 
     strata: Strata
     scores: tuple[str, ...]
-    parts: list[_Parts]
+    partials: list[_Partials]
     keys: np.ndarray  # [table]
-    questions: Questions
+    thresholds: Thresholds
     stop: int
 
 
@@ -57,25 +57,28 @@ class Rounds:
         self._keys = keys = own_keys(settings, pool.identities)
         self._shares = tie_shares(settings, pool.identities)
         if isinstance(strata := pool.tables, Strata):
-            tables, ordinals = strata.parts, np.arange(len(strata.parts))
+            tables, ordinals = strata.partials, np.arange(len(strata.partials))
             keys = substream(keys[strata.owners], ordinals - strata.firsts[strata.owners])
             summed = tuple(name for name in settings.scores if not lookup(name).pooled)
-            wanted, urns = Recipe("both", scores=summed, output="scores"), _urns_of_parts(strata)
+            wanted, urns = (
+                KernelSpec("both", scores=summed, output="scores"),
+                _urns_of_partials(strata),
+            )
         else:
             tables, urns = strata, strata.totals
             random_ties = settings.ties == "random"
-            wanted = Recipe(settings.fixed, scores=settings.scores, random_ties=random_ties)
+            wanted = KernelSpec(settings.fixed, scores=settings.scores, random_ties=random_ties)
         wanted = replace(wanted, long_round=(settings.n_resamples or 0) > BLOCK)
         shared = share_key(settings, pool) if settings.share_draws else None
-        self._groups = [
-            Group(
-                recipe,
+        self._plans = [
+            SamplerPlan(
+                spec,
                 ids,
                 standard_margins(tables, ids, settings.fixed),
                 keys[ids],
                 None if shared is None else (shared, urns[ids]),
             )
-            for recipe, ids in by_recipe(tables, wanted)
+            for spec, ids in by_spec(tables, wanted)
         ]
 
     def tasks(
@@ -84,9 +87,9 @@ class Rounds:
         """Yield tables and their work, from `drawn` to `end`, in a round of `length` draws."""
         pool, tables = self._pool, self._pool.tables
         running = taking_part[tables.owners] if isinstance(tables, Strata) else taking_part
-        assigned = [one for group in self._groups for one in group.assign(running, length)]
+        assigned = [one for plan in self._plans for one in plan.assign(running, length)]
         target = self._workers.task_seconds(length * sum(one.seconds.sum() for one in assigned))
-        asked = Questions(pool.low, pool.high, self._shares, drawn)
+        asked = Thresholds(pool.low, pool.high, self._shares, drawn)
         if isinstance(tables, Strata):
             ids = np.flatnonzero(taking_part & (drawn < end))
             return self._cut_strata(tables, assigned, ids, asked, end, target)
@@ -97,11 +100,11 @@ class Rounds:
         strata: Strata,
         assigned: list[Assignment],
         ids: np.ndarray,
-        asked: Questions,
+        asked: Thresholds,
         end: int,
         target: float,
     ) -> Iterator[tuple[np.ndarray, Work]]:
-        """All parts of a table stay in one task, which adds them up."""
+        """All partial tables of a table stay in one task, which adds them up."""
         scores, owners = self._settings.scores, [strata.owners[one.ids] for one in assigned]
         seconds = np.zeros(len(strata))
         for one, own in zip(assigned, owners, strict=True):
@@ -112,24 +115,24 @@ class Rounds:
         draws = (end - asked.starts[ids]).clip(max=_DRAWS_PER_TASK)
         shares = np.maximum(loads[ids] * draws, sums[ids] / _SUMS_PER_DRAW)
         for chunk in (ids[places] for places in group_by((shares.cumsum() - shares) // 1)):
-            some, parts = strata.take(chunk), []
+            some, partials = strata.take(chunk), []
             for one, own in zip(assigned, owners, strict=True):
                 inside = (own >= chunk[0]) & (own <= chunk[-1]) & (asked.starts[own] < end)
                 if len(members := np.flatnonzero(inside)):
                     ordinals = one.ids[members] - strata.firsts[own[members]]
                     firsts = some.firsts[np.searchsorted(chunk, own[members])]
-                    parts.append(_Parts(one.batch.take(members), firsts + ordinals))
-            questions = Questions(*(field[chunk] for field in asked))
+                    partials.append(_Partials(one.batch.take(members), firsts + ordinals))
+            thresholds = Thresholds(*(field[chunk] for field in asked))
             length = max(round(1 / loads[chunk].sum() / (2 * BLOCK)), 1) * 2 * BLOCK
-            for start in range(questions.starts.min(), end, length):
+            for start in range(thresholds.starts.min(), end, length):
                 stop = min(start + length, end)
-                later = questions._replace(starts=questions.starts.clip(start, stop))
-                yield chunk, _StrataTask(some, scores, parts, self._keys[chunk], later, stop)
+                later = thresholds._replace(starts=thresholds.starts.clip(start, stop))
+                yield chunk, _StrataTask(some, scores, partials, self._keys[chunk], later, stop)
 
 
-def _urns_of_parts(strata: Strata) -> np.ndarray:
+def _urns_of_partials(strata: Strata) -> np.ndarray:
     """Number the urns by n, and apart for a table's strata with equal n, which are independent."""
-    n, ids = strata.parts.totals, np.arange(len(strata.parts))
+    n, ids = strata.partials.totals, np.arange(len(strata.partials))
     repeats = ids - np.maximum.accumulate(ids * opens(strata.owners, n))
     return np.unique(n, return_inverse=True)[1] * (repeats.max() + 1) + repeats
 
@@ -139,20 +142,20 @@ def run_work(job: tuple[np.ndarray, Work], device: Any) -> np.ndarray:
     from ctgpu._devices import compiling
     from ctgpu._engine import running
 
-    work, machine = job[1], compiling.Machine(device)
+    work, runner = job[1], compiling.Runner(device)
     if isinstance(work, _StrataTask):
-        return _count_within_strata(work, machine)
-    return running.run_task(work, machine)
+        return _count_within_strata(work, runner)
+    return running.run_task(work, runner)
 
 
-def _count_within_strata(task: _StrataTask, machine: Any) -> np.ndarray:
-    asked, draws = task.questions, range(task.questions.starts.min(), task.stop)
+def _count_within_strata(task: _StrataTask, runner: Any) -> np.ndarray:
+    asked, draws = task.thresholds, range(task.thresholds.starts.min(), task.stop)
     is_pooled = np.array([lookup(name).pooled for name in task.scores])
     scores = np.empty((len(task.strata), len(task.scores), len(draws)))
     if not is_pooled.all():
-        scores[:, ~is_pooled] = _summed_scores(task, draws, machine)
+        scores[:, ~is_pooled] = _summed_scores(task, draws, runner)
     if is_pooled.any():
-        departures = _pooled_departures(task, draws, machine)
+        departures = _pooled_departures(task, draws, runner)
         for score in np.flatnonzero(is_pooled):
             weights = pooling_weights(task.strata, task.scores[score])
             scores[:, score] = pooled_values(weights, departures)
@@ -164,30 +167,30 @@ def _count_within_strata(task: _StrataTask, machine: Any) -> np.ndarray:
     return np.count_nonzero(extreme, axis=2)
 
 
-def _summed_scores(task: _StrataTask, draws: range, machine: Any) -> np.ndarray:
+def _summed_scores(task: _StrataTask, draws: range, runner: Any) -> np.ndarray:
     """Return [table, score that is not pooled, draw]."""
     from ctgpu._engine.running import add_up
 
-    strata, count = task.strata, len(task.parts[0].batch.recipe.scores)
+    strata, count = task.strata, len(task.partials[0].batch.spec.scores)
     sums = np.zeros((len(strata) * count, len(draws)))
-    for batch, ids in task.parts:
+    for batch, ids in task.partials:
         targets = Targets(count * strata.owners[ids], np.zeros(0, int), len(sums))
-        sums += add_up(batch, targets, draws, machine)
+        sums += add_up(batch, targets, draws, runner)
     return sums.reshape(len(strata), count, -1)
 
 
-def _pooled_departures(task: _StrataTask, draws: range, machine: Any) -> np.ndarray:
+def _pooled_departures(task: _StrataTask, draws: range, runner: Any) -> np.ndarray:
     """Return o − e [pooled cell, draw]."""
     from ctgpu._engine.running import add_up
 
     strata, places = task.strata, pooled_places(task.strata)
     counts = np.zeros((pooled_sizes(strata).sum(), len(draws)))
-    for batch, ids in task.parts:
+    for batch, ids in task.partials:
         sizes, cells = (
-            strata.parts.sizes[ids],
-            observed_cells(batch.margins, strata.parts.offsets[ids]),
+            strata.partials.sizes[ids],
+            observed_cells(batch.margins, strata.partials.offsets[ids]),
         )
         targets = Targets(sizes.cumsum() - sizes, places[cells], len(counts))
-        counting = replace(batch, recipe=replace(batch.recipe, scores=(), output="counts"))
-        counts += add_up(counting, targets, draws, machine)
+        counting = replace(batch, spec=replace(batch.spec, scores=(), output="counts"))
+        counts += add_up(counting, targets, draws, runner)
     return counts - pooled_expectations(strata)[:, None]

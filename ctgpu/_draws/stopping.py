@@ -41,7 +41,7 @@ def is_among_many(settings: Settings, tables: int) -> bool:
 
 
 @dataclass(frozen=True)
-class Rules:
+class StoppingRules:
     settings: Settings
     tables: int  # in the whole job, testable or not
 

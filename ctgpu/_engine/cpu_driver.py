@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._devices.compiling import Buffer, Machine
+from ctgpu._devices.compiling import Buffer, Runner
 from ctgpu._engine.planning import MAX_URN_N, Batch, chunks_of
 from ctgpu._engine.table_lists import TABLES, Listing, padded
 from ctgpu._kernels.corners import FIRST_SLOT
@@ -18,37 +18,35 @@ _SNAPSHOTS = 2**12
 _SNAPSHOT_COST = 5
 
 
-def loop_through(listing: Listing, draws: Draws, found: Any, machine: Machine) -> Any:
+def loop_through(listing: Listing, draws: Draws, found: Any, runner: Runner) -> Any:
     batch, count = listing.batch, np.int32(len(listing.batch.keys))
     walks = _walks(batch) if batch.sampler == "urn" else None
-    with machine.workspace(*_buffers(batch)) as space:
+    with runner.workspace(*_buffers(batch)) as space:
         data = (listing.listed, count, walks, listing.asked, draws)
-        space[:], found = machine.call(
-            resample_list, (batch.recipe,), (Workspace(*space), found), *data
+        space[:], found = runner.call(
+            resample_list, (batch.spec,), (Workspace(*space), found), *data
         )
     return found
 
 
 def _buffers(batch: Batch) -> Workspace:
-    recipe, by_urn = batch.recipe, batch.sampler == "urn"
-    width, narrow = recipe.width, recipe.count_type
+    spec, by_urn = batch.spec, batch.sampler == "urn"
+    width, narrow = spec.width, spec.count_type
     # Floats are made fastest from 32 bits.
     wide = np.promote_types(narrow, np.int32)
-    observations = min(recipe.largest_n, MAX_URN_N) + STEP
-    totals = ((recipe.cells, 2, 1), np.dtype(float))
+    observations = min(spec.largest_n, MAX_URN_N) + STEP
+    totals = ((spec.cells, 2, 1), np.dtype(float))
     return Workspace(
-        corners=Buffer((FIRST_SLOT + 2 * recipe.cells, width), narrow),
-        counts=Buffer((recipe.cells, width), wide),
-        totals=Buffer(*totals)
-        if recipe.fixed == "both"
-        else Buffer((recipe.cells, 2, width), wide),
+        corners=Buffer((FIRST_SLOT + 2 * spec.cells, width), narrow),
+        counts=Buffer((spec.cells, width), wide),
+        totals=Buffer(*totals) if spec.fixed == "both" else Buffer((spec.cells, 2, width), wide),
         ranks=Buffer((observations if by_urn else 1, width), _rank_type(batch)),
         snapshots=Buffer((_SNAPSHOTS if by_urn else 1, CHUNK, width), _rank_type(batch)),
     )
 
 
 def _rank_type(batch: Batch) -> np.dtype:
-    return np.dtype(np.int16 if batch.recipe.small else np.int32)
+    return np.dtype(np.int16 if batch.spec.small else np.int32)
 
 
 def _walks(batch: Batch) -> Walks:

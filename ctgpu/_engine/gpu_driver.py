@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._devices.compiling import USERS_PER_ACCELERATOR, Buffer, Machine
+from ctgpu._devices.compiling import USERS_PER_ACCELERATOR, Buffer, Runner
 from ctgpu._engine.planning import Batch, chunks_of
 from ctgpu._engine.table_lists import TABLES, Listing
 from ctgpu._kernels import paged
 from ctgpu._kernels.corners import FIRST_SLOT
-from ctgpu._kernels.inputs import CHUNK, Draws, Recipe
+from ctgpu._kernels.inputs import CHUNK, Draws, KernelSpec
 from ctgpu._kernels.paged import Filling, Needs, Page, Walked
 from ctgpu._samplers.masses import WIDE_VARIANCE
 from ctgpu._support.limits import EXACT_PRODUCTS_N
@@ -36,63 +36,63 @@ class PageSizes:
     walks: tuple[int, int]
     snapshots: int  # of chunks
 
-    def buffers(self, recipe: Recipe) -> tuple[Buffer, Buffer]:
+    def buffers(self, spec: KernelSpec) -> tuple[Buffer, Buffer]:
         return (
-            Buffer((FIRST_SLOT + CHUNK * self.chunks, recipe.width), _widened(recipe).count_type),
-            Buffer((CHUNK * self.snapshots, recipe.width), np.dtype(np.int32)),
+            Buffer((FIRST_SLOT + CHUNK * self.chunks, spec.width), _widened(spec).count_type),
+            Buffer((CHUNK * self.snapshots, spec.width), np.dtype(np.int32)),
         )
 
 
-def page_sizes(recipe: Recipe, machine: Machine) -> Iterator[PageSizes]:
+def page_sizes(spec: KernelSpec, runner: Runner) -> Iterator[PageSizes]:
     """Yield the sizes to try: those that should fit the device's memory, the largest first."""
     for halvings in range(_MOST_HALVINGS + 1):
         chunks = 2**15 >> halvings
         sizes = PageSizes(
-            chunks=max(chunks, recipe.cells // 2),
-            groups=max(chunks * 3 // 4, recipe.cells // 8),
+            chunks=max(chunks, spec.cells // 2),
+            groups=max(chunks * 3 // 4, spec.cells // 8),
             cells=chunks // 4,
             walks=(max(chunks // 32, 256), max(chunks // 4, 256)),
             snapshots=32 * chunks,
         )
-        needed = sum(np.prod(shape) * dtype.itemsize for shape, dtype in sizes.buffers(recipe))
-        fits = USERS_PER_ACCELERATOR * needed <= _BUFFER_SHARE * machine.memory
+        needed = sum(np.prod(shape) * dtype.itemsize for shape, dtype in sizes.buffers(spec))
+        fits = USERS_PER_ACCELERATOR * needed <= _BUFFER_SHARE * runner.memory
         if fits or halvings == _MOST_HALVINGS:
             yield sizes
 
 
-def _widened(recipe: Recipe) -> Recipe:
+def _widened(spec: KernelSpec) -> KernelSpec:
     """16 bits would save an accelerator little, and double the programs of some jobs."""
-    return replace(recipe, largest_n=max(recipe.largest_n, EXACT_PRODUCTS_N))
+    return replace(spec, largest_n=max(spec.largest_n, EXACT_PRODUCTS_N))
 
 
 def page_through(
-    listing: Listing, draws: Draws, found: Any, machine: Machine, sizes: PageSizes
+    listing: Listing, draws: Draws, found: Any, runner: Runner, sizes: PageSizes
 ) -> Any:
-    pager = _Pager(listing, machine, sizes)
-    static = (_widened(listing.batch.recipe), sizes.groups)
-    with machine.workspace(*sizes.buffers(listing.batch.recipe)) as space:
-        asked, wanted = machine.send((listing.asked, draws))
+    pager = _Pager(listing, runner, sizes)
+    static = (_widened(listing.batch.spec), sizes.groups)
+    with runner.workspace(*sizes.buffers(listing.batch.spec)) as space:
+        asked, wanted = runner.send((listing.asked, draws))
         for page in pager.drawn_pages(space, draws):
             data = (space[0], *pager.on_device, page, asked, wanted)
-            found = machine.call(paged.use_page, static, found, *data)
+            found = runner.call(paged.use_page, static, found, *data)
         # Waiting here keeps more threads from queueing work, each with buffers of its own.
-        return machine.fetch(found)
+        return runner.fetch(found)
 
 
 class _Pager:
-    def __init__(self, listing: Listing, machine: Machine, sizes: PageSizes) -> None:
-        self._batch, self._machine, self._sizes = listing.batch, machine, sizes
-        margins, given = listing.batch.margins, listing.batch.recipe.fixed == "both"
+    def __init__(self, listing: Listing, runner: Runner, sizes: PageSizes) -> None:
+        self._batch, self._runner, self._sizes = listing.batch, runner, sizes
+        margins, given = listing.batch.margins, listing.batch.spec.fixed == "both"
         self._heights, self._widths = margins.heights - given, margins.widths - given
         chunks = chunks_of(self._widths)
         groups = -(-margins.heights * margins.widths // paged.GROUP)
         each = (chunks * listing.batch.opens_strip(), chunks * self._heights, groups)
         self._needs = Needs(*map(_running_total, each))
-        self.on_device = machine.send((listing.listed, self._needs))
+        self.on_device = runner.send((listing.listed, self._needs))
 
     def drawn_pages(self, space: list[Any], draws: Draws) -> Iterator[Page]:
         """Yield each page once the calls that leave its corners in `space[0]` are queued."""
-        sizes, count, width = self._sizes, len(self._heights), self._batch.recipe.width
+        sizes, count, width = self._sizes, len(self._heights), self._batch.spec.width
         blocks = -(-int(draws.stop - draws.start) // width)
         limits = [(self._needs.chunks, sizes.chunks), (self._needs.groups, sizes.groups)]
         if self._batch.sampler == "urn":
@@ -119,12 +119,12 @@ class _Pager:
     def _walk(
         self, space: list[Any], strips: Page, lanes: int, pages: Iterator[Page]
     ) -> Iterator[Page]:
-        call, margins = self._machine.call, self._batch.margins
+        call, margins = self._runner.call, self._batch.margins
         longest = int(margins.sides.before_largest[margins.rows[strips.first : strips.end]].max())
         starts = np.arange(0, longest, paged.WALKED_PER_CALL, dtype=np.int32)
         steps = len(starts) * paged.WALKED_PER_CALL // paged.STEP
         stride = paged.STEP * -(-steps // (self._sizes.snapshots // lanes - 1))
-        walked = self._machine.send(Walked(strips, np.int32(lanes), np.int32(stride)))
+        walked = self._runner.send(Walked(strips, np.int32(lanes), np.int32(stride)))
         for start in starts:
             space[1] = call(paged.walk_strips, (lanes,), space[1], *self.on_device, walked, start)
         for page in pages:
@@ -135,11 +135,11 @@ class _Pager:
 
     def _fill(self, space: list[Any], page: Page) -> None:
         """Make the calls that the margins suggest and, if a count is left unfinished, more."""
-        tables, recipe = slice(page.first, page.end), self._batch.recipe
+        tables, spec = slice(page.first, page.end), self._batch.spec
         heights, widths = self._heights[tables], self._widths[tables]
         spare = self._sizes.cells // (len(heights) * int(page.blocks))
         # With just the total fixed, a row depends on all of the one before.
-        fronts = 1 if recipe.fixed == "total" else min(spare, int(heights.max()))
+        fronts = 1 if spec.fixed == "total" else min(spare, int(heights.max()))
         own = np.minimum(fronts, widths)
         steps = int((-(-heights // own) * widths + np.minimum(own, heights) - 1).max())
         inverts, rejections = _likely_methods(self._batch, tables)
@@ -153,13 +153,13 @@ class _Pager:
                         np.int32(fronts), np.int32(step), np.bool_(number), np.int32(attempt)
                     )
                     # Only inversion depends on whether n is small.
-                    needed = Recipe(recipe.fixed, (_widened(recipe) if wide else recipe).largest_n)
+                    needed = KernelSpec(spec.fixed, (_widened(spec) if wide else spec).largest_n)
                     static = (needed, wide, self._sizes.cells)
-                    space[0], left = self._machine.call(
+                    space[0], left = self._runner.call(
                         paged.fill_cells, static, space[0], *self.on_device, page, filling
                     )
                 unfinished.append(left)
-            if not any(self._machine.fetch(unfinished)):
+            if not any(self._runner.fetch(unfinished)):
                 return
             inverts, rejections = True, rejections + 1
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._devices.compiling import Machine
-from ctgpu._engine.planning import Batch, Group
+from ctgpu._devices.compiling import Runner
+from ctgpu._engine.planning import Batch, SamplerPlan
 from ctgpu._engine.running import add_up
-from ctgpu._engine.size_classes import by_recipe, cell_limit, n_limit
-from ctgpu._kernels.inputs import Recipe, Targets
+from ctgpu._engine.size_classes import by_spec, cell_limit, n_limit
+from ctgpu._kernels.inputs import KernelSpec, Targets
 from ctgpu._tables.margins import Margins, Sides, observed_cells, standard_margins
 from ctgpu._tables.ragged import Tables, group_by, ranges
 
@@ -16,23 +16,23 @@ _CELLS_AT_ONCE = 2**12
 
 
 def null_tables(
-    tables: Tables, fixed: str, keys: np.ndarray, draws: range, machine: Machine, slack: float = 0
+    tables: Tables, fixed: str, keys: np.ndarray, draws: range, runner: Runner, slack: float = 0
 ) -> np.ndarray:
     """Return each table's own draws [cell, draw], with the cells as in `tables.counts`.
 
-    `slack` is as in `Group.assign`.
+    `slack` is as in `SamplerPlan.assign`.
     """
     found, everyone = np.empty((len(tables.counts), len(draws))), np.ones(len(tables), bool)
-    for recipe, ids in by_recipe(tables, Recipe(fixed, output="counts")):
-        group = Group(recipe, ids, standard_margins(tables, ids, fixed), keys[ids])
-        for assigned in group.assign(everyone, len(draws), slack):
+    for spec, ids in by_spec(tables, KernelSpec(fixed, output="counts")):
+        plan = SamplerPlan(spec, ids, standard_margins(tables, ids, fixed), keys[ids])
+        for assigned in plan.assign(everyone, len(draws), slack):
             sizes = tables.sizes[assigned.ids]
             for some in group_by((sizes.cumsum() - sizes) // _CELLS_AT_ONCE):
                 batch = assigned.batch.take(some)
                 cells = ranges(tables.offsets[assigned.ids[some]], sizes[some])
                 firsts = sizes[some].cumsum() - sizes[some]
                 targets = Targets(firsts, observed_cells(batch.margins, firsts), len(cells))
-                found[cells] = add_up(batch, targets, draws, machine)
+                found[cells] = add_up(batch, targets, draws, runner)
     return found
 
 
@@ -45,7 +45,7 @@ def multinomial_tables(
     """
     sides = Sides.joined([Sides.of(np.array([[n]])), Sides.of(weights.reshape(1, -1))])
     margins = Margins(sides, np.array([0]), np.array([1]), np.array([False]))
-    recipe = Recipe("rows", int(n_limit(n)), int(cell_limit(weights.size)), output="counts")
+    spec = KernelSpec("rows", int(n_limit(n)), int(cell_limit(weights.size)), output="counts")
     targets = Targets(np.array([0]), np.arange(weights.size), weights.size)
-    sums = add_up(Batch(recipe, "cellwise", margins, key), targets, draws, Machine(device))
+    sums = add_up(Batch(spec, "cellwise", margins, key), targets, draws, Runner(device))
     return sums.reshape(*weights.shape, -1)

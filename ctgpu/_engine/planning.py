@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctgpu._kernels.inputs import BLOCK, CHUNK, Questions, Recipe, Sampler
+from ctgpu._kernels.inputs import BLOCK, CHUNK, KernelSpec, Sampler, Thresholds
 from ctgpu._support.streams import substream
 from ctgpu._tables.margins import Margins
 from ctgpu._tables.ragged import group_by, opens
@@ -30,13 +30,13 @@ MAX_URN_N, _MAX_URN_LEVELS = 2**18, 1024
 class Batch:
     """Tables with one sampler. Those that can share work in the urn are neighbours."""
 
-    recipe: Recipe
+    spec: KernelSpec
     sampler: Sampler
     margins: Margins
     keys: np.ndarray  # [table]: in the urn, tables with equal keys have one n and the same ranks
 
     def take(self, ids: np.ndarray | slice) -> "Batch":
-        return Batch(self.recipe, self.sampler, self.margins.take(ids).trimmed(), self.keys[ids])
+        return Batch(self.spec, self.sampler, self.margins.take(ids).trimmed(), self.keys[ids])
 
     def opens_strip(self) -> np.ndarray:
         """Whether each table needs another walk through the urn than the one before it."""
@@ -55,12 +55,12 @@ class Task:
     """Count the exceedances [table, score] up to draw `stop`. It is plain data, and can travel."""
 
     batch: Batch
-    questions: Questions
+    thresholds: Thresholds
     stop: int
 
 
-class Group:
-    """Tables of one recipe, with all that choosing their samplers needs in any round.
+class SamplerPlan:
+    """Tables of one kernel spec, with all that choosing their samplers needs in any round.
 
     Tables with equal `urns` have one n. Given a `share_key`, they draw the same ranks, and those
     among them with the same column totals form a *strip*, which needs just one walk. So in a block
@@ -69,14 +69,14 @@ class Group:
 
     def __init__(
         self,
-        recipe: Recipe,
+        spec: KernelSpec,
         ids: np.ndarray,
         margins: Margins,
         own_keys: np.ndarray,
         sharing: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
         """`sharing` is the share key and the urns [table]."""
-        self._recipe, self._shares = recipe, sharing is not None
+        self._spec, self._shares = spec, sharing is not None
         order, urn_keys = np.arange(len(ids)), own_keys
         if sharing is not None:
             share_key, urns = sharing
@@ -84,7 +84,7 @@ class Group:
             order = np.lexsort((_narrowed(kinds[margins.columns]), _narrowed(urns - urns.min())))
             urn_keys = substream(share_key, urns)
         self._ids, self._own_keys = ids[order], own_keys[order]
-        self._in_urn = Batch(recipe, "urn", margins.take(order), urn_keys[order])
+        self._in_urn = Batch(spec, "urn", margins.take(order), urn_keys[order])
         unshared = not self._shares
         self._strips = (self._in_urn.opens_strip() | unshared).cumsum() - 1
         self._urns = (opens(self._in_urn.keys) | unshared).cumsum() - 1
@@ -96,13 +96,13 @@ class Group:
         """
         if not len(members := np.flatnonzero(running[self._ids])):
             return
-        recipe, margins = self._recipe, self._in_urn.margins.take(members)
-        given = recipe.fixed == "both"
+        spec, margins = self._spec, self._in_urn.margins.take(members)
+        given = spec.fixed == "both"
         cellwise = _PER_SAMPLED_CELL * (margins.heights - given) * (margins.widths - given)
         by_urn, urn = np.zeros(len(members), bool), cellwise
         if given:
             strips, urns = (opens(own[members]).cumsum() - 1 for own in (self._strips, self._urns))
-            walks, ranks = _urn_costs(recipe, margins, strips, urns)
+            walks, ranks = _urn_costs(spec, margins, strips, urns)
             may_walk = (margins.n <= MAX_URN_N) & (margins.widths <= _MAX_URN_LEVELS)
             gains = np.bincount(strips, may_walk * (cellwise + slack / draws - walks))
             gains = (gains.clip(min=0) / np.bincount(strips))[strips]
@@ -112,14 +112,14 @@ class Group:
                 and (urn - cellwise)[may_walk & ~by_urn].sum() * draws < _WORTH_COMPILING
             ):
                 by_urn = may_walk
-        scoring = _PER_SCORED_CELL * margins.heights * margins.widths * (1 + len(recipe.scores))
+        scoring = _PER_SCORED_CELL * margins.heights * margins.widths * (1 + len(spec.scores))
         samplers: list[tuple[Sampler, np.ndarray, np.ndarray, np.ndarray]] = [
             ("urn", by_urn, self._in_urn.keys, urn),
             ("cellwise", ~by_urn, self._own_keys, cellwise),
         ]
         for sampler, chosen, keys, seconds in samplers:
             if len(places := members[chosen]):
-                batch = Batch(recipe, sampler, self._in_urn.margins.take(places), keys[places])
+                batch = Batch(spec, sampler, self._in_urn.margins.take(places), keys[places])
                 yield Assignment(batch, self._ids[places], (seconds + scoring)[chosen])
 
 
@@ -129,7 +129,7 @@ def _narrowed(numbers: np.ndarray) -> np.ndarray:
 
 
 def _urn_costs(
-    recipe: Recipe, margins: Margins, strips: np.ndarray, urns: np.ndarray
+    spec: KernelSpec, margins: Margins, strips: np.ndarray, urns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each table's share of the seconds for its strip's walk, and for its urn's ranks."""
     # The last row, which is the largest, is what remains.
@@ -137,7 +137,7 @@ def _urn_costs(
     walking = lengths / np.bincount(strips)[strips]
     # Snapshots and the way from them to the rows' ends, at the stride that makes both least.
     detours = 1.5 * np.sqrt(walking * cuts)
-    per_observation = _PER_WALKED_OBSERVATION * (1 if recipe.small else 2)
+    per_observation = _PER_WALKED_OBSERVATION * (1 if spec.small else 2)
     per_chunk = per_observation * (walking + detours) + _PER_READ_CHUNK * cuts
     return chunks_of(margins.widths - 1) * per_chunk, _PER_RANK * lengths / np.bincount(urns)[urns]
 
@@ -147,7 +147,7 @@ def chunks_of(boundaries: np.ndarray) -> np.ndarray:
 
 
 def cut_tasks(
-    assigned: Assignment, asked: Questions, stop: int, target: float
+    assigned: Assignment, asked: Thresholds, stop: int, target: float
 ) -> Iterator[tuple[np.ndarray, Task]]:
     """Yield tasks of about `target` seconds, with their tables' ids, in the order of the draws.
 
@@ -159,10 +159,10 @@ def cut_tasks(
     sizes = (assigned.seconds * needed.clip(max=2 * BLOCK))[left]
     for chunk in (left[places] for places in group_by((sizes.cumsum() - sizes) // target)):
         ids, batch = assigned.ids[chunk], assigned.batch.take(chunk)
-        own = Questions(*(field.take(ids, axis=0) for field in asked))
+        own = Thresholds(*(field.take(ids, axis=0) for field in asked))
         first = int(own.starts.min())
         pieces = max(int(assigned.seconds[chunk].sum() * (stop - first) / target), 1)
-        width = batch.recipe.width
+        width = batch.spec.width
         length = -(-(stop - first) // (pieces * width)) * width
         for start in range(first, stop, length):
             end = min(start + length, stop)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctgpu._kernels.inputs import Recipe
+from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._support.limits import EXACT_PRODUCTS_N, MAX_N, SMALL_N
 from ctgpu._tables.margins import standard_design
 from ctgpu._tables.ragged import Tables, group_by
@@ -23,8 +23,8 @@ def cell_limit(cells: np.ndarray | int) -> np.ndarray:
     return _CELL_LIMITS[np.searchsorted(_CELL_LIMITS, cells)]
 
 
-def by_recipe(tables: Tables, wanted: Recipe) -> Iterator[tuple[Recipe, np.ndarray]]:
-    """Yield the tables of each class, with the `wanted` recipe sized for them."""
+def by_spec(tables: Tables, wanted: KernelSpec) -> Iterator[tuple[KernelSpec, np.ndarray]]:
+    """Yield the tables of each class, with the `wanted` spec sized for them."""
     largest_n, cells = n_limit(tables.totals), cell_limit(tables.sizes)
     wanted = replace(wanted, fixed=standard_design(wanted.fixed))
     for ids in group_by(largest_n + cells):

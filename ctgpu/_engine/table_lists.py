@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctgpu._engine.planning import Batch
-from ctgpu._kernels.inputs import CHUNK, Listed, Questions, TableList, Targets
+from ctgpu._kernels.inputs import CHUNK, Listed, TableList, Targets, Thresholds
 from ctgpu._tables.ragged import ranges
 
 TABLES = 2**14
@@ -17,21 +17,21 @@ class Listing(NamedTuple):
     tables: slice  # of the whole batch
     batch: Batch
     listed: TableList
-    asked: Questions | Targets
+    asked: Thresholds | Targets
 
 
-def listings(whole: Batch, asked: Questions | Targets) -> Iterator[Listing]:
+def listings(whole: Batch, asked: Thresholds | Targets) -> Iterator[Listing]:
     """Halve the batch until its tables, their levels and any targets for their cells all fit."""
-    recipe, count = whole.recipe, len(whole.keys)
-    levels, cells = 2 * recipe.cells, max(recipe.cells, _LEAST_TARGET_CELLS)
+    spec, count = whole.spec, len(whole.keys)
+    levels, cells = 2 * spec.cells, max(spec.cells, _LEAST_TARGET_CELLS)
     waiting = [slice(0, count)]
     while waiting:
         tables = waiting.pop()
         if tables.stop - tables.start <= TABLES:
             batch = whole.take(tables)
-            sizes = batch.margins.heights * batch.margins.widths * (recipe.output == "counts")
+            sizes = batch.margins.heights * batch.margins.widths * (spec.output == "counts")
             if len(batch.margins.sides.ends) + CHUNK <= levels and sizes.sum() <= cells:
-                own = _asked_of(asked, tables, sizes, cells if recipe.output == "counts" else 1)
+                own = _asked_of(asked, tables, sizes, cells if spec.output == "counts" else 1)
                 yield Listing(tables, batch, _table_list(batch, levels), own)
                 continue
         middle = (tables.start + tables.stop) // 2
@@ -49,10 +49,10 @@ def _table_list(batch: Batch, levels: int) -> TableList:
 
 
 def _asked_of(
-    asked: Questions | Targets, tables: slice, sizes: np.ndarray, cells: int
-) -> Questions | Targets:
-    if isinstance(asked, Questions):
-        return Questions(*(padded(field[tables], TABLES) for field in asked))
+    asked: Thresholds | Targets, tables: slice, sizes: np.ndarray, cells: int
+) -> Thresholds | Targets:
+    if isinstance(asked, Thresholds):
+        return Thresholds(*(padded(field[tables], TABLES) for field in asked))
     own = asked.cells[ranges(asked.firsts[tables], sizes)]
     firsts = sizes.cumsum() - sizes if len(own) else asked.firsts[tables]
     return Targets(

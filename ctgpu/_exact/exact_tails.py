@@ -12,7 +12,7 @@ from ctgpu._exact.enumeration import enumerate_tables, reach
 from ctgpu._exact.exact_choice import can_list, fourfold_counts, listing_costs, repays_compiling
 from ctgpu._exact.fourfold_driver import TABLES_PER_CALL, FourfoldTask, fourfold_tails
 from ctgpu._exact.network import TooMuchWork, network_tails
-from ctgpu._observed.observation import Bands
+from ctgpu._observed.observation import TieBands
 from ctgpu._settings import Execution
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import Cell, Component, HostView, components
@@ -87,7 +87,7 @@ class _Job:
 def exact_tails(
     tables: Tables,
     ids: np.ndarray,
-    bands: Bands,
+    bands: TieBands,
     scores: tuple[str, ...],
     execution: Execution,
     name_of: Callable[[int], str],
@@ -144,7 +144,7 @@ def _listing_jobs(
     all_ids: np.ndarray,
     listed: np.ndarray,
     reaches: np.ndarray,
-    bands: Bands,
+    bands: TieBands,
     scores: tuple[str, ...],
     name_of: Callable[[int], str],
 ) -> Iterator[tuple[np.ndarray, _Job]]:

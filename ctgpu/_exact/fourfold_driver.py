@@ -7,7 +7,7 @@ import numpy as np
 
 from ctgpu._engine.size_classes import n_limit
 from ctgpu._engine.table_lists import padded
-from ctgpu._kernels.inputs import Recipe
+from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._support.limits import EXACT_PRODUCTS_N
 
 TABLES_PER_CALL = 2**14
@@ -28,12 +28,12 @@ class FourfoldTask:
 
 def fourfold_tails(task: FourfoldTask, device: Any) -> np.ndarray:
     """Return [2, table, score]: the chance of a score above each table's, and of a tie with it."""
-    from ctgpu._devices.compiling import Machine
+    from ctgpu._devices.compiling import Runner
     from ctgpu._kernels.fourfold import STEPS_PER_CALL, Fourfold, Sums, sum_tails
 
-    machine, (a, b, c, d) = Machine(device), task.counts.reshape(-1, 4).T.astype(float)
+    runner, (a, b, c, d) = Runner(device), task.counts.reshape(-1, 4).T.astype(float)
     row, column, n = a + b, a + c, a + b + c + d
-    width = TABLES_PER_CALL if machine.accelerated else TABLES_PER_BLOCK
+    width = TABLES_PER_CALL if runner.accelerated else TABLES_PER_BLOCK
 
     def in_blocks(values: np.ndarray) -> np.ndarray:
         blocks = padded(values, TABLES_PER_CALL).reshape(-1, width, *values.shape[1:])
@@ -43,17 +43,17 @@ def fourfold_tails(task: FourfoldTask, device: Any) -> np.ndarray:
     reaches = np.ceil(task.reaches) + 1
     fields = (row, column, n, _peak(row, column, n), reaches, task.low, task.high)
     tables = Fourfold(*map(in_blocks, fields))
-    recipe = Recipe("both", max(int(n_limit(n.max())), EXACT_PRODUCTS_N), scores=task.scores)
+    spec = KernelSpec("both", max(int(n_limit(n.max())), EXACT_PRODUCTS_N), scores=task.scores)
     weight, total, *tails = np.zeros((2 + 2 * len(task.scores), len(tables.n), 2, width))
     sums = Sums(weight, total, tuple(tails[::2]), tuple(tails[1::2]))
-    if machine.accelerated:
-        tables = machine.send(tables)
+    if runner.accelerated:
+        tables = runner.send(tables)
         for first in np.arange(0, reaches.max() + 1, STEPS_PER_CALL, dtype=np.int32):
-            sums = machine.call(sum_tails, (recipe,), sums, tables, first, None)
+            sums = runner.call(sum_tails, (spec,), sums, tables, first, None)
     else:
         steps = tables.reach.max(axis=1).astype(np.int32) + 1
-        sums = machine.call(sum_tails, (recipe,), sums, tables, np.int32(0), steps)
-    sums = machine.fetch(sums)
+        sums = runner.call(sum_tails, (spec,), sums, tables, np.int32(0), steps)
+    sums = runner.fetch(sums)
 
     def of_tables(by_direction: Any) -> np.ndarray:
         return np.sum(by_direction, axis=-2).reshape(-1, TABLES_PER_CALL)[:, : len(n)].T

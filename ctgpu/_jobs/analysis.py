@@ -10,14 +10,14 @@ from typing import TypeAlias
 import numpy as np
 
 from ctgpu._draws.pending import Pool, Tally, tie_shares
-from ctgpu._draws.stopping import Rules
+from ctgpu._draws.stopping import StoppingRules
 from ctgpu._exact.exact_choice import choose_exact
 from ctgpu._exact.exact_tails import exact_tails
 from ctgpu._jobs.forecast import prepare_for, size_of
 from ctgpu._jobs.notes import notes, warn_of_weak_tests
 from ctgpu._jobs.schedule import Schedule
 from ctgpu._observed.blindness import blindness
-from ctgpu._observed.observation import Bands, Observed, observe
+from ctgpu._observed.observation import Observed, TieBands, observe
 from ctgpu._settings import Execution, Settings
 from ctgpu._support.labelled import Labelled
 from ctgpu._support.numerics import count_by_column, in_any_column
@@ -92,7 +92,7 @@ def _tested(
     execution: Execution,
     name_of: Callable[[int], str] = "table {}".format,
 ) -> Findings:
-    rules, families = Rules(settings, len(tables)), family_sizes(observed, settings)
+    rules, families = StoppingRules(settings, len(tables)), family_sizes(observed, settings)
     findings, pool = test_without_draws(tables, observed, identities, rules, execution, name_of)
     Schedule(pool, rules, families, execution).finish()
     record_draws(findings, observed.testable, pool.tally, rules, families)
@@ -103,14 +103,14 @@ def described(tables: Testable, observed: Observed, settings: Settings) -> Findi
     """The findings that the observed tables alone give."""
     findings = {name: getattr(observed, name) for name in _DESCRIPTIONS}
     findings["blindness"] = blindness(tables, settings)
-    return findings | ({"n_strata": tables.n_parts} if isinstance(tables, Strata) else {})
+    return findings | ({"n_strata": tables.n_partials} if isinstance(tables, Strata) else {})
 
 
 def test_without_draws(
     tables: Testable,
-    bands: Bands,
+    bands: TieBands,
     identities: np.ndarray,
-    rules: Rules,
+    rules: StoppingRules,
     execution: Execution,
     name_of: Callable[[int], str],
 ) -> tuple[Findings, Pool]:
@@ -153,13 +153,17 @@ def _by_score(tests: np.ndarray, settings: Settings) -> np.ndarray:
     return tests if settings.alternative == "two-sided" else tests.max(axis=1, keepdims=True)
 
 
-def family_sizes(bands: Bands, settings: Settings) -> np.ndarray:
+def family_sizes(bands: TieBands, settings: Settings) -> np.ndarray:
     """The tables that have a statistic, for each score."""
     return np.array(count_by_column(_by_score(bands.testable, settings)))
 
 
 def record_draws(
-    findings: Findings, testable: np.ndarray, tally: Tally, rules: Rules, families: np.ndarray
+    findings: Findings,
+    testable: np.ndarray,
+    tally: Tally,
+    rules: StoppingRules,
+    families: np.ndarray,
 ) -> None:
     """Fill in the findings of the pooled tables, where they are `testable` [table, test]."""
     pvalue = (1 + tally.exceedances) / (1 + tally.draws)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._devices.workers import LocalWorkers
-from ctgpu._draws.stopping import LAST_BLOCK_ROUND, Rules
+from ctgpu._draws.stopping import LAST_BLOCK_ROUND, StoppingRules
 from ctgpu._jobs.analysis import (
     Findings,
     described,
@@ -19,7 +19,7 @@ from ctgpu._jobs.analysis import (
 )
 from ctgpu._jobs.block_results import Entries, Ledger, entries_of
 from ctgpu._jobs.checkpoint import Checkpoint
-from ctgpu._jobs.forecast import effort, size_of
+from ctgpu._jobs.forecast import size_of, workload
 from ctgpu._jobs.pair_data import Codes, PairData
 from ctgpu._jobs.schedule import Schedule
 from ctgpu._observed.observation import Observed, observe, tie_bands
@@ -36,7 +36,7 @@ _LEAST_WEIGHT, _EXACT_WEIGHT = 4, 128
 class _Block:
     numbers: np.ndarray
     data: PairData
-    rules: Rules
+    rules: StoppingRules
     keep_all: bool
 
 
@@ -58,10 +58,10 @@ def screen_pairs(
     checkpoint: Checkpoint | None,
 ) -> tuple[Findings, Ledger]:
     """Return the findings, which have each pair's `number`, and a ledger with those left out."""
-    rules, ledger = Rules(settings, len(data.pairing)), Ledger()
+    rules, ledger = StoppingRules(settings, len(data.pairing)), Ledger()
     if not isinstance(data.held, Codes):
         # Tables from a checkpoint come without a forecast.
-        execution.workers.settle(effort(size_of(data.held), settings))
+        execution.workers.settle(workload(size_of(data.held), settings))
     done = checkpoint.load_blocks(ledger) if checkpoint else 0
     numbers = islice(data.pairing.blocks(), ledger.blocks, None)
     if data.pairing.is_cut:

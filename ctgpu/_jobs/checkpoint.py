@@ -10,7 +10,7 @@ import numpy as np
 
 from ctgpu._draws.pending import Tally
 from ctgpu._jobs.block_results import Ledger
-from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION, Store
+from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION, CheckpointFolder
 from ctgpu._jobs.pair_data import Codes, PairData
 from ctgpu._settings import Settings
 from ctgpu._support.messages import notify
@@ -28,8 +28,8 @@ _AS_READ_BY_FORMAT_1 = " (if further header rows are now skipped, --header-rows 
 
 
 class Checkpoint:
-    def __init__(self, store: Store, progress: bool | None) -> None:
-        self._store, self._progress = store, progress
+    def __init__(self, folder: CheckpointFolder, progress: bool | None) -> None:
+        self._folder, self._progress = folder, progress
         self._due = time.monotonic() + _SAVE_SECONDS
         self._header: dict[str, Any] = {}
         self._pairing = Pairing(np.zeros(0))
@@ -40,14 +40,14 @@ class Checkpoint:
         self._tally = Tally.start(np.zeros((0, 1), bool))
         self._changed = np.zeros(0, bool)
         self._first_draws = self._next_draws = self._saved_rows = 0
-        if store.names(_HEAD):
+        if folder.names(_HEAD):
             self._read_head()
-        elif any(map(store.names, (_FORMAT_1_TALLY, _BLOCKS.format("*"), _DRAWS.format("*")))):
-            raise store.refusal(f"is damaged: {_HEAD} is missing")
+        elif any(map(folder.names, (_FORMAT_1_TALLY, _BLOCKS.format("*"), _DRAWS.format("*")))):
+            raise folder.refusal(f"is damaged: {_HEAD} is missing")
         self._resumed = bool(self._header)
 
     def _read_head(self) -> None:
-        with self._store.reading(_HEAD) as (header, arrays):
+        with self._folder.reading(_HEAD) as (header, arrays):
             self._header = {key: header[key] for key in ("run", "settings", "source", "names")}
             self._header |= {"keep_all": header.get("keep_all", True), "codes": header.get("codes")}
             self.format = header["format"]
@@ -70,9 +70,9 @@ class Checkpoint:
             made_with = {"stratified": False} | self._header["settings"]
             for name, value in settings.as_arguments().items():
                 if (stored := made_with.get(name)) != value:
-                    raise self._store.refusal(f"was made with {name}={stored!r}, not {value!r}")
+                    raise self._folder.refusal(f"was made with {name}={stored!r}, not {value!r}")
             if keep_all and not self.keeps_all:
-                raise self._store.refusal('was made with keep="significant", and lacks the others')
+                raise self._folder.refusal('was made with keep="significant", and lacks the others')
 
     def data_from(self, source: str | None) -> PairData | None:
         """Return the stored tables if they were counted from a source with this digest."""
@@ -95,7 +95,7 @@ class Checkpoint:
             if not isinstance(held, Codes):
                 arrays |= held.arrays()
             present = {name: array for name, array in arrays.items() if array is not None}
-            self._store.write(_HEAD, self._header, present)
+            self._folder.write(_HEAD, self._header, present)
             return data
         same_pairs = (pairing.listed is None and self._pairing.listed is None) or (
             len(pairing) == len(self._pairing)
@@ -104,7 +104,7 @@ class Checkpoint:
         is_read_anew = self.format == 1 and source is not None
         advice = _AS_READ_BY_FORMAT_1 * is_read_anew
         if names != self._header["names"] or not same_pairs:
-            raise self._store.refusal(
+            raise self._folder.refusal(
                 f"was made for other data: its columns or pairs differ{advice}"
             )
         same = codes == self._header["codes"]
@@ -117,12 +117,12 @@ class Checkpoint:
         if not same and is_read_anew and _alike(held, self._tables, data):
             same, held = True, self._tables or held
         if not same:
-            raise self._store.refusal(f"was made for other data: its tables differ{advice}")
+            raise self._folder.refusal(f"was made for other data: its tables differ{advice}")
         return replace(data, pairing=self._pairing, held=held)
 
     def load_blocks(self, ledger: Ledger) -> int:
         """Add the saved blocks to an empty ledger, and return the number of their pairs."""
-        for name in self._store.names(_BLOCKS.format("*")):
+        for name in self._folder.names(_BLOCKS.format("*")):
             header, arrays = self._read(name, _BLOCKS.format(f"{ledger.blocks:08}"))
             # Format 2 lacks it.
             ledger.add({"blindness": np.zeros(arrays["pvalue"].shape, np.int8)} | arrays)
@@ -152,7 +152,7 @@ class Checkpoint:
                 for field, values in arrays.items():
                     getattr(tally, field)[rows] = values
             except (AttributeError, IndexError, ValueError):
-                raise self._store.refusal(f"is damaged: {name} belongs to another run") from None
+                raise self._folder.refusal(f"is damaged: {name} belongs to another run") from None
         if self._resumed:
             left = np.count_nonzero((tally.running | tally.descending).any(axis=1))
             self._say(
@@ -162,13 +162,13 @@ class Checkpoint:
     def _saved_draws(
         self, pooled: np.ndarray
     ) -> Iterator[tuple[str, np.ndarray, dict[str, np.ndarray]]]:
-        if self._store.names(_FORMAT_1_TALLY):
+        if self._folder.names(_FORMAT_1_TALLY):
             arrays = self._read(_FORMAT_1_TALLY, _FORMAT_1_TALLY)[1]
             if any(len(values) != len(pooled) for values in arrays.values()):
-                raise self._store.refusal(f"is damaged: {_FORMAT_1_TALLY} belongs to another run")
+                raise self._folder.refusal(f"is damaged: {_FORMAT_1_TALLY} belongs to another run")
             own = {field: values[pooled] for field, values in arrays.items()}
             yield _FORMAT_1_TALLY, np.arange(pooled.sum()), own
-        if names := self._store.names(_DRAWS.format("*")):
+        if names := self._folder.names(_DRAWS.format("*")):
             self._first_draws = self._next_draws = self._read(names[-1], names[-1])[0]["first"]
         for name in names:
             if name >= _DRAWS.format(f"{self._first_draws:08}"):
@@ -187,7 +187,7 @@ class Checkpoint:
             return
         outdated = []
         if self._saved_rows + len(rows) > _CHANGES_PER_COPY * len(self._changed):
-            rows, outdated = np.arange(len(self._changed)), self._store.names(_DRAWS.format("*"))
+            rows, outdated = np.arange(len(self._changed)), self._folder.names(_DRAWS.format("*"))
             self._first_draws, self._saved_rows = self._next_draws, 0
         arrays = {name: values[rows] for name, values in self._tally.arrays().items()}
         name = _DRAWS.format(f"{self._next_draws:08}")
@@ -196,23 +196,23 @@ class Checkpoint:
         self._saved_rows += len(rows)
         self._changed[:] = False
         for name in outdated:
-            (self._store.folder / name).unlink()
+            (self._folder.path / name).unlink()
 
     def _read(self, name: str, expected: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         if name != expected:
-            raise self._store.refusal(f"is damaged: {expected} is missing")
-        with self._store.reading(name) as (header, arrays):
+            raise self._folder.refusal(f"is damaged: {expected} is missing")
+        with self._folder.reading(name) as (header, arrays):
             run = header["run"]
         if run != self._header["run"]:
-            raise self._store.refusal(f"is damaged: {name} belongs to another run")
+            raise self._folder.refusal(f"is damaged: {name} belongs to another run")
         return header, arrays
 
     def _write(self, name: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        self._store.write(name, {"run": self._header["run"], **header}, arrays)
+        self._folder.write(name, {"run": self._header["run"], **header}, arrays)
         self._due = time.monotonic() + _SAVE_SECONDS
 
     def _say(self, how_far: str) -> None:
-        notify(self._progress, f"resuming from {self._store.folder}, where {how_far}")
+        notify(self._progress, f"resuming from {self._folder.path}, where {how_far}")
         self._resumed = False
 
 

@@ -19,7 +19,7 @@ _LOCK = "lock"
 
 
 @contextmanager
-def open_store(folder: Path) -> Iterator["Store"]:
+def open_folder(folder: Path) -> Iterator["CheckpointFolder"]:
     """Hold the folder for this run. The system drops a real lock however the process ends."""
     from filelock import FileLock, SoftFileLock, Timeout
 
@@ -47,7 +47,7 @@ def open_store(folder: Path) -> Iterator["Store"]:
     with held:
         for abandoned in folder.glob(f".*.npz.*{PARTIAL_SUFFIX}"):
             abandoned.unlink()
-        yield Store(folder)
+        yield CheckpointFolder(folder)
 
 
 def _flock_error(folder: Path) -> int | None:
@@ -62,22 +62,22 @@ def _flock_error(folder: Path) -> int | None:
     return None
 
 
-class Store:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+class CheckpointFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
 
     def names(self, pattern: str) -> list[str]:
-        return sorted(path.name for path in self.folder.glob(pattern))
+        return sorted(path.name for path in self.path.glob(pattern))
 
     def write(self, name: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
         text = json.dumps({"format": FORMAT_VERSION, **header})
         try:
-            with replacing(self.folder / name) as file:
+            with replacing(self.path / name) as file:
                 np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
         except OSError as error:
             raise OSError(
                 error.errno,
-                f"could not save checkpoint {self.folder}: {error.strerror}. What was saved "
+                f"could not save checkpoint {self.path}: {error.strerror}. What was saved "
                 "before is whole; once the folder can be written, run the same job again",
             ) from error
 
@@ -85,7 +85,7 @@ class Store:
     def reading(self, name: str) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
         """Yield a file's header and arrays. Whatever is missing or unreadable counts as damage."""
         damage = (ValueError, LookupError, TypeError, EOFError, OSError, RuntimeError)
-        with (self.folder / name).open("rb") as file:
+        with (self.path / name).open("rb") as file:
             try:
                 # NumPy alone may stop reading before the archive checks its CRC.
                 if (broken := zipfile.ZipFile(file).testzip()) is not None:
@@ -99,12 +99,12 @@ class Store:
             except (*damage, zipfile.BadZipFile, zlib.error) as error:
                 raise self.refusal(f"is damaged: {name} cannot be read ({error})") from error
         raise ValueError(
-            f"checkpoint {self.folder} has format {version}, and this release reads up to format "
+            f"checkpoint {self.path} has format {version}, and this release reads up to format "
             f"{FORMAT_VERSION}. Upgrade ctgpu"
         )
 
     def refusal(self, reason: str) -> ValueError:
         return ValueError(
-            f"checkpoint {self.folder} {reason}. "
+            f"checkpoint {self.path} {reason}. "
             "Use another folder, or delete this one to start again"
         )

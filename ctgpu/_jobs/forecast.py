@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctgpu._devices.gpu_gain import Effort
+from ctgpu._devices.gpu_gain import Workload
 from ctgpu._draws.stopping import LAST_BLOCK_ROUND, is_among_many
 from ctgpu._engine.planning import MAX_URN_N
 from ctgpu._exact.exact_choice import fourfold_seconds, is_exactness_worth
@@ -36,11 +36,11 @@ class Size:
 
 
 def size_of(tables: Testable) -> Size:
-    parts = tables.parts if isinstance(tables, Strata) else tables
-    return Size(len(tables), len(parts.counts), 0, tables.totals.sum() / max(len(tables), 1))
+    partials = tables.partials if isinstance(tables, Strata) else tables
+    return Size(len(tables), len(partials.counts), 0, tables.totals.sum() / max(len(tables), 1))
 
 
-def effort(size: Size, settings: Settings) -> Effort:
+def workload(size: Size, settings: Settings) -> Workload:
     """Without splitting, or exact tests beyond 2×2, whose cost shows only as the job runs."""
     cells = size.cells / size.tables
     # Columns of few levels are counted 64 rows at a time.
@@ -49,9 +49,9 @@ def effort(size: Size, settings: Settings) -> Effort:
         half = np.array(max(size.n / 2, 1))
         seconds = fourfold_seconds(half, half, 2 * half)
         if settings.method == "exact" or is_exactness_worth(seconds, settings, size.tables):
-            return Effort(size.tables * host, size.tables * float(seconds))
+            return Workload(size.tables * host, size.tables * float(seconds))
     if settings.method not in ("auto", "resample"):
-        return Effort(size.tables * host, 0)
+        return Workload(size.tables * host, 0)
     side, sampling = cells**0.5, _PER_SAMPLED_CELL * cells
     if settings.fixed == "both":
         # Even tables with gaps share their ranks with many others.
@@ -62,14 +62,14 @@ def effort(size: Size, settings: Settings) -> Effort:
         sampling = min(sampling, by_urn) if size.n <= MAX_URN_N else sampling
     typical = _TYPICAL_DRAWS_AMONG_MANY if is_among_many(settings, size.tables) else _TYPICAL_DRAWS
     each_draw = sampling + _PER_SCORED_CELL * cells * (1 + len(settings.tests))
-    return Effort(size.tables * host, size.tables * (settings.n_resamples or typical) * each_draw)
+    return Workload(size.tables * host, size.tables * (settings.n_resamples or typical) * each_draw)
 
 
 def prepare_for(size: Size, noun: str, settings: Settings, execution: Execution) -> None:
     """Choose the job's device, and say so if the job will be long."""
     if not size.tables:
         return
-    execution.workers.settle(job := effort(size, settings))
+    execution.workers.settle(job := workload(size, settings))
     is_drawn = settings.n_resamples and settings.method in ("auto", "resample")
     draws = f" at {settings.n_resamples:,} draws each" if is_drawn else ""
     what = f"{size.tables:,} {noun} with {size.cells:,.0f} cells{draws}"

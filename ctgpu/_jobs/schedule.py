@@ -8,12 +8,18 @@ import numpy as np
 
 from ctgpu._draws.pending import Pool, own_keys
 from ctgpu._draws.rounds import Rounds, run_work
-from ctgpu._draws.stopping import Rules
+from ctgpu._draws.stopping import StoppingRules
 from ctgpu._engine.size_classes import n_limit
 from ctgpu._jobs.forecast import forecast
-from ctgpu._kernels.inputs import Recipe
+from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._settings import Execution
-from ctgpu._splitting.multilevel import Descent, Tails, cut_descents, descend, descent_seconds
+from ctgpu._splitting.multilevel import (
+    SplittingTask,
+    Tails,
+    cut_splitting,
+    split,
+    splitting_seconds,
+)
 from ctgpu._support.numerics import in_any_column
 from ctgpu._support.progress import progress_bar
 from ctgpu._tables.strata import Strata
@@ -28,7 +34,7 @@ class Schedule:
     def __init__(
         self,
         pool: Pool,
-        rules: Rules,
+        rules: StoppingRules,
         families: np.ndarray,
         execution: Execution,
         on_change: Callable[[np.ndarray], None] = lambda ids: None,
@@ -79,44 +85,44 @@ class Schedule:
         tasks = rounds.tasks(taking_part, drawn, end, self._rules.round_length(end))
         for (ids, task), found in self._workers.map(run_work, tasks):
             self._tally.add(ids, found, task.stop)
-            bar.update(int((task.stop - task.questions.starts).sum()))
+            bar.update(int((task.stop - task.thresholds.starts).sum()))
             self._on_change(ids)
 
     def _split(self) -> None:
         tally = self._tally
         with progress_bar(self._progress, "splitting", "tests", tally.descending.sum()) as bar:
-            for (ids, task), tails in self._workers.map(_run_descent, self._descents()):
-                score = self._rules.settings.scores.index(task.recipe.scores[0])
+            for (ids, task), tails in self._workers.map(_run_splitting, self._splitting_tasks()):
+                score = self._rules.settings.scores.index(task.spec.scores[0])
                 tally.tail[ids, score], tally.relative_error[ids, score] = tails[:2]
                 tally.moves[ids, score], tally.descending[ids, score] = tails.scored, False
                 bar.update(len(ids))
                 self._on_change(ids)
 
-    def _descents(self) -> list[tuple[np.ndarray, Descent]]:
+    def _splitting_tasks(self) -> list[tuple[np.ndarray, SplittingTask]]:
         pool, tally, settings = self._pool, self._tally, self._rules.settings
-        keys, tasks = own_keys(settings, pool.identities), list[tuple[np.ndarray, Descent]]()
+        keys, tasks = own_keys(settings, pool.identities), list[tuple[np.ndarray, SplittingTask]]()
         strata = pool.tables if isinstance(pool.tables, Strata) else Strata.of_one_each(pool.tables)
         # One size for the whole pool keeps the programs few.
-        largest_n = int(n_limit(strata.parts.totals.max()))
-        cells = int(strata.reduce(strata.parts.sizes).max())
+        largest_n = int(n_limit(strata.partials.totals.max()))
+        cells = int(strata.reduce(strata.partials.sizes).max())
         for score, name in enumerate(settings.scores):
             if len(ids := np.flatnonzero(tally.descending[:, score])):
                 floor = self._rules.floor(self._families[score])
                 guess = (tally.exceedances[ids, score] / tally.draws[ids, score]).clip(min=floor)
-                seconds = descent_seconds(strata, ids, guess)
+                seconds = splitting_seconds(strata, ids, guess)
                 what = f"splitting for {len(ids):,} table(s) by {name}"
                 forecast(what, seconds.sum(), self._progress)
-                recipe = Recipe("both", largest_n, cells, (name,))
-                whole = Descent(
-                    recipe, strata, keys, pool.low[:, score], floor, settings.stratified
+                spec = KernelSpec("both", largest_n, cells, (name,))
+                whole = SplittingTask(
+                    spec, strata, keys, pool.low[:, score], floor, settings.stratified
                 )
-                tasks += cut_descents(
+                tasks += cut_splitting(
                     whole, ids, seconds, self._workers.task_seconds(seconds.sum())
                 )
         return tasks
 
 
-def _run_descent(job: tuple[np.ndarray, Descent], device: Any) -> Tails:
-    from ctgpu._devices.compiling import Machine
+def _run_splitting(job: tuple[np.ndarray, SplittingTask], device: Any) -> Tails:
+    from ctgpu._devices.compiling import Runner
 
-    return descend(job[1], Machine(device))
+    return split(job[1], Runner(device))

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ctgpu._kernels.inputs import Recipe
+from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._kernels.views import Entry, KernelView
 from ctgpu._samplers.indexing import at, fold, once, put
 from ctgpu._samplers.masses import Apart
@@ -51,7 +51,7 @@ class Sums(NamedTuple):
 
 
 def sum_tails(
-    recipe: Recipe, sums: Sums, tables: Fourfold, first_step: Array, steps: Array | None
+    spec: KernelSpec, sums: Sums, tables: Fourfold, first_step: Array, steps: Array | None
 ) -> Sums:
     """Take `steps` [block] from `first_step` on. An accelerator takes `STEPS_PER_CALL` instead."""
 
@@ -63,7 +63,7 @@ def sum_tails(
             return compute() if steps is None else once(compute, first_step >= 0)
 
         def step(number: Array, so_far: Sums) -> Sums:
-            return _step(recipe, so_far, own, first_step + number, apart)
+            return _step(spec, so_far, own, first_step + number, apart)
 
         after = fold(STEPS_PER_CALL if steps is None else at(steps, block), step, before)
         return jax.tree.map(lambda whole, part: put(whole, part[None], block), sums, after)
@@ -71,14 +71,14 @@ def sum_tails(
     return fold(len(tables.n), walk, sums)
 
 
-def _step(recipe: Recipe, sums: Sums, tables: Fourfold, number: Array, apart: Apart) -> Sums:
+def _step(spec: KernelSpec, sums: Sums, tables: Fourfold, number: Array, apart: Apart) -> Sums:
     direction = jnp.array([[1.0], [-1.0]])
-    view = _FourfoldView(recipe, tables, tables.peak + direction * number)
+    view = _FourfoldView(spec, tables, tables.peak + direction * number)
     # Both directions start at the peak, and each counts half of it.
     weight = jnp.where(number > 0, sums.weight, sums.weight / 2)
     weight = jnp.where(number <= tables.reach, weight, 0.0)
     above, tied = [], []
-    for index, name in enumerate(recipe.scores):
+    for index, name in enumerate(spec.scores):
         score = apart(partial(lookup(name).score, view))
         is_above = score > tables.high[index]
         above.append(sums.above[index] + jnp.where(is_above, weight, 0.0))
@@ -94,11 +94,11 @@ def _step(recipe: Recipe, sums: Sums, tables: Fourfold, number: Array, apart: Ap
 
 
 class _FourfoldView(KernelView):
-    def __init__(self, recipe: Recipe, tables: Fourfold, first: Array) -> None:
+    def __init__(self, spec: KernelSpec, tables: Fourfold, first: Array) -> None:
         row, column, n = tables.row, tables.column, tables.n
         self.counts = (first, row - first, column - first, n - row - column + first)
         self._rows, self._columns = (row, n - row), (column, n - column)
-        super().__init__(recipe, n)
+        super().__init__(spec, n)
 
     def _add(self, term: Callable[[Entry], Array]) -> Array:
         places = ((0, 0), (0, 1), (1, 0), (1, 1))

@@ -26,7 +26,7 @@ PARTICLES = 64
 
 
 @dataclass(frozen=True)
-class Recipe:
+class KernelSpec:
     """What tables must have in common to go through one compiled program."""
 
     fixed: str
@@ -88,7 +88,7 @@ class Walks(NamedTuple):
     strides: Array
 
 
-class Questions(NamedTuple):
+class Thresholds(NamedTuple):
     """For each table: how many of its null tables score at least as high as it does?"""
 
     low: Array  # [table, score]: from here to `high` is a tie

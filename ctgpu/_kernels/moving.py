@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 
-from ctgpu._kernels.inputs import PARTICLES, Chains, Level, Moves, Recipe
+from ctgpu._kernels.inputs import PARTICLES, Chains, KernelSpec, Level, Moves
 from ctgpu._kernels.paged import GROUP
 from ctgpu._kernels.views import Entry, PageView, SerialView
 from ctgpu._samplers import swaps
@@ -23,7 +23,7 @@ from ctgpu._support.streams import substream
 Particles: TypeAlias = tuple[Array, Array]
 
 
-def move_in_turn(recipe: Recipe, particles: Particles, chains: Chains, moves: Moves) -> Particles:
+def move_in_turn(spec: KernelSpec, particles: Particles, chains: Chains, moves: Moves) -> Particles:
     """For a CPU: one lane after the other, each for as many moves as it has."""
 
     def write(counts: Array, rows: Array, cells: Array) -> Array:
@@ -36,10 +36,10 @@ def move_in_turn(recipe: Recipe, particles: Particles, chains: Chains, moves: Mo
             first = lane * chains.pitch
             n, height, width = at(chains.facts, first)[2:]
             shape = (height.astype(jnp.int32), width.astype(jnp.int32))
-            view = SerialView(recipe, n[None], shape, (counts, chains.facts[:, :2, None]), first)
+            view = SerialView(spec, n[None], shape, (counts, chains.facts[:, :2, None]), first)
             return view.scores()[0]
 
-        mover = _Mover(recipe, chains, moves, lane, write, rescore, apart)
+        mover = _Mover(spec, chains, moves, lane, write, rescore, apart)
         count = jnp.minimum(at(chains.move_counts, lane) - moves.first, moves.count)
         counts, state = fold(count, mover.move, (particles[0], at(particles[1], lane)))
         return counts, put(particles[1], state[None], lane)
@@ -50,7 +50,9 @@ def move_in_turn(recipe: Recipe, particles: Particles, chains: Chains, moves: Mo
     return fold(chains.lanes, move_lane, particles)
 
 
-def move_together(recipe: Recipe, particles: Particles, chains: Chains, moves: Moves) -> Particles:
+def move_together(
+    spec: KernelSpec, particles: Particles, chains: Chains, moves: Moves
+) -> Particles:
     """For an accelerator: all lanes side by side, each for its full share of the list of moves."""
     lanes, row_count = jnp.arange(len(chains.keys), dtype=jnp.int32), len(chains.facts)
 
@@ -66,11 +68,11 @@ def move_together(recipe: Recipe, particles: Particles, chains: Chains, moves: M
         count, facts = at((counts, chains.facts), lane * chains.pitch + number)
         row, column = jnp.divmod(number[..., None], width[:, None])
         cells = Entry(count.astype(float), facts[..., :1], facts[..., 1:2], row, column)
-        view = PageView(recipe, n[:, None].astype(float), (height, width), cells, groups - place)
+        view = PageView(spec, n[:, None].astype(float), (height, width), cells, groups - place)
         return at(view.scores()[0], lanes * per_lane)
 
     # Here XLA had best fuse all it can, since a move is over before a launch has paid.
-    mover = _Mover(recipe, chains, moves, lanes, write, rescore, lambda compute: compute())
+    mover = _Mover(spec, chains, moves, lanes, write, rescore, lambda compute: compute())
     return fold(len(moves.strides) // len(lanes), mover.move, particles)
 
 
@@ -79,7 +81,7 @@ class _Mover:
 
     def __init__(
         self,
-        recipe: Recipe,
+        spec: KernelSpec,
         chains: Chains,
         moves: Moves,
         lane: Array,
@@ -87,7 +89,7 @@ class _Mover:
         rescore: Callable[[Array], Array],
         apart: Apart,
     ) -> None:
-        self._recipe, self._chains, self._moves, self._lane = recipe, chains, moves, lane
+        self._spec, self._chains, self._moves, self._lane = spec, chains, moves, lane
         self._write, self._rescore, self._apart = write, rescore, apart
         self._level = Level(*(field[..., None] for field in at(chains.level, lane)))
 
@@ -106,9 +108,9 @@ class _Mover:
         if chains.weights is not None:
             weights = at(chains.weights, rows)[..., None]
             after = state + shift[..., None, :] * (swaps.signs(weights) * weights).sum(axis=0)
-        elif (statistic := lookup(self._recipe.scores[0])).additive:
+        elif (statistic := lookup(self._spec.scores[0])).additive:
             facts = jnp.moveaxis(at(chains.facts, rows), -1, 0)[..., None]
-            exact = self._recipe.exact_products
+            exact = self._spec.exact_products
             new, old = (statistic.score(BlockView(own, facts, exact)) for own in (moved, cells))
             after = state + (new - old)[..., None, :]
         else:
@@ -117,7 +119,7 @@ class _Mover:
 
         def judged() -> Array:
             favour = self._share(after) / self._share(state)
-            kept = swaps.accepts(cells, stride, bits, proposal, favour, self._recipe.small, apart)
+            kept = swaps.accepts(cells, stride, bits, proposal, favour, self._spec.small, apart)
             kept &= self._score(after) > self._level.low
             kept &= (number < at(chains.move_counts, self._lane))[..., None]
             # One array for the verdict and the state, since XLA would work out each on its own.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ctgpu._kernels.corners import FIRST_SLOT, Grid
-from ctgpu._kernels.inputs import CHUNK, Draws, Questions, Recipe, TableList, Targets
+from ctgpu._kernels.inputs import CHUNK, Draws, KernelSpec, TableList, Targets, Thresholds
 from ctgpu._kernels.views import Entry, PageView
 from ctgpu._samplers import counts, urn
 from ctgpu._samplers.indexing import at, fold, put
@@ -178,7 +178,7 @@ class Filling(NamedTuple):
 
 
 def fill_cells(
-    recipe: Recipe,
+    spec: KernelSpec,
     wide: bool,
     lane_count: int,
     corners: Array,
@@ -193,7 +193,7 @@ def fill_cells(
     """
     turn, front = jnp.divmod(jnp.arange(lane_count, dtype=jnp.int32), filling.fronts)
     block, table = jnp.divmod(turn, page.end - page.first)
-    grid = _grid(recipe.fixed, listed, needs, page, _Lanes(page.first + table, block, front))
+    grid = _grid(spec.fixed, listed, needs, page, _Lanes(page.first + table, block, front))
     height, width = grid.drawn_shape
     fronts = jnp.minimum(filling.fronts, width)
     lap, j = jnp.divmod(filling.step - front, width)
@@ -210,21 +210,21 @@ def fill_cells(
             streams, law, count, lambda compute: compute(), filling.attempt, ATTEMPTS_PER_CALL
         )
     else:
-        count = counts.invert(streams, law, count, recipe.small, fixed_length=True)
+        count = counts.invert(streams, law, count, spec.small, fixed_length=True)
     corner = jnp.where(count < 0, count, around + count).astype(corners.dtype)
     slots = jnp.where(is_real, grid.slot(i + 1, j + 1), len(corners))
     return corners.at[slots].set(corner, mode="drop"), jnp.any(is_real[:, None] & (count < 0))
 
 
 def use_page(
-    recipe: Recipe,
+    spec: KernelSpec,
     group_count: int,
     found: Array,
     corners: Array,
     listed: TableList,
     needs: Needs,
     page: Page,
-    asked: Questions | Targets,
+    asked: Thresholds | Targets,
     draws: Draws,
 ) -> Array:
     """Add to exceedances [table, score], or to sums [row, draw] for `Targets`.
@@ -232,7 +232,7 @@ def use_page(
     `draws` are all that are added to `found`. A lane is a group of cells.
     """
     lanes = lax.optimization_barrier(_deal(needs.groups, page, group_count))
-    grid, width = _grid(recipe.fixed, listed, needs, page, lanes), corners.shape[1]
+    grid, width = _grid(spec.fixed, listed, needs, page, lanes), corners.shape[1]
     shape = (grid.table.heights, grid.table.widths)
     number = lanes.place * GROUP + jnp.arange(GROUP, dtype=jnp.int32)[:, None]
     row, column = jnp.divmod(number, shape[1])
@@ -240,10 +240,10 @@ def use_page(
     count, row_total, column_total = (value.astype(float) for value in values)
     cells = Entry(count, row_total, column_total, row[..., None], column[..., None])
     leaders = jnp.arange(group_count, dtype=jnp.int32) - lanes.place
-    view = PageView(recipe, grid.n, shape, cells, leaders)
+    view = PageView(spec, grid.n, shape, cells, leaders)
     is_real = lanes.block < page.blocks
     is_leader = is_real & (lanes.place == 0)
-    if isinstance(asked, Questions):
+    if isinstance(asked, Thresholds):
         own, numbers = at(asked, lanes.table), _numbers(page, lanes.block, width)
         wanted = is_leader[:, None] & (numbers >= own.starts[:, None]) & (numbers < draws.stop)
         extreme = view.extreme(own, grid.table.keys, numbers)
@@ -251,8 +251,8 @@ def use_page(
         return found.at[lanes.table].add(exceedances.astype(found.dtype), mode="drop")
     block = (page.first_draw - draws.start) // width + lanes.block
     first = at(asked.firsts, lanes.table)
-    if recipe.output == "scores":
-        targets = first + jnp.arange(len(recipe.scores))[:, None]
+    if spec.output == "scores":
+        targets = first + jnp.arange(len(spec.scores))[:, None]
         is_added, added = is_leader, jnp.stack(view.scores())
     else:
         targets, is_added, added = (

@@ -19,10 +19,10 @@ from ctgpu._kernels.corners import Grid
 from ctgpu._kernels.inputs import (
     CHUNK,
     Draws,
-    Questions,
-    Recipe,
+    KernelSpec,
     TableList,
     Targets,
+    Thresholds,
     Walks,
 )
 from ctgpu._kernels.views import SerialView
@@ -45,33 +45,33 @@ class Workspace(NamedTuple):
 
 
 def resample_list(
-    recipe: Recipe,
+    spec: KernelSpec,
     buffers: tuple[Workspace, Array],
     listed: TableList,
     count: Array,
     walks: Walks | None,
-    asked: Questions | Targets,
+    asked: Thresholds | Targets,
     draws: Draws,
 ) -> tuple[Workspace, Array]:
     """Draw the first `count` tables, by the urn if there are `walks`, and else cell by cell.
 
     The second buffer is added to: exceedances [table, score], or sums [row, draw] for `Targets`.
     """
-    width, always = recipe.width, count > 0
+    width, always = spec.width, count > 0
 
     def draw_block(block: Array, buffers: tuple[Workspace, Array]) -> tuple[Workspace, Array]:
         numbers = draws.start + block * np.int64(width) + jnp.arange(width)
 
         def draw_table(index: Array, buffers: tuple[Workspace, Array]) -> tuple[Workspace, Array]:
             space, found = buffers
-            grid = Grid(recipe.fixed, listed, at(listed.tables, index))
+            grid = Grid(spec.fixed, listed, at(listed.tables, index))
             if walks is None:
-                space = _fill_cells(recipe, space, grid, numbers, always)
+                space = _fill_cells(spec, space, grid, numbers, always)
             else:
                 space = _walk_urn(space, grid, at(walks, index), numbers, always)
             space = _read_cells(space, grid)
             shape = (grid.table.heights, grid.table.widths)
-            view = SerialView(recipe, grid.n, shape, (space.counts, space.totals))
+            view = SerialView(spec, grid.n, shape, (space.counts, space.totals))
             if isinstance(asked, Targets):
                 return space, _add_to_sums(found, view, space, grid, asked, index, block)
             own = at(asked, index)
@@ -86,7 +86,7 @@ def resample_list(
 
 
 def _fill_cells(
-    recipe: Recipe, space: Workspace, grid: Grid, numbers: Array, always: Array
+    spec: KernelSpec, space: Workspace, grid: Grid, numbers: Array, always: Array
 ) -> Workspace:
     height, width = grid.drawn_shape
 
@@ -95,9 +95,7 @@ def _fill_cells(
         # Read apart from the writing, or XLA would copy the whole buffer to do both at once.
         drawn = once(lambda: grid.drawn_before(corners, i, j), always)
         streams = once(lambda: grid.cell_streams(i, j, numbers), always)
-        count = draw_count(
-            streams, grid.law(drawn, i, j), recipe.small, partial(once, always=always)
-        )
+        count = draw_count(streams, grid.law(drawn, i, j), spec.small, partial(once, always=always))
         corner = drawn.corner + drawn.above + drawn.left + count
         return put(corners, corner[None], grid.slot(i + 1, j + 1))
 
@@ -201,7 +199,7 @@ def _add_to_sums(
         return put(sums, (at(sums, row) + values)[None], row)
 
     first = at(targets.firsts, index)
-    if view.recipe.output == "scores":
+    if view.spec.output == "scores":
         for number, score in enumerate(view.scores()):
             sums = add(sums, first + number, score)
         return sums

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ctgpu._kernels.inputs import Questions, Recipe
+from ctgpu._kernels.inputs import KernelSpec, Thresholds
 from ctgpu._samplers.indexing import at, fold, put
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import Cell, Component, make_cell
@@ -27,8 +27,8 @@ class Entry(NamedTuple):
 
 
 class KernelView(ABC):
-    def __init__(self, recipe: Recipe, n: Array) -> None:
-        self.recipe, self.fixed, self.n = recipe, recipe.fixed, n
+    def __init__(self, spec: KernelSpec, n: Array) -> None:
+        self.spec, self.fixed, self.n = spec, spec.fixed, n
         if self.fixed == "none":
             self.n = self._add(lambda entry: entry.count)
 
@@ -42,7 +42,7 @@ class KernelView(ABC):
     def _over_filled_lines(self, term: Callable[[Cell, Entry], Array]) -> Array:
         def in_cell(entry: Entry) -> Array:
             cell = make_cell(
-                entry.count, entry.row_total, entry.column_total, self.n, self.recipe.exact_products
+                entry.count, entry.row_total, entry.column_total, self.n, self.spec.exact_products
             )
             value = term(cell, entry)
             # Only a margin that varies can be empty.
@@ -63,12 +63,12 @@ class KernelView(ABC):
         return self._add(lambda entry: jnp.where(entry.row == 0, term(entry.column_total), 0.0))
 
     def scores(self) -> list[Array]:
-        return [lookup(name).score(self) for name in self.recipe.scores]
+        return [lookup(name).score(self) for name in self.spec.scores]
 
-    def extreme(self, asked: Questions, keys: Array, numbers: Array) -> list[Array]:
+    def extreme(self, asked: Thresholds, keys: Array, numbers: Array) -> list[Array]:
         """For each score, whether the draws with these numbers count against the observed table."""
         tie_counts: Array = True
-        if self.recipe.random_ties:
+        if self.spec.random_ties:
             coins = uniform(substream(substream(keys, TIE_COINS).reshape(*keys.shape, 1), numbers))
             tie_counts = coins < asked.tie_shares[..., None]
         return [
@@ -83,7 +83,7 @@ class SerialView(KernelView):
 
     def __init__(
         self,
-        recipe: Recipe,
+        spec: KernelSpec,
         n: Array,
         shape: tuple[Array, Array],
         cells: tuple[Array, Array],
@@ -95,7 +95,7 @@ class SerialView(KernelView):
         """
         self._first = first
         (self._height, self._width), (self._counts, self._totals) = shape, cells
-        super().__init__(recipe, n)
+        super().__init__(spec, n)
 
     def _entry(self, number: Array) -> Entry:
         count, totals = at((self._counts, self._totals), self._first + number)
@@ -137,7 +137,7 @@ class PageView(KernelView):
     """
 
     def __init__(
-        self, recipe: Recipe, n: Array, shape: tuple[Array, Array], cells: Entry, leaders: Array
+        self, spec: KernelSpec, n: Array, shape: tuple[Array, Array], cells: Entry, leaders: Array
     ) -> None:
         """`cells` are [member, group, draw], and `leaders` the first group of each one's table.
 
@@ -145,7 +145,7 @@ class PageView(KernelView):
         """
         self._height, self._width = (side[:, None] for side in shape)
         self._cells, self._leaders = cells, leaders
-        super().__init__(recipe, n)
+        super().__init__(spec, n)
 
     def _add(self, term: Callable[[Entry], Array]) -> Array:
         terms = jnp.where(self._cells.row < self._height, term(self._cells), 0.0)

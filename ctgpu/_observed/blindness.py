@@ -35,13 +35,13 @@ def blindness(tables: Testable, settings: Settings) -> np.ndarray:
         if not isinstance(tables, Strata):
             found[_is_constant(tables, statistic), test] = Blindness.TOTAL
             continue
-        parts = tables.parts
-        is_usable = (parts.totals >= statistic.min_n) & ~_is_constant(parts, statistic)
+        partials = tables.partials
+        is_usable = (partials.totals >= statistic.min_n) & ~_is_constant(partials, statistic)
         # Pooled departures vary wherever a stratum does, even if only in their sign.
-        usable_n = tables.reduce(parts.totals * (is_usable | statistic.pooled))
+        usable_n = tables.reduce(partials.totals * (is_usable | statistic.pooled))
         found[usable_n < _LEAST_USABLE_SHARE * tables.totals, test] = Blindness.NEARLY
         found[usable_n == 0, test] = Blindness.TOTAL
-        found[tables.n_parts == 0, test] = Blindness.NONE
+        found[tables.n_partials == 0, test] = Blindness.NONE
     return found
 
 

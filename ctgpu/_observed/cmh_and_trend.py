@@ -22,30 +22,30 @@ def pooled_sizes(strata: Strata) -> np.ndarray:
 
 
 def pooled_places(strata: Strata) -> np.ndarray:
-    """For each cell of a part, its cell among those of all pooled tables."""
+    """For each cell of a partial table, its cell among those of all pooled tables."""
     sizes = pooled_sizes(strata)
-    return (sizes.cumsum() - sizes)[strata.owners].repeat(strata.parts.sizes) + strata.places
+    return (sizes.cumsum() - sizes)[strata.owners].repeat(strata.partials.sizes) + strata.places
 
 
 def departures(strata: Strata) -> np.ndarray:
     """Return o − e for the cells of all pooled tables."""
-    parts, deviations = strata.parts, np.zeros(len(strata.places))
-    for ids, counts in parts.blocks():
+    partials, deviations = strata.partials, np.zeros(len(strata.places))
+    for ids, counts in partials.blocks():
         found = HostView(counts).cells.deviation.transpose(2, 0, 1)
-        deviations[ranges(parts.offsets[ids], parts.sizes[ids])] = found.ravel()
+        deviations[ranges(partials.offsets[ids], partials.sizes[ids])] = found.ravel()
     return np.bincount(pooled_places(strata), deviations, pooled_sizes(strata).sum())
 
 
 def pooled_expectations(strata: Strata) -> np.ndarray:
     """Return e for the cells of all pooled tables."""
-    counts = np.bincount(pooled_places(strata), strata.parts.counts, pooled_sizes(strata).sum())
+    counts = np.bincount(pooled_places(strata), strata.partials.counts, pooled_sizes(strata).sum())
     return counts - departures(strata)
 
 
 def pooling_weights(strata: Strata, test: str) -> list[np.ndarray]:
     """Return weights [degree of freedom, pooled cell] for each table."""
     found = [np.zeros((0, size)) for size in pooled_sizes(strata).tolist()]
-    ids = np.flatnonzero(strata.n_parts)
+    ids = np.flatnonzero(strata.n_partials)
     for alike in group_by(shape_keys(strata.shapes[ids])):
         height, width = strata.shapes[ids[alike[0]]].tolist()
         dof = (height - 1) * (width - 1) if test == "cmh" else 1
@@ -54,7 +54,7 @@ def pooling_weights(strata: Strata, test: str) -> list[np.ndarray]:
                 f"cmh takes up to {MAX_CMH_DOF:,} degrees of freedom with strata, and a "
                 f"{height}×{width} table has {dof:,}; merge rare levels, or use another test"
             )
-        loads = dof**2 + strata.n_parts[ids[alike]] * (height**2 + width**2)
+        loads = dof**2 + strata.n_partials[ids[alike]] * (height**2 + width**2)
         for chunk in group_by(loads.cumsum() // _VALUES_AT_ONCE):
             own = ids[alike[chunk]]
             weigh = _cmh if test == "cmh" else _trend
@@ -64,17 +64,19 @@ def pooling_weights(strata: Strata, test: str) -> list[np.ndarray]:
 
 
 def _margins(strata: Strata) -> list[np.ndarray]:
-    """Each part's totals [part, level] by the levels of pooled tables, which have one shape."""
-    count, shape = len(strata.parts), strata.shapes[0].tolist()
-    parts = np.arange(count).repeat(strata.parts.sizes)
+    """Totals [partial, level], by the levels of the pooled tables, which have one shape."""
+    count, shape = len(strata.partials), strata.shapes[0].tolist()
+    partials = np.arange(count).repeat(strata.partials.sizes)
     return [
-        np.bincount(parts * size + levels, strata.parts.counts, count * size).reshape(count, size)
+        np.bincount(partials * size + levels, strata.partials.counts, count * size).reshape(
+            count, size
+        )
         for levels, size in zip(np.divmod(strata.places, shape[1]), shape, strict=True)
     ]
 
 
 def _trend(strata: Strata) -> list[np.ndarray]:
-    n, scores = strata.parts.totals, [np.arange(size) for size in strata.shapes[0]]
+    n, scores = strata.partials.totals, [np.arange(size) for size in strata.shapes[0]]
     variances = 1 / (n - 1)
     for totals, score in zip(_margins(strata), scores, strict=True):
         means = (totals * score).sum(axis=1) / n
@@ -84,7 +86,7 @@ def _trend(strata: Strata) -> list[np.ndarray]:
 
 def _cmh(strata: Strata) -> list[np.ndarray]:
     """Whiten the cells outside the last row and column, which follow from them."""
-    n, (height, width) = strata.parts.totals.astype(float)[:, None], strata.shapes[0] - 1
+    n, (height, width) = strata.partials.totals.astype(float)[:, None], strata.shapes[0] - 1
 
     def covariances(totals: np.ndarray) -> np.ndarray:
         found = -totals[:, :, None] * totals[:, None]

@@ -16,7 +16,7 @@ from ctgpu._tables.strata import Strata, Testable
 
 
 @dataclass(frozen=True)
-class Bands:
+class TieBands:
     """All that a p-value by draws or an exact one needs to know of the observed tables."""
 
     testable: np.ndarray  # [table, test]
@@ -25,7 +25,7 @@ class Bands:
 
 
 @dataclass(frozen=True)
-class Observed(Bands):
+class Observed(TieBands):
     """NaN marks what is undefined."""
 
     n: np.ndarray  # [table]
@@ -45,7 +45,7 @@ def observe(tables: Testable, settings: Settings) -> Observed:
     return _observe_tables(tables, settings)
 
 
-def tie_bands(tables: Tables, settings: Settings) -> Bands:
+def tie_bands(tables: Tables, settings: Settings) -> TieBands:
     """The part of `observe` that p-values need, which is much quicker than the whole."""
     bands, varying = _blank_bands(tables, settings)
     for positions, counts in tables.blocks(varying):
@@ -53,17 +53,17 @@ def tie_bands(tables: Tables, settings: Settings) -> Bands:
     return bands
 
 
-def _blank_bands(tables: Tables, settings: Settings) -> tuple[Bands, np.ndarray]:
+def _blank_bands(tables: Tables, settings: Settings) -> tuple[TieBands, np.ndarray]:
     """Also return the tables that have more than one row and column."""
     varies = np.minimum(*tables.shapes.T) > 1
     testable = np.column_stack(
         [varies & (tables.totals >= lookup(name).min_n) for name in settings.tests]
     )
     low, high = np.full((2, len(tables), len(settings.scores)), np.nan)
-    return Bands(testable, low, high), np.flatnonzero(varies)
+    return TieBands(testable, low, high), np.flatnonzero(varies)
 
 
-def _fill_bands(bands: Bands, ids: np.ndarray, view: HostView, settings: Settings) -> None:
+def _fill_bands(bands: TieBands, ids: np.ndarray, view: HostView, settings: Settings) -> None:
     # A band allows for rounding in any order.
     view.any_order = True
     for score, name in enumerate(settings.scores):
@@ -111,16 +111,18 @@ def _observe_tables(tables: Tables, settings: Settings) -> Observed:
 
 
 def _observe_strata(strata: Strata, settings: Settings) -> Observed:
-    parts = _observe_tables(
-        strata.parts, replace(settings, tests=settings.scores, stratified=False)
+    partials = _observe_tables(
+        strata.partials, replace(settings, tests=settings.scores, stratified=False)
     )
-    statistics, present = [lookup(name) for name in settings.tests], strata.n_parts > 0
-    largest = strata.reduce(parts.n, np.maximum)[:, None]
+    statistics, present = [lookup(name) for name in settings.tests], strata.n_partials > 0
+    largest = strata.reduce(partials.n, np.maximum)[:, None]
     testable = present[:, None] & (largest >= [statistic.min_n for statistic in statistics])
-    values, dof, low, high = map(strata.reduce, (parts.statistic, parts.dof, parts.low, parts.high))
+    values, dof, low, high = map(
+        strata.reduce, (partials.statistic, partials.dof, partials.low, partials.high)
+    )
     # Adding up the strata rounds too.
-    size = strata.reduce(np.abs(np.where(np.isfinite(parts.high), parts.high, 0)))
-    slack = 2 * np.finfo(float).eps * strata.n_parts[:, None] * size
+    size = strata.reduce(np.abs(np.where(np.isfinite(partials.high), partials.high, 0)))
+    slack = 2 * np.finfo(float).eps * strata.n_partials[:, None] * size
     low, high = low - slack, high + slack
     for test, statistic in enumerate(statistics):
         if statistic.pooled:
@@ -130,14 +132,14 @@ def _observe_strata(strata: Strata, settings: Settings) -> Observed:
             dof[:, test] = [len(own) for own in weights]
     values[~testable] = np.nan
     has_limit = np.isfinite(values) & [statistic.chi2_limit for statistic in statistics]
-    free, pearson = strata.parts.shapes - 1, strata.reduce(parts.pearson)
-    room = np.where(present, strata.reduce(parts.n * free.min(axis=1)), np.nan)
-    null_mean = strata.reduce(free.prod(axis=1) * parts.n / (parts.n - 1))
+    free, pearson = strata.partials.shapes - 1, strata.reduce(partials.pearson)
+    room = np.where(present, strata.reduce(partials.n * free.min(axis=1)), np.nan)
+    null_mean = strata.reduce(free.prod(axis=1) * partials.n / (partials.n - 1))
     return Observed(
         n=strata.totals,
         dof=dof,
         pearson=pearson,
-        min_expected=np.where(present, strata.reduce(parts.min_expected, np.minimum), np.nan),
+        min_expected=np.where(present, strata.reduce(partials.min_expected, np.minimum), np.nan),
         cramers_v=np.sqrt(pearson / room).clip(max=1),
         cramers_v_corrected=np.sqrt((pearson - null_mean).clip(min=0) / room).clip(max=1),
         testable=testable,

@@ -9,7 +9,7 @@ from ctgpu._tables.strata import Strata, Testable
 
 def information_in(tables: Testable) -> Information:
     if isinstance(tables, Strata):
-        return Information(*map(tables.reduce, information_in(tables.parts)))
+        return Information(*map(tables.reduce, information_in(tables.partials)))
     found = np.zeros((len(Information._fields), len(tables)))
     for (ids, _), own in on_threads(lambda block: information_of(block[1]), tables.blocks()):
         found[:, ids] = own

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._engine.table_lists import padded
-from ctgpu._kernels.inputs import PARTICLES, Chains, Level, Moves, Recipe
+from ctgpu._kernels.inputs import PARTICLES, Chains, KernelSpec, Level, Moves
 from ctgpu._support.streams import substream, uniform
 from ctgpu._tables.strata import Strata
 
@@ -33,22 +33,22 @@ def move_counts(dof: np.ndarray, level: int) -> np.ndarray:
 
 def mixing_dof(strata: Strata) -> np.ndarray:
     """Degrees of freedom, or more for a small table with cells that moves seldom fill."""
-    parts, least = strata.parts, np.empty(len(strata.parts))
-    for ids, counts in parts.blocks():
+    partials, least = strata.partials, np.empty(len(strata.partials))
+    for ids, counts in partials.blocks():
         least[ids] = (
-            counts.sum(axis=0).min(axis=0) / parts.totals[ids] * counts.sum(axis=1).min(axis=0)
+            counts.sum(axis=0).min(axis=0) / partials.totals[ids] * counts.sum(axis=1).min(axis=0)
         )
-    dof = strata.reduce((parts.shapes - 1).prod(axis=1))
+    dof = strata.reduce((partials.shapes - 1).prod(axis=1))
     raised = np.maximum(dof, np.minimum(_RARE_FACTOR * dof, _RARE_MOST_DOF))
     return np.where(strata.reduce(least, np.minimum) < _RARE_EXPECTED, raised, dof)
 
 
-class _Lottery:
+class _WeightedChoice:
     """Picks a member of a group: half of the time in proportion to its total, else to its share."""
 
     def __init__(self, sizes: np.ndarray, totals: np.ndarray, shares: np.ndarray) -> None:
         groups, self.firsts = np.arange(len(sizes)).repeat(sizes), sizes.cumsum() - sizes
-        chances = np.add(*(part / np.bincount(groups, part)[groups] for part in (totals, shares)))
+        chances = np.add(*(own / np.bincount(groups, own)[groups] for own in (totals, shares)))
         # In whole numbers, so that other groups leave no trace in the rounding.
         tickets = (chances * 2**30).astype(np.int64) + 1
         self._ends = tickets.cumsum()
@@ -65,36 +65,38 @@ class _Lottery:
 
 
 class Mover:
-    """Moves copies of some tables, whose parts have at least as many rows as columns.
+    """Moves copies of some tables, whose partial tables have at least as many rows as columns.
 
     The list of moves follows from a table's key, its margins and the level alone.
     """
 
     def __init__(
         self,
-        recipe: Recipe,
+        spec: KernelSpec,
         strata: Strata,
         weights: list[np.ndarray] | None,
         keys: np.ndarray,
-        machine: Any,
+        runner: Any,
     ) -> None:
-        """`weights` [k, cell of a part] are for a pooled score."""
-        self._recipe, self._keys, self._machine, self._strata = recipe, keys, machine, strata
-        parts, self.dof = strata.parts, mixing_dof(strata)
-        self.capacity = int(strata.reduce(parts.sizes).max())
-        self._offsets = parts.offsets[:-1] - parts.offsets[strata.firsts[strata.owners]]
+        """`weights` [k, cell of a partial table] are for a pooled score."""
+        self._spec, self._keys, self._runner, self._strata = spec, keys, runner, strata
+        partials, self.dof = strata.partials, mixing_dof(strata)
+        self.capacity = int(strata.reduce(partials.sizes).max())
+        self._offsets = partials.offsets[:-1] - partials.offsets[strata.firsts[strata.owners]]
         self.facts, margins = np.zeros((len(strata), self.capacity, 5)), []
-        for part, (owner, start) in enumerate(zip(strata.owners, self._offsets, strict=True)):
-            table = parts[part]
+        for partial, (owner, start) in enumerate(zip(strata.owners, self._offsets, strict=True)):
+            table = partials[partial]
             margins.append((table.sum(axis=1), table.sum(axis=0)))
             facts = np.broadcast_arrays(
                 margins[-1][0][:, None], margins[-1][1], table.sum(), *table.shape
             )
             self.facts[owner, start : start + table.size] = np.reshape(facts, (5, -1)).T
-        self._parts = _Lottery(strata.n_parts, parts.totals, (parts.shapes - 1).prod(axis=1))
+        self._partials = _WeightedChoice(
+            strata.n_partials, partials.totals, (partials.shapes - 1).prod(axis=1)
+        )
         self._levels = [
-            _Lottery(counts, np.concatenate(totals), np.ones(counts.sum()))
-            for counts, totals in zip(parts.shapes.T, zip(*margins, strict=True), strict=True)
+            _WeightedChoice(counts, np.concatenate(totals), np.ones(counts.sum()))
+            for counts, totals in zip(partials.shapes.T, zip(*margins, strict=True), strict=True)
         ]
         self.state_size, self._weights = 1, None
         if weights:
@@ -147,10 +149,10 @@ class Mover:
                 padded(by_lane[1][lanes], _LANES),
             )
             found = self._call(own, chains, blocks[places], strides[places])
-            for whole, part, size in zip(
+            for whole, result, size in zip(
                 moved, found, (self.capacity, self.state_size), strict=True
             ):
-                real = part.reshape(-1, PARTICLES)[: len(places) * size].reshape(
+                real = result.reshape(-1, PARTICLES)[: len(places) * size].reshape(
                     -1, size, PARTICLES
                 )
                 whole.reshape(-1, PARTICLES, size)[lanes] = real.swapaxes(1, 2)
@@ -159,7 +161,7 @@ class Mover:
     def _rows_of_a_call(self) -> int:
         """An accelerator sizes its calls for the job's largest table, and so compiles once."""
         cells, rows = (
-            self._recipe.cells if self._machine.accelerated else self.capacity,
+            self._spec.cells if self._runner.accelerated else self.capacity,
             _LEAST_CELLS,
         )
         while rows < min(8 * cells, 16 * _LEAST_CELLS) or rows < cells:
@@ -177,11 +179,13 @@ class Mover:
         count = max(_MOVES_PER_PLAN // (len(tables) * len(steps)), 1)
         levels = first + np.arange(count)[:, None, None]
         streams = substream(substream(self._keys[tables, None], levels), steps)
-        parts = self._parts.firsts[tables, None] + self._parts.pick(tables[:, None], streams)
-        (top, bottom), (left, right) = (
-            self._two_levels(parts, axis, substream(streams, axis)) for axis in (0, 1)
+        partials = self._partials.firsts[tables, None] + self._partials.pick(
+            tables[:, None], streams
         )
-        offsets, widths = self._offsets[parts], self._strata.parts.shapes[parts, 1]
+        (top, bottom), (left, right) = (
+            self._two_levels(partials, axis, substream(streams, axis)) for axis in (0, 1)
+        )
+        offsets, widths = self._offsets[partials], self._strata.partials.shapes[partials, 1]
         corners = ((top, left), (bottom, right), (top, right), (bottom, left))
         blocks = np.stack([offsets + i * widths + j for i, j in corners], axis=-1)
         kind, length = (uniform(substream(streams, use)) for use in (2, 3))
@@ -193,10 +197,10 @@ class Mover:
             self._plans[level] = (tables, lists[0].astype(np.int32), lists[1].astype(np.float32))
 
     def _two_levels(
-        self, parts: np.ndarray, axis: int, bits: np.ndarray
+        self, partials: np.ndarray, axis: int, bits: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        first, second = (self._levels[axis].pick(parts, half) for half in (bits >> 32, bits))
-        size = self._strata.parts.shapes[parts, axis]
+        first, second = (self._levels[axis].pick(partials, half) for half in (bits >> 32, bits))
+        size = self._strata.partials.shapes[partials, axis]
         any_other = (first + 1 + (bits & 0xFFFFF).astype(int) * (size - 1) // 2**20) % size
         return first, np.where(first == second, any_other, second)
 
@@ -206,15 +210,15 @@ class Mover:
         """Make the moves [lane, move, ...] of some lanes, as many at a time as a call takes."""
         from ctgpu._kernels.moving import move_in_turn, move_together
 
-        machine, (lanes, total) = self._machine, strides.shape
-        kernel = move_together if machine.accelerated else move_in_turn
+        runner, (lanes, total) = self._runner, strides.shape
+        kernel = move_together if runner.accelerated else move_in_turn
         count = (
             _MOVES_PER_CALL // _LANES
-            if machine.accelerated
+            if runner.accelerated
             else min(_MOVES_PER_CALL // lanes, total)
         )
-        static = (replace(self._recipe, cells=0),)
-        chains = machine.send(chains) if total > count else chains
+        static = (replace(self._spec, cells=0),)
+        chains = runner.send(chains) if total > count else chains
         for first in range(0, total, count):
             lists = (
                 padded(own[:, first : first + count].swapaxes(0, 1), count).swapaxes(0, 1)
@@ -224,5 +228,5 @@ class Mover:
                 padded(own.reshape(-1, *own.shape[2:]), _MOVES_PER_CALL) for own in lists
             )
             moves = Moves(own_blocks, own_strides, np.int32(first), np.int32(count))
-            particles = machine.call(kernel, static, particles, chains, moves)
-        return machine.fetch(particles)
+            particles = runner.call(kernel, static, particles, chains, moves)
+        return runner.fetch(particles)

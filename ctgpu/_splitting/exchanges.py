@@ -22,7 +22,7 @@ def exchange_counts(cells: np.ndarray, n: np.ndarray) -> np.ndarray:
 
 def exchange(
     statistic: Statistic,
-    parts: Tables,
+    partials: Tables,
     facts: np.ndarray,
     particles: tuple[np.ndarray, np.ndarray],
     level: Level,
@@ -32,16 +32,18 @@ def exchange(
 
     `facts` are as in `Chains`, and `streams` [exchange, particle] decide what is tried.
     """
-    (counts, scores), n = particles, int(parts.totals.sum())
-    everyone, cells = np.arange(len(counts)), len(parts.counts)
-    column_of = ranges(0 * parts.sizes, parts.sizes) % parts.shapes[:, 1].repeat(parts.sizes)
+    (counts, scores), n = particles, int(partials.totals.sum())
+    everyone, cells = np.arange(len(counts)), len(partials.counts)
+    column_of = ranges(0 * partials.sizes, partials.sizes) % partials.shapes[:, 1].repeat(
+        partials.sizes
+    )
     # An observation keeps its row, so only its column differs between particles.
-    row_starts = (np.arange(cells) - column_of).repeat(parts.counts)
+    row_starts = (np.arange(cells) - column_of).repeat(partials.counts)
     columns = np.tile(column_of, len(counts)).repeat(counts[:, :cells].ravel()).reshape(-1, n)
     ones = (uniform(substream(streams, 0)) * n).astype(np.intp)
-    part = np.arange(len(parts)).repeat(parts.totals)[ones]
-    within = (uniform(substream(streams, 1)) * parts.totals[part]).astype(np.intp)
-    others = (parts.totals.cumsum() - parts.totals)[part] + within
+    partial = np.arange(len(partials)).repeat(partials.totals)[ones]
+    within = (uniform(substream(streams, 1)) * partials.totals[partial]).astype(np.intp)
+    others = (partials.totals.cumsum() - partials.totals)[partial] + within
     signs = np.array([[1], [1], [-1], [-1]])
 
     def share(scores: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._kernels.inputs import PARTICLES, Level, Recipe
+from ctgpu._kernels.inputs import PARTICLES, KernelSpec, Level
 from ctgpu._splitting.block_moves import Mover, mixing_dof, move_counts
 from ctgpu._splitting.exchanges import exchange, exchange_counts
 from ctgpu._splitting.particles import Particles
@@ -16,8 +16,8 @@ from ctgpu._support.streams import SPLITTING, substream, uniform
 from ctgpu._tables.ragged import group_by
 from ctgpu._tables.strata import Strata
 
-# Far out, the tail of a small table with few cells or few counts falls into parts that moves no
-# longer connect. More particles keep each part's share right.
+# Far out, the tail of a small table with few cells or few counts falls into regions that moves no
+# longer connect. More particles keep each region's share right.
 _FEW_CELLS, _FEW_PER_CELL = 16, 3
 _FORWARD_PARTICLES, _MOST_PARTICLES = 4 * PARTICLES, 24 * PARTICLES
 # The pilot particles that pass a threshold: a third costs least for a given error.
@@ -38,10 +38,10 @@ _PARENTS, _STEPS, _TIES, _OBSERVED_TIE, _EXCHANGES = range(5)
 
 
 @dataclass(frozen=True)
-class Descent:
+class SplittingTask:
     """A task: the tails of some tables by one score, down to `floor`."""
 
-    recipe: Recipe
+    spec: KernelSpec
     tables: Strata
     keys: np.ndarray  # [table]
     low: np.ndarray  # [table]: the lowest score that ties with the table's
@@ -57,67 +57,65 @@ class Tails(NamedTuple):
     scored: np.ndarray
 
 
-def descent_seconds(tables: Strata, ids: np.ndarray, pvalues: np.ndarray) -> np.ndarray:
+def splitting_seconds(tables: Strata, ids: np.ndarray, pvalues: np.ndarray) -> np.ndarray:
     """Roughly what one CPU core takes for tables with these p-values."""
     levels = np.log(pvalues) / np.log(_KEPT / PARTICLES)
     particles = _FORWARD_PARTICLES + 2 * PARTICLES
     return _SECONDS_PER_MOVE * particles * move_counts(mixing_dof(tables.take(ids)), 1) * levels
 
 
-def cut_descents(
-    whole: Descent, ids: np.ndarray, seconds: np.ndarray, target: float
-) -> Iterator[tuple[np.ndarray, Descent]]:
+def cut_splitting(
+    whole: SplittingTask, ids: np.ndarray, seconds: np.ndarray, target: float
+) -> Iterator[tuple[np.ndarray, SplittingTask]]:
     """Yield tasks of about `target` seconds for some tables of `whole`."""
     tables, costs = whole.tables, np.zeros(len(whole.tables))
-    costs[ids], sizes = seconds, tables.reduce(tables.parts.sizes)
+    costs[ids], sizes = seconds, tables.reduce(tables.partials.sizes)
     # A task's tables are padded to its largest.
     magnitudes = np.ceil(np.log2(sizes.clip(min=1)) / 2)
     for alike in group_by((2 * magnitudes + _is_rugged(tables))[ids]):
         members = ids[alike][np.lexsort((costs[ids[alike]], sizes[ids[alike]]))]
         load = np.maximum(costs[members] / target, sizes[members] / (_CELLS_PER_TASK * target))
         for chunk in (members[places] for places in group_by((load.cumsum() - load) // 1)):
-            part = (tables.take(chunk), whole.keys[chunk], whole.low[chunk])
-            yield chunk, Descent(whole.recipe, *part, whole.floor, whole.stratified)
+            own = (tables.take(chunk), whole.keys[chunk], whole.low[chunk])
+            yield chunk, SplittingTask(whole.spec, *own, whole.floor, whole.stratified)
 
 
 def _is_rugged(tables: Strata) -> np.ndarray:
-    sizes = tables.reduce(tables.parts.sizes)
+    sizes = tables.reduce(tables.partials.sizes)
     sparse = (sizes <= _SMALL_CELLS) & (tables.totals < _FEW_PER_CELL * sizes)
     return sparse | (sizes <= _FEW_CELLS)
 
 
-def _forward_particles(task: Descent) -> int:
+def _forward_particles(task: SplittingTask) -> int:
     wanted = PARTICLES * int(-np.log2(task.floor) / 4 - 5) * _is_rugged(task.tables)[0]
     return int(np.clip(wanted, _FORWARD_PARTICLES, _MOST_PARTICLES))
 
 
-def descend(task: Descent, machine: Any) -> Tails:
-    return _Descending(task, machine).tails()
+def split(task: SplittingTask, runner: Any) -> Tails:
+    return _Splitter(task, runner).tails()
 
 
-class _Crowd(NamedTuple):
+class _Population(NamedTuple):
     counts: np.ndarray  # [table, particle, cell]
     states: np.ndarray  # [table, particle, k]
 
-    def part(self, index: Any) -> "_Crowd":
-        return _Crowd(self.counts[index], self.states[index])
+    def at(self, index: Any) -> "_Population":
+        return _Population(self.counts[index], self.states[index])
 
-    def put(self, index: Any, other: "_Crowd") -> None:
+    def put(self, index: Any, other: "_Population") -> None:
         self.counts[index], self.states[index] = other
 
 
-class _Descending:
-    def __init__(self, task: Descent, machine: Any) -> None:
+class _Splitter:
+    def __init__(self, task: SplittingTask, runner: Any) -> None:
         self._task, self._keys = task, substream(task.keys, SPLITTING)
-        self._particles = particles = Particles(task.recipe.scores[0], task.tables, task.stratified)
+        self._particles = particles = Particles(task.spec.scores[0], task.tables, task.stratified)
         moves = substream(self._keys, _MOVES)
-        self._mover = mover = Mover(
-            task.recipe, particles.strata, particles.weights, moves, machine
-        )
+        self._mover = mover = Mover(task.spec, particles.strata, particles.weights, moves, runner)
         shape = (len(task.keys), PARTICLES + _forward_particles(task))
-        counts = np.zeros((*shape, mover.capacity), task.recipe.count_type)
-        self._start = _Crowd(counts, np.zeros((*shape, mover.state_size)))
-        nulls = particles.draw(substream(self._keys, _NULL_TABLES), shape[1], machine)
+        counts = np.zeros((*shape, mover.capacity), task.spec.count_type)
+        self._start = _Population(counts, np.zeros((*shape, mover.state_size)))
+        nulls = particles.draw(substream(self._keys, _NULL_TABLES), shape[1], runner)
         for table, drawn in enumerate(nulls):
             # The observed table takes the place of the forward pass's first null table.
             drawn[PARTICLES] = particles.observed(table)
@@ -125,8 +123,10 @@ class _Descending:
             counts[table, :, : drawn.shape[1]] = drawn
             self._start.states[table, :, : states.shape[1]] = states
         self._everyone = np.arange(shape[0])
-        cells, n = map(task.tables.reduce, (task.tables.parts.sizes, task.tables.parts.totals))
-        is_sum = lookup(task.recipe.scores[0]).additive and particles.weights is None
+        cells, n = map(
+            task.tables.reduce, (task.tables.partials.sizes, task.tables.partials.totals)
+        )
+        is_sum = lookup(task.spec.scores[0]).additive and particles.weights is None
         self._exchanges = exchange_counts(cells, n) * (is_sum & (mover.dof > _FEW_DOF))
         self._bounds: list[np.ndarray] = []  # [field of `Level`, table], from level 1 on
         # The last level that the observed table is in, and the last that it is in without a tie.
@@ -146,27 +146,33 @@ class _Descending:
     def _key(self, ids: np.ndarray | int, stage: int, level: int, use: int) -> np.ndarray:
         return substream(self._keys[ids], (stage << 32) + (level << 8) + use)
 
-    def _move(self, ids: np.ndarray, crowd: _Crowd, stage: int, level: int) -> _Crowd:
-        particles = 1 if stage == _BACKWARD else crowd.counts.shape[1]
+    def _move(
+        self, ids: np.ndarray, population: _Population, stage: int, level: int
+    ) -> _Population:
+        particles = 1 if stage == _BACKWARD else population.counts.shape[1]
         self._scored[ids] += particles * move_counts(self._mover.dof[ids], level)
         bounds, keys = Level(*self._bounds[level - 1][:, ids]), self._key(ids, stage, level, _STEPS)
         if stage == _BACKWARD:
-            self._exchange(ids, crowd, stage, level, particles)
-        crowd = _Crowd(*self._mover.move(ids, crowd, level, bounds, keys, stage == _BACKWARD))
+            self._exchange(ids, population, stage, level, particles)
+        population = _Population(
+            *self._mover.move(ids, population, level, bounds, keys, stage == _BACKWARD)
+        )
         if stage != _BACKWARD:
-            self._exchange(ids, crowd, stage, level, particles)
-        return crowd
+            self._exchange(ids, population, stage, level, particles)
+        return population
 
-    def _exchange(self, ids: np.ndarray, crowd: _Crowd, stage: int, level: int, size: int) -> None:
+    def _exchange(
+        self, ids: np.ndarray, population: _Population, stage: int, level: int, size: int
+    ) -> None:
         """End a level's moves with those for sparse tables, on the first `size` particles."""
         for place in np.flatnonzero(self._exchanges[ids]):
             table, count = ids[place], self._exchanges[ids[place]]
             numbers = np.arange(count * size).reshape(count, size)
             exchange(
-                lookup(self._task.recipe.scores[0]),
-                self._particles.parts_of(table),
+                lookup(self._task.spec.scores[0]),
+                self._particles.partials_of(table),
                 self._mover.facts[table],
-                (crowd.counts[place, :size], crowd.states[place, :size, 0]),
+                (population.counts[place, :size], population.states[place, :size, 0]),
                 Level(*self._bounds[level - 1][:, table]),
                 substream(self._key(table, stage, level, _EXCHANGES), numbers),
             )
@@ -198,17 +204,21 @@ class _Descending:
     def _pilot(self) -> None:
         """Set the levels. The observed table only decides where to stop."""
         ids, log_tail = self._everyone, np.zeros(len(self._everyone))
-        particles, crowd = self._particles, self._start.part(np.s_[:, :PARTICLES])
+        particles, population = self._particles, self._start.at(np.s_[:, :PARTICLES])
         extremes = [
             particles.states(table, particles.extreme(table)[None]) for table in ids.tolist()
         ]
         rounding = _TIED_AFTER_EXTREME * _largest(np.stack(list(map(particles.scores, extremes))))
-        # A pilot that misses a part of the tail thinks itself deeper than it is.
+        # A pilot that misses a region of the tail thinks itself deeper than it is.
         overshoot = _RUGGED_OVERSHOOT if _is_rugged(self._task.tables)[0] else _OVERSHOOT
         goal = overshoot * np.log(self._task.floor)
         bounds = np.tile([[-np.inf], [-np.inf], [1.0]], len(ids))
         while True:
-            level, scores, bounds = len(self._bounds), particles.scores(crowd.states), bounds.copy()
+            level, scores, bounds = (
+                len(self._bounds),
+                particles.scores(population.states),
+                bounds.copy(),
+            )
             bounds[:, ids] = following = _next_level(scores, Level(*bounds[:, ids]), rounding[ids])
             self._bounds.append(bounds)
             passed = self._passes(ids, scores, level, self._key(ids, _PILOT, level, _TIES))
@@ -229,24 +239,24 @@ class _Descending:
             if not len(ids := ids[going]):
                 return
             parents = self._parents(ids, passed[going], _PILOT, level + 1)
-            heirs = _Crowd(*(_picked(field, parents) for field in crowd.part(going)))
-            crowd = self._move(ids, heirs, _PILOT, level + 1)
+            heirs = _Population(*(_picked(field, parents) for field in population.at(going)))
+            population = self._move(ids, heirs, _PILOT, level + 1)
 
-    def _backward(self) -> list[_Crowd]:
+    def _backward(self) -> list[_Population]:
         """Return a path, with one particle of each table at each level, to the observed tables."""
-        path = [self._start.part(np.s_[:, PARTICLES])]
+        path = [self._start.at(np.s_[:, PARTICLES])]
         is_hard = (self._mover.dof > _FEW_DOF) | (self._depths > _FEW_LEVELS)
         for table in np.flatnonzero(self._bottoms_out & is_hard):
             self._settle(int(table), path[0])
         moved_through = self._depths - self._bottoms_out
         for level in range(moved_through.max(), 0, -1):
-            ids, earlier = np.flatnonzero(moved_through >= level), path[-1].part(self._everyone)
-            copies = _Crowd(*(field[ids, None].repeat(PARTICLES, axis=1) for field in earlier))
-            earlier.put(ids, self._move(ids, copies, _BACKWARD, level).part(np.s_[:, 0]))
+            ids, earlier = np.flatnonzero(moved_through >= level), path[-1].at(self._everyone)
+            copies = _Population(*(field[ids, None].repeat(PARTICLES, axis=1) for field in earlier))
+            earlier.put(ids, self._move(ids, copies, _BACKWARD, level).at(np.s_[:, 0]))
             path.append(earlier)
         return path[::-1]
 
-    def _settle(self, table: int, observed: _Crowd) -> None:
+    def _settle(self, table: int, observed: _Population) -> None:
         """Move a table to the edge of the deepest level, whose moves no other particle makes."""
         particles, level = self._particles, Level(*self._bounds[-1][:, table])
         rng = np.random.default_rng(self._key(table, _BACKWARD, 0, _STEPS))
@@ -256,28 +266,34 @@ class _Descending:
             before, after = np.where(scores > level.high, 1, level.tie_share * (scores > level.low))
             return bool(rng.random() * before < after)
 
-        counts = reshuffled(particles.parts_of(table), is_allowed, rng)
+        counts = reshuffled(particles.partials_of(table), is_allowed, rng)
         states = particles.states(table, counts[None])[0]
         observed.counts[table, : len(counts)], observed.states[table, : len(states)] = (
             counts,
             states,
         )
 
-    def _forward(self, path: list[_Crowd]) -> tuple[np.ndarray, np.ndarray]:
+    def _forward(self, path: list[_Population]) -> tuple[np.ndarray, np.ndarray]:
         """Return the p-values, and the variances of their logarithms."""
-        ids, crowd = self._everyone, self._start.part(np.s_[:, PARTICLES:])
-        pvalue, least_variance, size = np.ones(len(ids)), np.zeros(len(ids)), crowd.counts.shape[1]
-        spreads = [_Spread(len(ids), size, memory) for memory in _MEMORIES]
+        ids, population = self._everyone, self._start.at(np.s_[:, PARTICLES:])
+        pvalue, least_variance, size = (
+            np.ones(len(ids)),
+            np.zeros(len(ids)),
+            population.counts.shape[1],
+        )
+        genealogies = [Genealogy(len(ids), size, memory) for memory in _MEMORIES]
         score = self._particles.scores
         lasts = np.minimum(self._levels, self._depths - self._bottoms_out)
         for level, reference in enumerate(path):
-            crowd = self._move(ids, crowd, _FORWARD, level) if level else crowd.part(ids)
-            crowd.put(np.s_[:, 0], reference.part(ids))
+            population = (
+                self._move(ids, population, _FORWARD, level) if level else population.at(ids)
+            )
+            population.put(np.s_[:, 0], reference.at(ids))
             ties = self._key(ids, _FORWARD, level, _TIES)
-            passed = self._passes(ids, score(crowd.states), level, ties)
+            passed = self._passes(ids, score(population.states), level, ties)
             for place in np.flatnonzero(self._levels[ids] == level):
                 # Scored afresh, since a tie leaves no room for the rounding of many moves.
-                states = self._particles.states(ids[place], crowd.counts[place])
+                states = self._particles.states(ids[place], population.counts[place])
                 passed[place] = score(states) >= self._low[ids[place]]
             passed[:, 0] = True
             share = passed.mean(axis=1)
@@ -286,16 +302,16 @@ class _Descending:
             least_variance[ids] += (1 / share - 1) / size
             parents = self._parents(ids[~last], passed[~last], _FORWARD, level + 1)
             parents[:, 0] = 0
-            for spread in spreads:
-                spread.add(ids, passed, level, last)
-                spread.inherit(ids[~last], parents)
+            for genealogy in genealogies:
+                genealogy.add(ids, passed, level, last)
+                genealogy.inherit(ids[~last], parents)
             if not len(ids := ids[~last]):
                 break
-            crowd = _Crowd(*(_picked(field, parents) for field in crowd.part(~last)))
-        return pvalue, np.max([least_variance, *(one.variance for one in spreads)], axis=0)
+            population = _Population(*(_picked(field, parents) for field in population.at(~last)))
+        return pvalue, np.max([least_variance, *(one.variance for one in genealogies)], axis=0)
 
 
-class _Spread:
+class Genealogy:
     """The variance of ln p, from how particles are related (Lee and Whiteley 2018).
 
     It is added up over `memory` levels at a time, since all descend from a few in the end.

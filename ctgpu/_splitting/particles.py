@@ -14,23 +14,23 @@ from ctgpu._tables.margins import diagonal_tables
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata
 
-# Seconds that a part may lose to be drawn by the urn, which compiles sooner.
+# Seconds that a partial table may lose to be drawn by the urn, which compiles sooner.
 _URN_SLACK = 0.002
 _CELLS_AT_ONCE = 2**10
 
 
 class Particles:
-    """A particle is a table's counts, part after part. Its *state* gives its score."""
+    """A particle is a table's counts, stratum after stratum. Its *state* gives its score."""
 
     def __init__(self, score: str, strata: Strata, stratified: bool) -> None:
-        self._statistic, parts = lookup(score), strata.parts
+        self._statistic, partials = lookup(score), strata.partials
         cells = [
-            parts.offsets[part] + _arranged(parts[part], self._statistic.ordered)
-            for part in range(len(parts))
+            partials.offsets[partial] + _arranged(partials[partial], self._statistic.ordered)
+            for partial in range(len(partials))
         ]
         order = Tables.from_list(cells)
-        arranged = Tables(parts.counts[order.counts], order.shapes)
-        self.strata = replace(strata, parts=arranged, places=strata.places[order.counts])
+        arranged = Tables(partials.counts[order.counts], order.shapes)
+        self.strata = replace(strata, partials=arranged, places=strata.places[order.counts])
         self._ends = arranged.offsets[strata.firsts].tolist()
         self.weights: list[np.ndarray] | None = None
         if stratified and self._statistic.pooled:
@@ -41,35 +41,35 @@ class Particles:
         return slice(*self._ends[table : table + 2])
 
     def observed(self, table: int) -> np.ndarray:
-        return self.strata.parts.counts[self._cells(table)]
+        return self.strata.partials.counts[self._cells(table)]
 
-    def parts_of(self, table: int) -> Tables:
-        shapes = self.strata.parts.shapes[slice(*self.strata.firsts[table : table + 2])]
+    def partials_of(self, table: int) -> Tables:
+        shapes = self.strata.partials.shapes[slice(*self.strata.firsts[table : table + 2])]
         return Tables(self.observed(table), shapes)
 
     def extreme(self, table: int) -> np.ndarray:
         """A particle with all that the margins allow along the diagonals."""
         cells = []
-        for part in range(*self.strata.firsts[table : table + 2]):
-            counts = self.strata.parts[part]
+        for partial in range(*self.strata.firsts[table : table + 2]):
+            counts = self.strata.partials[partial]
             cells.append(diagonal_tables(counts.sum(axis=1), counts.sum(axis=0)).ravel())
         return np.concatenate(cells)
 
-    def draw(self, keys: np.ndarray, count: int, machine: Any) -> list[np.ndarray]:
+    def draw(self, keys: np.ndarray, count: int, runner: Any) -> list[np.ndarray]:
         """Return null particles [particle, cell] for each table."""
         from ctgpu._engine.null_tables import null_tables
 
-        strata, ids = self.strata, np.arange(len(self.strata.parts))
+        strata, ids = self.strata, np.arange(len(self.strata.partials))
         keys = substream(keys[strata.owners], ids - strata.firsts[strata.owners])
-        drawn = null_tables(strata.parts, "both", keys, range(count), machine, _URN_SLACK)
+        drawn = null_tables(strata.partials, "both", keys, range(count), runner, _URN_SLACK)
         return [drawn[start:stop].T for start, stop in pairwise(self._ends)]
 
     def states(self, table: int, counts: np.ndarray) -> np.ndarray:
         """From one table's particles [particle, cell], perhaps padded, to [particle, k]."""
-        parts, scores = self.parts_of(table), np.zeros(len(counts))
-        departures = np.zeros((len(parts.counts), len(counts)))
-        for alike, shape in parts.by_shape(np.arange(len(parts)), _CELLS_AT_ONCE):
-            cells = np.arange(shape[0] * shape[1])[:, None] + parts.offsets[alike]
+        partials, scores = self.partials_of(table), np.zeros(len(counts))
+        departures = np.zeros((len(partials.counts), len(counts)))
+        for alike, shape in partials.by_shape(np.arange(len(partials)), _CELLS_AT_ONCE):
+            cells = np.arange(shape[0] * shape[1])[:, None] + partials.offsets[alike]
             view = HostView(counts.T[cells].reshape(*shape, -1))
             view.any_order = True
             if self.weights is None:

@@ -23,35 +23,37 @@ _MOST_TAKEN = 9e8
 
 
 def reshuffled(
-    parts: Tables, is_allowed: Callable[[np.ndarray, np.ndarray], bool], rng: np.random.Generator
+    partials: Tables, is_allowed: Callable[[np.ndarray, np.ndarray], bool], rng: np.random.Generator
 ) -> np.ndarray:
-    """Return the counts of one table's parts after all steps.
+    """Return the counts of one table's partial tables after all steps.
 
     A step is kept if `is_allowed(counts before, counts after)`.
     """
-    counts = parts.counts
-    for chance in np.minimum(_CHANCES, _MOST_TAKEN / parts.totals.max()):
-        taken = Tables(rng.binomial(counts, chance), parts.shapes)
-        is_few = chance * parts.totals.sum() <= _LISTED_PER_CELL * len(counts)
+    counts = partials.counts
+    for chance in np.minimum(_CHANCES, _MOST_TAKEN / partials.totals.max()):
+        taken = Tables(rng.binomial(counts, chance), partials.shapes)
+        is_few = chance * partials.totals.sum() <= _LISTED_PER_CELL * len(counts)
         proposed = counts - taken.counts + (_one_by_one if is_few else _row_by_row)(taken, rng)
         if is_allowed(counts, proposed):
             counts = proposed
     return counts
 
 
-def _one_by_one(parts: Tables, rng: np.random.Generator) -> np.ndarray:
-    """Each observation keeps its row, and gets the column of another in its part."""
-    columns = ranges(0 * parts.sizes, parts.sizes) % parts.shapes[:, 1].repeat(parts.sizes)
-    cells = np.arange(len(columns)).repeat(parts.counts)
-    order = np.argsort(np.arange(len(parts)).repeat(parts.totals) + rng.random(len(cells)))
+def _one_by_one(partials: Tables, rng: np.random.Generator) -> np.ndarray:
+    """Each observation keeps its row, and gets the column of another in its partial table."""
+    columns = ranges(0 * partials.sizes, partials.sizes) % partials.shapes[:, 1].repeat(
+        partials.sizes
+    )
+    cells = np.arange(len(columns)).repeat(partials.counts)
+    order = np.argsort(np.arange(len(partials)).repeat(partials.totals) + rng.random(len(cells)))
     return np.bincount(cells - columns[cells] + columns[cells[order]], minlength=len(columns))
 
 
-def _row_by_row(parts: Tables, rng: np.random.Generator) -> np.ndarray:
+def _row_by_row(partials: Tables, rng: np.random.Generator) -> np.ndarray:
     rows = []
-    for part in range(len(parts)):
-        remaining = parts[part].sum(axis=0)
-        for total in parts[part].sum(axis=1):
+    for partial in range(len(partials)):
+        remaining = partials[partial].sum(axis=0)
+        for total in partials[partial].sum(axis=1):
             rows.append(rng.multivariate_hypergeometric(remaining, total))
             remaining -= rows[-1]
     return np.concatenate(rows)

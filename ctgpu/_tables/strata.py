@@ -42,16 +42,16 @@ class Occupied(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Strata:
-    """A *part* is a stratum with two rows and two columns or more. Others add nothing to a test.
+    """A *partial table* is that of a stratum in which both variables vary. Only those count.
 
-    The *pooled* table adds up all strata. No part and no pooled table has an empty level.
+    The *pooled* table adds up all strata. No partial table and no pooled table has an empty level.
     """
 
-    parts: Tables  # table after table, in an order that follows from their counts
-    places: np.ndarray  # [cell of a part]: the pooled table's cell, in reading order
-    n_parts: np.ndarray  # [table]
+    partials: Tables  # table after table, in an order that follows from their counts
+    places: np.ndarray  # [cell of a partial table]: the pooled table's cell, in reading order
+    n_partials: np.ndarray  # [table]
     shapes: np.ndarray  # [table, 2]: of the pooled table
-    totals: np.ndarray  # [table]: with the strata that are no parts
+    totals: np.ndarray  # [table]: with the strata that are no partial tables
 
     @classmethod
     def from_cells(cls, cells: Occupied, count: int) -> "Strata":
@@ -60,27 +60,29 @@ class Strata:
         rows, columns, shapes = _without_gaps(strata, cells, len(owners))
         pooled_rows, pooled_columns, pooled_shapes = _without_gaps(cells.table, cells, count)
         shapes[shapes.min(axis=1) < 2] = 0
-        parts = Tables(np.zeros(shapes[:, 0] @ shapes[:, 1], np.int64), shapes)
-        used = parts.sizes[strata] > 0
-        where = (parts.offsets[strata] + rows * shapes[strata, 1] + columns)[used]
-        parts.counts[where] = cells.counts[used]
-        places = np.zeros(len(parts.counts), np.int32)
-        of_cell = np.arange(len(owners)).repeat(parts.sizes)
-        own_places = np.divmod(ranges(0 * parts.sizes, parts.sizes), shapes[of_cell, 1])
+        partials = Tables(np.zeros(shapes[:, 0] @ shapes[:, 1], np.int64), shapes)
+        used = partials.sizes[strata] > 0
+        where = (partials.offsets[strata] + rows * shapes[strata, 1] + columns)[used]
+        partials.counts[where] = cells.counts[used]
+        places = np.zeros(len(partials.counts), np.int32)
+        of_cell = np.arange(len(owners)).repeat(partials.sizes)
+        own_places = np.divmod(ranges(0 * partials.sizes, partials.sizes), shapes[of_cell, 1])
         shares = (pooled_rows * pooled_shapes[cells.table, 1], pooled_columns)
         for axis, (levels, share) in enumerate(zip((rows, columns), shares, strict=True)):
             firsts = shapes[:, axis].cumsum() - shapes[:, axis]
             by_level = np.zeros(shapes[:, axis].sum(), np.int32)
             by_level[(firsts[strata] + levels)[used]] = share[used]
             places += by_level[firsts[of_cell] + own_places[axis]]
-        ids = np.flatnonzero(parts.sizes)
+        ids = np.flatnonzero(partials.sizes)
         layouts = np.add.reduceat(
-            substream(scramble(places.astype(np.uint64)), parts.counts), parts.offsets[ids]
+            substream(scramble(places.astype(np.uint64)), partials.counts), partials.offsets[ids]
         )
-        ids = ids[np.lexsort((layouts, parts.fingerprints[ids], parts.totals[ids], owners[ids]))]
+        ids = ids[
+            np.lexsort((layouts, partials.fingerprints[ids], partials.totals[ids], owners[ids]))
+        ]
         return cls(
-            parts.take(ids),
-            places[ranges(parts.offsets[ids], parts.sizes[ids])],
+            partials.take(ids),
+            places[ranges(partials.offsets[ids], partials.sizes[ids])],
             np.bincount(owners[ids], minlength=count),
             pooled_shapes,
             np.bincount(cells.table, cells.counts, count).astype(np.int64),
@@ -92,45 +94,49 @@ class Strata:
         return cls(tables, places, np.ones(len(tables), np.int64), tables.shapes, tables.totals)
 
     def __len__(self) -> int:
-        return len(self.n_parts)
+        return len(self.n_partials)
 
     @cached_property
     def firsts(self) -> np.ndarray:
-        """Each table's first part, and then the number of parts."""
-        return np.append(0, self.n_parts.cumsum())
+        """Each table's first partial table, and then the number of partial tables."""
+        return np.append(0, self.n_partials.cumsum())
 
     @cached_property
     def owners(self) -> np.ndarray:
-        """Each part's table."""
-        return np.arange(len(self)).repeat(self.n_parts)
+        """The table that each partial one belongs to."""
+        return np.arange(len(self)).repeat(self.n_partials)
 
     def reduce(self, values: np.ndarray, how: np.ufunc = np.add) -> np.ndarray:
-        """From values [part, ...] to [table, ...], with 0 for a table that has no part."""
+        """From values [partial, ...] to [table, ...], with 0 where there is no partial table."""
         found = np.zeros((len(self), *values.shape[1:]), values.dtype)
-        found[self.n_parts > 0] = how.reduceat(values, self.firsts[:-1][self.n_parts > 0])
+        found[self.n_partials > 0] = how.reduceat(values, self.firsts[:-1][self.n_partials > 0])
         return found
 
     def take(self, ids: np.ndarray) -> "Strata":
-        parts = ranges(self.firsts[ids], self.n_parts[ids])
-        places = self.places[ranges(self.parts.offsets[parts], self.parts.sizes[parts])]
+        partials = ranges(self.firsts[ids], self.n_partials[ids])
+        places = self.places[ranges(self.partials.offsets[partials], self.partials.sizes[partials])]
         return Strata(
-            self.parts.take(parts), places, self.n_parts[ids], self.shapes[ids], self.totals[ids]
+            self.partials.take(partials),
+            places,
+            self.n_partials[ids],
+            self.shapes[ids],
+            self.totals[ids],
         )
 
     @cached_property
     def fingerprints(self) -> np.ndarray:
-        return self.reduce(scramble(self.parts.fingerprints))
+        return self.reduce(scramble(self.partials.fingerprints))
 
     def pooled(self, index: int) -> np.ndarray:
-        """One table's counts [row, column], added up over its parts."""
-        cells = slice(*self.parts.offsets[self.firsts[index : index + 2]])
+        """One table's counts [row, column], added up over its partial tables."""
+        cells = slice(*self.partials.offsets[self.firsts[index : index + 2]])
         height, width = self.shapes[index]
-        counts = np.bincount(self.places[cells], self.parts.counts[cells], height * width)
+        counts = np.bincount(self.places[cells], self.partials.counts[cells], height * width)
         return counts.astype(np.int64).reshape(height, width)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        own = {"places": self.places, "n_parts": self.n_parts, "totals": self.totals}
-        return self.parts.arrays() | own | {"pooled_shapes": self.shapes}
+        own = {"places": self.places, "n_parts": self.n_partials, "totals": self.totals}
+        return self.partials.arrays() | own | {"pooled_shapes": self.shapes}
 
 
 Testable: TypeAlias = Tables | Strata

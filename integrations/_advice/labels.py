@@ -15,20 +15,20 @@ _COLUMNS_LISTED = 4
 _WORDS_FOR_MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
 
 
-def doubtful_labels(profiles: dict[Any, Profile]) -> list[str]:
+def advice_on_labels(profiles: dict[Any, Profile]) -> list[str]:
     texts = {
         name: sorted(label for label in profile.labels if isinstance(label, str))
         for name, profile in profiles.items()
     }
-    doubts = []
+    advice = []
     if listed := _clashes(texts, str.lower):
-        doubts.append(
+        advice.append(
             f"labels that differ only in case stay apart: {listed}. --fold-case merges them"
         )
     if listed := _clashes(texts, _look):
-        doubts.append(f"labels that look alike stay apart: {listed}. Edit the file to merge them")
+        advice.append(f"labels that look alike stay apart: {listed}. Edit the file to merge them")
     if blanks := [name for name, labels in texts.items() if "" in labels]:
-        doubts.append(
+        advice.append(
             f"empty text is a level in {some_names(blanks)}; add --na '' to make it missing"
         )
     words = {
@@ -39,11 +39,11 @@ def doubtful_labels(profiles: dict[Any, Profile]) -> list[str]:
     }
     if words:
         names, labels = (sorted(set(side)) for side in zip(*words, strict=True))
-        doubts.append(
+        advice.append(
             f"{some_names(labels)} counts as an answer in {some_names(names)}; "
             "if it means missing, list it with --na"
         )
-    return doubts
+    return advice
 
 
 @lru_cache(2**12)

@@ -15,7 +15,7 @@ from .._columns.spellings import as_number, is_whole, spells_time
 _HARDLY_REPEATING = 0.8
 
 
-def cautions(
+def advice_on_unfit_columns(
     profiles: dict[Any, Profile], request: Request, tests: tuple[str, ...]
 ) -> Iterator[str]:
     """`profiles` are those of the columns in use."""

@@ -99,8 +99,8 @@ def report(**flags: Any) -> None:
             found = run_explain(source, arguments)
             reading = asdict(read_options(flags))
             title = ", ".join(Path(name).name for name in flags["inputs"] if name != STANDARD_INPUT)
-            doubts = [output.without_folders(text, flags["files"]) for text in warnings]
-            page = render_page(found, source, doubts, title, in_flags, reading)
+            advice = [output.without_folders(text, flags["files"]) for text in warnings]
+            page = render_page(found, source, advice, title, in_flags, reading)
         save_page(page, flags["output"])
         say(top_pairs.findings_summary(found))
 

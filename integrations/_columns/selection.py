@@ -22,7 +22,7 @@ _SAVED_INDEX = re.compile(r"__index_level_\d+__")
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Usage:
     used: bool
     reason: str
     remedy: str = ""
@@ -36,76 +36,76 @@ def is_saved_index(name: Any) -> bool:
     return _SAVED_INDEX.fullmatch(str(name)) is not None
 
 
-def judge(profiles: dict[Any, Profile], request: Request, source: Source) -> dict[Any, Verdict]:
+def usage_of(profiles: dict[Any, Profile], request: Request, source: Source) -> dict[Any, Usage]:
     named, binned = set(request.named), set(request.binned)
 
-    def verdict(name: Any, profile: Profile) -> Verdict:
+    def usage(name: Any, profile: Profile) -> Usage:
         if name in binned and (name in named or profile.level_count(request.missing) > 1):
-            return Verdict(True, "binned")
+            return Usage(True, "binned")
         if name in binned:
-            return Verdict(False, "constant")
+            return Usage(False, "constant")
         if name in named:
             return _named(profile)
         if is_saved_index(name):
-            return Verdict(False, "a row index that pandas saved", _NAME_THEM, expected=True)
+            return Usage(False, "a row index that pandas saved", _NAME_THEM, expected=True)
         return _unnamed(profile, request, source)
 
-    return {name: verdict(name, profile) for name, profile in profiles.items()}
+    return {name: usage(name, profile) for name, profile in profiles.items()}
 
 
-def _named(profile: Profile) -> Verdict:
+def _named(profile: Profile) -> Usage:
     if profile.kind == "nested":
-        return Verdict(False, "lists or records in its cells", "explode or join them first")
+        return Usage(False, "lists or records in its cells", "explode or join them first")
     if not profile.complete:
-        return Verdict(False, f"too many levels for the limit of {MAX_CELLS:,} cells", "merge them")
-    return Verdict(True, "named")
+        return Usage(False, f"too many levels for the limit of {MAX_CELLS:,} cells", "merge them")
+    return Usage(True, "named")
 
 
-def _unnamed(profile: Profile, request: Request, source: Source) -> Verdict:
+def _unnamed(profile: Profile, request: Request, source: Source) -> Usage:
     # In a frame, the caller has seen which columns are no categories.
     in_frame = not source.paths
     if profile.kind == "nested":
         return _named(profile)
     if not profile.n_present:
-        return Verdict(False, "no values")
+        return Usage(False, "no values")
     if profile.kind == "times":
-        return Verdict(False, "dates or times", _BIN_THEM, expected=in_frame)
+        return Usage(False, "dates or times", _BIN_THEM, expected=in_frame)
     if len(profile.labels) > MAX_NUMERIC_LEVELS and all(map(spells_time, profile.labels)):
-        return Verdict(False, "dates or times", _BIN_THEM)
+        return Usage(False, "dates or times", _BIN_THEM)
     numeric = profile.kind == "numbers"
     if source.is_text and profile.kind == "labels":
         words = sorted(label for label in profile.labels if as_number(label) is None)
         numeric, numbers = not words, len(profile.labels) - len(words)
         if 0 < len(words) <= _MAX_STRAY_WORDS and numbers > MAX_NUMERIC_LEVELS:
             reason = f"over {MAX_NUMERIC_LEVELS} different numbers besides {some_names(words)}"
-            return Verdict(False, reason, f"make the words missing and {_BIN_THEM}")
+            return Usage(False, reason, f"make the words missing and {_BIN_THEM}")
     if numeric and not all(is_whole(as_number(label)) for label in profile.labels):
-        return Verdict(False, "measurements", _BIN_THEM, expected=in_frame)
+        return Usage(False, "measurements", _BIN_THEM, expected=in_frame)
     levels = profile.level_count(request.missing)
     if levels == 1 and profile.n_missing:
-        return Verdict(False, "one label or nothing", 'for tick boxes, use missing="unticked"')
+        return Usage(False, "one label or nothing", 'for tick boxes, use missing="unticked"')
     if levels == 1:
-        return Verdict(False, "constant")
+        return Usage(False, "constant")
     if numeric and levels > min(MAX_NUMERIC_LEVELS, request.max_levels):
         most = min(MAX_NUMERIC_LEVELS, request.max_levels)
-        return Verdict(False, f"whole numbers with over {most} levels", _BIN_THEM)
+        return Usage(False, f"whole numbers with over {most} levels", _BIN_THEM)
     if levels > request.max_levels or not profile.complete:
         reason = f"over {request.max_levels} levels, like an ID or free text"
-        return Verdict(False, reason, "raise max_levels= to use")
+        return Usage(False, reason, "raise max_levels= to use")
     if len(profile.labels) == profile.n_present > MAX_NUMERIC_LEVELS:
-        return Verdict(False, "no value occurs twice, like an ID or free text", _NAME_THEM)
-    return Verdict(True, "whole numbers with few levels" if numeric else "categorical")
+        return Usage(False, "no value occurs twice, like an ID or free text", _NAME_THEM)
+    return Usage(True, "whole numbers with few levels" if numeric else "categorical")
 
 
-def left_out(verdicts: dict[Any, Verdict], everything: bool = False) -> str:
+def left_out(usages: dict[Any, Usage], everything: bool = False) -> str:
     """List the columns that are not used, by reason."""
     by_reason = defaultdict(list)
-    for name, verdict in verdicts.items():
-        if not verdict.used and (everything or not verdict.expected):
-            by_reason[str(verdict)].append(name)
+    for name, usage in usages.items():
+        if not usage.used and (everything or not usage.expected):
+            by_reason[str(usage)].append(name)
     return "; ".join(f"{some_names(names)} ({reason})" for reason, names in by_reason.items())
 
 
-def advice_on_left_out(verdicts: dict[Any, Verdict]) -> str | None:
-    reasons = left_out(verdicts)
+def advice_on_left_out(usages: dict[Any, Usage]) -> str | None:
+    reasons = left_out(usages)
     return f"left out {reasons}. inspect_columns lists every column" if reasons else None

@@ -18,7 +18,7 @@ from .copies import Copies
 from .links import Links
 from .neighbourhood import Neighbourhood, places_by_name
 from .pair_tables import summaries
-from .search import Verdicts
+from .search import Controlled
 from .sentences import Summary
 
 TESTS = ("usp", "chi2")
@@ -96,9 +96,9 @@ def run_explain(source: Source, arguments: Mapping[str, Any]) -> Explanation:
     # Features are not paired with each other, so their copies are still to be found.
     needs_others = most_controls > 0 or screened.data.pairing.listed is not None
     nearby = Neighbourhood(screened, links) if len(links) > 1 and needs_others else None
-    kinds, verdicts, is_shown = _examine(screened, links, nearby, most_controls, alpha)
+    kinds, controlled, is_shown = _examine(screened, links, nearby, most_controls, alpha)
     strength = links.strengths(screened.observations, targeted)
-    strength_left = links.strengths(screened.observations, targeted, verdicts.excess_left)
+    strength_left = links.strengths(screened.observations, targeted, controlled.excess_left)
     by_name = places_by_name(screened.data.names)
     ranking = np.where(kinds == _DIRECT, strength_left, strength)
     order = np.lexsort((*np.sort(by_name[links.ends]).T[::-1], -strength, -ranking, kinds))
@@ -120,11 +120,11 @@ def run_explain(source: Source, arguments: Mapping[str, Any]) -> Explanation:
         n=links.n[order],
         kinds=kinds[order],
         strength=strength[order],
-        controls=[list(verdicts.controls[link]) for link in order],
+        controls=[list(controlled.controls[link]) for link in order],
         strength_left=strength_left[order],
         pvalues=(len(TESTS) * pvalues).clip(max=1),
         at_floor=at_floor,
-        pvalue_controlled=verdicts.pvalue[order],
+        pvalue_controlled=controlled.pvalue[order],
         summaries=said,
         record=chosen | {"alpha": alpha, "controls": most_controls},
     )
@@ -132,26 +132,28 @@ def run_explain(source: Source, arguments: Mapping[str, Any]) -> Explanation:
 
 def _examine(
     screened: Screened, links: Links, nearby: Neighbourhood | None, most_controls: int, alpha: float
-) -> tuple[np.ndarray, Verdicts, np.ndarray]:
+) -> tuple[np.ndarray, Controlled, np.ndarray]:
     """Return each link's kind and verdict, and whether it is news beside the others."""
-    names, verdicts = screened.data.names, Verdicts.unexamined(links.information.excess)
+    names, controlled = screened.data.names, Controlled.unexamined(links.information.excess)
     among_links = Copies.among(links, names)
     is_partial = nearby is not None and screened.data.pairing.listed is not None
     copies = Copies.among(nearby.links, names) if nearby and is_partial else among_links
     is_copy, is_shown = among_links.is_copy(links.ends), np.ones(len(links), bool)
     listed = set(map(frozenset, links.ends.tolist()))
     for link, original in copies.repeated(links.ends).items():
-        verdicts.is_explained[link], verdicts.controls[link] = True, (original,)
-        verdicts.excess_left[link] = 0
+        controlled.is_explained[link], controlled.controls[link] = True, (original,)
+        controlled.excess_left[link] = 0
         # It goes unsaid only if the result shows whose copy it is.
         is_shown[link] = not any(
             frozenset((end, original)) in listed and frozenset((end, original)) in copies.pairs
             for end in links.ends[link].tolist()
         )
     if nearby and most_controls:
-        open_links = np.flatnonzero(~verdicts.is_explained & ~is_copy)
-        nearby.search(copies, alpha).run(verdicts, open_links, most_controls)
+        open_links = np.flatnonzero(~controlled.is_explained & ~is_copy)
+        nearby.search(copies, alpha).run(controlled, open_links, most_controls)
         for link in open_links.tolist():
-            verdicts.controls[link] = tuple(nearby.columns[list(verdicts.controls[link])].tolist())
-    kinds = np.select([is_copy, verdicts.is_explained], [_COPY, _EXPLAINED], _DIRECT)
-    return kinds, verdicts, is_shown
+            controlled.controls[link] = tuple(
+                nearby.columns[list(controlled.controls[link])].tolist()
+            )
+    kinds = np.select([is_copy, controlled.is_explained], [_COPY, _EXPLAINED], _DIRECT)
+    return kinds, controlled, is_shown

@@ -39,7 +39,7 @@ Controls = tuple[int, ...]
 
 
 @dataclass
-class Verdicts:
+class Controlled:
     """What is known of each link. `controls` explain it, or else weaken it most."""
 
     is_explained: np.ndarray
@@ -48,7 +48,7 @@ class Verdicts:
     pvalue: np.ndarray  # of the test within them, or NaN
 
     @classmethod
-    def unexamined(cls, excess: np.ndarray) -> "Verdicts":
+    def unexamined(cls, excess: np.ndarray) -> "Controlled":
         count = len(excess)
         return cls(np.zeros(count, bool), [()] * count, excess.copy(), np.full(count, np.nan))
 
@@ -61,11 +61,11 @@ class Search:
     settings: Settings  # of the screen
     execution: Execution
 
-    def run(self, verdicts: Verdicts, open_links: np.ndarray, most_controls: int) -> None:
+    def run(self, controlled: Controlled, open_links: np.ndarray, most_controls: int) -> None:
         """Fill in the verdicts of some links."""
         self._forecast(open_links, most_controls)
         for size in range(1, most_controls + 1):
-            open_links = open_links[~verdicts.is_explained[open_links]]
+            open_links = open_links[~controlled.is_explained[open_links]]
             neighbours = _neighbours(self.ends[open_links])
             if max(map(len, neighbours.values()), default=0) <= size:
                 break
@@ -73,18 +73,18 @@ class Search:
             stage = f"controlling for {size}"
             with progress_bar(self.execution.progress, stage, "pairs", len(open_links)) as bar:
                 for trials, strata in self._in_batches(proposals, bar):
-                    self._judge(trials, strata, verdicts)
-        untested = open_links[np.isnan(verdicts.pvalue[open_links])]
+                    self._judge(trials, strata, controlled)
+        untested = open_links[np.isnan(controlled.pvalue[open_links])]
         weakest = (
-            (link, [verdicts.controls[link]]) for link in untested if verdicts.controls[link]
+            (link, [controlled.controls[link]]) for link in untested if controlled.controls[link]
         )
         with progress_bar(
             self.execution.progress, "testing controls", "pairs", len(untested)
         ) as bar:
             for trials, strata in self._in_batches(weakest, bar):
                 links = [link for link, _ in trials]
-                verdicts.pvalue[links] = pvalues = self._test(strata)
-                verdicts.is_explained[links] = pvalues > self.settings.alpha
+                controlled.pvalue[links] = pvalues = self._test(strata)
+                controlled.is_explained[links] = pvalues > self.settings.alpha
 
     def _forecast(self, links: np.ndarray, most_controls: int) -> None:
         degrees = np.bincount(self.ends[links].ravel())[self.ends[links].ravel()]
@@ -142,7 +142,7 @@ class Search:
             yield trials, Strata.from_cells(Occupied.joined(cells), len(trials))
 
     def _judge(
-        self, trials: list[tuple[int, Controls]], strata: Strata, verdicts: Verdicts
+        self, trials: list[tuple[int, Controls]], strata: Strata, controlled: Controlled
     ) -> None:
         from scipy import special
 
@@ -153,15 +153,15 @@ class Search:
         waiting = np.flatnonzero(excess <= deviations * np.sqrt(found.by_chance + 1))
         best = waiting[np.unique(links[waiting], return_index=True)[1]]
         for wave in (best, np.setdiff1d(waiting, best)):
-            if len(wave := wave[~verdicts.is_explained[links[wave]]]):
+            if len(wave := wave[~controlled.is_explained[links[wave]]]):
                 pvalues[wave] = self._test(strata.take(wave))
-                verdicts.is_explained[links[wave[pvalues[wave] > self.settings.alpha]]] = True
+                controlled.is_explained[links[wave[pvalues[wave] > self.settings.alpha]]] = True
         settled = set()
         for trial, (link, controls) in enumerate(trials):
             explains = pvalues[trial] > self.settings.alpha
-            if link not in settled and (explains or excess[trial] < verdicts.excess_left[link]):
-                verdicts.controls[link], verdicts.excess_left[link] = controls, excess[trial]
-                verdicts.pvalue[link] = pvalues[trial]
+            if link not in settled and (explains or excess[trial] < controlled.excess_left[link]):
+                controlled.controls[link], controlled.excess_left[link] = controls, excess[trial]
+                controlled.pvalue[link] = pvalues[trial]
             if explains:
                 settled.add(link)
 

@@ -17,7 +17,7 @@ import polars as pl
 from ctgpu._support.text import some_names
 from ctgpu._support.threads import one_ahead
 
-from .._advice.files import remark
+from .._advice.files import advise_on_file
 from .._formats.delimited import Delimited
 from .._formats.detection import Format, Typed, detect_format
 from .._formats.header import NoRowsError
@@ -105,7 +105,7 @@ def open_files(files: dict[str, Partition], options: ReadOptions) -> Iterator[So
                 except NoRowsError as error:
                     if not parts and name == next(reversed(files)):
                         raise
-                    remark(label, str(error))
+                    advise_on_file(label, str(error))
                     continue
             parts.append(FilePart(path.absolute(), label, found, options, partition))
             if odd := sorted(set(parts[0].names) ^ set(parts[-1].names)):

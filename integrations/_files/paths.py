@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 from ctgpu._support.text import some_names
 
-from .._advice.files import remark
+from .._advice.files import advise_on_file
 from .._formats.detection import PARQUET_MAGIC
 
 Partition: TypeAlias = dict[str, str | None]  # columns from folder names such as year=2020
@@ -43,7 +43,7 @@ def find_files(inputs: Sequence[str]) -> dict[str, Partition]:
     _refuse_table_formats(files)
     # A shell may have expanded the glob already.
     if drafts and not all(map(_is_unfinished, inputs)):
-        remark(
+        advise_on_file(
             drafts[0],
             "was left unfinished by the job that wrote it, so rows may count twice; name the "
             "whole folder instead, which skips such files",
@@ -90,7 +90,7 @@ def _in_folder(folder: Path) -> dict[str, Partition]:
             f"{folder}: holds no Parquet files; for others, use a glob such as '{folder}/*.csv'"
         )
     if others:
-        remark(str(folder), f"passed over what is not Parquet: {some_names(others)}")
+        advise_on_file(str(folder), f"passed over what is not Parquet: {some_names(others)}")
     return files
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from .._advice.files import remark, remark_on_empty_rows
+from .._advice.files import advise_on_empty_rows, advise_on_file
 from .decoding import MAX_LINE_BYTES, Lines, LinesAboveFooter
 from .fields import Records, ends_within_quotes, occurrences, parse_records, parse_tidy
 from .header import (
@@ -55,7 +55,7 @@ class Delimited:
                 done, empty_rows = done + lines, empty_rows + frame.height - filled.height
                 columns = filled.get_columns()
                 yield pl.DataFrame([columns[places[name]].alias(name) for name in names])
-        remark_on_empty_rows(label, empty_rows)
+        advise_on_empty_rows(label, empty_rows)
 
     def _check_for_swallowed_rows(
         self, label: str, frame: pl.DataFrame, block: bytes, done: int
@@ -69,7 +69,7 @@ class Delimited:
             if len(found := broken.filter(delimiters == breaks * (frame.width - 1))):
                 written = found[0].replace('"', '""').encode()
                 last = done + 1 + block.count(b"\n", 0, block.find(written) + len(written))
-                remark(
+                advise_on_file(
                     label,
                     f"a quoted field that ends at line {last} seems to hold whole rows, which then "
                     "count as one; check it for stray quotes",
@@ -143,7 +143,9 @@ def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions)
             head += more
     rows = records.as_lists()[:wanted]
     if row_names := options.header is not False and _has_row_names(rows[skipped:]):
-        remark(label, "the header is one field short, so the first field of a row is its name")
+        advise_on_file(
+            label, "the header is one field short, so the first field of a row is its name"
+        )
         width = usual_width(rows[skipped:])[0]
         rows = [row[len(row) == width :] for row in rows]
     names, first_row, header_rows = read_header(label, rows, options)
@@ -170,10 +172,10 @@ def _guess_delimiter(label: str, head: bytes, skipped: int) -> str:
     delimiter = max(fits, key=fits.__getitem__)
     if not fits[delimiter]:
         if head.strip():
-            remark(label, "found only one column; if there are more, give --delimiter")
+            advise_on_file(label, "found only one column; if there are more, give --delimiter")
         return ","
     if delimiter != ",":
-        remark(
+        advise_on_file(
             label, f"guessed {_DELIMITERS[delimiter]} between fields; --delimiter overrides this"
         )
     return delimiter

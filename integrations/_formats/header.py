@@ -10,7 +10,7 @@ import polars as pl
 
 from ctgpu._support.text import shorten, some_names
 
-from .._advice.files import remark
+from .._advice.files import advise_on_file
 from .._columns.spellings import as_number
 from .header_marks import is_import_id, is_response_mark
 from .options import ReadOptions
@@ -60,7 +60,7 @@ def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> Head
         )
     if options.skip_rows is None and (title := [row for row in rows[:start] if not is_blank(row)]):
         text = shorten(" ".join(title[0]).strip(), 40)
-        remark(
+        advise_on_file(
             label, f"skipped {start} row(s) as a title, from {text!r}; --skip-rows overrides this"
         )
     if options.header is False:
@@ -71,12 +71,12 @@ def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> Head
     if not data and len(rows) < FEWEST_SAMPLE_ROWS:
         raise NoRowsError("has a header but no rows")
     if options.header is None and _is_mostly(True, top[0], _categories(data, len(top[0]))):
-        remark(
+        advise_on_file(
             label,
             "the first row was taken as the header but looks like data; if it is, use --no-header",
         )
     elif options.header_rows is None and count > 1:
-        remark(label, f"took {count} rows as the header; --header-rows overrides this")
+        advise_on_file(label, f"took {count} rows as the header; --header-rows overrides this")
     return Header(_distinct_names(label, _joined_names(top)), start + len(top), len(top))
 
 
@@ -208,5 +208,7 @@ def _distinct_names(label: str, fields: list[str]) -> list[str]:
             name = f"{base} ({copy})"
         names[name] = None
     if repeated := [field for field, uses in Counter(fields).items() if field and uses > 1]:
-        remark(label, f"repeated names get a number, as in 'name (2)': {some_names(repeated)}")
+        advise_on_file(
+            label, f"repeated names get a number, as in 'name (2)': {some_names(repeated)}"
+        )
     return list(names)

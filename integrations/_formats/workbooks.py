@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from .._advice.files import remark, remark_on_empty_rows
+from .._advice.files import advise_on_empty_rows, advise_on_file
 from . import sheet_loader
 from .header import SAMPLE_ROWS, read_header, without_empty_rows
 from .options import ReadOptions
@@ -36,7 +36,7 @@ class Sheet:
 
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         filled = without_empty_rows(self.cells[self.first_row :])
-        remark_on_empty_rows(label, len(self.cells) - self.first_row - len(filled))
+        advise_on_empty_rows(label, len(self.cells) - self.first_row - len(filled))
         yield pl.DataFrame(dict(zip(self.names, filled.iter_columns(), strict=True)))
 
 
@@ -80,13 +80,17 @@ def sniff_sheet(path: Path, label: str, options: ReadOptions) -> Sheet:
         raise ValueError(f"has no {lacking}; its sheets are {sheets}, which --sheet chooses from")
     if options.sheet is None and len(sheets) > 1:
         why = "the first" if sheet == sheets[0] else "the first visible table"
-        remark(label, f"took {sheet!r}, {why} of {len(sheets)} sheets; --sheet overrides this")
+        advise_on_file(
+            label, f"took {sheet!r}, {why} of {len(sheets)} sheets; --sheet overrides this"
+        )
     cells = pl.read_ipc_stream(arrow)
     cells = cells.head(max(len(cells) - options.skip_footer, 0))
     head = cells.head((options.skip_rows or 0) + (options.header_rows or 0) + SAMPLE_ROWS)
     names, first_row, header_rows = read_header(label, [list(row) for row in head.rows()], options)
     if _has_unlisted_merges(path):
-        remark(label, "has merged cells, which count in their first row alone; save it as .xlsx")
+        advise_on_file(
+            label, "has merged cells, which count in their first row alone; save it as .xlsx"
+        )
     return Sheet(sheet, names, first_row, _filled(cells, said["merged"], first_row), header_rows)
 
 

@@ -14,7 +14,7 @@ from ctgpu._report import palette
 from ctgpu._support.text import percentage, printable, shorten, shorten_apart, text_width
 from ctgpu._version import __version__
 
-from .._columns.selection import Verdict, advice_on_left_out
+from .._columns.selection import Usage, advice_on_left_out
 from .._explaining.explanation import KINDS, Explanation
 from .._sources.frames import Source
 from .link_map import BOX, LONGEST_NAME, lay_out, links_to_draw
@@ -44,9 +44,9 @@ def render_page(
     """`reword` puts advice in the reader's terms, and `reading` says how files were read."""
     screened, views = found.screened, pair_views(found, source)
     assert screened.tabulation is not None
-    verdicts, request = screened.tabulation.verdicts, screened.tabulation.request
+    usages, request = screened.tabulation.usages, screened.tabulation.request
     # The page has a fuller list of the columns that were left out.
-    doubts = [text for text in dict.fromkeys(warnings) if text != advice_on_left_out(verdicts)]
+    advice = [text for text in dict.fromkeys(warnings) if text != advice_on_left_out(usages)]
     direct = [pair["ends"] for pair in views.pairs if pair["link"] == "direct"]
     drawn = [] if request.targets else direct[: links_to_draw(direct)]
     map_names = _short_names(views, np.unique(drawn).tolist(), LONGEST_NAME)
@@ -65,8 +65,8 @@ def render_page(
         pairs=views.pairs,
         leading=found.summaries[: min(len(direct) or len(views.pairs), _LEADING)],
         sensitivity=None if views.pairs else sensitivity(found),
-        doubts=[shorten(reword(text), _LONGEST_TEXT) for text in doubts],
-        left_out=_left_out(verdicts, source, reword),
+        advice=[shorten(reword(text), _LONGEST_TEXT) for text in advice],
+        left_out=_left_out(usages, source, reword),
         links_drawn=len(drawn),
         link_map=lay_out(drawn, max(map(text_width, map_names.values()))) if drawn else None,
         map_names=map_names,
@@ -88,13 +88,13 @@ def render_page(
 
 
 def _left_out(
-    verdicts: dict[Any, Verdict], source: Source, reword: Callable[[str], str]
+    usages: dict[Any, Usage], source: Source, reword: Callable[[str], str]
 ) -> list[tuple[str, str, list[str]]]:
     """A reason, its remedy and its columns."""
     by_reason = defaultdict(list)
-    for name, verdict in verdicts.items():
-        if not verdict.used:
-            by_reason[verdict.reason, verdict.remedy].append(shorten(source.title(name), 200))
+    for name, usage in usages.items():
+        if not usage.used:
+            by_reason[usage.reason, usage.remedy].append(shorten(source.title(name), 200))
     return [(printable(why), reword(fix), names) for (why, fix), names in by_reason.items()]
 
 

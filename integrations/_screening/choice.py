@@ -11,14 +11,14 @@ from ctgpu._support.messages import warn
 from ctgpu._tables.pairing import Pairing
 
 from .._advice.counts import advice_on_counts
-from .._advice.labels import doubtful_labels
+from .._advice.labels import advice_on_labels
 from .._advice.multiple_answers import advice_on_options
 from .._advice.stray_rows import stray_rows
-from .._advice.unfit_columns import cautions
+from .._advice.unfit_columns import advice_on_unfit_columns
 from .._columns.ordering import in_declared_order, in_rising_order
 from .._columns.request import Request, make_request
 from .._columns.sampling import Sampled, with_design
-from .._columns.selection import advice_on_left_out, judge, left_out
+from .._columns.selection import advice_on_left_out, left_out, usage_of
 from .._derived.binning import bin_columns
 from .._derived.multi_select import split_answers
 from .._derived.tick_boxes import fill_tick_boxes
@@ -55,15 +55,15 @@ def choose_pairs(
     """Return the columns to test and their pairs, and warn of what was left out or looks wrong."""
     source, request = bin_columns(*fill_tick_boxes(source, request), execution.progress)
     tabulation = Tabulation(source, request, execution)
-    tabulation.verdicts = verdicts = judge(tabulation.profiles, request, source)
+    tabulation.usages = usages = usage_of(tabulation.profiles, request, source)
     _advise_on_shape(tabulation, source, request)
     for name in request.named:
-        if not verdicts[name].used:
-            raise ValueError(f"column {name!r} cannot be tested: it has {verdicts[name]}")
+        if not usages[name].used:
+            raise ValueError(f"column {name!r} cannot be tested: it has {usages[name]}")
     in_use = {
         name: in_declared_order(name, tabulation.profiles[name], source, request)
-        for name, verdict in verdicts.items()
-        if verdict.used
+        for name, usage in usages.items()
+        if usage.used
     }
     if "trend" in tests:
         # Other tests keep the order of the tables in released checkpoints.
@@ -75,13 +75,13 @@ def choose_pairs(
         found = len(
             {request.questions.get(name, name) for name in used if name not in request.targets}
         )
-        reasons = left_out(verdicts, everything=True)
+        reasons = left_out(usages, everything=True)
         advice = f"Left out: {reasons}" if reasons else "Give it more columns"
         raise ValueError(f"a screen needs at least {wanted}, and found {found}. {advice}")
-    if omissions := advice_on_left_out(verdicts):
+    if omissions := advice_on_left_out(usages):
         warn(omissions)
-    for doubt in doubtful_labels(in_use) if source.paths else []:
+    for doubt in advice_on_labels(in_use) if source.paths else []:
         warn(doubt)
-    for caution in cautions(in_use, request, tests):
+    for caution in advice_on_unfit_columns(in_use, request, tests):
         warn(caution)
     return tabulation, used, pairing

@@ -13,7 +13,7 @@ from ctgpu._settings import Execution
 from ctgpu._support.messages import warn
 
 from .._advice.stray_rows import stray_rows
-from .._columns.selection import judge
+from .._columns.selection import usage_of
 from .._derived.binning import bin_columns
 from .._derived.tick_boxes import fill_tick_boxes
 from .._sources.frames import Source
@@ -33,7 +33,7 @@ def describe_columns(source: Source, arguments: Mapping[str, Any]) -> Any:
     profiles = tabulation.profiles
     for advice in stray_rows(profiles, tabulation.part_rows, source) if source.paths else []:
         warn(advice)
-    verdicts, chosen = judge(profiles, request, source), set(request.names)
+    usages, chosen = usage_of(profiles, request, source), set(request.names)
 
     def row(name: Any) -> tuple[Any, ...]:
         label = name if source.is_pandas else str(name)
@@ -44,7 +44,7 @@ def describe_columns(source: Source, arguments: Mapping[str, Any]) -> Any:
         if name not in chosen:
             unchosen = "excluded" if name in request.excluded else "not named"
             return label, levels, profile.n_missing, False, unchosen
-        return label, levels, profile.n_missing, verdicts[name].used, str(verdicts[name])
+        return label, levels, profile.n_missing, usages[name].used, str(usages[name])
 
     rows = [row(name) for name in source.names]
     types = {

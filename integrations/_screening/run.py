@@ -14,7 +14,7 @@ from ctgpu._devices.cluster import choose_workers
 from ctgpu._jobs.block_results import Ledger
 from ctgpu._jobs.blocks import column_weights, screen_pairs
 from ctgpu._jobs.checkpoint import Checkpoint
-from ctgpu._jobs.checkpoint_folder import open_store
+from ctgpu._jobs.checkpoint_folder import open_folder
 from ctgpu._jobs.forecast import Size, check_memory, prepare_for
 from ctgpu._jobs.pair_data import Codes, PairData
 from ctgpu._report.frames import Columns
@@ -146,7 +146,7 @@ def _maybe_checkpoint(
     elif not isinstance(folder, str | PathLike):
         raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}")
     else:
-        with open_store(Path(folder)) as store:
+        with open_folder(Path(folder)) as store:
             yield Checkpoint(store, progress)
 
 

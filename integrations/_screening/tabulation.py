@@ -24,7 +24,7 @@ from ctgpu._tables.strata import Occupied, Testable
 from .._columns.encoding import Encoded, code_type, encode_all
 from .._columns.profile import Profile
 from .._columns.request import Request
-from .._columns.selection import Verdict
+from .._columns.selection import Usage
 from .._columns.weights import read_weights
 from .._files.identity import reachable
 from .._sources.frames import Column, Part, Source
@@ -71,7 +71,7 @@ class Tabulation:
         self._kept: list[_Batch] | None = None
         self.first_batch: dict[Any, Encoded] = {}
         self.part_rows: list[int] = []
-        self.verdicts: dict[Any, Verdict] = {}  # once columns have been chosen
+        self.usages: dict[Any, Usage] = {}  # once columns have been chosen
         self._kept_bytes = 0
         scans = self._scan_on_cluster() if self._remote else self._scan_here()
         self.profiles, self.least_weight = _merge(map(self._noting_rows, scans), request)
@@ -82,10 +82,10 @@ class Tabulation:
 
     def _scan_on_cluster(self) -> Iterator[_Scan]:
         work = partial(_scan_part, self.request, self._source.is_text)
-        for scan, first_rows, remarks in self._on_cluster(work):
+        for scan, first_rows, advice in self._on_cluster(work):
             self.first_batch = self.first_batch or first_rows
-            for remark in remarks:
-                warn(remark)
+            for advise_on_file in advice:
+                warn(advise_on_file)
             yield scan
 
     def _scan_here(self) -> Iterator[_Scan]:
@@ -265,8 +265,8 @@ def _scan_part(
             first.update(batch.columns)
         return _scan(batch)
 
-    with recording_warnings(quietly=True) as remarks:
-        return _merge(map(scan, _read(part, request, is_text)), request), first, remarks
+    with recording_warnings(quietly=True) as advice:
+        return _merge(map(scan, _read(part, request, is_text)), request), first, advice
 
 
 def _count_part(
