@@ -2,7 +2,7 @@
 
 from ._api.accessors import register_accessors as _register_accessors
 from ._api.functions import explain, inspect_columns, report, screen
-from ._columns.sampling import Survey
+from ._columns.survey import Survey
 from ._report.heatmap import plot_screen
 
 __all__ = ["Survey", "explain", "inspect_columns", "plot_screen", "report", "screen"]

@@ -8,6 +8,7 @@ import numpy as np
 from ctgpu._api.result import IndependenceResult
 from ctgpu._devices.workers import LocalWorkers
 from ctgpu._jobs.analysis import analyse
+from ctgpu._jobs.results import Results
 from ctgpu._settings import Execution, Settings, make_settings
 from ctgpu._tables.labels import LabelledTable, label_strata, label_table
 from ctgpu._tables.parsing import parse_tables, stack_strata
@@ -70,8 +71,8 @@ def independence_test(
         if len(batch_shape) == 1:
             return test_one(label_strata(tables, counts[0]), settings, execution)
         strata = Strata.from_cells(Occupied.of(counts), len(counts))
-        columns = analyse(strata, np.arange(len(strata)), settings, execution)
-        return IndependenceResult(columns, batch_shape[:-1], settings, None)
+        results = analyse(strata, np.arange(len(strata)), settings, execution)
+        return IndependenceResult(results, batch_shape[:-1], settings, None)
     if not batch_shape:
         return test_one(label_table(tables, parsed[0]), settings, execution)
     return IndependenceResult(_test_plain(parsed, settings, execution), batch_shape, settings, None)
@@ -79,15 +80,15 @@ def independence_test(
 
 def test_one(table: LabelledTable, settings: Settings, execution: Execution) -> IndependenceResult:
     if table.strata is None:
-        columns = _test_plain(Tables.from_array(table.counts[None]), settings, execution)
+        results = _test_plain(Tables.from_array(table.counts[None]), settings, execution)
     else:
-        columns = analyse(
+        results = analyse(
             Strata.from_cells(table.strata.cells, 1), np.arange(1), settings, execution
         )
-    return IndependenceResult(columns, (), settings, table)
+    return IndependenceResult(results, (), settings, table)
 
 
-def _test_plain(tables: Tables, settings: Settings, execution: Execution) -> dict[str, np.ndarray]:
+def _test_plain(tables: Tables, settings: Settings, execution: Execution) -> Results:
     other = tables.shapes[(tables.shapes != 2).any(axis=1)]
     if settings.alternative != "two-sided" and len(other):
         raise ValueError(

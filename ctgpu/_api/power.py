@@ -185,11 +185,11 @@ def _by_pvalue(
         tables = Tables.from_array(np.moveaxis(counts, -1, 0)).without_empty_levels()
         identities = substream(simulator.key(SIMULATED_TABLES, n), done + np.arange(len(tables)))
         results = analyse(tables, identities, settings, execution, lambda _: "a simulated table")
-        draws = results["n_resamples"].max()
+        draws = results.n_resamples.max()
         if draws and 1 / (1 + draws) > settings.alpha:
             raise ValueError(
                 f"with n_resamples={draws}, no p-value can reach alpha={settings.alpha:g}; "
                 f"use at least {round(50 / settings.alpha) - 1} to keep the test's power"
             )
         done += len(tables)
-        yield (results["pvalue"] <= settings.alpha)[None]
+        yield (results.pvalue <= settings.alpha)[None]

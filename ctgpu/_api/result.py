@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctgpu._api.null_distribution import null_distribution
+from ctgpu._jobs.result_columns import result_columns
+from ctgpu._jobs.results import Results
 from ctgpu._report.canvas import check_matplotlib
 from ctgpu._report.frames import as_pandas, as_polars
 from ctgpu._report.pair_effects import FourfoldEffects, fourfold_effects
@@ -51,11 +53,16 @@ class IndependenceResult(Mapping[str, TestOutcome]):
 
     def __init__(
         self,
-        columns: dict[str, np.ndarray],
+        results: Results,
         batch_shape: tuple[int, ...],
         settings: Settings,
         table: LabelledTable | None,
     ) -> None:
+        shape = results.pvalue.shape
+        columns = {
+            name: np.asarray(values).reshape(shape)
+            for name, values in result_columns(results, np.arange(shape[0]), settings)
+        }
         self._columns, self._settings, self._table = columns, settings, table
         self._outcomes = {
             name: TestOutcome(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ctgpu._devices.workers import Workers
-from ctgpu._draws.pending import Pool, own_keys, share_key, tie_shares
+from ctgpu._draws.pending import Pending, own_keys, share_key, tie_shares
 from ctgpu._engine.planning import Assignment, Batch, SamplerPlan, Task, cut_tasks
 from ctgpu._engine.size_classes import by_spec
 from ctgpu._kernels.inputs import BLOCK, KernelSpec, Targets, Thresholds
@@ -52,11 +52,11 @@ Work: TypeAlias = Task | _StrataTask
 
 
 class Rounds:
-    def __init__(self, pool: Pool, settings: Settings, workers: Workers) -> None:
-        self._pool, self._settings, self._workers = pool, settings, workers
-        self._keys = keys = own_keys(settings, pool.identities)
-        self._shares = tie_shares(settings, pool.identities)
-        if isinstance(strata := pool.tables, Strata):
+    def __init__(self, pending: Pending, settings: Settings, workers: Workers) -> None:
+        self._pending, self._settings, self._workers = pending, settings, workers
+        self._keys = keys = own_keys(settings, pending.identities)
+        self._shares = tie_shares(settings, pending.identities)
+        if isinstance(strata := pending.tables, Strata):
             tables, ordinals = strata.partials, np.arange(len(strata.partials))
             keys = substream(keys[strata.owners], ordinals - strata.firsts[strata.owners])
             summed = tuple(name for name in settings.scores if not lookup(name).pooled)
@@ -69,7 +69,7 @@ class Rounds:
             random_ties = settings.ties == "random"
             wanted = KernelSpec(settings.fixed, scores=settings.scores, random_ties=random_ties)
         wanted = replace(wanted, long_round=(settings.n_resamples or 0) > BLOCK)
-        shared = share_key(settings, pool) if settings.share_draws else None
+        shared = share_key(settings, pending) if settings.share_draws else None
         self._plans = [
             SamplerPlan(
                 spec,
@@ -85,11 +85,11 @@ class Rounds:
         self, taking_part: np.ndarray, drawn: np.ndarray, end: int, length: int
     ) -> Iterator[tuple[np.ndarray, Work]]:
         """Yield tables and their work, from `drawn` to `end`, in a round of `length` draws."""
-        pool, tables = self._pool, self._pool.tables
+        pending, tables = self._pending, self._pending.tables
         running = taking_part[tables.owners] if isinstance(tables, Strata) else taking_part
         assigned = [one for plan in self._plans for one in plan.assign(running, length)]
         target = self._workers.task_seconds(length * sum(one.seconds.sum() for one in assigned))
-        asked = Thresholds(pool.low, pool.high, self._shares, drawn)
+        asked = Thresholds(pending.low, pending.high, self._shares, drawn)
         if isinstance(tables, Strata):
             ids = np.flatnonzero(taking_part & (drawn < end))
             return self._cut_strata(tables, assigned, ids, asked, end, target)

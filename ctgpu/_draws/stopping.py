@@ -122,7 +122,7 @@ class StoppingRules:
             if resolved:
                 running[:] = False
             elif end >= self._handover(score, families[score], running.sum()):
-                tally.descending[:, score] = running
+                tally.awaits_splitting[:, score] = running
                 running[:] = False
 
     def _handover(self, score: int, family: int, running: int) -> float:

@@ -11,21 +11,22 @@ import numpy as np
 from ctgpu._devices.workers import LocalWorkers
 from ctgpu._draws.stopping import LAST_BLOCK_ROUND, StoppingRules
 from ctgpu._jobs.analysis import (
-    Findings,
     described,
     family_sizes,
     record_draws,
     test_without_draws,
 )
-from ctgpu._jobs.block_results import Entries, Ledger, entries_of
+from ctgpu._jobs.block_results import BlockResults, with_block
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.forecast import size_of, workload
 from ctgpu._jobs.pair_data import Codes, PairData
+from ctgpu._jobs.results import LeftOut, PairResults, Results
 from ctgpu._jobs.schedule import Schedule
 from ctgpu._observed.observation import Observed, observe, tie_bands
 from ctgpu._settings import Execution, Settings
 from ctgpu._support.numerics import in_any_column
 from ctgpu._support.progress import progress_bar
+from ctgpu._support.records import taken
 from ctgpu._tables.ragged import Tables
 
 _USUAL_DRAWS = 1024
@@ -56,45 +57,64 @@ def screen_pairs(
     keep_all: bool,
     execution: Execution,
     checkpoint: Checkpoint | None,
-) -> tuple[Findings, Ledger]:
-    """Return the findings, which have each pair's `number`, and a ledger with those left out."""
-    rules, ledger = StoppingRules(settings, len(data.pairing)), Ledger()
+) -> PairResults:
+    """Test all pairs.
+
+    1. Each block of pairs is counted, tested exactly where that pays, and given its early rounds.
+    2. The pairs that are still pending then go through the late rounds and splitting together.
+
+    A checkpoint gives what was done before, and is told of each step.
+    """
+    rules = StoppingRules(settings, len(data.pairing))
     if not isinstance(data.held, Codes):
         # Tables from a checkpoint come without a forecast.
         execution.workers.settle(workload(size_of(data.held), settings))
-    done = checkpoint.load_blocks(ledger) if checkpoint else 0
-    numbers = islice(data.pairing.blocks(), ledger.blocks, None)
+    done = checkpoint.load_blocks() if checkpoint else None
+    for block, results in _remaining_blocks(data, rules, keep_all, execution, done):
+        done = with_block(done, results)
+        if checkpoint:
+            checkpoint.note_block(results, len(block.numbers))
+        # It may be large, and `done` has a copy.
+        del results
+    assert done is not None
+    kept, pending, families = done.pairs.kept, done.pending, done.families.sum(axis=0)
+    if checkpoint:
+        checkpoint.save_blocks()
+        checkpoint.load_tally(pending.tally, kept.is_pending)
+        Schedule(pending, rules, families, execution, checkpoint.note_tally).finish()
+        checkpoint.save_tally()
+    else:
+        Schedule(pending, rules, families, execution).finish()
+    record_draws(kept, ~np.isnan(kept.statistic), pending.tally, rules, families)
+    return done.pairs
+
+
+def _remaining_blocks(
+    data: PairData,
+    rules: StoppingRules,
+    keep_all: bool,
+    execution: Execution,
+    done: BlockResults | None,
+) -> Iterator[tuple[_Block, BlockResults]]:
+    numbers = data.pairing.blocks()
+    pairs_done = sum(map(len, islice(numbers, len(done.families) if done else 0)))
     if data.pairing.is_cut:
         blocks = (_Block(some, data.part(some), rules, keep_all) for some in numbers)
         with progress_bar(execution.progress, "testing", "pairs", len(data.pairing)) as bar:
-            bar.update(done)
-            for block, entries in _map(blocks, settings, execution):
-                ledger.add(entries)
+            bar.update(pairs_done)
+            for block, results in _map(blocks, rules.settings, execution):
+                yield block, results
                 bar.update(len(block.numbers))
-                if checkpoint:
-                    checkpoint.note_block(ledger, len(block.numbers))
-    elif not ledger.blocks:
-        # A small job is one block. It leaves all draws to the pool, whose tasks fill the workers.
+    elif done is None:
+        # A small job is one block. Its draws all come afterwards, in tasks that fill the workers.
         whole = PairData(list(map(repr, data.names)), data.pairing, data.held)
-        ledger.add(_test(_Block(next(numbers), whole, rules, True), execution, draw=False))
-        if checkpoint:
-            checkpoint.note_block(ledger, len(data.pairing))
-    if checkpoint:
-        checkpoint.save_blocks(ledger)
-    pool, findings, families = ledger.take_pool(), ledger.take_findings(), ledger.families()
-    if checkpoint:
-        checkpoint.load_tally(pool.tally, findings["pooled"])
-        Schedule(pool, rules, families, execution, checkpoint.note_tally).finish()
-        checkpoint.save_tally()
-    else:
-        Schedule(pool, rules, families, execution).finish()
-    record_draws(findings, ~np.isnan(findings["statistic"]), pool.tally, rules, families)
-    return findings, ledger
+        block = _Block(next(numbers), whole, rules, keep_all=True)
+        yield block, _test(block, execution, draw=False)
 
 
 def _map(
     blocks: Iterator[_Block], settings: Settings, execution: Execution
-) -> Iterator[tuple[_Block, Entries]]:
+) -> Iterator[tuple[_Block, BlockResults]]:
     if settings.method != "asymptotic":
         return execution.workers.map(_on_device, blocks)
     return execution.workers.map_on_host(
@@ -102,11 +122,11 @@ def _map(
     )
 
 
-def _on_device(block: _Block, device: Any) -> Entries:
+def _on_device(block: _Block, device: Any) -> BlockResults:
     return _test(block, Execution(LocalWorkers(device), progress=False), draw=True)
 
 
-def _test(block: _Block, execution: Execution, draw: bool) -> Entries:
+def _test(block: _Block, execution: Execution, draw: bool) -> BlockResults:
     data, settings = block.data, block.rules.settings
 
     def name_of(pair: int) -> str:
@@ -122,29 +142,24 @@ def _test(block: _Block, execution: Execution, draw: bool) -> Entries:
         bands = observe(tables, settings)
     # A pair's draws follow from its counts, so names and column order cannot change them.
     identities = tables.fingerprints if draws_or_lists else np.zeros(len(tables), np.uint64)
-    findings, pool = test_without_draws(tables, bands, identities, block.rules, execution, name_of)
+    found, pending = test_without_draws(tables, bands, identities, block.rules, execution, name_of)
     families = family_sizes(bands, settings)
-    if draw and len(pool.tables):
-        Schedule(pool, block.rules, families, execution).begin()
-        record_draws(findings, bands.testable, pool.tally, block.rules, families)
-    # Tables that want more draws stay in the pool.
-    unfinished = np.flatnonzero(in_any_column(pool.tally.running))
-    pooled = np.zeros(len(tables), bool)
-    pooled[np.flatnonzero(findings["pooled"])[unfinished]] = True
-    findings |= {"number": block.numbers, "pooled": pooled}
+    if draw and len(pending.tables):
+        Schedule(pending, block.rules, families, execution).begin()
+        record_draws(found, bands.testable, pending.tally, block.rules, families)
+    goes_on = in_any_column(pending.tally.running)
+    found.is_pending[found.is_pending] = goes_on
     # No adjustment lowers a p-value.
-    keep = in_any_column(findings["pvalue"] <= settings.alpha) | pooled | block.keep_all
+    keep = in_any_column(found.pvalue <= settings.alpha) | found.is_pending | block.keep_all
     if isinstance(bands, Observed):
-        findings |= described(tables, bands, settings)
+        description = described(tables, bands, settings)
         # The screen is to warn of these.
-        keep |= in_any_column(findings["blindness"] > 0) & settings.stratified
-        kept = _rows(findings, np.flatnonzero(keep))
+        keep |= in_any_column(description.blindness > 0) & settings.stratified
+        description = taken(description, np.flatnonzero(keep))
     else:
-        some = tables.take(ids := np.flatnonzero(keep))
-        kept = _rows(findings, ids) | described(some, observe(some, settings), settings)
-    left_out = findings["pvalue"].compress(~keep, axis=0)
-    return entries_of(kept, left_out, pool.arrays(unfinished), families)
-
-
-def _rows(findings: Findings, ids: np.ndarray) -> Findings:
-    return {name: values.take(ids, axis=0) for name, values in findings.items()}
+        some = tables.take(np.flatnonzero(keep))
+        description = described(some, observe(some, settings), settings)
+    kept = Results.of(taken(found, np.flatnonzero(keep)), description)
+    left_out = tuple(map(LeftOut.of, found.pvalue.compress(~keep, axis=0).T))
+    pairs = PairResults(block.numbers[keep], kept, left_out)
+    return BlockResults(pairs, pending.take(np.flatnonzero(goes_on)), families[None])

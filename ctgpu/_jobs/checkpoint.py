@@ -1,4 +1,4 @@
-"""What an interrupted screen continues from. `docs/batch.md` gives the format."""
+"""What an interrupted screen continues from. `docs/stored-formats.md` gives the format."""
 
 import time
 from collections.abc import Iterator
@@ -9,15 +9,17 @@ from uuid import uuid4
 import numpy as np
 
 from ctgpu._draws.pending import Tally
-from ctgpu._jobs.block_results import Ledger
+from ctgpu._jobs import checkpoint_arrays
+from ctgpu._jobs.block_results import BlockResults, with_block
 from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION, CheckpointFolder
 from ctgpu._jobs.pair_data import Codes, PairData
 from ctgpu._settings import Settings
 from ctgpu._support.messages import notify
+from ctgpu._support.records import joined, taken
 from ctgpu._support.streams import scramble, substream
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables
-from ctgpu._tables.strata import Testable, from_arrays
+from ctgpu._tables.strata import Testable
 
 _HEAD, _FORMAT_1_TALLY = "tables.npz", "counts.npz"
 _BLOCKS, _DRAWS = "blocks-{}.npz", "draws-{}.npz"
@@ -35,7 +37,7 @@ class Checkpoint:
         self._pairing = Pairing(np.zeros(0))
         self._tables: Testable | None = None
         self.format = FORMAT_VERSION  # in which the run began
-        self._saved_lengths: dict[str, int] = {}
+        self._unsaved_blocks: list[BlockResults] = []
         self._saved_blocks = self._pairs_done = 0
         self._tally = Tally.start(np.zeros((0, 1), bool))
         self._changed = np.zeros(0, bool)
@@ -54,7 +56,7 @@ class Checkpoint:
             levels = np.zeros(len(header["names"])) if self.format == 1 else arrays["levels"]
             self._pairing = Pairing(levels, *map(arrays.get, ("pairs", "order", "cuts")))
             if not self._header["codes"]:
-                self._tables = from_arrays(arrays)
+                self._tables = checkpoint_arrays.as_tables(arrays)
 
     @property
     def seed(self) -> int | None:
@@ -93,7 +95,7 @@ class Checkpoint:
             arrays: dict[str, Any] = {"levels": pairing.levels, "pairs": pairing.listed}
             arrays |= {"order": pairing.order, "cuts": pairing.cuts}
             if not isinstance(held, Codes):
-                arrays |= held.arrays()
+                arrays |= checkpoint_arrays.of_tables(held)
             present = {name: array for name, array in arrays.items() if array is not None}
             self._folder.write(_HEAD, self._header, present)
             return data
@@ -109,10 +111,9 @@ class Checkpoint:
             )
         same = codes == self._header["codes"]
         if self._tables is not None:
-            held, stored = data.tables(None), self._tables.arrays()
-            same = all(
-                np.array_equal(stored.get(key, ()), own) for key, own in held.arrays().items()
-            )
+            held = data.tables(None)
+            stored, found = map(checkpoint_arrays.of_tables, (self._tables, held))
+            same = all(np.array_equal(stored.get(key, ()), own) for key, own in found.items())
         # Version 0.1 lost the order of a file's enums when it cleaned their labels.
         if not same and is_read_anew and _alike(held, self._tables, data):
             same, held = True, self._tables or held
@@ -120,54 +121,53 @@ class Checkpoint:
             raise self._folder.refusal(f"was made for other data: its tables differ{advice}")
         return replace(data, pairing=self._pairing, held=held)
 
-    def load_blocks(self, ledger: Ledger) -> int:
-        """Add the saved blocks to an empty ledger, and return the number of their pairs."""
+    def load_blocks(self) -> BlockResults | None:
+        done = None
         for name in self._folder.names(_BLOCKS.format("*")):
-            header, arrays = self._read(name, _BLOCKS.format(f"{ledger.blocks:08}"))
-            # Format 2 lacks it.
-            ledger.add({"blindness": np.zeros(arrays["pvalue"].shape, np.int8)} | arrays)
-            self._pairs_done = header["pairs_done"]
-        self._saved_lengths, self._saved_blocks = ledger.lengths(), ledger.blocks
+            header, arrays = self._read(name, _BLOCKS.format(f"{self._saved_blocks:08}"))
+            done = with_block(done, checkpoint_arrays.as_blocks(arrays))
+            self._saved_blocks, self._pairs_done = len(done.families), header["pairs_done"]
         if self._resumed and self._pairing.is_cut and self._pairs_done < len(self._pairing):
             self._say(f"{self._pairs_done:,} of {len(self._pairing):,} pairs had been tested")
-        return self._pairs_done
+        return done
 
-    def note_block(self, ledger: Ledger, pairs: int) -> None:
+    def note_block(self, block: BlockResults, pairs: int) -> None:
+        self._unsaved_blocks.append(block)
         self._pairs_done += pairs
         if time.monotonic() >= self._due:
-            self.save_blocks(ledger)
+            self.save_blocks()
 
-    def save_blocks(self, ledger: Ledger) -> None:
-        if ledger.blocks > self._saved_blocks:
+    def save_blocks(self) -> None:
+        if self._unsaved_blocks:
             name = _BLOCKS.format(f"{self._saved_blocks:08}")
-            header = {"pairs_done": self._pairs_done}
-            self._write(name, header, ledger.since(self._saved_lengths))
-            self._saved_lengths, self._saved_blocks = ledger.lengths(), ledger.blocks
+            arrays = checkpoint_arrays.of_blocks(joined(self._unsaved_blocks))
+            self._write(name, {"pairs_done": self._pairs_done}, arrays)
+            self._saved_blocks += len(self._unsaved_blocks)
+            self._unsaved_blocks.clear()
 
-    def load_tally(self, tally: Tally, pooled: np.ndarray) -> None:
-        """Bring the tally of the `pooled` pairs up to what was saved, and follow it from now on."""
+    def load_tally(self, tally: Tally, is_pending: np.ndarray) -> None:
+        """Bring the tally of the pending pairs up to what was saved, and follow it from now on."""
         self._tally, self._changed = tally, np.zeros(len(tally.draws), bool)
-        for name, rows, arrays in self._saved_draws(pooled):
+        for name, rows, arrays in self._saved_draws(is_pending):
             try:
-                for field, values in arrays.items():
-                    getattr(tally, field)[rows] = values
+                checkpoint_arrays.update_tally(tally, rows, arrays)
             except (AttributeError, IndexError, ValueError):
                 raise self._folder.refusal(f"is damaged: {name} belongs to another run") from None
         if self._resumed:
-            left = np.count_nonzero((tally.running | tally.descending).any(axis=1))
+            left = np.count_nonzero((tally.running | tally.awaits_splitting).any(axis=1))
             self._say(
                 f"{len(self._pairing) - left:,} of {len(self._pairing):,} pairs were finished"
             )
 
     def _saved_draws(
-        self, pooled: np.ndarray
+        self, is_pending: np.ndarray
     ) -> Iterator[tuple[str, np.ndarray, dict[str, np.ndarray]]]:
         if self._folder.names(_FORMAT_1_TALLY):
             arrays = self._read(_FORMAT_1_TALLY, _FORMAT_1_TALLY)[1]
-            if any(len(values) != len(pooled) for values in arrays.values()):
+            if any(len(values) != len(is_pending) for values in arrays.values()):
                 raise self._folder.refusal(f"is damaged: {_FORMAT_1_TALLY} belongs to another run")
-            own = {field: values[pooled] for field, values in arrays.items()}
-            yield _FORMAT_1_TALLY, np.arange(pooled.sum()), own
+            own = {field: values[is_pending] for field, values in arrays.items()}
+            yield _FORMAT_1_TALLY, np.arange(is_pending.sum()), own
         if names := self._folder.names(_DRAWS.format("*")):
             self._first_draws = self._next_draws = self._read(names[-1], names[-1])[0]["first"]
         for name in names:
@@ -189,7 +189,7 @@ class Checkpoint:
         if self._saved_rows + len(rows) > _CHANGES_PER_COPY * len(self._changed):
             rows, outdated = np.arange(len(self._changed)), self._folder.names(_DRAWS.format("*"))
             self._first_draws, self._saved_rows = self._next_draws, 0
-        arrays = {name: values[rows] for name, values in self._tally.arrays().items()}
+        arrays = checkpoint_arrays.of_fields(taken(self._tally, rows))
         name = _DRAWS.format(f"{self._next_draws:08}")
         self._write(name, {"first": self._first_draws}, arrays | {"rows": rows})
         self._next_draws += 1

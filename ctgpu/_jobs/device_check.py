@@ -51,4 +51,4 @@ def _run(tables: Tables, settings: Settings, device: Any) -> tuple[np.ndarray, f
     for _ in range(2):
         start = time.perf_counter()
         results = analyse(tables, np.arange(len(tables)), settings, execution)
-    return results["pvalue"], results["n_resamples"][:, 0].sum() / (time.perf_counter() - start)
+    return results.pvalue, results.n_resamples[:, 0].sum() / (time.perf_counter() - start)

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,11 @@ class Codes:
         def join(arrays: list[Any]) -> Any:
             return None if arrays[0] is None else np.concatenate(arrays, axis=-1)
 
-        return cls(*(join([getattr(one, own.name) for one in batches]) for own in fields(cls)))
+        return cls(
+            values=join([batch.values for batch in batches]),
+            weights=join([batch.weights for batch in batches]),
+            strata=join([batch.strata for batch in batches]),
+        )
 
     def tabulate(self, pairing: Pairing, device: Any, compiles: bool = False) -> Tables | Occupied:
         arguments = (self.values, pairing.levels, pairing.columns(), self.weights)

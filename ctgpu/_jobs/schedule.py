@@ -1,4 +1,4 @@
-"""Bring a pool's tally to its end: rounds of plain draws, and then splitting."""
+"""Bring the tally of some pending tables to its end: rounds of plain draws, and then splitting."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._draws.pending import Pool, own_keys
+from ctgpu._draws.pending import Pending, own_keys
 from ctgpu._draws.rounds import Rounds, run_work
 from ctgpu._draws.stopping import StoppingRules
 from ctgpu._engine.size_classes import n_limit
@@ -33,13 +33,18 @@ class Schedule:
 
     def __init__(
         self,
-        pool: Pool,
+        pending: Pending,
         rules: StoppingRules,
         families: np.ndarray,
         execution: Execution,
         on_change: Callable[[np.ndarray], None] = lambda ids: None,
     ) -> None:
-        self._pool, self._tally, self._rules, self._families = pool, pool.tally, rules, families
+        self._pending, self._tally, self._rules, self._families = (
+            pending,
+            pending.tally,
+            rules,
+            families,
+        )
         self._workers, self._progress = execution.workers, execution.progress
         self._on_change = on_change
 
@@ -49,14 +54,14 @@ class Schedule:
 
     def finish(self) -> None:
         self._draw(in_block=False)
-        if self._tally.descending.any():
+        if self._tally.awaits_splitting.any():
             self._split()
 
     def _draw(self, in_block: bool) -> None:
         tally, rules = self._tally, self._rules
         if not tally.running.any():
             return
-        rounds = Rounds(self._pool, rules.settings, self._workers)
+        rounds = Rounds(self._pending, rules.settings, self._workers)
         # Blocks leave their tables at the end of a round, and checkpoints anywhere in one.
         end = rules.round_end(max(int(tally.draws[tally.running].min()) - 1, 0))
         with progress_bar(self._progress, "resampling", "draws", 0) as bar:
@@ -90,23 +95,35 @@ class Schedule:
 
     def _split(self) -> None:
         tally = self._tally
-        with progress_bar(self._progress, "splitting", "tests", tally.descending.sum()) as bar:
+        with progress_bar(
+            self._progress, "splitting", "tests", tally.awaits_splitting.sum()
+        ) as bar:
             for (ids, task), tails in self._workers.map(_run_splitting, self._splitting_tasks()):
                 score = self._rules.settings.scores.index(task.spec.scores[0])
-                tally.tail[ids, score], tally.relative_error[ids, score] = tails[:2]
-                tally.moves[ids, score], tally.descending[ids, score] = tails.scored, False
+                tally.tail[ids, score], tally.relative_error[ids, score] = (
+                    tails.pvalue,
+                    tails.relative_error,
+                )
+                tally.moves[ids, score], tally.awaits_splitting[ids, score] = tails.scored, False
                 bar.update(len(ids))
                 self._on_change(ids)
 
     def _splitting_tasks(self) -> list[tuple[np.ndarray, SplittingTask]]:
-        pool, tally, settings = self._pool, self._tally, self._rules.settings
-        keys, tasks = own_keys(settings, pool.identities), list[tuple[np.ndarray, SplittingTask]]()
-        strata = pool.tables if isinstance(pool.tables, Strata) else Strata.of_one_each(pool.tables)
-        # One size for the whole pool keeps the programs few.
+        pending, tally, settings = self._pending, self._tally, self._rules.settings
+        keys, tasks = (
+            own_keys(settings, pending.identities),
+            list[tuple[np.ndarray, SplittingTask]](),
+        )
+        strata = (
+            pending.tables
+            if isinstance(pending.tables, Strata)
+            else Strata.of_one_each(pending.tables)
+        )
+        # One size for all tables keeps the programs few.
         largest_n = int(n_limit(strata.partials.totals.max()))
         cells = int(strata.reduce(strata.partials.sizes).max())
         for score, name in enumerate(settings.scores):
-            if len(ids := np.flatnonzero(tally.descending[:, score])):
+            if len(ids := np.flatnonzero(tally.awaits_splitting[:, score])):
                 floor = self._rules.floor(self._families[score])
                 guess = (tally.exceedances[ids, score] / tally.draws[ids, score]).clip(min=floor)
                 seconds = splitting_seconds(strata, ids, guess)
@@ -114,7 +131,7 @@ class Schedule:
                 forecast(what, seconds.sum(), self._progress)
                 spec = KernelSpec("both", largest_n, cells, (name,))
                 whole = SplittingTask(
-                    spec, strata, keys, pool.low[:, score], floor, settings.stratified
+                    spec, strata, keys, pending.low[:, score], floor, settings.stratified
                 )
                 tasks += cut_splitting(
                     whole, ids, seconds, self._workers.task_seconds(seconds.sum())

@@ -73,9 +73,6 @@ class Tables:
         """What is cached need not travel."""
         return Tables, (self.counts, self.shapes)
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {"counts": self.counts, "shapes": self.shapes}
-
     def __len__(self) -> int:
         return len(self.shapes)
 

@@ -134,22 +134,8 @@ class Strata:
         counts = np.bincount(self.places[cells], self.partials.counts[cells], height * width)
         return counts.astype(np.int64).reshape(height, width)
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        own = {"places": self.places, "n_parts": self.n_partials, "totals": self.totals}
-        return self.partials.arrays() | own | {"pooled_shapes": self.shapes}
-
 
 Testable: TypeAlias = Tables | Strata
-
-
-def from_arrays(arrays: dict[str, np.ndarray]) -> Testable:
-    """Undo `arrays()`."""
-    tables = Tables(arrays["counts"], arrays["shapes"])
-    if "places" not in arrays:
-        return tables
-    return Strata(
-        tables, *(arrays[name] for name in ("places", "n_parts", "pooled_shapes", "totals"))
-    )
 
 
 def _without_gaps(

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -15,22 +15,17 @@ _COLUMNS_LISTED = 4
 _WORDS_FOR_MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
 
 
-def advice_on_labels(profiles: dict[Any, Profile]) -> list[str]:
+def advice_on_labels(profiles: dict[Any, Profile]) -> Iterator[str]:
     texts = {
         name: sorted(label for label in profile.labels if isinstance(label, str))
         for name, profile in profiles.items()
     }
-    advice = []
     if listed := _clashes(texts, str.lower):
-        advice.append(
-            f"labels that differ only in case stay apart: {listed}. --fold-case merges them"
-        )
+        yield (f"labels that differ only in case stay apart: {listed}. --fold-case merges them")
     if listed := _clashes(texts, _look):
-        advice.append(f"labels that look alike stay apart: {listed}. Edit the file to merge them")
+        yield (f"labels that look alike stay apart: {listed}. Edit the file to merge them")
     if blanks := [name for name, labels in texts.items() if "" in labels]:
-        advice.append(
-            f"empty text is a level in {some_names(blanks)}; add --na '' to make it missing"
-        )
+        yield (f"empty text is a level in {some_names(blanks)}; add --na '' to make it missing")
     words = {
         (name, label)
         for name, labels in texts.items()
@@ -39,11 +34,10 @@ def advice_on_labels(profiles: dict[Any, Profile]) -> list[str]:
     }
     if words:
         names, labels = (sorted(set(side)) for side in zip(*words, strict=True))
-        advice.append(
+        yield (
             f"{some_names(labels)} counts as an answer in {some_names(names)}; "
             "if it means missing, list it with --na"
         )
-    return advice
 
 
 @lru_cache(2**12)

@@ -7,9 +7,8 @@ from typing import Any
 from ctgpu._support.text import some_names
 
 from .._columns.profile import Profile
-from .._columns.spellings import as_number
+from .._columns.spellings import as_number, options_in
 from .._columns.weights import quoted
-from .._derived.multi_select import options_in
 
 _SEPARATORS = ";|,"
 _MOST_OPTIONS = 60

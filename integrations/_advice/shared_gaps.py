@@ -11,12 +11,14 @@ from ctgpu._support.text import some_names
 
 from .._columns.profile import Profile
 
-TOP_PAIRS = 20
+_TOP_PAIRS = 20
 
 
-def advice_on_gaps(data: PairData, top: np.ndarray, profiles: dict[Any, Profile]) -> Iterator[str]:
-    """`top` are the numbers of the leading significant pairs."""
-    carried = []
+def advice_on_gaps(
+    data: PairData, significant: np.ndarray, profiles: dict[Any, Profile]
+) -> Iterator[str]:
+    """`significant` are numbers of pairs, the leading ones first."""
+    top, carried = significant[:_TOP_PAIRS], []
     for number, columns in zip(top, data.pairing.columns(top), strict=True):
         x, y = (data.names[column] for column in columns)
         if profiles[x].n_missing and profiles[y].n_missing:

@@ -25,7 +25,9 @@ _SEVERAL, _SELDOM = 3, 0.002
 _ROWS_NAMED, _LEVELS_NAMED = 5, 2
 
 
-def stray_rows(profiles: dict[Any, Profile], part_rows: list[int], source: Source) -> Iterator[str]:
+def advice_on_stray_rows(
+    profiles: dict[Any, Profile], part_rows: list[int], source: Source
+) -> Iterator[str]:
     """Yield at most one warning. `part_rows` are the lengths of the source's parts."""
     strays = _find(profiles)
     starts = np.cumsum([0, *part_rows])

@@ -10,11 +10,10 @@ import polars as pl
 from ctgpu._api.independence import test_one
 from ctgpu._api.result import IndependenceResult
 from ctgpu._devices.workers import LocalWorkers
-from ctgpu._jobs.analysis import by_table_and_test
 from ctgpu._settings import Execution
 from ctgpu._support.arguments import Default
 
-from .._columns.sampling import Survey
+from .._columns.survey import Survey
 from .._screening.one_pair import observe_pair
 from .._screening.run import screen_settings
 from .._sources.frames import Source, as_source
@@ -40,10 +39,10 @@ def test_pair(source: Source, arguments: Mapping[str, Any]) -> IndependenceResul
     """Do what `df.ctgpu.test` does with these arguments, which the command line gives too."""
     settings = screen_settings(arguments)
     execution = Execution(LocalWorkers(arguments["device"]), arguments["progress"])
-    table, findings = observe_pair(source, arguments, settings, execution)
-    if findings is None:
+    table, results = observe_pair(source, arguments, settings, execution)
+    if results is None:
         return test_one(table, settings, execution)
-    return IndependenceResult(by_table_and_test(findings, settings), (), settings, table)
+    return IndependenceResult(results, (), settings, table)
 
 
 class Accessor:

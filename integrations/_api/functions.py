@@ -7,7 +7,7 @@ from typing import Any, Literal
 from ctgpu._report.frames import as_pandas, as_polars
 from ctgpu._support.messages import recording_warnings
 
-from .._columns.sampling import Survey
+from .._columns.survey import Survey
 from .._explaining.explanation import run_explain
 from .._report.page import render_page
 from .._report.report import Report

@@ -14,7 +14,7 @@ from ctgpu._support.arguments import defaults_of
 from .._api.accessors import Accessor
 from .._api.functions import explain, screen
 from .._columns.request import MISSING
-from .._columns.sampling import Survey
+from .._columns.survey import Survey
 from .._formats.options import ReadOptions
 from .._screening.run import KEEP
 

@@ -14,7 +14,7 @@ from ctgpu._support.text import some_names
 from ctgpu._surveys.design import Design
 
 from .._sources.frames import Source
-from .sampling import Survey
+from .survey import Survey
 
 # Levels of a column that nobody named are counted this far.
 _COUNTED_LEVELS = 10_000

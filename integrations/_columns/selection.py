@@ -1,7 +1,6 @@
 """Which columns a screen uses, and what it says about the others."""
 
 import re
-from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,9 +22,11 @@ _SAVED_INDEX = re.compile(r"__index_level_\d+__")
 
 @dataclass(frozen=True)
 class Usage:
-    used: bool
+    """Whether a screen uses a column, and why."""
+
     reason: str
     remedy: str = ""
+    used: bool = False
     expected: bool = False  # nobody would miss the column, so it needs no warning
 
     def __str__(self) -> str:
@@ -41,13 +42,13 @@ def usage_of(profiles: dict[Any, Profile], request: Request, source: Source) -> 
 
     def usage(name: Any, profile: Profile) -> Usage:
         if name in binned and (name in named or profile.level_count(request.missing) > 1):
-            return Usage(True, "binned")
+            return Usage("binned", used=True)
         if name in binned:
-            return Usage(False, "constant")
+            return Usage("constant")
         if name in named:
             return _named(profile)
         if is_saved_index(name):
-            return Usage(False, "a row index that pandas saved", _NAME_THEM, expected=True)
+            return Usage("a row index that pandas saved", _NAME_THEM, expected=True)
         return _unnamed(profile, request, source)
 
     return {name: usage(name, profile) for name, profile in profiles.items()}
@@ -55,10 +56,10 @@ def usage_of(profiles: dict[Any, Profile], request: Request, source: Source) -> 
 
 def _named(profile: Profile) -> Usage:
     if profile.kind == "nested":
-        return Usage(False, "lists or records in its cells", "explode or join them first")
+        return Usage("lists or records in its cells", "explode or join them first")
     if not profile.complete:
-        return Usage(False, f"too many levels for the limit of {MAX_CELLS:,} cells", "merge them")
-    return Usage(True, "named")
+        return Usage(f"too many levels for the limit of {MAX_CELLS:,} cells", "merge them")
+    return Usage("named", used=True)
 
 
 def _unnamed(profile: Profile, request: Request, source: Source) -> Usage:
@@ -67,45 +68,31 @@ def _unnamed(profile: Profile, request: Request, source: Source) -> Usage:
     if profile.kind == "nested":
         return _named(profile)
     if not profile.n_present:
-        return Usage(False, "no values")
+        return Usage("no values")
     if profile.kind == "times":
-        return Usage(False, "dates or times", _BIN_THEM, expected=in_frame)
+        return Usage("dates or times", _BIN_THEM, expected=in_frame)
     if len(profile.labels) > MAX_NUMERIC_LEVELS and all(map(spells_time, profile.labels)):
-        return Usage(False, "dates or times", _BIN_THEM)
+        return Usage("dates or times", _BIN_THEM)
     numeric = profile.kind == "numbers"
     if source.is_text and profile.kind == "labels":
         words = sorted(label for label in profile.labels if as_number(label) is None)
         numeric, numbers = not words, len(profile.labels) - len(words)
         if 0 < len(words) <= _MAX_STRAY_WORDS and numbers > MAX_NUMERIC_LEVELS:
             reason = f"over {MAX_NUMERIC_LEVELS} different numbers besides {some_names(words)}"
-            return Usage(False, reason, f"make the words missing and {_BIN_THEM}")
+            return Usage(reason, f"make the words missing and {_BIN_THEM}")
     if numeric and not all(is_whole(as_number(label)) for label in profile.labels):
-        return Usage(False, "measurements", _BIN_THEM, expected=in_frame)
+        return Usage("measurements", _BIN_THEM, expected=in_frame)
     levels = profile.level_count(request.missing)
     if levels == 1 and profile.n_missing:
-        return Usage(False, "one label or nothing", 'for tick boxes, use missing="unticked"')
+        return Usage("one label or nothing", 'for tick boxes, use missing="unticked"')
     if levels == 1:
-        return Usage(False, "constant")
+        return Usage("constant")
     if numeric and levels > min(MAX_NUMERIC_LEVELS, request.max_levels):
         most = min(MAX_NUMERIC_LEVELS, request.max_levels)
-        return Usage(False, f"whole numbers with over {most} levels", _BIN_THEM)
+        return Usage(f"whole numbers with over {most} levels", _BIN_THEM)
     if levels > request.max_levels or not profile.complete:
         reason = f"over {request.max_levels} levels, like an ID or free text"
-        return Usage(False, reason, "raise max_levels= to use")
+        return Usage(reason, "raise max_levels= to use")
     if len(profile.labels) == profile.n_present > MAX_NUMERIC_LEVELS:
-        return Usage(False, "no value occurs twice, like an ID or free text", _NAME_THEM)
-    return Usage(True, "whole numbers with few levels" if numeric else "categorical")
-
-
-def left_out(usages: dict[Any, Usage], everything: bool = False) -> str:
-    """List the columns that are not used, by reason."""
-    by_reason = defaultdict(list)
-    for name, usage in usages.items():
-        if not usage.used and (everything or not usage.expected):
-            by_reason[str(usage)].append(name)
-    return "; ".join(f"{some_names(names)} ({reason})" for reason, names in by_reason.items())
-
-
-def advice_on_left_out(usages: dict[Any, Usage]) -> str | None:
-    reasons = left_out(usages)
-    return f"left out {reasons}. inspect_columns lists every column" if reasons else None
+        return Usage("no value occurs twice, like an ID or free text", _NAME_THEM)
+    return Usage("whole numbers with few levels" if numeric else "categorical", used=True)

@@ -1,4 +1,4 @@
-"""Recognise numbers and times among labels, however a file spells them."""
+"""Recognise numbers, times and lists of options among labels, however a file spells them."""
 
 import math
 import re
@@ -12,6 +12,7 @@ _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([,.'\s])\d{3}(?:\2\d{3})*)((?!\2)[.,]
 _CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([AP]M|Z|UTC|[-+]\d\d(:?\d\d)?)?"
 _DAY = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
 _TIME = re.compile(rf"({_DAY})([T ]{_CLOCK})?|{_CLOCK}|-?\d+:\d\d:\d\d", re.IGNORECASE)
+_BRACKETED = re.compile(r"\([^()]*\)|\[[^][]*\]|\{[^{}]*\}|（[^（）]*）")
 
 
 def spelled_number(text: str) -> float | None:
@@ -36,3 +37,19 @@ def is_whole(number: Any) -> bool:
 
 def spells_time(label: Any) -> bool:
     return isinstance(label, str) and _TIME.fullmatch(label) is not None
+
+
+def options_in(answer: Any, separator: str, keep_brackets: bool = True) -> set[str]:
+    """
+    >>> sorted(options_in("Chat (one, two), a) Phone, Email", ","))
+    ['Chat (one, two)', 'Email', 'a) Phone']
+    """
+    text = masked = str(answer)
+    while keep_brackets and not set(separator) & set("()[]{}（）"):
+        masked, changes = _BRACKETED.subn(lambda match: "\0" * len(match[0]), masked)
+        keep_brackets = changes > 0
+    options, start = set(), 0
+    for piece in masked.split(separator):
+        options.add(text[start : start + len(piece)].strip())
+        start += len(piece) + len(separator)
+    return options - {""}

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from ctgpu._support.messages import warn
 from ctgpu._support.progress import progress_bar
 
+from .._advice.reading import advise_on_bins_spelling
 from .._columns.readings import Reading, Scale, read
 from .._columns.request import Request
 from .._columns.selection import MAX_NUMERIC_LEVELS, is_saved_index
@@ -63,10 +63,7 @@ def bin_columns(source: Source, request: Request, progress: bool | None) -> tupl
                 rules[name] = _bins(name, reading, histogram, specs[name], request.as_in_0_2)
         if name in rules and name in disputed and len(readings) > 1:
             taken, other, *_ = (reading.spelling for reading in readings)
-            warn(
-                f"column {name!r} was binned as {taken}, but could be {other}, which orders it "
-                "differently; if so, convert it to numbers or dates first"
-            )
+            advise_on_bins_spelling(name, taken, other)
     return with_rules(source, rules, {}), replace(request, binned=list(rules))
 
 

@@ -1,6 +1,5 @@
 """Multi-select answers as one yes/no column for each option."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,28 +11,12 @@ from ctgpu._support.text import some_names
 
 from .._columns.encoding import encode
 from .._columns.request import column_name
+from .._columns.spellings import options_in
 from .._sources.frames import Column, Source
 from .rules import Rule, with_rules
 
 _MOST_OPTIONS, _MOST_ANSWERS = 1000, 10**6
-_BRACKETED = re.compile(r"\([^()]*\)|\[[^][]*\]|\{[^{}]*\}|（[^（）]*）")
 _ANSWERS = pl.Series(["no", "yes", None], dtype=pl.Enum(["no", "yes"]))
-
-
-def options_in(answer: Any, separator: str, keep_brackets: bool = True) -> set[str]:
-    """
-    >>> sorted(options_in("Chat (one, two), a) Phone, Email", ","))
-    ['Chat (one, two)', 'Email', 'a) Phone']
-    """
-    text = masked = str(answer)
-    while keep_brackets and not set(separator) & set("()[]{}（）"):
-        masked, changes = _BRACKETED.subn(lambda match: "\0" * len(match[0]), masked)
-        keep_brackets = changes > 0
-    options, start = set(), 0
-    for piece in masked.split(separator):
-        options.add(text[start : start + len(piece)].strip())
-        start += len(piece) + len(separator)
-    return options - {""}
 
 
 def _answers(

@@ -17,7 +17,7 @@ import polars as pl
 from ctgpu._support.text import some_names
 from ctgpu._support.threads import one_ahead
 
-from .._advice.files import advise_on_file
+from .._advice.reading import advise_on_file
 from .._formats.delimited import Delimited
 from .._formats.detection import Format, Typed, detect_format
 from .._formats.header import NoRowsError

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 from ctgpu._support.text import some_names
 
-from .._advice.files import advise_on_file
+from .._advice.reading import advise_on_file
 from .._formats.detection import PARQUET_MAGIC
 
 Partition: TypeAlias = dict[str, str | None]  # columns from folder names such as year=2020

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from .._advice.files import advise_on_empty_rows, advise_on_file
+from .._advice.reading import advise_on_empty_rows, advise_on_file
 from .decoding import MAX_LINE_BYTES, Lines, LinesAboveFooter
 from .fields import Records, ends_within_quotes, occurrences, parse_records, parse_tidy
 from .header import (

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import polars as pl
 
-from .._advice.files import advise_on_file
+from .._advice.reading import advise_on_file
 from .._sources.frames import lazy_batches
 from .decoding import detect_encoding, is_gzipped, open_bytes
 from .delimited import sniff_delimited

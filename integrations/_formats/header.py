@@ -10,7 +10,7 @@ import polars as pl
 
 from ctgpu._support.text import shorten, some_names
 
-from .._advice.files import advise_on_file
+from .._advice.reading import advise_on_file
 from .._columns.spellings import as_number
 from .header_marks import is_import_id, is_response_mark
 from .options import ReadOptions

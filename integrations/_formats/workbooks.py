@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from .._advice.files import advise_on_empty_rows, advise_on_file
+from .._advice.reading import advise_on_empty_rows, advise_on_file
 from . import sheet_loader
 from .header import SAMPLE_ROWS, read_header, without_empty_rows
 from .options import ReadOptions

@@ -14,7 +14,8 @@ from ctgpu._report import palette
 from ctgpu._support.text import percentage, printable, shorten, shorten_apart, text_width
 from ctgpu._version import __version__
 
-from .._columns.selection import Usage, advice_on_left_out
+from .._advice.left_out import advice_on_left_out
+from .._columns.selection import Usage
 from .._explaining.explanation import KINDS, Explanation
 from .._sources.frames import Source
 from .link_map import BOX, LONGEST_NAME, lay_out, links_to_draw
@@ -46,7 +47,7 @@ def render_page(
     assert screened.tabulation is not None
     usages, request = screened.tabulation.usages, screened.tabulation.request
     # The page has a fuller list of the columns that were left out.
-    advice = [text for text in dict.fromkeys(warnings) if text != advice_on_left_out(usages)]
+    advice = [text for text in dict.fromkeys(warnings) if text not in advice_on_left_out(usages)]
     direct = [pair["ends"] for pair in views.pairs if pair["link"] == "direct"]
     drawn = [] if request.targets else direct[: links_to_draw(direct)]
     map_names = _short_names(views, np.unique(drawn).tolist(), LONGEST_NAME)

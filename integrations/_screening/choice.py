@@ -2,25 +2,25 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 from ctgpu._settings import Execution
 from ctgpu._support.arguments import taken_by
-from ctgpu._support.messages import warn
+from ctgpu._support.messages import advise
 from ctgpu._tables.pairing import Pairing
 
 from .._advice.counts import advice_on_counts
 from .._advice.labels import advice_on_labels
+from .._advice.left_out import advice_on_left_out, left_out
 from .._advice.multiple_answers import advice_on_options
-from .._advice.stray_rows import stray_rows
+from .._advice.stray_rows import advice_on_stray_rows
 from .._advice.unfit_columns import advice_on_unfit_columns
 from .._columns.ordering import in_declared_order, in_rising_order
 from .._columns.request import Request, make_request
-from .._columns.sampling import Sampled, with_design
-from .._columns.selection import advice_on_left_out, left_out, usage_of
+from .._columns.selection import usage_of
 from .._derived.binning import bin_columns
 from .._derived.multi_select import split_answers
+from .._derived.sampling import Sampled, with_design
 from .._derived.tick_boxes import fill_tick_boxes
 from .._sources.frames import Source
 from .tabulation import Tabulation
@@ -41,12 +41,9 @@ def _advise_on_shape(tabulation: Tabulation, source: Source, request: Request) -
     """Warn if the input may not have one observation in each row, and one answer in each cell."""
     if profiles := tabulation.profiles:
         first, least_weight = tabulation.first_batch, tabulation.least_weight
-        for advice in chain(
-            stray_rows(profiles, tabulation.part_rows, source),
-            advice_on_counts(profiles, first, least_weight, source, request),
-            advice_on_options(profiles),
-        ):
-            warn(advice)
+        advise(advice_on_stray_rows(profiles, tabulation.part_rows, source))
+        advise(advice_on_counts(profiles, first, least_weight, source, request))
+        advise(advice_on_options(profiles))
 
 
 def choose_pairs(
@@ -78,10 +75,8 @@ def choose_pairs(
         reasons = left_out(usages, everything=True)
         advice = f"Left out: {reasons}" if reasons else "Give it more columns"
         raise ValueError(f"a screen needs at least {wanted}, and found {found}. {advice}")
-    if omissions := advice_on_left_out(usages):
-        warn(omissions)
-    for doubt in advice_on_labels(in_use) if source.paths else []:
-        warn(doubt)
-    for caution in advice_on_unfit_columns(in_use, request, tests):
-        warn(caution)
+    advise(advice_on_left_out(usages))
+    if source.paths:
+        advise(advice_on_labels(in_use))
+    advise(advice_on_unfit_columns(in_use, request, tests))
     return tabulation, used, pairing

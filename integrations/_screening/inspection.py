@@ -10,9 +10,9 @@ import polars as pl
 from ctgpu._devices.workers import LocalWorkers
 from ctgpu._report.frames import as_pandas, as_polars
 from ctgpu._settings import Execution
-from ctgpu._support.messages import warn
+from ctgpu._support.messages import advise
 
-from .._advice.stray_rows import stray_rows
+from .._advice.stray_rows import advice_on_stray_rows
 from .._columns.selection import usage_of
 from .._derived.binning import bin_columns
 from .._derived.tick_boxes import fill_tick_boxes
@@ -31,8 +31,8 @@ def describe_columns(source: Source, arguments: Mapping[str, Any]) -> Any:
     execution = Execution(LocalWorkers(None), progress=None)
     tabulation = Tabulation(source, replace(request, names=everything), execution)
     profiles = tabulation.profiles
-    for advice in stray_rows(profiles, tabulation.part_rows, source) if source.paths else []:
-        warn(advice)
+    if source.paths:
+        advise(advice_on_stray_rows(profiles, tabulation.part_rows, source))
     usages, chosen = usage_of(profiles, request, source), set(request.names)
 
     def row(name: Any) -> tuple[Any, ...]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._jobs.analysis import Findings
+from ctgpu._jobs.results import Results
 from ctgpu._settings import Execution, Settings
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 from ctgpu._tables.pairing import Pairing
@@ -22,10 +22,10 @@ _MISSING_LABEL = "(missing)"
 
 def observe_pair(
     source: Source, arguments: Mapping[str, Any], settings: Settings, execution: Execution
-) -> tuple[LabelledTable, Findings | None]:
+) -> tuple[LabelledTable, Results | None]:
     """Cross-tabulate the arguments `x` and `y`, with labels and without empty levels.
 
-    A survey's table does not hold enough to test it, so it comes with its findings.
+    A survey's table does not hold enough to test it, so it comes with its results.
     """
     pairs = [(arguments["x"], arguments["y"])]
     source, request = read_request(source, {**arguments, "pairs": pairs})

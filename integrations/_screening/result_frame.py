@@ -1,18 +1,19 @@
-"""From a screen's findings to its verdicts, and to the rows of its result."""
+"""Adjust a screen's p-values, and lay out the frame that it returns."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ctgpu._jobs.analysis import Findings, result_columns
-from ctgpu._jobs.block_results import Ledger
 from ctgpu._jobs.notes import warn_of_weak_tests
+from ctgpu._jobs.result_columns import result_columns
+from ctgpu._jobs.results import Adjusted, PairResults
 from ctgpu._report.frames import Columns
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_among
 from ctgpu._support.labelled import Labelled
 from ctgpu._support.messages import warn
+from ctgpu._support.numerics import count_by_column, in_any_column
 from ctgpu._tables.pairing import Pairing
 
 
@@ -26,52 +27,52 @@ class Totals:
     besides: list[int]  # significant, though not by the first test
 
 
-def adjusted(
-    findings: Findings, ledger: Ledger, settings: Settings, pairs: int
-) -> tuple[Findings, Totals]:
-    """Move the findings into new ones that have the adjusted p-values and the verdicts."""
-    pvalue, tested = findings["pvalue"], []
-    values = np.empty_like(pvalue)
-    for test in range(len(settings.tests)):
-        others, repeats = ledger.take_left_out(test)
-        values[:, test] = adjust_among(pvalue[:, test], others, repeats, settings.adjust)
-        tested.append(int(repeats.sum()) + int(np.count_nonzero(~np.isnan(pvalue[:, test]))))
+def adjust(pairs: PairResults, settings: Settings, count: int) -> tuple[Adjusted, Totals]:
+    """Adjust the kept p-values among those of all `count` pairs."""
+    kept, tested = pairs.kept, []
+    values = np.empty_like(kept.pvalue)
+    for test, others in enumerate(pairs.left_out):
+        own = kept.pvalue[:, test]
+        values[:, test] = adjust_among(own, others.values, others.repeats, settings.adjust)
+        tested.append(int(others.repeats.sum()) + int(np.count_nonzero(~np.isnan(own))))
+    # They may be many, and have served their purpose.
+    pairs.left_out = ()
     significant = values <= settings.alpha
-    if (findings["at_floor"] & ~significant).any():
+    if (kept.at_floor & ~significant).any():
         warn(
             "some pairs are at_floor yet not significant, so more draws could change their "
             'verdict; use n_resamples="auto" with its default resolution'
         )
-    warn_of_weak_tests(findings, settings, "pair")
-    verdicts = {name: findings.pop(name) for name in ("statistic", "pvalue")}
-    verdicts |= {"pvalue_adjusted": values, "significant": significant} | findings
-    findings.clear()
-    counts = (
-        found.sum(axis=0).tolist() for found in (significant, significant & ~significant[:, :1])
+    warn_of_weak_tests(kept, settings, "pair")
+    besides = count_by_column(significant & ~significant[:, :1])
+    return Adjusted(values, significant), Totals(
+        count, tested, count_by_column(significant), besides
     )
-    return verdicts, Totals(pairs, tested, *counts)
-
-
-def result_order(verdicts: Findings, keep_all: bool) -> np.ndarray:
-    return _ordered(verdicts, np.flatnonzero(verdicts["significant"].any(axis=1) | keep_all))
 
 
 def tidy(
-    names: list[Any], pairing: Pairing, verdicts: Findings, settings: Settings, order: np.ndarray
+    names: list[Any],
+    pairing: Pairing,
+    pairs: PairResults,
+    adjusted: Adjusted,
+    settings: Settings,
+    order: np.ndarray,
 ) -> Columns:
-    count = len(settings.tests)
-    pairs = pairing.columns(verdicts.pop("number")[order]).astype(np.int32)
+    """This empties `pairs`, as `result_columns` does."""
+    count, ends = len(settings.tests), pairing.columns(pairs.numbers[order]).astype(np.int32)
     for side, name in enumerate("xy"):
-        yield name, Labelled(pairs[:, side].repeat(count), names)
-    del pairs
+        yield name, Labelled(ends[:, side].repeat(count), names)
     yield "test", Labelled(np.tile(np.arange(count, dtype=np.int16), len(order)), settings.tests)
-    yield from result_columns(verdicts, order, settings)
+    rest = result_columns(pairs.kept, order, settings, adjusted)
+    del ends, pairs, adjusted
+    yield from rest
 
 
-def _ordered(verdicts: Findings, ids: np.ndarray) -> np.ndarray:
-    """By the first test: significant pairs by strength, and then the others by p-value."""
-    significant, pvalue = (verdicts[name][:, 0][ids] for name in ("significant", "pvalue"))
-    weakness = -verdicts["cramers_v_corrected"][ids]
+def result_order(pairs: PairResults, adjusted: Adjusted, keep_all: bool) -> np.ndarray:
+    """By the first test: significant pairs by V, and then the others by p-value."""
+    ids = np.flatnonzero(in_any_column(adjusted.significant) | keep_all)
+    significant, pvalue = adjusted.significant[:, 0][ids], pairs.kept.pvalue[:, 0][ids]
+    weakness = -pairs.kept.cramers_v_corrected[ids]
     first = np.where(significant, weakness, np.where(np.isnan(pvalue), 2, pvalue))
     second = np.nan_to_num(np.where(significant, pvalue, weakness), nan=1)
     # A sort by several keys is slow, so it gets only the pairs that one rounded key leaves tied.
@@ -80,5 +81,5 @@ def _ordered(verdicts: Findings, ids: np.ndarray) -> np.ndarray:
     repeated = np.diff(rounded[order]) == 0
     tied = np.append(repeated, False)[: len(ids)] | np.append(False, repeated)[: len(ids)]
     some = order[tied]
-    order[tied] = some[np.lexsort((verdicts["number"][ids[some]], second[some], first[some]))]
+    order[tied] = some[np.lexsort((pairs.numbers[ids[some]], second[some], first[some]))]
     return ids[order]

@@ -5,39 +5,40 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from ctgpu._devices.cluster import choose_workers
-from ctgpu._jobs.block_results import Ledger
 from ctgpu._jobs.blocks import column_weights, screen_pairs
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.checkpoint_folder import open_folder
 from ctgpu._jobs.forecast import Size, check_memory, prepare_for
 from ctgpu._jobs.pair_data import Codes, PairData
+from ctgpu._jobs.results import PairResults
 from ctgpu._report.frames import Columns
 from ctgpu._settings import CHOICES, Execution, Settings, make_settings
 from ctgpu._support.arguments import taken_by
 from ctgpu._support.checks import check_choice
-from ctgpu._support.messages import warn
+from ctgpu._support.messages import advise
 from ctgpu._support.numerics import in_any_column
 from ctgpu._surveys.sums import Sample
 from ctgpu._tables.margins import signatures
 
-from .._advice.shared_gaps import TOP_PAIRS, advice_on_gaps
+from .._advice.shared_gaps import advice_on_gaps
 from .._columns.profile import Profile
 from .._columns.request import Request, make_request
-from .._columns.sampling import Survey
+from .._columns.survey import Survey
 from .._files.identity import digest
 from .._sources.frames import Source
 from .choice import choose_pairs, read_request
-from .result_frame import Totals, adjusted, result_order, tidy
+from .result_frame import Totals, adjust, result_order, tidy
 from .survey_screen import check_goes_with_survey, read_sample, test_sample
 from .tabulation import Tabulation
 
 KEEP = ("all", "significant")
+_COLUMNS_IN_A_BLOCK = 128
 
 
 @dataclass(frozen=True)
@@ -81,8 +82,21 @@ def screen_settings(arguments: Mapping[str, Any]) -> Settings:
     return replace(settings, method="asymptotic", n_resamples=None)
 
 
-def run_screen(source: Source, arguments: Mapping[str, Any], needs_rows: bool = False) -> Screened:
+class _Tested(NamedTuple):
+    pairs: PairResults
+    data: PairData
+    tabulation: Tabulation | None
+    sample: Sample | None = None
+
+
+def run_screen(
+    source: Source, arguments: Mapping[str, Any], *, needs_rows: bool = False
+) -> Screened:
     """Do what `screen` does with these arguments, which the command line gives too.
+
+    1. Read the source once, to choose its columns and pairs.
+    2. Count and test the pairs.
+    3. Adjust their p-values, and put them in order.
 
     With `needs_rows`, the input is read even if a checkpoint has its tables.
     """
@@ -91,90 +105,104 @@ def run_screen(source: Source, arguments: Mapping[str, Any], needs_rows: bool = 
     keep_all = arguments["keep"] == "all"
     workers = choose_workers(arguments["device"], arguments["client"])
     execution = Execution(workers, arguments["progress"])
-    chosen = taken_by(make_request, arguments)
     derived, request = read_request(source, arguments)
-    tabulation = sample = None
     if request.survey is not None:
-        data, tabulation, sample = _observe_sample(derived, request, settings, execution)
-        findings, ledger = (
-            test_sample(sample, data.names, data.pairing, settings, execution),
-            Ledger(),
-        )
+        tested = _test_survey(derived, request, settings, execution)
+    elif arguments["checkpoint"] is not None:
+        with _open_checkpoint(arguments["checkpoint"], execution.progress) as saved:
+            if arguments["seed"] is None and saved.seed is not None:
+                settings = replace(settings, seed=saved.seed)
+            saved.check_settings(settings, keep_all)
+            if saved.format <= 2:
+                derived, request = read_request(source, arguments, as_in_0_2=True)
+            tested = _continue(
+                saved,
+                derived,
+                request,
+                settings,
+                execution,
+                keep_all=keep_all,
+                needs_rows=needs_rows,
+            )
     else:
-        with _maybe_checkpoint(arguments["checkpoint"], execution.progress) as saved:
-            if saved is None:
-                data, tabulation = observe_pairs(derived, request, settings, keep_all, execution)
-            else:
-                if arguments["seed"] is None and saved.seed is not None:
-                    settings = replace(settings, seed=saved.seed)
-                saved.check_settings(settings, keep_all)
-                if saved.format <= 2:
-                    derived, request = read_request(source, arguments, as_in_0_2=True)
-                origin = digest(derived, request)
-                if needs_rows or (stored := saved.data_from(origin)) is None:
-                    data, tabulation = observe_pairs(
-                        derived, request, settings, keep_all, execution
-                    )
-                    stored = saved.keep_data(data, settings, keep_all, origin)
-                data = stored
-            holds_all = saved.keeps_all if saved else keep_all
-            findings, ledger = screen_pairs(data, settings, holds_all, execution, saved)
-    verdicts, totals = adjusted(findings, ledger, settings, len(data.pairing))
-    order = result_order(verdicts, keep_all)
-    significant = verdicts["number"][order[in_any_column(verdicts["significant"])[order]]]
+        data, counted = observe_pairs(derived, request, settings, keep_all, execution)
+        tested = _Tested(screen_pairs(data, settings, keep_all, execution, None), data, counted)
+    pairs, data, tabulation, sample = tested
+    adjusted, totals = adjust(pairs, settings, len(data.pairing))
+    order = result_order(pairs, adjusted, keep_all)
+    significant = pairs.numbers[order[in_any_column(adjusted.significant)[order]]]
     if tabulation and request.missing == "level":
-        for advice in advice_on_gaps(data, significant[:TOP_PAIRS], tabulation.profiles):
-            warn(advice)
+        advise(advice_on_gaps(data, significant, tabulation.profiles))
     names = data.names if source.is_pandas else [str(name) for name in data.names]
-    used = {name: value for name, value in settings.as_arguments().items() if name in arguments}
-    record = used | chosen | {name: arguments[name] for name in ("keep", "split")}
-    record["survey"] = request.survey and asdict(request.survey)
-    if settings.n_resamples or request.survey:
-        record["resolution"] = None
-    columns = tidy(names, data.pairing, verdicts, settings, order)
+    columns = tidy(names, data.pairing, pairs, adjusted, settings, order)
+    record = _record(arguments, request, settings)
     return Screened(
         columns, totals, record, data, significant, tabulation, settings, execution, sample
     )
 
 
+def _record(arguments: Mapping[str, Any], request: Request, settings: Settings) -> dict[str, Any]:
+    used = {name: value for name, value in settings.as_arguments().items() if name in arguments}
+    record = used | taken_by(make_request, arguments)
+    record |= {name: arguments[name] for name in ("keep", "split")}
+    record["survey"] = request.survey and asdict(request.survey)
+    if settings.n_resamples or request.survey:
+        record["resolution"] = None
+    return record
+
+
 @contextmanager
-def _maybe_checkpoint(
-    folder: str | PathLike[str] | None, progress: bool | None
-) -> Iterator[Checkpoint | None]:
-    if folder is None:
-        yield None
-    elif not isinstance(folder, str | PathLike):
+def _open_checkpoint(folder: Any, progress: bool | None) -> Iterator[Checkpoint]:
+    if not isinstance(folder, str | PathLike):
         raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}")
-    else:
-        with open_folder(Path(folder)) as store:
-            yield Checkpoint(store, progress)
+    with open_folder(Path(folder)) as held:
+        yield Checkpoint(held, progress)
+
+
+def _continue(
+    saved: Checkpoint,
+    source: Source,
+    request: Request,
+    settings: Settings,
+    execution: Execution,
+    *,
+    keep_all: bool,
+    needs_rows: bool,
+) -> _Tested:
+    """Test the pairs, from wherever a checkpoint has got to."""
+    origin, tabulation = digest(source, request), None
+    if needs_rows or (data := saved.data_from(origin)) is None:
+        data, tabulation = observe_pairs(source, request, settings, keep_all, execution)
+        data = saved.keep_data(data, settings, keep_all, origin)
+    return _Tested(
+        screen_pairs(data, settings, saved.keeps_all, execution, saved), data, tabulation
+    )
 
 
 def observe_pairs(
     source: Source, request: Request, settings: Settings, keep_all: bool, execution: Execution
 ) -> tuple[PairData, Tabulation]:
     tabulation, used, pairing = choose_pairs(source, request, settings.tests, execution)
-    # A stratum has no more levels than rows, which bounds the cells of many small ones.
-    strata = np.minimum(
-        tabulation.most_strata(), tabulation.profiles[used[0]].rows / pairing.levels.clip(min=1)
-    )
     first = tabulation.profiles[used[0]]
-    cells = pairing.total(pairing.levels * np.sqrt(strata.clip(min=1)))
+    # A stratum has no more levels than rows, which bounds the cells of many small ones.
+    strata = np.minimum(tabulation.most_strata(), first.rows / pairing.levels.clip(min=1))
+    growth = np.sqrt(strata.clip(min=1))
     complete = sum(
         request.missing == "level" or not tabulation.profiles[name].n_missing for name in used
     )
     # A complete column shares its walk with the other complete ones in a block.
-    strip = (
-        1
-        if pairing.listed is not None
-        else 1 + (complete / len(used)) ** 2 * min(complete / 2, 128)
+    sharers = (complete / len(used)) ** 2 * min(complete / 2, _COLUMNS_IN_A_BLOCK)
+    size = Size(
+        tables=len(pairing),
+        cells=pairing.total(pairing.levels * growth),
+        rows=first.rows,
+        n=first.n_present + first.n_missing,
+        strip=1 if pairing.listed is not None else 1 + sharers,
     )
-    size = Size(len(pairing), cells, first.rows, first.n_present + first.n_missing, strip)
     check_memory(size, settings, keep_all, holds_tables=False)
     ranks = _ranks({name: tabulation.profiles[name] for name in used}, request.missing)
-    weights = column_weights(pairing.levels, settings) * np.sqrt(strata.clip(min=1))
-    pairing = pairing.in_blocks(weights, ranks)
-    check_memory(size, settings, keep_all, tabulation.holds_tables(used, pairing))
+    pairing = pairing.in_blocks(column_weights(pairing.levels, settings) * growth, ranks)
+    check_memory(size, settings, keep_all, holds_tables=tabulation.holds_tables(used, pairing))
     prepare_for(size, "pairs", settings, execution)
     declared = (
         place for place, name in enumerate(used) if tabulation.profiles[name].declared_order
@@ -182,16 +210,17 @@ def observe_pairs(
     return PairData(used, pairing, tabulation.held(used, pairing), tuple(declared)), tabulation
 
 
-def _observe_sample(
+def _test_survey(
     source: Source, request: Request, settings: Settings, execution: Execution
-) -> tuple[PairData, Tabulation, Sample]:
+) -> _Tested:
     """The `PairData` has the rows as they are, without their weights."""
     tabulation, used, pairing = choose_pairs(source, request, settings.tests, execution)
     size = Size(len(pairing), pairing.total(pairing.levels), 0, 0)
     check_memory(size, settings, keep_all=True, holds_tables=False)
     sample = read_sample(tabulation, used, pairing)
     held = Codes(sample.held.codes, None, None) if sample.held else tabulation.held(used, pairing)
-    return PairData(used, pairing, held), tabulation, sample
+    pairs = PairResults.of_all(test_sample(sample, used, pairing, settings, execution))
+    return _Tested(pairs, PairData(used, pairing, held), tabulation, sample)
 
 
 def _ranks(profiles: dict[Any, Profile], missing: str) -> np.ndarray:

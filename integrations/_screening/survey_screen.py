@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._jobs.analysis import Findings
 from ctgpu._jobs.forecast import forecast
+from ctgpu._jobs.results import Description, PValues, Results
 from ctgpu._observed.blindness import Blindness
 from ctgpu._settings import Execution, Settings
 from ctgpu._support.arguments import Default
-from ctgpu._support.messages import warn
+from ctgpu._support.messages import advise
 from ctgpu._support.progress import progress_bar
-from ctgpu._support.text import some_names
 from ctgpu._support.threads import on_threads
 from ctgpu._surveys.covariance import MOST_DENSE_CELLS
 from ctgpu._surveys.design import SampledRows
-from ctgpu._surveys.design_tests import FEWEST_EFFECTIVE_ROWS, TESTS, DesignTests, design_tests
+from ctgpu._surveys.design_tests import TESTS, DesignTests, design_tests
 from ctgpu._surveys.sums import CellSums, Sample
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import group_by, shape_keys
 
-from .._columns.sampling import Sampled
+from .._advice.samples import advice_on_rare_levels
+from .._derived.sampling import Sampled
 from .tabulation import Tabulation
 
 _ALWAYS_HELD_BYTES, _BYTES_PER_ROW = 2**27, 32
@@ -71,8 +71,8 @@ def read_sample(tabulation: Tabulation, names: list[Any], pairing: Pairing) -> S
 
 def test_sample(
     sample: Sample, names: list[Any], pairing: Pairing, settings: Settings, execution: Execution
-) -> Findings:
-    """The findings of all pairs, in the order of their numbers."""
+) -> Results:
+    """The results of all pairs, in the order of their numbers."""
     pairs = pairing.columns()
     each = _PER_PAIR + _PER_PAIR_AND_ROW * sample.design.rows
     seconds = len(pairs) * each + _PER_CELL * pairing.total(pairing.levels)
@@ -91,8 +91,8 @@ def test_sample(
             bar.update(len(numbers))
     numbers, *fields = map(np.concatenate, zip(*done, strict=True))
     found = DesignTests(*(field[np.argsort(numbers)] for field in fields))
-    _warn_of_rare_levels(found, pairs, names)
-    return _as_findings(found, settings)
+    advise(advice_on_rare_levels(found, pairs, names))
+    return _as_results(found, settings)
 
 
 def _of_one_shape(shapes: np.ndarray) -> Iterator[np.ndarray]:
@@ -102,36 +102,19 @@ def _of_one_shape(shapes: np.ndarray) -> Iterator[np.ndarray]:
         yield from np.split(numbers, range(step, len(numbers), step))
 
 
-def _warn_of_rare_levels(found: DesignTests, pairs: np.ndarray, names: list[Any]) -> None:
-    is_rare = (found.rare_levels > 0) & (found.dof > 0)[:, None]
-    if is_rare.any():
-        columns, uses = np.unique(pairs[is_rare], return_counts=True)
-        worst = [names[column] for column in columns[np.argsort(-uses, kind="stable")]]
-        warn(
-            f"in {is_rare.any(axis=1).sum():,} pair(s), a level of {some_names(worst)} is too rare "
-            f"for a survey's test to see much in it, with under {FEWEST_EFFECTIVE_ROWS} effective "
-            "rows; merge rare levels"
-        )
-
-
-def _as_findings(found: DesignTests, settings: Settings) -> Findings:
+def _as_results(found: DesignTests, settings: Settings) -> Results:
     tests = [TESTS.index(name) for name in settings.tests]
-    shape = (len(found.n), len(tests))
     is_blind = (found.levels - found.rare_levels < 2).any(axis=1) & (found.dof > 0)
     is_chi2 = np.array(settings.tests) == "chi2"
-    return {
-        "statistic": found.statistic[:, tests],
-        "pvalue": found.pvalue[:, tests],
-        "cramers_v": found.cramers_v,
-        "cramers_v_corrected": found.cramers_v_corrected,
-        "n": found.n,
-        "dof": np.tile(found.dof[:, None], len(tests)),
-        "min_expected": found.min_expected,
-        "pvalue_asymptotic": np.where(is_chi2, found.rao_scott[:, None], np.nan),
-        "n_resamples": np.zeros(shape, np.int64),
-        "stderr": np.full(shape, np.nan),
-        "at_floor": np.zeros(shape, bool),
-        "exact": np.zeros(len(found.n), bool),
-        "blindness": np.tile(np.int8(Blindness.RARE_LEVELS) * is_blind[:, None], len(tests)),
-        "number": np.arange(len(found.n)),
-    }
+    description = Description(
+        statistic=found.statistic[:, tests],
+        cramers_v=found.cramers_v,
+        cramers_v_corrected=found.cramers_v_corrected,
+        n=found.n,
+        dof=np.tile(found.dof[:, None], len(tests)),
+        min_expected=found.min_expected,
+        pvalue_asymptotic=np.where(is_chi2, found.rao_scott[:, None], np.nan),
+        blindness=np.tile(np.int8(Blindness.RARE_LEVELS) * is_blind[:, None], len(tests)),
+        n_strata=None,
+    )
+    return Results.of(PValues.without_draws(found.pvalue[:, tests]), description)

@@ -13,7 +13,7 @@ from ctgpu._devices.cluster import ClusterWorkers
 from ctgpu._jobs.pair_data import Codes, testable
 from ctgpu._settings import Execution
 from ctgpu._support.limits import MAX_CELLS, MAX_N
-from ctgpu._support.messages import recording_warnings, warn
+from ctgpu._support.messages import advise, recording_warnings
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.streams import substream
 from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
@@ -84,8 +84,7 @@ class Tabulation:
         work = partial(_scan_part, self.request, self._source.is_text)
         for scan, first_rows, advice in self._on_cluster(work):
             self.first_batch = self.first_batch or first_rows
-            for advise_on_file in advice:
-                warn(advise_on_file)
+            advise(advice)
             yield scan
 
     def _scan_here(self) -> Iterator[_Scan]:
@@ -257,7 +256,7 @@ def _merge(scans: Iterable[_Scan], request: Request) -> _Scan:
 def _scan_part(
     request: Request, is_text: bool, part: Part, _device: Any
 ) -> tuple[_Scan, dict[Any, Encoded], list[str]]:
-    """On a worker. The first batch goes back too if it is small, as do the reader's remarks."""
+    """On a worker. The first batch goes back too if it is small, as do the reader's advice."""
     first: dict[Any, Encoded] = {}
 
     def scan(batch: _Batch) -> _Scan:

@@ -1,7 +1,7 @@
-"""The columns that say how a sample was drawn."""
+"""Read a survey's design, and give each row its weight and its group."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any
@@ -10,47 +10,19 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from ctgpu._support.messages import warn
+from ctgpu._support.messages import advise
 from ctgpu._support.text import plain_label, some_names
 from ctgpu._surveys.design import Design
 
+from .._advice.reading import advise_on_weights_spelling
+from .._advice.samples import advice_on_clusters
+from .._columns.encoding import encode
+from .._columns.readings import NUMBER_SPELLINGS, Reading, read
+from .._columns.survey import Survey
 from .._sources.frames import Column, Part, Source, is_missing
-from .encoding import encode
-from .readings import NUMBER_SPELLINGS, Reading, read
 
-# With fewer clusters than this beyond the strata, a variance is little more than a guess.
-_FEWEST_DOF = 10
 # The labels of a stratum and of a cluster within it.
 Group = tuple[str, str]
-
-
-@dataclass(frozen=True)
-class Survey:
-    """The columns that say how a sample was drawn, for `survey=`. Each is optional.
-
-    The p-values that allow for them are approximate, unlike ctgpu's others.
-
-    Args:
-        weights: Sampling weights, on any scale. A weight of 0 leaves its row out.
-        clusters: The first-stage clusters, such as schools, households or patients. They are
-            numbered within strata. Without them, each row is its own.
-        strata: The sampling strata, each with at least two clusters.
-
-    >>> Survey(weights="weight", clusters="school")
-    Survey(weights='weight', clusters='school', strata=None)
-    """
-
-    weights: Any = None
-    clusters: Any = None
-    strata: Any = None
-
-    def __post_init__(self) -> None:
-        for part, name in vars(self).items():
-            if isinstance(name, pl.Expr) or not isinstance(name, Hashable):
-                raise TypeError(
-                    f"{part} of a Survey must name one column, got {type(name).__name__}; pass "
-                    "its name. Of several stages of clusters, name the first"
-                )
 
 
 class Sampled(Enum):
@@ -116,10 +88,7 @@ def with_design(source: Source, survey: Survey, any_name: Any) -> tuple[Source, 
     groups = {group: number for number, group in enumerate(sorted(sizes))}
     spelling, most = next(iter(largest.items()))
     if most > min(largest.values()):
-        warn(
-            f"the survey weights in {survey.weights!r} were read as {spelling}; if they "
-            "have decimal commas, convert them to numbers first"
-        )
+        advise_on_weights_spelling(survey.weights, spelling)
     parts = [_SampledPart(part, survey, names, spelling, most, groups) for part in source.parts]
     return replace(source, parts=list(parts)), _design(survey, {own: sizes[own] for own in groups})
 
@@ -193,10 +162,5 @@ def _design(survey: Survey, sizes: dict[Group, int]) -> Design:
             "which gives no variance; merge it with a similar stratum, or leave the strata out"
         )
     design = Design(strata, clusters, has_clusters, sum(sizes.values()))
-    if design.dof < _FEWEST_DOF:
-        warn(
-            f"the sample has too few clusters for reliable p-values: {clusters.sum()} in "
-            f"{len(clusters)} stratum(s) leave {design.dof} degree(s) of freedom, and the test "
-            f"needs about {_FEWEST_DOF}. Take them as a rough guide"
-        )
+    advise(advice_on_clusters(design))
     return design

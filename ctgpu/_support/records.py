@@ -1,0 +1,44 @@
+"""Work on all arrays of a record at once.
+
+A record is a dataclass whose fields are arrays, records, tuples of records, or None.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import fields, is_dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+Record = TypeVar("Record")
+
+
+def taken(record: Record, ids: np.ndarray) -> Record:
+    """Some entries along the first axis, which all arrays must share."""
+    return _mapped(lambda array: array.take(ids, axis=0), record)
+
+
+def joined(records: Sequence[Record]) -> Record:
+    """A new record, with the arrays of several end to end."""
+    return _mapped(lambda *arrays: np.concatenate(arrays), *records)
+
+
+def extend(record: Record, more: Record) -> None:
+    """Append in place, so that a large record is never held twice. It must come from `joined`."""
+
+    def append(array: np.ndarray, values: np.ndarray) -> np.ndarray:
+        array.resize((len(array) + len(values), *array.shape[1:]), refcheck=False)
+        array[len(array) - len(values) :] = values
+        return array
+
+    _mapped(append, record, more)
+
+
+def _mapped(function: Callable[..., np.ndarray], *records: Any) -> Any:
+    if (first := records[0]) is None:
+        return None
+    if isinstance(first, tuple):
+        return tuple(_mapped(function, *own) for own in zip(*records, strict=True))
+    if is_dataclass(first) and not isinstance(first, type):
+        by_field = ([getattr(record, field.name) for record in records] for field in fields(first))
+        return type(first)(*(_mapped(function, *own) for own in by_field))
+    return function(*records)

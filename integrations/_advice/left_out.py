@@ -1,0 +1,23 @@
+"""Say which columns were left out, and what would bring them in."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+from ctgpu._support.text import some_names
+
+from .._columns.selection import Usage
+
+
+def left_out(usages: dict[Any, Usage], *, everything: bool = False) -> str:
+    """List the columns that are not used, by reason."""
+    by_reason = defaultdict(list)
+    for name, usage in usages.items():
+        if not usage.used and (everything or not usage.expected):
+            by_reason[str(usage)].append(name)
+    return "; ".join(f"{some_names(names)} ({reason})" for reason, names in by_reason.items())
+
+
+def advice_on_left_out(usages: dict[Any, Usage]) -> Iterator[str]:
+    if reasons := left_out(usages):
+        yield f"left out {reasons}. inspect_columns lists every column"
