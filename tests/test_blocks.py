@@ -99,10 +99,10 @@ def test_the_limit_on_cells_applies_only_where_all_tables_are_held(small_blocks,
 
 def test_a_tall_input_is_read_twice_whatever_the_blocks(small_blocks, monkeypatch):
     tall = pl.DataFrame({name: np.tile(values, 20) for name, values in COLUMNS.items()})
-    expected, passes, read = ctgpu.screen(tall, **ASYMPTOTIC), [], tabulation._read
+    expected, passes, read = ctgpu.screen(tall, **ASYMPTOTIC), [], tabulation.read_batches
     small_blocks()
     monkeypatch.setattr(frames, "batch_rows", lambda columns: 1000)
     monkeypatch.setattr(tabulation, "_KEPT_BYTES", 0)
-    monkeypatch.setattr(tabulation, "_read", lambda *a: passes.append(a) or read(*a))
+    monkeypatch.setattr(tabulation, "read_batches", lambda *a: passes.append(a) or read(*a))
     assert_same(ctgpu.screen(tall.lazy(), **ASYMPTOTIC), expected)
     assert len(passes) == 2

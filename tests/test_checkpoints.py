@@ -81,7 +81,7 @@ def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
     assert_same(found, expected)
     interrupt_after(0)
     monkeypatch.delattr(running, "run_task")
-    monkeypatch.delattr(schedule, "descend")
+    monkeypatch.delattr(schedule, "split")
     monkeypatch.delattr(blocks, "test_without_draws")
     assert_same(ctgpu.screen(columns, checkpoint=tmp_path, **options), expected)
 
@@ -266,7 +266,7 @@ def test_a_stored_format_1_checkpoint_keeps_its_draws_and_ends_near_its_stored_r
 
 def test_format_1_resumes_from_a_file_whose_levels_come_in_another_order(cli):
     shutil.copytree(STORED / "checkpoint-1", "saved")
-    backwards = pl.Enum(SURVEY_FRAME["area"].drop_nulls().unique().sort(awaits_splitting=True))
+    backwards = pl.Enum(SURVEY_FRAME["area"].drop_nulls().unique().sort(descending=True))
     reordered = SURVEY_FRAME.cast({"area": backwards})
     reordered.with_columns(pl.col("area").reverse()).write_parquet("other.parquet")
     refused = cli("screen", "other.parquet", "--checkpoint", "saved").stderr

@@ -1,6 +1,7 @@
 """The code in the manual and in docstrings runs, and the manual covers the public surface."""
 
 import doctest
+import importlib
 import inspect
 import re
 import shlex
@@ -70,3 +71,19 @@ def test_every_flag_statistic_and_page_is_listed():
         assert f"| `{name}` |" in page("methods.md")
     for path in PAGES[1:]:
         assert f"(docs/{path.name})" in PAGES[0].read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        path.relative_to(ROOT)
+        for top in ("ctgpu", "integrations")
+        for path in sorted((ROOT / top).glob("_*/*.py"))
+        if path.parent.name != "_api" and ">>>" in path.read_text("utf-8")
+    ],
+    ids=str,
+)
+def test_the_worked_examples_of_a_module(path):
+    name = ".".join(path.with_suffix("").parts).replace("integrations", "ctgpu.integrations")
+    found = doctest.testmod(importlib.import_module(name))
+    assert found.attempted and not found.failed

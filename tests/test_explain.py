@@ -81,7 +81,7 @@ def test_fewer_controls_explain_less():
         by_pair(ctgpu.explain(NETWORK, controls=1, alpha=ALPHA))["bottom top"]["link"] == "direct"
     )
     ranked = ctgpu.explain(NETWORK, controls=0)
-    assert set(ranked["link"]) == {"direct"} and ranked["strength"].is_sorted(awaits_splitting=True)
+    assert set(ranked["link"]) == {"direct"} and ranked["strength"].is_sorted(descending=True)
     assert ranked["controls"].list.len().max() == 0
 
 

@@ -47,7 +47,7 @@ def test_the_survey_gives_its_planted_associations_in_order(frame):
         ("area", "satisfaction"),
     ]
     assert first.filter("significant").select("x", "y").rows() == planted
-    assert first["cramers_v_corrected"][:4].is_sorted(awaits_splitting=True)
+    assert first["cramers_v_corrected"][:4].is_sorted(descending=True)
     assert first["pvalue"][4:].is_sorted()
     assert first["pvalue_adjusted"].to_list() == pytest.approx(
         stats.false_discovery_control(first["pvalue"])

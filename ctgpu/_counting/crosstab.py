@@ -75,7 +75,12 @@ def _pack(codes: np.ndarray, levels: np.ndarray, columns: np.ndarray) -> _Bits:
 def _count_packed(
     tables: Tables, ids: np.ndarray, bits: _Bits, pairs: np.ndarray, device: Any, compiles: bool
 ) -> None:
-    """A cell is the bits that two levels share, and is counted with all of their two tiles."""
+    """A cell is the bits that two levels share, and is counted with all of their two tiles.
+
+    1. Find the pairs of tiles in which the pairs of columns lie.
+    2. For each, count the shared bits of every level of one tile with every level of the other.
+    3. Copy each table out of that square.
+    """
     tiles, (tile_count, _, words) = bits.tiles, bits.tiles.shape
     x, y = (bits.firsts[side[ids]] for side in pairs.T)
     earlier, later = np.minimum(x, y), np.maximum(x, y)

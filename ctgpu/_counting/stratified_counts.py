@@ -1,13 +1,14 @@
 """From integer codes to the occupied cells of many column pairs within strata."""
 
+import math
+
 import numpy as np
 
+from ctgpu._support.keys import count_keys
 from ctgpu._support.threads import on_threads
 from ctgpu._tables.strata import Occupied
 
 _CODES_PER_PASS = 2**18
-# Up to this many cells for each row, a histogram beats sorting.
-_CELLS_PER_CODE = 4
 
 
 def count_within_strata(
@@ -24,18 +25,12 @@ def count_within_strata(
     def count(first: int) -> Occupied:
         some = pairs[first : first + step]
         (x, y), (height, width) = codes[some.T], levels[some].max(axis=0).clip(min=1).tolist()
-        cells = np.arange(len(some))[:, None] * len(names) + strata
-        cells = ((cells * height + x) * width + y)[present := (x >= 0) & (y >= 0)]
+        shape, present = (len(some), max(len(names), 1), height, width), (x >= 0) & (y >= 0)
+        strata_of_pairs = np.arange(len(some))[:, None] * len(names) + strata
+        cells = (strata_of_pairs * height + x) * width + y
         own = None if weights is None else np.broadcast_to(weights, x.shape)[present]
-        shape = (len(some), max(len(names), 1), height, width)
-        if np.prod(shape, dtype=float) <= _CELLS_PER_CODE * x.size:
-            counts = np.bincount(cells, own)
-            cells = np.flatnonzero(counts)
-            counts = counts[cells]
-        else:
-            cells, places = np.unique(cells, return_inverse=True)
-            counts = np.bincount(places, own)
-        table, stratum, row, column = np.unravel_index(cells, shape)
-        return Occupied(first + table, names[stratum], row, column, counts.astype(np.int64))
+        occupied, counts = count_keys(cells[present], math.prod(shape), own)
+        table, stratum, row, column = np.unravel_index(occupied, shape)
+        return Occupied(first + table, names[stratum], row, column, counts)
 
     return Occupied.joined([found for _, found in on_threads(count, range(0, len(pairs), step))])

@@ -104,7 +104,10 @@ class Rounds:
         end: int,
         target: float,
     ) -> Iterator[tuple[np.ndarray, Work]]:
-        """All partial tables of a table stay in one task, which adds them up."""
+        """All partial tables of a table stay in one task, which adds them up.
+
+        Tables are cut into runs by their time and their sums, and each run again by its draws.
+        """
         scores, owners = self._settings.scores, [strata.owners[one.ids] for one in assigned]
         seconds = np.zeros(len(strata))
         for one, own in zip(assigned, owners, strict=True):

@@ -93,7 +93,11 @@ def exact_tails(
     name_of: Callable[[int], str],
     job_size: int,
 ) -> np.ndarray:
-    """Return [2, id, score]: the chance of a score above each table's, and of a tie with it."""
+    """Return [2, id, score]: the chance of a score above each table's, and of a tie with it.
+
+    A kernel takes the 2×2 tables, if they are enough to repay compiling it. Of the others, large
+    ones go through the network if their scores are sums over cells, and the rest are listed.
+    """
     tails = np.zeros((2, len(ids), len(scores)))
     if not len(ids):
         return tails

@@ -52,7 +52,13 @@ class _Paths(NamedTuple):
 
 
 def network_tails(table: np.ndarray, statistic: Statistic) -> tuple[float, float]:
-    """Return the chance of a score above the table's, and of one that ties with it."""
+    """Return the chance of a score above the table's, and of one that ties with it.
+
+    1. Work out what each count adds to the score, and list the arcs of every layer.
+    2. Bound what a path from each node can still add, towards either end.
+    3. Extend the paths by a layer, from whichever end has fewer to follow, until they meet.
+    4. Join the two halves at each node, and add up the chances of those that score enough.
+    """
     table = _arranged(table)
     rows, columns = table.sum(axis=1), table.sum(axis=0)
     terms, slack = _terms(table, statistic)
@@ -119,6 +125,7 @@ def _kinds(terms: np.ndarray, rows: np.ndarray, slack: float) -> list[np.ndarray
 def _layers(
     rows: np.ndarray, columns: np.ndarray, terms: np.ndarray, kinds: list[np.ndarray]
 ) -> Iterator[_Arcs]:
+    """Yield the arcs of each column: every way to take its total from a node, with its chance."""
     logs, nodes, room = log_factorials(), rows[:, None], _MAX_ARCS
     if np.log2(rows + 1.0).sum() > 62:
         raise TooMuchWork

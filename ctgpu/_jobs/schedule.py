@@ -13,13 +13,8 @@ from ctgpu._engine.size_classes import n_limit
 from ctgpu._jobs.forecast import forecast
 from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._settings import Execution
-from ctgpu._splitting.multilevel import (
-    SplittingTask,
-    Tails,
-    cut_splitting,
-    split,
-    splitting_seconds,
-)
+from ctgpu._splitting.multilevel import split
+from ctgpu._splitting.splitting_tasks import SplittingTask, Tails, cut_splitting, splitting_seconds
 from ctgpu._support.numerics import in_any_column
 from ctgpu._support.progress import progress_bar
 from ctgpu._tables.strata import Strata
@@ -57,7 +52,8 @@ class Schedule:
         if self._tally.awaits_splitting.any():
             self._split()
 
-    def _draw(self, in_block: bool) -> None:
+    def _draw(self, *, in_block: bool) -> None:
+        """Double the draws, round after round, and after each stop the tables that have enough."""
         tally, rules = self._tally, self._rules
         if not tally.running.any():
             return

@@ -25,7 +25,9 @@ def at(arrays: Any, index: Array) -> Any:
     def look_up(array: Array) -> Array:
         if jnp.ndim(index):
             return array.at[index].get(mode="clip", wrap_negative_indices=False)
-        return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+        return lax.dynamic_index_in_dim(
+            array, index, 0, keepdims=False, allow_negative_indices=False
+        )
 
     return jax.tree.map(look_up, arrays)
 

@@ -174,7 +174,10 @@ class Mover:
         return padded(self._weights[tables].reshape(-1, self.state_size), rows)
 
     def _plan(self, tables: np.ndarray, first: int) -> None:
-        """List the moves of a level and, for a few tables, of the next ones too."""
+        """List the moves of a level and, for a few tables, of the next ones too.
+
+        A move is a stratum, two of its rows and two of its columns, and the length of a step.
+        """
         steps = np.arange(move_counts(self.dof[tables], _DEEP_LEVEL).max())
         count = max(_MOVES_PER_PLAN // (len(tables) * len(steps)), 1)
         levels = first + np.arange(count)[:, None, None]

@@ -10,7 +10,7 @@ from ctgpu._kernels.inputs import Level
 from ctgpu._statistics.statistic import Statistic
 from ctgpu._statistics.view import BlockView
 from ctgpu._support.streams import substream, uniform
-from ctgpu._tables.ragged import Tables, ranges
+from ctgpu._tables.ragged import Tables
 
 _CELLS_PER_OBSERVATION, _MOST_EXCHANGES = 4, 512
 
@@ -34,9 +34,7 @@ def exchange(
     """
     (counts, scores), n = particles, int(partials.totals.sum())
     everyone, cells = np.arange(len(counts)), len(partials.counts)
-    column_of = ranges(0 * partials.sizes, partials.sizes) % partials.shapes[:, 1].repeat(
-        partials.sizes
-    )
+    column_of = partials.cell_columns()
     # An observation keeps its row, so only its column differs between particles.
     row_starts = (np.arange(cells) - column_of).repeat(partials.counts)
     columns = np.tile(column_of, len(counts)).repeat(counts[:, :cells].ravel()).reshape(-1, n)
@@ -54,7 +52,8 @@ def exchange(
         left, right = columns[everyone, one], columns[everyone, other]
         block = np.stack([top + right, bottom + left, top + left, bottom + right])
         before = counts[everyone, block].astype(float)
-        view = BlockView(np.stack([before + signs, before], axis=1), facts.T[:, block], True)
+        after_and_before = np.stack([before + signs, before], axis=1)
+        view = BlockView(after_and_before, facts.T[:, block], exact_products=True)
         after = scores + np.subtract(*statistic.score(view))
         kept = (top != bottom) & (left != right) & (chance * share(scores) < share(after))
         moved = everyone[kept]

@@ -1,98 +1,47 @@
-"""Small p-values by multilevel splitting. `docs/methods.md` says why they are valid."""
+"""Small p-values by multilevel splitting. `docs/methods.md` says why they are valid.
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+A *particle* is a null table, and a *level* holds the tables that score above some threshold.
+
+1. A pilot sets the thresholds, each of which a third of the level before it passes.
+2. Moves lead backwards from the observed table, through every level, to a plain null table.
+3. Particles go forwards, with that path among them. At each level, moved copies of those that pass
+   replace the others. The p-value is the product of the shares that passed.
+"""
+
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._kernels.inputs import PARTICLES, KernelSpec, Level
-from ctgpu._splitting.block_moves import Mover, mixing_dof, move_counts
+from ctgpu._kernels.inputs import PARTICLES, Level
+from ctgpu._splitting.block_moves import Mover, move_counts
 from ctgpu._splitting.exchanges import exchange, exchange_counts
+from ctgpu._splitting.genealogy import Genealogy, picked
+from ctgpu._splitting.levels import largest_score, next_level, pilot_error
 from ctgpu._splitting.particles import Particles
 from ctgpu._splitting.reshuffling import reshuffled
+from ctgpu._splitting.splitting_tasks import SplittingTask, Tails, forward_particles, is_rugged
 from ctgpu._statistics.names import lookup
 from ctgpu._support.streams import SPLITTING, substream, uniform
-from ctgpu._tables.ragged import group_by
-from ctgpu._tables.strata import Strata
 
-# Far out, the tail of a small table with few cells or few counts falls into regions that moves no
-# longer connect. More particles keep each region's share right.
-_FEW_CELLS, _FEW_PER_CELL = 16, 3
-_FORWARD_PARTICLES, _MOST_PARTICLES = 4 * PARTICLES, 24 * PARTICLES
-# The pilot particles that pass a threshold: a third costs least for a given error.
-_KEPT = PARTICLES // 3
-# Scores tie within these shares of the particles' largest and of an extreme table's, where a chain
-# may have been. That is far above rounding.
-_TIED_AMONG_PARTICLES, _TIED_AFTER_EXTREME = 1e-9, 1e-13
+# Scores tie within this share of an extreme table's, where a chain may have been. That is far above
+# rounding.
+_TIED_AFTER_EXTREME = 1e-13
 # Levels within which particles forget their ancestors, if they mix well and if they do not.
 _MEMORIES = (6, 24)
-_SMALL_CELLS = 64
 # With no more degrees of freedom and levels, the levels' own moves bring any table back.
 _FEW_DOF, _FEW_LEVELS = 64, 30
 _OVERSHOOT, _RUGGED_OVERSHOOT = 1.05, 1.3
-_SECONDS_PER_MOVE = 50e-9
-_CELLS_PER_TASK = 2**14
 _NULL_TABLES, _MOVES, _PILOT, _BACKWARD, _FORWARD = range(5)
 _PARENTS, _STEPS, _TIES, _OBSERVED_TIE, _EXCHANGES = range(5)
 
 
-@dataclass(frozen=True)
-class SplittingTask:
-    """A task: the tails of some tables by one score, down to `floor`."""
-
-    spec: KernelSpec
-    tables: Strata
-    keys: np.ndarray  # [table]
-    low: np.ndarray  # [table]: the lowest score that ties with the table's
-    floor: float
-    stratified: bool
-
-
-class Tails(NamedTuple):
-    """Arrays are [table]."""
-
-    pvalue: np.ndarray
-    relative_error: np.ndarray  # infinite where the chains stalled
-    scored: np.ndarray
-
-
-def splitting_seconds(tables: Strata, ids: np.ndarray, pvalues: np.ndarray) -> np.ndarray:
-    """Roughly what one CPU core takes for tables with these p-values."""
-    levels = np.log(pvalues) / np.log(_KEPT / PARTICLES)
-    particles = _FORWARD_PARTICLES + 2 * PARTICLES
-    return _SECONDS_PER_MOVE * particles * move_counts(mixing_dof(tables.take(ids)), 1) * levels
-
-
-def cut_splitting(
-    whole: SplittingTask, ids: np.ndarray, seconds: np.ndarray, target: float
-) -> Iterator[tuple[np.ndarray, SplittingTask]]:
-    """Yield tasks of about `target` seconds for some tables of `whole`."""
-    tables, costs = whole.tables, np.zeros(len(whole.tables))
-    costs[ids], sizes = seconds, tables.reduce(tables.partials.sizes)
-    # A task's tables are padded to its largest.
-    magnitudes = np.ceil(np.log2(sizes.clip(min=1)) / 2)
-    for alike in group_by((2 * magnitudes + _is_rugged(tables))[ids]):
-        members = ids[alike][np.lexsort((costs[ids[alike]], sizes[ids[alike]]))]
-        load = np.maximum(costs[members] / target, sizes[members] / (_CELLS_PER_TASK * target))
-        for chunk in (members[places] for places in group_by((load.cumsum() - load) // 1)):
-            own = (tables.take(chunk), whole.keys[chunk], whole.low[chunk])
-            yield chunk, SplittingTask(whole.spec, *own, whole.floor, whole.stratified)
-
-
-def _is_rugged(tables: Strata) -> np.ndarray:
-    sizes = tables.reduce(tables.partials.sizes)
-    sparse = (sizes <= _SMALL_CELLS) & (tables.totals < _FEW_PER_CELL * sizes)
-    return sparse | (sizes <= _FEW_CELLS)
-
-
-def _forward_particles(task: SplittingTask) -> int:
-    wanted = PARTICLES * int(-np.log2(task.floor) / 4 - 5) * _is_rugged(task.tables)[0]
-    return int(np.clip(wanted, _FORWARD_PARTICLES, _MOST_PARTICLES))
-
-
 def split(task: SplittingTask, runner: Any) -> Tails:
     return _Splitter(task, runner).tails()
+
+
+def _stream_number(stage: int, level: int, use: int) -> int:
+    """One number for each combination: 8 bits for the use, and 24 for the level."""
+    return (stage << 32) + (level << 8) + use
 
 
 class _Population(NamedTuple):
@@ -112,7 +61,7 @@ class _Splitter:
         self._particles = particles = Particles(task.spec.scores[0], task.tables, task.stratified)
         moves = substream(self._keys, _MOVES)
         self._mover = mover = Mover(task.spec, particles.strata, particles.weights, moves, runner)
-        shape = (len(task.keys), PARTICLES + _forward_particles(task))
+        shape = (len(task.keys), PARTICLES + forward_particles(task))
         counts = np.zeros((*shape, mover.capacity), task.spec.count_type)
         self._start = _Population(counts, np.zeros((*shape, mover.state_size)))
         nulls = particles.draw(substream(self._keys, _NULL_TABLES), shape[1], runner)
@@ -139,12 +88,12 @@ class _Splitter:
         self._pilot()
         pvalue, log_variance = self._forward(self._backward())
         # A path that stays extreme takes over the particles, and then nearly all of them pass.
-        is_far_off = np.log(pvalue) > self._log_tail + 2 * _pilot_error(self._levels)
+        is_far_off = np.log(pvalue) > self._log_tail + 2 * pilot_error(self._levels)
         stalled = (self._bottoms_out | is_far_off) & (pvalue > self._task.floor)
         return Tails(pvalue, np.where(stalled, np.inf, np.sqrt(log_variance)), self._scored)
 
     def _key(self, ids: np.ndarray | int, stage: int, level: int, use: int) -> np.ndarray:
-        return substream(self._keys[ids], (stage << 32) + (level << 8) + use)
+        return substream(self._keys[ids], _stream_number(stage, level, use))
 
     def _move(
         self, ids: np.ndarray, population: _Population, stage: int, level: int
@@ -155,7 +104,7 @@ class _Splitter:
         if stage == _BACKWARD:
             self._exchange(ids, population, stage, level, particles)
         population = _Population(
-            *self._mover.move(ids, population, level, bounds, keys, stage == _BACKWARD)
+            *self._mover.move(ids, population, level, bounds, keys, backward=stage == _BACKWARD)
         )
         if stage != _BACKWARD:
             self._exchange(ids, population, stage, level, particles)
@@ -199,7 +148,7 @@ class _Splitter:
             self._key(ids, stage, level, _PARENTS)[:, None], np.arange(passed.shape[1])
         )
         ranks = (uniform(streams) * passed.sum(axis=1, keepdims=True)).astype(np.intp)
-        return _picked(np.argsort(~passed, axis=1, kind="stable"), ranks)
+        return picked(np.argsort(~passed, axis=1, kind="stable"), ranks)
 
     def _pilot(self) -> None:
         """Set the levels. The observed table only decides where to stop."""
@@ -208,9 +157,11 @@ class _Splitter:
         extremes = [
             particles.states(table, particles.extreme(table)[None]) for table in ids.tolist()
         ]
-        rounding = _TIED_AFTER_EXTREME * _largest(np.stack(list(map(particles.scores, extremes))))
+        rounding = _TIED_AFTER_EXTREME * largest_score(
+            np.stack(list(map(particles.scores, extremes)))
+        )
         # A pilot that misses a region of the tail thinks itself deeper than it is.
-        overshoot = _RUGGED_OVERSHOOT if _is_rugged(self._task.tables)[0] else _OVERSHOOT
+        overshoot = _RUGGED_OVERSHOOT if is_rugged(self._task.tables)[0] else _OVERSHOOT
         goal = overshoot * np.log(self._task.floor)
         bounds = np.tile([[-np.inf], [-np.inf], [1.0]], len(ids))
         while True:
@@ -219,7 +170,7 @@ class _Splitter:
                 particles.scores(population.states),
                 bounds.copy(),
             )
-            bounds[:, ids] = following = _next_level(scores, Level(*bounds[:, ids]), rounding[ids])
+            bounds[:, ids] = following = next_level(scores, Level(*bounds[:, ids]), rounding[ids])
             self._bounds.append(bounds)
             passed = self._passes(ids, scores, level, self._key(ids, _PILOT, level, _TIES))
             observed = self._task.low[ids]
@@ -233,13 +184,13 @@ class _Splitter:
             self._depths[ids[going]] += 1
             self._levels[clear := ids[going & is_above]] += 1
             self._log_tail[clear] = log_tail[clear]
-            is_deep = log_tail[ids] + _pilot_error(level + 1) <= goal
+            is_deep = log_tail[ids] + pilot_error(level + 1) <= goal
             self._bottoms_out[ids[going & is_deep]] = True
             going &= ~is_deep
             if not len(ids := ids[going]):
                 return
             parents = self._parents(ids, passed[going], _PILOT, level + 1)
-            heirs = _Population(*(_picked(field, parents) for field in population.at(going)))
+            heirs = _Population(*(picked(field, parents) for field in population.at(going)))
             population = self._move(ids, heirs, _PILOT, level + 1)
 
     def _backward(self) -> list[_Population]:
@@ -274,7 +225,7 @@ class _Splitter:
         )
 
     def _forward(self, path: list[_Population]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the p-values, and the variances of their logarithms."""
+        """Return the p-values, and the variances of their logarithms. Particle 0 is the path's."""
         ids, population = self._everyone, self._start.at(np.s_[:, PARTICLES:])
         pvalue, least_variance, size = (
             np.ones(len(ids)),
@@ -307,64 +258,5 @@ class _Splitter:
                 genealogy.inherit(ids[~last], parents)
             if not len(ids := ids[~last]):
                 break
-            population = _Population(*(_picked(field, parents) for field in population.at(~last)))
+            population = _Population(*(picked(field, parents) for field in population.at(~last)))
         return pvalue, np.max([least_variance, *(one.variance for one in genealogies)], axis=0)
-
-
-class Genealogy:
-    """The variance of ln p, from how particles are related (Lee and Whiteley 2018).
-
-    It is added up over `memory` levels at a time, since all descend from a few in the end.
-    """
-
-    def __init__(self, count: int, particles: int, memory: int) -> None:
-        self.variance, self._memory = np.zeros(count), memory
-        self._ancestors = np.tile(np.arange(particles), (count, 1))
-
-    def add(self, ids: np.ndarray, passed: np.ndarray, level: int, last: np.ndarray) -> None:
-        size, generations = passed.shape[1], level % self._memory + 1
-        if not (due := last | (generations == self._memory)).any():
-            return
-        ids, passed = ids[due], passed[due]
-        families = self._ancestors[ids] + size * np.arange(len(ids))[:, None]
-        heirs = np.bincount(families[passed], minlength=families.size).reshape(-1, size)
-        related = (heirs**2).sum(axis=1) / passed.sum(axis=1) ** 2
-        self.variance[ids] += 1 - (size / (size - 1)) ** generations * (1 - related)
-        self._ancestors[ids] = np.arange(size)
-
-    def inherit(self, ids: np.ndarray, parents: np.ndarray) -> None:
-        self._ancestors[ids] = _picked(self._ancestors[ids], parents)
-
-
-def _pilot_error(levels: np.ndarray | int) -> np.ndarray:
-    """How far the pilot's ln P of a level may be from a sound estimate: about four errors."""
-    return 2 + 4 * np.sqrt(levels / _KEPT)
-
-
-def _picked(values: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """`values[table, places[table, particle]]`."""
-    flat = places + values.shape[1] * np.arange(len(places))[:, None]
-    return values.reshape(-1, *values.shape[2:]).take(flat, axis=0)
-
-
-def _largest(scores: np.ndarray) -> np.ndarray:
-    return np.abs(scores, where=np.isfinite(scores), out=np.zeros_like(scores)).max(axis=1)
-
-
-def _next_level(scores: np.ndarray, own: Level, rounding: np.ndarray) -> Level:
-    """Keep about `_KEPT` particles, with some of those tied at the cut if few lie above it.
-
-    With rare levels, nearly all tables tie and the next score up is too unlikely to be found.
-    Thinning the tie, level after level, lets the chains cross that gap.
-    """
-    cut = np.sort(scores, axis=1)[:, -_KEPT - 1]
-    width = _TIED_AMONG_PARTICLES * _largest(scores) + rounding
-    is_same_tie = cut <= own.high
-    low = np.where(is_same_tie, own.low, np.maximum(cut - width, own.high))
-    high = np.where(is_same_tie, own.high, cut + width)
-    above, from_low = (np.count_nonzero(scores > edge[:, None], axis=1) for edge in (high, low))
-    is_thinned = (2 * above < _KEPT) & (from_low > _KEPT)
-    share = (
-        np.where(is_same_tie, own.tie_share, 1) * (_KEPT - above) / (from_low - above).clip(min=1)
-    )
-    return Level(np.where(is_thinned, low, high), high, np.where(is_thinned, share, 1))

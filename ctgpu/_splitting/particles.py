@@ -83,7 +83,11 @@ class Particles:
 
 
 def _arranged(table: np.ndarray, ordered: bool) -> np.ndarray:
-    """Lay out a table's cell numbers upright, with levels sorted so that their order is lost."""
+    """Lay out a table's cell numbers upright, with levels sorted so that their order is lost.
+
+    Levels go by their totals, and then by a hash of their cells that two rounds of mixing have
+    made depend on the whole table. Of that layout and its transpose, the taller one stands.
+    """
     cells = np.arange(table.size).reshape(table.shape)
     if not ordered:
         counts = table.astype(np.uint64)

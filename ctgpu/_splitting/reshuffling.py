@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ctgpu._tables.ragged import Tables, ranges
+from ctgpu._tables.ragged import Tables
 
 # Long steps while the table can afford them, and then ever shorter ones.
 _CHANCES = (
@@ -41,9 +41,7 @@ def reshuffled(
 
 def _one_by_one(partials: Tables, rng: np.random.Generator) -> np.ndarray:
     """Each observation keeps its row, and gets the column of another in its partial table."""
-    columns = ranges(0 * partials.sizes, partials.sizes) % partials.shapes[:, 1].repeat(
-        partials.sizes
-    )
+    columns = partials.cell_columns()
     cells = np.arange(len(columns)).repeat(partials.counts)
     order = np.argsort(np.arange(len(partials)).repeat(partials.totals) + rng.random(len(cells)))
     return np.bincount(cells - columns[cells] + columns[cells[order]], minlength=len(columns))

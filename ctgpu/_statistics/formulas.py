@@ -314,5 +314,9 @@ def power_divergence_statistic(name: str, power: float) -> Statistic:
     value = partial(_power_divergence, power)
     # Raising to a power multiplies the rounding error by that power.
     return Statistic(
-        name, value, True, cancellation=lambda t: abs(power) * value(t), additive=power > -1
+        name,
+        value,
+        chi2_limit=True,
+        cancellation=lambda t: abs(power) * value(t),
+        additive=power > -1,
     )

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctgpu._support.keys import distinct_combinations
+
 # From this mean on, a series in the moments gives a cell's mean of o ln o.
 _SERIES_FROM = 10.0
 # Below that mean, later counts are too unlikely to matter.
@@ -58,12 +60,8 @@ def _mean_terms(row: np.ndarray, column: np.ndarray, n: np.ndarray) -> np.ndarra
     small = mean < _SERIES_FROM
     # Thin strata repeat their totals, and a cell's law is the same either way round.
     rarer, other, n = np.minimum(row, column)[small], np.maximum(row, column)[small], n[small]
-    if (span := n.max(initial=0) + 1) ** 3 > 2.0**53:
-        terms[small] = _summed_terms(rarer, other, n)
-        return terms
-    distinct, places = np.unique((n * span + other) * span + rarer, return_inverse=True)
-    totals = distinct % span, distinct // span % span, distinct // span**2
-    terms[small] = _summed_terms(*totals)[places]
+    totals, places = distinct_combinations(rarer, other, n)
+    terms[small] = _summed_terms(*np.array(totals, float))[places]
     return terms
 
 

@@ -147,7 +147,7 @@ class CellsView(CellByCell):
         self._rows, self._columns = rows.astype(np.float64), columns.astype(np.float64)
         self.n = self._rows.sum(keepdims=True)
         self._cells = make_cell(
-            counts, self._rows[:, None, None], self._columns[:, None], self.n, True
+            counts, self._rows[:, None, None], self._columns[:, None], self.n, small=True
         )
 
     def sum(self, term: Callable[[Cell], Array]) -> np.ndarray:

@@ -103,6 +103,13 @@ class Tables:
         totals[filled] = np.add.reduceat(self.counts, self.offsets[:-1][filled])
         return totals
 
+    def cell_numbers(self) -> np.ndarray:
+        """Each cell's place within its own table."""
+        return ranges(np.zeros_like(self.sizes), self.sizes)
+
+    def cell_columns(self) -> np.ndarray:
+        return self.cell_numbers() % self.shapes[:, 1].repeat(self.sizes)
+
     def by_shape(
         self, ids: np.ndarray, most_cells: int = _CELLS_PER_BLOCK
     ) -> Iterator[tuple[np.ndarray, tuple[int, int]]]:

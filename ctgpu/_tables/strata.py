@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from ctgpu._support.keys import distinct_combinations
 from ctgpu._support.streams import scramble, substream
 from ctgpu._tables.ragged import Tables, opens, ranges
 
@@ -55,42 +56,50 @@ class Strata:
 
     @classmethod
     def from_cells(cls, cells: Occupied, count: int) -> "Strata":
-        firsts = opens(cells.table, cells.stratum)
-        strata, owners = firsts.cumsum() - 1, cells.table[firsts]
+        """Gather the cells of `count` tables.
+
+        1. Make a table of each stratum, without its empty levels, unless it has a single row or
+           column.
+        2. Find where each of its cells lies in the pooled table.
+        3. Sort each table's strata by their counts, so that their labels leave no trace.
+        """
+        is_first = opens(cells.table, cells.stratum)
+        strata, owners = is_first.cumsum() - 1, cells.table[is_first]
         rows, columns, shapes = _without_gaps(strata, cells, len(owners))
-        pooled_rows, pooled_columns, pooled_shapes = _without_gaps(cells.table, cells, count)
         shapes[shapes.min(axis=1) < 2] = 0
         partials = Tables(np.zeros(shapes[:, 0] @ shapes[:, 1], np.int64), shapes)
         used = partials.sizes[strata] > 0
-        where = (partials.offsets[strata] + rows * shapes[strata, 1] + columns)[used]
-        partials.counts[where] = cells.counts[used]
+        where = partials.offsets[strata] + rows * shapes[strata, 1] + columns
+        partials.counts[where[used]] = cells.counts[used]
+
+        # A cell's place is its row's start plus its column, and empty cells have those too.
+        pooled_rows, pooled_columns, pooled_shapes = _without_gaps(cells.table, cells, count)
+        pooled_offsets = (pooled_rows * pooled_shapes[cells.table, 1], pooled_columns)
+        stratum_of_cell = np.arange(len(owners)).repeat(partials.sizes)
+        levels_of_cell = np.divmod(partials.cell_numbers(), shapes[stratum_of_cell, 1])
         places = np.zeros(len(partials.counts), np.int32)
-        of_cell = np.arange(len(owners)).repeat(partials.sizes)
-        own_places = np.divmod(ranges(0 * partials.sizes, partials.sizes), shapes[of_cell, 1])
-        shares = (pooled_rows * pooled_shapes[cells.table, 1], pooled_columns)
-        for axis, (levels, share) in enumerate(zip((rows, columns), shares, strict=True)):
-            firsts = shapes[:, axis].cumsum() - shapes[:, axis]
-            by_level = np.zeros(shapes[:, axis].sum(), np.int32)
-            by_level[(firsts[strata] + levels)[used]] = share[used]
-            places += by_level[firsts[of_cell] + own_places[axis]]
+        for axis, levels in enumerate((rows, columns)):
+            first_levels = shapes[:, axis].cumsum() - shapes[:, axis]
+            offset_by_level = np.zeros(shapes[:, axis].sum(), np.int32)
+            offset_by_level[(first_levels[strata] + levels)[used]] = pooled_offsets[axis][used]
+            places += offset_by_level[first_levels[stratum_of_cell] + levels_of_cell[axis]]
+
         ids = np.flatnonzero(partials.sizes)
-        layouts = np.add.reduceat(
-            substream(scramble(places.astype(np.uint64)), partials.counts), partials.offsets[ids]
-        )
-        ids = ids[
-            np.lexsort((layouts, partials.fingerprints[ids], partials.totals[ids], owners[ids]))
-        ]
+        cell_hashes = substream(scramble(places.astype(np.uint64)), partials.counts)
+        layouts = np.add.reduceat(cell_hashes, partials.offsets[ids])
+        sort_keys = (layouts, partials.fingerprints[ids], partials.totals[ids], owners[ids])
+        ids = ids[np.lexsort(sort_keys)]
         return cls(
-            partials.take(ids),
-            places[ranges(partials.offsets[ids], partials.sizes[ids])],
-            np.bincount(owners[ids], minlength=count),
-            pooled_shapes,
-            np.bincount(cells.table, cells.counts, count).astype(np.int64),
+            partials=partials.take(ids),
+            places=places[ranges(partials.offsets[ids], partials.sizes[ids])],
+            n_partials=np.bincount(owners[ids], minlength=count),
+            shapes=pooled_shapes,
+            totals=np.bincount(cells.table, cells.counts, count).astype(np.int64),
         )
 
     @classmethod
     def of_one_each(cls, tables: Tables) -> "Strata":
-        places = ranges(0 * tables.sizes, tables.sizes)
+        places = tables.cell_numbers()
         return cls(tables, places, np.ones(len(tables), np.int64), tables.shapes, tables.totals)
 
     def __len__(self) -> int:
@@ -144,13 +153,7 @@ def _without_gaps(
     """Number the rows and columns that occur in each group. Return these and the shapes."""
     found, shapes = [], np.zeros((count, 2), np.int64)
     for axis, levels in enumerate((cells.row, cells.column)):
-        span = int(levels.max(initial=0)) + 1
-        keys = groups.astype(np.int64) * span + levels
-        if count * span <= 8 * len(keys):
-            present = np.bincount(keys) > 0
-            distinct, ranks = np.flatnonzero(present), (present.cumsum() - 1)[keys]
-        else:
-            distinct, ranks = np.unique(keys, return_inverse=True)
-        shapes[:, axis] = sizes = np.bincount(distinct // span, minlength=count)
+        (owners, _), ranks = distinct_combinations(groups, levels)
+        shapes[:, axis] = sizes = np.bincount(owners, minlength=count)
         found.append(ranks - (sizes.cumsum() - sizes)[groups])
     return found[0], found[1], shapes

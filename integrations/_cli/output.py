@@ -90,7 +90,7 @@ def save_plot(draw: Callable[[], Any], path: Path) -> None:
 def _json_lines(rows: pl.DataFrame) -> bytes:
     lines = rows.write_ndjson().split("\n")
     statistics = rows.get_column("statistic", default=pl.Series(dtype=pl.Float64))
-    for place in statistics.is_infinite().fill_null(False).arg_true():
+    for place in statistics.is_infinite().fill_null(value=False).arg_true():
         lines[place] = lines[place].replace('"statistic":null', '"statistic":1e999')
     return "\n".join(lines).encode()
 

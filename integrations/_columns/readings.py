@@ -76,7 +76,9 @@ def _numbers(point: str, marks: str, text: pl.Series) -> np.ndarray:
     whole = rf"(0|[1-9]\d*|[1-9]\d{{0,2}}({marks}\d{{3}})+)"
     number = rf"(?i)^[-+]?(({whole}([{point}]\d*)?|[{point}]\d+)(e[-+]?\d+)?|inf)$"
     plain = text.str.replace_all(marks, "").str.replace(point, ".", literal=True)
-    return np.where(text.str.contains(number).fill_null(False).to_numpy(), _floats(plain), np.nan)
+    return np.where(
+        text.str.contains(number).fill_null(value=False).to_numpy(), _floats(plain), np.nan
+    )
 
 
 def _times(pattern: str, text: pl.Series) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
+from ctgpu._support.keys import distinct_combinations
 from ctgpu._support.messages import advise
 from ctgpu._support.text import plain_label, some_names
 from ctgpu._surveys.design import Design
@@ -128,8 +129,8 @@ def _groups(
         _labels(part, name, found, is_in)
         for part, name in (("strata", survey.strata), ("clusters", survey.clusters))
     )
-    numbers, places = np.unique(stratum * len(clusters) + cluster, return_inverse=True)
-    both = (divmod(number, len(clusters)) for number in numbers.tolist())
+    (rows, columns), places = distinct_combinations(stratum, cluster)
+    both = zip(rows.tolist(), columns.tolist(), strict=True)
     return [(strata[i], clusters[j]) for i, j in both], places
 
 

@@ -22,6 +22,7 @@ class Copies:
 
     @classmethod
     def among(cls, links: Links, names: list[Any]) -> "Copies":
+        """A link that holds nearly all of one end's entropy makes the junior such end a copy."""
         found = links.information
         entropies = np.column_stack([found.row_entropy, found.column_entropy])
         is_determined = (found.mutual[:, None] >= _SHARED * entropies) & (

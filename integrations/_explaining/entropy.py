@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ctgpu._jobs.pair_data import Codes
+from ctgpu._support.keys import count_keys
 from ctgpu._tables.strata import Occupied
 
-# Up to this many cells for each row, a histogram beats sorting.
+# Beyond this many cells for each row, those that occur are numbered afresh.
 _CELLS_PER_ROW = 8
 _MOST_REMEMBERED = 2**19
 # Terms are added up as integers, so that the order of levels leaves no trace.
@@ -68,14 +69,14 @@ class PairRows:
         height, width = self._rows.spans[[self.x, self.y]].tolist()
         strata, span = self._keys(controls)
         keys = (strata * height + self._column(self.x)) * width + self._column(self.y)
-        occupied, counts = self._count(keys, span * height * width)
+        occupied, counts = count_keys(keys, span * height * width, self._weights)
         stratum, row, column = np.unravel_index(occupied, (span, height, width))
         return Occupied(np.full(len(counts), table), stratum, row, column, counts)
 
     def _joint(self, columns: tuple[int, ...]) -> _Joint:
         known, key = self._rows.known, (self._gaps, frozenset(columns))
         if (found := known.get(key)) is None:
-            counts = self._count(*self._keys(columns))[1]
+            counts = count_keys(*self._keys(columns), self._weights)[1]
             total = (counts * np.log(counts) * _UNITS).astype(np.int64).sum() / _UNITS
             if len(known) > _MOST_REMEMBERED:
                 known.clear()
@@ -92,14 +93,3 @@ class PairRows:
             own_span = int(self._rows.spans[column])
             keys, span = keys * own_span + self._column(column), span * own_span
         return keys, span
-
-    def _count(self, keys: np.ndarray, span: int) -> tuple[np.ndarray, np.ndarray]:
-        """The keys that occur, and their observations."""
-        if span <= _CELLS_PER_ROW * len(keys):
-            counts = np.bincount(keys, self._weights)
-            occupied = np.flatnonzero(counts > 0)
-            return occupied, counts[occupied].astype(np.int64, copy=False)
-        if self._weights is None:
-            return np.unique(keys, return_counts=True)
-        occupied, places = np.unique(keys, return_inverse=True)
-        return occupied, np.bincount(places, self._weights).astype(np.int64)

@@ -78,7 +78,13 @@ class Explanation:
 
 
 def run_explain(source: Source, arguments: Mapping[str, Any]) -> Explanation:
-    """Do what `explain` does with these arguments, which the command line gives too."""
+    """Do what `explain` does with these arguments, which the command line gives too.
+
+    1. Screen with both tests, each at half of alpha.
+    2. Mark the copies, and the links that only repeat through one.
+    3. Look for the controls that explain each of the others.
+    4. Rank the links, and put each in words.
+    """
     if isinstance(arguments["controls"], str | list | tuple):
         raise ValueError("controls must be a number; to control for named columns, use given=")
     most_controls = check_integer("controls", arguments["controls"], 0)

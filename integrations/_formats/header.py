@@ -70,7 +70,7 @@ def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> Head
     data = [row for row in rows[start + count :] if not is_blank(row)]
     if not data and len(rows) < FEWEST_SAMPLE_ROWS:
         raise NoRowsError("has a header but no rows")
-    if options.header is None and _is_mostly(True, top[0], _categories(data, len(top[0]))):
+    if options.header is None and _is_mostly(top[0], _categories(data, len(top[0])), familiar=True):
         advise_on_file(
             label,
             "the first row was taken as the header but looks like data; if it is, use --no-header",
@@ -175,7 +175,11 @@ def _note_rows(rows: list[list[str]], width: int) -> int:
 def _starts_with_header(rows: list[list[str]], width: int) -> bool:
     first, *data = [row for row in rows if not is_blank(row)] or [[]]
     categories = _categories(data, width)
-    return len(first) == width and len(categories) > 1 and _is_mostly(False, first, categories)
+    return (
+        len(first) == width
+        and len(categories) > 1
+        and _is_mostly(first, categories, familiar=False)
+    )
 
 
 def _categories(data: list[list[str]], width: int) -> dict[int, set[str]]:
@@ -188,7 +192,7 @@ def _categories(data: list[list[str]], width: int) -> dict[int, set[str]]:
     return {place: seen for place, seen in enumerate(values) if 1 < len(seen) <= len(whole) / 2}
 
 
-def _is_mostly(familiar: bool, row: list[str], categories: dict[int, set[str]]) -> bool:
+def _is_mostly(row: list[str], categories: dict[int, set[str]], *, familiar: bool) -> bool:
     """Whether most of a row's fields are among their columns' values, or most are not."""
     fields = {place: row[place].strip() for place in categories}
     fitting = [

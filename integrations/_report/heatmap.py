@@ -1,7 +1,7 @@
 """What goes with what? A screen's result as a heatmap."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,23 @@ _NEEDED_OF_FINDINGS = ("x", "y", "link", "strength")
 _MAX_COLUMNS, _LABEL_WIDTH = 60, 40
 
 
+class _Marks(NamedTuple):
+    significant: np.ndarray  # by some test
+    ringed: np.ndarray  # by some test, but not by the first; or else explained
+    untestable: np.ndarray
+    copy: np.ndarray
+
+
+class _Pairs(NamedTuple):
+    """Arrays are [pair], and the fields as in `_Matrix`."""
+
+    tests: list[str]
+    x: np.ndarray
+    y: np.ndarray
+    strength: np.ndarray
+    marks: _Marks
+
+
 @dataclass(frozen=True)
 class _Matrix:
     """Arrays are [column, column]."""
@@ -25,10 +42,7 @@ class _Matrix:
     tests: list[str]  # none for the result of `explain`
     names: np.ndarray
     strength: np.ndarray  # NaN where there is no p-value
-    significant: np.ndarray  # by some test
-    disputed: np.ndarray  # by some test, but not by the first; or else explained
-    untestable: np.ndarray
-    copies: np.ndarray
+    marks: _Marks
     rows: np.ndarray  # the columns to show down the side, in order
     columns: np.ndarray
     total: int  # columns in the result
@@ -58,7 +72,7 @@ def plot_screen(
     return _draw(matrix, new_figure(*_figure_size(matrix)).subplots() if ax is None else ax)
 
 
-def _pairs_of(result: Any, test: str | None) -> dict[str, np.ndarray]:
+def _pairs_of(result: Any, test: str | None) -> _Pairs:
     has = set(result.columns) if isinstance(result, pd.DataFrame | pl.DataFrame) else set()
     if not has.issuperset(_NEEDED) and not has.issuperset(_NEEDED_OF_FINDINGS):
         raise ValueError(
@@ -71,40 +85,38 @@ def _pairs_of(result: Any, test: str | None) -> dict[str, np.ndarray]:
         return _one_test(result, test)
     if test is not None:
         raise ValueError("the result of explain has one verdict for both tests; leave out test=")
-    pairs = {name: result[name].to_numpy() for name in _NEEDED_OF_FINDINGS}
-    is_direct, is_copy = pairs["link"] == "direct", pairs["link"] == "copy"
-    marks = {"significant": np.ones(len(result), bool), "disputed": ~is_direct & ~is_copy}
-    return pairs | marks | {"copy": is_copy, "untestable": is_copy & False, "tests": np.zeros(0)}
+    x, y, link, strength = (result[name].to_numpy() for name in _NEEDED_OF_FINDINGS)
+    everyone = np.ones(len(result), bool)
+    marks = _Marks(everyone, ringed=link == "explained", untestable=~everyone, copy=link == "copy")
+    return _Pairs([], x, y, strength.astype(float), marks)
 
 
-def _one_test(result: Any, test: str | None) -> dict[str, np.ndarray]:
-    columns = {name: result[name].to_numpy() for name in _NEEDED}
-    chosen = columns["test"] == (columns["test"][0] if test is None else test)
+def _one_test(result: Any, test: str | None) -> _Pairs:
+    x, y, tests, pvalue, significant, strength = (result[name].to_numpy() for name in _NEEDED)
+    chosen, significant = tests == (tests[0] if test is None else test), significant.astype(bool)
     if not chosen.any():
-        raise ValueError(
-            f"result has no test {test!r}; it has {', '.join(pd.unique(columns['test']))}"
-        )
-    pairs = {name: values[chosen] for name, values in columns.items()}
-    others = columns["significant"].astype(bool) & ~chosen & (test is None)
-    found = set(zip(columns["x"][others], columns["y"][others], strict=True))
-    by_others = [pair in found for pair in zip(pairs["x"], pairs["y"], strict=True)]
-    pairs["disputed"] = np.array(by_others) & ~pairs["significant"].astype(bool)
-    pairs["strength"], pairs["untestable"] = pairs["cramers_v_corrected"], pd.isna(pairs["pvalue"])
-    pairs["copy"] = np.zeros(len(by_others), bool)
-    return pairs | {"tests": pd.unique(columns["test"] if test is None else pairs["test"])}
+        raise ValueError(f"result has no test {test!r}; it has {', '.join(pd.unique(tests))}")
+    others = significant & ~chosen & (test is None)
+    found = set(zip(x[others], y[others], strict=True))
+    by_others = np.array([pair in found for pair in zip(x[chosen], y[chosen], strict=True)])
+    by_any = significant[chosen] | by_others
+    marks = _Marks(
+        significant=by_any,
+        ringed=by_others & ~significant[chosen],
+        untestable=pd.isna(pvalue[chosen]) & ~by_any,
+        copy=np.zeros_like(by_any),
+    )
+    shown = np.where(marks.untestable, np.nan, strength[chosen].astype(float))
+    return _Pairs([test] if test else list(pd.unique(tests)), x[chosen], y[chosen], shown, marks)
 
 
 def _arrange(result: Any, test: str | None, max_columns: int) -> _Matrix:
     pairs = _pairs_of(result, test)
-    codes, names = pd.factorize(np.concatenate([pairs["x"], pairs["y"]]), use_na_sentinel=False)
+    codes, names = pd.factorize(np.concatenate([pairs.x, pairs.y]), use_na_sentinel=False)
     x, y = codes.reshape(2, -1)
-    significant = pairs["significant"].astype(bool) | pairs["disputed"]
-    untestable = pairs["untestable"] & ~significant
-    strength = np.where(untestable, np.nan, pairs["strength"].astype(float))
-
     # A significant pair outranks any other, however large its V is by chance.
     best = np.zeros(len(names))
-    np.maximum.at(best, codes, np.tile(np.nan_to_num(strength) + significant, 2))
+    np.maximum.at(best, codes, np.tile(np.nan_to_num(pairs.strength) + pairs.marks.significant, 2))
     # With a target, no column is both an x and a y, and a strip says all that a square would.
     sides = [np.unique(x), np.unique(y)] if set(x).isdisjoint(y) else [np.arange(len(names))] * 2
     sides = [side[np.argsort(-best[side], kind="stable")[:max_columns]] for side in sides]
@@ -117,27 +129,12 @@ def _arrange(result: Any, test: str | None, max_columns: int) -> _Matrix:
         matrix[i, j] = matrix[j, i] = values[shown]
         return matrix
 
-    strengths = square(strength, np.nan)
+    strength = square(pairs.strength, fill=np.nan)
+    marks = _Marks(*(square(mark, fill=False) for mark in pairs.marks))
     columns, rows = (np.searchsorted(kept, side) for side in sides)
     if np.array_equal(rows, columns):
-        rows = columns = clustered(strengths * square(significant, False))
-    marks = (
-        square(mark, False) for mark in (significant, pairs["disputed"], untestable, pairs["copy"])
-    )
-    significant, disputed, untestable, copies = marks
-    tests = list(pairs["tests"])
-    return _Matrix(
-        tests,
-        names[kept],
-        strengths,
-        significant,
-        disputed,
-        untestable,
-        copies,
-        rows,
-        columns,
-        len(names),
-    )
+        rows = columns = clustered(strength * marks.significant)
+    return _Matrix(pairs.tests, names[kept], strength, marks, rows, columns, len(names))
 
 
 def _figure_size(matrix: _Matrix) -> tuple[float, float]:
@@ -155,7 +152,7 @@ def _draw(matrix: _Matrix, ax: Any) -> Any:
 
     cells = np.ix_(matrix.rows, matrix.columns)
     strength = matrix.strength[cells]
-    significant = matrix.significant[cells]
+    significant = matrix.marks.significant[cells]
     colours = colormaps["YlGnBu"](np.linspace(0.18, 1, 256))
     # Noise from rare levels can have any V, so only what is significant gets a colour.
     ax.imshow(
@@ -176,21 +173,21 @@ def _draw(matrix: _Matrix, ax: Any) -> Any:
     by = " or ".join(matrix.tests) if len(matrix.tests) < 4 else "a test"
     keys = [f"colour = significant by {by}" if by else "colour = significant"]
     keys += ["white = not"] * bool((~significant & ~np.isnan(strength)).any())
-    if matrix.disputed[cells].any():
-        i, j = np.nonzero(matrix.disputed[cells])
+    if matrix.marks.ringed[cells].any():
+        i, j = np.nonzero(matrix.marks.ringed[cells])
         ax.scatter(j, i, area / 2, "white", edgecolors="black", linewidths=0.4, label="disputed")
         keys.append(f"○ = not by {matrix.tests[0]}" if by else "○ = explained")
-    if matrix.copies[cells].any():
-        i, j = np.nonzero(matrix.copies[cells])
+    if matrix.marks.copy[cells].any():
+        i, j = np.nonzero(matrix.marks.copy[cells])
         ax.scatter(
             j, i, area / 2, "white", marker="s", edgecolors="black", linewidths=0.4, label="copy"
         )
         keys.append("□ = copy")
-    if matrix.untestable[cells].any():
-        i, j = np.nonzero(matrix.untestable[cells])
+    if matrix.marks.untestable[cells].any():
+        i, j = np.nonzero(matrix.marks.untestable[cells])
         ax.scatter(j, i, area / 2, "0.5", marker="x", linewidths=0.6, label="untestable")
         keys.append("× = could not be tested")
-    absent = np.isnan(strength) & ~matrix.untestable[cells]
+    absent = np.isnan(strength) & ~matrix.marks.untestable[cells]
     if (absent & np.not_equal.outer(matrix.rows, matrix.columns)).any():
         keys.append("grey = left out of this result")
     key = "\n".join(filter(None, ("    ".join(keys[:2]), "    ".join(keys[2:]))))

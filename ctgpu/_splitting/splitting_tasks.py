@@ -1,0 +1,76 @@
+"""What splitting is asked and answers, what it costs, and how it is cut into tasks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ctgpu._kernels.inputs import PARTICLES, KernelSpec
+from ctgpu._splitting.block_moves import mixing_dof, move_counts
+from ctgpu._splitting.levels import KEPT
+from ctgpu._tables.ragged import group_by
+from ctgpu._tables.strata import Strata
+
+# Far out, the tail of a small table with few cells or few counts falls into regions that moves no
+# longer connect. More particles keep each region's share right.
+_FEW_CELLS, _FEW_PER_CELL = 16, 3
+_FORWARD_PARTICLES, _MOST_PARTICLES = 4 * PARTICLES, 24 * PARTICLES
+_SMALL_CELLS = 64
+_SECONDS_PER_MOVE = 50e-9
+_CELLS_PER_TASK = 2**14
+
+
+@dataclass(frozen=True)
+class SplittingTask:
+    """A task: the tails of some tables by one score, down to `floor`."""
+
+    spec: KernelSpec
+    tables: Strata
+    keys: np.ndarray  # [table]
+    low: np.ndarray  # [table]: the lowest score that ties with the table's
+    floor: float
+    stratified: bool
+
+
+class Tails(NamedTuple):
+    """Arrays are [table]."""
+
+    pvalue: np.ndarray
+    relative_error: np.ndarray  # infinite where the chains stalled
+    scored: np.ndarray
+
+
+def splitting_seconds(tables: Strata, ids: np.ndarray, pvalues: np.ndarray) -> np.ndarray:
+    """Roughly what one CPU core takes for tables with these p-values."""
+    levels = np.log(pvalues) / np.log(KEPT / PARTICLES)
+    particles = _FORWARD_PARTICLES + 2 * PARTICLES
+    return _SECONDS_PER_MOVE * particles * move_counts(mixing_dof(tables.take(ids)), 1) * levels
+
+
+def cut_splitting(
+    whole: SplittingTask, ids: np.ndarray, seconds: np.ndarray, target: float
+) -> Iterator[tuple[np.ndarray, SplittingTask]]:
+    """Yield tasks of about `target` seconds for some tables of `whole`."""
+    tables, costs = whole.tables, np.zeros(len(whole.tables))
+    costs[ids], sizes = seconds, tables.reduce(tables.partials.sizes)
+    # A task's tables are padded to its largest.
+    magnitudes = np.ceil(np.log2(sizes.clip(min=1)) / 2)
+    for alike in group_by((2 * magnitudes + is_rugged(tables))[ids]):
+        members = ids[alike][np.lexsort((costs[ids[alike]], sizes[ids[alike]]))]
+        load = np.maximum(costs[members] / target, sizes[members] / (_CELLS_PER_TASK * target))
+        for chunk in (members[places] for places in group_by((load.cumsum() - load) // 1)):
+            own = (tables.take(chunk), whole.keys[chunk], whole.low[chunk])
+            yield chunk, SplittingTask(whole.spec, *own, whole.floor, whole.stratified)
+
+
+def is_rugged(tables: Strata) -> np.ndarray:
+    """Whether each table is so small or sparse that its tail falls into separate regions."""
+    sizes = tables.reduce(tables.partials.sizes)
+    sparse = (sizes <= _SMALL_CELLS) & (tables.totals < _FEW_PER_CELL * sizes)
+    return sparse | (sizes <= _FEW_CELLS)
+
+
+def forward_particles(task: SplittingTask) -> int:
+    wanted = PARTICLES * int(-np.log2(task.floor) / 4 - 5) * is_rugged(task.tables)[0]
+    return int(np.clip(wanted, _FORWARD_PARTICLES, _MOST_PARTICLES))

@@ -1,0 +1,99 @@
+"""Read a source in encoded batches of rows, and learn its columns' levels from them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from ctgpu._support.limits import MAX_N
+from ctgpu._support.messages import recording_warnings
+
+from .._columns.encoding import Encoded, encode_all
+from .._columns.profile import Profile
+from .._columns.request import Request
+from .._columns.weights import read_weights
+from .._sources.frames import Column, Part
+
+_RETURNED_CELLS = 2**18
+
+
+@dataclass(frozen=True)
+class RowBatch:
+    columns: dict[Any, Encoded]
+    weights: np.ndarray | None
+    kept: np.ndarray  # [row read]: whether it is in the batch
+    beside: list[np.ndarray]  # further columns, as they are
+
+
+class Scan(NamedTuple):
+    """What a first pass finds in some rows."""
+
+    profiles: dict[Any, Profile]
+    least_weight: int
+
+    @property
+    def rows_read(self) -> int:
+        return max((one.rows_read for one in self.profiles.values()), default=0)
+
+
+def read_batches(
+    part: Part, request: Request, is_text: bool, others: Sequence[Any] = ()
+) -> Iterator[RowBatch]:
+    weighted, limits, count = (
+        request.weights is not None,
+        request.label_limits(),
+        len(request.names),
+    )
+    if not request.names:
+        return
+    for columns in part.batches([*request.names, *others, *[request.weights] * weighted]):
+        weights, kept = None, np.ones(len(columns[0]), bool)
+        if weighted:
+            weights = read_weights(request.weights, columns.pop(), is_text)
+            if not (kept := weights > 0).all():
+                # A row that stands for nobody must not add a level.
+                columns, weights = [_rows(column, kept) for column in columns], weights[kept]
+        encoded = dict(zip(request.names, encode_all(columns[:count], limits), strict=True))
+        yield RowBatch(encoded, weights, kept, [column.to_numpy() for column in columns[count:]])
+
+
+def _rows(column: Column, keep: np.ndarray) -> Column:
+    return column.filter(pl.Series(keep)) if isinstance(column, pl.Series) else column.iloc[keep]
+
+
+def scan_batch(batch: RowBatch) -> Scan:
+    columns, weights = batch.columns.items(), batch.weights
+    profiles = {name: Profile.of(name, column, weights, batch.kept) for name, column in columns}
+    return Scan(profiles, 1 if weights is None else int(weights.min(initial=MAX_N)))
+
+
+def merge_scans(scans: Iterable[Scan], request: Request) -> Scan:
+    merged, least_weight = None, MAX_N
+    for scan in scans:
+        least_weight = min(least_weight, scan.least_weight)
+        if merged is None:
+            merged = dict(scan.profiles)
+            continue
+        for name, limit in zip(request.names, request.label_limits(), strict=True):
+            merged[name] = merged[name].merged(scan.profiles[name], name, limit)
+    nothing = Profile(
+        "labels", {}, complete=True, declared_order=None, n_present=0, n_missing=0, rows=0
+    )
+    return Scan(merged or dict.fromkeys(request.names, nothing), least_weight)
+
+
+def scan_part(
+    request: Request, is_text: bool, part: Part, _device: Any
+) -> tuple[Scan, dict[Any, Encoded], list[str]]:
+    """On a worker. The first batch goes back too if it is small, as do the reader's advice."""
+    first: dict[Any, Encoded] = {}
+
+    def scan(batch: RowBatch) -> Scan:
+        if not first and len(batch.kept) * len(batch.columns) <= _RETURNED_CELLS:
+            first.update(batch.columns)
+        return scan_batch(batch)
+
+    with recording_warnings(quietly=True) as advice:
+        return merge_scans(map(scan, read_batches(part, request, is_text)), request), first, advice
