@@ -20,7 +20,13 @@ SCREEN = f"""columns=None, *, target=None, pairs=None, {TESTS}, fixed="both", me
 INSPECT = 'columns=None, *, missing="drop", weights=None, max_levels=100'
 ONE_TEST = f"""{TESTS}, fixed="both", method="auto", n_resamples=9999, alternative="two-sided",
     ties="count", seed=0, device=None, progress=None"""
+EXPLAIN = """columns=None, *, target=None, controls=2, pairs=None, exclude=None, given=None,
+    bins=None, split=None, order=None, missing="drop", weights=None, survey=None, max_levels=100,
+    adjust="bh", alpha=0.05, seed=0, device=None, progress=None, checkpoint=None, client=None"""
 FUNCTIONS = {
+    "Survey": "weights=None, clusters=None, strata=None",
+    "explain": f"df, {EXPLAIN}",
+    "report": f"df, {EXPLAIN}",
     "adjust_pvalues": 'pvalues, method="bh"',
     "critical_values": f"""probabilities, n, *, {TESTS}, alpha=0.05, n_simulations=100000,
         exclude_empty=False, seed=0, device=None""",
@@ -39,6 +45,8 @@ FUNCTIONS = {
     "screen": f"df, {SCREEN}",
 }
 ACCESSORS = {
+    "explain": EXPLAIN,
+    "report": EXPLAIN,
     "screen": SCREEN,
     "inspect_columns": INSPECT,
     "test": f'x, y, *, {ONE_TEST}, missing="drop", weights=None',
@@ -100,11 +108,8 @@ def assert_takes(function, released):
     assert all(one.default is not one.empty for one in now.values())
 
 
-SINCE_0_3 = ("Survey", "explain", "report")
-
-
 def test_the_public_names_are_these_and_no_others():
-    assert sorted(ctgpu.__all__) == sorted(["__version__", *FUNCTIONS, *SINCE_0_3])
+    assert sorted(ctgpu.__all__) == sorted(["__version__", *FUNCTIONS])
     for name in ("inspect_columns", "plot_screen", "screen"):
         assert getattr(ctgpu.integrations, name) is getattr(ctgpu, name)
 
@@ -156,6 +161,19 @@ def test_what_0_2_added():
         }
 
 
+def test_what_0_3_added():
+    assert_takes(ctgpu.screen, f"df, {SCREEN}, order=None, survey=None")
+    assert_takes(pd.DataFrame().ctgpu.test, "x, y, *, order=None, survey=None")
+    for name in ("screen", "test", "explain", "report"):
+        added = "--order --skip-footer --survey-weights --clusters --survey-strata"
+        added += " --controls --output --target" * (name in ("explain", "report"))
+        assert set(added.split()) <= {
+            flag for one in main.commands[name].params for flag in one.opts
+        }
+    columns = "x y n link strength controls strength_left pvalue_adjusted pvalue_controlled summary"
+    assert ctgpu.explain(pl.read_csv(SURVEY), controls=0).columns == columns.split()
+
+
 def test_result_columns():
     survey = pl.read_csv(SURVEY)
     schema = survey.ctgpu.screen(tests="chi2", method="asymptotic").schema
@@ -174,6 +192,9 @@ def test_result_columns():
     ("make", "attributes"),
     [
         (lambda: ctgpu.independence_test(TABLE)["usp"], OUTCOME),
+        (lambda: ctgpu.independence_test(TABLE), "table odds_ratio risk_ratio risk_difference"),
+        (lambda: ctgpu.independence_test(TABLE).odds_ratio, "estimate low high"),
+        (lambda: ctgpu.report(pl.read_csv(SURVEY), controls=0), "findings save"),
         (lambda: ctgpu.residuals(TABLE), "expected pearson adjusted"),
         (lambda: ctgpu.null_distribution(TABLE), "values probabilities method"),
         (lambda: ctgpu.partition(TABLE), "row column tables chi2 g pvalue"),

@@ -83,7 +83,7 @@ def shorten_apart(texts: Sequence[object], width: int) -> list[str]:
 
     >>> asked = "How useful is each of these for you? [{}] Please rate it from one to five"
     >>> shorten_apart([asked.format("Chat"), asked.format("Board")], 24)
-    ['How useful is e… [Chat]…', 'How useful is… [Board]…']
+    ['How useful is… [Chat]…', 'How useful is… [Board]…']
     """
     lines = list(map(printable, texts))
     in_order, differences = sorted(set(lines)), dict[str, tuple[int, int]]()

@@ -42,7 +42,7 @@ class FilePart:
         return list(dict.fromkeys([*self.format.names, *self.partition]))
 
     def batches(self, names: Sequence[str]) -> Iterator[list[Column]]:
-        stored, typed = set(self.format.names), isinstance(self.format, Typed | PackageFile)
+        stored, typed = set(self.format.names), not self.format.is_text
         wanted = [name for name in names if name in stored] or self.format.names[:1]
         with _naming(self.label):
             frames = self.format.frames(self.path, self.label, wanted)
@@ -119,7 +119,7 @@ def open_files(files: dict[str, Partition], options: ReadOptions) -> Iterator[So
             names,
             list(parts),
             schema=lambda: dict.fromkeys(names, pl.String),
-            is_text=not all(isinstance(part.format, Typed | PackageFile) for part in parts),
+            is_text=any(part.format.is_text for part in parts),
             is_header_settled=options.header_rows is not None,
             paths=tuple(part.path for part in parts),
             orders=_orders([part.format for part in parts], options),

@@ -30,6 +30,7 @@ _BLOCK_BYTES, _BYTES_PER_COLUMN = (2**23, 2**25), 2**19
 
 @dataclass(frozen=True)
 class Delimited:
+    is_text = True
     encoding: str
     delimiter: str
     names: list[str]

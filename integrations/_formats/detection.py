@@ -54,18 +54,24 @@ _NOT_READ = {
 
 
 class Format(Protocol):
-    """All that is needed to read one file again."""
+    """All that is needed to read one file again. It travels to workers, and its repr is hashed."""
 
     @property
     def names(self) -> list[str]: ...
 
-    def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]: ...
+    @property
+    def is_text(self) -> bool:
+        """Whether all values come as text, which may spell numbers or missing values."""
+
+    def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+        """Yield batches of rows with at least these columns. `label` names the file in messages."""
 
 
 @dataclass(frozen=True)
 class Typed:
     """Parquet or Arrow."""
 
+    is_text = False
     kind: str
     names: list[str]
     orders: dict[str, list[list[str]]] = field(repr=False)  # as each chunk lists its levels

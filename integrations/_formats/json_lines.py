@@ -24,6 +24,7 @@ _DECODER = json.JSONDecoder(
 
 @dataclass(frozen=True)
 class JsonLines:
+    is_text = True
     encoding: str
     names: list[str]
 

@@ -35,6 +35,7 @@ def package_of(path: Path, head: bytes) -> str | None:
 
 @dataclass(frozen=True)
 class PackageFile:
+    is_text = False
     kind: str
     encoding: str | None
     names: list[str]

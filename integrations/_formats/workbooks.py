@@ -28,6 +28,7 @@ _LAST_CELL = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"')
 
 @dataclass(frozen=True)
 class Sheet:
+    is_text = True
     sheet: str
     names: list[str]
     first_row: int
