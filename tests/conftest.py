@@ -92,3 +92,11 @@ def cli(tmp_path, monkeypatch):
         )
 
     return invoke
+
+
+@pytest.fixture
+def terminal(cli, monkeypatch):
+    """As `cli`, with its output going to a terminal of 100 columns."""
+    monkeypatch.setattr("click.testing._NamedTextIOWrapper.isatty", lambda _: True, raising=False)
+    monkeypatch.setenv("COLUMNS", "100")
+    return cli

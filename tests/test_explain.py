@@ -199,28 +199,21 @@ def test_a_sentence_gives_true_percentages_of_large_groups():
     ]
 
 
-@pytest.fixture
-def terminal(cli, monkeypatch):
-    monkeypatch.setattr("click.testing._NamedTextIOWrapper.isatty", lambda _: True, raising=False)
-    monkeypatch.setenv("COLUMNS", "100")
-    return lambda *words: cli(*words).stdout
-
-
 def test_a_terminal_ranks_by_strength_and_folds_copies(terminal):
     df = pl.DataFrame(NETWORK).select("a", "b", "c", "p", a_reversed=2 - pl.col("a"))
     df.write_csv("data.csv")
-    lines = terminal("screen", "data.csv").splitlines()
+    lines = terminal("screen", "data.csv").stdout.splitlines()
     assert {tuple(line.split()[:2]) for line in lines[1:3]} == {("a", "b"), ("b", "c")}
     assert lines[3].split()[:2] == ["a", "c"]
     assert "Copies: a_reversed of a; 2 pair(s) repeat through them" in lines
-    assert "explained by b" in terminal("explain", "data.csv", "--alpha", ALPHA)
+    assert "explained by b" in terminal("explain", "data.csv", "--alpha", ALPHA).stdout
 
 
 def test_people_see_questions_and_files_keep_names(terminal):
     df = pd.DataFrame({"V1": NETWORK["a"], "V2": NETWORK["b"]}, dtype=float)
     pyreadstat.write_sav(df, "data.sav", column_labels={"V1": "Trusts the council"})
     for words in (["screen"], ["explain"], ["columns"], ["test", "V1", "V2"]):
-        shown = terminal(words[0], "data.sav", *words[1:])
+        shown = terminal(words[0], "data.sav", *words[1:]).stdout
         assert "V1 (Trusts the council)" in shown and not re.search(r"“\d\.0|^\d\.0", shown, re.M)
     terminal("explain", "data.sav", "-o", "out.csv")
     assert pl.read_csv("out.csv")["x"][0] == "V1"
@@ -272,3 +265,12 @@ def test_a_summary_points_out_simpsons_paradox():
 def test_with_strata_a_summary_prefers_one_with_enough_rows():
     found = pd.read_csv(SURVEY).ctgpu.explain(given="age", target="satisfaction", missing="level")
     assert "% of those" in found["summary"][0]
+
+
+def test_a_follow_up_question_explains_nothing_by_its_gaps():
+    rng = np.random.default_rng(0)
+    age = rng.integers(0, 3, N)
+    smokes = rng.random(N) < 0.5 - 0.15 * age
+    amount = np.where(smokes, age + rng.integers(0, 2, N), np.nan)
+    found = by_pair(ctgpu.explain({"age": age, "smokes": smokes, "amount": amount}))
+    assert found["age smokes"]["link"] == found["age amount"]["link"] == "direct"

@@ -10,7 +10,7 @@ import numpy as np
 from .links import Links
 
 # A copy shares this much of its entropy with the original, and at least so much beyond chance.
-_SHARED, _BEYOND_CHANCE = 0.95, 0.5
+SHARED, _BEYOND_CHANCE = 0.95, 0.5
 # An original stands in for a copy only if it has a value in this share of the copy's rows.
 _COVERED = 0.95
 
@@ -25,7 +25,7 @@ class Copies:
         """A link that holds nearly all of one end's entropy makes the junior such end a copy."""
         found = links.information
         entropies = np.column_stack([found.row_entropy, found.column_entropy])
-        is_determined = (found.mutual[:, None] >= _SHARED * entropies) & (
+        is_determined = (found.mutual[:, None] >= SHARED * entropies) & (
             found.excess[:, None] > _BEYOND_CHANCE * entropies
         )
         richness, rows = np.zeros((2, len(names)))

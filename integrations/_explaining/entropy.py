@@ -58,6 +58,15 @@ class PairRows:
         dof = (own.occupied - none.occupied) * (theirs.occupied - none.occupied) / none.occupied
         return mutual - dof / 2
 
+    def has_gaps(self, column: int) -> bool:
+        return not self._column(column).all()
+
+    def share_determined(self, end: int, column: int) -> float:
+        """The share of an end's entropy that a column takes away, with its gaps as a level."""
+        both, own, theirs, none = map(self._joint, ((end, column), (end,), (column,), ()))
+        entropy = none.sum_o_ln_o - own.sum_o_ln_o
+        return 1 - (theirs.sum_o_ln_o - both.sum_o_ln_o) / entropy if entropy > 0 else 0
+
     def left_within(self, controls: tuple[int, ...]) -> float:
         """I(x; y | controls)."""
         ends = ((self.x, self.y), (self.x,), (self.y,), ())

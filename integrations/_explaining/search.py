@@ -24,6 +24,7 @@ from ctgpu._settings import Execution, Settings
 from ctgpu._support.progress import progress_bar
 from ctgpu._tables.strata import Occupied, Strata
 
+from .copies import SHARED
 from .entropy import PairRows, Rows
 
 _NEIGHBOURS, _SETS_TESTED = 10, 8
@@ -116,6 +117,13 @@ class Search:
             return []
         rows = PairRows(self.rows, x, y)
         own = rows.shared(x, (y,))
+        # A follow-up question, whose gaps say who was asked, is a copy of the question before it.
+        follow_ups = {
+            z
+            for z in set().union(*sets)
+            if rows.has_gaps(z) and max(rows.share_determined(end, z) for end in (x, y)) >= SHARED
+        }
+        sets = set(filter(follow_ups.isdisjoint, sets))
         able = [one for one in sets if rows.shared(x, one) > own and rows.shared(y, one) > own]
         return sorted(able, key=lambda one: (rows.left_within(one), one))[:_SETS_TESTED]
 
