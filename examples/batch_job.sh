@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # A job that can be killed and started again. Usage: batch_job.sh INPUT FOLDER
+# Its heatmap needs the plot extra.
 # Slurm reads the next lines if you submit this file with sbatch; a shell ignores them.
 #SBATCH --gpus=1
 #SBATCH --time=04:00:00

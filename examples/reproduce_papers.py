@@ -1,4 +1,7 @@
-"""Print published results beside ctgpu's, and draw the power and size curves of the USP paper."""
+"""Print published results beside ctgpu's, and draw the power and size curves of the USP paper.
+
+It needs the plot extra.
+"""
 
 import argparse
 from pathlib import Path

@@ -303,3 +303,16 @@ def test_a_checkpoint_of_format_2_resumes_with_the_bins_that_it_had(tmp_path, mo
         begun = ctgpu.screen(df, bins=4, checkpoint=tmp_path)
     assert begun["min_expected"][0] < 1 < ctgpu.screen(df, bins=4)["min_expected"][0]
     assert_same(ctgpu.screen(df, bins=4, checkpoint=tmp_path), begun)
+
+
+def test_a_stored_format_3_checkpoint_with_strata_keeps_its_blocks_and_draws(tmp_path, capsys):
+    shutil.copytree(STORED / "checkpoint-3", tmp_path / "saved")
+    options = {"given": "age", "keep": "significant"}
+    with np.load(sorted(tmp_path.glob("saved/draws-*"))[-1]) as saved:
+        assert saved["running"].any()
+    found = SURVEY_FRAME.ctgpu.screen(checkpoint=tmp_path / "saved", **options)
+    assert "resuming from" in capsys.readouterr().err
+    stored, resumed = contents(STORED / "checkpoint-3"), contents(tmp_path / "saved")
+    assert all(resumed[name] == stored[name] for name in stored if not name.startswith("draws"))
+    keys = ["x", "y", "test", "n", "n_strata", "significant"]
+    assert_same(found[keys], SURVEY_FRAME.ctgpu.screen(**options)[keys])

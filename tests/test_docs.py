@@ -31,20 +31,26 @@ def run_doctest(text, name, names):
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 @pytest.mark.slow
-def test_a_page(path, cli):
+def test_a_page(path, terminal):
     shutil.copytree(ROOT / "examples", "examples")
     text = path.read_text("utf-8")
     blocks = re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL)
     run_doctest("\n".join(code for kind, code in blocks if kind == "pycon"), path.name, {})
     pyplot.close("all")
+    printed = None
     for kind, code in blocks:
+        if kind == "text" and printed:
+            assert set(code.splitlines()) - {"..."} <= set(printed.splitlines())
+        printed = None
         if kind == "python":
             # These need a GPU or a queue, and their pages say that they have not been run.
             compile(code, path.name, "exec")
         for line in code.splitlines() if kind == "sh" else []:
-            if line.startswith("ctgpu "):
-                assert cli(*shlex.split(line, comments=True)[1:]).exit_code == 0, line
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+            if command := re.search(r"(?:^|bin/)ctgpu (.*)", line):
+                done = terminal(*shlex.split(command[1], comments=True))
+                assert done.exit_code == 0, line
+                printed = done.stdout
+    for link in re.findall(r'(?:\]\(|src=")(?!http)([^)#"]+)', text):
         assert (path.parent / link).exists(), link
 
 

@@ -59,7 +59,9 @@ def test_the_papers_script(tmp_path):
 
 def test_the_notebook(monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
-    notebook = NotebookClient(nbformat.read(EXAMPLES / "attrition.ipynb", 4), timeout=200).execute()
+    saved = nbformat.read(EXAMPLES / "attrition.ipynb", 4)
+    assert all(cell.outputs for cell in saved.cells if cell.cell_type == "code")
+    notebook = NotebookClient(saved, timeout=200).execute()
     shown = [
         output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
     ]
