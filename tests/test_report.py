@@ -85,13 +85,14 @@ def test_ordered_levels_keep_their_order_and_the_others_follow_the_pattern():
 def test_doubts_are_in_the_readers_terms_and_show_no_folder(cli, tmp_path):
     rng = np.random.default_rng(0)
     rows = [[*rng.choice(["y", "n"], 3), rng.random()] for _ in range(100)] + [[9, 9, 9, 0.5]]
-    file = save(str(tmp_path / "ward.csv"), [["a", "b", "c", "height"], *rows])
+    file = save(str(tmp_path / "ward.csv"), [["a", "b", "c", "height"], [""] * 4, *rows])
     assert cli("report", file, "-o", "page.html").exit_code == 0
     text = text_of(Path("page.html").read_text("utf-8"))
     assert "ward.csv: the last 1 row(s)" in text and str(tmp_path) not in text
+    assert "ward.csv: passed over 1 row(s)" in text
     assert "--skip-footer 1" in text and "(measurements): bin them with --bins" in text
     with pytest.warns(UserWarning, match="level of its own"):
-        text = text_of(page_of(ctgpu.report(pd.read_csv(file))))
+        text = text_of(page_of(ctgpu.report(pd.read_csv(file).dropna())))
     assert "df.iloc[:-1]" in text and "bins=, or name in columns= to use. height" in text
 
 

@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
+from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -96,7 +98,9 @@ def one_ahead(results: Iterator[Result]) -> Iterator[Result]:
         yield from results
         return
     with ThreadPoolExecutor(1, thread_name_prefix="ctgpu") as pool:
-        coming = pool.submit(next, results, None)
+        # The caller's context says where warnings are recorded.
+        fetch = partial(copy_context().run, next, results, None)
+        coming = pool.submit(fetch)
         while (result := coming.result()) is not None:
-            coming = pool.submit(next, results, None)
+            coming = pool.submit(fetch)
             yield result
