@@ -38,6 +38,7 @@ def test_cmh_on_pairs_is_mcnemars_test():
     assert found.pvalue_asymptotic == pytest.approx(expected.pvalue)
 
 
+@pytest.mark.slow
 def test_one_large_stratum_among_pairs_is_too_little(small_blocks):
     small_blocks()
     df = matched(1, 200).with_columns(pl.col("set").clip(4))

@@ -30,6 +30,7 @@ def test_blocks_hold_each_pair_once(levels, listed):
 
 
 @given(st.lists(st.sampled_from([1e-4, 0.002, 0.01, 0.03, 0.2, 0.7, 1.0]), min_size=2, max_size=30))
+@pytest.mark.slow
 def test_pvalues_that_are_left_out_still_count(values):
     kept, (others, repeats) = np.array(values[:2]), np.unique(values[2:], return_counts=True)
     for ours, theirs in {"bh": "fdr_bh", "by": "fdr_by", "holm": "holm"}.items():

@@ -75,7 +75,7 @@ def test_workers_take_whole_blocks_and_the_splitting(client, small_blocks, monke
     options = {"adjust": "holm", "resolution": 1e-9}
     expected = ctgpu.screen(planted_columns(), **options)
     monkeypatch.delattr(blocks, "_test")
-    monkeypatch.delattr(schedule, "descend")
+    monkeypatch.delattr(schedule, "split")
     assert_same(ctgpu.screen(planted_columns(), client=client, **options), expected)
 
 
@@ -151,7 +151,7 @@ def test_workers_cross_tabulate_the_files_they_can_reach(client, cli, monkeypatc
         part.write_parquet(f"parts/{number}.parquet")
     expected = SURVEY_FRAME.ctgpu.screen().write_csv()
     with monkeypatch.context() as patch:
-        patch.delattr(tabulation, "_read")
+        patch.delattr(tabulation, "read_batches")
         assert cli("screen", "parts", "--scheduler", client.scheduler.address).stdout == expected
     monkeypatch.setattr(tabulation, "reachable", lambda *_: False)
     assert cli("screen", "parts", "--scheduler", client.scheduler.address).stdout == expected
