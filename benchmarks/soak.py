@@ -28,6 +28,8 @@ def main() -> None:
     parser.add_argument("--stops", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    # A background job ignores Ctrl-C, and the command would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     rng, stops, finished = random.Random(options.seed), 0, 0
     with tempfile.TemporaryDirectory() as name:
         data, saved, output = (Path(name, part) for part in ("data.csv", "saved", "result.csv"))
@@ -58,8 +60,10 @@ def main() -> None:
                 status = job.wait(PATIENCE if is_stopped else None)
             if is_stopped and status in (-number, 128 + number):
                 stops += 1
-            elif is_stopped or status or output.read_bytes() != expected:
-                raise SystemExit(f"after {stops} stops: status {status}, or another result")
+            elif is_stopped or status:
+                raise SystemExit(f"after {stops} stops: status {status}, at {number.name}")
+            elif output.read_bytes() != expected:
+                raise SystemExit(f"after {stops} stops: another result")
             else:
                 finished += 1
                 shutil.rmtree(saved)
