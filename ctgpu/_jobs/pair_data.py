@@ -23,17 +23,6 @@ class Codes:
     weights: np.ndarray | None  # [row]
     strata: np.ndarray | None  # uint64 [row]
 
-    @classmethod
-    def joined(cls, batches: list["Codes"]) -> "Codes":
-        def join(arrays: list[Any]) -> Any:
-            return None if arrays[0] is None else np.concatenate(arrays, axis=-1)
-
-        return cls(
-            values=join([batch.values for batch in batches]),
-            weights=join([batch.weights for batch in batches]),
-            strata=join([batch.strata for batch in batches]),
-        )
-
     def tabulate(self, pairing: Pairing, device: Any, compiles: bool = False) -> Tables | Occupied:
         arguments = (self.values, pairing.levels, pairing.columns(), self.weights)
         if self.strata is None:

@@ -17,9 +17,9 @@ def taken(record: Record, ids: np.ndarray) -> Record:
     return _mapped(lambda array: array.take(ids, axis=0), record)
 
 
-def joined(records: Sequence[Record]) -> Record:
+def joined(records: Sequence[Record], axis: int = 0) -> Record:
     """A new record, with the arrays of several end to end."""
-    return _mapped(lambda *arrays: np.concatenate(arrays), *records)
+    return _mapped(lambda *arrays: np.concatenate(arrays, axis), *records)
 
 
 def extend(record: Record, more: Record) -> None:

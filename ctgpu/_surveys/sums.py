@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctgpu._support.records import joined
 from ctgpu._surveys.design import Design, SampledRows
 
 # A sparse matrix pays once a dense one would have so many entries for each row.
@@ -73,8 +74,7 @@ class Sample:
     held: SampledRows | None = None
 
     def in_memory(self) -> "Sample":
-        fields = zip(*(vars(batch).values() for batch in self.batches()), strict=True)
-        return replace(self, held=SampledRows(*(np.concatenate(own, axis=-1) for own in fields)))
+        return replace(self, held=joined(list(self.batches()), axis=-1))
 
     def sums(self, pairs: np.ndarray) -> Iterator[CellSums]:
         """For columns [pair, 2]."""

@@ -114,10 +114,11 @@ def run_explain(source: Source, arguments: Mapping[str, Any]) -> Explanation:
         for name in ("pvalue_adjusted", "at_floor")
     )
     said = list(summaries(screened, screened.significant[order], source, targeted))
-    for place in np.flatnonzero(kinds[order] == _DIRECT) if nearby and most_controls else []:
-        if nearby and (reversal := nearby.reversal(links.ends[order[place]], said[place])):
-            clause = reversal.clause(source.title(screened.data.names[reversal.column]))
-            said[place] = said[place]._replace(text=said[place].text + clause)
+    if nearby and most_controls:
+        for place in np.flatnonzero(kinds[order] == _DIRECT):
+            if reversal := nearby.reversal(links.ends[order[place]], said[place]):
+                clause = reversal.clause(source.title(screened.data.names[reversal.column]))
+                said[place] = said[place]._replace(text=said[place].text + clause)
     chosen = {name: value for name, value in screened.record.items() if name not in _HOW_TO_SCREEN}
     return Explanation(
         screened=screened,

@@ -47,7 +47,8 @@ def render_page(
     assert screened.tabulation is not None
     usages, request = screened.tabulation.usages, screened.tabulation.request
     # The page has a fuller list of the columns that were left out.
-    advice = [text for text in dict.fromkeys(warnings) if text not in advice_on_left_out(usages)]
+    on_left_out = set(advice_on_left_out(usages))
+    advice = [text for text in dict.fromkeys(warnings) if text not in on_left_out]
     direct = [pair["ends"] for pair in views.pairs if pair["link"] == "direct"]
     drawn = [] if request.targets else direct[: links_to_draw(direct)]
     map_names = _short_names(views, np.unique(drawn).tolist(), LONGEST_NAME)

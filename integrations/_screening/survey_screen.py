@@ -90,7 +90,8 @@ def test_sample(
             done.append((numbers, *own))
             bar.update(len(numbers))
     numbers, *fields = map(np.concatenate, zip(*done, strict=True))
-    found = DesignTests(*(field[np.argsort(numbers)] for field in fields))
+    order = np.argsort(numbers)
+    found = DesignTests(*(field[order] for field in fields))
     advise(advice_on_rare_levels(found, pairs, names))
     return _as_results(found, settings)
 

@@ -14,6 +14,7 @@ from ctgpu._settings import Execution
 from ctgpu._support.limits import MAX_CELLS, MAX_N
 from ctgpu._support.messages import advise
 from ctgpu._support.progress import progress_bar
+from ctgpu._support.records import joined
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Occupied, Testable
@@ -113,7 +114,7 @@ class Tabulation:
     def codes(self, names: list[Any]) -> Codes:
         """All rows of some columns, with levels as `Profile.ordered_labels` has them."""
         layout = self._layout(names, Pairing(np.zeros(len(names), np.int64)))
-        return Codes.joined([recode_batch(layout, batch) for batch in self._again(layout)])
+        return joined([recode_batch(layout, batch) for batch in self._again(layout)], axis=-1)
 
     def codes_beside(
         self, names: list[Any], others: list[Any]
