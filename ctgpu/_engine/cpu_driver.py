@@ -10,7 +10,6 @@ from ctgpu._engine.table_lists import TABLES, Listing, padded
 from ctgpu._kernels.corners import FIRST_SLOT
 from ctgpu._kernels.inputs import CHUNK, Draws, Walks
 from ctgpu._kernels.serial import STEP, Workspace, resample_list
-from ctgpu._tables.ragged import opens
 
 # Of chunks. All that one strip takes must fit, and they should stay in the cache.
 _SNAPSHOTS = 2**12
@@ -57,7 +56,7 @@ def _walks(batch: Batch) -> Walks:
     """
     margins = batch.margins
     lengths = margins.sides.before_largest[margins.rows].astype(np.int32)
-    strips, urns = np.flatnonzero(batch.opens_strip()), np.flatnonzero(opens(batch.keys))
+    strips, urns = np.flatnonzero(batch.opens_strip()), np.flatnonzero(batch.opens_urn())
     walks = Walks(*np.zeros((3, len(lengths)), np.int32))
     walks.ranks[urns] = np.maximum.reduceat(lengths, urns)
     walks.lengths[strips] = longest = np.maximum.reduceat(lengths, strips)

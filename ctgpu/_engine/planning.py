@@ -33,14 +33,18 @@ class Batch:
     spec: KernelSpec
     sampler: Sampler
     margins: Margins
-    keys: np.ndarray  # [table]: in the urn, tables with equal keys have one n and the same ranks
+    keys: np.ndarray  # [table]: in the urn, tables with equal keys and n have the same ranks
 
     def take(self, ids: np.ndarray | slice) -> "Batch":
         return Batch(self.spec, self.sampler, self.margins.take(ids).trimmed(), self.keys[ids])
 
+    def opens_urn(self) -> np.ndarray:
+        """Whether each table needs other ranks than the one before it."""
+        return opens(self.keys, self.margins.n)
+
     def opens_strip(self) -> np.ndarray:
         """Whether each table needs another walk through the urn than the one before it."""
-        return opens(self.keys, self.margins.sides.signatures[self.margins.columns])
+        return opens(self.keys, self.margins.sides.kinds[self.margins.columns])
 
 
 @dataclass(frozen=True)
@@ -80,14 +84,14 @@ class SamplerPlan:
         order, urn_keys = np.arange(len(ids)), own_keys
         if sharing is not None:
             share_key, urns = sharing
-            kinds = np.unique(margins.sides.signatures, return_inverse=True)[1]
-            order = np.lexsort((_narrowed(kinds[margins.columns]), _narrowed(urns - urns.min())))
+            kinds = margins.sides.kinds[margins.columns]
+            order = np.lexsort((_narrowed(kinds), _narrowed(urns - urns.min())))
             urn_keys = substream(share_key, urns)
         self._ids, self._own_keys = ids[order], own_keys[order]
         self._in_urn = Batch(spec, "urn", margins.take(order), urn_keys[order])
         unshared = not self._shares
         self._strips = (self._in_urn.opens_strip() | unshared).cumsum() - 1
-        self._urns = (opens(self._in_urn.keys) | unshared).cumsum() - 1
+        self._urns = (self._in_urn.opens_urn() | unshared).cumsum() - 1
 
     def assign(self, running: np.ndarray, draws: int, slack: float = 0) -> Iterator[Assignment]:
         """Give the urn to the strips that gain from it, if together they repay their ranks.

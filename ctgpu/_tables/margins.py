@@ -4,6 +4,7 @@ In a screen, the tables of one column mostly have that column's totals along one
 distinct *side* is sorted and stored once, and a table is just the numbers of its two sides.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -24,7 +25,7 @@ class Sides:
     ends: np.ndarray  # float64: the observations before each boundary between levels
     places: np.ndarray  # int32: where sorting has put each of the observed table's levels
     sizes: np.ndarray  # [side]: the number of levels
-    signatures: np.ndarray  # [side]: equal for equal totals
+    kinds: np.ndarray  # [side]: equal exactly if the sorted totals are, and rising with them
 
     @classmethod
     def of(cls, totals: np.ndarray) -> "Sides":
@@ -32,14 +33,18 @@ class Sides:
         count, size = totals.shape
         ends, places = np.zeros((count, size + 1)), np.zeros((count, size + 1), np.int32)
         order = np.argsort(totals, axis=1, kind="stable")
-        ends[:, 1:] = np.take_along_axis(totals, order, axis=1).cumsum(axis=1)
+        rising = np.take_along_axis(totals, order, axis=1)
+        ends[:, 1:] = rising.cumsum(axis=1)
         places[np.arange(count)[:, None], order] = np.arange(size)
-        return cls(ends.ravel(), places.ravel(), np.full(count, size), signatures(totals))
+        return cls(ends.ravel(), places.ravel(), np.full(count, size), _ranks_of_rows(rising))
 
     @classmethod
     def joined(cls, several: list["Sides"]) -> "Sides":
-        fields = ((one.ends, one.places, one.sizes, one.signatures) for one in several)
-        return cls(*map(np.concatenate, zip(*fields, strict=True)))
+        """Each of `several` must have more levels than the one before it."""
+        fields = ((one.ends, one.places, one.sizes, one.kinds) for one in several)
+        ends, places, sizes, kinds = map(np.concatenate, zip(*fields, strict=True))
+        counts = np.array([len(one.sizes) for one in several])
+        return cls(ends, places, sizes, kinds + (counts.cumsum() - counts).repeat(counts))
 
     @cached_property
     def firsts(self) -> np.ndarray:
@@ -61,9 +66,7 @@ class Sides:
 
     def take(self, ids: np.ndarray) -> "Sides":
         entries = ranges(self.firsts[ids], self.sizes[ids] + 1)
-        return Sides(
-            self.ends[entries], self.places[entries], self.sizes[ids], self.signatures[ids]
-        )
+        return Sides(self.ends[entries], self.places[entries], self.sizes[ids], self.kinds[ids])
 
 
 class Totals(NamedTuple):
@@ -122,9 +125,11 @@ def standard_design(fixed: str) -> str:
     return "rows" if fixed == "columns" else fixed
 
 
-def signatures(totals: np.ndarray) -> np.ndarray:
-    """Hash margins [side, level], whatever their order and any zeros among them."""
-    return scramble(totals.astype(np.uint64)).sum(axis=1)
+def _ranks_of_rows(totals: np.ndarray) -> np.ndarray:
+    """Number the distinct rows of totals [side, level] in dictionary order."""
+    # Big-endian numbers compare as their bytes do, and NumPy sorts bytes faster than rows.
+    as_bytes = np.ascontiguousarray(totals, ">f8").view(f"V{8 * totals.shape[1]}").ravel()
+    return np.unique(as_bytes, return_inverse=True)[1]
 
 
 def standard_margins(tables: Tables, ids: np.ndarray, fixed: str) -> Margins:
@@ -133,20 +138,24 @@ def standard_margins(tables: Tables, ids: np.ndarray, fixed: str) -> Margins:
     Tables are turned so that the fixed side, or else the shorter one, is the rows. Draws then
     depend neither on the order of the levels nor on which variable came first.
     """
-    numbers, found, count = np.empty((2, len(ids)), np.intp), [], 0
+    by_size = defaultdict(list)
     for positions, counts in tables.blocks(ids):
         for axis, totals in enumerate((counts.sum(axis=1), counts.sum(axis=0))):
+            by_size[len(totals)].append((axis, positions, totals))
+    numbers, sides_by_size, count = np.empty((2, len(ids)), np.intp), [], 0
+    for size in sorted(by_size):
+        stored = []
+        for axis, positions, totals in by_size[size]:
             distinct, which = _distinct(totals)
-            found.append(Sides.of(totals[:, distinct].T))
+            stored.append(totals[:, distinct].T)
             numbers[axis, positions] = count + which
             count += len(distinct)
-    sides, (first, second) = Sides.joined(found), numbers
+        sides_by_size.append(Sides.of(np.concatenate(stored)))
+    sides, (first, second) = Sides.joined(sides_by_size), numbers
     if fixed in ("rows", "columns"):
         turned = np.full(len(ids), fixed == "columns")
     else:
-        longer_by = sides.sizes[first] - sides.sizes[second]
-        is_later = sides.signatures[first] > sides.signatures[second]
-        turned = (longer_by > 0) | ((longer_by == 0) & is_later)
+        turned = sides.kinds[first] > sides.kinds[second]
     return Margins(sides, np.where(turned, second, first), np.where(turned, first, second), turned)
 
 

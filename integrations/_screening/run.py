@@ -24,7 +24,6 @@ from ctgpu._support.checks import check_choice
 from ctgpu._support.messages import advise
 from ctgpu._support.numerics import in_any_column
 from ctgpu._surveys.sums import Sample
-from ctgpu._tables.margins import signatures
 
 from .._advice.shared_gaps import advice_on_gaps
 from .._columns.profile import Profile
@@ -226,12 +225,11 @@ def _test_survey(
 def _ranks(profiles: dict[Any, Profile], missing: str) -> np.ndarray:
     """Order columns so that neighbours can share draws, whatever their order in the frame."""
 
-    def key(name: Any) -> tuple[bool, int, int, str]:
+    def key(name: Any) -> tuple[bool, int, list[int], str]:
         profile = profiles[name]
         totals = [*profile.labels.values(), profile.n_missing * (missing == "level")]
-        signature = int(signatures(np.array([totals]))[0])
         has_gaps = missing != "level" and profile.n_missing > 0
-        return has_gaps, profile.level_count(missing), signature, str(name)
+        return has_gaps, profile.level_count(missing), sorted(filter(None, totals)), str(name)
 
     keys = list(map(key, profiles))
     return np.argsort(sorted(range(len(keys)), key=keys.__getitem__))
