@@ -2,15 +2,17 @@
 
 import os
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 from unittest.mock import Mock
 
 import jax
 import pytest
-from support import run_python
+from support import assert_same, random_columns, run_python
 
 import ctgpu
-from ctgpu._devices import compiling, gpu_gain, workers
+from ctgpu._counting import crosstab
+from ctgpu._devices import compiling, discovery, gpu_gain, workers
 from ctgpu._jobs import device_check
 from ctgpu._jobs.forecast import Size, workload
 from ctgpu._settings import Settings
@@ -76,6 +78,38 @@ def test_the_host_works_on_all_cores_beside_a_gpu(monkeypatch):
     all_there = threading.Barrier(6, timeout=30)
     arrivals = workers.LocalWorkers("gpu").map(lambda *_: all_there.wait(), range(6))
     assert sorted(place for _, place in arrivals) == list(range(6))
+
+
+@pytest.fixture
+def client_with_gpus(monkeypatch):
+    """A stand-in for a cluster. Only its worker finds a GPU, which is really the CPU."""
+    on_worker = threading.local()
+
+    def local_devices(kind):
+        assert kind == "cpu" or hasattr(on_worker, "has_gpu"), "the caller looked for a GPU"
+        return jax.devices("cpu")
+
+    monkeypatch.setattr(discovery, "_local_devices", local_devices)
+    with ThreadPoolExecutor(1, initializer=lambda: setattr(on_worker, "has_gpu", True)) as worker:
+        yield SimpleNamespace(
+            status="running",
+            nthreads=lambda: {"worker": 1},
+            submit=lambda task, **_: worker.submit(task),
+            run=lambda task, **_: {"worker": worker.submit(task).result()},
+        )
+
+
+@pytest.mark.parametrize("in_blocks", [False, True])
+@pytest.mark.parametrize("rows", [100, 5000])
+def test_the_caller_of_a_cluster_needs_no_gpu(
+    rows, in_blocks, client_with_gpus, small_blocks, monkeypatch
+):
+    if in_blocks:
+        small_blocks()
+    columns, options = random_columns(rows, 20), {"tests": "chi2", "method": "asymptotic"}
+    expected = ctgpu.screen(columns, **options)
+    monkeypatch.setattr(crosstab, "_WORTH_COMPILING", 0)
+    assert_same(ctgpu.screen(columns, client=client_with_gpus, device="gpu", **options), expected)
 
 
 def test_a_device_without_float64_is_refused():

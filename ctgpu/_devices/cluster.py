@@ -31,6 +31,9 @@ def choose_workers(device: Any, client: Any = None) -> Workers:
 
 
 class ClusterWorkers:
+    # `device` is for the workers. The caller may be a login node, or share its GPU with a worker.
+    local_device = "cpu"
+
     def __init__(self, client: Any, device: Any) -> None:
         if not all(hasattr(client, name) for name in ("submit", "nthreads", "run")):
             raise TypeError(

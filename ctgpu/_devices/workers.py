@@ -21,6 +21,10 @@ ACCELERATOR_TASK_SECONDS = (5.0, 20.0)
 class Workers(Protocol):
     device: Any  # as the caller gave it, until it is settled
 
+    @property
+    def local_device(self) -> Any:
+        """The device for work that stays in the calling process."""
+
     def settle(self, job: Workload) -> None:
         """Choose the device for a job, if the caller left that open. The first choice stands."""
 
@@ -43,6 +47,10 @@ class LocalWorkers:
         check_device(device)
         self.device = device
         self._takes_gpu: bool | None = None
+
+    @property
+    def local_device(self) -> Any:
+        return self.device
 
     def settle(self, job: Workload) -> None:
         if self.device is None and self._takes_gpu is None:

@@ -133,7 +133,7 @@ def _test(block: _Block, execution: Execution, draw: bool) -> BlockResults:
         x, y = data.pairing.columns(np.array([pair]))[0]
         return f"the table of {data.names[x]} and {data.names[y]}"
 
-    tables = data.tables(execution.workers.device, settings.method in ("auto", "resample"))
+    tables = data.tables(execution.workers.local_device, settings.method in ("auto", "resample"))
     draws_or_lists = settings.method != "asymptotic"
     # Where few pairs are kept, only those are described in full.
     if isinstance(tables, Tables) and draws_or_lists and not block.keep_all:

@@ -138,7 +138,7 @@ class Tabulation:
                 f"cells where the limit is {_MAX_HELD_CELLS:,}; lower max_levels=, or narrow the "
                 "screen with target= or columns="
             )
-        layout, device = self._layout(names, pairing), self._execution.workers.device
+        layout, device = self._layout(names, pairing), self._execution.workers.local_device
         if self._remote:
             request = replace(self.request, names=list(layout.codes))
             work = partial(count_part, layout, request, self._source.is_text)
