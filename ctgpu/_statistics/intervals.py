@@ -10,6 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 _Z = NormalDist().inv_cdf(0.975)
+# The search for the logarithm of a ratio spans ±200. Halving that span 64 times leaves 2e-17.
+_LOG_RATIO_LIMIT = 200.0
+_BISECTIONS = 64
 
 
 class Estimate(NamedTuple):
@@ -30,16 +33,12 @@ def odds_ratio_of(counts: np.ndarray) -> Estimate:
 
 
 def risk_ratio_of(counts: np.ndarray) -> Estimate:
-    """With Katz's interval or, where a risk is 0, Donner and Zou's from Wilson's."""
+    """With Koopman's score interval: the ratios that Pearson's χ² test does not reject."""
     (a, b), (c, d) = counts.tolist()
-    risks, sizes = (a / (a + b), c / (c + d)), counts.sum(axis=1)
-    if a and c:
-        ratio = risks[0] / risks[1]
-        return _on_log_scale(ratio, ratio, b / (a * (a + b)) + d / (c * (c + d)))
-    least, most = wilson_bounds(np.array(risks), sizes, _Z)
-    some, none = (0, 1) if a else (1, 0)
-    bound = math.sqrt(least[some] * (2 * risks[some] - least[some])) / float(most[none])
-    return Estimate(math.inf, bound, math.inf) if a else Estimate(0.0, 0.0, 1 / bound)
+    low, high = _lowest_risk_ratio(a, b, c, d), _ratio(1, _lowest_risk_ratio(c, d, a, b))
+    estimate = _ratio(a / (a + b), c / (c + d))
+    # Where an end equals the estimate to the last digit, rounding could put it on the wrong side.
+    return Estimate(estimate, min(low, estimate), max(high, estimate))
 
 
 def risk_difference_of(counts: np.ndarray) -> Estimate:
@@ -58,15 +57,17 @@ def common_odds_ratio_of(counts: np.ndarray) -> Estimate:
     That is undefined where the ratio is 0 or infinite.
     """
     (a, b), (c, d) = counts.astype(np.float64)
-    n = (a + b + c + d).clip(min=1)
-    concordant, discordant, diagonal = a * d / n, b * c / n, (a + d) / n
+    totals = a + b + c + d
+    n = np.where(totals > 0, totals, 1)
+    concordant, discordant = a * d / n, b * c / n
+    diagonal, off_diagonal = (a + d) / n, (b + c) / n
     up, down = float(concordant.sum()), float(discordant.sum())
     if not up or not down:
         return Estimate(_ratio(up, down), math.nan, math.nan)
     variance = (
         diagonal @ concordant / up**2
-        + (diagonal @ discordant + (1 - diagonal) @ concordant) / (up * down)
-        + (1 - diagonal) @ discordant / down**2
+        + (diagonal @ discordant + off_diagonal @ concordant) / (up * down)
+        + off_diagonal @ discordant / down**2
     ) / 2
     return _on_log_scale(up / down, up / down, variance)
 
@@ -78,11 +79,45 @@ def wilson_bounds(shares: np.ndarray, sizes: np.ndarray, z: float) -> tuple[np.n
     return (centre - reach) / (1 + pull), (centre + reach) / (1 + pull)
 
 
+def _lowest_risk_ratio(a: float, b: float, c: float, d: float) -> float:
+    """The lower end of Koopman's interval, by bisection of its logarithm."""
+    if not a:
+        return 0.0
+    rejected, accepted = -_LOG_RATIO_LIMIT, _LOG_RATIO_LIMIT
+    for _ in range(_BISECTIONS):
+        middle = (rejected + accepted) / 2
+        if _is_risk_ratio_too_low(math.exp(middle), a, b, c, d):
+            rejected = middle
+        else:
+            accepted = middle
+    return math.exp(accepted)
+
+
+def _is_risk_ratio_too_low(ratio: float, a: float, b: float, c: float, d: float) -> bool:
+    """The one-sided score test, whose variance comes from the likeliest table with this ratio."""
+    first_size, second_size = a + b, c + d
+    # The likeliest risks solve a quadratic. Each risk and each complement has a formula here,
+    # because 1 - risk would lose its digits near a risk of 1.
+    first_term, second_term = ratio * (first_size + c), second_size + a
+    gap = first_term - second_term
+    root = math.sqrt(gap**2 + 4 * ratio * b * d)
+    scale = first_term + second_term + root
+    second_risk = 2 * (a + c) / scale
+    first_complement = (root - gap + 2 * ratio * b) / scale
+    second_complement = (root + gap + 2 * d) / scale
+    first_variance = ratio * second_risk * first_complement / first_size
+    second_variance = second_risk * second_complement / second_size
+    excess = a / first_size - ratio * c / second_size
+    return excess > _Z * math.sqrt(first_variance + ratio**2 * second_variance)
+
+
 def _ratio(numerator: float, denominator: float) -> float:
     return numerator / denominator if denominator else math.inf if numerator else math.nan
 
 
 def _on_log_scale(estimate: float, centre: float, variance: float) -> Estimate:
     """The interval reaches the estimate, even if an empty cell makes that 0 or infinite."""
-    factor = math.exp(_Z * math.sqrt(variance))
+    # A tiny fractional count makes the factor infinite, and the interval 0 to infinity.
+    with np.errstate(over="ignore"):
+        factor = float(np.exp(_Z * math.sqrt(variance)))
     return Estimate(estimate, min(centre / factor, estimate), max(centre * factor, estimate))
