@@ -176,9 +176,9 @@ def test_files_of_two_runs_or_half_a_checkpoint_are_refused(finished, tmp_path):
 
 def test_a_later_format_is_refused(finished):
     np.savez(
-        finished / "tables.npz", header=np.frombuffer(json.dumps({"format": 4}).encode(), np.uint8)
+        finished / "tables.npz", header=np.frombuffer(json.dumps({"format": 99}).encode(), np.uint8)
     )
-    assert_refused(finished, "format 4.*Upgrade")
+    assert_refused(finished, "format 99.*Upgrade")
 
 
 def test_a_checkpoint_in_use_is_refused(finished):
@@ -310,7 +310,10 @@ def test_a_stored_format_3_checkpoint_with_strata_keeps_its_blocks_and_draws(tmp
     options = {"given": "age", "keep": "significant"}
     with np.load(sorted(tmp_path.glob("saved/draws-*"))[-1]) as saved:
         assert saved["running"].any()
-    found = SURVEY_FRAME.ctgpu.screen(checkpoint=tmp_path / "saved", **options)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="ctgpu 0.3.0.*different margins.*fresh run") as said:
+            found = SURVEY_FRAME.ctgpu.screen(checkpoint=tmp_path / "saved", **options)
+        assert len(said) == 1
     assert "resuming from" in capsys.readouterr().err
     stored, resumed = contents(STORED / "checkpoint-3"), contents(tmp_path / "saved")
     assert all(resumed[name] == stored[name] for name in stored if not name.startswith("draws"))

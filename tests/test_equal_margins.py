@@ -1,4 +1,4 @@
-"""Tables share work only if their margins are equal, which no hash may decide."""
+"""No hash may decide that two margins, tables or strata are equal."""
 
 from itertools import combinations_with_replacement
 
@@ -9,6 +9,7 @@ from scipy import stats
 from support import assert_near_tail
 
 import ctgpu
+from ctgpu._jobs.same_data import differ_only_in_order
 from ctgpu._tables.margins import standard_margins
 from ctgpu._tables.ragged import Tables
 
@@ -56,3 +57,33 @@ def test_tables_with_one_key_and_different_n_do_not_share_their_ranks(monkeypatc
     exact = ctgpu.screen(df, method="exact")
     both = drawn.merge(exact, on=["x", "y", "test"])
     assert_near_tail(both["pvalue_x"], both["pvalue_y"], 1999)
+
+
+def test_tables_that_differ_only_in_order_are_told_from_those_with_like_rows_and_columns():
+    # Two cycles of three and one of six have the same rows and columns, but no order joins them.
+    six, three = (np.eye(k, dtype=int) + np.roll(np.eye(k, dtype=int), 1, 1) for k in (6, 3))
+    shuffled, split = six[[3, 0, 4, 1, 5, 2]][:, ::-1], np.kron(np.eye(2, dtype=int), three)
+
+    def match(other, *may_move):
+        tables = (Tables.from_list([table]) for table in (six, other))
+        return differ_only_in_order(*tables, np.array([may_move]))
+
+    assert match(shuffled, True, True) and not match(split, True, True)
+    assert match(six[::-1], True, False) and not match(six[::-1], False, False)
+    assert match(six[:, [1, 0, 2, 3, 4, 5]], False, True)
+    assert not match(six[:, [1, 0, 2, 3, 4, 5]], True, False)
+
+
+@pytest.mark.parametrize("count", [3, 70])
+def test_strata_are_the_combinations_that_occur_even_if_their_number_would_overflow(count):
+    rng = np.random.default_rng(0)
+    group, patterns = rng.integers(0, 6, 300), rng.integers(0, 2, (6, count))
+    patterns[:, :3] = [[0, 0, 0], [0, 0, 1], [0, 1, 0], [0, 1, 1], [1, 0, 0], [1, 0, 1]]
+    patterns[1, 3:] = 1 - patterns[0, 3:]
+    df = pd.DataFrame(patterns[group]).add_prefix("z")
+    given = list(df)
+    df = df.assign(group=group, x=rng.integers(0, 3, 300), y=rng.integers(0, 2, 300))
+    by_group, by_pattern = (df.ctgpu.test("x", "y", given=z) for z in ("group", given))
+    assert by_pattern["usp"].pvalue == by_group["usp"].pvalue
+    assert (by_pattern.table.to_numpy() == by_group.table.to_numpy()).all()
+    assert by_pattern.table.index[0][0] == ", ".join(map(str, patterns[0]))

@@ -9,14 +9,13 @@ from uuid import uuid4
 import numpy as np
 
 from ctgpu._draws.pending import Tally
-from ctgpu._jobs import checkpoint_arrays
+from ctgpu._jobs import checkpoint_arrays, same_data
 from ctgpu._jobs.block_results import BlockResults, with_block
 from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION, CheckpointFolder
 from ctgpu._jobs.pair_data import Codes, PairData
 from ctgpu._settings import Settings
-from ctgpu._support.messages import notify
+from ctgpu._support.messages import notify, warn
 from ctgpu._support.records import joined, taken
-from ctgpu._support.streams import scramble, substream
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Testable
@@ -47,6 +46,7 @@ class Checkpoint:
         elif any(map(folder.names, (_FORMAT_1_TALLY, _BLOCKS.format("*"), _DRAWS.format("*")))):
             raise folder.refusal(f"is damaged: {_HEAD} is missing")
         self._resumed = bool(self._header)
+        self._has_format_3_draws = False
 
     def _read_head(self) -> None:
         with self._folder.reading(_HEAD) as (header, arrays):
@@ -87,7 +87,11 @@ class Checkpoint:
     ) -> PairData:
         """Store what tells these data from others, or refuse others. Return them as first cut."""
         names, pairing, held = [str(name) for name in data.names], data.pairing, data.held
-        codes = held.digest() if isinstance(held, Codes) else None
+        codes = None
+        if isinstance(held, Codes) and self.format < 4:
+            codes = same_data.rows_digest_before_format_4(held, data.strata)
+        elif isinstance(held, Codes):
+            codes = same_data.rows_digest(held)
         if not self._header:
             self._header = {"run": uuid4().hex, "settings": settings.as_arguments(), "names": names}
             self._header |= {"source": source, "codes": codes}
@@ -115,8 +119,10 @@ class Checkpoint:
             stored, found = map(checkpoint_arrays.of_tables, (self._tables, held))
             same = all(np.array_equal(stored.get(key, ()), own) for key, own in found.items())
         # Version 0.1 lost the order of a file's enums when it cleaned their labels.
-        if not same and is_read_anew and _alike(held, self._tables, data):
-            same, held = True, self._tables or held
+        if is_read_anew and isinstance(held, Tables) and isinstance(self._tables, Tables):
+            is_declared = np.isin(pairing.columns(), data.declared)
+            same = same or same_data.differ_only_in_order(held, self._tables, is_declared)
+            held = self._tables
         if not same:
             raise self._folder.refusal(f"was made for other data: its tables differ{advice}")
         return replace(data, pairing=self._pairing, held=held)
@@ -153,11 +159,22 @@ class Checkpoint:
                 checkpoint_arrays.update_tally(tally, rows, arrays)
             except (AttributeError, IndexError, ValueError):
                 raise self._folder.refusal(f"is damaged: {name} belongs to another run") from None
+        if self._has_format_3_draws and self._shares_walks():
+            warn(
+                f"checkpoint {self._folder.path} has draws of ctgpu 0.3.0, which could take "
+                "different margins for equal and so give wrong p-values; a fresh run in another "
+                "folder is safer"
+            )
         if self._resumed:
             left = np.count_nonzero((tally.running | tally.awaits_splitting).any(axis=1))
             self._say(
                 f"{len(self._pairing) - left:,} of {len(self._pairing):,} pairs were finished"
             )
+
+    def _shares_walks(self) -> bool:
+        made_with = self._header["settings"]
+        draws = made_with["method"] in ("auto", "resample")
+        return bool(draws and made_with["share_draws"] and made_with["fixed"] == "both")
 
     def _saved_draws(
         self, is_pending: np.ndarray
@@ -203,6 +220,7 @@ class Checkpoint:
             raise self._folder.refusal(f"is damaged: {expected} is missing")
         with self._folder.reading(name) as (header, arrays):
             run = header["run"]
+        self._has_format_3_draws |= header["format"] == 3
         if run != self._header["run"]:
             raise self._folder.refusal(f"is damaged: {name} belongs to another run")
         return header, arrays
@@ -214,20 +232,3 @@ class Checkpoint:
     def _say(self, how_far: str) -> None:
         notify(self._progress, f"resuming from {self._folder.path}, where {how_far}")
         self._resumed = False
-
-
-def _alike(found: Any, stored: Any, data: PairData) -> bool:
-    """Whether tables differ only in the order of the levels that their columns declare."""
-    sides_declared = np.isin(data.pairing.columns(), data.declared)
-
-    def hashes(tables: Tables) -> np.ndarray:
-        own = np.zeros(len(tables), np.uint64)
-        for ids, counts in tables.blocks():
-            cells = scramble(counts.astype(np.uint64))
-            for side, places in enumerate(np.indices(counts.shape)[:2]):
-                cells = substream(cells, places * ~sides_declared[ids, side])
-            rows, columns = (scramble(cells.sum(axis, keepdims=True)) for axis in (1, 0))
-            own[ids] = scramble(scramble(cells + rows) + columns).sum(axis=(0, 1))
-        return own
-
-    return np.array_equal(hashes(found), hashes(stored))

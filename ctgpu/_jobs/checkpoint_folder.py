@@ -14,7 +14,7 @@ import numpy as np
 
 from ctgpu._support.atomic import PARTIAL_SUFFIX, replacing
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _LOCK = "lock"
 
 

@@ -1,6 +1,5 @@
 """What a screen knows of its data: the tables of its pairs, or the codes to count them from."""
 
-import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from ctgpu._counting.crosstab import cross_tabulate
 from ctgpu._counting.stratified_counts import count_within_strata
-from ctgpu._support.streams import scramble, substream
+from ctgpu._support.keys import Combinations
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables, group_by
 from ctgpu._tables.strata import Occupied, Strata, Testable
@@ -21,21 +20,13 @@ _CELLS_AT_ONCE = 2**21
 class Codes:
     values: np.ndarray  # [column, row]: from 0, with −1 for a row to drop
     weights: np.ndarray | None  # [row]
-    strata: np.ndarray | None  # uint64 [row]
+    strata: np.ndarray | None  # [row]: numbered by `Combinations`
 
     def tabulate(self, pairing: Pairing, device: Any, compiles: bool = False) -> Tables | Occupied:
         arguments = (self.values, pairing.levels, pairing.columns(), self.weights)
         if self.strata is None:
             return cross_tabulate(*arguments, device, compiles)
         return count_within_strata(*arguments, self.strata)
-
-    def digest(self) -> str:
-        """A hash that the order of the rows does not change."""
-        rows = np.zeros(self.values.shape[1], np.uint64) if self.strata is None else self.strata
-        for column in self.values:
-            rows = substream(rows, column)
-        hashes = scramble(rows) * (1 if self.weights is None else self.weights.astype(np.uint64))
-        return hashlib.sha256(hashes.sum().tobytes()).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -44,6 +35,7 @@ class PairData:
     pairing: Pairing
     held: Testable | Codes  # tables are by number, and have no empty level
     declared: tuple[int, ...] = ()  # the columns whose type lists their levels
+    strata: Combinations | None = None
 
     def part(self, numbers: np.ndarray) -> "PairData":
         """What some pairs need, to send to a worker. Names become the text that messages show."""

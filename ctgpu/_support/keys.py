@@ -1,6 +1,7 @@
 """Combinations of small whole numbers, each packed into one key, as in `np.ravel_multi_index`."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -43,3 +44,45 @@ def distinct_combinations(*columns: np.ndarray) -> tuple[tuple[np.ndarray, ...],
     else:
         distinct, places = np.unique(keys, return_inverse=True)
     return np.unravel_index(distinct, spans), places
+
+
+def as_byte_strings(rows: np.ndarray) -> np.ndarray:
+    """View each row of numbers from 0 as one value. These sort as the rows do, but faster."""
+    big_endian = np.ascontiguousarray(rows, rows.dtype.newbyteorder(">"))
+    return big_endian.view(f"V{big_endian.itemsize * rows.shape[1]}").ravel()
+
+
+@dataclass(frozen=True)
+class Combinations:
+    """Gives each combination of some columns' levels a number of its own, in dictionary order.
+
+    >>> combinations = Combinations((2, 3))
+    >>> combinations.numbers(np.array([[0, 1], [2, 0]])).tolist()
+    [2, 3]
+    """
+
+    spans: tuple[int, ...]  # the levels of each column
+    # The combinations that occur [combination, column], sorted. Needed only if `would_overflow`.
+    listed: np.ndarray | None = None
+
+    @property
+    def would_overflow(self) -> bool:
+        return math.prod(self.spans) >= 2**63
+
+    @property
+    def _strides(self) -> np.ndarray:
+        later_spans = (self.spans[place + 1 :] for place in range(len(self.spans)))
+        return np.array(list(map(math.prod, later_spans)), np.int64)
+
+    def numbers(self, levels: np.ndarray) -> np.ndarray:
+        """From levels [column, row] to numbers [row]."""
+        if self.listed is None:
+            return self._strides @ levels
+        wanted = as_byte_strings(levels.T.astype(self.listed.dtype))
+        return np.searchsorted(as_byte_strings(self.listed), wanted)
+
+    def levels(self, numbers: np.ndarray) -> np.ndarray:
+        """Undo `numbers`."""
+        if self.listed is None:
+            return numbers // self._strides[:, None] % np.array(self.spans)[:, None]
+        return self.listed[numbers].T

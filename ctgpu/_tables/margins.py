@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctgpu._support.keys import as_byte_strings
 from ctgpu._support.streams import scramble
 from ctgpu._tables.ragged import Tables, ranges
 
@@ -36,7 +37,8 @@ class Sides:
         rising = np.take_along_axis(totals, order, axis=1)
         ends[:, 1:] = rising.cumsum(axis=1)
         places[np.arange(count)[:, None], order] = np.arange(size)
-        return cls(ends.ravel(), places.ravel(), np.full(count, size), _ranks_of_rows(rising))
+        kinds = np.unique(as_byte_strings(rising), return_inverse=True)[1]
+        return cls(ends.ravel(), places.ravel(), np.full(count, size), kinds)
 
     @classmethod
     def joined(cls, several: list["Sides"]) -> "Sides":
@@ -123,13 +125,6 @@ class Margins:
 def standard_design(fixed: str) -> str:
     """Name the design that holds once tables are turned as `standard_margins` turns them."""
     return "rows" if fixed == "columns" else fixed
-
-
-def _ranks_of_rows(totals: np.ndarray) -> np.ndarray:
-    """Number the distinct rows of totals [side, level] in dictionary order."""
-    # Big-endian numbers compare as their bytes do, and NumPy sorts bytes faster than rows.
-    as_bytes = np.ascontiguousarray(totals, ">f8").view(f"V{8 * totals.shape[1]}").ravel()
-    return np.unique(as_bytes, return_inverse=True)[1]
 
 
 def standard_margins(tables: Tables, ids: np.ndarray, fixed: str) -> Margins:

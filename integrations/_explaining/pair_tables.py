@@ -66,10 +66,9 @@ def summaries(
         for (x, y), table in zip(ends.tolist(), screened.sample.tables(ends), strict=True):
             yield summary(table.counts, table.rows, variables[x], variables[y], targeted)
         return
-    strata = strata_labels(screened.tabulation) if screened.settings.stratified else None
     given = ", ".join(map(source.title, screened.tabulation.request.given))
     for (x, y), tables in zip(ends.tolist(), counted(screened, numbers), strict=True):
-        if strata is None:
+        if not screened.settings.stratified:
             yield summary(tables[0], tables[0], variables[x], variables[y], targeted)
             continue
         telling = sorted(tables, key=lambda one: -_g(tables[one]))[:_STRATA_TRIED]
@@ -79,7 +78,8 @@ def summaries(
             if min(np.count_nonzero(tables[one].any(axis)) for axis in (0, 1)) > 1
         }
         stratum = next((one for one in said if said[one].shares), next(iter(said)))
-        where = f"where {given} is “{strata[stratum]}”"
+        (label,) = strata_labels(screened.tabulation, np.array([stratum]))
+        where = f"where {given} is “{label}”"
         yield said[stratum]._replace(
             text=f"{where}, {said[stratum].text}", stratum=(stratum, where)
         )

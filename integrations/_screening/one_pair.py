@@ -53,25 +53,19 @@ def _counted(
     x, y = (level_labels(tabulation.profiles[name]) for name in names)
     strata = None
     if request.given:
-        labels = strata_labels(tabulation)
-        places = {stratum: place for place, stratum in enumerate(labels)}
-        stratum = np.array([places[one] for one in cells.stratum.tolist()], np.int64)
-        order = np.argsort(stratum, kind="stable")
-        cells = Occupied(
-            *(field[order] for field in (cells.table, stratum, row, column, cells.counts))
-        )
+        numbers, stratum = np.unique(cells.stratum, return_inverse=True)
+        cells = Occupied(cells.table, stratum, row, column, cells.counts)
         name = ", ".join(map(source.title, request.given))
-        strata = LabelledStrata(cells, list(labels.values()), name)
+        strata = LabelledStrata(cells, strata_labels(tabulation, numbers), name)
     row_labels, column_labels = [x[i] for i in rows], [y[j] for j in columns]
     row_name, column_name = map(source.title, names)
     return LabelledTable(counts, row_labels, column_labels, row_name, column_name, strata)
 
 
-def strata_labels(tabulation: Tabulation) -> dict[int, str]:
-    """By stratum, in the order of the given columns' levels."""
+def strata_labels(tabulation: Tabulation, numbers: np.ndarray) -> list[str]:
     given = [level_labels(tabulation.profiles[name]) for name in tabulation.request.given]
-    in_order = sorted(tabulation.strata_levels().items(), key=lambda item: item[1])
-    return {stratum: ", ".join(map(list.__getitem__, given, own)) for stratum, own in in_order}
+    by_stratum = tabulation.strata.levels(numbers).T.tolist()
+    return [", ".join(map(list.__getitem__, given, levels)) for levels in by_stratum]
 
 
 def level_labels(profile: Profile) -> list[str]:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ctgpu._jobs.pair_data import Codes
+from ctgpu._support.keys import Combinations
 from ctgpu._support.messages import recording_warnings
-from ctgpu._support.streams import substream
 from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables
@@ -29,6 +29,7 @@ class Layout:
     levels: np.ndarray  # [column]
     pairing: Pairing
     missing_is_level: bool
+    strata: Combinations  # of the given columns
 
 
 def count_part(
@@ -61,12 +62,7 @@ def recode_batch(layout: Layout, batch: RowBatch) -> Codes:
         return Codes(values, batch.weights, None)
     rows = (given >= 0).all(axis=0)
     weights = None if batch.weights is None else batch.weights[rows]
-    return Codes(values[:, rows], weights, stratum_keys(given[:, rows]))
-
-
-def stratum_keys(given: np.ndarray) -> np.ndarray:
-    """Name each combination of levels [column, row] by a hash, which cannot overflow."""
-    return reduce(substream, given, np.zeros(given.shape[1], np.uint64))
+    return Codes(values[:, rows], weights, layout.strata.numbers(given[:, rows]))
 
 
 def levels_of(layout: Layout, batch: RowBatch) -> np.ndarray:

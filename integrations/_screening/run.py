@@ -206,7 +206,8 @@ def observe_pairs(
     declared = (
         place for place, name in enumerate(used) if tabulation.profiles[name].declared_order
     )
-    return PairData(used, pairing, tabulation.held(used, pairing), tuple(declared)), tabulation
+    held = tabulation.held(used, pairing)
+    return PairData(used, pairing, held, tuple(declared), tabulation.strata), tabulation
 
 
 def _test_survey(

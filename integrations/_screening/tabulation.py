@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from ctgpu._devices.cluster import ClusterWorkers
 from ctgpu._jobs.pair_data import Codes, testable
 from ctgpu._settings import Execution
+from ctgpu._support.keys import Combinations
 from ctgpu._support.limits import MAX_CELLS, MAX_N
 from ctgpu._support.messages import advise
 from ctgpu._support.progress import progress_bar
@@ -31,7 +32,6 @@ from .recoding import (
     count_part,
     levels_of,
     recode_batch,
-    stratum_keys,
 )
 from .scanning import RowBatch, Scan, merge_scans, read_batches, scan_batch, scan_part
 
@@ -145,24 +145,30 @@ class Tabulation:
             return add_up(layout, self._on_cluster(work))
         return count_batches(layout, self._again(layout), device)
 
-    def strata_levels(self) -> dict[int, tuple[int, ...]]:
-        """Return the levels of the given columns for each stratum that occurs."""
-        layout, found = self._layout([], Pairing(np.zeros(0, np.int64))), dict[int, Any]()
-        for batch in self._again(layout):
-            levels = np.unique(levels_of(layout, batch), axis=1)
-            found |= dict(
-                zip(stratum_keys(levels).tolist(), map(tuple, levels.T.tolist()), strict=True)
-            )
-        return {stratum: levels for stratum, levels in found.items() if min(levels) >= 0}
+    @cached_property
+    def strata(self) -> Combinations:
+        """Numbers the strata. Only where they could be very many does that take a pass."""
+        given = (self.profiles[name] for name in self.request.given)
+        strata = Combinations(tuple(one.level_count(self.request.missing) for one in given))
+        if not strata.would_overflow:
+            return strata
+        layout = self._layout([], Pairing(np.zeros(0, np.int64)), strata)
+        in_batches = [np.unique(levels_of(layout, batch), axis=1) for batch in self._again(layout)]
+        listed = np.unique(np.hstack(in_batches), axis=1).T
+        return replace(strata, listed=listed[(listed >= 0).all(axis=1)])
 
-    def _layout(self, names: list[Any], pairing: Pairing) -> Layout:
+    def _layout(
+        self, names: list[Any], pairing: Pairing, strata: Combinations | None = None
+    ) -> Layout:
         profiles = {name: self.profiles[name] for name in (*names, *self.request.given)}
         codes = {
             name: {label: code for code, label in enumerate(profile.ordered_labels())}
             for name, profile in profiles.items()
         }
         levels = np.array([one.level_count(self.request.missing) for one in profiles.values()])
-        return Layout(codes, levels, pairing, self.request.missing == "level")
+        return Layout(
+            codes, levels, pairing, self.request.missing == "level", strata or self.strata
+        )
 
     def _again(self, layout: Layout) -> Iterable[RowBatch]:
         if self._kept is not None:
