@@ -98,6 +98,10 @@ def cost_of(hlo: str, registers: dict[str, int]) -> Cost:
                 for part in step.called(_CALLED_PARTS):
                     run(part, times)
             elif step.operation == "fusion":
+                if not registers:
+                    raise ValueError(
+                        "XLA left no PTX to count registers in; adapt dump_options to this JAX"
+                    )
                 launch = _fusion(computations[step.called("calls")[0]])
                 # A fusion without code of its own repeats another. The largest bounds its needs.
                 needed = registers.get(re.sub(r"\W", "_", step.name), max(registers.values()))
@@ -108,6 +112,11 @@ def cost_of(hlo: str, registers: dict[str, int]) -> Cost:
 
     run("ENTRY", 1)
     return cost
+
+
+def dump_options(folder: str) -> dict[str, str]:
+    """Compiler options that leave the PTX in a folder. Newer XLA does so only if asked by name."""
+    return {"xla_dump_to": folder, "xla_dump_emitter_re": "ptx"}
 
 
 def registers_in(folder: Path) -> dict[str, int]:

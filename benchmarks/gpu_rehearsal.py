@@ -20,7 +20,7 @@ from unittest.mock import patch
 import jax
 import numpy as np
 from gpu_cards import Card, absent_device
-from gpu_cost import Cost, cost_of, registers_in
+from gpu_cost import Cost, cost_of, dump_options, registers_in
 
 from ctgpu._counting import crosstab
 from ctgpu._devices import compiling, workers
@@ -78,7 +78,7 @@ class DryRunner(Runner):
 
     @property
     def compiler_options(self) -> dict[str, Any]:
-        return {"xla_dump_to": self._dump}
+        return dump_options(self._dump)
 
     def call(
         self, kernel: Callable[..., Any], static: tuple[Hashable, ...], *arguments: Any

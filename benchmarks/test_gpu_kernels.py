@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 import pytest
 from gpu_cards import CARDS
-from gpu_cost import Launch
+from gpu_cost import Launch, cost_of
 from gpu_rehearsal import Account, DryRunner
 from measuring import simulated_frame, simulated_tables
 
@@ -87,6 +87,12 @@ def test_repeated_loads_and_registers_are_seen():
     (launch,) = only_program(A100, kernel, np.ones(10**6 + 3)).cost.launches
     assert (launch.bytes, launch.loaded) == pytest.approx((16e6, 32e6), rel=1e-5)
     assert 8 < launch.registers < 64 and launch.threads == 10**6
+
+
+def test_missing_register_counts_are_explained():
+    program = only_program(A100, lambda buffers, values: jnp.exp(values), np.ones(1000))
+    with pytest.raises(ValueError, match="no PTX"):
+        cost_of(program.compiled.as_text(), {})
 
 
 def test_low_occupancy_slows_a_launch():
