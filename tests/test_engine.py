@@ -12,7 +12,7 @@ from support import EVERY_TEST, SURVEY, assert_same, random_columns, run_python
 
 import ctgpu
 from ctgpu._counting import crosstab
-from ctgpu._devices import workers
+from ctgpu._devices import back_off, workers
 from ctgpu._devices.compiling import Runner
 from ctgpu._engine import gpu_driver, running
 from ctgpu._engine.planning import Batch
@@ -121,7 +121,8 @@ def test_threads_and_task_sizes_change_nothing(threads, seconds, monkeypatch):
 
 
 @pytest.mark.slow
-def test_running_out_of_memory_halves_the_page(monkeypatch, as_accelerator):
+@pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
+def test_running_out_of_memory_halves_the_page(kind, monkeypatch, as_accelerator):
     tables = [MIXED[1]] * 200
     expected, sizes, workspace = resample(tables), [], Runner.workspace
     as_accelerator()
@@ -129,12 +130,12 @@ def test_running_out_of_memory_halves_the_page(monkeypatch, as_accelerator):
     def scarce(self, *buffers):
         sizes.append(np.prod(buffers[-1].shape))
         if sizes[-1] > sizes[0] // 4:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            raise kind("RESOURCE_EXHAUSTED: Out of memory")
         return workspace(self, *buffers)
 
     monkeypatch.setattr(Runner, "workspace", scarce)
     monkeypatch.setattr(Runner, "memory", 2**30)
-    monkeypatch.setattr(running, "_too_large", set())
+    monkeypatch.setattr(back_off, "_too_large", set())
     assert_same(resample(tables), expected)
     assert sizes[-1] <= sizes[0] // 4
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctgpu._devices.back_off import halvings, within_memory
 from ctgpu._devices.workers import LocalWorkers
 from ctgpu._engine.table_lists import padded
 from ctgpu._support.threads import on_threads
@@ -89,7 +90,7 @@ def _count_packed(
     tile_pairs = np.column_stack(np.divmod(np.flatnonzero(occurs), tile_count))
     places = (occurs.cumsum() - 1)[meetings]
     by_kernel = compiles or len(tile_pairs) * _TILE**2 * words >= _WORTH_COMPILING
-    together = max(_STEPS // -(-words // _WORDS_PER_STEP), 1)
+    together = _tile_pairs_per_call(words, _STEPS)
     jobs = list(enumerate(group_by(places // together)))
 
     def count(job: tuple[int, np.ndarray], device: Any = None) -> None:
@@ -136,24 +137,41 @@ def _shared_bits_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.maximum(shared, shared.T) if is_diagonal else shared
 
 
+def _tile_pairs_per_call(words: int, step_count: int) -> int:
+    return max(step_count // -(-words // _WORDS_PER_STEP), 1)
+
+
 def _shared_bits(sides: list[tuple[np.ndarray, np.ndarray]], device: Any) -> np.ndarray:
-    """Return [pair of tiles, level, level]. Several pairs must fit into one call."""
+    """Return [pair of tiles, level, level]."""
     from ctgpu._devices.compiling import Runner
+
+    def attempt(step_count: int) -> np.ndarray:
+        together = _tile_pairs_per_call(sides[0][0].shape[1], step_count)
+        groups = (sides[first : first + together] for first in range(0, len(sides), together))
+        return np.concatenate([_call_kernel(group, step_count, Runner(device)) for group in groups])
+
+    return within_memory("counting", device, attempt, halvings(_STEPS))
+
+
+def _call_kernel(
+    sides: list[tuple[np.ndarray, np.ndarray]], step_count: int, runner: Any
+) -> np.ndarray:
+    """Count one pair of tiles in as many calls as it takes, or several that fit into one call."""
     from ctgpu._kernels.popcount import count_shared_bits
 
-    totals, runner = np.zeros((_STEPS, _TILE, _TILE), np.uint32), Runner(device)
-    for start in range(0, sides[0][0].shape[1], _STEPS * _WORDS_PER_STEP):
-        steps, taken = np.zeros((2, _STEPS * _WORDS_PER_STEP, _TILE), np.uint64), 0
+    totals = np.zeros((step_count, _TILE, _TILE), np.uint32)
+    for start in range(0, sides[0][0].shape[1], step_count * _WORDS_PER_STEP):
+        steps, taken = np.zeros((2, step_count * _WORDS_PER_STEP, _TILE), np.uint64), 0
         for two in sides:
             for listed, tile in zip(steps, two, strict=True):
                 words = tile[:, start : start + len(listed)].T
                 listed[taken * _WORDS_PER_STEP :][: len(words)] = words
             taken += -(-len(words) // _WORDS_PER_STEP)
-        left, right = steps.reshape(2, _STEPS, _WORDS_PER_STEP, _TILE)
-        targets = padded(np.arange(taken) // (taken // len(sides)), _STEPS, np.int32)
+        left, right = steps.reshape(2, step_count, _WORDS_PER_STEP, _TILE)
+        targets = padded(np.arange(taken) // (taken // len(sides)), step_count, np.int32)
         data = (left, right, targets, np.int32(taken))
         totals = runner.call(count_shared_bits, (runner.accelerated,), totals, *data)
-    return runner.fetch(totals)
+    return runner.fetch(totals)[: len(sides)]
 
 
 def _count_by_row(

@@ -1,11 +1,10 @@
 """Resample a batch on one device, in the way that suits it, and back off when memory runs out."""
 
 from dataclasses import replace
-from typing import Any
 
-import jax
 import numpy as np
 
+from ctgpu._devices.back_off import within_memory
 from ctgpu._devices.compiling import Runner
 from ctgpu._engine.cpu_driver import loop_through
 from ctgpu._engine.gpu_driver import PageSizes, page_sizes, page_through
@@ -15,9 +14,6 @@ from ctgpu._kernels.inputs import Draws, Targets
 
 # Rows of sums in a call, unless one block of draws has more.
 _LEAST_SUMS = 2**13
-
-# Sizes that a device had no memory for, so that later tasks do not fail in the same way first.
-_too_large: set[tuple[PageSizes, Any]] = set()
 
 
 def run_task(task: Task, runner: Runner) -> np.ndarray:
@@ -55,23 +51,12 @@ def _for(runner: Runner, batch: Batch) -> Batch:
 
 def _run(listing: Listing, draws: Draws, found: np.ndarray, runner: Runner) -> np.ndarray:
     """Return `found` with the results of one list added."""
-    if not runner.accelerated:
-        return runner.fetch(loop_through(listing, draws, found, runner))
-    failure = None
-    for sizes in page_sizes(listing.batch.spec, runner):
-        if (sizes, runner.device) in _too_large:
-            continue
-        try:
-            return page_through(listing, draws, found, runner, sizes)
-        except jax.errors.JaxRuntimeError as error:
-            if not ("RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()):
-                raise
-            # The traceback would keep the buffers alive.
-            failure = error.with_traceback(None)
-            _too_large.add((sizes, runner.device))
-    # Memory may be free again by the next job.
-    _too_large.clear()
-    raise MemoryError(
-        f"{runner.device} ran out of memory even with the smallest chunk. Free some of its "
-        'memory, merge rare levels, or use device="cpu"'
-    ) from failure
+
+    def attempt(sizes: PageSizes | None) -> np.ndarray:
+        if sizes is None:
+            return runner.fetch(loop_through(listing, draws, found, runner))
+        return page_through(listing, draws, found, runner, sizes)
+
+    # A CPU works on one table at a time, so it has no smaller call.
+    choices = page_sizes(listing.batch.spec, runner) if runner.accelerated else [None]
+    return within_memory("resampling", runner.device, attempt, choices)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ctgpu._devices.back_off import halvings, within_memory
 from ctgpu._engine.size_classes import n_limit
 from ctgpu._engine.table_lists import padded
 from ctgpu._kernels.inputs import KernelSpec
@@ -25,25 +26,41 @@ class FourfoldTask:
     low: np.ndarray  # [table, score]: from here to `high` is a tie
     high: np.ndarray
 
+    def part(self, tables: slice) -> "FourfoldTask":
+        counts, reaches = self.counts[tables], self.reaches[tables]
+        return FourfoldTask(counts, reaches, self.scores, self.low[tables], self.high[tables])
+
 
 def fourfold_tails(task: FourfoldTask, device: Any) -> np.ndarray:
     """Return [2, table, score]: the chance of a score above each table's, and of a tie with it."""
     from ctgpu._devices.compiling import Runner
+
+    largest_n = max(int(n_limit(task.counts.sum(axis=(1, 2)).max())), EXACT_PRODUCTS_N)
+    spec, runner = KernelSpec("both", largest_n, scores=task.scores), Runner(device)
+
+    def attempt(room: int) -> np.ndarray:
+        parts = (task.part(slice(first, first + room)) for first in range(0, len(task.low), room))
+        return np.concatenate([_call_kernel(part, spec, room, runner) for part in parts], axis=1)
+
+    return within_memory("exact 2×2 tests", device, attempt, halvings(TABLES_PER_CALL))
+
+
+def _call_kernel(task: FourfoldTask, spec: KernelSpec, room: int, runner: Any) -> np.ndarray:
+    """The tails of at most `room` tables, from calls that are padded to that many."""
     from ctgpu._kernels.fourfold import STEPS_PER_CALL, Fourfold, Sums, sum_tails
 
-    runner, (a, b, c, d) = Runner(device), task.counts.reshape(-1, 4).T.astype(float)
+    a, b, c, d = task.counts.reshape(-1, 4).T.astype(float)
     row, column, n = a + b, a + c, a + b + c + d
-    width = TABLES_PER_CALL if runner.accelerated else TABLES_PER_BLOCK
+    width = room if runner.accelerated else TABLES_PER_BLOCK
 
     def in_blocks(values: np.ndarray) -> np.ndarray:
-        blocks = padded(values, TABLES_PER_CALL).reshape(-1, width, *values.shape[1:])
+        blocks = padded(values, room).reshape(-1, width, *values.shape[1:])
         return np.ascontiguousarray(np.moveaxis(blocks, 1, -1))
 
     # The peak is within one step of the mean.
     reaches = np.ceil(task.reaches) + 1
     fields = (row, column, n, _peak(row, column, n), reaches, task.low, task.high)
     tables = Fourfold(*map(in_blocks, fields))
-    spec = KernelSpec("both", max(int(n_limit(n.max())), EXACT_PRODUCTS_N), scores=task.scores)
     weight, total, *tails = np.zeros((2 + 2 * len(task.scores), len(tables.n), 2, width))
     sums = Sums(weight, total, tuple(tails[::2]), tuple(tails[1::2]))
     if runner.accelerated:
@@ -56,7 +73,7 @@ def fourfold_tails(task: FourfoldTask, device: Any) -> np.ndarray:
     sums = runner.fetch(sums)
 
     def of_tables(by_direction: Any) -> np.ndarray:
-        return np.sum(by_direction, axis=-2).reshape(-1, TABLES_PER_CALL)[:, : len(n)].T
+        return np.sum(by_direction, axis=-2).reshape(-1, room)[:, : len(n)].T
 
     return np.stack([of_tables(sums.above), of_tables(sums.tied)]) / of_tables(sums.total)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ctgpu._devices.back_off import halvings, within_memory
 from ctgpu._engine.table_lists import padded
 from ctgpu._kernels.inputs import PARTICLES, Chains, KernelSpec, Level, Moves
 from ctgpu._support.streams import substream, uniform
@@ -20,8 +21,8 @@ _RARE_EXPECTED, _RARE_FACTOR, _RARE_MOST_DOF = 0.01, 8, 64
 _FRESH, _MIRRORED = 0.3, 0.2
 _LONGEST_STRIDE = 3.0
 _MOVES_PER_PLAN = 4096
-# What a call has room for: lanes, the moves of all lanes, and at least so many cells.
-_LANES, _MOVES_PER_CALL, _LEAST_CELLS = 256, 2**13, 2**12
+# What a full call has room for: lanes, moves for each lane, and at least so many cells.
+_LANES, _MOVES_PER_LANE, _LEAST_CELLS = 256, 32, 2**12
 
 
 def move_counts(dof: np.ndarray, level: int) -> np.ndarray:
@@ -129,34 +130,43 @@ class Mover:
         lane_keys = substream(keys[:, None], np.arange(copies)).ravel()
         # Kernels have the particles of a lane side by side.
         by_lane = [own.reshape(len(lane_keys), PARTICLES, -1).swapaxes(1, 2) for own in particles]
-        moved = [np.empty(own.shape, own.dtype) for own in particles]
-        rows = self._rows_of_a_call()
-        step = min(_LANES, rows // self.capacity)
-        for start in range(0, len(lane_keys), step):
-            lanes = slice(start, start + step)
-            places = np.arange(len(lane_keys))[lanes] // copies
-            chains = Chains(
-                padded(self.facts[tables[places]].reshape(-1, 5), rows),
-                self._weights_of(tables[places], rows),
-                padded(lane_keys[lanes], _LANES),
-                Level(*(padded(field[places], _LANES) for field in bounds)),
-                padded(moves[places], _LANES, np.int32),
-                np.int32(len(places)),
-                np.int32(self.capacity),
-            )
-            own = (
-                padded(by_lane[0][lanes].reshape(-1, PARTICLES), rows),
-                padded(by_lane[1][lanes], _LANES),
-            )
-            found = self._call(own, chains, blocks[places], strides[places])
-            for whole, result, size in zip(
-                moved, found, (self.capacity, self.state_size), strict=True
-            ):
-                real = result.reshape(-1, PARTICLES)[: len(places) * size].reshape(
-                    -1, size, PARTICLES
+
+        def attempt(room: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+            lane_count, rows = room
+            moved = [np.empty(own.shape, own.dtype) for own in particles]
+            step = min(lane_count, rows // self.capacity)
+            for start in range(0, len(lane_keys), step):
+                lanes = slice(start, start + step)
+                places = np.arange(len(lane_keys))[lanes] // copies
+                chains = Chains(
+                    padded(self.facts[tables[places]].reshape(-1, 5), rows),
+                    self._weights_of(tables[places], rows),
+                    padded(lane_keys[lanes], lane_count),
+                    Level(*(padded(field[places], lane_count) for field in bounds)),
+                    padded(moves[places], lane_count, np.int32),
+                    np.int32(len(places)),
+                    np.int32(self.capacity),
                 )
-                whole.reshape(-1, PARTICLES, size)[lanes] = real.swapaxes(1, 2)
-        return moved[0], moved[1]
+                own = (
+                    padded(by_lane[0][lanes].reshape(-1, PARTICLES), rows),
+                    padded(by_lane[1][lanes], lane_count),
+                )
+                found = self._call(own, chains, blocks[places], strides[places])
+                for whole, result, size in zip(
+                    moved, found, (self.capacity, self.state_size), strict=True
+                ):
+                    real = result.reshape(-1, PARTICLES)[: len(places) * size].reshape(
+                        -1, size, PARTICLES
+                    )
+                    whole.reshape(-1, PARTICLES, size)[lanes] = real.swapaxes(1, 2)
+            return moved[0], moved[1]
+
+        return within_memory("splitting", self._runner.device, attempt, self._rooms())
+
+    def _rooms(self) -> list[tuple[int, int]]:
+        """The lanes and rows of a call, from the largest down. A whole table must always fit."""
+        rows, least_rows = self._rows_of_a_call(), 1 << (self.capacity - 1).bit_length()
+        return [(lanes, max(rows * lanes // _LANES, least_rows)) for lanes in halvings(_LANES)]
 
     def _rows_of_a_call(self) -> int:
         """An accelerator sizes its calls for the job's largest table, and so compiles once."""
@@ -215,11 +225,8 @@ class Mover:
 
         runner, (lanes, total) = self._runner, strides.shape
         kernel = move_together if runner.accelerated else move_in_turn
-        count = (
-            _MOVES_PER_CALL // _LANES
-            if runner.accelerated
-            else min(_MOVES_PER_CALL // lanes, total)
-        )
+        moves_per_call = _MOVES_PER_LANE * len(chains.keys)
+        count = _MOVES_PER_LANE if runner.accelerated else min(moves_per_call // lanes, total)
         static = (replace(self._spec, cells=0),)
         chains = runner.send(chains) if total > count else chains
         for first in range(0, total, count):
@@ -228,7 +235,7 @@ class Mover:
                 for own in (blocks, strides)
             )
             own_blocks, own_strides = (
-                padded(own.reshape(-1, *own.shape[2:]), _MOVES_PER_CALL) for own in lists
+                padded(own.reshape(-1, *own.shape[2:]), moves_per_call) for own in lists
             )
             moves = Moves(own_blocks, own_strides, np.int32(first), np.int32(count))
             particles = runner.call(kernel, static, particles, chains, moves)
