@@ -138,6 +138,44 @@ except ValueError as error:
     assert "the driver is too old" in refusal and "JAX_PLATFORMS=cpu" in refusal
 
 
+FAILS_TO_INITIALISE = "def initialize():\n    raise RuntimeError('Unable to load cuDNN.')"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("plugin", "prelude", "cause", "warns"),
+    [
+        (FAILS_TO_INITIALISE, "", 'jax_plugins.xla_mock: "Unable to load cuDNN"', True),
+        ("import absent_library", "", "No module named 'absent_library'", True),
+        (FAILS_TO_INITIALISE, "jax.devices()", "xla_mock is installed", False),
+        (FAILS_TO_INITIALISE, "jax.config.update('jax_platforms', 'cpu')", "unset it", False),
+    ],
+    ids=["initialize", "import", "failed earlier", "left out"],
+)
+def test_an_installed_plugin_is_not_said_to_be_missing(plugin, prelude, cause, warns, tmp_path):
+    if jax.default_backend() != "cpu":
+        pytest.skip("needs a machine without a GPU")
+    (tmp_path / "jax_plugins").mkdir()
+    (tmp_path / "jax_plugins" / "xla_mock.py").write_text(plugin)
+    code = f"""
+import sys
+sys.path.append({str(tmp_path)!r})
+import jax, ctgpu
+from ctgpu._devices.discovery import find_devices
+{prelude}
+try:
+    ctgpu.independence_test({TABLE}, device="gpu")
+except ValueError as error:
+    print(error)
+find_devices(None)
+"""
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_PLATFORMS"}
+    done = run_python(code, env=environment)
+    assert cause in done.stdout and "pip install" not in done.stdout
+    assert "driver 580" in done.stdout and "capability 7.5" in done.stdout
+    assert ("running on the CPU, because JAX could not load" in done.stderr) == warns
+
+
 @pytest.mark.parametrize(
     ("membership", "files", "expected"),
     [

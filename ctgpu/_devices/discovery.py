@@ -1,13 +1,20 @@
 """From a `device` argument to JAX devices."""
 
+import logging
+import pkgutil
+import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from ctgpu._support.checks import check_choice
 
+_GPU_PLATFORMS = ("gpu", "cuda", "rocm")
 # TPUs and Apple's GPUs have no native float64.
-_WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
-_START_FAILED = "Unable to initialize backend"
+_WITH_FLOAT64 = ("cpu", *_GPU_PLATFORMS)
+_START_FAILED, _PLUGIN_FAILED = "Unable to initialize backend", "Jax plugin configuration error"
+_CUDA_13_NEEDS = "CUDA 13 needs NVIDIA driver 580 or later and compute capability 7.5 or higher"
 # JAX reports a plugin that fails to start only once, and then carries on without it.
 _start_failures: list[str] = []
 
@@ -41,20 +48,48 @@ def find_devices(device: Any) -> list[Any]:
     check_choice("device", device, ("cpu", "gpu"), alternative="a JAX device")
     if found := _local_devices(device):
         return found
+    raise ValueError(_why_missing(device))
+
+
+def _why_missing(kind: str) -> str:
     if _start_failures:
-        raise ValueError(
-            f"no {device.upper()} can be used, because {_start_failures[0]}. Mend the plugin or "
-            "its driver, or set JAX_PLATFORMS=cpu before Python starts and use the CPU"
+        return (
+            f"no {kind.upper()} can be used, because {_start_failures[0]}. Mend the plugin or its "
+            "driver, or set JAX_PLATFORMS=cpu before Python starts and use the CPU. "
+            f"{_CUDA_13_NEEDS}"
         )
-    if device == "cpu":
-        raise ValueError(
-            "JAX has no CPU backend; add cpu to JAX_PLATFORMS, as in JAX_PLATFORMS=cpu"
+    if kind == "cpu":
+        return "JAX has no CPU backend; add cpu to JAX_PLATFORMS, as in JAX_PLATFORMS=cpu"
+    if not (plugins := _installed_plugins()):
+        fix = (
+            "With an NVIDIA card and driver, install the cuda13 extra (cuda for CUDA 12): "
+            'pip install ".[cuda13]" in the ctgpu folder, or pip install "jax[cuda13]"'
         )
-    raise ValueError(
-        'device="gpu" was asked for, but JAX finds no GPU. With an NVIDIA card and driver, '
-        'install the cuda13 extra (cuda for CUDA 12): pip install ".[cuda13]" in the ctgpu '
-        'folder, or pip install "jax[cuda13]". Otherwise use device="cpu"'
+    elif not _are_gpus_allowed():
+        fix = "JAX_PLATFORMS leaves GPUs out, so unset it before Python starts"
+    else:
+        # The plugin found no card, or failed before ctgpu was called.
+        fix = (
+            f"Its plugin {', '.join(plugins)} is installed, so check the card with nvidia-smi, "
+            'and see what python -c "import jax; jax.devices()" reports'
+        )
+    return (
+        f'device="gpu" was asked for, but JAX finds no GPU. {fix}. {_CUDA_13_NEEDS}. '
+        'Otherwise use device="cpu"'
     )
+
+
+def _are_gpus_allowed() -> bool:
+    import jax
+
+    platforms = jax.config.jax_platforms  # type: ignore[attr-defined]
+    return not platforms or any(name in platforms for name in _GPU_PLATFORMS)
+
+
+def _installed_plugins() -> list[str]:
+    """JAX has imported the namespace of its plugins, if there is one."""
+    folders = getattr(sys.modules.get("jax_plugins"), "__path__", [])
+    return [module.name for module in pkgutil.iter_modules(folders)]
 
 
 def cpus_if_any() -> list[Any]:
@@ -67,10 +102,32 @@ def _local_devices(kind: str) -> list[Any]:
     # The second try finds the backends that started before one failed.
     for _ in range(2):
         try:
-            return list(jax.local_devices(backend=kind))
+            with _noting_plugin_failures():
+                return list(jax.local_devices(backend=kind))
         except (RuntimeError, AssertionError) as error:
             if not str(error).startswith(_START_FAILED):
                 break
             cause = str(error).removeprefix(_START_FAILED).rsplit(" (", 1)[0]
             _start_failures.append(f"JAX could not start{' '.join(['', *cause.split()])}")
     return []
+
+
+@contextmanager
+def _noting_plugin_failures() -> Iterator[None]:
+    """JAX only logs the error of a plugin that cannot be imported or initialised."""
+
+    def note(record: logging.LogRecord) -> bool:
+        # JAX logs while it handles the error, and not always with the error attached.
+        error = sys.exception()
+        if error and str(record.msg).startswith(_PLUGIN_FAILED) and _are_gpus_allowed():
+            plugin = f"its plugin {next(iter(record.args))}" if record.args else "a plugin"
+            cause = " ".join(str(error).split()).rstrip(".")
+            _start_failures.append(f'JAX could not load {plugin}: "{cause}"')
+        return True
+
+    logger = logging.getLogger("jax._src.xla_bridge")
+    logger.addFilter(note)
+    try:
+        yield
+    finally:
+        logger.removeFilter(note)
