@@ -50,16 +50,46 @@ def test_a_gpu_is_taken_where_the_whole_job_gains(frame, cores, gains, one_gpu):
     assert gpu_gain.gpu_gains(default_screen(*frame), cores) == gains
 
 
-def test_compiled_programs_tip_the_account(one_gpu, monkeypatch, tmp_path):
+def test_compiled_programs_tip_the_account(one_gpu, monkeypatch):
     job = default_screen(1000, 1500, 5)
     assert not gpu_gain.gpu_gains(job, 2)
-    with monkeypatch.context() as patch:
-        patch.setattr(compiling, "compiled_kernels", lambda _: set(gpu_gain._COMPILE_SECONDS))
-        assert gpu_gain.gpu_gains(job, 2)
-    for name in gpu_gain._COMPILE_SECONDS:
-        (tmp_path / f"jit_{name}-0123-cache").touch()
-    monkeypatch.setattr(jax, "config", SimpleNamespace(jax_compilation_cache_dir=str(tmp_path)))
+    monkeypatch.setattr(compiling, "compiled_kernels", lambda _: set(gpu_gain._COMPILE_SECONDS))
     assert gpu_gain.gpu_gains(job, 2)
+
+
+@pytest.mark.parametrize("changed", ["card", "CUDA", "JAX", "ctgpu", "cache switched off"])
+def test_only_cache_files_that_jax_would_load_tip_the_account(
+    changed, one_gpu, monkeypatch, tmp_path
+):
+    job = default_screen(1000, 1500, 5)
+    for name in gpu_gain._COMPILE_SECONDS:
+        (tmp_path / f"jit_{compiling.program_name(name, one_gpu)}-0123-cache").touch()
+    config = SimpleNamespace(jax_compilation_cache_dir=tmp_path, jax_enable_compilation_cache=True)
+    monkeypatch.setattr(jax, "config", config)
+    assert gpu_gain.gpu_gains(job, 2)
+    changes = {
+        "card": (one_gpu, "device_kind", "T4"),
+        "CUDA": (one_gpu.client, "platform_version", "cuda 12090"),
+        "JAX": (jax, "__version__", "0.1"),
+        "ctgpu": (compiling, "__version__", "0.1"),
+        "cache switched off": (config, "jax_enable_compilation_cache", False),
+    }
+    monkeypatch.setattr(*changes[changed])
+    assert not gpu_gain.gpu_gains(job, 2)
+
+
+@pytest.mark.slow
+def test_the_files_that_jax_writes_are_recognised(tmp_path):
+    done = run_python(f"""
+import jax, ctgpu
+from ctgpu._devices.gpu_gain import _is_on_disk
+jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+for _ in range(2):
+    print(_is_on_disk("resample_list", jax.devices("cpu")[0]))
+    ctgpu.independence_test({TABLE}, method="resample", device="cpu")
+""")
+    assert done.stdout.split() == ["False", "True"]
 
 
 @pytest.mark.parametrize(("kernels", "device"), [((1, 10**5), None), ((10**5, 1), "gpu")])

@@ -1,5 +1,6 @@
 """Compile each kernel once per device, and run it without touching JAX's global settings."""
 
+import hashlib
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterator
@@ -9,10 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from ctgpu._support.resources import core_count
+from ctgpu._version import __version__
 
 _CPU_OPTIONS: dict[str, Any] = {
     # Makes use of AVX-512 where the processor has it.
@@ -116,8 +119,7 @@ class Runner:
         function: Any = partial(kernel, *static)
         if not self.accelerated:
             function = partial(_in_one_piece, function)
-        # JAX's cache on disk names its files by this.
-        function.__name__ = kernel.__name__
+        function.__name__ = program_name(kernel.__name__, self.device)
         lowered = jax.jit(function, donate_argnums=0, out_shardings=here).lower(*described)
         return lowered.compile(self.compiler_options)
 
@@ -153,6 +155,13 @@ class Runner:
 def new_buffers(buffers: tuple[Buffer, ...], _nothing: None) -> list[Any]:
     """Clearing all of them would take longer than a short task."""
     return [jax.lax.empty(*buffer).at[0].set(0) for buffer in buffers]
+
+
+def program_name(kernel_name: str, device: Any) -> str:
+    """JAX's cache on disk names its files by this, so a name tells whether its file is of use."""
+    versions = (__version__, jax.__version__, jaxlib.__version__, device.client.platform_version)
+    digest = hashlib.sha256(repr((versions, device.device_kind)).encode()).hexdigest()
+    return f"{kernel_name}_{digest[:8]}"
 
 
 def compiled_kernels(device: Any) -> set[str]:

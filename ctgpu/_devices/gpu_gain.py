@@ -46,13 +46,22 @@ def gpu_gains(job: Workload, cores: int) -> bool:
 
 def _seconds_to_compile(device: Any) -> float:
     """For the kernels that are neither in this process nor in JAX's cache on disk."""
-    import jax
-
     from ctgpu._devices.compiling import compiled_kernels
 
-    ready, folder = compiled_kernels(device), jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    ready = compiled_kernels(device)
     return sum(
         seconds
         for name, seconds in _COMPILE_SECONDS.items()
-        if name not in ready and not (folder and any(Path(folder).glob(f"jit_{name}-*")))
+        if name not in ready and not _is_on_disk(name, device)
     )
+
+
+def _is_on_disk(kernel_name: str, device: Any) -> bool:
+    import jax
+
+    from ctgpu._devices.compiling import program_name
+
+    config: Any = jax.config
+    folder = config.jax_enable_compilation_cache and config.jax_compilation_cache_dir
+    pattern = f"jit_{program_name(kernel_name, device)}-*-cache"
+    return bool(folder) and any(Path(folder).glob(pattern))
