@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
+from jaxlib.version import __version__ as jaxlib_version
 
 from ctgpu._support.resources import core_count
 from ctgpu._version import __version__
@@ -159,7 +159,7 @@ def new_buffers(buffers: tuple[Buffer, ...], _nothing: None) -> list[Any]:
 
 def program_name(kernel_name: str, device: Any) -> str:
     """JAX's cache on disk names its files by this, so a name tells whether its file is of use."""
-    versions = (__version__, jax.__version__, jaxlib.__version__, device.client.platform_version)
+    versions = (__version__, jax.__version__, jaxlib_version, device.client.platform_version)
     digest = hashlib.sha256(repr((versions, device.device_kind)).encode()).hexdigest()
     return f"{kernel_name}_{digest[:8]}"
 
