@@ -7,6 +7,7 @@ from types import SimpleNamespace
 from unittest.mock import Mock
 
 import jax
+import numpy as np
 import pytest
 from support import assert_same, random_columns, run_python
 
@@ -15,7 +16,7 @@ from ctgpu._counting import crosstab
 from ctgpu._devices import compiling, discovery, gpu_gain, workers
 from ctgpu._jobs import device_check
 from ctgpu._jobs.forecast import Size, workload
-from ctgpu._settings import Settings
+from ctgpu._settings import Execution, Settings
 from ctgpu._support import resources
 
 TABLE = [[9, 4, 6], [5, 8, 7], [4, 4, 9]]
@@ -230,13 +231,31 @@ def test_threads_follow_the_cpu_quota(membership, files, expected, tmp_path, mon
 def test_the_check_passes_a_device_that_agrees_and_fails_one_that_does_not(cli, monkeypatch):
     monkeypatch.setattr(device_check, "_TABLES", 5)
     done = cli("devices", "--check")
-    assert done.exit_code == 0 and done.stdout.count("agree") == len(device_check._JOBS)
+    assert done.exit_code == 0 and done.stdout.count("agree") == len(device_check._CHECKS)
     run = device_check._run
 
-    def faulty(tables, settings, device):
-        pvalues, rate = run(tables, settings, device)
-        return pvalues * (1 if device == "cpu" else 0.99), rate
+    def faulty(job, device):
+        results, rate = run(job, device)
+        return results * (1 if device == "cpu" else 0.99), rate
 
     monkeypatch.setattr(device_check, "_run", faulty)
     done = cli("devices", "--check")
-    assert done.exit_code == 1 and "10 differ" in done.stdout
+    assert done.exit_code == 1 and "10 differ" in done.stdout and "agree" not in done.stdout
+
+
+@pytest.mark.slow
+def test_the_check_runs_every_kernel_of_an_accelerator(as_accelerator, monkeypatch):
+    monkeypatch.setattr(device_check, "_TABLES", 5)
+    jobs = [check.prepare() for check in device_check._CHECKS.values()]
+    execution = Execution(workers.LocalWorkers("cpu"), progress=False)
+    expected, called, call = [job(execution).results for job in jobs], set(), compiling.Runner.call
+
+    def recording(runner, kernel, *arguments):
+        called.add(kernel.__name__)
+        return call(runner, kernel, *arguments)
+
+    as_accelerator()
+    monkeypatch.setattr(compiling.Runner, "call", recording)
+    for job, results in zip(jobs, expected, strict=True):
+        np.testing.assert_array_equal(job(execution).results, results)
+    assert called >= {*gpu_gain._COMPILE_SECONDS, "fill_cells", "sum_tails", "count_shared_bits"}

@@ -193,11 +193,11 @@ def devices(check: bool) -> None:
 def _check(device: Any) -> None:
     if device.platform == "cpu":
         say("ctgpu: JAX finds no GPU, so this compares the CPU with itself")
-    found = list(compare_with_cpu(device))
-    rows = [["job", "results", "cpu", f"{device.platform}:{device.id}"]] + [
-        [job, f"{wrong:,} differ" if wrong else "agree", *(f"{rate / 1e6:,.1f}" for rate in rates)]
-        for job, wrong, *rates in found
-    ]
-    click.echo(f"\nMeasured, in million null tables a second:\n{aligned(rows, text_columns=2)}")
-    if any(comparison.differing for comparison in found):
+    comparisons = list(compare_with_cpu(device))
+    rows = [["job", "results", "unit", "cpu", f"{device.platform}:{device.id}"]]
+    for job, differing, unit, *rates in comparisons:
+        verdict = f"{differing:,} differ" if differing else "agree"
+        rows.append([job, verdict, unit, *(f"{rate / 1e6:,.2f}" for rate in rates)])
+    click.echo(f"\nMeasured, in million units a second:\n{aligned(rows, text_columns=3)}")
+    if any(comparison.differing for comparison in comparisons):
         raise ValueError(f'{device} does not give the results of the CPU; use device="cpu"')
