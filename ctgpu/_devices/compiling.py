@@ -14,6 +14,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxlib.version import __version__ as jaxlib_version
 
+from ctgpu._support.forks import check_threads_of
 from ctgpu._support.resources import core_count
 from ctgpu._version import __version__
 
@@ -68,6 +69,7 @@ class Runner:
     """
 
     def __init__(self, device: Any) -> None:
+        check_threads_of("JAX")
         self.device = device
         self.accelerated = bool(device.platform != "cpu")
 

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
+from ctgpu._support.forks import check_threads_of
+
 Column: TypeAlias = pd.Series | pl.Series
 Item = TypeVar("Item")
 
@@ -105,7 +107,11 @@ class _InMemory:
     column: Callable[[Any], Column]
 
     def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]:
-        yield [_unnamed(self.column(name)) for name in names]
+        columns = [_unnamed(self.column(name)) for name in names]
+        if any(isinstance(column.dtype, pl.String | pl.Enum) for column in columns):
+            # Polars encodes text on its threads.
+            check_threads_of("polars")
+        yield columns
 
 
 @dataclass(frozen=True)
@@ -141,6 +147,7 @@ def in_stacks(columns: list[Item], rows: int) -> list[list[Item]]:
 
 
 def lazy_batches(frame: pl.LazyFrame, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+    check_threads_of("polars")
     # By position, because polars reads names such as "*" and "^a$" as patterns.
     places = {name: place for place, name in enumerate(frame.collect_schema().names())}
     chosen = frame.select(pl.nth([places[name] for name in names]))

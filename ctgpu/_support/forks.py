@@ -1,0 +1,55 @@
+"""Refuse work that would wait for ever in a forked process.
+
+A fork copies a library's thread pool without its threads. If the parent had started the pool, the
+child queues work that nothing runs. A pool that was not started yet starts afresh in the child.
+"""
+
+import os
+import re
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal
+
+Library = Literal["JAX", "polars"]
+
+_started_before_fork: set[Library] = set()
+_lost: set[Library] = set()
+
+
+def check_threads_of(library: Library) -> None:
+    if library in _lost:
+        raise RuntimeError(
+            f"this call needs the threads of {library}, which were lost when this process was "
+            f"forked from one that had already used {library}. Start processes with the spawn "
+            'method instead, as in multiprocessing.get_context("spawn").Pool()'
+        )
+
+
+def _has_jax_started() -> bool:
+    """Asking through JAX's public interface would start it."""
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    return bool(getattr(bridge, "_backends", None))
+
+
+def _has_polars_started() -> bool:
+    """Polars cannot be asked without starting its pool, but Linux shows the names of threads."""
+    for name_file in Path("/proc/self/task").glob("*/comm"):
+        # A thread may end meanwhile.
+        with suppress(OSError):
+            if re.match(rb"polars-\d", name_file.read_bytes()):
+                return True
+    return False
+
+
+def _note_started_pools() -> None:
+    if _has_jax_started():
+        _started_before_fork.add("JAX")
+    if "polars" not in _started_before_fork and _has_polars_started():
+        _started_before_fork.add("polars")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_note_started_pools, after_in_child=lambda: _lost.update(_started_before_fork)
+    )
