@@ -38,8 +38,20 @@ def guarded_pvalues(df, x, y, survey):
     terms = pd.DataFrame((w[:, None, None] * a[:, :, None] * b[:, None]).reshape(len(df), -1))
     totals = terms.groupby([np.asarray(strata), np.asarray(clusters)]).sum()
     by_clusters = sum(len(own) * np.cov(own.T) for _, own in totals.groupby(level=0))
-    nu, s = len(totals) - len(set(strata)), w**2
-    by_weights = np.kron(a.T * s @ a, b.T * s @ b) / s.sum()
+    groups = pd.MultiIndex.from_arrays([np.asarray(strata), np.asarray(clusters)]).factorize()[0]
+    nu, s = len(set(groups[has_both])) - len(set(np.asarray(strata)[has_both])), w**2
+    padded = s + w * (s @ s) / s.sum()
+    by_weights = np.kron(a.T * padded @ a, b.T * padded @ b) / padded.sum()
+    if survey.clusters:
+        shares = np.bincount(groups, w)
+
+        def among_clustermates(side):
+            sums = pd.DataFrame(w[:, None] * side).groupby(groups).sum().to_numpy()
+            values, vectors = np.linalg.eigh(sums.T / (1 - shares) @ sums - side.T * s @ side)
+            return vectors * values.clip(min=0) @ vectors.T
+
+        pairs_of_rows = shares @ shares - s.sum()
+        by_weights += np.kron(among_clustermates(a), among_clustermates(b)) / pairs_of_rows
     found = {}
     for test, scale in (("usp", np.ones(terms.shape[1])), ("chi2", 1 / np.outer(r, c).ravel())):
         statistic, tails = scale @ terms.sum() ** 2, []
@@ -62,9 +74,11 @@ def with_gaps(df):
 
 EVEN = ([0.5, 0.3, 0.2], [0.4, 0.3, 0.2, 0.1])
 MANY = ([1 / 18] * 18, [1 / 20] * 20)
+IN_TWO_STRATA = simulated_sample(60, 50, 20, EVEN).eval("x0 = x0.where(region < 2)")
 # Each with its columns of weights, clusters and strata.
 SAMPLES = {
     "stratified clusters": (with_gaps(simulated_sample(30, 30, 15, EVEN)), "w", "psu", "region"),
+    "a domain": (IN_TWO_STRATA, "w", "psu", "region"),
     "clusters alone": (simulated_sample(100, 8, 1, EVEN), None, "psu", None),
     "strata": (with_gaps(simulated_sample(600, 1, 4, EVEN)), "w", None, "region"),
     "weights alone": (simulated_sample(600, 1, 1, EVEN), "w", None, None),

@@ -18,10 +18,12 @@ from ctgpu.integrations._screening import survey_screen
 from ctgpu.integrations._sources import frames
 
 # svychisq(~x0 + y0, svydesign(..., nest=TRUE)) in R's survey 4.1, on these simulated samples.
+# Where there are gaps, the design is the subset() of the rows that have both values.
 FROM_R = {
-    "stratified clusters": 0.1939170891,
+    "stratified clusters": 0.1949155503,
+    "a domain": 0.5395110654,
     "clusters alone": 0.1482470969,
-    "strata": 0.5682397173,
+    "strata": 0.5682563373,
     "weights alone": 0.8058567002,
     "empty cell": 0.01311371894,
     "households": 0.07145475999,
@@ -36,6 +38,7 @@ SAMPLE["like"] = np.where(np.arange(1000) % 3, SAMPLE["x0"], SAMPLE["x1"])
 
 
 @pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.filterwarnings("ignore:.*(too few clusters|too rare)")
 def test_pvalues_are_those_of_r_and_of_the_definition(name):
     df, *design = SAMPLES[name]
     result = df.ctgpu.test("x0", "y0", survey=Survey(*design))
@@ -185,6 +188,63 @@ def test_few_clusters_and_rare_levels_get_a_warning():
             "x0", "seldom", survey=DESIGN
         )
     assert "too rare" in result["usp"].note
+
+
+@pytest.mark.filterwarnings("ignore:.*too rare")
+def test_a_pair_in_a_few_strata_has_their_degrees_of_freedom_and_a_warning_of_its_own():
+    df = SAMPLE.assign(asked=SAMPLE["y0"].where(SAMPLE["psu"] < 2))
+    df["lonely"] = df["y0"].where(df["psu"] == 0)
+    with pytest.warns(UserWarning, match=r"2 pair\(s\), such as 'x0' and 'lonely'.* 0 degree"):
+        result = ctgpu.screen(df, ["y1", "asked", "lonely"], target="x0", survey=DESIGN)
+    notes, pvalues = (result.groupby("y")[name].first() for name in ("note", "pvalue"))
+    assert pd.isna(notes["y1"]) and "too few clusters" in notes["asked"]
+    assert np.isnan(pvalues["lonely"]) and "more than one cluster" in notes["lonely"]
+
+
+def test_rare_traits_of_whole_clusters_that_never_meet_are_no_link():
+    patient = np.arange(2000) // 10
+    df = pd.DataFrame({"patient": patient, "a": patient < 20, "b": patient >= 180})
+    result = df.ctgpu.test("a", "b", survey=Survey(clusters="patient"))
+    # The 200 patients are the observations, and Pearson's test of them gives 0.116.
+    by_patient = stats.chi2_contingency([[160, 20], [20, 0]], correction=False).pvalue
+    assert result["usp"].pvalue == pytest.approx(by_patient, rel=0.05)
+
+
+def test_a_cluster_with_most_of_the_rows_does_not_hide_its_variance():
+    rng = np.random.default_rng(0)
+    cluster = np.append(np.zeros(4000, int), np.arange(400) // 10 + 1)
+    traits = np.append(0, rng.integers(1, 3, 40)), np.append(0, rng.integers(1, 3, 40))
+    df = pd.DataFrame({"psu": cluster, "a": traits[0][cluster], "b": traits[1][cluster]})
+    assert df.ctgpu.test("a", "b", survey=Survey(clusters="psu"))["usp"].pvalue > 0.05
+
+
+@pytest.mark.filterwarnings("ignore:.*too rare")
+def test_rare_levels_that_miss_the_heavy_rows_by_chance_are_no_link():
+    # Two thirds of all samples have no rare level among 12 rows, and the others are independent.
+    counts = {(0, 0, 1000): 12, (0, 0, 1): 9409, (0, 1, 1): 291, (1, 0, 1): 291, (1, 1, 1): 12}
+    df = pd.DataFrame(np.repeat(list(counts), list(counts.values()), 0), columns=["a", "b", "w"])
+    result = df.ctgpu.test("a", "b", survey=Survey("w"))["chi2"]
+    assert result.pvalue_asymptotic < 0.05 < result.pvalue
+
+
+@pytest.mark.parametrize("heavy_rows", [1, 4])
+def test_a_few_huge_weights_are_named_and_give_no_pvalue(heavy_rows, frame):
+    weights = np.where((SAMPLE.index >= 6) & (SAMPLE.index < 6 + heavy_rows), 9999, 1)
+    df = frame(SAMPLE[["x0", "y0", "x1"]].assign(w=weights).to_dict("list"))
+    with pytest.warns(UserWarning) as said:
+        result = rows(ctgpu.screen(df, survey=Survey("w")))
+    assert "weight 9999 in row 7 of 'w'" in str(said[0].message)
+    assert "3 pair(s)" in str(said[1].message) and len(said) == 2
+    assert all(row["pvalue"] is row["pvalue_asymptotic"] is None for row in result)
+    assert all("most of the pair's weight" in row["note"] for row in result)
+
+
+@pytest.mark.parametrize("part", ["psu", "region"])
+def test_labels_that_spell_the_same_are_one_group_with_a_warning(part):
+    mixed = [str(label) if row % 2 else label for row, label in enumerate(SAMPLE[part])]
+    with pytest.warns(UserWarning, match=f"0, '0' in '{part}' are taken for one"):
+        result = ctgpu.screen(SAMPLE.assign(**{part: mixed}), survey=DESIGN)
+    assert_same(result, ctgpu.screen(SAMPLE, survey=DESIGN))
 
 
 def test_an_untestable_pair_spoils_nothing():

@@ -34,13 +34,16 @@ def notes(results: Results, order: np.ndarray, settings: Settings) -> Labelled:
         Blindness.TOTAL: f"no permutation changes the statistic, so the test can see nothing{fix}",
         Blindness.NEARLY: f"the test can use hardly any stratum{fix}",
         Blindness.RARE_LEVELS: "the levels are too rare for a survey's test to see much",
+        Blindness.FEW_CLUSTERS: "the pair's rows lie in too few clusters for a reliable p-value",
+        Blindness.NO_VARIANCE: "no stratum has the pair's rows in more than one cluster",
+        Blindness.FEW_ROWS: "too few rows hold most of the pair's weight for a survey's test",
     }
     # The first that holds is given.
     reasons = {
         "the two variables are never observed together": results.n[ids] == 0,
         constant: results.dof[cells] == 0,
         **{text: is_undefined & is_its_test for text, is_its_test in too_few.items()},
-        infinite: untested[cells],
+        infinite: untested[cells] & np.isinf(results.statistic[cells]),
         **{text: results.blindness[cells] == kind for kind, text in blind.items()},
         STALLED: stalled[cells],
     }

@@ -23,7 +23,11 @@ class Blindness(IntEnum):
     NONE = 0
     NEARLY = 1
     TOTAL = 2
-    RARE_LEVELS = 3  # in a survey
+    # In a survey:
+    RARE_LEVELS = 3
+    FEW_CLUSTERS = 4
+    NO_VARIANCE = 5
+    FEW_ROWS = 6
 
 
 def blindness(tables: Testable, settings: Settings) -> np.ndarray:

@@ -32,13 +32,14 @@ class Covariance(Protocol):
 
 def written_out(sums: CellSums, design: Design) -> np.ndarray:
     """C [cell, cell]."""
-    by_strata = _outer_products(design.membership @ sums.weights, 1 / (design.clusters - 1))
+    by_strata = outer_products(design.membership @ sums.weights, 1 / (design.clusters - 1))
     if design.has_clusters:
-        return _outer_products(sums.weights, design.inflation) - by_strata
+        return outer_products(sums.weights, design.inflation) - by_strata
     return np.diag(sums.inflated_squares) - by_strata
 
 
-def _outer_products(vectors: Any, factors: np.ndarray) -> np.ndarray:
+def outer_products(vectors: Any, factors: np.ndarray) -> np.ndarray:
+    """Σ f v v′, for dense or sparse vectors [term, entry]."""
     products = (vectors * factors[:, None]).T @ vectors
     return products if isinstance(products, np.ndarray) else products.toarray()
 

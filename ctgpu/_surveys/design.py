@@ -16,9 +16,11 @@ class Design:
     has_clusters: bool
     rows: int
 
-    @property
-    def dof(self) -> int:
-        return int(self.clusters.sum()) - len(self.clusters)
+    def dof_of(self, group_weights: np.ndarray, rows: int) -> int:
+        """Clusters less strata, among those that have any of some rows, as R counts a subset."""
+        has_rows = group_weights > 0
+        clusters = np.count_nonzero(has_rows) if self.has_clusters else rows
+        return int(clusters - np.count_nonzero(np.bincount(self.strata[has_rows])))
 
     @cached_property
     def inflation(self) -> np.ndarray:
@@ -41,17 +43,18 @@ class Design:
 
 @dataclass(frozen=True)
 class SampledRows:
-    """Arrays are [row], and the last three are `Design.summable`."""
+    """Arrays are [row], and the last four are `Design.summable`."""
 
     codes: np.ndarray  # [column, row]: from 0, with −1 for a missing value
     groups: np.ndarray
     weights: np.ndarray  # as shares of the largest
     squares: np.ndarray
     inflated_squares: np.ndarray
+    fourth_powers: np.ndarray
 
     @classmethod
     def of(
         cls, codes: np.ndarray, groups: np.ndarray, weights: np.ndarray, design: Design
     ) -> "SampledRows":
-        terms = weights, weights**2, weights**2 * design.inflation[groups]
+        terms = weights, weights**2, weights**2 * design.inflation[groups], weights**4
         return cls(codes, groups, *map(design.summable, terms))

@@ -2,8 +2,8 @@
 
 1. A statistic is Q = Σ W d², where d are the weighted shares less the product of their margins.
 2. Its null law is taken for a scaled F, with the mean and variance that a covariance of d gives it.
-3. That covariance is estimated twice, from the clusters and from the weights alone, and the larger
-   p-value stands. The second guards against rare levels, whose cells happen to be empty.
+3. That covariance is estimated twice, from the clusters' totals and from each variable alone, and
+   the larger p-value stands. The second guards against rare levels, whose cells happen to be empty.
 """
 
 from collections.abc import Iterable
@@ -21,11 +21,15 @@ from ctgpu._surveys.covariance import (
 )
 from ctgpu._surveys.design import Design
 from ctgpu._surveys.forms import Form, Traces, rao_scott_form, reciprocal
+from ctgpu._surveys.guard import Guard, SideSums, guard_of, side_sums
 from ctgpu._surveys.sums import CellSums
 
 TESTS = ("usp", "chi2")
 # In a level with fewer effective rows, even a perfect link gets a p-value of about 0.002 or more.
+# A whole table with fewer gets no p-value, since its heaviest rows hide their own variance.
 FEWEST_EFFECTIVE_ROWS = 10
+# With fewer clusters than this beyond the strata, a variance is little more than a guess.
+FEWEST_DESIGN_DOF = 10
 
 
 class DesignTests(NamedTuple):
@@ -38,6 +42,8 @@ class DesignTests(NamedTuple):
     cramers_v_corrected: np.ndarray
     n: np.ndarray
     dof: np.ndarray
+    design_dof: np.ndarray  # clusters less strata, among those with any of the table's rows
+    effective_n: np.ndarray  # Kish's
     min_expected: np.ndarray
     rare_levels: np.ndarray  # [table, side]: how many have too few effective rows
     levels: np.ndarray  # [table, side]: how many occur
@@ -45,21 +51,33 @@ class DesignTests(NamedTuple):
 
 def design_tests(tables: Iterable[CellSums], design: Design) -> DesignTests:
     """Test tables of one shape. A large one must come alone."""
-    cells, matrices = [], []
+    cells, matrices, sides, of_groups = [], [], [], []
     for sums in tables:
         cells.append([sums.weights.sum(axis=0), sums.squares, sums.rows])
+        group_weights = sums.weights.sum(axis=1)
+        sides.append(side_sums(sums, group_weights, design.has_clusters))
+        design_dof = design.dof_of(group_weights, int(sums.rows.sum()))
+        of_groups.append([design_dof, design.has_clusters * np.square(group_weights).sum()])
         if len(sums.rows) <= MOST_DENSE_CELLS:
             matrices.append(written_out(sums, design))
     weights, squares, rows = np.array(cells).swapaxes(0, 1).reshape(3, -1, *sums.shape)
     covariance = (
         DenseCovariance(np.array(matrices)) if matrices else SparseCovariance.of(sums, design)
     )
+    nu, squared_cluster_weights = np.array(of_groups).T
+    x, y = (SideSums(*map(np.array, zip(*side, strict=True))) for side in zip(*sides, strict=True))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return _test(weights, squares, rows.sum(axis=(1, 2)), covariance, design.dof)
+        guard = guard_of(x, y, squared_cluster_weights)
+        return _test(weights, squares, rows.sum(axis=(1, 2)), covariance, guard, nu)
 
 
 def _test(
-    weights: np.ndarray, squares: np.ndarray, n: np.ndarray, covariance: Covariance, nu: int
+    weights: np.ndarray,
+    squares: np.ndarray,
+    n: np.ndarray,
+    covariance: Covariance,
+    guard: Guard,
+    nu: np.ndarray,
 ) -> DesignTests:
     """`weights` and `squares` are [table, x, y], and the covariance is that of `weights`."""
     total = weights.sum(axis=(1, 2))
@@ -73,19 +91,21 @@ def _test(
     distance = departures.sum(axis=(1, 2))
     phi_squared = np.where(dof > 0, (departures * reciprocal(expected)).sum(axis=(1, 2)), np.nan)
 
-    def tail(statistic: np.ndarray, traces: Traces, nu: float) -> np.ndarray:
+    effective_n = total**2 * reciprocal(squares.sum(axis=(1, 2)))
+    can_be_tested = (nu > 0) & (effective_n.round(6) >= FEWEST_EFFECTIVE_ROWS)
+
+    def tail(statistic: np.ndarray, traces: Traces, nu: np.ndarray | None) -> np.ndarray:
         """The traces are in units of weight, and the statistic in shares."""
-        return _f_tail(statistic * total**2, traces, dof, nu)
+        return np.where(can_be_tested, _f_tail(statistic * total**2, traces, dof, nu), np.nan)
 
     pvalues = []
     for statistic, weigh in ((distance, np.sign), (phi_squared, reciprocal)):
         sides = [Form.weighing(weigh(own)).centred(own) for own in margins]
         by_clusters = tail(statistic, sides[0].kronecker(sides[1]).traces(covariance), nu)
-        by_weights = tail(statistic, _by_weights_alone(sides, margin_squares), np.inf)
-        pvalues.append(np.fmax(by_clusters, by_weights))
+        by_guard = tail(statistic, guard.traces(*map(weigh, margins)), None)
+        pvalues.append(np.fmax(by_clusters, by_guard))
     usp = n * distance / (n - 3) - 4 * n * (shares * expected).sum(axis=(1, 2)) / (n - 2) / (n - 3)
     statistics = np.column_stack([np.where((dof > 0) & (n >= 4), usp, np.nan), n * phi_squared])
-    effective_n = total**2 * reciprocal(squares.sum(axis=(1, 2)))
     effective_rows = [
         (own * total[:, None]) ** 2 / squared
         for own, squared in zip(margins, margin_squares, strict=True)
@@ -99,6 +119,8 @@ def _test(
         cramers_v_corrected=cramers_v_corrected(effective_n * phi_squared, effective_n, levels),
         n=n.astype(np.int64),
         dof=dof,
+        design_dof=nu.astype(np.int64),
+        effective_n=effective_n.round(6),
         min_expected=np.where(dof > 0, n * least_share, np.nan),
         rare_levels=np.column_stack(
             [(own.round(6) < FEWEST_EFFECTIVE_ROWS).sum(axis=1) for own in effective_rows]
@@ -107,20 +129,12 @@ def _test(
     )
 
 
-def _by_weights_alone(sides: list[Form], squares: list[np.ndarray]) -> Traces:
-    """If x, y and the rows were all independent, the covariance would be a product of two."""
-    x, y = (
-        form.traces(DenseCovariance(Form.weighing(own).written_out()))
-        for form, own in zip(sides, squares, strict=True)
-    )
-    total = squares[0].sum(axis=1)
-    return Traces(x.first * y.first / total, x.second * y.second / total**2)
-
-
-def _f_tail(statistic: np.ndarray, traces: Traces, dof: np.ndarray, nu: float) -> np.ndarray:
-    """Satterthwaite's approximation, where the covariance has `nu` degrees of freedom."""
+def _f_tail(
+    statistic: np.ndarray, traces: Traces, dof: np.ndarray, nu: np.ndarray | None
+) -> np.ndarray:
+    """Satterthwaite's approximation, for a covariance on `nu` degrees of freedom or a known one."""
     from scipy import special
 
     ratio, k = statistic / traces.first, (traces.first**2 / traces.second).clip(1, dof)
-    tail = special.chdtrc(k, k * ratio) if nu == np.inf else special.fdtrc(k, k * nu, ratio)
+    tail = special.chdtrc(k, k * ratio) if nu is None else special.fdtrc(k, k * nu, ratio)
     return tail.clip(min=np.finfo(float).tiny)

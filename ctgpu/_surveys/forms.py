@@ -91,7 +91,7 @@ def rao_scott_form(shares: np.ndarray) -> Form:
 
 def reciprocal(values: np.ndarray) -> np.ndarray:
     """With 0 for 0."""
-    return np.divide(1, values, out=np.zeros(values.shape), where=values > 0)
+    return np.divide(1, values, out=np.zeros(np.shape(values)), where=values > 0)
 
 
 def _beside(*matrices: np.ndarray) -> np.ndarray:

@@ -28,9 +28,23 @@ class CellSums(NamedTuple):
     rows: np.ndarray  # [cell]
     squares: np.ndarray  # [cell]
     inflated_squares: np.ndarray  # [cell]: 0 if there are clusters
+    fourth_powers: float  # of all the pair's rows
 
     def added(self, other: "CellSums") -> "CellSums":
         return CellSums(self.shape, *(a + b for a, b in zip(self[1:], other[1:], strict=True)))
+
+    def margins_by_group(self) -> list[Any]:
+        """The weights [group, level] of x, and those of y."""
+        from scipy import sparse
+
+        if not sparse.issparse(self.weights):
+            by_cell = self.weights.reshape(-1, *self.shape)
+            return [by_cell.sum(axis=2), by_cell.sum(axis=1)]
+        cells = np.arange(len(self.rows))
+        return [
+            self.weights @ sparse.csr_array((np.ones(len(cells)), (cells, levels)))
+            for levels in np.divmod(cells, self.shape[1])
+        ]
 
     def table(self) -> WeightedTable:
         weights, rows = self.weights.sum(axis=0).reshape(self.shape), self.rows.reshape(self.shape)
@@ -59,9 +73,9 @@ def cell_sums(rows: SampledRows, ends: np.ndarray, levels: np.ndarray, design: D
     else:
         weights = sparse.csr_array((rows.weights, (rows.groups, cells)), (groups, size + 1))
     inflated = np.zeros(size) if design.has_clusters else by_cell(rows.inflated_squares)
-    return CellSums(
-        (height, width), weights[:, :size], by_cell(None), by_cell(rows.squares), inflated
-    )
+    fourth_powers = float(rows.fourth_powers.sum(where=cells < size))
+    by_rows = by_cell(None), by_cell(rows.squares), inflated, fourth_powers
+    return CellSums((height, width), weights[:, :size], *by_rows)
 
 
 @dataclass(frozen=True)

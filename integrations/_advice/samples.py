@@ -1,30 +1,82 @@
-"""Point out where a survey is too small for its approximate tests."""
+"""Point out where a survey is too small or too uneven for its approximate tests."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._support.text import some_names
-from ctgpu._surveys.design import Design
-from ctgpu._surveys.design_tests import FEWEST_EFFECTIVE_ROWS, DesignTests
-
-# With fewer clusters than this beyond the strata, a variance is little more than a guess.
-_FEWEST_DOF = 10
+from ctgpu._support.text import percentage, some_names
+from ctgpu._surveys.design_tests import FEWEST_DESIGN_DOF, FEWEST_EFFECTIVE_ROWS, DesignTests
 
 
-def advice_on_clusters(design: Design) -> Iterator[str]:
-    if design.dof < _FEWEST_DOF:
-        yield (
-            f"the sample has too few clusters for reliable p-values: {design.clusters.sum()} in "
-            f"{len(design.clusters)} stratum(s) leave {design.dof} degree(s) of freedom, and the "
-            f"test needs about {_FEWEST_DOF}. Take them as a rough guide"
+class WeightSummary(NamedTuple):
+    """Of the survey weights in some rows."""
+
+    rows: int = 0
+    total: float = 0
+    root_of_squares: float = 0  # which cannot overflow, as their sum could
+    largest: float = 0
+    row_of_largest: int = 0
+
+    def followed_by(self, weights: np.ndarray) -> "WeightSummary":
+        if not len(weights):
+            return self
+        place = int(weights.argmax())
+        return WeightSummary(
+            rows=self.rows + len(weights),
+            total=self.total + float(weights.sum()),
+            root_of_squares=float(np.hypot.reduce(weights, initial=self.root_of_squares)),
+            largest=max(self.largest, float(weights[place])),
+            row_of_largest=(
+                self.rows + place if weights[place] > self.largest else self.row_of_largest
+            ),
         )
 
 
-def advice_on_rare_levels(found: DesignTests, pairs: np.ndarray, names: list[Any]) -> Iterator[str]:
-    is_rare = (found.rare_levels > 0) & (found.dof > 0)[:, None]
-    if is_rare.any():
+def advice_on_weights(name: Any, weights: WeightSummary, rows: int) -> Iterator[str]:
+    """Name a weight that halves the precision, or that is among a few that hold most of it."""
+    effective_n = (weights.total / weights.root_of_squares) ** 2
+    is_dominant = 2 * (weights.largest / weights.root_of_squares) ** 2 > 1
+    if (is_dominant or effective_n < FEWEST_EFFECTIVE_ROWS) and 2 * effective_n < rows:
+        yield (
+            f"the survey weight {weights.largest:.12g} in row {weights.row_of_largest + 1:,} of "
+            f"{name!r} is {percentage(weights.largest / weights.total)} of all the weight, and "
+            f"the {rows:,} rows are worth {effective_n:,.1f} of equal weight. If it is a code for "
+            "a missing weight, give such rows 0; otherwise trim the largest weights"
+        )
+
+
+def advice_on_merged_labels(part: str, name: Any, merged: list[Any]) -> Iterator[str]:
+    """`merged` are different labels that spell the same."""
+    if merged:
+        yield (
+            f"the {part} {some_names(merged)} in {name!r} are taken for one, as they spell the "
+            "same. If they are one, store the column with one type; if not, rename one"
+        )
+
+
+def advice_on_sample(tests: DesignTests, pairs: np.ndarray, names: list[Any]) -> Iterator[str]:
+    def which(is_affected: np.ndarray, sizes: np.ndarray) -> str:
+        """Count some pairs, and name the one with the least of `sizes`."""
+        worst = np.flatnonzero(is_affected)[sizes[is_affected].argmin()]
+        x, y = (some_names([names[column]]) for column in pairs[worst])
+        return f"{is_affected.sum():,} pair(s), such as {x} and {y},"
+
+    varies = tests.dof > 0
+    if (has_few_rows := varies & (tests.effective_n < FEWEST_EFFECTIVE_ROWS)).any():
+        yield (
+            f"{which(has_few_rows, tests.effective_n)} have under {FEWEST_EFFECTIVE_ROWS} "
+            "effective rows, where a survey's test cannot hold its level, and so get no p-value"
+        )
+    varies &= ~has_few_rows
+    if (has_few_clusters := varies & (tests.design_dof < FEWEST_DESIGN_DOF)).any():
+        yield (
+            f"{which(has_few_clusters, tests.design_dof)} have rows in too few clusters for "
+            f"reliable p-values: that one has {tests.design_dof[has_few_clusters].min()} "
+            f"degree(s) of freedom (clusters less strata), and the test needs about "
+            f"{FEWEST_DESIGN_DOF}. Take them as a rough guide"
+        )
+    if (is_rare := (tests.rare_levels > 0) & varies[:, None]).any():
         columns, uses = np.unique(pairs[is_rare], return_counts=True)
         worst = [names[column] for column in columns[np.argsort(-uses, kind="stable")]]
         yield (

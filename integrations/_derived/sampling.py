@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from ctgpu._support.text import plain_label, some_names
 from ctgpu._surveys.design import Design
 
 from .._advice.reading import advise_on_weights_spelling
-from .._advice.samples import advice_on_clusters
+from .._advice.samples import WeightSummary, advice_on_merged_labels, advice_on_weights
 from .._columns.encoding import encode
 from .._columns.readings import NUMBER_SPELLINGS, Reading, read
 from .._columns.survey import Survey
@@ -59,7 +59,7 @@ class _SampledPart:
             Sampled.WEIGHT: weights / self.largest,
         }
         if with_groups:
-            labels, places = _groups(self.survey, found, weights > 0)
+            labels, places, _ = _groups(self.survey, found, weights > 0)
             numbers = np.array([self.groups[group] for group in labels], np.int64)
             added[Sampled.GROUP] = np.zeros(len(weights), np.int64)
             added[Sampled.GROUP][weights > 0] = numbers[places]
@@ -69,28 +69,36 @@ class _SampledPart:
 def with_design(source: Source, survey: Survey, any_name: Any) -> tuple[Source, Design]:
     """Take a pass over the survey's columns, and add the columns `Sampled` to a source."""
     names = list(dict.fromkeys(name for name in vars(survey).values() if name is not None))
-    names, sizes, largest = names or [any_name], Counter[Group](), None
+    names, sizes, clashes = names or [any_name], Counter[Group](), dict[str, list[Any]]()
+    summaries = dict.fromkeys(NUMBER_SPELLINGS, WeightSummary())
     for columns in (batch for part in source.parts for batch in part.batches(names)):
         found = dict(zip(names, columns, strict=True))
         ways = _weights(survey, found)
-        largest = {
-            spelling: max(float(weights.max(initial=0)), largest[spelling] if largest else 0)
+        summaries = {
+            spelling: summaries[spelling].followed_by(weights)
             for spelling, weights in ways.items()
-            if not largest or spelling in largest
+            if spelling in summaries
         }
-        if not largest:
+        if not summaries:
             raise ValueError(
                 f"the weights in {survey.weights!r} mix decimal points and commas; use one"
             )
-        labels, places = _groups(survey, found, next(iter(ways.values())) > 0)
+        labels, places, merged = _groups(survey, found, next(iter(ways.values())) > 0)
         sizes.update(dict(zip(labels, np.bincount(places).tolist(), strict=True)))
-    if not largest or not sizes:
+        clashes = merged | clashes
+    if not sizes:
         raise ValueError("no row has a positive survey weight, so there is nothing to test")
     groups = {group: number for number, group in enumerate(sorted(sizes))}
-    spelling, most = next(iter(largest.items()))
-    if most > min(largest.values()):
+    spelling, summary = next(iter(summaries.items()))
+    if summary.largest > min(other.largest for other in summaries.values()):
         advise_on_weights_spelling(survey.weights, spelling)
-    parts = [_SampledPart(part, survey, names, spelling, most, groups) for part in source.parts]
+    advise(advice_on_weights(survey.weights, summary, sizes.total()))
+    for kind, alike in clashes.items():
+        advise(advice_on_merged_labels(kind, getattr(survey, kind), alike))
+    parts = [
+        _SampledPart(part, survey, names, spelling, summary.largest, groups)
+        for part in source.parts
+    ]
     return replace(source, parts=list(parts)), _design(survey, {own: sizes[own] for own in groups})
 
 
@@ -123,22 +131,29 @@ def _weights(survey: Survey, found: dict[Any, Column]) -> dict[str, np.ndarray]:
 
 def _groups(
     survey: Survey, found: dict[Any, Column], is_in: np.ndarray
-) -> tuple[list[Group], np.ndarray]:
-    """The groups of a batch's rows that are in the sample, and each row's place among them."""
-    (strata, stratum), (clusters, cluster) = (
-        _labels(part, name, found, is_in)
-        for part, name in (("strata", survey.strata), ("clusters", survey.clusters))
-    )
-    (rows, columns), places = distinct_combinations(stratum, cluster)
+) -> tuple[list[Group], np.ndarray, dict[str, list[Any]]]:
+    """The groups of a batch's rows that are in the sample, and each row's place among them.
+
+    Also return, for the strata and the clusters, any different labels that were taken for one.
+    """
+    strata = _labels("strata", survey.strata, found, is_in)
+    clusters = _labels("clusters", survey.clusters, found, is_in)
+    (rows, columns), places = distinct_combinations(strata.places, clusters.places)
     both = zip(rows.tolist(), columns.tolist(), strict=True)
-    return [(strata[i], clusters[j]) for i, j in both], places
+    merged = {"strata": strata.merged, "clusters": clusters.merged}
+    groups = [(strata.texts[i], clusters.texts[j]) for i, j in both]
+    return groups, places, {part: labels for part, labels in merged.items() if labels}
 
 
-def _labels(
-    part: str, name: Any, found: dict[Any, Column], is_in: np.ndarray
-) -> tuple[list[str], np.ndarray]:
+class _Labels(NamedTuple):
+    texts: list[str]
+    places: np.ndarray  # [row in the sample]
+    merged: list[Any]  # the first labels that differ but share a text, as 1 and "1" do
+
+
+def _labels(part: str, name: Any, found: dict[Any, Column], is_in: np.ndarray) -> _Labels:
     if name is None:
-        return [""], np.zeros(np.count_nonzero(is_in), np.int64)
+        return _Labels([""], np.zeros(np.count_nonzero(is_in), np.int64), [])
     encoded = encode(found[name], max(len(is_in), 1))
     if encoded.codes is None:
         raise ValueError(f"the {part} in {name!r} are lists or records; give each a plain label")
@@ -146,7 +161,9 @@ def _labels(
         raise ValueError(f"the {part} in {name!r} have a missing value; fill it, or drop its row")
     # As text, so that a frame and a file number their groups alike.
     labels, places = np.unique(list(map(plain_label, encoded.labels)), return_inverse=True)
-    return labels.tolist(), places[encoded.codes[is_in]]
+    shared_texts = np.flatnonzero(np.bincount(places) > 1)
+    merged = [encoded.labels[code] for code in np.flatnonzero(np.isin(places, shared_texts[:1]))]
+    return _Labels(labels.tolist(), places[encoded.codes[is_in]], merged)
 
 
 def _design(survey: Survey, sizes: dict[Group, int]) -> Design:
@@ -162,6 +179,4 @@ def _design(survey: Survey, sizes: dict[Group, int]) -> Design:
             f"stratum {some_names(lonely.tolist())} of {survey.strata!r} has a single {unit}, "
             "which gives no variance; merge it with a similar stratum, or leave the strata out"
         )
-    design = Design(strata, clusters, has_clusters, sum(sizes.values()))
-    advise(advice_on_clusters(design))
-    return design
+    return Design(strata, clusters, has_clusters, sum(sizes.values()))

@@ -15,12 +15,18 @@ from ctgpu._support.progress import progress_bar
 from ctgpu._support.threads import on_threads
 from ctgpu._surveys.covariance import MOST_DENSE_CELLS
 from ctgpu._surveys.design import SampledRows
-from ctgpu._surveys.design_tests import TESTS, DesignTests, design_tests
+from ctgpu._surveys.design_tests import (
+    FEWEST_DESIGN_DOF,
+    FEWEST_EFFECTIVE_ROWS,
+    TESTS,
+    DesignTests,
+    design_tests,
+)
 from ctgpu._surveys.sums import CellSums, Sample
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import group_by, shape_keys
 
-from .._advice.samples import advice_on_rare_levels
+from .._advice.samples import advice_on_sample
 from .._derived.sampling import Sampled
 from .tabulation import Tabulation
 
@@ -92,7 +98,7 @@ def test_sample(
     numbers, *fields = map(np.concatenate, zip(*done, strict=True))
     order = np.argsort(numbers)
     found = DesignTests(*(field[order] for field in fields))
-    advise(advice_on_rare_levels(found, pairs, names))
+    advise(advice_on_sample(found, pairs, names))
     return _as_results(found, settings)
 
 
@@ -105,7 +111,15 @@ def _of_one_shape(shapes: np.ndarray) -> Iterator[np.ndarray]:
 
 def _as_results(found: DesignTests, settings: Settings) -> Results:
     tests = [TESTS.index(name) for name in settings.tests]
-    is_blind = (found.levels - found.rare_levels < 2).any(axis=1) & (found.dof > 0)
+    # The first that holds is noted.
+    caveats = {
+        Blindness.NONE: found.dof == 0,
+        Blindness.FEW_ROWS: found.effective_n < FEWEST_EFFECTIVE_ROWS,
+        Blindness.NO_VARIANCE: found.design_dof == 0,
+        Blindness.FEW_CLUSTERS: found.design_dof < FEWEST_DESIGN_DOF,
+        Blindness.RARE_LEVELS: (found.levels - found.rare_levels < 2).any(axis=1),
+    }
+    caveat = np.select(list(caveats.values()), list(caveats)).astype(np.int8)
     is_chi2 = np.array(settings.tests) == "chi2"
     description = Description(
         statistic=found.statistic[:, tests],
@@ -115,7 +129,7 @@ def _as_results(found: DesignTests, settings: Settings) -> Results:
         dof=np.tile(found.dof[:, None], len(tests)),
         min_expected=found.min_expected,
         pvalue_asymptotic=np.where(is_chi2, found.rao_scott[:, None], np.nan),
-        blindness=np.tile(np.int8(Blindness.RARE_LEVELS) * is_blind[:, None], len(tests)),
+        blindness=np.tile(caveat[:, None], len(tests)),
         n_strata=None,
     )
     return Results.of(PValues.without_draws(found.pvalue[:, tests]), description)
