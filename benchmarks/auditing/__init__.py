@@ -1,0 +1,1 @@
+"""The frames, references and checks of `audit.py`."""

@@ -1,0 +1,141 @@
+"""Every p-value agrees with an independent one, and the ways to one answer with each other."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import polars as pl
+
+import ctgpu
+from auditing.frames import independent_rows
+from auditing.reference import Range, counted, reference_pvalues
+from auditing.trials import Check, Failure, Job, Tally
+
+_TESTS = (["usp", "chi2"], ["usp", "chi2"], ["g", "cmh", "trend"])
+_DRAWS: tuple[dict[str, Any], ...] = ({}, {}, {"n_resamples": 1999}, {"resolution": 1e-12})
+
+
+def _job(rng: np.random.Generator, kind: str | None = None) -> Job:
+    job = independent_rows(rng, int(rng.integers(3, 9)), is_null=False, kind=kind)
+    chosen = {"tests": _TESTS[rng.integers(len(_TESTS))]} | _DRAWS[rng.integers(len(_DRAWS))]
+    return replace(job, arguments=job.arguments | chosen)
+
+
+def _small_job(rng: np.random.Generator) -> Job:
+    return independent_rows(rng, 4, is_null=False, most_rows=200)
+
+
+def claimed_range(row: Any) -> Range:
+    """Where the true p-value lies, by what a row of a result says of its own error."""
+    if row.method == "exact":
+        return Range.exactly(row.pvalue)
+    if np.isnan(row.stderr) or (row.at_floor and row.pvalue < 1 / (1 + row.n_resamples)):
+        return Range(0, row.pvalue * 10)
+    # As many plain draws as would give this standard error.
+    draws = row.pvalue * (1 - row.pvalue) / row.stderr**2 if row.stderr else row.n_resamples
+    return Range.of_draws(max(round(row.pvalue * (draws + 1)) - 1, 0), draws)
+
+
+def against_reference(job: Job, tally: Tally) -> None:
+    result, rng = job.screen(), np.random.default_rng(0)
+    for (x, y), rows in result.groupby(["x", "y"], sort=False):
+        counts = counted(job, x, y)
+        levels = [counts.any(axis=axis).sum(axis=1) for axis in (2, 1)]
+        varying_n = counts.sum(axis=(1, 2))[np.minimum(*levels) > 1]
+        tests = [
+            test
+            for *_, test in rows.index
+            if varying_n.max(initial=0) >= (4 if test == "usp" else 1)
+        ]
+        if [test for *_, test in rows.dropna(subset="pvalue").index] != tests:
+            raise Failure(f"{x} × {y} should have p-values by just {tests}", (x, y))
+        if not tests:
+            continue
+        references, how = reference_pvalues(counts, tests, rng)
+        for test, row in zip(tests, rows.dropna(subset="pvalue").itertuples(), strict=True):
+            tally.compared[how] += 1
+            if row.n != counts.sum() or not claimed_range(row).meets(references[test]):
+                low, high = references[test]
+                raise Failure(
+                    f"{x} × {y} has n = {row.n} and p = {row.pvalue:.6g} by {test}, where {how} "
+                    f"gives n = {counts.sum()} and from {low:.6g} to {high:.6g}",
+                    (x, y),
+                )
+
+
+def _assert_near(result: pd.DataFrame, other: pd.DataFrame, way: str, tally: Tally) -> None:
+    for row, twin in zip(result.itertuples(), other.loc[result.index].itertuples(), strict=True):
+        tally.compared[way] += 1
+        if np.isnan(row.pvalue) and np.isnan(twin.pvalue):
+            continue
+        if np.isnan(row.pvalue + twin.pvalue) or not claimed_range(row).meets(claimed_range(twin)):
+            message = f"{row.Index} has p = {row.pvalue:.6g}, and {twin.pvalue:.6g} with {way}"
+            raise Failure(message, row.Index[:2])
+
+
+def assert_same(result: pd.DataFrame, other: pd.DataFrame, way: str, tally: Tally) -> None:
+    tally.compared[way] += len(result)
+    figures = ["pvalue", "pvalue_adjusted", "n_resamples"]
+    one, two = (frame[figures].fillna(-1) for frame in (result, other))
+    one, two = one.align(two.astype(one.dtypes))
+    if len(differing := one.index[(one != two).any(axis=1)]):
+        key = differing[0]
+        message = f"{key} has {one.loc[key].tolist()}, and {two.loc[key].tolist()} with {way}"
+        raise Failure(message, key[:2])
+
+
+def other_ways(job: Job, tally: Tally) -> None:
+    result = job.screen()
+    _assert_near(result, job.screen(share_draws=False), "separate draws", tally)
+    is_found = result["significant"].groupby(["x", "y"]).transform("any")
+    assert_same(result[is_found], job.screen(keep="significant"), 'keep="significant"', tally)
+    shuffled = pl.from_pandas(job.df.sample(frac=1, random_state=0))
+    from_polars = ctgpu.screen(shuffled, **job.call, progress=False).to_pandas()
+    assert_same(result, from_polars.set_index(["x", "y", "test"]), "shuffled rows in polars", tally)
+
+
+def exact_and_resampled(job: Job, tally: Tally) -> None:
+    """For the pairs that are small enough."""
+    job = replace(job, arguments={k: v for k, v in job.arguments.items() if k != "given"})
+    drawn = job.screen(method="resample")
+    pairs = drawn.query("test == 'chi2' and dof * log(n) <= 20").index.droplevel("test").tolist()
+    if pairs:
+        exact = job.screen(method="exact", columns=None, pairs=pairs)
+        _assert_near(exact, drawn, "resampling in place of an exact test", tally)
+
+
+@contextmanager
+def _as_on_a_gpu() -> Iterator[None]:
+    """Let the CPU run the kernels and layouts of an accelerator with little memory."""
+    from ctgpu._devices.compiling import Runner
+    from ctgpu._engine import size_classes
+
+    def accelerate(runner: Any, device: Any) -> None:
+        runner.device, runner.accelerated = device, True
+
+    with (
+        mock.patch.multiple(Runner, __init__=accelerate, memory=2**26),
+        mock.patch.object(size_classes, "_CELL_LIMITS", size_classes._CELL_LIMITS // 32),
+    ):
+        yield
+
+
+def gpu_form(job: Job, tally: Tally) -> None:
+    options = {"method": "resample", "n_resamples": 127}
+    with _as_on_a_gpu():
+        accelerated = job.screen(**options)
+    assert_same(job.screen(**options), accelerated, "the GPU's form", tally)
+
+
+CHECKS = [
+    Check("reference", _job, against_reference),
+    Check("reference, round totals", partial(_job, kind="round totals"), against_reference),
+    Check("other ways", _job, other_ways),
+    Check("exact", _small_job, exact_and_resampled),
+    Check("GPU's form", _small_job, gpu_form),
+]
