@@ -21,7 +21,8 @@ _DRAWS: tuple[dict[str, Any], ...] = ({}, {}, {"n_resamples": 1999}, {"resolutio
 
 
 def _job(rng: np.random.Generator, kind: str | None = None) -> Job:
-    job = independent_rows(rng, int(rng.integers(3, 9)), is_null=False, kind=kind)
+    count, most_rows = (12, 400) if kind else (int(rng.integers(3, 9)), 100_000)
+    job = independent_rows(rng, count, is_null=False, most_rows=most_rows, kind=kind)
     chosen = {"tests": _TESTS[rng.integers(len(_TESTS))]} | _DRAWS[rng.integers(len(_DRAWS))]
     return replace(job, arguments=job.arguments | chosen)
 

@@ -103,7 +103,7 @@ def null_survey(rng: Rng, count: int, kind: str | None = None) -> Job:
     kind = kind or str(rng.choice(SURVEYS))
     has_clusters = "weights" not in kind
     if has_clusters:
-        clusters = int(rng.choice([15, 30, 60, 200]))
+        clusters = int(rng.choice([15, 30, 60, 200, 200, 500]))
         sizes = np.full(clusters, rng.choice([2, 10, 40]))
         if kind == "uneven clusters":
             sizes = np.ceil(sizes * rng.lognormal(0, rng.choice([1, 2]), clusters)).clip(max=3000)
@@ -113,7 +113,7 @@ def null_survey(rng: Rng, count: int, kind: str | None = None) -> Job:
     stratum = cluster % rng.choice([1, 3, len(sizes) // 2 if has_clusters else 5])
     design = {"w": _weights(rng, kind, len(cluster)), "psu": cluster, "stratum": stratum}
     likeness = 1.0 if kind == "traits of clusters" else rng.choice([0, 0.1, 0.4, 0.9])
-    shares = _margins(rng)
+    shares = _margins(rng, are_rare=kind == "traits of clusters")
 
     def column() -> np.ndarray:
         margin = shares()
@@ -144,9 +144,9 @@ def _weights(rng: Rng, kind: str, n: int) -> np.ndarray:
     return np.where(np.arange(n) < rng.choice([1, 3, 12]), n * rng.choice([0.03, 0.1, 0.3, 5]), 1.0)
 
 
-def _margins(rng: Rng) -> Callable[[], np.ndarray]:
+def _margins(rng: Rng, are_rare: bool) -> Callable[[], np.ndarray]:
     """All columns of a frame are alike, so that a fault of one kind of margin stands out."""
-    fixed = ([0.9, 0.1], [0.97, 0.03], [0.85, 0.1, 0.05], [0.5, 0.5], [0.2] * 5)
-    if (choice := rng.integers(len(fixed) + 1)) < len(fixed):
+    fixed = ([0.9, 0.1], [0.95, 0.05], [0.97, 0.03], [0.85, 0.1, 0.05], [0.5, 0.5], [0.2] * 5)
+    if (choice := rng.integers(4 if are_rare else len(fixed) + 2)) < len(fixed):
         return lambda: np.array(fixed[choice])
     return lambda: rng.dirichlet(np.ones(rng.integers(2, 7)))
