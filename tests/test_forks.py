@@ -19,6 +19,7 @@ TABLE = [[90, 40, 60], [50, 80, 70], [40, 40, 90]]
 CODES = dict(zip("abc", np.random.default_rng(0).integers(0, 4, (3, 300))))
 TEXT = {name: ["wxyz"[code] for code in codes] for name, codes in CODES.items()}
 NO_JAX = {"tests": "chi2", "method": "asymptotic"}
+as_type = lambda kind: {name: codes.astype(kind) for name, codes in CODES.items()}
 CALLS = {
     "test": lambda: ctgpu.independence_test(TABLE),
     "asymptotic test": lambda: ctgpu.independence_test(TABLE, device="cpu", **NO_JAX),
@@ -33,6 +34,11 @@ CALLS = {
     "asymptotic polars": lambda: ctgpu.screen(pl.DataFrame(TEXT), **NO_JAX),
     "asymptotic integers": lambda: ctgpu.screen(pl.DataFrame(CODES), **NO_JAX),
     "asymptotic lazy": lambda: ctgpu.screen(pl.LazyFrame(CODES), **NO_JAX),
+    "booleans": lambda: ctgpu.screen(pl.DataFrame(as_type(bool)), **NO_JAX),
+    "bins": lambda: ctgpu.screen(pd.DataFrame(CODES | {"x": np.arange(300) / 7}), bins=3, **NO_JAX),
+    "floats": lambda: ctgpu.screen(pl.DataFrame(as_type(float)), **NO_JAX),
+    "trend": lambda: ctgpu.screen(pd.DataFrame(TEXT), tests="trend", method="asymptotic"),
+    "split": lambda: ctgpu.screen(pd.DataFrame(TEXT), split={"a": ";"}, **NO_JAX),
 }
 
 def report(name, pipe):
@@ -54,6 +60,7 @@ def in_child(name):
 NEED_NO_THREADS = ["asymptotic test", "exact test", "asymptotic pandas", "asymptotic integers"]
 NEED_JAX = ["test", "power", "null", "pandas", "polars", "explain"]
 NEED_POLARS = ["polars", "explain polars", "asymptotic polars", "asymptotic lazy"]
+NEED_POLARS += ["booleans", "floats", "bins", "split", "trend"]
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
+from ctgpu._support.forks import check_threads_of
 from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 
 from .._sources.frames import Column, in_stacks
@@ -112,6 +113,7 @@ def _encode_close_integers(values: np.ndarray) -> Encoded | None:
 def _encode_polars(column: pl.Series, most_labels: int) -> Encoded:
     dtype = column.dtype
     if dtype.is_float():
+        check_threads_of("polars")
         column = column.cast(pl.Float64).fill_nan(None)
     missing = column.is_null().to_numpy() if column.has_nulls() else np.zeros(len(column), bool)
     if dtype.is_nested():
@@ -125,6 +127,7 @@ def _encode_polars(column: pl.Series, most_labels: int) -> Encoded:
         coded := _encode_few_categories(column, missing, most_labels)
     ):
         return coded
+    check_threads_of("polars")
     # An ID gives itself away early, before the whole column is hashed.
     uniques = column.head(2 * most_labels).drop_nulls().unique()
     if len(column) > 2 * most_labels and len(uniques) <= most_labels:

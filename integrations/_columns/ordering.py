@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from ctgpu._support.forks import check_threads_of
 from ctgpu._support.text import plain_label, some_names
 
 from .._sources.frames import Source
@@ -55,6 +56,7 @@ def in_rising_order(profile: Profile) -> Profile:
     if profile.is_ordered or profile.kind in ("numbers", "booleans") or not profile.labels:
         return replace(profile, is_ordered=True)
     labels = profile.ordered_labels()
+    check_threads_of("polars")
     texts = pl.Series(list(map(str, labels))).str.replace(r"^0+(\d+)$", "$1")
     readings = [values for _, values in read(texts)]
     if not readings:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
+from ctgpu._support.forks import check_threads_of
+
 from .._sources.frames import Column
 
 Scale: TypeAlias = Literal["number", "date", "clock", "duration"]
@@ -29,6 +31,7 @@ def read(column: Column, only: Reading | None = None) -> Iterator[tuple[Reading,
     """Yield each way to read all of a column's values, the likeliest first."""
     series = column if isinstance(column, pl.Series) else _as_polars(column)
     if isinstance(series.dtype, pl.String | pl.Categorical):
+        check_threads_of("polars")
         series = series.cast(pl.String)
         sample = series.drop_nulls().head(_TRIED_FIRST)
         for reading, parse in _SPELLINGS.items():

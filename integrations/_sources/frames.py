@@ -107,11 +107,7 @@ class _InMemory:
     column: Callable[[Any], Column]
 
     def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]:
-        columns = [_unnamed(self.column(name)) for name in names]
-        if any(isinstance(column.dtype, pl.String | pl.Enum) for column in columns):
-            # Polars encodes text on its threads.
-            check_threads_of("polars")
-        yield columns
+        yield [_unnamed(self.column(name)) for name in names]
 
 
 @dataclass(frozen=True)
@@ -130,7 +126,9 @@ def _unnamed(column: Column) -> Column:
 
 def is_missing(column: Column) -> np.ndarray:
     if isinstance(column, pl.Series):
-        return (column.fill_nan(None) if column.dtype.is_float() else column).is_null().to_numpy()
+        if column.dtype.is_float():
+            return np.isnan(column.to_numpy())
+        return column.is_null().to_numpy()
     # Masked and Arrow floats keep NaN apart from null.
     values = column.to_numpy(float, na_value=np.nan) if column.dtype.kind == "f" else column
     return np.asarray(pd.isna(values), bool)
