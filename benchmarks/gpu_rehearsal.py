@@ -22,11 +22,10 @@ import numpy as np
 from gpu_cards import Card, absent_device
 from gpu_cost import Cost, cost_of, dump_options, registers_in
 
-from ctgpu._counting import crosstab
-from ctgpu._devices import compiling, workers
-from ctgpu._devices.compiling import Runner, kernel_settings
-from ctgpu._engine import running
-from ctgpu._exact import exact_tails
+from ctgpu._datasets import crosstab
+from ctgpu._engine import compiling, running, workers
+from ctgpu._engine.compiling import Runner, kernel_settings
+from ctgpu._methods import exact_tails
 from ctgpu._splitting import block_moves
 from ctgpu._support import threads
 

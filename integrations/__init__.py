@@ -1,8 +1,8 @@
 """The dataframe layer. Use its functions as `ctgpu.screen` and so on."""
 
-from ._api.accessors import register_accessors as _register_accessors
-from ._api.functions import explain, inspect_columns, report, screen
+from ._accessors import register_accessors as _register_accessors
 from ._columns.survey import Survey
+from ._functions import explain, inspect_columns, report, screen
 from ._report.heatmap import plot_screen
 
 __all__ = ["Survey", "explain", "inspect_columns", "plot_screen", "report", "screen"]

@@ -17,15 +17,15 @@ except ImportError as error:
         'IndependenceSelector needs the sklearn extra: pip install ".[sklearn]" in the ctgpu folder'
     ) from error
 
-from ctgpu._observed.strengths import strengths_of
-from ctgpu._report.frames import as_polars
+from ctgpu._display.frames import as_polars
 from ctgpu._statistics.names import test_names
+from ctgpu._statistics.strengths import strengths_of
 from ctgpu._support.arguments import defaults_of
 from ctgpu._support.checks import check_integer
 
-from ._api.functions import inspect_columns, screen
+from ._columns.sources import as_source
+from ._functions import inspect_columns, screen
 from ._screening.run import run_screen
-from ._sources.frames import as_source
 
 __all__ = ["IndependenceSelector"]
 

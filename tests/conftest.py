@@ -53,8 +53,8 @@ def force_sampler(monkeypatch):
 @pytest.fixture
 def as_accelerator(monkeypatch):
     """Switch the CPU to the kernels and layouts of an accelerator with little memory."""
-    from ctgpu._devices.compiling import Runner
     from ctgpu._engine import size_classes
+    from ctgpu._engine.compiling import Runner
 
     def accelerate(self, device):
         self.device, self.accelerated = device, True

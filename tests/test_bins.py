@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from support import assert_at_most_level, assert_same
 
 import ctgpu
-from ctgpu.integrations._derived import quantiles
-from ctgpu.integrations._derived.quantiles import Histogram
-from ctgpu.integrations._formats import delimited
-from ctgpu.integrations._sources import frames
+from ctgpu.integrations._columns import quantiles
+from ctgpu.integrations._columns import sources as frames
+from ctgpu.integrations._columns.quantiles import Histogram
+from ctgpu.integrations._files import delimited
 
 RNG = np.random.default_rng(0)
 PRICE = RNG.lognormal(8, 1, 400).round(2)

@@ -9,11 +9,11 @@ from statsmodels.stats.multitest import multipletests
 from support import assert_near_tail, assert_same, planted_columns
 
 import ctgpu
-from ctgpu._devices import workers
+from ctgpu._engine import workers
 from ctgpu._statistics.adjustment import adjust_among
 from ctgpu._tables.pairing import Pairing
+from ctgpu.integrations._columns import sources as frames
 from ctgpu.integrations._screening import tabulation
-from ctgpu.integrations._sources import frames
 
 COLUMNS = planted_columns()
 KEYS = ["x", "y", "test"]

@@ -17,9 +17,9 @@ import pytest
 from support import SURVEY, assert_near_tail, assert_same, planted_columns
 
 import ctgpu
-from ctgpu._devices import workers
-from ctgpu._engine import running
-from ctgpu._jobs import blocks, checkpoint, checkpoint_folder, schedule
+from ctgpu._engine import running, workers
+from ctgpu._jobs import blocks, checkpoint, checkpoint_folder
+from ctgpu._methods import draws as schedule
 from ctgpu.integrations._screening import run
 
 SURVEY_FRAME = pl.read_csv(SURVEY)

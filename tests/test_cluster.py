@@ -14,13 +14,13 @@ from distributed import Client, LocalCluster
 from support import CTGPU, SURVEY, assert_same, planted_columns, random_columns
 
 import ctgpu
-from ctgpu._devices import cluster
-from ctgpu._devices.cluster import ClusterWorkers
-from ctgpu._draws import pending
-from ctgpu._engine import running
-from ctgpu._jobs import blocks, schedule
-from ctgpu.integrations._files.identity import reachable
+from ctgpu._engine import cluster, running
+from ctgpu._engine.cluster import ClusterWorkers
+from ctgpu._jobs import blocks
+from ctgpu._methods import draws as schedule
+from ctgpu._methods import pending
 from ctgpu.integrations._screening import tabulation
+from ctgpu.integrations._screening.identity import reachable
 
 pytestmark = pytest.mark.slow
 
@@ -53,7 +53,7 @@ def client():
 
 def compiled_on(client):
     def count():
-        from ctgpu._devices import compiling
+        from ctgpu._engine import compiling
 
         return len(compiling._compiled)
 

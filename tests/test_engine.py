@@ -11,10 +11,9 @@ import pytest
 from support import EVERY_TEST, SURVEY, assert_same, random_columns, run_python
 
 import ctgpu
-from ctgpu._counting import crosstab
-from ctgpu._devices import back_off, workers
-from ctgpu._devices.compiling import Runner
-from ctgpu._engine import gpu_driver, running
+from ctgpu._datasets import crosstab
+from ctgpu._engine import back_off, gpu_driver, running, workers
+from ctgpu._engine.compiling import Runner
 from ctgpu._engine.planning import Batch
 from ctgpu._kernels.inputs import KernelSpec, Targets
 from ctgpu._support.limits import SMALL_N
@@ -99,8 +98,8 @@ def test_a_gpu_gives_the_cpu_result(job, force_sampler):
 def test_several_devices_all_work_and_give_the_same_result():
     code = f"""
 import ctgpu, polars as pl
-from ctgpu._devices import compiling
-from ctgpu._devices import workers
+from ctgpu._engine import compiling
+from ctgpu._engine import workers
 workers._CPU_TASK_SECONDS = (1e-4, 1e-4)
 survey = pl.read_csv({str(SURVEY)!r})
 print(survey.ctgpu.screen(n_resamples=9999, share_draws=False).write_csv(), end="")

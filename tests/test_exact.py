@@ -14,7 +14,7 @@ from scipy import stats
 from support import EVERY_TEST, assert_near_tail
 
 import ctgpu
-from ctgpu._exact import enumeration, exact_choice, exact_tails, network
+from ctgpu._methods import enumeration, exact_choice, exact_tails, network
 from ctgpu._statistics.formulas import NAMED
 from ctgpu._statistics.names import lookup
 

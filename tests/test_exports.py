@@ -21,7 +21,7 @@ from scipy import stats
 from support import assert_same, save
 
 import ctgpu
-from ctgpu.integrations._formats import fields, spss_stata_sas, workbooks
+from ctgpu.integrations._files import fields, spss_stata_sas, workbooks
 
 # Exactly independent.
 ROWS = [[bike, hand] for bike in ("yes", "no") for hand in ("left", "right")] * 10
@@ -230,7 +230,7 @@ def test_workbooks_that_would_not_fit_are_refused(cli, monkeypatch):
 )
 def test_what_is_not_read_is_named(contents, cause, cli, monkeypatch):
     for module in ("decoding", "delimited"):
-        monkeypatch.setattr(f"ctgpu.integrations._formats.{module}.MAX_LINE_BYTES", 100_000)
+        monkeypatch.setattr(f"ctgpu.integrations._files.{module}.MAX_LINE_BYTES", 100_000)
     Path("data").write_bytes(contents)
     assert cause in refusal(cli("screen", "data"))
 

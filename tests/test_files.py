@@ -11,8 +11,8 @@ import xlsxwriter
 from support import assert_same
 
 import ctgpu
-from ctgpu.integrations._formats import delimited, json_lines
-from ctgpu.integrations._sources import frames
+from ctgpu.integrations._columns import sources as frames
+from ctgpu.integrations._files import delimited, json_lines
 
 HEADER = ["région", "answer", "code", "height"]
 ROWS = [

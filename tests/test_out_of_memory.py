@@ -8,10 +8,10 @@ import pytest
 from support import run_python
 
 import ctgpu
-from ctgpu._counting.crosstab import cross_tabulate
-from ctgpu._devices import back_off
-from ctgpu._devices.compiling import Runner
-from ctgpu._exact import exact_tails
+from ctgpu._datasets.crosstab import cross_tabulate
+from ctgpu._engine import back_off
+from ctgpu._engine.compiling import Runner
+from ctgpu._methods import exact_tails
 
 TABLE = np.array([[40, 10, 10], [10, 40, 10], [10, 10, 40]])
 
@@ -111,8 +111,8 @@ def test_other_errors_are_not_retried(limit_calls):
 def test_a_real_failure_in_a_compiled_program_is_recognised():
     done = run_python("""
 import resource, jax, jax.numpy as jnp, numpy as np
-from ctgpu._devices.back_off import within_memory
-from ctgpu._devices.compiling import Runner
+from ctgpu._engine.back_off import within_memory
+from ctgpu._engine.compiling import Runner
 
 def ones(size, _buffers, one):
     return jnp.full(size, one)

@@ -17,7 +17,7 @@ import xlsxwriter
 from support import piped, random_columns, save
 
 import ctgpu
-from ctgpu.integrations._formats import sheet_loader
+from ctgpu.integrations._files import sheet_loader
 
 ROWS = [[bike, hand] for bike in ("yes", "no") for hand in ("left", "right")] * 10
 FRAME = pd.DataFrame(ROWS, columns=["bike", "hand"])

@@ -13,9 +13,9 @@ import pytest
 from scipy import stats
 from support import SDS, assert_frequencies
 
-from ctgpu._devices.compiling import Runner, kernel_settings
+from ctgpu._engine.compiling import Runner, kernel_settings
 from ctgpu._engine.null_tables import multinomial_tables, null_tables
-from ctgpu._samplers import counts, laws, masses
+from ctgpu._kernels import counts, laws, masses
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.streams import seed_key
 from ctgpu._tables.ragged import Tables

@@ -15,9 +15,9 @@ from scipy import stats
 from support import SURVEY, assert_at_most_level, assert_same, random_columns, rows, to_polars
 
 import ctgpu
-from ctgpu._counting import crosstab
+from ctgpu._datasets import crosstab
 from ctgpu._support import progress as progress_bars
-from ctgpu.integrations._sources import frames
+from ctgpu.integrations._columns import sources as frames
 
 ASYMPTOTIC = {"tests": "chi2", "method": "asymptotic"}
 SURVEY_COLUMNS = pl.read_csv(SURVEY).to_dict(as_series=False)

@@ -8,10 +8,10 @@ from scipy import stats
 from support import FALSE_ALARM, SDS, assert_frequencies, assert_same, random_columns, rows
 
 import ctgpu
-from ctgpu._devices import workers
-from ctgpu._devices.compiling import Runner
-from ctgpu._draws import stopping
+from ctgpu._engine import workers
+from ctgpu._engine.compiling import Runner
 from ctgpu._kernels.inputs import KernelSpec, Level
+from ctgpu._methods import stopping
 from ctgpu._splitting import block_moves, multilevel, reshuffling
 from ctgpu._splitting.exchanges import exchange
 from ctgpu._statistics.names import lookup

@@ -23,9 +23,9 @@ from support import (
 )
 
 import ctgpu
-from ctgpu._devices import workers
-from ctgpu._draws import stopping
-from ctgpu.integrations._sources import frames
+from ctgpu._engine import workers
+from ctgpu._methods import stopping
+from ctgpu.integrations._columns import sources as frames
 
 # Bickel, Hammel and O'Connell (1975), and Agresti (2002).
 BERKELEY = np.array(

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from support import piped, random_columns, save
 
 import ctgpu
-from ctgpu.integrations._formats import delimited
-from ctgpu.integrations._sources import frames
+from ctgpu.integrations._columns import sources as frames
+from ctgpu.integrations._files import delimited
 
 NAMES = ["fever", "rash", "cough"]
 # Exactly independent.

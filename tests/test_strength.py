@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.metrics import adjusted_mutual_info_score
 
-from ctgpu._observed.strengths import information_in, strengths_of
+from ctgpu._statistics.strengths import information_in, strengths_of
 from ctgpu._tables.ragged import Tables
 
 

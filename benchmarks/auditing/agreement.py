@@ -113,8 +113,8 @@ def exact_and_resampled(job: Job, tally: Tally) -> None:
 @contextmanager
 def _as_on_a_gpu() -> Iterator[None]:
     """Let the CPU run the kernels and layouts of an accelerator with little memory."""
-    from ctgpu._devices.compiling import Runner
     from ctgpu._engine import size_classes
+    from ctgpu._engine.compiling import Runner
 
     def accelerate(runner: Any, device: Any) -> None:
         runner.device, runner.accelerated = device, True

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ctgpu._api.result import IndependenceResult
-from ctgpu._devices.workers import LocalWorkers
+from ctgpu._engine.workers import LocalWorkers
 from ctgpu._jobs.analysis import analyse
 from ctgpu._jobs.results import Results
 from ctgpu._settings import Execution, Settings, make_settings

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._devices.workers import LocalWorkers
-from ctgpu._draws.pending import own_keys
-from ctgpu._exact.enumeration import reach
-from ctgpu._exact.exact_choice import can_list, choose_exact, listing_costs
-from ctgpu._exact.exact_tails import outcome_chunks, surprise_of, too_large
+from ctgpu._engine.workers import LocalWorkers
 from ctgpu._kernels.inputs import BLOCK
+from ctgpu._methods.enumeration import reach
+from ctgpu._methods.exact_choice import can_list, choose_exact, listing_costs
+from ctgpu._methods.exact_tails import outcome_chunks, surprise_of, too_large
+from ctgpu._methods.pending import own_keys
 from ctgpu._settings import Settings, make_settings
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
@@ -88,7 +88,7 @@ def _listed(tables: Tables) -> Iterator[tuple[HostView, np.ndarray]]:
 def _drawn(
     tables: Tables, draws: int, settings: Settings, workers: LocalWorkers
 ) -> Iterator[tuple[HostView, np.ndarray]]:
-    from ctgpu._devices.compiling import Runner
+    from ctgpu._engine.compiling import Runner
     from ctgpu._engine.null_tables import null_tables
 
     def draw(job: range, device: Any) -> np.ndarray:

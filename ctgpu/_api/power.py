@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._devices.workers import LocalWorkers
-from ctgpu._draws.simulation import Simulator, parse_probabilities, parse_sizes
+from ctgpu._api.simulation import Simulator, parse_probabilities, parse_sizes
+from ctgpu._engine.workers import LocalWorkers
 from ctgpu._jobs.analysis import analyse
 from ctgpu._jobs.forecast import Size, prepare_for
 from ctgpu._settings import Execution, Settings, check_seed, make_settings

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctgpu._api.null_distribution import null_distribution
+from ctgpu._display.canvas import check_matplotlib
+from ctgpu._display.frames import as_pandas, as_polars
+from ctgpu._display.pair_effects import FourfoldEffects, fourfold_effects
+from ctgpu._display.pair_plot import plot_pair
+from ctgpu._display.pair_report import Section, pair_report, report_as_html, report_as_text
 from ctgpu._jobs.result_columns import result_columns
 from ctgpu._jobs.results import Results
-from ctgpu._report.canvas import check_matplotlib
-from ctgpu._report.frames import as_pandas, as_polars
-from ctgpu._report.pair_effects import FourfoldEffects, fourfold_effects
-from ctgpu._report.pair_plot import plot_pair
-from ctgpu._report.pair_report import Section, pair_report, report_as_html, report_as_text
 from ctgpu._settings import Settings
 from ctgpu._statistics.intervals import Estimate
 from ctgpu._support.text import plain_label

@@ -1,1 +1,1 @@
-"""Make null tables: choose their samplers, cut the work into tasks, and drive the kernels."""
+"""Run kernels: devices, workers, compiling, and the cutting of draws into tasks."""

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._devices.compiling import USERS_PER_ACCELERATOR, Buffer, Runner
+from ctgpu._engine.compiling import USERS_PER_ACCELERATOR, Buffer, Runner
 from ctgpu._engine.planning import Batch, chunks_of
 from ctgpu._engine.table_lists import TABLES, Listing
 from ctgpu._kernels import paged
 from ctgpu._kernels.corners import FIRST_SLOT
 from ctgpu._kernels.inputs import CHUNK, Draws, KernelSpec
+from ctgpu._kernels.masses import WIDE_VARIANCE
 from ctgpu._kernels.paged import Filling, Needs, Page, Walked
-from ctgpu._samplers.masses import WIDE_VARIANCE
 from ctgpu._support.limits import EXACT_PRODUCTS_N
 
 # Of a device's memory, beside the working arrays of XLA.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._devices.compiling import Runner
+from ctgpu._engine.compiling import Runner
 from ctgpu._engine.planning import Batch, SamplerPlan
 from ctgpu._engine.running import add_up
 from ctgpu._engine.size_classes import by_spec, cell_limit, n_limit

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctgpu._devices.back_off import within_memory
-from ctgpu._devices.compiling import Runner
+from ctgpu._engine.back_off import within_memory
+from ctgpu._engine.compiling import Runner
 from ctgpu._engine.cpu_driver import loop_through
 from ctgpu._engine.gpu_driver import PageSizes, page_sizes, page_through
 from ctgpu._engine.planning import Batch, Task

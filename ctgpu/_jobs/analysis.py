@@ -10,17 +10,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ctgpu._draws.pending import Pending, Tally, tie_shares
-from ctgpu._draws.stopping import StoppingRules
-from ctgpu._exact.exact_choice import choose_exact
-from ctgpu._exact.exact_tails import exact_tails
 from ctgpu._jobs.forecast import prepare_for, size_of
 from ctgpu._jobs.notes import warn_of_weak_tests
 from ctgpu._jobs.results import Description, PValues, Results
-from ctgpu._jobs.schedule import Schedule
-from ctgpu._observed.blindness import blindness
-from ctgpu._observed.observation import Observed, TieBands, observe
+from ctgpu._methods.draws import Schedule
+from ctgpu._methods.exact_choice import choose_exact
+from ctgpu._methods.exact_tails import exact_tails
+from ctgpu._methods.pending import Pending, Tally, tie_shares
+from ctgpu._methods.stopping import StoppingRules
 from ctgpu._settings import Execution, Settings
+from ctgpu._statistics.blindness import blindness
+from ctgpu._statistics.observation import Observed, TieBands, observe
 from ctgpu._support.numerics import count_by_column, in_any_column
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata, Testable

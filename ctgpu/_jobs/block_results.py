@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctgpu._draws.pending import Pending
 from ctgpu._jobs.results import PairResults
+from ctgpu._methods.pending import Pending
 from ctgpu._support.records import extend, joined
 
 

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._devices.workers import LocalWorkers
-from ctgpu._draws.stopping import LAST_BLOCK_ROUND, StoppingRules
+from ctgpu._engine.workers import LocalWorkers
 from ctgpu._jobs.analysis import (
     described,
     family_sizes,
@@ -21,9 +20,10 @@ from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.forecast import size_of, workload
 from ctgpu._jobs.pair_data import Codes, PairData
 from ctgpu._jobs.results import LeftOut, PairResults, Results
-from ctgpu._jobs.schedule import Schedule
-from ctgpu._observed.observation import Observed, observe, tie_bands
+from ctgpu._methods.draws import Schedule
+from ctgpu._methods.stopping import LAST_BLOCK_ROUND, StoppingRules
 from ctgpu._settings import Execution, Settings
+from ctgpu._statistics.observation import Observed, observe, tie_bands
 from ctgpu._support.numerics import in_any_column
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.records import taken

@@ -8,11 +8,11 @@ from uuid import uuid4
 
 import numpy as np
 
-from ctgpu._draws.pending import Tally
 from ctgpu._jobs import checkpoint_arrays, same_data
 from ctgpu._jobs.block_results import BlockResults, with_block
 from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION, CheckpointFolder
 from ctgpu._jobs.pair_data import Codes, PairData
+from ctgpu._methods.pending import Tally
 from ctgpu._settings import Settings
 from ctgpu._support.messages import notify, warn
 from ctgpu._support.records import joined, taken

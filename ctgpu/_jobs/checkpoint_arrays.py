@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ctgpu._draws.pending import Pending, Tally
 from ctgpu._jobs.block_results import BlockResults
 from ctgpu._jobs.results import LeftOut, PairResults, Results
+from ctgpu._methods.pending import Pending, Tally
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata, Testable
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctgpu._devices.gpu_gain import Workload
-from ctgpu._draws.stopping import LAST_BLOCK_ROUND, is_among_many
+from ctgpu._engine.gpu_gain import Workload
 from ctgpu._engine.planning import MAX_URN_N
-from ctgpu._exact.exact_choice import fourfold_seconds, is_exactness_worth
+from ctgpu._methods.exact_choice import fourfold_seconds, is_exactness_worth
+from ctgpu._methods.stopping import LAST_BLOCK_ROUND, is_among_many
 from ctgpu._settings import Execution, Settings
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.messages import notify

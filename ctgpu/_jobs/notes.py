@@ -3,8 +3,8 @@
 import numpy as np
 
 from ctgpu._jobs.results import Results
-from ctgpu._observed.blindness import Blindness
 from ctgpu._settings import Settings
+from ctgpu._statistics.blindness import Blindness
 from ctgpu._statistics.names import lookup
 from ctgpu._support.labelled import Labelled
 from ctgpu._support.messages import warn

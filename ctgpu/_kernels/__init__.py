@@ -1,1 +1,1 @@
-"""The functions that get compiled, and what they are told."""
+"""The functions that get compiled, the samplers in them, and what they are told."""

@@ -17,10 +17,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from ctgpu._kernels.cellwise import Drawn, Line, cell_law
+from ctgpu._kernels.indexing import at
 from ctgpu._kernels.inputs import CHUNK, Listed, TableList
-from ctgpu._samplers.cellwise import Drawn, Line, cell_law
-from ctgpu._samplers.indexing import at
-from ctgpu._samplers.laws import Law
+from ctgpu._kernels.laws import Law
 from ctgpu._support.numerics import Array
 from ctgpu._support.streams import substream
 

@@ -16,10 +16,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ctgpu._kernels.indexing import at, fold, once, put
 from ctgpu._kernels.inputs import KernelSpec
+from ctgpu._kernels.masses import Apart
 from ctgpu._kernels.views import Entry, KernelView
-from ctgpu._samplers.indexing import at, fold, once, put
-from ctgpu._samplers.masses import Apart
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import Component
 from ctgpu._support.numerics import Array

@@ -9,12 +9,12 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 
+from ctgpu._kernels import swaps
+from ctgpu._kernels.indexing import at, fold, once, put
 from ctgpu._kernels.inputs import PARTICLES, Chains, KernelSpec, Level, Moves
+from ctgpu._kernels.masses import Apart
 from ctgpu._kernels.paged import GROUP
 from ctgpu._kernels.views import Entry, PageView, SerialView
-from ctgpu._samplers import swaps
-from ctgpu._samplers.indexing import at, fold, once, put
-from ctgpu._samplers.masses import Apart
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import BlockView
 from ctgpu._support.numerics import Array

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from ctgpu._kernels import counts, urn
 from ctgpu._kernels.corners import FIRST_SLOT, Grid
+from ctgpu._kernels.indexing import at, fold, put
 from ctgpu._kernels.inputs import CHUNK, Draws, KernelSpec, TableList, Targets, Thresholds
 from ctgpu._kernels.views import Entry, PageView
-from ctgpu._samplers import counts, urn
-from ctgpu._samplers.indexing import at, fold, put
 from ctgpu._support.numerics import Array
 from ctgpu._support.streams import skipping, substream
 

@@ -2,7 +2,7 @@
 
 from jax import lax
 
-from ctgpu._samplers.indexing import at, fold, put
+from ctgpu._kernels.indexing import at, fold, put
 from ctgpu._support.numerics import Array
 
 

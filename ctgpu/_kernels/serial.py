@@ -15,7 +15,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from ctgpu._kernels import urn
 from ctgpu._kernels.corners import Grid
+from ctgpu._kernels.counts import draw_count
+from ctgpu._kernels.indexing import at, count_true, fold, once, part, put
 from ctgpu._kernels.inputs import (
     CHUNK,
     Draws,
@@ -26,9 +29,6 @@ from ctgpu._kernels.inputs import (
     Walks,
 )
 from ctgpu._kernels.views import SerialView
-from ctgpu._samplers import urn
-from ctgpu._samplers.counts import draw_count
-from ctgpu._samplers.indexing import at, count_true, fold, once, part, put
 from ctgpu._support.numerics import Array
 from ctgpu._support.streams import substream
 

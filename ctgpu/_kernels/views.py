@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ctgpu._kernels.indexing import at, fold, put
 from ctgpu._kernels.inputs import KernelSpec, Thresholds
-from ctgpu._samplers.indexing import at, fold, put
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import Cell, Component, make_cell
 from ctgpu._support.numerics import Array

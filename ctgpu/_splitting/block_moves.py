@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._devices.back_off import halvings, within_memory
+from ctgpu._engine.back_off import halvings, within_memory
 from ctgpu._engine.table_lists import padded
 from ctgpu._kernels.inputs import PARTICLES, Chains, KernelSpec, Level, Moves
 from ctgpu._support.streams import substream, uniform

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._observed.cmh_and_trend import pooling_weights
+from ctgpu._statistics.cmh_and_trend import pooling_weights
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
 from ctgpu._support.streams import scramble, substream

@@ -1,1 +1,1 @@
-"""Test statistics, written once for NumPy and JAX; effect sizes; adjustment for multiplicity."""
+"""Formulas, written once for NumPy and JAX, and what the observed tables alone give."""

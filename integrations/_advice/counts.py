@@ -9,9 +9,9 @@ import numpy as np
 from .._columns.encoding import Encoded
 from .._columns.profile import Profile
 from .._columns.request import Request
+from .._columns.sources import Source
 from .._columns.spellings import as_number, is_whole
 from .._columns.weights import as_survey, quoted
-from .._sources.frames import Source
 
 _MOST_SIDE, _MOST_COLUMNS = 30, 12
 # Rows drawn at random would repeat a combination this often, where a frequency table never does.

@@ -14,7 +14,7 @@ import numpy as np
 from ctgpu._support.text import shorten, some_names
 
 from .._columns.profile import MOST_WATCHED_LEVELS, Profile
-from .._sources.frames import RowsToDrop, Source
+from .._columns.sources import RowsToDrop, Source
 
 # A column shows the sign only if its other levels repeat: it may have one lone level for so many
 # rows, up to a limit.

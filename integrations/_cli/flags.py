@@ -11,11 +11,11 @@ import click
 from ctgpu._settings import CHOICES
 from ctgpu._support.arguments import defaults_of
 
-from .._api.accessors import Accessor
-from .._api.functions import explain, screen
+from .._accessors import Accessor
 from .._columns.request import MISSING
 from .._columns.survey import Survey
-from .._formats.options import ReadOptions
+from .._files.options import ReadOptions
+from .._functions import explain, screen
 from .._screening.run import KEEP
 
 PATH = click.Path(path_type=Path)

@@ -10,16 +10,17 @@ from typing import Any
 import click
 import polars as pl
 
-from ctgpu._devices.discovery import cpus_if_any, find_devices
-from ctgpu._jobs.device_check import compare_with_cpu
-from ctgpu._report.canvas import check_matplotlib
-from ctgpu._report.frames import as_polars
+from ctgpu._api.device_check import compare_with_cpu
+from ctgpu._display.canvas import check_matplotlib
+from ctgpu._display.frames import as_polars
+from ctgpu._engine.discovery import cpus_if_any, find_devices
 from ctgpu._support.arguments import Default
 from ctgpu._support.messages import recording_warnings
 from ctgpu._support.text import aligned
 from ctgpu._version import __version__
 
-from .._api.accessors import test_pair
+from .._accessors import test_pair
+from .._columns.sources import Source
 from .._explaining.explanation import run_explain
 from .._files.inputs import open_files
 from .._files.paths import STANDARD_INPUT, find_files
@@ -28,7 +29,6 @@ from .._report.page import render_page
 from .._report.report import save_page
 from .._screening.inspection import describe_columns
 from .._screening.run import run_screen, screen_settings
-from .._sources.frames import Source
 from . import output, top_pairs
 from .environment import as_command, cluster_client, in_flags, keep_compiled_kernels, say
 from .flags import (

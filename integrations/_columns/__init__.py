@@ -1,1 +1,1 @@
-"""From columns of any library to integer codes, and the choice of columns to test."""
+"""From a source of any library to columns: their codes, levels, order and use."""

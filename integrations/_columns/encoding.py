@@ -14,7 +14,7 @@ import polars as pl
 from ctgpu._support.forks import check_threads_of
 from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 
-from .._sources.frames import Column, in_stacks
+from .sources import Column, in_stacks
 
 Kind: TypeAlias = Literal["labels", "booleans", "numbers", "times", "nested"]
 

@@ -11,10 +11,10 @@ import polars as pl
 from ctgpu._support.forks import check_threads_of
 from ctgpu._support.text import plain_label, some_names
 
-from .._sources.frames import Source
 from .profile import Profile
 from .readings import read
 from .request import Request
+from .sources import Source
 
 
 def in_declared_order(name: Any, profile: Profile, source: Source, request: Request) -> Profile:

@@ -10,7 +10,7 @@ import polars as pl
 
 from ctgpu._support.forks import check_threads_of
 
-from .._sources.frames import Column
+from .sources import Column
 
 Scale: TypeAlias = Literal["number", "date", "clock", "duration"]
 

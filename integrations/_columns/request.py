@@ -13,7 +13,7 @@ from ctgpu._support.limits import MAX_CELLS
 from ctgpu._support.text import some_names
 from ctgpu._surveys.design import Design
 
-from .._sources.frames import Source
+from .sources import Source
 from .survey import Survey
 
 # Levels of a column that nobody named are counted this far.

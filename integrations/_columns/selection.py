@@ -7,9 +7,9 @@ from typing import Any
 from ctgpu._support.limits import MAX_CELLS
 from ctgpu._support.text import some_names
 
-from .._sources.frames import Source
 from .profile import Profile
 from .request import Request
+from .sources import Source
 from .spellings import as_number, is_whole, spells_time
 
 MAX_NUMERIC_LEVELS = 20

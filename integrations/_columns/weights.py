@@ -11,7 +11,7 @@ import polars as pl
 
 from ctgpu._support.limits import MAX_N
 
-from .._sources.frames import Column
+from .sources import Column
 
 # "1.000" and "1,000" could be one or a thousand, so they are left out. R writes 1e+05.
 _WHOLE_TEXT = r"^(\d+([.,](0|00|0{4,}))?|\d([.,]\d+)?[eE]\+?\d+)$"

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ctgpu._report.frames import as_pandas, as_polars
+from ctgpu._display.frames import as_pandas, as_polars
 from ctgpu._support.checks import check_fraction, check_integer
 from ctgpu._support.labelled import Labelled
 from ctgpu._support.messages import warn
 
+from .._columns.sources import Source
 from .._screening.run import Screened, run_screen
-from .._sources.frames import Source
 from .copies import Copies
 from .links import Links
 from .neighbourhood import Neighbourhood, places_by_name

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctgpu._jobs.pair_data import PairData
-from ctgpu._observed.strengths import information_in
 from ctgpu._statistics.information import Information, information_of, strength
+from ctgpu._statistics.strengths import information_in
 from ctgpu._surveys.sums import Sample
 
 from .._screening.run import Screened

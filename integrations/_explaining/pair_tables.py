@@ -8,9 +8,9 @@ from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables, group_by
 from ctgpu._tables.strata import Occupied
 
+from .._columns.sources import Source
 from .._screening.one_pair import level_labels, strata_labels
 from .._screening.run import Screened
-from .._sources.frames import Source
 from .sentences import Summary, Variable, summary
 
 _CELLS_AT_ONCE, _STRATA_TRIED = 2**20, 8

@@ -19,8 +19,8 @@ import numpy as np
 
 from ctgpu._jobs.analysis import pvalues_of
 from ctgpu._jobs.forecast import forecast
-from ctgpu._observed.strengths import information_in
 from ctgpu._settings import Execution, Settings
+from ctgpu._statistics.strengths import information_in
 from ctgpu._support.progress import progress_bar
 from ctgpu._tables.strata import Occupied, Strata
 

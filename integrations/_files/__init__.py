@@ -1,1 +1,1 @@
-"""From paths to a source of columns."""
+"""From paths to a source of columns, with a reader for each format."""

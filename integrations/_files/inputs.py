@@ -17,16 +17,16 @@ import polars as pl
 from ctgpu._support.text import some_names
 from ctgpu._support.threads import one_ahead
 
-from .._advice.reading import advise_on_file
-from .._formats.delimited import Delimited
-from .._formats.detection import Format, Typed, detect_format
-from .._formats.header import NoRowsError
-from .._formats.level_orders import merged_order
-from .._formats.options import ReadOptions
-from .._formats.spss_stata_sas import PackageFile
-from .._formats.workbooks import Sheet
-from .._sources.frames import Column, Order, RowsToDrop, Source
+from .._columns.reading_advice import advise_on_file
+from .._columns.sources import Column, Order, RowsToDrop, Source
+from .delimited import Delimited
+from .detection import Format, Typed, detect_format
+from .header import NoRowsError
+from .level_orders import merged_order
+from .options import ReadOptions
 from .paths import STANDARD_INPUT, Partition
+from .spss_stata_sas import PackageFile
+from .workbooks import Sheet
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from urllib.parse import unquote
 
 from ctgpu._support.text import some_names
 
-from .._advice.reading import advise_on_file
-from .._formats.detection import PARQUET_MAGIC
+from .._columns.reading_advice import advise_on_file
+from .detection import PARQUET_MAGIC
 
 Partition: TypeAlias = dict[str, str | None]  # columns from folder names such as year=2020
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from ctgpu._report.canvas import check_matplotlib, label_cells, new_figure
+from ctgpu._display.canvas import check_matplotlib, label_cells, new_figure
 from ctgpu._support.checks import check_integer
 from ctgpu._support.text import text_width
 

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._report import palette
+from ctgpu._display import palette
 from ctgpu._support.text import percentage, printable, shorten, shorten_apart, text_width
 from ctgpu._version import __version__
 
 from .._advice.left_out import advice_on_left_out
 from .._columns.selection import Usage
+from .._columns.sources import Source
 from .._explaining.explanation import KINDS, Explanation
-from .._sources.frames import Source
 from .link_map import BOX, LONGEST_NAME, lay_out, links_to_draw
 from .pair_views import PairViews, pair_views
 from .sensitivity import POWER, sensitivity

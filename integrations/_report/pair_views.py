@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._report.pair_effects import table_residuals
+from ctgpu._display.pair_effects import table_residuals
 from ctgpu._support.text import plain_label, printable, shorten
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 from ctgpu._tables.strata import Occupied
 
 from .._columns.ordering import in_rising_order
 from .._columns.profile import Profile
+from .._columns.sources import Source
 from .._explaining.explanation import KINDS, Explanation
 from .._explaining.pair_tables import counted
 from .._screening.one_pair import level_labels
-from .._sources.frames import Source
 from .seriation import along_diagonal
 
 MOST_BYTES = 4 * 10**6

@@ -15,14 +15,14 @@ from .._advice.left_out import advice_on_left_out, left_out
 from .._advice.multiple_answers import advice_on_options
 from .._advice.stray_rows import advice_on_stray_rows
 from .._advice.unfit_columns import advice_on_unfit_columns
+from .._columns.binning import bin_columns
+from .._columns.multi_select import split_answers
 from .._columns.ordering import in_declared_order, in_rising_order
 from .._columns.request import Request, make_request
 from .._columns.selection import usage_of
-from .._derived.binning import bin_columns
-from .._derived.multi_select import split_answers
-from .._derived.sampling import Sampled, with_design
-from .._derived.tick_boxes import fill_tick_boxes
-from .._sources.frames import Source
+from .._columns.sources import Source
+from .._columns.tick_boxes import fill_tick_boxes
+from .sampling import Sampled, with_design
 from .tabulation import Tabulation
 
 

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ctgpu._devices.workers import LocalWorkers
-from ctgpu._report.frames import as_pandas, as_polars
+from ctgpu._display.frames import as_pandas, as_polars
+from ctgpu._engine.workers import LocalWorkers
 from ctgpu._settings import Execution
 from ctgpu._support.messages import advise
 
 from .._advice.stray_rows import advice_on_stray_rows
+from .._columns.binning import bin_columns
 from .._columns.selection import usage_of
-from .._derived.binning import bin_columns
-from .._derived.tick_boxes import fill_tick_boxes
-from .._sources.frames import Source
+from .._columns.sources import Source
+from .._columns.tick_boxes import fill_tick_boxes
 from .choice import read_request
 from .tabulation import Tabulation
 

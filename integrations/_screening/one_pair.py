@@ -12,7 +12,7 @@ from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.strata import Occupied
 
 from .._columns.profile import Profile
-from .._sources.frames import Source
+from .._columns.sources import Source
 from .choice import choose_pairs, read_request
 from .survey_screen import read_sample, test_sample
 from .tabulation import Tabulation

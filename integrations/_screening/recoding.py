@@ -17,7 +17,7 @@ from ctgpu._tables.strata import Occupied
 
 from .._columns.encoding import code_type
 from .._columns.request import Request
-from .._sources.frames import Part
+from .._columns.sources import Part
 from .scanning import RowBatch, read_batches
 
 

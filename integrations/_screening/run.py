@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from ctgpu._devices.cluster import choose_workers
+from ctgpu._display.frames import Columns
+from ctgpu._engine.cluster import choose_workers
 from ctgpu._jobs.blocks import column_weights, screen_pairs
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.checkpoint_folder import open_folder
 from ctgpu._jobs.forecast import Size, check_memory, prepare_for
 from ctgpu._jobs.pair_data import Codes, PairData
 from ctgpu._jobs.results import PairResults
-from ctgpu._report.frames import Columns
 from ctgpu._settings import CHOICES, Execution, Settings, make_settings
 from ctgpu._support.arguments import taken_by
 from ctgpu._support.checks import check_choice
@@ -28,10 +28,10 @@ from ctgpu._surveys.sums import Sample
 from .._advice.shared_gaps import advice_on_gaps
 from .._columns.profile import Profile
 from .._columns.request import Request, make_request
+from .._columns.sources import Source
 from .._columns.survey import Survey
-from .._files.identity import digest
-from .._sources.frames import Source
 from .choice import choose_pairs, read_request
+from .identity import digest
 from .result_frame import Totals, adjust, result_order, tidy
 from .survey_screen import check_goes_with_survey, read_sample, test_sample
 from .tabulation import Tabulation

@@ -13,8 +13,8 @@ from ctgpu._support.messages import recording_warnings
 from .._columns.encoding import Encoded, encode_all
 from .._columns.profile import Profile
 from .._columns.request import Request
+from .._columns.sources import Column, Part
 from .._columns.weights import read_weights
-from .._sources.frames import Column, Part
 
 _RETURNED_CELLS = 2**18
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from ctgpu._jobs.forecast import forecast
 from ctgpu._jobs.results import Description, PValues, Results
-from ctgpu._observed.blindness import Blindness
 from ctgpu._settings import Execution, Settings
+from ctgpu._statistics.blindness import Blindness
 from ctgpu._support.arguments import Default
 from ctgpu._support.messages import advise
 from ctgpu._support.progress import progress_bar
@@ -27,7 +27,7 @@ from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import group_by, shape_keys
 
 from .._advice.samples import advice_on_sample
-from .._derived.sampling import Sampled
+from .sampling import Sampled
 from .tabulation import Tabulation
 
 _ALWAYS_HELD_BYTES, _BYTES_PER_ROW = 2**27, 32

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ctgpu._devices.cluster import ClusterWorkers
+from ctgpu._engine.cluster import ClusterWorkers
 from ctgpu._jobs.pair_data import Codes, testable
 from ctgpu._settings import Execution
 from ctgpu._support.keys import Combinations
@@ -23,8 +23,8 @@ from ctgpu._tables.strata import Occupied, Testable
 from .._columns.encoding import Encoded
 from .._columns.request import Request
 from .._columns.selection import Usage
-from .._files.identity import reachable
-from .._sources.frames import Part, Source
+from .._columns.sources import Part, Source
+from .identity import reachable
 from .recoding import (
     Layout,
     add_up,

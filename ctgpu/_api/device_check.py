@@ -1,0 +1,124 @@
+"""Run the same simulated jobs on a device and on the CPU, and compare results and speed.
+
+Together the jobs run every kernel and every sampler. A new kernel needs a job in `_CHECKS`.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctgpu._datasets.crosstab import cross_tabulate
+from ctgpu._engine.workers import LocalWorkers
+from ctgpu._jobs.analysis import analyse
+from ctgpu._methods.exact_tails import exact_tails
+from ctgpu._settings import Execution, Settings
+from ctgpu._statistics.observation import tie_bands
+from ctgpu._tables.ragged import Tables
+
+_TABLES, _LEVELS = 1000, 5
+_TESTS = ("usp", "chi2")
+
+
+class Comparison(NamedTuple):
+    job: str
+    differing: int  # results
+    unit: str
+    cpu_rate: float  # units a second, after compiling
+    device_rate: float
+
+
+class _Outcome(NamedTuple):
+    results: np.ndarray  # which must be the same on every device
+    units: int  # of work done
+
+
+# Simulating is left out of the timing, so a check first makes its data and then returns its job.
+_Job = Callable[[Execution], _Outcome]
+
+
+class _Check(NamedTuple):
+    unit: str
+    prepare: Callable[[], _Job]
+
+
+def _simulated(chances: np.ndarray, n: int, count: int) -> Tables:
+    counts = np.random.default_rng(0).multinomial(n, chances.ravel() / chances.sum(), count)
+    return Tables.from_array(counts.reshape(-1, *chances.shape)).without_empty_levels()
+
+
+def _resampled(tables: Tables, **options: Any) -> _Job:
+    settings = Settings(tests=_TESTS, method="resample", seed=0, **options)
+
+    def job(execution: Execution) -> _Outcome:
+        results = analyse(tables, np.arange(len(tables)), settings, execution)
+        return _Outcome(results.pvalue, results.n_resamples[:, 0].sum())
+
+    return job
+
+
+def _draws(n: int, draws: int, fixed: str = "both", *, shared: bool = False) -> _Job:
+    tables = _simulated(np.ones((_LEVELS, _LEVELS)), n, _TABLES)
+    return _resampled(tables, fixed=fixed, n_resamples=draws, share_draws=shared)
+
+
+def _splitting() -> _Job:
+    # A heavy diagonal puts the p-values beyond the reach of plain draws.
+    tables = _simulated(1 + 2 * np.eye(_LEVELS), 300, max(_TABLES // 100, 1))
+    return _resampled(tables, fixed="both", n_resamples=None, resolution=1e-12)
+
+
+def _fourfold_tests() -> _Job:
+    tables = _simulated(np.ones((2, 2)), 10_000, 50 * _TABLES)
+    settings = Settings(tests=_TESTS, fixed="both", method="exact", n_resamples=None, seed=0)
+    ids, bands = np.arange(len(tables)), tie_bands(tables, settings)
+
+    def job(execution: Execution) -> _Outcome:
+        # Only a job of very many tables is sure to use the kernel.
+        tails = exact_tails(tables, ids, bands, settings.scores, execution, str, job_size=10**12)
+        return _Outcome(tails, len(tables))
+
+    return job
+
+
+def _counting() -> _Job:
+    columns, rows = 100, 100 * _TABLES
+    codes = np.random.default_rng(0).integers(-1, _LEVELS, (columns, rows), np.int8)
+    levels, pairs = np.full(columns, _LEVELS), np.column_stack(np.triu_indices(columns, 1))
+
+    def job(execution: Execution) -> _Outcome:
+        tables = cross_tabulate(codes, levels, pairs, None, execution.workers.device, compiles=True)
+        return _Outcome(tables.counts, len(pairs) * rows)
+
+    return job
+
+
+_CHECKS = {
+    "shared draws": _Check("null tables", partial(_draws, 1000, 16_383, shared=True)),
+    "own draws, n = 100": _Check("null tables", partial(_draws, 100, 8191)),
+    "own draws, n = 1,000,000": _Check("null tables", partial(_draws, 10**6, 1023)),
+    "total fixed": _Check("null tables", partial(_draws, 1000, 1023, "total")),
+    "splitting": _Check("null tables", _splitting),
+    "exact 2×2 tests": _Check("tables", _fourfold_tests),
+    "counting": _Check("pairs × rows", _counting),
+}
+
+
+def compare_with_cpu(device: Any) -> Iterator[Comparison]:
+    for name, check in _CHECKS.items():
+        job = check.prepare()
+        (expected, cpu_rate), (results, rate) = (_run(job, on) for on in ("cpu", device))
+        # A test that does not apply to a table gives NaN on both.
+        agree = np.isclose(results, expected, rtol=0, atol=0, equal_nan=True)
+        yield Comparison(name, int(np.count_nonzero(~agree)), check.unit, cpu_rate, rate)
+
+
+def _run(job: _Job, device: Any) -> tuple[np.ndarray, float]:
+    execution = Execution(LocalWorkers(device), progress=False)
+    # The first run compiles.
+    for _ in range(2):
+        start = time.perf_counter()
+        outcome = job(execution)
+    return outcome.results, outcome.units / (time.perf_counter() - start)

@@ -1,1 +1,0 @@
-"""From columns of integer codes to the tables of their pairs."""

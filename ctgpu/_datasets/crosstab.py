@@ -1,0 +1,200 @@
+"""From integer codes to the tables of many column pairs at once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctgpu._engine.back_off import halvings, within_memory
+from ctgpu._engine.table_lists import padded
+from ctgpu._engine.workers import LocalWorkers
+from ctgpu._support.threads import on_threads
+from ctgpu._tables.ragged import Tables, group_by
+
+# Past this many levels in a column, a pass over the rows beats one bit per row and cell.
+_MAX_PACKED_LEVELS = 16
+# Levels along a side of a tile of counts. A kernel call takes `_STEPS` steps, and each step so many
+# words of 64 rows.
+_TILE, _STEPS, _WORDS_PER_STEP = 128, 32, 16
+_HOST_WORDS, _HOST_WORD_PAIRS = 1024, 2**18
+# With fewer word pairs than this, NumPy is done before JAX has started and compiled.
+_WORTH_COMPILING = 3 * 10**8
+_CODES_PER_PASS = 2**20
+
+
+def cross_tabulate(
+    codes: np.ndarray,
+    levels: np.ndarray,
+    pairs: np.ndarray,
+    weights: np.ndarray | None,
+    device: Any,
+    compiles: bool = False,
+) -> Tables:
+    """Count each pair [pair, 2] of columns. Codes [column, row] run from 0, and −1 drops a row.
+
+    `compiles` says that this is part of a job that will repay compiling a kernel.
+    """
+    shapes = levels.take(pairs)
+    tables = Tables(np.zeros(shapes[:, 0] @ shapes[:, 1], np.int64), shapes)
+    filled = np.minimum(*shapes.T) > 0
+    packed = filled & (np.maximum(*shapes.T) <= _MAX_PACKED_LEVELS) & (weights is None)
+    if len(codes[0]):
+        if len(ids := np.flatnonzero(packed)):
+            bits = _pack(codes, levels, np.flatnonzero(np.bincount(pairs.take(ids, 0).ravel())))
+            _count_packed(tables, ids, bits, pairs, device, compiles)
+        _count_by_row(tables, np.flatnonzero(filled & ~packed), codes, pairs, weights)
+    return tables
+
+
+class _Bits(NamedTuple):
+    """A bit for each row, set where the row has a level. A column's levels lie within one tile."""
+
+    tiles: np.ndarray  # uint64 [tile, level, word]
+    firsts: np.ndarray  # [column]: its first level, among those of all tiles
+
+
+def _pack(codes: np.ndarray, levels: np.ndarray, columns: np.ndarray) -> _Bits:
+    firsts, used = np.zeros(len(levels), np.int64), 0
+    for column, count in zip(columns.tolist(), levels[columns].tolist(), strict=True):
+        if used % _TILE + count > _TILE:
+            used += -used % _TILE
+        firsts[column], used = used, used + count
+    tile_count, words = -(-used // _TILE), -(-len(codes[0]) // 64)
+    bits = np.zeros((tile_count * _TILE, 8 * words), np.uint8)
+
+    def pack(some: np.ndarray) -> None:
+        own = codes[some]
+        for level in range(levels[some].max()):
+            packed, present = np.packbits(own == level, axis=1), levels[some] > level
+            bits[firsts[some[present]] + level, : packed.shape[1]] = packed[present]
+
+    step = max(_CODES_PER_PASS // codes.shape[1], 1)
+    for _ in on_threads(pack, np.split(columns, range(step, len(columns), step))):
+        pass
+    return _Bits(bits.view(np.uint64).reshape(tile_count, _TILE, words), firsts)
+
+
+def _count_packed(
+    tables: Tables, ids: np.ndarray, bits: _Bits, pairs: np.ndarray, device: Any, compiles: bool
+) -> None:
+    """A cell is the bits that two levels share, and is counted with all of their two tiles.
+
+    1. Find the pairs of tiles in which the pairs of columns lie.
+    2. For each, count the shared bits of every level of one tile with every level of the other.
+    3. Copy each table out of that square.
+    """
+    tiles, (tile_count, _, words) = bits.tiles, bits.tiles.shape
+    x, y = (bits.firsts[side[ids]] for side in pairs.T)
+    earlier, later = np.minimum(x, y), np.maximum(x, y)
+    meetings = earlier // _TILE * tile_count + later // _TILE
+    occurs = np.bincount(meetings) > 0
+    tile_pairs = np.column_stack(np.divmod(np.flatnonzero(occurs), tile_count))
+    places = (occurs.cumsum() - 1)[meetings]
+    by_kernel = compiles or len(tile_pairs) * _TILE**2 * words >= _WORTH_COMPILING
+    together = _tile_pairs_per_call(words, _STEPS)
+    jobs = list(enumerate(group_by(places // together)))
+
+    def count(job: tuple[int, np.ndarray], device: Any = None) -> None:
+        first, members = job[0] * together, job[1]
+        sides = [(tiles[one], tiles[other]) for one, other in tile_pairs[first : first + together]]
+        if by_kernel:
+            shared = _shared_bits(sides, device)
+        else:
+            shared = np.stack([_shared_bits_on_host(*two) for two in sides])
+        for positions, shape in tables.by_shape(ids[members]):
+            own = members[positions]
+            corners = ((places[own] - first) * _TILE + earlier[own] % _TILE) * _TILE
+            corners += later[own] % _TILE
+            # A pair whose first column comes later is counted on its side.
+            row, column = np.indices(shape)
+            layouts = np.stack([row * _TILE + column, column * _TILE + row])
+            cells = layouts.take(x[own] > y[own], axis=0) + corners[:, None, None]
+            tables.windows(shape)[tables.offsets[ids[own]]] = shared.take(cells)
+
+    threads = 1 if len(jobs) == 1 else None
+    for _ in (
+        LocalWorkers(device).map(count, jobs) if by_kernel else on_threads(count, jobs, threads)
+    ):
+        pass
+
+
+def _shared_bits_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    # Levels past the last one that occurs need no work.
+    height, width = (np.flatnonzero(side.any(axis=1)).max(initial=0) + 1 for side in (left, right))
+
+    shared, is_diagonal = np.zeros((_TILE, _TILE), np.int64), np.may_share_memory(left, right)
+
+    for start in range(0, left.shape[1], _HOST_WORDS):
+        words = slice(start, start + _HOST_WORDS)
+        one, other = left[:height, words], right[:width, words]
+        # NumPy is fast along the axis that is contiguous, which had better be the long one.
+        if other.shape[1] < width:
+            one, other = np.asfortranarray(one), np.asfortranarray(other)
+        step = max(_HOST_WORD_PAIRS // other.size, 1)
+        for top in range(0, height, step):
+            rows, columns = slice(top, min(top + step, height)), slice(top * is_diagonal, width)
+            both = np.bitwise_count(one[rows, None] & other[columns])
+            shared[rows, columns] += both.sum(axis=2, dtype=np.min_scalar_type(64 * both.shape[2]))
+    return np.maximum(shared, shared.T) if is_diagonal else shared
+
+
+def _tile_pairs_per_call(words: int, step_count: int) -> int:
+    return max(step_count // -(-words // _WORDS_PER_STEP), 1)
+
+
+def _shared_bits(sides: list[tuple[np.ndarray, np.ndarray]], device: Any) -> np.ndarray:
+    """Return [pair of tiles, level, level]."""
+    from ctgpu._engine.compiling import Runner
+
+    def attempt(step_count: int) -> np.ndarray:
+        together = _tile_pairs_per_call(sides[0][0].shape[1], step_count)
+        groups = (sides[first : first + together] for first in range(0, len(sides), together))
+        return np.concatenate([_call_kernel(group, step_count, Runner(device)) for group in groups])
+
+    return within_memory("counting", device, attempt, halvings(_STEPS))
+
+
+def _call_kernel(
+    sides: list[tuple[np.ndarray, np.ndarray]], step_count: int, runner: Any
+) -> np.ndarray:
+    """Count one pair of tiles in as many calls as it takes, or several that fit into one call."""
+    from ctgpu._kernels.popcount import count_shared_bits
+
+    totals = np.zeros((step_count, _TILE, _TILE), np.uint32)
+    for start in range(0, sides[0][0].shape[1], step_count * _WORDS_PER_STEP):
+        steps, taken = np.zeros((2, step_count * _WORDS_PER_STEP, _TILE), np.uint64), 0
+        for two in sides:
+            for listed, tile in zip(steps, two, strict=True):
+                words = tile[:, start : start + len(listed)].T
+                listed[taken * _WORDS_PER_STEP :][: len(words)] = words
+            taken += -(-len(words) // _WORDS_PER_STEP)
+        left, right = steps.reshape(2, step_count, _WORDS_PER_STEP, _TILE)
+        targets = padded(np.arange(taken) // (taken // len(sides)), step_count, np.int32)
+        data = (left, right, targets, np.int32(taken))
+        totals = runner.call(count_shared_bits, (runner.accelerated,), totals, *data)
+    return runner.fetch(totals)[: len(sides)]
+
+
+def _count_by_row(
+    tables: Tables,
+    ids: np.ndarray,
+    codes: np.ndarray,
+    pairs: np.ndarray,
+    weights: np.ndarray | None,
+) -> None:
+    """Histogram the cell of every row, for as many pairs at once as fit in a pass."""
+    step = max(_CODES_PER_PASS // len(codes[0]), 1)
+
+    def count(job: np.ndarray) -> None:
+        x, y = (codes[side] for side in pairs[job].T)
+        sizes = tables.shapes[job].prod(axis=1)
+        starts = sizes.cumsum() - sizes
+        cells = x * tables.shapes[job, 1:] + y + starts[:, None]
+        cells[(x < 0) | (y < 0)] = sizes.sum()
+        found = np.zeros(sizes.sum() + 1, np.int64)
+        np.add.at(found, cells.ravel(), 1 if weights is None else np.tile(weights, len(job)))
+        tables.counts[(tables.offsets[job] - starts).repeat(sizes) + np.arange(sizes.sum())] = (
+            found[:-1]
+        )
+
+    for _ in on_threads(count, (ids[start : start + step] for start in range(0, len(ids), step))):
+        pass

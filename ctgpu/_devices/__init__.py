@@ -1,1 +1,0 @@
-"""Where kernels run: devices, compiling for them, threads and clusters."""

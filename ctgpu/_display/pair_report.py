@@ -1,0 +1,183 @@
+"""A report on one table, as text for a terminal and as HTML for a notebook."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from ctgpu._display.pair_effects import fourfold_effects, strata_effects, table_residuals
+from ctgpu._statistics.effects import Residuals
+from ctgpu._statistics.intervals import Estimate
+from ctgpu._support.text import aligned, percentage, printable, shorten_apart
+from ctgpu._tables.labels import LabelledStrata, LabelledTable
+
+_ROWS_SHOWN, _COLUMNS_SHOWN, _CELLS_SHOWN = 15, 10, 5
+_LINE_WIDTH, _LABEL_WIDTH, _MIN_HEADING_WIDTH = 100, 30, 6
+
+
+@dataclass(frozen=True)
+class Section:
+    caption: str
+    rows: list[list[str]]  # headings first; empty for a line of text
+    text_columns: int = 1
+
+
+def pair_report(table: LabelledTable, outcomes: Mapping[str, Any], design: str) -> list[Section]:
+    first, table = next(iter(outcomes.values())), table.for_display()
+    shares = [_percentages(table)] if first.dof else []
+    sections = [_counts(table, first.n), *shares, _tests(outcomes, design)]
+    if table.strata:
+        sections.append(_strata(table, table.strata, first))
+    elif first.dof:
+        effect = (
+            f"Cramér's V {first.cramers_v:.3f}, corrected for bias {first.cramers_v_corrected:.3f}"
+        )
+        sections += [Section(effect, []), *_risks(table)]
+    return [*sections, _departures(table, table_residuals(table))] if first.dof else sections
+
+
+def pvalue_text(outcome: Any) -> str:
+    return ("≤" if outcome.at_floor else "") + _number(outcome.pvalue, ".3g")
+
+
+def _number(value: float, form: str) -> str:
+    return "–" if math.isnan(value) else format(value, form)
+
+
+def _count(table: LabelledTable, row: int, column: int) -> str:
+    return format(table.counts[row, column], ",.1f" if table.is_weighted else ",")
+
+
+def _counts(table: LabelledTable, n: int) -> Section:
+    rows, columns = table.largest_levels(_ROWS_SHOWN, _COLUMNS_SHOWN)
+    caption = f"{table.row_name} × {table.column_name}, n = {n:,}"
+    if (len(rows), len(columns)) != table.counts.shape:
+        caption += " (the largest of {} × {} levels)".format(*table.counts.shape)
+    if table.is_weighted:
+        caption += "; weighted"
+    if table.strata:
+        caption += f", given {table.strata.name}; all strata together"
+    lines = [["", *(table.column_labels[j] for j in columns)]]
+    lines += [[table.row_labels[i], *(_count(table, i, j) for j in columns)] for i in rows]
+    return Section(caption, lines)
+
+
+def _percentages(table: LabelledTable) -> Section:
+    rows, columns = table.largest_levels(_ROWS_SHOWN, _COLUMNS_SHOWN)
+    groups = [(table.row_labels[i], table.counts[i]) for i in rows if table.counts[i].any()]
+    lines = [["", *(table.column_labels[j] for j in columns)]]
+    for label, counts in [*groups, ("(all)", table.counts.sum(axis=0))]:
+        lines.append([label, *map(percentage, counts[columns] / counts.sum())])
+    return Section("Percentages of each row", lines)
+
+
+def _with_interval(effect: Estimate, form: str = ".3g") -> list[str]:
+    estimate, low, high = (_number(value, form).replace("inf", "∞") for value in effect)
+    return [estimate, "–" if math.isnan(effect.low) else f"{low} to {high}"]
+
+
+def _risks(table: LabelledTable) -> list[Section]:
+    lines = [
+        [name.replace("_", " "), *_with_interval(effect)]
+        for name, effect in fourfold_effects(table)._asdict().items()
+        if effect
+    ]
+    if not lines:
+        return []
+    outcome, groups = table.column_labels[0], " against ".join(table.row_labels)
+    caption = f"Chance of {table.column_name} = {outcome}, for {table.row_name} = {groups}"
+    return [Section(caption, [["", "estimate", "95% interval"], *lines])]
+
+
+def _tests(outcomes: Mapping[str, Any], design: str) -> Section:
+    lines = [["test", "method", "statistic", "p"]]
+    for name, outcome in outcomes.items():
+        method = (
+            f"{outcome.n_resamples:,} draws" if outcome.method == "resample" else outcome.method
+        )
+        lines.append(
+            [name, method or "none", _number(outcome.statistic, ".4g"), pvalue_text(outcome)]
+        )
+    notes = dict.fromkeys(outcome.note for outcome in outcomes.values() if outcome.note)
+    return Section("; ".join([f"Tests ({design})", *notes]), lines, text_columns=2)
+
+
+def _strata(table: LabelledTable, strata: LabelledStrata, overall: Any) -> Section:
+    effects = strata_effects(table, strata.cells, len(strata.labels))
+    shown, common = effects.largest(_ROWS_SHOWN), fourfold_effects(table).odds_ratio
+
+    def line(label: str, n: float, strength: float, odds_ratio: Estimate | None) -> list[str]:
+        ratio = _with_interval(odds_ratio) if odds_ratio else []
+        return [label, f"{n:,.0f}", _number(strength, ".3f"), *ratio]
+
+    def own(label: str, place: int) -> list[str]:
+        odds_ratio = effects.odds_ratio(place) if common else None
+        return line(label, effects.n[place], effects.cramers_v_corrected[place], odds_ratio)
+
+    lines = [[strata.name, "n", "corrected V", *(["odds ratio", "95% interval"] if common else [])]]
+    lines += [own(strata.labels[place], place) for place in shown]
+    lines.append(line("(within strata)", overall.n, overall.cramers_v_corrected, common))
+    lines.append(own("(ignoring strata)", -1))
+    occupied = np.count_nonzero(effects.n[:-1])
+    cut = f" (the {len(shown)} largest of {occupied:,})" if len(shown) < occupied else ""
+    return Section(f"Strata{cut}", lines)
+
+
+def _departures(table: LabelledTable, found: Residuals) -> Section:
+    # Rounding keeps the four equal residuals of a 2×2 table in reading order.
+    size = np.nan_to_num(np.abs(found.adjusted), nan=-1).round(9)
+    lines = [[table.row_name, table.column_name, "observed", "expected", "residual"]]
+    for place in np.argsort(-size, axis=None, kind="stable")[:_CELLS_SHOWN]:
+        i, j = divmod(int(place), size.shape[1])
+        if size[i, j] >= 0:
+            figures = (
+                _count(table, i, j),
+                f"{found.expected[i, j]:,.1f}",
+                f"{found.adjusted[i, j]:+.1f}",
+            )
+            lines.append([table.row_labels[i], table.column_labels[j], *figures])
+    kind = "adjusted residuals" + ", which ignore the design" * table.is_weighted
+    kind += ", within strata" * bool(table.strata)
+    return Section(f"Cells furthest from independence ({kind})", lines, text_columns=2)
+
+
+def report_as_text(sections: list[Section]) -> str:
+    blocks = []
+    for section in sections:
+        blocks.append(printable(section.caption))
+        if section.rows:
+            columns = (shorten_apart(own, _LABEL_WIDTH) for own in zip(*section.rows, strict=True))
+            rows = list(map(list, zip(*columns, strict=True)))
+            headings = section.rows[0][section.text_columns :]
+            figures = max(len(headings), 1)
+            room = max((_LINE_WIDTH - _LABEL_WIDTH) // figures - 2, _MIN_HEADING_WIDTH)
+            rows[0][section.text_columns :] = shorten_apart(headings, min(room, _LABEL_WIDTH))
+            blocks[-1] += "\n" + aligned(rows, section.text_columns)
+    return "\n\n".join(blocks)
+
+
+def report_as_html(sections: list[Section]) -> str:
+    def line(cells: list[str], tag: str, text_columns: int) -> str:
+        sides = ["left"] * text_columns + ["right"] * len(cells)
+        aligned_cells = (
+            f'<{tag} style="text-align:{side}">{_as_html(cell)}</{tag}>'
+            for cell, side in zip(cells, sides, strict=False)
+        )
+        return f"<tr>{''.join(aligned_cells)}</tr>"
+
+    blocks = []
+    for section in sections:
+        blocks.append(f"<p><b>{_as_html(section.caption)}</b></p>")
+        if section.rows:
+            head = line(section.rows[0], "th", section.text_columns)
+            body = "".join(line(row, "td", section.text_columns) for row in section.rows[1:])
+            blocks.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
+
+
+def _as_html(text: str) -> str:
+    # Some notebooks ignore the classes above, but none typesets math across an element.
+    return escape(printable(text)).replace("$", "<span>$</span>")

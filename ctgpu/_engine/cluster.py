@@ -1,0 +1,158 @@
+"""Run jobs on a Dask cluster, which schedules and retries them. Running one twice does no harm."""
+
+import pickle
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from ctgpu._engine.discovery import find_devices
+from ctgpu._engine.gpu_gain import Workload, gpu_gains
+from ctgpu._engine.workers import (
+    ACCELERATOR_TASK_SECONDS,
+    Job,
+    LocalWorkers,
+    Result,
+    Workers,
+    share_of_a_task,
+)
+from ctgpu._support.threads import LOOKAHEAD, as_one_job, in_order
+from ctgpu._version import __version__
+
+_TASK_SECONDS = (0.05, 1.0)
+_RECOUNT_SECONDS = 0.25
+
+
+def choose_workers(device: Any, client: Any = None) -> Workers:
+    return LocalWorkers(device) if client is None else ClusterWorkers(client, device)
+
+
+class ClusterWorkers:
+    # `device` is for the workers. The caller may be a login node, or share its GPU with a worker.
+    local_device = "cpu"
+
+    def __init__(self, client: Any, device: Any) -> None:
+        if not all(hasattr(client, name) for name in ("submit", "nthreads", "run")):
+            raise TypeError(
+                f"client must be a dask.distributed.Client, got {client!r}. "
+                "To connect to a scheduler, pass Client(address)"
+            )
+        if device not in (None, "cpu", "gpu"):
+            raise ValueError(
+                f'with a client, each worker finds its own device, so device must be "cpu", "gpu" '
+                f"or None, got {device!r}"
+            )
+        self._client, self.device = client, device
+        self._is_settled = self._takes_gpus = False
+        self._threads, self._counted = 0, -_RECOUNT_SECONDS
+        self.on_each(int)
+
+    def _count(self) -> int:
+        if time.monotonic() - self._counted > _RECOUNT_SECONDS:
+            self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
+        # A queueing system may not have started any worker yet.
+        return max(self._threads, 2)
+
+    def on_each(self, work: Callable[[], Result]) -> list[Result]:
+        """Run something small on every worker that has joined so far."""
+        with self._explained():
+            replies = self._client.run(_sealed(work), on_error="ignore")
+        return [_opened(reply) for reply in replies.values()]
+
+    def settle(self, job: Workload) -> None:
+        if self.device is None and not self._is_settled:
+            with self._explained():
+                threads = self._count()
+            # Each worker compiles for itself, and has its share of the job to repay that.
+            share = Workload(job.host / threads, job.kernels / threads)
+            self._is_settled, self._takes_gpus = (
+                True,
+                any(self.on_each(partial(gpu_gains, share, 1))),
+            )
+
+    @property
+    def _kind(self) -> str | None:
+        """What a worker looks for. With None it takes a GPU if it has one."""
+        return self.device or (None if self._takes_gpus else "cpu")
+
+    def task_seconds(self, seconds: float) -> float:
+        on_gpu = self._kind != "cpu"
+        with self._explained():
+            limits = ACCELERATOR_TASK_SECONDS if on_gpu else _TASK_SECONDS
+            return share_of_a_task(seconds, self._count(), limits)
+
+    def map(
+        self, work: Callable[[Job, Any], Result], jobs: Iterable[Job]
+    ) -> Iterator[tuple[Job, Result]]:
+        return self.map_on_host(partial(_on_own_device, work, self._kind), jobs)
+
+    def map_on_host(
+        self, work: Callable[[Job], Result], jobs: Iterable[Job]
+    ) -> Iterator[tuple[Job, Result]]:
+        def submit(job: Job) -> Any:
+            return self._client.submit(_sealed(partial(_alone, work, job)), pure=False)
+
+        with self._explained():
+            for job, reply in in_order(submit, jobs, lambda: LOOKAHEAD * self._count()):
+                yield job, _opened(reply)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        """Turn the many ways in which Dask reports a lost cluster into one line."""
+        from distributed import KilledWorker
+        from distributed.comm.core import CommClosedError
+
+        again = "and run the same job again; with a checkpoint it continues"
+        try:
+            yield
+        except KilledWorker:
+            raise ConnectionError(
+                f"several Dask workers died on one task, most likely for lack of memory. "
+                f"Give them more, {again}"
+            ) from None
+        except Exception as error:
+            cut_off = isinstance(error, CommClosedError | CancelledError)
+            cut_off |= isinstance(error, OSError) and "connect" in str(error)
+            if not cut_off and self._client.status == "running":
+                raise
+            raise ConnectionError(f"the Dask scheduler was lost. Start it, {again}") from None
+
+
+def _sealed(work: Callable[[], Any]) -> Callable[[], tuple[str | None, bytes]]:
+    """Wrap work so that the scheduler needs no ctgpu, and only the same version runs it."""
+    payload, expected = pickle.dumps(work), __version__
+
+    # Dask sends an inner function whole, so it may use no global of this module.
+    def ctgpu_task() -> tuple[str | None, bytes]:
+        import pickle
+
+        try:
+            from ctgpu import __version__ as version
+        except ImportError:
+            return None, b""
+        return version, pickle.dumps(pickle.loads(payload)()) if version == expected else b""
+
+    return ctgpu_task
+
+
+def _opened(reply: tuple[str | None, bytes]) -> Any:
+    version, payload = reply
+    if version != __version__:
+        has = f"has ctgpu {version}" if version else "cannot import ctgpu"
+        raise ValueError(
+            f"a Dask worker {has}, and this process has {__version__}. Results would depend on "
+            "which worker ran what, so install the same version on all of them"
+        )
+    return pickle.loads(payload)
+
+
+def _alone(work: Callable[[Job], Result], job: Job) -> Result:
+    with as_one_job(threading.Event()):
+        return work(job)
+
+
+def _on_own_device(work: Callable[[Job, Any], Result], device: str | None, job: Job) -> Result:
+    return work(job, find_devices(device)[0])

@@ -1,0 +1,1 @@
+"""The ways to a p-value of tables with independent rows. They share one interface."""

@@ -1,0 +1,76 @@
+"""Which tables are tested exactly, by what that costs."""
+
+import numpy as np
+
+from ctgpu._methods.enumeration import most_outcomes, reach
+from ctgpu._methods.fourfold_driver import TABLES_PER_BLOCK
+from ctgpu._settings import Settings
+from ctgpu._tables.ragged import Tables
+
+# The most cells that `method="exact"` lists for one table: a minute or two of work.
+_MAX_LISTED_CELLS = 2 * 10**9
+# A listed table costs about as much as this many drawn ones.
+_DRAWS_PER_OUTCOME = 2
+_TYPICAL_ADAPTIVE_DRAWS = 2000
+# Rough seconds of one core. Changing them changes which tables are tested exactly, and how.
+_PER_LISTED_OUTCOME, _PER_STEPPED_OUTCOME, _PER_FOURFOLD_DRAW = 250e-9, 5e-9, 50e-9
+_COMPILING_SECONDS = 2.0
+# A job may take this much longer for its 2×2 tables to be exact.
+_WORTH_EXACTNESS = 5.0
+_USUAL_SURPRISE = 10.0
+
+
+def listing_costs(tables: Tables, ids: np.ndarray) -> np.ndarray:
+    """A bound on the tables to list for each of `ids`, weighted by the effort for one."""
+    outcomes = np.zeros(len(ids))
+    for group, counts in tables.blocks(ids):
+        if counts.shape[:2] != (2, 2):
+            outcomes[group] = most_outcomes(counts.sum(axis=1), counts.sum(axis=0))
+    # Partial tables are copied once for every free cell, which tells in long thin tables.
+    return outcomes * (1 + (tables.shapes[ids] - 1).prod(axis=1) / 50)
+
+
+def can_list(tables: Tables, ids: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    return costs * tables.sizes[ids] <= _MAX_LISTED_CELLS
+
+
+def choose_exact(tables: Tables, ids: np.ndarray, settings: Settings, job_size: int) -> np.ndarray:
+    """Return those of `ids` that get an exact test, in a job of so many tables."""
+    if settings.method == "exact":
+        return ids
+    if settings.fixed != "both" or settings.method != "auto":
+        return ids[:0]
+    draws = settings.n_resamples or _TYPICAL_ADAPTIVE_DRAWS
+    down, across = (side[ids] - 1 for side in tables.shapes.T)
+    chosen = down * across == 1
+    a, b, c, d = fourfold_counts(tables, ids[chosen]).reshape(-1, 4).T.astype(float)
+    seconds = fourfold_seconds(a + b, a + c, a + b + c + d)
+    chosen[chosen] = is_exactness_worth(seconds, settings, job_size)
+    # No table has fewer outcomes than this, which rules out most at once.
+    least = down * across * np.log1p(tables.rarest[ids] / np.maximum(down, across))
+    small = np.flatnonzero((down * across > 1) & (least <= np.log(draws / _DRAWS_PER_OUTCOME + 1)))
+    costs = listing_costs(tables, ids[small])
+    chosen[small] = (costs * _DRAWS_PER_OUTCOME <= draws) & can_list(tables, ids[small], costs)
+    return ids[chosen]
+
+
+def fourfold_counts(tables: Tables, ids: np.ndarray) -> np.ndarray:
+    return tables.counts.take(tables.offsets[ids, None] + np.arange(4)).reshape(-1, 2, 2)
+
+
+def fourfold_seconds(row: np.ndarray, column: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """What the kernel takes for unremarkable 2×2 tables with these first totals."""
+    return 2 * reach(row, column, n, _USUAL_SURPRISE) * _PER_STEPPED_OUTCOME
+
+
+def is_exactness_worth(seconds: np.ndarray, settings: Settings, job_size: int) -> np.ndarray:
+    """Whether a job of such 2×2 tables would take hardly longer than by resampling."""
+    resampling = (settings.n_resamples or _TYPICAL_ADAPTIVE_DRAWS) * _PER_FOURFOLD_DRAW
+    return job_size * (seconds - resampling) <= _WORTH_EXACTNESS
+
+
+def repays_compiling(reaches: np.ndarray, repeats: float) -> bool:
+    """Whether the kernel pays for 2×2 tables with these rising reaches, `repeats` times over."""
+    on_host = 2 * reaches.sum() * _PER_LISTED_OUTCOME
+    by_kernel = 2 * reaches[::-TABLES_PER_BLOCK].sum() * TABLES_PER_BLOCK * _PER_STEPPED_OUTCOME
+    return bool(repeats * (on_host - by_kernel) > _COMPILING_SECONDS)

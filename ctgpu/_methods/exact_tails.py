@@ -1,0 +1,202 @@
+"""The exact probability of tails: by listing tables, by a network, or for 2×2 by a kernel."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from ctgpu._methods.enumeration import enumerate_tables, reach
+from ctgpu._methods.exact_choice import can_list, fourfold_counts, listing_costs, repays_compiling
+from ctgpu._methods.fourfold_driver import TABLES_PER_CALL, FourfoldTask, fourfold_tails
+from ctgpu._methods.network import TooMuchWork, network_tails
+from ctgpu._settings import Execution
+from ctgpu._statistics.names import lookup
+from ctgpu._statistics.observation import TieBands
+from ctgpu._statistics.view import Cell, Component, HostView, components
+from ctgpu._support.limits import SMALL_N
+from ctgpu._support.numerics import Array, log_factorials
+from ctgpu._support.progress import progress_bar
+from ctgpu._support.threads import stop_if_cancelled
+from ctgpu._tables.margins import Margins, Totals, standard_margins
+from ctgpu._tables.ragged import Tables, group_by
+
+_OUTCOMES_PER_JOB, _REACH_PER_TASK = 2**19, 2**24
+# Listing fewer cells takes less than setting up a network, and serves many tables at once.
+_NETWORK_FROM_CELLS = 10**6
+
+
+class OutcomeView(HostView):
+    """Listed tables, whose levels are in the standard order of their owners' margins."""
+
+    def __init__(self, counts: np.ndarray, sides: tuple[Totals, Totals], owner: np.ndarray) -> None:
+        super().__init__(counts)
+        self._sides, self._owner, self.any_order = sides, owner, True
+
+    def sum_components(self, term: Callable[[Component], Array]) -> np.ndarray:
+        rows, columns = (side.places[self._owner].T for side in self._sides)
+        as_observed = self.counts[rows[:, None], columns[None], np.arange(len(self._owner))]
+        return self._add(term(components(as_observed)))
+
+    def sum_placed(self, term: Callable[[Cell, Array, Array], Array]) -> np.ndarray:
+        rows, columns = (np.argsort(side.places, axis=1)[self._owner].T for side in self._sides)
+        return self._add(term(self.cells, rows[:, None], columns[None]))
+
+
+def surprise_of(view: HostView) -> np.ndarray:
+    """Return −ln of each table's probability."""
+    if view.n.max() > SMALL_N:
+        return lookup("fisher").evaluate(view)
+    cells, rows, columns, n = (
+        log_factorials()[counts.astype(np.intp)].reshape(-1, view.n.size).sum(axis=0)
+        for counts in (view.counts, view.rows, view.columns, view.n)
+    )
+    return cells + n - rows - columns
+
+
+def too_large(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is too large for an exact test: too many tables have its margins. "
+        'Use method="resample" or "auto", which are valid too'
+    )
+
+
+def outcome_chunks(
+    margins: Margins, reaches: np.ndarray
+) -> Iterator[tuple[np.ndarray, OutcomeView]]:
+    """Yield (owner, outcomes) for margins of one shape."""
+    rows, columns = margins.totals()
+    for owner, counts in enumerate_tables(rows.sorted, columns.sorted, reaches):
+        yield owner, OutcomeView(counts, (rows, columns), owner)
+
+
+@dataclass(frozen=True)
+class _Job:
+    """Tables of one shape."""
+
+    tables: Tables
+    scores: tuple[str, ...]
+    low: np.ndarray  # [table, score]
+    high: np.ndarray
+    reaches: np.ndarray | None  # None if the tables are too many to list
+    by_network: bool
+
+
+def exact_tails(
+    tables: Tables,
+    ids: np.ndarray,
+    bands: TieBands,
+    scores: tuple[str, ...],
+    execution: Execution,
+    name_of: Callable[[int], str],
+    job_size: int,
+) -> np.ndarray:
+    """Return [2, id, score]: the chance of a score above each table's, and of a tie with it.
+
+    A kernel takes the 2×2 tables, if they are enough to repay compiling it. Of the others, large
+    ones go through the network if their scores are sums over cells, and the rest are listed.
+    """
+    tails = np.zeros((2, len(ids), len(scores)))
+    if not len(ids):
+        return tails
+    reaches, sizes = _reaches(tables, ids), tables.sizes[ids]
+    stepped = np.flatnonzero(sizes == 4)
+    stepped = stepped[np.argsort(reaches[stepped])]
+    if not repays_compiling(reaches[stepped], job_size / len(tables)):
+        stepped = stepped[:0]
+    listed = np.delete(np.arange(len(ids)), stepped)
+
+    def steps() -> Iterator[tuple[np.ndarray, FourfoldTask]]:
+        loads = np.maximum(reaches[stepped] / _REACH_PER_TASK, 1 / TABLES_PER_CALL)
+        for part in group_by(loads.cumsum() // 1) if len(stepped) else []:
+            for start in range(0, len(part), TABLES_PER_CALL):
+                own = ids[places := stepped[part[start : start + TABLES_PER_CALL]]]
+                counts, low, high = fourfold_counts(tables, own), bands.low[own], bands.high[own]
+                yield places, FourfoldTask(counts, reaches[places], scores, low, high)
+
+    jobs = _listing_jobs(tables, ids, listed, reaches, bands, scores, name_of)
+    results = chain(
+        execution.workers.map_on_host(_run, jobs),
+        execution.workers.map(_step, steps()) if len(stepped) else [],
+    )
+    with progress_bar(execution.progress, "exact tests", "tables", len(ids)) as bar:
+        for (places, _), found in results:
+            if found is None:
+                raise too_large(name_of(ids[places[0]]))
+            tails[:, places] = found
+            bar.update(len(places))
+    return tails
+
+
+def _reaches(tables: Tables, ids: np.ndarray) -> np.ndarray:
+    """How far from its mean the cell of the rarest row and column need go."""
+    reaches = np.zeros(len(ids))
+    for places, counts in tables.blocks(ids):
+        view = HostView(counts)
+        # No p-value is below its table's own probability. Rounding up keeps level order out.
+        view.any_order = True
+        surprise = np.ceil(surprise_of(view) + 0.01)
+        row, column = view.rows.min(axis=0), view.columns.min(axis=0)
+        reaches[places] = reach(row, column, view.n, surprise)
+    return reaches
+
+
+def _listing_jobs(
+    tables: Tables,
+    all_ids: np.ndarray,
+    listed: np.ndarray,
+    reaches: np.ndarray,
+    bands: TieBands,
+    scores: tuple[str, ...],
+    name_of: Callable[[int], str],
+) -> Iterator[tuple[np.ndarray, _Job]]:
+    """Yield jobs for the `listed` places among `all_ids`, each with its own places."""
+    ids, reaches = all_ids[listed], reaches[listed]
+    costs = listing_costs(tables, ids)
+    listable = can_list(tables, ids, costs)
+    additive = all(lookup(name).additive for name in scores)
+    if not (additive or listable.all()):
+        raise too_large(name_of(ids[listable.argmin()]))
+    by_network = additive & (costs * tables.sizes[ids] > _NETWORK_FROM_CELLS)
+
+    def job(places: np.ndarray, reaches: np.ndarray) -> tuple[np.ndarray, _Job]:
+        own, first = ids[places], places[0]
+        limits = (bands.low[own], bands.high[own], reaches if listable[first] else None)
+        return listed[places], _Job(tables.take(own), scores, *limits, by_network[first])
+
+    # The hardest first, so that a refusal comes soon.
+    for place in np.argsort(-costs * tables.sizes[ids])[: by_network.sum()]:
+        yield job(np.array([place]), np.full(1, np.inf))
+    for positions, shape in tables.by_shape(ids[rest := np.flatnonzero(~by_network)]):
+        places = rest[positions]
+        outcomes = 2 * reaches[places] if shape == (2, 2) else costs[places]
+        for part in group_by(outcomes.cumsum() // _OUTCOMES_PER_JOB):
+            yield job(places[part], reaches[places[part]])
+
+
+def _step(numbered: tuple[np.ndarray, FourfoldTask], device: Any) -> np.ndarray:
+    return fourfold_tails(numbered[1], device)
+
+
+def _run(numbered: tuple[np.ndarray, _Job]) -> np.ndarray | None:
+    job = numbered[1]
+    if job.by_network:
+        with suppress(TooMuchWork):
+            tails = [network_tails(job.tables[0], lookup(name)) for name in job.scores]
+            return np.array(tails).T[:, None]
+    if job.reaches is None:
+        return None
+    margins = standard_margins(job.tables, np.arange(len(job.tables)), "both")
+    # Below, within and above the band.
+    mass = np.zeros((len(job.scores), 3 * len(job.tables)))
+    for owner, view in outcome_chunks(margins, job.reaches):
+        stop_if_cancelled()
+        probability = np.exp(-surprise_of(view))
+        for index, name in enumerate(job.scores):
+            score = lookup(name).score(view)
+            zone = 3 * owner + (score >= job.low[owner, index]) + (score > job.high[owner, index])
+            mass[index] += np.bincount(zone, probability, mass.shape[1])
+    below, tied, above = mass.reshape(len(job.scores), -1, 3).T
+    return np.stack([above, tied]) / (below + (tied + above))

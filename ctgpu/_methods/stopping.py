@@ -1,0 +1,149 @@
+"""When a table has had enough plain draws, and when splitting takes over.
+
+`docs/methods.md` says why these rules keep p-values valid.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ctgpu._methods.pending import Tally
+from ctgpu._settings import Settings
+from ctgpu._statistics.adjustment import penalty
+from ctgpu._statistics.names import lookup
+from ctgpu._support.numerics import count_by_column
+
+# A table stops at the end of a round once it has this many exceedances (after Besag and Clifford
+# 1991). Fewer save time only among many tests, where few p-values matter.
+_FIRST_ROUND, _ENOUGH, _MANY_TESTS = 255, 50, 2000
+# Among many, a round from each of these on asks for fewer, and so does one before the first if a
+# table with fewer is plainly above alpha.
+_FIRST_ROUND_AMONG_MANY, _FEWEST_AT_FIRST = 127, 16
+_LATE_ROUNDS, _ENOUGH_LATE = (2047, 8191), (20, 10)
+_LEAST_ALPHA = 0.05
+# A block of pairs draws no further on its own. Adaptive draws leave it sooner, since the few
+# tables that go on share more of their walks once those of all blocks are together.
+LAST_BLOCK_ROUND, _LAST_ADAPTIVE_BLOCK_ROUND = 16_383, 2047
+# Splitting costs about as much as the first number of plain draws. Up to the second, one more
+# round is cheaper than splitting the tables that it would stop. A large family goes on to the first
+# with a draw for every so many tests, as its tables still share their draws.
+_MOST_PLAIN_DRAWS, _LAST_ROUND_BEFORE_SPLITTING = 2**17, 32_767
+_TESTS_PER_DRAW = 8
+# Days of one core for one table.
+_UNREACHABLE_DRAWS = 10**11
+_DEEPEST_HALVINGS = 1000
+
+
+def is_among_many(settings: Settings, tables: int) -> bool:
+    return tables > _MANY_TESTS and settings.adjust != "none"
+
+
+@dataclass(frozen=True)
+class StoppingRules:
+    settings: Settings
+    tables: int  # in the whole job, testable or not
+
+    def __post_init__(self) -> None:
+        settings, count = self.settings, max(self.tables, 1)
+        if all(self._can_split) or settings.n_resamples or settings.method == "asymptotic":
+            return
+        if (needed := self._needed(count, count)) > _UNREACHABLE_DRAWS:
+            lacks = 'only with both margins fixed: use fixed="both"'
+            if settings.stratified:
+                test = settings.tests[self._can_split.index(False)]
+                lacks = f"with strata not for {test}: use usp or chi2"
+            raise ValueError(
+                f"resolution {settings.resolution:g} would take {needed:.0e} draws for a table. "
+                f"Splitting reaches it, but {lacks}; or use a larger resolution"
+            )
+
+    @cached_property
+    def _can_split(self) -> list[bool]:
+        settings = self.settings
+        statistics = map(lookup, settings.scores)
+        plain = not settings.stratified
+        return [
+            settings.fixed == "both" and (plain or one.additive or one.pooled) for one in statistics
+        ]
+
+    def _needed(self, family: int, running: int) -> float:
+        """The draws, plus one, at which the running tables could reach the resolution."""
+        return float(penalty(self.settings.adjust, family, running)) / self.settings.resolution
+
+    @cached_property
+    def _first_round(self) -> int:
+        return (
+            _FIRST_ROUND_AMONG_MANY if is_among_many(self.settings, self.tables) else _FIRST_ROUND
+        )
+
+    def round_end(self, draws: int) -> int:
+        """The end of the round that the next draw belongs to."""
+        doubled = 2 ** (draws + 1).bit_length() - 1
+        return self.settings.n_resamples or max(doubled, self._first_round)
+
+    def is_for_blocks(self, end: int) -> bool:
+        return end <= (
+            LAST_BLOCK_ROUND if self.settings.n_resamples else _LAST_ADAPTIVE_BLOCK_ROUND
+        )
+
+    def round_length(self, end: int) -> int:
+        return self.settings.n_resamples or max(self._first_round, end - end // 2)
+
+    def enough(self, draws: np.ndarray) -> np.ndarray:
+        """The exceedances that stop a table at the end of a round."""
+        if not is_among_many(self.settings, self.tables):
+            return np.full(draws.shape, _ENOUGH)
+        # Two standard deviations more than a table with p = alpha would have.
+        at_alpha = max(self.settings.alpha, _LEAST_ALPHA) * (draws + 1)
+        early = np.ceil(at_alpha + 2 * np.sqrt(at_alpha)).clip(_FEWEST_AT_FIRST, _ENOUGH)
+        most = np.array([_ENOUGH, *_ENOUGH_LATE])[np.searchsorted(_LATE_ROUNDS, draws, "right")]
+        return np.minimum(early, most)
+
+    def stop_settled(self, tally: Tally, end: int) -> None:
+        """After the round to `end`, stop the tables whose own draws say enough."""
+        if self.settings.n_resamples:
+            tally.running[:] = False
+        else:
+            tally.running &= (tally.draws > end) | (tally.exceedances < self.enough(np.array(end)))
+
+    def are_resolved(self, tally: Tally, end: int, families: np.ndarray) -> list[bool]:
+        """Whether each score's running tables have had the draws that the resolution asks for."""
+        counts = zip(families.tolist(), count_by_column(tally.running), strict=True)
+        return [
+            not running or self._needed(family, running) <= end + 1 for family, running in counts
+        ]
+
+    def stop_resolved(self, tally: Tally, end: int, families: np.ndarray) -> None:
+        """End the plain draws of each score that needs no more, or that splitting serves better."""
+        for score, resolved in enumerate(self.are_resolved(tally, end, families)):
+            running = tally.running[:, score]
+            if resolved:
+                running[:] = False
+            elif end >= self._handover(score, families[score], running.sum()):
+                tally.awaits_splitting[:, score] = running
+                running[:] = False
+
+    def _handover(self, score: int, family: int, running: int) -> float:
+        """The draws after which splitting takes over a score's running tables."""
+        if not self._can_split[score] or self._needed(family, running) <= _MOST_PLAIN_DRAWS:
+            return math.inf
+        shared = min(family // _TESTS_PER_DRAW, _MOST_PLAIN_DRAWS - 1)
+        return max(shared, _LAST_ROUND_BEFORE_SPLITTING)
+
+    def last_round(self, tally: Tally, families: np.ndarray) -> int:
+        """Where the plain draws would end if the running tables all went on."""
+        counts = enumerate(zip(families.tolist(), count_by_column(tally.running), strict=True))
+        draws = [
+            min(self._needed(family, running) - 1, self._handover(score, family, running))
+            for score, (family, running) in counts
+            if running
+        ]
+        return self.round_end(math.ceil(max(draws, default=1)) - 1)
+
+    def floor(self, family: int) -> float:
+        """How deep splitting goes: far enough for one table alone to reach the resolution."""
+        halvings = math.log2(penalty(self.settings.adjust, family, 1))
+        halvings -= math.log2(self.settings.resolution)
+        return 2.0 ** -min(math.ceil(halvings), _DEEPEST_HALVINGS)

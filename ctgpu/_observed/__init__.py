@@ -1,1 +1,0 @@
-"""What the observed tables alone give, before any null table is made."""

@@ -1,1 +1,0 @@
-"""Pure JAX functions from random streams and margins to null tables."""

@@ -1,1 +1,0 @@
-"""The public functions for frames, and `df.ctgpu`."""

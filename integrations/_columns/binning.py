@@ -1,0 +1,184 @@
+"""Measurements, dates and times as ordered bins, which come from each column's own values."""
+
+import datetime
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import polars as pl
+
+from ctgpu._support.progress import progress_bar
+
+from .quantiles import Histogram
+from .reading_advice import advise_on_bins_spelling
+from .readings import Reading, Scale, read
+from .request import Request
+from .rules import Rule, with_rules
+from .selection import MAX_NUMERIC_LEVELS, is_saved_index
+from .sources import Column, Source, is_missing
+from .weights import read_weights
+
+_FEWEST_AUTO_BINS, _MOST_AUTO_BINS = 2, 10
+
+
+@dataclass(frozen=True)
+class _Bins:
+    reading: Reading
+    cuts: tuple[float, ...]  # where each bin but the first starts
+    labels: tuple[str, ...]
+
+    def apply(self, column: Column, names: Sequence[Any]) -> list[Column]:
+        found = next(read(column, self.reading if self.reading.spelling else None), None)
+        values = np.full(len(column), np.nan) if found is None else found[1]
+        places = np.where(
+            np.isnan(values), len(self.labels), np.searchsorted(self.cuts, values, "right")
+        )
+        return [pl.Series([*self.labels, None], dtype=pl.Enum(self.labels)).gather(places)]
+
+
+def bin_columns(source: Source, request: Request, progress: bool | None) -> tuple[Source, Request]:
+    """Replace the columns that `request.bins` covers, which takes a pass over the source."""
+    if request.bins is None:
+        return source, request
+    listed = isinstance(request.bins, dict)
+    specs = (
+        request.bins
+        if isinstance(request.bins, dict)
+        else dict.fromkeys(request.names, request.bins)
+    )
+    specs = {name: specs[name] for name in request.names if name in specs}
+    rules: dict[Any, Rule] = {}
+    histograms, disputed = _histograms(source, list(specs), request.weights, progress)
+    for name, readings in histograms.items():
+        if not readings and listed:
+            raise ValueError(
+                f"column {name!r} is in bins, but not all its values are numbers, dates or times; "
+                "make the others missing"
+            )
+        for reading, histogram in list(readings.items())[:1]:
+            if listed or _is_measured(name, reading, histogram, source, request):
+                rules[name] = _bins(name, reading, histogram, specs[name], request.as_in_0_2)
+        if name in rules and name in disputed and len(readings) > 1:
+            taken, other, *_ = (reading.spelling for reading in readings)
+            advise_on_bins_spelling(name, taken, other)
+    return with_rules(source, rules, {}), replace(request, binned=list(rules))
+
+
+def _histograms(
+    source: Source, names: list[Any], weights: Any, progress: bool | None
+) -> tuple[dict[Any, dict[Reading, Histogram]], set[Any]]:
+    """Summarise each column that has values, under every reading that all of them allow.
+
+    Also return the columns in which two readings gave different orders.
+    """
+    disputed = set()
+    found: dict[Any, dict[Reading, Histogram]] = {}
+    with progress_bar(progress, "finding bins", "rows", None) as bar:
+        for part in source.parts if names else []:
+            for columns in part.batches(names if weights is None else [*names, weights]):
+                counts = (
+                    None
+                    if weights is None
+                    else read_weights(weights, columns.pop(), source.is_text)
+                )
+                for name, column in zip(names, columns, strict=True):
+                    if found.get(name) == {} or is_missing(column).all():
+                        continue
+                    ways = dict(read(column))
+                    if _orders_differ(list(ways.values())):
+                        disputed.add(name)
+                    new = {how: Histogram.of(values, counts) for how, values in ways.items()}
+                    if name in found:
+                        new = {
+                            how: old.merged(new[how])
+                            for how, old in found[name].items()
+                            if how in new
+                        }
+                    found[name] = new
+                bar.update(len(columns[0]))
+    return {
+        name: own for name, own in found.items() if all(len(one.counts) for one in own.values())
+    }, disputed
+
+
+def _orders_differ(ways: list[np.ndarray]) -> bool:
+    in_order = (other[np.argsort(ways[0])] for other in ways[1:])
+    return any((values[1:] < values[:-1]).any() for values in in_order)
+
+
+def _is_measured(
+    name: Any, reading: Reading, histogram: Histogram, source: Source, request: Request
+) -> bool:
+    """Whether the column is one that only binning brings in."""
+    has_many = len(histogram.counts) > min(MAX_NUMERIC_LEVELS, request.max_levels)
+    if reading.scale != "number":
+        return has_many or not reading.spelling
+    is_number = (source.is_text or not reading.spelling) and not is_saved_index(name)
+    return is_number and (has_many or not histogram.all_whole)
+
+
+def _bins(name: Any, reading: Reading, histogram: Histogram, spec: Any, from_below: bool) -> _Bins:
+    if isinstance(spec, list):
+        return _between_edges(name, reading, histogram, spec)
+    if spec == "auto":
+        spec = int(
+            np.clip(round(histogram.counts.sum() ** 0.25), _FEWEST_AUTO_BINS, _MOST_AUTO_BINS)
+        )
+    lows, highs = histogram.bins(spec, from_below)
+    shown = _shown(np.append(lows, highs), reading.scale)
+    ends = zip(shown[: len(lows)], shown[len(lows) :], strict=True)
+    labels = [low if low == high else f"{low} to {high}" for low, high in ends]
+    return _Bins(reading, tuple(lows[1:].tolist()), tuple(labels))
+
+
+def _between_edges(name: Any, reading: Reading, histogram: Histogram, given: list[Any]) -> _Bins:
+    ways = {how: values for how, values in read(pd.Series(given)) if how.scale == reading.scale}
+    # Edges are most likely spelled as the values are.
+    edges = ways.get(reading, next(iter(ways.values()), np.full(1, np.nan)))
+    if np.isnan(edges).any() or (edges[1:] <= edges[:-1]).any():
+        raise ValueError(
+            f"the edges in bins for {name!r} must rise, and each be a {reading.scale} as its "
+            f"values are, got {given!r}"
+        )
+    # In float32, the value 0.7 is below the float64 edge 0.7.
+    with np.errstate(over="ignore"):
+        shown, cuts = _shown(edges, reading.scale), edges.astype(histogram.precision).tolist()
+    labels = [f"< {shown[0]}", *(f"{a} to < {b}" for a, b in pairwise(shown)), f"≥ {shown[-1]}"]
+    # Edges that span all values close their last bin, as in a histogram.
+    if len(cuts) > 1 and cuts[0] <= histogram.lows[0] and histogram.highs[-1] <= cuts[-1]:
+        cuts, labels = cuts[:-1], [*labels[:-2], f"{shown[-2]} to {shown[-1]}"]
+    return _Bins(reading, tuple(cuts), tuple(labels))
+
+
+def _shown(values: np.ndarray, scale: Scale) -> list[str]:
+    """Write values as briefly as keeps them apart."""
+    forms: list[list[str]]
+    if scale == "number":
+        forms = [[_number(value, digits) for value in values.tolist()] for digits in range(3, 18)]
+    elif scale == "duration":
+        forms = [
+            [
+                str(datetime.timedelta(microseconds=value // unit * unit))
+                for value in values.tolist()
+            ]
+            for unit in (10**6, 1)
+        ]
+    else:
+        times, start = values.astype(np.int64).astype("M8[us]"), 11 * (scale == "clock")
+        forms = [
+            [
+                text[start:].replace("T", " ")
+                for text in times.astype(f"M8[{unit}]").astype(str).tolist()
+            ]
+            for unit in ("D", "m", "s", "us")[scale == "clock" :]
+        ]
+    return next((form for form in forms if len(set(form)) == len(set(values.tolist()))), forms[-1])
+
+
+def _number(value: float, digits: int) -> str:
+    if 10 ** (digits - 1) <= abs(value) < 1e15:
+        return f"{value:.0f}"
+    return f"{value:.{digits}g}"

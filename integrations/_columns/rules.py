@@ -1,0 +1,36 @@
+"""Columns that are worked out from others, batch by batch."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+from .sources import Column, Part, Source
+
+
+class Rule(Protocol):
+    """Plain data, so that it can travel to a worker and stand in a digest."""
+
+    def apply(self, column: Column, names: Sequence[Any]) -> list[Column]:
+        """Return those of the columns that it makes which are named."""
+
+
+@dataclass(frozen=True)
+class _Derived:
+    part: Part
+    rules: dict[Any, Rule]  # by the column that they read
+    origins: dict[Any, Any]  # that column, for each that is made
+
+    def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]:
+        made_from: dict[Any, list[Any]] = {}
+        for name in names:
+            made_from.setdefault(self.origins.get(name, name), []).append(name)
+        for columns in self.part.batches(list(made_from)):
+            found: dict[Any, Column] = {}
+            for (origin, made), column in zip(made_from.items(), columns, strict=True):
+                own = self.rules[origin].apply(column, made) if origin in self.rules else [column]
+                found |= zip(made, own, strict=True)
+            yield [found[name] for name in names]
+
+
+def with_rules(source: Source, rules: dict[Any, Rule], origins: dict[Any, Any]) -> Source:
+    return replace(source, parts=[_Derived(part, rules, origins) for part in source.parts])

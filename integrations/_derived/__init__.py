@@ -1,1 +1,0 @@
-"""Columns that are worked out from others as they are read."""

@@ -1,0 +1,192 @@
+"""CSV, TSV and their kin, read as text in batches of rows."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from .._columns.reading_advice import advise_on_empty_rows, advise_on_file
+from .decoding import MAX_LINE_BYTES, Lines, LinesAboveFooter
+from .fields import Records, ends_within_quotes, occurrences, parse_records, parse_tidy
+from .header import (
+    FEWEST_SAMPLE_ROWS,
+    SAMPLE_ROWS,
+    is_blank,
+    read_header,
+    usual_width,
+    without_empty_rows,
+)
+from .options import ReadOptions
+
+# On a tie the comma loses, since it also turns up in numbers and prose, and then the space.
+_DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_SAMPLE_BYTES, _MOST_SAMPLE_BYTES = 2**14, 2**20
+# Small blocks reuse their memory, and large ones spread the cost of handling each column.
+_BLOCK_BYTES, _BYTES_PER_COLUMN = (2**23, 2**25), 2**19
+
+
+@dataclass(frozen=True)
+class Delimited:
+    is_text = True
+    encoding: str
+    delimiter: str
+    names: list[str]
+    lines_above: int
+    row_names: bool  # whether each row has a first field that the header lacks
+    header_rows: int = field(repr=False)
+    footer: int = field(repr=False)
+
+    def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+        width, done, empty_rows = len(self.names) + self.row_names, self.lines_above, 0
+        places = {name: place + self.row_names for place, name in enumerate(self.names)}
+        size = int(np.clip(width * _BYTES_PER_COLUMN, *_BLOCK_BYTES))
+        with closing(LinesAboveFooter(path, self.encoding, self.footer)) as text:
+            for block in _after_lines(text, done, size):
+                if (frame := parse_tidy(block, self.delimiter, width)) is None:
+                    block = _completed(block, text, self.delimiter, done)
+                    frame = parse_tidy(block.rstrip(b"\n") + b"\n", self.delimiter, width)
+                if frame is None:
+                    frame = _whole_rows(_checked(block, self.delimiter, done), width, done)
+                if (lines := occurrences(block, "\n")) > frame.height and b'"' in block:
+                    self._check_for_swallowed_rows(label, frame, block, done)
+                filled = without_empty_rows(frame)
+                done, empty_rows = done + lines, empty_rows + frame.height - filled.height
+                columns = filled.get_columns()
+                yield pl.DataFrame([columns[places[name]].alias(name) for name in names])
+        advise_on_empty_rows(label, empty_rows)
+
+    def _check_for_swallowed_rows(
+        self, label: str, frame: pl.DataFrame, block: bytes, done: int
+    ) -> None:
+        """Two stray quotes make one field of the rows between them, and that is valid CSV."""
+        for column in frame.iter_columns():
+            broken = column.filter(column.str.contains("\n", literal=True))
+            breaks, delimiters = (
+                broken.str.count_matches(one, literal=True) for one in ("\n", self.delimiter)
+            )
+            if len(found := broken.filter(delimiters == breaks * (frame.width - 1))):
+                written = found[0].replace('"', '""').encode()
+                last = done + 1 + block.count(b"\n", 0, block.find(written) + len(written))
+                advise_on_file(
+                    label,
+                    f"a quoted field that ends at line {last} seems to hold whole rows, which then "
+                    "count as one; check it for stray quotes",
+                )
+                return
+
+
+def _after_lines(text: Lines, skipped: int, size: int) -> Iterator[bytes]:
+    while block := text.read(size):
+        if skipped:
+            *above, block = block.split(b"\n", skipped)
+            skipped -= len(above)
+        if block:
+            yield block
+
+
+def _completed(block: bytes, text: Lines, delimiter: str, done: int) -> bytes:
+    """Add lines to a block that ends within a quoted field."""
+    added = 0
+    while ends_within_quotes(block, delimiter) and (more := text.read(added + 1)):
+        block, added = block + more, added + len(more)
+        if added > MAX_LINE_BYTES:
+            line = done + (parse_records(block, delimiter).open_quote or 1)
+            raise ValueError(
+                f"the quoted field at line {line} has over {MAX_LINE_BYTES:,} bytes, "
+                "which is the limit; shorten it, or close its quote"
+            )
+    return block
+
+
+def _checked(block: bytes, delimiter: str, done: int) -> Records:
+    records = parse_records(block, delimiter)
+    if records.open_quote:
+        raise ValueError(
+            f"line {done + records.open_quote} has a quote that is not closed where its field "
+            "ends. Within a quoted field, write a quote twice"
+        )
+    return records
+
+
+def _whole_rows(records: Records, width: int, done: int) -> pl.DataFrame:
+    """Pass over blank lines, and refuse ragged rows."""
+    fields, widths, last_lines, _ = records
+    starts = widths.cumsum() - widths
+    filled = np.logical_or.reduceat(fields.str.strip_chars().ne("").to_numpy(), starts)
+    if (ragged := filled & (widths != width)).any():
+        first = ragged.argmax()
+        raise ValueError(
+            f"line {done + last_lines[first]} has {widths[first]} field(s) where the first row has "
+            f"{width}. Mend that line, or check --delimiter, --skip-rows and --skip-footer"
+        )
+    starts = starts[(widths == width) & (filled | (width > 1))]
+    return pl.DataFrame([fields.gather(starts + place).alias(str(place)) for place in range(width)])
+
+
+def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions) -> Delimited:
+    skipped = options.skip_rows or 0
+    above = skipped + (options.header_rows or 0)
+    with closing(LinesAboveFooter(path, encoding, options.skip_footer)) as text:
+        head, wanted = b"", above + SAMPLE_ROWS
+        while head.count(b"\n") < wanted and (more := text.read(len(head) + _SAMPLE_BYTES)):
+            head += more
+            if len(head) > _MOST_SAMPLE_BYTES:
+                wanted = above + FEWEST_SAMPLE_ROWS
+        delimiter = options.delimiter or _guess_delimiter(label, head, skipped)
+        # Fields of many lines may have left too few rows.
+        while True:
+            records = _checked(head := _completed(head, text, delimiter, 0), delimiter, 0)
+            if len(records.widths) >= wanted or not (more := text.read(len(head) + 1)):
+                break
+            head += more
+    rows = records.as_lists()[:wanted]
+    if row_names := options.header is not False and _has_row_names(rows[skipped:]):
+        advise_on_file(
+            label, "the header is one field short, so the first field of a row is its name"
+        )
+        width = usual_width(rows[skipped:])[0]
+        rows = [row[len(row) == width :] for row in rows]
+    names, first_row, header_rows = read_header(label, rows, options)
+    lines_above = int(records.last_lines[first_row - 1]) if first_row else 0
+    return Delimited(
+        encoding, delimiter, names, lines_above, row_names, header_rows, options.skip_footer
+    )
+
+
+def _guess_delimiter(label: str, head: bytes, skipped: int) -> str:
+    def fit(delimiter: str) -> int:
+        records = parse_records(head, delimiter)
+        rows = records.as_lists()[skipped : skipped + SAMPLE_ROWS]
+        width, count = usual_width(rows)
+        if delimiter == " ":
+            # Spaces are everywhere, so they must split every line alike.
+            widths = [len(row) for row in rows if not is_blank(row)]
+            regular = not records.open_quote and count >= len(widths) - (widths[:1] == [width - 1])
+            return len(widths) if regular and count else 0
+        # A wrong delimiter leaves quotes that do not close where a field ends.
+        return count - (count > 1 and records.open_quote is not None)
+
+    fits = {delimiter: delimiter.encode() in head and fit(delimiter) for delimiter in _DELIMITERS}
+    delimiter = max(fits, key=fits.__getitem__)
+    if not fits[delimiter]:
+        if head.strip():
+            advise_on_file(label, "found only one column; if there are more, give --delimiter")
+        return ","
+    if delimiter != ",":
+        advise_on_file(
+            label, f"guessed {_DELIMITERS[delimiter]} between fields; --delimiter overrides this"
+        )
+    return delimiter
+
+
+def _has_row_names(rows: list[list[str]]) -> bool:
+    """R's write.table leaves the names of its rows without a heading."""
+    header, *data = [row for row in rows if not is_blank(row)] or [[]]
+    if len(header) < 2 or len(data) < 2 or any(len(row) != len(header) + 1 for row in data):
+        return False
+    return len({row[0] for row in data}) == len(data) and not all(
+        is_blank(row[-1:]) for row in data
+    )

@@ -1,0 +1,117 @@
+"""Tell a file's format from its contents, and read Parquet and Arrow."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+import polars as pl
+
+from .._columns.reading_advice import advise_on_file
+from .._columns.sources import lazy_batches
+from .decoding import detect_encoding, is_gzipped, open_bytes
+from .delimited import sniff_delimited
+from .json_lines import is_json, sniff_json_lines
+from .level_orders import stored_orders
+from .options import ReadOptions
+from .spss_stata_sas import package_of, sniff_package
+from .workbooks import sniff_sheet
+
+PARQUET_MAGIC = b"PAR1"
+_TYPED_MAGIC = {PARQUET_MAGIC: "parquet", b"ARROW1": "arrow", b"\xff\xff\xff\xff": "arrow stream"}
+_EXCEL_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_BINARY_SUFFIXES = (".parquet", ".pq", ".arrow", ".feather", ".ipc", ".xlsx", ".xlsb", ".ods")
+_TO_PARQUET = ".to_parquet('data.parquet')"
+# By a regular expression for the first bytes: what the file is, and what to do.
+_NOT_READ = {
+    rb"(?i)(\xef\xbb\xbf)?(\s|%.*\n)*@relation\s": (
+        "an ARFF file",
+        "convert it in R with write.csv(foreign::read.arff(path), 'data.csv')",
+    ),
+    rb"[XB]\n\0|A\n[23]\n": (
+        "an RDS file",
+        "convert it in R with write.csv(readRDS(path), 'data.csv')",
+    ),
+    rb"RD[XAB][23]\n": ("an RData file", "load it in R, and save a frame with write.csv"),
+    rb"SQLite format 3\0": ("an SQLite database", "export a table with sqlite3 -header -csv"),
+    rb"\x89HDF": ("an HDF5 file", f"convert it with pd.read_hdf(path){_TO_PARQUET}"),
+    rb"Obj\x01": (
+        "an Avro file",
+        "convert it with pl.read_avro(path).write_parquet('data.parquet')",
+    ),
+    rb"(?s)ORC.*\0": ("an ORC file", f"convert it with pd.read_orc(path){_TO_PARQUET}"),
+    rb"FEA1\0": ("a Feather 1 file", f"convert it with pd.read_feather(path){_TO_PARQUET}"),
+    rb"\x80[\x02-\x05]": (
+        "a Python pickle",
+        f"if you trust it, use pd.read_pickle(path){_TO_PARQUET}",
+    ),
+    rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": (
+        "compressed by bzip2, xz or zstd",
+        "unpack it, or use gzip. An R data file needs write.csv in R",
+    ),
+}
+
+
+class Format(Protocol):
+    """All that is needed to read one file again. It travels to workers, and its repr is hashed."""
+
+    @property
+    def names(self) -> list[str]: ...
+
+    @property
+    def is_text(self) -> bool:
+        """Whether all values come as text, which may spell numbers or missing values."""
+
+    def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+        """Yield batches of rows with at least these columns. `label` names the file in messages."""
+
+
+@dataclass(frozen=True)
+class Typed:
+    """Parquet or Arrow."""
+
+    is_text = False
+    kind: str
+    names: list[str]
+    orders: dict[str, list[list[str]]] = field(repr=False)  # as each chunk lists its levels
+
+    def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+        return lazy_batches(_scan(path, self.kind), names)
+
+
+def detect_format(path: Path, label: str, options: ReadOptions) -> Format:
+    with open_bytes(path) as file:
+        head = file.read(4096)
+    if not head:
+        raise ValueError("is empty")
+    for mark, (name, way) in _NOT_READ.items():
+        if re.match(mark, head):
+            raise ValueError(f"is {name}, which ctgpu does not read; {way}")
+    package = package_of(path, head)
+    if is_gzipped(path) and (package or head.startswith((*_TYPED_MAGIC, *_EXCEL_MAGIC))):
+        raise ValueError("is gzipped, which only text files may be; unpack it first")
+    for magic, kind in _TYPED_MAGIC.items():
+        if head.startswith(magic) and head[len(magic) : len(magic) + 1] not in (b",", b";", b"\t"):
+            schema = _scan(path, kind).collect_schema()
+            return Typed(kind, schema.names(), stored_orders(path, kind, schema))
+    if head.startswith(_EXCEL_MAGIC):
+        return sniff_sheet(path, label, options)
+    if package:
+        return sniff_package(path, package, options)
+    if path.suffix.lower() in _BINARY_SUFFIXES:
+        raise ValueError(f"is not the {path.suffix} file that its name says; is it damaged?")
+    encoding = options.encoding or detect_encoding(path)
+    if options.encoding is None and encoding != "utf-8":
+        advise_on_file(label, f"guessed the encoding {encoding}; --encoding overrides this")
+    if is_json(path, encoding):
+        return sniff_json_lines(path, encoding)
+    return sniff_delimited(path, label, encoding, options)
+
+
+def _scan(path: Path, kind: str) -> pl.LazyFrame:
+    if kind == "parquet":
+        return pl.scan_parquet(path, glob=False, hive_partitioning=False)
+    if kind == "arrow":
+        return pl.scan_ipc(path, glob=False, hive_partitioning=False)
+    return pl.read_ipc_stream(path.read_bytes()).lazy()

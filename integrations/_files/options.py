@@ -1,0 +1,114 @@
+"""How to read files, where the user overrides a guess."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import compress
+from typing import Any
+
+import polars as pl
+
+from .._columns.sources import in_stacks
+
+DEFAULT_NA = ("", "NA", "N/A", "NaN", "null")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    delimiter: str | None = None
+    encoding: str | None = None
+    header: bool | None = None  # None expects one, and says so if that looks wrong
+    header_rows: int | None = None
+    skip_rows: int | None = None
+    sheet: str | None = None
+    na: tuple[str, ...] | None = None
+    fold_case: bool = False
+    # The repr is hashed into checkpoints, so later fields stay out of it.
+    skip_footer: int = field(default=0, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise ValueError(f"--delimiter must be one character or 'tab', got {self.delimiter!r}")
+        if self.encoding is not None:
+            try:
+                b"a".decode(codecs.lookup(self.encoding).name, "ignore")
+            except LookupError:
+                raise ValueError(
+                    f"unknown --encoding {self.encoding!r}; try utf-8, utf-16 or cp1252"
+                ) from None
+
+    def clean(self, columns: list[pl.Series], typed: bool) -> list[pl.Series]:
+        """Tidy the labels. A `typed` format has real nulls, so its text is left alone."""
+        if typed and self.na is None and not self.fold_case:
+            return columns
+        kinds = (pl.String, pl.Categorical)
+        is_text = [isinstance(one.dtype, kinds) for one in columns]
+        tidied = self._tidy_texts(list(compress(columns, is_text)), typed)
+        return [
+            next(tidied) if text else self._clean_typed(column)
+            for column, text in zip(columns, is_text, strict=True)
+        ]
+
+    def clean_levels(self, levels: list[str]) -> list[str]:
+        """What `clean` makes of the levels of a typed column."""
+        tidy = self._tidy(pl.Series(levels, dtype=pl.String), typed=True)
+        return tidy.drop_nulls().unique(maintain_order=True).to_list()
+
+    def is_na(self, *texts: str) -> bool:
+        return bool(self.na) and self._tidy(pl.Series(texts), typed=True).has_nulls()
+
+    def _clean_typed(self, column: pl.Series) -> pl.Series:
+        if isinstance(column.dtype, pl.Enum):
+            levels = self._tidy(column.dtype.categories, typed=True)
+            in_order = pl.Enum(levels.drop_nulls().unique(maintain_order=True))
+            return levels.cast(in_order).gather(column.to_physical())
+        if self.na and column.dtype.is_numeric():
+            # A code such as 99.9 is another number in each width of float.
+            width = column.dtype if column.dtype.is_float() else pl.Float64
+            codes = pl.Series(self.na).cast(pl.Float64, strict=False).drop_nulls().cast(width)
+            return _without(column, column.cast(pl.Float64).is_in(codes.to_list()))
+        return column
+
+    def _tidy_texts(self, texts: list[pl.Series], typed: bool) -> Iterator[pl.Series]:
+        """Hash each value once, and tidy the labels of all columns in one go."""
+        rows = len(texts[0])
+        texts = [one if one.dtype == pl.String else one.cast(pl.String) for one in texts]
+        groups = in_stacks(texts, rows)
+        as_codes = (
+            pl.concat(group).to_frame().lazy().cast(pl.Categorical(pl.Categories.random()))
+            for group in groups
+        )
+        stacks = [frame.to_series() for frame in pl.collect_all(as_codes)]
+        labels, start = list(map(_categories, stacks)), 0
+        tidy = self._tidy(pl.concat(labels, rechunk=True), typed)
+        for group, stack, own in zip(groups, stacks, labels, strict=True):
+            new, start = tidy.slice(start, len(own)), start + len(own)
+            stack = stack if new.equals(own) else new.cast(stack.dtype).gather(stack.to_physical())
+            yield from (stack.slice(place * rows, rows) for place in range(len(group)))
+
+    def _tidy(self, tidy: pl.Series, typed: bool) -> pl.Series:
+        na = self.na if self.na is not None else () if typed else DEFAULT_NA
+        if not typed:
+            tidy = tidy.str.strip_chars()
+            if tidy.str.contains(r"[^\x00-\x7f]").any():
+                tidy = tidy.str.normalize("NFC")
+        if self.fold_case:
+            tidy, na = tidy.str.to_lowercase(), tuple(text.lower() for text in na)
+        return _without(tidy, tidy.is_in(_spellings(na))) if na else tidy
+
+
+def _categories(column: Any) -> pl.Series:
+    """Polars 1 and 2 have no way to ask in common."""
+    own = column.dtype.categories
+    return own.to_series() if hasattr(own, "to_series") else column.cat.get_categories()
+
+
+def _spellings(na: tuple[str, ...]) -> list[str]:
+    """A code such as 99 is saved as 99.0 where its column has gaps."""
+    codes = [text for text in na if re.fullmatch(r"-?\d+", text)]
+    return [*na, *(code + zeros for code in codes for zeros in (".0", ",0", ".00", ",00"))]
+
+
+def _without(column: pl.Series, unwanted: pl.Series) -> pl.Series:
+    return pl.select(pl.when(~unwanted).then(column)).to_series().alias(column.name)

@@ -1,0 +1,214 @@
+"""The public functions for frames."""
+
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import Any, Literal
+
+from ctgpu._display.frames import as_pandas, as_polars
+from ctgpu._support.messages import recording_warnings
+
+from ._columns.sources import as_source
+from ._columns.survey import Survey
+from ._explaining.explanation import run_explain
+from ._report.page import render_page
+from ._report.report import Report
+from ._screening.inspection import describe_columns
+from ._screening.run import run_screen
+
+
+def screen(
+    df: Any,
+    columns: Any = None,
+    *,
+    target: Any = None,
+    pairs: Iterable[tuple[Any, Any]] | None = None,
+    exclude: Any = None,
+    given: Any = None,
+    bins: Any = None,
+    split: Mapping[Any, str] | None = None,
+    tests: str | Iterable[str] = ("usp", "chi2"),
+    fixed: str = "both",
+    method: str = "auto",
+    n_resamples: int | Literal["auto"] = "auto",
+    resolution: float | None = None,
+    adjust: str = "bh",
+    alpha: float = 0.05,
+    keep: str = "all",
+    missing: str = "drop",
+    weights: Any = None,
+    max_levels: int = 100,
+    share_draws: bool = True,
+    seed: int | None = 0,
+    device: Any = None,
+    progress: bool | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    client: Any = None,
+    order: Mapping[Any, Iterable[Any]] | None = None,
+    survey: Survey | None = None,
+) -> Any:
+    """Test pairs of categorical columns for independence.
+
+    Args:
+        df: A pandas or polars frame, a lazy frame, anything with the Arrow stream interface, or a
+            dict of columns. It is never changed.
+        columns: Names or polars selectors; all of these are used. By default, the columns that
+            look categorical, as `inspect_columns` shows them.
+        target: One or more columns, each tested against the columns that are not targets.
+        pairs: The pairs (x, y) to test, in place of `columns` and `target`.
+        exclude: Names or polars selectors to leave out, without a warning.
+        given: One or more columns to control for. Pairs are tested within each combination of
+            their levels.
+        bins: Bring in numbers, dates and times as ordered quantile bins: how many, "auto", or a
+            mapping from columns to either of these or to edges.
+        split: A mapping from multi-select columns to their separators. Each option becomes a
+            yes/no column, named "column: option".
+        tests: One name or several, or "all". The first one orders the result.
+        fixed: What the study held fixed: "both", "rows" (x), "columns" (y), "total" or "none".
+        method: "resample", "exact", "asymptotic", or "auto" for exact where that is cheaper.
+        n_resamples: Draws per pair, or "auto" to spend them on the pairs that need them.
+        resolution: With "auto", draw until the strongest pairs can reach this adjusted p-value,
+            down to 1e-100. By default alpha / 50, or alpha / 2 for "holm" and "bonferroni".
+        adjust: "bh", "by", "holm", "bonferroni" or "none", applied within each test.
+        alpha: A pair is `significant` where its adjusted p-value is at most this.
+        keep: "all", or "significant" for just the pairs that some test finds significant, which
+            takes far less memory. Adjustment is over all pairs either way.
+        missing: "drop" leaves out missing values pair by pair; "level" makes them a category.
+            "unticked" is "drop", but a blank tick box is "not ticked" unless the row skipped its
+            whole question.
+        weights: The name of a column of whole-number counts.
+        max_levels: Leave out columns with more levels than this, unless they are named.
+        share_draws: Let pairs with equal n use the same permutations. This is faster, but makes
+            their Monte Carlo errors dependent.
+        seed: Equal seeds give equal results. None takes fresh entropy.
+        device: "cpu", "gpu" or a JAX device. By default, a GPU for jobs large enough to gain.
+        progress: Show a bar. By default, only for long runs in terminals and notebooks.
+        checkpoint: A folder to save progress in. The same call continues from it.
+        client: A `dask.distributed.Client` whose workers do the work.
+        order: A mapping from columns to their levels in order, for `trend`.
+        survey: A `ctgpu.Survey`, for a sample with weights, clusters or sampling strata. Its
+            p-values are approximate.
+
+    Returns:
+        A row per pair and test, strongest significant pairs first: a pandas frame for a pandas
+        frame, else a polars frame. `docs/results.md` explains its columns.
+
+    >>> result = screen({"a": list("xy") * 20, "b": list("uv") * 20}, tests="chi2")
+    >>> result.select("x", "y", "statistic", "significant").row(0)
+    ('a', 'b', 40.0, True)
+    """
+    arguments = dict(locals())
+    source = as_source(df)
+    result = run_screen(source, arguments).columns
+    return (as_pandas if source.is_pandas else as_polars)(result)
+
+
+def explain(
+    df: Any,
+    columns: Any = None,
+    *,
+    target: Any = None,
+    controls: int = 2,
+    pairs: Iterable[tuple[Any, Any]] | None = None,
+    exclude: Any = None,
+    given: Any = None,
+    bins: Any = None,
+    split: Mapping[Any, str] | None = None,
+    order: Mapping[Any, Iterable[Any]] | None = None,
+    missing: str = "drop",
+    weights: Any = None,
+    survey: Survey | None = None,
+    max_levels: int = 100,
+    adjust: str = "bh",
+    alpha: float = 0.05,
+    seed: int | None = 0,
+    device: Any = None,
+    progress: bool | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    client: Any = None,
+) -> Any:
+    """Rank the significant pairs, tell direct links from explained ones, and put them in words.
+
+    A pair counts if USP or χ² finds it, each at half of `alpha`. "Explained" is no proof of
+    independence, and "direct" none of cause.
+
+    Args:
+        controls: The most columns to control for at once. With 0, pairs are only ranked, and
+            copies marked, which is all that a `survey` allows. The other arguments are as in
+            `screen`.
+
+    Returns:
+        A row per pair, the most telling first: `x`, `y`, `n`, `link` ("direct", "explained" or
+        "copy"), `strength`, `controls`, `strength_left`, `pvalue_adjusted`, `pvalue_controlled`
+        and `summary`. A finding that repeats through a copy is given once, for the original.
+
+    >>> sun, hat = ["no"] * 50 + ["yes"] * 50, ["no"] * 45 + ["yes"] * 45 + ["no"] * 10
+    >>> explain({"hat": hat, "sun": sun}, target="hat")["summary"][0]
+    'hat is “yes” for 80% of those whose sun is “yes”, against 10% for “no”'
+    """
+    arguments = dict(locals())
+    source = as_source(df)
+    return run_explain(source, arguments).frame(source.is_pandas)
+
+
+def report(
+    df: Any,
+    columns: Any = None,
+    *,
+    target: Any = None,
+    controls: int = 2,
+    pairs: Iterable[tuple[Any, Any]] | None = None,
+    exclude: Any = None,
+    given: Any = None,
+    bins: Any = None,
+    split: Mapping[Any, str] | None = None,
+    order: Mapping[Any, Iterable[Any]] | None = None,
+    missing: str = "drop",
+    weights: Any = None,
+    survey: Survey | None = None,
+    max_levels: int = 100,
+    adjust: str = "bh",
+    alpha: float = 0.05,
+    seed: int | None = 0,
+    device: Any = None,
+    progress: bool | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    client: Any = None,
+) -> Report:
+    """Make a page of the findings of `explain`, which takes the same arguments.
+
+    Returns:
+        A report that shows itself in a notebook. `.save(path)` writes it as one HTML file, which
+        works offline and holds counts but no rows. `.findings` is the frame of `explain`.
+
+    >>> page = report({"hat": list("yn") * 20, "sun": list("yn") * 18 + list("nyny")})
+    >>> page.findings["link"].to_list()
+    ['direct']
+    """
+    arguments = dict(locals())
+    source = as_source(df)
+    with recording_warnings(quietly=False) as warnings:
+        found = run_explain(source, arguments)
+    return Report(found.frame(source.is_pandas), render_page(found, source, warnings))
+
+
+def inspect_columns(
+    df: Any,
+    columns: Any = None,
+    *,
+    exclude: Any = None,
+    bins: Any = None,
+    split: Mapping[Any, str] | None = None,
+    missing: str = "drop",
+    weights: Any = None,
+    max_levels: int = 100,
+) -> Any:
+    """Show which columns `screen` would use with these arguments, and why.
+
+    Returns a row per column: `column`, `levels` (null if too many to count), `n_missing`, `used`
+    and `reason`.
+
+    >>> inspect_columns({"answer": ["yes", "no", None], "size": [1.7, 1.8, 1.6]})["used"].to_list()
+    [True, False]
+    """
+    arguments = dict(locals())
+    return describe_columns(as_source(df), arguments)

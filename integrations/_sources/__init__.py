@@ -1,1 +1,0 @@
-"""Every kind of input as one thing: named columns that arrive in batches of rows."""
