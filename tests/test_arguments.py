@@ -15,7 +15,7 @@ from ctgpu._settings import Settings
 from ctgpu._support.arguments import defaults_of, taken_by
 from ctgpu.integrations._cli import main
 from ctgpu.integrations._cli.flags import as_arguments
-from ctgpu.integrations._columns.request import make_request
+from ctgpu.integrations._columns.selection import select_columns
 
 DEFAULTS = defaults_of(ctgpu.screen)
 # These say how a job runs, and cannot change its result.
@@ -23,7 +23,7 @@ EXECUTION = {"device", "progress", "checkpoint", "client"}
 
 
 def test_each_argument_has_exactly_one_reader():
-    readers = [*taken_by(Settings, DEFAULTS), *taken_by(make_request, DEFAULTS), *EXECUTION]
+    readers = [*taken_by(Settings, DEFAULTS), *taken_by(select_columns, DEFAULTS), *EXECUTION]
     assert sorted([*readers, "keep", "split"]) == sorted(DEFAULTS)
 
 
@@ -55,7 +55,7 @@ def test_accessors_show_the_signatures_of_the_functions(name, frame):
     [
         (pd.DataFrame().ctgpu.test, [ctgpu.screen, ctgpu.independence_test]),
         (ctgpu.inspect_columns, [ctgpu.screen]),
-        (make_request, [ctgpu.screen]),
+        (select_columns, [ctgpu.screen]),
         (ctgpu.report, [ctgpu.explain]),
         (ctgpu.explain, [ctgpu.report, ctgpu.screen]),
     ],

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._columns.encoding import Encoded
 from .._columns.profile import Profile
-from .._columns.request import Request
+from .._columns.selection import Selection
 from .._columns.sources import Source
 from .._columns.spellings import as_number, is_whole
 from .._columns.weights import as_survey, quoted
@@ -25,18 +25,18 @@ def advice_on_counts(
     first: dict[Any, Encoded],
     least_weight: int,
     source: Source,
-    request: Request,
+    selection: Selection,
 ) -> Iterator[str]:
     """`first` is the first batch of rows."""
-    if request.weights is not None:
+    if selection.weights is not None:
         has_many_rows = next(iter(profiles.values())).rows >= _FEWEST_RESPONDENTS
         is_table = _repeats_avoided(list(profiles), profiles, first) >= _TELLING_REPEATS
         if least_weight >= _LEAST_SURVEY_WEIGHT and has_many_rows and not is_table:
             yield (
-                f"the weights in {request.weights!r} start at {least_weight:,}, like rounded "
+                f"the weights in {selection.weights!r} start at {least_weight:,}, like rounded "
                 "survey weights. Each row is taken for that many independent observations, so with "
                 "a row for each person all p-values are far too small; for those, use "
-                + as_survey(request.weights)
+                + as_survey(selection.weights)
             )
     elif (name := source.declared_weights) is not None:
         yield (

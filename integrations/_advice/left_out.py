@@ -6,7 +6,7 @@ from typing import Any
 
 from ctgpu._support.text import some_names
 
-from .._columns.selection import Usage
+from .._columns.usage import Usage
 
 
 def left_out(usages: dict[Any, Usage], *, everything: bool = False) -> str:

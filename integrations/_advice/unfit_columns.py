@@ -8,18 +8,18 @@ from typing import Any
 from ctgpu._support.text import some_names
 
 from .._columns.profile import Profile
-from .._columns.request import Request
-from .._columns.selection import MAX_NUMERIC_LEVELS
+from .._columns.selection import Selection
 from .._columns.spellings import as_number, is_whole, spells_time
+from .._columns.usage import MAX_NUMERIC_LEVELS
 
 _HARDLY_REPEATING = 0.8
 
 
 def advice_on_unfit_columns(
-    profiles: dict[Any, Profile], request: Request, tests: tuple[str, ...]
+    profiles: dict[Any, Profile], selection: Selection, tests: tuple[str, ...]
 ) -> Iterator[str]:
     """`profiles` are those of the columns in use."""
-    named = set(request.named)
+    named = set(selection.named)
     if sparse := [name for name, one in profiles.items() if name in named and _hardly_repeats(one)]:
         yield (
             f"hardly any value repeats in {some_names(sparse)}, so no test can find a dependence "
@@ -27,7 +27,7 @@ def advice_on_unfit_columns(
         )
     for name in (name for name in profiles if name in named and name not in sparse):
         # Naming a column is the way to use numbered levels or strata, however many they are.
-        most_codes = request.max_levels if name in request.targets else math.inf
+        most_codes = selection.max_levels if name in selection.targets else math.inf
         if _is_measurement(profiles[name], most_codes):
             yield (
                 f"{some_names([name])} looks like a measurement, and each of its "
@@ -37,7 +37,7 @@ def advice_on_unfit_columns(
     unordered = [
         name
         for name, one in profiles.items()
-        if name not in request.given and not one.is_ordered and len(one.labels) > 2
+        if name not in selection.given and not one.is_ordered and len(one.labels) > 2
     ]
     if "trend" in tests and unordered:
         yield (
@@ -45,7 +45,7 @@ def advice_on_unfit_columns(
             f"those of {unordered[0]!r} as {some_names(profiles[unordered[0]].ordered_labels())}; "
             "give the real one in order="
         )
-    ranked = {name: one for name, one in profiles.items() if name not in request.given}
+    ranked = {name: one for name, one in profiles.items() if name not in selection.given}
     if "trend" in tests and (uneven := [name for name in ranked if _is_uneven(ranked[name])]):
         yield (
             f"trend takes levels as evenly spaced, so it ranks the numbers in {some_names(uneven)}"

@@ -12,7 +12,7 @@ from ctgpu._settings import CHOICES
 from ctgpu._support.arguments import defaults_of
 
 from .._accessors import Accessor
-from .._columns.request import MISSING
+from .._columns.selection import MISSING
 from .._columns.survey import Survey
 from .._files.options import ReadOptions
 from .._functions import explain, screen

@@ -15,10 +15,10 @@ from ctgpu._support.progress import progress_bar
 from .quantiles import Histogram
 from .reading_advice import advise_on_bins_spelling
 from .readings import Reading, Scale, read
-from .request import Request
 from .rules import Rule, with_rules
-from .selection import MAX_NUMERIC_LEVELS, is_saved_index
+from .selection import Selection
 from .sources import Column, Source, is_missing
+from .usage import MAX_NUMERIC_LEVELS, is_saved_index
 from .weights import read_weights
 
 _FEWEST_AUTO_BINS, _MOST_AUTO_BINS = 2, 10
@@ -39,19 +39,21 @@ class _Bins:
         return [pl.Series([*self.labels, None], dtype=pl.Enum(self.labels)).gather(places)]
 
 
-def bin_columns(source: Source, request: Request, progress: bool | None) -> tuple[Source, Request]:
-    """Replace the columns that `request.bins` covers, which takes a pass over the source."""
-    if request.bins is None:
-        return source, request
-    listed = isinstance(request.bins, dict)
+def bin_columns(
+    source: Source, selection: Selection, progress: bool | None
+) -> tuple[Source, Selection]:
+    """Replace the columns that `selection.bins` covers, which takes a pass over the source."""
+    if selection.bins is None:
+        return source, selection
+    listed = isinstance(selection.bins, dict)
     specs = (
-        request.bins
-        if isinstance(request.bins, dict)
-        else dict.fromkeys(request.names, request.bins)
+        selection.bins
+        if isinstance(selection.bins, dict)
+        else dict.fromkeys(selection.names, selection.bins)
     )
-    specs = {name: specs[name] for name in request.names if name in specs}
+    specs = {name: specs[name] for name in selection.names if name in specs}
     rules: dict[Any, Rule] = {}
-    histograms, disputed = _histograms(source, list(specs), request.weights, progress)
+    histograms, disputed = _histograms(source, list(specs), selection.weights, progress)
     for name, readings in histograms.items():
         if not readings and listed:
             raise ValueError(
@@ -59,12 +61,12 @@ def bin_columns(source: Source, request: Request, progress: bool | None) -> tupl
                 "make the others missing"
             )
         for reading, histogram in list(readings.items())[:1]:
-            if listed or _is_measured(name, reading, histogram, source, request):
-                rules[name] = _bins(name, reading, histogram, specs[name], request.as_in_0_2)
+            if listed or _is_measured(name, reading, histogram, source, selection):
+                rules[name] = _bins(name, reading, histogram, specs[name], selection.as_in_0_2)
         if name in rules and name in disputed and len(readings) > 1:
             taken, other, *_ = (reading.spelling for reading in readings)
             advise_on_bins_spelling(name, taken, other)
-    return with_rules(source, rules, {}), replace(request, binned=list(rules))
+    return with_rules(source, rules, {}), replace(selection, binned=list(rules))
 
 
 def _histograms(
@@ -110,10 +112,10 @@ def _orders_differ(ways: list[np.ndarray]) -> bool:
 
 
 def _is_measured(
-    name: Any, reading: Reading, histogram: Histogram, source: Source, request: Request
+    name: Any, reading: Reading, histogram: Histogram, source: Source, selection: Selection
 ) -> bool:
     """Whether the column is one that only binning brings in."""
-    has_many = len(histogram.counts) > min(MAX_NUMERIC_LEVELS, request.max_levels)
+    has_many = len(histogram.counts) > min(MAX_NUMERIC_LEVELS, selection.max_levels)
     if reading.scale != "number":
         return has_many or not reading.spelling
     is_number = (source.is_text or not reading.spelling) and not is_saved_index(name)

@@ -10,8 +10,8 @@ import polars as pl
 from ctgpu._support.text import some_names
 
 from .encoding import encode
-from .request import column_name
 from .rules import Rule, with_rules
+from .selection import column_name
 from .sources import Column, Source
 from .spellings import options_in
 

@@ -13,16 +13,16 @@ from ctgpu._support.text import plain_label, some_names
 
 from .profile import Profile
 from .readings import read
-from .request import Request
+from .selection import Selection
 from .sources import Source
 
 
-def in_declared_order(name: Any, profile: Profile, source: Source, request: Request) -> Profile:
+def in_declared_order(name: Any, profile: Profile, source: Source, selection: Selection) -> Profile:
     """Apply the caller's order or else the source's, if there is one."""
-    if name in request.order and profile.complete:
-        levels = _matched(name, request.order[name], profile)
+    if name in selection.order and profile.complete:
+        levels = _matched(name, selection.order[name], profile)
         return replace(profile, declared_order=levels, is_ordered=True)
-    if name in source.orders and name not in request.binned and not request.as_in_0_2:
+    if name in source.orders and name not in selection.binned and not selection.as_in_0_2:
         levels, is_sure = source.orders[name]
         if set(levels).issuperset(profile.labels):
             return replace(profile, declared_order=levels, is_ordered=is_sure)

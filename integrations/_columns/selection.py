@@ -1,98 +1,249 @@
-"""Which columns a screen uses, and what it says about the others."""
+"""Which columns and pairs the caller asked for, checked against the input's names."""
 
-import re
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping, Set
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+import polars as pl
+
+from ctgpu._support.checks import check_choice, check_integer, suggestion
 from ctgpu._support.limits import MAX_CELLS
 from ctgpu._support.text import some_names
+from ctgpu._surveys.design import Design
 
-from .profile import Profile
-from .request import Request
 from .sources import Source
-from .spellings import as_number, is_whole, spells_time
+from .survey import Survey
 
-MAX_NUMERIC_LEVELS = 20
-_NAME_THEM = "name in columns= to use"
-_BIN_THEM = f"bin them with bins=, or {_NAME_THEM}"
-# Words such as "?" that a column of numbers may hold and still count as one.
-_MAX_STRAY_WORDS = 3
-_SAVED_INDEX = re.compile(r"__index_level_\d+__")
+# Levels of a column that nobody named are counted this far.
+_COUNTED_LEVELS = 10_000
+_MOST_BINS = 1000
+MISSING = ("drop", "level", "unticked")
 
 
 @dataclass(frozen=True)
-class Usage:
-    """Whether a screen uses a column, and why."""
+class Selection:
+    names: list[Any]  # the columns to look at
+    named: list[Any]  # those of them that are used whatever they hold
+    targets: list[Any]
+    pairs: list[tuple[Any, Any]] | None
+    missing: str
+    weights: Any
+    max_levels: int
+    given: list[Any]  # among `named`
+    excluded: list[Any]
+    questions: dict[Any, Any]  # what stands for the question of each option or tick box
+    bins: int | str | dict[Any, Any] | None
+    binned: list[Any] = field(default_factory=list)  # once `bins` has been applied
+    # The repr is hashed into checkpoints, so later fields stay out of it.
+    order: dict[Any, list[Any]] = field(default_factory=dict, repr=False)
+    # An older checkpoint resumes with the tables that its version made.
+    as_in_0_2: bool = field(default=False, repr=False)
+    survey: Survey | None = field(default=None, repr=False)
+    design: Design | None = field(default=None, repr=False)  # once the survey has been read
 
-    reason: str
-    remedy: str = ""
-    used: bool = False
-    expected: bool = False  # nobody would miss the column, so it needs no warning
+    def label_limits(self) -> list[int]:
+        """How many distinct values to keep track of, for each of `names`."""
+        named, counted = set(self.named), max(self.max_levels, _COUNTED_LEVELS)
+        return [MAX_CELLS // 2 if name in named else counted for name in self.names]
 
-    def __str__(self) -> str:
-        return f"{self.reason}; {self.remedy}" if self.remedy else self.reason
-
-
-def is_saved_index(name: Any) -> bool:
-    return _SAVED_INDEX.fullmatch(str(name)) is not None
-
-
-def usage_of(profiles: dict[Any, Profile], request: Request, source: Source) -> dict[Any, Usage]:
-    named, binned = set(request.named), set(request.binned)
-
-    def usage(name: Any, profile: Profile) -> Usage:
-        if name in binned and (name in named or profile.level_count(request.missing) > 1):
-            return Usage("binned", used=True)
-        if name in binned:
-            return Usage("constant")
-        if name in named:
-            return _named(profile)
-        if is_saved_index(name):
-            return Usage("a row index that pandas saved", _NAME_THEM, expected=True)
-        return _unnamed(profile, request, source)
-
-    return {name: usage(name, profile) for name, profile in profiles.items()}
+    def pairs_among(self, used: list[Any]) -> np.ndarray | None:
+        """Return the pairs [pair, 2] to test, as places in `used`, or None for every pair."""
+        places = {name: place for place, name in enumerate(used)}
+        if self.pairs is not None:
+            return np.array([[places[x], places[y]] for x, y in self.pairs], np.int64)
+        if self.targets:
+            targets = np.array([places[name] for name in self.targets])
+            others = np.setdiff1d(np.arange(len(used)), targets)
+            pairs = np.column_stack([targets.repeat(len(others)), np.tile(others, len(targets))])
+        elif self.questions:
+            pairs = np.column_stack(np.triu_indices(len(used), 1))
+        else:
+            return None
+        firsts: dict[Any, int] = {}
+        asked = [firsts.setdefault(self.questions.get(name, name), places[name]) for name in used]
+        return pairs[np.not_equal(*np.array(asked)[pairs].T)]
 
 
-def _named(profile: Profile) -> Usage:
-    if profile.kind == "nested":
-        return Usage("lists or records in its cells", "explode or join them first")
-    if not profile.complete:
-        return Usage(f"too many levels for the limit of {MAX_CELLS:,} cells", "merge them")
-    return Usage("named", used=True)
+def select_columns(
+    source: Source,
+    *,
+    columns: Any = None,
+    target: Any = None,
+    pairs: Any = None,
+    exclude: Any = None,
+    given: Any = None,
+    bins: Any = None,
+    order: Any = None,
+    missing: str = "drop",
+    weights: Any = None,
+    max_levels: int = 100,
+    survey: Survey | None = None,
+) -> Selection:
+    check_choice("missing", missing, MISSING)
+    max_levels = check_integer("max_levels", max_levels, 2)
+    known = _Names(source)
+    if weights is not None:
+        weights = known.one("weights", weights)
+    if survey is not None:
+        parts = vars(survey).items()
+        survey = Survey(
+            *(
+                None if own is None else known.one(f"the survey's {part}", own)
+                for part, own in parts
+            )
+        )
+        weights = survey.weights
+    if pairs is not None and (columns is not None or target is not None):
+        raise ValueError("pairs= already says what to test; leave out columns= and target=")
+    targets, strata, unwanted = (
+        [] if names is None else known.several(argument, names, weights)
+        for argument, names in (("target", target), ("given", given), ("exclude", exclude))
+    )
+    listed = None if pairs is None else known.pairs(pairs)
+    tested = targets if listed is None else [name for pair in listed for name in pair]
+    for name in (*tested, *strata):
+        if name in unwanted or (name in strata and name in tested):
+            also = "exclude" if name in unwanted else "given"
+            raise ValueError(
+                f"column {name!r} is asked for, and is in {also} too; take it out of one"
+            )
+    chosen = [] if columns is None else known.several("columns", columns, weights)
+    skipped = set(unwanted) if weights is None else {*unwanted, weights}
+    if weights is not None and weights in (*tested, *chosen, *strata):
+        raise ValueError(f"column {weights!r} holds the weights, so it cannot be tested too")
+    names = named = [
+        name for name in dict.fromkeys([*tested, *chosen, *strata]) if name not in skipped
+    ]
+    if columns is None and pairs is None:
+        skipped |= set(vars(survey).values()) - {None, *named} if survey else set()
+        names = [known.one("df", name) for name in source.names if name not in skipped]
+    questions = {option: name for name, options in source.options.items() for option in options}
+    if isinstance(bins, Mapping):
+        bins = {known.one("bins", name): _bins(spec, edges=True) for name, spec in bins.items()}
+    elif bins is not None:
+        bins = _bins(bins, edges=False)
+    return Selection(
+        names,
+        named,
+        targets,
+        listed,
+        missing,
+        weights,
+        max_levels,
+        strata,
+        unwanted,
+        questions,
+        bins,
+        order=_orders(order, known),
+        survey=survey,
+    )
 
 
-def _unnamed(profile: Profile, request: Request, source: Source) -> Usage:
-    # In a frame, the caller has seen which columns are no categories.
-    in_frame = not source.paths
-    if profile.kind == "nested":
-        return _named(profile)
-    if not profile.n_present:
-        return Usage("no values")
-    if profile.kind == "times":
-        return Usage("dates or times", _BIN_THEM, expected=in_frame)
-    if len(profile.labels) > MAX_NUMERIC_LEVELS and all(map(spells_time, profile.labels)):
-        return Usage("dates or times", _BIN_THEM)
-    numeric = profile.kind == "numbers"
-    if source.is_text and profile.kind == "labels":
-        words = sorted(label for label in profile.labels if as_number(label) is None)
-        numeric, numbers = not words, len(profile.labels) - len(words)
-        if 0 < len(words) <= _MAX_STRAY_WORDS and numbers > MAX_NUMERIC_LEVELS:
-            reason = f"over {MAX_NUMERIC_LEVELS} different numbers besides {some_names(words)}"
-            return Usage(reason, f"make the words missing and {_BIN_THEM}")
-    if numeric and not all(is_whole(as_number(label)) for label in profile.labels):
-        return Usage("measurements", _BIN_THEM, expected=in_frame)
-    levels = profile.level_count(request.missing)
-    if levels == 1 and profile.n_missing:
-        return Usage("one label or nothing", 'for tick boxes, use missing="unticked"')
-    if levels == 1:
-        return Usage("constant")
-    if numeric and levels > min(MAX_NUMERIC_LEVELS, request.max_levels):
-        most = min(MAX_NUMERIC_LEVELS, request.max_levels)
-        return Usage(f"whole numbers with over {most} levels", _BIN_THEM)
-    if levels > request.max_levels or not profile.complete:
-        reason = f"over {request.max_levels} levels, like an ID or free text"
-        return Usage(reason, "raise max_levels= to use")
-    if len(profile.labels) == profile.n_present > MAX_NUMERIC_LEVELS:
-        return Usage("no value occurs twice, like an ID or free text", _NAME_THEM)
-    return Usage("whole numbers with few levels" if numeric else "categorical", used=True)
+def _orders(order: Any, known: "_Names") -> dict[Any, list[Any]]:
+    if order is None:
+        return {}
+    if not isinstance(order, Mapping) or any(
+        isinstance(own, str | bytes | Set | Mapping) or not isinstance(own, Iterable)
+        for own in order.values()
+    ):
+        raise ValueError(
+            'order must map columns to lists of their levels, such as {"dose": ["low", "high"]}, '
+            f"got {order!r}"
+        )
+    return {known.one("order", name): list(levels) for name, levels in order.items()}
+
+
+def _bins(spec: Any, edges: bool) -> Any:
+    if isinstance(spec, str) and spec == "auto":
+        return spec
+    if (
+        edges
+        and isinstance(spec, Iterable)
+        and not isinstance(spec, str)
+        and (listed := list(spec))
+    ):
+        return listed
+    others = '"auto", edges' if edges else '"auto", a mapping from columns to bins'
+    if check_integer("bins", spec, 2, others) > _MOST_BINS:
+        raise ValueError(f"bins must be at most {_MOST_BINS:,}, got {spec!r}")
+    return int(spec)
+
+
+def column_name(source: Source, argument: str, name: Any) -> Any:
+    return _Names(source).one(argument, name)
+
+
+class _Names:
+    def __init__(self, source: Source) -> None:
+        self._source, self._uses = source, Counter(source.names)
+        self._spelling = {name: name for name in source.names}
+
+    def _has(self, name: Any) -> bool:
+        try:
+            return not isinstance(name, pl.Expr) and name in self._uses
+        except TypeError:
+            return False
+
+    def one(self, argument: str, name: Any) -> Any:
+        if isinstance(name, pl.Expr) or not isinstance(name, Hashable):
+            raise TypeError(f"{argument} must name a column, got {type(name).__name__}")
+        if not self._has(name):
+            hint = (
+                suggestion(name, self._uses) or f" The columns are {some_names(list(self._uses))}"
+            )
+            wanted = str(name).casefold()
+            if longer := [other for other in self._uses if wanted in str(other).casefold()]:
+                hint = f" These contain it: {some_names(longer, width=200)}"
+            raise ValueError(f"unknown column {name!r} in {argument}.{hint}")
+        if self._uses[name] > 1:
+            raise ValueError(
+                f"{self._uses[name]} columns are called {name!r}; rename them, or list others "
+                "in columns="
+            )
+        return self._spelling[name]
+
+    def several(self, argument: str, given: Any, weights: Any) -> list[Any]:
+        single = self._has(given) or isinstance(given, str) or not isinstance(given, Iterable)
+        names = []
+        for item in [given] if single else given:
+            if isinstance(item, pl.Expr):
+                names += [name for name in self._selected(item) if name != weights]
+            elif isinstance(item, Hashable) and item in self._source.options:
+                names += self._source.options[item]
+            else:
+                names.append(item)
+        if not names and argument != "exclude":
+            raise ValueError(f"{argument} selects no column; name at least one")
+        if argument == "exclude":
+            # Leaving out a repeated name is no ambiguity.
+            return [name if self._has(name) else self.one(argument, name) for name in names]
+        return list(dict.fromkeys(self.one(argument, name) for name in names))
+
+    def _selected(self, selector: pl.Expr) -> list[Any]:
+        schema = self._source.schema()
+        by_text = {str(name): name for name in schema}
+        types = {text: schema[name] for text, name in by_text.items()}
+        try:
+            return [
+                by_text[text]
+                for text in pl.selectors.expand_selector(types, selector, strict=False)
+            ]
+        except (TypeError, pl.exceptions.PolarsError) as error:
+            raise ValueError(f"could not select columns with {selector}: {error}") from error
+
+    def pairs(self, given: Any) -> list[tuple[Any, Any]]:
+        """Keep the first of a pair that is listed twice, either way round."""
+        wanted = 'pairs must be a list of pairs of column names, such as [("a", "b")]'
+        distinct: dict[frozenset[Any], tuple[Any, Any]] = {}
+        for pair in given if isinstance(given, Iterable) else [given]:
+            if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
+                raise ValueError(f"{wanted}, got {pair!r}")
+            x, y = (self.one("pairs", name) for name in pair)
+            if x == y:
+                raise ValueError(f"column {x!r} is paired with itself; name two different columns")
+            distinct.setdefault(frozenset((x, y)), (x, y))
+        if not distinct:
+            raise ValueError(f"{wanted}, got none")
+        return list(distinct.values())

@@ -13,7 +13,7 @@ import polars as pl
 from ctgpu._support.text import plain_label
 
 from .encoding import encode
-from .request import Request
+from .selection import Selection
 from .sources import Column, Part, Source, is_missing
 
 _NOT_TICKED = "not ticked"
@@ -42,17 +42,17 @@ class _Ticked:
             yield [found[name] for name in names]
 
 
-def fill_tick_boxes(source: Source, request: Request) -> tuple[Source, Request]:
+def fill_tick_boxes(source: Source, selection: Selection) -> tuple[Source, Selection]:
     """Carry out `missing="unticked"`, which takes a pass over all columns, tested or not."""
-    if request.missing != "unticked":
-        return source, request
+    if selection.missing != "unticked":
+        return source, selection
     uses = Counter(source.names)
-    names = [name for name in source.names if uses[name] == 1 and name not in request.questions]
+    names = [name for name in source.names if uses[name] == 1 and name not in selection.questions]
     questions = _by_question(source.names, _only_labels(source, names))
     asked = {name: next(iter(boxes)) for boxes in questions if len(boxes) > 1 for name in boxes}
     return (
         replace(source, parts=[_Ticked(part, questions) for part in source.parts]),
-        replace(request, missing="drop", questions=request.questions | asked),
+        replace(selection, missing="drop", questions=selection.questions | asked),
     )
 
 

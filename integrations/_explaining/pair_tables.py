@@ -66,7 +66,7 @@ def summaries(
         for (x, y), table in zip(ends.tolist(), screened.sample.tables(ends), strict=True):
             yield summary(table.counts, table.rows, variables[x], variables[y], targeted)
         return
-    given = ", ".join(map(source.title, screened.tabulation.request.given))
+    given = ", ".join(map(source.title, screened.tabulation.selection.given))
     for (x, y), tables in zip(ends.tolist(), counted(screened, numbers), strict=True):
         if not screened.settings.stratified:
             yield summary(tables[0], tables[0], variables[x], variables[y], targeted)

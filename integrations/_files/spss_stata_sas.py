@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from .._columns.selection import MAX_NUMERIC_LEVELS
 from .._columns.sources import batch_rows
+from .._columns.usage import MAX_NUMERIC_LEVELS
 from .options import ReadOptions
 from .spss_xpt_layout import check_transport_file, declared_weight
 

@@ -15,8 +15,8 @@ from ctgpu._support.text import percentage, printable, shorten, shorten_apart, t
 from ctgpu._version import __version__
 
 from .._advice.left_out import advice_on_left_out
-from .._columns.selection import Usage
 from .._columns.sources import Source
+from .._columns.usage import Usage
 from .._explaining.explanation import KINDS, Explanation
 from .link_map import BOX, LONGEST_NAME, lay_out, links_to_draw
 from .pair_views import PairViews, pair_views
@@ -45,12 +45,12 @@ def render_page(
     """`reword` puts advice in the reader's terms, and `reading` says how files were read."""
     screened, views = found.screened, pair_views(found, source)
     assert screened.tabulation is not None
-    usages, request = screened.tabulation.usages, screened.tabulation.request
+    usages, selection = screened.tabulation.usages, screened.tabulation.selection
     # The page has a fuller list of the columns that were left out.
     on_left_out = set(advice_on_left_out(usages))
     advice = [text for text in dict.fromkeys(warnings) if text not in on_left_out]
     direct = [pair["ends"] for pair in views.pairs if pair["link"] == "direct"]
-    drawn = [] if request.targets else direct[: links_to_draw(direct)]
+    drawn = [] if selection.targets else direct[: links_to_draw(direct)]
     map_names = _short_names(views, np.unique(drawn).tolist(), LONGEST_NAME)
     given = {name: value for name, value in (reading or {}).items() if value not in (None, False)}
     return _template().render(
@@ -61,8 +61,8 @@ def render_page(
         totals=screened.totals,
         significant=len(screened.significant),
         kinds=dict(zip(KINDS, np.bincount(found.kinds, minlength=3).tolist(), strict=True)),
-        targets=[shorten(source.title(name), 200) for name in request.targets],
-        strata=[shorten(source.title(name), 200) for name in request.given],
+        targets=[shorten(source.title(name), 200) for name in selection.targets],
+        strata=[shorten(source.title(name), 200) for name in selection.given],
         scales=views.scales,
         pairs=views.pairs,
         leading=found.summaries[: min(len(direct) or len(views.pairs), _LEADING)],
@@ -72,7 +72,7 @@ def render_page(
         links_drawn=len(drawn),
         link_map=lay_out(drawn, max(map(text_width, map_names.values()))) if drawn else None,
         map_names=map_names,
-        heatmap=_heatmap(views) if views.pairs and not request.targets else None,
+        heatmap=_heatmap(views) if views.pairs and not selection.targets else None,
         record=found.record,
         is_survey=screened.sample is not None,
         arguments={

@@ -6,17 +6,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .._columns.request import Request
+from .._columns.selection import Selection
 from .._columns.sources import Source
 
 _HEAD_BYTES = 2**16
 
 
-def digest(source: Source, request: Request) -> str | None:
+def digest(source: Source, selection: Selection) -> str | None:
     """Hash all that decides the tables of a set of files. A frame has no digest."""
     if not source.paths:
         return None
-    described = [repr(request) + (repr(request.order) if request.order else "")]
+    described = [repr(selection) + (repr(selection.order) if selection.order else "")]
     described += [f"footer {source.footer_rows}"] * bool(source.footer_rows)
     for part, path in zip(source.parts, source.paths, strict=True):
         with path.open("rb") as file:

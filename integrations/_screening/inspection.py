@@ -14,35 +14,35 @@ from ctgpu._support.messages import advise
 
 from .._advice.stray_rows import advice_on_stray_rows
 from .._columns.binning import bin_columns
-from .._columns.selection import usage_of
 from .._columns.sources import Source
 from .._columns.tick_boxes import fill_tick_boxes
-from .choice import read_request
+from .._columns.usage import usage_of
+from .choice import read_selection
 from .tabulation import Tabulation
 
 
 def describe_columns(source: Source, arguments: Mapping[str, Any]) -> Any:
     """Return the frame of `inspect_columns` for its arguments."""
-    source, request = read_request(source, arguments)
-    source, request = bin_columns(*fill_tick_boxes(source, request), None)
+    source, selection = read_selection(source, arguments)
+    source, selection = bin_columns(*fill_tick_boxes(source, selection), None)
     everything = [
-        name for name in source.names if request.weights is None or name != request.weights
+        name for name in source.names if selection.weights is None or name != selection.weights
     ]
     execution = Execution(LocalWorkers(None), progress=None)
-    tabulation = Tabulation(source, replace(request, names=everything), execution)
+    tabulation = Tabulation(source, replace(selection, names=everything), execution)
     profiles = tabulation.profiles
     if source.paths:
         advise(advice_on_stray_rows(profiles, tabulation.part_rows, source))
-    usages, chosen = usage_of(profiles, request, source), set(request.names)
+    usages, chosen = usage_of(profiles, selection, source), set(selection.names)
 
     def row(name: Any) -> tuple[Any, ...]:
         label = name if source.is_pandas else str(name)
         if name not in profiles:
             return label, np.nan, 0, False, "the weights"
         profile = profiles[name]
-        levels = profile.level_count(request.missing) if profile.complete else np.nan
+        levels = profile.level_count(selection.missing) if profile.complete else np.nan
         if name not in chosen:
-            unchosen = "excluded" if name in request.excluded else "not named"
+            unchosen = "excluded" if name in selection.excluded else "not named"
             return label, levels, profile.n_missing, False, unchosen
         return label, levels, profile.n_missing, usages[name].used, str(usages[name])
 

@@ -13,7 +13,7 @@ from ctgpu._tables.strata import Occupied
 
 from .._columns.profile import Profile
 from .._columns.sources import Source
-from .choice import choose_pairs, read_request
+from .choice import choose_pairs, read_selection
 from .survey_screen import read_sample, test_sample
 from .tabulation import Tabulation
 
@@ -28,9 +28,9 @@ def observe_pair(
     A survey's table does not hold enough to test it, so it comes with its results.
     """
     pairs = [(arguments["x"], arguments["y"])]
-    source, request = read_request(source, {**arguments, "pairs": pairs})
-    tabulation, names, pairing = choose_pairs(source, request, settings.tests, execution)
-    if request.survey is None:
+    source, selection = read_selection(source, {**arguments, "pairs": pairs})
+    tabulation, names, pairing = choose_pairs(source, selection, settings.tests, execution)
+    if selection.survey is None:
         return _counted(source, tabulation, names, pairing), None
     sample = read_sample(tabulation, names, pairing)
     (counts,) = (table.counts for table in sample.tables(pairing.columns()))
@@ -44,7 +44,7 @@ def observe_pair(
 def _counted(
     source: Source, tabulation: Tabulation, names: list[Any], pairing: Pairing
 ) -> LabelledTable:
-    request = tabulation.request
+    selection = tabulation.selection
     counted = tabulation.count(names, pairing)
     cells = counted if isinstance(counted, Occupied) else Occupied.of(counted[0][None, None])
     (rows, row), (columns, column) = (np.unique(side, return_inverse=True) for side in cells[2:4])
@@ -52,10 +52,10 @@ def _counted(
     np.add.at(counts, (row, column), cells.counts)
     x, y = (level_labels(tabulation.profiles[name]) for name in names)
     strata = None
-    if request.given:
+    if selection.given:
         numbers, stratum = np.unique(cells.stratum, return_inverse=True)
         cells = Occupied(cells.table, stratum, row, column, cells.counts)
-        name = ", ".join(map(source.title, request.given))
+        name = ", ".join(map(source.title, selection.given))
         strata = LabelledStrata(cells, strata_labels(tabulation, numbers), name)
     row_labels, column_labels = [x[i] for i in rows], [y[j] for j in columns]
     row_name, column_name = map(source.title, names)
@@ -63,7 +63,7 @@ def _counted(
 
 
 def strata_labels(tabulation: Tabulation, numbers: np.ndarray) -> list[str]:
-    given = [level_labels(tabulation.profiles[name]) for name in tabulation.request.given]
+    given = [level_labels(tabulation.profiles[name]) for name in tabulation.selection.given]
     by_stratum = tabulation.strata.levels(numbers).T.tolist()
     return [", ".join(map(list.__getitem__, given, levels)) for levels in by_stratum]
 

@@ -16,7 +16,7 @@ from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Occupied
 
 from .._columns.encoding import code_type
-from .._columns.request import Request
+from .._columns.selection import Selection
 from .._columns.sources import Part
 from .scanning import RowBatch, read_batches
 
@@ -33,11 +33,11 @@ class Layout:
 
 
 def count_part(
-    layout: Layout, request: Request, is_text: bool, part: Part, device: Any
+    layout: Layout, selection: Selection, is_text: bool, part: Part, device: Any
 ) -> Tables | Occupied:
     # The first pass has reported them.
     with recording_warnings(quietly=True):
-        return count_batches(layout, read_batches(part, request, is_text), device)
+        return count_batches(layout, read_batches(part, selection, is_text), device)
 
 
 def count_batches(layout: Layout, batches: Iterable[RowBatch], device: Any) -> Tables | Occupied:

@@ -27,10 +27,10 @@ from ctgpu._surveys.sums import Sample
 
 from .._advice.shared_gaps import advice_on_gaps
 from .._columns.profile import Profile
-from .._columns.request import Request, make_request
+from .._columns.selection import Selection, select_columns
 from .._columns.sources import Source
 from .._columns.survey import Survey
-from .choice import choose_pairs, read_request
+from .choice import choose_pairs, read_selection
 from .identity import digest
 from .result_frame import Totals, adjust, result_order, tidy
 from .survey_screen import check_goes_with_survey, read_sample, test_sample
@@ -104,48 +104,50 @@ def run_screen(
     keep_all = arguments["keep"] == "all"
     workers = choose_workers(arguments["device"], arguments["client"])
     execution = Execution(workers, arguments["progress"])
-    derived, request = read_request(source, arguments)
-    if request.survey is not None:
-        tested = _test_survey(derived, request, settings, execution)
+    derived, selection = read_selection(source, arguments)
+    if selection.survey is not None:
+        tested = _test_survey(derived, selection, settings, execution)
     elif arguments["checkpoint"] is not None:
         with _open_checkpoint(arguments["checkpoint"], execution.progress) as saved:
             if arguments["seed"] is None and saved.seed is not None:
                 settings = replace(settings, seed=saved.seed)
             saved.check_settings(settings, keep_all)
             if saved.format <= 2:
-                derived, request = read_request(source, arguments, as_in_0_2=True)
+                derived, selection = read_selection(source, arguments, as_in_0_2=True)
             tested = _continue(
                 saved,
                 derived,
-                request,
+                selection,
                 settings,
                 execution,
                 keep_all=keep_all,
                 needs_rows=needs_rows,
             )
     else:
-        data, counted = observe_pairs(derived, request, settings, keep_all, execution)
+        data, counted = observe_pairs(derived, selection, settings, keep_all, execution)
         tested = _Tested(screen_pairs(data, settings, keep_all, execution, None), data, counted)
     pairs, data, tabulation, sample = tested
     adjusted, totals = adjust(pairs, settings, len(data.pairing))
     order = result_order(pairs, adjusted, keep_all)
     significant = pairs.numbers[order[in_any_column(adjusted.significant)[order]]]
-    if tabulation and request.missing == "level":
+    if tabulation and selection.missing == "level":
         advise(advice_on_gaps(data, significant, tabulation.profiles))
     names = data.names if source.is_pandas else [str(name) for name in data.names]
     columns = tidy(names, data.pairing, pairs, adjusted, settings, order)
-    record = _record(arguments, request, settings)
+    record = _record(arguments, selection, settings)
     return Screened(
         columns, totals, record, data, significant, tabulation, settings, execution, sample
     )
 
 
-def _record(arguments: Mapping[str, Any], request: Request, settings: Settings) -> dict[str, Any]:
+def _record(
+    arguments: Mapping[str, Any], selection: Selection, settings: Settings
+) -> dict[str, Any]:
     used = {name: value for name, value in settings.as_arguments().items() if name in arguments}
-    record = used | taken_by(make_request, arguments)
+    record = used | taken_by(select_columns, arguments)
     record |= {name: arguments[name] for name in ("keep", "split")}
-    record["survey"] = request.survey and asdict(request.survey)
-    if settings.n_resamples or request.survey:
+    record["survey"] = selection.survey and asdict(selection.survey)
+    if settings.n_resamples or selection.survey:
         record["resolution"] = None
     return record
 
@@ -161,7 +163,7 @@ def _open_checkpoint(folder: Any, progress: bool | None) -> Iterator[Checkpoint]
 def _continue(
     saved: Checkpoint,
     source: Source,
-    request: Request,
+    selection: Selection,
     settings: Settings,
     execution: Execution,
     *,
@@ -169,9 +171,9 @@ def _continue(
     needs_rows: bool,
 ) -> _Tested:
     """Test the pairs, from wherever a checkpoint has got to."""
-    origin, tabulation = digest(source, request), None
+    origin, tabulation = digest(source, selection), None
     if needs_rows or (data := saved.data_from(origin)) is None:
-        data, tabulation = observe_pairs(source, request, settings, keep_all, execution)
+        data, tabulation = observe_pairs(source, selection, settings, keep_all, execution)
         data = saved.keep_data(data, settings, keep_all, origin)
     return _Tested(
         screen_pairs(data, settings, saved.keeps_all, execution, saved), data, tabulation
@@ -179,15 +181,15 @@ def _continue(
 
 
 def observe_pairs(
-    source: Source, request: Request, settings: Settings, keep_all: bool, execution: Execution
+    source: Source, selection: Selection, settings: Settings, keep_all: bool, execution: Execution
 ) -> tuple[PairData, Tabulation]:
-    tabulation, used, pairing = choose_pairs(source, request, settings.tests, execution)
+    tabulation, used, pairing = choose_pairs(source, selection, settings.tests, execution)
     first = tabulation.profiles[used[0]]
     # A stratum has no more levels than rows, which bounds the cells of many small ones.
     strata = np.minimum(tabulation.most_strata(), first.rows / pairing.levels.clip(min=1))
     growth = np.sqrt(strata.clip(min=1))
     complete = sum(
-        request.missing == "level" or not tabulation.profiles[name].n_missing for name in used
+        selection.missing == "level" or not tabulation.profiles[name].n_missing for name in used
     )
     # A complete column shares its walk with the other complete ones in a block.
     sharers = (complete / len(used)) ** 2 * min(complete / 2, _COLUMNS_IN_A_BLOCK)
@@ -199,7 +201,7 @@ def observe_pairs(
         strip=1 if pairing.listed is not None else 1 + sharers,
     )
     check_memory(size, settings, keep_all, holds_tables=False)
-    ranks = _ranks({name: tabulation.profiles[name] for name in used}, request.missing)
+    ranks = _ranks({name: tabulation.profiles[name] for name in used}, selection.missing)
     pairing = pairing.in_blocks(column_weights(pairing.levels, settings) * growth, ranks)
     check_memory(size, settings, keep_all, holds_tables=tabulation.holds_tables(used, pairing))
     prepare_for(size, "pairs", settings, execution)
@@ -211,10 +213,10 @@ def observe_pairs(
 
 
 def _test_survey(
-    source: Source, request: Request, settings: Settings, execution: Execution
+    source: Source, selection: Selection, settings: Settings, execution: Execution
 ) -> _Tested:
     """The `PairData` has the rows as they are, without their weights."""
-    tabulation, used, pairing = choose_pairs(source, request, settings.tests, execution)
+    tabulation, used, pairing = choose_pairs(source, selection, settings.tests, execution)
     size = Size(len(pairing), pairing.total(pairing.levels), 0, 0)
     check_memory(size, settings, keep_all=True, holds_tables=False)
     sample = read_sample(tabulation, used, pairing)

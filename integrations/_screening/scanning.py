@@ -12,7 +12,7 @@ from ctgpu._support.messages import recording_warnings
 
 from .._columns.encoding import Encoded, encode_all
 from .._columns.profile import Profile
-from .._columns.request import Request
+from .._columns.selection import Selection
 from .._columns.sources import Column, Part
 from .._columns.weights import read_weights
 
@@ -39,23 +39,23 @@ class Scan(NamedTuple):
 
 
 def read_batches(
-    part: Part, request: Request, is_text: bool, others: Sequence[Any] = ()
+    part: Part, selection: Selection, is_text: bool, others: Sequence[Any] = ()
 ) -> Iterator[RowBatch]:
     weighted, limits, count = (
-        request.weights is not None,
-        request.label_limits(),
-        len(request.names),
+        selection.weights is not None,
+        selection.label_limits(),
+        len(selection.names),
     )
-    if not request.names:
+    if not selection.names:
         return
-    for columns in part.batches([*request.names, *others, *[request.weights] * weighted]):
+    for columns in part.batches([*selection.names, *others, *[selection.weights] * weighted]):
         weights, kept = None, np.ones(len(columns[0]), bool)
         if weighted:
-            weights = read_weights(request.weights, columns.pop(), is_text)
+            weights = read_weights(selection.weights, columns.pop(), is_text)
             if not (kept := weights > 0).all():
                 # A row that stands for nobody must not add a level.
                 columns, weights = [_rows(column, kept) for column in columns], weights[kept]
-        encoded = dict(zip(request.names, encode_all(columns[:count], limits), strict=True))
+        encoded = dict(zip(selection.names, encode_all(columns[:count], limits), strict=True))
         yield RowBatch(encoded, weights, kept, [column.to_numpy() for column in columns[count:]])
 
 
@@ -69,23 +69,23 @@ def scan_batch(batch: RowBatch) -> Scan:
     return Scan(profiles, 1 if weights is None else int(weights.min(initial=MAX_N)))
 
 
-def merge_scans(scans: Iterable[Scan], request: Request) -> Scan:
+def merge_scans(scans: Iterable[Scan], selection: Selection) -> Scan:
     merged, least_weight = None, MAX_N
     for scan in scans:
         least_weight = min(least_weight, scan.least_weight)
         if merged is None:
             merged = dict(scan.profiles)
             continue
-        for name, limit in zip(request.names, request.label_limits(), strict=True):
+        for name, limit in zip(selection.names, selection.label_limits(), strict=True):
             merged[name] = merged[name].merged(scan.profiles[name], name, limit)
     nothing = Profile(
         "labels", {}, complete=True, declared_order=None, n_present=0, n_missing=0, rows=0
     )
-    return Scan(merged or dict.fromkeys(request.names, nothing), least_weight)
+    return Scan(merged or dict.fromkeys(selection.names, nothing), least_weight)
 
 
 def scan_part(
-    request: Request, is_text: bool, part: Part, _device: Any
+    selection: Selection, is_text: bool, part: Part, _device: Any
 ) -> tuple[Scan, dict[Any, Encoded], list[str]]:
     """On a worker. The first batch goes back too if it is small, as do the reader's advice."""
     first: dict[Any, Encoded] = {}
@@ -96,4 +96,8 @@ def scan_part(
         return scan_batch(batch)
 
     with recording_warnings(quietly=True) as advice:
-        return merge_scans(map(scan, read_batches(part, request, is_text)), request), first, advice
+        return (
+            merge_scans(map(scan, read_batches(part, selection, is_text)), selection),
+            first,
+            advice,
+        )

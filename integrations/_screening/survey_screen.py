@@ -61,7 +61,7 @@ def check_goes_with_survey(arguments: Mapping[str, Any], settings: Settings) -> 
 
 def read_sample(tabulation: Tabulation, names: list[Any], pairing: Pairing) -> Sample:
     """Hold the rows, unless they are many and the sums of all pairs take less room."""
-    design = tabulation.request.design
+    design = tabulation.selection.design
     assert design is not None
 
     def batches() -> Iterator[SampledRows]:

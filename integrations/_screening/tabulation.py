@@ -21,9 +21,9 @@ from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Occupied, Testable
 
 from .._columns.encoding import Encoded
-from .._columns.request import Request
-from .._columns.selection import Usage
+from .._columns.selection import Selection
 from .._columns.sources import Part, Source
+from .._columns.usage import Usage
 from .identity import reachable
 from .recoding import (
     Layout,
@@ -41,8 +41,8 @@ _KEPT_BYTES = 2**27
 
 
 class Tabulation:
-    def __init__(self, source: Source, request: Request, execution: Execution) -> None:
-        self._source, self.request, self._execution = source, request, execution
+    def __init__(self, source: Source, selection: Selection, execution: Execution) -> None:
+        self._source, self.selection, self._execution = source, selection, execution
         workers = execution.workers
         self._remote = isinstance(workers, ClusterWorkers) and reachable(source.paths, workers)
         self._kept: list[RowBatch] | None = None
@@ -51,14 +51,14 @@ class Tabulation:
         self.usages: dict[Any, Usage] = {}  # once columns have been chosen
         self._kept_bytes = 0
         scans = self._scan_on_cluster() if self._remote else self._scan_here()
-        self.profiles, self.least_weight = merge_scans(map(self._noting_rows, scans), request)
+        self.profiles, self.least_weight = merge_scans(map(self._noting_rows, scans), selection)
 
     def _noting_rows(self, scan: Scan) -> Scan:
         self.part_rows.append(scan.rows_read)
         return scan
 
     def _scan_on_cluster(self) -> Iterator[Scan]:
-        work = partial(scan_part, self.request, self._source.is_text)
+        work = partial(scan_part, self.selection, self._source.is_text)
         for scan, first_rows, advice in self._on_cluster(work):
             self.first_batch = self.first_batch or first_rows
             advise(advice)
@@ -68,9 +68,9 @@ class Tabulation:
         self._kept = []
         with progress_bar(self._execution.progress, "finding levels", "rows", None) as bar:
             for part in self._source.parts:
-                batches = read_batches(part, self.request, self._source.is_text)
+                batches = read_batches(part, self.selection, self._source.is_text)
                 yield merge_scans(
-                    (scan_batch(self._remembered(one, bar)) for one in batches), self.request
+                    (scan_batch(self._remembered(one, bar)) for one in batches), self.selection
                 )
 
     def _remembered(self, batch: RowBatch, bar: Any) -> RowBatch:
@@ -91,8 +91,8 @@ class Tabulation:
         profiles = [self.profiles[name] for name in names]
         if (total := profiles[0].n_present + profiles[0].n_missing) > MAX_N:
             raise ValueError(f"the weights add up to {total:,}, and the limit is {MAX_N:,}")
-        levels = np.array([profile.level_count(self.request.missing) for profile in profiles])
-        pairing = Pairing(levels, self.request.pairs_among(names))
+        levels = np.array([profile.level_count(self.selection.missing) for profile in profiles])
+        pairing = Pairing(levels, self.selection.pairs_among(names))
         if len(pairing) and levels[pairing.largest()].prod() > MAX_CELLS:
             x, y = pairing.largest()
             raise ValueError(
@@ -121,13 +121,13 @@ class Tabulation:
     ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
         """Read batches of codes [column, row] anew, each with the values of some other columns."""
         layout = self._layout(names, Pairing(np.zeros(len(names), np.int64)))
-        for batch in self._batches(replace(self.request, names=names), "counting", others):
+        for batch in self._batches(replace(self.selection, names=names), "counting", others):
             yield levels_of(layout, batch), batch.beside
 
     def most_strata(self) -> int:
         """A bound on the strata that can hold two observations."""
-        given = [self.profiles[name] for name in self.request.given]
-        combinations = math.prod(one.level_count(self.request.missing) for one in given)
+        given = [self.profiles[name] for name in self.selection.given]
+        combinations = math.prod(one.level_count(self.selection.missing) for one in given)
         return max(min([combinations, *(one.rows // 2 for one in given)]), 1)
 
     def count(self, names: list[Any], pairing: Pairing) -> Tables | Occupied:
@@ -140,16 +140,16 @@ class Tabulation:
             )
         layout, device = self._layout(names, pairing), self._execution.workers.local_device
         if self._remote:
-            request = replace(self.request, names=list(layout.codes))
-            work = partial(count_part, layout, request, self._source.is_text)
+            selection = replace(self.selection, names=list(layout.codes))
+            work = partial(count_part, layout, selection, self._source.is_text)
             return add_up(layout, self._on_cluster(work))
         return count_batches(layout, self._again(layout), device)
 
     @cached_property
     def strata(self) -> Combinations:
         """Numbers the strata. Only where they could be very many does that take a pass."""
-        given = (self.profiles[name] for name in self.request.given)
-        strata = Combinations(tuple(one.level_count(self.request.missing) for one in given))
+        given = (self.profiles[name] for name in self.selection.given)
+        strata = Combinations(tuple(one.level_count(self.selection.missing) for one in given))
         if not strata.would_overflow:
             return strata
         layout = self._layout([], Pairing(np.zeros(0, np.int64)), strata)
@@ -160,27 +160,27 @@ class Tabulation:
     def _layout(
         self, names: list[Any], pairing: Pairing, strata: Combinations | None = None
     ) -> Layout:
-        profiles = {name: self.profiles[name] for name in (*names, *self.request.given)}
+        profiles = {name: self.profiles[name] for name in (*names, *self.selection.given)}
         codes = {
             name: {label: code for code, label in enumerate(profile.ordered_labels())}
             for name, profile in profiles.items()
         }
-        levels = np.array([one.level_count(self.request.missing) for one in profiles.values()])
+        levels = np.array([one.level_count(self.selection.missing) for one in profiles.values()])
         return Layout(
-            codes, levels, pairing, self.request.missing == "level", strata or self.strata
+            codes, levels, pairing, self.selection.missing == "level", strata or self.strata
         )
 
     def _again(self, layout: Layout) -> Iterable[RowBatch]:
         if self._kept is not None:
             return self._kept
-        return self._batches(replace(self.request, names=list(layout.codes)), "counting")
+        return self._batches(replace(self.selection, names=list(layout.codes)), "counting")
 
     def _batches(
-        self, request: Request, stage: str, others: Sequence[Any] = ()
+        self, selection: Selection, stage: str, others: Sequence[Any] = ()
     ) -> Iterator[RowBatch]:
         with progress_bar(self._execution.progress, stage, "rows", None) as bar:
             for part in self._source.parts:
-                for batch in read_batches(part, request, self._source.is_text, others):
+                for batch in read_batches(part, selection, self._source.is_text, others):
                     yield batch
                     bar.update(len(next(iter(batch.columns.values())).missing))
 

@@ -1,0 +1,100 @@
+"""Which columns a screen uses, and what it says about the others."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from ctgpu._support.limits import MAX_CELLS
+from ctgpu._support.text import some_names
+
+from .profile import Profile
+from .selection import Selection
+from .sources import Source
+from .spellings import as_number, is_whole, spells_time
+
+MAX_NUMERIC_LEVELS = 20
+_NAME_THEM = "name in columns= to use"
+_BIN_THEM = f"bin them with bins=, or {_NAME_THEM}"
+# Words such as "?" that a column of numbers may hold and still count as one.
+_MAX_STRAY_WORDS = 3
+_SAVED_INDEX = re.compile(r"__index_level_\d+__")
+
+
+@dataclass(frozen=True)
+class Usage:
+    """Whether a screen uses a column, and why."""
+
+    reason: str
+    remedy: str = ""
+    used: bool = False
+    expected: bool = False  # nobody would miss the column, so it needs no warning
+
+    def __str__(self) -> str:
+        return f"{self.reason}; {self.remedy}" if self.remedy else self.reason
+
+
+def is_saved_index(name: Any) -> bool:
+    return _SAVED_INDEX.fullmatch(str(name)) is not None
+
+
+def usage_of(
+    profiles: dict[Any, Profile], selection: Selection, source: Source
+) -> dict[Any, Usage]:
+    named, binned = set(selection.named), set(selection.binned)
+
+    def usage(name: Any, profile: Profile) -> Usage:
+        if name in binned and (name in named or profile.level_count(selection.missing) > 1):
+            return Usage("binned", used=True)
+        if name in binned:
+            return Usage("constant")
+        if name in named:
+            return _named(profile)
+        if is_saved_index(name):
+            return Usage("a row index that pandas saved", _NAME_THEM, expected=True)
+        return _unnamed(profile, selection, source)
+
+    return {name: usage(name, profile) for name, profile in profiles.items()}
+
+
+def _named(profile: Profile) -> Usage:
+    if profile.kind == "nested":
+        return Usage("lists or records in its cells", "explode or join them first")
+    if not profile.complete:
+        return Usage(f"too many levels for the limit of {MAX_CELLS:,} cells", "merge them")
+    return Usage("named", used=True)
+
+
+def _unnamed(profile: Profile, selection: Selection, source: Source) -> Usage:
+    # In a frame, the caller has seen which columns are no categories.
+    in_frame = not source.paths
+    if profile.kind == "nested":
+        return _named(profile)
+    if not profile.n_present:
+        return Usage("no values")
+    if profile.kind == "times":
+        return Usage("dates or times", _BIN_THEM, expected=in_frame)
+    if len(profile.labels) > MAX_NUMERIC_LEVELS and all(map(spells_time, profile.labels)):
+        return Usage("dates or times", _BIN_THEM)
+    numeric = profile.kind == "numbers"
+    if source.is_text and profile.kind == "labels":
+        words = sorted(label for label in profile.labels if as_number(label) is None)
+        numeric, numbers = not words, len(profile.labels) - len(words)
+        if 0 < len(words) <= _MAX_STRAY_WORDS and numbers > MAX_NUMERIC_LEVELS:
+            reason = f"over {MAX_NUMERIC_LEVELS} different numbers besides {some_names(words)}"
+            return Usage(reason, f"make the words missing and {_BIN_THEM}")
+    if numeric and not all(is_whole(as_number(label)) for label in profile.labels):
+        return Usage("measurements", _BIN_THEM, expected=in_frame)
+    levels = profile.level_count(selection.missing)
+    if levels == 1 and profile.n_missing:
+        return Usage("one label or nothing", 'for tick boxes, use missing="unticked"')
+    if levels == 1:
+        return Usage("constant")
+    if numeric and levels > min(MAX_NUMERIC_LEVELS, selection.max_levels):
+        most = min(MAX_NUMERIC_LEVELS, selection.max_levels)
+        return Usage(f"whole numbers with over {most} levels", _BIN_THEM)
+    if levels > selection.max_levels or not profile.complete:
+        reason = f"over {selection.max_levels} levels, like an ID or free text"
+        return Usage(reason, "raise max_levels= to use")
+    if len(profile.labels) == profile.n_present > MAX_NUMERIC_LEVELS:
+        return Usage("no value occurs twice, like an ID or free text", _NAME_THEM)
+    return Usage("whole numbers with few levels" if numeric else "categorical", used=True)
