@@ -1,10 +1,8 @@
 """What the command does to its own process, and a library must not: caches and messages."""
 
-import json
 import logging
 import os
 import re
-import shlex
 import signal
 import sys
 import tempfile
@@ -19,41 +17,14 @@ from platformdirs import user_cache_path
 
 from ctgpu._support.text import printable
 
+from .in_flags import in_flags
 from .signals import stopped_by_signals
 
-_ARGUMENTS = (
-    "columns|target|pairs|exclude|given|bins|split|order|tests|fixed|method|alternative|missing|weights|"
-    "max_levels|n_resamples|resolution|device|keep|controls|checkpoint"
-)
-_ARGUMENT = re.compile(rf'\b({_ARGUMENTS})=(?:"(\w+)"|(?=[\s,;.)]|$))')
-_TEXT = r'("(?:[^"\\]|\\.)*")'
-_SPLIT, _WEIGHTS = re.compile(rf"split=\{{{_TEXT}: {_TEXT}\}}"), re.compile(f"weights={_TEXT}")
-_SURVEY = re.compile(rf"survey=ctgpu\.Survey\(weights={_TEXT}\)")
 _DAMAGED_KERNEL = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
-_SUBJECT = re.compile(r"^(n_resamples|max_levels|alpha|resolution|seed|bins|controls)\b")
 
 
 def say(message: str) -> None:
     click.echo(printable(message), err=True)
-
-
-def _for_shell(quoted: str) -> str:
-    return shlex.quote(json.loads(quoted))
-
-
-def in_flags(message: str) -> str:
-    """Reword the library's advice for the command line."""
-
-    def flag(match: re.Match[str]) -> str:
-        return " ".join(filter(None, ("--" + match[1].replace("_", "-"), *match.groups()[1:])))
-
-    message = _SPLIT.sub(
-        lambda match: f"--split {_for_shell(match[1])} {_for_shell(match[2])}", message
-    )
-    message = _SURVEY.sub(lambda match: f"--survey-weights {_for_shell(match[1])}", message)
-    message = _WEIGHTS.sub(lambda match: f"--weights {_for_shell(match[1])}", message)
-    message = _SUBJECT.sub(flag, _ARGUMENT.sub(flag, message))
-    return message.replace("inspect_columns lists", "`ctgpu columns` lists")
 
 
 @contextmanager
@@ -66,7 +37,7 @@ def as_command() -> Iterator[None]:
             _forget_kernel(damaged[1])
         elif str(message) not in said:
             said.add(str(message))
-            say(f"ctgpu: {in_flags(str(message))}")
+            say(f"ctgpu: {in_flags(message)}")
 
     try:
         with stopped_by_signals(received), warnings.catch_warnings():
@@ -76,7 +47,7 @@ def as_command() -> Iterator[None]:
     except BrokenPipeError:
         raise
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        say(f"ctgpu: error: {in_flags(str(error) or 'out of memory')}")
+        say(f"ctgpu: error: {in_flags(error) or 'out of memory'}")
         sys.exit(1)
     except KeyboardInterrupt:
         say("ctgpu: interrupted")

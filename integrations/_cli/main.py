@@ -30,7 +30,7 @@ from .._report.report import save_page
 from .._screening.inspection import describe_columns
 from .._screening.run import run_screen, screen_settings
 from . import output, top_pairs
-from .environment import as_command, cluster_client, in_flags, keep_compiled_kernels, say
+from .environment import as_command, cluster_client, keep_compiled_kernels, say
 from .flags import (
     CHOOSING,
     EXPLAIN,
@@ -43,6 +43,7 @@ from .flags import (
     read_options,
     with_flags,
 )
+from .in_flags import in_flags
 
 _BY_DEFAULT = click.core.ParameterSource.DEFAULT
 

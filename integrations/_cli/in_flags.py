@@ -1,0 +1,32 @@
+"""Spell the arguments that a message names as flags. All other text stays as it is."""
+
+import shlex
+from collections.abc import Mapping
+
+from ctgpu._support.wording import Argument, Message
+
+_COMMANDS = {"inspect_columns": "`ctgpu columns`"}
+_SURVEY_FLAGS = {"weights": "survey-weights", "strata": "survey-strata"}
+
+
+def in_flags(problem: str | BaseException) -> str:
+    return Message.of(problem).spelled(_as_flag)
+
+
+def _as_flag(argument: Argument) -> str:
+    """
+    >>> _as_flag(Argument("split", {"tools": ";"})), _as_flag(Argument("header", False))
+    ("--split tools ';'", '--no-header')
+    """
+    if argument.form == "function":
+        return _COMMANDS[argument.name]
+    flag, value = argument.name.replace("_", "-"), argument.value
+    if argument.form == "survey":
+        flag = _SURVEY_FLAGS.get(flag, flag)
+    if value is None or isinstance(value, bool):
+        return f"--no-{flag}" if value is False else f"--{flag}"
+    if isinstance(value, Mapping):
+        words = [word for entry in value.items() for word in entry]
+    else:
+        words = value if isinstance(value, list | tuple) else [value]
+    return f"--{flag} {shlex.join(map(str, words))}"
