@@ -12,7 +12,7 @@ import xlsxwriter
 from polars.testing import assert_frame_equal
 from scipy import stats
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 SURVEY = ROOT / "examples" / "survey.csv"
 CTGPU = Path(sys.executable).with_name("ctgpu")
 EVERY_TEST = ("all", "partitioned_chi2")
