@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -161,3 +162,29 @@ def test_compiled_kernels_are_kept_where_that_is_possible(tmp_path):
     assert list((tmp_path / "cache" / "ctgpu" / "jax").iterdir())
     for done in (first, cached, unwritable):
         assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (0, first.stdout, 1)
+
+
+@pytest.mark.slow
+def test_a_truncated_kernel_in_the_cache_is_replaced(tmp_path):
+    command = (sys.executable, "-m", "ctgpu", "test", SURVEY, "area", "age")
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    first = run(*command, env=environment)
+    (entry,) = tmp_path.rglob("*-cache")
+    entry.write_bytes(entry.read_bytes()[:100])
+    again = run(*command, env=environment)
+    assert (again.stdout, again.stderr) == (first.stdout, "") and entry.stat().st_size > 100
+
+
+def test_one_pair_from_the_command_line(cli):
+    done = cli("test", SURVEY, "area", "satisfaction", "--given", "commute", "--plot", "pair.png")
+    assert (
+        done.stdout
+        == repr(pl.read_csv(SURVEY).ctgpu.test("area", "satisfaction", given="commute")) + "\n"
+    )
+    assert Path("pair.png").stat().st_size > 10_000
+    assert "These contain it: 'tea_or_coffee'" in cli("test", SURVEY, "area", "COFFEE").stderr
+
+
+@pytest.mark.slow
+def test_the_package_runs_as_a_module():
+    assert run(sys.executable, "-m", "ctgpu", "--version").stdout == f"ctgpu {ctgpu.__version__}\n"

@@ -1,6 +1,7 @@
 """The choice of devices and threads, with stand-ins for hardware that is not here."""
 
 import os
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -9,7 +10,7 @@ from unittest.mock import Mock
 import jax
 import numpy as np
 import pytest
-from support import assert_same, random_columns, run_python
+from support import SURVEY, assert_same, random_columns, run, run_python
 
 import ctgpu
 from ctgpu._api import device_check
@@ -259,3 +260,10 @@ def test_the_check_runs_every_kernel_of_an_accelerator(as_accelerator, monkeypat
     for job, results in zip(jobs, expected, strict=True):
         np.testing.assert_array_equal(job(execution).results, results)
     assert called >= {*gpu_gain._COMPILE_SECONDS, "fill_cells", "sum_tails", "count_shared_bits"}
+
+
+@pytest.mark.slow
+def test_jax_may_forbid_implicit_transfers():
+    code = f"import ctgpu, polars as pl; pl.read_csv({str(SURVEY)!r}).ctgpu.screen(resolution=1e-9)"
+    done = run(sys.executable, "-c", code, env=os.environ | {"JAX_TRANSFER_GUARD": "disallow"})
+    assert (done.returncode, done.stderr) == (0, "")

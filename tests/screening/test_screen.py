@@ -304,3 +304,20 @@ def test_only_long_interactive_runs_show_progress(
     out, err = capsys.readouterr()
     assert out == ""
     assert "resampling" in err if shown else err == ""
+
+
+def test_exclude_leaves_columns_out_without_a_word(frame):
+    df = frame(random_columns(50, 3) | {"id": list(map(str, range(50))), "note": ["x"] * 50})
+    assert set(ctgpu.screen(df, exclude=[pl.selectors.string(), "c1"])["y"]) == {"c2"}
+    assert list(ctgpu.inspect_columns(df, exclude="id")["reason"])[3] == "excluded"
+    with pytest.raises(ValueError, match="is in exclude too"):
+        ctgpu.screen(df, target="c0", exclude="c0")
+
+
+def test_a_result_gives_its_table_and_says_where_its_pvalues_are(frame):
+    result = frame({"a": list("xxyy"), "b": list("uuuv")}).ctgpu.test("a", "b")
+    assert result.table.to_dict("index") == {"x": {"u": 2, "v": 0}, "y": {"u": 1, "v": 1}}
+    with pytest.raises(AttributeError, match=r'use result\["usp"\].pvalue'):
+        _ = result.pvalue
+    odds = ctgpu.effect_sizes([[[6, 2], [1, 4]], [[1, 2, 3], [3, 2, 1]]])["odds_ratio"]
+    np.testing.assert_equal(odds, [12, np.nan])

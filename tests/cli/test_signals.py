@@ -1,0 +1,66 @@
+"""Signals stop the command cleanly, unless they are ignored."""
+
+import signal
+import sys
+
+import pytest
+from support import SURVEY, run
+
+# After Ctrl-C the process dies of the signal, which stops a shell's loop.
+STATUS = {signal.SIGINT: -signal.SIGINT, signal.SIGTERM: 128 + signal.SIGTERM}
+
+
+@pytest.mark.slow
+def test_an_ignored_interrupt_stays_ignored():
+    code = """
+import signal
+from ctgpu.integrations._cli import main
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+describe = main.describe_columns
+main.describe_columns = lambda *given: (signal.raise_signal(signal.SIGINT), describe(*given))[1]
+main.main()
+"""
+    done = run(sys.executable, "-c", code, "columns", SURVEY)
+    assert done.returncode == 0 and "tea_or_coffee" in done.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_within_a_collection_callback_still_stops_the_run(number, tmp_path):
+    code = f"""
+import gc, signal, time
+from ctgpu.integrations._cli import main
+run_screen = main.run_screen
+def signalled(*arguments):
+    gc.callbacks.append(lambda *_: (gc.callbacks.pop(), signal.raise_signal({int(number)})))
+    gc.collect()
+    for _ in range(500):
+        time.sleep(0.01)
+    return run_screen(*arguments)
+main.run_screen = signalled
+main.main()
+"""
+    done = run(sys.executable, "-c", code, "screen", SURVEY, "-o", tmp_path / "out.csv")
+    assert (done.returncode, list(tmp_path.iterdir())) == (STATUS[number], [])
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_waits_for_an_import_to_end(number, tmp_path):
+    module = f"import signal\nsignal.raise_signal({int(number)})\nprint('imported whole')"
+    (tmp_path / "fragile.py").write_text(module)
+    code = f"""
+import sys, time
+from ctgpu.integrations._cli import main
+def signalled(*_):
+    sys.path.append({str(tmp_path)!r})
+    import fragile
+    for _ in range(500):
+        time.sleep(0.01)
+    print("went on")
+main.run_screen = signalled
+main.main()
+"""
+    done = run(sys.executable, "-c", code, "screen", SURVEY)
+    assert (done.returncode, done.stdout) == (STATUS[number], "imported whole\n")
