@@ -5,6 +5,9 @@ import polars as pl
 import pytest
 from hypothesis import settings
 
+# These need the CUDA plugin, and `.ci/gpu` runs them.
+collect_ignore = ["gpu"]
+
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
