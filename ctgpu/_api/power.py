@@ -16,6 +16,7 @@ from ctgpu._statistics.view import HostView
 from ctgpu._support.checks import check_fraction, check_integer
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.streams import CRITICAL_VALUE_TABLES, SIMULATED_TABLES, substream
+from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.parsing import shaped
 from ctgpu._tables.ragged import Tables
 
@@ -188,8 +189,13 @@ def _by_pvalue(
         draws = results.n_resamples.max()
         if draws and 1 / (1 + draws) > settings.alpha:
             raise ValueError(
-                f"with n_resamples={draws}, no p-value can reach alpha={settings.alpha:g}; "
-                f"use at least {round(50 / settings.alpha) - 1} to keep the test's power"
+                Message(
+                    "with ",
+                    Argument("n_resamples", int(draws)),
+                    ", no p-value can reach ",
+                    Argument("alpha", float(f"{settings.alpha:g}")),
+                    f"; use at least {round(50 / settings.alpha) - 1} to keep the test's power",
+                )
             )
         done += len(tables)
         yield (results.pvalue <= settings.alpha)[None]

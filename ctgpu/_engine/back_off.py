@@ -4,6 +4,8 @@ from collections.abc import Callable, Hashable, Iterable
 from itertools import chain
 from typing import Any, TypeVar
 
+from ctgpu._support.wording import Argument, Message
+
 Size = TypeVar("Size", bound=Hashable)
 Result = TypeVar("Result")
 
@@ -39,8 +41,9 @@ def within_memory(
             _too_large.add((work, size, device))
     # Memory may be free again by the next job.
     _too_large.clear()
-    other_fix = "allow the process more" if device.platform == "cpu" else 'use device="cpu"'
+    use_cpu = Message("use ", Argument("device", "cpu"))
+    other_fix = "allow the process more" if device.platform == "cpu" else use_cpu
     raise MemoryError(
         f"{device} ran out of memory in {work}, even with the smallest chunk. Free some of its "
-        f"memory, merge rare levels, or {other_fix}"
+        "memory, merge rare levels, or " + other_fix
     ) from failure

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ctgpu._support.checks import check_choice
+from ctgpu._support.wording import Argument, Message
 
 _GPU_PLATFORMS = ("gpu", "cuda", "rocm")
 # TPUs and Apple's GPUs have no native float64.
@@ -32,8 +33,11 @@ def find_devices(device: Any) -> list[Any]:
     if isinstance(device, jax.Device):
         if device.platform not in _WITH_FLOAT64:
             raise ValueError(
-                f"{device} has no float64, which p-values need to tell ties from near misses; "
-                'use device="cpu"'
+                Message(
+                    f"{device} has no float64, which p-values need to tell ties from near misses; "
+                    "use ",
+                    Argument("device", "cpu"),
+                )
             )
         return [device]
     if device is None:
@@ -73,9 +77,10 @@ def _why_missing(kind: str) -> str:
             f"Its plugin {', '.join(plugins)} is installed, so check the card with nvidia-smi, "
             'and see what python -c "import jax; jax.devices()" reports'
         )
-    return (
-        f'device="gpu" was asked for, but JAX finds no GPU. {fix}. {_CUDA_13_NEEDS}. '
-        'Otherwise use device="cpu"'
+    return Message(
+        Argument("device", "gpu"),
+        f" was asked for, but JAX finds no GPU. {fix}. {_CUDA_13_NEEDS}. Otherwise use ",
+        Argument("device", "cpu"),
     )
 
 

@@ -20,6 +20,7 @@ from ctgpu._support.limits import SMALL_N
 from ctgpu._support.numerics import Array, log_factorials
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.threads import stop_if_cancelled
+from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.margins import Margins, Totals, standard_margins
 from ctgpu._tables.ragged import Tables, group_by
 
@@ -58,8 +59,11 @@ def surprise_of(view: HostView) -> np.ndarray:
 
 def too_large(name: str) -> ValueError:
     return ValueError(
-        f"{name} is too large for an exact test: too many tables have its margins. "
-        'Use method="resample" or "auto", which are valid too'
+        Message(
+            f"{name} is too large for an exact test: too many tables have its margins. Use ",
+            Argument("method", "resample"),
+            ' or "auto", which are valid too',
+        )
     )
 
 

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .wording import Message, subject
+
 
 def suggestion(given: object, known: Iterable[object]) -> str:
     by_text = {str(name).lower(): name for name in known}
@@ -18,24 +20,28 @@ def check_choice(name: str, value: object, choices: Collection[str], alternative
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(f'"{choice}"' for choice in choices)
         either = f"{alternative} or " if alternative else ""
-        raise ValueError(f"{name} must be {either}one of {listed}, got {value!r}")
+        raise _refusal(name, f"{either}one of {listed}", value)
 
 
 def check_integer(name: str, value: Any, minimum: int = 1, alternative: str = "") -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         wanted = "a positive integer" if minimum == 1 else f"an integer of at least {minimum}"
         either = f"{alternative} or " if alternative else ""
-        raise ValueError(f"{name} must be {either}{wanted}, got {value!r}")
+        raise _refusal(name, either + wanted, value)
     return int(value)
 
 
 def check_fraction(name: str, value: Any) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise ValueError(f"{name} must be a number between 0 and 1, got {value!r}")
+        raise _refusal(name, "a number between 0 and 1", value)
     return float(value)
 
 
 def check_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, got {value!r}")
+        raise _refusal(name, "True or False", value)
     return bool(value)
+
+
+def _refusal(name: str, wanted: str, value: object) -> ValueError:
+    return ValueError(Message(subject(name), f" must be {wanted}, got {value!r}"))

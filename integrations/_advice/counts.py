@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ctgpu._support.wording import Argument, Message
+
 from .._columns.encoding import Encoded
 from .._columns.profile import Profile
 from .._columns.selection import Selection
 from .._columns.sources import Source
 from .._columns.spellings import as_number, is_whole
-from .._columns.weights import as_survey, quoted
 
 _MOST_SIDE, _MOST_COLUMNS = 30, 12
 # Rows drawn at random would repeat a combination this often, where a frequency table never does.
@@ -32,27 +33,32 @@ def advice_on_counts(
         has_many_rows = next(iter(profiles.values())).rows >= _FEWEST_RESPONDENTS
         is_table = _repeats_avoided(list(profiles), profiles, first) >= _TELLING_REPEATS
         if least_weight >= _LEAST_SURVEY_WEIGHT and has_many_rows and not is_table:
-            yield (
+            yield Message(
                 f"the weights in {selection.weights!r} start at {least_weight:,}, like rounded "
                 "survey weights. Each row is taken for that many independent observations, so with "
-                "a row for each person all p-values are far too small; for those, use "
-                + as_survey(selection.weights)
+                "a row for each person all p-values are far too small; for those, use ",
+                Argument("weights", selection.weights, form="survey"),
             )
     elif (name := source.declared_weights) is not None:
-        yield (
+        yield Message(
             f"the file declares {name!r} as its weight, but each row counts once; if it holds "
-            f"counts, use weights={quoted(name)}, and for sampling weights {as_survey(name)}"
+            "counts, use ",
+            Argument("weights", name),
+            ", and for sampling weights ",
+            Argument("weights", name, form="survey"),
         )
     elif source.paths and _is_cross_tabulation(profiles):
-        yield (
+        yield Message(
             "this looks like a finished table of counts, and a screen needs a row for each "
-            "observation; give a row to each cell and name its count in weights=, or in Python "
-            "pass the counts to ctgpu.independence_test"
+            "observation; give a row to each cell and name its count in ",
+            Argument("weights"),
+            ", or in Python pass the counts to ctgpu.independence_test",
         )
     elif (name := _counts_column(profiles, first)) is not None:
-        yield (
+        yield Message(
             f"this looks like a frequency table, but each row counts once; if {name!r} holds "
-            f"the counts, use weights={quoted(name)}"
+            "the counts, use ",
+            Argument("weights", name),
         )
 
 

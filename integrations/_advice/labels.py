@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Any
 
 from ctgpu._support.text import some_names
+from ctgpu._support.wording import Argument, Message
 
 from .._columns.profile import Profile
 
@@ -21,11 +22,19 @@ def advice_on_labels(profiles: dict[Any, Profile]) -> Iterator[str]:
         for name, profile in profiles.items()
     }
     if listed := _clashes(texts, str.lower):
-        yield (f"labels that differ only in case stay apart: {listed}. --fold-case merges them")
+        yield Message(
+            f"labels that differ only in case stay apart: {listed}. ",
+            Argument("fold_case", True),
+            " merges them",
+        )
     if listed := _clashes(texts, _look):
         yield (f"labels that look alike stay apart: {listed}. Edit the file to merge them")
     if blanks := [name for name, labels in texts.items() if "" in labels]:
-        yield (f"empty text is a level in {some_names(blanks)}; add --na '' to make it missing")
+        yield Message(
+            f"empty text is a level in {some_names(blanks)}; add ",
+            Argument("na", [""]),
+            " to make it missing",
+        )
     words = {
         (name, label)
         for name, labels in texts.items()
@@ -34,9 +43,10 @@ def advice_on_labels(profiles: dict[Any, Profile]) -> Iterator[str]:
     }
     if words:
         names, labels = (sorted(set(side)) for side in zip(*words, strict=True))
-        yield (
+        yield Message(
             f"{some_names(labels)} counts as an answer in {some_names(names)}; "
-            "if it means missing, list it with --na"
+            "if it means missing, list it with ",
+            Argument("na"),
         )
 
 

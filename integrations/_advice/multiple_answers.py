@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from ctgpu._support.text import some_names
+from ctgpu._support.wording import Argument, Message
 
 from .._columns.profile import Profile
 from .._columns.spellings import as_number, options_in
-from .._columns.weights import quoted
 
 _SEPARATORS = ";|,"
 _MOST_OPTIONS = 60
@@ -17,10 +17,10 @@ _MOST_OPTIONS = 60
 def advice_on_options(profiles: dict[Any, Profile]) -> Iterator[str]:
     separators = {name: _separator(profile) for name, profile in profiles.items()}
     if multiple := [name for name in separators if separators[name]]:
-        yield (
+        yield Message(
             f"{some_names(multiple)} seems to hold several options in each answer; for a yes/no "
-            "column of each, use "
-            f"split={{{quoted(multiple[0])}: {quoted(separators[multiple[0]])}}}"
+            "column of each, use ",
+            Argument("split", {multiple[0]: separators[multiple[0]]}),
         )
 
 

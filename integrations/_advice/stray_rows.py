@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._support.text import shorten, some_names
+from ctgpu._support.wording import Message
 
 from .._columns.profile import MOST_WATCHED_LEVELS, Profile
 from .._columns.sources import RowsToDrop, Source
@@ -79,7 +80,7 @@ def _repeats(profile: Profile) -> bool:
     )
 
 
-def _warning(rows: RowsToDrop, levels: dict[Any, Any], source: Source) -> str:
+def _warning(rows: RowsToDrop, levels: dict[Any, Any], source: Source) -> Message:
     count = len(rows.rows)
     numbers = ", ".join(f"{row + 1:,}" for row in rows.rows[:_ROWS_NAMED])
     which = f"row {numbers}{', …' * (count > _ROWS_NAMED)} of the data"
@@ -95,8 +96,10 @@ def _warning(rows: RowsToDrop, levels: dict[Any, Any], source: Source) -> str:
         f"{shorten(repr(label), 30)} in {some_names([name])}"
         for name, label in list(levels.items())[:_LEVELS_NAMED]
     )
-    where = f"{source.part_names[rows.part]}: " if source.part_names else ""
-    return (
-        f"{where}{which} has a level of its own in {len(levels)} columns ({examples}), which makes "
-        f"them seem to depend on each other. That {kind}; if so, {source.how_to_drop(rows)}"
+    where = Message(source.part_names[rows.part], ": ") if source.part_names else ""
+    return Message(
+        where,
+        f"{which} has a level of its own in {len(levels)} columns ({examples}), which makes "
+        f"them seem to depend on each other. That {kind}; if so, ",
+        source.how_to_drop(rows),
     )

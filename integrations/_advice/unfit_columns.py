@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 from ctgpu._support.text import some_names
+from ctgpu._support.wording import Argument, Message
 
 from .._columns.profile import Profile
 from .._columns.selection import Selection
@@ -21,18 +22,20 @@ def advice_on_unfit_columns(
     """`profiles` are those of the columns in use."""
     named = set(selection.named)
     if sparse := [name for name, one in profiles.items() if name in named and _hardly_repeats(one)]:
-        yield (
+        yield Message(
             f"hardly any value repeats in {some_names(sparse)}, so no test can find a dependence "
-            "there; for numbers, dates or times, use bins="
+            "there; for numbers, dates or times, use ",
+            Argument("bins"),
         )
     for name in (name for name in profiles if name in named and name not in sparse):
         # Naming a column is the way to use numbered levels or strata, however many they are.
         most_codes = selection.max_levels if name in selection.targets else math.inf
         if _is_measurement(profiles[name], most_codes):
-            yield (
+            yield Message(
                 f"{some_names([name])} looks like a measurement, and each of its "
                 f"{len(profiles[name].labels):,} values is taken as a category, which is slow and "
-                'finds little; use bins="auto"'
+                "finds little; use ",
+                Argument("bins", "auto"),
             )
     unordered = [
         name
@@ -40,10 +43,11 @@ def advice_on_unfit_columns(
         if name not in selection.given and not one.is_ordered and len(one.labels) > 2
     ]
     if "trend" in tests and unordered:
-        yield (
+        yield Message(
             f"trend cannot tell the order of the levels of {some_names(unordered)}, and takes "
             f"those of {unordered[0]!r} as {some_names(profiles[unordered[0]].ordered_labels())}; "
-            "give the real one in order="
+            "give the real one in ",
+            Argument("order"),
         )
     ranked = {name: one for name, one in profiles.items() if name not in selection.given}
     if "trend" in tests and (uneven := [name for name in ranked if _is_uneven(ranked[name])]):

@@ -14,6 +14,7 @@ import polars as pl
 from ctgpu._settings import Settings
 from ctgpu._support.atomic import replacing
 from ctgpu._support.text import DIRECTION_CONTROLS, aligned, shorten_apart
+from ctgpu._support.wording import Message
 
 from .._files.paths import PARQUET_SUFFIXES, STANDARD_INPUT
 from .._screening.result_frame import Totals
@@ -67,8 +68,10 @@ def write_result(result: pl.DataFrame, path: Path, record: dict[str, Any]) -> No
 
 def without_folders(message: str, files: Collection[str]) -> str:
     """For a page that is passed on, which should not show where its inputs were kept."""
-    label, colon, rest = message.partition(": ")
-    return Path(label).name + colon + rest if label in files else message
+    label, *rest = Message.of(message).parts
+    if isinstance(label, str) and label in files:
+        return Message(Path(label).name, *rest)
+    return message
 
 
 def save_plot(draw: Callable[[], Any], path: Path) -> None:
@@ -82,7 +85,7 @@ def save_plot(draw: Callable[[], Any], path: Path) -> None:
         with replacing(path) as file:
             figure.savefig(file, format=path.suffix[1:].lower(), dpi=130, bbox_inches="tight")
     except (OSError, ValueError, RuntimeError) as error:
-        raise OSError(f"{path}: could not be drawn: {error}") from error
+        raise OSError(Message(str(path), ": could not be drawn: ", Message.of(error))) from error
     finally:
         pyplot.close("all")
 

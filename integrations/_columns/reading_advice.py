@@ -3,10 +3,16 @@
 from typing import Any
 
 from ctgpu._support.messages import warn
+from ctgpu._support.wording import Argument, Message
 
 
 def advise_on_file(label: str, message: str) -> None:
-    warn(f"{label}: {message}")
+    warn(Message(label, ": ", message))
+
+
+def advise_on_guess(label: str, guess: str, option: str) -> None:
+    """`option` is the field of `ReadOptions` that settles what was guessed."""
+    advise_on_file(label, Message(guess, "; ", Argument(option), " overrides this"))
 
 
 def advise_on_empty_rows(label: str, count: int) -> None:

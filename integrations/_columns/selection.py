@@ -11,6 +11,7 @@ import polars as pl
 from ctgpu._support.checks import check_choice, check_integer, suggestion
 from ctgpu._support.limits import MAX_CELLS
 from ctgpu._support.text import some_names
+from ctgpu._support.wording import Argument, Message, subject
 from ctgpu._surveys.design import Design
 
 from .sources import Source
@@ -96,7 +97,15 @@ def select_columns(
         )
         weights = survey.weights
     if pairs is not None and (columns is not None or target is not None):
-        raise ValueError("pairs= already says what to test; leave out columns= and target=")
+        raise ValueError(
+            Message(
+                Argument("pairs"),
+                " already says what to test; leave out ",
+                Argument("columns"),
+                " and ",
+                Argument("target"),
+            )
+        )
     targets, strata, unwanted = (
         [] if names is None else known.several(argument, names, weights)
         for argument, names in (("target", target), ("given", given), ("exclude", exclude))
@@ -167,7 +176,7 @@ def _bins(spec: Any, edges: bool) -> Any:
         return listed
     others = '"auto", edges' if edges else '"auto", a mapping from columns to bins'
     if check_integer("bins", spec, 2, others) > _MOST_BINS:
-        raise ValueError(f"bins must be at most {_MOST_BINS:,}, got {spec!r}")
+        raise ValueError(Message(subject("bins"), f" must be at most {_MOST_BINS:,}, got {spec!r}"))
     return int(spec)
 
 
@@ -199,8 +208,11 @@ class _Names:
             raise ValueError(f"unknown column {name!r} in {argument}.{hint}")
         if self._uses[name] > 1:
             raise ValueError(
-                f"{self._uses[name]} columns are called {name!r}; rename them, or list others "
-                "in columns="
+                Message(
+                    f"{self._uses[name]} columns are called {name!r}; rename them, or list others "
+                    "in ",
+                    Argument("columns"),
+                )
             )
         return self._spelling[name]
 

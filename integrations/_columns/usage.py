@@ -6,6 +6,7 @@ from typing import Any
 
 from ctgpu._support.limits import MAX_CELLS
 from ctgpu._support.text import some_names
+from ctgpu._support.wording import Argument, Message
 
 from .profile import Profile
 from .selection import Selection
@@ -13,8 +14,8 @@ from .sources import Source
 from .spellings import as_number, is_whole, spells_time
 
 MAX_NUMERIC_LEVELS = 20
-_NAME_THEM = "name in columns= to use"
-_BIN_THEM = f"bin them with bins=, or {_NAME_THEM}"
+_NAME_THEM = Message("name in ", Argument("columns"), " to use")
+_BIN_THEM = Message("bin them with ", Argument("bins"), ", or ", _NAME_THEM)
 # Words such as "?" that a column of numbers may hold and still count as one.
 _MAX_STRAY_WORDS = 3
 _SAVED_INDEX = re.compile(r"__index_level_\d+__")
@@ -29,8 +30,12 @@ class Usage:
     used: bool = False
     expected: bool = False  # nobody would miss the column, so it needs no warning
 
+    @property
+    def message(self) -> Message:
+        return Message(self.reason, "; ", self.remedy) if self.remedy else Message(self.reason)
+
     def __str__(self) -> str:
-        return f"{self.reason}; {self.remedy}" if self.remedy else self.reason
+        return str(self.message)
 
 
 def is_saved_index(name: Any) -> bool:
@@ -81,12 +86,13 @@ def _unnamed(profile: Profile, selection: Selection, source: Source) -> Usage:
         numeric, numbers = not words, len(profile.labels) - len(words)
         if 0 < len(words) <= _MAX_STRAY_WORDS and numbers > MAX_NUMERIC_LEVELS:
             reason = f"over {MAX_NUMERIC_LEVELS} different numbers besides {some_names(words)}"
-            return Usage(reason, f"make the words missing and {_BIN_THEM}")
+            return Usage(reason, "make the words missing and " + _BIN_THEM)
     if numeric and not all(is_whole(as_number(label)) for label in profile.labels):
         return Usage("measurements", _BIN_THEM, expected=in_frame)
     levels = profile.level_count(selection.missing)
     if levels == 1 and profile.n_missing:
-        return Usage("one label or nothing", 'for tick boxes, use missing="unticked"')
+        remedy = Message("for tick boxes, use ", Argument("missing", "unticked"))
+        return Usage("one label or nothing", remedy)
     if levels == 1:
         return Usage("constant")
     if numeric and levels > min(MAX_NUMERIC_LEVELS, selection.max_levels):
@@ -94,7 +100,7 @@ def _unnamed(profile: Profile, selection: Selection, source: Source) -> Usage:
         return Usage(f"whole numbers with over {most} levels", _BIN_THEM)
     if levels > selection.max_levels or not profile.complete:
         reason = f"over {selection.max_levels} levels, like an ID or free text"
-        return Usage(reason, "raise max_levels= to use")
+        return Usage(reason, Message("raise ", Argument("max_levels"), " to use"))
     if len(profile.labels) == profile.n_present > MAX_NUMERIC_LEVELS:
         return Usage("no value occurs twice, like an ID or free text", _NAME_THEM)
     return Usage("whole numbers with few levels" if numeric else "categorical", used=True)

@@ -1,6 +1,5 @@
 """A column of frequency weights as counts."""
 
-import json
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -10,19 +9,12 @@ import pandas as pd
 import polars as pl
 
 from ctgpu._support.limits import MAX_N
+from ctgpu._support.wording import Argument, Message
 
 from .sources import Column
 
 # "1.000" and "1,000" could be one or a thousand, so they are left out. R writes 1e+05.
 _WHOLE_TEXT = r"^(\d+([.,](0|00|0{4,}))?|\d([.,]\d+)?[eE]\+?\d+)$"
-
-
-def quoted(name: Any) -> str:
-    return json.dumps(name, ensure_ascii=False) if isinstance(name, str) else repr(name)
-
-
-def as_survey(name: Any) -> str:
-    return f"survey=ctgpu.Survey(weights={quoted(name)})"
 
 
 def read_weights(name: Any, column: Column, is_text: bool) -> np.ndarray:
@@ -41,10 +33,13 @@ def read_weights(name: Any, column: Column, is_text: bool) -> np.ndarray:
                 f"weights column {name!r} has a missing value; fill it or drop the row"
             )
         raise ValueError(
-            f"weights column {name!r} must hold whole-number counts from 0 to {MAX_N:,}, got "
-            f"{found!r}. A weight says how many observations a row stands for. Fractional "
-            "survey weights do not, rounded or not, and would make the p-values far too small: "
-            f"for those, use {as_survey(name)}"
+            Message(
+                f"weights column {name!r} must hold whole-number counts from 0 to {MAX_N:,}, got "
+                f"{found!r}. A weight says how many observations a row stands for. Fractional "
+                "survey weights do not, rounded or not, and would make the p-values far too "
+                "small: for those, use ",
+                Argument("weights", name, form="survey"),
+            )
         )
     return values.astype(np.int64)
 

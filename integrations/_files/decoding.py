@@ -9,6 +9,8 @@ from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any, cast
 
+from ctgpu._support.wording import Argument, Message
+
 _GZIP_MAGIC = b"\x1f\x8b"
 MAX_LINE_BYTES = 2**26
 _SAMPLE_LINES = 500
@@ -139,8 +141,11 @@ def _code_page(path: Path) -> str:
     # A few lines of any code page pass for UTF-8 by chance. More mean one label has two spellings.
     if utf8_lines > legacy_lines / 20:
         raise ValueError(
-            f"is partly UTF-8, but line {legacy[0][0]} is not. Save it in one encoding, or name "
-            "one with --encoding"
+            Message(
+                f"is partly UTF-8, but line {legacy[0][0]} is not. Save it in one encoding, or "
+                "name one with ",
+                Argument("encoding"),
+            )
         )
     sample = b"".join(line for _, line in legacy)
     matches = from_bytes(sample, cp_isolation=[*_WINDOWS_PAGES, "gb18030"])
@@ -152,5 +157,9 @@ def _code_page(path: Path) -> str:
     if "\ufffd" not in western and sparse and plausible:
         return "cp1252"
     if (best := matches.best()) is None:
-        raise ValueError(f"is not UTF-8 (line {legacy[0][0]}); name its encoding with --encoding")
+        raise ValueError(
+            Message(
+                f"is not UTF-8 (line {legacy[0][0]}); name its encoding with ", Argument("encoding")
+            )
+        )
     return best.encoding

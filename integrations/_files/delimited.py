@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from .._columns.reading_advice import advise_on_empty_rows, advise_on_file
+from ctgpu._support.wording import Argument, Message
+
+from .._columns.reading_advice import advise_on_empty_rows, advise_on_file, advise_on_guess
 from .decoding import MAX_LINE_BYTES, Lines, LinesAboveFooter
 from .fields import Records, ends_within_quotes, occurrences, parse_records, parse_tidy
 from .header import (
@@ -119,8 +121,15 @@ def _whole_rows(records: Records, width: int, done: int) -> pl.DataFrame:
     if (ragged := filled & (widths != width)).any():
         first = ragged.argmax()
         raise ValueError(
-            f"line {done + last_lines[first]} has {widths[first]} field(s) where the first row has "
-            f"{width}. Mend that line, or check --delimiter, --skip-rows and --skip-footer"
+            Message(
+                f"line {done + last_lines[first]} has {widths[first]} field(s) where the first row "
+                f"has {width}. Mend that line, or check ",
+                Argument("delimiter"),
+                ", ",
+                Argument("skip_rows"),
+                " and ",
+                Argument("skip_footer"),
+            )
         )
     starts = starts[(widths == width) & (filled | (width > 1))]
     return pl.DataFrame([fields.gather(starts + place).alias(str(place)) for place in range(width)])
@@ -173,12 +182,13 @@ def _guess_delimiter(label: str, head: bytes, skipped: int) -> str:
     delimiter = max(fits, key=fits.__getitem__)
     if not fits[delimiter]:
         if head.strip():
-            advise_on_file(label, "found only one column; if there are more, give --delimiter")
+            advise_on_file(
+                label,
+                Message("found only one column; if there are more, give ", Argument("delimiter")),
+            )
         return ","
     if delimiter != ",":
-        advise_on_file(
-            label, f"guessed {_DELIMITERS[delimiter]} between fields; --delimiter overrides this"
-        )
+        advise_on_guess(label, f"guessed {_DELIMITERS[delimiter]} between fields", "delimiter")
     return delimiter
 
 

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import polars as pl
 
-from .._columns.reading_advice import advise_on_file
+from .._columns.reading_advice import advise_on_guess
 from .._columns.sources import lazy_batches
 from .decoding import detect_encoding, is_gzipped, open_bytes
 from .delimited import sniff_delimited
@@ -103,7 +103,7 @@ def detect_format(path: Path, label: str, options: ReadOptions) -> Format:
         raise ValueError(f"is not the {path.suffix} file that its name says; is it damaged?")
     encoding = options.encoding or detect_encoding(path)
     if options.encoding is None and encoding != "utf-8":
-        advise_on_file(label, f"guessed the encoding {encoding}; --encoding overrides this")
+        advise_on_guess(label, f"guessed the encoding {encoding}", "encoding")
     if is_json(path, encoding):
         return sniff_json_lines(path, encoding)
     return sniff_delimited(path, label, encoding, options)

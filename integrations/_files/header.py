@@ -9,8 +9,9 @@ from typing import NamedTuple
 import polars as pl
 
 from ctgpu._support.text import shorten, some_names
+from ctgpu._support.wording import Argument, Message
 
-from .._columns.reading_advice import advise_on_file
+from .._columns.reading_advice import advise_on_file, advise_on_guess
 from .._columns.spellings import as_number
 from .header_marks import is_import_id, is_response_mark
 from .options import ReadOptions
@@ -60,9 +61,7 @@ def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> Head
         )
     if options.skip_rows is None and (title := [row for row in rows[:start] if not is_blank(row)]):
         text = shorten(" ".join(title[0]).strip(), 40)
-        advise_on_file(
-            label, f"skipped {start} row(s) as a title, from {text!r}; --skip-rows overrides this"
-        )
+        advise_on_guess(label, f"skipped {start} row(s) as a title, from {text!r}", "skip_rows")
     if options.header is False:
         return Header([f"column_{place + 1}" for place in range(len(rows[start]))], start, 0)
     count = options.header_rows or _clear_header_rows(rows[start:])
@@ -73,10 +72,13 @@ def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> Head
     if options.header is None and _is_mostly(top[0], _categories(data, len(top[0])), familiar=True):
         advise_on_file(
             label,
-            "the first row was taken as the header but looks like data; if it is, use --no-header",
+            Message(
+                "the first row was taken as the header but looks like data; if it is, use ",
+                Argument("header", False),
+            ),
         )
     elif options.header_rows is None and count > 1:
-        advise_on_file(label, f"took {count} rows as the header; --header-rows overrides this")
+        advise_on_guess(label, f"took {count} rows as the header", "header_rows")
     return Header(_distinct_names(label, _joined_names(top)), start + len(top), len(top))
 
 

@@ -16,6 +16,7 @@ import polars as pl
 
 from ctgpu._support.text import some_names
 from ctgpu._support.threads import one_ahead
+from ctgpu._support.wording import Argument, Message
 
 from .._columns.reading_advice import advise_on_file
 from .._columns.sources import Column, Order, RowsToDrop, Source
@@ -75,18 +76,24 @@ def _naming(label: str) -> Iterator[None]:
     try:
         yield
     except UnicodeError as error:
-        raise ValueError(f"{label}: cannot be decoded ({error}); name its --encoding") from error
+        problem = Message(f"cannot be decoded ({error}); name its ", Argument("encoding"))
+        raise _file_error(label, problem) from error
     except OSError as error:
-        raise ValueError(f"{label}: cannot be read: {error.strerror or error}") from error
+        raise _file_error(label, f"cannot be read: {error.strerror or error}") from error
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, EOFError, zlib.error) as error:
         if re.search("(Int|Decimal)256|precision", str(error)):
-            raise ValueError(
-                f"{label}: has decimals of over 38 digits, which polars cannot read; cast them "
-                "to text, or pass the table to ctgpu.screen from pyarrow"
+            raise _file_error(
+                label,
+                "has decimals of over 38 digits, which polars cannot read; cast them "
+                "to text, or pass the table to ctgpu.screen from pyarrow",
             ) from error
-        raise ValueError(f"{label}: is damaged or cut short: {error}") from error
+        raise _file_error(label, f"is damaged or cut short: {error}") from error
     except ValueError as error:
-        raise ValueError(f"{label}: {error}") from error
+        raise _file_error(label, Message.of(error)) from error
+
+
+def _file_error(label: str, problem: str) -> ValueError:
+    return ValueError(Message(label, ": ", problem))
 
 
 @contextmanager
@@ -105,13 +112,14 @@ def open_files(files: dict[str, Partition], options: ReadOptions) -> Iterator[So
                 except NoRowsError as error:
                     if not parts and name == next(reversed(files)):
                         raise
-                    advise_on_file(label, str(error))
+                    advise_on_file(label, Message.of(error))
                     continue
             parts.append(FilePart(path.absolute(), label, found, options, partition))
             if odd := sorted(set(parts[0].names) ^ set(parts[-1].names)):
-                raise ValueError(
-                    f"{label}: must have the same columns as {parts[0].label}, "
-                    f"but only one of them has {some_names(odd)}"
+                raise _file_error(
+                    label,
+                    f"must have the same columns as {parts[0].label}, "
+                    f"but only one of them has {some_names(odd)}",
                 )
         names = parts[0].names
         packages = [part.format for part in parts if isinstance(part.format, PackageFile)]
@@ -149,16 +157,20 @@ def _orders(formats: list[Format], options: ReadOptions) -> dict[str, Order]:
     }
 
 
-def _how_to_drop(part: FilePart, rows: RowsToDrop) -> str:
+def _how_to_drop(part: FilePart, rows: RowsToDrop) -> Message:
     header_rows = part.format.header_rows if isinstance(part.format, Delimited | Sheet) else 0
     at_top, fixes = rows.at_top if header_rows else 0, []
     if at_top:
-        fixes.append(f"use --header-rows {header_rows + at_top}")
+        fixes.append(Message("use ", Argument("header_rows", header_rows + at_top)))
     if rows.at_end:
-        fixes.append(f"use --skip-footer {part.options.skip_footer + rows.at_end}")
+        fixes.append(
+            Message("use ", Argument("skip_footer", part.options.skip_footer + rows.at_end))
+        )
     if at_top + rows.at_end < len(rows.rows):
-        fixes.append("delete such rows from the file, or list their values with --na")
-    return " and ".join(fixes)
+        fixes.append(
+            Message("delete such rows from the file, or list their values with ", Argument("na"))
+        )
+    return Message.joined(" and ", fixes)
 
 
 def _spooled(name: str, path: Path) -> Path:

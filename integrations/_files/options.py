@@ -9,6 +9,8 @@ from typing import Any
 
 import polars as pl
 
+from ctgpu._support.wording import Message, subject
+
 from .._columns.sources import in_stacks
 
 DEFAULT_NA = ("", "NA", "N/A", "NaN", "null")
@@ -29,13 +31,21 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
-            raise ValueError(f"--delimiter must be one character or 'tab', got {self.delimiter!r}")
+            raise ValueError(
+                Message(
+                    subject("delimiter"), f" must be one character or 'tab', got {self.delimiter!r}"
+                )
+            )
         if self.encoding is not None:
             try:
                 b"a".decode(codecs.lookup(self.encoding).name, "ignore")
             except LookupError:
                 raise ValueError(
-                    f"unknown --encoding {self.encoding!r}; try utf-8, utf-16 or cp1252"
+                    Message(
+                        "unknown ",
+                        subject("encoding"),
+                        f" {self.encoding!r}; try utf-8, utf-16 or cp1252",
+                    )
                 ) from None
 
     def clean(self, columns: list[pl.Series], typed: bool) -> list[pl.Series]:

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from ctgpu._support.wording import Argument, Message
+
 from .._columns.sources import batch_rows
 from .._columns.usage import MAX_NUMERIC_LEVELS
 from .options import ReadOptions
@@ -109,7 +111,8 @@ class PackageFile:
             )
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
             if re.search("encoding|character set|convert string", str(error)):
-                raise ValueError(f"cannot be decoded ({error}); name its --encoding") from error
+                problem = Message(f"cannot be decoded ({error}); name its ", Argument("encoding"))
+                raise ValueError(problem) from error
             raise ValueError(f"is not a readable {self.kind} file: {error}") from error
 
 

@@ -15,7 +15,9 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from .._columns.reading_advice import advise_on_empty_rows, advise_on_file
+from ctgpu._support.wording import Argument, Message
+
+from .._columns.reading_advice import advise_on_empty_rows, advise_on_file, advise_on_guess
 from . import sheet_loader
 from .header import SAMPLE_ROWS, read_header, without_empty_rows
 from .options import ReadOptions
@@ -68,8 +70,11 @@ def sniff_sheet(path: Path, label: str, options: ReadOptions) -> Sheet:
     said = json.loads(line)
     if "error" in said and "reading" in said:
         raise ValueError(
-            f"sheet {said['reading']!r} cannot be read ({said['error']}){_far_cell(path)}. Delete "
-            "any stray cells, save it as CSV, or choose another with --sheet"
+            Message(
+                f"sheet {said['reading']!r} cannot be read ({said['error']}){_far_cell(path)}. "
+                "Delete any stray cells, save it as CSV, or choose another with ",
+                Argument("sheet"),
+            )
         )
     if "error" in said:
         raise ValueError(
@@ -78,12 +83,16 @@ def sniff_sheet(path: Path, label: str, options: ReadOptions) -> Sheet:
     sheet, sheets = said["sheet"], said["sheets"]
     if sheet is None:
         lacking = f"sheet {options.sheet!r}" if options.sheet else "visible sheet with data"
-        raise ValueError(f"has no {lacking}; its sheets are {sheets}, which --sheet chooses from")
+        raise ValueError(
+            Message(
+                f"has no {lacking}; its sheets are {sheets}, which ",
+                Argument("sheet"),
+                " chooses from",
+            )
+        )
     if options.sheet is None and len(sheets) > 1:
         why = "the first" if sheet == sheets[0] else "the first visible table"
-        advise_on_file(
-            label, f"took {sheet!r}, {why} of {len(sheets)} sheets; --sheet overrides this"
-        )
+        advise_on_guess(label, f"took {sheet!r}, {why} of {len(sheets)} sheets", "sheet")
     cells = pl.read_ipc_stream(arrow)
     cells = cells.head(max(len(cells) - options.skip_footer, 0))
     head = cells.head((options.skip_rows or 0) + (options.header_rows or 0) + SAMPLE_ROWS)
