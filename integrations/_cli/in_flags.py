@@ -28,5 +28,5 @@ def _as_flag(argument: Argument) -> str:
     if isinstance(value, Mapping):
         words = [word for entry in value.items() for word in entry]
     else:
-        words = value if isinstance(value, list | tuple) else [value]
+        words = list(value) if isinstance(value, list | tuple) else [value]
     return f"--{flag} {shlex.join(map(str, words))}"
