@@ -81,7 +81,9 @@ def fourfold_effects(table: LabelledTable) -> FourfoldEffects:
         effects = odds_ratio_of(counts), risk_ratio_of(counts), risk_difference_of(counts)
         if table.is_weighted:
             # These intervals would ignore the design.
-            return FourfoldEffects(*(own._replace(low=np.nan, high=np.nan) for own in effects))
+            return FourfoldEffects(
+                *(estimate._replace(low=np.nan, high=np.nan) for estimate in effects)
+            )
         return FourfoldEffects(*effects)
     by_stratum = strata_effects(table, table.strata.cells, len(table.strata.labels)).fourfold
     assert by_stratum is not None

@@ -70,9 +70,11 @@ def _draw_percentages(ax: Any, table: LabelledTable) -> None:
         shares = np.column_stack([shares, counts.any(axis=1) - shares.sum(axis=1)])
         labels.append("(others)")
     starts, bars = shares.cumsum(axis=1) - shares, []
-    for own, left, colour in zip(shares.T, starts.T, UNORDERED, strict=False):
-        bars.append(ax.barh(range(len(rows)), own, left=left, color=colour, edgecolor="white"))
-        texts = [percentage(share) if share >= _LEAST_LABELLED else "" for share in own]
+    for level_shares, left, colour in zip(shares.T, starts.T, UNORDERED, strict=False):
+        bars.append(
+            ax.barh(range(len(rows)), level_shares, left=left, color=colour, edgecolor="white")
+        )
+        texts = [percentage(share) if share >= _LEAST_LABELLED else "" for share in level_shares]
         ax.bar_label(bars[-1], texts, label_type="center", color=ink_on(colour), fontsize=9)
     groups = shorten_apart([table.row_labels[i] for i in rows], 26)
     ax.set_yticks(range(len(rows)), groups, fontsize=9, **plain_text(groups))

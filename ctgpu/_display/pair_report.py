@@ -113,30 +113,30 @@ def _strata(table: LabelledTable, strata: LabelledStrata, overall: Any) -> Secti
         ratio = _with_interval(odds_ratio) if odds_ratio else []
         return [label, f"{n:,.0f}", _number(strength, ".3f"), *ratio]
 
-    def own(label: str, place: int) -> list[str]:
+    def stratum_line(label: str, place: int) -> list[str]:
         odds_ratio = effects.odds_ratio(place) if common else None
         return line(label, effects.n[place], effects.cramers_v_corrected[place], odds_ratio)
 
     lines = [[strata.name, "n", "corrected V", *(["odds ratio", "95% interval"] if common else [])]]
-    lines += [own(strata.labels[place], place) for place in shown]
+    lines += [stratum_line(strata.labels[place], place) for place in shown]
     lines.append(line("(within strata)", overall.n, overall.cramers_v_corrected, common))
-    lines.append(own("(ignoring strata)", -1))
+    lines.append(stratum_line("(ignoring strata)", -1))
     occupied = np.count_nonzero(effects.n[:-1])
     cut = f" (the {len(shown)} largest of {occupied:,})" if len(shown) < occupied else ""
     return Section(f"Strata{cut}", lines)
 
 
-def _departures(table: LabelledTable, found: Residuals) -> Section:
+def _departures(table: LabelledTable, residuals: Residuals) -> Section:
     # Rounding keeps the four equal residuals of a 2×2 table in reading order.
-    size = np.nan_to_num(np.abs(found.adjusted), nan=-1).round(9)
+    size = np.nan_to_num(np.abs(residuals.adjusted), nan=-1).round(9)
     lines = [[table.row_name, table.column_name, "observed", "expected", "residual"]]
     for place in np.argsort(-size, axis=None, kind="stable")[:_CELLS_SHOWN]:
         i, j = divmod(int(place), size.shape[1])
         if size[i, j] >= 0:
             figures = (
                 _count(table, i, j),
-                f"{found.expected[i, j]:,.1f}",
-                f"{found.adjusted[i, j]:+.1f}",
+                f"{residuals.expected[i, j]:,.1f}",
+                f"{residuals.adjusted[i, j]:+.1f}",
             )
             lines.append([table.row_labels[i], table.column_labels[j], *figures])
     kind = "adjusted residuals" + ", which ignore the design" * table.is_weighted
@@ -149,7 +149,9 @@ def report_as_text(sections: list[Section]) -> str:
     for section in sections:
         blocks.append(printable(section.caption))
         if section.rows:
-            columns = (shorten_apart(own, _LABEL_WIDTH) for own in zip(*section.rows, strict=True))
+            columns = (
+                shorten_apart(texts, _LABEL_WIDTH) for texts in zip(*section.rows, strict=True)
+            )
             rows = list(map(list, zip(*columns, strict=True)))
             headings = section.rows[0][section.text_columns :]
             figures = max(len(headings), 1)

@@ -24,7 +24,7 @@ def along_ramp(position: float) -> str:
     """The colour at a position from 0 to 1."""
     stops = np.linspace(0, 1, len(RAMP))
     channels = np.array([_channels(colour) for colour in RAMP]).T
-    return "#" + bytes(round(np.interp(position, stops, own)) for own in channels).hex()
+    return "#" + bytes(round(np.interp(position, stops, channel)) for channel in channels).hex()
 
 
 def ink_on(colour: str) -> str:

@@ -17,15 +17,13 @@ _SNAPSHOTS = 2**12
 _SNAPSHOT_COST = 5
 
 
-def loop_through(listing: Listing, draws: Draws, found: Any, runner: Runner) -> Any:
+def loop_through(listing: Listing, draws: Draws, sums: Any, runner: Runner) -> Any:
     batch, count = listing.batch, np.int32(len(listing.batch.keys))
     walks = _walks(batch) if batch.sampler == "urn" else None
     with runner.workspace(*_buffers(batch)) as space:
         data = (listing.listed, count, walks, listing.asked, draws)
-        space[:], found = runner.call(
-            resample_list, (batch.spec,), (Workspace(*space), found), *data
-        )
-    return found
+        space[:], sums = runner.call(resample_list, (batch.spec,), (Workspace(*space), sums), *data)
+    return sums
 
 
 def _buffers(batch: Batch) -> Workspace:

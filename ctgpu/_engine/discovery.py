@@ -50,8 +50,8 @@ def find_devices(device: Any) -> list[Any]:
             )
         return gpus or find_devices("cpu")
     check_choice("device", device, ("cpu", "gpu"), alternative="a JAX device")
-    if found := _local_devices(device):
-        return found
+    if devices := _local_devices(device):
+        return devices
     raise ValueError(_why_missing(device))
 
 

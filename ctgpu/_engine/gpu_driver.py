@@ -66,7 +66,7 @@ def _widened(spec: KernelSpec) -> KernelSpec:
 
 
 def page_through(
-    listing: Listing, draws: Draws, found: Any, runner: Runner, sizes: PageSizes
+    listing: Listing, draws: Draws, sums: Any, runner: Runner, sizes: PageSizes
 ) -> Any:
     pager = _Pager(listing, runner, sizes)
     static = (_widened(listing.batch.spec), sizes.groups)
@@ -74,9 +74,9 @@ def page_through(
         asked, wanted = runner.send((listing.asked, draws))
         for page in pager.drawn_pages(space, draws):
             data = (space[0], *pager.on_device, page, asked, wanted)
-            found = runner.call(paged.use_page, static, found, *data)
+            sums = runner.call(paged.use_page, static, sums, *data)
         # Waiting here keeps more threads from queueing work, each with buffers of its own.
-        return runner.fetch(found)
+        return runner.fetch(sums)
 
 
 class _Pager:
@@ -140,8 +140,10 @@ class _Pager:
         spare = self._sizes.cells // (len(heights) * int(page.blocks))
         # With just the total fixed, a row depends on all of the one before.
         fronts = 1 if spec.fixed == "total" else min(spare, int(heights.max()))
-        own = np.minimum(fronts, widths)
-        steps = int((-(-heights // own) * widths + np.minimum(own, heights) - 1).max())
+        table_fronts = np.minimum(fronts, widths)
+        steps = int(
+            (-(-heights // table_fronts) * widths + np.minimum(table_fronts, heights) - 1).max()
+        )
         inverts, rejections = _likely_methods(self._batch, tables)
         while True:
             unfinished = []

@@ -22,18 +22,18 @@ def null_tables(
 
     `slack` is as in `SamplerPlan.assign`.
     """
-    found, everyone = np.empty((len(tables.counts), len(draws))), np.ones(len(tables), bool)
+    counts, everyone = np.empty((len(tables.counts), len(draws))), np.ones(len(tables), bool)
     for spec, ids in by_spec(tables, KernelSpec(fixed, output="counts")):
         plan = SamplerPlan(spec, ids, standard_margins(tables, ids, fixed), keys[ids])
         for assigned in plan.assign(everyone, len(draws), slack):
             sizes = tables.sizes[assigned.ids]
-            for some in group_by((sizes.cumsum() - sizes) // _CELLS_AT_ONCE):
-                batch = assigned.batch.take(some)
-                cells = ranges(tables.offsets[assigned.ids[some]], sizes[some])
-                firsts = sizes[some].cumsum() - sizes[some]
+            for chunk in group_by((sizes.cumsum() - sizes) // _CELLS_AT_ONCE):
+                batch = assigned.batch.take(chunk)
+                cells = ranges(tables.offsets[assigned.ids[chunk]], sizes[chunk])
+                firsts = sizes[chunk].cumsum() - sizes[chunk]
                 targets = Targets(firsts, observed_cells(batch.margins, firsts), len(cells))
-                found[cells] = add_up(batch, targets, draws, runner)
-    return found
+                counts[cells] = add_up(batch, targets, draws, runner)
+    return counts
 
 
 def multinomial_tables(

@@ -19,11 +19,11 @@ _LEAST_SUMS = 2**13
 def run_task(task: Task, runner: Runner) -> np.ndarray:
     """Return the task's exceedances [table, score]."""
     draws = Draws(np.int64(task.thresholds.starts.min()), np.int64(task.stop))
-    found = np.empty(task.thresholds.low.shape, np.int64)
+    exceedances = np.empty(task.thresholds.low.shape, np.int64)
     for listing in listings(_for(runner, task.batch), task.thresholds):
-        counted = _run(listing, draws, np.zeros((TABLES, found.shape[1]), np.int64), runner)
-        found[listing.tables] = counted[: len(listing.batch.keys)]
-    return found
+        counted = _run(listing, draws, np.zeros((TABLES, exceedances.shape[1]), np.int64), runner)
+        exceedances[listing.tables] = counted[: len(listing.batch.keys)]
+    return exceedances
 
 
 def add_up(batch: Batch, targets: Targets, draws: range, runner: Runner) -> np.ndarray:
@@ -35,11 +35,13 @@ def add_up(batch: Batch, targets: Targets, draws: range, runner: Runner) -> np.n
     parts, length = list(listings(batch, targets)), rows // targets.count * width
     sums = np.empty((targets.count, -(-len(draws) // width), width))
     for start in range(0, len(draws), length):
-        some, found = draws[start : start + length], np.zeros((rows, width))
+        chunk, chunk_sums = draws[start : start + length], np.zeros((rows, width))
         for listing in parts:
-            found = _run(listing, Draws(np.int64(some.start), np.int64(some.stop)), found, runner)
-        own = sums[:, start // width : (start + length) // width].swapaxes(0, 1)
-        own[:] = found[: own.size // width].reshape(own.shape)
+            chunk_sums = _run(
+                listing, Draws(np.int64(chunk.start), np.int64(chunk.stop)), chunk_sums, runner
+            )
+        destination = sums[:, start // width : (start + length) // width].swapaxes(0, 1)
+        destination[:] = chunk_sums[: destination.size // width].reshape(destination.shape)
     return sums.reshape(targets.count, -1)[:, : len(draws)]
 
 
@@ -49,13 +51,13 @@ def _for(runner: Runner, batch: Batch) -> Batch:
     return replace(batch, spec=replace(batch.spec, long_round=wide))
 
 
-def _run(listing: Listing, draws: Draws, found: np.ndarray, runner: Runner) -> np.ndarray:
-    """Return `found` with the results of one list added."""
+def _run(listing: Listing, draws: Draws, sums: np.ndarray, runner: Runner) -> np.ndarray:
+    """Return `sums` with the results of one list added."""
 
     def attempt(sizes: PageSizes | None) -> np.ndarray:
         if sizes is None:
-            return runner.fetch(loop_through(listing, draws, found, runner))
-        return page_through(listing, draws, found, runner, sizes)
+            return runner.fetch(loop_through(listing, draws, sums, runner))
+        return page_through(listing, draws, sums, runner, sizes)
 
     # A CPU works on one table at a time, so it has no smaller call.
     choices = page_sizes(listing.batch.spec, runner) if runner.accelerated else [None]

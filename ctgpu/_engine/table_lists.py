@@ -31,8 +31,10 @@ def listings(whole: Batch, asked: Thresholds | Targets) -> Iterator[Listing]:
             batch = whole.take(tables)
             sizes = batch.margins.heights * batch.margins.widths * (spec.output == "counts")
             if len(batch.margins.sides.ends) + CHUNK <= levels and sizes.sum() <= cells:
-                own = _asked_of(asked, tables, sizes, cells if spec.output == "counts" else 1)
-                yield Listing(tables, batch, _table_list(batch, levels), own)
+                asked_of_batch = _asked_of(
+                    asked, tables, sizes, cells if spec.output == "counts" else 1
+                )
+                yield Listing(tables, batch, _table_list(batch, levels), asked_of_batch)
                 continue
         middle = (tables.start + tables.stop) // 2
         waiting += [slice(middle, tables.stop), slice(tables.start, middle)]
@@ -53,10 +55,12 @@ def _asked_of(
 ) -> Thresholds | Targets:
     if isinstance(asked, Thresholds):
         return Thresholds(*(padded(field[tables], TABLES) for field in asked))
-    own = asked.cells[ranges(asked.firsts[tables], sizes)]
-    firsts = sizes.cumsum() - sizes if len(own) else asked.firsts[tables]
+    target_cells = asked.cells[ranges(asked.firsts[tables], sizes)]
+    firsts = sizes.cumsum() - sizes if len(target_cells) else asked.firsts[tables]
     return Targets(
-        padded(firsts, TABLES, np.int32), padded(own, cells, np.int32), np.int32(asked.count)
+        padded(firsts, TABLES, np.int32),
+        padded(target_cells, cells, np.int32),
+        np.int32(asked.count),
     )
 
 

@@ -56,14 +56,14 @@ def sum_tails(
     """Take `steps` [block] from `first_step` on. An accelerator takes `STEPS_PER_CALL` instead."""
 
     def walk(block: Array, sums: Sums) -> Sums:
-        own, before = at((tables, sums), block)
+        block_tables, before = at((tables, sums), block)
         before = before._replace(weight=jnp.where(first_step == 0, _PEAK_WEIGHT, before.weight))
 
         def apart(compute: Callable[[], Array]) -> Array:
             return compute() if steps is None else once(compute, first_step >= 0)
 
         def step(number: Array, so_far: Sums) -> Sums:
-            return _step(spec, so_far, own, first_step + number, apart)
+            return _step(spec, so_far, block_tables, first_step + number, apart)
 
         after = fold(STEPS_PER_CALL if steps is None else at(steps, block), step, before)
         return jax.tree.map(lambda whole, part: put(whole, part[None], block), sums, after)

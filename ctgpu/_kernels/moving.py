@@ -111,7 +111,7 @@ class _Mover:
         elif (statistic := lookup(self._spec.scores[0])).additive:
             facts = jnp.moveaxis(at(chains.facts, rows), -1, 0)[..., None]
             exact = self._spec.exact_products
-            new, old = (statistic.score(BlockView(own, facts, exact)) for own in (moved, cells))
+            new, old = (statistic.score(BlockView(block, facts, exact)) for block in (moved, cells))
             after = state + (new - old)[..., None, :]
         else:
             counts = self._write(counts, rows, moved)

@@ -87,12 +87,12 @@ def _ranks(streams: Array, n: Array, position: Array) -> list[Array]:
     """The ranks of `STEP` observations from an even `position`."""
     streams, remaining = skipping(streams, position // 2), (n - position).astype(jnp.uint64)
     pairs = (urn.two_ranks(streams, pair, remaining) for pair in range(STEP // 2))
-    return [own.astype(jnp.int32) for pair in pairs for own in pair]
+    return [rank.astype(jnp.int32) for pair in pairs for rank in pair]
 
 
 def _remove(below: list[Array], ranks: list[Array]) -> list[Array]:
     # As outputs of one launch, a chunk's boundaries share the making of each rank.
-    return lax.optimization_barrier([urn.remove(own, ranks) for own in below])
+    return lax.optimization_barrier([urn.remove(boundary, ranks) for boundary in below])
 
 
 class Walked(NamedTuple):
@@ -159,9 +159,9 @@ def read_snapshots(
     below = [jnp.where(step == 0, at(snapshots, entries[k]), so_far[k]) for k in range(CHUNK)]
     streams = substream(keys[:, None], _numbers(page, block, width))
     ranks = enumerate(_ranks(streams, n, position))
-    below = _remove(below, [urn.idle_from(own, k, end - position) for k, own in ranks])
-    found = jnp.stack([ends[k] - below[k] for k in range(CHUNK)], axis=1)
-    return put(corners, found.reshape(-1, width), FIRST_SLOT)
+    below = _remove(below, [urn.idle_from(rank, k, end - position) for k, rank in ranks])
+    chunk_corners = jnp.stack([ends[k] - below[k] for k in range(CHUNK)], axis=1)
+    return put(corners, chunk_corners.reshape(-1, width), FIRST_SLOT)
 
 
 class Filling(NamedTuple):
@@ -219,7 +219,7 @@ def fill_cells(
 def use_page(
     spec: KernelSpec,
     group_count: int,
-    found: Array,
+    sums: Array,
     corners: Array,
     listed: TableList,
     needs: Needs,
@@ -229,7 +229,7 @@ def use_page(
 ) -> Array:
     """Add to exceedances [table, score], or to sums [row, draw] for `Targets`.
 
-    `draws` are all that are added to `found`. A lane is a group of cells.
+    `draws` are all that are added to `sums`. A lane is a group of cells.
     """
     lanes = lax.optimization_barrier(_deal(needs.groups, page, group_count))
     grid, width = _grid(spec.fixed, listed, needs, page, lanes), corners.shape[1]
@@ -244,11 +244,13 @@ def use_page(
     is_real = lanes.block < page.blocks
     is_leader = is_real & (lanes.place == 0)
     if isinstance(asked, Thresholds):
-        own, numbers = at(asked, lanes.table), _numbers(page, lanes.block, width)
-        wanted = is_leader[:, None] & (numbers >= own.starts[:, None]) & (numbers < draws.stop)
-        extreme = view.extreme(own, grid.table.keys, numbers)
+        thresholds, numbers = at(asked, lanes.table), _numbers(page, lanes.block, width)
+        wanted = (
+            is_leader[:, None] & (numbers >= thresholds.starts[:, None]) & (numbers < draws.stop)
+        )
+        extreme = view.extreme(thresholds, grid.table.keys, numbers)
         exceedances = jnp.stack([(one & wanted).sum(1, dtype=jnp.int32) for one in extreme], 1)
-        return found.at[lanes.table].add(exceedances.astype(found.dtype), mode="drop")
+        return sums.at[lanes.table].add(exceedances.astype(sums.dtype), mode="drop")
     block = (page.first_draw - draws.start) // width + lanes.block
     first = at(asked.firsts, lanes.table)
     if spec.output == "scores":
@@ -260,5 +262,5 @@ def use_page(
             is_real & (row < shape[0]),
             cells.count,
         )
-    rows = jnp.where(is_added, block * asked.count + targets, len(found))
-    return found.at[rows].add(added, mode="drop")
+    rows = jnp.where(is_added, block * asked.count + targets, len(sums))
+    return sums.at[rows].add(added, mode="drop")

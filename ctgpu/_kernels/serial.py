@@ -63,7 +63,7 @@ def resample_list(
         numbers = draws.start + block * np.int64(width) + jnp.arange(width)
 
         def draw_table(index: Array, buffers: tuple[Workspace, Array]) -> tuple[Workspace, Array]:
-            space, found = buffers
+            space, sums = buffers
             grid = Grid(spec.fixed, listed, at(listed.tables, index))
             if walks is None:
                 space = _fill_cells(spec, space, grid, numbers, always)
@@ -73,12 +73,12 @@ def resample_list(
             shape = (grid.table.heights, grid.table.widths)
             view = SerialView(spec, grid.n, shape, (space.counts, space.totals))
             if isinstance(asked, Targets):
-                return space, _add_to_sums(found, view, space, grid, asked, index, block)
-            own = at(asked, index)
-            wanted = (numbers >= own.starts) & (numbers < draws.stop)
-            extreme = view.extreme(own, grid.table.keys, numbers)
+                return space, _add_to_sums(sums, view, space, grid, asked, index, block)
+            thresholds = at(asked, index)
+            wanted = (numbers >= thresholds.starts) & (numbers < draws.stop)
+            extreme = view.extreme(thresholds, grid.table.keys, numbers)
             exceedances = jnp.stack([count_true(one & wanted) for one in extreme])
-            return space, put(found, (at(found, index) + exceedances)[None], index)
+            return space, put(sums, (at(sums, index) + exceedances)[None], index)
 
         return fold(count, draw_table, buffers)
 
@@ -142,7 +142,7 @@ def _walk_urn(
             below = at(snapshots, snapshot * chunks + chunk)
             below = advance(below, first, last - first)
             rest = enumerate(ranks_of(last)[:-1])
-            below = urn.remove(below, (urn.idle_from(own, k, end % STEP) for k, own in rest))
+            below = urn.remove(below, (urn.idle_from(rank, k, end % STEP) for k, rank in rest))
             return put(corners, ends_of(chunk) - below, grid.slot(row + 1, 1 + chunk * CHUNK))
 
         return fold(chunks, read_chunk, corners)

@@ -116,8 +116,12 @@ def exact_tails(
         loads = np.maximum(reaches[stepped] / _REACH_PER_TASK, 1 / TABLES_PER_CALL)
         for part in group_by(loads.cumsum() // 1) if len(stepped) else []:
             for start in range(0, len(part), TABLES_PER_CALL):
-                own = ids[places := stepped[part[start : start + TABLES_PER_CALL]]]
-                counts, low, high = fourfold_counts(tables, own), bands.low[own], bands.high[own]
+                task_ids = ids[places := stepped[part[start : start + TABLES_PER_CALL]]]
+                counts, low, high = (
+                    fourfold_counts(tables, task_ids),
+                    bands.low[task_ids],
+                    bands.high[task_ids],
+                )
                 yield places, FourfoldTask(counts, reaches[places], scores, low, high)
 
     jobs = _listing_jobs(tables, ids, listed, reaches, bands, scores, name_of)
@@ -126,10 +130,10 @@ def exact_tails(
         execution.workers.map(_step, steps()) if len(stepped) else [],
     )
     with progress_bar(execution.progress, "exact tests", "tables", len(ids)) as bar:
-        for (places, _), found in results:
-            if found is None:
+        for (places, _), task_tails in results:
+            if task_tails is None:
                 raise too_large(name_of(ids[places[0]]))
-            tails[:, places] = found
+            tails[:, places] = task_tails
             bar.update(len(places))
     return tails
 
@@ -166,9 +170,9 @@ def _listing_jobs(
     by_network = additive & (costs * tables.sizes[ids] > _NETWORK_FROM_CELLS)
 
     def job(places: np.ndarray, reaches: np.ndarray) -> tuple[np.ndarray, _Job]:
-        own, first = ids[places], places[0]
-        limits = (bands.low[own], bands.high[own], reaches if listable[first] else None)
-        return listed[places], _Job(tables.take(own), scores, *limits, by_network[first])
+        job_ids, first = ids[places], places[0]
+        limits = (bands.low[job_ids], bands.high[job_ids], reaches if listable[first] else None)
+        return listed[places], _Job(tables.take(job_ids), scores, *limits, by_network[first])
 
     # The hardest first, so that a refusal comes soon.
     for place in np.argsort(-costs * tables.sizes[ids])[: by_network.sum()]:

@@ -62,9 +62,9 @@ def network_tails(table: np.ndarray, statistic: Statistic) -> tuple[float, float
     table = _arranged(table)
     rows, columns = table.sum(axis=1), table.sum(axis=0)
     terms, slack = _terms(table, statistic)
-    own = terms[(*np.indices(table.shape), table)].sum()
+    observed = terms[(*np.indices(table.shape), table)].sum()
     # Merging may move a score by `slack` in every layer.
-    band = own + np.array([-1, 1]) * slack * (len(columns) + 2)
+    band = observed + np.array([-1, 1]) * slack * (len(columns) + 2)
     ahead = list(_layers(rows, columns, terms, _kinds(terms, rows, slack)))
     sides = (ahead, [arcs.reversed() for arcs in ahead[::-1]])
     bounds = [_bounds(layers) for layers in sides]
@@ -100,11 +100,11 @@ def _terms(table: np.ndarray, statistic: Statistic) -> tuple[np.ndarray, float]:
     terms = statistic.score(CellsView(counts, rows, columns))
     possible = counts <= np.minimum.outer(rows, columns)[..., None]
     size = np.abs(terms * possible).max(axis=2).sum()
-    own_size = 1 + np.abs(terms[(*np.indices(table.shape), table)]).sum()
+    observed_size = 1 + np.abs(terms[(*np.indices(table.shape), table)]).sum()
     terms = terms - terms[..., :1]
     terms -= terms[:, :1, 1:2] * counts
     slack = _ROUNDINGS * np.finfo(float).eps * (size + np.abs(terms * possible).max(axis=2).sum())
-    if slack > _COARSEST * own_size:
+    if slack > _COARSEST * observed_size:
         raise TooMuchWork
     return terms, float(slack)
 
@@ -157,14 +157,14 @@ def _ways(nodes: np.ndarray, total: int) -> np.ndarray:
         return (np.minimum(nodes[0], total) - (total - nodes[1:].sum(axis=0)).clip(min=0)) + 1.0
     if nodes.shape[1] * total > _MAX_ARCS * 4:
         raise TooMuchWork
-    found, taken = [], np.arange(total + 1)
+    counts, taken = [], np.arange(total + 1)
     for part in _chunks(np.full(nodes.shape[1], total)):
         ways = (taken <= nodes[0, part, None]).astype(float)
         for side in nodes[1:, part]:
             sums = np.pad(ways.cumsum(axis=1), ((0, 0), (1, 0)))
             ways = sums[:, 1:] - np.take_along_axis(sums, (taken - side[:, None]).clip(min=0), 1)
-        found.append(ways[:, -1])
-    return np.concatenate(found)
+        counts.append(ways[:, -1])
+    return np.concatenate(counts)
 
 
 def _chunks(sizes: np.ndarray) -> Iterator[slice]:
@@ -258,12 +258,12 @@ def _joined(starts: _Paths, ends: _Paths, band: np.ndarray) -> list[float]:
         tails[:-step] += tails[step:] * same
         step *= 2
     # Complex numbers sort by their real part first.
-    keys, found = _pairs(ends.nodes, ends.scores), []
+    keys, edge_tails = _pairs(ends.nodes, ends.scores), []
     for edge in band:
         places = np.searchsorted(keys, _pairs(starts.nodes, edge - starts.scores))
         hit = np.append(ends.nodes, -1)[places] == starts.nodes
-        found.append(float(np.sum(starts.chances[hit] * tails[places[hit]])))
-    return found
+        edge_tails.append(float(np.sum(starts.chances[hit] * tails[places[hit]])))
+    return edge_tails
 
 
 def _pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -110,27 +110,34 @@ class Rounds:
         """
         scores, owners = self._settings.scores, [strata.owners[one.ids] for one in assigned]
         seconds = np.zeros(len(strata))
-        for one, own in zip(assigned, owners, strict=True):
-            seconds += np.bincount(own, one.seconds, len(strata))
+        for one, table_ids in zip(assigned, owners, strict=True):
+            seconds += np.bincount(table_ids, one.seconds, len(strata))
         sums = len(scores) + pooled_sizes(strata) * any(lookup(name).pooled for name in scores)
         # The share of a task that one draw of a table takes up.
         loads = np.maximum(seconds / target, sums / _SUMS_PER_TASK)
         draws = (end - asked.starts[ids]).clip(max=_DRAWS_PER_TASK)
         shares = np.maximum(loads[ids] * draws, sums[ids] / _SUMS_PER_DRAW)
         for chunk in (ids[places] for places in group_by((shares.cumsum() - shares) // 1)):
-            some, partials = strata.take(chunk), []
-            for one, own in zip(assigned, owners, strict=True):
-                inside = (own >= chunk[0]) & (own <= chunk[-1]) & (asked.starts[own] < end)
+            chunk_strata, partials = strata.take(chunk), []
+            for one, table_ids in zip(assigned, owners, strict=True):
+                inside = (
+                    (table_ids >= chunk[0])
+                    & (table_ids <= chunk[-1])
+                    & (asked.starts[table_ids] < end)
+                )
                 if len(members := np.flatnonzero(inside)):
-                    ordinals = one.ids[members] - strata.firsts[own[members]]
-                    firsts = some.firsts[np.searchsorted(chunk, own[members])]
+                    ordinals = one.ids[members] - strata.firsts[table_ids[members]]
+                    firsts = chunk_strata.firsts[np.searchsorted(chunk, table_ids[members])]
                     partials.append(_Partials(one.batch.take(members), firsts + ordinals))
             thresholds = Thresholds(*(field[chunk] for field in asked))
             length = max(round(1 / loads[chunk].sum() / (2 * BLOCK)), 1) * 2 * BLOCK
             for start in range(thresholds.starts.min(), end, length):
                 stop = min(start + length, end)
                 later = thresholds._replace(starts=thresholds.starts.clip(start, stop))
-                yield chunk, _StrataTask(some, scores, partials, self._keys[chunk], later, stop)
+                yield (
+                    chunk,
+                    _StrataTask(chunk_strata, scores, partials, self._keys[chunk], later, stop),
+                )
 
 
 def _urns_of_partials(strata: Strata) -> np.ndarray:

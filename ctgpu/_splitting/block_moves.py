@@ -49,7 +49,9 @@ class _WeightedChoice:
 
     def __init__(self, sizes: np.ndarray, totals: np.ndarray, shares: np.ndarray) -> None:
         groups, self.firsts = np.arange(len(sizes)).repeat(sizes), sizes.cumsum() - sizes
-        chances = np.add(*(own / np.bincount(groups, own)[groups] for own in (totals, shares)))
+        chances = np.add(
+            *(masses / np.bincount(groups, masses)[groups] for masses in (totals, shares))
+        )
         # In whole numbers, so that other groups leave no trace in the rounding.
         tickets = (chances * 2**30).astype(np.int64) + 1
         self._ends = tickets.cumsum()
@@ -103,7 +105,10 @@ class Mover:
         if weights:
             # A power of 4, so that few sizes are compiled.
             self.state_size = 4 ** (((max(map(len, weights)) - 1).bit_length() + 1) // 2)
-            wide = [padded(padded(own, self.state_size).T, self.capacity) for own in weights]
+            wide = [
+                padded(padded(table_weights, self.state_size).T, self.capacity)
+                for table_weights in weights
+            ]
             self._weights = np.stack(wide)
         self._plans: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
@@ -129,11 +134,13 @@ class Mover:
         blocks, strides = (one[np.searchsorted(known, tables)[:, None], steps] for one in lists)
         lane_keys = substream(keys[:, None], np.arange(copies)).ravel()
         # Kernels have the particles of a lane side by side.
-        by_lane = [own.reshape(len(lane_keys), PARTICLES, -1).swapaxes(1, 2) for own in particles]
+        by_lane = [
+            array.reshape(len(lane_keys), PARTICLES, -1).swapaxes(1, 2) for array in particles
+        ]
 
         def attempt(room: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
             lane_count, rows = room
-            moved = [np.empty(own.shape, own.dtype) for own in particles]
+            moved = [np.empty(array.shape, array.dtype) for array in particles]
             step = min(lane_count, rows // self.capacity)
             for start in range(0, len(lane_keys), step):
                 lanes = slice(start, start + step)
@@ -147,13 +154,13 @@ class Mover:
                     np.int32(len(places)),
                     np.int32(self.capacity),
                 )
-                own = (
+                before = (
                     padded(by_lane[0][lanes].reshape(-1, PARTICLES), rows),
                     padded(by_lane[1][lanes], lane_count),
                 )
-                found = self._call(own, chains, blocks[places], strides[places])
+                after = self._call(before, chains, blocks[places], strides[places])
                 for whole, result, size in zip(
-                    moved, found, (self.capacity, self.state_size), strict=True
+                    moved, after, (self.capacity, self.state_size), strict=True
                 ):
                     real = result.reshape(-1, PARTICLES)[: len(places) * size].reshape(
                         -1, size, PARTICLES
@@ -231,12 +238,12 @@ class Mover:
         chains = runner.send(chains) if total > count else chains
         for first in range(0, total, count):
             lists = (
-                padded(own[:, first : first + count].swapaxes(0, 1), count).swapaxes(0, 1)
-                for own in (blocks, strides)
+                padded(plan[:, first : first + count].swapaxes(0, 1), count).swapaxes(0, 1)
+                for plan in (blocks, strides)
             )
-            own_blocks, own_strides = (
-                padded(own.reshape(-1, *own.shape[2:]), moves_per_call) for own in lists
+            call_blocks, call_strides = (
+                padded(part.reshape(-1, *part.shape[2:]), moves_per_call) for part in lists
             )
-            moves = Moves(own_blocks, own_strides, np.int32(first), np.int32(count))
+            moves = Moves(call_blocks, call_strides, np.int32(first), np.int32(count))
             particles = runner.call(kernel, static, particles, chains, moves)
         return runner.fetch(particles)

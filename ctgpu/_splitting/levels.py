@@ -19,7 +19,7 @@ def largest_score(scores: np.ndarray) -> np.ndarray:
     return np.abs(scores, where=np.isfinite(scores), out=np.zeros_like(scores)).max(axis=1)
 
 
-def next_level(scores: np.ndarray, own: Level, rounding: np.ndarray) -> Level:
+def next_level(scores: np.ndarray, current: Level, rounding: np.ndarray) -> Level:
     """Keep about `KEPT` particles, with some of those tied at the cut if few lie above it.
 
     With rare levels, nearly all tables tie and the next score up is too unlikely to be found.
@@ -27,12 +27,14 @@ def next_level(scores: np.ndarray, own: Level, rounding: np.ndarray) -> Level:
     """
     cut = np.sort(scores, axis=1)[:, -KEPT - 1]
     width = _TIED_AMONG_PARTICLES * largest_score(scores) + rounding
-    is_same_tie = cut <= own.high
-    low = np.where(is_same_tie, own.low, np.maximum(cut - width, own.high))
-    high = np.where(is_same_tie, own.high, cut + width)
+    is_same_tie = cut <= current.high
+    low = np.where(is_same_tie, current.low, np.maximum(cut - width, current.high))
+    high = np.where(is_same_tie, current.high, cut + width)
     above, from_low = (np.count_nonzero(scores > edge[:, None], axis=1) for edge in (high, low))
     is_thinned = (2 * above < KEPT) & (from_low > KEPT)
     share = (
-        np.where(is_same_tie, own.tie_share, 1) * (KEPT - above) / (from_low - above).clip(min=1)
+        np.where(is_same_tie, current.tie_share, 1)
+        * (KEPT - above)
+        / (from_low - above).clip(min=1)
     )
     return Level(np.where(is_thinned, low, high), high, np.where(is_thinned, share, 1))

@@ -135,8 +135,8 @@ class _Splitter:
         passed, chance = scores > following.high, following.tie_share
         if (tied := ~passed & (scores > following.low)).any():
             if level:
-                own = Level(*self._bounds[level - 1][:, ids, None])
-                chance = chance / np.where(scores > own.high, 1, own.tie_share)
+                current = Level(*self._bounds[level - 1][:, ids, None])
+                chance = chance / np.where(scores > current.high, 1, current.tie_share)
             passed |= tied & (
                 uniform(substream(keys[:, None], np.arange(scores.shape[1]))) < chance
             )

@@ -35,7 +35,9 @@ class Particles:
         self.weights: list[np.ndarray] | None = None
         if stratified and self._statistic.pooled:
             pooled = enumerate(pooling_weights(strata, self._statistic.name))
-            self.weights = [own[:, self.strata.places[self._cells(table)]] for table, own in pooled]
+            self.weights = [
+                weights[:, self.strata.places[self._cells(table)]] for table, weights in pooled
+            ]
 
     def _cells(self, table: int) -> slice:
         return slice(*self._ends[table : table + 2])

@@ -60,8 +60,8 @@ def cut_splitting(
         members = ids[alike][np.lexsort((costs[ids[alike]], sizes[ids[alike]]))]
         load = np.maximum(costs[members] / target, sizes[members] / (_CELLS_PER_TASK * target))
         for chunk in (members[places] for places in group_by((load.cumsum() - load) // 1)):
-            own = (tables.take(chunk), whole.keys[chunk], whole.low[chunk])
-            yield chunk, SplittingTask(whole.spec, *own, whole.floor, whole.stratified)
+            per_table = (tables.take(chunk), whole.keys[chunk], whole.low[chunk])
+            yield chunk, SplittingTask(whole.spec, *per_table, whole.floor, whole.stratified)
 
 
 def is_rugged(tables: Strata) -> np.ndarray:

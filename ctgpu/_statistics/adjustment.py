@@ -36,16 +36,16 @@ def adjust_among(
     """Adjust `pvalues` in a family that also holds each of `others`, `repeats` times."""
     tested = ~np.isnan(pvalues)
     values = np.concatenate([pvalues[tested], others])
-    order, own = np.argsort(values), np.count_nonzero(tested)
-    weights = np.concatenate([np.ones(own, repeats.dtype), repeats])[order]
-    rising, ranks, count = values[order], weights.cumsum(), int(own + repeats.sum())
+    order, n_tested = np.argsort(values), np.count_nonzero(tested)
+    weights = np.concatenate([np.ones(n_tested, repeats.dtype), repeats])[order]
+    rising, ranks, count = values[order], weights.cumsum(), int(n_tested + repeats.sum())
     if method == "holm":
         rising = np.maximum.accumulate(rising * (count - ranks + weights))
     else:
         rising = np.minimum.accumulate((rising * penalty(method, count, ranks))[::-1])[::-1]
     values[order] = rising
     adjusted = np.full(pvalues.shape, np.nan)
-    adjusted[tested] = np.minimum(values[:own], 1)
+    adjusted[tested] = np.minimum(values[:n_tested], 1)
     return adjusted
 
 

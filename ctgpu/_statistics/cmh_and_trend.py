@@ -31,8 +31,8 @@ def departures(strata: Strata) -> np.ndarray:
     """Return o − e for the cells of all pooled tables."""
     partials, deviations = strata.partials, np.zeros(len(strata.places))
     for ids, counts in partials.blocks():
-        found = HostView(counts).cells.deviation.transpose(2, 0, 1)
-        deviations[ranges(partials.offsets[ids], partials.sizes[ids])] = found.ravel()
+        block_deviations = HostView(counts).cells.deviation.transpose(2, 0, 1)
+        deviations[ranges(partials.offsets[ids], partials.sizes[ids])] = block_deviations.ravel()
     return np.bincount(pooled_places(strata), deviations, pooled_sizes(strata).sum())
 
 
@@ -44,7 +44,7 @@ def pooled_expectations(strata: Strata) -> np.ndarray:
 
 def pooling_weights(strata: Strata, test: str) -> list[np.ndarray]:
     """Return weights [degree of freedom, pooled cell] for each table."""
-    found = [np.zeros((0, size)) for size in pooled_sizes(strata).tolist()]
+    by_table = [np.zeros((0, size)) for size in pooled_sizes(strata).tolist()]
     ids = np.flatnonzero(strata.n_partials)
     for alike in group_by(shape_keys(strata.shapes[ids])):
         height, width = strata.shapes[ids[alike[0]]].tolist()
@@ -56,11 +56,11 @@ def pooling_weights(strata: Strata, test: str) -> list[np.ndarray]:
             )
         loads = dof**2 + strata.n_partials[ids[alike]] * (height**2 + width**2)
         for chunk in group_by(loads.cumsum() // _VALUES_AT_ONCE):
-            own = ids[alike[chunk]]
+            chunk_ids = ids[alike[chunk]]
             weigh = _cmh if test == "cmh" else _trend
-            for table, weights in zip(own, weigh(strata.take(own)), strict=True):
-                found[table] = weights
-    return found
+            for table, weights in zip(chunk_ids, weigh(strata.take(chunk_ids)), strict=True):
+                by_table[table] = weights
+    return by_table
 
 
 def _margins(strata: Strata) -> list[np.ndarray]:
@@ -89,13 +89,13 @@ def _cmh(strata: Strata) -> list[np.ndarray]:
     n, (height, width) = strata.partials.totals.astype(float)[:, None], strata.shapes[0] - 1
 
     def covariances(totals: np.ndarray) -> np.ndarray:
-        found = -totals[:, :, None] * totals[:, None]
-        np.einsum("pii->pi", found)[:] = totals * (n - totals)
-        return found.reshape(len(totals), -1) / (n * np.sqrt(n - 1))
+        products = -totals[:, :, None] * totals[:, None]
+        np.einsum("pii->pi", products)[:] = totals * (n - totals)
+        return products.reshape(len(totals), -1) / (n * np.sqrt(n - 1))
 
     rows, columns = (covariances(totals[:, :-1]) for totals in _margins(strata))
-    owns = map(slice, strata.firsts[:-1].tolist(), strata.firsts[1:].tolist())
-    matrices = np.array([rows[own].T @ columns[own] for own in owns])
+    spans = map(slice, strata.firsts[:-1].tolist(), strata.firsts[1:].tolist())
+    matrices = np.array([rows[span].T @ columns[span] for span in spans])
     matrices = matrices.reshape(-1, height, height, width, width).swapaxes(2, 3)
     matrices = matrices.reshape(len(strata), height * width, -1)
     # On one scale, so that a rare level is not taken for rounding.
@@ -105,13 +105,18 @@ def _cmh(strata: Strata) -> list[np.ndarray]:
     real = values > _RANK_TOLERANCE * values[:, -1:]
     inner = vectors.swapaxes(1, 2) * scales[:, None] / np.sqrt(np.where(real, values, 1))[..., None]
     weights = np.pad(inner.reshape(*real.shape, height, width), [(0, 0)] * 2 + [(0, 1)] * 2)
-    return [own[kept].reshape(kept.sum(), -1) for own, kept in zip(weights, real, strict=True)]
+    return [
+        table_weights[kept].reshape(kept.sum(), -1)
+        for table_weights, kept in zip(weights, real, strict=True)
+    ]
 
 
 def pooled_values(weights: list[np.ndarray], pooled: np.ndarray) -> np.ndarray:
     """From departures [pooled cell, ...] to the statistic [table, ...]."""
-    ends = np.cumsum([own.shape[1] for own in weights]).tolist()
-    found = np.empty((len(weights), *pooled.shape[1:]))
-    for table, (own, end) in enumerate(zip(weights, ends, strict=True)):
-        found[table] = np.square(own @ pooled[end - own.shape[1] : end]).sum(axis=0)
-    return found
+    ends = np.cumsum([table_weights.shape[1] for table_weights in weights]).tolist()
+    statistics = np.empty((len(weights), *pooled.shape[1:]))
+    for table, (table_weights, end) in enumerate(zip(weights, ends, strict=True)):
+        statistics[table] = np.square(
+            table_weights @ pooled[end - table_weights.shape[1] : end]
+        ).sum(axis=0)
+    return statistics

@@ -17,12 +17,12 @@ _FILES = {
 
 def core_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quotas = (own for own in _limits(_CGROUPS, _OWN_CGROUPS, "cpu") if len(own) == 2)
+    quotas = (quota for quota in _limits(_CGROUPS, _OWN_CGROUPS, "cpu") if len(quota) == 2)
     return min([cores or 1, *(-(-quota // period) for quota, period in quotas)])
 
 
 def memory_limit() -> float:
-    limits = [float("inf"), *(own[0] for own in _limits(_CGROUPS, _OWN_CGROUPS, "memory"))]
+    limits = [float("inf"), *(limit[0] for limit in _limits(_CGROUPS, _OWN_CGROUPS, "memory"))]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with suppress(ImportError):

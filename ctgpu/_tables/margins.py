@@ -160,14 +160,14 @@ def _distinct(totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     A hash table without chaining finds nearly all repeats, at a fraction of the cost of sorting.
     """
     size, count = totals.shape
-    own, bits = np.arange(count), count.bit_length() + 2
+    sides, bits = np.arange(count), count.bit_length() + 2
     factors = scramble(np.arange(1, size + 1, dtype=np.uint64))
     slots = ((factors @ totals.astype(np.uint64)) >> (64 - bits)).astype(np.intp)
     holders = np.empty(2**bits, np.intp)
-    holders[slots] = own
+    holders[slots] = sides
     holder = holders[slots]
-    twins = np.where((totals.take(holder, axis=1) == totals).all(axis=0), holder, own)
-    is_kept = twins == own
+    twins = np.where((totals.take(holder, axis=1) == totals).all(axis=0), holder, sides)
+    is_kept = twins == sides
     return np.flatnonzero(is_kept), (is_kept.cumsum() - 1)[twins]
 
 
