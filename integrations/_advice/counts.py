@@ -101,13 +101,13 @@ def _is_numbering(profile: Profile) -> bool:
 
 def _is_trait(name: Any, first: dict[Any, Encoded]) -> bool:
     """Whether it keeps one value within the levels of another column, as a person's age does."""
-    if name not in first or (own := first[name].codes) is None:
+    if name not in first or (codes := first[name].codes) is None:
         return False
     return any(
-        _FEWEST_SUBJECTS <= len(other.labels) <= len(own) / 2
-        and np.unique([other.codes, own], axis=1).shape[1] == len(np.unique(other.codes))
+        _FEWEST_SUBJECTS <= len(other.labels) <= len(codes) / 2
+        and np.unique([other.codes, codes], axis=1).shape[1] == len(np.unique(other.codes))
         for other in first.values()
-        if other.codes is not None and other.codes is not own
+        if other.codes is not None and other.codes is not codes
     )
 
 
@@ -117,12 +117,12 @@ def _repeats_avoided(
     """The pairs of rows that chance would make equal in these columns, or 0 if any are."""
     names = [name for name in names if 1 < len(profiles[name].labels) < profiles[name].rows]
     codes = [first[name].codes if name in first else None for name in names]
-    present = [own for own in codes if own is not None]
+    present = [column_codes for column_codes in codes if column_codes is not None]
     if not 2 <= len(present) == len(names) <= _MOST_COLUMNS:
         return 0
     rows = len(present[0])
     combinations = math.prod(len(profiles[name].labels) + 1 for name in names)
     if rows > combinations or np.unique(present, axis=1).shape[1] < rows:
         return 0
-    chances = (np.sum((np.bincount(own + 1) / rows) ** 2) for own in present)
+    chances = (np.sum((np.bincount(column_codes + 1) / rows) ** 2) for column_codes in present)
     return float(math.comb(rows, 2) * math.prod(chances))

@@ -59,7 +59,7 @@ def _look(label: str) -> str:
 
 def _clashes(texts: dict[Any, list[str]], simplify: Callable[[str], str]) -> str:
     """List, column by column, the labels that `simplify` would merge."""
-    found = []
+    clashes = []
     for name, labels in texts.items():
         if len(set(map(simplify, labels))) == len(labels):
             continue
@@ -69,7 +69,7 @@ def _clashes(texts: dict[Any, list[str]], simplify: Callable[[str], str]) -> str
         if groups := [group for group in spellings.values() if len(group) > 1]:
             shown = " / ".join(some_names([label]) for label in groups[0])
             more = f" and {len(groups) - 1} more" if len(groups) > 1 else ""
-            found.append(f"{shown}{more} in {some_names([name])}")
-    if len(found) > _COLUMNS_LISTED:
-        found[_COLUMNS_LISTED:] = [f"others in {len(found) - _COLUMNS_LISTED} more column(s)"]
-    return "; ".join(found)
+            clashes.append(f"{shown}{more} in {some_names([name])}")
+    if len(clashes) > _COLUMNS_LISTED:
+        clashes[_COLUMNS_LISTED:] = [f"others in {len(clashes) - _COLUMNS_LISTED} more column(s)"]
+    return "; ".join(clashes)

@@ -36,10 +36,10 @@ def advice_on_stray_rows(
     for row in strays:
         part = int(np.searchsorted(starts, row, "right")) - 1
         by_part[part].append(row - int(starts[part]))
-    for part, own in by_part.items():
-        rows = RowsToDrop(part, own, part_rows[part])
+    for part, part_strays in by_part.items():
+        rows = RowsToDrop(part, part_strays, part_rows[part])
         if source.is_header_settled:
-            rows = rows._replace(rows=own[rows.at_top :])
+            rows = rows._replace(rows=part_strays[rows.at_top :])
         if rows.rows:
             levels = strays[rows.rows[0] + int(starts[part])]
             others = f". {len(by_part) - 1} more file(s) have such rows" * (len(by_part) > 1)
@@ -65,7 +65,7 @@ def _find(profiles: dict[Any, Profile]) -> dict[int, dict[Any, Any]]:
         log_expected = math.log(rows) + count * math.log(by_chance) - math.lgamma(count + 1)
         return count >= _SEVERAL and log_expected < math.log(_SELDOM)
 
-    return {row: own for row, own in sorted(lone_levels.items()) if is_stray(len(own))}
+    return {row: levels for row, levels in sorted(lone_levels.items()) if is_stray(len(levels))}
 
 
 def _repeats(profile: Profile) -> bool:

@@ -31,8 +31,8 @@ class _Bins:
     labels: tuple[str, ...]
 
     def apply(self, column: Column, names: Sequence[Any]) -> list[Column]:
-        found = next(read(column, self.reading if self.reading.spelling else None), None)
-        values = np.full(len(column), np.nan) if found is None else found[1]
+        parsed = next(read(column, self.reading if self.reading.spelling else None), None)
+        values = np.full(len(column), np.nan) if parsed is None else parsed[1]
         places = np.where(
             np.isnan(values), len(self.labels), np.searchsorted(self.cuts, values, "right")
         )
@@ -77,7 +77,7 @@ def _histograms(
     Also return the columns in which two readings gave different orders.
     """
     disputed = set()
-    found: dict[Any, dict[Reading, Histogram]] = {}
+    histograms: dict[Any, dict[Reading, Histogram]] = {}
     with progress_bar(progress, "finding bins", "rows", None) as bar:
         for part in source.parts if names else []:
             for columns in part.batches(names if weights is None else [*names, weights]):
@@ -87,22 +87,24 @@ def _histograms(
                     else read_weights(weights, columns.pop(), source.is_text)
                 )
                 for name, column in zip(names, columns, strict=True):
-                    if found.get(name) == {} or is_missing(column).all():
+                    if histograms.get(name) == {} or is_missing(column).all():
                         continue
                     ways = dict(read(column))
                     if _orders_differ(list(ways.values())):
                         disputed.add(name)
                     new = {how: Histogram.of(values, counts) for how, values in ways.items()}
-                    if name in found:
+                    if name in histograms:
                         new = {
                             how: old.merged(new[how])
-                            for how, old in found[name].items()
+                            for how, old in histograms[name].items()
                             if how in new
                         }
-                    found[name] = new
+                    histograms[name] = new
                 bar.update(len(columns[0]))
     return {
-        name: own for name, own in found.items() if all(len(one.counts) for one in own.values())
+        name: by_reading
+        for name, by_reading in histograms.items()
+        if all(len(one.counts) for one in by_reading.values())
     }, disputed
 
 

@@ -45,15 +45,17 @@ def code_type(levels: int) -> np.dtype[Any]:
 
 def encode_all(columns: list[Column], limits: list[int]) -> list[Encoded]:
     """Encode the columns of one batch, each with its limit on the labels."""
-    rows, found = len(columns[0]), dict[int, Encoded]()
+    rows, encoded = len(columns[0]), dict[int, Encoded]()
     texts = [place for place, column in enumerate(columns) if _is_polars_text(column)]
     for places in in_stacks(texts, rows):
         if len(places) > 1 and rows <= min(limits[place] for place in places):
-            found |= zip(places, _encode_stacked([columns[place] for place in places]), strict=True)
-    rest = [place for place in range(len(columns)) if place not in found]
+            encoded |= zip(
+                places, _encode_stacked([columns[place] for place in places]), strict=True
+            )
+    rest = [place for place in range(len(columns)) if place not in encoded]
     threads = 1 if rows < ROWS_WORTH_THREADS else None
-    found |= on_threads(lambda place: encode(columns[place], limits[place]), rest, threads)
-    return [found[place] for place in range(len(columns))]
+    encoded |= on_threads(lambda place: encode(columns[place], limits[place]), rest, threads)
+    return [encoded[place] for place in range(len(columns))]
 
 
 def _is_polars_text(column: Column) -> bool:
@@ -71,11 +73,11 @@ def _encode_stacked(columns: list[Any]) -> Iterator[Encoded]:
     offsets = span * np.arange(len(columns) + 1)
     numbers, present = pd.factorize((codes + offsets[:-1, None])[~missing])
     firsts = np.append(0, np.bincount(present // span, minlength=len(columns)).cumsum())
-    own = np.full(codes.shape, -1, code_type(int(np.diff(firsts).max())))
-    own[~missing] = numbers - firsts[:-1].repeat((~missing).sum(axis=1))
+    column_codes = np.full(codes.shape, -1, code_type(int(np.diff(firsts).max())))
+    column_codes[~missing] = numbers - firsts[:-1].repeat((~missing).sum(axis=1))
     labels = [whole.labels[code] for code in (present % span).tolist()]
     for place, (start, stop) in enumerate(pairwise(firsts.tolist())):
-        yield Encoded("labels", labels[start:stop], own[place], missing[place])
+        yield Encoded("labels", labels[start:stop], column_codes[place], missing[place])
 
 
 def encode(column: Column, most_labels: int) -> Encoded:

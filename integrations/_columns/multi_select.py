@@ -57,17 +57,19 @@ def split_answers(source: Source, split: Any, keep_brackets: bool) -> Source:
             f'split must map columns to separators, such as {{"tools": ";"}}, got {split!r}'
         )
     separators = {column_name(source, "split", name): text for name, text in split.items()}
-    found: dict[Any, set[str]] = {name: set() for name in separators}
+    options_seen: dict[Any, set[str]] = {name: set() for name in separators}
     for part in source.parts if separators else []:
         for columns in part.batches(list(separators)):
             for (name, separator), column in zip(separators.items(), columns, strict=True):
-                found[name].update(*_answers(name, column, separator, keep_brackets)[0])
-                if len(found[name]) > _MOST_OPTIONS:
+                options_seen[name].update(*_answers(name, column, separator, keep_brackets)[0])
+                if len(options_seen[name]) > _MOST_OPTIONS:
                     raise ValueError(
                         f"column {name!r} has over {_MOST_OPTIONS:,} options when split at "
                         f"{separator!r}, like free text; check the separator"
                     )
-    made = {name: {f"{name}: {one}": one for one in sorted(found[name])} for name in separators}
+    made = {
+        name: {f"{name}: {one}": one for one in sorted(options_seen[name])} for name in separators
+    }
     names = [new for name in source.names for new in made.get(name, [name])]
     origins = {new: name for name in made for new in made[name]}
     if clashes := [new for new in origins if names.count(new) > 1]:

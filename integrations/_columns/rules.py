@@ -25,11 +25,13 @@ class _Derived:
         for name in names:
             made_from.setdefault(self.origins.get(name, name), []).append(name)
         for columns in self.part.batches(list(made_from)):
-            found: dict[Any, Column] = {}
+            by_name: dict[Any, Column] = {}
             for (origin, made), column in zip(made_from.items(), columns, strict=True):
-                own = self.rules[origin].apply(column, made) if origin in self.rules else [column]
-                found |= zip(made, own, strict=True)
-            yield [found[name] for name in names]
+                derived = (
+                    self.rules[origin].apply(column, made) if origin in self.rules else [column]
+                )
+                by_name |= zip(made, derived, strict=True)
+            yield [by_name[name] for name in names]
 
 
 def with_rules(source: Source, rules: dict[Any, Rule], origins: dict[Any, Any]) -> Source:

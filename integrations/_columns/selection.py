@@ -91,8 +91,8 @@ def select_columns(
         parts = vars(survey).items()
         survey = Survey(
             *(
-                None if own is None else known.one(f"the survey's {part}", own)
-                for part, own in parts
+                None if column is None else known.one(f"the survey's {part}", column)
+                for part, column in parts
             )
         )
         weights = survey.weights
@@ -154,8 +154,8 @@ def _orders(order: Any, known: "_Names") -> dict[Any, list[Any]]:
     if order is None:
         return {}
     if not isinstance(order, Mapping) or any(
-        isinstance(own, str | bytes | Set | Mapping) or not isinstance(own, Iterable)
-        for own in order.values()
+        isinstance(levels, str | bytes | Set | Mapping) or not isinstance(levels, Iterable)
+        for levels in order.values()
     ):
         raise ValueError(
             'order must map columns to lists of their levels, such as {"dose": ["low", "high"]}, '

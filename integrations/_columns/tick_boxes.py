@@ -31,15 +31,17 @@ class _Ticked:
         questions = [boxes for boxes in self.questions if not wanted.isdisjoint(boxes)]
         needed = list(dict.fromkeys([*names, *(name for boxes in questions for name in boxes)]))
         for columns in self.part.batches(needed):
-            found = dict(zip(needed, columns, strict=True))
+            by_name = dict(zip(needed, columns, strict=True))
             for boxes in questions:
-                ticks = np.array([~is_missing(found[name]) for name in boxes], np.uint8)
+                ticks = np.array([~is_missing(by_name[name]) for name in boxes], np.uint8)
                 # A box on its own cannot tell who skipped it.
                 ticks[:, ~ticks.any(axis=0) & (len(boxes) > 1)] = 2
-                for (name, label), own in zip(boxes.items(), ticks, strict=True):
+                for (name, label), box_ticks in zip(boxes.items(), ticks, strict=True):
                     levels = [_NOT_TICKED if label != _NOT_TICKED else "blank", label]
-                    found[name] = pl.Series([*levels, None], dtype=pl.Enum(levels)).gather(own)
-            yield [found[name] for name in names]
+                    by_name[name] = pl.Series([*levels, None], dtype=pl.Enum(levels)).gather(
+                        box_ticks
+                    )
+            yield [by_name[name] for name in names]
 
 
 def fill_tick_boxes(source: Source, selection: Selection) -> tuple[Source, Selection]:
@@ -70,7 +72,7 @@ def _only_labels(source: Source, names: list[Any]) -> dict[Any, str]:
                         gappy.add(name)
                     if encoded.codes is None or len(labels[name]) > 1:
                         del labels[name]
-    return {name: plain_label(*own) for name, own in labels.items() if own and name in gappy}
+    return {name: plain_label(*seen) for name, seen in labels.items() if seen and name in gappy}
 
 
 def _by_question(names: list[Any], labels: dict[Any, str]) -> list[dict[Any, str]]:

@@ -27,15 +27,17 @@ def read_weights(name: Any, column: Column, is_text: bool) -> np.ndarray:
     bad = ~((values >= 0) & (values <= MAX_N) & (values == np.floor(values)))
     if bad.any():
         place = int(bad.argmax())
-        found = column[place] if isinstance(column, pl.Series) else column.iloc[[place]].tolist()[0]
-        if pd.isna(found) is True:
+        weight = (
+            column[place] if isinstance(column, pl.Series) else column.iloc[[place]].tolist()[0]
+        )
+        if pd.isna(weight) is True:
             raise ValueError(
                 f"weights column {name!r} has a missing value; fill it or drop the row"
             )
         raise ValueError(
             Message(
                 f"weights column {name!r} must hold whole-number counts from 0 to {MAX_N:,}, got "
-                f"{found!r}. A weight says how many observations a row stands for. Fractional "
+                f"{weight!r}. A weight says how many observations a row stands for. Fractional "
                 "survey weights do not, rounded or not, and would make the p-values far too "
                 "small: for those, use ",
                 Argument("weights", name, form="survey"),

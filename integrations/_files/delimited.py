@@ -69,8 +69,8 @@ class Delimited:
             breaks, delimiters = (
                 broken.str.count_matches(one, literal=True) for one in ("\n", self.delimiter)
             )
-            if len(found := broken.filter(delimiters == breaks * (frame.width - 1))):
-                written = found[0].replace('"', '""').encode()
+            if len(suspects := broken.filter(delimiters == breaks * (frame.width - 1))):
+                written = suspects[0].replace('"', '""').encode()
                 last = done + 1 + block.count(b"\n", 0, block.find(written) + len(written))
                 advise_on_file(
                     label,

@@ -108,13 +108,13 @@ def open_files(files: dict[str, Partition], options: ReadOptions) -> Iterator[So
                     _spooled(name, Path(spool, str(len(parts)))) if name in streams else Path(name)
                 )
                 try:
-                    found = detect_format(path, label, options)
+                    file_format = detect_format(path, label, options)
                 except NoRowsError as error:
                     if not parts and name == next(reversed(files)):
                         raise
                     advise_on_file(label, Message.of(error))
                     continue
-            parts.append(FilePart(path.absolute(), label, found, options, partition))
+            parts.append(FilePart(path.absolute(), label, file_format, options, partition))
             if odd := sorted(set(parts[0].names) ^ set(parts[-1].names)):
                 raise _file_error(
                     label,
@@ -149,8 +149,8 @@ def _orders(formats: list[Format], options: ReadOptions) -> dict[str, Order]:
         for name, orders in one.orders.items() if isinstance(one, Typed) else []:
             listed[name].update(map(tuple, orders))
     # A single file's own batches have the order of its codes.
-    for name, own in codes.items() if len(formats) > 1 else []:
-        listed[name].add(tuple(text for *_, text in sorted(own)))
+    for name, coded_levels in codes.items() if len(formats) > 1 else []:
+        listed[name].add(tuple(text for *_, text in sorted(coded_levels)))
     return {
         name: merged_order([options.clean_levels(list(order)) for order in orders])
         for name, orders in listed.items()

@@ -92,9 +92,9 @@ class ReadOptions:
         stacks = [frame.to_series() for frame in pl.collect_all(as_codes)]
         labels, start = list(map(_categories, stacks)), 0
         tidy = self._tidy(pl.concat(labels, rechunk=True), typed)
-        for group, stack, own in zip(groups, stacks, labels, strict=True):
-            new, start = tidy.slice(start, len(own)), start + len(own)
-            stack = stack if new.equals(own) else new.cast(stack.dtype).gather(stack.to_physical())
+        for group, stack, old in zip(groups, stacks, labels, strict=True):
+            new, start = tidy.slice(start, len(old)), start + len(old)
+            stack = stack if new.equals(old) else new.cast(stack.dtype).gather(stack.to_physical())
             yield from (stack.slice(place * rows, rows) for place in range(len(group)))
 
     def _tidy(self, tidy: pl.Series, typed: bool) -> pl.Series:
@@ -110,8 +110,10 @@ class ReadOptions:
 
 def _categories(column: Any) -> pl.Series:
     """Polars 1 and 2 have no way to ask in common."""
-    own = column.dtype.categories
-    return own.to_series() if hasattr(own, "to_series") else column.cat.get_categories()
+    categories = column.dtype.categories
+    return (
+        categories.to_series() if hasattr(categories, "to_series") else column.cat.get_categories()
+    )
 
 
 def _spellings(na: tuple[str, ...]) -> list[str]:

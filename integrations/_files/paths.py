@@ -36,10 +36,10 @@ def find_files(inputs: Sequence[str]) -> dict[str, Partition]:
             raise ValueError(f"{given}: no such file; check the path")
         drafts += filter(_is_unfinished, matches)
         for match in matches:
-            found = _in_folder(Path(match)) if Path(match).is_dir() else {match: {}}
-            for file in found:
+            matched_files = _in_folder(Path(match)) if Path(match).is_dir() else {match: {}}
+            for file in matched_files:
                 _visit_once(Path(file), seen)
-            files |= found
+            files |= matched_files
     _refuse_table_formats(files)
     # A shell may have expanded the glob already.
     if drafts and not all(map(_is_unfinished, inputs)):

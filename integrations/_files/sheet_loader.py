@@ -38,9 +38,11 @@ def _cells(sheet: Any) -> Any:
     import polars as pl
 
     rows, frames = sheet.iter_rows(), []
-    while some := list(islice(rows, _CELLS_AT_ONCE // sheet.width + 1)):
-        columns = enumerate(zip(*some, strict=True))
-        frames.append(pl.DataFrame({str(place): list(map(_text, own)) for place, own in columns}))
+    while chunk := list(islice(rows, _CELLS_AT_ONCE // sheet.width + 1)):
+        columns = enumerate(zip(*chunk, strict=True))
+        frames.append(
+            pl.DataFrame({str(place): list(map(_text, cells)) for place, cells in columns})
+        )
     return pl.concat(frames)
 
 

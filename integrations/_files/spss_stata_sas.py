@@ -159,8 +159,8 @@ def _value_labels(path: Path, kind: str, about: Any) -> dict[str, dict[Any, str]
     )
     texts = {name for name, stored in about.readstat_variable_types.items() if stored == "string"}
     return {
-        name: {code: text for code, text in own.items() if name in texts or _is_number(code)}
-        for name, own in labels.items()
+        name: {code: text for code, text in by_code.items() if name in texts or _is_number(code)}
+        for name, by_code in labels.items()
     }
 
 
