@@ -1,4 +1,4 @@
-"""Messages that name arguments as data, so that Python and the command line each spell their own."""
+"""Messages that name arguments as data, for Python and the command line to spell differently."""
 
 import json
 from collections.abc import Callable, Iterable, Mapping
