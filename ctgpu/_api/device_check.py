@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._datasets.crosstab import cross_tabulate
+from ctgpu._engine.crosstab import cross_tabulate
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._jobs.analysis import analyse
+from ctgpu._jobs.stages import analyse
 from ctgpu._methods.exact_tails import exact_tails
 from ctgpu._settings import Execution, Settings
 from ctgpu._statistics.observation import tie_bands

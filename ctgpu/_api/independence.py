@@ -7,8 +7,8 @@ import numpy as np
 
 from ctgpu._api.result import IndependenceResult
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._jobs.analysis import analyse
-from ctgpu._jobs.results import Results
+from ctgpu._jobs.stages import analyse
+from ctgpu._statistics.results import Results
 from ctgpu._settings import Execution, Settings, make_settings
 from ctgpu._tables.labels import LabelledTable, label_strata, label_table
 from ctgpu._tables.parsing import parse_tables, stack_strata

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctgpu._api.simulation import Simulator, parse_probabilities, parse_sizes
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._jobs.analysis import analyse
+from ctgpu._jobs.stages import analyse
 from ctgpu._jobs.forecast import Size, prepare_for
 from ctgpu._settings import Execution, Settings, check_seed, make_settings
 from ctgpu._statistics.names import lookup, test_names

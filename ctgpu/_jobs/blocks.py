@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from ctgpu._engine.workers import LocalWorkers
-from ctgpu._jobs.analysis import (
+from ctgpu._jobs.stages import (
     described,
     family_sizes,
     record_draws,
     test_without_draws,
 )
-from ctgpu._jobs.block_results import BlockResults, with_block
+from ctgpu._jobs.kept_pairs import BlockResults, with_block
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.forecast import size_of, workload
 from ctgpu._jobs.pair_data import Codes, PairData
-from ctgpu._jobs.results import LeftOut, PairResults, Results
+from ctgpu._statistics.results import LeftOut, PairResults, Results
 from ctgpu._methods.draws import Schedule
 from ctgpu._methods.stopping import LAST_BLOCK_ROUND, StoppingRules
 from ctgpu._settings import Execution, Settings

@@ -8,8 +8,9 @@ from uuid import uuid4
 
 import numpy as np
 
-from ctgpu._jobs import checkpoint_arrays, same_data
-from ctgpu._jobs.block_results import BlockResults, with_block
+from ctgpu._jobs import checkpoint_layout as checkpoint_arrays
+from ctgpu._jobs import same_data
+from ctgpu._jobs.kept_pairs import BlockResults, with_block
 from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION, CheckpointFolder
 from ctgpu._jobs.pair_data import Codes, PairData
 from ctgpu._methods.pending import Tally

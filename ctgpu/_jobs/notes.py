@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctgpu._jobs.results import Results
+from ctgpu._statistics.results import Results
 from ctgpu._settings import Settings
 from ctgpu._statistics.blindness import Blindness
 from ctgpu._statistics.names import lookup

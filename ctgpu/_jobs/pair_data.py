@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._datasets.crosstab import cross_tabulate
-from ctgpu._datasets.stratified_counts import count_within_strata
+from ctgpu._engine.crosstab import cross_tabulate
+from ctgpu._tables.stratified_counts import count_within_strata
 from ctgpu._support.keys import Combinations
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables, group_by

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ctgpu._jobs.notes import notes
-from ctgpu._jobs.results import Adjusted, Results
+from ctgpu._statistics.results import Adjusted, Results
 from ctgpu._settings import Settings
 from ctgpu._support.labelled import Labelled
 

@@ -17,7 +17,7 @@ from ctgpu._support.text import DIRECTION_CONTROLS, aligned, shorten_apart
 from ctgpu._support.wording import Message
 
 from .._files.paths import PARQUET_SUFFIXES, STANDARD_INPUT
-from .._screening.result_frame import Totals
+from ctgpu._jobs.adjusting import Totals
 
 RESULT_SUFFIXES = (".parquet", ".csv", ".jsonl")
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")

@@ -14,7 +14,7 @@ from ctgpu._support.text import aligned, printable, shorten_apart
 from .._columns.sources import Source
 from .._explaining.copies import Copies
 from .._explaining.explanation import KINDS, Explanation
-from .._explaining.links import Links
+from ctgpu._datasets.links import Links
 from .._screening.run import Screened
 
 _LEAST_NAME_WIDTH, _COPIES_NAMED = 12, 3

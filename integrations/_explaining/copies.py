@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .links import Links
+from ctgpu._datasets.links import Links
 
 # A copy shares this much of its entropy with the original, and at least so much beyond chance.
 SHARED, _BEYOND_CHANCE = 0.95, 0.5

@@ -15,7 +15,7 @@ from ctgpu._support.messages import warn
 from .._columns.sources import Source
 from .._screening.run import Screened, run_screen
 from .copies import Copies
-from .links import Links
+from ctgpu._datasets.links import Links
 from .neighbourhood import Neighbourhood, places_by_name
 from .pair_tables import summaries
 from .search import Controlled

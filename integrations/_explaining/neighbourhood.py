@@ -11,7 +11,7 @@ from ctgpu._tables.pairing import Pairing
 from .._screening.run import Screened
 from .copies import Copies
 from .entropy import Rows
-from .links import Links
+from ctgpu._datasets.links import Links
 from .reversals import Reversal, find_reversal
 from .search import Search
 from .sentences import Summary

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._jobs.analysis import pvalues_of
+from ctgpu._jobs.stages import pvalues_of
 from ctgpu._jobs.forecast import forecast
 from ctgpu._settings import Execution, Settings
 from ctgpu._statistics.strengths import information_in

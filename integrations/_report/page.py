@@ -20,7 +20,7 @@ from .._columns.usage import Usage
 from .._explaining.explanation import KINDS, Explanation
 from .link_map import BOX, LONGEST_NAME, lay_out, links_to_draw
 from .pair_views import PairViews, pair_views
-from .sensitivity import POWER, sensitivity
+from .._explaining.sensitivity import POWER, sensitivity
 from .seriation import clustered
 
 _LEADING, _MOST_IN_HEATMAP, _MOST_BARS = 6, 50, 30

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._jobs.results import Results
+from ctgpu._statistics.results import Results
 from ctgpu._settings import Execution, Settings
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 from ctgpu._tables.pairing import Pairing
@@ -14,7 +14,7 @@ from ctgpu._tables.strata import Occupied
 from .._columns.profile import Profile
 from .._columns.sources import Source
 from .choice import choose_pairs, read_selection
-from .survey_screen import read_sample, test_sample
+from ctgpu._datasets.survey_sample import read_sample, test_sample
 from .tabulation import Tabulation
 
 _MISSING_LABEL = "(missing)"

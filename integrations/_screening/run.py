@@ -17,7 +17,7 @@ from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.checkpoint_folder import open_folder
 from ctgpu._jobs.forecast import Size, check_memory, prepare_for
 from ctgpu._jobs.pair_data import Codes, PairData
-from ctgpu._jobs.results import PairResults
+from ctgpu._statistics.results import PairResults
 from ctgpu._settings import CHOICES, Execution, Settings, make_settings
 from ctgpu._support.arguments import taken_by
 from ctgpu._support.checks import check_choice
@@ -32,8 +32,8 @@ from .._columns.sources import Source
 from .._columns.survey import Survey
 from .choice import choose_pairs, read_selection
 from .identity import digest
-from .result_frame import Totals, adjust, result_order, tidy
-from .survey_screen import check_goes_with_survey, read_sample, test_sample
+from ctgpu._jobs.adjusting import Totals, adjust, result_order, tidy
+from ctgpu._datasets.survey_sample import check_goes_with_survey, read_sample, test_sample
 from .tabulation import Tabulation
 
 KEEP = ("all", "significant")

@@ -14,7 +14,7 @@ from support import SURVEY, assert_same, random_columns, run, run_python
 
 import ctgpu
 from ctgpu._api import device_check
-from ctgpu._datasets import crosstab
+from ctgpu._engine import crosstab
 from ctgpu._engine import compiling, discovery, gpu_gain, workers
 from ctgpu._jobs.forecast import Size, workload
 from ctgpu._settings import Execution, Settings

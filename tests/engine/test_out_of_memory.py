@@ -8,7 +8,7 @@ import pytest
 from support import run_python
 
 import ctgpu
-from ctgpu._datasets.crosstab import cross_tabulate
+from ctgpu._engine.crosstab import cross_tabulate
 from ctgpu._engine import back_off
 from ctgpu._engine.compiling import Runner
 from ctgpu._methods import exact_tails

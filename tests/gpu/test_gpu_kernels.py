@@ -18,7 +18,7 @@ from gpu_rehearsal import Account, DryRunner
 from measuring import simulated_frame, simulated_tables
 
 import ctgpu
-from ctgpu._datasets import crosstab
+from ctgpu._engine import crosstab
 
 T4, A100 = CARDS
 on_each_card = pytest.mark.parametrize("card", CARDS, ids=lambda card: card.name)

@@ -15,7 +15,7 @@ from support import FALSE_ALARM, assert_same, piped, rows
 import ctgpu
 from ctgpu import Survey
 from ctgpu.integrations._columns import sources as frames
-from ctgpu.integrations._screening import survey_screen
+from ctgpu._datasets import survey_sample as survey_screen
 
 # svychisq(~x0 + y0, svydesign(..., nest=TRUE)) in R's survey 4.1, on these simulated samples.
 # Where there are gaps, the design is the subset() of the rows that have both values.

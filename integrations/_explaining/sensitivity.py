@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._explaining.explanation import TESTS, Explanation
+from .explanation import TESTS, Explanation
 
 POWER, _PAIRS_SAMPLED = 0.8, 500
 

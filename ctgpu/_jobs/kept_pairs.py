@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctgpu._jobs.results import PairResults
+from ctgpu._statistics.results import PairResults
 from ctgpu._methods.pending import Pending
 from ctgpu._support.records import extend, joined
 

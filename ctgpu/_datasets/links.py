@@ -9,7 +9,7 @@ from ctgpu._statistics.information import Information, information_of, strength
 from ctgpu._statistics.strengths import information_in
 from ctgpu._surveys.sums import Sample
 
-from .._screening.run import Screened
+from ..integrations._screening.run import Screened
 
 
 @dataclass(frozen=True)

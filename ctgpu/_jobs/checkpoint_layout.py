@@ -5,8 +5,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ctgpu._jobs.block_results import BlockResults
-from ctgpu._jobs.results import LeftOut, PairResults, Results
+from ctgpu._jobs.kept_pairs import BlockResults
+from ctgpu._statistics.results import LeftOut, PairResults, Results
 from ctgpu._methods.pending import Pending, Tally
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata, Testable

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._jobs.forecast import forecast
-from ctgpu._jobs.results import Description, PValues, Results
+from ctgpu._statistics.results import Description, PValues, Results
 from ctgpu._settings import Execution, Settings
 from ctgpu._statistics.blindness import Blindness
 from ctgpu._support.arguments import Default
@@ -26,9 +26,9 @@ from ctgpu._surveys.sums import CellSums, Sample
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import group_by, shape_keys
 
-from .._advice.samples import advice_on_sample
-from .sampling import Sampled
-from .tabulation import Tabulation
+from ..integrations._advice.samples import advice_on_sample
+from ..integrations._screening.sampling import Sampled
+from ..integrations._screening.tabulation import Tabulation
 
 _ALWAYS_HELD_BYTES, _BYTES_PER_ROW = 2**27, 32
 _ENTRIES_AT_ONCE, _PAIRS_AT_ONCE = 2**18, 128

@@ -12,7 +12,7 @@ import numpy as np
 
 from ctgpu._jobs.forecast import prepare_for, size_of
 from ctgpu._jobs.notes import warn_of_weak_tests
-from ctgpu._jobs.results import Description, PValues, Results
+from ctgpu._statistics.results import Description, PValues, Results
 from ctgpu._methods.draws import Schedule
 from ctgpu._methods.exact_choice import choose_exact
 from ctgpu._methods.exact_tails import exact_tails

@@ -8,7 +8,7 @@ import numpy as np
 from ctgpu._display.frames import Columns
 from ctgpu._jobs.notes import warn_of_weak_tests
 from ctgpu._jobs.result_columns import result_columns
-from ctgpu._jobs.results import Adjusted, PairResults
+from ctgpu._statistics.results import Adjusted, PairResults
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_among
 from ctgpu._support.labelled import Labelled
