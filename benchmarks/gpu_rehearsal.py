@@ -22,8 +22,7 @@ import numpy as np
 from gpu_cards import Card, absent_device
 from gpu_cost import Cost, cost_of, dump_options, registers_in
 
-from ctgpu._engine import crosstab
-from ctgpu._engine import compiling, running, workers
+from ctgpu._engine import compiling, crosstab, running, workers
 from ctgpu._engine.compiling import Runner, kernel_settings
 from ctgpu._methods import exact_tails
 from ctgpu._splitting import block_moves

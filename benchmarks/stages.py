@@ -10,8 +10,8 @@ import ctgpu
 
 STAGES = {
     "encoding": "_scan_here",
-    "cross-tabulation": "held",
-    "observed statistics": "observe",
+    "cross-tabulation": "_all_tables",
+    "observed statistics": "score",
     "kernels": "finish",
 }
 JOBS = {

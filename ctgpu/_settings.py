@@ -1,16 +1,15 @@
-"""Everything that decides a p-value apart from the tables, validated once."""
+"""Everything that decides a p-value apart from the tables: as it is asked for, and once checked."""
 
 import secrets
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
 
-from ctgpu._engine.workers import Workers
 from ctgpu._statistics.adjustment import ADJUSTMENTS, FAMILYWISE
 from ctgpu._statistics.names import lookup, test_names
-from ctgpu._support.arguments import taken_by
 from ctgpu._support.checks import check_choice, check_flag, check_fraction, check_integer
 from ctgpu._support.messages import warn
+from ctgpu._support.wording import Argument, Message, subject
 
 CHOICES = {
     "fixed": ("both", "rows", "columns", "total", "none"),
@@ -18,6 +17,7 @@ CHOICES = {
     "alternative": ("two-sided", "greater", "less"),
     "ties": ("count", "random"),
     "adjust": ADJUSTMENTS,
+    "keep": ("all", "significant"),
 }
 # With nothing to adjust for, adaptive draws end a little past the default fixed number.
 _UNADJUSTED_RESOLUTION = 1 / 16_384
@@ -26,90 +26,135 @@ _MOST_DRAWS = 10**15
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Fields are named as the public arguments. Defaults serve the functions that lack one."""
+    """Checked settings. Most fields are named as the public arguments."""
 
     tests: tuple[str, ...]
-    fixed: str
-    method: str
-    n_resamples: int | None  # None is adaptive
+    fixed: str = "both"
+    method: str = "auto"
+    n_resamples: int | None = None  # None is adaptive
     alternative: str = "two-sided"
     ties: str = "count"
     adjust: str = "none"
     alpha: float = 0.05
+    tests_share_alpha: bool = False
+    keep_all: bool = True
     resolution: float = 0.001
     share_draws: bool = False
     stratified: bool = False
     seed: int
 
     @property
+    def level(self) -> float:
+        """The largest adjusted p-value of one test that is significant."""
+        return self.alpha / len(self.tests) if self.tests_share_alpha else self.alpha
+
+    @property
     def scores(self) -> tuple[str, ...]:
         """What tables are ranked by: each test's own score, or one direction for all."""
         if self.stratified:
             return tuple(lookup(name).per_stratum or name for name in self.tests)
-        return self.tests if self.alternative == "two-sided" else (self.alternative,)
-
-    def as_arguments(self) -> dict[str, Any]:
-        """The settings as a caller would write them, and as JSON keeps them."""
-        return asdict(self) | {"tests": list(self.tests), "n_resamples": self.n_resamples or "auto"}
+        if self.alternative == "two-sided":
+            return self.tests
+        # Exact and resampled tests of one side agree, but their approximations do not.
+        return (self.alternative,) * (len(self.tests) if self.method == "asymptotic" else 1)
 
 
 @dataclass(frozen=True)
-class Execution:
-    """How a job is run. None of this changes its result."""
+class Family:
+    """What makes a test significant among many, and which of them the caller wants back."""
 
-    workers: Workers
-    progress: bool | None
+    alpha: float
+    adjust: str = "none"
+    keep: str = "all"
+    tests_share_alpha: bool = False  # for a pair that counts if any of the tests finds it
 
 
-def make_settings(arguments: Mapping[str, Any]) -> Settings:
-    """Validate those of a public function's arguments that are settings."""
-    given = Settings(**taken_by(Settings, arguments))
-    names = test_names(given.tests)
-    for name, choices in CHOICES.items():
-        check_choice(name, getattr(given, name), choices)
-    if given.method == "exact" and given.fixed != "both":
-        raise ValueError(
-            f'method="exact" needs fixed="both", got fixed="{given.fixed}"; use method="resample"'
-        )
-    if check_flag("stratified", given.stratified):
-        for name, wrong, right in (
-            ("fixed", given.fixed != "both", "both"),
-            ("method", given.method == "exact", "resample"),
-            ("alternative", given.alternative != "two-sided", "two-sided"),
+@dataclass(frozen=True, kw_only=True)
+class SettingsRequest:
+    """How to test, as the caller wrote it."""
+
+    tests: str | Iterable[str] = ("usp", "chi2")
+    fixed: str = "both"
+    method: str = "auto"
+    n_resamples: int | Literal["auto"] = "auto"
+    resolution: float | None = None
+    alternative: str = "two-sided"
+    ties: str = "count"
+    share_draws: bool = False
+    seed: int | None = 0
+    family: Family | None = None
+
+    def checked(self, *, stratified: bool = False) -> Settings:
+        names, family = test_names(self.tests), self.family or Family(Settings.alpha)
+        for name, value in (
+            ("fixed", self.fixed),
+            ("method", self.method),
+            ("alternative", self.alternative),
+            ("ties", self.ties),
+            ("adjust", family.adjust),
+            ("keep", family.keep),
         ):
-            if wrong:
-                raise ValueError(
-                    f'{name}="{getattr(given, name)}" does not go with strata, which are tested '
-                    f'two-sided by permuting within each; use {name}="{right}"'
-                )
-    lacking = [name for name in names if not lookup(name).chi2_limit]
-    if given.method == "asymptotic" and lacking:
-        raise ValueError(
-            f'method="asymptotic" needs a statistic with a χ² limit, and there is none for '
-            f'{", ".join(lacking)}. Use tests="chi2" or "g", or method="auto"'
+            check_choice(name, value, CHOICES[name])
+        self._check_method(names)
+        if check_flag("stratified", stratified):
+            self._check_goes_with_strata()
+        alpha, draws = check_fraction("alpha", family.alpha), self._checked_draws()
+        resolution = self.resolution
+        if resolution is None and self.family is None:
+            resolution = _UNADJUSTED_RESOLUTION
+        elif resolution is None:
+            level = alpha / len(names) if family.tests_share_alpha else alpha
+            resolution = level / (2 if family.adjust in FAMILYWISE else 50)
+        elif draws is not None:
+            no_effect = " has no effect with a fixed number of draws; use "
+            warn(Message(subject("resolution"), no_effect, Argument("n_resamples", "auto")))
+        return Settings(
+            tests=names,
+            fixed=self.fixed,
+            method=self.method,
+            n_resamples=draws,
+            alternative=self.alternative,
+            ties=self.ties,
+            adjust=family.adjust,
+            alpha=alpha,
+            tests_share_alpha=family.tests_share_alpha,
+            keep_all=family.keep == "all",
+            resolution=check_fraction("resolution", resolution),
+            share_draws=check_flag("share_draws", self.share_draws),
+            stratified=bool(stratified),
+            seed=check_seed(self.seed),
         )
-    alpha = check_fraction("alpha", given.alpha)
-    draws, resolution = arguments["n_resamples"], arguments.get("resolution")
-    adaptive = isinstance(draws, str) and draws == "auto"
-    if not adaptive and check_integer("n_resamples", draws, 1, '"auto"') > _MOST_DRAWS:
-        raise ValueError(
-            f"n_resamples may be at most {_MOST_DRAWS:.0e}, got {draws:,}; for small p-values, use "
-            'n_resamples="auto" and a resolution'
-        )
-    if resolution is None:
-        resolution = alpha / (2 if given.adjust in FAMILYWISE else 50)
-        resolution = resolution if "alpha" in arguments else _UNADJUSTED_RESOLUTION
-    elif not adaptive:
-        warn('resolution has no effect with a fixed number of draws; use n_resamples="auto"')
-    return replace(
-        given,
-        tests=names,
-        n_resamples=None if adaptive else int(draws),
-        alpha=alpha,
-        resolution=check_fraction("resolution", resolution),
-        share_draws=check_flag("share_draws", given.share_draws),
-        seed=check_seed(given.seed),
-    )
+
+    def _check_method(self, tests: tuple[str, ...]) -> None:
+        method = Argument("method", self.method)
+        if self.method == "exact" and self.fixed != "both":
+            needs = Message(method, " needs ", Argument("fixed", "both"))
+            got = Message(", got ", Argument("fixed", self.fixed))
+            raise ValueError(Message(needs, got, "; use ", Argument("method", "resample")))
+        lacking = ", ".join(name for name in tests if not lookup(name).chi2_limit)
+        if self.method == "asymptotic" and lacking:
+            needs = Message(method, " needs a statistic with a χ² limit")
+            fix = Message(Argument("tests", "chi2"), ' or "g", or ', Argument("method", "auto"))
+            raise ValueError(Message(needs, f", and there is none for {lacking}. Use ", fix))
+
+    def _check_goes_with_strata(self) -> None:
+        why = " does not go with strata, which are tested two-sided by permuting within each; use "
+        for name, value, is_wrong, right in (
+            ("fixed", self.fixed, self.fixed != "both", "both"),
+            ("method", self.method, self.method == "exact", "resample"),
+            ("alternative", self.alternative, self.alternative != "two-sided", "two-sided"),
+        ):
+            if is_wrong:
+                raise ValueError(Message(Argument(name, value), why, Argument(name, right)))
+
+    def _checked_draws(self) -> int | None:
+        if isinstance(self.n_resamples, str) and self.n_resamples == "auto":
+            return None
+        if (draws := check_integer("n_resamples", self.n_resamples, 1, '"auto"')) > _MOST_DRAWS:
+            limit = f" may be at most {_MOST_DRAWS:.0e}, got {draws:,}; for small p-values, use "
+            fix = Message(Argument("n_resamples", "auto"), " and a resolution")
+            raise ValueError(Message(subject("n_resamples"), limit, fix))
+        return draws
 
 
 def check_seed(seed: int | None) -> int:

@@ -7,17 +7,16 @@ from typing import Any, Concatenate, Literal, ParamSpec
 import pandas as pd
 import polars as pl
 
-from ctgpu._api.independence import test_one
 from ctgpu._api.result import IndependenceResult
-from ctgpu._engine.workers import LocalWorkers
-from ctgpu._settings import Execution
+from ctgpu._settings import SettingsRequest
 from ctgpu._support.arguments import Default
 
 from . import _functions
-from ._columns.sources import Source, as_source
+from ._columns.data_request import DataRequest
+from ._columns.sources import as_source
 from ._columns.survey import Survey
-from ._screening.one_pair import observe_pair
-from ._screening.run import screen_settings
+from ._screening.one_pair import test_pair
+from ._screening.request import RunRequest, ScreenRequest
 
 Rest = ParamSpec("Rest")
 _DRAWS = Default(9999)
@@ -33,16 +32,6 @@ def _as_method(
         return function(self._df, *args, **kwargs)
 
     return method
-
-
-def test_pair(source: Source, arguments: Mapping[str, Any]) -> IndependenceResult:
-    """Do what `df.ctgpu.test` does with these arguments, which the command line gives too."""
-    settings = screen_settings(arguments)
-    execution = Execution(LocalWorkers(arguments["device"]), arguments["progress"])
-    table, results = observe_pair(source, arguments, settings, execution)
-    if results is None:
-        return test_one(table, settings, execution)
-    return IndependenceResult(results, (), settings, table)
 
 
 class Accessor:
@@ -84,8 +73,27 @@ class Accessor:
         Levels are in their declared order, or else sorted, which decides the cell that
         `alternative` refers to.
         """
-        arguments = dict(locals())
-        return test_pair(as_source(self._df), arguments)
+        data = DataRequest(
+            pairs=[(x, y)],
+            given=given,
+            bins=bins,
+            order=order,
+            missing=missing,
+            weights=weights,
+            survey=survey,
+        )
+        testing = SettingsRequest(
+            tests=tests,
+            fixed=fixed,
+            method=method,
+            n_resamples=n_resamples,
+            resolution=resolution,
+            alternative=alternative,
+            ties=ties,
+            seed=seed,
+        )
+        run = RunRequest(device=device, progress=progress)
+        return test_pair(as_source(self._df), ScreenRequest(data, testing, run))
 
 
 def register_accessors() -> None:

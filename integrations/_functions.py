@@ -4,15 +4,18 @@ from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any, Literal
 
-from ctgpu._display.frames import as_pandas, as_polars
+from ctgpu._settings import Family, SettingsRequest
 from ctgpu._support.messages import recording_warnings
 
+from ._columns.data_request import DataRequest
 from ._columns.sources import as_source
 from ._columns.survey import Survey
+from ._explaining.explain_request import ExplainRequest
 from ._explaining.explanation import run_explain
 from ._report.page import render_page
 from ._report.report import Report
 from ._screening.inspection import describe_columns
+from ._screening.request import RunRequest, ScreenRequest
 from ._screening.run import run_screen
 
 
@@ -96,10 +99,33 @@ def screen(
     >>> result.select("x", "y", "statistic", "significant").row(0)
     ('a', 'b', 40.0, True)
     """
-    arguments = dict(locals())
+    data = DataRequest(
+        columns=columns,
+        target=target,
+        pairs=pairs,
+        exclude=exclude,
+        given=given,
+        bins=bins,
+        split=split,
+        order=order,
+        missing=missing,
+        weights=weights,
+        max_levels=max_levels,
+        survey=survey,
+    )
+    testing = SettingsRequest(
+        tests=tests,
+        fixed=fixed,
+        method=method,
+        n_resamples=n_resamples,
+        resolution=resolution,
+        share_draws=share_draws,
+        seed=seed,
+        family=Family(alpha, adjust, keep),
+    )
+    run = RunRequest(device=device, progress=progress, checkpoint=checkpoint, client=client)
     source = as_source(df)
-    result = run_screen(source, arguments).columns
-    return (as_pandas if source.is_pandas else as_polars)(result)
+    return run_screen(source, ScreenRequest(data, testing, run)).frame(source.is_pandas)
 
 
 def explain(
@@ -145,9 +171,26 @@ def explain(
     >>> explain({"hat": hat, "sun": sun}, target="hat")["summary"][0]
     'hat is “yes” for 80% of those whose sun is “yes”, against 10% for “no”'
     """
-    arguments = dict(locals())
+    data = DataRequest(
+        columns=columns,
+        target=target,
+        pairs=pairs,
+        exclude=exclude,
+        given=given,
+        bins=bins,
+        split=split,
+        order=order,
+        missing=missing,
+        weights=weights,
+        max_levels=max_levels,
+        survey=survey,
+    )
+    run = RunRequest(device=device, progress=progress, checkpoint=checkpoint, client=client)
+    request = ExplainRequest(
+        data=data, run=run, controls=controls, adjust=adjust, alpha=alpha, seed=seed
+    )
     source = as_source(df)
-    return run_explain(source, arguments).frame(source.is_pandas)
+    return run_explain(source, request).frame(source.is_pandas)
 
 
 def report(
@@ -184,11 +227,28 @@ def report(
     >>> page.findings["link"].to_list()
     ['direct']
     """
-    arguments = dict(locals())
+    data = DataRequest(
+        columns=columns,
+        target=target,
+        pairs=pairs,
+        exclude=exclude,
+        given=given,
+        bins=bins,
+        split=split,
+        order=order,
+        missing=missing,
+        weights=weights,
+        max_levels=max_levels,
+        survey=survey,
+    )
+    run = RunRequest(device=device, progress=progress, checkpoint=checkpoint, client=client)
+    request = ExplainRequest(
+        data=data, run=run, controls=controls, adjust=adjust, alpha=alpha, seed=seed
+    )
     source = as_source(df)
     with recording_warnings(quietly=False) as warnings:
-        found = run_explain(source, arguments)
-    return Report(found.frame(source.is_pandas), render_page(found, source, warnings))
+        explanation = run_explain(source, request)
+    return Report(explanation.frame(source.is_pandas), render_page(explanation, warnings))
 
 
 def inspect_columns(
@@ -210,5 +270,13 @@ def inspect_columns(
     >>> inspect_columns({"answer": ["yes", "no", None], "size": [1.7, 1.8, 1.6]})["used"].to_list()
     [True, False]
     """
-    arguments = dict(locals())
-    return describe_columns(as_source(df), arguments)
+    request = DataRequest(
+        columns=columns,
+        exclude=exclude,
+        bins=bins,
+        split=split,
+        missing=missing,
+        weights=weights,
+        max_levels=max_levels,
+    )
+    return describe_columns(as_source(df), request)

@@ -17,20 +17,19 @@ except ImportError as error:
         'IndependenceSelector needs the sklearn extra: pip install ".[sklearn]" in the ctgpu folder'
     ) from error
 
-from ctgpu._display.frames import as_polars
+from ctgpu._settings import Family, SettingsRequest
 from ctgpu._statistics.names import test_names
-from ctgpu._statistics.strengths import strengths_of
-from ctgpu._support.arguments import defaults_of
 from ctgpu._support.checks import check_integer
 
+from ._columns.data_request import DataRequest
 from ._columns.sources import as_source
-from ._functions import inspect_columns, screen
+from ._functions import inspect_columns
+from ._screening.request import RunRequest, ScreenRequest
 from ._screening.run import run_screen
 
 __all__ = ["IndependenceSelector"]
 
 _MOST_CLASSES, _ROWS_PER_CLASS = 1000, 5
-_SETTINGS = ("alpha", "adjust", "missing", "n_resamples", "seed")
 
 
 class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
@@ -88,19 +87,27 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             bins = (
                 dict.fromkeys(_measured({target: columns[target]}), "auto") | namesakes | {**bins}
             )
-        settings = {name: getattr(self, name) for name in _SETTINGS} | {"tests": self.test}
-        chosen = {"columns": list(columns), "target": target, "bins": bins}
-        screened = run_screen(as_source(columns), defaults_of(screen) | settings | chosen)
-        result = as_polars(screened.columns)
-        rows = {name: row for row, name in enumerate(result["y"])}
-        result = result[[rows[str(key)] for key in keys]]
-        self.scores_, self.pvalues_, self.pvalues_adjusted_ = (
-            result[name].to_numpy() for name in ("cramers_v_corrected", "pvalue", "pvalue_adjusted")
+        family = Family(self.alpha, self.adjust)
+        request = ScreenRequest(
+            DataRequest(columns=list(columns), target=target, bins=bins, missing=self.missing),
+            SettingsRequest(
+                tests=self.test,
+                n_resamples=self.n_resamples,
+                share_draws=True,
+                seed=self.seed,
+                family=family,
+            ),
+            RunRequest(),
         )
-        # The pairs are in the order of the features.
-        tables = screened.data.tables_in_turn(np.arange(len(keys)))
-        strengths = [strengths_of(some, X.shape[0], targeted=True) for some in tables]
-        self.strengths_ = np.where(np.isnan(self.pvalues_), np.nan, np.concatenate(strengths))
+        screened = run_screen(as_source(columns), request)
+        dataset, ranked = screened.choice.dataset, screened.ranked
+        # The dataset has the features in their order.
+        by_feature = np.argsort(ranked.ends[:, 1])
+        self.scores_ = ranked.results.description.cramers_v_corrected[by_feature]
+        self.pvalues_ = ranked.results.pvalues.pvalue[by_feature, 0]
+        self.pvalues_adjusted_ = ranked.adjusted[by_feature, 0]
+        strengths = dataset.links(ranked.ends[by_feature]).strengths(X.shape[0], targeted=True)
+        self.strengths_ = np.where(np.isnan(self.pvalues_), np.nan, strengths)
         return self
 
     def _get_support_mask(self) -> np.ndarray:

@@ -45,10 +45,10 @@ def samplers_used(monkeypatch):
 @pytest.fixture
 def force_sampler(monkeypatch):
     """Price the samplers so that the named one wins wherever it can be used."""
-    from ctgpu._engine import planning
+    from ctgpu._engine import costs
 
     def force(sampler):
-        monkeypatch.setattr(planning, "_PER_SAMPLED_CELL", 0 if sampler == "cellwise" else 1e-2)
+        monkeypatch.setattr(costs, "_PER_SAMPLED_CELL", 0 if sampler == "cellwise" else 1e-2)
 
     return force
 

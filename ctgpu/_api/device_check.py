@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._engine.crosstab import cross_tabulate
-from ctgpu._engine.workers import LocalWorkers
+from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._jobs.stages import analyse
 from ctgpu._methods.exact_tails import exact_tails
-from ctgpu._settings import Execution, Settings
-from ctgpu._statistics.observation import tie_bands
+from ctgpu._settings import Settings
+from ctgpu._statistics.observation import score
 from ctgpu._tables.ragged import Tables
 
 _TABLES, _LEVELS = 1000, 5
@@ -53,7 +53,7 @@ def _resampled(tables: Tables, **options: Any) -> _Job:
     settings = Settings(tests=_TESTS, method="resample", seed=0, **options)
 
     def job(execution: Execution) -> _Outcome:
-        results = analyse(tables, np.arange(len(tables)), settings, execution)
+        results = analyse(tables, np.arange(len(tables)), settings, execution).pvalues
         return _Outcome(results.pvalue, results.n_resamples[:, 0].sum())
 
     return job
@@ -73,7 +73,7 @@ def _splitting() -> _Job:
 def _fourfold_tests() -> _Job:
     tables = _simulated(np.ones((2, 2)), 10_000, 50 * _TABLES)
     settings = Settings(tests=_TESTS, fixed="both", method="exact", n_resamples=None, seed=0)
-    ids, bands = np.arange(len(tables)), tie_bands(tables, settings)
+    ids, bands = np.arange(len(tables)), score(tables, settings, describe=False)
 
     def job(execution: Execution) -> _Outcome:
         # Only a job of very many tables is sure to use the kernel.

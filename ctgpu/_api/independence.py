@@ -6,13 +6,11 @@ from typing import Any, Literal
 import numpy as np
 
 from ctgpu._api.result import IndependenceResult
-from ctgpu._engine.workers import LocalWorkers
-from ctgpu._jobs.stages import analyse
-from ctgpu._statistics.results import Results
-from ctgpu._settings import Execution, Settings, make_settings
-from ctgpu._tables.labels import LabelledTable, label_strata, label_table
+from ctgpu._engine.workers import Execution, LocalWorkers
+from ctgpu._jobs.stages import analyse, analyse_plain
+from ctgpu._settings import SettingsRequest
+from ctgpu._tables.labels import label_strata, label_table
 from ctgpu._tables.parsing import parse_tables, stack_strata
-from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Occupied, Strata
 
 
@@ -63,36 +61,25 @@ def independence_test(
     >>> round(result["fisher"].pvalue, 4), result["fisher"].method
     (0.2429, 'exact')
     """
-    settings = make_settings(locals())
+    settings = SettingsRequest(
+        tests=tests,
+        fixed=fixed,
+        method=method,
+        n_resamples=n_resamples,
+        resolution=resolution,
+        alternative=alternative,
+        ties=ties,
+        share_draws=share_draws,
+        seed=seed,
+    ).checked(stratified=stratified)
     execution = Execution(LocalWorkers(device), progress)
     parsed, batch_shape = parse_tables(tables)
-    if stratified:
-        counts = stack_strata(parsed, batch_shape)
-        if len(batch_shape) == 1:
-            return test_one(label_strata(tables, counts[0]), settings, execution)
-        strata = Strata.from_cells(Occupied.of(counts), len(counts))
-        results = analyse(strata, np.arange(len(strata)), settings, execution)
-        return IndependenceResult(results, batch_shape[:-1], settings, None)
-    if not batch_shape:
-        return test_one(label_table(tables, parsed[0]), settings, execution)
-    return IndependenceResult(_test_plain(parsed, settings, execution), batch_shape, settings, None)
-
-
-def test_one(table: LabelledTable, settings: Settings, execution: Execution) -> IndependenceResult:
-    if table.strata is None:
-        results = _test_plain(Tables.from_array(table.counts[None]), settings, execution)
-    else:
-        results = analyse(
-            Strata.from_cells(table.strata.cells, 1), np.arange(1), settings, execution
-        )
-    return IndependenceResult(results, (), settings, table)
-
-
-def _test_plain(tables: Tables, settings: Settings, execution: Execution) -> Results:
-    other = tables.shapes[(tables.shapes != 2).any(axis=1)]
-    if settings.alternative != "two-sided" and len(other):
-        raise ValueError(
-            f'alternative="{settings.alternative}" needs 2×2 tables, got '
-            f'{other[0, 0]}×{other[0, 1]}; use alternative="two-sided"'
-        )
-    return analyse(tables.without_empty_levels(), np.arange(len(tables)), settings, execution)
+    if not stratified:
+        table = None if batch_shape else label_table(tables, parsed[0])
+        results = analyse_plain(parsed, settings, execution)
+        return IndependenceResult(results, batch_shape, settings, table)
+    counts = stack_strata(parsed, batch_shape)
+    table = label_strata(tables, counts[0]) if len(batch_shape) == 1 else None
+    strata = Strata.from_cells(Occupied.of(counts), len(counts))
+    results = analyse(strata, np.arange(len(strata)), settings, execution)
+    return IndependenceResult(results, batch_shape[:-1], settings, table)

@@ -12,7 +12,7 @@ from ctgpu._methods.enumeration import reach
 from ctgpu._methods.exact_choice import can_list, choose_exact, listing_costs
 from ctgpu._methods.exact_tails import outcome_chunks, surprise_of, too_large
 from ctgpu._methods.pending import own_keys
-from ctgpu._settings import Settings, make_settings
+from ctgpu._settings import Settings, SettingsRequest
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
 from ctgpu._support.checks import check_choice, check_integer
@@ -52,7 +52,9 @@ def null_distribution(
     """
     check_choice("method", method, ("auto", "resample", "exact"))
     draws = check_integer("n_resamples", n_resamples)
-    settings = make_settings(locals() | {"tests": test})
+    settings = SettingsRequest(
+        tests=test, fixed=fixed, method=method, n_resamples=draws, seed=seed
+    ).checked()
     if len(settings.tests) > 1:
         raise ValueError(f"test must name one test, got {test!r}")
     workers, statistic = LocalWorkers(device), lookup(settings.tests[0])

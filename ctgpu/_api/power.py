@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ctgpu._api.simulation import Simulator, parse_probabilities, parse_sizes
-from ctgpu._engine.workers import LocalWorkers
-from ctgpu._jobs.stages import analyse
+from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._jobs.forecast import Size, prepare_for
-from ctgpu._settings import Execution, Settings, check_seed, make_settings
+from ctgpu._jobs.stages import analyse
+from ctgpu._settings import Family, Settings, SettingsRequest, check_seed
 from ctgpu._statistics.names import lookup, test_names
 from ctgpu._statistics.view import HostView
 from ctgpu._support.checks import check_fraction, check_integer
@@ -77,7 +77,15 @@ def power(
     [0.3, 1.0]
     """
     check_integer("n_resamples", n_resamples)
-    settings = make_settings(locals())
+    settings = SettingsRequest(
+        tests=tests,
+        fixed=fixed,
+        method=method,
+        n_resamples=n_resamples,
+        ties=ties,
+        seed=seed,
+        family=Family(alpha),
+    ).checked()
     cells = parse_probabilities("probabilities", probabilities)
     sizes, shape = parse_sizes(n)
     simulator = Simulator(n_simulations, exclude_empty, settings.seed, LocalWorkers(device))
@@ -186,7 +194,7 @@ def _by_pvalue(
         tables = Tables.from_array(np.moveaxis(counts, -1, 0)).without_empty_levels()
         identities = substream(simulator.key(SIMULATED_TABLES, n), done + np.arange(len(tables)))
         results = analyse(tables, identities, settings, execution, lambda _: "a simulated table")
-        draws = results.n_resamples.max()
+        draws = results.pvalues.n_resamples.max()
         if draws and 1 / (1 + draws) > settings.alpha:
             raise ValueError(
                 Message(
@@ -198,4 +206,4 @@ def _by_pvalue(
                 )
             )
         done += len(tables)
-        yield (results.pvalue <= settings.alpha)[None]
+        yield (results.pvalues.pvalue <= settings.alpha)[None]

@@ -13,9 +13,9 @@ from ctgpu._display.pair_effects import FourfoldEffects, fourfold_effects
 from ctgpu._display.pair_plot import plot_pair
 from ctgpu._display.pair_report import Section, pair_report, report_as_html, report_as_text
 from ctgpu._jobs.result_columns import result_columns
-from ctgpu._statistics.results import Results
 from ctgpu._settings import Settings
 from ctgpu._statistics.intervals import Estimate
+from ctgpu._statistics.results import Results
 from ctgpu._support.text import plain_label
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.parsing import shaped
@@ -58,10 +58,10 @@ class IndependenceResult(Mapping[str, TestOutcome]):
         settings: Settings,
         table: LabelledTable | None,
     ) -> None:
-        shape = results.pvalue.shape
+        shape = results.pvalues.pvalue.shape
         columns = {
             name: np.asarray(values).reshape(shape)
-            for name, values in result_columns(results, np.arange(shape[0]), settings)
+            for name, values in result_columns(results, settings).items()
         }
         self._columns, self._settings, self._table = columns, settings, table
         self._outcomes = {
@@ -76,7 +76,7 @@ class IndependenceResult(Mapping[str, TestOutcome]):
 
     def __getitem__(self, test: str) -> TestOutcome:
         if test not in self._outcomes:
-            raise KeyError(f"no result for {test!r}; use {', '.join(self)}, or add it to tests=")
+            raise KeyError(f"no result for {test!r}; use {', '.join(self)}, or add it to tests")
         return self._outcomes[test]
 
     def __iter__(self) -> Iterator[str]:
@@ -119,11 +119,11 @@ class IndependenceResult(Mapping[str, TestOutcome]):
 
     def to_pandas(self) -> "pd.DataFrame":
         """Return a row per table and test. `table` numbers the batch in reading order."""
-        return as_pandas(self._tidy().items())
+        return as_pandas(self._tidy())
 
     def to_polars(self) -> "pl.DataFrame":
         """Return a row per table and test. `table` numbers the batch in reading order."""
-        return as_polars(self._tidy().items())
+        return as_polars(self._tidy())
 
     def _tidy(self) -> dict[str, np.ndarray]:
         count = len(self._columns["n"])

@@ -1,6 +1,6 @@
 """Result columns as a pandas or polars frame. NaN and None become each library's null."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -11,13 +11,20 @@ if TYPE_CHECKING:
     import pandas as pd
     import polars as pl
 
-Columns: TypeAlias = Iterable[tuple[str, np.ndarray | Labelled]]
+# A list is a column whose entries are lists of names.
+Columns: TypeAlias = Mapping[str, np.ndarray | Labelled | list[list[Any]]]
+
+
+def as_frame(columns: Columns, is_pandas: bool) -> Any:
+    return as_pandas(columns) if is_pandas else as_polars(columns)
 
 
 def as_pandas(columns: Columns) -> "pd.DataFrame":
     import pandas as pd
 
-    def column(values: np.ndarray | Labelled) -> Any:
+    def column(values: Any) -> Any:
+        if isinstance(values, list):
+            return np.fromiter(values, object, len(values))
         if not isinstance(values, Labelled):
             return values
         # pandas picks the type, from the labels that occur.
@@ -27,17 +34,21 @@ def as_pandas(columns: Columns) -> "pd.DataFrame":
         taken = labels.array.take((used.cumsum() - 1)[values.codes])
         return pd.Series(taken, dtype=labels.dtype, copy=False)
 
-    return pd.DataFrame({name: column(values) for name, values in columns}, copy=False)
+    return pd.DataFrame({name: column(values) for name, values in columns.items()}, copy=False)
 
 
 def as_polars(columns: Columns) -> "pl.DataFrame":
     import polars as pl
 
-    def series(name: str, values: np.ndarray | Labelled) -> pl.Series:
+    def series(name: str, values: Any) -> pl.Series:
+        """A name that is no text becomes text, since a column has one type."""
+        if isinstance(values, list):
+            return pl.Series(name, [list(map(str, names)) for names in values], pl.List(pl.String))
         if isinstance(values, Labelled):
-            return pl.Series(name, values.labels, pl.String).gather(values.codes)
+            texts = [None if label is None else str(label) for label in values.labels]
+            return pl.Series(name, texts, pl.String).gather(values.codes)
         if values.dtype != object:
             return pl.Series(name, values, nan_to_null=True)
         return pl.Series(name, values.tolist(), pl.String)
 
-    return pl.DataFrame([series(name, values) for name, values in columns])
+    return pl.DataFrame([series(name, values) for name, values in columns.items()])

@@ -94,11 +94,15 @@ def table_residuals(table: LabelledTable) -> Residuals:
     """With strata, these are against independence within each, and added up."""
     if table.strata is None:
         return residuals_of(table.counts)
-    rows, columns = _margins(table.strata.cells, table.counts.shape, len(table.strata.labels))
+    return residuals_within_strata(table.counts, table.strata.cells, len(table.strata.labels))
+
+
+def residuals_within_strata(pooled: np.ndarray, cells: Occupied, strata: int) -> Residuals:
+    rows, columns = _margins(cells, pooled.shape, strata)
     n = rows.sum(axis=1, keepdims=True).clip(min=1)
     expected = (rows / n).T @ columns
     variance = (rows * (n - rows) / n**2).T @ (columns * (n - columns) / (n - 1).clip(min=1))
-    deviation = table.counts - expected
+    deviation = pooled - expected
     pearson, adjusted = (
         deviation / np.sqrt(np.where(v > 0, v, np.nan)) for v in (expected, variance)
     )

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ctgpu._engine.compiling import USERS_PER_ACCELERATOR, Buffer, Runner
-from ctgpu._engine.planning import Batch, chunks_of
+from ctgpu._engine.costs import chunks_of
+from ctgpu._engine.planning import Batch
 from ctgpu._engine.table_lists import TABLES, Listing
 from ctgpu._kernels import paged
 from ctgpu._kernels.corners import FIRST_SLOT

@@ -9,17 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctgpu._kernels.inputs import BLOCK, CHUNK, KernelSpec, Sampler, Thresholds
+from ctgpu._engine import costs
+from ctgpu._kernels.inputs import BLOCK, KernelSpec, Sampler, Thresholds
 from ctgpu._support.streams import substream
 from ctgpu._tables.margins import Margins
 from ctgpu._tables.ragged import group_by, opens
 
-# Rough seconds per draw on one CPU core. Changing a sampling cost changes seeded results.
-_PER_SAMPLED_CELL = 50e-9
-_PER_RANK = 0.75e-9
-_PER_WALKED_OBSERVATION = 0.14e-9  # for one chunk of boundaries, in 16 bits
-_PER_READ_CHUNK = 1e-9
-_PER_SCORED_CELL = 0.3e-9
 # A round may lose this many seconds to keep to the urn, and so not compile another sampler.
 _WORTH_COMPILING = 0.5
 # Beyond these the urn hardly ever pays, and its buffers grow large.
@@ -102,10 +97,12 @@ class SamplerPlan:
             return
         spec, margins = self._spec, self._in_urn.margins.take(members)
         given = spec.fixed == "both"
-        cellwise = _PER_SAMPLED_CELL * (margins.heights - given) * (margins.widths - given)
+        cellwise = costs.cellwise_seconds(margins.heights - given, margins.widths - given)
         by_urn, urn = np.zeros(len(members), bool), cellwise
         if given:
-            strips, urns = (opens(own[members]).cumsum() - 1 for own in (self._strips, self._urns))
+            strips, urns = (
+                opens(numbers[members]).cumsum() - 1 for numbers in (self._strips, self._urns)
+            )
             walks, ranks = _urn_costs(spec, margins, strips, urns)
             may_walk = (margins.n <= MAX_URN_N) & (margins.widths <= _MAX_URN_LEVELS)
             gains = np.bincount(strips, may_walk * (cellwise + slack / draws - walks))
@@ -116,7 +113,7 @@ class SamplerPlan:
                 and (urn - cellwise)[may_walk & ~by_urn].sum() * draws < _WORTH_COMPILING
             ):
                 by_urn = may_walk
-        scoring = _PER_SCORED_CELL * margins.heights * margins.widths * (1 + len(spec.scores))
+        scoring = costs.scoring_seconds(margins.heights * margins.widths, len(spec.scores))
         samplers: list[tuple[Sampler, np.ndarray, np.ndarray, np.ndarray]] = [
             ("urn", by_urn, self._in_urn.keys, urn),
             ("cellwise", ~by_urn, self._own_keys, cellwise),
@@ -137,17 +134,9 @@ def _urn_costs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each table's share of the seconds for its strip's walk, and for its urn's ranks."""
     # The last row, which is the largest, is what remains.
-    lengths, cuts = margins.sides.before_largest[margins.rows], margins.heights - 1
-    walking = lengths / np.bincount(strips)[strips]
-    # Snapshots and the way from them to the rows' ends, at the stride that makes both least.
-    detours = 1.5 * np.sqrt(walking * cuts)
-    per_observation = _PER_WALKED_OBSERVATION * (1 if spec.small else 2)
-    per_chunk = per_observation * (walking + detours) + _PER_READ_CHUNK * cuts
-    return chunks_of(margins.widths - 1) * per_chunk, _PER_RANK * lengths / np.bincount(urns)[urns]
-
-
-def chunks_of(boundaries: np.ndarray) -> np.ndarray:
-    return (boundaries + CHUNK - 1) // CHUNK
+    lengths, shape = margins.sides.before_largest[margins.rows], (margins.heights, margins.widths)
+    walks = costs.walk_seconds(lengths, *shape, np.bincount(strips)[strips], is_small=spec.small)
+    return walks, costs.rank_seconds(lengths, np.bincount(urns)[urns])
 
 
 def cut_tasks(
@@ -163,11 +152,14 @@ def cut_tasks(
     sizes = (assigned.seconds * needed.clip(max=2 * BLOCK))[left]
     for chunk in (left[places] for places in group_by((sizes.cumsum() - sizes) // target)):
         ids, batch = assigned.ids[chunk], assigned.batch.take(chunk)
-        own = Thresholds(*(field.take(ids, axis=0) for field in asked))
-        first = int(own.starts.min())
+        thresholds = Thresholds(*(field.take(ids, axis=0) for field in asked))
+        first = int(thresholds.starts.min())
         pieces = max(int(assigned.seconds[chunk].sum() * (stop - first) / target), 1)
         width = batch.spec.width
         length = -(-(stop - first) // (pieces * width)) * width
         for start in range(first, stop, length):
             end = min(start + length, stop)
-            yield ids, Task(batch, own._replace(starts=own.starts.clip(start, end)), end)
+            yield (
+                ids,
+                Task(batch, thresholds._replace(starts=thresholds.starts.clip(start, end)), end),
+            )

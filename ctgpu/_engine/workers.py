@@ -1,6 +1,7 @@
 """Where jobs run: on this machine's devices. `cluster` has the other place."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from queue import SimpleQueue
 from typing import Any, Protocol, TypeVar
 
@@ -40,6 +41,14 @@ class Workers(Protocol):
         self, work: Callable[[Job], Result], jobs: Iterable[Job]
     ) -> Iterator[tuple[Job, Result]]:
         """The same for work that needs no device, and so need not wait for JAX to start."""
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How a job is run. None of this changes its result."""
+
+    workers: Workers
+    progress: bool | None
 
 
 class LocalWorkers:

@@ -1,19 +1,21 @@
-"""Adjust a screen's p-values, and lay out the frame that it returns."""
+"""The last stage of a screen: adjust its p-values, and put its pairs in order."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ctgpu._display.frames import Columns
+from ctgpu._jobs.kept_pairs import KeptPairs
 from ctgpu._jobs.notes import warn_of_weak_tests
 from ctgpu._jobs.result_columns import result_columns
-from ctgpu._statistics.results import Adjusted, PairResults
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_among
+from ctgpu._statistics.results import Results
 from ctgpu._support.labelled import Labelled
 from ctgpu._support.messages import warn
 from ctgpu._support.numerics import count_by_column, in_any_column
+from ctgpu._support.records import taken
+from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.pairing import Pairing
 
 
@@ -27,59 +29,64 @@ class Totals:
     besides: list[int]  # significant, though not by the first test
 
 
-def adjust(pairs: PairResults, settings: Settings, count: int) -> tuple[Adjusted, Totals]:
-    """Adjust the kept p-values among those of all `count` pairs."""
-    kept, tested = pairs.kept, []
-    values = np.empty_like(kept.pvalue)
-    for test, others in enumerate(pairs.left_out):
-        own = kept.pvalue[:, test]
-        values[:, test] = adjust_among(own, others.values, others.repeats, settings.adjust)
-        tested.append(int(others.repeats.sum()) + int(np.count_nonzero(~np.isnan(own))))
-    # They may be many, and have served their purpose.
-    pairs.left_out = ()
-    significant = values <= settings.alpha
-    if (kept.at_floor & ~significant).any():
-        warn(
-            "some pairs are at_floor yet not significant, so more draws could change their "
-            'verdict; use n_resamples="auto" with its default resolution'
-        )
-    warn_of_weak_tests(kept, settings, "pair")
+@dataclass(frozen=True)
+class RankedPairs:
+    """A screen's result. Arrays are [pair] or [pair, test], in the order of the frame."""
+
+    ends: np.ndarray  # [pair, 2]: the columns
+    results: Results
+    adjusted: np.ndarray
+    totals: Totals
+    settings: Settings
+
+    @property
+    def is_significant(self) -> np.ndarray:
+        """For each pair, whether some test finds it."""
+        return in_any_column(self.adjusted <= self.settings.level)
+
+    def columns(self, names: list[Any]) -> dict[str, np.ndarray | Labelled]:
+        tests, (x, y) = self.settings.tests, self.ends.T
+        return {
+            "x": Labelled(x.repeat(len(tests)), names),
+            "y": Labelled(y.repeat(len(tests)), names),
+            "test": Labelled(np.tile(np.arange(len(tests), dtype=np.int16), len(x)), tests),
+            **result_columns(self.results, self.settings, self.adjusted),
+        }
+
+
+def adjust(kept: KeptPairs, pairing: Pairing, settings: Settings) -> RankedPairs:
+    """Adjust the kept p-values among those of all pairs."""
+    pvalues, tested = kept.results.pvalues, []
+    adjusted = np.empty_like(pvalues.pvalue)
+    for test, others in enumerate(kept.left_out):
+        of_test = pvalues.pvalue[:, test]
+        adjusted[:, test] = adjust_among(of_test, others.values, others.repeats, settings.adjust)
+        tested.append(int(others.repeats.sum()) + int(np.count_nonzero(~np.isnan(of_test))))
+    significant = adjusted <= settings.level
+    if (pvalues.at_floor & ~significant).any():
+        unsure = "some pairs are at_floor yet not significant, so more draws could change their "
+        fix = Message("use ", Argument("n_resamples", "auto"), " with its default resolution")
+        warn(Message(unsure, "verdict; ", fix))
+    warn_of_weak_tests(kept.results, settings, "pair")
     besides = count_by_column(significant & ~significant[:, :1])
-    return Adjusted(values, significant), Totals(
-        count, tested, count_by_column(significant), besides
-    )
+    totals = Totals(len(pairing), tested, count_by_column(significant), besides)
+    order = _ranking(kept, significant, settings.keep_all)
+    ends = pairing.columns(kept.numbers[order]).astype(np.int32)
+    return RankedPairs(ends, taken(kept.results, order), adjusted.take(order, 0), totals, settings)
 
 
-def tidy(
-    names: list[Any],
-    pairing: Pairing,
-    pairs: PairResults,
-    adjusted: Adjusted,
-    settings: Settings,
-    order: np.ndarray,
-) -> Columns:
-    """This empties `pairs`, as `result_columns` does."""
-    count, ends = len(settings.tests), pairing.columns(pairs.numbers[order]).astype(np.int32)
-    for side, name in enumerate("xy"):
-        yield name, Labelled(ends[:, side].repeat(count), names)
-    yield "test", Labelled(np.tile(np.arange(count, dtype=np.int16), len(order)), settings.tests)
-    rest = result_columns(pairs.kept, order, settings, adjusted)
-    del ends, pairs, adjusted
-    yield from rest
-
-
-def result_order(pairs: PairResults, adjusted: Adjusted, keep_all: bool) -> np.ndarray:
+def _ranking(kept: KeptPairs, significant: np.ndarray, keep_all: bool) -> np.ndarray:
     """By the first test: significant pairs by V, and then the others by p-value."""
-    ids = np.flatnonzero(in_any_column(adjusted.significant) | keep_all)
-    significant, pvalue = adjusted.significant[:, 0][ids], pairs.kept.pvalue[:, 0][ids]
-    weakness = -pairs.kept.cramers_v_corrected[ids]
-    first = np.where(significant, weakness, np.where(np.isnan(pvalue), 2, pvalue))
-    second = np.nan_to_num(np.where(significant, pvalue, weakness), nan=1)
+    ids = np.flatnonzero(in_any_column(significant) | keep_all)
+    leads, pvalue = significant[:, 0][ids], kept.results.pvalues.pvalue[:, 0][ids]
+    weakness = -kept.results.description.cramers_v_corrected[ids]
+    first = np.where(leads, weakness, np.where(np.isnan(pvalue), 2, pvalue))
+    second = np.nan_to_num(np.where(leads, pvalue, weakness), nan=1)
     # A sort by several keys is slow, so it gets only the pairs that one rounded key leaves tied.
     rounded = 4 * np.unique(first, return_inverse=True)[1] + second
     order = np.argsort(rounded)
     repeated = np.diff(rounded[order]) == 0
-    tied = np.append(repeated, False)[: len(ids)] | np.append(False, repeated)[: len(ids)]
-    some = order[tied]
-    order[tied] = some[np.lexsort((pairs.numbers[ids[some]], second[some], first[some]))]
+    is_tied = np.append(repeated, False)[: len(ids)] | np.append(False, repeated)[: len(ids)]
+    tied = order[is_tied]
+    order[is_tied] = tied[np.lexsort((kept.numbers[ids[tied]], second[tied], first[tied]))]
     return ids[order]

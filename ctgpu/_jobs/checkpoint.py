@@ -8,15 +8,17 @@ from uuid import uuid4
 
 import numpy as np
 
-from ctgpu._jobs import checkpoint_layout as checkpoint_arrays
+from ctgpu._jobs import checkpoint_layout as checkpoint_layout
 from ctgpu._jobs import same_data
-from ctgpu._jobs.kept_pairs import BlockResults, with_block
 from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION, CheckpointFolder
-from ctgpu._jobs.pair_data import Codes, PairData
-from ctgpu._methods.pending import Tally
+from ctgpu._jobs.kept_pairs import Begun, with_block
+from ctgpu._jobs.pair_data import PairData
+from ctgpu._methods.tally import Tally
 from ctgpu._settings import Settings
 from ctgpu._support.messages import notify, warn
 from ctgpu._support.records import joined, taken
+from ctgpu._support.wording import Argument, Message
+from ctgpu._tables.codes import Codes
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Testable
@@ -26,7 +28,9 @@ _BLOCKS, _DRAWS = "blocks-{}.npz", "draws-{}.npz"
 _SAVE_SECONDS = 5.0
 # Once the changes to a tally add up to this many times its size, they give way to one copy.
 _CHANGES_PER_COPY = 4
-_AS_READ_BY_FORMAT_1 = " (if further header rows are now skipped, --header-rows 1 reads as 0.1 did)"
+_AS_READ_BY_FORMAT_1 = Message(
+    " (if further header rows are now skipped, ", Argument("header_rows", 1), " reads as 0.1 did)"
+)
 
 
 class Checkpoint:
@@ -37,7 +41,8 @@ class Checkpoint:
         self._pairing = Pairing(np.zeros(0))
         self._tables: Testable | None = None
         self.format = FORMAT_VERSION  # in which the run began
-        self._unsaved_blocks: list[BlockResults] = []
+        self.source: str | None = None  # the digest of this run's files, for the caller to set
+        self._unsaved_blocks: list[Begun] = []
         self._saved_blocks = self._pairs_done = 0
         self._tally = Tally.start(np.zeros((0, 1), bool))
         self._changed = np.zeros(0, bool)
@@ -53,11 +58,12 @@ class Checkpoint:
         with self._folder.reading(_HEAD) as (header, arrays):
             self._header = {key: header[key] for key in ("run", "settings", "source", "names")}
             self._header |= {"keep_all": header.get("keep_all", True), "codes": header.get("codes")}
-            self.format = header["format"]
-            levels = np.zeros(len(header["names"])) if self.format == 1 else arrays["levels"]
-            self._pairing = Pairing(levels, *map(arrays.get, ("pairs", "order", "cuts")))
+            self._header["by_explain"], self.format = header.get("by_explain"), header["format"]
+            if self.format == 1:
+                arrays["levels"] = np.zeros(len(header["names"]))
+            self._pairing = checkpoint_layout.as_pairing(arrays)
             if not self._header["codes"]:
-                self._tables = checkpoint_arrays.as_tables(arrays)
+                self._tables = checkpoint_layout.as_tables(arrays)
 
     @property
     def seed(self) -> int | None:
@@ -67,25 +73,36 @@ class Checkpoint:
     def keeps_all(self) -> bool:
         return bool(self._header["keep_all"])
 
-    def check_settings(self, settings: Settings, keep_all: bool) -> None:
-        if self._header:
-            # Format 1 knew no strata.
-            made_with = {"stratified": False} | self._header["settings"]
-            for name, value in settings.as_arguments().items():
-                if (stored := made_with.get(name)) != value:
-                    raise self._folder.refusal(f"was made with {name}={stored!r}, not {value!r}")
-            if keep_all and not self.keeps_all:
-                raise self._folder.refusal('was made with keep="significant", and lacks the others')
+    def check_settings(self, settings: Settings) -> None:
+        if not self._header:
+            return
+        # Format 1 knew no strata.
+        made_with = {"stratified": False} | self._header["settings"]
+        for name, wanted in checkpoint_layout.of_settings(settings).items():
+            if (stored := made_with.get(name)) != wanted:
+                raise self._folder.refusal(self._difference(name, stored, wanted, settings))
+        if settings.keep_all and not self.keeps_all:
+            kept = Argument("keep", "significant")
+            raise self._folder.refusal(Message("was made with ", kept, ", and lacks the others"))
 
-    def data_from(self, source: str | None) -> PairData | None:
-        """Return the stored tables if they were counted from a source with this digest."""
-        if self._tables is None or source is None or self._header["source"] != source:
+    def _difference(self, name: str, stored: Any, wanted: Any, settings: Settings) -> Message:
+        """Say how a setting differs, by the arguments that each run's caller gave."""
+        is_explain, was_explain = settings.tests_share_alpha, self._header["by_explain"]
+        # Formats before 4 do not say which function made them.
+        if was_explain not in (None, is_explain):
+            makers = "explain, not by screen" if was_explain else "screen, not by explain"
+            return Message(f"was made by {makers}")
+        if name == "alpha" and is_explain:
+            stored, wanted = stored * len(settings.tests), settings.alpha
+        return Message("was made with ", Argument(name, stored), f", not {wanted!r}")
+
+    def stored_data(self) -> PairData | None:
+        """Return the stored tables if they were counted from this run's files."""
+        if self._tables is None or self.source is None or self._header["source"] != self.source:
             return None
         return PairData(self._header["names"], self._pairing, self._tables)
 
-    def keep_data(
-        self, data: PairData, settings: Settings, keep_all: bool, source: str | None
-    ) -> PairData:
+    def keep_data(self, data: PairData, settings: Settings) -> PairData:
         """Store what tells these data from others, or refuse others. Return them as first cut."""
         names, pairing, held = [str(name) for name in data.names], data.pairing, data.held
         codes = None
@@ -94,51 +111,53 @@ class Checkpoint:
         elif isinstance(held, Codes):
             codes = same_data.rows_digest(held)
         if not self._header:
-            self._header = {"run": uuid4().hex, "settings": settings.as_arguments(), "names": names}
-            self._header |= {"source": source, "codes": codes}
-            self._header["keep_all"] = keep_all or not pairing.is_cut
-            arrays: dict[str, Any] = {"levels": pairing.levels, "pairs": pairing.listed}
-            arrays |= {"order": pairing.order, "cuts": pairing.cuts}
-            if not isinstance(held, Codes):
-                arrays |= checkpoint_arrays.of_tables(held)
-            present = {name: array for name, array in arrays.items() if array is not None}
-            self._folder.write(_HEAD, self._header, present)
+            self._header = {
+                "run": uuid4().hex,
+                "settings": checkpoint_layout.of_settings(settings),
+                "by_explain": settings.tests_share_alpha,
+                "names": names,
+                "source": self.source,
+                "codes": codes,
+                "keep_all": settings.keep_all or not pairing.is_cut,
+            }
+            tables = {} if isinstance(held, Codes) else checkpoint_layout.of_tables(held)
+            self._folder.write(_HEAD, self._header, checkpoint_layout.of_pairing(pairing) | tables)
             return data
         same_pairs = (pairing.listed is None and self._pairing.listed is None) or (
             len(pairing) == len(self._pairing)
             and np.array_equal(pairing.columns(), self._pairing.columns())
         )
-        is_read_anew = self.format == 1 and source is not None
-        advice = _AS_READ_BY_FORMAT_1 * is_read_anew
+        is_read_anew = self.format == 1 and self.source is not None
+        advice = _AS_READ_BY_FORMAT_1 if is_read_anew else ""
         if names != self._header["names"] or not same_pairs:
             raise self._folder.refusal(
-                f"was made for other data: its columns or pairs differ{advice}"
+                "was made for other data: its columns or pairs differ" + advice
             )
         same = codes == self._header["codes"]
         if self._tables is not None:
             held = data.tables(None)
-            stored, found = map(checkpoint_arrays.of_tables, (self._tables, held))
-            same = all(np.array_equal(stored.get(key, ()), own) for key, own in found.items())
+            stored, counted = map(checkpoint_layout.of_tables, (self._tables, held))
+            same = all(np.array_equal(stored.get(key, ()), counted[key]) for key in counted)
         # Version 0.1 lost the order of a file's enums when it cleaned their labels.
         if is_read_anew and isinstance(held, Tables) and isinstance(self._tables, Tables):
             is_declared = np.isin(pairing.columns(), data.declared)
             same = same or same_data.differ_only_in_order(held, self._tables, is_declared)
             held = self._tables
         if not same:
-            raise self._folder.refusal(f"was made for other data: its tables differ{advice}")
+            raise self._folder.refusal("was made for other data: its tables differ" + advice)
         return replace(data, pairing=self._pairing, held=held)
 
-    def load_blocks(self) -> BlockResults | None:
+    def load_blocks(self) -> Begun | None:
         done = None
         for name in self._folder.names(_BLOCKS.format("*")):
             header, arrays = self._read(name, _BLOCKS.format(f"{self._saved_blocks:08}"))
-            done = with_block(done, checkpoint_arrays.as_blocks(arrays))
+            done = with_block(done, checkpoint_layout.as_blocks(arrays))
             self._saved_blocks, self._pairs_done = len(done.families), header["pairs_done"]
         if self._resumed and self._pairing.is_cut and self._pairs_done < len(self._pairing):
             self._say(f"{self._pairs_done:,} of {len(self._pairing):,} pairs had been tested")
         return done
 
-    def note_block(self, block: BlockResults, pairs: int) -> None:
+    def note_block(self, block: Begun, pairs: int) -> None:
         self._unsaved_blocks.append(block)
         self._pairs_done += pairs
         if time.monotonic() >= self._due:
@@ -147,19 +166,22 @@ class Checkpoint:
     def save_blocks(self) -> None:
         if self._unsaved_blocks:
             name = _BLOCKS.format(f"{self._saved_blocks:08}")
-            arrays = checkpoint_arrays.of_blocks(joined(self._unsaved_blocks))
+            arrays = checkpoint_layout.of_blocks(joined(self._unsaved_blocks))
             self._write(name, {"pairs_done": self._pairs_done}, arrays)
             self._saved_blocks += len(self._unsaved_blocks)
             self._unsaved_blocks.clear()
 
-    def load_tally(self, tally: Tally, is_pending: np.ndarray) -> None:
-        """Bring the tally of the pending pairs up to what was saved, and follow it from now on."""
-        self._tally, self._changed = tally, np.zeros(len(tally.draws), bool)
-        for name, rows, arrays in self._saved_draws(is_pending):
+    def load_tally(self, done: Begun) -> Tally:
+        """Return the tally of the pending pairs, as far as it was saved."""
+        by_name = checkpoint_layout.of_tally(joined([done.pending.tally]))
+        for file, rows, arrays in self._saved_draws(done.is_pending):
             try:
-                checkpoint_arrays.update_tally(tally, rows, arrays)
-            except (AttributeError, IndexError, ValueError):
-                raise self._folder.refusal(f"is damaged: {name} belongs to another run") from None
+                for name, values in arrays.items():
+                    by_name[name][rows] = values
+            except (LookupError, ValueError):
+                raise self._folder.refusal(f"is damaged: {file} belongs to another run") from None
+        tally = checkpoint_layout.as_tally(by_name)
+        self._changed = np.zeros(len(tally.draws), bool)
         if self._has_format_3_draws and self._shares_walks():
             warn(
                 f"checkpoint {self._folder.path} has draws of ctgpu 0.3.0, which could take "
@@ -171,6 +193,7 @@ class Checkpoint:
             self._say(
                 f"{len(self._pairing) - left:,} of {len(self._pairing):,} pairs were finished"
             )
+        return tally
 
     def _shares_walks(self) -> bool:
         made_with = self._header["settings"]
@@ -184,8 +207,8 @@ class Checkpoint:
             arrays = self._read(_FORMAT_1_TALLY, _FORMAT_1_TALLY)[1]
             if any(len(values) != len(is_pending) for values in arrays.values()):
                 raise self._folder.refusal(f"is damaged: {_FORMAT_1_TALLY} belongs to another run")
-            own = {field: values[is_pending] for field, values in arrays.items()}
-            yield _FORMAT_1_TALLY, np.arange(is_pending.sum()), own
+            of_pending = {field: values[is_pending] for field, values in arrays.items()}
+            yield _FORMAT_1_TALLY, np.arange(is_pending.sum()), of_pending
         if names := self._folder.names(_DRAWS.format("*")):
             self._first_draws = self._next_draws = self._read(names[-1], names[-1])[0]["first"]
         for name in names:
@@ -195,8 +218,8 @@ class Checkpoint:
                 self._saved_rows += len(arrays["rows"])
                 yield name, arrays.pop("rows"), arrays
 
-    def note_tally(self, rows: np.ndarray) -> None:
-        self._changed[rows] = True
+    def note_tally(self, tally: Tally, rows: np.ndarray) -> None:
+        self._tally, self._changed[rows] = tally, True
         if time.monotonic() >= self._due:
             self.save_tally()
 
@@ -207,7 +230,7 @@ class Checkpoint:
         if self._saved_rows + len(rows) > _CHANGES_PER_COPY * len(self._changed):
             rows, outdated = np.arange(len(self._changed)), self._folder.names(_DRAWS.format("*"))
             self._first_draws, self._saved_rows = self._next_draws, 0
-        arrays = checkpoint_arrays.of_fields(taken(self._tally, rows))
+        arrays = checkpoint_layout.of_tally(taken(self._tally, rows))
         name = _DRAWS.format(f"{self._next_draws:08}")
         self._write(name, {"first": self._first_draws}, arrays | {"rows": rows})
         self._next_draws += 1

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._support.atomic import PARTIAL_SUFFIX, replacing
+from ctgpu._support.wording import Message
 
 FORMAT_VERSION = 4
 _LOCK = "lock"
@@ -104,7 +105,5 @@ class CheckpointFolder:
         )
 
     def refusal(self, reason: str) -> ValueError:
-        return ValueError(
-            f"checkpoint {self.path} {reason}. "
-            "Use another folder, or delete this one to start again"
-        )
+        fix = ". Use another folder, or delete this one to start again"
+        return ValueError(Message(f"checkpoint {self.path} ", reason, fix))

@@ -1,22 +1,54 @@
-"""The names under which a checkpoint stores each array. Released formats rely on every one."""
+"""The names under which a checkpoint stores each setting and array.
 
-from dataclasses import fields
+Released formats rely on every name here, so none follows from a field of the code.
+"""
+
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ctgpu._jobs.kept_pairs import BlockResults
-from ctgpu._statistics.results import LeftOut, PairResults, Results
-from ctgpu._methods.pending import Pending, Tally
+from ctgpu._jobs.kept_pairs import Begun, KeptPairs, LeftOut
+from ctgpu._methods.pending import Pending
+from ctgpu._methods.tally import Tally
+from ctgpu._settings import Settings
+from ctgpu._statistics.observation import Scores
+from ctgpu._statistics.results import Description, PValues, Results
+from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata, Testable
 
 Arrays: TypeAlias = dict[str, np.ndarray]
-
-# The fields of `Results` and `Tally` that are not stored under their own names.
-_STORED_AS = {"is_exact": "exact", "is_pending": "pooled", "awaits_splitting": "descending"}
-_FIELD_OF = {stored: field for field, stored in _STORED_AS.items()}
 _PENDING = "pool."
+
+
+def _present(arrays: dict[str, np.ndarray | None]) -> Arrays:
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
+def of_settings(settings: Settings) -> dict[str, Any]:
+    return {
+        "tests": list(settings.tests),
+        "fixed": settings.fixed,
+        "method": settings.method,
+        "n_resamples": settings.n_resamples or "auto",
+        "alternative": settings.alternative,
+        "ties": settings.ties,
+        "adjust": settings.adjust,
+        "alpha": settings.level,
+        "resolution": settings.resolution,
+        "share_draws": settings.share_draws,
+        "stratified": settings.stratified,
+        "seed": settings.seed,
+    }
+
+
+def of_pairing(pairing: Pairing) -> Arrays:
+    blocks = {"order": pairing.order, "cuts": pairing.cuts}
+    return _present({"levels": pairing.levels, "pairs": pairing.listed, **blocks})
+
+
+def as_pairing(arrays: Arrays) -> Pairing:
+    return Pairing(arrays["levels"], arrays.get("pairs"), arrays.get("order"), arrays.get("cuts"))
 
 
 def of_tables(tables: Testable) -> Arrays:
@@ -39,40 +71,99 @@ def as_tables(arrays: Arrays) -> Testable:
     )
 
 
-def of_fields(record: Results | Tally) -> Arrays:
-    arrays = vars(record).items()
-    return {_STORED_AS.get(name, name): array for name, array in arrays if array is not None}
-
-
-def update_tally(tally: Tally, rows: np.ndarray, arrays: Arrays) -> None:
-    for name, values in arrays.items():
-        getattr(tally, _FIELD_OF.get(name, name))[rows] = values
-
-
-def of_blocks(blocks: BlockResults) -> Arrays:
-    pairs, pending = blocks.pairs, blocks.pending
-    arrays = of_fields(pairs.kept) | {"number": pairs.numbers, "block.families": blocks.families}
-    for test, left_out in enumerate(pairs.left_out):
-        arrays |= {f"left_out.{test}": left_out.values, f"repeats.{test}": left_out.repeats}
-    own = {"identities": pending.identities, "low": pending.low, "high": pending.high}
-    own |= of_fields(pending.tally) | of_tables(pending.tables)
-    return arrays | {_PENDING + name: array for name, array in own.items()}
-
-
-def as_blocks(arrays: Arrays) -> BlockResults:
-    shape = arrays["pvalue"].shape
-    # Format 2 lacks the first, and a screen without strata the second.
-    kept = _as_record(Results, {"blindness": np.zeros(shape, np.int8), "n_strata": None} | arrays)
-    left_out = (LeftOut(arrays[f"left_out.{i}"], arrays[f"repeats.{i}"]) for i in range(shape[1]))
-    own = {
-        name.removeprefix(_PENDING): arrays[name] for name in arrays if name.startswith(_PENDING)
+def of_tally(tally: Tally) -> Arrays:
+    return {
+        "exceedances": tally.exceedances,
+        "draws": tally.draws,
+        "running": tally.running,
+        "descending": tally.awaits_splitting,
+        "tail": tally.tail,
+        "relative_error": tally.relative_error,
+        "moves": tally.moves,
     }
-    return BlockResults(
-        PairResults(arrays["number"], kept, tuple(left_out)),
-        Pending(as_tables(own), own["identities"], own["low"], own["high"], _as_record(Tally, own)),
-        arrays["block.families"],
+
+
+def as_tally(arrays: Arrays) -> Tally:
+    return Tally(
+        exceedances=arrays["exceedances"],
+        draws=arrays["draws"],
+        running=arrays["running"],
+        awaits_splitting=arrays["descending"],
+        tail=arrays["tail"],
+        relative_error=arrays["relative_error"],
+        moves=arrays["moves"],
     )
 
 
-def _as_record(kind: Any, arrays: dict[str, Any]) -> Any:
-    return kind(*(arrays[_STORED_AS.get(field.name, field.name)] for field in fields(kind)))
+def _of_results(results: Results) -> Arrays:
+    description, pvalues = results.description, results.pvalues
+    return _present(
+        {
+            "statistic": description.statistic,
+            "cramers_v": description.cramers_v,
+            "cramers_v_corrected": description.cramers_v_corrected,
+            "n": description.n,
+            "dof": description.dof,
+            "min_expected": description.min_expected,
+            "pvalue_asymptotic": description.pvalue_asymptotic,
+            "blindness": description.caveat,
+            "n_strata": description.n_strata,
+            "pvalue": pvalues.pvalue,
+            "n_resamples": pvalues.n_resamples,
+            "stderr": pvalues.stderr,
+            "at_floor": pvalues.at_floor,
+            "exact": pvalues.is_exact,
+        }
+    )
+
+
+def _as_results(arrays: Arrays) -> Results:
+    description = Description(
+        statistic=arrays["statistic"],
+        cramers_v=arrays["cramers_v"],
+        cramers_v_corrected=arrays["cramers_v_corrected"],
+        n=arrays["n"],
+        dof=arrays["dof"],
+        min_expected=arrays["min_expected"],
+        pvalue_asymptotic=arrays["pvalue_asymptotic"],
+        # Format 2 lacks this.
+        caveat=arrays.get("blindness", np.zeros(arrays["pvalue"].shape, np.int8)),
+        n_strata=arrays.get("n_strata"),
+    )
+    pvalues = PValues(
+        pvalue=arrays["pvalue"],
+        n_resamples=arrays["n_resamples"],
+        stderr=arrays["stderr"],
+        at_floor=arrays["at_floor"],
+        is_exact=arrays["exact"],
+    )
+    return Results(description, pvalues)
+
+
+def of_blocks(blocks: Begun) -> Arrays:
+    kept, pending = blocks.kept, blocks.pending
+    arrays = _of_results(kept.results)
+    arrays |= {"number": kept.numbers, "pooled": blocks.is_pending}
+    arrays["block.families"] = blocks.families
+    for test, left_out in enumerate(kept.left_out):
+        arrays |= {f"left_out.{test}": left_out.values, f"repeats.{test}": left_out.repeats}
+    of_pending = of_tally(pending.tally) | of_tables(pending.tables)
+    of_pending["identities"] = pending.identities
+    of_pending |= {"low": pending.scores.low, "high": pending.scores.high}
+    return arrays | {_PENDING + name: array for name, array in of_pending.items()}
+
+
+def as_blocks(arrays: Arrays) -> Begun:
+    results, is_pending, tests = _as_results(arrays), arrays["pooled"], arrays["pvalue"].shape[1]
+    left_out = (LeftOut(arrays[f"left_out.{i}"], arrays[f"repeats.{i}"]) for i in range(tests))
+    of_pending = {
+        name.removeprefix(_PENDING): arrays[name] for name in arrays if name.startswith(_PENDING)
+    }
+    testable = ~np.isnan(results.description.statistic[is_pending])
+    scores = Scores(testable, of_pending["low"], of_pending["high"])
+    return Begun(
+        KeptPairs(arrays["number"], results, tuple(left_out)),
+        is_pending,
+        Pending(as_tables(of_pending), of_pending["identities"], scores, as_tally(of_pending)),
+        arrays["block.families"],
+    )

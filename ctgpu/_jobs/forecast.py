@@ -4,26 +4,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ctgpu._engine import costs
 from ctgpu._engine.gpu_gain import Workload
 from ctgpu._engine.planning import MAX_URN_N
+from ctgpu._engine.workers import Execution
 from ctgpu._methods.exact_choice import fourfold_seconds, is_exactness_worth
 from ctgpu._methods.stopping import LAST_BLOCK_ROUND, is_among_many
-from ctgpu._settings import Execution, Settings
+from ctgpu._settings import Settings
 from ctgpu._support.limits import SMALL_N
-from ctgpu._support.messages import notify
-from ctgpu._support.resources import core_count, memory_limit
+from ctgpu._support.progress import forecast
+from ctgpu._support.resources import memory_limit
+from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.strata import Strata, Testable
 
-_LONG_SECONDS = 30
 # Of an adaptive test under independence, alone and among many.
 _TYPICAL_DRAWS, _TYPICAL_DRAWS_AMONG_MANY = 1000, 300
-# Rough seconds on one CPU core.
-_PER_PAIR, _PER_CELL, _PER_COUNTED_ROW = 0.5e-6, 0.7e-7, 3e-9
-_PER_SCORED_CELL, _PER_SAMPLED_CELL = 0.4e-9, 50e-9
-_PER_RANK, _PER_WALKED_BOUNDARY = 0.6e-9, 0.03e-9
 # Bytes for a row of the result, a p-value that is only counted, and a table that waits for draws.
-_PER_ROW, _PER_PVALUE, _PER_WAITING, _PER_WAITING_CELL = 220, 40, 400, 16
-_UNITS = {"years": 365 * 86400, "days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
+_PER_ROW, _PER_PVALUE, _PER_WAITING, _PER_WAITING_CELL = 240, 40, 400, 16
 
 
 @dataclass(frozen=True)
@@ -43,8 +40,7 @@ def size_of(tables: Testable) -> Size:
 def workload(size: Size, settings: Settings) -> Workload:
     """Without splitting, or exact tests beyond 2×2, whose cost shows only as the job runs."""
     cells = size.cells / size.tables
-    # Columns of few levels are counted 64 rows at a time.
-    host = _PER_PAIR + _PER_CELL * cells + _PER_COUNTED_ROW * size.rows * min(cells / 400, 1)
+    host = costs.host_seconds(cells, size.rows)
     if cells <= 4 and settings.fixed == "both" and settings.method in ("auto", "exact"):
         half = np.array(max(size.n / 2, 1))
         seconds = fourfold_seconds(half, half, 2 * half)
@@ -52,16 +48,16 @@ def workload(size: Size, settings: Settings) -> Workload:
             return Workload(size.tables * host, size.tables * float(seconds))
     if settings.method not in ("auto", "resample"):
         return Workload(size.tables * host, 0)
-    side, sampling = cells**0.5, _PER_SAMPLED_CELL * cells
-    if settings.fixed == "both":
+    side, are_margins_fixed = cells**0.5, settings.fixed == "both"
+    sampling = costs.cellwise_seconds(side - are_margins_fixed, side - are_margins_fixed)
+    if are_margins_fixed and size.n <= MAX_URN_N:
         # Even tables with gaps share their ranks with many others.
         shared = settings.share_draws and size.tables > 1000
-        walking = _PER_WALKED_BOUNDARY * max(side - 1, 4) / (size.strip if shared else 1)
-        by_urn = size.n * (walking + _PER_RANK * (not shared)) * (1 if size.n <= SMALL_N else 2)
-        sampling = _PER_SAMPLED_CELL * (side - 1) ** 2
-        sampling = min(sampling, by_urn) if size.n <= MAX_URN_N else sampling
+        length, sharers = size.n * (1 - 1 / side), size.strip if shared else 1
+        walk = costs.walk_seconds(length, side, round(side), sharers, is_small=size.n <= SMALL_N)
+        sampling = min(sampling, walk + costs.rank_seconds(length, size.tables if shared else 1))
     typical = _TYPICAL_DRAWS_AMONG_MANY if is_among_many(settings, size.tables) else _TYPICAL_DRAWS
-    each_draw = sampling + _PER_SCORED_CELL * cells * (1 + len(settings.tests))
+    each_draw = sampling + costs.scoring_seconds(cells, len(settings.tests))
     return Workload(size.tables * host, size.tables * (settings.n_resamples or typical) * each_draw)
 
 
@@ -76,23 +72,10 @@ def prepare_for(size: Size, noun: str, settings: Settings, execution: Execution)
     forecast(what, sum(job), execution.progress)
 
 
-def forecast(what: str, core_seconds: float, progress: bool | None) -> None:
-    """Say how long some work will take, if that is long."""
-    if (taken := core_seconds / core_count()) < _LONG_SECONDS:
-        return
-    unit = next(unit for unit, length in _UNITS.items() if taken >= 2 * length)
-    about = float(f"{taken / _UNITS[unit]:.1g}")
-    notify(
-        progress,
-        f"{what} would take roughly {about:,.0f} {unit} "
-        f"on this machine's {core_count()} CPU core(s)",
-    )
-
-
-def check_memory(size: Size, settings: Settings, keep_all: bool, holds_tables: bool) -> None:
+def check_memory(size: Size, settings: Settings, holds_tables: bool) -> None:
     """Refuse a screen that cannot fit."""
     tests, cells = len(settings.tests), size.cells / size.tables
-    kept = 1 if keep_all else min(tests * settings.alpha, 1)
+    kept = 1 if settings.keep_all else min(tests * settings.level, 1)
     # Resampled p-values repeat, and so take no room.
     is_resampled = settings.method == "resample" or (settings.method == "auto" and cells > 4)
     each = tests * (kept * _PER_ROW + (0 if is_resampled else (1 - kept) * _PER_PVALUE))
@@ -101,8 +84,11 @@ def check_memory(size: Size, settings: Settings, keep_all: bool, holds_tables: b
     needed = size.tables * each + holds_tables * _PER_WAITING_CELL * size.cells
     limit = memory_limit()
     if needed > limit:
-        fewer = 'use keep="significant", or ' if keep_all else ""
-        raise ValueError(
+        sizes = (
             f"{size.tables:,} pairs need about {needed / 1e9:,.0f} GB, and {limit / 1e9:,.0f} GB "
-            f"are allowed here; {fewer}test fewer pairs with target= or columns="
+            "are allowed here; "
         )
+        fix = Message("test fewer pairs with ", Argument("target"), " or ", Argument("columns"))
+        if settings.keep_all:
+            fix = Message("use ", Argument("keep", "significant"), ", or ", fix)
+        raise ValueError(sizes + fix)

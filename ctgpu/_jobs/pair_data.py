@@ -1,32 +1,17 @@
-"""What a screen knows of its data: the tables of its pairs, or the codes to count them from."""
+"""The first stage: a screen's tables, or the codes that each block counts its own from."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ctgpu._engine.crosstab import cross_tabulate
-from ctgpu._tables.stratified_counts import count_within_strata
 from ctgpu._support.keys import Combinations
+from ctgpu._tables.codes import Codes
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.ragged import Tables, group_by
+from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Occupied, Strata, Testable
-
-_CELLS_AT_ONCE = 2**21
-
-
-@dataclass(frozen=True)
-class Codes:
-    values: np.ndarray  # [column, row]: from 0, with −1 for a row to drop
-    weights: np.ndarray | None  # [row]
-    strata: np.ndarray | None  # [row]: numbered by `Combinations`
-
-    def tabulate(self, pairing: Pairing, device: Any, compiles: bool = False) -> Tables | Occupied:
-        arguments = (self.values, pairing.levels, pairing.columns(), self.weights)
-        if self.strata is None:
-            return cross_tabulate(*arguments, device, compiles)
-        return count_within_strata(*arguments, self.strata)
+from ctgpu._tables.stratified_counts import count_within_strata
 
 
 @dataclass(frozen=True)
@@ -46,25 +31,27 @@ class PairData:
             # Each side of a block is counted best with its columns together.
             used = self.pairing.order[places[self.pairing.order] > 0]
         places[used] = np.arange(len(used))
-        held = self.held
         held = (
-            replace(held, values=held.values[used])
-            if isinstance(held, Codes)
-            else held.take(numbers)
+            self.held.of_columns(used) if isinstance(self.held, Codes) else self.held.take(numbers)
         )
         pairing = Pairing(self.pairing.levels[used], places[pairs])
         return PairData([repr(self.names[column]) for column in used], pairing, held)
 
-    def tables(self, device: Any, compiles: bool = False) -> Testable:
+    def tables(self, device: Any, *, compiles: bool = False) -> Testable:
         if isinstance(self.held, Codes):
-            return testable(self.held.tabulate(self.pairing, device, compiles), len(self.pairing))
+            counted = count(self.held, self.pairing, device, compiles=compiles)
+            return testable(counted, len(self.pairing))
         return self.held
 
-    def tables_in_turn(self, numbers: np.ndarray) -> Iterator[Testable]:
-        """The tables of some pairs, a bounded number of cells at a time."""
-        cells = self.pairing.levels[self.pairing.columns(numbers)].prod(axis=1)
-        for places in group_by(cells.cumsum() // _CELLS_AT_ONCE):
-            yield self.part(numbers[places]).tables(None)
+
+def count(
+    codes: Codes, pairing: Pairing, device: Any, *, compiles: bool = False
+) -> Tables | Occupied:
+    """Count all pairs, with every level in its place. `compiles` is as in `cross_tabulate`."""
+    levels, pairs = pairing.levels, pairing.columns()
+    if codes.strata is None:
+        return cross_tabulate(codes.values, levels, pairs, codes.weights, device, compiles)
+    return count_within_strata(codes, levels, pairs)
 
 
 def testable(counted: Tables | Occupied, pairs: int) -> Testable:

@@ -1,58 +1,52 @@
 """From results to the columns that users get, with a row for each table and test."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from ctgpu._jobs.notes import notes
-from ctgpu._statistics.results import Adjusted, Results
 from ctgpu._settings import Settings
+from ctgpu._statistics.results import PValues, Results
 from ctgpu._support.labelled import Labelled
 
-# In their released order.
-_COLUMNS = (
-    "statistic",
-    "pvalue",
-    "pvalue_adjusted",
-    "significant",
-    "cramers_v",
-    "cramers_v_corrected",
-    "n",
-    "dof",
-    "min_expected",
-    "pvalue_asymptotic",
-    "method",
-    "n_resamples",
-    "stderr",
-    "at_floor",
-    "note",
-    "n_strata",
-)
 _METHODS = ("resample", "exact", "asymptotic", None)
 
 
 def result_columns(
-    results: Results, order: np.ndarray, settings: Settings, adjusted: Adjusted | None = None
-) -> Iterator[tuple[str, np.ndarray | Labelled]]:
-    """Yield the columns for the tables in `order`.
+    results: Results, settings: Settings, adjusted: np.ndarray | None = None
+) -> dict[str, np.ndarray | Labelled]:
+    """In their released order. They share memory with `results` where they can."""
+    description, pvalues = results.description, results.pvalues
+    is_stalled = np.isinf(pvalues.stderr)
+    columns: dict[str, np.ndarray | Labelled | None] = {
+        "statistic": description.statistic,
+        "pvalue": pvalues.pvalue,
+        "pvalue_adjusted": adjusted,
+        "significant": None if adjusted is None else adjusted <= settings.level,
+        "cramers_v": description.cramers_v,
+        "cramers_v_corrected": description.cramers_v_corrected,
+        "n": description.n,
+        "dof": description.dof,
+        "min_expected": description.min_expected,
+        "pvalue_asymptotic": description.pvalue_asymptotic,
+        "method": _methods(pvalues, settings),
+        "n_resamples": pvalues.n_resamples,
+        "stderr": np.where(is_stalled, np.nan, pvalues.stderr)
+        if is_stalled.any()
+        else pvalues.stderr,
+        "at_floor": pvalues.at_floor,
+        "note": notes(results, settings),
+        "n_strata": description.n_strata,
+    }
 
-    This empties `results`, so that a large one is never held twice.
-    """
-    texts = {"method": _methods(results, order, settings), "note": notes(results, order, settings)}
-    results.stderr[np.isinf(results.stderr)] = np.nan
-    arrays = vars(results) | (adjusted._asdict() if adjusted else {})
-    vars(results).clear()
-    del adjusted
-    for name in _COLUMNS:
-        if name in texts:
-            yield name, texts[name]
-        elif (values := arrays.pop(name, None)) is not None:
-            values = values.take(order, axis=0)
-            yield name, values.ravel() if values.ndim == 2 else values.repeat(len(settings.tests))
+    def by_row(values: np.ndarray | Labelled) -> np.ndarray | Labelled:
+        if isinstance(values, Labelled):
+            return values
+        return values.ravel() if values.ndim == 2 else values.repeat(len(settings.tests))
+
+    return {name: by_row(values) for name, values in columns.items() if values is not None}
 
 
-def _methods(results: Results, order: np.ndarray, settings: Settings) -> Labelled:
+def _methods(pvalues: PValues, settings: Settings) -> Labelled:
     resample, exact, asymptotic, untested = np.arange(len(_METHODS), dtype=np.int8)
     inexact = asymptotic if settings.method == "asymptotic" else resample
-    methods = np.where(results.is_exact[order, None], exact, inexact)
-    return Labelled(np.where(np.isnan(results.pvalue)[order], untested, methods).ravel(), _METHODS)
+    methods = np.where(pvalues.is_exact[:, None], exact, inexact)
+    return Labelled(np.where(np.isnan(pvalues.pvalue), untested, methods).ravel(), _METHODS)

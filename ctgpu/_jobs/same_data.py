@@ -5,9 +5,9 @@ from functools import reduce
 
 import numpy as np
 
-from ctgpu._jobs.pair_data import Codes
 from ctgpu._support.keys import Combinations, as_byte_strings
 from ctgpu._support.streams import scramble, substream
+from ctgpu._tables.codes import Codes
 from ctgpu._tables.ragged import Tables
 
 

@@ -1,29 +1,38 @@
-"""From tables and settings to p-values. Every public test but a survey's goes through here.
+"""The stages that a batch of tables and a block of a screen both go through.
 
-1. Observe each table: its statistics, and the band of scores that tie with it.
-2. Test exactly where that is asked for, or cheaper.
-3. For the other tables, a `Schedule` makes rounds of draws, and then splits.
-4. Turn their tally into p-values.
+    count → score → select → test → describe → adjust
+
+`pair_data` counts, and `adjusting` adjusts. Testing has two parts. `begin` runs the methods that a
+block can run alone, and `finish` those for the few tests of all blocks that need more.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from ctgpu._engine.workers import Execution
 from ctgpu._jobs.forecast import prepare_for, size_of
+from ctgpu._jobs.kept_pairs import Begun, KeptPairs, LeftOut
 from ctgpu._jobs.notes import warn_of_weak_tests
-from ctgpu._statistics.results import Description, PValues, Results
-from ctgpu._methods.draws import Schedule
-from ctgpu._methods.exact_choice import choose_exact
-from ctgpu._methods.exact_tails import exact_tails
-from ctgpu._methods.pending import Pending, Tally, tie_shares
+from ctgpu._methods.draws import by_draws, by_early_draws
+from ctgpu._methods.far_tails import by_splitting
+from ctgpu._methods.method import Job, Method, pvalues_of
+from ctgpu._methods.pending import Pending
 from ctgpu._methods.stopping import StoppingRules
-from ctgpu._settings import Execution, Settings
-from ctgpu._statistics.blindness import blindness
-from ctgpu._statistics.observation import Observed, TieBands, observe
+from ctgpu._methods.tally import Listener, Tally
+from ctgpu._methods.without_draws import by_approximation, by_exact_test
+from ctgpu._settings import Settings
+from ctgpu._statistics.observation import Scores, score
+from ctgpu._statistics.results import Description, PValues, Results
 from ctgpu._support.numerics import count_by_column, in_any_column
+from ctgpu._support.records import taken, updated
+from ctgpu._support.wording import Argument, Message
+from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata, Testable
+
+_LATE_METHODS: Sequence[Method] = (by_draws, by_splitting)
 
 
 def analyse(
@@ -33,114 +42,117 @@ def analyse(
     execution: Execution,
     name_of: Callable[[int], str] = "table {}".format,
 ) -> Results:
-    """Test tables that have no empty level.
-
-    A table's own draws follow from the seed and its entry in `identities`.
-    """
+    """Test a batch as a job of its own, which chooses its device and warns of weak tests."""
     prepare_for(size_of(tables), "table(s)", settings, execution)
-    observed = observe(tables, settings)
-    pvalues = _tested(tables, observed, identities, settings, execution, name_of)
-    results = Results.of(pvalues, described(tables, observed, settings))
+    results = results_of(tables, identities, settings, execution, name_of)
     warn_of_weak_tests(results, settings, "table")
     return results
 
 
-def pvalues_of(tables: Testable, settings: Settings, execution: Execution) -> np.ndarray:
-    """Just the p-values [table, test], with draws that follow from each table's counts."""
-    observed = observe(tables, settings)
-    return _tested(tables, observed, tables.fingerprints, settings, execution).pvalue
+def analyse_one(table: LabelledTable, settings: Settings, execution: Execution) -> Results:
+    if table.strata is None:
+        return analyse_plain(Tables.from_array(table.counts[None]), settings, execution)
+    return analyse(Strata.from_cells(table.strata.cells, 1), np.arange(1), settings, execution)
 
 
-def _tested(
+def analyse_plain(tables: Tables, settings: Settings, execution: Execution) -> Results:
+    """For tables as a caller gives them, without strata and perhaps with empty levels."""
+    larger = tables.shapes[(tables.shapes != 2).any(axis=1)]
+    if settings.alternative != "two-sided" and len(larger):
+        needs = f" needs 2×2 tables, got {larger[0, 0]}×{larger[0, 1]}; use "
+        sides = (Argument("alternative", side) for side in (settings.alternative, "two-sided"))
+        raise ValueError(Message.joined(needs, sides))
+    return analyse(tables.without_empty_levels(), np.arange(len(tables)), settings, execution)
+
+
+def results_of(
     tables: Testable,
-    observed: Observed,
     identities: np.ndarray,
     settings: Settings,
     execution: Execution,
     name_of: Callable[[int], str] = "table {}".format,
-) -> PValues:
-    rules, families = StoppingRules(settings, len(tables)), family_sizes(observed, settings)
-    pvalues, pending = test_without_draws(tables, observed, identities, rules, execution, name_of)
-    Schedule(pending, rules, families, execution).finish()
-    record_draws(pvalues, observed.testable, pending.tally, rules, families)
-    return pvalues
+) -> Results:
+    """Test tables that have no empty level. Their draws follow from the seed and `identities`."""
+    rules, numbers = StoppingRules(settings, len(tables)), np.arange(len(tables))
+    begun = begin(tables, numbers, identities, rules, execution, name_of, is_whole_job=True)
+    return finish(begun, rules, execution).results
 
 
-def described(tables: Testable, observed: Observed, settings: Settings) -> Description:
-    return Description(
-        statistic=observed.statistic,
-        cramers_v=observed.cramers_v,
-        cramers_v_corrected=observed.cramers_v_corrected,
-        n=observed.n,
-        dof=observed.dof,
-        min_expected=observed.min_expected,
-        pvalue_asymptotic=observed.pvalue_asymptotic,
-        blindness=blindness(tables, settings),
-        n_strata=tables.n_partials if isinstance(tables, Strata) else None,
-    )
-
-
-def test_without_draws(
+def begin(
     tables: Testable,
-    bands: TieBands,
+    numbers: np.ndarray,
     identities: np.ndarray,
     rules: StoppingRules,
     execution: Execution,
     name_of: Callable[[int], str],
-) -> tuple[PValues, Pending]:
-    """Return the exact and asymptotic p-values, and the tables that need draws instead.
-
-    For asymptotic p-values, `bands` must be a whole `Observed`.
-    """
-    testable, settings = bands.testable, rules.settings
-    found = PValues.without_draws(np.full(testable.shape, np.nan))
-    if isinstance(bands, Observed) and settings.method == "asymptotic":
-        found.pvalue[:] = bands.pvalue_asymptotic
-    else:
-        found.is_pending[:] = in_any_column(testable)
-    if isinstance(tables, Tables):
-        ids = choose_exact(tables, np.flatnonzero(found.is_pending), settings, rules.tables)
-        above, tied = exact_tails(
-            tables, ids, bands, settings.scores, execution, name_of, rules.tables
-        )
-        tails = above + tie_shares(settings, identities[ids])[:, None] * tied
-        # The two parts of a whole law may round to just under 1.
-        tails[tails > 1 - 4 * np.finfo(float).eps] = 1
-        found.pvalue[ids] = np.where(testable[ids], tails.clip(np.finfo(float).tiny, 1), np.nan)
-        found.stderr[ids] = np.where(testable[ids], 0, np.nan)
-        found.is_exact[ids], found.is_pending[ids] = True, False
-    ids = np.flatnonzero(found.is_pending)
-    low, high, wanted = (own.take(ids, axis=0) for own in (bands.low, bands.high, testable))
-    tally = Tally.start(_by_score(wanted, settings))
-    return found, Pending(tables.take(ids), identities[ids], low, high, tally)
+    *,
+    is_whole_job: bool,
+) -> Begun:
+    """A block that is a whole job keeps all its tables, and leaves its draws to `finish`."""
+    settings = rules.settings
+    keep_all = settings.keep_all or is_whole_job
+    # Where few tables are kept, only those are described.
+    scores = score(tables, settings, describe=keep_all)
+    pending = _select(tables, identities, scores, settings)
+    job = Job(rules, np.array(count_by_column(pending.tally.running)), execution, name_of)
+    tally = _test_early(pending, job, with_draws=not is_whole_job)
+    pvalues, goes_on = pvalues_of(tally, scores.testable, job), in_any_column(tally.running)
+    is_kept = goes_on | keep_all | _may_be_reported(pvalues, scores, settings)
+    ids = np.flatnonzero(is_kept)
+    results = Results(_describe(tables, scores, ids, settings), taken(pvalues, ids))
+    left_out = tuple(map(LeftOut.of, pvalues.pvalue.compress(~is_kept, axis=0).T))
+    rest = replace(pending, scores=replace(scores, description=None), tally=tally)
+    return Begun(
+        KeptPairs(numbers[ids], results, left_out),
+        goes_on[ids],
+        rest.take(np.flatnonzero(goes_on)),
+        job.families[None],
+    )
 
 
-def _by_score(tests: np.ndarray, settings: Settings) -> np.ndarray:
-    return tests if settings.alternative == "two-sided" else tests.max(axis=1, keepdims=True)
+def finish(
+    begun: Begun, rules: StoppingRules, execution: Execution, listener: Listener | None = None
+) -> KeptPairs:
+    """The pending tables of all blocks go on together, in tasks that fill the workers."""
+    pending, results = begun.pending, begun.kept.results
+    job = Job(rules, begun.families.sum(axis=0), execution, listener=listener)
+    for method in _LATE_METHODS:
+        pending = replace(pending, tally=method(pending, job))
+    late = pvalues_of(pending.tally, pending.scores.testable, job)
+    pvalues = updated(results.pvalues, np.flatnonzero(begun.is_pending), late)
+    return replace(begun.kept, results=replace(results, pvalues=pvalues))
 
 
-def family_sizes(bands: TieBands, settings: Settings) -> np.ndarray:
-    """The tables that have a statistic, for each score."""
-    return np.array(count_by_column(_by_score(bands.testable, settings)))
+def _select(
+    tables: Testable, identities: np.ndarray, scores: Scores, settings: Settings
+) -> Pending:
+    """Open a test for each score that has a statistic."""
+    wanted = scores.testable
+    if len(settings.scores) < len(settings.tests):
+        wanted = in_any_column(wanted)[:, None]
+    return Pending(tables, identities, scores, Tally.start(wanted))
 
 
-def record_draws(
-    found: PValues, testable: np.ndarray, tally: Tally, rules: StoppingRules, families: np.ndarray
-) -> None:
-    """Fill in the p-values of the pending tables, where they are `testable` [table, test]."""
-    pvalue = (1 + tally.exceedances) / (1 + tally.draws)
-    stderr = np.sqrt(pvalue * (1 - pvalue) / tally.draws.clip(min=1))
-    at_floor = tally.exceedances == 0
-    if (was_split := tally.tail > 0).any():
-        floors = np.array([rules.floor(max(family, 1)) for family in families.tolist()])
-        # No higher than any p-value that plain draws have given, or the two would not join validly.
-        ceilings = (1 + rules.enough(tally.draws)) / (1 + tally.draws)
-        pvalue = np.where(was_split, tally.tail.clip(floors, ceilings), pvalue)
-        stderr = np.where(was_split, pvalue * tally.relative_error, stderr)
-        at_floor = np.where(was_split, tally.tail <= floors, at_floor)
-    ids = slice(None) if found.is_pending.all() else np.flatnonzero(found.is_pending)
-    tested = testable[ids]
-    found.pvalue[ids] = np.where(tested, pvalue, np.nan)
-    found.stderr[ids] = np.where(tested, stderr, np.nan)
-    found.n_resamples[ids] = np.where(tested, tally.draws + tally.moves, 0)
-    found.at_floor[ids] = tested & at_floor
+def _test_early(pending: Pending, job: Job, *, with_draws: bool) -> Tally:
+    first: Method = by_approximation if job.settings.method == "asymptotic" else by_exact_test
+    tally = first(pending, job)
+    if not with_draws or not len(ids := np.flatnonzero(in_any_column(tally.running))):
+        return tally
+    return updated(tally, ids, by_early_draws(replace(pending, tally=tally).take(ids), job))
+
+
+def _may_be_reported(pvalues: PValues, scores: Scores, settings: Settings) -> np.ndarray:
+    # No adjustment lowers a p-value.
+    is_wanted = pvalues.pvalue <= settings.level
+    if settings.stratified and scores.description is not None:
+        # The screen is to warn of these.
+        is_wanted |= scores.description.caveat > 0
+    return in_any_column(is_wanted)
+
+
+def _describe(tables: Testable, scores: Scores, ids: np.ndarray, settings: Settings) -> Description:
+    if scores.description is not None:
+        return taken(scores.description, ids)
+    description = score(tables.take(ids), settings, describe=True).description
+    assert description is not None
+    return description

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ctgpu._engine.costs import PER_LISTED_OUTCOME, PER_STEPPED_OUTCOME, cellwise_seconds
 from ctgpu._methods.enumeration import most_outcomes, reach
 from ctgpu._methods.fourfold_driver import TABLES_PER_BLOCK
 from ctgpu._settings import Settings
@@ -12,8 +13,7 @@ _MAX_LISTED_CELLS = 2 * 10**9
 # A listed table costs about as much as this many drawn ones.
 _DRAWS_PER_OUTCOME = 2
 _TYPICAL_ADAPTIVE_DRAWS = 2000
-# Rough seconds of one core. Changing them changes which tables are tested exactly, and how.
-_PER_LISTED_OUTCOME, _PER_STEPPED_OUTCOME, _PER_FOURFOLD_DRAW = 250e-9, 5e-9, 50e-9
+# Changing these changes which tables are tested exactly, and how.
 _COMPILING_SECONDS = 2.0
 # A job may take this much longer for its 2×2 tables to be exact.
 _WORTH_EXACTNESS = 5.0
@@ -60,17 +60,17 @@ def fourfold_counts(tables: Tables, ids: np.ndarray) -> np.ndarray:
 
 def fourfold_seconds(row: np.ndarray, column: np.ndarray, n: np.ndarray) -> np.ndarray:
     """What the kernel takes for unremarkable 2×2 tables with these first totals."""
-    return 2 * reach(row, column, n, _USUAL_SURPRISE) * _PER_STEPPED_OUTCOME
+    return 2 * reach(row, column, n, _USUAL_SURPRISE) * PER_STEPPED_OUTCOME
 
 
 def is_exactness_worth(seconds: np.ndarray, settings: Settings, job_size: int) -> np.ndarray:
     """Whether a job of such 2×2 tables would take hardly longer than by resampling."""
-    resampling = (settings.n_resamples or _TYPICAL_ADAPTIVE_DRAWS) * _PER_FOURFOLD_DRAW
+    resampling = (settings.n_resamples or _TYPICAL_ADAPTIVE_DRAWS) * cellwise_seconds(1, 1)
     return job_size * (seconds - resampling) <= _WORTH_EXACTNESS
 
 
 def repays_compiling(reaches: np.ndarray, repeats: float) -> bool:
     """Whether the kernel pays for 2×2 tables with these rising reaches, `repeats` times over."""
-    on_host = 2 * reaches.sum() * _PER_LISTED_OUTCOME
-    by_kernel = 2 * reaches[::-TABLES_PER_BLOCK].sum() * TABLES_PER_BLOCK * _PER_STEPPED_OUTCOME
+    on_host = 2 * reaches.sum() * PER_LISTED_OUTCOME
+    by_kernel = 2 * reaches[::-TABLES_PER_BLOCK].sum() * TABLES_PER_BLOCK * PER_STEPPED_OUTCOME
     return bool(repeats * (on_host - by_kernel) > _COMPILING_SECONDS)

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ctgpu._engine.workers import Execution
 from ctgpu._methods.enumeration import enumerate_tables, reach
 from ctgpu._methods.exact_choice import can_list, fourfold_counts, listing_costs, repays_compiling
 from ctgpu._methods.fourfold_driver import TABLES_PER_CALL, FourfoldTask, fourfold_tails
 from ctgpu._methods.network import TooMuchWork, network_tails
-from ctgpu._settings import Execution
 from ctgpu._statistics.names import lookup
-from ctgpu._statistics.observation import TieBands
+from ctgpu._statistics.observation import Scores
 from ctgpu._statistics.view import Cell, Component, HostView, components
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.numerics import Array, log_factorials
@@ -91,7 +91,7 @@ class _Job:
 def exact_tails(
     tables: Tables,
     ids: np.ndarray,
-    bands: TieBands,
+    bands: Scores,
     scores: tuple[str, ...],
     execution: Execution,
     name_of: Callable[[int], str],
@@ -156,7 +156,7 @@ def _listing_jobs(
     all_ids: np.ndarray,
     listed: np.ndarray,
     reaches: np.ndarray,
-    bands: TieBands,
+    bands: Scores,
     scores: tuple[str, ...],
     name_of: Callable[[int], str],
 ) -> Iterator[tuple[np.ndarray, _Job]]:

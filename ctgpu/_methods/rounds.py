@@ -89,7 +89,7 @@ class Rounds:
         running = taking_part[tables.owners] if isinstance(tables, Strata) else taking_part
         assigned = [one for plan in self._plans for one in plan.assign(running, length)]
         target = self._workers.task_seconds(length * sum(one.seconds.sum() for one in assigned))
-        asked = Thresholds(pending.low, pending.high, self._shares, drawn)
+        asked = Thresholds(pending.scores.low, pending.scores.high, self._shares, drawn)
         if isinstance(tables, Strata):
             ids = np.flatnonzero(taking_part & (drawn < end))
             return self._cut_strata(tables, assigned, ids, asked, end, target)

@@ -9,11 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ctgpu._methods.pending import Tally
+from ctgpu._methods.tally import Tally
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import penalty
 from ctgpu._statistics.names import lookup
 from ctgpu._support.numerics import count_by_column
+from ctgpu._support.wording import Argument, Message, subject
 
 # A table stops at the end of a round once it has this many exceedances (after Besag and Clifford
 # 1991). Fewer save time only among many tests, where few p-values matter.
@@ -50,14 +51,13 @@ class StoppingRules:
         if all(self._can_split) or settings.n_resamples or settings.method == "asymptotic":
             return
         if (needed := self._needed(count, count)) > _UNREACHABLE_DRAWS:
-            lacks = 'only with both margins fixed: use fixed="both"'
+            lacks = Message("only with both margins fixed: use ", Argument("fixed", "both"))
             if settings.stratified:
                 test = settings.tests[self._can_split.index(False)]
-                lacks = f"with strata not for {test}: use usp or chi2"
-            raise ValueError(
-                f"resolution {settings.resolution:g} would take {needed:.0e} draws for a table. "
-                f"Splitting reaches it, but {lacks}; or use a larger resolution"
-            )
+                lacks = Message(f"with strata not for {test}: use usp or chi2")
+            cost = f" {settings.resolution:g} would take {needed:.0e} draws for a table. "
+            fix = "Splitting reaches it, but " + lacks + "; or use a larger resolution"
+            raise ValueError(Message(subject("resolution"), cost, fix))
 
     @cached_property
     def _can_split(self) -> list[bool]:
@@ -96,34 +96,34 @@ class StoppingRules:
         if not is_among_many(self.settings, self.tables):
             return np.full(draws.shape, _ENOUGH)
         # Two standard deviations more than a table with p = alpha would have.
-        at_alpha = max(self.settings.alpha, _LEAST_ALPHA) * (draws + 1)
+        at_alpha = max(self.settings.level, _LEAST_ALPHA) * (draws + 1)
         early = np.ceil(at_alpha + 2 * np.sqrt(at_alpha)).clip(_FEWEST_AT_FIRST, _ENOUGH)
         most = np.array([_ENOUGH, *_ENOUGH_LATE])[np.searchsorted(_LATE_ROUNDS, draws, "right")]
         return np.minimum(early, most)
 
-    def stop_settled(self, tally: Tally, end: int) -> None:
-        """After the round to `end`, stop the tables whose own draws say enough."""
+    def unsettled(self, tally: Tally, end: int) -> np.ndarray:
+        """The running tests [table, score] that need more than the round to `end`."""
         if self.settings.n_resamples:
-            tally.running[:] = False
-        else:
-            tally.running &= (tally.draws > end) | (tally.exceedances < self.enough(np.array(end)))
+            return np.zeros_like(tally.running)
+        has_too_few = tally.exceedances < self.enough(np.array(end))
+        return tally.running & ((tally.draws > end) | has_too_few)
 
-    def are_resolved(self, tally: Tally, end: int, families: np.ndarray) -> list[bool]:
-        """Whether each score's running tables have had the draws that the resolution asks for."""
-        counts = zip(families.tolist(), count_by_column(tally.running), strict=True)
-        return [
-            not running or self._needed(family, running) <= end + 1 for family, running in counts
-        ]
+    def are_resolved(self, running: np.ndarray, end: int, families: np.ndarray) -> np.ndarray:
+        """Whether each score's running tests have had the draws that the resolution asks for."""
+        counts = zip(families.tolist(), count_by_column(running), strict=True)
+        return np.array(
+            [not left or self._needed(family, left) <= end + 1 for family, left in counts]
+        )
 
-    def stop_resolved(self, tally: Tally, end: int, families: np.ndarray) -> None:
-        """End the plain draws of each score that needs no more, or that splitting serves better."""
-        for score, resolved in enumerate(self.are_resolved(tally, end, families)):
-            running = tally.running[:, score]
-            if resolved:
-                running[:] = False
-            elif end >= self._handover(score, families[score], running.sum()):
-                tally.awaits_splitting[:, score] = running
-                running[:] = False
+    def hand_over(self, running: np.ndarray, end: int, families: np.ndarray) -> np.ndarray:
+        """Whether splitting now serves each score's running tests better."""
+        counts = enumerate(zip(families.tolist(), count_by_column(running), strict=True))
+        return np.array(
+            [
+                left > 0 and end >= self._handover(score, family, left)
+                for score, (family, left) in counts
+            ]
+        )
 
     def _handover(self, score: int, family: int, running: int) -> float:
         """The draws after which splitting takes over a score's running tables."""
@@ -132,9 +132,9 @@ class StoppingRules:
         shared = min(family // _TESTS_PER_DRAW, _MOST_PLAIN_DRAWS - 1)
         return max(shared, _LAST_ROUND_BEFORE_SPLITTING)
 
-    def last_round(self, tally: Tally, families: np.ndarray) -> int:
+    def last_round(self, is_running: np.ndarray, families: np.ndarray) -> int:
         """Where the plain draws would end if the running tables all went on."""
-        counts = enumerate(zip(families.tolist(), count_by_column(tally.running), strict=True))
+        counts = enumerate(zip(families.tolist(), count_by_column(is_running), strict=True))
         draws = [
             min(self._needed(family, running) - 1, self._handover(score, family, running))
             for score, (family, running) in counts

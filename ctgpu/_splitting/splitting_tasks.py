@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctgpu._engine.costs import PER_SPLITTING_MOVE
 from ctgpu._kernels.inputs import PARTICLES, KernelSpec
 from ctgpu._splitting.block_moves import mixing_dof, move_counts
 from ctgpu._splitting.levels import KEPT
@@ -17,7 +18,6 @@ from ctgpu._tables.strata import Strata
 _FEW_CELLS, _FEW_PER_CELL = 16, 3
 _FORWARD_PARTICLES, _MOST_PARTICLES = 4 * PARTICLES, 24 * PARTICLES
 _SMALL_CELLS = 64
-_SECONDS_PER_MOVE = 50e-9
 _CELLS_PER_TASK = 2**14
 
 
@@ -45,7 +45,7 @@ def splitting_seconds(tables: Strata, ids: np.ndarray, pvalues: np.ndarray) -> n
     """Roughly what one CPU core takes for tables with these p-values."""
     levels = np.log(pvalues) / np.log(KEPT / PARTICLES)
     particles = _FORWARD_PARTICLES + 2 * PARTICLES
-    return _SECONDS_PER_MOVE * particles * move_counts(mixing_dof(tables.take(ids)), 1) * levels
+    return PER_SPLITTING_MOVE * particles * move_counts(mixing_dof(tables.take(ids)), 1) * levels
 
 
 def cut_splitting(

@@ -3,12 +3,11 @@
 That is the lot of USP in matched sets, which have one case to a stratum.
 """
 
-from enum import IntEnum
-
 import numpy as np
 
 from ctgpu._settings import Settings
 from ctgpu._statistics.names import lookup
+from ctgpu._statistics.results import Caveat
 from ctgpu._statistics.statistic import Statistic
 from ctgpu._statistics.view import HostView
 from ctgpu._tables.margins import diagonal_tables
@@ -19,34 +18,23 @@ from ctgpu._tables.strata import Strata, Testable
 _LEAST_USABLE_SHARE = 0.05
 
 
-class Blindness(IntEnum):
-    NONE = 0
-    NEARLY = 1
-    TOTAL = 2
-    # In a survey:
-    RARE_LEVELS = 3
-    FEW_CLUSTERS = 4
-    NO_VARIANCE = 5
-    FEW_ROWS = 6
-
-
 def blindness(tables: Testable, settings: Settings) -> np.ndarray:
-    """Return a `Blindness` [table, test]. A table without any variation has nothing to miss."""
-    found = np.zeros((len(tables), len(settings.tests)), np.int8)
+    """Return a `Caveat` [table, test]. A table without any variation has nothing to miss."""
+    caveats = np.zeros((len(tables), len(settings.tests)), np.int8)
     if settings.fixed != "both" or settings.alternative != "two-sided":
-        return found
+        return caveats
     for test, statistic in enumerate(map(lookup, settings.scores)):
         if not isinstance(tables, Strata):
-            found[_is_constant(tables, statistic), test] = Blindness.TOTAL
+            caveats[_is_constant(tables, statistic), test] = Caveat.BLIND
             continue
         partials = tables.partials
         is_usable = (partials.totals >= statistic.min_n) & ~_is_constant(partials, statistic)
         # Pooled departures vary wherever a stratum does, even if only in their sign.
         usable_n = tables.reduce(partials.totals * (is_usable | statistic.pooled))
-        found[usable_n < _LEAST_USABLE_SHARE * tables.totals, test] = Blindness.NEARLY
-        found[usable_n == 0, test] = Blindness.TOTAL
-        found[tables.n_partials == 0, test] = Blindness.NONE
-    return found
+        caveats[usable_n < _LEAST_USABLE_SHARE * tables.totals, test] = Caveat.NEARLY_BLIND
+        caveats[usable_n == 0, test] = Caveat.BLIND
+        caveats[tables.n_partials == 0, test] = Caveat.NONE
+    return caveats
 
 
 def _is_constant(tables: Tables, statistic: Statistic) -> np.ndarray:
@@ -61,9 +49,9 @@ def _is_constant(tables: Tables, statistic: Statistic) -> np.ndarray:
         hardly_repeats = np.minimum((rows > 1).sum(axis=0), (columns > 1).sum(axis=0)) <= 1
         if min(counts.shape[:2]) < 2 or not hardly_repeats.any():
             continue
-        counts, rows, columns = (own[..., hardly_repeats] for own in (counts, rows, columns))
+        counts, rows, columns = (array[..., hardly_repeats] for array in (counts, rows, columns))
         low, high = statistic.tie_band(HostView(counts))
-        scores = np.array([statistic.score(HostView(own)) for own in _extremes(rows, columns)])
+        scores = np.array([statistic.score(HostView(table)) for table in _extremes(rows, columns)])
         all_tie = ((low <= scores) & (scores <= high)).all(axis=0)
         constant[candidates[places[hardly_repeats]]] = all_tie
     return constant

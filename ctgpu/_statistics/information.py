@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ctgpu._support.keys import distinct_combinations
+from ctgpu._support.threads import on_threads
+from ctgpu._tables.strata import Strata, Testable
 
 # From this mean on, a series in the moments gives a cell's mean of o ln o.
 _SERIES_FROM = 10.0
@@ -30,19 +32,37 @@ class Information(NamedTuple):
         return entropy - self.by_chance
 
 
+def information_in(tables: Testable) -> Information:
+    """Within strata, that of each stratum is added up."""
+    if isinstance(tables, Strata):
+        return Information(*map(tables.reduce, information_in(tables.partials)))
+    fields = np.zeros((len(Information._fields), len(tables)))
+    for (ids, _), of_block in on_threads(lambda block: information_of(block[1]), tables.blocks()):
+        fields[:, ids] = of_block
+    return Information(*fields)
+
+
 def information_of(counts: np.ndarray) -> Information:
-    """From counts [row, column, table] without an empty level. Weighted ones may be fractions."""
+    """From counts [row, column, table]. Weighted ones may be fractions."""
     counts = counts.astype(np.float64)
     rows, columns = counts.sum(axis=1, keepdims=True), counts.sum(axis=0, keepdims=True)
     n = rows.sum(axis=0, keepdims=True)
-    ratios = np.where(counts > 0, counts * n / (rows * columns), 1)
-    whole_totals = (np.rint(own).clip(min=1) for own in (rows, columns, n))
+    whole_totals = (np.rint(totals).clip(min=1) for totals in (rows, columns, n))
+    by_chance = _mean_terms(*np.broadcast_arrays(*whole_totals)) * ((rows > 0) & (columns > 0))
     return Information(
-        mutual=(counts * np.log(ratios)).sum(axis=(0, 1)),
-        by_chance=_mean_terms(*np.broadcast_arrays(*whole_totals)).sum(axis=(0, 1)),
-        row_entropy=(rows * np.log(n / rows)).sum(axis=(0, 1)),
-        column_entropy=(columns * np.log(n / columns)).sum(axis=(0, 1)),
+        mutual=_sum_of_logs(counts, counts * n, rows * columns),
+        by_chance=by_chance.sum(axis=(0, 1)),
+        row_entropy=_sum_of_logs(rows, n, rows),
+        column_entropy=_sum_of_logs(columns, n, columns),
     )
+
+
+def _sum_of_logs(
+    counts: np.ndarray, numerators: np.ndarray, denominators: np.ndarray
+) -> np.ndarray:
+    """Σ count × ln(ratio), over the counts that are not 0."""
+    ratios = np.divide(numerators, denominators, out=np.ones(counts.shape), where=counts > 0)
+    return (counts * np.log(ratios)).sum(axis=(0, 1))
 
 
 def strength(excess: np.ndarray, room: np.ndarray, coverage: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ctgpu._settings import Settings
+from ctgpu._statistics.blindness import blindness
 from ctgpu._statistics.cmh_and_trend import (
     TIE_TOLERANCE,
     departures,
@@ -14,6 +15,7 @@ from ctgpu._statistics.cmh_and_trend import (
 from ctgpu._statistics.effects import cramers_v, cramers_v_corrected
 from ctgpu._statistics.formulas import chi2
 from ctgpu._statistics.names import lookup
+from ctgpu._statistics.results import Description
 from ctgpu._statistics.view import HostView
 from ctgpu._support.threads import on_threads
 from ctgpu._tables.ragged import Tables
@@ -21,67 +23,53 @@ from ctgpu._tables.strata import Strata, Testable
 
 
 @dataclass(frozen=True)
-class TieBands:
-    """All that a p-value by draws or an exact one needs to know of the observed tables."""
+class Scores:
+    """All that a p-value needs to know of the observed tables."""
 
     testable: np.ndarray  # [table, test]
     low: np.ndarray  # [table, score]: scores from here to `high` tie with the table's
-    high: np.ndarray  # [table, score]
+    high: np.ndarray
+    description: Description | None = None  # if it was worked out in the same pass
 
 
-@dataclass(frozen=True)
-class Observed(TieBands):
-    """NaN marks what is undefined."""
-
-    n: np.ndarray  # [table]
-    dof: np.ndarray  # [table, test]
-    min_expected: np.ndarray  # [table]
-    cramers_v: np.ndarray  # [table]
-    cramers_v_corrected: np.ndarray  # [table]
-    pearson: np.ndarray  # [table]
-    statistic: np.ndarray  # [table, test]
-    pvalue_asymptotic: np.ndarray  # [table, test]
-
-
-def observe(tables: Testable, settings: Settings) -> Observed:
-    """Describe tables that have no empty level."""
+def score(tables: Testable, settings: Settings, *, describe: bool) -> Scores:
+    """Score tables that have no empty level. Describing them too takes several times as long."""
     if isinstance(tables, Strata):
-        return _observe_strata(tables, settings)
-    return _observe_tables(tables, settings)
-
-
-def tie_bands(tables: Tables, settings: Settings) -> TieBands:
-    """The part of `observe` that p-values need, which is much quicker than the whole."""
-    bands, varying = _blank_bands(tables, settings)
+        return _score_strata(tables, settings)
+    if describe or settings.method == "asymptotic":
+        return _score_and_describe(tables, settings, blindness(tables, settings))[0]
+    scores, varying = _blank_scores(tables, settings)
     for positions, counts in tables.blocks(varying):
-        _fill_bands(bands, varying[positions], HostView(counts, settings.fixed), settings)
-    return bands
+        _fill_bands(scores, varying[positions], HostView(counts, settings.fixed), settings)
+    return scores
 
 
-def _blank_bands(tables: Tables, settings: Settings) -> tuple[TieBands, np.ndarray]:
+def _blank_scores(tables: Tables, settings: Settings) -> tuple[Scores, np.ndarray]:
     """Also return the tables that have more than one row and column."""
     varies = np.minimum(*tables.shapes.T) > 1
     testable = np.column_stack(
         [varies & (tables.totals >= lookup(name).min_n) for name in settings.tests]
     )
     low, high = np.full((2, len(tables), len(settings.scores)), np.nan)
-    return TieBands(testable, low, high), np.flatnonzero(varies)
+    return Scores(testable, low, high), np.flatnonzero(varies)
 
 
-def _fill_bands(bands: TieBands, ids: np.ndarray, view: HostView, settings: Settings) -> None:
+def _fill_bands(scores: Scores, ids: np.ndarray, view: HostView, settings: Settings) -> None:
     # A band allows for rounding in any order.
     view.any_order = True
-    for score, name in enumerate(settings.scores):
-        bands.low[ids, score], bands.high[ids, score] = lookup(name).tie_band(view)
+    for place, name in enumerate(settings.scores):
+        scores.low[ids, place], scores.high[ids, place] = lookup(name).tie_band(view)
 
 
-def _observe_tables(tables: Tables, settings: Settings) -> Observed:
+def _score_and_describe(
+    tables: Tables, settings: Settings, caveat: np.ndarray
+) -> tuple[Scores, np.ndarray]:
+    """Also return Pearson's χ² [table]."""
     statistics = [lookup(name) for name in settings.tests]
     n, dof = tables.totals, np.multiply(*(tables.shapes.T - 1).clip(min=0))
-    bands, varying = _blank_bands(tables, settings)
-    testable, low, high = bands.testable, bands.low, bands.high
+    scores, varying = _blank_scores(tables, settings)
     min_expected, pearson = np.full((2, len(tables)), np.nan)
-    values = np.full(testable.shape, np.nan)
+    values = np.full(scores.testable.shape, np.nan)
     needs_bands = settings.method != "asymptotic" or settings.alternative != "two-sided"
 
     def describe(block: tuple[np.ndarray, np.ndarray]) -> None:
@@ -92,67 +80,65 @@ def _observe_tables(tables: Tables, settings: Settings) -> Observed:
                 pearson[ids] if statistic.value is chi2 else statistic.evaluate(view)
             )
         if needs_bands:
-            _fill_bands(bands, ids, view, settings)
+            _fill_bands(scores, ids, view, settings)
 
     for _ in on_threads(describe, tables.blocks(varying)):
         pass
-    values[~testable] = np.nan
+    values[~scores.testable] = np.nan
     has_limit = np.isfinite(values) & [statistic.chi2_limit for statistic in statistics]
-    direction = None if settings.alternative == "two-sided" else np.sign(low + high)
+    direction = None if settings.alternative == "two-sided" else np.sign(scores.low + scores.high)
     dof = np.column_stack([dof.clip(max=statistic.dof) for statistic in statistics])
-    return Observed(
-        n=n,
-        dof=dof,
-        pearson=pearson,
-        min_expected=min_expected,
+    description = Description(
+        statistic=values,
         cramers_v=cramers_v(pearson, n, tables.shapes),
         cramers_v_corrected=cramers_v_corrected(pearson, n, tables.shapes),
-        testable=testable,
-        statistic=values,
+        n=n,
+        dof=dof,
+        min_expected=min_expected,
         pvalue_asymptotic=chi2_tail(np.where(has_limit, values, np.nan), dof, direction),
-        low=low,
-        high=high,
+        caveat=caveat,
     )
+    return replace(scores, description=description), pearson
 
 
-def _observe_strata(strata: Strata, settings: Settings) -> Observed:
-    partials = _observe_tables(
-        strata.partials, replace(settings, tests=settings.scores, stratified=False)
-    )
+def _score_strata(strata: Strata, settings: Settings) -> Scores:
+    each_alone = replace(settings, tests=settings.scores, stratified=False)
+    partial_scores, partial_pearson = _score_and_describe(strata.partials, each_alone, np.zeros(0))
+    partials = partial_scores.description
+    assert partials is not None
     statistics, present = [lookup(name) for name in settings.tests], strata.n_partials > 0
     largest = strata.reduce(partials.n, np.maximum)[:, None]
     testable = present[:, None] & (largest >= [statistic.min_n for statistic in statistics])
     values, dof, low, high = map(
-        strata.reduce, (partials.statistic, partials.dof, partials.low, partials.high)
+        strata.reduce, (partials.statistic, partials.dof, partial_scores.low, partial_scores.high)
     )
     # Adding up the strata rounds too.
-    size = strata.reduce(np.abs(np.where(np.isfinite(partials.high), partials.high, 0)))
-    slack = 2 * np.finfo(float).eps * strata.n_partials[:, None] * size
+    finite_high = np.where(np.isfinite(partial_scores.high), partial_scores.high, 0)
+    slack = 2 * np.finfo(float).eps * strata.n_partials[:, None] * strata.reduce(abs(finite_high))
     low, high = low - slack, high + slack
     for test, statistic in enumerate(statistics):
         if statistic.pooled:
             weights = pooling_weights(strata, statistic.name)
-            values[:, test] = found = pooled_values(weights, departures(strata))
-            low[:, test], high[:, test] = found + TIE_TOLERANCE * np.outer([-1, 1], found + 1)
-            dof[:, test] = [len(own) for own in weights]
+            values[:, test] = pooled = pooled_values(weights, departures(strata))
+            low[:, test], high[:, test] = pooled + TIE_TOLERANCE * np.outer([-1, 1], pooled + 1)
+            dof[:, test] = list(map(len, weights))
     values[~testable] = np.nan
     has_limit = np.isfinite(values) & [statistic.chi2_limit for statistic in statistics]
-    free, pearson = strata.partials.shapes - 1, strata.reduce(partials.pearson)
+    free, pearson = strata.partials.shapes - 1, strata.reduce(partial_pearson)
     room = np.where(present, strata.reduce(partials.n * free.min(axis=1)), np.nan)
     null_mean = strata.reduce(free.prod(axis=1) * partials.n / (partials.n - 1))
-    return Observed(
-        n=strata.totals,
-        dof=dof,
-        pearson=pearson,
-        min_expected=np.where(present, strata.reduce(partials.min_expected, np.minimum), np.nan),
+    description = Description(
+        statistic=values,
         cramers_v=np.sqrt(pearson / room).clip(max=1),
         cramers_v_corrected=np.sqrt((pearson - null_mean).clip(min=0) / room).clip(max=1),
-        testable=testable,
-        statistic=values,
+        n=strata.totals,
+        dof=dof,
+        min_expected=np.where(present, strata.reduce(partials.min_expected, np.minimum), np.nan),
         pvalue_asymptotic=chi2_tail(np.where(has_limit, values, np.nan), dof),
-        low=low,
-        high=high,
+        caveat=blindness(strata, settings),
+        n_strata=strata.n_partials,
     )
+    return Scores(testable, low, high, description)
 
 
 def chi2_tail(

@@ -1,14 +1,27 @@
-"""What is found for a batch of tables, or for the pairs of a screen."""
+"""What testing gives for a batch of tables. NaN marks what is undefined."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from enum import IntEnum
 
 import numpy as np
 
 
-@dataclass
+class Caveat(IntEnum):
+    """Why a test's p-value says less than it seems to, or why there is none."""
+
+    NONE = 0
+    NEARLY_BLIND = 1  # hardly any permutation changes the statistic
+    BLIND = 2
+    # In a survey:
+    RARE_LEVELS = 3
+    FEW_CLUSTERS = 4
+    NO_VARIANCE = 5
+    FEW_ROWS = 6
+
+
+@dataclass(frozen=True)
 class Description:
-    """What the observed tables alone give. NaN marks what is undefined."""
+    """What the observed tables alone give."""
 
     statistic: np.ndarray  # [table, test]
     cramers_v: np.ndarray  # [table]
@@ -17,67 +30,30 @@ class Description:
     dof: np.ndarray  # [table, test]
     min_expected: np.ndarray  # [table]
     pvalue_asymptotic: np.ndarray  # [table, test]
-    blindness: np.ndarray  # [table, test]: a `Blindness`
-    n_strata: np.ndarray | None  # [table]
+    caveat: np.ndarray  # [table, test]: a `Caveat`
+    n_strata: np.ndarray | None = None  # [table]
 
 
-@dataclass
+@dataclass(frozen=True)
 class PValues:
-    pvalue: np.ndarray  # [table, test]: NaN if there is none
+    pvalue: np.ndarray  # [table, test]
     n_resamples: np.ndarray  # [table, test]
     stderr: np.ndarray  # [table, test]: infinite where splitting stalled
     at_floor: np.ndarray  # [table, test]
     is_exact: np.ndarray  # [table]
-    is_pending: np.ndarray  # [table]: whether its p-values come from a `Pending` tally
 
     @classmethod
-    def without_draws(cls, pvalue: np.ndarray) -> "PValues":
+    def approximate(cls, pvalue: np.ndarray) -> "PValues":
         return cls(
             pvalue=pvalue,
             n_resamples=np.zeros(pvalue.shape, np.int64),
             stderr=np.full(pvalue.shape, np.nan),
             at_floor=np.zeros(pvalue.shape, bool),
             is_exact=np.zeros(len(pvalue), bool),
-            is_pending=np.zeros(len(pvalue), bool),
         )
 
 
-@dataclass
-class Results(PValues, Description):
-    @classmethod
-    def of(cls, pvalues: PValues, description: Description) -> "Results":
-        return cls(**vars(pvalues), **vars(description))
-
-
-class Adjusted(NamedTuple):
-    """Arrays are [table, test]."""
-
-    pvalue_adjusted: np.ndarray
-    significant: np.ndarray
-
-
-@dataclass
-class LeftOut:
-    """One test's p-values of the pairs that a screen does not keep. They count in adjusting."""
-
-    values: np.ndarray
-    repeats: np.ndarray
-
-    @classmethod
-    def of(cls, pvalues: np.ndarray) -> "LeftOut":
-        values, repeats = np.unique(pvalues[~np.isnan(pvalues)], return_counts=True)
-        return cls(values, repeats.astype(np.int32))
-
-
-@dataclass
-class PairResults:
-    """Of the pairs that a screen keeps."""
-
-    numbers: np.ndarray  # [pair]: as in `Pairing`
-    kept: Results
-    left_out: tuple[LeftOut, ...]  # [test]
-
-    @classmethod
-    def of_all(cls, results: Results) -> "PairResults":
-        count, tests = results.pvalue.shape
-        return cls(np.arange(count), results, (LeftOut.of(np.zeros(0)),) * tests)
+@dataclass(frozen=True)
+class Results:
+    description: Description
+    pvalues: PValues

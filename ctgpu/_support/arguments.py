@@ -1,19 +1,12 @@
-"""Pass a public function's arguments on by name, so that only its signature lists them all."""
+"""The defaults of public functions."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 
 class Default(int):
     """A default that can be told from the same number given on purpose."""
-
-
-def taken_by(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Return those of `arguments` that `function` takes by keyword alone."""
-    parameters = inspect.signature(function).parameters.values()
-    names = [one.name for one in parameters if one.kind is one.KEYWORD_ONLY]
-    return {name: arguments[name] for name in names if name in arguments}
 
 
 def defaults_of(function: Callable[..., Any]) -> dict[str, Any]:

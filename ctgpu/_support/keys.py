@@ -12,15 +12,19 @@ _KEYS_PER_ENTRY = 8
 def count_keys(
     keys: np.ndarray, span: int, weights: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the keys that occur, in order, and their counts. All are below `span`."""
+    """Return the keys that occur, in order, and their counts. All are below `span`.
+
+    Counts have the type of the weights, so fractions stay fractions.
+    """
+    count_type = np.int64 if weights is None else weights.dtype
     if span <= _KEYS_PER_ENTRY * len(keys):
         counts = np.bincount(keys, weights)
         occupied = np.flatnonzero(counts > 0)
-        return occupied, counts[occupied].astype(np.int64, copy=False)
+        return occupied, counts[occupied].astype(count_type, copy=False)
     if weights is None:
         return np.unique(keys, return_counts=True)
     occupied, places = np.unique(keys, return_inverse=True)
-    return occupied, np.bincount(places, weights).astype(np.int64)
+    return occupied, np.bincount(places, weights).astype(count_type)
 
 
 def distinct_combinations(*columns: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
@@ -36,8 +40,8 @@ def distinct_combinations(*columns: np.ndarray) -> tuple[tuple[np.ndarray, ...],
         rows, places = np.unique(np.stack(columns), axis=1, return_inverse=True)
         return tuple(rows), places.ravel()
     keys = columns[0]
-    for column, own_span in zip(columns[1:], spans[1:], strict=True):
-        keys = keys * own_span + column
+    for column, column_span in zip(columns[1:], spans[1:], strict=True):
+        keys = keys * column_span + column
     if span <= _KEYS_PER_ENTRY * len(keys):
         occurs = np.bincount(keys) > 0
         distinct, places = np.flatnonzero(occurs), (occurs.cumsum() - 1)[keys]

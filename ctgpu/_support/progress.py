@@ -6,8 +6,25 @@ from typing import Any
 from tqdm import tqdm
 
 from ctgpu._support.checks import check_flag
+from ctgpu._support.messages import notify
+from ctgpu._support.resources import core_count
 
 _QUIET_SECONDS, _LOG_SECONDS = 5.0, 30.0
+_LONG_SECONDS = 30
+_UNITS = {"years": 365 * 86400, "days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
+
+
+def forecast(what: str, core_seconds: float, progress: bool | None) -> None:
+    """Say how long some work will take, if that is long."""
+    if (taken := core_seconds / core_count()) < _LONG_SECONDS:
+        return
+    unit = next(unit for unit, length in _UNITS.items() if taken >= 2 * length)
+    about = float(f"{taken / _UNITS[unit]:.1g}")
+    notify(
+        progress,
+        f"{what} would take roughly {about:,.0f} {unit} "
+        f"on this machine's {core_count()} CPU core(s)",
+    )
 
 
 class _Lines:

@@ -17,6 +17,19 @@ def taken(record: Record, ids: np.ndarray) -> Record:
     return _mapped(lambda array: array.take(ids, axis=0), record)
 
 
+def updated(record: Record, ids: np.ndarray, entries: Record) -> Record:
+    """A copy with other entries at some rising places along the first axis."""
+
+    def update(array: np.ndarray, values: np.ndarray) -> np.ndarray:
+        if len(values) == len(array):
+            return values
+        array = array.copy()
+        array[ids] = values
+        return array
+
+    return _mapped(update, record, entries)
+
+
 def joined(records: Sequence[Record], axis: int = 0) -> Record:
     """A new record, with the arrays of several end to end."""
     return _mapped(lambda *arrays: np.concatenate(arrays, axis), *records)
@@ -37,8 +50,8 @@ def _mapped(function: Callable[..., np.ndarray], *records: Any) -> Any:
     if (first := records[0]) is None:
         return None
     if isinstance(first, tuple):
-        return tuple(_mapped(function, *own) for own in zip(*records, strict=True))
+        return tuple(_mapped(function, *items) for items in zip(*records, strict=True))
     if is_dataclass(first) and not isinstance(first, type):
         by_field = ([getattr(record, field.name) for record in records] for field in fields(first))
-        return type(first)(*(_mapped(function, *own) for own in by_field))
+        return type(first)(*(_mapped(function, *values) for values in by_field))
     return function(*records)

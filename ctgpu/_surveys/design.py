@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ctgpu._tables.codes import Codes
+
 
 @dataclass(frozen=True)
 class Design:
@@ -53,8 +55,8 @@ class SampledRows:
     fourth_powers: np.ndarray
 
     @classmethod
-    def of(
-        cls, codes: np.ndarray, groups: np.ndarray, weights: np.ndarray, design: Design
-    ) -> "SampledRows":
+    def of(cls, codes: Codes, design: Design) -> "SampledRows":
+        weights, groups = codes.weights, codes.groups
+        assert weights is not None and groups is not None
         terms = weights, weights**2, weights**2 * design.inflation[groups], weights**4
-        return cls(codes, groups, *map(design.summable, terms))
+        return cls(codes.values, groups, *map(design.summable, terms))

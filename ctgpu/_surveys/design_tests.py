@@ -7,11 +7,12 @@
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from ctgpu._statistics.effects import cramers_v, cramers_v_corrected
+from ctgpu._statistics.results import Caveat, Description, PValues, Results
 from ctgpu._surveys.covariance import (
     MOST_DENSE_CELLS,
     Covariance,
@@ -32,24 +33,18 @@ FEWEST_EFFECTIVE_ROWS = 10
 FEWEST_DESIGN_DOF = 10
 
 
-class DesignTests(NamedTuple):
-    """Arrays are [table], or [table, test] for both `TESTS`. NaN is undefined."""
+@dataclass(frozen=True)
+class SampleSizes:
+    """How much of the sample each table has. Arrays are [table]."""
 
-    statistic: np.ndarray  # [table, test]: of the weighted table, scaled to its rows
-    pvalue: np.ndarray  # [table, test]
-    rao_scott: np.ndarray  # the p-value of their second-order F
-    cramers_v: np.ndarray
-    cramers_v_corrected: np.ndarray
-    n: np.ndarray
-    dof: np.ndarray
     design_dof: np.ndarray  # clusters less strata, among those with any of the table's rows
     effective_n: np.ndarray  # Kish's
-    min_expected: np.ndarray
-    rare_levels: np.ndarray  # [table, side]: how many have too few effective rows
-    levels: np.ndarray  # [table, side]: how many occur
+    rare_levels: np.ndarray  # [table, side]: how many have too few effective rows or clusters
 
 
-def design_tests(tables: Iterable[CellSums], design: Design) -> DesignTests:
+def design_tests(
+    tables: Iterable[CellSums], design: Design, tests: tuple[str, ...]
+) -> tuple[Results, SampleSizes]:
     """Test tables of one shape. A large one must come alone."""
     cells, matrices, sides, of_groups = [], [], [], []
     for sums in tables:
@@ -68,31 +63,55 @@ def design_tests(tables: Iterable[CellSums], design: Design) -> DesignTests:
     x, y = (SideSums(*map(np.array, zip(*side, strict=True))) for side in zip(*sides, strict=True))
     with np.errstate(divide="ignore", invalid="ignore"):
         guard = guard_of(x, y, squared_cluster_weights)
-        return _test(weights, squares, rows.sum(axis=(1, 2)), covariance, guard, nu)
+        rare_levels = np.column_stack(
+            [_rare_levels(side, squared_cluster_weights) for side in (x, y)]
+        )
+        sizes = SampleSizes(
+            nu.astype(np.int64), _effective(weights.sum((1, 2)), squares.sum((1, 2))), rare_levels
+        )
+        return _test(weights, rows.sum(axis=(1, 2)), sizes, covariance, guard, tests), sizes
+
+
+def _effective(weights: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Kish's number of units of equal weight."""
+    return weights**2 * reciprocal(squares)
+
+
+def are_few(effective_units: np.ndarray) -> np.ndarray:
+    # Rounding keeps ten rows of equal weight from counting as fewer.
+    return effective_units.round(6) < FEWEST_EFFECTIVE_ROWS
+
+
+def _rare_levels(side: SideSums, squared_cluster_weights: np.ndarray) -> np.ndarray:
+    """Count the levels in few effective rows, or in few of many effective clusters."""
+    rows = _effective(side.weights, side.squares)
+    clusters = _effective(side.weights, side.cluster_products.diagonal(axis1=1, axis2=2))
+    all_clusters = _effective(side.weights.sum(axis=1), squared_cluster_weights)[:, None]
+    in_few_clusters = are_few(clusters) & (clusters < all_clusters / 4)
+    return ((side.weights > 0) & (are_few(rows) | in_few_clusters)).sum(axis=1)
 
 
 def _test(
     weights: np.ndarray,
-    squares: np.ndarray,
     n: np.ndarray,
+    sizes: SampleSizes,
     covariance: Covariance,
     guard: Guard,
-    nu: np.ndarray,
-) -> DesignTests:
-    """`weights` and `squares` are [table, x, y], and the covariance is that of `weights`."""
+    tests: tuple[str, ...],
+) -> Results:
+    """`weights` are [table, x, y], and the covariance is theirs."""
     total = weights.sum(axis=(1, 2))
     shares = weights * reciprocal(total)[:, None, None]
     margins = [shares.sum(axis=2), shares.sum(axis=1)]
-    margin_squares = [squares.sum(axis=2), squares.sum(axis=1)]
-    levels = np.column_stack([np.count_nonzero(own, axis=1) for own in margins])
+    levels = np.column_stack([np.count_nonzero(margin, axis=1) for margin in margins])
     dof = (levels - 1).clip(min=0).prod(axis=1)
     expected = margins[0][:, :, None] * margins[1][:, None]
     departures = (shares - expected) ** 2
     distance = departures.sum(axis=(1, 2))
     phi_squared = np.where(dof > 0, (departures * reciprocal(expected)).sum(axis=(1, 2)), np.nan)
 
-    effective_n = total**2 * reciprocal(squares.sum(axis=(1, 2)))
-    can_be_tested = (nu > 0) & (effective_n.round(6) >= FEWEST_EFFECTIVE_ROWS)
+    nu, effective_n = sizes.design_dof, sizes.effective_n
+    can_be_tested = (nu > 0) & ~are_few(effective_n)
 
     def tail(statistic: np.ndarray, traces: Traces, nu: np.ndarray | None) -> np.ndarray:
         """The traces are in units of weight, and the statistic in shares."""
@@ -100,33 +119,36 @@ def _test(
 
     pvalues = []
     for statistic, weigh in ((distance, np.sign), (phi_squared, reciprocal)):
-        sides = [Form.weighing(weigh(own)).centred(own) for own in margins]
+        sides = [Form.weighing(weigh(margin)).centred(margin) for margin in margins]
         by_clusters = tail(statistic, sides[0].kronecker(sides[1]).traces(covariance), nu)
         by_guard = tail(statistic, guard.traces(*map(weigh, margins)), None)
         pvalues.append(np.fmax(by_clusters, by_guard))
     usp = n * distance / (n - 3) - 4 * n * (shares * expected).sum(axis=(1, 2)) / (n - 2) / (n - 3)
     statistics = np.column_stack([np.where((dof > 0) & (n >= 4), usp, np.nan), n * phi_squared])
-    effective_rows = [
-        (own * total[:, None]) ** 2 / squared
-        for own, squared in zip(margins, margin_squares, strict=True)
-    ]
+    rao_scott = tail(phi_squared, rao_scott_form(shares).traces(covariance), nu)
     least_share = np.where(expected > 0, expected, np.inf).min(axis=(1, 2))
-    return DesignTests(
-        statistic=statistics,
-        pvalue=np.where(np.isnan(statistics), np.nan, np.column_stack(pvalues)),
-        rao_scott=tail(phi_squared, rao_scott_form(shares).traces(covariance), nu),
+    # The first that holds is noted.
+    caveats = {
+        Caveat.NONE: dof == 0,
+        Caveat.FEW_ROWS: are_few(effective_n),
+        Caveat.NO_VARIANCE: nu == 0,
+        Caveat.FEW_CLUSTERS: nu < FEWEST_DESIGN_DOF,
+        Caveat.RARE_LEVELS: (levels - sizes.rare_levels < 2).any(axis=1),
+    }
+    caveat = np.select(list(caveats.values()), list(caveats)).astype(np.int8)
+    chosen = [TESTS.index(name) for name in tests]
+    description = Description(
+        statistic=statistics[:, chosen],
         cramers_v=cramers_v(n * phi_squared, n, levels),
         cramers_v_corrected=cramers_v_corrected(effective_n * phi_squared, effective_n, levels),
         n=n.astype(np.int64),
-        dof=dof,
-        design_dof=nu.astype(np.int64),
-        effective_n=effective_n.round(6),
+        dof=np.tile(dof[:, None], len(tests)),
         min_expected=np.where(dof > 0, n * least_share, np.nan),
-        rare_levels=np.column_stack(
-            [(own.round(6) < FEWEST_EFFECTIVE_ROWS).sum(axis=1) for own in effective_rows]
-        ),
-        levels=levels,
+        pvalue_asymptotic=np.where(np.array(tests) == "chi2", rao_scott[:, None], np.nan),
+        caveat=np.tile(caveat[:, None], len(tests)),
     )
+    pvalue = np.where(np.isnan(statistics), np.nan, np.column_stack(pvalues))
+    return Results(description, PValues.approximate(pvalue[:, chosen]))
 
 
 def _f_tail(

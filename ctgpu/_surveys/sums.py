@@ -1,23 +1,14 @@
 """Add up the weights in a pair's cells, group by group."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
-from functools import reduce
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._support.records import joined
 from ctgpu._surveys.design import Design, SampledRows
 
 # A sparse matrix pays once a dense one would have so many entries for each row.
 _ENTRIES_PER_ROW = 4
-
-
-class WeightedTable(NamedTuple):
-    counts: np.ndarray  # [x, y]: weighted, and scaled to add up to the rows
-    rows: np.ndarray  # [x, y]
-    effective_n: float  # Kish's: the rows of equal weight that would be as precise
 
 
 class CellSums(NamedTuple):
@@ -31,7 +22,8 @@ class CellSums(NamedTuple):
     fourth_powers: float  # of all the pair's rows
 
     def added(self, other: "CellSums") -> "CellSums":
-        return CellSums(self.shape, *(a + b for a, b in zip(self[1:], other[1:], strict=True)))
+        sums: Any = map(operator.add, self[1:], other[1:])
+        return CellSums(self.shape, *sums)
 
     def margins_by_group(self) -> list[Any]:
         """The weights [group, level] of x, and those of y."""
@@ -45,13 +37,6 @@ class CellSums(NamedTuple):
             self.weights @ sparse.csr_array((np.ones(len(cells)), (cells, levels)))
             for levels in np.divmod(cells, self.shape[1])
         ]
-
-    def table(self) -> WeightedTable:
-        weights, rows = self.weights.sum(axis=0).reshape(self.shape), self.rows.reshape(self.shape)
-        if not rows.any():
-            return WeightedTable(weights, rows, 0)
-        total = weights.sum()
-        return WeightedTable(weights / total * rows.sum(), rows, total**2 / self.squares.sum())
 
 
 def cell_sums(rows: SampledRows, ends: np.ndarray, levels: np.ndarray, design: Design) -> CellSums:
@@ -76,32 +61,3 @@ def cell_sums(rows: SampledRows, ends: np.ndarray, levels: np.ndarray, design: D
     fourth_powers = float(rows.fourth_powers.sum(where=cells < size))
     by_rows = by_cell(None), by_cell(rows.squares), inflated, fourth_powers
     return CellSums((height, width), weights[:, :size], *by_rows)
-
-
-@dataclass(frozen=True)
-class Sample:
-    """A sample's rows, in memory or else read anew for each list of pairs."""
-
-    design: Design
-    levels: np.ndarray  # [column]
-    batches: Callable[[], Iterable[SampledRows]]
-    held: SampledRows | None = None
-
-    def in_memory(self) -> "Sample":
-        return replace(self, held=joined(list(self.batches()), axis=-1))
-
-    def sums(self, pairs: np.ndarray) -> Iterator[CellSums]:
-        """For columns [pair, 2]."""
-
-        def of_batch(rows: SampledRows) -> Iterator[CellSums]:
-            return (cell_sums(rows, ends, self.levels, self.design) for ends in pairs)
-
-        def add(totals: Iterable[CellSums], more: Iterable[CellSums]) -> Iterator[CellSums]:
-            return iter(list(map(CellSums.added, totals, more)))
-
-        if self.held is not None or not len(pairs):
-            return of_batch(self.held) if self.held else iter([])
-        return reduce(add, map(of_batch, self.batches()))
-
-    def tables(self, pairs: np.ndarray) -> Iterator[WeightedTable]:
-        return map(CellSums.table, self.sums(pairs))

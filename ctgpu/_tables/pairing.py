@@ -40,15 +40,15 @@ class Pairing:
         x = np.searchsorted(self._firsts[:-1], numbers, "right") - 1
         return np.column_stack([x, numbers - self._firsts[x] + x + 1])
 
-    def numbers(self, columns: np.ndarray) -> np.ndarray:
-        """Undo `columns`."""
+    def numbers(self, pairs: np.ndarray) -> np.ndarray | None:
+        """Undo `columns`. None if any of these pairs, taken this way round, is not in the list."""
+        x, y = pairs.T.astype(np.int64)
         if self.listed is None:
-            return self._firsts[columns[:, 0]] + columns[:, 1] - columns[:, 0] - 1
-        known, wanted = (
-            np.ravel_multi_index(own.T, [len(self.levels)] * 2) for own in (self.listed, columns)
-        )
-        order = np.argsort(known)
-        return order[np.searchsorted(known, wanted, sorter=order)]
+            return self._firsts[x] + y - x - 1 if (x < y).all() else None
+        known = self.listed[:, 0].astype(np.int64) * len(self.levels) + self.listed[:, 1]
+        order, wanted = np.argsort(known), x * len(self.levels) + y
+        numbers = order[np.searchsorted(known, wanted, sorter=order).clip(max=len(known) - 1)]
+        return numbers if (known[numbers] == wanted).all() else None
 
     def total(self, sizes: np.ndarray) -> float:
         """Add up, over all pairs, the product of the two columns' sizes."""

@@ -81,10 +81,6 @@ class Tables:
             self.shapes[index]
         )
 
-    def pooled(self, index: int) -> np.ndarray:
-        """As for `Strata`."""
-        return self[index]
-
     @cached_property
     def sizes(self) -> np.ndarray:
         return self.shapes[:, 0] * self.shapes[:, 1]
@@ -99,7 +95,7 @@ class Tables:
 
     @cached_property
     def totals(self) -> np.ndarray:
-        totals, filled = np.zeros(len(self), np.int64), self.sizes > 0
+        totals, filled = np.zeros(len(self), self.counts.dtype), self.sizes > 0
         totals[filled] = np.add.reduceat(self.counts, self.offsets[:-1][filled])
         return totals
 

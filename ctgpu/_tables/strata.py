@@ -31,6 +31,14 @@ class Occupied(NamedTuple):
     def joined(cls, several: Sequence["Occupied"]) -> "Occupied":
         return cls(*map(np.concatenate, zip(*several, strict=True)))
 
+    def by_stratum(self, table: int, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """One table's counts [stratum, row, column], and the numbers of those strata."""
+        cells = slice(*np.searchsorted(self.table, [table, table + 1]))
+        strata, places = np.unique(self.stratum[cells], return_inverse=True)
+        counts = np.zeros((len(strata), *shape), self.counts.dtype)
+        counts[places, self.row[cells], self.column[cells]] = self.counts[cells]
+        return counts, strata
+
     def added(self, other: "Occupied") -> "Occupied":
         if not len(self.counts) or not len(other.counts):
             return self if len(self.counts) else other
@@ -67,7 +75,7 @@ class Strata:
         strata, owners = is_first.cumsum() - 1, cells.table[is_first]
         rows, columns, shapes = _without_gaps(strata, cells, len(owners))
         shapes[shapes.min(axis=1) < 2] = 0
-        partials = Tables(np.zeros(shapes[:, 0] @ shapes[:, 1], np.int64), shapes)
+        partials = Tables(np.zeros(shapes[:, 0] @ shapes[:, 1], cells.counts.dtype), shapes)
         used = partials.sizes[strata] > 0
         where = partials.offsets[strata] + rows * shapes[strata, 1] + columns
         partials.counts[where[used]] = cells.counts[used]
@@ -94,7 +102,7 @@ class Strata:
             places=places[ranges(partials.offsets[ids], partials.sizes[ids])],
             n_partials=np.bincount(owners[ids], minlength=count),
             shapes=pooled_shapes,
-            totals=np.bincount(cells.table, cells.counts, count).astype(np.int64),
+            totals=np.bincount(cells.table, cells.counts, count).astype(cells.counts.dtype),
         )
 
     @classmethod
@@ -117,9 +125,9 @@ class Strata:
 
     def reduce(self, values: np.ndarray, how: np.ufunc = np.add) -> np.ndarray:
         """From values [partial, ...] to [table, ...], with 0 where there is no partial table."""
-        found = np.zeros((len(self), *values.shape[1:]), values.dtype)
-        found[self.n_partials > 0] = how.reduceat(values, self.firsts[:-1][self.n_partials > 0])
-        return found
+        reduced = np.zeros((len(self), *values.shape[1:]), values.dtype)
+        reduced[self.n_partials > 0] = how.reduceat(values, self.firsts[:-1][self.n_partials > 0])
+        return reduced
 
     def take(self, ids: np.ndarray) -> "Strata":
         partials = ranges(self.firsts[ids], self.n_partials[ids])
@@ -136,13 +144,6 @@ class Strata:
     def fingerprints(self) -> np.ndarray:
         return self.reduce(scramble(self.partials.fingerprints))
 
-    def pooled(self, index: int) -> np.ndarray:
-        """One table's counts [row, column], added up over its partial tables."""
-        cells = slice(*self.partials.offsets[self.firsts[index : index + 2]])
-        height, width = self.shapes[index]
-        counts = np.bincount(self.places[cells], self.partials.counts[cells], height * width)
-        return counts.astype(np.int64).reshape(height, width)
-
 
 Testable: TypeAlias = Tables | Strata
 
@@ -151,9 +152,9 @@ def _without_gaps(
     groups: np.ndarray, cells: Occupied, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Number the rows and columns that occur in each group. Return these and the shapes."""
-    found, shapes = [], np.zeros((count, 2), np.int64)
+    places, shapes = [], np.zeros((count, 2), np.int64)
     for axis, levels in enumerate((cells.row, cells.column)):
         (owners, _), ranks = distinct_combinations(groups, levels)
         shapes[:, axis] = sizes = np.bincount(owners, minlength=count)
-        found.append(ranks - (sizes.cumsum() - sizes)[groups])
-    return found[0], found[1], shapes
+        places.append(ranks - (sizes.cumsum() - sizes)[groups])
+    return places[0], places[1], shapes

@@ -1,4 +1,4 @@
-"""Point out where a survey is too small or too uneven for its approximate tests."""
+"""Point out weights and labels of a survey that are probably not meant as they were read."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._support.text import percentage, some_names
-from ctgpu._surveys.design_tests import FEWEST_DESIGN_DOF, FEWEST_EFFECTIVE_ROWS, DesignTests
+from ctgpu._surveys.design_tests import FEWEST_EFFECTIVE_ROWS
 
 
 class WeightSummary(NamedTuple):
@@ -52,35 +52,4 @@ def advice_on_merged_labels(part: str, name: Any, merged: list[Any]) -> Iterator
         yield (
             f"the {part} {some_names(merged)} in {name!r} are taken for one, as they spell the "
             "same. If they are one, store the column with one type; if not, rename one"
-        )
-
-
-def advice_on_sample(tests: DesignTests, pairs: np.ndarray, names: list[Any]) -> Iterator[str]:
-    def which(is_affected: np.ndarray, sizes: np.ndarray) -> str:
-        """Count some pairs, and name the one with the least of `sizes`."""
-        worst = np.flatnonzero(is_affected)[sizes[is_affected].argmin()]
-        x, y = (some_names([names[column]]) for column in pairs[worst])
-        return f"{is_affected.sum():,} pair(s), such as {x} and {y},"
-
-    varies = tests.dof > 0
-    if (has_few_rows := varies & (tests.effective_n < FEWEST_EFFECTIVE_ROWS)).any():
-        yield (
-            f"{which(has_few_rows, tests.effective_n)} have under {FEWEST_EFFECTIVE_ROWS} "
-            "effective rows, where a survey's test cannot hold its level, and so get no p-value"
-        )
-    varies &= ~has_few_rows
-    if (has_few_clusters := varies & (tests.design_dof < FEWEST_DESIGN_DOF)).any():
-        yield (
-            f"{which(has_few_clusters, tests.design_dof)} have rows in too few clusters for "
-            f"reliable p-values: that one has {tests.design_dof[has_few_clusters].min()} "
-            f"degree(s) of freedom (clusters less strata), and the test needs about "
-            f"{FEWEST_DESIGN_DOF}. Take them as a rough guide"
-        )
-    if (is_rare := (tests.rare_levels > 0) & varies[:, None]).any():
-        columns, uses = np.unique(pairs[is_rare], return_counts=True)
-        worst = [names[column] for column in columns[np.argsort(-uses, kind="stable")]]
-        yield (
-            f"in {is_rare.any(axis=1).sum():,} pair(s), a level of {some_names(worst)} is too rare "
-            f"for a survey's test to see much in it, with under {FEWEST_EFFECTIVE_ROWS} effective "
-            "rows; merge rare levels"
         )

@@ -2,26 +2,25 @@
 
 import csv
 from collections.abc import Callable, Collection, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
-from ctgpu._settings import CHOICES
-from ctgpu._support.arguments import defaults_of
+from ctgpu._settings import CHOICES, Family, SettingsRequest
+from ctgpu._support.arguments import Default, defaults_of
 
 from .._accessors import Accessor
+from .._columns.data_request import DataRequest
 from .._columns.selection import MISSING
 from .._columns.survey import Survey
+from .._explaining.explain_request import ExplainRequest
 from .._files.options import ReadOptions
 from .._functions import explain, screen
-from .._screening.run import KEEP
+from .._screening.request import RunRequest, ScreenRequest
 
 PATH = click.Path(path_type=Path)
 Command = TypeVar("Command", bound=Callable[..., Any])
-
-_ARGUMENTS = {*defaults_of(screen), "x", "y", "alternative", "controls"}
 
 
 def _argument(
@@ -80,7 +79,7 @@ SCREEN = (
     *_FOR_MANY_PAIRS,
     _argument("n_resamples", "Draws per pair, or 'auto'.", metavar="N"),
     *_HOW_TO_TEST,
-    _argument("keep", "Which pairs the result holds.", type=click.Choice(KEEP)),
+    _argument("keep", "Which pairs the result holds."),
     _argument("share_draws", "Let pairs share permutations.", is_flag=True),
 )
 EXPLAIN = (
@@ -178,26 +177,72 @@ def read_options(flags: dict[str, Any]) -> ReadOptions:
     )
 
 
-def as_arguments(flags: dict[str, Any], names: Collection[str] = ()) -> dict[str, Any]:
-    """Return the arguments of `screen` that these flags stand for, given the input's `names`."""
-    parsers: dict[str, Callable[[Any], Any]] = {
-        "columns": partial(_split_lists, whole=names),
-        **dict.fromkeys(("target", "given", "exclude"), partial(_split_lists, whole=names)),
-        "bins": _bins,
-        "split": lambda pairs: dict(pairs) or None,
-        "order": lambda pairs: {name: _levels(text) for name, text in pairs} or None,
-        "pairs": lambda pairs: list(pairs) or None,
-        "tests": _split_lists,
-        "n_resamples": _integer_or_word,
-        "seed": lambda text: None if text.lower() == "none" else _integer_or_word(text),
-    }
-    arguments = {
-        name: parsers[name](value) if name in parsers else value
-        for name, value in flags.items()
-        if name in _ARGUMENTS
-    }
+def data_request(flags: dict[str, Any], names: Collection[str] = ()) -> DataRequest:
+    """`names` are the input's columns. A command need not have every flag."""
+
+    def columns_in(flag: str) -> list[str] | None:
+        return _split_lists(flags.get(flag, ()), whole=names)
+
     design = [flags.get(name) for name in ("survey_weights", "clusters", "survey_strata")]
-    return arguments | {"survey": Survey(*design) if any(design) else None}
+    pairs = [(flags["x"], flags["y"])] if "x" in flags else flags.get("pairs", ())
+    return DataRequest(
+        columns=columns_in("columns"),
+        target=columns_in("target"),
+        pairs=list(pairs) or None,
+        exclude=columns_in("exclude"),
+        given=columns_in("given"),
+        bins=_bins(flags["bins"]),
+        split=dict(flags["split"]) or None,
+        order={name: _levels(text) for name, text in flags.get("order", ())} or None,
+        missing=flags["missing"],
+        weights=flags["weights"],
+        max_levels=flags.get("max_levels", DataRequest.max_levels),
+        survey=Survey(*design) if any(design) else None,
+    )
+
+
+def screen_request(
+    flags: dict[str, Any], names: Collection[str] = (), client: Any = None
+) -> ScreenRequest:
+    """For `screen`, and for `test`, whose one pair is no family."""
+    draws: Any = _integer_or_word(flags["n_resamples"])
+    origin = click.get_current_context().get_parameter_source("n_resamples")
+    if isinstance(draws, int) and origin is click.core.ParameterSource.DEFAULT:
+        draws = Default(draws)
+    testing = SettingsRequest(
+        tests=_split_lists(flags["tests"]) or (),
+        fixed=flags["fixed"],
+        method=flags["method"],
+        n_resamples=draws,
+        resolution=flags["resolution"],
+        alternative=flags.get("alternative", SettingsRequest.alternative),
+        share_draws=flags.get("share_draws", SettingsRequest.share_draws),
+        seed=_seed(flags["seed"]),
+        family=Family(flags["alpha"], flags["adjust"], flags["keep"]) if "keep" in flags else None,
+    )
+    return ScreenRequest(data_request(flags, names), testing, _run_request(flags, client))
+
+
+def explain_request(flags: dict[str, Any], names: Collection[str], client: Any) -> ExplainRequest:
+    return ExplainRequest(
+        data=data_request(flags, names),
+        run=_run_request(flags, client),
+        controls=flags["controls"],
+        adjust=flags["adjust"],
+        alpha=flags["alpha"],
+        seed=_seed(flags["seed"]),
+    )
+
+
+def _run_request(flags: dict[str, Any], client: Any) -> RunRequest:
+    checkpoint = flags.get("checkpoint")
+    return RunRequest(
+        device=flags["device"], progress=flags["progress"], checkpoint=checkpoint, client=client
+    )
+
+
+def _seed(text: str) -> Any:
+    return None if text.lower() == "none" else _integer_or_word(text)
 
 
 def _split_lists(values: Sequence[str], whole: Collection[str] = ()) -> list[str] | None:

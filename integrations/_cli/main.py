@@ -12,23 +12,23 @@ import polars as pl
 
 from ctgpu._api.device_check import compare_with_cpu
 from ctgpu._display.canvas import check_matplotlib
-from ctgpu._display.frames import as_polars
 from ctgpu._engine.discovery import cpus_if_any, find_devices
-from ctgpu._support.arguments import Default
 from ctgpu._support.messages import recording_warnings
 from ctgpu._support.text import aligned
 from ctgpu._version import __version__
 
-from .._accessors import test_pair
 from .._columns.sources import Source
 from .._explaining.explanation import run_explain
+from .._explaining.leading_pairs import leading_pairs
 from .._files.inputs import open_files
 from .._files.paths import STANDARD_INPUT, find_files
 from .._report.heatmap import plot_screen
 from .._report.page import render_page
 from .._report.report import save_page
 from .._screening.inspection import describe_columns
-from .._screening.run import run_screen, screen_settings
+from .._screening.one_pair import test_pair
+from .._screening.request import record_of_data, record_of_testing
+from .._screening.run import run_screen
 from . import output, top_pairs
 from .environment import as_command, cluster_client, keep_compiled_kernels, say
 from .flags import (
@@ -39,13 +39,13 @@ from .flags import (
     READING,
     RESULTS,
     SCREEN,
-    as_arguments,
+    data_request,
+    explain_request,
     read_options,
+    screen_request,
     with_flags,
 )
 from .in_flags import in_flags
-
-_BY_DEFAULT = click.core.ParameterSource.DEFAULT
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -66,13 +66,21 @@ def screen(**flags: Any) -> None:
     """
     with as_command():
         # Bad settings are refused before any file is read.
-        settings = screen_settings(as_arguments(flags))
-        with _job(flags, output.RESULT_SUFFIXES) as (source, arguments):
-            screened = run_screen(source, arguments)
-        result = as_polars(screened.columns)
-        if _deliver(result, screened.record, source, flags):
-            top_pairs.print_screen(screened, result, source, flags["top"])
-        say(output.summary(screened.totals, settings) + top_pairs.caveat(screened))
+        screen_request(flags).settings()
+        with _job(flags, output.RESULT_SUFFIXES) as (source, client):
+            request = screen_request(flags, source.names, client)
+            screened = run_screen(source, request)
+            leading = leading_pairs(screened, flags["top"]) if _is_for_terminal(flags) else None
+        dataset, ranked = screened.choice.dataset, screened.ranked
+        record = record_of_testing(ranked.settings, is_approximate=dataset.is_approximate)
+        record |= record_of_data(request.data, screened.selection)
+        _deliver(screened.frame(is_pandas=False), record, source, flags)
+        if leading:
+            top_pairs.print_screen(leading, list(map(source.title, dataset.names)))
+        say(
+            output.summary(ranked.totals, ranked.settings)
+            + top_pairs.caveat(dataset.is_approximate)
+        )
 
 
 @main.command()
@@ -83,11 +91,12 @@ def explain(**flags: Any) -> None:
     Inputs and outputs are as for screen.
     """
     with as_command():
-        with _job(flags, output.RESULT_SUFFIXES) as (source, arguments):
-            found = run_explain(source, arguments)
-        if _deliver(found.frame(is_pandas=False), found.record, source, flags):
-            top_pairs.print_findings(found, source, flags["top"])
-        say(top_pairs.findings_summary(found))
+        with _job(flags, output.RESULT_SUFFIXES) as (source, client):
+            explanation = run_explain(source, explain_request(flags, source.names, client))
+        _deliver(explanation.frame(is_pandas=False), explanation.overview.record, source, flags)
+        if _is_for_terminal(flags):
+            top_pairs.print_findings(explanation, flags["top"])
+        say(top_pairs.findings_summary(explanation))
 
 
 @main.command()
@@ -96,18 +105,17 @@ def explain(**flags: Any) -> None:
 def report(**flags: Any) -> None:
     """Write the findings of explain as one page, which works offline and holds no rows."""
     with as_command(), recording_warnings(quietly=False) as warnings:
-        with _job(flags, output.PAGE_SUFFIXES) as (source, arguments):
-            found = run_explain(source, arguments)
-            reading = asdict(read_options(flags))
-            title = ", ".join(Path(name).name for name in flags["inputs"] if name != STANDARD_INPUT)
-            advice = [output.without_folders(text, flags["files"]) for text in warnings]
-            page = render_page(found, source, advice, title, in_flags, reading)
+        with _job(flags, output.PAGE_SUFFIXES) as (source, client):
+            explanation = run_explain(source, explain_request(flags, source.names, client))
+        title = ", ".join(Path(name).name for name in flags["inputs"] if name != STANDARD_INPUT)
+        advice = [output.without_folders(text, flags["files"]) for text in warnings]
+        page = render_page(explanation, advice, title, in_flags, asdict(read_options(flags)))
         save_page(page, flags["output"])
-        say(top_pairs.findings_summary(found))
+        say(top_pairs.findings_summary(explanation))
 
 
 @contextmanager
-def _job(flags: dict[str, Any], suffixes: Sequence[str]) -> Iterator[tuple[Source, dict[str, Any]]]:
+def _job(flags: dict[str, Any], suffixes: Sequence[str]) -> Iterator[tuple[Source, Any]]:
     """Check where the results are to go, and then open the inputs and the cluster."""
     keep_compiled_kernels()
     reading, files = read_options(flags), find_files(flags["inputs"])
@@ -118,13 +126,13 @@ def _job(flags: dict[str, Any], suffixes: Sequence[str]) -> Iterator[tuple[Sourc
         check_matplotlib()
     flags["files"] = list(files)
     with open_files(files, reading) as source, cluster_client(flags["scheduler"]) as client:
-        yield source, as_arguments(flags, source.names) | {"client": client}
+        yield source, client
 
 
 def _deliver(
     result: pl.DataFrame, settings: dict[str, Any], source: Source, flags: dict[str, Any]
-) -> bool:
-    """Write and draw a result as the flags say. Return whether it is for a terminal to show."""
+) -> None:
+    """Write and draw a result as the flags say."""
     if flags["output"]:
         reading = asdict(read_options(flags))
         record = {"version": __version__, "settings": settings, "reading": reading}
@@ -137,6 +145,9 @@ def _deliver(
         output.save_plot(lambda: plot_screen(titled), flags["plot"])
     if not flags["output"] and not sys.stdout.isatty():
         output.print_csv(result)
+
+
+def _is_for_terminal(flags: dict[str, Any]) -> bool:
     return not flags["output"] and sys.stdout.isatty()
 
 
@@ -152,10 +163,7 @@ def test(**flags: Any) -> None:
             output.check_destination(flags["plot"], output.PLOT_SUFFIXES, flags["inputs"], files)
             check_matplotlib()
         with open_files(files, read_options(flags)) as source:
-            arguments = as_arguments(flags, source.names)
-            if click.get_current_context().get_parameter_source("n_resamples") is _BY_DEFAULT:
-                arguments["n_resamples"] = Default(arguments["n_resamples"])
-            result = test_pair(source, arguments)
+            result = test_pair(source, screen_request(flags, source.names))
         click.echo(repr(result))
         if flags["plot"]:
             output.save_plot(lambda: result.plot()[0], flags["plot"])
@@ -166,9 +174,8 @@ def test(**flags: Any) -> None:
 def columns(**flags: Any) -> None:
     """Show which columns a screen would use, and why."""
     with as_command(), open_files(find_files(flags["inputs"]), read_options(flags)) as source:
-        described = describe_columns(source, as_arguments(flags, source.names))
-        reasons = described["reason"].map_elements(in_flags, described["reason"].dtype)
-        output.print_columns(described.with_columns(reasons), source.title)
+        described = describe_columns(source, data_request(flags, source.names), in_flags)
+        output.print_columns(described, source.title)
 
 
 @main.command()
@@ -201,4 +208,4 @@ def _check(device: Any) -> None:
         rows.append([job, verdict, unit, *(f"{rate / 1e6:,.2f}" for rate in rates)])
     click.echo(f"\nMeasured, in million units a second:\n{aligned(rows, text_columns=3)}")
     if any(comparison.differing for comparison in comparisons):
-        raise ValueError(f'{device} does not give the results of the CPU; use device="cpu"')
+        raise ValueError(f"{device} does not give the results of the CPU; use --device cpu")

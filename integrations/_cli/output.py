@@ -11,13 +11,13 @@ from typing import IO, Any
 import click
 import polars as pl
 
+from ctgpu._jobs.adjusting import Totals
 from ctgpu._settings import Settings
 from ctgpu._support.atomic import replacing
 from ctgpu._support.text import DIRECTION_CONTROLS, aligned, shorten_apart
 from ctgpu._support.wording import Message
 
 from .._files.paths import PARQUET_SUFFIXES, STANDARD_INPUT
-from ctgpu._jobs.adjusting import Totals
 
 RESULT_SUFFIXES = (".parquet", ".csv", ".jsonl")
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")

@@ -6,70 +6,48 @@ from collections.abc import Sequence
 
 import click
 import numpy as np
-import polars as pl
 
-from ctgpu._jobs.notes import STALLED
 from ctgpu._support.text import aligned, printable, shorten_apart
 
-from .._columns.sources import Source
 from .._explaining.copies import Copies
-from .._explaining.explanation import KINDS, Explanation
-from ctgpu._datasets.links import Links
-from .._screening.run import Screened
+from .._explaining.findings import KINDS, Explanation
+from .._explaining.leading_pairs import LeadingPairs
 
 _LEAST_NAME_WIDTH, _COPIES_NAMED = 12, 3
 
 
-def print_screen(screened: Screened, result: pl.DataFrame, source: Source, top: int) -> None:
-    """Significant pairs come first, by strength, and the others as in `result`."""
-    tests, data = screened.settings.tests, screened.data
-    is_found = result["significant"].to_numpy().reshape(-1, len(tests)).any(axis=1)
-    found, others = np.flatnonzero(is_found), np.flatnonzero(~is_found)[:top]
-    pairs = np.append(found, others)
-    links = Links.in_screen(screened, screened.numbers_of(result, pairs))
-    strength = links.strengths(screened.observations, screened.record["target"] is not None)
-    copies = Copies.among(links.take(np.arange(len(found))), data.names)
-    is_news = ~copies.is_copy(links.ends)
-    is_news[list(copies.repeated(links.ends[: len(found)]))] = False
-    if not is_news.any():
-        is_news[:] = True
-    ranked = np.append(
-        np.argsort(-strength[: len(found)], kind="stable"), len(found) + np.arange(len(others))
-    )
-    shown = ranked[is_news[ranked]][:top]
-    figures = [["strength", "n", *(f"{test} " for test in tests)]]
-    for link in shown:
-        rows = result.slice(int(pairs[link]) * len(tests), len(tests))
-        verdicts = rows.select("pvalue_adjusted", "at_floor", "significant", "note").rows()
-        figures.append(
-            [f"{strength[link]:.3f}", f"{links.n[link]:,}", *(_verdict(*own) for own in verdicts)]
-        )
-    titles = [source.title(name) for name in data.names]
-    click.echo(_with_names(links.ends[shown], titles, figures))
+def print_screen(leading: LeadingPairs, titles: Sequence[str]) -> None:
+    figures = [["strength", "n", *(f"{test} " for test in leading.tests)]]
+    for pair, (strength, n) in enumerate(zip(leading.strength, leading.n, strict=True)):
+        verdicts = (_verdict(leading, pair, test) for test in range(len(leading.tests)))
+        figures.append([f"{strength:.3f}", f"{n:,}", *verdicts])
+    click.echo(_with_names(leading.ends, titles, figures))
     click.echo()
-    if folded := int(np.count_nonzero(~is_news)):
-        click.echo(_copies_line(copies, titles, folded - len(copies.pairs)))
+    if leading.folded:
+        click.echo(_copies_line(leading.copies, titles, leading.folded - len(leading.copies.pairs)))
     click.echo("Strength runs from 0 to 1. Under each test is its adjusted p-value.")
     floor = "≤: no null table was as extreme, so it may be far smaller."
-    click.echo(f"*: significant. {'All are approximate.' if screened.sample else floor}")
+    click.echo(f"*: significant. {'All are approximate.' if leading.is_approximate else floor}")
     if any("?" in cell for row in figures for cell in row):
         click.echo("?: the test could see little or nothing; see the note column with -o.")
-    if len(shown) < (total := len(result) // len(tests) - folded):
-        click.echo(f"These are the top {len(shown):,} of {total:,} pairs; see --top and -o.")
+    if (shown := len(leading.ends)) < leading.total:
+        click.echo(f"These are the top {shown:,} of {leading.total:,} pairs; see --top and -o.")
 
 
-def _verdict(pvalue: float | None, at_floor: bool, significant: bool, note: str | None) -> str:
-    if pvalue is None:
+def _verdict(leading: LeadingPairs, pair: int, test: int) -> str:
+    if np.isnan(pvalue := leading.adjusted[pair, test]):
         return "– "
-    mark = "*" if significant else "?" if note else " "
-    return f"{'≤' * (at_floor or note == STALLED)}{pvalue:.2g}{mark}"
+    mark = (
+        "*" if leading.is_significant[pair, test] else "?" if leading.has_note[pair, test] else " "
+    )
+    return f"{'≤' if leading.is_bound[pair, test] else ''}{pvalue:.2g}{mark}"
 
 
 def _with_names(ends: np.ndarray, titles: Sequence[str], figures: list[list[str]]) -> str:
     room = shutil.get_terminal_size().columns - max(map(len, aligned(figures).split("\n")))
     short = _shortened(ends, titles, max(room // 2 - 2, _LEAST_NAME_WIDTH))
     names = [["x", "y"], *([short[x], short[y]] for x, y in ends.tolist())]
-    return aligned([[*own, *rest] for own, rest in zip(names, figures, strict=True)], 2)
+    return aligned([[*pair, *rest] for pair, rest in zip(names, figures, strict=True)], 2)
 
 
 def _shortened(ends: np.ndarray, titles: Sequence[str], width: int) -> dict[int, str]:
@@ -86,40 +64,43 @@ def _copies_line(copies: Copies, titles: Sequence[str], repeats: int) -> str:
     return f"Copies: {named}{more}" + (f"; {repeats:,} pair(s) repeat through them" * bool(repeats))
 
 
-def print_findings(found: Explanation, source: Source, top: int) -> None:
-    titles = [source.title(name) for name in found.screened.data.names]
+def print_findings(explanation: Explanation, top: int) -> None:
+    titles = explanation.overview.titles
     width = shutil.get_terminal_size().columns
-    ends = found.ends[:top]
+    ends = explanation.ends[:top]
     short = _shortened(ends, titles, max((width - 8) // 2, _LEAST_NAME_WIDTH))
     for place, (x, y) in enumerate(ends.tolist()):
-        controls = " and ".join(titles[column] for column in found.controls[place])
-        kind, facts = KINDS[found.kinds[place]], f"strength {found.strength[place]:.2f}"
+        controls = " and ".join(titles[column] for column in explanation.controls[place])
+        kind = KINDS[explanation.kinds[place]]
+        facts = f"strength {explanation.strength[place]:.2f}"
         if kind == "explained":
             kind = f"explained by {controls}"
         elif controls:
-            facts += f", and {found.strength_left[place]:.2f} given {controls}"
+            facts += f", and {explanation.strength_left[place]:.2f} given {controls}"
         click.echo(f"{place + 1:>3}. {short[x]} × {short[y]}")
-        for text in (f"{kind}; {facts}; n = {found.n[place]:,}", found.summaries[place].text):
+        for text in (
+            f"{kind}; {facts}; n = {explanation.n[place]:,}",
+            explanation.summaries[place].text,
+        ):
             click.echo(textwrap.indent(textwrap.fill(printable(text), max(width - 6, 20)), " " * 5))
-    if len(ends) < len(found.ends):
-        click.echo(f"\nThese are the top {top:,} of {len(found.ends):,} pairs; see --top and -o.")
+    if len(ends) < (total := len(explanation.ends)):
+        click.echo(f"\nThese are the top {top:,} of {total:,} pairs; see --top and -o.")
 
 
-def findings_summary(found: Explanation) -> str:
-    counts = np.bincount(found.kinds, minlength=len(KINDS)).tolist()
-    significant, totals = len(found.screened.significant), found.screened.totals
+def findings_summary(explanation: Explanation) -> str:
+    counts = np.bincount(explanation.kinds, minlength=len(KINDS)).tolist()
+    significant, totals = explanation.overview.significant, explanation.overview.totals
     kinds = [f"{count:,} {kind}" for kind, count in zip(KINDS, counts, strict=True) if count]
     if repeats := significant - sum(counts):
         kinds.append(f"{repeats:,} repeated through a copy")
-    return (
-        (
-            f"{significant:,} of {totals.pairs:,} pairs are significant (usp or chi2, adjust "
-            f"{found.record['adjust']}, alpha {found.record['alpha']:g})"
-        )
-        + (f": {', '.join(kinds)}" if kinds else "")
-        + caveat(found.screened)
+    record = explanation.overview.record
+    count = (
+        f"{significant:,} of {totals.pairs:,} pairs are significant "
+        f"(usp or chi2, adjust {record['adjust']}, alpha {record['alpha']:g})"
     )
+    by_kind = f": {', '.join(kinds)}" if kinds else ""
+    return count + by_kind + caveat(explanation.overview.is_approximate)
 
 
-def caveat(screened: Screened) -> str:
-    return "; a survey's p-values are approximate" if screened.sample else ""
+def caveat(is_approximate: bool) -> str:
+    return "; a survey's p-values are approximate" if is_approximate else ""

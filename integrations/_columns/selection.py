@@ -14,6 +14,7 @@ from ctgpu._support.text import some_names
 from ctgpu._support.wording import Argument, Message, subject
 from ctgpu._surveys.design import Design
 
+from .data_request import DataRequest
 from .sources import Source
 from .survey import Survey
 
@@ -37,12 +38,11 @@ class Selection:
     questions: dict[Any, Any]  # what stands for the question of each option or tick box
     bins: int | str | dict[Any, Any] | None
     binned: list[Any] = field(default_factory=list)  # once `bins` has been applied
-    # The repr is hashed into checkpoints, so later fields stay out of it.
-    order: dict[Any, list[Any]] = field(default_factory=dict, repr=False)
+    order: dict[Any, list[Any]] = field(default_factory=dict)
     # An older checkpoint resumes with the tables that its version made.
-    as_in_0_2: bool = field(default=False, repr=False)
-    survey: Survey | None = field(default=None, repr=False)
-    design: Design | None = field(default=None, repr=False)  # once the survey has been read
+    as_in_0_2: bool = False
+    survey: Survey | None = None
+    design: Design | None = None  # once the survey has been read
 
     def label_limits(self) -> list[int]:
         """How many distinct values to keep track of, for each of `names`."""
@@ -67,23 +67,11 @@ class Selection:
         return pairs[np.not_equal(*np.array(asked)[pairs].T)]
 
 
-def select_columns(
-    source: Source,
-    *,
-    columns: Any = None,
-    target: Any = None,
-    pairs: Any = None,
-    exclude: Any = None,
-    given: Any = None,
-    bins: Any = None,
-    order: Any = None,
-    missing: str = "drop",
-    weights: Any = None,
-    max_levels: int = 100,
-    survey: Survey | None = None,
-) -> Selection:
+def select_columns(source: Source, request: DataRequest) -> Selection:
+    columns, target, pairs, bins = request.columns, request.target, request.pairs, request.bins
+    missing, weights, survey = request.missing, request.weights, request.survey
     check_choice("missing", missing, MISSING)
-    max_levels = check_integer("max_levels", max_levels, 2)
+    max_levels = check_integer("max_levels", request.max_levels, 2)
     known = _Names(source)
     if weights is not None:
         weights = known.one("weights", weights)
@@ -108,7 +96,11 @@ def select_columns(
         )
     targets, strata, unwanted = (
         [] if names is None else known.several(argument, names, weights)
-        for argument, names in (("target", target), ("given", given), ("exclude", exclude))
+        for argument, names in (
+            ("target", target),
+            ("given", request.given),
+            ("exclude", request.exclude),
+        )
     )
     listed = None if pairs is None else known.pairs(pairs)
     tested = targets if listed is None else [name for pair in listed for name in pair]
@@ -145,7 +137,7 @@ def select_columns(
         unwanted,
         questions,
         bins,
-        order=_orders(order, known),
+        order=_orders(request.order, known),
         survey=survey,
     )
 

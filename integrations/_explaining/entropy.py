@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._jobs.pair_data import Codes
 from ctgpu._support.keys import count_keys
-from ctgpu._tables.strata import Occupied
+from ctgpu._tables.codes import Codes
 
 # Beyond this many cells for each row, those that occur are numbered afresh.
 _CELLS_PER_ROW = 8
@@ -72,15 +71,6 @@ class PairRows:
         ends = ((self.x, self.y), (self.x,), (self.y,), ())
         both, x, y, none = (self._joint((*own, *controls)).sum_o_ln_o for own in ends)
         return both - x - y + none
-
-    def cells(self, table: int, controls: tuple[int, ...]) -> Occupied:
-        """The counts of x and y within the strata of some controls."""
-        height, width = self._rows.spans[[self.x, self.y]].tolist()
-        strata, span = self._keys(controls)
-        keys = (strata * height + self._column(self.x)) * width + self._column(self.y)
-        occupied, counts = count_keys(keys, span * height * width, self._weights)
-        stratum, row, column = np.unravel_index(occupied, (span, height, width))
-        return Occupied(np.full(len(counts), table), stratum, row, column, counts)
 
     def _joint(self, columns: tuple[int, ...]) -> _Joint:
         known, key = self._rows.known, (self._gaps, frozenset(columns))

@@ -1,166 +1,140 @@
 """A whole `explain`, from a source to its findings."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-import polars as pl
 
-from ctgpu._display.frames import as_pandas, as_polars
-from ctgpu._support.checks import check_fraction, check_integer
-from ctgpu._support.labelled import Labelled
+from ctgpu._datasets.links import Links
 from ctgpu._support.messages import warn
 
+from .._advice.left_out import advice_on_left_out
 from .._columns.sources import Source
+from .._screening.request import record_of_data
 from .._screening.run import Screened, run_screen
 from .copies import Copies
-from ctgpu._datasets.links import Links
+from .explain_request import TESTS, ExplainRequest
+from .findings import COPY, DIRECT, EXPLAINED, Explanation, Overview
 from .neighbourhood import Neighbourhood, places_by_name
-from .pair_tables import summaries
+from .pair_tables import summarise
+from .scales import Scale
 from .search import Controlled
-from .sentences import Summary
-
-TESTS = ("usp", "chi2")
-KINDS = ("direct", "explained", "copy")
-_DIRECT, _EXPLAINED, _COPY = range(3)
-_HOW_TO_SCREEN = {
-    "tests": TESTS,
-    "fixed": "both",
-    "method": "auto",
-    "n_resamples": "auto",
-    "resolution": None,
-    "keep": "significant",
-    "share_draws": True,
-}
+from .sensitivity import sensitivity
 
 
-@dataclass(frozen=True)
-class Explanation:
-    """Arrays are [finding], the most telling first."""
+def run_explain(source: Source, request: ExplainRequest) -> Explanation:
+    """Do what `explain` does.
 
-    screened: Screened
-    numbers: np.ndarray  # of the pairs
-    ends: np.ndarray  # [finding, 2]
-    n: np.ndarray
-    kinds: np.ndarray  # places in `KINDS`
-    strength: np.ndarray
-    controls: list[list[int]]
-    strength_left: np.ndarray
-    pvalues: np.ndarray  # [finding, test]: adjusted for the pairs, and for there being two tests
-    at_floor: np.ndarray  # [finding, test]
-    pvalue_controlled: np.ndarray
-    summaries: list[Summary]
-    record: dict[str, Any]  # the arguments that decide the result
-
-    def frame(self, is_pandas: bool) -> Any:
-        names = self.screened.data.names
-        names = names if is_pandas else list(map(str, names))
-        columns = {
-            "x": Labelled(self.ends[:, 0], names),
-            "y": Labelled(self.ends[:, 1], names),
-            "n": self.n,
-            "link": Labelled(self.kinds, KINDS),
-            "strength": self.strength,
-            "strength_left": self.strength_left,
-            "pvalue_adjusted": np.fmin.reduce(self.pvalues, axis=1),
-            "pvalue_controlled": self.pvalue_controlled,
-            "summary": Labelled(np.arange(len(self.n)), [one.text for one in self.summaries]),
-        }
-        controls = [[names[column] for column in own] for own in self.controls]
-        place = list(columns).index("strength_left")
-        if not is_pandas:
-            lists = pl.Series("controls", controls, pl.List(pl.String))
-            return as_polars(columns.items()).insert_column(place, lists)
-        frame = as_pandas(columns.items())
-        frame.insert(place, "controls", np.fromiter(controls, object, len(controls)))
-        return frame
-
-
-def run_explain(source: Source, arguments: Mapping[str, Any]) -> Explanation:
-    """Do what `explain` does with these arguments, which the command line gives too.
-
-    1. Screen with both tests, each at half of alpha.
+    1. Screen with both tests.
     2. Mark the copies, and the links that only repeat through one.
     3. Look for the controls that explain each of the others.
     4. Rank the links, and put each in words.
     """
-    if isinstance(arguments["controls"], str | list | tuple):
-        raise ValueError("controls must be a number; to control for named columns, use given=")
-    most_controls = check_integer("controls", arguments["controls"], 0)
-    alpha = check_fraction("alpha", arguments["alpha"])
-    halved = {**arguments, **_HOW_TO_SCREEN, "alpha": alpha / len(TESTS)}
-    screened = run_screen(source, halved, needs_rows=True)
-    if screened.sample is not None and most_controls:
+    most_controls = request.most_controls()
+    screened = run_screen(source, request.screen(), needs_rows=True)
+    dataset, ranked, targeted = (
+        screened.choice.dataset,
+        screened.ranked,
+        request.data.target is not None,
+    )
+    if most_controls and not dataset.takes_controls:
         most_controls = 0
         warn(
             "with a survey, explain does not control for other columns, so a direct link is just "
             "one that is no copy; its p-values are approximate"
         )
-    result, targeted = dict(screened.columns), arguments["target"] is not None
-    links = Links.in_screen(screened, screened.significant)
+    links = dataset.links(ranked.ends)
     # Features are not paired with each other, so their copies are still to be found.
-    needs_others = most_controls > 0 or screened.data.pairing.listed is not None
-    nearby = Neighbourhood(screened, links) if len(links) > 1 and needs_others else None
-    kinds, controlled, is_shown = _examine(screened, links, nearby, most_controls, alpha)
-    strength = links.strengths(screened.observations, targeted)
-    strength_left = links.strengths(screened.observations, targeted, controlled.excess_left)
-    by_name = places_by_name(screened.data.names)
-    ranking = np.where(kinds == _DIRECT, strength_left, strength)
+    needs_others = most_controls > 0 or screened.choice.pairing.listed is not None
+    nearby = Neighbourhood(dataset, links) if len(links) > 1 and needs_others else None
+    kinds, controlled, is_shown = _examine(screened, links, nearby, most_controls)
+    strength = links.strengths(dataset.observations, targeted)
+    strength_left = links.strengths(dataset.observations, targeted, controlled.excess_left)
+    by_name = places_by_name(dataset.names)
+    ranking = np.where(kinds == DIRECT, strength_left, strength)
     order = np.lexsort((*np.sort(by_name[links.ends]).T[::-1], -strength, -ranking, kinds))
     order = order[is_shown[order]]
-    pvalues, at_floor = (
-        np.reshape(result[name], (-1, len(TESTS)))[order]
-        for name in ("pvalue_adjusted", "at_floor")
-    )
-    said = list(summaries(screened, screened.significant[order], source, targeted))
-    if nearby and most_controls:
-        for place in np.flatnonzero(kinds[order] == _DIRECT):
-            if reversal := nearby.reversal(links.ends[order[place]], said[place]):
-                clause = reversal.clause(source.title(screened.data.names[reversal.column]))
-                said[place] = said[place]._replace(text=said[place].text + clause)
-    chosen = {name: value for name, value in screened.record.items() if name not in _HOW_TO_SCREEN}
+    ends, controls = links.ends[order], [list(controlled.controls[link]) for link in order]
+    summaries, tables = summarise(dataset, ends, targeted)
+    if nearby and most_controls and not dataset.given:
+        direct = np.flatnonzero(kinds[order] == DIRECT)
+        for place, clause in nearby.reversals(ends, summaries, direct).items():
+            summaries[place] = summaries[place]._replace(text=summaries[place].text + clause)
+    shown = {*ends[: len(tables)].ravel().tolist()}.union(*controls[: len(tables)])
+    variables, profiles = dataset.variables, screened.choice.profiles
     return Explanation(
-        screened=screened,
-        numbers=screened.significant[order],
-        ends=links.ends[order],
+        overview=_overview(source, screened, request, most_controls),
+        ends=ends,
         n=links.n[order],
         kinds=kinds[order],
         strength=strength[order],
-        controls=[list(controlled.controls[link]) for link in order],
+        controls=controls,
         strength_left=strength_left[order],
-        pvalues=(len(TESTS) * pvalues).clip(max=1),
-        at_floor=at_floor,
+        pvalues=(len(TESTS) * ranked.adjusted[order]).clip(max=1),
+        at_floor=ranked.results.pvalues.at_floor[order],
         pvalue_controlled=controlled.pvalue[order],
-        summaries=said,
-        record=chosen | {"alpha": alpha, "controls": most_controls},
+        summaries=summaries,
+        tables=tables,
+        scales={one: Scale.of(variables[one], profiles[variables[one].name]) for one in shown},
+    )
+
+
+def _overview(
+    source: Source, screened: Screened, request: ExplainRequest, most_controls: int
+) -> Overview:
+    choice, ranked, settings = screened.choice, screened.ranked, screened.ranked.settings
+    dataset, tested = choice.dataset, max(ranked.totals.tested)
+    record = {"adjust": settings.adjust, "alpha": settings.alpha, "seed": settings.seed}
+    record |= record_of_data(request.data, screened.selection) | {"controls": most_controls}
+    return Overview(
+        names=dataset.names,
+        titles=[variable.title for variable in dataset.variables],
+        observations=dataset.observations,
+        targets=list(map(source.title, screened.selection.targets)),
+        given=[variable.title for variable in dataset.given],
+        left_out=[
+            (source.title(name), usage) for name, usage in choice.usages.items() if not usage.used
+        ],
+        left_out_advice=list(advice_on_left_out(choice.usages)),
+        totals=ranked.totals,
+        significant=len(ranked.ends),
+        is_approximate=dataset.is_approximate,
+        record=record,
+        sensitivity=None
+        if len(ranked.ends)
+        else sensitivity(dataset, choice.pairing, settings, tested),
     )
 
 
 def _examine(
-    screened: Screened, links: Links, nearby: Neighbourhood | None, most_controls: int, alpha: float
+    screened: Screened, links: Links, nearby: Neighbourhood | None, most_controls: int
 ) -> tuple[np.ndarray, Controlled, np.ndarray]:
     """Return each link's kind and verdict, and whether it is news beside the others."""
-    names, controlled = screened.data.names, Controlled.unexamined(links.information.excess)
+    names, controlled = (
+        screened.choice.dataset.names,
+        Controlled.unexamined(links.information.excess),
+    )
     among_links = Copies.among(links, names)
-    is_partial = nearby is not None and screened.data.pairing.listed is not None
+    is_partial = screened.choice.pairing.listed is not None
     copies = Copies.among(nearby.links, names) if nearby and is_partial else among_links
     is_copy, is_shown = among_links.is_copy(links.ends), np.ones(len(links), bool)
     listed = set(map(frozenset, links.ends.tolist()))
     for link, original in copies.repeated(links.ends).items():
         controlled.is_explained[link], controlled.controls[link] = True, (original,)
         controlled.excess_left[link] = 0
-        # It goes unsaid only if the result shows whose copy it is.
+        # Hide a repeated link only if the result lists the pair of copy and original.
         is_shown[link] = not any(
             frozenset((end, original)) in listed and frozenset((end, original)) in copies.pairs
             for end in links.ends[link].tolist()
         )
     if nearby and most_controls:
         open_links = np.flatnonzero(~controlled.is_explained & ~is_copy)
-        nearby.search(copies, alpha).run(controlled, open_links, most_controls)
+        settings = replace(screened.ranked.settings, tests_share_alpha=False, keep_all=True)
+        nearby.search(copies, settings, screened.execution).run(
+            controlled, open_links, most_controls
+        )
         for link in open_links.tolist():
             controlled.controls[link] = tuple(
                 nearby.columns[list(controlled.controls[link])].tolist()
             )
-    kinds = np.select([is_copy, controlled.is_explained], [_COPY, _EXPLAINED], _DIRECT)
+    kinds = np.select([is_copy, controlled.is_explained], [COPY, EXPLAINED], DIRECT)
     return kinds, controlled, is_shown

@@ -1,18 +1,16 @@
 """The columns around the significant pairs, among which controls and copies are sought."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ctgpu._jobs.pair_data import PairData
-from ctgpu._tables.pairing import Pairing
-
-from .._screening.run import Screened
-from .copies import Copies
-from .entropy import Rows
+from ctgpu._datasets.dataset import Dataset
 from ctgpu._datasets.links import Links
-from .reversals import Reversal, find_reversal
+from ctgpu._engine.workers import Execution
+from ctgpu._settings import Settings
+
+from .copies import Copies
+from .reversals import reversal_clause
 from .search import Search
 from .sentences import Summary
 
@@ -27,30 +25,18 @@ def places_by_name(names: list[Any]) -> np.ndarray:
 class Neighbourhood:
     """The rows of the linked columns, and the information between any that are two steps apart."""
 
-    def __init__(self, screened: Screened, links: Links) -> None:
-        assert screened.tabulation is not None
-        data, linked = screened.data, np.unique(links.ends)
-        self._screened = screened
-        self.columns = linked[np.argsort(places_by_name(data.names)[linked])]
-        self._places = np.zeros(len(data.names), np.int64)
+    def __init__(self, dataset: Dataset, links: Links) -> None:
+        linked = np.unique(links.ends)
+        self.columns = linked[np.argsort(places_by_name(dataset.names)[linked])]
+        self._dataset = dataset.narrowed(self.columns)
+        self._places = np.zeros(len(dataset.names), np.int64)
         self._places[self.columns] = np.arange(len(self.columns))
         self._ends = np.sort(self._places[links.ends])
-        names, self._levels = (
-            [data.names[own] for own in self.columns],
-            data.pairing.levels[self.columns],
-        )
-        pairs = _within_two_steps(self._ends, len(names))
-        if screened.sample is not None:
-            self.links = Links.weighted(screened.sample, self.columns[pairs])
-            return
-        self._codes = screened.tabulation.codes(names)
-        near = Links.of(
-            PairData(names, Pairing(self._levels, pairs), self._codes), np.arange(len(pairs))
-        )
+        near = self._dataset.links(_within_two_steps(self._ends, len(self.columns)))
         self.links = Links(self.columns[near.ends], near.n, near.information)
         self._excess = near.information.excess.round(9)
 
-    def search(self, copies: Copies, alpha: float) -> Search:
+    def search(self, copies: Copies, settings: Settings, execution: Execution) -> Search:
         excess = self._excess.copy()
         # A column's own copy would explain all its links away.
         excess[copies.is_copy(self.links.ends)] = -np.inf
@@ -61,26 +47,30 @@ class Neighbourhood:
         def closeness(one: int, other: int) -> float:
             return shared[(one, other) if one < other else (other, one)]
 
-        settings = replace(self._screened.settings, alpha=alpha)
-        return Search(
-            Rows(self._codes, self._levels),
-            self._ends,
-            closeness,
-            settings,
-            self._screened.execution,
-        )
+        return Search(self._dataset, self._ends, closeness, settings, execution)
 
-    def reversal(self, ends: np.ndarray, summary: Summary) -> Reversal | None:
-        """Try a pair's contrast within the columns that share the most with both its ends."""
-        if summary.contrast is None or summary.stratum is not None:
-            return None
-        x, y = self._places[ends]
-        shared = np.minimum(self._shared_with(ends[0]), self._shared_with(ends[1]))
-        closest = np.argsort(-shared, kind="stable")[:_CONFOUNDERS_TRIED]
-        codes = self._codes.values
-        others = {int(self.columns[z]): codes[z] for z in closest if shared[z] > _LEAST_SHARED}
-        groups, outcomes = codes[[y, x] if summary.x_is_outcome else [x, y]]
-        return find_reversal(summary.contrast, groups, outcomes, others, self._codes.weights)
+    def reversals(
+        self, ends: np.ndarray, summaries: list[Summary], findings: np.ndarray
+    ) -> dict[int, str]:
+        """Try the contrasts of some findings within the columns that share most with both ends."""
+        trials = []
+        for finding in findings.tolist():
+            shared = np.minimum(*map(self._shared_with, ends[finding]))
+            closest = np.argsort(-shared, kind="stable")[:_CONFOUNDERS_TRIED]
+            if summaries[finding].contrast is not None:
+                trials += [
+                    (finding, column) for column in closest if shared[column] > _LEAST_SHARED
+                ]
+        tried, controls = np.array(trials, np.int64).reshape(-1, 2).T
+        tables = self._dataset.tables(self._places[ends[tried]], controls[:, None])
+        clauses: dict[int, str] = {}
+        for (finding, control), table in zip(trials, tables, strict=True):
+            title = self._dataset.variables[control].title
+            if finding not in clauses and (
+                clause := reversal_clause(summaries[finding], table.counts, title)
+            ):
+                clauses[finding] = clause
+        return clauses
 
     def _shared_with(self, column: int) -> np.ndarray:
         """The information beyond chance that each of `columns` shares with one."""

@@ -1,42 +1,24 @@
 """Simpson's paradox: a contrast that does not hold within the levels of another column."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ctgpu._statistics.intervals import common_odds_ratio_of
 
-from .sentences import Contrast
+from .sentences import Summary
 
 
-class Reversal(NamedTuple):
-    column: int
-    is_significant: bool  # rather than the contrast just vanishing
-
-    def clause(self, name: str) -> str:
-        return f", but {'the reverse' if self.is_significant else 'not'} within levels of “{name}”"
-
-
-def find_reversal(
-    contrast: Contrast,
-    groups: np.ndarray,
-    outcomes: np.ndarray,
-    others: dict[int, np.ndarray],
-    weights: np.ndarray | None,
-) -> Reversal | None:
-    """Find the first of some other columns within which the common odds ratio is at most 1.
-
-    All columns are codes [row], with −1 for a missing value.
-    """
-    is_higher = groups == contrast.higher
-    is_lower = groups >= 0 if contrast.lower is None else groups == contrast.lower
-    rows = (is_higher | is_lower) & (outcomes >= 0)
-    cells = 2 * ~is_higher[rows] + (outcomes[rows] != contrast.outcome)
-    for column, codes in others.items():
-        strata = codes[rows].astype(np.intp) + 1
-        counts = np.zeros((4, strata.max() + 1))
-        np.add.at(counts, (cells, strata), 1 if weights is None else weights[rows])
-        ratio = common_odds_ratio_of(counts.reshape(2, 2, -1))
-        if 0 < ratio.estimate <= 1:
-            return Reversal(column, is_significant=ratio.high < 1)
-    return None
+def reversal_clause(summary: Summary, counts: np.ndarray, control: str) -> str | None:
+    """Say so if the common odds ratio is at most 1 in counts [level of the control, x, y]."""
+    contrast = summary.contrast
+    assert contrast is not None
+    by_group = counts.transpose(2, 1, 0) if summary.x_is_outcome else counts.transpose(1, 2, 0)
+    higher = by_group[contrast.higher]
+    lower = by_group.sum(axis=0) - higher if contrast.lower is None else by_group[contrast.lower]
+    fourfold = [
+        [group[contrast.outcome], group.sum(axis=0) - group[contrast.outcome]]
+        for group in (higher, lower)
+    ]
+    ratio = common_odds_ratio_of(np.array(fourfold))
+    if not 0 < ratio.estimate <= 1:
+        return None
+    return f", but {'the reverse' if ratio.high < 1 else 'not'} within levels of “{control}”"

@@ -12,23 +12,23 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from ctgpu._jobs.stages import pvalues_of
-from ctgpu._jobs.forecast import forecast
-from ctgpu._settings import Execution, Settings
-from ctgpu._statistics.strengths import information_in
-from ctgpu._support.progress import progress_bar
-from ctgpu._tables.strata import Occupied, Strata
+from ctgpu._datasets.dataset import Dataset
+from ctgpu._engine.workers import Execution
+from ctgpu._settings import Settings
+from ctgpu._support.progress import forecast, progress_bar
+from ctgpu._support.wording import Argument, Message
 
 from .copies import SHARED
 from .entropy import PairRows, Rows
 
 _NEIGHBOURS, _SETS_TESTED = 10, 8
-_CELLS_AT_ONCE = 2**20
+_SETS_AT_ONCE = 2**12
 # Draws go on until a p-value could be this much smaller than alpha.
 _RESOLVED_BELOW_ALPHA = 10
 # So many standard deviations beyond the critical value, a set is not worth testing.
@@ -56,11 +56,15 @@ class Controlled:
 
 @dataclass(frozen=True)
 class Search:
-    rows: Rows
+    dataset: Dataset
     ends: np.ndarray  # [link, 2]: columns, which are numbered in the order of their names
     closeness: Callable[[int, int], float]  # of a column to another, or −inf if it is no control
     settings: Settings  # of the screen
     execution: Execution
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows(self.dataset.codes(), self.dataset.levels)
 
     def run(self, controlled: Controlled, open_links: np.ndarray, most_controls: int) -> None:
         """Fill in the verdicts of some links."""
@@ -73,8 +77,8 @@ class Search:
             proposals = ((link, self._best_sets(link, neighbours, size)) for link in open_links)
             stage = f"controlling for {size}"
             with progress_bar(self.execution.progress, stage, "pairs", len(open_links)) as bar:
-                for trials, strata in self._in_batches(proposals, bar):
-                    self._judge(trials, strata, controlled)
+                for trials in self._in_batches(proposals, bar):
+                    self._judge(trials, controlled)
         untested = open_links[np.isnan(controlled.pvalue[open_links])]
         weakest = (
             (link, [controlled.controls[link]]) for link in untested if controlled.controls[link]
@@ -82,9 +86,9 @@ class Search:
         with progress_bar(
             self.execution.progress, "testing controls", "pairs", len(untested)
         ) as bar:
-            for trials, strata in self._in_batches(weakest, bar):
+            for trials in self._in_batches(weakest, bar):
                 links = [link for link, _ in trials]
-                controlled.pvalue[links] = pvalues = self._test(strata)
+                controlled.pvalue[links] = pvalues = self._test(trials)
                 controlled.is_explained[links] = pvalues > self.settings.alpha
 
     def _forecast(self, links: np.ndarray, most_controls: int) -> None:
@@ -96,8 +100,13 @@ class Search:
             for size in range(1, min(most_controls, neighbours) + 1)
         )
         forecast(
-            f"looking for the controls of {len(links):,} pairs, which a smaller controls= or a "
-            "target= would narrow,",
+            Message(
+                f"looking for the controls of {len(links):,} pairs, which a smaller ",
+                Argument("controls"),
+                " or a ",
+                Argument("target"),
+                " would narrow,",
+            ),
             sets * (_PER_SET + _PER_SET_AND_ROW * len(self.rows.given)),
             self.execution.progress,
         )
@@ -129,40 +138,37 @@ class Search:
 
     def _in_batches(
         self, proposals: Iterator[tuple[int, list[Controls]]], bar: Any
-    ) -> Iterator[tuple[list[tuple[int, Controls]], Strata]]:
-        """Yield links with sets of controls, and their tables. A link's sets stay together."""
+    ) -> Iterator[list[tuple[int, Controls]]]:
+        """Yield links with sets of controls. A link's sets stay together."""
         trials: list[tuple[int, Controls]] = []
-        cells: list[Occupied] = []
-        load = 0
         for link, sets in proposals:
             bar.update()
-            if not sets:
-                continue
-            rows = PairRows(self.rows, *self.ends[link].tolist())
-            for controls in sets:
-                cells.append(rows.cells(len(trials), controls))
-                trials.append((link, controls))
-                load += len(cells[-1].counts)
-            if load > _CELLS_AT_ONCE:
-                yield trials, Strata.from_cells(Occupied.joined(cells), len(trials))
-                trials, cells, load = [], [], 0
+            trials += [(link, controls) for controls in sets]
+            if len(trials) >= _SETS_AT_ONCE:
+                yield trials
+                trials = []
         if trials:
-            yield trials, Strata.from_cells(Occupied.joined(cells), len(trials))
+            yield trials
 
-    def _judge(
-        self, trials: list[tuple[int, Controls]], strata: Strata, controlled: Controlled
-    ) -> None:
+    def _columns_of(self, trials: list[tuple[int, Controls]]) -> tuple[np.ndarray, np.ndarray]:
+        """Their pairs and their controls, as a dataset takes them."""
+        width = max(len(controls) for _, controls in trials)
+        padded = [[*controls, *[-1] * (width - len(controls))] for _, controls in trials]
+        return self.ends[[link for link, _ in trials]], np.array(padded)
+
+    def _judge(self, trials: list[tuple[int, Controls]], controlled: Controlled) -> None:
         from scipy import special
 
-        links, found = np.array([link for link, _ in trials]), information_in(strata)
-        excess, pvalues = found.excess.round(9), np.full(len(trials), np.nan)
+        links = np.array([link for link, _ in trials])
+        information = self.dataset.links(*self._columns_of(trials)).information
+        excess, pvalues = information.excess.round(9), np.full(len(trials), np.nan)
         # Under independence, the information's variance is about its mean, or less.
         deviations = _HOPELESS - special.ndtri(self.settings.alpha)
-        waiting = np.flatnonzero(excess <= deviations * np.sqrt(found.by_chance + 1))
+        waiting = np.flatnonzero(excess <= deviations * np.sqrt(information.by_chance + 1))
         best = waiting[np.unique(links[waiting], return_index=True)[1]]
         for wave in (best, np.setdiff1d(waiting, best)):
             if len(wave := wave[~controlled.is_explained[links[wave]]]):
-                pvalues[wave] = self._test(strata.take(wave))
+                pvalues[wave] = self._test([trials[trial] for trial in wave])
                 controlled.is_explained[links[wave[pvalues[wave] > self.settings.alpha]]] = True
         settled = set()
         for trial, (link, controls) in enumerate(trials):
@@ -173,7 +179,7 @@ class Search:
             if explains:
                 settled.add(link)
 
-    def _test(self, strata: Strata) -> np.ndarray:
+    def _test(self, trials: list[tuple[int, Controls]]) -> np.ndarray:
         """Where no stratum has any variation left, the controls say it all, and p is 1."""
         settings = replace(
             self.settings,
@@ -185,7 +191,9 @@ class Search:
             share_draws=False,
         )
         quietly = replace(self.execution, progress=False)
-        return np.nan_to_num(pvalues_of(strata, settings, quietly)[:, 0], nan=1)
+        pairs, controls = self._columns_of(trials)
+        results = self.dataset.test(pairs, settings, quietly, controls)
+        return np.nan_to_num(results.pvalues.pvalue[:, 0], nan=1)
 
 
 def _neighbours(ends: np.ndarray) -> dict[int, list[int]]:

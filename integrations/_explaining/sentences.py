@@ -52,7 +52,7 @@ class Summary(NamedTuple):
     x_is_outcome: bool
     shares: tuple[tuple[str, float, str], ...] = ()  # of the two groups, with their names and texts
     contrast: Contrast | None = None
-    stratum: tuple[int, str] | None = None  # the one that it is about, and its description
+    where: str | None = None  # the stratum that it is about
 
 
 def summary(

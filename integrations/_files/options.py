@@ -3,7 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
@@ -26,8 +26,7 @@ class ReadOptions:
     sheet: str | None = None
     na: tuple[str, ...] | None = None
     fold_case: bool = False
-    # The repr is hashed into checkpoints, so later fields stay out of it.
-    skip_footer: int = field(default=0, repr=False)
+    skip_footer: int = 0
 
     def __post_init__(self) -> None:
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):

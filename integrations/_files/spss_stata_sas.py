@@ -44,9 +44,8 @@ class PackageFile:
     levels: dict[str, dict[Any, str]]  # column -> code -> label, in the order of the codes
     narrow: list[str]  # stored as float32, which pyreadstat widens
     absent: dict[str, list[Any]]  # the codes whose labels are to be missing
-    # The repr is hashed into checkpoints, so later fields stay out of it.
-    questions: dict[str, str] = field(default_factory=dict, repr=False)
-    weight: str | None = field(default=None, repr=False)
+    questions: dict[str, str] = field(default_factory=dict)
+    weight: str | None = None
 
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         for frame in self.codes(path, names):

@@ -14,13 +14,11 @@ from ctgpu._display import palette
 from ctgpu._support.text import percentage, printable, shorten, shorten_apart, text_width
 from ctgpu._version import __version__
 
-from .._advice.left_out import advice_on_left_out
-from .._columns.sources import Source
 from .._columns.usage import Usage
-from .._explaining.explanation import KINDS, Explanation
+from .._explaining.findings import KINDS, Explanation
+from .._explaining.sensitivity import POWER
 from .link_map import BOX, LONGEST_NAME, lay_out, links_to_draw
 from .pair_views import PairViews, pair_views
-from .._explaining.sensitivity import POWER, sensitivity
 from .seriation import clustered
 
 _LEADING, _MOST_IN_HEATMAP, _MOST_BARS = 6, 50, 30
@@ -35,68 +33,63 @@ class Heatmap(NamedTuple):
 
 
 def render_page(
-    found: Explanation,
-    source: Source,
+    explanation: Explanation,
     warnings: Sequence[str],
     title: str = "",
     reword: Callable[[str], str] = str,
     reading: Mapping[str, Any] | None = None,
 ) -> str:
     """`reword` puts advice in the reader's terms, and `reading` says how files were read."""
-    screened, views = found.screened, pair_views(found, source)
-    assert screened.tabulation is not None
-    usages, selection = screened.tabulation.usages, screened.tabulation.selection
+    overview, views = explanation.overview, pair_views(explanation)
     # The page has a fuller list of the columns that were left out.
-    on_left_out = set(advice_on_left_out(usages))
-    advice = [text for text in dict.fromkeys(warnings) if text not in on_left_out]
+    advice = [text for text in dict.fromkeys(warnings) if text not in overview.left_out_advice]
     direct = [pair["ends"] for pair in views.pairs if pair["link"] == "direct"]
-    drawn = [] if selection.targets else direct[: links_to_draw(direct)]
+    drawn = [] if overview.targets else direct[: links_to_draw(direct)]
     map_names = _short_names(views, np.unique(drawn).tolist(), LONGEST_NAME)
     given = {name: value for name, value in (reading or {}).items() if value not in (None, False)}
     return _template().render(
         title=shorten(title, 200),
         version=__version__,
-        rows=screened.observations,
-        columns=len(screened.data.names),
-        totals=screened.totals,
-        significant=len(screened.significant),
-        kinds=dict(zip(KINDS, np.bincount(found.kinds, minlength=3).tolist(), strict=True)),
-        targets=[shorten(source.title(name), 200) for name in selection.targets],
-        strata=[shorten(source.title(name), 200) for name in selection.given],
+        rows=overview.observations,
+        columns=len(overview.names),
+        totals=overview.totals,
+        significant=overview.significant,
+        kinds=dict(zip(KINDS, np.bincount(explanation.kinds, minlength=3).tolist(), strict=True)),
+        targets=[shorten(title, 200) for title in overview.targets],
+        strata=[shorten(title, 200) for title in overview.given],
         scales=views.scales,
         pairs=views.pairs,
-        leading=found.summaries[: min(len(direct) or len(views.pairs), _LEADING)],
-        sensitivity=None if views.pairs else sensitivity(found),
+        leading=explanation.summaries[: min(len(direct) or len(views.pairs), _LEADING)],
+        sensitivity=overview.sensitivity,
         advice=[shorten(reword(text), _LONGEST_TEXT) for text in advice],
-        left_out=_left_out(usages, source, reword),
+        left_out=_left_out(overview.left_out, reword),
         links_drawn=len(drawn),
         link_map=lay_out(drawn, max(map(text_width, map_names.values()))) if drawn else None,
         map_names=map_names,
-        heatmap=_heatmap(views) if views.pairs and not selection.targets else None,
-        record=found.record,
-        is_survey=screened.sample is not None,
+        heatmap=_heatmap(views) if views.pairs and not overview.targets else None,
+        record=overview.record,
+        is_survey=overview.is_approximate,
         arguments={
             name: shorten(repr(value), _LONGEST_TEXT)
-            for name, value in (found.record | given).items()
+            for name, value in (overview.record | given).items()
             if value is not None
         },
         data=views.as_json()
         | {
             "colours": _colours(),
-            "alpha": found.record["alpha"],
-            "mostControls": found.record["controls"],
+            "alpha": overview.record["alpha"],
+            "mostControls": overview.record["controls"],
         },
     )
 
 
 def _left_out(
-    usages: dict[Any, Usage], source: Source, reword: Callable[[str], str]
+    columns: list[tuple[str, Usage]], reword: Callable[[str], str]
 ) -> list[tuple[str, str, list[str]]]:
     """A reason, its remedy and its columns."""
     by_reason = defaultdict(list)
-    for name, usage in usages.items():
-        if not usage.used:
-            by_reason[usage.reason, usage.remedy].append(shorten(source.title(name), 200))
+    for title, usage in columns:
+        by_reason[usage.reason, usage.remedy].append(shorten(title, 200))
     return [(printable(why), reword(fix), names) for (why, fix), names in by_reason.items()]
 
 

@@ -1,12 +1,19 @@
-"""From a source and the caller's arguments to the columns and pairs that are tested."""
+"""From a source and the caller's request to a dataset, and the pairs of it that are tested."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from ctgpu._settings import Execution
-from ctgpu._support.arguments import taken_by
+import numpy as np
+
+from ctgpu._datasets.dataset import Dataset, Variable
+from ctgpu._datasets.independent_rows import IndependentRows
+from ctgpu._datasets.survey_sample import SurveySample
+from ctgpu._engine.workers import Execution
+from ctgpu._support.keys import Combinations
+from ctgpu._support.limits import MAX_CELLS, MAX_N
 from ctgpu._support.messages import advise
+from ctgpu._support.wording import Message
 from ctgpu._tables.pairing import Pairing
 
 from .._advice.counts import advice_on_counts
@@ -16,67 +23,151 @@ from .._advice.multiple_answers import advice_on_options
 from .._advice.stray_rows import advice_on_stray_rows
 from .._advice.unfit_columns import advice_on_unfit_columns
 from .._columns.binning import bin_columns
+from .._columns.data_request import DataRequest
 from .._columns.multi_select import split_answers
 from .._columns.ordering import in_declared_order, in_rising_order
+from .._columns.profile import Profile
 from .._columns.selection import Selection, select_columns
 from .._columns.sources import Source
 from .._columns.tick_boxes import fill_tick_boxes
-from .._columns.usage import usage_of
+from .._columns.usage import Usage, usage_of
+from .reader import Reader
+from .recoding import Coding, SourceRows
 from .sampling import Sampled, with_design
-from .tabulation import Tabulation
+
+_MISSING_LABEL = "(missing)"
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the first pass over a source has settled."""
+
+    dataset: Dataset
+    pairing: Pairing
+    profiles: dict[Any, Profile]  # of the columns in use
+    usages: dict[Any, Usage]  # of all that were looked at
 
 
 def read_selection(
-    source: Source, arguments: Mapping[str, Any], as_in_0_2: bool = False
+    source: Source, request: DataRequest, as_in_0_2: bool = False
 ) -> tuple[Source, Selection]:
-    source = split_answers(source, arguments.get("split"), keep_brackets=not as_in_0_2)
-    selection = select_columns(source, **taken_by(select_columns, arguments))
+    """Check a request against a source. Also return the source with the columns that it adds."""
+    source = split_answers(source, request.split, keep_brackets=not as_in_0_2)
+    selection = select_columns(source, request)
     if selection.survey is not None and selection.names:
         source, design = with_design(source, selection.survey, selection.names[0])
         selection = replace(selection, weights=Sampled.IS_IN, design=design)
     return source, replace(selection, as_in_0_2=as_in_0_2)
 
 
-def _advise_on_shape(tabulation: Tabulation, source: Source, selection: Selection) -> None:
-    """Warn if the input may not have one observation in each row, and one answer in each cell."""
-    if profiles := tabulation.profiles:
-        first, least_weight = tabulation.first_batch, tabulation.least_weight
-        advise(advice_on_stray_rows(profiles, tabulation.part_rows, source))
-        advise(advice_on_counts(profiles, first, least_weight, source, selection))
-        advise(advice_on_options(profiles))
-
-
-def choose_pairs(
+def choose(
     source: Source, selection: Selection, tests: tuple[str, ...], execution: Execution
-) -> tuple[Tabulation, list[Any], Pairing]:
-    """Return the columns to test and their pairs, and warn of what was left out or looks wrong."""
+) -> Choice:
+    """Read the source once, and warn of what is left out or looks wrong."""
     source, selection = bin_columns(*fill_tick_boxes(source, selection), execution.progress)
-    tabulation = Tabulation(source, selection, execution)
-    tabulation.usages = usages = usage_of(tabulation.profiles, selection, source)
-    _advise_on_shape(tabulation, source, selection)
+    reader = Reader(source, selection, execution)
+    usages = usage_of(reader.profiles, selection, source)
+    _advise_on_shape(reader)
     for name in selection.named:
         if not usages[name].used:
-            raise ValueError(f"column {name!r} cannot be tested: it has {usages[name]}")
+            raise ValueError(f"column {name!r} cannot be tested: it has " + usages[name].message)
     in_use = {
-        name: in_declared_order(name, tabulation.profiles[name], source, selection)
+        name: in_declared_order(name, reader.profiles[name], source, selection)
         for name, usage in usages.items()
         if usage.used
     }
     if "trend" in tests:
         # Other tests keep the order of the tables in released checkpoints.
         in_use = {name: in_rising_order(profile) for name, profile in in_use.items()}
-    tabulation.profiles |= in_use
-    used = [name for name in in_use if name not in selection.given]
-    if not used or not len(pairing := tabulation.pairing(used)):
-        wanted = "a usable column besides the target" if selection.targets else "two usable columns"
-        found = len(
-            {selection.questions.get(name, name) for name in used if name not in selection.targets}
-        )
-        reasons = left_out(usages, everything=True)
-        advice = f"Left out: {reasons}" if reasons else "Give it more columns"
-        raise ValueError(f"a screen needs at least {wanted}, and found {found}. {advice}")
+    names = [name for name in in_use if name not in selection.given]
+    if not names or not len(pairing := _pairing(names, in_use, selection)):
+        raise _too_few_columns(names, usages, selection)
     advise(advice_on_left_out(usages))
     if source.paths:
         advise(advice_on_labels(in_use))
     advise(advice_on_unfit_columns(in_use, selection, tests))
-    return tabulation, used, pairing
+    return Choice(_dataset(reader, names, in_use), pairing, in_use, usages)
+
+
+def _advise_on_shape(reader: Reader) -> None:
+    """Warn if the input may not have one observation in each row, and one answer in each cell."""
+    if profiles := reader.profiles:
+        first, source = reader.first_batch, reader.source
+        advise(advice_on_stray_rows(profiles, reader.part_rows, source))
+        advise(advice_on_counts(profiles, first, reader.least_weight, source, reader.selection))
+        advise(advice_on_options(profiles))
+
+
+def _pairing(names: list[Any], profiles: dict[Any, Profile], selection: Selection) -> Pairing:
+    """Return the pairs to test among `names`, and refuse what is too large."""
+    if (total := profiles[names[0]].n_present + profiles[names[0]].n_missing) > MAX_N:
+        raise ValueError(f"the weights add up to {total:,}, and the limit is {MAX_N:,}")
+    levels = np.array([profiles[name].level_count(selection.missing) for name in names])
+    pairing = Pairing(levels, selection.pairs_among(names))
+    if len(pairing) and levels[pairing.largest()].prod() > MAX_CELLS:
+        x, y = pairing.largest()
+        raise ValueError(
+            f"{names[x]!r} and {names[y]!r} make a table of {levels[x]:,} × {levels[y]:,} "
+            f"cells, and the limit is {MAX_CELLS:,}; merge rare levels, or leave one column out"
+        )
+    return pairing
+
+
+def _too_few_columns(
+    names: list[Any], usages: dict[Any, Usage], selection: Selection
+) -> ValueError:
+    wanted = "a usable column besides the target" if selection.targets else "two usable columns"
+    others = (name for name in names if name not in selection.targets)
+    questions = {selection.questions.get(name, name) for name in others}
+    reasons = left_out(usages, everything=True)
+    advice = "Left out: " + reasons if reasons else "Give it more columns"
+    return ValueError(
+        Message(f"a screen needs at least {wanted}, and found {len(questions)}. ", advice)
+    )
+
+
+def _dataset(reader: Reader, names: list[Any], profiles: dict[Any, Profile]) -> Dataset:
+    selection, ordered = (
+        reader.selection,
+        {name: one.ordered_labels() for name, one in profiles.items()},
+    )
+    gaps_are_level = selection.missing == "level"
+
+    def variable(name: Any) -> Variable:
+        profile, labels = profiles[name], ordered[name]
+        gaps = [profile.n_missing] if profile.n_missing else []
+        shown = [*map(str, labels), *[_MISSING_LABEL] * len(gaps)]
+        if len(set(shown)) < len(shown):
+            # Quotes tell "1" from 1.
+            shown[: len(labels)] = map(repr, labels)
+        totals = [profile.labels[label] for label in labels] + gaps * gaps_are_level
+        has_gaps, is_declared = bool(gaps) and not gaps_are_level, bool(profile.declared_order)
+        return Variable(name, reader.source.title(name), shown, totals, has_gaps, is_declared)
+
+    given = list(map(variable, selection.given))
+    coding = Coding(
+        {name: {label: level for level, label in enumerate(ordered[name])} for name in profiles},
+        frozenset(name for name in profiles if gaps_are_level and profiles[name].n_missing),
+        Combinations(tuple(len(one.totals) for one in given)),
+    )
+    if coding.strata.would_overflow:
+        coding = replace(coding, strata=_listed_strata(reader, coding.of_columns(selection.given)))
+    kind: Any = (
+        partial(SurveySample, design=selection.design) if selection.design else IndependentRows
+    )
+    first = profiles[names[0]]
+    return kind(
+        variables=list(map(variable, names)),
+        given=given,
+        strata=coding.strata,
+        rows=SourceRows(reader, names, coding),
+        row_count=first.rows,
+        observations=first.n_present + first.n_missing,
+    )
+
+
+def _listed_strata(reader: Reader, of_given: Coding) -> Combinations:
+    batches = reader.again(reader.selection.given)
+    in_batches = [np.unique(of_given.levels(batch), axis=1) for batch in batches]
+    listed = np.unique(np.hstack(in_batches), axis=1).T
+    return replace(of_given.strata, listed=listed[(listed >= 0).all(axis=1)])

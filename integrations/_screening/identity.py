@@ -16,8 +16,7 @@ def digest(source: Source, selection: Selection) -> str | None:
     """Hash all that decides the tables of a set of files. A frame has no digest."""
     if not source.paths:
         return None
-    described = [repr(selection) + (repr(selection.order) if selection.order else "")]
-    described += [f"footer {source.footer_rows}"] * bool(source.footer_rows)
+    described = [repr(selection)]
     for part, path in zip(source.parts, source.paths, strict=True):
         with path.open("rb") as file:
             # A part's repr has every setting that it is read with, but not its path.

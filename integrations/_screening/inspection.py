@@ -1,6 +1,6 @@
 """A row for each column of a source: would a screen use it, and why?"""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,31 +8,33 @@ import numpy as np
 import polars as pl
 
 from ctgpu._display.frames import as_pandas, as_polars
-from ctgpu._engine.workers import LocalWorkers
-from ctgpu._settings import Execution
+from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._support.messages import advise
 
 from .._advice.stray_rows import advice_on_stray_rows
 from .._columns.binning import bin_columns
+from .._columns.data_request import DataRequest
 from .._columns.sources import Source
 from .._columns.tick_boxes import fill_tick_boxes
 from .._columns.usage import usage_of
 from .choice import read_selection
-from .tabulation import Tabulation
+from .reader import Reader
 
 
-def describe_columns(source: Source, arguments: Mapping[str, Any]) -> Any:
-    """Return the frame of `inspect_columns` for its arguments."""
-    source, selection = read_selection(source, arguments)
+def describe_columns(
+    source: Source, request: DataRequest, spell: Callable[[str], str] = str
+) -> Any:
+    """Return the frame of `inspect_columns`. `spell` words the reasons for their reader."""
+    source, selection = read_selection(source, request)
     source, selection = bin_columns(*fill_tick_boxes(source, selection), None)
     everything = [
         name for name in source.names if selection.weights is None or name != selection.weights
     ]
     execution = Execution(LocalWorkers(None), progress=None)
-    tabulation = Tabulation(source, replace(selection, names=everything), execution)
-    profiles = tabulation.profiles
+    reader = Reader(source, replace(selection, names=everything), execution)
+    profiles = reader.profiles
     if source.paths:
-        advise(advice_on_stray_rows(profiles, tabulation.part_rows, source))
+        advise(advice_on_stray_rows(profiles, reader.part_rows, source))
     usages, chosen = usage_of(profiles, selection, source), set(selection.names)
 
     def row(name: Any) -> tuple[Any, ...]:
@@ -44,7 +46,7 @@ def describe_columns(source: Source, arguments: Mapping[str, Any]) -> Any:
         if name not in chosen:
             unchosen = "excluded" if name in selection.excluded else "not named"
             return label, levels, profile.n_missing, False, unchosen
-        return label, levels, profile.n_missing, usages[name].used, str(usages[name])
+        return label, levels, profile.n_missing, usages[name].used, spell(usages[name].message)
 
     rows = [row(name) for name in source.names]
     types = {
@@ -59,5 +61,5 @@ def describe_columns(source: Source, arguments: Mapping[str, Any]) -> Any:
         for place, (key, dtype) in enumerate(types.items())
     }
     if source.is_pandas:
-        return as_pandas(columns.items()).astype({"levels": "Int64"})
-    return as_polars(columns.items()).cast({"levels": pl.Int64})
+        return as_pandas(columns).astype({"levels": "Int64"})
+    return as_polars(columns).cast({"levels": pl.Int64})

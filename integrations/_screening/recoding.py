@@ -1,89 +1,116 @@
-"""Give the labels of every batch the same numbers, and count the pairs."""
+"""A source's rows as a dataset takes them, with the same codes in every batch."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ctgpu._jobs.pair_data import Codes
 from ctgpu._support.keys import Combinations
 from ctgpu._support.messages import recording_warnings
 from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
-from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.ragged import Tables
-from ctgpu._tables.strata import Occupied
+from ctgpu._tables.codes import Codes
 
 from .._columns.encoding import code_type
 from .._columns.selection import Selection
 from .._columns.sources import Part
+from .reader import Reader
 from .scanning import RowBatch, read_batches
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Layout:
-    """Where each label is counted."""
+class Coding:
+    """The level of each label of some columns, with the given ones last."""
 
-    codes: dict[Any, dict[Any, int]]  # column -> label -> level, with the given ones last
-    levels: np.ndarray  # [column]
-    pairing: Pairing
-    missing_is_level: bool
-    strata: Combinations  # of the given columns
+    levels_of_labels: dict[Any, dict[Any, int]]  # by column
+    # Those whose gaps are a level, which comes after their labels.
+    with_gap_level: frozenset[Any]
+    strata: Combinations
+
+    def of_columns(self, names: list[Any]) -> "Coding":
+        return replace(self, levels_of_labels={name: self.levels_of_labels[name] for name in names})
+
+    def codes(self, batch: RowBatch) -> Codes:
+        """Leave out the rows that lack a given column."""
+        levels = self.levels(batch)
+        values, given = np.split(levels, [len(levels) - len(self.strata.spans)])
+        weights = batch.weights if batch.survey_weights is None else batch.survey_weights
+        if not len(given):
+            return Codes(values, weights, groups=batch.groups)
+        rows = (given >= 0).all(axis=0)
+        weights, groups = (
+            None if array is None else array[rows] for array in (weights, batch.groups)
+        )
+        return Codes(values[:, rows], weights, self.strata.numbers(given[:, rows]), groups)
+
+    def levels(self, batch: RowBatch) -> np.ndarray:
+        """Return [column, row]."""
+        rows = len(next(iter(batch.columns.values())).missing)
+        most = max(
+            len(known) + (name in self.with_gap_level)
+            for name, known in self.levels_of_labels.items()
+        )
+        levels = np.empty((len(self.levels_of_labels), rows), code_type(most))
+
+        def recode(job: tuple[int, Any]) -> None:
+            place, name = job
+            column, known = batch.columns[name], self.levels_of_labels[name]
+            if column.codes is None or not all(label in known for label in column.labels):
+                raise ValueError(
+                    f"column {name!r} changed between two readings of the input; "
+                    "screen a copy that stays the same, or collect the lazy frame first"
+                )
+            gap = len(known) if name in self.with_gap_level else -1
+            look_up = [*map(known.__getitem__, column.labels), gap]
+            unchanged = look_up == [*range(len(column.labels)), -1]
+            levels[place] = (
+                column.codes if unchanged else np.array(look_up, levels.dtype).take(column.codes)
+            )
+
+        threads = 1 if rows < ROWS_WORTH_THREADS else None
+        for _ in on_threads(recode, enumerate(self.levels_of_labels), threads):
+            pass
+        return levels
 
 
-def count_part(
-    layout: Layout, selection: Selection, is_text: bool, part: Part, device: Any
-) -> Tables | Occupied:
+@dataclass(frozen=True)
+class SourceRows:
+    """The `Rows` of a source."""
+
+    reader: Reader
+    names: list[Any]  # of the dataset's columns
+    coding: Coding
+
+    def batches(self, columns: np.ndarray) -> Iterator[Codes]:
+        coding = self._coding_of(columns)
+        return map(coding.codes, self.reader.again(list(coding.levels_of_labels)))
+
+    def map_parts(
+        self, columns: np.ndarray, work: Callable[[Iterable[Codes], Any], Result]
+    ) -> Iterator[Result]:
+        reader = self.reader
+        if not reader.is_on_cluster:
+            return iter([work(self.batches(columns), reader.execution.workers.local_device)])
+        coding = self._coding_of(columns)
+        selection = replace(reader.selection, names=list(coding.levels_of_labels))
+        return reader.on_cluster(partial(_on_part, work, coding, selection, reader.source.is_text))
+
+    def _coding_of(self, columns: np.ndarray) -> Coding:
+        names = [self.names[column] for column in columns.tolist()]
+        return self.coding.of_columns([*names, *self.reader.selection.given])
+
+
+def _on_part(
+    work: Callable[[Iterable[Codes], Any], Result],
+    coding: Coding,
+    selection: Selection,
+    is_text: bool,
+    part: Part,
+    device: Any,
+) -> Result:
     # The first pass has reported them.
     with recording_warnings(quietly=True):
-        return count_batches(layout, read_batches(part, selection, is_text), device)
-
-
-def count_batches(layout: Layout, batches: Iterable[RowBatch], device: Any) -> Tables | Occupied:
-    return add_up(
-        layout, (recode_batch(layout, batch).tabulate(layout.pairing, device) for batch in batches)
-    )
-
-
-def add_up(layout: Layout, counted: Iterable[Any]) -> Tables | Occupied:
-    pairing = layout.pairing
-    if len(layout.levels) > len(pairing.levels):
-        return reduce(Occupied.added, counted, Occupied.of(np.zeros((0,) * 4, np.int64)))
-    total = np.zeros(int(pairing.total(pairing.levels)), np.int64)
-    for tables in counted:
-        total += tables.counts
-    return Tables(total, pairing.levels[pairing.columns()])
-
-
-def recode_batch(layout: Layout, batch: RowBatch) -> Codes:
-    values, given = np.split(levels_of(layout, batch), [len(layout.pairing.levels)])
-    if not len(given):
-        return Codes(values, batch.weights, None)
-    rows = (given >= 0).all(axis=0)
-    weights = None if batch.weights is None else batch.weights[rows]
-    return Codes(values[:, rows], weights, layout.strata.numbers(given[:, rows]))
-
-
-def levels_of(layout: Layout, batch: RowBatch) -> np.ndarray:
-    levels, rows = layout.levels, len(next(iter(batch.columns.values())).missing)
-    values = np.empty((len(levels), rows), code_type(int(levels.max())))
-
-    def recode(job: tuple[int, Any]) -> None:
-        place, name = job
-        column, known = batch.columns[name], layout.codes[name]
-        if column.codes is None or not all(label in known for label in column.labels):
-            raise ValueError(
-                f"column {name!r} changed between two readings of the input; "
-                "screen a copy that stays the same, or collect the lazy frame first"
-            )
-        missing = len(known) if layout.missing_is_level and levels[place] > len(known) else -1
-        look_up = [*map(known.__getitem__, column.labels), missing]
-        unchanged = look_up == [*range(len(column.labels)), -1]
-        values[place] = (
-            column.codes if unchanged else np.array(look_up, values.dtype).take(column.codes)
-        )
-
-    for _ in on_threads(recode, enumerate(layout.codes), 1 if rows < ROWS_WORTH_THREADS else None):
-        pass
-    return values
+        return work(map(coding.codes, read_batches(part, selection, is_text)), device)

@@ -1,6 +1,6 @@
 """Read a source in encoded batches of rows, and learn its columns' levels from them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from .._columns.profile import Profile
 from .._columns.selection import Selection
 from .._columns.sources import Column, Part
 from .._columns.weights import read_weights
+from .sampling import Sampled
 
 _RETURNED_CELLS = 2**18
 
@@ -24,7 +25,8 @@ class RowBatch:
     columns: dict[Any, Encoded]
     weights: np.ndarray | None
     kept: np.ndarray  # [row read]: whether it is in the batch
-    beside: list[np.ndarray]  # further columns, as they are
+    groups: np.ndarray | None = None  # in a survey's design
+    survey_weights: np.ndarray | None = None
 
 
 class Scan(NamedTuple):
@@ -38,14 +40,9 @@ class Scan(NamedTuple):
         return max((one.rows_read for one in self.profiles.values()), default=0)
 
 
-def read_batches(
-    part: Part, selection: Selection, is_text: bool, others: Sequence[Any] = ()
-) -> Iterator[RowBatch]:
-    weighted, limits, count = (
-        selection.weights is not None,
-        selection.label_limits(),
-        len(selection.names),
-    )
+def read_batches(part: Part, selection: Selection, is_text: bool) -> Iterator[RowBatch]:
+    weighted, limits = selection.weights is not None, selection.label_limits()
+    count, others = len(selection.names), [Sampled.GROUP, Sampled.WEIGHT] * bool(selection.design)
     if not selection.names:
         return
     for columns in part.batches([*selection.names, *others, *[selection.weights] * weighted]):
@@ -56,7 +53,7 @@ def read_batches(
                 # A row that stands for nobody must not add a level.
                 columns, weights = [_rows(column, kept) for column in columns], weights[kept]
         encoded = dict(zip(selection.names, encode_all(columns[:count], limits), strict=True))
-        yield RowBatch(encoded, weights, kept, [column.to_numpy() for column in columns[count:]])
+        yield RowBatch(encoded, weights, kept, *(column.to_numpy() for column in columns[count:]))
 
 
 def _rows(column: Column, keep: np.ndarray) -> Column:

@@ -17,9 +17,8 @@ import ctgpu
 from ctgpu._engine import cluster, running
 from ctgpu._engine.cluster import ClusterWorkers
 from ctgpu._jobs import blocks
-from ctgpu._methods import draws as schedule
-from ctgpu._methods import pending
-from ctgpu.integrations._screening import tabulation
+from ctgpu._methods import far_tails, tally
+from ctgpu.integrations._screening import reader
 from ctgpu.integrations._screening.identity import reachable
 
 pytestmark = pytest.mark.slow
@@ -74,8 +73,8 @@ def test_workers_take_whole_blocks_and_the_splitting(client, small_blocks, monke
     small_blocks()
     options = {"adjust": "holm", "resolution": 1e-9}
     expected = ctgpu.screen(planted_columns(), **options)
-    monkeypatch.delattr(blocks, "_test")
-    monkeypatch.delattr(schedule, "split")
+    monkeypatch.delattr(blocks, "_begin")
+    monkeypatch.delattr(far_tails, "split")
     assert_same(ctgpu.screen(planted_columns(), client=client, **options), expected)
 
 
@@ -151,9 +150,9 @@ def test_workers_cross_tabulate_the_files_they_can_reach(client, cli, monkeypatc
         part.write_parquet(f"parts/{number}.parquet")
     expected = SURVEY_FRAME.ctgpu.screen().write_csv()
     with monkeypatch.context() as patch:
-        patch.delattr(tabulation, "read_batches")
+        patch.delattr(reader, "read_batches")
         assert cli("screen", "parts", "--scheduler", client.scheduler.address).stdout == expected
-    monkeypatch.setattr(tabulation, "reachable", lambda *_: False)
+    monkeypatch.setattr(reader, "reachable", lambda *_: False)
     assert cli("screen", "parts", "--scheduler", client.scheduler.address).stdout == expected
 
 
@@ -168,14 +167,14 @@ def test_a_worker_killed_in_the_middle_changes_nothing(client, monkeypatch, tmp_
     options = {"n_resamples": 200_000, "method": "resample"}
     expected = SURVEY_FRAME.ctgpu.screen(**options)
     victims = list(client.run(os.getpid).values())[:1]
-    add = pending.Tally.add
+    add = tally.Ledger.add_draws
 
     def add_then_kill(*arguments):
         add(*arguments)
         if victims:
             os.kill(victims.pop(), signal.SIGKILL)
 
-    monkeypatch.setattr(pending.Tally, "add", add_then_kill)
+    monkeypatch.setattr(tally.Ledger, "add_draws", add_then_kill)
     assert_same(SURVEY_FRAME.ctgpu.screen(client=client, checkpoint=tmp_path, **options), expected)
     assert not victims
 

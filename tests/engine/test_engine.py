@@ -11,8 +11,7 @@ import pytest
 from support import EVERY_TEST, SURVEY, assert_same, random_columns, run_python
 
 import ctgpu
-from ctgpu._engine import crosstab
-from ctgpu._engine import back_off, gpu_driver, running, workers
+from ctgpu._engine import back_off, crosstab, gpu_driver, running, workers
 from ctgpu._engine.compiling import Runner
 from ctgpu._engine.planning import Batch
 from ctgpu._kernels.inputs import KernelSpec, Targets

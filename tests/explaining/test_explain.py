@@ -92,7 +92,7 @@ def test_no_order_of_rows_or_columns_and_no_batching_matters(monkeypatch):
         .with_columns(pl.when(pl.col("p") + pl.col("a") > 0).then("b"))
     )
     expected = by_pair(ctgpu.explain(df))
-    monkeypatch.setattr(search, "_CELLS_AT_ONCE", 1)
+    monkeypatch.setattr(search, "_SETS_AT_ONCE", 1)
     found = by_pair(ctgpu.explain(df.reverse().select(df.columns[::-1])))
     assert list(found) == list(expected)
     for pair, row in found.items():

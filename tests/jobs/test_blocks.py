@@ -9,11 +9,12 @@ from statsmodels.stats.multitest import multipletests
 from support import assert_near_tail, assert_same, planted_columns
 
 import ctgpu
+from ctgpu._datasets import independent_rows
 from ctgpu._engine import workers
 from ctgpu._statistics.adjustment import adjust_among
 from ctgpu._tables.pairing import Pairing
 from ctgpu.integrations._columns import sources as frames
-from ctgpu.integrations._screening import tabulation
+from ctgpu.integrations._screening import reader
 
 COLUMNS = planted_columns()
 KEYS = ["x", "y", "test"]
@@ -91,7 +92,7 @@ def test_the_heatmap_tells_omitted_pairs_from_untestable_ones():
 
 def test_the_limit_on_cells_applies_only_where_all_tables_are_held(small_blocks, monkeypatch):
     small_blocks()
-    monkeypatch.setattr(tabulation, "_MAX_HELD_CELLS", 100)
+    monkeypatch.setattr(independent_rows, "_MAX_HELD_CELLS", 100)
     assert len(ctgpu.screen(COLUMNS, **ASYMPTOTIC)) == 30 * 29
     tall = {name: np.tile(values, 20) for name, values in COLUMNS.items()}
     with pytest.raises(ValueError, match="all tables are held at once"):
@@ -100,10 +101,10 @@ def test_the_limit_on_cells_applies_only_where_all_tables_are_held(small_blocks,
 
 def test_a_tall_input_is_read_twice_whatever_the_blocks(small_blocks, monkeypatch):
     tall = pl.DataFrame({name: np.tile(values, 20) for name, values in COLUMNS.items()})
-    expected, passes, read = ctgpu.screen(tall, **ASYMPTOTIC), [], tabulation.read_batches
+    expected, passes, read = ctgpu.screen(tall, **ASYMPTOTIC), [], reader.read_batches
     small_blocks()
     monkeypatch.setattr(frames, "batch_rows", lambda columns: 1000)
-    monkeypatch.setattr(tabulation, "_KEPT_BYTES", 0)
-    monkeypatch.setattr(tabulation, "read_batches", lambda *a: passes.append(a) or read(*a))
+    monkeypatch.setattr(reader, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(reader, "read_batches", lambda *a: passes.append(a) or read(*a))
     assert_same(ctgpu.screen(tall.lazy(), **ASYMPTOTIC), expected)
     assert len(passes) == 2

@@ -19,7 +19,7 @@ from support import SURVEY, assert_near_tail, assert_same, planted_columns
 import ctgpu
 from ctgpu._engine import running, workers
 from ctgpu._jobs import blocks, checkpoint, checkpoint_folder
-from ctgpu._methods import draws as schedule
+from ctgpu._methods import far_tails
 from ctgpu.integrations._screening import run
 
 SURVEY_FRAME = pl.read_csv(SURVEY)
@@ -81,8 +81,8 @@ def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
     assert_same(found, expected)
     interrupt_after(0)
     monkeypatch.delattr(running, "run_task")
-    monkeypatch.delattr(schedule, "split")
-    monkeypatch.delattr(blocks, "test_without_draws")
+    monkeypatch.delattr(far_tails, "split")
+    monkeypatch.delattr(blocks, "begin")
     assert_same(ctgpu.screen(columns, checkpoint=tmp_path, **options), expected)
 
 
@@ -150,7 +150,7 @@ def assert_refused(folder, reason, df=SURVEY_FRAME, **options):
 
 def test_other_settings_or_data_are_refused(finished):
     assert_refused(finished, "made with seed=0, not 1", seed=1)
-    assert_refused(finished, "n_resamples='auto', not 99", n_resamples=99)
+    assert_refused(finished, 'n_resamples="auto", not 99', n_resamples=99)
     assert_refused(finished, "other data: its tables differ", SURVEY_FRAME[1:])
     assert_refused(finished, "other data: its columns or pairs differ", target="pet")
     assert_refused(finished, "other data", missing="level")
@@ -240,7 +240,7 @@ def test_unchanged_files_are_not_counted_again_and_changed_ones_are_noticed(cli,
     shutil.copy(SURVEY, "data.csv")
     first = cli("screen", "data.csv", "--checkpoint", "saved")
     with monkeypatch.context() as patch:
-        patch.delattr(run, "observe_pairs")
+        patch.delattr(run, "choose")
         assert cli("screen", "data.csv", "--checkpoint", "saved").stdout == first.stdout
     assert "other data" in cli("screen", "data.csv", "--checkpoint", "saved", "--na", "dog").stderr
     Path("data.csv").write_text(SURVEY.read_text().replace("cat", "dog", 1))
@@ -319,3 +319,11 @@ def test_a_stored_format_3_checkpoint_with_strata_keeps_its_blocks_and_draws(tmp
     assert all(resumed[name] == stored[name] for name in stored if not name.startswith("draws"))
     keys = ["x", "y", "test", "n", "n_strata", "significant"]
     assert_same(found[keys], SURVEY_FRAME.ctgpu.screen(**options)[keys])
+
+
+def test_explain_speaks_of_the_alpha_that_it_was_given(tmp_path):
+    ctgpu.explain(SURVEY_FRAME, controls=0, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match=r"was made with alpha=0.05, not 0.01\."):
+        ctgpu.explain(SURVEY_FRAME, alpha=0.01, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="was made by explain, not by screen"):
+        ctgpu.screen(SURVEY_FRAME, checkpoint=tmp_path)

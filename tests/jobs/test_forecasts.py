@@ -7,7 +7,7 @@ import pytest
 from support import random_columns
 
 import ctgpu
-from ctgpu._jobs import analysis, forecast
+from ctgpu._jobs import forecast, stages
 from ctgpu._support import progress
 
 
@@ -22,7 +22,7 @@ def test_a_screen_that_cannot_fit_is_refused_at_once(monkeypatch):
 def test_a_long_job_says_so_at_once_and_a_short_one_is_quiet(capsys, monkeypatch):
     ctgpu.screen(random_columns(100, 5))
     assert capsys.readouterr().err == ""
-    monkeypatch.delattr(analysis, "observe")
+    monkeypatch.delattr(stages, "score")
     with pytest.raises(NameError):
         ctgpu.independence_test(np.full((5, 5), 40), n_resamples=10**12)
     said = capsys.readouterr().err
@@ -31,7 +31,7 @@ def test_a_long_job_says_so_at_once_and_a_short_one_is_quiet(capsys, monkeypatch
 
 
 def test_long_exact_tests_give_a_forecast(capsys, monkeypatch):
-    monkeypatch.setattr("ctgpu._jobs.analysis.test_without_draws", lambda *_: 1 / 0)
+    monkeypatch.setattr(stages, "by_exact_test", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         ctgpu.independence_test(np.full((10**5, 2, 2), 10**11), method="exact")
     assert "100,000 table(s) with 400,000 cells would take roughly" in capsys.readouterr().err

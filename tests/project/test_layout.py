@@ -15,8 +15,10 @@ FRAMES = re.findall(r"`(_\w+)/`", ARCHITECTURE.split("| In `")[1].split("\n\n")[
 CORE = re.findall(r"`(_\w+)/`", ARCHITECTURE.split("| In `")[2].split("\n\n")[0])
 PACKAGES = [*(f"ctgpu.integrations.{name}" for name in FRAMES), *(f"ctgpu.{name}" for name in CORE)]
 MODULES = {"ctgpu._settings", "ctgpu._version", "ctgpu.__version__"}
-# The dataframe layer gets its p-values through `_jobs` and `_surveys` alone.
-INNER = {f"ctgpu._{name}" for name in ("exact", "draws", "splitting", "engine", "kernels")}
+# The command line takes its defaults from the public functions.
+PUBLIC = {"ctgpu.integrations._functions", "ctgpu.integrations._accessors"}
+# The dataframe layer gets its p-values through a dataset alone.
+INNER = {"ctgpu._methods", "ctgpu._splitting", "ctgpu._kernels"}
 
 
 def imported_by(package):
@@ -35,7 +37,11 @@ def imported_by(package):
 
 @pytest.mark.parametrize("package", PACKAGES)
 def test_a_package_imports_only_those_below_it(package):
-    below = {*PACKAGES[PACKAGES.index(package) :], *MODULES}
+    below = {
+        *PACKAGES[PACKAGES.index(package) :],
+        *MODULES,
+        *(PUBLIC if package.endswith("_cli") else ()),
+    }
     assert set(imported_by(package)) <= below - (INNER if "integrations" in package else set())
 
 

@@ -6,8 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.metrics import adjusted_mutual_info_score
 
-from ctgpu._statistics.strengths import information_in, strengths_of
+from ctgpu._datasets.links import Links
+from ctgpu._statistics.information import information_in, information_of
+from ctgpu._tables.codes import Codes
 from ctgpu._tables.ragged import Tables
+from ctgpu._tables.strata import Strata
+from ctgpu._tables.stratified_counts import count_within_strata
 
 
 @given(
@@ -32,3 +36,16 @@ def test_a_target_is_measured_by_its_own_entropy():
     tables = Tables.from_list([np.array([[50, 50, 0, 0], [0, 0, 50, 50]])])
     assert strengths_of(tables, 200, targeted=True)[0] == pytest.approx(1)
     assert strengths_of(tables, 200, targeted=False)[0] == pytest.approx(2 / 3, abs=0.01)
+
+
+def strengths_of(tables, observations, targeted):
+    return Links(None, tables.totals, information_in(tables)).strengths(observations, targeted)
+
+
+def test_an_empty_level_adds_no_information_and_fractions_stay_fractions():
+    counts = np.array([[1.5, 0, 0.25], [0, 0, 0], [0.5, 0, 4]])
+    with_empty, without = (information_of(t[..., None]) for t in (counts, counts[::2, ::2]))
+    np.testing.assert_allclose(with_empty, without)
+    codes = Codes(np.array([[0, 0, 1, 1], [0, 1, 0, 1]]), counts[::2, ::2].ravel())
+    cells = count_within_strata(codes, np.array([2, 2]), np.array([[0, 1]]))
+    np.testing.assert_allclose(information_in(Strata.from_cells(cells, 1)), without)

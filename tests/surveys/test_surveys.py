@@ -14,8 +14,8 @@ from support import FALSE_ALARM, assert_same, piped, rows
 
 import ctgpu
 from ctgpu import Survey
+from ctgpu._datasets import survey_sample
 from ctgpu.integrations._columns import sources as frames
-from ctgpu._datasets import survey_sample as survey_screen
 
 # svychisq(~x0 + y0, svydesign(..., nest=TRUE)) in R's survey 4.1, on these simulated samples.
 # Where there are gaps, the design is the subset() of the rows that have both values.
@@ -108,8 +108,8 @@ def test_rows_that_are_not_held_give_the_same(survey, monkeypatch):
     df = pl.from_pandas(pd.concat([SAMPLE] * 4))
     names = ["x0", "y0", "like"]
     expected = [run(df, names, survey=survey, **own) for run, own in BOTH]
-    monkeypatch.setattr(survey_screen, "_ALWAYS_HELD_BYTES", 0)
-    monkeypatch.setattr(survey_screen.Sample, "in_memory", None)
+    monkeypatch.setattr(survey_sample, "_ALWAYS_HELD_BYTES", 0)
+    monkeypatch.setattr(survey_sample.SurveySample, "codes", None)
     monkeypatch.setattr(frames, "batch_rows", lambda _: 700)
     for (run, own), held in zip(BOTH, expected, strict=True):
         assert run(df.lazy(), names, survey=survey, **own).equals(held)
@@ -210,6 +210,7 @@ def test_rare_traits_of_whole_clusters_that_never_meet_are_no_link():
     assert result["usp"].pvalue == pytest.approx(by_patient, rel=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*too rare")
 def test_a_cluster_with_most_of_the_rows_does_not_hide_its_variance():
     rng = np.random.default_rng(0)
     cluster = np.append(np.zeros(4000, int), np.arange(400) // 10 + 1)

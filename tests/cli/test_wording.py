@@ -16,25 +16,6 @@ from ctgpu.integrations._cli.in_flags import in_flags
 from ctgpu.integrations._cli.main import main
 from ctgpu.integrations._cli.output import without_folders
 
-# Paths whose messages may still spell arguments as plain text.
-NOT_YET_CONVERTED = (
-    "ctgpu/_jobs/",
-    "ctgpu/_datasets/",
-    "ctgpu/_surveys/",
-    "ctgpu/_settings.py",
-    *(f"ctgpu/_methods/{name}.py" for name in ("pending", "draws", "stopping", "exact_choice")),
-    *(f"ctgpu/_engine/{name}.py" for name in ("planning", "workers", "gpu_gain")),
-    *(f"ctgpu/_api/{name}.py" for name in ("independence", "result", "device_check")),
-    *(
-        f"ctgpu/_statistics/{name}.py"
-        for name in ("observation", "blindness", "strengths", "information")
-    ),
-    *(f"ctgpu/_tables/{name}.py" for name in ("strata", "pairing")),
-    *(f"ctgpu/_support/{name}.py" for name in ("keys", "arguments", "records")),
-    *(f"integrations/{name}/" for name in ("_screening", "_explaining", "_report")),
-    *(f"integrations/{name}.py" for name in ("__init__", "_accessors", "_functions", "sklearn")),
-    *(f"integrations/_advice/{name}.py" for name in ("shared_gaps", "samples")),
-)
 OPTIONS = [
     parameter
     for command in main.commands.values()
@@ -60,7 +41,7 @@ def spelled_out_arguments(code):
 def test_no_message_spells_out_an_argument_that_has_a_flag():
     paths = [path for top in ("ctgpu", "integrations") for path in (ROOT / top).rglob("*.py")]
     names = [path.relative_to(ROOT).as_posix() for path in paths]
-    exempt = ("integrations/_cli/", "ctgpu/integrations/", *NOT_YET_CONVERTED)
+    exempt = "integrations/_cli/"
     checked = [name for name in names if not name.startswith(exempt)]
     assert "integrations/_files/header.py" in checked
     assert [

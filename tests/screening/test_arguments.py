@@ -4,6 +4,8 @@ import inspect
 import json
 import pydoc
 import re
+from dataclasses import is_dataclass
+from unittest.mock import Mock
 
 import pandas as pd
 import polars as pl
@@ -11,29 +13,53 @@ import pytest
 from support import SURVEY
 
 import ctgpu
-from ctgpu._settings import Settings
-from ctgpu._support.arguments import defaults_of, taken_by
+from ctgpu._support.arguments import defaults_of
+from ctgpu.integrations import _functions
 from ctgpu.integrations._cli import main
-from ctgpu.integrations._cli.flags import as_arguments
-from ctgpu.integrations._columns.selection import select_columns
+from ctgpu.integrations._cli.flags import screen_request
+from ctgpu.integrations._columns.data_request import DataRequest
 
 DEFAULTS = defaults_of(ctgpu.screen)
 # These say how a job runs, and cannot change its result.
 EXECUTION = {"device", "progress", "checkpoint", "client"}
 
 
-def test_each_argument_has_exactly_one_reader():
-    readers = [*taken_by(Settings, DEFAULTS), *taken_by(select_columns, DEFAULTS), *EXECUTION]
-    assert sorted([*readers, "keep", "split"]) == sorted(DEFAULTS)
+def by_name(request):
+    """The fields of a request and of the requests within it."""
+    fields = {}
+    for name, value in vars(request).items():
+        fields |= by_name(value) if is_dataclass(value) else {name: value}
+    return fields
+
+
+def request_of(function, runner, monkeypatch, **arguments):
+    run = Mock()
+    monkeypatch.setattr(_functions, runner, run)
+    monkeypatch.setattr(_functions, "render_page", Mock())
+    function({"a": [1]}, **arguments)
+    return run.call_args.args[1]
+
+
+@pytest.mark.parametrize(
+    ("function", "runner"),
+    [(ctgpu.screen, "run_screen"), (ctgpu.explain, "run_explain"), (ctgpu.report, "run_explain")],
+)
+def test_each_argument_reaches_the_field_of_its_name(function, runner, monkeypatch):
+    arguments = {name: object() for name in defaults_of(function)}
+    fields = by_name(request_of(function, runner, monkeypatch, **arguments))
+    assert {name: fields[name] for name in arguments} == arguments
 
 
 def test_each_argument_is_described():
     assert re.findall(r"^ +(\w+): ", ctgpu.screen.__doc__, re.MULTILINE) == ["df", *DEFAULTS]
 
 
-def test_each_argument_has_a_flag_with_its_default():
-    flags = main.screen.make_context("screen", ["data.csv"]).params
-    assert as_arguments(flags) | {"client": None} == DEFAULTS | {"tests": list(DEFAULTS["tests"])}
+def test_each_argument_has_a_flag_with_its_default(monkeypatch):
+    with main.screen.make_context("screen", ["data.csv"]) as context:
+        from_flags = screen_request(context.params)
+    tests = list(DEFAULTS["tests"])
+    assert from_flags == request_of(ctgpu.screen, "run_screen", monkeypatch, tests=tests)
+    assert set(DEFAULTS) - set(context.params) == {"client", "survey"}
 
 
 def test_each_argument_that_decides_the_result_is_recorded(cli):
@@ -55,7 +81,7 @@ def test_accessors_show_the_signatures_of_the_functions(name, frame):
     [
         (pd.DataFrame().ctgpu.test, [ctgpu.screen, ctgpu.independence_test]),
         (ctgpu.inspect_columns, [ctgpu.screen]),
-        (select_columns, [ctgpu.screen]),
+        (DataRequest, [ctgpu.screen]),
         (ctgpu.report, [ctgpu.explain]),
         (ctgpu.explain, [ctgpu.report, ctgpu.screen]),
     ],

@@ -1,0 +1,229 @@
+"""The dataset of independent observations, or of their counts. It tests by permutation."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, Self
+
+import numpy as np
+
+from ctgpu._datasets.dataset import Dataset, PairTable, Variable
+from ctgpu._datasets.links import Links
+from ctgpu._datasets.rows import HeldRows
+from ctgpu._engine.workers import Execution
+from ctgpu._jobs.blocks import column_weights, screen_pairs
+from ctgpu._jobs.checkpoint import Checkpoint
+from ctgpu._jobs.forecast import Size, check_memory, prepare_for, size_of, workload
+from ctgpu._jobs.kept_pairs import KeptPairs
+from ctgpu._jobs.pair_data import PairData, count, testable
+from ctgpu._jobs.stages import analyse_one, results_of
+from ctgpu._settings import Settings
+from ctgpu._statistics.information import information_in
+from ctgpu._statistics.results import Results
+from ctgpu._support.keys import Combinations
+from ctgpu._support.records import joined
+from ctgpu._support.wording import Argument, Message
+from ctgpu._tables.codes import Codes
+from ctgpu._tables.labels import LabelledStrata, LabelledTable
+from ctgpu._tables.pairing import Pairing
+from ctgpu._tables.ragged import Tables, group_by
+from ctgpu._tables.strata import Occupied, Testable
+from ctgpu._tables.stratified_counts import count_within_strata
+
+_CELLS_AT_ONCE, _MAX_HELD_CELLS = 2**21, 2**31
+_COLUMNS_IN_A_BLOCK = 128
+
+
+@dataclass(frozen=True, kw_only=True)
+class IndependentRows(Dataset):
+    # The pairs of a screen and their tables, if it counted them all at once.
+    counted: tuple[Pairing, Testable] | None = None
+
+    is_approximate, takes_controls = False, True
+
+    @classmethod
+    def of_stored(cls, stored: PairData) -> "IndependentRows":
+        """From a checkpoint, which spares reading the rows. It knows just their tables."""
+        assert not isinstance(stored.held, Codes)
+        return cls(
+            variables=[Variable(name, name, [], []) for name in stored.names],
+            given=[],
+            strata=Combinations(()),
+            rows=HeldRows(Codes(np.zeros((len(stored.names), 0), np.int8))),
+            row_count=0,
+            observations=int(stored.held.totals.max()),
+            counted=(stored.pairing, stored.held),
+        )
+
+    def narrowed(self, columns: np.ndarray) -> Self:
+        return replace(super().narrowed(columns), counted=None)
+
+    def tables(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Iterator[PairTable]:
+        known = self._known(pairs, controls)
+        if isinstance(known, Tables) and np.array_equal(known.shapes, self.levels[pairs]):
+            yield from (PairTable.of_counts(known[place][None]) for place in range(len(pairs)))
+            return
+        for ends, counted in self._count_in_turn(pairs, controls):
+            for place, shape in enumerate(self.levels[ends].tolist()):
+                if isinstance(counted, Tables):
+                    yield PairTable.of_counts(counted[place][None])
+                else:
+                    yield PairTable.of_counts(*counted.by_stratum(place, shape))
+
+    def links(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Links:
+        runs = self._testable_in_turn(pairs, controls)
+        return Links.joined(pairs, ((tables.totals, information_in(tables)) for tables in runs))
+
+    def test(
+        self,
+        pairs: np.ndarray,
+        settings: Settings,
+        execution: Execution,
+        controls: np.ndarray | None = None,
+    ) -> Results:
+        settings = replace(settings, stratified=bool(self.given) or controls is not None)
+        runs = self._testable_in_turn(pairs, controls)
+        return joined([results_of(run, run.fingerprints, settings, execution) for run in runs])
+
+    def test_one(
+        self, pair: np.ndarray, settings: Settings, execution: Execution
+    ) -> tuple[LabelledTable, Results]:
+        counted = self._count(pair[None])
+        cells = counted if isinstance(counted, Occupied) else Occupied.of(counted[0][None, None])
+        counts = np.zeros(self.levels[pair], np.int64)
+        np.add.at(counts, (cells.row, cells.column), cells.counts)
+        table = self._labelled(pair, counts)
+        if self.given:
+            (numbers, stratum), (_, row), (_, column) = (
+                np.unique(places, return_inverse=True) for places in cells[1:4]
+            )
+            cells = cells._replace(stratum=stratum, row=row, column=column)
+            name = ", ".join(variable.title for variable in self.given)
+            table = replace(table, strata=LabelledStrata(cells, self.strata_labels(numbers), name))
+        return table, analyse_one(table, settings, execution)
+
+    def screen(
+        self,
+        pairing: Pairing,
+        settings: Settings,
+        execution: Execution,
+        checkpoint: Checkpoint | None = None,
+    ) -> tuple[Self, KeptPairs]:
+        if self.counted is None:
+            data = self._plan(pairing, settings, execution)
+            data = checkpoint.keep_data(data, settings) if checkpoint else data
+        else:
+            data = PairData(self.names, *self.counted)
+            execution.workers.settle(workload(size_of(self.counted[1]), settings))
+        if checkpoint:
+            settings = replace(settings, keep_all=checkpoint.keeps_all)
+        kept = screen_pairs(data, settings, execution, checkpoint)
+        if isinstance(data.held, Codes):
+            return replace(self, rows=HeldRows(data.held)), kept
+        return replace(self, counted=(data.pairing, data.held)), kept
+
+    def _plan(self, pairing: Pairing, settings: Settings, execution: Execution) -> PairData:
+        """Cut the pairs into blocks, and hold the smaller of their tables and the codes."""
+        # A stratum needs two observations to count, and has no more levels than rows.
+        most_strata = max(min(math.prod(self.strata.spans), self.row_count // 2), 1)
+        growth = np.sqrt((self.row_count / self.levels.clip(min=1)).clip(1, most_strata))
+        complete = sum(not variable.has_gaps for variable in self.variables)
+        # A complete column shares its walk with the other complete ones in a block.
+        sharers = (complete / len(self.variables)) ** 2 * min(complete / 2, _COLUMNS_IN_A_BLOCK)
+        size = Size(
+            tables=len(pairing),
+            cells=pairing.total(self.levels * growth),
+            rows=self.row_count,
+            n=self.observations,
+            strip=1 if pairing.listed is not None else 1 + sharers,
+        )
+        check_memory(size, settings, holds_tables=False)
+        pairing = pairing.in_blocks(column_weights(self.levels, settings) * growth, self._ranks())
+        table_bytes = 8 * pairing.total(self.levels) * most_strata
+        holds_tables = not pairing.is_cut or self.row_count * len(self.variables) > table_bytes
+        check_memory(size, settings, holds_tables=holds_tables)
+        prepare_for(size, "pairs", settings, execution)
+        held = self._all_tables(pairing) if holds_tables else self.codes()
+        declared = np.flatnonzero([variable.declares_levels for variable in self.variables])
+        return PairData(self.names, pairing, held, tuple(declared), self.strata)
+
+    def _ranks(self) -> np.ndarray:
+        """Order columns so that neighbours can share draws, whatever their order in the frame."""
+        keys = [
+            (variable.has_gaps, len(variable.totals), sorted(variable.totals), str(variable.name))
+            for variable in self.variables
+        ]
+        return np.argsort(sorted(range(len(keys)), key=keys.__getitem__))
+
+    def _all_tables(self, pairing: Pairing) -> Testable:
+        if (cells := pairing.total(self.levels)) > _MAX_HELD_CELLS:
+            sizes = (
+                f"with so many rows all tables are held at once, and they would have {cells:,.0f} "
+                f"cells where the limit is {_MAX_HELD_CELLS:,}; lower "
+            )
+            narrow = Message(
+                "narrow the screen with ", Argument("target"), " or ", Argument("columns")
+            )
+            raise ValueError(Message(sizes, Argument("max_levels"), ", or ", narrow))
+        return testable(self._count(pairing.columns()), len(pairing))
+
+    def _known(self, pairs: np.ndarray, controls: np.ndarray | None) -> Testable | None:
+        """The tables of these pairs, if a screen has counted them all."""
+        if self.counted is None or controls is not None:
+            return None
+        pairing, tables = self.counted
+        numbers = pairing.numbers(pairs)
+        return None if numbers is None else tables.take(numbers)
+
+    def _testable_in_turn(
+        self, pairs: np.ndarray, controls: np.ndarray | None
+    ) -> Iterator[Testable]:
+        if (known := self._known(pairs, controls)) is not None:
+            return iter([known] if len(pairs) else [])
+        return (
+            testable(counted, len(ends)) for ends, counted in self._count_in_turn(pairs, controls)
+        )
+
+    def _count_in_turn(
+        self, pairs: np.ndarray, controls: np.ndarray | None
+    ) -> Iterator[tuple[np.ndarray, Tables | Occupied]]:
+        """Yield runs of the pairs with their counts, a bounded number of cells at a time."""
+        cells = self.levels[pairs].prod(axis=1).astype(float)
+        strata = np.full(len(pairs), float(min(math.prod(self.strata.spans), self.row_count)))
+        if controls is not None:
+            strata *= np.where(controls < 0, 1.0, self.levels[controls]).prod(axis=1)
+        cells = np.maximum(cells, np.minimum(cells * strata, self.row_count))
+        for run in group_by(cells.cumsum() // _CELLS_AT_ONCE):
+            yield pairs[run], self._count(pairs[run], None if controls is None else controls[run])
+
+    def _count(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Tables | Occupied:
+        """Count in one pass over the rows of the columns that are needed."""
+        is_used = np.zeros(len(self.variables), bool)
+        is_used[pairs] = True
+        if controls is not None:
+            is_used[controls[controls >= 0]] = True
+        # The last place keeps −1 for no control.
+        columns, places = np.flatnonzero(is_used), np.append(is_used.cumsum() - 1, -1)
+        pairing = Pairing(self.levels[columns], places[pairs])
+        if controls is None:
+            work = partial(_count_batches, pairing, bool(self.given))
+            return _add_up(pairing, bool(self.given), self.rows.map_parts(columns, work))
+        # Controls number their strata by what occurs, so all rows must be there at once.
+        codes = joined(list(self.rows.batches(columns)), axis=-1)
+        return count_within_strata(codes, pairing.levels, places[pairs], places[controls])
+
+
+def _count_batches(
+    pairing: Pairing, has_strata: bool, batches: Iterable[Codes], device: Any
+) -> Tables | Occupied:
+    return _add_up(pairing, has_strata, (count(codes, pairing, device) for codes in batches))
+
+
+def _add_up(pairing: Pairing, has_strata: bool, counted: Iterable[Any]) -> Tables | Occupied:
+    if has_strata:
+        return reduce(Occupied.added, counted, Occupied.of(np.zeros((0,) * 4, np.int64)))
+    total = np.zeros(int(pairing.total(pairing.levels)), np.int64)
+    for tables in counted:
+        total += tables.counts
+    return Tables(total, pairing.levels[pairing.columns()])

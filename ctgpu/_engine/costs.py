@@ -1,0 +1,63 @@
+"""What work costs, in rough seconds of one CPU core.
+
+These figures choose samplers, exact tests and devices, and size the tasks. Changing one that is
+marked *seeded* changes seeded results, and so needs a new version number.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ctgpu._kernels.inputs import CHUNK
+
+# Seeded. For one draw: a cell that is sampled, a rank that is drawn, an observation that is walked
+# past one chunk of boundaries in 16 bits, and a chunk that is read.
+_PER_SAMPLED_CELL = 50e-9
+_PER_RANK = 0.75e-9
+_PER_WALKED_OBSERVATION = 0.14e-9
+_PER_READ_CHUNK = 1e-9
+# Seeded. A table that an exact test lists on the host, and one that its kernel steps through.
+PER_LISTED_OUTCOME, PER_STEPPED_OUTCOME = 250e-9, 5e-9
+
+_PER_SCORED_CELL = 0.3e-9
+PER_SPLITTING_MOVE = 50e-9
+# The host's work on a table, apart from its draws.
+_PER_TABLE, _PER_CELL, _PER_COUNTED_ROW = 0.5e-6, 0.7e-7, 3e-9
+_PER_SURVEY_PAIR, _PER_SURVEY_ROW, _PER_SURVEY_CELL = 150e-6, 20e-9, 10e-6
+
+# Each function takes numbers or arrays [table].
+
+
+def chunks_of(boundaries: Any) -> Any:
+    return (boundaries + CHUNK - 1) // CHUNK
+
+
+def cellwise_seconds(drawn_rows: Any, drawn_columns: Any) -> Any:
+    return _PER_SAMPLED_CELL * drawn_rows * drawn_columns
+
+
+def walk_seconds(length: Any, height: Any, width: Any, sharers: Any, *, is_small: bool) -> Any:
+    """One table's share of a walk past `length` observations, and the way to its rows' ends."""
+    walking, row_ends = length / sharers, height - 1
+    # Snapshots and the way from them to the rows' ends, at the stride that makes both least.
+    detours = 1.5 * np.sqrt(walking * row_ends)
+    per_observation = _PER_WALKED_OBSERVATION * (1 if is_small else 2)
+    per_chunk = per_observation * (walking + detours) + _PER_READ_CHUNK * row_ends
+    return chunks_of(width - 1) * per_chunk
+
+
+def rank_seconds(length: Any, sharers: Any) -> Any:
+    return _PER_RANK * length / sharers
+
+
+def scoring_seconds(cells: Any, scores: int) -> Any:
+    return _PER_SCORED_CELL * cells * (1 + scores)
+
+
+def host_seconds(cells: float, rows: float) -> float:
+    # Columns of few levels are counted 64 rows at a time.
+    return _PER_TABLE + _PER_CELL * cells + _PER_COUNTED_ROW * rows * min(cells / 400, 1)
+
+
+def survey_seconds(cells: float, rows: float) -> float:
+    return _PER_SURVEY_PAIR + _PER_SURVEY_ROW * rows + _PER_SURVEY_CELL * cells

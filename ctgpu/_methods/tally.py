@@ -1,0 +1,74 @@
+"""All that is known so far of some tables' p-values."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctgpu._support.records import joined
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Arrays are [table, score]. A run can go on from here at any point."""
+
+    exceedances: np.ndarray
+    draws: np.ndarray  # the plain draws that `exceedances` were found in
+    running: np.ndarray  # whether the test is open to plain draws
+    awaits_splitting: np.ndarray
+    tail: np.ndarray  # a p-value that does not come from plain draws, or 0 without one
+    relative_error: np.ndarray  # of `tail`: 0 if it is exact, and NaN if it is asymptotic
+    moves: np.ndarray  # the further tables that were scored for `tail`
+
+    @classmethod
+    def start(cls, wanted: np.ndarray) -> "Tally":
+        types = (int, int, bool, bool, float, float, int)
+        tally = cls(*(np.zeros(wanted.shape, dtype) for dtype in types))
+        tally.running[:] = wanted
+        return tally
+
+
+# Is told a tally and the tables that have changed in it. It may read the tally until the next call.
+Listener = Callable[[Tally, np.ndarray], None]
+
+
+class Ledger:
+    """A method's working copy of a tally, and the only place where one changes."""
+
+    def __init__(self, start: Tally, listener: Listener | None = None) -> None:
+        self.tally, self._listener = joined([start]), listener
+
+    def add_draws(self, ids: np.ndarray, exceedances: np.ndarray, stop: int) -> None:
+        """Add the exceedances [id, score] of the draws up to number `stop`."""
+        # Score by score, since NumPy is slow to pick short rows.
+        for score, counts in enumerate(exceedances.T):
+            running = self.tally.running[:, score][ids]
+            tables, draws = ids[running], self.tally.draws[:, score]
+            self.tally.exceedances[:, score][tables] += counts[running]
+            draws[tables] = np.maximum(draws[tables], stop)
+        self._tell(ids)
+
+    def end_round(self, ids: np.ndarray, running: np.ndarray, handed_over: np.ndarray) -> None:
+        """Only `running` tests draw on, and those `handed_over` wait for splitting."""
+        self.tally.running[:] = running
+        self.tally.awaits_splitting[handed_over] = True
+        self._tell(ids)
+
+    def close(
+        self,
+        ids: np.ndarray,
+        score: int,
+        tails: np.ndarray,
+        relative_error: np.ndarray | float,
+        moves: np.ndarray | int = 0,
+    ) -> None:
+        """Give some tables their p-values by one score."""
+        tally = self.tally
+        tally.tail[:, score][ids], tally.relative_error[:, score][ids] = tails, relative_error
+        tally.moves[:, score][ids] = moves
+        tally.running[:, score][ids] = tally.awaits_splitting[:, score][ids] = False
+        self._tell(ids)
+
+    def _tell(self, ids: np.ndarray) -> None:
+        if self._listener:
+            self._listener(self.tally, ids)

@@ -1,0 +1,80 @@
+"""What `explain` has found, as plain values. The page and the terminal need nothing else."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctgpu._display.frames import as_frame
+from ctgpu._jobs.adjusting import Totals
+from ctgpu._support.labelled import Labelled
+
+from .._columns.usage import Usage
+from .scales import Scale
+from .sensitivity import Sensitivity
+from .sentences import Summary
+
+KINDS = ("direct", "explained", "copy")
+DIRECT, EXPLAINED, COPY = range(3)
+
+
+class FindingTable(NamedTuple):
+    """Arrays are [x, y], with every level in its place."""
+
+    counts: np.ndarray  # of all strata together
+    residuals: np.ndarray | None  # adjusted, within the strata if there are any
+    quoted: np.ndarray | None  # the counts of the stratum that the summary is about
+
+
+@dataclass(frozen=True)
+class Overview:
+    """What was screened, and how."""
+
+    names: list[Any]  # by column
+    titles: list[str]
+    observations: int
+    targets: list[str]  # titles
+    given: list[str]
+    left_out: list[tuple[str, Usage]]  # by title
+    left_out_advice: list[str]  # the warning that was given about them
+    totals: Totals
+    significant: int  # pairs, with those that only repeat through a copy
+    is_approximate: bool
+    record: dict[str, Any]  # the arguments that decide the result
+    sensitivity: Sensitivity | None  # if nothing was found
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Arrays are [finding], the most telling first."""
+
+    overview: Overview
+    ends: np.ndarray  # [finding, 2]
+    n: np.ndarray
+    kinds: np.ndarray  # places in `KINDS`
+    strength: np.ndarray
+    controls: list[list[int]]
+    strength_left: np.ndarray
+    pvalues: np.ndarray  # [finding, test]: adjusted for the pairs, and for there being two tests
+    at_floor: np.ndarray  # [finding, test]
+    pvalue_controlled: np.ndarray
+    summaries: list[Summary]
+    tables: list[FindingTable]  # of the leading findings, and of more than a page can hold
+    scales: dict[int, Scale]  # of their columns and controls
+
+    def frame(self, is_pandas: bool) -> Any:
+        names = self.overview.names if is_pandas else list(map(str, self.overview.names))
+        texts = [summary.text for summary in self.summaries]
+        columns: dict[str, Any] = {
+            "x": Labelled(self.ends[:, 0], names),
+            "y": Labelled(self.ends[:, 1], names),
+            "n": self.n,
+            "link": Labelled(self.kinds, KINDS),
+            "strength": self.strength,
+            "controls": [[names[column] for column in columns] for columns in self.controls],
+            "strength_left": self.strength_left,
+            "pvalue_adjusted": np.fmin.reduce(self.pvalues, axis=1),
+            "pvalue_controlled": self.pvalue_controlled,
+            "summary": Labelled(np.arange(len(texts)), texts),
+        }
+        return as_frame(columns, is_pandas)

@@ -1,0 +1,62 @@
+"""The top of a screen for a person: by strength, without pairs that repeat through a copy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctgpu._jobs.notes import notes
+from ctgpu._support.records import taken
+
+from .._screening.run import Screened
+from .copies import Copies
+
+
+@dataclass(frozen=True)
+class LeadingPairs:
+    """Arrays are [pair] or [pair, test]. Significant pairs come first."""
+
+    tests: tuple[str, ...]
+    ends: np.ndarray
+    strength: np.ndarray
+    n: np.ndarray
+    adjusted: np.ndarray
+    is_significant: np.ndarray
+    is_bound: np.ndarray  # whether the p-value may be far smaller
+    has_note: np.ndarray
+    copies: Copies
+    folded: int  # the pairs of copies, and those that repeat through one
+    total: int  # the other pairs of the result
+    is_approximate: bool
+
+
+def leading_pairs(screened: Screened, top: int) -> LeadingPairs:
+    dataset, ranked = screened.choice.dataset, screened.ranked
+    is_found = ranked.is_significant
+    significant, others = np.flatnonzero(is_found), np.flatnonzero(~is_found)[:top]
+    pairs = np.append(significant, others)
+    links = dataset.links(ranked.ends[pairs])
+    strength = links.strengths(dataset.observations, bool(screened.selection.targets))
+    copies = Copies.among(links.take(np.arange(len(significant))), dataset.names)
+    is_news = ~copies.is_copy(links.ends)
+    is_news[list(copies.repeated(links.ends[: len(significant)]))] = False
+    if not is_news.any():
+        is_news[:] = True
+    by_strength = np.argsort(-strength[: len(significant)], kind="stable")
+    order = np.append(by_strength, len(significant) + np.arange(len(others)))
+    shown = order[is_news[order]][:top]
+    results, adjusted = taken(ranked.results, pairs[shown]), ranked.adjusted[pairs[shown]]
+    folded = int(np.count_nonzero(~is_news))
+    return LeadingPairs(
+        tests=ranked.settings.tests,
+        ends=links.ends[shown],
+        strength=strength[shown],
+        n=links.n[shown],
+        adjusted=adjusted,
+        is_significant=adjusted <= ranked.settings.level,
+        is_bound=results.pvalues.at_floor | np.isinf(results.pvalues.stderr),
+        has_note=notes(results, ranked.settings).codes.reshape(adjusted.shape) > 0,
+        copies=copies,
+        folded=folded,
+        total=len(ranked.ends) - folded,
+        is_approximate=dataset.is_approximate,
+    )

@@ -1,0 +1,89 @@
+"""Passes over a source: a first one to learn each column's levels, and later ones for its rows."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+from ctgpu._engine.cluster import ClusterWorkers
+from ctgpu._engine.workers import Execution
+from ctgpu._support.messages import advise
+from ctgpu._support.progress import progress_bar
+
+from .._columns.encoding import Encoded
+from .._columns.selection import Selection
+from .._columns.sources import Part, Source
+from .identity import reachable
+from .scanning import RowBatch, Scan, merge_scans, read_batches, scan_batch, scan_part
+
+Result = TypeVar("Result")
+
+_KEPT_BYTES = 2**27
+
+
+class Reader:
+    """Making one takes the first pass. Workers read the files themselves if they all see them."""
+
+    def __init__(self, source: Source, selection: Selection, execution: Execution) -> None:
+        self.source, self.selection, self.execution = source, selection, execution
+        workers = execution.workers
+        self.is_on_cluster = isinstance(workers, ClusterWorkers) and reachable(
+            source.paths, workers
+        )
+        self._kept: list[RowBatch] | None = None
+        self._kept_bytes = 0
+        self.first_batch: dict[Any, Encoded] = {}
+        self.part_rows: list[int] = []
+        scans = self._scan_on_cluster() if self.is_on_cluster else self._scan_here()
+        self.profiles, self.least_weight = merge_scans(map(self._noting_rows, scans), selection)
+
+    def again(self, names: list[Any]) -> Iterator[RowBatch]:
+        """Batches with at least these columns."""
+        if self._kept is not None:
+            yield from self._kept
+            return
+        selection = replace(self.selection, names=names)
+        with progress_bar(self.execution.progress, "counting", "rows", None) as bar:
+            for part in self.source.parts:
+                for batch in read_batches(part, selection, self.source.is_text):
+                    yield batch
+                    bar.update(len(batch.kept))
+
+    def on_cluster(self, work: Callable[[Part, Any], Result]) -> Iterator[Result]:
+        parts = self.source.parts
+        with progress_bar(self.execution.progress, "reading", "files", len(parts)) as bar:
+            for _, result in self.execution.workers.map(work, parts):
+                yield result
+                bar.update()
+
+    def _noting_rows(self, scan: Scan) -> Scan:
+        self.part_rows.append(scan.rows_read)
+        return scan
+
+    def _scan_on_cluster(self) -> Iterator[Scan]:
+        work = partial(scan_part, self.selection, self.source.is_text)
+        for scan, first_rows, advice in self.on_cluster(work):
+            self.first_batch = self.first_batch or first_rows
+            advise(advice)
+            yield scan
+
+    def _scan_here(self) -> Iterator[Scan]:
+        self._kept = []
+        with progress_bar(self.execution.progress, "finding levels", "rows", None) as bar:
+            for part in self.source.parts:
+                batches = read_batches(part, self.selection, self.source.is_text)
+                scans = (scan_batch(self._remembered(batch, bar)) for batch in batches)
+                yield merge_scans(scans, self.selection)
+
+    def _remembered(self, batch: RowBatch, bar: Any) -> RowBatch:
+        """A short input need not be read and encoded again."""
+        bar.update(len(batch.kept))
+        self._kept_bytes += sum(
+            2 * len(column.missing) + 100 * len(column.labels) for column in batch.columns.values()
+        )
+        if self.first_batch and self._kept_bytes > _KEPT_BYTES:
+            self._kept = None
+        elif self._kept is not None:
+            self._kept.append(batch)
+        self.first_batch = self.first_batch or batch.columns
+        return batch

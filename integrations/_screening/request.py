@@ -1,0 +1,109 @@
+"""A screen as its caller asks for it, whether from Python or from the command line."""
+
+from dataclasses import asdict, dataclass, replace
+from os import PathLike
+from typing import Any
+
+from ctgpu._settings import CHOICES, Settings, SettingsRequest
+from ctgpu._support.arguments import Default
+from ctgpu._support.checks import check_choice
+from ctgpu._support.wording import Argument, Message
+from ctgpu._surveys.design_tests import TESTS
+
+from .._columns.data_request import DataRequest
+from .._columns.selection import Selection
+from .._columns.survey import Survey
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunRequest:
+    """Where and how a job runs. None of this changes its result."""
+
+    device: Any = None
+    progress: bool | None = None
+    checkpoint: str | PathLike[str] | None = None
+    client: Any = None
+
+
+@dataclass(frozen=True)
+class ScreenRequest:
+    data: DataRequest
+    testing: SettingsRequest
+    run: RunRequest
+
+    def settings(self) -> Settings:
+        """Check how the pairs are to be tested. This reads no data."""
+        stratified, survey = self.data.given is not None, self.data.survey
+        if survey is None:
+            return self.testing.checked(stratified=stratified)
+        if not isinstance(survey, Survey):
+            example = Argument("weights", "weight", form="survey")
+            raise TypeError(Message("a survey is given as ", example, f", got {survey!r}"))
+        check_choice("method", self.testing.method, CHOICES["method"])
+        plain = replace(self.testing, method="auto", resolution=None)
+        settings = plain.checked(stratified=stratified)
+        self._check_goes_with_survey(settings)
+        return replace(settings, method="asymptotic", n_resamples=None)
+
+    def _check_goes_with_survey(self, settings: Settings) -> None:
+        testing, no_draws = self.testing, "whose p-values come from an approximation; leave it out"
+        for name, conflicts, why in (
+            (
+                "given",
+                settings.stratified,
+                "which has no controls; make other groups' values missing",
+            ),
+            ("weights", self.data.weights is not None, "which has its own weights; leave it out"),
+            (
+                "tests",
+                not set(settings.tests) <= set(TESTS),
+                "which has only usp and chi2; use those",
+            ),
+            ("fixed", settings.fixed != "both", "which is a design of its own; leave it out"),
+            ("method", testing.method in ("resample", "exact"), no_draws),
+            ("n_resamples", not isinstance(testing.n_resamples, Default | str), no_draws),
+            ("resolution", testing.resolution is not None, no_draws),
+            ("ties", settings.ties != "count", no_draws),
+            (
+                "alternative",
+                settings.alternative != "two-sided",
+                "which is two-sided; leave it out",
+            ),
+            ("checkpoint", self.run.checkpoint is not None, "which saves nothing; leave it out"),
+        ):
+            if conflicts:
+                raise ValueError(Message(Argument(name), f" does not go with a survey, {why}"))
+
+
+def record_of_data(data: DataRequest, selection: Selection) -> dict[str, Any]:
+    """The arguments that choose the data, as a result file and a page state them."""
+    return {
+        "columns": data.columns,
+        "target": data.target,
+        "pairs": data.pairs,
+        "exclude": data.exclude,
+        "given": data.given,
+        "bins": data.bins,
+        "order": data.order,
+        "missing": data.missing,
+        "weights": data.weights,
+        "max_levels": data.max_levels,
+        "survey": selection.survey and asdict(selection.survey),
+        "split": data.split,
+    }
+
+
+def record_of_testing(settings: Settings, *, is_approximate: bool) -> dict[str, Any]:
+    """The other arguments that decide a screen's result, with the seed that was used."""
+    return {
+        "tests": list(settings.tests),
+        "fixed": settings.fixed,
+        "method": settings.method,
+        "n_resamples": settings.n_resamples or "auto",
+        "adjust": settings.adjust,
+        "alpha": settings.alpha,
+        "resolution": None if settings.n_resamples or is_approximate else settings.resolution,
+        "share_draws": settings.share_draws,
+        "seed": settings.seed,
+        "keep": "all" if settings.keep_all else "significant",
+    }
