@@ -14,6 +14,7 @@ import time
 import warnings
 from collections.abc import Iterable, Iterator
 from itertools import count, islice, takewhile
+from traceback import format_exc
 
 import numpy as np
 from auditing import agreement, levels
@@ -36,6 +37,8 @@ def audit(seeds: Iterable[int], tally: Tally, checks: list[Check] = CHECKS) -> I
             except Failure as failure:
                 report = described(*shrunk(job, failure, check), f"audit-{seed}.csv")
                 yield f"FAILED with --seed {seed} --trials 1, in {check.name}: {report}"
+            except Exception:
+                yield f"FAILED with --seed {seed} --trials 1, in {check.name}: {format_exc(-1)}"
     yield from (f"FAILED over all trials: {excess}" for excess in levels.excesses(tally))
 
 

@@ -96,7 +96,7 @@ def _all_tables(table: np.ndarray) -> np.ndarray | None:
     """Every table [outcome, x, y] with these margins, unless they are too many."""
     rows, columns = table.sum(axis=1), table.sum(axis=0)
     choices = np.minimum.outer(rows[:-1], columns[:-1]) + 1
-    if choices.prod(dtype=float) > _MOST_LISTED:
+    if np.log(choices).sum() > np.log(_MOST_LISTED):
         return None
     tables = np.zeros((choices.prod(), *table.shape), np.int64)
     tables[:, :-1, :-1] = np.indices(choices.ravel()).reshape(*choices.shape, -1).transpose(2, 0, 1)

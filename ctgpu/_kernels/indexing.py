@@ -52,6 +52,16 @@ def count_true(mask: Array) -> Array:
     return counts.sum(axis=-1)
 
 
+def sum_by_halves(terms: Array, axis: int) -> Array:
+    """Add up along an axis whose length is a power of 2, in the same order on every device.
+
+    XLA hands a large plain sum to a CPU library, which a kernel in one piece cannot call.
+    """
+    while terms.shape[axis] > 1:
+        terms = jnp.add(*jnp.split(terms, 2, axis=axis))
+    return terms.squeeze(axis)
+
+
 def anywhere(mask: Array) -> Array:
     return count_true(mask) > 0
 

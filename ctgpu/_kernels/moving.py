@@ -10,7 +10,7 @@ from typing import TypeAlias
 import jax.numpy as jnp
 
 from ctgpu._kernels import swaps
-from ctgpu._kernels.indexing import at, fold, once, put
+from ctgpu._kernels.indexing import at, fold, once, put, sum_by_halves
 from ctgpu._kernels.inputs import PARTICLES, Chains, KernelSpec, Level, Moves
 from ctgpu._kernels.masses import Apart
 from ctgpu._kernels.paged import GROUP
@@ -107,7 +107,7 @@ class _Mover:
         moved = cells + swaps.signs(cells) * shift
         if chains.weights is not None:
             weights = at(chains.weights, rows)[..., None]
-            after = state + shift[..., None, :] * (swaps.signs(weights) * weights).sum(axis=0)
+            after = state + shift[..., None, :] * sum_by_halves(swaps.signs(weights) * weights, 0)
         elif (statistic := lookup(self._spec.scores[0])).additive:
             facts = jnp.moveaxis(at(chains.facts, rows), -1, 0)[..., None]
             exact = self._spec.exact_products
@@ -131,7 +131,9 @@ class _Mover:
         return counts, jnp.where(undone[..., None, :], state, verdict)
 
     def _score(self, state: Array) -> Array:
-        return state[..., 0, :] if self._chains.weights is None else (state * state).sum(axis=-2)
+        return (
+            state[..., 0, :] if self._chains.weights is None else sum_by_halves(state * state, -2)
+        )
 
     def _share(self, state: Array) -> Array:
         return jnp.where(self._score(state) > self._level.high, 1.0, self._level.tie_share)

@@ -243,3 +243,13 @@ def test_estimates_for_a_large_sparse_table_centre_on_plain_draws(monkeypatch):
         np.mean(found.stderr / found.pvalue) / np.sqrt(12), plain.stderr / plain.pvalue
     )
     assert plain.pvalue < 0.02 and abs(errors.mean()) < SDS * spread < 1
+
+
+@pytest.mark.slow
+def test_cmh_with_many_degrees_of_freedom_can_be_split():
+    tables = np.array([8 * np.ones((6, 6), int) + 8 * np.eye(6, dtype=int)] * 2)
+    options = {"tests": "cmh", "stratified": True, "n_resamples": "auto", "resolution": 1e-12}
+    result = ctgpu.independence_test(tables, **options)["cmh"]
+    # With 9 expected in each cell, the χ² tail is right within a factor of a few at this depth.
+    assert 1e-7 < result.pvalue_asymptotic < 1e-4
+    assert abs(np.log(result.pvalue / result.pvalue_asymptotic)) < np.log(10)
