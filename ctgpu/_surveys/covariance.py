@@ -5,7 +5,7 @@ With t the totals of a cluster and s their sum over a stratum of m clusters,
     C = Σ over clusters of m / (m − 1) t t′  −  Σ over strata of s s′ / (m − 1).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -28,6 +28,8 @@ class Covariance(Protocol):
 
     def squared_form(self, d: np.ndarray) -> np.ndarray:
         """Σ dᵢ dⱼ Cᵢⱼ² [table], for d [table, cell]."""
+
+    def plus_diagonal(self, d: np.ndarray) -> "Covariance": ...
 
 
 def written_out(sums: CellSums, design: Design) -> np.ndarray:
@@ -56,6 +58,9 @@ class DenseCovariance:
 
     def squared_form(self, d: np.ndarray) -> np.ndarray:
         return (d[:, None] @ self.matrices**2 @ d[..., None])[:, 0, 0]
+
+    def plus_diagonal(self, d: np.ndarray) -> "DenseCovariance":
+        return DenseCovariance(self.matrices + d[..., None] * np.eye(d.shape[1]))
 
 
 @dataclass(frozen=True)
@@ -97,3 +102,8 @@ class SparseCovariance:
         across = self.factors @ ((scaled @ self.few) * scaled).sum(axis=1)
         within_others = self.factors @ ((scaled @ self.vectors.T).power(2) @ self.factors)
         return np.array([within_few + 2 * across + within_others])
+
+    def plus_diagonal(self, d: np.ndarray) -> "SparseCovariance":
+        from scipy import sparse
+
+        return replace(self, few=self.few + sparse.diags_array(d[0]))

@@ -37,10 +37,10 @@ class Design:
         groups = np.arange(len(self.strata))
         return sparse.csr_array((np.ones(len(groups)), (self.strata, groups)))
 
-    def summable(self, values: np.ndarray) -> np.ndarray:
+    def summable(self, values: np.ndarray, least_units: int = 1) -> np.ndarray:
         """Round values of at most 2 so that sums over rows are exact, and so alike in any order."""
         unit = 2.0 ** (self.rows.bit_length() - 52)
-        return np.rint(values / unit).clip(min=1) * unit
+        return np.rint(values / unit).clip(min=least_units) * unit
 
 
 @dataclass(frozen=True)
@@ -58,5 +58,8 @@ class SampledRows:
     def of(cls, codes: Codes, design: Design) -> "SampledRows":
         weights, groups = codes.weights, codes.groups
         assert weights is not None and groups is not None
-        terms = weights, weights**2, weights**2 * design.inflation[groups], weights**4
-        return cls(codes.values, groups, *map(design.summable, terms))
+        terms = weights, weights**2, weights**2 * design.inflation[groups]
+        # Rounded up, the fourth powers of light rows would make them pass for heavy ones.
+        fourth_powers = design.summable(weights**4, least_units=0)
+        weights, squares, inflated_squares = map(design.summable, terms)
+        return cls(codes.values, groups, weights, squares, inflated_squares, fourth_powers)

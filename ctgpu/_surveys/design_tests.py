@@ -69,7 +69,9 @@ def design_tests(
         sizes = SampleSizes(
             nu.astype(np.int64), _effective(weights.sum((1, 2)), squares.sum((1, 2))), rare_levels
         )
-        return _test(weights, rows.sum(axis=(1, 2)), sizes, covariance, guard, tests), sizes
+        return _test(
+            weights, squares, rows.sum(axis=(1, 2)), sizes, covariance, guard, tests
+        ), sizes
 
 
 def _effective(weights: np.ndarray, squares: np.ndarray) -> np.ndarray:
@@ -93,13 +95,14 @@ def _rare_levels(side: SideSums, squared_cluster_weights: np.ndarray) -> np.ndar
 
 def _test(
     weights: np.ndarray,
+    squares: np.ndarray,
     n: np.ndarray,
     sizes: SampleSizes,
     covariance: Covariance,
     guard: Guard,
     tests: tuple[str, ...],
 ) -> Results:
-    """`weights` are [table, x, y], and the covariance is theirs."""
+    """`weights` and `squares` are [table, x, y], and the covariance is that of `weights`."""
     total = weights.sum(axis=(1, 2))
     shares = weights * reciprocal(total)[:, None, None]
     margins = [shares.sum(axis=2), shares.sum(axis=1)]
@@ -117,10 +120,13 @@ def _test(
         """The traces are in units of weight, and the statistic in shares."""
         return np.where(can_be_tested, _f_tail(statistic * total**2, traces, dof, nu), np.nan)
 
+    # A cell of heavy rows that is short of them by chance is short of their variance too.
+    lacking_squares = squares * (expected * reciprocal(shares) - 1).clip(min=0)
+    filled_up = covariance.plus_diagonal(lacking_squares.reshape(len(n), -1))
     pvalues = []
     for statistic, weigh in ((distance, np.sign), (phi_squared, reciprocal)):
         sides = [Form.weighing(weigh(margin)).centred(margin) for margin in margins]
-        by_clusters = tail(statistic, sides[0].kronecker(sides[1]).traces(covariance), nu)
+        by_clusters = tail(statistic, sides[0].kronecker(sides[1]).traces(filled_up), nu)
         by_guard = tail(statistic, guard.traces(*map(weigh, margins)), None)
         pvalues.append(np.fmax(by_clusters, by_guard))
     usp = n * distance / (n - 3) - 4 * n * (shares * expected).sum(axis=(1, 2)) / (n - 2) / (n - 3)

@@ -38,6 +38,10 @@ def guarded_pvalues(df, x, y, survey):
     terms = pd.DataFrame((w[:, None, None] * a[:, :, None] * b[:, None]).reshape(len(df), -1))
     totals = terms.groupby([np.asarray(strata), np.asarray(clusters)]).sum()
     by_clusters = sum(len(own) * np.cov(own.T) for _, own in totals.groupby(level=0))
+    cells = (a + r).argmax(axis=1) * len(c) + (b + c).argmax(axis=1)
+    observed = np.bincount(cells, w, terms.shape[1])[cells]
+    shortfall = (np.outer(r, c).ravel()[cells] / np.where(has_both, observed, 1) - 1).clip(min=0)
+    by_clusters += terms.to_numpy().T * shortfall @ terms.to_numpy()
     groups = pd.MultiIndex.from_arrays([np.asarray(strata), np.asarray(clusters)]).factorize()[0]
     nu, s = len(set(groups[has_both])) - len(set(np.asarray(strata)[has_both])), w**2
     padded = s + w * (s @ s) / s.sum()

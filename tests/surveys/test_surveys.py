@@ -228,6 +228,35 @@ def test_rare_levels_that_miss_the_heavy_rows_by_chance_are_no_link():
     assert result.pvalue_asymptotic < 0.05 < result.pvalue
 
 
+def test_a_cell_that_was_sampled_at_a_lower_rate_holds_the_level():
+    # Two independent traits of 10%. People with both are sampled a fifth as often.
+    rates = np.array([1, 1, 1, 0.2])
+    chances = rates * [81, 9, 9, 1] / (rates @ [81, 9, 9, 1])
+    level = 0
+    for both in range(1, 4):
+        rest = np.round((3000 - both) * chances[:3] / chances[:3].sum()).astype(int)
+        cell = np.arange(4).repeat([*rest, both])
+        df = pd.DataFrame({"a": cell // 2, "b": cell % 2, "w": 1 / rates[cell]})
+        is_rejected = df.ctgpu.test("a", "b", survey=Survey("w"))["usp"].pvalue <= 0.005
+        level += is_rejected * stats.binom.pmf(both, 3000, chances[3])
+    assert level <= 0.005
+
+
+def test_heavy_rows_outside_a_subgroup_leave_its_pvalue_alone():
+    cell = np.repeat(range(4), [600, 400, 400, 600])
+    inside = pd.DataFrame({"a": cell // 2, "b": cell % 2, "w": 1.0})
+    samples = (pd.concat([inside, pd.DataFrame({"b": 0, "w": [w] * 100_000})]) for w in (1, 1e4))
+    light, heavy = (df.ctgpu.test("a", "b", survey=Survey("w"))["chi2"] for df in samples)
+    assert np.log(heavy.pvalue) == pytest.approx(np.log(light.pvalue), rel=0.01)
+
+
+def test_a_trait_of_three_large_clusters_is_too_rare():
+    cluster = np.arange(15_000) // 50
+    df = pd.DataFrame({"psu": cluster, "a": cluster < 3, "b": cluster < 3})
+    with pytest.warns(UserWarning, match="too rare"):
+        assert "too rare" in df.ctgpu.test("a", "b", survey=Survey(clusters="psu"))["usp"].note
+
+
 @pytest.mark.parametrize("heavy_rows", [1, 4])
 def test_a_few_huge_weights_are_named_and_give_no_pvalue(heavy_rows, frame):
     weights = np.where((SAMPLE.index >= 6) & (SAMPLE.index < 6 + heavy_rows), 9999, 1)
