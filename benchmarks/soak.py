@@ -16,9 +16,9 @@ from measuring import seconds, simulated_frame
 PATIENCE = 15
 # The command, saving so often that stops fall between saves of every kind.
 COMMAND = """
-from ctgpu._jobs import checkpoint
+from ctgpu._jobs import checkpoint_logs
 from ctgpu.integrations._cli.main import main
-checkpoint._SAVE_SECONDS = 0.1
+checkpoint_logs._SAVE_SECONDS = 0.1
 main()
 """
 

@@ -77,7 +77,7 @@ def _fourfold_tests() -> _Job:
 
     def job(execution: Execution) -> _Outcome:
         # Only a job of very many tables is sure to use the kernel.
-        tails = exact_tails(tables, ids, bands, settings.scores, execution, str, job_size=10**12)
+        tails = exact_tails(tables, ids, bands, settings.scores, execution, str, blocks=10**12)
         return _Outcome(tails, len(tables))
 
     return job

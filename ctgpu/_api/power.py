@@ -8,7 +8,7 @@ import numpy as np
 
 from ctgpu._api.simulation import Simulator, parse_probabilities, parse_sizes
 from ctgpu._engine.workers import Execution, LocalWorkers
-from ctgpu._jobs.forecast import Size, prepare_for
+from ctgpu._jobs.forecast import Size, choose_device
 from ctgpu._jobs.stages import analyse
 from ctgpu._settings import Family, Settings, SettingsRequest, check_seed
 from ctgpu._statistics.names import lookup, test_names
@@ -103,7 +103,7 @@ def power(
     else:
         count = n_simulations * len(sizes)
         job = Size(count, count * cells.size, rows=0, n=float(np.mean(sizes)))
-        prepare_for(job, "simulated tables", settings, Execution(simulator.workers, progress))
+        choose_device(job, settings, Execution(simulator.workers, progress))
     rates, cutoff_errors = np.zeros((2, len(sizes), len(settings.tests)))
     with progress_bar(progress, "simulating", "tables", n_simulations * len(sizes)) as bar:
         for index, size in enumerate(sizes):

@@ -12,11 +12,13 @@ from ctgpu._datasets.dataset import Dataset, PairTable, Variable
 from ctgpu._datasets.links import Links
 from ctgpu._datasets.rows import HeldRows
 from ctgpu._engine.workers import Execution
-from ctgpu._jobs.blocks import column_weights, screen_pairs
+from ctgpu._jobs.blocks import column_weights
 from ctgpu._jobs.checkpoint import Checkpoint
-from ctgpu._jobs.forecast import Size, check_memory, prepare_for, size_of, workload
+from ctgpu._jobs.forecast import Size, check_memory, choose_device, size_of, workload
+from ctgpu._jobs.groups import screen_pairs
 from ctgpu._jobs.kept_pairs import KeptPairs
 from ctgpu._jobs.pair_data import PairData, count, testable
+from ctgpu._jobs.sieve import can_sieve
 from ctgpu._jobs.stages import analyse_one, results_of
 from ctgpu._settings import Settings
 from ctgpu._statistics.information import information_in
@@ -138,12 +140,13 @@ class IndependentRows(Dataset):
             n=self.observations,
             strip=1 if pairing.listed is not None else 1 + sharers,
         )
-        check_memory(size, settings, holds_tables=False)
         pairing = pairing.in_blocks(column_weights(self.levels, settings) * growth, self._ranks())
         table_bytes = 8 * pairing.total(self.levels) * most_strata
         holds_tables = not pairing.is_cut or self.row_count * len(self.variables) > table_bytes
-        check_memory(size, settings, holds_tables=holds_tables)
-        prepare_for(size, "pairs", settings, execution)
+        # The sieve learns how many pairs it will leave, and then sees to memory and the device.
+        if settings.keep_all or not can_sieve(pairing, settings):
+            check_memory(size, settings, holds_tables=holds_tables)
+            choose_device(size, settings, execution)
         held = self._all_tables(pairing) if holds_tables else self.codes()
         declared = np.flatnonzero([variable.declares_levels for variable in self.variables])
         return PairData(self.names, pairing, held, tuple(declared), self.strata)

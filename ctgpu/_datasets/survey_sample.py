@@ -10,7 +10,6 @@ import numpy as np
 from ctgpu._datasets.dataset import Dataset, PairTable
 from ctgpu._datasets.links import Links
 from ctgpu._datasets.rows import HeldRows
-from ctgpu._engine.costs import survey_seconds
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.forecast import Size, check_memory
@@ -19,7 +18,7 @@ from ctgpu._settings import Settings
 from ctgpu._statistics.information import Information, information_of
 from ctgpu._statistics.results import Results
 from ctgpu._support.messages import advise
-from ctgpu._support.progress import forecast, progress_bar
+from ctgpu._support.progress import progress_bar
 from ctgpu._support.records import joined, taken
 from ctgpu._support.threads import on_threads
 from ctgpu._surveys.covariance import MOST_DENSE_CELLS
@@ -98,8 +97,6 @@ class SurveySample(Dataset):
         sample, pairs = self, pairing.columns()
         if rows_bytes <= max(sums_bytes, _ALWAYS_HELD_BYTES):
             sample = replace(self, rows=HeldRows(self.codes()))
-        seconds = len(pairs) * survey_seconds(cells / len(pairs), self.design.rows)
-        forecast(f"{len(pairs):,} pairs of a survey", seconds, execution.progress)
         results, sizes = sample._test(pairs, settings, execution)
         advise(advice_on_sample(sizes, results.description.dof[:, 0] > 0, pairs, self.names))
         return sample, KeptPairs.of_all(results)

@@ -19,11 +19,13 @@ _PER_READ_CHUNK = 1e-9
 # Seeded. A table that an exact test lists on the host, and one that its kernel steps through.
 PER_LISTED_OUTCOME, PER_STEPPED_OUTCOME = 250e-9, 5e-9
 
+# These cut the sieve's tasks, which a checkpoint counts. Changing them needs a new format.
+_PER_SIEVED_PAIR, _PER_SIEVED_CELL, _PER_SIEVED_WORD = 6e-9, 0.7e-9, 0.05e-9
+
 _PER_SCORED_CELL = 0.3e-9
 PER_SPLITTING_MOVE = 50e-9
 # The host's work on a table, apart from its draws.
 _PER_TABLE, _PER_CELL, _PER_COUNTED_ROW = 0.5e-6, 0.7e-7, 3e-9
-_PER_SURVEY_PAIR, _PER_SURVEY_ROW, _PER_SURVEY_CELL = 150e-6, 20e-9, 10e-6
 
 # Each function takes numbers or arrays [table].
 
@@ -59,5 +61,5 @@ def host_seconds(cells: float, rows: float) -> float:
     return _PER_TABLE + _PER_CELL * cells + _PER_COUNTED_ROW * rows * min(cells / 400, 1)
 
 
-def survey_seconds(cells: float, rows: float) -> float:
-    return _PER_SURVEY_PAIR + _PER_SURVEY_ROW * rows + _PER_SURVEY_CELL * cells
+def sieve_seconds(cells: Any, rows: float) -> Any:
+    return _PER_SIEVED_PAIR + cells * (_PER_SIEVED_CELL + _PER_SIEVED_WORD * rows / 64)

@@ -7,6 +7,7 @@ import numpy as np
 from ctgpu._engine.back_off import halvings, within_memory
 from ctgpu._engine.table_lists import padded
 from ctgpu._engine.workers import LocalWorkers
+from ctgpu._support.keys import distinct_combinations
 from ctgpu._support.threads import on_threads
 from ctgpu._tables.ragged import Tables, group_by
 
@@ -19,6 +20,8 @@ _HOST_WORDS, _HOST_WORD_PAIRS = 1024, 2**18
 # With fewer word pairs than this, NumPy is done before JAX has started and compiled.
 _WORTH_COMPILING = 3 * 10**8
 _CODES_PER_PASS = 2**20
+# A cell costs so many times less in a whole square of two tiles than on its own.
+_SQUARE_SPEEDUP = 8
 
 
 def cross_tabulate(
@@ -81,14 +84,17 @@ def _count_packed(
     1. Find the pairs of tiles in which the pairs of columns lie.
     2. For each, count the shared bits of every level of one tile with every level of the other.
     3. Copy each table out of that square.
+
+    Pairs that would use little of their squares are counted one by one instead.
     """
     tiles, (tile_count, _, words) = bits.tiles, bits.tiles.shape
     x, y = (bits.firsts[side[ids]] for side in pairs.T)
     earlier, later = np.minimum(x, y), np.maximum(x, y)
-    meetings = earlier // _TILE * tile_count + later // _TILE
-    occurs = np.bincount(meetings) > 0
-    tile_pairs = np.column_stack(np.divmod(np.flatnonzero(occurs), tile_count))
-    places = (occurs.cumsum() - 1)[meetings]
+    (earlier_tiles, later_tiles), places = distinct_combinations(earlier // _TILE, later // _TILE)
+    tile_pairs = np.column_stack([earlier_tiles, later_tiles])
+    if tables.sizes[ids].sum() * _SQUARE_SPEEDUP < len(tile_pairs) * _TILE**2 * (tile_count > 1):
+        _count_pair_by_pair(tables, ids, tiles.reshape(-1, words), x, y)
+        return
     by_kernel = compiles or len(tile_pairs) * _TILE**2 * words >= _WORTH_COMPILING
     together = _tile_pairs_per_call(words, _STEPS)
     jobs = list(enumerate(group_by(places // together)))
@@ -115,6 +121,21 @@ def _count_packed(
         LocalWorkers(device).map(count, jobs) if by_kernel else on_threads(count, jobs, threads)
     ):
         pass
+
+
+def _count_pair_by_pair(
+    tables: Tables, ids: np.ndarray, bits: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> None:
+    """For scattered pairs. `x` and `y` [pair] are the first levels in bits [level, word]."""
+    for places, shape in tables.by_shape(ids, max(_HOST_WORD_PAIRS // bits.shape[1], 1)):
+        down, across = (
+            bits[firsts[places, None] + np.arange(size)]
+            for firsts, size in zip((x, y), shape, strict=True)
+        )
+        shared = np.bitwise_count(down[:, :, None] & across[:, None])
+        tables.windows(shape)[tables.offsets[ids[places]]] = np.einsum(
+            "pijw->pij", shared, dtype=np.int64
+        )
 
 
 def _shared_bits_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Test a screen's pairs: block by block, and then the few that need more."""
+"""Test a group of a screen's pairs: block by block, and then the few that need more."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,8 +13,10 @@ from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.kept_pairs import Begun, KeptPairs, with_block
 from ctgpu._jobs.pair_data import PairData
 from ctgpu._jobs.stages import begin, finish
+from ctgpu._methods.method import Job
 from ctgpu._methods.stopping import LAST_BLOCK_ROUND, StoppingRules
 from ctgpu._settings import Settings
+from ctgpu._support.numerics import in_any_column
 from ctgpu._support.progress import progress_bar
 
 _USUAL_DRAWS = 1024
@@ -26,6 +28,20 @@ class _Block:
     numbers: np.ndarray
     data: PairData
     rules: StoppingRules
+    group_size: int
+    with_draws: bool
+
+
+@dataclass(frozen=True)
+class Group:
+    """Pairs that are tested together, and apart from all others."""
+
+    number: int
+    blocks: Iterator[np.ndarray]  # the numbers of each one's pairs
+    pairs: int
+    draws_in_blocks: bool = True  # whether a block makes its early draws alone
+    tests_outside: np.ndarray | int = 0  # [score]: the rest of the families
+    pairs_later: int = 0  # in the groups after this one
 
 
 def column_weights(levels: np.ndarray, settings: Settings) -> np.ndarray:
@@ -38,44 +54,65 @@ def column_weights(levels: np.ndarray, settings: Settings) -> np.ndarray:
     return weights * np.sqrt(draws / _USUAL_DRAWS) if drawn_in_block else weights
 
 
-def screen_pairs(
-    data: PairData, settings: Settings, execution: Execution, checkpoint: Checkpoint | None
-) -> KeptPairs:
-    """Test all pairs. A checkpoint gives what was done before, and is told of each step."""
-    rules = StoppingRules(settings, len(data.pairing))
-    done = checkpoint.load_blocks() if checkpoint else None
-    for pairs, block in _remaining_blocks(data, rules, execution, done):
+def test_group(
+    group: Group,
+    data: PairData,
+    settings: Settings,
+    execution: Execution,
+    checkpoint: Checkpoint | None,
+) -> tuple[KeptPairs, np.ndarray]:
+    """Also count the group's pairs that have a statistic [score]."""
+    # One block is all that a small job keeps anyway, and then its checkpoint serves any `keep`.
+    keep_all = settings.keep_all or not data.pairing.is_cut
+    rules = StoppingRules(replace(settings, keep_all=keep_all), len(data.pairing))
+    log, done = checkpoint.block_log(group.number) if checkpoint else None, None
+    for blocks in log.load() if log else ():
+        done = with_block(done, blocks)
+    pairs_done = sum(map(len, islice(group.blocks, len(done.families) if done else 0)))
+    if checkpoint and data.pairing.is_cut and pairs_done < group.pairs:
+        checkpoint.say_resuming(pairs_done, group.pairs, "had been tested")
+    for block in _remaining_blocks(group, pairs_done, data, rules, execution):
         done = with_block(done, block)
-        if checkpoint:
-            checkpoint.note_block(block, pairs)
+        if log:
+            log.note(block)
         # It may be large, and `done` has a copy.
         del block
     assert done is not None
-    if checkpoint is None:
-        return finish(done, rules, execution)
-    checkpoint.save_blocks()
-    resumed = replace(done.pending, tally=checkpoint.load_tally(done))
-    kept = finish(replace(done, pending=resumed), rules, execution, checkpoint.note_tally)
-    checkpoint.save_tally()
-    return kept
+    testable, listener = done.families.sum(axis=0), None
+    if checkpoint and log:
+        log.save()
+        draws = checkpoint.draw_log(group.number)
+        done, listener = (
+            replace(done, pending=replace(done.pending, tally=draws.load(done))),
+            draws.note,
+        )
+        tally = done.pending.tally
+        left = int(np.count_nonzero(in_any_column(tally.running | tally.awaits_splitting)))
+        if left or not group.pairs_later:
+            checkpoint.say_resuming(group.pairs - left, group.pairs, "were finished")
+    kept = finish(done, rules, testable + group.tests_outside, execution, listener)
+    if checkpoint:
+        draws.save()
+    return kept, testable
 
 
 def _remaining_blocks(
-    data: PairData, rules: StoppingRules, execution: Execution, done: Begun | None
-) -> Iterator[tuple[int, Begun]]:
-    """Yield each block that is not `done`, after the number of its pairs."""
-    numbers = data.pairing.blocks()
-    pairs_done = sum(map(len, islice(numbers, len(done.families) if done else 0)))
-    if data.pairing.is_cut:
-        blocks = (_Block(of_block, data.part(of_block), rules) for of_block in numbers)
-        with progress_bar(execution.progress, "testing", "pairs", len(data.pairing)) as bar:
-            bar.update(pairs_done)
-            for block, begun in _map(blocks, rules.settings, execution):
-                yield len(block.numbers), begun
-                bar.update(len(block.numbers))
-    elif done is None:
-        block = _Block(next(numbers), replace(data, names=list(map(repr, data.names))), rules)
-        yield len(block.numbers), _begin(block, execution, is_whole_job=True)
+    group: Group, pairs_done: int, data: PairData, rules: StoppingRules, execution: Execution
+) -> Iterator[Begun]:
+    if not data.pairing.is_cut:
+        whole = replace(data, names=list(map(repr, data.names)))
+        for numbers in group.blocks:
+            yield _begin(_Block(numbers, whole, rules, group.pairs, with_draws=False), execution)
+        return
+    blocks = (
+        _Block(numbers, data.part(numbers), rules, group.pairs, group.draws_in_blocks)
+        for numbers in group.blocks
+    )
+    with progress_bar(execution.progress, "testing", "pairs", group.pairs) as bar:
+        bar.skip(pairs_done)
+        for block, begun in _map(blocks, rules.settings, execution):
+            yield begun
+            bar.update(len(block.numbers))
 
 
 def _map(
@@ -89,10 +126,10 @@ def _map(
 
 
 def _on_device(block: _Block, device: Any) -> Begun:
-    return _begin(block, Execution(LocalWorkers(device), progress=False), is_whole_job=False)
+    return _begin(block, Execution(LocalWorkers(device), progress=False))
 
 
-def _begin(block: _Block, execution: Execution, *, is_whole_job: bool) -> Begun:
+def _begin(block: _Block, execution: Execution) -> Begun:
     data, method = block.data, block.rules.settings.method
 
     def name_of(pair: int) -> str:
@@ -102,12 +139,5 @@ def _begin(block: _Block, execution: Execution, *, is_whole_job: bool) -> Begun:
     tables = data.tables(execution.workers.local_device, compiles=method in ("auto", "resample"))
     # A pair's draws follow from its counts, so names and column order cannot change them.
     identities = np.zeros(len(tables), np.uint64) if method == "asymptotic" else tables.fingerprints
-    return begin(
-        tables,
-        block.numbers,
-        identities,
-        block.rules,
-        execution,
-        name_of,
-        is_whole_job=is_whole_job,
-    )
+    job = Job(block.rules, np.zeros(0), execution, name_of, blocks=block.group_size / len(tables))
+    return begin(tables, block.numbers, identities, job, with_draws=block.with_draws)

@@ -1,8 +1,7 @@
 """What an interrupted screen continues from. `docs/stored-formats.md` gives the format."""
 
-import time
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 from uuid import uuid4
 
@@ -11,23 +10,20 @@ import numpy as np
 from ctgpu._jobs import checkpoint_layout as checkpoint_layout
 from ctgpu._jobs import same_data
 from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION, CheckpointFolder
-from ctgpu._jobs.kept_pairs import Begun, with_block
+from ctgpu._jobs.checkpoint_logs import FORMAT_1_TALLY, DrawLog, RunFiles, TaskLog
+from ctgpu._jobs.gates import Sieved
+from ctgpu._jobs.kept_pairs import Begun
 from ctgpu._jobs.pair_data import PairData
-from ctgpu._methods.tally import Tally
 from ctgpu._settings import Settings
 from ctgpu._support.messages import notify, warn
-from ctgpu._support.records import joined, taken
 from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Testable
 
-_HEAD, _FORMAT_1_TALLY = "tables.npz", "counts.npz"
-_BLOCKS, _DRAWS = "blocks-{}.npz", "draws-{}.npz"
-_SAVE_SECONDS = 5.0
-# Once the changes to a tally add up to this many times its size, they give way to one copy.
-_CHANGES_PER_COPY = 4
+_HEAD = "tables.npz"
+_PROGRESS = (FORMAT_1_TALLY, "blocks*-*.npz", "draws*-*.npz", "sieve*-*.npz")
 _AS_READ_BY_FORMAT_1 = Message(
     " (if further header rows are now skipped, ", Argument("header_rows", 1), " reads as 0.1 did)"
 )
@@ -36,23 +32,16 @@ _AS_READ_BY_FORMAT_1 = Message(
 class Checkpoint:
     def __init__(self, folder: CheckpointFolder, progress: bool | None) -> None:
         self._folder, self._progress = folder, progress
-        self._due = time.monotonic() + _SAVE_SECONDS
         self._header: dict[str, Any] = {}
         self._pairing = Pairing(np.zeros(0))
         self._tables: Testable | None = None
         self.format = FORMAT_VERSION  # in which the run began
         self.source: str | None = None  # the digest of this run's files, for the caller to set
-        self._unsaved_blocks: list[Begun] = []
-        self._saved_blocks = self._pairs_done = 0
-        self._tally = Tally.start(np.zeros((0, 1), bool))
-        self._changed = np.zeros(0, bool)
-        self._first_draws = self._next_draws = self._saved_rows = 0
         if folder.names(_HEAD):
             self._read_head()
-        elif any(map(folder.names, (_FORMAT_1_TALLY, _BLOCKS.format("*"), _DRAWS.format("*")))):
+        elif any(map(folder.names, _PROGRESS)):
             raise folder.refusal(f"is damaged: {_HEAD} is missing")
-        self._resumed = bool(self._header)
-        self._has_format_3_draws = False
+        self._is_unannounced = bool(self._header)
 
     def _read_head(self) -> None:
         with self._folder.reading(_HEAD) as (header, arrays):
@@ -147,112 +136,36 @@ class Checkpoint:
             raise self._folder.refusal("was made for other data: its tables differ" + advice)
         return replace(data, pairing=self._pairing, held=held)
 
-    def load_blocks(self) -> Begun | None:
-        done = None
-        for name in self._folder.names(_BLOCKS.format("*")):
-            header, arrays = self._read(name, _BLOCKS.format(f"{self._saved_blocks:08}"))
-            done = with_block(done, checkpoint_layout.as_blocks(arrays))
-            self._saved_blocks, self._pairs_done = len(done.families), header["pairs_done"]
-        if self._resumed and self._pairing.is_cut and self._pairs_done < len(self._pairing):
-            self._say(f"{self._pairs_done:,} of {len(self._pairing):,} pairs had been tested")
-        return done
+    @cached_property
+    def _files(self) -> RunFiles:
+        return RunFiles(self._folder, self._header["run"])
 
-    def note_block(self, block: Begun, pairs: int) -> None:
-        self._unsaved_blocks.append(block)
-        self._pairs_done += pairs
-        if time.monotonic() >= self._due:
-            self.save_blocks()
+    def sieve_log(self, number: int) -> TaskLog[Sieved]:
+        """Of one pass of the sieve."""
+        layout = checkpoint_layout.of_sieved, checkpoint_layout.as_sieved
+        return TaskLog(self._files, f"sieve{number}", layout, lambda sieved: len(sieved.pairs))
 
-    def save_blocks(self) -> None:
-        if self._unsaved_blocks:
-            name = _BLOCKS.format(f"{self._saved_blocks:08}")
-            arrays = checkpoint_layout.of_blocks(joined(self._unsaved_blocks))
-            self._write(name, {"pairs_done": self._pairs_done}, arrays)
-            self._saved_blocks += len(self._unsaved_blocks)
-            self._unsaved_blocks.clear()
+    def block_log(self, group: int) -> TaskLog[Begun]:
+        layout = checkpoint_layout.of_blocks, checkpoint_layout.as_blocks
+        return TaskLog(
+            self._files, f"blocks{group or ''}", layout, lambda blocks: len(blocks.families)
+        )
 
-    def load_tally(self, done: Begun) -> Tally:
-        """Return the tally of the pending pairs, as far as it was saved."""
-        by_name = checkpoint_layout.of_tally(joined([done.pending.tally]))
-        for file, rows, arrays in self._saved_draws(done.is_pending):
-            try:
-                for name, values in arrays.items():
-                    by_name[name][rows] = values
-            except (LookupError, ValueError):
-                raise self._folder.refusal(f"is damaged: {file} belongs to another run") from None
-        tally = checkpoint_layout.as_tally(by_name)
-        self._changed = np.zeros(len(tally.draws), bool)
-        if self._has_format_3_draws and self._shares_walks():
+    def draw_log(self, group: int) -> DrawLog:
+        return DrawLog(self._files, f"draws{group or ''}")
+
+    def say_resuming(self, done: int, pairs: int, how_far: str) -> None:
+        """Say once, at the first stage that was left unfinished, how many pairs it had done."""
+        if not self._is_unannounced:
+            return
+        self._is_unannounced = False
+        where = f"{done:,} of {pairs:,} pairs {how_far}"
+        notify(self._progress, f"resuming from {self._folder.path}, where {where}")
+        made_with = self._header["settings"]
+        has_draws = made_with["method"] in ("auto", "resample") and made_with["fixed"] == "both"
+        if 3 in self._files.formats and has_draws and made_with["share_draws"]:
             warn(
                 f"checkpoint {self._folder.path} has draws of ctgpu 0.3.0, which could take "
                 "different margins for equal and so give wrong p-values; a fresh run in another "
                 "folder is safer"
             )
-        if self._resumed:
-            left = np.count_nonzero((tally.running | tally.awaits_splitting).any(axis=1))
-            self._say(
-                f"{len(self._pairing) - left:,} of {len(self._pairing):,} pairs were finished"
-            )
-        return tally
-
-    def _shares_walks(self) -> bool:
-        made_with = self._header["settings"]
-        draws = made_with["method"] in ("auto", "resample")
-        return bool(draws and made_with["share_draws"] and made_with["fixed"] == "both")
-
-    def _saved_draws(
-        self, is_pending: np.ndarray
-    ) -> Iterator[tuple[str, np.ndarray, dict[str, np.ndarray]]]:
-        if self._folder.names(_FORMAT_1_TALLY):
-            arrays = self._read(_FORMAT_1_TALLY, _FORMAT_1_TALLY)[1]
-            if any(len(values) != len(is_pending) for values in arrays.values()):
-                raise self._folder.refusal(f"is damaged: {_FORMAT_1_TALLY} belongs to another run")
-            of_pending = {field: values[is_pending] for field, values in arrays.items()}
-            yield _FORMAT_1_TALLY, np.arange(is_pending.sum()), of_pending
-        if names := self._folder.names(_DRAWS.format("*")):
-            self._first_draws = self._next_draws = self._read(names[-1], names[-1])[0]["first"]
-        for name in names:
-            if name >= _DRAWS.format(f"{self._first_draws:08}"):
-                arrays = self._read(name, _DRAWS.format(f"{self._next_draws:08}"))[1]
-                self._next_draws += 1
-                self._saved_rows += len(arrays["rows"])
-                yield name, arrays.pop("rows"), arrays
-
-    def note_tally(self, tally: Tally, rows: np.ndarray) -> None:
-        self._tally, self._changed[rows] = tally, True
-        if time.monotonic() >= self._due:
-            self.save_tally()
-
-    def save_tally(self) -> None:
-        if not len(rows := np.flatnonzero(self._changed)):
-            return
-        outdated = []
-        if self._saved_rows + len(rows) > _CHANGES_PER_COPY * len(self._changed):
-            rows, outdated = np.arange(len(self._changed)), self._folder.names(_DRAWS.format("*"))
-            self._first_draws, self._saved_rows = self._next_draws, 0
-        arrays = checkpoint_layout.of_tally(taken(self._tally, rows))
-        name = _DRAWS.format(f"{self._next_draws:08}")
-        self._write(name, {"first": self._first_draws}, arrays | {"rows": rows})
-        self._next_draws += 1
-        self._saved_rows += len(rows)
-        self._changed[:] = False
-        for name in outdated:
-            (self._folder.path / name).unlink()
-
-    def _read(self, name: str, expected: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        if name != expected:
-            raise self._folder.refusal(f"is damaged: {expected} is missing")
-        with self._folder.reading(name) as (header, arrays):
-            run = header["run"]
-        self._has_format_3_draws |= header["format"] == 3
-        if run != self._header["run"]:
-            raise self._folder.refusal(f"is damaged: {name} belongs to another run")
-        return header, arrays
-
-    def _write(self, name: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        self._folder.write(name, {"run": self._header["run"], **header}, arrays)
-        self._due = time.monotonic() + _SAVE_SECONDS
-
-    def _say(self, how_far: str) -> None:
-        notify(self._progress, f"resuming from {self._folder.path}, where {how_far}")
-        self._resumed = False

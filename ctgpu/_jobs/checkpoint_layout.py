@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ctgpu._jobs.gates import Candidates, Sieved
 from ctgpu._jobs.kept_pairs import Begun, KeptPairs, LeftOut
 from ctgpu._methods.pending import Pending
 from ctgpu._methods.tally import Tally
@@ -167,3 +168,19 @@ def as_blocks(arrays: Arrays) -> Begun:
         Pending(as_tables(of_pending), of_pending["identities"], scores, as_tally(of_pending)),
         arrays["block.families"],
     )
+
+
+def of_sieved(sieved: Sieved) -> Arrays:
+    candidates = sieved.candidates
+    return {
+        "number": candidates.numbers,
+        "guesses": candidates.guesses,
+        "chance": candidates.chance,
+        "task.testable": sieved.testable,
+        "task.pairs": sieved.pairs,
+    }
+
+
+def as_sieved(arrays: Arrays) -> Sieved:
+    candidates = Candidates(arrays["number"], arrays["guesses"], arrays["chance"])
+    return Sieved(candidates, arrays["task.testable"], arrays["task.pairs"])

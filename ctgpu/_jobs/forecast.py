@@ -1,4 +1,4 @@
-"""What a job will cost, worked out before it starts."""
+"""What a job will cost, worked out before it starts: for its device, and to see that it fits."""
 
 from dataclasses import dataclass
 
@@ -12,13 +12,13 @@ from ctgpu._methods.exact_choice import fourfold_seconds, is_exactness_worth
 from ctgpu._methods.stopping import LAST_BLOCK_ROUND, is_among_many
 from ctgpu._settings import Settings
 from ctgpu._support.limits import SMALL_N
-from ctgpu._support.progress import forecast
 from ctgpu._support.resources import memory_limit
 from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.strata import Strata, Testable
 
 # Of an adaptive test under independence, alone and among many.
 _TYPICAL_DRAWS, _TYPICAL_DRAWS_AMONG_MANY = 1000, 300
+_TYPICAL_DRAWS_IF_SIEVED = 4000
 # Bytes for a row of the result, a p-value that is only counted, and a table that waits for draws.
 _PER_ROW, _PER_PVALUE, _PER_WAITING, _PER_WAITING_CELL = 240, 40, 400, 16
 
@@ -30,6 +30,7 @@ class Size:
     rows: float  # of the input, if the tables are still to be counted
     n: float  # of a typical table
     strip: float = 1  # the tables that have one side's totals, and so can share a walk
+    is_sieved: bool = False  # whether the tables are just those that passed the sieve
 
 
 def size_of(tables: Testable) -> Size:
@@ -57,25 +58,20 @@ def workload(size: Size, settings: Settings) -> Workload:
         walk = costs.walk_seconds(length, side, round(side), sharers, is_small=size.n <= SMALL_N)
         sampling = min(sampling, walk + costs.rank_seconds(length, size.tables if shared else 1))
     typical = _TYPICAL_DRAWS_AMONG_MANY if is_among_many(settings, size.tables) else _TYPICAL_DRAWS
+    typical = _TYPICAL_DRAWS_IF_SIEVED if size.is_sieved else typical
     each_draw = sampling + costs.scoring_seconds(cells, len(settings.tests))
     return Workload(size.tables * host, size.tables * (settings.n_resamples or typical) * each_draw)
 
 
-def prepare_for(size: Size, noun: str, settings: Settings, execution: Execution) -> None:
-    """Choose the job's device, and say so if the job will be long."""
-    if not size.tables:
-        return
-    execution.workers.settle(job := workload(size, settings))
-    is_drawn = settings.n_resamples and settings.method in ("auto", "resample")
-    draws = f" at {settings.n_resamples:,} draws each" if is_drawn else ""
-    what = f"{size.tables:,} {noun} with {size.cells:,.0f} cells{draws}"
-    forecast(what, sum(job), execution.progress)
+def choose_device(size: Size, settings: Settings, execution: Execution) -> None:
+    if size.tables:
+        execution.workers.settle(workload(size, settings))
 
 
 def check_memory(size: Size, settings: Settings, holds_tables: bool) -> None:
     """Refuse a screen that cannot fit."""
     tests, cells = len(settings.tests), size.cells / size.tables
-    kept = 1 if settings.keep_all else min(tests * settings.level, 1)
+    kept = 1 if settings.keep_all or size.is_sieved else min(tests * settings.level, 1)
     # Resampled p-values repeat, and so take no room.
     is_resampled = settings.method == "resample" or (settings.method == "auto" and cells > 4)
     each = tests * (kept * _PER_ROW + (0 if is_resampled else (1 - kept) * _PER_PVALUE))

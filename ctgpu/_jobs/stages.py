@@ -2,8 +2,9 @@
 
     count → score → select → test → describe → adjust
 
-`pair_data` counts, and `adjusting` adjusts. Testing has two parts. `begin` runs the methods that a
-block can run alone, and `finish` those for the few tests of all blocks that need more.
+`pair_data` counts, and `adjusting` adjusts. In a wide screen, `sieve` selects before all these.
+Testing has two parts. `begin` runs the methods that a block can run alone, and `finish` those for
+the few tests of all blocks that need more.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from ctgpu._engine.workers import Execution
-from ctgpu._jobs.forecast import prepare_for, size_of
+from ctgpu._jobs.forecast import choose_device, size_of
 from ctgpu._jobs.kept_pairs import Begun, KeptPairs, LeftOut
 from ctgpu._jobs.notes import warn_of_weak_tests
 from ctgpu._methods.draws import by_draws, by_early_draws
@@ -43,7 +44,7 @@ def analyse(
     name_of: Callable[[int], str] = "table {}".format,
 ) -> Results:
     """Test a batch as a job of its own, which chooses its device and warns of weak tests."""
-    prepare_for(size_of(tables), "table(s)", settings, execution)
+    choose_device(size_of(tables), settings, execution)
     results = results_of(tables, identities, settings, execution, name_of)
     warn_of_weak_tests(results, settings, "table")
     return results
@@ -73,29 +74,22 @@ def results_of(
     name_of: Callable[[int], str] = "table {}".format,
 ) -> Results:
     """Test tables that have no empty level. Their draws follow from the seed and `identities`."""
-    rules, numbers = StoppingRules(settings, len(tables)), np.arange(len(tables))
-    begun = begin(tables, numbers, identities, rules, execution, name_of, is_whole_job=True)
-    return finish(begun, rules, execution).results
+    rules = StoppingRules(replace(settings, keep_all=True), len(tables))
+    job = Job(rules, np.zeros(0), execution, name_of)
+    begun = begin(tables, np.arange(len(tables)), identities, job, with_draws=False)
+    return finish(begun, rules, begun.families[0], execution).results
 
 
 def begin(
-    tables: Testable,
-    numbers: np.ndarray,
-    identities: np.ndarray,
-    rules: StoppingRules,
-    execution: Execution,
-    name_of: Callable[[int], str],
-    *,
-    is_whole_job: bool,
+    tables: Testable, numbers: np.ndarray, identities: np.ndarray, job: Job, *, with_draws: bool
 ) -> Begun:
-    """A block that is a whole job keeps all its tables, and leaves its draws to `finish`."""
-    settings = rules.settings
-    keep_all = settings.keep_all or is_whole_job
+    """The block's own tests are the job's families here. Without draws, `finish` makes them all."""
+    settings, keep_all = job.settings, job.settings.keep_all
     # Where few tables are kept, only those are described.
     scores = score(tables, settings, describe=keep_all)
     pending = _select(tables, identities, scores, settings)
-    job = Job(rules, np.array(count_by_column(pending.tally.running)), execution, name_of)
-    tally = _test_early(pending, job, with_draws=not is_whole_job)
+    job = replace(job, families=np.array(count_by_column(pending.tally.running)))
+    tally = _test_early(pending, job, with_draws=with_draws)
     pvalues, goes_on = pvalues_of(tally, scores.testable, job), in_any_column(tally.running)
     is_kept = goes_on | keep_all | _may_be_reported(pvalues, scores, settings)
     ids = np.flatnonzero(is_kept)
@@ -111,11 +105,15 @@ def begin(
 
 
 def finish(
-    begun: Begun, rules: StoppingRules, execution: Execution, listener: Listener | None = None
+    begun: Begun,
+    rules: StoppingRules,
+    families: np.ndarray,
+    execution: Execution,
+    listener: Listener | None = None,
 ) -> KeptPairs:
     """The pending tables of all blocks go on together, in tasks that fill the workers."""
     pending, results = begun.pending, begun.kept.results
-    job = Job(rules, begun.families.sum(axis=0), execution, listener=listener)
+    job = Job(rules, families, execution, listener=listener)
     for method in _LATE_METHODS:
         pending = replace(pending, tally=method(pending, job))
     late = pvalues_of(pending.tally, pending.scores.testable, job)

@@ -23,6 +23,8 @@ BLOCK = 128
 CHUNK = 4
 # The chains of splitting that move side by side.
 PARTICLES = 64
+# What the sieve makes of a pair.
+SET_ASIDE, PROMISING, UNTESTABLE = range(3)
 
 
 @dataclass(frozen=True)
@@ -143,3 +145,14 @@ class Moves(NamedTuple):
     strides: Array  # [move]: as `swaps.propose` takes them
     first: Array
     count: Array
+
+
+class Planes(NamedTuple):
+    """A band of columns with equal numbers of levels, in tiles, as the CPU's sieve takes it."""
+
+    words: Array  # uint64 [tile × level × step, word, column]
+    totals: Array  # [tile × level, column]: the bits that are set
+    tiles: Array
+    levels: Array
+    steps: Array
+    has_gaps: Array

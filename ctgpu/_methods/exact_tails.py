@@ -95,11 +95,11 @@ def exact_tails(
     scores: tuple[str, ...],
     execution: Execution,
     name_of: Callable[[int], str],
-    job_size: int,
+    blocks: float,
 ) -> np.ndarray:
     """Return [2, id, score]: the chance of a score above each table's, and of a tie with it.
 
-    A kernel takes the 2×2 tables, if they are enough to repay compiling it. Of the others, large
+    A kernel takes the 2×2 tables, if `blocks` such batches repay compiling it. Of the others, large
     ones go through the network if their scores are sums over cells, and the rest are listed.
     """
     tails = np.zeros((2, len(ids), len(scores)))
@@ -108,7 +108,7 @@ def exact_tails(
     reaches, sizes = _reaches(tables, ids), tables.sizes[ids]
     stepped = np.flatnonzero(sizes == 4)
     stepped = stepped[np.argsort(reaches[stepped])]
-    if not repays_compiling(reaches[stepped], job_size / len(tables)):
+    if not repays_compiling(reaches[stepped], blocks):
         stepped = stepped[:0]
     listed = np.delete(np.arange(len(ids)), stepped)
 

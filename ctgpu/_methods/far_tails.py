@@ -12,7 +12,7 @@ from ctgpu._methods.pending import Pending, own_keys
 from ctgpu._methods.tally import Ledger, Tally
 from ctgpu._splitting.multilevel import split
 from ctgpu._splitting.splitting_tasks import SplittingTask, Tails, cut_splitting, splitting_seconds
-from ctgpu._support.progress import forecast, progress_bar
+from ctgpu._support.progress import progress_bar
 from ctgpu._tables.strata import Strata
 
 
@@ -39,8 +39,6 @@ def _tasks(pending: Pending, job: Job) -> Iterator[tuple[np.ndarray, SplittingTa
             floor = job.rules.floor(job.families[score])
             guess = (tally.exceedances[ids, score] / tally.draws[ids, score]).clip(min=floor)
             seconds = splitting_seconds(strata, ids, guess)
-            what = f"splitting for {len(ids):,} table(s) by {name}"
-            forecast(what, seconds.sum(), job.execution.progress)
             spec, low = KernelSpec("both", largest_n, cells, (name,)), pending.scores.low[:, score]
             whole = SplittingTask(spec, strata, keys, low, floor, settings.stratified)
             target = job.execution.workers.task_seconds(seconds.sum())

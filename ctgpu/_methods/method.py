@@ -24,6 +24,7 @@ class Job:
     execution: Execution
     name_of: Callable[[int], str] = "table {}".format  # a pending table, for a message
     listener: Listener | None = None
+    blocks: float = 1  # how many batches like this one share the cost of compiling
 
     @property
     def settings(self) -> Settings:

@@ -28,7 +28,7 @@ def by_exact_test(pending: Pending, job: Job) -> Tally:
     if not len(ids := choose_exact(tables, running, settings, job_size)):
         return pending.tally
     above, tied = exact_tails(
-        tables, ids, pending.scores, settings.scores, job.execution, job.name_of, job_size
+        tables, ids, pending.scores, settings.scores, job.execution, job.name_of, job.blocks
     )
     tails = above + tie_shares(settings, pending.identities[ids])[:, None] * tied
     # The two parts of a whole law may round to just under 1.

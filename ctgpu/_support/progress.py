@@ -1,6 +1,10 @@
-"""Progress that stays out of short runs: a bar in a terminal, and a line now and then in a log."""
+"""Progress that stays out of short runs: a bar in a terminal, and a line now and then in a log.
+
+A stage also says, once, how long the job will take, as soon as its measured pace shows that.
+"""
 
 import sys
+import time
 from typing import Any
 
 from tqdm import tqdm
@@ -10,21 +14,14 @@ from ctgpu._support.messages import notify
 from ctgpu._support.resources import core_count
 
 _QUIET_SECONDS, _LOG_SECONDS = 5.0, 30.0
-_LONG_SECONDS = 30
+# How long a pace is measured for, and the job that is worth a forecast, allowing for its error.
+_MEASURED_SECONDS, _LONG_SECONDS = 1.5, 20
 _UNITS = {"years": 365 * 86400, "days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 
 
-def forecast(what: str, core_seconds: float, progress: bool | None) -> None:
-    """Say how long some work will take, if that is long."""
-    if (taken := core_seconds / core_count()) < _LONG_SECONDS:
-        return
-    unit = next(unit for unit, length in _UNITS.items() if taken >= 2 * length)
-    about = float(f"{taken / _UNITS[unit]:.1g}")
-    notify(
-        progress,
-        f"{what} would take roughly {about:,.0f} {unit} "
-        f"on this machine's {core_count()} CPU core(s)",
-    )
+def _roughly(seconds: float) -> str:
+    unit = next((unit for unit, length in _UNITS.items() if seconds >= 2 * length), "seconds")
+    return f"roughly {max(float(f'{seconds / _UNITS[unit]:.1g}'), 2):,.0f} {unit}"
 
 
 class _Lines:
@@ -54,6 +51,7 @@ def progress_bar(progress: bool | None, description: str, unit: str, total: int 
     return _Bar(
         desc=description,
         total=None if total is None else int(total),
+        unit=unit,
         bar_format=f"{{desc}}: {counts} {unit} [{{elapsed}}{{left}}{{postfix}}]",
         disable=hidden,
         **style,
@@ -61,9 +59,40 @@ def progress_bar(progress: bool | None, description: str, unit: str, total: int 
 
 
 class _Bar(tqdm):  # type: ignore[misc]
+    # What a stage may tell its bar, for the forecast:
+    later_seconds = 0.0  # the modelled work of one core in the stages after it
+    likely_total: float | None = None  # where `total` is only an upper limit
+    advice = ""  # on how to make the job shorter
+
+    _skipped, _has_forecast = 0, False
+    _first_step: tuple[float, int] | None = None
+
+    def skip(self, count: int) -> None:
+        """Count work that an earlier run has done."""
+        self._skipped += count
+        super().update(count)
+
+    def update(self, count: int = 1) -> None:
+        super().update(count)
+        if not self.disable and self.total and not self._has_forecast:
+            self._forecast()
+
+    def _forecast(self) -> None:
+        # The first step includes compiling, so the pace is measured from its end.
+        self._first_step = self._first_step or (time.monotonic(), self.n)
+        measured, done = time.monotonic() - self._first_step[0], self.n - self._first_step[1]
+        if measured < _MEASURED_SECONDS or not done:
+            return
+        left = max((self.likely_total or self.total) - self.n, 0) * measured / done
+        if (left := left + self.later_seconds / core_count()) + measured >= _LONG_SECONDS:
+            self._has_forecast = True
+            stage = f"{self.desc}: {self.n:,} of {self.total:,} {self.unit} are done"
+            self.clear()
+            notify(None, f"{stage}, and the job will take {_roughly(left)} more" + self.advice)
+
     @property
     def format_dict(self) -> dict[str, Any]:
-        known = super().format_dict
-        left = (self.total - self.n) * known["elapsed"] / self.n if self.total and self.n else None
+        known, done = super().format_dict, self.n - self._skipped
+        left = (self.total - self.n) * known["elapsed"] / done if self.total and done else None
         extra = {"left": "" if left is None else f", {self.format_interval(left)} left"}
         return {**known, **extra, "whole": f"{self.total or 0:,}"}

@@ -10,6 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ctgpu._support.streams import scramble
+from ctgpu._tables.ragged import group_by
+
 # The weight of the columns along a side of a block, and the blocks that a job must fill to be cut.
 _SIDE, _FEWEST_BLOCKS = 640, 4
 
@@ -83,8 +86,15 @@ class Pairing:
     def is_cut(self) -> bool:
         return self.order is not None
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        """Yield the numbers of each block's pairs."""
+    def blocks(self, with_any: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """Yield the numbers of each block's pairs, or just of those with a column in `with_any`."""
+        for numbers in self._all_blocks(with_any):
+            if with_any is not None:
+                numbers = numbers[with_any[self.columns(numbers)].any(axis=1)]
+            if len(numbers):
+                yield numbers
+
+    def _all_blocks(self, with_any: np.ndarray | None) -> Iterator[np.ndarray]:
         if self.order is None or self.cuts is None:
             yield np.arange(len(self))
             return
@@ -92,12 +102,30 @@ class Pairing:
         if self.listed is not None:
             yield from bands
             return
+        is_wanted = [with_any is None or with_any[band].any() for band in bands]
         # Blocks on the diagonal are half the size, which suits the end of a job.
-        for gap in range(len(bands) - 1, -1, -1):
-            for one, other in zip(bands, bands[gap:], strict=False):
-                x, y = np.minimum.outer(one, other), np.maximum.outer(one, other)
-                numbers = self._firsts[x] + y - x - 1
-                if (
-                    numbers := numbers.ravel() if gap else numbers[np.triu_indices(len(x), 1)]
-                ).size:
-                    yield numbers
+        for gap in range(len(bands) - 1, -1, -1) if any(is_wanted) else ():
+            for first, (one, other) in enumerate(zip(bands, bands[gap:], strict=False)):
+                if is_wanted[first] or is_wanted[first + gap]:
+                    x, y = np.minimum.outer(one, other), np.maximum.outer(one, other)
+                    numbers = self._firsts[x] + y - x - 1
+                    yield numbers.ravel() if gap else numbers[np.triu_indices(len(x), 1)]
+
+    def cut_up(self, numbers: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+        """Cut some pairs of a large job into blocks of their own, with like columns together."""
+        assert self.order is not None
+        ranks, columns = np.argsort(self.order), self.columns(numbers)
+        order = np.lexsort(np.sort(ranks[columns]).T if self.listed is None else [ranks[numbers]])
+        loads = weights[columns[order]].prod(axis=1) / _SIDE**2
+        return [numbers[order[places]] for places in group_by((loads.cumsum() - loads) // 1)]
+
+    def sample(self, count: int) -> np.ndarray:
+        """Some pairs of a large job, the same ones whatever the order of its columns."""
+        assert self.order is not None
+        places = np.unique(scramble(np.arange(1, count + 1, dtype=np.uint64)) % len(self)).astype(
+            int
+        )
+        if self.listed is not None:
+            return self.order[places]
+        x, y = np.sort(self.order[self.columns(places)]).T
+        return self._firsts[x] + y - x - 1

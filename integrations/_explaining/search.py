@@ -21,7 +21,7 @@ import numpy as np
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
-from ctgpu._support.progress import forecast, progress_bar
+from ctgpu._support.progress import progress_bar
 from ctgpu._support.wording import Argument, Message
 
 from .copies import SHARED
@@ -33,8 +33,9 @@ _SETS_AT_ONCE = 2**12
 _RESOLVED_BELOW_ALPHA = 10
 # So many standard deviations beyond the critical value, a set is not worth testing.
 _HOPELESS = 2.0
-# Rough seconds of one core.
-_PER_SET, _PER_SET_AND_ROW = 60e-6, 25e-9
+_ADVICE = Message(
+    "; a smaller ", Argument("controls"), " or a ", Argument("target"), " would narrow it"
+)
 
 Controls = tuple[int, ...]
 
@@ -68,7 +69,6 @@ class Search:
 
     def run(self, controlled: Controlled, open_links: np.ndarray, most_controls: int) -> None:
         """Fill in the verdicts of some links."""
-        self._forecast(open_links, most_controls)
         for size in range(1, most_controls + 1):
             open_links = open_links[~controlled.is_explained[open_links]]
             neighbours = _neighbours(self.ends[open_links])
@@ -77,6 +77,7 @@ class Search:
             proposals = ((link, self._best_sets(link, neighbours, size)) for link in open_links)
             stage = f"controlling for {size}"
             with progress_bar(self.execution.progress, stage, "pairs", len(open_links)) as bar:
+                bar.advice = _ADVICE
                 for trials in self._in_batches(proposals, bar):
                     self._judge(trials, controlled)
         untested = open_links[np.isnan(controlled.pvalue[open_links])]
@@ -90,26 +91,6 @@ class Search:
                 links = [link for link, _ in trials]
                 controlled.pvalue[links] = pvalues = self._test(trials)
                 controlled.is_explained[links] = pvalues > self.settings.alpha
-
-    def _forecast(self, links: np.ndarray, most_controls: int) -> None:
-        degrees = np.bincount(self.ends[links].ravel())[self.ends[links].ravel()]
-        ends_with = np.bincount((degrees - 1).clip(max=_NEIGHBOURS)).tolist()
-        sets = sum(
-            count * math.comb(neighbours, size)
-            for neighbours, count in enumerate(ends_with)
-            for size in range(1, min(most_controls, neighbours) + 1)
-        )
-        forecast(
-            Message(
-                f"looking for the controls of {len(links):,} pairs, which a smaller ",
-                Argument("controls"),
-                " or a ",
-                Argument("target"),
-                " would narrow,",
-            ),
-            sets * (_PER_SET + _PER_SET_AND_ROW * len(self.rows.given)),
-            self.execution.progress,
-        )
 
     def _best_sets(self, link: int, neighbours: dict[int, list[int]], size: int) -> list[Controls]:
         x, y = self.ends[link].tolist()

@@ -13,6 +13,7 @@ from sklearn.metrics import adjusted_mutual_info_score
 from support import FALSE_ALARM, SURVEY, assert_same, piped, random_columns, rows
 
 import ctgpu
+from ctgpu._support import progress
 from ctgpu._support.text import percentage, shorten, shorten_apart
 from ctgpu.integrations._explaining import search
 from ctgpu.integrations._explaining.sentences import Variable, summary
@@ -171,9 +172,10 @@ def test_nothing_significant_gives_an_empty_frame(frame):
 
 
 def test_a_huge_search_is_forecast(monkeypatch, capsys):
-    monkeypatch.setattr(search, "_PER_SET", 100)
+    monkeypatch.setattr(progress, "_MEASURED_SECONDS", 0)
+    monkeypatch.setattr(progress, "_LONG_SECONDS", 0)
     ctgpu.explain(NETWORK, ["a", "b", "c"])
-    assert re.search("smaller controls=.*would take roughly", capsys.readouterr().err)
+    assert re.search("will take roughly.*smaller controls=", capsys.readouterr().err)
 
 
 def test_a_checkpoint_resumes(tmp_path):

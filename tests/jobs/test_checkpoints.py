@@ -18,7 +18,7 @@ from support import SURVEY, assert_near_tail, assert_same, planted_columns
 
 import ctgpu
 from ctgpu._engine import running, workers
-from ctgpu._jobs import blocks, checkpoint, checkpoint_folder
+from ctgpu._jobs import blocks, checkpoint, checkpoint_folder, checkpoint_logs
 from ctgpu._methods import far_tails
 from ctgpu.integrations._screening import run
 
@@ -33,7 +33,7 @@ def contents(folder):
 @pytest.fixture
 def interrupt_after(monkeypatch):
     """Save after every task, and stop the run after some of them."""
-    monkeypatch.setattr(checkpoint, "_SAVE_SECONDS", 0)
+    monkeypatch.setattr(checkpoint_logs, "_SAVE_SECONDS", 0)
     monkeypatch.setattr(workers, "_CPU_TASK_SECONDS", (1e-3, 1e-3))
     write = checkpoint_folder.CheckpointFolder.write
 
@@ -90,9 +90,9 @@ def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
 def test_signals_in_the_middle_of_one_long_round(tmp_path):
     code = """
 import signal
-from ctgpu._jobs import checkpoint
+from ctgpu._jobs import checkpoint_logs
 from ctgpu.integrations._cli.main import main
-checkpoint._SAVE_SECONDS = 0
+checkpoint_logs._SAVE_SECONDS = 0
 # A shell's background job would pass on its deafness to Ctrl-C.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 main()
@@ -203,18 +203,19 @@ def test_a_file_system_without_locks_is_explained(finished, code, error, advice,
 def test_blocks_are_saved_once_and_a_resumed_run_says_how_far_it_had_got(
     tmp_path, interrupt_after, small_blocks, capsys
 ):
+    options = {"keep": "significant", "tests": "g"}
     small_blocks()
     interrupt_after(3)
     with pytest.raises(KeyboardInterrupt):
-        ctgpu.screen(planted_columns(), keep="significant", checkpoint=tmp_path)
+        ctgpu.screen(planted_columns(), checkpoint=tmp_path, **options)
     before = contents(tmp_path)
-    assert_refused(tmp_path, 'made with keep="significant"', planted_columns())
-    assert_refused(tmp_path, "its tables differ", planted_columns(201), keep="significant")
-    ctgpu.screen(pl.DataFrame(planted_columns()).reverse(), keep="significant", checkpoint=tmp_path)
+    assert_refused(tmp_path, 'made with keep="significant"', planted_columns(), tests="g")
+    assert_refused(tmp_path, "its tables differ", planted_columns(201), **options)
+    ctgpu.screen(pl.DataFrame(planted_columns()).reverse(), checkpoint=tmp_path, **options)
     assert "where 200 of 435 pairs had been tested" in capsys.readouterr().err
     assert before.items() < contents(tmp_path).items()
     (tmp_path / "blocks-00000001.npz").unlink()
-    assert_refused(tmp_path, "00001.npz is missing", planted_columns(), keep="significant")
+    assert_refused(tmp_path, "00001.npz is missing", planted_columns(), **options)
 
 
 def test_a_full_disk_loses_no_earlier_checkpoint(tmp_path, interrupt_after, monkeypatch):

@@ -1,14 +1,16 @@
 """Jobs that are too large or long say so, and show their progress."""
 
+import re
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from support import random_columns
 
 import ctgpu
-from ctgpu._jobs import forecast, stages
-from ctgpu._support import progress
+from ctgpu._jobs import forecast
+from ctgpu._support import messages, progress
 
 
 def test_a_screen_that_cannot_fit_is_refused_at_once(monkeypatch):
@@ -19,22 +21,65 @@ def test_a_screen_that_cannot_fit_is_refused_at_once(monkeypatch):
         ctgpu.screen(dict.fromkeys(range(2000), np.arange(30) % 3))
 
 
-def test_a_long_job_says_so_at_once_and_a_short_one_is_quiet(capsys, monkeypatch):
+@pytest.fixture
+def forecast_of(monkeypatch, capsys):
+    """Run a job until it gives its forecast, and return what it said."""
+    monkeypatch.setattr(progress, "_MEASURED_SECONDS", 0.05)
+
+    def say_and_stop(*arguments):
+        messages.notify(*arguments)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(progress, "notify", say_and_stop)
+
+    def run(job):
+        with pytest.raises(KeyboardInterrupt):
+            job()
+        return capsys.readouterr().err
+
+    return run
+
+
+def test_a_long_job_says_so_at_once_and_a_short_one_is_quiet(forecast_of, capsys):
     ctgpu.screen(random_columns(100, 5))
     assert capsys.readouterr().err == ""
-    monkeypatch.delattr(stages, "score")
-    with pytest.raises(NameError):
-        ctgpu.independence_test(np.full((5, 5), 40), n_resamples=10**12)
-    said = capsys.readouterr().err
-    assert "25 cells at 1,000,000,000,000 draws each would take roughly" in said
+    said = forecast_of(lambda: ctgpu.independence_test(np.full((5, 5), 40), n_resamples=10**12))
+    assert "of 1,000,000,000,000 draws are done, and the job will take roughly" in said
     assert said.count("\n") == 1 and ("days" in said or "hours" in said)
 
 
-def test_long_exact_tests_give_a_forecast(capsys, monkeypatch):
-    monkeypatch.setattr(stages, "by_exact_test", lambda *_: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        ctgpu.independence_test(np.full((10**5, 2, 2), 10**11), method="exact")
-    assert "100,000 table(s) with 400,000 cells would take roughly" in capsys.readouterr().err
+def test_long_exact_tests_give_a_forecast(forecast_of):
+    tables = 10**11 + np.arange(4 * 10**5).reshape(-1, 2, 2)
+    said = forecast_of(lambda: ctgpu.independence_test(tables, method="exact"))
+    assert "of 100,000 tables are done, and the job will take roughly" in said
+
+
+def paced(monkeypatch, steps, skipped=0, later=0):
+    """Each step is its seconds and its count, of 1,000 in all."""
+    now = [0.0]
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    with progress.progress_bar(None, "testing", "pairs", 1000) as bar:
+        bar.skip(skipped)
+        bar.later_seconds = later * progress.core_count()
+        for seconds, count in steps:
+            now[0] += seconds
+            bar.update(count)
+
+
+@pytest.mark.parametrize(
+    ("steps", "options", "expected"),
+    [
+        # Compiling is no part of the pace, and neither is what a checkpoint held.
+        ([(60, 10), *[(1, 10)] * 9], {}, "30 of 1,000 pairs are done, and .* roughly 100 seconds"),
+        ([(1, 10)] * 9, {"skipped": 570}, "roughly 40 seconds more"),
+        ([(1, 100)] * 9, {"later": 600}, "roughly 10 minutes more"),
+        ([(60, 100), *[(1, 100)] * 9], {}, None),
+    ],
+)
+def test_a_forecast_follows_the_measured_pace(steps, options, expected, monkeypatch, capsys):
+    paced(monkeypatch, steps, **options)
+    said = capsys.readouterr().err
+    assert said.count("\n") == (expected is not None) and re.search(expected or "", said)
 
 
 def test_progress_counts_the_rounds_to_come(monkeypatch):

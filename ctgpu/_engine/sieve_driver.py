@@ -1,0 +1,151 @@
+"""Pack bands of columns into bits, and run the kernels of the sieve on two of them."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ctgpu._engine.back_off import halvings, within_memory
+from ctgpu._engine.table_lists import padded
+from ctgpu._kernels.inputs import PROMISING, SET_ASIDE, UNTESTABLE, Planes
+from ctgpu._statistics.guesses import MOST_LEVELS, CellSums, SideSums
+from ctgpu._tables.ragged import Tables
+
+MOST_COLUMNS = 1024  # in a band
+_WORDS_PER_STEP = 8
+# The columns of each side that a CPU takes at once. Their tables stay in its cache.
+_TILE = (8, 128)
+_LEAST_WORDS, _WORDS_AT_ONCE = 2**17, 2**16
+
+
+@dataclass(frozen=True)
+class Band:
+    """Columns with equal numbers of levels, as the planes that `sieving.py` describes."""
+
+    columns: np.ndarray
+    planes: np.ndarray  # uint64 [level, column, word]
+    has_gaps: bool
+
+    @classmethod
+    def of(cls, codes: np.ndarray, columns: np.ndarray, levels: int) -> "Band":
+        """From the codes [column, row] of all columns."""
+        words = -(-codes.shape[1] // (64 * _WORDS_PER_STEP)) * _WORDS_PER_STEP
+        planes = np.zeros((levels, len(columns), 8 * words), np.uint8)
+        # Without its sign, a gap comes after every level.
+        unsigned = codes[columns].astype(np.int8, copy=False).view(np.uint8)
+        for level, plane in enumerate(planes):
+            bits = np.packbits(unsigned <= level, axis=1)
+            plane[:, : bits.shape[1]] = bits
+        return cls(columns, planes.view(np.uint64), bool((unsigned >= levels).any()))
+
+    @property
+    def steps(self) -> int:
+        return self.planes.shape[2] // _WORDS_PER_STEP
+
+
+def sieve_bands(left: Band, right: Band, chords: np.ndarray, device: Any) -> tuple[np.ndarray, int]:
+    """Return the promising pairs [pair, 2] as places in the bands, and count untestable ones."""
+    from ctgpu._engine.compiling import Runner
+
+    runner, is_one_band = Runner(device), left.columns[0] == right.columns[0]
+    if runner.accelerated:
+        marks = within_memory(
+            "sieving",
+            device,
+            lambda lanes: _side_by_side(left, right, chords, lanes, runner),
+            halvings(MOST_COLUMNS),
+        )
+    else:
+        marks = _tile_by_tile(left, right, is_one_band, chords, runner)
+    marks = np.triu(marks, 1) if is_one_band else marks
+    marked = np.flatnonzero(marks != SET_ASIDE)
+    places = np.column_stack(np.divmod(marked, marks.shape[1]))
+    kinds = marks[tuple(places.T)]
+    return places[kinds == PROMISING], int(np.count_nonzero(kinds == UNTESTABLE))
+
+
+def tables_of(left: Band, right: Band, places: np.ndarray) -> Tables:
+    """Count a few pairs [pair, 2] of places on the host, with every level in its place."""
+    corners = np.zeros((len(places), len(left.planes) + 1, len(right.planes) + 1), np.int64)
+    step = max(_WORDS_AT_ONCE // right.planes[:, 0].size, 1)
+    for start in range(0, len(places), step):
+        x, y = places[start : start + step].T
+        across = right.planes[:, y]
+        for i, down in enumerate(left.planes[:, x], 1):
+            shared = np.einsum("lpw->pl", np.bitwise_count(down & across), dtype=np.int32)
+            corners[start : start + step, i, 1:] = shared
+    return Tables.from_array(np.diff(np.diff(corners, axis=1), axis=2))
+
+
+def _tile_by_tile(
+    left: Band, right: Band, is_one_band: bool, chords: np.ndarray, runner: Any
+) -> np.ndarray:
+    from ctgpu._kernels.sieving import sieve_tiles
+
+    # A few sizes of argument serve any bands.
+    room = _LEAST_WORDS
+    while (
+        room < max(len(band.planes) * band.planes.shape[2] for band in (left, right)) * MOST_COLUMNS
+    ):
+        room *= 8
+    planes = [_in_tiles(band, tile, room) for band, tile in zip((left, right), _TILE, strict=True)]
+    marks = np.zeros((*(MOST_COLUMNS // tile for tile in _TILE), *_TILE), np.int8)
+    marks = runner.fetch(
+        runner.call(sieve_tiles, (), marks, *planes, np.bool_(is_one_band), chords)
+    )
+    by_column = marks.swapaxes(1, 2).reshape(MOST_COLUMNS, MOST_COLUMNS)
+    return by_column[: len(left.columns), : len(right.columns)]
+
+
+def _in_tiles(band: Band, tile: int, room: int) -> Planes:
+    levels, tiles = len(band.planes), -(-len(band.columns) // tile)
+    by_column = padded(band.planes.swapaxes(0, 1), tiles * tile)
+    words = by_column.reshape(tiles, tile, -1, _WORDS_PER_STEP).transpose(0, 2, 3, 1)
+    totals = np.bitwise_count(words).reshape(tiles * levels, -1, tile).sum(axis=1, dtype=np.int32)
+    return Planes(
+        words=padded(words.reshape(-1, _WORDS_PER_STEP, tile), room // (_WORDS_PER_STEP * tile)),
+        totals=padded(totals, MOST_LEVELS * MOST_COLUMNS // tile),
+        tiles=np.int32(tiles),
+        levels=np.int32(levels),
+        steps=np.int32(band.steps),
+        has_gaps=np.bool_(band.has_gaps),
+    )
+
+
+def _side_by_side(
+    left: Band, right: Band, chords: np.ndarray, lanes: int, runner: Any
+) -> np.ndarray:
+    """Queue the calls for `lanes` columns of the left band at a time, against all of the right."""
+    from ctgpu._engine.compiling import Buffer
+    from ctgpu._kernels.sieving import Around, Sums, add_cell, add_shared_bits
+
+    def on_device(planes: np.ndarray, width: int) -> list[list[Any]]:
+        """By level and step."""
+        by_word = padded(planes.swapaxes(0, 1), width).transpose(1, 2, 0)
+        steps = np.ascontiguousarray(by_word).reshape(len(planes), -1, _WORDS_PER_STEP, width)
+        return runner.send([list(plane) for plane in steps])
+
+    shape, across = (lanes, MOST_COLUMNS), on_device(right.planes, MOST_COLUMNS)
+    height, width = len(left.planes), len(right.planes)
+    marks = np.empty((-(-len(left.columns) // lanes), *shape), np.int8)
+    zero = runner.send(np.zeros(shape, np.int32))
+    with runner.workspace(
+        *[Buffer(shape, np.dtype(float))] * 7, Buffer(shape, marks.dtype)
+    ) as space:
+        buffers = Sums(CellSums(*space[:3]), SideSums(*space[3:5]), SideSums(*space[5:7])), space[7]
+        for part, first in enumerate(range(0, len(left.columns), lanes)):
+            down = on_device(left.planes[:, first : first + lanes], lanes)
+            corners = [[zero] * (width + 1) for _ in range(height + 1)]
+            for i, j, step in product(range(height), range(width), range(left.steps)):
+                words = corners[i + 1][j + 1], down[i][step], across[j][step]
+                corners[i + 1][j + 1] = runner.call(add_shared_bits, (), None, *words)
+            for i, j in product(range(height), range(width)):
+                above, below, last = (tuple(corners[row][j : j + 2]) for row in (i, i + 1, height))
+                row_ends = corners[i][width], corners[i + 1][width]
+                around = Around(above, below, row_ends, last, corners[height][width])
+                buffers = runner.call(
+                    add_cell, (), buffers, around, np.int32(i), np.int32(j), chords
+                )
+            marks[part] = runner.fetch(buffers[1])
+    return marks.reshape(-1, MOST_COLUMNS)[: len(left.columns), : len(right.columns)]

@@ -1,0 +1,153 @@
+"""The files in which a checkpoint follows the sieve, the blocks and the draws of a run."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from ctgpu._jobs import checkpoint_layout
+from ctgpu._jobs.checkpoint_folder import CheckpointFolder
+from ctgpu._jobs.checkpoint_layout import Arrays
+from ctgpu._jobs.kept_pairs import Begun
+from ctgpu._methods.tally import Tally
+from ctgpu._support.records import joined, taken
+
+Record = TypeVar("Record")
+
+FORMAT_1_TALLY = "counts.npz"
+_SAVE_SECONDS = 5.0
+# Once the changes to a tally add up to this many times its size, they give way to one copy.
+_CHANGES_PER_COPY = 4
+
+
+class RunFiles:
+    """The files of one run, which its identifier ties together."""
+
+    def __init__(self, folder: CheckpointFolder, run: str) -> None:
+        self.folder, self._run = folder, run
+        self.formats: set[int] = set()  # of the files that have been read
+        self._due = time.monotonic() + _SAVE_SECONDS
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def read(self, name: str, expected: str) -> tuple[dict[str, Any], Arrays]:
+        if name != expected:
+            raise self.folder.refusal(f"is damaged: {expected} is missing")
+        with self.folder.reading(name) as (header, arrays):
+            run = header["run"]
+        if run != self._run:
+            raise self.foreign(name)
+        self.formats.add(header["format"])
+        return header, arrays
+
+    def write(self, name: str, header: dict[str, Any], arrays: Arrays) -> None:
+        self.folder.write(name, {"run": self._run, **header}, arrays)
+        self._due = time.monotonic() + _SAVE_SECONDS
+
+    def foreign(self, name: str) -> ValueError:
+        return self.folder.refusal(f"is damaged: {name} belongs to another run")
+
+
+class TaskLog(Generic[Record]):
+    """The results of tasks, which end in their order. A file is named by its first task."""
+
+    def __init__(
+        self,
+        files: RunFiles,
+        stem: str,
+        layout: tuple[Callable[[Record], Arrays], Callable[[Arrays], Record]],
+        tasks_in: Callable[[Record], int],
+    ) -> None:
+        self._files, self._stem, self._tasks_in = files, stem, tasks_in
+        self._as_arrays, self._as_record = layout
+        self._unsaved: list[Record] = []
+        self._saved_tasks = 0
+
+    def load(self) -> Iterator[Record]:
+        for name in self._files.folder.names(f"{self._stem}-*.npz"):
+            record = self._as_record(self._files.read(name, self._next_name)[1])
+            self._saved_tasks += self._tasks_in(record)
+            yield record
+
+    def note(self, record: Record) -> None:
+        self._unsaved.append(record)
+        if self._files.is_due:
+            self.save()
+
+    def save(self) -> None:
+        if self._unsaved:
+            record = joined(self._unsaved)
+            self._files.write(self._next_name, {}, self._as_arrays(record))
+            self._saved_tasks += self._tasks_in(record)
+            self._unsaved.clear()
+
+    @property
+    def _next_name(self) -> str:
+        return f"{self._stem}-{self._saved_tasks:08}.npz"
+
+
+class DrawLog:
+    """The changes to the tally of a group's pending pairs."""
+
+    def __init__(self, files: RunFiles, stem: str) -> None:
+        self._files, self._stem = files, stem
+        self._tally, self._changed = Tally.start(np.zeros((0, 1), bool)), np.zeros(0, bool)
+        self._first_file = self._next_file = self._saved_rows = 0
+
+    def load(self, done: Begun) -> Tally:
+        """Return the tally as far as it was saved."""
+        by_name = checkpoint_layout.of_tally(joined([done.pending.tally]))
+        for file, rows, arrays in self._saved(done.is_pending):
+            try:
+                for name, values in arrays.items():
+                    by_name[name][rows] = values
+            except (LookupError, ValueError):
+                raise self._files.foreign(file) from None
+        self._changed = np.zeros(len(done.pending.tables), bool)
+        return checkpoint_layout.as_tally(by_name)
+
+    def note(self, tally: Tally, rows: np.ndarray) -> None:
+        self._tally, self._changed[rows] = tally, True
+        if self._files.is_due:
+            self.save()
+
+    def save(self) -> None:
+        if not len(rows := np.flatnonzero(self._changed)):
+            return
+        outdated = []
+        if self._saved_rows + len(rows) > _CHANGES_PER_COPY * len(self._changed):
+            rows, outdated = np.arange(len(self._changed)), self._names()
+            self._first_file, self._saved_rows = self._next_file, 0
+        arrays = checkpoint_layout.of_tally(taken(self._tally, rows)) | {"rows": rows}
+        self._files.write(self._name(self._next_file), {"first": self._first_file}, arrays)
+        self._next_file += 1
+        self._saved_rows += len(rows)
+        self._changed[:] = False
+        for name in outdated:
+            (self._files.folder.path / name).unlink()
+
+    def _saved(self, is_pending: np.ndarray) -> Iterator[tuple[str, np.ndarray, Arrays]]:
+        files = self._files
+        if files.folder.names(FORMAT_1_TALLY):
+            arrays = files.read(FORMAT_1_TALLY, FORMAT_1_TALLY)[1]
+            if any(len(values) != len(is_pending) for values in arrays.values()):
+                raise files.foreign(FORMAT_1_TALLY)
+            of_pending = {field: values[is_pending] for field, values in arrays.items()}
+            yield FORMAT_1_TALLY, np.arange(is_pending.sum()), of_pending
+        if names := self._names():
+            self._first_file = self._next_file = files.read(names[-1], names[-1])[0]["first"]
+        for name in names:
+            if name >= self._name(self._first_file):
+                arrays = files.read(name, self._name(self._next_file))[1]
+                self._next_file += 1
+                self._saved_rows += len(arrays["rows"])
+                yield name, arrays.pop("rows"), arrays
+
+    def _name(self, number: int) -> str:
+        return f"{self._stem}-{number:08}.npz"
+
+    def _names(self) -> list[str]:
+        return self._files.folder.names(f"{self._stem}-*.npz")

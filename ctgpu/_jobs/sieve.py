@@ -1,0 +1,262 @@
+"""Find the pairs of a wide screen that are worth testing, by guesses at their p-values.
+
+A pair that is set aside counts in its family with p = 1. Raising a p-value is always valid, so a
+wrong guess could lose a finding, but never make one.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from ctgpu._engine import costs
+from ctgpu._engine.gpu_gain import Workload
+from ctgpu._engine.sieve_driver import MOST_COLUMNS, Band, sieve_bands, tables_of
+from ctgpu._engine.workers import Execution
+from ctgpu._jobs.checkpoint import Checkpoint
+from ctgpu._jobs.forecast import Size, check_memory, workload
+from ctgpu._jobs.gates import Candidates, Sieved, gate_of, lines_for
+from ctgpu._jobs.pair_data import PairData
+from ctgpu._settings import Settings
+from ctgpu._statistics.guesses import MOST_LEVELS, TESTS, quantile_chords
+from ctgpu._support.progress import progress_bar
+from ctgpu._support.records import joined, taken
+from ctgpu._support.streams import scramble
+from ctgpu._tables.codes import Codes
+from ctgpu._tables.pairing import Pairing
+from ctgpu._tables.ragged import Tables, group_by, opens
+
+_SAMPLED_PAIRS = 2**13
+# A pass lets through enough for so many times the findings that are expected.
+_ROOM_FOR_FINDINGS = 2
+# The rough seconds of one core in a task, and the fewest tasks that a pass is cut into.
+_TASK_SECONDS, _FEWEST_TASKS = 0.4, 32
+_LEAST_BAND = 128
+
+
+def can_sieve(pairing: Pairing, settings: Settings) -> bool:
+    """A job of one block would not repay compiling the kernel."""
+    is_adaptive = settings.n_resamples is None and settings.method in ("auto", "resample")
+    is_plain = settings.fixed == "both" and not settings.stratified
+    has_guesses = set(settings.tests) <= set(TESTS) and pairing.total(is_served(pairing)) > 0
+    return bool(
+        pairing.is_cut and is_adaptive and is_plain and has_guesses and settings.adjust != "none"
+    )
+
+
+def is_served(pairing: Pairing) -> np.ndarray:
+    """For each column. The sieve takes a pair if it serves both columns."""
+    return pairing.levels <= MOST_LEVELS
+
+
+def served_blocks(pairing: Pairing) -> Iterator[np.ndarray]:
+    served = is_served(pairing)
+    for numbers in pairing.blocks():
+        if not served.all():
+            numbers = numbers[served[pairing.columns(numbers)].all(axis=1)]
+        if len(numbers):
+            yield numbers
+
+
+@dataclass(frozen=True)
+class _BandsTask:
+    """One band against others, for the kernel."""
+
+    left: Band
+    rights: list[Band]
+    columns: int  # in the whole screen
+    tests: tuple[str, ...]
+    lines: np.ndarray
+
+    def run(self, device: Any) -> Sieved:
+        chords = quantile_chords(float(gate_of(self.lines).max()))
+        left, pairs, tables, count, untestable = self.left, [], [], 0, 0
+        for right in self.rights:
+            places, constant = sieve_bands(left, right, chords, device)
+            pairs.append(np.column_stack([left.columns[places[:, 0]], right.columns[places[:, 1]]]))
+            tables.append(tables_of(left, right, places))
+            count, untestable = count + _pair_count(left, right), untestable + constant
+        numbers = Pairing(np.zeros(self.columns, np.int8)).numbers(np.sort(np.concatenate(pairs)))
+        assert numbers is not None
+        marked = Candidates.of(numbers, joined(tables).without_empty_levels(), self.tests)
+        return _sieved(marked, self.lines, count, unmarked=count - untestable - len(numbers))
+
+
+@dataclass(frozen=True)
+class _BlockTask:
+    """Pairs that the host counts or holds: listed ones, and those with weights or many rows."""
+
+    numbers: np.ndarray
+    data: PairData
+    tests: tuple[str, ...]
+    lines: np.ndarray
+
+    def run(self, device: Any) -> Sieved:
+        tables = self.data.tables(device, compiles=True)
+        assert isinstance(tables, Tables)
+        candidates = Candidates.of(self.numbers, tables, self.tests)
+        return _sieved(candidates, self.lines, len(self.numbers), unmarked=0)
+
+
+def _sieved(marked: Candidates, lines: np.ndarray, pairs: int, unmarked: int) -> Sieved:
+    """The host's own guesses decide, so that no device's rounding does."""
+    passing = taken(marked, np.flatnonzero(marked.pass_gate(lines)))
+    return Sieved(passing, (marked.testable + unmarked)[None], np.array([pairs]))
+
+
+def _run(task: _BandsTask | _BlockTask, device: Any) -> Sieved:
+    return task.run(device)
+
+
+def _pair_count(left: Band, right: Band) -> int:
+    count = len(left.columns)
+    return (
+        count * (count - 1) // 2
+        if left.columns[0] == right.columns[0]
+        else count * len(right.columns)
+    )
+
+
+class Sieve:
+    """It keeps the candidates of its last pass over all pairs, and makes another if it must."""
+
+    def __init__(
+        self,
+        data: PairData,
+        settings: Settings,
+        execution: Execution,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self._data, self._settings, self._execution = data, settings, execution
+        self._checkpoint, self._passes = checkpoint, 0
+        self._is_served = is_served(data.pairing)
+        self._pairs = int(data.pairing.total(self._is_served))
+        self._lines = self._plan()
+        self._sieved = self._pass()
+
+    @property
+    def testable(self) -> np.ndarray:
+        """How many of the pairs that it serves have a statistic [test]."""
+        return self._sieved.testable.sum(axis=0)
+
+    def guessed_lines(self) -> np.ndarray:
+        """The largest p-value [test] that would be significant, if the guesses were right."""
+        while True:
+            expected = self._sieved.candidates.guessed_discoveries(self.testable, self._settings)
+            lines = lines_for(expected, self.testable, self._settings)
+            if not self._reach(lines):
+                return lines
+
+    def promising(self, lines: np.ndarray) -> Candidates:
+        self._reach(lines)
+        candidates = self._sieved.candidates
+        return taken(candidates, np.flatnonzero(candidates.pass_gate(lines)))
+
+    def _reach(self, lines: np.ndarray) -> bool:
+        """Pass over all pairs again, if the last pass was too strict for these lines."""
+        if is_too_strict := bool((lines > self._lines).any()):
+            self._lines = np.maximum(self._lines, _ROOM_FOR_FINDINGS * lines)
+            self._sieved = self._pass()
+        return is_too_strict
+
+    def _plan(self) -> np.ndarray:
+        """Choose the device and the lines of the first pass, from a sample of the pairs.
+
+        The sample also shows many weak links, which could be significant together without any of
+        them passing a strict gate.
+        """
+        pairing, settings = self._data.pairing, self._settings
+        numbers = pairing.sample(_SAMPLED_PAIRS)
+        tables = self._data.part(numbers).tables(None)
+        assert isinstance(tables, Tables)
+        served = np.flatnonzero(self._is_served[pairing.columns(numbers)].all(axis=1))
+        sample = Candidates.of(numbers[served], tables.take(served), settings.tests)
+        repeats = len(pairing) / len(numbers)
+        families = np.maximum(sample.testable * repeats, 1).astype(np.int64)
+        expected = sample.guessed_discoveries(families, settings, repeats)
+        passing = sample.pass_gate(lines_for(expected, families, settings))
+        tested = len(numbers) if settings.keep_all else len(numbers) - np.count_nonzero(~passing)
+        cells, n = tables.sizes.mean(), tables.totals.mean()
+        count = max(round(tested * repeats), 1)
+        size = Size(count, count * cells, rows=0, n=n, is_sieved=not settings.keep_all)
+        check_memory(size, settings, holds_tables=False)
+        testing = workload(size, settings)
+        sieving = self._pairs * costs.sieve_seconds(cells, n)
+        self._execution.workers.settle(Workload(testing.host, testing.kernels + sieving))
+        self._testing_seconds = sum(testing)
+        # A sample misses a few findings for each column.
+        room = _ROOM_FOR_FINDINGS * (expected + len(pairing.levels))
+        # Familywise lines follow from the number of tests, which the sample only estimates.
+        return np.maximum(
+            lines_for(room, families, settings),
+            _ROOM_FOR_FINDINGS * lines_for(0 * room, families, settings),
+        )
+
+    def _pass(self) -> Sieved:
+        self._passes += 1
+        log = self._checkpoint.sieve_log(self._passes) if self._checkpoint else None
+        done = list(log.load()) if log else []
+        pairs_done = sum(int(part.pairs.sum()) for part in done)
+        if self._checkpoint and pairs_done < self._pairs:
+            self._checkpoint.say_resuming(pairs_done, self._pairs, "had been sieved")
+        tasks = self._tasks(skipped=sum(len(part.pairs) for part in done))
+        with progress_bar(self._execution.progress, "sieving", "pairs", self._pairs) as bar:
+            bar.skip(pairs_done)
+            bar.later_seconds = self._testing_seconds
+            for _, sieved in self._execution.workers.map(_run, tasks):
+                done.append(sieved)
+                if log:
+                    log.note(sieved)
+                bar.update(int(sieved.pairs.sum()))
+        if log:
+            log.save()
+        return joined(done)
+
+    def _tasks(self, skipped: int) -> Iterator[_BandsTask | _BlockTask]:
+        """They follow from the data alone, so that a checkpoint can count those that are done."""
+        data, tests = self._data, self._settings.tests
+        if not self._bands:
+            for numbers in islice(served_blocks(data.pairing), skipped, None):
+                yield _BlockTask(numbers, data.part(numbers), tests, self._lines)
+            return
+        for left, rights in self._runs_of_bands()[skipped:]:
+            yield _BandsTask(left, rights, len(data.names), tests, self._lines)
+
+    @cached_property
+    def _bands(self) -> list[Band]:
+        """All served columns, if the kernel can count their pairs."""
+        codes, pairing = self._data.held, self._data.pairing
+        if not isinstance(codes, Codes) or codes.weights is not None or pairing.listed is not None:
+            return []
+        assert pairing.order is not None
+        order = pairing.order[self._is_served[pairing.order]]
+        # A constant column is one with an empty second level.
+        levels, bands = pairing.levels[order].clip(min=2), []
+        for alike in group_by(opens(levels).cumsum()):
+            count = int(levels[alike[0]])
+            fitting = (_TASK_SECONDS / costs.sieve_seconds(count**2, codes.values.shape[1])) ** 0.5
+            width = int(np.clip(fitting // _LEAST_BAND * _LEAST_BAND, _LEAST_BAND, MOST_COLUMNS))
+            for columns in np.split(order[alike], range(width, len(alike), width)):
+                bands.append(Band.of(codes.values, columns, count))
+        return bands
+
+    def _runs_of_bands(self) -> list[tuple[Band, list[Band]]]:
+        """Each band against itself and the later ones, in runs that make a task."""
+        bands, rows = self._bands, 64 * self._bands[0].planes.shape[2]
+        levels, widths = np.array([band.planes.shape[:2] for band in bands]).T
+        seconds = np.triu(
+            np.outer(widths, widths) * costs.sieve_seconds(np.outer(levels, levels), rows)
+        )
+        target = min(_TASK_SECONDS, seconds.sum() / _FEWEST_TASKS)
+        runs = [
+            (band, [bands[first + place] for place in run])
+            for first, band in enumerate(bands)
+            for run in group_by(seconds[first, first:].cumsum() // target)
+        ]
+        # Mixed, so that the time of the first tasks tells that of all.
+        return [
+            runs[place] for place in np.argsort(scramble(np.arange(len(runs), dtype=np.uint64)))
+        ]

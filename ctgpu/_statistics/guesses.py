@@ -1,0 +1,122 @@
+"""Guesses at the p-values of USP and χ², which err on the small side.
+
+A guess only decides whether a pair is worth testing. Each is the tail of a χ² law, at a value and
+on degrees of freedom that follow from a few sums over the table. The sums take NumPy or JAX arrays.
+`docs/methods.md` has the formulas.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctgpu._support.numerics import Array, namespace
+from ctgpu._tables.ragged import Tables
+
+TESTS = ("usp", "chi2")
+# The guesses have been checked for tables with up to so many rows and columns.
+MOST_LEVELS = 12
+# Below this share of its first term, a distance variance is only rounding.
+_LOST_IN_ROUNDING = 1e-13
+
+
+class CellSums(NamedTuple):
+    pearson: Array
+    pearson_dof: Array  # in which a cell that expects less than 1 counts for less
+    usp: Array  # (n − 2) Σo² − 2 Σ o·R·C, less its value at o = e
+
+    @classmethod
+    def of_cell(cls, count: Array, row: Array, column: Array, n: Array, per_n: Array) -> "CellSums":
+        xp, expected = namespace(n), row * column * per_n
+        deviation = count - expected
+        return cls(
+            pearson=deviation**2 / xp.maximum(expected, 1e-30),
+            pearson_dof=xp.minimum(expected, 1) * (1 - row * per_n) * (1 - column * per_n),
+            usp=deviation * ((n - 2) * deviation - 4 * expected),
+        )
+
+
+class SideSums(NamedTuple):
+    """Over the observations of one variable: of how many others differ, and of that squared."""
+
+    differing: Array
+    squares: Array
+
+    @classmethod
+    def of_level(cls, total: Array, n: Array) -> "SideSums":
+        return cls(total * (n - total), total * (n - total) ** 2)
+
+    def variance(self, n: Array) -> Array:
+        """D̂ of the variable with itself, times n (n − 1)(n − 2)(n − 3)."""
+        variance = (n - 1) * ((n - 2) * self.differing - 2 * self.squares) + self.differing**2
+        is_real = variance > _LOST_IN_ROUNDING * n * n * self.differing
+        return namespace(n).where(is_real, variance, 0)
+
+    def dof(self, n: Array) -> Array:
+        """The number of even levels that would spread as these do, less one."""
+        return self.differing**2 / (n * (n * self.differing - 2 * self.squares) + self.differing**2)
+
+
+class Approximation(NamedTuple):
+    value: Array
+    dof: Array
+
+
+def approximations(cells: CellSums, x: SideSums, y: SideSums, n: Array) -> list[Approximation]:
+    """For each of `TESTS`. Both variables must vary."""
+    xp, x_dof, y_dof = namespace(n), x.dof(n), y.dof(n)
+    usp_dof, variances = x_dof * y_dof, x.variance(n) * y.variance(n)
+    # D̂, times n (n − 1)(n − 2)(n − 3). Over permutations its variance is 2 D̂ₓ D̂ᵧ / (n (n − 3)).
+    d_hat = (n - 1) * cells.usp - x.differing * y.differing * (n - 2) / (n * n)
+    # No permutation changes D̂ if a variable has no variance, and so its p-value is 1.
+    usp = xp.where(variances > 0, usp_dof + d_hat * xp.sqrt(usp_dof * n * (n - 3) / variances), 0)
+    # A statistic cannot pass that of a perfect link, so near there its tail ends sooner than χ²'s.
+    per_perfect = 1 / (n * xp.minimum(x_dof, y_dof))
+    return [
+        Approximation(value / xp.maximum(1 - value * per_perfect, 1e-9), xp.maximum(dof, 1))
+        for value, dof in ((usp, usp_dof), (cells.pearson, cells.pearson_dof))
+    ]
+
+
+def guesses(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
+    """Return the guesses [table, test], and each table's probability, which no p-value is below.
+
+    The tables have no empty level. Both are NaN where a variable is constant.
+    """
+    from scipy import special
+
+    guessed, chance = np.full((len(tables), len(TESTS)), np.nan), np.full(len(tables), np.nan)
+    varying = np.flatnonzero(np.minimum(*tables.shapes.T) > 1)
+    for places, whole_counts in tables.blocks(varying):
+        ids, counts = varying[places], whole_counts.astype(np.float64)
+        rows, columns = counts.sum(axis=1), counts.sum(axis=0)
+        n = rows.sum(axis=0)
+        terms = CellSums.of_cell(counts, rows[:, None], columns, n, 1 / n)
+        cells = CellSums(*(term.sum(axis=(0, 1)) for term in terms))
+        x, y = (
+            SideSums(*np.sum(SideSums.of_level(totals, n), axis=1)) for totals in (rows, columns)
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for test, (value, dof) in enumerate(approximations(cells, x, y, n)):
+                guessed[ids, test] = special.chdtrc(dof, value.clip(min=0))
+        logs = [
+            special.gammaln(array + 1).reshape(-1, len(n)).sum(axis=0)
+            for array in (rows, columns, counts, n)
+        ]
+        chance[ids] = np.exp((logs[0] + logs[1] - logs[2] - logs[3]).clip(max=0))
+    return guessed, chance
+
+
+def quantile_chords(gate: float) -> np.ndarray:
+    """Lines [2, chord] in the degrees of freedom, whose least is at most χ²'s upper quantile.
+
+    The quantile is concave for a `gate` of up to a quarter, so its chords lie below it.
+    """
+    from scipy import special
+
+    dof = np.array([1, 2, 4, 9, 20, 50, MOST_LEVELS**2])
+    # A little lower, so that no rounding in a kernel can lose a pair.
+    quantiles = (
+        special.chdtri(dof, gate) * (1 - 1e-4) if gate <= 0.25 else np.full(len(dof), -1e300)
+    )
+    slopes = np.diff(quantiles) / np.diff(dof)
+    return np.stack([quantiles[:-1] - slopes * dof[:-1], slopes])
