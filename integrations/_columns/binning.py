@@ -82,11 +82,9 @@ def _histograms(
         for part in source.parts if names else []:
             for columns in part.batches(names if weights is None else [*names, weights]):
                 counts = (
-                    None
-                    if weights is None
-                    else read_weights(weights, columns.pop(), source.is_text)
+                    None if weights is None else read_weights(weights, columns[-1], source.is_text)
                 )
-                for name, column in zip(names, columns, strict=True):
+                for name, column in zip(names, columns[: len(names)], strict=True):
                     if histograms.get(name) == {} or is_missing(column).all():
                         continue
                     ways = dict(read(column))

@@ -1,20 +1,16 @@
 """One batch of one column as integer codes and labels."""
 
 import datetime
-from collections.abc import Iterator
-from dataclasses import dataclass
 from decimal import Decimal
-from itertools import groupby, pairwise
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import polars as pl
 
 from ctgpu._support.forks import check_threads_of
-from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 
-from .sources import Column, in_stacks
+from .sources import Column
 
 Kind: TypeAlias = Literal["labels", "booleans", "numbers", "times", "nested"]
 
@@ -24,60 +20,25 @@ _TIMES = (
 # Labels kept of a column that has too many, to tell what sort of values it holds.
 _SAMPLE = 1000
 _NESTED_IN_ARROW = ("list", "large_list", "fixed_size_list", "struct", "map")
-_NUMPY_INTEGERS = {pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32, pl.UInt64}
+NUMPY_INTEGERS = {pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32, pl.UInt64}
 _MAX_SPAN = 2**16
 _CLOSE_SPAN = 32
+# Up to so many labels, a pass for each is faster than one pass for all.
+COUNTED_ONE_BY_ONE = 12
 
 
-@dataclass(frozen=True)
-class Encoded:
+class Encoded(NamedTuple):
     kind: Kind
     labels: list[Any]  # only a sample, if there are no codes
     codes: np.ndarray | None  # [row]: −1 where missing; None if there are too many labels
     missing: np.ndarray  # [row]
     declared_order: list[Any] | None = None
     is_ordered: bool = False  # by its type, not just listed in some order
+    counts: list[int] | None = None  # the rows of each label, if encoding has counted them
 
 
 def code_type(levels: int) -> np.dtype[Any]:
     return np.min_scalar_type(-levels - 1)
-
-
-def encode_all(columns: list[Column], limits: list[int]) -> list[Encoded]:
-    """Encode the columns of one batch, each with its limit on the labels."""
-    rows, encoded = len(columns[0]), dict[int, Encoded]()
-    texts = [place for place, column in enumerate(columns) if _is_polars_text(column)]
-    for places in in_stacks(texts, rows):
-        if len(places) > 1 and rows <= min(limits[place] for place in places):
-            encoded |= zip(
-                places, _encode_stacked([columns[place] for place in places]), strict=True
-            )
-    rest = [place for place in range(len(columns)) if place not in encoded]
-    threads = 1 if rows < ROWS_WORTH_THREADS else None
-    encoded |= on_threads(lambda place: encode(columns[place], limits[place]), rest, threads)
-    return [encoded[place] for place in range(len(columns))]
-
-
-def _is_polars_text(column: Column) -> bool:
-    return isinstance(column, pl.Series) and isinstance(column.dtype, pl.String | pl.Categorical)
-
-
-def _encode_stacked(columns: list[Any]) -> Iterator[Encoded]:
-    runs = (pl.concat(list(run)) for _, run in groupby(columns, lambda column: column.dtype))
-    stack = pl.concat([run.cast(pl.String) for run in runs])
-    whole = _encode_polars(stack, max(len(stack), 1))
-    assert whole.codes is not None
-    codes = whole.codes.reshape(len(columns), len(columns[0]))
-    # Each column's labels are told from the others' by an offset, and then numbered afresh.
-    span, missing = len(whole.labels) + 1, codes < 0
-    offsets = span * np.arange(len(columns) + 1)
-    numbers, present = pd.factorize((codes + offsets[:-1, None])[~missing])
-    firsts = np.append(0, np.bincount(present // span, minlength=len(columns)).cumsum())
-    column_codes = np.full(codes.shape, -1, code_type(int(np.diff(firsts).max())))
-    column_codes[~missing] = numbers - firsts[:-1].repeat((~missing).sum(axis=1))
-    labels = [whole.labels[code] for code in (present % span).tolist()]
-    for place, (start, stop) in enumerate(pairwise(firsts.tolist())):
-        yield Encoded("labels", labels[start:stop], column_codes[place], missing[place])
 
 
 def encode(column: Column, most_labels: int) -> Encoded:
@@ -96,12 +57,15 @@ def encode(column: Column, most_labels: int) -> Encoded:
 
 def _has_plain_integers(column: Column) -> bool:
     if isinstance(column, pl.Series):
-        return column.dtype in _NUMPY_INTEGERS and not column.has_nulls() and len(column) > 0
-    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column) > 0
+        is_integer = column.dtype in NUMPY_INTEGERS or column.dtype == pl.Boolean
+        return is_integer and not column.has_nulls() and len(column) > 0
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub" and len(column) > 0
 
 
 def _encode_close_integers(values: np.ndarray) -> Encoded | None:
     """Codes that are nearly there already need no hashing."""
+    is_boolean = values.dtype.kind == "b"
+    values = values.astype(np.int8) if is_boolean else values
     low, high = int(values.min()), int(values.max())
     if high - low >= _CLOSE_SPAN:
         return None
@@ -109,7 +73,9 @@ def _encode_close_integers(values: np.ndarray) -> Encoded | None:
     present = [code for code in range(high - low + 1) if (codes == code).any()]
     if len(present) <= high - low:
         codes = np.searchsorted(present, np.arange(high - low + 1)).astype(np.int8).take(codes)
-    return Encoded("numbers", [low + code for code in present], codes, np.zeros(len(codes), bool))
+    labels = [bool(low + code) if is_boolean else low + code for code in present]
+    kind: Kind = "booleans" if is_boolean else "numbers"
+    return Encoded(kind, labels, codes, np.zeros(len(codes), bool))
 
 
 def _encode_polars(column: pl.Series, most_labels: int) -> Encoded:

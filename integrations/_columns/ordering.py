@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,11 +20,11 @@ def in_declared_order(name: Any, profile: Profile, source: Source, selection: Se
     """Apply the caller's order or else the source's, if there is one."""
     if name in selection.order and profile.complete:
         levels = _matched(name, selection.order[name], profile)
-        return replace(profile, declared_order=levels, is_ordered=True)
+        return profile._replace(declared_order=levels, is_ordered=True)
     if name in source.orders and name not in selection.binned and not selection.as_in_0_2:
         levels, is_sure = source.orders[name]
         if set(levels).issuperset(profile.labels):
-            return replace(profile, declared_order=levels, is_ordered=is_sure)
+            return profile._replace(declared_order=levels, is_ordered=is_sure)
     return profile
 
 
@@ -54,7 +53,7 @@ def _matched(name: Any, given: list[Any], profile: Profile) -> list[Any]:
 def in_rising_order(profile: Profile) -> Profile:
     """Order labels by the numbers or times that they spell. `is_ordered` says if that is sure."""
     if profile.is_ordered or profile.kind in ("numbers", "booleans") or not profile.labels:
-        return replace(profile, is_ordered=True)
+        return profile._replace(is_ordered=True)
     labels = profile.ordered_labels()
     check_threads_of("polars")
     texts = pl.Series(list(map(str, labels))).str.replace(r"^0+(\d+)$", "$1")
@@ -63,4 +62,4 @@ def in_rising_order(profile: Profile) -> Profile:
         return profile
     order = np.argsort(readings[0], kind="stable")
     is_sure = all((values[order][1:] > values[order][:-1]).all() for values in readings)
-    return replace(profile, declared_order=[labels[i] for i in order], is_ordered=is_sure)
+    return profile._replace(declared_order=[labels[i] for i in order], is_ordered=is_sure)

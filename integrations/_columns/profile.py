@@ -1,18 +1,17 @@
 """What is known of a column from all its batches: its kind, its levels and its gaps."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .encoding import Encoded, Kind
+from .encoding import COUNTED_ONE_BY_ONE, Encoded, Kind
 from .spellings import as_number
 
-_COUNTED_ONE_BY_ONE, MOST_WATCHED_LEVELS = 12, 200
+MOST_WATCHED_LEVELS = 200
+_PLAIN_NUMBERS = {int, float, bool}
 
 
-@dataclass(frozen=True)
-class Profile:
+class Profile(NamedTuple):
     kind: Kind
     labels: dict[Any, int]  # with their observations; only a sample, unless `complete`
     complete: bool
@@ -20,10 +19,10 @@ class Profile:
     n_present: int
     n_missing: int
     rows: int  # whatever their weights
-    is_ordered: bool = False
+    is_ordered: bool
     # The row of each label that occurs in just one, or that is the column's own name.
-    lone_levels: dict[Any, int] = field(default_factory=dict)
-    rows_read: int = 0  # with those of weight 0
+    lone_levels: dict[Any, int]
+    rows_read: int  # with those of weight 0
 
     @classmethod
     def of(
@@ -31,22 +30,17 @@ class Profile:
     ) -> "Profile":
         """`kept` [row read] marks the rows that `column` has."""
         rows, codes = len(column.missing), column.codes
+        counts = uses = _label_rows(column) if column.counts is None else column.counts
         if weights is None:
-            total, n_missing = rows, int(np.count_nonzero(column.missing))
+            total = rows
+            n_missing = int(np.count_nonzero(column.missing)) if codes is None else rows - sum(uses)
         else:
             total, n_missing = int(weights.sum()), int(weights[column.missing].sum())
-        if codes is None:
-            counts = [0] * len(column.labels)
-        elif weights is None and len(column.labels) <= _COUNTED_ONE_BY_ONE:
-            counts = [int(np.count_nonzero(codes == code)) for code in range(len(column.labels))]
-        else:
-            counts = (
-                np.bincount(codes + 1, weights, len(column.labels) + 1)[1:].astype(int).tolist()
-            )
+            if codes is not None:
+                counts = np.bincount(codes + 1, weights, len(uses) + 1)[1:].astype(int).tolist()
         labels, lone = dict(zip(column.labels, counts, strict=True)), {}
         if codes is not None and len(labels) <= MOST_WATCHED_LEVELS:
-            uses = counts if weights is None else np.bincount(codes + 1)[1:].tolist()
-            for code, (label, used) in enumerate(zip(column.labels, uses, strict=False)):
+            for code, (label, used) in enumerate(zip(column.labels, uses, strict=True)):
                 if used == 1 or (isinstance(label, str) and label == name):
                     row = int((codes == code).argmax())
                     lone[label] = row if rows == len(kept) else int(np.flatnonzero(kept)[row])
@@ -100,6 +94,8 @@ class Profile:
 
     def ordered_labels(self) -> list[Any]:
         """Declared categories in their order, then numbers by size, then text."""
+        if not self.declared_order and _PLAIN_NUMBERS.issuperset(map(type, self.labels)):
+            return sorted(self.labels)
         declared = {label: place for place, label in enumerate(self.declared_order or [])}
 
         def key(label: Any) -> tuple[int, bool, Any, str, str]:
@@ -108,3 +104,12 @@ class Profile:
             return place, number is None, number or 0, str(label), type(label).__name__
 
         return sorted(self.labels, key=key)
+
+
+def _label_rows(column: Encoded) -> list[int]:
+    codes, count = column.codes, len(column.labels)
+    if codes is None:
+        return [0] * count
+    if count <= COUNTED_ONE_BY_ONE:
+        return [int(np.count_nonzero(codes == code)) for code in range(count)]
+    return np.bincount(codes + 1, minlength=count + 1)[1:].tolist()

@@ -119,7 +119,7 @@ def select_columns(source: Source, request: DataRequest) -> Selection:
     ]
     if columns is None and pairs is None:
         skipped |= set(vars(survey).values()) - {None, *named} if survey else set()
-        names = [known.one("df", name) for name in source.names if name not in skipped]
+        names = known.all_except(skipped)
     questions = {option: name for name, options in source.options.items() for option in options}
     if isinstance(bins, Mapping):
         bins = {known.one("bins", name): _bins(spec, edges=True) for name, spec in bins.items()}
@@ -207,6 +207,11 @@ class _Names:
                 )
             )
         return self._spelling[name]
+
+    def all_except(self, skipped: set[Any]) -> list[Any]:
+        names = [name for name in self._source.names if name not in skipped]
+        has_repeats = len(self._uses) < len(self._source.names)
+        return [self.one("df", name) for name in names] if has_repeats else names
 
     def several(self, argument: str, given: Any, weights: Any) -> list[Any]:
         single = self._has(given) or isinstance(given, str) or not isinstance(given, Iterable)

@@ -13,6 +13,8 @@ import polars as pl
 
 from ctgpu._support.forks import check_threads_of
 
+from .pandas_columns import PandasColumns
+
 Column: TypeAlias = pd.Series | pl.Series
 Item = TypeVar("Item")
 
@@ -33,7 +35,7 @@ _BY_CONTENTS: dict[str, Callable[[], pl.DataType]] = {
 class Part(Protocol):
     """A frame or a file. It can be read more than once."""
 
-    def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]: ...
+    def batches(self, names: Sequence[Any]) -> Iterator[Sequence[Column]]: ...
 
 
 class Order(NamedTuple):
@@ -111,6 +113,15 @@ class _InMemory:
 
 
 @dataclass(frozen=True)
+class _InPandas:
+    columns: PandasColumns
+    places: dict[Any, int]
+
+    def batches(self, names: Sequence[Any]) -> Iterator[Sequence[Column]]:
+        yield self.columns.chosen([self.places[name] for name in names])
+
+
+@dataclass(frozen=True)
 class _Lazy:
     frame: pl.LazyFrame
 
@@ -154,20 +165,7 @@ def lazy_batches(frame: pl.LazyFrame, names: Sequence[str]) -> Iterator[pl.DataF
 
 def as_source(df: Any) -> Source:
     if isinstance(df, pd.DataFrame):
-        # One list for both uses, since a name that is NaN equals only the very same object.
-        names = list(df.columns)
-        places = {name: place for place, name in enumerate(names)}
-        # One pass over all columns is several times faster for each than asking for it.
-        every = [column for _, column in df.items()]
-        part = _InMemory(lambda name: every[places[name]])
-        return Source(
-            names,
-            [part],
-            lambda: _schema(part, names),
-            is_pandas=True,
-            orders=_dictionary_orders(zip(names, every, strict=True)),
-            how_to_drop=_drop_from_pandas,
-        )
+        return _from_pandas(df)
     if isinstance(df, pl.LazyFrame):
         return Source(
             df.collect_schema().names(),
@@ -196,6 +194,22 @@ def as_source(df: Any) -> Source:
     raise TypeError(
         "df must be a pandas or polars frame, an Arrow table or a dict of columns, got "
         f"{type(df).__name__}. For tables of counts, use ctgpu.independence_test"
+    )
+
+
+def _from_pandas(df: pd.DataFrame) -> Source:
+    # One list for both uses, since a name that is NaN equals only the very same object.
+    names, dtypes = list(df.columns), df.dtypes.tolist()
+    columns = PandasColumns(df, dtypes, list(range(len(names))))
+    in_arrow = [place for place, dtype in enumerate(dtypes) if isinstance(dtype, pd.ArrowDtype)]
+    arrow_names = [names[place] for place in in_arrow]
+    return Source(
+        names,
+        [_InPandas(columns, {name: place for place, name in enumerate(names)})],
+        lambda: _schema(zip(names, columns, strict=True)),
+        is_pandas=True,
+        orders=_dictionary_orders(zip(arrow_names, columns.chosen(in_arrow), strict=True)),
+        how_to_drop=_drop_from_pandas,
     )
 
 
@@ -241,7 +255,7 @@ def _from_mapping(given: Mapping[Any, Any]) -> Source:
     if repeated := [text for text, uses in Counter(map(str, names)).items() if uses > 1]:
         raise ValueError(f"two columns would be called {repeated[0]!r} in the result; rename one")
     orders = _dictionary_orders(given.items())
-    return Source(names, [part], lambda: _schema(part, names), orders=orders)
+    return Source(names, [part], lambda: _schema(columns.items()), orders=orders)
 
 
 def _as_column(name: Any, values: Any) -> Column:
@@ -262,8 +276,8 @@ def _as_column(name: Any, values: Any) -> Column:
     return pd.Series(values if hasattr(values, "isna") else np.asanyarray(values))
 
 
-def _schema(part: _InMemory, names: list[Any]) -> dict[Any, Any]:
-    return {name: _nearest_polars_type(part.column(name)) for name in names}
+def _schema(columns: Iterable[tuple[Any, Column]]) -> dict[Any, Any]:
+    return {name: _nearest_polars_type(column) for name, column in columns}
 
 
 def _nearest_polars_type(column: Column) -> Any:

@@ -3,6 +3,7 @@
 import math
 import re
 from decimal import Decimal
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -12,9 +13,12 @@ _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([,.'\s])\d{3}(?:\2\d{3})*)((?!\2)[.,]
 _CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([AP]M|Z|UTC|[-+]\d\d(:?\d\d)?)?"
 _DAY = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
 _TIME = re.compile(rf"({_DAY})([T ]{_CLOCK})?|{_CLOCK}|-?\d+:\d\d:\d\d", re.IGNORECASE)
+# The built-in types come first, because checking for an abstract one is slow.
+_NUMBERS = (int, float, Decimal, Real)
 _BRACKETED = re.compile(r"\([^()]*\)|\[[^][]*\]|\{[^{}]*\}|（[^（）]*）")
 
 
+@lru_cache(2**12)
 def spelled_number(text: str) -> float | None:
     """Read text with a decimal point or comma, and perhaps thousands marks, as a number."""
     if _PLAIN.fullmatch(text):
@@ -28,7 +32,7 @@ def as_number(label: Any) -> Any:
     """Return the number that a label is or spells, or None."""
     if isinstance(label, str):
         return spelled_number(label)
-    return label if isinstance(label, Real | Decimal) else None
+    return label if isinstance(label, _NUMBERS) else None
 
 
 def is_whole(number: Any) -> bool:

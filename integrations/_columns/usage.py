@@ -38,6 +38,10 @@ class Usage:
         return str(self.message)
 
 
+_FEW_NUMBERS = Usage("whole numbers with few levels", used=True)
+_CATEGORICAL = Usage("categorical", used=True)
+
+
 def is_saved_index(name: Any) -> bool:
     return _SAVED_INDEX.fullmatch(str(name)) is not None
 
@@ -87,7 +91,7 @@ def _unnamed(profile: Profile, selection: Selection, source: Source) -> Usage:
         if 0 < len(words) <= _MAX_STRAY_WORDS and numbers > MAX_NUMERIC_LEVELS:
             reason = f"over {MAX_NUMERIC_LEVELS} different numbers besides {some_names(words)}"
             return Usage(reason, "make the words missing and " + _BIN_THEM)
-    if numeric and not all(is_whole(as_number(label)) for label in profile.labels):
+    if numeric and not all(map(is_whole, map(as_number, profile.labels))):
         return Usage("measurements", _BIN_THEM, expected=in_frame)
     levels = profile.level_count(selection.missing)
     if levels == 1 and profile.n_missing:
@@ -103,4 +107,4 @@ def _unnamed(profile: Profile, selection: Selection, source: Source) -> Usage:
         return Usage(reason, Message("raise ", Argument("max_levels"), " to use"))
     if len(profile.labels) == profile.n_present > MAX_NUMERIC_LEVELS:
         return Usage("no value occurs twice, like an ID or free text", _NAME_THEM)
-    return Usage("whole numbers with few levels" if numeric else "categorical", used=True)
+    return _FEW_NUMBERS if numeric else _CATEGORICAL

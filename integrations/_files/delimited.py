@@ -10,9 +10,17 @@ import polars as pl
 
 from ctgpu._support.wording import Argument, Message
 
+from .._columns.joined_columns import JoinedColumns
 from .._columns.reading_advice import advise_on_empty_rows, advise_on_file, advise_on_guess
 from .decoding import MAX_LINE_BYTES, Lines, LinesAboveFooter
-from .fields import Records, ends_within_quotes, occurrences, parse_records, parse_tidy
+from .fields import (
+    Records,
+    ends_within_quotes,
+    occurrences,
+    parse_filled,
+    parse_records,
+    parse_tidy,
+)
 from .header import (
     FEWEST_SAMPLE_ROWS,
     SAMPLE_ROWS,
@@ -28,6 +36,8 @@ _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ":
 _SAMPLE_BYTES, _MOST_SAMPLE_BYTES = 2**14, 2**20
 # Small blocks reuse their memory, and large ones spread the cost of handling each column.
 _BLOCK_BYTES, _BYTES_PER_COLUMN = (2**23, 2**25), 2**19
+# From this width on, a series for each column costs more than its fields do.
+_JOINED_FROM_WIDTH = 2**11
 
 
 @dataclass(frozen=True)
@@ -41,12 +51,19 @@ class Delimited:
     header_rows: int = field(repr=False)
     footer: int = field(repr=False)
 
-    def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+    def frames(
+        self, path: Path, label: str, names: Sequence[str]
+    ) -> Iterator[pl.DataFrame | JoinedColumns]:
         width, done, empty_rows = len(self.names) + self.row_names, self.lines_above, 0
-        places = {name: place + self.row_names for place, name in enumerate(self.names)}
+        place_of = {name: place + self.row_names for place, name in enumerate(self.names)}
+        places = [place_of[name] for name in names]
         size = int(np.clip(width * _BYTES_PER_COLUMN, *_BLOCK_BYTES))
         with closing(LinesAboveFooter(path, self.encoding, self.footer)) as text:
             for block in _after_lines(text, done, size):
+                if (joined := _joined(block, self.delimiter, width, places)) is not None:
+                    done += joined.height
+                    yield joined
+                    continue
                 if (frame := parse_tidy(block, self.delimiter, width)) is None:
                     block = _completed(block, text, self.delimiter, done)
                     frame = parse_tidy(block.rstrip(b"\n") + b"\n", self.delimiter, width)
@@ -57,7 +74,7 @@ class Delimited:
                 filled = without_empty_rows(frame)
                 done, empty_rows = done + lines, empty_rows + frame.height - filled.height
                 columns = filled.get_columns()
-                yield pl.DataFrame([columns[places[name]].alias(name) for name in names])
+                yield pl.DataFrame([columns[place_of[name]].alias(name) for name in names])
         advise_on_empty_rows(label, empty_rows)
 
     def _check_for_swallowed_rows(
@@ -78,6 +95,15 @@ class Delimited:
                     "count as one; check it for stray quotes",
                 )
                 return
+
+
+def _joined(block: bytes, delimiter: str, width: int, places: list[int]) -> JoinedColumns | None:
+    """The columns at `places`, if the block is wide and plain."""
+    if width < _JOINED_FROM_WIDTH or (fields := parse_filled(block, delimiter, width)) is None:
+        return None
+    row_starts = np.arange(0, len(fields), width, dtype=np.uint32)
+    values = fields.gather(np.add.outer(np.array(places, np.uint32), row_starts).ravel())
+    return JoinedColumns(values, len(row_starts), list(range(len(places))))
 
 
 def _after_lines(text: Lines, skipped: int, size: int) -> Iterator[bytes]:

@@ -8,6 +8,7 @@ from typing import Protocol
 
 import polars as pl
 
+from .._columns.joined_columns import JoinedColumns
 from .._columns.reading_advice import advise_on_guess
 from .._columns.sources import lazy_batches
 from .decoding import detect_encoding, is_gzipped, open_bytes
@@ -63,8 +64,13 @@ class Format(Protocol):
     def is_text(self) -> bool:
         """Whether all values come as text, which may spell numbers or missing values."""
 
-    def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
-        """Yield batches of rows with at least these columns. `label` names the file in messages."""
+    def frames(
+        self, path: Path, label: str, names: Sequence[str]
+    ) -> Iterator[pl.DataFrame | JoinedColumns]:
+        """Yield batches of rows. `label` names the file in messages.
+
+        A frame has at least these columns. Joined columns are just these, and are text.
+        """
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """From a block of whole lines to fields: by polars' parser if it is tidy, else field by field."""
 
 import codecs
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -89,7 +90,33 @@ def parse_tidy(block: bytes, delimiter: str, width: int) -> pl.DataFrame | None:
     return frame.with_columns(pl.col(one.name).fill_null("") for one in frame if one.null_count())
 
 
+def _is_unquoted(block: bytes, delimiter: str) -> bool:
+    """Whether the fields are just what lies between delimiters and line breaks."""
+    return delimiter != " " and b'"' not in block and block.endswith(b"\n")
+
+
+def _split(block: bytes, delimiter: str) -> pl.Series:
+    text = _as_text(block).str.replace_all("\n", delimiter, literal=True)
+    return text.str.split(delimiter)[0].head(-1)
+
+
+def parse_filled(block: bytes, delimiter: str, width: int) -> pl.Series | None:
+    """Return all fields, record after record, unless a line is quoted, ragged or may be blank."""
+    if not delimiter.isascii() or not _is_unquoted(block, delimiter):
+        return None
+    between = delimiter.encode()
+    visible = re.compile(rb"[^\x00- \x7f-\xff%b]" % re.escape(between))
+    lines = block.split(b"\n")[:-1]
+    if all(line.count(between) == width - 1 and visible.search(line) for line in lines):
+        return _split(block, delimiter)
+    return None
+
+
 def parse_records(block: bytes, delimiter: str) -> Records:
+    if _is_unquoted(block, delimiter):
+        widths = np.array([line.count(delimiter.encode()) + 1 for line in block.split(b"\n")[:-1]])
+        fields = _split(block, delimiter).str.strip_chars(" ")
+        return Records(fields, widths, np.arange(1, len(widths) + 1), None)
     between, quoted = _patterns(delimiter)
     pattern = rf"(?: *{quoted} *|[^{between}\n]*)[{between}\n]"
     if delimiter == " ":

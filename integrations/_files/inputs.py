@@ -8,7 +8,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from ctgpu._support.text import some_names
 from ctgpu._support.threads import one_ahead
 from ctgpu._support.wording import Argument, Message
 
+from .._columns.joined_columns import JoinedColumns
 from .._columns.reading_advice import advise_on_file
 from .._columns.sources import Column, Order, RowsToDrop, Source
 from .delimited import Delimited
@@ -42,7 +43,7 @@ class FilePart:
     def names(self) -> list[str]:
         return list(dict.fromkeys([*self.format.names, *self.partition]))
 
-    def batches(self, names: Sequence[str]) -> Iterator[list[Column]]:
+    def batches(self, names: Sequence[str]) -> Iterator[Sequence[Column]]:
         stored, typed = set(self.format.names), not self.format.is_text
         wanted = [name for name in names if name in stored] or self.format.names[:1]
         with _naming(self.label):
@@ -51,8 +52,16 @@ class FilePart:
                 frames = _without_last_rows(frames, self.options.skip_footer)
             # Reading and checking text keeps only one core busy.
             for frame in one_ahead(frames) if isinstance(self.format, Delimited) else frames:
+                if isinstance(frame, JoinedColumns) and wanted == list(names):
+                    yield replace(frame, values=self.options.clean([frame.values], typed)[0])
+                    continue
+                column = (
+                    dict(zip(wanted, frame, strict=True)).__getitem__
+                    if isinstance(frame, JoinedColumns)
+                    else frame.get_column
+                )
                 columns = (
-                    frame.get_column(name).alias("")
+                    column(name).alias("")
                     if name in stored
                     else pl.repeat(self.partition[name], frame.height, dtype=pl.String, eager=True)
                     for name in names
@@ -60,7 +69,7 @@ class FilePart:
                 yield self.options.clean(list(columns), typed)
 
 
-def _without_last_rows(frames: Iterator[pl.DataFrame], count: int) -> Iterator[pl.DataFrame]:
+def _without_last_rows(frames: Iterator[Any], count: int) -> Iterator[pl.DataFrame]:
     held: list[pl.DataFrame] = []
     for frame in frames:
         held.append(frame)

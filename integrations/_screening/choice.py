@@ -146,7 +146,7 @@ def _dataset(reader: Reader, names: list[Any], profiles: dict[Any, Profile]) -> 
 
     given = list(map(variable, selection.given))
     coding = Coding(
-        {name: {label: level for level, label in enumerate(ordered[name])} for name in profiles},
+        ordered,
         frozenset(name for name in profiles if gaps_are_level and profiles[name].n_missing),
         Combinations(tuple(len(one.totals) for one in given)),
     )

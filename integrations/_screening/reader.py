@@ -18,7 +18,8 @@ from .scanning import RowBatch, Scan, merge_scans, read_batches, scan_batch, sca
 
 Result = TypeVar("Result")
 
-_KEPT_BYTES = 2**27
+# A wider input may keep more in proportion, since each batch of it is slow to read again.
+_KEPT_BYTES, _KEPT_COLUMNS = 2**27, 2**15
 
 
 class Reader:
@@ -81,7 +82,8 @@ class Reader:
         self._kept_bytes += sum(
             2 * len(column.missing) + 100 * len(column.labels) for column in batch.columns.values()
         )
-        if self.first_batch and self._kept_bytes > _KEPT_BYTES:
+        allowed = _KEPT_BYTES * max(len(batch.columns) / _KEPT_COLUMNS, 1)
+        if self.first_batch and self._kept_bytes > allowed:
             self._kept = None
         elif self._kept is not None:
             self._kept.append(batch)

@@ -25,13 +25,13 @@ Result = TypeVar("Result")
 class Coding:
     """The level of each label of some columns, with the given ones last."""
 
-    levels_of_labels: dict[Any, dict[Any, int]]  # by column
+    labels: dict[Any, list[Any]]  # by column, in the order of their levels
     # Those whose gaps are a level, which comes after their labels.
     with_gap_level: frozenset[Any]
     strata: Combinations
 
     def of_columns(self, names: list[Any]) -> "Coding":
-        return replace(self, levels_of_labels={name: self.levels_of_labels[name] for name in names})
+        return replace(self, labels={name: self.labels[name] for name in names})
 
     def codes(self, batch: RowBatch) -> Codes:
         """Leave out the rows that lack a given column."""
@@ -50,28 +50,28 @@ class Coding:
         """Return [column, row]."""
         rows = len(next(iter(batch.columns.values())).missing)
         most = max(
-            len(known) + (name in self.with_gap_level)
-            for name, known in self.levels_of_labels.items()
+            len(known) + (name in self.with_gap_level) for name, known in self.labels.items()
         )
-        levels = np.empty((len(self.levels_of_labels), rows), code_type(most))
+        levels = np.empty((len(self.labels), rows), code_type(most))
 
         def recode(job: tuple[int, Any]) -> None:
             place, name = job
-            column, known = batch.columns[name], self.levels_of_labels[name]
-            if column.codes is None or not all(label in known for label in column.labels):
+            column, known = batch.columns[name], self.labels[name]
+            level_of = {label: level for level, label in enumerate(known)}
+            if column.codes is None or not all(map(level_of.__contains__, column.labels)):
                 raise ValueError(
                     f"column {name!r} changed between two readings of the input; "
                     "screen a copy that stays the same, or collect the lazy frame first"
                 )
             gap = len(known) if name in self.with_gap_level else -1
-            look_up = [*map(known.__getitem__, column.labels), gap]
+            look_up = [*map(level_of.__getitem__, column.labels), gap]
             unchanged = look_up == [*range(len(column.labels)), -1]
             levels[place] = (
                 column.codes if unchanged else np.array(look_up, levels.dtype).take(column.codes)
             )
 
         threads = 1 if rows < ROWS_WORTH_THREADS else None
-        for _ in on_threads(recode, enumerate(self.levels_of_labels), threads):
+        for _ in on_threads(recode, enumerate(self.labels), threads):
             pass
         return levels
 
@@ -86,7 +86,7 @@ class SourceRows:
 
     def batches(self, columns: np.ndarray) -> Iterator[Codes]:
         coding = self._coding_of(columns)
-        return map(coding.codes, self.reader.again(list(coding.levels_of_labels)))
+        return map(coding.codes, self.reader.again(list(coding.labels)))
 
     def map_parts(
         self, columns: np.ndarray, work: Callable[[Iterable[Codes], Any], Result]
@@ -95,7 +95,7 @@ class SourceRows:
         if not reader.is_on_cluster:
             return iter([work(self.batches(columns), reader.execution.workers.local_device)])
         coding = self._coding_of(columns)
-        selection = replace(reader.selection, names=list(coding.levels_of_labels))
+        selection = replace(reader.selection, names=list(coding.labels))
         return reader.on_cluster(partial(_on_part, work, coding, selection, reader.source.is_text))
 
     def _coding_of(self, columns: np.ndarray) -> Coding:

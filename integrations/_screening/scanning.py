@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import polars as pl
 
 from ctgpu._support.limits import MAX_N
 from ctgpu._support.messages import recording_warnings
 
-from .._columns.encoding import Encoded, encode_all
+from .._columns.encoding import Encoded
 from .._columns.profile import Profile
 from .._columns.selection import Selection
-from .._columns.sources import Column, Part
+from .._columns.sources import Part
+from .._columns.stacks import encode_all
 from .._columns.weights import read_weights
 from .sampling import Sampled
 
@@ -47,17 +47,14 @@ def read_batches(part: Part, selection: Selection, is_text: bool) -> Iterator[Ro
         return
     for columns in part.batches([*selection.names, *others, *[selection.weights] * weighted]):
         weights, kept = None, np.ones(len(columns[0]), bool)
+        design = [column.to_numpy() for column in columns[count : count + len(others)]]
         if weighted:
-            weights = read_weights(selection.weights, columns.pop(), is_text)
+            weights = read_weights(selection.weights, columns[-1], is_text)
             if not (kept := weights > 0).all():
                 # A row that stands for nobody must not add a level.
-                columns, weights = [_rows(column, kept) for column in columns], weights[kept]
-        encoded = dict(zip(selection.names, encode_all(columns[:count], limits), strict=True))
-        yield RowBatch(encoded, weights, kept, *(column.to_numpy() for column in columns[count:]))
-
-
-def _rows(column: Column, keep: np.ndarray) -> Column:
-    return column.filter(pl.Series(keep)) if isinstance(column, pl.Series) else column.iloc[keep]
+                weights, design = weights[kept], [values[kept] for values in design]
+        encoded = encode_all(columns[:count], limits, kept)
+        yield RowBatch(dict(zip(selection.names, encoded, strict=True)), weights, kept, *design)
 
 
 def scan_batch(batch: RowBatch) -> Scan:
@@ -76,7 +73,16 @@ def merge_scans(scans: Iterable[Scan], selection: Selection) -> Scan:
         for name, limit in zip(selection.names, selection.label_limits(), strict=True):
             merged[name] = merged[name].merged(scan.profiles[name], name, limit)
     nothing = Profile(
-        "labels", {}, complete=True, declared_order=None, n_present=0, n_missing=0, rows=0
+        "labels",
+        {},
+        complete=True,
+        declared_order=None,
+        n_present=0,
+        n_missing=0,
+        rows=0,
+        is_ordered=False,
+        lone_levels={},
+        rows_read=0,
     )
     return Scan(merged or dict.fromkeys(selection.names, nothing), least_weight)
 

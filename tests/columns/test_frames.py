@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from support import assert_same, rows
 
 import ctgpu
-from ctgpu.integrations._columns.encoding import encode_all
+from ctgpu.integrations._columns.stacks import encode_all
 
 CODES = [0, 1, None, 0, 1, 1, 0, None, 0, 0, 1, 0]
 OTHER = list("uvuuvuuvuvvu")
@@ -297,6 +297,7 @@ def test_declared_order_decides_the_top_left_cell():
 def test_short_columns_are_encoded_together_as_each_alone(columns):
     kinds = (pl.String, pl.Categorical)
     series = [pl.Series(values, dtype=kinds[len(set(values)) % 2]) for values in columns]
-    for values, found in zip(columns, encode_all(series, [10] * len(series)), strict=True):
+    encoded = encode_all(series, [10] * len(series), np.ones(5, bool))
+    for values, found in zip(columns, encoded, strict=True):
         assert [[*found.labels, None][code] for code in found.codes] == values
         assert sorted(found.labels) == sorted(set(values) - {None})
