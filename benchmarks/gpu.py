@@ -35,7 +35,10 @@ JOBS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "default": ({"rows": 1000, "columns": 100}, {}),
     "cellwise": ({"rows": 10**6, "columns": 100}, {}),
     "default-1000": ({"rows": 1000, "columns": 1000}, {}),
-    "default-10000": ({"rows": 400, "columns": 10_000, "levels": 3}, {"keep": "significant"}),
+    "default-10000": (
+        {"rows": 400, "columns": 10_000, "levels": 3, "strong": 50},
+        {"keep": "significant"},
+    ),
 }
 _LONGEST_REPEATED_SECONDS = 10
 
@@ -88,7 +91,7 @@ def _short(value: float) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--json", action="store_true", help="print a list of records")
-    parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS)[:-1])
+    parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
     parser.add_argument("--frame", type=Path, help="a Parquet file to screen with the defaults")
     parser.add_argument("--card", choices=[card.name for card in CARDS])
     options = parser.parse_args()

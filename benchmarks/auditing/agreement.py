@@ -12,7 +12,7 @@ import pandas as pd
 import polars as pl
 
 import ctgpu
-from auditing.frames import independent_rows
+from auditing.frames import independent_rows, links_at_the_line
 from auditing.reference import Range, counted, reference_pvalues
 from auditing.trials import Check, Failure, Job, Tally
 
@@ -100,6 +100,15 @@ def other_ways(job: Job, tally: Tally) -> None:
     assert_same(result, from_polars.set_index(["x", "y", "test"]), "shuffled rows in polars", tally)
 
 
+def nothing_sieved_out(job: Job, tally: Tally) -> None:
+    """In blocks so small that these few columns go through the sieve."""
+    from ctgpu._tables import pairing
+
+    with mock.patch.object(pairing, "_SIDE", 24):
+        kept = (job.screen(keep=keep).query("significant") for keep in ("all", "significant"))
+        assert_same(*kept, "the sieve", tally)
+
+
 def exact_and_resampled(job: Job, tally: Tally) -> None:
     """For the pairs that are small enough."""
     job = replace(job, arguments={k: v for k, v in job.arguments.items() if k != "given"})
@@ -137,6 +146,7 @@ CHECKS = [
     Check("reference", _job, against_reference),
     Check("reference, round totals", partial(_job, kind="round totals"), against_reference),
     Check("other ways", _job, other_ways),
+    Check("sieve", links_at_the_line, nothing_sieved_out),
     Check("exact", _small_job, exact_and_resampled),
     Check("GPU's form", _small_job, gpu_form),
 ]

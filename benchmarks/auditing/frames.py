@@ -98,6 +98,33 @@ def _following(rng: Rng, values: np.ndarray, other: np.ndarray) -> np.ndarray:
     return arranged
 
 
+def links_at_the_line(rng: Rng) -> Job:
+    """Pairs of columns whose links are about as strong as significance needs, and some without."""
+    n, count = int(rng.choice([6, 10, 16, 25, 40, 100, 400, 3000])), int(rng.choice([24, 40]))
+    most_levels, evenness = rng.choice([2, 3, 5, 8, 14]), rng.choice([0.2, 1.0, 30.0])
+    linked, gaps = rng.choice([0.1, 0.5, 0.9]), rng.choice([0, 0, 0.1])
+    columns: list[np.ndarray] = []
+    for _ in range(count):
+        levels = rng.integers(2, most_levels + 1)
+        values = rng.choice(levels, n, p=rng.dirichlet(np.full(levels, evenness)))
+        if columns and rng.random() < linked:
+            # A χ² of about this many standard deviations, from all cells or just the rarest.
+            other = columns[-rng.integers(1, min(len(columns), 3) + 1)]
+            share = (rng.uniform(2, 10) * 1.5 / n) ** 0.5
+            is_copied = rng.random(n) < share
+            if rng.random() < 0.3:
+                is_copied = np.bincount(other)[other] <= np.bincount(other)[other].min()
+            values = np.where(is_copied, other % levels, values)
+        columns.append(values)
+    df = pd.DataFrame({f"c{place}": values for place, values in enumerate(columns)})
+    arguments = {
+        "seed": int(rng.integers(2**31)),
+        "adjust": str(rng.choice(["bh", "bh", "by", "holm", "bonferroni"])),
+        "alpha": float(rng.choice([0.01, 0.05, 0.05, 0.3])),
+    }
+    return Job("links at the line", df.mask(rng.random(df.shape) < gaps), list(df), arguments)
+
+
 def null_survey(rng: Rng, count: int, kind: str | None = None) -> Job:
     """Columns that are independent of each other, though alike within a cluster."""
     kind = kind or str(rng.choice(SURVEYS))

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._engine.crosstab import cross_tabulate
+from ctgpu._engine.sieve_driver import MOST_COLUMNS, Band, sieve_bands
 from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._jobs.stages import analyse
 from ctgpu._methods.exact_tails import exact_tails
 from ctgpu._settings import Settings
+from ctgpu._statistics.guesses import quantile_chords
 from ctgpu._statistics.observation import score
 from ctgpu._tables.ragged import Tables
 
@@ -95,6 +97,23 @@ def _counting() -> _Job:
     return job
 
 
+def _sieving() -> _Job:
+    columns = min(_TABLES, MOST_COLUMNS)
+    codes = np.random.default_rng(0).integers(-1, _LEVELS, (2 * columns, 1000), np.int8)
+    bands = [Band.of(codes, half, _LEVELS) for half in np.arange(2 * columns).reshape(2, -1)]
+
+    def job(execution: Execution) -> _Outcome:
+        def on_device(_: None, device: Any) -> np.ndarray:
+            return sieve_bands(bands[0], bands[1], quantile_chords(0.01), device)[0]
+
+        marks = np.zeros((columns, columns))
+        for _, promising in execution.workers.map(on_device, [None]):
+            marks[tuple(promising.T)] = 1
+        return _Outcome(marks, marks.size)
+
+    return job
+
+
 _CHECKS = {
     "shared draws": _Check("null tables", partial(_draws, 1000, 16_383, shared=True)),
     "own draws, n = 100": _Check("null tables", partial(_draws, 100, 8191)),
@@ -103,6 +122,7 @@ _CHECKS = {
     "splitting": _Check("null tables", _splitting),
     "exact 2×2 tests": _Check("tables", _fourfold_tests),
     "counting": _Check("pairs × rows", _counting),
+    "sieve": _Check("pairs", _sieving),
 }
 
 

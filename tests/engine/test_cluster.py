@@ -16,7 +16,7 @@ from support import CTGPU, SURVEY, assert_same, planted_columns, random_columns
 import ctgpu
 from ctgpu._engine import cluster, running
 from ctgpu._engine.cluster import ClusterWorkers
-from ctgpu._jobs import blocks
+from ctgpu._jobs import blocks, sieve
 from ctgpu._methods import far_tails, tally
 from ctgpu.integrations._screening import reader
 from ctgpu.integrations._screening.identity import reachable
@@ -69,10 +69,11 @@ def test_workers_do_the_work_keep_their_kernels_and_agree_with_a_local_run(clien
     assert all(1 <= count <= 6 for count in compiled_on(client).values())
 
 
-def test_workers_take_whole_blocks_and_the_splitting(client, small_blocks, monkeypatch):
+def test_workers_take_whole_bands_and_blocks_and_the_splitting(client, small_blocks, monkeypatch):
     small_blocks()
     options = {"adjust": "holm", "resolution": 1e-9}
     expected = ctgpu.screen(planted_columns(), **options)
+    monkeypatch.delattr(sieve, "sieve_bands")
     monkeypatch.delattr(blocks, "_begin")
     monkeypatch.delattr(far_tails, "split")
     assert_same(ctgpu.screen(planted_columns(), client=client, **options), expected)

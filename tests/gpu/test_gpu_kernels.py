@@ -43,6 +43,12 @@ SCREENS = {
     "gaps": ({"rows": 3000, "columns": 80, "missing": 0.05, "strong": 2}, {}, 7, 0),
     "tall": ({"rows": 10**6, "columns": 30, "strong": 2}, {}, 7, 0),
     "strata": ({"rows": 1000, "columns": 60, "strong": 2}, {"given": "c59"}, 8, 0),
+    "sieved": (
+        {"rows": 400, "columns": 2000, "levels": 3, "strong": 5},
+        {"keep": "significant"},
+        12,
+        0,
+    ),
     "many levels": ({"rows": 3000, "columns": 12, "levels": 20, "strong": 1}, {}, 4, 3),
 }
 

@@ -18,7 +18,7 @@ from support import SURVEY, assert_near_tail, assert_same, planted_columns
 
 import ctgpu
 from ctgpu._engine import running, workers
-from ctgpu._jobs import blocks, checkpoint, checkpoint_folder, checkpoint_logs
+from ctgpu._jobs import blocks, checkpoint, checkpoint_folder
 from ctgpu._methods import far_tails
 from ctgpu.integrations._screening import run
 
@@ -28,26 +28,6 @@ STORED = Path(__file__).parents[1] / "stored"
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.glob("*.npz")}
-
-
-@pytest.fixture
-def interrupt_after(monkeypatch):
-    """Save after every task, and stop the run after some of them."""
-    monkeypatch.setattr(checkpoint_logs, "_SAVE_SECONDS", 0)
-    monkeypatch.setattr(workers, "_CPU_TASK_SECONDS", (1e-3, 1e-3))
-    write = checkpoint_folder.CheckpointFolder.write
-
-    def arm(saves):
-        left = iter(range(saves - 1, -1, -1))
-
-        def write_then_stop(*arguments):
-            write(*arguments)
-            if next(left, None) == 0:
-                raise KeyboardInterrupt
-
-        monkeypatch.setattr(checkpoint_folder.CheckpointFolder, "write", write_then_stop)
-
-    return arm
 
 
 @pytest.mark.parametrize(

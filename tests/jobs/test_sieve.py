@@ -1,0 +1,201 @@
+"""The sieve loses no finding, and saves the work on all other pairs."""
+
+import numpy as np
+import oracle
+import polars as pl
+import pytest
+from scipy import stats
+from support import assert_same, planted_columns, random_columns
+
+import ctgpu
+from ctgpu._engine import sieve_driver
+from ctgpu._engine.discovery import find_devices
+from ctgpu._jobs import blocks, gates, sieve
+from ctgpu._statistics import guesses
+from ctgpu._tables.ragged import Tables
+
+pytestmark = pytest.mark.filterwarnings("ignore:left out")
+
+
+def guessed(tables):
+    return guesses.guesses(Tables.from_array(np.array(tables)).without_empty_levels())
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns"),
+    [
+        ((30, 30), (30, 30)),
+        ((2, 198), (3, 197)),
+        ((4, 4, 4), (4, 4, 4)),
+        ((1, 2, 40), (2, 3, 38)),
+        ((9, 9), (3, 3, 3, 3, 3, 3)),
+        ((5, 35), (1, 1, 2, 6, 30)),
+        ((20, 40), (10, 20, 30)),
+    ],
+)
+def test_every_table_passes_the_gate_of_its_own_exact_pvalue(rows, columns):
+    tables = [np.array(table) for table in oracle.all_tables(rows, columns)]
+    chances = np.array([float(oracle.probability(table)) for table in tables])
+    found, found_chances = guessed(tables)
+    assert found_chances == pytest.approx(chances, rel=1e-9)
+    statistics = (
+        [float(oracle.usp(table)) for table in tables],
+        [stats.chi2_contingency(table, correction=False).statistic for table in tables],
+    )
+    for values, guess in zip(map(np.array, statistics), found.T, strict=True):
+        exact = np.array([chances[values >= value - 1e-9].sum() for value in values])
+        assert (is_small := exact < 0.01).any()
+        assert (guess <= gates.gate_of(exact))[is_small].all()
+
+
+def test_a_perfect_link_of_many_small_levels_passes():
+    """The χ² law alone puts it at 10⁻⁵."""
+    sizes = np.array([4, 3] * 6)
+    table = np.array([sizes * (np.arange(12) < 6), sizes * (np.arange(12) >= 6)])
+    found, chance = guessed([table])
+    assert chance[0] < 1e-11 and (found <= gates.gate_of(chance)).all()
+
+
+@pytest.mark.parametrize("gate", [0.9, 0.25, 0.01, 1e-6, 1e-40])
+def test_the_kernels_chords_let_through_whatever_the_gate_does(gate):
+    dof = np.linspace(1, 121, 2000)
+    starts, slopes = guesses.quantile_chords(gate)
+    assert ((starts + slopes * dof[:, None]).min(axis=1) < stats.chi2.isf(gate, dof)).all()
+
+
+@pytest.mark.parametrize("is_accelerated", [False, True])
+@pytest.mark.parametrize(
+    ("rows", "levels", "gaps"),
+    [
+        (5, (2, 2), (0, 0.3)),
+        (64, (3, 3), (0, 0)),
+        (700, (2, 7), (0.1, 0)),
+        (90, (4, 3), (0.5, 0.5)),
+    ],
+)
+def test_the_kernel_marks_what_the_hosts_guesses_would(rows, levels, gaps, is_accelerated, request):
+    if is_accelerated:
+        request.getfixturevalue("as_accelerator")()
+    rng, counts = np.random.default_rng(rows), (13, 131)
+    sides = [
+        np.where(rng.random((count, rows)) < gap, -1, rng.integers(0, level, (count, rows)))
+        for count, level, gap in zip(counts, levels, gaps, strict=True)
+    ]
+    sides[0][3] = 0
+    codes, places = np.concatenate(sides).astype(np.int8), np.argwhere(np.ones(counts))
+    left, right = map(sieve_driver.Band.of, [codes] * 2, np.split(np.arange(144), [13]), levels)
+    marks = [
+        side[:, :, None] == np.arange(level) for side, level in zip(sides, levels, strict=True)
+    ]
+    tables = np.einsum("xni,ynj->xyij", *marks, dtype=int).reshape(-1, *levels)
+    assert (sieve_driver.tables_of(left, right, places).counts == tables.ravel()).all()
+    found, untestable = sieve_driver.sieve_bands(
+        left, right, guesses.quantile_chords(0.1), find_devices("cpu")[0]
+    )
+    least, is_marked = guessed(tables)[0].min(axis=1), np.zeros(counts, bool)
+    is_marked[tuple(found.T)] = True
+    assert untestable == np.isnan(least).sum() >= 131
+    assert is_marked.ravel()[least <= 0.1].all() and (least <= 0.1).any()
+    assert not is_marked.ravel()[(least > 0.15) & (tables.sum(axis=(1, 2)) >= 4)].any()
+
+
+def mixed_columns(n=150):
+    """Of 1 to 20 levels, with gaps. Links of every strength join neighbours."""
+    rng, columns, last = np.random.default_rng(1), {}, np.zeros(n, int)
+    for place, levels in enumerate([2, 3, 5, 2, 8, 20, 3, 1, 4] * 4):
+        is_copied = rng.random(n) < place / 60
+        last = np.where(is_copied, last % levels, rng.integers(0, levels, n))
+        columns[f"c{place}"] = np.where(rng.random(n) < 0.1 * (place % 2), np.nan, last)
+    return columns
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"adjust": "holm", "tests": "chi2"},
+        {"weights": "count"},
+        pytest.param({"adjust": "by", "alpha": 0.4}, marks=pytest.mark.slow),
+        pytest.param({"pairs": [(f"c{x}", f"c{y}") for x in range(36) for y in range(x)][::2]}),
+    ],
+)
+def test_it_keeps_the_significant_rows_of_the_whole_screen(options, small_blocks):
+    columns = mixed_columns() | ({"count": np.arange(150) % 3} if "weights" in options else {})
+    uncut = ctgpu.screen(columns, **options)
+    small_blocks()
+    whole, kept = (ctgpu.screen(columns, keep=keep, **options) for keep in ("all", "significant"))
+    assert kept["significant"].sum() > 5 and len(whole) == len(uncut)
+    assert whole["pvalue"].is_not_nan().sum() == uncut["pvalue"].is_not_nan().sum()
+    assert_same(kept.filter("significant"), whole.filter("significant"))
+    clear = uncut.filter(pl.col("pvalue_adjusted") < 0.005)
+    assert clear.join(kept.filter("significant"), ["x", "y", "test"], "anti").is_empty()
+
+
+def test_many_weak_links_that_are_significant_only_together_are_found(small_blocks):
+    rng = np.random.default_rng(0)
+    common = rng.integers(0, 3, 600)
+    columns = {
+        f"c{i}": np.where(rng.random(600) < 0.26, common, rng.integers(0, 3, 600))
+        for i in range(40)
+    }
+    small_blocks()
+    whole, kept = (ctgpu.screen(columns, keep=keep) for keep in ("all", "significant"))
+    assert whole.filter("significant")["pvalue"].max() > 0.005
+    assert_same(kept.filter("significant"), whole.filter("significant"))
+
+
+def test_guesses_that_are_all_too_large_only_widen_the_gate(small_blocks, monkeypatch):
+    small_blocks()
+    whole = ctgpu.screen(mixed_columns()).filter("significant")
+    monkeypatch.setattr(gates.Candidates, "guessed_discoveries", lambda *_: np.zeros(2, int))
+    kept = ctgpu.screen(mixed_columns(), keep="significant").filter("significant")
+    clear = whole.filter(pl.col("pvalue_adjusted") < 0.02)
+    assert len(clear) and clear.join(kept, ["x", "y", "test"], "anti").is_empty()
+
+
+def test_few_pairs_are_tested_and_small_jobs_skip_the_sieve(small_blocks, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.delattr(sieve.Sieve, "__init__")
+        ctgpu.screen(planted_columns(count=100), keep="significant")
+    small_blocks()
+    tested, begin = [], blocks.begin
+
+    def counting(tables, *arguments, **options):
+        tested.append(len(tables))
+        return begin(tables, *arguments, **options)
+
+    monkeypatch.setattr(blocks, "begin", counting)
+    found = ctgpu.screen(planted_columns(count=100), keep="significant")
+    assert {f"copy{i}" for i in range(3)} <= set(found["y"]) and sum(tested) < 4950 / 50
+
+
+def test_a_screen_without_a_promising_pair_is_empty(small_blocks):
+    small_blocks()
+    bits = np.indices([2] * 6).reshape(6, -1)
+    # Every two columns of this design are exactly balanced.
+    design = {f"c{i}": bits[:, i] @ bits % 2 for i in range(1, 40)}
+    assert len(ctgpu.screen(design, keep="significant")) == 0
+
+
+def test_the_order_of_the_columns_changes_no_figure(small_blocks):
+    small_blocks()
+    columns = random_columns(100, 30) | planted_columns(100, 6)
+    forwards, backwards = (
+        ctgpu.screen(dict(order), keep="significant")["pvalue_adjusted"].sort()
+        for order in (columns.items(), reversed(columns.items()))
+    )
+    assert len(forwards) and forwards.equals(backwards)
+
+
+def test_a_checkpoint_resumes_the_sieve_and_holds_only_promising_pairs(
+    small_blocks, interrupt_after, tmp_path, capsys
+):
+    small_blocks()
+    columns, options = mixed_columns(), {"keep": "significant", "checkpoint": tmp_path}
+    interrupt_after(4)
+    with pytest.raises(KeyboardInterrupt):
+        ctgpu.screen(columns, **options)
+    assert_same(ctgpu.screen(columns, **options), ctgpu.screen(columns, keep="significant"))
+    assert "pairs had been sieved" in capsys.readouterr().err
+    saved = [np.load(path)["numbers"] for path in tmp_path.glob("sieve1-*")]
+    assert 0 < sum(map(len, saved)) < 630 / 2
