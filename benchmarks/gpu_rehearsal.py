@@ -24,6 +24,8 @@ from gpu_cost import Cost, cost_of, dump_options, registers_in
 
 from ctgpu._engine import compiling, crosstab, running, workers
 from ctgpu._engine.compiling import Runner, kernel_settings
+from ctgpu._engine.sieve_driver import sieve_bands
+from ctgpu._jobs import sieve
 from ctgpu._methods import exact_tails
 from ctgpu._splitting import block_moves
 from ctgpu._support import threads
@@ -152,7 +154,13 @@ def rehearsal(card: Card) -> Iterator[Account]:
         with account.off_the_clock():
             return step(task, cpu.device)
 
+    def sieve_on_both(*arguments: Any) -> Any:
+        sieve_bands(*arguments)
+        with account.off_the_clock():
+            return sieve_bands(*arguments[:-1], cpu.device)
+
     replacements = [
+        (sieve, "sieve_bands", sieve_on_both),
         (exact_tails, "fourfold_tails", step_on_both),
         (compiling, "Runner", lambda device: cpu if device == cpu.device else dry),
         (running, "_run", run_on_both),

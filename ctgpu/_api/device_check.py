@@ -104,7 +104,7 @@ def _sieving() -> _Job:
 
     def job(execution: Execution) -> _Outcome:
         def on_device(_: None, device: Any) -> np.ndarray:
-            return sieve_bands(bands[0], bands[1], quantile_chords(0.01), device)[0]
+            return sieve_bands(bands[0], bands[1], quantile_chords(0.25), device)[0]
 
         marks = np.zeros((columns, columns))
         for _, promising in execution.workers.map(on_device, [None]):

@@ -197,5 +197,5 @@ def test_a_checkpoint_resumes_the_sieve_and_holds_only_promising_pairs(
         ctgpu.screen(columns, **options)
     assert_same(ctgpu.screen(columns, **options), ctgpu.screen(columns, keep="significant"))
     assert "pairs had been sieved" in capsys.readouterr().err
-    saved = [np.load(path)["numbers"] for path in tmp_path.glob("sieve1-*")]
+    saved = [np.load(path)["number"] for path in tmp_path.glob("sieve1-*")]
     assert 0 < sum(map(len, saved)) < 630 / 2
