@@ -42,7 +42,7 @@ def written_out(sums: CellSums, design: Design) -> np.ndarray:
 
 def outer_products(vectors: Any, factors: np.ndarray) -> np.ndarray:
     """Σ f v v′, for dense or sparse vectors [term, entry]."""
-    products = (vectors * factors[:, None]).T @ vectors
+    products = (vectors.T * factors) @ vectors
     return products if isinstance(products, np.ndarray) else products.toarray()
 
 

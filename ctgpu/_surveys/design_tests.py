@@ -48,9 +48,10 @@ def design_tests(
     """Test tables of one shape. A large one must come alone."""
     cells, matrices, sides, of_groups = [], [], [], []
     for sums in tables:
-        cells.append([sums.weights.sum(axis=0), sums.squares, sums.rows])
-        group_weights = sums.weights.sum(axis=1)
-        sides.append(side_sums(sums, group_weights, design.has_clusters))
+        cells.append([np.ones(len(design.strata)) @ sums.weights, sums.squares, sums.rows])
+        margins = sums.margins_by_group()
+        group_weights = margins[0] @ np.ones(sums.shape[0])
+        sides.append(side_sums(sums, margins, group_weights, design.has_clusters))
         design_dof = design.dof_of(group_weights, int(sums.rows.sum()))
         of_groups.append([design_dof, design.has_clusters * np.square(group_weights).sum()])
         if len(sums.rows) <= MOST_DENSE_CELLS:

@@ -5,13 +5,16 @@ from each row with itself and, with clusters, a part from distinct rows of one c
 the product of a matrix for x and one for y, so no empty cell can make it small.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctgpu._surveys.covariance import outer_products
 from ctgpu._surveys.forms import Traces, reciprocal
 from ctgpu._surveys.sums import CellSums
+
+# A level that this many rows are expected to have is missed by them all less than once in 100.
+_MISSED_BY_CHANCE = 5
 
 
 class Guard(NamedTuple):
@@ -32,21 +35,26 @@ class SideSums(NamedTuple):
     """For one variable of a pair. Arrays are [..., level], or else [..., level, level]."""
 
     weights: np.ndarray
+    rows: np.ndarray
     squares: np.ndarray  # of the rows' weights
     heavy_square: np.ndarray  # [...]: Σw⁴ / Σw², the squared weight of a typical heavy row
     cluster_products: np.ndarray  # Σ t t′ over clusters, where t are a cluster's `weights`
 
 
-def side_sums(sums: CellSums, group_weights: np.ndarray, has_clusters: bool) -> list[SideSums]:
-    """Return those of x and of y."""
+def side_sums(
+    sums: CellSums, margins: list[Any], group_weights: np.ndarray, has_clusters: bool
+) -> list[SideSums]:
+    """Return those of x and of y, from their weights [group, level]."""
     # A large cluster draws the shares towards its own, which hides as much of its variance.
     others = 1 - group_weights * reciprocal(group_weights.sum())
     factors = reciprocal(others) * has_clusters
     heavy_square, sides = sums.fourth_powers * reciprocal(sums.squares.sum()), []
-    for axis, by_group in enumerate(sums.margins_by_group()):
-        squares = sums.squares.reshape(sums.shape).sum(axis=1 - axis)
-        products = outer_products(by_group, factors)
-        sides.append(SideSums(by_group.sum(axis=0), squares, heavy_square, products))
+    for axis, by_group in enumerate(margins):
+        rows, squares = np.reshape([sums.rows, sums.squares], (2, *sums.shape)).sum(axis=2 - axis)
+        weights = np.ones(len(group_weights)) @ by_group
+        sides.append(
+            SideSums(weights, rows, squares, heavy_square, outer_products(by_group, factors))
+        )
     return sides
 
 
@@ -69,5 +77,13 @@ def _parts(side: SideSums) -> np.ndarray:
     values, vectors = np.linalg.eigh(centring @ side.cluster_products @ centring.mT - same_row)
     same_cluster = (vectors * values.clip(min=0)[:, None]) @ vectors.mT
     # A rare level may by chance have none of the heavy rows, so each gets its share of one more.
-    one_more = centring @ (shares[..., None] * identity) * side.heavy_square[:, None, None]
-    return np.stack([same_row + one_more, same_cluster], axis=1)
+    chances = np.maximum(shares, _share_that_heavy_rows_could_hide(side))
+    one_more = centring @ (chances[..., None] * identity) @ centring.mT
+    return np.stack([same_row + one_more * side.heavy_square[:, None, None], same_cluster], axis=1)
+
+
+def _share_that_heavy_rows_could_hide(side: SideSums) -> np.ndarray:
+    """A level's share of the rows, if so few rows are heavy that they could all have missed it."""
+    per_heavy_row = side.heavy_square * reciprocal(side.squares.sum(axis=1))
+    of_rows = side.rows * reciprocal(side.rows.sum(axis=1, keepdims=True))
+    return np.minimum(of_rows, _MISSED_BY_CHANCE * per_heavy_row[:, None])

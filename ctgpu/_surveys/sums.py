@@ -9,6 +9,8 @@ from ctgpu._surveys.design import Design, SampledRows
 
 # A sparse matrix pays once a dense one would have so many entries for each row.
 _ENTRIES_PER_ROW = 4
+# NumPy sums over a short axis far more slowly than it multiplies matrices.
+_MOST_CELLS_BY_PRODUCT = 256
 
 
 class CellSums(NamedTuple):
@@ -29,14 +31,18 @@ class CellSums(NamedTuple):
         """The weights [group, level] of x, and those of y."""
         from scipy import sparse
 
-        if not sparse.issparse(self.weights):
+        cells, is_sparse = np.arange(len(self.rows)), sparse.issparse(self.weights)
+        if not is_sparse and len(cells) > _MOST_CELLS_BY_PRODUCT:
             by_cell = self.weights.reshape(-1, *self.shape)
             return [by_cell.sum(axis=2), by_cell.sum(axis=1)]
-        cells = np.arange(len(self.rows))
-        return [
-            self.weights @ sparse.csr_array((np.ones(len(cells)), (cells, levels)))
-            for levels in np.divmod(cells, self.shape[1])
-        ]
+        margins = []
+        for levels, count in zip(np.divmod(cells, self.shape[1]), self.shape, strict=True):
+            if is_sparse:
+                belongs = sparse.csr_array((np.ones(len(cells)), (cells, levels)))
+            else:
+                belongs = np.eye(count)[levels]
+            margins.append(self.weights @ belongs)
+        return margins
 
 
 def cell_sums(rows: SampledRows, ends: np.ndarray, levels: np.ndarray, design: Design) -> CellSums:

@@ -228,6 +228,14 @@ def test_rare_levels_that_miss_the_heavy_rows_by_chance_are_no_link():
     assert result.pvalue_asymptotic < 0.05 < result.pvalue
 
 
+@pytest.mark.filterwarnings("ignore:.*too rare")
+def test_levels_that_miss_rows_with_most_of_the_weight_are_no_link():
+    # In one sample of eight, 12 rows have neither of two levels of 8%.
+    counts = {(0, 0, 3000): 12, (0, 0, 1): 8464, (0, 1, 1): 736, (1, 0, 1): 736, (1, 1, 1): 80}
+    df = pd.DataFrame(np.repeat(list(counts), list(counts.values()), 0), columns=["a", "b", "w"])
+    assert df.ctgpu.test("a", "b", survey=Survey("w"))["chi2"].pvalue > 0.05
+
+
 def test_a_cell_that_was_sampled_at_a_lower_rate_holds_the_level():
     # Two independent traits of 10%. People with both are sampled a fifth as often.
     rates = np.array([1, 1, 1, 0.2])
