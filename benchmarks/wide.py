@@ -23,8 +23,9 @@ JOBS: dict[str, tuple[int, int, int, dict[str, Any]]] = {
     "no-draws": (1000, 1000, 5, _NO_DRAWS),
     "genotypes-no-draws": (400, 4000, 3, _NO_DRAWS | _SIGNIFICANT),
     "genotypes-all": (400, 4000, 3, _NO_DRAWS),
-    "genotypes-2000": (400, 2000, 3, _SIGNIFICANT),
+    "yes-no": (2000, 5000, 2, _SIGNIFICANT),
     "genotypes-10000": (400, 10_000, 3, _SIGNIFICANT),
+    "genotypes-100000": (400, 100_000, 3, _SIGNIFICANT),
 }
 
 
@@ -32,7 +33,7 @@ def measure(name: str) -> dict[str, Any]:
     rows, columns, levels, options = JOBS[name]
     frame = simulated_frame(rows, columns, levels=levels, strong=STRONG)
     # Compiles the kernels.
-    ctgpu.screen(frame.iloc[:, 2 * STRONG - 2 : 2 * STRONG + 100], **options)
+    ctgpu.screen(frame.iloc[:, 2 * STRONG - 2 : 2 * STRONG + 600], **options)
     began = time.perf_counter()
     result = ctgpu.screen(frame, **options)
     taken, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -40,7 +41,7 @@ def measure(name: str) -> dict[str, Any]:
     peer = ""
     if name == "default" and shutil.which("Rscript"):
         peer = f"{peers.r_frame(frame, 999) / taken:.0f}× R at 999 draws"
-    if name == "genotypes-no-draws" and shutil.which("plink1.9"):
+    if name == "genotypes-100000" and shutil.which("plink1.9"):
         peer = f"{peers.plink_epistasis(frame) / taken:.2f}× PLINK"
     return {
         "job": f"{rows:,} × {columns:,}, {levels} levels",
@@ -65,7 +66,7 @@ def main() -> None:
     print("| Frame | Arguments | Found | Seconds | µs a pair | Peak GB | Result's GB | Speed |")
     print("|---|---|--:|--:|--:|--:|--:|---|")
     row = (
-        "| {job} | {arguments} | {found} | {seconds:.1f} | {microseconds:.1f} | {peak:.1f} "
+        "| {job} | {arguments} | {found} | {seconds:.1f} | {microseconds:.3g} | {peak:.1f} "
         "| {size:.1f} | {peer} |"
     )
     for name in options.only:
