@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._kernels.inputs import CHUNK
+from ctgpu._kernels.inputs import CHUNK, WEIGHED_DRAWS
 
 # Seeded. For one draw: a cell that is sampled, a rank that is drawn, an observation that is walked
 # past one chunk of boundaries in 16 bits, and a chunk that is read.
@@ -21,6 +21,9 @@ PER_LISTED_OUTCOME, PER_STEPPED_OUTCOME = 250e-9, 5e-9
 
 _PER_SCORED_CELL = 0.3e-9
 PER_SPLITTING_MOVE = 50e-9
+# For one draw of importance sampling: a cell that is proposed, and any cell, once for each score
+# and once for its null probability.
+_PER_PROPOSED_CELL, _PER_WEIGHED_CELL = 10e-9, 0.7e-9
 # The host's work on a table, apart from its draws.
 _PER_TABLE, _PER_CELL, _PER_COUNTED_ROW = 0.5e-6, 0.7e-7, 3e-9
 _PER_SURVEY_PAIR, _PER_SURVEY_ROW, _PER_SURVEY_CELL = 150e-6, 20e-9, 10e-6
@@ -52,6 +55,12 @@ def rank_seconds(length: Any, sharers: Any) -> Any:
 
 def scoring_seconds(cells: Any, scores: int) -> Any:
     return _PER_SCORED_CELL * cells * (1 + scores)
+
+
+def weighing_seconds(height: Any, width: Any, scores: int) -> Any:
+    """All draws of importance sampling for a table."""
+    proposing = _PER_PROPOSED_CELL * (height - 1) * (width - 1)
+    return WEIGHED_DRAWS * (proposing + _PER_WEIGHED_CELL * height * width * (1 + scores))
 
 
 def host_seconds(cells: float, rows: float) -> float:

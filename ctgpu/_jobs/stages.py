@@ -17,6 +17,7 @@ from ctgpu._jobs.kept_pairs import Begun, KeptPairs, LeftOut
 from ctgpu._jobs.notes import warn_of_weak_tests
 from ctgpu._methods.draws import by_draws, by_early_draws
 from ctgpu._methods.far_tails import by_splitting
+from ctgpu._methods.importance import by_importance_sampling
 from ctgpu._methods.method import Job, Method, pvalues_of
 from ctgpu._methods.pending import Pending
 from ctgpu._methods.stopping import StoppingRules
@@ -32,7 +33,7 @@ from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata, Testable
 
-_LATE_METHODS: Sequence[Method] = (by_draws, by_splitting)
+_LATE_METHODS: Sequence[Method] = (by_draws, by_importance_sampling, by_splitting)
 
 
 def analyse(

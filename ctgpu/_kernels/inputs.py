@@ -23,6 +23,8 @@ BLOCK = 128
 CHUNK = 4
 # The chains of splitting that move side by side.
 PARTICLES = 64
+# Seeded. The draws of importance sampling for one table, and the laws that they come from.
+WEIGHED_DRAWS, PROPOSALS = 4096, 4
 
 
 @dataclass(frozen=True)
@@ -143,3 +145,23 @@ class Moves(NamedTuple):
     strides: Array  # [move]: as `swaps.propose` takes them
     first: Array
     count: Array
+
+
+class WeighedTables(NamedTuple):
+    """Tables for importance sampling. Arrays are [table]."""
+
+    key: Array
+    n: Array
+    log_margins: Array  # the margins' part of the logarithm of a null probability
+    slack: Array  # [table, score]: a score this far below the table's still ties with it
+
+
+class ProposedCell(NamedTuple):
+    """What importance sampling needs to fill a cell."""
+
+    observed: Array
+    row_total: Array
+    column_total: Array
+    unplaced: Array  # the total of this row and all later ones
+    # [..., proposal, 5]: a logistic scale s, 1/s, exp(−½/s), exp(½/s), and the gap of the last two
+    laws: Array

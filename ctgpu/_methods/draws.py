@@ -1,4 +1,4 @@
-"""The method of plain draws: double them each round, and stop the tests that have enough."""
+"""The method of plain draws: make them in growing rounds, and stop the tests that have enough."""
 
 from functools import reduce
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from ctgpu._methods.method import Job
 from ctgpu._methods.pending import Pending
+from ctgpu._methods.proposals import are_served
 from ctgpu._methods.rounds import Rounds, run_work
 from ctgpu._methods.tally import Ledger, Tally
 from ctgpu._support.numerics import in_any_column
@@ -19,7 +20,7 @@ def by_early_draws(pending: Pending, job: Job) -> Tally:
 
 
 def by_draws(pending: Pending, job: Job) -> Tally:
-    """Run all remaining rounds, and leave to splitting the tests that are too extreme for them."""
+    """Run all remaining rounds, and leave to the far-tail methods the tests that are too extreme."""
     return _draw(pending, job, in_block=False)
 
 
@@ -28,12 +29,17 @@ def _draw(pending: Pending, job: Job, *, in_block: bool) -> Tally:
         return pending.tally
     ledger, rules = Ledger(pending.tally, job.listener), job.rules
     tally, rounds = ledger.tally, Rounds(pending, job.settings, job.execution.workers)
+    # A block hands nothing over, so it need not look at its many margins.
+    served = np.zeros_like(tally.running)
+    if not in_block:
+        served = are_served(pending.tables, job.settings, rules.deepest_floor)
     # Blocks leave their tables at the end of a round, and checkpoints anywhere in one.
     end = rules.round_end(max(int(tally.draws[tally.running].min()) - 1, 0))
     with progress_bar(job.execution.progress, "resampling", "draws", 0) as bar:
         while tally.running.any() and (not in_block or rules.is_for_blocks(end)):
             ids = np.flatnonzero(in_any_column(tally.running))
-            _run_round(ledger, rounds, ids, end, job, bar)
+            last = rules.last_round(tally.running, served, job.families)
+            _run_round(ledger, rounds, ids, (end, last), job, bar)
             unsettled = rules.unsettled(tally, end)
             is_resolved = rules.are_resolved(unsettled, end, job.families)
             if in_block:
@@ -41,15 +47,19 @@ def _draw(pending: Pending, job: Job, *, in_block: bool) -> Tally:
                 if is_resolved.all():
                     break
             else:
-                is_split = ~is_resolved & rules.hand_over(unsettled, end, job.families)
-                ledger.end_round(ids, unsettled & ~(is_resolved | is_split), unsettled & is_split)
+                leaves = rules.hand_over(unsettled, served, end, job.families)
+                # A resumed test that is already past this round has not been judged by it.
+                leaves &= ~is_resolved & (tally.draws <= end)
+                ledger.end_round(ids, unsettled & ~(is_resolved | leaves), leaves)
             end = rules.round_end(end)
     return tally
 
 
 def _run_round(
-    ledger: Ledger, rounds: Rounds, running: np.ndarray, end: int, job: Job, bar: Any
+    ledger: Ledger, rounds: Rounds, running: np.ndarray, ends: tuple[int, int], job: Job, bar: Any
 ) -> None:
+    """`ends` are those of this round and of the last one that may follow."""
+    end, last = ends
     drawn = reduce(np.maximum, ledger.tally.draws.T).copy()
     if not (missing := int((end - drawn[running]).clip(min=0).sum())):
         return
@@ -57,7 +67,7 @@ def _run_round(
     taking_part = np.zeros(len(drawn), bool)
     taking_part[running[drawn[running] <= end]] = True
     # As if no table stopped early, so that the bar can only jump forwards.
-    later = len(running) * max(job.rules.last_round(ledger.tally.running, job.families) - end, 0)
+    later = len(running) * max(last - end, 0)
     bar.total = bar.n + missing + later
     bar.set_postfix_str(f"{len(running):,} running, to {end:,} draws", refresh=False)
     tasks = rounds.tasks(taking_part, drawn, end, job.rules.round_length(end))

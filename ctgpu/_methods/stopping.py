@@ -1,4 +1,4 @@
-"""When a table has had enough plain draws, and when splitting takes over.
+"""When a table has had enough plain draws, and when a far-tail method takes over.
 
 `docs/methods.md` says why these rules keep p-values valid.
 """
@@ -32,6 +32,10 @@ LAST_BLOCK_ROUND, _LAST_ADAPTIVE_BLOCK_ROUND = 16_383, 2047
 # with a draw for every so many tests, as its tables still share their draws.
 _MOST_PLAIN_DRAWS, _LAST_ROUND_BEFORE_SPLITTING = 2**17, 32_767
 _TESTS_PER_DRAW = 8
+# Where splitting would follow, importance sampling takes the tables that it serves after this round.
+_LAST_ROUND_BEFORE_WEIGHING = 16_383
+# Rounds double up to here. Later ones also end halfway, so that the last one overshoots less.
+_LAST_DOUBLED_ROUND = 2047
 # Days of one core for one table.
 _UNREACHABLE_DRAWS = 10**11
 _DEEPEST_HALVINGS = 1000
@@ -81,7 +85,9 @@ class StoppingRules:
     def round_end(self, draws: int) -> int:
         """The end of the round that the next draw belongs to."""
         doubled = 2 ** (draws + 1).bit_length() - 1
-        return self.settings.n_resamples or max(doubled, self._first_round)
+        halfway = doubled - (doubled + 1) // 4
+        end = halfway if _LAST_DOUBLED_ROUND <= draws < halfway else doubled
+        return self.settings.n_resamples or max(end, self._first_round)
 
     def is_for_blocks(self, end: int) -> bool:
         return end <= (
@@ -89,7 +95,8 @@ class StoppingRules:
         )
 
     def round_length(self, end: int) -> int:
-        return self.settings.n_resamples or max(self._first_round, end - end // 2)
+        length = end - end // 2 if end <= _LAST_DOUBLED_ROUND else 2 ** (end.bit_length() - 2)
+        return self.settings.n_resamples or max(self._first_round, length)
 
     def enough(self, draws: np.ndarray) -> np.ndarray:
         """The exceedances that stop a table at the end of a round."""
@@ -115,35 +122,52 @@ class StoppingRules:
             [not left or self._needed(family, left) <= end + 1 for family, left in counts]
         )
 
-    def hand_over(self, running: np.ndarray, end: int, families: np.ndarray) -> np.ndarray:
-        """Whether splitting now serves each score's running tests better."""
-        counts = enumerate(zip(families.tolist(), count_by_column(running), strict=True))
-        return np.array(
-            [
-                left > 0 and end >= self._handover(score, family, left)
-                for score, (family, left) in counts
-            ]
-        )
+    def hand_over(
+        self, running: np.ndarray, served: np.ndarray, end: int, families: np.ndarray
+    ) -> np.ndarray:
+        """The running tests [table, score] that a far-tail method now serves better.
 
-    def _handover(self, score: int, family: int, running: int) -> float:
-        """The draws after which splitting takes over a score's running tables."""
+        `served` marks those whose margins suit importance sampling.
+        """
+        handed_over = np.zeros_like(running)
+        counts = zip(families.tolist(), count_by_column(running), strict=True)
+        for score, (family, left) in enumerate(counts):
+            if left and end >= self.handover(score, family, left, is_served=False):
+                handed_over[:, score] = running[:, score]
+            elif left and end >= self.handover(score, family, left, is_served=True):
+                handed_over[:, score] = running[:, score] & served[:, score]
+        return handed_over
+
+    def handover(self, score: int, family: int, running: int, *, is_served: bool) -> float:
+        """The draws after which a far-tail method takes over one of a score's running tables."""
         if not self._can_split[score] or self._needed(family, running) <= _MOST_PLAIN_DRAWS:
             return math.inf
+        if is_served:
+            return _LAST_ROUND_BEFORE_WEIGHING
         shared = min(family // _TESTS_PER_DRAW, _MOST_PLAIN_DRAWS - 1)
         return max(shared, _LAST_ROUND_BEFORE_SPLITTING)
 
-    def last_round(self, is_running: np.ndarray, families: np.ndarray) -> int:
+    def last_round(self, is_running: np.ndarray, served: np.ndarray, families: np.ndarray) -> int:
         """Where the plain draws would end if the running tables all went on."""
         counts = enumerate(zip(families.tolist(), count_by_column(is_running), strict=True))
+        unserved = count_by_column(is_running & ~served)
         draws = [
-            min(self._needed(family, running) - 1, self._handover(score, family, running))
+            min(
+                self._needed(family, running) - 1,
+                self.handover(score, family, running, is_served=not unserved[score]),
+            )
             for score, (family, running) in counts
             if running
         ]
         return self.round_end(math.ceil(max(draws, default=1)) - 1)
 
     def floor(self, family: int) -> float:
-        """How deep splitting goes: far enough for one table alone to reach the resolution."""
+        """How deep far tails go: far enough for one table alone to reach the resolution."""
         halvings = math.log2(penalty(self.settings.adjust, family, 1))
         halvings -= math.log2(self.settings.resolution)
         return 2.0 ** -min(math.ceil(halvings), _DEEPEST_HALVINGS)
+
+    @property
+    def deepest_floor(self) -> float:
+        """The floor if every table is testable, which is the same for all scores."""
+        return self.floor(max(self.tables, 1))

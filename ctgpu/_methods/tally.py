@@ -15,7 +15,7 @@ class Tally:
     exceedances: np.ndarray
     draws: np.ndarray  # the plain draws that `exceedances` were found in
     running: np.ndarray  # whether the test is open to plain draws
-    awaits_splitting: np.ndarray
+    awaits_splitting: np.ndarray  # or importance sampling, if the margins suit that
     tail: np.ndarray  # a p-value that does not come from plain draws, or 0 without one
     relative_error: np.ndarray  # of `tail`: 0 if it is exact, and NaN if it is asymptotic
     moves: np.ndarray  # the further tables that were scored for `tail`
@@ -49,7 +49,7 @@ class Ledger:
         self._tell(ids)
 
     def end_round(self, ids: np.ndarray, running: np.ndarray, handed_over: np.ndarray) -> None:
-        """Only `running` tests draw on, and those `handed_over` wait for splitting."""
+        """Only `running` tests draw on, and those `handed_over` wait for a far-tail method."""
         self.tally.running[:] = running
         self.tally.awaits_splitting[handed_over] = True
         self._tell(ids)

@@ -25,7 +25,7 @@ class Particles:
     def __init__(self, score: str, strata: Strata, stratified: bool) -> None:
         self._statistic, partials = lookup(score), strata.partials
         cells = [
-            partials.offsets[partial] + _arranged(partials[partial], self._statistic.ordered)
+            partials.offsets[partial] + arranged_cells(partials[partial], self._statistic.ordered)
             for partial in range(len(partials))
         ]
         order = Tables.from_list(cells)
@@ -84,7 +84,7 @@ class Particles:
         return states[..., 0] if self.weights is None else np.square(states).sum(axis=-1)
 
 
-def _arranged(table: np.ndarray, ordered: bool) -> np.ndarray:
+def arranged_cells(table: np.ndarray, ordered: bool) -> np.ndarray:
     """Lay out a table's cell numbers upright, with levels sorted so that their order is lost.
 
     Levels go by their totals, and then by a hash of their cells that two rounds of mixing have

@@ -1,0 +1,82 @@
+"""The proposals of importance sampling, and the margins that they serve.
+
+Nothing here may see a cell: the p-value is valid because all this follows from margins and settings.
+"""
+
+import numpy as np
+
+from ctgpu._settings import Settings
+from ctgpu._statistics.names import lookup
+from ctgpu._tables.ragged import Tables
+from ctgpu._tables.strata import Testable
+
+MOST_CELLS = 64
+# Of a logistic law that is close to the standard normal one.
+_LOGISTIC_SCALE = 0.57
+_LEAST_SCALE = 0.02
+# The shallow proposals aim at this power of the floor, and the deep ones at the floor.
+_SHALLOW_POWER, _DEEP_POWER = 0.4, 1.0
+_NEWTON_STEPS = 4
+
+
+def are_served(tables: Testable, settings: Settings, floor: float) -> np.ndarray:
+    """Whether importance sampling is as precise as splitting [table, score]."""
+    served = np.zeros((len(tables), len(settings.scores)), bool)
+    if not isinstance(tables, Tables) or settings.fixed != "both":
+        return served
+    served[:] = (tables.sizes <= MOST_CELLS)[:, None]
+    return served & [lookup(name).additive for name in settings.scores]
+
+
+def logistic_laws(rows: np.ndarray, columns: np.ndarray, floor: float) -> np.ndarray:
+    """From rising totals [table, level] to the `laws` [table, cell, proposal, 5] of the kernel."""
+    scales = np.ones((len(rows), rows.shape[1], columns.shape[1], 4))
+    scales[:, :-1, :-1] = _scales(rows, columns, floor)
+    scales = scales.reshape(len(rows), -1, 4)
+    half = 0.5 / scales
+    return np.stack([scales, 1 / scales, np.exp(-half), np.exp(half), 2 * np.sinh(half)], axis=-1)
+
+
+def _scales(rows: np.ndarray, columns: np.ndarray, floor: float) -> np.ndarray:
+    """Return [table, row, column, proposal] for the cells that are drawn.
+
+    Given the cells before it, each cell is about normal and independent of them. χ² is then the sum
+    of their standardised squares, and USP is close to a weighted sum. Tilting the null law by either
+    sum widens each cell, until the sum's mean lies at the depth that the proposal aims at.
+    """
+    from scipy import special
+
+    def outer(of_rows: np.ndarray, of_columns: np.ndarray) -> np.ndarray:
+        return (of_rows[:, :, None] * of_columns[:, None])[..., None]
+
+    row_shares, column_shares = map(_shares_of_the_rest, (rows, columns))
+    row_spread, column_spread = (
+        rows[:, :-1] * (1 - row_shares),
+        columns[:, :-1] * (1 - column_shares),
+    )
+    variances = outer(row_spread, column_spread) / (rows.sum(axis=1) - 1)[:, None, None, None]
+    as_usp = outer(row_spread * (1 + row_shares), column_spread * (1 + column_shares))
+    depths, widenings = floor ** np.array([_SHALLOW_POWER, _DEEP_POWER]), []
+    for weights in (as_usp / as_usp.max(axis=(1, 2), keepdims=True), np.ones_like(as_usp)):
+        total, squares = (w.sum(axis=(1, 2), keepdims=True) for w in (weights, weights**2))
+        dof = total**2 / squares
+        widenings.append(1 / (1 - (1 - dof / special.chdtri(dof, depths)) * weights))
+    reach = _reach(variances, np.concatenate(widenings, axis=-1))
+    return np.maximum(_LOGISTIC_SCALE * reach, _LEAST_SCALE)
+
+
+def _shares_of_the_rest(totals: np.ndarray) -> np.ndarray:
+    """Each level but the last, as a share of itself and all later levels."""
+    return np.asarray(totals / totals[:, ::-1].cumsum(axis=1)[:, ::-1])[:, :-1]
+
+
+def _reach(variance: np.ndarray, square: np.ndarray) -> np.ndarray:
+    """How far above its mean a Poisson count is as unlikely as a normal one with z² = `square`.
+
+    That is z standard deviations for a common cell, and much more for a rare one.
+    """
+    reach = np.sqrt(square * variance) + square / 6
+    for _ in range(_NEWTON_STEPS):
+        slope = np.log1p(reach / variance)
+        reach = (reach + square / 2) / slope - variance
+    return np.asarray(reach)

@@ -1,0 +1,128 @@
+"""Lay out tables of one shape for importance sampling, and run its kernel on them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctgpu._engine.back_off import halvings, within_memory
+from ctgpu._engine.table_lists import padded
+from ctgpu._kernels.inputs import WEIGHED_DRAWS, KernelSpec, ProposedCell, WeighedTables
+from ctgpu._methods.proposals import logistic_laws
+from ctgpu._splitting.particles import arranged_cells
+from ctgpu._support.numerics import log_factorials, stirling_remainder
+from ctgpu._support.streams import LEVEL_ORDERS, substream
+
+_TABLES_PER_CALL = 64
+
+
+@dataclass(frozen=True)
+class WeighingTask:
+    spec: KernelSpec
+    counts: np.ndarray  # [table, row, column]
+    keys: np.ndarray  # [table]
+    slack: np.ndarray  # [table, score]: a score this far below the table's still ties with it
+    floor: float
+
+
+def weight_sums(task: WeighingTask, device: Any) -> np.ndarray:
+    """Return [table, score, 2]: the sum of the extreme draws' weights, and of their squares."""
+    from ctgpu._engine.compiling import Runner
+
+    counts, runner = laid_out(task.counts, task.keys).astype(float), Runner(device)
+    run = _run_together if runner.accelerated else _run_in_turn
+
+    def attempt(room: int) -> np.ndarray:
+        parts = [slice(first, first + room) for first in range(0, len(counts), room)]
+        pages = (_inputs(task, counts, part) for part in parts)
+        sums = run(task.spec, pages, counts.shape[1:], room, runner)
+        return np.concatenate(runner.fetch(sums))[: len(counts)]
+
+    return within_memory("importance sampling", device, attempt, halvings(_TABLES_PER_CALL))
+
+
+def laid_out(counts: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Stand tables [table, row, column] upright, with their levels by rising totals.
+
+    Where totals tie, the cells first decide the order, so that the caller's order leaves no trace.
+    The tied levels are then shuffled, since a layout that the cells chose would favour some tables.
+    """
+    if counts.shape[1] < counts.shape[2]:
+        counts = counts.swapaxes(1, 2)
+    counts, (height, width) = counts.copy(), counts.shape[1:]
+    rows, columns = (np.sort(counts.sum(axis=axis)) for axis in (2, 1))
+    has_tie = (np.diff(rows) == 0).any(axis=1) | (np.diff(columns) == 0).any(axis=1)
+    is_mirrored = (rows == columns).all(axis=1) if height == width else np.zeros_like(has_tie)
+    for table in np.flatnonzero(has_tie | is_mirrored):
+        arranged = counts[table].ravel()[arranged_cells(counts[table], ordered=False)]
+        # The levels of a diagonal table all look alike, so one side has to follow the other.
+        counts[table] = arranged[:, np.lexsort(arranged)]
+    lots = substream(substream(keys, LEVEL_ORDERS)[:, None], np.arange(height + width + 1))
+    row_order = np.lexsort((lots[:, :height], counts.sum(axis=2)))
+    column_order = np.lexsort((lots[:, height:-1], counts.sum(axis=1)))
+    tables = np.arange(len(counts))
+    counts = counts[tables[:, None, None], row_order[:, :, None], column_order[:, None]]
+    if height == width:
+        rows, columns = counts.sum(axis=2), counts.sum(axis=1)
+        rows_are_rarer = (rows < columns)[tables, (rows != columns).argmax(axis=1)]
+        turns = np.where(is_mirrored, lots[:, -1] % 2 == 1, ~rows_are_rarer)
+        counts[turns] = counts[turns].swapaxes(1, 2)
+    return counts
+
+
+def _inputs(
+    task: WeighingTask, all_counts: np.ndarray, part: slice
+) -> tuple[WeighedTables, ProposedCell]:
+    """The cells are [table, cell, ...]."""
+    counts = all_counts[part]
+    rows, columns = counts.sum(axis=2), counts.sum(axis=1)
+    n, totals = rows.sum(axis=1), np.hstack([rows, columns])
+    if task.spec.small:
+        of_totals, of_n = (log_factorials()[values.astype(int)] for values in (totals, n))
+    else:
+        of_totals, of_n = map(stirling_remainder, (totals, n))
+    unplaced = rows[:, ::-1].cumsum(axis=1)[:, ::-1]
+    by_cell = np.broadcast_arrays(counts, rows[..., None], columns[:, None], unplaced[..., None])
+    observed, row_total, column_total, unplaced = (one.reshape(len(n), -1) for one in by_cell)
+    laws = logistic_laws(rows, columns, task.floor)
+    return (
+        WeighedTables(task.keys[part], n, of_totals.sum(axis=1) - of_n, task.slack[part]),
+        ProposedCell(observed, row_total, column_total, unplaced, laws),
+    )
+
+
+Pages = Iterable[tuple[WeighedTables, ProposedCell]]
+
+
+def _run_in_turn(
+    spec: KernelSpec, pages: Pages, shape: tuple[int, ...], room: int, runner: Any
+) -> list[Any]:
+    from ctgpu._kernels.weighing import weigh_in_turn
+
+    def run(tables: WeighedTables, cells: ProposedCell) -> Any:
+        sizes = np.array([len(tables.n), *shape], np.int32)
+        tables = WeighedTables(*(padded(field, room) for field in tables))
+        cells = ProposedCell(
+            *(padded(field.reshape(-1, *field.shape[2:]), room * spec.cells) for field in cells)
+        )
+        sums = np.zeros((room, len(spec.scores), 2))
+        return runner.call(weigh_in_turn, (spec,), sums, tables, cells, sizes)
+
+    return [run(*page) for page in pages]
+
+
+def _run_together(
+    spec: KernelSpec, pages: Pages, shape: tuple[int, ...], room: int, runner: Any
+) -> list[Any]:
+    from ctgpu._kernels.weighing import blank_draws, weigh_together
+
+    draws, sums_by_page = blank_draws(spec, (room, WEIGHED_DRAWS), np.zeros), []
+    for tables, cells in pages:
+        sent = runner.send(WeighedTables(*(padded(field, room) for field in tables)))
+        for place in range(shape[0] * shape[1]):
+            cell = ProposedCell(*(padded(field[:, place], room) for field in cells))
+            where = np.array([place, *shape], np.int32)
+            draws, sums = runner.call(weigh_together, (spec,), draws, sent, cell, where)
+        sums_by_page.append(sums)
+    return sums_by_page
