@@ -24,7 +24,7 @@ from gpu_cost import Cost, cost_of, dump_options, registers_in
 
 from ctgpu._engine import compiling, crosstab, running, workers
 from ctgpu._engine.compiling import Runner, kernel_settings
-from ctgpu._methods import exact_tails
+from ctgpu._methods import exact_tails, importance
 from ctgpu._splitting import block_moves
 from ctgpu._support import threads
 
@@ -126,7 +126,7 @@ def rehearsal(card: Card) -> Iterator[Account]:
     account, cpu = Account(), Runner(jax.devices("cpu")[0])
     dry = DryRunner(card, account)
     run, move, count = running._run, block_moves.Mover._call, crosstab._shared_bits
-    step = exact_tails.fourfold_tails
+    step, weigh = exact_tails.fourfold_tails, importance.weight_sums
 
     def run_on_both(*arguments: Any) -> Any:
         run(*arguments)
@@ -152,7 +152,13 @@ def rehearsal(card: Card) -> Iterator[Account]:
         with account.off_the_clock():
             return step(task, cpu.device)
 
+    def weigh_on_both(task: Any, device: Any) -> Any:
+        weigh(task, device)
+        with account.off_the_clock():
+            return weigh(task, cpu.device)
+
     replacements = [
+        (importance, "weight_sums", weigh_on_both),
         (exact_tails, "fourfold_tails", step_on_both),
         (compiling, "Runner", lambda device: cpu if device == cpu.device else dry),
         (running, "_run", run_on_both),

@@ -54,6 +54,14 @@ def force_sampler(monkeypatch):
 
 
 @pytest.fixture
+def only_splitting(monkeypatch):
+    """Leave every far tail to splitting, whatever its margins."""
+    from ctgpu._methods import proposals
+
+    monkeypatch.setattr(proposals, "_DEEPEST", 0)
+
+
+@pytest.fixture
 def as_accelerator(monkeypatch):
     """Switch the CPU to the kernels and layouts of an accelerator with little memory."""
     from ctgpu._engine import size_classes

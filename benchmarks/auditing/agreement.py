@@ -110,6 +110,27 @@ def exact_and_resampled(job: Job, tally: Tally) -> None:
         _assert_near(exact, drawn, "resampling in place of an exact test", tally)
 
 
+def _linked_job(rng: np.random.Generator) -> Job:
+    """Noisy copies of a column, with few enough rows and levels for enumeration."""
+    n, levels = int(rng.integers(25, 200)), int(rng.integers(2, 4))
+    shares = np.ones(levels) if rng.random() < 0.3 else rng.uniform(0.15, 1) ** np.arange(levels)
+    first, *others = rng.choice(levels, (4, n), p=shares / shares.sum())
+    kept = np.sqrt(rng.uniform(15, 60) / (n * (levels - 1)))
+    copies = [np.where(rng.random(n) < kept, first, other) for other in others]
+    df = pd.DataFrame({f"c{place}": column for place, column in enumerate([first, *copies])})
+    # Importance sampling serves the first resolution, and splitting most tables at the second.
+    resolution = float(rng.choice([1e-12, 1e-16], p=[0.8, 0.2]))
+    arguments = {"tests": ["usp", "chi2", "g"], "method": "resample", "resolution": resolution}
+    return replace(
+        independent_rows(rng, 4, is_null=False, most_rows=200), df=df, arguments=arguments
+    )
+
+
+def far_tails(job: Job, tally: Tally) -> None:
+    exact, drawn = job.screen(method="exact"), job.screen()
+    _assert_near(exact, drawn, "far tails in place of an exact test", tally)
+
+
 @contextmanager
 def _as_on_a_gpu() -> Iterator[None]:
     """Let the CPU run the kernels and layouts of an accelerator with little memory."""
@@ -138,5 +159,6 @@ CHECKS = [
     Check("reference, round totals", partial(_job, kind="round totals"), against_reference),
     Check("other ways", _job, other_ways),
     Check("exact", _small_job, exact_and_resampled),
+    Check("far tails", _linked_job, far_tails),
     Check("GPU's form", _small_job, gpu_form),
 ]

@@ -64,9 +64,9 @@ def _draws(n: int, draws: int, fixed: str = "both", *, shared: bool = False) -> 
     return _resampled(tables, fixed=fixed, n_resamples=draws, share_draws=shared)
 
 
-def _splitting() -> _Job:
+def _far_tails(levels: int, n: int, divisor: int) -> _Job:
     # A heavy diagonal puts the p-values beyond the reach of plain draws.
-    tables = _simulated(1 + 2 * np.eye(_LEVELS), 300, max(_TABLES // 100, 1))
+    tables = _simulated(1 + np.eye(levels), n, max(_TABLES // divisor, 1))
     return _resampled(tables, fixed="both", n_resamples=None, resolution=1e-12)
 
 
@@ -100,7 +100,9 @@ _CHECKS = {
     "own draws, n = 100": _Check("null tables", partial(_draws, 100, 8191)),
     "own draws, n = 1,000,000": _Check("null tables", partial(_draws, 10**6, 1023)),
     "total fixed": _Check("null tables", partial(_draws, 1000, 1023, "total")),
-    "splitting": _Check("null tables", _splitting),
+    "importance sampling": _Check("null tables", partial(_far_tails, 3, 500, 1)),
+    # Importance sampling serves no table with so many levels.
+    "splitting": _Check("null tables", partial(_far_tails, 6, 1200, 100)),
     "exact 2×2 tests": _Check("tables", _fourfold_tests),
     "counting": _Check("pairs × rows", _counting),
 }

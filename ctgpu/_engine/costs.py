@@ -23,7 +23,7 @@ _PER_SCORED_CELL = 0.3e-9
 PER_SPLITTING_MOVE = 50e-9
 # For one draw of importance sampling: a cell that is proposed, and any cell, once for each score
 # and once for its null probability.
-_PER_PROPOSED_CELL, _PER_WEIGHED_CELL = 10e-9, 0.7e-9
+_PER_PROPOSED_CELL, _PER_WEIGHED_CELL = 8e-9, 0.5e-9
 # The host's work on a table, apart from its draws.
 _PER_TABLE, _PER_CELL, _PER_COUNTED_ROW = 0.5e-6, 0.7e-7, 3e-9
 _PER_SURVEY_PAIR, _PER_SURVEY_ROW, _PER_SURVEY_CELL = 150e-6, 20e-9, 10e-6

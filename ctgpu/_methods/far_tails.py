@@ -1,4 +1,4 @@
-"""The method for tests that are too extreme for plain draws: multilevel splitting."""
+"""The method for the far tails that importance sampling leaves: multilevel splitting."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -5,17 +5,27 @@ Nothing here may see a cell: the p-value is valid because all this follows from 
 
 import numpy as np
 
+from ctgpu._kernels.inputs import PROPOSALS
 from ctgpu._settings import Settings
 from ctgpu._statistics.names import lookup
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Testable
 
-MOST_CELLS = 64
-# Of a logistic law that is close to the standard normal one.
-_LOGISTIC_SCALE = 0.57
+# Seeded, and found by comparing with exact tests and splitting. Depths are halvings of the floor.
+_MOST_DOF, _DEEPEST = 16, 133
+# A cell that expects e is skewed, which at a depth d changes the logarithm of its chance by about
+# √(d³ / e). The proposals are symmetric, so e must be at least (d / this)³.
+_DEPTH_FOR_ONE_EXPECTED = 20
+# With so few degrees of freedom, and down to this depth, the draws cover any skew.
+_FEW_DOF, _DEEPEST_WITH_FEW_DOF = 4, 44
+# The most degrees of freedom have the most cells in a table of two columns.
+MOST_CELLS = 2 * (_MOST_DOF + 1)
+
+# Of a logistic law that is a little wider than the standard normal one.
+_LOGISTIC_SCALE = 0.6
 _LEAST_SCALE = 0.02
-# The shallow proposals aim at this power of the floor, and the deep ones at the floor.
-_SHALLOW_POWER, _DEEP_POWER = 0.4, 1.0
+# Each of two tilts aims at these powers of the floor.
+_POWERS_OF_FLOOR = (0.4, 1.0)
 _NEWTON_STEPS = 4
 
 
@@ -24,15 +34,24 @@ def are_served(tables: Testable, settings: Settings, floor: float) -> np.ndarray
     served = np.zeros((len(tables), len(settings.scores)), bool)
     if not isinstance(tables, Tables) or settings.fixed != "both":
         return served
-    served[:] = (tables.sizes <= MOST_CELLS)[:, None]
+    if (depth := -np.log2(floor)) > _DEEPEST:
+        return served
+    dof = (tables.shapes - 1).prod(axis=1)
+    served[(dof <= _FEW_DOF) & (depth <= _DEEPEST_WITH_FEW_DOF)] = True
+    undecided = np.flatnonzero(~served[:, 0] & (dof <= _MOST_DOF))
+    for positions, counts in tables.blocks(undecided):
+        ids = undecided[positions]
+        row, column = (counts.sum(axis=axis).min(axis=0) for axis in (1, 0))
+        least_expected = row.astype(float) * column / tables.totals[ids]
+        served[ids[least_expected >= (depth / _DEPTH_FOR_ONE_EXPECTED) ** 3]] = True
     return served & [lookup(name).additive for name in settings.scores]
 
 
 def logistic_laws(rows: np.ndarray, columns: np.ndarray, floor: float) -> np.ndarray:
     """From rising totals [table, level] to the `laws` [table, cell, proposal, 5] of the kernel."""
-    scales = np.ones((len(rows), rows.shape[1], columns.shape[1], 4))
+    scales = np.ones((len(rows), rows.shape[1], columns.shape[1], PROPOSALS))
     scales[:, :-1, :-1] = _scales(rows, columns, floor)
-    scales = scales.reshape(len(rows), -1, 4)
+    scales = scales.reshape(len(rows), -1, PROPOSALS)
     half = 0.5 / scales
     return np.stack([scales, 1 / scales, np.exp(-half), np.exp(half), 2 * np.sinh(half)], axis=-1)
 
@@ -56,7 +75,7 @@ def _scales(rows: np.ndarray, columns: np.ndarray, floor: float) -> np.ndarray:
     )
     variances = outer(row_spread, column_spread) / (rows.sum(axis=1) - 1)[:, None, None, None]
     as_usp = outer(row_spread * (1 + row_shares), column_spread * (1 + column_shares))
-    depths, widenings = floor ** np.array([_SHALLOW_POWER, _DEEP_POWER]), []
+    depths, widenings = floor ** np.array(_POWERS_OF_FLOOR), []
     for weights in (as_usp / as_usp.max(axis=(1, 2), keepdims=True), np.ones_like(as_usp)):
         total, squares = (w.sum(axis=(1, 2), keepdims=True) for w in (weights, weights**2))
         dof = total**2 / squares

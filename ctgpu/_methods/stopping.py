@@ -33,7 +33,7 @@ LAST_BLOCK_ROUND, _LAST_ADAPTIVE_BLOCK_ROUND = 16_383, 2047
 _MOST_PLAIN_DRAWS, _LAST_ROUND_BEFORE_SPLITTING = 2**17, 32_767
 _TESTS_PER_DRAW = 8
 # Where splitting would follow, importance sampling takes the tables that it serves after this round.
-_LAST_ROUND_BEFORE_WEIGHING = 16_383
+_LAST_ROUND_BEFORE_WEIGHING = 8191
 # Rounds double up to here. Later ones also end halfway, so that the last one overshoots less.
 _LAST_DOUBLED_ROUND = 2047
 # Days of one core for one table.
@@ -152,14 +152,17 @@ class StoppingRules:
         counts = enumerate(zip(families.tolist(), count_by_column(is_running), strict=True))
         unserved = count_by_column(is_running & ~served)
         draws = [
-            min(
-                self._needed(family, running) - 1,
-                self.handover(score, family, running, is_served=not unserved[score]),
-            )
+            self.last_draw(score, family, running, is_served=not unserved[score])
             for score, (family, running) in counts
             if running
         ]
-        return self.round_end(math.ceil(max(draws, default=1)) - 1)
+        return max(draws, default=self.round_end(0))
+
+    def last_draw(self, score: int, family: int, running: int, *, is_served: bool) -> int:
+        """The same for one of a score's running tables."""
+        handover = self.handover(score, family, running, is_served=is_served)
+        draws = min(self._needed(family, running) - 1, handover)
+        return self.round_end(max(math.ceil(draws) - 1, 0))
 
     def floor(self, family: int) -> float:
         """How deep far tails go: far enough for one table alone to reach the resolution."""

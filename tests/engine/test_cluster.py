@@ -17,7 +17,7 @@ import ctgpu
 from ctgpu._engine import cluster, running
 from ctgpu._engine.cluster import ClusterWorkers
 from ctgpu._jobs import blocks
-from ctgpu._methods import far_tails, tally
+from ctgpu._methods import far_tails, importance, tally
 from ctgpu.integrations._screening import reader
 from ctgpu.integrations._screening.identity import reachable
 
@@ -69,12 +69,18 @@ def test_workers_do_the_work_keep_their_kernels_and_agree_with_a_local_run(clien
     assert all(1 <= count <= 6 for count in compiled_on(client).values())
 
 
-def test_workers_take_whole_blocks_and_the_splitting(client, small_blocks, monkeypatch):
+@pytest.mark.parametrize("splits", [False, True])
+def test_workers_take_whole_blocks_and_far_tails(
+    client, small_blocks, monkeypatch, request, splits
+):
+    if splits:
+        request.getfixturevalue("only_splitting")
     small_blocks()
     options = {"adjust": "holm", "resolution": 1e-9}
     expected = ctgpu.screen(planted_columns(), **options)
     monkeypatch.delattr(blocks, "_begin")
     monkeypatch.delattr(far_tails, "split")
+    monkeypatch.delattr(importance, "weight_sums")
     assert_same(ctgpu.screen(planted_columns(), client=client, **options), expected)
 
 

@@ -25,7 +25,14 @@ def draw():
 
 
 def split(tables=(TABLE // 3, TABLE // 4), **options):
-    return pvalues(np.array(tables), n_resamples="auto", resolution=1e-9, **options)
+    # Importance sampling does not serve such small counts at this depth.
+    return pvalues(np.array(tables), n_resamples="auto", resolution=1e-14, **options)
+
+
+def weigh():
+    return pvalues(
+        np.array([TABLE // 2] * 5), method="resample", n_resamples="auto", resolution=1e-9
+    )
 
 
 def step():
@@ -42,6 +49,7 @@ MOVING = {"move_in_turn", "move_together"}
 # Each job, and the kernels of its last stage.
 JOBS = {
     "draws": (draw, {"resample_list", "use_page"}),
+    "importance sampling": (weigh, {"weigh_in_turn", "weigh_together"}),
     "splitting": (split, MOVING),
     "splitting with rescoring": (lambda: split([TABLE], tests="bp"), MOVING),
     "splitting pooled strata": (lambda: split(tests="cmh", stratified=True), MOVING),
@@ -91,7 +99,7 @@ def test_smaller_calls_give_the_same_results(name, accelerated, limit_calls, as_
 
 
 @pytest.mark.parametrize("kind", [ValueError, jax.errors.JaxRuntimeError])
-@pytest.mark.parametrize("name", ["draws", "splitting", "2×2", "counting"])
+@pytest.mark.parametrize("name", ["draws", "importance sampling", "splitting", "2×2", "counting"])
 def test_too_little_memory_for_any_call_names_the_fix(name, kind, limit_calls):
     job, kernels = JOBS[name]
     limit_calls(kernels, 0, kind("RESOURCE_EXHAUSTED: full"))

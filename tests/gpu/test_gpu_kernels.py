@@ -19,6 +19,7 @@ from measuring import simulated_frame, simulated_tables
 
 import ctgpu
 from ctgpu._engine import crosstab
+from ctgpu._methods import proposals
 
 T4, A100 = CARDS
 on_each_card = pytest.mark.parametrize("card", CARDS, ids=lambda card: card.name)
@@ -129,7 +130,8 @@ def test_counting_makes_no_wait_and_uses_no_float(card, monkeypatch):
 
 @on_each_card
 @pytest.mark.parametrize(("test", "scale"), [("usp", 1), ("g", 1000), ("bp", 1)])
-def test_splitting_makes_no_wait_and_few_launches_a_move(card, test, scale):
+def test_splitting_makes_no_wait_and_few_launches_a_move(card, test, scale, monkeypatch):
+    monkeypatch.setattr(proposals, "_DEEPEST", 0)
     table = scale * np.array([[20, 5, 5], [5, 20, 5], [5, 5, 20]])
     calls = programs_of(
         card, ctgpu.independence_test, table, tests=test, n_resamples="auto", resolution=1e-6
@@ -137,6 +139,17 @@ def test_splitting_makes_no_wait_and_few_launches_a_move(card, test, scale):
     (moving,) = (program for program in calls if program.kernel == "move_together")
     assert not any(program.cost.waits for program in calls)
     assert moving.cost.launches.total() / 32 < (20 if test == "bp" else 10)
+
+
+@on_each_card
+@pytest.mark.parametrize(("tests", "scale"), [(("usp", "chi2"), 1), ("g", 1000)])
+def test_importance_sampling_is_one_program_with_no_wait_for_all_shapes(card, tests, scale):
+    tables = [scale * (10 + 25 * np.eye(*shape, dtype=int)) for shape in ((2, 3), (3, 3), (5, 4))]
+    options = {"tests": tests, "method": "resample", "n_resamples": "auto", "resolution": 1e-8}
+    calls = programs_of(card, ctgpu.independence_test, tables, **options)
+    (weighing,) = (program for program in calls if program.kernel == "weigh_together")
+    assert not any(program.cost.waits for program in calls)
+    assert weighing.cost.launches.total() < 25
 
 
 @on_each_card

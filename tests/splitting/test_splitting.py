@@ -19,7 +19,7 @@ from ctgpu._support.streams import seed_key, substream
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("only_splitting")]
 
 MAY_STALL = pytest.mark.filterwarnings("ignore:splitting stalled")
 EVEN = [[20, 5, 5], [5, 20, 5], [5, 5, 20]]
