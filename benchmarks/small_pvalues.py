@@ -1,14 +1,16 @@
-"""How right splitting is, against exact tests, plain draws and the null, and how fast."""
+"""How right importance sampling and splitting are, against exact tests and the null; how fast."""
 
 import argparse
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from measuring import seconds
 from scipy import stats
 
 import ctgpu
+from ctgpu._methods import proposals
 
 TESTS, COPIES = ("usp", "chi2", "g"), 40
 TABLES = {
@@ -22,7 +24,18 @@ TABLES = {
 }
 
 
-def split(tables: Any, resolution: float, **options: Any) -> Any:
+# For importance sampling, within the depth at which it serves any 3×3 table.
+SERVED_TABLES = {
+    "2×2": [[30, 5], [6, 28]],
+    "even 3×3": TABLES["even 3×3"],
+    "3×3 with rare levels": TABLES["3×3 with rare levels"],
+    "genotypes": [[340, 20, 1], [18, 12, 2], [2, 2, 3]],
+    "even 2×6": [[40, 30, 22, 20, 9, 8], [10, 18, 25, 31, 35, 36]],
+}
+only_splitting = mock.patch.object(proposals, "_DEEPEST", 0)
+
+
+def far_tails(tables: Any, resolution: float, **options: Any) -> Any:
     return ctgpu.independence_test(
         tables, method="resample", n_resamples="auto", resolution=resolution, **options
     )
@@ -30,14 +43,24 @@ def split(tables: Any, resolution: float, **options: Any) -> Any:
 
 def compare(name: str, table: Any, reference: Any, resolution: float) -> None:
     cells = [name, f"{reference['chi2'].pvalue:.0e}"]
-    for test, found in split([table] * COPIES, resolution, tests=TESTS).items():
+    for test, found in far_tails([table] * COPIES, resolution, tests=TESTS).items():
         errors = np.log10(found.pvalue / reference[test].pvalue)
         claimed = np.mean(found.stderr / found.pvalue) / np.log(10)
         cells.append(f"{errors.mean():+.2f} ± {errors.std(ddof=1):.2f} ({claimed:.2f})")
     print("|", " | ".join(cells), "|", flush=True)
 
 
-def errors() -> None:
+def importance_errors() -> None:
+    print("| Table | p by χ² |", " | ".join(TESTS), "|\n|---|" + "--:|" * 4)
+    for name, table in SERVED_TABLES.items():
+        compare(name, table, ctgpu.independence_test(table, tests=TESTS, method="exact"), 1e-13)
+    table = 40 + 20 * np.eye(5, dtype=int)
+    drawn = ctgpu.independence_test(table, tests=TESTS, n_resamples=30_000_000)
+    compare("even 5×5, by 3·10⁷ plain draws", table, drawn, 1e-9)
+
+
+@only_splitting
+def splitting_errors() -> None:
     print("| Table | p by χ² |", " | ".join(TESTS), "|\n|---|" + "--:|" * 4)
     for name, table in TABLES.items():
         compare(name, table, ctgpu.independence_test(table, tests=TESTS, method="exact"), 1e-40)
@@ -50,11 +73,20 @@ def errors() -> None:
     print("Its p-values:", *(f"{one.pvalue:.1e}" for one in drawn.values()))
 
 
-def level() -> None:
+def importance_level() -> None:
+    _level()
+
+
+@only_splitting
+def splitting_level() -> None:
+    _level()
+
+
+def _level() -> None:
     null = stats.random_table([500, 200, 40], [400, 250, 90], seed=0)
     levels, rejected, batches = 10.0 ** -np.arange(2, 6), 0, 5
     for seed in range(batches):
-        pvalues = split(null.rvs(200_000), 1e-9, tests="chi2", seed=seed)["chi2"].pvalue
+        pvalues = far_tails(null.rvs(200_000), 1e-9, tests="chi2", seed=seed)["chi2"].pvalue
         rejected += (pvalues[:, None] <= levels).sum(axis=0)
     print(
         "Of a million null tables, p is at most:",
@@ -63,12 +95,17 @@ def level() -> None:
 
 
 def speed() -> None:
-    job = partial(split, 60 * np.eye(5, dtype=int) + 28, 1e-30)
+    job = partial(far_tails, 60 * np.eye(5, dtype=int) + 28, 1e-30)
     print(f"One 5×5 table to 1e-30: {np.median([seconds(job) for _ in range(7)]):.2f} s, warm")
+    for name, table in (("3×3", TABLES["even 3×3"]), ("5×5", 40 + 30 * np.eye(5, dtype=int))):
+        job = partial(far_tails, [table] * 500, 1e-11)
+        each = np.median([seconds(job) for _ in range(3)]) / 500
+        print(f"Among 500 {name} tables to 1e-11, plain draws included: {1000 * each:.2f} ms each")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (errors, level, speed)}
+    functions = (importance_errors, importance_level, splitting_errors, splitting_level, speed)
+    parts = {part.__name__: part for part in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     for name in parser.parse_args().only:

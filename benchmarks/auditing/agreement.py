@@ -121,9 +121,7 @@ def _linked_job(rng: np.random.Generator) -> Job:
     # Importance sampling serves the first resolution, and splitting most tables at the second.
     resolution = float(rng.choice([1e-12, 1e-16], p=[0.8, 0.2]))
     arguments = {"tests": ["usp", "chi2", "g"], "method": "resample", "resolution": resolution}
-    return replace(
-        independent_rows(rng, 4, is_null=False, most_rows=200), df=df, arguments=arguments
-    )
+    return Job("noisy copies", df, list(df), arguments)
 
 
 def far_tails(job: Job, tally: Tally) -> None:

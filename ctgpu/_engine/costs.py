@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._kernels.inputs import CHUNK, WEIGHED_DRAWS
+from ctgpu._kernels.inputs import CHUNK, DRAWS_PER_PASS
 
 # Seeded. For one draw: a cell that is sampled, a rank that is drawn, an observation that is walked
 # past one chunk of boundaries in 16 bits, and a chunk that is read.
@@ -24,6 +24,9 @@ PER_SPLITTING_MOVE = 50e-9
 # For one draw of importance sampling: a cell that is proposed, and any cell, once for each score
 # and once for its null probability.
 _PER_PROPOSED_CELL, _PER_WEIGHED_CELL = 8e-9, 0.5e-9
+# Seeded. Small tables get further passes of draws while their degrees of freedom add up to no more
+# than this. Their tails hold few tables, so the observed one would weigh too much in one pass.
+_DOF_IN_ALL_PASSES, _MOST_PASSES = 12, 3
 # The host's work on a table, apart from its draws.
 _PER_TABLE, _PER_CELL, _PER_COUNTED_ROW = 0.5e-6, 0.7e-7, 3e-9
 _PER_SURVEY_PAIR, _PER_SURVEY_ROW, _PER_SURVEY_CELL = 150e-6, 20e-9, 10e-6
@@ -57,10 +60,18 @@ def scoring_seconds(cells: Any, scores: int) -> Any:
     return _PER_SCORED_CELL * cells * (1 + scores)
 
 
+def weighed_draws(height: Any, width: Any) -> Any:
+    """The draws of importance sampling for a table, of which the table itself is one."""
+    dof = np.maximum((height - 1) * (width - 1), 1)
+    return DRAWS_PER_PASS * np.clip(_DOF_IN_ALL_PASSES // dof, 1, _MOST_PASSES)
+
+
 def weighing_seconds(height: Any, width: Any, scores: int) -> Any:
     """All draws of importance sampling for a table."""
     proposing = _PER_PROPOSED_CELL * (height - 1) * (width - 1)
-    return WEIGHED_DRAWS * (proposing + _PER_WEIGHED_CELL * height * width * (1 + scores))
+    return weighed_draws(height, width) * (
+        proposing + _PER_WEIGHED_CELL * height * width * (1 + scores)
+    )
 
 
 def host_seconds(cells: float, rows: float) -> float:

@@ -23,8 +23,8 @@ BLOCK = 128
 CHUNK = 4
 # The chains of splitting that move side by side.
 PARTICLES = 64
-# Seeded. The draws of importance sampling for one table, and the laws that they come from.
-WEIGHED_DRAWS, PROPOSALS = 4096, 4
+# Seeded. The draws in one pass of importance sampling, and the laws that they come from.
+DRAWS_PER_PASS, PROPOSALS = 4096, 4
 
 
 @dataclass(frozen=True)
@@ -148,9 +148,10 @@ class Moves(NamedTuple):
 
 
 class WeighedTables(NamedTuple):
-    """Tables for importance sampling. Arrays are [table]."""
+    """Tables for importance sampling. Arrays are [table], with a table once for each pass."""
 
     key: Array
+    first_draw: Array
     n: Array
     log_margins: Array  # the margins' part of the logarithm of a null probability
     slack: Array  # [table, score]: a score this far below the table's still ties with it

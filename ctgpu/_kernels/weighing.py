@@ -17,8 +17,8 @@ from jax import lax
 
 from ctgpu._kernels.indexing import at, fold, once, put, sum_by_halves
 from ctgpu._kernels.inputs import (
+    DRAWS_PER_PASS,
     PROPOSALS,
-    WEIGHED_DRAWS,
     KernelSpec,
     ProposedCell,
     WeighedTables,
@@ -69,7 +69,7 @@ def weigh_in_turn(
         table = at(tables, index)
 
         def add_block(block: Array, so_far: Array) -> Array:
-            numbers = block * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32)
+            numbers = table.first_draw + block * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32)
             streams = apart(lambda: substream(table.key, numbers))
 
             def fill(place: Array, draws: Draws) -> Draws:
@@ -80,7 +80,7 @@ def weigh_in_turn(
             draws = fold(height * width, fill, blank_draws(spec, (_BLOCK,), jnp.zeros))
             return so_far + _extreme_weights(table, draws, apart)
 
-        by_lane = fold(WEIGHED_DRAWS // _BLOCK, add_block, jnp.zeros((*sums.shape[1:], _BLOCK)))
+        by_lane = fold(DRAWS_PER_PASS // _BLOCK, add_block, jnp.zeros((*sums.shape[1:], _BLOCK)))
         return put(sums, sum_by_halves(by_lane, -1)[None], index)
 
     return fold(table_count, weigh_table, sums)
@@ -99,7 +99,7 @@ def weigh_together(
         return lax.optimization_barrier(compute())
 
     tables, cell = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1)[..., None], (tables, cell))
-    numbers = jnp.arange(WEIGHED_DRAWS, dtype=jnp.int32)
+    numbers = tables.first_draw + jnp.arange(DRAWS_PER_PASS, dtype=jnp.int32)
     step = _Step(spec, tables, cell, tuple(where), numbers, substream(tables.key, numbers), apart)
     draws = step.fill(draws, skips_forced=False)
     return draws, jnp.moveaxis(_extreme_weights(tables, draws, apart).sum(axis=-1), -1, 0)

@@ -20,7 +20,7 @@ def by_early_draws(pending: Pending, job: Job) -> Tally:
 
 
 def by_draws(pending: Pending, job: Job) -> Tally:
-    """Run all remaining rounds, and leave to the far-tail methods the tests that are too extreme."""
+    """Run all remaining rounds, and leave the most extreme tests to the far-tail methods."""
     return _draw(pending, job, in_block=False)
 
 

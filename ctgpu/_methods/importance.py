@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._engine.costs import weighing_seconds
+from ctgpu._engine.costs import weighed_draws, weighing_seconds
 from ctgpu._engine.size_classes import n_limit
-from ctgpu._kernels.inputs import WEIGHED_DRAWS, KernelSpec
+from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._methods.method import Job
 from ctgpu._methods.pending import Pending, own_keys
 from ctgpu._methods.proposals import MOST_CELLS, are_served
@@ -33,12 +33,13 @@ def by_importance_sampling(pending: Pending, job: Job) -> Tally:
     scores = [score for score, name in enumerate(names) if lookup(name).additive]
     tasks = _tasks(pending, np.flatnonzero(in_any_column(waiting)), scores, job)
     with progress_bar(job.execution.progress, "far tails", "tests", waiting.sum()) as bar:
-        for (ids, _), sums in job.execution.workers.map(_run, tasks):
+        for (ids, task), sums in job.execution.workers.map(_run, tasks):
+            draws = int(weighed_draws(*task.counts.shape[1:]))
             for place, score in enumerate(scores):
                 if (wanted := waiting[ids, score]).any():
                     floor = job.rules.floor(job.families[score])
-                    tails, errors = _estimates(*sums[wanted, place].T, floor)
-                    ledger.close(ids[wanted], score, tails, errors, WEIGHED_DRAWS - 1)
+                    tails, errors = _estimates(sums[wanted, place], draws, floor)
+                    ledger.close(ids[wanted], score, tails, errors, draws - 1)
                     bar.update(len(tails))
     return ledger.tally
 
@@ -68,15 +69,14 @@ def _run(job: tuple[np.ndarray, WeighingTask], device: Any) -> np.ndarray:
     return weight_sums(job[1], device)
 
 
-def _estimates(
-    weights: np.ndarray, squares: np.ndarray, floor: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """From the sums of weights and of their squares to p-values and their relative errors."""
-    tails = _rounded_up((weights / WEIGHED_DRAWS).clip(floor, 1), _PVALUE_BITS)
+def _estimates(sums: np.ndarray, draws: int, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    """From sums [table, 2] of weights and of their squares to p-values and relative errors."""
+    weights, squares = sums.T
+    tails = _rounded_up((weights / draws).clip(floor, 1), _PVALUE_BITS)
     # At the floor the error is the p-value itself, as it is for plain draws without an exceedance.
     is_measured = (tails > floor) & (tails < 1)
     variances = np.ones(len(tails))
-    variances[is_measured] = squares[is_measured] / weights[is_measured] ** 2 - 1 / WEIGHED_DRAWS
+    variances[is_measured] = squares[is_measured] / weights[is_measured] ** 2 - 1 / draws
     return tails, _rounded_up(np.sqrt(variances.clip(0, 1)), _ERROR_BITS)
 
 

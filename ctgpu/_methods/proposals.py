@@ -1,6 +1,6 @@
 """The proposals of importance sampling, and the margins that they serve.
 
-Nothing here may see a cell: the p-value is valid because all this follows from margins and settings.
+The p-value is valid because all of this follows from margins and settings, and never from a cell.
 """
 
 import numpy as np
@@ -60,8 +60,8 @@ def _scales(rows: np.ndarray, columns: np.ndarray, floor: float) -> np.ndarray:
     """Return [table, row, column, proposal] for the cells that are drawn.
 
     Given the cells before it, each cell is about normal and independent of them. χ² is then the sum
-    of their standardised squares, and USP is close to a weighted sum. Tilting the null law by either
-    sum widens each cell, until the sum's mean lies at the depth that the proposal aims at.
+    of their standardised squares, and USP is close to a weighted sum. Tilting the null law by
+    either sum widens each cell, until the sum's mean lies at the depth that the proposal aims at.
     """
     from scipy import special
 

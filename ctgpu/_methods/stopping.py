@@ -32,7 +32,7 @@ LAST_BLOCK_ROUND, _LAST_ADAPTIVE_BLOCK_ROUND = 16_383, 2047
 # with a draw for every so many tests, as its tables still share their draws.
 _MOST_PLAIN_DRAWS, _LAST_ROUND_BEFORE_SPLITTING = 2**17, 32_767
 _TESTS_PER_DRAW = 8
-# Where splitting would follow, importance sampling takes the tables that it serves after this round.
+# Where splitting would follow, importance sampling takes the tables it serves after this round.
 _LAST_ROUND_BEFORE_WEIGHING = 8191
 # Rounds double up to here. Later ones also end halfway, so that the last one overshoots less.
 _LAST_DOUBLED_ROUND = 2047

@@ -2,19 +2,22 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ctgpu._engine.back_off import halvings, within_memory
+from ctgpu._engine.costs import weighed_draws
 from ctgpu._engine.table_lists import padded
-from ctgpu._kernels.inputs import WEIGHED_DRAWS, KernelSpec, ProposedCell, WeighedTables
+from ctgpu._kernels.inputs import DRAWS_PER_PASS, KernelSpec, ProposedCell, WeighedTables
 from ctgpu._methods.proposals import logistic_laws
 from ctgpu._splitting.particles import arranged_cells
 from ctgpu._support.numerics import log_factorials, stirling_remainder
 from ctgpu._support.streams import LEVEL_ORDERS, substream
 
 _TABLES_PER_CALL = 64
+
+Pages: TypeAlias = Iterable[tuple[WeighedTables, ProposedCell]]
 
 
 @dataclass(frozen=True)
@@ -32,12 +35,15 @@ def weight_sums(task: WeighingTask, device: Any) -> np.ndarray:
 
     counts, runner = laid_out(task.counts, task.keys).astype(float), Runner(device)
     run = _run_together if runner.accelerated else _run_in_turn
+    passes = int(weighed_draws(*counts.shape[1:])) // DRAWS_PER_PASS
+    ids, pass_numbers = np.divmod(np.arange(len(counts) * passes), passes)
 
     def attempt(room: int) -> np.ndarray:
-        parts = [slice(first, first + room) for first in range(0, len(counts), room)]
-        pages = (_inputs(task, counts, part) for part in parts)
+        parts = [slice(first, first + room) for first in range(0, len(ids), room)]
+        pages = (_inputs(task, counts, ids[part], pass_numbers[part]) for part in parts)
         sums = run(task.spec, pages, counts.shape[1:], room, runner)
-        return np.concatenate(runner.fetch(sums))[: len(counts)]
+        by_pass = np.concatenate(runner.fetch(sums))[: len(ids)]
+        return np.asarray(by_pass.reshape(len(counts), passes, -1, 2).sum(axis=1))
 
     return within_memory("importance sampling", device, attempt, halvings(_TABLES_PER_CALL))
 
@@ -72,10 +78,10 @@ def laid_out(counts: np.ndarray, keys: np.ndarray) -> np.ndarray:
 
 
 def _inputs(
-    task: WeighingTask, all_counts: np.ndarray, part: slice
+    task: WeighingTask, all_counts: np.ndarray, ids: np.ndarray, pass_numbers: np.ndarray
 ) -> tuple[WeighedTables, ProposedCell]:
-    """The cells are [table, cell, ...]."""
-    counts = all_counts[part]
+    """One pass for each of `ids`. The cells are [table, cell, ...]."""
+    counts = all_counts[ids]
     rows, columns = counts.sum(axis=2), counts.sum(axis=1)
     n, totals = rows.sum(axis=1), np.hstack([rows, columns])
     if task.spec.small:
@@ -85,14 +91,13 @@ def _inputs(
     unplaced = rows[:, ::-1].cumsum(axis=1)[:, ::-1]
     by_cell = np.broadcast_arrays(counts, rows[..., None], columns[:, None], unplaced[..., None])
     observed, row_total, column_total, unplaced = (one.reshape(len(n), -1) for one in by_cell)
+    first_draws = (pass_numbers * DRAWS_PER_PASS).astype(np.int32)
+    log_margins = of_totals.sum(axis=1) - of_n
     laws = logistic_laws(rows, columns, task.floor)
     return (
-        WeighedTables(task.keys[part], n, of_totals.sum(axis=1) - of_n, task.slack[part]),
+        WeighedTables(task.keys[ids], first_draws, n, log_margins, task.slack[ids]),
         ProposedCell(observed, row_total, column_total, unplaced, laws),
     )
-
-
-Pages = Iterable[tuple[WeighedTables, ProposedCell]]
 
 
 def _run_in_turn(
@@ -117,7 +122,7 @@ def _run_together(
 ) -> list[Any]:
     from ctgpu._kernels.weighing import blank_draws, weigh_together
 
-    draws, sums_by_page = blank_draws(spec, (room, WEIGHED_DRAWS), np.zeros), []
+    draws, sums_by_page = blank_draws(spec, (room, DRAWS_PER_PASS), np.zeros), []
     for tables, cells in pages:
         sent = runner.send(WeighedTables(*(padded(field, room) for field in tables)))
         for place in range(shape[0] * shape[1]):
