@@ -25,6 +25,8 @@ CHUNK = 4
 PARTICLES = 64
 # What the sieve makes of a pair.
 SET_ASIDE, PROMISING, UNTESTABLE = range(3)
+# Seeded. The draws in one pass of importance sampling, and the laws that they come from.
+DRAWS_PER_PASS, PROPOSALS = 4096, 4
 
 
 @dataclass(frozen=True)
@@ -156,3 +158,24 @@ class Planes(NamedTuple):
     levels: Array
     steps: Array
     has_gaps: Array
+
+
+class WeighedTables(NamedTuple):
+    """Tables for importance sampling. Arrays are [table], with a table once for each pass."""
+
+    key: Array
+    first_draw: Array
+    n: Array
+    log_margins: Array  # the margins' part of the logarithm of a null probability
+    slack: Array  # [table, score]: a score this far below the table's still ties with it
+
+
+class ProposedCell(NamedTuple):
+    """What importance sampling needs to fill a cell."""
+
+    observed: Array
+    row_total: Array
+    column_total: Array
+    unplaced: Array  # the total of this row and all later ones
+    # [..., proposal, 5]: a logistic scale s, 1/s, exp(−½/s), exp(½/s), and the gap of the last two
+    laws: Array
