@@ -28,7 +28,7 @@ TABLES = {
 SERVED_TABLES = {
     "2×2": [[30, 5], [6, 28]],
     "even 3×3": TABLES["even 3×3"],
-    "3×3 with rare levels": TABLES["3×3 with rare levels"],
+    "3×3 with rare levels": [[10_000, 10, 5], [10, 2, 0], [5, 0, 1]],
     "genotypes": [[340, 20, 1], [18, 12, 2], [2, 2, 3]],
     "even 2×6": [[40, 30, 22, 20, 9, 8], [10, 18, 25, 31, 35, 36]],
 }
@@ -54,7 +54,7 @@ def importance_errors() -> None:
     print("| Table | p by χ² |", " | ".join(TESTS), "|\n|---|" + "--:|" * 4)
     for name, table in SERVED_TABLES.items():
         compare(name, table, ctgpu.independence_test(table, tests=TESTS, method="exact"), 1e-13)
-    table = 40 + 20 * np.eye(5, dtype=int)
+    table = 40 + 25 * np.eye(5, dtype=int)
     drawn = ctgpu.independence_test(table, tests=TESTS, n_resamples=30_000_000)
     compare("even 5×5, by 3·10⁷ plain draws", table, drawn, 1e-9)
 

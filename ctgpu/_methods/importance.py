@@ -54,7 +54,8 @@ def _tasks(
     # One size for all tables, and all scores whether they wait or not, keep to one program.
     names = tuple(settings.scores[score] for score in scores)
     spec = KernelSpec("both", int(n_limit(tables.totals.max())), MOST_CELLS, names)
-    seconds = weighing_seconds(*tables.shapes[ids].T, len(scores))
+    heights, widths = tables.shapes[ids].T
+    seconds = weighing_seconds(heights, widths, len(scores))
     target = job.execution.workers.task_seconds(seconds.sum())
     for alike, shape in tables.by_shape(ids):
         length = max(int(target / seconds[alike[0]]), 1)

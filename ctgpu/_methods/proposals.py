@@ -49,9 +49,10 @@ def are_served(tables: Testable, settings: Settings, floor: float) -> np.ndarray
 
 def logistic_laws(rows: np.ndarray, columns: np.ndarray, floor: float) -> np.ndarray:
     """From rising totals [table, level] to the `laws` [table, cell, proposal, 5] of the kernel."""
-    scales = np.ones((len(rows), rows.shape[1], columns.shape[1], PROPOSALS))
-    scales[:, :-1, :-1] = _scales(rows, columns, floor)
-    scales = scales.reshape(len(rows), -1, PROPOSALS)
+    # The margins force the last row and column, so any scale will do there.
+    by_place = np.ones((len(rows), rows.shape[1], columns.shape[1], PROPOSALS))
+    by_place[:, :-1, :-1] = _scales(rows, columns, floor)
+    scales = by_place.reshape(len(rows), -1, PROPOSALS)
     half = 0.5 / scales
     return np.stack([scales, 1 / scales, np.exp(-half), np.exp(half), 2 * np.sinh(half)], axis=-1)
 

@@ -19,7 +19,7 @@ from support import SURVEY, assert_near_tail, assert_same, planted_columns
 import ctgpu
 from ctgpu._engine import running, workers
 from ctgpu._jobs import blocks, checkpoint, checkpoint_folder
-from ctgpu._methods import far_tails
+from ctgpu._methods import far_tails, importance
 from ctgpu.integrations._screening import run
 
 SURVEY_FRAME = pl.read_csv(SURVEY)
@@ -59,6 +59,8 @@ def interrupt_after(monkeypatch):
         ({"keep": "significant"}, True),
         ({"method": "exact", "tests": "fisher", "columns": ["c0", "c1", "c2", "copy0"]}, True),
         pytest.param({"adjust": "holm", "resolution": 1e-9}, True, marks=pytest.mark.slow),
+        # So deep, importance sampling leaves these tables to splitting.
+        pytest.param({"adjust": "holm", "resolution": 1e-18}, True, marks=pytest.mark.slow),
     ],
 )
 def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
@@ -82,6 +84,7 @@ def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
     interrupt_after(0)
     monkeypatch.delattr(running, "run_task")
     monkeypatch.delattr(far_tails, "split")
+    monkeypatch.delattr(importance, "weight_sums")
     monkeypatch.delattr(blocks, "begin")
     assert_same(ctgpu.screen(columns, checkpoint=tmp_path, **options), expected)
 

@@ -79,6 +79,7 @@ def test_the_weights_of_all_tables_average_one(table):
     assert abs(means.mean() - expected) < SDS * means.std() / np.sqrt(len(means))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [0.6, 0.05], ids=["as released", "far too narrow"])
 @pytest.mark.parametrize("margins", [([3000, 3], [2995, 6, 2]), ([4, 4, 4], [4, 4, 4])])
 def test_the_level_holds_with_any_proposal(margins, scale, monkeypatch):
@@ -129,6 +130,7 @@ def test_an_overwhelming_table_reaches_the_floor(table):
         )
 
 
+@pytest.mark.slow
 def test_results_depend_on_no_task_level_order_other_test_or_device(monkeypatch, as_accelerator):
     def figures(tables, tests=TESTS):
         frame = far_tails(tables, tests=tests).to_polars().filter(test="chi2")
