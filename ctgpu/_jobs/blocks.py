@@ -13,6 +13,7 @@ from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.kept_pairs import Begun, KeptPairs, with_block
 from ctgpu._jobs.pair_data import PairData
 from ctgpu._jobs.stages import begin, finish
+from ctgpu._methods.late_cost import cost_of_pending
 from ctgpu._methods.method import Job
 from ctgpu._methods.stopping import LAST_BLOCK_ROUND, StoppingRules
 from ctgpu._settings import Settings
@@ -41,7 +42,7 @@ class Group:
     pairs: int
     draws_in_blocks: bool = True  # whether a block makes its early draws alone
     tests_outside: np.ndarray | int = 0  # [score]: the rest of the families
-    pairs_later: int = 0  # in the groups after this one
+    later_seconds: float = 0  # of one core, roughly, for the groups after this one
 
 
 def column_weights(levels: np.ndarray, settings: Settings) -> np.ndarray:
@@ -88,7 +89,7 @@ def test_group(
         )
         tally = done.pending.tally
         left = int(np.count_nonzero(in_any_column(tally.running | tally.awaits_splitting)))
-        if left or not group.pairs_later:
+        if left or not group.later_seconds:
             checkpoint.say_resuming(group.pairs - left, group.pairs, "were finished")
     kept = finish(done, rules, testable + group.tests_outside, execution, listener)
     if checkpoint:
@@ -110,7 +111,14 @@ def _remaining_blocks(
     )
     with progress_bar(execution.progress, "testing", "pairs", group.pairs) as bar:
         bar.skip(pairs_done)
+        late_seconds, priced = 0.0, 0
         for block, begun in _map(blocks, rules.settings, execution):
+            late = cost_of_pending(
+                begun.pending, begun.pending.tally, rules, group.pairs / len(block.numbers)
+            )
+            late_seconds += sum(late) * len(block.numbers)
+            priced += len(block.numbers)
+            bar.later_seconds = late_seconds / priced + group.later_seconds
             yield begun
             bar.update(len(block.numbers))
 

@@ -18,7 +18,6 @@ from ctgpu._tables.strata import Strata, Testable
 
 # Of an adaptive test under independence, alone and among many.
 _TYPICAL_DRAWS, _TYPICAL_DRAWS_AMONG_MANY = 1000, 300
-_TYPICAL_DRAWS_IF_SIEVED = 4000
 # Bytes for a row of the result, a p-value that is only counted, and a table that waits for draws.
 _PER_ROW, _PER_PVALUE, _PER_WAITING, _PER_WAITING_CELL = 240, 40, 400, 16
 
@@ -58,7 +57,6 @@ def workload(size: Size, settings: Settings) -> Workload:
         walk = costs.walk_seconds(length, side, round(side), sharers, is_small=size.n <= SMALL_N)
         sampling = min(sampling, walk + costs.rank_seconds(length, size.tables if shared else 1))
     typical = _TYPICAL_DRAWS_AMONG_MANY if is_among_many(settings, size.tables) else _TYPICAL_DRAWS
-    typical = _TYPICAL_DRAWS_IF_SIEVED if size.is_sieved else typical
     each_draw = sampling + costs.scoring_seconds(cells, len(settings.tests))
     return Workload(size.tables * host, size.tables * (settings.n_resamples or typical) * each_draw)
 

@@ -63,7 +63,7 @@ def _screen_with_sieve(
                 unserved + len(wave.numbers),
                 draws_in_blocks=bool(unserved) or len(blocks) >= _FEWEST_BLOCKS_THAT_DRAW,
                 tests_outside=set_aside + tested_so_far,
-                pairs_later=int(set_aside.max()) * settings.keep_all,
+                later_seconds=sieve.seconds_for_the_rest,
             )
             kept, testable = test_group(group, data, settings, execution, checkpoint)
             groups, tested_so_far = [*groups, kept], tested_so_far + testable

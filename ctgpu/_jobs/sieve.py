@@ -20,6 +20,8 @@ from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.forecast import Size, check_memory, workload
 from ctgpu._jobs.gates import Candidates, Sieved, gate_of, lines_for
 from ctgpu._jobs.pair_data import PairData
+from ctgpu._methods.late_cost import late_cost
+from ctgpu._methods.stopping import StoppingRules
 from ctgpu._settings import Settings
 from ctgpu._statistics.guesses import MOST_LEVELS, TESTS, quantile_chords
 from ctgpu._support.progress import progress_bar
@@ -178,15 +180,18 @@ class Sieve:
         families = np.maximum(sample.testable * repeats, 1).astype(np.int64)
         expected = sample.guessed_discoveries(families, settings, repeats)
         passing = sample.pass_gate(lines_for(expected, families, settings))
+        # Most 2×2 tables are tested exactly, and so need no draws.
+        drawn = np.intersect1d(np.flatnonzero(tables.sizes > 4), served[passing])
+        late = late_cost(tables, drawn, StoppingRules(settings, len(pairing)), repeats)
         tested = len(numbers) if settings.keep_all else len(numbers) - np.count_nonzero(~passing)
         cells, n = tables.sizes.mean(), tables.totals.mean()
         count = max(round(tested * repeats), 1)
         size = Size(count, count * cells, rows=0, n=n, is_sieved=not settings.keep_all)
         check_memory(size, settings, holds_tables=False)
-        testing = workload(size, settings)
-        sieving = self._pairs * costs.sieve_seconds(cells, n)
-        self._execution.workers.settle(Workload(testing.host, testing.kernels + sieving))
-        self._testing_seconds = sum(testing)
+        early, sieving = workload(size, settings), self._pairs * costs.sieve_seconds(cells, n)
+        self._execution.workers.settle(Workload(early.host, sieving + early.kernels + sum(late)))
+        self._testing_seconds = sum(early) + sum(late)
+        self.seconds_for_the_rest = sum(early) * settings.keep_all
         # A sample misses a few findings for each column.
         room = _ROOM_FOR_FINDINGS * (expected + len(pairing.levels))
         # Familywise lines follow from the number of tests, which the sample only estimates.

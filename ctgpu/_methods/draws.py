@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ctgpu._methods.late_cost import cost_of_pending
 from ctgpu._methods.method import Job
 from ctgpu._methods.pending import Pending
 from ctgpu._methods.proposals import are_served
@@ -39,6 +40,8 @@ def _draw(pending: Pending, job: Job, *, in_block: bool) -> Tally:
         while tally.running.any() and (not in_block or rules.is_for_blocks(end)):
             ids = np.flatnonzero(in_any_column(tally.running))
             last = rules.last_round(tally.running, served, job.families)
+            if not (in_block or bar.disable):
+                bar.later_seconds = cost_of_pending(pending, tally, rules).far_tails
             _run_round(ledger, rounds, ids, (end, last), job, bar)
             unsettled = rules.unsettled(tally, end)
             is_resolved = rules.are_resolved(unsettled, end, job.families)
@@ -69,6 +72,9 @@ def _run_round(
     # As if no table stopped early, so that the bar can only jump forwards.
     later = len(running) * max(last - end, 0)
     bar.total = bar.n + missing + later
+    if not bar.disable:
+        likely = job.rules.likely_draws(ledger.tally).clip(end, max(last, end))[running]
+        bar.likely_total = bar.n + missing + float((likely - end).sum())
     bar.set_postfix_str(f"{len(running):,} running, to {end:,} draws", refresh=False)
     tasks = rounds.tasks(taking_part, drawn, end, job.rules.round_length(end))
     for (ids, task), exceedances in job.execution.workers.map(run_work, tasks):

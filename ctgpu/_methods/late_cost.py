@@ -1,42 +1,64 @@
 """What the late methods cost for tables that stay too extreme for plain draws."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ctgpu._engine import costs
+from ctgpu._methods.pending import Pending
 from ctgpu._methods.proposals import are_served
 from ctgpu._methods.stopping import StoppingRules
+from ctgpu._methods.tally import Tally
 from ctgpu._splitting.splitting_tasks import splitting_seconds
 from ctgpu._support.numerics import in_any_column
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata
 
+_PRICED_TABLES = 64
 
-def late_seconds(tables: Tables, rules: StoppingRules) -> np.ndarray:
-    """Rough seconds of one core [table] for all plain draws and far tails.
 
-    The tables have no empty level, and are taken to be the only ones that never stop early. They
-    are priced as if they shared no draws, and as if splitting went all the way to the floor.
+class LateCost(NamedTuple):
+    """Rough seconds of one core."""
+
+    draws: float = 0
+    far_tails: float = 0
+
+
+def cost_of_pending(
+    pending: Pending, tally: Tally, rules: StoppingRules, repeats: float = 1
+) -> LateCost:
+    """For the tables whose draws have had no exceedance, if each stands for `repeats`."""
+    is_extreme = tally.running & (tally.draws > 0) & (tally.exceedances == 0)
+    if not isinstance(pending.tables, Tables):
+        return LateCost()
+    return late_cost(pending.tables, np.flatnonzero(in_any_column(is_extreme)), rules, repeats)
+
+
+def late_cost(tables: Tables, ids: np.ndarray, rules: StoppingRules, repeats: float) -> LateCost:
+    """For these tables, if each stands for `repeats` and no others go on to the end.
+
+    They are priced as if they shared no draws, and as if splitting went all the way to the floor.
     """
-    if not len(tables):
-        return np.zeros(0)
+    if not len(ids):
+        return LateCost()
+    running = max(round(len(ids) * repeats), 1)
+    sample = tables.take(ids[:: -(-len(ids) // _PRICED_TABLES)])
     settings, family, floor = rules.settings, max(rules.tables, 1), rules.deepest_floor
-    served = are_served(tables, settings, floor)
+    served = are_served(sample, settings, floor)
     draws, is_handed_over = np.zeros(served.shape), np.zeros_like(served)
     for score in range(served.shape[1]):
         for is_served in (False, True):
             alike = served[:, score] == is_served
-            draws[alike, score] = rules.last_draw(score, family, len(tables), is_served=is_served)
-            handover = rules.handover(score, family, len(tables), is_served=is_served)
+            draws[alike, score] = rules.last_draw(score, family, running, is_served=is_served)
+            handover = rules.handover(score, family, running, is_served=is_served)
             is_handed_over[alike, score] = np.isfinite(handover) and not settings.n_resamples
-    (height, width), n, scores = tables.shapes.T, tables.totals, len(settings.scores)
+    (height, width), n, scores = sample.shapes.T, sample.totals, len(settings.scores)
     by_urn = costs.walk_seconds(n, height, width, 1, is_small=True) + costs.rank_seconds(n, 1)
     per_draw = np.minimum(by_urn, costs.cellwise_seconds(height - 1, width - 1))
-    seconds = draws.max(axis=1) * (per_draw + costs.scoring_seconds(tables.sizes, scores))
-    seconds += in_any_column(is_handed_over & served) * costs.weighing_seconds(
-        height, width, scores
-    )
+    drawing = draws.max(axis=1) * (per_draw + costs.scoring_seconds(sample.sizes, scores))
+    tails = in_any_column(is_handed_over & served) * costs.weighing_seconds(height, width, scores)
     split_tests = (is_handed_over & ~served).sum(axis=1)
-    if len(ids := np.flatnonzero(split_tests)):
-        each = splitting_seconds(Strata.of_one_each(tables), ids, np.full(len(ids), floor))
-        seconds[ids] += split_tests[ids] * each
-    return np.asarray(seconds)
+    if len(split := np.flatnonzero(split_tests)):
+        each = splitting_seconds(Strata.of_one_each(sample), split, np.full(len(split), floor))
+        tails[split] += split_tests[split] * each
+    return LateCost(running * float(drawing.mean()), running * float(tails.mean()))

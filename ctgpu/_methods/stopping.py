@@ -108,6 +108,11 @@ class StoppingRules:
         most = np.array([_ENOUGH, *_ENOUGH_LATE])[np.searchsorted(_LATE_ROUNDS, draws, "right")]
         return np.minimum(early, most)
 
+    def likely_draws(self, tally: Tally) -> np.ndarray:
+        """Where each table would have enough exceedances, at the rate that it has had so far."""
+        draws = self.enough(tally.draws) * tally.draws / (tally.exceedances + 0.25)
+        return np.asarray((draws * tally.running).max(axis=1))
+
     def unsettled(self, tally: Tally, end: int) -> np.ndarray:
         """The running tests [table, score] that need more than the round to `end`."""
         if self.settings.n_resamples:

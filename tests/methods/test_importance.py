@@ -12,7 +12,7 @@ from ctgpu._engine import workers
 from ctgpu._engine.costs import weighed_draws
 from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._methods import proposals, stopping, weighing_driver
-from ctgpu._methods.late_cost import late_seconds
+from ctgpu._methods.late_cost import late_cost
 from ctgpu._methods.weighing_driver import WeighingTask, laid_out, weight_sums
 from ctgpu._settings import Settings
 from ctgpu._support.streams import seed_key, substream
@@ -193,5 +193,6 @@ def test_rounds_join_up_and_their_stopping_pvalues_fall():
 
 def test_late_work_costs_far_less_where_the_margins_are_served():
     rules = stopping.StoppingRules(Settings(tests=TESTS[:2], adjust="bh", seed=0), 4 * 10**7)
-    weighed, split = late_seconds(Tables.from_list([RARE, np.eye(4, dtype=int)]), rules)
+    tables = Tables.from_list([RARE, np.eye(4, dtype=int)])
+    weighed, split = (sum(late_cost(tables, np.array([one]), rules, 1)) for one in (0, 1))
     assert 0 < 10 * weighed < split
