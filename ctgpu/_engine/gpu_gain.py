@@ -10,7 +10,8 @@ _COMPILE_SECONDS = {
     "walk_strips": 3.0,
     "read_snapshots": 2.0,
     "use_page": 2.5,
-    "move_together": 2.5,
+    "weigh_together": 1.5,
+    "add_cell": 1.0,
 }
 # Starting a GPU's driver, and loading programs from a cache.
 _START_SECONDS = 1.0

@@ -35,11 +35,15 @@ def _draw(pending: Pending, job: Job, *, in_block: bool) -> Tally:
     if not in_block:
         served = are_served(pending.tables, job.settings, rules.deepest_floor)
     # Blocks leave their tables at the end of a round, and checkpoints anywhere in one.
-    end = rules.round_end(max(int(tally.draws[tally.running].min()) - 1, 0))
+    passed = max(int(tally.draws[tally.running].min()) - 1, 0)
     with progress_bar(job.execution.progress, "resampling", "draws", 0) as bar:
-        while tally.running.any() and (not in_block or rules.is_for_blocks(end)):
+        while tally.running.any() and (
+            not in_block or rules.is_for_blocks(rules.round_end(passed))
+        ):
             ids = np.flatnonzero(in_any_column(tally.running))
             last = rules.last_round(tally.running, served, job.families)
+            end = rules.round_end(passed)
+            end = last if passed < last < end else end
             if not (in_block or bar.disable):
                 bar.later_seconds = cost_of_pending(pending, tally, rules).far_tails
             _run_round(ledger, rounds, ids, (end, last), job, bar)
@@ -54,7 +58,7 @@ def _draw(pending: Pending, job: Job, *, in_block: bool) -> Tally:
                 # A resumed test that is already past this round has not been judged by it.
                 leaves &= ~is_resolved & (tally.draws <= end)
                 ledger.end_round(ids, unsettled & ~(is_resolved | leaves), leaves)
-            end = rules.round_end(end)
+            passed = end
     return tally
 
 

@@ -37,7 +37,8 @@ def cost_of_pending(
 def late_cost(tables: Tables, ids: np.ndarray, rules: StoppingRules, repeats: float) -> LateCost:
     """For these tables, if each stands for `repeats` and no others go on to the end.
 
-    They are priced as if they shared no draws, and as if splitting went all the way to the floor.
+    The more there are, the more of their walks and ranks they are taken to share. Splitting is
+    priced as if it went all the way to the floor.
     """
     if not len(ids):
         return LateCost()
@@ -53,7 +54,9 @@ def late_cost(tables: Tables, ids: np.ndarray, rules: StoppingRules, repeats: fl
             handover = rules.handover(score, family, running, is_served=is_served)
             is_handed_over[alike, score] = np.isfinite(handover) and not settings.n_resamples
     (height, width), n, scores = sample.shapes.T, sample.totals, len(settings.scores)
-    by_urn = costs.walk_seconds(n, height, width, 1, is_small=True) + costs.rank_seconds(n, 1)
+    walked, sharers = n * (1 - 1 / height), running**0.5 if settings.share_draws else 1
+    by_urn = costs.walk_seconds(walked, height, width, sharers**0.5, is_small=True)
+    by_urn = by_urn + costs.rank_seconds(walked, sharers)
     per_draw = np.minimum(by_urn, costs.cellwise_seconds(height - 1, width - 1))
     drawing = draws.max(axis=1) * (per_draw + costs.scoring_seconds(sample.sizes, scores))
     tails = in_any_column(is_handed_over & served) * costs.weighing_seconds(height, width, scores)

@@ -34,8 +34,9 @@ _MOST_PLAIN_DRAWS, _LAST_ROUND_BEFORE_SPLITTING = 2**17, 32_767
 _TESTS_PER_DRAW = 8
 # Where splitting would follow, importance sampling takes the tables it serves after this round.
 _LAST_ROUND_BEFORE_WEIGHING = 8191
-# Rounds double up to here. Later ones also end halfway, so that the last one overshoots less.
-_LAST_DOUBLED_ROUND = 2047
+# Rounds double up to here. Later ones also end halfway, and the last is cut to what is needed,
+# with a little to spare for the tests that stop at its end.
+_LAST_DOUBLED_ROUND, _SPARE_DRAWS, _DRAWS_AT_ONCE = 2047, 1.02, 128
 # Days of one core for one table.
 _UNREACHABLE_DRAWS = 10**11
 _DEEPEST_HALVINGS = 1000
@@ -166,8 +167,11 @@ class StoppingRules:
     def last_draw(self, score: int, family: int, running: int, *, is_served: bool) -> int:
         """The same for one of a score's running tables."""
         handover = self.handover(score, family, running, is_served=is_served)
-        draws = min(self._needed(family, running) - 1, handover)
-        return self.round_end(max(math.ceil(draws) - 1, 0))
+        needed = self._needed(family, running)
+        end = self.round_end(max(math.ceil(min(needed - 1, handover)) - 1, 0))
+        if end <= _LAST_DOUBLED_ROUND or self.settings.n_resamples:
+            return end
+        return min(end, math.ceil(needed * _SPARE_DRAWS / _DRAWS_AT_ONCE) * _DRAWS_AT_ONCE - 1)
 
     def floor(self, family: int) -> float:
         """How deep far tails go: far enough for one table alone to reach the resolution."""
