@@ -18,7 +18,7 @@ from support import SURVEY, assert_near_tail, assert_same, planted_columns
 
 import ctgpu
 from ctgpu._engine import running, workers
-from ctgpu._jobs import blocks, checkpoint, checkpoint_folder
+from ctgpu._jobs import blocks, checkpoint, checkpoint_folder, sieve
 from ctgpu._methods import far_tails, importance
 from ctgpu.integrations._screening import run
 
@@ -303,6 +303,20 @@ def test_a_stored_format_3_checkpoint_with_strata_keeps_its_blocks_and_draws(tmp
     assert all(resumed[name] == stored[name] for name in stored if not name.startswith("draws"))
     keys = ["x", "y", "test", "n", "n_strata", "significant"]
     assert_same(found[keys], SURVEY_FRAME.ctgpu.screen(**options)[keys])
+
+
+def test_a_stored_format_4_checkpoint_keeps_its_sieve_and_draws(tmp_path, monkeypatch):
+    shutil.copytree(STORED / "checkpoint-4", tmp_path / "saved")
+    with np.load(STORED / "checkpoint-4-codes.npz") as simulated:
+        columns = {f"c{place}": codes for place, codes in enumerate(simulated["codes"])}
+    fresh = ctgpu.screen(columns, keep="significant")
+    monkeypatch.delattr(sieve, "sieve_bands")
+    found = ctgpu.screen(columns, keep="significant", checkpoint=tmp_path / "saved")
+    stored, resumed = contents(STORED / "checkpoint-4"), contents(tmp_path / "saved")
+    assert all(resumed[name] == stored[name] for name in stored if not name.startswith("draws"))
+    keys = ["x", "y", "test", "n", "significant"]
+    assert_same(found[keys], fresh[keys])
+    assert {f"c{2 * pair}" for pair in range(4)} <= set(found["x"])
 
 
 def test_explain_speaks_of_the_alpha_that_it_was_given(tmp_path):
