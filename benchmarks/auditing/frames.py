@@ -115,14 +115,27 @@ def links_at_the_line(rng: Rng) -> Job:
             if rng.random() < 0.3:
                 is_copied = np.bincount(other)[other] <= np.bincount(other)[other].min()
             values = np.where(is_copied, other % levels, values)
+        elif columns and n >= 100 and rng.random() < 0.3:
+            values = _small_levels_within(rng, columns[-1])
+        elif rng.random() < 0.2:
+            values = rng.permutation(n) % levels
         columns.append(values)
     df = pd.DataFrame({f"c{place}": values for place, values in enumerate(columns)})
     arguments = {
+        "tests": [["usp", "chi2"], ["usp"], ["chi2"]][rng.integers(3)],
         "seed": int(rng.integers(2**31)),
         "adjust": str(rng.choice(["bh", "bh", "by", "holm", "bonferroni"])),
         "alpha": float(rng.choice([0.01, 0.05, 0.05, 0.3])),
     }
     return Job("links at the line", df.mask(rng.random(df.shape) < gaps), list(df), arguments)
+
+
+def _small_levels_within(rng: Rng, groups: np.ndarray) -> np.ndarray:
+    """One common level, and some of a few rows that each lie in a single group."""
+    values, size = np.zeros(len(groups), int), rng.integers(1, 5)
+    for level in range(1, rng.integers(2, 13)):
+        values[rng.choice(np.flatnonzero(groups == rng.choice(groups)), size)] = level
+    return values
 
 
 def null_survey(rng: Rng, count: int, kind: str | None = None) -> Job:

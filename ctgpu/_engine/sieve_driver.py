@@ -30,7 +30,7 @@ class Band:
     @classmethod
     def of(cls, codes: np.ndarray, columns: np.ndarray, levels: int) -> "Band":
         """From the codes [column, row] of all columns."""
-        words = -(-codes.shape[1] // (64 * _WORDS_PER_STEP)) * _WORDS_PER_STEP
+        words = max(-(-codes.shape[1] // (64 * _WORDS_PER_STEP)), 1) * _WORDS_PER_STEP
         planes = np.zeros((levels, len(columns), 8 * words), np.uint8)
         # Without its sign, a gap comes after every level.
         unsigned = codes[columns].astype(np.int8, copy=False).view(np.uint8)
@@ -131,9 +131,12 @@ def _side_by_side(
     marks = np.empty((-(-len(left.columns) // lanes), *shape), np.int8)
     zero = runner.send(np.zeros(shape, np.int32))
     with runner.workspace(
-        *[Buffer(shape, np.dtype(float))] * 7, Buffer(shape, marks.dtype)
+        *[Buffer(shape, np.dtype(float))] * 11, Buffer(shape, marks.dtype)
     ) as space:
-        buffers = Sums(CellSums(*space[:3]), SideSums(*space[3:5]), SideSums(*space[5:7])), space[7]
+        buffers = (
+            Sums(CellSums(*space[:3]), SideSums(*space[3:7]), SideSums(*space[7:11])),
+            space[11],
+        )
         for part, first in enumerate(range(0, len(left.columns), lanes)):
             down = on_device(left.planes[:, first : first + lanes], lanes)
             corners = [[zero] * (width + 1) for _ in range(height + 1)]

@@ -175,6 +175,7 @@ def of_sieved(sieved: Sieved) -> Arrays:
     return {
         "number": candidates.numbers,
         "guesses": candidates.guesses,
+        "least_guess": candidates.least_guess,
         "chance": candidates.chance,
         "task.testable": sieved.testable,
         "task.pairs": sieved.pairs,
@@ -182,5 +183,7 @@ def of_sieved(sieved: Sieved) -> Arrays:
 
 
 def as_sieved(arrays: Arrays) -> Sieved:
-    candidates = Candidates(arrays["number"], arrays["guesses"], arrays["chance"])
+    candidates = Candidates(
+        arrays["number"], arrays["guesses"], arrays["least_guess"], arrays["chance"]
+    )
     return Sieved(candidates, arrays["task.testable"], arrays["task.pairs"])

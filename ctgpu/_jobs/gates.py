@@ -21,15 +21,17 @@ _MONTE_CARLO_MARGIN = 8
 class Candidates:
     numbers: np.ndarray  # [pair]
     guesses: np.ndarray  # [pair, test]: NaN where there is no test
+    least_guess: np.ndarray  # [pair]: by any approximation, as each has tables that it misjudges
     chance: np.ndarray  # [pair]: the probability of its table, which no p-value is below
 
     @classmethod
     def of(cls, numbers: np.ndarray, tables: Tables, tests: tuple[str, ...]) -> "Candidates":
         """From tables without an empty level."""
         guessed, chance = guesses.guesses(tables)
+        least = np.fmin.reduce(guessed, axis=1)
         guessed = guessed[:, [guesses.TESTS.index(name) for name in tests]]
         guessed[tables.totals[:, None] < [lookup(name).min_n for name in tests]] = np.nan
-        return cls(numbers, guessed, chance)
+        return cls(numbers, guessed, least, chance)
 
     @property
     def testable(self) -> np.ndarray:
@@ -39,7 +41,8 @@ class Candidates:
     def pass_gate(self, lines: np.ndarray) -> np.ndarray:
         """Whether each pair could have a p-value as small as the line [test] of some test."""
         is_possible = self.chance[:, None] <= _MONTE_CARLO_MARGIN * lines
-        return in_any_column(is_possible & (self.guesses <= gate_of(lines)))
+        is_near = self.least_guess[:, None] <= gate_of(lines)
+        return in_any_column(is_possible & is_near & ~np.isnan(self.guesses))
 
     def guessed_discoveries(
         self, families: np.ndarray, settings: Settings, repeats: float = 1

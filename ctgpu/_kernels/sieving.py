@@ -103,7 +103,7 @@ def sieve_tiles(
             def add_level(level: Array, sums: SideSums) -> SideSums:
                 return _added(sums, SideSums.of_level(total(level), n))
 
-            return fold(levels, add_level, SideSums(zero, zero))
+            return fold(levels, add_level, SideSums(zero, zero, zero, zero))
 
         cells = fold(height * width, add_cell, CellSums(zero, zero, zero))
         return _marks(Sums(cells, of_side(height, row), of_side(width, column)), n, chords)

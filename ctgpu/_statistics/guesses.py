@@ -36,14 +36,24 @@ class CellSums(NamedTuple):
 
 
 class SideSums(NamedTuple):
-    """Over the observations of one variable: of how many others differ, and of that squared."""
+    """Over the levels of one variable that occur."""
 
-    differing: Array
-    squares: Array
+    differing: Array  # the ordered pairs of observations that differ
+    squares: Array  # for each observation, how many others differ, squared
+    levels: Array
+    reciprocals: Array  # of their totals
 
     @classmethod
     def of_level(cls, total: Array, n: Array) -> "SideSums":
-        return cls(total * (n - total), total * (n - total) ** 2)
+        xp = namespace(n)
+        occurs = xp.minimum(total, 1)
+        differing = total * (n - total)
+        return cls(differing, differing * (n - total), occurs, occurs / xp.maximum(total, 1))
+
+    def pearson_terms(self, n: Array) -> tuple[Array, Array]:
+        """This variable's factors in the two terms of χ²'s variance, after Haldane and Dawson."""
+        unevenness = (n * self.reciprocals - self.levels**2) / (n - 2)
+        return (self.levels - 1) * (n - self.levels) / (n - 1) - unevenness, unevenness
 
     def variance(self, n: Array) -> Array:
         """D̂ of the variable with itself, times n (n − 1)(n − 2)(n − 3)."""
@@ -62,7 +72,7 @@ class Approximation(NamedTuple):
 
 
 def approximations(cells: CellSums, x: SideSums, y: SideSums, n: Array) -> list[Approximation]:
-    """For each of `TESTS`. Both variables must vary."""
+    """For each of `TESTS`, and then a second one for χ². Both variables must vary."""
     xp, x_dof, y_dof = namespace(n), x.dof(n), y.dof(n)
     usp_dof, variances = x_dof * y_dof, x.variance(n) * y.variance(n)
     # D̂, times n (n − 1)(n − 2)(n − 3). Over permutations its variance is 2 D̂ₓ D̂ᵧ / (n (n − 3)).
@@ -71,20 +81,34 @@ def approximations(cells: CellSums, x: SideSums, y: SideSums, n: Array) -> list[
     usp = xp.where(variances > 0, usp_dof + d_hat * xp.sqrt(usp_dof * n * (n - 3) / variances), 0)
     # A statistic cannot pass that of a perfect link, so near there its tail ends sooner than χ²'s.
     per_perfect = 1 / (n * xp.minimum(x_dof, y_dof))
-    return [
+    of_tests = [
         Approximation(value / xp.maximum(1 - value * per_perfect, 1e-9), xp.maximum(dof, 1))
         for value, dof in ((usp, usp_dof), (cells.pearson, cells.pearson_dof))
     ]
+    return [*of_tests, _narrowed(cells.pearson, x, y, n)]
+
+
+def _narrowed(pearson: Array, x: SideSums, y: SideSums, n: Array) -> Approximation:
+    """Against even groups, small levels add terms that vary little, and whose tails end early."""
+    xp, mean = namespace(n), n * (x.levels - 1) * (y.levels - 1) / (n - 1)
+    (x_even, x_uneven), (y_even, y_uneven) = x.pearson_terms(n), y.pearson_terms(n)
+    variance = 2 * n / (n - 3) * x_even * y_even + n * n / (n - 1) * x_uneven * y_uneven
+    # The share of the χ² law's variance that is left counts twice, for the early end.
+    scale = xp.maximum(variance / (2 * mean), 1e-6)
+    dof = xp.clip(mean / scale**2, 1, MOST_LEVELS**2)
+    value = dof + (pearson - mean) / scale * xp.sqrt(dof / mean)
+    applies = (scale < 1) & (n > 3)
+    return Approximation(xp.where(applies, value, 0), xp.where(applies, dof, 1))
 
 
 def guesses(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
-    """Return the guesses [table, test], and each table's probability, which no p-value is below.
+    """Return the guesses [table, approximation], and each table's probability.
 
     The tables have no empty level. Both are NaN where a variable is constant.
     """
     from scipy import special
 
-    guessed, chance = np.full((len(tables), len(TESTS)), np.nan), np.full(len(tables), np.nan)
+    guessed, chance = np.full((len(tables), len(TESTS) + 1), np.nan), np.full(len(tables), np.nan)
     varying = np.flatnonzero(np.minimum(*tables.shapes.T) > 1)
     for places, whole_counts in tables.blocks(varying):
         ids, counts = varying[places], whole_counts.astype(np.float64)

@@ -31,6 +31,8 @@ def guessed(tables):
         ((9, 9), (3, 3, 3, 3, 3, 3)),
         ((5, 35), (1, 1, 2, 6, 30)),
         ((20, 40), (10, 20, 30)),
+        ((31, 34), (56, 1, 1, 1, 1, 1, 1, 1, 1, 1)),
+        ((3, 97), (50, 47, 3)),
     ],
 )
 def test_every_table_passes_the_gate_of_its_own_exact_pvalue(rows, columns):
@@ -42,7 +44,8 @@ def test_every_table_passes_the_gate_of_its_own_exact_pvalue(rows, columns):
         [float(oracle.usp(table)) for table in tables],
         [stats.chi2_contingency(table, correction=False).statistic for table in tables],
     )
-    for values, guess in zip(map(np.array, statistics), found.T, strict=True):
+    guess = found.min(axis=1)
+    for values in map(np.array, statistics):
         exact = np.array([chances[values >= value - 1e-9].sum() for value in values])
         assert (is_small := exact < 0.01).any()
         assert (guess <= gates.gate_of(exact))[is_small].all()
@@ -53,7 +56,7 @@ def test_a_perfect_link_of_many_small_levels_passes():
     sizes = np.array([4, 3] * 6)
     table = np.array([sizes * (np.arange(12) < 6), sizes * (np.arange(12) >= 6)])
     found, chance = guessed([table])
-    assert chance[0] < 1e-11 and (found <= gates.gate_of(chance)).all()
+    assert chance[0] < 1e-11 and found.min() <= gates.gate_of(chance)[0]
 
 
 @pytest.mark.parametrize("gate", [0.9, 0.25, 0.01, 1e-6, 1e-40])
@@ -167,6 +170,30 @@ def test_few_pairs_are_tested_and_small_jobs_skip_the_sieve(small_blocks, monkey
     monkeypatch.setattr(blocks, "begin", counting)
     found = ctgpu.screen(planted_columns(count=100), keep="significant")
     assert {f"copy{i}" for i in range(3)} <= set(found["y"]) and sum(tested) < 4950 / 50
+
+
+@pytest.mark.parametrize(
+    ("table", "test"),
+    [
+        ([[300, *[3, 0] * 5, 3], [303, *[0, 3] * 5, 0]], "chi2"),
+        ([[500, 497, 0], [0, 0, 3]], "usp"),
+    ],
+)
+def test_a_link_of_small_levels_with_even_groups_is_kept(table, test, small_blocks):
+    small_blocks()
+    x, y = (
+        np.repeat(levels, np.ravel(table)) for levels in np.indices(np.shape(table)).reshape(2, -1)
+    )
+    found = ctgpu.screen(
+        random_columns(len(x), 28) | {"x": x, "y": y}, tests=test, keep="significant"
+    )
+    assert ("x", "y") in found.select("x", "y").rows()
+
+
+def test_a_wide_frame_without_rows_has_untested_pairs(small_blocks):
+    small_blocks()
+    df = pl.DataFrame(schema={f"c{place}": pl.Enum(["a", "b"]) for place in range(40)})
+    assert len(ctgpu.screen(df, df.columns)) == 40 * 39
 
 
 def test_a_screen_without_a_promising_pair_is_empty(small_blocks):
