@@ -164,7 +164,8 @@ for seed, rows in enumerate([1000, 1100]):
     print(sum(name.endswith("backend_compile_duration") for name in events))
 """)
     first, second = map(int, done.stdout.split())
-    assert 1 <= first <= 4
+    # The fifth is importance sampling's, beside splitting's for the tables with many levels.
+    assert 1 <= first <= 5
     assert second == first
 
 

@@ -174,8 +174,8 @@ def test_each_test_of_a_batch_takes_its_way():
     assert results["neyman"].n_resamples[0] > 32_767
 
 
-@pytest.mark.parametrize(("needed", "draws"), [(2000, 2047), (2700, 3071), (90_000, 98_303)])
-def test_plain_draws_that_suffice_end_on_the_fine_grid(needed, draws):
+@pytest.mark.parametrize(("needed", "draws"), [(2000, 2047), (2700, 2815), (90_000, 91_903)])
+def test_plain_draws_that_suffice_end_soon_after(needed, draws):
     assert far_tails(EVEN, 1 / needed)["chi2"].n_resamples == draws
 
 

@@ -117,10 +117,10 @@ def test_five_strong_pairs_among_100_columns_are_found_cheaply():
 @pytest.mark.parametrize(
     ("adjust", "resolution", "draws"),
     [
-        ("bh", None, 8191),
-        ("by", None, 16383),
+        ("bh", None, 6143),
+        ("by", None, 15_103),
         ("holm", None, 255),
-        ("bonferroni", 0.002, 4095),
+        ("bonferroni", 0.002, 3071),
         ("none", None, 1023),
     ],
 )

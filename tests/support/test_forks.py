@@ -58,9 +58,10 @@ def in_child(name):
     return ours.recv()
 """
 NEED_NO_THREADS = ["asymptotic test", "exact test", "asymptotic pandas", "asymptotic integers"]
+NEED_NO_THREADS += ["booleans"]
 NEED_JAX = ["test", "power", "null", "pandas", "polars", "explain"]
 NEED_POLARS = ["polars", "explain polars", "asymptotic polars", "asymptotic lazy"]
-NEED_POLARS += ["booleans", "floats", "bins", "split", "trend"]
+NEED_POLARS += ["floats", "bins", "split", "trend"]
 
 
 @pytest.mark.parametrize(
