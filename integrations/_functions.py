@@ -133,7 +133,7 @@ def explain(
     columns: Any = None,
     *,
     target: Any = None,
-    controls: int = 2,
+    controls: int | Iterable[Any] = 2,
     pairs: Iterable[tuple[Any, Any]] | None = None,
     exclude: Any = None,
     given: Any = None,
@@ -158,14 +158,15 @@ def explain(
     independence, and "direct" none of cause.
 
     Args:
-        controls: The most columns to control for at once. With 0, pairs are only ranked, and
-            copies marked, which is all that a `survey` allows. The other arguments are as in
-            `screen`.
+        controls: The most columns to control for at once, or a list of the only columns that may
+            explain a link, two at a time. With 0, pairs are only ranked, and copies marked, which
+            is all that a `survey` allows. The other arguments are as in `screen`.
 
     Returns:
         A row per pair, the most telling first: `x`, `y`, `n`, `link` ("direct", "explained" or
-        "copy"), `strength`, `controls`, `strength_left`, `pvalue_adjusted`, `pvalue_controlled`
-        and `summary`. A finding that repeats through a copy is given once, for the original.
+        "copy"), `strength`, `controls`, `strength_left`, `pvalue_adjusted`, `pvalue_controlled`,
+        `summary`, `share_explained`, `firm` and `rank_correlation`. A finding that repeats through
+        a copy is given once, for the original.
 
     >>> sun, hat = ["no"] * 50 + ["yes"] * 50, ["no"] * 45 + ["yes"] * 45 + ["no"] * 10
     >>> explain({"hat": hat, "sun": sun}, target="hat")["summary"][0]
@@ -198,7 +199,7 @@ def report(
     columns: Any = None,
     *,
     target: Any = None,
-    controls: int = 2,
+    controls: int | Iterable[Any] = 2,
     pairs: Iterable[tuple[Any, Any]] | None = None,
     exclude: Any = None,
     given: Any = None,
@@ -216,8 +217,12 @@ def report(
     progress: bool | None = None,
     checkpoint: str | PathLike[str] | None = None,
     client: Any = None,
+    title: str | None = None,
 ) -> Report:
     """Make a page of the findings of `explain`, which takes the same arguments.
+
+    Args:
+        title: The page's heading, in place of "What goes with what".
 
     Returns:
         A report that shows itself in a notebook. `.save(path)` writes it as one HTML file, which
@@ -248,7 +253,8 @@ def report(
     source = as_source(df)
     with recording_warnings(quietly=False) as warnings:
         explanation = run_explain(source, request)
-    return Report(explanation.frame(source.is_pandas), render_page(explanation, warnings))
+    page = render_page(explanation, warnings, title=title)
+    return Report(explanation.frame(source.is_pandas), page)
 
 
 def inspect_columns(

@@ -7,6 +7,8 @@ import numpy as np
 
 from ctgpu._statistics.information import Information, strength
 
+_FEWEST_WITH_A_LEVEL = 20
+
 
 @dataclass(frozen=True)
 class Links:
@@ -32,11 +34,23 @@ class Links:
         information = Information(*(field[ids] for field in self.information))
         return Links(self.ends[ids], self.n[ids], information)
 
+    def rest_on_few_rows(self) -> np.ndarray:
+        """Whether an end has less entropy than two rows of a rare level would give it."""
+        entropy = np.minimum(self.information.row_entropy, self.information.column_entropy)
+        return entropy < 2.5 * np.log(self.n.clip(min=1))
+
     def strengths(
         self, observations: float, targeted: bool, excess: np.ndarray | None = None
     ) -> np.ndarray:
         """In a dataset of so many observations. Another `excess` is put on the same scale."""
         excess = self.information.excess if excess is None else excess
         coverage = self.n / max(observations, 1)
+        room = np.maximum(self.information.room(targeted), _least_room(self.n))
         # The order of levels and columns shows only in later digits.
-        return strength(excess, self.information.room(targeted), coverage).round(12)
+        return strength(excess, room, coverage).round(12)
+
+
+def _least_room(n: np.ndarray) -> np.ndarray:
+    """About the entropy of a rare level, so that a link of very few rows cannot be strong."""
+    rare = np.minimum(_FEWEST_WITH_A_LEVEL, n / 4)
+    return rare * np.log(n.clip(min=1) / rare.clip(min=1))

@@ -1,7 +1,7 @@
 """A report on one table, as text for a terminal and as HTML for a notebook."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any
@@ -11,11 +11,11 @@ import numpy as np
 from ctgpu._display.pair_effects import fourfold_effects, strata_effects, table_residuals
 from ctgpu._statistics.effects import Residuals
 from ctgpu._statistics.intervals import Estimate
-from ctgpu._support.text import aligned, percentage, printable, shorten_apart
+from ctgpu._support.text import aligned, percentage, printable, shorten_apart, text_width
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 
 _ROWS_SHOWN, _COLUMNS_SHOWN, _CELLS_SHOWN = 15, 10, 5
-_LINE_WIDTH, _LABEL_WIDTH, _MIN_HEADING_WIDTH = 100, 30, 6
+_LINE_WIDTH, _LABEL_WIDTH = 100, 30
 
 
 @dataclass(frozen=True)
@@ -149,16 +149,30 @@ def report_as_text(sections: list[Section]) -> str:
     for section in sections:
         blocks.append(printable(section.caption))
         if section.rows:
-            columns = (
-                shorten_apart(texts, _LABEL_WIDTH) for texts in zip(*section.rows, strict=True)
-            )
-            rows = list(map(list, zip(*columns, strict=True)))
-            headings = section.rows[0][section.text_columns :]
-            figures = max(len(headings), 1)
-            room = max((_LINE_WIDTH - _LABEL_WIDTH) // figures - 2, _MIN_HEADING_WIDTH)
-            rows[0][section.text_columns :] = shorten_apart(headings, min(room, _LABEL_WIDTH))
-            blocks[-1] += "\n" + aligned(rows, section.text_columns)
+            blocks[-1] += "\n" + "\n\n".join(_wrapped(section))
     return "\n\n".join(blocks)
+
+
+def _wrapped(section: Section) -> Iterator[str]:
+    """As many columns at a time as fit a line, each time with the labels of the rows."""
+    first, headings = section.text_columns, section.rows[0]
+    columns = [_told_apart(texts) for texts in zip(*section.rows, strict=True)]
+    for column, heading in zip(columns[first:], _told_apart(headings[first:]), strict=True):
+        column[0] = heading
+    widths = [max(map(text_width, column)) + 2 for column in columns]
+    room, parts, used = _LINE_WIDTH + 2 - sum(widths[:first]), [columns[:first]], 0
+    for column, width in zip(columns[first:], widths[first:], strict=True):
+        if used and used + width > room:
+            parts, used = [*parts, columns[:first]], 0
+        parts[-1].append(column)
+        used += width
+    return (aligned(list(zip(*part, strict=True)), first) for part in parts)
+
+
+def _told_apart(labels: Sequence[str]) -> list[str]:
+    """Shortened, unless that would make two of them alike."""
+    short = shorten_apart(labels, _LABEL_WIDTH)
+    return short if len(set(short)) == len(set(labels)) else list(map(printable, labels))
 
 
 def report_as_html(sections: list[Section]) -> str:

@@ -59,6 +59,10 @@ class Checkpoint:
         return int(self._header["settings"]["seed"]) if self._header else None
 
     @property
+    def tests(self) -> tuple[str, ...] | None:
+        return tuple(self._header["settings"]["tests"]) if self._header else None
+
+    @property
     def keeps_all(self) -> bool:
         return bool(self._header["keep_all"])
 

@@ -61,7 +61,7 @@ def warn_of_weak_tests(results: Results, settings: Settings, noun: str) -> None:
     if settings.stratified and (blind := which(results.description.caveat > 0)):
         fix = (
             "Control"
-            if settings.tests == ("cmh",)
+            if settings.tests == ("cmh",) or settings.tests_share_alpha
             else Message("Use ", Argument("tests", "cmh"), ", which pools the strata, or control")
         )
         warn(

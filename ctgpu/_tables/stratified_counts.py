@@ -19,8 +19,8 @@ def count_within_strata(
 ) -> Occupied:
     """Count each pair [pair, 2] within the rows' strata, and the levels of its own `controls`.
 
-    Those are columns [pair, control], with −1 for none. A control's gaps are a stratum of their
-    own. Without controls, the cells keep the numbers of the rows' strata.
+    Those are columns [pair, control], with −1 for none. Rows that lack a control are left
+    out. Without controls, the cells keep the numbers of the rows' strata.
     """
     rows = codes.values.shape[1]
     given = np.zeros(rows, np.int64) if codes.strata is None else codes.strata
@@ -29,8 +29,10 @@ def count_within_strata(
 
     def count(first: int) -> Occupied:
         ends, strata, span = pairs[first : first + step], given, max(len(numbers), 1)
+        has_controls = np.ones((len(ends), rows), bool)
         for columns in () if controls is None else controls[first : first + step].T:
             places = (codes.values[columns] + 1) * (columns >= 0)[:, None]
+            has_controls &= (places > 0) | (columns < 0)[:, None]
             control_span = int(levels[columns].max()) + 1
             strata, span = strata * control_span + places, span * control_span
             if span > _MOST_STRATA:
@@ -40,7 +42,7 @@ def count_within_strata(
             codes.values[ends.T],
             levels[ends].max(axis=0).clip(min=1).tolist(),
         )
-        shape, present = (len(ends), span, height, width), (x >= 0) & (y >= 0)
+        shape, present = (len(ends), span, height, width), (x >= 0) & (y >= 0) & has_controls
         cells = ((np.arange(len(ends))[:, None] * span + strata) * height + x) * width + y
         weights = (
             None if codes.weights is None else np.broadcast_to(codes.weights, x.shape)[present]

@@ -83,7 +83,13 @@ SCREEN = (
     _argument("share_draws", "Let pairs share permutations.", is_flag=True),
 )
 EXPLAIN = (
-    _argument("controls", "The most columns to control for at once.", explain),
+    click.option(
+        "--controls",
+        multiple=True,
+        default=[str(defaults_of(explain)["controls"])],
+        metavar="N|NAME",
+        help="The most columns to control for at once, or the only ones that may explain a link.",
+    ),
     *_FOR_MANY_PAIRS,
     *_FOR_ANY_TEST,
 )
@@ -223,11 +229,17 @@ def screen_request(
     return ScreenRequest(data_request(flags, names), testing, _run_request(flags, client))
 
 
+def _controls(words: tuple[str, ...], names: Collection[str]) -> int | list[str]:
+    """A number stays a number, even if a column has it as its name."""
+    numbers = [number for number in map(_integer_or_word, words) if isinstance(number, int)]
+    return numbers[-1] if len(numbers) == len(words) else _split_lists(words, whole=names) or []
+
+
 def explain_request(flags: dict[str, Any], names: Collection[str], client: Any) -> ExplainRequest:
     return ExplainRequest(
         data=data_request(flags, names),
         run=_run_request(flags, client),
-        controls=flags["controls"],
+        controls=_controls(flags["controls"], names),
         adjust=flags["adjust"],
         alpha=flags["alpha"],
         seed=_seed(flags["seed"]),

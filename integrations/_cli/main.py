@@ -101,15 +101,17 @@ def explain(**flags: Any) -> None:
 
 @main.command()
 @click.option("-o", "--output", type=PATH, required=True, help="The .html file to write.")
+@click.option("--title", help="The page's heading.")
 @with_flags(*EXPLAIN, *CHOOSING, *READING)
 def report(**flags: Any) -> None:
     """Write the findings of explain as one page, which works offline and holds no rows."""
     with as_command(), recording_warnings(quietly=False) as warnings:
         with _job(flags, output.PAGE_SUFFIXES) as (source, client):
             explanation = run_explain(source, explain_request(flags, source.names, client))
-        title = ", ".join(Path(name).name for name in flags["inputs"] if name != STANDARD_INPUT)
+        files = ", ".join(Path(name).name for name in flags["inputs"] if name != STANDARD_INPUT)
         advice = [output.without_folders(text, flags["files"]) for text in warnings]
-        page = render_page(explanation, advice, title, in_flags, asdict(read_options(flags)))
+        reading = asdict(read_options(flags))
+        page = render_page(explanation, advice, files, in_flags, reading, flags["title"])
         save_page(page, flags["output"])
         say(top_pairs.findings_summary(explanation))
 

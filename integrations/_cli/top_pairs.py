@@ -76,6 +76,7 @@ def print_findings(explanation: Explanation, top: int) -> None:
         if kind == "explained":
             kind = f"explained by {controls}"
         elif controls:
+            kind += "" if explanation.is_firm[place] else ", but not firm"
             facts += f", and {explanation.strength_left[place]:.2f} given {controls}"
         click.echo(f"{place + 1:>3}. {short[x]} × {short[y]}")
         for text in (
@@ -93,10 +94,10 @@ def findings_summary(explanation: Explanation) -> str:
     kinds = [f"{count:,} {kind}" for kind, count in zip(KINDS, counts, strict=True) if count]
     if repeats := significant - sum(counts):
         kinds.append(f"{repeats:,} repeated through a copy")
-    record = explanation.overview.record
+    record, tests = explanation.overview.record, " or ".join(explanation.overview.tests)
     count = (
         f"{significant:,} of {totals.pairs:,} pairs are significant "
-        f"(usp or chi2, adjust {record['adjust']}, alpha {record['alpha']:g})"
+        f"({tests}, adjust {record['adjust']}, alpha {record['alpha']:g})"
     )
     by_kind = f": {', '.join(kinds)}" if kinds else ""
     return count + by_kind + caveat(explanation.overview.is_approximate)

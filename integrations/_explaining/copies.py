@@ -1,43 +1,49 @@
 """Columns that say nothing new: recodes, reversed scales and coarser versions of another."""
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
-from typing import Any
 
 import numpy as np
 
+from ctgpu._datasets.dataset import Variable
 from ctgpu._datasets.links import Links
 
 # A copy shares this much of its entropy with the original, and at least so much beyond chance.
 SHARED, _BEYOND_CHANCE = 0.95, 0.5
 # An original stands in for a copy only if it has a value in this share of the copy's rows.
 _COVERED = 0.95
+_CODE = re.compile(r"[-+\d.]+")
 
 
 @dataclass(frozen=True)
 class Copies:
     pairs: dict[frozenset[int], int]  # the columns of which one determines the other -> the copy
     originals: dict[int, list[int]]  # those that can stand in for a column, the best first
+    coarser: dict[int, list[int]]  # the copies that say less than a column, the coarsest first
 
     @classmethod
-    def among(cls, links: Links, names: list[Any]) -> "Copies":
+    def among(cls, links: Links, variables: list[Variable]) -> "Copies":
         """A link that holds nearly all of one end's entropy makes the junior such end a copy."""
         found = links.information
         entropies = np.column_stack([found.row_entropy, found.column_entropy])
         is_determined = (found.mutual[:, None] >= SHARED * entropies) & (
             found.excess[:, None] > _BEYOND_CHANCE * entropies
         )
-        richness, rows = np.zeros((2, len(names)))
+        richness, rows = np.zeros((2, len(variables)))
         np.maximum.at(richness, links.ends, entropies)
         np.maximum.at(rows, links.ends, links.n[:, None])
 
-        def seniority(column: int) -> tuple[float, int, str]:
-            """The most telling comes first, and then the plainest name."""
-            name = str(names[column])
-            return -float(f"{richness[column]:.9g}"), len(name), name
+        @cache
+        def seniority(column: int) -> tuple[float, bool, int, str]:
+            """The most telling first, then one with words for labels, then the plainest name."""
+            name, labels = str(variables[column].name), variables[column].labels
+            is_coded = all(map(_CODE.fullmatch, labels[: len(variables[column].totals)]))
+            return -float(f"{richness[column]:.9g}"), is_coded, len(name), name
 
-        pairs, originals = {}, defaultdict(list)
+        pairs, originals, coarser = {}, defaultdict(list), defaultdict(list)
         for link in np.flatnonzero(is_determined.any(axis=1)):
             ends = links.ends[link].tolist()
             copy = max(links.ends[link, is_determined[link]].tolist(), key=seniority)
@@ -45,7 +51,13 @@ class Copies:
             pairs[frozenset(ends)] = copy
             if links.n[link] >= _COVERED * rows[copy] and seniority(original) < seniority(copy):
                 originals[copy].append(original)
-        return cls(pairs, {copy: sorted(own, key=seniority) for copy, own in originals.items()})
+                if not is_determined[link].all():
+                    coarser[original].append(copy)
+        return cls(
+            pairs,
+            {copy: sorted(seniors, key=seniority) for copy, seniors in originals.items()},
+            {fine: sorted(juniors, key=seniority)[::-1] for fine, juniors in coarser.items()},
+        )
 
     def is_copy(self, ends: np.ndarray) -> np.ndarray:
         """For each pair [pair, 2], whether one column determines the other."""

@@ -1,34 +1,43 @@
 """`explain` as its caller asks for it, and the screen that it needs."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 from ctgpu._settings import Family, SettingsRequest
 from ctgpu._support.checks import check_integer
-from ctgpu._support.wording import Argument, Message, subject
 
 from .._columns.data_request import DataRequest
 from .._screening.request import RunRequest, ScreenRequest
 
 TESTS = ("usp", "chi2")
+_NAMED_AT_ONCE = 2
 
 
 @dataclass(frozen=True, kw_only=True)
 class ExplainRequest:
     data: DataRequest
     run: RunRequest
-    controls: int
+    controls: int | Iterable[Any]
     adjust: str
     alpha: float
     seed: int | None
 
     def most_controls(self) -> int:
-        if isinstance(self.controls, str | list | tuple):
-            fix = Message("to control for named columns, use ", Argument("given"))
-            raise ValueError(Message(subject("controls"), " must be a number; ", fix))
+        if self.named_controls is not None:
+            return _NAMED_AT_ONCE if self.named_controls else 0
         return check_integer("controls", self.controls, 0)
+
+    @cached_property
+    def named_controls(self) -> list[Any] | None:
+        """The only columns that may explain a link, if not all may."""
+        if isinstance(self.controls, str):
+            return [self.controls]
+        return list(self.controls) if isinstance(self.controls, Iterable) else None
 
     def screen(self) -> ScreenRequest:
         """A pair counts if either test finds it, so the two share alpha."""
         family = Family(self.alpha, self.adjust, keep="significant", tests_share_alpha=True)
         testing = SettingsRequest(tests=TESTS, share_draws=True, seed=self.seed, family=family)
-        return ScreenRequest(self.data, testing, self.run)
+        return ScreenRequest(self.data, testing, self.run, pools_thin_strata=True)

@@ -1,24 +1,28 @@
 """A whole `explain`, from a source to its findings."""
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ctgpu._datasets.links import Links
+from ctgpu._datasets.dataset import Dataset
 from ctgpu._support.messages import warn
+from ctgpu._support.text import some_names
+from ctgpu._support.wording import Argument, Message, subject
 
 from .._advice.left_out import advice_on_left_out
 from .._columns.sources import Source
 from .._screening.request import record_of_data
 from .._screening.run import Screened, run_screen
-from .copies import Copies
-from .explain_request import TESTS, ExplainRequest
+from .copies import SHARED
+from .explain_request import ExplainRequest
 from .findings import COPY, DIRECT, EXPLAINED, Explanation, Overview
-from .neighbourhood import Neighbourhood, places_by_name
-from .pair_tables import summarise
+from .neighbourhood import places_by_name
+from .pair_tables import summarise, with_reversals
 from .scales import Scale
-from .search import Controlled
 from .sensitivity import sensitivity
+from .sentences import Summary, is_question
+from .skip_codes import skip_codes
+from .verdicts import Verdicts, judge
 
 
 def run_explain(source: Source, request: ExplainRequest) -> Explanation:
@@ -29,53 +33,92 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
     3. Look for the controls that explain each of the others.
     4. Rank the links, and put each in words.
     """
-    most_controls = request.most_controls()
+    most_controls, named = request.most_controls(), request.named_controls
+    _check_named_controls(named, source.names, "the input lacks")
     screened = run_screen(source, request.screen(), needs_rows=True)
-    dataset, ranked, targeted = (
-        screened.choice.dataset,
-        screened.ranked,
-        request.data.target is not None,
-    )
+    dataset, ranked = screened.choice.dataset, screened.ranked
+    _check_named_controls(named, dataset.names, "are in no pair of this screen")
     if most_controls and not dataset.takes_controls:
         most_controls = 0
         warn(
             "with a survey, explain does not control for other columns, so a direct link is just "
             "one that is no copy; its p-values are approximate"
         )
-    links = dataset.links(ranked.ends)
-    # Features are not paired with each other, so their copies are still to be found.
-    needs_others = most_controls > 0 or screened.choice.pairing.listed is not None
-    nearby = Neighbourhood(dataset, links) if len(links) > 1 and needs_others else None
-    kinds, controlled, is_shown = _examine(screened, links, nearby, most_controls)
+    links, targeted = dataset.links(ranked.ends), request.data.target is not None
+    verdicts = judge(screened, links, most_controls, named)
     strength = links.strengths(dataset.observations, targeted)
-    strength_left = links.strengths(dataset.observations, targeted, controlled.excess_left)
-    by_name = places_by_name(dataset.names)
-    ranking = np.where(kinds == DIRECT, strength_left, strength)
-    order = np.lexsort((*np.sort(by_name[links.ends]).T[::-1], -strength, -ranking, kinds))
-    order = order[is_shown[order]]
-    ends, controls = links.ends[order], [list(controlled.controls[link]) for link in order]
-    summaries, tables = summarise(dataset, ends, targeted)
-    if nearby and most_controls and not dataset.given:
-        direct = np.flatnonzero(kinds[order] == DIRECT)
-        for place, clause in nearby.reversals(ends, summaries, direct).items():
-            summaries[place] = summaries[place]._replace(text=summaries[place].text + clause)
-    shown = {*ends[: len(tables)].ravel().tolist()}.union(*controls[: len(tables)])
-    variables, profiles = dataset.variables, screened.choice.profiles
+    information = links.information
+    determines_target = information.mutual >= SHARED * information.row_entropy
+    is_leak = targeted & determines_target & (verdicts.kinds == COPY)
+    names = np.sort(places_by_name(dataset.names)[links.ends]).T[::-1]
+    keys = -strength, links.rest_on_few_rows(), ~verdicts.is_firm, verdicts.kinds, ~is_leak
+    order = np.lexsort((*names, *keys))
+    order = order[verdicts.is_shown[order]]
+    ends, controls = links.ends[order], [verdicts.controls[link] for link in order]
+    scales = _scales(screened, np.unique(links.ends))
+    summaries, tables = summarise(dataset, ends, scales, targeted)
+    if not dataset.given:
+        confounders = np.where(verdicts.kinds == DIRECT, verdicts.confounders, -1)[order]
+        summaries = with_reversals(dataset, ends, confounders, summaries)
     return Explanation(
         overview=_overview(source, screened, request, most_controls),
         ends=ends,
         n=links.n[order],
-        kinds=kinds[order],
+        kinds=verdicts.kinds[order],
         strength=strength[order],
         controls=controls,
-        strength_left=strength_left[order],
-        pvalues=(len(TESTS) * ranked.adjusted[order]).clip(max=1),
+        strength_left=links.strengths(dataset.observations, targeted, verdicts.excess_left)[order],
+        pvalues=(len(ranked.settings.tests) * ranked.adjusted[order]).clip(max=1),
         at_floor=ranked.results.pvalues.at_floor[order],
-        pvalue_controlled=controlled.pvalue[order],
-        summaries=summaries,
+        pvalue_controlled=verdicts.pvalue[order],
+        share_explained=verdicts.share_explained[order],
+        is_firm=verdicts.is_firm[order],
+        summaries=[
+            _with_verdict(said, verdicts, link, dataset, is_leak[link])
+            for said, link in zip(summaries, order, strict=True)
+        ],
         tables=tables,
-        scales={one: Scale.of(variables[one], profiles[variables[one].name]) for one in shown},
+        scales=scales,
     )
+
+
+def _check_named_controls(named: list[Any] | None, known: Any, problem: str) -> None:
+    if unknown := [name for name in named or [] if name not in known]:
+        fix = Message("leave them out, or see to ", Argument("columns"), " and ", Argument("bins"))
+        raise ValueError(
+            Message(
+                subject("controls"), f" names columns that {problem}: {some_names(unknown)}; ", fix
+            )
+        )
+
+
+def _scales(screened: Screened, columns: np.ndarray) -> dict[int, Scale]:
+    dataset, profiles = screened.choice.dataset, screened.choice.profiles
+    skipped, variables = skip_codes(dataset, columns), dataset.variables
+    return {
+        column: Scale.of(variables[column], profiles[variables[column].name])._replace(
+            skip_codes=skipped.get(column, ())
+        )
+        for column in columns.tolist()
+    }
+
+
+def _with_verdict(
+    said: Summary, verdicts: Verdicts, link: int, dataset: Dataset, is_leak: bool
+) -> Summary:
+    if is_leak:
+        return said.with_remark("; ", "a possible leak, as it determines the target")
+    titles = [dataset.variables[column].title for column in verdicts.controls[link]]
+    controls = " and ".join(f"“{title}”" if is_question(title) else title for title in titles)
+    if verdicts.kinds[link] == EXPLAINED:
+        verb = "accounts" if len(titles) == 1 else "account"
+        return said.with_remark(
+            "; ", f"{controls} {verb} for {verdicts.share_explained[link]:.0%} of it"
+        )
+    if not verdicts.is_firm[link]:
+        doubt = f"not firm, as the data can neither confirm nor explain it within {controls}"
+        return said.with_remark("; ", doubt)
+    return said
 
 
 def _overview(
@@ -85,6 +128,8 @@ def _overview(
     dataset, tested = choice.dataset, max(ranked.totals.tested)
     record = {"adjust": settings.adjust, "alpha": settings.alpha, "seed": settings.seed}
     record |= record_of_data(request.data, screened.selection) | {"controls": most_controls}
+    if most_controls and request.named_controls:
+        record["controls"] = request.named_controls
     return Overview(
         names=dataset.names,
         titles=[variable.title for variable in dataset.variables],
@@ -95,6 +140,7 @@ def _overview(
             (source.title(name), usage) for name, usage in choice.usages.items() if not usage.used
         ],
         left_out_advice=list(advice_on_left_out(choice.usages)),
+        tests=settings.tests,
         totals=ranked.totals,
         significant=len(ranked.ends),
         is_approximate=dataset.is_approximate,
@@ -103,38 +149,3 @@ def _overview(
         if len(ranked.ends)
         else sensitivity(dataset, choice.pairing, settings, tested),
     )
-
-
-def _examine(
-    screened: Screened, links: Links, nearby: Neighbourhood | None, most_controls: int
-) -> tuple[np.ndarray, Controlled, np.ndarray]:
-    """Return each link's kind and verdict, and whether it is news beside the others."""
-    names, controlled = (
-        screened.choice.dataset.names,
-        Controlled.unexamined(links.information.excess),
-    )
-    among_links = Copies.among(links, names)
-    is_partial = screened.choice.pairing.listed is not None
-    copies = Copies.among(nearby.links, names) if nearby and is_partial else among_links
-    is_copy, is_shown = among_links.is_copy(links.ends), np.ones(len(links), bool)
-    listed = set(map(frozenset, links.ends.tolist()))
-    for link, original in copies.repeated(links.ends).items():
-        controlled.is_explained[link], controlled.controls[link] = True, (original,)
-        controlled.excess_left[link] = 0
-        # Hide a repeated link only if the result lists the pair of copy and original.
-        is_shown[link] = not any(
-            frozenset((end, original)) in listed and frozenset((end, original)) in copies.pairs
-            for end in links.ends[link].tolist()
-        )
-    if nearby and most_controls:
-        open_links = np.flatnonzero(~controlled.is_explained & ~is_copy)
-        settings = replace(screened.ranked.settings, tests_share_alpha=False, keep_all=True)
-        nearby.search(copies, settings, screened.execution).run(
-            controlled, open_links, most_controls
-        )
-        for link in open_links.tolist():
-            controlled.controls[link] = tuple(
-                nearby.columns[list(controlled.controls[link])].tolist()
-            )
-    kinds = np.select([is_copy, controlled.is_explained], [COPY, EXPLAINED], DIRECT)
-    return kinds, controlled, is_shown

@@ -23,7 +23,8 @@ class FindingTable(NamedTuple):
 
     counts: np.ndarray  # of all strata together
     residuals: np.ndarray | None  # adjusted, within the strata if there are any
-    quoted: np.ndarray | None  # the counts of the stratum that the summary is about
+    example: np.ndarray | None  # the counts of the most telling stratum
+    where: str  # which one that is
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Overview:
     given: list[str]
     left_out: list[tuple[str, Usage]]  # by title
     left_out_advice: list[str]  # the warning that was given about them
+    tests: tuple[str, ...]
     totals: Totals
     significant: int  # pairs, with those that only repeat through a copy
     is_approximate: bool
@@ -55,9 +57,11 @@ class Explanation:
     strength: np.ndarray
     controls: list[list[int]]
     strength_left: np.ndarray
-    pvalues: np.ndarray  # [finding, test]: adjusted for the pairs, and for there being two tests
+    pvalues: np.ndarray  # [finding, test]: adjusted for the pairs, and for the number of tests
     at_floor: np.ndarray  # [finding, test]
     pvalue_controlled: np.ndarray
+    share_explained: np.ndarray
+    is_firm: np.ndarray
     summaries: list[Summary]
     tables: list[FindingTable]  # of the leading findings, and of more than a page can hold
     scales: dict[int, Scale]  # of their columns and controls
@@ -76,5 +80,8 @@ class Explanation:
             "pvalue_adjusted": np.fmin.reduce(self.pvalues, axis=1),
             "pvalue_controlled": self.pvalue_controlled,
             "summary": Labelled(np.arange(len(texts)), texts),
+            "share_explained": self.share_explained,
+            "firm": self.is_firm,
+            "rank_correlation": np.array([one.rank_correlation for one in self.summaries], float),
         }
         return as_frame(columns, is_pandas)

@@ -36,7 +36,7 @@ def leading_pairs(screened: Screened, top: int) -> LeadingPairs:
     pairs = np.append(significant, others)
     links = dataset.links(ranked.ends[pairs])
     strength = links.strengths(dataset.observations, bool(screened.selection.targets))
-    copies = Copies.among(links.take(np.arange(len(significant))), dataset.names)
+    copies = Copies.among(links.take(np.arange(len(significant))), dataset.variables)
     is_news = ~copies.is_copy(links.ends)
     is_news[list(copies.repeated(links.ends[: len(significant)]))] = False
     if not is_news.any():

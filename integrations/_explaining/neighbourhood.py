@@ -1,4 +1,4 @@
-"""The columns around the significant pairs, among which controls and copies are sought."""
+"""The columns of the significant pairs, among which controls and copies are sought."""
 
 from typing import Any
 
@@ -6,16 +6,11 @@ import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._datasets.links import Links
-from ctgpu._engine.workers import Execution
-from ctgpu._settings import Settings
+from ctgpu._tables.codes import Codes
+from ctgpu._tables.ragged import group_by
 
-from .copies import Copies
-from .reversals import reversal_clause
-from .search import Search
-from .sentences import Summary
-
-# The columns within which a contrast is tried, and the nats that each must share with both ends.
-_CONFOUNDERS_TRIED, _LEAST_SHARED = 3, 2.0
+_CLOSEST = 8
+_LEVELS_AT_ONCE, _ENTRIES_AT_ONCE = 512, 2**25
 
 
 def places_by_name(names: list[Any]) -> np.ndarray:
@@ -23,66 +18,79 @@ def places_by_name(names: list[Any]) -> np.ndarray:
 
 
 class Neighbourhood:
-    """The rows of the linked columns, and the information between any that are two steps apart."""
+    """It numbers its columns in the order of their names, and holds their rows."""
 
-    def __init__(self, dataset: Dataset, links: Links) -> None:
+    def __init__(self, dataset: Dataset, links: Links, screened: np.ndarray | None) -> None:
+        """`screened` [pair, 2] has the pairs that were tested, if not all were."""
         linked = np.unique(links.ends)
         self.columns = linked[np.argsort(places_by_name(dataset.names)[linked])]
-        self._dataset = dataset.narrowed(self.columns)
-        self._places = np.zeros(len(dataset.names), np.int64)
-        self._places[self.columns] = np.arange(len(self.columns))
-        self._ends = np.sort(self._places[links.ends])
-        near = self._dataset.links(_within_two_steps(self._ends, len(self.columns)))
-        self.links = Links(self.columns[near.ends], near.n, near.information)
-        self._excess = near.information.excess.round(9)
+        self.dataset = dataset.narrowed(self.columns)
+        self.places = np.full(len(dataset.names), -1)
+        self.places[self.columns] = np.arange(len(self.columns))
+        self.ends = self.places[links.ends]
+        # The significant pairs, and then those that were not screened but may matter to them.
+        self.links = Links(self.ends, links.n, links.information)
+        self.screened: set[frozenset[int]] | None = None
+        if screened is not None:
+            self.screened = set(map(frozenset, self.places[screened].tolist()))
+            unseen = [
+                pair for pair in self._closest().tolist() if frozenset(pair) not in self.screened
+            ]
+            if unseen:
+                both = self.links, self.dataset.links(np.array(unseen))
+                ends = np.concatenate([self.ends, unseen])
+                self.links = Links.joined(ends, ((part.n, part.information) for part in both))
 
-    def search(self, copies: Copies, settings: Settings, execution: Execution) -> Search:
-        excess = self._excess.copy()
+    def shared(self, is_copy: np.ndarray) -> Any:
+        """Information beyond chance [column, column], from whether each of `links` is a copy."""
+        from scipy import sparse
+
         # A column's own copy would explain all its links away.
-        excess[copies.is_copy(self.links.ends)] = -np.inf
-        shared = dict(
-            zip(map(tuple, self._places[self.links.ends].tolist()), excess.tolist(), strict=True)
-        )
+        excess = np.where(is_copy, -np.inf, self.links.information.excess.round(9))
+        one_way = sparse.coo_array((excess, tuple(self.links.ends.T)), (len(self.columns),) * 2)
+        return (one_way + one_way.T).tocsr()
 
-        def closeness(one: int, other: int) -> float:
-            return shared[(one, other) if one < other else (other, one)]
-
-        return Search(self._dataset, self._ends, closeness, settings, execution)
-
-    def reversals(
-        self, ends: np.ndarray, summaries: list[Summary], findings: np.ndarray
-    ) -> dict[int, str]:
-        """Try the contrasts of some findings within the columns that share most with both ends."""
-        trials = []
-        for finding in findings.tolist():
-            shared = np.minimum(*map(self._shared_with, ends[finding]))
-            closest = np.argsort(-shared, kind="stable")[:_CONFOUNDERS_TRIED]
-            if summaries[finding].contrast is not None:
-                trials += [
-                    (finding, column) for column in closest if shared[column] > _LEAST_SHARED
-                ]
-        tried, controls = np.array(trials, np.int64).reshape(-1, 2).T
-        tables = self._dataset.tables(self._places[ends[tried]], controls[:, None])
-        clauses: dict[int, str] = {}
-        for (finding, control), table in zip(trials, tables, strict=True):
-            title = self._dataset.variables[control].title
-            if finding not in clauses and (
-                clause := reversal_clause(summaries[finding], table.counts, title)
+    def _closest(self) -> np.ndarray:
+        """Pair each column with those closest to it: of all, and of those with a stronger link."""
+        strongest, pairs = np.zeros(len(self.columns)), []
+        np.maximum.at(strongest, self.ends, self.links.information.excess.round(9)[:, None])
+        codes, levels = self.dataset.codes(), self.dataset.levels
+        for block in group_by(levels.cumsum() // _LEVELS_AT_ONCE):
+            closeness = _closeness(codes, levels, block)
+            closeness[np.arange(len(block)), block] = -np.inf
+            for among in (
+                closeness,
+                np.where(strongest > strongest[block, None], closeness, -np.inf),
             ):
-                clauses[finding] = clause
-        return clauses
-
-    def _shared_with(self, column: int) -> np.ndarray:
-        """The information beyond chance that each of `columns` shares with one."""
-        links, sides = np.nonzero(self.links.ends == column)
-        shared = np.zeros(len(self.columns))
-        shared[self._places[self.links.ends[links, 1 - sides]]] = self._excess[links]
-        return shared
+                others = np.argpartition(-among, min(_CLOSEST, len(levels) - 1))[:, :_CLOSEST]
+                is_close = np.take_along_axis(among, others, axis=1) > 0
+                pairs.append(np.column_stack([block[is_close.nonzero()[0]], others[is_close]]))
+        return np.unique(np.sort(np.concatenate(pairs)), axis=0)
 
 
-def _within_two_steps(ends: np.ndarray, count: int) -> np.ndarray:
-    from scipy import sparse
+def _closeness(codes: Codes, levels: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """χ² beyond chance, as a share of its most, of some columns with all [block, column].
 
-    steps = sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), (count, count)).tocsr()
-    steps += steps.T
-    return np.column_stack(sparse.triu(steps + steps @ steps, 1).nonzero()).astype(np.int64)
+    One matrix product counts all their tables. The rows that a pair lacks are taken to be typical.
+    """
+    firsts, rows = levels.cumsum() - levels, codes.values.shape[1]
+    own = slice(firsts[block[0]], firsts[block[-1]] + levels[block[-1]])
+    owners = np.arange(len(levels)).repeat(levels)
+    level = (np.arange(len(owners)) - firsts[owners]).astype(codes.values.dtype)[:, None]
+    weights = np.ones(rows, np.float32) if codes.weights is None else codes.weights
+    counts = np.zeros((own.stop - own.start, len(owners)), np.float32)
+    totals, step = np.zeros(len(owners)), max(_ENTRIES_AT_ONCE // len(owners), 1)
+    for first in range(0, rows, step):
+        has_level = (codes.values[:, first : first + step][owners] == level).astype(np.float32)
+        part = weights[first : first + step].astype(np.float32)
+        counts += (has_level[own] * part) @ has_level.T
+        totals += has_level @ part
+    per_total = (1 / totals.clip(min=1e-30)).astype(np.float32)
+    counts *= counts * per_total
+    by_level = np.add.reduceat(counts, firsts, axis=1) * per_total[own, None]
+    present = np.add.reduceat(totals, firsts) / weights.sum()
+    phi_squared = np.add.reduceat(by_level, firsts[block] - own.start).astype(float)
+    phi_squared -= np.outer(present[block], present)
+    phi_squared -= np.outer(levels[block] - 1, levels - 1) / weights.sum()
+    # Rounded, so that ties go by name and not by the order of the rows.
+    return (phi_squared / np.minimum.outer(levels[block] - 1, levels - 1).clip(min=1)).round(5)

@@ -7,46 +7,72 @@ from ctgpu._display.pair_effects import residuals_within_strata
 from ctgpu._statistics.information import information_of
 from ctgpu._tables.strata import Occupied
 
+from .contrasts import Levels, main_outcome
 from .findings import FindingTable
-from .sentences import Summary, Variable, summary
+from .reversals import Within
+from .scales import Scale
+from .sentences import Summary, summary
 
-_STRATA_TRIED = 8
 # A page takes at least 2 bytes for a cell, and 200 for the rest of a pair.
 _KEPT_CELLS, _CELLS_FOR_A_PAIR = 2**21, 100
 
 
 def summarise(
-    dataset: Dataset, pairs: np.ndarray, targeted: bool
+    dataset: Dataset, pairs: np.ndarray, scales: dict[int, Scale], targeted: bool
 ) -> tuple[list[Summary], list[FindingTable]]:
+    """A target has one outcome for all its sentences, which the first chooses if none is plain."""
     summaries, tables, cells = [], [], 0
-    for ends, table in zip(pairs.tolist(), dataset.tables(pairs), strict=True):
-        x, y = (Variable(one.title, one.labels) for one in (dataset.variables[end] for end in ends))
-        if dataset.given:
-            said, quoted = _in_one_stratum(dataset, table, x, y, targeted)
-        else:
-            said, quoted = summary(table.counts[0], table.rows[0], x, y, targeted), None
+    given = " and ".join(variable.title for variable in dataset.given)
+    outcomes: dict[int, Levels | None] = {}
+    for (x, y), table in zip(pairs.tolist(), dataset.tables(pairs), strict=True):
+        if targeted and x not in outcomes:
+            outcomes[x] = main_outcome(scales[x], np.array(dataset.variables[x].totals))
+        said = summary(
+            table.counts,
+            table.rows,
+            scales[x],
+            scales[y],
+            x_is_outcome=targeted,
+            outcome=outcomes.get(x),
+            given=given,
+        )
+        if targeted and outcomes[x] is None and said.contrast:
+            outcomes[x] = said.contrast.outcome
         summaries.append(said)
         if cells <= _KEPT_CELLS:
-            tables.append(FindingTable(table.counts.sum(axis=0), _residuals(table), quoted))
+            tables.append(
+                FindingTable(table.counts.sum(axis=0), _residuals(table), *_example(dataset, table))
+            )
             cells += table.counts[0].size + _CELLS_FOR_A_PAIR
     return summaries, tables
 
 
-def _in_one_stratum(
-    dataset: Dataset, table: PairTable, x: Variable, y: Variable, targeted: bool
-) -> tuple[Summary, np.ndarray]:
-    """A sentence is about one of the most telling strata, as their sum can mislead."""
-    mutual = information_of(np.moveaxis(table.counts, 0, -1)).mutual.round(9)
-    said = {
-        place: summary(table.counts[place], table.rows[place], x, y, targeted)
-        for place in np.argsort(-mutual, kind="stable")[:_STRATA_TRIED].tolist()
-        if min(np.count_nonzero(table.counts[place].any(axis)) for axis in (0, 1)) > 1
-    }
-    place = next((place for place in said if said[place].shares), next(iter(said)))
+def with_reversals(
+    dataset: Dataset, pairs: np.ndarray, confounders: np.ndarray, summaries: list[Summary]
+) -> list[Summary]:
+    """Say where a contrast does not hold within a pair's confounder, which is −1 for none."""
+    tried, summaries = np.flatnonzero(confounders >= 0), list(summaries)
+    for place, table in zip(
+        tried, dataset.tables(pairs[tried], confounders[tried, None]), strict=True
+    ):
+        said, counts = summaries[place], table.counts
+        within = said.contrast and Within.of(
+            said.contrast, counts.mT if said.x_is_outcome else counts
+        )
+        if within and (remark := within.remark(dataset.variables[confounders[place]].title)):
+            summaries[place] = said.with_remark(", ", remark)
+    return summaries
+
+
+def _example(dataset: Dataset, table: PairTable) -> tuple[np.ndarray | None, str]:
+    """The most telling stratum and its name, as the sum of all can mislead."""
+    if not dataset.given:
+        return None, ""
+    place = int(information_of(np.moveaxis(table.counts, 0, -1)).mutual.round(9).argmax())
     given = ", ".join(variable.title for variable in dataset.given)
-    where = f"where {given} is “{dataset.strata_labels(table.strata[[place]])[0]}”"
-    within = said[place]._replace(text=f"{where}, {said[place].text}", where=where)
-    return within, table.counts[place]
+    return table.counts[
+        place
+    ], f"where {given} is “{dataset.strata_labels(table.strata[[place]])[0]}”"
 
 
 def _residuals(table: PairTable) -> np.ndarray | None:

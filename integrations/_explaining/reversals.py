@@ -1,24 +1,52 @@
-"""Simpson's paradox: a contrast that does not hold within the levels of another column."""
+"""A contrast within the levels of another column, where it may vanish or reverse."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._statistics.intervals import common_odds_ratio_of
+from .contrasts import Contrast
 
-from .sentences import Summary
+# The one-sided level at which a difference counts as shown, shared by the strata.
+_LEVEL = 0.025
 
 
-def reversal_clause(summary: Summary, counts: np.ndarray, control: str) -> str | None:
-    """Say so if the common odds ratio is at most 1 in counts [level of the control, x, y]."""
-    contrast = summary.contrast
-    assert contrast is not None
-    by_group = counts.transpose(2, 1, 0) if summary.x_is_outcome else counts.transpose(1, 2, 0)
-    higher = by_group[contrast.higher]
-    lower = by_group.sum(axis=0) - higher if contrast.lower is None else by_group[contrast.lower]
-    fourfold = [
-        [group[contrast.outcome], group.sum(axis=0) - group[contrast.outcome]]
-        for group in (higher, lower)
-    ]
-    ratio = common_odds_ratio_of(np.array(fourfold))
-    if not 0 < ratio.estimate <= 1:
-        return None
-    return f", but {'the reverse' if ratio.high < 1 else 'not'} within levels of “{control}”"
+class Within(NamedTuple):
+    shares: tuple[float, float]  # of the two groups, with Mantel and Haenszel's weights
+    is_reversed: bool  # significantly
+    is_reversed_in_all: bool
+    strata_disagree: bool  # significantly, in direction
+
+    @classmethod
+    def of(cls, contrast: Contrast, counts: np.ndarray) -> "Within | None":
+        """From counts [stratum, group, outcome]. None if no stratum has both groups."""
+        from scipy import special
+
+        groups = np.stack(
+            [counts[:, levels].sum(axis=1) for levels in (contrast.higher, contrast.lower)]
+        )
+        groups = groups[:, (groups.sum(axis=2) > 0).all(axis=0)].astype(float)
+        if not groups.size:
+            return None
+        sizes, hits = groups.sum(axis=2), groups[..., contrast.outcome].sum(axis=2)
+        n, pooled = sizes.sum(axis=0), hits.sum(axis=0) / sizes.sum(axis=0)
+        weights, shares = sizes.prod(axis=0) / n, hits / sizes
+        departures = weights * (shares[0] - shares[1])
+        variances = (weights * pooled * (1 - pooled) * n / (n - 1).clip(min=1)).clip(min=1e-12)
+        each, limit = departures / np.sqrt(variances), -special.ndtri(_LEVEL / len(n))
+        high, low = (shares @ weights / weights.sum()).tolist()
+        return cls(
+            (high, low),
+            bool(departures.sum() < special.ndtri(_LEVEL) * np.sqrt(variances.sum())),
+            bool(len(n) > 1 and (departures < 0).all()),
+            bool(each.max() > limit and each.min() < -limit),
+        )
+
+    def remark(self, control: str) -> str:
+        """What to add to a sentence about the pooled table, as in Simpson's paradox."""
+        if self.strata_disagree:
+            return f"but the direction differs between the levels of “{control}”"
+        if self.is_reversed_in_all:
+            return f"but the reverse within every level of “{control}”"
+        if self.shares[0] > self.shares[1]:
+            return ""
+        return f"but {'the reverse' if self.is_reversed else 'not'} within levels of “{control}”"

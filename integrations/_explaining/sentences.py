@@ -5,46 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._statistics.intervals import wilson_bounds
 from ctgpu._support.text import percentages_apart, plain_label
 
-# A group needs so many rows for a percentage.
-_FEWEST_ROWS = 10
-# Contrasts are compared by what is left of them after so many standard errors.
-_CAUTION = 2.5
+from .contrasts import FEWEST_ROWS, Contrast, Levels, plainest, rank_correlation
+from .reversals import Within
+from .scales import Scale
+
 _MOST_WORDS_IN_A_NOUN = 5
-
-
-class Variable(NamedTuple):
-    name: str
-    labels: list[str]
-
-    def level(self, place: int) -> str:
-        return f"“{plain_label(self.labels[place])}”"
-
-    @property
-    def is_question(self) -> bool:
-        return "?" in self.name or len(self.name.split()) > _MOST_WORDS_IN_A_NOUN
-
-    def answer(self, place: int) -> str:
-        """The name of a tick box may end in its label, which need not be said twice."""
-        question = re.sub(rf"(?<=\S)\s*[-:] {re.escape(self.labels[place])}$", "", self.name)
-        return f"answer {self.level(place)} to “{question}”"
-
-    def those_with(self, place: int) -> str:
-        if self.is_question:
-            return f"those who {self.answer(place)}"
-        return f"those whose {self.name} is {self.level(place)}"
-
-
-class Contrast(NamedTuple):
-    """The share of an outcome is higher in one group than in another, or than in the rest."""
-
-    certain_gap: float
-    outcome: int
-    higher: int
-    lower: int | None
-    shares: tuple[float, float]
+# A direction is given for a rank correlation of so many standard errors.
+PLAIN_TREND = 3
+_NUMBER = r"-?\d+(?:\.\d+)?"
+_BIN = re.compile(
+    rf"(?:(?:≥ )?(?P<low>{_NUMBER}))?(?: to )?(?P<open>< )?(?P<high>(?<= ){_NUMBER})?"
+)
 
 
 class Summary(NamedTuple):
@@ -52,72 +25,148 @@ class Summary(NamedTuple):
     x_is_outcome: bool
     shares: tuple[tuple[str, float, str], ...] = ()  # of the two groups, with their names and texts
     contrast: Contrast | None = None
-    where: str | None = None  # the stratum that it is about
+    rank_correlation: float = np.nan
+    outcome: str = ""  # in words, like the next
+    remarks: tuple[str, ...] = ()  # the parts of the text beside the contrast
+
+    def with_remark(self, joint: str, remark: str) -> "Summary":
+        return self._replace(text=self.text + joint + remark, remarks=(*self.remarks, remark))
+
+
+def is_question(name: str) -> bool:
+    return "?" in name or len(name.split()) > _MOST_WORDS_IN_A_NOUN
 
 
 def summary(
-    counts: np.ndarray, rows: np.ndarray, x: Variable, y: Variable, x_is_outcome: bool
+    counts: np.ndarray,
+    rows: np.ndarray,
+    x: Scale,
+    y: Scale,
+    *,
+    x_is_outcome: bool,
+    outcome: Levels | None = None,
+    given: str = "",
 ) -> Summary:
-    """`counts` [x, y] give the percentages, and `rows` [x, y] say how far they can be trusted.
+    """`counts` [stratum, x, y] give the percentages, and `rows` say how far they can be trusted.
 
-    >>> counts = np.array([[21, 79], [91, 9]])
-    >>> reclines, rude = Variable("reclines", ["never", "always"]), Variable("rude", ["no", "yes"])
-    >>> summary(counts.T, counts.T, rude, reclines, x_is_outcome=True).text
+    >>> counts, both = np.array([[[21, 91], [79, 9]]]), np.arange(2)
+    >>> rude = Scale("rude", ["no", "yes"], both, False)
+    >>> reclines = Scale("reclines", ["never", "always"], both, False)
+    >>> summary(counts, counts, rude, reclines, x_is_outcome=True).text
     'rude is “yes” for 79% of those whose reclines is “never”, against 9% for “always”'
     """
-    ways = [(y, x, _plainest(counts.T, rows.T))]
+    table, all_rows = _as_one_stratum(counts), rows.sum(axis=0)
+    ways = [(y, x, plainest(table.T, all_rows.T, y, x, outcome))]
     if not x_is_outcome:
-        ways.append((x, y, _plainest(counts, rows)))
+        ways.append((x, y, plainest(table, all_rows, x, y, None)))
     # Ties go by name, so that the order of the columns leaves no trace.
-    groups, outcomes, found = max(ways, key=lambda way: (way[2].certain_gap, way[1].name))
-    if found.certain_gap <= 0 and (few := _of_few_rows(rows, x, y)):
-        return Summary(few, outcomes is x)
+    groups, outcomes, found = max(
+        ways, key=lambda way: (not way[1].skip_codes, way[2].certain_gap, way[1].name)
+    )
+    correlation = rank_correlation(counts, x, y)
+    other = (
+        plainest(table.T, all_rows.T, y, x, None) if outcome and found.certain_gap <= 0 else found
+    )
+    if other.certain_gap <= 0 and (few := _of_few_rows(rows, x, y)):
+        return Summary(few, outcomes is x, rank_correlation=correlation)
+    within = Within.of(found, counts.mT if outcomes is x else counts) if len(counts) > 1 else None
+    if within:
+        found = found._replace(shares=within.shares, is_estimate=False)
+    said = _in_words(found, groups, outcomes, x_is_outcome=outcomes is x)
+    said = said._replace(rank_correlation=correlation)
+    are_scales = min(len(scale.order) - len(scale.gaps) for scale in (x, y)) > 2
+    if are_scales and abs(correlation) * np.sqrt(all_rows.sum()) > PLAIN_TREND:
+        said = _with_direction(said, groups.name, outcomes.name)
+    if other.certain_gap > 0 >= found.certain_gap:
+        said = said.with_remark("; ", f"the plainer difference is in {_named(other.outcome, x)}")
+    if given:
+        opening = f"within the levels of {given}"
+        said = said._replace(text=f"{opening}, {said.text}", remarks=(opening, *said.remarks))
+    if within and within.strata_disagree:
+        said = said.with_remark(", ", "but the direction differs between those levels")
+    return said
+
+
+def _as_one_stratum(counts: np.ndarray) -> np.ndarray:
+    """A table with the margins of all strata together, and just the departures within them."""
+    pooled = counts.sum(axis=0)
+    if len(counts) == 1:
+        return pooled
+    departures = pooled - _expected(counts)
+    return (_expected(pooled[None]) + departures).clip(min=0)
+
+
+def _expected(counts: np.ndarray) -> np.ndarray:
+    across = counts.sum(axis=2) / counts.sum(axis=(1, 2)).clip(min=1e-300)[:, None]
+    return across.T @ counts.sum(axis=1)
+
+
+def _in_words(found: Contrast, groups: Scale, outcomes: Scale, *, x_is_outcome: bool) -> Summary:
     high, low = percentages_apart(*found.shares)
-    other = "the rest" if found.lower is None else groups.level(found.lower)
-    share, outcome = f"{high} of {groups.those_with(found.higher)}", outcomes.level(found.outcome)
-    if outcomes.is_question:
-        claim = f"{share} {outcomes.answer(found.outcome)}"
+    about, outcome = "about " * found.is_estimate, _named(found.outcome, outcomes)
+    higher = _named(found.higher, groups)
+    lower = "the rest" if found.is_against_rest else _named(found.lower, groups)
+    if is_question(groups.name):
+        share = f"{about}{high} of those who {_answer(found.higher, groups)}"
+    else:
+        share = f"{about}{high} of those whose {groups.name} is {higher}"
+    if is_question(outcomes.name):
+        claim = f"{share} {_answer(found.outcome, outcomes)}"
     else:
         claim = f"{outcomes.name} is {outcome} for {share}"
-    shares = tuple(zip((groups.level(found.higher), other), found.shares, (high, low), strict=True))
-    return Summary(f"{claim}, against {low} for {other}", outcomes is x, shares, found)
+    shares = tuple(zip((higher, lower), found.shares, (high, low), strict=True))
+    text = f"{claim}, against {about}{low} for {lower}"
+    return Summary(text, x_is_outcome, shares, found, outcome=outcome)
 
 
-def _plainest(counts: np.ndarray, rows: np.ndarray) -> Contrast:
-    """For tables [group, outcome]. A group is set against each other one, and against the rest."""
-    sizes, count = rows.sum(axis=1, keepdims=True), len(counts)
-    # After the groups come their complements.
-    counts, sizes = (np.vstack([own, own.sum(axis=0) - own]) for own in (counts, sizes))
-    shares = counts / counts.sum(axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
-    least, most = wilson_bounds(shares, sizes.clip(min=1), _CAUTION)
-    penalty = 2 * (sizes < _FEWEST_ROWS)
-    least, most = (least - penalty).round(12), (most + penalty).round(12)
-    lowest = most[:count].argmin(axis=0)
-    against_rest, against_one = (
-        least[:count] - most[count:],
-        least[:count] - most[:count].min(axis=0),
-    )
-    gaps = np.maximum(against_rest, against_one).round(10)
-    # Of two outcomes either would do, and the later one is usually "yes".
-    from_last = gaps[:, ::-1].T
-    backwards, higher = np.unravel_index(from_last.argmax(), from_last.shape)
-    outcome = gaps.shape[1] - 1 - int(backwards)
-    is_one = against_one[higher, outcome] >= against_rest[higher, outcome]
-    lower = int(lowest[outcome]) if is_one else None
-    both = shares[[higher, count + higher if lower is None else lower], outcome]
-    return Contrast(float(gaps[higher, outcome]), outcome, int(higher), lower, (both[0], both[1]))
+def _with_direction(said: Summary, groups: str, outcomes: str) -> Summary:
+    way = "higher" if said.rank_correlation > 0 else "lower"
+    figure = f"(rank correlation {said.rank_correlation:.2f})".replace("-", "−")
+    if is_question(groups) or is_question(outcomes):
+        direction = f"higher answers to one go with {way} answers to the other {figure}"
+    else:
+        direction = f"higher {groups} goes with {way} {outcomes} {figure}"
+    return said._replace(text=f"{direction}: {said.text}", remarks=(direction,))
 
 
-def _of_few_rows(rows: np.ndarray, x: Variable, y: Variable) -> str | None:
+def _answer(levels: Levels, scale: Scale) -> str:
+    """The name of a tick box may end in its label, which need not be said twice."""
+    question = re.sub(rf"(?<=\S)\s*[-:] {re.escape(scale.labels[levels[0]])}$", "", scale.name)
+    return f"answer {_named(levels, scale)} to “{question}”"
+
+
+def _named(levels: Levels, scale: Scale) -> str:
+    """One level, or a run of them at an end of a scale."""
+    first, last = (plain_label(scale.labels[level]) for level in (levels[0], levels[-1]))
+    ranked = [level for level in scale.order.tolist() if level not in scale.gaps]
+    if scale.is_ordered and levels[-1] == ranked[-1] and (start := _BIN.fullmatch(first)):
+        if start["low"] and (len(levels) > 1 or start["low"] != first):
+            return f"{_with_commas(start['low'])} or more"
+    elif scale.is_ordered and levels[0] == ranked[0] and (end := _BIN.fullmatch(last)):
+        if end["open"] and end["high"]:
+            return f"under {_with_commas(end['high'])}"
+        if (bound := end["high"] or end["low"]) and (len(levels) > 1 or bound != last):
+            return f"{_with_commas(bound)} or less"
+    if len(levels) == 1:
+        return f"“{first}”"
+    return f"“{first}” {'or' if len(levels) == 2 else 'to'} “{last}”"
+
+
+def _with_commas(number: str) -> str:
+    """A year has none."""
+    whole, point, decimals = number.partition(".")
+    return f"{int(whole):,}{point}{decimals}" if len(whole.lstrip("-")) > 4 else number
+
+
+def _of_few_rows(by_stratum: np.ndarray, x: Scale, y: Scale) -> str | None:
     """Give counts in place of percentages, if the most surprising cell lies in a small group."""
+    rows, expected = by_stratum.sum(axis=0), _expected(by_stratum)
     across, down = rows.sum(axis=1), rows.sum(axis=0)
-    expected = np.outer(across, down) / rows.sum()
     surprise = (rows - expected) / np.sqrt(expected.clip(min=np.finfo(float).tiny))
-    i, j = np.unravel_index(surprise.round(9).argmax(), rows.shape)
-    totals = ((across[i], across), (down[j], down))
-    if all(_FEWEST_ROWS <= own <= side.sum() - _FEWEST_ROWS for own, side in totals):
+    i, j = divmod(int(surprise.round(9).argmax()), len(down))
+    if all(FEWEST_ROWS <= total <= rows.sum() - FEWEST_ROWS for total in (across[i], down[j])):
         return None
-    levels = sorted([f"{x.name} {x.level(int(i))}", f"{y.name} {y.level(int(j))}"])
+    levels = sorted([f"{x.name} {_named((i,), x)}", f"{y.name} {_named((j,), y)}"])
     return (
         f"too few rows for percentages: {rows[i, j]:,.0f} with {' and '.join(levels)}, "
         f"where chance would give {expected[i, j]:.2g}"

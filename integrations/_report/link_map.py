@@ -9,47 +9,60 @@ from typing import NamedTuple
 
 import numpy as np
 
-MOST_COLUMNS, MOST_LINKS = 36, 50
+from .routes import routes
+
 LONGEST_NAME, _TWO_LINES = 62, 30
 # In the drawing's units: from one slot to the next, and a name's box.
 _PITCH, BOX = np.array([176.0, 96.0]), np.array([144.0, 62.0])
-_MOST_ACROSS, _MOST_SLOTS, _SLOTS_PER_COLUMN = 6, 61, 1.7
+_MOST_SLOTS, _SLOTS_PER_COLUMN = 61, 1.7
 # Costs, where a line from one slot to its neighbour costs about 1.
 _PER_NAME_CROSSED, _PER_STEP_DOWN = 6.0, 0.02
 _TEMPERATURES = np.geomspace(3, 0.03, 90)
 
 
+class Room(NamedTuple):
+    """The most that a map may have."""
+
+    across: int
+    columns: int
+    links: int
+
+
+DESKTOP, PHONE = Room(across=6, columns=36, links=50), Room(across=3, columns=16, links=18)
+
+
 class LinkMap(NamedTuple):
     centres: dict[int, tuple[float, float]]  # by column
+    lines: list[list[list[float]]]  # the points of each link that is drawn
     size: tuple[float, float]
 
 
-def links_to_draw(ends: list[list[int]]) -> int:
+def links_to_draw(ends: list[list[int]], room: Room) -> int:
     """How many of the leading links fit."""
     columns: set[int] = set()
     for count, pair in enumerate(ends):
         columns.update(pair)
-        if count == MOST_LINKS or len(columns) > MOST_COLUMNS:
+        if count == room.links or len(columns) > room.columns:
             return count
     return len(ends)
 
 
-def lay_out(ends: list[list[int]], longest_name: int) -> LinkMap:
-    columns, places = np.unique(ends, return_inverse=True)
-    slots = _slots(len(columns))
-    centres = slots[_anneal(places.reshape(-1, 2), slots)]
+def lay_out(ends: list[list[int]], longest_name: int, room: Room) -> LinkMap:
+    columns, places = np.unique(ends[: links_to_draw(ends, room)], return_inverse=True)
+    slots, links = _slots(len(columns), room.across), places.reshape(-1, 2)
+    centres = slots[_anneal(links, slots)]
     centres += _PITCH / 2 - centres.min(axis=0)
     # Names of one or two lines need less height.
     scale = np.array([1, 1 if longest_name > _TWO_LINES else 0.625])
     width, height = ((centres.max(axis=0) + _PITCH / 2) * scale).tolist()
     by_column = zip(columns.tolist(), map(tuple, (centres * scale).tolist()), strict=True)
-    return LinkMap(dict(by_column), (width, height))
+    return LinkMap(dict(by_column), routes(links, centres * scale, BOX * scale), (width, height))
 
 
-def _slots(columns: int) -> np.ndarray:
+def _slots(columns: int, most_across: int) -> np.ndarray:
     """Centres [slot, 2]. Every other row has one fewer, in the gaps of its neighbours."""
     count = min(math.ceil(_SLOTS_PER_COLUMN * columns) + 2, _MOST_SLOTS)
-    across = min(math.ceil(math.sqrt(count)), _MOST_ACROSS)
+    across = min(math.ceil(math.sqrt(count)), most_across)
     grid = [(x + y % 2 / 2, y) for y in range(count) for x in range(across - y % 2)]
     return np.array(grid[:count]) * _PITCH
 

@@ -2,27 +2,33 @@
 
 import base64
 import hashlib
+import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from importlib.resources import files
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctgpu._display import palette
 from ctgpu._support.text import percentage, printable, shorten, shorten_apart, text_width
+from ctgpu._support.wording import Message
 from ctgpu._version import __version__
 
 from .._columns.usage import Usage
 from .._explaining.findings import KINDS, Explanation
 from .._explaining.sensitivity import POWER
-from .link_map import BOX, LONGEST_NAME, lay_out, links_to_draw
+from .._explaining.sentences import is_question
+from .link_map import BOX, DESKTOP, LONGEST_NAME, PHONE, LinkMap, lay_out, links_to_draw
 from .pair_views import PairViews, pair_views
 from .seriation import clustered
 
 _LEADING, _MOST_IN_HEATMAP, _MOST_BARS = 6, 50, 30
+_LINKS_FOR_ANY_SCREEN = 4
 _MOST_WARNINGS, _MOST_NAMED, _LONGEST_TEXT = 30, 12, 1000
+_TEST_NAMES = {"usp": "USP", "chi2": "χ²", "cmh": "CMH"}
 
 
 class Heatmap(NamedTuple):
@@ -35,20 +41,23 @@ class Heatmap(NamedTuple):
 def render_page(
     explanation: Explanation,
     warnings: Sequence[str],
-    title: str = "",
+    source: str = "",
     reword: Callable[[str], str] = str,
     reading: Mapping[str, Any] | None = None,
+    title: str | None = None,
 ) -> str:
     """`reword` puts advice in the reader's terms, and `reading` says how files were read."""
     overview, views = explanation.overview, pair_views(explanation)
     # The page has a fuller list of the columns that were left out.
     advice = [text for text in dict.fromkeys(warnings) if text not in overview.left_out_advice]
     direct = [pair["ends"] for pair in views.pairs if pair["link"] == "direct"]
-    drawn = [] if overview.targets else direct[: links_to_draw(direct)]
+    drawn = [] if overview.targets else direct[: links_to_draw(direct, DESKTOP)]
     map_names = _short_names(views, np.unique(drawn).tolist(), LONGEST_NAME)
     given = {name: value for name, value in (reading or {}).items() if value not in (None, False)}
     return _template().render(
-        title=shorten(title, 200),
+        title=shorten(title or "", 200),
+        source=shorten(source, 200),
+        tests=overview.tests,
         version=__version__,
         rows=overview.observations,
         columns=len(overview.names),
@@ -61,10 +70,9 @@ def render_page(
         pairs=views.pairs,
         leading=explanation.summaries[: min(len(direct) or len(views.pairs), _LEADING)],
         sensitivity=overview.sensitivity,
-        advice=[shorten(reword(text), _LONGEST_TEXT) for text in advice],
+        advice=[_problem_and_fix(text, reword) for text in advice],
         left_out=_left_out(overview.left_out, reword),
-        links_drawn=len(drawn),
-        link_map=lay_out(drawn, max(map(text_width, map_names.values()))) if drawn else None,
+        link_maps=_link_maps(drawn, max(map(text_width, map_names.values()))) if drawn else {},
         map_names=map_names,
         heatmap=_heatmap(views) if views.pairs and not overview.targets else None,
         record=overview.record,
@@ -78,9 +86,30 @@ def render_page(
         | {
             "colours": _colours(),
             "alpha": overview.record["alpha"],
-            "mostControls": overview.record["controls"],
+            "isControlled": bool(overview.record["controls"]),
+            "tests": [_TEST_NAMES[name] for name in overview.tests],
         },
     )
+
+
+def _problem_and_fix(advice: str, reword: Callable[[str], str]) -> tuple[str, str]:
+    """The fix, which is for the page's author, starts with the clause that names an argument."""
+    parts = Message.of(advice).parts
+    opening = "".join(map(str, takewhile(lambda part: isinstance(part, str), parts)))
+    text = reword(advice)
+    ends = [end.start() for end in re.finditer("[.;] ", opening)]
+    if opening == advice or not ends or not text.startswith(opening[: ends[-1]]):
+        return shorten(text, _LONGEST_TEXT), ""
+    problem, fix = text[: ends[-1]] + ".", text[ends[-1] + 2 :]
+    return shorten(problem, _LONGEST_TEXT), shorten(fix, _LONGEST_TEXT)
+
+
+def _link_maps(ends: list[list[int]], longest_name: int) -> dict[str, LinkMap]:
+    """By the class of screen that shows each."""
+    phone = lay_out(ends, longest_name, PHONE)
+    if len(ends) <= _LINKS_FOR_ANY_SCREEN:
+        return {"any": phone}
+    return {"wide": lay_out(ends, longest_name, DESKTOP), "narrow": phone}
 
 
 def _left_out(
@@ -152,6 +181,7 @@ def _template() -> Any:
         "palette": palette,
         "box": BOX.tolist(),
         "power": POWER,
+        "is_question": is_question,
         "most": {"bars": _MOST_BARS, "warnings": _MOST_WARNINGS, "named": _MOST_NAMED},
     }
     environment.globals |= constants

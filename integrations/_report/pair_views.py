@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._statistics.effects import residuals_of
-from ctgpu._support.text import printable, shorten
+from ctgpu._support.text import printable, shorten, shorten_apart
 
 from .._explaining.findings import KINDS, Explanation
 from .._explaining.scales import Scale
+from .._explaining.sentences import PLAIN_TREND
 from .seriation import along_diagonal
 
-MOST_BYTES = 4 * 10**6
+MOST_BYTES = 4_500_000
 # Beyond so many, the rarest levels of a side are shown as one.
 _MOST_LEVELS = 100
 _LONGEST_NAME, _LONGEST_LABEL, _LONGEST_SUMMARY = 400, 200, 1200
@@ -43,9 +44,9 @@ def pair_views(explanation: Explanation) -> PairViews:
         pair = _verdict_json(explanation, place) | _table_json(
             table.counts, scales, table.residuals
         )
-        if table.quoted is not None:
-            where = shorten(explanation.summaries[place].where, _LONGEST_NAME)
-            pair["stratum"] = _table_json(table.quoted, scales) | {"where": where}
+        if table.example is not None:
+            where = shorten(table.where, _LONGEST_NAME)
+            pair["stratum"] = _table_json(table.example, scales) | {"where": where}
         if (size := size + _size(pair)) > MOST_BYTES and views.pairs:
             break
         views.pairs.append(pair)
@@ -53,22 +54,27 @@ def pair_views(explanation: Explanation) -> PairViews:
 
 
 def _shortened(scale: Scale) -> Scale:
-    labels = [shorten(label, _LONGEST_LABEL) for label in scale.labels]
+    labels = shorten_apart(scale.labels, _LONGEST_LABEL)
     return scale._replace(name=shorten(scale.name, _LONGEST_NAME), labels=labels)
 
 
 def _size(value: Any) -> int:
-    """In the page, where the characters that mean something to HTML are spelled out."""
+    """In a notebook's frame, where the characters that mean something to HTML are spelled out."""
     text = json.dumps(value, separators=(",", ":"))
-    return len(text) + 5 * sum(map(text.count, "<>&'"))
+    return len(text) + 5 * sum(map(text.count, "<>&'\""))
 
 
 def _column_json(scale: Scale) -> dict[str, Any]:
-    return {"name": scale.name, "labels": scale.labels, "ordered": scale.is_ordered}
+    return {"name": scale.name, "labels": scale.labels, "ordered": scale.keeps_order}
 
 
 def _rounded(value: float) -> float | None:
     return None if math.isnan(value) else float(f"{value:.6g}")
+
+
+def _sign(correlation: float, n: int) -> int:
+    """0 unless the direction is plain."""
+    return int(np.sign(correlation)) if abs(correlation) * math.sqrt(n) > PLAIN_TREND else 0
 
 
 def _verdict_json(explanation: Explanation, place: int) -> dict[str, Any]:
@@ -83,6 +89,9 @@ def _verdict_json(explanation: Explanation, place: int) -> dict[str, Any]:
         "p": list(map(_rounded, explanation.pvalues[place])),
         "floor": explanation.at_floor[place].astype(int).tolist(),
         "pControlled": _rounded(explanation.pvalue_controlled[place]),
+        "share": _rounded(explanation.share_explained[place]),
+        "firm": int(explanation.is_firm[place]),
+        "sign": _sign(summary.rank_correlation, explanation.n[place]),
         "summary": shorten(printable(summary.text), _LONGEST_SUMMARY),
         "outcome": 0 if summary.x_is_outcome else 1,
     }
@@ -96,7 +105,7 @@ def _table_json(
     for axis, scale in enumerate(scales):
         counts, kept = _listed(counts, axis, scale.order)
         levels.append(kept)
-    rows, columns = along_diagonal(counts, [scale.is_ordered for scale in scales])
+    rows, columns = along_diagonal(counts, [scale.keeps_order for scale in scales])
     counts, levels = counts[np.ix_(rows, columns)], [levels[0][rows], levels[1][columns]]
     if residuals is None:
         residuals = residuals_of(counts).adjusted

@@ -25,10 +25,14 @@ class Report:
 
     def _repr_html_(self) -> str:
         # In a frame of its own, neither the page's styles nor its script can reach the notebook.
+        # As ASCII it takes a byte a character, which keeps it within marimo's limit of 8 MB.
+        page = escape(self._page).encode("ascii", "xmlcharrefreplace").decode()
         return (
             '<iframe title="ctgpu report" sandbox="allow-scripts" '
             'style="width:100%;height:760px;border:1px solid #8884;border-radius:6px" '
-            f'srcdoc="{escape(self._page)}"></iframe>'
+            f'srcdoc="{page}"></iframe>'
+            f"<p><small>A ctgpu report on {len(self.findings):,} pair(s). If it does not show "
+            'here, write it to a file with <code>.save("report.html")</code>.</small></p>'
         )
 
 

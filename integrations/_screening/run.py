@@ -7,6 +7,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ctgpu._datasets.dataset import Dataset
 from ctgpu._datasets.independent_rows import IndependentRows
 from ctgpu._display.frames import as_frame
 from ctgpu._engine.cluster import choose_workers
@@ -22,6 +25,9 @@ from .._columns.sources import Source
 from .choice import Choice, choose, read_selection
 from .identity import digest
 from .request import RunRequest, ScreenRequest
+
+# In strata with fewer observations on average, such as matched sets, only this test sees much.
+_THIN_STRATUM, _POOLING = 10, ("cmh",)
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,8 @@ def run_screen(source: Source, request: ScreenRequest, *, needs_rows: bool = Fal
         if saved is not None:
             if request.testing.seed is None and saved.seed is not None:
                 settings = replace(settings, seed=saved.seed)
+            if request.pools_thin_strata and saved.tests == _POOLING:
+                settings = replace(settings, tests=_POOLING)
             saved.check_settings(settings)
             if saved.format <= 2:
                 derived, selection = read_selection(source, request.data, as_in_0_2=True)
@@ -63,11 +71,21 @@ def run_screen(source: Source, request: ScreenRequest, *, needs_rows: bool = Fal
             choice = choose(derived, selection, settings.tests, execution)
         else:
             choice = Choice(IndependentRows.of_stored(stored), stored.pairing, {}, {})
+        is_begun = saved is not None and saved.tests is not None
+        if request.pools_thin_strata and not is_begun and _has_thin_strata(choice.dataset):
+            settings = replace(settings, tests=_POOLING)
         dataset, kept = choice.dataset.screen(choice.pairing, settings, execution, saved)
     ranked = adjust(kept, choice.pairing, settings)
     if selection.missing == "level" and stored is None:
         advise(advice_on_gaps(dataset, ranked.ends[ranked.is_significant], choice.profiles))
     return Screened(selection, replace(choice, dataset=dataset), ranked, execution)
+
+
+def _has_thin_strata(dataset: Dataset) -> bool:
+    if not dataset.given:
+        return False
+    strata = dataset.narrowed(np.arange(1)).codes().strata
+    return strata is not None and dataset.observations < _THIN_STRATUM * len(np.unique(strata))
 
 
 @contextmanager

@@ -16,10 +16,10 @@ import ctgpu
 from ctgpu._support import progress
 from ctgpu._support.text import percentage, shorten, shorten_apart
 from ctgpu.integrations._explaining import search
-from ctgpu.integrations._explaining.sentences import Variable, summary
 
 N = 3000
 COLUMNS = "x y n link strength controls strength_left pvalue_adjusted pvalue_controlled summary"
+COLUMNS += " share_explained firm rank_correlation"
 # So small that an explained pair seldom passes for a direct one.
 ALPHA = 1e-3
 
@@ -69,9 +69,10 @@ def test_chains_forks_colliders_and_a_diamond(frame):
     }
     for row in found.values():
         assert row["pvalue_adjusted"] <= ALPHA
-        assert (row["link"] == "explained") == ((row["pvalue_controlled"] or 0) > ALPHA)
-    left = list(result["strength_left"])
-    assert left[:10] == sorted(left[:10], reverse=True) and max(left[10:]) < 0.01
+        assert (row["link"] == "explained") == ((row["pvalue_controlled"] or 0) > ALPHA / 3)
+        assert row["firm"] and (row["link"] == "direct" or row["share_explained"] > 0.8)
+    strength = list(result["strength"])[:10]
+    assert strength == sorted(strength, reverse=True) and max(result["strength_left"][10:]) < 0.01
     assert found["a b"]["strength"] == pytest.approx(
         adjusted_mutual_info_score(NETWORK["a"], NETWORK["b"]), abs=1e-4
     )
@@ -93,7 +94,7 @@ def test_no_order_of_rows_or_columns_and_no_batching_matters(monkeypatch):
         .with_columns(pl.when(pl.col("p") + pl.col("a") > 0).then("b"))
     )
     expected = by_pair(ctgpu.explain(df))
-    monkeypatch.setattr(search, "_SETS_AT_ONCE", 1)
+    monkeypatch.setattr(search, "_LINKS_AT_ONCE", 1)
     found = by_pair(ctgpu.explain(df.reverse().select(df.columns[::-1])))
     assert list(found) == list(expected)
     for pair, row in found.items():
@@ -110,7 +111,7 @@ def test_commute_explains_area_and_satisfaction(cli):
     assert_same(pl.read_parquet("out.parquet"), pl.read_csv(SURVEY).ctgpu.explain())
 
 
-def test_a_missing_control_is_a_stratum_of_its_own():
+def test_a_control_explains_by_the_rows_that_have_it():
     skipped = NETWORK["b"] == 0
     columns = {"a": NETWORK["a"], "c": NETWORK["c"], "b": np.where(skipped, np.nan, NETWORK["b"])}
     row = by_pair(ctgpu.explain(columns, alpha=ALPHA))["a c"]
@@ -135,7 +136,8 @@ def test_a_target_ranks_its_features_and_loses_none():
     columns["rarely known"] = np.where(np.arange(N) < 200, NETWORK["c"] == 0, np.nan)
     result = ctgpu.explain(columns, target="c", alpha=ALPHA)
     found = {row["y"]: (row["link"], row["controls"]) for row in rows(result)}
-    assert result["y"][0] == "b" and set(result["x"]) == {"c"} and found["leak"][0] == "copy"
+    assert list(result["y"][:2]) == ["leak", "b"] and set(result["x"]) == {"c"}
+    assert found["leak"][0] == "copy" and "possible leak" in result["summary"][0]
     assert found["a"] == found["b again"] == ("explained", ["b"])
     assert result.filter(y="rarely known")["strength"].item() < 200 / N
 
@@ -145,7 +147,9 @@ def test_weights_and_given_columns():
     counted = df.group_by(pl.all()).len()
     assert_same(ctgpu.explain(counted, weights="len"), ctgpu.explain(df))
     found = by_pair(ctgpu.explain(df, given="hub", alpha=ALPHA))
-    assert found["a c"]["controls"] == ["b"] and found["a b"]["summary"].startswith("where hub is")
+    assert found["a c"]["controls"] == ["b"] and found["a b"]["summary"].startswith(
+        "within the levels of hub"
+    )
 
 
 def test_a_link_of_rare_levels_counts_though_only_chi2_sees_it():
@@ -184,14 +188,7 @@ def test_a_checkpoint_resumes(tmp_path):
     assert_same(first, second)
 
 
-def test_a_sentence_gives_true_percentages_of_large_groups():
-    counts = np.array([[0, 3], [20, 80], [45, 55], [90, 10]]).T
-    x, y = (
-        Variable("rude", ["0.0", "1.0"]),
-        Variable("reclines", ["odd", "never", "some", "always"]),
-    )
-    expected = "rude is “1” for 80% of those whose reclines is “never”, against 10% for “always”"
-    assert summary(counts, counts, x, y, x_is_outcome=True).text == expected
+def test_only_none_and_all_are_0_and_100_percent():
     assert list(map(percentage, [0, 0.0004, 0.5, 0.996, 1])) == [
         "0%",
         "0.04%",
@@ -260,11 +257,13 @@ def test_a_summary_points_out_simpsons_paradox():
     cells = {"ward": list("AAAABBBB"), "drug": ["new", "new", "old", "old"] * 2}
     cells |= {"cured": ["yes", "no"] * 4, "k": [810, 60, 2340, 360, 1920, 710, 550, 250]}
     found = by_pair(ctgpu.explain(cells, target="cured", weights="k"))
-    assert found["cured drug"]["summary"].endswith("“new”, but the reverse within levels of “ward”")
+    assert found["cured drug"]["summary"].endswith(
+        "“new”, but the reverse within every level of “ward”"
+    )
     assert "but" not in found["cured ward"]["summary"]
 
 
-def test_with_strata_a_summary_prefers_one_with_enough_rows():
+def test_a_tiny_stratum_does_not_take_over_a_summary():
     found = pd.read_csv(SURVEY).ctgpu.explain(given="age", target="satisfaction", missing="level")
     assert "% of those" in found["summary"][0]
 

@@ -171,7 +171,7 @@ def test_what_0_3_added():
             flag for one in main.commands[name].params for flag in one.opts
         }
     columns = "x y n link strength controls strength_left pvalue_adjusted pvalue_controlled summary"
-    assert ctgpu.explain(pl.read_csv(SURVEY), controls=0).columns == columns.split()
+    assert ctgpu.explain(pl.read_csv(SURVEY), controls=0).columns[:10] == columns.split()
 
 
 def test_result_columns():

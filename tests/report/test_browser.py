@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 
 import numpy as np
 import pandas as pd
@@ -140,6 +141,7 @@ def test_long_questions_fit_a_narrow_screen(survey, opened):
     for target in (None, asked.columns[1]):
         tab = opened(asked.ctgpu.report(target=target), viewport={"width": 360, "height": 700})
         assert tab.evaluate("document.documentElement.scrollWidth") == 360
+        assert all(box.bounding_box()["width"] < 360 for box in tab.locator(".map:visible").all())
 
 
 def test_in_a_notebook_it_works_and_leaves_the_styles_alone(report, opened):
@@ -159,13 +161,14 @@ def test_a_thousand_linked_columns_make_a_small_page(opened, tmp_path):
     report = ctgpu.report(df, controls=0, progress=False)
     tab = opened(report)
     assert len(report.findings) > 19_000 and (tmp_path / "page.html").stat().st_size < 5e6
+    assert sys.getsizeof(report._repr_html_()) < 8e6
     assert "leaves out the other" in tab.inner_text("#pairs") and len(listed(tab)) == 25
 
 
-def test_with_strata_a_pair_opens_on_the_one_that_its_summary_quotes(survey, opened):
+def test_with_strata_a_pair_opens_on_the_most_telling_one(survey, opened):
     tab = opened(survey.ctgpu.report(["area", "commute"], given="age"))
     tab.click(".card")
-    age = tab.inner_text("#detail-summary").split("“")[1].split("”")[0]
+    age = tab.text_content("#stratum option").split("“")[1].split("”")[0]
     assert shown_counts(tab).sum(axis=None) == (survey["age"] == age).sum()
     tab.select_option("#stratum", "all")
     assert shown_counts(tab).sum(axis=None) == len(survey)

@@ -90,10 +90,10 @@ def test_doubts_are_in_the_readers_terms_and_show_no_folder(cli, tmp_path):
     text = text_of(Path("page.html").read_text("utf-8"))
     assert "ward.csv: the last 1 row(s)" in text and str(tmp_path) not in text
     assert "ward.csv: passed over 1 row(s)" in text
-    assert "--skip-footer 1" in text and "(measurements): bin them with --bins" in text
+    assert "--skip-footer 1" in text and "For the authorBin them with --bins" in text
     with pytest.warns(UserWarning, match="level of its own"):
         text = text_of(page_of(ctgpu.report(pd.read_csv(file).dropna())))
-    assert "df.iloc[:-1]" in text and "bins=, or name in columns= to use. height" in text
+    assert "df.iloc[:-1]" in text and "bins=, or name in columns= to use." in text
 
 
 def test_a_page_without_findings_says_what_could_have_been_detected():
@@ -134,12 +134,25 @@ def test_marks_compare_within_strata():
 
 @settings(max_examples=8)
 @given(st.lists(st.lists(st.integers(0, 60), min_size=2, max_size=2, unique=True), min_size=1))
-def test_no_two_names_on_the_map_overlap(ends):
-    drawn = link_map.lay_out(ends[: link_map.links_to_draw(ends)], longest_name=60)
+def test_no_name_on_the_map_meets_another_or_an_unrelated_line(ends):
+    drawn = link_map.lay_out(ends, longest_name=60, room=link_map.DESKTOP)
+    for pair, points in zip(ends, drawn.lines, strict=False):
+        assert [tuple(points[0]), tuple(points[-1])] == [drawn.centres[end] for end in pair]
+        along = np.linspace(points[:-1], points[1:], 200)
+        for column in drawn.centres.keys() - pair:
+            assert not (abs(along - drawn.centres[column]) < link_map.BOX / 2).all(axis=-1).any()
     centres = np.array(list(drawn.centres.values()))
     overlaps = (abs(centres[:, None] - centres) < link_map.BOX).all(axis=-1)
     assert np.array_equal(overlaps, np.eye(len(centres)))
     assert (centres >= link_map.BOX / 2).all() and (centres <= drawn.size - link_map.BOX / 2).all()
+
+
+def test_a_title_heads_the_page_and_a_line_of_text_outlasts_the_frame(cli):
+    report = ctgpu.report(pl.read_csv(SURVEY), title="Towns & <people>")
+    assert "<h1>Towns &amp; &lt;people&gt;</h1>" in page_of(report)
+    assert "report.html" in report._repr_html_().split("</iframe>")[1]
+    cli("report", SURVEY, "-o", "page.html", "--title", "Towns")
+    assert "<h1>Towns</h1>" in Path("page.html").read_text("utf-8")
 
 
 def test_a_bad_destination_is_refused(cli):

@@ -1,10 +1,11 @@
 "use strict";
 // The table of pairs, and one pair's details. Users' text goes in as text nodes, never as markup.
 
-const { columns, pairs, colours, alpha, mostControls } = JSON.parse(document.getElementById("data").textContent);
+const { columns, pairs, colours, alpha, isControlled, tests } = JSON.parse(document.getElementById("data").textContent);
 const ROWS_AT_ONCE = 25;
 const ROWS_IN_PRINT = 500;
-const TESTS = ["USP", "χ²"];
+// Draws stop here, so a smaller exact p-value is no sign of a stronger link.
+const PLAINLY_SIGNIFICANT = alpha / 50;
 const MOST_COLOURS = colours.unordered.length - 1;
 
 const byId = (id) => document.getElementById(id);
@@ -30,6 +31,12 @@ function pvalueText(pvalue, isAtFloor) {
   return (isAtFloor ? "≤" : "") + (pvalue < 1e-4 ? pvalue.toExponential(1) : +pvalue.toPrecision(2));
 }
 
+function adjustedText(pair, test) {
+  const pvalue = pair.p[test];
+  const isPlain = pvalue !== null && pvalue <= PLAINLY_SIGNIFICANT;
+  return isPlain ? pvalueText(PLAINLY_SIGNIFICANT, true) : pvalueText(pvalue, pair.floor[test]);
+}
+
 pairs.forEach((pair, rank) => {
   pair.rank = rank;
   pair.bestTest = (pair.p[1] ?? 2) < (pair.p[0] ?? 2) ? 1 : 0;
@@ -44,7 +51,7 @@ const SORT_KEYS = {
   strength: (pair) => pair.strength,
   left: (pair) => pair.left,
   n: (pair) => pair.n,
-  p: (pair) => pair.p[pair.bestTest],
+  p: (pair) => Math.max(pair.p[pair.bestTest], PLAINLY_SIGNIFICANT),
 };
 const LARGEST_FIRST = ["strength", "left", "n"];
 const listing = { key: "rank", direction: 1, limit: ROWS_AT_ONCE, column: null };
@@ -66,7 +73,7 @@ function matchingPairs() {
 function tableRow(pair) {
   const [x, y] = pair.ends.map(nameOf);
   const names = [element("span", {}, x), element("span", {}, `× ${y}`)];
-  const by = pair.link === "explained" ? `by ${pair.controls.map(nameOf).join(" and ")}` : "";
+  const by = pair.link === "explained" ? `by ${pair.controls.map(nameOf).join(" and ")}` : pair.firm ? "" : "not firm";
   const cells = {
     rank: [countText(pair.rank + 1)],
     name: [element("button", { type: "button" }, ...names)],
@@ -74,7 +81,7 @@ function tableRow(pair) {
     strength: [pair.strength.toFixed(3)],
     left: [pair.left.toFixed(3)],
     n: [countText(pair.n)],
-    p: [pvalueText(pair.p[pair.bestTest], pair.floor[pair.bestTest])],
+    p: [adjustedText(pair, pair.bestTest)],
   };
   const row = element("tr", {});
   row.append(...Object.entries(cells).map(([className, own]) => element("td", { className }, ...own)));
@@ -195,10 +202,10 @@ function showCounts({ groups, outcomes, counts, marks }) {
 }
 
 function testsText(pair) {
-  const verdicts = TESTS.map((test, place) => {
+  const verdicts = tests.map((test, place) => {
     const pvalue = pair.p[place];
     const verdict = pvalue !== null && pvalue <= alpha ? "significant" : "not significant";
-    return `${test}: adjusted p ${pvalueText(pvalue, pair.floor[place])}, ${verdict}.`;
+    return `${test}: adjusted p ${adjustedText(pair, place)}, ${verdict}.`;
   });
   return `${verdicts.join(" ")} Strength ${pair.strength.toFixed(3)}, n = ${countText(pair.n)}.`;
 }
@@ -209,11 +216,11 @@ function explanationText(pair) {
   const fall = `the strength falls from ${pair.strength.toFixed(3)} to ${pair.left.toFixed(3)}`;
   if (pair.link === "copy") return "One column is a copy: the other determines it.";
   if (pair.link === "explained" && !tested) return `It only repeats a link of ${controls}, through a copy.`;
-  if (!mostControls) return "No other columns were controlled for.";
-  if (pair.link === "explained") {
-    return `Within the levels of ${controls}, ${fall}, and no significant dependence is left${tested}.`;
-  }
-  const weakened = controls && ` Within the levels of ${controls}, ${fall}, but it stays significant${tested}.`;
+  if (!isControlled) return "No other columns were controlled for.";
+  const within = `Within the levels of ${controls}, ${fall}${tested}.`;
+  if (pair.link === "explained") return `${percentage(pair.share)} of it is accounted for by ${controls}. ${within}`;
+  if (!pair.firm) return `This link is not firm: the data can neither confirm nor explain it. ${within}`;
+  const weakened = controls && ` ${within} The link is still there.`;
   return `None of the other columns with links in this report explains it.${weakened}`;
 }
 

@@ -1,0 +1,160 @@
+"""Choose what a sentence compares: an outcome, and the two groups that a person would pick."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctgpu._statistics.intervals import wilson_bounds
+
+from .scales import Scale
+
+# A group needs so many rows for a percentage, and the end of a scale this share of all.
+FEWEST_ROWS, _LEAST_END = 10, 0.05
+# Contrasts are compared by what is left of them after so many standard errors.
+_CAUTION = 2.5
+# The ends of a scale are passed over only for a contrast so many times as large.
+_PREFERENCE = 2.0
+# From so many groups on, the extremes owe much to luck, which may be so many standard errors.
+_MANY_GROUPS, _MOST_LUCK = 6, 1.25
+
+Levels = tuple[int, ...]
+
+
+class Contrast(NamedTuple):
+    """The share of an outcome is higher in one group than in another."""
+
+    certain_gap: float
+    outcome: Levels
+    higher: Levels
+    lower: Levels
+    shares: tuple[float, float]
+    is_against_rest: bool = False
+    is_estimate: bool = False  # whether the shares allow for the luck of being extreme
+
+
+def plainest(
+    counts: np.ndarray, rows: np.ndarray, groups: Scale, outcomes: Scale, outcome: Levels | None
+) -> Contrast:
+    """For tables [group, outcome]. `counts` give the shares, and `rows` say how sure they are.
+
+    Skip codes are compared only if nothing else is certain.
+    """
+    found = _plainest(counts, rows, groups, outcomes, outcome)
+    if found is None or (found.certain_gap <= 0 and (groups.skip_codes or outcomes.skip_codes)):
+        groups, outcomes = groups._replace(skip_codes=()), outcomes._replace(skip_codes=())
+        with_all = _plainest(counts, rows, groups, outcomes, outcome)
+        found = with_all if found is None or (with_all and with_all.certain_gap > 0) else found
+    assert found is not None
+    return found
+
+
+def main_outcome(scale: Scale, totals: np.ndarray) -> Levels | None:
+    """The later of two levels, or the upper half of a scale."""
+    levels = scale.occurring(totals, scale.gaps)
+    if len(levels) < 2 or (len(levels) > 2 and not scale.is_ordered):
+        return None
+    below = totals[levels].cumsum()
+    return tuple(levels[abs(below[:-1] - below[-1] / 2).argmin() + 1 :])
+
+
+def rank_correlation(counts: np.ndarray, x: Scale, y: Scale) -> float:
+    """Spearman's, within the strata of counts [stratum, x, y]. NaN unless both have an order."""
+    sides = []
+    for scale, totals in ((x, counts.sum(axis=(0, 2))), (y, counts.sum(axis=(0, 1)))):
+        sides.append(levels := scale.occurring(totals, scale.gaps))
+        if len(levels) < 2 or not (scale.is_ordered or len(scale.order) - len(scale.gaps) == 2):
+            return np.nan
+    counts, ranks, variances = counts[:, sides[0]][:, :, sides[1]].astype(float), [], []
+    for totals in (counts.sum(axis=2), counts.sum(axis=1)):
+        sizes = totals.sum(axis=1, keepdims=True).clip(min=1e-300)
+        ranks.append((totals.cumsum(axis=1) - totals / 2) / sizes - 0.5)
+        variances.append((totals * ranks[-1] ** 2).sum())
+    covariance, spread = np.einsum("sxy,sx,sy->", counts, *ranks), np.prod(variances) ** 0.5
+    return round(float(covariance / spread), 12) if spread > 0 else np.nan
+
+
+def _plainest(
+    counts: np.ndarray, rows: np.ndarray, groups: Scale, outcomes: Scale, outcome: Levels | None
+) -> Contrast | None:
+    sizes = rows.sum(axis=1)
+    levels = groups.occurring(sizes, groups.skip_codes)
+    answers = outcomes.occurring(rows.sum(axis=0), outcomes.skip_codes)
+    if len(levels) < 2 or not answers:
+        return None
+    # Of two outcomes either would do, and the later one is usually "yes".
+    singles: list[Levels] = [outcome] if outcome else [(level,) for level in answers[::-1]]
+    ranked = [level for level in answers if level not in outcomes.gaps]
+    has_tails = outcomes.is_ordered and len(ranked) > 2 and not outcome
+    tails = [tuple(ranked[first:]) for first in range(1, len(ranked))] if has_tails else singles
+    allows_rest = len(levels) == np.count_nonzero(sizes)
+    found = _extremes(counts, sizes, levels, singles, allows_rest)
+    scale = [level for level in levels if level not in groups.gaps]
+    if groups.is_ordered and len(scale) > 2:
+        natural = _extremes(counts, sizes, _ends(scale, sizes), tails, allows_rest=False)
+    else:
+        natural = _extremes(counts, sizes, levels, tails, allows_rest) if has_tails else found
+    return natural if _PREFERENCE * natural.certain_gap >= max(found.certain_gap, 0) else found
+
+
+def _ends(scale: list[int], sizes: np.ndarray) -> list[Levels]:
+    """The two ends of a scale, each with as many levels as give it enough rows."""
+    enough = max(FEWEST_ROWS, _LEAST_END * sizes[scale].sum())
+    low = min(int(np.searchsorted(sizes[scale].cumsum(), enough)) + 1, len(scale) - 1)
+    high = int(np.searchsorted(sizes[scale[::-1]].cumsum(), enough)) + 1
+    return [tuple(scale[:low]), tuple(scale[max(low, len(scale) - high) :])]
+
+
+def _extremes(
+    counts: np.ndarray,
+    sizes: np.ndarray,
+    groups: list[int] | list[Levels],
+    outcomes: list[Levels],
+    allows_rest: bool,
+) -> Contrast:
+    """Set each group against each other one, and perhaps against the rest."""
+    members = [(group,) if isinstance(group, int) else group for group in groups]
+    belongs, count = _marks(members, len(counts)), len(groups)
+    # After the groups come their complements.
+    belongs = np.vstack([belongs, belongs.sum(axis=0) - belongs])
+    by_group, sizes = belongs @ counts, (belongs @ sizes)[:, None]
+    shares = by_group @ _marks(outcomes, counts.shape[1]).T
+    shares = (shares / by_group.sum(axis=1, keepdims=True).clip(min=1e-300)).clip(0, 1)
+    observed = shares.copy()
+    if count >= _MANY_GROUPS:
+        shares[:count] = _without_luck(shares[:count], sizes[:count])
+    least, most = wilson_bounds(shares, sizes.clip(min=1), _CAUTION)
+    penalty = 2 * (sizes < FEWEST_ROWS)
+    least, most = (least - penalty).round(12), (most + penalty).round(12)
+    # A group is never set against itself.
+    lowest = np.argsort(most[:count], axis=0, kind="stable")[:2]
+    others = np.where(np.arange(count)[:, None] == lowest[0], lowest[1], lowest[0])
+    against_one = least[:count] - np.take_along_axis(most, others, axis=0)
+    against_rest = least[:count] - most[count:] if allows_rest else against_one
+    gaps = np.maximum(against_rest, against_one).round(10)
+    outcome, higher = divmod(int(gaps.T.argmax()), count)
+    is_rest = bool(against_rest[higher, outcome] > against_one[higher, outcome] + 1e-10)
+    pair = [higher, count + higher if is_rest else int(others[higher, outcome])]
+    is_estimate = bool(abs(shares - observed)[pair, outcome].max() > 0.02)
+    high, low = (shares if is_estimate else observed)[pair, outcome].tolist()
+    lower = tuple(np.flatnonzero(belongs[pair[1]]).tolist()) if is_rest else members[pair[1]]
+    gap = float(gaps[higher, outcome])
+    return Contrast(
+        gap, outcomes[outcome], members[higher], lower, (high, low), is_rest, is_estimate
+    )
+
+
+def _marks(sets: list[Levels], levels: int) -> np.ndarray:
+    marks = np.zeros((len(sets), levels))
+    marks[[place for place, one in enumerate(sets) for _ in one], sum(sets, ())] = 1
+    return marks
+
+
+def _without_luck(shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Empirical Bayes estimates [group, outcome], with a limit as in Efron and Morris (1972)."""
+    total = sizes.sum()
+    mean = (sizes * shares).sum(axis=0) / total
+    spread = (sizes * (shares - mean) ** 2).sum(axis=0) - (len(shares) - 1) * mean * (1 - mean)
+    between = (spread / (total - (sizes**2).sum() / total)).clip(min=0)
+    noise = (mean * (1 - mean) - between).clip(min=0) / sizes
+    luck, most = (shares - mean) * noise / (noise + between + 1e-300), _MOST_LUCK * np.sqrt(noise)
+    return shares - luck.clip(-most, most)

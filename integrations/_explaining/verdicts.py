@@ -1,0 +1,120 @@
+"""Decide of each significant pair whether it is a copy, explained or direct."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctgpu._datasets.links import Links
+
+from .._screening.run import Screened
+from .copies import Copies
+from .evidence import Examiner
+from .findings import COPY, DIRECT, EXPLAINED
+from .graph import DirectLinks
+from .neighbourhood import Neighbourhood
+from .search import Search, Verdict
+
+# A contrast may vanish or reverse within a column that reproduces so much of its link.
+_SHARE_OF_A_CONFOUNDER = 0.75
+
+
+@dataclass
+class Verdicts:
+    """Arrays are [link]. Columns are those of the screen."""
+
+    kinds: np.ndarray
+    is_shown: np.ndarray  # whether it is news beside the others
+    is_firm: np.ndarray
+    controls: list[list[int]]
+    share_explained: np.ndarray
+    excess_left: np.ndarray
+    pvalue: np.ndarray  # within the strata of the controls
+    confounders: np.ndarray  # or −1
+
+    @classmethod
+    def all_direct(cls, links: Links) -> "Verdicts":
+        count = len(links)
+        return cls(
+            kinds=np.full(count, DIRECT),
+            is_shown=np.ones(count, bool),
+            is_firm=np.ones(count, bool),
+            controls=[[] for _ in range(count)],
+            share_explained=np.zeros(count),
+            excess_left=links.information.excess.copy(),
+            pvalue=np.full(count, np.nan),
+            confounders=np.full(count, -1),
+        )
+
+    def note(self, link: int, verdict: Verdict, columns: np.ndarray) -> None:
+        """From the search, which knows `columns` by their places."""
+        if verdict.confounder[0] >= _SHARE_OF_A_CONFOUNDER:
+            self.confounders[link] = columns[verdict.confounder[1]]
+        if verdict.trial is None or verdict.evidence is None:
+            return
+        self.kinds[link] = EXPLAINED if verdict.is_explained else DIRECT
+        self.is_firm[link] = verdict.is_explained or verdict.evidence.is_confirmed
+        self.controls[link] = columns[list(verdict.trial.controls)].tolist()
+        self.share_explained[link] = min(verdict.trial.share, 1)
+        self.excess_left[link] = min(verdict.evidence.excess_left, self.excess_left[link])
+        self.pvalue[link] = verdict.evidence.pvalue
+
+
+def judge(
+    screened: Screened, links: Links, most_controls: int, named: list[Any] | None
+) -> Verdicts:
+    """`named` are the only columns that may explain a link, if not all may."""
+    verdicts = Verdicts.all_direct(links)
+    if not len(links):
+        return verdicts
+    nearby = Neighbourhood(screened.choice.dataset, links, screened.choice.pairing.listed)
+    variables, ends = nearby.dataset.variables, nearby.ends
+    copies = Copies.among(nearby.links, variables)
+    is_copy = copies.is_copy(nearby.links.ends)
+    verdicts.kinds[is_copy[: len(links)]] = COPY
+    may_control = np.array([named is None or variable.name in named for variable in variables])
+    settings, excess = screened.ranked.settings, links.information.excess
+    examiner = Examiner(nearby.dataset, np.sort(ends), excess, settings, screened.execution)
+    search = Search(examiner, nearby.shared(is_copy), may_control)
+    if most_controls:
+        _give_to_coarser_columns(search, copies)
+        verdicts.kinds[list(search.verdicts)] = EXPLAINED
+    listed, rest = set(map(frozenset, ends.tolist())), np.flatnonzero(verdicts.kinds != EXPLAINED)
+    for place, original in copies.repeated(ends[rest]).items():
+        link = rest[place]
+        # Hide a repeated link only if the result lists the pair of copy and original.
+        with_original = {frozenset((end, original)) for end in ends[link].tolist()}
+        verdicts.is_shown[link] = not any(pair in copies.pairs for pair in with_original & listed)
+        if may_control[original] or not verdicts.is_shown[link]:
+            verdicts.kinds[link], verdicts.controls[link] = (
+                EXPLAINED,
+                [int(nearby.columns[original])],
+            )
+            verdicts.share_explained[link], verdicts.excess_left[link] = 1, 0
+    if most_controls:
+        graph = DirectLinks(ends[verdicts.kinds != EXPLAINED], nearby.screened)
+        search.run(np.flatnonzero(verdicts.kinds == DIRECT), graph, most_controls)
+        for link, verdict in search.verdicts.items():
+            verdicts.note(link, verdict, nearby.columns)
+    return verdicts
+
+
+def _give_to_coarser_columns(search: Search, copies: Copies) -> None:
+    """A finer column's link is explained by a coarser one's, if it adds nothing to that."""
+    ends = search.examiner.ends.tolist()
+    listed, links, columns = set(map(frozenset, ends)), [], []
+    for link, (x, y) in enumerate(ends if copies.coarser else []):
+        for fine, other in ((x, y), (y, x)):
+            for coarse in copies.coarser.get(fine, []):
+                pairs = {frozenset((coarse, other)), frozenset((x, y))}
+                if (
+                    search.may_control[coarse]
+                    and pairs <= listed
+                    and pairs.isdisjoint(copies.pairs)
+                ):
+                    links.append(link)
+                    columns.append(coarse)
+    for trial, evidence in search.try_within(links, columns):
+        search.verdicts.setdefault(
+            trial.link, Verdict(is_explained=True, trial=trial, evidence=evidence)
+        )

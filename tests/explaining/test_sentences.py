@@ -1,0 +1,103 @@
+"""Findings in words, on simulated data."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import ctgpu
+
+
+def counted(table, **labels):
+    """A frame of two named columns with this table."""
+    cells = np.indices(np.shape(table)).reshape(2, -1).repeat(np.ravel(table), axis=1)
+    return pd.DataFrame(
+        {name: np.array(labels[name])[side] for name, side in zip(labels, cells, strict=True)}
+    )
+
+
+def first(df, **options):
+    return pd.DataFrame(df).ctgpu.explain(**options)["summary"][0]
+
+
+def test_a_sentence_gives_true_percentages_of_large_groups():
+    table = [[0, 3], [20, 80], [45, 55], [90, 10]]
+    df = counted(table, reclines=["odd", "never", "some", "always"], rude=[0.0, 1.0])
+    expected = "rude is “1” for 80% of those whose reclines is “never”, against 10% for “always”"
+    assert first(df, target="rude") == expected
+
+
+def test_scales_get_their_direction_and_their_ends_are_compared():
+    rng = np.random.default_rng(0)
+    a = rng.integers(1, 6, 1000)
+    df = pd.DataFrame({"E2": a, "E4": (6 - a + rng.integers(-2, 3, 1000)).clip(1, 5)})
+    row = df.ctgpu.explain(target="E4").iloc[0]
+    assert row["rank_correlation"] == pytest.approx(stats.spearmanr(df["E2"], df["E4"])[0])
+    assert row["summary"].startswith("higher E2 goes with lower E4 (rank correlation −0.")
+    cut, high, low = map(
+        int, re.search(r"(\d) or more for (\d+)%.*“1”.* (\d+)%", row["summary"]).groups()
+    )
+    assert [high, low] == (100 * (df["E4"] >= cut).groupby(a).mean()[[1, 5]]).round().tolist()
+
+
+def test_names_with_numbers_have_no_rank_correlation():
+    df = counted(30 * np.eye(3, dtype=int) + 9, site=["site 1", "site 2", "site 3"], dose=[1, 2, 3])
+    assert df.ctgpu.explain()["rank_correlation"].isna().all()
+
+
+def test_a_skip_code_is_no_group():
+    table = [[95, 5], [55, 45], [80, 20]]
+    df = counted(np.multiply(table, 5), backup=["n/a here", "no", "yes"], left=[False, True])
+    df["online"] = df["backup"] != "n/a here"
+    found = df.ctgpu.explain(target="left").set_index("y")["summary"]["backup"]
+    assert "45%" in found and "20%" in found and "n/a" not in found
+
+
+def test_the_extremes_of_many_groups_are_not_quoted_with_their_luck():
+    rng, errors = np.random.default_rng(0), []
+    for _ in range(60):
+        group, chances = np.arange(800) % 20, rng.normal(0.5, 0.1, 20)
+        df = {
+            "group": np.array([*"abcdefghijklmnopqrst"])[group],
+            "y": rng.random(800) < chances[group],
+        }
+        for text in ctgpu.explain(df, target="y")["summary"]:
+            if quoted := re.search(r"(\d+)% .* “(.)”, against \D*(\d+)% for “(.)”", text):
+                high, low = (chances[ord(quoted[place]) - ord("a")] for place in (2, 4))
+                errors.append(int(quoted[1]) - int(quoted[3]) - 100 * (high - low))
+    assert len(errors) > 10 and abs(np.mean(errors)) < 4 * stats.sem(errors)
+
+
+def test_end_bins_are_open_and_signed_scales_keep_their_order():
+    price = np.arange(1, 801) * 10_000
+    df = {"price": price, "sold": np.random.default_rng(0).random(800) < price / 8e6}
+    said = first(df, target="sold", bins={"price": [2_000_000, 4_000_000]})
+    assert "4,000,000 or more" in said and "under 2,000,000" in said
+    moods = ["-2 awful", "-1 bad", "0 even", "1 good", "2 great"]
+    df = counted([[50 - 10 * step, 10 + 10 * step] for step in range(5)], mood=moods, slept=[0, 1])
+    row = df.ctgpu.explain().iloc[0]
+    assert row["rank_correlation"] == pytest.approx(
+        stats.spearmanr(df["mood"].map(moods.index), df["slept"])[0]
+    )
+
+
+def in_two_wards(one, other):
+    labels = {"drug": ["A", "B"], "cured": ["no", "yes"]}
+    wards = [counted(table, **labels).assign(ward=ward) for ward, table in enumerate([one, other])]
+    return pd.concat(wards)
+
+
+def test_a_complete_reversal_is_pointed_out():
+    df = in_two_wards([[20, 80], [0, 20]], [[20, 0], [80, 20]])
+    found = df.ctgpu.explain(target="cured").set_index("y")["summary"]["drug"]
+    assert found.endswith("but the reverse within every level of “ward”")
+
+
+def test_with_strata_a_sentence_covers_them_all():
+    df = in_two_wards([[20, 80], [60, 40]], [[50, 50], [70, 30]])
+    said = first(df, target="cured", given="ward")
+    assert said.startswith("within the levels of ward") and "65%" in said and "35%" in said
+    df = in_two_wards([[20, 80], [80, 20]], [[70, 30], [30, 70]])
+    assert "the direction differs" in first(df, target="cured", given="ward")

@@ -1,0 +1,147 @@
+"""A link is explained only on positive evidence. All data are simulated."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from auditing import verdicts
+from scipy import stats
+from scipy.sparse.csgraph import connected_components
+from support import FALSE_ALARM, SURVEY, assert_same, piped
+
+import ctgpu
+from ctgpu._tables.codes import Codes
+from ctgpu.integrations._explaining.shares import Pair
+
+
+def verdicts_of(df, **options):
+    found = pd.DataFrame(df).ctgpu.explain(**options)
+    return found.set_index(found["x"] + " " + found["y"])
+
+
+def noisy(rng, values, kept, levels=3):
+    return np.where(rng.random(len(values)) < kept, values, rng.integers(0, levels, len(values)))
+
+
+def pair_of(x, y, z, weights=None, given=None):
+    codes = np.array([x, y, z], np.int16)
+    given = np.ones(len(x), int) if given is None else given + 1
+    return Pair(Codes(codes, weights), codes.max(axis=1) + 1, given, np.arange(2))
+
+
+def test_the_share_is_that_of_its_plain_definition():
+    rng = np.random.default_rng(0)
+    z = rng.integers(0, 40, 150)
+    x, y = noisy(rng, z % 3, 0.8), noisy(rng, z % 3, 0.8)
+    z[:10] = -1
+    used = np.flatnonzero([stratum >= 0 and (z == stratum).sum() > 1 for stratum in z])
+
+    def from_other_rows(strata):
+        table = np.zeros((3, 3))
+        for row in used:
+            others = used[(strata[used] == strata[row]) & (used != row)]
+            table[x[row]] += np.bincount(y[others], minlength=3) / len(others)
+        return table
+
+    table = pd.crosstab(x[used], y[used]).to_numpy()
+    expected, baseline = stats.contingency.expected_freq(table), from_other_rows(0 * z)
+    departure = (table - baseline) / expected
+    share = (departure * (from_other_rows(z) - baseline)).sum()
+    share /= (departure * (table - baseline)).sum() - 4
+    found = pair_of(x, y, z).reproduced(np.array([[2]]))
+    assert found.share[0] == pytest.approx(share) and found.coverage[0] == len(used) / 150
+    distinct, counts = np.unique([x, y, z], axis=1, return_counts=True)
+    assert pair_of(*distinct, counts).reproduced(np.array([[2]])).share == pytest.approx(share)
+
+
+@pytest.mark.parametrize("rare", [0, -3])
+def test_the_test_along_a_link_holds_its_level(rare):
+    frames = (verdicts.within_sites(np.random.default_rng(i), 1, 500, rare) for i in range(1500))
+    pvalues = [pair_of(*df.to_numpy(int).T).pvalues_along(np.array([[2]]))[0] for df in frames]
+    for level in (0.2, 0.05 / 3):
+        assert 0 < np.less_equal(pvalues, level).sum() <= stats.binom.isf(FALSE_ALARM, 1500, level)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", verdicts.CASES)
+def test_known_cases_get_the_right_verdict(name):
+    case, runs = verdicts.CASES[name], 5 if "bins" in name else 30
+    frames = (case.make(np.random.default_rng(seed)) for seed in range(runs))
+    wrong = sum(verdicts_of(df)["link"].get("x y", case.right) != case.right for df in frames)
+    assert wrong <= stats.binom.isf(1e-4, runs, case.most_wrong)
+
+
+def test_columns_cannot_explain_each_other_away():
+    rng = np.random.default_rng(0)
+    cause = rng.integers(0, 3, 150)
+    found = verdicts_of({name: noisy(rng, cause, 0.9) for name in "abcdef"})
+    direct = found.query("link == 'direct'")
+    linked = pd.crosstab(direct["x"], direct["y"]).reindex(index=[*"abcdef"], columns=[*"abcdef"])
+    assert (
+        connected_components(linked.fillna(0).to_numpy(), directed=False)[0] == 1
+        and len(direct) < 15
+    )
+    for row in found.itertuples():
+        assert ("not firm" in row.summary) == (not row.firm)
+        assert (f"for {row.share_explained:.0%} of it" in row.summary) == (row.link == "explained")
+
+
+def test_only_named_controls_explain(cli):
+    survey = pd.read_csv(SURVEY)
+    assert set(verdicts_of(survey, controls=["age"])["link"]) == {"direct"}
+    assert verdicts_of(survey, controls=["commute"])["link"]["area satisfaction"] == "explained"
+    assert set(piped(cli("explain", SURVEY, "--controls", "age,pet"))["link"]) == {"direct"}
+    with pytest.raises(ValueError, match="controls names.*'sex'"):
+        ctgpu.explain(survey, controls=["sex"])
+
+
+@pytest.mark.parametrize("towns_differ", [False, True])
+def test_a_link_belongs_to_the_coarser_column_unless_the_finer_adds_something(towns_differ):
+    rng = np.random.default_rng(0)
+    town = rng.integers(0, 12, 1500)
+    roof = rng.random(1500) < 0.2 + 0.4 * (town < 6) + 0.3 * towns_differ * (town % 2)
+    found = verdicts_of({"region": town < 6, "town": town, "roof": roof}, alpha=0.001)["link"]
+    expected = (
+        {"town roof": "direct"}
+        if towns_differ
+        else {"region roof": "direct", "town roof": "explained"}
+    )
+    assert found.to_dict() == expected | {"region town": "copy"}
+
+
+def test_of_exact_copies_the_one_with_labels_stays():
+    rng = np.random.default_rng(0)
+    code = rng.integers(0, 3, 300)
+    df = {"g": noisy(rng, code, 0.6), "q": code, "rating": np.array(["poor", "fair", "good"])[code]}
+    assert verdicts_of(df)["link"].to_dict() == {"g rating": "direct", "q rating": "copy"}
+
+
+def test_one_shared_row_cannot_lead():
+    rng, row = np.random.default_rng(0), np.arange(2000)
+    a = rng.integers(0, 3, 2000)
+    found = verdicts_of({"x": row < 1, "y": row < 2, "a": a, "b": noisy(rng, a, 0.15)})
+    assert list(found.index) == ["a b", "x y"] and found["strength"]["x y"] < 0.1
+
+
+def test_matched_sets_give_what_cmh_finds(tmp_path):
+    rng, sets = np.random.default_rng(0), np.arange(600) // 2
+    case = np.arange(600) % 2
+    df = pd.DataFrame({"set": sets, "case": case, "exposed": rng.random(600) < 0.3 + 0.25 * case})
+    df["other"] = rng.integers(0, 2, 600)
+    by_cmh = df.ctgpu.screen(given="set", tests="cmh").query("significant")
+    found, resumed = (df.ctgpu.explain(given="set", checkpoint=tmp_path) for _ in range(2))
+    assert list(found["y"]) == list(by_cmh["y"]) == ["exposed"]
+    assert_same(found[["y", "summary"]], resumed[["y", "summary"]])
+
+
+@pytest.mark.slow
+def test_the_memory_of_a_target_grows_with_its_features_and_not_their_pairs():
+    rng = np.random.default_rng(0)
+    target = rng.integers(0, 3, 200)
+    df = {f"c{place}": noisy(rng, target, 0.5) for place in range(4000)} | {"target": target}
+    tracemalloc.start()
+    found = ctgpu.explain(df, target="target", controls=0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert len(found) == 4000 and peak < 4000**2 / 2 * 40
