@@ -57,7 +57,7 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
     ends, controls = links.ends[order], [verdicts.controls[link] for link in order]
     scales = _scales(screened, np.unique(links.ends))
     summaries, tables = summarise(dataset, ends, scales, targeted)
-    if not dataset.given:
+    if most_controls and not dataset.given:
         confounders = np.where(verdicts.kinds == DIRECT, verdicts.confounders, -1)[order]
         summaries = with_reversals(dataset, ends, confounders, summaries)
     return Explanation(

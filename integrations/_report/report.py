@@ -28,7 +28,7 @@ class Report:
         # As ASCII it takes a byte a character, which keeps it within marimo's limit of 8 MB.
         page = escape(self._page).encode("ascii", "xmlcharrefreplace").decode()
         return (
-            '<iframe title="ctgpu report" sandbox="allow-scripts" '
+            '<iframe aria-label="ctgpu report" sandbox="allow-scripts" '
             'style="width:100%;height:760px;border:1px solid #8884;border-radius:6px" '
             f'srcdoc="{page}"></iframe>'
             f"<p><small>A ctgpu report on {len(self.findings):,} pair(s). If it does not show "

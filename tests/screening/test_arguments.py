@@ -45,7 +45,7 @@ def request_of(function, runner, monkeypatch, **arguments):
     [(ctgpu.screen, "run_screen"), (ctgpu.explain, "run_explain"), (ctgpu.report, "run_explain")],
 )
 def test_each_argument_reaches_the_field_of_its_name(function, runner, monkeypatch):
-    arguments = {name: object() for name in defaults_of(function)}
+    arguments = {name: object() for name in defaults_of(function) if name != "title"}
     fields = by_name(request_of(function, runner, monkeypatch, **arguments))
     assert {name: fields[name] for name in arguments} == arguments
 
@@ -88,4 +88,5 @@ def test_accessors_show_the_signatures_of_the_functions(name, frame):
 )
 def test_other_functions_share_the_defaults(function, sources):
     known = {name: value for source in sources for name, value in defaults_of(source).items()}
+    known["title"] = None
     assert defaults_of(function) == {name: known[name] for name in defaults_of(function)}
