@@ -1,5 +1,6 @@
 """The columns of the significant pairs, among which controls and copies are sought."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,21 +19,22 @@ def places_by_name(names: list[Any]) -> np.ndarray:
 
 
 class Neighbourhood:
-    """It numbers its columns in the order of their names, and holds their rows."""
+    """It numbers its columns in the order of their names."""
 
     def __init__(self, dataset: Dataset, links: Links, screened: np.ndarray | None) -> None:
         """`screened` [pair, 2] has the pairs that were tested, if not all were."""
         linked = np.unique(links.ends)
         self.columns = linked[np.argsort(places_by_name(dataset.names)[linked])]
-        self.dataset = dataset.narrowed(self.columns)
+        self._whole, self.variables = dataset, [dataset.variables[one] for one in self.columns]
         self.places = np.full(len(dataset.names), -1)
         self.places[self.columns] = np.arange(len(self.columns))
         self.ends = self.places[links.ends]
         # The significant pairs, and then those that were not screened but may matter to them.
         self.links = Links(self.ends, links.n, links.information)
         self.screened: set[frozenset[int]] | None = None
-        if screened is not None:
-            self.screened = set(map(frozenset, self.places[screened].tolist()))
+        if screened is not None and len(links) > 1:
+            pairs = self.places[screened]
+            self.screened = set(map(frozenset, pairs[(pairs >= 0).all(axis=1)].tolist()))
             unseen = [
                 pair for pair in self._closest().tolist() if frozenset(pair) not in self.screened
             ]
@@ -40,6 +42,11 @@ class Neighbourhood:
                 both = self.links, self.dataset.links(np.array(unseen))
                 ends = np.concatenate([self.ends, unseen])
                 self.links = Links.joined(ends, ((part.n, part.information) for part in both))
+
+    @cached_property
+    def dataset(self) -> Dataset:
+        """It holds the rows in memory, which a full screen without controls need not do."""
+        return self._whole.narrowed(self.columns)
 
     def shared(self, is_copy: np.ndarray) -> Any:
         """Information beyond chance [column, column], from whether each of `links` is a copy."""

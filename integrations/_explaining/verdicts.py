@@ -68,15 +68,16 @@ def judge(
     if not len(links):
         return verdicts
     nearby = Neighbourhood(screened.choice.dataset, links, screened.choice.pairing.listed)
-    variables, ends = nearby.dataset.variables, nearby.ends
+    variables, ends = nearby.variables, nearby.ends
     copies = Copies.among(nearby.links, variables)
     is_copy = copies.is_copy(nearby.links.ends)
     verdicts.kinds[is_copy[: len(links)]] = COPY
     may_control = np.array([named is None or variable.name in named for variable in variables])
-    settings, excess = screened.ranked.settings, links.information.excess
-    examiner = Examiner(nearby.dataset, np.sort(ends), excess, settings, screened.execution)
-    search = Search(examiner, nearby.shared(is_copy), may_control)
-    if most_controls:
+    search = None
+    if most_controls and len(links) > 1:
+        settings, excess = screened.ranked.settings, links.information.excess
+        examiner = Examiner(nearby.dataset, np.sort(ends), excess, settings, screened.execution)
+        search = Search(examiner, nearby.shared(is_copy), may_control)
         _give_to_coarser_columns(search, copies)
         verdicts.kinds[list(search.verdicts)] = EXPLAINED
     listed, rest = set(map(frozenset, ends.tolist())), np.flatnonzero(verdicts.kinds != EXPLAINED)
@@ -91,7 +92,7 @@ def judge(
                 [int(nearby.columns[original])],
             )
             verdicts.share_explained[link], verdicts.excess_left[link] = 1, 0
-    if most_controls:
+    if search:
         graph = DirectLinks(ends[verdicts.kinds != EXPLAINED], nearby.screened)
         search.run(np.flatnonzero(verdicts.kinds == DIRECT), graph, most_controls)
         for link, verdict in search.verdicts.items():

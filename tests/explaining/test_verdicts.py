@@ -12,6 +12,7 @@ from support import FALSE_ALARM, SURVEY, assert_same, piped
 
 import ctgpu
 from ctgpu._tables.codes import Codes
+from ctgpu.integrations._explaining.neighbourhood import Neighbourhood
 from ctgpu.integrations._explaining.shares import Pair
 
 
@@ -85,6 +86,11 @@ def test_columns_cannot_explain_each_other_away():
     for row in found.itertuples():
         assert ("not firm" in row.summary) == (not row.firm)
         assert (f"for {row.share_explained:.0%} of it" in row.summary) == (row.link == "explained")
+
+
+def test_without_controls_the_rows_are_not_held(monkeypatch):
+    monkeypatch.delattr(Neighbourhood, "dataset")
+    assert len(verdicts_of(pd.read_csv(SURVEY), controls=0)) == 4
 
 
 def test_only_named_controls_explain(cli):
