@@ -35,7 +35,7 @@ class Links:
         return Links(self.ends[ids], self.n[ids], information)
 
     def rest_on_few_rows(self) -> np.ndarray:
-        """Whether an end has less entropy than two rows of a rare level would give it."""
+        """Whether an end has at most the entropy that about two unusual rows give it."""
         entropy = np.minimum(self.information.row_entropy, self.information.column_entropy)
         return entropy < 2.5 * np.log(self.n.clip(min=1))
 
@@ -45,7 +45,8 @@ class Links:
         """In a dataset of so many observations. Another `excess` is put on the same scale."""
         excess = self.information.excess if excess is None else excess
         coverage = self.n / max(observations, 1)
-        room = np.maximum(self.information.room(targeted), _least_room(self.n))
+        room = self.information.room(targeted)
+        room = np.maximum(room, _least_room(self.n) * self.rest_on_few_rows())
         # The order of levels and columns shows only in later digits.
         return strength(excess, room, coverage).round(12)
 

@@ -25,8 +25,9 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def first_failure(*names):
-    """Among the trials of the seeded audit that run these checks."""
-    seeds = (seed for seed in SEEDS if CHECKS[seed % len(CHECKS)].name.startswith(names))
+    """A trial catches a fault about three times in ten, so thirty all miss it once in 40,000."""
+    trials = range(30 * len(CHECKS))
+    seeds = (seed for seed in trials if CHECKS[seed % len(CHECKS)].name.startswith(names))
     return next(audit(seeds, Tally()))
 
 

@@ -23,13 +23,16 @@ def test_strength_is_adjusted_mutual_information_times_coverage(seed, height, wi
     tables = Tables.from_list([counts]).without_empty_levels()
     x, y = np.divmod(np.arange(counts.size).repeat(counts.ravel()), width)
     expected = max(adjusted_mutual_info_score(x, y), 0) * (tables.shapes.min() > 1)
-    assert strengths_of(tables, 2 * n, targeted=False)[0] == pytest.approx(expected / 2, abs=1e-4)
+    found = strengths_of(tables, 2 * n, targeted=False)[0]
+    unusual_rows = min(n - counts.sum(axis=axis).max() for axis in (0, 1))
+    assert found <= expected / 2 + 1e-4
+    assert unusual_rows <= 2 or found == pytest.approx(expected / 2, abs=1e-4)
 
 
 def test_the_mean_by_chance_approaches_half_the_degrees_of_freedom():
-    tables = Tables.from_list([np.full((3, 4), 10**10), np.array([[10**11, 0], [0, 1]])])
+    tables = Tables.from_list([np.full((3, 4), 10**10), np.array([[10**11, 0], [0, 3]])])
     assert information_in(tables).by_chance[0] == pytest.approx(3)
-    assert strengths_of(tables, 10**11 + 1, targeted=False)[1] == pytest.approx(1, abs=1e-4)
+    assert strengths_of(tables, 10**11 + 3, targeted=False)[1] == pytest.approx(1, abs=1e-4)
 
 
 def test_a_target_is_measured_by_its_own_entropy():
