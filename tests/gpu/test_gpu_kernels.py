@@ -40,7 +40,8 @@ JOBS = {
 # Default screens: the arguments of `simulated_frame` and of the screen, the programs needed,
 # and those that a like frame adds.
 SCREENS = {
-    "wide": ({"rows": 1000, "columns": 400, "strong": 5}, {}, 9, 0),
+    # A like frame's late rounds may need a second program for their walks.
+    "wide": ({"rows": 1000, "columns": 400, "strong": 5}, {}, 9, 1),
     "gaps": ({"rows": 3000, "columns": 80, "missing": 0.05, "strong": 2}, {}, 7, 0),
     "tall": ({"rows": 10**6, "columns": 30, "strong": 2}, {}, 7, 0),
     "strata": ({"rows": 1000, "columns": 60, "strong": 2}, {"given": "c59"}, 8, 0),
