@@ -113,12 +113,12 @@ def _remaining_blocks(
         bar.skip(pairs_done)
         late_seconds, priced = 0.0, 0
         for block, begun in _map(blocks, rules.settings, execution):
-            late = cost_of_pending(
-                begun.pending, begun.pending.tally, rules, group.pairs / len(block.numbers)
-            )
-            late_seconds += sum(late) * len(block.numbers)
-            priced += len(block.numbers)
-            bar.later_seconds = late_seconds / priced + group.later_seconds
+            if not bar.disable:
+                repeats = group.pairs / len(block.numbers)
+                late = cost_of_pending(begun.pending, begun.pending.tally, rules, repeats)
+                late_seconds += sum(late) * len(block.numbers)
+                priced += len(block.numbers)
+                bar.later_seconds = late_seconds / priced + group.later_seconds
             yield begun
             bar.update(len(block.numbers))
 

@@ -130,3 +130,8 @@ def stirling_remainder(x: Array) -> Array:
 def log_factorials() -> np.ndarray:
     """Return ln k! for every count of a small table, with room for Poisson cells above n."""
     return np.array([math.lgamma(k + 1) for k in range(SMALL_N + SMALL_N // 8)])
+
+
+def reciprocal(values: np.ndarray) -> np.ndarray:
+    """With 0 for 0."""
+    return np.divide(1, values, out=np.zeros(np.shape(values)), where=values > 0)

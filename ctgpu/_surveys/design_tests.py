@@ -13,6 +13,7 @@ import numpy as np
 
 from ctgpu._statistics.effects import cramers_v, cramers_v_corrected
 from ctgpu._statistics.results import Caveat, Description, PValues, Results
+from ctgpu._support.numerics import reciprocal
 from ctgpu._surveys.covariance import (
     MOST_DENSE_CELLS,
     Covariance,
@@ -21,7 +22,7 @@ from ctgpu._surveys.covariance import (
     written_out,
 )
 from ctgpu._surveys.design import Design
-from ctgpu._surveys.forms import Form, Traces, rao_scott_form, reciprocal
+from ctgpu._surveys.forms import Form, Traces, rao_scott_form
 from ctgpu._surveys.guard import Guard, SideSums, guard_of, side_sums
 from ctgpu._surveys.sums import CellSums
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctgpu._support.numerics import reciprocal
 from ctgpu._surveys.covariance import Covariance
 
 # A trace below this share of its largest part is only rounding.
@@ -87,11 +88,6 @@ def rao_scott_form(shares: np.ndarray) -> Form:
     kept = (p > 0)[..., None] * (effects @ allowed)
     inverse = np.linalg.pinv(kept.mT @ (p[..., None] * kept), 1e-13, hermitian=True)
     return Form(reciprocal(p), -kept @ inverse, kept).centred(p)
-
-
-def reciprocal(values: np.ndarray) -> np.ndarray:
-    """With 0 for 0."""
-    return np.divide(1, values, out=np.zeros(np.shape(values)), where=values > 0)
 
 
 def _beside(*matrices: np.ndarray) -> np.ndarray:

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctgpu._support.numerics import reciprocal
 from ctgpu._surveys.covariance import outer_products
-from ctgpu._surveys.forms import Traces, reciprocal
+from ctgpu._surveys.forms import Traces
 from ctgpu._surveys.sums import CellSums
 
 # A level that this many rows are expected to have is missed by them all less than once in 100.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctgpu._support.keys import count_keys
+from ctgpu._support.numerics import reciprocal
 from ctgpu._tables.codes import Codes
 
 # Controls must leave at least this share of a pair's observations to work with.
@@ -82,18 +83,18 @@ class Pair:
 
         (x, y), table, _, baseline = self._count_with_baseline(self._strata(sets))
         sizes, wide_sizes = x.sum(axis=2), baseline.margins.sizes
-        within = _Margins(x, y).products(_reciprocal(sizes))
-        expected = baseline.margins.products(_reciprocal(wide_sizes))
-        weights = (within - expected) * _reciprocal(expected)
-        by_row, by_column, per_size = y @ weights.mT, x @ weights, _reciprocal(sizes)
+        within = _Margins(x, y).products(reciprocal(sizes))
+        expected = baseline.margins.products(reciprocal(wide_sizes))
+        weights = (within - expected) * reciprocal(expected)
+        by_row, by_column, per_size = y @ weights.mT, x @ weights, reciprocal(sizes)
         squares = (
             ((x @ weights**2) * y).sum(axis=2)
             - ((x * by_row**2).sum(axis=2) + (y * by_column**2).sum(axis=2)) * per_size
             + ((x * by_row).sum(axis=2) * per_size) ** 2
         )
-        variance = (squares * _reciprocal(sizes - 1)).sum(axis=1)
+        variance = (squares * reciprocal(sizes - 1)).sum(axis=1)
         # Half of a typical weight allows for the counts being whole.
-        step = _total(within * weights**4) * _reciprocal(_total(within * weights**2))
+        step = _total(within * weights**4) * reciprocal(_total(within * weights**2))
         departure = _total(weights * (table - within)) - np.sqrt(step) / 2
         return np.where(variance > 1e-9, special.ndtr(-departure / variance.clip(1e-9) ** 0.5), 1)
 
@@ -130,7 +131,7 @@ class Pair:
         sizes = np.einsum("szl->sz", x)
         sizes[:, 0] = 0
         # Leaving each row out of its own product keeps thin strata from absorbing a real link.
-        factors = _reciprocal(sizes - 1)
+        factors = reciprocal(sizes - 1)
         margins = _Margins(*(side * (factors > 0)[..., None] for side in (x, y)))
         of_rows = factors.take(strata + span * np.arange(len(strata))[:, None])
         cells, is_used = np.broadcast_to(self._x * width + self._y, strata.shape), of_rows > 0
@@ -148,7 +149,7 @@ class Pair:
         if self._given_span > 2:
             return margins, table, reproduced, self._count(self._given * is_used)[0]
         whole = _Margins(table.sum(axis=2)[:, None], table.sum(axis=1)[:, None])
-        factors = _reciprocal(whole.sizes - 1)
+        factors = reciprocal(whole.sizes - 1)
         expected = whole.products(factors) - table * factors[..., None]
         return margins, table, reproduced, _Counted(whole, table, expected)
 
@@ -178,7 +179,7 @@ class Pair:
         chi2 = _total((table - expected) ** 2 * weights)
         # The last keeps a link that lies in the unused rows from seeming explained by noise.
         link = np.maximum.reduce([chi2 - dof, chi2 / 4, coverage * (whole.chi2 - dof) / 2])
-        share = _total((table - expected) * (reproduced - expected) * weights) * _reciprocal(link)
+        share = _total((table - expected) * (reproduced - expected) * weights) * reciprocal(link)
         sizes, wide_sizes = margins.sizes, baseline.margins.sizes
         added_strata = np.count_nonzero(sizes, axis=1) - np.count_nonzero(wide_sizes, axis=1)
         told = [
@@ -186,7 +187,7 @@ class Pair:
             for wide, narrow, free in zip(baseline.margins, margins, whole.free_levels, strict=True)
         ]
         is_able = np.minimum(*told) > coverage * self._information
-        misfit = _total((table - reproduced) ** 2 * weights) * _reciprocal(coverage)
+        misfit = _total((table - reproduced) ** 2 * weights) * reciprocal(coverage)
         # The order of rows and levels shows only in later digits.
         return Reproduced(coverage, is_able, share.round(9), misfit.round(6))
 
@@ -218,15 +219,11 @@ def _entropy(counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 
 def _per_expected(margins: _Margins) -> np.ndarray:
-    return _reciprocal(margins.products(_reciprocal(margins.sizes)))
+    return reciprocal(margins.products(reciprocal(margins.sizes)))
 
 
 def _total(cells: np.ndarray) -> np.ndarray:
     return np.einsum("sij->s", cells)
-
-
-def _reciprocal(values: np.ndarray) -> np.ndarray:
-    return np.divide(1, values, out=np.zeros(values.shape), where=values > 0)
 
 
 def _ranks_in_each_row(values: np.ndarray) -> np.ndarray:
