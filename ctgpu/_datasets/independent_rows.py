@@ -1,7 +1,7 @@
 """The dataset of independent observations, or of their counts. It tests by permutation."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, Self
@@ -21,10 +21,11 @@ from ctgpu._jobs.pair_data import PairData, count, testable
 from ctgpu._jobs.sieve import can_sieve
 from ctgpu._jobs.stages import analyse_one, results_of
 from ctgpu._settings import Settings
-from ctgpu._statistics.information import information_in
+from ctgpu._statistics.information import Information, information_in
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import Combinations
 from ctgpu._support.records import joined
+from ctgpu._support.threads import on_threads, one_ahead
 from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
@@ -66,7 +67,8 @@ class IndependentRows(Dataset):
         if isinstance(known, Tables) and np.array_equal(known.shapes, self.levels[pairs]):
             yield from (PairTable.of_counts(known[place][None]) for place in range(len(pairs)))
             return
-        for ends, counted in self._count_in_turn(pairs, controls):
+        for ends, of_ends in self._runs(pairs, controls):
+            counted = self._count(ends, of_ends)
             for place, shape in enumerate(self.levels[ends].tolist()):
                 if isinstance(counted, Tables):
                     yield PairTable.of_counts(counted[place][None])
@@ -74,8 +76,15 @@ class IndependentRows(Dataset):
                     yield PairTable.of_counts(*counted.by_stratum(place, shape))
 
     def links(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Links:
-        runs = self._testable_in_turn(pairs, controls)
-        return Links.joined(pairs, ((tables.totals, information_in(tables)) for tables in runs))
+        def measure(count: Callable[[], Testable]) -> tuple[np.ndarray, Information]:
+            tables = count()
+            return tables.totals, information_in(tables)
+
+        runs = self._testable_runs(pairs, controls)
+        # Rows that are not held are read by one thread at a time.
+        is_shared = len(runs) > 1 and isinstance(self.rows, HeldRows)
+        measured = on_threads(measure, runs, None if is_shared else 1)
+        return Links.joined(pairs, (of_run for _, of_run in measured))
 
     def test(
         self,
@@ -85,7 +94,7 @@ class IndependentRows(Dataset):
         controls: np.ndarray | None = None,
     ) -> Results:
         settings = replace(settings, stratified=bool(self.given) or controls is not None)
-        runs = self._testable_in_turn(pairs, controls)
+        runs = one_ahead(count() for count in self._testable_runs(pairs, controls))
         return joined([results_of(run, run.fingerprints, settings, execution) for run in runs])
 
     def test_one(
@@ -179,26 +188,31 @@ class IndependentRows(Dataset):
         numbers = pairing.numbers(pairs)
         return None if numbers is None else tables.take(numbers)
 
-    def _testable_in_turn(
+    def _testable_runs(
         self, pairs: np.ndarray, controls: np.ndarray | None
-    ) -> Iterator[Testable]:
-        if (known := self._known(pairs, controls)) is not None:
-            return iter([known] if len(pairs) else [])
-        return (
-            testable(counted, len(ends)) for ends, counted in self._count_in_turn(pairs, controls)
-        )
+    ) -> list[Callable[[], Testable]]:
+        """Each counts a run of the pairs when it is called."""
 
-    def _count_in_turn(
+        def count(ends: np.ndarray, of_ends: np.ndarray | None) -> Testable:
+            return testable(self._count(ends, of_ends), len(ends))
+
+        if (known := self._known(pairs, controls)) is not None:
+            return [lambda: known] if len(pairs) else []
+        return [partial(count, *run) for run in self._runs(pairs, controls)]
+
+    def _runs(
         self, pairs: np.ndarray, controls: np.ndarray | None
-    ) -> Iterator[tuple[np.ndarray, Tables | Occupied]]:
-        """Yield runs of the pairs with their counts, a bounded number of cells at a time."""
-        cells = self.levels[pairs].prod(axis=1).astype(float)
+    ) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+        """Cut the pairs and their controls into runs with a bounded number of cells."""
+        shapes = self.levels[pairs].astype(float)
         strata = np.full(len(pairs), float(min(math.prod(self.strata.spans), self.row_count)))
         if controls is not None:
             strata *= np.where(controls < 0, 1.0, self.levels[controls]).prod(axis=1)
-        cells = np.maximum(cells, np.minimum(cells * strata, self.row_count))
+        # A stratum's table has no more levels than the stratum has rows.
+        of_stratum = shapes.clip(max=(self.row_count / strata).clip(min=1)[:, None]).prod(axis=1)
+        cells = np.maximum(shapes.prod(axis=1), of_stratum * strata.clip(max=self.row_count))
         for run in group_by(cells.cumsum() // _CELLS_AT_ONCE):
-            yield pairs[run], self._count(pairs[run], None if controls is None else controls[run])
+            yield pairs[run], None if controls is None else controls[run]
 
     def _count(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Tables | Occupied:
         """Count in one pass over the rows of the columns that are needed."""

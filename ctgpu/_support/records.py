@@ -1,6 +1,6 @@
 """Work on all arrays of a record at once.
 
-A record is a dataclass whose fields are arrays, records, tuples of records, or None.
+A record is a dataclass or a tuple, whose fields are arrays, records or None.
 """
 
 from collections.abc import Callable, Sequence
@@ -50,7 +50,8 @@ def _mapped(function: Callable[..., np.ndarray], *records: Any) -> Any:
     if (first := records[0]) is None:
         return None
     if isinstance(first, tuple):
-        return tuple(_mapped(function, *items) for items in zip(*records, strict=True))
+        values = (_mapped(function, *items) for items in zip(*records, strict=True))
+        return getattr(first, "_make", tuple)(values)
     if is_dataclass(first) and not isinstance(first, type):
         by_field = ([getattr(record, field.name) for record in records] for field in fields(first))
         return type(first)(*(_mapped(function, *values) for values in by_field))

@@ -1,5 +1,7 @@
 """Choose what a sentence compares: an outcome, and the two groups that a person would pick."""
 
+import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -64,12 +66,12 @@ def rank_correlation(counts: np.ndarray, x: Scale, y: Scale) -> float:
         sides.append(levels := scale.occurring(totals, scale.gaps))
         if len(levels) < 2 or not (scale.is_ordered or len(scale.order) - len(scale.gaps) == 2):
             return np.nan
-    counts, ranks, variances = counts[:, sides[0]][:, :, sides[1]].astype(float), [], []
+    counts, ranks, variances = counts.take(sides[0], 1).take(sides[1], 2).astype(float), [], []
     for totals in (counts.sum(axis=2), counts.sum(axis=1)):
-        sizes = totals.sum(axis=1, keepdims=True).clip(min=1e-300)
+        sizes = totals.sum(axis=1, keepdims=True) + 1e-300
         ranks.append((totals.cumsum(axis=1) - totals / 2) / sizes - 0.5)
         variances.append((totals * ranks[-1] ** 2).sum())
-    covariance, spread = np.einsum("sxy,sx,sy->", counts, *ranks), np.prod(variances) ** 0.5
+    covariance, spread = np.einsum("sxy,sx,sy->", counts, *ranks), math.prod(variances) ** 0.5
     return round(float(covariance / spread), 12) if spread > 0 else np.nan
 
 
@@ -87,13 +89,23 @@ def _plainest(
     has_tails = outcomes.is_ordered and len(ranked) > 2 and not outcome
     tails = [tuple(ranked[first:]) for first in range(1, len(ranked))] if has_tails else singles
     allows_rest = len(levels) == np.count_nonzero(sizes)
-    found = _extremes(counts, sizes, levels, singles, allows_rest)
     scale = [level for level in levels if level not in groups.gaps]
     if groups.is_ordered and len(scale) > 2:
         natural = _extremes(counts, sizes, _ends(scale, sizes), tails, allows_rest=False)
     else:
-        natural = _extremes(counts, sizes, levels, tails, allows_rest) if has_tails else found
+        natural = _extremes(counts, sizes, levels, tails, allows_rest)
+        if not has_tails:
+            return natural
+    if not outcome and _PREFERENCE * natural.certain_gap >= _widest_gap(counts[levels]):
+        return natural
+    found = _extremes(counts, sizes, levels, singles, allows_rest)
     return natural if _PREFERENCE * natural.certain_gap >= max(found.certain_gap, 0) else found
+
+
+def _widest_gap(counts: np.ndarray) -> float:
+    """No contrast of a single outcome can be larger."""
+    shares = counts / (counts.sum(axis=1, keepdims=True) + 1e-300)
+    return float((shares.max(axis=0) - shares.min(axis=0)).max())
 
 
 def _ends(scale: list[int], sizes: np.ndarray) -> list[Levels]:
@@ -113,29 +125,27 @@ def _extremes(
 ) -> Contrast:
     """Set each group against each other one, and perhaps against the rest."""
     members = [(group,) if isinstance(group, int) else group for group in groups]
-    belongs, count = _marks(members, len(counts)), len(groups)
-    # After the groups come their complements.
-    belongs = np.vstack([belongs, belongs.sum(axis=0) - belongs])
+    belongs, count = _marks_and_complements(tuple(members), len(counts)), len(groups)
     by_group, sizes = belongs @ counts, (belongs @ sizes)[:, None]
-    shares = by_group @ _marks(outcomes, counts.shape[1]).T
-    shares = (shares / by_group.sum(axis=1, keepdims=True).clip(min=1e-300)).clip(0, 1)
+    shares = by_group @ _marks(tuple(outcomes), counts.shape[1]).T
+    shares = np.minimum(shares / (by_group.sum(axis=1, keepdims=True) + 1e-300), 1)
     observed = shares.copy()
     if count >= _MANY_GROUPS:
         shares[:count] = _without_luck(shares[:count], sizes[:count])
-    least, most = wilson_bounds(shares, sizes.clip(min=1), _CAUTION)
+    least, most = wilson_bounds(shares, np.maximum(sizes, 1), _CAUTION)
     penalty = 2 * (sizes < FEWEST_ROWS)
     least, most = (least - penalty).round(12), (most + penalty).round(12)
     # A group is never set against itself.
-    lowest = np.argsort(most[:count], axis=0, kind="stable")[:2]
+    lowest = most[:count].argsort(axis=0, kind="stable")
     others = np.where(np.arange(count)[:, None] == lowest[0], lowest[1], lowest[0])
-    against_one = least[:count] - np.take_along_axis(most, others, axis=0)
+    against_one = least[:count] - most[others, np.arange(len(outcomes))]
     against_rest = least[:count] - most[count:] if allows_rest else against_one
     gaps = np.maximum(against_rest, against_one).round(10)
     outcome, higher = divmod(int(gaps.T.argmax()), count)
     is_rest = bool(against_rest[higher, outcome] > against_one[higher, outcome] + 1e-10)
     pair = [higher, count + higher if is_rest else int(others[higher, outcome])]
-    is_estimate = bool(abs(shares - observed)[pair, outcome].max() > 0.02)
-    high, low = (shares if is_estimate else observed)[pair, outcome].tolist()
+    is_estimate = any(abs(shares[one, outcome] - observed[one, outcome]) > 0.02 for one in pair)
+    high, low = ((shares if is_estimate else observed).item(one, outcome) for one in pair)
     lower = tuple(np.flatnonzero(belongs[pair[1]]).tolist()) if is_rest else members[pair[1]]
     gap = float(gaps[higher, outcome])
     return Contrast(
@@ -143,10 +153,17 @@ def _extremes(
     )
 
 
-def _marks(sets: list[Levels], levels: int) -> np.ndarray:
+@lru_cache(2**8)
+def _marks(sets: tuple[Levels, ...], levels: int) -> np.ndarray:
     marks = np.zeros((len(sets), levels))
     marks[[place for place, one in enumerate(sets) for _ in one], sum(sets, ())] = 1
     return marks
+
+
+@lru_cache(2**8)
+def _marks_and_complements(sets: tuple[Levels, ...], levels: int) -> np.ndarray:
+    marks = _marks(sets, levels)
+    return np.vstack([marks, marks.sum(axis=0) - marks])
 
 
 def _without_luck(shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:

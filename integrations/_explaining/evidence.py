@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,8 +51,8 @@ class Examiner:
     settings: Settings  # of the screen
     execution: Execution
 
-    def is_rejected(self, pvalues: np.ndarray | float) -> np.ndarray:
-        return np.asarray(pvalues <= self.settings.alpha / _TESTS)
+    def is_rejected(self, pvalues: Any) -> Any:
+        return pvalues <= self.settings.alpha / _TESTS
 
     def could_be_negligible(self, trial: Trial) -> bool:
         """Under independence, information varies by at least about 1."""

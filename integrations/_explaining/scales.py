@@ -46,7 +46,7 @@ class Scale(NamedTuple):
 
     def occurring(self, totals: np.ndarray, without: tuple[int, ...] = ()) -> list[int]:
         """In their order, from totals [level]."""
-        occurs = totals > 0
+        occurs = (totals > 0).tolist()
         return [
             level
             for level in self.order.tolist()

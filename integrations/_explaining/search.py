@@ -11,24 +11,24 @@ For sets of 1 control, then of 2, and so on:
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
-from itertools import combinations
+from functools import cached_property, lru_cache
+from itertools import combinations, compress
 from typing import Any
 
 import numpy as np
 
 from ctgpu._support.progress import progress_bar
-from ctgpu._support.threads import on_threads
+from ctgpu._support.records import taken
 from ctgpu._support.wording import Argument, Message
-from ctgpu._tables.codes import Codes
+from ctgpu._tables.ragged import opens
 
 from .evidence import Evidence, Examiner, Trial
 from .graph import DirectLinks
-from .shares import Pair
+from .shares import Reproduced, Shares
 
 _NEIGHBOURS, _SETS_TESTED = 8, 8
 _LEAST_SHARE = 0.5
-_LINKS_AT_ONCE = 2**10
+_LINKS_AT_ONCE, _ROWS_AT_ONCE = 2**10, 2**22
 _ADVICE = Message(
     "; a smaller ", Argument("controls"), " or a ", Argument("target"), " would narrow it"
 )
@@ -71,13 +71,10 @@ class Search:
 
     def try_within(self, links: list[int], columns: list[int]) -> Iterator[tuple[Trial, Evidence]]:
         """Yield the links of which nothing is left, each within its one column."""
-        trials = []
-        for link, column in zip(links, columns, strict=True):
-            pair, sets = self._pair(link), np.array([[column]])
-            coverage, _, share, misfit = (float(figure[0]) for figure in pair.reproduced(sets))
-            if share >= _LEAST_SHARE:
-                along = float(pair.pvalues_along(sets)[0])
-                trials.append(Trial(link, (column,), share, misfit, coverage, along))
+        ids, sets = np.array(links, int), np.array(columns, int)[:, None]
+        found = self._shares.reproduced(ids, sets)
+        enough = np.flatnonzero(found.share >= _LEAST_SHARE)
+        trials = self._trials(*taken((ids, sets, found), enough))
         for trial, evidence in zip(trials, self.examiner.examine(trials), strict=True):
             if not evidence.is_confirmed:
                 yield trial, evidence
@@ -88,22 +85,22 @@ class Search:
         """Yield, link by link, the sets of one size that would explain it."""
         neighbours = {end: np.array(sorted(near), int) for end, near in graph.neighbours.items()}
         stage, examiner = f"controlling for {size}", self.examiner
-
-        def best_trials(link: int) -> list[Trial]:
-            return self._best_trials(link, self._sets(link, neighbours, size))
-
         with progress_bar(examiner.execution.progress, stage, "pairs", len(links)) as bar:
             bar.advice = _ADVICE
-            for first in range(0, len(links), _LINKS_AT_ONCE):
-                hopeful: list[Trial] = []
-                for _, trials in on_threads(best_trials, links[first : first + _LINKS_AT_ONCE]):
-                    hopeful += filter(self._is_hopeful, trials)
-                    bar.update()
+            for batch in self._batches(links):
+                sets = [self._sets(link, neighbours, size) for link in batch]
+                hopeful = list(filter(self._is_hopeful, self._best_trials(batch, sets)))
                 for trial, evidence in zip(hopeful, examiner.examine(hopeful), strict=True):
                     if evidence.is_negligible or not evidence.is_confirmed:
                         yield trial, evidence
                     elif self.verdicts[trial.link].trial == trial:
                         self.verdicts[trial.link].evidence = evidence
+                bar.update(len(batch))
+
+    def _batches(self, links: list[int]) -> Iterator[list[int]]:
+        """Each takes about a second, so that progress shows."""
+        step = min(max(_ROWS_AT_ONCE // self.examiner.dataset.row_count, 1), _LINKS_AT_ONCE)
+        return (links[first : first + step] for first in range(0, len(links), step))
 
     def _is_hopeful(self, trial: Trial) -> bool:
         goes_on = self.examiner.is_rejected(trial.pvalue_along)
@@ -114,14 +111,16 @@ class Search:
     def _sets(self, link: int, neighbours: dict[int, np.ndarray], size: int) -> np.ndarray:
         x, y = self.examiner.ends[link].tolist()
         with_x, with_y = self._shared_with(x), self._shared_with(y)
-        sets: set[tuple[int, ...]] = set()
+        weaker, closest = np.where(self.may_control, np.minimum(with_x, with_y), -np.inf), []
+        weaker[x] = weaker[y] = -np.inf
         for near in (neighbours[x], neighbours[y]):
-            weaker = np.minimum(with_x[near], with_y[near])
-            is_allowed = self.may_control[near] & (weaker > -np.inf) & (near != x) & (near != y)
-            near, weaker = near[is_allowed], weaker[is_allowed]
-            closest = near[np.lexsort((-(with_x[near] + with_y[near]), -weaker))[:_NEIGHBOURS]]
-            sets.update(combinations(sorted(closest.tolist()), size))
-        return np.array(sorted(sets), int).reshape(-1, size)
+            near = near[weaker[near] > -np.inf]
+            best = np.lexsort((-(with_x[near] + with_y[near]), -weaker[near]))[:_NEIGHBOURS]
+            closest.append(np.sort(near[best]))
+        columns = np.union1d(*closest)
+        return columns[
+            _subsets(*(tuple(columns.searchsorted(one).tolist()) for one in closest), size)
+        ]
 
     def _shared_with(self, column: int) -> np.ndarray:
         start, stop = self.shared.indptr[column : column + 2]
@@ -129,27 +128,34 @@ class Search:
         shared[self.shared.indices[start:stop]] = self.shared.data[start:stop]
         return shared
 
-    def _best_trials(self, link: int, sets: np.ndarray) -> list[Trial]:
-        """Also note in the link's verdict the set that leaves least of it."""
-        if not len(sets):
-            return []
-        pair, verdict = self._pair(link), self.verdicts[link]
-        found = pair.reproduced(sets)
+    def _best_trials(self, batch: list[int], sets_by_link: list[np.ndarray]) -> list[Trial]:
+        """Also note in each link's verdict the set that leaves least of it."""
+        places = np.arange(len(batch)).repeat(list(map(len, sets_by_link)))
+        links, sets = np.array(batch)[places], np.concatenate(sets_by_link)
+        found = self._shares.reproduced(links, sets)
         if sets.shape[1] == 1:
-            verdict.confounder = float(found.share.max()), int(sets[found.share.argmax(), 0])
+            for best in np.lexsort((-found.share, places))[opens(places)].tolist():
+                confounder = float(found.share[best]), int(sets[best, 0])
+                self.verdicts[int(links[best])].confounder = confounder
         able = np.flatnonzero(found.is_able & (found.share > 0))
-        able = able[np.argsort(found.misfit[able], kind="stable")]
-        best = np.union1d(able[:1], able[found.share[able] >= _LEAST_SHARE][:_SETS_TESTED])
-        if not len(best := best[np.argsort(found.misfit[best], kind="stable")]):
-            return []
-        figures = found.share[best], found.misfit[best], found.coverage[best]
-        rows = zip(sets[best].tolist(), *figures, pair.pvalues_along(sets[best]), strict=True)
-        trials = [Trial(link, tuple(controls), *map(float, rest)) for controls, *rest in rows]
-        # A set that left nothing stays on record, even if the link had to stay.
-        is_doubted = verdict.evidence is not None and not verdict.evidence.is_confirmed
-        if verdict.trial is None or (trials[0].misfit < verdict.trial.misfit and not is_doubted):
-            verdict.trial, verdict.evidence = trials[0], None
+        able = able[np.lexsort((found.misfit[able], places[able]))]
+        is_best, is_enough = opens(places[able]), found.share[able] >= _LEAST_SHARE
+        better = is_enough.cumsum() - is_enough
+        rank = better - better[is_best][is_best.cumsum() - 1]
+        is_tried = is_best | (is_enough & (rank < _SETS_TESTED))
+        trials = self._trials(*taken((links, sets, found), able[is_tried]))
+        for trial in compress(trials, is_best[is_tried]):
+            verdict = self.verdicts[trial.link]
+            # A set that left nothing stays on record, even if the link had to stay.
+            is_doubted = verdict.evidence is not None and not verdict.evidence.is_confirmed
+            if verdict.trial is None or (trial.misfit < verdict.trial.misfit and not is_doubted):
+                verdict.trial, verdict.evidence = trial, None
         return trials
+
+    def _trials(self, links: np.ndarray, sets: np.ndarray, found: Reproduced) -> list[Trial]:
+        figures = found.share, found.misfit, found.coverage, self._shares.pvalues_along(links, sets)
+        controls = map(tuple, sets.tolist())
+        return list(map(Trial, links.tolist(), controls, *(one.tolist() for one in figures)))
 
     def _complete(self) -> None:
         """Give every link with controls its evidence and its p-value."""
@@ -173,12 +179,12 @@ class Search:
                 bar.update(len(batch))
 
     @cached_property
-    def _codes(self) -> tuple[Codes, np.ndarray]:
-        """With the rows' given strata, numbered from 1."""
-        codes = self.examiner.dataset.codes()
-        given = np.zeros(codes.values.shape[1]) if codes.strata is None else codes.strata
-        return codes, np.unique(given, return_inverse=True)[1] + 1
+    def _shares(self) -> Shares:
+        return Shares(self.examiner.dataset, self.examiner.ends)
 
-    def _pair(self, link: int) -> Pair:
-        codes, given = self._codes
-        return Pair(codes, self.examiner.dataset.levels, given, self.examiner.ends[link])
+
+@lru_cache(2**12)
+def _subsets(one: tuple[int, ...], other: tuple[int, ...], size: int) -> np.ndarray:
+    """The sets [set, size] that lie within one or the other, in order."""
+    sets = {*combinations(one, size), *combinations(other, size)}
+    return np.array(sorted(sets), int).reshape(-1, size)

@@ -1,7 +1,7 @@
 """Say what a table shows: its plainest contrast, in percentages."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .scales import Scale
 
 _MOST_WORDS_IN_A_NOUN = 5
 # A direction is given for a rank correlation of so many standard errors.
-PLAIN_TREND = 3
+_PLAIN_TREND = 3
 _NUMBER = r"-?\d+(?:\.\d+)?"
 _BIN = re.compile(
     rf"(?:(?:≥ )?(?P<low>{_NUMBER}))?(?: to )?(?P<open>< )?(?P<high>(?<= ){_NUMBER})?"
@@ -35,6 +35,12 @@ class Summary(NamedTuple):
 
 def is_question(name: str) -> bool:
     return "?" in name or len(name.split()) > _MOST_WORDS_IN_A_NOUN
+
+
+def plain_direction(correlation: Any, n: Any) -> Any:
+    """The sign of a rank correlation in n rows, or 0 if it is missing or in doubt."""
+    deviations = correlation * n**0.5
+    return 1 * (deviations > _PLAIN_TREND) - 1 * (deviations < -_PLAIN_TREND)
 
 
 def summary(
@@ -75,7 +81,7 @@ def summary(
     said = _in_words(found, groups, outcomes, x_is_outcome=outcomes is x)
     said = said._replace(rank_correlation=correlation)
     are_scales = min(len(scale.order) - len(scale.gaps) for scale in (x, y)) > 2
-    if are_scales and abs(correlation) * np.sqrt(all_rows.sum()) > PLAIN_TREND:
+    if are_scales and plain_direction(correlation, all_rows.sum()):
         said = _with_direction(said, groups.name, outcomes.name)
     if other.certain_gap > 0 >= found.certain_gap:
         said = said.with_remark("; ", f"the plainer difference is in {_named(other.outcome, x)}")

@@ -1,234 +1,236 @@
-"""How much of a link some controls reproduce. `docs/methods.md` has the formulas.
+"""How much of a link some controls reproduce. `docs/methods.md` has the formulas."""
 
-Only the rows that have both ends and every control count, in strata of at least two observations.
-"""
-
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctgpu._datasets.dataset import Dataset
 from ctgpu._support.keys import count_keys
 from ctgpu._support.numerics import reciprocal
+from ctgpu._support.records import joined, taken
+from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 from ctgpu._tables.codes import Codes
+from ctgpu._tables.ragged import group_by, shape_keys
+
+from .strata_counts import Counted, Margins, StratifiedPairs
 
 # Controls must leave at least this share of a pair's observations to work with.
 _LEAST_COVERAGE = 0.5
-_ENTRIES_AT_ONCE = 2**17
+# Small batches stay in the cache, and need no fresh memory.
+_ENTRIES_AT_ONCE = 2**16
 
 
 class Reproduced(NamedTuple):
-    """Arrays are [set of controls]."""
+    """Arrays are [trial], which is a link with one set of controls."""
 
     coverage: np.ndarray  # the share of the pair's observations that could be used
-    is_able: np.ndarray  # whether it says more of each end than the ends say of each other
+    is_able: np.ndarray  # whether the set says more of each end than the ends say of each other
     share: np.ndarray  # of the link: near 1 for a confounder, and more where it reverses
     misfit: np.ndarray  # the χ² between the pair's table and the one that the controls would give
 
 
-class _Margins(NamedTuple):
-    """Of the strata that are in use. Arrays are [set, stratum, level]."""
-
-    x: np.ndarray
-    y: np.ndarray
-
-    @property
-    def sizes(self) -> np.ndarray:
-        return np.einsum("szl->sz", self.x)
-
-    def products(self, factors: np.ndarray) -> np.ndarray:
-        """Σ f R C′ over the strata [set, x, y]."""
-        return (self.x * factors[..., None]).mT @ self.y
-
-
-class _Counted(NamedTuple):
-    margins: _Margins
-    table: np.ndarray  # [set, x, y]
-    reproduced: np.ndarray  # [set, x, y]: the table that the strata alone would give
-
-
-class Pair:
-    """The rows in which both ends of a link have a value."""
-
-    def __init__(
-        self, codes: Codes, levels: np.ndarray, given: np.ndarray, ends: np.ndarray
-    ) -> None:
-        """`given` [row] numbers the strata of the given columns, from 1."""
-        is_present = (codes.values[ends] >= 0).all(axis=0)
-        self._rows = slice(None) if is_present.all() else np.flatnonzero(is_present)
-        self._values, self._levels = codes.values, levels
-        self._x, self._y = codes.values[ends][:, self._rows].astype(np.intp)
-        self._weights = None if codes.weights is None else codes.weights[self._rows].astype(float)
-        self._given, self._shape = given[self._rows].astype(np.intp), tuple(levels[ends].tolist())
-        self._given_span = int(self._given.max()) + 1
-
-    def reproduced(self, sets: np.ndarray) -> Reproduced:
-        """For sets [set, control] of columns."""
-        found = Reproduced(*(np.zeros(len(sets), kind) for kind in (float, bool, float, float)))
-        step = max(_ENTRIES_AT_ONCE // len(self._x), 1)
-        for first in range(0, len(sets), step):
-            strata = self._strata(sets[first : first + step])
-            if len(hopeful := np.flatnonzero(self._could_be_able(strata))):
-                for field, values in zip(found, self._measure(strata[hopeful]), strict=True):
-                    field[first + hopeful] = values
-        return found
-
-    def pvalues_along(self, sets: np.ndarray) -> np.ndarray:
-        """Test whether the link goes on within the strata, in the direction that they give it.
-
-        The weights follow from the strata's margins alone. The sum's mean and variance under
-        permutation are exact, and its law is taken for normal.
-        """
-        from scipy import special
-
-        (x, y), table, _, baseline = self._count_with_baseline(self._strata(sets))
-        sizes, wide_sizes = x.sum(axis=2), baseline.margins.sizes
-        within = _Margins(x, y).products(reciprocal(sizes))
-        expected = baseline.margins.products(reciprocal(wide_sizes))
-        weights = (within - expected) * reciprocal(expected)
-        by_row, by_column, per_size = y @ weights.mT, x @ weights, reciprocal(sizes)
-        squares = (
-            ((x @ weights**2) * y).sum(axis=2)
-            - ((x * by_row**2).sum(axis=2) + (y * by_column**2).sum(axis=2)) * per_size
-            + ((x * by_row).sum(axis=2) * per_size) ** 2
-        )
-        variance = (squares * reciprocal(sizes - 1)).sum(axis=1)
-        # Half of a typical weight allows for the counts being whole.
-        step = _total(within * weights**4) * reciprocal(_total(within * weights**2))
-        departure = _total(weights * (table - within)) - np.sqrt(step) / 2
-        return np.where(variance > 1e-9, special.ndtr(-departure / variance.clip(1e-9) ** 0.5), 1)
-
-    def _strata(self, sets: np.ndarray) -> np.ndarray:
-        """Number the strata [set, row] from 1, with 0 for a row that lacks a control."""
-        strata, has_gap = self._given - 1, np.zeros((len(sets), len(self._x)), bool)
-        for columns in sets.T:
-            codes = self._values[columns][:, self._rows]
-            strata = strata * int(self._levels[columns].max()) + codes
-            has_gap |= codes < 0
-            if strata.max() >= len(self._x):
-                strata = _ranks_in_each_row(strata)
-        strata += 1
-        strata[has_gap] = 0
-        return strata
-
-    def _sums(self, keys: np.ndarray, span: int, factors: np.ndarray | None = None) -> np.ndarray:
-        """The observations [set, key], from keys [set, row], each times its factor."""
-        weights = self._weights if factors is None else factors
-        if factors is not None and self._weights is not None:
-            weights = factors * self._weights
-        if weights is not None:
-            weights = np.broadcast_to(weights, keys.shape).ravel()
-        keys = keys + span * np.arange(len(keys))[:, None]
-        return np.bincount(keys.ravel(), weights, len(keys) * span).reshape(-1, span).astype(float)
-
-    def _count(self, strata: np.ndarray) -> tuple[_Counted, np.ndarray]:
-        """Also return whether each row [set, row] is used."""
-        (height, width), span = self._shape, int(strata.max()) + 1
-        x, y = (
-            self._sums(strata * levels + codes, span * levels).reshape(-1, span, levels)
-            for codes, levels in ((self._x, height), (self._y, width))
-        )
-        sizes = np.einsum("szl->sz", x)
-        sizes[:, 0] = 0
-        # Leaving each row out of its own product keeps thin strata from absorbing a real link.
-        factors = reciprocal(sizes - 1)
-        margins = _Margins(*(side * (factors > 0)[..., None] for side in (x, y)))
-        of_rows = factors.take(strata + span * np.arange(len(strata))[:, None])
-        cells, is_used = np.broadcast_to(self._x * width + self._y, strata.shape), of_rows > 0
-        table, with_itself = (
-            self._sums(cells, height * width, factor).reshape(-1, height, width)
-            for factor in (is_used, of_rows)
-        )
-        return _Counted(margins, table, margins.products(factors) - with_itself), is_used
-
-    def _count_with_baseline(
-        self, strata: np.ndarray
-    ) -> tuple[_Margins, np.ndarray, np.ndarray, _Counted]:
-        """The baseline has the same rows, within the given strata alone."""
-        (margins, table, reproduced), is_used = self._count(strata)
-        if self._given_span > 2:
-            return margins, table, reproduced, self._count(self._given * is_used)[0]
-        whole = _Margins(table.sum(axis=2)[:, None], table.sum(axis=1)[:, None])
-        factors = reciprocal(whole.sizes - 1)
-        expected = whole.products(factors) - table * factors[..., None]
-        return margins, table, reproduced, _Counted(whole, table, expected)
-
-    @cached_property
-    def _whole(self) -> "_Whole":
-        counted = self._count(self._given[None])[0]
-        (x, y), sizes = counted.margins, counted.margins.sizes
-        strata = max(int(np.count_nonzero(sizes)), 1)
-        free_levels = np.array([np.count_nonzero(side) / strata - 1 for side in (x, y)])
-        entropies = np.concatenate([_entropy(side, sizes) for side in (x, y)])
-        chi2 = _total((counted.table - counted.reproduced) ** 2 * _per_expected(counted.margins))
-        observations = len(self._x) if self._weights is None else self._weights.sum()
-        return _Whole(float(observations), strata, free_levels, entropies, float(chi2[0]))
-
-    def _could_be_able(self, strata: np.ndarray) -> np.ndarray:
-        """In too many strata, chance alone would give more information than an end has."""
-        sizes, whole = self._sums(strata, int(strata.max()) + 1)[:, 1:], self._whole
-        is_used = sizes > 1
-        by_chance = np.outer(is_used.sum(axis=1) - whole.strata, whole.free_levels) / 2
-        has_rows = (sizes * is_used).sum(axis=1) >= _LEAST_COVERAGE * whole.observations
-        return has_rows & (by_chance < whole.entropies).all(axis=1)
-
-    def _measure(self, strata: np.ndarray) -> Reproduced:
-        margins, table, reproduced, baseline = self._count_with_baseline(strata)
-        whole, expected, weights = self._whole, baseline.reproduced, _per_expected(baseline.margins)
-        coverage, dof = _total(table) / whole.observations, whole.free_levels.prod()
-        chi2 = _total((table - expected) ** 2 * weights)
-        # The last keeps a link that lies in the unused rows from seeming explained by noise.
-        link = np.maximum.reduce([chi2 - dof, chi2 / 4, coverage * (whole.chi2 - dof) / 2])
-        share = _total((table - expected) * (reproduced - expected) * weights) * reciprocal(link)
-        sizes, wide_sizes = margins.sizes, baseline.margins.sizes
-        added_strata = np.count_nonzero(sizes, axis=1) - np.count_nonzero(wide_sizes, axis=1)
-        told = [
-            _entropy(wide, wide_sizes) - _entropy(narrow, sizes) - added_strata * free / 2
-            for wide, narrow, free in zip(baseline.margins, margins, whole.free_levels, strict=True)
-        ]
-        is_able = np.minimum(*told) > coverage * self._information
-        misfit = _total((table - reproduced) ** 2 * weights) * reciprocal(coverage)
-        # The order of rows and levels shows only in later digits.
-        return Reproduced(coverage, is_able, share.round(9), misfit.round(6))
-
-    @cached_property
-    def _information(self) -> float:
-        """What the ends say of each other, less half its degrees of freedom."""
-        whole, (height, width) = self._whole, self._shape
-        keys = (self._given * height + self._x) * width + self._y
-        cells = count_keys(keys, self._given_span * height * width, self._weights)[1]
-        sizes = np.bincount(self._given, self._weights)
-        joint = _entropy(cells[None, None], sizes[None])[0]
-        return float(whole.entropies.sum() - joint - whole.strata * whole.free_levels.prod() / 2)
-
-
 class _Whole(NamedTuple):
-    """A pair without controls. Arrays are [end]."""
+    """Links without controls. Arrays are [link] or [link, end]."""
 
-    observations: float
-    strata: int
+    observations: np.ndarray
+    strata: np.ndarray
     free_levels: np.ndarray  # in a typical stratum, less one
     entropies: np.ndarray  # within the strata, in nats times the observations
-    chi2: float
+    chi2: np.ndarray
+    information: np.ndarray  # what the ends say of each other, less half its degrees of freedom
+
+
+@dataclass(frozen=True)
+class Shares:
+    """Methods take `links` [trial], as places among the `ends`, and `sets` [trial, control]."""
+
+    dataset: Dataset
+    ends: np.ndarray  # [link, 2]
+
+    def reproduced(self, links: np.ndarray, sets: np.ndarray) -> Reproduced:
+        whole = self._whole
+
+        def measure(pairs: StratifiedPairs, links: np.ndarray) -> Reproduced:
+            found, of_links = _nothing_reproduced(len(links)), taken(whole, links)
+            hopeful = np.arange(len(links))
+            if not pairs.has_few_cells:
+                hopeful = hopeful[_could_be_able(pairs.sizes(), of_links)]
+                pairs, of_links = pairs.of_some(hopeful), taken(of_links, hopeful)
+            if len(hopeful):
+                measured = _measure(*self._count_with_baseline(pairs), of_links)
+                for field, values in zip(found, measured, strict=True):
+                    field[hopeful] = values
+            return found
+
+        return self._of_batches(measure, links, sets) if len(links) else _nothing_reproduced(0)
+
+    def pvalues_along(self, links: np.ndarray, sets: np.ndarray) -> np.ndarray:
+        """Test whether each link goes on within the strata, in the direction that they give it."""
+
+        def test(pairs: StratifiedPairs, _: np.ndarray) -> np.ndarray:
+            return _pvalues_along(*self._count_with_baseline(pairs))
+
+        return self._of_batches(test, links, sets) if len(links) else np.zeros(0)
+
+    @cached_property
+    def _codes(self) -> Codes:
+        codes = self.dataset.codes()
+        if codes.strata is None:
+            return codes
+        return replace(codes, strata=np.unique(codes.strata, return_inverse=True)[1])
+
+    @cached_property
+    def _whole(self) -> _Whole:
+        links = np.arange(len(self.ends))
+        no_controls = np.zeros((len(links), 0), int)
+        return self._of_batches(lambda pairs, _: _whole_of(pairs), links, no_controls)
+
+    def _of_batches(
+        self,
+        work: Callable[[StratifiedPairs, np.ndarray], Any],
+        links: np.ndarray,
+        sets: np.ndarray,
+    ) -> Any:
+        """Run `work(pairs, their links)`, and put the results in the order of the trials."""
+        codes, levels = self._codes, self.dataset.levels
+
+        def of_batch(ids: np.ndarray) -> Any:
+            pairs = StratifiedPairs.of(codes, levels, self.ends[links[ids]], sets[ids])
+            return work(pairs, links[ids])
+
+        threads = None if codes.values.shape[1] >= ROWS_WORTH_THREADS else 1
+        ids, results = joined(list(on_threads(of_batch, self._batches(links, sets), threads)))
+        return taken(results, np.argsort(ids))
+
+    def _batches(self, links: np.ndarray, sets: np.ndarray) -> Iterator[np.ndarray]:
+        """Trials of one shape, with like numbers of strata."""
+        levels, (_, rows), given = self.dataset.levels, self._codes.values.shape, self._codes.strata
+        shapes = levels[self.ends[links]]
+        strata = levels[sets].prod(axis=1, dtype=float) * (1 if given is None else given.max() + 1)
+        entries = np.maximum.reduce([strata.clip(max=rows) * shapes.max(axis=1), shapes.prod(1)])
+        for ids in group_by(shape_keys(shapes)):
+            ids = ids[np.argsort(strata[ids], kind="stable")]
+            for places in group_by(entries[ids].clip(min=rows).cumsum() // _ENTRIES_AT_ONCE):
+                yield ids[places]
+
+    def _count_with_baseline(self, pairs: StratifiedPairs) -> tuple[Counted, Counted]:
+        """The baseline has the same rows, within the given strata alone."""
+        counted, given = pairs.count(), self._codes.strata
+        if given is None:
+            return counted, counted.pooled()
+        return counted, replace(pairs, strata=(given + 1) * pairs.are_used(counted)).count()
+
+
+def _nothing_reproduced(trials: int) -> Reproduced:
+    return Reproduced(*(np.zeros(trials, kind) for kind in (float, bool, float, float)))
+
+
+def _whole_of(pairs: StratifiedPairs) -> _Whole:
+    counted, has_values = pairs.count(), pairs.strata > 0
+    x, y, sizes = margins = counted.margins
+    strata = np.count_nonzero(sizes, axis=1).clip(min=1)
+    levels = np.column_stack([np.count_nonzero(side, axis=(1, 2)) for side in (x, y)])
+    free_levels = levels / strata[:, None] - 1
+    entropies = np.column_stack([_entropy(side, sizes) for side in (x, y)])
+    joint_entropy = _times_log(sizes).sum(axis=1) - _cells_times_log(pairs, counted)
+    by_chance = strata * free_levels.prod(axis=1) / 2
+    return _Whole(
+        observations=has_values.sum(axis=1)
+        if pairs.weights is None
+        else has_values @ pairs.weights,
+        strata=strata,
+        free_levels=free_levels,
+        entropies=entropies,
+        chi2=_total((counted.table - counted.reproduced) ** 2 * _per_expected(margins)),
+        information=entropies.sum(axis=1) - joint_entropy - by_chance,
+    )
+
+
+def _cells_times_log(pairs: StratifiedPairs, counted: Counted) -> np.ndarray:
+    """Σ o ln o [pair] over the cells of all strata."""
+    if pairs.span <= 2:
+        return _total(_times_log(counted.table))
+    spans = len(pairs.x), pairs.span, *pairs.shape
+    pair, row = np.nonzero(pairs.are_used(counted))
+    places = pair, *(axis[pair, row] for axis in (pairs.strata, pairs.x, pairs.y))
+    weights, size = None if pairs.weights is None else pairs.weights[row], int(np.prod(spans[1:]))
+    keys, cells = count_keys(np.ravel_multi_index(places, spans), spans[0] * size, weights)
+    return np.bincount(keys // size, _times_log(cells), spans[0])
+
+
+def _could_be_able(sizes: np.ndarray, whole: _Whole) -> np.ndarray:
+    """In too many strata, chance alone would give more information than an end has."""
+    by_chance = (np.count_nonzero(sizes, axis=1) - whole.strata)[:, None] * whole.free_levels / 2
+    has_rows = sizes.sum(axis=1) >= _LEAST_COVERAGE * whole.observations
+    return has_rows & (by_chance < whole.entropies).all(axis=1)
+
+
+def _measure(counted: Counted, baseline: Counted, whole: _Whole) -> Reproduced:
+    (narrow, table, reproduced), (wide, _, expected) = counted, baseline
+    weights, dof = _per_expected(wide), whole.free_levels.prod(axis=1)
+    coverage = _total(table) / whole.observations
+    chi2 = _total((table - expected) ** 2 * weights)
+    # The last keeps a link that lies in the unused rows from seeming explained by noise.
+    link = np.maximum.reduce([chi2 - dof, chi2 / 4, coverage * (whole.chi2 - dof) / 2])
+    share = _total((table - expected) * (reproduced - expected) * weights) * reciprocal(link)
+    added_strata = np.count_nonzero(narrow.sizes, axis=1) - np.count_nonzero(wide.sizes, axis=1)
+    told = [
+        _entropy(wide[end], wide.sizes)
+        - _entropy(narrow[end], narrow.sizes)
+        - added_strata * whole.free_levels[:, end] / 2
+        for end in range(2)
+    ]
+    is_usable = _could_be_able(narrow.sizes, whole)
+    is_able = is_usable & (np.minimum(*told) > coverage * whole.information)
+    misfit = _total((table - reproduced) ** 2 * weights) * reciprocal(coverage)
+    # The order of rows and levels shows only in later digits.
+    return Reproduced(coverage, is_able, is_usable * share.round(9), misfit.round(6))
+
+
+def _pvalues_along(counted: Counted, baseline: Counted) -> np.ndarray:
+    """The weights of the cells follow from the strata's margins alone.
+
+    The weighted sum's mean and variance under permutation are exact. Its law is taken for normal.
+    """
+    from scipy import special
+
+    x, y, sizes = counted.margins
+    per_size = reciprocal(sizes)
+    within = counted.margins.products(per_size)
+    expected = baseline.margins.products(reciprocal(baseline.margins.sizes))
+    weights = (within - expected) * reciprocal(expected)
+    by_row, by_column = y @ weights.mT, x @ weights
+    squares = (
+        _dot(x @ weights**2, y)
+        - (_dot(x, by_row**2) + _dot(y, by_column**2)) * per_size
+        + (_dot(x, by_row) * per_size) ** 2
+    )
+    variance = (squares * reciprocal(sizes - 1)).sum(axis=1)
+    # Half of a typical weight allows for the counts being whole.
+    step = _total(within * np.square(weights**2)) * reciprocal(_total(within * weights**2))
+    departure = _total(weights * (counted.table - within)) - np.sqrt(step) / 2
+    return np.where(variance > 1e-9, special.ndtr(-departure / variance.clip(1e-9) ** 0.5), 1)
 
 
 def _entropy(counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Within strata, from counts [set, stratum, level] and their sums [set, stratum]."""
-    of_sizes, of_counts = (values * np.log(np.maximum(values, 1)) for values in (sizes, counts))
-    return of_sizes.sum(axis=1) - _total(of_counts)
+    """Within strata, from counts [trial, stratum, level] and their sums [trial, stratum]."""
+    return _times_log(sizes).sum(axis=1) - _total(_times_log(counts))
 
 
-def _per_expected(margins: _Margins) -> np.ndarray:
+def _times_log(counts: np.ndarray) -> np.ndarray:
+    return counts * np.log(np.maximum(counts, 1e-300))
+
+
+def _per_expected(margins: Margins) -> np.ndarray:
     return reciprocal(margins.products(reciprocal(margins.sizes)))
 
 
 def _total(cells: np.ndarray) -> np.ndarray:
-    return np.einsum("sij->s", cells)
+    return np.einsum("tij->t", cells)
 
 
-def _ranks_in_each_row(values: np.ndarray) -> np.ndarray:
-    order, ranks = values.argsort(axis=1), np.empty_like(values)
-    rising = np.take_along_axis(values, order, axis=1)
-    is_new = np.diff(rising, axis=1, prepend=rising[:, :1]) > 0
-    np.put_along_axis(ranks, order, is_new.cumsum(axis=1), axis=1)
-    return ranks
+def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("tzl,tzl->tz", left, right)

@@ -11,6 +11,7 @@ from ctgpu._display.canvas import check_matplotlib, label_cells, new_figure
 from ctgpu._support.checks import check_integer
 from ctgpu._support.text import text_width
 
+from .._explaining.sentences import plain_direction
 from .seriation import clustered
 
 _NEEDED = ("x", "y", "test", "pvalue", "significant", "cramers_v_corrected")
@@ -23,6 +24,8 @@ class _Marks(NamedTuple):
     ringed: np.ndarray  # by some test, but not by the first; or else explained
     untestable: np.ndarray
     copy: np.ndarray
+    rising: np.ndarray  # a direct pair of scales, with a plain direction
+    falling: np.ndarray
 
 
 class _Pairs(NamedTuple):
@@ -56,7 +59,8 @@ def plot_screen(
     Significant pairs have the colour of their corrected Cramér's V, and the others are white. A
     ring marks one that the first test does not find, and a cross one that could not be tested.
     Pairs that the result does not hold, as after keep="significant", are grey. For `explain`,
-    the colour is the strength, a ring marks an explained pair, and a square a copy.
+    the colour is the strength, a ring marks an explained pair, and a square a copy. A plus
+    or a minus gives the direction of a direct pair of ordered columns.
 
     Args:
         result: A frame from `screen` or `explain`, or some of its rows.
@@ -87,7 +91,14 @@ def _pairs_of(result: Any, test: str | None) -> _Pairs:
         raise ValueError("the result of explain has one verdict for both tests; leave out test=")
     x, y, link, strength = (result[name].to_numpy() for name in _NEEDED_OF_FINDINGS)
     everyone = np.ones(len(result), bool)
-    marks = _Marks(everyone, ringed=link == "explained", untestable=~everyone, copy=link == "copy")
+    signs = np.zeros(len(result))
+    # A result of an earlier release has no rank correlations.
+    if has.issuperset(("rank_correlation", "n")):
+        correlation, n = (
+            result[name].to_numpy().astype(float) for name in ("rank_correlation", "n")
+        )
+        signs = plain_direction(correlation, n) * (link == "direct")
+    marks = _Marks(everyone, link == "explained", ~everyone, link == "copy", signs > 0, signs < 0)
     return _Pairs([], x, y, strength.astype(float), marks)
 
 
@@ -105,6 +116,8 @@ def _one_test(result: Any, test: str | None) -> _Pairs:
         ringed=by_others & ~significant[chosen],
         untestable=pd.isna(pvalue[chosen]) & ~by_any,
         copy=np.zeros_like(by_any),
+        rising=np.zeros_like(by_any),
+        falling=np.zeros_like(by_any),
     )
     shown = np.where(marks.untestable, np.nan, strength[chosen].astype(float))
     return _Pairs([test] if test else list(pd.unique(tests)), x[chosen], y[chosen], shown, marks)
@@ -183,6 +196,15 @@ def _draw(matrix: _Matrix, ax: Any) -> Any:
             j, i, area / 2, "white", marker="s", edgecolors="black", linewidths=0.4, label="copy"
         )
         keys.append("□ = copy")
+    for marked, marker, label in (
+        (matrix.marks.rising, "+", "+ = same way"),
+        (matrix.marks.falling, "_", "− = opposite ways"),
+    ):
+        if marked[cells].any():
+            i, j = np.nonzero(marked[cells])
+            ink = np.where(strength[i, j] > top / 2, "white", "black")
+            ax.scatter(j, i, area * 1.5, ink, marker=marker, linewidths=1, label=label)
+            keys.append(label)
     if matrix.marks.untestable[cells].any():
         i, j = np.nonzero(matrix.marks.untestable[cells])
         ax.scatter(j, i, area / 2, "0.5", marker="x", linewidths=0.6, label="untestable")

@@ -12,7 +12,7 @@ from ctgpu._support.text import printable, shorten, shorten_apart
 
 from .._explaining.findings import KINDS, Explanation
 from .._explaining.scales import Scale
-from .._explaining.sentences import PLAIN_TREND
+from .._explaining.sentences import plain_direction
 from .seriation import along_diagonal
 
 MOST_BYTES = 4_500_000
@@ -72,11 +72,6 @@ def _rounded(value: float) -> float | None:
     return None if math.isnan(value) else float(f"{value:.6g}")
 
 
-def _sign(correlation: float, n: int) -> int:
-    """0 unless the direction is plain."""
-    return int(np.sign(correlation)) if abs(correlation) * math.sqrt(n) > PLAIN_TREND else 0
-
-
 def _verdict_json(explanation: Explanation, place: int) -> dict[str, Any]:
     summary = explanation.summaries[place]
     return {
@@ -91,7 +86,7 @@ def _verdict_json(explanation: Explanation, place: int) -> dict[str, Any]:
         "pControlled": _rounded(explanation.pvalue_controlled[place]),
         "share": _rounded(explanation.share_explained[place]),
         "firm": int(explanation.is_firm[place]),
-        "sign": _sign(summary.rank_correlation, explanation.n[place]),
+        "sign": int(plain_direction(summary.rank_correlation, explanation.n[place])),
         "summary": shorten(printable(summary.text), _LONGEST_SUMMARY),
         "outcome": 0 if summary.x_is_outcome else 1,
     }

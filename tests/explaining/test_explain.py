@@ -176,6 +176,7 @@ def test_nothing_significant_gives_an_empty_frame(frame):
 
 
 def test_a_huge_search_is_forecast(monkeypatch, capsys):
+    monkeypatch.setattr("ctgpu.integrations._explaining.search._LINKS_AT_ONCE", 1)
     monkeypatch.setattr(progress, "_MEASURED_SECONDS", 0)
     monkeypatch.setattr(progress, "_LONG_SECONDS", 0)
     ctgpu.explain(NETWORK, ["a", "b", "c"])
@@ -233,7 +234,7 @@ def test_short_names_keep_what_differs_and_whole_numbers(width):
 def test_the_heatmap_takes_findings():
     ax = ctgpu.plot_screen(ctgpu.explain(NETWORK | {"a2": NETWORK["a"]}, alpha=ALPHA))
     marks = {dots.get_label(): len(dots.get_offsets()) for dots in ax.collections}
-    assert marks == {"disputed": 8, "copy": 2} and "explained" in ax.get_title()
+    assert (marks["disputed"], marks["copy"]) == (8, 2) and "explained" in ax.get_title()
 
 
 def test_a_summary_quotes_names_that_are_questions():

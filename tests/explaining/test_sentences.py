@@ -101,3 +101,37 @@ def test_with_strata_a_sentence_covers_them_all():
     assert said.startswith("within the levels of ward") and "65%" in said and "35%" in said
     df = in_two_wards([[20, 80], [80, 20]], [[70, 30], [30, 70]])
     assert "the direction differs" in first(df, target="cured", given="ward")
+
+
+def test_all_sentences_about_a_target_without_order_have_one_outcome():
+    rng = np.random.default_rng(0)
+    pet = rng.choice(["cat", "dog", "fish"], 3000)
+    features = {
+        f"sign of {kind}": rng.random(3000) < 0.2 + gap * (pet == kind)
+        for kind, gap in {"cat": 0.3, "dog": 0.6, "fish": 0.4}.items()
+    }
+    found = pd.DataFrame({"pet": pet, **features}).ctgpu.explain(target="pet")
+    assert [text[:13] for text in found["summary"]] == ["pet is “dog” "] * 3
+
+
+def test_the_heatmap_has_the_direction_of_scales():
+    rng = np.random.default_rng(0)
+    causes, noise = rng.normal(size=(2, 600)), rng.normal(size=(4, 600))
+    items = np.digitize(causes[[0, 0, 1, 1]] * np.c_[[1, 1, 1, -1]] + noise, [-1, 0, 1])
+    ax = ctgpu.plot_screen(ctgpu.explain(pd.DataFrame(dict(zip("abcd", items, strict=True)))))
+    names = [label.get_text() for label in ax.get_xticklabels()]
+    marked = {
+        marks.get_label()[0]: names[int(marks.get_offsets()[0, 0])] for marks in ax.collections
+    }
+    assert marked["+"] in "ab" and marked["−"] in "cd"
+
+
+def test_a_printed_table_wraps_and_tells_its_levels_apart():
+    levels = [f"a long answer that differs only at place {i} within its text" for i in range(9)]
+    df = counted(np.arange(1, 19).reshape(2, 9), x=["no", "yes"], y=levels)
+    text = str(df.ctgpu.test("x", "y"))
+    counts = text[: text.index("Percentages")].splitlines()[1:]
+    assert max(map(len, counts)) <= 100
+    assert all(sum(f" {i}…" in line for line in counts) == 1 for i in range(9))
+    figures = [line.split()[1:] for line in counts if line.startswith("yes")]
+    assert len(figures) > 1 and [int(n) for row in figures for n in row] == list(range(10, 19))

@@ -1,6 +1,7 @@
 """A link is explained only on positive evidence. All data are simulated."""
 
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,9 @@ from support import FALSE_ALARM, SURVEY, assert_same, piped
 
 import ctgpu
 from ctgpu._tables.codes import Codes
+from ctgpu.integrations._explaining import strata_counts
 from ctgpu.integrations._explaining.neighbourhood import Neighbourhood
-from ctgpu.integrations._explaining.shares import Pair
+from ctgpu.integrations._explaining.shares import Shares
 
 
 def verdicts_of(df, **options):
@@ -25,13 +27,18 @@ def noisy(rng, values, kept, levels=3):
     return np.where(rng.random(len(values)) < kept, values, rng.integers(0, levels, len(values)))
 
 
-def pair_of(x, y, z, weights=None, given=None):
-    codes = np.array([x, y, z], np.int16)
-    given = np.ones(len(x), int) if given is None else given + 1
-    return Pair(Codes(codes, weights), codes.max(axis=1) + 1, given, np.arange(2))
+def shares_of(x, y, z, weights=None, given=None):
+    codes = Codes(np.array([x, y, z], np.int16), weights, given)
+    dataset = SimpleNamespace(codes=lambda: codes, levels=codes.values.max(axis=1) + 1)
+    return Shares(dataset, np.array([[0, 1]]))
 
 
-def test_the_share_is_that_of_its_plain_definition():
+WITHIN_Z = np.array([0]), np.array([[2]])
+
+
+@pytest.mark.parametrize("cells_per_row", [0, 100])
+def test_the_share_is_that_of_its_plain_definition(monkeypatch, cells_per_row):
+    monkeypatch.setattr(strata_counts, "_CELLS_PER_ROW", cells_per_row)
     rng = np.random.default_rng(0)
     z = rng.integers(0, 40, 150)
     x, y = noisy(rng, z % 3, 0.8), noisy(rng, z % 3, 0.8)
@@ -50,16 +57,16 @@ def test_the_share_is_that_of_its_plain_definition():
     departure = (table - baseline) / expected
     share = (departure * (from_other_rows(z) - baseline)).sum()
     share /= (departure * (table - baseline)).sum() - 4
-    found = pair_of(x, y, z).reproduced(np.array([[2]]))
+    found = shares_of(x, y, z).reproduced(*WITHIN_Z)
     assert found.share[0] == pytest.approx(share) and found.coverage[0] == len(used) / 150
     distinct, counts = np.unique([x, y, z], axis=1, return_counts=True)
-    assert pair_of(*distinct, counts).reproduced(np.array([[2]])).share == pytest.approx(share)
+    assert shares_of(*distinct, counts).reproduced(*WITHIN_Z).share == pytest.approx(share)
 
 
 @pytest.mark.parametrize("rare", [0, -3])
 def test_the_test_along_a_link_holds_its_level(rare):
     frames = (verdicts.within_sites(np.random.default_rng(i), 1, 500, rare) for i in range(1500))
-    pvalues = [pair_of(*df.to_numpy(int).T).pvalues_along(np.array([[2]]))[0] for df in frames]
+    pvalues = [shares_of(*df.to_numpy(int).T).pvalues_along(*WITHIN_Z)[0] for df in frames]
     for level in (0.2, 0.05 / 3):
         assert 0 < np.less_equal(pvalues, level).sum() <= stats.binom.isf(FALSE_ALARM, 1500, level)
 
