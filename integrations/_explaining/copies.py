@@ -15,6 +15,8 @@ from ctgpu._datasets.links import Links
 SHARED, _BEYOND_CHANCE = 0.95, 0.5
 # An original stands in for a copy only if it has a value in this share of the copy's rows.
 _COVERED = 0.95
+# With so many times the information of the original's link, a copy's link is no repeat of it.
+_MORE = 1.5
 _CODE = re.compile(r"[-+\d.]+")
 
 
@@ -23,6 +25,7 @@ class Copies:
     pairs: dict[frozenset[int], int]  # the columns of which one determines the other -> the copy
     originals: dict[int, list[int]]  # those that can stand in for a column, the best first
     coarser: dict[int, list[int]]  # the copies that say less than a column, the coarsest first
+    inexact: set[frozenset[int]]  # the pairs in which a few rows of the copy differ
 
     @classmethod
     def among(cls, links: Links, variables: list[Variable]) -> "Copies":
@@ -43,12 +46,15 @@ class Copies:
             is_coded = all(map(_CODE.fullmatch, labels[: len(variables[column].totals)]))
             return -float(f"{richness[column]:.9g}"), is_coded, len(name), name
 
-        pairs, originals, coarser = {}, defaultdict(list), defaultdict(list)
+        is_exact = np.isclose(found.mutual[:, None], entropies, rtol=1e-9).any(axis=1)
+        pairs, originals, coarser, inexact = {}, defaultdict(list), defaultdict(list), set()
         for link in np.flatnonzero(is_determined.any(axis=1)):
             ends = links.ends[link].tolist()
             copy = max(links.ends[link, is_determined[link]].tolist(), key=seniority)
             original = sum(ends) - copy
             pairs[frozenset(ends)] = copy
+            if not is_exact[link]:
+                inexact.add(frozenset(ends))
             if links.n[link] >= _COVERED * rows[copy] and seniority(original) < seniority(copy):
                 originals[copy].append(original)
                 if not is_determined[link].all():
@@ -57,20 +63,26 @@ class Copies:
             pairs,
             {copy: sorted(seniors, key=seniority) for copy, seniors in originals.items()},
             {fine: sorted(juniors, key=seniority)[::-1] for fine, juniors in coarser.items()},
+            inexact,
         )
 
     def is_copy(self, ends: np.ndarray) -> np.ndarray:
         """For each pair [pair, 2], whether one column determines the other."""
         return np.array([frozenset(pair) in self.pairs for pair in ends.tolist()], bool)
 
-    def repeated(self, ends: np.ndarray) -> dict[int, int]:
-        """Find the pairs that another of `ends` says too, each with an original that stands in."""
-        listed, found = set(map(frozenset, ends.tolist())), {}
-        for place, (x, y) in enumerate(ends.tolist() if self.originals else []):
+    def repeated(self, links: Links) -> dict[int, int]:
+        """Find the links that another of them says too, each with an original that stands in."""
+        ends, excess, found = links.ends.tolist(), links.information.excess.tolist(), {}
+        listed = dict(zip(map(frozenset, ends), excess, strict=True))
+        for place, (x, y) in enumerate(ends if self.originals else []):
             if frozenset((x, y)) in self.pairs:
                 continue
             for a, b in product(*([*self.originals.get(end, []), end] for end in (x, y))):
-                if (a, b) != (x, y) and (a == b or frozenset((a, b)) in listed):
+                if (a, b) == (x, y) or (a != b and frozenset((a, b)) not in listed):
+                    continue
+                differs = not self.inexact.isdisjoint(map(frozenset, ((a, x), (b, y))))
+                says_more = excess[place] > _MORE * listed.get(frozenset((a, b)), np.inf)
+                if not (differs and says_more):
                     found[place] = a if a != x else b
                     break
         return found

@@ -24,6 +24,8 @@ from .sentences import Summary, is_question
 from .skip_codes import skip_codes
 from .verdicts import Verdicts, judge
 
+_NEARLY_ALL_ROWS = 0.8
+
 
 def run_explain(source: Source, request: ExplainRequest) -> Explanation:
     """Do what `explain` does.
@@ -112,9 +114,10 @@ def _with_verdict(
     controls = " and ".join(f"“{title}”" if is_question(title) else title for title in titles)
     if verdicts.kinds[link] == EXPLAINED:
         verb = "accounts" if len(titles) == 1 else "account"
-        return said.with_remark(
-            "; ", f"{controls} {verb} for {verdicts.share_explained[link]:.0%} of it"
-        )
+        remark = f"{controls} {verb} for {verdicts.share_explained[link]:.0%} of it"
+        if (coverage := verdicts.coverage[link]) < _NEARLY_ALL_ROWS:
+            remark += f", in the {coverage:.0%} of rows where that can be checked"
+        return said.with_remark("; ", remark)
     if not verdicts.is_firm[link]:
         doubt = f"not firm, as the data can neither confirm nor explain it within {controls}"
         return said.with_remark("; ", doubt)

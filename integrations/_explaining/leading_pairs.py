@@ -36,9 +36,10 @@ def leading_pairs(screened: Screened, top: int) -> LeadingPairs:
     pairs = np.append(significant, others)
     links = dataset.links(ranked.ends[pairs])
     strength = links.strengths(dataset.observations, bool(screened.selection.targets))
-    copies = Copies.among(links.take(np.arange(len(significant))), dataset.variables)
+    significant_links = links.take(np.arange(len(significant)))
+    copies = Copies.among(significant_links, dataset.variables)
     is_news = ~copies.is_copy(links.ends)
-    is_news[list(copies.repeated(links.ends[: len(significant)]))] = False
+    is_news[list(copies.repeated(significant_links))] = False
     if not is_news.any():
         is_news[:] = True
     by_strength = np.argsort(-strength[: len(significant)], kind="stable")

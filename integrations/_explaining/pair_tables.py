@@ -1,5 +1,7 @@
 """Put the table of each finding in words, and keep the tables that a page may show."""
 
+from functools import partial
+
 import numpy as np
 
 from ctgpu._datasets.dataset import Dataset, PairTable
@@ -35,6 +37,7 @@ def summarise(
             x_is_outcome=targeted,
             outcome=outcomes.get(x),
             given=given,
+            stratum_label=partial(_stratum_label, dataset, table),
         )
         if targeted and outcomes[x] is None and said.contrast:
             outcomes[x] = said.contrast.outcome
@@ -70,9 +73,11 @@ def _example(dataset: Dataset, table: PairTable) -> tuple[np.ndarray | None, str
         return None, ""
     place = int(information_of(np.moveaxis(table.counts, 0, -1)).mutual.round(9).argmax())
     given = ", ".join(variable.title for variable in dataset.given)
-    return table.counts[
-        place
-    ], f"where {given} is “{dataset.strata_labels(table.strata[[place]])[0]}”"
+    return table.counts[place], f"where {given} is “{_stratum_label(dataset, table, place)}”"
+
+
+def _stratum_label(dataset: Dataset, table: PairTable, place: int) -> str:
+    return dataset.strata_labels(table.strata[[place]])[0]
 
 
 def _residuals(table: PairTable) -> np.ndarray | None:

@@ -15,6 +15,7 @@ class Within(NamedTuple):
     is_reversed: bool  # significantly
     is_reversed_in_all: bool
     strata_disagree: bool  # significantly, in direction
+    opposites: list[tuple[int, list[float]]]  # the two strata furthest apart, with their shares
 
     @classmethod
     def of(cls, contrast: Contrast, counts: np.ndarray) -> "Within | None":
@@ -24,7 +25,8 @@ class Within(NamedTuple):
         groups = np.stack(
             [counts[:, levels].sum(axis=1) for levels in (contrast.higher, contrast.lower)]
         )
-        groups = groups[:, (groups.sum(axis=2) > 0).all(axis=0)].astype(float)
+        strata = np.flatnonzero((groups.sum(axis=2) > 0).all(axis=0))
+        groups = groups[:, strata].astype(float)
         if not groups.size:
             return None
         sizes, hits = groups.sum(axis=2), groups[..., contrast.outcome].sum(axis=2)
@@ -39,6 +41,7 @@ class Within(NamedTuple):
             bool(departures.sum() < special.ndtri(_LEVEL) * np.sqrt(variances.sum())),
             bool(len(n) > 1 and (departures < 0).all()),
             bool(each.max() > limit and each.min() < -limit),
+            [(int(strata[one]), shares[:, one].tolist()) for one in (each.argmax(), each.argmin())],
         )
 
     def remark(self, control: str) -> str:

@@ -1,6 +1,8 @@
 """A column's levels in the order in which people would list them."""
 
 import re
+from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -33,16 +35,26 @@ class Scale(NamedTuple):
         places = {label: place for place, label in enumerate(profile.ordered_labels())}
         order, is_ordered = [places[label] for label in rising.ordered_labels()], rising.is_ordered
         keeps_order = is_ordered
-        if not is_ordered and all(numbers := list(map(_numbers_in, labels[: len(order)]))):
+        numbers = list(map(_numbers_in, labels[: len(order)]))
+        if not is_ordered and all(numbers):
             # Such as "$0 - $24,999", whose numbers give their order.
             order, keeps_order = sorted(order, key=numbers.__getitem__), True
-            is_ordered = not all(label[0].isalpha() for label in labels[: len(order)])
+            is_ordered = _are_amounts([labels[level] for level in order])
+        elif all(numbers) and _are_amounts([labels[level] for level in order[::-1]]):
+            # "Higher" must mean the larger number, even in a scale that is listed downwards.
+            order = order[::-1]
         if len(set(plain := list(map(plain_label, labels)))) == len(labels):
             labels = plain
         gaps = tuple(range(len(order), len(labels)))
         return cls(
             variable.title, labels, np.array([*order, *gaps], int), is_ordered, keeps_order, gaps
         )
+
+    @property
+    def rises(self) -> bool:
+        """Whether it is ordered by the numbers in its labels."""
+        ranked = (self.labels[level] for level in self.order if level not in self.gaps)
+        return self.is_ordered and _numbers_rise(tuple(ranked))
 
     def occurring(self, totals: np.ndarray, without: tuple[int, ...] = ()) -> list[int]:
         """In their order, from totals [level]."""
@@ -56,3 +68,25 @@ class Scale(NamedTuple):
 
 def _numbers_in(label: str) -> list[float]:
     return [float(text.replace(",", "").replace("−", "-")) for text in _NUMBER.findall(label)]
+
+
+@lru_cache(2**10)
+def _numbers_rise(labels: tuple[str, ...]) -> bool:
+    return all(low <= high for low, high in pairwise(map(_numbers_in, labels)))
+
+
+def _are_amounts(labels: list[str]) -> bool:
+    """Whether their numbers rise in one unit, unlike "1 hour, 30 minutes" or "1. cat, 2. dog"."""
+    numbers = list(map(_numbers_in, labels))
+    if all(label[0].isalpha() for label in labels) or any(a >= b for a, b in pairwise(numbers)):
+        return False
+    if numbers[0][0] < 0:
+        # Nobody numbers a list from below zero.
+        return True
+    endings = [_NUMBER.split(label)[-1] for label in labels]
+    # Three letters tell units apart, and leave out the ending of a plural.
+    units = ["".join(filter(str.isalpha, ending))[:3].casefold() for ending in endings]
+    if len(labels) > 2 and not any(units[1:-1]):
+        # Words at an end of the scale, as in "65 or older", are no unit.
+        return not any(ending[:1].isalpha() for ending in endings)
+    return len(set(units)) == 1

@@ -28,6 +28,8 @@ from .shares import Reproduced, Shares
 
 _NEIGHBOURS, _SETS_TESTED = 8, 8
 _LEAST_SHARE = 0.5
+# A near copy's link stands apart from its original's if it adds this share of its information.
+_TRIFLE = 0.1
 _LINKS_AT_ONCE, _ROWS_AT_ONCE = 2**10, 2**22
 _ADVICE = Message(
     "; a smaller ", Argument("controls"), " or a ", Argument("target"), " would narrow it"
@@ -71,13 +73,24 @@ class Search:
 
     def try_within(self, links: list[int], columns: list[int]) -> Iterator[tuple[Trial, Evidence]]:
         """Yield the links of which nothing is left, each within its one column."""
+        for trial, evidence in self._within(links, columns):
+            if trial.share >= _LEAST_SHARE and not evidence.is_confirmed:
+                yield trial, evidence
+
+    def confirmed_within(self, links: list[int], columns: list[int]) -> Iterator[int]:
+        """Yield the links of which more than a trifle is left, each within its one column."""
+        for trial, evidence in self._within(links, columns):
+            if (
+                evidence.is_confirmed
+                and evidence.excess_left > _TRIFLE * self.examiner.excess[trial.link]
+            ):
+                yield trial.link
+
+    def _within(self, links: list[int], columns: list[int]) -> Iterator[tuple[Trial, Evidence]]:
         ids, sets = np.array(links, int), np.array(columns, int)[:, None]
         found = self._shares.reproduced(ids, sets)
-        enough = np.flatnonzero(found.share >= _LEAST_SHARE)
-        trials = self._trials(*taken((ids, sets, found), enough))
-        for trial, evidence in zip(trials, self.examiner.examine(trials), strict=True):
-            if not evidence.is_confirmed:
-                yield trial, evidence
+        trials = self._trials(*taken((ids, sets, found), np.flatnonzero(found.coverage)))
+        return zip(trials, self.examiner.examine(trials), strict=True)
 
     def _explaining(
         self, links: list[int], graph: DirectLinks, size: int

@@ -1,6 +1,7 @@
 """Say what a table shows: its plainest contrast, in percentages."""
 
 import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +53,7 @@ def summary(
     x_is_outcome: bool,
     outcome: Levels | None = None,
     given: str = "",
+    stratum_label: Callable[[int], str] = str,
 ) -> Summary:
     """`counts` [stratum, x, y] give the percentages, and `rows` say how far they can be trusted.
 
@@ -89,7 +91,12 @@ def summary(
         opening = f"within the levels of {given}"
         said = said._replace(text=f"{opening}, {said.text}", remarks=(opening, *said.remarks))
     if within and within.strata_disagree:
-        said = said.with_remark(", ", "but the direction differs between those levels")
+        each = (
+            "{} against {} for “{}”".format(*percentages_apart(*shares), stratum_label(stratum))
+            for stratum, shares in within.opposites
+        )
+        remark = "but the direction differs between those levels: " + ", and ".join(each)
+        said = said.with_remark(", ", remark)
     return said
 
 
@@ -145,10 +152,10 @@ def _named(levels: Levels, scale: Scale) -> str:
     """One level, or a run of them at an end of a scale."""
     first, last = (plain_label(scale.labels[level]) for level in (levels[0], levels[-1]))
     ranked = [level for level in scale.order.tolist() if level not in scale.gaps]
-    if scale.is_ordered and levels[-1] == ranked[-1] and (start := _BIN.fullmatch(first)):
+    if levels[-1] == ranked[-1] and (start := _BIN.fullmatch(first)) and scale.rises:
         if start["low"] and (len(levels) > 1 or start["low"] != first):
             return f"{_with_commas(start['low'])} or more"
-    elif scale.is_ordered and levels[0] == ranked[0] and (end := _BIN.fullmatch(last)):
+    elif levels[0] == ranked[0] and (end := _BIN.fullmatch(last)) and scale.rises:
         if end["open"] and end["high"]:
             return f"under {_with_commas(end['high'])}"
         if (bound := end["high"] or end["low"]) and (len(levels) > 1 or bound != last):

@@ -4,11 +4,11 @@ from collections import defaultdict
 
 import numpy as np
 
-from ctgpu._datasets.dataset import Dataset
+from ctgpu._datasets.dataset import Dataset, Variable
 
 
 def skip_codes(dataset: Dataset, columns: np.ndarray) -> dict[int, tuple[int, ...]]:
-    """Such a level has just the rows of its namesake in another column, or of a yes/no answer.
+    """Such a level has just the rows of its namesake in another column, or of a yes/no column's no.
 
     A column with two of them is a copy of others, and not a follow-up question.
     """
@@ -27,8 +27,13 @@ def skip_codes(dataset: Dataset, columns: np.ndarray) -> dict[int, tuple[int, ..
     found = defaultdict(list)
     for twins in by_rows.values():
         labels = [dataset.variables[column].labels[level] for column, level in twins]
-        has_filter = any(dataset.levels[column] == 2 for column, _ in twins)
+        has_filter = any(_is_no(dataset.variables[column], level) for column, level in twins)
         for (column, level), label in zip(twins, labels, strict=True):
             if dataset.levels[column] > 2 and (has_filter or labels.count(label) > 1):
                 found[column].append(level)
     return {column: tuple(levels) for column, levels in found.items() if len(levels) == 1}
+
+
+def _is_no(variable: Variable, level: int) -> bool:
+    """No, false and 0 sort first. A column whose yes matches a level is just that level's dummy."""
+    return len(variable.totals) == 2 and variable.labels[level] == min(variable.labels[:2])

@@ -28,6 +28,7 @@ class Verdicts:
     is_firm: np.ndarray
     controls: list[list[int]]
     share_explained: np.ndarray
+    coverage: np.ndarray  # the share of the link's observations that the controls could use
     excess_left: np.ndarray
     pvalue: np.ndarray  # within the strata of the controls
     confounders: np.ndarray  # or −1
@@ -41,6 +42,7 @@ class Verdicts:
             is_firm=np.ones(count, bool),
             controls=[[] for _ in range(count)],
             share_explained=np.zeros(count),
+            coverage=np.ones(count),
             excess_left=links.information.excess.copy(),
             pvalue=np.full(count, np.nan),
             confounders=np.full(count, -1),
@@ -56,6 +58,7 @@ class Verdicts:
         self.is_firm[link] = verdict.is_explained or verdict.evidence.is_confirmed
         self.controls[link] = columns[list(verdict.trial.controls)].tolist()
         self.share_explained[link] = min(verdict.trial.share, 1)
+        self.coverage[link] = verdict.trial.coverage
         self.excess_left[link] = min(verdict.evidence.excess_left, self.excess_left[link])
         self.pvalue[link] = verdict.evidence.pvalue
 
@@ -80,24 +83,43 @@ def judge(
         search = Search(examiner, nearby.shared(is_copy), may_control)
         _give_to_coarser_columns(search, copies)
         verdicts.kinds[list(search.verdicts)] = EXPLAINED
-    listed, rest = set(map(frozenset, ends.tolist())), np.flatnonzero(verdicts.kinds != EXPLAINED)
-    for place, original in copies.repeated(ends[rest]).items():
-        link = rest[place]
-        # Hide a repeated link only if the result lists the pair of copy and original.
-        with_original = {frozenset((end, original)) for end in ends[link].tolist()}
-        verdicts.is_shown[link] = not any(pair in copies.pairs for pair in with_original & listed)
-        if may_control[original] or not verdicts.is_shown[link]:
-            verdicts.kinds[link], verdicts.controls[link] = (
-                EXPLAINED,
-                [int(nearby.columns[original])],
-            )
-            verdicts.share_explained[link], verdicts.excess_left[link] = 1, 0
+    _mark_repeats(verdicts, nearby, copies, may_control, search)
     if search:
         graph = DirectLinks(ends[verdicts.kinds != EXPLAINED], nearby.screened)
         search.run(np.flatnonzero(verdicts.kinds == DIRECT), graph, most_controls)
         for link, verdict in search.verdicts.items():
             verdicts.note(link, verdict, nearby.columns)
     return verdicts
+
+
+def _mark_repeats(
+    verdicts: Verdicts,
+    nearby: Neighbourhood,
+    copies: Copies,
+    may_control: np.ndarray,
+    search: Search | None,
+) -> None:
+    """A link that only repeats through a copy is explained by the original."""
+    ends, rest = nearby.ends.tolist(), np.flatnonzero(verdicts.kinds != EXPLAINED)
+    listed, repeats = set(map(frozenset, ends)), copies.repeated(nearby.links.take(rest))
+    originals = {int(rest[place]): original for place, original in repeats.items()}
+    with_original = {
+        link: {frozenset((end, original)) for end in ends[link]}
+        for link, original in originals.items()
+    }
+    if search:
+        # The few rows in which a copy differs may be what the link is about.
+        doubted = [link for link in originals if not copies.inexact.isdisjoint(with_original[link])]
+        for link in search.confirmed_within(doubted, [originals[link] for link in doubted]):
+            del originals[link]
+    for link, original in originals.items():
+        # Hide a repeated link only if the result lists the pair of copy and original.
+        is_hidden = any(pair in copies.pairs for pair in with_original[link] & listed)
+        verdicts.is_shown[link] = not is_hidden
+        if may_control[original] or is_hidden:
+            verdicts.kinds[link] = EXPLAINED
+            verdicts.controls[link] = [int(nearby.columns[original])]
+            verdicts.share_explained[link], verdicts.excess_left[link] = 1, 0
 
 
 def _give_to_coarser_columns(search: Search, copies: Copies) -> None:

@@ -135,3 +135,41 @@ def test_a_printed_table_wraps_and_tells_its_levels_apart():
     assert all(sum(f" {i}…" in line for line in counts) == 1 for i in range(9))
     figures = [line.split()[1:] for line in counts if line.startswith("yes")]
     assert len(figures) > 1 and [int(n) for row in figures for n in row] == list(range(10, 19))
+
+
+def test_higher_and_more_mean_the_larger_number_in_any_declared_order():
+    table = [[90, 10, 5], [40, 40, 20], [20, 40, 40], [5, 10, 90]]
+    df = counted(table, grade=[1, 2, 3, 4], y=[1, 2, 3])
+    assert first(df, order={"grade": [4, 3, 2, 1]}) == first(df)
+    hours = counted(table, hour=[22, 23, 0, 1], y=[1, 2, 3])
+    assert "0 or more" not in first(hours, order={"hour": [22, 23, 0, 1]}, target="hour")
+
+
+@pytest.mark.parametrize(
+    ("labels", "has_ranks"),
+    [
+        (["30 minutes", "1 hour", "2 hours", "1 day"], False),
+        (["3 months", "6 months", "1 year", "2 years"], False),
+        (["$500", "$5k", "$50k", "$1M"], False),
+        (["1. cat", "2. dog", "3. fish", "4. owl"], False),
+        (["1 year", "2 years", "5 years", "10 years or more"], True),
+        (["under 18", "18-29", "30-64", "65 or older"], True),
+    ],
+)
+def test_numbers_in_labels_give_ranks_only_in_one_unit(labels, has_ranks):
+    df = counted([[90, 10], [60, 40], [40, 60], [10, 90]], x=labels, y=[0, 1])
+    correlation = df.ctgpu.explain()["rank_correlation"][0]
+    assert correlation > 0.5 if has_ranks else np.isnan(correlation)
+
+
+def test_a_dummy_does_not_make_its_level_a_skip_code():
+    df = counted([[40, 60], [160, 40], [270, 30]], smokes=["now", "once", "never"], ill=[0, 1])
+    found = df.assign(flag=df["smokes"] == "now").ctgpu.explain(target="ill")
+    assert "60% of those whose" in found["summary"][0]
+
+
+def test_strata_that_disagree_are_quoted():
+    tables = {"north": [[140, 60], [60, 140]], "south": [[60, 140], [140, 60]]}
+    df = pd.concat(counted(one, x=[0, 1], y=[0, 1]).assign(z=z) for z, one in tables.items())
+    quoted = re.findall(r"(\d+)% against \d+% for “(north|south)”", first(df, given="z"))
+    assert {share for share, _ in quoted} == {"30", "70"} and len(dict(quoted).values()) == 2

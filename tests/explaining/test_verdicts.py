@@ -158,3 +158,25 @@ def test_the_memory_of_a_target_grows_with_its_features_and_not_their_pairs():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert len(found) == 4000 and peak < 4000**2 / 2 * 40
+
+
+@pytest.mark.parametrize(("controls", "cause"), [(0, 0.05), (2, 0.05), (2, 0.5)])
+def test_a_near_copy_keeps_a_link_that_lies_in_the_rows_where_it_differs(controls, cause):
+    rng = np.random.default_rng(0)
+    billing = rng.integers(0, 30, 20_000)
+    shipping = np.where(rng.random(20_000) < 0.015, 0, billing)
+    chance = np.where(shipping != billing, 0.95, 0.04 + cause * (billing % 2))
+    df = {"billing": billing, "shipping": shipping, "fraud": rng.random(20_000) < chance}
+    found = verdicts_of(df, controls=controls, columns=list(df))
+    assert found["link"]["shipping fraud"] == "direct"
+
+
+def test_a_control_with_many_gaps_says_how_many_rows_it_covers():
+    rng = np.random.default_rng(0)
+    z = rng.integers(0, 3, 3000)
+    df = {
+        "x": noisy(rng, z, 0.6),
+        "y": noisy(rng, z, 0.6),
+        "z": np.where(np.arange(3000) % 5 < 2, np.nan, z),
+    }
+    assert "in the 60% of rows" in verdicts_of(df)["summary"]["x y"]
