@@ -48,14 +48,14 @@ def r_coin(frame: pd.DataFrame, draws: int) -> float:
         return scale * _r(f"{folder}/frame.csv", draws, f"{folder}/pairs.csv", script="cmh.R")
 
 
-def r_survey(frame: pd.DataFrame, clusters: str | None) -> float:
-    """The last two columns hold the weights and the clusters."""
-    pairs, scale = _sample(_pairs(frame.iloc[:, :-2]), 50)
+def r_survey(frame: pd.DataFrame, clusters: str | None, given: str | None = None) -> float:
+    """The last three columns hold the weights, the clusters and a column to control for."""
+    pairs, scale = _sample(_pairs(frame.iloc[:, :-3]), 50)
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(f"{folder}/frame.csv", index=False)
         np.savetxt(f"{folder}/pairs.csv", pairs, "%d", ",")
         files = f"{folder}/frame.csv", f"{folder}/pairs.csv"
-        return scale * _r(*files, clusters or 1, script="svychisq.R")
+        return scale * _r(*files, clusters or 1, *filter(None, [given]), script="svychisq.R")
 
 
 def r_tables(tables: np.ndarray, draws: int, sample: int = SAMPLE) -> float:

@@ -128,12 +128,16 @@ def by_default(options: argparse.Namespace, levels: int = 5, **shape: Any) -> Co
     return Contest(timed(ctgpu.screen, ours, device=options.device, progress=False), others)
 
 
-def weighted(options: argparse.Namespace, clusters: str | None) -> Contest:
-    frame, rng = simulated_frame(10_000, 60), np.random.default_rng(0)
+def weighted(
+    options: argparse.Namespace, clusters: str | None, given: str | None = None
+) -> Contest:
+    # A logistic model, which is R's way to control, takes an outcome of two levels.
+    frame, rng = simulated_frame(10_000, 60, levels=2 if given else 5), np.random.default_rng(0)
     names = list(frame.columns)
     frame = frame.assign(weight=rng.lognormal(0, 0.5, 10_000), cluster=rng.integers(0, 30, 10_000))
-    ours = timed(ctgpu.screen, frame, names, survey=ctgpu.Survey("weight", clusters))
-    return Contest(ours, {"R": partial(peers.r_survey, frame, clusters)})
+    frame["age"] = rng.integers(0, 5, 10_000)
+    ours = timed(ctgpu.screen, frame, names, given=given, survey=ctgpu.Survey("weight", clusters))
+    return Contest(ours, {"R": partial(peers.r_survey, frame, clusters, given)})
 
 
 def real_genotypes(options: argparse.Namespace) -> Contest:
@@ -211,6 +215,10 @@ WORKLOADS: dict[str, tuple[str, Callable[[argparse.Namespace], Contest]]] = {
     ),
     "clusters": ("survey: 10,000 × 60 in 30 clusters", partial(weighted, clusters="cluster")),
     "weights": ("survey: the same, with weights alone", partial(weighted, clusters=None)),
+    "controlled": (
+        "survey: 10,000 × 60 of two levels, in 30 clusters, given a column",
+        partial(weighted, clusters="cluster", given="age"),
+    ),
     "power": ("power, 10,000 tables × 999 draws × 4 tests", power_study),
     "command": ("whole process: `ctgpu screen` on mushrooms", command_line),
     "one": ("whole process: one 4×5 table", one_table),

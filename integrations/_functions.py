@@ -159,8 +159,8 @@ def explain(
 
     Args:
         controls: The most columns to control for at once, or a list of the only columns that may
-            explain a link, two at a time. With 0, pairs are only ranked, and copies marked, which
-            is all that a `survey` allows. The other arguments are as in `screen`.
+            explain a link, two at a time. With 0, pairs are only ranked, and copies marked.
+            The other arguments are as in `screen`.
 
     Returns:
         A row per pair, the most telling first: `x`, `y`, `n`, `link` ("direct", "explained" or

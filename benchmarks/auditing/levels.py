@@ -31,7 +31,8 @@ def _null_frame(rng: np.random.Generator) -> Job:
 
 
 def _null_survey(rng: np.random.Generator, kind: str | None = None) -> Job:
-    return _paired(null_survey(rng, _FEW_COLUMNS if rng.random() < 0.25 else _MANY_COLUMNS, kind))
+    job = null_survey(rng, _FEW_COLUMNS if rng.random() < 0.25 else _MANY_COLUMNS, kind)
+    return _paired(replace(job, arguments=job.arguments | {"tests": ["usp", "chi2", "trend"]}))
 
 
 def is_too_many(events: int, chances: int, most: float) -> bool:

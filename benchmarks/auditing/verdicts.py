@@ -40,12 +40,24 @@ def items_of_one_factor(rng: Rng) -> pd.DataFrame:
     return pd.DataFrame(np.digitize(scores, [-1.3, -0.5, 0.5, 1.3]), columns=list("xyabcdef"))
 
 
+def sampled(rng: Rng, odds_ratio: float) -> pd.DataFrame:
+    """In 60 clusters with weights, where a confounder raises the chances of x and y together."""
+    cluster, cause = np.arange(3000) // 50, rng.integers(0, 3, 3000)
+    of_x, of_y = 1.5 * (cause - 1) + 0.5 * rng.normal(size=(2, 60))[:, cluster]
+    x = rng.random(3000) < expit(of_x)
+    y = rng.random(3000) < expit(of_y + np.log(odds_ratio) * x)
+    design = {"w": rng.lognormal(0, 0.5, 3000), "psu": cluster}
+    return pd.DataFrame({"x": x, "y": y, "cause": cause} | design)
+
+
 class Case(NamedTuple):
     make: Callable[[Rng], pd.DataFrame]
     right: str  # the verdict on x and y
     most_wrong: float
+    survey: ctgpu.Survey | None = None
 
 
+_DESIGN = ctgpu.Survey("w", "psu")
 CASES = {
     "odds ratio 1.5 within sites": Case(partial(within_sites, odds_ratio=1.5), "direct", 0.075),
     "odds ratio 2, rare outcome": Case(
@@ -55,13 +67,16 @@ CASES = {
     "a confounder with gaps": Case(confounder_with_gaps, "explained", 0.05),
     "a confounder in ten bins": Case(binned_confounder, "explained", 0.05),
     "items of one factor": Case(items_of_one_factor, "direct", 0.12),
+    "a survey with a confounder": Case(partial(sampled, odds_ratio=1), "explained", 0.05, _DESIGN),
+    "a survey with odds ratio 1.7": Case(partial(sampled, odds_ratio=1.7), "direct", 0.1, _DESIGN),
 }
 
 
 def _job(rng: Rng) -> Job:
     kind = str(rng.choice(list(CASES)))
     df = CASES[kind].make(rng)
-    return Job(kind, df, list(df), {"seed": int(rng.integers(2**31))})
+    arguments = {"seed": int(rng.integers(2**31)), "survey": CASES[kind].survey}
+    return Job(kind, df, [name for name in df if name not in ("w", "psu")], arguments)
 
 
 def right_verdict(job: Job, tally: Tally) -> None:

@@ -1,5 +1,6 @@
 """The interface through which everything else gets tables and tests from the rows."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,8 +19,9 @@ from ctgpu._statistics.results import Results
 from ctgpu._support.keys import Combinations
 from ctgpu._support.records import joined
 from ctgpu._tables.codes import Codes
-from ctgpu._tables.labels import LabelledTable
+from ctgpu._tables.labels import LabelledStrata, LabelledTable
 from ctgpu._tables.pairing import Pairing
+from ctgpu._tables.strata import Occupied
 
 
 class Variable(NamedTuple):
@@ -47,6 +49,12 @@ class PairTable(NamedTuple):
             np.zeros(1, np.int64) if strata is None else strata, counts, counts, counts.sum()
         )
 
+    @property
+    def effective_counts(self) -> np.ndarray:
+        """Scaled to add up to `effective_n`."""
+        rows = self.rows.sum()
+        return self.counts if rows == self.effective_n else self.counts * (self.effective_n / rows)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Dataset(ABC):
@@ -65,7 +73,8 @@ class Dataset(ABC):
     observations: int  # which the rows stand for
 
     is_approximate: ClassVar[bool]  # whether no p-value is exact or resampled
-    takes_controls: ClassVar[bool]
+    conditional_tests: ClassVar[tuple[str, ...]]  # by which a link is sought within its controls
+    pooling_tests: ClassVar[tuple[str, ...]]  # for thin strata, if other tests would be blind there
 
     @cached_property
     def names(self) -> list[Any]:
@@ -79,6 +88,17 @@ class Dataset(ABC):
         """All rows of all columns, in memory."""
         batches = list(self.rows.batches(np.arange(len(self.variables))))
         return batches[0] if len(batches) == 1 else joined(batches, axis=-1)
+
+    def effective_codes(self) -> Codes:
+        """The same, with weights that add up to as many independent observations as are there."""
+        return self.codes()
+
+    def most_strata(self, pairs: int, controls: np.ndarray | None) -> np.ndarray:
+        """For each of so many pairs, the combinations of the given columns and its controls."""
+        strata = np.full(pairs, float(min(math.prod(self.strata.spans), self.row_count)))
+        if controls is None:
+            return strata
+        return strata * np.where(controls < 0, 1.0, self.levels[controls]).prod(axis=1)
 
     def narrowed(self, columns: np.ndarray) -> Self:
         """Just these columns, with their rows in memory."""
@@ -127,9 +147,18 @@ class Dataset(ABC):
     ) -> tuple[Self, KeptPairs]:
         """Test a family of pairs. Also return the dataset with all that it now holds in memory."""
 
-    def _labelled(self, pair: np.ndarray, counts: np.ndarray) -> LabelledTable:
-        """From counts [x, y] with every level in its place."""
+    def _labelled(self, pair: np.ndarray, cells: Occupied) -> LabelledTable:
+        """From the cells of one table, with the numbers of their strata."""
         x, y = (self.variables[column] for column in pair)
-        rows, columns = (np.flatnonzero(counts.any(axis=axis)) for axis in (1, 0))
+        (numbers, stratum), (rows, row), (columns, column) = (
+            np.unique(places, return_inverse=True) for places in cells[1:4]
+        )
+        counts = np.zeros((len(rows), len(columns)), cells.counts.dtype)
+        np.add.at(counts, (row, column), cells.counts)
         labels = [x.labels[level] for level in rows], [y.labels[level] for level in columns]
-        return LabelledTable(counts[np.ix_(rows, columns)], *labels, x.title, y.title)
+        strata = None
+        if self.given:
+            cells = cells._replace(stratum=stratum, row=row, column=column)
+            name = ", ".join(variable.title for variable in self.given)
+            strata = LabelledStrata(cells, self.strata_labels(numbers), name)
+        return LabelledTable(counts, *labels, x.title, y.title, strata)

@@ -28,7 +28,7 @@ from ctgpu._support.records import joined
 from ctgpu._support.threads import on_threads, one_ahead
 from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.codes import Codes
-from ctgpu._tables.labels import LabelledStrata, LabelledTable
+from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables, group_by
 from ctgpu._tables.strata import Occupied, Testable
@@ -43,7 +43,8 @@ class IndependentRows(Dataset):
     # The pairs of a screen and their tables, if it counted them all at once.
     counted: tuple[Pairing, Testable] | None = None
 
-    is_approximate, takes_controls = False, True
+    is_approximate = False
+    conditional_tests, pooling_tests = ("g", "cmh"), ("cmh",)
 
     @classmethod
     def of_stored(cls, stored: PairData) -> "IndependentRows":
@@ -102,16 +103,7 @@ class IndependentRows(Dataset):
     ) -> tuple[LabelledTable, Results]:
         counted = self._count(pair[None])
         cells = counted if isinstance(counted, Occupied) else Occupied.of(counted[0][None, None])
-        counts = np.zeros(self.levels[pair], np.int64)
-        np.add.at(counts, (cells.row, cells.column), cells.counts)
-        table = self._labelled(pair, counts)
-        if self.given:
-            (numbers, stratum), (_, row), (_, column) = (
-                np.unique(places, return_inverse=True) for places in cells[1:4]
-            )
-            cells = cells._replace(stratum=stratum, row=row, column=column)
-            name = ", ".join(variable.title for variable in self.given)
-            table = replace(table, strata=LabelledStrata(cells, self.strata_labels(numbers), name))
+        table = self._labelled(pair, cells)
         return table, analyse_one(table, settings, execution)
 
     def screen(
@@ -204,10 +196,7 @@ class IndependentRows(Dataset):
         self, pairs: np.ndarray, controls: np.ndarray | None
     ) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
         """Cut the pairs and their controls into runs with a bounded number of cells."""
-        shapes = self.levels[pairs].astype(float)
-        strata = np.full(len(pairs), float(min(math.prod(self.strata.spans), self.row_count)))
-        if controls is not None:
-            strata *= np.where(controls < 0, 1.0, self.levels[controls]).prod(axis=1)
+        shapes, strata = self.levels[pairs].astype(float), self.most_strata(len(pairs), controls)
         # A stratum's table has no more levels than the stratum has rows.
         of_stratum = shapes.clip(max=(self.row_count / strata).clip(min=1)[:, None]).prod(axis=1)
         cells = np.maximum(shapes.prod(axis=1), of_stratum * strata.clip(max=self.row_count))

@@ -20,15 +20,18 @@ from ctgpu._statistics.results import Results
 from ctgpu._support.messages import advise
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.records import joined, taken
-from ctgpu._support.threads import on_threads
+from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 from ctgpu._surveys.covariance import MOST_DENSE_CELLS
 from ctgpu._surveys.design import Design, SampledRows
-from ctgpu._surveys.design_tests import SampleSizes, design_tests
+from ctgpu._surveys.design_tests import ALONG, SampleSizes, design_tests
+from ctgpu._surveys.estimates import design_estimates
 from ctgpu._surveys.small_samples import advice_on_sample
 from ctgpu._surveys.sums import CellSums, cell_sums
+from ctgpu._tables.codes import Codes
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import group_by, shape_keys
+from ctgpu._tables.strata import Occupied
 
 _ALWAYS_HELD_BYTES, _BYTES_PER_ROW = 2**27, 40
 _ENTRIES_AT_ONCE, _PAIRS_AT_ONCE = 2**18, 128
@@ -38,28 +41,25 @@ _ENTRIES_AT_ONCE, _PAIRS_AT_ONCE = 2**18, 128
 class SurveySample(Dataset):
     design: Design
 
-    is_approximate, takes_controls = True, False
+    is_approximate = True
+    # Both pool the strata, so thin ones need no other test.
+    conditional_tests, pooling_tests = ("chi2", "usp", ALONG), ()
+
+    def effective_codes(self) -> Codes:
+        rows = SampledRows.of(codes := self.codes(), self.design)
+        return replace(codes, weights=rows.weights * (rows.weights.sum() / rows.squares.sum()))
 
     def tables(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Iterator[PairTable]:
-        assert controls is None
-        for sums in self._sums(pairs):
-            weights, rows = (
-                cells.reshape(1, *sums.shape) for cells in (sums.weights.sum(axis=0), sums.rows)
-            )
-            if not rows.any():
-                yield PairTable.of_counts(weights)
-                continue
-            total = weights.sum()
-            counts, effective_n = weights / total * rows.sum(), total**2 / sums.squares.sum()
-            yield PairTable(np.zeros(1, np.int64), counts, rows, effective_n)
+        return map(_table_of, self._sums(pairs, controls))
 
     def links(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Links:
         """As if each table had its effective number of rows."""
 
         def of_table(table: PairTable) -> tuple[np.ndarray, Information]:
-            n = int(table.rows.sum())
-            counts = np.moveaxis(table.counts, 0, -1) * table.effective_n / max(n, 1)
-            by_stratum = information_of(counts)
+            n, by_stratum = (
+                int(table.rows.sum()),
+                information_of(table.effective_counts.transpose(1, 2, 0)),
+            )
             return np.array([n]), Information(*(field.sum(keepdims=True) for field in by_stratum))
 
         return Links.joined(pairs, map(of_table, self.tables(pairs, controls)))
@@ -71,15 +71,17 @@ class SurveySample(Dataset):
         execution: Execution,
         controls: np.ndarray | None = None,
     ) -> Results:
-        assert controls is None
-        return self._test(pairs, settings, execution)[0]
+        return self._test(pairs, controls, settings, execution)[0]
 
     def test_one(
         self, pair: np.ndarray, settings: Settings, execution: Execution
     ) -> tuple[LabelledTable, Results]:
         sample, kept = self.screen(Pairing(self.levels, pair[None]), settings, execution)
-        (table,) = sample.tables(pair[None])
-        return self._labelled(pair, table.counts[0]), kept.results
+        (sums,) = sample._sums(pair[None], None)
+        table = _table_of(sums)
+        cells = Occupied.of(table.counts[None])
+        labelled = self._labelled(pair, cells._replace(stratum=table.strata[cells.stratum]))
+        return replace(labelled, by_design=design_estimates(sums, self.design)), kept.results
 
     def screen(
         self,
@@ -95,25 +97,33 @@ class SurveySample(Dataset):
         sums_bytes = 16 * (len(self.design.strata) + 3) * cells
         rows_bytes = self.design.rows * (len(self.variables) + _BYTES_PER_ROW)
         sample, pairs = self, pairing.columns()
-        if rows_bytes <= max(sums_bytes, _ALWAYS_HELD_BYTES):
+        if self.given or rows_bytes <= max(sums_bytes, _ALWAYS_HELD_BYTES):
             sample = replace(self, rows=HeldRows(self.codes()))
-        results, sizes = sample._test(pairs, settings, execution)
+        results, sizes = sample._test(pairs, None, settings, execution)
         advise(advice_on_sample(sizes, results.description.dof[:, 0] > 0, pairs, self.names))
         return sample, KeptPairs.of_all(results)
 
     def _test(
-        self, pairs: np.ndarray, settings: Settings, execution: Execution
+        self,
+        pairs: np.ndarray,
+        controls: np.ndarray | None,
+        settings: Settings,
+        execution: Execution,
     ) -> tuple[Results, SampleSizes]:
         # Rows that are not held are read once, for all pairs.
-        summed = [] if self._held else list(self._sums(pairs))
+        summed = [] if self._held else list(self._sums(pairs, controls))
 
         def test(ids: np.ndarray) -> tuple[np.ndarray, Results, SampleSizes]:
-            sums = self._sums(pairs[ids]) if self._held else (summed[pair] for pair in ids)
-            return ids, *design_tests(sums, self.design, settings.tests)
+            sums: Iterable[CellSums] = (summed[pair] for pair in ids)
+            if self._held:
+                sums = self._sums(pairs[ids], None if controls is None else controls[ids])
+            return ids, *design_tests(sums, self.design, settings.tests, settings.stratified)
 
-        done = []
+        strata = np.minimum(self.most_strata(len(pairs), controls), self.row_count)
+        batches = _of_one_shape(self.levels[pairs].clip(min=1), strata)
+        threads, done = None if self.row_count >= ROWS_WORTH_THREADS else 1, []
         with progress_bar(execution.progress, "testing", "pairs", len(pairs)) as bar:
-            for ids, tested in on_threads(test, _of_one_shape(self.levels[pairs].clip(min=1))):
+            for ids, tested in on_threads(test, batches, threads):
                 done.append(tested)
                 bar.update(len(ids))
         ids, results, sizes = joined(done)
@@ -124,21 +134,38 @@ class SurveySample(Dataset):
         is_held = isinstance(self.rows, HeldRows)
         return SampledRows.of(self.codes(), self.design) if is_held else None
 
-    def _sums(self, pairs: np.ndarray) -> Iterator[CellSums]:
+    def _sums(self, pairs: np.ndarray, controls: np.ndarray | None) -> Iterator[CellSums]:
+        sets = np.zeros((len(pairs), 0), int) if controls is None else controls
+
         def of_batch(rows: SampledRows) -> Iterator[CellSums]:
-            return (cell_sums(rows, ends, self.levels, self.design) for ends in pairs)
+            for ends, columns in zip(pairs, sets, strict=True):
+                yield cell_sums(rows, ends, columns[columns >= 0], self.levels, self.design)
 
         def add(totals: Iterable[CellSums], more: Iterable[CellSums]) -> Iterator[CellSums]:
             return iter(list(map(CellSums.added, totals, more)))
 
         if self._held or not len(pairs):
             return of_batch(self._held) if self._held else iter([])
+        if self.given or controls is not None:
+            # Strata are numbered by what occurs, so all rows must be there at once.
+            return of_batch(SampledRows.of(self.codes(), self.design))
         batches = self.rows.batches(np.arange(len(self.variables)))
         return reduce(add, (of_batch(SampledRows.of(codes, self.design)) for codes in batches))
 
 
-def _of_one_shape(shapes: np.ndarray) -> Iterator[np.ndarray]:
+def _table_of(sums: CellSums) -> PairTable:
+    weights, rows = (sums.cells.by_stratum(values) for values in (sums.totals, sums.rows))
+    if not rows.any():
+        return PairTable.of_counts(weights)
+    total = weights.sum()
+    counts, effective_n = weights / total * rows.sum(), total**2 / sums.squares.sum()
+    return PairTable(sums.cells.given, counts, rows, effective_n)
+
+
+def _of_one_shape(shapes: np.ndarray, strata: np.ndarray) -> Iterator[np.ndarray]:
     for ids in group_by(shape_keys(shapes)):
-        cells = int(shapes[ids[0]].prod())
-        step = min(_ENTRIES_AT_ONCE // cells**2, _PAIRS_AT_ONCE) if cells <= MOST_DENSE_CELLS else 1
+        cells, side = int(shapes[ids[0]].prod()), int(shapes[ids[0]].max())
+        entries = max(cells**2, int(strata[ids].max()) * side**2)
+        step = np.clip(_ENTRIES_AT_ONCE // entries, 1, _PAIRS_AT_ONCE)
+        step = step if cells <= MOST_DENSE_CELLS else 1
         yield from np.split(ids, range(step, len(ids), step))

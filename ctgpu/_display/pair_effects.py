@@ -32,11 +32,14 @@ class StrataEffects:
     n: np.ndarray
     cramers_v_corrected: np.ndarray
     fourfold: np.ndarray | None  # the counts [2, 2, stratum], for a 2×2 table
+    by_design: np.ndarray | None = None  # a survey's odds ratios with their intervals
 
     def odds_ratio(self, place: int) -> Estimate:
         assert self.fourfold is not None
         if np.isnan(self.cramers_v_corrected[place]):
             return Estimate(np.nan, np.nan, np.nan)
+        if self.by_design is not None:
+            return Estimate(*self.by_design[place].tolist())
         return odds_ratio_of(self.fourfold[..., place])
 
     def largest(self, count: int) -> np.ndarray:
@@ -70,21 +73,19 @@ def strata_effects(table: LabelledTable, cells: Occupied, count: int) -> StrataE
         return StrataEffects(n, strength, None)
     counts = np.zeros((2, 2, count + 1))
     counts[cells.row, cells.column, cells.stratum] = cells.counts
-    return StrataEffects(n, strength, counts)
+    return StrataEffects(n, strength, counts, table.by_design and table.by_design.odds_ratios)
 
 
 def fourfold_effects(table: LabelledTable) -> FourfoldEffects:
     counts = table.counts
     if counts.shape != (2, 2) or not (counts.any(axis=0).all() and counts.any(axis=1).all()):
         return FourfoldEffects()
+    if table.by_design:
+        effects = table.by_design.fourfold[: 1 if table.strata else None]
+        return FourfoldEffects(*(Estimate(*effect) for effect in effects))
     if table.strata is None:
-        effects = odds_ratio_of(counts), risk_ratio_of(counts), risk_difference_of(counts)
-        if table.is_weighted:
-            # These intervals would ignore the design.
-            return FourfoldEffects(
-                *(estimate._replace(low=np.nan, high=np.nan) for estimate in effects)
-            )
-        return FourfoldEffects(*effects)
+        effects_of = odds_ratio_of, risk_ratio_of, risk_difference_of
+        return FourfoldEffects(*(effect_of(counts) for effect_of in effects_of))
     by_stratum = strata_effects(table, table.strata.cells, len(table.strata.labels)).fourfold
     assert by_stratum is not None
     return FourfoldEffects(common_odds_ratio_of(by_stratum[..., :-1]))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from typing import Any
 
@@ -28,7 +28,9 @@ class Section:
 def pair_report(table: LabelledTable, outcomes: Mapping[str, Any], design: str) -> list[Section]:
     first, table = next(iter(outcomes.values())), table.for_display()
     shares = [_percentages(table)] if first.dof else []
-    sections = [_counts(table, first.n), *shares, _tests(outcomes, design)]
+    sections = [_counts(table, first.n), *_unweighted(table), *shares, _tests(outcomes, design)]
+    if table.by_design and any(not math.isnan(one.pvalue) for one in outcomes.values()):
+        sections.append(_rao_scott(table.by_design.f_test, is_pooled=bool(table.strata)))
     if table.strata:
         sections.append(_strata(table, table.strata, first))
     elif first.dof:
@@ -65,13 +67,36 @@ def _counts(table: LabelledTable, n: int) -> Section:
     return Section(caption, lines)
 
 
+def _unweighted(table: LabelledTable) -> list[Section]:
+    if table.by_design is None:
+        return []
+    counts = _counts(replace(table, counts=table.by_design.rows), 0)
+    return [replace(counts, caption="Unweighted counts")]
+
+
 def _percentages(table: LabelledTable) -> Section:
     rows, columns = table.largest_levels(_ROWS_SHOWN, _COLUMNS_SHOWN)
-    groups = [(table.row_labels[i], table.counts[i]) for i in rows if table.counts[i].any()]
+    labels, counts = [*table.row_labels, "(all)"], np.vstack([table.counts, table.counts.sum(0)])
+
+    def share(row: int, column: int) -> str:
+        value = counts[row, column] / counts[row].sum()
+        if table.by_design is None:
+            return percentage(value)
+        low, high = 100 * table.by_design.share_bounds[:, row, column]
+        return f"{value:.1%}" + ("" if math.isnan(low) else f" ({low:.1f} to {high:.1f})")
+
     lines = [["", *(table.column_labels[j] for j in columns)]]
-    for label, counts in [*groups, ("(all)", table.counts.sum(axis=0))]:
-        lines.append([label, *map(percentage, counts[columns] / counts.sum())])
-    return Section("Percentages of each row", lines)
+    lines += [[labels[i], *(share(i, j) for j in columns)] for i in (*rows, -1) if counts[i].any()]
+    weighted = ", weighted, with 95% intervals" * table.is_weighted
+    return Section(f"Percentages of each row{weighted}", lines)
+
+
+def _rao_scott(figures: tuple[float, ...], is_pooled: bool) -> Section:
+    statistic, dof, design_dof, pvalue = (_number(value, ".4g") for value in figures)
+    name = "Rao and Scott's F" + " of the pooled strata" * is_pooled
+    return Section(
+        f"{name} = {statistic} on {dof} and {design_dof} degrees of freedom, p = {pvalue}", []
+    )
 
 
 def _with_interval(effect: Estimate, form: str = ".3g") -> list[str]:

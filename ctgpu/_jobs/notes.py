@@ -36,6 +36,7 @@ def notes(results: Results, settings: Settings) -> Labelled:
         Caveat.FEW_CLUSTERS: "the pair's rows lie in too few clusters for a reliable p-value",
         Caveat.NO_VARIANCE: "no stratum has the pair's rows in more than one cluster",
         Caveat.FEW_ROWS: "too few rows hold most of the pair's weight for a survey's test",
+        Caveat.MANY_CELLS: "the table has too many cells for a survey's test within strata",
     }
     # The first that holds is given.
     reasons = {
@@ -58,7 +59,8 @@ def warn_of_weak_tests(results: Results, settings: Settings, noun: str) -> None:
         counts = zip(settings.tests, flags.sum(axis=0).tolist(), strict=True)
         return " and ".join(f"{name} in {count:,} {noun}(s)" for name, count in counts if count)
 
-    if settings.stratified and (blind := which(results.description.caveat > 0)):
+    is_blind = np.isin(results.description.caveat, (Caveat.BLIND, Caveat.NEARLY_BLIND))
+    if settings.stratified and (blind := which(is_blind)):
         fix = (
             "Control"
             if settings.tests == ("cmh",) or settings.tests_share_alpha

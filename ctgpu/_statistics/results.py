@@ -17,6 +17,7 @@ class Caveat(IntEnum):
     FEW_CLUSTERS = 4
     NO_VARIANCE = 5
     FEW_ROWS = 6
+    MANY_CELLS = 7
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def distinct_combinations(*columns: np.ndarray) -> tuple[tuple[np.ndarray, ...],
     >>> first.tolist(), second.tolist(), places.tolist()
     ([0, 1], [5, 2], [1, 0, 1])
     """
-    columns = tuple(column.astype(np.int64) for column in columns)
+    columns = tuple(column.astype(np.int64, copy=False) for column in columns)
     spans = [int(column.max(initial=0)) + 1 for column in columns]
     if (span := math.prod(spans)) >= 2**63:
         rows, places = np.unique(np.stack(columns), axis=1, return_inverse=True)

@@ -5,7 +5,8 @@ With t the totals of a cluster and s their sum over a stratum of m clusters,
     C = Σ over clusters of m / (m − 1) t t′  −  Σ over strata of s s′ / (m − 1).
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -29,15 +30,29 @@ class Covariance(Protocol):
     def squared_form(self, d: np.ndarray) -> np.ndarray:
         """Σ dᵢ dⱼ Cᵢⱼ² [table], for d [table, cell]."""
 
-    def plus_diagonal(self, d: np.ndarray) -> "Covariance": ...
-
 
 def written_out(sums: CellSums, design: Design) -> np.ndarray:
-    """C [cell, cell]."""
-    by_strata = outer_products(design.membership @ sums.weights, 1 / (design.clusters - 1))
-    if design.has_clusters:
-        return outer_products(sums.weights, design.inflation) - by_strata
-    return np.diag(sums.inflated_squares) - by_strata
+    """C [cell, cell], for a table without strata."""
+    return _between_clusters(sums.weights, np.diag(sums.inflated_squares), design)
+
+
+def covariance_of(
+    sums: CellSums, design: Design, values: Iterable[tuple[slice, np.ndarray]]
+) -> np.ndarray:
+    """Of the weighted totals of some values [cell, value], which come in runs of cells."""
+    by_group: Any = 0
+    of_rows: Any = 0
+    for run, of_run in values:
+        by_group += sums.weights[:, run] @ of_run
+        if not design.has_clusters:
+            of_rows += outer_products(of_run, sums.inflated_squares[run])
+    return _between_clusters(by_group, of_rows, design)
+
+
+def _between_clusters(by_group: Any, of_rows: np.ndarray, design: Design) -> np.ndarray:
+    """`of_rows` is the first sum, for a design in which each row is a cluster."""
+    of_clusters = outer_products(by_group, design.inflation) if design.has_clusters else of_rows
+    return of_clusters - outer_products(design.by_stratum(by_group), design.centring)
 
 
 def outer_products(vectors: Any, factors: np.ndarray) -> np.ndarray:
@@ -59,9 +74,6 @@ class DenseCovariance:
     def squared_form(self, d: np.ndarray) -> np.ndarray:
         return (d[:, None] @ self.matrices**2 @ d[..., None])[:, 0, 0]
 
-    def plus_diagonal(self, d: np.ndarray) -> "DenseCovariance":
-        return DenseCovariance(self.matrices + d[..., None] * np.eye(d.shape[1]))
-
 
 @dataclass(frozen=True)
 class SparseCovariance:
@@ -79,7 +91,7 @@ class SparseCovariance:
         from scipy import sparse
 
         groups = sparse.csr_array(sums.weights)
-        vectors, factors = design.membership @ groups, -1 / (design.clusters - 1)
+        vectors, factors = design.by_stratum(groups), -design.centring
         if design.has_clusters:
             vectors = sparse.vstack([vectors, groups], "csr")
             factors = np.append(factors, design.inflation)
@@ -102,8 +114,3 @@ class SparseCovariance:
         across = self.factors @ ((scaled @ self.few) * scaled).sum(axis=1)
         within_others = self.factors @ ((scaled @ self.vectors.T).power(2) @ self.factors)
         return np.array([within_few + 2 * across + within_others])
-
-    def plus_diagonal(self, d: np.ndarray) -> "SparseCovariance":
-        from scipy import sparse
-
-        return replace(self, few=self.few + sparse.diags_array(d[0]))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ctgpu._support.numerics import reciprocal
 from ctgpu._tables.codes import Codes
 
 
@@ -13,8 +14,8 @@ from ctgpu._tables.codes import Codes
 class Design:
     """Rows are added up by *group*: their cluster or, if each row is its own, their stratum."""
 
-    strata: np.ndarray  # [group]
-    clusters: np.ndarray  # [stratum]: how many it has, which is at least 2
+    strata: np.ndarray  # [group]: the sampling strata, which are not those of `given`
+    clusters: np.ndarray  # [stratum]: how many it has
     has_clusters: bool
     rows: int
 
@@ -25,13 +26,27 @@ class Design:
         return int(clusters - np.count_nonzero(np.bincount(self.strata[has_rows])))
 
     @cached_property
-    def inflation(self) -> np.ndarray:
-        """m / (m − 1) for each group, where its stratum has m clusters."""
-        return (self.clusters / (self.clusters - 1))[self.strata]
+    def centring(self) -> np.ndarray:
+        """1 / (m − 1) for a stratum of m clusters. A single cluster is not centred within it."""
+        return reciprocal(self.clusters - 1)
 
     @cached_property
-    def membership(self) -> Any:
-        """A sparse matrix [stratum, group] that adds up groups."""
+    def inflation(self) -> np.ndarray:
+        """m / (m − 1) for each group, or 1 for a single cluster."""
+        return 1 + self.centring[self.strata]
+
+    def by_stratum(self, of_groups: Any) -> Any:
+        """Add up values [group, ...], which may be sparse."""
+        if isinstance(of_groups, np.ndarray):
+            return np.add.reduceat(of_groups, self._first_groups)
+        return self._membership @ of_groups
+
+    @cached_property
+    def _first_groups(self) -> np.ndarray:
+        return np.searchsorted(self.strata, np.arange(len(self.clusters)))
+
+    @cached_property
+    def _membership(self) -> Any:
         from scipy import sparse
 
         groups = np.arange(len(self.strata))
@@ -45,21 +60,22 @@ class Design:
 
 @dataclass(frozen=True)
 class SampledRows:
-    """Arrays are [row], and the last four are `Design.summable`."""
+    """Arrays are [row], and those of the weights' powers are `Design.summable`."""
 
     codes: np.ndarray  # [column, row]: from 0, with −1 for a missing value
+    given: np.ndarray | None  # as the `strata` of `Codes`
     groups: np.ndarray
     weights: np.ndarray  # as shares of the largest
     squares: np.ndarray
     inflated_squares: np.ndarray
-    fourth_powers: np.ndarray
+    higher_powers: np.ndarray  # [2, row]: the third and the fourth
 
     @classmethod
     def of(cls, codes: Codes, design: Design) -> "SampledRows":
         weights, groups = codes.weights, codes.groups
         assert weights is not None and groups is not None
         terms = weights, weights**2, weights**2 * design.inflation[groups]
-        # Rounded up, the fourth powers of light rows would make them pass for heavy ones.
-        fourth_powers = design.summable(weights**4, least_units=0)
-        weights, squares, inflated_squares = map(design.summable, terms)
-        return cls(codes.values, groups, weights, squares, inflated_squares, fourth_powers)
+        # Rounded up, the higher powers of light rows would make them pass for heavy ones.
+        higher = design.summable(np.array([weights**3, weights**4]), least_units=0)
+        weights, squares, inflated = map(design.summable, terms)
+        return cls(codes.values, codes.strata, groups, weights, squares, inflated, higher)

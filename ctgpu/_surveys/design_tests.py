@@ -1,6 +1,6 @@
-"""USP and χ² for a sample with weights, clusters and strata. `docs/surveys.md` has the formulas.
+"""Tests for a sample with weights, clusters and strata. `docs/surveys.md` has the formulas.
 
-1. A statistic is Q = Σ W d², where d are the weighted shares less the product of their margins.
+1. A statistic is a quadratic form in d, the weighted shares less those that independence gives.
 2. Its null law is taken for a scaled F, with the mean and variance that a covariance of d gives it.
 3. That covariance is estimated twice, from the clusters' totals and from each variable alone, and
    the larger p-value stands. The second guards against rare levels, whose cells happen to be empty.
@@ -8,30 +8,31 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ctgpu._statistics.effects import cramers_v, cramers_v_corrected
 from ctgpu._statistics.results import Caveat, Description, PValues, Results
 from ctgpu._support.numerics import reciprocal
-from ctgpu._surveys.covariance import (
-    MOST_DENSE_CELLS,
-    Covariance,
-    DenseCovariance,
-    SparseCovariance,
-    written_out,
-)
+from ctgpu._surveys.covariance import Covariance
 from ctgpu._surveys.design import Design
 from ctgpu._surveys.forms import Form, Traces, rao_scott_form
-from ctgpu._surveys.guard import Guard, SideSums, guard_of, side_sums
-from ctgpu._surveys.sums import CellSums
+from ctgpu._surveys.guard import Guard, guard_of
+from ctgpu._surveys.moments import MOST_CELLS_WITH_STRATA, Moments, moments_of
+from ctgpu._surveys.sums import CellSums, shares_within
 
-TESTS = ("usp", "chi2")
+TESTS = ("usp", "chi2", "trend")
+# For `explain` alone: whether a link goes on, in the direction that its controls give it.
+ALONG = "along"
 # In a level with fewer effective rows, even a perfect link gets a p-value of about 0.002 or more.
 # A whole table with fewer gets no p-value, since its heaviest rows hide their own variance.
 FEWEST_EFFECTIVE_ROWS = 10
 # With fewer clusters than this beyond the strata, a variance is little more than a guess.
 FEWEST_DESIGN_DOF = 10
+# Up to this share of its expected weight, a cell's excess needs no correction for its skewness.
+_MILD_EXCESS = 0.5
 
 
 @dataclass(frozen=True)
@@ -41,44 +42,40 @@ class SampleSizes:
     design_dof: np.ndarray  # clusters less strata, among those with any of the table's rows
     effective_n: np.ndarray  # Kish's
     rare_levels: np.ndarray  # [table, side]: how many have too few effective rows or clusters
+    is_too_large: np.ndarray  # to be tested within strata
+
+
+class FTest(NamedTuple):
+    """By Satterthwaite's approximation. Arrays are [table]."""
+
+    statistic: np.ndarray
+    dof: np.ndarray
+    design_dof: np.ndarray | None  # None for a covariance that is taken as known
+
+    @property
+    def pvalue(self) -> np.ndarray:
+        from scipy import special
+
+        if self.design_dof is None:
+            tail = special.chdtrc(self.dof, self.dof * self.statistic)
+        else:
+            tail = special.fdtrc(self.dof, self.dof * self.design_dof, self.statistic)
+        return tail.clip(min=np.finfo(float).tiny)
 
 
 def design_tests(
-    tables: Iterable[CellSums], design: Design, tests: tuple[str, ...]
+    tables: Iterable[CellSums], design: Design, tests: tuple[str, ...], stratified: bool
 ) -> tuple[Results, SampleSizes]:
     """Test tables of one shape. A large one must come alone."""
-    cells, matrices, sides, of_groups = [], [], [], []
-    for sums in tables:
-        cells.append([np.ones(len(design.strata)) @ sums.weights, sums.squares, sums.rows])
-        margins = sums.margins_by_group()
-        group_weights = margins[0] @ np.ones(sums.shape[0])
-        sides.append(side_sums(sums, margins, group_weights, design.has_clusters))
-        design_dof = design.dof_of(group_weights, int(sums.rows.sum()))
-        of_groups.append([design_dof, design.has_clusters * np.square(group_weights).sum()])
-        if len(sums.rows) <= MOST_DENSE_CELLS:
-            matrices.append(written_out(sums, design))
-    weights, squares, rows = np.array(cells).swapaxes(0, 1).reshape(3, -1, *sums.shape)
-    covariance = (
-        DenseCovariance(np.array(matrices)) if matrices else SparseCovariance.of(sums, design)
-    )
-    nu, squared_cluster_weights = np.array(of_groups).T
-    x, y = (SideSums(*map(np.array, zip(*side, strict=True))) for side in zip(*sides, strict=True))
     with np.errstate(divide="ignore", invalid="ignore"):
-        guard = guard_of(x, y, squared_cluster_weights)
-        rare_levels = np.column_stack(
-            [_rare_levels(side, squared_cluster_weights) for side in (x, y)]
-        )
-        sizes = SampleSizes(
-            nu.astype(np.int64), _effective(weights.sum((1, 2)), squares.sum((1, 2))), rare_levels
-        )
-        return _test(
-            weights, squares, rows.sum(axis=(1, 2)), sizes, covariance, guard, tests
-        ), sizes
+        tested = _Tables(*moments_of(tables, design))
+        return tested.results(tests, stratified), tested.sizes
 
 
-def _effective(weights: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """Kish's number of units of equal weight."""
-    return weights**2 * reciprocal(squares)
+def rao_scott_test(sums: CellSums, design: Design) -> FTest:
+    """The test whose p-value is the `pvalue_asymptotic` of χ²."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return _Tables(*moments_of([sums], design)).unguarded("chi2")
 
 
 def are_few(effective_units: np.ndarray) -> np.ndarray:
@@ -86,85 +83,212 @@ def are_few(effective_units: np.ndarray) -> np.ndarray:
     return effective_units.round(6) < FEWEST_EFFECTIVE_ROWS
 
 
-def _rare_levels(side: SideSums, squared_cluster_weights: np.ndarray) -> np.ndarray:
-    """Count the levels in few effective rows, or in few of many effective clusters."""
-    rows = _effective(side.weights, side.squares)
-    clusters = _effective(side.weights, side.cluster_products.diagonal(axis1=1, axis2=2))
-    all_clusters = _effective(side.weights.sum(axis=1), squared_cluster_weights)[:, None]
-    in_few_clusters = are_few(clusters) & (clusters < all_clusters / 4)
-    return ((side.weights > 0) & (are_few(rows) | in_few_clusters)).sum(axis=1)
+def _flat(tables: np.ndarray) -> np.ndarray:
+    return tables.reshape(len(tables), -1)
 
 
-def _test(
-    weights: np.ndarray,
-    squares: np.ndarray,
-    n: np.ndarray,
-    sizes: SampleSizes,
-    covariance: Covariance,
-    guard: Guard,
-    tests: tuple[str, ...],
-) -> Results:
-    """`weights` and `squares` are [table, x, y], and the covariance is that of `weights`."""
-    total = weights.sum(axis=(1, 2))
-    shares = weights * reciprocal(total)[:, None, None]
-    margins = [shares.sum(axis=2), shares.sum(axis=1)]
-    levels = np.column_stack([np.count_nonzero(margin, axis=1) for margin in margins])
-    dof = (levels - 1).clip(min=0).prod(axis=1)
-    expected = margins[0][:, :, None] * margins[1][:, None]
-    departures = (shares - expected) ** 2
-    distance = departures.sum(axis=(1, 2))
-    phi_squared = np.where(dof > 0, (departures * reciprocal(expected)).sum(axis=(1, 2)), np.nan)
-
-    nu, effective_n = sizes.design_dof, sizes.effective_n
-    can_be_tested = (nu > 0) & ~are_few(effective_n)
-
-    def tail(statistic: np.ndarray, traces: Traces, nu: np.ndarray | None) -> np.ndarray:
-        """The traces are in units of weight, and the statistic in shares."""
-        return np.where(can_be_tested, _f_tail(statistic * total**2, traces, dof, nu), np.nan)
-
-    # A cell of heavy rows that is short of them by chance is short of their variance too.
-    lacking_squares = squares * (expected * reciprocal(shares) - 1).clip(min=0)
-    filled_up = covariance.plus_diagonal(lacking_squares.reshape(len(n), -1))
-    pvalues = []
-    for statistic, weigh in ((distance, np.sign), (phi_squared, reciprocal)):
-        sides = [Form.weighing(weigh(margin)).centred(margin) for margin in margins]
-        by_clusters = tail(statistic, sides[0].kronecker(sides[1]).traces(filled_up), nu)
-        by_guard = tail(statistic, guard.traces(*map(weigh, margins)), None)
-        pvalues.append(np.fmax(by_clusters, by_guard))
-    usp = n * distance / (n - 3) - 4 * n * (shares * expected).sum(axis=(1, 2)) / (n - 2) / (n - 3)
-    statistics = np.column_stack([np.where((dof > 0) & (n >= 4), usp, np.nan), n * phi_squared])
-    rao_scott = tail(phi_squared, rao_scott_form(shares).traces(covariance), nu)
-    least_share = np.where(expected > 0, expected, np.inf).min(axis=(1, 2))
-    # The first that holds is noted.
-    caveats = {
-        Caveat.NONE: dof == 0,
-        Caveat.FEW_ROWS: are_few(effective_n),
-        Caveat.NO_VARIANCE: nu == 0,
-        Caveat.FEW_CLUSTERS: nu < FEWEST_DESIGN_DOF,
-        Caveat.RARE_LEVELS: (levels - sizes.rare_levels < 2).any(axis=1),
-    }
-    caveat = np.select(list(caveats.values()), list(caveats)).astype(np.int8)
-    chosen = [TESTS.index(name) for name in tests]
-    description = Description(
-        statistic=statistics[:, chosen],
-        cramers_v=cramers_v(n * phi_squared, n, levels),
-        cramers_v_corrected=cramers_v_corrected(effective_n * phi_squared, effective_n, levels),
-        n=n.astype(np.int64),
-        dof=np.tile(dof[:, None], len(tests)),
-        min_expected=np.where(dof > 0, n * least_share, np.nan),
-        pvalue_asymptotic=np.where(np.array(tests) == "chi2", rao_scott[:, None], np.nan),
-        caveat=np.tile(caveat[:, None], len(tests)),
-    )
-    pvalue = np.where(np.isnan(statistics), np.nan, np.column_stack(pvalues))
-    return Results(description, PValues.approximate(pvalue[:, chosen]))
+def _effective(weights: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Kish's number of units of equal weight."""
+    return weights**2 * reciprocal(squares)
 
 
-def _f_tail(
-    statistic: np.ndarray, traces: Traces, dof: np.ndarray, nu: np.ndarray | None
-) -> np.ndarray:
-    """Satterthwaite's approximation, for a covariance on `nu` degrees of freedom or a known one."""
-    from scipy import special
+@dataclass(frozen=True)
+class _Tables:
+    """Arrays are [table, ...]."""
 
-    ratio, k = statistic / traces.first, (traces.first**2 / traces.second).clip(1, dof)
-    tail = special.chdtrc(k, k * ratio) if nu is None else special.fdtrc(k, k * nu, ratio)
-    return tail.clip(min=np.finfo(float).tiny)
+    moments: Moments
+    covariance: Covariance
+
+    def results(self, tests: tuple[str, ...], stratified: bool) -> Results:
+        sizes, n, levels, varies = self.sizes, self._n, self._levels, self._dof > 0
+        # The first that holds is noted.
+        caveats = {
+            Caveat.NONE: ~varies,
+            Caveat.MANY_CELLS: sizes.is_too_large,
+            Caveat.FEW_ROWS: are_few(sizes.effective_n),
+            Caveat.NO_VARIANCE: sizes.design_dof == 0,
+            Caveat.FEW_CLUSTERS: sizes.design_dof < FEWEST_DESIGN_DOF,
+            Caveat.RARE_LEVELS: (levels - sizes.rare_levels < 2).any(axis=1),
+        }
+        caveat = np.select(list(caveats.values()), list(caveats)).astype(np.int8)
+        statistics = np.where(varies, [self._statistic(test) for test in tests], np.nan).T
+        is_tested = (sizes.design_dof > 0) & ~are_few(sizes.effective_n) & ~sizes.is_too_large
+        pvalues, unguarded = np.full((2, *statistics.shape), np.nan)
+        for place, test in enumerate(tests if is_tested.any() else ()):
+            pvalues[:, place] = self._along() if test == ALONG else self._guarded(test)
+            if test in ("chi2", "trend"):
+                unguarded[:, place] = self.unguarded(test).pvalue
+        has_pvalue = is_tested[:, None] & ~np.isnan(statistics)
+        phi_squared, effective_n = np.where(varies, self._value("chi2"), np.nan), sizes.effective_n
+        expected = self.moments.expected
+        least_share = np.where(expected > 0, expected, np.inf).min(axis=(1, 2)) / self._total
+        description = Description(
+            statistic=statistics,
+            cramers_v=cramers_v(n * phi_squared, n, levels),
+            cramers_v_corrected=cramers_v_corrected(effective_n * phi_squared, effective_n, levels),
+            n=n.astype(np.int64),
+            dof=np.column_stack([self._dof_of(test) for test in tests]),
+            min_expected=np.where(varies, n * least_share, np.nan),
+            pvalue_asymptotic=np.where(has_pvalue, unguarded, np.nan),
+            caveat=np.tile(caveat[:, None], len(tests)),
+            n_strata=self._varying_strata if stratified else None,
+        )
+        return Results(description, PValues.approximate(np.where(has_pvalue, pvalues, np.nan)))
+
+    @cached_property
+    def sizes(self) -> SampleSizes:
+        moments, rare_levels = self.moments, []
+        all_clusters = _effective(self._total, moments.cluster_squares)[:, None]
+        for side, cluster_squares in zip(moments.sides, moments.level_squares, strict=True):
+            weights = side.weights.sum(axis=1)
+            rows, clusters = (
+                _effective(weights, q) for q in (side.squares.sum(1), cluster_squares)
+            )
+            in_few_clusters = are_few(clusters) & (clusters < all_clusters / 4)
+            rare_levels.append(((weights > 0) & (are_few(rows) | in_few_clusters)).sum(axis=1))
+        return SampleSizes(
+            design_dof=moments.design_dof,
+            effective_n=_effective(self._total, moments.squares.sum(axis=(1, 2))),
+            rare_levels=np.column_stack(rare_levels),
+            is_too_large=self._has_strata & (moments.weights[0].size > MOST_CELLS_WITH_STRATA),
+        )
+
+    def unguarded(self, test: str) -> FTest:
+        """By the clusters' totals alone, as R tests."""
+        traces = self._form(test).centred(_flat(self._shares)).traces(self.covariance)
+        if test == "chi2" and not self._has_strata.all():
+            as_in_r = rao_scott_form(self._shares).traces(self.covariance)
+            traces = Traces(*np.where(self._has_strata, traces, as_in_r))
+        return self._f_test(test, self._value(test), traces, self.moments.design_dof)
+
+    def _guarded(self, test: str) -> np.ndarray:
+        # A cell's variance grows with its weight, so it is scaled to that of the expected weight.
+        to_null = np.sqrt(self.moments.expected * reciprocal(self.moments.weights))
+        form = self._form(test).scaled(_flat(to_null)).centred(_flat(self._shares))
+        by_clusters = form.traces(self.covariance)
+        by_guard = self._guard.traces(*(side.written_out() for side in self._sides(test)))
+        value = self._value(test, self._tamed_departures)
+        return np.fmax(
+            self._f_test(test, value / self._thinness, by_clusters, self.moments.design_dof).pvalue,
+            self._f_test(test, value, by_guard, None).pvalue,
+        )
+
+    def _f_test(
+        self, test: str, value: np.ndarray, traces: Traces, design_dof: np.ndarray | None
+    ) -> FTest:
+        """The traces are in units of weight, and a statistic's value in shares."""
+        dof = (traces.first**2 / traces.second).clip(1, self._dof_of(test))
+        return FTest(value * self._total**2 / traces.first, dof, design_dof)
+
+    def _along(self) -> np.ndarray:
+        from scipy import special
+
+        weights, _, expected, baseline = self.moments[:4]
+        direction = (expected - baseline) * reciprocal(baseline)
+        departure = (direction * (weights - expected)).sum(axis=(1, 2))
+        flat = _flat(direction)[..., None]
+        by_clusters = (flat * self.covariance.times(flat)).sum(axis=(1, 2)) * self._thinness
+        pvalues = np.fmax(
+            special.stdtr(self.moments.design_dof, -departure / np.sqrt(by_clusters)),
+            special.ndtr(-departure / np.sqrt(self._guard.variance(direction))),
+        )
+        return np.where(abs(direction).max(axis=(1, 2)) > 1e-9, np.nan_to_num(pvalues, nan=1), 1)
+
+    def _sides(self, test: str) -> list[Form]:
+        """The forms on the levels of x and of y, whose product gives a test's value."""
+        if test == "trend":
+            return [Form.scoring(self._scores(margin)) for margin in self._margins]
+        weigh = np.sign if test == "usp" else reciprocal
+        return [Form.weighing(weigh(margin)) for margin in self._margins]
+
+    def _form(self, test: str) -> Form:
+        x, y = map(Form.centred, self._sides(test), self._margins)
+        return x.kronecker(y)
+
+    def _value(self, test: str, departures: np.ndarray | None = None) -> np.ndarray:
+        x, y = (side.written_out() for side in self._sides(test))
+        departures = self._departures if departures is None else departures
+        return ((x @ departures @ y) * departures).sum(axis=(1, 2)).clip(min=0)
+
+    def _statistic(self, test: str) -> np.ndarray:
+        """On the scale of its unweighted namesake."""
+        n, value = self._n, self._value(test)
+        if test != "usp":
+            return (n - (test == "trend")) * value
+        overlap = (self.moments.weights * self.moments.expected).sum(axis=(1, 2)) / self._total**2
+        return np.where(n >= 4, n * value / (n - 3) - 4 * n * overlap / (n - 2) / (n - 3), np.nan)
+
+    @staticmethod
+    def _scores(margin: np.ndarray) -> np.ndarray:
+        """The places of the levels that occur, standardised."""
+        places = (margin > 0).cumsum(axis=1)
+        centred = places - (places * margin).sum(axis=1, keepdims=True)
+        return centred * reciprocal(np.sqrt((margin * centred**2).sum(axis=1, keepdims=True)))
+
+    def _dof_of(self, test: str) -> np.ndarray:
+        return self._dof if test in ("usp", "chi2") else self._dof.clip(max=1)
+
+    @cached_property
+    def _tamed_departures(self) -> np.ndarray:
+        """A rare cell's excess has a long tail. As a deviance residual it is nearly normal."""
+        departures, (x, y) = self._departures, self._margins
+        expected = self._shares - departures
+        excess = departures * reciprocal(expected) - _MILD_EXCESS
+        deviance = np.sqrt(2 * ((1 + excess) * np.log1p(excess) - excess))
+        tamed = departures * np.where(excess > 1e-4, deviance / excess, 1)
+        # The margins of departures must stay 0.
+        tamed -= x[..., None] * tamed.sum(axis=1, keepdims=True)
+        return tamed - tamed.sum(axis=2, keepdims=True) * y[:, None]
+
+    @cached_property
+    def _thinness(self) -> np.ndarray:
+        """By how much the clusters' totals understate the variance.
+
+        A row moves the margins of its stratum of n, so its cluster gets (n − 1) / n of its effect.
+        """
+        pairs, n = self.moments.pairs, self.moments.sides[0].rows.sum(axis=2)
+        factors = np.where(pairs.is_split, n * reciprocal(n - 1), 1)
+        return (pairs.same_row * factors**2).sum(axis=1) / pairs.same_row.sum(axis=1)
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        return self.moments.weights * reciprocal(self._total)[:, None, None]
+
+    @cached_property
+    def _guard(self) -> Guard:
+        x, y = self.moments.sides
+        return guard_of(x, y, self.moments.pairs)
+
+    @cached_property
+    def _total(self) -> np.ndarray:
+        return self.moments.weights.sum(axis=(1, 2))
+
+    @cached_property
+    def _n(self) -> np.ndarray:
+        return self.moments.sides[0].rows.sum(axis=(1, 2))
+
+    @cached_property
+    def _departures(self) -> np.ndarray:
+        departures = self.moments.weights - self.moments.expected
+        return departures * reciprocal(self._total)[:, None, None]
+
+    @cached_property
+    def _margins(self) -> list[np.ndarray]:
+        return [shares_within(side.weights.sum(axis=1)) for side in self.moments.sides]
+
+    @cached_property
+    def _levels(self) -> np.ndarray:
+        return np.column_stack([np.count_nonzero(margin, axis=1) for margin in self._margins])
+
+    @cached_property
+    def _has_strata(self) -> np.ndarray:
+        return self.moments.sides[0].rows.any(axis=2).sum(axis=1) > 1
+
+    @cached_property
+    def _varying_strata(self) -> np.ndarray:
+        x, y = (np.count_nonzero(side.rows, axis=2) > 1 for side in self.moments.sides)
+        return (x & y).sum(axis=1)
+
+    @cached_property
+    def _dof(self) -> np.ndarray:
+        return (self._levels - 1).clip(min=0).prod(axis=1) * (self._varying_strata > 0)

@@ -34,8 +34,18 @@ class Form(NamedTuple):
     def weighing(cls, diagonal: np.ndarray) -> "Form":
         return cls(diagonal, *np.zeros((2, *diagonal.shape, 0)))
 
+    @classmethod
+    def scoring(cls, scores: np.ndarray) -> "Form":
+        """The square of a sum with these scores [table, cell]."""
+        return cls(np.zeros_like(scores), scores[..., None], scores[..., None])
+
     def written_out(self) -> np.ndarray:
         return self.diagonal[..., None] * np.eye(self.diagonal.shape[1]) + self.left @ self.right.mT
+
+    def scaled(self, factors: np.ndarray) -> "Form":
+        """F M F, for the diagonal F [table, cell]."""
+        column = factors[..., None]
+        return Form(self.diagonal * factors**2, self.left * column, self.right * column)
 
     def centred(self, shares: np.ndarray) -> "Form":
         """(I − 1p′) M (I − p1′), which allows for the shares p adding up to 1."""

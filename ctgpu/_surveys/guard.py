@@ -10,81 +10,152 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._support.numerics import reciprocal
-from ctgpu._surveys.covariance import outer_products
+from ctgpu._surveys.design import Design
 from ctgpu._surveys.forms import Traces
-from ctgpu._surveys.sums import CellSums
+from ctgpu._surveys.sums import CellSums, shares_within
 
 # A level that this many rows are expected to have is missed by them all less than once in 100.
 _MISSED_BY_CHANCE = 5
+_LOST_IN_ROUNDING = 1e-9
 
 
 class Guard(NamedTuple):
-    """The covariance is the sum over its parts of x ⊗ y. Arrays are [..., part, level, level]."""
+    """The covariance is the sum over its parts of x ⊗ y. Arrays are [table, part, level, level]."""
 
     x: np.ndarray
     y: np.ndarray
 
-    def traces(self, x_weights: np.ndarray, y_weights: np.ndarray) -> Traces:
-        """For a statistic that weighs a cell by the product of these weights [table, level]."""
-        x, y = x_weights[:, None, :, None] * self.x, y_weights[:, None, :, None] * self.y
+    def traces(self, x_form: np.ndarray, y_form: np.ndarray) -> Traces:
+        """For a statistic whose form is the product of these two [table, level, level]."""
+        x, y = x_form[:, None] @ self.x, y_form[:, None] @ self.y
         first = (np.einsum("tpii->tp", x) * np.einsum("tpii->tp", y)).sum(axis=1)
-        products = (np.einsum("tpij,tqji->tpq", side, side) for side in (x, y))
-        return Traces(first, np.multiply(*products).sum(axis=(1, 2)))
+        if x.shape[1] <= x.shape[2] * y.shape[2]:
+            by_parts = (_flat(side) @ _flat(side.mT).mT for side in (x, y))
+            return Traces(first, np.multiply(*by_parts).sum(axis=(1, 2)))
+        # With many parts, it is cheaper to add them up first.
+        summed, turned = _flat(x).mT @ _flat(y), _flat(x.mT).mT @ _flat(y.mT)
+        return Traces(first, (summed * turned).sum(axis=(1, 2)))
+
+    def variance(self, weights: np.ndarray) -> np.ndarray:
+        """Of the sum of the departures with these weights [table, x, y]."""
+        return ((self.x @ weights[:, None] @ self.y) * weights[:, None]).sum(axis=(1, 2, 3))
 
 
 class SideSums(NamedTuple):
-    """For one variable of a pair. Arrays are [..., level], or else [..., level, level]."""
+    """For one variable of a pair. Arrays are [stratum, level], and then [level, level]."""
 
     weights: np.ndarray
     rows: np.ndarray
     squares: np.ndarray  # of the rows' weights
-    heavy_square: np.ndarray  # [...]: Σw⁴ / Σw², the squared weight of a typical heavy row
-    cluster_products: np.ndarray  # Σ t t′ over clusters, where t are a cluster's `weights`
+    of_clusters: np.ndarray  # Σ t t′, where t is Σ w a over a cluster
+    of_sampling_strata: np.ndarray  # the same over the strata of the design
 
 
-def side_sums(
-    sums: CellSums, margins: list[Any], group_weights: np.ndarray, has_clusters: bool
-) -> list[SideSums]:
-    """Return those of x and of y, from their weights [group, level]."""
-    # A large cluster draws the shares towards its own, which hides as much of its variance.
-    others = 1 - group_weights * reciprocal(group_weights.sum())
-    factors = reciprocal(others) * has_clusters
-    heavy_square, sides = sums.fourth_powers * reciprocal(sums.squares.sum()), []
-    for axis, by_group in enumerate(margins):
-        rows, squares = np.reshape([sums.rows, sums.squares], (2, *sums.shape)).sum(axis=2 - axis)
-        weights = np.ones(len(group_weights)) @ by_group
-        sides.append(
-            SideSums(weights, rows, squares, heavy_square, outer_products(by_group, factors))
-        )
+class PairsOfRows(NamedTuple):
+    """Sums over pairs of rows, which turn `SideSums` into covariances.
+
+    The departures are x′My, where M = diag(w) − ww′/Σw within each stratum. G adds up clusters.
+    """
+
+    same_row: np.ndarray  # [stratum]: ‖M‖², which is about Σw²
+    fourth_powers: np.ndarray  # [stratum]
+    is_split: np.ndarray  # [stratum]: whether its rows lie in several clusters
+    row_and_cluster: Any  # ‖GM‖²
+    same_cluster: Any  # ‖GMG′‖²
+    across_clusters: Any  # its like for rows in different clusters of one sampling stratum
+
+
+def side_sums(sums: CellSums, design: Design) -> list[SideSums]:
+    """Return those of x and of y."""
+    cells, sides = sums.cells, []
+    margins = map(cells.margins, (sums.totals, sums.rows, sums.squares))
+    for has_level, weights, rows, squares in zip(cells.indicators, *margins, strict=True):
+        by_group = sums.weights @ (has_level - shares_within(weights)[cells.stratum])
+        by_stratum = design.by_stratum(by_group)
+        products = by_group.T @ by_group, by_stratum.T @ by_stratum
+        sides.append(SideSums(weights, rows, squares, *products))
     return sides
 
 
-def guard_of(x: SideSums, y: SideSums, squared_cluster_weights: np.ndarray) -> Guard:
-    """For several tables. `squared_cluster_weights` [table] is 0 without clusters."""
-    same_row = x.squares.sum(axis=1)
-    same_cluster = squared_cluster_weights - same_row
+def pairs_of_rows(sums: CellSums, design: Design) -> PairsOfRows:
+    weights, squares, (cubes, fourth_powers) = sums[-3:]
+    per_total, total_squares = reciprocal(weights.sum(axis=0)), squares.sum(axis=0)
+    same_row = total_squares - 2 * cubes * per_total + (total_squares * per_total) ** 2
+    same_row *= same_row > _LOST_IN_ROUNDING * total_squares
+    if not design.has_clusters:
+        return PairsOfRows(same_row, fourth_powers, np.zeros(len(same_row)), 0, 0, 0)
+    shares, of_cluster = weights * per_total, weights.sum(axis=1)
+    concentration = (shares * shares).sum(axis=0)
+    row_and_cluster = total_squares @ (1 + concentration)
+    row_and_cluster -= 2 * (squares * shares).sum()
+    with_itself = of_cluster @ of_cluster
+    same_cluster = with_itself - 2 * of_cluster @ (weights * shares).sum(axis=1)
+    same_cluster += _squared_norm_of_product(weights * np.sqrt(per_total))
+    across_clusters = np.square(design.by_stratum(of_cluster)).sum() - with_itself
+    # A cluster that outweighs the rest of its stratum must not pass for that stratum's effect.
+    across_clusters = max(across_clusters, with_itself / 2) * same_cluster * reciprocal(with_itself)
+    is_split = concentration < 1 - _LOST_IN_ROUNDING
+    return PairsOfRows(
+        same_row, fourth_powers, is_split, row_and_cluster, same_cluster, across_clusters
+    )
+
+
+def guard_of(x: SideSums, y: SideSums, pairs: PairsOfRows) -> Guard:
+    """For several tables, so all arrays start with an axis of tables."""
+    all_squares = x.squares.sum(axis=(1, 2))
+    # The squared weight of a typical heavy row, shared out among the strata.
+    heavy_square = pairs.fourth_powers * reciprocal(all_squares)[:, None]
+    from_rows = pairs.row_and_cluster * reciprocal(pairs.same_row.sum(axis=1))
+    clustermates = pairs.same_cluster - from_rows * pairs.row_and_cluster
     # Where every cluster has one row, only rounding is left.
-    same_cluster[same_cluster < 1e-9 * same_row] = 0
-    per_pair_of_rows = reciprocal(np.column_stack([same_row + x.heavy_square, same_cluster]))
-    return Guard(_parts(x) * per_pair_of_rows[..., None, None], _parts(y))
+    clustermates *= clustermates > _LOST_IN_ROUNDING * all_squares
+    by_rows, within, between = [], [], []
+    for side in (x, y):
+        same_row = _centred(side.squares, side.weights)
+        by_rows.append(same_row + _one_more_heavy_row(side, heavy_square))
+        likeness = side.of_clusters - _scaled(same_row.sum(axis=1), from_rows)
+        of_strata = side.of_sampling_strata - side.of_clusters
+        between.append(_nonnegative(_scaled(of_strata, reciprocal(pairs.across_clusters))))
+        within.append(_nonnegative(_scaled(likeness, reciprocal(clustermates)) - between[-1]))
+    # All sampling strata are in the sample, so the product of their effects does not vary.
+    x_parts = _scaled(np.stack([within[0], between[0]], axis=1), clustermates[:, None])
+    y_parts = np.stack([within[1] + between[1], within[1]], axis=1)
+    x_rows = _scaled(by_rows[0], reciprocal(pairs.same_row + heavy_square))
+    return Guard(np.hstack([x_rows, x_parts]), np.hstack([by_rows[1], y_parts]))
 
 
-def _parts(side: SideSums) -> np.ndarray:
-    """Return Σ wᵢ wⱼ aᵢ aⱼ′ [table, part, level, level] over i = j, and over clustermates."""
-    shares = side.weights * reciprocal(side.weights.sum(axis=1, keepdims=True))
-    identity = np.eye(shares.shape[1])
-    centring = identity - shares[..., None]
-    same_row = centring @ (side.squares[..., None] * identity) @ centring.mT
-    values, vectors = np.linalg.eigh(centring @ side.cluster_products @ centring.mT - same_row)
-    same_cluster = (vectors * values.clip(min=0)[:, None]) @ vectors.mT
-    # A rare level may by chance have none of the heavy rows, so each gets its share of one more.
-    chances = np.maximum(shares, _share_that_heavy_rows_could_hide(side))
-    one_more = centring @ (chances[..., None] * identity) @ centring.mT
-    return np.stack([same_row + one_more * side.heavy_square[:, None, None], same_cluster], axis=1)
+def _one_more_heavy_row(side: SideSums, heavy_square: np.ndarray) -> np.ndarray:
+    """A rare level may by chance have none of the heavy rows, so each gets its share of one more.
+
+    That is its share of the rows, if so few rows are heavy that they could all have missed it.
+    """
+    per_heavy_row = heavy_square.sum(axis=1) * reciprocal(side.squares.sum(axis=(1, 2)))
+    hidden = np.minimum(shares_within(side.rows), _MISSED_BY_CHANCE * per_heavy_row[:, None, None])
+    chances = np.maximum(shares_within(side.weights), hidden)
+    return _scaled(_centred(chances, side.weights), heavy_square)
 
 
-def _share_that_heavy_rows_could_hide(side: SideSums) -> np.ndarray:
-    """A level's share of the rows, if so few rows are heavy that they could all have missed it."""
-    per_heavy_row = side.heavy_square * reciprocal(side.squares.sum(axis=1))
-    of_rows = side.rows * reciprocal(side.rows.sum(axis=1, keepdims=True))
-    return np.minimum(of_rows, _MISSED_BY_CHANCE * per_heavy_row[:, None])
+def _centred(factors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ f a a′ over the levels, for arrays [..., level]."""
+    centring = np.eye(weights.shape[-1]) - shares_within(weights)[..., None]
+    return (centring * factors[..., None, :]) @ centring.mT
+
+
+def _nonnegative(matrices: np.ndarray) -> np.ndarray:
+    """Without their negative eigenvalues."""
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * values.clip(min=0)[:, None]) @ vectors.mT
+
+
+def _scaled(matrices: np.ndarray, factors: Any) -> np.ndarray:
+    return matrices * factors[..., None, None]
+
+
+def _flat(parts: np.ndarray) -> np.ndarray:
+    return parts.reshape(*parts.shape[:2], -1)
+
+
+def _squared_norm_of_product(matrix: Any) -> float:
+    """‖A A′‖², for a dense or sparse A."""
+    product = matrix @ matrix.T if matrix.shape[0] < matrix.shape[1] else matrix.T @ matrix
+    return float((product * product).sum())

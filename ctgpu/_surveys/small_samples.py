@@ -12,6 +12,7 @@ from ctgpu._surveys.design_tests import (
     SampleSizes,
     are_few,
 )
+from ctgpu._surveys.moments import MOST_CELLS_WITH_STRATA
 
 
 def advice_on_sample(
@@ -25,6 +26,13 @@ def advice_on_sample(
         x, y = (some_names([names[column]]) for column in pairs[worst])
         return f"{is_affected.sum():,} pair(s), such as {x} and {y},"
 
+    if (is_too_large := varies & sizes.is_too_large).any():
+        yield (
+            f"{which(is_too_large, sizes.effective_n)} have over {MOST_CELLS_WITH_STRATA:,} cells, "
+            "which is too many for a survey's test within strata, and so get no p-value; merge "
+            "rare levels"
+        )
+    varies = varies & ~is_too_large
     if (has_few_rows := varies & are_few(sizes.effective_n)).any():
         yield (
             f"{which(has_few_rows, sizes.effective_n)} have under {FEWEST_EFFECTIVE_ROWS} "

@@ -21,6 +21,16 @@ class LabelledStrata(NamedTuple):
     name: str
 
 
+class DesignEstimates(NamedTuple):
+    """What a survey's design says of one table. Effects are an estimate and its 95% interval."""
+
+    rows: np.ndarray  # [row, column]: unweighted
+    share_bounds: np.ndarray  # [2, row, column]: for each row's shares, and then for all rows'
+    fourfold: tuple[tuple[float, float, float], ...]  # the effects of a 2×2 table, if it is one
+    odds_ratios: np.ndarray | None  # [stratum, 3], and then for the table that ignores the strata
+    f_test: tuple[float, float, float, float]  # Rao and Scott's F, its two dof and its p-value
+
+
 @dataclass(frozen=True)
 class LabelledTable:
     counts: np.ndarray  # [row, column], of all strata together
@@ -29,6 +39,7 @@ class LabelledTable:
     row_name: str
     column_name: str
     strata: LabelledStrata | None = None
+    by_design: DesignEstimates | None = None  # for a survey
 
     @property
     def is_weighted(self) -> bool:
@@ -62,7 +73,7 @@ class LabelledTable:
             return pd.DataFrame(self.counts, rows, columns, copy=True)
         cells, labels, name = self.strata
         lines, places = np.unique(cells.stratum * len(rows) + cells.row, return_inverse=True)
-        counts = np.zeros((len(lines), len(columns)), np.int64)
+        counts = np.zeros((len(lines), len(columns)), cells.counts.dtype)
         counts[places, cells.column] = cells.counts
         index = [pd.Index(labels, name=name)[lines // len(rows)], rows[lines % len(rows)]]
         frame = pd.DataFrame(counts, pd.MultiIndex.from_arrays(index), columns)

@@ -13,7 +13,7 @@ from ctgpu._support.arguments import Default, defaults_of
 from .._accessors import Accessor
 from .._columns.data_request import DataRequest
 from .._columns.selection import MISSING
-from .._columns.survey import Survey
+from .._columns.survey import SINGLE_CLUSTER, Survey
 from .._explaining.explain_request import ExplainRequest
 from .._files.options import ReadOptions
 from .._functions import explain, screen
@@ -56,6 +56,13 @@ _FOR_ANY_TEST = (
     click.option("--survey-weights", metavar="NAME", help="A column of sampling weights."),
     click.option("--clusters", metavar="NAME", help="A column of clusters, such as households."),
     click.option("--survey-strata", metavar="NAME", help="A column of sampling strata."),
+    click.option("--survey-subset", metavar="NAME", help="A yes/no column of the rows to analyse."),
+    click.option(
+        "--single-cluster",
+        type=click.Choice(SINGLE_CLUSTER),
+        default=Survey.single_cluster,
+        help="What to do with a sampling stratum that has just one cluster.",
+    ),
     _argument("seed", "An integer, or 'none' for fresh entropy.", type=str, metavar="N"),
     _argument("device", "If absent, a GPU for large jobs.", type=click.Choice(["cpu", "gpu"])),
     _argument("progress", "If absent, shown for long runs.", is_flag=True),
@@ -189,7 +196,6 @@ def data_request(flags: dict[str, Any], names: Collection[str] = ()) -> DataRequ
     def columns_in(flag: str) -> list[str] | None:
         return _split_lists(flags.get(flag, ()), whole=names)
 
-    design = [flags.get(name) for name in ("survey_weights", "clusters", "survey_strata")]
     pairs = [(flags["x"], flags["y"])] if "x" in flags else flags.get("pairs", ())
     return DataRequest(
         columns=columns_in("columns"),
@@ -203,7 +209,16 @@ def data_request(flags: dict[str, Any], names: Collection[str] = ()) -> DataRequ
         missing=flags["missing"],
         weights=flags["weights"],
         max_levels=flags.get("max_levels", DataRequest.max_levels),
-        survey=Survey(*design) if any(design) else None,
+        survey=_survey(flags),
+    )
+
+
+def _survey(flags: dict[str, Any]) -> Survey | None:
+    weights, clusters, strata, subset = parts = [
+        flags.get(name) for name in ("survey_weights", "clusters", "survey_strata", "survey_subset")
+    ]
+    return (
+        Survey(weights, clusters, strata, subset, flags["single_cluster"]) if any(parts) else None
     )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from ctgpu._support.wording import Argument, Message
 
 _COMMANDS = {"inspect_columns": "`ctgpu columns`"}
-_SURVEY_FLAGS = {"weights": "survey-weights", "strata": "survey-strata"}
+_SURVEY_FLAGS = {"weights": "survey-weights", "strata": "survey-strata", "subset": "survey-subset"}
 
 
 def in_flags(problem: str | BaseException) -> str:

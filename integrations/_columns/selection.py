@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from ctgpu._surveys.design import Design
 
 from .data_request import DataRequest
 from .sources import Source
-from .survey import Survey
+from .survey import Survey, columns_of
 
 # Levels of a column that nobody named are counted this far.
 _COUNTED_LEVELS = 10_000
@@ -76,12 +76,9 @@ def select_columns(source: Source, request: DataRequest) -> Selection:
     if weights is not None:
         weights = known.one("weights", weights)
     if survey is not None:
-        parts = vars(survey).items()
-        survey = Survey(
-            *(
-                None if column is None else known.one(f"the survey's {part}", column)
-                for part, column in parts
-            )
+        parts = columns_of(survey).items()
+        survey = replace(
+            survey, **{part: known.one(f"the survey's {part}", name) for part, name in parts}
         )
         weights = survey.weights
     if pairs is not None and (columns is not None or target is not None):
@@ -118,7 +115,7 @@ def select_columns(source: Source, request: DataRequest) -> Selection:
         name for name in dict.fromkeys([*tested, *chosen, *strata]) if name not in skipped
     ]
     if columns is None and pairs is None:
-        skipped |= set(vars(survey).values()) - {None, *named} if survey else set()
+        skipped |= set(columns_of(survey).values()) - set(named) if survey else set()
         names = known.all_except(skipped)
     questions = {option: name for name, options in source.options.items() for option in options}
     if isinstance(bins, Mapping):

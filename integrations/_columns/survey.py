@@ -6,6 +6,10 @@ from typing import Any
 
 import polars as pl
 
+from ctgpu._support.checks import check_choice
+
+SINGLE_CLUSTER = ("refuse", "centre")
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -18,19 +22,33 @@ class Survey:
         clusters: The first-stage clusters, such as schools, households or patients. They are
             numbered within strata. Without them, each row is its own.
         strata: The sampling strata, each with at least two clusters.
+        subset: A yes/no column. Only its rows are analysed, within the whole design.
+        single_cluster: For a stratum with just one cluster: "refuse", or "centre" to take that
+            cluster's deviation from the grand mean, as R's `survey.lonely.psu="adjust"` does.
 
-    >>> Survey(weights="weight", clusters="school")
-    Survey(weights='weight', clusters='school', strata=None)
+    >>> Survey(weights="weight", clusters="school").clusters
+    'school'
     """
 
     weights: Any = None
     clusters: Any = None
     strata: Any = None
+    subset: Any = None
+    single_cluster: str = "refuse"
 
     def __post_init__(self) -> None:
-        for part, name in vars(self).items():
+        check_choice("single_cluster", self.single_cluster, SINGLE_CLUSTER)
+        for part, name in columns_of(self).items():
             if isinstance(name, pl.Expr) or not isinstance(name, Hashable):
+                fix = {"clusters": ". Of several stages of clusters, name the first"}
+                fix["subset"] = ". Add a condition to the frame as a yes/no column"
                 raise TypeError(
                     f"{part} of a Survey must name one column, got {type(name).__name__}; pass "
-                    "its name. Of several stages of clusters, name the first"
+                    f"its name{fix.get(part, '')}"
                 )
+
+
+def columns_of(survey: Survey) -> dict[str, Any]:
+    """The names of its columns, by the part that each plays."""
+    parts = {part: getattr(survey, part) for part in ("weights", "clusters", "strata", "subset")}
+    return {part: name for part, name in parts.items() if name is not None}

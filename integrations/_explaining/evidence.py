@@ -10,7 +10,7 @@ from ctgpu._datasets.dataset import Dataset
 from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
 
-# Three tests share alpha: `g`, `cmh` and the one along the link.
+# Three tests share alpha: `g`, `cmh` and the one along the link. A survey has three of its own.
 _TESTS = 3
 # Beyond so many degrees of freedom, `cmh` costs much and adds little to `g`.
 _MOST_POOLED_DOF = 64
@@ -38,9 +38,14 @@ class Evidence(NamedTuple):
     """Of one trial."""
 
     excess_left: float  # the information beyond chance, scaled up to all of the pair's rows
-    pvalue: float  # by `g`; NaN until it is needed
+    pvalue: float  # by the first test; NaN until it is needed
     is_confirmed: bool  # whether a test finds a dependence within the strata
     is_negligible: bool
+    is_testable: bool  # which it is not if a survey has too few rows or clusters there
+
+    @property
+    def shows_nothing_left(self) -> bool:
+        return self.is_testable and not self.is_confirmed
 
 
 @dataclass(frozen=True)
@@ -70,22 +75,28 @@ class Examiner:
         whole = coverage * self.excess[[trial.link for trial in trials]]
         is_negligible = excess + 2 * deviation <= _NEGLIGIBLE * whole
         is_confirmed = self.is_rejected(np.array([trial.pvalue_along for trial in trials]))
-        is_confirmed |= excess > _PLAIN_DEVIATIONS * deviation - np.log(self.settings.alpha)
-        is_small = (self.dataset.levels[pairs] - 1).prod(axis=1) <= _MOST_POOLED_DOF
+        tests, is_small = self.dataset.conditional_tests, np.ones(len(trials), bool)
+        # Information that comes in clusters is far from plain, and a survey's tests cost alike.
+        if not self.dataset.is_approximate:
+            is_confirmed |= excess > _PLAIN_DEVIATIONS * deviation - np.log(self.settings.alpha)
+            is_small = (self.dataset.levels[pairs] - 1).prod(axis=1) <= _MOST_POOLED_DOF
         pvalues, is_open = np.full(len(trials), np.nan), ~is_confirmed
-        for tests, chosen in ((("g", "cmh"), is_open & is_small), (("g",), is_open & ~is_small)):
+        for some_tests, chosen in ((tests, is_open & is_small), (tests[:1], is_open & ~is_small)):
             if chosen.any():
-                found = self._test(pairs[chosen], controls[chosen], tests)
-                pvalues[chosen], is_confirmed[chosen] = found[:, 0], self.is_rejected(found.min(1))
-        fields = excess / coverage, pvalues, is_confirmed, is_negligible
+                found = self._test(pairs[chosen], controls[chosen], some_tests)
+                pvalues[chosen], is_confirmed[chosen] = found[:, 0], self.is_rejected(found).any(1)
+        is_testable = ~(is_open & np.isnan(pvalues))
+        fields = excess / coverage, pvalues, is_confirmed, is_negligible, is_testable
         return list(map(Evidence, *(field.tolist() for field in fields)))
 
     def pvalues(self, trials: list[Trial]) -> np.ndarray:
-        """By `g`, with just the draws that can show significance."""
+        """By the first test, with just the draws that can show significance."""
         if not trials:
             return np.zeros(0)
         draws = max(math.ceil(_TESTS / self.settings.alpha), _FEWEST_DRAWS)
-        return self._test(*self._columns_of(trials), ("g",), draws)[:, 0]
+        return self._test(*self._columns_of(trials), self.dataset.conditional_tests[:1], draws)[
+            :, 0
+        ]
 
     def _columns_of(self, trials: list[Trial]) -> tuple[np.ndarray, np.ndarray]:
         """Their pairs and their controls, as a dataset takes them."""
@@ -115,4 +126,4 @@ class Examiner:
         )
         quietly = replace(self.execution, progress=False)
         results = self.dataset.test(pairs, settings, quietly, controls)
-        return np.nan_to_num(results.pvalues.pvalue, nan=1)
+        return np.where(results.description.dof > 0, results.pvalues.pvalue, 1)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
-from ctgpu._support.messages import warn
 from ctgpu._support.text import some_names
 from ctgpu._support.wording import Argument, Message, subject
 
@@ -40,12 +39,6 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
     screened = run_screen(source, request.screen(), needs_rows=True)
     dataset, ranked = screened.choice.dataset, screened.ranked
     _check_named_controls(named, dataset.names, "are in no pair of this screen")
-    if most_controls and not dataset.takes_controls:
-        most_controls = 0
-        warn(
-            "with a survey, explain does not control for other columns, so a direct link is just "
-            "one that is no copy; its p-values are approximate"
-        )
     links, targeted = dataset.links(ranked.ends), request.data.target is not None
     verdicts = judge(screened, links, most_controls, named)
     strength = links.strengths(dataset.observations, targeted)

@@ -61,7 +61,7 @@ class Neighbourhood:
         """Pair each column with those closest to it: of all, and of those with a stronger link."""
         strongest, pairs = np.zeros(len(self.columns)), []
         np.maximum.at(strongest, self.ends, self.links.information.excess.round(9)[:, None])
-        codes, levels = self.dataset.codes(), self.dataset.levels
+        codes, levels = self.dataset.effective_codes(), self.dataset.levels
         for block in group_by(levels.cumsum() // _LEVELS_AT_ONCE):
             closeness = _closeness(codes, levels, block)
             closeness[np.arange(len(block)), block] = -np.inf

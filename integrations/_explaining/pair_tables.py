@@ -30,7 +30,7 @@ def summarise(
         if targeted and x not in outcomes:
             outcomes[x] = main_outcome(scales[x], np.array(dataset.variables[x].totals))
         said = summary(
-            table.counts,
+            table.effective_counts,
             table.rows,
             scales[x],
             scales[y],
@@ -58,7 +58,7 @@ def with_reversals(
     for place, table in zip(
         tried, dataset.tables(pairs[tried], confounders[tried, None]), strict=True
     ):
-        said, counts = summaries[place], table.counts
+        said, counts = summaries[place], table.effective_counts
         within = said.contrast and Within.of(
             said.contrast, counts.mT if said.x_is_outcome else counts
         )

@@ -74,7 +74,7 @@ class Search:
     def try_within(self, links: list[int], columns: list[int]) -> Iterator[tuple[Trial, Evidence]]:
         """Yield the links of which nothing is left, each within its one column."""
         for trial, evidence in self._within(links, columns):
-            if trial.share >= _LEAST_SHARE and not evidence.is_confirmed:
+            if trial.share >= _LEAST_SHARE and evidence.shows_nothing_left:
                 yield trial, evidence
 
     def confirmed_within(self, links: list[int], columns: list[int]) -> Iterator[int]:
@@ -104,7 +104,7 @@ class Search:
                 sets = [self._sets(link, neighbours, size) for link in batch]
                 hopeful = list(filter(self._is_hopeful, self._best_trials(batch, sets)))
                 for trial, evidence in zip(hopeful, examiner.examine(hopeful), strict=True):
-                    if evidence.is_negligible or not evidence.is_confirmed:
+                    if evidence.is_negligible or evidence.shows_nothing_left:
                         yield trial, evidence
                     elif self.verdicts[trial.link].trial == trial:
                         self.verdicts[trial.link].evidence = evidence
@@ -160,7 +160,7 @@ class Search:
         for trial in compress(trials, is_best[is_tried]):
             verdict = self.verdicts[trial.link]
             # A set that left nothing stays on record, even if the link had to stay.
-            is_doubted = verdict.evidence is not None and not verdict.evidence.is_confirmed
+            is_doubted = verdict.evidence is not None and verdict.evidence.shows_nothing_left
             if verdict.trial is None or (trial.misfit < verdict.trial.misfit and not is_doubted):
                 verdict.trial, verdict.evidence = trial, None
         return trials

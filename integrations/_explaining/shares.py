@@ -51,6 +51,8 @@ class Shares:
     ends: np.ndarray  # [link, 2]
 
     def reproduced(self, links: np.ndarray, sets: np.ndarray) -> Reproduced:
+        if not len(links):
+            return _nothing_reproduced(0)
         whole = self._whole
 
         def measure(pairs: StratifiedPairs, links: np.ndarray) -> Reproduced:
@@ -65,7 +67,7 @@ class Shares:
                     field[hopeful] = values
             return found
 
-        return self._of_batches(measure, links, sets) if len(links) else _nothing_reproduced(0)
+        return self._of_batches(measure, links, sets)
 
     def pvalues_along(self, links: np.ndarray, sets: np.ndarray) -> np.ndarray:
         """Test whether each link goes on within the strata, in the direction that they give it."""
@@ -73,11 +75,14 @@ class Shares:
         def test(pairs: StratifiedPairs, _: np.ndarray) -> np.ndarray:
             return _pvalues_along(*self._count_with_baseline(pairs))
 
-        return self._of_batches(test, links, sets) if len(links) else np.zeros(0)
+        if self.dataset.is_approximate or not len(links):
+            # A survey has this test among its conditional ones, with the variance of its design.
+            return np.ones(len(links))
+        return self._of_batches(test, links, sets)
 
     @cached_property
     def _codes(self) -> Codes:
-        codes = self.dataset.codes()
+        codes = self.dataset.effective_codes()
         if codes.strata is None:
             return codes
         return replace(codes, strata=np.unique(codes.strata, return_inverse=True)[1])
@@ -130,7 +135,7 @@ def _nothing_reproduced(trials: int) -> Reproduced:
 
 def _whole_of(pairs: StratifiedPairs) -> _Whole:
     counted, has_values = pairs.count(), pairs.strata > 0
-    x, y, sizes = margins = counted.margins
+    x, y, sizes, _ = margins = counted.margins
     strata = np.count_nonzero(sizes, axis=1).clip(min=1)
     levels = np.column_stack([np.count_nonzero(side, axis=(1, 2)) for side in (x, y)])
     free_levels = levels / strata[:, None] - 1
@@ -197,7 +202,7 @@ def _pvalues_along(counted: Counted, baseline: Counted) -> np.ndarray:
     """
     from scipy import special
 
-    x, y, sizes = counted.margins
+    x, y, sizes, per_other = counted.margins
     per_size = reciprocal(sizes)
     within = counted.margins.products(per_size)
     expected = baseline.margins.products(reciprocal(baseline.margins.sizes))
@@ -208,7 +213,7 @@ def _pvalues_along(counted: Counted, baseline: Counted) -> np.ndarray:
         - (_dot(x, by_row**2) + _dot(y, by_column**2)) * per_size
         + (_dot(x, by_row) * per_size) ** 2
     )
-    variance = (squares * reciprocal(sizes - 1)).sum(axis=1)
+    variance = (squares * per_other).sum(axis=1)
     # Half of a typical weight allows for the counts being whole.
     step = _total(within * np.square(weights**2)) * reciprocal(_total(within * weights**2))
     departure = _total(weights * (counted.table - within)) - np.sqrt(step) / 2

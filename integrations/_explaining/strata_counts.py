@@ -22,6 +22,7 @@ class Margins(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     sizes: np.ndarray
+    per_other: np.ndarray  # 1 over the size without one observation
 
     def products(self, factors: np.ndarray) -> np.ndarray:
         """Σ f R C′ over the strata [pair, x, y]."""
@@ -36,14 +37,14 @@ class Counted(NamedTuple):
     @classmethod
     def of(cls, margins: Margins, table: np.ndarray, with_itself: np.ndarray) -> "Counted":
         """Leaving each row out of its own product keeps thin strata from absorbing a real link."""
-        return cls(margins, table, margins.products(_per_other_row(margins.sizes)) - with_itself)
+        return cls(margins, table, margins.products(margins.per_other) - with_itself)
 
     def pooled(self) -> "Counted":
         """The same rows as a single stratum."""
         x, y = np.einsum("pxy->px", self.table), np.einsum("pxy->py", self.table)
-        margins = Margins(x[:, None], y[:, None], x.sum(axis=1, keepdims=True))
-        with_itself = self.table * _per_other_row(margins.sizes)[..., None]
-        return Counted.of(margins, self.table, with_itself)
+        sizes = x.sum(axis=1, keepdims=True)
+        margins = Margins(x[:, None], y[:, None], sizes, reciprocal(sizes - 1))
+        return Counted.of(margins, self.table, self.table * margins.per_other[..., None])
 
 
 @dataclass(frozen=True)
@@ -88,11 +89,17 @@ class StratifiedPairs:
 
     @property
     def has_few_cells(self) -> bool:
-        return self.span * self.shape[0] * self.shape[1] <= _CELLS_PER_ROW * self.x.shape[1]
+        cells = self.span * self.shape[0] * self.shape[1]
+        return cells <= _CELLS_PER_ROW * self.x.shape[1] and self._own_weights is None
+
+    @property
+    def _own_weights(self) -> np.ndarray | None:
+        """A survey's row is one observation of some weight, where a count is many of weight 1."""
+        return self.weights if self.weights is not None and self.weights.dtype.kind == "f" else None
 
     def sizes(self) -> np.ndarray:
         """The observations [pair, stratum] of the strata that are in use."""
-        return _in_use(self._sums([self.strata], [self.span]))
+        return self._in_use(self._sums([self.strata], [self.span]))[0]
 
     def count(self) -> Counted:
         return self._count_cells() if self.has_few_cells else self._count_margins()
@@ -107,19 +114,36 @@ class StratifiedPairs:
         cells = cells.reshape(len(cells), self.span, -1)
         # NumPy sums over a short axis far more slowly than it multiplies matrices.
         x = cells @ np.eye(height).repeat(width, axis=0)
-        margins = _margins(x, cells @ np.tile(np.eye(width), (height, 1)))
-        factors = np.stack([margins.sizes > 0, _per_other_row(margins.sizes)], axis=1)
+        margins = self._margins(x, cells @ np.tile(np.eye(width), (height, 1)))
+        factors = np.stack([margins.sizes > 0, margins.per_other], axis=1)
         return Counted.of(margins, *(factors @ cells).swapaxes(0, 1).reshape(2, -1, height, width))
 
     def _count_margins(self) -> Counted:
         sides = zip((self.x, self.y), self.shape, strict=True)
-        margins = _margins(*(self._sums([self.strata, side], [self.span, n]) for side, n in sides))
-        of_rows = np.take_along_axis(_per_other_row(margins.sizes), self.strata, axis=1)
+        x, y = (self._sums([self.strata, side], [self.span, levels]) for side, levels in sides)
+        margins = self._margins(x, y)
+        of_rows = np.take_along_axis(margins.per_other, self.strata, axis=1)
+        with_own = of_rows if self._own_weights is None else of_rows * self._own_weights
         table, with_itself = (
             self._sums([self.x, self.y], [*self.shape], factors)
-            for factors in (of_rows > 0, of_rows)
+            for factors in (of_rows > 0, with_own)
         )
         return Counted.of(margins, table, with_itself)
+
+    def _margins(self, x: np.ndarray, y: np.ndarray) -> Margins:
+        sizes, per_other = self._in_use(x @ np.ones(x.shape[2]))
+        x[sizes == 0] = y[sizes == 0] = 0
+        return Margins(x, y, sizes, per_other)
+
+    def _in_use(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `sizes` and `per_other` of `Margins`, with 0 for the other strata."""
+        others = sizes - 1
+        if self._own_weights is not None:
+            squares = self._sums([self.strata], [self.span], self._own_weights)
+            others = sizes - squares * reciprocal(sizes)
+        is_used = others > 1e-9 * sizes
+        is_used[:, 0] = False
+        return sizes * is_used, reciprocal(others * is_used)
 
     def _sums(
         self, axes: list[np.ndarray], spans: list[int], factors: np.ndarray | None = None
@@ -135,24 +159,11 @@ class StratifiedPairs:
         keys += (size * np.arange(pairs)[:, None]).astype(keys.dtype)
         weights = factors
         if self.weights is not None:
-            weights = self.weights * (np.ones((pairs, 1)) if factors is None else factors)
+            weights = np.broadcast_to(
+                self.weights * (1 if factors is None else factors), keys.shape
+            )
         sums = np.bincount(keys.ravel(), None if weights is None else weights.ravel(), pairs * size)
         return sums.reshape(pairs, *spans).astype(float, copy=False)
-
-
-def _in_use(sizes: np.ndarray) -> np.ndarray:
-    sizes[:, 0] = 0
-    return sizes * (sizes >= 2)
-
-
-def _margins(x: np.ndarray, y: np.ndarray) -> Margins:
-    sizes = _in_use(x @ np.ones(x.shape[2]))
-    x[sizes == 0] = y[sizes == 0] = 0
-    return Margins(x, y, sizes)
-
-
-def _per_other_row(sizes: np.ndarray) -> np.ndarray:
-    return reciprocal(sizes - 1)
 
 
 def _ranks_in_each_row(values: np.ndarray) -> np.ndarray:

@@ -49,16 +49,11 @@ class ScreenRequest:
     def _check_goes_with_survey(self, settings: Settings) -> None:
         testing, no_draws = self.testing, "whose p-values come from an approximation; leave it out"
         for name, conflicts, why in (
-            (
-                "given",
-                settings.stratified,
-                "which has no controls; make other groups' values missing",
-            ),
             ("weights", self.data.weights is not None, "which has its own weights; leave it out"),
             (
                 "tests",
                 not set(settings.tests) <= set(TESTS),
-                "which has only usp and chi2; use those",
+                "which has usp, chi2 and trend; use those. All three pool the strata, as cmh does",
             ),
             ("fixed", settings.fixed != "both", "which is a design of its own; leave it out"),
             ("method", testing.method in ("resample", "exact"), no_draws),

@@ -26,8 +26,8 @@ from .choice import Choice, choose, read_selection
 from .identity import digest
 from .request import RunRequest, ScreenRequest
 
-# In strata with fewer observations on average, such as matched sets, only this test sees much.
-_THIN_STRATUM, _POOLING = 10, ("cmh",)
+# In strata with fewer observations on average, such as matched sets, only pooling them sees much.
+_THIN_STRATUM = 10
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,8 @@ def run_screen(source: Source, request: ScreenRequest, *, needs_rows: bool = Fal
         if saved is not None:
             if request.testing.seed is None and saved.seed is not None:
                 settings = replace(settings, seed=saved.seed)
-            if request.pools_thin_strata and saved.tests == _POOLING:
-                settings = replace(settings, tests=_POOLING)
+            if request.pools_thin_strata and saved.tests == IndependentRows.pooling_tests:
+                settings = replace(settings, tests=saved.tests)
             saved.check_settings(settings)
             if saved.format <= 2:
                 derived, selection = read_selection(source, request.data, as_in_0_2=True)
@@ -73,7 +73,7 @@ def run_screen(source: Source, request: ScreenRequest, *, needs_rows: bool = Fal
             choice = Choice(IndependentRows.of_stored(stored), stored.pairing, {}, {})
         is_begun = saved is not None and saved.tests is not None
         if request.pools_thin_strata and not is_begun and _has_thin_strata(choice.dataset):
-            settings = replace(settings, tests=_POOLING)
+            settings = replace(settings, tests=choice.dataset.pooling_tests or settings.tests)
         dataset, kept = choice.dataset.screen(choice.pairing, settings, execution, saved)
     ranked = adjust(kept, choice.pairing, settings)
     if selection.missing == "level" and stored is None:

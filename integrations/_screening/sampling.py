@@ -13,6 +13,7 @@ import polars as pl
 from ctgpu._support.keys import distinct_combinations
 from ctgpu._support.messages import advise
 from ctgpu._support.text import plain_label, some_names
+from ctgpu._support.wording import Argument, Message
 from ctgpu._surveys.design import Design
 
 from .._advice.samples import WeightSummary, advice_on_merged_labels, advice_on_weights
@@ -20,10 +21,13 @@ from .._columns.encoding import encode
 from .._columns.reading_advice import advise_on_weights_spelling
 from .._columns.readings import NUMBER_SPELLINGS, Reading, read
 from .._columns.sources import Column, Part, Source, is_missing
-from .._columns.survey import Survey
+from .._columns.survey import Survey, columns_of
 
 # The labels of a stratum and of a cluster within it.
 Group = tuple[str, str]
+_YES_OR_NO = dict.fromkeys(("1", "true", "t", "yes", "y"), True) | dict.fromkeys(
+    ("0", "false", "f", "no", "n"), False
+)
 
 
 class Sampled(Enum):
@@ -53,7 +57,7 @@ class _SampledPart:
             yield [found[name] for name in names]
 
     def _added(self, found: dict[Any, Column], with_groups: bool) -> dict[Any, Column]:
-        weights = _weights(self.survey, found)[self.spelling]
+        weights = _weights(self.survey, found)[self.spelling] * _in_subset(self.survey, found)
         added = {
             Sampled.IS_IN: (weights > 0).astype(np.int8),
             Sampled.WEIGHT: weights / self.largest,
@@ -68,14 +72,14 @@ class _SampledPart:
 
 def with_design(source: Source, survey: Survey, any_name: Any) -> tuple[Source, Design]:
     """Take a pass over the survey's columns, and add the columns `Sampled` to a source."""
-    names = list(dict.fromkeys(name for name in vars(survey).values() if name is not None))
+    names = list(dict.fromkeys(columns_of(survey).values()))
     names, sizes, clashes = names or [any_name], Counter[Group](), dict[str, list[Any]]()
-    summaries = dict.fromkeys(NUMBER_SPELLINGS, WeightSummary())
+    summaries, analysed_rows = dict.fromkeys(NUMBER_SPELLINGS, WeightSummary()), 0
     for columns in (batch for part in source.parts for batch in part.batches(names)):
         found = dict(zip(names, columns, strict=True))
-        ways = _weights(survey, found)
+        ways, in_subset = _weights(survey, found), _in_subset(survey, found)
         summaries = {
-            spelling: summaries[spelling].followed_by(weights)
+            spelling: summaries[spelling].followed_by(weights * in_subset)
             for spelling, weights in ways.items()
             if spelling in summaries
         }
@@ -83,16 +87,21 @@ def with_design(source: Source, survey: Survey, any_name: Any) -> tuple[Source, 
             raise ValueError(
                 f"the weights in {survey.weights!r} mix decimal points and commas; use one"
             )
-        labels, places, merged = _groups(survey, found, next(iter(ways.values())) > 0)
+        is_in = next(iter(ways.values())) > 0
+        # The design is that of the whole sample, with the rows outside a subset.
+        labels, places, merged = _groups(survey, found, is_in)
+        analysed_rows += int(np.count_nonzero(is_in & in_subset))
         sizes.update(dict(zip(labels, np.bincount(places).tolist(), strict=True)))
         clashes = merged | clashes
     if not sizes:
         raise ValueError("no row has a positive survey weight, so there is nothing to test")
+    if not analysed_rows:
+        raise ValueError(f"the subset {survey.subset!r} is yes in no row of the sample; widen it")
     groups = {group: number for number, group in enumerate(sorted(sizes))}
     spelling, summary = next(iter(summaries.items()))
     if summary.largest > min(other.largest for other in summaries.values()):
         advise_on_weights_spelling(survey.weights, spelling)
-    advise(advice_on_weights(survey.weights, summary, sizes.total()))
+    advise(advice_on_weights(survey.weights, summary, analysed_rows))
     for kind, alike in clashes.items():
         advise(advice_on_merged_labels(kind, getattr(survey, kind), alike))
     parts = [
@@ -127,6 +136,21 @@ def _weights(survey: Survey, found: dict[Any, Column]) -> dict[str, np.ndarray]:
             "leave its row out"
         )
     return ways
+
+
+def _in_subset(survey: Survey, found: dict[Any, Column]) -> np.ndarray:
+    """A row with a missing value is outside it, as in R."""
+    if survey.subset is None:
+        return np.ones(len(next(iter(found.values()))), bool)
+    column = found[survey.subset]
+    encoded = encode(column, max(len(column), 1))
+    answers = [_YES_OR_NO.get(plain_label(label).strip().casefold()) for label in encoded.labels]
+    if encoded.codes is None or None in answers:
+        raise ValueError(
+            f"the subset {survey.subset!r} must be a yes/no column, and has "
+            f"{some_names(encoded.labels)}; add a column that is true or 1 for the rows to analyse"
+        )
+    return np.array([*answers, False])[encoded.codes]
 
 
 def _groups(
@@ -171,12 +195,18 @@ def _design(survey: Survey, sizes: dict[Group, int]) -> Design:
     labels, strata = np.unique([stratum for stratum, _ in sizes], return_inverse=True)
     has_clusters = survey.clusters is not None
     clusters = np.bincount(strata, None if has_clusters else list(sizes.values())).astype(np.int64)
-    if len(lonely := labels[clusters < 2]):
-        unit = "cluster" if has_clusters else "row"
-        if survey.strata is None:
-            raise ValueError(f"the sample has a single {unit}, which gives no variance; use more")
+    unit = "cluster" if has_clusters else "row"
+    if clusters.max() < 2 and survey.strata is None:
+        raise ValueError(f"the sample has a single {unit}, which gives no variance; use more")
+    if len(lonely := labels[clusters < 2]) and survey.single_cluster == "refuse":
         raise ValueError(
-            f"stratum {some_names(lonely.tolist())} of {survey.strata!r} has a single {unit}, "
-            "which gives no variance; merge it with a similar stratum, or leave the strata out"
+            Message(
+                f"stratum {some_names(lonely.tolist())} of {survey.strata!r} has a single {unit}, "
+                "which gives no variance. If you have filtered the rows, keep them all and name a "
+                "yes/no column, as in ",
+                Argument("subset", "chosen", form="survey"),
+                ". If the design has such strata, merge them with similar ones, or use ",
+                Argument("single_cluster", "centre", form="survey"),
+            )
         )
     return Design(strata, clusters, has_clusters, sum(sizes.values()))

@@ -29,7 +29,9 @@ def noisy(rng, values, kept, levels=3):
 
 def shares_of(x, y, z, weights=None, given=None):
     codes = Codes(np.array([x, y, z], np.int16), weights, given)
-    dataset = SimpleNamespace(codes=lambda: codes, levels=codes.values.max(axis=1) + 1)
+    dataset = SimpleNamespace(
+        effective_codes=lambda: codes, is_approximate=False, levels=codes.values.max(axis=1) + 1
+    )
     return Shares(dataset, np.array([[0, 1]]))
 
 
@@ -76,7 +78,8 @@ def test_the_test_along_a_link_holds_its_level(rare):
 def test_known_cases_get_the_right_verdict(name):
     case, runs = verdicts.CASES[name], 5 if "bins" in name else 30
     frames = (case.make(np.random.default_rng(seed)) for seed in range(runs))
-    wrong = sum(verdicts_of(df)["link"].get("x y", case.right) != case.right for df in frames)
+    links = (verdicts_of(df, survey=case.survey)["link"] for df in frames)
+    wrong = sum(link.get("x y", case.right) != case.right for link in links)
     assert wrong <= stats.binom.isf(1e-4, runs, case.most_wrong)
 
 

@@ -24,51 +24,98 @@ def simulated_sample(clusters, size, strata, margins, seed=0, copies=1, likeness
     return pd.DataFrame(columns | design)
 
 
-def guarded_pvalues(df, x, y, survey):
-    """By test, with dense matrices and a loop over strata."""
+def guarded_pvalues(df, x, y, survey, given=None):
+    """By test, row by row, with matrices [row, row]."""
     df = df.reset_index(drop=True)
-    weights = df[survey.weights] if survey.weights else np.ones(len(df))
-    strata = df[survey.strata] if survey.strata else np.zeros(len(df))
-    clusters = df[survey.clusters] if survey.clusters else df.index
-    has_both = (df[x].notna() & df[y].notna()).to_numpy()
-    w = np.asarray(weights * has_both / np.sum(weights * has_both))
-    a, b = (pd.get_dummies(df[name].where(has_both)).to_numpy(float) for name in (x, y))
-    r, c = w @ a, w @ b
-    a, b = a - r, b - c
-    terms = pd.DataFrame((w[:, None, None] * a[:, :, None] * b[:, None]).reshape(len(df), -1))
-    totals = terms.groupby([np.asarray(strata), np.asarray(clusters)]).sum()
-    by_clusters = sum(len(own) * np.cov(own.T) for _, own in totals.groupby(level=0))
-    cells = (a + r).argmax(axis=1) * len(c) + (b + c).argmax(axis=1)
-    observed = np.bincount(cells, w, terms.shape[1])[cells]
-    shortfall = (np.outer(r, c).ravel()[cells] / np.where(has_both, observed, 1) - 1).clip(min=0)
-    by_clusters += terms.to_numpy().T * shortfall @ terms.to_numpy()
-    groups = pd.MultiIndex.from_arrays([np.asarray(strata), np.asarray(clusters)]).factorize()[0]
-    nu, s = len(set(groups[has_both])) - len(set(np.asarray(strata)[has_both])), w**2
-    padded = s + w * (s @ s) / s.sum()
-    by_weights = np.kron(a.T * padded @ a, b.T * padded @ b) / padded.sum()
+    everyone = np.zeros(len(df), int)
+    strata = pd.factorize(df[survey.strata])[0] if survey.strata else everyone
+    labels = df[survey.clusters] if survey.clusters else df.index
+    clusters = pd.MultiIndex.from_arrays([strata, labels]).factorize()[0]
+    stratum_of = pd.Series(strata).groupby(clusters).first().to_numpy()
+    used = df[[x, y, given or x]].notna().all(axis=1).to_numpy()
+    w = (df[survey.weights].to_numpy(float) if survey.weights else everyone + 1.0)[used]
+    w, z = w / w.sum(), pd.factorize(df[given][used])[0] if given else everyone[used]
+    strata, clusters, in_z = strata[used], clusters[used], np.eye(z.max() + 1)[z]
+    has_x, has_y = (pd.get_dummies(df[name][used]).to_numpy(float) for name in (x, y))
+    shares_x, shares_y = ((in_z.T * w @ has) / (w @ in_z)[:, None] for has in (has_x, has_y))
+    a, b, r, c = has_x - shares_x[z], has_y - shares_y[z], w @ has_x, w @ has_y
+    shares, departures = has_x.T * w @ has_y, a.T * w @ b
+    expected = shares - departures
+    centring = np.kron(*(np.eye(len(margin)) - margin[:, None] for margin in (r, c)))
+
+    if given:
+        values = (a[:, :, None] * b[:, None] - departures).reshape(len(w), -1)
+    else:
+        values = (has_x[:, :, None] * has_y[:, None] - shares).reshape(len(w), -1)
+    scales = np.sqrt(expected / np.where(shares > 0, shares, np.inf)).ravel()
+    totals = np.zeros((len(stratum_of), shares.size))
+    np.add.at(totals, clusters, w[:, None] * values * scales @ centring.T)
+    by_stratum = (totals[stratum_of == stratum] for stratum in set(stratum_of))
+    by_clusters = sum(len(own) * np.cov(own.T) for own in by_stratum)
+    nu = len(set(clusters)) - len(set(strata))
+
+    m = np.diag(w) - (in_z * w[:, None] / (w @ in_z)) @ (in_z.T * w)
+    heavy, guard = w**4 @ in_z / (w @ w), 0
+    for level, rows in enumerate(in_z.T > 0):
+        sides = []
+        for has, side, own in ((has_x, a, shares_x[level]), (has_y, b, shares_y[level])):
+            hidden = np.minimum(has[rows].mean(axis=0), 5 * heavy.sum() / (w @ w))
+            centred = np.eye(len(own)) - own
+            one_more = heavy[level] * centred.T * np.maximum(own, hidden) @ centred
+            sides.append(side[rows].T * w[rows] ** 2 @ side[rows] + one_more)
+        guard += np.kron(*sides) / (np.sum(m[rows] ** 2) + heavy[level])
     if survey.clusters:
-        shares = np.bincount(groups, w)
+        guard += _among_clustermates(m, w, (a, b), clusters, strata)
+        sizes, spread = (
+            pd.Series(clusters).groupby(z).transform(how) for how in ("size", "nunique")
+        )
+        factors = np.where(spread > 1, sizes / (sizes - 1).clip(lower=1), 1)
+        by_clusters *= np.average(factors**2, weights=np.sum(m**2, axis=1))
 
-        def among_clustermates(side):
-            sums = pd.DataFrame(w[:, None] * side).groupby(groups).sum().to_numpy()
-            values, vectors = np.linalg.eigh(sums.T / (1 - shares) @ sums - side.T * s @ side)
-            return vectors * values.clip(min=0) @ vectors.T
-
-        pairs_of_rows = shares @ shares - s.sum()
-        by_weights += np.kron(among_clustermates(a), among_clustermates(b)) / pairs_of_rows
+    excess = np.where(expected > 0, departures / expected.clip(min=1e-300) - 0.5, 0).clip(min=1e-6)
+    deviance = np.sqrt(2 * ((1 + excess) * np.log1p(excess) - excess))
+    tamed = centring @ (departures * np.where(excess > 1e-4, deviance / excess, 1)).ravel()
+    scores = np.kron(*(np.arange(len(margin)) for margin in (r, c)))
+    forms = {
+        "usp": np.eye(shares.size),
+        "chi2": np.diag(1 / np.kron(r, c)),
+        "trend": np.outer(scores, scores),
+    }
     found = {}
-    for test, scale in (("usp", np.ones(terms.shape[1])), ("chi2", 1 / np.outer(r, c).ravel())):
-        statistic, tails = scale @ terms.sum() ** 2, []
-        for covariance in (by_clusters, by_weights):
-            product = scale[:, None] * covariance
-            k, ratio = (
-                product.trace() ** 2 / np.sum(product * product.T),
-                statistic / product.trace(),
-            )
-            is_exact = covariance is by_weights
-            tails.append(stats.chi2.sf(k * ratio, k) if is_exact else stats.f.sf(ratio, k, k * nu))
+    for test, form in forms.items():
+        tails = []
+        for covariance in (by_clusters, guard):
+            product = form @ covariance
+            k = product.trace() ** 2 / np.sum(product * product.T)
+            ratio = tamed @ form @ tamed / product.trace()
+            is_known = covariance is guard
+            tails.append(stats.chi2.sf(k * ratio, k) if is_known else stats.f.sf(ratio, k, k * nu))
         found[test] = max(tails)
     return found
+
+
+def _among_clustermates(m, w, sides, clusters, strata):
+    def added_up(values, groups):
+        return pd.DataFrame(values).groupby(groups).sum().to_numpy()
+
+    def nonnegative(matrix):
+        values, vectors = np.linalg.eigh(matrix)
+        return vectors * values.clip(min=0) @ vectors.T
+
+    by_cluster = added_up(m, clusters)
+    alpha, beta, gamma = (
+        np.sum(one**2) for one in (m, by_cluster, added_up(by_cluster.T, clusters))
+    )
+    own, of_strata = (np.sum(added_up(w, groups) ** 2) for groups in (clusters, strata))
+    pairs, across = gamma - beta**2 / alpha, max(of_strata - own, own / 2) * gamma / own
+    within, between = [], []
+    for side in sides:
+        rows, u, v = (
+            added_up(w[:, None] * side, groups) for groups in (np.arange(len(w)), clusters, strata)
+        )
+        between.append(nonnegative((v.T @ v - u.T @ u) / across))
+        within.append(nonnegative((u.T @ u - rows.T @ rows * beta / alpha) / pairs - between[-1]))
+    return pairs * (np.kron(*map(np.add, within, between)) - np.kron(*between))
 
 
 def with_gaps(df):
@@ -92,3 +139,15 @@ SAMPLES = {
     "large, few clusters": (simulated_sample(24, 200, 2, MANY), "w", "psu", "region"),
     "large, weights alone": (simulated_sample(2000, 1, 1, MANY), "w", None, None),
 }
+
+
+def two_by_two():
+    """Two traits with a confounder of three levels, and a subgroup that misses some clusters."""
+    df = simulated_sample(40, 30, 10, ([0.6, 0.4], [0.5, 0.3, 0.2]), seed=1, copies=2)
+    place = np.arange(len(df))
+    return df.assign(
+        x=np.where(place % 4, df["x0"], df["y0"] > 0).astype(int),
+        y=np.where(place % 3, df["x1"], df["y0"] > 0).astype(int),
+        chosen=(place % 5 < 3) & ((df["psu"] > 0) | (df["region"] > 4)) & (df["region"] > 0),
+        lonely=np.where((df["psu"] == 0) & (df["region"] < 3), df["region"] + 20, df["region"]),
+    )

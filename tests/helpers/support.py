@@ -51,7 +51,7 @@ def to_polars(result):
     if isinstance(result, pl.DataFrame):
         return result
     lists = {
-        name: [None if pd.isna(v) else v for v in column.tolist()]
+        name: [None if pd.api.types.is_scalar(v) and pd.isna(v) else v for v in column.tolist()]
         for name, column in result.items()
     }
     return pl.DataFrame(lists)

@@ -41,7 +41,7 @@ SAMPLE["like"] = np.where(np.arange(1000) % 3, SAMPLE["x0"], SAMPLE["x1"])
 @pytest.mark.filterwarnings("ignore:.*(too few clusters|too rare)")
 def test_pvalues_are_those_of_r_and_of_the_definition(name):
     df, *design = SAMPLES[name]
-    result = df.ctgpu.test("x0", "y0", survey=Survey(*design))
+    result = df.ctgpu.test("x0", "y0", survey=Survey(*design), tests=["usp", "chi2", "trend"])
     assert result["chi2"].pvalue_asymptotic == pytest.approx(FROM_R[name], rel=1e-7)
     for test, pvalue in guarded_pvalues(df, "x0", "y0", Survey(*design)).items():
         assert result[test].pvalue == pytest.approx(pvalue, rel=1e-7)
@@ -77,7 +77,7 @@ def test_effects_tables_and_percentages_are_weighted():
     chi2 = stats.chi2_contingency(1000 * table).statistic
     assert result["chi2"].statistic == pytest.approx(chi2)
     assert result["usp"].cramers_v == pytest.approx((chi2 / 2000) ** 0.5)
-    assert f"{table.iloc[0, 0] / table.iloc[0].sum():.0%}" in repr(result)
+    assert f"{table.iloc[0, 0] / table.iloc[0].sum():.1%}" in repr(result)
     assert "approximate" in repr(result) and "approximate" in result.plot()[1].texts[0].get_text()
 
 
@@ -140,7 +140,7 @@ def test_the_other_commands(cli):
         "--n-resamples does not go"
         in cli("test", "s.csv", "x0", "y0", *FLAGS, "--n-resamples", 9999).stderr
     )
-    assert "does not control" in cli("explain", "s.csv", *FLAGS, "-o", "out.parquet").stderr
+    assert "approximate" in cli("explain", "s.csv", *FLAGS, "-o", "out.parquet").stderr
     record = json.loads(pl.read_parquet_metadata("out.parquet")["ctgpu"])
     assert record["settings"]["survey"] == vars(DESIGN)
     cli("report", "s.csv", *FLAGS, "-o", "page.html")
@@ -164,13 +164,10 @@ def test_targets_bins_and_splits_match_columns_made_by_hand():
 
 
 @pytest.mark.parametrize("target", [None, "like"])
-def test_explain_ranks_by_weight_marks_copies_and_does_not_control(target):
+def test_explain_ranks_by_weight_and_marks_copies(target):
     df = SAMPLE.assign(x0_reversed=2 - SAMPLE["x0"])
-    with pytest.warns(UserWarning, match="does not control"):
-        found = ctgpu.explain(df, target=target, survey=DESIGN)
-    assert {found["x"][0], found["y"][0]} == {"x0", "like"} and found[
-        "pvalue_controlled"
-    ].isna().all()
+    found = ctgpu.explain(df, target=target, survey=DESIGN)
+    assert {found["x"][0], found["y"][0]} == {"x0", "like"}
     (repeat,) = found[found["y"] == "x0_reversed"]["link"]
     assert repeat == ("explained" if target else "copy")
     # Rows in which the two agree get more weight, which must show.
@@ -298,7 +295,6 @@ def test_an_untestable_pair_spoils_nothing():
 @pytest.mark.parametrize(
     "options",
     [
-        {"given": "y1"},
         {"weights": "y1"},
         {"tests": "g"},
         {"fixed": "rows"},

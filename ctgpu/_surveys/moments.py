@@ -1,0 +1,109 @@
+"""All that the tests need to know of a pair's rows, for many tables side by side."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctgpu._support.numerics import reciprocal
+from ctgpu._surveys.covariance import (
+    MOST_DENSE_CELLS,
+    Covariance,
+    DenseCovariance,
+    SparseCovariance,
+    covariance_of,
+    written_out,
+)
+from ctgpu._surveys.design import Design
+from ctgpu._surveys.guard import PairsOfRows, SideSums, pairs_of_rows, side_sums
+from ctgpu._surveys.sums import CellSums, shares_within
+
+# With strata, a covariance is always written out.
+MOST_CELLS_WITH_STRATA = 2500
+_ENTRIES_AT_ONCE = 2**22
+
+
+class Moments(NamedTuple):
+    """Arrays start with an axis of tables, which have one shape. Tables are in units of weight."""
+
+    weights: np.ndarray  # [x, y]
+    squares: np.ndarray  # [x, y]
+    expected: np.ndarray  # [x, y]: under independence within the strata
+    baseline: np.ndarray  # [x, y]: the same within the given strata alone, without the controls
+    design_dof: np.ndarray  # clusters less strata, among those with any of the table's rows
+    cluster_squares: np.ndarray  # Σ of the clusters' squared weights, or 0 without clusters
+    level_squares: tuple[np.ndarray, ...]  # [level]: the same within each level of x, and of y
+    sides: tuple[SideSums, ...]
+    pairs: PairsOfRows
+
+
+def moments_of(tables: Iterable[CellSums], design: Design) -> tuple[Moments, Covariance]:
+    """A large table must come alone.
+
+    The covariance is that of the departures, or else of the cells, which centring makes the same.
+    """
+    moments, matrices = [], []
+    for sums in tables:
+        moments.append(_moments(sums, design))
+        height, width = sums.cells.shape
+        if sums.cells.strata > 1 and height * width <= MOST_CELLS_WITH_STRATA:
+            matrices.append(covariance_of(sums, design, _departures(sums, moments[-1])))
+        elif height * width <= MOST_DENSE_CELLS:
+            matrices.append(written_out(sums, design))
+    if matrices:
+        return _stacked(moments), DenseCovariance(np.array(matrices))
+    return _stacked(moments), SparseCovariance.of(sums, design)
+
+
+def _moments(sums: CellSums, design: Design) -> Moments:
+    cells, sides = sums.cells, tuple(side_sums(sums, design))
+    x, y = (side.weights for side in sides)
+    expected = baseline = _expected(x, y)
+    if cells.strata > 1:
+        firsts = np.unique(cells.given, return_index=True)[1]
+        baseline = _expected(np.add.reduceat(x, firsts), np.add.reduceat(y, firsts))
+    group_weights = sums.group_weights.sum(axis=1)
+    by_level = (sums.weights @ has_level for has_level in cells.indicators)
+    return Moments(
+        weights=cells.pooled(sums.totals),
+        squares=cells.pooled(sums.squares),
+        expected=expected,
+        baseline=baseline,
+        design_dof=np.array(design.dof_of(group_weights, int(sums.rows.sum()))),
+        cluster_squares=design.has_clusters * group_weights @ group_weights,
+        level_squares=tuple(design.has_clusters * np.einsum("gl,gl->l", t, t) for t in by_level),
+        sides=sides,
+        pairs=pairs_of_rows(sums, design),
+    )
+
+
+def _expected(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """From margins [stratum, level]."""
+    return (x * reciprocal(x.sum(axis=1, keepdims=True))).T @ y
+
+
+def _departures(sums: CellSums, moments: Moments) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield runs of cells, with a b′ less its mean [cell, pooled cell] for their rows."""
+    cells = sums.cells
+    a, b = (
+        has_level - shares_within(side.weights)[cells.stratum]
+        for has_level, side in zip(cells.indicators, moments.sides, strict=True)
+    )
+    mean = (moments.weights - moments.expected) / moments.weights.sum()
+    step = max(_ENTRIES_AT_ONCE // (a.shape[1] * b.shape[1]), 1)
+    for first in range(0, len(a), step):
+        run = slice(first, first + step)
+        yield run, (a[run, :, None] * b[run, None] - mean).reshape(len(a[run]), -1)
+
+
+def _stacked(records: list[Any]) -> Any:
+    """Tables with fewer strata than others get empty ones."""
+    if isinstance(first := records[0], tuple):
+        fields = (_stacked(list(field)) for field in zip(*records, strict=True))
+        return getattr(first, "_make", tuple)(fields)
+    if not np.ndim(first):
+        return np.array(records)
+    stacked = np.zeros((len(records), max(map(len, records)), *first.shape[1:]))
+    for table, values in zip(stacked, records, strict=True):
+        table[: len(values)] = values
+    return stacked
