@@ -17,11 +17,17 @@ from itertools import count, islice, takewhile
 from traceback import format_exc
 
 import numpy as np
-from auditing import agreement, levels, surveys, verdicts
+from auditing import agreement, comparisons, levels, surveys, verdicts
 from auditing.trials import Check, Failure, Tally, described, shrunk
 
 # Seeds take the checks in turn, so that even a short audit has them all.
-CHECKS: list[Check] = [*agreement.CHECKS, *levels.CHECKS, *surveys.CHECKS, *verdicts.CHECKS]
+CHECKS: list[Check] = [
+    *agreement.CHECKS,
+    *levels.CHECKS,
+    *surveys.CHECKS,
+    *verdicts.CHECKS,
+    *comparisons.CHECKS,
+]
 
 
 def audit(seeds: Iterable[int], tally: Tally, checks: list[Check] = CHECKS) -> Iterator[str]:

@@ -58,6 +58,16 @@ def r_survey(frame: pd.DataFrame, clusters: str | None, given: str | None = None
         return scale * _r(*files, clusters or 1, *filter(None, [given]), script="svychisq.R")
 
 
+def tableone_frame(frame: pd.DataFrame, by: str) -> float:
+    """With p-values, adjusted, and standardised differences. Floats are measurements."""
+    from tableone import TableOne
+
+    measured = list(frame.select_dtypes(float))
+    categorical = [name for name in frame if name != by and name not in measured]
+    options = {"pval": True, "pval_adjust": "bonferroni", "smd": True, "nonnormal": measured}
+    return seconds(lambda: TableOne(frame, categorical=categorical, groupby=by, **options))
+
+
 def r_tables(tables: np.ndarray, draws: int, sample: int = SAMPLE) -> float:
     chosen, scale = _sample(tables, sample)
     with tempfile.TemporaryDirectory() as folder:

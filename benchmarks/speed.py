@@ -140,6 +140,14 @@ def weighted(
     return Contest(ours, {"R": partial(peers.r_survey, frame, clusters, given)})
 
 
+def two_groups(options: argparse.Namespace, measured: int) -> Contest:
+    frame, rng = simulated_frame(100_000, 200 - measured), np.random.default_rng(0)
+    measurements = pd.DataFrame(rng.lognormal(size=(100_000, measured))).add_prefix("m")
+    frame = pd.concat([frame, measurements], axis=1).assign(arm=rng.integers(0, 2, 100_000))
+    ours = timed(lambda: repr(ctgpu.compare(frame, "arm", device=options.device, progress=False)))
+    return Contest(ours, {"tableone": partial(peers.tableone_frame, frame, "arm")})
+
+
 def real_genotypes(options: argparse.Namespace) -> Contest:
     frame = genotypes()
     ours = timed(ctgpu.screen, frame, device=options.device, progress=False)
@@ -215,6 +223,8 @@ WORKLOADS: dict[str, tuple[str, Callable[[argparse.Namespace], Contest]]] = {
     ),
     "clusters": ("survey: 10,000 × 60 in 30 clusters", partial(weighted, clusters="cluster")),
     "weights": ("survey: the same, with weights alone", partial(weighted, clusters=None)),
+    "compare": ("`compare`: 100,000 × 200, two groups", partial(two_groups, measured=0)),
+    "measured": ("`compare`: the same, with 50 measurements", partial(two_groups, measured=50)),
     "controlled": (
         "survey: 10,000 × 60 of two levels, in 30 clusters, given a column",
         partial(weighted, clusters="cluster", given="age"),

@@ -13,12 +13,21 @@ from ctgpu._api.power import critical_values, power
 from ctgpu._statistics.adjustment import adjust_pvalues
 from ctgpu._statistics.names import power_divergence
 from ctgpu._version import __version__
-from ctgpu.integrations import Survey, explain, inspect_columns, plot_screen, report, screen
+from ctgpu.integrations import (
+    Survey,
+    compare,
+    explain,
+    inspect_columns,
+    plot_screen,
+    report,
+    screen,
+)
 
 __all__ = [
     "Survey",
     "__version__",
     "adjust_pvalues",
+    "compare",
     "critical_values",
     "effect_sizes",
     "explain",

@@ -2,9 +2,9 @@
 
 from ._accessors import register_accessors as _register_accessors
 from ._columns.survey import Survey
-from ._functions import explain, inspect_columns, report, screen
+from ._functions import compare, explain, inspect_columns, report, screen
 from ._report.heatmap import plot_screen
 
-__all__ = ["Survey", "explain", "inspect_columns", "plot_screen", "report", "screen"]
+__all__ = ["Survey", "compare", "explain", "inspect_columns", "plot_screen", "report", "screen"]
 
 _register_accessors()

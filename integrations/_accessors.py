@@ -43,6 +43,7 @@ class Accessor:
     screen = _as_method(_functions.screen)
     explain = _as_method(_functions.explain)
     report = _as_method(_functions.report)
+    compare = _as_method(_functions.compare)
     inspect_columns = _as_method(_functions.inspect_columns)
 
     def test(

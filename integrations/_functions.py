@@ -8,8 +8,11 @@ from ctgpu._settings import Family, SettingsRequest
 from ctgpu._support.messages import recording_warnings
 
 from ._columns.data_request import DataRequest
-from ._columns.sources import as_source
+from ._columns.sources import Source, as_source
 from ._columns.survey import Survey
+from ._comparing.compare_request import CompareRequest
+from ._comparing.comparing import run_compare
+from ._comparing.comparison import Comparison
 from ._explaining.explain_request import ExplainRequest
 from ._explaining.explanation import run_explain
 from ._report.page import render_page
@@ -255,6 +258,81 @@ def report(
         explanation = run_explain(source, request)
     page = render_page(explanation, warnings, title=title)
     return Report(explanation.frame(source.is_pandas), page)
+
+
+def compare(
+    df: Any,
+    by: Any = None,
+    columns: Any = None,
+    *,
+    reference: Any = None,
+    exclude: Any = None,
+    given: Any = None,
+    bins: Any = "auto",
+    split: Mapping[Any, str] | None = None,
+    order: Mapping[Any, Iterable[Any]] | None = None,
+    missing: str = "drop",
+    weights: Any = None,
+    survey: Survey | None = None,
+    max_levels: int = 100,
+    adjust: str = "bh",
+    alpha: float = 0.05,
+    seed: int | None = 0,
+    device: Any = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Compare groups in one table, such as the arms of a trial or training and test data.
+
+    Args:
+        df: As in `screen`. Without `by`, a mapping from each group's name to its frame.
+        by: The column that holds the groups.
+        reference: The group that the others are set against. By default, the first.
+        bins: As in `screen`, but a mapping leaves the other measurements at "auto". The other
+            arguments are as in `screen`.
+
+    Returns:
+        A table that shows itself in a notebook or a terminal. `.frame` has its figures, with a row
+        for each column, level and group. `.save(path)` writes .html, .xlsx, .parquet, .csv or
+        .jsonl. `docs/comparing.md` explains the figures.
+
+    >>> before, after = {"smokes": list("yn") * 50}, {"smokes": list("ynnn") * 25}
+    >>> compare({"before": before, "after": after}).frame["difference"].to_list()
+    [None, 0.25, None, -0.25]
+    """
+    data = DataRequest(
+        columns=columns,
+        target=by,
+        exclude=exclude,
+        given=given,
+        bins=bins,
+        split=split,
+        order=order,
+        missing=missing,
+        weights=weights,
+        max_levels=max_levels,
+        survey=survey,
+    )
+    run = RunRequest(device=device, progress=progress)
+    request = CompareRequest(
+        data=data, run=run, reference=reference, adjust=adjust, alpha=alpha, seed=seed
+    )
+    with recording_warnings(quietly=False) as warnings:
+        sources = as_source(df) if by is not None else _sources_of_groups(df)
+        compared = run_compare(sources, request)
+    return Comparison(compared, warnings, {})
+
+
+def _sources_of_groups(frames: Any) -> dict[Any, Source]:
+    wanted = (
+        "name the column of groups in by, or else pass a mapping from each group's name to its "
+        'frame, such as {"train": train, "test": test}'
+    )
+    if not isinstance(frames, Mapping):
+        raise TypeError(wanted)
+    try:
+        return {group: as_source(frame) for group, frame in frames.items()}
+    except TypeError as error:
+        raise TypeError(f"{wanted} ({error})") from error
 
 
 def inspect_columns(

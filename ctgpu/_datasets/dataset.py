@@ -15,6 +15,7 @@ from ctgpu._engine.workers import Execution
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.kept_pairs import KeptPairs
 from ctgpu._settings import Settings
+from ctgpu._statistics.differences import Differences
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import Combinations
 from ctgpu._support.records import joined
@@ -103,7 +104,13 @@ class Dataset(ABC):
     def narrowed(self, columns: np.ndarray) -> Self:
         """Just these columns, with their rows in memory."""
         variables = [self.variables[column] for column in columns]
-        codes = joined(list(self.rows.batches(columns)), axis=-1)
+        return self._holding(variables, joined(list(self.rows.batches(columns)), axis=-1))
+
+    def with_columns(self, variables: list[Variable], values: np.ndarray) -> Self:
+        """The same rows with other columns, whose codes are [column, row]."""
+        return self._holding(variables, replace(self.codes(), values=values))
+
+    def _holding(self, variables: list[Variable], codes: Codes) -> Self:
         return replace(self, variables=variables, rows=HeldRows(codes))
 
     def strata_labels(self, numbers: np.ndarray) -> list[str]:
@@ -130,6 +137,12 @@ class Dataset(ABC):
         controls: np.ndarray | None = None,
     ) -> Results:
         """Test each pair on its own, without warnings."""
+
+    @abstractmethod
+    def differences(
+        self, pairs: np.ndarray, reference: int, settings: Settings, execution: Execution
+    ) -> Iterator[Differences]:
+        """Set the groups, which are the levels of a pair's x, against one of them."""
 
     @abstractmethod
     def test_one(

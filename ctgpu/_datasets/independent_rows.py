@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import repeat
 from typing import Any, Self
 
 import numpy as np
 
 from ctgpu._datasets.dataset import Dataset, PairTable, Variable
+from ctgpu._datasets.level_tests import level_pvalues
 from ctgpu._datasets.links import Links
 from ctgpu._datasets.rows import HeldRows
 from ctgpu._engine.workers import Execution
@@ -21,6 +23,7 @@ from ctgpu._jobs.pair_data import PairData, count, testable
 from ctgpu._jobs.sieve import can_sieve
 from ctgpu._jobs.stages import analyse_one, results_of
 from ctgpu._settings import Settings
+from ctgpu._statistics.differences import Differences, differences_of
 from ctgpu._statistics.information import Information, information_in
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import Combinations
@@ -60,8 +63,8 @@ class IndependentRows(Dataset):
             counted=(stored.pairing, stored.held),
         )
 
-    def narrowed(self, columns: np.ndarray) -> Self:
-        return replace(super().narrowed(columns), counted=None)
+    def _holding(self, variables: list[Variable], codes: Codes) -> Self:
+        return replace(super()._holding(variables, codes), counted=None)
 
     def tables(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Iterator[PairTable]:
         known = self._known(pairs, controls)
@@ -97,6 +100,13 @@ class IndependentRows(Dataset):
         settings = replace(settings, stratified=bool(self.given) or controls is not None)
         runs = one_ahead(count() for count in self._testable_runs(pairs, controls))
         return joined([results_of(run, run.fingerprints, settings, execution) for run in runs])
+
+    def differences(
+        self, pairs: np.ndarray, reference: int, settings: Settings, execution: Execution
+    ) -> Iterator[Differences]:
+        counts = [table.counts for table in self.tables(pairs)]
+        pvalues = level_pvalues(counts, reference, settings, execution)
+        return map(differences_of, counts, repeat(reference), pvalues)
 
     def test_one(
         self, pair: np.ndarray, settings: Settings, execution: Execution

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from ctgpu._datasets.dataset import Dataset, PairTable
+from ctgpu._datasets.dataset import Dataset, PairTable, Variable
 from ctgpu._datasets.links import Links
 from ctgpu._datasets.rows import HeldRows
 from ctgpu._engine.workers import Execution
@@ -15,6 +15,7 @@ from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.forecast import Size, check_memory
 from ctgpu._jobs.kept_pairs import KeptPairs
 from ctgpu._settings import Settings
+from ctgpu._statistics.differences import Differences
 from ctgpu._statistics.information import Information, information_of
 from ctgpu._statistics.results import Results
 from ctgpu._support.messages import advise
@@ -24,7 +25,7 @@ from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 from ctgpu._surveys.covariance import MOST_DENSE_CELLS
 from ctgpu._surveys.design import Design, SampledRows
 from ctgpu._surveys.design_tests import ALONG, SampleSizes, design_tests
-from ctgpu._surveys.estimates import design_estimates
+from ctgpu._surveys.estimates import design_estimates, group_estimates
 from ctgpu._surveys.small_samples import advice_on_sample
 from ctgpu._surveys.sums import CellSums, cell_sums
 from ctgpu._tables.codes import Codes
@@ -72,6 +73,26 @@ class SurveySample(Dataset):
         controls: np.ndarray | None = None,
     ) -> Results:
         return self._test(pairs, controls, settings, execution)[0]
+
+    def differences(
+        self, pairs: np.ndarray, reference: int, settings: Settings, execution: Execution
+    ) -> Iterator[Differences]:
+        settings = replace(settings, tests=("chi2",))
+        quietly = replace(execution, progress=False)
+        for pair, sums in zip(pairs, self._sums(pairs, None), strict=True):
+            yes_or_no, contrasts = self._contrasts(pair, reference)
+            pvalues = yes_or_no.test(contrasts, settings, quietly).pvalues.pvalue
+            estimates = group_estimates(sums, self.design, reference)
+            yield Differences(*estimates, pvalues.reshape(sums.cells.shape))
+
+    def _contrasts(self, pair: np.ndarray, reference: int) -> tuple[Self, np.ndarray]:
+        """Pair a column for each group against the reference with one for each level."""
+        (x, y), (groups, levels) = self.codes().values[pair], self.levels[pair]
+        of_groups = [np.select([x == reference, x == group], [0, 1], -1) for group in range(groups)]
+        of_levels = [np.where(y < 0, -1, y == level) for level in range(levels)]
+        yes_or_no = [Variable("", "", ["no", "yes"], [0, 0])] * (groups + levels)
+        contrasts = np.indices((groups, levels)).reshape(2, -1).T + np.array([0, groups])
+        return self.with_columns(yes_or_no, np.array(of_groups + of_levels, np.int8)), contrasts
 
     def test_one(
         self, pair: np.ndarray, settings: Settings, execution: Execution

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from ctgpu._support.labelled import Labelled
+from ctgpu._support.text import encodable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,9 +44,11 @@ def as_polars(columns: Columns) -> "pl.DataFrame":
     def series(name: str, values: Any) -> pl.Series:
         """A name that is no text becomes text, since a column has one type."""
         if isinstance(values, list):
-            return pl.Series(name, [list(map(str, names)) for names in values], pl.List(pl.String))
+            return pl.Series(
+                name, [list(map(encodable, names)) for names in values], pl.List(pl.String)
+            )
         if isinstance(values, Labelled):
-            texts = [None if label is None else str(label) for label in values.labels]
+            texts = [None if label is None else encodable(label) for label in values.labels]
             return pl.Series(name, texts, pl.String).gather(values.codes)
         if values.dtype != object:
             return pl.Series(name, values, nan_to_null=True)

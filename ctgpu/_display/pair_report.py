@@ -29,7 +29,8 @@ def pair_report(table: LabelledTable, outcomes: Mapping[str, Any], design: str) 
     first, table = next(iter(outcomes.values())), table.for_display()
     shares = [_percentages(table)] if first.dof else []
     sections = [_counts(table, first.n), *_unweighted(table), *shares, _tests(outcomes, design)]
-    if table.by_design and any(not math.isnan(one.pvalue) for one in outcomes.values()):
+    is_tested = any(not math.isnan(one.pvalue) for one in outcomes.values())
+    if table.by_design and is_tested and not math.isnan(table.by_design.f_test[-1]):
         sections.append(_rao_scott(table.by_design.f_test, is_pooled=bool(table.strata)))
     if table.strata:
         sections.append(_strata(table, table.strata, first))
@@ -169,23 +170,23 @@ def _departures(table: LabelledTable, residuals: Residuals) -> Section:
     return Section(f"Cells furthest from independence ({kind})", lines, text_columns=2)
 
 
-def report_as_text(sections: list[Section]) -> str:
+def report_as_text(sections: list[Section], width: int = _LINE_WIDTH) -> str:
     blocks = []
     for section in sections:
         blocks.append(printable(section.caption))
         if section.rows:
-            blocks[-1] += "\n" + "\n\n".join(_wrapped(section))
+            blocks[-1] += "\n" + "\n\n".join(_wrapped(section, width))
     return "\n\n".join(blocks)
 
 
-def _wrapped(section: Section) -> Iterator[str]:
+def _wrapped(section: Section, line_width: int) -> Iterator[str]:
     """As many columns at a time as fit a line, each time with the labels of the rows."""
     first, headings = section.text_columns, section.rows[0]
     columns = [_told_apart(texts) for texts in zip(*section.rows, strict=True)]
     for column, heading in zip(columns[first:], _told_apart(headings[first:]), strict=True):
         column[0] = heading
     widths = [max(map(text_width, column)) + 2 for column in columns]
-    room, parts, used = _LINE_WIDTH + 2 - sum(widths[:first]), [columns[:first]], 0
+    room, parts, used = line_width + 2 - sum(widths[:first]), [columns[:first]], 0
     for column, width in zip(columns[first:], widths[first:], strict=True):
         if used and used + width > room:
             parts, used = [*parts, columns[:first]], 0

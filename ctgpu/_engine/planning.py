@@ -6,6 +6,7 @@ cutting may use anything, because a draw does not depend on the task that makes 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ctgpu._tables.margins import Margins
 from ctgpu._tables.ragged import group_by, opens
 
 # A round may lose this many seconds to keep to the urn, and so not compile another sampler.
-_WORTH_COMPILING = 0.5
+_WORTH_COMPILING, _TYPICAL_DRAWS = 0.5, 1000
 # Beyond these the urn hardly ever pays, and its buffers grow large.
 MAX_URN_N, _MAX_URN_LEVELS = 2**18, 1024
 
@@ -89,30 +90,14 @@ class SamplerPlan:
         self._urns = (self._in_urn.opens_urn() | unshared).cumsum() - 1
 
     def assign(self, running: np.ndarray, draws: int, slack: float = 0) -> Iterator[Assignment]:
-        """Give the urn to the strips that gain from it, if together they repay their ranks.
-
-        `running` is by id. A table may lose `slack` seconds in all its draws to have the urn.
-        """
+        """`running` is by id. A table may lose `slack` seconds in all its draws to have the urn."""
         if not len(members := np.flatnonzero(running[self._ids])):
             return
         spec, margins = self._spec, self._in_urn.margins.take(members)
-        given = spec.fixed == "both"
-        cellwise = costs.cellwise_seconds(margins.heights - given, margins.widths - given)
-        by_urn, urn = np.zeros(len(members), bool), cellwise
-        if given:
-            strips, urns = (
-                opens(numbers[members]).cumsum() - 1 for numbers in (self._strips, self._urns)
-            )
-            walks, ranks = _urn_costs(spec, margins, strips, urns)
-            may_walk = (margins.n <= MAX_URN_N) & (margins.widths <= _MAX_URN_LEVELS)
-            gains = np.bincount(strips, may_walk * (cellwise + slack / draws - walks))
-            gains = (gains.clip(min=0) / np.bincount(strips))[strips]
-            by_urn, urn = (gains > 0) & (np.bincount(urns, gains - ranks) > 0)[urns], walks + ranks
-            if (
-                self._shares
-                and (urn - cellwise)[may_walk & ~by_urn].sum() * draws < _WORTH_COMPILING
-            ):
-                by_urn = may_walk
+        by_urn, may_walk, urn, cellwise = self._cheapest(members, margins, slack / draws)
+        loss = (urn - cellwise)[may_walk & ~by_urn].sum() * draws
+        if self._shares and 0 < loss < _WORTH_COMPILING and not self._compiles_cellwise_anyway:
+            by_urn = may_walk
         scoring = costs.scoring_seconds(margins.heights * margins.widths, len(spec.scores))
         samplers: list[tuple[Sampler, np.ndarray, np.ndarray, np.ndarray]] = [
             ("urn", by_urn, self._in_urn.keys, urn),
@@ -122,6 +107,34 @@ class SamplerPlan:
             if len(places := members[chosen]):
                 batch = Batch(spec, sampler, self._in_urn.margins.take(places), keys[places])
                 yield Assignment(batch, self._ids[places], (seconds + scoring)[chosen])
+
+    def _cheapest(
+        self, members: np.ndarray, margins: Margins, slack: float = 0
+    ) -> tuple[np.ndarray, ...]:
+        """Give the urn to the strips that gain from it, if together they repay their ranks.
+
+        Also return which tables the urn could take, and a draw's seconds by each sampler.
+        """
+        given = self._spec.fixed == "both"
+        cellwise = costs.cellwise_seconds(margins.heights - given, margins.widths - given)
+        if not given:
+            return *np.zeros((2, len(members)), bool), cellwise, cellwise
+        strips, urns = (
+            opens(numbers[members]).cumsum() - 1 for numbers in (self._strips, self._urns)
+        )
+        walks, ranks = _urn_costs(self._spec, margins, strips, urns)
+        may_walk = (margins.n <= MAX_URN_N) & (margins.widths <= _MAX_URN_LEVELS)
+        gains = np.bincount(strips, may_walk * (cellwise + slack - walks))
+        gains = (gains.clip(min=0) / np.bincount(strips))[strips]
+        by_urn = (gains > 0) & (np.bincount(urns, gains - ranks) > 0)[urns]
+        return by_urn, may_walk, walks + ranks, cellwise
+
+    @cached_property
+    def _compiles_cellwise_anyway(self) -> bool:
+        """Whether all tables together would lose too much in the urn, over some typical draws."""
+        everyone = np.arange(len(self._ids))
+        by_urn, may_walk, urn, cellwise = self._cheapest(everyone, self._in_urn.margins)
+        return bool((urn - cellwise)[may_walk & ~by_urn].sum() * _TYPICAL_DRAWS > _WORTH_COMPILING)
 
 
 def _narrowed(numbers: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_Z = NormalDist().inv_cdf(0.975)
+Z_95 = NormalDist().inv_cdf(0.975)
 # The search for the logarithm of a ratio spans ±200. Halving that span 64 times leaves 2e-17.
 _LOG_RATIO_LIMIT = 200.0
 _BISECTIONS = 64
@@ -42,13 +42,21 @@ def risk_ratio_of(counts: np.ndarray) -> Estimate:
 
 
 def risk_difference_of(counts: np.ndarray) -> Estimate:
-    """With Newcombe's interval, which combines Wilson's for the two risks."""
     sizes = counts.sum(axis=1)
     risks = counts[:, 0] / sizes
-    least, most = wilson_bounds(risks, sizes, _Z)
-    below, above, difference = risks - least, most - risks, float(risks[0] - risks[1])
-    low = difference - math.hypot(below[0], above[1])
-    return Estimate(difference, low, difference + math.hypot(above[0], below[1]))
+    low, high = newcombe_bounds(risks[0], sizes[0], risks[1], sizes[1])
+    return Estimate(float(risks[0] - risks[1]), float(low), float(high))
+
+
+def newcombe_bounds(
+    shares: np.ndarray, sizes: np.ndarray, other_shares: np.ndarray, other_sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The interval of a difference, which combines Wilson's for the two shares."""
+    least, most = wilson_bounds(shares, sizes, Z_95)
+    other_least, other_most = wilson_bounds(other_shares, other_sizes, Z_95)
+    difference = shares - other_shares
+    low = difference - np.hypot(shares - least, other_most - other_shares)
+    return low, difference + np.hypot(most - shares, other_shares - other_least)
 
 
 def common_odds_ratio_of(counts: np.ndarray) -> Estimate:
@@ -108,7 +116,7 @@ def _is_risk_ratio_too_low(ratio: float, a: float, b: float, c: float, d: float)
     first_variance = ratio * second_risk * first_complement / first_size
     second_variance = second_risk * second_complement / second_size
     excess = a / first_size - ratio * c / second_size
-    return excess > _Z * math.sqrt(first_variance + ratio**2 * second_variance)
+    return excess > Z_95 * math.sqrt(first_variance + ratio**2 * second_variance)
 
 
 def _ratio(numerator: float, denominator: float) -> float:
@@ -119,5 +127,5 @@ def _on_log_scale(estimate: float, centre: float, variance: float) -> Estimate:
     """The interval reaches the estimate, even if an empty cell makes that 0 or infinite."""
     # A tiny fractional count makes the factor infinite, and the interval 0 to infinity.
     with np.errstate(over="ignore"):
-        factor = float(np.exp(_Z * math.sqrt(variance)))
+        factor = float(np.exp(Z_95 * math.sqrt(variance)))
     return Estimate(estimate, min(centre / factor, estimate), max(centre * factor, estimate))

@@ -35,3 +35,13 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[BinaryIO]:
+    """The same, with an error that names the file as the caller did."""
+    try:
+        with replacing(path) as file:
+            yield file
+    except OSError as error:
+        raise OSError(f"{path}: could not be written: {error.strerror}") from error

@@ -18,9 +18,20 @@ def printable(text: object) -> str:
     return "".join(" " if unicodedata.category(c) in ("Cc", "Zl", "Zp", "Cs") else c for c in line)
 
 
+def encodable(text: object) -> str:
+    """Spell out any half of a surrogate pair, which Python allows in text and UTF-8 does not."""
+    return str(text).encode(errors="backslashreplace").decode()
+
+
 def plain_label(label: object) -> str:
     """A whole number is shown as one, even if a gap in its column has made it a float."""
     return re.sub(r"^(-?\d+)\.0$", r"\1", str(label))
+
+
+def plain_labels(labels: list[str]) -> list[str]:
+    """The same for all levels of a column, unless that would make two of them alike."""
+    plain = list(map(plain_label, labels))
+    return plain if len(set(plain)) == len(set(labels)) else labels
 
 
 def percentage(share: float) -> str:

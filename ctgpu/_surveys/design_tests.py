@@ -159,7 +159,8 @@ class _Tables:
         if test == "chi2" and not self._has_strata.all():
             as_in_r = rao_scott_form(self._shares).traces(self.covariance)
             traces = Traces(*np.where(self._has_strata, traces, as_in_r))
-        return self._f_test(test, self._value(test), traces, self.moments.design_dof)
+        value = np.where(self.moments.pairs.have_few_clusters_within(), np.nan, self._value(test))
+        return self._f_test(test, value, traces, self.moments.design_dof)
 
     def _guarded(self, test: str) -> np.ndarray:
         # A cell's variance grows with its weight, so it is scaled to that of the expected weight.
@@ -247,7 +248,7 @@ class _Tables:
         A row moves the margins of its stratum of n, so its cluster gets (n − 1) / n of its effect.
         """
         pairs, n = self.moments.pairs, self.moments.sides[0].rows.sum(axis=2)
-        factors = np.where(pairs.is_split, n * reciprocal(n - 1), 1)
+        factors = np.where(pairs.concentration > 0, n * reciprocal(n - 1), 1)
         return (pairs.same_row * factors**2).sum(axis=1) / pairs.same_row.sum(axis=1)
 
     @cached_property

@@ -13,11 +13,12 @@ from ctgpu._statistics.intervals import Estimate
 from ctgpu._support.numerics import reciprocal
 from ctgpu._surveys.design import Design
 from ctgpu._surveys.design_tests import rao_scott_test
+from ctgpu._surveys.guard import pairs_of_rows
 from ctgpu._surveys.moments import MOST_CELLS_WITH_STRATA
 from ctgpu._surveys.sums import CellSums
 from ctgpu._tables.labels import DesignEstimates
 
-_CONFIDENCE = 0.95
+_CONFIDENCE, _LOST_IN_ROUNDING = 0.95, 1e-12
 
 
 def design_estimates(sums: CellSums, design: Design) -> DesignEstimates:
@@ -48,6 +49,20 @@ def design_estimates(sums: CellSums, design: Design) -> DesignEstimates:
         )
     occurring = rows[np.ix_(xs, ys)].astype(np.int64)
     return DesignEstimates(occurring, bounds, fourfold, odds_ratios, tuple(figures.tolist()))
+
+
+def group_estimates(
+    sums: CellSums, design: Design, reference: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `share_bounds` and the `difference` of `Differences`, with x as the groups."""
+    cells, table = sums.cells, SampledTable(sums, design)
+    groups = [cells.x == group for group in range(cells.shape[0])]
+    differences = np.full((3, *cells.shape), np.nan)
+    for group, level in np.ndindex(cells.shape):
+        if group != reference:
+            found = table.difference(groups[group], groups[reference], cells.y == level)
+            differences[:, group, level] = found
+    return np.stack(list(map(table.share_bounds, groups)), axis=1), differences
 
 
 @dataclass(frozen=True)
@@ -86,6 +101,7 @@ class SampledTable:
         of_other = (hits - estimate * n - rest)[strata] - outcome * n[strata]
         gradient = (group * of_group + other * of_other) * per_size[strata] / weights.sum()
         reach = float(self._reach(gradient[:, None], group | other)[0])
+        reach = np.nan if self._has_few_clusters_within else reach
         return Estimate(estimate, estimate - reach, estimate + reach)
 
     def risk_ratio(self, group: np.ndarray, outcome: np.ndarray) -> Estimate:
@@ -106,7 +122,10 @@ class SampledTable:
             opposite = weights[strata, 3 - corners] * np.isin(corners, (first, second))
             sums.append(terms.sum())
             gradients.append(is_in * (opposite - terms[strata]) * per_size[strata])
-        return self._ratio(sums[0], sums[1], gradients[0], gradients[1], is_in)
+        ratio = self._ratio(sums[0], sums[1], gradients[0], gradients[1], is_in)
+        if strata.any() and self._has_few_clusters_within:
+            return ratio._replace(low=np.nan, high=np.nan)
+        return ratio
 
     def _shares(self, group: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of outcomes [cell, outcome] within a group, and their gradients [cell, outcome]."""
@@ -136,8 +155,14 @@ class SampledTable:
         else:
             variances = sums.inflated_squares @ gradients**2
         variances = variances - design.centring @ design.by_stratum(by_group) ** 2
+        # Where nothing varies beyond rounding, the formula would claim certainty.
+        variances[variances <= _LOST_IN_ROUNDING * (sums.squares @ gradients**2)] = np.nan
         dof = design.dof_of(sums.weights @ used.astype(float), int(sums.rows @ used))
-        return special.stdtrit(dof, (1 + _CONFIDENCE) / 2) * np.sqrt(variances.clip(min=0))
+        return special.stdtrit(dof, (1 + _CONFIDENCE) / 2) * np.sqrt(variances)
+
+    @cached_property
+    def _has_few_clusters_within(self) -> bool:
+        return bool(pairs_of_rows(self.sums, self.design).have_few_clusters_within())
 
     @cached_property
     def _weights(self) -> np.ndarray:

@@ -17,6 +17,8 @@ from ctgpu._surveys.sums import CellSums, shares_within
 # A level that this many rows are expected to have is missed by them all less than once in 100.
 _MISSED_BY_CHANCE = 5
 _LOST_IN_ROUNDING = 1e-9
+# The concentration of a stratum with under seven clusters of equal weight.
+_FEW_CLUSTERS = 0.15
 
 
 class Guard(NamedTuple):
@@ -59,10 +61,20 @@ class PairsOfRows(NamedTuple):
 
     same_row: np.ndarray  # [stratum]: ‖M‖², which is about Σw²
     fourth_powers: np.ndarray  # [stratum]
-    is_split: np.ndarray  # [stratum]: whether its rows lie in several clusters
+    concentration: np.ndarray  # [stratum]: Σ of its clusters' squared shares, or 0 in just one
     row_and_cluster: Any  # ‖GM‖²
     same_cluster: Any  # ‖GMG′‖²
     across_clusters: Any  # its like for rows in different clusters of one sampling stratum
+
+    def have_few_clusters_within(self) -> Any:
+        """Whether several strata each hold just a few clusters.
+
+        Centring within such strata hides much of the clusters' variance from their totals.
+        """
+        has_strata = np.count_nonzero(self.same_row, axis=-1) > 1
+        return has_strata & (
+            (self.same_row * (self.concentration - _FEW_CLUSTERS)).sum(axis=-1) > 0
+        )
 
 
 def side_sums(sums: CellSums, design: Design) -> list[SideSums]:
@@ -94,9 +106,9 @@ def pairs_of_rows(sums: CellSums, design: Design) -> PairsOfRows:
     across_clusters = np.square(design.by_stratum(of_cluster)).sum() - with_itself
     # A cluster that outweighs the rest of its stratum must not pass for that stratum's effect.
     across_clusters = max(across_clusters, with_itself / 2) * same_cluster * reciprocal(with_itself)
-    is_split = concentration < 1 - _LOST_IN_ROUNDING
+    concentration *= concentration < 1 - _LOST_IN_ROUNDING
     return PairsOfRows(
-        same_row, fourth_powers, is_split, row_and_cluster, same_cluster, across_clusters
+        same_row, fourth_powers, concentration, row_and_cluster, same_cluster, across_clusters
     )
 
 

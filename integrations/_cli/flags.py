@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,9 +15,10 @@ from .._accessors import Accessor
 from .._columns.data_request import DataRequest
 from .._columns.selection import MISSING
 from .._columns.survey import SINGLE_CLUSTER, Survey
+from .._comparing.compare_request import CompareRequest
 from .._explaining.explain_request import ExplainRequest
 from .._files.options import ReadOptions
-from .._functions import explain, screen
+from .._functions import compare, explain, screen
 from .._screening.request import RunRequest, ScreenRequest
 
 PATH = click.Path(path_type=Path)
@@ -74,11 +76,14 @@ _HOW_TO_TEST = (
     _argument("resolution", "The (adjusted) p-value that 'auto' draws reach for.", type=float),
     *_FOR_ANY_TEST,
 )
+_FOR_A_FAMILY = (
+    _argument("adjust", "Multiplicity adjustment."),
+    _argument("alpha", "The level for 'significant'."),
+)
 _FOR_MANY_PAIRS = (
     _argument("target", "Test these columns against the rest.", **_NAMES),
     _argument("pairs", "Test this pair; repeat for more.", metavar="X Y", **_TWO),
-    _argument("adjust", "Multiplicity adjustment."),
-    _argument("alpha", "The level for 'significant'."),
+    *_FOR_A_FAMILY,
     _argument("checkpoint", "A folder to save progress in and continue from.", type=PATH),
     click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
 )
@@ -98,6 +103,17 @@ EXPLAIN = (
         help="The most columns to control for at once, or the only ones that may explain a link.",
     ),
     *_FOR_MANY_PAIRS,
+    *_FOR_ANY_TEST,
+)
+COMPARE = (
+    click.option(
+        "--by", metavar="NAME", help="The column of groups. If absent, each input is one."
+    ),
+    click.option("--reference", metavar="GROUP", help="If absent, the first group."),
+    click.option(
+        "-o", "--output", type=PATH, help="Write a .html, .xlsx, .parquet, .csv or .jsonl file."
+    ),
+    *_FOR_A_FAMILY,
     *_FOR_ANY_TEST,
 )
 ONE_PAIR = (
@@ -255,6 +271,18 @@ def explain_request(flags: dict[str, Any], names: Collection[str], client: Any) 
         data=data_request(flags, names),
         run=_run_request(flags, client),
         controls=_controls(flags["controls"], names),
+        adjust=flags["adjust"],
+        alpha=flags["alpha"],
+        seed=_seed(flags["seed"]),
+    )
+
+
+def compare_request(flags: dict[str, Any], names: Collection[str]) -> CompareRequest:
+    data = data_request(flags, names)
+    return CompareRequest(
+        data=replace(data, target=flags["by"], bins=data.bins or defaults_of(compare)["bins"]),
+        run=_run_request(flags, None),
+        reference=flags["reference"],
         adjust=flags["adjust"],
         alpha=flags["alpha"],
         seed=_seed(flags["seed"]),

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -18,10 +18,15 @@ from ctgpu._support.text import aligned
 from ctgpu._version import __version__
 
 from .._columns.sources import Source
+from .._comparing.comparing import run_compare
+from .._comparing.comparison import COMPARISON_SUFFIXES, Comparison
+from .._comparing.paper_table import summary
+from .._comparing.table_formats import check_workbook_writer
 from .._explaining.explanation import run_explain
 from .._explaining.leading_pairs import leading_pairs
 from .._files.inputs import open_files
-from .._files.paths import STANDARD_INPUT, find_files
+from .._files.paths import STANDARD_INPUT, Partition, find_files
+from .._files.result_files import RESULT_SUFFIXES, write_result
 from .._report.heatmap import plot_screen
 from .._report.page import render_page
 from .._report.report import save_page
@@ -33,12 +38,14 @@ from . import output, top_pairs
 from .environment import as_command, cluster_client, keep_compiled_kernels, say
 from .flags import (
     CHOOSING,
+    COMPARE,
     EXPLAIN,
     ONE_PAIR,
     PATH,
     READING,
     RESULTS,
     SCREEN,
+    compare_request,
     data_request,
     explain_request,
     read_options,
@@ -67,7 +74,7 @@ def screen(**flags: Any) -> None:
     with as_command():
         # Bad settings are refused before any file is read.
         screen_request(flags).settings()
-        with _job(flags, output.RESULT_SUFFIXES) as (source, client):
+        with _job(flags, RESULT_SUFFIXES) as (source, client):
             request = screen_request(flags, source.names, client)
             screened = run_screen(source, request)
             leading = leading_pairs(screened, flags["top"]) if _is_for_terminal(flags) else None
@@ -91,7 +98,7 @@ def explain(**flags: Any) -> None:
     Inputs and outputs are as for screen.
     """
     with as_command():
-        with _job(flags, output.RESULT_SUFFIXES) as (source, client):
+        with _job(flags, RESULT_SUFFIXES) as (source, client):
             explanation = run_explain(source, explain_request(flags, source.names, client))
         _deliver(explanation.frame(is_pandas=False), explanation.overview.record, source, flags)
         if _is_for_terminal(flags):
@@ -116,16 +123,56 @@ def report(**flags: Any) -> None:
         say(top_pairs.findings_summary(explanation))
 
 
-@contextmanager
-def _job(flags: dict[str, Any], suffixes: Sequence[str]) -> Iterator[tuple[Source, Any]]:
-    """Check where the results are to go, and then open the inputs and the cluster."""
+@main.command()
+@with_flags(*COMPARE, *CHOOSING, *READING)
+def compare(**flags: Any) -> None:
+    """Compare groups in one table: those of the column --by, or else the inputs.
+
+    Without -o, a terminal shows the table and a pipe gets its figures as CSV.
+    """
+    with as_command(), recording_warnings(quietly=False) as warnings, ExitStack() as stack:
+        if flags["by"] is None and len(flags["inputs"]) < 2:
+            raise ValueError("name the column of groups with --by, or give an input for each group")
+        reading, files = read_options(flags), _checked_files(flags, COMPARISON_SUFFIXES)
+        if flags["output"] and flags["output"].suffix.lower() == ".xlsx":
+            check_workbook_writer()
+        sources: Source | dict[str, Source]
+        if flags["by"] is None:
+            opened = (open_files(find_files([one]), reading) for one in flags["inputs"])
+            each = list(map(stack.enter_context, opened))
+            sources = dict(zip(output.group_names(flags["inputs"]), each, strict=True))
+        else:
+            each = [sources := stack.enter_context(open_files(files, reading))]
+        names = {name for source in each for name in source.names}
+        compared = run_compare(sources, compare_request(flags, names))
+        advice = [in_flags(output.without_folders(text, files)) for text in warnings]
+        table = Comparison(compared, advice, {"reading": asdict(reading), "inputs": list(files)})
+        if flags["output"]:
+            table.save(flags["output"])
+        elif sys.stdout.isatty():
+            click.echo(repr(table))
+        else:
+            output.print_csv(table.frame)
+        if not _is_for_terminal(flags):
+            say(summary(compared))
+
+
+def _checked_files(flags: dict[str, Any], suffixes: Sequence[str]) -> dict[str, Partition]:
+    """Find the inputs, and check where the results are to go before any work is done."""
     keep_compiled_kernels()
-    reading, files = read_options(flags), find_files(flags["inputs"])
-    if flags["output"]:
+    files = find_files(flags["inputs"])
+    if flags.get("output"):
         output.check_destination(flags["output"], suffixes, flags["inputs"], files)
     if flags.get("plot"):
         output.check_destination(flags["plot"], output.PLOT_SUFFIXES, flags["inputs"], files)
         check_matplotlib()
+    return files
+
+
+@contextmanager
+def _job(flags: dict[str, Any], suffixes: Sequence[str]) -> Iterator[tuple[Source, Any]]:
+    """Open the inputs and the cluster."""
+    reading, files = read_options(flags), _checked_files(flags, suffixes)
     flags["files"] = list(files)
     with open_files(files, reading) as source, cluster_client(flags["scheduler"]) as client:
         yield source, client
@@ -138,7 +185,7 @@ def _deliver(
     if flags["output"]:
         reading = asdict(read_options(flags))
         record = {"version": __version__, "settings": settings, "reading": reading}
-        output.write_result(result, flags["output"], record | {"inputs": flags["files"]})
+        write_result(result, flags["output"], record | {"inputs": flags["files"]})
     if flags["plot"] and result.is_empty():
         say(f"ctgpu: no pair is significant, so {flags['plot']} was not drawn")
     elif flags["plot"]:
@@ -159,12 +206,7 @@ def _is_for_terminal(flags: dict[str, Any]) -> bool:
 def test(**flags: Any) -> None:
     """Test the columns X and Y of FILE, and show their table and where it departs."""
     with as_command():
-        keep_compiled_kernels()
-        files = find_files(flags["inputs"])
-        if flags["plot"]:
-            output.check_destination(flags["plot"], output.PLOT_SUFFIXES, flags["inputs"], files)
-            check_matplotlib()
-        with open_files(files, read_options(flags)) as source:
+        with open_files(_checked_files(flags, ()), read_options(flags)) as source:
             result = test_pair(source, screen_request(flags, source.names))
         click.echo(repr(result))
         if flags["plot"]:

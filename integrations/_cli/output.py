@@ -1,12 +1,11 @@
 """Write results: to a file, as CSV to a pipe, or as a table for a person."""
 
-import json
 import os
 import sys
 import tempfile
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import click
 import polars as pl
@@ -18,12 +17,10 @@ from ctgpu._support.text import DIRECTION_CONTROLS, aligned, shorten_apart
 from ctgpu._support.wording import Message
 
 from .._files.paths import PARQUET_SUFFIXES, STANDARD_INPUT
+from .._files.result_files import without_lists, write_csv
 
-RESULT_SUFFIXES = (".parquet", ".csv", ".jsonl")
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 PAGE_SUFFIXES = (".html", ".htm")
-RESULT_FORMAT_VERSION = 1
-_FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
 _CONTROLS = r"[\x00-\x08\x0b-\x1f\x7f-\x9f]"
 
 
@@ -50,28 +47,18 @@ def _status(file: str) -> os.stat_result:
     return os.fstat(0) if file == STANDARD_INPUT else Path(file).stat()
 
 
-def write_result(result: pl.DataFrame, path: Path, record: dict[str, Any]) -> None:
-    try:
-        with replacing(path) as file:
-            if path.suffix.lower() == ".parquet":
-                text = json.dumps({"format": RESULT_FORMAT_VERSION, **record})
-                result.write_parquet(file, metadata={"ctgpu": text})
-            elif path.suffix.lower() == ".jsonl":
-                # JSON has no infinity, and null would say that there is no statistic.
-                for rows in result.iter_slices():
-                    file.write(_json_lines(rows))
-            else:
-                write_csv(result, file)
-    except (OSError, pl.exceptions.PolarsError) as error:
-        raise OSError(f"{path}: could not be written: {error}") from error
-
-
 def without_folders(message: str, files: Collection[str]) -> str:
     """For a page that is passed on, which should not show where its inputs were kept."""
     label, *rest = Message.of(message).parts
     if isinstance(label, str) and label in files:
         return Message(Path(label).name, *rest)
     return message
+
+
+def group_names(inputs: Sequence[str]) -> list[str]:
+    """The files' names without their folders and endings, unless that makes two of them alike."""
+    stems = [Path(name).name.split(".")[0] for name in inputs]
+    return stems if len(set(stems)) == len(stems) else list(inputs)
 
 
 def save_plot(draw: Callable[[], Any], path: Path) -> None:
@@ -88,28 +75,6 @@ def save_plot(draw: Callable[[], Any], path: Path) -> None:
         raise OSError(Message(str(path), ": could not be drawn: ", Message.of(error))) from error
     finally:
         pyplot.close("all")
-
-
-def _json_lines(rows: pl.DataFrame) -> bytes:
-    lines = rows.write_ndjson().split("\n")
-    statistics = rows.get_column("statistic", default=pl.Series(dtype=pl.Float64))
-    for place in statistics.is_infinite().fill_null(value=False).arg_true():
-        lines[place] = lines[place].replace('"statistic":null', '"statistic":1e999')
-    return "\n".join(lines).encode()
-
-
-def write_csv(frame: pl.DataFrame, file: IO[bytes]) -> None:
-    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
-    safe = _flat(frame).with_columns(pl.col(pl.String).str.replace(_FORMULA_START, "'${1}"))
-    # Python does the writing, so that a closed pipe is the usual quiet error.
-    for number, rows in enumerate(safe.iter_slices() if len(safe) else [safe]):
-        file.write(rows.write_csv(include_header=number == 0).encode())
-    file.flush()
-
-
-def _flat(frame: pl.DataFrame) -> pl.DataFrame:
-    """CSV has no lists."""
-    return frame.with_columns(pl.col(pl.List(pl.String)).list.join("; "))
 
 
 def summary(totals: Totals, settings: Settings) -> str:
@@ -139,7 +104,7 @@ def print_csv(frame: pl.DataFrame) -> None:
     texts = (
         pl.col(pl.String).str.replace_all(_CONTROLS, " ").str.replace_all(DIRECTION_CONTROLS, "")
     )
-    write_csv(_flat(frame).with_columns(texts), sys.stdout.buffer)
+    write_csv(without_lists(frame).with_columns(texts), sys.stdout.buffer)
 
 
 def print_columns(columns: pl.DataFrame, title: Callable[[str], str]) -> None:

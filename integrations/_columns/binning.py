@@ -15,7 +15,7 @@ from ctgpu._support.progress import progress_bar
 from .quantiles import Histogram
 from .reading_advice import advise_on_bins_spelling
 from .readings import Reading, Scale, read
-from .rules import Rule, with_rules
+from .rules import with_rules
 from .selection import Selection
 from .sources import Column, Source, is_missing
 from .usage import MAX_NUMERIC_LEVELS, is_saved_index
@@ -31,12 +31,16 @@ class _Bins:
     labels: tuple[str, ...]
 
     def apply(self, column: Column, names: Sequence[Any]) -> list[Column]:
-        parsed = next(read(column, self.reading if self.reading.spelling else None), None)
-        values = np.full(len(column), np.nan) if parsed is None else parsed[1]
+        values = values_under(self.reading, column)
         places = np.where(
             np.isnan(values), len(self.labels), np.searchsorted(self.cuts, values, "right")
         )
         return [pl.Series([*self.labels, None], dtype=pl.Enum(self.labels)).gather(places)]
+
+
+def values_under(reading: Reading, column: Column) -> np.ndarray:
+    parsed = next(read(column, reading if reading.spelling else None), None)
+    return np.full(len(column), np.nan) if parsed is None else parsed[1]
 
 
 def bin_columns(
@@ -45,28 +49,28 @@ def bin_columns(
     """Replace the columns that `selection.bins` covers, which takes a pass over the source."""
     if selection.bins is None:
         return source, selection
-    listed = isinstance(selection.bins, dict)
-    specs = (
-        selection.bins
-        if isinstance(selection.bins, dict)
-        else dict.fromkeys(selection.names, selection.bins)
-    )
-    specs = {name: specs[name] for name in selection.names if name in specs}
-    rules: dict[Any, Rule] = {}
+    listed, for_others = {}, selection.bins
+    others = frozenset(selection.names) if selection.may_bin is None else selection.may_bin
+    if isinstance(selection.bins, dict):
+        listed, for_others, others = selection.bins, "auto", selection.may_bin or frozenset()
+    wanted = (name for name in selection.names if name in listed or name in others)
+    specs = {name: listed.get(name, for_others) for name in wanted}
+    rules: dict[Any, _Bins] = {}
     histograms, disputed = _histograms(source, list(specs), selection.weights, progress)
     for name, readings in histograms.items():
-        if not readings and listed:
+        if not readings and name in listed:
             raise ValueError(
                 f"column {name!r} is in bins, but not all its values are numbers, dates or times; "
                 "make the others missing"
             )
         for reading, histogram in list(readings.items())[:1]:
-            if listed or _is_measured(name, reading, histogram, source, selection):
+            if name in listed or _is_measured(name, reading, histogram, source, selection):
                 rules[name] = _bins(name, reading, histogram, specs[name], selection.as_in_0_2)
         if name in rules and name in disputed and len(readings) > 1:
             taken, other, *_ = (reading.spelling for reading in readings)
             advise_on_bins_spelling(name, taken, other)
-    return with_rules(source, rules, {}), replace(selection, binned=list(rules))
+    binned = {name: rule.reading for name, rule in rules.items()}
+    return with_rules(source, dict(rules), {}), replace(selection, binned=binned)
 
 
 def _histograms(
@@ -130,7 +134,7 @@ def _bins(name: Any, reading: Reading, histogram: Histogram, spec: Any, from_bel
             np.clip(round(histogram.counts.sum() ** 0.25), _FEWEST_AUTO_BINS, _MOST_AUTO_BINS)
         )
     lows, highs = histogram.bins(spec, from_below)
-    shown = _shown(np.append(lows, highs), reading.scale)
+    shown = shown_apart(np.append(lows, highs), reading.scale)
     ends = zip(shown[: len(lows)], shown[len(lows) :], strict=True)
     labels = [low if low == high else f"{low} to {high}" for low, high in ends]
     return _Bins(reading, tuple(lows[1:].tolist()), tuple(labels))
@@ -147,7 +151,7 @@ def _between_edges(name: Any, reading: Reading, histogram: Histogram, given: lis
         )
     # In float32, the value 0.7 is below the float64 edge 0.7.
     with np.errstate(over="ignore"):
-        shown, cuts = _shown(edges, reading.scale), edges.astype(histogram.precision).tolist()
+        shown, cuts = shown_apart(edges, reading.scale), edges.astype(histogram.precision).tolist()
     labels = [f"< {shown[0]}", *(f"{a} to < {b}" for a, b in pairwise(shown)), f"≥ {shown[-1]}"]
     # Edges that span all values close their last bin, as in a histogram.
     if len(cuts) > 1 and cuts[0] <= histogram.lows[0] and histogram.highs[-1] <= cuts[-1]:
@@ -155,11 +159,14 @@ def _between_edges(name: Any, reading: Reading, histogram: Histogram, given: lis
     return _Bins(reading, tuple(cuts), tuple(labels))
 
 
-def _shown(values: np.ndarray, scale: Scale) -> list[str]:
-    """Write values as briefly as keeps them apart."""
+def shown_apart(values: np.ndarray, scale: Scale, at_most: int = 17) -> list[str]:
+    """Write values as briefly as keeps them apart, and numbers with `at_most` so many digits."""
     forms: list[list[str]]
     if scale == "number":
-        forms = [[_number(value, digits) for value in values.tolist()] for digits in range(3, 18)]
+        forms = [
+            [_number(value, digits) for value in values.tolist()]
+            for digits in range(3, at_most + 1)
+        ]
     elif scale == "duration":
         forms = [
             [

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from ctgpu._support.forks import check_threads_of
-from ctgpu._support.text import plain_label, some_names
+from ctgpu._support.text import encodable, plain_label, some_names
 
 from .profile import Profile
 from .readings import read
@@ -56,7 +56,7 @@ def in_rising_order(profile: Profile) -> Profile:
         return profile._replace(is_ordered=True)
     labels = profile.ordered_labels()
     check_threads_of("polars")
-    texts = pl.Series(list(map(str, labels))).str.replace(r"^0+(\d+)$", "$1")
+    texts = pl.Series(list(map(encodable, labels))).str.replace(r"^0+(\d+)$", "$1")
     readings = [values for _, values in read(texts)]
     if not readings:
         return profile

@@ -15,6 +15,7 @@ from ctgpu._support.wording import Argument, Message, subject
 from ctgpu._surveys.design import Design
 
 from .data_request import DataRequest
+from .readings import Reading
 from .sources import Source
 from .survey import Survey, columns_of
 
@@ -37,7 +38,10 @@ class Selection:
     excluded: list[Any]
     questions: dict[Any, Any]  # what stands for the question of each option or tick box
     bins: int | str | dict[Any, Any] | None
-    binned: list[Any] = field(default_factory=list)  # once `bins` has been applied
+    # If these are measurements they are binned, even where `bins` lists only others. None is all,
+    # or just those that it lists.
+    may_bin: frozenset[Any] | None = None
+    binned: dict[Any, Reading] = field(default_factory=dict)  # once `bins` has been applied
     order: dict[Any, list[Any]] = field(default_factory=dict)
     # An older checkpoint resumes with the tables that its version made.
     as_in_0_2: bool = False

@@ -37,7 +37,11 @@ class ExplainRequest:
         return list(self.controls) if isinstance(self.controls, Iterable) else None
 
     def screen(self) -> ScreenRequest:
-        """A pair counts if either test finds it, so the two share alpha."""
-        family = Family(self.alpha, self.adjust, keep="significant", tests_share_alpha=True)
-        testing = SettingsRequest(tests=TESTS, share_draws=True, seed=self.seed, family=family)
+        testing = either_test(self.alpha, self.adjust, self.seed)
         return ScreenRequest(self.data, testing, self.run, pools_thin_strata=True)
+
+
+def either_test(alpha: float, adjust: str, seed: int | None) -> SettingsRequest:
+    """A pair counts if either test finds it, so the two share alpha."""
+    family = Family(alpha, adjust, keep="significant", tests_share_alpha=True)
+    return SettingsRequest(tests=TESTS, share_draws=True, seed=seed, family=family)

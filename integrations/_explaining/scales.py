@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctgpu._datasets.dataset import Variable
-from ctgpu._support.text import plain_label
+from ctgpu._support.text import plain_labels
 
 from .._columns.ordering import in_rising_order
 from .._columns.profile import Profile
@@ -43,8 +43,7 @@ class Scale(NamedTuple):
         elif all(numbers) and _are_amounts([labels[level] for level in order[::-1]]):
             # "Higher" must mean the larger number, even in a scale that is listed downwards.
             order = order[::-1]
-        if len(set(plain := list(map(plain_label, labels)))) == len(labels):
-            labels = plain
+        labels = plain_labels(labels)
         gaps = tuple(range(len(order), len(labels)))
         return cls(
             variable.title, labels, np.array([*order, *gaps], int), is_ordered, keeps_order, gaps

@@ -5,7 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ctgpu._support.atomic import replacing
+from ctgpu._support.atomic import writing
 
 
 class Report:
@@ -37,8 +37,5 @@ class Report:
 
 
 def save_page(page: str, path: Path) -> None:
-    try:
-        with replacing(path) as file:
-            file.write(page.encode())
-    except OSError as error:
-        raise OSError(f"{path}: could not be written: {error.strerror}") from error
+    with writing(path) as file:
+        file.write(page.encode())

@@ -60,11 +60,23 @@ def read_selection(
     return source, replace(selection, as_in_0_2=as_in_0_2)
 
 
-def choose(
-    source: Source, selection: Selection, tests: tuple[str, ...], execution: Execution
-) -> Choice:
-    """Read the source once, and warn of what is left out or looks wrong."""
-    source, selection = bin_columns(*fill_tick_boxes(source, selection), execution.progress)
+@dataclass(frozen=True)
+class FirstPass:
+    reader: Reader
+    unbinned: Source  # as it was before its measurements were binned
+    usages: dict[Any, Usage]
+    in_use: dict[Any, Profile]
+
+    def advise_on_columns(self, tests: tuple[str, ...]) -> None:
+        if self.reader.source.paths:
+            advise(advice_on_labels(self.in_use))
+        advise(advice_on_unfit_columns(self.in_use, self.reader.selection, tests))
+
+
+def take_first_pass(source: Source, selection: Selection, execution: Execution) -> FirstPass:
+    """Learn each column's levels, and whether it can be used."""
+    unbinned, selection = fill_tick_boxes(source, selection)
+    source, selection = bin_columns(unbinned, selection, execution.progress)
     reader = Reader(source, selection, execution)
     usages = usage_of(reader.profiles, selection, source)
     _advise_on_shape(reader)
@@ -76,17 +88,25 @@ def choose(
         for name, usage in usages.items()
         if usage.used
     }
+    return FirstPass(reader, unbinned, usages, in_use)
+
+
+def choose(
+    source: Source, selection: Selection, tests: tuple[str, ...], execution: Execution
+) -> Choice:
+    """Read the source once, and warn of what is left out or looks wrong."""
+    first = take_first_pass(source, selection, execution)
     if "trend" in tests:
         # Other tests keep the order of the tables in released checkpoints.
-        in_use = {name: in_rising_order(profile) for name, profile in in_use.items()}
+        rising = {name: in_rising_order(profile) for name, profile in first.in_use.items()}
+        first = replace(first, in_use=rising)
+    selection, usages, in_use = first.reader.selection, first.usages, first.in_use
     names = [name for name in in_use if name not in selection.given]
     if not names or not len(pairing := _pairing(names, in_use, selection)):
         raise _too_few_columns(names, usages, selection)
     advise(advice_on_left_out(usages))
-    if source.paths:
-        advise(advice_on_labels(in_use))
-    advise(advice_on_unfit_columns(in_use, selection, tests))
-    return Choice(_dataset(reader, names, in_use), pairing, in_use, usages)
+    first.advise_on_columns(tests)
+    return Choice(dataset_of(first.reader, names, in_use), pairing, in_use, usages)
 
 
 def _advise_on_shape(reader: Reader) -> None:
@@ -126,7 +146,7 @@ def _too_few_columns(
     )
 
 
-def _dataset(reader: Reader, names: list[Any], profiles: dict[Any, Profile]) -> Dataset:
+def dataset_of(reader: Reader, names: list[Any], profiles: dict[Any, Profile]) -> Dataset:
     selection, ordered = (
         reader.selection,
         {name: one.ordered_labels() for name, one in profiles.items()},

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from enum import Enum
 from functools import partial
 from typing import Any, TypeVar
 
@@ -19,6 +20,17 @@ from .reader import Reader
 from .scanning import RowBatch, read_batches
 
 Result = TypeVar("Result")
+
+
+class _Label(Enum):
+    ANY_VALUE = "(any value)"
+
+    def __str__(self) -> str:
+        return self.value
+
+
+# As a column's only label, it stands for all of that column's values.
+ANY_VALUE = _Label.ANY_VALUE
 
 
 @dataclass(frozen=True)
@@ -57,13 +69,16 @@ class Coding:
         def recode(job: tuple[int, Any]) -> None:
             place, name = job
             column, known = batch.columns[name], self.labels[name]
+            gap = len(known) if name in self.with_gap_level else -1
+            if known == [ANY_VALUE]:
+                levels[place] = np.where(column.missing, gap, 0)
+                return
             level_of = {label: level for level, label in enumerate(known)}
             if column.codes is None or not all(map(level_of.__contains__, column.labels)):
                 raise ValueError(
                     f"column {name!r} changed between two readings of the input; "
                     "screen a copy that stays the same, or collect the lazy frame first"
                 )
-            gap = len(known) if name in self.with_gap_level else -1
             look_up = [*map(level_of.__getitem__, column.labels), gap]
             unchanged = look_up == [*range(len(column.labels)), -1]
             levels[place] = (
@@ -97,6 +112,14 @@ class SourceRows:
         coding = self._coding_of(columns)
         selection = replace(reader.selection, names=list(coding.labels))
         return reader.on_cluster(partial(_on_part, work, coding, selection, reader.source.is_text))
+
+    def places(self) -> np.ndarray:
+        """Where its rows are among those of the source, of which some may be left out."""
+        coding, kept = self._coding_of(np.arange(1)), [np.zeros(0, bool)]
+        for batch in self.reader.again(list(coding.labels)):
+            kept.append(batch.kept.copy())
+            kept[-1][batch.kept] = (coding.levels(batch)[1:] >= 0).all(axis=0)
+        return np.flatnonzero(np.concatenate(kept))
 
     def _coding_of(self, columns: np.ndarray) -> Coding:
         names = [self.names[column] for column in columns.tolist()]

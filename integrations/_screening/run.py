@@ -17,6 +17,7 @@ from ctgpu._engine.workers import Execution
 from ctgpu._jobs.adjusting import RankedPairs, adjust
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.checkpoint_folder import open_folder
+from ctgpu._settings import Settings
 from ctgpu._support.messages import advise
 
 from .._advice.shared_gaps import advice_on_gaps
@@ -72,8 +73,8 @@ def run_screen(source: Source, request: ScreenRequest, *, needs_rows: bool = Fal
         else:
             choice = Choice(IndependentRows.of_stored(stored), stored.pairing, {}, {})
         is_begun = saved is not None and saved.tests is not None
-        if request.pools_thin_strata and not is_begun and _has_thin_strata(choice.dataset):
-            settings = replace(settings, tests=choice.dataset.pooling_tests or settings.tests)
+        if request.pools_thin_strata and not is_begun:
+            settings = for_thin_strata(settings, choice.dataset)
         dataset, kept = choice.dataset.screen(choice.pairing, settings, execution, saved)
     ranked = adjust(kept, choice.pairing, settings)
     if selection.missing == "level" and stored is None:
@@ -81,11 +82,13 @@ def run_screen(source: Source, request: ScreenRequest, *, needs_rows: bool = Fal
     return Screened(selection, replace(choice, dataset=dataset), ranked, execution)
 
 
-def _has_thin_strata(dataset: Dataset) -> bool:
-    if not dataset.given:
-        return False
-    strata = dataset.narrowed(np.arange(1)).codes().strata
-    return strata is not None and dataset.observations < _THIN_STRATUM * len(np.unique(strata))
+def for_thin_strata(settings: Settings, dataset: Dataset) -> Settings:
+    """Change to the test that pools the strata, if the others would see little in them."""
+    if not (dataset.given and dataset.pooling_tests):
+        return settings
+    strata = np.unique(np.asarray(dataset.narrowed(np.arange(1)).codes().strata))
+    are_thin = dataset.observations < _THIN_STRATUM * len(strata)
+    return replace(settings, tests=dataset.pooling_tests) if are_thin else settings
 
 
 @contextmanager

@@ -24,7 +24,10 @@ EXPLAIN = """columns=None, *, target=None, controls=2, pairs=None, exclude=None,
     bins=None, split=None, order=None, missing="drop", weights=None, survey=None, max_levels=100,
     adjust="bh", alpha=0.05, seed=0, device=None, progress=None, checkpoint=None, client=None"""
 FUNCTIONS = {
-    "Survey": "weights=None, clusters=None, strata=None",
+    "Survey": "weights=None, clusters=None, strata=None, subset=None, single_cluster='refuse'",
+    "compare": """df, by=None, columns=None, *, reference=None, exclude=None, given=None,
+        bins="auto", split=None, order=None, missing="drop", weights=None, survey=None,
+        max_levels=100, adjust="bh", alpha=0.05, seed=0, device=None, progress=None""",
     "explain": f"df, {EXPLAIN}",
     "report": f"df, {EXPLAIN}",
     "adjust_pvalues": 'pvalues, method="bh"',

@@ -172,3 +172,16 @@ def test_with_strata_a_pair_opens_on_the_most_telling_one(survey, opened):
     assert shown_counts(tab).sum(axis=None) == (survey["age"] == age).sum()
     tab.select_option("#stratum", "all")
     assert shown_counts(tab).sum(axis=None) == len(survey)
+
+
+@pytest.mark.parametrize("in_notebook", [False, True])
+def test_a_comparison_is_a_plain_table_whose_labels_stay_text(opened, in_notebook):
+    labels = [*HOSTILE, "$a$"]
+    table = ctgpu.compare({HOSTILE[1]: labels * 8, "arm": HOSTILE[:2] * 20}, "arm")
+    page = f'<meta charset="utf-8">{table._repr_html_()}' if in_notebook else table
+    tab = opened(page, viewport={"width": 375, "height": 600})
+    assert tab.locator("tbody th").all_text_contents() == [HOSTILE[1], *sorted(labels)]
+    assert tab.locator("tbody tr").nth(1).locator("td").all_text_contents()[:2] == ["4 (20.0%)"] * 2
+    assert tab.evaluate("document.documentElement.scrollWidth") <= 375
+    # A word processor would drop a style sheet.
+    assert tab.locator("style, script, img, b b").count() == 0

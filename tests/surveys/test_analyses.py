@@ -215,3 +215,12 @@ def test_pairs_that_are_matched_across_clusters_hold_the_level():
     pairs, design = [(i, i + 1000) for i in range(1000)], Survey(clusters="psu")
     result = df.assign(psu=cluster, z=pair).ctgpu.screen(pairs=pairs, given="z", survey=design)
     assert (result["pvalue"][::2] <= 0.05).sum() <= stats.binom.isf(FALSE_ALARM, 1000, 0.05)
+
+
+def test_strata_of_a_few_clusters_give_no_figure_that_rests_on_the_totals_alone():
+    cluster = np.arange(600) // 10
+    x, y = np.random.default_rng(0).integers(0, 2, (2, 60))[:, cluster]
+    df = pd.DataFrame({"x": x, "y": y, "psu": cluster, "region": cluster // 2})
+    result = df.ctgpu.test("x", "y", given="region", survey=Survey(None, "psu", "region"))
+    assert result["chi2"].pvalue > 0.001 and np.isnan(result["chi2"].pvalue_asymptotic)
+    assert np.isnan(result.odds_ratio.low) and "Rao" not in repr(result)

@@ -1,0 +1,51 @@
+"""Groups that do not differ hold the level of `compare`, and its intervals cover 0."""
+
+from dataclasses import replace
+
+import numpy as np
+
+import ctgpu
+from auditing.frames import independent_rows, null_survey
+from auditing.trials import Check, Job, Tally
+
+_LEVELS, _COLUMNS = (0.05, 0.005), 60
+# The intervals are approximate, and miss a little more often than once in 20 in small groups.
+_MOST_MISSED = 0.07
+
+
+def _like_groups(rng: np.random.Generator) -> Job:
+    if rng.random() < 0.3:
+        job = null_survey(rng, _COLUMNS)
+    else:
+        # Columns share gaps there, and counts make them depend on each other.
+        kind = str(rng.choice(["round totals", "balanced design", "rare levels", "small strata"]))
+        job = independent_rows(rng, _COLUMNS, is_null=True, most_rows=6000, kind=kind)
+    has_gap = rng.random((len(job.df), _COLUMNS)) < rng.choice([0, 0.1], _COLUMNS)
+    groups = rng.permutation(len(job.df)) % rng.choice([2, 2, 4])
+    df = job.df.assign(arm=groups)
+    df[job.tested] = df[job.tested].mask(has_gap)
+    return replace(job, kind=f"compare, {job.kind}", df=df)
+
+
+def holds_level(job: Job, tally: Tally) -> None:
+    found = ctgpu.compare(job.df, "arm", **job.call, progress=False).frame
+    tally.add(job.kind, "finds any", 0.05, (found["pvalue_adjusted"] <= 0.05).to_numpy().any())
+    for what, rows in found.groupby(np.where(found["level"].isna(), "gaps", "column")):
+        least = rows.groupby("column")[["pvalue", "pvalue_level"]].min()
+        for level in _LEVELS:
+            for name, pvalues in (
+                (what, least["pvalue"]),
+                (f"level of {what}", least["pvalue_level"]),
+            ):
+                tally.add(
+                    job.kind, f"{name} ≤ {level}", level, pvalues.dropna().to_numpy() <= level
+                )
+    if "survey" in job.arguments:
+        # Its intervals are those of R, and the tests compare them with it.
+        return
+    first = found.dropna(subset="difference_low").groupby("column").first()
+    is_missed = (first["difference_low"] > 0) | (first["difference_high"] < 0)
+    tally.add(job.kind, "interval misses", _MOST_MISSED, is_missed.to_numpy())
+
+
+CHECKS = [Check("level of compare", _like_groups, holds_level)]

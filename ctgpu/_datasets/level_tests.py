@@ -1,0 +1,55 @@
+"""Test each level of each group against a reference group, with all columns in one batch."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ctgpu._engine.workers import Execution
+from ctgpu._jobs.stages import results_of
+from ctgpu._settings import Settings, SettingsRequest
+from ctgpu._statistics.differences import fourfold_tables
+from ctgpu._tables.ragged import Tables
+from ctgpu._tables.strata import Occupied, Strata, Testable
+
+_RESOLUTION = 1e-4
+
+
+def level_pvalues(
+    tables: list[np.ndarray], reference: int, settings: Settings, execution: Execution
+) -> Iterator[np.ndarray]:
+    """From counts [stratum, group, level] to p-values [group, level].
+
+    The test is Fisher's, or within strata that of Cochran, Mantel and Haenszel by permutation.
+    """
+    wanted = [_distinct_tests(counts, reference) for counts in tables]
+    fourfold = list(map(fourfold_tables, tables, [reference] * len(tables), wanted))
+    firsts = np.cumsum([0, *map(len, fourfold)])
+    batch: Testable
+    if settings.stratified:
+        cells = (Occupied.of(counts) for counts in fourfold)
+        numbered = [
+            one._replace(table=one.table + first) for one, first in zip(cells, firsts, strict=False)
+        ]
+        batch = Strata.from_cells(Occupied.joined(numbered), firsts[-1])
+        request = SettingsRequest(tests="cmh", resolution=_RESOLUTION, seed=settings.seed)
+    else:
+        batch = Tables.from_array(np.concatenate(fourfold)[:, 0]).without_empty_levels()
+        request = SettingsRequest(tests="fisher", method="exact")
+    checked = request.checked(stratified=settings.stratified)
+    found = results_of(batch, batch.fingerprints, checked, execution).pvalues.pvalue[:, 0]
+    for is_tested, first, stop in zip(wanted, firsts, firsts[1:], strict=False):
+        pvalues = np.full(is_tested.shape, np.nan)
+        pvalues[is_tested] = found[first:stop]
+        if len(pvalues.T) == 2:
+            pvalues[:, 1] = pvalues[:, 0]
+        yield pvalues
+
+
+def _distinct_tests(counts: np.ndarray, reference: int) -> np.ndarray:
+    """Mark them [group, level]. The second of two levels has the test of the first."""
+    _, groups, levels = counts.shape
+    is_distinct = np.ones((groups, levels), bool)
+    is_distinct[reference] = False
+    if levels == 2:
+        is_distinct[:, 1] = False
+    return is_distinct

@@ -1,0 +1,1 @@
+"""From groups of rows to the table that compares them."""

@@ -1,0 +1,25 @@
+"""`compare` as its caller asks for it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ctgpu._settings import Settings
+
+from .._columns.data_request import DataRequest
+from .._explaining.explain_request import either_test
+from .._screening.request import RunRequest, ScreenRequest
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareRequest:
+    data: DataRequest  # whose `target` holds the groups
+    run: RunRequest
+    reference: Any
+    adjust: str
+    alpha: float
+    seed: int | None
+
+    def settings(self) -> Settings:
+        """Every column is tested by the rule of `explain`, and every one is kept."""
+        testing = either_test(self.alpha, self.adjust, self.seed)
+        return replace(ScreenRequest(self.data, testing, self.run).settings(), keep_all=True)

@@ -1,0 +1,119 @@
+"""A whole `compare`, from a source to its figures."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ctgpu._datasets.dataset import Dataset, Variable
+from ctgpu._engine.workers import Execution, LocalWorkers
+from ctgpu._jobs.adjusting import adjust
+from ctgpu._settings import Settings
+from ctgpu._statistics.adjustment import adjust_pvalues
+from ctgpu._statistics.differences import shares_of, standardised_differences
+from ctgpu._support.text import plain_labels
+from ctgpu._tables.pairing import Pairing
+
+from .._columns.sources import Source
+from .._screening.request import record_of_data
+from .._screening.run import for_thin_strata
+from .compare_request import CompareRequest
+from .compared import Compared, ComparedColumn, ComparedLevels
+from .group_frames import joined_groups
+from .grouped_rows import read_groups, reference_among
+from .measurements import quartiles_by_group
+
+
+def run_compare(source: Source | Mapping[Any, Source], request: CompareRequest) -> Compared:
+    """Do what `compare` does, for one source or for one source of each group.
+
+    1. Read every column, with the groups as the first.
+    2. Add a yes/no column for the gaps of each column that has any.
+    3. Test all of those against the groups, as one family.
+    4. Set each level of each group against the reference group.
+    """
+    settings, data, has_by = request.settings(), request.data, isinstance(source, Source)
+    if not isinstance(source, Source):
+        source, name = joined_groups(source)
+        data = replace(data, target=name)
+    execution = Execution(LocalWorkers(request.run.device), request.run.progress)
+    grouped = read_groups(source, data, execution)
+    dataset, (by, *variables) = grouped.dataset, grouped.dataset.variables
+    groups = plain_labels(by.labels[: len(by.totals)])
+    reference, codes = reference_among(groups, request.reference), dataset.codes()
+    is_missing = codes.values < 0
+    gappy = np.flatnonzero((is_missing & ~is_missing[0]).any(axis=1))
+    of_gaps = [_gaps_of(dataset.variables[column], is_missing[column]) for column in gappy]
+    values = np.vstack([codes.values, is_missing[gappy]])
+    dataset = dataset.with_columns([*dataset.variables, *of_gaps], values)
+    settings = for_thin_strata(settings, dataset)
+    parts = list(_compared_levels(dataset, reference, settings, execution))
+    gaps = dict(zip(gappy.tolist(), map(_just_gaps, parts[len(variables) :]), strict=True))
+    members = [np.flatnonzero(codes.values[0] == group) for group in range(len(groups))]
+    weights = [None if codes.weights is None else codes.weights[own] for own in members]
+    binned = {name: how for name, how in grouped.selection.binned.items() if name in dataset.names}
+    places = [grouped.places[own] for own in members]
+    quartiles = quartiles_by_group(grouped.unbinned, binned, places, weights)
+    record = {"adjust": settings.adjust, "alpha": settings.alpha, "seed": settings.seed}
+    record |= {"reference": groups[reference]} | record_of_data(request.data, grouped.selection)
+    first = parts[0].counts.sum(axis=1) + (gaps[1].counts[:, 0] if 1 in gaps else 0)
+    return Compared(
+        by=by.title if has_by else None,
+        groups=groups,
+        sizes=first.tolist(),
+        reference=reference,
+        columns=[
+            ComparedColumn(one.name, one.title, levels, gaps.get(place), quartiles.get(one.name))
+            for place, (one, levels) in enumerate(zip(variables, parts, strict=False), 1)
+        ],
+        given=[variable.title for variable in dataset.given],
+        tests=settings.tests,
+        is_survey=dataset.is_approximate,
+        is_pandas=source.is_pandas,
+        record=record,
+    )
+
+
+def _gaps_of(variable: Variable, is_missing: np.ndarray) -> Variable:
+    title, gaps = f"gaps in {variable.title}", int(np.count_nonzero(is_missing))
+    return Variable(title, title, ["no", "yes"], [len(is_missing) - gaps, gaps])
+
+
+def _just_gaps(levels: ComparedLevels) -> ComparedLevels:
+    arrays = ("counts", "shares", "differences", "level_pvalues")
+    last: dict[str, Any] = {name: getattr(levels, name)[..., 1:] for name in arrays}
+    return replace(levels, labels=[None], **last)
+
+
+def _compared_levels(
+    dataset: Dataset, reference: int, settings: Settings, execution: Execution
+) -> Iterator[ComparedLevels]:
+    """For each column but the first, which holds the groups."""
+    others = np.arange(1, len(dataset.variables))
+    pairs = np.column_stack([np.zeros_like(others), others])
+    pairing = Pairing(dataset.levels, pairs)
+    dataset, kept = dataset.screen(pairing, settings, execution)
+    ranked = adjust(kept, pairing, settings)
+    order, tests = np.argsort(ranked.ends[:, 1]), len(settings.tests)
+    raw, adjusted = (
+        (tests * np.fmin.reduce(values[order], axis=1)).clip(max=1).tolist()
+        for values in (ranked.results.pvalues.pvalue, ranked.adjusted)
+    )
+    at_floor = ranked.results.pvalues.at_floor[order].max(axis=1).tolist()
+    differences = dataset.differences(pairs, reference, settings, execution)
+    for place, (table, found) in enumerate(zip(dataset.tables(pairs), differences, strict=True)):
+        variable = dataset.variables[place + 1]
+        # Two levels share one test, which must count once.
+        distinct = found.pvalue[:, :1] if len(variable.totals) == 2 else found.pvalue
+        yield ComparedLevels(
+            labels=[*plain_labels(variable.labels[: len(variable.totals)])],
+            counts=table.rows.sum(axis=0).astype(np.int64),
+            shares=np.array([shares_of(table.counts), *found.share_bounds]),
+            differences=found.difference,
+            level_pvalues=np.broadcast_to(adjust_pvalues(distinct, "holm"), found.pvalue.shape),
+            smd=standardised_differences(table.counts, reference),
+            pvalue=raw[place],
+            pvalue_adjusted=adjusted[place],
+            at_floor=at_floor[place],
+        )

@@ -1,0 +1,55 @@
+"""What `ctgpu.compare` returns."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from ctgpu._support.atomic import writing
+from ctgpu._version import __version__
+
+from .._files.result_files import RESULT_SUFFIXES, write_result
+from .compared import Compared
+from .paper_table import PaperTable, paper_table
+from .table_formats import as_html, as_text, write_workbook
+
+COMPARISON_SUFFIXES = (".html", ".htm", ".xlsx", *RESULT_SUFFIXES)
+
+
+class Comparison:
+    """Groups side by side. `frame` has the figures, with a row for each column, level and group."""
+
+    def __init__(self, compared: Compared, warnings: list[str], inputs: dict[str, Any]) -> None:
+        """`inputs` says how any files were read, for a result file's record."""
+        self.frame = compared.frame(compared.is_pandas)
+        self._compared, self._warnings, self._inputs = compared, warnings, inputs
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the table as .html or .xlsx, or the frame as .parquet, .csv or .jsonl."""
+        if not isinstance(path, str | PathLike):
+            raise TypeError(f'save takes a path, such as "table.html", got {path!r}')
+        path = Path(path).expanduser()
+        if (suffix := path.suffix.lower()) not in COMPARISON_SUFFIXES:
+            raise ValueError(
+                f"{path}: the name must end in one of {', '.join(COMPARISON_SUFFIXES)}"
+            )
+        frame = self._compared.frame(is_pandas=False)
+        if suffix in RESULT_SUFFIXES:
+            record = {"version": __version__, "settings": self._compared.record}
+            write_result(frame, path, record | self._inputs)
+            return
+        with writing(path) as file:
+            if suffix == ".xlsx":
+                write_workbook(self._table_with_warnings(), frame, file)
+            else:
+                file.write(as_html(self._table_with_warnings(), is_page=True).encode())
+
+    def _table_with_warnings(self) -> PaperTable:
+        """A file is passed on to readers who did not see them."""
+        table = paper_table(self._compared)
+        return table._replace(notes=[*table.notes, *(f"Warning: {one}." for one in self._warnings)])
+
+    def __repr__(self) -> str:
+        return as_text(paper_table(self._compared))
+
+    def _repr_html_(self) -> str:
+        return as_html(paper_table(self._compared), is_page=False)

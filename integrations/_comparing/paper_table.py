@@ -1,0 +1,166 @@
+"""Lay out a comparison as the table that a paper would print. Every cell is text."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ctgpu._support.text import some_names
+
+from .._columns.binning import shown_apart
+from .compared import Compared, ComparedColumn, ComparedLevels
+from .measurements import Quartiles
+
+_SMALLEST_PVALUE = 0.001
+_ADJUSTMENTS = {
+    "bh": "Benjamini and Hochberg",
+    "by": "Benjamini and Yekutieli",
+    "holm": "Holm",
+    "bonferroni": "Bonferroni",
+}
+
+
+class Line(NamedTuple):
+    cells: list[str]
+    is_heading: bool = False  # of a column, whose levels follow
+
+
+class PaperTable(NamedTuple):
+    caption: str
+    headings: list[tuple[str, str]]  # each with a second line, which may be empty
+    lines: list[Line]
+    notes: list[str]
+
+
+def paper_table(compared: Compared) -> PaperTable:
+    layout, groups = _Layout(compared), compared.groups
+    headings = [("", "")]
+    headings += [(name, f"n = {n:,}") for name, n in zip(groups, compared.sizes, strict=True)]
+    headings += [("p", ""), ("Adjusted", "p"), ("SMD", "")]
+    for group in layout.others:
+        contrast = f"{groups[group]} − {groups[compared.reference]}"
+        headings.append((contrast if len(groups) > 2 else "Difference", "points (95% CI)"))
+        headings.append(("p of", "level"))
+    lines = [line for column in compared.columns for line in layout.lines(column)]
+    return PaperTable(summary(compared), headings, lines, list(_notes(compared, lines)))
+
+
+def summary(compared: Compared) -> str:
+    alpha, columns = compared.record["alpha"], compared.columns
+    differing = sum(one.levels.pvalue_adjusted <= alpha for one in columns)
+    groups = "the groups" if compared.by is None else f"the groups of {compared.by}"
+    text = f"{differing:,} of {len(columns):,} columns differ between {groups}"
+    if compared.given:
+        text += f", given {' and '.join(compared.given)}"
+    if gappy := [one.title for one in columns if one.gaps and one.gaps.pvalue_adjusted <= alpha]:
+        text += f". The share of missing values differs in {some_names(gappy)}"
+    return text
+
+
+class _Layout:
+    def __init__(self, compared: Compared) -> None:
+        self._groups, self._alpha = len(compared.groups), compared.record["alpha"]
+        self.others = [group for group in range(self._groups) if group != compared.reference]
+
+    def lines(self, column: ComparedColumn) -> Iterator[Line]:
+        levels, no_tests, no_differences = column.levels, [""] * 3, [""] * 2 * len(self.others)
+        tests = self._tests(levels)
+        yield Line([column.title, *[""] * self._groups, *tests, *no_differences], is_heading=True)
+        if column.quartiles:
+            medians = _medians(column.quartiles)
+            yield Line(["Median (quartiles)", *medians, *no_tests, *no_differences])
+        groups_with_values = np.count_nonzero(levels.counts.sum(axis=1))
+        for level, label in enumerate(levels.labels):
+            is_in_one_group = np.count_nonzero(levels.counts[:, level]) == 1 < groups_with_values
+            marked = f"{label} †" if is_in_one_group else str(label)
+            yield self._line(marked, levels, level, no_tests)
+        if column.gaps:
+            yield self._line("(missing)", column.gaps, 0, self._tests(column.gaps))
+
+    def _line(self, label: str, levels: ComparedLevels, level: int, tests: list[str]) -> Line:
+        cells = [label]
+        for count, share in zip(levels.counts[:, level], levels.shares[0, :, level], strict=True):
+            cells.append("–" if math.isnan(share) else f"{count:,} ({_percentage(share)})")
+        cells += tests
+        for group in self.others:
+            cells.append(_difference(*levels.differences[:, group, level]))
+            cells.append(self._level_pvalue(levels, group, level))
+        return Line(cells)
+
+    def _level_pvalue(self, levels: ComparedLevels, group: int, level: int) -> str:
+        pvalue = levels.level_pvalues[group, level]
+        # Among many columns that do not differ, some level would get a star by chance.
+        is_marked = pvalue <= self._alpha and levels.pvalue_adjusted <= self._alpha
+        return _pvalue(pvalue) + "*" * bool(is_marked)
+
+    def _tests(self, levels: ComparedLevels) -> list[str]:
+        largest = np.fmax.reduce(levels.smd)
+        return [
+            _pvalue(levels.pvalue, levels.at_floor),
+            _pvalue(levels.pvalue_adjusted, levels.at_floor)
+            + "*" * (levels.pvalue_adjusted <= self._alpha),
+            "–" if math.isnan(largest) else f"{largest:.2f}".replace("inf", "∞"),
+        ]
+
+
+def _percentage(share: float) -> str:
+    """Only none is 0.0%, and only all is 100.0%."""
+    if 1e-12 < share < 0.0005:
+        return "<0.1%"
+    return ">99.9%" if 0.9995 <= share < 1 - 1e-12 else f"{share:.1%}"
+
+
+def _difference(estimate: float, low: float, high: float) -> str:
+    if math.isnan(estimate):
+        return "–"
+    points = [
+        f"{round(100 * value, 1) + 0:.1f}".replace("-", "−") for value in (estimate, low, high)
+    ]
+    return points[0] if math.isnan(low) else "{} ({} to {})".format(*points)
+
+
+def _pvalue(pvalue: float, at_floor: bool = False) -> str:
+    if math.isnan(pvalue):
+        return "–"
+    if pvalue < _SMALLEST_PVALUE:
+        return f"<{_SMALLEST_PVALUE}"
+    return "≤" * at_floor + format(pvalue, ".3f" if pvalue < 0.1 else ".2f")
+
+
+def _medians(quartiles: Quartiles) -> list[str]:
+    has_values = ~np.isnan(quartiles.values).any(axis=1)
+    texts = iter(shown_apart(quartiles.values[has_values].ravel(), quartiles.scale, at_most=5))
+    return [
+        "{1} ({0} to {2})".format(*(next(texts) for _ in range(3))) if has_value else "–"
+        for has_value in has_values
+    ]
+
+
+def _notes(compared: Compared, lines: list[Line]) -> Iterator[str]:
+    record, is_pair = compared.record, len(compared.groups) == 2
+    weighted = "Counts are of rows, and percentages are weighted. " * compared.is_survey
+    yield (
+        f"{weighted}Percentages are of the rows that have a value, and for (missing) of all rows. "
+        f"Differences are from {compared.groups[compared.reference]}, in percentage points"
+        + ", averaged over the strata as by Mantel and Haenszel" * bool(compared.given)
+        + "."
+    )
+    if len(compared.tests) == 1:
+        rule = "that of Cochran, Mantel and Haenszel's test"
+    else:
+        rule = "the smaller of those of USP and χ², doubled"
+    adjustment = _ADJUSTMENTS.get(record["adjust"])
+    of_level = "by permutation" if compared.given else "by Fisher's exact test"
+    yield (
+        f"A column's p is {rule}. "
+        + (f"It is adjusted for all columns as by {adjustment}. " if adjustment else "")
+        + f"A level's p is {'by the design' if compared.is_survey else of_level}, and is adjusted "
+        "within its column as by Holm. "
+        + "A survey's p-values are approximate. " * compared.is_survey
+        + f"* At most {record['alpha']:g}, in a column that differs."
+    )
+    largest = "" if is_pair else "largest "
+    yield f"SMD is the {largest}standardised difference."
+    if any(line.cells[0].endswith(" †") for line in lines):
+        yield "† Occurs in one group only."

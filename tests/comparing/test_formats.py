@@ -1,0 +1,71 @@
+"""A comparison in a terminal, in files and from the command line. The data are simulated."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import polars as pl
+import pytest
+from python_calamine import CalamineWorkbook
+from support import SURVEY, assert_same, piped
+
+import ctgpu
+
+HOSTILE = {
+    "=cmd()": ["=1+1", "http://a.invalid", "<b>\x1b[2J", "@x\ud800"] * 10,
+    "arm": ["=a", "+b"] * 20,
+}
+
+
+def test_a_terminal_gets_plain_text_that_fits(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    text = repr(pd.read_csv(SURVEY).ctgpu.compare("area", ["commute", "age"]))
+    assert max(map(len, text.splitlines())) <= 80 and "village − city" in text
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_names_and_labels_stay_text(tmp_path):
+    labels = pd.Series(HOSTILE["=cmd()"], dtype=object)
+    table = ctgpu.compare(HOSTILE | {"=cmd()": labels}, "arm")
+    for name in ("t.xlsx", "t.csv", "t.html", "t.jsonl"):
+        table.save(tmp_path / name)
+    book = CalamineWorkbook.from_path(tmp_path / "t.xlsx")
+    shown, figures = (book.get_sheet_by_name(name).to_python() for name in ("Table", "Figures"))
+    assert shown[2][0] == figures[1][0] == "=cmd()" and "=1+1 †" in [row[0] for row in shown]
+    assert sum(row[3] for row in figures[1:]) == 40
+    assert (tmp_path / "t.csv").read_text().splitlines()[1].startswith("'=cmd(),")
+    assert "<b>\x1b" not in (tmp_path / "t.html").read_text() and "\x1b" not in repr(table)
+    assert json.loads((tmp_path / "t.jsonl").read_text().splitlines()[1])["smd"] == float("inf")
+
+
+def test_a_bad_destination_is_refused(tmp_path):
+    table = ctgpu.compare({"a": [0, 1] * 9, "b": [0, 1] * 9}, "a")
+    with pytest.raises(ValueError, match="must end in one of .html"):
+        table.save(tmp_path / "table.docx")
+    with pytest.raises(OSError, match="could not be written"):
+        table.save(tmp_path / "no" / "table.xlsx")
+
+
+def test_the_command_gives_the_figures_of_the_frame(cli):
+    expected = ctgpu.compare(pl.read_csv(SURVEY), "area", ["age", "pet"], reference="village")
+    chosen = ("--columns", "age,pet", "--reference", "village")
+    done = cli("compare", SURVEY, "--by", "area", *chosen, "-o", "t.parquet")
+    assert "of 2 columns differ" in done.stderr
+    assert_same(pl.read_parquet("t.parquet"), expected.frame)
+    assert (
+        json.loads(pl.read_parquet_metadata("t.parquet")["ctgpu"])["settings"]["reference"]
+        == "village"
+    )
+    assert "--by" in cli("compare", SURVEY).stderr
+
+
+def test_each_input_can_be_a_group(cli):
+    df = pd.read_csv(SURVEY)[["age", "pet"]]
+    df[:300].to_csv("train.csv", index=False)
+    df[300:].drop(columns="pet").to_parquet("test.parquet")
+    assert piped(cli("compare", "train.csv", "test.parquet"))["group"][:2].to_list() == [
+        "train",
+        "test",
+    ]
+    cli("compare", "train.csv", "test.parquet", "-o", "t.html")
+    assert "lacks the column(s)" in Path("t.html").read_text("utf-8")
