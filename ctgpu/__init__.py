@@ -20,6 +20,7 @@ from ctgpu.integrations import (
     inspect_columns,
     plot_screen,
     report,
+    scan,
     screen,
 )
 
@@ -40,5 +41,6 @@ __all__ = [
     "power_divergence",
     "report",
     "residuals",
+    "scan",
     "screen",
 ]

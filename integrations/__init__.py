@@ -2,9 +2,18 @@
 
 from ._accessors import register_accessors as _register_accessors
 from ._columns.survey import Survey
-from ._functions import compare, explain, inspect_columns, report, screen
+from ._functions import compare, explain, inspect_columns, report, scan, screen
 from ._report.heatmap import plot_screen
 
-__all__ = ["Survey", "compare", "explain", "inspect_columns", "plot_screen", "report", "screen"]
+__all__ = [
+    "Survey",
+    "compare",
+    "explain",
+    "inspect_columns",
+    "plot_screen",
+    "report",
+    "scan",
+    "screen",
+]
 
 _register_accessors()

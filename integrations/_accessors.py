@@ -13,8 +13,8 @@ from ctgpu._support.arguments import Default
 
 from . import _functions
 from ._columns.data_request import DataRequest
-from ._columns.sources import as_source
 from ._columns.survey import Survey
+from ._files.file_scan import FileScan, source_of
 from ._screening.one_pair import test_pair
 from ._screening.request import RunRequest, ScreenRequest
 
@@ -94,10 +94,11 @@ class Accessor:
             seed=seed,
         )
         run = RunRequest(device=device, progress=progress)
-        return test_pair(as_source(self._df), ScreenRequest(data, testing, run))
+        return test_pair(source_of(self._df), ScreenRequest(data, testing, run))
 
 
 def register_accessors() -> None:
     pd.api.extensions.register_dataframe_accessor("ctgpu")(Accessor)
     pl.api.register_dataframe_namespace("ctgpu")(Accessor)
     pl.api.register_lazyframe_namespace("ctgpu")(Accessor)
+    FileScan.ctgpu = property(Accessor)

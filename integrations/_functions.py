@@ -8,13 +8,15 @@ from ctgpu._settings import Family, SettingsRequest
 from ctgpu._support.messages import recording_warnings
 
 from ._columns.data_request import DataRequest
-from ._columns.sources import Source, as_source
+from ._columns.sources import Source
 from ._columns.survey import Survey
 from ._comparing.compare_request import CompareRequest
 from ._comparing.comparing import run_compare
 from ._comparing.comparison import Comparison
 from ._explaining.explain_request import ExplainRequest
 from ._explaining.explanation import run_explain
+from ._files.file_scan import FileScan, source_of
+from ._files.options import ReadOptions
 from ._report.page import render_page
 from ._report.report import Report
 from ._screening.inspection import describe_columns
@@ -51,12 +53,13 @@ def screen(
     client: Any = None,
     order: Mapping[Any, Iterable[Any]] | None = None,
     survey: Survey | None = None,
+    items: tuple[Any, Any] | None = None,
 ) -> Any:
     """Test pairs of categorical columns for independence.
 
     Args:
-        df: A pandas or polars frame, a lazy frame, anything with the Arrow stream interface, or a
-            dict of columns. It is never changed.
+        df: A pandas or polars frame, a lazy frame, anything with the Arrow stream interface, a
+            dict of columns, a SciPy sparse matrix, a path or a `scan`. It is never changed.
         columns: Names or polars selectors; all of these are used. By default, the columns that
             look categorical, as `inspect_columns` shows them.
         target: One or more columns, each tested against the columns that are not targets.
@@ -93,6 +96,8 @@ def screen(
         order: A mapping from columns to their levels in order, for `trend`.
         survey: A `ctgpu.Survey`, for a sample with weights, clusters or sampling strata. Its
             p-values are approximate.
+        items: For long data, the columns (id, item). All rows with one id become one observation,
+            with a yes/no column for each item. Other columns stay if each id has one value.
 
     Returns:
         A row per pair and test, strongest significant pairs first: a pandas frame for a pandas
@@ -115,6 +120,7 @@ def screen(
         weights=weights,
         max_levels=max_levels,
         survey=survey,
+        items=items,
     )
     testing = SettingsRequest(
         tests=tests,
@@ -127,7 +133,7 @@ def screen(
         family=Family(alpha, adjust, keep),
     )
     run = RunRequest(device=device, progress=progress, checkpoint=checkpoint, client=client)
-    source = as_source(df)
+    source = source_of(df)
     return run_screen(source, ScreenRequest(data, testing, run)).frame(source.is_pandas)
 
 
@@ -154,6 +160,7 @@ def explain(
     progress: bool | None = None,
     checkpoint: str | PathLike[str] | None = None,
     client: Any = None,
+    items: tuple[Any, Any] | None = None,
 ) -> Any:
     """Rank the significant pairs, tell direct links from explained ones, and put them in words.
 
@@ -188,12 +195,13 @@ def explain(
         weights=weights,
         max_levels=max_levels,
         survey=survey,
+        items=items,
     )
     run = RunRequest(device=device, progress=progress, checkpoint=checkpoint, client=client)
     request = ExplainRequest(
         data=data, run=run, controls=controls, adjust=adjust, alpha=alpha, seed=seed
     )
-    source = as_source(df)
+    source = source_of(df)
     return run_explain(source, request).frame(source.is_pandas)
 
 
@@ -220,6 +228,7 @@ def report(
     progress: bool | None = None,
     checkpoint: str | PathLike[str] | None = None,
     client: Any = None,
+    items: tuple[Any, Any] | None = None,
     title: str | None = None,
 ) -> Report:
     """Make a page of the findings of `explain`, which takes the same arguments.
@@ -248,13 +257,14 @@ def report(
         weights=weights,
         max_levels=max_levels,
         survey=survey,
+        items=items,
     )
     run = RunRequest(device=device, progress=progress, checkpoint=checkpoint, client=client)
     request = ExplainRequest(
         data=data, run=run, controls=controls, adjust=adjust, alpha=alpha, seed=seed
     )
-    source = as_source(df)
     with recording_warnings(quietly=False) as warnings:
+        source = source_of(df)
         explanation = run_explain(source, request)
     page = render_page(explanation, warnings, title=title)
     return Report(explanation.frame(source.is_pandas), page)
@@ -280,6 +290,7 @@ def compare(
     seed: int | None = 0,
     device: Any = None,
     progress: bool | None = None,
+    items: tuple[Any, Any] | None = None,
 ) -> Comparison:
     """Compare groups in one table, such as the arms of a trial or training and test data.
 
@@ -311,13 +322,14 @@ def compare(
         weights=weights,
         max_levels=max_levels,
         survey=survey,
+        items=items,
     )
     run = RunRequest(device=device, progress=progress)
     request = CompareRequest(
         data=data, run=run, reference=reference, adjust=adjust, alpha=alpha, seed=seed
     )
     with recording_warnings(quietly=False) as warnings:
-        sources = as_source(df) if by is not None else _sources_of_groups(df)
+        sources = source_of(df) if by is not None else _sources_of_groups(df)
         compared = run_compare(sources, request)
     return Comparison(compared, warnings, {})
 
@@ -330,7 +342,7 @@ def _sources_of_groups(frames: Any) -> dict[Any, Source]:
     if not isinstance(frames, Mapping):
         raise TypeError(wanted)
     try:
-        return {group: as_source(frame) for group, frame in frames.items()}
+        return {group: source_of(frame) for group, frame in frames.items()}
     except TypeError as error:
         raise TypeError(f"{wanted} ({error})") from error
 
@@ -345,6 +357,7 @@ def inspect_columns(
     missing: str = "drop",
     weights: Any = None,
     max_levels: int = 100,
+    items: tuple[Any, Any] | None = None,
 ) -> Any:
     """Show which columns `screen` would use with these arguments, and why.
 
@@ -362,5 +375,53 @@ def inspect_columns(
         missing=missing,
         weights=weights,
         max_levels=max_levels,
+        items=items,
     )
-    return describe_columns(as_source(df), request)
+    return describe_columns(source_of(df), request)
+
+
+def scan(
+    path: str | PathLike[str] | Iterable[str | PathLike[str]],
+    *,
+    transpose: bool = False,
+    na: Any = None,
+    fold_case: bool = False,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    header_rows: int | None = None,
+    skip_rows: int | None = None,
+    skip_footer: int = 0,
+    sheet: str | None = None,
+) -> FileScan:
+    """Name files for any function that takes a frame, with the ways to read them.
+
+    They are read when they are used, in batches of rows. What is not given is guessed, with a
+    warning that says so. `docs/inputs.md` has the formats and the rules.
+
+    Args:
+        path: A file, a glob or a folder of Parquet files, or several that form one table.
+        transpose: The file has a variable in each row, named by its first field.
+        na: The values that mean missing. In text they replace "", "NA", "N/A", "NaN" and "null".
+        fold_case: Merge labels that differ only in case.
+        delimiter: One character, or "tab".
+        encoding: Such as "utf-8" or "cp1252".
+        header: Whether the first row names the columns.
+        header_rows: The rows that the header takes up.
+        skip_rows: The rows above the header.
+        skip_footer: The rows to leave out at the end of each file, such as totals.
+        sheet: The name of a workbook's sheet.
+    """
+    options = ReadOptions.checked(
+        transpose=transpose,
+        na=na,
+        fold_case=fold_case,
+        delimiter=delimiter,
+        encoding=encoding,
+        header=header,
+        header_rows=header_rows,
+        skip_rows=skip_rows,
+        skip_footer=skip_footer,
+        sheet=sheet,
+    )
+    return FileScan.of(path, options)

@@ -22,7 +22,7 @@ from ctgpu._statistics.names import test_names
 from ctgpu._support.checks import check_integer
 
 from ._columns.data_request import DataRequest
-from ._columns.sources import as_source
+from ._columns.sources import as_source, sparse_with
 from ._functions import inspect_columns
 from ._screening.request import RunRequest, ScreenRequest
 from ._screening.run import run_screen
@@ -70,26 +70,25 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             raise ValueError(f"test must name one test, got {self.test!r}")
         if self.k is not None:
             check_integer("k", self.k, 1, "None")
+        X = _with_names(X)
         if not isinstance(X, pd.DataFrame | pl.DataFrame):
-            X = check_array(X, accept_sparse="csc", dtype=None, ensure_all_finite=False)
+            X = check_array(X, accept_sparse="csr", dtype=None, ensure_all_finite=False)
         validate_data(self, X, y, skip_check_array=True)
         names = list(getattr(self, "feature_names_in_", range(self.n_features_in_)))
         *keys, target = _distinct([*names, "target"])
-        columns = dict(zip(keys, _features(X), strict=True))
-        is_series = isinstance(y, pd.Series | pl.Series)
-        columns[target], bins = y if is_series else column_or_1d(y, warn=True), self.bins
-        if not (isinstance(bins, Mapping) and target in bins):
-            columns[target] = _keeping_classes(columns[target])
+        y = y if isinstance(y, pd.Series | pl.Series) else column_or_1d(y, warn=True)
+        if not (isinstance(bins := self.bins, Mapping) and target in bins):
+            y = _keeping_classes(y)
         if isinstance(bins, Mapping):
-            namesakes = {
-                key: bins[name] for key, name in zip(keys, names, strict=True) if name in bins
-            }
-            bins = (
-                dict.fromkeys(_measured({target: columns[target]}), "auto") | namesakes | {**bins}
-            )
+            by_key = _bins_by_key(bins, list(getattr(X, "columns", names)), keys)
+            bins = dict.fromkeys(_measured({target: y}), "auto") | by_key
+        if sparse.issparse(X):
+            source = sparse_with(X, keys, {target: y})
+        else:
+            source = as_source(dict(zip(keys, _features(X), strict=True)) | {target: y})
         family = Family(self.alpha, self.adjust)
         request = ScreenRequest(
-            DataRequest(columns=list(columns), target=target, bins=bins, missing=self.missing),
+            DataRequest(columns=[*keys, target], target=target, bins=bins, missing=self.missing),
             SettingsRequest(
                 tests=self.test,
                 n_resamples=self.n_resamples,
@@ -99,7 +98,7 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             ),
             RunRequest(),
         )
-        screened = run_screen(as_source(columns), request)
+        screened = run_screen(source, request)
         dataset, ranked = screened.choice.dataset, screened.ranked
         # The dataset has the features in their order.
         by_feature = np.argsort(ranked.ends[:, 1])
@@ -109,6 +108,10 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         strengths = dataset.links(ranked.ends[by_feature]).strengths(X.shape[0], targeted=True)
         self.strengths_ = np.where(np.isnan(self.pvalues_), np.nan, strengths)
         return self
+
+    def transform(self, X: Any) -> Any:
+        """Keep the selected features of X."""
+        return super().transform(_with_names(X))
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
@@ -126,6 +129,12 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         return tags
 
 
+def _with_names(X: Any) -> Any:
+    """Some versions of scikit-learn would take an Arrow table for a bare array."""
+    is_arrow = hasattr(X, "__arrow_c_stream__") and not isinstance(X, pd.DataFrame | pl.DataFrame)
+    return pl.DataFrame(X) if is_arrow else X
+
+
 def _distinct(names: list[Any]) -> list[Any]:
     """Give a repeated name as many underscores as set it apart from all others."""
     taken, distinct = set(names), dict[Any, None]()
@@ -137,13 +146,15 @@ def _distinct(names: list[Any]) -> list[Any]:
     return list(distinct)
 
 
+def _bins_by_key(bins: Mapping[Any, Any], names: list[Any], keys: list[Any]) -> dict[Any, Any]:
+    """A number is a column's name if one has it, and otherwise its place."""
+    named = {key: bins[name] for key, name in zip(keys, names, strict=True) if name in bins}
+    return {key: spec for key, spec in bins.items() if key not in names} | named
+
+
 def _features(X: Any) -> Iterator[Any]:
-    for place in range(X.shape[1]):
-        if sparse.issparse(X):
-            values = X[:, [place]].toarray().ravel()
-            yield pd.Series(pd.arrays.SparseArray(values, fill_value=values.dtype.type(0)))
-        else:
-            yield (X.iloc if isinstance(X, pd.DataFrame) else X)[:, place]
+    by_place = X.iloc if isinstance(X, pd.DataFrame) else X
+    return (by_place[:, place] for place in range(X.shape[1]))
 
 
 def _measured(columns: dict[str, Any]) -> list[str]:

@@ -18,8 +18,7 @@ from ctgpu._settings import Settings
 from ctgpu._statistics.differences import Differences
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import Combinations
-from ctgpu._support.records import joined
-from ctgpu._tables.codes import Codes
+from ctgpu._tables.codes import Codes, gathered
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.strata import Occupied
@@ -34,6 +33,7 @@ class Variable(NamedTuple):
     totals: list[int]  # the observations of each level
     has_gaps: bool = False  # that are no level
     declares_levels: bool = False  # in its type
+    gaps_are_level: bool = False  # its last one
 
 
 class PairTable(NamedTuple):
@@ -87,8 +87,7 @@ class Dataset(ABC):
 
     def codes(self) -> Codes:
         """All rows of all columns, in memory."""
-        batches = list(self.rows.batches(np.arange(len(self.variables))))
-        return batches[0] if len(batches) == 1 else joined(batches, axis=-1)
+        return self._codes_of(np.arange(len(self.variables)))
 
     def effective_codes(self) -> Codes:
         """The same, with weights that add up to as many independent observations as are there."""
@@ -104,11 +103,14 @@ class Dataset(ABC):
     def narrowed(self, columns: np.ndarray) -> Self:
         """Just these columns, with their rows in memory."""
         variables = [self.variables[column] for column in columns]
-        return self._holding(variables, joined(list(self.rows.batches(columns)), axis=-1))
+        return self._holding(variables, self._codes_of(columns))
 
     def with_columns(self, variables: list[Variable], values: np.ndarray) -> Self:
         """The same rows with other columns, whose codes are [column, row]."""
         return self._holding(variables, replace(self.codes(), values=values))
+
+    def _codes_of(self, columns: np.ndarray) -> Codes:
+        return gathered(self.rows.batches(columns), self.row_count)
 
     def _holding(self, variables: list[Variable], codes: Codes) -> Self:
         return replace(self, variables=variables, rows=HeldRows(codes))

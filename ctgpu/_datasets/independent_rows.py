@@ -39,6 +39,7 @@ from ctgpu._tables.stratified_counts import count_within_strata
 
 _CELLS_AT_ONCE, _MAX_HELD_CELLS = 2**21, 2**31
 _COLUMNS_IN_A_BLOCK = 128
+_BYTES_PER_TABLE = 60  # beside its cells, while all are counted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,7 +125,7 @@ class IndependentRows(Dataset):
         checkpoint: Checkpoint | None = None,
     ) -> tuple[Self, KeptPairs]:
         if self.counted is None:
-            data = self._plan(pairing, settings, execution)
+            data = self._plan(pairing, settings, execution, checkpoint)
             data = checkpoint.keep_data(data, settings) if checkpoint else data
         else:
             data = PairData(self.names, *self.counted)
@@ -136,7 +137,13 @@ class IndependentRows(Dataset):
             return replace(self, rows=HeldRows(data.held)), kept
         return replace(self, counted=(data.pairing, data.held)), kept
 
-    def _plan(self, pairing: Pairing, settings: Settings, execution: Execution) -> PairData:
+    def _plan(
+        self,
+        pairing: Pairing,
+        settings: Settings,
+        execution: Execution,
+        checkpoint: Checkpoint | None,
+    ) -> PairData:
         """Cut the pairs into blocks, and hold the smaller of their tables and the codes."""
         # A stratum needs two observations to count, and has no more levels than rows.
         most_strata = max(min(math.prod(self.strata.spans), self.row_count // 2), 1)
@@ -152,8 +159,9 @@ class IndependentRows(Dataset):
             strip=1 if pairing.listed is not None else 1 + sharers,
         )
         pairing = pairing.in_blocks(column_weights(self.levels, settings) * growth, self._ranks())
-        table_bytes = 8 * pairing.total(self.levels) * most_strata
+        table_bytes = 8 * pairing.total(self.levels) * most_strata + _BYTES_PER_TABLE * len(pairing)
         holds_tables = not pairing.is_cut or self.row_count * len(self.variables) > table_bytes
+        holds_tables |= checkpoint is not None and checkpoint.has_tables
         # The sieve learns how many pairs it will leave, and then sees to memory and the device.
         if settings.keep_all or not can_sieve(pairing, settings):
             check_memory(size, settings, holds_tables=holds_tables)
@@ -226,7 +234,7 @@ class IndependentRows(Dataset):
             work = partial(_count_batches, pairing, bool(self.given))
             return _add_up(pairing, bool(self.given), self.rows.map_parts(columns, work))
         # Controls number their strata by what occurs, so all rows must be there at once.
-        codes = joined(list(self.rows.batches(columns)), axis=-1)
+        codes = self._codes_of(columns)
         return count_within_strata(codes, pairing.levels, places[pairs], places[controls])
 
 

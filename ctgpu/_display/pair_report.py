@@ -182,9 +182,10 @@ def report_as_text(sections: list[Section], width: int = _LINE_WIDTH) -> str:
 def _wrapped(section: Section, line_width: int) -> Iterator[str]:
     """As many columns at a time as fit a line, each time with the labels of the rows."""
     first, headings = section.text_columns, section.rows[0]
-    columns = [_told_apart(texts) for texts in zip(*section.rows, strict=True)]
+    columns = list(map(list, zip(*section.rows, strict=True)))
+    columns[:first] = map(_told_apart, columns[:first])
     for column, heading in zip(columns[first:], _told_apart(headings[first:]), strict=True):
-        column[0] = heading
+        column[:] = [heading, *map(printable, column[1:])]
     widths = [max(map(text_width, column)) + 2 for column in columns]
     room, parts, used = line_width + 2 - sum(widths[:first]), [columns[:first]], 0
     for column, width in zip(columns[first:], widths[first:], strict=True):

@@ -16,7 +16,7 @@ MOST_COLUMNS = 1024  # in a band
 _WORDS_PER_STEP = 8
 # The columns of each side that a CPU takes at once. Their tables stay in its cache.
 _TILE = (8, 128)
-_LEAST_WORDS, _WORDS_AT_ONCE = 2**17, 2**16
+_LEAST_WORDS, _DOUBLED_WORDS, _WORDS_AT_ONCE = 2**17, 2**20, 2**16
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def _tile_by_tile(
     while (
         room < max(len(band.planes) * band.planes.shape[2] for band in (left, right)) * MOST_COLUMNS
     ):
-        room *= 8
+        room *= 8 if room < _DOUBLED_WORDS else 2
     planes = [_in_tiles(band, tile, room) for band, tile in zip((left, right), _TILE, strict=True)]
     marks = np.zeros((*(MOST_COLUMNS // tile for tile in _TILE), *_TILE), np.int8)
     marks = runner.fetch(

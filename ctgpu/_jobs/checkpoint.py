@@ -95,6 +95,10 @@ class Checkpoint:
             return None
         return PairData(self._header["names"], self._pairing, self._tables)
 
+    @property
+    def has_tables(self) -> bool:
+        return self._tables is not None
+
     def keep_data(self, data: PairData, settings: Settings) -> PairData:
         """Store what tells these data from others, or refuse others. Return them as first cut."""
         names, pairing, held = [str(name) for name in data.names], data.pairing, data.held

@@ -13,6 +13,8 @@ from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Occupied, Strata, Testable
 from ctgpu._tables.stratified_counts import count_within_strata
 
+_MOST_COPIED_BYTES = 2**27
+
 
 @dataclass(frozen=True)
 class PairData:
@@ -27,6 +29,11 @@ class PairData:
         pairs, places = self.pairing.columns(numbers), np.zeros(len(self.names), np.int32)
         places[pairs] = 1
         used = np.flatnonzero(places)
+        is_large = isinstance(self.held, Codes) and self.held.values.nbytes > _MOST_COPIED_BYTES
+        if is_large and 2 * len(used) > len(self.names):
+            # Scattered pairs would copy nearly all of the codes.
+            pairing = Pairing(self.pairing.levels, pairs)
+            return PairData(list(map(repr, self.names)), pairing, self.held)
         if self.pairing.listed is None and self.pairing.order is not None:
             # Each side of a block is counted best with its columns together.
             used = self.pairing.order[places[self.pairing.order] > 0]

@@ -113,7 +113,7 @@ def _shared_length(one: str, other: str) -> int:
 
 def _around(line: str, start: int, stop: int, width: int) -> str:
     """Keep the whole words from `start` to `stop`, after as much of the beginning as fits."""
-    if text_width(line) <= width or start < width // 3:
+    if text_width(line) <= width or start < width // 3 or _RANGE.fullmatch(line):
         return shorten(line, width)
     word = line.rfind(" ", 0, start) + 1
     start = word if start - word <= width // 3 else start

@@ -5,6 +5,22 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+# In Python, these are arguments of `scan`, and not of the function that was called.
+READING_OPTIONS = frozenset(
+    (
+        "transpose",
+        "na",
+        "fold_case",
+        "delimiter",
+        "encoding",
+        "sheet",
+        "header",
+        "header_rows",
+        "skip_rows",
+        "skip_footer",
+    )
+)
+
 
 @dataclass(frozen=True)
 class Argument:
@@ -13,17 +29,20 @@ class Argument:
     keyword    bins=   or, with a value,   bins="auto"
     subject    bins, as in "bins must be at most 1,000"
     survey     survey=ctgpu.Survey(weights="w"), for a part of a survey with its value
+    more of survey   clusters="psu", for a further part of it
     function   inspect_columns, for a function that is also a command
     """
 
     name: str
     value: Any = None
-    form: Literal["keyword", "subject", "survey", "function"] = "keyword"
+    form: Literal["keyword", "subject", "survey", "more of survey", "function"] = "keyword"
 
     def in_python(self) -> str:
         if self.form in ("subject", "function"):
             return self.name
         keyword = f"{self.name}={'' if self.value is None else as_code(self.value)}"
+        if self.name in READING_OPTIONS:
+            return f"ctgpu.scan(path, {keyword}{'...' * (self.value is None)})"
         return f"survey=ctgpu.Survey({keyword})" if self.form == "survey" else keyword
 
 

@@ -1,8 +1,12 @@
 """Rows of categorical columns as small integers."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
+
+from ctgpu._support.records import joined
 
 
 @dataclass(frozen=True)
@@ -15,3 +19,22 @@ class Codes:
 
     def of_columns(self, columns: np.ndarray) -> "Codes":
         return replace(self, values=self.values[columns])
+
+
+def gathered(batches: Iterator[Codes], most_rows: int) -> Codes:
+    """Join batches of rows, without holding all of them twice."""
+    first, second = next(batches), next(batches, None)
+    if second is None:
+        return first
+    values, done, beside = np.empty((len(first.values), most_rows), first.values.dtype), 0, []
+    batches = chain(iter([first, second]), batches)
+    del first, second
+    for batch in batches:
+        rows = batch.values.shape[1]
+        if done + rows > most_rows:
+            raise ValueError(
+                "the input grew between two readings; screen a copy that stays the same"
+            )
+        values[:, done : done + rows], done = batch.values, done + rows
+        beside.append(replace(batch, values=np.zeros(0)))
+    return replace(joined(beside), values=values[:, :done])

@@ -14,7 +14,7 @@ from .._columns.selection import Selection
 from .._columns.sources import Source
 from .._columns.spellings import as_number, is_whole
 
-_MOST_SIDE, _MOST_COLUMNS = 30, 12
+_MOST_SIDE, _MOST_COLUMNS, _MOST_LEVELS = 30, 12, 17
 # Rows drawn at random would repeat a combination this often, where a frequency table never does.
 _TELLING_REPEATS = 1.4
 _FEWEST_SUBJECTS = 5
@@ -83,20 +83,29 @@ def _counts_column(profiles: dict[Any, Profile], first: dict[Any, Encoded]) -> A
     """Find whole numbers beside categories that never repeat a combination."""
     if len(profiles) > _MOST_COLUMNS:
         return None
-    evidence = {
-        name: _repeats_avoided([other for other in profiles if other != name], profiles, first)
-        for name, profile in profiles.items()
-        if _holds_counts(profile) and not _is_numbering(profile) and not _is_trait(name, first)
-    }
+    evidence = {}
+    for name, profile in profiles.items():
+        others = [other for other in profiles if other != name]
+        if _holds_counts(profile) and _are_counts_of(profile, [profiles[one] for one in others]):
+            avoided = _repeats_avoided(others, profiles, first)
+            evidence[name] = avoided if avoided and not _is_trait(name, first) else 0
     best = max(evidence, key=evidence.__getitem__, default=None)
     return best if best is not None and evidence[best] >= _TELLING_REPEATS else None
 
 
-def _is_numbering(profile: Profile) -> bool:
-    """Whether it is a flag, or counts up evenly and without a gap, as coded factors do."""
-    numbers = [int(as_number(label)) for label in profile.labels]
-    is_even = len(set(profile.labels.values())) <= 1
-    return max(numbers, default=0) <= 1 or (is_even and max(numbers) - min(numbers) < len(numbers))
+def _are_counts_of(profile: Profile, sides: list[Profile]) -> bool:
+    """Counts vary much more than ratings or measurements do, and a table has short sides."""
+    values = np.array([as_number(label) for label in profile.labels], float)
+    uses = list(profile.labels.values())
+    if not values.any():
+        return False
+    mean = np.average(values, weights=uses)
+    variance = np.average((values - mean) ** 2, weights=uses)
+    longest = max((len(side.labels) for side in sides), default=0)
+    has_many_zeros = 4 * np.dot(values == 0, uses) > profile.rows
+    is_short = longest <= profile.rows / 2 and (longest <= _MOST_LEVELS or has_many_zeros)
+    is_numbering = len(set(uses)) == 1 and np.ptp(values) < len(values)
+    return bool(is_short and variance > max(2 * mean, mean**2 / 9) and not is_numbering)
 
 
 def _is_trait(name: Any, first: dict[Any, Encoded]) -> bool:

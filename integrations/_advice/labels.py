@@ -1,4 +1,4 @@
-"""Point out labels in a file that are probably not meant as they were read."""
+"""Point out labels that are probably not meant as they were read."""
 
 import re
 import unicodedata
@@ -14,21 +14,26 @@ from .._columns.profile import Profile
 
 _COLUMNS_LISTED = 4
 _WORDS_FOR_MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
+_DASHES = str.maketrans(dict.fromkeys("‐‑‒–—−", "-"))
+# Beside a digit or at the end, as in "A-", it may be a minus or a range.
+_HYPHEN = re.compile(r"(?<=[^\W\d]) ?- ?(?=[^\W\d])")
 
 
-def advice_on_labels(profiles: dict[Any, Profile]) -> Iterator[str]:
+def advice_on_labels(profiles: dict[Any, Profile], *, is_file: bool) -> Iterator[str]:
     texts = {
         name: sorted(label for label in profile.labels if isinstance(label, str))
         for name, profile in profiles.items()
+        if profile.kind == "labels"
     }
-    if listed := _clashes(texts, str.lower):
-        yield Message(
-            f"labels that differ only in case stay apart: {listed}. ",
-            Argument("fold_case", True),
-            " merges them",
-        )
+    by_hand = f"Edit the {'file' if is_file else 'column'} to merge them"
+    if listed := _clashes(texts, str.lower if is_file else _without_case_of_words):
+        fix = Message(Argument("fold_case", True), " merges them") if is_file else by_hand
+        yield Message(f"labels that differ only in case stay apart: {listed}. ", fix)
     if listed := _clashes(texts, _look):
-        yield (f"labels that look alike stay apart: {listed}. Edit the file to merge them")
+        yield f"labels that look alike stay apart: {listed}. {by_hand}"
+    # In a frame, the caller has decided what is missing.
+    if not is_file:
+        return
     if blanks := [name for name, labels in texts.items() if "" in labels]:
         yield Message(
             f"empty text is a level in {some_names(blanks)}; add ",
@@ -50,10 +55,17 @@ def advice_on_labels(profiles: dict[Any, Profile]) -> Iterator[str]:
         )
 
 
+def _without_case_of_words(label: str) -> str:
+    """The case of a short code, such as the genotype Aa, is often meant."""
+    return label.lower() if len(label) > 2 else label
+
+
 @lru_cache(2**12)
 def _look(label: str) -> str:
-    """Ignore spacing, the width of letters, a closing full stop and the zero of 1.0."""
-    plain = " ".join(unicodedata.normalize("NFKC", label).split()).removesuffix(".")
+    """Ignore spacing, a hyphen after a word, letter width, a closing full stop and the 0 of 1.0."""
+    plain = _HYPHEN.sub(" ", unicodedata.normalize("NFKC", label).translate(_DASHES))
+    plain = " ".join(plain.split()).removesuffix(".")
+    plain = re.sub(r"(?<=[^\W\d]{2}) (?=[^\W\d]{2})| (?=-)|(?<=-) ", "", plain)
     return re.sub(r"(?<=\d)[.,]00?$", "", plain)
 
 

@@ -31,6 +31,7 @@ def _separator(profile: Profile) -> str | None:
     labels = [label for label in profile.labels if isinstance(label, str)]
     for separator in _SEPARATORS:
         joined = [label for label in labels if separator in label and as_number(label) is None]
+        joined = [label for label in joined if len(options_in(label, separator)) > 1]
         if not joined:
             continue
         uses = Counter(option for label in joined for option in options_in(label, separator))

@@ -10,6 +10,7 @@ import click
 
 from ctgpu._settings import CHOICES, Family, SettingsRequest
 from ctgpu._support.arguments import Default, defaults_of
+from ctgpu._support.wording import READING_OPTIONS
 
 from .._accessors import Accessor
 from .._columns.data_request import DataRequest
@@ -128,6 +129,12 @@ CHOOSING = (
     click.argument("inputs", nargs=-1, required=True, metavar="INPUT..."),
     _argument("columns", "Use just these columns. Repeat the flag, or use commas.", **_NAMES),
     _argument("exclude", "Leave out these columns.", **_NAMES),
+    _argument(
+        "items",
+        "Make a row of each ID, and a yes/no column of each item.",
+        nargs=2,
+        metavar="ID ITEM",
+    ),
     _argument("max_levels", "Leave out unnamed columns with more levels."),
 )
 READING = (
@@ -177,6 +184,9 @@ READING = (
         metavar="N",
         help="Rows to leave out at the end of each file, such as totals.",
     ),
+    click.option(
+        "--transpose", is_flag=True, help="Each row is a variable, named by its first field."
+    ),
     click.option("--sheet", metavar="NAME", help="If absent, the first visible one with data."),
 )
 
@@ -191,19 +201,8 @@ def with_flags(*flags: Callable[[Any], Any]) -> Callable[[Command], Command]:
 
 
 def read_options(flags: dict[str, Any]) -> ReadOptions:
-    if flags["header"] is False and flags["header_rows"]:
-        raise ValueError("--no-header and --header-rows contradict each other; give one")
-    return ReadOptions(
-        delimiter="\t" if flags["delimiter"] in ("tab", "\\t") else flags["delimiter"],
-        encoding=flags["encoding"],
-        header=flags["header"] if flags["header_rows"] is None else flags["header_rows"] > 0,
-        header_rows=flags["header_rows"],
-        skip_rows=flags["skip_rows"],
-        sheet=flags["sheet"],
-        na=tuple(text.strip() for text in flags["na"]) or None,
-        fold_case=flags["fold_case"],
-        skip_footer=flags["skip_footer"],
-    )
+    given = {name: flags[name] for name in READING_OPTIONS}
+    return ReadOptions.checked(**given | {"na": flags["na"] or None})
 
 
 def data_request(flags: dict[str, Any], names: Collection[str] = ()) -> DataRequest:
@@ -226,6 +225,7 @@ def data_request(flags: dict[str, Any], names: Collection[str] = ()) -> DataRequ
         weights=flags["weights"],
         max_levels=flags.get("max_levels", DataRequest.max_levels),
         survey=_survey(flags),
+        items=flags.get("items"),
     )
 
 

@@ -21,7 +21,7 @@ def _as_flag(argument: Argument) -> str:
     if argument.form == "function":
         return _COMMANDS[argument.name]
     flag, value = argument.name.replace("_", "-"), argument.value
-    if argument.form == "survey":
+    if argument.form in ("survey", "more of survey"):
         flag = _SURVEY_FLAGS.get(flag, flag)
     if value is None or isinstance(value, bool):
         return f"--no-{flag}" if value is False else f"--{flag}"

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import click
 import numpy as np
 
-from ctgpu._support.text import aligned, printable, shorten_apart
+from ctgpu._support.text import aligned, printable, shorten_apart, some_names
 
 from .._explaining.copies import Copies
 from .._explaining.findings import KINDS, Explanation
 from .._explaining.leading_pairs import LeadingPairs
 
-_LEAST_NAME_WIDTH, _COPIES_NAMED = 12, 3
+_LEAST_NAME_WIDTH, _COPIES_NAMED, _QUESTIONS_NAMED = 12, 3, 10
 
 
 def print_screen(leading: LeadingPairs, titles: Sequence[str]) -> None:
@@ -23,8 +23,12 @@ def print_screen(leading: LeadingPairs, titles: Sequence[str]) -> None:
         figures.append([f"{strength:.3f}", f"{n:,}", *verdicts])
     click.echo(_with_names(leading.ends, titles, figures))
     click.echo()
-    if leading.folded:
-        click.echo(_copies_line(leading.copies, titles, leading.folded - len(leading.copies.pairs)))
+    if leading.folded and leading.copies.pairs:
+        click.echo(_copies_line(leading.copies, titles, leading.repeats))
+    for options in leading.questions[:_QUESTIONS_NAMED]:
+        click.echo(f"Options of one question: {some_names([titles[one] for one in options])}")
+    if (more := len(leading.questions) - _QUESTIONS_NAMED) > 0:
+        click.echo(f"{more:,} more question(s) have such options")
     click.echo("Strength runs from 0 to 1. Under each test is its adjusted p-value.")
     floor = "≤: no null table was as extreme, so it may be far smaller."
     click.echo(f"*: significant. {'All are approximate.' if leading.is_approximate else floor}")
@@ -93,7 +97,7 @@ def findings_summary(explanation: Explanation) -> str:
     significant, totals = explanation.overview.significant, explanation.overview.totals
     kinds = [f"{count:,} {kind}" for kind, count in zip(KINDS, counts, strict=True) if count]
     if repeats := significant - sum(counts):
-        kinds.append(f"{repeats:,} repeated through a copy")
+        kinds.append(f"{repeats:,} repeated through a copy or an option")
     record, tests = explanation.overview.record, " or ".join(explanation.overview.tests)
     count = (
         f"{significant:,} of {totals.pairs:,} pairs are significant "

@@ -53,7 +53,11 @@ def bin_columns(
     others = frozenset(selection.names) if selection.may_bin is None else selection.may_bin
     if isinstance(selection.bins, dict):
         listed, for_others, others = selection.bins, "auto", selection.may_bin or frozenset()
-    wanted = (name for name in selection.names if name in listed or name in others)
+    wanted = (
+        name
+        for name in selection.names
+        if name in listed or (name in others and name not in source.flags)
+    )
     specs = {name: listed.get(name, for_others) for name in wanted}
     rules: dict[Any, _Bins] = {}
     histograms, disputed = _histograms(source, list(specs), selection.weights, progress)

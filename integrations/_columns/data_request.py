@@ -23,3 +23,4 @@ class DataRequest:
     weights: Any = None
     max_levels: int = 100
     survey: Survey | None = None
+    items: tuple[Any, Any] | None = None

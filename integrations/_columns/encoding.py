@@ -91,7 +91,7 @@ def _encode_polars(column: pl.Series, most_labels: int) -> Encoded:
         kind = "numbers" if dtype.is_numeric() else "times"
     if missing.all():
         return Encoded(kind, [], np.full(len(column), -1, np.int8), missing)
-    if isinstance(dtype, pl.Categorical) and (
+    if isinstance(dtype, pl.Categorical | pl.Enum) and (
         coded := _encode_few_categories(column, missing, most_labels)
     ):
         return coded
@@ -127,6 +127,11 @@ def _encode_few_categories(
             np.append(np.searchsorted(list(firsts), np.arange(span)), -1)
             .astype(np.int8)
             .take(codes)
+        )
+    if isinstance(column.dtype, pl.Enum):
+        order = column.dtype.categories.to_list()
+        return Encoded(
+            "labels", [order[code] for code in firsts], codes, missing, order, is_ordered=True
         )
     return Encoded("labels", [column[row] for row in firsts.values()], codes, missing)
 

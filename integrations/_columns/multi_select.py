@@ -16,7 +16,7 @@ from .sources import Column, Source
 from .spellings import options_in
 
 _MOST_OPTIONS, _MOST_ANSWERS = 1000, 10**6
-_ANSWERS = pl.Series(["no", "yes", None], dtype=pl.Enum(["no", "yes"]))
+NO_OR_YES = pl.Series(["no", "yes", None], dtype=pl.Enum(["no", "yes"]))
 
 
 def _answers(
@@ -43,7 +43,7 @@ class _Options:
 
         def ticks(option: str) -> pl.Series:
             by_answer = [option in chosen if chosen else 2 for chosen in answers]
-            return _ANSWERS.gather(np.array([*by_answer, 2], np.uint8)[codes])
+            return NO_OR_YES.gather(np.array([*by_answer, 2], np.uint8)[codes])
 
         return [ticks(self.options[name]) for name in names]
 
@@ -77,7 +77,7 @@ def split_answers(source: Source, split: Any, keep_brackets: bool) -> Source:
 
     def schema() -> dict[Any, Any]:
         known = source.schema()
-        return {name: _ANSWERS.dtype if name in origins else known[name] for name in names}
+        return {name: NO_OR_YES.dtype if name in origins else known[name] for name in names}
 
     rules: dict[Any, Rule] = {
         name: _Options(name, separators[name], made[name], keep_brackets) for name in made

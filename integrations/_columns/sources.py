@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
@@ -14,12 +13,15 @@ import polars as pl
 from ctgpu._support.forks import check_threads_of
 
 from .pandas_columns import PandasColumns
+from .sparse_columns import SparseColumns
 
 Column: TypeAlias = pd.Series | pl.Series
 Item = TypeVar("Item")
 
 _CELLS_PER_BATCH, _CELLS_PER_STACK = 2**23, 2**17
 _MIN_BATCH_ROWS = 2**13
+# From so many on, sparse columns are spelled out a batch of rows at a time.
+_MANY_SPARSE_COLUMNS = 100
 _BY_CONTENTS: dict[str, Callable[[], pl.DataType]] = {
     "boolean": pl.Boolean,
     "categorical": pl.Categorical,
@@ -93,6 +95,7 @@ class Source:
     options: dict[Any, list[str]] = field(default_factory=dict)  # of the columns that were split
     orders: dict[Any, Order] = field(default_factory=dict)  # which the batches may not show
     questions: dict[Any, str] = field(default_factory=dict)  # what a column's name stands for
+    flags: frozenset[Any] = frozenset()  # columns that are known to hold only 0 and 1
     declared_weights: Any = None
     footer_rows: int = 0  # that are skipped in each part
     part_names: tuple[str, ...] = ()
@@ -186,15 +189,31 @@ def as_source(df: Any) -> Source:
         )
     if hasattr(df, "__arrow_c_stream__") and not isinstance(df, pd.Series | pl.Series):
         return _from_arrow(df)
-    if isinstance(df, str | PathLike):
-        raise TypeError(
-            f"df must be a dataframe, got the path {str(df)!r}. Read it first, for example with "
-            "pl.scan_csv or pl.scan_parquet, or use the ctgpu command"
-        )
+    if type(df).__module__.startswith("scipy.sparse") and df.ndim == 2:
+        return sparse_source(SparseColumns.of(df, list(range(df.shape[1])), {}))
     raise TypeError(
-        "df must be a pandas or polars frame, an Arrow table or a dict of columns, got "
-        f"{type(df).__name__}. For tables of counts, use ctgpu.independence_test"
+        "df must be a pandas or polars frame, an Arrow table, a dict of columns, a sparse matrix "
+        f"or a path, got {type(df).__name__}. For tables of counts, use ctgpu.independence_test"
     )
+
+
+def sparse_source(part: SparseColumns) -> Source:
+    return Source(
+        [*part.others, *part.places],
+        [part],
+        lambda: _schema(part.others.items()) | part.types(),
+        flags=part.flags(),
+    )
+
+
+def sparse_with(matrix: Any, names: list[Any], others: Mapping[Any, Any]) -> Source:
+    """A sparse matrix, and some more columns of any kind."""
+    columns = {name: _as_column(name, values) for name, values in others.items()}
+    if lengths := {len(column) for column in columns.values()} - {matrix.shape[0]}:
+        raise ValueError(
+            f"columns must have the same number of rows, got {matrix.shape[0]} and {min(lengths)}"
+        )
+    return sparse_source(SparseColumns.of(matrix, names, columns))
 
 
 def _from_pandas(df: pd.DataFrame) -> Source:
@@ -203,7 +222,7 @@ def _from_pandas(df: pd.DataFrame) -> Source:
     columns = PandasColumns(df, dtypes, list(range(len(names))))
     in_arrow = [place for place, dtype in enumerate(dtypes) if isinstance(dtype, pd.ArrowDtype)]
     arrow_names = [names[place] for place in in_arrow]
-    return Source(
+    source = Source(
         names,
         [_InPandas(columns, {name: place for place, name in enumerate(names)})],
         lambda: _schema(zip(names, columns, strict=True)),
@@ -211,6 +230,31 @@ def _from_pandas(df: pd.DataFrame) -> Source:
         orders=_dictionary_orders(zip(arrow_names, columns.chosen(in_arrow), strict=True)),
         how_to_drop=_drop_from_pandas,
     )
+    in_matrix = [place for place, dtype in enumerate(dtypes) if _is_sparse_count(dtype)]
+    if len(in_matrix) < _MANY_SPARSE_COLUMNS or len(set(names)) < len(names):
+        return source
+    # The columns of the matrix must be alike, or their labels would change their type.
+    in_matrix = [place for place in in_matrix if dtypes[place] == dtypes[in_matrix[0]]]
+    rest = sorted(set(range(len(names))).difference(in_matrix))
+    part = SparseColumns.of(
+        _as_matrix([column.array for column in columns.chosen(in_matrix)]),
+        [names[place] for place in in_matrix],
+        dict(zip((names[place] for place in rest), columns.chosen(rest), strict=True)),
+    )
+    return replace(source, parts=[part], flags=part.flags())
+
+
+def _is_sparse_count(dtype: Any) -> bool:
+    return isinstance(dtype, pd.SparseDtype) and dtype.kind in "biuf" and dtype.fill_value == 0
+
+
+def _as_matrix(arrays: list[Any]) -> Any:
+    from scipy import sparse
+
+    values = np.concatenate([array.sp_values for array in arrays])
+    rows = np.concatenate([array.sp_index.to_int_index().indices for array in arrays])
+    starts = np.cumsum([0, *(array.npoints for array in arrays)])
+    return sparse.csc_array((values, rows, starts), (len(arrays[0]), len(arrays)))
 
 
 def _from_arrow(stream: Any) -> Source:

@@ -77,7 +77,7 @@ def _only_labels(source: Source, names: list[Any]) -> dict[Any, str]:
 
 def _by_question(names: list[Any], labels: dict[Any, str]) -> list[dict[Any, str]]:
     """Neighbours share a question if their names share a stem, or if neither shares one at all."""
-    stems = {name: _stem(str(name), label) for name, label in labels.items()}
+    stems = {name: stem_of(str(name), label) for name, label in labels.items()}
     neighbours = [(a, b) for a, b in pairwise(names) if a in labels and b in labels]
     sharing = {
         (a, b)
@@ -94,10 +94,10 @@ def _by_question(names: list[Any], labels: dict[Any, str]) -> list[dict[Any, str
     return questions
 
 
-def _stem(name: str, label: str) -> str:
+def stem_of(name: str, label: str) -> str:
     """
-    >>> _stem("Which pies? - Apple/pear", "Apple/pear"), _stem("Q5_12", "x"), _stem("tea", "x")
-    ('Which pies? - ', 'Q5_', '')
+    >>> stem_of("Pies? - Apple/pear", "Apple/pear"), stem_of("Q5_12", "x"), stem_of("tea", "x")
+    ('Pies? - ', 'Q5_', '')
     """
     if len(label) > 1 and name.rstrip("])").endswith(label.rstrip("])")):
         return name[: name.rindex(label.rstrip("])"))]

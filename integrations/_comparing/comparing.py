@@ -12,10 +12,12 @@ from ctgpu._jobs.adjusting import adjust
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_pvalues
 from ctgpu._statistics.differences import shares_of, standardised_differences
-from ctgpu._support.text import plain_labels
+from ctgpu._support.messages import warn
+from ctgpu._support.text import plain_labels, some_names
 from ctgpu._tables.pairing import Pairing
 
 from .._columns.sources import Source
+from .._screening.recoding import ANY_VALUE
 from .._screening.request import record_of_data
 from .._screening.run import for_thin_strata
 from .compare_request import CompareRequest
@@ -35,8 +37,9 @@ def run_compare(source: Source | Mapping[Any, Source], request: CompareRequest) 
     """
     settings, data, has_by = request.settings(), request.data, isinstance(source, Source)
     if not isinstance(source, Source):
-        source, name = joined_groups(source)
-        data = replace(data, target=name)
+        # Each frame may number its subjects afresh.
+        source, name = joined_groups(source, data.items)
+        data = replace(data, target=name, items=None)
     execution = Execution(LocalWorkers(request.run.device), request.run.progress)
     grouped = read_groups(source, data, execution)
     dataset, (by, *variables) = grouped.dataset, grouped.dataset.variables
@@ -57,6 +60,7 @@ def run_compare(source: Source | Mapping[Any, Source], request: CompareRequest) 
     quartiles = quartiles_by_group(grouped.unbinned, binned, places, weights)
     record = {"adjust": settings.adjust, "alpha": settings.alpha, "seed": settings.seed}
     record |= {"reference": groups[reference]} | record_of_data(request.data, grouped.selection)
+    _warn_of_groups_apart(parts, groups, reference, dataset)
     first = parts[0].counts.sum(axis=1) + (gaps[1].counts[:, 0] if 1 in gaps else 0)
     return Compared(
         by=by.title if has_by else None,
@@ -73,6 +77,20 @@ def run_compare(source: Source | Mapping[Any, Source], request: CompareRequest) 
         is_pandas=source.is_pandas,
         record=record,
     )
+
+
+def _warn_of_groups_apart(
+    parts: list[ComparedLevels], groups: list[str], reference: int, dataset: Dataset
+) -> None:
+    is_apart = np.isnan(np.fmax.reduce([part.smd for part in parts]))
+    is_apart[reference] = False
+    if dataset.given and is_apart.any():
+        apart = some_names([groups[group] for group in np.flatnonzero(is_apart)])
+        given = some_names([variable.title for variable in dataset.given])
+        warn(
+            f"{apart} cannot be compared with {groups[reference]!r}, as they share no level of "
+            f"{given}; control for less"
+        )
 
 
 def _gaps_of(variable: Variable, is_missing: np.ndarray) -> Variable:
@@ -106,13 +124,15 @@ def _compared_levels(
         variable = dataset.variables[place + 1]
         # Two levels share one test, which must count once.
         distinct = found.pvalue[:, :1] if len(variable.totals) == 2 else found.pvalue
+        # Where all values were taken for one, nothing is known of their differences.
+        unknown = np.nan if variable.labels[:1] == [str(ANY_VALUE)] else 0
         yield ComparedLevels(
             labels=[*plain_labels(variable.labels[: len(variable.totals)])],
             counts=table.rows.sum(axis=0).astype(np.int64),
             shares=np.array([shares_of(table.counts), *found.share_bounds]),
-            differences=found.difference,
+            differences=found.difference + unknown,
             level_pvalues=np.broadcast_to(adjust_pvalues(distinct, "holm"), found.pvalue.shape),
-            smd=standardised_differences(table.counts, reference),
+            smd=standardised_differences(table.counts, reference) + unknown,
             pvalue=raw[place],
             pvalue_adjusted=adjusted[place],
             at_floor=at_floor[place],

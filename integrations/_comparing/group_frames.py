@@ -1,20 +1,32 @@
 """Several frames as one source, with a column that says which frame a row is from."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import polars as pl
 
 from ctgpu._support.messages import warn
 from ctgpu._support.text import some_names
 
 from .._columns.encoding import encode
-from .._columns.sources import Column, Part, Source, is_missing
+from .._columns.items import by_subject, with_the_same_items
+from .._columns.sources import Column, Order, Part, Source, is_missing
+from .._files.level_orders import merged_order
 
 _VALUES_LOOKED_AT = 1000
 _KINDS = {"labels": "text", "times": "dates or times", "nested": "lists or records"}
+
+
+class _Contents(NamedTuple):
+    """What a frame's column holds, by its first values."""
+
+    kind: str  # by the values, whatever their type
+    is_stored_so: bool  # which booleans with gaps and numbered categories are not
+    is_single_precision: bool
+    order: Order | None
 
 
 @dataclass(frozen=True)
@@ -23,6 +35,7 @@ class _InGroup:
     own_names: list[Any]
     by: str
     group: pl.Series  # of one row
+    casts: dict[Any, Callable[[Column], Column]]
 
     def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]:
         own = set(self.own_names)
@@ -30,12 +43,13 @@ class _InGroup:
         for columns in self.part.batches(stored):
             rows = len(columns[0])
             found = {self.by: self.group.new_from_index(0, rows)}
-            found |= zip(stored, columns, strict=True)
+            for name, column in zip(stored, columns, strict=True):
+                found[name] = self.casts[name](column) if name in self.casts else column
             lacking = pl.Series([None], dtype=pl.String).new_from_index(0, rows)
             yield [found.get(name, lacking) for name in names]
 
 
-def joined_groups(sources: Mapping[Any, Source]) -> tuple[Source, str]:
+def joined_groups(sources: Mapping[Any, Source], items: Any) -> tuple[Source, str]:
     """Also return the name of the column of groups. Warn of columns that cannot be matched."""
     labels = list(map(str, sources))
     if len(set(labels)) < max(len(labels), 2):
@@ -43,20 +57,34 @@ def joined_groups(sources: Mapping[Any, Source]) -> tuple[Source, str]:
             f"there must be two or more frames with different names, got {some_names(labels)}"
         )
     by_label = dict(zip(labels, sources.values(), strict=True))
-    kinds = {label: _kinds(label, source) for label, source in by_label.items()}
+    if items is not None:
+        by_label = with_the_same_items(
+            {label: by_subject(one, items) for label, one in by_label.items()}
+        )
+    contents = {label: _contents(label, source) for label, source in by_label.items()}
     names = list(dict.fromkeys(name for source in by_label.values() for name in source.names))
-    for label, own in kinds.items():
+    for label, own in contents.items():
         if lacking := [name for name in names if name not in own]:
             warn(
                 f"{label!r} lacks the column(s) {some_names(lacking)}, which count as missing there"
             )
-    names = [name for name in names if _has_one_kind(name, kinds)]
+    held = {
+        name: {label: one for label, own in contents.items() if (one := own.get(name))}
+        for name in names
+    }
+    names = [name for name in names if _has_one_kind(name, held[name])]
+    casts = {name: cast for name in names if (cast := _cast_for(held[name].values()))}
+    orders = {
+        name: merged_order([one.order.levels for one in held[name].values() if one.order])
+        for name in names
+        if any(one.order and one.order.is_sure for one in held[name].values())
+    }
     by = "group"
-    while any(by in own for own in kinds.values()):
+    while any(by in own for own in contents.values()):
         by += "_"
     groups = pl.Series(labels, dtype=pl.Enum(labels))
     parts: list[Part] = [
-        _InGroup(part, source.names, by, groups[place : place + 1])
+        _InGroup(part, source.names, by, groups[place : place + 1], casts)
         for place, source in enumerate(by_label.values())
         for part in source.parts
     ]
@@ -73,28 +101,62 @@ def joined_groups(sources: Mapping[Any, Source]) -> tuple[Source, str]:
         schema,
         is_pandas=all(source.is_pandas for source in backwards),
         is_text=any(source.is_text for source in backwards),
-        orders={name: order for source in backwards for name, order in source.orders.items()},
+        orders=orders,
         questions={name: text for source in backwards for name, text in source.questions.items()},
         part_names=tuple(label for label, source in by_label.items() for _ in source.parts),
     ), by
 
 
-def _kinds(label: str, source: Source) -> dict[Any, str | None]:
-    """What each column holds, by its first values. None stands for no value."""
+def _contents(label: str, source: Source) -> dict[Any, _Contents | None]:
+    """None stands for a column without a value."""
     if not source.names or len(set(source.names)) < len(source.names):
         raise ValueError(f"{label!r} must have columns, each with a name of its own; rename them")
-    kinds: dict[Any, str | None] = dict.fromkeys(source.names)
     first = next(iter(source.parts[0].batches(source.names)), [])
+    if len(source.parts) == 1 and not (len(first) and len(first[0])):
+        raise ValueError(f"{label!r} has no rows; leave it out")
+    contents: dict[Any, _Contents | None] = dict.fromkeys(source.names)
     for name, column in zip(source.names, first, strict=False):
         if len(rows := np.flatnonzero(~is_missing(column))[:_VALUES_LOOKED_AT]):
             values = column[rows] if isinstance(column, pl.Series) else column.iloc[rows]
-            kinds[name] = encode(values, len(rows)).kind
-    return kinds
+            stored, plain = encode(values, len(rows)), encode(_plain(values), len(rows))
+            order = (
+                Order(stored.declared_order, stored.is_ordered) if stored.declared_order else None
+            )
+            is_single = (
+                str(column.dtype).casefold().startswith(("float32", "float[", "sparse[float32"))
+            )
+            contents[name] = _Contents(
+                plain.kind, plain.kind == stored.kind, is_single, source.orders.get(name, order)
+            )
+    return contents
 
 
-def _has_one_kind(name: Any, kinds: dict[str, dict[Any, str | None]]) -> bool:
-    frames = {kind: label for label, own in reversed(kinds.items()) if (kind := own.get(name))}
+def _has_one_kind(name: Any, held: dict[str, _Contents]) -> bool:
+    frames = {one.kind: label for label, one in reversed(held.items())}
     if len(frames) > 1:
-        held = " and ".join(f"{_KINDS.get(kind, kind)} in {at!r}" for kind, at in frames.items())
-        warn(f"left out {some_names([name])}, which holds {held}; give it one type")
+        kinds = " and ".join(f"{_KINDS.get(kind, kind)} in {at!r}" for kind, at in frames.items())
+        warn(f"left out {some_names([name])}, which holds {kinds}; give it one type")
     return len(frames) <= 1
+
+
+def _cast_for(held: Collection[_Contents]) -> Callable[[Column], Column] | None:
+    """What makes equal values equal in all frames."""
+    if len({one.is_single_precision for one in held}) > 1:
+        return _in_single_precision
+    return _plain if len({one.is_stored_so for one in held}) > 1 else None
+
+
+def _plain(column: Column) -> Column:
+    """In the type of its values, if it holds objects or categories."""
+    if isinstance(column, pl.Series) or not (column.dtype == object or column.dtype == "category"):
+        return column
+    objects = column.astype(object)
+    # Text is plain already, and may hold what Arrow's strings cannot.
+    is_text = pd.api.types.infer_dtype(objects) in ("string", "mixed", "mixed-integer")
+    return objects if is_text else objects.convert_dtypes()
+
+
+def _in_single_precision(column: Column) -> Column:
+    if isinstance(column, pl.Series):
+        return column.cast(pl.Float32)
+    return pl.Series(column.astype(object).convert_dtypes().to_numpy(np.float32, na_value=np.nan))

@@ -13,6 +13,7 @@ from ctgpu._support.wording import Argument, Message, subject
 
 from .._advice.left_out import left_out
 from .._columns.data_request import DataRequest
+from .._columns.items import by_subject
 from .._columns.ordering import in_rising_order
 from .._columns.profile import Profile
 from .._columns.selection import Selection, column_name
@@ -32,8 +33,9 @@ class GroupedRows:
 
 
 def read_groups(source: Source, request: DataRequest, execution: Execution) -> GroupedRows:
+    source = by_subject(source, request.items)
     by = column_name(source, "by", request.target)
-    source, selection = read_selection(source, replace(request, target=[by]))
+    source, selection = read_selection(source, replace(request, target=[by], items=None))
     # Groups and strata are binned only on request, since their numbers may be codes.
     others = frozenset(selection.names) - {by, *selection.given}
     first = take_first_pass(source, replace(selection, may_bin=others), execution)

@@ -50,9 +50,12 @@ def summary(compared: Compared) -> str:
     alpha, columns = compared.record["alpha"], compared.columns
     differing = sum(one.levels.pvalue_adjusted <= alpha for one in columns)
     groups = "the groups" if compared.by is None else f"the groups of {compared.by}"
-    text = f"{differing:,} of {len(columns):,} columns differ between {groups}"
+    tested = sum(not math.isnan(one.levels.pvalue) for one in columns)
+    text = f"{differing:,} of {tested:,} columns differ between {groups}"
     if compared.given:
         text += f", given {' and '.join(compared.given)}"
+    if tested < len(columns):
+        text += f", and {len(columns) - tested:,} could not be tested"
     if gappy := [one.title for one in columns if one.gaps and one.gaps.pvalue_adjusted <= alpha]:
         text += f". The share of missing values differs in {some_names(gappy)}"
     return text
@@ -139,9 +142,11 @@ def _medians(quartiles: Quartiles) -> list[str]:
 
 def _notes(compared: Compared, lines: list[Line]) -> Iterator[str]:
     record, is_pair = compared.record, len(compared.groups) == 2
+    base = "the rows that have a value, and for (missing) of all rows"
+    base = "all rows" if record["missing"] == "level" else base
     weighted = "Counts are of rows, and percentages are weighted. " * compared.is_survey
     yield (
-        f"{weighted}Percentages are of the rows that have a value, and for (missing) of all rows. "
+        f"{weighted}Percentages are of {base}. "
         f"Differences are from {compared.groups[compared.reference]}, in percentage points"
         + ", averaged over the strata as by Mantel and Haenszel" * bool(compared.given)
         + "."

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
 
@@ -65,6 +65,14 @@ class Copies:
             {fine: sorted(juniors, key=seniority)[::-1] for fine, juniors in coarser.items()},
             inexact,
         )
+
+    def without_originals(self, columns: set[int]) -> "Copies":
+        """Let none of these columns stand in for another."""
+        others = {
+            copy: [one for one in seniors if one not in columns]
+            for copy, seniors in self.originals.items()
+        }
+        return replace(self, originals=others)
 
     def is_copy(self, ends: np.ndarray) -> np.ndarray:
         """For each pair [pair, 2], whether one column determines the other."""

@@ -17,6 +17,7 @@ from .explain_request import ExplainRequest
 from .findings import COPY, DIRECT, EXPLAINED, Explanation, Overview
 from .neighbourhood import places_by_name
 from .pair_tables import summarise, with_reversals
+from .question_options import questions_among
 from .scales import Scale
 from .sensitivity import sensitivity
 from .sentences import Summary, is_question
@@ -40,7 +41,7 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
     dataset, ranked = screened.choice.dataset, screened.ranked
     _check_named_controls(named, dataset.names, "are in no pair of this screen")
     links, targeted = dataset.links(ranked.ends), request.data.target is not None
-    verdicts = judge(screened, links, most_controls, named)
+    verdicts = judge(screened, links, questions_among(dataset, links.ends), most_controls, named)
     strength = links.strengths(dataset.observations, targeted)
     information = links.information
     determines_target = information.mutual >= SHARED * information.row_entropy
@@ -101,6 +102,10 @@ def _scales(screened: Screened, columns: np.ndarray) -> dict[int, Scale]:
 def _with_verdict(
     said: Summary, verdicts: Verdicts, link: int, dataset: Dataset, is_leak: bool
 ) -> Summary:
+    if options := verdicts.options.get(link):
+        names = some_names([dataset.variables[column].title for column in options], width=200)
+        text = f"{names} are options of one question, as no row has two of them"
+        return Summary(text, said.x_is_outcome, rank_correlation=said.rank_correlation)
     if is_leak:
         return said.with_remark("; ", "a possible leak, as it determines the target")
     titles = [dataset.variables[column].title for column in verdicts.controls[link]]

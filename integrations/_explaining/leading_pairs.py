@@ -9,6 +9,9 @@ from ctgpu._support.records import taken
 
 from .._screening.run import Screened
 from .copies import Copies
+from .question_options import questions_among
+
+_PAIRS_LOOKED_AT = 5000
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,9 @@ class LeadingPairs:
     is_bound: np.ndarray  # whether the p-value may be far smaller
     has_note: np.ndarray
     copies: Copies
-    folded: int  # the pairs of copies, and those that repeat through one
+    repeats: int  # the pairs that repeat through a copy
+    questions: list[list[int]]  # each with the columns of its options
+    folded: int  # the pairs of all those kinds, which are not shown
     total: int  # the other pairs of the result
     is_approximate: bool
 
@@ -40,8 +45,14 @@ def leading_pairs(screened: Screened, top: int) -> LeadingPairs:
     copies = Copies.among(significant_links, dataset.variables)
     is_news = ~copies.is_copy(links.ends)
     is_news[list(copies.repeated(significant_links))] = False
+    # Looking at every table of a wide screen would take longer than the screen.
+    strongest = np.argsort(-strength[: len(significant)], kind="stable")[:_PAIRS_LOOKED_AT]
+    questions = questions_among(dataset, links.ends[strongest])
+    repeats = int(np.count_nonzero(~is_news)) - len(copies.pairs)
+    for question in questions:
+        is_news[np.isin(links.ends, question.columns).all(axis=1)] = False
     if not is_news.any():
-        is_news[:] = True
+        is_news[:], questions = True, []
     by_strength = np.argsort(-strength[: len(significant)], kind="stable")
     order = np.append(by_strength, len(significant) + np.arange(len(others)))
     shown = order[is_news[order]][:top]
@@ -57,6 +68,8 @@ def leading_pairs(screened: Screened, top: int) -> LeadingPairs:
         is_bound=results.pvalues.at_floor | np.isinf(results.pvalues.stderr),
         has_note=notes(results, ranked.settings).codes.reshape(adjusted.shape) > 0,
         copies=copies,
+        repeats=repeats,
+        questions=[question.columns for question in questions],
         folded=folded,
         total=len(ranked.ends) - folded,
         is_approximate=dataset.is_approximate,

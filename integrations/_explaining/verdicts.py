@@ -7,12 +7,14 @@ import numpy as np
 
 from ctgpu._datasets.links import Links
 
+from .._advice.shared_labels import shared_labels
 from .._screening.run import Screened
 from .copies import Copies
 from .evidence import Examiner
 from .findings import COPY, DIRECT, EXPLAINED
 from .graph import DirectLinks
 from .neighbourhood import Neighbourhood
+from .question_options import Question
 from .search import Search, Verdict
 
 # A contrast may vanish or reverse within a column that reproduces so much of its link.
@@ -23,6 +25,7 @@ _SHARE_OF_A_CONFOUNDER = 0.75
 class Verdicts:
     """Arrays are [link]. Columns are those of the screen."""
 
+    ends: np.ndarray
     kinds: np.ndarray
     is_shown: np.ndarray  # whether it is news beside the others
     is_firm: np.ndarray
@@ -32,11 +35,14 @@ class Verdicts:
     excess_left: np.ndarray
     pvalue: np.ndarray  # within the strata of the controls
     confounders: np.ndarray  # or −1
+    options: dict[int, list[int]]  # of a question, by the link that stands for it
 
     @classmethod
     def all_direct(cls, links: Links) -> "Verdicts":
         count = len(links)
         return cls(
+            ends=links.ends,
+            options={},
             kinds=np.full(count, DIRECT),
             is_shown=np.ones(count, bool),
             is_firm=np.ones(count, bool),
@@ -47,6 +53,17 @@ class Verdicts:
             pvalue=np.full(count, np.nan),
             confounders=np.full(count, -1),
         )
+
+    def fold(self, question: Question, excess: np.ndarray) -> None:
+        """The strongest link within a question stands for all of them."""
+        # They all repeat through the column that the dummies were made from, if that is there.
+        is_news = self.is_shown[question.links].any()
+        self.kinds[question.links], self.is_shown[question.links] = COPY, False
+        place = {column: place for place, column in enumerate(question.columns)}
+        ends = np.sort(np.vectorize(place.get)(self.ends[question.links]))
+        best = np.lexsort((*ends.T[::-1], -excess[question.links].round(9)))[0]
+        link = question.links[best]
+        self.is_shown[link], self.options[link], self.controls[link] = is_news, question.columns, []
 
     def note(self, link: int, verdict: Verdict, columns: np.ndarray) -> None:
         """From the search, which knows `columns` by their places."""
@@ -64,7 +81,11 @@ class Verdicts:
 
 
 def judge(
-    screened: Screened, links: Links, most_controls: int, named: list[Any] | None
+    screened: Screened,
+    links: Links,
+    questions: list[Question],
+    most_controls: int,
+    named: list[Any] | None,
 ) -> Verdicts:
     """`named` are the only columns that may explain a link, if not all may."""
     verdicts = Verdicts.all_direct(links)
@@ -74,8 +95,17 @@ def judge(
     variables, ends = nearby.variables, nearby.ends
     copies = Copies.among(nearby.links, variables)
     is_copy = copies.is_copy(nearby.links.ends)
+    for question in questions:
+        is_copy[question.links] = True
     verdicts.kinds[is_copy[: len(links)]] = COPY
-    may_control = np.array([named is None or variable.name in named for variable in variables])
+    if named is None:
+        # Such a column says who was asked, and would take the links of whatever decided that.
+        shared = shared_labels(screened.choice.dataset, nearby.columns[nearby.links.ends])
+        says_who_was_asked = {int(nearby.places[end]) for one in shared for end in one.ends}
+        may_control = ~np.isin(np.arange(len(variables)), list(says_who_was_asked))
+        copies = copies.without_originals(says_who_was_asked)
+    else:
+        may_control = np.array([variable.name in named for variable in variables])
     search = None
     if most_controls and len(links) > 1:
         settings, excess = screened.ranked.settings, links.information.excess
@@ -89,6 +119,8 @@ def judge(
         search.run(np.flatnonzero(verdicts.kinds == DIRECT), graph, most_controls)
         for link, verdict in search.verdicts.items():
             verdicts.note(link, verdict, nearby.columns)
+    for question in questions:
+        verdicts.fold(question, links.information.excess)
     return verdicts
 
 

@@ -170,6 +170,8 @@ def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions)
             head += more
             if len(head) > _MOST_SAMPLE_BYTES:
                 wanted = above + FEWEST_SAMPLE_ROWS
+        if options.delimiter is None:
+            _refuse_if_saved_again(head, skipped)
         delimiter = options.delimiter or _guess_delimiter(label, head, skipped)
         # Fields of many lines may have left too few rows.
         while True:
@@ -178,6 +180,8 @@ def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions)
                 break
             head += more
     rows = records.as_lists()[:wanted]
+    if _has_spare_header_field(rows[skipped:]):
+        next(row for row in rows[skipped:] if not is_blank(row)).pop()
     if row_names := options.header is not False and _has_row_names(rows[skipped:]):
         advise_on_file(
             label, "the header is one field short, so the first field of a row is its name"
@@ -226,3 +230,27 @@ def _has_row_names(rows: list[list[str]]) -> bool:
     return len({row[0] for row in data}) == len(data) and not all(
         is_blank(row[-1:]) for row in data
     )
+
+
+def _has_spare_header_field(rows: list[list[str]]) -> bool:
+    """Some programs end the header with a delimiter, and no other line."""
+    header, *data = [row for row in rows if not is_blank(row)] or [[]]
+    return bool(data) and is_blank(header[-1:]) and all(len(row) == len(header) - 1 for row in data)
+
+
+def _refuse_if_saved_again(head: bytes, skipped: int) -> None:
+    """A spreadsheet that expects semicolons cuts a comma file at them, and pads its short lines."""
+    header, *lines = head.split(b"\n")[skipped : skipped + SAMPLE_ROWS] or [b""]
+    names, lines = header.rstrip(b";"), [line for line in lines if line.strip(b"; ")]
+    if names == header or b";" in names or not (commas := names.count(b",")):
+        return
+    padding = len(header) - len(names)
+    fitting = [line.count(b";") >= padding and line.count(b",") >= commas for line in lines]
+    if lines and sum(fitting) > 0.9 * len(lines):
+        raise ValueError(
+            Message(
+                "looks like a comma file that a spreadsheet split at semicolons and saved again. "
+                "Use the original, or delete the semicolons at the end of each line and use ",
+                Argument("delimiter", ","),
+            )
+        )

@@ -35,6 +35,10 @@ _NOT_READ = {
         "convert it in R with write.csv(readRDS(path), 'data.csv')",
     ),
     rb"RD[XAB][23]\n": ("an RData file", "load it in R, and save a frame with write.csv"),
+    rb"(\xef\xbb\xbf)?##fileformat=VCF|BCF\x02": (
+        "a VCF file",
+        "convert it with plink2 --vcf FILE --export A, which writes a row for each sample",
+    ),
     rb"SQLite format 3\0": ("an SQLite database", "export a table with sqlite3 -header -csv"),
     rb"\x89HDF": ("an HDF5 file", f"convert it with pd.read_hdf(path){_TO_PARQUET}"),
     rb"Obj\x01": (

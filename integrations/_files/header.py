@@ -79,7 +79,7 @@ def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> Head
         )
     elif options.header_rows is None and count > 1:
         advise_on_guess(label, f"took {count} rows as the header", "header_rows")
-    return Header(_distinct_names(label, _joined_names(top)), start + len(top), len(top))
+    return Header(distinct_names(label, _joined_names(top)), start + len(top), len(top))
 
 
 def _clear_header_rows(rows: list[list[str]]) -> int:
@@ -203,7 +203,7 @@ def _is_mostly(row: list[str], categories: dict[int, set[str]], *, familiar: boo
     return 2 * sum(fitting) > len(fitting)
 
 
-def _distinct_names(label: str, fields: list[str]) -> list[str]:
+def distinct_names(label: str, fields: list[str]) -> list[str]:
     names: dict[str, None] = {}
     taken = set(fields)
     for place, field in enumerate(fields):

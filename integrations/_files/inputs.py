@@ -28,6 +28,7 @@ from .level_orders import merged_order
 from .options import ReadOptions
 from .paths import STANDARD_INPUT, Partition
 from .spss_stata_sas import PackageFile
+from .transposed import Transposed
 from .workbooks import Sheet
 
 
@@ -48,7 +49,9 @@ class FilePart:
         wanted = [name for name in names if name in stored] or self.format.names[:1]
         with _naming(self.label):
             frames = self.format.frames(self.path, self.label, wanted)
-            if self.options.skip_footer and not isinstance(self.format, Delimited | Sheet):
+            if self.options.skip_footer and not isinstance(
+                self.format, Delimited | Sheet | Transposed
+            ):
                 frames = _without_last_rows(frames, self.options.skip_footer)
             # Reading and checking text keeps only one core busy.
             for frame in one_ahead(frames) if isinstance(self.format, Delimited) else frames:
@@ -118,6 +121,8 @@ def open_files(files: dict[str, Partition], options: ReadOptions) -> Iterator[So
                 )
                 try:
                     file_format = detect_format(path, label, options)
+                    if options.transpose:
+                        file_format = Transposed.of(file_format, path, label)
                 except NoRowsError as error:
                     if not parts and name == next(reversed(files)):
                         raise

@@ -2,14 +2,15 @@
 
 import codecs
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
 
 import polars as pl
 
-from ctgpu._support.wording import Message, subject
+from ctgpu._support.checks import check_flag, check_integer
+from ctgpu._support.wording import Argument, Message, subject
 
 from .._columns.sources import in_stacks
 
@@ -27,6 +28,28 @@ class ReadOptions:
     na: tuple[str, ...] | None = None
     fold_case: bool = False
     skip_footer: int = 0
+    transpose: bool = field(default=False, repr=False)  # which shows in the format
+
+    @classmethod
+    def checked(cls, **given: Any) -> "ReadOptions":
+        """From the arguments of `scan`, or the flags with the same names."""
+        for name in ("header_rows", "skip_rows", "skip_footer"):
+            if given[name] is not None:
+                given[name] = check_integer(name, given[name], 0)
+        for name in ("transpose", "fold_case", "header"):
+            if given[name] is not None:
+                given[name] = check_flag(name, given[name])
+        if given["header"] is False and given["header_rows"]:
+            both = Message(Argument("header", False), " and ", Argument("header_rows"))
+            raise ValueError(Message(both, " contradict each other; give one"))
+        if given["header_rows"] is not None:
+            given["header"] = given["header_rows"] > 0
+        if given["delimiter"] in ("tab", "\\t"):
+            given["delimiter"] = "\t"
+        if (na := given["na"]) is not None:
+            listed = na if isinstance(na, Iterable) and not isinstance(na, str) else [na]
+            given["na"] = tuple(str(text).strip() for text in listed)
+        return cls(**given)
 
     def __post_init__(self) -> None:
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):

@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from ctgpu._support.atomic import writing
+from ctgpu._support.text import encodable
 
 
 class Report:
     """A page of findings. `findings` is the frame that `ctgpu.explain` gives."""
 
     def __init__(self, findings: Any, page: str) -> None:
-        self.findings, self._page = findings, page
+        self.findings, self._page = findings, encodable(page)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the page as one HTML file, which needs no network."""

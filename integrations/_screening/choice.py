@@ -17,13 +17,16 @@ from ctgpu._support.wording import Message
 from ctgpu._tables.pairing import Pairing
 
 from .._advice.counts import advice_on_counts
+from .._advice.design_columns import advice_on_design, design_columns
 from .._advice.labels import advice_on_labels
 from .._advice.left_out import advice_on_left_out, left_out
 from .._advice.multiple_answers import advice_on_options
+from .._advice.repeated_subjects import repeated_id
 from .._advice.stray_rows import advice_on_stray_rows
 from .._advice.unfit_columns import advice_on_unfit_columns
 from .._columns.binning import bin_columns
 from .._columns.data_request import DataRequest
+from .._columns.items import by_subject
 from .._columns.multi_select import split_answers
 from .._columns.ordering import in_declared_order, in_rising_order
 from .._columns.profile import Profile
@@ -52,7 +55,9 @@ def read_selection(
     source: Source, request: DataRequest, as_in_0_2: bool = False
 ) -> tuple[Source, Selection]:
     """Check a request against a source. Also return the source with the columns that it adds."""
-    source = split_answers(source, request.split, keep_brackets=not as_in_0_2)
+    source = split_answers(
+        by_subject(source, request.items), request.split, keep_brackets=not as_in_0_2
+    )
     selection = select_columns(source, request)
     if selection.survey is not None and selection.names:
         source, design = with_design(source, selection.survey, selection.names[0])
@@ -68,8 +73,7 @@ class FirstPass:
     in_use: dict[Any, Profile]
 
     def advise_on_columns(self, tests: tuple[str, ...]) -> None:
-        if self.reader.source.paths:
-            advise(advice_on_labels(self.in_use))
+        advise(advice_on_labels(self.in_use, is_file=bool(self.reader.source.paths)))
         advise(advice_on_unfit_columns(self.in_use, self.reader.selection, tests))
 
 
@@ -80,6 +84,7 @@ def take_first_pass(source: Source, selection: Selection, execution: Execution) 
     reader = Reader(source, selection, execution)
     usages = usage_of(reader.profiles, selection, source)
     _advise_on_shape(reader)
+    usages |= _advise_on_design(reader, unbinned, usages)
     for name in selection.named:
         if not usages[name].used:
             raise ValueError(f"column {name!r} cannot be tested: it has " + usages[name].message)
@@ -112,10 +117,29 @@ def choose(
 def _advise_on_shape(reader: Reader) -> None:
     """Warn if the input may not have one observation in each row, and one answer in each cell."""
     if profiles := reader.profiles:
-        first, source = reader.first_batch, reader.source
+        first, source = reader.take_first_batch(), reader.source
         advise(advice_on_stray_rows(profiles, reader.part_rows, source))
         advise(advice_on_counts(profiles, first, reader.least_weight, source, reader.selection))
         advise(advice_on_options(profiles))
+
+
+def _advise_on_design(
+    reader: Reader, unbinned: Source, usages: dict[Any, Usage]
+) -> dict[Any, Usage]:
+    """Warn of a survey's weights and of repeated subjects. Those columns need no other warning."""
+    selection = reader.selection
+    design = design_columns(unbinned, selection)
+    advise(advice_on_design(design, unbinned, selection))
+    reasons = dict.fromkeys([*design.weights, *design.replicates], "like a survey's weights")
+    if found := repeated_id(reader.profiles, usages, reader.source, selection):
+        name, advice = found
+        advise([advice])
+        reasons[name] = "like an ID that repeats"
+    return {
+        name: Usage(reason, expected=True)
+        for name, reason in reasons.items()
+        if name in usages and not usages[name].used and name not in selection.named
+    }
 
 
 def _pairing(names: list[Any], profiles: dict[Any, Profile], selection: Selection) -> Pairing:
@@ -162,7 +186,10 @@ def dataset_of(reader: Reader, names: list[Any], profiles: dict[Any, Profile]) -
             shown[: len(labels)] = map(repr, labels)
         totals = [profile.labels[label] for label in labels] + gaps * gaps_are_level
         has_gaps, is_declared = bool(gaps) and not gaps_are_level, bool(profile.declared_order)
-        return Variable(name, reader.source.title(name), shown, totals, has_gaps, is_declared)
+        is_level = bool(gaps) and gaps_are_level
+        return Variable(
+            name, reader.source.title(name), shown, totals, has_gaps, is_declared, is_level
+        )
 
     given = list(map(variable, selection.given))
     coding = Coding(

@@ -33,10 +33,15 @@ class Reader:
         )
         self._kept: list[RowBatch] | None = None
         self._kept_bytes = 0
-        self.first_batch: dict[Any, Encoded] = {}
+        self._first_batch: dict[Any, Encoded] = {}
         self.part_rows: list[int] = []
         scans = self._scan_on_cluster() if self.is_on_cluster else self._scan_here()
         self.profiles, self.least_weight = merge_scans(map(self._noting_rows, scans), selection)
+
+    def take_first_batch(self) -> dict[Any, Encoded]:
+        """It is handed over just once, so that its memory is freed."""
+        first, self._first_batch = self._first_batch, {}
+        return first
 
     def again(self, names: list[Any]) -> Iterator[RowBatch]:
         """Batches with at least these columns."""
@@ -64,7 +69,7 @@ class Reader:
     def _scan_on_cluster(self) -> Iterator[Scan]:
         work = partial(scan_part, self.selection, self.source.is_text)
         for scan, first_rows, advice in self.on_cluster(work):
-            self.first_batch = self.first_batch or first_rows
+            self._first_batch = self._first_batch or first_rows
             advise(advice)
             yield scan
 
@@ -83,9 +88,9 @@ class Reader:
             2 * len(column.missing) + 100 * len(column.labels) for column in batch.columns.values()
         )
         allowed = _KEPT_BYTES * max(len(batch.columns) / _KEPT_COLUMNS, 1)
-        if self.first_batch and self._kept_bytes > allowed:
+        if self._first_batch and self._kept_bytes > allowed:
             self._kept = None
         elif self._kept is not None:
             self._kept.append(batch)
-        self.first_batch = self.first_batch or batch.columns
+        self._first_batch = self._first_batch or batch.columns
         return batch

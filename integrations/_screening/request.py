@@ -86,6 +86,7 @@ def record_of_data(data: DataRequest, selection: Selection) -> dict[str, Any]:
         "max_levels": data.max_levels,
         "survey": selection.survey and asdict(selection.survey),
         "split": data.split,
+        "items": data.items,
     }
 
 

@@ -20,7 +20,7 @@ from ctgpu._jobs.checkpoint_folder import open_folder
 from ctgpu._settings import Settings
 from ctgpu._support.messages import advise
 
-from .._advice.shared_gaps import advice_on_gaps
+from .._advice.shared_labels import advice_on_shared_labels
 from .._columns.selection import Selection
 from .._columns.sources import Source
 from .choice import Choice, choose, read_selection
@@ -77,8 +77,9 @@ def run_screen(source: Source, request: ScreenRequest, *, needs_rows: bool = Fal
             settings = for_thin_strata(settings, choice.dataset)
         dataset, kept = choice.dataset.screen(choice.pairing, settings, execution, saved)
     ranked = adjust(kept, choice.pairing, settings)
-    if selection.missing == "level" and stored is None:
-        advise(advice_on_gaps(dataset, ranked.ends[ranked.is_significant], choice.profiles))
+    if stored is None:
+        significant = ranked.ends[ranked.is_significant]
+        advise(advice_on_shared_labels(dataset, significant, is_file=bool(source.paths)))
     return Screened(selection, replace(choice, dataset=dataset), ranked, execution)
 
 

@@ -68,6 +68,7 @@ def test_the_fix_for_a_frame_removes_the_row(library, place):
     assert set(ctgpu.screen(eval(fix, {"df": df, "pl": pl}), **QUICK)["n"]) == {299}
 
 
+@pytest.mark.filterwarnings("ignore:.*in both")
 def test_rows_of_weight_zero_count_in_the_rows_number():
     rows = [[0, 0, 0, 0], *([*row, 3] for row in ROWS), [5, 5, 5, 360]]
     with pytest.warns(UserWarning, match="last 1 row.*row 122 "):

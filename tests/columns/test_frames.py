@@ -151,7 +151,7 @@ def test_one_warning_names_what_was_left_out_and_the_remedy(frame):
             "tick": ["yes", None] * (n // 2),
             "same": [1] * n,
             "id": [f"id{i}" for i in range(n)],
-            "year": list(range(1990, 2020)) * (n // 30),
+            "year": 1990 + np.arange(n) // 7 % 30,
             "height": np.linspace(1, 2, n),
             "tags": [["p"], ["p", "q"]] * (n // 2),
         }

@@ -180,7 +180,7 @@ def test_gaps_are_tested_on_their_own_even_in_free_text():
         table = ctgpu.compare(df, "part")
     gaps = table.frame[table.frame["level"].isna()].query("group == '1'")
     assert gaps["share"].tolist() == [0.6] * 3 and (gaps["pvalue_adjusted"] < 0.001).all()
-    assert "0 of 3 columns differ" in repr(table) and "missing values differs in 'x'" in repr(table)
+    assert "0 of 1 columns differ" in repr(table) and "missing values differs in 'x'" in repr(table)
     assert not ctgpu.compare(df, "part", "x", missing="level").frame["level"].isna().any()
 
 
@@ -222,3 +222,41 @@ def test_listed_bins_leave_the_other_measurements_binned():
 def test_bad_groups_are_refused(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ctgpu.compare(TRIAL.assign(one=1, id=TRIAL.index), **options)
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        (pd.Series([0.1, 0.2, 0.3, 0.7]), pl.Series([0.1, 0.2, 0.3, 0.7], dtype=pl.Float32)),
+        (pd.Series([True, False, True, False]), pd.Series([True, False, None, None])),
+        (pd.Series([1, 2, 3, 3]), pd.Series([1, 2, 3, 3], dtype="category")),
+    ],
+)
+def test_equal_values_of_unlike_types_do_not_differ(one, other):
+    places = np.arange(200) % 4
+    frames = {"a": {"x": one.take(places)}, "b": {"x": other[places]}}
+    found = ctgpu.compare(frames).frame.drop_nulls("level")
+    assert found["smd"].max() == 0 and found["count"].min() >= 50
+
+
+def test_what_was_not_compared_does_not_pass_for_equal():
+    frames = {
+        name: {"code": [f"{name}{i}" for i in range(120)], "z": [name] * 120} for name in "ab"
+    }
+    with pytest.warns(UserWarning, match="only the gaps"):
+        table = ctgpu.compare(frames, columns=None)
+    assert table.frame.filter(column="code")["smd"].null_count() == 2
+    assert "1 of 1 columns differ between the groups, and 1 could not be tested" in repr(table)
+    with pytest.warns(UserWarning, match="'b' cannot be compared with 'a'"):
+        ctgpu.compare({name: {"y": [0, 1] * 9, "z": [name] * 18} for name in "ab"}, given="z")
+    with pytest.raises(ValueError, match="'test' has no rows"):
+        ctgpu.compare({"train": TRIAL, "test": TRIAL[:0]})
+
+
+def test_the_orders_of_several_frames_are_merged():
+    orders = {"a": ["low", "high"], "b": ["low", "mid", "high"]}
+    frames = {
+        name: {"x": pd.Categorical(order * 9, order, ordered=True)}
+        for name, order in orders.items()
+    }
+    assert ctgpu.compare(frames).frame["level"][::2].to_list() == orders["b"]

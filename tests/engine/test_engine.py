@@ -11,7 +11,7 @@ import pytest
 from support import EVERY_TEST, SURVEY, assert_same, random_columns, run_python
 
 import ctgpu
-from ctgpu._engine import back_off, crosstab, gpu_driver, planning, running, workers
+from ctgpu._engine import back_off, crosstab, gpu_driver, running, workers
 from ctgpu._engine.compiling import Runner
 from ctgpu._engine.planning import Batch
 from ctgpu._kernels.inputs import KernelSpec, Targets
@@ -219,15 +219,7 @@ def test_a_shared_walk_gives_each_table_the_draws_it_would_get_alone(
     np.testing.assert_allclose(scores(batch, Runner(runner.device)), alone, rtol=1e-12)
 
 
-def test_the_last_few_tables_of_a_tall_screen_do_not_walk_through_all_rows(monkeypatch):
-    samplers, assign = set(), planning.SamplerPlan.assign
-
-    def noting(*arguments):
-        assigned = list(assign(*arguments))
-        samplers.update(one.batch.sampler for one in assigned)
-        return assigned
-
-    monkeypatch.setattr(planning.SamplerPlan, "assign", noting)
+def test_the_last_few_tables_of_a_tall_screen_do_not_walk_through_all_rows(samplers_used):
     columns = np.random.default_rng(0).integers(0, 4, (100, 100_000), np.int8)
     ctgpu.screen(dict(enumerate(columns)), target=0)
-    assert samplers == {"cellwise"}
+    assert samplers_used == {"cellwise"}

@@ -155,9 +155,9 @@ def test_weights_and_given_columns():
 def test_a_link_of_rare_levels_counts_though_only_chi2_sees_it():
     columns = random_columns(N, 2)
     for values in columns.values():
-        values[:6] = 9
+        values[:6] = 4
     (row,) = rows(ctgpu.explain(columns))
-    assert row["summary"].startswith("too few rows for percentages: 6 with c0 “9” and c1 “9”")
+    assert row["summary"].startswith("too few rows for percentages: 6 with c0 “4” and c1 “4”")
 
 
 @pytest.mark.slow

@@ -28,6 +28,8 @@ FUNCTIONS = {
     "compare": """df, by=None, columns=None, *, reference=None, exclude=None, given=None,
         bins="auto", split=None, order=None, missing="drop", weights=None, survey=None,
         max_levels=100, adjust="bh", alpha=0.05, seed=0, device=None, progress=None""",
+    "scan": """path, *, transpose=False, na=None, fold_case=False, delimiter=None, encoding=None,
+        header=None, header_rows=None, skip_rows=None, skip_footer=0, sheet=None""",
     "explain": f"df, {EXPLAIN}",
     "report": f"df, {EXPLAIN}",
     "adjust_pvalues": 'pvalues, method="bh"',

@@ -15,6 +15,8 @@ from ctgpu import Survey
 from ctgpu._datasets import survey_sample
 from ctgpu._surveys import moments
 
+# Some tests leave the clusters out on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:.psu. looks like")
 SAMPLE, DESIGN, ALL = two_by_two(), Survey("w", "psu", "region"), ["usp", "chi2", "trend"]
 FLAGS = ("--survey-weights", "w", "--clusters", "psu", "--survey-strata", "region")
 # With clusters, and then without.

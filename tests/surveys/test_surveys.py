@@ -17,6 +17,8 @@ from ctgpu import Survey
 from ctgpu._datasets import survey_sample
 from ctgpu.integrations._columns import sources as frames
 
+# Some tests leave the clusters out on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:.psu. looks like")
 # svychisq(~x0 + y0, svydesign(..., nest=TRUE)) in R's survey 4.1, on these simulated samples.
 # Where there are gaps, the design is the subset() of the rows that have both values.
 FROM_R = {

@@ -214,7 +214,7 @@ function explanationText(pair) {
   const controls = pair.controls.map((column) => `“${nameOf(column)}”`).join(" and ");
   const tested = pair.pControlled === null ? "" : ` (p = ${pvalueText(pair.pControlled)})`;
   const fall = `the strength falls from ${pair.strength.toFixed(3)} to ${pair.left.toFixed(3)}`;
-  if (pair.link === "copy") return "One column is a copy: the other determines it.";
+  if (pair.link === "copy") return "The link holds by construction: one column determines the other, or both are options of one question.";
   if (pair.link === "explained" && !tested) return `It only repeats a link of ${controls}, through a copy.`;
   if (!isControlled) return "No other columns were controlled for.";
   const within = `Within the levels of ${controls}, ${fall}${tested}.`;

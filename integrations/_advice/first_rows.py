@@ -1,0 +1,21 @@
+"""A look at the first rows of columns that have too many values to be coded."""
+
+from typing import Any
+
+import polars as pl
+
+from ctgpu._support.messages import recording_warnings
+
+from .._columns.sources import Column, Source
+
+_MOST_ROWS = 2**17
+
+
+def first_rows(source: Source, names: list[Any]) -> dict[Any, Column]:
+    # The first pass has reported all that there is to say about the files.
+    with recording_warnings(quietly=True):
+        columns = next(iter(source.parts[0].batches(names)), []) if names else []
+    return {
+        name: column.head(_MOST_ROWS) if isinstance(column, pl.Series) else column.iloc[:_MOST_ROWS]
+        for name, column in zip(names, columns, strict=False)
+    }

@@ -1,0 +1,153 @@
+"""Long data, with a row for each item of each subject, as a row for each subject."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import polars as pl
+
+from ctgpu._support.messages import warn
+from ctgpu._support.text import some_names
+from ctgpu._support.wording import Argument, Message, subject
+
+from .encoding import Encoded, encode
+from .multi_select import NO_OR_YES
+from .selection import column_name
+from .sources import Column, Source, sparse_source
+from .sparse_columns import SparseColumns
+from .spellings import as_number
+
+
+class _Numbering:
+    """Gives the labels of a column the same numbers in every batch."""
+
+    def __init__(self) -> None:
+        self.numbers: dict[Any, int] = {}
+        self.declared: Encoded | None = None
+
+    def codes(self, column: Column) -> np.ndarray | None:
+        """With −1 for a gap. None if the column holds lists or records."""
+        encoded = encode(column, max(len(column), 1))
+        if encoded.codes is None:
+            return None
+        if encoded.declared_order and not self.declared:
+            self.declared = encoded._replace(codes=None)
+        numbers = [self.numbers.setdefault(label, len(self.numbers)) for label in encoded.labels]
+        return np.array([*numbers, -1], np.int32)[encoded.codes]
+
+
+class _Trait(_Numbering):
+    """Another column, for as long as it has one value for each subject. Gaps do not count."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.by_subject = np.zeros(0, np.int32)
+
+    def stays_constant(self, column: Column, subjects: np.ndarray, count: int) -> bool:
+        if (codes := self.codes(column)) is None:
+            return False
+        known = np.pad(self.by_subject, (0, count - len(self.by_subject)), constant_values=-1)
+        has_both = (codes >= 0) & (subjects >= 0)
+        subjects, codes = subjects[has_both], codes[has_both]
+        is_new = known[subjects] < 0
+        known[subjects[is_new]], self.by_subject = codes[is_new], known
+        return bool((known[subjects] == codes).all())
+
+    def column(self) -> Column:
+        labels = list(self.numbers)
+        if self.declared:
+            levels = list(dict.fromkeys([*(self.declared.declared_order or []), *labels]))
+            values = pd.Categorical(labels, levels, self.declared.is_ordered)
+        elif all(isinstance(label, str) and label.isprintable() for label in labels):
+            texts = pl.Series([*labels, None], dtype=pl.String)
+            return texts.gather(np.where(self.by_subject < 0, len(labels), self.by_subject))
+        else:
+            values = pd.Series(labels, dtype=object).convert_dtypes().array
+        return pd.Series(values.take(self.by_subject, allow_fill=True))
+
+
+def by_subject(source: Source, items: Any) -> Source:
+    """Carry out `items`, which takes a pass over all columns."""
+    if items is None:
+        return source
+    from scipy import sparse
+
+    id_name, item_name = _checked(source, items)
+    ids, numbering, cells = _Numbering(), _Numbering(), [np.zeros((2, 0), np.int32)]
+    other_names = [name for name in source.names if name not in (id_name, item_name)]
+    traits, without_id = {column_name(source, "df", name): _Trait() for name in other_names}, 0
+    for part in source.parts:
+        names = list(traits)
+        for id_column, item_column, *others in part.batches([id_name, item_name, *names]):
+            subjects, codes = ids.codes(id_column), numbering.codes(item_column)
+            if subjects is None or codes is None:
+                raise ValueError(
+                    Message(
+                        subject("items"), " takes one label in each cell; explode any lists first"
+                    )
+                )
+            without_id += int(np.count_nonzero(subjects < 0))
+            cells.append(np.array([subjects, codes])[:, (subjects >= 0) & (codes >= 0)])
+            for name, column in zip(names, others, strict=True):
+                if name in traits and not traits[name].stays_constant(
+                    column, subjects, len(ids.numbers)
+                ):
+                    del traits[name]
+    if without_id:
+        warn(f"left out {without_id:,} row(s) that have no value in {some_names([id_name])}")
+    if varying := [name for name in other_names if name not in traits]:
+        warn(f"left out {some_names(varying)}, which varies within {some_names([id_name])}")
+    places = _item_columns(numbering.numbers, traits)
+    rows, columns = np.hstack(cells)
+    shape = len(ids.numbers), len(numbering.numbers)
+    matrix = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape).astype(np.uint8)
+    kept = {name: trait.column() for name, trait in traits.items()}
+    wide = sparse_source(SparseColumns(matrix, places, kept, NO_OR_YES))
+    return replace(
+        wide,
+        is_pandas=source.is_pandas,
+        is_text=source.is_text,
+        orders={name: order for name, order in source.orders.items() if name in kept},
+        questions={name: text for name, text in source.questions.items() if name in kept},
+    )
+
+
+def with_the_same_items(sources: dict[str, Source]) -> dict[str, Source]:
+    """For results of `by_subject`. An item that one of them lacks is "no" in all its rows."""
+    parts = {label: one.parts[0] for label, one in sources.items()}
+    items = [name for one in sources.values() for name in one.names if name in one.flags]
+    filled = {}
+    for label, part in parts.items():
+        assert isinstance(part, SparseColumns)
+        matrix, (rows, spare) = part.matrix.copy(), part.matrix.shape
+        matrix.resize(rows, spare + 1)
+        part = replace(part, matrix=matrix, places=dict.fromkeys(items, spare) | part.places)
+        wide = sparse_source(part)
+        filled[label] = replace(sources[label], names=wide.names, parts=[part], schema=wide.schema)
+    return filled
+
+
+def _checked(source: Source, items: Any) -> tuple[Any, Any]:
+    if not isinstance(items, list | tuple) or len(items) != 2 or items[0] == items[1]:
+        example = Argument("items", ["basket", "product"])
+        raise ValueError(
+            Message(subject("items"), " must name two columns, as in ", example, f", got {items!r}")
+        )
+    return column_name(source, "items", items[0]), column_name(source, "items", items[1])
+
+
+def _item_columns(numbers: dict[Any, int], traits: dict[Any, _Trait]) -> dict[Any, int]:
+    """By name, in sorted order. A gap may have made a column of whole numbers one of floats."""
+
+    def key(label: Any) -> tuple[bool, Any, str]:
+        return as_number(label) is None, as_number(label) or 0, str(label)
+
+    places = {
+        int(label) if isinstance(label, float) and label.is_integer() else label: numbers[label]
+        for label in sorted(numbers, key=key)
+    }
+    texts = pd.Series([str(name) for name in (*traits, *places)], dtype=object)
+    if clashes := texts[texts.duplicated()].tolist():
+        raise ValueError(f"an item would repeat the name {some_names(clashes)}; rename one of them")
+    return places

@@ -1,0 +1,92 @@
+"""Yes/no columns that are options of one question, such as one-hot dummies.
+
+No row has two of them, so they are linked by construction.
+"""
+
+from collections import defaultdict
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ctgpu._datasets.dataset import Dataset
+from ctgpu._support.text import plain_label
+
+from .._columns.tick_boxes import stem_of
+
+# Two columns that exclude each other may be a finding, unless their names say otherwise.
+_FEWEST_WITHOUT_A_STEM = 3
+_MOST_OPTIONS = 300
+
+
+class Question(NamedTuple):
+    columns: list[int]  # in the order of their names
+    links: list[int]  # the places of the pairs within it
+
+
+def questions_among(dataset: Dataset, pairs: np.ndarray) -> list[Question]:
+    """Group the columns of significant pairs [pair, 2]."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    is_fourfold = (dataset.levels[pairs] == 2).all(axis=1)
+    exclusive = pairs[is_fourfold][_are_exclusive(dataset, pairs[is_fourfold])]
+    if not len(exclusive):
+        return []
+    graph = sparse.coo_array(
+        (np.ones(len(exclusive)), tuple(exclusive.T)), (len(dataset.names),) * 2
+    )
+    components, related = connected_components(graph, directed=False)[1], defaultdict(list)
+    for column in sorted(np.unique(exclusive).tolist(), key=lambda one: str(dataset.names[one])):
+        related[components[column]].append(column)
+    groups = [
+        group
+        for columns in related.values()
+        if len(columns) <= _MOST_OPTIONS
+        for group in _groups(dataset, columns)
+    ]
+    number = np.full(len(dataset.names), -1)
+    for place, group in enumerate(groups):
+        number[group] = place
+    within = np.where(np.equal(*number[pairs].T), number[pairs[:, 0]], -1)
+    found = (
+        Question(group, np.flatnonzero(within == place).tolist())
+        for place, group in enumerate(groups)
+    )
+    return [question for question in found if question.links]
+
+
+def _groups(dataset: Dataset, columns: list[int]) -> list[list[int]]:
+    """Columns whose names share a stem come together first, and then the others."""
+    pairs = np.array(list(combinations(columns, 2)))
+    excluding = set(map(frozenset, pairs[_are_exclusive(dataset, pairs)].tolist()))
+
+    def gathered(some: list[int]) -> list[list[int]]:
+        groups: list[list[int]] = []
+        for column in some:
+            fitting = (g for g in groups if all(frozenset((column, one)) in excluding for one in g))
+            if (group := next(fitting, None)) is None:
+                groups.append(group := [])
+            group.append(column)
+        return groups
+
+    by_stem = defaultdict(list)
+    for column in columns:
+        by_stem[stem_of(str(dataset.names[column]), "")].append(column)
+    named = [g for stem, some in by_stem.items() if stem for g in gathered(some) if len(g) > 1]
+    taken = {column for group in named for column in group}
+    others = gathered([column for column in columns if column not in taken])
+    return named + [group for group in others if len(group) >= _FEWEST_WITHOUT_A_STEM]
+
+
+def _are_exclusive(dataset: Dataset, pairs: np.ndarray) -> np.ndarray:
+    """Whether two columns with the same two labels never share one, and are no mere opposites."""
+    labels = {
+        column: list(map(plain_label, dataset.variables[column].labels[:2]))
+        for column in np.unique(pairs).tolist()
+    }
+    is_exclusive = np.array([labels[x] == labels[y] for x, y in pairs.tolist()], bool)
+    tables = [table.rows.sum(axis=0) for table in dataset.tables(pairs[is_exclusive])]
+    is_empty = np.reshape(tables, (-1, 4)) == 0
+    is_exclusive[is_exclusive] = (is_empty[:, 0] != is_empty[:, 3]) & ~is_empty[:, 1:3].any(axis=1)
+    return is_exclusive
