@@ -25,14 +25,14 @@ def within_memory(
     """Return `attempt(size)` for the first of the falling `sizes` that the device has memory for.
 
     An attempt must give the same result at every size, and leave its inputs as they were. It must
-    also fetch its result, since an accelerator may report a failure only then.
+    also fetch its result, since an accelerator may not report a failure until then.
     """
     *larger, smallest = sizes
     untried, failure = (size for size in larger if (work, size, device) not in _too_large), None
     for size in chain(untried, [smallest]):
         try:
             return attempt(size)
-        # JAX raises its own RuntimeError in a program's first call, and ValueError in later calls.
+        # JAX raises a subclass of RuntimeError in a program's first call, and ValueError later on.
         except (RuntimeError, ValueError) as error:
             if not ("RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()):
                 raise

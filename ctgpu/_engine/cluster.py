@@ -1,4 +1,4 @@
-"""Run jobs on a Dask cluster, which schedules and retries them. Running one twice does no harm."""
+"""Run jobs on a Dask cluster, which schedules and retries them. A job may safely run twice."""
 
 import pickle
 import threading
@@ -31,7 +31,8 @@ def choose_workers(device: Any, client: Any = None) -> Workers:
 
 
 class ClusterWorkers:
-    # `device` is for the workers. The caller may be a login node, or share its GPU with a worker.
+    # `device` applies only to the workers. The calling process stays on the CPU, since it may be on
+    # a login node or share its GPU with a worker.
     local_device = "cpu"
 
     def __init__(self, client: Any, device: Any) -> None:
@@ -66,7 +67,8 @@ class ClusterWorkers:
         if self.device is None and not self._is_settled:
             with self._explained():
                 threads = self._count()
-            # Each worker compiles for itself, and has its share of the job to repay that.
+            # Each worker compiles for itself, and only that worker's share of the job repays the
+            # time.
             share = Workload(job.host / threads, job.kernels / threads)
             self._is_settled, self._takes_gpus = (
                 True,
@@ -75,7 +77,7 @@ class ClusterWorkers:
 
     @property
     def _kind(self) -> str | None:
-        """What a worker looks for. With None it takes a GPU if it has one."""
+        """The kind of device that a worker looks for. None means a GPU if the worker has any."""
         return self.device or (None if self._takes_gpus else "cpu")
 
     def task_seconds(self, seconds: float) -> float:
@@ -122,7 +124,7 @@ class ClusterWorkers:
 
 
 def _sealed(work: Callable[[], Any]) -> Callable[[], tuple[str | None, bytes]]:
-    """Wrap work so that the scheduler needs no ctgpu, and only the same version runs it."""
+    """Wrap work so that the scheduler needs no ctgpu, and only this version of ctgpu runs it."""
     payload, expected = pickle.dumps(work), __version__
 
     # Dask sends an inner function whole, so it may use no global of this module.

@@ -21,14 +21,15 @@ from ctgpu._version import __version__
 _CPU_OPTIONS: dict[str, Any] = {
     # Makes use of AVX-512 where the processor has it.
     "xla_cpu_prefer_vector_width": 512,
-    # Every core already runs a task of its own, and steps are too short to share out.
+    # Every core already runs a separate task, and a kernel's steps are too short to share out.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
 _ASSUMED_DEVICE_BYTES = 2**32
-# Threads that may have buffers on one accelerator: one keeps it busy while another gets ready.
+# How many threads may hold buffers on an accelerator. One thread keeps the device busy while
+# another gets ready.
 USERS_PER_ACCELERATOR = 2
-# A CPU takes longer to map fresh memory than a short task to run, so it keeps some buffers.
+# On a CPU, mapping fresh memory takes longer than a short task, so some buffers are kept for reuse.
 _KEPT_BUFFER_BYTES = 2**27
 _KEPT_BUFFERS_PER_CORE = 3
 
@@ -48,7 +49,7 @@ class Buffer(NamedTuple):
 
 @contextmanager
 def kernel_settings() -> Iterator[None]:
-    """Set, for this thread alone, what kernels assume whatever the caller has configured."""
+    """Override the caller's JAX settings with the settings that kernels assume, in this thread."""
     with (
         jax.enable_x64(True),
         jax.numpy_rank_promotion("allow"),
@@ -87,12 +88,12 @@ class Runner:
         with kernel_settings():
             result = self.compile(kernel, static, arguments)(*arguments)
         if self.device.platform == "cpu":
-            # It would run the queued calls of all threads one after another.
+            # Without this wait, JAX would run the queued calls of all threads one after another.
             jax.block_until_ready(result)
         return result if self.accelerated else result[0]
 
     def send(self, arrays: Any) -> Any:
-        """Copy what several calls will use to the device."""
+        """Copy arrays to the device once, so that several calls can use them."""
         with kernel_settings():
             return jax.device_put(arrays, self.device)
 
@@ -129,7 +130,8 @@ class Runner:
     def workspace(self, *buffers: Buffer) -> Iterator[list[Any]]:
         """Lend buffers that start with a row of zeros, unless a kernel has written there.
 
-        The borrower keeps the list up to date, since each call replaces the buffers that it got.
+        Each call of a kernel replaces the buffers that it was given, so the borrower must put the
+        replacements in the list.
         """
         with _spare_lock:
             key, turn = (buffers, self.device), _turns[self.device]
@@ -155,12 +157,16 @@ class Runner:
 
 
 def new_buffers(buffers: tuple[Buffer, ...], _nothing: None) -> list[Any]:
-    """Clearing all of them would take longer than a short task."""
+    """Allocate buffers and clear just their first rows, as a full clear outlasts a short task."""
     return [jax.lax.empty(*buffer).at[0].set(0) for buffer in buffers]
 
 
 def program_name(kernel_name: str, device: Any) -> str:
-    """JAX's cache on disk names its files by this, so a name tells whether its file is of use."""
+    """Name a program by its kernel, the software's versions and the kind of device.
+
+    JAX's cache on disk puts this name in its file names, so a file's name shows whether this
+    process can use the file.
+    """
     versions = (__version__, jax.__version__, jaxlib_version, device.client.platform_version)
     digest = hashlib.sha256(repr((versions, device.device_kind)).encode()).hexdigest()
     return f"{kernel_name}_{digest[:8]}"
@@ -174,10 +180,12 @@ def compiled_kernels(device: Any) -> set[str]:
 def _in_one_piece(function: Callable[..., Any], buffers: Any, *data: Any) -> tuple[Any, Any]:
     """Have XLA's CPU compiler make one native function of a kernel with all its loops.
 
-    It does that by itself only for tiny loops, and otherwise dispatches each operation, which takes
-    longer than one on a block of draws. Without the hint, results are the same and come slower.
-    Such a function can hold no scatter or sort, and XLA aborts if it ignores an argument. So a
-    second result, of no other use, reads them all.
+    Without a hint, the compiler does that only for tiny loops. Otherwise it dispatches each
+    operation separately, and the dispatch takes longer than the operation does on a block of draws.
+    The hint changes only the speed, not the results.
+
+    Such a native function can hold no scatter or sort. XLA also aborts if the function ignores an
+    argument. So a second result, which has no other use, reads every argument.
     """
 
     def reading_all(buffers: Any, *data: Any) -> tuple[Any, Any]:

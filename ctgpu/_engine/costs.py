@@ -1,7 +1,7 @@
 """What work costs, in rough seconds of one CPU core.
 
-These figures choose samplers, exact tests and devices, and size the tasks. Changing one that is
-marked *seeded* changes seeded results, and so needs a new version number.
+These figures choose samplers, exact tests and devices, and size the tasks. Changing a figure that
+is marked *seeded* changes seeded results, and so needs a new version number.
 """
 
 from typing import Any
@@ -10,30 +10,33 @@ import numpy as np
 
 from ctgpu._kernels.inputs import CHUNK, DRAWS_PER_PASS
 
-# Seeded. For one draw: a cell that is sampled, a rank that is drawn, an observation that is walked
-# past one chunk of boundaries in 16 bits, and a chunk that is read.
+# Seeded. The costs, in one draw, of sampling a cell, drawing a rank, walking an observation past
+# one chunk of boundaries in 16 bits, and reading a chunk.
 _PER_SAMPLED_CELL = 50e-9
 _PER_RANK = 0.75e-9
 _PER_WALKED_OBSERVATION = 0.14e-9
 _PER_READ_CHUNK = 1e-9
-# Seeded. A table that an exact test lists on the host, and one that its kernel steps through.
+# Seeded. The cost of each possible table in an exact test, when the host lists the tables and when
+# the kernel steps through them.
 PER_LISTED_OUTCOME, PER_STEPPED_OUTCOME = 250e-9, 5e-9
 
-# These cut the sieve's tasks, which a checkpoint counts. Changing them needs a new format.
+# These costs decide how the sieve is cut into tasks. A checkpoint counts those tasks, so changing
+# the costs needs a new checkpoint format.
 _PER_SIEVED_PAIR, _PER_SIEVED_CELL, _PER_SIEVED_WORD = 6e-9, 0.7e-9, 0.05e-9
 
 _PER_SCORED_CELL = 0.3e-9
 PER_SPLITTING_MOVE = 50e-9
-# For one draw of importance sampling: a cell that is proposed, and any cell, once for each score
-# and once for its null probability.
+# The costs, in one draw of importance sampling, of proposing a cell and of weighing a cell. Every
+# cell is weighed once for each score and once for the null probability.
 _PER_PROPOSED_CELL, _PER_WEIGHED_CELL = 8e-9, 0.5e-9
-# Seeded. Small tables get further passes of draws while their degrees of freedom add up to no more
-# than this. Their tails hold few tables, so the observed one would weigh too much in one pass.
+# Seeded. A small table gets further passes of draws, as long as its degrees of freedom times its
+# passes stay within the first number. The tail of a small table holds few tables, so the observed
+# table would weigh too much in a single pass.
 _DOF_IN_ALL_PASSES, _MOST_PASSES = 12, 3
 # The host's work on a table, apart from its draws.
 _PER_TABLE, _PER_CELL, _PER_COUNTED_ROW = 0.5e-6, 0.7e-7, 3e-9
 
-# Each function takes numbers or arrays [table].
+# Each function below takes numbers or arrays [table].
 
 
 def chunks_of(boundaries: Any) -> Any:
@@ -45,9 +48,10 @@ def cellwise_seconds(drawn_rows: Any, drawn_columns: Any) -> Any:
 
 
 def walk_seconds(length: Any, height: Any, width: Any, sharers: Any, *, is_small: bool) -> Any:
-    """One table's share of a walk past `length` observations, and the way to its rows' ends."""
+    """A table's share of a walk past `length` observations, plus the detours to its rows' ends."""
     walking, row_ends = length / sharers, height - 1
-    # Snapshots and the way from them to the rows' ends, at the stride that makes both least.
+    # The cost of taking snapshots and of walking from them to the rows' ends, at the stride that
+    # makes the sum least.
     detours = 1.5 * np.sqrt(walking * row_ends)
     per_observation = _PER_WALKED_OBSERVATION * (1 if is_small else 2)
     per_chunk = per_observation * (walking + detours) + _PER_READ_CHUNK * row_ends
@@ -63,13 +67,13 @@ def scoring_seconds(cells: Any, scores: int) -> Any:
 
 
 def weighed_draws(height: Any, width: Any) -> Any:
-    """The draws of importance sampling for a table, of which the table itself is one."""
+    """The number of importance-sampling draws for a table, counting the observed table."""
     dof = np.maximum((height - 1) * (width - 1), 1)
     return DRAWS_PER_PASS * np.clip(_DOF_IN_ALL_PASSES // dof, 1, _MOST_PASSES)
 
 
 def weighing_seconds(height: Any, width: Any, scores: int) -> Any:
-    """All draws of importance sampling for a table."""
+    """The seconds that all draws of importance sampling take for a table."""
     proposing = _PER_PROPOSED_CELL * (height - 1) * (width - 1)
     return weighed_draws(height, width) * (
         proposing + _PER_WEIGHED_CELL * height * width * (1 + scores)

@@ -12,7 +12,8 @@ from ctgpu._kernels.corners import FIRST_SLOT
 from ctgpu._kernels.inputs import CHUNK, Draws, Walks
 from ctgpu._kernels.serial import STEP, Workspace, resample_list
 
-# Of chunks. All that one strip takes must fit, and they should stay in the cache.
+# How many snapshots of a chunk the buffer holds. All snapshots of one strip must fit, and the
+# buffer should stay in the cache.
 _SNAPSHOTS = 2**12
 # What a snapshot costs, in observations walked.
 _SNAPSHOT_COST = 5
@@ -30,7 +31,7 @@ def loop_through(listing: Listing, draws: Draws, sums: Any, runner: Runner) -> A
 def _buffers(batch: Batch) -> Workspace:
     spec, by_urn = batch.spec, batch.sampler == "urn"
     width, narrow = spec.width, spec.count_type
-    # Floats are made fastest from 32 bits.
+    # Integers of 32 bits convert to floats fastest.
     wide = np.promote_types(narrow, np.int32)
     observations = min(spec.largest_n, MAX_URN_N) + STEP
     totals = ((spec.cells, 2, 1), np.dtype(float))
@@ -48,10 +49,14 @@ def _rank_type(batch: Batch) -> np.dtype:
 
 
 def _walks(batch: Batch) -> Walks:
-    """Each strip walks as far as its tables' last inner row ends, and each urn as its strips do.
+    """Plan how many ranks each urn draws, how far each strip walks, and the snapshots' stride.
 
-    Snapshots s apart cost length / s of them, and a way of s / 2 to each row's end. The stride
-    makes their sum least, as far as the snapshots fit.
+    A strip walks until each of its tables has only its last row left. An urn draws enough ranks for
+    the longest walk among its strips.
+
+    With a stride of s, a walk takes length / s snapshots, and the detour to each row's end is s / 2
+    on average. The stride makes the sum of both costs least, as long as the snapshots fit the
+    buffer.
     """
     margins = batch.margins
     lengths = margins.sides.before_largest[margins.rows].astype(np.int32)

@@ -13,14 +13,14 @@ from ctgpu._tables.ragged import Tables, group_by
 
 # Past this many levels in a column, a pass over the rows beats one bit per row and cell.
 _MAX_PACKED_LEVELS = 16
-# Levels along a side of a tile of counts. A kernel call takes `_STEPS` steps, and each step so many
-# words of 64 rows.
+# A tile holds `_TILE` levels. A kernel call takes `_STEPS` steps, and each step takes
+# `_WORDS_PER_STEP` words of 64 rows.
 _TILE, _STEPS, _WORDS_PER_STEP = 128, 32, 16
 _HOST_WORDS, _HOST_WORD_PAIRS = 1024, 2**18
 # With fewer word pairs than this, NumPy is done before JAX has started and compiled.
 _WORTH_COMPILING = 3 * 10**8
 _CODES_PER_PASS = 2**20
-# A cell costs so many times less in a whole square of two tiles than on its own.
+# How many times faster a cell is counted in the whole square of two tiles than pair by pair.
 _SQUARE_SPEEDUP = 8
 
 
@@ -34,7 +34,7 @@ def cross_tabulate(
 ) -> Tables:
     """Count each pair [pair, 2] of columns. Codes [column, row] run from 0, and −1 drops a row.
 
-    `compiles` says that this is part of a job that will repay compiling a kernel.
+    `compiles` says that this call is part of a job that will repay compiling a kernel.
     """
     shapes = levels.take(pairs)
     tables = Tables(np.zeros(shapes[:, 0] @ shapes[:, 1], np.int64), shapes)
@@ -52,7 +52,7 @@ class _Bits(NamedTuple):
     """A bit for each row, set where the row has a level. A column's levels lie within one tile."""
 
     tiles: np.ndarray  # uint64 [tile, level, word]
-    firsts: np.ndarray  # [column]: its first level, among those of all tiles
+    firsts: np.ndarray  # [column]: the place of its first level among the levels of all tiles
 
 
 def _pack(codes: np.ndarray, levels: np.ndarray, columns: np.ndarray) -> _Bits:
@@ -65,9 +65,9 @@ def _pack(codes: np.ndarray, levels: np.ndarray, columns: np.ndarray) -> _Bits:
     bits = np.zeros((tile_count * _TILE, 8 * words), np.uint8)
 
     def pack(some: np.ndarray) -> None:
-        own = codes[some]
+        some_codes = codes[some]
         for level in range(levels[some].max()):
-            packed, present = np.packbits(own == level, axis=1), levels[some] > level
+            packed, present = np.packbits(some_codes == level, axis=1), levels[some] > level
             bits[firsts[some[present]] + level, : packed.shape[1]] = packed[present]
 
     step = max(_CODES_PER_PASS // codes.shape[1], 1)
@@ -79,7 +79,7 @@ def _pack(codes: np.ndarray, levels: np.ndarray, columns: np.ndarray) -> _Bits:
 def _count_packed(
     tables: Tables, ids: np.ndarray, bits: _Bits, pairs: np.ndarray, device: Any, compiles: bool
 ) -> None:
-    """A cell is the bits that two levels share, and is counted with all of their two tiles.
+    """Count each cell as the bits that two levels share, a whole pair of tiles at a time.
 
     1. Find the pairs of tiles in which the pairs of columns lie.
     2. For each, count the shared bits of every level of one tile with every level of the other.
@@ -107,14 +107,15 @@ def _count_packed(
         else:
             shared = np.stack([_shared_bits_on_host(*two) for two in sides])
         for positions, shape in tables.by_shape(ids[members]):
-            own = members[positions]
-            corners = ((places[own] - first) * _TILE + earlier[own] % _TILE) * _TILE
-            corners += later[own] % _TILE
-            # A pair whose first column comes later is counted on its side.
+            alike = members[positions]
+            corners = ((places[alike] - first) * _TILE + earlier[alike] % _TILE) * _TILE
+            corners += later[alike] % _TILE
+            # If a pair's first column comes later in the tiles, the square holds its table
+            # transposed.
             row, column = np.indices(shape)
             layouts = np.stack([row * _TILE + column, column * _TILE + row])
-            cells = layouts.take(x[own] > y[own], axis=0) + corners[:, None, None]
-            tables.windows(shape)[tables.offsets[ids[own]]] = shared.take(cells)
+            cells = layouts.take(x[alike] > y[alike], axis=0) + corners[:, None, None]
+            tables.windows(shape)[tables.offsets[ids[alike]]] = shared.take(cells)
 
     threads = 1 if len(jobs) == 1 else None
     for _ in (
@@ -126,7 +127,7 @@ def _count_packed(
 def _count_pair_by_pair(
     tables: Tables, ids: np.ndarray, bits: np.ndarray, x: np.ndarray, y: np.ndarray
 ) -> None:
-    """For scattered pairs. `x` and `y` [pair] are the first levels in bits [level, word]."""
+    """Count scattered pairs. `x` and `y` [pair] are their first levels in `bits` [level, word]."""
     for places, shape in tables.by_shape(ids, max(_HOST_WORD_PAIRS // bits.shape[1], 1)):
         down, across = (
             bits[firsts[places, None] + np.arange(size)]
@@ -147,7 +148,7 @@ def _shared_bits_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     for start in range(0, left.shape[1], _HOST_WORDS):
         words = slice(start, start + _HOST_WORDS)
         one, other = left[:height, words], right[:width, words]
-        # NumPy is fast along the axis that is contiguous, which had better be the long one.
+        # NumPy is fast along the contiguous axis, so make the longer axis contiguous.
         if other.shape[1] < width:
             one, other = np.asfortranarray(one), np.asfortranarray(other)
         step = max(_HOST_WORD_PAIRS // other.size, 1)
@@ -177,7 +178,7 @@ def _shared_bits(sides: list[tuple[np.ndarray, np.ndarray]], device: Any) -> np.
 def _call_kernel(
     sides: list[tuple[np.ndarray, np.ndarray]], step_count: int, runner: Any
 ) -> np.ndarray:
-    """Count one pair of tiles in as many calls as it takes, or several that fit into one call."""
+    """Count one pair of tiles in as many calls as needed, or several pairs in a single call."""
     from ctgpu._kernels.popcount import count_shared_bits
 
     totals = np.zeros((step_count, _TILE, _TILE), np.uint32)
@@ -211,10 +212,10 @@ def _count_by_row(
         starts = sizes.cumsum() - sizes
         cells = x * tables.shapes[job, 1:] + y + starts[:, None]
         cells[(x < 0) | (y < 0)] = sizes.sum()
-        found = np.zeros(sizes.sum() + 1, np.int64)
-        np.add.at(found, cells.ravel(), 1 if weights is None else np.tile(weights, len(job)))
+        counts = np.zeros(sizes.sum() + 1, np.int64)
+        np.add.at(counts, cells.ravel(), 1 if weights is None else np.tile(weights, len(job)))
         tables.counts[(tables.offsets[job] - starts).repeat(sizes) + np.arange(sizes.sum())] = (
-            found[:-1]
+            counts[:-1]
         )
 
     for _ in on_threads(count, (ids[start : start + step] for start in range(0, len(ids), step))):

@@ -21,7 +21,7 @@ _start_failures: list[str] = []
 
 
 def check_device(device: Any) -> None:
-    """Fail early on a bad `device`, even for a job that turns out to need none."""
+    """Fail early on a bad `device`, even for a job that turns out to need no device."""
     if device is not None:
         find_devices(device)
 
@@ -92,7 +92,7 @@ def _are_gpus_allowed() -> bool:
 
 
 def _installed_plugins() -> list[str]:
-    """JAX has imported the namespace of its plugins, if there is one."""
+    """List JAX's plugins. If there are any, JAX has already imported their namespace package."""
     folders = getattr(sys.modules.get("jax_plugins"), "__path__", [])
     return [module.name for module in pkgutil.iter_modules(folders)]
 

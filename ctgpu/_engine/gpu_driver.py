@@ -1,7 +1,7 @@
 """Resample a list of tables on an accelerator, by queueing the `paged` kernels page after page.
 
-The list goes to the device once, and each call then names its page by a few numbers. No size
-follows the data, so a job needs few programs, and the next job needs the same ones.
+The list goes to the device once, and each call then names its page by a few numbers. No array's
+size depends on the data, so a job needs few programs, and the next job needs the same programs.
 """
 
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ from ctgpu._kernels.masses import WIDE_VARIANCE
 from ctgpu._kernels.paged import Filling, Needs, Page, Walked
 from ctgpu._support.limits import EXACT_PRODUCTS_N
 
-# Of a device's memory, beside the working arrays of XLA.
+# The share of a device's memory that buffers may take. XLA's working arrays need the rest.
 _BUFFER_SHARE = 0.5
 _MOST_HALVINGS = 6
 
@@ -33,9 +33,10 @@ class PageSizes:
     chunks: int
     groups: int
     cells: int
-    # Few long strips need many snapshots, and many short ones many lanes, in the same buffer.
+    # Two choices of lanes for the same buffer. A few long strips need many snapshots, whereas many
+    # short strips need many lanes.
     walks: tuple[int, int]
-    snapshots: int  # of chunks
+    snapshots: int  # how many snapshots of a chunk the buffer holds
 
     def buffers(self, spec: KernelSpec) -> tuple[Buffer, Buffer]:
         return (
@@ -45,7 +46,7 @@ class PageSizes:
 
 
 def page_sizes(spec: KernelSpec, runner: Runner) -> Iterator[PageSizes]:
-    """Yield the sizes to try: those that should fit the device's memory, the largest first."""
+    """Yield the sizes that should fit the device's memory, the largest first."""
     for halvings in range(_MOST_HALVINGS + 1):
         chunks = 2**15 >> halvings
         sizes = PageSizes(
@@ -62,7 +63,7 @@ def page_sizes(spec: KernelSpec, runner: Runner) -> Iterator[PageSizes]:
 
 
 def _widened(spec: KernelSpec) -> KernelSpec:
-    """16 bits would save an accelerator little, and double the programs of some jobs."""
+    """Use counts of 32 bits or more. 16 bits would save little, and double some jobs' programs."""
     return replace(spec, largest_n=max(spec.largest_n, EXACT_PRODUCTS_N))
 
 
@@ -76,7 +77,8 @@ def page_through(
         for page in pager.drawn_pages(space, draws):
             data = (space[0], *pager.on_device, page, asked, wanted)
             sums = runner.call(paged.use_page, static, sums, *data)
-        # Waiting here keeps more threads from queueing work, each with buffers of its own.
+        # Waiting for the result before giving up the workspace keeps further threads from queueing
+        # work, each with another set of buffers.
         return runner.fetch(sums)
 
 
@@ -170,7 +172,8 @@ class _Pager:
 def _likely_methods(batch: Batch, tables: slice) -> tuple[bool, int]:
     """Return whether some cell may need inversion, and the calls of rejection for each cell.
 
-    A cell's variance lies between its mean and, as the largest levels come last, a quarter of that.
+    The largest levels come last, so a drawn cell's variance lies between its mean and a quarter of
+    its mean.
     """
     margins = batch.margins.take(tables)
     sides, total = margins.sides, margins.sides.n[margins.columns]
@@ -182,14 +185,17 @@ def _likely_methods(batch: Batch, tables: slice) -> tuple[bool, int]:
 
 
 def _running_total(sizes: np.ndarray) -> np.ndarray:
-    """From [table] to [TABLES + 1], which starts with 0 and stays level past the last table."""
+    """Return running totals [TABLES + 1], which start at 0 and stay level past the last table."""
     totals = np.full(TABLES + 1, sizes.sum(), np.int32)
     totals[: len(sizes)] = sizes.cumsum() - sizes
     return totals
 
 
 def _cut(whole: Page, limits: list[tuple[np.ndarray, int]]) -> Iterator[Page]:
-    """Cut into pages that keep within each room, by the running totals of what tables need."""
+    """Cut `whole` into pages that keep within every limit.
+
+    A limit is the running totals of what the tables need, and the room that a page has for it.
+    """
     first = whole.first
     while first < whole.end:
         ends = (

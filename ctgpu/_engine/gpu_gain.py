@@ -1,4 +1,4 @@
-"""Whether a whole job would end sooner on a GPU, compiling and the host's own work included."""
+"""Decide whether a job would end sooner on a GPU, counting compilation and the host's work."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,9 +13,10 @@ _COMPILE_SECONDS = {
     "weigh_together": 1.5,
     "add_cell": 1.0,
 }
-# Starting a GPU's driver, and loading programs from a cache.
+# Seconds to start a GPU's driver and to load programs from a cache.
 _START_SECONDS = 1.0
-# A GPU's multiprocessors that do the work of one CPU core: an estimate, from the model of a T4.
+# How many of a GPU's multiprocessors do the work of one CPU core, as estimated from a model of a
+# T4, and how many a GPU is assumed to have if it does not say.
 _MULTIPROCESSORS_PER_CORE, _USUAL_MULTIPROCESSORS = 10, 40
 # Forecasts are rough, so a GPU must promise to take at most this share of the CPU's time.
 _MARGIN = 0.8
@@ -24,12 +25,15 @@ _MARGIN = 0.8
 class Workload(NamedTuple):
     """Rough seconds of one CPU core."""
 
-    host: float  # which no GPU takes off it
+    host: float  # work that stays on the host even with a GPU
     kernels: float
 
 
 def gpu_gains(job: Workload, cores: int) -> bool:
-    """The host's work goes on beside a GPU's, on all cores, but it waits for each compilation."""
+    """Return whether a GPU would finish the job clearly sooner than the CPU.
+
+    The host works on all its cores while the GPU runs, but the host waits for each compilation.
+    """
     on_cpu = (job.host + job.kernels) / cores
 
     def gains(gpu_cores: float, compiling: float) -> bool:
@@ -46,7 +50,7 @@ def gpu_gains(job: Workload, cores: int) -> bool:
 
 
 def _seconds_to_compile(device: Any) -> float:
-    """For the kernels that are neither in this process nor in JAX's cache on disk."""
+    """The seconds to compile the kernels that neither this process nor JAX's disk cache holds."""
     from ctgpu._engine.compiling import compiled_kernels
 
     ready = compiled_kernels(device)

@@ -18,7 +18,7 @@ _CELLS_AT_ONCE = 2**12
 def null_tables(
     tables: Tables, fixed: str, keys: np.ndarray, draws: range, runner: Runner, slack: float = 0
 ) -> np.ndarray:
-    """Return each table's own draws [cell, draw], with the cells as in `tables.counts`.
+    """Return the null tables [cell, draw] of each table, with the cells as in `tables.counts`.
 
     `slack` is as in `SamplerPlan.assign`.
     """
@@ -27,10 +27,10 @@ def null_tables(
         plan = SamplerPlan(spec, ids, standard_margins(tables, ids, fixed), keys[ids])
         for assigned in plan.assign(everyone, len(draws), slack):
             sizes = tables.sizes[assigned.ids]
-            for chunk in group_by((sizes.cumsum() - sizes) // _CELLS_AT_ONCE):
-                batch = assigned.batch.take(chunk)
-                cells = ranges(tables.offsets[assigned.ids[chunk]], sizes[chunk])
-                firsts = sizes[chunk].cumsum() - sizes[chunk]
+            for run in group_by((sizes.cumsum() - sizes) // _CELLS_AT_ONCE):
+                batch = assigned.batch.take(run)
+                cells = ranges(tables.offsets[assigned.ids[run]], sizes[run])
+                firsts = sizes[run].cumsum() - sizes[run]
                 targets = Targets(firsts, observed_cells(batch.margins, firsts), len(cells))
                 counts[cells] = add_up(batch, targets, draws, runner)
     return counts

@@ -1,7 +1,8 @@
 """Choose a sampler for each table, and cut a round of draws into tasks.
 
-The choice uses the tables and the number of draws alone: no timing, device or statistic. The
-cutting may use anything, because a draw does not depend on the task that makes it.
+The choice of sampler depends only on the tables and the number of draws, and never on a timing,
+device or statistic. The cut into tasks may depend on anything, because a draw is the same whichever
+task makes it.
 """
 
 from collections.abc import Iterator
@@ -16,15 +17,16 @@ from ctgpu._support.streams import substream
 from ctgpu._tables.margins import Margins
 from ctgpu._tables.ragged import group_by, opens
 
-# A round may lose this many seconds to keep to the urn, and so not compile another sampler.
+# A round stays with the urn if that loses less than `_WORTH_COMPILING` seconds, since the other
+# sampler then needs no compiling.
 _WORTH_COMPILING, _TYPICAL_DRAWS = 0.5, 1000
-# Beyond these the urn hardly ever pays, and its buffers grow large.
+# Beyond these limits the urn hardly ever pays off, and its buffers grow large.
 MAX_URN_N, _MAX_URN_LEVELS = 2**18, 1024
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Tables with one sampler. Those that can share work in the urn are neighbours."""
+    """Tables that use the same sampler. Tables that can share work in the urn are neighbours."""
 
     spec: KernelSpec
     sampler: Sampler
@@ -35,11 +37,11 @@ class Batch:
         return Batch(self.spec, self.sampler, self.margins.take(ids).trimmed(), self.keys[ids])
 
     def opens_urn(self) -> np.ndarray:
-        """Whether each table needs other ranks than the one before it."""
+        """Whether each table needs different ranks from the previous table."""
         return opens(self.keys, self.margins.n)
 
     def opens_strip(self) -> np.ndarray:
-        """Whether each table needs another walk through the urn than the one before it."""
+        """Whether each table needs a different walk through the urn from the previous table."""
         return opens(self.keys, self.margins.sides.kinds[self.margins.columns])
 
 
@@ -52,7 +54,10 @@ class Assignment:
 
 @dataclass(frozen=True)
 class Task:
-    """Count the exceedances [table, score] up to draw `stop`. It is plain data, and can travel."""
+    """A task that counts exceedances [table, score] up to draw `stop`.
+
+    A task is plain data, so it can be sent to another process.
+    """
 
     batch: Batch
     thresholds: Thresholds
@@ -60,11 +65,11 @@ class Task:
 
 
 class SamplerPlan:
-    """Tables of one kernel spec, with all that choosing their samplers needs in any round.
+    """Tables with one kernel spec, and the data needed to choose their samplers in any round.
 
-    Tables with equal `urns` have one n. Given a `share_key`, they draw the same ranks, and those
-    among them with the same column totals form a *strip*, which needs just one walk. So in a block
-    of a screen, the cost of a walk is shared by all the pairs of a column.
+    Tables in the same urn have the same n. Given a share key, they draw the same ranks. The tables
+    of an urn that also have the same column totals form a *strip*, which needs just one walk. So in
+    a block of a screen, all the pairs of a column share the cost of a walk.
     """
 
     def __init__(
@@ -90,7 +95,11 @@ class SamplerPlan:
         self._urns = (self._in_urn.opens_urn() | unshared).cumsum() - 1
 
     def assign(self, running: np.ndarray, draws: int, slack: float = 0) -> Iterator[Assignment]:
-        """`running` is by id. A table may lose `slack` seconds in all its draws to have the urn."""
+        """Yield the tables that are still `running`, grouped by the sampler that they get.
+
+        `running` is indexed by table id. The urn is preferred even if it costs a table up to
+        `slack` more seconds over all the draws.
+        """
         if not len(members := np.flatnonzero(running[self._ids])):
             return
         spec, margins = self._spec, self._in_urn.margins.take(members)
@@ -111,7 +120,7 @@ class SamplerPlan:
     def _cheapest(
         self, members: np.ndarray, margins: Margins, slack: float = 0
     ) -> tuple[np.ndarray, ...]:
-        """Give the urn to the strips that gain from it, if together they repay their ranks.
+        """Mark the tables whose strips gain from the urn, if the gains repay drawing the ranks.
 
         Also return which tables the urn could take, and a draw's seconds by each sampler.
         """
@@ -131,7 +140,7 @@ class SamplerPlan:
 
     @cached_property
     def _compiles_cellwise_anyway(self) -> bool:
-        """Whether all tables together would lose too much in the urn, over some typical draws."""
+        """Whether the urn would lose more on all tables, in typical draws, than compiling costs."""
         everyone = np.arange(len(self._ids))
         by_urn, may_walk, urn, cellwise = self._cheapest(everyone, self._in_urn.margins)
         return bool((urn - cellwise)[may_walk & ~by_urn].sum() * _TYPICAL_DRAWS > _WORTH_COMPILING)
@@ -146,7 +155,7 @@ def _urn_costs(
     spec: KernelSpec, margins: Margins, strips: np.ndarray, urns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each table's share of the seconds for its strip's walk, and for its urn's ranks."""
-    # The last row, which is the largest, is what remains.
+    # The last row is the largest. It needs no walk, since it gets the observations that remain.
     lengths, shape = margins.sides.before_largest[margins.rows], (margins.heights, margins.widths)
     walks = costs.walk_seconds(lengths, *shape, np.bincount(strips)[strips], is_small=spec.small)
     return walks, costs.rank_seconds(lengths, np.bincount(urns)[urns])
@@ -157,17 +166,18 @@ def cut_tasks(
 ) -> Iterator[tuple[np.ndarray, Task]]:
     """Yield tasks of about `target` seconds, with their tables' ids, in the order of the draws.
 
-    `asked` is by id, and its `starts` are the draws that each table has had.
+    `asked` is indexed by table id. `asked.starts` holds the number of draws that each table has
+    had.
     """
     needed = stop - asked.starts[assigned.ids]
     left = np.flatnonzero(needed)
     # Tables with many draws stay together to share their ranks, and are cut by draws instead.
     sizes = (assigned.seconds * needed.clip(max=2 * BLOCK))[left]
-    for chunk in (left[places] for places in group_by((sizes.cumsum() - sizes) // target)):
-        ids, batch = assigned.ids[chunk], assigned.batch.take(chunk)
+    for run in (left[places] for places in group_by((sizes.cumsum() - sizes) // target)):
+        ids, batch = assigned.ids[run], assigned.batch.take(run)
         thresholds = Thresholds(*(field.take(ids, axis=0) for field in asked))
         first = int(thresholds.starts.min())
-        pieces = max(int(assigned.seconds[chunk].sum() * (stop - first) / target), 1)
+        pieces = max(int(assigned.seconds[run].sum() * (stop - first) / target), 1)
         width = batch.spec.width
         length = -(-(stop - first) // (pieces * width)) * width
         for start in range(first, stop, length):

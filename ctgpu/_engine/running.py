@@ -1,4 +1,4 @@
-"""Resample a batch on one device, in the way that suits it, and back off when memory runs out."""
+"""Resample a `Batch` with the driver that suits the device, and back off if memory runs out."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from ctgpu._engine.planning import Batch, Task
 from ctgpu._engine.table_lists import TABLES, Listing, listings
 from ctgpu._kernels.inputs import Draws, Targets
 
-# Rows of sums in a call, unless one block of draws has more.
+# The rows of sums in a call. A call gets more rows if one block of draws needs more.
 _LEAST_SUMS = 2**13
 
 
@@ -35,18 +35,18 @@ def add_up(batch: Batch, targets: Targets, draws: range, runner: Runner) -> np.n
     parts, length = list(listings(batch, targets)), rows // targets.count * width
     sums = np.empty((targets.count, -(-len(draws) // width), width))
     for start in range(0, len(draws), length):
-        chunk, chunk_sums = draws[start : start + length], np.zeros((rows, width))
+        span, span_sums = draws[start : start + length], np.zeros((rows, width))
         for listing in parts:
-            chunk_sums = _run(
-                listing, Draws(np.int64(chunk.start), np.int64(chunk.stop)), chunk_sums, runner
+            span_sums = _run(
+                listing, Draws(np.int64(span.start), np.int64(span.stop)), span_sums, runner
             )
         destination = sums[:, start // width : (start + length) // width].swapaxes(0, 1)
-        destination[:] = chunk_sums[: destination.size // width].reshape(destination.shape)
+        destination[:] = span_sums[: destination.size // width].reshape(destination.shape)
     return sums.reshape(targets.count, -1)[:, : len(draws)]
 
 
 def _for(runner: Runner, batch: Batch) -> Batch:
-    """Wider blocks spare only a CPU's loops."""
+    """Keep blocks of twice the width only on a CPU, where they save passes through the loops."""
     wide = batch.spec.long_round and not runner.accelerated
     return replace(batch, spec=replace(batch.spec, long_round=wide))
 

@@ -1,4 +1,4 @@
-"""Pack bands of columns into bits, and run the kernels of the sieve on two of them."""
+"""Pack bands of columns into bits, and run the kernels of the sieve on a pair of bands."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -29,10 +29,10 @@ class Band:
 
     @classmethod
     def of(cls, codes: np.ndarray, columns: np.ndarray, levels: int) -> "Band":
-        """From the codes [column, row] of all columns."""
+        """Pack `columns` into a band. `codes` [column, row] holds all columns, not only these."""
         words = max(-(-codes.shape[1] // (64 * _WORDS_PER_STEP)), 1) * _WORDS_PER_STEP
         planes = np.zeros((levels, len(columns), 8 * words), np.uint8)
-        # Without its sign, a gap comes after every level.
+        # Read as unsigned, a gap's negative code comes after every level.
         unsigned = codes[columns].astype(np.int8, copy=False).view(np.uint8)
         for level, plane in enumerate(planes):
             bits = np.packbits(unsigned <= level, axis=1)
@@ -45,7 +45,7 @@ class Band:
 
 
 def sieve_bands(left: Band, right: Band, chords: np.ndarray, device: Any) -> tuple[np.ndarray, int]:
-    """Return the promising pairs [pair, 2] as places in the bands, and count untestable ones."""
+    """Return the promising pairs [pair, 2] as places in the bands, and how many are untestable."""
     from ctgpu._engine.compiling import Runner
 
     runner, is_one_band = Runner(device), left.columns[0] == right.columns[0]
@@ -66,7 +66,7 @@ def sieve_bands(left: Band, right: Band, chords: np.ndarray, device: Any) -> tup
 
 
 def tables_of(left: Band, right: Band, places: np.ndarray) -> Tables:
-    """Count a few pairs [pair, 2] of places on the host, with every level in its place."""
+    """Count the tables of a few pairs `places` [pair, 2] on the host. Empty levels are kept."""
     corners = np.zeros((len(places), len(left.planes) + 1, len(right.planes) + 1), np.int64)
     step = max(_WORDS_AT_ONCE // right.planes[:, 0].size, 1)
     for start in range(0, len(places), step):
@@ -83,7 +83,7 @@ def _tile_by_tile(
 ) -> np.ndarray:
     from ctgpu._kernels.sieving import sieve_tiles
 
-    # A few sizes of argument serve any bands.
+    # Round the arguments up to one of a few sizes, so that few programs serve all bands.
     room = _LEAST_WORDS
     while (
         room < max(len(band.planes) * band.planes.shape[2] for band in (left, right)) * MOST_COLUMNS
@@ -121,7 +121,7 @@ def _side_by_side(
     from ctgpu._kernels.sieving import Around, Sums, add_cell, add_shared_bits
 
     def on_device(planes: np.ndarray, width: int) -> list[list[Any]]:
-        """By level and step."""
+        """Send the planes to the device, as nested lists [level][step] of arrays [word, column]."""
         by_word = padded(planes.swapaxes(0, 1), width).transpose(1, 2, 0)
         steps = np.ascontiguousarray(by_word).reshape(len(planes), -1, _WORDS_PER_STEP, width)
         return runner.send([list(plane) for plane in steps])

@@ -1,4 +1,4 @@
-"""Sort tables into the few classes that each have their own compiled programs."""
+"""Sort tables into a few classes by size. Each class needs separate compiled programs."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +11,8 @@ from ctgpu._tables.margins import standard_design
 from ctgpu._tables.ragged import Tables, group_by
 
 _N_LIMITS = np.array([SMALL_N, EXACT_PRODUCTS_N, MAX_N])
-# A class sets the size of buffers, not the work, so the first one is wide enough for most jobs.
+# A class sets the size of buffers, not the amount of work. So the first class can be large enough
+# for most jobs.
 _CELL_LIMITS = 2 ** np.arange(14, 42, 3)
 
 

@@ -1,4 +1,4 @@
-"""Cut a batch into lists of tables that fit the fixed lengths of a kernel's arguments."""
+"""Cut a `Batch` into lists of tables that fit the fixed lengths of a kernel's arguments."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,14 +14,14 @@ _LEAST_TARGET_CELLS = 2**17
 
 
 class Listing(NamedTuple):
-    tables: slice  # of the whole batch
+    tables: slice  # where these tables lie in the whole `Batch`
     batch: Batch
     listed: TableList
     asked: Thresholds | Targets
 
 
 def listings(whole: Batch, asked: Thresholds | Targets) -> Iterator[Listing]:
-    """Halve the batch until its tables, their levels and any targets for their cells all fit."""
+    """Halve `whole` until each list's tables, levels and targets for cells fit the arguments."""
     spec, count = whole.spec, len(whole.keys)
     levels, cells = 2 * spec.cells, max(spec.cells, _LEAST_TARGET_CELLS)
     waiting = [slice(0, count)]

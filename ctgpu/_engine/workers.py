@@ -1,4 +1,4 @@
-"""Where jobs run: on this machine's devices. `cluster` has the other place."""
+"""Run jobs on this machine's devices. `cluster.py` runs them on a Dask cluster instead."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -13,14 +13,14 @@ from ctgpu._support.threads import is_one_job, on_threads
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
-# The least and most estimated seconds of one CPU core in a task. The most bounds the wait for
-# Ctrl-C and for a checkpoint.
+# The least and most work in a task, in estimated seconds of one CPU core. The upper limit bounds
+# the wait for Ctrl-C and for a checkpoint.
 _CPU_TASK_SECONDS = (0.02, 0.2)
 ACCELERATOR_TASK_SECONDS = (5.0, 20.0)
 
 
 class Workers(Protocol):
-    device: Any  # as the caller gave it, until it is settled
+    device: Any  # the caller's argument, until `settle` chooses a device
 
     @property
     def local_device(self) -> Any:
@@ -30,7 +30,7 @@ class Workers(Protocol):
         """Choose the device for a job, if the caller left that open. The first choice stands."""
 
     def task_seconds(self, seconds: float) -> float:
-        """The share of this much work of one CPU core that one task should take."""
+        """How many of a job's `seconds` of work for one CPU core should go into each task."""
 
     def map(
         self, work: Callable[[Job, Any], Result], jobs: Iterable[Job]
@@ -40,7 +40,7 @@ class Workers(Protocol):
     def map_on_host(
         self, work: Callable[[Job], Result], jobs: Iterable[Job]
     ) -> Iterator[tuple[Job, Result]]:
-        """The same for work that needs no device, and so need not wait for JAX to start."""
+        """Like `map`, for work that needs no device and so need not wait for JAX to start."""
 
 
 @dataclass(frozen=True)

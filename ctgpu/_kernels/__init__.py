@@ -1,1 +1,1 @@
-"""The functions that get compiled, the samplers in them, and what they are told."""
+"""The functions that get compiled, with their samplers and the types of their inputs."""

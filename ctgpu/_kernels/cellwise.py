@@ -1,4 +1,4 @@
-"""The law of one cell given those before it in reading order, so that any n costs the same."""
+"""The law of a cell given the cells before it in reading order. Any n costs the same to draw."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ class Line(NamedTuple):
 
 
 class Drawn(NamedTuple):
-    """Sums of the null table's cells that come before this one."""
+    """Sums of the null table's cells that come before the cell being drawn."""
 
     corner: Array  # above and to the left
     above: Array  # in its column
@@ -23,9 +23,10 @@ class Drawn(NamedTuple):
 
 
 def cell_law(fixed: str, n: Array, row: Line, column: Line, drawn: Drawn) -> laws.Law:
-    """Fixed columns are fixed rows of the transposed table."""
+    """Return the cell's law. To fix the columns, pass the transposed table with fixed rows."""
     if fixed == "both":
-        # Patefield (1981): the rest of the row is drawn from what the block from here on holds.
+        # Patefield (1981): the rest of the row is drawn from the observations that lie in this row
+        # or below it, and in this column or to its right.
         block = row.total + row.later + column.total + column.later - n + drawn.corner
         return laws.hypergeometric(row.total - drawn.left, column.total - drawn.above, block)
     if fixed == "rows":

@@ -7,8 +7,9 @@ cell follows from the four corners around it:
             0 4 | 4                0 1 3
                                    0 1 7
 
-With both margins fixed, only the inner corners differ between draws, here the one 1. Those that do
-are stored in a buffer [slot, draw], row after row, each row padded to whole chunks.
+With both margins fixed, only the inner corners differ between draws. In the example, the only inner
+corner is the 1 in the centre. The corners that differ are stored in a buffer [slot, draw], row
+after row, with each row padded to whole chunks.
 """
 
 from collections.abc import Callable
@@ -30,7 +31,7 @@ FIRST_SLOT = CHUNK
 
 @dataclass(frozen=True)
 class Grid:
-    """The corners of one listed table or, if its fields are arrays, of one table in each lane.
+    """The corners of one listed table or, if `table` holds arrays, of one table in each lane.
 
     Rows and columns count from 0 in sorted order. Results end with an axis for the draws.
     """
@@ -48,7 +49,7 @@ class Grid:
 
     @property
     def chunks(self) -> Array:
-        """In a row of stored corners."""
+        """The number of chunks in a row of stored corners."""
         return (self.drawn_shape[1] + CHUNK - 1) // CHUNK
 
     @property
@@ -73,7 +74,7 @@ class Grid:
         return at(corners, self._slot_or_zero(i, j))
 
     def sorted_place(self, i: Array, j: Array) -> tuple[Array, Array]:
-        """From a cell's place with the levels in their observed order."""
+        """Convert a cell's row and column from the observed order of levels to the sorted order."""
         places = self.listed.places
         return at(places, self.table.rows + i), at(places, self.table.columns + j)
 
@@ -82,7 +83,7 @@ class Grid:
     ) -> tuple[Array, Array, Array]:
         """Return a cell's count, and the totals of its row and column, in each null table.
 
-        All that is the same for every draw passes through `settle`.
+        `settle` is applied to the intermediate values that are the same for every draw.
         """
         height, width = self.drawn_shape
 

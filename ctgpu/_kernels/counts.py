@@ -15,14 +15,15 @@ from ctgpu._support.numerics import Array
 from ctgpu._support.streams import substream, uniform, uniform_from_half
 
 UNFINISHED = -1.0
-# By the number of cells in a law. With four, more steps between rescalings could overflow.
+# The steps between rescalings, by the number of cells in a law. With four cells, more steps could
+# overflow.
 _UNROLLED_STEPS = {1: 12, 2: 12, 4: 6}
 # A narrow law has less than 1e-16 of its mass further than this from its mode.
 _MAX_STEPS = 120
 
 
 def draw_count(streams: Array, law: Law, small: bool, apart: Apart) -> Array:
-    """Draw one count per stream, and loop no longer than these draws need, as a CPU can.
+    """Draw one count per stream, on a CPU, where loops can stop once all draws are finished.
 
     Arrays are [draw], and counts are whole float64 numbers. `small` promises that n is at most
     `SMALL_N`.
@@ -45,7 +46,10 @@ def _unchanged(counts: Array) -> Array:
 def _repeat(
     times: int | None, going: Callable[[Any], Array], step: Callable[[Any], Any], state: Any
 ) -> Any:
-    """Spare steps leave finished draws alone, so both kinds of loop end alike."""
+    """Repeat `step` a fixed number of `times` or, if that is None, while `going` holds.
+
+    A step leaves finished draws alone, so both kinds of loop give the same result.
+    """
     if times is None:
         return lax.while_loop(going, step, state)
     return fold(times, lambda _, state: step(state), state)
@@ -56,9 +60,10 @@ def invert(
 ) -> Array:
     """Fill in the `counts` whose law is narrow.
 
-    Subtract P(mode), P(mode + 1), P(mode − 1), … from a uniform until it runs out. `left` is what
-    remains of the uniform or, once that has run out, minus the number of values passed. One array
-    for both, because XLA computes each output of a loop body separately.
+    Subtract P(mode), P(mode + 1), P(mode − 1), … from a uniform number until it runs out. `left` is
+    what remains of that number. Once the number has run out, `left` is minus the count of values
+    passed. One array serves both purposes, because XLA computes each output of a loop body
+    separately.
     """
     wanted = (law.variance > 0) & (law.variance < WIDE_VARIANCE)
     mode = jnp.broadcast_to(law.mode, streams.shape)
@@ -110,7 +115,7 @@ def proposal(u: Array) -> tuple[Array, Array]:
 
 
 def envelope(sd: Array) -> tuple[Array, Array]:
-    """Return the scale of z, and a bound on the mass of k over the density within ½ of k.
+    """Return the scale of z, and a bound on P(k) over the proposal's density within ½ of k.
 
     Skewness is at most 1 / sd, which the Poisson law attains. The tests check the bound.
     """
@@ -127,7 +132,8 @@ def reject(
 ) -> Array:
     """Fill in the `UNFINISHED` counts whose law is wide, by transformed rejection (Hörmann 1993).
 
-    With a number of `attempts`, some may stay unfinished, for a call from a later `first` attempt.
+    If `attempts` is given, some counts may stay unfinished. Another call with a later `first`
+    attempt continues them.
     """
     wanted = (law.variance >= WIDE_VARIANCE) & (counts < 0)
     sd, log_mass = jnp.sqrt(law.variance), masses.by_series(law)
@@ -136,7 +142,8 @@ def reject(
     ceiling = height * math.sqrt(2 * math.pi) * sd / (2 * scale)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        # In short passes, since a CPU overlaps the draws only if each takes few instructions.
+        # The work is cut into short passes, since a CPU overlaps the draws only if each draw takes
+        # few instructions.
         index, counts = state
         bits = apart(lambda: substream(streams, index))
         z, slope = proposal(2 * uniform_from_half(bits >> 32) - 1)

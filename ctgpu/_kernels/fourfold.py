@@ -1,8 +1,9 @@
 """The kernel of exact tests for 2×2 tables, many side by side.
 
-Given its margins, such a table is its first cell k, and P(k + 1) / P(k) is a ratio of four counts.
-So from the likeliest k, the kernel steps outwards both ways with a weight that is proportional to
-P(k). It scores each table on the way, and adds its weight to the total and to the tails it is in.
+Given the margins, the first cell k decides a 2×2 table, and P(k + 1) / P(k) is a ratio of four
+counts. The kernel starts at the likeliest k and steps outwards both ways, with a weight that is
+proportional to P(k). It scores each table on the way. It adds the table's weight to the total, and
+to each tail that holds the table.
 
 With first row and column totals of 2 and 2, and n = 4, the weights of k = 0, 1, 2 are ¼, 1, ¼.
 
@@ -36,7 +37,7 @@ class Fourfold(NamedTuple):
     column: Array
     n: Array
     peak: Array  # the k to start from
-    reach: Array  # the steps that it needs
+    reach: Array  # the steps that the table needs in each direction
     low: Array  # [block, score, table]: from here to `high` is a tie
     high: Array
 

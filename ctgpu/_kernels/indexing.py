@@ -14,7 +14,10 @@ State = TypeVar("State")
 
 
 def fold(count: Array, step: Callable[[Array, State], State], state: State) -> State:
-    """Run `step(i, state)` for i below `count`, which an accelerator must know as it compiles."""
+    """Run `step(i, state)` for each i below `count`.
+
+    On an accelerator, `count` must be known at compile time.
+    """
     stop = np.int32(count) if isinstance(count, int) else count.astype(jnp.int32)
     return cast(State, lax.fori_loop(np.int32(0), stop, step, state))
 
@@ -55,7 +58,8 @@ def count_true(mask: Array) -> Array:
 def sum_by_halves(terms: Array, axis: int) -> Array:
     """Add up along an axis whose length is a power of 2, in the same order on every device.
 
-    XLA hands a large plain sum to a CPU library, which a kernel in one piece cannot call.
+    XLA hands a large plain sum to a CPU library. A kernel that is compiled into one native function
+    cannot call that library.
     """
     while terms.shape[axis] > 1:
         terms = jnp.add(*jnp.split(terms, 2, axis=axis))
@@ -69,7 +73,9 @@ def anywhere(mask: Array) -> Array:
 def once(compute: Callable[[], State], always: Array) -> State:
     """Keep XLA's CPU compiler from repeating `compute` in each of its users.
 
-    It drops barriers before it fuses, but keeps a branch on what it cannot see to hold `always`.
+    The compiler drops optimisation barriers before it fuses operations, but it keeps branches. So
+    `compute` goes in a branch on `always`, which must be true in a way that the compiler cannot
+    see.
     """
     shapes = jax.eval_shape(compute)
     return cast(State, lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, shapes)))

@@ -1,4 +1,4 @@
-"""What a kernel is told, as plain data. Planning needs these and no JAX.
+"""The inputs of the kernels, as plain data, so that planning can use them without JAX.
 
 A kernel gets a list of tables by their margins, and works out every index of a cell itself. Lists
 are padded to a few fixed lengths, so that a compiled program serves any data.
@@ -13,8 +13,8 @@ from ctgpu._support.limits import EXACT_PRODUCTS_N, SMALL_N
 from ctgpu._support.numerics import Array
 
 Sampler: TypeAlias = Literal["urn", "cellwise"]
-# What becomes of the null tables: they are compared with the observed one, or their scores or their
-# counts are added to some sums, draw by draw.
+# What a kernel does with the null tables. It either compares them with the observed table, or adds
+# their scores or their counts to a separate sum for each draw.
 Output: TypeAlias = Literal["exceedances", "scores", "counts"]
 
 # Draws side by side. The first round of adaptive draws fills one block.
@@ -23,9 +23,10 @@ BLOCK = 128
 CHUNK = 4
 # The chains of splitting that move side by side.
 PARTICLES = 64
-# What the sieve makes of a pair.
+# The marks that the sieve can give a pair.
 SET_ASIDE, PROMISING, UNTESTABLE = range(3)
-# Seeded. The draws in one pass of importance sampling, and the laws that they come from.
+# The draws in one pass of importance sampling, and the number of laws that they come from. Changing
+# either number changes seeded results.
 DRAWS_PER_PASS, PROPOSALS = 4096, 4
 
 
@@ -35,11 +36,11 @@ class KernelSpec:
 
     fixed: str
     largest_n: int = 0  # no table has more observations
-    cells: int = 0  # nor more cells
+    cells: int = 0  # no table has more cells
     scores: tuple[str, ...] = ()
     random_ties: bool = False
     output: Output = "exceedances"
-    long_round: bool = False  # whether its only round fills blocks of twice the width
+    long_round: bool = False  # whether the only round of draws fills blocks of twice the width
 
     @property
     def small(self) -> bool:
@@ -67,11 +68,11 @@ class KernelSpec:
 class Listed(NamedTuple):
     """Tables to draw. Arrays are [table]."""
 
-    rows: Array  # where the side starts among the `ends`
+    rows: Array  # where the table's row totals start in `TableList.ends`
     columns: Array
     heights: Array
     widths: Array
-    keys: Array  # uint64: with its number, a key decides a draw
+    keys: Array  # uint64: the key and a draw's number together decide the draw
 
 
 class TableList(NamedTuple):
@@ -83,12 +84,13 @@ class TableList(NamedTuple):
 class Walks(NamedTuple):
     """How the urn serves each table of a list. Arrays are [table].
 
-    A *strip* is a run of tables with one key and the same column totals. Its first table walks
-    through the urn, and keeps a snapshot after every `strides` observations for all of them.
+    A *strip* is a run of tables with the same key and the same column totals. The strip's first
+    table walks through the urn, and keeps a snapshot after every `strides` observations. All tables
+    of the strip use these snapshots.
     """
 
-    ranks: Array  # the observations to draw first, or 0 if those of the table before still hold
-    lengths: Array  # the observations to walk first, or 0 within a strip
+    ranks: Array  # how many ranks to draw first, or 0 to reuse the previous table's ranks
+    lengths: Array  # how many observations to walk first, or 0 after a strip's first table
     strides: Array
 
 
@@ -102,11 +104,11 @@ class Thresholds(NamedTuple):
 
 
 class Targets(NamedTuple):
-    """Which sums each table adds to. They have a row for each block of draws and each target."""
+    """Which sums each table adds to. The sums have a row for each block of draws and target."""
 
-    firsts: Array  # [table]: the target of its first score, or its first entry among `cells`
+    firsts: Array  # [table]: the first score's target, or the table's first entry in `cells`
     cells: Array  # [cell]: targets for counts, in reading order with levels as observed
-    count: Array  # of the targets
+    count: Array  # the number of targets
 
 
 class Draws(NamedTuple):
@@ -117,7 +119,7 @@ class Draws(NamedTuple):
 
 
 class Level(NamedTuple):
-    """The tables of a level of splitting: those above `high`, and a share of those tied there."""
+    """A level of splitting: the tables that score above `high`, and a share of the tied tables."""
 
     low: Array
     high: Array
@@ -127,8 +129,8 @@ class Level(NamedTuple):
 class Chains(NamedTuple):
     """Markov chains for splitting. A *lane* holds `PARTICLES` tables with the same margins.
 
-    Every lane has `pitch` rows in the arrays that go by cell. Its cells are in reading order with
-    the shorter side across, and stratum after stratum.
+    Every lane has `pitch` rows in the arrays that are indexed by cell. A lane's cells come stratum
+    after stratum. Each stratum is in reading order, with its shorter side across.
     """
 
     facts: Array  # [cell, 5]: its row's, column's and stratum's total and the stratum's shape
@@ -136,12 +138,12 @@ class Chains(NamedTuple):
     keys: Array  # [lane]
     level: Level  # [lane]
     move_counts: Array  # [lane]: the moves of the whole level
-    lanes: Array  # how many are real
+    lanes: Array  # the number of lanes that are not padding
     pitch: Array
 
 
 class Moves(NamedTuple):
-    """Some of a level's moves: `count` for each lane, lane after lane, from number `first` on."""
+    """`count` of a level's moves for each lane, from move `first` on, listed lane after lane."""
 
     blocks: Array  # [move, 4]: the cells of one diagonal, then of the other
     strides: Array  # [move]: as `swaps.propose` takes them
@@ -177,5 +179,6 @@ class ProposedCell(NamedTuple):
     row_total: Array
     column_total: Array
     unplaced: Array  # the total of this row and all later ones
-    # [..., proposal, 5]: a logistic scale s, 1/s, exp(−½/s), exp(½/s), and the gap of the last two
+    # [..., proposal, 5]: a logistic scale s, 1/s, exp(−½/s), exp(½/s), and the difference between
+    # the last two
     laws: Array

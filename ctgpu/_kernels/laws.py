@@ -34,7 +34,7 @@ class Law:
 
     @property
     def mode(self) -> Array:
-        """A likeliest value, or one beside it, that is possible whatever rounding does."""
+        """The mode or a value next to it. Rounding cannot make the result an impossible count."""
         k = jnp.floor(self.rough_mode)
         for offset in self.rising:
             k = jnp.maximum(k, -offset)
@@ -65,10 +65,11 @@ def hypergeometric(row: Array, column: Array, n: Array) -> Law:
 
 
 def binomial(trials: Array, success: Array, failure: Array) -> Law:
-    """Successes in `trials` at odds `success` : `failure`, which spares us rounding in 1 − p."""
+    """Successes in `trials` at odds `success` : `failure`. Odds avoid the rounding in 1 − p."""
     total = jnp.where(success + failure > 0, success + failure, 1.0)
     p, q = success / total, failure / total
-    # Taken here, outside the sampler's branches: within one, XLA would repeat them for each draw.
+    # The logarithms are taken outside the sampler's branches. Inside a branch, XLA would compute
+    # them again for each draw.
     log_p, log_q = jnp.log(p), jnp.log(q)
     return Law(
         rising=(0.0,),

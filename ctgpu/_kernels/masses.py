@@ -1,6 +1,6 @@
-"""Three ways to work out P(k) for a `Law`, each fastest or most precise in its own range.
+"""Three ways to work out P(k) for a `Law`. Each is the fastest or most precise in some range.
 
-Each returns a function of k, so that a rejection loop pays for the margins only once.
+Each way returns a function of k, so that a rejection loop pays for the margins only once.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from ctgpu._kernels.laws import Law
 from ctgpu._support.numerics import Array, deviance, log_factorials, polynomial, stirling_factor
 
 Mass: TypeAlias = Callable[[Array], Array]
-# Computes a value in a pass of its own.
+# Computes a value in a separate pass, which XLA does not fuse with the code that uses the value.
 Apart: TypeAlias = Callable[[Callable[[], Array]], Array]
 
 WIDE_VARIANCE = 144.0
@@ -41,7 +41,7 @@ def by_saddle_point(law: Law) -> Mass:
 
 
 def by_series(law: Law) -> Mass:
-    """Return ln P(k) less a constant, which is about that of the normal law, −ln √(2π variance).
+    """Return ln P(k) minus a constant. The constant is about the normal law's −ln √(2π variance).
 
     For a variance of `WIDE_VARIANCE` or more, and k within `CENTRAL_SDS` of the mean. The error
     in P(k) is absolute rather than relative, which is all that a sampler needs.

@@ -1,7 +1,8 @@
-"""The kernels of splitting: move tables about while their scores stay within a level.
+"""The kernels of splitting, which move tables at random while their scores stay within a level.
 
-Both take particles as counts [cell, particle] and states [lane, k, particle], and return them
-moved. A state is the score or, where strata are pooled, k numbers whose squares add up to it.
+Both kernels take particles as counts [cell, particle] and states [lane, k, particle], and return
+the moved particles. A state is the score or, where strata are pooled, k numbers whose squares add
+up to the score.
 """
 
 from collections.abc import Callable
@@ -24,7 +25,7 @@ Particles: TypeAlias = tuple[Array, Array]
 
 
 def move_in_turn(spec: KernelSpec, particles: Particles, chains: Chains, moves: Moves) -> Particles:
-    """For a CPU: one lane after the other, each for as many moves as it has."""
+    """For a CPU: move one lane after another. Each lane makes only the moves that it needs."""
 
     def write(counts: Array, rows: Array, cells: Array) -> Array:
         for row, values in zip(rows, cells, strict=True):
@@ -53,7 +54,7 @@ def move_in_turn(spec: KernelSpec, particles: Particles, chains: Chains, moves: 
 def move_together(
     spec: KernelSpec, particles: Particles, chains: Chains, moves: Moves
 ) -> Particles:
-    """For an accelerator: all lanes side by side, each for its full share of the list of moves."""
+    """For an accelerator: move all lanes side by side, each through all its listed moves."""
     lanes, row_count = jnp.arange(len(chains.keys), dtype=jnp.int32), len(chains.facts)
 
     def write(counts: Array, rows: Array, cells: Array) -> Array:
@@ -71,7 +72,7 @@ def move_together(
         view = PageView(spec, n[:, None].astype(float), (height, width), cells, groups - place)
         return at(view.scores()[0], lanes * per_lane)
 
-    # Here XLA had best fuse all it can, since a move is over before a launch has paid.
+    # Let XLA fuse all that it can, since a move is too short to repay the cost of extra launches.
     mover = _Mover(spec, chains, moves, lanes, write, rescore, lambda compute: compute())
     return fold(len(moves.strides) // len(lanes), mover.move, particles)
 
@@ -122,7 +123,8 @@ class _Mover:
             kept = swaps.accepts(cells, stride, bits, proposal, favour, self._spec.small, apart)
             kept &= self._score(after) > self._level.low
             kept &= (number < at(chains.move_counts, self._lane))[..., None]
-            # One array for the verdict and the state, since XLA would work out each on its own.
+            # One array holds both the verdict and the state, with NaN for a rejected move. XLA
+            # would compute two arrays separately.
             return jnp.where(kept[..., None, :], after, jnp.nan)
 
         verdict = apart(judged)

@@ -1,8 +1,9 @@
 """The kernels with which an accelerator resamples a list of tables: a page at a time.
 
-A *page* is as many tables, side by side, as fill arrays of a fixed length. No loop depends on the
-data, so no kernel waits for the host, which repeats a call wherever a CPU would loop longer.
-A sampler leaves a page's corners in a buffer, and `use_page` scores them or adds them up.
+A *page* holds as many tables, side by side, as fill arrays of a fixed length. No loop depends on
+the data, so no kernel waits for the host. Wherever a CPU would loop for longer, the host repeats a
+call. A sampler leaves a page's corners in a buffer, and `use_page` then scores the null tables or
+adds them up.
 """
 
 from typing import NamedTuple
@@ -26,7 +27,7 @@ ATTEMPTS_PER_CALL = 9
 
 
 class Needs(NamedTuple):
-    """How much of each kind of work a list has before each table. Arrays are [table + 1]."""
+    """Running totals of the work that comes before each table of a list. Arrays are [table + 1]."""
 
     walks: Array  # chunks of column boundaries to walk: those of each strip
     chunks: Array  # of stored corners
@@ -46,8 +47,8 @@ class _Lanes(NamedTuple):
     """What each lane of a page works on. Arrays are [lane]."""
 
     table: Array
-    block: Array  # spare lanes have one beyond the page's
-    place: Array  # among its table's pieces of work
+    block: Array  # in a spare lane, a number beyond the page's last block
+    place: Array  # the number of the lane's piece of work within its table
 
 
 def _deal(needs: Array, page: Page, lanes: int) -> _Lanes:
@@ -62,7 +63,7 @@ def _deal(needs: Array, page: Page, lanes: int) -> _Lanes:
 
 
 def _first_lane(needs: Array, page: Page, table: Array, block: Array) -> Array:
-    """Undo `_deal`, for a table's first piece."""
+    """Return the lane to which `_deal` gives a table's first piece in this block."""
     before = at(needs, page.first)
     return block * (at(needs, page.end) - before) + at(needs, table) - before
 
@@ -78,7 +79,7 @@ def _numbers(page: Page, block: Array, width: int) -> Array:
 
 
 def _chunk_ends(grid: Grid, chunk: Array) -> Array:
-    """Return [boundary, lane, 1]."""
+    """Return the running column totals at a chunk's boundaries, as [boundary, lane, 1]."""
     boundaries = 1 + chunk * CHUNK + jnp.arange(CHUNK, dtype=jnp.int32)[:, None]
     return grid.column_end(boundaries).astype(jnp.int32)
 
@@ -91,14 +92,16 @@ def _ranks(streams: Array, n: Array, position: Array) -> list[Array]:
 
 
 def _remove(below: list[Array], ranks: list[Array]) -> list[Array]:
-    # As outputs of one launch, a chunk's boundaries share the making of each rank.
+    # The barrier makes a chunk's boundaries the outputs of one launch, so each rank is computed
+    # only once for all of them.
     return lax.optimization_barrier([urn.remove(boundary, ranks) for boundary in below])
 
 
 class Walked(NamedTuple):
     """Snapshots [snapshot × boundary × lane, draw] hold the observations below each boundary.
 
-    Snapshot k is from after k × `stride` have left the urn or, until then, from where the walk is.
+    Snapshot k is taken after k × `stride` observations have left the urn. While the walk is on its
+    way to that point, the snapshot holds the walk's current state.
     """
 
     page: Page
@@ -139,7 +142,7 @@ def read_snapshots(
 ) -> Array:
     """Go from the last snapshot before each row's end towards that end, by one `step` more.
 
-    `page` is part of what was walked. A lane is a chunk of corners.
+    `page` holds some of the tables that were walked. A lane is a chunk of corners.
     """
     (_, walk_lanes, stride), width = walked, snapshots.shape[1]
     lanes = _deal(needs.chunks, page, (len(corners) - FIRST_SLOT) // CHUNK)
@@ -167,14 +170,14 @@ def read_snapshots(
 class Filling(NamedTuple):
     """A step of drawing a page's cells.
 
-    Each table has `fronts` lanes, which take its rows in turn. Each is one cell behind the lane
-    before it, so that the cells above its own are drawn by then.
+    Each table has `fronts` lanes, which take the table's rows in turn. Each lane stays one cell
+    behind the lane before it, so the cells above a lane's current cell have already been drawn.
     """
 
     fronts: Array
     step: Array
     goes_on: Array  # whether an earlier call has begun this step
-    attempt: Array  # the first one of rejection to make
+    attempt: Array  # the number of the first attempt at rejection in this call
 
 
 def fill_cells(
@@ -187,9 +190,10 @@ def fill_cells(
     page: Page,
     filling: Filling,
 ) -> tuple[Array, Array]:
-    """Draw a cell in each lane, where its law is `wide` or else where it is narrow.
+    """Draw the lanes' cells that have a wide law if `wide` is true, or else a narrow law.
 
-    Other corners are left `UNFINISHED` for another call. Also return whether there are any.
+    The corners of the other cells stay `UNFINISHED` for another call. Return the corners, and
+    whether any corner is unfinished.
     """
     turn, front = jnp.divmod(jnp.arange(lane_count, dtype=jnp.int32), filling.fronts)
     block, table = jnp.divmod(turn, page.end - page.first)
@@ -229,7 +233,8 @@ def use_page(
 ) -> Array:
     """Add to exceedances [table, score], or to sums [row, draw] for `Targets`.
 
-    `draws` are all that are added to `sums`. A lane is a group of cells.
+    `draws` covers all the draws that are added to `sums`, not only this page's. A lane is a group
+    of cells.
     """
     lanes = lax.optimization_barrier(_deal(needs.groups, page, group_count))
     grid, width = _grid(spec.fixed, listed, needs, page, lanes), corners.shape[1]

@@ -11,8 +11,8 @@ def count_shared_bits(
 ) -> Array:
     """Count the bits set in both `left` and `right`, which are uint64 [step, word, level].
 
-    Each step adds to its target among the `totals` [target, left level, right level]. Past the
-    first `steps`, all bits must be 0.
+    Each step adds its counts to the entry of `totals` [target, left level, right level] that
+    `targets` names. `steps` is the number of real steps. In any later step, all bits must be 0.
     """
     if side_by_side:
         shared = lax.population_count(left[..., None] & right[:, :, None])

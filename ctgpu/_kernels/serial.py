@@ -3,7 +3,7 @@
 For each block of draws and each table:
 
 1. a sampler leaves the null tables' corners in the workspace;
-2. these become counts, cell by cell;
+2. the corners become counts, cell by cell;
 3. the counts are scored and compared with the observed table, or added to some sums.
 
 Only the draws of a block are side by side, so the work stays in the cache and nothing is padded.
@@ -39,7 +39,7 @@ STEP = 8
 class Workspace(NamedTuple):
     corners: Array  # [slot, draw]
     counts: Array  # [cell, draw]
-    totals: Array  # [cell, 2, draw]: of its row and column; one for all draws if they are fixed
+    totals: Array  # [cell, 2, draw]: row and column totals, for just one draw if they are fixed
     ranks: Array  # [observation, draw]
     snapshots: Array  # [snapshot of a chunk, boundary, draw]: the observations still below it
 
@@ -55,7 +55,8 @@ def resample_list(
 ) -> tuple[Workspace, Array]:
     """Draw the first `count` tables, by the urn if there are `walks`, and else cell by cell.
 
-    The second buffer is added to: exceedances [table, score], or sums [row, draw] for `Targets`.
+    The results are added to the second buffer. That buffer holds exceedances [table, score], or
+    sums [row, draw] if `asked` is `Targets`.
     """
     width, always = spec.width, count > 0
 
@@ -92,7 +93,8 @@ def _fill_cells(
 
     def fill(number: Array, corners: Array) -> Array:
         i, j = jnp.divmod(number, width)
-        # Read apart from the writing, or XLA would copy the whole buffer to do both at once.
+        # Read in a separate pass from the write. To do both at once, XLA would copy the whole
+        # buffer.
         drawn = once(lambda: grid.drawn_before(corners, i, j), always)
         streams = once(lambda: grid.cell_streams(i, j, numbers), always)
         count = draw_count(streams, grid.law(drawn, i, j), spec.small, partial(once, always=always))
@@ -105,7 +107,7 @@ def _fill_cells(
 def _walk_urn(
     space: Workspace, grid: Grid, walk: Walks, numbers: Array, always: Array
 ) -> Workspace:
-    """Draw ranks and take snapshots if this table must, and go on from those to its rows' ends."""
+    """Draw ranks and take snapshots if `walk` asks, then walk from snapshots to each row's end."""
     ranks = _draw_ranks(space.ranks, grid, walk.ranks, numbers, always)
     chunks, dtype = grid.chunks, space.snapshots.dtype
 
@@ -114,7 +116,7 @@ def _walk_urn(
         return part(grid.listed.ends, first, CHUNK).astype(dtype)[:, None]
 
     def ranks_of(step: Array) -> list[Array]:
-        # One slice for each, since XLA would copy out a slice that has several users.
+        # Take a slice for each observation, since XLA would copy a slice that has several users.
         return [at(ranks, step * STEP + k) for k in range(STEP)]
 
     def advance(below: Array, first: Array, steps: Array) -> Array:
@@ -124,7 +126,8 @@ def _walk_urn(
         return fold(steps, step, below)
 
     def take_snapshot(place: Array, snapshots: Array) -> Array:
-        # Chunk after chunk for each stretch of the walk, while its ranks are in the cache.
+        # All chunks cover one stretch of the walk in turn, while the stretch's ranks are in the
+        # cache.
         (number, chunk), steps = jnp.divmod(place, chunks), walk.strides // STEP
         below = jnp.where(number > 0, at(snapshots, jnp.maximum(place - chunks, 0)), ends_of(chunk))
         below = advance(below, (number - 1) * steps, jnp.where(number > 0, steps, 0))
@@ -160,7 +163,7 @@ def _draw_ranks(ranks: Array, grid: Grid, count: Array, numbers: Array, always: 
             first, second = urn.two_ranks(streams, pair.astype(jnp.uint32), n)
             return first | (second << 32)
 
-        # As one array, or XLA would work out the hash once for each half.
+        # Both ranks go in one array, or XLA would work out their hash twice.
         both = once(packed, always)
         return put(put(ranks, both[None], 2 * pair), (both >> 32)[None], 2 * pair + 1)
 

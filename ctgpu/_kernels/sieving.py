@@ -1,8 +1,8 @@
 """The kernels of the sieve: count two bands of columns against each other, and mark each pair.
 
-A column is a *plane* of bits for each level, set in the rows of this level or an earlier one.
-So the bits that two planes share are a corner of the pair's table, as in `corners.py`, and the last
-planes give its margins. No table leaves the device.
+A column is stored as a *plane* of bits for each level. A row's bit is set if the row has that level
+or an earlier level. So the number of bits that two planes share is a corner of the pair's table, as
+in `corners.py`. The last plane of each column gives the margins. No table leaves the device.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ class Sums(NamedTuple):
 
 
 def _shared_bits(left: Array, right: Array) -> Array:
-    """From words [word, column] of both sides."""
+    """Count the shared bits [left column, right column] of two arrays [word, column]."""
     counts = (
         lax.population_count(one[:, None] & other) for one, other in zip(left, right, strict=True)
     )
@@ -40,7 +40,8 @@ def _added(sums: Any, terms: Any) -> Any:
 
 
 def _marks(sums: Sums, n: Array, chords: Array) -> Array:
-    # USP needs four observations, which the host sees to.
+    # USP needs four observations. A pair with fewer passes the sieve, so that the host deals with
+    # it.
     passes = n < 4
     for value, dof in approximations(*sums, n):
         passes |= value >= reduce(jnp.minimum, (start + slope * dof for start, slope in chords.T))
@@ -53,7 +54,7 @@ def sieve_tiles(
 ) -> Array:
     """For a CPU: fill in marks [left tile, right tile, left column, right column], tile by tile.
 
-    Of one band with itself, the tiles below the diagonal are passed over.
+    When a band is sieved against itself, the tiles below the diagonal are skipped.
     """
     shape, always = marks.shape[2:], left.tiles > 0
     height, width, side = left.levels, right.levels, MOST_LEVELS + 1
@@ -62,7 +63,8 @@ def sieve_tiles(
         def count(number: Array, corners: Array) -> Array:
             i, j = jnp.divmod(number, width)
             down, across = one * height + i, other * width + j
-            # Against all rows of a column without gaps, a plane shares all its bits.
+            # In a column without gaps, the last plane has every row's bit set. Any other plane
+            # shares all its bits with that plane, so the corner needs no counting.
             is_all_right = (j == width - 1) & ~right.has_gaps
             is_all_left = (i == height - 1) & ~left.has_gaps & ~is_all_right
             known = is_all_right * at(left.totals, down)[:, None] + is_all_left * at(
@@ -127,7 +129,10 @@ def add_shared_bits(_nothing: None, so_far: Array, left: Array, right: Array) ->
 
 
 class Around(NamedTuple):
-    """The corners that give one cell of all pairs. Each pair of arrays is before it and after."""
+    """The corners that give one cell in the tables of all pairs of columns.
+
+    Each tuple holds the corner before the cell and the corner after it.
+    """
 
     above: tuple[Array, Array]
     below: tuple[Array, Array]
@@ -139,7 +144,7 @@ class Around(NamedTuple):
 def add_cell(
     buffers: tuple[Sums, Array], around: Around, i: Array, j: Array, chords: Array
 ) -> tuple[Sums, Array]:
-    """For an accelerator: add cell (i, j) to the sums. After the last cell, the marks hold."""
+    """For an accelerator: add cell (i, j) to the sums. The marks are valid after the last cell."""
     above, below, row, column = (after - before for before, after in around[:4])
     count, row, column, n = (
         whole.astype(float) for whole in (below - above, row, column, around.n)

@@ -1,7 +1,7 @@
 """One Metropolis–Hastings move on a 2×2 block, which keeps the margins and the null law.
 
 A block's cells are [4, ..., particle]: one diagonal, then the other. A move adds a *shift* to the
-first two and takes it from the others. No move has a loop, so all cost the same.
+first two cells and subtracts it from the other two. No move has a loop, so all moves cost the same.
 """
 
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from ctgpu._support.streams import substream, uniform
 
 
 def signs(cells: Array) -> Array:
-    """What a shift of 1 adds to each cell, in a shape that goes with theirs."""
+    """What a shift of 1 adds to each cell, in a shape that broadcasts against `cells`."""
     return jnp.array([1.0, 1, -1, -1]).reshape(4, *[1] * (cells.ndim - 1))
 
 
@@ -34,9 +34,10 @@ def _fraction(bits: Array) -> Array:
 def propose(cells: Array, strides: Array, bits: Array) -> Array:
     """Return a real number that rounds to the proposed first cell.
 
-    A stride of 0 draws afresh from Student's t on 2 degrees, whose heavy tails bring a table
-    back from anywhere. A positive one steps by up to that many standard deviations, and a negative
-    one does so from the cell's mirror image in its mean.
+    A stride of 0 draws afresh from Student's t on 2 degrees of freedom, whose heavy tails bring a
+    table back from anywhere. A positive stride steps from the current count by up to about that
+    many standard deviations. A negative stride takes such a step from the count's mirror image
+    about its mean.
     """
     law, u = _law(cells), _fraction(bits)
     scale = _scale(law)
@@ -63,7 +64,7 @@ def accepts(
     small: bool,
     apart: Apart,
 ) -> Array:
-    """Apply Hastings' rule, in squares to spare the roots. `favour` multiplies the odds."""
+    """Apply Hastings' rule, squared to avoid square roots. `favour` multiplies the odds."""
     law = _law(cells)
     # Spreading each count over the numbers that round to it makes the proposal's density exact.
     current = cells[0] + _fraction(bits >> 32) / 2

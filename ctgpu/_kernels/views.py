@@ -22,7 +22,7 @@ class Entry(NamedTuple):
     count: Array
     row_total: Array
     column_total: Array
-    row: Array  # its place, with the levels in their observed order
+    row: Array  # the cell's place, with the levels in their observed order
     column: Array
 
 
@@ -91,7 +91,7 @@ class SerialView(KernelView):
     ) -> None:
         """`cells` are counts [cell, draw], and their rows' and columns' totals [cell, 2, draw].
 
-        The table's are in reading order, from `first` on.
+        This table's cells are in reading order, from index `first` on.
         """
         self._first = first
         (self._height, self._width), (self._counts, self._totals) = shape, cells
@@ -109,7 +109,8 @@ class SerialView(KernelView):
         return fold(cells, lambda number, total: total + term(self._entry(number)), zero)
 
     def sum_components(self, term: Callable[[Component], Array]) -> Array:
-        # Components are symmetric, so the sums above are kept along the shorter side.
+        # Transposing a table leaves its components the same. So the lines run along the shorter
+        # side, which keeps the array of sums from earlier lines small.
         is_wide, zero = self._width > self._height, jnp.zeros(self._counts.shape[1])
         lines = jnp.maximum(self._height, self._width)
         places = jnp.minimum(self._height, self._width)
@@ -132,14 +133,15 @@ class SerialView(KernelView):
 class PageView(KernelView):
     """Many tables of any shapes side by side, for an accelerator.
 
-    Each table's cells are dealt out to consecutive *groups* of equal size. A sum goes over each
-    group, and then over a table's groups, which all get the total. So results are [group, draw].
+    Each table's cells are dealt out to consecutive *groups* of equal size. A sum goes first over
+    each group, and then over a table's groups. Every group gets its table's total, so results are
+    [group, draw].
     """
 
     def __init__(
         self, spec: KernelSpec, n: Array, shape: tuple[Array, Array], cells: Entry, leaders: Array
     ) -> None:
-        """`cells` are [member, group, draw], and `leaders` the first group of each one's table.
+        """`cells` are [member, group, draw]. `leaders` [group] names its table's first group.
 
         Spare cells have a row beyond their table's height.
         """
@@ -158,7 +160,7 @@ class PageView(KernelView):
         is_real, first = cells.row < self._height, members * self._leaders[:, None]
 
         def earlier(values: Array, line_start: Array, place: Array) -> Array:
-            """Lay the values out line after line, and add up those before each in its line."""
+            """For each value, add up the values that come before it in its row or column."""
             slots = jnp.where(is_real, line_start + place, members * groups)[..., 0]
             # In whole numbers, since sums over the whole page could round.
             laid_out = jnp.zeros((members * groups, draws), jnp.int64)

@@ -1,11 +1,13 @@
 """The kernels of importance sampling: draw tables from wide laws, and weigh them by the null law.
 
 A table is filled in reading order. Each cell is its mean given the cells before it, plus logistic
-noise, rounded and clipped to the counts that the margins still allow. In the last row and column
-they allow only one. A draw takes its scales from one of several proposals, and its weight is its
-null probability over the mean of its probabilities under all of them. Draw 0 is the observed table.
+noise, rounded and clipped to the counts that the margins still allow. In the last row and column,
+the margins allow only one count. A draw takes the scales of its noise from one of several
+proposals. The draw's weight is its null probability divided by its mean probability under all the
+proposals. Draw 0 is the observed table.
 
-All tables of a call have one shape, which is data, so one program serves every shape.
+All tables of a call have the same shape. The shape is passed as data, so one compiled program
+serves every shape.
 """
 
 from collections.abc import Callable
@@ -30,7 +32,8 @@ from ctgpu._support.streams import substream, uniform
 
 # The draws that a CPU takes side by side, whose state fits its fastest cache.
 _BLOCK = 256
-# Only an observed table far below any floor is less likely, and its weight must not be 0 / 0.
+# Keeps a weight from being 0 / 0. Only an observed table whose p-value is far below any floor has a
+# smaller chance than this.
 _LEAST_CHANCE = 1e-300
 
 
@@ -38,15 +41,15 @@ class Draws(NamedTuple):
     """Tables that are partly filled. Arrays end with [draw], or [table, draw] on an accelerator."""
 
     in_columns: Array  # [column, ...]: the observations that each column has yet to place
-    in_row: Array  # those that the present row has yet to place
-    pool: Array  # those in the columns that the present row has yet to visit
+    in_row: Array  # the observations that the present row has yet to place
+    pool: Array  # the observations in the columns that the present row has yet to visit
     chances: tuple[Array, ...]  # of the cells so far, under each proposal
     log_null: Array
-    gains: tuple[Array, ...]  # of each score over the observed table's
+    gains: tuple[Array, ...]  # each score so far, minus the observed table's
 
 
 def blank_draws(spec: KernelSpec, shape: tuple[int, ...], zeros: Callable[..., Array]) -> Draws:
-    """Room for draws. The first cell of a table overwrites whatever it holds."""
+    """Allocate arrays for draws. Filling a table's first cell discards their old contents."""
     # An upright table has no more columns than this.
     in_columns = zeros((int(spec.cells**0.5), *shape))
     chances, gains = (tuple(zeros(shape) for _ in range(k)) for k in (PROPOSALS, len(spec.scores)))
@@ -56,9 +59,9 @@ def blank_draws(spec: KernelSpec, shape: tuple[int, ...], zeros: Callable[..., A
 def weigh_in_turn(
     spec: KernelSpec, sums: Array, tables: WeighedTables, cells: ProposedCell, sizes: Array
 ) -> Array:
-    """For a CPU: fill `sums` [table, score, 2] with those of the extreme weights and their squares.
+    """For a CPU: add up the extreme draws' weights and their squares in `sums` [table, score, 2].
 
-    `cells` are [table × cell], and `sizes` the number of tables, their height and their width.
+    `cells` are [table × cell]. `sizes` holds the number of tables, their height and their width.
     """
     table_count, height, width = sizes
 
@@ -91,7 +94,7 @@ def weigh_together(
 ) -> tuple[Draws, Array]:
     """For an accelerator: fill one cell in all draws of all tables.
 
-    `where` is the cell's place, the height and the width. The sums [table, score, 2] are right
+    `where` is the cell's place, the height and the width. The sums [table, score, 2] are only valid
     after the last cell. Every call works them out, since a second program would cost more.
     """
 
@@ -106,7 +109,10 @@ def weigh_together(
 
 
 def _extreme_weights(table: WeighedTables, draws: Draws, apart: Callable[..., Any]) -> Array:
-    """Return [score, 2, ...]: each draw's weight and its square, or 0 if it is less extreme."""
+    """Return [score, 2, ...]: each draw's weight and the weight's square.
+
+    Both are 0 for a draw that is less extreme than the observed table.
+    """
     proposed = jnp.maximum(sum(draws.chances) / PROPOSALS, _LEAST_CHANCE)
     weight = apart(lambda: jnp.exp(draws.log_null) / proposed)
     by_score = [
@@ -117,7 +123,7 @@ def _extreme_weights(table: WeighedTables, draws: Draws, apart: Callable[..., An
 
 
 class _Step(NamedTuple):
-    """One cell of some draws."""
+    """The step that fills one cell in a block of draws."""
 
     spec: KernelSpec
     table: WeighedTables
@@ -125,7 +131,7 @@ class _Step(NamedTuple):
     where: tuple[Array, ...]  # the cell's place, the height and the width
     numbers: Array  # of the draws
     streams: Array
-    apart: Callable[..., Any]  # computes a value in a pass of its own
+    apart: Callable[..., Any]  # computes a value in a separate pass
 
     def fill(self, draws: Draws, *, skips_forced: bool) -> Draws:
         (place, height, width), cell = self.where, self.cell
@@ -179,7 +185,7 @@ class _Step(NamedTuple):
         return lookup(name).score(self._view(count))
 
     def _log_term(self, count: Array) -> Array:
-        """What a cell takes from the logarithm of the null probability."""
+        """The term that a cell subtracts from the logarithm of the null probability."""
         if self.spec.small:
             # A look-up would keep the arithmetic around it from being vectorised.
             index = self.apart(lambda: count.astype(jnp.uint16))
@@ -188,7 +194,10 @@ class _Step(NamedTuple):
 
 
 def _mass(law: Array, gap: Array, is_lowest: Array, is_highest: Array) -> Array:
-    """The chance of the count at `gap` from the mean. An end takes all that was clipped to it."""
+    """The chance of the count at `gap` from the mean.
+
+    The lowest and highest possible counts also get the chance of all values clipped to them.
+    """
     _, rate, outwards, inwards, width = law
     odds = jnp.exp(-abs(gap) * rate)
     # The odds that the noise passes the count's nearer edge, and its further edge.

@@ -1,4 +1,4 @@
-"""Plan the calls of the moving kernel: which blocks each level's moves take, and how far."""
+"""Plan the calls of the moving kernel: the 2×2 block and the stride of each move at each level."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,9 +11,11 @@ from ctgpu._kernels.inputs import PARTICLES, Chains, KernelSpec, Level, Moves
 from ctgpu._support.streams import substream, uniform
 from ctgpu._tables.strata import Strata
 
-# A large table's score is a sum of many cells, and changes enough when some of them do.
+# A large table needs fewer moves per degree of freedom. Its score is a sum over many cells, and
+# changes enough when only some of the cells change.
 _MOVES_PER_DOF, _MOVES_PER_DOF_IF_LARGE, _MOVES_IF_MIDDLING, _MOST_MOVES = 4, 0.4, 1024, 2**13
-# The fewest moves at a shallow level, and from `_DEEP_LEVEL` on, where fewer are accepted.
+# The fewest moves at a level before `_DEEP_LEVEL`, and at a level from there on. Deep levels accept
+# fewer of their moves.
 _FEWEST_MOVES, _DEEP_LEVEL = (32, 64), 12
 # A cell is rare below this expected count.
 _RARE_EXPECTED, _RARE_FACTOR, _RARE_MOST_DOF = 0.01, 8, 64
@@ -21,7 +23,8 @@ _RARE_EXPECTED, _RARE_FACTOR, _RARE_MOST_DOF = 0.01, 8, 64
 _FRESH, _MIRRORED = 0.3, 0.2
 _LONGEST_STRIDE = 3.0
 _MOVES_PER_PLAN = 4096
-# What a full call has room for: lanes, moves for each lane, and at least so many cells.
+# A full call has room for `_LANES` lanes, `_MOVES_PER_LANE` moves in each lane, and at least
+# `_LEAST_CELLS` cells.
 _LANES, _MOVES_PER_LANE, _LEAST_CELLS = 256, 32, 2**12
 
 
@@ -45,14 +48,18 @@ def mixing_dof(strata: Strata) -> np.ndarray:
 
 
 class _WeightedChoice:
-    """Picks a member of a group: half of the time in proportion to its total, else to its share."""
+    """Picks a member of a group at random.
+
+    Half of the picks are in proportion to the members' `totals`, and half to their `shares`.
+    """
 
     def __init__(self, sizes: np.ndarray, totals: np.ndarray, shares: np.ndarray) -> None:
         groups, self.firsts = np.arange(len(sizes)).repeat(sizes), sizes.cumsum() - sizes
         chances = np.add(
             *(masses / np.bincount(groups, masses)[groups] for masses in (totals, shares))
         )
-        # In whole numbers, so that other groups leave no trace in the rounding.
+        # Use whole numbers, so that rounding cannot make a group's picks depend on the other
+        # groups.
         tickets = (chances * 2**30).astype(np.int64) + 1
         self._ends = tickets.cumsum()
         self._starts = (self._ends - tickets)[self.firsts]
@@ -123,7 +130,8 @@ class Mover:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return counts [table, particle, cell] and states [table, particle, k] after a level.
 
-        `keys` decide what each particle draws. No table comes to a level but by the one before.
+        `keys` decide what each particle draws. A table must come to the levels one after another,
+        without skipping any.
         """
         copies, moves = particles[0].shape[1] // PARTICLES, move_counts(self.dof[tables], level)
         if level not in self._plans:
@@ -171,7 +179,7 @@ class Mover:
         return within_memory("splitting", self._runner.device, attempt, self._rooms())
 
     def _rooms(self) -> list[tuple[int, int]]:
-        """The lanes and rows of a call, from the largest down. A whole table must always fit."""
+        """The (lanes, rows) to try for a call, the largest first. A whole table must always fit."""
         rows, least_rows = self._rows_of_a_call(), 1 << (self.capacity - 1).bit_length()
         return [(lanes, max(rows * lanes // _LANES, least_rows)) for lanes in halvings(_LANES)]
 
@@ -191,7 +199,7 @@ class Mover:
         return padded(self._weights[tables].reshape(-1, self.state_size), rows)
 
     def _plan(self, tables: np.ndarray, first: int) -> None:
-        """List the moves of a level and, for a few tables, of the next ones too.
+        """List the moves of level `first` and, if there are few tables, of the next levels too.
 
         A move is a stratum, two of its rows and two of its columns, and the length of a step.
         """

@@ -1,7 +1,7 @@
 """Moves for sparse tables, in which two random observations exchange their columns.
 
-Where few cells are occupied, few 2×2 blocks can move, but any two observations can. All
-permutations are equally likely, so an exchange needs only the level's consent.
+Where few cells are occupied, few 2×2 blocks can move, but any two observations can exchange. All
+permutations are equally likely, so only the level decides whether an exchange is kept.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ _CELLS_PER_OBSERVATION, _MOST_EXCHANGES = 4, 512
 
 
 def exchange_counts(cells: np.ndarray, n: np.ndarray) -> np.ndarray:
-    """The exchanges at each level: one for two observations, if the table is sparse."""
+    """The exchanges at each level: n / 2 up to a limit for a sparse table, and otherwise 0."""
     return np.where(cells >= _CELLS_PER_OBSERVATION * n, (n // 2).clip(max=_MOST_EXCHANGES), 0)
 
 

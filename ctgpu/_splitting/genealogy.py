@@ -6,7 +6,8 @@ import numpy as np
 class Genealogy:
     """The variance of ln p, from how particles are related (Lee and Whiteley 2018).
 
-    It is added up over `memory` levels at a time, since all descend from a few in the end.
+    The variance is added up over `memory` levels at a time, since over many levels all particles
+    come to descend from a few ancestors.
     """
 
     def __init__(self, count: int, particles: int, memory: int) -> None:

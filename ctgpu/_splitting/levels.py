@@ -4,14 +4,15 @@ import numpy as np
 
 from ctgpu._kernels.inputs import PARTICLES, Level
 
-# The pilot particles that pass a threshold: a third costs least for a given error.
+# How many pilot particles pass a threshold. Keeping a third costs least for a given error.
 KEPT = PARTICLES // 3
-# Scores tie within this share of the particles' largest, which is far above rounding.
+# Scores tie if they differ by less than this share of the particles' largest score. That is far
+# more than any rounding error.
 _TIED_AMONG_PARTICLES = 1e-9
 
 
 def pilot_error(levels: np.ndarray | int) -> np.ndarray:
-    """How far the pilot's ln P of a level may be from a sound estimate: about four errors."""
+    """How far the pilot's ln P of a level may be from a sound estimate: about 4 standard errors."""
     return 2 + 4 * np.sqrt(levels / KEPT)
 
 
@@ -20,10 +21,12 @@ def largest_score(scores: np.ndarray) -> np.ndarray:
 
 
 def next_level(scores: np.ndarray, current: Level, rounding: np.ndarray) -> Level:
-    """Keep about `KEPT` particles, with some of those tied at the cut if few lie above it.
+    """Return a level that about `KEPT` particles pass.
 
-    With rare levels, nearly all tables tie and the next score up is too unlikely to be found.
-    Thinning the tie, level after level, lets the chains cross that gap.
+    If few particles score above the cut, the level also keeps a share of the particles tied at it.
+
+    If a table has rare categories, nearly all null tables tie, and the next higher score is too
+    unlikely to be found. Thinning the tie, level after level, lets the chains cross that gap.
     """
     cut = np.sort(scores, axis=1)[:, -KEPT - 1]
     width = _TIED_AMONG_PARTICLES * largest_score(scores) + rounding

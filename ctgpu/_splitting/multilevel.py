@@ -2,10 +2,10 @@
 
 A *particle* is a null table, and a *level* holds the tables that score above some threshold.
 
-1. A pilot sets the thresholds, each of which a third of the level before it passes.
+1. A pilot sets the thresholds, so that about a third of each level passes the next threshold.
 2. Moves lead backwards from the observed table, through every level, to a plain null table.
-3. Particles go forwards, with that path among them. At each level, moved copies of those that pass
-   replace the others. The p-value is the product of the shares that passed.
+3. Particles go forwards, with that path among them. At each level, moved copies of the particles
+   that pass replace the others. The p-value is the product of the shares that passed.
 """
 
 from typing import Any, NamedTuple
@@ -23,12 +23,14 @@ from ctgpu._splitting.splitting_tasks import SplittingTask, Tails, forward_parti
 from ctgpu._statistics.names import lookup
 from ctgpu._support.streams import SPLITTING, substream, uniform
 
-# Scores tie within this share of an extreme table's, where a chain may have been. That is far above
-# rounding.
+# Scores tie if they differ by less than this share of an extreme table's score, since a chain may
+# have passed through that table. The share is far more than any rounding error.
 _TIED_AFTER_EXTREME = 1e-13
-# Levels within which particles forget their ancestors, if they mix well and if they do not.
+# The numbers of levels after which particles no longer resemble their ancestors: first for chains
+# that mix well, then for chains that mix badly.
 _MEMORIES = (6, 24)
-# With no more degrees of freedom and levels, the levels' own moves bring any table back.
+# Up to these degrees of freedom and levels, the levels' ordinary moves bring any observed table
+# back to a null table.
 _FEW_DOF, _FEW_LEVELS = 64, 30
 _OVERSHOOT, _RUGGED_OVERSHOOT = 1.05, 1.3
 _NULL_TABLES, _MOVES, _PILOT, _BACKWARD, _FORWARD = range(5)
@@ -78,16 +80,19 @@ class _Splitter:
         is_sum = lookup(task.spec.scores[0]).additive and particles.weights is None
         self._exchanges = exchange_counts(cells, n) * (is_sum & (mover.dof > _FEW_DOF))
         self._bounds: list[np.ndarray] = []  # [field of `Level`, table], from level 1 on
-        # The last level that the observed table is in, and the last that it is in without a tie.
+        # `_depths` is the last level that holds the observed table. `_levels` is the last level
+        # that holds it without a tie.
         self._depths, self._levels = np.zeros((2, shape[0]), np.int64)
-        # Whether that last level is the pilot's deepest, and the pilot's ln P of the one without.
+        # `_bottoms_out` says whether the observed table reaches the pilot's deepest level.
+        # `_log_tail` is the pilot's ln P of the level in `_levels`.
         self._bottoms_out, self._log_tail = np.zeros(shape[0], bool), np.zeros(shape[0])
         self._low, self._scored = task.low.copy(), np.full(shape[0], shape[1])
 
     def tails(self) -> Tails:
         self._pilot()
         pvalue, log_variance = self._forward(self._backward())
-        # A path that stays extreme takes over the particles, and then nearly all of them pass.
+        # If the backward path stays extreme, its copies replace the other particles. Nearly all
+        # particles then pass each level, and the p-value comes out far above the pilot's.
         is_far_off = np.log(pvalue) > self._log_tail + 2 * pilot_error(self._levels)
         stalled = (self._bottoms_out | is_far_off) & (pvalue > self._task.floor)
         return Tails(pvalue, np.where(stalled, np.inf, np.sqrt(log_variance)), self._scored)
@@ -113,7 +118,7 @@ class _Splitter:
     def _exchange(
         self, ids: np.ndarray, population: _Population, stage: int, level: int, size: int
     ) -> None:
-        """End a level's moves with those for sparse tables, on the first `size` particles."""
+        """Make a level's exchanges, which only sparse tables get, on the first `size` particles."""
         for place in np.flatnonzero(self._exchanges[ids]):
             table, count = ids[place], self._exchanges[ids[place]]
             numbers = np.arange(count * size).reshape(count, size)
@@ -143,7 +148,7 @@ class _Splitter:
         return passed
 
     def _parents(self, ids: np.ndarray, passed: np.ndarray, stage: int, level: int) -> np.ndarray:
-        """Pick, for every particle independently, one of those that passed."""
+        """Pick each particle's parent, independently, from among the particles that passed."""
         streams = substream(
             self._key(ids, stage, level, _PARENTS)[:, None], np.arange(passed.shape[1])
         )
@@ -160,7 +165,7 @@ class _Splitter:
         rounding = _TIED_AFTER_EXTREME * largest_score(
             np.stack(list(map(particles.scores, extremes)))
         )
-        # A pilot that misses a region of the tail thinks itself deeper than it is.
+        # A pilot that misses a region of the tail underestimates P, so it aims beyond the floor.
         overshoot = _RUGGED_OVERSHOOT if is_rugged(self._task.tables)[0] else _OVERSHOOT
         goal = overshoot * np.log(self._task.floor)
         bounds = np.tile([[-np.inf], [-np.inf], [1.0]], len(ids))
@@ -175,7 +180,7 @@ class _Splitter:
             passed = self._passes(ids, scores, level, self._key(ids, _PILOT, level, _TIES))
             observed = self._task.low[ids]
             is_above = observed > following.high
-            # An observed table that is tied counts all ties against it.
+            # If the observed table lies in a tie, all the tied tables count as at least as extreme.
             is_tied = ~is_above & (observed > following.low)
             self._low[ids[is_tied]] = following.low[is_tied]
             coins = self._key(ids, _PILOT, level, _OBSERVED_TIE)
@@ -194,7 +199,7 @@ class _Splitter:
             population = self._move(ids, heirs, _PILOT, level + 1)
 
     def _backward(self) -> list[_Population]:
-        """Return a path, with one particle of each table at each level, to the observed tables."""
+        """Return a path from null tables to the observed tables: a particle per table and level."""
         path = [self._start.at(np.s_[:, PARTICLES])]
         is_hard = (self._mover.dof > _FEW_DOF) | (self._depths > _FEW_LEVELS)
         for table in np.flatnonzero(self._bottoms_out & is_hard):
@@ -208,7 +213,10 @@ class _Splitter:
         return path[::-1]
 
     def _settle(self, table: int, observed: _Population) -> None:
-        """Move a table to the edge of the deepest level, whose moves no other particle makes."""
+        """Reshuffle an observed table until it lies near the edge of the deepest level.
+
+        No other particle moves in that level, so these steps need not match the usual moves.
+        """
         particles, level = self._particles, Level(*self._bounds[-1][:, table])
         rng = np.random.default_rng(self._key(table, _BACKWARD, 0, _STEPS))
 

@@ -14,7 +14,7 @@ from ctgpu._tables.margins import diagonal_tables
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata
 
-# Seconds that a partial table may lose to be drawn by the urn, which compiles sooner.
+# The urn compiles sooner, so it draws a partial table even if that takes this many more seconds.
 _URN_SLACK = 0.002
 _CELLS_AT_ONCE = 2**10
 
@@ -50,7 +50,7 @@ class Particles:
         return Tables(self.observed(table), shapes)
 
     def extreme(self, table: int) -> np.ndarray:
-        """A particle with all that the margins allow along the diagonals."""
+        """Return a particle whose diagonals hold as many observations as the margins allow."""
         cells = []
         for partial in range(*self.strata.firsts[table : table + 2]):
             counts = self.strata.partials[partial]
@@ -67,7 +67,7 @@ class Particles:
         return [drawn[start:stop].T for start, stop in pairwise(self._ends)]
 
     def states(self, table: int, counts: np.ndarray) -> np.ndarray:
-        """From one table's particles [particle, cell], perhaps padded, to [particle, k]."""
+        """Return the states [particle, k] of a table's `counts` [particle, cell], padded or not."""
         partials, scores = self.partials_of(table), np.zeros(len(counts))
         departures = np.zeros((len(partials.counts), len(counts)))
         for alike, shape in partials.by_shape(np.arange(len(partials)), _CELLS_AT_ONCE):
@@ -85,10 +85,11 @@ class Particles:
 
 
 def arranged_cells(table: np.ndarray, ordered: bool) -> np.ndarray:
-    """Lay out a table's cell numbers upright, with levels sorted so that their order is lost.
+    """Lay out a table's cell numbers upright, in a way that ignores the order of unordered levels.
 
-    Levels go by their totals, and then by a hash of their cells that two rounds of mixing have
-    made depend on the whole table. Of that layout and its transpose, the taller one stands.
+    Unless the levels are `ordered`, they are sorted by their totals, and then by a hash of their
+    cells. Two rounds of mixing make that hash depend on the whole table. The result is the sorted
+    layout or its transpose, whichever is taller.
     """
     cells = np.arange(table.size).reshape(table.shape)
     if not ordered:

@@ -1,8 +1,9 @@
 """Bring a large table from far beyond a threshold to just above it, by reversible steps.
 
-Moves on 2×2 blocks cannot: in a relabelled copy of 100 levels, one block in 5,000 can move at all.
-A step here takes each observation with some chance, and permutes those taken within their strata.
-That keeps the margins and the null law, and shrinks every departure by about that chance.
+Moves on 2×2 blocks cannot do that. For a column of 100 levels against a relabelled copy, only one
+block in 5,000 can move at all. A step here picks each observation with some chance, and permutes
+the picked observations within their strata. The step keeps the margins and the null law. It shrinks
+every departure from independence by a share of about that chance.
 """
 
 from collections.abc import Callable
@@ -11,12 +12,13 @@ import numpy as np
 
 from ctgpu._tables.ragged import Tables
 
-# Long steps while the table can afford them, and then ever shorter ones.
+# The chance of picking an observation in each step. Long steps come first, while the table is far
+# beyond the threshold, and ever shorter steps follow.
 _CHANCES = (
     *(1 - 2.0**-bits for bits in (16, 8, 4, 4, 2, 2)),
     *np.repeat(0.5 ** np.arange(1, 8), 6),
 )
-# Up to so many observations a cell, they are permuted one by one.
+# If a step picks at most this many observations per cell, they are permuted one by one.
 _LISTED_PER_CELL = 16
 # NumPy's hypergeometric laws end at 10⁹.
 _MOST_TAKEN = 9e8
@@ -40,7 +42,7 @@ def reshuffled(
 
 
 def _one_by_one(partials: Tables, rng: np.random.Generator) -> np.ndarray:
-    """Each observation keeps its row, and gets the column of another in its partial table."""
+    """Permute the columns of the observations within each partial table. Their rows stay."""
     columns = partials.cell_columns()
     cells = np.arange(len(columns)).repeat(partials.counts)
     order = np.argsort(np.arange(len(partials)).repeat(partials.totals) + rng.random(len(cells)))

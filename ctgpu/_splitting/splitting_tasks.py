@@ -1,4 +1,4 @@
-"""What splitting is asked and answers, what it costs, and how it is cut into tasks."""
+"""The tasks of splitting: their inputs, results and costs, and how tables are cut into tasks."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,8 +13,8 @@ from ctgpu._splitting.levels import KEPT
 from ctgpu._tables.ragged import group_by
 from ctgpu._tables.strata import Strata
 
-# Far out, the tail of a small table with few cells or few counts falls into regions that moves no
-# longer connect. More particles keep each region's share right.
+# If a small table has few cells or few counts, its far tail falls into regions that moves do not
+# connect. More particles keep each region's share right.
 _FEW_CELLS, _FEW_PER_CELL = 16, 3
 _FORWARD_PARTICLES, _MOST_PARTICLES = 4 * PARTICLES, 24 * PARTICLES
 _SMALL_CELLS = 64
@@ -23,7 +23,7 @@ _CELLS_PER_TASK = 2**14
 
 @dataclass(frozen=True)
 class SplittingTask:
-    """A task: the tails of some tables by one score, down to `floor`."""
+    """A task that estimates some tables' p-values by one score, down to `floor`."""
 
     spec: KernelSpec
     tables: Strata
@@ -54,14 +54,14 @@ def cut_splitting(
     """Yield tasks of about `target` seconds for some tables of `whole`."""
     tables, costs = whole.tables, np.zeros(len(whole.tables))
     costs[ids], sizes = seconds, tables.reduce(tables.partials.sizes)
-    # A task's tables are padded to its largest.
+    # A task's tables are padded to the size of its largest table, so group tables of like size.
     magnitudes = np.ceil(np.log2(sizes.clip(min=1)) / 2)
     for alike in group_by((2 * magnitudes + is_rugged(tables))[ids]):
         members = ids[alike][np.lexsort((costs[ids[alike]], sizes[ids[alike]]))]
         load = np.maximum(costs[members] / target, sizes[members] / (_CELLS_PER_TASK * target))
-        for chunk in (members[places] for places in group_by((load.cumsum() - load) // 1)):
-            per_table = (tables.take(chunk), whole.keys[chunk], whole.low[chunk])
-            yield chunk, SplittingTask(whole.spec, *per_table, whole.floor, whole.stratified)
+        for run in (members[places] for places in group_by((load.cumsum() - load) // 1)):
+            per_table = (tables.take(run), whole.keys[run], whole.low[run])
+            yield run, SplittingTask(whole.spec, *per_table, whole.floor, whole.stratified)
 
 
 def is_rugged(tables: Strata) -> np.ndarray:
