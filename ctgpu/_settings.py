@@ -1,4 +1,4 @@
-"""Everything that decides a p-value apart from the tables: as it is asked for, and once checked."""
+"""The settings that decide a p-value: as the caller asks for them, and after they are checked."""
 
 import secrets
 from collections.abc import Iterable
@@ -50,12 +50,13 @@ class Settings:
 
     @property
     def scores(self) -> tuple[str, ...]:
-        """What tables are ranked by: each test's own score, or one direction for all."""
+        """What tables are ranked by: a score for each test, or the direction of one-sided tests."""
         if self.stratified:
             return tuple(lookup(name).per_stratum or name for name in self.tests)
         if self.alternative == "two-sided":
             return self.tests
-        # Exact and resampled tests of one side agree, but their approximations do not.
+        # All one-sided tests have the same exact or resampled p-value, so one score serves them.
+        # Their asymptotic p-values differ.
         return (self.alternative,) * (len(self.tests) if self.method == "asymptotic" else 1)
 
 
@@ -66,7 +67,7 @@ class Family:
     alpha: float
     adjust: str = "none"
     keep: str = "all"
-    tests_share_alpha: bool = False  # for a pair that counts if any of the tests finds it
+    tests_share_alpha: bool = False  # for when a pair is significant if any one test finds it
 
 
 @dataclass(frozen=True, kw_only=True)

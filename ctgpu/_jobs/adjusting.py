@@ -55,7 +55,7 @@ class RankedPairs:
 
 
 def adjust(kept: KeptPairs, pairing: Pairing, settings: Settings) -> RankedPairs:
-    """Adjust the kept p-values among those of all pairs."""
+    """Adjust the kept p-values, in a family that also holds the pairs that were left out."""
     pvalues, tested = kept.results.pvalues, []
     adjusted = np.empty_like(pvalues.pvalue)
     for test, others in enumerate(kept.left_out):
@@ -76,13 +76,14 @@ def adjust(kept: KeptPairs, pairing: Pairing, settings: Settings) -> RankedPairs
 
 
 def _ranking(kept: KeptPairs, significant: np.ndarray, keep_all: bool) -> np.ndarray:
-    """By the first test: significant pairs by V, and then the others by p-value."""
+    """Order the pairs by the first test: significant pairs by corrected V, the rest by p-value."""
     ids = np.flatnonzero(in_any_column(significant) | keep_all)
     leads, pvalue = significant[:, 0][ids], kept.results.pvalues.pvalue[:, 0][ids]
     weakness = -kept.results.description.cramers_v_corrected[ids]
     first = np.where(leads, weakness, np.where(np.isnan(pvalue), 2, pvalue))
     second = np.nan_to_num(np.where(leads, pvalue, weakness), nan=1)
-    # A sort by several keys is slow, so it gets only the pairs that one rounded key leaves tied.
+    # Sorting by several keys is slow. So sort by one combined key first, and use all the keys only
+    # for the pairs that tie on the combined key, which is rounded.
     rounded = 4 * np.unique(first, return_inverse=True)[1] + second
     order = np.argsort(rounded)
     repeated = np.diff(rounded[order]) == 0

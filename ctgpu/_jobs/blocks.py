@@ -1,4 +1,4 @@
-"""Test a group of a screen's pairs: block by block, and then the few that need more."""
+"""Test a group of a screen's pairs: first block by block, then the few that need more draws."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -38,11 +38,11 @@ class Group:
     """Pairs that are tested together, and apart from all others."""
 
     number: int
-    blocks: Iterator[np.ndarray]  # the numbers of each one's pairs
+    blocks: Iterator[np.ndarray]  # the numbers of the pairs in each block
     pairs: int
     draws_in_blocks: bool = True  # whether a block makes its early draws alone
-    tests_outside: np.ndarray | int = 0  # [score]: the rest of the families
-    later_seconds: float = 0  # of one core, roughly, for the groups after this one
+    tests_outside: np.ndarray | int = 0  # [score]: the family's tests outside this group
+    later_seconds: float = 0  # the rough seconds of one core for the later groups
 
 
 def column_weights(levels: np.ndarray, settings: Settings) -> np.ndarray:
@@ -62,8 +62,9 @@ def test_group(
     execution: Execution,
     checkpoint: Checkpoint | None,
 ) -> tuple[KeptPairs, np.ndarray]:
-    """Also count the group's pairs that have a statistic [score]."""
-    # One block is all that a small job keeps anyway, and then its checkpoint serves any `keep`.
+    """Return the kept pairs, and how many of the group's pairs have a statistic [score]."""
+    # A job of one block holds all its pairs anyway. Keeping them all lets its checkpoint serve any
+    # value of `keep`.
     keep_all = settings.keep_all or not data.pairing.is_cut
     rules = StoppingRules(replace(settings, keep_all=keep_all), len(data.pairing))
     log, done = checkpoint.block_log(group.number) if checkpoint else None, None
@@ -76,7 +77,7 @@ def test_group(
         done = with_block(done, block)
         if log:
             log.note(block)
-        # It may be large, and `done` has a copy.
+        # The block may be large, and `done` has a copy.
         del block
     assert done is not None
     testable, listener = done.families.sum(axis=0), None

@@ -35,7 +35,7 @@ class Checkpoint:
         self._header: dict[str, Any] = {}
         self._pairing = Pairing(np.zeros(0))
         self._tables: Testable | None = None
-        self.format = FORMAT_VERSION  # in which the run began
+        self.format = FORMAT_VERSION  # the format in which the run began
         self.source: str | None = None  # the digest of this run's files, for the caller to set
         if folder.names(_HEAD):
             self._read_head()
@@ -100,7 +100,10 @@ class Checkpoint:
         return self._tables is not None
 
     def keep_data(self, data: PairData, settings: Settings) -> PairData:
-        """Store what tells these data from others, or refuse others. Return them as first cut."""
+        """Record the data in a fresh checkpoint, or refuse data that differ from the recorded data.
+
+        Return the data with their pairs cut into the same blocks as in the first run.
+        """
         names, pairing, held = [str(name) for name in data.names], data.pairing, data.held
         codes = None
         if isinstance(held, Codes) and self.format < 4:
@@ -149,7 +152,7 @@ class Checkpoint:
         return RunFiles(self._folder, self._header["run"])
 
     def sieve_log(self, number: int) -> TaskLog[Sieved]:
-        """Of one pass of the sieve."""
+        """The log of one pass of the sieve."""
         layout = checkpoint_layout.of_sieved, checkpoint_layout.as_sieved
         return TaskLog(self._files, f"sieve{number}", layout, lambda sieved: len(sieved.pairs))
 
@@ -163,7 +166,7 @@ class Checkpoint:
         return DrawLog(self._files, f"draws{group or ''}")
 
     def say_resuming(self, done: int, pairs: int, how_far: str) -> None:
-        """Say once, at the first stage that was left unfinished, how many pairs it had done."""
+        """Say how many pairs were already done. Only the first unfinished stage gets to say so."""
         if not self._is_unannounced:
             return
         self._is_unannounced = False

@@ -1,4 +1,7 @@
-"""A checkpoint's folder: its lock, and files of a header and arrays that are whole or absent."""
+"""A checkpoint's folder, with its lock and its files.
+
+Each file holds a header and arrays. A file is written whole or not at all.
+"""
 
 import errno
 import json
@@ -21,7 +24,7 @@ _LOCK = "lock"
 
 @contextmanager
 def open_folder(folder: Path) -> Iterator["CheckpointFolder"]:
-    """Hold the folder for this run. The system drops a real lock however the process ends."""
+    """Lock the folder for this run. The system releases an flock however the process ends."""
     from filelock import FileLock, SoftFileLock, Timeout
 
     if folder.exists() and not folder.is_dir():
@@ -52,7 +55,10 @@ def open_folder(folder: Path) -> Iterator["CheckpointFolder"]:
 
 
 def _flock_error(folder: Path) -> int | None:
-    """Versions of filelock report these failures differently, and some not at all."""
+    """Try flock in the folder, and return the error number if it fails.
+
+    Versions of filelock report these failures differently, and some do not report them at all.
+    """
     try:
         import fcntl
 

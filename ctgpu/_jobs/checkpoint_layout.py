@@ -1,6 +1,7 @@
 """The names under which a checkpoint stores each setting and array.
 
-Released formats rely on every name here, so none follows from a field of the code.
+Released formats rely on every name here. The names are therefore written out, so that renaming a
+field in the code cannot change them.
 """
 
 from typing import Any, TypeAlias

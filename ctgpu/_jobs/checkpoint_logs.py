@@ -1,4 +1,4 @@
-"""The files in which a checkpoint follows the sieve, the blocks and the draws of a run."""
+"""The files in which a checkpoint records the progress of the sieve, the blocks and the draws."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -17,12 +17,12 @@ Record = TypeVar("Record")
 
 FORMAT_1_TALLY = "counts.npz"
 _SAVE_SECONDS = 5.0
-# Once the changes to a tally add up to this many times its size, they give way to one copy.
+# Once the saved changes exceed this many times the tally's size, one full copy replaces them.
 _CHANGES_PER_COPY = 4
 
 
 class RunFiles:
-    """The files of one run, which its identifier ties together."""
+    """The files of one run. Each file's header holds the run's identifier."""
 
     def __init__(self, folder: CheckpointFolder, run: str) -> None:
         self.folder, self._run = folder, run
@@ -52,7 +52,7 @@ class RunFiles:
 
 
 class TaskLog(Generic[Record]):
-    """The results of tasks, which end in their order. A file is named by its first task."""
+    """The results of tasks, in the order of the tasks. A file is named after its first task."""
 
     def __init__(
         self,

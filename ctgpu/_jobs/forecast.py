@@ -1,4 +1,4 @@
-"""What a job will cost, worked out before it starts: for its device, and to see that it fits."""
+"""Estimate a job's cost before it starts, to choose a device and to check its memory."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ from ctgpu._support.resources import memory_limit
 from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.strata import Strata, Testable
 
-# Of an adaptive test under independence, alone and among many.
+# The typical draws of an adaptive test under independence, in a small and in a large family.
 _TYPICAL_DRAWS, _TYPICAL_DRAWS_AMONG_MANY = 1000, 300
 # Bytes for a row of the result, a p-value that is only counted, and a table that waits for draws.
 _PER_ROW, _PER_PVALUE, _PER_WAITING, _PER_WAITING_CELL = 240, 40, 400, 16
@@ -28,7 +28,7 @@ class Size:
     cells: float  # of all tables
     rows: float  # of the input, if the tables are still to be counted
     n: float  # of a typical table
-    strip: float = 1  # the tables that have one side's totals, and so can share a walk
+    strip: float = 1  # how many tables share one side's totals, and so can share a walk
     is_sieved: bool = False  # whether the tables are just those that passed the sieve
 
 
@@ -38,7 +38,10 @@ def size_of(tables: Testable) -> Size:
 
 
 def workload(size: Size, settings: Settings) -> Workload:
-    """Without splitting, or exact tests beyond 2×2, whose cost shows only as the job runs."""
+    """Estimate the job's seconds on the host and in kernels.
+
+    Splitting and exact tests beyond 2×2 are left out, since their cost shows only as the job runs.
+    """
     cells = size.cells / size.tables
     host = costs.host_seconds(cells, size.rows)
     if cells <= 4 and settings.fixed == "both" and settings.method in ("auto", "exact"):
@@ -51,7 +54,7 @@ def workload(size: Size, settings: Settings) -> Workload:
     side, are_margins_fixed = cells**0.5, settings.fixed == "both"
     sampling = costs.cellwise_seconds(side - are_margins_fixed, side - are_margins_fixed)
     if are_margins_fixed and size.n <= MAX_URN_N:
-        # Even tables with gaps share their ranks with many others.
+        # Missing values keep tables from sharing a walk, but many tables still share their ranks.
         shared = settings.share_draws and size.tables > 1000
         length, sharers = size.n * (1 - 1 / side), size.strip if shared else 1
         walk = costs.walk_seconds(length, side, round(side), sharers, is_small=size.n <= SMALL_N)
@@ -70,7 +73,7 @@ def check_memory(size: Size, settings: Settings, holds_tables: bool) -> None:
     """Refuse a screen that cannot fit."""
     tests, cells = len(settings.tests), size.cells / size.tables
     kept = 1 if settings.keep_all or size.is_sieved else min(tests * settings.level, 1)
-    # Resampled p-values repeat, and so take no room.
+    # Resampled p-values repeat, so the counts of those that are left out take almost no room.
     is_resampled = settings.method == "resample" or (settings.method == "auto" and cells > 4)
     each = tests * (kept * _PER_ROW + (0 if is_resampled else (1 - kept) * _PER_PVALUE))
     if settings.method != "asymptotic" and (settings.n_resamples or 0) > LAST_BLOCK_ROUND:

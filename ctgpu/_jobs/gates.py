@@ -11,9 +11,9 @@ from ctgpu._statistics.names import lookup
 from ctgpu._support.numerics import count_by_column, in_any_column
 from ctgpu._tables.ragged import Tables
 
-# A guess may be too large by as much as this power of it.
+# A guess may be too large: the gate allows a p-value p to be guessed as high as p to this power.
 _GUESS_POWER = 0.75
-# No luck of the draws makes a p-value so many times too small.
+# Monte Carlo error is assumed never to make a p-value too small by this factor.
 _MONTE_CARLO_MARGIN = 8
 
 
@@ -21,12 +21,13 @@ _MONTE_CARLO_MARGIN = 8
 class Candidates:
     numbers: np.ndarray  # [pair]
     guesses: np.ndarray  # [pair, test]: NaN where there is no test
-    least_guess: np.ndarray  # [pair]: by any approximation, as each has tables that it misjudges
+    # [pair]: the least of all approximations, since each misjudges some tables
+    least_guess: np.ndarray
     chance: np.ndarray  # [pair]: the probability of its table, which no p-value is below
 
     @classmethod
     def of(cls, numbers: np.ndarray, tables: Tables, tests: tuple[str, ...]) -> "Candidates":
-        """From tables without an empty level."""
+        """Guess the p-values of tables that have no empty level."""
         guessed, chance = guesses.guesses(tables)
         least = np.fmin.reduce(guessed, axis=1)
         guessed = guessed[:, [guesses.TESTS.index(name) for name in tests]]
@@ -35,7 +36,7 @@ class Candidates:
 
     @property
     def testable(self) -> np.ndarray:
-        """How many there are [test]."""
+        """How many of the pairs have a statistic [test]."""
         return np.array(count_by_column(~np.isnan(self.guesses)))
 
     def pass_gate(self, lines: np.ndarray) -> np.ndarray:
@@ -47,17 +48,20 @@ class Candidates:
     def guessed_discoveries(
         self, families: np.ndarray, settings: Settings, repeats: float = 1
     ) -> np.ndarray:
-        """The significant pairs [test] if the guesses were right, and each stood for `repeats`."""
+        """How many pairs would be significant [test] if the guesses were right.
+
+        Each pair stands for `repeats` pairs.
+        """
         least = np.maximum(self.guesses, self.chance[:, None])
         return discoveries(least, families, settings, repeats)
 
 
 @dataclass(frozen=True)
 class Sieved:
-    """What one task of the sieve has left, or several end to end."""
+    """The result of one task of the sieve, or the results of several tasks joined."""
 
     candidates: Candidates
-    testable: np.ndarray  # [task, test]: of all its pairs
+    testable: np.ndarray  # [task, test]: how many of all the task's pairs have a statistic
     pairs: np.ndarray  # [task]
 
 
@@ -67,7 +71,7 @@ def gate_of(lines: np.ndarray) -> np.ndarray:
 
 
 def lines_for(significant: np.ndarray, families: np.ndarray, settings: Settings) -> np.ndarray:
-    """The largest p-value [test] that would be significant beside so many others."""
+    """The largest p-value [test] that would be significant, if `significant` other pairs were."""
     counts = zip(significant.tolist(), families.clip(min=1).tolist(), strict=True)
     return np.array([_line(np.array(count + 1), family, settings) for count, family in counts])
 
@@ -75,7 +79,7 @@ def lines_for(significant: np.ndarray, families: np.ndarray, settings: Settings)
 def discoveries(
     pvalues: np.ndarray, families: np.ndarray, settings: Settings, repeats: float = 1
 ) -> np.ndarray:
-    """How many of p-values [pair, test] are significant [test], or a few more under Holm's rule."""
+    """Count the significant p-values [pair, test] of each test. Holm's count may be a bit high."""
     counts = []
     for of_test, family in zip(pvalues.T, families.clip(min=1).tolist(), strict=True):
         rising = np.sort(of_test[of_test <= settings.level])

@@ -18,16 +18,18 @@ from ctgpu._support.records import joined, taken
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables
 
-# The gate is widened only if the real line is so many times the guessed one, since it has room.
+# The gate has room to spare, so it is widened only if the real line exceeds the guessed line by
+# this factor.
 _TOLERATED = 1.5
-# A group of fewer blocks leaves its draws for afterwards, when they can fill the workers.
+# In a group of fewer blocks, the draws wait until all blocks are begun. The draws can then be
+# spread over all the workers.
 _FEWEST_BLOCKS_THAT_DRAW = 4
 
 
 def screen_pairs(
     data: PairData, settings: Settings, execution: Execution, checkpoint: Checkpoint | None
 ) -> KeptPairs:
-    """Test all pairs. A checkpoint gives what was done before, and is told of each step."""
+    """Test all pairs. A checkpoint supplies the work already done, and records each step."""
     pairing = data.pairing
     # Older checkpoints have tested their blocks without a sieve.
     if can_sieve(pairing, settings) and (checkpoint is None or checkpoint.format >= 4):
@@ -39,9 +41,9 @@ def screen_pairs(
 def _screen_with_sieve(
     data: PairData, settings: Settings, execution: Execution, checkpoint: Checkpoint | None
 ) -> KeptPairs:
-    """The promising pairs come first and alone, so they get the same figures whatever is kept.
+    """Test the promising pairs first and apart, so that `keep` cannot change their figures.
 
-    1. Test the pairs whose guesses are near the line, with those that the sieve does not serve.
+    1. Test the pairs whose guesses are near the line, and the pairs that the sieve does not serve.
     2. If the real line turns out higher than the guessed one, test the pairs that this lets in.
     3. Test the rest if all pairs are to be kept. Otherwise they count with p = 1.
     """
@@ -85,7 +87,7 @@ def _real_lines(groups: list[KeptPairs], families: np.ndarray, settings: Setting
 
 
 def _other_blocks(pairing: Pairing, tested: np.ndarray) -> Iterator[np.ndarray]:
-    """The served pairs that are not among the rising numbers `tested`."""
+    """Yield blocks of the pairs that the sieve serves, except the sorted numbers `tested`."""
     with_end = np.append(tested, len(pairing))
     for numbers in served_blocks(pairing):
         if len(left := numbers[with_end[np.searchsorted(with_end, numbers)] != numbers]):

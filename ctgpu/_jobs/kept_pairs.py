@@ -36,16 +36,16 @@ class KeptPairs:
 
 @dataclass(frozen=True)
 class Begun:
-    """One block after its early methods, or several end to end."""
+    """One block after its early methods, or several such blocks joined."""
 
     kept: KeptPairs
     is_pending: np.ndarray  # [kept pair]: whether its p-values are still to come
-    pending: Pending  # those pairs
-    families: np.ndarray  # [block, score]: the pairs that have a statistic
+    pending: Pending  # the pairs that `is_pending` marks
+    families: np.ndarray  # [block, score]: how many pairs have a statistic
 
 
 def with_block(so_far: Begun | None, block: Begun) -> Begun:
-    """Add a block to those before it. `so_far` grows in place, so that it is never held twice."""
+    """Add a block to the earlier blocks. `so_far` grows in place, so it is never held twice."""
     if so_far is None:
         return joined([block])
     extend(so_far, block)

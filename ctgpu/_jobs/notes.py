@@ -1,4 +1,4 @@
-"""What a result says of its p-values: why there is none, or why one means less than it seems."""
+"""Notes and warnings that say why a p-value is missing, or why it means less than it seems."""
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def notes(results: Results, settings: Settings) -> Labelled:
         Caveat.FEW_ROWS: "too few rows hold most of the pair's weight for a survey's test",
         Caveat.MANY_CELLS: "the table has too many cells for a survey's test within strata",
     }
-    # The first that holds is given.
+    # The note is the first of these reasons that holds.
     reasons = {
         "the two variables are never observed together": results.description.n[ids] == 0,
         constant: results.description.dof[cells] == 0,

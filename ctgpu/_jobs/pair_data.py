@@ -1,4 +1,4 @@
-"""The first stage: a screen's tables, or the codes that each block counts its own from."""
+"""The first stage of a screen: its tables, or the codes from which each block counts its tables."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,12 +20,15 @@ _MOST_COPIED_BYTES = 2**27
 class PairData:
     names: list[Any]
     pairing: Pairing
-    held: Testable | Codes  # tables are by number, and have no empty level
+    held: Testable | Codes  # tables are in the order of their pairs, with no empty level
     declared: tuple[int, ...] = ()  # the columns whose type lists their levels
     strata: Combinations | None = None
 
     def part(self, numbers: np.ndarray) -> "PairData":
-        """What some pairs need, to send to a worker. Names become the text that messages show."""
+        """Return the data that a worker needs for the pairs `numbers`.
+
+        Column names are replaced by the text that messages show.
+        """
         pairs, places = self.pairing.columns(numbers), np.zeros(len(self.names), np.int32)
         places[pairs] = 1
         used = np.flatnonzero(places)
@@ -35,7 +38,7 @@ class PairData:
             pairing = Pairing(self.pairing.levels, pairs)
             return PairData(list(map(repr, self.names)), pairing, self.held)
         if self.pairing.listed is None and self.pairing.order is not None:
-            # Each side of a block is counted best with its columns together.
+            # Counting is quickest if the columns on each side of a block are next to each other.
             used = self.pairing.order[places[self.pairing.order] > 0]
         places[used] = np.arange(len(used))
         held = (
@@ -54,7 +57,7 @@ class PairData:
 def count(
     codes: Codes, pairing: Pairing, device: Any, *, compiles: bool = False
 ) -> Tables | Occupied:
-    """Count all pairs, with every level in its place. `compiles` is as in `cross_tabulate`."""
+    """Count the tables of all pairs, keeping empty levels. `compiles` is as in `cross_tabulate`."""
     levels, pairs = pairing.levels, pairing.columns()
     if codes.strata is None:
         return cross_tabulate(codes.values, levels, pairs, codes.weights, device, compiles)

@@ -13,7 +13,7 @@ _METHODS = ("resample", "exact", "asymptotic", None)
 def result_columns(
     results: Results, settings: Settings, adjusted: np.ndarray | None = None
 ) -> dict[str, np.ndarray | Labelled]:
-    """In their released order. They share memory with `results` where they can."""
+    """Return the columns in their released order. They share memory with `results` if they can."""
     description, pvalues = results.description, results.pvalues
     is_stalled = np.isinf(pvalues.stderr)
     columns: dict[str, np.ndarray | Labelled | None] = {

@@ -44,7 +44,11 @@ def differ_only_in_order(tables: Tables, others: Tables, may_move: np.ndarray) -
 def _can_be_matched(
     table: np.ndarray, other: np.ndarray, rows_move: bool, columns_move: bool
 ) -> bool:
-    """Give each row of `table` a row of `other`, and turn back when the columns no longer agree."""
+    """Whether reordering levels can turn `other` into `table`.
+
+    The search matches each row of `table` with a row of `other`. It backtracks when the columns of
+    the matched rows disagree.
+    """
 
     def columns_of(rows: np.ndarray) -> list[list[int]]:
         return sorted(rows.T.tolist()) if columns_move else rows.T.tolist()
@@ -56,7 +60,7 @@ def _can_be_matched(
             return True
         wanted = columns_of(table[: len(matched) + 1])
         free = set(range(len(other))).difference(matched) if rows_move else {len(matched)}
-        # Of several equal rows, one need be tried.
+        # If several rows are equal, only one of them needs to be tried.
         for row in {other[row].tobytes(): row for row in free}.values():
             if columns_of(other[[*matched, row]]) == wanted:
                 attempts.append([*matched, row])

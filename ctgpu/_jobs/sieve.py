@@ -32,7 +32,7 @@ from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables, group_by, opens
 
 _SAMPLED_PAIRS = 2**13
-# A pass lets through enough for so many times the findings that are expected.
+# A pass sets its lines for this many times the expected findings, so that it is seldom repeated.
 _ROOM_FOR_FINDINGS = 2
 # The rough seconds of one core in a task, and the fewest tasks that a pass is cut into.
 _TASK_SECONDS, _FEWEST_TASKS = 0.4, 32
@@ -40,7 +40,7 @@ _LEAST_BAND = 128
 
 
 def can_sieve(pairing: Pairing, settings: Settings) -> bool:
-    """A job of one block would not repay compiling the kernel."""
+    """Whether the sieve suits the job. A job of one block would not repay compiling the kernel."""
     is_adaptive = settings.n_resamples is None and settings.method in ("auto", "resample")
     is_plain = settings.fixed == "both" and not settings.stratified
     has_guesses = set(settings.tests) <= set(TESTS) and pairing.total(is_served(pairing)) > 0
@@ -50,7 +50,7 @@ def can_sieve(pairing: Pairing, settings: Settings) -> bool:
 
 
 def is_served(pairing: Pairing) -> np.ndarray:
-    """For each column. The sieve takes a pair if it serves both columns."""
+    """Whether the sieve serves each column. It takes a pair only if it serves both columns."""
     return pairing.levels <= MOST_LEVELS
 
 
@@ -89,7 +89,11 @@ class _BandsTask:
 
 @dataclass(frozen=True)
 class _BlockTask:
-    """Pairs that the host counts or holds: listed ones, and those with weights or many rows."""
+    """Pairs that are sieved from their tables, because the sieve's kernel cannot count them.
+
+    These are listed pairs, pairs with weights, and pairs whose tables are already counted, as they
+    are for data with many rows.
+    """
 
     numbers: np.ndarray
     data: PairData
@@ -104,7 +108,10 @@ class _BlockTask:
 
 
 def _sieved(marked: Candidates, lines: np.ndarray, pairs: int, unmarked: int) -> Sieved:
-    """The host's own guesses decide, so that no device's rounding does."""
+    """Keep the marked pairs that pass the gate.
+
+    The guesses made on the host decide, so that a device's rounding cannot change the result.
+    """
     passing = taken(marked, np.flatnonzero(marked.pass_gate(lines)))
     return Sieved(passing, (marked.testable + unmarked)[None], np.array([pairs]))
 
@@ -123,7 +130,11 @@ def _pair_count(left: Band, right: Band) -> int:
 
 
 class Sieve:
-    """It keeps the candidates of its last pass over all pairs, and makes another if it must."""
+    """Finds the pairs that are worth testing.
+
+    The sieve keeps the candidates of its last pass over all pairs. It makes another pass if it is
+    asked for higher lines than that pass allowed for.
+    """
 
     def __init__(
         self,
@@ -141,7 +152,7 @@ class Sieve:
 
     @property
     def testable(self) -> np.ndarray:
-        """How many of the pairs that it serves have a statistic [test]."""
+        """How many of the pairs that the sieve serves have a statistic [test]."""
         return self._sieved.testable.sum(axis=0)
 
     def guessed_lines(self) -> np.ndarray:
@@ -167,8 +178,8 @@ class Sieve:
     def _plan(self) -> np.ndarray:
         """Choose the device and the lines of the first pass, from a sample of the pairs.
 
-        The sample also shows many weak links, which could be significant together without any of
-        them passing a strict gate.
+        The sample also reveals whether the data have many weak links. Such links could be
+        significant together, although none of them would pass a strict gate.
         """
         pairing, settings = self._data.pairing, self._settings
         numbers = pairing.sample(_SAMPLED_PAIRS)
@@ -192,7 +203,7 @@ class Sieve:
         self._execution.workers.settle(Workload(early.host, sieving + early.kernels + sum(late)))
         self._testing_seconds = sum(early) + sum(late)
         self.seconds_for_the_rest = sum(early) * settings.keep_all
-        # A sample misses a few findings for each column.
+        # The sample may miss rare findings, so allow for a few findings for each column.
         room = _ROOM_FOR_FINDINGS * (expected + len(pairing.levels))
         # Familywise lines follow from the number of tests, which the sample only estimates.
         return np.maximum(
@@ -221,7 +232,10 @@ class Sieve:
         return joined(done)
 
     def _tasks(self, skipped: int) -> Iterator[_BandsTask | _BlockTask]:
-        """They follow from the data alone, so that a checkpoint can count those that are done."""
+        """Yield the tasks of a pass, without the first `skipped`.
+
+        The tasks depend on the data alone, so a checkpoint needs only the number that are done.
+        """
         data, tests = self._data, self._settings.tests
         if not self._bands:
             for numbers in islice(served_blocks(data.pairing), skipped, None):
@@ -232,13 +246,13 @@ class Sieve:
 
     @cached_property
     def _bands(self) -> list[Band]:
-        """All served columns, if the kernel can count their pairs."""
+        """The bands of all served columns, or none if the kernel cannot count their pairs."""
         codes, pairing = self._data.held, self._data.pairing
         if not isinstance(codes, Codes) or codes.weights is not None or pairing.listed is not None:
             return []
         assert pairing.order is not None
         order = pairing.order[self._is_served[pairing.order]]
-        # A constant column is one with an empty second level.
+        # A constant column is treated as having an empty second level.
         levels, bands = pairing.levels[order].clip(min=2), []
         for alike in group_by(opens(levels).cumsum()):
             count = int(levels[alike[0]])
@@ -249,7 +263,7 @@ class Sieve:
         return bands
 
     def _runs_of_bands(self) -> list[tuple[Band, list[Band]]]:
-        """Each band against itself and the later ones, in runs that make a task."""
+        """Pair each band with itself and all later bands, in runs that each make a task."""
         bands, rows = self._bands, 64 * self._bands[0].planes.shape[2]
         levels, widths = np.array([band.planes.shape[:2] for band in bands]).T
         seconds = np.triu(
@@ -261,7 +275,7 @@ class Sieve:
             for first, band in enumerate(bands)
             for run in group_by(seconds[first, first:].cumsum() // target)
         ]
-        # Mixed, so that the time of the first tasks tells that of all.
+        # The runs are shuffled, so that the time of the first tasks predicts the time of the rest.
         return [
             runs[place] for place in np.argsort(scramble(np.arange(len(runs), dtype=np.uint64)))
         ]

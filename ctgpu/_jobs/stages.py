@@ -1,10 +1,10 @@
-"""The stages that a batch of tables and a block of a screen both go through.
+"""The stages that a caller's tables and a block of a screen both go through.
 
     count → score → select → test → describe → adjust
 
 `pair_data` counts, and `adjusting` adjusts. In a wide screen, `sieve` selects before all these.
-Testing has two parts. `begin` runs the methods that a block can run alone, and `finish` those for
-the few tests of all blocks that need more.
+Testing has two parts. `begin` runs the methods that a block can run alone. `finish` runs the
+late methods, for the few tests of all blocks that are still open.
 """
 
 from collections.abc import Callable, Sequence
@@ -44,7 +44,7 @@ def analyse(
     execution: Execution,
     name_of: Callable[[int], str] = "table {}".format,
 ) -> Results:
-    """Test a batch as a job of its own, which chooses its device and warns of weak tests."""
+    """Test tables as a whole job: choose a device, test them, and warn of weak tests."""
     choose_device(size_of(tables), settings, execution)
     results = results_of(tables, identities, settings, execution, name_of)
     warn_of_weak_tests(results, settings, "table")
@@ -58,7 +58,7 @@ def analyse_one(table: LabelledTable, settings: Settings, execution: Execution) 
 
 
 def analyse_plain(tables: Tables, settings: Settings, execution: Execution) -> Results:
-    """For tables as a caller gives them, without strata and perhaps with empty levels."""
+    """Test tables as a caller gives them, without strata and perhaps with empty levels."""
     larger = tables.shapes[(tables.shapes != 2).any(axis=1)]
     if settings.alternative != "two-sided" and len(larger):
         needs = f" needs 2×2 tables, got {larger[0, 0]}×{larger[0, 1]}; use "
@@ -84,9 +84,13 @@ def results_of(
 def begin(
     tables: Testable, numbers: np.ndarray, identities: np.ndarray, job: Job, *, with_draws: bool
 ) -> Begun:
-    """The block's own tests are the job's families here. Without draws, `finish` makes them all."""
+    """Score a block's tables, and run the methods that the block can run alone.
+
+    At this stage a family holds only the tests of this block. If `with_draws` is false, all draws
+    are left to `finish`.
+    """
     settings, keep_all = job.settings, job.settings.keep_all
-    # Where few tables are kept, only those are described.
+    # If only significant tables are wanted, describing waits until the kept tables are known.
     scores = score(tables, settings, describe=keep_all)
     pending = _select(tables, identities, scores, settings)
     job = replace(job, families=np.array(count_by_column(pending.tally.running)))
@@ -112,7 +116,7 @@ def finish(
     execution: Execution,
     listener: Listener | None = None,
 ) -> KeptPairs:
-    """The pending tables of all blocks go on together, in tasks that fill the workers."""
+    """Run the late methods on the pending tables of all blocks together, to keep workers busy."""
     pending, results = begun.pending, begun.kept.results
     job = Job(rules, families, execution, listener=listener)
     for method in _LATE_METHODS:
@@ -144,7 +148,7 @@ def _may_be_reported(pvalues: PValues, scores: Scores, settings: Settings) -> np
     # No adjustment lowers a p-value.
     is_wanted = pvalues.pvalue <= settings.level
     if settings.stratified and scores.description is not None:
-        # The screen is to warn of these.
+        # Keep the tests with a caveat, so that the screen can warn of them.
         is_wanted |= scores.description.caveat > 0
     return in_any_column(is_wanted)
 

@@ -1,1 +1,1 @@
-"""The ways to a p-value of tables with independent rows. They share one interface."""
+"""The methods that give p-values for tables of independent rows. All share one interface."""

@@ -16,7 +16,11 @@ from ctgpu._support.progress import progress_bar
 
 
 def by_early_draws(pending: Pending, job: Job) -> Tally:
-    """Run the rounds that a block makes alone. It pauses if its tables would need no more."""
+    """Run the early rounds, which a block makes without the other blocks.
+
+    The block stops sooner if its tests have reached the resolution. Those tests stay open, since
+    the whole job's family may need more draws.
+    """
     return _draw(pending, job, in_block=True)
 
 
@@ -30,11 +34,12 @@ def _draw(pending: Pending, job: Job, *, in_block: bool) -> Tally:
         return pending.tally
     ledger, rules = Ledger(pending.tally, job.listener), job.rules
     tally, rounds = ledger.tally, Rounds(pending, job.settings, job.execution.workers)
-    # A block hands nothing over, so it need not look at its many margins.
+    # A block hands no test to a far-tail method, so it skips the check of its many margins.
     served = np.zeros_like(tally.running)
     if not in_block:
         served = are_served(pending.tables, job.settings, rules.deepest_floor)
-    # Blocks leave their tables at the end of a round, and checkpoints anywhere in one.
+    # A block leaves its tables at the end of a round, but a checkpoint may leave them anywhere in a
+    # round.
     passed = max(int(tally.draws[tally.running].min()) - 1, 0)
     with progress_bar(job.execution.progress, "resampling", "draws", 0) as bar:
         while tally.running.any() and (
@@ -55,7 +60,8 @@ def _draw(pending: Pending, job: Job, *, in_block: bool) -> Tally:
                     break
             else:
                 leaves = rules.hand_over(unsettled, served, end, job.families)
-                # A resumed test that is already past this round has not been judged by it.
+                # A resumed test may already be past this round, and then this round must not judge
+                # it.
                 leaves &= ~is_resolved & (tally.draws <= end)
                 ledger.end_round(ids, unsettled & ~(is_resolved | leaves), leaves)
             passed = end
@@ -65,15 +71,16 @@ def _draw(pending: Pending, job: Job, *, in_block: bool) -> Tally:
 def _run_round(
     ledger: Ledger, rounds: Rounds, running: np.ndarray, ends: tuple[int, int], job: Job, bar: Any
 ) -> None:
-    """`ends` are those of this round and of the last one that may follow."""
+    """Draw one round. `ends` holds the ends of this round and of the last possible round."""
     end, last = ends
     drawn = reduce(np.maximum, ledger.tally.draws.T).copy()
     if not (missing := int((end - drawn[running]).clip(min=0).sum())):
         return
-    # Tables that have had this round count too, so that a resumed one picks the same samplers.
+    # Tables that have already had this round take part too, so that a resumed run picks the same
+    # samplers.
     taking_part = np.zeros(len(drawn), bool)
     taking_part[running[drawn[running] <= end]] = True
-    # As if no table stopped early, so that the bar can only jump forwards.
+    # The total assumes that no table stops early, so that the bar can only jump forwards.
     later = len(running) * max(last - end, 0)
     bar.total = bar.n + missing + later
     if not bar.disable:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 _VALUES_PER_CHUNK = 2**17
-_MIN_CHUNK = 64
+_MIN_BLOCK = 64
 # −ln of the smallest float64, and of its rounding error.
 _UNDERFLOW = 710.0
 _ROUNDING = 38.0
@@ -35,10 +35,10 @@ def most_outcomes(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
 def reach(
     row: np.ndarray, column: np.ndarray, n: np.ndarray, surprise: np.ndarray | float = _UNDERFLOW
 ) -> np.ndarray:
-    """How far from its mean a cell with these totals need go, for p-values down to exp(−surprise).
+    """How far from its mean a cell must be followed, for p-values down to exp(−surprise).
 
-    A hypergeometric count is a sum of independent trials, so Bernstein's inequality shows that
-    all tables beyond add less than a rounding error.
+    A hypergeometric count is a sum of independent trials. Bernstein's inequality therefore shows
+    that all the tables beyond this reach add less than a rounding error.
     """
     variance = row * (n - row) * column * (n - column) / (n * n * (n - 1))
     level = np.minimum(surprise, _UNDERFLOW) + _ROUNDING
@@ -49,13 +49,14 @@ def reach(
 def enumerate_tables(
     rows: np.ndarray, columns: np.ndarray, reaches: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield chunks of (owner [outcome], counts [row, column, outcome]) for margins [owner, level].
+    """Yield blocks of (owner [outcome], counts [row, column, outcome]) for margins [owner, level].
 
-    A partial table keeps what each row and column has left in its last cell. Every choice within
-    the bounds can be completed, so no work is wasted.
+    An outcome is a listed table, and its owner is the index of its margins. While a table is being
+    filled, the last cell of each row and column holds what that row or column has left. Every
+    choice within the bounds can be completed, so no work is wasted.
     """
     height, width = rows.shape[1], columns.shape[1]
-    chunk = max(_VALUES_PER_CHUNK // (height * width), _MIN_CHUNK)
+    block_length = max(_VALUES_PER_CHUNK // (height * width), _MIN_BLOCK)
     partial = np.zeros((height, width, len(rows)))
     partial[:, -1], partial[-1] = rows.T, columns.T
     partial[-1, -1] = rows[:, -1] - columns[:, :-1].sum(axis=1)
@@ -66,14 +67,15 @@ def enumerate_tables(
         cell: int, owner: np.ndarray, partial: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         i, j = divmod(cell, width - 1)
-        # What the columns after j can still take, the last one's share coming from rows i onwards.
+        # What the columns after j can still take. The last column's share is summed over the rows
+        # from i onwards.
         later = partial[-1, j + 1 : -1].sum(axis=0) + partial[i:, -1].sum(axis=0)
         low, high = (partial[i, -1] - later).clip(min=0), np.minimum(partial[i, -1], partial[-1, j])
         if cell == 0:
             low, high = np.maximum(low, window[0]), np.minimum(high, window[1])
         ends = (high - low + 1).astype(np.int64).cumsum()
-        for start in range(0, ends[-1], chunk):
-            stop = min(start + chunk, ends[-1])
+        for start in range(0, ends[-1], block_length):
+            stop = min(start + block_length, ends[-1])
             first, last = np.searchsorted(ends, [start, stop - 1], side="right")
             parents = slice(first, last + 1)
             repeats = np.diff(np.minimum(ends[parents], stop), prepend=start)

@@ -25,7 +25,8 @@ from ctgpu._tables.margins import Margins, Totals, standard_margins
 from ctgpu._tables.ragged import Tables, group_by
 
 _OUTCOMES_PER_JOB, _REACH_PER_TASK = 2**19, 2**24
-# Listing fewer cells takes less than setting up a network, and serves many tables at once.
+# Up to this many listed cells, listing is quicker than setting up a network. Listing also serves
+# many tables at once.
 _NETWORK_FROM_CELLS = 10**6
 
 
@@ -84,7 +85,7 @@ class _Job:
     scores: tuple[str, ...]
     low: np.ndarray  # [table, score]
     high: np.ndarray
-    reaches: np.ndarray | None  # None if the tables are too many to list
+    reaches: np.ndarray | None  # None if the outcomes are too many to list
     by_network: bool
 
 
@@ -99,8 +100,9 @@ def exact_tails(
 ) -> np.ndarray:
     """Return [2, id, score]: the chance of a score above each table's, and of a tie with it.
 
-    A kernel takes the 2×2 tables, if `blocks` such batches repay compiling it. Of the others, large
-    ones go through the network if their scores are sums over cells, and the rest are listed.
+    A kernel takes the 2×2 tables, if that repays compiling it in a job of `blocks` such blocks. Any
+    other large table goes through the network, if its scores are sums over cells. The remaining
+    tables are tested by listing their outcomes.
     """
     tails = np.zeros((2, len(ids), len(scores)))
     if not len(ids):
@@ -139,11 +141,12 @@ def exact_tails(
 
 
 def _reaches(tables: Tables, ids: np.ndarray) -> np.ndarray:
-    """How far from its mean the cell of the rarest row and column need go."""
+    """For each table, the reach of the cell in its rarest row and rarest column."""
     reaches = np.zeros(len(ids))
     for places, counts in tables.blocks(ids):
         view = HostView(counts)
-        # No p-value is below its table's own probability. Rounding up keeps level order out.
+        # No p-value is below the probability of the observed table. The surprise is rounded up, so
+        # that the order of the levels does not affect it.
         view.any_order = True
         surprise = np.ceil(surprise_of(view) + 0.01)
         row, column = view.rows.min(axis=0), view.columns.min(axis=0)
@@ -160,7 +163,7 @@ def _listing_jobs(
     scores: tuple[str, ...],
     name_of: Callable[[int], str],
 ) -> Iterator[tuple[np.ndarray, _Job]]:
-    """Yield jobs for the `listed` places among `all_ids`, each with its own places."""
+    """Yield (places, job) for the tables at the `listed` places. All places are in `all_ids`."""
     ids, reaches = all_ids[listed], reaches[listed]
     costs = listing_costs(tables, ids)
     listable = can_list(tables, ids, costs)
@@ -174,7 +177,7 @@ def _listing_jobs(
         limits = (bands.low[job_ids], bands.high[job_ids], reaches if listable[first] else None)
         return listed[places], _Job(tables.take(job_ids), scores, *limits, by_network[first])
 
-    # The hardest first, so that a refusal comes soon.
+    # The hardest tables come first, so that a table that is too large is refused soon.
     for place in np.argsort(-costs * tables.sizes[ids])[: by_network.sum()]:
         yield job(np.array([place]), np.full(1, np.inf))
     for positions, shape in tables.by_shape(ids[rest := np.flatnonzero(~by_network)]):
@@ -197,7 +200,7 @@ def _run(numbered: tuple[np.ndarray, _Job]) -> np.ndarray | None:
     if job.reaches is None:
         return None
     margins = standard_margins(job.tables, np.arange(len(job.tables)), "both")
-    # Below, within and above the band.
+    # For each table, the probability below, within and above its tie band.
     mass = np.zeros((len(job.scores), 3 * len(job.tables)))
     for owner, view in outcome_chunks(margins, job.reaches):
         stop_if_cancelled()

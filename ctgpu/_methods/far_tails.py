@@ -31,7 +31,7 @@ def _tasks(pending: Pending, job: Job) -> Iterator[tuple[np.ndarray, SplittingTa
     tally, tables, settings = pending.tally, pending.tables, job.settings
     keys = own_keys(settings, pending.identities)
     strata = tables if isinstance(tables, Strata) else Strata.of_one_each(tables)
-    # One size for all tables keeps the programs few.
+    # All tables use one kernel size, so that few programs are compiled.
     largest_n = int(n_limit(strata.partials.totals.max()))
     cells = int(strata.reduce(strata.partials.sizes).max())
     for score, name in enumerate(settings.scores):

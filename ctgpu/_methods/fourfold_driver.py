@@ -12,7 +12,7 @@ from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._support.limits import EXACT_PRODUCTS_N
 
 TABLES_PER_CALL = 2**14
-# Those that a CPU takes side by side, for as many steps as the widest of them needs.
+# A CPU takes this many tables side by side, for as many steps as the longest reach among them.
 TABLES_PER_BLOCK = 64
 
 
@@ -46,7 +46,7 @@ def fourfold_tails(task: FourfoldTask, device: Any) -> np.ndarray:
 
 
 def _call_kernel(task: FourfoldTask, spec: KernelSpec, room: int, runner: Any) -> np.ndarray:
-    """The tails of at most `room` tables, from calls that are padded to that many."""
+    """Return the tails of at most `room` tables. Each call is padded to `room` tables."""
     from ctgpu._kernels.fourfold import STEPS_PER_CALL, Fourfold, Sums, sum_tails
 
     a, b, c, d = task.counts.reshape(-1, 4).T.astype(float)
@@ -79,7 +79,7 @@ def _call_kernel(task: FourfoldTask, spec: KernelSpec, room: int, runner: Any) -
 
 
 def _peak(row: np.ndarray, column: np.ndarray, n: np.ndarray) -> np.ndarray:
-    """A likeliest first cell, chosen so that the order of the levels makes no difference."""
+    """A likeliest count for the first cell. The choice does not depend on the order of levels."""
     small_row, small_column = np.minimum(row, n - row), np.minimum(column, n - column)
     rarest = np.floor((small_row + 1) * (small_column + 1) / (n + 2))
     in_small_row = np.where(column == small_column, rarest, small_row - rarest)

@@ -19,7 +19,7 @@ from ctgpu._support.progress import progress_bar
 from ctgpu._support.streams import WEIGHING, substream
 from ctgpu._tables.ragged import Tables
 
-# Devices differ in the last digits of a weight, which rounding to so many bits removes.
+# Devices differ in the last digits of a weight. Rounding to these bits removes the difference.
 _PVALUE_BITS, _ERROR_BITS = 24, 12
 
 
@@ -51,7 +51,8 @@ def _tasks(
     assert isinstance(tables, Tables)
     keys = substream(own_keys(settings, pending.identities), WEIGHING)
     slack = (pending.scores.high - pending.scores.low)[:, scores] / 2
-    # One size for all tables, and all scores whether they wait or not, keep to one program.
+    # All tables use one kernel size, and every additive score is computed even if it is not
+    # waiting. That way only one program is compiled.
     names = tuple(settings.scores[score] for score in scores)
     spec = KernelSpec("both", int(n_limit(tables.totals.max())), MOST_CELLS, names)
     heights, widths = tables.shapes[ids].T
@@ -60,10 +61,10 @@ def _tasks(
     for alike, shape in tables.by_shape(ids):
         length = max(int(target / seconds[alike[0]]), 1)
         for first in range(0, len(alike), length):
-            chunk = ids[alike[first : first + length]]
-            counts = tables.windows(shape)[tables.offsets[chunk]]
+            run = ids[alike[first : first + length]]
+            counts = tables.windows(shape)[tables.offsets[run]]
             floor = job.rules.deepest_floor
-            yield chunk, WeighingTask(spec, counts, keys[chunk], slack[chunk], floor)
+            yield run, WeighingTask(spec, counts, keys[run], slack[run], floor)
 
 
 def _run(job: tuple[np.ndarray, WeighingTask], device: Any) -> np.ndarray:
@@ -74,7 +75,8 @@ def _estimates(sums: np.ndarray, draws: int, floor: float) -> tuple[np.ndarray, 
     """From sums [table, 2] of weights and of their squares to p-values and relative errors."""
     weights, squares = sums.T
     tails = _rounded_up((weights / draws).clip(floor, 1), _PVALUE_BITS)
-    # At the floor the error is the p-value itself, as it is for plain draws without an exceedance.
+    # At the floor the standard error equals the p-value, as it does for plain draws without an
+    # exceedance.
     is_measured = (tails > floor) & (tails < 1)
     variances = np.ones(len(tails))
     variances[is_measured] = squares[is_measured] / weights[is_measured] ** 2 - 1 / draws

@@ -27,7 +27,10 @@ class LateCost(NamedTuple):
 def cost_of_pending(
     pending: Pending, tally: Tally, rules: StoppingRules, repeats: float = 1
 ) -> LateCost:
-    """For the tables whose draws have had no exceedance, if each stands for `repeats`."""
+    """The late cost of the running tables that have had draws but no exceedance.
+
+    Each of these tables stands for `repeats` tables of the job.
+    """
     is_extreme = tally.running & (tally.draws > 0) & (tally.exceedances == 0)
     if not isinstance(pending.tables, Tables):
         return LateCost()
@@ -35,10 +38,11 @@ def cost_of_pending(
 
 
 def late_cost(tables: Tables, ids: np.ndarray, rules: StoppingRules, repeats: float) -> LateCost:
-    """For these tables, if each stands for `repeats` and no others go on to the end.
+    """The late cost of the tables `ids`, if each stands for `repeats` tables.
 
-    The more there are, the more of their walks and ranks they are taken to share. Splitting is
-    priced as if it went all the way to the floor.
+    The estimate assumes that no other table goes on to the last round. The more tables there are,
+    the more walks and ranks they are assumed to share. Splitting is priced as if it went all the
+    way to the floor.
     """
     if not len(ids):
         return LateCost()

@@ -1,4 +1,4 @@
-"""The one interface of the ways to a p-value, and the p-values that their tally stands for."""
+"""The interface that all methods share, and the step from a tally to p-values."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,11 +20,11 @@ class Job:
     """What a method needs to know beside the tables."""
 
     rules: StoppingRules
-    families: np.ndarray  # [score]: the tests that are adjusted together
+    families: np.ndarray  # [score]: how many tests are adjusted together
     execution: Execution
-    name_of: Callable[[int], str] = "table {}".format  # a pending table, for a message
+    name_of: Callable[[int], str] = "table {}".format  # names a pending table in a message
     listener: Listener | None = None
-    blocks: float = 1  # how many batches like this one share the cost of compiling
+    blocks: float = 1  # how many blocks like this one share the cost of compiling
 
     @property
     def settings(self) -> Settings:
@@ -36,7 +36,10 @@ Method: TypeAlias = Callable[[Pending, Job], Tally]
 
 
 def pvalues_of(tally: Tally, testable: np.ndarray, job: Job) -> PValues:
-    """Where the tables are `testable` [table, test]. Tests with one score get the same figures."""
+    """Return the p-values where `testable` [table, test] is true.
+
+    Tests that share a score get the same figures.
+    """
     was_drawn = tally.draws > 0
     pvalue, at_floor = tally.tail, np.zeros_like(was_drawn)
     stderr = tally.relative_error
@@ -48,7 +51,8 @@ def pvalues_of(tally: Tally, testable: np.ndarray, job: Job) -> PValues:
     has_tail = tally.tail > 0
     if (was_split := was_drawn & has_tail).any():
         floors = np.array([job.rules.floor(max(family, 1)) for family in job.families.tolist()])
-        # No higher than any p-value that plain draws have given, or the two would not join validly.
+        # A far tail's p-value must not exceed the p-value of any test that plain draws have
+        # stopped. Otherwise the two methods together would not give a valid p-value.
         ceilings = (1 + job.rules.enough(tally.draws)) / (1 + tally.draws)
         pvalue = np.where(was_split, tally.tail.clip(floors, ceilings), pvalue)
         stderr = np.where(was_split, pvalue * tally.relative_error, stderr)

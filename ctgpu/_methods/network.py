@@ -1,8 +1,9 @@
 """Exact tails of additive scores, without listing the tables (after Mehta and Patel 1983).
 
-A table is a path through layers of *nodes*, one layer for each column. A node is what the rows
+A table is a path through layers of *nodes*, with one layer for each column. A node is what the rows
 have left, and an *arc* is one column's counts. Paths are followed from both ends until they meet.
-Those that reach a node with one score are merged, as are those whose verdict is already certain.
+Paths that reach the same node with the same score are merged. So are the paths at a node that are
+already certain to end above the observed score.
 """
 
 from collections.abc import Iterator
@@ -17,12 +18,13 @@ from ctgpu._support.limits import SMALL_N
 from ctgpu._support.numerics import log_factorials
 from ctgpu._tables.ragged import ranges
 
-# Together a few seconds of work, in under 1 GB.
+# Together these limits allow a few seconds of work, in under 1 GB.
 _MAX_ARCS, _MAX_EXTENSIONS, _MAX_PATHS = 12 * 10**6, 6 * 10**7, 6 * 10**6
 _MAX_TERMS = 10**7
-_CHUNK = 2**17
+_VALUES_PER_RUN = 2**17
 _ROUNDINGS = 16
-# With a high power, the terms of far-fetched cells would drown real differences in rounding.
+# The most rounding error allowed, relative to the observed score. In a power divergence with a high
+# power, the terms of far-fetched counts are so large that their rounding hides real differences.
 _COARSEST = 1e-9
 
 
@@ -44,7 +46,10 @@ class _Arcs(NamedTuple):
 
 
 class _Paths(NamedTuple):
-    """Arrays are [path], by node and then by score. A certain verdict is an infinite score."""
+    """Arrays are [path], sorted by node and then by score.
+
+    A path that is certain to end above the tie band has an infinite score.
+    """
 
     nodes: np.ndarray
     scores: np.ndarray
@@ -81,7 +86,7 @@ def network_tails(table: np.ndarray, statistic: Statistic) -> tuple[float, float
 
 
 def _arranged(table: np.ndarray) -> np.ndarray:
-    """Rows are the shorter side. The largest columns go to the ends, where nodes are few."""
+    """Make the shorter side the rows. Put the largest columns at the ends, where nodes are few."""
     table = max(table, table.T, key=lambda t: (t.shape[1], sorted(t.sum(axis=0))))
     by_size = np.argsort(-table.sum(axis=0), kind="stable")
     return table[np.argsort(table.sum(axis=1))][:, np.append(by_size[1::2], by_size[::2][::-1])]
@@ -90,7 +95,8 @@ def _arranged(table: np.ndarray) -> np.ndarray:
 def _terms(table: np.ndarray, statistic: Statistic) -> tuple[np.ndarray, float]:
     """Return what each count adds [row, column, count], and the rounding error of their sums.
 
-    What is the same for every table is taken off, which shows the rows that score alike.
+    The parts that add up to the same amount in every table are subtracted. Rows that score alike
+    then have equal terms.
     """
     rows, columns = table.sum(axis=1), table.sum(axis=0)
     most = int(min(rows.max(), columns.max()))
@@ -136,7 +142,7 @@ def _layers(
         left = int(nodes[:, 0].sum())
         scales = logs[nodes].sum(axis=0) + logs[total] + logs[left - total] - logs[left]
         parts = []
-        for part in _chunks(fans):
+        for part in _runs(fans):
             sources, counts = _splits(nodes[:, part], total)
             sources += part.start
             rest = [side[sources] - count for side, count in zip(nodes, counts, strict=True)]
@@ -158,7 +164,7 @@ def _ways(nodes: np.ndarray, total: int) -> np.ndarray:
     if nodes.shape[1] * total > _MAX_ARCS * 4:
         raise TooMuchWork
     counts, taken = [], np.arange(total + 1)
-    for part in _chunks(np.full(nodes.shape[1], total)):
+    for part in _runs(np.full(nodes.shape[1], total)):
         ways = (taken <= nodes[0, part, None]).astype(float)
         for side in nodes[1:, part]:
             sums = np.pad(ways.cumsum(axis=1), ((0, 0), (1, 0)))
@@ -167,8 +173,8 @@ def _ways(nodes: np.ndarray, total: int) -> np.ndarray:
     return np.concatenate(counts)
 
 
-def _chunks(sizes: np.ndarray) -> Iterator[slice]:
-    cuts = np.flatnonzero(np.diff(sizes.cumsum() // _CHUNK, prepend=-1, append=-1))
+def _runs(sizes: np.ndarray) -> Iterator[slice]:
+    cuts = np.flatnonzero(np.diff(sizes.cumsum() // _VALUES_PER_RUN, prepend=-1, append=-1))
     return map(slice, cuts[:-1].tolist(), cuts[1:].tolist())
 
 
@@ -191,7 +197,7 @@ def _sort_rows(sides: list[np.ndarray], kind: np.ndarray) -> None:
 
 
 def _numbered(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct codes and the place of each among them."""
+    """Return the distinct codes, and the place of each code among the distinct ones."""
     if codes.max() > 8 * len(codes):
         distinct, places = np.unique(codes, return_inverse=True)
         return distinct, places.astype(np.int32)
@@ -200,7 +206,7 @@ def _numbered(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _by_node(nodes: np.ndarray) -> np.ndarray:
-    # NumPy sorts 16 bits by radix.
+    # The narrowest type is used because NumPy sorts integers of up to 16 bits by radix.
     return np.argsort(nodes.astype(np.min_scalar_type(nodes.max())), kind="stable")
 
 
@@ -217,12 +223,16 @@ def _bounds(layers: list[_Arcs]) -> list[tuple[np.ndarray, np.ndarray]]:
 def _extended(
     paths: _Paths, arcs: _Arcs, fans: np.ndarray, window: tuple[np.ndarray, ...], slack: float
 ) -> _Paths:
-    """Follow every arc. Outside `window` [node], no ending can change a path's verdict."""
+    """Extend each path along every arc from its node.
+
+    If a path's score is outside `window` [node], no ending can change the side of the tie band that
+    the path ends on.
+    """
     if fans.sum() > _MAX_EXTENSIONS:
         raise TooMuchWork
     count, firsts = len(window[0]), np.searchsorted(arcs.sources, paths.nodes)
     certain, parts = np.zeros(3 * count), list[_Paths]()
-    for part in _chunks(fans):
+    for part in _runs(fans):
         along = ranges(firsts[part], fans[part])
         nodes = arcs.targets[along]
         scores = paths.scores[part].repeat(fans[part]) + arcs.scores[along]
@@ -252,7 +262,8 @@ def _merged(parts: list[_Paths], slack: float) -> _Paths:
 
 def _joined(starts: _Paths, ends: _Paths, band: np.ndarray) -> list[float]:
     """Return the chance of a whole path above each edge of the band."""
-    # Sums from the top of each node, by doubling: differences of one long sum would lose tails.
+    # Sum each node's chances from its highest score down, in steps that double. Taking differences
+    # of one long cumulative sum would lose the small tails.
     tails, step = ends.chances.copy(), 1
     while (same := ends.nodes[step:] == ends.nodes[:-step]).any():
         tails[:-step] += tails[step:] * same

@@ -15,12 +15,12 @@ from ctgpu._tables.strata import Testable
 @dataclass(frozen=True)
 class Pending:
     tables: Testable
-    identities: np.ndarray  # [table]: with the seed, they decide a table's own draws
+    identities: np.ndarray  # [table]: with the seed, these decide the draws that are not shared
     scores: Scores
     tally: Tally
 
     def take(self, ids: np.ndarray) -> "Pending":
-        """For rising `ids`."""
+        """Return the tables `ids`, which must be in rising order."""
         if len(ids) == len(self.tables):
             return self
         scores, tally = taken(self.scores, ids), taken(self.tally, ids)
@@ -34,14 +34,15 @@ def own_keys(settings: Settings, identities: np.ndarray) -> np.ndarray:
 def share_key(settings: Settings, pending: Pending) -> np.ndarray:
     """The key of the draws that pending tables share.
 
-    Their errors go the same way, so each block, and each set of data, gets draws of its own.
+    Tables that share draws have correlated Monte Carlo errors. The key therefore depends on the
+    tables, so that each block and each data set gets different draws.
     """
     digest = pending.tables.fingerprints.sum(keepdims=True)
     return np.asarray(substream(substream(seed_key(settings.seed), SHARED_DRAWS), digest))
 
 
 def tie_shares(settings: Settings, identities: np.ndarray) -> np.ndarray:
-    """The share of its ties that count against each table."""
+    """For each table, the share of tying null tables that count as exceedances."""
     if settings.ties == "count":
         return np.ones(len(identities))
     return uniform(substream(substream(seed_key(settings.seed), TIE_SHARES), identities))

@@ -1,6 +1,7 @@
 """The proposals of importance sampling, and the margins that they serve.
 
-The p-value is valid because all of this follows from margins and settings, and never from a cell.
+The p-value is valid because everything here depends only on margins and settings, and never on the
+count in a cell.
 """
 
 import numpy as np
@@ -11,20 +12,22 @@ from ctgpu._statistics.names import lookup
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Testable
 
-# Seeded, and found by comparing with exact tests and splitting. Depths are halvings of the floor.
+# These limits were found by comparing with exact tests and with splitting. Changing them changes
+# seeded results. A depth is −log₂ of the floor.
 _MOST_DOF, _DEEPEST = 16, 133
-# A cell that expects e is skewed, which at a depth d changes the logarithm of its chance by about
-# √(d³ / e). The proposals are symmetric, so e must be at least (d / this)³.
+# A cell that expects e is skewed. At a depth d, the skew changes the logarithm of the cell's chance
+# by about √(d³ / e). The proposals are symmetric, so e must be at least (d / this constant)³.
 _DEPTH_FOR_ONE_EXPECTED = 20
-# With so few degrees of freedom, and down to this depth, the draws cover any skew.
+# Up to `_FEW_DOF` degrees of freedom, and down to this depth, the draws cover any skew.
 _FEW_DOF, _DEEPEST_WITH_FEW_DOF = 4, 44
-# The most degrees of freedom have the most cells in a table of two columns.
+# For given degrees of freedom, a table with two columns has the most cells.
 MOST_CELLS = 2 * (_MOST_DOF + 1)
 
-# Of a logistic law that is a little wider than the standard normal one.
+# The scale of a logistic law that is a little wider than the standard normal law.
 _LOGISTIC_SCALE = 0.6
 _LEAST_SCALE = 0.02
-# Each of two tilts aims at these powers of the floor.
+# There are two tilts, for USP and for χ². Each has a proposal for each of these powers of the
+# floor.
 _POWERS_OF_FLOOR = (0.4, 1.0)
 _NEWTON_STEPS = 4
 
@@ -58,11 +61,12 @@ def logistic_laws(rows: np.ndarray, columns: np.ndarray, floor: float) -> np.nda
 
 
 def _scales(rows: np.ndarray, columns: np.ndarray, floor: float) -> np.ndarray:
-    """Return [table, row, column, proposal] for the cells that are drawn.
+    """Return the logistic scales [table, row, column, proposal] of the cells that are drawn.
 
-    Given the cells before it, each cell is about normal and independent of them. χ² is then the sum
-    of their standardised squares, and USP is close to a weighted sum. Tilting the null law by
-    either sum widens each cell, until the sum's mean lies at the depth that the proposal aims at.
+    Given the cells before it, each standardised cell is about normal and independent of those
+    cells. χ² is then the sum of the cells' squares, and USP is close to a weighted sum of the
+    squares. Tilting the null law by either sum widens each cell. The tilt is chosen so that the
+    sum's mean lies at the depth that the proposal aims at.
     """
     from scipy import special
 

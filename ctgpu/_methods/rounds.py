@@ -25,9 +25,9 @@ from ctgpu._tables.margins import observed_cells, standard_margins
 from ctgpu._tables.ragged import group_by, opens
 from ctgpu._tables.strata import Strata
 
-# The sums that a task of strata has for each draw, and for all its draws.
+# About the most sums that a task of strata holds for one draw, and for all its draws together.
 _SUMS_PER_DRAW, _SUMS_PER_TASK = 7 * 2**10, 2**22
-# Tables stay together for this many draws, before a task is cut by draws.
+# A task is sized to hold its tables for this many draws. Longer rounds are cut by draws too.
 _DRAWS_PER_TASK = 2 * BLOCK
 
 
@@ -38,7 +38,7 @@ class _Partials(NamedTuple):
 
 @dataclass(frozen=True)
 class _StrataTask:
-    """As a `Task`, for tables within strata."""
+    """The counterpart of `Task` for tables within strata."""
 
     strata: Strata
     scores: tuple[str, ...]
@@ -104,9 +104,10 @@ class Rounds:
         end: int,
         target: float,
     ) -> Iterator[tuple[np.ndarray, Work]]:
-        """All partial tables of a table stay in one task, which adds them up.
+        """Cut a round of tables within strata into tasks.
 
-        Tables are cut into runs by their time and their sums, and each run again by its draws.
+        All partial tables of a table stay in one task, which adds them up. The tables are cut into
+        runs by their time and their number of sums. Each run is then cut by its draws.
         """
         scores, owners = self._settings.scores, [strata.owners[one.ids] for one in assigned]
         seconds = np.zeros(len(strata))
@@ -117,31 +118,33 @@ class Rounds:
         loads = np.maximum(seconds / target, sums / _SUMS_PER_TASK)
         draws = (end - asked.starts[ids]).clip(max=_DRAWS_PER_TASK)
         shares = np.maximum(loads[ids] * draws, sums[ids] / _SUMS_PER_DRAW)
-        for chunk in (ids[places] for places in group_by((shares.cumsum() - shares) // 1)):
-            chunk_strata, partials = strata.take(chunk), []
+        for run in (ids[places] for places in group_by((shares.cumsum() - shares) // 1)):
+            run_strata, partials = strata.take(run), []
             for one, table_ids in zip(assigned, owners, strict=True):
                 inside = (
-                    (table_ids >= chunk[0])
-                    & (table_ids <= chunk[-1])
-                    & (asked.starts[table_ids] < end)
+                    (table_ids >= run[0]) & (table_ids <= run[-1]) & (asked.starts[table_ids] < end)
                 )
                 if len(members := np.flatnonzero(inside)):
                     ordinals = one.ids[members] - strata.firsts[table_ids[members]]
-                    firsts = chunk_strata.firsts[np.searchsorted(chunk, table_ids[members])]
+                    firsts = run_strata.firsts[np.searchsorted(run, table_ids[members])]
                     partials.append(_Partials(one.batch.take(members), firsts + ordinals))
-            thresholds = Thresholds(*(field[chunk] for field in asked))
-            length = max(round(1 / loads[chunk].sum() / (2 * BLOCK)), 1) * 2 * BLOCK
+            thresholds = Thresholds(*(field[run] for field in asked))
+            length = max(round(1 / loads[run].sum() / (2 * BLOCK)), 1) * 2 * BLOCK
             for start in range(thresholds.starts.min(), end, length):
                 stop = min(start + length, end)
                 later = thresholds._replace(starts=thresholds.starts.clip(start, stop))
                 yield (
-                    chunk,
-                    _StrataTask(chunk_strata, scores, partials, self._keys[chunk], later, stop),
+                    run,
+                    _StrataTask(run_strata, scores, partials, self._keys[run], later, stop),
                 )
 
 
 def _urns_of_partials(strata: Strata) -> np.ndarray:
-    """Number the urns by n, and apart for a table's strata with equal n, which are independent."""
+    """Give each partial table the number of its urn.
+
+    Partial tables with equal n share an urn, unless they belong to the same table. The strata of a
+    table must be drawn independently.
+    """
     n, ids = strata.partials.totals, np.arange(len(strata.partials))
     repeats = ids - np.maximum.accumulate(ids * opens(strata.owners, n))
     return np.unique(n, return_inverse=True)[1] * (repeats.max() + 1) + repeats

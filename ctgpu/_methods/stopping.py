@@ -16,28 +16,32 @@ from ctgpu._statistics.names import lookup
 from ctgpu._support.numerics import count_by_column
 from ctgpu._support.wording import Argument, Message, subject
 
-# A table stops at the end of a round once it has this many exceedances (after Besag and Clifford
-# 1991). Fewer save time only among many tests, where few p-values matter.
+# A table stops at the end of a round once it has `_ENOUGH` exceedances (after Besag and Clifford
+# 1991). Stopping at fewer is worthwhile only in a family of more than `_MANY_TESTS`, where few of
+# the p-values matter.
 _FIRST_ROUND, _ENOUGH, _MANY_TESTS = 255, 50, 2000
-# Among many, a round from each of these on asks for fewer, and so does one before the first if a
-# table with fewer is plainly above alpha.
+# A large family starts with a shorter round. There a table stops with as few as `_FEWEST_AT_FIRST`
+# exceedances, if they put it plainly above alpha. From each of `_LATE_ROUNDS` on, the matching
+# number in `_ENOUGH_LATE` stops a table.
 _FIRST_ROUND_AMONG_MANY, _FEWEST_AT_FIRST = 127, 16
 _LATE_ROUNDS, _ENOUGH_LATE = (2047, 8191), (20, 10)
 _LEAST_ALPHA = 0.05
-# A block of pairs draws no further on its own. Adaptive draws leave it sooner, since the few
-# tables that go on share more of their walks once those of all blocks are together.
+# The most draws that a block of pairs makes alone. The limit is lower for adaptive draws, because
+# the few tables that go on share more walks once the tables of all blocks are together.
 LAST_BLOCK_ROUND, _LAST_ADAPTIVE_BLOCK_ROUND = 16_383, 2047
-# Splitting costs about as much as the first number of plain draws. Up to the second, one more
-# round is cheaper than splitting the tables that it would stop. A large family goes on to the first
-# with a draw for every so many tests, as its tables still share their draws.
+# Splitting costs about as much as `_MOST_PLAIN_DRAWS` plain draws. Up to
+# `_LAST_ROUND_BEFORE_SPLITTING`, one more round is cheaper than splitting the tables that the round
+# would stop. The tables of a large family still share their draws, so they go on for longer: one
+# draw for every `_TESTS_PER_DRAW` tests, up to `_MOST_PLAIN_DRAWS`.
 _MOST_PLAIN_DRAWS, _LAST_ROUND_BEFORE_SPLITTING = 2**17, 32_767
 _TESTS_PER_DRAW = 8
 # Where splitting would follow, importance sampling takes the tables it serves after this round.
 _LAST_ROUND_BEFORE_WEIGHING = 8191
-# Rounds double up to here. Later ones also end halfway, and the last is cut to what is needed,
-# with a little to spare for the tests that stop at its end.
+# The number of draws doubles with each round up to `_LAST_DOUBLED_ROUND`. After that, a round also
+# ends halfway to each doubling. The last round is cut to the draws that are needed, with a few to
+# spare because some tests stop at its end.
 _LAST_DOUBLED_ROUND, _SPARE_DRAWS, _DRAWS_AT_ONCE = 2047, 1.02, 128
-# Days of one core for one table.
+# This many draws for one table would take one core days.
 _UNREACHABLE_DRAWS = 10**11
 _DEEPEST_HALVINGS = 1000
 
@@ -110,12 +114,12 @@ class StoppingRules:
         return np.minimum(early, most)
 
     def likely_draws(self, tally: Tally) -> np.ndarray:
-        """Where each table would have enough exceedances, at the rate that it has had so far."""
+        """The draws at which each table would have enough exceedances, at its rate so far."""
         draws = self.enough(tally.draws) * tally.draws / (tally.exceedances + 0.25)
         return np.asarray((draws * tally.running).max(axis=1))
 
     def unsettled(self, tally: Tally, end: int) -> np.ndarray:
-        """The running tests [table, score] that need more than the round to `end`."""
+        """The running tests [table, score] that need more draws after the round up to `end`."""
         if self.settings.n_resamples:
             return np.zeros_like(tally.running)
         has_too_few = tally.exceedances < self.enough(np.array(end))
@@ -131,9 +135,9 @@ class StoppingRules:
     def hand_over(
         self, running: np.ndarray, served: np.ndarray, end: int, families: np.ndarray
     ) -> np.ndarray:
-        """The running tests [table, score] that a far-tail method now serves better.
+        """The running tests [table, score] that are better left to a far-tail method from here on.
 
-        `served` marks those whose margins suit importance sampling.
+        `served` marks the tests whose margins suit importance sampling.
         """
         handed_over = np.zeros_like(running)
         counts = zip(families.tolist(), count_by_column(running), strict=True)
@@ -165,7 +169,7 @@ class StoppingRules:
         return max(draws, default=self.round_end(0))
 
     def last_draw(self, score: int, family: int, running: int, *, is_served: bool) -> int:
-        """The same for one of a score's running tables."""
+        """Where the plain draws would end for one of a score's running tables."""
         handover = self.handover(score, family, running, is_served=is_served)
         needed = self._needed(family, running)
         end = self.round_end(max(math.ceil(min(needed - 1, handover)) - 1, 0))
@@ -174,7 +178,7 @@ class StoppingRules:
         return min(end, math.ceil(needed * _SPARE_DRAWS / _DRAWS_AT_ONCE) * _DRAWS_AT_ONCE - 1)
 
     def floor(self, family: int) -> float:
-        """How deep far tails go: far enough for one table alone to reach the resolution."""
+        """The smallest far-tail p-value: low enough for a single table to reach the resolution."""
         halvings = math.log2(penalty(self.settings.adjust, family, 1))
         halvings -= math.log2(self.settings.resolution)
         return 2.0 ** -min(math.ceil(halvings), _DEEPEST_HALVINGS)

@@ -15,8 +15,8 @@ class Tally:
     exceedances: np.ndarray
     draws: np.ndarray  # the plain draws that `exceedances` were found in
     running: np.ndarray  # whether the test is open to plain draws
-    awaits_splitting: np.ndarray  # or importance sampling, if the margins suit that
-    tail: np.ndarray  # a p-value that does not come from plain draws, or 0 without one
+    awaits_splitting: np.ndarray  # or awaits importance sampling, if the margins suit it
+    tail: np.ndarray  # a p-value that does not come from plain draws, or 0 if there is none
     relative_error: np.ndarray  # of `tail`: 0 if it is exact, and NaN if it is asymptotic
     moves: np.ndarray  # the further tables that were scored for `tail`
 
@@ -28,12 +28,13 @@ class Tally:
         return tally
 
 
-# Is told a tally and the tables that have changed in it. It may read the tally until the next call.
+# A listener is called with a tally and the ids of the tables that have changed. It may read the
+# tally until the next call.
 Listener = Callable[[Tally, np.ndarray], None]
 
 
 class Ledger:
-    """A method's working copy of a tally, and the only place where one changes."""
+    """A method's working copy of a tally. Methods change a tally only through a ledger."""
 
     def __init__(self, start: Tally, listener: Listener | None = None) -> None:
         self.tally, self._listener = joined([start]), listener
@@ -62,7 +63,7 @@ class Ledger:
         relative_error: np.ndarray | float,
         moves: np.ndarray | int = 0,
     ) -> None:
-        """Give some tables their p-values by one score."""
+        """Record the final p-values of the tables `ids` for one score."""
         tally = self.tally
         tally.tail[:, score][ids], tally.relative_error[:, score][ids] = tails, relative_error
         tally.moves[:, score][ids] = moves

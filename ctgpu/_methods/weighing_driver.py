@@ -49,10 +49,11 @@ def weight_sums(task: WeighingTask, device: Any) -> np.ndarray:
 
 
 def laid_out(counts: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """Stand tables [table, row, column] upright, with their levels by rising totals.
+    """Turn tables [table, row, column] so that none is wider than tall, and sort levels by total.
 
-    Where totals tie, the cells first decide the order, so that the caller's order leaves no trace.
-    The tied levels are then shuffled, since a layout that the cells chose would favour some tables.
+    Levels with equal totals are first ordered by their cells, so that the caller's order has no
+    effect. These levels are then shuffled, because a layout that depended on the cells would favour
+    some tables.
     """
     if counts.shape[1] < counts.shape[2]:
         counts = counts.swapaxes(1, 2)
@@ -80,7 +81,7 @@ def laid_out(counts: np.ndarray, keys: np.ndarray) -> np.ndarray:
 def _inputs(
     task: WeighingTask, all_counts: np.ndarray, ids: np.ndarray, pass_numbers: np.ndarray
 ) -> tuple[WeighedTables, ProposedCell]:
-    """One pass for each of `ids`. The cells are [table, cell, ...]."""
+    """The kernel's inputs for one pass over each of `ids`. The cells are [table, cell, ...]."""
     counts = all_counts[ids]
     rows, columns = counts.sum(axis=2), counts.sum(axis=1)
     n, totals = rows.sum(axis=1), np.hstack([rows, columns])

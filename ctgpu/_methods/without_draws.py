@@ -20,7 +20,7 @@ def by_approximation(pending: Pending, job: Job) -> Tally:
 
 
 def by_exact_test(pending: Pending, job: Job) -> Tally:
-    """Take the tables for which that is asked for, or cheaper than draws."""
+    """Test tables exactly where the caller asks for that, or where it costs little beside draws."""
     tables, settings, job_size = pending.tables, job.settings, job.rules.tables
     if not isinstance(tables, Tables):
         return pending.tally
@@ -31,7 +31,7 @@ def by_exact_test(pending: Pending, job: Job) -> Tally:
         tables, ids, pending.scores, settings.scores, job.execution, job.name_of, job.blocks
     )
     tails = above + tie_shares(settings, pending.identities[ids])[:, None] * tied
-    # The two parts of a whole law may round to just under 1.
+    # A tail that covers every table may round to just under 1, since it is a sum of two parts.
     tails[tails > 1 - 4 * np.finfo(float).eps] = 1
     ledger = Ledger(pending.tally)
     for score, by_score in enumerate(tails.clip(np.finfo(float).tiny, 1).T):

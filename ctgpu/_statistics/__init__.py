@@ -1,1 +1,1 @@
-"""Formulas, written once for NumPy and JAX, and what the observed tables alone give."""
+"""Formulas, written once for NumPy and JAX, and the figures that need only the observed tables."""

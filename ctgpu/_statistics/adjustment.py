@@ -50,7 +50,7 @@ def adjust_among(
 
 
 def penalty(method: str, count: int, tied: np.ndarray | int) -> np.ndarray | float:
-    """What the smallest of `count` p-values is multiplied by, when `tied` of them share it."""
+    """The factor that adjusts the smallest of `count` p-values, when `tied` tests share it."""
     if method in FAMILYWISE:
         return count
     if method == "none":

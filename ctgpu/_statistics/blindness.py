@@ -1,6 +1,6 @@
 """Find the tests that can see nothing, since no permutation changes their statistic.
 
-That is the lot of USP in matched sets, which have one case to a stratum.
+This happens to USP in matched sets, which have one case in each stratum.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from ctgpu._tables.margins import diagonal_tables
 from ctgpu._tables.ragged import Tables
 from ctgpu._tables.strata import Strata, Testable
 
-# Of a table's observations, the least share that should lie in strata that the test can use.
+# A test is nearly blind if the strata that it can use hold less than this share of the table's n.
 _LEAST_USABLE_SHARE = 0.05
 
 
@@ -29,7 +29,8 @@ def blindness(tables: Testable, settings: Settings) -> np.ndarray:
             continue
         partials = tables.partials
         is_usable = (partials.totals >= statistic.min_n) & ~_is_constant(partials, statistic)
-        # Pooled departures vary wherever a stratum does, even if only in their sign.
+        # A pooled statistic can use every stratum that varies, even if only the sign of the
+        # stratum's departures can change.
         usable_n = tables.reduce(partials.totals * (is_usable | statistic.pooled))
         caveats[usable_n < _LEAST_USABLE_SHARE * tables.totals, test] = Caveat.NEARLY_BLIND
         caveats[usable_n == 0, test] = Caveat.BLIND
@@ -40,8 +41,8 @@ def blindness(tables: Testable, settings: Settings) -> np.ndarray:
 def _is_constant(tables: Tables, statistic: Statistic) -> np.ndarray:
     """Whether the margins fix each table's score.
 
-    That takes a variable in which at most one level repeats. The score of such a table is compared
-    with those of three extreme tables with its margins.
+    They can do so only if one variable has at most one level that occurs more than once. The score
+    of such a table is compared with the scores of three extreme tables with the same margins.
     """
     constant, candidates = np.zeros(len(tables), bool), np.flatnonzero(tables.rarest == 1)
     for places, counts in tables.blocks(candidates):
@@ -58,7 +59,11 @@ def _is_constant(tables: Tables, statistic: Statistic) -> np.ndarray:
 
 
 def _extremes(rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
-    """Tables [row, column, table] that join rare with rare, rare with common, and some of each."""
+    """Return three sets of tables [row, column, table] with these margins.
+
+    The first set joins rare rows with rare columns, the second joins rare rows with common columns,
+    and the third has some of each.
+    """
     rising_rows, rising_columns = np.argsort(rows, axis=0), np.argsort(columns, axis=0)
     orders = [
         (rising_rows, rising_columns),

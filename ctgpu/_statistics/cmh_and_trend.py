@@ -10,10 +10,11 @@ from ctgpu._tables.ragged import group_by, ranges, shape_keys
 from ctgpu._tables.strata import Strata
 
 MAX_CMH_DOF = 2500
-# Directions with less of the largest variance than this are rounding, and have none.
+# A direction with less than this share of the largest variance is taken to have no variance, since
+# so little comes only from rounding.
 _RANK_TOLERANCE = 1e-12
 _VALUES_AT_ONCE = 2**21
-# Far above the rounding of an eigendecomposition.
+# This tolerance is far above the rounding error of an eigendecomposition.
 TIE_TOLERANCE = 1e-10
 
 
@@ -22,7 +23,7 @@ def pooled_sizes(strata: Strata) -> np.ndarray:
 
 
 def pooled_places(strata: Strata) -> np.ndarray:
-    """For each cell of a partial table, its cell among those of all pooled tables."""
+    """For each cell of the partial tables, its index among the cells of all pooled tables."""
     sizes = pooled_sizes(strata)
     return (sizes.cumsum() - sizes)[strata.owners].repeat(strata.partials.sizes) + strata.places
 
@@ -55,16 +56,19 @@ def pooling_weights(strata: Strata, test: str) -> list[np.ndarray]:
                 f"{height}×{width} table has {dof:,}; merge rare levels, or use another test"
             )
         loads = dof**2 + strata.n_partials[ids[alike]] * (height**2 + width**2)
-        for chunk in group_by(loads.cumsum() // _VALUES_AT_ONCE):
-            chunk_ids = ids[alike[chunk]]
+        for run in group_by(loads.cumsum() // _VALUES_AT_ONCE):
+            run_ids = ids[alike[run]]
             weigh = _cmh if test == "cmh" else _trend
-            for table, weights in zip(chunk_ids, weigh(strata.take(chunk_ids)), strict=True):
+            for table, weights in zip(run_ids, weigh(strata.take(run_ids)), strict=True):
                 by_table[table] = weights
     return by_table
 
 
 def _margins(strata: Strata) -> list[np.ndarray]:
-    """Totals [partial, level], by the levels of the pooled tables, which have one shape."""
+    """Row and column totals [partial, level], by the levels of the pooled tables.
+
+    The pooled tables must all have the same shape.
+    """
     count, shape = len(strata.partials), strata.shapes[0].tolist()
     partials = np.arange(count).repeat(strata.partials.sizes)
     return [
@@ -85,7 +89,10 @@ def _trend(strata: Strata) -> list[np.ndarray]:
 
 
 def _cmh(strata: Strata) -> list[np.ndarray]:
-    """Whiten the cells outside the last row and column, which follow from them."""
+    """Return weights that whiten the departures.
+
+    The last row and column get no weight, because they follow from the other cells.
+    """
     n, (height, width) = strata.partials.totals.astype(float)[:, None], strata.shapes[0] - 1
 
     def covariances(totals: np.ndarray) -> np.ndarray:
@@ -98,7 +105,7 @@ def _cmh(strata: Strata) -> list[np.ndarray]:
     matrices = np.array([rows[span].T @ columns[span] for span in spans])
     matrices = matrices.reshape(-1, height, height, width, width).swapaxes(2, 3)
     matrices = matrices.reshape(len(strata), height * width, -1)
-    # On one scale, so that a rare level is not taken for rounding.
+    # Scale all cells to a variance of 1, so that a rare level is not mistaken for rounding.
     variances = np.einsum("tii->ti", matrices)
     scales = np.divide(1, np.sqrt(variances), out=np.zeros_like(variances), where=variances > 0)
     values, vectors = np.linalg.eigh(matrices * scales[:, None] * scales[..., None])

@@ -17,14 +17,14 @@ class Differences(NamedTuple):
 
 
 def shares_of(counts: np.ndarray) -> np.ndarray:
-    """Of each group's levels, from counts [stratum, group, level]."""
+    """Each level's share of each group [group, level], from counts [stratum, group, level]."""
     pooled = counts.sum(axis=0)
     sizes = pooled.sum(axis=1, keepdims=True)
     return pooled / np.where(sizes > 0, sizes, np.nan)
 
 
 def differences_of(counts: np.ndarray, reference: int, pvalue: np.ndarray) -> Differences:
-    """For independent rows, with the intervals of Wilson and of Newcombe.
+    """The differences for independent rows, with the intervals of Wilson and of Newcombe.
 
     Within strata, the difference is Mantel and Haenszel's, with Sato's variance.
     """
@@ -40,16 +40,19 @@ def differences_of(counts: np.ndarray, reference: int, pvalue: np.ndarray) -> Di
 
 
 def standardised_differences(counts: np.ndarray, reference: int) -> np.ndarray:
-    """Yang and Dalton's, for each group. It is infinite if the two groups share no level.
+    """Yang and Dalton's standardised difference between each group and the reference.
 
-    Their √(d′S⁻¹d) is √(D / (1 − D/4)), where D = Σ d² / m for the two groups' mean shares m.
+    It is infinite if the two groups share no level. Their √(d′S⁻¹d) equals √(D / (1 − D/4)), with D
+    = Σ d² / m. Here d is the difference between the two groups' shares, and m is their mean.
     """
-    own, of_reference = _standardised_shares(counts.astype(float), reference)
-    distance = ((own - of_reference) ** 2 * reciprocal((own + of_reference) / 2)).sum(axis=1)
+    of_group, of_reference = _standardised_shares(counts.astype(float), reference)
+    distance = ((of_group - of_reference) ** 2 * reciprocal((of_group + of_reference) / 2)).sum(
+        axis=1
+    )
     with np.errstate(divide="ignore"):
-        found = np.sqrt(distance / (1 - distance / 4).round(12).clip(min=0))
-    found[reference] = np.nan
-    return found
+        standardised = np.sqrt(distance / (1 - distance / 4).round(12).clip(min=0))
+    standardised[reference] = np.nan
+    return standardised
 
 
 def fourfold_tables(counts: np.ndarray, reference: int, wanted: np.ndarray) -> np.ndarray:

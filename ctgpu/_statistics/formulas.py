@@ -1,6 +1,7 @@
 """Every statistic. A function under `@statistic` works with all samplers and in exact tests.
 
-Formulas are arranged so that little cancels: that is what lets ties be told from near misses.
+Formulas are arranged to lose few digits by cancellation. That precision is needed to tell ties from
+near misses.
 """
 
 import math
@@ -244,7 +245,7 @@ def signed_chi2(part: Component) -> Array:
 
 @statistic(chi2_limit=True, in_all=False, ordered=True)
 def partitioned_chi2(t: TableView) -> Array:
-    """Robson's statistic. It alone depends on the order of the levels."""
+    """Robson's statistic, which depends on the order of the levels."""
     return t.sum_components(lambda part: abs(signed_chi2(part)))
 
 
@@ -273,7 +274,7 @@ def _trend_ranking(t: TableView) -> Array:
 
 
 def _trend_cancellation(t: TableView) -> Array:
-    # The root and 1 cover a tying null table whose terms are larger than the observed one's.
+    # Adding √e + 1 allows for a tying null table with larger terms than the observed table has.
     size = t.sum_placed(lambda c, u, v: (abs(c.deviation) + c.expected**0.5 + 1) * (u * v))
     return size if t.fixed == "both" else _per_variance(t, size**2) ** 0.5
 
@@ -292,7 +293,7 @@ def trend(t: TableView) -> Array:
     return _per_variance(t, _linear(t) ** 2)
 
 
-# Scores that are no tests of their own.
+# Scores that tests use, but that a user cannot ask for by name.
 UNNAMED = {
     # Kim, Neykov, Balakrishnan and Wasserman's term for one stratum.
     "uci": Statistic(

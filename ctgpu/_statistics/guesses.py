@@ -13,15 +13,15 @@ from ctgpu._support.numerics import Array, namespace
 from ctgpu._tables.ragged import Tables
 
 TESTS = ("usp", "chi2")
-# The guesses have been checked for tables with up to so many rows and columns.
+# The guesses have been checked for tables with up to this many rows and columns.
 MOST_LEVELS = 12
-# Below this share of its first term, a distance variance is only rounding.
+# A distance variance below this share of its first term is only rounding error.
 _LOST_IN_ROUNDING = 1e-13
 
 
 class CellSums(NamedTuple):
     pearson: Array
-    pearson_dof: Array  # in which a cell that expects less than 1 counts for less
+    pearson_dof: Array  # a cell that expects less than 1 adds less to these
     usp: Array  # (n − 2) Σo² − 2 Σ o·R·C, less its value at o = e
 
     @classmethod
@@ -36,12 +36,12 @@ class CellSums(NamedTuple):
 
 
 class SideSums(NamedTuple):
-    """Over the levels of one variable that occur."""
+    """Sums over the levels of one variable, leaving out the levels that do not occur."""
 
     differing: Array  # the ordered pairs of observations that differ
     squares: Array  # for each observation, how many others differ, squared
     levels: Array
-    reciprocals: Array  # of their totals
+    reciprocals: Array  # of the levels' totals
 
     @classmethod
     def of_level(cls, total: Array, n: Array) -> "SideSums":
@@ -62,7 +62,7 @@ class SideSums(NamedTuple):
         return namespace(n).where(is_real, variance, 0)
 
     def dof(self, n: Array) -> Array:
-        """The number of even levels that would spread as these do, less one."""
+        """One less than the number of equally common levels that would have the same spread."""
         return self.differing**2 / (n * (n * self.differing - 2 * self.squares) + self.differing**2)
 
 
@@ -72,14 +72,15 @@ class Approximation(NamedTuple):
 
 
 def approximations(cells: CellSums, x: SideSums, y: SideSums, n: Array) -> list[Approximation]:
-    """For each of `TESTS`, and then a second one for χ². Both variables must vary."""
+    """An approximation for each of `TESTS`, then a second for χ². Both variables must vary."""
     xp, x_dof, y_dof = namespace(n), x.dof(n), y.dof(n)
     usp_dof, variances = x_dof * y_dof, x.variance(n) * y.variance(n)
     # D̂, times n (n − 1)(n − 2)(n − 3). Over permutations its variance is 2 D̂ₓ D̂ᵧ / (n (n − 3)).
     d_hat = (n - 1) * cells.usp - x.differing * y.differing * (n - 2) / (n * n)
     # No permutation changes D̂ if a variable has no variance, and so its p-value is 1.
     usp = xp.where(variances > 0, usp_dof + d_hat * xp.sqrt(usp_dof * n * (n - 3) / variances), 0)
-    # A statistic cannot pass that of a perfect link, so near there its tail ends sooner than χ²'s.
+    # A statistic cannot exceed its value for a perfect link. Near that value, its tail ends sooner
+    # than the tail of the χ² law.
     per_perfect = 1 / (n * xp.minimum(x_dof, y_dof))
     of_tests = [
         Approximation(value / xp.maximum(1 - value * per_perfect, 1e-9), xp.maximum(dof, 1))
@@ -89,11 +90,16 @@ def approximations(cells: CellSums, x: SideSums, y: SideSums, n: Array) -> list[
 
 
 def _narrowed(pearson: Array, x: SideSums, y: SideSums, n: Array) -> Approximation:
-    """Against even groups, small levels add terms that vary little, and whose tails end early."""
+    """An approximation for χ² when its variance is less than that of the χ² law.
+
+    That happens when rare levels are crossed with groups of about equal size. The terms of such
+    levels vary little, and their tails end early.
+    """
     xp, mean = namespace(n), n * (x.levels - 1) * (y.levels - 1) / (n - 1)
     (x_even, x_uneven), (y_even, y_uneven) = x.pearson_terms(n), y.pearson_terms(n)
     variance = 2 * n / (n - 3) * x_even * y_even + n * n / (n - 1) * x_uneven * y_uneven
-    # The share of the χ² law's variance that is left counts twice, for the early end.
+    # `scale` is the variance as a share of the χ² law's variance. It is applied twice, to allow for
+    # the early end of the tails.
     scale = xp.maximum(variance / (2 * mean), 1e-6)
     dof = xp.clip(mean / scale**2, 1, MOST_LEVELS**2)
     value = dof + (pearson - mean) / scale * xp.sqrt(dof / mean)
@@ -104,7 +110,7 @@ def _narrowed(pearson: Array, x: SideSums, y: SideSums, n: Array) -> Approximati
 def guesses(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
     """Return the guesses [table, approximation], and each table's probability.
 
-    The tables have no empty level. Both are NaN where a variable is constant.
+    The tables must have no empty level. Both results are NaN where a variable is constant.
     """
     from scipy import special
 
@@ -131,9 +137,10 @@ def guesses(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
 
 
 def quantile_chords(gate: float) -> np.ndarray:
-    """Lines [2, chord] in the degrees of freedom, whose least is at most χ²'s upper quantile.
+    """Return the intercepts and slopes [2, chord] of straight lines in the degrees of freedom.
 
-    The quantile is concave for a `gate` of up to a quarter, so its chords lie below it.
+    The lowest of the lines never exceeds the value at which χ²'s upper tail is `gate`. That
+    quantile is concave for a `gate` of up to a quarter, so its chords lie below it.
     """
     from scipy import special
 

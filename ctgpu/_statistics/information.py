@@ -8,14 +8,15 @@ from ctgpu._support.keys import distinct_combinations
 from ctgpu._support.threads import on_threads
 from ctgpu._tables.strata import Strata, Testable
 
-# From this mean on, a series in the moments gives a cell's mean of o ln o.
+# If a cell expects at least this count, a series in its moments gives the mean of o ln o.
 _SERIES_FROM = 10.0
-# Below that mean, later counts are too unlikely to matter.
+# Other cells are summed count by count. The sum ends after this many steps, or once a count's share
+# of the probability is negligible.
 _MOST_STEPS, _NEGLIGIBLE = 50, 1e-12
 
 
 class Information(NamedTuple):
-    """Arrays are [table], in nats times the table's n, so that those of strata add up."""
+    """Arrays are [table], in nats times the table's n, so that the values of strata add up."""
 
     mutual: np.ndarray
     by_chance: np.ndarray  # the mean of `mutual` under permutation
@@ -27,13 +28,16 @@ class Information(NamedTuple):
         return self.mutual - self.by_chance
 
     def room(self, of_rows: bool) -> np.ndarray:
-        """The excess of a perfect link: by the rows' entropy, or by the mean of both."""
+        """The excess that a perfect link would have.
+
+        It is based on the rows' entropy if `of_rows`, and otherwise on the mean of both entropies.
+        """
         entropy = self.row_entropy if of_rows else (self.row_entropy + self.column_entropy) / 2
         return entropy - self.by_chance
 
 
 def information_in(tables: Testable) -> Information:
-    """Within strata, that of each stratum is added up."""
+    """The information in each table. For a table within strata, it is the sum over the strata."""
     if isinstance(tables, Strata):
         return Information(*map(tables.reduce, information_in(tables.partials)))
     fields = np.zeros((len(Information._fields), len(tables)))
@@ -43,7 +47,7 @@ def information_in(tables: Testable) -> Information:
 
 
 def information_of(counts: np.ndarray) -> Information:
-    """From counts [row, column, table]. Weighted ones may be fractions."""
+    """The information in counts [row, column, table]. Weighted counts may be fractions."""
     counts = counts.astype(np.float64)
     rows, columns = counts.sum(axis=1, keepdims=True), counts.sum(axis=0, keepdims=True)
     n = rows.sum(axis=0, keepdims=True)
@@ -78,7 +82,8 @@ def _mean_terms(row: np.ndarray, column: np.ndarray, n: np.ndarray) -> np.ndarra
     skew = (n - 2 * row) * (n - 2 * column) / (n * (n - 2).clip(min=1))
     terms = variance / (2 * mean) * (1 - skew / (3 * mean) + variance / (2 * mean**2))
     small = mean < _SERIES_FROM
-    # Thin strata repeat their totals, and a cell's law is the same either way round.
+    # Small strata often have the same totals, so each set of totals is summed only once. Swapping
+    # the row and column totals does not change a cell's law.
     rarer, other, n = np.minimum(row, column)[small], np.maximum(row, column)[small], n[small]
     totals, places = distinct_combinations(rarer, other, n)
     terms[small] = _summed_terms(*np.array(totals, float))[places]
@@ -86,14 +91,18 @@ def _mean_terms(row: np.ndarray, column: np.ndarray, n: np.ndarray) -> np.ndarra
 
 
 def _summed_terms(row: np.ndarray, column: np.ndarray, n: np.ndarray) -> np.ndarray:
-    """Step up from the least count, by the ratio of neighbouring probabilities."""
+    """The mean of o ln(o/e), summed from the least possible count upwards.
+
+    Each count's weight follows from the previous weight, by the ratio of their probabilities.
+    """
     mean, count = row * column / n, (row + column - n).clip(min=0)
     weight, total, terms = np.ones(len(n)), np.zeros(len(n)), np.zeros(len(n))
     for _ in range(_MOST_STEPS):
         total += weight
         terms += weight * count * np.log(count.clip(min=1) / mean)
         weight *= (row - count) * (column - count) / ((count + 1) * (n - row - column + count + 1))
-        # A weight that has ended stays 0, so that no table depends on its neighbours.
+        # A negligible weight is set to 0 and stays 0, so that a table's result does not depend on
+        # the other tables in its block.
         weight[weight < _NEGLIGIBLE * total] = 0
         if not weight.any():
             break

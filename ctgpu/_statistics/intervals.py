@@ -24,16 +24,16 @@ class Estimate(NamedTuple):
 
 
 def odds_ratio_of(counts: np.ndarray) -> Estimate:
-    """With Woolf's interval."""
+    """The odds ratio, with Woolf's interval."""
     (a, b), (c, d) = counts.tolist()
-    # Haldane and Anscombe's half, for every cell of a table with an empty one.
+    # If any cell is empty, the interval adds a half to every cell (after Haldane and Anscombe).
     (e, f), (g, h) = (counts + 0.5 * (not counts.all())).tolist()
     variance = 1 / e + 1 / f + 1 / g + 1 / h
     return _on_log_scale(_ratio(a * d, b * c), e * h / (f * g), variance)
 
 
 def risk_ratio_of(counts: np.ndarray) -> Estimate:
-    """With Koopman's score interval: the ratios that Pearson's χ² test does not reject."""
+    """The risk ratio, with Koopman's score interval: the ratios that a χ² test does not reject."""
     (a, b), (c, d) = counts.tolist()
     low, high = _lowest_risk_ratio(a, b, c, d), _ratio(1, _lowest_risk_ratio(c, d, a, b))
     estimate = _ratio(a / (a + b), c / (c + d))
@@ -51,7 +51,7 @@ def risk_difference_of(counts: np.ndarray) -> Estimate:
 def newcombe_bounds(
     shares: np.ndarray, sizes: np.ndarray, other_shares: np.ndarray, other_sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The interval of a difference, which combines Wilson's for the two shares."""
+    """The interval of a difference between two shares, combined from their Wilson intervals."""
     least, most = wilson_bounds(shares, sizes, Z_95)
     other_least, other_most = wilson_bounds(other_shares, other_sizes, Z_95)
     difference = shares - other_shares
@@ -60,9 +60,10 @@ def newcombe_bounds(
 
 
 def common_odds_ratio_of(counts: np.ndarray) -> Estimate:
-    """Mantel and Haenszel's, from [2, 2, stratum], with Robins, Breslow and Greenland's interval.
+    """Mantel and Haenszel's odds ratio, from counts [2, 2, stratum].
 
-    That is undefined where the ratio is 0 or infinite.
+    The interval is that of Robins, Breslow and Greenland. It is undefined where the ratio is 0 or
+    infinite.
     """
     (a, b), (c, d) = counts.astype(np.float64)
     totals = a + b + c + d
@@ -124,7 +125,10 @@ def _ratio(numerator: float, denominator: float) -> float:
 
 
 def _on_log_scale(estimate: float, centre: float, variance: float) -> Estimate:
-    """The interval reaches the estimate, even if an empty cell makes that 0 or infinite."""
+    """Return the estimate with a normal interval around the logarithm of `centre`.
+
+    The interval is widened to hold the estimate, even if an empty cell makes that 0 or infinite.
+    """
     # A tiny fractional count makes the factor infinite, and the interval 0 to infinity.
     with np.errstate(over="ignore"):
         factor = float(np.exp(Z_95 * math.sqrt(variance)))

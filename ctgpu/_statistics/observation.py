@@ -1,4 +1,4 @@
-"""What the observed tables alone give: statistics, effect sizes and the χ² approximation."""
+"""The figures that need only the observed tables: statistics, effect sizes and χ² tails."""
 
 from dataclasses import dataclass, replace
 
@@ -45,7 +45,7 @@ def score(tables: Testable, settings: Settings, *, describe: bool) -> Scores:
 
 
 def _blank_scores(tables: Tables, settings: Settings) -> tuple[Scores, np.ndarray]:
-    """Also return the tables that have more than one row and column."""
+    """Return scores with empty tie bands, and the ids of the tables that are at least 2×2."""
     varies = np.minimum(*tables.shapes.T) > 1
     testable = np.column_stack(
         [varies & (tables.totals >= lookup(name).min_n) for name in settings.tests]
@@ -55,7 +55,7 @@ def _blank_scores(tables: Tables, settings: Settings) -> tuple[Scores, np.ndarra
 
 
 def _fill_bands(scores: Scores, ids: np.ndarray, view: HostView, settings: Settings) -> None:
-    # A band allows for rounding in any order.
+    # A tie band allows for the rounding of a sum in any order, so the terms need no sorting.
     view.any_order = True
     for place, name in enumerate(settings.scores):
         scores.low[ids, place], scores.high[ids, place] = lookup(name).tie_band(view)
@@ -64,7 +64,7 @@ def _fill_bands(scores: Scores, ids: np.ndarray, view: HostView, settings: Setti
 def _score_and_describe(
     tables: Tables, settings: Settings, caveat: np.ndarray
 ) -> tuple[Scores, np.ndarray]:
-    """Also return Pearson's χ² [table]."""
+    """Return the scores with their description, and Pearson's χ² [table]."""
     statistics = [lookup(name) for name in settings.tests]
     n, dof = tables.totals, np.multiply(*(tables.shapes.T - 1).clip(min=0))
     scores, varying = _blank_scores(tables, settings)
@@ -112,7 +112,7 @@ def _score_strata(strata: Strata, settings: Settings) -> Scores:
     values, dof, low, high = map(
         strata.reduce, (partials.statistic, partials.dof, partial_scores.low, partial_scores.high)
     )
-    # Adding up the strata rounds too.
+    # The sum over the strata adds rounding error too, so the tie band is widened.
     finite_high = np.where(np.isfinite(partial_scores.high), partial_scores.high, 0)
     slack = 2 * np.finfo(float).eps * strata.n_partials[:, None] * strata.reduce(abs(finite_high))
     low, high = low - slack, high + slack

@@ -1,4 +1,4 @@
-"""What testing gives for a batch of tables. NaN marks what is undefined."""
+"""What testing gives for a set of tables. NaN marks what is undefined."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -22,7 +22,7 @@ class Caveat(IntEnum):
 
 @dataclass(frozen=True)
 class Description:
-    """What the observed tables alone give."""
+    """The figures that need only the observed tables."""
 
     statistic: np.ndarray  # [table, test]
     cramers_v: np.ndarray  # [table]

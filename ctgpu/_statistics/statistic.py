@@ -10,7 +10,7 @@ from ctgpu._support.numerics import Array
 
 Formula = Callable[[TableView], Array]
 
-# Roundings allowed for within one cell's term. Adding up the cells costs one more each.
+# The roundings allowed for within one cell's term. Summing adds one more rounding for each cell.
 _ROUNDINGS_PER_TERM = 64
 
 
@@ -30,7 +30,8 @@ class Statistic:
     additive: bool = False
     # Whether it depends on the order of the levels.
     ordered: bool = False
-    # Over strata it pools the departures and then squares them, where the others add up.
+    # Whether it adds up the strata's departures and then squares them. Other statistics add up the
+    # strata's values.
     pooled: bool = False
     # The statistic to add up over strata, if not this one.
     per_stratum: str | None = None
@@ -45,7 +46,7 @@ class Statistic:
         return _quietly(self.ranking or self.value, tables)
 
     def tie_band(self, tables: HostView) -> tuple[np.ndarray, np.ndarray]:
-        """Return the lowest and highest scores that rounding could make of these tables' own."""
+        """Return the lowest and highest values that rounding could give each table's score."""
         score = self.score(tables)
         size = np.abs(score) + (_quietly(self.cancellation, tables) if self.cancellation else 0)
         roundings = _ROUNDINGS_PER_TERM + tables.counts[..., 0].size

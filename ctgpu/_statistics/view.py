@@ -1,4 +1,4 @@
-"""What a statistic may ask of a block of tables, and the NumPy answer to it."""
+"""The sums that a statistic may ask of a block of tables, and the views that compute them."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -44,9 +44,9 @@ class TableView(Protocol):
         """Add up a term over the partition. It must be 0 where a margin is empty."""
 
     def sum_placed(self, term: Callable[[Cell, Array, Array], Array]) -> Array:
-        """Add up a term of each cell and its place on both sides, in either order.
+        """Add up a term of each cell and of the places of the cell's row and column.
 
-        It must be 0 where a margin is empty.
+        The two places may be passed in either order. The term must be 0 where a margin is empty.
         """
 
 
@@ -68,7 +68,7 @@ class HostView:
 
     def __init__(self, counts: np.ndarray, fixed: str = "both") -> None:
         self.fixed = fixed
-        self.any_order = False  # whether sums may round as the order of the levels has it
+        self.any_order = False  # whether a sum's rounding may depend on the order of the levels
         self.counts = np.ascontiguousarray(counts, dtype=np.float64)
         self.rows, self.columns = self.counts.sum(axis=1), self.counts.sum(axis=0)
         self.n = self.rows.sum(axis=0)
@@ -97,7 +97,10 @@ class HostView:
         return self._add(term(self.cells, *np.indices(self.counts.shape[:2])[..., None]))
 
     def _add(self, terms: np.ndarray) -> np.ndarray:
-        """Sum over all axes but the last, rounding alike in any batch and any order of levels."""
+        """Sum over all axes but the last.
+
+        Unless `any_order` is set, a table's sum rounds alike in any block and any order of levels.
+        """
         if self.any_order:
             return terms.reshape(-1, self.n.size).sum(axis=0, dtype=np.float64)
         by_table = np.array(terms.reshape(-1, self.n.size).T, dtype=np.float64, order="C")
@@ -106,7 +109,7 @@ class HostView:
 
 
 class CellByCell:
-    """For views that serve additive scores alone."""
+    """The base of the views that serve only additive scores."""
 
     fixed = "both"
 
@@ -118,13 +121,13 @@ class CellByCell:
 
 
 class BlockView(CellByCell):
-    """Four cells, which is all that a move changes in an additive score.
+    """A view of the four cells that a move changes, which is enough for an additive score.
 
     Such a score sums over the margins only to count the levels, or for a constant that cancels.
     """
 
     def __init__(self, cells: Array, facts: Array, exact_products: bool) -> None:
-        """`facts` [5, cell, ...] are the row's, column's and table's total, and its shape."""
+        """`facts` [5, cell, ...] are the row total, column total, n, height and width."""
         rows, columns, n, height, width = facts
         self.n, self._height, self._width = n[0], height[0], width[0]
         corners = zip(cells, rows, columns, strict=True)
@@ -141,7 +144,10 @@ class BlockView(CellByCell):
 
 
 class CellsView(CellByCell):
-    """Each cell on its own, at each of some counts: an additive score is [row, column, count]."""
+    """A view of each cell separately, at each of `counts`.
+
+    An additive score of this view is not summed, and has the axes [row, column, count].
+    """
 
     def __init__(self, counts: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
         self._rows, self._columns = rows.astype(np.float64), columns.astype(np.float64)
