@@ -3,8 +3,8 @@
     python benchmarks/audit.py --minutes 30          # on fresh seeds
     python benchmarks/audit.py --seed 0 --trials 60  # the same every time
 
-A trial makes one simulated frame from its seed, and runs one check on it. A failure prints a small
-frame that repeats it, and `--seed` with `--trials 1` runs that trial again.
+A trial simulates one frame from its seed, and runs one check. A failure prints a small
+frame that reproduces the failure. `--seed` with `--trials 1` runs that trial again.
 """
 
 import argparse

@@ -14,15 +14,15 @@ from measuring import CTGPU, run_process, seconds, simulated_frame
 
 import ctgpu
 
-CHUNK_ROWS = 10**6
+_BATCH_ROWS = 10**6
 
 
 def write_file(path: Path, millions: int) -> None:
     """Write 20 text columns, by repeating a million simulated rows."""
-    chunk = pl.from_pandas(simulated_frame(CHUNK_ROWS, 20)).select(
+    batch = pl.from_pandas(simulated_frame(_BATCH_ROWS, 20)).select(
         ("level " + pl.all().cast(pl.String)).name.keep()
     )
-    whole = pl.concat([chunk.lazy()] * millions)
+    whole = pl.concat([batch.lazy()] * millions)
     (whole.sink_parquet if path.suffix == ".parquet" else whole.sink_csv)(path)
 
 
@@ -40,8 +40,8 @@ def memory() -> None:
 
 
 def reading() -> None:
-    """The command's time beyond start-up, against polars' for reading alone."""
-    rows = pl.from_pandas(simulated_frame(CHUNK_ROWS, 20)).select(
+    """Compare the command's time, less start-up, with the time polars takes to read the file."""
+    rows = pl.from_pandas(simulated_frame(_BATCH_ROWS, 20)).select(
         ("level " + pl.all().cast(pl.String)).name.keep()
     )
     with tempfile.TemporaryDirectory() as folder:
@@ -55,7 +55,7 @@ def reading() -> None:
         plain_read = partial(pl.read_csv, long, infer_schema=False)
         for style in ("necessary", "always"):
             rows.write_csv(long, quote_style=style)
-            # In turn, so that a busy spell of the machine hits all three alike.
+            # Time the three in turn, so that a busy spell of the machine hits them alike.
             ratio = median((command(long) - command(short)) / seconds(plain_read) for _ in range(9))
             print(f"With quotes {style}: {ratio:.1f} times polars' time.")
 

@@ -75,7 +75,7 @@ def reports(screen: Callable[[], Any], cards: list[Card]) -> Iterator[tuple[dict
 
 
 def _row(job: str, record: dict[str, Any], tables: int) -> str:
-    """The host works on all cores beside the card, but waits for each compilation."""
+    """Format a row. The host works on all cores while the card runs, but waits for compiling."""
     cached = max(record["host_seconds"] / core_count(), record["kernel_seconds"])
     rate = f"{tables / record['kernel_seconds'] / 1e6:,.0f}" if tables else "–"
     spent = (record[f"{part}_seconds"] for part in ("compile", "host", "kernel"))

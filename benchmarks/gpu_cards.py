@@ -1,4 +1,4 @@
-"""Two NVIDIA cards that are not there: XLA compiles for them, and a model estimates their time."""
+"""Models of two NVIDIA cards. XLA compiles for them without a GPU, and their time is estimated."""
 
 from dataclasses import dataclass
 from functools import cache

@@ -1,6 +1,6 @@
 """Count what a kernel does on a GPU, from the HLO and the machine code that XLA makes of it.
 
-Launches, waits and registers are facts. Bytes and operations follow from the shapes. They assume
+Launches, waits and registers are counted. Bytes and operations are estimated from shapes, assuming
 no help from fused multiply-adds, and that no operand is still in a cache from an earlier launch.
 """
 
@@ -22,7 +22,7 @@ _NO_LAUNCH = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", 
 _REINDEXING = {"bitcast", "reshape", "broadcast", "transpose", "slice", "reverse", "pad"}
 _LOOK_UPS = {"gather", "dynamic-slice", "dynamic-update-slice", "concatenate"}
 _FREE = _NO_LAUNCH | _REINDEXING | {"copy", "iota", "bitcast-convert"}
-# Instructions of the card for one operation, where that is not 1.
+# How many of the card's instructions an operation takes, where that is not 1.
 _FLOAT_WORK = {"divide": 8, "sqrt": 10, "rsqrt": 10, "exponential": 18, "log": 28, "power": 60}
 _FLOAT_WORK |= {"exponential-minus-one": 22, "log-plus-one": 32, "negate": 0, "abs": 0}
 _WARP, _REDUCED_PER_THREAD = 32, 16
@@ -41,7 +41,7 @@ class Launch(NamedTuple):
 @dataclass
 class Cost:
     launches: Counter[Launch] = field(default_factory=Counter)
-    # A branch, or a loop of unknown length. Their bodies are counted once.
+    # The host waits at each branch and each loop of unknown length. Their bodies count once.
     waits: int = 0
 
 
@@ -103,7 +103,7 @@ def cost_of(hlo: str, registers: dict[str, int]) -> Cost:
                         "XLA left no PTX to count registers in; adapt dump_options to this JAX"
                     )
                 launch = _fusion(computations[step.called("calls")[0]])
-                # A fusion without code of its own repeats another. The largest bounds its needs.
+                # A fusion without code repeats another fusion. Assume the largest register count.
                 needed = registers.get(re.sub(r"\W", "_", step.name), max(registers.values()))
                 cost.launches[launch._replace(registers=needed)] += times
             elif step.is_launched:
@@ -144,7 +144,7 @@ def _parse(hlo: str) -> Iterator[tuple[str, Computation]]:
 
 
 def _fusion(steps: Computation) -> Launch:
-    """A fusion works out each value anew wherever it is needed under another index."""
+    """Estimate a fusion's work. A value is computed again for each index it is needed under."""
     uses: dict[str, dict[int, int]] = defaultdict(dict)  # instruction -> index -> evaluations
     moved = loaded = float64 = integer = threads = 0
     root = list(steps.values())[-1]
@@ -160,7 +160,7 @@ def _fusion(steps: Computation) -> Launch:
         if step.operation == "parameter":
             moved += step.bytes * min(count, step.size) // max(step.size, 1)
             for times in uses[step.name].values():
-                # What is used so often is the same for a whole warp, which loads it once.
+                # A value that is used this often is the same for a whole warp, which loads it once.
                 loads = times // _WARP if times >= _WARP * step.size else times
                 loaded += step.bytes * loads // max(step.size, 1)
             integer += count

@@ -1,7 +1,7 @@
-"""Run a job as it would run on a card that is not there, and keep its account.
+"""Rehearse a job for a GPU without having one, and record what the job would cost.
 
-The real planner drives the card's real programs, which take no time and return zeros. What the job
-needs of their results comes from the CPU, off the clock.
+The real planner calls the card's compiled programs, but the calls only return zeros. The job's
+real results come from the CPU, whose time is not counted.
 """
 
 import copy
@@ -124,7 +124,7 @@ def _results_of(compiled: Any) -> Any:
 
 @contextmanager
 def rehearsal(card: Card) -> Iterator[Account]:
-    """Plan every job for `card`, with one host thread. The account is whole at the end."""
+    """Plan every job for `card`, with one host thread. The account is complete only on exit."""
     account, cpu = Account(), Runner(jax.devices("cpu")[0])
     dry = DryRunner(card, account)
     run, move, count = running._run, block_moves.Mover._call, crosstab._shared_bits
@@ -148,7 +148,7 @@ def rehearsal(card: Card) -> Iterator[Account]:
             return count(sides, cpu.device)
 
     def step_on_both(task: Any, device: Any) -> Any:
-        # The dry run divides its zeros.
+        # The dry run's results are zeros, so it divides 0 by 0.
         with np.errstate(invalid="ignore"):
             step(task, device)
         with account.off_the_clock():

@@ -55,7 +55,7 @@ def count_compilations() -> list[str]:
 def simulated_frame(
     rows: int, columns: int, missing: float = 0, levels: int = 5, strong: int = 0
 ) -> pd.DataFrame:
-    """Columns with their own unequal margins: independent, but for the first `strong` pairs."""
+    """Simulate columns with unequal margins. Only the first `strong` pairs are dependent."""
     rng, data = np.random.default_rng(0), {}
     for column in range(columns):
         codes = rng.choice(levels, rows, p=rng.dirichlet(np.full(levels, 5.0))).astype(np.int8)

@@ -81,7 +81,10 @@ def scipy_tables(tables: np.ndarray, draws: int, sample: int = SAMPLE) -> float:
 
 
 def scipy_frame(frame: pd.DataFrame, levels: int, draws: int) -> float:
-    """With 0 draws, Fisher's exact test. The columns are complete, and already integer codes."""
+    """Time SciPy's Monte Carlo χ², or Fisher's exact test if `draws` is 0.
+
+    The columns must be integer codes without gaps.
+    """
     pairs, scale = _sample(_pairs(frame.head(1000)), 100)
     codes = [column.to_numpy(np.int16) for _, column in frame.items()]
 

@@ -1,4 +1,4 @@
-"""How right importance sampling and splitting are, against exact tests and the null; how fast."""
+"""Measure the error, the level and the speed of importance sampling and of splitting."""
 
 import argparse
 from functools import partial
@@ -24,7 +24,8 @@ TABLES = {
 }
 
 
-# For importance sampling, within the depth at which it serves any 3×3 table.
+# Tables for importance sampling. Their p-values are within the depth to which that method serves
+# any 3×3 table.
 SERVED_TABLES = {
     "2×2": [[30, 5], [6, 28]],
     "even 3×3": TABLES["even 3×3"],

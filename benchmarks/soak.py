@@ -12,9 +12,9 @@ from pathlib import Path
 
 from measuring import seconds, simulated_frame
 
-# Beyond the ten seconds that the command allows itself for tidying up.
+# Seconds to wait for a stopped run. The command allows itself ten seconds for tidying up.
 PATIENCE = 15
-# The command, saving so often that stops fall between saves of every kind.
+# The command, patched to save so often that stops fall between saves of every kind.
 COMMAND = """
 from ctgpu._jobs import checkpoint_logs
 from ctgpu.integrations._cli.main import main

@@ -288,7 +288,7 @@ def main() -> None:
         if name in ("mushrooms", "command") and not options.mushrooms:
             print(f"{name} needs --mushrooms FILE", file=sys.stderr)
             continue
-        # A process of its own makes each workload's first call a cold one.
+        # Each workload runs in a fresh process, so that its first call has to compile.
         command = [sys.executable, __file__, *sys.argv[1:], "--measure", name]
         found = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
         report(name, json.loads(found), options.device)

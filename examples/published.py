@@ -96,7 +96,7 @@ STATISTICS = {
     },
     "arthritis": {"mou": 0.4032, "chi2": 4.907, "abs_chi": 3.497, "lms_m": 14.059, "t3": 3.271},
 }
-# Berrett and Samworth give 0.0235 for the first, from their rounded statistic.
+# Berrett and Samworth give 0.0235 for marital_education's χ², from their rounded statistic.
 ASYMPTOTIC_PVALUES = {
     "marital_education": {"chi2": 0.0233, "g": 0.0205},
     "tea_tasting": {"chi2": 0.1573},
@@ -113,7 +113,7 @@ SPARSE_POWER = (0.89, 0.29, 0.59, 0.66)  # at epsilon = 0.06 and n = 100
 EYE_COLOUR_POWER = (0.578, 0.491, 0.497, 0.499)  # from 1,000 redrawn tables
 
 # Robson: every table with row totals 4, 5 and column totals 4, 2, 3, with four misprints mended.
-# First row: chances in 630, χ² and partitioned χ².
+# Each key is a table's first row. Its value is (chances in 630, χ², partitioned χ²).
 ROBSON = {
     (2, 1, 1): (180, 0.225, 0.225),
     (1, 1, 2): (120, 1.2375, 1.275),

@@ -1,4 +1,4 @@
-"""Every p-value agrees with an independent one, and the ways to one answer with each other."""
+"""Check p-values against an independent reference, and different routes against each other."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,7 +32,7 @@ def _small_job(rng: np.random.Generator) -> Job:
 
 
 def claimed_range(row: Any) -> Range:
-    """Where the true p-value lies, by what a row of a result says of its own error."""
+    """Return the range of the true p-value, going by the error that a result's row reports."""
     if row.method == "exact":
         return Range.exactly(row.pvalue)
     if np.isnan(row.stderr) or (row.at_floor and row.pvalue < 1 / (1 + row.n_resamples)):
@@ -101,7 +101,7 @@ def other_ways(job: Job, tally: Tally) -> None:
 
 
 def nothing_sieved_out(job: Job, tally: Tally) -> None:
-    """In blocks so small that these few columns go through the sieve."""
+    """Check that the sieve loses no finding. Tiny blocks make it run on these few columns."""
     from ctgpu._tables import pairing
 
     with mock.patch.object(pairing, "_SIDE", 24):
@@ -110,7 +110,7 @@ def nothing_sieved_out(job: Job, tally: Tally) -> None:
 
 
 def exact_and_resampled(job: Job, tally: Tally) -> None:
-    """For the pairs that are small enough."""
+    """Compare exact and resampled p-values, for pairs small enough for an exact test."""
     job = replace(job, arguments={k: v for k, v in job.arguments.items() if k != "given"})
     drawn = job.screen(method="resample")
     pairs = drawn.query("test == 'chi2' and dof * log(n) <= 20").index.droplevel("test").tolist()

@@ -1,4 +1,4 @@
-"""Groups that do not differ hold the level of `compare`, and its intervals cover 0."""
+"""Check that, for like groups, `compare` holds its level and its intervals cover 0."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ def _like_groups(rng: np.random.Generator) -> Job:
     if rng.random() < 0.3:
         job = null_survey(rng, _COLUMNS)
     else:
-        # Columns share gaps there, and counts make them depend on each other.
+        # Two kinds are left out: "gaps" has shared gaps, and "counts" makes columns dependent.
         kind = str(rng.choice(["round totals", "balanced design", "rare levels", "small strata"]))
         job = independent_rows(rng, _COLUMNS, is_null=True, most_rows=6000, kind=kind)
     has_gap = rng.random((len(job.df), _COLUMNS)) < rng.choice([0, 0.1], _COLUMNS)
@@ -41,7 +41,7 @@ def holds_level(job: Job, tally: Tally) -> None:
                     job.kind, f"{name} ≤ {level}", level, pvalues.dropna().to_numpy() <= level
                 )
     if "survey" in job.arguments:
-        # Its intervals are those of R, and the tests compare them with it.
+        # A survey's intervals follow R's, and the test suite compares the two.
         return
     first = found.dropna(subset="difference_low").groupby("column").first()
     is_missed = (first["difference_low"] > 0) | (first["difference_high"] < 0)

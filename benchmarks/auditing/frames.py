@@ -25,7 +25,7 @@ _ROWS = (20, 40, 60, 100, 120, 200, 400, 1000, 6000, 40_000, 100_000)
 def independent_rows(
     rng: Rng, count: int, *, is_null: bool, most_rows: int = 100_000, kind: str | None = None
 ) -> Job:
-    """`count` columns. Unless the frame `is_null`, some follow the one before them."""
+    """Simulate `count` columns. Unless `is_null`, some depend on the column before them."""
     kind = kind or str(rng.choice(KINDS))
     n = int(rng.choice([rows for rows in _ROWS if rows <= most_rows]))
     design: dict[str, np.ndarray] = {}
@@ -63,7 +63,7 @@ def independent_rows(
 
 
 def _column(rng: Rng, kind: str, n: int, earlier: list[np.ndarray]) -> np.ndarray:
-    """Codes in any order."""
+    """Simulate a column's codes. The caller rearranges the rows."""
     if kind == "balanced design":
         return np.arange(n) % rng.choice([2, 2, 4, 5, 10])
     if kind == "round totals":
@@ -81,7 +81,7 @@ def _column(rng: Rng, kind: str, n: int, earlier: list[np.ndarray]) -> np.ndarra
 
 
 def _shuffled_within(rng: Rng, values: np.ndarray, strata: np.ndarray) -> np.ndarray:
-    """Independent of all else within the strata, whose margins may still differ."""
+    """Shuffle values within each stratum. The strata's margins may still differ."""
     values = values if rng.random() < 0.5 else rng.permutation(values)
     shuffled = np.empty_like(values)
     shuffled[np.argsort(strata, kind="stable")] = values[
@@ -131,7 +131,7 @@ def links_at_the_line(rng: Rng) -> Job:
 
 
 def _small_levels_within(rng: Rng, groups: np.ndarray) -> np.ndarray:
-    """One common level, and some of a few rows that each lie in a single group."""
+    """Make one common level and some rare levels. Each rare level lies in a single group."""
     values, size = np.zeros(len(groups), int), rng.integers(1, 5)
     for level in range(1, rng.integers(2, 13)):
         values[rng.choice(np.flatnonzero(groups == rng.choice(groups)), size)] = level
@@ -185,7 +185,10 @@ def _weights(rng: Rng, kind: str, n: int) -> np.ndarray:
 
 
 def _margins(rng: Rng, are_rare: bool) -> Callable[[], np.ndarray]:
-    """All columns of a frame are alike, so that a fault of one kind of margin stands out."""
+    """Return a function that gives a column's shares.
+
+    All columns of a frame get the same kind of margin, so that a fault with that kind stands out.
+    """
     fixed = ([0.9, 0.1], [0.95, 0.05], [0.97, 0.03], [0.85, 0.1, 0.05], [0.5, 0.5], [0.2] * 5)
     if (choice := rng.integers(4 if are_rare else len(fixed) + 2)) < len(fixed):
         return lambda: np.array(fixed[choice])

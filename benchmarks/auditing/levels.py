@@ -1,4 +1,4 @@
-"""Frames without any link hold the level of every test, and have no findings."""
+"""Check that every test holds its level in frames without any link."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +11,7 @@ from auditing.frames import independent_rows, null_survey
 from auditing.trials import FALSE_ALARM, Check, Failure, Job, Tally
 
 _LEVELS, _ALPHA = (0.05, 0.005), 0.05
-# Columns for a screen of all pairs, and for one of pairs that have no column in common.
+# The number of columns for a screen of all pairs, and for a screen of disjoint pairs.
 _FEW_COLUMNS, _MANY_COLUMNS = 24, 400
 
 
@@ -56,7 +56,7 @@ def holds_level(job: Job, tally: Tally) -> None:
 
 
 def excesses(tally: Tally) -> Iterator[str]:
-    """Rates that are too high over all trials of a kind, which no single trial may show."""
+    """Report rates that are too high over all trials of a kind. One trial may not show that."""
     for (kind, what, most), chances in tally.chances.items():
         if is_too_many(events := tally.events[kind, what, most], chances, most):
             yield f"{kind}: {what} in {events:,} of {chances:,}, where {most} is allowed"

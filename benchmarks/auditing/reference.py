@@ -11,7 +11,7 @@ _DRAWS, _MOST_PERMUTED_ROWS, _MOST_LISTED = 4000, 200, 300_000
 
 
 class Range(NamedTuple):
-    """Where a true p-value lies, but for a chance of `FALSE_ALARM`."""
+    """A range that misses the true p-value with a chance of at most `FALSE_ALARM`."""
 
     low: float
     high: float
@@ -28,7 +28,7 @@ class Range(NamedTuple):
 
     @classmethod
     def exactly(cls, pvalue: float) -> "Range":
-        """Only rounding is allowed for. No p-value is given as less than the least float."""
+        """Allow for rounding only, and for p-values that are raised to the least float."""
         return cls(pvalue * (1 - 1e-7), pvalue * (1 + 1e-7) + np.finfo(float).tiny)
 
     def meets(self, other: "Range") -> bool:
@@ -81,7 +81,7 @@ def _permuted(table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _cell_by_cell(rows: np.ndarray, columns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The law of a permutation's table, without the permutation."""
+    """Draw tables with the same law as by permutation, one hypergeometric cell at a time."""
     tables = np.zeros((_DRAWS, len(rows), len(columns)), np.int64)
     left = np.tile(columns, (_DRAWS, 1))
     for i, total in enumerate(rows):
@@ -106,7 +106,7 @@ def _all_tables(table: np.ndarray) -> np.ndarray | None:
 
 
 def _statistic(test: str, counts: np.ndarray) -> np.ndarray:
-    """From counts [table, stratum, x, y] with equal margins, to what ranks them."""
+    """Return scores that rank tables [table, stratum, x, y] whose margins are equal."""
     rows, columns = counts[0].sum(axis=2), counts[0].sum(axis=1)
     n = rows.sum(axis=1)[:, None, None]
     expected = rows[:, :, None] * columns[:, None] / n

@@ -10,7 +10,8 @@ import pandas as pd
 
 import ctgpu
 
-# The chance that one comparison fails by bad luck. Half an hour makes under a million.
+# The chance that one comparison fails by bad luck. A half-hour audit makes under a million
+# comparisons.
 FALSE_ALARM = 1e-9
 _MOST_LINES, _MOST_ATTEMPTS = 60, 60
 
@@ -58,7 +59,7 @@ class Tally:
     compared: Counter[str] = field(
         default_factory=Counter
     )  # results, by what they were set against
-    # By a kind of frame, what was counted in it, and the most that its rate may be.
+    # Keys are (kind of frame, event counted, highest rate allowed).
     chances: Counter[tuple[str, str, float]] = field(default_factory=Counter)
     events: Counter[tuple[str, str, float]] = field(default_factory=Counter)
 

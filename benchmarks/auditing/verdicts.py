@@ -41,7 +41,7 @@ def items_of_one_factor(rng: Rng) -> pd.DataFrame:
 
 
 def sampled(rng: Rng, odds_ratio: float) -> pd.DataFrame:
-    """In 60 clusters with weights, where a confounder raises the chances of x and y together."""
+    """Simulate a weighted sample of 60 clusters, where a confounder raises both x and y."""
     cluster, cause = np.arange(3000) // 50, rng.integers(0, 3, 3000)
     of_x, of_y = 1.5 * (cause - 1) + 0.5 * rng.normal(size=(2, 60))[:, cluster]
     x = rng.random(3000) < expit(of_x)

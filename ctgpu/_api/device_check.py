@@ -26,7 +26,7 @@ _TESTS = ("usp", "chi2")
 
 class Comparison(NamedTuple):
     job: str
-    differing: int  # results
+    differing: int  # the number of results that differ from the CPU's
     unit: str
     cpu_rate: float  # units a second, after compiling
     device_rate: float
@@ -37,7 +37,7 @@ class _Outcome(NamedTuple):
     units: int  # of work done
 
 
-# Simulating is left out of the timing, so a check first makes its data and then returns its job.
+# A check first simulates its data and then returns a job, so that only the job is timed.
 _Job = Callable[[Execution], _Outcome]
 
 

@@ -44,7 +44,7 @@ def null_distribution(
     """Return the distribution of a statistic under independence, for one table's margins.
 
     The result has the distinct `values`, their `probabilities`, and the `method` used. Arguments
-    are those of `independence_test`, whose draws these are for the same seed.
+    are those of `independence_test`. With the same seed, both functions make the same draws.
 
     >>> null = null_distribution([[3, 1], [1, 3]], "chi2")
     >>> null.values.tolist(), (null.probabilities * 70).round().tolist()
@@ -68,11 +68,11 @@ def null_distribution(
     if exact and not can_list(tables, _ONLY, listing_costs(tables, _ONLY)).all():
         raise too_large("the table")
     outcomes = _listed(tables) if exact else _drawn(tables, draws, settings, workers)
-    chunks = [
+    blocks = [
         _merge_ties(np.stack([*statistic.tie_band(view), statistic.evaluate(view), weights]))
         for view, weights in outcomes
     ]
-    _, _, values, weights = _merge_ties(np.concatenate(chunks, axis=1))
+    _, _, values, weights = _merge_ties(np.concatenate(blocks, axis=1))
     possible = weights > 0
     # Scores can tell apart tables whose reported statistics round to one number.
     values, same = np.unique(values[possible], return_inverse=True)

@@ -14,7 +14,9 @@ from ctgpu._tables.parsing import parse_table
 class Partition:
     """Arrays have one entry per component, in reading order."""
 
-    row: np.ndarray  # the cell that each component sets against those above and to its left
+    # `row` and `column` give the cell that a component compares with the cells above and to its
+    # left.
+    row: np.ndarray
     column: np.ndarray
     tables: np.ndarray  # [component, 2, 2]
     chi2: np.ndarray
@@ -27,7 +29,8 @@ def partition(table: Any) -> Partition:
 
     The result has each component's `row` and `column` (from 0), its `tables`, `chi2`, `g` and the
     exact `pvalue` of its χ². `g` adds up to the table's G, and `chi2` to `partitioned_chi2`.
-    Empty rows and columns have no component. One with an empty margin has statistics 0 and p = 1.
+    Empty rows and columns have no component. A component with an empty margin has statistics of 0
+    and p = 1.
 
     >>> partition([[2, 0, 2], [2, 2, 1]]).chi2.round(3).tolist()
     [1.5, 0.9]

@@ -57,7 +57,7 @@ def power(
     """Estimate how often each test rejects tables drawn from given cell probabilities.
 
     Each simulated table is tested as `independence_test` would test it, with `fixed`, `method`,
-    `n_resamples` and `ties`. One that cannot be tested is not rejected.
+    `n_resamples` and `ties`. A table that cannot be tested counts as not rejected.
 
     Args:
         probabilities: A table of cell probabilities that add up to 1.
@@ -66,11 +66,12 @@ def power(
         alpha: Reject where p <= alpha.
         n_simulations: Tables per sample size.
         null: Cell probabilities under the null. If given, a table is rejected when its statistic
-            exceeds `critical_values(null, n)` instead, and the four options above do not apply.
+            exceeds `critical_values(null, n)` instead. Then `fixed`, `method`, `n_resamples` and
+            `ties` do not apply.
         exclude_empty: Replace every simulated table that has an empty cell by a new one.
 
     Returns:
-        For each test's name, its `power` and the `stderr` of that.
+        For each test's name, its `power` and that estimate's standard error, `stderr`.
 
     >>> study = power([[0.35, 0.15], [0.15, 0.35]], n=[20, 100], tests="chi2", n_simulations=2000)
     >>> study["chi2"].power.round(1).tolist()
@@ -141,7 +142,7 @@ def critical_values(
     statistics are those of `fixed="total"`. Other arguments are as in `power`.
 
     Returns:
-        For each test's name, its `critical_value` and the `stderr` of that.
+        For each test's name, its `critical_value` and that estimate's standard error, `stderr`.
 
     >>> uniform = [[0.25, 0.25], [0.25, 0.25]]
     >>> round(critical_values(uniform, n=5000, tests="chi2")["chi2"].critical_value)
@@ -162,16 +163,16 @@ def critical_values(
 def _cutoffs(
     simulator: Simulator, null: np.ndarray, n: int, names: tuple[str, ...], alpha: float
 ) -> np.ndarray:
-    """Return the critical values [3, test], between those one standard error lower and higher."""
+    """Return cutoffs [3, test]: one standard error below, at and above the critical value."""
     if simulator.count * alpha < 1:
         raise ValueError(f"n_simulations must be at least 1 / alpha, got {simulator.count}")
-    chunks = []
+    blocks = []
     for counts in simulator.tables(null, n, CRITICAL_VALUE_TABLES):
         view = HostView(counts, "total")
-        chunks.append(np.column_stack([lookup(name).evaluate(view) for name in names]))
+        blocks.append(np.column_stack([lookup(name).evaluate(view) for name in names]))
     spread = np.sqrt(alpha * (1 - alpha) / simulator.count)
     levels = (1 - alpha + spread * np.array([-1, 0, 1])).clip(0, 1)
-    return np.asarray(np.quantile(np.concatenate(chunks), levels, axis=0, method="inverted_cdf"))
+    return np.asarray(np.quantile(np.concatenate(blocks), levels, axis=0, method="inverted_cdf"))
 
 
 def _by_critical_value(

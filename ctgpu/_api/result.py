@@ -101,17 +101,26 @@ class IndependenceResult(Mapping[str, TestOutcome]):
 
     @property
     def odds_ratio(self) -> Estimate | None:
-        """Of a single 2×2 table, and otherwise None. With strata, Mantel and Haenszel's."""
+        """The odds ratio of a single 2×2 table, or else None.
+
+        With strata, it is Mantel and Haenszel's common odds ratio.
+        """
         return self._effects().odds_ratio
 
     @property
     def risk_ratio(self) -> Estimate | None:
-        """The first row's share in the first column, over the second row's. None with strata."""
+        """The first row's share in the first column, divided by the second row's share.
+
+        None with strata.
+        """
         return self._effects().risk_ratio
 
     @property
     def risk_difference(self) -> Estimate | None:
-        """The first row's share in the first column, less the second row's. None with strata."""
+        """The first row's share in the first column, minus the second row's share.
+
+        None with strata.
+        """
         return self._effects().risk_difference
 
     def _effects(self) -> FourfoldEffects:
@@ -136,7 +145,7 @@ class IndependenceResult(Mapping[str, TestOutcome]):
     def plot(self, test: str | None = None, *, ax: Any = None) -> Any:
         """Draw one table's percentages, above its residuals and the null distribution of a test.
 
-        With strata, the effect in each takes the place of the null distribution.
+        With strata, the effect in each stratum takes the place of the null distribution.
 
         Args:
             test: Which test to show. By default, the first.

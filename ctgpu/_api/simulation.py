@@ -13,7 +13,7 @@ from ctgpu._support.limits import MAX_CELLS, MAX_N
 from ctgpu._support.streams import seed_key, substream
 
 _CELLS_PER_JOB = 2**17
-# Leaving out tables with an empty cell gives up when fewer than one in this many is kept.
+# `exclude_empty` gives up if it keeps fewer than one table in this many.
 _MAX_TRIES_PER_TABLE = 1000
 _TRIES_BEFORE_GIVING_UP = 100_000
 
@@ -59,7 +59,7 @@ class Simulator:
         return np.asarray(substream(substream(seed_key(self.seed), purpose), n))
 
     def tables(self, probabilities: np.ndarray, n: int, purpose: int) -> Iterator[np.ndarray]:
-        """Yield `count` tables in chunks [row, column, table]."""
+        """Yield `count` tables in blocks [row, column, table]."""
         from ctgpu._engine.null_tables import multinomial_tables
 
         def draw(job: range, device: Any) -> np.ndarray:

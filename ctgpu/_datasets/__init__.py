@@ -1,1 +1,1 @@
-"""The owner of the coded rows, which gives the tables of any pairs and tests them."""
+"""Datasets, which own the coded rows, and count and test the tables of any pairs."""

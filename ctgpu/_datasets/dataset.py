@@ -29,20 +29,20 @@ class Variable(NamedTuple):
 
     name: Any
     title: str  # the name for people, with its question if the input has one
-    labels: list[str]  # by level, and then one for its gaps if it has any
+    labels: list[str]  # one for each level, and then one for the gaps if the column has any
     totals: list[int]  # the observations of each level
-    has_gaps: bool = False  # that are no level
-    declares_levels: bool = False  # in its type
-    gaps_are_level: bool = False  # its last one
+    has_gaps: bool = False  # whether it has gaps that do not count as a level
+    declares_levels: bool = False  # whether its data type lists the levels
+    gaps_are_level: bool = False  # whether its last level stands for the gaps
 
 
 class PairTable(NamedTuple):
-    """One pair's table, with every level in its place. Without strata there is just one."""
+    """One pair's table, including empty levels. Unstratified data have a single stratum."""
 
-    strata: np.ndarray  # the numbers of those that occur
+    strata: np.ndarray  # the numbers of the strata that occur
     counts: np.ndarray  # [stratum, x, y]: a survey's are weighted, and scaled to add up to `rows`
     rows: np.ndarray  # [stratum, x, y]: the observations
-    effective_n: float  # the independent observations of equal weight that would be as precise
+    effective_n: float  # how many independent observations of equal weight would be as precise
 
     @classmethod
     def of_counts(cls, counts: np.ndarray, strata: np.ndarray | None = None) -> "PairTable":
@@ -52,7 +52,7 @@ class PairTable(NamedTuple):
 
     @property
     def effective_counts(self) -> np.ndarray:
-        """Scaled to add up to `effective_n`."""
+        """The counts, scaled to add up to `effective_n`."""
         rows = self.rows.sum()
         return self.counts if rows == self.effective_n else self.counts * (self.effective_n / rows)
 
@@ -71,11 +71,12 @@ class Dataset(ABC):
     strata: Combinations  # of the given columns
     rows: Rows
     row_count: int
-    observations: int  # which the rows stand for
+    observations: int  # how many observations the rows stand for
 
-    is_approximate: ClassVar[bool]  # whether no p-value is exact or resampled
-    conditional_tests: ClassVar[tuple[str, ...]]  # by which a link is sought within its controls
-    pooling_tests: ClassVar[tuple[str, ...]]  # for thin strata, if other tests would be blind there
+    is_approximate: ClassVar[bool]  # whether all p-values are approximations
+    conditional_tests: ClassVar[tuple[str, ...]]  # the tests for a link within its controls
+    # tests that pool the strata, for strata too thin for the other tests to see a link
+    pooling_tests: ClassVar[tuple[str, ...]]
 
     @cached_property
     def names(self) -> list[Any]:
@@ -90,18 +91,22 @@ class Dataset(ABC):
         return self._codes_of(np.arange(len(self.variables)))
 
     def effective_codes(self) -> Codes:
-        """The same, with weights that add up to as many independent observations as are there."""
+        """Like `codes`, but with weights that add up to the effective number of observations."""
         return self.codes()
 
     def most_strata(self, pairs: int, controls: np.ndarray | None) -> np.ndarray:
-        """For each of so many pairs, the combinations of the given columns and its controls."""
+        """Return an upper limit on each pair's number of strata.
+
+        `pairs` is a count. The strata are the combinations of the given columns and the pair's
+        controls.
+        """
         strata = np.full(pairs, float(min(math.prod(self.strata.spans), self.row_count)))
         if controls is None:
             return strata
         return strata * np.where(controls < 0, 1.0, self.levels[controls]).prod(axis=1)
 
     def narrowed(self, columns: np.ndarray) -> Self:
-        """Just these columns, with their rows in memory."""
+        """Return a dataset of just these columns, with their rows in memory."""
         variables = [self.variables[column] for column in columns]
         return self._holding(variables, self._codes_of(columns))
 
@@ -144,13 +149,13 @@ class Dataset(ABC):
     def differences(
         self, pairs: np.ndarray, reference: int, settings: Settings, execution: Execution
     ) -> Iterator[Differences]:
-        """Set the groups, which are the levels of a pair's x, against one of them."""
+        """Compare each group with the group `reference`. Groups are the levels of a pair's x."""
 
     @abstractmethod
     def test_one(
         self, pair: np.ndarray, settings: Settings, execution: Execution
     ) -> tuple[LabelledTable, Results]:
-        """A pair's table for people, without its empty levels, and its tests."""
+        """Return a pair's labelled table, without empty levels, and the results of its tests."""
 
     @abstractmethod
     def screen(
@@ -160,10 +165,14 @@ class Dataset(ABC):
         execution: Execution,
         checkpoint: Checkpoint | None = None,
     ) -> tuple[Self, KeptPairs]:
-        """Test a family of pairs. Also return the dataset with all that it now holds in memory."""
+        """Test a family of pairs.
+
+        Return the dataset, with any rows or tables that the screen loaded, and the pairs that were
+        kept.
+        """
 
     def _labelled(self, pair: np.ndarray, cells: Occupied) -> LabelledTable:
-        """From the cells of one table, with the numbers of their strata."""
+        """Label one table, given its cells with the numbers of their strata."""
         x, y = (self.variables[column] for column in pair)
         (numbers, stratum), (rows, row), (columns, column) = (
             np.unique(places, return_inverse=True) for places in cells[1:4]

@@ -39,7 +39,7 @@ from ctgpu._tables.stratified_counts import count_within_strata
 
 _CELLS_AT_ONCE, _MAX_HELD_CELLS = 2**21, 2**31
 _COLUMNS_IN_A_BLOCK = 128
-_BYTES_PER_TABLE = 60  # beside its cells, while all are counted
+_BYTES_PER_TABLE = 60  # memory beyond a table's cells, while all tables are counted at once
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +52,10 @@ class IndependentRows(Dataset):
 
     @classmethod
     def of_stored(cls, stored: PairData) -> "IndependentRows":
-        """From a checkpoint, which spares reading the rows. It knows just their tables."""
+        """Make a dataset from a checkpoint's tables, without reading the rows.
+
+        The dataset has those tables and no rows.
+        """
         assert not isinstance(stored.held, Codes)
         return cls(
             variables=[Variable(name, name, [], []) for name in stored.names],
@@ -144,7 +147,7 @@ class IndependentRows(Dataset):
         execution: Execution,
         checkpoint: Checkpoint | None,
     ) -> PairData:
-        """Cut the pairs into blocks, and hold the smaller of their tables and the codes."""
+        """Cut the pairs into blocks, and hold their tables or the codes, whichever is smaller."""
         # A stratum needs two observations to count, and has no more levels than rows.
         most_strata = max(min(math.prod(self.strata.spans), self.row_count // 2), 1)
         growth = np.sqrt((self.row_count / self.levels.clip(min=1)).clip(1, most_strata))
@@ -162,7 +165,8 @@ class IndependentRows(Dataset):
         table_bytes = 8 * pairing.total(self.levels) * most_strata + _BYTES_PER_TABLE * len(pairing)
         holds_tables = not pairing.is_cut or self.row_count * len(self.variables) > table_bytes
         holds_tables |= checkpoint is not None and checkpoint.has_tables
-        # The sieve learns how many pairs it will leave, and then sees to memory and the device.
+        # If the sieve runs, it checks memory and chooses the device itself, once it knows how many
+        # pairs are left.
         if settings.keep_all or not can_sieve(pairing, settings):
             check_memory(size, settings, holds_tables=holds_tables)
             choose_device(size, settings, execution)
@@ -201,7 +205,7 @@ class IndependentRows(Dataset):
     def _testable_runs(
         self, pairs: np.ndarray, controls: np.ndarray | None
     ) -> list[Callable[[], Testable]]:
-        """Each counts a run of the pairs when it is called."""
+        """Return a function for each run of pairs, which counts that run's tables."""
 
         def count(ends: np.ndarray, of_ends: np.ndarray | None) -> Testable:
             return testable(self._count(ends, of_ends), len(ends))
@@ -227,13 +231,13 @@ class IndependentRows(Dataset):
         is_used[pairs] = True
         if controls is not None:
             is_used[controls[controls >= 0]] = True
-        # The last place keeps −1 for no control.
+        # The appended −1 maps "no control", which is index −1, to itself.
         columns, places = np.flatnonzero(is_used), np.append(is_used.cumsum() - 1, -1)
         pairing = Pairing(self.levels[columns], places[pairs])
         if controls is None:
             work = partial(_count_batches, pairing, bool(self.given))
             return _add_up(pairing, bool(self.given), self.rows.map_parts(columns, work))
-        # Controls number their strata by what occurs, so all rows must be there at once.
+        # With controls, only the strata that occur get numbers, so all rows are needed at once.
         codes = self._codes_of(columns)
         return count_within_strata(codes, pairing.levels, places[pairs], places[controls])
 

@@ -1,4 +1,4 @@
-"""Test each level of each group against a reference group, with all columns in one batch."""
+"""Test each level of each group against a reference group, for all columns at once."""
 
 from collections.abc import Iterator
 
@@ -19,7 +19,8 @@ def level_pvalues(
 ) -> Iterator[np.ndarray]:
     """From counts [stratum, group, level] to p-values [group, level].
 
-    The test is Fisher's, or within strata that of Cochran, Mantel and Haenszel by permutation.
+    Without strata, the test is Fisher's. With strata, it is the Cochran–Mantel–Haenszel test, by
+    permutation.
     """
     wanted = [_distinct_tests(counts, reference) for counts in tables]
     fourfold = list(map(fourfold_tables, tables, [reference] * len(tables), wanted))
@@ -46,7 +47,10 @@ def level_pvalues(
 
 
 def _distinct_tests(counts: np.ndarray, reference: int) -> np.ndarray:
-    """Mark them [group, level]. The second of two levels has the test of the first."""
+    """Mark the tests [group, level] that must be run.
+
+    The reference group needs no test. If there are two levels, the second shares the first's test.
+    """
     _, groups, levels = counts.shape
     is_distinct = np.ones((groups, levels), bool)
     is_distinct[reference] = False

@@ -20,7 +20,7 @@ class Links:
 
     @classmethod
     def joined(cls, ends: np.ndarray, parts: Iterable[tuple[np.ndarray, Information]]) -> "Links":
-        """From the `n` and the information of one run of the pairs after another."""
+        """Join runs of pairs. `parts` yields the `n` and the information of each run in turn."""
         totals, fields = [np.zeros(0, np.int64)], [np.zeros((len(Information._fields), 0))]
         for n, information in parts:
             totals.append(n)
@@ -35,23 +35,32 @@ class Links:
         return Links(self.ends[ids], self.n[ids], information)
 
     def rest_on_few_rows(self) -> np.ndarray:
-        """Whether an end has at most the entropy that about two unusual rows give it."""
+        """Mark the links in which a column varies no more than if about two rows were unusual.
+
+        Variation is measured by entropy.
+        """
         entropy = np.minimum(self.information.row_entropy, self.information.column_entropy)
         return entropy < 2.5 * np.log(self.n.clip(min=1))
 
     def strengths(
         self, observations: float, targeted: bool, excess: np.ndarray | None = None
     ) -> np.ndarray:
-        """In a dataset of so many observations. Another `excess` is put on the same scale."""
+        """Return each link's strength, in a dataset with this number of `observations`.
+
+        If `excess` is given, it is scaled in place of the links' excess information.
+        """
         excess = self.information.excess if excess is None else excess
         coverage = self.n / max(observations, 1)
         room = self.information.room(targeted)
         room = np.maximum(room, _least_room(self.n) * self.rest_on_few_rows())
-        # The order of levels and columns shows only in later digits.
+        # Rounding removes the last digits, which depend on the order of levels and columns.
         return strength(excess, room, coverage).round(12)
 
 
 def _least_room(n: np.ndarray) -> np.ndarray:
-    """About the entropy of a rare level, so that a link of very few rows cannot be strong."""
+    """Return about the entropy of a column with one rare level.
+
+    As a floor on a link's room, this keeps a link that rests on very few rows from seeming strong.
+    """
     rare = np.minimum(_FEWEST_WITH_A_LEVEL, n / 4)
     return rare * np.log(n.clip(min=1) / rare.clip(min=1))

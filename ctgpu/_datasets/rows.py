@@ -12,7 +12,7 @@ Result = TypeVar("Result")
 
 
 class Rows(Protocol):
-    """They may be too many to hold, and are then read anew for each use."""
+    """A dataset's coded rows. Rows that are too many to hold are read again for each use."""
 
     def batches(self, columns: np.ndarray) -> Iterator[Codes]:
         """The rows of some columns, a batch at a time."""

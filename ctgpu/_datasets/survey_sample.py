@@ -43,7 +43,7 @@ class SurveySample(Dataset):
     design: Design
 
     is_approximate = True
-    # Both pool the strata, so thin ones need no other test.
+    # These tests all pool the strata, so thin strata need no other test.
     conditional_tests, pooling_tests = ("chi2", "usp", ALONG), ()
 
     def effective_codes(self) -> Codes:
@@ -54,7 +54,7 @@ class SurveySample(Dataset):
         return map(_table_of, self._sums(pairs, controls))
 
     def links(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Links:
-        """As if each table had its effective number of rows."""
+        """Measure the information as if each table had its effective number of rows."""
 
         def of_table(table: PairTable) -> tuple[np.ndarray, Information]:
             n, by_stratum = (
@@ -86,7 +86,12 @@ class SurveySample(Dataset):
             yield Differences(*estimates, pvalues.reshape(sums.cells.shape))
 
     def _contrasts(self, pair: np.ndarray, reference: int) -> tuple[Self, np.ndarray]:
-        """Pair a column for each group against the reference with one for each level."""
+        """Return a dataset of yes/no columns, and the pairs of its columns to test.
+
+        Each group gets a column that tells it from the reference group. Each level of y gets a
+        column that tells it from the other levels. Every group's column is paired with every
+        level's column.
+        """
         (x, y), (groups, levels) = self.codes().values[pair], self.levels[pair]
         of_groups = [np.select([x == reference, x == group], [0, 1], -1) for group in range(groups)]
         of_levels = [np.where(y < 0, -1, y == level) for level in range(levels)]
@@ -111,7 +116,11 @@ class SurveySample(Dataset):
         execution: Execution,
         checkpoint: Checkpoint | None = None,
     ) -> tuple[Self, KeptPairs]:
-        """Hold the rows, unless they are many and the sums of all pairs take less room."""
+        """Test all pairs.
+
+        The rows are held in memory, unless they are many, no columns are given, and the sums of all
+        pairs take less room.
+        """
         cells = pairing.total(self.levels)
         size = Size(len(pairing), cells, rows=0, n=0)
         check_memory(size, replace(settings, keep_all=True), holds_tables=False)
@@ -168,7 +177,7 @@ class SurveySample(Dataset):
         if self._held or not len(pairs):
             return of_batch(self._held) if self._held else iter([])
         if self.given or controls is not None:
-            # Strata are numbered by what occurs, so all rows must be there at once.
+            # Only the strata that occur get numbers, so all rows are needed at once.
             return of_batch(SampledRows.of(self.codes(), self.design))
         batches = self.rows.batches(np.arange(len(self.variables)))
         return reduce(add, (of_batch(SampledRows.of(codes, self.design)) for codes in batches))

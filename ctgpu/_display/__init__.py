@@ -1,1 +1,1 @@
-"""Text, HTML, frames and plots, made from values that they are handed."""
+"""Text, HTML, frames and plots, made from finished results."""

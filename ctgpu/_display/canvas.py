@@ -1,4 +1,4 @@
-"""Figures, and text on them that stays text."""
+"""Figures, and labels that matplotlib shows literally instead of as mathematics."""
 
 from collections.abc import Iterable, Sequence
 from functools import cache

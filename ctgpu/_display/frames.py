@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import polars as pl
 
-# A list is a column whose entries are lists of names.
+# A column that is given as a list has a list of names in each entry.
 Columns: TypeAlias = Mapping[str, np.ndarray | Labelled | list[list[Any]]]
 
 
@@ -42,7 +42,7 @@ def as_polars(columns: Columns) -> "pl.DataFrame":
     import polars as pl
 
     def series(name: str, values: Any) -> pl.Series:
-        """A name that is no text becomes text, since a column has one type."""
+        """Names of other types are turned into text, since a polars column has one type."""
         if isinstance(values, list):
             return pl.Series(
                 name, [list(map(encodable, names)) for names in values], pl.List(pl.String)

@@ -18,7 +18,10 @@ from ctgpu._tables.strata import Occupied
 
 
 class FourfoldEffects(NamedTuple):
-    """Those that a table has. With strata, the odds ratio is Mantel and Haenszel's."""
+    """A 2×2 table's effects, with None for each that does not apply.
+
+    With strata, the odds ratio is Mantel and Haenszel's.
+    """
 
     odds_ratio: Estimate | None = None
     risk_ratio: Estimate | None = None
@@ -27,7 +30,10 @@ class FourfoldEffects(NamedTuple):
 
 @dataclass(frozen=True)
 class StrataEffects:
-    """Arrays are [stratum], and then the table that ignores the strata. NaN is undefined."""
+    """Arrays have an entry for each stratum, and a last entry for all strata together.
+
+    An undefined effect is NaN.
+    """
 
     n: np.ndarray
     cramers_v_corrected: np.ndarray
@@ -43,7 +49,7 @@ class StrataEffects:
         return odds_ratio_of(self.fourfold[..., place])
 
     def largest(self, count: int) -> np.ndarray:
-        """The places of at most so many strata that hold observations, in their order."""
+        """Return the indices, in order, of up to `count` of the largest non-empty strata."""
         by_size = np.argsort(-self.n[:-1], kind="stable")[:count]
         return np.sort(by_size[self.n[by_size] > 0])
 
@@ -92,7 +98,11 @@ def fourfold_effects(table: LabelledTable) -> FourfoldEffects:
 
 
 def table_residuals(table: LabelledTable) -> Residuals:
-    """With strata, these are against independence within each, and added up."""
+    """Return the residuals.
+
+    With strata, expected counts and variances are worked out within each stratum, and then added
+    up.
+    """
     if table.strata is None:
         return residuals_of(table.counts)
     return residuals_within_strata(table.counts, table.strata.cells, len(table.strata.labels))

@@ -1,4 +1,4 @@
-"""Why this pair? Its percentages, its residuals, and its statistic in the null distribution."""
+"""Plot a pair's percentages, its residuals, and its statistic in the null distribution."""
 
 from typing import Any
 
@@ -14,12 +14,13 @@ from ctgpu._tables.labels import LabelledStrata, LabelledTable
 
 _LEVELS_SHOWN, _NUMBERED_CELLS, _BINS = 30, 100, 40
 _LEAST_LABELLED = 0.05
-# An observed value further out than this many ranges of the null is marked at the edge.
+# An observed value is marked at the edge if it lies beyond the null distribution by more than this
+# many times that distribution's width.
 _MAX_RANGES_OUT = 3
 
 
 def plot_pair(table: LabelledTable, test: str, outcome: Any, null: Any, ax: Any) -> Any:
-    """Draw the residuals, and the strata or else `outcome` in its `null` distribution."""
+    """Draw percentages and residuals, and either the strata or `outcome` in its `null`."""
     table = table.for_display()
     top, left, right = _three_axes(ax, table)
     if top is not None:
@@ -38,7 +39,10 @@ def plot_pair(table: LabelledTable, test: str, outcome: Any, null: Any, ax: Any)
 
 
 def _three_axes(ax: Any, table: LabelledTable) -> tuple[Any, Any, Any]:
-    """One above two. The top one is None if the caller's axes lie in no grid that has room."""
+    """Return the top, left and right axes.
+
+    The top is None if the caller's axes are not part of a grid that can be divided.
+    """
     if ax is None:
         rows, columns = np.minimum(table.counts.shape, _LEVELS_SHOWN)
         strata = min(len(table.strata.labels), _LEVELS_SHOWN) if table.strata else 0
@@ -93,7 +97,7 @@ def _draw_percentages(ax: Any, table: LabelledTable) -> None:
 def _draw_residuals(ax: Any, table: LabelledTable, adjusted: np.ndarray) -> None:
     rows, columns = table.largest_levels(_LEVELS_SHOWN, _LEVELS_SHOWN)
     adjusted = adjusted[np.ix_(rows, columns)]
-    # A floor keeps mere noise pale.
+    # The colour scale reaches at least ±4, so that residuals which are only noise stay pale.
     limit = max(np.nanmax(np.abs(adjusted)), 4)
     image = ax.imshow(adjusted, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="adjusted residual")
@@ -134,7 +138,11 @@ def _draw_strata(ax: Any, table: LabelledTable, strata: LabelledStrata, verdict:
 
 
 def _draw_forest(ax: Any, ratios: list[Estimate]) -> None:
-    """The last ratio is the common one. An empty cell sends an interval off the scale."""
+    """Plot odds ratios with their intervals.
+
+    The last ratio is the common odds ratio. The interval of a table with an empty cell runs off the
+    scale.
+    """
     values = np.array(ratios)
     finite = np.append(values[(values > 0) & np.isfinite(values)], 1)
     limits = finite.min() / 1.5, finite.max() * 1.5

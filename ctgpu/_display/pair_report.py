@@ -180,7 +180,7 @@ def report_as_text(sections: list[Section], width: int = _LINE_WIDTH) -> str:
 
 
 def _wrapped(section: Section, line_width: int) -> Iterator[str]:
-    """As many columns at a time as fit a line, each time with the labels of the rows."""
+    """Split a table into parts that fit the line width. Each part repeats the row labels."""
     first, headings = section.text_columns, section.rows[0]
     columns = list(map(list, zip(*section.rows, strict=True)))
     columns[:first] = map(_told_apart, columns[:first])
@@ -197,7 +197,7 @@ def _wrapped(section: Section, line_width: int) -> Iterator[str]:
 
 
 def _told_apart(labels: Sequence[str]) -> list[str]:
-    """Shortened, unless that would make two of them alike."""
+    """Shorten the labels, unless two of them would become equal."""
     short = shorten_apart(labels, _LABEL_WIDTH)
     return short if len(set(short)) == len(set(labels)) else list(map(printable, labels))
 
@@ -222,5 +222,6 @@ def report_as_html(sections: list[Section]) -> str:
 
 
 def _as_html(text: str) -> str:
-    # Some notebooks ignore the classes above, but none typesets math across an element.
+    # Some notebooks ignore the `*_ignore` classes, but no notebook typesets mathematics across an
+    # element's boundary.
     return escape(printable(text)).replace("$", "<span>$</span>")

@@ -13,7 +13,7 @@ RAMP = ("#F7E7A1", "#9AD0D3", "#4A9CC9", "#2F5DA8", "#241C5E")
 
 
 def level_colours(count: int, is_ordered: bool) -> list[str]:
-    """For at most as many levels as `UNORDERED` has colours."""
+    """Return a colour for each level. `count` must not exceed the length of `UNORDERED`."""
     if not is_ordered:
         return list(UNORDERED[:count])
     # Two levels need not be as far apart as the ramp's ends.

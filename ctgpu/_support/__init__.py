@@ -1,1 +1,1 @@
-"""Leaves that know nothing of tables."""
+"""General utilities that know nothing of tables."""

@@ -6,7 +6,7 @@ from typing import Any
 
 
 class Default(int):
-    """A default that can be told from the same number given on purpose."""
+    """A default integer that can be told apart from the same number passed by a caller."""
 
 
 def defaults_of(function: Callable[..., Any]) -> dict[str, Any]:

@@ -15,13 +15,14 @@ PARTIAL_SUFFIX = ".partial"
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """Yield a file that becomes `path` once it is safely on disk.
 
-    A link goes on pointing to it, and it keeps the permissions of the file that it replaces.
+    If `path` is a symbolic link, its target is replaced. The old file's permissions are kept.
     """
     path = Path(os.path.realpath(path))
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     old = path.stat() if path.exists() else None
     try:
-        # Private from the start, since whoever has opened a file can go on reading it.
+        # A replacement is private until it has the old file's permissions. Otherwise someone could
+        # open it early and go on reading it.
         with open(
             partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if old else 0o666)
         ) as file:
@@ -39,7 +40,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 @contextmanager
 def writing(path: Path) -> Iterator[BinaryIO]:
-    """The same, with an error that names the file as the caller did."""
+    """Like `replacing`, but an error names the path as the caller gave it."""
     try:
         with replacing(path) as file:
             yield file

@@ -27,13 +27,13 @@ def check_threads_of(library: Library) -> None:
 
 
 def _has_jax_started() -> bool:
-    """Asking through JAX's public interface would start it."""
+    """Look at JAX's internals, because asking through its public interface would start JAX."""
     bridge = sys.modules.get("jax._src.xla_bridge")
     return bool(getattr(bridge, "_backends", None))
 
 
 def _has_polars_started() -> bool:
-    """Polars cannot be asked without starting its pool, but Linux shows the names of threads."""
+    """Look for polars among Linux's thread names, because asking polars would start its pool."""
     for name_file in Path("/proc/self/task").glob("*/comm"):
         # A thread may end meanwhile.
         with suppress(OSError):

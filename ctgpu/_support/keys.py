@@ -12,7 +12,7 @@ _KEYS_PER_ENTRY = 8
 def count_keys(
     keys: np.ndarray, span: int, weights: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the keys that occur, in order, and their counts. All are below `span`.
+    """Return the keys that occur, in order, and their counts. Every key must be below `span`.
 
     Counts have the type of the weights, so fractions stay fractions.
     """
@@ -51,21 +51,24 @@ def distinct_combinations(*columns: np.ndarray) -> tuple[tuple[np.ndarray, ...],
 
 
 def as_byte_strings(rows: np.ndarray) -> np.ndarray:
-    """View each row of numbers from 0 as one value. These sort as the rows do, but faster."""
+    """Turn each row of non-negative integers into one byte string.
+
+    The strings sort in the same order as the rows, but faster.
+    """
     big_endian = np.ascontiguousarray(rows, rows.dtype.newbyteorder(">"))
     return big_endian.view(f"V{big_endian.itemsize * rows.shape[1]}").ravel()
 
 
 @dataclass(frozen=True)
 class Combinations:
-    """Gives each combination of some columns' levels a number of its own, in dictionary order.
+    """Numbers the combinations of some columns' levels, in dictionary order.
 
     >>> combinations = Combinations((2, 3))
     >>> combinations.numbers(np.array([[0, 1], [2, 0]])).tolist()
     [2, 3]
     """
 
-    spans: tuple[int, ...]  # the levels of each column
+    spans: tuple[int, ...]  # each column's number of levels
     # The combinations that occur [combination, column], sorted. Needed only if `would_overflow`.
     listed: np.ndarray | None = None
 

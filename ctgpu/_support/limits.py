@@ -1,9 +1,9 @@
 """Sizes that the rest of the package relies on."""
 
-# Counts and their cross products stay exact in `_numerics` up to here.
+# Up to this n, counts and their cross products stay exact in `numerics.py`.
 MAX_N = 10**12
-# Up to here, counts fit 16 bits and log-factorials keep ten digits, so kernels take shortcuts.
+# Up to this n, counts fit 16 bits and log-factorials keep ten digits, so kernels take shortcuts.
 SMALL_N = 2**15 - 1
-# Up to here, products of two counts are exact in float64.
+# Up to this n, products of two counts are exact in float64.
 EXACT_PRODUCTS_N = 2**26
 MAX_CELLS = 10**6

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-# Where this thread's warnings are recorded, and whether they go no further.
+# The list that records this thread's warnings, and whether to record them without showing them.
 _record: ContextVar[tuple[list[str], bool] | None] = ContextVar("record", default=None)
 
 
 def warn(message: str) -> None:
-    """Warn at the caller's own line, however deep in the package this is."""
+    """Issue a warning that points to the nearest calling line outside ctgpu."""
     recorded, is_quiet = _record.get() or ([], False)
     recorded.append(message)
     if is_quiet:

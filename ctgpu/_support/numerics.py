@@ -1,7 +1,7 @@
 """Float64 building blocks that keep their relative precision for counts up to 10¹².
 
-Each function takes NumPy or JAX arrays. They use plain arithmetic alone, because XLA on a CPU
-vectorises that, but calls its float64 logarithm one element at a time.
+Functions typed with `Array` take NumPy or JAX arrays. They use plain arithmetic, because XLA on a
+CPU vectorises arithmetic, whereas it computes float64 logarithms one element at a time.
 """
 
 import math
@@ -21,7 +21,8 @@ _SPLIT = 2.0**22
 # (atanh(v) − v) / v³ in powers of v², to 1e-16 for |v| <= 0.21.
 _ATANH_TAIL = tuple(1 / (2 * k + 3) for k in range(11))
 
-# A rational function through x = 1, 2, 3, 4, 5, 6, 9, 15, 35 and 200 with the right limit.
+# A rational function for `stirling_factor`. It is exact at x = 1, 2, 3, 4, 5, 6, 9, 15, 35 and 200,
+# and has the right limit at infinity.
 # Its relative error is about 1e-15 at every positive integer.
 _STIRLING_NUMERATOR = (
     -0.23171263740443274,
@@ -56,14 +57,14 @@ def in_any_column(mask: np.ndarray) -> np.ndarray:
 
 
 def count_by_column(mask: np.ndarray) -> list[int]:
-    """`mask.sum(axis=0)`, likewise."""
+    """`mask.sum(axis=0)`, many times faster where there are few columns."""
     return [int(np.count_nonzero(column)) for column in mask.T]
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
     """Evaluate a polynomial, constant term first.
 
-    Estrin's scheme, because Horner's single chain of steps leaves a CPU waiting.
+    This is Estrin's scheme. In Horner's, each step must wait for the step before, which is slower.
     """
     terms: list[Array] = list(coefficients)
     while len(terms) > 1:
@@ -133,5 +134,5 @@ def log_factorials() -> np.ndarray:
 
 
 def reciprocal(values: np.ndarray) -> np.ndarray:
-    """With 0 for 0."""
+    """Return 1 / value for positive values, and 0 for all others."""
     return np.divide(1, values, out=np.zeros(np.shape(values)), where=values > 0)

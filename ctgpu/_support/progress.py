@@ -1,6 +1,6 @@
-"""Progress that stays out of short runs: a bar in a terminal, and a line now and then in a log.
+"""Progress for long runs only: a bar in a terminal, or an occasional line in a log.
 
-A stage also says, once, how long the job will take, as soon as its measured pace shows that.
+Once a stage has measured its pace, it prints one forecast of how long the job will take.
 """
 
 import sys
@@ -14,7 +14,8 @@ from ctgpu._support.messages import notify
 from ctgpu._support.resources import core_count
 
 _QUIET_SECONDS, _LOG_SECONDS = 5.0, 30.0
-# How long a pace is measured for, and the job that is worth a forecast, allowing for its error.
+# The pace is measured for at least `_MEASURED_SECONDS`. A forecast is printed only if the job seems
+# to take `_LONG_SECONDS` or more, a limit that allows for the forecast's error.
 _MEASURED_SECONDS, _LONG_SECONDS = 1.5, 20
 _UNITS = {"years": 365 * 86400, "days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 
@@ -25,7 +26,7 @@ def _roughly(seconds: float) -> str:
 
 
 class _Lines:
-    """A log has no use for lines that overwrite each other."""
+    """A file for tqdm that prints each update on a separate line, as a log needs."""
 
     def write(self, text: str) -> None:
         if text.strip():
@@ -35,7 +36,7 @@ class _Lines:
 
 
 def progress_bar(progress: bool | None, description: str, unit: str, total: int | None) -> Any:
-    """`progress=None` shows progress once a stage has proved long."""
+    """Make a stage's bar. With `progress=None`, it appears only once the stage proves long."""
     hidden = sys.stderr is None or (progress is not None and not check_flag("progress", progress))
     in_log = not (hidden or progress or "ipykernel" in sys.modules or sys.stderr.isatty())
     counts = "{n:,}" if total is None else "{percentage:.0f}%, {n:,} of {whole}"
@@ -59,9 +60,9 @@ def progress_bar(progress: bool | None, description: str, unit: str, total: int 
 
 
 class _Bar(tqdm):  # type: ignore[misc]
-    # What a stage may tell its bar, for the forecast:
-    later_seconds = 0.0  # the modelled work of one core in the stages after it
-    likely_total: float | None = None  # where `total` is only an upper limit
+    # A stage may set these attributes to improve the forecast:
+    later_seconds = 0.0  # the modelled time of the later stages, on one core
+    likely_total: float | None = None  # set if `total` is only an upper limit
     advice = ""  # on how to make the job shorter
 
     _skipped, _has_forecast = 0, False

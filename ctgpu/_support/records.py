@@ -13,12 +13,12 @@ Record = TypeVar("Record")
 
 
 def taken(record: Record, ids: np.ndarray) -> Record:
-    """Some entries along the first axis, which all arrays must share."""
+    """Take the entries `ids` along the first axis, which all arrays must share."""
     return _mapped(lambda array: array.take(ids, axis=0), record)
 
 
 def updated(record: Record, ids: np.ndarray, entries: Record) -> Record:
-    """A copy with other entries at some rising places along the first axis."""
+    """Return a copy with `entries` at the positions `ids` of the first axis. `ids` must rise."""
 
     def update(array: np.ndarray, values: np.ndarray) -> np.ndarray:
         if len(values) == len(array):
@@ -36,7 +36,10 @@ def joined(records: Sequence[Record], axis: int = 0) -> Record:
 
 
 def extend(record: Record, more: Record) -> None:
-    """Append in place, so that a large record is never held twice. It must come from `joined`."""
+    """Append in place, so that a large record is never held twice.
+
+    `record` must come from `joined`, because only an array that owns its memory can be resized.
+    """
 
     def append(array: np.ndarray, values: np.ndarray) -> np.ndarray:
         array.resize((len(array) + len(values), *array.shape[1:]), refcheck=False)

@@ -34,14 +34,15 @@ def memory_limit() -> float:
 
 @cache
 def _limits(root: Path, membership: Path, controller: str) -> list[list[int]]:
-    """The numbers set for each control group that holds this process."""
+    """Return the controller's limits in each control group that holds this process."""
     limits = []
     for line in _text(membership).splitlines():
         _, controllers, path = line.split(":", 2)
         if controllers and controller not in controllers.split(","):
             continue
         names, group = _FILES[controller][not controllers], Path(path.lstrip("/"))
-        # Controllers that are mounted together may be listed in another order than they are named.
+        # A shared mount's name, such as "cpu,cpuacct", may have its controllers in another order
+        # than the membership file has.
         mounts = [one for one in root.glob("*") if controller in one.name.split(",")]
         levels = product(mounts if controllers else [root], (group, *group.parents))
         for folder in (mount / level for mount, level in levels):

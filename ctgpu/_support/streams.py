@@ -1,6 +1,6 @@
 """Counter-based random numbers: each is a hash of where it is used, never of what ran before.
 
-That is what makes results independent of chunks, threads and devices. The hash is the output
+Results therefore do not depend on which thread or device makes a draw. The hash is the output
 function of SplitMix64 (Steele, Lea and Flood 2014), several times cheaper than Threefry on a CPU.
 """
 
@@ -14,7 +14,8 @@ _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 OWN_DRAWS, SHARED_DRAWS, TIE_SHARES, SIMULATED_TABLES, CRITICAL_VALUE_TABLES, SPLITTING = range(6)
 # The child of a table's key that breaks its ties. No draw or cell has this number.
 TIE_COINS = 2**63
-# Likewise the child for importance sampling, and that child's child for the order of tied levels.
+# `WEIGHING` is the child of a table's key for importance sampling. `LEVEL_ORDERS` is a child of
+# that child, and orders tied levels.
 WEIGHING, LEVEL_ORDERS = 2**63 + 1, 2**63 + 2
 
 

@@ -8,41 +8,41 @@ from itertools import pairwise
 
 _NAMES_SHOWN, _LONGEST_RANGE = 4, 60
 _RANGE = re.compile(r"(?=.*\d)(?:[-+<≥\d.,:e ]|to|inf|days?)+")
-# They can make a line show its characters in another order.
+# These characters can make a line appear in another order than it is stored in.
 DIRECTION_CONTROLS = "[\u202a-\u202e\u2066-\u2069]"
 
 
 def printable(text: object) -> str:
-    """Replace line breaks and terminal controls, which would act instead of show."""
+    """Replace line breaks and terminal controls by spaces, so that a terminal cannot obey them."""
     line = re.sub(DIRECTION_CONTROLS, "", str(text))
     return "".join(" " if unicodedata.category(c) in ("Cc", "Zl", "Zp", "Cs") else c for c in line)
 
 
 def encodable(text: object) -> str:
-    """Spell out any half of a surrogate pair, which Python allows in text and UTF-8 does not."""
+    """Escape lone surrogates, which Python allows in text but UTF-8 cannot encode."""
     return str(text).encode(errors="backslashreplace").decode()
 
 
 def plain_label(label: object) -> str:
-    """A whole number is shown as one, even if a gap in its column has made it a float."""
+    """Show "3.0" as "3", since a gap in a column of integers turns them into floats."""
     return re.sub(r"^(-?\d+)\.0$", r"\1", str(label))
 
 
 def plain_labels(labels: list[str]) -> list[str]:
-    """The same for all levels of a column, unless that would make two of them alike."""
+    """Apply `plain_label` to all levels of a column, unless two labels would become equal."""
     plain = list(map(plain_label, labels))
     return plain if len(set(plain)) == len(set(labels)) else labels
 
 
 def percentage(share: float) -> str:
-    """Only none is 0%, and only all is 100%."""
+    """Format a share, with enough decimals that it does not round to 0% or 100%."""
     distance = 100 * min(share, 1 - share)
     digits = 0 if distance <= 1e-9 or distance >= 0.95 else 1 - math.ceil(math.log10(distance))
     return f"{100 * share:.{digits}f}%"
 
 
 def percentages_apart(one: float, other: float) -> tuple[str, str]:
-    """With as many decimals as show a small difference.
+    """Format two shares, with enough decimals to show that they differ.
 
     >>> percentages_apart(0.501, 0.499)
     ('50.1%', '49.9%')
@@ -80,7 +80,10 @@ def shorten(text: object, width: int) -> str:
 
 
 def _head(line: str, length: int) -> str:
-    """At most so many characters from the start, but no part of a number, and seldom of a word."""
+    """Return at most `length` characters from the start of `line`.
+
+    The cut never splits a number, and moves back to a space if there is one nearby.
+    """
     if (space := line.rfind(" ", 0, length + 1)) >= length - length // 4:
         length = space
     for number in re.finditer(r"\d+(?:[.,:]\d+)*", line[: length + 2]):
@@ -90,7 +93,7 @@ def _head(line: str, length: int) -> str:
 
 
 def shorten_apart(texts: Sequence[object], width: int) -> list[str]:
-    """Shorten names so that each keeps the part in which it differs from the most similar one.
+    """Shorten names, keeping the part in which each differs from the name most like it.
 
     >>> asked = "How useful is each of these for you? [{}] Please rate it from one to five"
     >>> shorten_apart([asked.format("Chat"), asked.format("Board")], 24)

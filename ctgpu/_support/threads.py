@@ -15,11 +15,12 @@ from ctgpu._support.resources import core_count
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
-# Jobs queued for each worker, so that none idles behind a slow job whose result is due first.
+# The number of jobs queued for each worker. Results are taken in order, so without a queue workers
+# would idle behind one slow job.
 LOOKAHEAD = 4
 # On shorter columns, threads spend their time waiting for the interpreter's lock.
 ROWS_WORTH_THREADS = 20_000
-# How often to look for workers that have joined.
+# How often `in_order` calls `window` again, to notice workers that have joined.
 _RECOUNT_SECONDS = 0.5
 
 _job = threading.local()
@@ -48,7 +49,7 @@ def stop_if_cancelled() -> None:
 def in_order(
     submit: Callable[[Job], Any], jobs: Iterable[Job], window: Callable[[], int]
 ) -> Iterator[tuple[Job, Any]]:
-    """Yield each job with its future's result, keeping `window()` of them under way."""
+    """Yield each job with its result, in order, while keeping `window()` jobs under way."""
     pending: deque[tuple[Job, Any]] = deque()
     waiting = iter(jobs)
     try:
@@ -93,7 +94,10 @@ def on_threads(
 
 
 def one_ahead(results: Iterator[Result]) -> Iterator[Result]:
-    """Make each result, which may not be None, while the caller uses the one before."""
+    """Compute the next result on a thread while the caller uses the current result.
+
+    No result may be None.
+    """
     if core_count() == 1 or is_one_job():
         yield from results
         return

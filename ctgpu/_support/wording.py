@@ -1,4 +1,4 @@
-"""Messages that name arguments as data, for Python and the command line to spell differently."""
+"""Messages whose argument names can be spelled for Python or for the command line."""
 
 import json
 from collections.abc import Callable, Iterable, Mapping
@@ -61,7 +61,7 @@ def as_code(value: Any) -> str:
 
 
 class Message(str):
-    """Text for Python's users, which remembers where in it the arguments stand.
+    """A string in Python's spelling, which remembers where it names arguments.
 
     It can be the text of any error or warning. `+` and `joined` keep the arguments, but an f-string
     does not.

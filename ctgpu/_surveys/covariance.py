@@ -14,15 +14,16 @@ import numpy as np
 from ctgpu._surveys.design import Design
 from ctgpu._surveys.sums import CellSums
 
-# Up to so many cells, C is written out, and tables of one shape are taken together.
+# For tables of at most this many cells, C is a dense matrix, and tables of one shape are tested
+# together.
 MOST_DENSE_CELLS = 256
 
 
 class Covariance(Protocol):
-    """Of several tables of one shape."""
+    """The covariances of several tables of one shape."""
 
     def diagonal(self) -> np.ndarray:
-        """[table, cell]"""
+        """The diagonal of C [table, cell]."""
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """C V, for V [table, cell, vector]."""
@@ -39,7 +40,10 @@ def written_out(sums: CellSums, design: Design) -> np.ndarray:
 def covariance_of(
     sums: CellSums, design: Design, values: Iterable[tuple[slice, np.ndarray]]
 ) -> np.ndarray:
-    """Of the weighted totals of some values [cell, value], which come in runs of cells."""
+    """Return the covariance of the weighted totals of some values [cell, value].
+
+    `values` yields a run of cells at a time, with the values of those cells.
+    """
     by_group: Any = 0
     of_rows: Any = 0
     for run, of_run in values:
@@ -50,7 +54,7 @@ def covariance_of(
 
 
 def _between_clusters(by_group: Any, of_rows: np.ndarray, design: Design) -> np.ndarray:
-    """`of_rows` is the first sum, for a design in which each row is a cluster."""
+    """Compute C. If each row is a cluster, `of_rows` supplies the formula's first sum."""
     of_clusters = outer_products(by_group, design.inflation) if design.has_clusters else of_rows
     return of_clusters - outer_products(design.by_stratum(by_group), design.centring)
 
@@ -77,9 +81,9 @@ class DenseCovariance:
 
 @dataclass(frozen=True)
 class SparseCovariance:
-    """For one large table, as E + F′ diag(g) F. Neither part is ever as large as C.
+    """C for one large table, stored as E + F′ diag(g) F. Neither part is ever as large as C.
 
-    E has the terms that touch few cells, and F has a row for each of the others.
+    E adds up the terms of C that touch few cells. F has a row for each remaining term.
     """
 
     few: Any  # E, sparse [cell, cell]

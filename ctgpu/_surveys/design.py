@@ -12,22 +12,29 @@ from ctgpu._tables.codes import Codes
 
 @dataclass(frozen=True)
 class Design:
-    """Rows are added up by *group*: their cluster or, if each row is its own, their stratum."""
+    """A sample's clusters and strata.
+
+    Rows are added up by *group*. A row's group is its cluster or, in a design without clusters, its
+    sampling stratum.
+    """
 
     strata: np.ndarray  # [group]: the sampling strata, which are not those of `given`
-    clusters: np.ndarray  # [stratum]: how many it has
+    clusters: np.ndarray  # [stratum]: the number of clusters
     has_clusters: bool
     rows: int
 
     def dof_of(self, group_weights: np.ndarray, rows: int) -> int:
-        """Clusters less strata, among those that have any of some rows, as R counts a subset."""
+        """Return the degrees of freedom of a subset of rows: clusters minus strata.
+
+        As in R, only clusters and strata with rows in the subset count.
+        """
         has_rows = group_weights > 0
         clusters = np.count_nonzero(has_rows) if self.has_clusters else rows
         return int(clusters - np.count_nonzero(np.bincount(self.strata[has_rows])))
 
     @cached_property
     def centring(self) -> np.ndarray:
-        """1 / (m − 1) for a stratum of m clusters. A single cluster is not centred within it."""
+        """1 / (m − 1) for a stratum of m clusters, or 0 (no centring) if m is 1."""
         return reciprocal(self.clusters - 1)
 
     @cached_property
@@ -53,14 +60,14 @@ class Design:
         return sparse.csr_array((np.ones(len(groups)), (self.strata, groups)))
 
     def summable(self, values: np.ndarray, least_units: int = 1) -> np.ndarray:
-        """Round values of at most 2 so that sums over rows are exact, and so alike in any order."""
+        """Round values of at most 2, so that sums over rows are exact in any order."""
         unit = 2.0 ** (self.rows.bit_length() - 52)
         return np.rint(values / unit).clip(min=least_units) * unit
 
 
 @dataclass(frozen=True)
 class SampledRows:
-    """Arrays are [row], and those of the weights' powers are `Design.summable`."""
+    """Arrays are [row]. The weights and their powers are rounded by `Design.summable`."""
 
     codes: np.ndarray  # [column, row]: from 0, with −1 for a missing value
     given: np.ndarray | None  # as the `strata` of `Codes`
@@ -75,7 +82,7 @@ class SampledRows:
         weights, groups = codes.weights, codes.groups
         assert weights is not None and groups is not None
         terms = weights, weights**2, weights**2 * design.inflation[groups]
-        # Rounded up, the higher powers of light rows would make them pass for heavy ones.
+        # The higher powers may round to 0. Rounding them up would make light rows look heavy.
         higher = design.summable(np.array([weights**3, weights**4]), least_units=0)
         weights, squares, inflated = map(design.summable, terms)
         return cls(codes.values, codes.strata, groups, weights, squares, inflated, higher)

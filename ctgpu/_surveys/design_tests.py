@@ -1,9 +1,10 @@
 """Tests for a sample with weights, clusters and strata. `docs/surveys.md` has the formulas.
 
 1. A statistic is a quadratic form in d, the weighted shares less those that independence gives.
-2. Its null law is taken for a scaled F, with the mean and variance that a covariance of d gives it.
+2. Its null law is approximated by a scaled F, whose mean and variance follow from d's covariance.
 3. That covariance is estimated twice, from the clusters' totals and from each variable alone, and
-   the larger p-value stands. The second guards against rare levels, whose cells happen to be empty.
+   the larger p-value is used. The second estimate guards against rare levels, whose cells may be
+   empty by chance.
 """
 
 from collections.abc import Iterable
@@ -24,12 +25,14 @@ from ctgpu._surveys.moments import MOST_CELLS_WITH_STRATA, Moments, moments_of
 from ctgpu._surveys.sums import CellSums, shares_within
 
 TESTS = ("usp", "chi2", "trend")
-# For `explain` alone: whether a link goes on, in the direction that its controls give it.
+# A test for `explain` only: whether a link persists within its controls, in the direction that the
+# controls alone would give it.
 ALONG = "along"
-# In a level with fewer effective rows, even a perfect link gets a p-value of about 0.002 or more.
-# A whole table with fewer gets no p-value, since its heaviest rows hide their own variance.
+# If a level has fewer effective rows than this, even a perfect link gets a p-value of about 0.002
+# or more.
+# If a whole table has fewer, it gets no p-value, since its heaviest rows hide their variance.
 FEWEST_EFFECTIVE_ROWS = 10
-# With fewer clusters than this beyond the strata, a variance is little more than a guess.
+# If clusters minus strata is below this, an estimated variance is little more than a guess.
 FEWEST_DESIGN_DOF = 10
 # Up to this share of its expected weight, a cell's excess needs no correction for its skewness.
 _MILD_EXCESS = 0.5
@@ -40,13 +43,13 @@ class SampleSizes:
     """How much of the sample each table has. Arrays are [table]."""
 
     design_dof: np.ndarray  # clusters less strata, among those with any of the table's rows
-    effective_n: np.ndarray  # Kish's
-    rare_levels: np.ndarray  # [table, side]: how many have too few effective rows or clusters
+    effective_n: np.ndarray  # Kish's effective sample size
+    rare_levels: np.ndarray  # [table, side]: levels with too few effective rows or clusters
     is_too_large: np.ndarray  # to be tested within strata
 
 
 class FTest(NamedTuple):
-    """By Satterthwaite's approximation. Arrays are [table]."""
+    """An F test by Satterthwaite's approximation. Arrays are [table]."""
 
     statistic: np.ndarray
     dof: np.ndarray
@@ -66,7 +69,7 @@ class FTest(NamedTuple):
 def design_tests(
     tables: Iterable[CellSums], design: Design, tests: tuple[str, ...], stratified: bool
 ) -> tuple[Results, SampleSizes]:
-    """Test tables of one shape. A large one must come alone."""
+    """Test tables of one shape. A table of over `MOST_DENSE_CELLS` cells must come alone."""
     with np.errstate(divide="ignore", invalid="ignore"):
         tested = _Tables(*moments_of(tables, design))
         return tested.results(tests, stratified), tested.sizes
@@ -88,7 +91,7 @@ def _flat(tables: np.ndarray) -> np.ndarray:
 
 
 def _effective(weights: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """Kish's number of units of equal weight."""
+    """Kish's effective size: how many units of equal weight would be as precise."""
     return weights**2 * reciprocal(squares)
 
 
@@ -101,7 +104,7 @@ class _Tables:
 
     def results(self, tests: tuple[str, ...], stratified: bool) -> Results:
         sizes, n, levels, varies = self.sizes, self._n, self._levels, self._dof > 0
-        # The first that holds is noted.
+        # Each table gets the first caveat that applies to it.
         caveats = {
             Caveat.NONE: ~varies,
             Caveat.MANY_CELLS: sizes.is_too_large,
@@ -154,7 +157,7 @@ class _Tables:
         )
 
     def unguarded(self, test: str) -> FTest:
-        """By the clusters' totals alone, as R tests."""
+        """Test with the covariance from the clusters' totals alone, as R does."""
         traces = self._form(test).centred(_flat(self._shares)).traces(self.covariance)
         if test == "chi2" and not self._has_strata.all():
             as_in_r = rao_scott_form(self._shares).traces(self.covariance)
@@ -163,7 +166,8 @@ class _Tables:
         return self._f_test(test, value, traces, self.moments.design_dof)
 
     def _guarded(self, test: str) -> np.ndarray:
-        # A cell's variance grows with its weight, so it is scaled to that of the expected weight.
+        # A cell's variance grows with its weight, so scale the variance to what the cell would have
+        # at its expected weight.
         to_null = np.sqrt(self.moments.expected * reciprocal(self.moments.weights))
         form = self._form(test).scaled(_flat(to_null)).centred(_flat(self._shares))
         by_clusters = form.traces(self.covariance)
@@ -212,7 +216,7 @@ class _Tables:
         return ((x @ departures @ y) * departures).sum(axis=(1, 2)).clip(min=0)
 
     def _statistic(self, test: str) -> np.ndarray:
-        """On the scale of its unweighted namesake."""
+        """Return the statistic, on the same scale as in a test without weights."""
         n, value = self._n, self._value(test)
         if test != "usp":
             return (n - (test == "trend")) * value
@@ -221,7 +225,7 @@ class _Tables:
 
     @staticmethod
     def _scores(margin: np.ndarray) -> np.ndarray:
-        """The places of the levels that occur, standardised."""
+        """Return the standardised ranks of the levels that occur."""
         places = (margin > 0).cumsum(axis=1)
         centred = places - (places * margin).sum(axis=1, keepdims=True)
         return centred * reciprocal(np.sqrt((margin * centred**2).sum(axis=1, keepdims=True)))
@@ -231,7 +235,10 @@ class _Tables:
 
     @cached_property
     def _tamed_departures(self) -> np.ndarray:
-        """A rare cell's excess has a long tail. As a deviance residual it is nearly normal."""
+        """Return the departures, with large excesses shrunk.
+
+        A rare cell's excess has a long tail, whereas its deviance residual is nearly normal.
+        """
         departures, (x, y) = self._departures, self._margins
         expected = self._shares - departures
         excess = departures * reciprocal(expected) - _MILD_EXCESS
@@ -245,7 +252,8 @@ class _Tables:
     def _thinness(self) -> np.ndarray:
         """By how much the clusters' totals understate the variance.
 
-        A row moves the margins of its stratum of n, so its cluster gets (n − 1) / n of its effect.
+        A row shifts the margins of its stratum of n rows. The cluster's total therefore shows only
+        (n − 1) / n of the row's effect.
         """
         pairs, n = self.moments.pairs, self.moments.sides[0].rows.sum(axis=2)
         factors = np.where(pairs.concentration > 0, n * reciprocal(n - 1), 1)

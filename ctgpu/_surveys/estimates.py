@@ -22,7 +22,7 @@ _CONFIDENCE, _LOST_IN_ROUNDING = 0.95, 1e-12
 
 
 def design_estimates(sums: CellSums, design: Design) -> DesignEstimates:
-    """For the levels that occur."""
+    """Estimate one table's shares, effects and F test, leaving out empty levels."""
     cells, table = sums.cells, SampledTable(sums, design)
     rows = cells.pooled(sums.rows)
     xs, ys = (np.flatnonzero(rows.any(axis=axis)) for axis in (1, 0))
@@ -84,7 +84,10 @@ class SampledTable:
         return special.expit([centres - reach, centres + reach])
 
     def difference(self, group: np.ndarray, other: np.ndarray, outcome: np.ndarray) -> Estimate:
-        """Between two groups' shares of an outcome. Within strata it is Mantel and Haenszel's."""
+        """Estimate the difference between two groups' shares of an outcome.
+
+        With strata, this is Mantel and Haenszel's difference.
+        """
         strata = self.sums.cells.stratum
         n, m, hits, other_hits = (
             np.bincount(strata, self._weights * cells)
@@ -111,7 +114,7 @@ class SampledTable:
         return self._ratio(one[0], other[0], of_one[:, 0], of_other[:, 0], group | ~group)
 
     def odds_ratio(self, group: np.ndarray, outcome: np.ndarray, strata: np.ndarray) -> Estimate:
-        """Mantel and Haenszel's, over strata [cell]. Cells in stratum −1 are left out."""
+        """Mantel and Haenszel's odds ratio over `strata` [cell]. Stratum −1 is left out."""
         is_in, strata = strata >= 0, strata.clip(min=0)
         corners = 2 * ~group + ~outcome
         weights = np.bincount(4 * strata + corners, self._weights * is_in, 4 * strata.max() + 4)
@@ -128,7 +131,7 @@ class SampledTable:
         return ratio
 
     def _shares(self, group: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of outcomes [cell, outcome] within a group, and their gradients [cell, outcome]."""
+        """Return a group's shares of outcomes [cell, outcome], and the shares' gradients."""
         per_weight = group * reciprocal(self._weights @ group)
         shares = (self._weights * per_weight) @ outcomes
         return shares, per_weight[:, None] * (outcomes - shares)
@@ -136,7 +139,7 @@ class SampledTable:
     def _ratio(
         self, top: float, bottom: float, of_top: np.ndarray, of_bottom: np.ndarray, used: np.ndarray
     ) -> Estimate:
-        """From two estimates and their gradients, with an interval on the log scale."""
+        """Divide two estimates. Their gradients give an interval on the log scale."""
         if not top or not bottom:
             return Estimate(0.0 if bottom else np.inf if top else np.nan, np.nan, np.nan)
         ratio, gradient = float(top / bottom), of_top / top - of_bottom / bottom
@@ -145,7 +148,7 @@ class SampledTable:
         return Estimate(ratio, ratio / factor, ratio * factor)
 
     def _reach(self, gradients: np.ndarray, used: np.ndarray) -> np.ndarray:
-        """Half the intervals' widths, on the degrees of freedom of the cells that are used."""
+        """Return each interval's half-width. The degrees of freedom count only `used` cells."""
         from scipy import special
 
         sums, design = self.sums, self.design

@@ -1,7 +1,7 @@
 """Quadratic forms in a table's cell shares, and the two traces that give their null law.
 
-Near independence, a statistic is e′Me for the errors e of the shares. If those have covariance C,
-it has mean tr(MC) and variance 2 tr(MCMC). Each M here is a diagonal plus a matrix of low rank, so
+Near independence, a statistic is e′Me, where e is the error of the shares. If e has covariance C,
+the statistic has mean tr(MC) and variance 2 tr(MCMC). Each M is diagonal plus low rank, so
 that neither trace needs a product of two matrices [cell, cell].
 """
 
@@ -57,7 +57,7 @@ class Form(NamedTuple):
         )
 
     def kronecker(self, other: "Form") -> "Form":
-        """The form on cells, from this one on rows and another on columns."""
+        """Return the form on cells, from this form on rows and `other` on columns."""
         own_identity, other_identity = (
             np.eye(one.diagonal.shape[1])[None] for one in (self, other)
         )

@@ -14,7 +14,7 @@ from ctgpu._surveys.design import Design
 from ctgpu._surveys.forms import Traces
 from ctgpu._surveys.sums import CellSums, shares_within
 
-# A level that this many rows are expected to have is missed by them all less than once in 100.
+# If this many rows are expected to have a level, the chance that none has it is below 1 in 100.
 _MISSED_BY_CHANCE = 5
 _LOST_IN_ROUNDING = 1e-9
 # The concentration of a stratum with under seven clusters of equal weight.
@@ -28,7 +28,7 @@ class Guard(NamedTuple):
     y: np.ndarray
 
     def traces(self, x_form: np.ndarray, y_form: np.ndarray) -> Traces:
-        """For a statistic whose form is the product of these two [table, level, level]."""
+        """Return the traces of the Kronecker product of two forms [table, level, level]."""
         x, y = x_form[:, None] @ self.x, y_form[:, None] @ self.y
         first = (np.einsum("tpii->tp", x) * np.einsum("tpii->tp", y)).sum(axis=1)
         if x.shape[1] <= x.shape[2] * y.shape[2]:
@@ -39,12 +39,15 @@ class Guard(NamedTuple):
         return Traces(first, (summed * turned).sum(axis=(1, 2)))
 
     def variance(self, weights: np.ndarray) -> np.ndarray:
-        """Of the sum of the departures with these weights [table, x, y]."""
+        """Return the variance of the sum of the departures, weighted by `weights` [table, x, y]."""
         return ((self.x @ weights[:, None] @ self.y) * weights[:, None]).sum(axis=(1, 2, 3))
 
 
 class SideSums(NamedTuple):
-    """For one variable of a pair. Arrays are [stratum, level], and then [level, level]."""
+    """Sums for one variable of a pair.
+
+    The first three arrays are [stratum, level], and the last two are [level, level].
+    """
 
     weights: np.ndarray
     rows: np.ndarray
@@ -61,10 +64,11 @@ class PairsOfRows(NamedTuple):
 
     same_row: np.ndarray  # [stratum]: ‖M‖², which is about Σw²
     fourth_powers: np.ndarray  # [stratum]
-    concentration: np.ndarray  # [stratum]: Σ of its clusters' squared shares, or 0 in just one
+    # [stratum]: Σ of its clusters' squared shares, or 0 if it has one cluster
+    concentration: np.ndarray
     row_and_cluster: Any  # ‖GM‖²
     same_cluster: Any  # ‖GMG′‖²
-    across_clusters: Any  # its like for rows in different clusters of one sampling stratum
+    across_clusters: Any  # the same for rows in different clusters of one sampling stratum
 
     def have_few_clusters_within(self) -> Any:
         """Whether several strata each hold just a few clusters.
@@ -78,7 +82,7 @@ class PairsOfRows(NamedTuple):
 
 
 def side_sums(sums: CellSums, design: Design) -> list[SideSums]:
-    """Return those of x and of y."""
+    """Return the `SideSums` of x and of y."""
     cells, sides = sums.cells, []
     margins = map(cells.margins, (sums.totals, sums.rows, sums.squares))
     for has_level, weights, rows, squares in zip(cells.indicators, *margins, strict=True):
@@ -113,7 +117,7 @@ def pairs_of_rows(sums: CellSums, design: Design) -> PairsOfRows:
 
 
 def guard_of(x: SideSums, y: SideSums, pairs: PairsOfRows) -> Guard:
-    """For several tables, so all arrays start with an axis of tables."""
+    """Build the guard for several tables. Every array starts with an axis of tables."""
     all_squares = x.squares.sum(axis=(1, 2))
     # The squared weight of a typical heavy row, shared out among the strata.
     heavy_square = pairs.fourth_powers * reciprocal(all_squares)[:, None]
@@ -137,9 +141,11 @@ def guard_of(x: SideSums, y: SideSums, pairs: PairsOfRows) -> Guard:
 
 
 def _one_more_heavy_row(side: SideSums, heavy_square: np.ndarray) -> np.ndarray:
-    """A rare level may by chance have none of the heavy rows, so each gets its share of one more.
+    """Return the covariance that one more heavy row would add.
 
-    That is its share of the rows, if so few rows are heavy that they could all have missed it.
+    A rare level may by chance have none of the heavy rows, so each level gets a share of an extra
+    heavy row. That share is at least the level's share of the weight. It rises to the level's share
+    of the rows if heavy rows are so few that they could all have missed the level.
     """
     per_heavy_row = heavy_square.sum(axis=1) * reciprocal(side.squares.sum(axis=(1, 2)))
     hidden = np.minimum(shares_within(side.rows), _MISSED_BY_CHANCE * per_heavy_row[:, None, None])
@@ -154,7 +160,7 @@ def _centred(factors: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _nonnegative(matrices: np.ndarray) -> np.ndarray:
-    """Without their negative eigenvalues."""
+    """Set the negative eigenvalues of symmetric matrices to 0."""
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * values.clip(min=0)[:, None]) @ vectors.mT
 

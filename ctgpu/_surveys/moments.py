@@ -18,7 +18,7 @@ from ctgpu._surveys.design import Design
 from ctgpu._surveys.guard import PairsOfRows, SideSums, pairs_of_rows, side_sums
 from ctgpu._surveys.sums import CellSums, shares_within
 
-# With strata, a covariance is always written out.
+# With strata, a covariance is always a dense matrix, which limits the size of a table.
 MOST_CELLS_WITH_STRATA = 2500
 _ENTRIES_AT_ONCE = 2**22
 
@@ -29,7 +29,7 @@ class Moments(NamedTuple):
     weights: np.ndarray  # [x, y]
     squares: np.ndarray  # [x, y]
     expected: np.ndarray  # [x, y]: under independence within the strata
-    baseline: np.ndarray  # [x, y]: the same within the given strata alone, without the controls
+    baseline: np.ndarray  # [x, y]: as `expected`, but within the given strata alone
     design_dof: np.ndarray  # clusters less strata, among those with any of the table's rows
     cluster_squares: np.ndarray  # Σ of the clusters' squared weights, or 0 without clusters
     level_squares: tuple[np.ndarray, ...]  # [level]: the same within each level of x, and of y
@@ -38,9 +38,10 @@ class Moments(NamedTuple):
 
 
 def moments_of(tables: Iterable[CellSums], design: Design) -> tuple[Moments, Covariance]:
-    """A large table must come alone.
+    """Return the tables' moments and covariance. A large table must come alone.
 
-    The covariance is that of the departures, or else of the cells, which centring makes the same.
+    With strata, the covariance is that of the departures. Without strata, it is that of the cells,
+    which gives the same traces once a form is centred.
     """
     moments, matrices = [], []
     for sums in tables:
@@ -78,12 +79,15 @@ def _moments(sums: CellSums, design: Design) -> Moments:
 
 
 def _expected(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """From margins [stratum, level]."""
+    """Return the weights [x, y] expected under independence, from margins [stratum, level]."""
     return (x * reciprocal(x.sum(axis=1, keepdims=True))).T @ y
 
 
 def _departures(sums: CellSums, moments: Moments) -> Iterator[tuple[slice, np.ndarray]]:
-    """Yield runs of cells, with a b′ less its mean [cell, pooled cell] for their rows."""
+    """Yield runs of cells, each with the values a b′ minus their mean [cell, pooled cell].
+
+    `guard.py` defines a and b.
+    """
     cells = sums.cells
     a, b = (
         has_level - shares_within(side.weights)[cells.stratum]
@@ -97,7 +101,7 @@ def _departures(sums: CellSums, moments: Moments) -> Iterator[tuple[slice, np.nd
 
 
 def _stacked(records: list[Any]) -> Any:
-    """Tables with fewer strata than others get empty ones."""
+    """Stack the tables' records. A table with fewer strata is padded with empty strata."""
     if isinstance(first := records[0], tuple):
         fields = (_stacked(list(field)) for field in zip(*records, strict=True))
         return getattr(first, "_make", tuple)(fields)

@@ -18,10 +18,10 @@ from ctgpu._surveys.moments import MOST_CELLS_WITH_STRATA
 def advice_on_sample(
     sizes: SampleSizes, varies: np.ndarray, pairs: np.ndarray, names: list[Any]
 ) -> Iterator[str]:
-    """`varies` marks the pairs in which both columns do."""
+    """Yield warnings about small samples. `varies` marks the pairs whose columns both vary."""
 
     def which(is_affected: np.ndarray, size: np.ndarray) -> str:
-        """Count some pairs, and name the one with the least `size`."""
+        """Count the affected pairs, and name the pair with the least `size`."""
         worst = np.flatnonzero(is_affected)[size[is_affected].argmin()]
         x, y = (some_names([names[column]]) for column in pairs[worst])
         return f"{is_affected.sum():,} pair(s), such as {x} and {y},"

@@ -12,7 +12,7 @@ from ctgpu._support.numerics import reciprocal
 from ctgpu._surveys.design import Design, SampledRows
 from ctgpu._tables.ragged import opens
 
-# A sparse matrix pays once a dense one would have so many entries for each row.
+# Use a sparse matrix if a dense matrix would have more entries than this for each row of data.
 _ENTRIES_PER_ROW = 4
 
 
@@ -20,15 +20,15 @@ _ENTRIES_PER_ROW = 4
 class Cells:
     """Where a pair's cells lie, in reading order. Arrays are [cell].
 
-    Here a stratum is a level of the given columns and the controls. Of several strata, only the
-    occupied cells are listed. Otherwise every level is in its place.
+    Here a stratum is a combination of levels of the given columns and the controls. With several
+    strata, only the occupied cells are listed. With one stratum, every cell is listed.
     """
 
     shape: tuple[int, int]
     stratum: np.ndarray
     x: np.ndarray
     y: np.ndarray
-    given: np.ndarray  # [stratum]: the number of its given levels
+    given: np.ndarray  # [stratum]: the number of its combination of given levels
 
     @property
     def strata(self) -> int:
@@ -78,7 +78,7 @@ class Cells:
 
 
 class CellSums(NamedTuple):
-    """For one pair. Arrays with an axis of groups are dense or sparse."""
+    """The sums for one pair. Arrays with an axis of groups may be dense or sparse."""
 
     cells: Cells
     weights: Any  # [group, cell]
@@ -90,7 +90,7 @@ class CellSums(NamedTuple):
     higher_powers: np.ndarray  # [2, stratum]
 
     def added(self, other: "CellSums") -> "CellSums":
-        """For sums without strata."""
+        """Add the sums of another batch of rows. Neither may have strata."""
         sums: Any = map(operator.add, self[1:], other[1:])
         return CellSums(self.cells, *sums)
 
@@ -101,14 +101,17 @@ class CellSums(NamedTuple):
 
 
 def shares_within(totals: np.ndarray) -> np.ndarray:
-    """Along the last axis."""
+    """Divide totals by their sum along the last axis."""
     return totals * reciprocal(totals.sum(axis=-1, keepdims=True))
 
 
 def cell_sums(
     rows: SampledRows, ends: np.ndarray, controls: np.ndarray, levels: np.ndarray, design: Design
 ) -> CellSums:
-    """For the columns `ends` within some `controls`, where all columns have these `levels`."""
+    """Sum the pair of columns `ends` within `controls`.
+
+    `levels` has every column's number of levels.
+    """
     (x, y), (height, width) = rows.codes[ends], levels[ends].clip(min=1).tolist()
     is_used = np.bitwise_or.reduce(rows.codes[[*ends, *controls]]) >= 0
     used = slice(None) if is_used.all() else np.flatnonzero(is_used)

@@ -22,7 +22,7 @@ class Codes:
 
 
 def gathered(batches: Iterator[Codes], most_rows: int) -> Codes:
-    """Join batches of rows, without holding all of them twice."""
+    """Join batches of rows, without holding the rows in memory twice."""
     first, second = next(batches), next(batches, None)
     if second is None:
         return first

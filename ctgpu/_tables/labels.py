@@ -1,4 +1,4 @@
-"""One table with the names that people know it by."""
+"""One table with the names and labels of its rows, columns and strata."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -16,18 +16,23 @@ HAS_STRATA = "ctgpu.strata"
 
 
 class LabelledStrata(NamedTuple):
-    cells: Occupied  # whose strata are places in `labels`
+    cells: Occupied  # each cell's stratum is an index into `labels`
     labels: list[str]
     name: str
 
 
 class DesignEstimates(NamedTuple):
-    """What a survey's design says of one table. Effects are an estimate and its 95% interval."""
+    """One table's estimates under a survey's design.
+
+    Each effect is (estimate, low, high), with a 95% interval.
+    """
 
     rows: np.ndarray  # [row, column]: unweighted
-    share_bounds: np.ndarray  # [2, row, column]: for each row's shares, and then for all rows'
+    # [2, row + 1, column]: intervals for each row's shares, and last for all rows together
+    share_bounds: np.ndarray
     fourfold: tuple[tuple[float, float, float], ...]  # the effects of a 2×2 table, if it is one
-    odds_ratios: np.ndarray | None  # [stratum, 3], and then for the table that ignores the strata
+    # [stratum + 1, 3]: the last entry is for the table that ignores the strata
+    odds_ratios: np.ndarray | None
     f_test: tuple[float, float, float, float]  # Rao and Scott's F, its two dof and its p-value
 
 
@@ -47,13 +52,13 @@ class LabelledTable:
         return self.counts.dtype.kind == "f"
 
     def largest_levels(self, rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the places of at most so many rows and columns, in the table's order."""
+        """Return the indices of the largest `rows` rows and `columns` columns, in table order."""
         by_row = np.argsort(-self.counts.sum(axis=1), kind="stable")[:rows]
         by_column = np.argsort(-self.counts.sum(axis=0), kind="stable")[:columns]
         return np.sort(by_row), np.sort(by_column)
 
     def for_display(self) -> "LabelledTable":
-        """With whole numbers as such, where that keeps the labels apart."""
+        """Show labels such as "1.0" as "1", unless two labels would become equal."""
 
         def plain(labels: list[str]) -> list[str]:
             shown = [", ".join(map(plain_label, label.split(", "))) for label in labels]
@@ -64,7 +69,7 @@ class LabelledTable:
         return replace(self, row_labels=rows, column_labels=columns, strata=strata)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """With strata, there is a line for each row that occurs in a stratum."""
+        """Return the counts. With strata, each row that occurs in a stratum gets a line."""
         import pandas as pd
 
         rows = pd.Index(self.row_labels, name=self.row_name)
@@ -97,7 +102,7 @@ def label_table(given: Any, counts: np.ndarray) -> LabelledTable:
 
 
 def label_strata(given: Any, counts: np.ndarray) -> LabelledTable:
-    """The same for counts [stratum, row, column], which may have come as a list of tables."""
+    """Label counts [stratum, row, column], which may have been given as a list of tables."""
     pooled = counts.sum(axis=0)
     first, *others = (
         label_table(one, pooled) for one in (given if isinstance(given, list | tuple) else [None])

@@ -20,13 +20,15 @@ from ctgpu._tables.ragged import Tables, ranges
 class Sides:
     """Lists of totals, end to end, each sorted with the smallest first.
 
-    The totals 5, 2, 3 have the `ends` 0, 2, 5, 10 and the `places` 2, 0, 1, and a 0 to align them.
+    The totals 5, 2, 3 have the `ends` 0, 2, 5, 10 and the `places` 2, 0, 1, 0. The last 0 is
+    padding, which gives both arrays the same length.
     """
 
     ends: np.ndarray  # float64: the observations before each boundary between levels
     places: np.ndarray  # int32: where sorting has put each of the observed table's levels
     sizes: np.ndarray  # [side]: the number of levels
-    kinds: np.ndarray  # [side]: equal exactly if the sorted totals are, and rising with them
+    # [side]: a rank by size and then by sorted totals. Sides with equal totals share a rank.
+    kinds: np.ndarray
 
     @classmethod
     def of(cls, totals: np.ndarray) -> "Sides":
@@ -42,7 +44,7 @@ class Sides:
 
     @classmethod
     def joined(cls, several: list["Sides"]) -> "Sides":
-        """Each of `several` must have more levels than the one before it."""
+        """Join groups of sides. Each group must have more levels than the group before it."""
         fields = ((one.ends, one.places, one.sizes, one.kinds) for one in several)
         ends, places, sizes, kinds = map(np.concatenate, zip(*fields, strict=True))
         counts = np.array([len(one.sizes) for one in several])
@@ -106,7 +108,7 @@ class Margins:
         return Margins(self.sides, self.rows[ids], self.columns[ids], self.turned[ids])
 
     def trimmed(self) -> "Margins":
-        """The same without the sides that no table has."""
+        """Return these margins without the sides that no table uses."""
         used = np.zeros(len(self.sides.sizes), bool)
         used[self.rows] = used[self.columns] = True
         numbers, sides = used.cumsum() - 1, self.sides.take(np.flatnonzero(used))
@@ -128,7 +130,7 @@ def standard_design(fixed: str) -> str:
 
 
 def standard_margins(tables: Tables, ids: np.ndarray, fixed: str) -> Margins:
-    """Return the margins of some tables, at least one, that have no empty level.
+    """Return the margins of the tables `ids`: one or more tables, each without an empty level.
 
     Tables are turned so that the fixed side, or else the shorter one, is the rows. Draws then
     depend neither on the order of the levels nor on which variable came first.
@@ -155,8 +157,9 @@ def standard_margins(tables: Tables, ids: np.ndarray, fixed: str) -> Margins:
 
 
 def _distinct(totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return some of the sides in totals [level, side], and which of those each side equals.
+    """Drop repeated sides from totals [level, side].
 
+    Return the indices of the kept sides, and the position of each side's equal among them.
     A hash table without chaining finds nearly all repeats, at a fraction of the cost of sorting.
     """
     size, count = totals.shape
@@ -172,9 +175,9 @@ def _distinct(totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def observed_cells(margins: Margins, offsets: np.ndarray) -> np.ndarray:
-    """For each cell of the turned tables in reading order, return its place as observed.
+    """For each cell of the turned tables, in reading order, return its observed position.
 
-    The observed tables are in reading order too, each from its entry of `offsets` on.
+    The observed tables are in reading order too, and `offsets` says where each table starts.
     """
     sizes = margins.heights * margins.widths
     heights, widths = margins.heights.repeat(sizes), margins.widths.repeat(sizes)

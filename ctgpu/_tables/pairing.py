@@ -13,7 +13,8 @@ import numpy as np
 from ctgpu._support.streams import scramble
 from ctgpu._tables.ragged import group_by
 
-# The weight of the columns along a side of a block, and the blocks that a job must fill to be cut.
+# The columns along one side of a block have a total weight of about `_SIDE`. A job is cut into
+# blocks only if it fills more than `_FEWEST_BLOCKS`.
 _SIDE, _FEWEST_BLOCKS = 640, 4
 
 
@@ -21,7 +22,8 @@ _SIDE, _FEWEST_BLOCKS = 640, 4
 class Pairing:
     levels: np.ndarray  # [column]
     listed: np.ndarray | None = None  # [pair, 2]; None for every pair
-    # Columns, or else the listed pairs, in the order of the blocks, and where that order is cut.
+    # `order` has the columns (or the listed pairs, if any) in the order of the blocks. `cuts` has
+    # the positions at which that order is split.
     order: np.ndarray | None = None
     cuts: np.ndarray | None = None
 
@@ -31,7 +33,7 @@ class Pairing:
 
     @cached_property
     def _firsts(self) -> np.ndarray:
-        """The number of each column's pair with the next."""
+        """For each column i, the number of the pair (i, i + 1)."""
         later = np.arange(len(self.levels))[::-1]
         return later.cumsum() - later
 
@@ -44,7 +46,10 @@ class Pairing:
         return np.column_stack([x, numbers - self._firsts[x] + x + 1])
 
     def numbers(self, pairs: np.ndarray) -> np.ndarray | None:
-        """Undo `columns`. None if any of these pairs, taken this way round, is not in the list."""
+        """Return the numbers of pairs [pair, 2].
+
+        Return None if any pair is not in the list. The pair (y, x) does not count as (x, y).
+        """
         x, y = pairs.T.astype(np.int64)
         if self.listed is None:
             return self._firsts[x] + y - x - 1 if (x < y).all() else None
@@ -67,7 +72,7 @@ class Pairing:
         return self.listed[self.levels[self.listed].prod(axis=1).argmax()]
 
     def in_blocks(self, weights: np.ndarray, ranks: np.ndarray) -> "Pairing":
-        """Cut a large job, with columns of like `ranks` together.
+        """Cut a large job into blocks, keeping columns with similar `ranks` together.
 
         A pair costs the product of its columns' weights.
         """
@@ -87,7 +92,10 @@ class Pairing:
         return self.order is not None
 
     def blocks(self, with_any: np.ndarray | None = None) -> Iterator[np.ndarray]:
-        """Yield the numbers of each block's pairs, or just of those with a column in `with_any`."""
+        """Yield the numbers of each block's pairs.
+
+        If the mask `with_any` [column] is given, yield only pairs with a marked column.
+        """
         for numbers in self._all_blocks(with_any):
             if with_any is not None:
                 numbers = numbers[with_any[self.columns(numbers)].any(axis=1)]
@@ -103,7 +111,8 @@ class Pairing:
             yield from bands
             return
         is_wanted = [with_any is None or with_any[band].any() for band in bands]
-        # Blocks on the diagonal are half the size, which suits the end of a job.
+        # Blocks on the diagonal are half the size. They come last, as small blocks even out the end
+        # of a job.
         for gap in range(len(bands) - 1, -1, -1) if any(is_wanted) else ():
             for first, (one, other) in enumerate(zip(bands, bands[gap:], strict=False)):
                 if is_wanted[first] or is_wanted[first + gap]:
@@ -112,7 +121,7 @@ class Pairing:
                     yield numbers.ravel() if gap else numbers[np.triu_indices(len(x), 1)]
 
     def cut_up(self, numbers: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
-        """Cut some pairs of a large job into blocks of their own, with like columns together."""
+        """Cut some pairs of a large job into fresh blocks, keeping similar columns together."""
         assert self.order is not None
         ranks, columns = np.argsort(self.order), self.columns(numbers)
         order = np.lexsort(np.sort(ranks[columns]).T if self.listed is None else [ranks[numbers]])
@@ -120,7 +129,10 @@ class Pairing:
         return [numbers[order[places]] for places in group_by((loads.cumsum() - loads) // 1)]
 
     def sample(self, count: int) -> np.ndarray:
-        """Some pairs of a large job, the same ones whatever the order of its columns."""
+        """Pick up to `count` pairs of a large job.
+
+        The choice does not depend on the order of the columns.
+        """
         assert self.order is not None
         places = np.unique(scramble(np.arange(1, count + 1, dtype=np.uint64)) % len(self)).astype(
             int

@@ -68,7 +68,10 @@ def shaped(values: np.ndarray, batch_shape: tuple[int, ...]) -> Any:
 
 
 def _holds_objects(tables: Any) -> bool:
-    """Whether its items may be frames or masked arrays, which NumPy would strip to their values."""
+    """Whether `tables` may hold frames or masked arrays.
+
+    NumPy would strip such items of their labels and masks.
+    """
     if isinstance(tables, list | tuple):
         return True
     return getattr(tables, "ndim", None) == 1 and np.asarray(tables).dtype == object
@@ -76,7 +79,8 @@ def _holds_objects(tables: Any) -> bool:
 
 def _as_array(cells: Any) -> np.ndarray:
     array = np.asarray(cells)
-    # NumPy turns all cells into text if one is, which would hide that one.
+    # If one cell is text, NumPy turns every cell into text. An error could then not point to the
+    # bad cell.
     return np.asarray(cells, object) if array.dtype.kind in "SU" else array
 
 

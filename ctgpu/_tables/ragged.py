@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import as_strided
 from ctgpu._support.streams import scramble
 
 _CELLS_PER_BLOCK = 2**17
-# Up to so many cells, tables keep their blocks for the next pass over them.
+# `Tables` with at most this many cells in all cache their blocks for the next pass.
 _KEPT_CELLS = 2**20
 
 
@@ -23,7 +23,7 @@ def group_by(keys: np.ndarray) -> list[np.ndarray]:
 
 
 def opens(*keys: np.ndarray) -> np.ndarray:
-    """Whether each entry differs from the one before in some key."""
+    """Mark the entries that open a run: the first, and each at which some key changes."""
     differs = np.zeros(len(keys[0]), bool)
     differs[:1] = True
     for key in keys:
@@ -32,7 +32,7 @@ def opens(*keys: np.ndarray) -> np.ndarray:
 
 
 def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Join `arange(start, start + length)` for each of them."""
+    """Concatenate `arange(start, start + length)` for each start and length."""
     return (starts - lengths.cumsum() + lengths).repeat(lengths) + np.arange(lengths.sum())
 
 
@@ -70,7 +70,7 @@ class Tables:
         return len(ids) == len(self) and bool((ids[1:] > ids[:-1]).all())
 
     def __reduce__(self) -> tuple[type["Tables"], tuple[np.ndarray, np.ndarray]]:
-        """What is cached need not travel."""
+        """Pickle the counts and shapes, without the cached properties."""
         return Tables, (self.counts, self.shapes)
 
     def __len__(self) -> int:
@@ -109,9 +109,10 @@ class Tables:
     def by_shape(
         self, ids: np.ndarray, most_cells: int = _CELLS_PER_BLOCK
     ) -> Iterator[tuple[np.ndarray, tuple[int, int]]]:
-        """Yield positions in `ids` with one shape, a bounded number of cells at a time.
+        """Yield blocks of positions in `ids`, each with the shape that its tables share.
 
-        Tables without cells are passed over.
+        A block has at most `most_cells` cells, or else a single table. Tables without cells are
+        skipped.
         """
         if self._is_uniform:
             groups = [np.arange(len(ids))] if len(ids) else []
@@ -125,7 +126,7 @@ class Tables:
                     yield group[start : start + step], (height, width)
 
     def windows(self, shape: tuple[int, int]) -> np.ndarray:
-        """A view in which entry `offsets[table]` is that table, if it has this shape."""
+        """Return a view of the counts whose entry `offsets[t]` is table t, if t has `shape`."""
         cells, size = shape[0] * shape[1], self.counts.itemsize
         strides = (size, shape[1] * size, size)
         return as_strided(self.counts, (len(self.counts) - cells + 1, *shape), strides)
@@ -147,7 +148,7 @@ class Tables:
 
     @cached_property
     def rarest(self) -> np.ndarray:
-        """The least total of a row or column."""
+        """Each table's smallest row or column total."""
         rarest = np.zeros(len(self), np.int64)
         for ids, counts in self.blocks():
             rarest[ids] = np.minimum(*(counts.sum(axis=axis).min(axis=0) for axis in (0, 1)))

@@ -1,4 +1,4 @@
-"""Tables that are split into strata, stored by what is occupied."""
+"""Tables that are split into strata, stored without their empty levels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,10 +13,14 @@ from ctgpu._tables.ragged import Tables, opens, ranges
 
 
 class Occupied(NamedTuple):
-    """Cells with a count. Arrays are [cell], sorted by the first four, which never all repeat."""
+    """The cells that are not empty.
+
+    Arrays are [cell]. Cells are sorted by table, stratum, row and column, and no cell is listed
+    twice.
+    """
 
     table: np.ndarray
-    stratum: np.ndarray  # any numbers
+    stratum: np.ndarray  # the numbers need not be consecutive
     row: np.ndarray
     column: np.ndarray
     counts: np.ndarray
@@ -51,16 +55,18 @@ class Occupied(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Strata:
-    """A *partial table* is that of a stratum in which both variables vary. Only those count.
+    """Stratified tables, stored as their partial tables.
 
-    The *pooled* table adds up all strata. No partial table and no pooled table has an empty level.
+    A *partial table* is the table of a stratum in which both variables vary. Other strata add
+    nothing to a test. The *pooled* table adds up all strata. No partial table and no pooled table
+    has an empty level.
     """
 
     partials: Tables  # table after table, in an order that follows from their counts
     places: np.ndarray  # [cell of a partial table]: the pooled table's cell, in reading order
     n_partials: np.ndarray  # [table]
     shapes: np.ndarray  # [table, 2]: of the pooled table
-    totals: np.ndarray  # [table]: with the strata that are no partial tables
+    totals: np.ndarray  # [table]: n, including strata that have no partial table
 
     @classmethod
     def from_cells(cls, cells: Occupied, count: int) -> "Strata":
@@ -80,7 +86,8 @@ class Strata:
         where = partials.offsets[strata] + rows * shapes[strata, 1] + columns
         partials.counts[where[used]] = cells.counts[used]
 
-        # A cell's place is its row's start plus its column, and empty cells have those too.
+        # A cell's place in the pooled table is the start of its row plus its column. Looking up
+        # these two by level gives the empty cells their places too.
         pooled_rows, pooled_columns, pooled_shapes = _without_gaps(cells.table, cells, count)
         pooled_offsets = (pooled_rows * pooled_shapes[cells.table, 1], pooled_columns)
         stratum_of_cell = np.arange(len(owners)).repeat(partials.sizes)
@@ -115,12 +122,12 @@ class Strata:
 
     @cached_property
     def firsts(self) -> np.ndarray:
-        """Each table's first partial table, and then the number of partial tables."""
+        """The index of each table's first partial table, followed by the count of them all."""
         return np.append(0, self.n_partials.cumsum())
 
     @cached_property
     def owners(self) -> np.ndarray:
-        """The table that each partial one belongs to."""
+        """The table that each partial table belongs to."""
         return np.arange(len(self)).repeat(self.n_partials)
 
     def reduce(self, values: np.ndarray, how: np.ufunc = np.add) -> np.ndarray:
@@ -151,7 +158,10 @@ Testable: TypeAlias = Tables | Strata
 def _without_gaps(
     groups: np.ndarray, cells: Occupied, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Number the rows and columns that occur in each group. Return these and the shapes."""
+    """Renumber from 0 the rows and the columns that occur in each group.
+
+    Return each cell's row, each cell's column and each group's shape.
+    """
     places, shapes = [], np.zeros((count, 2), np.int64)
     for axis, levels in enumerate((cells.row, cells.column)):
         (owners, _), ranks = distinct_combinations(groups, levels)

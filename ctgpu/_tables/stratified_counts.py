@@ -10,17 +10,18 @@ from ctgpu._tables.codes import Codes
 from ctgpu._tables.strata import Occupied
 
 _CODES_PER_PASS = 2**18
-# Beyond so many possible strata, those that occur are numbered afresh, so that no key overflows.
+# If more strata than this are possible, the strata that occur are renumbered, so that no key
+# overflows.
 _MOST_STRATA = 2**24
 
 
 def count_within_strata(
     codes: Codes, levels: np.ndarray, pairs: np.ndarray, controls: np.ndarray | None = None
 ) -> Occupied:
-    """Count each pair [pair, 2] within the rows' strata, and the levels of its own `controls`.
+    """Count each pair [pair, 2] within the rows' strata and the levels of the pair's controls.
 
-    Those are columns [pair, control], with −1 for none. Rows that lack a control are left
-    out. Without controls, the cells keep the numbers of the rows' strata.
+    `controls` holds columns [pair, control], with −1 for none. Rows with a gap in a control are
+    left out. Without controls, the cells keep the numbers of the rows' strata.
     """
     rows = codes.values.shape[1]
     given = np.zeros(rows, np.int64) if codes.strata is None else codes.strata
