@@ -9,8 +9,11 @@ import sys
 import time
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import peers
 from measuring import simulated_frame
+from scipy import sparse
 
 import ctgpu
 
@@ -25,19 +28,37 @@ JOBS: dict[str, tuple[int, int, int, dict[str, Any]]] = {
     "genotypes-all": (400, 4000, 3, _NO_DRAWS),
     "yes-no": (2000, 5000, 2, _SIGNIFICANT),
     "genotypes-10000": (400, 10_000, 3, _SIGNIFICANT),
+    "codes-sparse": (100_000, 5000, 2, _SIGNIFICANT),
+    "codes-long": (100_000, 5000, 2, _SIGNIFICANT | {"items": ("id", "code")}),
     "genotypes-100000": (400, 100_000, 3, _SIGNIFICANT),
 }
 
 
+def rare_codes(rows: int, columns: int, is_long: bool) -> Any:
+    """About 15 codes for each subject, as a long frame or a sparse matrix."""
+    rng = np.random.default_rng(0)
+    subjects, codes = rng.integers(0, rows, 15 * rows), rng.integers(0, columns, 15 * rows)
+    has_next = (codes < 2 * STRONG) & (codes % 2 == 0) & (rng.random(len(codes)) < 0.3)
+    subjects, codes = np.append(subjects, subjects[has_next]), np.append(codes, codes[has_next] + 1)
+    if is_long:
+        return pd.DataFrame({"id": subjects, "code": codes})
+    return sparse.csr_array((np.ones(len(codes), bool), (subjects, codes)))
+
+
 def measure(name: str) -> dict[str, Any]:
     rows, columns, levels, options = JOBS[name]
-    frame = simulated_frame(rows, columns, levels=levels, strong=STRONG)
-    # Compiles the kernels.
-    ctgpu.screen(frame.iloc[:, 2 * STRONG - 2 : 2 * STRONG + 600], **options)
+    if name.startswith("codes"):
+        frame, prefix = rare_codes(rows, columns, is_long="items" in options), ""
+    else:
+        frame, prefix = simulated_frame(rows, columns, levels=levels, strong=STRONG), "c"
+        # Compiles the kernels.
+        ctgpu.screen(frame.iloc[:, 2 * STRONG - 2 : 2 * STRONG + 600], **options)
     began = time.perf_counter()
     result = ctgpu.screen(frame, **options)
     taken, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    found = set(result.loc[result["significant"], ["x", "y"]].itertuples(index=False, name=None))
+    result = result if isinstance(result, pd.DataFrame) else result.to_pandas()
+    pairs = result.loc[result["significant"], ["x", "y"]].astype(str)
+    found = set(pairs.itertuples(index=False, name=None))
     peer = ""
     if name == "default" and shutil.which("Rscript"):
         peer = f"{peers.r_frame(frame, 999) / taken:.0f}× R at 999 draws"
@@ -46,7 +67,7 @@ def measure(name: str) -> dict[str, Any]:
     return {
         "job": f"{rows:,} × {columns:,}, {levels} levels",
         "arguments": ", ".join(f"`{key}={value!r}`" for key, value in options.items()),
-        "found": sum((f"c{2 * i}", f"c{2 * i + 1}") in found for i in range(STRONG)),
+        "found": sum((f"{prefix}{2 * i}", f"{prefix}{2 * i + 1}") in found for i in range(STRONG)),
         "seconds": taken,
         "microseconds": 2e6 * taken / (columns * (columns - 1)),
         "peak": peak * 1024 / 1e9,

@@ -10,7 +10,7 @@ from ctgpu._engine.workers import LocalWorkers
 from ctgpu._kernels.inputs import BLOCK
 from ctgpu._methods.enumeration import reach
 from ctgpu._methods.exact_choice import can_list, choose_exact, listing_costs
-from ctgpu._methods.exact_tails import outcome_chunks, surprise_of, too_large
+from ctgpu._methods.exact_tails import outcome_blocks, surprise_of, too_large
 from ctgpu._methods.pending import own_keys
 from ctgpu._settings import Settings, SettingsRequest
 from ctgpu._statistics.names import lookup
@@ -83,7 +83,7 @@ def null_distribution(
 def _listed(tables: Tables) -> Iterator[tuple[HostView, np.ndarray]]:
     margins = standard_margins(tables, _ONLY, "both")
     row, column = (margins.sides.smallest[side] for side in (margins.rows, margins.columns))
-    for _, view in outcome_chunks(margins, reach(row, column, margins.n)):
+    for _, view in outcome_blocks(margins, reach(row, column, margins.n)):
         yield view, np.exp(-surprise_of(view))
 
 

@@ -44,6 +44,6 @@ def within_memory(
     use_cpu = Message("use ", Argument("device", "cpu"))
     other_fix = "allow the process more" if device.platform == "cpu" else use_cpu
     raise MemoryError(
-        f"{device} ran out of memory in {work}, even with the smallest chunk. Free some of its "
+        f"{device} ran out of memory in {work}, even with the smallest call. Free some of its "
         "memory, merge rare levels, or " + other_fix
     ) from failure

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-_VALUES_PER_CHUNK = 2**17
+_VALUES_PER_BLOCK = 2**17
 _MIN_BLOCK = 64
 # −ln of the smallest float64, and of its rounding error.
 _UNDERFLOW = 710.0
@@ -56,7 +56,7 @@ def enumerate_tables(
     choice within the bounds can be completed, so no work is wasted.
     """
     height, width = rows.shape[1], columns.shape[1]
-    block_length = max(_VALUES_PER_CHUNK // (height * width), _MIN_BLOCK)
+    block_length = max(_VALUES_PER_BLOCK // (height * width), _MIN_BLOCK)
     partial = np.zeros((height, width, len(rows)))
     partial[:, -1], partial[-1] = rows.T, columns.T
     partial[-1, -1] = rows[:, -1] - columns[:, :-1].sum(axis=1)

@@ -68,7 +68,7 @@ def too_large(name: str) -> ValueError:
     )
 
 
-def outcome_chunks(
+def outcome_blocks(
     margins: Margins, reaches: np.ndarray
 ) -> Iterator[tuple[np.ndarray, OutcomeView]]:
     """Yield (owner, outcomes) for margins of one shape."""
@@ -202,7 +202,7 @@ def _run(numbered: tuple[np.ndarray, _Job]) -> np.ndarray | None:
     margins = standard_margins(job.tables, np.arange(len(job.tables)), "both")
     # For each table, the probability below, within and above its tie band.
     mass = np.zeros((len(job.scores), 3 * len(job.tables)))
-    for owner, view in outcome_chunks(margins, job.reaches):
+    for owner, view in outcome_blocks(margins, job.reaches):
         stop_if_cancelled()
         probability = np.exp(-surprise_of(view))
         for index, name in enumerate(job.scores):

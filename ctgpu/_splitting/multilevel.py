@@ -1,4 +1,4 @@
-"""Small p-values by multilevel splitting. `docs/methods.md` says why they are valid.
+"""Small p-values by multilevel splitting. `docs/algorithms.md` says why they are valid.
 
 A *particle* is a null table, and a *level* holds the tables that score above some threshold.
 

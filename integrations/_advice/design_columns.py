@@ -113,9 +113,10 @@ def _is_sampling_weight(words: str, values: np.ndarray | None) -> bool:
     """By its name or label, by a mean of 1, or by large values that vary widely."""
     if values is None:
         return False
-    mean = values.mean()
+    mean, spread = values.mean(), values.std() / values.mean()
     is_scaled = abs(mean - 1) < 0.02
-    is_expanding = mean > 1000 and values.std() > mean / 2 and len(values) >= 10 * _FEWEST_ROWS
+    is_spread = (mean > 1000 and spread > 0.5) or (mean > 50 and spread > 1.5)
+    is_expanding = is_spread and len(values) >= 10 * _FEWEST_ROWS
     return bool(_OF_SAMPLING.search(words) or is_scaled or is_expanding)
 
 

@@ -11,6 +11,7 @@ from ctgpu._support.text import some_names
 from ctgpu._support.wording import Argument, Message
 
 from .._columns.profile import Profile
+from .._columns.sources import Source
 
 _COLUMNS_LISTED = 4
 _WORDS_FOR_MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
@@ -19,12 +20,13 @@ _DASHES = str.maketrans(dict.fromkeys("‐‑‒–—−", "-"))
 _HYPHEN = re.compile(r"(?<=[^\W\d]) ?- ?(?=[^\W\d])")
 
 
-def advice_on_labels(profiles: dict[Any, Profile], *, is_file: bool) -> Iterator[str]:
+def advice_on_labels(profiles: dict[Any, Profile], source: Source) -> Iterator[str]:
+    levels = {name: list(one.labels) for name, one in profiles.items() if one.kind == "labels"}
     texts = {
-        name: sorted(label for label in profile.labels if isinstance(label, str))
-        for name, profile in profiles.items()
-        if profile.kind == "labels"
+        name: sorted(label for label in labels if isinstance(label, str))
+        for name, labels in (levels | source.items).items()
     }
+    is_file = bool(source.paths) or source.is_text
     by_hand = f"Edit the {'file' if is_file else 'column'} to merge them"
     if listed := _clashes(texts, str.lower if is_file else _without_case_of_words):
         fix = Message(Argument("fold_case", True), " merges them") if is_file else by_hand

@@ -69,7 +69,7 @@ def repeated_id(
 def _advice_on_clusters(name: Any, traits: list[Any], subjects: np.ndarray) -> Message:
     rows = np.count_nonzero(subjects >= 0) / (subjects.max() + 1)
     return Message(
-        f"each value of {some_names([name])} has about {rows:.3g} rows, and fixes {len(traits)} "
+        f"each value of {some_names([name])} has {rows:,.1f} rows on average, and fixes {len(traits)} "
         f"columns ({some_names(traits)}). Such rows are not independent, so the p-values are far "
         "too small; if it stands for a subject or a cluster, use ",
         Argument("clusters", name, form="survey"),
@@ -106,11 +106,10 @@ def _distinct(*columns: np.ndarray) -> int:
 
 def _is_fixed(values: np.ndarray, subjects: np.ndarray) -> bool:
     has_both = (values >= 0) & (subjects >= 0)
-    order = np.argsort(subjects[has_both], kind="stable")
-    values, is_repeat = values[has_both][order], np.diff(subjects[has_both][order]) == 0
-    shares = np.bincount(values) / max(len(values), 1)
-    by_chance = np.count_nonzero(is_repeat) * (1 - shares @ shares)
-    differing = np.count_nonzero(is_repeat & (np.diff(values) != 0))
+    values, shares = values[has_both], np.bincount(values[has_both]) / max(has_both.sum(), 1)
+    _, firsts, subject = np.unique(subjects[has_both], return_index=True, return_inverse=True)
+    by_chance = (len(values) - len(firsts)) * (1 - shares @ shares)
+    differing = np.count_nonzero(values != values[firsts][subject])
     return bool(by_chance >= _FEWEST_BY_CHANCE and differing <= _SLIPS * by_chance)
 
 

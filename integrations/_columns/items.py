@@ -106,6 +106,12 @@ def by_subject(source: Source, items: Any) -> Source:
     wide = sparse_source(SparseColumns(matrix, places, kept, NO_OR_YES))
     return replace(
         wide,
+        items={item_name: list(places)},
+        gone=dict.fromkeys(varying, f"it varies within {some_names([id_name])}")
+        | {
+            id_name: "each of its values is now one row",
+            item_name: "each of its values is now a column",
+        },
         is_pandas=source.is_pandas,
         is_text=source.is_text,
         orders={name: order for name, order in source.orders.items() if name in kept},

@@ -191,6 +191,11 @@ class _Names:
     def one(self, argument: str, name: Any) -> Any:
         if isinstance(name, pl.Expr) or not isinstance(name, Hashable):
             raise TypeError(f"{argument} must name a column, got {type(name).__name__}")
+        if not self._has(name) and name in self._source.gone:
+            why = f", as {self._source.gone[name]}; leave it out"
+            raise ValueError(
+                Message(f"column {name!r} in {argument} is gone after ", Argument("items"), why)
+            )
         if not self._has(name):
             hint = (
                 suggestion(name, self._uses) or f" The columns are {some_names(list(self._uses))}"

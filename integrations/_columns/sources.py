@@ -96,6 +96,8 @@ class Source:
     orders: dict[Any, Order] = field(default_factory=dict)  # which the batches may not show
     questions: dict[Any, str] = field(default_factory=dict)  # what a column's name stands for
     flags: frozenset[Any] = frozenset()  # columns that are known to hold only 0 and 1
+    items: dict[Any, list[Any]] = field(default_factory=dict)  # by the column that listed them
+    gone: dict[Any, str] = field(default_factory=dict)  # why `items` has left a column out
     declared_weights: Any = None
     footer_rows: int = 0  # that are skipped in each part
     part_names: tuple[str, ...] = ()
@@ -180,6 +182,8 @@ def as_source(df: Any) -> Source:
         return Source(
             df.columns, [_InMemory(df.get_column)], df.collect_schema, how_to_drop=_drop_from_polars
         )
+    if type(df).__module__.startswith("scipy.sparse") and df.ndim == 2:
+        return sparse_source(SparseColumns.of(df, list(range(df.shape[1])), {}))
     if isinstance(df, Mapping):
         return _from_mapping(df)
     if type(df).__module__.startswith("dask"):
@@ -189,8 +193,6 @@ def as_source(df: Any) -> Source:
         )
     if hasattr(df, "__arrow_c_stream__") and not isinstance(df, pd.Series | pl.Series):
         return _from_arrow(df)
-    if type(df).__module__.startswith("scipy.sparse") and df.ndim == 2:
-        return sparse_source(SparseColumns.of(df, list(range(df.shape[1])), {}))
     raise TypeError(
         "df must be a pandas or polars frame, an Arrow table, a dict of columns, a sparse matrix "
         f"or a path, got {type(df).__name__}. For tables of counts, use ctgpu.independence_test"

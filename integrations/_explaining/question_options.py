@@ -14,8 +14,6 @@ from ctgpu._support.text import plain_label
 
 from .._columns.tick_boxes import stem_of
 
-# Two columns that exclude each other may be a finding, unless their names say otherwise.
-_FEWEST_WITHOUT_A_STEM = 3
 _MOST_OPTIONS = 300
 
 
@@ -76,7 +74,13 @@ def _groups(dataset: Dataset, columns: list[int]) -> list[list[int]]:
     named = [g for stem, some in by_stem.items() if stem for g in gathered(some) if len(g) > 1]
     taken = {column for group in named for column in group}
     others = gathered([column for column in columns if column not in taken])
-    return named + [group for group in others if len(group) >= _FEWEST_WITHOUT_A_STEM]
+    # Columns that merely exclude each other, such as two mutations, may be a finding.
+    return named + [group for group in others if _cover_all_rows(dataset, group)]
+
+
+def _cover_all_rows(dataset: Dataset, columns: list[int]) -> bool:
+    totals = np.array([dataset.variables[column].totals for column in columns])
+    return len(columns) > 2 and bool(totals.sum(axis=0).min() == totals.sum(axis=1).max())
 
 
 def _are_exclusive(dataset: Dataset, pairs: np.ndarray) -> np.ndarray:

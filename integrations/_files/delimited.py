@@ -182,7 +182,12 @@ def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions)
     rows = records.as_lists()[:wanted]
     if _has_spare_header_field(rows[skipped:]):
         next(row for row in rows[skipped:] if not is_blank(row)).pop()
-    if row_names := options.header is not False and _has_row_names(rows[skipped:]):
+    row_names = options.header is not False and _has_row_names(rows[skipped:])
+    if row_names and options.transpose:
+        # They name the variables, so they must be a column.
+        next(row for row in rows[skipped:] if not is_blank(row)).insert(0, "")
+        row_names = False
+    elif row_names:
         advise_on_file(
             label, "the header is one field short, so the first field of a row is its name"
         )

@@ -10,7 +10,7 @@ import polars as pl
 from ctgpu._support.messages import recording_warnings
 
 from .._columns.joined_columns import JoinedColumns
-from .detection import Format
+from .detection import Format, Typed
 from .header import distinct_names
 
 
@@ -18,21 +18,23 @@ from .header import distinct_names
 class Transposed:
     is_text = True
     stored: Format
+    name_column: str
     names: list[str] = field(repr=False)
 
     @classmethod
     def of(cls, stored: Format, path: Path, label: str) -> "Transposed":
         if len(stored.names) < 2:
             raise ValueError("has just one column, so there is nothing to transpose")
-        first = stored.names[:1]
+        first = [_saved_index(stored, path) or stored.names[0]]
         batches = (_texts(frame, first) for frame in stored.frames(path, label, first))
         fields = [name.strip() for batch in batches for name in batch.fill_null("")]
-        return cls(stored, distinct_names(label, fields))
+        return cls(stored, first[0], distinct_names(label, fields))
 
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[JoinedColumns]:
         """Each column of the file is an observation, so all come in one batch."""
         place_of = {name: place for place, name in enumerate(self.names)}
-        wanted, observations = np.array([place_of[name] for name in names]), self.stored.names[1:]
+        wanted = np.array([place_of[name] for name in names])
+        observations = [name for name in self.stored.names if name != self.name_column]
         rising, as_codes = np.sort(wanted), pl.Categorical(pl.Categories.random())
         pieces, first = [], 0
         # Reading the names has reported all that there is to say.
@@ -49,6 +51,16 @@ class Transposed:
             starts = np.searchsorted(rising, wanted) * len(observations)
             values = values.gather(np.add.outer(starts, np.arange(len(observations))).ravel())
         yield JoinedColumns(values, len(observations), list(range(len(names))))
+
+
+def _saved_index(stored: Format, path: Path) -> str | None:
+    """pandas saves the names of its rows after the other columns."""
+    from pyarrow import parquet
+
+    if not (isinstance(stored, Typed) and stored.kind == "parquet"):
+        return None
+    saved = (parquet.read_schema(path).pandas_metadata or {}).get("index_columns", [])
+    return next((name for name in saved if isinstance(name, str)), None)
 
 
 def _texts(frame: pl.DataFrame | JoinedColumns, names: Sequence[str]) -> pl.Series:

@@ -73,7 +73,7 @@ class FirstPass:
     in_use: dict[Any, Profile]
 
     def advise_on_columns(self, tests: tuple[str, ...]) -> None:
-        advise(advice_on_labels(self.in_use, is_file=bool(self.reader.source.paths)))
+        advise(advice_on_labels(self.in_use, self.reader.source))
         advise(advice_on_unfit_columns(self.in_use, self.reader.selection, tests))
 
 

@@ -158,6 +158,21 @@ def test_the_options_of_one_question_are_one_line(cli, monkeypatch):
     assert sum(line.startswith("Options of one question") for line in shown) == 3
 
 
-def test_two_columns_that_exclude_each_other_are_a_finding():
+def test_columns_that_merely_exclude_each_other_are_findings():
     row = np.arange(400)
-    assert ctgpu.explain({"KRAS": row < 100, "EGFR": row > 320})["link"].to_list() == ["direct"]
+    found = ctgpu.explain({"KRAS": row < 100, "EGFR": row > 320, "BRAF": row // 100 == 1})
+    assert found["link"].to_list() == ["direct"] * 3
+
+
+def test_a_column_that_the_rows_are_sorted_by_is_not_fixed():
+    row = np.arange(20_000)
+    df = {"years": row % 20, "band": row % 20 % 3, "wave": row // 5000}
+    assert len(ctgpu.screen(df, tests="chi2", method="asymptotic")) == 3
+
+
+def test_items_that_look_alike_are_pointed_out():
+    df = {"id": np.arange(60), "item": ["Milk", "milk", "tea"] * 20}
+    (said,) = warnings_of(df, items=("id", "item"))
+    assert "'Milk' / 'milk' in 'item'" in said
+    with pytest.raises(ValueError, match="'id' in weights is gone after items="):
+        ctgpu.screen(df, items=("id", "item"), weights="id")

@@ -82,7 +82,7 @@ def test_bad_items_are_refused(items, message):
         ctgpu.screen(long_rows().with_columns(pl.lit(1).alias("7")), items=items)
 
 
-@pytest.mark.parametrize("kind", [sparse.csr_matrix, sparse.coo_array, sparse.lil_array])
+@pytest.mark.parametrize("kind", [sparse.csr_matrix, sparse.coo_array, sparse.dok_array])
 @pytest.mark.parametrize("values", [True, 1.0, 300])
 def test_a_sparse_matrix_gives_the_result_of_its_columns(kind, values, small_batches):
     matrix = kind(HAS * values)
@@ -114,6 +114,14 @@ def test_a_transposed_file_gives_the_result_of_the_frame(name, cli, monkeypatch)
         "b",
         198,
     )
+
+
+def test_the_row_names_of_r_and_of_pandas_name_the_variables(tmp_path):
+    genes = pd.DataFrame(HAS.T * 1, ITEMS).add_prefix("s")
+    genes.to_csv(tmp_path / "r.csv", index_label=False)
+    genes.to_parquet(tmp_path / "pandas.parquet")
+    for path in tmp_path.iterdir():
+        assert_same(ctgpu.screen(ctgpu.scan(path, transpose=True)), ctgpu.screen(genes.T))
 
 
 def test_every_function_takes_a_path_or_a_scan(tmp_path):

@@ -148,7 +148,7 @@ def test_failures_that_halving_cannot_mend_are_reported(text, error, monkeypatch
 
     monkeypatch.setattr(Runner, "call", failing)
     as_accelerator()
-    with pytest.raises(error, match="smallest chunk|other"):
+    with pytest.raises(error, match="smallest call|other"):
         resample()
 
 

@@ -103,7 +103,7 @@ def test_smaller_calls_give_the_same_results(name, accelerated, limit_calls, as_
 def test_too_little_memory_for_any_call_names_the_fix(name, kind, limit_calls):
     job, kernels = JOBS[name]
     limit_calls(kernels, 0, kind("RESOURCE_EXHAUSTED: full"))
-    with pytest.raises(MemoryError, match="smallest chunk. Free some"):
+    with pytest.raises(MemoryError, match="smallest call. Free some"):
         job()
 
 

@@ -43,7 +43,7 @@ def test_the_bound_on_outcomes_holds(table):
 def test_chunks_and_batches_do_not_change_exact_pvalues(monkeypatch):
     tables = np.random.default_rng(0).integers(1, 5, (30, 3, 3))
     alone = [ctgpu.independence_test(table, method="exact")["usp"].pvalue for table in tables]
-    monkeypatch.setattr(enumeration, "_VALUES_PER_CHUNK", 1)
+    monkeypatch.setattr(enumeration, "_VALUES_PER_BLOCK", 1)
     assert ctgpu.independence_test(tables, method="exact")["usp"].pvalue == pytest.approx(
         alone, rel=1e-12
     )
@@ -65,7 +65,7 @@ def test_fisher_matches_scipy(table, alternative):
 def by_kernel(monkeypatch):
     def switch():
         monkeypatch.setattr(exact_choice, "_COMPILING_SECONDS", -np.inf)
-        monkeypatch.delattr(exact_tails, "outcome_chunks")
+        monkeypatch.delattr(exact_tails, "outcome_blocks")
 
     return switch
 

@@ -179,6 +179,37 @@ def test_what_0_3_added():
     assert ctgpu.explain(pl.read_csv(SURVEY), controls=0).columns[:10] == columns.split()
 
 
+def test_what_0_4_added():
+    for function in (
+        ctgpu.screen,
+        ctgpu.explain,
+        ctgpu.report,
+        ctgpu.compare,
+        ctgpu.inspect_columns,
+    ):
+        assert inspect.signature(function).parameters["items"].default is None
+    assert_takes(ctgpu.report, "df, columns=None, *, title=None")
+    assert_takes(pl.LazyFrame().ctgpu.compare, "by=None, columns=None, *, reference=None")
+    for name, flags in {
+        "compare": "--by --reference --output --given --adjust --alpha --survey-subset --items",
+        "screen": "--items --transpose --survey-subset --single-cluster",
+        "explain": "--items --transpose --survey-subset --single-cluster",
+        "report": "--items --transpose --survey-subset --single-cluster --title",
+        "test": "--transpose --survey-subset --single-cluster",
+        "columns": "--items --transpose",
+    }.items():
+        assert set(flags.split()) <= {
+            flag for one in main.commands[name].params for flag in one.opts
+        }
+    added = ["share_explained", "firm", "rank_correlation"]
+    assert ctgpu.explain(SURVEY, controls=["age"]).columns[10:13] == added
+    table = ctgpu.scan(SURVEY).ctgpu.compare("area", "pet")
+    columns = """column level group count share share_low share_high difference difference_low
+        difference_high pvalue_level pvalue pvalue_adjusted smd"""
+    assert table.frame.columns[:14] == columns.split()
+    assert_takes(table.save, "path")
+
+
 def test_result_columns():
     survey = pl.read_csv(SURVEY)
     schema = survey.ctgpu.screen(tests="chi2", method="asymptotic").schema
