@@ -15,7 +15,8 @@ from .._columns.sources import Source
 from .._columns.spellings import as_number, is_whole
 
 _MOST_SIDE, _MOST_COLUMNS, _MOST_LEVELS = 30, 12, 17
-# Rows drawn at random would repeat a combination this often, where a frequency table never does.
+# A frequency table never repeats a combination of levels. Having no repeats is evidence of such a
+# table only if random rows would give at least this many equal pairs.
 _TELLING_REPEATS = 1.4
 _FEWEST_SUBJECTS = 5
 _LEAST_SURVEY_WEIGHT, _FEWEST_RESPONDENTS = 50, 50
@@ -28,7 +29,7 @@ def advice_on_counts(
     source: Source,
     selection: Selection,
 ) -> Iterator[str]:
-    """`first` is the first batch of rows."""
+    """Advise on counts and weights. `first` is the first batch of rows."""
     if selection.weights is not None:
         has_many_rows = next(iter(profiles.values())).rows >= _FEWEST_RESPONDENTS
         is_table = _repeats_avoided(list(profiles), profiles, first) >= _TELLING_REPEATS
@@ -80,7 +81,7 @@ def _is_cross_tabulation(profiles: dict[Any, Profile]) -> bool:
 
 
 def _counts_column(profiles: dict[Any, Profile], first: dict[Any, Encoded]) -> Any:
-    """Find whole numbers beside categories that never repeat a combination."""
+    """Find a column of counts beside categorical columns that never repeat a combination."""
     if len(profiles) > _MOST_COLUMNS:
         return None
     evidence = {}
@@ -109,7 +110,7 @@ def _are_counts_of(profile: Profile, sides: list[Profile]) -> bool:
 
 
 def _is_trait(name: Any, first: dict[Any, Encoded]) -> bool:
-    """Whether it keeps one value within the levels of another column, as a person's age does."""
+    """Whether the column is constant within each level of another, as age is within a person."""
     if name not in first or (codes := first[name].codes) is None:
         return False
     return any(
@@ -123,7 +124,10 @@ def _is_trait(name: Any, first: dict[Any, Encoded]) -> bool:
 def _repeats_avoided(
     names: list[Any], profiles: dict[Any, Profile], first: dict[Any, Encoded]
 ) -> float:
-    """The pairs of rows that chance would make equal in these columns, or 0 if any are."""
+    """Return how many pairs of rows chance would make equal in the columns `names`.
+
+    Return 0 if any two rows are in fact equal in those columns.
+    """
     names = [name for name in names if 1 < len(profiles[name].labels) < profiles[name].rows]
     codes = [first[name].codes if name in first else None for name in names]
     present = [column_codes for column_codes in codes if column_codes is not None]

@@ -16,7 +16,7 @@ from .._columns.sources import Column, Source
 from .._columns.survey import columns_of
 from .first_rows import first_rows
 
-# Many a weight is in kilograms, so a plain name needs telling values too.
+# A column called "weight" is often in kilograms, so its values must look like sampling weights too.
 _WEIGHT = re.compile(
     r"weight|wgh?t|(?<![a-z])wt|wt(?![a-z])|gewicht|(?<![a-z])pond|peso|poids|expan"
 )
@@ -31,7 +31,7 @@ _FEWEST_REPLICATES, _FEWEST_ROWS, _FEWEST_VALUES = 8, 100, 4
 
 
 class DesignColumns(NamedTuple):
-    """Those that the caller has not named in a survey."""
+    """Columns that look like sampling or replicate weights, and that the caller has not named."""
 
     weights: list[Any]
     replicates: list[Any]
@@ -110,7 +110,7 @@ def _as_weights(column: Column) -> np.ndarray | None:
 
 
 def _is_sampling_weight(words: str, values: np.ndarray | None) -> bool:
-    """By its name or label, by a mean of 1, or by large values that vary widely."""
+    """Judge by the column's name or label, by a mean of 1, or by large values that vary widely."""
     if values is None:
         return False
     mean, spread = values.mean(), values.std() / values.mean()
@@ -121,5 +121,5 @@ def _is_sampling_weight(words: str, values: np.ndarray | None) -> bool:
 
 
 def _are_replicates(one: np.ndarray | None, other: np.ndarray | None) -> bool:
-    """Each gives about the same total."""
+    """Whether two columns have about the same total, as replicate weights do."""
     return one is not None and other is not None and abs(one.sum() - other.sum()) < one.sum() / 4

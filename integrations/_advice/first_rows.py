@@ -12,7 +12,7 @@ _MOST_ROWS = 2**17
 
 
 def first_rows(source: Source, names: list[Any]) -> dict[Any, Column]:
-    # The first pass has reported all that there is to say about the files.
+    # Any warnings about the files were already given in the first pass.
     with recording_warnings(quietly=True):
         columns = next(iter(source.parts[0].batches(names)), []) if names else []
     return {

@@ -16,7 +16,8 @@ from .._columns.sources import Source
 _COLUMNS_LISTED = 4
 _WORDS_FOR_MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
 _DASHES = str.maketrans(dict.fromkeys("‐‑‒–—−", "-"))
-# Beside a digit or at the end, as in "A-", it may be a minus or a range.
+# A hyphen between letters. Beside a digit or at the end, as in "A-", a hyphen may be a minus or
+# mark a range.
 _HYPHEN = re.compile(r"(?<=[^\W\d]) ?- ?(?=[^\W\d])")
 
 

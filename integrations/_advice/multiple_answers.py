@@ -25,7 +25,7 @@ def advice_on_options(profiles: dict[Any, Profile]) -> Iterator[str]:
 
 
 def _separator(profile: Profile) -> str | None:
-    """Find one that joins a few options, some of which are also answers on their own."""
+    """Find a separator that joins a few options, some of which also occur as whole answers."""
     if profile.kind != "labels":
         return None
     labels = [label for label in profile.labels if isinstance(label, str)]

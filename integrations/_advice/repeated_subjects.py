@@ -23,8 +23,8 @@ from .first_rows import first_rows
 
 _FEWEST_IDS, _ROWS_PER_ID = 20, 1.3
 _MOST_IDS_TRIED, _MOST_COLUMNS_TRIED = 12, 100
-# A column is fixed if rows of one ID differ in it this much less often than chance would have it,
-# and if chance would give so many differences.
+# An ID fixes a column if its rows differ there at most `_SLIPS` times as often as by chance. Chance
+# must also give at least `_FEWEST_BY_CHANCE` differences.
 _SLIPS, _FEWEST_BY_CHANCE = 0.02, 10
 _FEWEST_ITEMS, _MOST_BESIDE_ITEMS = 5, 2
 
@@ -32,13 +32,13 @@ _FEWEST_ITEMS, _MOST_BESIDE_ITEMS = 5, 2
 def repeated_id(
     profiles: dict[Any, Profile], usages: dict[Any, Usage], source: Source, selection: Selection
 ) -> tuple[Any, str] | None:
-    """Return its name, and the advice to give."""
+    """Return the name of an ID that repeats and the advice to give, or None."""
     survey = selection.survey
     if (survey.clusters if survey else selection.weights) is not None:
         return None
     ids = [name for name in profiles if name not in selection.given and _may_be_id(profiles[name])]
     used = [name for name in profiles if usages[name].used][:_MOST_COLUMNS_TRIED]
-    # An ID that is no category itself, and then the finest one, is the likeliest.
+    # Try unused columns first, and then columns with more levels, since they are likelier IDs.
     ids = sorted(ids, key=lambda name: (usages[name].used, -len(profiles[name].labels)))
     if not (ids := ids[:_MOST_IDS_TRIED]):
         return None
@@ -69,9 +69,9 @@ def repeated_id(
 def _advice_on_clusters(name: Any, traits: list[Any], subjects: np.ndarray) -> Message:
     rows = np.count_nonzero(subjects >= 0) / (subjects.max() + 1)
     return Message(
-        f"each value of {some_names([name])} has {rows:,.1f} rows on average, and fixes {len(traits)} "
-        f"columns ({some_names(traits)}). Such rows are not independent, so the p-values are far "
-        "too small; if it stands for a subject or a cluster, use ",
+        f"each value of {some_names([name])} has {rows:,.1f} rows on average, and fixes "
+        f"{len(traits)} columns ({some_names(traits)}). Such rows are not independent, so the "
+        "p-values are far too small; if it stands for a subject or a cluster, use ",
         Argument("clusters", name, form="survey"),
     )
 
@@ -94,12 +94,12 @@ def _may_be_id(profile: Profile) -> bool:
 
 
 def _repeats(subjects: np.ndarray) -> bool:
-    """Rows in random order hide many repeats of a large input, so a few are enough here."""
+    """Whether IDs repeat. A few repeats suffice, as a shuffled input's first rows show few."""
     return bool(np.count_nonzero(subjects >= 0) > 1.05 * (subjects.max(initial=0) + 1))
 
 
 def _distinct(*columns: np.ndarray) -> int:
-    """The combinations in the rows that have all values."""
+    """Count the distinct combinations of values among the rows that have no gaps."""
     has_all = np.min(columns, axis=0) >= 0
     return len(distinct_combinations(*(column[has_all] for column in columns))[0][0])
 
@@ -126,7 +126,10 @@ def _cross(one: np.ndarray, other: np.ndarray) -> bool:
 
 
 def _lists(subjects: np.ndarray, items: np.ndarray) -> bool:
-    """Whether subjects have some of the items, and seldom one twice, where chance would often."""
+    """Whether the rows list each subject's items.
+
+    A subject has only some of the items, and has an item twice much less often than by chance.
+    """
     has_both = (subjects >= 0) & (items >= 0)
     sizes, totals = np.bincount(subjects[has_both]), np.bincount(items[has_both])
     rows, shares = int(sizes.sum()), totals / max(totals.sum(), 1)

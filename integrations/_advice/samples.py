@@ -10,11 +10,11 @@ from ctgpu._surveys.design_tests import FEWEST_EFFECTIVE_ROWS
 
 
 class WeightSummary(NamedTuple):
-    """Of the survey weights in some rows."""
+    """A summary of the survey weights in the rows read so far."""
 
     rows: int = 0
     total: float = 0
-    root_of_squares: float = 0  # which cannot overflow, as their sum could
+    root_of_squares: float = 0  # the sum of the squares itself could overflow
     largest: float = 0
     row_of_largest: int = 0
 
@@ -34,7 +34,7 @@ class WeightSummary(NamedTuple):
 
 
 def advice_on_weights(name: Any, weights: WeightSummary, rows: int) -> Iterator[str]:
-    """Name a weight that halves the precision, or that is among a few that hold most of it."""
+    """Name the largest weight if it halves the precision, or if a few rows hold most weight."""
     effective_n = (weights.total / weights.root_of_squares) ** 2
     is_dominant = 2 * (weights.largest / weights.root_of_squares) ** 2 > 1
     if (is_dominant or effective_n < FEWEST_EFFECTIVE_ROWS) and 2 * effective_n < rows:

@@ -19,8 +19,8 @@ from ctgpu._support.wording import Argument, Message
 from .._columns.spellings import as_number
 
 _TOP_PAIRS = 20
-# An answer at the end of a scale can carry a link too. But its rows do not coincide so plainly,
-# and the other answers of the two scales go together as well.
+# An answer at the end of a scale can carry a link too. But the rows with that answer coincide less
+# closely, and the other answers of the two scales also go together.
 _LEAST_ODDS_RATIO, _MOST_STRENGTH_OF_THE_REST = 30, 0.1
 _FEWEST_WITH_BOTH, _FEWEST_ROWS = 3, 100
 
@@ -32,7 +32,7 @@ class SharedLabel(NamedTuple):
 
 
 def shared_labels(dataset: Dataset, pairs: np.ndarray) -> list[SharedLabel]:
-    """Find those of the pairs [pair, 2] whose link such a label carries."""
+    """Among `pairs` [pair, 2], find the pairs whose link is carried by a shared label."""
     found = list(_carried(dataset, pairs))
     uses = Counter(one.label for one in found)
     # In a single pair, two real answers may well go together so closely.
@@ -92,7 +92,10 @@ def advice_on_shared_labels(
 
 
 def _levels_by_label(variable: Variable) -> dict[str | None, int]:
-    """Those that could stand for no answer, beside at least two real answers."""
+    """Return the levels that could mean "no answer", by label. None is the label of the gaps.
+
+    A label counts only if the column has at least two other answers.
+    """
     labels = list(map(plain_label, variable.labels[: len(variable.totals)]))
     answers = labels[: len(labels) - variable.gaps_are_level]
     levels: dict[str | None, int] = {None: len(answers)} if variable.gaps_are_level else {}
@@ -104,7 +107,7 @@ def _levels_by_label(variable: Variable) -> dict[str | None, int]:
 
 
 def _is_code(number: float, numbers: set[float]) -> bool:
-    """Whether it lies off the scale of the others, as −1 or 98 does beside 1 to 5."""
+    """Whether the number lies off the scale of `numbers`, as −1 or 98 does beside 1 to 5."""
     if number < 0:
         return -number not in numbers or 0 not in numbers
     rising = sorted(one for one in numbers if 0 <= one <= number)

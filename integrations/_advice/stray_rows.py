@@ -1,7 +1,7 @@
 """Find rows of totals or units, further headers, and people who refused every question.
 
-All have one sign: a level of their own in several columns. Any two of those columns then seem to
-depend on each other, with a V of up to 0.7.
+In several columns, such a row has a level that no other row has. Any two of those columns then seem
+to depend on each other, with a V of up to 0.7.
 """
 
 import math
@@ -17,11 +17,12 @@ from ctgpu._support.wording import Message
 from .._columns.profile import MOST_WATCHED_LEVELS, Profile
 from .._columns.sources import RowsToDrop, Source
 
-# A column shows the sign only if its other levels repeat: it may have one lone level for so many
-# rows, up to a limit.
+# A lone level occurs in only one row. A column is watched only if its other levels repeat: it may
+# have one lone level for every 10 rows, and 5 at most.
 _ROWS_PER_LONE_LEVEL, _MOST_LONE_LEVELS = 10, 5
 _FEWEST_ROWS, _ROWS_PER_LEVEL = 5, 2
-# Short of most columns, a row needs so many lone levels, and chance must seldom give as many.
+# A row with lone levels in at most half the watched columns is stray only if it has `_SEVERAL` or
+# more, and if chance would give fewer than `_SELDOM` such rows.
 _SEVERAL, _SELDOM = 3, 0.002
 _ROWS_NAMED, _LEVELS_NAMED = 5, 2
 

@@ -66,7 +66,7 @@ def _is_uneven(profile: Profile) -> bool:
 
 
 def _is_measurement(profile: Profile, most_codes: float) -> bool:
-    """Whether it has many fractions, or more whole numbers or times than could be codes."""
+    """Whether the column has many values with fractions, or too many values to be codes."""
     if len(profile.labels) <= MAX_NUMERIC_LEVELS or profile.declared_order:
         return False
     if profile.kind == "times" or all(map(spells_time, profile.labels)):

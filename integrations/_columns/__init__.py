@@ -1,1 +1,1 @@
-"""From a source of any library to columns: their codes, levels, order and use."""
+"""Turn a source from any library into columns, with their codes, levels, order and use."""

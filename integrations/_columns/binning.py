@@ -80,7 +80,7 @@ def bin_columns(
 def _histograms(
     source: Source, names: list[Any], weights: Any, progress: bool | None
 ) -> tuple[dict[Any, dict[Reading, Histogram]], set[Any]]:
-    """Summarise each column that has values, under every reading that all of them allow.
+    """Return each non-empty column's histogram under every reading that fits all its values.
 
     Also return the columns in which two readings gave different orders.
     """
@@ -122,7 +122,7 @@ def _orders_differ(ways: list[np.ndarray]) -> bool:
 def _is_measured(
     name: Any, reading: Reading, histogram: Histogram, source: Source, selection: Selection
 ) -> bool:
-    """Whether the column is one that only binning brings in."""
+    """Whether the column holds measurements or times that a screen uses only if binned."""
     has_many = len(histogram.counts) > min(MAX_NUMERIC_LEVELS, selection.max_levels)
     if reading.scale != "number":
         return has_many or not reading.spelling
@@ -164,7 +164,10 @@ def _between_edges(name: Any, reading: Reading, histogram: Histogram, given: lis
 
 
 def shown_apart(values: np.ndarray, scale: Scale, at_most: int = 17) -> list[str]:
-    """Write values as briefly as keeps them apart, and numbers with `at_most` so many digits."""
+    """Write values in the shortest form that keeps different values apart.
+
+    Numbers get no more than `at_most` significant digits.
+    """
     forms: list[list[str]]
     if scale == "number":
         forms = [

@@ -23,7 +23,7 @@ _NESTED_IN_ARROW = ("list", "large_list", "fixed_size_list", "struct", "map")
 NUMPY_INTEGERS = {pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32, pl.UInt64}
 _MAX_SPAN = 2**16
 _CLOSE_SPAN = 32
-# Up to so many labels, a pass for each is faster than one pass for all.
+# Up to this many labels, counting each in a separate pass is faster than one pass for all.
 COUNTED_ONE_BY_ONE = 12
 
 
@@ -63,7 +63,7 @@ def _has_plain_integers(column: Column) -> bool:
 
 
 def _encode_close_integers(values: np.ndarray) -> Encoded | None:
-    """Codes that are nearly there already need no hashing."""
+    """Encode integers of a narrow range without hashing. Return None if the range is wide."""
     is_boolean = values.dtype.kind == "b"
     values = values.astype(np.int8) if is_boolean else values
     low, high = int(values.min()), int(values.max())
@@ -112,7 +112,10 @@ def _encode_polars(column: pl.Series, most_labels: int) -> Encoded:
 def _encode_few_categories(
     column: pl.Series, missing: np.ndarray, most_labels: int
 ) -> Encoded | None:
-    """Small codes need no hashing, and their labels are found from one row each."""
+    """Encode small category codes without hashing. Return None if the codes are large.
+
+    Each label is read from the first row that has its code.
+    """
     numbers = column.to_physical()
     physical = (numbers.fill_null(0) if numbers.has_nulls() else numbers).to_numpy()
     if (span := int(physical.max()) + 1) > min(_CLOSE_SPAN, most_labels):
@@ -156,7 +159,7 @@ def _polars_codes(column: pl.Series, uniques: pl.Series, missing: np.ndarray) ->
 
 
 def _encode_pandas_categories(values: pd.Categorical, most_labels: int) -> Encoded | None:
-    """Few categories are encoded already, but for those that do not occur."""
+    """Reuse pandas' codes, without the unused categories. Return None for many categories."""
     if len(values.categories) > min(_CLOSE_SPAN, most_labels):
         return None
     order, codes = values.categories.tolist(), values.codes.astype(np.int8)

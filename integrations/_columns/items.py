@@ -1,4 +1,4 @@
-"""Long data, with a row for each item of each subject, as a row for each subject."""
+"""Turn long data, with a row for each item of each subject, into a row for each subject."""
 
 from dataclasses import replace
 from typing import Any
@@ -27,7 +27,7 @@ class _Numbering:
         self.declared: Encoded | None = None
 
     def codes(self, column: Column) -> np.ndarray | None:
-        """With −1 for a gap. None if the column holds lists or records."""
+        """Return each row's number, with −1 for a gap, or None for lists or records."""
         encoded = encode(column, max(len(column), 1))
         if encoded.codes is None:
             return None
@@ -38,7 +38,7 @@ class _Numbering:
 
 
 class _Trait(_Numbering):
-    """Another column, for as long as it has one value for each subject. Gaps do not count."""
+    """A column beside ID and item, kept while it has one value per subject, apart from gaps."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -120,7 +120,7 @@ def by_subject(source: Source, items: Any) -> Source:
 
 
 def with_the_same_items(sources: dict[str, Source]) -> dict[str, Source]:
-    """For results of `by_subject`. An item that one of them lacks is "no" in all its rows."""
+    """Give results of `by_subject` the same items. An item that a source lacks is all "no"."""
     parts = {label: one.parts[0] for label, one in sources.items()}
     items = [name for one in sources.values() for name in one.names if name in one.flags]
     filled = {}
@@ -144,7 +144,10 @@ def _checked(source: Source, items: Any) -> tuple[Any, Any]:
 
 
 def _item_columns(numbers: dict[Any, int], traits: dict[Any, _Trait]) -> dict[Any, int]:
-    """By name, in sorted order. A gap may have made a column of whole numbers one of floats."""
+    """Return each item's place in the matrix, by the item's name and in sorted order.
+
+    Whole floats are named as integers, since a gap may have turned the column into floats.
+    """
 
     def key(label: Any) -> tuple[bool, Any, str]:
         return as_number(label) is None, as_number(label) or 0, str(label)

@@ -1,4 +1,4 @@
-"""The order of levels, for a test that means nothing in the wrong one."""
+"""Put levels in order, for tests whose results depend on that order."""
 
 from collections import Counter
 from collections.abc import Hashable
@@ -29,7 +29,10 @@ def in_declared_order(name: Any, profile: Profile, source: Source, selection: Se
 
 
 def _matched(name: Any, given: list[Any], profile: Profile) -> list[Any]:
-    """Return the labels that `given` stands for. A command line can only spell them."""
+    """Return the labels that the levels in `given` stand for.
+
+    Levels also match by their spelling, because a command line can give only text.
+    """
     by_spelling = {plain_label(label).casefold(): label for label in profile.labels}
     by_spelling |= {plain_label(label): label for label in profile.labels}
 

@@ -7,7 +7,7 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
-# One pass over all columns is about so many times faster for each than asking for it.
+# Per column, one pass over the whole frame is about this many times faster than indexing.
 _GAIN_OF_ONE_PASS = 3
 _EXACT_IN_FLOATS = 2**53
 

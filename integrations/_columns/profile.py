@@ -20,7 +20,7 @@ class Profile(NamedTuple):
     n_missing: int
     rows: int  # whatever their weights
     is_ordered: bool
-    # The row of each label that occurs in just one, or that is the column's own name.
+    # The row of each label that occurs in only one row, or that equals the column's name.
     lone_levels: dict[Any, int]
     rows_read: int  # with those of weight 0
 
@@ -28,7 +28,7 @@ class Profile(NamedTuple):
     def of(
         cls, name: Any, column: Encoded, weights: np.ndarray | None, kept: np.ndarray
     ) -> "Profile":
-        """`kept` [row read] marks the rows that `column` has."""
+        """Profile one batch. `kept` [row read] marks the rows that `column` holds."""
         rows, codes = len(column.missing), column.codes
         counts = uses = _label_rows(column) if column.counts is None else column.counts
         if weights is None:

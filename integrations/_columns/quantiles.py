@@ -9,9 +9,10 @@ _MOST_BUCKETS = 2**15
 
 @dataclass(frozen=True)
 class Histogram:
-    """Values in buckets, by as many leading bits as leave few enough. Arrays are [bucket], rising.
+    """A column's values, counted in buckets. The arrays are [bucket], in rising order.
 
-    With few distinct values each has its own, and quantiles are exact.
+    Values share a bucket if their leading bits agree. Trailing bits are dropped until there are few
+    enough buckets. With few distinct values, each value has a bucket and quantiles are exact.
     """
 
     lows: np.ndarray
@@ -37,9 +38,10 @@ class Histogram:
         return replace(both, precision=min(self.precision, other.precision, key=np.dtype))
 
     def bins(self, wanted: int, from_below: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Return the least and the greatest value of at most so many bins of about equal size.
+        """Return the least and greatest value of each of up to `wanted` bins of about equal size.
 
-        `from_below` gives the bins of version 0.2, which allowed only for low heavy values.
+        `from_below` gives the bins of version 0.2, which allowed for very common values only at the
+        low end.
         """
         firsts = (_cut_in_turn if from_below else _cut_around_heavy)(self.counts, wanted)
         lasts = np.append(firsts[1:], len(self.counts)).astype(int) - 1
@@ -72,7 +74,11 @@ def _cut_around_heavy(counts: np.ndarray, wanted: int) -> list[int]:
 
 
 def _heavy_buckets(counts: np.ndarray, wanted: int) -> np.ndarray:
-    """Those with at least an even share of what the heavier ones leave."""
+    """Return the buckets that are large enough to fill a bin.
+
+    Buckets are tried from the largest down. A bucket is heavy if it holds at least an even share of
+    the observations left, split among the bins left.
+    """
     largest = np.argsort(-counts, kind="stable")[:wanted]
     left = counts.sum() - counts[largest].cumsum() + counts[largest]
     fills_a_bin = counts[largest] * (wanted - np.arange(len(largest))) >= left

@@ -8,17 +8,17 @@ from .sources import Column, Part, Source
 
 
 class Rule(Protocol):
-    """Plain data, so that it can travel to a worker and stand in a digest."""
+    """Derives columns. A rule is plain data, so that it can be hashed and sent to a worker."""
 
     def apply(self, column: Column, names: Sequence[Any]) -> list[Column]:
-        """Return those of the columns that it makes which are named."""
+        """Derive the columns called `names` from `column`."""
 
 
 @dataclass(frozen=True)
 class _Derived:
     part: Part
-    rules: dict[Any, Rule]  # by the column that they read
-    origins: dict[Any, Any]  # that column, for each that is made
+    rules: dict[Any, Rule]  # by the column that each rule reads
+    origins: dict[Any, Any]  # for each derived column, the column that it comes from
 
     def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]:
         made_from: dict[Any, list[Any]] = {}

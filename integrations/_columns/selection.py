@@ -19,7 +19,7 @@ from .readings import Reading
 from .sources import Source
 from .survey import Survey, columns_of
 
-# Levels of a column that nobody named are counted this far.
+# The levels of a column that the caller did not name are counted up to this number.
 _COUNTED_LEVELS = 10_000
 _MOST_BINS = 1000
 MISSING = ("drop", "level", "unticked")
@@ -38,8 +38,8 @@ class Selection:
     excluded: list[Any]
     questions: dict[Any, Any]  # what stands for the question of each option or tick box
     bins: int | str | dict[Any, Any] | None
-    # If these are measurements they are binned, even where `bins` lists only others. None is all,
-    # or just those that it lists.
+    # The columns that are binned if they hold measurements, even where `bins` maps only other
+    # columns. None stands for all columns, or, if `bins` is a mapping, for just its columns.
     may_bin: frozenset[Any] | None = None
     binned: dict[Any, Reading] = field(default_factory=dict)  # once `bins` has been applied
     order: dict[Any, list[Any]] = field(default_factory=dict)
@@ -232,7 +232,7 @@ class _Names:
         if not names and argument != "exclude":
             raise ValueError(f"{argument} selects no column; name at least one")
         if argument == "exclude":
-            # Leaving out a repeated name is no ambiguity.
+            # A repeated name is not ambiguous here, since all its columns are left out.
             return [name if self._has(name) else self.one(argument, name) for name in names]
         return list(dict.fromkeys(self.one(argument, name) for name in names))
 

@@ -1,4 +1,4 @@
-"""Every kind of input as one thing: named columns that arrive in batches of rows."""
+"""A source, the common form of every input: named columns that arrive in batches of rows."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -20,7 +20,7 @@ Item = TypeVar("Item")
 
 _CELLS_PER_BATCH, _CELLS_PER_STACK = 2**23, 2**17
 _MIN_BATCH_ROWS = 2**13
-# From so many on, sparse columns are spelled out a batch of rows at a time.
+# A pandas frame with at least this many sparse columns is made dense one batch at a time.
 _MANY_SPARSE_COLUMNS = 100
 _BY_CONTENTS: dict[str, Callable[[], pl.DataType]] = {
     "boolean": pl.Boolean,
@@ -90,7 +90,7 @@ class Source:
     schema: Callable[[], Mapping[Any, Any]]  # polars types, for selectors
     is_pandas: bool = False
     is_text: bool = False  # labels were read as text, so they may spell measurements
-    is_header_settled: bool = False  # the caller has said how many rows it has
+    is_header_settled: bool = False  # the caller has given the number of header rows
     paths: tuple[Path, ...] = ()  # of the parts, if they are files
     options: dict[Any, list[str]] = field(default_factory=dict)  # of the columns that were split
     orders: dict[Any, Order] = field(default_factory=dict)  # which the batches may not show
@@ -209,7 +209,7 @@ def sparse_source(part: SparseColumns) -> Source:
 
 
 def sparse_with(matrix: Any, names: list[Any], others: Mapping[Any, Any]) -> Source:
-    """A sparse matrix, and some more columns of any kind."""
+    """Return a source made of a sparse matrix and further columns of any kind."""
     columns = {name: _as_column(name, values) for name, values in others.items()}
     if lengths := {len(column) for column in columns.values()} - {matrix.shape[0]}:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Columns that are mostly 0, which are spelled out just a batch of rows at a time."""
+"""Columns that are mostly 0, which are made dense one batch of rows at a time."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class SparseColumns:
 
     @classmethod
     def of(cls, matrix: Any, names: list[Any], others: dict[Any, Any]) -> "SparseColumns":
-        """From any SciPy matrix, which is left as it is."""
+        """Make a part from a copy of any SciPy sparse matrix."""
         from scipy import sparse
 
         matrix = sparse.csr_array(matrix, copy=True)

@@ -32,7 +32,7 @@ _PANDAS_STACK_TYPES = {
 
 
 def encode_all(columns: Sequence[Column], limits: list[int], kept: np.ndarray) -> list[Encoded]:
-    """Encode the `kept` [row] rows of one batch. Each column has its limit on the labels."""
+    """Encode the rows of a batch that `kept` [row] marks. `limits` caps each column's labels."""
     rows, encoded = int(np.count_nonzero(kept)), dict[int, Encoded]()
     # No column of a stack may have too many labels.
     if 0 < rows <= min(limits):
@@ -96,7 +96,11 @@ def _end_to_end(columns: Sequence[Any]) -> Column | None:
 
 
 def _has_negative_zero(stack: Column) -> bool:
-    """A column labels its zeros by the first that it holds, so it cannot share that label."""
+    """Whether the stack holds −0.0, in which case its columns must be encoded separately.
+
+    A column labels its zeros as 0.0 or −0.0 by the first zero in it. A stack would give all its
+    columns the same label.
+    """
     if isinstance(stack, pl.Series):
         if not stack.dtype.is_float():
             return False
@@ -126,8 +130,8 @@ def _split(whole: Encoded, kept: np.ndarray) -> Iterator[Encoded]:
 def _by_counting(codes: np.ndarray, span: int) -> tuple[np.ndarray, ...]:
     """Number the labels of each column of `codes` [column, row] from 0.
 
-    Return the new codes, the number of labels [column], and for one column's labels after
-    another's, their old codes and their counts.
+    Return four arrays: the new codes, the number of labels [column], each label's old code and each
+    label's count. The last two list the labels column by column.
     """
     counts = np.empty((len(codes), span), np.min_scalar_type(codes.shape[1]))
     renumbered = codes.copy()

@@ -20,9 +20,9 @@ class Survey:
     Args:
         weights: Sampling weights, on any scale. A weight of 0 leaves its row out.
         clusters: The first-stage clusters, such as schools, households or patients. They are
-            numbered within strata. Without them, each row is its own.
+            numbered within strata. Without them, each row is a cluster.
         strata: The sampling strata, each with at least two clusters.
-        subset: A yes/no column. Only its rows are analysed, within the whole design.
+        subset: A yes/no column. Only the "yes" rows are analysed, within the whole design.
         single_cluster: For a stratum with just one cluster: "refuse", or "centre" to take that
             cluster's deviation from the grand mean, as R's `survey.lonely.psu="adjust"` does.
 
@@ -49,6 +49,6 @@ class Survey:
 
 
 def columns_of(survey: Survey) -> dict[str, Any]:
-    """The names of its columns, by the part that each plays."""
+    """Return the names of the survey's columns, by the role that each column plays."""
     parts = {part: getattr(survey, part) for part in ("weights", "clusters", "strata", "subset")}
     return {part: name for part, name in parts.items() if name is not None}

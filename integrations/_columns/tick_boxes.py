@@ -34,7 +34,8 @@ class _Ticked:
             by_name = dict(zip(needed, columns, strict=True))
             for boxes in questions:
                 ticks = np.array([~is_missing(by_name[name]) for name in boxes], np.uint8)
-                # A box on its own cannot tell who skipped it.
+                # A row with no tick skipped the question. With a single box, a blank means "not
+                # ticked".
                 ticks[:, ~ticks.any(axis=0) & (len(boxes) > 1)] = 2
                 for (name, label), box_ticks in zip(boxes.items(), ticks, strict=True):
                     levels = [_NOT_TICKED if label != _NOT_TICKED else "blank", label]
@@ -59,7 +60,7 @@ def fill_tick_boxes(source: Source, selection: Selection) -> tuple[Source, Selec
 
 
 def _only_labels(source: Source, names: list[Any]) -> dict[Any, str]:
-    """The label of each column that has just one, and gaps."""
+    """Return the label of each column that holds only one label and has gaps."""
     labels: dict[Any, set[Any]] = {name: set() for name in names}
     gappy = set()
     for part in source.parts if names else []:
@@ -76,7 +77,11 @@ def _only_labels(source: Source, names: list[Any]) -> dict[Any, str]:
 
 
 def _by_question(names: list[Any], labels: dict[Any, str]) -> list[dict[Any, str]]:
-    """Neighbours share a question if their names share a stem, or if neither shares one at all."""
+    """Group the tick boxes into questions.
+
+    Two neighbouring boxes belong to one question if their names share a stem. They also do if
+    neither name shares a stem with any neighbour.
+    """
     stems = {name: stem_of(str(name), label) for name, label in labels.items()}
     neighbours = [(a, b) for a, b in pairwise(names) if a in labels and b in labels]
     sharing = {

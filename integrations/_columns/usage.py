@@ -74,7 +74,8 @@ def _named(profile: Profile) -> Usage:
 
 
 def _unnamed(profile: Profile, selection: Selection, source: Source) -> Usage:
-    # In a frame, the caller has seen which columns are no categories.
+    # The caller can see a frame's types, so leaving out its times and measurements needs no
+    # warning.
     in_frame = not source.paths
     if profile.kind == "nested":
         return _named(profile)

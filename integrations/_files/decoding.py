@@ -68,7 +68,7 @@ class Lines:
 
 
 class LinesAboveFooter(Lines):
-    """Leaves out the last lines. Those that are empty count only above the last that is not."""
+    """Reads lines without the last `footer` lines. Empty lines at the very end do not count."""
 
     def __init__(self, path: Path, encoding: str, footer: int) -> None:
         super().__init__(path, encoding)
@@ -138,7 +138,8 @@ def _code_page(path: Path) -> str:
             utf8_lines += 1
         elif (legacy_lines := legacy_lines + 1) <= _SAMPLE_LINES:
             legacy.append((number, line))
-    # A few lines of any code page pass for UTF-8 by chance. More mean one label has two spellings.
+    # A few lines in any code page are valid UTF-8 by chance. More than a few mean that the file
+    # mixes encodings, so the same label could be read in two ways.
     if utf8_lines > legacy_lines / 20:
         raise ValueError(
             Message(
@@ -150,7 +151,7 @@ def _code_page(path: Path) -> str:
     sample = b"".join(line for _, line in legacy)
     matches = from_bytes(sample, cp_isolation=[*_WINDOWS_PAGES, "gb18030"])
     western = sample.decode("cp1252", "replace")
-    # A few accents among plain letters fit many code pages equally, and this is the commonest.
+    # A few accents among plain letters fit many code pages equally, and cp1252 is the commonest.
     runs = sum(not (a.isascii() or b.isascii()) for a, b in pairwise(western))
     sparse = runs < sum(not c.isascii() for c in western) / 3
     plausible = not matches or any("cp1252" in match.could_be_from_charset for match in matches)

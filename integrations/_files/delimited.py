@@ -31,12 +31,13 @@ from .header import (
 )
 from .options import ReadOptions
 
-# On a tie the comma loses, since it also turns up in numbers and prose, and then the space.
+# On a tie the earlier delimiter wins. Commas and spaces come last, since they also occur in numbers
+# and prose.
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _SAMPLE_BYTES, _MOST_SAMPLE_BYTES = 2**14, 2**20
 # Small blocks reuse their memory, and large ones spread the cost of handling each column.
 _BLOCK_BYTES, _BYTES_PER_COLUMN = (2**23, 2**25), 2**19
-# From this width on, a series for each column costs more than its fields do.
+# From this width on, making a series for each column costs more than reading its fields.
 _JOINED_FROM_WIDTH = 2**11
 
 
@@ -184,7 +185,7 @@ def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions)
         next(row for row in rows[skipped:] if not is_blank(row)).pop()
     row_names = options.header is not False and _has_row_names(rows[skipped:])
     if row_names and options.transpose:
-        # They name the variables, so they must be a column.
+        # The row names name the variables, so they must be read as a column.
         next(row for row in rows[skipped:] if not is_blank(row)).insert(0, "")
         row_names = False
     elif row_names:

@@ -59,7 +59,7 @@ _NOT_READ = {
 
 
 class Format(Protocol):
-    """All that is needed to read one file again. It travels to workers, and its repr is hashed."""
+    """What is needed to read a file again. A format is sent to workers, and its repr is hashed."""
 
     @property
     def names(self) -> list[str]: ...
@@ -73,7 +73,8 @@ class Format(Protocol):
     ) -> Iterator[pl.DataFrame | JoinedColumns]:
         """Yield batches of rows. `label` names the file in messages.
 
-        A frame has at least these columns. Joined columns are just these, and are text.
+        A frame has at least the columns in `names`. `JoinedColumns` hold exactly those columns, as
+        text.
         """
 
 
@@ -84,7 +85,7 @@ class Typed:
     is_text = False
     kind: str
     names: list[str]
-    orders: dict[str, list[list[str]]] = field(repr=False)  # as each chunk lists its levels
+    orders: dict[str, list[list[str]]] = field(repr=False)  # the levels of each Arrow chunk
 
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         return lazy_batches(_scan(path, self.kind), names)

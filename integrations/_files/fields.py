@@ -29,7 +29,7 @@ def _patterns(delimiter: str) -> tuple[str, str]:
 
 
 def occurrences(block: bytes, character: str) -> int:
-    """Several times faster than `bytes.count`."""
+    """Count an ASCII character in the block, several times faster than `bytes.count` does."""
     return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))
 
 
@@ -45,7 +45,7 @@ def _quotes_enclose_fields(block: bytes, delimiter: str) -> bool:
     """Whether quotes open and close in turn, each at a field's edge or doubled."""
     data = np.frombuffer(block, np.uint8)
     quotes = np.flatnonzero(data == ord('"'))
-    # Before the first byte comes the last, which is a line break.
+    # Index −1 wraps to the last byte, a line break, so a quote at the start is at a field's edge.
     outside = (data.take(quotes[::2] - 1), data[1:].take(quotes[1::2]))
     edges = f'{delimiter}\n"'.encode()
     return len(quotes) % 2 == 0 and not any(one.tobytes().translate(None, edges) for one in outside)

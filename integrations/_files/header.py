@@ -16,7 +16,7 @@ from .._columns.spellings import as_number
 from .header_marks import is_import_id, is_response_mark
 from .options import ReadOptions
 
-# Guesses rest on so many rows, or on fewer if they are very long.
+# Guesses are based on the first 200 rows, or on the first 30 if the rows are very long.
 SAMPLE_ROWS, FEWEST_SAMPLE_ROWS = 200, 30
 _MOST_NOTES = 10
 
@@ -28,7 +28,7 @@ class Header(NamedTuple):
 
 
 class NoRowsError(ValueError):
-    """No harm in one file among several."""
+    """A file has a header but no rows. Such a file is skipped if another file has rows."""
 
 
 def without_empty_rows(frame: pl.DataFrame) -> pl.DataFrame:
@@ -46,7 +46,7 @@ def is_blank(row: Sequence[str]) -> bool:
 
 
 def usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, int]:
-    """Return the commonest number of fields above one, and how many rows have it."""
+    """Return the commonest width among rows with several fields, and how many rows have it."""
     widths = [len(row) for row in rows if not is_blank(row)]
     return next(iter(Counter(w for w in widths if w > 1).most_common(1)), (1, 0))
 
@@ -124,7 +124,10 @@ def _spanned(names: Sequence[str]) -> list[int]:
 
 
 def _joined_names(top: list[list[str]]) -> list[str]:
-    """Take the first row. Under a question that spans columns, each adds its own second row."""
+    """Name the columns by the first row of the header.
+
+    A column under a question that spans several columns is named "question: second row".
+    """
     if len(top) == 1:
         return top[0]
     spanned, question, names = set(_spanned(top[0])), "", []
@@ -143,7 +146,8 @@ def _title_rows(rows: list[list[str]], options: ReadOptions) -> int:
         row = rows[place]
         set_apart = place + 1 < len(rows) and is_blank(rows[place + 1])
         if len(row) == width:
-            # Spreadsheets pad a title to the table's width. Without a header, so does missing data.
+            # Spreadsheets pad a title to the table's width. In a file without a header, a row with
+            # missing values looks the same.
             alone = width > 1 and is_blank(row[1:]) and options.header is not False
             short = is_blank(row[(width - 1) // 2 :]) and width > 2
             headed = options.header is not False and _starts_with_header(rows[place + 1 :], width)
@@ -157,7 +161,10 @@ def _title_rows(rows: list[list[str]], options: ReadOptions) -> int:
 
 
 def _note_rows(rows: list[list[str]], width: int) -> int:
-    """Count the rows with gaps above a row that names every column, unless they head it too."""
+    """Count the rows of notes, which have gaps and lie above a row that names every column.
+
+    Return 0 if those rows are themselves part of the header.
+    """
     data = [row for row in rows[_MOST_NOTES:] or rows[-1:] if len(row) == width]
     in_use = [place for place in range(width) if any(row[place].strip() for row in data)]
 
@@ -195,7 +202,10 @@ def _categories(data: list[list[str]], width: int) -> dict[int, set[str]]:
 
 
 def _is_mostly(row: list[str], categories: dict[int, set[str]], *, familiar: bool) -> bool:
-    """Whether most of a row's fields are among their columns' values, or most are not."""
+    """Whether most of the row's fields occur among their columns' values.
+
+    With `familiar=False`, whether most fields are filled with values that do not occur there.
+    """
     fields = {place: row[place].strip() for place in categories}
     fitting = [
         bool(field) and (field in categories[place]) == familiar for place, field in fields.items()

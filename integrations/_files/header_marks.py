@@ -6,10 +6,10 @@ _IMPORT_ID = re.compile(r"""\s*\{\s*["']ImportId["']\s*:""")
 
 
 def is_import_id(text: str) -> bool:
-    """Qualtrics' last row."""
+    """Whether the text is an import ID, which Qualtrics writes in its last header row."""
     return _IMPORT_ID.match(text) is not None
 
 
 def is_response_mark(text: str) -> bool:
-    """SurveyMonkey's second row, under a question with one column."""
+    """Whether SurveyMonkey writes this text in the second header row of a one-column question."""
     return text.strip() in ("Response", "Open-Ended Response")

@@ -162,7 +162,7 @@ def _orders(formats: list[Format], options: ReadOptions) -> dict[str, Order]:
             codes[name] |= {(isinstance(code, str), code, text) for code, text in levels.items()}
         for name, orders in one.orders.items() if isinstance(one, Typed) else []:
             listed[name].update(map(tuple, orders))
-    # A single file's own batches have the order of its codes.
+    # With a single file, the batches already list the levels in the order of their codes.
     for name, coded_levels in codes.items() if len(formats) > 1 else []:
         listed[name].add(tuple(text for *_, text in sorted(coded_levels)))
     return {

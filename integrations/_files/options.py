@@ -21,18 +21,18 @@ DEFAULT_NA = ("", "NA", "N/A", "NaN", "null")
 class ReadOptions:
     delimiter: str | None = None
     encoding: str | None = None
-    header: bool | None = None  # None expects one, and says so if that looks wrong
+    header: bool | None = None  # None expects a header, and warns if it looks like data
     header_rows: int | None = None
     skip_rows: int | None = None
     sheet: str | None = None
     na: tuple[str, ...] | None = None
     fold_case: bool = False
     skip_footer: int = 0
-    transpose: bool = field(default=False, repr=False)  # which shows in the format
+    transpose: bool = field(default=False, repr=False)  # the format's repr shows this
 
     @classmethod
     def checked(cls, **given: Any) -> "ReadOptions":
-        """From the arguments of `scan`, or the flags with the same names."""
+        """Check and build options from the arguments of `scan`, or from flags of the same names."""
         for name in ("header_rows", "skip_rows", "skip_footer"):
             if given[name] is not None:
                 given[name] = check_integer(name, given[name], 0)
@@ -96,7 +96,7 @@ class ReadOptions:
             in_order = pl.Enum(levels.drop_nulls().unique(maintain_order=True))
             return levels.cast(in_order).gather(column.to_physical())
         if self.na and column.dtype.is_numeric():
-            # A code such as 99.9 is another number in each width of float.
+            # A code such as 99.9 rounds to different numbers in float32 and float64.
             width = column.dtype if column.dtype.is_float() else pl.Float64
             codes = pl.Series(self.na).cast(pl.Float64, strict=False).drop_nulls().cast(width)
             return _without(column, column.cast(pl.Float64).is_in(codes.to_list()))
@@ -131,7 +131,7 @@ class ReadOptions:
 
 
 def _categories(column: Any) -> pl.Series:
-    """Polars 1 and 2 have no way to ask in common."""
+    """Return a column's categories. No single call does so in both polars 1 and polars 2."""
     categories = column.dtype.categories
     return (
         categories.to_series() if hasattr(categories, "to_series") else column.cat.get_categories()
@@ -139,7 +139,7 @@ def _categories(column: Any) -> pl.Series:
 
 
 def _spellings(na: tuple[str, ...]) -> list[str]:
-    """A code such as 99 is saved as 99.0 where its column has gaps."""
+    """Return `na` with spellings such as 99.0 added, as 99 is saved so in a column with gaps."""
     codes = [text for text in na if re.fullmatch(r"-?\d+", text)]
     return [*na, *(code + zeros for code in codes for zeros in (".0", ",0", ".00", ",00"))]
 

@@ -52,7 +52,10 @@ def find_files(inputs: Sequence[str]) -> dict[str, Partition]:
 
 
 def _refuse_table_formats(files: Iterable[str]) -> None:
-    """Their folders keep the files of earlier versions, and only a log says which are current."""
+    """Refuse several files from a Delta Lake, Iceberg or Hudi table.
+
+    Such a table keeps the files of earlier versions, and only its log says which files are current.
+    """
     inside = Counter(folder for file in files for folder in Path(file).resolve().parents)
     for folder, count in inside.items():
         for mark, (name, scan) in _TABLE_FORMATS.items():
@@ -103,7 +106,7 @@ def _visible_files(folder: Path, seen: set[Path]) -> Iterator[Path]:
 
 
 def _is_hidden(name: str) -> bool:
-    """By Spark's rule, in which a partition's column may start with an underscore."""
+    """Apply Spark's rule, which lets the name of a partition's column start with an underscore."""
     is_bookkeeping = name.startswith("_") and "=" not in name
     return is_bookkeeping or name.startswith(".") or name.endswith(_BEING_COPIED)
 
@@ -113,7 +116,11 @@ def _is_unfinished(file: str) -> bool:
 
 
 def _is_parquet(path: Path) -> bool:
-    """A name is enough, so that a damaged file is an error. Hive's files have no suffix."""
+    """Whether the file's suffix or its first bytes say that it is Parquet.
+
+    The suffix is enough, so that a damaged file gives an error and is not skipped. The first bytes
+    are checked because Hive's files have no suffix.
+    """
     if path.suffix.lower() in PARQUET_SUFFIXES:
         return True
     if not path.is_file():

@@ -47,5 +47,5 @@ def write_csv(frame: pl.DataFrame, file: IO[bytes]) -> None:
 
 
 def without_lists(frame: pl.DataFrame) -> pl.DataFrame:
-    """CSV has no lists."""
+    """Join each list of texts into one text, because CSV has no lists."""
     return frame.with_columns(pl.col(pl.List(pl.String)).list.join("; "))

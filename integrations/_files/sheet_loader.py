@@ -1,7 +1,8 @@
 """A script that loads one sheet, in a process whose memory is capped on Linux.
 
-A workbook can ask for any amount, and its parser aborts the process when that fails. The script
-takes a path and perhaps a sheet's name. It writes a line of JSON, and then the cells as Arrow text.
+A workbook can ask for any amount of memory, and the parser aborts the process if an allocation
+fails. The script takes a path and perhaps a sheet's name. It writes a line of JSON, and then the
+cells as an Arrow stream of text.
 """
 
 import datetime
@@ -15,7 +16,7 @@ from typing import Any
 
 MOST_BYTES = 4 * 10**9
 _CELLS_AT_ONCE = 2**18
-# OpenDocument's way to write a time, which the parser passes on from 24 hours.
+# OpenDocument's notation for a time. The parser leaves times of 24 hours or more in this notation.
 _DURATION = re.compile(r"PT(\d+)H(\d\d)M(\d\d(?:\.\d+)?)S")
 
 
@@ -34,12 +35,12 @@ def _text(value: Any) -> str:
 
 
 def _cells(sheet: Any) -> Any:
-    """From the sheet's first row, and from the first column that has a value."""
+    """Return the cells as text, from the first row and from the first column that has a value."""
     import polars as pl
 
     rows, frames = sheet.iter_rows(), []
-    while chunk := list(islice(rows, _CELLS_AT_ONCE // sheet.width + 1)):
-        columns = enumerate(zip(*chunk, strict=True))
+    while batch := list(islice(rows, _CELLS_AT_ONCE // sheet.width + 1)):
+        columns = enumerate(zip(*batch, strict=True))
         frames.append(
             pl.DataFrame({str(place): list(map(_text, cells)) for place, cells in columns})
         )

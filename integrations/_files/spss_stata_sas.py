@@ -68,7 +68,11 @@ class PackageFile:
     def _with_true_times(
         self, frame: pl.DataFrame, path: Path, rows: dict[str, int]
     ) -> pl.DataFrame:
-        """The stored numbers tell a duration from a time of day, and are what labels refer to."""
+        """Read times of day as durations, and make times with an `absent` code missing.
+
+        Both steps need the stored numbers. Only those tell a duration from a time of day, and value
+        labels refer to them.
+        """
         names = [
             name
             for name, dtype in frame.schema.items()
@@ -129,7 +133,7 @@ def sniff_package(path: Path, kind: str, options: ReadOptions) -> PackageFile:
             elif len(codes) <= MAX_NUMERIC_LEVELS:
                 codes |= set(frame.get_column(name).drop_nulls().unique()) - labels[name].keys()
     narrow = [name for name, stored in types.items() if stored == "float"]
-    # An age with a label for 99 alone is still a number, and a date still a date.
+    # An age with a label for 99 alone stays a number, and a date with labels stays a date.
     levels = {
         name: _in_code_order(labels[name], codes, name in narrow, options)
         for name, codes in unlabelled.items()
@@ -187,7 +191,7 @@ def _catalogued(path: Path, about: Any) -> dict[str, dict[Any, str]]:
                 raise ValueError(
                     f"its catalogue {catalogue.name} is unreadable: {error}"
                 ) from error
-            # A format's name never ends in a digit, so those are its width.
+            # A format's name never ends in a digit, so trailing digits give its width.
             by_name = {key.upper(): labels for key, labels in formats.items()}
             used = about.original_variable_types | about.variable_to_label
             return {

@@ -9,7 +9,10 @@ _RECORD = 80
 
 
 def declared_weight(path: Path, names: list[str]) -> str | None:
-    """The header of a .sav file numbers its weight among the records of the variables."""
+    """Return the name of the weight variable that a .sav file declares, if any.
+
+    The file's header gives the weight as a position among the records of the variables.
+    """
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         order = "<" if data[64] else ">"
 
@@ -36,7 +39,11 @@ def declared_weight(path: Path, names: list[str]) -> str | None:
 
 
 def check_transport_file(path: Path, row_bytes: int) -> None:
-    """An XPT file does not say how many rows it has. It is in records of 80 bytes, padded blank."""
+    """Refuse an XPT file that is cut short or holds several data sets.
+
+    The file does not say how many rows it has. It consists of 80-byte records, and the last record
+    is padded with blanks.
+    """
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         start = data.find(b"HEADER RECORD*******OBS") + _RECORD
         if data.find(b"HEADER RECORD*******MEMB", start) >= 0:

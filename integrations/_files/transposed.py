@@ -31,13 +31,13 @@ class Transposed:
         return cls(stored, first[0], distinct_names(label, fields))
 
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[JoinedColumns]:
-        """Each column of the file is an observation, so all come in one batch."""
+        """Yield a single batch, because every row of the file spans all observations."""
         place_of = {name: place for place, name in enumerate(self.names)}
         wanted = np.array([place_of[name] for name in names])
         observations = [name for name in self.stored.names if name != self.name_column]
         rising, as_codes = np.sort(wanted), pl.Categorical(pl.Categories.random())
         pieces, first = [], 0
-        # Reading the names has reported all that there is to say.
+        # Any warnings about the file were already given when the names were read.
         with recording_warnings(quietly=True):
             for frame in self.stored.frames(path, label, observations):
                 values = _texts(frame, observations)
@@ -54,7 +54,7 @@ class Transposed:
 
 
 def _saved_index(stored: Format, path: Path) -> str | None:
-    """pandas saves the names of its rows after the other columns."""
+    """Return the column in which pandas saved a Parquet file's row names, after the others."""
     from pyarrow import parquet
 
     if not (isinstance(stored, Typed) and stored.kind == "parquet"):
