@@ -25,7 +25,10 @@ _DRAWS = Default(9999)
 def _as_method(
     function: Callable[Concatenate[Any, Rest], Any],
 ) -> Callable[Concatenate["Accessor", Rest], Any]:
-    """Bind a function to the frame. `help()` and editors still see its own signature."""
+    """Make a method that passes the frame to `function`.
+
+    `help()` and editors still see the function's signature.
+    """
 
     @wraps(function)
     def method(self: "Accessor", /, *args: Rest.args, **kwargs: Rest.kwargs) -> Any:

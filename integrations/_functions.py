@@ -67,8 +67,8 @@ def screen(
         exclude: Names or polars selectors to leave out, without a warning.
         given: One or more columns to control for. Pairs are tested within each combination of
             their levels.
-        bins: Bring in numbers, dates and times as ordered quantile bins: how many, "auto", or a
-            mapping from columns to either of these or to edges.
+        bins: Include numbers, dates and times as ordered quantile bins. Give the number of bins,
+            "auto", or a mapping from each column to a number, "auto" or bin edges.
         split: A mapping from multi-select columns to their separators. Each option becomes a
             yes/no column, named "column: option".
         tests: One name or several, or "all". The first one orders the result.
@@ -165,7 +165,7 @@ def explain(
     """Rank the significant pairs, tell direct links from explained ones, and put them in words.
 
     A pair counts if USP or χ² finds it, each at half of `alpha`. "Explained" is no proof of
-    independence, and "direct" none of cause.
+    independence, and "direct" is no proof of cause.
 
     Args:
         controls: The most columns to control for at once, or a list of the only columns that may

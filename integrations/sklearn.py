@@ -147,7 +147,7 @@ def _distinct(names: list[Any]) -> list[Any]:
 
 
 def _bins_by_key(bins: Mapping[Any, Any], names: list[Any], keys: list[Any]) -> dict[Any, Any]:
-    """A number is a column's name if one has it, and otherwise its place."""
+    """Key the bins by feature. A number means the column of that name, or else that position."""
     named = {key: bins[name] for key, name in zip(keys, names, strict=True) if name in bins}
     return {key: spec for key, spec in bins.items() if key not in names} | named
 
@@ -162,7 +162,10 @@ def _measured(columns: dict[str, Any]) -> list[str]:
 
 
 def _keeping_classes(y: Any) -> Any:
-    """Bins would merge classes whose only link is that they were numbered in a row."""
+    """Make a target of repeating whole numbers categorical, so that it is not binned.
+
+    Bins would merge unrelated classes that merely have neighbouring numbers.
+    """
     values = pd.Series(np.asarray(y), getattr(y, "index", None)).convert_dtypes()
     most = min(_MOST_CLASSES, len(values) / _ROWS_PER_CLASS)
     if values.dtype.kind in "iu" and values.nunique() <= most:

@@ -1,4 +1,4 @@
-"""What the command does to its own process, and a library must not: caches and messages."""
+"""Process-wide caches and messages, which the command may set up but a library must not."""
 
 import logging
 import os
@@ -60,7 +60,7 @@ def as_command() -> Iterator[None]:
 
 
 def _forget_kernel(name: str) -> None:
-    """JAX compiles it anew, but writes no entry where it finds one."""
+    """Delete a damaged kernel from the cache. JAX recompiles it but never overwrites an entry."""
     if folder := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         with suppress(OSError):
             for entry in Path(folder).glob(f"{name}-*"):

@@ -241,7 +241,7 @@ def _survey(flags: dict[str, Any]) -> Survey | None:
 def screen_request(
     flags: dict[str, Any], names: Collection[str] = (), client: Any = None
 ) -> ScreenRequest:
-    """For `screen`, and for `test`, whose one pair is no family."""
+    """Build the request for `screen` or `test`. `test` has a single pair, and so no family."""
     draws: Any = _integer_or_word(flags["n_resamples"])
     origin = click.get_current_context().get_parameter_source("n_resamples")
     if isinstance(draws, int) and origin is click.core.ParameterSource.DEFAULT:
@@ -261,7 +261,7 @@ def screen_request(
 
 
 def _controls(words: tuple[str, ...], names: Collection[str]) -> int | list[str]:
-    """A number stays a number, even if a column has it as its name."""
+    """Read `--controls`. A number is a count of controls, even if a column has that name."""
     numbers = [number for number in map(_integer_or_word, words) if isinstance(number, int)]
     return numbers[-1] if len(numbers) == len(words) else _split_lists(words, whole=names) or []
 
@@ -301,7 +301,7 @@ def _seed(text: str) -> Any:
 
 
 def _split_lists(values: Sequence[str], whole: Collection[str] = ()) -> list[str] | None:
-    """Split values at commas, apart from those that are names as they stand."""
+    """Split values at commas, except for a value that is itself a name in `whole`."""
     items = [[value] if value in whole else map(str.strip, value.split(",")) for value in values]
     return [item for listed in items for item in listed] or None
 
@@ -326,7 +326,7 @@ def _bins(values: Sequence[str]) -> Any:
 
 
 def _integer_or_word(text: str) -> int | str:
-    """Leave what is not an integer to the library, whose message says what else it takes."""
+    """Parse an integer. Other text is returned unchanged, for the library to accept or refuse."""
     try:
         return int(text)
     except ValueError:

@@ -48,7 +48,10 @@ def _status(file: str) -> os.stat_result:
 
 
 def without_folders(message: str, files: Collection[str]) -> str:
-    """For a page that is passed on, which should not show where its inputs were kept."""
+    """Remove the folders from the file name that starts a message.
+
+    A page may be passed on, so it should not show where its inputs were kept.
+    """
     label, *rest = Message.of(message).parts
     if isinstance(label, str) and label in files:
         return Message(Path(label).name, *rest)
@@ -78,7 +81,7 @@ def save_plot(draw: Callable[[], Any], path: Path) -> None:
 
 
 def summary(totals: Totals, settings: Settings) -> str:
-    """It leads with the first test that could be done."""
+    """Summarise a screen in one line, starting with the first test that could test any pair."""
     lead = next((place for place, tested in enumerate(totals.tested) if tested), None)
     if lead is None:
         return f"none of the {totals.pairs:,} pair(s) could be tested; the note column says why"
@@ -100,7 +103,7 @@ def summary(totals: Totals, settings: Settings) -> str:
 
 
 def print_csv(frame: pl.DataFrame) -> None:
-    """A pipe may end in a terminal, where control codes in a name would act."""
+    """Print CSV without control codes, which could act on a terminal at the end of the pipe."""
     texts = (
         pl.col(pl.String).str.replace_all(_CONTROLS, " ").str.replace_all(DIRECTION_CONTROLS, "")
     )

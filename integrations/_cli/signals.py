@@ -16,13 +16,17 @@ from types import FrameType
 from typing import Any
 
 _RETRY_SECONDS = 0.02
-# The time to tidy up. Files are replaced in one step, so even a sudden end leaves them whole.
+# The time allowed for tidying up. Files are replaced in one step, so a forced exit leaves them
+# whole.
 _GRACE_SECONDS = 10.0
 
 
 @contextmanager
 def stopped_by_signals(received: list[int]) -> Iterator[None]:
-    """The first signal is added to `received`. One that the process ignores stays ignored."""
+    """Turn SIGINT and SIGTERM into exceptions, and add the first signal to `received`.
+
+    A signal that the process already ignores stays ignored.
+    """
     timers: list[threading.Timer] = []
     report_unraisable = sys.unraisablehook
 
@@ -60,7 +64,7 @@ def stopped_by_signals(received: list[int]) -> Iterator[None]:
         sys.unraisablehook = report_unraisable
         for number, handler in previous.items():
             signal.signal(number, handler)
-        # Whatever the exception has turned into on its way, or if it never came.
+        # Raise again, in case the exception was replaced by another or was never raised.
         if received:
             stop(received[0])
 

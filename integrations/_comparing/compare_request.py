@@ -20,6 +20,6 @@ class CompareRequest:
     seed: int | None
 
     def settings(self) -> Settings:
-        """Every column is tested by the rule of `explain`, and every one is kept."""
+        """Return settings that test each column as `explain` does, and keep every result."""
         testing = either_test(self.alpha, self.adjust, self.seed)
         return replace(ScreenRequest(self.data, testing, self.run).settings(), keep_all=True)

@@ -49,7 +49,7 @@ class Compared:
     given: list[str]  # titles
     tests: tuple[str, ...]
     is_survey: bool
-    is_pandas: bool  # whether the input was
+    is_pandas: bool  # whether the input was a pandas frame
     record: dict[str, Any]  # the arguments that decide the result
 
     def frame(self, is_pandas: bool) -> Any:
@@ -60,7 +60,7 @@ class Compared:
         lengths = [part.counts.size for part in parts]
 
         def by_row(arrays: Any) -> np.ndarray:
-            """From arrays that end in [group, level]."""
+            """Flatten arrays that end in [group, level] into the order of the frame's rows."""
             return np.concatenate([one.mT.reshape(*one.shape[:-2], -1) for one in arrays], axis=-1)
 
         shares = by_row(part.shares for part in parts)

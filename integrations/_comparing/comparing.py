@@ -107,7 +107,7 @@ def _just_gaps(levels: ComparedLevels) -> ComparedLevels:
 def _compared_levels(
     dataset: Dataset, reference: int, settings: Settings, execution: Execution
 ) -> Iterator[ComparedLevels]:
-    """For each column but the first, which holds the groups."""
+    """Compare the groups on each column but the first, which holds the groups."""
     others = np.arange(1, len(dataset.variables))
     pairs = np.column_stack([np.zeros_like(others), others])
     pairing = Pairing(dataset.levels, pairs)
@@ -124,7 +124,7 @@ def _compared_levels(
         variable = dataset.variables[place + 1]
         # Two levels share one test, which must count once.
         distinct = found.pvalue[:, :1] if len(variable.totals) == 2 else found.pvalue
-        # Where all values were taken for one, nothing is known of their differences.
+        # If a column's values were all merged into `ANY_VALUE`, their differences are unknown.
         unknown = np.nan if variable.labels[:1] == [str(ANY_VALUE)] else 0
         yield ComparedLevels(
             labels=[*plain_labels(variable.labels[: len(variable.totals)])],

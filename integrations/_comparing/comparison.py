@@ -44,7 +44,7 @@ class Comparison:
                 file.write(as_html(self._table_with_warnings(), is_page=True).encode())
 
     def _table_with_warnings(self) -> PaperTable:
-        """A file is passed on to readers who did not see them."""
+        """Add the warnings as notes, because the readers of a saved file have not seen them."""
         table = paper_table(self._compared)
         return table._replace(notes=[*table.notes, *(f"Warning: {one}." for one in self._warnings)])
 

@@ -21,10 +21,10 @@ _KINDS = {"labels": "text", "times": "dates or times", "nested": "lists or recor
 
 
 class _Contents(NamedTuple):
-    """What a frame's column holds, by its first values."""
+    """What a frame's column holds, judged by its first values."""
 
     kind: str  # by the values, whatever their type
-    is_stored_so: bool  # which booleans with gaps and numbered categories are not
+    is_stored_so: bool  # false for booleans with gaps and for numbered categories
     is_single_precision: bool
     order: Order | None
 
@@ -50,7 +50,10 @@ class _InGroup:
 
 
 def joined_groups(sources: Mapping[Any, Source], items: Any) -> tuple[Source, str]:
-    """Also return the name of the column of groups. Warn of columns that cannot be matched."""
+    """Return the frames as one source, and the name of its column of groups.
+
+    Warn of columns that cannot be matched between the frames.
+    """
     labels = list(map(str, sources))
     if len(set(labels)) < max(len(labels), 2):
         raise ValueError(
@@ -88,7 +91,7 @@ def joined_groups(sources: Mapping[Any, Source], items: Any) -> tuple[Source, st
         for place, source in enumerate(by_label.values())
         for part in source.parts
     ]
-    # The first frame's word counts, so it comes last.
+    # Later entries overwrite earlier ones below. Reversing lets the first frame win.
     backwards = list(by_label.values())[::-1]
 
     def schema() -> dict[Any, Any]:
@@ -108,7 +111,7 @@ def joined_groups(sources: Mapping[Any, Source], items: Any) -> tuple[Source, st
 
 
 def _contents(label: str, source: Source) -> dict[Any, _Contents | None]:
-    """None stands for a column without a value."""
+    """Describe each column of a frame. A column with no value in the first batch gets None."""
     if not source.names or len(set(source.names)) < len(source.names):
         raise ValueError(f"{label!r} must have columns, each with a name of its own; rename them")
     first = next(iter(source.parts[0].batches(source.names)), [])
@@ -140,14 +143,14 @@ def _has_one_kind(name: Any, held: dict[str, _Contents]) -> bool:
 
 
 def _cast_for(held: Collection[_Contents]) -> Callable[[Column], Column] | None:
-    """What makes equal values equal in all frames."""
+    """Return a cast that makes equal values equal in all frames, or None if none is needed."""
     if len({one.is_single_precision for one in held}) > 1:
         return _in_single_precision
     return _plain if len({one.is_stored_so for one in held}) > 1 else None
 
 
 def _plain(column: Column) -> Column:
-    """In the type of its values, if it holds objects or categories."""
+    """Convert a pandas column of objects or categories to the type of its values."""
     if isinstance(column, pl.Series) or not (column.dtype == object or column.dtype == "category"):
         return column
     objects = column.astype(object)

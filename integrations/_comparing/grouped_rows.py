@@ -98,5 +98,8 @@ def _check_groups(by: Any, profile: Profile, missing: str) -> None:
 
 
 def _any_value(profile: Profile) -> Profile:
-    """Such as an ID or free text, which can still differ in how often it is missing."""
+    """Merge all of a column's values into one level.
+
+    An ID or free text cannot be compared by value, but can differ in how often it is missing.
+    """
     return profile._replace(labels={ANY_VALUE: profile.n_present}, declared_order=None)

@@ -22,7 +22,11 @@ class Quartiles(NamedTuple):
 def quartiles_by_group(
     source: Source, readings: dict[Any, Reading], rows: list[np.ndarray], weights: list[Any]
 ) -> dict[Any, Quartiles]:
-    """`rows` has each group's places among the source's rows, and `weights` theirs or None."""
+    """Return each column's quartiles in each group.
+
+    `rows` has the positions of each group's rows in the source. `weights` has each group's weights,
+    or None for a group without weights.
+    """
     names, found = list(readings), dict[Any, Quartiles]()
 
     def of_column(job: tuple[Any, tuple[Any, ...]]) -> Quartiles:
@@ -41,7 +45,7 @@ def quartiles_by_group(
 
 
 def _quartiles(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    """Interpolated between rows as in pandas, or for a survey as from R's `svyquantile`."""
+    """Interpolate quartiles as pandas does, or follow R's `svyquantile` for a survey."""
     is_present = ~np.isnan(values)
     if not is_present.any():
         return np.full(len(_QUARTERS), np.nan)

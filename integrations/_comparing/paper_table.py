@@ -108,7 +108,7 @@ class _Layout:
 
 
 def _percentage(share: float) -> str:
-    """Only none is 0.0%, and only all is 100.0%."""
+    """Format a share. Only a share of 0 shows as 0.0%, and only a share of 1 as 100.0%."""
     if 1e-12 < share < 0.0005:
         return "<0.1%"
     return ">99.9%" if 0.9995 <= share < 1 - 1e-12 else f"{share:.1%}"

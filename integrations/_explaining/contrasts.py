@@ -10,13 +10,14 @@ from ctgpu._statistics.intervals import wilson_bounds
 
 from .scales import Scale
 
-# A group needs so many rows for a percentage, and the end of a scale this share of all.
+# A percentage needs `FEWEST_ROWS` rows. An end of a scale also needs `_LEAST_END` of all rows.
 FEWEST_ROWS, _LEAST_END = 10, 0.05
-# Contrasts are compared by what is left of them after so many standard errors.
+# Contrasts are compared by the gap that remains after allowing for this many standard errors.
 _CAUTION = 2.5
-# The ends of a scale are passed over only for a contrast so many times as large.
+# Another contrast is preferred to the ends of a scale only if it is this many times as large.
 _PREFERENCE = 2.0
-# From so many groups on, the extremes owe much to luck, which may be so many standard errors.
+# With `_MANY_GROUPS` groups or more, the extreme shares owe much to luck. The correction for luck
+# is at most `_MOST_LUCK` standard errors.
 _MANY_GROUPS, _MOST_LUCK = 6, 1.25
 
 Levels = tuple[int, ...]
@@ -37,8 +38,9 @@ class Contrast(NamedTuple):
 def plainest(
     counts: np.ndarray, rows: np.ndarray, groups: Scale, outcomes: Scale, outcome: Levels | None
 ) -> Contrast:
-    """For tables [group, outcome]. `counts` give the shares, and `rows` say how sure they are.
+    """Choose the plainest contrast. Both tables are [group, outcome].
 
+    `counts` give the shares, and `rows` say how sure the shares are.
     Skip codes are compared only if nothing else is certain.
     """
     found = _plainest(counts, rows, groups, outcomes, outcome)
@@ -51,7 +53,7 @@ def plainest(
 
 
 def main_outcome(scale: Scale, totals: np.ndarray) -> Levels | None:
-    """The later of two levels, or the upper half of a scale."""
+    """Return the later of two levels, or the upper half of a scale, or else None."""
     levels = scale.occurring(totals, scale.gaps)
     if len(levels) < 2 or (len(levels) > 2 and not scale.is_ordered):
         return None
@@ -60,7 +62,10 @@ def main_outcome(scale: Scale, totals: np.ndarray) -> Levels | None:
 
 
 def rank_correlation(counts: np.ndarray, x: Scale, y: Scale) -> float:
-    """Spearman's, within the strata of counts [stratum, x, y]. NaN unless both have an order."""
+    """Return Spearman's correlation within the strata of counts [stratum, x, y].
+
+    The result is NaN unless each column is ordered or has just two levels.
+    """
     sides = []
     for scale, totals in ((x, counts.sum(axis=(0, 2))), (y, counts.sum(axis=(0, 1)))):
         sides.append(levels := scale.occurring(totals, scale.gaps))
@@ -83,7 +88,7 @@ def _plainest(
     answers = outcomes.occurring(rows.sum(axis=0), outcomes.skip_codes)
     if len(levels) < 2 or not answers:
         return None
-    # Of two outcomes either would do, and the later one is usually "yes".
+    # With two outcomes, either would do. The later outcome comes first, as it is usually "yes".
     singles: list[Levels] = [outcome] if outcome else [(level,) for level in answers[::-1]]
     ranked = [level for level in answers if level not in outcomes.gaps]
     has_tails = outcomes.is_ordered and len(ranked) > 2 and not outcome
@@ -103,7 +108,7 @@ def _plainest(
 
 
 def _widest_gap(counts: np.ndarray) -> float:
-    """No contrast of a single outcome can be larger."""
+    """Return an upper bound on the gap of any contrast of a single outcome."""
     shares = counts / (counts.sum(axis=1, keepdims=True) + 1e-300)
     return float((shares.max(axis=0) - shares.min(axis=0)).max())
 
@@ -123,7 +128,7 @@ def _extremes(
     outcomes: list[Levels],
     allows_rest: bool,
 ) -> Contrast:
-    """Set each group against each other one, and perhaps against the rest."""
+    """Find the most certain gap between two groups, or between a group and the rest if allowed."""
     members = [(group,) if isinstance(group, int) else group for group in groups]
     belongs, count = _marks_and_complements(tuple(members), len(counts)), len(groups)
     by_group, sizes = belongs @ counts, (belongs @ sizes)[:, None]

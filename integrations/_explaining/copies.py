@@ -11,11 +11,13 @@ import numpy as np
 from ctgpu._datasets.dataset import Variable
 from ctgpu._datasets.links import Links
 
-# A copy shares this much of its entropy with the original, and at least so much beyond chance.
+# A copy shares at least `SHARED` of its entropy with the original. The information beyond chance
+# must also exceed `_BEYOND_CHANCE` of that entropy.
 SHARED, _BEYOND_CHANCE = 0.95, 0.5
 # An original stands in for a copy only if it has a value in this share of the copy's rows.
 _COVERED = 0.95
-# With so many times the information of the original's link, a copy's link is no repeat of it.
+# A link of an inexact copy is no repeat if it has over this many times the information of the
+# original's link.
 _MORE = 1.5
 _CODE = re.compile(r"[-+\d.]+")
 
@@ -29,7 +31,11 @@ class Copies:
 
     @classmethod
     def among(cls, links: Links, variables: list[Variable]) -> "Copies":
-        """A link that holds nearly all of one end's entropy makes the junior such end a copy."""
+        """Find the copies among the ends of the links.
+
+        A column is a copy if a link holds nearly all of its entropy. If that is true of both ends,
+        the end that comes later by `seniority` is the copy.
+        """
         found = links.information
         entropies = np.column_stack([found.row_entropy, found.column_entropy])
         is_determined = (found.mutual[:, None] >= SHARED * entropies) & (
@@ -41,7 +47,7 @@ class Copies:
 
         @cache
         def seniority(column: int) -> tuple[float, bool, int, str]:
-            """The most telling first, then one with words for labels, then the plainest name."""
+            """Sort by highest entropy, then words before numeric codes, then shortest name."""
             name, labels = str(variables[column].name), variables[column].labels
             is_coded = all(map(_CODE.fullmatch, labels[: len(variables[column].totals)]))
             return -float(f"{richness[column]:.9g}"), is_coded, len(name), name
@@ -79,7 +85,7 @@ class Copies:
         return np.array([frozenset(pair) in self.pairs for pair in ends.tolist()], bool)
 
     def repeated(self, links: Links) -> dict[int, int]:
-        """Find the links that another of them says too, each with an original that stands in."""
+        """Map each link that repeats another link through a copy to the copy's original."""
         ends, excess, found = links.ends.tolist(), links.information.excess.tolist(), {}
         listed = dict(zip(map(frozenset, ends), excess, strict=True))
         for place, (x, y) in enumerate(ends if self.originals else []):

@@ -10,16 +10,18 @@ from ctgpu._datasets.dataset import Dataset
 from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
 
-# Three tests share alpha: `g`, `cmh` and the one along the link. A survey has three of its own.
+# Three tests share alpha: `g`, `cmh` and the test along the link. A survey also has three tests.
 _TESTS = 3
-# Beyond so many degrees of freedom, `cmh` costs much and adds little to `g`.
+# Above this many degrees of freedom, `cmh` costs much and adds little to `g`.
 _MOST_POOLED_DOF = 64
-# A verdict's draws go on until a p-value could be this much smaller than alpha.
+# The draws for a verdict go on until a p-value could be this many times smaller than alpha.
 _RESOLVED_BELOW_ALPHA = 100
 _FEWEST_DRAWS = 127
-# So many standard deviations above chance, information needs no test to show that it is there.
+# Information needs no test if it is this many standard deviations above chance, plus a margin that
+# depends on alpha.
 _PLAIN_DEVIATIONS = 6
-# A rest of this share of a link's information is no link, however significant.
+# If the controls leave at most this share of a link's information, the remainder is ignored, even
+# if it is significant.
 _NEGLIGIBLE = 0.02
 
 
@@ -35,13 +37,13 @@ class Trial(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """Of one trial."""
+    """What the tests and the information show about one trial."""
 
     excess_left: float  # the information beyond chance, scaled up to all of the pair's rows
     pvalue: float  # by the first test; NaN until it is needed
     is_confirmed: bool  # whether a test finds a dependence within the strata
     is_negligible: bool
-    is_testable: bool  # which it is not if a survey has too few rows or clusters there
+    is_testable: bool  # false if a survey has too few rows or clusters within the strata
 
     @property
     def shows_nothing_left(self) -> bool:
@@ -60,11 +62,15 @@ class Examiner:
         return pvalues <= self.settings.alpha / _TESTS
 
     def could_be_negligible(self, trial: Trial) -> bool:
-        """Under independence, information varies by at least about 1."""
+        """Whether the controls might leave a negligible remainder of the link.
+
+        Under independence, information varies by at least about 1. A smaller remainder cannot be
+        told from noise.
+        """
         return bool(trial.share > 0.8 and _NEGLIGIBLE * self.excess[trial.link] > 1)
 
     def examine(self, trials: list[Trial]) -> list[Evidence]:
-        """Test just the trials whose verdicts are open."""
+        """Return the evidence for each trial. Only trials that are still undecided are tested."""
         if not trials:
             return []
         pairs, controls = self._columns_of(trials)
@@ -76,7 +82,8 @@ class Examiner:
         is_negligible = excess + 2 * deviation <= _NEGLIGIBLE * whole
         is_confirmed = self.is_rejected(np.array([trial.pvalue_along for trial in trials]))
         tests, is_small = self.dataset.conditional_tests, np.ones(len(trials), bool)
-        # Information that comes in clusters is far from plain, and a survey's tests cost alike.
+        # Clusters inflate information, so a survey cannot skip its tests. A survey's tests all cost
+        # about the same, so all of them are run.
         if not self.dataset.is_approximate:
             is_confirmed |= excess > _PLAIN_DEVIATIONS * deviation - np.log(self.settings.alpha)
             is_small = (self.dataset.levels[pairs] - 1).prod(axis=1) <= _MOST_POOLED_DOF
@@ -90,7 +97,7 @@ class Examiner:
         return list(map(Evidence, *(field.tolist() for field in fields)))
 
     def pvalues(self, trials: list[Trial]) -> np.ndarray:
-        """By the first test, with just the draws that can show significance."""
+        """Return the first test's p-values, from just enough draws to show significance."""
         if not trials:
             return np.zeros(0)
         draws = max(math.ceil(_TESTS / self.settings.alpha), _FEWEST_DRAWS)
@@ -99,7 +106,7 @@ class Examiner:
         ]
 
     def _columns_of(self, trials: list[Trial]) -> tuple[np.ndarray, np.ndarray]:
-        """Their pairs and their controls, as a dataset takes them."""
+        """Return the trials' pairs and controls as arrays. Controls are padded with −1."""
         width = max(len(trial.controls) for trial in trials)
         padded = [[*trial.controls, *[-1] * (width - len(trial.controls))] for trial in trials]
         return self.ends[[trial.link for trial in trials]], np.array(padded)
@@ -111,7 +118,10 @@ class Examiner:
         tests: tuple[str, ...],
         draws: int | None = None,
     ) -> np.ndarray:
-        """Where no stratum has any variation left, the controls say it all, and p is 1."""
+        """Return p-values [trial, test] within the strata of the controls.
+
+        If no stratum has any variation left, the controls explain everything and p is 1.
+        """
         settings = replace(
             self.settings,
             tests=tests,

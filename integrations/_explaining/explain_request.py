@@ -31,7 +31,7 @@ class ExplainRequest:
 
     @cached_property
     def named_controls(self) -> list[Any] | None:
-        """The only columns that may explain a link, if not all may."""
+        """The only columns that may explain a link, or None if any column may."""
         if isinstance(self.controls, str):
             return [self.controls]
         return list(self.controls) if isinstance(self.controls, Iterable) else None
@@ -42,6 +42,6 @@ class ExplainRequest:
 
 
 def either_test(alpha: float, adjust: str, seed: int | None) -> SettingsRequest:
-    """A pair counts if either test finds it, so the two share alpha."""
+    """Return the settings under which either test can find a pair. The tests share alpha."""
     family = Family(alpha, adjust, keep="significant", tests_share_alpha=True)
     return SettingsRequest(tests=TESTS, share_draws=True, seed=seed, family=family)

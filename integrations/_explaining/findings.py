@@ -24,7 +24,7 @@ class FindingTable(NamedTuple):
     counts: np.ndarray  # of all strata together
     residuals: np.ndarray | None  # adjusted, within the strata if there are any
     example: np.ndarray | None  # the counts of the most telling stratum
-    where: str  # which one that is
+    where: str  # that stratum, in words
 
 
 @dataclass(frozen=True)

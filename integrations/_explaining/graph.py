@@ -1,4 +1,4 @@
-"""The links that are still direct, which no removal may cut apart."""
+"""The graph of the links that are still direct. Removing a link must not disconnect its ends."""
 
 from collections import defaultdict
 
@@ -7,7 +7,7 @@ import numpy as np
 
 class DirectLinks:
     def __init__(self, ends: np.ndarray, screened: set[frozenset[int]] | None) -> None:
-        """`screened` has the pairs that were tested, if not all were."""
+        """`screened` has the pairs that were tested, or is None if all pairs were."""
         self.neighbours: dict[int, set[int]] = defaultdict(set)
         self._screened = screened
         for x, y in ends.tolist():
@@ -15,7 +15,10 @@ class DirectLinks:
             self.neighbours[y].add(x)
 
     def remove(self, x: int, y: int, controls: tuple[int, ...]) -> bool:
-        """Unless the controls have lost their own links, or the ends would be disconnected."""
+        """Remove the link between x and y, and return whether it was removed.
+
+        The link stays if a control is linked to neither end, or if the ends would be disconnected.
+        """
         of_x, of_y = self.neighbours[x], self.neighbours[y]
         if not all(control in of_x or control in of_y for control in controls):
             return False
@@ -28,7 +31,10 @@ class DirectLinks:
         return False
 
     def _joins_unseen(self, x: int, y: int, controls: tuple[int, ...]) -> bool:
-        """With a target, a control's link to a feature is real, but no part of the result."""
+        """Whether the pair of a control and an end was left out of the screen.
+
+        With a target, a control can have a real link to a feature that the result does not list.
+        """
         return self._screened is not None and any(
             frozenset((control, end)) not in self._screened
             for control in controls

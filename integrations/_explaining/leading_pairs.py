@@ -1,4 +1,4 @@
-"""The top of a screen for a person: by strength, without pairs that repeat through a copy."""
+"""The strongest pairs of a screen, for display. Pairs that repeat through a copy are left out."""
 
 from dataclasses import dataclass
 

@@ -19,17 +19,18 @@ def places_by_name(names: list[Any]) -> np.ndarray:
 
 
 class Neighbourhood:
-    """It numbers its columns in the order of their names."""
+    """The columns of the significant pairs, numbered in the order of their names."""
 
     def __init__(self, dataset: Dataset, links: Links, screened: np.ndarray | None) -> None:
-        """`screened` [pair, 2] has the pairs that were tested, if not all were."""
+        """`screened` [pair, 2] has the pairs that were tested, or is None if all pairs were."""
         linked = np.unique(links.ends)
         self.columns = linked[np.argsort(places_by_name(dataset.names)[linked])]
         self._whole, self.variables = dataset, [dataset.variables[one] for one in self.columns]
         self.places = np.full(len(dataset.names), -1)
         self.places[self.columns] = np.arange(len(self.columns))
         self.ends = self.places[links.ends]
-        # The significant pairs, and then those that were not screened but may matter to them.
+        # `links` has the significant pairs first. Pairs that were not screened but may explain or
+        # repeat those pairs are added below.
         self.links = Links(self.ends, links.n, links.information)
         self.screened: set[frozenset[int]] | None = None
         if screened is not None and len(links) > 1:
@@ -45,20 +46,30 @@ class Neighbourhood:
 
     @cached_property
     def dataset(self) -> Dataset:
-        """It holds the rows in memory, which a full screen without controls need not do."""
+        """The dataset of these columns, with its rows in memory.
+
+        It is built on demand, because a full screen without controls does not need the rows.
+        """
         return self._whole.narrowed(self.columns)
 
     def shared(self, is_copy: np.ndarray) -> Any:
-        """Information beyond chance [column, column], from whether each of `links` is a copy."""
+        """Return the information beyond chance, as a sparse matrix [column, column].
+
+        `is_copy` says for each of `links` whether it joins a copy to its original.
+        """
         from scipy import sparse
 
-        # A column's own copy would explain all its links away.
+        # A copy of a column would explain away all of that column's links, so it is barred.
         excess = np.where(is_copy, -np.inf, self.links.information.excess.round(9))
         one_way = sparse.coo_array((excess, tuple(self.links.ends.T)), (len(self.columns),) * 2)
         return (one_way + one_way.T).tocsr()
 
     def _closest(self) -> np.ndarray:
-        """Pair each column with those closest to it: of all, and of those with a stronger link."""
+        """Pair each column with the columns that are closest to it.
+
+        The closest are chosen twice: among all columns, and among the columns whose strongest link
+        is stronger than this column's.
+        """
         strongest, pairs = np.zeros(len(self.columns)), []
         np.maximum.at(strongest, self.ends, self.links.information.excess.round(9)[:, None])
         codes, levels = self.dataset.effective_codes(), self.dataset.levels

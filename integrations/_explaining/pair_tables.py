@@ -22,7 +22,11 @@ _KEPT_CELLS, _CELLS_FOR_A_PAIR = 2**21, 100
 def summarise(
     dataset: Dataset, pairs: np.ndarray, scales: dict[int, Scale], targeted: bool
 ) -> tuple[list[Summary], list[FindingTable]]:
-    """A target has one outcome for all its sentences, which the first chooses if none is plain."""
+    """Return a sentence for each pair, and the tables of the leading pairs.
+
+    All sentences about a target use the same outcome. If the target has no obvious outcome, its
+    first sentence chooses the outcome.
+    """
     summaries, tables, cells = [], [], 0
     given = " and ".join(variable.title for variable in dataset.given)
     outcomes: dict[int, Levels | None] = {}
@@ -53,7 +57,10 @@ def summarise(
 def with_reversals(
     dataset: Dataset, pairs: np.ndarray, confounders: np.ndarray, summaries: list[Summary]
 ) -> list[Summary]:
-    """Say where a contrast does not hold within a pair's confounder, which is −1 for none."""
+    """Add a remark to each sentence whose contrast does not hold within the pair's confounder.
+
+    A confounder of −1 means that the pair has none.
+    """
     tried, summaries = np.flatnonzero(confounders >= 0), list(summaries)
     for place, table in zip(
         tried, dataset.tables(pairs[tried], confounders[tried, None]), strict=True
@@ -68,7 +75,10 @@ def with_reversals(
 
 
 def _example(dataset: Dataset, table: PairTable) -> tuple[np.ndarray | None, str]:
-    """The most telling stratum and its name, as the sum of all can mislead."""
+    """Return the counts and the name of the most informative stratum.
+
+    The page shows this stratum because the sum of all strata can mislead.
+    """
     if not dataset.given:
         return None, ""
     place = int(information_of(np.moveaxis(table.counts, 0, -1)).mutual.round(9).argmax())

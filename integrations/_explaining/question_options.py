@@ -23,7 +23,7 @@ class Question(NamedTuple):
 
 
 def questions_among(dataset: Dataset, pairs: np.ndarray) -> list[Question]:
-    """Group the columns of significant pairs [pair, 2]."""
+    """Find the questions whose options are among the significant pairs [pair, 2]."""
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
@@ -55,7 +55,7 @@ def questions_among(dataset: Dataset, pairs: np.ndarray) -> list[Question]:
 
 
 def _groups(dataset: Dataset, columns: list[int]) -> list[list[int]]:
-    """Columns whose names share a stem come together first, and then the others."""
+    """Group columns that exclude each other. Names that share a stem are grouped first."""
     pairs = np.array(list(combinations(columns, 2)))
     excluding = set(map(frozenset, pairs[_are_exclusive(dataset, pairs)].tolist()))
 
@@ -84,7 +84,11 @@ def _cover_all_rows(dataset: Dataset, columns: list[int]) -> bool:
 
 
 def _are_exclusive(dataset: Dataset, pairs: np.ndarray) -> np.ndarray:
-    """Whether two columns with the same two labels never share one, and are no mere opposites."""
+    """Whether the two columns of each pair could be options of one question.
+
+    The columns must have the same two labels. Exactly one of the labels must never occur in both
+    columns of a row, so mere opposites do not count.
+    """
     labels = {
         column: list(map(plain_label, dataset.variables[column].labels[:2]))
         for column in np.unique(pairs).tolist()

@@ -6,7 +6,7 @@ import numpy as np
 
 from .contrasts import Contrast
 
-# The one-sided level at which a difference counts as shown, shared by the strata.
+# The one-sided significance level for a difference. Tests of single strata divide it among them.
 _LEVEL = 0.025
 
 

@@ -51,12 +51,12 @@ class Scale(NamedTuple):
 
     @property
     def rises(self) -> bool:
-        """Whether it is ordered by the numbers in its labels."""
+        """Whether the scale is ordered, and the numbers in its labels rise in that order."""
         ranked = (self.labels[level] for level in self.order if level not in self.gaps)
         return self.is_ordered and _numbers_rise(tuple(ranked))
 
     def occurring(self, totals: np.ndarray, without: tuple[int, ...] = ()) -> list[int]:
-        """In their order, from totals [level]."""
+        """Return the levels with a positive total [level], in the scale's order."""
         occurs = (totals > 0).tolist()
         return [
             level
@@ -75,7 +75,10 @@ def _numbers_rise(labels: tuple[str, ...]) -> bool:
 
 
 def _are_amounts(labels: list[str]) -> bool:
-    """Whether their numbers rise in one unit, unlike "1 hour, 30 minutes" or "1. cat, 2. dog"."""
+    """Whether the labels give rising amounts in one unit.
+
+    The labels "1 hour, 30 minutes" and "1. cat, 2. dog" do not.
+    """
     numbers = list(map(_numbers_in, labels))
     if all(label[0].isalpha() for label in labels) or any(a >= b for a, b in pairwise(numbers)):
         return False

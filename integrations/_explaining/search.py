@@ -4,7 +4,8 @@ For sets of 1 control, then of 2, and so on:
 
 1. Take each end's direct neighbours that share the most information with both ends.
 2. Measure how much of the link each subset of them reproduces.
-3. Test the best sets that reproduce at least half. One explains the link if no test finds a rest.
+3. Test the best sets that reproduce at least half. A set explains the link if no test finds a
+   remaining dependence, or if the remainder is negligible.
 4. Remove the explained links from the weakest on, as long as their ends stay connected.
 """
 
@@ -28,7 +29,8 @@ from .shares import Reproduced, Shares
 
 _NEIGHBOURS, _SETS_TESTED = 8, 8
 _LEAST_SHARE = 0.5
-# A near copy's link stands apart from its original's if it adds this share of its information.
+# A near copy's link counts separately from the original's link if more than this share of its
+# information is left after controlling for the original.
 _TRIFLE = 0.1
 _LINKS_AT_ONCE, _ROWS_AT_ONCE = 2**10, 2**22
 _ADVICE = Message(
@@ -38,18 +40,21 @@ _ADVICE = Message(
 
 @dataclass
 class Verdict:
-    """What is known of a link. The trial's controls explain it, or else weaken it most."""
+    """What is known of a link. `trial` has the controls that explain it or weaken it most."""
 
     is_explained: bool = False
     trial: Trial | None = None
     evidence: Evidence | None = None
-    # The share that a single column reproduces most of, and that column.
+    # The largest share of the link that a single column reproduces, and that column.
     confounder: tuple[float, int] = (0, -1)
 
 
 @dataclass(frozen=True)
 class Search:
-    """Columns are numbered in the order of their names, so that ties leave no trace of theirs."""
+    """The search for the controls that explain each link.
+
+    Columns are numbered in the order of their names, so ties do not depend on the input's order.
+    """
 
     examiner: Examiner
     shared: Any  # sparse [column, column]: information beyond chance, or −inf for a copy
@@ -72,13 +77,13 @@ class Search:
         self._complete()
 
     def try_within(self, links: list[int], columns: list[int]) -> Iterator[tuple[Trial, Evidence]]:
-        """Yield the links of which nothing is left, each within its one column."""
+        """Control each link for its entry in `columns`. Yield the trials that leave nothing."""
         for trial, evidence in self._within(links, columns):
             if trial.share >= _LEAST_SHARE and evidence.shows_nothing_left:
                 yield trial, evidence
 
     def confirmed_within(self, links: list[int], columns: list[int]) -> Iterator[int]:
-        """Yield the links of which more than a trifle is left, each within its one column."""
+        """Control each link for its entry in `columns`. Yield the links that clearly remain."""
         for trial, evidence in self._within(links, columns):
             if (
                 evidence.is_confirmed
@@ -95,7 +100,7 @@ class Search:
     def _explaining(
         self, links: list[int], graph: DirectLinks, size: int
     ) -> Iterator[tuple[Trial, Evidence]]:
-        """Yield, link by link, the sets of one size that would explain it."""
+        """Yield the trials with `size` controls that would explain a link, in the links' order."""
         neighbours = {end: np.array(sorted(near), int) for end, near in graph.neighbours.items()}
         stage, examiner = f"controlling for {size}", self.examiner
         with progress_bar(examiner.execution.progress, stage, "pairs", len(links)) as bar:
@@ -111,7 +116,7 @@ class Search:
                 bar.update(len(batch))
 
     def _batches(self, links: list[int]) -> Iterator[list[int]]:
-        """Each takes about a second, so that progress shows."""
+        """Split the links into blocks of about a second's work, so that the progress bar moves."""
         step = min(max(_ROWS_AT_ONCE // self.examiner.dataset.row_count, 1), _LINKS_AT_ONCE)
         return (links[first : first + step] for first in range(0, len(links), step))
 
@@ -142,7 +147,7 @@ class Search:
         return shared
 
     def _best_trials(self, batch: list[int], sets_by_link: list[np.ndarray]) -> list[Trial]:
-        """Also note in each link's verdict the set that leaves least of it."""
+        """Return the trials worth examining, and note each link's best trial in its verdict."""
         places = np.arange(len(batch)).repeat(list(map(len, sets_by_link)))
         links, sets = np.array(batch)[places], np.concatenate(sets_by_link)
         found = self._shares.reproduced(links, sets)
@@ -159,7 +164,7 @@ class Search:
         trials = self._trials(*taken((links, sets, found), able[is_tried]))
         for trial in compress(trials, is_best[is_tried]):
             verdict = self.verdicts[trial.link]
-            # A set that left nothing stays on record, even if the link had to stay.
+            # Keep a trial that left nothing of the link, even if the link could not be removed.
             is_doubted = verdict.evidence is not None and verdict.evidence.shows_nothing_left
             if verdict.trial is None or (trial.misfit < verdict.trial.misfit and not is_doubted):
                 verdict.trial, verdict.evidence = trial, None
@@ -198,6 +203,6 @@ class Search:
 
 @lru_cache(2**12)
 def _subsets(one: tuple[int, ...], other: tuple[int, ...], size: int) -> np.ndarray:
-    """The sets [set, size] that lie within one or the other, in order."""
+    """Return the sorted subsets [set, size] that lie wholly in `one` or wholly in `other`."""
     sets = {*combinations(one, size), *combinations(other, size)}
     return np.array(sorted(sets), int).reshape(-1, size)

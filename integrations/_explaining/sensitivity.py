@@ -12,7 +12,10 @@ POWER, _PAIRS_SAMPLED = 0.8, 500
 
 
 class Sensitivity(NamedTuple):
-    """For one real link in a typical pair. An effect above 1 is beyond any table."""
+    """The effect that a screen could detect if one typical pair had a real link.
+
+    An effect above 1 means that no table of this size would be detected reliably.
+    """
 
     n: int
     shape: tuple[int, int]
@@ -23,7 +26,7 @@ class Sensitivity(NamedTuple):
 def sensitivity(
     dataset: Dataset, pairing: Pairing, settings: Settings, tested: int
 ) -> Sensitivity | None:
-    """By the noncentral χ² approximation. None if no pair could be tested."""
+    """Estimate the detectable effect by the noncentral χ². Return None if no pair is testable."""
     numbers = np.unique(np.linspace(0, len(pairing) - 1, _PAIRS_SAMPLED).astype(np.int64))
     sizes: list[list[Any]] = []
     for table in dataset.tables(pairing.columns(numbers)):
@@ -33,7 +36,7 @@ def sensitivity(
     if not sizes or not tested:
         return None
     n, rows, columns = np.quantile(sizes, 0.5, axis=0, method="lower").tolist()
-    # With a single real link, every adjustment asks as much of it as Bonferroni's, or more.
+    # With a single real link, every adjustment is at least as strict as Bonferroni's.
     level = settings.level / (1 if settings.adjust == "none" else tested)
     phi_squared = _noncentrality((rows - 1) * (columns - 1), level) / n
     gap = (_noncentrality(1, level) / n) ** 0.5

@@ -13,7 +13,7 @@ from .reversals import Within
 from .scales import Scale
 
 _MOST_WORDS_IN_A_NOUN = 5
-# A direction is given for a rank correlation of so many standard errors.
+# A sentence gives a direction if the rank correlation is over this many standard errors from 0.
 _PLAIN_TREND = 3
 _NUMBER = r"-?\d+(?:\.\d+)?"
 _BIN = re.compile(
@@ -27,7 +27,7 @@ class Summary(NamedTuple):
     shares: tuple[tuple[str, float, str], ...] = ()  # of the two groups, with their names and texts
     contrast: Contrast | None = None
     rank_correlation: float = np.nan
-    outcome: str = ""  # in words, like the next
+    outcome: str = ""  # in words
     remarks: tuple[str, ...] = ()  # the parts of the text beside the contrast
 
     def with_remark(self, joint: str, remark: str) -> "Summary":
@@ -67,7 +67,7 @@ def summary(
     ways = [(y, x, plainest(table.T, all_rows.T, y, x, outcome))]
     if not x_is_outcome:
         ways.append((x, y, plainest(table, all_rows, x, y, None)))
-    # Ties go by name, so that the order of the columns leaves no trace.
+    # Ties go by name, so that the result does not depend on the order of the columns.
     groups, outcomes, found = max(
         ways, key=lambda way: (not way[1].skip_codes, way[2].certain_gap, way[1].name)
     )
@@ -143,13 +143,13 @@ def _with_direction(said: Summary, groups: str, outcomes: str) -> Summary:
 
 
 def _answer(levels: Levels, scale: Scale) -> str:
-    """The name of a tick box may end in its label, which need not be said twice."""
+    """Word an answer to a question. A tick box's label is dropped from the end of its name."""
     question = re.sub(rf"(?<=\S)\s*[-:] {re.escape(scale.labels[levels[0]])}$", "", scale.name)
     return f"answer {_named(levels, scale)} to “{question}”"
 
 
 def _named(levels: Levels, scale: Scale) -> str:
-    """One level, or a run of them at an end of a scale."""
+    """Put one level in words, or several neighbouring levels at an end of a scale."""
     first, last = (plain_label(scale.labels[level]) for level in (levels[0], levels[-1]))
     ranked = [level for level in scale.order.tolist() if level not in scale.gaps]
     if levels[-1] == ranked[-1] and (start := _BIN.fullmatch(first)) and scale.rises:
@@ -166,7 +166,7 @@ def _named(levels: Levels, scale: Scale) -> str:
 
 
 def _with_commas(number: str) -> str:
-    """A year has none."""
+    """Add thousands separators from five digits on, so that a year gets none."""
     whole, point, decimals = number.partition(".")
     return f"{int(whole):,}{point}{decimals}" if len(whole.lstrip("-")) > 4 else number
 

@@ -19,12 +19,12 @@ from .strata_counts import Counted, Margins, StratifiedPairs
 
 # Controls must leave at least this share of a pair's observations to work with.
 _LEAST_COVERAGE = 0.5
-# Small batches stay in the cache, and need no fresh memory.
+# Small blocks of trials stay in the cache, and need no fresh memory.
 _ENTRIES_AT_ONCE = 2**16
 
 
 class Reproduced(NamedTuple):
-    """Arrays are [trial], which is a link with one set of controls."""
+    """Arrays are [trial]. A trial is a link with one set of controls."""
 
     coverage: np.ndarray  # the share of the pair's observations that could be used
     is_able: np.ndarray  # whether the set says more of each end than the ends say of each other
@@ -70,7 +70,9 @@ class Shares:
         return self._of_batches(measure, links, sets)
 
     def pvalues_along(self, links: np.ndarray, sets: np.ndarray) -> np.ndarray:
-        """Test whether each link goes on within the strata, in the direction that they give it."""
+        """Test whether each link remains within the strata, in the direction that the controls
+        induce.
+        """
 
         def test(pairs: StratifiedPairs, _: np.ndarray) -> np.ndarray:
             return _pvalues_along(*self._count_with_baseline(pairs))
@@ -111,7 +113,7 @@ class Shares:
         return taken(results, np.argsort(ids))
 
     def _batches(self, links: np.ndarray, sets: np.ndarray) -> Iterator[np.ndarray]:
-        """Trials of one shape, with like numbers of strata."""
+        """Yield blocks of trials that have one table shape and similar numbers of strata."""
         levels, (_, rows), given = self.dataset.levels, self._codes.values.shape, self._codes.strata
         shapes = levels[self.ends[links]]
         strata = levels[sets].prod(axis=1, dtype=float) * (1 if given is None else given.max() + 1)
@@ -122,7 +124,7 @@ class Shares:
                 yield ids[places]
 
     def _count_with_baseline(self, pairs: StratifiedPairs) -> tuple[Counted, Counted]:
-        """The baseline has the same rows, within the given strata alone."""
+        """Count the pairs, and a baseline of the same rows that is stratified by `given` alone."""
         counted, given = pairs.count(), self._codes.strata
         if given is None:
             return counted, counted.pooled()
@@ -167,7 +169,10 @@ def _cells_times_log(pairs: StratifiedPairs, counted: Counted) -> np.ndarray:
 
 
 def _could_be_able(sizes: np.ndarray, whole: _Whole) -> np.ndarray:
-    """In too many strata, chance alone would give more information than an end has."""
+    """Whether each set of controls keeps enough rows and makes few enough strata.
+
+    With too many strata, chance alone would give more information than an end has.
+    """
     by_chance = (np.count_nonzero(sizes, axis=1) - whole.strata)[:, None] * whole.free_levels / 2
     has_rows = sizes.sum(axis=1) >= _LEAST_COVERAGE * whole.observations
     return has_rows & (by_chance < whole.entropies).all(axis=1)
@@ -178,7 +183,8 @@ def _measure(counted: Counted, baseline: Counted, whole: _Whole) -> Reproduced:
     weights, dof = _per_expected(wide), whole.free_levels.prod(axis=1)
     coverage = _total(table) / whole.observations
     chi2 = _total((table - expected) ** 2 * weights)
-    # The last keeps a link that lies in the unused rows from seeming explained by noise.
+    # The third term matters when a link lies in the rows that the controls could not use. Without
+    # that term, noise could seem to explain the link.
     link = np.maximum.reduce([chi2 - dof, chi2 / 4, coverage * (whole.chi2 - dof) / 2])
     share = _total((table - expected) * (reproduced - expected) * weights) * reciprocal(link)
     added_strata = np.count_nonzero(narrow.sizes, axis=1) - np.count_nonzero(wide.sizes, axis=1)
@@ -191,12 +197,12 @@ def _measure(counted: Counted, baseline: Counted, whole: _Whole) -> Reproduced:
     is_usable = _could_be_able(narrow.sizes, whole)
     is_able = is_usable & (np.minimum(*told) > coverage * whole.information)
     misfit = _total((table - reproduced) ** 2 * weights) * reciprocal(coverage)
-    # The order of rows and levels shows only in later digits.
+    # Round, because the order of rows and levels changes the later digits.
     return Reproduced(coverage, is_able, is_usable * share.round(9), misfit.round(6))
 
 
 def _pvalues_along(counted: Counted, baseline: Counted) -> np.ndarray:
-    """The weights of the cells follow from the strata's margins alone.
+    """Test a weighted sum of the cells. The weights follow from the strata's margins alone.
 
     The weighted sum's mean and variance under permutation are exact. Its law is taken for normal.
     """
@@ -214,7 +220,7 @@ def _pvalues_along(counted: Counted, baseline: Counted) -> np.ndarray:
         + (_dot(x, by_row) * per_size) ** 2
     )
     variance = (squares * per_other).sum(axis=1)
-    # Half of a typical weight allows for the counts being whole.
+    # A continuity correction: subtract half of a typical weight, as counts are whole numbers.
     step = _total(within * np.square(weights**2)) * reciprocal(_total(within * weights**2))
     departure = _total(weights * (counted.table - within)) - np.sqrt(step) / 2
     return np.where(variance > 1e-9, special.ndtr(-departure / variance.clip(1e-9) ** 0.5), 1)

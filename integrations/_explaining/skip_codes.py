@@ -8,9 +8,11 @@ from ctgpu._datasets.dataset import Dataset, Variable
 
 
 def skip_codes(dataset: Dataset, columns: np.ndarray) -> dict[int, tuple[int, ...]]:
-    """Such a level has just the rows of its namesake in another column, or of a yes/no column's no.
+    """Find the skip code of each column that has one.
 
-    A column with two of them is a copy of others, and not a follow-up question.
+    A skip code has exactly the rows of a level with the same label in another column, or the rows
+    of a yes/no column's "no". A column with two such levels is a copy of other columns, and not a
+    follow-up question.
     """
     by_total = defaultdict(list)
     for column in columns.tolist():

@@ -12,12 +12,13 @@ import numpy as np
 from ctgpu._support.numerics import reciprocal
 from ctgpu._tables.codes import Codes
 
-# Up to so many cells for each row, all strata's tables are counted, which takes a single pass.
+# With up to this many cells for each row of data, the tables of all strata are counted in a single
+# pass.
 _CELLS_PER_ROW = 4
 
 
 class Margins(NamedTuple):
-    """Of the strata that are in use. Arrays are [pair, stratum, level] and [pair, stratum]."""
+    """The margins of the strata in use. Arrays are [pair, stratum, level] and [pair, stratum]."""
 
     x: np.ndarray
     y: np.ndarray
@@ -25,7 +26,7 @@ class Margins(NamedTuple):
     per_other: np.ndarray  # 1 over the size without one observation
 
     def products(self, factors: np.ndarray) -> np.ndarray:
-        """Σ f R C′ over the strata [pair, x, y]."""
+        """Sum the outer products of the strata's margins, times `factors`. Return [pair, x, y]."""
         return (self.x * factors[..., None]).mT @ self.y
 
 
@@ -36,7 +37,10 @@ class Counted(NamedTuple):
 
     @classmethod
     def of(cls, margins: Margins, table: np.ndarray, with_itself: np.ndarray) -> "Counted":
-        """Leaving each row out of its own product keeps thin strata from absorbing a real link."""
+        """Build the counts, leaving out the product of each row with itself.
+
+        Otherwise thin strata would absorb a real link.
+        """
         return cls(margins, table, margins.products(margins.per_other) - with_itself)
 
     def pooled(self) -> "Counted":
@@ -61,7 +65,7 @@ class StratifiedPairs:
     def of(
         cls, codes: Codes, levels: np.ndarray, ends: np.ndarray, controls: np.ndarray
     ) -> "StratifiedPairs":
-        """For `ends` [pair, 2] and `controls` [pair, control]. The rows' strata count from 0."""
+        """Stratify `ends` [pair, 2] by `controls` [pair, control]. `codes.strata` counts from 0."""
         x, y = codes.values[ends.T]
         rows, lacking = x.shape[1], x | y
         strata = np.zeros(x.shape, np.int32 if rows * int(levels.max()) < 2**31 else np.int64)
@@ -94,7 +98,11 @@ class StratifiedPairs:
 
     @property
     def _own_weights(self) -> np.ndarray | None:
-        """A survey's row is one observation of some weight, where a count is many of weight 1."""
+        """The survey weights, or None.
+
+        A survey's row is one weighted observation. A row with a count is many observations of
+        weight 1.
+        """
         return self.weights if self.weights is not None and self.weights.dtype.kind == "f" else None
 
     def sizes(self) -> np.ndarray:
@@ -105,7 +113,7 @@ class StratifiedPairs:
         return self._count_cells() if self.has_few_cells else self._count_margins()
 
     def are_used(self, counted: Counted) -> np.ndarray:
-        """For each row [pair, row]."""
+        """Return whether each row lies in a stratum that is in use [pair, row]."""
         return np.take_along_axis(counted.margins.sizes > 0, self.strata, axis=1)
 
     def _count_cells(self) -> Counted:
@@ -148,7 +156,10 @@ class StratifiedPairs:
     def _sums(
         self, axes: list[np.ndarray], spans: list[int], factors: np.ndarray | None = None
     ) -> np.ndarray:
-        """The observations [pair, *spans] at the rows' places on some axes, times their factors."""
+        """Count the rows into an array [pair, *spans], weighting each row by its factor.
+
+        `axes` has each row's index along each axis.
+        """
         pairs, size = len(self.x), int(np.prod(spans))
         keys = np.zeros(self.x.shape, np.int32 if pairs * size < 2**31 else np.int64)
         for places, span in zip(axes, spans, strict=True):

@@ -17,7 +17,7 @@ from .neighbourhood import Neighbourhood
 from .question_options import Question
 from .search import Search, Verdict
 
-# A contrast may vanish or reverse within a column that reproduces so much of its link.
+# A contrast may vanish or reverse within a column that reproduces at least this share of the link.
 _SHARE_OF_A_CONFOUNDER = 0.75
 
 
@@ -35,7 +35,7 @@ class Verdicts:
     excess_left: np.ndarray
     pvalue: np.ndarray  # within the strata of the controls
     confounders: np.ndarray  # or −1
-    options: dict[int, list[int]]  # of a question, by the link that stands for it
+    options: dict[int, list[int]]  # a question's columns, by the link that stands for them
 
     @classmethod
     def all_direct(cls, links: Links) -> "Verdicts":
@@ -55,8 +55,9 @@ class Verdicts:
         )
 
     def fold(self, question: Question, excess: np.ndarray) -> None:
-        """The strongest link within a question stands for all of them."""
-        # They all repeat through the column that the dummies were made from, if that is there.
+        """Show only the strongest link among a question's options, in place of all those links."""
+        # If the input has the column that the dummies were made from, all these links are already
+        # hidden as repeats.
         is_news = self.is_shown[question.links].any()
         self.kinds[question.links], self.is_shown[question.links] = COPY, False
         place = {column: place for place, column in enumerate(question.columns)}
@@ -66,7 +67,7 @@ class Verdicts:
         self.is_shown[link], self.options[link], self.controls[link] = is_news, question.columns, []
 
     def note(self, link: int, verdict: Verdict, columns: np.ndarray) -> None:
-        """From the search, which knows `columns` by their places."""
+        """Record a verdict of the search. `columns` maps the search's numbers to the screen's."""
         if verdict.confounder[0] >= _SHARE_OF_A_CONFOUNDER:
             self.confounders[link] = columns[verdict.confounder[1]]
         if verdict.trial is None or verdict.evidence is None:
@@ -87,7 +88,7 @@ def judge(
     most_controls: int,
     named: list[Any] | None,
 ) -> Verdicts:
-    """`named` are the only columns that may explain a link, if not all may."""
+    """Give each link its verdict. If `named` is not None, only those columns may explain a link."""
     verdicts = Verdicts.all_direct(links)
     if not len(links):
         return verdicts
@@ -99,7 +100,8 @@ def judge(
         is_copy[question.links] = True
     verdicts.kinds[is_copy[: len(links)]] = COPY
     if named is None:
-        # Such a column says who was asked, and would take the links of whatever decided that.
+        # A column that says who was asked must not be a control. It would take over the links of
+        # the column that decided who was asked.
         shared = shared_labels(screened.choice.dataset, nearby.columns[nearby.links.ends])
         says_who_was_asked = {int(nearby.places[end]) for one in shared for end in one.ends}
         may_control = ~np.isin(np.arange(len(variables)), list(says_who_was_asked))
@@ -155,7 +157,7 @@ def _mark_repeats(
 
 
 def _give_to_coarser_columns(search: Search, copies: Copies) -> None:
-    """A finer column's link is explained by a coarser one's, if it adds nothing to that."""
+    """Explain a column's link by a coarser copy of the column, if the finer levels add nothing."""
     ends = search.examiner.ends.tolist()
     listed, links, columns = set(map(frozenset, ends)), [], []
     for link, (x, y) in enumerate(ends if copies.coarser else []):

@@ -21,7 +21,7 @@ _MAX_COLUMNS, _LABEL_WIDTH = 60, 40
 
 class _Marks(NamedTuple):
     significant: np.ndarray  # by some test
-    ringed: np.ndarray  # by some test, but not by the first; or else explained
+    ringed: np.ndarray  # significant by a test other than the first only, or explained
     untestable: np.ndarray
     copy: np.ndarray
     rising: np.ndarray  # a direct pair of scales, with a plain direction

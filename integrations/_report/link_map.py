@@ -60,7 +60,7 @@ def lay_out(ends: list[list[int]], longest_name: int, room: Room) -> LinkMap:
 
 
 def _slots(columns: int, most_across: int) -> np.ndarray:
-    """Centres [slot, 2]. Every other row has one fewer, in the gaps of its neighbours."""
+    """Return the centres [slot, 2]. Every other row is shifted by half a slot and has one fewer."""
     count = min(math.ceil(_SLOTS_PER_COLUMN * columns) + 2, _MOST_SLOTS)
     across = min(math.ceil(math.sqrt(count)), most_across)
     grid = [(x + y % 2 / 2, y) for y in range(count) for x in range(across - y % 2)]
@@ -78,7 +78,7 @@ def _slots_crossed(slots: np.ndarray) -> np.ndarray:
 
 
 def _anneal(links: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """Return each column's slot. In turn, a column swaps with the contents of a slot."""
+    """Return each column's slot. Each step lets one column swap with the contents of a slot."""
     lengths = np.linalg.norm((slots[:, None] - slots[None]) / _PITCH, axis=-1) ** 1.5
     crossed, rng = _slots_crossed(slots), np.random.default_rng(0)
     every, depths = np.arange(len(slots))[:, None], slots[:, 1] / _PITCH[1]

@@ -93,7 +93,10 @@ def render_page(
 
 
 def _problem_and_fix(advice: str, reword: Callable[[str], str]) -> tuple[str, str]:
-    """The fix, which is for the page's author, starts with the clause that names an argument."""
+    """Split advice into the problem and the fix.
+
+    The fix is for the page's author. It starts with the first clause that names an argument.
+    """
     parts = Message.of(advice).parts
     opening = "".join(map(str, takewhile(lambda part: isinstance(part, str), parts)))
     text = reword(advice)
@@ -105,7 +108,7 @@ def _problem_and_fix(advice: str, reword: Callable[[str], str]) -> tuple[str, st
 
 
 def _link_maps(ends: list[list[int]], longest_name: int) -> dict[str, LinkMap]:
-    """By the class of screen that shows each."""
+    """Return the maps, keyed by the class of screen that shows each map."""
     phone = lay_out(ends, longest_name, PHONE)
     if len(ends) <= _LINKS_FOR_ANY_SCREEN:
         return {"any": phone}
@@ -115,7 +118,7 @@ def _link_maps(ends: list[list[int]], longest_name: int) -> dict[str, LinkMap]:
 def _left_out(
     columns: list[tuple[str, Usage]], reword: Callable[[str], str]
 ) -> list[tuple[str, str, list[str]]]:
-    """A reason, its remedy and its columns."""
+    """Group the columns that were left out. Return (reason, remedy, titles) for each group."""
     by_reason = defaultdict(list)
     for title, usage in columns:
         by_reason[usage.reason, usage.remedy].append(shorten(title, 200))
@@ -128,7 +131,7 @@ def _short_names(views: PairViews, columns: list[int], width: int) -> dict[int, 
 
 
 def _heatmap(views: PairViews) -> Heatmap:
-    """Of the columns that come first among the findings."""
+    """Lay out the heatmap of the columns that come first among the findings."""
     linked = list(dict.fromkeys(end for pair in views.pairs for end in pair["ends"]))
     shown = {column: place for place, column in enumerate(linked[:_MOST_IN_HEATMAP])}
     strength, top = np.zeros((len(shown), len(shown))), 0.05

@@ -16,10 +16,10 @@ from .._explaining.sentences import plain_direction
 from .seriation import along_diagonal
 
 MOST_BYTES = 4_500_000
-# Beyond so many, the rarest levels of a side are shown as one.
+# If a side has more levels than this, its rarest levels are merged for display.
 _MOST_LEVELS = 100
 _LONGEST_NAME, _LONGEST_LABEL, _LONGEST_SUMMARY = 400, 200, 1200
-# Cells are marked from this adjusted residual on.
+# A cell is marked if its adjusted residual is at least `_STANDS_OUT` in size.
 _STANDS_OUT, _MOST_MARKS = 2, 12
 
 
@@ -59,7 +59,9 @@ def _shortened(scale: Scale) -> Scale:
 
 
 def _size(value: Any) -> int:
-    """In a notebook's frame, where the characters that mean something to HTML are spelled out."""
+    """Estimate the bytes of a value's JSON in a notebook, where HTML's special characters are
+    escaped.
+    """
     text = json.dumps(value, separators=(",", ":"))
     return len(text) + 5 * sum(map(text.count, "<>&'\""))
 
@@ -95,7 +97,7 @@ def _verdict_json(explanation: Explanation, place: int) -> dict[str, Any]:
 def _table_json(
     counts: np.ndarray, scales: list[Scale], residuals: np.ndarray | None = None
 ) -> dict[str, Any]:
-    """From counts [x, y]. Level −1 stands for the rarest ones together."""
+    """Describe counts [x, y] for the page. Level −1 stands for the merged rarest levels."""
     levels = []
     for axis, scale in enumerate(scales):
         counts, kept = _listed(counts, axis, scale.order)

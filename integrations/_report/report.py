@@ -25,8 +25,8 @@ class Report:
         return f'<report on {len(self.findings):,} pair(s); see .findings, or .save("report.html")>'
 
     def _repr_html_(self) -> str:
-        # In a frame of its own, neither the page's styles nor its script can reach the notebook.
-        # As ASCII it takes a byte a character, which keeps it within marimo's limit of 8 MB.
+        # An iframe keeps the page's styles and script from reaching the notebook.
+        # As ASCII, the page takes a byte a character, which keeps it within marimo's 8 MB limit.
         page = escape(self._page).encode("ascii", "xmlcharrefreplace").decode()
         return (
             '<iframe aria-label="ctgpu report" sandbox="allow-scripts" '

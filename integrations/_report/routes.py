@@ -1,4 +1,4 @@
-"""Lead the lines of the map around the boxes that they have nothing to do with."""
+"""Route each line of the map around the boxes that it does not join."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Orders that make a pattern show."""
+"""Order columns and levels so that patterns are easy to see."""
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def along_diagonal(counts: np.ndarray, is_ordered: list[bool]) -> list[np.ndarra
         (counts - expected) @ (right[0] / scales[1]) / margins[0],
         (left[:, 0] / scales[0]) @ (counts - expected) / margins[1],
     ]
-    # The axis has no direction of its own, so it takes that of an ordered side, or of the rows.
+    # The axis has an arbitrary sign. Make it rise along an ordered side, or else along the rows.
     lead = int(is_ordered[1])
     direction = -1 if (scores[lead] * margins[lead]) @ orders[lead] < 0 else 1
     return [

@@ -102,7 +102,7 @@ def choose(
     """Read the source once, and warn of what is left out or looks wrong."""
     first = take_first_pass(source, selection, execution)
     if "trend" in tests:
-        # Other tests keep the order of the tables in released checkpoints.
+        # Only `trend` reorders levels. Other tests must match the tables in released checkpoints.
         rising = {name: in_rising_order(profile) for name, profile in first.in_use.items()}
         first = replace(first, in_use=rising)
     selection, usages, in_use = first.reader.selection, first.usages, first.in_use
@@ -126,7 +126,10 @@ def _advise_on_shape(reader: Reader) -> None:
 def _advise_on_design(
     reader: Reader, unbinned: Source, usages: dict[Any, Usage]
 ) -> dict[Any, Usage]:
-    """Warn of a survey's weights and of repeated subjects. Those columns need no other warning."""
+    """Warn of columns that look like survey weights or like IDs that repeat.
+
+    Return usages that mark the unused ones as expected, so that they get no second warning.
+    """
     selection = reader.selection
     design = design_columns(unbinned, selection)
     advise(advice_on_design(design, unbinned, selection))

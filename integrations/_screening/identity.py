@@ -1,4 +1,4 @@
-"""Tell whether files are the ones that were read before, or that another machine sees."""
+"""Tell whether files match the files of an earlier run, or the files that a worker sees."""
 
 import hashlib
 import json

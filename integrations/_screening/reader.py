@@ -18,12 +18,17 @@ from .scanning import RowBatch, Scan, merge_scans, read_batches, scan_batch, sca
 
 Result = TypeVar("Result")
 
-# A wider input may keep more in proportion, since each batch of it is slow to read again.
+# Batches are kept in memory up to `_KEPT_BYTES`. Above `_KEPT_COLUMNS` columns the limit grows in
+# proportion, because wide batches are slow to read again.
 _KEPT_BYTES, _KEPT_COLUMNS = 2**27, 2**15
 
 
 class Reader:
-    """Making one takes the first pass. Workers read the files themselves if they all see them."""
+    """Reads a source in batches.
+
+    The constructor takes the first pass. A cluster's workers read the files themselves if every
+    worker can see the files.
+    """
 
     def __init__(self, source: Source, selection: Selection, execution: Execution) -> None:
         self.source, self.selection, self.execution = source, selection, execution
@@ -39,12 +44,12 @@ class Reader:
         self.profiles, self.least_weight = merge_scans(map(self._noting_rows, scans), selection)
 
     def take_first_batch(self) -> dict[Any, Encoded]:
-        """It is handed over just once, so that its memory is freed."""
+        """Return the first batch and forget it, so that its memory can be freed."""
         first, self._first_batch = self._first_batch, {}
         return first
 
     def again(self, names: list[Any]) -> Iterator[RowBatch]:
-        """Batches with at least these columns."""
+        """Yield the source's batches again, with at least the named columns."""
         if self._kept is not None:
             yield from self._kept
             return
@@ -82,7 +87,7 @@ class Reader:
                 yield merge_scans(scans, self.selection)
 
     def _remembered(self, batch: RowBatch, bar: Any) -> RowBatch:
-        """A short input need not be read and encoded again."""
+        """Keep the batch if memory allows, so that a short input is read only once."""
         bar.update(len(batch.kept))
         self._kept_bytes += sum(
             2 * len(column.missing) + 100 * len(column.labels) for column in batch.columns.values()

@@ -29,16 +29,16 @@ class _Label(Enum):
         return self.value
 
 
-# As a column's only label, it stands for all of that column's values.
+# When this is a column's only label, it stands for all of the column's values.
 ANY_VALUE = _Label.ANY_VALUE
 
 
 @dataclass(frozen=True)
 class Coding:
-    """The level of each label of some columns, with the given ones last."""
+    """Maps the labels of some columns to levels. The `given` columns come last."""
 
     labels: dict[Any, list[Any]]  # by column, in the order of their levels
-    # Those whose gaps are a level, which comes after their labels.
+    # The columns whose missing values form a level, which comes after the levels of the labels.
     with_gap_level: frozenset[Any]
     strata: Combinations
 
@@ -46,7 +46,7 @@ class Coding:
         return replace(self, labels={name: self.labels[name] for name in names})
 
     def codes(self, batch: RowBatch) -> Codes:
-        """Leave out the rows that lack a given column."""
+        """Return the batch's codes, without the rows that lack a value in a `given` column."""
         levels = self.levels(batch)
         values, given = np.split(levels, [len(levels) - len(self.strata.spans)])
         weights = batch.weights if batch.survey_weights is None else batch.survey_weights
@@ -59,7 +59,7 @@ class Coding:
         return Codes(values[:, rows], weights, self.strata.numbers(given[:, rows]), groups)
 
     def levels(self, batch: RowBatch) -> np.ndarray:
-        """Return [column, row]."""
+        """Return the batch's levels [column, row]."""
         rows = len(next(iter(batch.columns.values())).missing)
         most = max(
             len(known) + (name in self.with_gap_level) for name, known in self.labels.items()
@@ -114,7 +114,7 @@ class SourceRows:
         return reader.on_cluster(partial(_on_part, work, coding, selection, reader.source.is_text))
 
     def places(self) -> np.ndarray:
-        """Where its rows are among those of the source, of which some may be left out."""
+        """Return the position in the source of each row that the dataset keeps."""
         coding, kept = self._coding_of(np.arange(1)), [np.zeros(0, bool)]
         for batch in self.reader.again(list(coding.labels)):
             kept.append(batch.kept.copy())
@@ -134,6 +134,6 @@ def _on_part(
     part: Part,
     device: Any,
 ) -> Result:
-    # The first pass has reported them.
+    # The first pass has already reported the warnings.
     with recording_warnings(quietly=True):
         return work(map(coding.codes, read_batches(part, selection, is_text)), device)

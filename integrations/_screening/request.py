@@ -30,7 +30,7 @@ class ScreenRequest:
     data: DataRequest
     testing: SettingsRequest
     run: RunRequest
-    pools_thin_strata: bool = False  # whether `cmh` takes the place of tests that they would blind
+    pools_thin_strata: bool = False  # whether `cmh` replaces the tests if the strata are thin
 
     def settings(self) -> Settings:
         """Check how the pairs are to be tested. This reads no data."""

@@ -31,7 +31,7 @@ _YES_OR_NO = dict.fromkeys(("1", "true", "t", "yes", "y"), True) | dict.fromkeys
 
 
 class Sampled(Enum):
-    """Columns that `with_design` adds, under names that no user's can have."""
+    """The columns that `with_design` adds. These names cannot clash with a user's columns."""
 
     IS_IN = 1  # 1 or 0, to stand for frequency weights
     WEIGHT = 2  # as a share of the largest
@@ -112,7 +112,7 @@ def with_design(source: Source, survey: Survey, any_name: Any) -> tuple[Source, 
 
 
 def _weights(survey: Survey, found: dict[Any, Column]) -> dict[str, np.ndarray]:
-    """A batch's weights, by each way to read them, the likeliest first."""
+    """Return a batch's weights under each number spelling that fits, the likeliest first."""
     if survey.weights is None:
         return dict.fromkeys(NUMBER_SPELLINGS, np.ones(len(next(iter(found.values())))))
     column, which = found[survey.weights], f"the survey weights in {survey.weights!r}"
@@ -139,7 +139,7 @@ def _weights(survey: Survey, found: dict[Any, Column]) -> dict[str, np.ndarray]:
 
 
 def _in_subset(survey: Survey, found: dict[Any, Column]) -> np.ndarray:
-    """A row with a missing value is outside it, as in R."""
+    """Return whether each row is in the subset. A row with a missing value is not, as in R."""
     if survey.subset is None:
         return np.ones(len(next(iter(found.values()))), bool)
     column = found[survey.subset]
@@ -191,7 +191,7 @@ def _labels(part: str, name: Any, found: dict[Any, Column], is_in: np.ndarray) -
 
 
 def _design(survey: Survey, sizes: dict[Group, int]) -> Design:
-    """From the rows of each group, in the groups' order."""
+    """Build the design from `sizes`, which has each group's row count in the groups' order."""
     labels, strata = np.unique([stratum for stratum, _ in sizes], return_inverse=True)
     has_clusters = survey.clusters is not None
     clusters = np.bincount(strata, None if has_clusters else list(sizes.values())).astype(np.int64)

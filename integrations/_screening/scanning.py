@@ -90,7 +90,7 @@ def merge_scans(scans: Iterable[Scan], selection: Selection) -> Scan:
 def scan_part(
     selection: Selection, is_text: bool, part: Part, _device: Any
 ) -> tuple[Scan, dict[Any, Encoded], list[str]]:
-    """On a worker. The first batch goes back too if it is small, as do the reader's advice."""
+    """Scan a part on a worker. Also return the first batch if it is small, and any advice."""
     first: dict[Any, Encoded] = {}
 
     def scan(batch: RowBatch) -> Scan:
