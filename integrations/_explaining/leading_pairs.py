@@ -41,19 +41,18 @@ def leading_pairs(screened: Screened, top: int) -> LeadingPairs:
     pairs = np.append(significant, others)
     links = dataset.links(ranked.ends[pairs])
     strength = links.strengths(dataset.observations, bool(screened.selection.targets))
+    by_strength = np.argsort(-strength[: len(significant)], kind="stable")
     significant_links = links.take(np.arange(len(significant)))
     copies = Copies.among(significant_links, dataset.variables)
     is_news = ~copies.is_copy(links.ends)
     is_news[list(copies.repeated(significant_links))] = False
     # Looking at every table of a wide screen would take longer than the screen.
-    strongest = np.argsort(-strength[: len(significant)], kind="stable")[:_PAIRS_LOOKED_AT]
-    questions = questions_among(dataset, links.ends[strongest])
+    questions = questions_among(dataset, links.ends[by_strength[:_PAIRS_LOOKED_AT]])
     repeats = int(np.count_nonzero(~is_news)) - len(copies.pairs)
     for question in questions:
         is_news[np.isin(links.ends, question.columns).all(axis=1)] = False
     if not is_news.any():
         is_news[:], questions = True, []
-    by_strength = np.argsort(-strength[: len(significant)], kind="stable")
     order = np.append(by_strength, len(significant) + np.arange(len(others)))
     shown = order[is_news[order]][:top]
     results, adjusted = taken(ranked.results, pairs[shown]), ranked.adjusted[pairs[shown]]
