@@ -60,8 +60,6 @@ def measure(name: str) -> dict[str, Any]:
     pairs = result.loc[result["significant"], ["x", "y"]].astype(str)
     found = set(pairs.itertuples(index=False, name=None))
     peer = ""
-    if name == "default" and shutil.which("Rscript"):
-        peer = f"{peers.r_frame(frame, 999) / taken:.0f}× R at 999 draws"
     if name == "genotypes-100000" and shutil.which("plink1.9"):
         peer = f"{peers.plink_epistasis(frame) / taken:.2f}× PLINK"
     return {

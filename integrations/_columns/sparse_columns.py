@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-_BYTES_PER_BATCH = 24 * 2**20
+_BYTES_PER_BATCH = 30 * 2**20
 
 
 @dataclass(frozen=True, eq=False)

@@ -79,7 +79,8 @@ class Reader:
             yield scan
 
     def _scan_here(self) -> Iterator[Scan]:
-        self._kept = []
+        # Sparse input is quick to read again, and would fill the memory that its codes need.
+        self._kept = None if self.source.flags else []
         with progress_bar(self.execution.progress, "finding levels", "rows", None) as bar:
             for part in self.source.parts:
                 batches = read_batches(part, self.selection, self.source.is_text)
