@@ -22,8 +22,8 @@ def _like_groups(rng: np.random.Generator) -> Job:
         job = independent_rows(rng, _COLUMNS, is_null=True, most_rows=6000, kind=kind)
     has_gap = rng.random((len(job.df), _COLUMNS)) < rng.choice([0, 0.1], _COLUMNS)
     groups = rng.permutation(len(job.df)) % rng.choice([2, 2, 4])
-    df = job.df.assign(arm=groups)
-    df[job.tested] = df[job.tested].mask(has_gap)
+    others = job.df.drop(columns=job.tested).assign(arm=groups)
+    df = pd.concat([job.df[job.tested].mask(has_gap), others], axis=1)
     return replace(job, kind=f"compare, {job.kind}", df=df)
 
 

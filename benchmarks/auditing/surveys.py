@@ -91,7 +91,7 @@ def keeps_power(job: Job, tally: Tally) -> None:
 def _confounded(rng: Rng) -> Job:
     """All columns follow one confounder, and are independent within its levels."""
     job = null_survey(rng, 2 * _PAIRS)
-    df, cluster = job.df.copy(), job.df["psu"].to_numpy()
+    df, cluster = job.df, job.df["psu"].to_numpy()
     kind, given = [
         ("a trait of rows", rng.integers(0, rng.choice([2, 5, 30]), len(df))),
         ("a trait of clusters", rng.integers(0, rng.choice([2, 5]), len(df))[cluster]),
@@ -101,10 +101,11 @@ def _confounded(rng: Rng) -> Job:
     values = df[job.tested].to_numpy(float)
     # In some levels of the confounder, many values give way to the first level.
     chances = rng.choice([0, 0.3, 0.8], given.max() + 1)[given, None]
-    df[job.tested] = values * (rng.random(values.shape) >= chances)
+    tested = pd.DataFrame(values * (rng.random(values.shape) >= chances), columns=job.tested)
+    df = pd.concat([tested, df.drop(columns=job.tested).assign(z=given)], axis=1)
     pairs = list(zip(job.tested[::2], job.tested[1::2], strict=True))
     arguments = job.arguments | {"given": "z", "pairs": pairs, "tests": ["usp", "chi2", "trend"]}
-    return Job(f"{job.kind}, given {kind}", df.assign(z=given), job.tested, arguments)
+    return Job(f"{job.kind}, given {kind}", df, job.tested, arguments)
 
 
 CHECKS = [

@@ -274,7 +274,8 @@ def test_bad_options_are_refused(frame, options, message):
 
 
 @pytest.mark.parametrize(
-    ("df", "message"), [("a.csv", "no such file"), (np.eye(2), "independence_test")]
+    ("df", "message"),
+    [([1, 2], "must be a pandas or polars frame"), (np.eye(2), "independence_test")],
 )
 def test_what_is_no_frame_is_refused(df, message):
     with pytest.raises(TypeError, match=message):
