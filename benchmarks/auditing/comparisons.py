@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 import ctgpu
 from auditing.frames import independent_rows, null_survey
