@@ -41,8 +41,12 @@ def questions_among(dataset: Dataset, pairs: np.ndarray) -> list[Question]:
         group
         for columns in related.values()
         if len(columns) <= _MOST_OPTIONS
-        for group in _groups(dataset, columns)
+        for group in _exclusive_groups(dataset, columns)
+        # Columns that merely exclude each other, such as two mutations, may be a finding.
+        if _cover_all_rows(dataset, group)
     ]
+    taken = {column for group in groups for column in group}
+    groups += _named_groups(dataset, set(np.unique(exclusive).tolist()) - taken)
     number = np.full(len(dataset.names), -1)
     for place, group in enumerate(groups):
         number[group] = place
@@ -54,28 +58,35 @@ def questions_among(dataset: Dataset, pairs: np.ndarray) -> list[Question]:
     return [question for question in found if question.links]
 
 
-def _groups(dataset: Dataset, columns: list[int]) -> list[list[int]]:
-    """Group columns that exclude each other. Names that share a stem are grouped first."""
+def _exclusive_groups(dataset: Dataset, columns: list[int]) -> list[list[int]]:
+    """Put each column into the first group whose columns it all excludes."""
     pairs = np.array(list(combinations(columns, 2)))
     excluding = set(map(frozenset, pairs[_are_exclusive(dataset, pairs)].tolist()))
-
-    def gathered(some: list[int]) -> list[list[int]]:
-        groups: list[list[int]] = []
-        for column in some:
-            fitting = (g for g in groups if all(frozenset((column, one)) in excluding for one in g))
-            if (group := next(fitting, None)) is None:
-                groups.append(group := [])
-            group.append(column)
-        return groups
-
-    by_stem = defaultdict(list)
+    groups: list[list[int]] = []
     for column in columns:
-        by_stem[stem_of(str(dataset.names[column]), "")].append(column)
-    named = [g for stem, some in by_stem.items() if stem for g in gathered(some) if len(g) > 1]
-    taken = {column for group in named for column in group}
-    others = gathered([column for column in columns if column not in taken])
-    # Columns that merely exclude each other, such as two mutations, may be a finding.
-    return named + [group for group in others if _cover_all_rows(dataset, group)]
+        for group in groups:
+            if all(frozenset((column, member)) in excluding for member in group):
+                group.append(column)
+                break
+        else:
+            groups.append([column])
+    return groups
+
+
+def _named_groups(dataset: Dataset, candidates: set[int]) -> list[list[int]]:
+    """Find the stems of which all columns exclude each other.
+
+    A stem that other columns have too, as X1 to X30 do, names no question.
+    """
+    by_stem = defaultdict(list)
+    for column, name in sorted(enumerate(map(str, dataset.names)), key=lambda entry: entry[1]):
+        by_stem[stem_of(name, "")].append(column)
+    return [
+        columns
+        for stem, columns in by_stem.items()
+        if stem and 1 < len(columns) <= _MOST_OPTIONS and not candidates.isdisjoint(columns)
+        if (dataset.levels[columns] == 2).all() and len(_exclusive_groups(dataset, columns)) == 1
+    ]
 
 
 def _cover_all_rows(dataset: Dataset, columns: list[int]) -> bool:

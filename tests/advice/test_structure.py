@@ -176,3 +176,9 @@ def test_items_that_look_alike_are_pointed_out():
     assert "'Milk' / 'milk' in 'item'" in said
     with pytest.raises(ValueError, match="'id' in weights is gone after items="):
         ctgpu.screen(df, items=("id", "item"), weights="id")
+
+
+def test_a_stem_that_other_columns_have_too_names_no_question():
+    row = np.arange(400)
+    found = ctgpu.explain({"X1": row < 100, "X2": row > 320, "X3": row % 2 == 0})
+    assert found["link"].to_list() == ["direct"]
