@@ -91,6 +91,9 @@ def _encode_polars(column: pl.Series, most_labels: int) -> Encoded:
         kind = "numbers" if dtype.is_numeric() else "times"
     if missing.all():
         return Encoded(kind, [], np.full(len(column), -1, np.int8), missing)
+    if isinstance(dtype, pl.Enum):
+        # Bins and split options are such columns, and making a long one may need the threads.
+        check_threads_of("polars")
     if isinstance(dtype, pl.Categorical | pl.Enum) and (
         coded := _encode_few_categories(column, missing, most_labels)
     ):

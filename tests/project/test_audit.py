@@ -59,5 +59,9 @@ def test_it_catches_margins_that_are_compared_by_a_sum_of_hashes(monkeypatch):
 
 def test_it_catches_a_guard_that_takes_rows_for_independent(monkeypatch):
     guard_of = design_tests.guard_of
-    monkeypatch.setattr(design_tests, "guard_of", lambda x, y, pairs: guard_of(x, y, 0 * pairs))
+
+    def without_clustermates(x, y, pairs):
+        return guard_of(x, y, pairs._replace(same_cluster=0 * pairs.same_cluster))
+
+    monkeypatch.setattr(design_tests, "guard_of", without_clustermates)
     assert "independent pairs have p ≤" in first_failure("level of surveys")
