@@ -16,6 +16,7 @@ UNIFORM = np.full((2, 2), 0.25)
 
 
 @pytest.mark.parametrize("exclude_empty", [False, True])
+@pytest.mark.slow
 def test_power_is_the_chance_of_the_rejected_tables(exclude_empty):
     tables = np.array([o for o in product(range(exclude_empty, 15), repeat=4) if sum(o) == 14])
     chances = stats.multinomial.pmf(tables, 14, CELLS.ravel())

@@ -219,6 +219,7 @@ def test_a_shared_walk_gives_each_table_the_draws_it_would_get_alone(
     np.testing.assert_allclose(scores(batch, Runner(runner.device)), alone, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_last_few_tables_of_a_tall_screen_do_not_walk_through_all_rows(samplers_used):
     columns = np.random.default_rng(0).integers(0, 4, (100, 100_000), np.int8)
     ctgpu.screen(dict(enumerate(columns)), target=0)

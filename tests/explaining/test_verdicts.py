@@ -164,6 +164,7 @@ def test_the_memory_of_a_target_grows_with_its_features_and_not_their_pairs():
 
 
 @pytest.mark.parametrize(("controls", "cause"), [(0, 0.05), (2, 0.05), (2, 0.5)])
+@pytest.mark.slow
 def test_a_near_copy_keeps_a_link_that_lies_in_the_rows_where_it_differs(controls, cause):
     rng = np.random.default_rng(0)
     billing = rng.integers(0, 30, 20_000)

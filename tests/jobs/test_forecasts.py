@@ -48,6 +48,7 @@ def test_a_long_job_says_so_at_once_and_a_short_one_is_quiet(forecast_of, capsys
     assert said.count("\n") == 1 and ("days" in said or "hours" in said)
 
 
+@pytest.mark.slow
 def test_long_exact_tests_give_a_forecast(forecast_of):
     tables = 10**11 + np.arange(4 * 10**5).reshape(-1, 2, 2)
     said = forecast_of(lambda: ctgpu.independence_test(tables, method="exact"))

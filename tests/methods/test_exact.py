@@ -122,6 +122,7 @@ def test_the_kernel_rounds_alike_on_any_device_and_in_any_order(by_kernel, as_ac
     np.testing.assert_array_equal(pvalues(tables), expected)
 
 
+@pytest.mark.slow
 def test_auto_resamples_where_many_exact_tests_would_take_long():
     tables = np.full((5000, 2, 2), 25 * 10**8)
     methods = [

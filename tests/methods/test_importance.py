@@ -51,6 +51,7 @@ def mean_weights(table, copies, slack):
 
 
 @pytest.mark.parametrize("table", [EVEN, RARE, WIDE, LARGE_N, RARE_IN_MILLIONS])
+@pytest.mark.slow
 def test_estimates_centre_on_the_exact_pvalue_and_know_their_error(table):
     copies, exact = 64, ctgpu.independence_test(table, tests=TESTS, method="exact")
     for name, result in far_tails([table] * copies).items():
@@ -63,6 +64,7 @@ def test_estimates_centre_on_the_exact_pvalue_and_know_their_error(table):
 
 
 @pytest.mark.parametrize("test", ["fisher", "chi2_yates", "freeman_tukey", "t3", "cmh"])
+@pytest.mark.slow
 def test_other_sums_over_cells(test):
     for table in (EVEN, np.array([[30, 5], [6, 28]])):
         exact = ctgpu.independence_test(table, tests=test, method="exact")[test].pvalue
@@ -123,6 +125,7 @@ def test_a_null_table_is_still_a_null_table_once_it_is_laid_out():
 @pytest.mark.parametrize(
     "table", [np.diag([2000, 3, 3]), np.diag([10**9] * 3), 200 * np.eye(5, dtype=int) + 1]
 )
+@pytest.mark.slow
 def test_an_overwhelming_table_reaches_the_floor(table):
     for result in far_tails(table, 1e-12).values():
         assert (

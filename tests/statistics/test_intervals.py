@@ -145,6 +145,7 @@ def coverage_of(estimates, probabilities, truths):
     ],
     ids=["odds ratio", "risk ratio", "risk difference"],
 )
+@pytest.mark.slow
 def test_exact_coverage(effect, truths, least):
     coverages = {}
     for sizes in itertools.product(SIZES, repeat=2):

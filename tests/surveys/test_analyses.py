@@ -89,6 +89,7 @@ def test_single_clusters_are_centred_as_in_r():
 
 @pytest.mark.parametrize("clusters", ["psu", None])
 @pytest.mark.parametrize("given", ["x", "gappy", "region", "pairs"])
+@pytest.mark.slow
 def test_pvalues_within_strata_are_those_of_the_definition(clusters, given, monkeypatch):
     monkeypatch.setattr(moments, "_ENTRIES_AT_ONCE", 100)
     df = SAMPLE.assign(gappy=SAMPLE["x1"].where(SAMPLE.index % 7 > 0), pairs=SAMPLE.index % 600)
