@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -55,6 +55,12 @@ class PairTable(NamedTuple):
         """The counts, scaled to add up to `effective_n`."""
         rows = self.rows.sum()
         return self.counts if rows == self.effective_n else self.counts * (self.effective_n / rows)
+
+
+def padded_controls(sets: Sequence[Sequence[int]]) -> np.ndarray:
+    """Return sets of columns as `controls` [pair, control], with −1 for none."""
+    width = max(map(len, sets))
+    return np.array([[*columns, *[-1] * (width - len(columns))] for columns in sets])
 
 
 @dataclass(frozen=True, kw_only=True)

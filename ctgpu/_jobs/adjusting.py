@@ -1,6 +1,6 @@
 """The last stage of a screen: adjust its p-values, and put its pairs in order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,8 @@ class RankedPairs:
 
 def adjust(kept: KeptPairs, pairing: Pairing, settings: Settings) -> RankedPairs:
     """Adjust the kept p-values, in a family that also holds the pairs that were left out."""
+    if settings.tests_share_alpha:
+        kept = replace(kept, results=_with_one_test_for_fourfold(kept.results))
     pvalues, tested = kept.results.pvalues, []
     adjusted = np.empty_like(pvalues.pvalue)
     for test, others in enumerate(kept.left_out):
@@ -73,6 +75,24 @@ def adjust(kept: KeptPairs, pairing: Pairing, settings: Settings) -> RankedPairs
     order = _ranking(kept, significant, settings.keep_all)
     ends = pairing.columns(kept.numbers[order]).astype(np.int32)
     return RankedPairs(ends, taken(kept.results, order), adjusted.take(order, 0), totals, settings)
+
+
+def is_fourfold(results: Results) -> np.ndarray:
+    """Whether each table is 2×2, so that its tests would all ask the same question."""
+    return results.description.dof[:, -1] == 1
+
+
+def _with_one_test_for_fourfold(results: Results) -> Results:
+    """Give a 2×2 table's last test all of alpha.
+
+    Its p-value is divided among the families of all tests. That undoes the sharing of alpha, and
+    lets the table raise the line of each family.
+    """
+    pvalues, is_single = results.pvalues, is_fourfold(results)[:, None]
+    divided = pvalues.pvalue[:, -1:] / pvalues.pvalue.shape[1]
+    pvalue = np.where(is_single, divided, pvalues.pvalue)
+    at_floor = np.where(is_single, pvalues.at_floor[:, -1:], pvalues.at_floor)
+    return replace(results, pvalues=replace(pvalues, pvalue=pvalue, at_floor=at_floor))
 
 
 def _ranking(kept: KeptPairs, significant: np.ndarray, keep_all: bool) -> np.ndarray:

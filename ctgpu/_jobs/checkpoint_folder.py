@@ -18,7 +18,7 @@ import numpy as np
 from ctgpu._support.atomic import PARTIAL_SUFFIX, replacing
 from ctgpu._support.wording import Message
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _LOCK = "lock"
 
 

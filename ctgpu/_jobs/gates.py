@@ -45,6 +45,15 @@ class Candidates:
         is_near = self.least_guess[:, None] <= gate_of(lines)
         return in_any_column(is_possible & is_near & ~np.isnan(self.guesses))
 
+    @property
+    def least_lines(self) -> np.ndarray:
+        """The lowest line at which each pair passes the gate, or NaN if it has no test."""
+        guess = self.least_guess
+        by_guess = np.minimum(guess ** (1 / _GUESS_POWER), guess / _MONTE_CARLO_MARGIN)
+        by_chance = self.chance / _MONTE_CARLO_MARGIN
+        has_test = in_any_column(~np.isnan(self.guesses))
+        return np.where(has_test, np.maximum(by_guess, by_chance), np.nan)
+
     def guessed_discoveries(
         self, families: np.ndarray, settings: Settings, repeats: float = 1
     ) -> np.ndarray:
@@ -77,13 +86,17 @@ def lines_for(significant: np.ndarray, families: np.ndarray, settings: Settings)
 
 
 def discoveries(
-    pvalues: np.ndarray, families: np.ndarray, settings: Settings, repeats: float = 1
+    pvalues: np.ndarray, families: np.ndarray, settings: Settings, repeats: np.ndarray | float = 1
 ) -> np.ndarray:
-    """Count the significant p-values [pair, test] of each test. Holm's count may be a bit high."""
-    counts = []
+    """Count the significant p-values [pair, test] of each test. Holm's count may be a bit high.
+
+    Each pair stands for `repeats` pairs.
+    """
+    counts, repeats = [], np.broadcast_to(repeats, len(pvalues))
     for of_test, family in zip(pvalues.T, families.clip(min=1).tolist(), strict=True):
-        rising = np.sort(of_test[of_test <= settings.level])
-        ranks = repeats * np.arange(1, len(rising) + 1)
+        small = np.flatnonzero(of_test <= settings.level)
+        small = small[np.argsort(of_test[small])]
+        rising, ranks = of_test[small], repeats[small].cumsum()
         counts.append(ranks[rising <= _line(ranks, family, settings)].max(initial=0))
     return np.array(counts)
 

@@ -1,6 +1,7 @@
 """The order of a screen's work: which groups of pairs are tested, one after another."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain, count
 
 import numpy as np
@@ -14,6 +15,7 @@ from ctgpu._jobs.pair_data import PairData
 from ctgpu._jobs.sieve import Sieve, can_sieve, is_served, served_blocks
 from ctgpu._jobs.stages import results_of
 from ctgpu._settings import Settings
+from ctgpu._statistics.adjustment import FAMILYWISE
 from ctgpu._support.records import joined, taken
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.ragged import Tables
@@ -21,6 +23,8 @@ from ctgpu._tables.ragged import Tables
 # The gate has room to spare, so it is widened only if the real line exceeds the guessed line by
 # this factor.
 _TOLERATED = 1.5
+# A probe may stand for more findings than its sampling weight says, so it counts this many times.
+_PROBE_CAUTION = 2
 # In a group of fewer blocks, the draws wait until all blocks are begun. The draws can then be
 # spread over all the workers.
 _FEWEST_BLOCKS_THAT_DRAW = 4
@@ -45,13 +49,17 @@ def _screen_with_sieve(
 
     1. Test the pairs whose guesses are near the line, and the pairs that the sieve does not serve.
     2. If the real line turns out higher than the guessed one, test the pairs that this lets in.
-    3. Test the rest if all pairs are to be kept. Otherwise they count with p = 1.
+    3. Probe the other pairs for findings that are significant only together. If the probes raise
+       the line, go back to step 2.
+    4. Test the rest if all pairs are to be kept. Otherwise they count with p = 1.
     """
     sieve, pairing = Sieve(data, settings, execution, checkpoint), data.pairing
     weights, served = column_weights(pairing.levels, settings), is_served(pairing)
     lines, set_aside = sieve.guessed_lines(), sieve.testable
     groups, tested = list[KeptPairs](), np.zeros(0, np.int64)
     tested_so_far = np.zeros_like(set_aside)
+    # In format 4 the group after step 2 holds all other pairs, which leaves nothing to probe for.
+    is_probed = checkpoint is not None and checkpoint.format == 4 and checkpoint.keeps_all
     for number in count():
         promising = sieve.promising(lines)
         wave = taken(promising, np.flatnonzero(~np.isin(promising.numbers, tested)))
@@ -69,7 +77,12 @@ def _screen_with_sieve(
             )
             kept, testable = test_group(group, data, settings, execution, checkpoint)
             groups, tested_so_far = [*groups, kept], tested_so_far + testable
-        real_lines = _real_lines(groups, set_aside + tested_so_far, settings)
+        families = set_aside + tested_so_far
+        pvalues = [np.zeros((0, len(families))), *(kept.results.pvalues.pvalue for kept in groups)]
+        real_lines = _lines_of(np.concatenate(pvalues), 1, families, settings)
+        if not is_probed and (real_lines <= _TOLERATED * lines).all():
+            probed = _probed(sieve, tested, families, data, settings, execution)
+            real_lines, is_probed = _highest_lines(pvalues, probed, families, settings), True
         if (real_lines <= _TOLERATED * lines).all():
             break
         lines = np.maximum(lines, _TOLERATED * real_lines)
@@ -81,9 +94,50 @@ def _screen_with_sieve(
     return joined(groups)
 
 
-def _real_lines(groups: list[KeptPairs], families: np.ndarray, settings: Settings) -> np.ndarray:
-    pvalues = [np.zeros((0, len(families))), *(kept.results.pvalues.pvalue for kept in groups)]
-    return lines_for(discoveries(np.concatenate(pvalues), families, settings), families, settings)
+def _lines_of(
+    pvalues: np.ndarray, repeats: np.ndarray | float, families: np.ndarray, settings: Settings
+) -> np.ndarray:
+    return lines_for(discoveries(pvalues, families, settings, repeats), families, settings)
+
+
+def _probed(
+    sieve: Sieve,
+    tested: np.ndarray,
+    families: np.ndarray,
+    data: PairData,
+    settings: Settings,
+    execution: Execution,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the probes' p-values [probe, test], and how many pairs each probe stands for.
+
+    These p-values only move the line. A probe that turns out promising is tested again.
+    """
+    no_probes = np.zeros((0, len(families))), np.zeros(0)
+    # A familywise line rises one finding at a time, so it cannot leap over untested pairs.
+    if settings.adjust in FAMILYWISE:
+        return no_probes
+    numbers, repeats = sieve.probes(tested)
+    if not len(numbers):
+        return no_probes
+    blocks = data.pairing.cut_up(numbers, column_weights(data.pairing.levels, settings))
+    outside = (families - len(numbers)).clip(min=0)
+    group = Group(0, iter(blocks), len(numbers), draws_in_blocks=False, tests_outside=outside)
+    kept, _ = test_group(group, data, replace(settings, keep_all=True), execution, None)
+    return kept.results.pvalues.pvalue[np.argsort(kept.numbers)], repeats[np.argsort(numbers)]
+
+
+def _highest_lines(
+    pvalues: list[np.ndarray],
+    probed: tuple[np.ndarray, np.ndarray],
+    families: np.ndarray,
+    settings: Settings,
+) -> np.ndarray:
+    """How high the lines could lie, going by the pairs that were tested and by the probes."""
+    of_probes, repeats = probed
+    repeats = np.append(np.ones(sum(map(len, pvalues))), _PROBE_CAUTION * repeats)
+    # Where tests share alpha, a 2×2 table still has all of it.
+    unshared = replace(settings, tests_share_alpha=False)
+    return _lines_of(np.concatenate([*pvalues, of_probes]), repeats, families, unshared)
 
 
 def _other_blocks(pairing: Pairing, tested: np.ndarray) -> Iterator[np.ndarray]:

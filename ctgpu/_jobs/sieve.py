@@ -4,6 +4,7 @@ A pair that is set aside counts in its family with p = 1. Raising a p-value is a
 wrong guess could lose a finding, but never make one.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -37,6 +38,8 @@ _ROOM_FOR_FINDINGS = 2
 # The rough seconds of one core in a task, and the fewest tasks that a pass is cut into.
 _TASK_SECONDS, _FEWEST_TASKS = 0.4, 32
 _LEAST_BAND = 128
+# Of any k pairs that could be significant together, about this many are probed.
+_PROBES = 4
 
 
 def can_sieve(pairing: Pairing, settings: Settings) -> bool:
@@ -168,6 +171,40 @@ class Sieve:
         candidates = self._sieved.candidates
         return taken(candidates, np.flatnonzero(candidates.pass_gate(lines)))
 
+    def probes(self, tested: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Sample the pairs that are not yet tested, to learn whether the line could lie higher.
+
+        Return the numbers of the probes, and how many pairs each probe stands for. A pair that
+        needs k findings to pass the gate is taken with a chance of `_PROBES` / k.
+        """
+        settings, families = self._settings, self.testable
+        first_line = lines_for(0 * families, families, settings).min()
+        # The last pass kept no pair beyond its lines, so those pairs come from a sample of all.
+        wanted = math.ceil(_PROBES * len(self._data.pairing) * first_line / self._lines.min())
+        sampled = self._data.pairing.sample(wanted)
+        *_, sample = self._guess_at(sampled)
+        beyond = taken(sample, np.flatnonzero(~sample.pass_gate(self._lines)))
+        pool = joined([self._sieved.candidates, beyond])
+        repeats = np.ones(len(pool.numbers))
+        repeats[len(self._sieved.candidates.numbers) :] = len(self._data.pairing) / len(sampled)
+        least = pool.least_lines
+        ids = np.flatnonzero((least <= settings.alpha) & ~np.isin(pool.numbers, tested))
+        # Even steps through the sorted pairs cannot miss a run of equal findings.
+        ids = ids[np.argsort(least[ids], kind="stable")]
+        chances = (_PROBES * repeats[ids] * first_line / least[ids].clip(min=first_line)).clip(
+            max=1
+        )
+        is_probe = np.diff((chances.cumsum() + 0.5) // 1, prepend=0) > 0
+        return pool.numbers[ids[is_probe]], (repeats[ids] / chances)[is_probe]
+
+    def _guess_at(self, numbers: np.ndarray) -> tuple[Tables, np.ndarray, Candidates]:
+        """Return some pairs' tables, the places of those that are served, and their guesses."""
+        tables = self._data.part(numbers).tables(None)
+        assert isinstance(tables, Tables)
+        served = np.flatnonzero(self._is_served[self._data.pairing.columns(numbers)].all(axis=1))
+        guessed = Candidates.of(numbers[served], tables.take(served), self._settings.tests)
+        return tables, served, guessed
+
     def _reach(self, lines: np.ndarray) -> bool:
         """Pass over all pairs again, if the last pass was too strict for these lines."""
         if is_too_strict := bool((lines > self._lines).any()):
@@ -183,10 +220,7 @@ class Sieve:
         """
         pairing, settings = self._data.pairing, self._settings
         numbers = pairing.sample(_SAMPLED_PAIRS)
-        tables = self._data.part(numbers).tables(None)
-        assert isinstance(tables, Tables)
-        served = np.flatnonzero(self._is_served[pairing.columns(numbers)].all(axis=1))
-        sample = Candidates.of(numbers[served], tables.take(served), settings.tests)
+        tables, served, sample = self._guess_at(numbers)
         repeats = len(pairing) / len(numbers)
         families = np.maximum(sample.testable * repeats, 1).astype(np.int64)
         expected = sample.guessed_discoveries(families, settings, repeats)

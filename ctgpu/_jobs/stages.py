@@ -145,8 +145,8 @@ def _test_early(pending: Pending, job: Job, *, with_draws: bool) -> Tally:
 
 
 def _may_be_reported(pvalues: PValues, scores: Scores, settings: Settings) -> np.ndarray:
-    # No adjustment lowers a p-value.
-    is_wanted = pvalues.pvalue <= settings.level
+    # No adjustment lowers a p-value, and a 2×2 table has all of alpha even if tests share it.
+    is_wanted = pvalues.pvalue <= settings.alpha
     if settings.stratified and scores.description is not None:
         # Keep the tests with a caveat, so that the screen can warn of them.
         is_wanted |= scores.description.caveat > 0

@@ -47,6 +47,8 @@ class Selection:
     as_in_0_2: bool = False
     survey: Survey | None = None
     design: Design | None = None  # once the survey has been read
+    # Checkpoints hash the repr, which the fields below must leave as it is.
+    misses_measurements: bool = field(default=False, repr=False)  # as in `ScreenRequest`
 
     def label_limits(self) -> list[int]:
         """How many distinct values to keep track of, for each of `names`."""

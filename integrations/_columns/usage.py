@@ -74,15 +74,15 @@ def _named(profile: Profile) -> Usage:
 
 
 def _unnamed(profile: Profile, selection: Selection, source: Source) -> Usage:
-    # The caller can see a frame's types, so leaving out its times and measurements needs no
-    # warning.
-    in_frame = not source.paths
+    # The caller can see a frame's types, so a screen leaves out its times and measurements without
+    # a warning. A ranking of links would mislead without them.
+    is_expected = not (source.paths or selection.misses_measurements)
     if profile.kind == "nested":
         return _named(profile)
     if not profile.n_present:
         return Usage("no values")
     if profile.kind == "times":
-        return Usage("dates or times", _BIN_THEM, expected=in_frame)
+        return Usage("dates or times", _BIN_THEM, expected=is_expected)
     if len(profile.labels) > MAX_NUMERIC_LEVELS and all(map(spells_time, profile.labels)):
         return Usage("dates or times", _BIN_THEM)
     numeric = profile.kind == "numbers"
@@ -93,7 +93,7 @@ def _unnamed(profile: Profile, selection: Selection, source: Source) -> Usage:
             reason = f"over {MAX_NUMERIC_LEVELS} different numbers besides {some_names(words)}"
             return Usage(reason, "make the words missing and " + _BIN_THEM)
     if numeric and not all(map(is_whole, map(as_number, profile.labels))):
-        return Usage("measurements", _BIN_THEM, expected=in_frame)
+        return Usage("measurements", _BIN_THEM, expected=is_expected)
     levels = profile.level_count(selection.missing)
     if levels == 1 and profile.n_missing:
         remedy = Message("for tick boxes, use ", Argument("missing", "unticked"))

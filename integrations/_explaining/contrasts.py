@@ -20,19 +20,21 @@ _PREFERENCE = 2.0
 # is at most `_MOST_LUCK` standard errors.
 _MANY_GROUPS, _MOST_LUCK = 6, 1.25
 
+# A pattern has a direction if what goes against it is at most this share of what goes with it.
+_MOST_AGAINST_TREND = 0.15
+
 Levels = tuple[int, ...]
 
 
 class Contrast(NamedTuple):
     """The share of an outcome is higher in one group than in another."""
 
-    certain_gap: float
+    certain_gap: float  # if negative, how far it falls short, as a share of its uncertainty
     outcome: Levels
     higher: Levels
     lower: Levels
-    shares: tuple[float, float]
+    shares: tuple[float, float]  # as the table shows them
     is_against_rest: bool = False
-    is_estimate: bool = False  # whether the shares allow for the luck of being extreme
 
 
 def plainest(
@@ -78,6 +80,32 @@ def rank_correlation(counts: np.ndarray, x: Scale, y: Scale) -> float:
         variances.append((totals * ranks[-1] ** 2).sum())
     covariance, spread = np.einsum("sxy,sx,sy->", counts, *ranks), math.prod(variances) ** 0.5
     return round(float(covariance / spread), 12) if spread > 0 else np.nan
+
+
+def is_monotone(table: np.ndarray, x: Scale, y: Scale, sign: int) -> bool:
+    """Whether each column's mean rank rises, or falls for a `sign` of −1, along the other column.
+
+    Numbers that are only codes can have a rank correlation without any such pattern.
+    """
+    rows, columns = x.occurring(table.sum(axis=1), x.gaps), y.occurring(table.sum(axis=0), y.gaps)
+    ordered = table.take(rows, 0).take(columns[::sign], 1).astype(float)
+    return _mean_ranks_rise(ordered) and _mean_ranks_rise(ordered.T)
+
+
+def _mean_ranks_rise(table: np.ndarray) -> bool:
+    """Whether a rising curve carries most of the differences between the rows' mean ranks."""
+    table = table[table.any(axis=1)]
+    sizes, totals = table.sum(axis=1), table.sum(axis=0)
+    ranks = totals.cumsum() - totals / 2 - totals.sum() / 2
+    sums = table @ ranks / np.sqrt(totals @ ranks**2 / totals.sum())
+    # Isotonic regression: a row's fit is the largest, over starts, of the least mean of a run.
+    run_sums, run_sizes = (one.cumsum() - (one.cumsum() - one)[:, None] for one in (sums, sizes))
+    means = np.divide(run_sums, run_sizes, out=np.full(run_sums.shape, np.inf), where=run_sizes > 0)
+    least = np.minimum.accumulate(means[:, ::-1], axis=1)[:, ::-1]
+    fit = np.maximum.accumulate(least, axis=0).diagonal()
+    rising, rest = sizes @ fit**2, sizes @ (sums / sizes - fit) ** 2
+    # By chance, each row adds about 1 to the rest.
+    return bool(rest - len(sizes) <= _MOST_AGAINST_TREND * rising)
 
 
 def _plainest(
@@ -139,23 +167,30 @@ def _extremes(
         shares[:count] = _without_luck(shares[:count], sizes[:count])
     least, most = wilson_bounds(shares, np.maximum(sizes, 1), _CAUTION)
     penalty = 2 * (sizes < FEWEST_ROWS)
-    least, most = (least - penalty).round(12), (most + penalty).round(12)
     # A group is never set against itself.
-    lowest = most[:count].argsort(axis=0, kind="stable")
+    lowest = (most + penalty).round(12)[:count].argsort(axis=0, kind="stable")
     others = np.where(np.arange(count)[:, None] == lowest[0], lowest[1], lowest[0])
-    against_one = least[:count] - most[others, np.arange(len(outcomes))]
-    against_rest = least[:count] - most[count:] if allows_rest else against_one
-    gaps = np.maximum(against_rest, against_one).round(10)
+
+    def gaps_to(lower: np.ndarray) -> np.ndarray:
+        """Each group's certain gap [group, outcome] to the group that `lower` names."""
+        of_lower = lower, np.arange(len(outcomes))
+        certain = least[:count] - most[of_lower]
+        # Tiny shares have tiny gaps, so a gap that falls short is judged by its uncertainty.
+        uncertainty = shares[:count] - shares[of_lower] - certain
+        short = (observed[:count] - observed[of_lower]) / (uncertainty + 1e-300) - 1
+        gaps = np.where(certain > 0, certain, short.clip(-2, 0))
+        return (gaps - penalty[:count] - penalty[lower, 0]).round(10)
+
+    against_one = gaps_to(others)
+    against_rest = gaps_to(count + np.arange(count)[:, None]) if allows_rest else against_one
+    gaps = np.maximum(against_rest, against_one)
     outcome, higher = divmod(int(gaps.T.argmax()), count)
-    is_rest = bool(against_rest[higher, outcome] > against_one[higher, outcome] + 1e-10)
+    is_rest = bool(against_rest[higher, outcome] > against_one[higher, outcome])
     pair = [higher, count + higher if is_rest else int(others[higher, outcome])]
-    is_estimate = any(abs(shares[one, outcome] - observed[one, outcome]) > 0.02 for one in pair)
-    high, low = ((shares if is_estimate else observed).item(one, outcome) for one in pair)
+    high, low = (observed.item(one, outcome) for one in pair)
     lower = tuple(np.flatnonzero(belongs[pair[1]]).tolist()) if is_rest else members[pair[1]]
     gap = float(gaps[higher, outcome])
-    return Contrast(
-        gap, outcomes[outcome], members[higher], lower, (high, low), is_rest, is_estimate
-    )
+    return Contrast(gap, outcomes[outcome], members[higher], lower, (high, low), is_rest)
 
 
 @lru_cache(2**8)

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._datasets.dataset import Dataset
+from ctgpu._datasets.dataset import Dataset, padded_controls
 from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
+
+from .coarse_bins import MOST_LEFT, keeps_an_effect
 
 # Three tests share alpha: `g`, `cmh` and the test along the link. A survey also has three tests.
 _TESTS = 3
@@ -20,9 +22,6 @@ _FEWEST_DRAWS = 127
 # Information needs no test if it is this many standard deviations above chance, plus a margin that
 # depends on alpha.
 _PLAIN_DEVIATIONS = 6
-# If the controls leave at most this share of a link's information, the remainder is ignored, even
-# if it is significant.
-_NEGLIGIBLE = 0.02
 
 
 class Trial(NamedTuple):
@@ -41,8 +40,9 @@ class Evidence(NamedTuple):
 
     excess_left: float  # the information beyond chance, scaled up to all of the pair's rows
     pvalue: float  # by the first test; NaN until it is needed
+    at_floor: bool  # whether that p-value may be far smaller
     is_confirmed: bool  # whether a test finds a dependence within the strata
-    is_negligible: bool
+    is_negligible: bool  # whether no more is left than coarse bins would leave
     is_testable: bool  # false if a survey has too few rows or clusters within the strata
 
     @property
@@ -55,6 +55,7 @@ class Examiner:
     dataset: Dataset
     ends: np.ndarray  # [link, 2]
     excess: np.ndarray  # [link]
+    may_be_bins: np.ndarray  # [column]
     settings: Settings  # of the screen
     execution: Execution
 
@@ -62,12 +63,14 @@ class Examiner:
         return pvalues <= self.settings.alpha / _TESTS
 
     def could_be_negligible(self, trial: Trial) -> bool:
-        """Whether the controls might leave a negligible remainder of the link.
+        """Whether the rest of the link might be just what the controls' coarse bins leave over.
 
-        Under independence, information varies by at least about 1. A smaller remainder cannot be
-        told from noise.
+        Bins leave a little of the link, and never reverse it. Under independence, information
+        varies by at least about 1, so a smaller remainder cannot be told from noise.
         """
-        return bool(trial.share > 0.8 and _NEGLIGIBLE * self.excess[trial.link] > 1)
+        is_measurable = MOST_LEFT * self.excess[trial.link] > 1
+        has_bins = any(self.may_be_bins[column] for column in trial.controls)
+        return bool(0.8 < trial.share < 1 and is_measurable and has_bins)
 
     def examine(self, trials: list[Trial]) -> list[Evidence]:
         """Return the evidence for each trial. Only trials that are still undecided are tested."""
@@ -79,7 +82,13 @@ class Examiner:
         # Under independence, the information's variance is about its mean, or less.
         excess, deviation = information.excess.round(9), np.sqrt(information.by_chance + 1)
         whole = coverage * self.excess[[trial.link for trial in trials]]
-        is_negligible = excess + 2 * deviation <= _NEGLIGIBLE * whole
+        is_negligible = excess + 2 * deviation <= MOST_LEFT * whole
+        is_negligible &= [self.could_be_negligible(trial) for trial in trials]
+        small = np.flatnonzero(is_negligible)
+        for place, table in zip(
+            small, self.dataset.tables(pairs[small], controls[small]), strict=True
+        ):
+            is_negligible[place] = not keeps_an_effect(table.effective_counts, excess[place])
         is_confirmed = self.is_rejected(np.array([trial.pvalue_along for trial in trials]))
         tests, is_small = self.dataset.conditional_tests, np.ones(len(trials), bool)
         # Clusters inflate information, so a survey cannot skip its tests. A survey's tests all cost
@@ -87,29 +96,35 @@ class Examiner:
         if not self.dataset.is_approximate:
             is_confirmed |= excess > _PLAIN_DEVIATIONS * deviation - np.log(self.settings.alpha)
             is_small = (self.dataset.levels[pairs] - 1).prod(axis=1) <= _MOST_POOLED_DOF
-        pvalues, is_open = np.full(len(trials), np.nan), ~is_confirmed
+        pvalues, at_floor = np.full(len(trials), np.nan), np.zeros(len(trials), bool)
+        is_open = ~is_confirmed
         for some_tests, chosen in ((tests, is_open & is_small), (tests[:1], is_open & ~is_small)):
             if chosen.any():
-                found = self._test(pairs[chosen], controls[chosen], some_tests)
+                found, at_floor[chosen] = self._test(pairs[chosen], controls[chosen], some_tests)
                 pvalues[chosen], is_confirmed[chosen] = found[:, 0], self.is_rejected(found).any(1)
         is_testable = ~(is_open & np.isnan(pvalues))
-        fields = excess / coverage, pvalues, is_confirmed, is_negligible, is_testable
+        # Thin strata show little information, whatever is left. What the controls do not reproduce
+        # of the link is left in any case.
+        unreproduced = 1 - np.clip([trial.share for trial in trials], 0, 1)
+        left = np.maximum(excess, unreproduced**2 * whole) / coverage
+        fields = left, pvalues, at_floor, is_confirmed, is_negligible, is_testable
         return list(map(Evidence, *(field.tolist() for field in fields)))
 
-    def pvalues(self, trials: list[Trial]) -> np.ndarray:
-        """Return the first test's p-values, from just enough draws to show significance."""
+    def pvalues(self, trials: list[Trial]) -> list[tuple[float, bool]]:
+        """Return the first test's p-values, and whether each is at its floor.
+
+        The draws are just enough to show significance.
+        """
         if not trials:
-            return np.zeros(0)
+            return []
         draws = max(math.ceil(_TESTS / self.settings.alpha), _FEWEST_DRAWS)
-        return self._test(*self._columns_of(trials), self.dataset.conditional_tests[:1], draws)[
-            :, 0
-        ]
+        first_test = self.dataset.conditional_tests[:1]
+        pvalues, at_floor = self._test(*self._columns_of(trials), first_test, draws)
+        return list(zip(pvalues[:, 0].tolist(), at_floor.tolist(), strict=True))
 
     def _columns_of(self, trials: list[Trial]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the trials' pairs and controls as arrays. Controls are padded with −1."""
-        width = max(len(trial.controls) for trial in trials)
-        padded = [[*trial.controls, *[-1] * (width - len(trial.controls))] for trial in trials]
-        return self.ends[[trial.link for trial in trials]], np.array(padded)
+        controls = padded_controls([trial.controls for trial in trials])
+        return self.ends[[trial.link for trial in trials]], controls
 
     def _test(
         self,
@@ -117,8 +132,8 @@ class Examiner:
         controls: np.ndarray,
         tests: tuple[str, ...],
         draws: int | None = None,
-    ) -> np.ndarray:
-        """Return p-values [trial, test] within the strata of the controls.
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return p-values [trial, test] within the strata, and whether the first is at its floor.
 
         If no stratum has any variation left, the controls explain everything and p is 1.
         """
@@ -136,4 +151,5 @@ class Examiner:
         )
         quietly = replace(self.execution, progress=False)
         results = self.dataset.test(pairs, settings, quietly, controls)
-        return np.where(results.description.dof > 0, results.pvalues.pvalue, 1)
+        pvalues = np.where(results.description.dof > 0, results.pvalues.pvalue, 1)
+        return pvalues, results.pvalues.at_floor[:, 0]

@@ -38,7 +38,9 @@ class ExplainRequest:
 
     def screen(self) -> ScreenRequest:
         testing = either_test(self.alpha, self.adjust, self.seed)
-        return ScreenRequest(self.data, testing, self.run, pools_thin_strata=True)
+        return ScreenRequest(
+            self.data, testing, self.run, pools_thin_strata=True, misses_measurements=True
+        )
 
 
 def either_test(alpha: float, adjust: str, seed: int | None) -> SettingsRequest:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
+from ctgpu._jobs.adjusting import is_fourfold
 from ctgpu._support.text import some_names
 from ctgpu._support.wording import Argument, Message, subject
 
@@ -16,7 +17,7 @@ from .copies import SHARED
 from .explain_request import ExplainRequest
 from .findings import COPY, DIRECT, EXPLAINED, Explanation, Overview
 from .neighbourhood import places_by_name
-from .pair_tables import summarise, with_reversals
+from .pair_tables import summarise, with_confounders
 from .question_options import questions_among
 from .scales import Scale
 from .sensitivity import sensitivity
@@ -41,7 +42,11 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
     dataset, ranked = screened.choice.dataset, screened.ranked
     _check_named_controls(named, dataset.names, "are in no pair of this screen")
     links, targeted = dataset.links(ranked.ends), request.data.target is not None
-    verdicts = judge(screened, links, questions_among(dataset, links.ends), most_controls, named)
+    scales, questions = (
+        _scales(screened, np.unique(links.ends)),
+        questions_among(dataset, links.ends),
+    )
+    verdicts = judge(screened, links, scales, questions, most_controls, named)
     strength = links.strengths(dataset.observations, targeted)
     information = links.information
     determines_target = information.mutual >= SHARED * information.row_entropy
@@ -51,11 +56,13 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
     order = np.lexsort((*names, *keys))
     order = order[verdicts.is_shown[order]]
     ends, controls = links.ends[order], [verdicts.controls[link] for link in order]
-    scales = _scales(screened, np.unique(links.ends))
     summaries, tables = summarise(dataset, ends, scales, targeted)
-    if most_controls and not dataset.given:
-        confounders = np.where(verdicts.kinds == DIRECT, verdicts.confounders, -1)[order]
-        summaries = with_reversals(dataset, ends, confounders, summaries)
+    confounders = {
+        place: verdicts.confounders[link]
+        for place, link in enumerate(order.tolist())
+        if link in verdicts.confounders and verdicts.kinds[link] == DIRECT
+    }
+    summaries = with_confounders(dataset, ends, confounders, summaries)
     return Explanation(
         overview=_overview(source, screened, request, most_controls),
         ends=ends,
@@ -66,7 +73,9 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
         strength_left=links.strengths(dataset.observations, targeted, verdicts.excess_left)[order],
         pvalues=(len(ranked.settings.tests) * ranked.adjusted[order]).clip(max=1),
         at_floor=ranked.results.pvalues.at_floor[order],
+        is_fourfold=is_fourfold(ranked.results)[order],
         pvalue_controlled=verdicts.pvalue[order],
+        controlled_at_floor=verdicts.at_floor[order],
         share_explained=verdicts.share_explained[order],
         is_firm=verdicts.is_firm[order],
         summaries=[

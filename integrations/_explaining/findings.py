@@ -59,7 +59,9 @@ class Explanation:
     strength_left: np.ndarray
     pvalues: np.ndarray  # [finding, test]: adjusted for the pairs, and for the number of tests
     at_floor: np.ndarray  # [finding, test]
+    is_fourfold: np.ndarray  # whether the table is 2×2, and so has just the last test
     pvalue_controlled: np.ndarray
+    controlled_at_floor: np.ndarray
     share_explained: np.ndarray
     is_firm: np.ndarray
     summaries: list[Summary]
@@ -83,5 +85,6 @@ class Explanation:
             "share_explained": self.share_explained,
             "firm": self.is_firm,
             "rank_correlation": np.array([one.rank_correlation for one in self.summaries], float),
+            "controlled_at_floor": self.controlled_at_floor,
         }
         return as_frame(columns, is_pandas)

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from ctgpu._datasets.dataset import Dataset, PairTable
+from ctgpu._datasets.dataset import Dataset, PairTable, padded_controls
 from ctgpu._display.pair_effects import residuals_within_strata
 from ctgpu._statistics.information import information_of
 from ctgpu._tables.strata import Occupied
@@ -54,23 +54,25 @@ def summarise(
     return summaries, tables
 
 
-def with_reversals(
-    dataset: Dataset, pairs: np.ndarray, confounders: np.ndarray, summaries: list[Summary]
+def with_confounders(
+    dataset: Dataset, pairs: np.ndarray, confounders: dict[int, list[int]], summaries: list[Summary]
 ) -> list[Summary]:
-    """Add a remark to each sentence whose contrast does not hold within the pair's confounder.
+    """Say what becomes of a sentence's contrast within the columns that reproduce its link.
 
-    A confounder of −1 means that the pair has none.
+    `confounders` has those columns, by the place of the pair.
     """
-    tried, summaries = np.flatnonzero(confounders >= 0), list(summaries)
-    for place, table in zip(
-        tried, dataset.tables(pairs[tried], confounders[tried, None]), strict=True
-    ):
+    tried, summaries = list(confounders), list(summaries)
+    if not tried:
+        return summaries
+    tables = dataset.tables(pairs[tried], padded_controls(list(confounders.values())))
+    for place, table in zip(tried, tables, strict=True):
         said, counts = summaries[place], table.effective_counts
         within = said.contrast and Within.of(
             said.contrast, counts.mT if said.x_is_outcome else counts
         )
-        if within and (remark := within.remark(dataset.variables[confounders[place]].title)):
-            summaries[place] = said.with_remark(", ", remark)
+        if within:
+            titles = (f"“{dataset.variables[column].title}”" for column in confounders[place])
+            summaries[place] = said.with_remark(", ", within.remark(" and ".join(titles)))
     return summaries
 
 

@@ -1,8 +1,10 @@
-"""A contrast within the levels of another column, where it may vanish or reverse."""
+"""A contrast within the levels of another column, where it may last, vanish or reverse."""
 
 from typing import NamedTuple
 
 import numpy as np
+
+from ctgpu._support.text import percentages_apart
 
 from .contrasts import Contrast
 
@@ -12,6 +14,7 @@ _LEVEL = 0.025
 
 class Within(NamedTuple):
     shares: tuple[float, float]  # of the two groups, with Mantel and Haenszel's weights
+    is_kept: bool  # significantly
     is_reversed: bool  # significantly
     is_reversed_in_all: bool
     strata_disagree: bool  # significantly, in direction
@@ -36,20 +39,24 @@ class Within(NamedTuple):
         variances = (weights * pooled * (1 - pooled) * n / (n - 1).clip(min=1)).clip(min=1e-12)
         each, limit = departures / np.sqrt(variances), -special.ndtri(_LEVEL / len(n))
         high, low = (shares @ weights / weights.sum()).tolist()
+        by_chance = -special.ndtri(_LEVEL) * np.sqrt(variances.sum())
         return cls(
             (high, low),
-            bool(departures.sum() < special.ndtri(_LEVEL) * np.sqrt(variances.sum())),
+            bool(departures.sum() > by_chance),
+            bool(departures.sum() < -by_chance),
             bool(len(n) > 1 and (departures < 0).all()),
             bool(each.max() > limit and each.min() < -limit),
             [(int(strata[one]), shares[:, one].tolist()) for one in (each.argmax(), each.argmin())],
         )
 
-    def remark(self, control: str) -> str:
+    def remark(self, controls: str) -> str:
         """What to add to a sentence about the pooled table, as in Simpson's paradox."""
         if self.strata_disagree:
-            return f"but the direction differs between the levels of “{control}”"
+            return f"but the direction differs between the levels of {controls}"
         if self.is_reversed_in_all:
-            return f"but the reverse within every level of “{control}”"
-        if self.shares[0] > self.shares[1]:
-            return ""
-        return f"but {'the reverse' if self.is_reversed else 'not'} within levels of “{control}”"
+            return f"but the reverse within every level of {controls}"
+        if self.is_kept:
+            high, low = percentages_apart(*self.shares)
+            return f"and still {high} against {low} within levels of {controls}"
+        change = "the reverse" if self.is_reversed else "not clearly"
+        return f"but {change} within levels of {controls}"

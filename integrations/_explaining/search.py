@@ -5,7 +5,7 @@ For sets of 1 control, then of 2, and so on:
 1. Take each end's direct neighbours that share the most information with both ends.
 2. Measure how much of the link each subset of them reproduces.
 3. Test the best sets that reproduce at least half. A set explains the link if no test finds a
-   remaining dependence, or if the remainder is negligible.
+   remaining dependence, or if no more remains than coarse bins would leave.
 4. Remove the explained links from the weakest on, as long as their ends stay connected.
 """
 
@@ -29,6 +29,8 @@ from .shares import Reproduced, Shares
 
 _NEIGHBOURS, _SETS_TESTED = 8, 8
 _LEAST_SHARE = 0.5
+# A further control is worth its thinner strata if it reproduces this much more of the link.
+_LEAST_GAIN = 0.1
 # A near copy's link counts separately from the original's link if more than this share of its
 # information is left after controlling for the original.
 _TRIFLE = 0.1
@@ -166,7 +168,7 @@ class Search:
             verdict = self.verdicts[trial.link]
             # Keep a trial that left nothing of the link, even if the link could not be removed.
             is_doubted = verdict.evidence is not None and verdict.evidence.shows_nothing_left
-            if verdict.trial is None or (trial.misfit < verdict.trial.misfit and not is_doubted):
+            if _is_better(trial, verdict.trial) and not is_doubted:
                 verdict.trial, verdict.evidence = trial, None
         return trials
 
@@ -192,13 +194,22 @@ class Search:
                     if one.evidence and np.isnan(one.evidence.pvalue)
                 ]
                 pvalues = self.examiner.pvalues([trial for _, trial, _ in untested])
-                for (verdict, _, evidence), pvalue in zip(untested, pvalues, strict=True):
-                    verdict.evidence = evidence._replace(pvalue=float(pvalue))
+                for (verdict, _, evidence), (pvalue, at_floor) in zip(
+                    untested, pvalues, strict=True
+                ):
+                    verdict.evidence = evidence._replace(pvalue=pvalue, at_floor=at_floor)
                 bar.update(len(batch))
 
     @cached_property
     def _shares(self) -> Shares:
         return Shares(self.examiner.dataset, self.examiner.ends)
+
+
+def _is_better(trial: Trial, with_fewer: Trial | None) -> bool:
+    """Whether a trial weakens a link more than one with fewer controls, and so thicker strata."""
+    share, misfit = (with_fewer.share, with_fewer.misfit) if with_fewer else (0, np.inf)
+    is_worth_strata = trial.share >= min(share + _LEAST_GAIN, _LEAST_SHARE)
+    return trial.misfit < misfit and (is_worth_strata or len(trial.controls) == 1)
 
 
 @lru_cache(2**12)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctgpu._support.text import percentages_apart, plain_label
 
-from .contrasts import FEWEST_ROWS, Contrast, Levels, plainest, rank_correlation
+from .contrasts import FEWEST_ROWS, Contrast, Levels, is_monotone, plainest, rank_correlation
 from .reversals import Within
 from .scales import Scale
 
@@ -27,6 +27,7 @@ class Summary(NamedTuple):
     shares: tuple[tuple[str, float, str], ...] = ()  # of the two groups, with their names and texts
     contrast: Contrast | None = None
     rank_correlation: float = np.nan
+    direction: int = 0  # the correlation's sign, if the table plainly rises or falls
     outcome: str = ""  # in words
     remarks: tuple[str, ...] = ()  # the parts of the text beside the contrast
 
@@ -79,11 +80,13 @@ def summary(
         return Summary(few, outcomes is x, rank_correlation=correlation)
     within = Within.of(found, counts.mT if outcomes is x else counts) if len(counts) > 1 else None
     if within:
-        found = found._replace(shares=within.shares, is_estimate=False)
+        found = found._replace(shares=within.shares)
     said = _in_words(found, groups, outcomes, x_is_outcome=outcomes is x)
-    said = said._replace(rank_correlation=correlation)
+    sign = int(plain_direction(correlation, all_rows.sum()))
+    direction = sign if sign and is_monotone(table, x, y, sign) else 0
+    said = said._replace(rank_correlation=correlation, direction=direction)
     are_scales = min(len(scale.order) - len(scale.gaps) for scale in (x, y)) > 2
-    if are_scales and plain_direction(correlation, all_rows.sum()):
+    if are_scales and direction:
         said = _with_direction(said, groups.name, outcomes.name)
     if other.certain_gap > 0 >= found.certain_gap:
         said = said.with_remark("; ", f"the plainer difference is in {_named(other.outcome, x)}")
@@ -116,19 +119,19 @@ def _expected(counts: np.ndarray) -> np.ndarray:
 
 def _in_words(found: Contrast, groups: Scale, outcomes: Scale, *, x_is_outcome: bool) -> Summary:
     high, low = percentages_apart(*found.shares)
-    about, outcome = "about " * found.is_estimate, _named(found.outcome, outcomes)
+    outcome = _named(found.outcome, outcomes)
     higher = _named(found.higher, groups)
     lower = "the rest" if found.is_against_rest else _named(found.lower, groups)
     if is_question(groups.name):
-        share = f"{about}{high} of those who {_answer(found.higher, groups)}"
+        share = f"{high} of those who {_answer(found.higher, groups)}"
     else:
-        share = f"{about}{high} of those whose {groups.name} is {higher}"
+        share = f"{high} of those whose {groups.name} is {higher}"
     if is_question(outcomes.name):
         claim = f"{share} {_answer(found.outcome, outcomes)}"
     else:
         claim = f"{outcomes.name} is {outcome} for {share}"
     shares = tuple(zip((higher, lower), found.shares, (high, low), strict=True))
-    text = f"{claim}, against {about}{low} for {lower}"
+    text = f"{claim}, against {low} for {lower}"
     return Summary(text, x_is_outcome, shares, found, outcome=outcome)
 
 

@@ -9,12 +9,14 @@ from ctgpu._datasets.links import Links
 
 from .._advice.shared_labels import shared_labels
 from .._screening.run import Screened
+from .coarse_bins import may_be_bins
 from .copies import Copies
 from .evidence import Examiner
 from .findings import COPY, DIRECT, EXPLAINED
 from .graph import DirectLinks
 from .neighbourhood import Neighbourhood
 from .question_options import Question
+from .scales import Scale
 from .search import Search, Verdict
 
 # A contrast may vanish or reverse within a column that reproduces at least this share of the link.
@@ -34,7 +36,8 @@ class Verdicts:
     coverage: np.ndarray  # the share of the link's observations that the controls could use
     excess_left: np.ndarray
     pvalue: np.ndarray  # within the strata of the controls
-    confounders: np.ndarray  # or −1
+    at_floor: np.ndarray  # whether that p-value may be far smaller
+    confounders: dict[int, list[int]]  # the columns that reproduce most of a direct link
     options: dict[int, list[int]]  # a question's columns, by the link that stands for them
 
     @classmethod
@@ -51,7 +54,8 @@ class Verdicts:
             coverage=np.ones(count),
             excess_left=links.information.excess.copy(),
             pvalue=np.full(count, np.nan),
-            confounders=np.full(count, -1),
+            at_floor=np.zeros(count, bool),
+            confounders={},
         )
 
     def fold(self, question: Question, excess: np.ndarray) -> None:
@@ -69,7 +73,7 @@ class Verdicts:
     def note(self, link: int, verdict: Verdict, columns: np.ndarray) -> None:
         """Record a verdict of the search. `columns` maps the search's numbers to the screen's."""
         if verdict.confounder[0] >= _SHARE_OF_A_CONFOUNDER:
-            self.confounders[link] = columns[verdict.confounder[1]]
+            self.confounders[link] = [int(columns[verdict.confounder[1]])]
         if verdict.trial is None or verdict.evidence is None:
             return
         self.kinds[link] = EXPLAINED if verdict.is_explained else DIRECT
@@ -78,12 +82,15 @@ class Verdicts:
         self.share_explained[link] = min(verdict.trial.share, 1)
         self.coverage[link] = verdict.trial.coverage
         self.excess_left[link] = min(verdict.evidence.excess_left, self.excess_left[link])
-        self.pvalue[link] = verdict.evidence.pvalue
+        self.pvalue[link], self.at_floor[link] = verdict.evidence.pvalue, verdict.evidence.at_floor
+        if verdict.trial.share >= _SHARE_OF_A_CONFOUNDER:
+            self.confounders.setdefault(link, self.controls[link])
 
 
 def judge(
     screened: Screened,
     links: Links,
+    scales: dict[int, Scale],
     questions: list[Question],
     most_controls: int,
     named: list[Any] | None,
@@ -111,7 +118,10 @@ def judge(
     search = None
     if most_controls and len(links) > 1:
         settings, excess = screened.ranked.settings, links.information.excess
-        examiner = Examiner(nearby.dataset, np.sort(ends), excess, settings, screened.execution)
+        are_bins = np.array([may_be_bins(scales[column]) for column in nearby.columns.tolist()])
+        examiner = Examiner(
+            nearby.dataset, np.sort(ends), excess, are_bins, settings, screened.execution
+        )
         search = Search(examiner, nearby.shared(is_copy), may_control)
         _give_to_coarser_columns(search, copies)
         verdicts.kinds[list(search.verdicts)] = EXPLAINED

@@ -12,7 +12,6 @@ from ctgpu._support.text import printable, shorten, shorten_apart
 
 from .._explaining.findings import KINDS, Explanation
 from .._explaining.scales import Scale
-from .._explaining.sentences import plain_direction
 from .seriation import along_diagonal
 
 MOST_BYTES = 4_500_000
@@ -81,14 +80,16 @@ def _verdict_json(explanation: Explanation, place: int) -> dict[str, Any]:
         "link": KINDS[explanation.kinds[place]],
         "n": int(explanation.n[place]),
         "strength": _rounded(explanation.strength[place]),
-        "left": _rounded(explanation.strength_left[place]),
+        "left": _rounded(explanation.strength_left[place]) if explanation.controls[place] else None,
         "controls": explanation.controls[place],
         "p": list(map(_rounded, explanation.pvalues[place])),
         "floor": explanation.at_floor[place].astype(int).tolist(),
         "pControlled": _rounded(explanation.pvalue_controlled[place]),
+        "controlledFloor": int(explanation.controlled_at_floor[place]),
+        "fourfold": int(explanation.is_fourfold[place]),
         "share": _rounded(explanation.share_explained[place]),
         "firm": int(explanation.is_firm[place]),
-        "sign": int(plain_direction(summary.rank_correlation, explanation.n[place])),
+        "sign": summary.direction,
         "summary": shorten(printable(summary.text), _LONGEST_SUMMARY),
         "outcome": 0 if summary.x_is_outcome else 1,
     }

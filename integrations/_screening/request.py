@@ -31,6 +31,7 @@ class ScreenRequest:
     testing: SettingsRequest
     run: RunRequest
     pools_thin_strata: bool = False  # whether `cmh` replaces the tests if the strata are thin
+    misses_measurements: bool = False  # whether to warn of them even if the input is a frame
 
     def settings(self) -> Settings:
         """Check how the pairs are to be tested. This reads no data."""

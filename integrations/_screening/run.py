@@ -68,6 +68,7 @@ def run_screen(source: Source, request: ScreenRequest, *, needs_rows: bool = Fal
                 derived, selection = read_selection(source, request.data, as_in_0_2=True)
             saved.source = digest(derived, selection)
             stored = None if needs_rows else saved.stored_data()
+        selection = replace(selection, misses_measurements=request.misses_measurements)
         if stored is None:
             choice = choose(derived, selection, settings.tests, execution)
         else:

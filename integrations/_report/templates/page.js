@@ -49,7 +49,7 @@ const SORT_KEYS = {
   name: (pair) => pairName(pair).toLowerCase(),
   link: (pair) => pair.link,
   strength: (pair) => pair.strength,
-  left: (pair) => pair.left,
+  left: (pair) => pair.left ?? -1,
   n: (pair) => pair.n,
   p: (pair) => Math.max(pair.p[pair.bestTest], PLAINLY_SIGNIFICANT),
 };
@@ -79,7 +79,7 @@ function tableRow(pair) {
     name: [element("button", { type: "button" }, ...names)],
     link: [pair.link, element("small", {}, by)],
     strength: [pair.strength.toFixed(3)],
-    left: [pair.left.toFixed(3)],
+    left: [pair.left?.toFixed(3) ?? "–"],
     n: [countText(pair.n)],
     p: [adjustedText(pair, pair.bestTest)],
   };
@@ -202,7 +202,8 @@ function showCounts({ groups, outcomes, counts, marks }) {
 }
 
 function testsText(pair) {
-  const verdicts = tests.map((test, place) => {
+  const named = pair.fourfold ? [[tests.at(-1), pair.bestTest]] : tests.map((test, place) => [test, place]);
+  const verdicts = named.map(([test, place]) => {
     const pvalue = pair.p[place];
     const verdict = pvalue !== null && pvalue <= alpha ? "significant" : "not significant";
     return `${test}: adjusted p ${adjustedText(pair, place)}, ${verdict}.`;
@@ -212,16 +213,18 @@ function testsText(pair) {
 
 function explanationText(pair) {
   const controls = pair.controls.map((column) => `“${nameOf(column)}”`).join(" and ");
-  const tested = pair.pControlled === null ? "" : ` (p = ${pvalueText(pair.pControlled)})`;
-  const fall = `the strength falls from ${pair.strength.toFixed(3)} to ${pair.left.toFixed(3)}`;
   if (pair.link === "copy") return "The link holds by construction: one column determines the other, or both are options of one question.";
-  if (pair.link === "explained" && !tested) return `It only repeats a link of ${controls}, through a copy.`;
+  if (pair.link === "explained" && pair.pControlled === null) return `It only repeats a link of ${controls}, through a copy.`;
   if (!isControlled) return "No other columns were controlled for.";
-  const within = `Within the levels of ${controls}, ${fall}${tested}.`;
+  if (!controls) return "It was not tested within other columns, as none of those with links in this report could account for it.";
+  const [before, after] = [pair.strength, pair.left].map((strength) => strength.toFixed(3));
+  const change = before === after ? `stays at ${before}` : `falls from ${before} to ${after}`;
+  const pvalue = `p ${pair.controlledFloor ? "≤" : "="} ${pvalueText(pair.pControlled)}`;
+  const within = `Within the levels of ${controls}, the strength ${change}${pair.pControlled === null ? "" : ` (${pvalue})`}.`;
   if (pair.link === "explained") return `${percentage(pair.share)} of it is accounted for by ${controls}. ${within}`;
   if (!pair.firm) return `This link is not firm: the data can neither confirm nor explain it. ${within}`;
-  const weakened = controls && ` ${within} The link is still there.`;
-  return `None of the other columns with links in this report explains it.${weakened}`;
+  const lasts = pair.pControlled > alpha ? "Another test, which pools those levels, shows that the link is still there." : "The link is still there.";
+  return `None of the other columns with links in this report explains it. ${within} ${lasts}`;
 }
 
 function showExplanation(pair) {
