@@ -5,6 +5,10 @@ import pkgutil
 # Python started in the checkout finds this folder first, even if ctgpu is installed elsewhere.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
+from ctgpu._support.interrupts import stop_quietly_if_command
+
+stop_quietly_if_command()
+
 from ctgpu._api.description import effect_sizes, residuals
 from ctgpu._api.independence import independence_test
 from ctgpu._api.null_distribution import null_distribution

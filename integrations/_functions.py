@@ -164,8 +164,8 @@ def explain(
 ) -> Any:
     """Rank the significant pairs, tell direct links from explained ones, and put them in words.
 
-    A pair counts if USP or χ² finds it, each at half of `alpha`. "Explained" is no proof of
-    independence, and "direct" is no proof of cause.
+    A pair counts if USP or χ² finds it, each at half of `alpha`. A 2×2 table has one test, at
+    `alpha`. "Explained" is no proof of independence, and "direct" is no proof of cause.
 
     Args:
         controls: The most columns to control for at once, or a list of the only columns that may
@@ -175,8 +175,8 @@ def explain(
     Returns:
         A row per pair, the most telling first: `x`, `y`, `n`, `link` ("direct", "explained" or
         "copy"), `strength`, `controls`, `strength_left`, `pvalue_adjusted`, `pvalue_controlled`,
-        `summary`, `share_explained`, `firm` and `rank_correlation`. A finding that repeats through
-        a copy is given once, for the original.
+        `summary`, `share_explained`, `firm`, `rank_correlation` and `controlled_at_floor`. A
+        finding that repeats through a copy is given once, for the original.
 
     >>> sun, hat = ["no"] * 50 + ["yes"] * 50, ["no"] * 45 + ["yes"] * 45 + ["no"] * 10
     >>> explain({"hat": hat, "sun": sun}, target="hat")["summary"][0]
@@ -393,6 +393,7 @@ def scan(
     skip_rows: int | None = None,
     skip_footer: int = 0,
     sheet: str | None = None,
+    skip_columns: str | Iterable[str] | None = None,
 ) -> FileScan:
     """Name files for any function that takes a frame, with the ways to read them.
 
@@ -411,6 +412,8 @@ def scan(
         skip_rows: The rows above the header.
         skip_footer: The rows to leave out at the end of each file, such as totals.
         sheet: The name of a workbook's sheet.
+        skip_columns: Columns of the file to drop before anything else, such as the annotations of
+            a transposed file.
     """
     options = ReadOptions.checked(
         transpose=transpose,
@@ -423,5 +426,6 @@ def scan(
         skip_rows=skip_rows,
         skip_footer=skip_footer,
         sheet=sheet,
+        skip_columns=skip_columns,
     )
     return FileScan.of(path, options)

@@ -109,6 +109,11 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         self.strengths_ = np.where(np.isnan(self.pvalues_), np.nan, strengths)
         return self
 
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit and then transform. A stream is read only once."""
+        X = _with_names(X)
+        return self.fit(X, y).transform(X)
+
     def transform(self, X: Any) -> Any:
         """Keep the selected features of X."""
         return super().transform(_with_names(X))

@@ -83,6 +83,8 @@ class Dataset(ABC):
     conditional_tests: ClassVar[tuple[str, ...]]  # the tests for a link within its controls
     # tests that pool the strata, for strata too thin for the other tests to see a link
     pooling_tests: ClassVar[tuple[str, ...]]
+    pooled_test: ClassVar[str]  # the test for a difference that all strata share
+    fourfold_test: ClassVar[str]  # the test for a 2×2 table without strata
 
     @cached_property
     def names(self) -> list[Any]:

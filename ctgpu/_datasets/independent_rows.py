@@ -49,6 +49,7 @@ class IndependentRows(Dataset):
 
     is_approximate = False
     conditional_tests, pooling_tests = ("g", "cmh"), ("cmh",)
+    pooled_test, fourfold_test = "cmh", "fisher"
 
     @classmethod
     def of_stored(cls, stored: PairData) -> "IndependentRows":

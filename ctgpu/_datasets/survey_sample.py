@@ -45,6 +45,7 @@ class SurveySample(Dataset):
     is_approximate = True
     # These tests all pool the strata, so thin strata need no other test.
     conditional_tests, pooling_tests = ("chi2", "usp", ALONG), ()
+    pooled_test = fourfold_test = "chi2"
 
     def effective_codes(self) -> Codes:
         rows = SampledRows.of(codes := self.codes(), self.design)

@@ -7,3 +7,5 @@ SMALL_N = 2**15 - 1
 # Up to this n, products of two counts are exact in float64.
 EXACT_PRODUCTS_N = 2**26
 MAX_CELLS = 10**6
+# The items of long data, or the rows of a transposed file, that one call may take as columns.
+MAX_MADE_COLUMNS = 500_000

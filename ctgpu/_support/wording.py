@@ -18,6 +18,7 @@ READING_OPTIONS = frozenset(
         "header_rows",
         "skip_rows",
         "skip_footer",
+        "skip_columns",
     )
 )
 

@@ -12,6 +12,7 @@ from ctgpu._support.wording import Argument, Message
 
 from .._columns.profile import Profile
 from .._columns.sources import Source
+from .._columns.spellings import as_number, is_whole
 
 _COLUMNS_LISTED = 4
 _WORDS_FOR_MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
@@ -34,6 +35,11 @@ def advice_on_labels(profiles: dict[Any, Profile], source: Source) -> Iterator[s
         yield Message(f"labels that differ only in case stay apart: {listed}. ", fix)
     if listed := _clashes(texts, _look):
         yield f"labels that look alike stay apart: {listed}. {by_hand}"
+    if listed := _merged_fractions(profiles):
+        yield (
+            f"labels that spell one number count as one level: {listed}. If they are different "
+            "codes, load the column into a frame as text"
+        )
     # In a frame, the caller has decided what is missing.
     if not is_file:
         return
@@ -56,6 +62,20 @@ def advice_on_labels(profiles: dict[Any, Profile], source: Source) -> Iterator[s
             "if it means missing, list it with ",
             Argument("na"),
         )
+
+
+def _merged_fractions(profiles: dict[Any, Profile]) -> str:
+    """List merged labels such as 3.1 and 3.10, which may be versions or numbered questions."""
+    written = {
+        name: [label for label in (*one.labels, *one.respelled) if isinstance(label, str)]
+        for name, one in profiles.items()
+        if one.respelled
+    }
+    fractions = {
+        name: [label for label in labels if as_number(label) and not is_whole(as_number(label))]
+        for name, labels in written.items()
+    }
+    return _clashes(fractions, lambda label: str(as_number(label)))
 
 
 def _without_case_of_words(label: str) -> str:

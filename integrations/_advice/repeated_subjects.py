@@ -13,7 +13,7 @@ from ctgpu._support.keys import distinct_combinations
 from ctgpu._support.text import some_names
 from ctgpu._support.wording import Argument, Message
 
-from .._columns.encoding import encode
+from .._columns.encoding import Encoded, encode
 from .._columns.profile import Profile
 from .._columns.selection import Selection
 from .._columns.sources import Source
@@ -21,11 +21,13 @@ from .._columns.spellings import as_number, is_whole
 from .._columns.usage import Usage
 from .first_rows import first_rows
 
-_FEWEST_IDS, _ROWS_PER_ID = 20, 1.3
-_MOST_IDS_TRIED, _MOST_COLUMNS_TRIED = 12, 100
+# An ID repeats if a typical row's ID has `_ROWS_PER_ID` rows, or if one ID has `_MANY_ROWS`.
+_FEWEST_IDS, _ROWS_PER_ID, _MANY_ROWS = 20, 1.3, 10
+_MOST_IDS_TRIED, _MOST_COLUMNS_TRIED, _MOST_OTHERS_TRIED = 12, 100, 50
 # An ID fixes a column if its rows differ there at most `_SLIPS` times as often as by chance. Chance
 # must also give at least `_FEWEST_BY_CHANCE` differences.
 _SLIPS, _FEWEST_BY_CHANCE = 0.02, 10
+_MOST_IDS, _NEARLY_ALL = 2**17, 0.95
 _FEWEST_ITEMS, _MOST_BESIDE_ITEMS = 5, 2
 
 
@@ -40,21 +42,28 @@ def repeated_id(
     used = [name for name in profiles if usages[name].used][:_MOST_COLUMNS_TRIED]
     # Try unused columns first, and then columns with more levels, since they are likelier IDs.
     ids = sorted(ids, key=lambda name: (usages[name].used, -len(profiles[name].labels)))
-    if not (ids := ids[:_MOST_IDS_TRIED]):
+    encoded = _ids_not_looked_at(source, profiles.keys() | {selection.weights})
+    if not (ids := [*encoded, *ids][:_MOST_IDS_TRIED]):
         return None
-    columns = first_rows(source, list(dict.fromkeys([*ids, *used, *selection.given])))
-    encoded = {name: encode(column, max(len(column), 1)) for name, column in columns.items()}
-    codes = {name: one.codes for name, one in encoded.items() if one.codes is not None}
-    for name in (name for name in ids if name in codes and _repeats(codes[name])):
+    looked_at = [name for name in ids if name in profiles]
+    columns = first_rows(source, list(dict.fromkeys([*looked_at, *used, *selection.given])))
+    encoded |= {name: encode(column, max(len(column), 1)) for name, column in columns.items()}
+    rows = min((len(one.missing) for one in encoded.values()), default=0)
+    codes = {name: one.codes[:rows] for name, one in encoded.items() if one.codes is not None}
+    ids = [name for name in ids if name in codes and _repeats(codes[name])]
+    # A list of items reads both ways. Its ID is the column whose rows lie together.
+    for name in sorted(ids, key=lambda name: not _lies_in_runs(codes[name])):
         subjects = codes[name]
-        others = {other: codes[other] for other in codes if other != name}
+        others = {other: codes[other] for other in codes if other != name and other in profiles}
         fixed = [other for other in others if _is_fixed(others[other], subjects)]
-        varying = [other for other in profiles if other != name and other not in fixed]
+        positions = [other for other in others if _numbers_rows(encoded[other], subjects)]
+        varying = [other for other in profiles if other not in (name, *fixed, *positions)]
         listed = [one for one in varying if one in others and _lists(subjects, others[one])]
-        if listed and len(varying) <= 1 + _MOST_BESIDE_ITEMS * (len(listed) == 1):
+        is_list = listed and len(varying) <= 1 + _MOST_BESIDE_ITEMS * (len(listed) == 1)
+        if is_list and name in profiles:
             return name, _advice_on_items(name, listed[0])
         traits = [one for one in fixed if usages[one].used and one not in selection.given]
-        is_number = profiles[name].kind == "numbers" or source.is_text
+        is_number = encoded[name].kind == "numbers" or source.is_text
         numbers = list(map(as_number, encoded[name].labels)) if is_number else [None]
         # Bands that were cut from a number, such as age, do not make that number an ID.
         if None not in numbers and all(
@@ -66,10 +75,25 @@ def repeated_id(
     return None
 
 
+def _ids_not_looked_at(source: Source, looked_at: set[Any]) -> dict[Any, Encoded]:
+    """Rows depend on each other even if the call leaves their ID out, so look for it there too."""
+    names = [name for name in source.names if name not in looked_at and name not in source.flags]
+    columns = first_rows(source, names[:_MOST_OTHERS_TRIED])
+    ids = {}
+    for name, column in columns.items():
+        encoded = encode(column, _MOST_IDS)
+        if _may_be_id(Profile.of(name, encoded, None, np.ones(len(column), bool))):
+            ids[name] = encoded
+    return ids
+
+
 def _advice_on_clusters(name: Any, traits: list[Any], subjects: np.ndarray) -> Message:
-    rows = np.count_nonzero(subjects >= 0) / (subjects.max() + 1)
+    sizes = np.bincount(subjects[subjects >= 0])
+    rows = f"{sizes[sizes > 0].mean():,.1f} rows on average"
+    if sizes.min() < sizes.max():
+        rows += f" and up to {sizes.max():,}"
     return Message(
-        f"each value of {some_names([name])} has {rows:,.1f} rows on average, and fixes "
+        f"each value of {some_names([name])} has {rows}, and fixes "
         f"{len(traits)} columns ({some_names(traits)}). Such rows are not independent, so the "
         "p-values are far too small; if it stands for a subject or a cluster, use ",
         Argument("clusters", name, form="survey"),
@@ -87,7 +111,9 @@ def _advice_on_items(name: Any, item: Any) -> Message:
 def _may_be_id(profile: Profile) -> bool:
     if profile.kind not in ("labels", "numbers") or len(profile.labels) < _FEWEST_IDS:
         return False
-    if profile.complete and profile.n_present < _ROWS_PER_ID * len(profile.labels):
+    sizes = np.fromiter(profile.labels.values(), float)
+    repeats = sizes @ sizes >= _ROWS_PER_ID * sizes.sum() or sizes.max() >= _MANY_ROWS
+    if profile.complete and not repeats:
         return False
     numbers = (as_number(label) for label, _ in zip(profile.labels, range(100), strict=False))
     return all(number is None or is_whole(number) for number in numbers)
@@ -95,7 +121,24 @@ def _may_be_id(profile: Profile) -> bool:
 
 def _repeats(subjects: np.ndarray) -> bool:
     """Whether IDs repeat. A few repeats suffice, as a shuffled input's first rows show few."""
-    return bool(np.count_nonzero(subjects >= 0) > 1.05 * (subjects.max(initial=0) + 1))
+    sizes = np.bincount(subjects[subjects >= 0], minlength=1)
+    return bool(sizes.sum() > 1.05 * np.count_nonzero(sizes) or sizes.max() >= _MANY_ROWS)
+
+
+def _lies_in_runs(subjects: np.ndarray) -> bool:
+    return bool(np.count_nonzero(np.diff(subjects)) <= 1.1 * subjects.max())
+
+
+def _numbers_rows(column: Encoded, subjects: np.ndarray) -> bool:
+    """Whether a column numbers the rows of each subject, as a line number in an order does."""
+    numbers = list(map(as_number, column.labels))
+    if column.codes is None or not all(map(is_whole, numbers)):
+        return False
+    codes = column.codes[: len(subjects)]
+    has_both = (codes >= 0) & (subjects >= 0)
+    places = np.array(numbers, float)[codes[has_both]] - min(numbers, default=0)
+    sizes = np.bincount(subjects[has_both])[subjects[has_both]]
+    return bool(np.count_nonzero(places < sizes) > _NEARLY_ALL * len(places))
 
 
 def _distinct(*columns: np.ndarray) -> int:
@@ -133,7 +176,7 @@ def _lists(subjects: np.ndarray, items: np.ndarray) -> bool:
     has_both = (subjects >= 0) & (items >= 0)
     sizes, totals = np.bincount(subjects[has_both]), np.bincount(items[has_both])
     rows, shares = int(sizes.sum()), totals / max(totals.sum(), 1)
-    if not _FEWEST_ITEMS <= len(totals) <= rows / 5 or 2 * rows > len(sizes) * len(totals):
+    if not _FEWEST_ITEMS <= len(totals) <= rows / 2 or 2 * rows > len(sizes) * len(totals):
         return False
     values, uses = np.unique(sizes, return_counts=True)
     by_chance = rows - uses @ (1 - (1 - shares) ** values[:, None]).sum(axis=1)

@@ -20,6 +20,8 @@ from .._columns.sources import RowsToDrop, Source
 # A lone level occurs in only one row. A column is watched only if its other levels repeat: it may
 # have one lone level for every 10 rows, and 5 at most.
 _ROWS_PER_LONE_LEVEL, _MOST_LONE_LEVELS = 10, 5
+# A transposed file may have many columns of annotations beside few samples.
+_ROWS_PER_ANNOTATION, _MOST_ANNOTATIONS = 3, 30
 _FEWEST_ROWS, _ROWS_PER_LEVEL = 5, 2
 # A row with lone levels in at most half the watched columns is stray only if it has `_SEVERAL` or
 # more, and if chance would give fewer than `_SELDOM` such rows.
@@ -31,7 +33,7 @@ def advice_on_stray_rows(
     profiles: dict[Any, Profile], part_rows: list[int], source: Source
 ) -> Iterator[str]:
     """Yield at most one warning. `part_rows` are the lengths of the source's parts."""
-    strays = _find(profiles)
+    strays = _find(profiles, is_transposed=bool(source.transposed_columns))
     starts = np.cumsum([0, *part_rows])
     by_part = defaultdict(list)
     for row in strays:
@@ -48,9 +50,14 @@ def advice_on_stray_rows(
             return
 
 
-def _find(profiles: dict[Any, Profile]) -> dict[int, dict[Any, Any]]:
+def _find(profiles: dict[Any, Profile], *, is_transposed: bool) -> dict[int, dict[Any, Any]]:
     """Return the stray rows in their order, each with its lone levels by column."""
-    watched = {name: one for name, one in profiles.items() if _repeats(one)}
+    limits = (
+        (_ROWS_PER_ANNOTATION, _MOST_ANNOTATIONS)
+        if is_transposed
+        else (_ROWS_PER_LONE_LEVEL, _MOST_LONE_LEVELS)
+    )
+    watched = {name: one for name, one in profiles.items() if _repeats(one, *limits)}
     lone_levels: dict[int, dict[Any, Any]] = defaultdict(dict)
     for name, profile in watched.items():
         for label, row in profile.lone_levels.items():
@@ -69,7 +76,7 @@ def _find(profiles: dict[Any, Profile]) -> dict[int, dict[Any, Any]]:
     return {row: levels for row, levels in sorted(lone_levels.items()) if is_stray(len(levels))}
 
 
-def _repeats(profile: Profile) -> bool:
+def _repeats(profile: Profile, rows_per_lone_level: int, most_lone_levels: int) -> bool:
     lone = len(profile.lone_levels)
     others = len(profile.labels) - lone
     return (
@@ -77,7 +84,7 @@ def _repeats(profile: Profile) -> bool:
         and len(profile.labels) <= MOST_WATCHED_LEVELS
         and others > 1
         and profile.rows >= max(_FEWEST_ROWS, _ROWS_PER_LEVEL * others)
-        and lone <= min(max(profile.n_present // _ROWS_PER_LONE_LEVEL, 1), _MOST_LONE_LEVELS)
+        and lone <= min(max(profile.n_present // rows_per_lone_level, 1), most_lone_levels)
     )
 
 
@@ -93,6 +100,14 @@ def _warning(rows: RowsToDrop, levels: dict[Any, Any], source: Source) -> Messag
         kind = "looks like totals, or like someone who refused to answer"
     if sum(str(name) == label for name, label in levels.items()) > 1:
         kind = "repeats the header, as where files were joined"
+    variables = "columns"
+    if source.transposed_columns:
+        names = [source.transposed_columns[rows.part][row] for row in rows.rows]
+        which, kind = (
+            f"the file's column {some_names(names)}",
+            "looks like an annotation or a total",
+        )
+        variables = "of the file's rows"
     examples = ", ".join(
         f"{shorten(repr(label), 30)} in {some_names([name])}"
         for name, label in list(levels.items())[:_LEVELS_NAMED]
@@ -100,7 +115,7 @@ def _warning(rows: RowsToDrop, levels: dict[Any, Any], source: Source) -> Messag
     where = Message(source.part_names[rows.part], ": ") if source.part_names else ""
     return Message(
         where,
-        f"{which} has a level of its own in {len(levels)} columns ({examples}), which makes "
+        f"{which} has a level of its own in {len(levels)} {variables} ({examples}), which makes "
         f"them seem to depend on each other. That {kind}; if so, ",
         source.how_to_drop(rows),
     )

@@ -187,6 +187,12 @@ READING = (
     click.option(
         "--transpose", is_flag=True, help="Each row is a variable, named by its first field."
     ),
+    click.option(
+        "--skip-columns",
+        multiple=True,
+        metavar="A,B",
+        help="Columns of the file to drop first, such as annotations; quote any with a comma.",
+    ),
     click.option("--sheet", metavar="NAME", help="If absent, the first visible one with data."),
 )
 
@@ -202,7 +208,10 @@ def with_flags(*flags: Callable[[Any], Any]) -> Callable[[Command], Command]:
 
 def read_options(flags: dict[str, Any]) -> ReadOptions:
     given = {name: flags[name] for name in READING_OPTIONS}
-    return ReadOptions.checked(**given | {"na": flags["na"] or None})
+    skipped = [name for text in flags["skip_columns"] for name in _quoted_list(text)]
+    return ReadOptions.checked(
+        **given | {"na": flags["na"] or None, "skip_columns": skipped or None}
+    )
 
 
 def data_request(flags: dict[str, Any], names: Collection[str] = ()) -> DataRequest:
@@ -220,7 +229,7 @@ def data_request(flags: dict[str, Any], names: Collection[str] = ()) -> DataRequ
         given=columns_in("given"),
         bins=_bins(flags["bins"]),
         split=dict(flags["split"]) or None,
-        order={name: _levels(text) for name, text in flags.get("order", ())} or None,
+        order={name: _quoted_list(text) for name, text in flags.get("order", ())} or None,
         missing=flags["missing"],
         weights=flags["weights"],
         max_levels=flags.get("max_levels", DataRequest.max_levels),
@@ -306,9 +315,9 @@ def _split_lists(values: Sequence[str], whole: Collection[str] = ()) -> list[str
     return [item for listed in items for item in listed] or None
 
 
-def _levels(text: str) -> list[str]:
+def _quoted_list(text: str) -> list[str]:
     fields = csv.reader([text.replace("\n", " ")], skipinitialspace=True)
-    return [level.strip() for level in next(fields, [])]
+    return [field.strip() for field in next(fields, [])]
 
 
 def _bins(values: Sequence[str]) -> Any:

@@ -1,5 +1,7 @@
 """Spell the arguments that a message names as flags. All other text stays as it is."""
 
+import csv
+import io
 import shlex
 from collections.abc import Mapping
 
@@ -25,7 +27,11 @@ def _as_flag(argument: Argument) -> str:
         flag = _SURVEY_FLAGS.get(flag, flag)
     if value is None or isinstance(value, bool):
         return f"--no-{flag}" if value is False else f"--{flag}"
-    if isinstance(value, Mapping):
+    if argument.name == "skip_columns":
+        line = io.StringIO()
+        csv.writer(line, lineterminator="").writerow(value)
+        words = [line.getvalue()]
+    elif isinstance(value, Mapping):
         words = [word for entry in value.items() for word in entry]
     else:
         words = list(value) if isinstance(value, list | tuple) else [value]

@@ -27,26 +27,25 @@ def stopped_by_signals(received: list[int]) -> Iterator[None]:
 
     A signal that the process already ignores stays ignored.
     """
-    timers: list[threading.Timer] = []
+    retries: list[threading.Timer] = []
     report_unraisable = sys.unraisablehook
 
-    def later(seconds: float, action: Any, argument: int) -> None:
-        timers.append(threading.Timer(seconds, action, [argument]))
-        timers[-1].daemon = True
-        timers[-1].start()
+    def retry(number: int) -> None:
+        retries.append(_later(_RETRY_SECONDS, _thread.interrupt_main, signal.Signals(number)))
 
     def stop(number: int, frame: FrameType | None = None) -> None:
         if not received:
             received.append(number)
-            later(_GRACE_SECONDS, os._exit, 128 + number)
+            # This is never cancelled, since Python may still wait for a thread as it exits.
+            _later(_GRACE_SECONDS, os._exit, 128 + number)
         if frame and _is_importing(frame):
-            later(_RETRY_SECONDS, _thread.interrupt_main, signal.Signals(number))
+            retry(number)
         else:
             raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
     def try_again(dropped: Any) -> None:
         if received and dropped.exc_type in (KeyboardInterrupt, SystemExit):
-            later(_RETRY_SECONDS, _thread.interrupt_main, signal.Signals(received[0]))
+            retry(received[0])
         else:
             report_unraisable(dropped)
 
@@ -59,7 +58,7 @@ def stopped_by_signals(received: list[int]) -> Iterator[None]:
     try:
         yield
     finally:
-        for timer in timers:
+        for timer in retries:
             timer.cancel()
         sys.unraisablehook = report_unraisable
         for number, handler in previous.items():
@@ -67,6 +66,13 @@ def stopped_by_signals(received: list[int]) -> Iterator[None]:
         # Raise again, in case the exception was replaced by another or was never raised.
         if received:
             stop(received[0])
+
+
+def _later(seconds: float, action: Any, argument: int) -> threading.Timer:
+    timer = threading.Timer(seconds, action, [argument])
+    timer.daemon = True
+    timer.start()
+    return timer
 
 
 def _is_importing(frame: FrameType) -> bool:

@@ -1,10 +1,11 @@
 """Measurements, dates and times as ordered bins, which come from each column's own values."""
 
 import datetime
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,15 +14,17 @@ import polars as pl
 from ctgpu._support.progress import progress_bar
 
 from .quantiles import Histogram
-from .reading_advice import advise_on_bins_spelling
-from .readings import Reading, Scale, read
+from .reading_advice import advise_on_bins_spelling, advise_on_thousands
+from .readings import Reading, Scale, fitting_text, read
 from .rules import with_rules
 from .selection import Selection
 from .sources import Column, Source, is_missing
+from .spellings import has_newer_spelling
 from .usage import MAX_NUMERIC_LEVELS, is_saved_index
-from .weights import read_weights
+from .weights import row_counts
 
 _FEWEST_AUTO_BINS, _MOST_AUTO_BINS = 2, 10
+_WITH_COMMAS = Reading("number", "1.234,5")
 
 
 @dataclass(frozen=True)
@@ -60,44 +63,57 @@ def bin_columns(
     )
     specs = {name: listed.get(name, for_others) for name in wanted}
     rules: dict[Any, _Bins] = {}
-    histograms, disputed = _histograms(source, list(specs), selection.weights, progress)
+    histograms, disputes = _histograms(source, list(specs), selection, progress)
     for name, readings in histograms.items():
         if not readings and name in listed:
             raise ValueError(
                 f"column {name!r} is in bins, but not all its values are numbers, dates or times; "
                 "make the others missing"
             )
-        for reading, histogram in list(readings.items())[:1]:
-            if name in listed or _is_measured(name, reading, histogram, source, selection):
-                rules[name] = _bins(name, reading, histogram, specs[name], selection.as_in_0_2)
-        if name in rules and name in disputed and len(readings) > 1:
+        has_commas = source.has_decimal_commas and not selection.as_in_0_4
+        is_settled = has_commas and _WITH_COMMAS in readings and name in disputes.of_values
+        reading = _WITH_COMMAS if is_settled else next(iter(readings), None)
+        if reading and (
+            name in listed or _is_measured(name, reading, readings[reading], source, selection)
+        ):
+            rules[name] = _bins(name, reading, readings[reading], specs[name], selection.as_in_0_2)
+        if name in rules and len(readings) > 1:
             taken, other, *_ = (reading.spelling for reading in readings)
-            advise_on_bins_spelling(name, taken, other)
+            if is_settled and readings[_WITH_COMMAS].all_whole:
+                advise_on_thousands(name)
+            elif name in disputes.of_order and not is_settled:
+                advise_on_bins_spelling(name, taken, other)
     binned = {name: rule.reading for name, rule in rules.items()}
     return with_rules(source, dict(rules), {}), replace(selection, binned=binned)
 
 
-def _histograms(
-    source: Source, names: list[Any], weights: Any, progress: bool | None
-) -> tuple[dict[Any, dict[Reading, Histogram]], set[Any]]:
-    """Return each non-empty column's histogram under every reading that fits all its values.
+class _Disputes(NamedTuple):
+    """The columns in which two readings gave different values, and different orders."""
 
-    Also return the columns in which two readings gave different orders.
-    """
-    disputed = set()
+    of_values: set[Any]
+    of_order: set[Any]
+
+
+def _histograms(
+    source: Source, names: list[Any], selection: Selection, progress: bool | None
+) -> tuple[dict[Any, dict[Reading, Histogram]], _Disputes]:
+    """Return each non-empty column's histogram under every reading that fits all its values."""
+    disputes, weights = _Disputes(set(), set()), selection.weights
     histograms: dict[Any, dict[Reading, Histogram]] = {}
+    needed = list(dict.fromkeys([*names, *selection.required, *[weights] * (weights is not None)]))
     with progress_bar(progress, "finding bins", "rows", None) as bar:
         for part in source.parts if names else []:
-            for columns in part.batches(names if weights is None else [*names, weights]):
-                counts = (
-                    None if weights is None else read_weights(weights, columns[-1], source.is_text)
-                )
+            for columns in part.batches(needed):
+                counts = row_counts(columns, needed, selection, source.is_text)
                 for name, column in zip(names, columns[: len(names)], strict=True):
                     if histograms.get(name) == {} or is_missing(column).all():
                         continue
-                    ways = dict(read(column))
-                    if _orders_differ(list(ways.values())):
-                        disputed.add(name)
+                    ways = _ways(column, source.is_text, selection.as_in_0_4)
+                    first, *others = ways.values() or [np.zeros(0)]
+                    if not all(np.array_equal(first, one, equal_nan=True) for one in others):
+                        disputes.of_values.add(name)
+                        if _orders_differ([first, *others]):
+                            disputes.of_order.add(name)
                     new = {how: Histogram.of(values, counts) for how, values in ways.items()}
                     if name in histograms:
                         new = {
@@ -111,7 +127,15 @@ def _histograms(
         name: by_reading
         for name, by_reading in histograms.items()
         if all(len(one.counts) for one in by_reading.values())
-    }, disputed
+    }, disputes
+
+
+def _ways(column: Column, is_text: bool, as_in_0_4: bool) -> dict[Reading, np.ndarray]:
+    ways = dict(read(column))
+    if as_in_0_4 and any(how.spelling for how in ways) and has_newer_spelling(column):
+        return {}
+    # Another file of the source may hold the same column as text.
+    return {how: ways[own] for own in ways for how in fitting_text(own)} if is_text else ways
 
 
 def _orders_differ(ways: list[np.ndarray]) -> bool:
@@ -183,11 +207,14 @@ def shown_apart(values: np.ndarray, scale: Scale, at_most: int = 17) -> list[str
             for unit in (10**6, 1)
         ]
     else:
-        times, start = values.astype(np.int64).astype("M8[us]"), 11 * (scale == "clock")
+        times = np.nan_to_num(values, posinf=0, neginf=0).astype(np.int64).astype("M8[us]")
+        start = 11 * (scale == "clock")
         forms = [
             [
-                text[start:].replace("T", " ")
-                for text in times.astype(f"M8[{unit}]").astype(str).tolist()
+                text[start:].replace("T", " ") if math.isfinite(value) else str(value)
+                for text, value in zip(
+                    times.astype(f"M8[{unit}]").astype(str).tolist(), values, strict=True
+                )
             ]
             for unit in ("D", "m", "s", "us")[scale == "clock" :]
         ]

@@ -10,6 +10,7 @@ import polars as pl
 
 from ctgpu._support.forks import check_threads_of
 
+from .readings import without_infinite_dates
 from .sources import Column
 
 Kind: TypeAlias = Literal["labels", "booleans", "numbers", "times", "nested"]
@@ -104,12 +105,18 @@ def _encode_polars(column: pl.Series, most_labels: int) -> Encoded:
     if len(column) > 2 * most_labels and len(uniques) <= most_labels:
         uniques = column.unique().drop_nulls()
     # Python's times stop at microseconds.
-    labels = uniques.dt.to_string() if kind == "times" else uniques
+    labels = _written_times(uniques) if kind == "times" else uniques
     if len(uniques) > most_labels:
         return Encoded(kind, labels.head(_SAMPLE).to_list(), None, missing)
     order = dtype.categories.to_list() if isinstance(dtype, pl.Enum) else None
     codes = _polars_codes(column, uniques, missing)
     return Encoded(kind, labels.to_list(), codes, missing, order, order is not None)
+
+
+def _written_times(times: pl.Series) -> pl.Series:
+    finite, signs = without_infinite_dates(times)
+    infinite = pl.Series(np.where(signs < 0, "-infinity", "infinity"))
+    return finite.dt.to_string().zip_with(pl.Series(signs == 0), infinite)
 
 
 def _encode_few_categories(

@@ -1,7 +1,8 @@
 """Turn long data, with a row for each item of each subject, into a row for each subject."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,13 +17,14 @@ from .multi_select import NO_OR_YES
 from .selection import column_name
 from .sources import Column, Source, sparse_source
 from .sparse_columns import SparseColumns
-from .spellings import as_number
+from .spellings import as_number, usual_spellings
 
 
 class _Numbering:
     """Gives the labels of a column the same numbers in every batch."""
 
-    def __init__(self) -> None:
+    def __init__(self, respelled: Mapping[Any, Any]) -> None:
+        self._respelled = respelled
         self.numbers: dict[Any, int] = {}
         self.declared: Encoded | None = None
 
@@ -33,15 +35,16 @@ class _Numbering:
             return None
         if encoded.declared_order and not self.declared:
             self.declared = encoded._replace(codes=None)
-        numbers = [self.numbers.setdefault(label, len(self.numbers)) for label in encoded.labels]
+        labels = (self._respelled.get(label, label) for label in encoded.labels)
+        numbers = [self.numbers.setdefault(label, len(self.numbers)) for label in labels]
         return np.array([*numbers, -1], np.int32)[encoded.codes]
 
 
 class _Trait(_Numbering):
     """A column beside ID and item, kept while it has one value per subject, apart from gaps."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, respelled: Mapping[Any, Any]) -> None:
+        super().__init__(respelled)
         self.by_subject = np.zeros(0, np.int32)
 
     def stays_constant(self, column: Column, subjects: np.ndarray, count: int) -> bool:
@@ -67,16 +70,26 @@ class _Trait(_Numbering):
         return pd.Series(values.take(self.by_subject, allow_fill=True))
 
 
-def by_subject(source: Source, items: Any) -> Source:
-    """Carry out `items`, which takes a pass over all columns."""
-    if items is None:
-        return source
-    from scipy import sparse
+class _Listed(NamedTuple):
+    """What a pass over long data finds."""
 
-    id_name, item_name = _checked(source, items)
-    ids, numbering, cells = _Numbering(), _Numbering(), [np.zeros((2, 0), np.int32)]
-    other_names = [name for name in source.names if name not in (id_name, item_name)]
-    traits, without_id = {column_name(source, "df", name): _Trait() for name in other_names}, 0
+    numberings: dict[Any, _Numbering]  # of all columns
+    traits: dict[Any, _Trait]  # those that have one value for each subject
+    cells: np.ndarray  # [2, row]: the numbers of a subject and of an item
+    rows_without_id: int
+
+
+def _list_items(
+    source: Source, id_name: Any, item_name: Any, respelled: dict[Any, dict[Any, Any]]
+) -> _Listed:
+    ids, numbering = (_Numbering(respelled.get(name, {})) for name in (id_name, item_name))
+    traits = {
+        column_name(source, "df", name): _Trait(respelled.get(name, {}))
+        for name in source.names
+        if name not in (id_name, item_name)
+    }
+    numberings = {id_name: ids, item_name: numbering, **traits}
+    cells, without_id = [np.zeros((2, 0), np.int32)], 0
     for part in source.parts:
         names = list(traits)
         for id_column, item_column, *others in part.batches([id_name, item_name, *names]):
@@ -94,12 +107,31 @@ def by_subject(source: Source, items: Any) -> Source:
                     column, subjects, len(ids.numbers)
                 ):
                     del traits[name]
+    return _Listed(numberings, traits, np.hstack(cells), without_id)
+
+
+def by_subject(source: Source, items: Any, *, as_in_0_4: bool = False) -> Source:
+    """Carry out `items`, which takes a pass over all columns.
+
+    It takes another pass if a file turns out to spell one number in two ways.
+    """
+    if items is None:
+        return source
+    from scipy import sparse
+
+    id_name, item_name = _checked(source, items)
+    listed = _list_items(source, id_name, item_name, {})
+    if source.is_text and not as_in_0_4:
+        respelled = {name: usual_spellings(one.numbers) for name, one in listed.numberings.items()}
+        if any(respelled.values()):
+            listed = _list_items(source, id_name, item_name, respelled)
+    numberings, traits, (rows, columns), without_id = listed
+    ids, numbering = numberings.pop(id_name), numberings.pop(item_name)
     if without_id:
         warn(f"left out {without_id:,} row(s) that have no value in {some_names([id_name])}")
-    if varying := [name for name in other_names if name not in traits]:
+    if varying := [name for name in numberings if name not in traits]:
         warn(f"left out {some_names(varying)}, which varies within {some_names([id_name])}")
     places = _item_columns(numbering.numbers, traits)
-    rows, columns = np.hstack(cells)
     shape = len(ids.numbers), len(numbering.numbers)
     matrix = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape).astype(np.uint8)
     kept = {name: trait.column() for name, trait in traits.items()}
@@ -114,6 +146,7 @@ def by_subject(source: Source, items: Any) -> Source:
         },
         is_pandas=source.is_pandas,
         is_text=source.is_text,
+        has_decimal_commas=source.has_decimal_commas,
         orders={name: order for name, order in source.orders.items() if name in kept},
         questions={name: text for name, text in source.questions.items() if name in kept},
     )

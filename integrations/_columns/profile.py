@@ -1,11 +1,13 @@
 """What is known of a column from all its batches: its kind, its levels and its gaps."""
 
+from collections import Counter
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .encoding import COUNTED_ONE_BY_ONE, Encoded, Kind
-from .spellings import as_number
+from .spellings import as_number, spell_numbers, usual_spellings
 
 MOST_WATCHED_LEVELS = 200
 _PLAIN_NUMBERS = {int, float, bool}
@@ -23,6 +25,7 @@ class Profile(NamedTuple):
     # The row of each label that occurs in only one row, or that equals the column's name.
     lone_levels: dict[Any, int]
     rows_read: int  # with those of weight 0
+    respelled: Mapping[Any, Any] = {}  # the label that stands for each other spelling of a number
 
     @classmethod
     def of(
@@ -58,9 +61,16 @@ class Profile(NamedTuple):
             len(kept),
         )
 
-    def merged(self, other: "Profile", name: Any, most_labels: int) -> "Profile":
-        nested = "nested" in (self.kind, other.kind)
-        if self.kind != other.kind and not nested and self.n_present and other.n_present:
+    def merged(self, other: "Profile", name: Any, most_labels: int, is_text: bool) -> "Profile":
+        """Add a later batch. If `is_text`, labels that spell numbers go with stored numbers."""
+        nested, kind = (
+            "nested" in (self.kind, other.kind),
+            self.kind if self.n_present else other.kind,
+        )
+        is_mixed = self.kind != other.kind and not nested and self.n_present and other.n_present
+        if is_mixed and is_text and self.holds_numbers() and other.holds_numbers():
+            kind = "numbers"
+        elif is_mixed:
             raise ValueError(
                 f"column {name!r} holds {self.kind} in one file and {other.kind} in another, so "
                 "their levels cannot be matched; store it with one type"
@@ -79,7 +89,7 @@ class Profile(NamedTuple):
         return Profile(
             lone_levels=lone if len(labels) <= MOST_WATCHED_LEVELS else {},
             rows_read=self.rows_read + other.rows_read,
-            kind="nested" if nested else self.kind if self.n_present else other.kind,
+            kind="nested" if nested else kind,
             labels=labels,
             complete=self.complete and other.complete and len(labels) <= most_labels,
             declared_order=self.declared_order or other.declared_order,
@@ -88,6 +98,23 @@ class Profile(NamedTuple):
             rows=self.rows + other.rows,
             is_ordered=self.is_ordered or other.is_ordered,
         )
+
+    def holds_numbers(self) -> bool:
+        return self.kind == "numbers" or (self.kind == "labels" and spell_numbers(self.labels))
+
+    def with_one_spelling(self) -> "Profile":
+        """Merge the labels that spell one number, such as "1" and "1.0", in a column of numbers."""
+        if self.declared_order or not (usual := usual_spellings(self.labels)):
+            return self
+        labels = Counter[Any]()
+        for label, count in self.labels.items():
+            labels[usual.get(label, label)] += count
+        lone = {
+            usual.get(label, label): row
+            for label, row in self.lone_levels.items()
+            if labels[usual.get(label, label)] == self.labels[label]
+        }
+        return self._replace(labels=dict(labels), lone_levels=lone, respelled=usual)
 
     def level_count(self, missing: str) -> int:
         return len(self.labels) + (missing == "level" and self.n_missing > 0)

@@ -27,6 +27,13 @@ def advise_on_bins_spelling(name: Any, taken: str | None, other: str | None) -> 
     )
 
 
+def advise_on_thousands(name: Any) -> None:
+    warn(
+        f"the points in column {name!r} were read as thousands marks, because the file has decimal "
+        "commas; if they are decimal points, convert the column to numbers first"
+    )
+
+
 def advise_on_weights_spelling(name: Any, taken: str) -> None:
     warn(
         f"the survey weights in {name!r} were read as {taken}; if they have decimal commas, "

@@ -11,6 +11,7 @@ import polars as pl
 from ctgpu._support.forks import check_threads_of
 
 from .sources import Column
+from .spellings import MONTH_NAME, MONTHS
 
 Scale: TypeAlias = Literal["number", "date", "clock", "duration"]
 
@@ -20,6 +21,10 @@ _CLOCK = (
     r"(?:(?<half>[AP])M|Z|UTC|(?<east>[-+]\d\d):?(?<more>\d\d)?)?"
 )
 _DAY, _MONTH, _YEAR = r"(?<day>\d\d?)", r"(?<month>\d\d?)", r"(?<year>\d{4}|\d\d)"
+_NAMED_MONTH = rf"(?<name>{MONTH_NAME})\.?"
+# Databases store an infinite date as the largest number, which no calendar can show.
+_LATEST_MICROSECOND = 8e18
+_MICROSECONDS_IN = {"day": 86_400e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 
 
 class Reading(NamedTuple):
@@ -46,7 +51,26 @@ def read(column: Column, only: Reading | None = None) -> Iterator[tuple[Reading,
     elif series.dtype == pl.Time:
         yield Reading("clock", None), _floats(series.to_physical() // 1000)
     elif series.dtype.is_temporal():
-        yield Reading("date", None), _floats(series.dt.epoch("us"))
+        finite, signs = without_infinite_dates(series)
+        values = _floats(finite.dt.epoch("us"))
+        yield Reading("date", None), np.where(signs, np.copysign(np.inf, signs), values)
+
+
+def without_infinite_dates(dates: pl.Series) -> tuple[pl.Series, np.ndarray]:
+    """Make infinite dates missing. Also return their signs [row], with 0 for all other rows."""
+    if not isinstance(dates.dtype, pl.Date | pl.Datetime):
+        return dates, np.zeros(len(dates))
+    unit = _MICROSECONDS_IN[getattr(dates.dtype, "time_unit", "day")]
+    microseconds = _floats(dates.to_physical()) * unit
+    signs = np.where(abs(microseconds) > _LATEST_MICROSECOND, np.sign(microseconds), 0)
+    return dates.clone().scatter(np.flatnonzero(signs), None) if signs.any() else dates, signs
+
+
+def fitting_text(reading: Reading) -> list[Reading]:
+    """The readings of text that a reading goes with. Stored numbers go with any spelling."""
+    if reading != Reading("number", None):
+        return [reading]
+    return [Reading("number", spelling) for spelling in NUMBER_SPELLINGS]
 
 
 def _floats(series: pl.Series) -> np.ndarray:
@@ -76,6 +100,7 @@ def _as_polars(column: pd.Series) -> pl.Series:
 
 
 def _numbers(point: str, marks: str, text: pl.Series) -> np.ndarray:
+    text = text.str.replace_all("−", "-", literal=True)
     whole = rf"(0|[1-9]\d*|[1-9]\d{{0,2}}({marks}\d{{3}})+)"
     number = rf"(?i)^[-+]?(({whole}([{point}]\d*)?|[{point}]\d+)(e[-+]?\d+)?|inf)$"
     plain = text.str.replace_all(marks, "").str.replace(point, ".", literal=True)
@@ -100,12 +125,19 @@ def _times(pattern: str, text: pl.Series) -> np.ndarray:
     if "day" not in fields:
         seconds = np.where(fields["east"].is_null().to_numpy(), seconds, seconds % 86400)
     else:
-        year, month, day = field("year"), field("month"), field("day")
+        year, day = field("year"), field("day")
+        month = field("month") if "month" in fields else _month_numbers(fields["name"])
         year += np.select([year < 69, year < 100], [2000, 1900], 0)
         valid = valid & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
         first = (12 * (year - 1970) + month - 1).astype(np.int64).astype("M8[M]").astype("M8[D]")
         seconds += 86400 * (first.astype(np.int64) + day - 1)
     return np.where(valid, (seconds * 1e6).round(), np.nan)
+
+
+def _month_numbers(names: pl.Series) -> np.ndarray:
+    numbers = {name: number for number, name in enumerate(MONTHS, 1)}
+    short = names.str.slice(0, 3).str.to_lowercase()
+    return _floats(short.replace_strict(numbers, default=0))
 
 
 def _durations(text: pl.Series) -> np.ndarray:
@@ -125,6 +157,8 @@ _SPELLINGS: dict[Reading, Callable[[pl.Series], np.ndarray]] = {
     Reading("date", "y-m-d"): _dates(rf"(?<year>\d{{4}})[-/.]{_MONTH}[-/.]{_DAY}"),
     Reading("date", "m/d/y"): _dates(f"{_MONTH}[-/]{_DAY}[-/]{_YEAR}"),
     Reading("date", "d.m.y"): _dates(f"{_DAY}[-/.]{_MONTH}[-/.]{_YEAR}"),
+    Reading("date", "1 Mar 2024"): _dates(rf"{_DAY}[- /]?{_NAMED_MONTH},?[- /]?{_YEAR}"),
+    Reading("date", "Mar 1, 2024"): _dates(f"{_NAMED_MONTH} {_DAY},? {_YEAR}"),
     Reading("clock", "h:m"): partial(_times, _CLOCK),
     Reading("duration", "hours:m"): _durations,
 }

@@ -49,6 +49,9 @@ class Selection:
     design: Design | None = None  # once the survey has been read
     # Checkpoints hash the repr, which the fields below must leave as it is.
     misses_measurements: bool = field(default=False, repr=False)  # as in `ScreenRequest`
+    as_in_0_4: bool = field(default=False, repr=False)  # like `as_in_0_2`, for spellings
+    # Rows that lack a value in one of these columns are left out of everything.
+    required: tuple[Any, ...] = field(default=(), repr=False)
 
     def label_limits(self) -> list[int]:
         """How many distinct values to keep track of, for each of `names`."""

@@ -1,8 +1,10 @@
 """A source, the common form of every input: named columns that arrive in batches of rows."""
 
+import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
@@ -11,8 +13,10 @@ import pandas as pd
 import polars as pl
 
 from ctgpu._support.forks import check_threads_of
+from ctgpu._support.wording import Argument, Message
 
 from .pandas_columns import PandasColumns
+from .reruns import Rerun
 from .sparse_columns import SparseColumns
 
 Column: TypeAlias = pd.Series | pl.Series
@@ -91,6 +95,9 @@ class Source:
     is_pandas: bool = False
     is_text: bool = False  # labels were read as text, so they may spell measurements
     is_header_settled: bool = False  # the caller has given the number of header rows
+    has_decimal_commas: bool = False  # so that "34.332" is likely to have a thousands mark
+    transposed_columns: tuple[list[str], ...] = ()  # of each file, whose columns became the rows
+    is_lazy: bool = False  # whether each pass runs a query anew
     paths: tuple[Path, ...] = ()  # of the parts, if they are files
     options: dict[Any, list[str]] = field(default_factory=dict)  # of the columns that were split
     orders: dict[Any, Order] = field(default_factory=dict)  # which the batches may not show
@@ -174,15 +181,17 @@ def as_source(df: Any) -> Source:
     if isinstance(df, pl.LazyFrame):
         return Source(
             df.collect_schema().names(),
-            [_Lazy(df)],
+            [Rerun(_Lazy(df))],
             df.collect_schema,
+            is_lazy=True,
             how_to_drop=_drop_from_polars,
         )
     if isinstance(df, pl.DataFrame):
         return Source(
             df.columns, [_InMemory(df.get_column)], df.collect_schema, how_to_drop=_drop_from_polars
         )
-    if type(df).__module__.startswith("scipy.sparse") and df.ndim == 2:
+    # Importing SciPy is slow, and no matrix can exist without it.
+    if (sparse := sys.modules.get("scipy.sparse")) and sparse.issparse(df) and df.ndim == 2:
         return sparse_source(SparseColumns.of(df, list(range(df.shape[1])), {}))
     if isinstance(df, Mapping):
         return _from_mapping(df)
@@ -247,7 +256,9 @@ def _from_pandas(df: pd.DataFrame) -> Source:
 
 
 def _is_sparse_count(dtype: Any) -> bool:
-    return isinstance(dtype, pd.SparseDtype) and dtype.kind in "biuf" and dtype.fill_value == 0
+    if not isinstance(dtype, pd.SparseDtype) or pd.isna(dtype.fill_value):
+        return False
+    return dtype.kind in "biuf" and dtype.fill_value == 0
 
 
 def _as_matrix(arrays: list[Any]) -> Any:
@@ -266,12 +277,25 @@ def _from_arrow(stream: Any) -> Source:
         table = pa.table(stream)
         if repeated := [name for name, uses in Counter(table.column_names).items() if uses > 1]:
             raise ValueError(f"several are called {repeated[0]!r}; rename them")
-        columns = dict(zip(table.column_names, table.columns, strict=True))
-        is_plain = not any(map(_is_beyond_polars, table.schema.types))
-        source = as_source(pl.DataFrame(table) if is_plain else columns)
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, ValueError) as error:
+    except ValueError as error:
         raise ValueError(f"could not read the Arrow data as columns: {error}") from error
-    return replace(source, orders=_dictionary_orders(columns.items()), how_to_drop=_drop_from_any)
+    columns = dict(zip(table.column_names, table.columns, strict=True))
+
+    # A column is converted only when it is read, so that one that is left out can do no harm.
+    @cache
+    def column(name: str) -> Column:
+        try:
+            return _as_column(name, columns[name])
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, ValueError) as error:
+            problem = f"could not read the Arrow column {name!r} ({error}); cast it to text, or "
+            raise ValueError(Message(problem, "list it in ", Argument("exclude"))) from error
+
+    return Source(
+        list(columns),
+        [_InMemory(column)],
+        lambda: _schema((name, column(name)) for name in columns),
+        orders=_dictionary_orders(columns.items()),
+    )
 
 
 def _dictionary_orders(columns: Iterable[tuple[Any, Any]]) -> dict[Any, Order]:
@@ -307,6 +331,8 @@ def _from_mapping(given: Mapping[Any, Any]) -> Source:
 def _as_column(name: Any, values: Any) -> Column:
     if isinstance(values, pd.Series | pl.Series):
         return values
+    if str(getattr(values, "type", None)) == "month_day_nano_interval":
+        return pl.Series(list(map(_microseconds_of, values.to_pylist()))).cast(pl.Duration("us"))
     if _is_beyond_polars(getattr(values, "type", None)):
         return pd.Series(values.to_pylist(), dtype=object)
     if hasattr(values, "__arrow_c_stream__") or hasattr(values, "__arrow_c_array__"):
@@ -320,6 +346,13 @@ def _as_column(name: Any, values: Any) -> Column:
     if getattr(values, "ndim", None) != 1:
         raise TypeError(f"column {name!r} must be a list, a series or an array with one axis")
     return pd.Series(values if hasattr(values, "isna") else np.asanyarray(values))
+
+
+def _microseconds_of(interval: Any) -> int | None:
+    """A month counts as 30 days, as it does where a database compares intervals."""
+    if interval is None:
+        return None
+    return (30 * interval.months + interval.days) * 86_400_000_000 + interval.nanoseconds // 1000
 
 
 def _schema(columns: Iterable[tuple[Any, Column]]) -> dict[Any, Any]:

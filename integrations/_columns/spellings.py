@@ -2,6 +2,8 @@
 
 import math
 import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable
 from decimal import Decimal
 from functools import lru_cache
 from numbers import Real
@@ -10,8 +12,19 @@ from typing import Any
 # A leading zero marks a code such as "01", which is no measurement.
 _PLAIN = re.compile(r"[-+]?((0|[1-9]\d*)([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|[-+]?inf", re.IGNORECASE)
 _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([,.'\s])\d{3}(?:\2\d{3})*)((?!\2)[.,]\d+)?")
+_WITH_DECIMALS = re.compile(r"[-+−]?(?:\d+|\d{1,3}(?:[,.'\s]\d{3})+)([.,])\d+")
 _CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([AP]M|Z|UTC|[-+]\d\d(:?\d\d)?)?"
-_DAY = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTH_NAME = (
+    "jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sept?|september"
+    "|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"
+)
+_DAY = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
+    rf"|(\d\d?[- /]?({MONTH_NAME})\.?,?[- /]?|({MONTH_NAME})\.? \d\d?,? )(\d{{4}}|\d\d)"
+)
+# Up to version 0.4.0, a label with a real minus sign or a month's name was plain text.
+NEWER_SPELLING = rf"(?i)−|{MONTH_NAME}"
 _TIME = re.compile(rf"({_DAY})([T ]{_CLOCK})?|{_CLOCK}|-?\d+:\d\d:\d\d", re.IGNORECASE)
 # The built-in types come first, because checking for an abstract one is slow.
 _NUMBERS = (int, float, Decimal, Real)
@@ -35,8 +48,55 @@ def as_number(label: Any) -> Any:
     return label if isinstance(label, _NUMBERS) else None
 
 
+def writes_decimal_commas(fields: Iterable[str]) -> bool:
+    """Whether some fields can only be numbers with a decimal comma, and none with a point."""
+    return _sure_decimal_marks(fields) == {","}
+
+
+def _sure_decimal_marks(texts: Iterable[str]) -> set[str]:
+    numbers = filter(None, map(_WITH_DECIMALS.fullmatch, texts))
+    return {number[1] for number in numbers if not _may_be_thousands(number[0])}
+
+
+def _may_be_thousands(text: str) -> bool:
+    return bool((grouped := _GROUPED.fullmatch(text)) and not grouped[3])
+
+
+def spell_numbers(labels: Iterable[Any]) -> bool:
+    return all(spelled_number(str(label).replace("−", "-")) is not None for label in labels)
+
+
+def usual_spellings(labels: Collection[Any]) -> dict[Any, Any]:
+    """In a column of numbers, map each other spelling of a number to the shortest one.
+
+    A column with any other label is left alone. So is "1.000", unless the point is surely decimal.
+
+    >>> usual_spellings(["1", "1.0", "−2", "1.000"]), usual_spellings(["1", "1.0", "1.0a"])
+    ({'1.0': '1', '−2': '-2', '1.000': '1'}, {})
+    """
+    # Most columns hold words, or digits alone.
+    are_digits = all(isinstance(label, str) and label.isdigit() for label in labels)
+    are_stored = not any(isinstance(label, str) for label in labels)
+    if are_digits or are_stored or not spell_numbers(labels):
+        return {}
+    texts = [str(label).replace("−", "-") for label in labels]
+    marks, alike = _sure_decimal_marks(texts), defaultdict(list)
+    for label, text in zip(labels, texts, strict=True):
+        is_plain = _PLAIN.fullmatch(text) and (not _may_be_thousands(text) or marks & set(text))
+        alike[Decimal(text.replace(",", ".")) if is_plain else text].append((label, text))
+    usual: dict[Any, Any] = {}
+    for spellings in alike.values():
+        shortest = min((text for _, text in spellings), key=lambda text: (len(text), text))
+        usual |= {label: shortest for label, _ in spellings if label != shortest}
+    return usual
+
+
 def is_whole(number: Any) -> bool:
     return number is not None and math.isfinite(number) and number == math.floor(number)
+
+
+def has_newer_spelling(labels: Iterable[Any]) -> bool:
+    return any(isinstance(label, str) and re.search(NEWER_SPELLING, label) for label in labels)
 
 
 def spells_time(label: Any) -> bool:

@@ -15,8 +15,11 @@ from ctgpu._support.text import plain_label
 from .encoding import encode
 from .selection import Selection
 from .sources import Column, Part, Source, is_missing
+from .spellings import usual_spellings
 
 _NOT_TICKED = "not ticked"
+# Files may write a tick as 1 and as 1.0.
+_MOST_SPELLINGS = 4
 # The end of a name that tells an option from its question, as in "Q5_1", "Q5 [tea]" or "Q5a".
 _OPTION = re.compile(r"(?s)(?<=[_:\[.?/-])[^_:\[.?/-]*$|(?<=\d)[a-z]$|\d+$")
 
@@ -67,8 +70,10 @@ def _only_labels(source: Source, names: list[Any]) -> dict[Any, str]:
         for columns in part.batches(names):
             for name, column in zip(names, columns, strict=True):
                 if name in labels:
-                    encoded = encode(column, 1)
-                    labels[name].update(encoded.labels)
+                    encoded = encode(column, _MOST_SPELLINGS)
+                    seen = {*labels[name], *encoded.labels}
+                    usual = usual_spellings(seen) if source.is_text else {}
+                    labels[name] = {usual.get(label, label) for label in seen}
                     if encoded.missing.any():
                         gappy.add(name)
                     if encoded.codes is None or len(labels[name]) > 1:

@@ -11,7 +11,7 @@ from ctgpu._support.wording import Argument, Message
 from .profile import Profile
 from .selection import Selection
 from .sources import Source
-from .spellings import as_number, is_whole, spells_time
+from .spellings import as_number, has_newer_spelling, is_whole, spells_time
 
 MAX_NUMERIC_LEVELS = 20
 _NAME_THEM = Message("name in ", Argument("columns"), " to use")
@@ -83,7 +83,10 @@ def _unnamed(profile: Profile, selection: Selection, source: Source) -> Usage:
         return Usage("no values")
     if profile.kind == "times":
         return Usage("dates or times", _BIN_THEM, expected=is_expected)
-    if len(profile.labels) > MAX_NUMERIC_LEVELS and all(map(spells_time, profile.labels)):
+    has_many_times = len(profile.labels) > MAX_NUMERIC_LEVELS and all(
+        map(spells_time, profile.labels)
+    )
+    if has_many_times and not (selection.as_in_0_4 and has_newer_spelling(profile.labels)):
         return Usage("dates or times", _BIN_THEM)
     numeric = profile.kind == "numbers"
     if source.is_text and profile.kind == "labels":

@@ -1,5 +1,6 @@
 """A column of frequency weights as counts."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -11,10 +12,27 @@ import polars as pl
 from ctgpu._support.limits import MAX_N
 from ctgpu._support.wording import Argument, Message
 
-from .sources import Column
+from .selection import Selection
+from .sources import Column, is_missing
 
 # "1.000" and "1,000" could be one or a thousand, so they are left out. R writes 1e+05.
 _WHOLE_TEXT = r"^(\d+([.,](0|00|0{4,}))?|\d([.,]\d+)?[eE]\+?\d+)$"
+
+
+def row_counts(
+    columns: Sequence[Column], names: list[Any], selection: Selection, is_text: bool
+) -> np.ndarray | None:
+    """How many observations each row of a batch stands for, or None if each stands for one.
+
+    A row that lacks a required value stands for none. `names` are those of the `columns`.
+    """
+    counts = None
+    if selection.weights is not None:
+        counts = read_weights(selection.weights, columns[names.index(selection.weights)], is_text)
+    for name in selection.required:
+        if (is_lacking := is_missing(columns[names.index(name)])).any():
+            counts = np.where(is_lacking, 0, 1 if counts is None else counts)
+    return counts
 
 
 def read_weights(name: Any, column: Column, is_text: bool) -> np.ndarray:

@@ -20,6 +20,6 @@ class CompareRequest:
     seed: int | None
 
     def settings(self) -> Settings:
-        """Return settings that test each column as `explain` does, and keep every result."""
+        """Return the settings for a column that gets both tests. They keep every result."""
         testing = either_test(self.alpha, self.adjust, self.seed)
         return replace(ScreenRequest(self.data, testing, self.run).settings(), keep_all=True)

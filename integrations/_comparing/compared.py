@@ -21,6 +21,7 @@ class ComparedLevels:
     differences: np.ndarray  # [3, ...]
     level_pvalues: np.ndarray  # adjusted within the column
     smd: np.ndarray  # [group]
+    tests: tuple[str, ...]  # that the p-value comes from
     pvalue: float
     pvalue_adjusted: float
     at_floor: bool  # whether those two may be far smaller
@@ -47,7 +48,6 @@ class Compared:
     reference: int
     columns: list[ComparedColumn]
     given: list[str]  # titles
-    tests: tuple[str, ...]
     is_survey: bool
     is_pandas: bool  # whether the input was a pandas frame
     record: dict[str, Any]  # the arguments that decide the result

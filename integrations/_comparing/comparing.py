@@ -1,5 +1,6 @@
 """A whole `compare`, from a source to its figures."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,23 +9,21 @@ import numpy as np
 
 from ctgpu._datasets.dataset import Dataset, Variable
 from ctgpu._engine.workers import Execution, LocalWorkers
-from ctgpu._jobs.adjusting import adjust
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_pvalues
 from ctgpu._statistics.differences import shares_of, standardised_differences
 from ctgpu._support.messages import warn
 from ctgpu._support.text import plain_labels, some_names
-from ctgpu._tables.pairing import Pairing
+from ctgpu._support.wording import Argument, Message
 
 from .._columns.sources import Source
 from .._screening.recoding import ANY_VALUE
 from .._screening.request import record_of_data
-from .._screening.run import for_thin_strata
+from .column_tests import test_columns
 from .compare_request import CompareRequest
 from .compared import Compared, ComparedColumn, ComparedLevels
 from .group_frames import joined_groups
 from .grouped_rows import read_groups, reference_among
-from .measurements import quartiles_by_group
 
 
 def run_compare(source: Source | Mapping[Any, Source], request: CompareRequest) -> Compared:
@@ -50,17 +49,14 @@ def run_compare(source: Source | Mapping[Any, Source], request: CompareRequest) 
     of_gaps = [_gaps_of(dataset.variables[column], is_missing[column]) for column in gappy]
     values = np.vstack([codes.values, is_missing[gappy]])
     dataset = dataset.with_columns([*dataset.variables, *of_gaps], values)
-    settings = for_thin_strata(settings, dataset)
     parts = list(_compared_levels(dataset, reference, settings, execution))
     gaps = dict(zip(gappy.tolist(), map(_just_gaps, parts[len(variables) :]), strict=True))
-    members = [np.flatnonzero(codes.values[0] == group) for group in range(len(groups))]
-    weights = [None if codes.weights is None else codes.weights[own] for own in members]
-    binned = {name: how for name, how in grouped.selection.binned.items() if name in dataset.names}
-    places = [grouped.places[own] for own in members]
-    quartiles = quartiles_by_group(grouped.unbinned, binned, places, weights)
     record = {"adjust": settings.adjust, "alpha": settings.alpha, "seed": settings.seed}
     record |= {"reference": groups[reference]} | record_of_data(request.data, grouped.selection)
     _warn_of_groups_apart(parts, groups, reference, dataset)
+    _warn_of_empty_reference(
+        dict(zip(dataset.names[1:], parts[: len(variables)], strict=False)), groups, reference
+    )
     first = parts[0].counts.sum(axis=1) + (gaps[1].counts[:, 0] if 1 in gaps else 0)
     return Compared(
         by=by.title if has_by else None,
@@ -68,11 +64,12 @@ def run_compare(source: Source | Mapping[Any, Source], request: CompareRequest) 
         sizes=first.tolist(),
         reference=reference,
         columns=[
-            ComparedColumn(one.name, one.title, levels, gaps.get(place), quartiles.get(one.name))
+            ComparedColumn(
+                one.name, one.title, levels, gaps.get(place), grouped.quartiles.get(one.name)
+            )
             for place, (one, levels) in enumerate(zip(variables, parts, strict=False), 1)
         ],
         given=[variable.title for variable in dataset.given],
-        tests=settings.tests,
         is_survey=dataset.is_approximate,
         is_pandas=source.is_pandas,
         record=record,
@@ -93,6 +90,25 @@ def _warn_of_groups_apart(
         )
 
 
+def _warn_of_empty_reference(
+    columns: dict[Any, ComparedLevels], groups: list[str], reference: int
+) -> None:
+    has_values = {name: levels.counts.sum(axis=1) > 0 for name, levels in columns.items()}
+    lacking = {
+        name: has for name, has in has_values.items() if not has[reference] and has.sum() > 1
+    }
+    if lacking:
+        better = groups[int(np.sum(list(lacking.values()), axis=0).argmax())]
+        problem = (
+            f"the reference group {groups[reference]!r} has no value in {some_names([*lacking])}"
+        )
+        warn(
+            Message(
+                problem, ", so no difference is shown there; use ", Argument("reference", better)
+            )
+        )
+
+
 def _gaps_of(variable: Variable, is_missing: np.ndarray) -> Variable:
     title, gaps = f"gaps in {variable.title}", int(np.count_nonzero(is_missing))
     return Variable(title, title, ["no", "yes"], [len(is_missing) - gaps, gaps])
@@ -110,20 +126,17 @@ def _compared_levels(
     """Compare the groups on each column but the first, which holds the groups."""
     others = np.arange(1, len(dataset.variables))
     pairs = np.column_stack([np.zeros_like(others), others])
-    pairing = Pairing(dataset.levels, pairs)
-    dataset, kept = dataset.screen(pairing, settings, execution)
-    ranked = adjust(kept, pairing, settings)
-    order, tests = np.argsort(ranked.ends[:, 1]), len(settings.tests)
-    raw, adjusted = (
-        (tests * np.fmin.reduce(values[order], axis=1)).clip(max=1).tolist()
-        for values in (ranked.results.pvalues.pvalue, ranked.adjusted)
-    )
-    at_floor = ranked.results.pvalues.at_floor[order].max(axis=1).tolist()
+    tables = list(dataset.tables(pairs))
+    dof = [_degrees_of_freedom(table.rows.sum(axis=0)) for table in tables]
+    tested = test_columns(dataset, pairs, dof, settings, execution)
     differences = dataset.differences(pairs, reference, settings, execution)
-    for place, (table, found) in enumerate(zip(dataset.tables(pairs), differences, strict=True)):
-        variable = dataset.variables[place + 1]
+    for place, (table, found) in enumerate(zip(tables, differences, strict=True)):
+        variable, pvalue = dataset.variables[place + 1], float(tested.pvalue[place])
         # Two levels share one test, which must count once.
         distinct = found.pvalue[:, :1] if len(variable.totals) == 2 else found.pvalue
+        if dof[place] == 1 and not tested.at_floor[place]:
+            # The level's test is then the column's, and other draws would give it another p-value.
+            distinct = np.where(np.isnan(distinct), np.nan, pvalue)
         # If a column's values were all merged into `ANY_VALUE`, their differences are unknown.
         unknown = np.nan if variable.labels[:1] == [str(ANY_VALUE)] else 0
         yield ComparedLevels(
@@ -133,7 +146,12 @@ def _compared_levels(
             differences=found.difference + unknown,
             level_pvalues=np.broadcast_to(adjust_pvalues(distinct, "holm"), found.pvalue.shape),
             smd=standardised_differences(table.counts, reference) + unknown,
-            pvalue=raw[place],
-            pvalue_adjusted=adjusted[place],
-            at_floor=at_floor[place],
+            tests=tested.tests[place],
+            pvalue=pvalue,
+            pvalue_adjusted=float(tested.adjusted[place]),
+            at_floor=bool(tested.at_floor[place]),
         )
+
+
+def _degrees_of_freedom(counts: np.ndarray) -> int:
+    return math.prod(max(int(counts.any(axis=axis).sum()) - 1, 0) for axis in (0, 1))

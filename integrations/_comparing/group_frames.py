@@ -13,7 +13,9 @@ from ctgpu._support.text import some_names
 
 from .._columns.encoding import encode
 from .._columns.items import by_subject, with_the_same_items
+from .._columns.readings import read
 from .._columns.sources import Column, Order, Part, Source, is_missing
+from .._columns.spellings import spell_numbers
 from .._files.level_orders import merged_order
 
 _VALUES_LOOKED_AT = 1000
@@ -26,6 +28,7 @@ class _Contents(NamedTuple):
     kind: str  # by the values, whatever their type
     is_stored_so: bool  # false for booleans with gaps and for numbered categories
     is_single_precision: bool
+    spells_numbers: bool  # as a text file's labels may
     order: Order | None
 
 
@@ -104,6 +107,7 @@ def joined_groups(sources: Mapping[Any, Source], items: Any) -> tuple[Source, st
         schema,
         is_pandas=all(source.is_pandas for source in backwards),
         is_text=any(source.is_text for source in backwards),
+        has_decimal_commas=any(source.has_decimal_commas for source in backwards),
         orders=orders,
         questions={name: text for source in backwards for name, text in source.questions.items()},
         part_names=tuple(label for label, source in by_label.items() for _ in source.parts),
@@ -114,7 +118,11 @@ def _contents(label: str, source: Source) -> dict[Any, _Contents | None]:
     """Describe each column of a frame. A column with no value in the first batch gets None."""
     if not source.names or len(set(source.names)) < len(source.names):
         raise ValueError(f"{label!r} must have columns, each with a name of its own; rename them")
-    first = next(iter(source.parts[0].batches(source.names)), [])
+    batches = iter(source.parts[0].batches(source.names))
+    first = next(batches, [])
+    # Only a whole pass lets the later passes notice a stream that cannot start again.
+    for _ in batches if source.is_lazy else ():
+        pass
     if len(source.parts) == 1 and not (len(first) and len(first[0])):
         raise ValueError(f"{label!r} has no rows; leave it out")
     contents: dict[Any, _Contents | None] = dict.fromkeys(source.names)
@@ -128,13 +136,20 @@ def _contents(label: str, source: Source) -> dict[Any, _Contents | None]:
             is_single = (
                 str(column.dtype).casefold().startswith(("float32", "float[", "sparse[float32"))
             )
+            is_spelled = source.is_text and plain.kind == "labels" and spell_numbers(plain.labels)
             contents[name] = _Contents(
-                plain.kind, plain.kind == stored.kind, is_single, source.orders.get(name, order)
+                plain.kind,
+                plain.kind == stored.kind,
+                is_single,
+                is_spelled,
+                source.orders.get(name, order),
             )
     return contents
 
 
 def _has_one_kind(name: Any, held: dict[str, _Contents]) -> bool:
+    if all(one.kind == "numbers" or one.spells_numbers for one in held.values()):
+        return True
     frames = {one.kind: label for label, one in reversed(held.items())}
     if len(frames) > 1:
         kinds = " and ".join(f"{_KINDS.get(kind, kind)} in {at!r}" for kind, at in frames.items())
@@ -161,5 +176,7 @@ def _plain(column: Column) -> Column:
 
 def _in_single_precision(column: Column) -> Column:
     if isinstance(column, pl.Series):
-        return column.cast(pl.Float32)
+        # Text that is not all numbers stays as it is, and is refused once it meets the numbers.
+        numbers = (values for how, values in read(column) if how.scale == "number")
+        return next((pl.Series(values, dtype=pl.Float32) for values in numbers), column)
     return pl.Series(column.astype(object).convert_dtypes().to_numpy(np.float32, na_value=np.nan))

@@ -18,18 +18,20 @@ from .._columns.ordering import in_rising_order
 from .._columns.profile import Profile
 from .._columns.selection import Selection, column_name
 from .._columns.sources import Source
+from .._columns.usage import Usage
 from .._screening.choice import dataset_of, read_selection, take_first_pass
-from .._screening.recoding import ANY_VALUE, SourceRows
+from .._screening.recoding import ANY_VALUE
+from .measurements import Quartiles, check_row_order, measure_groups
 
 _MOST_GROUPS = 50
+_ID = Usage("like an ID", Message("name in ", Argument("columns"), " to compare"))
 
 
 @dataclass(frozen=True)
 class GroupedRows:
     dataset: Dataset  # in memory, with the groups as its first column
     selection: Selection
-    unbinned: Source
-    places: np.ndarray  # [row]: among the rows of that source
+    quartiles: dict[Any, Quartiles]  # by column
 
 
 def read_groups(source: Source, request: DataRequest, execution: Execution) -> GroupedRows:
@@ -38,34 +40,51 @@ def read_groups(source: Source, request: DataRequest, execution: Execution) -> G
     source, selection = read_selection(source, replace(request, target=[by], items=None))
     # Groups and strata are binned only on request, since their numbers may be codes.
     others = frozenset(selection.names) - {by, *selection.given}
-    first = take_first_pass(source, replace(selection, may_bin=others), execution)
+    required = () if selection.missing == "level" else (by, *selection.given)
+    first = take_first_pass(
+        source, replace(selection, may_bin=others, required=required), execution
+    )
     selection, found = first.reader.selection, first.reader.profiles
+    if lost := first.reader.lacking_rows:
+        warn(f"left out {lost:,} row(s) that have no value in {some_names(required)}")
     _check_groups(by, found[by], selection.missing)
+    first.check_named_columns()
     names = [by, *(name for name in selection.names if name != by and name not in selection.given)]
     if len(names) < 2:
         raise ValueError("there is no column to compare besides the groups; give it more columns")
+    profiles = {
+        name: in_rising_order(first.in_use[name]) if name in first.in_use else found[name]
+        for name in [*names, *selection.given]
+    }
     unfit = {
         name: replace(usage, expected=False)
         for name, usage in first.usages.items()
         if not usage.used and (len(found[name].labels) != 1 or not found[name].complete)
     }
+    of_groups = dataset_of(
+        first.reader, [by], {name: profiles[name] for name in (by, *selection.given)}
+    )
+    binned = {name: how for name, how in selection.binned.items() if name in names}
+    measured = measure_groups(first.unbinned, binned, of_groups)
+    asked_for = {*selection.named, *(selection.bins if isinstance(selection.bins, dict) else ())}
+    ids = [name for name, one in measured.items() if one.is_id] + [first.subject_id]
+    unfit |= {name: _ID for name in ids if name in names and name not in {*asked_for, *unfit}}
     if reasons := left_out({name: one for name, one in unfit.items() if found[name].n_present}):
         warn(Message("only the gaps are compared of ", reasons))
-    profiles = {
-        name: _any_value(found[name])
-        if name in unfit
-        else in_rising_order(first.in_use.get(name, found[name]))
-        for name in [*names, *selection.given]
-    }
+    profiles |= {name: _any_value(found[name]) for name in unfit}
     first.advise_on_columns(())
-    dataset = dataset_of(first.reader, names, profiles)
-    assert isinstance(dataset.rows, SourceRows)
-    places, dataset = dataset.rows.places(), dataset.narrowed(np.arange(len(names)))
-    groups = dataset.codes().values[0]
-    if lost := dataset.row_count - int(np.count_nonzero(groups >= 0)):
-        needed = some_names([by, *selection.given])
-        warn(f"left out {lost:,} row(s) that have no value in {needed}")
-    return GroupedRows(dataset, selection, first.unbinned, places)
+    _advise_on_flags({name: profiles[name] for name in names if name not in unfit}, selection)
+    dataset = dataset_of(first.reader, names, profiles).narrowed(np.arange(len(names)))
+    measured = {name: one for name, one in measured.items() if name not in unfit}
+    check_row_order(measured, dataset)
+    return GroupedRows(dataset, selection, {name: one.quartiles for name, one in measured.items()})
+
+
+def _advise_on_flags(profiles: dict[Any, Profile], selection: Selection) -> None:
+    flags = [name for name, one in profiles.items() if len(one.labels) == 1 and one.n_missing]
+    if flags and selection.missing != "level":
+        problem = f"{some_names(flags)} holds one label or nothing, so that label shows as 100%; "
+        warn(Message(problem, "if a blank means no, use ", Argument("missing", "unticked")))
 
 
 def reference_among(groups: list[str], reference: Any) -> int:
@@ -85,10 +104,11 @@ def _check_groups(by: Any, profile: Profile, missing: str) -> None:
             f"{some_names([by])} has {count} group(s), so there is nothing to compare; name a "
             "column with two or more"
         )
-    if count > _MOST_GROUPS:
+    if count > _MOST_GROUPS or not profile.complete:
+        groups = f"{count:,}" if profile.complete else "very many"
         raise ValueError(
             Message(
-                f"{some_names([by])} has {count:,} groups, and a table holds at most "
+                f"{some_names([by])} has {groups} groups, and a table holds at most "
                 f"{_MOST_GROUPS}; merge them, bin them with ",
                 Argument("bins"),
                 ", or screen with ",
@@ -102,4 +122,6 @@ def _any_value(profile: Profile) -> Profile:
 
     An ID or free text cannot be compared by value, but can differ in how often it is missing.
     """
-    return profile._replace(labels={ANY_VALUE: profile.n_present}, declared_order=None)
+    return profile._replace(
+        labels={ANY_VALUE: profile.n_present}, declared_order=None, respelled={}
+    )

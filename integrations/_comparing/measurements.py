@@ -1,17 +1,25 @@
-"""The median and the quartiles of each binned column, in each group."""
+"""What the values of each binned column show in each group: its quartiles, or that it is an ID."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctgpu._datasets.dataset import Dataset
 from ctgpu._support.threads import on_threads
 
 from .._columns.binning import values_under
 from .._columns.readings import Reading, Scale
+from .._columns.reruns import ChangedInputError
 from .._columns.sources import Source
+from .._screening.recoding import SourceRows
 
 _QUARTERS = np.array([0.25, 0.5, 0.75])
-_VALUES_AT_ONCE = 2**25
+_VALUES_AT_ONCE, _ROWS_CHECKED = 2**25, 1000
+_NAMES_AN_ID = re.compile(
+    r"(?i:(?<![a-z])(id|idx|index|key|row|rownames|rowid|seqn)|^unnamed: 0|^column_1)$|[a-z]I[dD]$"
+)
+_FEWEST_IDS = 10
 
 
 class Quartiles(NamedTuple):
@@ -19,29 +27,58 @@ class Quartiles(NamedTuple):
     scale: Scale
 
 
-def quartiles_by_group(
-    source: Source, readings: dict[Any, Reading], rows: list[np.ndarray], weights: list[Any]
-) -> dict[Any, Quartiles]:
-    """Return each column's quartiles in each group.
+class Measured(NamedTuple):
+    quartiles: Quartiles
+    is_id: bool
+    first_values: np.ndarray  # of the first group's first rows
 
-    `rows` has the positions of each group's rows in the source. `weights` has each group's weights,
-    or None for a group without weights.
-    """
-    names, found = list(readings), dict[Any, Quartiles]()
 
-    def of_column(job: tuple[Any, tuple[Any, ...]]) -> Quartiles:
+def measure_groups(
+    source: Source, readings: dict[Any, Reading], of_groups: Dataset
+) -> dict[Any, Measured]:
+    """Measure the columns of `readings`. `of_groups` is a dataset of just the groups."""
+    if not readings:
+        return {}
+    assert isinstance(of_groups.rows, SourceRows)
+    rows, weights = zip(*of_groups.rows.places_and_weights_by_level(), strict=True)
+    names, found = list(readings), dict[Any, Measured]()
+
+    def of_column(job: tuple[Any, tuple[Any, ...]]) -> Measured:
         name, batches = job
         values = np.concatenate([values_under(readings[name], column) for column in batches])
-        by_group = [_quartiles(values[own], w) for own, w in zip(rows, weights, strict=True)]
-        return Quartiles(np.array(by_group), readings[name].scale)
+        by_group, scale = [values[own] for own in rows], readings[name].scale
+        quartiles = Quartiles(np.array(list(map(_quartiles, by_group, weights))), scale)
+        is_id = scale == "number" and _is_id(name, by_group)
+        return Measured(quartiles, is_id, by_group[0][:_ROWS_CHECKED].copy())
 
     step = max(_VALUES_AT_ONCE // max(sum(map(len, rows)), 1), 1)
     for first in range(0, len(names), step):
         some = names[first : first + step]
         batches = [list(batch) for part in source.parts for batch in part.batches(some)]
         jobs = zip(some, zip(*batches, strict=True), strict=True)
-        found |= {job[0]: quartiles for job, quartiles in on_threads(of_column, jobs)}
+        found |= {job[0]: measured for job, measured in on_threads(of_column, jobs)}
     return found
+
+
+def check_row_order(measured: dict[Any, Measured], dataset: Dataset) -> None:
+    """Values are matched to groups by their places, which a query may change from pass to pass."""
+    codes = dataset.codes().values
+    first_rows = np.flatnonzero(codes[0] == 0)[:_ROWS_CHECKED]
+    for name, column in zip(dataset.names, codes, strict=True):
+        if name in measured:
+            rising_bins = column[first_rows][np.argsort(measured[name].first_values)]
+            if (np.diff(rising_bins[rising_bins >= 0]) < 0).any():
+                raise ChangedInputError("its rows came in another order later")
+
+
+def _is_id(name: Any, by_group: list[np.ndarray]) -> bool:
+    """Whether whole numbers never repeat in a group, and are named as IDs or run without a gap."""
+    are_runs = sum(map(len, by_group)) >= _FEWEST_IDS * len(by_group)
+    for values in by_group:
+        if (values != np.floor(values)).any() or (np.diff(np.sort(values)) == 0).any():
+            return False
+        are_runs &= not len(values) or bool(np.ptp(values) < len(values))
+    return are_runs or _NAMES_AN_ID.search(str(name)) is not None
 
 
 def _quartiles(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:

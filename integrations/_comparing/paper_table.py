@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctgpu._statistics.cmh_and_trend import MAX_CMH_DOF
 from ctgpu._support.text import some_names
 
 from .._columns.binning import shown_apart
@@ -13,6 +14,11 @@ from .compared import Compared, ComparedColumn, ComparedLevels
 from .measurements import Quartiles
 
 _SMALLEST_PVALUE = 0.001
+_TEST_NAMES = {
+    "fisher": "Fisher's exact test",
+    "cmh": "Cochran, Mantel and Haenszel's test",
+    "chi2": "the design's χ² test",
+}
 _ADJUSTMENTS = {
     "bh": "Benjamini and Hochberg",
     "by": "Benjamini and Yekutieli",
@@ -140,6 +146,19 @@ def _medians(quartiles: Quartiles) -> list[str]:
     ]
 
 
+def _rule(compared: Compared) -> str:
+    """Say which tests the columns got."""
+    parts = (part for column in compared.columns for part in column.parts)
+    used = {part.tests for part in parts if not math.isnan(part.pvalue)}
+    both = "the smaller of those of USP and χ², doubled"
+    if not (single := [_TEST_NAMES[tests[0]] for tests in used if len(tests) == 1]):
+        return both
+    if len(used) == 1:
+        return f"by {single[0]}"
+    where = f"up to {MAX_CMH_DOF:,} degrees of freedom" if compared.given else "for a 2×2 table"
+    return f"by {single[0]} {where}, and otherwise {both}"
+
+
 def _notes(compared: Compared, lines: list[Line]) -> Iterator[str]:
     record, is_pair = compared.record, len(compared.groups) == 2
     base = "the rows that have a value, and for (missing) of all rows"
@@ -151,14 +170,10 @@ def _notes(compared: Compared, lines: list[Line]) -> Iterator[str]:
         + ", averaged over the strata as by Mantel and Haenszel" * bool(compared.given)
         + "."
     )
-    if len(compared.tests) == 1:
-        rule = "that of Cochran, Mantel and Haenszel's test"
-    else:
-        rule = "the smaller of those of USP and χ², doubled"
     adjustment = _ADJUSTMENTS.get(record["adjust"])
     of_level = "by permutation" if compared.given else "by Fisher's exact test"
     yield (
-        f"A column's p is {rule}. "
+        f"A column's p is {_rule(compared)}. "
         + (f"It is adjusted for all columns as by {adjustment}. " if adjustment else "")
         + f"A level's p is {'by the design' if compared.is_survey else of_level}, and is adjusted "
         "within its column as by Holm. "

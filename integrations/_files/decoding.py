@@ -3,9 +3,9 @@
 import codecs
 import gzip
 import io
-from collections.abc import Generator, Iterator
+import re
+from collections.abc import Generator
 from contextlib import closing
-from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any, cast
 
@@ -13,18 +13,9 @@ from ctgpu._support.wording import Argument, Message
 
 _GZIP_MAGIC = b"\x1f\x8b"
 MAX_LINE_BYTES = 2**26
-_SAMPLE_LINES = 500
-# UTF-32 first, because its mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-_WINDOWS_PAGES = [
-    f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 949, 950)
-]
+_SAMPLE_BYTES = 2**15
+# Plain ASCII reads alike in every encoding, so a sample keeps only the ends of a long stretch.
+_PLAIN_STRETCH = re.compile(rb"([\x01-\x7f]{16})[\x01-\x7f]+([\x01-\x7f]{16})")
 
 
 def is_gzipped(path: Path) -> bool:
@@ -95,72 +86,25 @@ def lines_of(path: Path, encoding: str) -> Generator[str, None, None]:
 
 
 def detect_encoding(path: Path) -> str:
+    import chardet
+
+    eras = chardet.EncodingEra.MODERN_WEB | chardet.EncodingEra.LEGACY_ISO
+    guess = chardet.detect(_sample(path), encoding_era=eras, prefer_superset=True)["encoding"]
+    if guess is None:
+        problem = (
+            "is not text, nor is it Parquet, Arrow or Excel. If it is compressed, use gzip or "
+        )
+        raise ValueError(
+            Message(problem, "unpack it; if it is text, name its ", Argument("encoding"))
+        )
+    return codecs.lookup(guess).name.removesuffix("-sig")
+
+
+def _sample(path: Path) -> bytes:
+    """The file's first bytes that are not plain ASCII, wherever they are, with their context."""
+    sample = b""
     with open_bytes(path) as file:
-        head = file.read(4096)
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    if b"\0" in head:
-        even, odd = head[::2].count(0), head[1::2].count(0)
-        if max(even, odd) > 10 * min(even, odd) and max(even, odd) > len(head) / 40:
-            return "utf-16-be" if even > odd else "utf-16-le"
-        raise ValueError(
-            "has NUL bytes, so it is not text, nor is it Parquet, Arrow or Excel. "
-            "If it is compressed, use gzip or unpack it"
-        )
-    return "utf-8" if _is_utf8(path) else _code_page(path)
-
-
-def _is_utf8(path: Path) -> bool:
-    try:
-        with closing(Lines(path, "utf-8")) as lines:
-            while block := lines.read(2**20):
-                if not block.isascii():
-                    block.decode()
-    except UnicodeDecodeError:
-        return False
-    return True
-
-
-def _non_ascii_lines(path: Path) -> Iterator[tuple[int, bytes]]:
-    for number, line in enumerate(lines_of(path, "latin-1"), 1):
-        if not line.isascii():
-            yield number, line.encode("latin-1") + b"\n"
-
-
-def _code_page(path: Path) -> str:
-    from charset_normalizer import from_bytes
-
-    legacy: list[tuple[int, bytes]] = []
-    utf8_lines = legacy_lines = 0
-    for number, line in _non_ascii_lines(path):
-        if line.decode("utf-8", "ignore").encode() == line:
-            utf8_lines += 1
-        elif (legacy_lines := legacy_lines + 1) <= _SAMPLE_LINES:
-            legacy.append((number, line))
-    # A few lines in any code page are valid UTF-8 by chance. More than a few mean that the file
-    # mixes encodings, so the same label could be read in two ways.
-    if utf8_lines > legacy_lines / 20:
-        raise ValueError(
-            Message(
-                f"is partly UTF-8, but line {legacy[0][0]} is not. Save it in one encoding, or "
-                "name one with ",
-                Argument("encoding"),
-            )
-        )
-    sample = b"".join(line for _, line in legacy)
-    matches = from_bytes(sample, cp_isolation=[*_WINDOWS_PAGES, "gb18030"])
-    western = sample.decode("cp1252", "replace")
-    # A few accents among plain letters fit many code pages equally, and cp1252 is the commonest.
-    runs = sum(not (a.isascii() or b.isascii()) for a, b in pairwise(western))
-    sparse = runs < sum(not c.isascii() for c in western) / 3
-    plausible = not matches or any("cp1252" in match.could_be_from_charset for match in matches)
-    if "\ufffd" not in western and sparse and plausible:
-        return "cp1252"
-    if (best := matches.best()) is None:
-        raise ValueError(
-            Message(
-                f"is not UTF-8 (line {legacy[0][0]}); name its encoding with ", Argument("encoding")
-            )
-        )
-    return best.encoding
+        while len(sample) < _SAMPLE_BYTES and (block := file.read(_SAMPLE_BYTES)):
+            if not block.isascii() or b"\0" in block:
+                sample += _PLAIN_STRETCH.sub(rb"\1\2", block + file.readline(_SAMPLE_BYTES))
+    return sample

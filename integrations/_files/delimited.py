@@ -1,5 +1,7 @@
 """CSV, TSV and their kin, read as text in batches of rows."""
 
+import shlex
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -12,6 +14,7 @@ from ctgpu._support.wording import Argument, Message
 
 from .._columns.joined_columns import JoinedColumns
 from .._columns.reading_advice import advise_on_empty_rows, advise_on_file, advise_on_guess
+from .._columns.spellings import writes_decimal_commas
 from .decoding import MAX_LINE_BYTES, Lines, LinesAboveFooter
 from .fields import (
     Records,
@@ -39,6 +42,7 @@ _SAMPLE_BYTES, _MOST_SAMPLE_BYTES = 2**14, 2**20
 _BLOCK_BYTES, _BYTES_PER_COLUMN = (2**23, 2**25), 2**19
 # From this width on, making a series for each column costs more than reading its fields.
 _JOINED_FROM_WIDTH = 2**11
+_FEWEST_BASKET_SIZES = 3
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,7 @@ class Delimited:
     row_names: bool  # whether each row has a first field that the header lacks
     header_rows: int = field(repr=False)
     footer: int = field(repr=False)
+    has_decimal_commas: bool = field(repr=False)
 
     def frames(
         self, path: Path, label: str, names: Sequence[str]
@@ -181,6 +186,7 @@ def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions)
                 break
             head += more
     rows = records.as_lists()[:wanted]
+    _refuse_baskets(rows[above:], delimiter)
     if _has_spare_header_field(rows[skipped:]):
         next(row for row in rows[skipped:] if not is_blank(row)).pop()
     row_names = options.header is not False and _has_row_names(rows[skipped:])
@@ -196,9 +202,31 @@ def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions)
         rows = [row[len(row) == width :] for row in rows]
     names, first_row, header_rows = read_header(label, rows, options)
     lines_above = int(records.last_lines[first_row - 1]) if first_row else 0
-    return Delimited(
-        encoding, delimiter, names, lines_above, row_names, header_rows, options.skip_footer
-    )
+    layout = lines_above, row_names, header_rows, options.skip_footer
+    has_commas = writes_decimal_commas({field for row in rows[first_row:] for field in row})
+    return Delimited(encoding, delimiter, names, *layout, has_commas)
+
+
+def _refuse_baskets(rows: list[list[str]], delimiter: str) -> None:
+    """Lines of many lengths that draw on one set of labels are lists of items, and no table."""
+    lines = [row for row in rows if not is_blank(row)]
+    widths = Counter(map(len, lines))
+    if len(widths) < _FEWEST_BASKET_SIZES or 3 * max(widths.values()) > 2 * len(lines):
+        return
+    later = {field for row in lines for field in row[1:]}
+    if 2 * sum(row[0] in later for row in lines) > len(lines):
+        separator = shlex.quote(delimiter.replace("\t", "\\t"))
+        raise ValueError(
+            Message(
+                f"its lines have {min(widths)} to {max(widths)} fields, so each line looks like a "
+                "basket of items. Reshape the file to a line for each item, as ",
+                f"awk -F{separator} '{{for (i = 1; i <= NF; i++) print NR FS $i}}' FILE does, ",
+                "and read that with ",
+                Argument("header", False),
+                " and ",
+                Argument("items", ["column_1", "column_2"]),
+            )
+        )
 
 
 def _guess_delimiter(label: str, head: bytes, skipped: int) -> str:

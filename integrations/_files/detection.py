@@ -1,10 +1,10 @@
 """Tell a file's format from its contents, and read Parquet and Arrow."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import polars as pl
 
@@ -89,6 +89,21 @@ class Typed:
 
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         return lazy_batches(_scan(path, self.kind), names)
+
+    def types(self, path: Path) -> Mapping[str, Any]:
+        return _scan(path, self.kind).collect_schema()
+
+    def saved_index(self, path: Path) -> list[str]:
+        """The columns in which pandas saved a frame's row names, after the others."""
+        from pyarrow import ipc, parquet
+
+        if self.kind == "parquet":
+            schema = parquet.read_schema(path)
+        else:
+            with (ipc.open_file if self.kind == "arrow" else ipc.open_stream)(path) as file:
+                schema = file.schema
+        saved = (schema.pandas_metadata or {}).get("index_columns", [])
+        return [name for name in saved if isinstance(name, str)]
 
 
 def detect_format(path: Path, label: str, options: ReadOptions) -> Format:

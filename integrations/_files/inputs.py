@@ -16,7 +16,7 @@ import polars as pl
 
 from ctgpu._support.text import some_names
 from ctgpu._support.threads import one_ahead
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.wording import Argument, Message, subject
 
 from .._columns.joined_columns import JoinedColumns
 from .._columns.reading_advice import advise_on_file
@@ -31,6 +31,8 @@ from .spss_stata_sas import PackageFile
 from .transposed import Transposed
 from .workbooks import Sheet
 
+_FEW_OBSERVATIONS = 20
+
 
 @dataclass(frozen=True)
 class FilePart:
@@ -42,7 +44,10 @@ class FilePart:
 
     @property
     def names(self) -> list[str]:
-        return list(dict.fromkeys([*self.format.names, *self.partition]))
+        # A transposed file has already dropped them, and may have variables of the same names.
+        skipped = () if self.options.transpose else self.options.skip_columns or ()
+        names = dict.fromkeys([*self.format.names, *self.partition])
+        return [name for name in names if name not in skipped]
 
     def batches(self, names: Sequence[str]) -> Iterator[Sequence[Column]]:
         stored, typed = set(self.format.names), not self.format.is_text
@@ -113,6 +118,7 @@ def open_files(files: dict[str, Partition], options: ReadOptions) -> Iterator[So
     streams = [name for name in files if name == STANDARD_INPUT or not Path(name).is_file()]
     with tempfile.TemporaryDirectory(prefix="ctgpu-") if streams else nullcontext("") as spool:
         parts: list[FilePart] = []
+        skipped, stored_names = options.skip_columns or (), dict[str, None]()
         for name, partition in files.items():
             label = "standard input" if name == STANDARD_INPUT else name
             with _naming(label):
@@ -121,36 +127,62 @@ def open_files(files: dict[str, Partition], options: ReadOptions) -> Iterator[So
                 )
                 try:
                     file_format = detect_format(path, label, options)
+                    stored_names |= dict.fromkeys(
+                        [*file_format.names, *partition] if skipped else []
+                    )
                     if options.transpose:
-                        file_format = Transposed.of(file_format, path, label)
+                        file_format = Transposed.of(file_format, path, label, skipped)
                 except NoRowsError as error:
                     if not parts and name == next(reversed(files)):
                         raise
                     advise_on_file(label, Message.of(error))
                     continue
             parts.append(FilePart(path.absolute(), label, file_format, options, partition))
-            if odd := sorted(set(parts[0].names) ^ set(parts[-1].names)):
+            if len(parts) > 1 and (odd := sorted(set(parts[0].names) ^ set(parts[-1].names))):
                 raise _file_error(
                     label,
                     f"must have the same columns as {parts[0].label}, "
                     f"but only one of them has {some_names(odd)}",
                 )
-        names = parts[0].names
-        packages = [part.format for part in parts if isinstance(part.format, PackageFile)]
+        if unknown := [name for name in skipped if name not in stored_names]:
+            lacking = (
+                f" names {some_names(unknown)}, but the columns are {some_names([*stored_names])}"
+            )
+            raise _file_error(parts[0].label, Message(subject("skip_columns"), lacking))
+        names, formats = parts[0].names, [part.format for part in parts]
+        observations = tuple(one.observations for one in formats if isinstance(one, Transposed))
+        _question_transposing(parts[0].label, len(names), sum(map(len, observations)))
+        packages = [one for one in formats if isinstance(one, PackageFile)]
         yield Source(
             names,
             list(parts),
             schema=lambda: dict.fromkeys(names, pl.String),
             is_text=any(part.format.is_text for part in parts),
-            is_header_settled=options.header_rows is not None,
+            is_header_settled=options.header_rows is not None and not options.transpose,
+            has_decimal_commas=any(map(_has_decimal_commas, formats)),
+            transposed_columns=observations,
             paths=tuple(part.path for part in parts),
-            orders=_orders([part.format for part in parts], options),
+            orders=_orders(formats, options),
             questions=packages[0].questions if packages else {},
             declared_weights=next((one.weight for one in packages if one.weight), None),
             footer_rows=options.skip_footer,
             part_names=tuple(part.label for part in parts),
             how_to_drop=lambda rows: _how_to_drop(parts[rows.part], rows),
         )
+
+
+def _question_transposing(label: str, variables: int, observations: int) -> None:
+    if 0 < observations < min(_FEW_OBSERVATIONS, variables):
+        shape = (
+            f"transposed, it has {variables:,} variables but only {observations} observation(s), "
+        )
+        fix = "which are its columns. If each of its rows is an observation, leave out "
+        advise_on_file(label, Message(shape, fix, subject("transpose")))
+
+
+def _has_decimal_commas(file_format: Format) -> bool:
+    stored = file_format.stored if isinstance(file_format, Transposed) else file_format
+    return isinstance(stored, Delimited) and stored.has_decimal_commas
 
 
 def _orders(formats: list[Format], options: ReadOptions) -> dict[str, Order]:
@@ -172,6 +204,11 @@ def _orders(formats: list[Format], options: ReadOptions) -> dict[str, Order]:
 
 
 def _how_to_drop(part: FilePart, rows: RowsToDrop) -> Message:
+    if isinstance(part.format, Transposed):
+        columns = [part.format.observations[row] for row in rows.rows]
+        return Message(
+            "use ", Argument("skip_columns", [*(part.options.skip_columns or ()), *columns])
+        )
     header_rows = part.format.header_rows if isinstance(part.format, Delimited | Sheet) else 0
     at_top, fixes = rows.at_top if header_rows else 0, []
     if at_top:

@@ -29,6 +29,9 @@ class ReadOptions:
     fold_case: bool = False
     skip_footer: int = 0
     transpose: bool = field(default=False, repr=False)  # the format's repr shows this
+    skip_columns: tuple[str, ...] | None = field(
+        default=None, repr=False
+    )  # and the selection's this
 
     @classmethod
     def checked(cls, **given: Any) -> "ReadOptions":
@@ -46,9 +49,10 @@ class ReadOptions:
             given["header"] = given["header_rows"] > 0
         if given["delimiter"] in ("tab", "\\t"):
             given["delimiter"] = "\t"
-        if (na := given["na"]) is not None:
-            listed = na if isinstance(na, Iterable) and not isinstance(na, str) else [na]
-            given["na"] = tuple(str(text).strip() for text in listed)
+        for name in ("na", "skip_columns"):
+            if (texts := given[name]) is not None:
+                is_list = isinstance(texts, Iterable) and not isinstance(texts, str)
+                given[name] = tuple(str(text).strip() for text in (texts if is_list else [texts]))
         return cls(**given)
 
     def __post_init__(self) -> None:

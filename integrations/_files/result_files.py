@@ -10,6 +10,7 @@ from ctgpu._support.atomic import replacing
 
 RESULT_SUFFIXES = (".parquet", ".csv", ".jsonl")
 RESULT_FORMAT_VERSION = 1
+_PLAIN_NUMBER = r"^[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?$"
 _FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
 
 
@@ -39,7 +40,11 @@ def _json_lines(rows: pl.DataFrame) -> bytes:
 
 def write_csv(frame: pl.DataFrame, file: IO[bytes]) -> None:
     """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
-    safe = without_lists(frame).with_columns(pl.col(pl.String).str.replace(_FORMULA_START, "'${1}"))
+    text = pl.col(pl.String)
+    guarded = text.str.replace(_FORMULA_START, "'${1}")
+    safe = without_lists(frame).with_columns(
+        pl.when(text.str.contains(_PLAIN_NUMBER)).then(text).otherwise(guarded)
+    )
     # Python does the writing, so that a closed pipe is the usual quiet error.
     for number, rows in enumerate(safe.iter_slices() if len(safe) else [safe]):
         file.write(rows.write_csv(include_header=number == 0).encode())

@@ -1,8 +1,9 @@
 """A file with a variable in each row, named by its first field, as gene tables are."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -10,61 +11,100 @@ import polars as pl
 from ctgpu._support.messages import recording_warnings
 
 from .._columns.joined_columns import JoinedColumns
+from .._columns.usage import is_saved_index
 from .detection import Format, Typed
 from .header import distinct_names
+
+# What the first column is called where pandas or R saved an index that had no name.
+_UNNAMED = ("", "column_1", "Unnamed: 0")
 
 
 @dataclass(frozen=True)
 class Transposed:
-    is_text = True
     stored: Format
     name_column: str
     names: list[str] = field(repr=False)
+    observations: list[str] = field(repr=False)  # the file's columns
+    # The type that holds the values of all observations. None if they are read as text.
+    value_type: Any = field(repr=False)
+
+    @property
+    def is_text(self) -> bool:
+        return self.value_type is None
 
     @classmethod
-    def of(cls, stored: Format, path: Path, label: str) -> "Transposed":
-        if len(stored.names) < 2:
+    def of(cls, stored: Format, path: Path, label: str, skipped: Collection[str]) -> "Transposed":
+        columns = [name for name in stored.names if name not in skipped]
+        if len(columns) < 2:
             raise ValueError("has just one column, so there is nothing to transpose")
-        first = [_saved_index(stored, path) or stored.names[0]]
-        batches = (_texts(frame, first) for frame in stored.frames(path, label, first))
-        fields = [name.strip() for batch in batches for name in batch.fill_null("")]
-        return cls(stored, first[0], distinct_names(label, fields))
+        saved = stored.saved_index(path) if isinstance(stored, Typed) else []
+        index = [name for name in saved if name in columns] or columns[:1]
+        observations = [name for name in columns if name not in index]
+        fields = _row_names(stored, path, label, index)
+        is_unnamed = all(name in _UNNAMED or is_saved_index(name) for name in index)
+        if is_unnamed and len(observations) > 1 and _are_numbers(fields):
+            # An index that only numbers the rows may stand before the column that names them.
+            following = _row_names(stored, path, label, observations[:1])
+            if not _are_numbers(following) and 2 * following.n_unique() > len(following):
+                index, fields = [observations.pop(0)], following
+        names = distinct_names(label, fields.fill_null("").to_list())
+        types = stored.types(path) if isinstance(stored, Typed) else {}
+        value_type = _common_type({types[name] for name in observations}) if types else None
+        return cls(stored, index[0], names, observations, value_type)
 
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[JoinedColumns]:
         """Yield a single batch, because every row of the file spans all observations."""
         place_of = {name: place for place, name in enumerate(self.names)}
-        wanted = np.array([place_of[name] for name in names])
-        observations = [name for name in self.stored.names if name != self.name_column]
-        rising, as_codes = np.sort(wanted), pl.Categorical(pl.Categories.random())
+        wanted, count = np.array([place_of[name] for name in names]), len(self.observations)
+        rising, value_type = np.sort(wanted), self.value_type or pl.String
+        held_as = pl.Categorical(pl.Categories.random()) if value_type == pl.String else value_type
         pieces, first = [], 0
         # Any warnings about the file were already given when the names were read.
         with recording_warnings(quietly=True):
-            for frame in self.stored.frames(path, label, observations):
-                values = _texts(frame, observations)
-                height = len(values) // len(observations)
+            for frame in self.stored.frames(path, label, self.observations):
+                values = _end_to_end(frame, self.observations, value_type)
+                height = len(values) // count
                 rows = rising[(rising >= first) & (rising < first + height)] - first
-                cells = np.add.outer(rows, height * np.arange(len(observations)))
-                pieces.append(values.gather(cells.ravel()).cast(as_codes))
+                cells = np.add.outer(rows, height * np.arange(count))
+                pieces.append(values.gather(cells.ravel()).cast(held_as))
                 first += height
         values = pl.concat(pieces, rechunk=True)
         if not np.array_equal(wanted, rising):
-            starts = np.searchsorted(rising, wanted) * len(observations)
-            values = values.gather(np.add.outer(starts, np.arange(len(observations))).ravel())
-        yield JoinedColumns(values, len(observations), list(range(len(names))))
+            starts = np.searchsorted(rising, wanted) * count
+            values = values.gather(np.add.outer(starts, np.arange(count)).ravel())
+        yield JoinedColumns(values, count, list(range(len(names))))
 
 
-def _saved_index(stored: Format, path: Path) -> str | None:
-    """Return the column in which pandas saved a Parquet file's row names, after the others."""
-    from pyarrow import parquet
+def _row_names(stored: Format, path: Path, label: str, columns: list[str]) -> pl.Series:
+    """Name each row by its fields in `columns`, of which an index may have several."""
+    names = [pl.Series(dtype=pl.String)]
+    for frame in stored.frames(path, label, columns):
+        fields = _end_to_end(frame, columns, pl.String).str.strip_chars()
+        height = len(fields) // len(columns)
+        parts = {str(place): fields.slice(place * height, height) for place in range(len(columns))}
+        joined = pl.concat_str(pl.all(), separator=":", ignore_nulls=True)
+        names.append(pl.DataFrame(parts).select(joined).to_series())
+    return pl.concat(names)
 
-    if not (isinstance(stored, Typed) and stored.kind == "parquet"):
-        return None
-    saved = (parquet.read_schema(path).pandas_metadata or {}).get("index_columns", [])
-    return next((name for name in saved if isinstance(name, str)), None)
+
+def _are_numbers(fields: pl.Series) -> bool:
+    return bool(fields.str.contains(r"(?i)^([-+\d.,e]*|nan?)$").all())
 
 
-def _texts(frame: pl.DataFrame | JoinedColumns, names: Sequence[str]) -> pl.Series:
-    """The columns end to end."""
+def _common_type(types: set[Any]) -> Any:
+    """The type of a transposed frame's columns, or None if only text can hold all the values."""
+    types = types - {pl.Null}
+    if all(isinstance(one, pl.String | pl.Categorical | pl.Enum) for one in types):
+        return pl.String
+    if len(types) == 1:
+        return next(iter(types))
+    if all(one.is_numeric() or one == pl.Boolean for one in types):
+        # A value in single precision equals the same value in double only after rounding.
+        return pl.Float32 if pl.Float32 in types else pl.Float64
+    return None
+
+
+def _end_to_end(frame: pl.DataFrame | JoinedColumns, names: Sequence[str], dtype: Any) -> pl.Series:
     if isinstance(frame, JoinedColumns):
         return frame.values
-    return pl.concat([frame.get_column(name).cast(pl.String) for name in names], rechunk=True)
+    return pl.concat([frame.get_column(name).cast(dtype) for name in names], rechunk=True)

@@ -10,10 +10,11 @@ from ctgpu._datasets.dataset import Dataset, Variable
 from ctgpu._datasets.independent_rows import IndependentRows
 from ctgpu._datasets.survey_sample import SurveySample
 from ctgpu._engine.workers import Execution
+from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION
 from ctgpu._support.keys import Combinations
-from ctgpu._support.limits import MAX_CELLS, MAX_N
+from ctgpu._support.limits import MAX_CELLS, MAX_MADE_COLUMNS, MAX_N
 from ctgpu._support.messages import advise
-from ctgpu._support.wording import Message
+from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.pairing import Pairing
 
 from .._advice.counts import advice_on_counts
@@ -32,6 +33,7 @@ from .._columns.ordering import in_declared_order, in_rising_order
 from .._columns.profile import Profile
 from .._columns.selection import Selection, select_columns
 from .._columns.sources import Source
+from .._columns.spellings import has_newer_spelling
 from .._columns.tick_boxes import fill_tick_boxes
 from .._columns.usage import Usage, usage_of
 from .reader import Reader
@@ -52,17 +54,34 @@ class Choice:
 
 
 def read_selection(
-    source: Source, request: DataRequest, as_in_0_2: bool = False
+    source: Source, request: DataRequest, checkpoint_format: int = FORMAT_VERSION
 ) -> tuple[Source, Selection]:
-    """Check a request against a source. Also return the source with the columns that it adds."""
-    source = split_answers(
-        by_subject(source, request.items), request.split, keep_brackets=not as_in_0_2
-    )
+    """Check a request against a source. Also return the source with the columns that it adds.
+
+    An older `checkpoint_format` has the input read as the version that wrote it did.
+    """
+    as_in_0_2, as_in_0_4 = checkpoint_format <= 2, checkpoint_format <= 4
+    source = by_subject(source, request.items, as_in_0_4=as_in_0_4)
+    source = split_answers(source, request.split, keep_brackets=not as_in_0_2)
     selection = select_columns(source, request)
+    _check_width(source, selection)
     if selection.survey is not None and selection.names:
         source, design = with_design(source, selection.survey, selection.names[0])
         selection = replace(selection, weights=Sampled.IS_IN, design=design)
-    return source, replace(selection, as_in_0_2=as_in_0_2)
+    return source, replace(selection, as_in_0_2=as_in_0_2, as_in_0_4=as_in_0_4)
+
+
+def _check_width(source: Source, selection: Selection) -> None:
+    """Refuse an input whose items or rows would become too many columns, before any is made."""
+    count = len(selection.names)
+    if count > MAX_MADE_COLUMNS and (source.items or source.transposed_columns):
+        if source.items:
+            origin, fix = "items", "keep only the common items, or merge them into broader codes"
+        else:
+            origin, fix = "rows", "split the file, or read it as it is if its rows are observations"
+        problem = f"the input's {origin} would make {count:,} columns, and the limit is "
+        or_name = Message(". You can also name some in ", Argument("columns"))
+        raise ValueError(Message(problem, f"{MAX_MADE_COLUMNS:,}; ", fix, or_name))
 
 
 @dataclass(frozen=True)
@@ -71,6 +90,12 @@ class FirstPass:
     unbinned: Source  # as it was before its measurements were binned
     usages: dict[Any, Usage]
     in_use: dict[Any, Profile]
+    subject_id: Any  # the name of an ID that repeats, or None
+
+    def check_named_columns(self) -> None:
+        for name in self.reader.selection.named:
+            if not (usage := self.usages[name]).used:
+                raise ValueError(f"column {name!r} cannot be tested: it has " + usage.message)
 
     def advise_on_columns(self, tests: tuple[str, ...]) -> None:
         advise(advice_on_labels(self.in_use, self.reader.source))
@@ -84,16 +109,14 @@ def take_first_pass(source: Source, selection: Selection, execution: Execution) 
     reader = Reader(source, selection, execution)
     usages = usage_of(reader.profiles, selection, source)
     _advise_on_shape(reader)
-    usages |= _advise_on_design(reader, unbinned, usages)
-    for name in selection.named:
-        if not usages[name].used:
-            raise ValueError(f"column {name!r} cannot be tested: it has " + usages[name].message)
+    explained, subject_id = _advise_on_design(reader, unbinned, usages)
+    usages |= explained
     in_use = {
         name: in_declared_order(name, reader.profiles[name], source, selection)
         for name, usage in usages.items()
         if usage.used
     }
-    return FirstPass(reader, unbinned, usages, in_use)
+    return FirstPass(reader, unbinned, usages, in_use, subject_id)
 
 
 def choose(
@@ -101,10 +124,15 @@ def choose(
 ) -> Choice:
     """Read the source once, and warn of what is left out or looks wrong."""
     first = take_first_pass(source, selection, execution)
+    first.check_named_columns()
     if "trend" in tests:
         # Only `trend` reorders levels. Other tests must match the tables in released checkpoints.
-        rising = {name: in_rising_order(profile) for name, profile in first.in_use.items()}
-        first = replace(first, in_use=rising)
+        rising = {
+            name: in_rising_order(profile)
+            for name, profile in first.in_use.items()
+            if not (selection.as_in_0_4 and has_newer_spelling(profile.labels))
+        }
+        first = replace(first, in_use=first.in_use | rising)
     selection, usages, in_use = first.reader.selection, first.usages, first.in_use
     names = [name for name in in_use if name not in selection.given]
     if not names or not len(pairing := _pairing(names, in_use, selection)):
@@ -125,24 +153,26 @@ def _advise_on_shape(reader: Reader) -> None:
 
 def _advise_on_design(
     reader: Reader, unbinned: Source, usages: dict[Any, Usage]
-) -> dict[Any, Usage]:
+) -> tuple[dict[Any, Usage], Any]:
     """Warn of columns that look like survey weights or like IDs that repeat.
 
-    Return usages that mark the unused ones as expected, so that they get no second warning.
+    Return usages that mark the unused ones as expected, so that they get no second warning. Also
+    return the name of the ID, or None.
     """
     selection = reader.selection
     design = design_columns(unbinned, selection)
     advise(advice_on_design(design, unbinned, selection))
     reasons = dict.fromkeys([*design.weights, *design.replicates], "like a survey's weights")
+    subject_id = None
     if found := repeated_id(reader.profiles, usages, reader.source, selection):
-        name, advice = found
+        subject_id, advice = found
         advise([advice])
-        reasons[name] = "like an ID that repeats"
+        reasons[subject_id] = "like an ID that repeats"
     return {
         name: Usage(reason, expected=True)
         for name, reason in reasons.items()
         if name in usages and not usages[name].used and name not in selection.named
-    }
+    }, subject_id
 
 
 def _pairing(names: list[Any], profiles: dict[Any, Profile], selection: Selection) -> Pairing:
@@ -199,6 +229,7 @@ def dataset_of(reader: Reader, names: list[Any], profiles: dict[Any, Profile]) -
         ordered,
         frozenset(name for name in profiles if gaps_are_level and profiles[name].n_missing),
         Combinations(tuple(len(one.totals) for one in given)),
+        {name: one.respelled for name, one in profiles.items() if one.respelled},
     )
     if coding.strata.would_overflow:
         coding = replace(coding, strata=_listed_strata(reader, coding.of_columns(selection.given)))

@@ -11,6 +11,7 @@ from ctgpu._support.messages import advise
 from ctgpu._support.progress import progress_bar
 
 from .._columns.encoding import Encoded
+from .._columns.reruns import ChangedInputError
 from .._columns.selection import Selection
 from .._columns.sources import Part, Source
 from .identity import reachable
@@ -41,7 +42,10 @@ class Reader:
         self._first_batch: dict[Any, Encoded] = {}
         self.part_rows: list[int] = []
         scans = self._scan_on_cluster() if self.is_on_cluster else self._scan_here()
-        self.profiles, self.least_weight = merge_scans(map(self._noting_rows, scans), selection)
+        merged = merge_scans(map(self._noting_rows, scans), selection, source.is_text)
+        self.profiles, self.least_weight, self.lacking_rows = merged
+        if source.is_text and not selection.as_in_0_4:
+            self.profiles = {name: one.with_one_spelling() for name, one in self.profiles.items()}
 
     def take_first_batch(self) -> dict[Any, Encoded]:
         """Return the first batch and forget it, so that its memory can be freed."""
@@ -55,10 +59,14 @@ class Reader:
             return
         selection = replace(self.selection, names=names)
         with progress_bar(self.execution.progress, "counting", "rows", None) as bar:
-            for part in self.source.parts:
+            for part, rows in zip(self.source.parts, self.part_rows, strict=True):
+                rows_now = 0
                 for batch in read_batches(part, selection, self.source.is_text):
                     yield batch
+                    rows_now += len(batch.kept)
                     bar.update(len(batch.kept))
+                if rows_now != rows:
+                    raise ChangedInputError(f"it had {rows:,} rows at first but {rows_now:,} later")
 
     def on_cluster(self, work: Callable[[Part, Any], Result]) -> Iterator[Result]:
         parts = self.source.parts
@@ -85,7 +93,7 @@ class Reader:
             for part in self.source.parts:
                 batches = read_batches(part, self.selection, self.source.is_text)
                 scans = (scan_batch(self._remembered(batch, bar)) for batch in batches)
-                yield merge_scans(scans, self.selection)
+                yield merge_scans(scans, self.selection, self.source.is_text)
 
     def _remembered(self, batch: RowBatch, bar: Any) -> RowBatch:
         """Keep the batch if memory allows, so that a short input is read only once."""

@@ -1,6 +1,6 @@
 """A source's rows as a dataset takes them, with the same codes in every batch."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import partial
@@ -11,9 +11,10 @@ import numpy as np
 from ctgpu._support.keys import Combinations
 from ctgpu._support.messages import recording_warnings
 from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
-from ctgpu._tables.codes import Codes
+from ctgpu._tables.codes import Codes, gathered
 
 from .._columns.encoding import code_type
+from .._columns.reruns import ChangedInputError
 from .._columns.selection import Selection
 from .._columns.sources import Part
 from .reader import Reader
@@ -41,6 +42,7 @@ class Coding:
     # The columns whose missing values form a level, which comes after the levels of the labels.
     with_gap_level: frozenset[Any]
     strata: Combinations
+    respelled: dict[Any, Mapping[Any, Any]]  # by column, as in its profile
 
     def of_columns(self, names: list[Any]) -> "Coding":
         return replace(self, labels={name: self.labels[name] for name in names})
@@ -74,11 +76,11 @@ class Coding:
                 levels[place] = np.where(column.missing, gap, 0)
                 return
             level_of = {label: level for level, label in enumerate(known)}
+            level_of |= {
+                other: level_of[usual] for other, usual in self.respelled.get(name, {}).items()
+            }
             if column.codes is None or not all(map(level_of.__contains__, column.labels)):
-                raise ValueError(
-                    f"column {name!r} changed between two readings of the input; "
-                    "screen a copy that stays the same, or collect the lazy frame first"
-                )
+                raise ChangedInputError(f"the values of {name!r} changed in between")
             look_up = [*map(level_of.__getitem__, column.labels), gap]
             unchanged = look_up == [*range(len(column.labels)), -1]
             levels[place] = (
@@ -113,13 +115,18 @@ class SourceRows:
         selection = replace(reader.selection, names=list(coding.labels))
         return reader.on_cluster(partial(_on_part, work, coding, selection, reader.source.is_text))
 
-    def places(self) -> np.ndarray:
-        """Return the position in the source of each row that the dataset keeps."""
-        coding, kept = self._coding_of(np.arange(1)), [np.zeros(0, bool)]
-        for batch in self.reader.again(list(coding.labels)):
-            kept.append(batch.kept.copy())
-            kept[-1][batch.kept] = (coding.levels(batch)[1:] >= 0).all(axis=0)
-        return np.flatnonzero(np.concatenate(kept))
+    def places_and_weights_by_level(self) -> list[tuple[np.ndarray, np.ndarray | None]]:
+        """For each level of the first column, its rows' positions in the source and weights."""
+        coding = self._coding_of(np.arange(1))
+        batches = [
+            (batch.kept, coding.codes(batch)) for batch in self.reader.again([*coding.labels])
+        ]
+        places = np.flatnonzero(np.concatenate([kept for kept, _ in batches]))
+        codes = gathered((codes for _, codes in batches), len(places))
+        members = (codes.values[0] == level for level in range(codes.values.max() + 1))
+        return [
+            (places[own], None if codes.weights is None else codes.weights[own]) for own in members
+        ]
 
     def _coding_of(self, columns: np.ndarray) -> Coding:
         names = [self.names[column] for column in columns.tolist()]

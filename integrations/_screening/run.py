@@ -16,7 +16,7 @@ from ctgpu._engine.cluster import choose_workers
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.adjusting import RankedPairs, adjust
 from ctgpu._jobs.checkpoint import Checkpoint
-from ctgpu._jobs.checkpoint_folder import open_folder
+from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION, open_folder
 from ctgpu._settings import Settings
 from ctgpu._support.messages import advise
 
@@ -64,8 +64,8 @@ def run_screen(source: Source, request: ScreenRequest, *, needs_rows: bool = Fal
             if request.pools_thin_strata and saved.tests == IndependentRows.pooling_tests:
                 settings = replace(settings, tests=saved.tests)
             saved.check_settings(settings)
-            if saved.format <= 2:
-                derived, selection = read_selection(source, request.data, as_in_0_2=True)
+            if saved.format < FORMAT_VERSION:
+                derived, selection = read_selection(source, request.data, saved.format)
             saved.source = digest(derived, selection)
             stored = None if needs_rows else saved.stored_data()
         selection = replace(selection, misses_measurements=request.misses_measurements)

@@ -12,9 +12,9 @@ from ctgpu._support.messages import recording_warnings
 from .._columns.encoding import Encoded
 from .._columns.profile import Profile
 from .._columns.selection import Selection
-from .._columns.sources import Part
+from .._columns.sources import Part, is_missing
 from .._columns.stacks import encode_all
-from .._columns.weights import read_weights
+from .._columns.weights import row_counts
 from .sampling import Sampled
 
 _RETURNED_CELLS = 2**18
@@ -25,6 +25,7 @@ class RowBatch:
     columns: dict[Any, Encoded]
     weights: np.ndarray | None
     kept: np.ndarray  # [row read]: whether it is in the batch
+    lacking_rows: int  # that were left out as they lack a required value
     groups: np.ndarray | None = None  # in a survey's design
     survey_weights: np.ndarray | None = None
 
@@ -34,6 +35,7 @@ class Scan(NamedTuple):
 
     profiles: dict[Any, Profile]
     least_weight: int
+    lacking_rows: int
 
     @property
     def rows_read(self) -> int:
@@ -45,33 +47,38 @@ def read_batches(part: Part, selection: Selection, is_text: bool) -> Iterator[Ro
     count, others = len(selection.names), [Sampled.GROUP, Sampled.WEIGHT] * bool(selection.design)
     if not selection.names:
         return
-    for columns in part.batches([*selection.names, *others, *[selection.weights] * weighted]):
-        weights, kept = None, np.ones(len(columns[0]), bool)
+    names = [*selection.names, *others, *[selection.weights] * weighted]
+    names += [name for name in selection.required if name not in names]
+    for columns in part.batches(names):
+        weights = row_counts(columns, names, selection, is_text)
+        kept = np.ones(len(columns[0]), bool) if weights is None else weights > 0
         design = [column.to_numpy() for column in columns[count : count + len(others)]]
-        if weighted:
-            weights = read_weights(selection.weights, columns[-1], is_text)
-            if not (kept := weights > 0).all():
-                # A row that stands for nobody must not add a level.
-                weights, design = weights[kept], [values[kept] for values in design]
-        encoded = encode_all(columns[:count], limits, kept)
-        yield RowBatch(dict(zip(selection.names, encoded, strict=True)), weights, kept, *design)
+        if weights is not None and not kept.all():
+            # A row that stands for nobody must not add a level.
+            weights, design = weights[kept], [values[kept] for values in design]
+        encoded = dict(zip(selection.names, encode_all(columns[:count], limits, kept), strict=True))
+        lacking = [is_missing(columns[names.index(name)]) for name in selection.required]
+        lacking_rows = int(np.count_nonzero(np.any(lacking, axis=0)))
+        yield RowBatch(encoded, weights if weighted else None, kept, lacking_rows, *design)
 
 
 def scan_batch(batch: RowBatch) -> Scan:
     columns, weights = batch.columns.items(), batch.weights
     profiles = {name: Profile.of(name, column, weights, batch.kept) for name, column in columns}
-    return Scan(profiles, 1 if weights is None else int(weights.min(initial=MAX_N)))
+    least_weight = 1 if weights is None else int(weights.min(initial=MAX_N))
+    return Scan(profiles, least_weight, batch.lacking_rows)
 
 
-def merge_scans(scans: Iterable[Scan], selection: Selection) -> Scan:
-    merged, least_weight = None, MAX_N
+def merge_scans(scans: Iterable[Scan], selection: Selection, is_text: bool) -> Scan:
+    merged, least_weight, lacking_rows = None, MAX_N, 0
     for scan in scans:
         least_weight = min(least_weight, scan.least_weight)
+        lacking_rows += scan.lacking_rows
         if merged is None:
             merged = dict(scan.profiles)
             continue
         for name, limit in zip(selection.names, selection.label_limits(), strict=True):
-            merged[name] = merged[name].merged(scan.profiles[name], name, limit)
+            merged[name] = merged[name].merged(scan.profiles[name], name, limit, is_text)
     nothing = Profile(
         "labels",
         {},
@@ -84,7 +91,7 @@ def merge_scans(scans: Iterable[Scan], selection: Selection) -> Scan:
         lone_levels={},
         rows_read=0,
     )
-    return Scan(merged or dict.fromkeys(selection.names, nothing), least_weight)
+    return Scan(merged or dict.fromkeys(selection.names, nothing), least_weight, lacking_rows)
 
 
 def scan_part(
@@ -100,7 +107,7 @@ def scan_part(
 
     with recording_warnings(quietly=True) as advice:
         return (
-            merge_scans(map(scan, read_batches(part, selection, is_text)), selection),
+            merge_scans(map(scan, read_batches(part, selection, is_text)), selection, is_text),
             first,
             advice,
         )
