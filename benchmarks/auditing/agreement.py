@@ -12,7 +12,7 @@ import pandas as pd
 import polars as pl
 
 import ctgpu
-from auditing.frames import independent_rows, links_at_the_line
+from auditing.frames import equal_findings, independent_rows, links_at_the_line, links_with_a_target
 from auditing.reference import Range, counted, reference_pvalues
 from auditing.trials import Check, Failure, Job, Tally
 
@@ -166,6 +166,8 @@ CHECKS = [
     Check("reference, round totals", partial(_job, kind="round totals"), against_reference),
     Check("other ways", _job, other_ways),
     Check("sieve", links_at_the_line, nothing_sieved_out),
+    Check("sieve, equal findings", equal_findings, nothing_sieved_out),
+    Check("sieve, with a target", links_with_a_target, nothing_sieved_out),
     Check("exact", _small_job, exact_and_resampled),
     Check("far tails", _linked_job, far_tails),
     Check("GPU's form", _small_job, gpu_form),

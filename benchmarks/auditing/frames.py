@@ -130,6 +130,45 @@ def links_at_the_line(rng: Rng) -> Job:
     return Job("links at the line", df.mask(rng.random(df.shape) < gaps), list(df), arguments)
 
 
+def equal_findings(rng: Rng) -> Job:
+    """Many columns have one and the same table with the first, and are significant only together.
+
+    The level is chosen so that their p-value lies just under the line.
+    """
+    levels, rare = int(rng.choice([2, 2, 3])), int(rng.integers(1, 3))
+    n, carriers = 120 * levels, int(rng.integers(9, 20)) // rare
+    has_target = rng.random() < 0.5
+    count = int(rng.choice([400, 3000] if has_target else [60, 120]))
+    linked, group = int(rng.integers(10, 50)), np.arange(n) % levels
+    columns = np.zeros((count, n), np.int8)
+    for place, column in enumerate(columns):
+        rows = rng.permutation(np.flatnonzero(group == 0) if place < linked else n)
+        column[rows[: rare * carriers]] = 1 + np.arange(rare * carriers) % rare
+    df = pd.DataFrame(columns.T, columns=[f"c{place}" for place in range(count)])
+    df.insert(0, "case", group)
+    test = str(rng.choice(["usp", "chi2"]))
+    table = pd.crosstab(df["case"], df["c0"]).to_numpy()
+    pvalue = float(ctgpu.independence_test(table, tests=test, method="exact")[test].pvalue)
+    pairs = count if has_target else count * (count + 1) // 2
+    alpha = min(rng.uniform(1.02, 1.5) * pvalue * pairs / linked, 0.3)
+    arguments = {"tests": test, "alpha": alpha, "seed": int(rng.integers(2**31))}
+    return Job(
+        "equal findings", df, list(df), arguments | ({"target": "case"} if has_target else {})
+    )
+
+
+def links_with_a_target(rng: Rng) -> Job:
+    """Features whose links with a target are about as strong as significance needs."""
+    job = links_at_the_line(rng)
+    target, n = job.df["c0"].fillna(0).to_numpy(int), len(job.df)
+    shares = np.sqrt(rng.uniform(0, 20, 300) / n) * (rng.random(300) < rng.choice([0.05, 0.5]))
+    levels = rng.integers(2, 5, (300, 1))
+    is_copied = rng.random((300, n)) < shares[:, None]
+    features = np.where(is_copied, target, rng.integers(0, 12, (300, n))) % levels
+    df = pd.DataFrame(features.T, columns=[f"c{place}" for place in range(300)]).assign(case=target)
+    return Job("links with a target", df, list(df), job.arguments | {"target": "case"})
+
+
 def _small_levels_within(rng: Rng, groups: np.ndarray) -> np.ndarray:
     """Make one common level and some rare levels. Each rare level lies in a single group."""
     values, size = np.zeros(len(groups), int), rng.integers(1, 5)

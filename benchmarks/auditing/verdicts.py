@@ -1,5 +1,6 @@
 """`explain` gives the right verdict often enough, in simulated cases whose truth is known."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import pandas as pd
 from scipy.special import expit
 
 import ctgpu
-from auditing.trials import Check, Job, Tally
+from auditing.trials import Check, Failure, Job, Tally
 
 Rng = np.random.Generator
 
@@ -33,6 +34,15 @@ def binned_confounder(rng: Rng) -> pd.DataFrame:
     cause = rng.normal(size=100_000)
     x, y = rng.random((2, len(cause))) < expit(1.5 * cause)
     return pd.DataFrame({"x": x, "y": y, "cause": pd.qcut(cause, 10, labels=False)})
+
+
+def strong_confounder(rng: Rng, odds_ratio: float, levels: int | None = None) -> pd.DataFrame:
+    """A cause of 2 to 10 levels makes nearly all of the link, whatever the odds ratio within it."""
+    cause = rng.integers(0, levels or rng.choice([2, 3, 5, 10]), 30_000)
+    effect = 2 * (cause - cause.mean()) / cause.std()
+    x = rng.random(len(cause)) < expit(effect)
+    y = rng.random(len(cause)) < expit(effect + np.log(odds_ratio) * x)
+    return pd.DataFrame({"x": x, "y": y, "cause": cause})
 
 
 def items_of_one_factor(rng: Rng) -> pd.DataFrame:
@@ -66,6 +76,13 @@ CASES = {
     "odds ratio 1 within sites": Case(partial(within_sites, odds_ratio=1), "explained", 0.05),
     "a confounder with gaps": Case(confounder_with_gaps, "explained", 0.05),
     "a confounder in ten bins": Case(binned_confounder, "explained", 0.05),
+    "a strong confounder": Case(partial(strong_confounder, odds_ratio=1), "explained", 0.05),
+    "a strong confounder, reversed": Case(
+        partial(strong_confounder, odds_ratio=0.6), "direct", 0.01
+    ),
+    "a strong confounder, odds ratio 1.5": Case(
+        partial(strong_confounder, odds_ratio=1.5), "direct", 0.01
+    ),
     "items of one factor": Case(items_of_one_factor, "direct", 0.12),
     "a survey with a confounder": Case(partial(sampled, odds_ratio=1), "explained", 0.05, _DESIGN),
     "a survey with odds ratio 1.7": Case(partial(sampled, odds_ratio=1.7), "direct", 0.1, _DESIGN),
@@ -85,4 +102,24 @@ def right_verdict(job: Job, tally: Tally) -> None:
     tally.add(job.kind, f"not {case.right}", case.most_wrong, verdict != case.right)
 
 
-CHECKS = [Check("verdicts", _job, right_verdict)]
+def _many_groups(rng: Rng) -> Job:
+    """Groups of very uneven size, whose numbers are codes, with a rare or a common outcome."""
+    groups, n = int(rng.integers(3, 20)), int(rng.choice([300, 1000]))
+    x = rng.choice(groups, n, p=rng.dirichlet(np.ones(groups)))
+    y = rng.random(n) < expit(rng.choice([-3, 0]) + rng.normal(size=groups)[x])
+    return Job("uneven groups", pd.DataFrame({"x": x.astype(str), "y": y}), ["x", "y"], {})
+
+
+def true_sentence(job: Job, tally: Tally) -> None:
+    """The share that a sentence gives for one group is the share in the table."""
+    shown = 100 * job.df.groupby("x")["y"].mean()
+    for text in ctgpu.explain(job.df, target="y", progress=False)["summary"]:
+        for share, group in re.findall(
+            r"([\d.]+)% (?:of those whose x is|for) “(\d+)”(?! or| to)", text
+        ):
+            tally.compared["the table's percentages"] += 1
+            if abs(float(share) - shown[group]) > 0.5 + 1e-9:
+                raise Failure(f"“{text}”, where the table shows {shown[group]:.1f}%", ("x", "y"))
+
+
+CHECKS = [Check("verdicts", _job, right_verdict), Check("sentences", _many_groups, true_sentence)]

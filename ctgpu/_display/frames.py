@@ -23,15 +23,20 @@ def as_frame(columns: Columns, is_pandas: bool) -> Any:
 def as_pandas(columns: Columns) -> "pd.DataFrame":
     import pandas as pd
 
+    def series(labels: np.ndarray) -> pd.Series:
+        """pandas' own type for text cannot hold a lone surrogate."""
+        is_odd = any(isinstance(label, str) and label != encodable(label) for label in labels)
+        return pd.Series(labels, dtype=object if is_odd else None)
+
     def column(values: Any) -> Any:
         if isinstance(values, list):
             return np.fromiter(values, object, len(values))
         if not isinstance(values, Labelled):
-            return values
+            return series(values) if values.dtype == object else values
         # pandas picks the type, from the labels that occur.
         used = np.zeros(len(values.labels), bool)
         used[values.codes] = True
-        labels = pd.Series(np.asarray(Labelled(np.flatnonzero(used), values.labels)))
+        labels = series(np.asarray(Labelled(np.flatnonzero(used), values.labels)))
         taken = labels.array.take((used.cumsum() - 1)[values.codes])
         return pd.Series(taken, dtype=labels.dtype, copy=False)
 
@@ -52,6 +57,6 @@ def as_polars(columns: Columns) -> "pl.DataFrame":
             return pl.Series(name, texts, pl.String).gather(values.codes)
         if values.dtype != object:
             return pl.Series(name, values, nan_to_null=True)
-        return pl.Series(name, values.tolist(), pl.String)
+        return pl.Series(name, [text and encodable(text) for text in values], pl.String)
 
     return pl.DataFrame([series(name, values) for name, values in columns.items()])

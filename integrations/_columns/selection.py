@@ -10,7 +10,7 @@ import polars as pl
 
 from ctgpu._support.checks import check_choice, check_integer, suggestion
 from ctgpu._support.limits import MAX_CELLS
-from ctgpu._support.text import some_names
+from ctgpu._support.text import encodable, some_names
 from ctgpu._support.wording import Argument, Message, subject
 from ctgpu._surveys.design import Design
 
@@ -243,7 +243,7 @@ class _Names:
 
     def _selected(self, selector: pl.Expr) -> list[Any]:
         schema = self._source.schema()
-        by_text = {str(name): name for name in schema}
+        by_text = {encodable(name): name for name in schema}
         types = {text: schema[name] for text, name in by_text.items()}
         try:
             return [

@@ -230,6 +230,11 @@ def sparse_with(matrix: Any, names: list[Any], others: Mapping[Any, Any]) -> Sou
 def _from_pandas(df: pd.DataFrame) -> Source:
     # One list for both uses, since a name that is NaN equals only the very same object.
     names, dtypes = list(df.columns), df.dtypes.tolist()
+    if odd := [place for place, dtype in enumerate(dtypes) if _is_sparse_with_na(dtype)]:
+        df = df.copy(deep=False)
+        for place in odd:
+            df.isetitem(place, _dense(df.iloc[:, place]).array)
+        dtypes = df.dtypes.tolist()
     columns = PandasColumns(df, dtypes, list(range(len(names))))
     in_arrow = [place for place, dtype in enumerate(dtypes) if isinstance(dtype, pd.ArrowDtype)]
     arrow_names = [names[place] for place in in_arrow]
@@ -256,9 +261,16 @@ def _from_pandas(df: pd.DataFrame) -> Source:
 
 
 def _is_sparse_count(dtype: Any) -> bool:
-    if not isinstance(dtype, pd.SparseDtype) or pd.isna(dtype.fill_value):
-        return False
-    return dtype.kind in "biuf" and dtype.fill_value == 0
+    return isinstance(dtype, pd.SparseDtype) and dtype.kind in "biuf" and dtype.fill_value == 0
+
+
+def _is_sparse_with_na(dtype: Any) -> bool:
+    """pandas cannot turn such a column into an array of numbers."""
+    return isinstance(dtype, pd.SparseDtype) and dtype.fill_value is pd.NA
+
+
+def _dense(column: pd.Series) -> pd.Series:
+    return pd.Series(list(column), dtype=object).convert_dtypes()
 
 
 def _as_matrix(arrays: list[Any]) -> Any:
@@ -329,6 +341,8 @@ def _from_mapping(given: Mapping[Any, Any]) -> Source:
 
 
 def _as_column(name: Any, values: Any) -> Column:
+    if _is_sparse_with_na(getattr(values, "dtype", None)):
+        return _dense(values)
     if isinstance(values, pd.Series | pl.Series):
         return values
     if str(getattr(values, "type", None)) == "month_day_nano_interval":

@@ -23,7 +23,7 @@ from .column_tests import test_columns
 from .compare_request import CompareRequest
 from .compared import Compared, ComparedColumn, ComparedLevels
 from .group_frames import joined_groups
-from .grouped_rows import read_groups, reference_among
+from .grouped_rows import read_groups
 
 
 def run_compare(source: Source | Mapping[Any, Source], request: CompareRequest) -> Compared:
@@ -40,10 +40,9 @@ def run_compare(source: Source | Mapping[Any, Source], request: CompareRequest) 
         source, name = joined_groups(source, data.items)
         data = replace(data, target=name, items=None)
     execution = Execution(LocalWorkers(request.run.device), request.run.progress)
-    grouped = read_groups(source, data, execution)
+    grouped = read_groups(source, data, request.reference, execution)
     dataset, (by, *variables) = grouped.dataset, grouped.dataset.variables
-    groups = plain_labels(by.labels[: len(by.totals)])
-    reference, codes = reference_among(groups, request.reference), dataset.codes()
+    groups, reference, codes = grouped.groups, grouped.reference, dataset.codes()
     is_missing = codes.values < 0
     gappy = np.flatnonzero((is_missing & ~is_missing[0]).any(axis=1))
     of_gaps = [_gaps_of(dataset.variables[column], is_missing[column]) for column in gappy]

@@ -9,7 +9,7 @@ import pandas as pd
 import polars as pl
 
 from ctgpu._support.messages import warn
-from ctgpu._support.text import some_names
+from ctgpu._support.text import encodable, some_names
 
 from .._columns.encoding import encode
 from .._columns.items import by_subject, with_the_same_items
@@ -57,7 +57,7 @@ def joined_groups(sources: Mapping[Any, Source], items: Any) -> tuple[Source, st
 
     Warn of columns that cannot be matched between the frames.
     """
-    labels = list(map(str, sources))
+    labels = list(map(encodable, sources))
     if len(set(labels)) < max(len(labels), 2):
         raise ValueError(
             f"there must be two or more frames with different names, got {some_names(labels)}"

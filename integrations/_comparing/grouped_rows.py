@@ -8,7 +8,7 @@ import numpy as np
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._engine.workers import Execution
 from ctgpu._support.messages import warn
-from ctgpu._support.text import plain_label, some_names
+from ctgpu._support.text import plain_label, plain_labels, some_names
 from ctgpu._support.wording import Argument, Message, subject
 
 from .._advice.left_out import left_out
@@ -24,17 +24,24 @@ from .._screening.recoding import ANY_VALUE
 from .measurements import Quartiles, check_row_order, measure_groups
 
 _MOST_GROUPS = 50
+_FLAG = Usage(
+    "one label or nothing", Message("if a blank means no, use ", Argument("missing", "unticked"))
+)
 _ID = Usage("like an ID", Message("name in ", Argument("columns"), " to compare"))
 
 
 @dataclass(frozen=True)
 class GroupedRows:
     dataset: Dataset  # in memory, with the groups as its first column
+    groups: list[str]
+    reference: int
     selection: Selection
     quartiles: dict[Any, Quartiles]  # by column
 
 
-def read_groups(source: Source, request: DataRequest, execution: Execution) -> GroupedRows:
+def read_groups(
+    source: Source, request: DataRequest, reference: Any, execution: Execution
+) -> GroupedRows:
     source = by_subject(source, request.items)
     by = column_name(source, "by", request.target)
     source, selection = read_selection(source, replace(request, target=[by], items=None))
@@ -64,30 +71,37 @@ def read_groups(source: Source, request: DataRequest, execution: Execution) -> G
     of_groups = dataset_of(
         first.reader, [by], {name: profiles[name] for name in (by, *selection.given)}
     )
+    labels = of_groups.variables[0].labels[: of_groups.levels[0]]
+    groups = plain_labels(labels)
+    reference = _reference_among(groups, reference)
     binned = {name: how for name, how in selection.binned.items() if name in names}
     measured = measure_groups(first.unbinned, binned, of_groups)
     asked_for = {*selection.named, *(selection.bins if isinstance(selection.bins, dict) else ())}
     ids = [name for name, one in measured.items() if one.is_id] + [first.subject_id]
     unfit |= {name: _ID for name in ids if name in names and name not in {*asked_for, *unfit}}
-    if reasons := left_out({name: one for name, one in unfit.items() if found[name].n_present}):
+    has_one_label = (
+        name for name in names if len(found[name].labels) == 1 and found[name].n_missing
+    )
+    flags = dict.fromkeys(has_one_label if selection.missing != "level" else (), _FLAG)
+    if reasons := left_out(
+        {name: one for name, one in (unfit | flags).items() if found[name].n_present}
+    ):
         warn(Message("only the gaps are compared of ", reasons))
     profiles |= {name: _any_value(found[name]) for name in unfit}
     first.advise_on_columns(())
-    _advise_on_flags({name: profiles[name] for name in names if name not in unfit}, selection)
     dataset = dataset_of(first.reader, names, profiles).narrowed(np.arange(len(names)))
     measured = {name: one for name, one in measured.items() if name not in unfit}
     check_row_order(measured, dataset)
-    return GroupedRows(dataset, selection, {name: one.quartiles for name, one in measured.items()})
+    return GroupedRows(
+        dataset,
+        groups,
+        reference,
+        selection,
+        {name: one.quartiles for name, one in measured.items()},
+    )
 
 
-def _advise_on_flags(profiles: dict[Any, Profile], selection: Selection) -> None:
-    flags = [name for name, one in profiles.items() if len(one.labels) == 1 and one.n_missing]
-    if flags and selection.missing != "level":
-        problem = f"{some_names(flags)} holds one label or nothing, so that label shows as 100%; "
-        warn(Message(problem, "if a blank means no, use ", Argument("missing", "unticked")))
-
-
-def reference_among(groups: list[str], reference: Any) -> int:
+def _reference_among(groups: list[str], reference: Any) -> int:
     if reference is None:
         return 0
     for spelling in (str(reference), plain_label(reference)):

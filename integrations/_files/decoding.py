@@ -89,7 +89,10 @@ def detect_encoding(path: Path) -> str:
     import chardet
 
     eras = chardet.EncodingEra.MODERN_WEB | chardet.EncodingEra.LEGACY_ISO
-    guess = chardet.detect(_sample(path), encoding_era=eras, prefer_superset=True)["encoding"]
+    # Latin-9 ties with the far commoner cp1252 on most accents.
+    guess = chardet.detect(
+        _sample(path), encoding_era=eras, exclude_encodings=["iso8859-15"], prefer_superset=True
+    )["encoding"]
     if guess is None:
         problem = (
             "is not text, nor is it Parquet, Arrow or Excel. If it is compressed, use gzip or "

@@ -182,3 +182,44 @@ def test_a_stem_that_other_columns_have_too_names_no_question():
     row = np.arange(400)
     found = ctgpu.explain({"X1": row < 100, "X2": row > 320, "X3": row % 2 == 0})
     assert found["link"].to_list() == ["direct"]
+
+
+def visitors(visits):
+    """Simulate three independent traits of 100 people, with a row for each of their visits."""
+    rng = np.random.default_rng(0)
+    people = pd.DataFrame(rng.choice([*"abc"], (100, 3), p=[0.45, 0.45, 0.1]), columns=[*"xyz"])
+    people.iloc[0] = "c"
+    return people.assign(person=np.arange(100)).iloc[np.arange(100).repeat(visits)]
+
+
+def test_one_frequent_visitor_is_a_repeated_subject():
+    df = visitors([15] + [2] * 14 + [1] * 85)
+    with pytest.warns(UserWarning, match="'person' has 1.3 rows on average and up to 15"):
+        ctgpu.screen(df, tests="chi2", method="asymptotic")
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda df: ctgpu.compare(df, "x", ["y", "z"]),
+        lambda df: ctgpu.screen(df, exclude="person", tests="chi2", method="asymptotic"),
+        lambda df: df.ctgpu.test("x", "y", tests="chi2", method="asymptotic"),
+    ],
+)
+def test_an_id_is_found_even_if_the_call_leaves_it_out(call):
+    with pytest.warns(UserWarning, match='clusters="person"'):
+        call(visitors(4))
+
+
+@pytest.mark.parametrize(
+    "columns", [["visit", "code"], ["row", "person", "visit", "position", "code"]]
+)
+def test_the_items_of_a_list_are_not_its_line_numbers(columns):
+    rng = np.random.default_rng(0)
+    sizes, chances = rng.integers(1, 30, 120), 1 / np.arange(5, 605)
+    codes = [rng.choice(600, size, replace=False, p=chances / chances.sum()) for size in sizes]
+    df = pd.DataFrame({"visit": np.arange(120).repeat(sizes), "code": np.concatenate(codes)})
+    df = df.assign(row=df.index, person=df["visit"] % 100, code="D" + df["code"].astype(str))
+    df["position"] = df.groupby("visit").cumcount() + 1
+    with pytest.warns(UserWarning, match=r'items=\["visit", "code"\]'), pytest.raises(ValueError):
+        ctgpu.screen(df[columns])

@@ -78,9 +78,9 @@ def test_parquet_records_how_to_get_the_result_again(cli):
 
 
 def test_names_that_look_like_formulas_stay_text(cli):
-    data = "=1+1,@cmd,-2,+3\n" + "a,b,c,d\ne,f,g,h\n" * 5
+    data = "=1+1,@cmd,-2,-2+3\n" + "a,b,c,d\ne,f,g,h\n" * 5
     found = pl.read_csv(cli("screen", "-", stdin=data).stdout.encode())
-    assert {*found["x"], *found["y"]} == {"'=1+1", "'@cmd", "'-2", "'+3"}
+    assert {*found["x"], *found["y"]} == {"'=1+1", "'@cmd", "-2", "'-2+3"}
     assert "\n'=1+1," in cli("columns", "-", stdin=data).stdout
 
 

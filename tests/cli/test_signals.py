@@ -1,10 +1,11 @@
 """Signals stop the command cleanly, unless they are ignored."""
 
+import os
 import signal
 import sys
 
 import pytest
-from support import SURVEY, run
+from support import CTGPU, SURVEY, run
 
 # After Ctrl-C the process dies of the signal, which stops a shell's loop.
 STATUS = {signal.SIGINT: -signal.SIGINT, signal.SIGTERM: 128 + signal.SIGTERM}
@@ -64,3 +65,25 @@ main.main()
 """
     done = run(sys.executable, "-c", code, "screen", SURVEY)
     assert (done.returncode, done.stdout) == (STATUS[number], "imported whole\n")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", [[CTGPU], [sys.executable, "-m", "ctgpu"]])
+def test_an_interrupt_during_the_first_imports_prints_no_traceback(command, tmp_path):
+    (tmp_path / "polars.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)")
+    done = run(*command, "columns", SURVEY, env=os.environ | {"PYTHONPATH": str(tmp_path)})
+    assert (done.returncode, done.stderr) == (-signal.SIGINT, "")
+
+
+@pytest.mark.slow
+def test_a_thread_that_never_ends_cannot_keep_a_stopped_command_alive():
+    code = """
+import signal, threading
+from ctgpu.integrations._cli import main
+def stuck(*_):
+    threading.Thread(target=threading.Event().wait).start()
+    signal.raise_signal(signal.SIGTERM)
+main.run_screen = stuck
+main.main()
+"""
+    assert run(sys.executable, "-c", code, "screen", SURVEY).returncode == STATUS[signal.SIGTERM]

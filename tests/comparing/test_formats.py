@@ -1,5 +1,6 @@
 """A comparison in a terminal, in files and from the command line. The data are simulated."""
 
+import io
 import json
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from python_calamine import CalamineWorkbook
 from support import SURVEY, assert_same, piped
 
 import ctgpu
+from ctgpu.integrations._comparing.paper_table import PaperTable
+from ctgpu.integrations._comparing.table_formats import write_workbook
 
 HOSTILE = {
     "=cmd()": ["=1+1", "http://a.invalid", "<b>\x1b[2J", "@x\ud800"] * 10,
@@ -69,3 +72,35 @@ def test_each_input_can_be_a_group(cli):
     ]
     cli("compare", "train.csv", "test.parquet", "-o", "t.html")
     assert "lacks the column(s)" in Path("t.html").read_text("utf-8")
+
+
+def test_plain_numbers_need_no_guard_and_markup_stays_text(tmp_path):
+    table = ctgpu.compare(
+        {"x": [-1, 2] * 9, "y": ["<r>a & b</r>", "-a"] * 9, "arm": [0, 1] * 9}, "arm"
+    )
+    table.save(tmp_path / "t.csv")
+    levels = pl.read_csv(tmp_path / "t.csv")["level"].unique(maintain_order=True)
+    assert levels.to_list() == ["-1", "2", "'-a", "<r>a & b</r>"]
+    table.save(tmp_path / "t.xlsx")
+    book = CalamineWorkbook.from_path(tmp_path / "t.xlsx")
+    assert book.get_sheet_by_name("Figures").to_python()[-1][1] == "<r>a & b</r>"
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["t.xlsx", "t.csv", "t.html", "t.jsonl", "t.parquet"])
+def test_a_name_with_a_lone_surrogate_is_saved(name, tmp_path):
+    odd = pd.Index(["a\ud800", "arm\udc00"], dtype=object)
+    df = pd.DataFrame([[1, 0], [None, 1], [2, 1]] * 9, columns=odd)
+    ctgpu.compare(df, odd[1], [odd[0]]).save(tmp_path / name)
+    assert (tmp_path / name).stat().st_size > 0
+    assert list(ctgpu.inspect_columns(df)["column"]) == list(odd)
+    assert ctgpu.screen(df, pl.selectors.all(), tests="chi2")["x"][0] == odd[0]
+
+
+def test_what_a_workbook_cannot_hold_is_refused(tmp_path):
+    table = ctgpu.compare({"x": ["a" * 40_000, "b"] * 9, "arm": [0, 1] * 9}, "arm")
+    with pytest.raises(ValueError, match="holds 32,767 characters"):
+        table.save(tmp_path / "t.xlsx")
+    assert not list(tmp_path.iterdir())
+    with pytest.raises(ValueError, match="1,048,577 rows, and a sheet holds 1,048,576"):
+        write_workbook(PaperTable("", [], [], []), pl.DataFrame({"a": range(2**20)}), io.BytesIO())

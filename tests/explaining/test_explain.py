@@ -19,7 +19,7 @@ from ctgpu.integrations._explaining import search
 
 N = 3000
 COLUMNS = "x y n link strength controls strength_left pvalue_adjusted pvalue_controlled summary"
-COLUMNS += " share_explained firm rank_correlation"
+COLUMNS += " share_explained firm rank_correlation controlled_at_floor"
 # So small that an explained pair seldom passes for a direct one.
 ALPHA = 1e-3
 

@@ -55,19 +55,36 @@ def test_a_skip_code_is_no_group():
     assert "45%" in found and "20%" in found and "n/a" not in found
 
 
-def test_the_extremes_of_many_groups_are_not_quoted_with_their_luck():
-    rng, errors = np.random.default_rng(0), []
-    for _ in range(60):
-        group, chances = np.arange(800) % 20, rng.normal(0.5, 0.1, 20)
-        df = {
-            "group": np.array([*"abcdefghijklmnopqrst"])[group],
-            "y": rng.random(800) < chances[group],
-        }
+def test_the_extremes_of_many_groups_are_quoted_as_the_table_shows_them():
+    rng, checked = np.random.default_rng(0), 0
+    for _ in range(20):
+        group, chances = np.arange(800) % 20, rng.normal(0.5, 0.15, 20)
+        letters = np.array([*"abcdefghijklmnopqrst"])
+        df = pd.DataFrame({"group": letters[group], "y": rng.random(800) < chances[group]})
+        shown = df.groupby("group")["y"].mean()
         for text in ctgpu.explain(df, target="y")["summary"]:
-            if quoted := re.search(r"(\d+)% .* “(.)”, against \D*(\d+)% for “(.)”", text):
-                high, low = (chances[ord(quoted[place]) - ord("a")] for place in (2, 4))
-                errors.append(int(quoted[1]) - int(quoted[3]) - 100 * (high - low))
-    assert len(errors) > 10 and abs(np.mean(errors)) < 4 * stats.sem(errors)
+            for share, name in re.findall(r"(\d+)% (?:of those whose group is|for) “(.)”", text):
+                assert abs(int(share) - 100 * shown[name]) <= 0.5 + 1e-9 and "about" not in text
+                checked += 1
+    assert checked > 20
+
+
+def test_a_sentence_is_not_about_one_person():
+    majority = [43, 1, 20, 26, 19, 3, 7, 30, 20, 38, 14, 8, 4, 11, 26, 9, 12]
+    minority = [7, 0, 0, 0, 4, 0, 0, 0, 1, 2, 0, 0, 0, 0, 1, 0, 2]
+    df = counted(np.transpose([majority, minority]), site=range(101, 118), minority=["no", "yes"])
+    assert first(df).startswith("minority is “yes” for 17% of those whose site is “105”")
+
+
+def test_codes_whose_pattern_does_not_rise_are_not_called_higher():
+    rising = 20 + 60 * np.eye(5, dtype=int)
+    assert first(counted(rising, a=range(5), b=range(5))).startswith("higher")
+    zigzag = counted(rising[[0, 3, 1, 4, 2]], a=range(5), b=range(5))
+    assert stats.spearmanr(zigzag["a"], zigzag["b"]).pvalue < 1e-4
+    assert "higher" not in first(zigzag)
+    # A step at one end rises too, although no straight line fits it.
+    step = counted([[100, 100, 100]] * 9 + [[10, 50, 240]], a=range(10), b=range(3))
+    assert first(step).startswith("higher")
 
 
 def test_end_bins_are_open_and_signed_scales_keep_their_order():

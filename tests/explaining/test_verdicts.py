@@ -1,5 +1,6 @@
 """A link is explained only on positive evidence. All data are simulated."""
 
+import re
 import tracemalloc
 from types import SimpleNamespace
 
@@ -9,6 +10,7 @@ import pytest
 from auditing import verdicts
 from scipy import stats
 from scipy.sparse.csgraph import connected_components
+from scipy.special import expit
 from support import FALSE_ALARM, SURVEY, assert_same, piped
 
 import ctgpu
@@ -76,7 +78,7 @@ def test_the_test_along_a_link_holds_its_level(rare):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", verdicts.CASES)
 def test_known_cases_get_the_right_verdict(name):
-    case, runs = verdicts.CASES[name], 5 if "bins" in name else 30
+    case, runs = verdicts.CASES[name], 5 if "bins" in name or "strong" in name else 30
     frames = (case.make(np.random.default_rng(seed)) for seed in range(runs))
     links = (verdicts_of(df, survey=case.survey)["link"] for df in frames)
     wrong = sum(link.get("x y", case.right) != case.right for link in links)
@@ -184,3 +186,80 @@ def test_a_control_with_many_gaps_says_how_many_rows_it_covers():
         "z": np.where(np.arange(3000) % 5 < 2, np.nan, z),
     }
     assert "in the 60% of rows" in verdicts_of(df)["summary"]["x y"]
+
+
+@pytest.mark.parametrize(
+    ("odds_ratio", "remark"), [(0.6, "but the reverse within every level"), (1.5, "and still")]
+)
+def test_a_strong_confounder_hides_no_real_effect(odds_ratio, remark):
+    df = verdicts.strong_confounder(np.random.default_rng(0), odds_ratio, levels=2)
+    link = verdicts_of(df).loc["x y"]
+    assert link["link"] == "direct" and remark in link["summary"] and "“cause”" in link["summary"]
+
+
+def test_an_effect_in_a_rare_level_is_not_taken_for_coarse_bins():
+    rng = np.random.default_rng(0)
+    df = verdicts.binned_confounder(rng)
+    is_rare = rng.random(len(df)) < 0.003
+    df["x"], df["y"] = np.where(is_rare, 2, df["x"]), df["y"] | (is_rare & (df.index % 2 == 0))
+    assert verdicts_of(df)["link"]["x y"] == "direct"
+
+
+def test_a_reversal_within_two_controls_is_pointed_out():
+    rng = np.random.default_rng(0)
+    a, b = rng.integers(0, 2, (2, 40_000))
+    x = rng.random(40_000) < expit(4 * (a + b - 1))
+    y = rng.random(40_000) < expit(4 * (a + b - 1) - 0.5 * x)
+    link = verdicts_of({"x": x, "y": y, "a": a, "b": b}).loc["x y"]
+    assert link["link"] == "direct" and re.search("reverse within .* “a” and “b”", link["summary"])
+
+
+def test_thin_strata_leave_the_strength_of_a_link_that_they_do_not_explain():
+    """The sites raise x and y a little, and the odds ratio is the same within them."""
+    checked = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        site = rng.integers(0, 100, 1500)
+        of_x, of_y = rng.normal(size=(2, 100))[:, site]
+        x = np.digitize(of_x + 2 * rng.normal(size=1500), [-2, -1, 0, 1, 2])
+        y = rng.random(1500) < expit(of_y + 0.2 * of_x + 0.15 * x - 2)
+        found = verdicts_of({"x": x, "y": y, "site": pd.Categorical(site)})
+        for link in found.query("x == 'x' and y == 'y' and 0 < share_explained < 0.3").itertuples():
+            assert link.strength_left > 0.45 * link.strength
+            checked += 1
+    assert checked >= 3
+
+
+def test_a_controlled_pvalue_at_its_floor_is_marked():
+    rng = np.random.default_rng(0)
+    for odds_ratio, is_at_floor in ((0.3, True), (1, False)):
+        link = verdicts_of(verdicts.strong_confounder(rng, odds_ratio, levels=2)).loc["x y"]
+        assert link["controlled_at_floor"] == is_at_floor == (link["pvalue_controlled"] == 1 / 128)
+
+
+def test_a_fourfold_table_has_one_exact_test_at_all_of_alpha():
+    df = pd.DataFrame(
+        {"arm": np.arange(200) // 100, "ill": np.arange(200) % 100 < np.repeat([20, 9], 100)}
+    )
+    exact = stats.fisher_exact([[20, 80], [9, 91]]).pvalue
+    assert 0.025 < exact < 0.05
+    assert verdicts_of(df)["pvalue_adjusted"]["arm ill"] == pytest.approx(exact)
+
+
+def test_yes_no_columns_get_the_findings_of_one_test(small_blocks):
+    rng = np.random.default_rng(0)
+    cause = rng.integers(0, 2, 400)
+    df = pd.DataFrame({f"c{place}": noisy(rng, cause, 0.38, 2) for place in range(40)})
+    expected = df.ctgpu.screen(tests="chi2").query("significant").set_index(["x", "y"])
+    assert expected["pvalue"].max() > 0.025
+    small_blocks()
+    found = df.ctgpu.explain(controls=0).set_index(["x", "y"])["pvalue_adjusted"]
+    assert found.to_dict() == pytest.approx(expected["pvalue_adjusted"].to_dict())
+
+
+def test_measurements_that_are_left_out_are_named(frame):
+    df = frame({"age": np.arange(200) / 3, "old": np.arange(200) > 90, "b": np.arange(200) % 2})
+    ctgpu.screen(df)
+    with pytest.warns(UserWarning, match=r"left out 'age' \(measurements; bin them with bins="):
+        ctgpu.explain(df, target="old")
+    assert list(ctgpu.explain(df, target="old", bins="auto")["y"]) == ["age"]

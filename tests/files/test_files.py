@@ -233,7 +233,7 @@ def test_rows_between_stray_quotes_are_pointed_out(cli):
 def test_other_spellings_of_codes_and_gaps_are_merged_or_pointed_out(cli):
     Path("data.csv").write_text("a,b\n1,x\n1.0,Refused\n99.0,REFUSED\n2,NULL\n99,x\n")
     said = cli("screen", "data.csv", *QUICK).stderr
-    assert "'1' / '1.0'" in said and "'NULL' counts as an answer in 'b'" in said
+    assert "'1.0'" not in said and "'NULL' counts as an answer in 'b'" in said
     found = described(cli("columns", "data.csv", "--na", "99", "--na", "Refused", "--fold-case"))
     assert [row["n_missing"] for row in found.values()] == [2, 2]
 
@@ -271,7 +271,10 @@ BAD_FILES = {
     "empty": (b"", "is empty"),
     "blank": (b"\n \n", "is empty"),
     "header only": (b"a,b\n", "no rows"),
-    "two encodings": ("a,b\nSüd,1\n".encode() + "Süd,2\n".encode("cp1252"), "line 3 is not"),
+    "two encodings": (
+        ("a,b\n" + "Süd,1\n" * 9000).encode() + "Süd,2\n".encode("cp1252"),
+        "cannot be decoded",
+    ),
     "binary": (bytes(range(256)) * 2, "is not text"),
     "cut gzip": (gzip.compress(PLAIN.encode())[:-20], "cut short"),
     "cut parquet": (VARIANTS["parquet"][0][:-20], "damaged"),

@@ -319,6 +319,30 @@ def test_a_stored_format_4_checkpoint_keeps_its_sieve_and_draws(tmp_path, monkey
     assert {f"c{2 * pair}" for pair in range(4)} <= set(found["x"])
 
 
+def test_a_stored_format_5_checkpoint_keeps_the_group_that_its_probes_called_for(tmp_path):
+    shutil.copytree(STORED / "checkpoint-5", tmp_path / "saved")
+    with np.load(STORED / "checkpoint-5-codes.npz") as simulated:
+        columns = {f"c{place}": codes for place, codes in enumerate(simulated["codes"])}
+    found = ctgpu.screen(columns, keep="significant", checkpoint=tmp_path / "saved")
+    assert contents(STORED / "checkpoint-5") == contents(tmp_path / "saved")
+    assert_same(found, ctgpu.screen(columns, keep="significant"))
+    assert {f"c{place}" for place in range(1, 61)} <= set(found["y"])
+
+
+def test_a_format_4_checkpoint_reads_spellings_as_its_version_did(tmp_path):
+    """Version 0.4.0 took 1.0, a real minus sign and a named month for text."""
+    shutil.copytree(STORED / "checkpoint-4-spellings", tmp_path / "saved")
+    # Another digest of the file makes the run count its tables again.
+    (file := tmp_path / "data.csv").write_bytes((STORED / "spellings.csv").read_bytes() + b"\n")
+    with pytest.warns(UserWarning, match="look alike"):
+        found = ctgpu.screen(file, bins=3, checkpoint=tmp_path / "saved").filter(
+            x="arm", test="chi2"
+        )
+    assert dict(found.select("y", "dof").rows()) == {"owner": 3, "change": 24, "day": 24}
+    fresh = ctgpu.screen(file, bins=3).filter(x="arm", test="chi2")
+    assert dict(fresh.select("y", "dof").rows()) == {"owner": 1, "change": 2, "day": 2}
+
+
 def test_explain_speaks_of_the_alpha_that_it_was_given(tmp_path):
     ctgpu.explain(SURVEY_FRAME, controls=0, checkpoint=tmp_path)
     with pytest.raises(ValueError, match=r"was made with alpha=0.05, not 0.01\."):

@@ -226,3 +226,31 @@ def test_a_checkpoint_resumes_the_sieve_and_holds_only_promising_pairs(
     assert "pairs had been sieved" in capsys.readouterr().err
     saved = [np.load(path)["number"] for path in tmp_path.glob("sieve1-*")]
     assert 0 < sum(map(len, saved)) < 630 / 2
+
+
+def equal_carriers(count, linked=60):
+    """A linked column has its 17 carriers among the cases. χ² puts its p-value twice too high."""
+    rng, case = np.random.default_rng(0), np.arange(2000) % 2
+    columns = {f"c{place}": np.zeros(2000, np.int8) for place in range(count)}
+    for place, column in enumerate(columns.values()):
+        column[rng.choice(np.flatnonzero(case) if place < linked else 2000, 17, replace=False)] = 1
+    return {"case": case} | columns
+
+
+def test_equal_findings_just_under_the_line_are_all_kept():
+    columns = equal_carriers(500)
+    whole, kept = (ctgpu.screen(columns, keep=keep) for keep in ("all", "significant"))
+    assert {f"c{place}" for place in range(60)} <= set(kept.filter(x="case")["y"])
+    assert_same(kept.filter("significant"), whole.filter("significant"))
+
+
+def test_equal_findings_far_more_than_the_columns_are_kept(small_blocks):
+    """Each of 30 copies of the cases has the same table with each of 100 linked columns."""
+    carriers = list(equal_carriers(200, linked=100).values())
+    case, clique = carriers[0], {f"case{place}": carriers[0] for place in range(30)}
+    columns = {f"c{place}": column for place, column in enumerate(carriers[1:])} | clique
+    pvalue, findings = 2 * stats.hypergeom.pmf(17, 2000, case.sum(), 17), 30 * 100 + 30 * 29 // 2
+    small_blocks()
+    alpha = 1.02 * pvalue * (230 * 229 // 2) / findings
+    kept = ctgpu.screen(columns, tests="chi2", alpha=alpha, keep="significant")
+    assert len(kept.filter(pl.col("y").is_in(list(clique)))) == findings

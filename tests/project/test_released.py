@@ -240,3 +240,10 @@ def test_result_columns():
 )
 def test_result_attributes(make, attributes):
     assert set(attributes.split()) <= set(dir(make()))
+
+
+def test_what_0_4_1_added():
+    assert_takes(ctgpu.scan, "path, *, skip_columns=None")
+    for name in ("screen", "explain", "report", "compare", "test", "columns"):
+        assert any("--skip-columns" in one.opts for one in main.commands[name].params)
+    assert ctgpu.explain(SURVEY, controls=0).columns[13] == "controlled_at_floor"

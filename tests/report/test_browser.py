@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from auditing.verdicts import strong_confounder
 from playwright.sync_api import sync_playwright
 from support import SURVEY
 
@@ -128,7 +129,8 @@ def test_names_and_labels_stay_text(target, opened):
     cause = rng.integers(0, 4, 400)
     noisy = np.where(rng.random((4, 400)) < 0.7, cause, rng.integers(0, 4, (4, 400)))
     df = dict(zip(HOSTILE, np.array(HOSTILE)[noisy], strict=True)) | {"<u>": rng.random(400)}
-    tab = opened(ctgpu.report(df, target=target))
+    with pytest.warns(UserWarning, match="left out '<u>'"):
+        tab = opened(ctgpu.report(df, target=target))
     assert all(name in tab.inner_text("#rows") for name in HOSTILE)
     assert "<u>" in tab.inner_text("#doubts")
     tab.click("#rows button")
@@ -185,3 +187,16 @@ def test_a_comparison_is_a_plain_table_whose_labels_stay_text(opened, in_noteboo
     assert tab.evaluate("document.documentElement.scrollWidth") <= 375
     # A word processor would drop a style sheet.
     assert tab.locator("style, script, img, b b").count() == 0
+
+
+def test_a_floor_is_marked_and_an_untried_link_has_nothing_left(opened):
+    df = strong_confounder(np.random.default_rng(0), odds_ratio=0.3, levels=2)
+    tab = opened(ctgpu.report(df, target="y"))
+    assert tab.locator("#rows .left").all_text_contents()[0] == "–"
+    assert tab.locator("#ranking .untried").count() == tab.locator("#ranking .fill").count() == 1
+    tab.click("#rows [data-pair='0']")
+    assert "not tested within other columns" in tab.inner_text("#explains")
+    assert "USP" not in tab.inner_text("#tests")
+    tab.click("#close")
+    tab.click("#rows [data-pair='1']")
+    assert "(p ≤ 0.0078)" in tab.inner_text("#explains")

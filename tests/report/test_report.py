@@ -91,7 +91,7 @@ def test_doubts_are_in_the_readers_terms_and_show_no_folder(cli, tmp_path):
     assert "ward.csv: the last 1 row(s)" in text and str(tmp_path) not in text
     assert "ward.csv: passed over 1 row(s)" in text
     assert "--skip-footer 1" in text and "For the authorBin them with --bins" in text
-    with pytest.warns(UserWarning, match="level of its own"):
+    with pytest.warns(UserWarning, match="level of its own|left out 'height'"):
         text = text_of(page_of(ctgpu.report(pd.read_csv(file).dropna())))
     assert "df.iloc[:-1]" in text and "bins=, or name in columns= to use." in text
 

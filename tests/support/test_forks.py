@@ -83,3 +83,20 @@ print(json.dumps({{name: in_child(name) for name in {list(expected)}}}))
 CALLS["asymptotic polars"]()
 """)
     assert json.loads(done.stdout) == expected
+
+
+@pytest.mark.parametrize(
+    ("in_parent", "expected"),
+    [
+        ("", "works"),
+        ("pl.DataFrame(TEXT).group_by('a').len()", "refused"),
+        ("import jax; jax.devices()", "refused"),
+    ],
+)
+def test_a_child_may_be_the_first_to_import_ctgpu(in_parent, expected):
+    prelude = PRELUDE.replace(", ctgpu\n", "\n").replace(
+        "    try:\n", "    import ctgpu\n    globals().update(ctgpu=ctgpu)\n    try:\n"
+    )
+    assert (
+        run_python(f"{prelude}\n{in_parent}\nprint(in_child('polars'))").stdout.strip() == expected
+    )
