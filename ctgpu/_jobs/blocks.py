@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class _Block:
 class Group:
     """Pairs that are tested together, and apart from all others."""
 
-    number: int
+    number: int | Literal["P"]  # "P" for the sieve's probes
     blocks: Iterator[np.ndarray]  # the numbers of the pairs in each block
     pairs: int
     draws_in_blocks: bool = True  # whether a block makes its early draws alone

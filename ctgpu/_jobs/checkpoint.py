@@ -156,13 +156,13 @@ class Checkpoint:
         layout = checkpoint_layout.of_sieved, checkpoint_layout.as_sieved
         return TaskLog(self._files, f"sieve{number}", layout, lambda sieved: len(sieved.pairs))
 
-    def block_log(self, group: int) -> TaskLog[Begun]:
+    def block_log(self, group: int | str) -> TaskLog[Begun]:
         layout = checkpoint_layout.of_blocks, checkpoint_layout.as_blocks
         return TaskLog(
             self._files, f"blocks{group or ''}", layout, lambda blocks: len(blocks.families)
         )
 
-    def draw_log(self, group: int) -> DrawLog:
+    def draw_log(self, group: int | str) -> DrawLog:
         return DrawLog(self._files, f"draws{group or ''}")
 
     def say_resuming(self, done: int, pairs: int, how_far: str) -> None:

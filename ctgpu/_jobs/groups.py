@@ -81,7 +81,7 @@ def _screen_with_sieve(
         pvalues = [np.zeros((0, len(families))), *(kept.results.pvalues.pvalue for kept in groups)]
         real_lines = _lines_of(np.concatenate(pvalues), 1, families, settings)
         if not is_probed and (real_lines <= _TOLERATED * lines).all():
-            probed = _probed(sieve, tested, families, data, settings, execution)
+            probed = _probed(sieve, tested, families, data, settings, execution, checkpoint)
             real_lines, is_probed = _highest_lines(pvalues, probed, families, settings), True
         if (real_lines <= _TOLERATED * lines).all():
             break
@@ -107,6 +107,7 @@ def _probed(
     data: PairData,
     settings: Settings,
     execution: Execution,
+    checkpoint: Checkpoint | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the probes' p-values [probe, test], and how many pairs each probe stands for.
 
@@ -121,8 +122,15 @@ def _probed(
         return no_probes
     blocks = data.pairing.cut_up(numbers, column_weights(data.pairing.levels, settings))
     outside = (families - len(numbers)).clip(min=0)
-    group = Group(0, iter(blocks), len(numbers), draws_in_blocks=False, tests_outside=outside)
-    kept, _ = test_group(group, data, replace(settings, keep_all=True), execution, None)
+    group = Group(
+        "P",
+        iter(blocks),
+        len(numbers),
+        draws_in_blocks=False,
+        tests_outside=outside,
+        later_seconds=sieve.seconds_for_the_rest,
+    )
+    kept, _ = test_group(group, data, replace(settings, keep_all=True), execution, checkpoint)
     return kept.results.pvalues.pvalue[np.argsort(kept.numbers)], repeats[np.argsort(numbers)]
 
 

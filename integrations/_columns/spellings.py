@@ -72,7 +72,7 @@ def usual_spellings(labels: Collection[Any]) -> dict[Any, Any]:
     A column with any other label is left alone. So is "1.000", unless the point is surely decimal.
 
     >>> usual_spellings(["1", "1.0", "−2", "1.000"]), usual_spellings(["1", "1.0", "1.0a"])
-    ({'1.0': '1', '−2': '-2', '1.000': '1'}, {})
+    ({'1.0': '1', '1.000': '1', '−2': '-2'}, {})
     """
     # Most columns hold words, or digits alone.
     are_digits = all(isinstance(label, str) and label.isdigit() for label in labels)
