@@ -77,7 +77,9 @@ def keeps_power(job: Job, tally: Tally) -> None:
         tally.compared["SciPy's Fisher test"] += 1
         if not np.isclose(pvalue, fisher := stats.fisher_exact(counts[0]).pvalue, rtol=1e-6):
             raise Failure(
-                f"{name} has p = {pvalue:.6g}, and {fisher:.6g} by Fisher's test", (name,)
+                f"{name} has p = {pvalue:.6g}, and {fisher:.6g} by Fisher's test",
+                (name,),
+                needs_all=True,
             )
 
 

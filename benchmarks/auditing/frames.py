@@ -136,10 +136,10 @@ def equal_findings(rng: Rng) -> Job:
     The level is chosen so that their p-value lies just under the line.
     """
     levels, rare = int(rng.choice([2, 2, 3])), int(rng.integers(1, 3))
-    n, carriers = 120 * levels, int(rng.integers(9, 20)) // rare
+    n, carriers = 120 * levels, int(rng.integers(9, 16)) // rare
     has_target = rng.random() < 0.5
     count = int(rng.choice([400, 3000] if has_target else [60, 120]))
-    linked, group = int(rng.integers(10, 50)), np.arange(n) % levels
+    linked, group = int(rng.integers(30, 58)), np.arange(n) % levels
     columns = np.zeros((count, n), np.int8)
     for place, column in enumerate(columns):
         rows = rng.permutation(np.flatnonzero(group == 0) if place < linked else n)
