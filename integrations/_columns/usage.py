@@ -38,6 +38,7 @@ class Usage:
         return str(self.message)
 
 
+BINNED = Usage("binned", used=True)
 _FEW_NUMBERS = Usage("whole numbers with few levels", used=True)
 _CATEGORICAL = Usage("categorical", used=True)
 
@@ -53,7 +54,7 @@ def usage_of(
 
     def usage(name: Any, profile: Profile) -> Usage:
         if name in binned and (name in named or profile.level_count(selection.missing) > 1):
-            return Usage("binned", used=True)
+            return BINNED
         if name in binned:
             return Usage("constant")
         if name in named:

@@ -41,6 +41,10 @@ def measure_groups(
         return {}
     assert isinstance(of_groups.rows, SourceRows)
     rows, weights = zip(*of_groups.rows.places_and_weights_by_level(), strict=True)
+    # Whole-number weights are counts, by which values repeat.
+    are_single_rows = not any(
+        own is not None and own.dtype.kind != "f" and (own > 1).any() for own in weights
+    )
     names, found = list(readings), dict[Any, Measured]()
 
     def of_column(job: tuple[Any, tuple[Any, ...]]) -> Measured:
@@ -48,7 +52,7 @@ def measure_groups(
         values = np.concatenate([values_under(readings[name], column) for column in batches])
         by_group, scale = [values[own] for own in rows], readings[name].scale
         quartiles = Quartiles(np.array(list(map(_quartiles, by_group, weights))), scale)
-        is_id = scale == "number" and _is_id(name, by_group)
+        is_id = scale == "number" and are_single_rows and _is_id(name, by_group)
         return Measured(quartiles, is_id, by_group[0][:_ROWS_CHECKED].copy())
 
     step = max(_VALUES_AT_ONCE // max(sum(map(len, rows)), 1), 1)

@@ -11,13 +11,14 @@ from ctgpu._support.wording import Argument, Message, subject
 
 from .._advice.left_out import advice_on_left_out
 from .._columns.sources import Source
+from .._columns.usage import BINNED
 from .._screening.request import record_of_data
 from .._screening.run import Screened, run_screen
 from .copies import SHARED
 from .explain_request import ExplainRequest
 from .findings import COPY, DIRECT, EXPLAINED, Explanation, Overview
 from .neighbourhood import places_by_name
-from .pair_tables import summarise, with_confounders
+from .pair_tables import Confounders, summarise, with_confounders
 from .question_options import questions_among
 from .scales import Scale
 from .sensitivity import sensitivity
@@ -58,7 +59,7 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
     ends, controls = links.ends[order], [verdicts.controls[link] for link in order]
     summaries, tables = summarise(dataset, ends, scales, targeted)
     confounders = {
-        place: verdicts.confounders[link]
+        place: _confounders(verdicts, link, screened)
         for place, link in enumerate(order.tolist())
         if link in verdicts.confounders and verdicts.kinds[link] == DIRECT
     }
@@ -106,6 +107,12 @@ def _scales(screened: Screened, columns: np.ndarray) -> dict[int, Scale]:
         )
         for column in columns.tolist()
     }
+
+
+def _confounders(verdicts: Verdicts, link: int, screened: Screened) -> Confounders:
+    columns, choice = verdicts.confounders[link], screened.choice
+    are_binned = any(choice.usages[choice.dataset.names[one]] == BINNED for one in columns)
+    return Confounders(columns, set(columns) <= set(verdicts.controls[link]), are_binned)
 
 
 def _with_verdict(

@@ -1,6 +1,7 @@
 """Put the table of each finding in words, and keep the tables that a page may show."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,25 +55,40 @@ def summarise(
     return summaries, tables
 
 
-def with_confounders(
-    dataset: Dataset, pairs: np.ndarray, confounders: dict[int, list[int]], summaries: list[Summary]
-) -> list[Summary]:
-    """Say what becomes of a sentence's contrast within the columns that reproduce its link.
+class Confounders(NamedTuple):
+    """The columns that reproduce most of a direct link."""
 
-    `confounders` has those columns, by the place of the pair.
+    columns: list[int]
+    are_controls: bool  # whether the finding lists them
+    are_binned: bool
+
+
+def with_confounders(
+    dataset: Dataset,
+    pairs: np.ndarray,
+    confounders: dict[int, Confounders],
+    summaries: list[Summary],
+) -> list[Summary]:
+    """Say what becomes of a sentence's contrast within its confounders, which go by the pair's place.
+
+    Columns that are not among the finding's controls are named only for a paradox.
     """
-    tried, summaries = list(confounders), list(summaries)
-    if not tried:
+    summaries = list(summaries)
+    if not confounders:
         return summaries
-    tables = dataset.tables(pairs[tried], padded_controls(list(confounders.values())))
-    for place, table in zip(tried, tables, strict=True):
+    controls = padded_controls([one.columns for one in confounders.values()])
+    tables = dataset.tables(pairs[list(confounders)], controls)
+    for (place, found), table in zip(confounders.items(), tables, strict=True):
         said, counts = summaries[place], table.effective_counts
         within = said.contrast and Within.of(
             said.contrast, counts.mT if said.x_is_outcome else counts
         )
-        if within:
-            titles = (f"“{dataset.variables[column].title}”" for column in confounders[place])
-            summaries[place] = said.with_remark(", ", within.remark(" and ".join(titles)))
+        if within and (found.are_controls or within.is_paradox):
+            titles = " and ".join(
+                f"“{dataset.variables[column].title}”" for column in found.columns
+            )
+            remark = within.remark(titles, are_binned=found.are_binned)
+            summaries[place] = said.with_remark(", ", remark)
     return summaries
 
 

@@ -49,7 +49,11 @@ class Within(NamedTuple):
             [(int(strata[one]), shares[:, one].tolist()) for one in (each.argmax(), each.argmin())],
         )
 
-    def remark(self, controls: str) -> str:
+    @property
+    def is_paradox(self) -> bool:
+        return self.strata_disagree or self.shares[0] <= self.shares[1]
+
+    def remark(self, controls: str, *, are_binned: bool) -> str:
         """What to add to a sentence about the pooled table, as in Simpson's paradox."""
         if self.strata_disagree:
             return f"but the direction differs between the levels of {controls}"
@@ -57,6 +61,11 @@ class Within(NamedTuple):
             return f"but the reverse within every level of {controls}"
         if self.is_kept:
             high, low = percentages_apart(*self.shares)
-            return f"and still {high} against {low} within levels of {controls}"
+            within = (
+                f"bins of {controls}, which finer bins may lessen"
+                if are_binned
+                else f"levels of {controls}"
+            )
+            return f"and still {high} against {low} within {within}"
         change = "the reverse" if self.is_reversed else "not clearly"
         return f"but {change} within levels of {controls}"

@@ -83,8 +83,10 @@ class Verdicts:
         self.coverage[link] = verdict.trial.coverage
         self.excess_left[link] = min(verdict.evidence.excess_left, self.excess_left[link])
         self.pvalue[link], self.at_floor[link] = verdict.evidence.pvalue, verdict.evidence.at_floor
-        if verdict.trial.share >= _SHARE_OF_A_CONFOUNDER:
-            self.confounders.setdefault(link, self.controls[link])
+        # One of the controls may do, and then gives thicker strata than all of them.
+        has_one = self.confounders.get(link, [None])[0] in self.controls[link]
+        if verdict.trial.share >= _SHARE_OF_A_CONFOUNDER and not has_one:
+            self.confounders[link] = self.controls[link]
 
 
 def judge(

@@ -95,3 +95,9 @@ def test_a_reference_that_was_not_asked_names_another():
     with pytest.warns(UserWarning, match="'A' has no value in 'answer'.*reference=\"B\""):
         ctgpu.compare(df, "group")
     assert -0.5 in ctgpu.compare(df, "group", reference="B").frame["difference"]
+
+
+def test_values_that_repeat_by_their_counts_are_no_id():
+    age = np.arange(18, 81)
+    df = {"arm": np.repeat([0, 1], 63), "age": np.tile(age, 2), "n": np.append(100 - age, age)}
+    assert "1 of 1 columns differ" in repr(ctgpu.compare(df, "arm", weights="n"))

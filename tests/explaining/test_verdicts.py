@@ -263,3 +263,12 @@ def test_measurements_that_are_left_out_are_named(frame):
     with pytest.warns(UserWarning, match=r"left out 'age' \(measurements; bin them with bins="):
         ctgpu.explain(df, target="old")
     assert list(ctgpu.explain(df, target="old", bins="auto")["y"]) == ["age"]
+
+
+def test_a_remainder_within_few_bins_is_put_down_to_them():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=50_000)
+    x, y = rng.random((2, len(z))) < expit(3 * z)
+    df = {"x": x, "y": y, "z": z}
+    assert "which finer bins may lessen" in verdicts_of(df, bins=3)["summary"]["x y"]
+    assert verdicts_of(df, bins="auto")["link"]["x y"] == "explained"
