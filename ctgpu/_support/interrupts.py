@@ -3,6 +3,7 @@
 import signal
 import sys
 from pathlib import Path
+from types import FrameType
 
 
 def stop_quietly_if_command() -> None:
@@ -11,4 +12,10 @@ def stop_quietly_if_command() -> None:
     # While Python looks for the module after -m, it has taken the module's name out of `argv`.
     is_module = sys.argv[:1] == ["-m"] and sys.orig_argv[-len(sys.argv)] in ("ctgpu", "-mctgpu")
     if (is_script or is_module) and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        # Not the default action itself, which polars replaces by a handler that does nothing.
+        signal.signal(signal.SIGINT, _die)
+
+
+def _die(number: int, _: FrameType | None) -> None:
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)

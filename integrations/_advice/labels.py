@@ -12,10 +12,11 @@ from ctgpu._support.wording import Argument, Message
 
 from .._columns.profile import Profile
 from .._columns.sources import Source
-from .._columns.spellings import as_number, is_whole
+from .._columns.spellings import as_number, doubtful_merges, spell_numbers
 
 _COLUMNS_LISTED = 4
 _WORDS_FOR_MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
+_MARKS_FOR_MISSING = {"-", "--", "."}  # but only among numbers
 _DASHES = str.maketrans(dict.fromkeys("‐‑‒–—−", "-"))
 # A hyphen between letters. Beside a digit or at the end, as in "A-", a hyphen may be a minus or
 # mark a range.
@@ -35,7 +36,7 @@ def advice_on_labels(profiles: dict[Any, Profile], source: Source) -> Iterator[s
         yield Message(f"labels that differ only in case stay apart: {listed}. ", fix)
     if listed := _clashes(texts, _look):
         yield f"labels that look alike stay apart: {listed}. {by_hand}"
-    if listed := _merged_fractions(profiles):
+    if listed := _merged_codes(profiles):
         yield (
             f"labels that spell one number count as one level: {listed}. If they are different "
             "codes, load the column into a frame as text"
@@ -54,6 +55,7 @@ def advice_on_labels(profiles: dict[Any, Profile], source: Source) -> Iterator[s
         for name, labels in texts.items()
         for label in labels
         if label.lower() in _WORDS_FOR_MISSING
+        or (label in _MARKS_FOR_MISSING and spell_numbers(set(labels) - _MARKS_FOR_MISSING))
     }
     if words:
         names, labels = (sorted(set(side)) for side in zip(*words, strict=True))
@@ -64,18 +66,14 @@ def advice_on_labels(profiles: dict[Any, Profile], source: Source) -> Iterator[s
         )
 
 
-def _merged_fractions(profiles: dict[Any, Profile]) -> str:
+def _merged_codes(profiles: dict[Any, Profile]) -> str:
     """List merged labels such as 3.1 and 3.10, which may be versions or numbered questions."""
-    written = {
-        name: [label for label in (*one.labels, *one.respelled) if isinstance(label, str)]
+    merged = {
+        name: [label for labels in doubtful_merges(one.respelled) for label in labels]
         for name, one in profiles.items()
         if one.respelled
     }
-    fractions = {
-        name: [label for label in labels if as_number(label) and not is_whole(as_number(label))]
-        for name, labels in written.items()
-    }
-    return _clashes(fractions, lambda label: str(as_number(label)))
+    return _clashes(merged, lambda label: str(as_number(label)))
 
 
 def _without_case_of_words(label: str) -> str:

@@ -4,7 +4,9 @@ The sign is an ID that repeats. It either fixes several columns, as a patient fi
 it lists items, as a basket does.
 """
 
-from itertools import combinations
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import combinations, islice
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from ctgpu._support.wording import Argument, Message
 from .._columns.encoding import Encoded, encode
 from .._columns.profile import Profile
 from .._columns.selection import Selection
-from .._columns.sources import Source
+from .._columns.sources import Column, Source
 from .._columns.spellings import as_number, is_whole
 from .._columns.usage import Usage
 from .first_rows import first_rows
@@ -29,6 +31,7 @@ _MOST_IDS_TRIED, _MOST_COLUMNS_TRIED, _MOST_OTHERS_TRIED = 12, 100, 50
 _SLIPS, _FEWEST_BY_CHANCE = 0.02, 10
 _MOST_IDS, _NEARLY_ALL = 2**17, 0.95
 _FEWEST_ITEMS, _MOST_BESIDE_ITEMS = 5, 2
+_LABELS_CHECKED, _ROWS_GLANCED_AT = 100, 2**14
 
 
 def repeated_id(
@@ -76,15 +79,31 @@ def repeated_id(
 
 
 def _ids_not_looked_at(source: Source, looked_at: set[Any]) -> dict[Any, Encoded]:
-    """Rows depend on each other even if the call leaves their ID out, so look for it there too."""
+    """Rows depend on each other even if the call leaves their ID out, so look for it there too.
+
+    A lazy query is not asked for such columns, since making them may run the caller's own code.
+    """
+    if source.is_lazy:
+        return {}
     names = [name for name in source.names if name not in looked_at and name not in source.flags]
-    columns = first_rows(source, names[:_MOST_OTHERS_TRIED])
     ids = {}
-    for name, column in columns.items():
-        encoded = encode(column, _MOST_IDS)
-        if _may_be_id(Profile.of(name, encoded, None, np.ones(len(column), bool))):
-            ids[name] = encoded
+    for name, column in first_rows(source, names[:_MOST_OTHERS_TRIED]).items():
+        # The column may have been left out because its values cannot be read.
+        with suppress(ArithmeticError, TypeError, ValueError):
+            if _starts_like_id(column):
+                encoded = encode(column, _MOST_IDS)
+                if _may_be_id(Profile.of(name, encoded, None, np.ones(len(column), bool))):
+                    ids[name] = encoded
     return ids
+
+
+def _starts_like_id(column: Column) -> bool:
+    """Rule out measurements and free text by their first rows, which costs much less."""
+    first = encode(column.head(_LABELS_CHECKED), _LABELS_CHECKED)
+    if first.kind not in ("labels", "numbers") or _has_fractions(first.labels):
+        return False
+    codes = encode(column.head(_ROWS_GLANCED_AT), _ROWS_GLANCED_AT).codes
+    return codes is not None and _repeats(codes)
 
 
 def _advice_on_clusters(name: Any, traits: list[Any], subjects: np.ndarray) -> Message:
@@ -115,8 +134,12 @@ def _may_be_id(profile: Profile) -> bool:
     repeats = sizes @ sizes >= _ROWS_PER_ID * sizes.sum() or sizes.max() >= _MANY_ROWS
     if profile.complete and not repeats:
         return False
-    numbers = (as_number(label) for label, _ in zip(profile.labels, range(100), strict=False))
-    return all(number is None or is_whole(number) for number in numbers)
+    return not _has_fractions(profile.labels)
+
+
+def _has_fractions(labels: Iterable[Any]) -> bool:
+    numbers = map(as_number, islice(labels, _LABELS_CHECKED))
+    return any(number is not None and not is_whole(number) for number in numbers)
 
 
 def _repeats(subjects: np.ndarray) -> bool:

@@ -17,7 +17,7 @@ from .multi_select import NO_OR_YES
 from .selection import column_name
 from .sources import Column, Source, sparse_source
 from .sparse_columns import SparseColumns
-from .spellings import as_number, usual_spellings
+from .spellings import as_number, doubtful_merges, usual_spellings
 
 
 class _Numbering:
@@ -123,6 +123,8 @@ def by_subject(source: Source, items: Any, *, as_in_0_4: bool = False) -> Source
     listed = _list_items(source, id_name, item_name, {})
     if source.is_text and not as_in_0_4:
         respelled = {name: usual_spellings(one.numbers) for name, one in listed.numberings.items()}
+        # Items such as 3.1 and 3.10 are codes, and so are such IDs.
+        respelled = {name: usual for name, usual in respelled.items() if not doubtful_merges(usual)}
         if any(respelled.values()):
             listed = _list_items(source, id_name, item_name, respelled)
     numberings, traits, (rows, columns), without_id = listed
@@ -183,7 +185,8 @@ def _item_columns(numbers: dict[Any, int], traits: dict[Any, _Trait]) -> dict[An
     """
 
     def key(label: Any) -> tuple[bool, Any, str]:
-        return as_number(label) is None, as_number(label) or 0, str(label)
+        number = as_number(label)
+        return number is None, number or 0, str(label)
 
     places = {
         int(label) if isinstance(label, float) and label.is_integer() else label: numbers[label]

@@ -102,9 +102,10 @@ class Profile(NamedTuple):
     def holds_numbers(self) -> bool:
         return self.kind == "numbers" or (self.kind == "labels" and spell_numbers(self.labels))
 
-    def with_one_spelling(self) -> "Profile":
+    def with_one_spelling(self, *, of_mixed_types: bool) -> "Profile":
         """Merge the labels that spell one number, such as "1" and "1.0", in a column of numbers."""
-        if self.declared_order or not (usual := usual_spellings(self.labels)):
+        usual = usual_spellings(self.labels, of_mixed_types=of_mixed_types)
+        if self.declared_order or not usual:
             return self
         labels = Counter[Any]()
         for label, count in self.labels.items():

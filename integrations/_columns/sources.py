@@ -1,5 +1,6 @@
 """A source, the common form of every input: named columns that arrive in batches of rows."""
 
+import re
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -26,6 +27,7 @@ _CELLS_PER_BATCH, _CELLS_PER_STACK = 2**23, 2**17
 _MIN_BATCH_ROWS = 2**13
 # A pandas frame with at least this many sparse columns is made dense one batch at a time.
 _MANY_SPARSE_COLUMNS = 100
+_BEYOND_POLARS = re.compile(r"^(decimal256|run_end_encoded|extension<)|_union<|_nano_interval")
 _BY_CONTENTS: dict[str, Callable[[], pl.DataType]] = {
     "boolean": pl.Boolean,
     "categorical": pl.Categorical,
@@ -324,7 +326,7 @@ def _dictionary_orders(columns: Iterable[tuple[Any, Any]]) -> dict[Any, Order]:
 
 
 def _is_beyond_polars(arrow_type: Any) -> bool:
-    return str(arrow_type).startswith(("decimal256", "run_end_encoded", "extension<"))
+    return _BEYOND_POLARS.search(str(arrow_type)) is not None
 
 
 def _from_mapping(given: Mapping[Any, Any]) -> Source:

@@ -16,6 +16,7 @@ from .._columns.items import by_subject, with_the_same_items
 from .._columns.readings import read
 from .._columns.sources import Column, Order, Part, Source, is_missing
 from .._columns.spellings import spell_numbers
+from .._columns.width import check_width
 from .._files.level_orders import merged_order
 
 _VALUES_LOOKED_AT = 1000
@@ -63,10 +64,11 @@ def joined_groups(sources: Mapping[Any, Source], items: Any) -> tuple[Source, st
             f"there must be two or more frames with different names, got {some_names(labels)}"
         )
     by_label = dict(zip(labels, sources.values(), strict=True))
+    for label, source in by_label.items():
+        by_label[label] = wide = by_subject(source, items)
+        check_width(wide, len(wide.names), can_name_some=False)
     if items is not None:
-        by_label = with_the_same_items(
-            {label: by_subject(one, items) for label, one in by_label.items()}
-        )
+        by_label = with_the_same_items(by_label)
     contents = {label: _contents(label, source) for label, source in by_label.items()}
     names = list(dict.fromkeys(name for source in by_label.values() for name in source.names))
     for label, own in contents.items():

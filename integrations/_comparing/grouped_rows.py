@@ -53,6 +53,10 @@ def read_groups(
     )
     selection, found = first.reader.selection, first.reader.profiles
     if lost := first.reader.lacking_rows:
+        if not found[by].rows and selection.given:
+            raise ValueError(
+                f"no row has a value in each of {some_names(required)}; leave out the empty column"
+            )
         warn(f"left out {lost:,} row(s) that have no value in {some_names(required)}")
     _check_groups(by, found[by], selection.missing)
     first.check_named_columns()

@@ -17,9 +17,11 @@ from .._screening.recoding import SourceRows
 _QUARTERS = np.array([0.25, 0.5, 0.75])
 _VALUES_AT_ONCE, _ROWS_CHECKED = 2**25, 1000
 _NAMES_AN_ID = re.compile(
-    r"(?i:(?<![a-z])(id|idx|index|key|row|rownames|rowid|seqn)|^unnamed: 0|^column_1)$|[a-z]I[dD]$"
+    r"(?i:(?<![a-z])(id|rownames|rowid|seqn)|(^|_)(idx|key|row))$|[a-z]I[dD]$"
+    r"|(?i:^((row.?)?index|unnamed: 0|column_1))$"
 )
-_FEWEST_IDS = 10
+# A few rows may have been dropped or repeated.
+_FEWEST_IDS, _NEARLY_ALL = 10, 0.9
 
 
 class Quartiles(NamedTuple):
@@ -76,12 +78,16 @@ def check_row_order(measured: dict[Any, Measured], dataset: Dataset) -> None:
 
 
 def _is_id(name: Any, by_group: list[np.ndarray]) -> bool:
-    """Whether whole numbers never repeat in a group, and are named as IDs or run without a gap."""
-    are_runs = sum(map(len, by_group)) >= _FEWEST_IDS * len(by_group)
-    for values in by_group:
-        if (values != np.floor(values)).any() or (np.diff(np.sort(values)) == 0).any():
+    """Whether whole numbers hardly repeat in a group, and are named as IDs or run on one by one."""
+    present = [values[~np.isnan(values)] for values in by_group]
+    are_runs = sum(map(len, present)) >= _FEWEST_IDS * len(present)
+    for values in filter(len, present):
+        if (values != np.floor(values)).any():
             return False
-        are_runs &= not len(values) or bool(np.ptp(values) < len(values))
+        distinct = np.unique(values)
+        if len(distinct) < _NEARLY_ALL * len(values):
+            return False
+        are_runs &= bool(len(distinct) > _NEARLY_ALL * np.ptp(distinct))
     return are_runs or _NAMES_AN_ID.search(str(name)) is not None
 
 

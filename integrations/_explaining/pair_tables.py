@@ -69,9 +69,10 @@ def with_confounders(
     confounders: dict[int, Confounders],
     summaries: list[Summary],
 ) -> list[Summary]:
-    """Say what becomes of a sentence's contrast within its confounders, which go by the pair's place.
+    """Say what becomes of a sentence's contrast within its confounders.
 
-    Columns that are not among the finding's controls are named only for a paradox.
+    `confounders` go by the pair's place. Columns that are not among the finding's controls are
+    named only for a paradox.
     """
     summaries = list(summaries)
     if not confounders:

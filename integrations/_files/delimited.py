@@ -203,18 +203,21 @@ def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions)
     names, first_row, header_rows = read_header(label, rows, options)
     lines_above = int(records.last_lines[first_row - 1]) if first_row else 0
     layout = lines_above, row_names, header_rows, options.skip_footer
-    has_commas = writes_decimal_commas({field for row in rows[first_row:] for field in row})
+    has_commas = writes_decimal_commas(
+        {field for row in rows[first_row:] for field in row}, delimiter
+    )
     return Delimited(encoding, delimiter, names, *layout, has_commas)
 
 
 def _refuse_baskets(rows: list[list[str]], delimiter: str) -> None:
-    """Lines of many lengths that draw on one set of labels are lists of items, and no table."""
+    """Lines of many lengths that pick from one set of labels, each once, are lists of items."""
     lines = [row for row in rows if not is_blank(row)]
     widths = Counter(map(len, lines))
     if len(widths) < _FEWEST_BASKET_SIZES or 3 * max(widths.values()) > 2 * len(lines):
         return
     later = {field for row in lines for field in row[1:]}
-    if 2 * sum(row[0] in later for row in lines) > len(lines):
+    are_baskets = (row[0] in later and len(set(row)) == len(row) for row in lines)
+    if 2 * sum(are_baskets) > len(lines):
         separator = shlex.quote(delimiter.replace("\t", "\\t"))
         raise ValueError(
             Message(

@@ -93,8 +93,8 @@ class Typed:
     def types(self, path: Path) -> Mapping[str, Any]:
         return _scan(path, self.kind).collect_schema()
 
-    def saved_index(self, path: Path) -> list[str]:
-        """The columns in which pandas saved a frame's row names, after the others."""
+    def saved_index(self, path: Path) -> list[str] | range:
+        """The columns in which pandas saved a frame's row names, or the range that they form."""
         from pyarrow import ipc, parquet
 
         if self.kind == "parquet":
@@ -103,7 +103,9 @@ class Typed:
             with (ipc.open_file if self.kind == "arrow" else ipc.open_stream)(path) as file:
                 schema = file.schema
         saved = (schema.pandas_metadata or {}).get("index_columns", [])
-        return [name for name in saved if isinstance(name, str)]
+        if saved and isinstance(numbers := saved[0], dict):
+            return range(numbers["start"], numbers["stop"], numbers["step"])
+        return list(saved)
 
 
 def detect_format(path: Path, label: str, options: ReadOptions) -> Format:

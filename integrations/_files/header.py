@@ -215,13 +215,12 @@ def _is_mostly(row: list[str], categories: dict[int, set[str]], *, familiar: boo
 
 def distinct_names(label: str, fields: list[str]) -> list[str]:
     names: dict[str, None] = {}
-    taken = set(fields)
+    taken, copies = set(fields), dict[str, int]()
     for place, field in enumerate(fields):
         name = base = field or f"column_{place + 1}"
-        copy = 1
         while name in names or (name != field and name in taken):
-            copy += 1
-            name = f"{base} ({copy})"
+            copies[base] = copies.get(base, 1) + 1
+            name = f"{base} ({copies[base]})"
         names[name] = None
     if repeated := [field for field, uses in Counter(fields).items() if field and uses > 1]:
         advise_on_file(

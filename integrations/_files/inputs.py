@@ -14,6 +14,7 @@ from typing import Any
 
 import polars as pl
 
+from ctgpu._support.forks import check_threads_of
 from ctgpu._support.text import some_names
 from ctgpu._support.threads import one_ahead
 from ctgpu._support.wording import Argument, Message, subject
@@ -115,6 +116,7 @@ def _file_error(label: str, problem: str) -> ValueError:
 
 @contextmanager
 def open_files(files: dict[str, Partition], options: ReadOptions) -> Iterator[Source]:
+    check_threads_of("polars")
     streams = [name for name in files if name == STANDARD_INPUT or not Path(name).is_file()]
     with tempfile.TemporaryDirectory(prefix="ctgpu-") if streams else nullcontext("") as spool:
         parts: list[FilePart] = []
@@ -206,8 +208,9 @@ def _orders(formats: list[Format], options: ReadOptions) -> dict[str, Order]:
 def _how_to_drop(part: FilePart, rows: RowsToDrop) -> Message:
     if isinstance(part.format, Transposed):
         columns = [part.format.observations[row] for row in rows.rows]
+        skipping = Argument("skip_columns", [*(part.options.skip_columns or ()), *columns])
         return Message(
-            "use ", Argument("skip_columns", [*(part.options.skip_columns or ()), *columns])
+            "use ", skipping, ". If its values mean missing, list them with ", Argument("na")
         )
     header_rows = part.format.header_rows if isinstance(part.format, Delimited | Sheet) else 0
     at_top, fixes = rows.at_top if header_rows else 0, []

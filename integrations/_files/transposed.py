@@ -16,13 +16,13 @@ from .detection import Format, Typed
 from .header import distinct_names
 
 # What the first column is called where pandas or R saved an index that had no name.
-_UNNAMED = ("", "column_1", "Unnamed: 0")
+_UNNAMED = ("", "column_1", "Unnamed: 0", "index")
 
 
 @dataclass(frozen=True)
 class Transposed:
     stored: Format
-    name_column: str
+    name_column: str | None
     names: list[str] = field(repr=False)
     observations: list[str] = field(repr=False)  # the file's columns
     # The type that holds the values of all observations. None if they are read as text.
@@ -37,20 +37,12 @@ class Transposed:
         columns = [name for name in stored.names if name not in skipped]
         if len(columns) < 2:
             raise ValueError("has just one column, so there is nothing to transpose")
-        saved = stored.saved_index(path) if isinstance(stored, Typed) else []
-        index = [name for name in saved if name in columns] or columns[:1]
+        index, fields = _index_among(columns, stored, path, label)
         observations = [name for name in columns if name not in index]
-        fields = _row_names(stored, path, label, index)
-        is_unnamed = all(name in _UNNAMED or is_saved_index(name) for name in index)
-        if is_unnamed and len(observations) > 1 and _are_numbers(fields):
-            # An index that only numbers the rows may stand before the column that names them.
-            following = _row_names(stored, path, label, observations[:1])
-            if not _are_numbers(following) and 2 * following.n_unique() > len(following):
-                index, fields = [observations.pop(0)], following
         names = distinct_names(label, fields.fill_null("").to_list())
         types = stored.types(path) if isinstance(stored, Typed) else {}
         value_type = _common_type({types[name] for name in observations}) if types else None
-        return cls(stored, index[0], names, observations, value_type)
+        return cls(stored, index[-1] if index else None, names, observations, value_type)
 
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[JoinedColumns]:
         """Yield a single batch, because every row of the file spans all observations."""
@@ -75,6 +67,27 @@ class Transposed:
         yield JoinedColumns(values, count, list(range(len(names))))
 
 
+def _index_among(
+    columns: list[str], stored: Format, path: Path, label: str
+) -> tuple[list[str], pl.Series]:
+    """Return the columns that are no observations, and the name of each row."""
+    saved = stored.saved_index(path) if isinstance(stored, Typed) else []
+    index = [] if isinstance(saved, range) else [name for name in saved if name in columns]
+    index = index or columns[:1]
+    fields = _row_names(stored, path, label, index)
+    if not _are_numbers(fields):
+        return index, fields
+    if isinstance(saved, range) and len(saved) == len(fields) >= 2 * fields.n_unique():
+        return [], pl.Series(saved).cast(pl.String)
+    others = [name for name in columns if name not in index]
+    if len(others) > 1 and all(name in _UNNAMED or is_saved_index(name) for name in index):
+        # An index that only numbers the rows may stand before the column that names them.
+        following, next_one = (_row_names(stored, path, label, [one]) for one in others[:2])
+        if _are_names(following, next_one):
+            return [*index, others[0]], following
+    return index, fields
+
+
 def _row_names(stored: Format, path: Path, label: str, columns: list[str]) -> pl.Series:
     """Name each row by its fields in `columns`, of which an index may have several."""
     names = [pl.Series(dtype=pl.String)]
@@ -89,6 +102,13 @@ def _row_names(stored: Format, path: Path, label: str, columns: list[str]) -> pl
 
 def _are_numbers(fields: pl.Series) -> bool:
     return bool(fields.str.contains(r"(?i)^([-+\d.,e]*|nan?)$").all())
+
+
+def _are_names(fields: pl.Series, observation: pl.Series) -> bool:
+    """Whether a column names the rows. Numbers do so only if the values beside them repeat."""
+    if not _are_numbers(fields):
+        return 2 * fields.n_unique() > len(fields)
+    return fields.n_unique() == len(fields) > 2 * observation.n_unique()
 
 
 def _common_type(types: set[Any]) -> Any:

@@ -12,9 +12,9 @@ from ctgpu._datasets.survey_sample import SurveySample
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION
 from ctgpu._support.keys import Combinations
-from ctgpu._support.limits import MAX_CELLS, MAX_MADE_COLUMNS, MAX_N
+from ctgpu._support.limits import MAX_CELLS, MAX_N
 from ctgpu._support.messages import advise
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.wording import Message
 from ctgpu._tables.pairing import Pairing
 
 from .._advice.counts import advice_on_counts
@@ -36,6 +36,7 @@ from .._columns.sources import Source
 from .._columns.spellings import has_newer_spelling
 from .._columns.tick_boxes import fill_tick_boxes
 from .._columns.usage import Usage, usage_of
+from .._columns.width import check_width
 from .reader import Reader
 from .recoding import Coding, SourceRows
 from .sampling import Sampled, with_design
@@ -64,24 +65,11 @@ def read_selection(
     source = by_subject(source, request.items, as_in_0_4=as_in_0_4)
     source = split_answers(source, request.split, keep_brackets=not as_in_0_2)
     selection = select_columns(source, request)
-    _check_width(source, selection)
+    check_width(source, len(selection.names))
     if selection.survey is not None and selection.names:
         source, design = with_design(source, selection.survey, selection.names[0])
         selection = replace(selection, weights=Sampled.IS_IN, design=design)
     return source, replace(selection, as_in_0_2=as_in_0_2, as_in_0_4=as_in_0_4)
-
-
-def _check_width(source: Source, selection: Selection) -> None:
-    """Refuse an input whose items or rows would become too many columns, before any is made."""
-    count = len(selection.names)
-    if count > MAX_MADE_COLUMNS and (source.items or source.transposed_columns):
-        if source.items:
-            origin, fix = "items", "keep only the common items, or merge them into broader codes"
-        else:
-            origin, fix = "rows", "split the file, or read it as it is if its rows are observations"
-        problem = f"the input's {origin} would make {count:,} columns, and the limit is "
-        or_name = Message(". You can also name some in ", Argument("columns"))
-        raise ValueError(Message(problem, f"{MAX_MADE_COLUMNS:,}; ", fix, or_name))
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,11 @@ class Reader:
         merged = merge_scans(map(self._noting_rows, scans), selection, source.is_text)
         self.profiles, self.least_weight, self.lacking_rows = merged
         if source.is_text and not selection.as_in_0_4:
-            self.profiles = {name: one.with_one_spelling() for name, one in self.profiles.items()}
+            is_transposed = bool(source.transposed_columns)
+            self.profiles = {
+                name: one.with_one_spelling(of_mixed_types=is_transposed)
+                for name, one in self.profiles.items()
+            }
 
     def take_first_batch(self) -> dict[Any, Encoded]:
         """Return the first batch and forget it, so that its memory can be freed."""

@@ -76,6 +76,13 @@ def test_an_interrupt_during_the_first_imports_prints_no_traceback(command, tmp_
 
 
 @pytest.mark.slow
+def test_an_interrupt_is_not_lost_once_polars_is_imported():
+    code = "import signal, sys; sys.argv = ['ctgpu']; import ctgpu; signal.raise_signal(2); print()"
+    done = run(sys.executable, "-c", code)
+    assert (done.returncode, done.stdout, done.stderr) == (-signal.SIGINT, "", "")
+
+
+@pytest.mark.slow
 def test_a_thread_that_never_ends_cannot_keep_a_stopped_command_alive():
     code = """
 import signal, threading

@@ -88,3 +88,18 @@ def test_sparse_types_with_pandas_gaps_and_subclasses_of_matrices_are_read():
         assert_same(*(ctgpu.screen(df, **options, **QUICK) for df in (as_sparse, gappy)))
     matrix = FRAME.to_numpy()
     assert_same(*(ctgpu.screen(kind(matrix), **QUICK) for kind in (Counts, sparse.csr_array)))
+
+
+def test_columns_that_are_left_out_do_no_harm():
+    calls = []
+    costly = pl.col("a").map_elements(lambda value: calls.append(value) or 1, pl.Int64)
+    expected = ctgpu.screen(FRAME, **QUICK)
+    assert_same(ctgpu.screen(FRAME.lazy().with_columns(x=costly), exclude="x", **QUICK), expected)
+    assert not calls
+    odd = FRAME.to_pandas().assign(
+        x=pd.Series([10**400 + row // 2 for row in range(600)], dtype=object)
+    )
+    assert len(ctgpu.screen(odd, exclude="x", **QUICK)) == len(expected)
+    query = "select i % 2 as a, union_value(n := i) as x, [to_days(1)] as y from range(40) t(i)"
+    frames = {"p": duckdb.sql(query), "q": duckdb.sql(query)}
+    assert "0 of 1 columns differ" in repr(ctgpu.compare(frames, columns=["a"]))

@@ -63,6 +63,8 @@ def test_rows_that_are_not_compared_shape_no_bin_and_add_no_level(lacking):
     [
         ("Id", range(1, 101), range(101, 201)),
         ("passenger", range(100, 0, -1), range(1, 301)),
+        ("Id", [None, 2, *range(2, 100)], range(101, 201)),
+        ("no", [*range(1, 50), *range(52, 100)], range(101, 201)),
         ("customer_id", range(0, 700, 7), range(900, 1600, 7)),
     ],
 )
@@ -76,8 +78,9 @@ def test_a_running_number_is_an_id(name, train, test):
     assert "1 of 1 columns differ" in repr(ctgpu.compare(frames, columns=name))
 
 
-def test_a_measurement_without_ties_is_no_id():
-    frames = {"train": {"days": range(0, 700, 7)}, "test": {"days": range(900, 1600, 7)}}
+@pytest.mark.parametrize("name", ["days", "price index"])
+def test_a_measurement_without_ties_is_no_id(name):
+    frames = {"train": {name: range(0, 700, 7)}, "test": {name: range(900, 1600, 7)}}
     assert "1 of 1 columns differ" in repr(ctgpu.compare(frames))
 
 
@@ -101,3 +104,10 @@ def test_values_that_repeat_by_their_counts_are_no_id():
     age = np.arange(18, 81)
     df = {"arm": np.repeat([0, 1], 63), "age": np.tile(age, 2), "n": np.append(100 - age, age)}
     assert "1 of 1 columns differ" in repr(ctgpu.compare(df, "arm", weights="n"))
+
+
+def test_strata_without_values_are_named():
+    with pytest.raises(ValueError, match="no row has a value in each of 'arm', 'site'"):
+        ctgpu.compare(
+            {"arm": [0, 1] * 9, "x": [0, 1, 2] * 6, "site": [None] * 18}, "arm", given="site"
+        )

@@ -102,6 +102,8 @@ def test_a_file_with_decimal_commas_has_points_for_thousands():
     assert "34.33" in medians(values, "1.5")
     with pytest.warns(UserWarning, match="'value' were read as thousands marks"):
         assert "34332 (34322 to 34342)" in medians(values, "1,5", ";")
+    assert "34.33" in medians(values, "1,3")  # two options of a question
+    assert "34.33" in medians([value.replace(".", ",") for value in values], "1", ";")
 
 
 def test_a_real_minus_sign_is_a_minus():
@@ -151,3 +153,24 @@ def test_lines_of_baskets_are_not_taken_for_a_damaged_table(cli):
     save("data.csv", [rng.choice([*"abcdefghij"], rng.integers(1, 7), False) for _ in range(99)])
     said = cli("screen", "data.csv").stderr
     assert "looks like a basket" in said and "--items column_1 column_2" in said
+
+
+def test_short_lines_of_answers_are_no_baskets(cli):
+    rng = np.random.default_rng(0)
+    save("data.csv", [[*"abcde"], *(rng.choice([*"yn"], rng.integers(3, 6)) for _ in range(99))])
+    done = cli("screen", "data.csv")
+    assert done.exit_code == 1 and "basket" not in done.stderr
+
+
+def test_items_and_ids_with_decimals_are_codes():
+    ids, items = [f"{a}.{b}" for a in (1, 2) for b in range(1, 13)], ["3.1", "3.10", "3.2", "3.20"]
+    rows = [[one, items[(place + step) % 4]] for place, one in enumerate(ids) for step in (0, 1)]
+    found = ctgpu.screen(save("data.csv", [["id", "item"], *rows]), items=("id", "item"), **QUICK)
+    assert found["n"].to_list() == [24] * 6
+
+
+def test_merged_codes_are_named_and_any_exponent_is_read():
+    codes = ["250", "250.0", "250.00", "401", "1e99999999999999999999"]
+    save("data.csv", [["code", "b"], *([code, side] for code in codes for side in "xxyy")])
+    with pytest.warns(UserWarning, match="count as one level: '250.0' / '250.00'"):
+        ctgpu.screen("data.csv", ["code", "b"], **QUICK)

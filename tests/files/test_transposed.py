@@ -25,6 +25,9 @@ WRITERS = {
     "csv": lambda df, path: df.to_csv(path),
     "csv with an unnamed index": lambda df, path: df.rename_axis(None).to_csv(path),
     "csv with row numbers": lambda df, path: df.reset_index().to_csv(path),
+    "csv with a reset index": lambda df, path: (
+        df.reset_index().reset_index().to_csv(path, index=False)
+    ),
     "parquet": lambda df, path: df.reset_index().to_parquet(path),
     "parquet with its index": lambda df, path: df.to_parquet(path),
     "parquet with row numbers": lambda df, path: (
@@ -55,6 +58,31 @@ def test_booleans_go_with_numbers_and_stored_text_is_not_missing(tmp_path):
         df.to_parquet(path := tmp_path / "genes.parquet")
         found = ctgpu.screen(ctgpu.scan(path, transpose=True), **QUICK)
         assert_same(found, ctgpu.screen(expected.T, **QUICK))
+
+
+def test_samples_of_any_type_share_their_levels_in_a_text_file(tmp_path):
+    flags = genes(gaps=0) % 2
+    flags.astype(dict(zip(flags, [bool, float, int] * 20, strict=True))).to_csv(
+        path := tmp_path / "genes"
+    )
+    found = ctgpu.screen(ctgpu.scan(path, transpose=True), **QUICK)
+    assert_same(found, ctgpu.screen(flags.T, **QUICK))
+    genes().to_csv(path, na_rep="-")
+    with pytest.warns(UserWarning) as said:
+        ctgpu.screen(ctgpu.scan(path, transpose=True), **QUICK)
+    assert "'-' counts as an answer" in str(said.list[-1].message)
+    assert ctgpu.inspect_columns(ctgpu.scan(path, transpose=True))["levels"].max() == 4
+
+
+@pytest.mark.parametrize(
+    "write",
+    [lambda df, path: df.reset_index().to_csv(path), lambda df, path: df.to_parquet(path)],
+)
+def test_numbers_may_name_the_rows(write, tmp_path):
+    df = genes().set_axis(pd.RangeIndex(1000, 1084, 7, name="gene"))
+    write(df, path := tmp_path / "genes")
+    found = ctgpu.screen(ctgpu.scan(path, transpose=True), **QUICK)
+    assert_same(found, ctgpu.screen(df.rename(index=str).T, **QUICK))
 
 
 def test_every_level_of_an_index_names_the_row(tmp_path):
@@ -95,7 +123,13 @@ def test_a_file_of_few_observations_is_questioned(cli):
 def test_a_million_rows_or_items_are_refused_before_they_become_columns(cli):
     number = pl.int_range(10**6)
     pl.select(name=number, a=number % 2, b=number % 1000).write_csv("long.csv")
-    for flags in (["--transpose"], ["--items", "b", "name"]):
-        done = cli("screen", "long.csv", *flags)
+    pl.select(a=number % 2, b=number % 3, c=number % 5).write_csv("codes.csv")
+    for command in (
+        "screen long.csv --transpose",
+        "screen codes.csv --transpose",
+        "screen long.csv --items b name",
+        "compare long.csv codes.csv --items b name",
+    ):
+        done = cli(*command.split())
         assert done.exit_code == 1 and "would make 1,000,00" in done.stderr
     assert "very many groups" in cli("compare", "long.csv", "--by", "name").stderr

@@ -4,14 +4,16 @@ import json
 import sys
 
 import pytest
-from support import run_python
+from support import SURVEY, run_python
 
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.skipif(sys.platform != "linux", reason="polars' threads are found through /proc"),
 ]
 
-PRELUDE = """
+PRELUDE = (
+    f"SURVEY = {str(SURVEY)!r}"
+    + """
 import json, multiprocessing, signal
 import numpy as np, pandas as pd, polars as pl, ctgpu
 
@@ -38,6 +40,7 @@ CALLS = {
     "bins": lambda: ctgpu.screen(pd.DataFrame(CODES | {"x": np.arange(300) / 7}), bins=3, **NO_JAX),
     "floats": lambda: ctgpu.screen(pl.DataFrame(as_type(float)), **NO_JAX),
     "trend": lambda: ctgpu.screen(pd.DataFrame(TEXT), tests="trend", method="asymptotic"),
+    "file": lambda: ctgpu.screen(SURVEY, **NO_JAX),
     "split": lambda: ctgpu.screen(pd.DataFrame(TEXT), split={"a": ";"}, **NO_JAX),
 }
 
@@ -57,11 +60,12 @@ def in_child(name):
     assert child.exitcode == 0, f"{name} hung or crashed"
     return ours.recv()
 """
+)
 NEED_NO_THREADS = ["asymptotic test", "exact test", "asymptotic pandas", "asymptotic integers"]
 NEED_NO_THREADS += ["booleans"]
 NEED_JAX = ["test", "power", "null", "pandas", "polars", "explain"]
 NEED_POLARS = ["polars", "explain polars", "asymptotic polars", "asymptotic lazy"]
-NEED_POLARS += ["floats", "bins", "split", "trend"]
+NEED_POLARS += ["floats", "bins", "split", "trend", "file"]
 
 
 @pytest.mark.parametrize(
