@@ -1,9 +1,12 @@
 import os
+from contextlib import ExitStack
 
 import pandas as pd
 import polars as pl
 import pytest
 from hypothesis import settings
+
+from ctgpu._support.tuning import tuned
 
 # These need the CUDA plugin, and `.ci/gpu` runs them.
 collect_ignore = ["gpu"]
@@ -25,6 +28,13 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture
+def tune():
+    """Change thresholds of `Tuning` until the test ends."""
+    with ExitStack() as stack:
+        yield lambda **changes: stack.enter_context(tuned(**changes))
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ import numpy as np
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.notes import warn_of_weak_tests
+from ctgpu._jobs.screen import screen
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_pvalues
 from ctgpu._statistics.cmh_and_trend import MAX_CMH_DOF
@@ -34,7 +35,7 @@ def test_columns(
         # Each part of the family must reach p-values that are small enough for the whole.
         own = replace(settings, tests=tests, resolution=settings.resolution * len(ids) / len(pairs))
         own = replace(own, method="exact") if tests == ("fisher",) else own
-        _, kept = dataset.screen(Pairing(dataset.levels, pairs[ids]), own, execution)
+        _, kept = screen(dataset, Pairing(dataset.levels, pairs[ids]), own, execution)
         warn_of_weak_tests(kept.results, own, "pair")
         found, places = kept.results.pvalues, ids[kept.numbers]
         pvalue[places] = (len(tests) * np.fmin.reduce(found.pvalue, axis=1)).clip(max=1)

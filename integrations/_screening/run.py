@@ -17,6 +17,7 @@ from ctgpu._engine.workers import Execution
 from ctgpu._jobs.adjusting import RankedPairs, adjust
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION, open_folder
+from ctgpu._jobs.screen import screen
 from ctgpu._settings import Settings
 from ctgpu._support.messages import advise
 
@@ -76,7 +77,7 @@ def run_screen(source: Source, request: ScreenRequest, *, needs_rows: bool = Fal
         is_begun = saved is not None and saved.tests is not None
         if request.pools_thin_strata and not is_begun:
             settings = for_thin_strata(settings, choice.dataset)
-        dataset, kept = choice.dataset.screen(choice.pairing, settings, execution, saved)
+        dataset, kept = screen(choice.dataset, choice.pairing, settings, execution, saved)
     ranked = adjust(kept, choice.pairing, settings)
     if stored is None:
         significant = ranked.ends[ranked.is_significant]

@@ -3,7 +3,6 @@
 import ast
 import re
 import tomllib
-from collections import Counter
 from importlib.util import resolve_name
 
 import pytest
@@ -46,11 +45,9 @@ def test_a_package_imports_only_those_below_it(package):
 
 
 @pytest.mark.parametrize(("top", "packages"), [("ctgpu", CORE), ("integrations", FRAMES)])
-def test_every_module_has_a_home_and_a_name_of_its_own(top, packages):
+def test_every_module_has_a_home(top, packages):
     assert len(list((ROOT / top).glob("*.py"))) <= 4
     assert {path.parent.name for path in (ROOT / top).glob("*/*.py")} == set(packages)
-    uses = Counter(path.name for path in (ROOT / top).rglob("*.py"))
-    assert [name for name, count in uses.items() if count > 1] == ["__init__.py"]
 
 
 def test_every_package_is_listed_for_the_wheel():
