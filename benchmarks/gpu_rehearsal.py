@@ -22,7 +22,8 @@ import numpy as np
 from gpu_cards import Card, absent_device
 from gpu_cost import Cost, cost_of, dump_options, registers_in
 
-from ctgpu._engine import compiling, crosstab, running, workers
+from ctgpu._counting import bits as crosstab
+from ctgpu._engine import compiling, running, workers
 from ctgpu._engine.compiling import Runner, kernel_settings
 from ctgpu._engine.sieve_driver import sieve_bands
 from ctgpu._jobs import sieve

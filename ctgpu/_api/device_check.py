@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._engine.crosstab import cross_tabulate
+from ctgpu._counting.bits import cross_tabulate
 from ctgpu._engine.sieve_driver import MOST_COLUMNS, Band, sieve_bands
 from ctgpu._engine.workers import Execution, LocalWorkers
-from ctgpu._jobs.stages import analyse
 from ctgpu._methods.exact_tails import exact_tails
+from ctgpu._methods.stages import analyse
 from ctgpu._settings import Settings
 from ctgpu._statistics.guesses import quantile_chords
 from ctgpu._statistics.observation import score
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 _TABLES, _LEVELS = 1000, 5
 _TESTS = ("usp", "chi2")

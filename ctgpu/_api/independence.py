@@ -7,11 +7,11 @@ import numpy as np
 
 from ctgpu._api.result import IndependenceResult
 from ctgpu._engine.workers import Execution, LocalWorkers
-from ctgpu._jobs.stages import analyse, analyse_plain
+from ctgpu._methods.stages import analyse, analyse_plain
 from ctgpu._settings import SettingsRequest
+from ctgpu._tables.cells import Occupied, Strata
 from ctgpu._tables.labels import label_strata, label_table
 from ctgpu._tables.parsing import parse_tables, stack_strata
-from ctgpu._tables.strata import Occupied, Strata
 
 
 def independence_test(

@@ -18,7 +18,7 @@ from ctgpu._statistics.view import HostView
 from ctgpu._support.checks import check_choice, check_integer
 from ctgpu._tables.margins import standard_margins
 from ctgpu._tables.parsing import parse_table
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 _ONLY = np.zeros(1, np.int64)
 _CELLS_PER_JOB = 2**19

@@ -8,8 +8,8 @@ import numpy as np
 
 from ctgpu._api.simulation import Simulator, parse_probabilities, parse_sizes
 from ctgpu._engine.workers import Execution, LocalWorkers
-from ctgpu._jobs.forecast import Size, choose_device
-from ctgpu._jobs.stages import analyse
+from ctgpu._methods.forecast import Size, choose_device
+from ctgpu._methods.stages import analyse
 from ctgpu._settings import Family, Settings, SettingsRequest, check_seed
 from ctgpu._statistics.names import lookup, test_names
 from ctgpu._statistics.view import HostView
@@ -18,7 +18,7 @@ from ctgpu._support.progress import progress_bar
 from ctgpu._support.streams import CRITICAL_VALUE_TABLES, SIMULATED_TABLES, substream
 from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.parsing import shaped
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 
 @dataclass(frozen=True, eq=False)

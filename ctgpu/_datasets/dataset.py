@@ -13,15 +13,15 @@ from ctgpu._datasets.links import Links
 from ctgpu._datasets.rows import HeldRows, Rows
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.checkpoint import Checkpoint
-from ctgpu._jobs.kept_pairs import KeptPairs
+from ctgpu._methods.kept_pairs import KeptPairs
 from ctgpu._settings import Settings
 from ctgpu._statistics.differences import Differences
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import Combinations
+from ctgpu._tables.cells import Occupied
 from ctgpu._tables.codes import Codes, gathered
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.strata import Occupied
 
 
 class Variable(NamedTuple):

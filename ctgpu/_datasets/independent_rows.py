@@ -9,6 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from ctgpu._counting.counter import PairData, count, testable
+from ctgpu._counting.keys import count_within_strata
 from ctgpu._datasets.dataset import Dataset, PairTable, Variable
 from ctgpu._datasets.level_tests import level_pvalues
 from ctgpu._datasets.links import Links
@@ -16,12 +18,11 @@ from ctgpu._datasets.rows import HeldRows
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.blocks import column_weights
 from ctgpu._jobs.checkpoint import Checkpoint
-from ctgpu._jobs.forecast import Size, check_memory, choose_device, size_of, workload
 from ctgpu._jobs.groups import screen_pairs
-from ctgpu._jobs.kept_pairs import KeptPairs
-from ctgpu._jobs.pair_data import PairData, count, testable
 from ctgpu._jobs.sieve import can_sieve
-from ctgpu._jobs.stages import analyse_one, results_of
+from ctgpu._methods.forecast import Size, check_memory, choose_device, size_of, workload
+from ctgpu._methods.kept_pairs import KeptPairs
+from ctgpu._methods.stages import analyse_one, results_of
 from ctgpu._settings import Settings
 from ctgpu._statistics.differences import Differences, differences_of
 from ctgpu._statistics.information import Information, information_in
@@ -30,12 +31,11 @@ from ctgpu._support.keys import Combinations
 from ctgpu._support.records import joined
 from ctgpu._support.threads import on_threads, one_ahead
 from ctgpu._support.wording import Argument, Message
+from ctgpu._tables.cells import Occupied, Testable
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.ragged import Tables, group_by
-from ctgpu._tables.strata import Occupied, Testable
-from ctgpu._tables.stratified_counts import count_within_strata
+from ctgpu._tables.tables import Tables, group_by
 
 _CELLS_AT_ONCE, _MAX_HELD_CELLS = 2**21, 2**31
 _COLUMNS_IN_A_BLOCK = 128

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ctgpu._engine.workers import Execution
-from ctgpu._jobs.stages import results_of
+from ctgpu._methods.stages import results_of
 from ctgpu._settings import Settings, SettingsRequest
 from ctgpu._statistics.differences import fourfold_tables
-from ctgpu._tables.ragged import Tables
-from ctgpu._tables.strata import Occupied, Strata, Testable
+from ctgpu._tables.cells import Occupied, Strata, Testable
+from ctgpu._tables.tables import Tables
 
 _RESOLUTION = 1e-4
 

@@ -12,8 +12,8 @@ from ctgpu._datasets.links import Links
 from ctgpu._datasets.rows import HeldRows
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.checkpoint import Checkpoint
-from ctgpu._jobs.forecast import Size, check_memory
-from ctgpu._jobs.kept_pairs import KeptPairs
+from ctgpu._methods.forecast import Size, check_memory
+from ctgpu._methods.kept_pairs import KeptPairs
 from ctgpu._settings import Settings
 from ctgpu._statistics.differences import Differences
 from ctgpu._statistics.information import Information, information_of
@@ -28,11 +28,11 @@ from ctgpu._surveys.design_tests import ALONG, SampleSizes, design_tests
 from ctgpu._surveys.estimates import design_estimates, group_estimates
 from ctgpu._surveys.small_samples import advice_on_sample
 from ctgpu._surveys.sums import CellSums, cell_sums
+from ctgpu._tables.cells import Occupied
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.ragged import group_by, shape_keys
-from ctgpu._tables.strata import Occupied
+from ctgpu._tables.tables import group_by, shape_keys
 
 _ALWAYS_HELD_BYTES, _BYTES_PER_ROW = 2**27, 40
 _ENTRIES_AT_ONCE, _PAIRS_AT_ONCE = 2**18, 128

@@ -13,8 +13,8 @@ from ctgpu._statistics.intervals import (
     risk_difference_of,
     risk_ratio_of,
 )
+from ctgpu._tables.cells import Occupied
 from ctgpu._tables.labels import LabelledTable
-from ctgpu._tables.strata import Occupied
 
 
 class FourfoldEffects(NamedTuple):

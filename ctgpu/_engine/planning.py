@@ -15,7 +15,7 @@ from ctgpu._engine import costs
 from ctgpu._kernels.inputs import BLOCK, KernelSpec, Sampler, Thresholds
 from ctgpu._support.streams import substream
 from ctgpu._tables.margins import Margins
-from ctgpu._tables.ragged import group_by, opens
+from ctgpu._tables.tables import group_by, opens
 
 # A round stays with the urn if that loses less than `_WORTH_COMPILING` seconds, since the other
 # sampler then needs no compiling.

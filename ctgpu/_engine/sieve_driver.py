@@ -10,7 +10,7 @@ from ctgpu._engine.back_off import halvings, within_memory
 from ctgpu._engine.table_lists import padded
 from ctgpu._kernels.inputs import PROMISING, SET_ASIDE, UNTESTABLE, Planes
 from ctgpu._statistics.guesses import MOST_LEVELS, CellSums, SideSums
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 MOST_COLUMNS = 1024  # in a band
 _WORDS_PER_STEP = 8

@@ -8,7 +8,7 @@ import numpy as np
 from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._support.limits import EXACT_PRODUCTS_N, MAX_N, SMALL_N
 from ctgpu._tables.margins import standard_design
-from ctgpu._tables.ragged import Tables, group_by
+from ctgpu._tables.tables import Tables, group_by
 
 _N_LIMITS = np.array([SMALL_N, EXACT_PRODUCTS_N, MAX_N])
 # A class sets the size of buffers, not the amount of work. So the first class can be large enough

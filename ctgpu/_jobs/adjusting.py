@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._jobs.kept_pairs import KeptPairs
-from ctgpu._jobs.notes import warn_of_weak_tests
 from ctgpu._jobs.result_columns import result_columns
+from ctgpu._methods.kept_pairs import KeptPairs
+from ctgpu._methods.notes import warn_of_weak_tests
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_among
 from ctgpu._statistics.results import Results

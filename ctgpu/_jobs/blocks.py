@@ -8,13 +8,13 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ctgpu._counting.counter import PairData
 from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._jobs.checkpoint import Checkpoint
-from ctgpu._jobs.kept_pairs import Begun, KeptPairs, with_block
-from ctgpu._jobs.pair_data import PairData
-from ctgpu._jobs.stages import begin, finish
+from ctgpu._methods.kept_pairs import Begun, KeptPairs, with_block
 from ctgpu._methods.late_cost import cost_of_pending
 from ctgpu._methods.method import Job
+from ctgpu._methods.stages import begin, finish
 from ctgpu._methods.stopping import LAST_BLOCK_ROUND, StoppingRules
 from ctgpu._settings import Settings
 from ctgpu._support.numerics import in_any_column

@@ -7,20 +7,20 @@ from uuid import uuid4
 
 import numpy as np
 
+from ctgpu._counting.counter import PairData
+from ctgpu._jobs import checkpoint_formats as same_data
 from ctgpu._jobs import checkpoint_layout as checkpoint_layout
-from ctgpu._jobs import same_data
 from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION, CheckpointFolder
 from ctgpu._jobs.checkpoint_logs import FORMAT_1_TALLY, DrawLog, RunFiles, TaskLog
 from ctgpu._jobs.gates import Sieved
-from ctgpu._jobs.kept_pairs import Begun
-from ctgpu._jobs.pair_data import PairData
+from ctgpu._methods.kept_pairs import Begun
 from ctgpu._settings import Settings
 from ctgpu._support.messages import notify, warn
 from ctgpu._support.wording import Argument, Message
+from ctgpu._tables.cells import Testable
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.ragged import Tables
-from ctgpu._tables.strata import Testable
+from ctgpu._tables.tables import Tables
 
 _HEAD = "tables.npz"
 _PROGRESS = (FORMAT_1_TALLY, "blocks*-*.npz", "draws*-*.npz", "sieve*-*.npz")

@@ -9,15 +9,15 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ctgpu._jobs.gates import Candidates, Sieved
-from ctgpu._jobs.kept_pairs import Begun, KeptPairs, LeftOut
+from ctgpu._methods.kept_pairs import Begun, KeptPairs, LeftOut
 from ctgpu._methods.pending import Pending
 from ctgpu._methods.tally import Tally
 from ctgpu._settings import Settings
 from ctgpu._statistics.observation import Scores
 from ctgpu._statistics.results import Description, PValues, Results
+from ctgpu._tables.cells import Strata, Testable
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.ragged import Tables
-from ctgpu._tables.strata import Strata, Testable
+from ctgpu._tables.tables import Tables
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 _PENDING = "pool."

@@ -9,7 +9,7 @@ import numpy as np
 from ctgpu._jobs import checkpoint_layout
 from ctgpu._jobs.checkpoint_folder import CheckpointFolder
 from ctgpu._jobs.checkpoint_layout import Arrays
-from ctgpu._jobs.kept_pairs import Begun
+from ctgpu._methods.kept_pairs import Begun
 from ctgpu._methods.tally import Tally
 from ctgpu._support.records import joined, taken
 

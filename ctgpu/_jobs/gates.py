@@ -9,7 +9,7 @@ from ctgpu._statistics import guesses
 from ctgpu._statistics.adjustment import penalty
 from ctgpu._statistics.names import lookup
 from ctgpu._support.numerics import count_by_column, in_any_column
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 # A guess may be too large: the gate allows a p-value p to be guessed as high as p to this power.
 _GUESS_POWER = 0.75

@@ -6,19 +6,19 @@ from itertools import chain, count
 
 import numpy as np
 
+from ctgpu._counting.counter import PairData
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.blocks import Group, column_weights, test_group
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.gates import discoveries, lines_for
-from ctgpu._jobs.kept_pairs import KeptPairs, LeftOut
-from ctgpu._jobs.pair_data import PairData
 from ctgpu._jobs.sieve import Sieve, can_sieve, is_served, served_blocks
-from ctgpu._jobs.stages import results_of
+from ctgpu._methods.kept_pairs import KeptPairs, LeftOut
+from ctgpu._methods.stages import results_of
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import FAMILYWISE
 from ctgpu._support.records import joined, taken
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 # The gate has room to spare, so it is widened only if the real line exceeds the guessed line by
 # this factor.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctgpu._jobs.notes import notes
+from ctgpu._methods.notes import notes
 from ctgpu._settings import Settings
 from ctgpu._statistics.results import PValues, Results
 from ctgpu._support.labelled import Labelled

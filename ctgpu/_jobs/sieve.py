@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from ctgpu._counting.counter import PairData
 from ctgpu._engine import costs
 from ctgpu._engine.gpu_gain import Workload
 from ctgpu._engine.sieve_driver import MOST_COLUMNS, Band, sieve_bands, tables_of
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.checkpoint import Checkpoint
-from ctgpu._jobs.forecast import Size, check_memory, workload
 from ctgpu._jobs.gates import Candidates, Sieved, gate_of, lines_for
-from ctgpu._jobs.pair_data import PairData
+from ctgpu._methods.forecast import Size, check_memory, workload
 from ctgpu._methods.late_cost import late_cost
 from ctgpu._methods.stopping import StoppingRules
 from ctgpu._settings import Settings
@@ -30,7 +30,7 @@ from ctgpu._support.records import joined, taken
 from ctgpu._support.streams import scramble
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.ragged import Tables, group_by, opens
+from ctgpu._tables.tables import Tables, group_by, opens
 
 _SAMPLED_PAIRS = 2**13
 # A pass sets its lines for this many times the expected findings, so that it is seldom repeated.

@@ -6,7 +6,7 @@ from ctgpu._engine.costs import PER_LISTED_OUTCOME, PER_STEPPED_OUTCOME, cellwis
 from ctgpu._methods.enumeration import most_outcomes, reach
 from ctgpu._methods.fourfold_driver import TABLES_PER_BLOCK
 from ctgpu._settings import Settings
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 # The most cells that `method="exact"` lists for one table: a minute or two of work.
 _MAX_LISTED_CELLS = 2 * 10**9

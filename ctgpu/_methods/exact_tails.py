@@ -22,7 +22,7 @@ from ctgpu._support.progress import progress_bar
 from ctgpu._support.threads import stop_if_cancelled
 from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.margins import Margins, Totals, standard_margins
-from ctgpu._tables.ragged import Tables, group_by
+from ctgpu._tables.tables import Tables, group_by
 
 _OUTCOMES_PER_JOB, _REACH_PER_TASK = 2**19, 2**24
 # Up to this many listed cells, listing is quicker than setting up a network. Listing also serves

@@ -13,7 +13,7 @@ from ctgpu._methods.tally import Ledger, Tally
 from ctgpu._splitting.multilevel import split
 from ctgpu._splitting.splitting_tasks import SplittingTask, Tails, cut_splitting, splitting_seconds
 from ctgpu._support.progress import progress_bar
-from ctgpu._tables.strata import Strata
+from ctgpu._tables.cells import Strata
 
 
 def by_splitting(pending: Pending, job: Job) -> Tally:

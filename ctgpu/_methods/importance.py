@@ -17,7 +17,7 @@ from ctgpu._statistics.names import lookup
 from ctgpu._support.numerics import in_any_column
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.streams import WEIGHING, substream
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 # Devices differ in the last digits of a weight. Rounding to these bits removes the difference.
 _PVALUE_BITS, _ERROR_BITS = 24, 12

@@ -11,8 +11,8 @@ from ctgpu._methods.stopping import StoppingRules
 from ctgpu._methods.tally import Tally
 from ctgpu._splitting.splitting_tasks import splitting_seconds
 from ctgpu._support.numerics import in_any_column
-from ctgpu._tables.ragged import Tables
-from ctgpu._tables.strata import Strata
+from ctgpu._tables.cells import Strata
+from ctgpu._tables.tables import Tables
 
 _PRICED_TABLES = 64
 

@@ -9,7 +9,7 @@ from ctgpu._settings import Settings
 from ctgpu._statistics.observation import Scores
 from ctgpu._support.records import taken
 from ctgpu._support.streams import OWN_DRAWS, SHARED_DRAWS, TIE_SHARES, seed_key, substream, uniform
-from ctgpu._tables.strata import Testable
+from ctgpu._tables.cells import Testable
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 from ctgpu._kernels.inputs import PROPOSALS
 from ctgpu._settings import Settings
 from ctgpu._statistics.names import lookup
-from ctgpu._tables.ragged import Tables
-from ctgpu._tables.strata import Testable
+from ctgpu._tables.cells import Testable
+from ctgpu._tables.tables import Tables
 
 # These limits were found by comparing with exact tests and with splitting. Changing them changes
 # seeded results. A depth is −log₂ of the floor.

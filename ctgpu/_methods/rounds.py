@@ -21,9 +21,9 @@ from ctgpu._statistics.cmh_and_trend import (
 )
 from ctgpu._statistics.names import lookup
 from ctgpu._support.streams import TIE_COINS, substream, uniform
+from ctgpu._tables.cells import Strata
 from ctgpu._tables.margins import observed_cells, standard_margins
-from ctgpu._tables.ragged import group_by, opens
-from ctgpu._tables.strata import Strata
+from ctgpu._tables.tables import group_by, opens
 
 # About the most sums that a task of strata holds for one draw, and for all its draws together.
 _SUMS_PER_DRAW, _SUMS_PER_TASK = 7 * 2**10, 2**22

@@ -8,7 +8,7 @@ from ctgpu._methods.method import Job
 from ctgpu._methods.pending import Pending, tie_shares
 from ctgpu._methods.tally import Ledger, Tally
 from ctgpu._support.numerics import in_any_column
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 
 def by_approximation(pending: Pending, job: Job) -> Tally:

@@ -9,7 +9,7 @@ from ctgpu._engine.back_off import halvings, within_memory
 from ctgpu._engine.table_lists import padded
 from ctgpu._kernels.inputs import PARTICLES, Chains, KernelSpec, Level, Moves
 from ctgpu._support.streams import substream, uniform
-from ctgpu._tables.strata import Strata
+from ctgpu._tables.cells import Strata
 
 # A large table needs fewer moves per degree of freedom. Its score is a sum over many cells, and
 # changes enough when only some of the cells change.

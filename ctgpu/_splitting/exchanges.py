@@ -10,7 +10,7 @@ from ctgpu._kernels.inputs import Level
 from ctgpu._statistics.statistic import Statistic
 from ctgpu._statistics.view import BlockView
 from ctgpu._support.streams import substream, uniform
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 _CELLS_PER_OBSERVATION, _MOST_EXCHANGES = 4, 512
 

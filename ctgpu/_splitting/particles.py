@@ -10,9 +10,9 @@ from ctgpu._statistics.cmh_and_trend import pooling_weights
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
 from ctgpu._support.streams import scramble, substream
+from ctgpu._tables.cells import Strata
 from ctgpu._tables.margins import diagonal_tables
-from ctgpu._tables.ragged import Tables
-from ctgpu._tables.strata import Strata
+from ctgpu._tables.tables import Tables
 
 # The urn compiles sooner, so it draws a partial table even if that takes this many more seconds.
 _URN_SLACK = 0.002

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 # The chance of picking an observation in each step. Long steps come first, while the table is far
 # beyond the threshold, and ever shorter steps follow.

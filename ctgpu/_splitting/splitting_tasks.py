@@ -10,8 +10,8 @@ from ctgpu._engine.costs import PER_SPLITTING_MOVE
 from ctgpu._kernels.inputs import PARTICLES, KernelSpec
 from ctgpu._splitting.block_moves import mixing_dof, move_counts
 from ctgpu._splitting.levels import KEPT
-from ctgpu._tables.ragged import group_by
-from ctgpu._tables.strata import Strata
+from ctgpu._tables.cells import Strata
+from ctgpu._tables.tables import group_by
 
 # If a small table has few cells or few counts, its far tail falls into regions that moves do not
 # connect. More particles keep each region's share right.

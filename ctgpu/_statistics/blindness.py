@@ -10,9 +10,9 @@ from ctgpu._statistics.names import lookup
 from ctgpu._statistics.results import Caveat
 from ctgpu._statistics.statistic import Statistic
 from ctgpu._statistics.view import HostView
+from ctgpu._tables.cells import Strata, Testable
 from ctgpu._tables.margins import diagonal_tables
-from ctgpu._tables.ragged import Tables
-from ctgpu._tables.strata import Strata, Testable
+from ctgpu._tables.tables import Tables
 
 # A test is nearly blind if the strata that it can use hold less than this share of the table's n.
 _LEAST_USABLE_SHARE = 0.05

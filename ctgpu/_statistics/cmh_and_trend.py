@@ -6,8 +6,8 @@ Each is the squared length of `weights @ (o − e)`, with o and e added up over 
 import numpy as np
 
 from ctgpu._statistics.view import HostView
-from ctgpu._tables.ragged import group_by, ranges, shape_keys
-from ctgpu._tables.strata import Strata
+from ctgpu._tables.cells import Strata
+from ctgpu._tables.tables import group_by, ranges, shape_keys
 
 MAX_CMH_DOF = 2500
 # A direction with less than this share of the largest variance is taken to have no variance, since

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctgpu._support.numerics import Array, namespace
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 TESTS = ("usp", "chi2")
 # The guesses have been checked for tables with up to this many rows and columns.

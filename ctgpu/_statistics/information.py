@@ -6,7 +6,7 @@ import numpy as np
 
 from ctgpu._support.keys import distinct_combinations
 from ctgpu._support.threads import on_threads
-from ctgpu._tables.strata import Strata, Testable
+from ctgpu._tables.cells import Strata, Testable
 
 # If a cell expects at least this count, a series in its moments gives the mean of o ln o.
 _SERIES_FROM = 10.0

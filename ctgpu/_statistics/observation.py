@@ -18,8 +18,8 @@ from ctgpu._statistics.names import lookup
 from ctgpu._statistics.results import Description
 from ctgpu._statistics.view import HostView
 from ctgpu._support.threads import on_threads
-from ctgpu._tables.ragged import Tables
-from ctgpu._tables.strata import Strata, Testable
+from ctgpu._tables.cells import Strata, Testable
+from ctgpu._tables.tables import Tables
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ctgpu._support.keys import as_byte_strings
 from ctgpu._support.streams import scramble
-from ctgpu._tables.ragged import Tables, ranges
+from ctgpu._tables.tables import Tables, ranges
 
 
 @dataclass(frozen=True, eq=False)

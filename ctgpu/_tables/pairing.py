@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ctgpu._support.streams import scramble
-from ctgpu._tables.ragged import group_by
+from ctgpu._tables.tables import group_by
 
 # The columns along one side of a block have a total weight of about `_SIDE`. A job is cut into
 # blocks only if it fills more than `_FEWEST_BLOCKS`.

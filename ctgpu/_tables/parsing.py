@@ -9,7 +9,7 @@ import numpy as np
 from ctgpu._support.limits import MAX_CELLS, MAX_N
 from ctgpu._support.messages import warn
 from ctgpu._tables.labels import HAS_STRATA
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 _WANTED = "tables must be one table of counts, an array (..., rows, columns) or a list of tables"
 _NAMES_OF_TOTALS = ("all", "total", "totals", "grand total", "sum")

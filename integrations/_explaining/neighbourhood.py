@@ -8,7 +8,7 @@ import numpy as np
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._datasets.links import Links
 from ctgpu._tables.codes import Codes
-from ctgpu._tables.ragged import group_by
+from ctgpu._tables.tables import group_by
 
 _CLOSEST = 8
 _LEVELS_AT_ONCE, _ENTRIES_AT_ONCE = 512, 2**25

@@ -21,7 +21,7 @@ import numpy as np
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.records import taken
 from ctgpu._support.wording import Argument, Message
-from ctgpu._tables.ragged import opens
+from ctgpu._tables.tables import opens
 
 from .evidence import Evidence, Examiner, Trial
 from .graph import DirectLinks

@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctgpu._counting.stratum_margins import Counted, Margins, StratifiedPairs
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._support.keys import count_keys
 from ctgpu._support.numerics import reciprocal
 from ctgpu._support.records import joined, taken
 from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 from ctgpu._tables.codes import Codes
-from ctgpu._tables.ragged import group_by, shape_keys
-
-from .strata_counts import Counted, Margins, StratifiedPairs
+from ctgpu._tables.tables import group_by, shape_keys
 
 # Controls must leave at least this share of a pair's observations to work with.
 _LEAST_COVERAGE = 0.5

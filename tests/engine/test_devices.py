@@ -14,9 +14,10 @@ from support import SURVEY, assert_same, random_columns, run, run_python
 
 import ctgpu
 from ctgpu._api import device_check
-from ctgpu._engine import compiling, crosstab, discovery, gpu_gain, workers
+from ctgpu._counting import bits as crosstab
+from ctgpu._engine import compiling, discovery, gpu_gain, workers
 from ctgpu._engine.workers import Execution
-from ctgpu._jobs.forecast import Size, workload
+from ctgpu._methods.forecast import Size, workload
 from ctgpu._settings import Settings
 from ctgpu._support import resources
 

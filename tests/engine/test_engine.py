@@ -11,14 +11,15 @@ import pytest
 from support import EVERY_TEST, SURVEY, assert_same, random_columns, run_python
 
 import ctgpu
-from ctgpu._engine import back_off, crosstab, gpu_driver, running, workers
+from ctgpu._counting import bits as crosstab
+from ctgpu._engine import back_off, gpu_driver, running, workers
 from ctgpu._engine.compiling import Runner
 from ctgpu._engine.planning import Batch
 from ctgpu._kernels.inputs import KernelSpec, Targets
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.streams import seed_key
 from ctgpu._tables.margins import standard_margins
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 RNG = np.random.default_rng(0)
 MIXED = [

@@ -8,9 +8,9 @@ import pytest
 from support import run_python
 
 import ctgpu
+from ctgpu._counting.bits import cross_tabulate
 from ctgpu._engine import back_off
 from ctgpu._engine.compiling import Runner
-from ctgpu._engine.crosstab import cross_tabulate
 from ctgpu._methods import exact_tails
 
 TABLE = np.array([[40, 10, 10], [10, 40, 10], [10, 10, 40]])

@@ -14,8 +14,8 @@ from scipy.special import expit
 from support import FALSE_ALARM, SURVEY, assert_same, piped
 
 import ctgpu
+from ctgpu._counting import stratum_margins as strata_counts
 from ctgpu._tables.codes import Codes
-from ctgpu.integrations._explaining import strata_counts
 from ctgpu.integrations._explaining.neighbourhood import Neighbourhood
 from ctgpu.integrations._explaining.shares import Shares
 

@@ -18,7 +18,7 @@ from gpu_rehearsal import Account, DryRunner
 from measuring import simulated_frame, simulated_tables
 
 import ctgpu
-from ctgpu._engine import crosstab
+from ctgpu._counting import bits as crosstab
 from ctgpu._methods import proposals
 
 T4, A100 = CARDS

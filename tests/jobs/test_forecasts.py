@@ -9,7 +9,7 @@ import pytest
 from support import random_columns
 
 import ctgpu
-from ctgpu._jobs import forecast
+from ctgpu._methods import forecast
 from ctgpu._support import messages, progress
 
 

@@ -12,7 +12,7 @@ from ctgpu._engine import sieve_driver
 from ctgpu._engine.discovery import find_devices
 from ctgpu._jobs import blocks, gates, sieve
 from ctgpu._statistics import guesses
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 pytestmark = pytest.mark.filterwarnings("ignore:left out")
 

@@ -18,7 +18,7 @@ from ctgpu._engine.null_tables import multinomial_tables, null_tables
 from ctgpu._kernels import counts, laws, masses
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.streams import seed_key
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 DRAWS = 200_000
 SMALL_TABLES = [

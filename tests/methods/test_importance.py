@@ -16,8 +16,8 @@ from ctgpu._methods.late_cost import late_cost
 from ctgpu._methods.weighing_driver import WeighingTask, laid_out, weight_sums
 from ctgpu._settings import Settings
 from ctgpu._support.streams import seed_key, substream
-from ctgpu._tables.ragged import Tables
-from ctgpu._tables.strata import Strata
+from ctgpu._tables.cells import Strata
+from ctgpu._tables.tables import Tables
 
 TESTS = ("usp", "chi2", "g")
 EVEN = np.array([[20, 5, 5], [5, 20, 5], [5, 5, 20]])

@@ -15,7 +15,7 @@ from scipy import stats
 from support import SURVEY, assert_at_most_level, assert_same, random_columns, rows, to_polars
 
 import ctgpu
-from ctgpu._engine import crosstab
+from ctgpu._counting import bits as crosstab
 from ctgpu._support import progress as progress_bars
 from ctgpu.integrations._columns import sources as frames
 

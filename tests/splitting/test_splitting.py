@@ -16,8 +16,8 @@ from ctgpu._splitting import block_moves, multilevel, reshuffling
 from ctgpu._splitting.exchanges import exchange
 from ctgpu._statistics.names import lookup
 from ctgpu._support.streams import seed_key, substream
-from ctgpu._tables.ragged import Tables
-from ctgpu._tables.strata import Strata
+from ctgpu._tables.cells import Strata
+from ctgpu._tables.tables import Tables
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("only_splitting")]
 

@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.metrics import adjusted_mutual_info_score
 
+from ctgpu._counting.keys import count_within_strata
 from ctgpu._datasets.links import Links
 from ctgpu._statistics.information import information_in, information_of
+from ctgpu._tables.cells import Strata
 from ctgpu._tables.codes import Codes
-from ctgpu._tables.ragged import Tables
-from ctgpu._tables.strata import Strata
-from ctgpu._tables.stratified_counts import count_within_strata
+from ctgpu._tables.tables import Tables
 
 
 @given(

@@ -9,9 +9,9 @@ from scipy import stats
 from support import assert_near_tail
 
 import ctgpu
-from ctgpu._jobs.same_data import differ_only_in_order
+from ctgpu._jobs.checkpoint_formats import differ_only_in_order
 from ctgpu._tables.margins import standard_margins
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 
 def test_sides_are_of_one_kind_exactly_if_their_totals_are_equal():

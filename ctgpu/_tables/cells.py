@@ -9,7 +9,7 @@ import numpy as np
 
 from ctgpu._support.keys import distinct_combinations
 from ctgpu._support.streams import scramble, substream
-from ctgpu._tables.ragged import Tables, opens, ranges
+from ctgpu._tables.tables import Tables, opens, ranges
 
 
 class Occupied(NamedTuple):

@@ -13,13 +13,13 @@ from dataclasses import replace
 import numpy as np
 
 from ctgpu._engine.workers import Execution
-from ctgpu._jobs.forecast import choose_device, size_of
-from ctgpu._jobs.kept_pairs import Begun, KeptPairs, LeftOut
-from ctgpu._jobs.notes import warn_of_weak_tests
 from ctgpu._methods.draws import by_draws, by_early_draws
 from ctgpu._methods.far_tails import by_splitting
+from ctgpu._methods.forecast import choose_device, size_of
 from ctgpu._methods.importance import by_importance_sampling
+from ctgpu._methods.kept_pairs import Begun, KeptPairs, LeftOut
 from ctgpu._methods.method import Job, Method, pvalues_of
+from ctgpu._methods.notes import warn_of_weak_tests
 from ctgpu._methods.pending import Pending
 from ctgpu._methods.stopping import StoppingRules
 from ctgpu._methods.tally import Listener, Tally
@@ -30,9 +30,9 @@ from ctgpu._statistics.results import Description, PValues, Results
 from ctgpu._support.numerics import count_by_column, in_any_column
 from ctgpu._support.records import taken, updated
 from ctgpu._support.wording import Argument, Message
+from ctgpu._tables.cells import Strata, Testable
 from ctgpu._tables.labels import LabelledTable
-from ctgpu._tables.ragged import Tables
-from ctgpu._tables.strata import Strata, Testable
+from ctgpu._tables.tables import Tables
 
 _LATE_METHODS: Sequence[Method] = (by_draws, by_importance_sampling, by_splitting)
 

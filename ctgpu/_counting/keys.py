@@ -6,8 +6,8 @@ import numpy as np
 
 from ctgpu._support.keys import count_keys
 from ctgpu._support.threads import on_threads
+from ctgpu._tables.cells import Occupied
 from ctgpu._tables.codes import Codes
-from ctgpu._tables.strata import Occupied
 
 _CODES_PER_PASS = 2**18
 # If more strata than this are possible, the strata that occur are renumbered, so that no key

@@ -14,7 +14,7 @@ from ctgpu._settings import Settings
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.resources import memory_limit
 from ctgpu._support.wording import Argument, Message
-from ctgpu._tables.strata import Strata, Testable
+from ctgpu._tables.cells import Strata, Testable
 
 # The typical draws of an adaptive test under independence, in a small and in a large family.
 _TYPICAL_DRAWS, _TYPICAL_DRAWS_AMONG_MANY = 1000, 300

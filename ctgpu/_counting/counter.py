@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._engine.crosstab import cross_tabulate
+from ctgpu._counting.bits import cross_tabulate
+from ctgpu._counting.keys import count_within_strata
 from ctgpu._support.keys import Combinations
+from ctgpu._tables.cells import Occupied, Strata, Testable
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.ragged import Tables
-from ctgpu._tables.strata import Occupied, Strata, Testable
-from ctgpu._tables.stratified_counts import count_within_strata
+from ctgpu._tables.tables import Tables
 
 _MOST_COPIED_BYTES = 2**27
 

@@ -9,7 +9,7 @@ from ctgpu._engine.table_lists import padded
 from ctgpu._engine.workers import LocalWorkers
 from ctgpu._support.keys import distinct_combinations
 from ctgpu._support.threads import on_threads
-from ctgpu._tables.ragged import Tables, group_by
+from ctgpu._tables.tables import Tables, group_by
 
 # Past this many levels in a column, a pass over the rows beats one bit per row and cell.
 _MAX_PACKED_LEVELS = 16

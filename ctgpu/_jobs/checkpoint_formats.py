@@ -8,7 +8,7 @@ import numpy as np
 from ctgpu._support.keys import Combinations, as_byte_strings
 from ctgpu._support.streams import scramble, substream
 from ctgpu._tables.codes import Codes
-from ctgpu._tables.ragged import Tables
+from ctgpu._tables.tables import Tables
 
 
 def rows_digest(codes: Codes) -> str:

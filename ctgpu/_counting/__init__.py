@@ -1,0 +1,1 @@
+"""The one place that turns coded rows into counts."""
