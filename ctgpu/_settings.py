@@ -41,6 +41,7 @@ class Settings:
     resolution: float = 0.001
     share_draws: bool = False
     stratified: bool = False
+    by_design: bool = False  # whether the p-values are a survey's approximations
     seed: int
 
     @property

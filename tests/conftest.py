@@ -42,58 +42,44 @@ def samplers_used(monkeypatch):
     """The set of samplers that tasks have run with so far."""
     from ctgpu._engine import running
 
-    used, run_task = set(), running.run_task
+    used, count = set(), running.count_exceedances
 
-    def recording(task, device):
-        used.add(task.batch.sampler)
-        return run_task(task, device)
+    def recording(batch, *arguments):
+        used.add(batch.sampler)
+        return count(batch, *arguments)
 
-    monkeypatch.setattr(running, "run_task", recording)
+    monkeypatch.setattr(running, "count_exceedances", recording)
     return used
 
 
 @pytest.fixture
-def force_sampler(monkeypatch):
+def force_sampler(tune):
     """Price the samplers so that the named one wins wherever it can be used."""
-    from ctgpu._engine import costs
 
     def force(sampler):
-        monkeypatch.setattr(costs, "_PER_SAMPLED_CELL", 0 if sampler == "cellwise" else 1e-2)
+        tune(seconds_per_sampled_cell=0 if sampler == "cellwise" else 1e-2)
 
     return force
 
 
 @pytest.fixture
-def only_splitting(monkeypatch):
+def only_splitting(tune):
     """Leave every far tail to splitting, whatever its margins."""
-    from ctgpu._methods import proposals
 
-    monkeypatch.setattr(proposals, "_DEEPEST", 0)
+    tune(deepest_importance=0)
 
 
 @pytest.fixture
-def as_accelerator(monkeypatch):
+def as_accelerator(tune):
     """Switch the CPU to the kernels and layouts of an accelerator with little memory."""
-    from ctgpu._engine import size_classes
-    from ctgpu._engine.compiling import Runner
-
-    def accelerate(self, device):
-        self.device, self.accelerated = device, True
-
-    def switch():
-        monkeypatch.setattr(Runner, "__init__", accelerate)
-        monkeypatch.setattr(Runner, "memory", 2**28)
-        monkeypatch.setattr(size_classes, "_CELL_LIMITS", size_classes._CELL_LIMITS // 32)
-
-    return switch
+    return lambda: tune(simulated_accelerator_bytes=2**28, first_class_cells=2**9)
 
 
 @pytest.fixture
-def small_blocks(monkeypatch):
+def small_blocks(tune):
     """Cut even a small screen into blocks, of about ten columns a side."""
-    from ctgpu._tables import pairing
 
-    return lambda: monkeypatch.setattr(pairing, "_SIDE", 40)
+    return lambda: tune(block_side=40)
 
 
 @pytest.fixture

@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._counting.bits import cross_tabulate
+from ctgpu._counting.counter import count
 from ctgpu._engine.sieve_driver import MOST_COLUMNS, Band, sieve_bands
-from ctgpu._engine.workers import Execution, LocalWorkers
+from ctgpu._engine.workers import Execution, LocalWorkers, Task
 from ctgpu._methods.exact_tails import exact_tails
 from ctgpu._methods.stages import analyse
 from ctgpu._settings import Settings
 from ctgpu._statistics.guesses import quantile_chords
 from ctgpu._statistics.observation import score
+from ctgpu._tables.codes import Codes
 from ctgpu._tables.tables import Tables
 
 _TABLES, _LEVELS = 1000, 5
@@ -91,7 +92,7 @@ def _counting() -> _Job:
     levels, pairs = np.full(columns, _LEVELS), np.column_stack(np.triu_indices(columns, 1))
 
     def job(execution: Execution) -> _Outcome:
-        tables = cross_tabulate(codes, levels, pairs, None, execution.workers.device, compiles=True)
+        tables = count(Codes(codes), levels, pairs, device=execution.workers.device, compiles=True)
         return _Outcome(tables.counts, len(pairs) * rows)
 
     return job
@@ -103,11 +104,9 @@ def _sieving() -> _Job:
     bands = [Band.of(codes, half, _LEVELS) for half in np.arange(2 * columns).reshape(2, -1)]
 
     def job(execution: Execution) -> _Outcome:
-        def on_device(_: None, device: Any) -> np.ndarray:
-            return sieve_bands(bands[0], bands[1], quantile_chords(0.25), device)[0]
-
+        task = Task(None, partial(sieve_bands, bands[0], bands[1], quantile_chords(0.25)))
         marks = np.zeros((columns, columns))
-        for _, promising in execution.workers.map(on_device, [None]):
+        for _, (promising, _) in execution.workers.run([task]):
             marks[tuple(promising.T)] = 1
         return _Outcome(marks, marks.size)
 

@@ -3,15 +3,13 @@
 from collections.abc import Iterable
 from typing import Any, Literal
 
-import numpy as np
-
 from ctgpu._api.result import IndependenceResult
 from ctgpu._engine.workers import Execution, LocalWorkers
-from ctgpu._methods.stages import analyse, analyse_plain
+from ctgpu._methods.stages import analyse_given
 from ctgpu._settings import SettingsRequest
-from ctgpu._tables.cells import Occupied, Strata
 from ctgpu._tables.labels import label_strata, label_table
 from ctgpu._tables.parsing import parse_tables, stack_strata
+from ctgpu._tables.tables import Tables
 
 
 def independence_test(
@@ -74,12 +72,11 @@ def independence_test(
     ).checked(stratified=stratified)
     execution = Execution(LocalWorkers(device), progress)
     parsed, batch_shape = parse_tables(tables)
-    if not stratified:
+    if stratified:
+        counts = stack_strata(parsed, batch_shape)
+        parsed, batch_shape = Tables.from_strata(counts), batch_shape[:-1]
+        table = None if batch_shape else label_strata(tables, counts[0])
+    else:
         table = None if batch_shape else label_table(tables, parsed[0])
-        results = analyse_plain(parsed, settings, execution)
-        return IndependenceResult(results, batch_shape, settings, table)
-    counts = stack_strata(parsed, batch_shape)
-    table = label_strata(tables, counts[0]) if len(batch_shape) == 1 else None
-    strata = Strata.from_cells(Occupied.of(counts), len(counts))
-    results = analyse(strata, np.arange(len(strata)), settings, execution)
-    return IndependenceResult(results, batch_shape[:-1], settings, table)
+    results = analyse_given(parsed, settings, execution)
+    return IndependenceResult(results, batch_shape, settings, table)

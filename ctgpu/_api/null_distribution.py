@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ctgpu._engine.workers import LocalWorkers
+from ctgpu._engine.workers import LocalWorkers, Task
 from ctgpu._kernels.inputs import BLOCK
 from ctgpu._methods.enumeration import reach
 from ctgpu._methods.exact_choice import can_list, choose_exact, listing_costs
@@ -21,7 +22,7 @@ from ctgpu._tables.parsing import parse_table
 from ctgpu._tables.tables import Tables
 
 _ONLY = np.zeros(1, np.int64)
-_CELLS_PER_JOB = 2**19
+_CELLS_PER_TASK = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,13 +94,13 @@ def _drawn(
     from ctgpu._engine.compiling import Runner
     from ctgpu._engine.null_tables import null_tables
 
-    def draw(job: range, device: Any) -> np.ndarray:
-        return null_tables(tables, settings.fixed, own_keys(settings, _ONLY), job, Runner(device))
+    def draw(span: range, device: Any) -> np.ndarray:
+        return null_tables(tables, settings.fixed, own_keys(settings, _ONLY), span, Runner(device))
 
-    step = max(_CELLS_PER_JOB // (len(tables.counts) * BLOCK), 1) * BLOCK
-    jobs = (range(start, min(start + step, draws)) for start in range(0, draws, step))
-    for job, counts in workers.map(draw, jobs):
-        yield HostView(counts.reshape(*tables.shapes[0], -1), settings.fixed), np.ones(len(job))
+    step = max(_CELLS_PER_TASK // (len(tables.counts) * BLOCK), 1) * BLOCK
+    spans = (range(start, min(start + step, draws)) for start in range(0, draws, step))
+    for span, counts in workers.run(Task(span, partial(draw, span)) for span in spans):
+        yield HostView(counts.reshape(*tables.shapes[0], -1), settings.fixed), np.ones(len(span))
 
 
 def _merge_ties(outcomes: np.ndarray) -> np.ndarray:

@@ -2,17 +2,18 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ctgpu._engine.workers import LocalWorkers
+from ctgpu._engine.workers import LocalWorkers, Task
 from ctgpu._kernels.inputs import BLOCK
 from ctgpu._support.checks import check_flag, check_integer
 from ctgpu._support.limits import MAX_CELLS, MAX_N
 from ctgpu._support.streams import seed_key, substream
 
-_CELLS_PER_JOB = 2**17
+_CELLS_PER_TASK = 2**17
 # `exclude_empty` gives up if it keeps fewer than one table in this many.
 _MAX_TRIES_PER_TABLE = 1000
 _TRIES_BEFORE_GIVING_UP = 100_000
@@ -62,10 +63,8 @@ class Simulator:
         """Yield `count` tables in blocks [row, column, table]."""
         from ctgpu._engine.null_tables import multinomial_tables
 
-        def draw(job: range, device: Any) -> np.ndarray:
-            return multinomial_tables(probabilities, n, self.key(purpose, n), job, device)
-
-        step = max(_CELLS_PER_JOB // (probabilities.size * BLOCK), 1) * BLOCK
+        draw = partial(multinomial_tables, probabilities, n, self.key(purpose, n))
+        step = max(_CELLS_PER_TASK // (probabilities.size * BLOCK), 1) * BLOCK
         kept = tried = 0
         while kept < self.count:
             if tried > max(_TRIES_BEFORE_GIVING_UP, _MAX_TRIES_PER_TABLE * kept):
@@ -74,8 +73,8 @@ class Simulator:
                     "raise n or use exclude_empty=False"
                 )
             stop = tried + max(self.count - kept, min(tried, 16 * step))
-            jobs = [range(start, min(start + step, stop)) for start in range(tried, stop, step)]
-            for _, counts in self.workers.map(draw, jobs):
+            spans = [range(start, min(start + step, stop)) for start in range(tried, stop, step)]
+            for _, counts in self.workers.run(Task(span, partial(draw, span)) for span in spans):
                 if self.exclude_empty:
                     counts = counts[..., counts.all(axis=(0, 1))][..., : self.count - kept]
                 kept += counts.shape[-1]

@@ -1,51 +1,28 @@
-"""From integer codes to the tables of many column pairs at once."""
+"""The counter for columns of few levels: a cell counts the bits that two bitmaps share."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctgpu._engine.back_off import halvings, within_memory
 from ctgpu._engine.table_lists import padded
-from ctgpu._engine.workers import LocalWorkers
-from ctgpu._support.keys import distinct_combinations
+from ctgpu._engine.workers import LocalWorkers, Task
+from ctgpu._support.keys import distinct_combinations, group_by
 from ctgpu._support.threads import on_threads
-from ctgpu._tables.tables import Tables, group_by
+from ctgpu._support.tuning import tuning
+from ctgpu._tables.codes import Codes
+from ctgpu._tables.tables import Tables
 
 # Past this many levels in a column, a pass over the rows beats one bit per row and cell.
-_MAX_PACKED_LEVELS = 16
+MOST_LEVELS = 16
 # A tile holds `_TILE` levels. A kernel call takes `_STEPS` steps, and each step takes
 # `_WORDS_PER_STEP` words of 64 rows.
 _TILE, _STEPS, _WORDS_PER_STEP = 128, 32, 16
 _HOST_WORDS, _HOST_WORD_PAIRS = 1024, 2**18
-# With fewer word pairs than this, NumPy is done before JAX has started and compiled.
-_WORTH_COMPILING = 3 * 10**8
 _CODES_PER_PASS = 2**20
 # How many times faster a cell is counted in the whole square of two tiles than pair by pair.
 _SQUARE_SPEEDUP = 8
-
-
-def cross_tabulate(
-    codes: np.ndarray,
-    levels: np.ndarray,
-    pairs: np.ndarray,
-    weights: np.ndarray | None,
-    device: Any,
-    compiles: bool = False,
-) -> Tables:
-    """Count each pair [pair, 2] of columns. Codes [column, row] run from 0, and −1 drops a row.
-
-    `compiles` says that this call is part of a job that will repay compiling a kernel.
-    """
-    shapes = levels.take(pairs)
-    tables = Tables(np.zeros(shapes[:, 0] @ shapes[:, 1], np.int64), shapes)
-    filled = np.minimum(*shapes.T) > 0
-    packed = filled & (np.maximum(*shapes.T) <= _MAX_PACKED_LEVELS) & (weights is None)
-    if len(codes[0]):
-        if len(ids := np.flatnonzero(packed)):
-            bits = _pack(codes, levels, np.flatnonzero(np.bincount(pairs.take(ids, 0).ravel())))
-            _count_packed(tables, ids, bits, pairs, device, compiles)
-        _count_by_row(tables, np.flatnonzero(filled & ~packed), codes, pairs, weights)
-    return tables
 
 
 class _Bits(NamedTuple):
@@ -76,10 +53,16 @@ def _pack(codes: np.ndarray, levels: np.ndarray, columns: np.ndarray) -> _Bits:
     return _Bits(bits.view(np.uint64).reshape(tile_count, _TILE, words), firsts)
 
 
-def _count_packed(
-    tables: Tables, ids: np.ndarray, bits: _Bits, pairs: np.ndarray, device: Any, compiles: bool
+def fill_by_bits(
+    tables: Tables,
+    ids: np.ndarray,
+    codes: Codes,
+    levels: np.ndarray,
+    pairs: np.ndarray,
+    device: Any,
+    compiles: bool,
 ) -> None:
-    """Count each cell as the bits that two levels share, a whole pair of tiles at a time.
+    """Count the plain tables `ids`, a whole pair of tiles at a time.
 
     1. Find the pairs of tiles in which the pairs of columns lie.
     2. For each, count the shared bits of every level of one tile with every level of the other.
@@ -87,20 +70,24 @@ def _count_packed(
 
     Pairs that would use little of their squares are counted one by one instead.
     """
+    bits = _pack(codes.values, levels, np.flatnonzero(np.bincount(pairs.take(ids, 0).ravel())))
     tiles, (tile_count, _, words) = bits.tiles, bits.tiles.shape
     x, y = (bits.firsts[side[ids]] for side in pairs.T)
     earlier, later = np.minimum(x, y), np.maximum(x, y)
     (earlier_tiles, later_tiles), places = distinct_combinations(earlier // _TILE, later // _TILE)
     tile_pairs = np.column_stack([earlier_tiles, later_tiles])
     if tables.sizes[ids].sum() * _SQUARE_SPEEDUP < len(tile_pairs) * _TILE**2 * (tile_count > 1):
-        _count_pair_by_pair(tables, ids, tiles.reshape(-1, words), x, y)
+        bitmaps = tiles.reshape(-1, words)
+        for alike, (height, width) in tables.by_shape(ids):
+            rows, columns = x[alike, None] + np.arange(height), y[alike, None] + np.arange(width)
+            shared = shared_bits_of_pairs(bitmaps, rows, bitmaps, columns)
+            tables.windows((height, width))[tables.offsets[ids[alike]]] = shared
         return
-    by_kernel = compiles or len(tile_pairs) * _TILE**2 * words >= _WORTH_COMPILING
+    by_kernel = compiles or len(tile_pairs) * _TILE**2 * words >= tuning.word_pairs_worth_compiling
     together = _tile_pairs_per_call(words, _STEPS)
-    jobs = list(enumerate(group_by(places // together)))
+    runs = group_by(places // together)
 
-    def count(job: tuple[int, np.ndarray], device: Any = None) -> None:
-        first, members = job[0] * together, job[1]
+    def count(first: int, members: np.ndarray, device: Any) -> None:
         sides = [(tiles[one], tiles[other]) for one, other in tile_pairs[first : first + together]]
         if by_kernel:
             shared = _shared_bits(sides, device)
@@ -117,26 +104,28 @@ def _count_packed(
             cells = layouts.take(x[alike] > y[alike], axis=0) + corners[:, None, None]
             tables.windows(shape)[tables.offsets[ids[alike]]] = shared.take(cells)
 
-    threads = 1 if len(jobs) == 1 else None
-    for _ in (
-        LocalWorkers(device).map(count, jobs) if by_kernel else on_threads(count, jobs, threads)
-    ):
-        pass
+    tasks = [Task(run, partial(count, number * together, run)) for number, run in enumerate(runs)]
+    if len(tasks) == 1 and not by_kernel:
+        tasks.pop().work(None)
+    else:
+        list(LocalWorkers(device if by_kernel else None).run(tasks, on_host=not by_kernel))
 
 
-def _count_pair_by_pair(
-    tables: Tables, ids: np.ndarray, bits: np.ndarray, x: np.ndarray, y: np.ndarray
-) -> None:
-    """Count scattered pairs. `x` and `y` [pair] are their first levels in `bits` [level, word]."""
-    for places, shape in tables.by_shape(ids, max(_HOST_WORD_PAIRS // bits.shape[1], 1)):
-        down, across = (
-            bits[firsts[places, None] + np.arange(size)]
-            for firsts, size in zip((x, y), shape, strict=True)
-        )
-        shared = np.bitwise_count(down[:, :, None] & across[:, None])
-        tables.windows(shape)[tables.offsets[ids[places]]] = np.einsum(
-            "pijw->pij", shared, dtype=np.int64
-        )
+def shared_bits_of_pairs(
+    left: np.ndarray, rows: np.ndarray, right: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """Count scattered pairs of one shape into an array [pair, row, column].
+
+    `rows` [pair, row] are places among the `left` bitmaps [bitmap, word], and `columns` among the
+    `right` ones.
+    """
+    shared = np.empty((*rows.shape, columns.shape[1]), np.int64)
+    step = max(_HOST_WORD_PAIRS // (rows.shape[1] * columns.shape[1] * left.shape[1]), 1)
+    for first in range(0, len(rows), step):
+        some = slice(first, first + step)
+        both = np.bitwise_count(left[rows[some]][:, :, None] & right[columns[some]][:, None])
+        shared[some] = np.einsum("pijw->pij", both, dtype=np.int64)
+    return shared
 
 
 def _shared_bits_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -194,29 +183,3 @@ def _call_kernel(
         data = (left, right, targets, np.int32(taken))
         totals = runner.call(count_shared_bits, (runner.accelerated,), totals, *data)
     return runner.fetch(totals)[: len(sides)]
-
-
-def _count_by_row(
-    tables: Tables,
-    ids: np.ndarray,
-    codes: np.ndarray,
-    pairs: np.ndarray,
-    weights: np.ndarray | None,
-) -> None:
-    """Histogram the cell of every row, for as many pairs at once as fit in a pass."""
-    step = max(_CODES_PER_PASS // len(codes[0]), 1)
-
-    def count(job: np.ndarray) -> None:
-        x, y = (codes[side] for side in pairs[job].T)
-        sizes = tables.shapes[job].prod(axis=1)
-        starts = sizes.cumsum() - sizes
-        cells = x * tables.shapes[job, 1:] + y + starts[:, None]
-        cells[(x < 0) | (y < 0)] = sizes.sum()
-        counts = np.zeros(sizes.sum() + 1, np.int64)
-        np.add.at(counts, cells.ravel(), 1 if weights is None else np.tile(weights, len(job)))
-        tables.counts[(tables.offsets[job] - starts).repeat(sizes) + np.arange(sizes.sum())] = (
-            counts[:-1]
-        )
-
-    for _ in on_threads(count, (ids[start : start + step] for start in range(0, len(ids), step))):
-        pass

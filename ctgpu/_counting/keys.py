@@ -1,58 +1,150 @@
-"""From integer codes to the occupied cells of many column pairs within strata."""
+"""The general counter: give each row the key of its cell, and make a histogram of the keys."""
 
 import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ctgpu._support.keys import count_keys
 from ctgpu._support.threads import on_threads
-from ctgpu._tables.cells import Occupied
+from ctgpu._tables.cells import Cells
 from ctgpu._tables.codes import Codes
+from ctgpu._tables.tables import Tables
 
 _CODES_PER_PASS = 2**18
-# If more strata than this are possible, the strata that occur are renumbered, so that no key
-# overflows.
-_MOST_STRATA = 2**24
+
+
+@dataclass(frozen=True)
+class PairRows:
+    """The rows of some pairs, each within its own strata. Arrays are [pair, row]."""
+
+    x: np.ndarray
+    y: np.ndarray
+    strata: np.ndarray  # numbered from 0, also in the rows that are not counted
+    is_counted: np.ndarray  # whether the row has both variables and every control
+    shape: tuple[int, int]  # that holds the table of every pair
+    weights: np.ndarray | None  # [row]
+
+    @classmethod
+    def of(
+        cls, codes: Codes, levels: np.ndarray, pairs: np.ndarray, controls: np.ndarray
+    ) -> "PairRows":
+        """Stratify `pairs` [pair, 2] by `controls` [pair, control], with −1 for none.
+
+        The strata of `codes` must be numbered without gaps.
+        """
+        x, y = codes.values[pairs.T]
+        rows, lacking = x.shape[1], x | y
+        strata = np.zeros(x.shape, _key_type(rows * int(levels.max())))
+        if codes.strata is not None:
+            strata += codes.strata
+        for columns in controls.T:
+            values = codes.values[columns]
+            values[columns < 0] = 0
+            lacking |= values
+            strata *= int(levels[columns].max())
+            strata += values.clip(min=0)
+            if strata.max(initial=0) >= rows:
+                strata = _ranks_in_each_row(strata)
+        height, width = levels[pairs].max(axis=0).clip(min=1).tolist()
+        return cls(x, y, strata, lacking >= 0, (height, width), codes.weights)
+
+    def take(self, pairs: np.ndarray) -> "PairRows":
+        x, y, strata = self.x[pairs], self.y[pairs], self.strata[pairs]
+        return replace(self, x=x, y=y, strata=strata, is_counted=self.is_counted[pairs])
+
+    @cached_property
+    def stratum_count(self) -> int:
+        return int(self.strata.max(initial=0)) + 1
+
+    def sums(
+        self, axes: list[np.ndarray], spans: list[int], factors: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Count the rows into an array [pair, *spans], weighting each row by its factor.
+
+        `axes` has each row's index along each axis.
+        """
+        keys, weights = self._keys(axes, spans, factors)
+        sums = np.bincount(keys, weights, 1 + len(self.x) * math.prod(spans))
+        return sums[1:].reshape(len(self.x), *spans)
+
+    def cells(self) -> Cells:
+        shape = len(self.x), self.stratum_count, *self.shape
+        keys, weights = self._keys([self.strata, self.x, self.y], list(shape[1:]), None)
+        occupied, counts = count_keys(keys, 1 + math.prod(shape), weights)
+        is_cell = occupied > 0
+        table, stratum, row, column = np.unravel_index(occupied[is_cell] - 1, shape)
+        return Cells(table, stratum, row, column, counts[is_cell])
+
+    def _keys(
+        self, axes: list[np.ndarray], spans: list[int], factors: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the rows' keys and weights. Keys run from 1, and 0 takes the uncounted rows."""
+        pairs, size = len(self.x), math.prod(spans)
+        keys: np.ndarray = axes[0].astype(_key_type(1 + pairs * size))
+        for places, span in zip(axes[1:], spans[1:], strict=True):
+            keys *= span
+            keys += places
+        keys += (1 + size * np.arange(pairs)[:, None]).astype(keys.dtype)
+        keys *= self.is_counted
+        weights = factors
+        if self.weights is not None:
+            weights = self.weights if factors is None else self.weights * factors
+        if weights is None:
+            return keys.ravel(), None
+        return keys.ravel(), np.broadcast_to(weights, keys.shape).ravel()
+
+
+def fill_by_keys(
+    tables: Tables, ids: np.ndarray, codes: Codes, levels: np.ndarray, pairs: np.ndarray
+) -> None:
+    """Count the plain tables `ids`."""
+
+    def fill(some: np.ndarray) -> None:
+        rows = PairRows.of(codes, levels, pairs[some], np.zeros((len(some), 0), int))
+        counts = rows.sums([rows.x, rows.y], list(rows.shape))
+        tables.windows(rows.shape)[tables.offsets[some]] = counts
+
+    step = _pairs_per_pass(codes)
+    passes = (
+        ids[alike[first : first + step]]
+        for alike, _ in tables.by_shape(ids)
+        for first in range(0, len(alike), step)
+    )
+    for _ in on_threads(fill, passes):
+        pass
 
 
 def count_within_strata(
-    codes: Codes, levels: np.ndarray, pairs: np.ndarray, controls: np.ndarray | None = None
-) -> Occupied:
-    """Count each pair [pair, 2] within the rows' strata and the levels of the pair's controls.
+    codes: Codes, levels: np.ndarray, pairs: np.ndarray, controls: np.ndarray
+) -> Tables:
+    """Without controls, the tables keep the numbers of the rows' strata."""
+    codes, numbers = codes.with_consecutive_strata()
+    step = _pairs_per_pass(codes)
 
-    `controls` holds columns [pair, control], with −1 for none. Rows with a gap in a control are
-    left out. Without controls, the cells keep the numbers of the rows' strata.
-    """
-    rows = codes.values.shape[1]
-    given = np.zeros(rows, np.int64) if codes.strata is None else codes.strata
-    numbers, given = np.unique(given, return_inverse=True)
-    step = max(_CODES_PER_PASS // max(rows, 1), 1)
-
-    def count(first: int) -> Occupied:
-        ends, strata, span = pairs[first : first + step], given, max(len(numbers), 1)
-        has_controls = np.ones((len(ends), rows), bool)
-        for columns in () if controls is None else controls[first : first + step].T:
-            places = (codes.values[columns] + 1) * (columns >= 0)[:, None]
-            has_controls &= (places > 0) | (columns < 0)[:, None]
-            control_span = int(levels[columns].max()) + 1
-            strata, span = strata * control_span + places, span * control_span
-            if span > _MOST_STRATA:
-                occurring, renumbered = np.unique(strata, return_inverse=True)
-                strata, span = renumbered.reshape(strata.shape), len(occurring)
-        (x, y), (height, width) = (
-            codes.values[ends.T],
-            levels[ends].max(axis=0).clip(min=1).tolist(),
-        )
-        shape, present = (len(ends), span, height, width), (x >= 0) & (y >= 0) & has_controls
-        cells = ((np.arange(len(ends))[:, None] * span + strata) * height + x) * width + y
-        weights = (
-            None if codes.weights is None else np.broadcast_to(codes.weights, x.shape)[present]
-        )
-        occupied, counts = count_keys(cells[present], math.prod(shape), weights)
-        table, stratum, row, column = np.unravel_index(occupied, shape)
-        stratum = numbers[stratum] if controls is None else stratum
-        return Occupied(first + table, stratum, row, column, counts)
+    def count(first: int) -> Cells:
+        some = slice(first, first + step)
+        cells = PairRows.of(codes, levels, pairs[some], controls[some]).cells()
+        stratum = cells.stratum if controls.size else numbers[cells.stratum]
+        return cells._replace(table=first + cells.table, stratum=stratum)
 
     firsts = range(0, len(pairs), step)
     passes = on_threads(count, firsts, 1 if len(firsts) == 1 else None)
-    return Occupied.joined([cells for _, cells in passes])
+    return Tables.from_cells(Cells.joined([cells for _, cells in passes]), levels[pairs])
+
+
+def _pairs_per_pass(codes: Codes) -> int:
+    return max(_CODES_PER_PASS // max(codes.values.shape[1], 1), 1)
+
+
+def _key_type(span: int) -> type:
+    return np.int32 if span < 2**31 else np.int64
+
+
+def _ranks_in_each_row(values: np.ndarray) -> np.ndarray:
+    order, ranks = values.argsort(axis=1), np.empty_like(values)
+    rising = np.take_along_axis(values, order, axis=1)
+    is_new = np.diff(rising, axis=1, prepend=rising[:, :1]) > 0
+    np.put_along_axis(ranks, order, is_new.cumsum(axis=1), axis=1)
+    return ranks

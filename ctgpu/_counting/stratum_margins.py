@@ -1,185 +1,154 @@
-"""Count many pairs at once, each within the strata of its own controls.
+"""The margins of each stratum, which cost much less than its table where strata are many.
 
-Only the rows that have both ends and every control count, in strata of at least two observations.
+Only strata of at least two observations are in use.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ctgpu._counting.keys import PairRows
+from ctgpu._support.keys import group_by
 from ctgpu._support.numerics import reciprocal
+from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 from ctgpu._tables.codes import Codes
+from ctgpu._tables.tables import shape_keys
 
-# With up to this many cells for each row of data, the tables of all strata are counted in a single
-# pass.
+# With up to this many cells for each row of data, it is quicker to count the cells of all strata.
 _CELLS_PER_ROW = 4
+# Small blocks of pairs stay in the cache, and need no fresh memory.
+_ENTRIES_AT_ONCE = 2**16
 
 
-class Margins(NamedTuple):
-    """The margins of the strata in use. Arrays are [pair, stratum, level] and [pair, stratum]."""
+class StratumMargins(NamedTuple):
+    """Pairs of one shape. A stratum that is not in use has margins of 0."""
 
-    x: np.ndarray
+    x: np.ndarray  # [pair, stratum, level]
     y: np.ndarray
-    sizes: np.ndarray
-    per_other: np.ndarray  # 1 over the size without one observation
+    sizes: np.ndarray  # [pair, stratum]
+    per_other: np.ndarray  # [pair, stratum]: 1 over the size without one observation
+    table: np.ndarray  # [pair, x, y]: of the strata in use together
+    own_products: np.ndarray  # [pair, x, y]: each row's product with itself, times `per_other`
+    observations: np.ndarray  # [pair]: including those of the strata that are not in use
 
     def products(self, factors: np.ndarray) -> np.ndarray:
         """Sum the outer products of the strata's margins, times `factors`. Return [pair, x, y]."""
         return (self.x * factors[..., None]).mT @ self.y
 
+    def reproduced(self) -> np.ndarray:
+        """The table that the strata alone would give.
 
-class Counted(NamedTuple):
-    margins: Margins
-    table: np.ndarray  # [pair, x, y]
-    reproduced: np.ndarray  # [pair, x, y]: the table that the strata alone would give
-
-    @classmethod
-    def of(cls, margins: Margins, table: np.ndarray, with_itself: np.ndarray) -> "Counted":
-        """Build the counts, leaving out the product of each row with itself.
-
-        Otherwise thin strata would absorb a real link.
+        It leaves out each row's product with itself, or thin strata would absorb a real link.
         """
-        return cls(margins, table, margins.products(margins.per_other) - with_itself)
-
-    def pooled(self) -> "Counted":
-        """The same rows as a single stratum."""
-        x, y = np.einsum("pxy->px", self.table), np.einsum("pxy->py", self.table)
-        sizes = x.sum(axis=1, keepdims=True)
-        margins = Margins(x[:, None], y[:, None], sizes, reciprocal(sizes - 1))
-        return Counted.of(margins, self.table, self.table * margins.per_other[..., None])
+        return self.products(self.per_other) - self.own_products
 
 
-@dataclass(frozen=True)
-class StratifiedPairs:
-    """Pairs of one shape. Arrays are [pair, row]."""
+# Takes the places of some pairs, their margins, and the margins of the same rows without controls.
+Measure: TypeAlias = Callable[[np.ndarray, StratumMargins, StratumMargins], Any]
+# Takes the places of some pairs and the sizes [pair, stratum] of their strata, and marks pairs.
+Filter: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-    x: np.ndarray
-    y: np.ndarray
-    strata: np.ndarray  # from 1, with 0 for a row that lacks a value
-    shape: tuple[int, int]
-    weights: np.ndarray | None  # [row]
 
-    @classmethod
-    def of(
-        cls, codes: Codes, levels: np.ndarray, ends: np.ndarray, controls: np.ndarray
-    ) -> "StratifiedPairs":
-        """Stratify `ends` [pair, 2] by `controls` [pair, control]. `codes.strata` counts from 0."""
-        x, y = codes.values[ends.T]
-        rows, lacking = x.shape[1], x | y
-        strata = np.zeros(x.shape, np.int32 if rows * int(levels.max()) < 2**31 else np.int64)
-        if codes.strata is not None:
-            strata += codes.strata
-        for columns in controls.T:
-            values = codes.values[columns]
-            strata *= int(levels[columns].max())
-            strata += values
-            lacking |= values
-            if strata.max() >= rows:
-                strata = _ranks_in_each_row(strata)
-        strata += 1
-        strata *= lacking >= 0
-        height, width = levels[ends[0]].tolist()
-        return cls(x, y, strata, (height, width), codes.weights)
+def measure_margins(
+    codes: Codes,
+    levels: np.ndarray,
+    pairs: np.ndarray,
+    controls: np.ndarray,
+    measure: Measure,
+    is_wanted: Filter | None,
+) -> list[tuple[np.ndarray, Any]]:
+    """Return the places of each block of pairs, and what `measure` makes of the block."""
 
-    def of_some(self, pairs: np.ndarray) -> "StratifiedPairs":
-        arrays = self.x[pairs], self.y[pairs], self.strata[pairs]
-        return StratifiedPairs(*arrays, self.shape, self.weights)
+    def of_block(ids: np.ndarray) -> tuple[np.ndarray, Any] | None:
+        rows = PairRows.of(codes, levels, pairs[ids], controls[ids])
+        if is_wanted and not _has_few_cells(rows):
+            sizes, _ = _in_use(rows, rows.sums([rows.strata], [rows.stratum_count]))
+            if not len(wanted := np.flatnonzero(is_wanted(ids, sizes))):
+                return None
+            ids, rows = ids[wanted], rows.take(wanted)
+        margins = _margins_of(rows)
+        return ids, measure(ids, margins, _without_controls(rows, margins, codes.strata))
 
-    @cached_property
-    def span(self) -> int:
-        return int(self.strata.max()) + 1
+    threads = None if codes.values.shape[1] >= ROWS_WORTH_THREADS else 1
+    blocks = on_threads(of_block, _blocks(codes, levels, pairs, controls), threads)
+    return [measured for _, measured in blocks if measured]
 
-    @property
-    def has_few_cells(self) -> bool:
-        cells = self.span * self.shape[0] * self.shape[1]
-        return cells <= _CELLS_PER_ROW * self.x.shape[1] and self._own_weights is None
 
-    @property
-    def _own_weights(self) -> np.ndarray | None:
-        """The survey weights, or None.
+def _blocks(
+    codes: Codes, levels: np.ndarray, pairs: np.ndarray, controls: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Yield blocks of pairs that have one shape and similar numbers of strata."""
+    rows, shapes = codes.values.shape[1], levels[pairs]
+    given = 1 if codes.strata is None else codes.strata.max() + 1
+    strata = given * levels[controls].prod(axis=1, dtype=float)
+    entries = np.maximum(strata.clip(max=rows) * shapes.max(axis=1), shapes.prod(axis=1))
+    for ids in group_by(shape_keys(shapes)):
+        ids = ids[np.argsort(strata[ids], kind="stable")]
+        for places in group_by(entries[ids].clip(min=rows).cumsum() // _ENTRIES_AT_ONCE):
+            yield ids[places]
 
-        A survey's row is one weighted observation. A row with a count is many observations of
-        weight 1.
-        """
-        return self.weights if self.weights is not None and self.weights.dtype.kind == "f" else None
 
-    def sizes(self) -> np.ndarray:
-        """The observations [pair, stratum] of the strata that are in use."""
-        return self._in_use(self._sums([self.strata], [self.span]))[0]
+def _survey_weights(rows: PairRows) -> np.ndarray | None:
+    """A survey's row is one weighted observation. A row with a count is many of weight 1."""
+    return rows.weights if rows.weights is not None and rows.weights.dtype.kind == "f" else None
 
-    def count(self) -> Counted:
-        return self._count_cells() if self.has_few_cells else self._count_margins()
 
-    def are_used(self, counted: Counted) -> np.ndarray:
-        """Return whether each row lies in a stratum that is in use [pair, row]."""
-        return np.take_along_axis(counted.margins.sizes > 0, self.strata, axis=1)
+def _has_few_cells(rows: PairRows) -> bool:
+    cells = rows.stratum_count * rows.shape[0] * rows.shape[1]
+    return cells <= _CELLS_PER_ROW * rows.x.shape[1] and _survey_weights(rows) is None
 
-    def _count_cells(self) -> Counted:
-        height, width = self.shape
-        cells = self._sums([self.strata, self.x, self.y], [self.span, height, width])
-        cells = cells.reshape(len(cells), self.span, -1)
+
+def _margins_of(rows: PairRows) -> StratumMargins:
+    (height, width), strata, cells = rows.shape, rows.stratum_count, None
+    if _has_few_cells(rows):
+        cells = rows.sums([rows.strata, rows.x, rows.y], [strata, height, width])
+        cells = cells.reshape(len(cells), strata, -1).astype(float)
         # NumPy sums over a short axis far more slowly than it multiplies matrices.
         x = cells @ np.eye(height).repeat(width, axis=0)
-        margins = self._margins(x, cells @ np.tile(np.eye(width), (height, 1)))
-        factors = np.stack([margins.sizes > 0, margins.per_other], axis=1)
-        return Counted.of(margins, *(factors @ cells).swapaxes(0, 1).reshape(2, -1, height, width))
-
-    def _count_margins(self) -> Counted:
-        sides = zip((self.x, self.y), self.shape, strict=True)
-        x, y = (self._sums([self.strata, side], [self.span, levels]) for side, levels in sides)
-        margins = self._margins(x, y)
-        of_rows = np.take_along_axis(margins.per_other, self.strata, axis=1)
-        with_own = of_rows if self._own_weights is None else of_rows * self._own_weights
-        table, with_itself = (
-            self._sums([self.x, self.y], [*self.shape], factors)
-            for factors in (of_rows > 0, with_own)
+        y = cells @ np.tile(np.eye(width), (height, 1))
+    else:
+        x = rows.sums([rows.strata, rows.x], [strata, height]).astype(float)
+        y = rows.sums([rows.strata, rows.y], [strata, width]).astype(float)
+    all_sizes = x @ np.ones(height)
+    sizes, per_other = _in_use(rows, all_sizes)
+    x[sizes == 0] = y[sizes == 0] = 0
+    if cells is not None:
+        pooled = np.stack([sizes > 0, per_other], axis=1) @ cells
+        table, own_products = pooled.swapaxes(0, 1).reshape(2, -1, height, width)
+    else:
+        of_rows, weights = np.take_along_axis(per_other, rows.strata, axis=1), _survey_weights(rows)
+        table, own_products = (
+            rows.sums([rows.x, rows.y], [height, width], factors)
+            for factors in (of_rows > 0, of_rows if weights is None else of_rows * weights)
         )
-        return Counted.of(margins, table, with_itself)
-
-    def _margins(self, x: np.ndarray, y: np.ndarray) -> Margins:
-        sizes, per_other = self._in_use(x @ np.ones(x.shape[2]))
-        x[sizes == 0] = y[sizes == 0] = 0
-        return Margins(x, y, sizes, per_other)
-
-    def _in_use(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the `sizes` and `per_other` of `Margins`, with 0 for the other strata."""
-        others = sizes - 1
-        if self._own_weights is not None:
-            squares = self._sums([self.strata], [self.span], self._own_weights)
-            others = sizes - squares * reciprocal(sizes)
-        is_used = others > 1e-9 * sizes
-        is_used[:, 0] = False
-        return sizes * is_used, reciprocal(others * is_used)
-
-    def _sums(
-        self, axes: list[np.ndarray], spans: list[int], factors: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Count the rows into an array [pair, *spans], weighting each row by its factor.
-
-        `axes` has each row's index along each axis.
-        """
-        pairs, size = len(self.x), int(np.prod(spans))
-        keys = np.zeros(self.x.shape, np.int32 if pairs * size < 2**31 else np.int64)
-        for places, span in zip(axes, spans, strict=True):
-            keys *= span
-            keys += places
-        # A row that lacks a value has no weight or is in stratum 0, so any cell there will do.
-        keys *= self.strata > 0
-        keys += (size * np.arange(pairs)[:, None]).astype(keys.dtype)
-        weights = factors
-        if self.weights is not None:
-            weights = np.broadcast_to(
-                self.weights * (1 if factors is None else factors), keys.shape
-            )
-        sums = np.bincount(keys.ravel(), None if weights is None else weights.ravel(), pairs * size)
-        return sums.reshape(pairs, *spans).astype(float, copy=False)
+    return StratumMargins(x, y, sizes, per_other, table, own_products, all_sizes.sum(axis=1))
 
 
-def _ranks_in_each_row(values: np.ndarray) -> np.ndarray:
-    order, ranks = values.argsort(axis=1), np.empty_like(values)
-    rising = np.take_along_axis(values, order, axis=1)
-    is_new = np.diff(rising, axis=1, prepend=rising[:, :1]) > 0
-    np.put_along_axis(ranks, order, is_new.cumsum(axis=1), axis=1)
-    return ranks
+def _in_use(rows: PairRows, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `sizes` and `per_other` of `StratumMargins`."""
+    others = sizes - 1.0
+    if (weights := _survey_weights(rows)) is not None:
+        squares = rows.sums([rows.strata], [rows.stratum_count], weights)
+        others = sizes - squares * reciprocal(sizes)
+    is_used = others > 1e-9 * sizes
+    return sizes * is_used, reciprocal(others * is_used)
+
+
+def _without_controls(
+    rows: PairRows, margins: StratumMargins, given: np.ndarray | None
+) -> StratumMargins:
+    """The margins of the rows that are in use, within the `given` strata alone."""
+    if given is not None:
+        is_used = rows.is_counted & np.take_along_axis(margins.sizes > 0, rows.strata, axis=1)
+        strata = np.broadcast_to(given, is_used.shape)
+        return _margins_of(replace(rows, strata=strata, is_counted=is_used))
+    table = margins.table
+    x, y = np.einsum("pxy->px", table), np.einsum("pxy->py", table)
+    sizes = x.sum(axis=1, keepdims=True)
+    per_other = reciprocal(sizes - 1)
+    own_products = table * per_other[..., None]
+    return StratumMargins(
+        x[:, None], y[:, None], sizes, per_other, table, own_products, sizes[:, 0]
+    )

@@ -4,24 +4,25 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from ctgpu._counting.counter import CountedPairs, burt_table, count, count_batches
+from ctgpu._counting.stratum_margins import Filter, Measure, measure_margins
 from ctgpu._datasets.links import Links
 from ctgpu._datasets.rows import HeldRows, Rows
 from ctgpu._engine.workers import Execution
-from ctgpu._jobs.checkpoint import Checkpoint
-from ctgpu._methods.kept_pairs import KeptPairs
 from ctgpu._settings import Settings
 from ctgpu._statistics.differences import Differences
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import Combinations
-from ctgpu._tables.cells import Occupied
+from ctgpu._tables.cells import Cells
 from ctgpu._tables.codes import Codes, gathered
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 from ctgpu._tables.pairing import Pairing
+from ctgpu._tables.tables import Tables
 
 
 class Variable(NamedTuple):
@@ -57,6 +58,19 @@ class PairTable(NamedTuple):
         return self.counts if rows == self.effective_n else self.counts * (self.effective_n / rows)
 
 
+class SuitedTests(NamedTuple):
+    """The tests that a dataset offers for each question."""
+
+    conditional: tuple[str, ...]  # for a link within its controls
+    # Above this many degrees of freedom, only the first of those tests repays its cost.
+    most_dof_for_all: float
+    # Information needs no test if it is this many standard deviations above chance.
+    plain_deviations: float
+    for_thin_strata: tuple[str, ...]  # which pool strata too thin for other tests to see a link
+    pooled: str  # for a difference that all strata share
+    fourfold: str  # for a 2×2 table without strata
+
+
 def padded_controls(sets: Sequence[Sequence[int]]) -> np.ndarray:
     """Return sets of columns as `controls` [pair, control], with −1 for none."""
     width = max(map(len, sets))
@@ -78,13 +92,9 @@ class Dataset(ABC):
     rows: Rows
     row_count: int
     observations: int  # how many observations the rows stand for
+    counted: CountedPairs | None = None  # tables that are held, so that the rows need not be read
 
-    is_approximate: ClassVar[bool]  # whether all p-values are approximations
-    conditional_tests: ClassVar[tuple[str, ...]]  # the tests for a link within its controls
-    # tests that pool the strata, for strata too thin for the other tests to see a link
-    pooling_tests: ClassVar[tuple[str, ...]]
-    pooled_test: ClassVar[str]  # the test for a difference that all strata share
-    fourfold_test: ClassVar[str]  # the test for a 2×2 table without strata
+    suited_tests: ClassVar[SuitedTests]
 
     @cached_property
     def names(self) -> list[Any]:
@@ -98,9 +108,58 @@ class Dataset(ABC):
         """All rows of all columns, in memory."""
         return self._codes_of(np.arange(len(self.variables)))
 
-    def effective_codes(self) -> Codes:
+    @cached_property
+    def _effective_codes(self) -> Codes:
         """Like `codes`, but with weights that add up to the effective number of observations."""
-        return self.codes()
+        return self.codes().with_consecutive_strata()[0]
+
+    def count(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Tables:
+        """Count in one pass over the columns that are needed. Empty levels are kept."""
+        held = self.counted if controls is None else None
+        if held and (numbers := held.pairing.numbers(pairs)) is not None:
+            return held.counted.take(numbers)
+        is_used = np.zeros(len(self.variables), bool)
+        is_used[pairs] = True
+        if controls is not None:
+            is_used[controls[controls >= 0]] = True
+        # The appended −1 maps "no control", which is index −1, to itself.
+        columns, places = np.flatnonzero(is_used), np.append(is_used.cumsum() - 1, -1)
+        levels, pairs = self.levels[columns], places[pairs]
+        if controls is not None:
+            # Only the strata that occur get numbers, so all rows are needed at once.
+            return count(self._codes_of(columns), levels, pairs, places[controls])
+        strata = np.zeros(0, np.int64) if self.given else None
+        no_rows = Codes(np.zeros((len(columns), 0), np.int8), strata=strata)
+        work = partial(count_batches, no_rows, levels, pairs)
+        return reduce(Tables.added, self.rows.map_parts(columns, work))
+
+    def measure_margins(
+        self,
+        pairs: np.ndarray,
+        controls: np.ndarray,
+        measure: Measure,
+        is_wanted: Filter | None = None,
+    ) -> list[tuple[np.ndarray, Any]]:
+        """Run `measure` on blocks of the pairs' margins within strata.
+
+        Pairs that `is_wanted` rejects may be left out. Every pair has the same number of controls.
+        """
+        codes = self._effective_codes
+        return measure_margins(codes, self.levels, pairs, controls, measure, is_wanted)
+
+    def burt_table(self, block: np.ndarray) -> tuple[np.ndarray, ...]:
+        return burt_table(self._effective_codes, self.levels, block)
+
+    def holding_rows(self) -> Self:
+        return self._holding(self.variables, self.codes())
+
+    def holding_tables(self, pairing: Pairing) -> Self:
+        return replace(self, counted=CountedPairs(pairing, self.count(pairing.columns())))
+
+    @property
+    def most_tested_strata(self) -> int:
+        """An upper limit on the strata of the given columns that have two observations or more."""
+        return max(min(math.prod(self.strata.spans), self.row_count // 2), 1)
 
     def most_strata(self, pairs: int, controls: np.ndarray | None) -> np.ndarray:
         """Return an upper limit on each pair's number of strata.
@@ -126,7 +185,7 @@ class Dataset(ABC):
         return gathered(self.rows.batches(columns), self.row_count)
 
     def _holding(self, variables: list[Variable], codes: Codes) -> Self:
-        return replace(self, variables=variables, rows=HeldRows(codes))
+        return replace(self, variables=variables, rows=HeldRows(codes), counted=None)
 
     def strata_labels(self, numbers: np.ndarray) -> list[str]:
         return [
@@ -150,8 +209,10 @@ class Dataset(ABC):
         settings: Settings,
         execution: Execution,
         controls: np.ndarray | None = None,
+        *,
+        warns: bool = False,
     ) -> Results:
-        """Test each pair on its own, without warnings."""
+        """Test each pair on its own. `warns` asks for warnings of unreliable p-values."""
 
     @abstractmethod
     def differences(
@@ -166,20 +227,10 @@ class Dataset(ABC):
         """Return a pair's labelled table, without empty levels, and the results of its tests."""
 
     @abstractmethod
-    def screen(
-        self,
-        pairing: Pairing,
-        settings: Settings,
-        execution: Execution,
-        checkpoint: Checkpoint | None = None,
-    ) -> tuple[Self, KeptPairs]:
-        """Test a family of pairs.
+    def has_smaller_rows(self, pairing: Pairing) -> bool:
+        """Whether it is better to hold the rows in memory than the counts of all these pairs."""
 
-        Return the dataset, with any rows or tables that the screen loaded, and the pairs that were
-        kept.
-        """
-
-    def _labelled(self, pair: np.ndarray, cells: Occupied) -> LabelledTable:
+    def _labelled(self, pair: np.ndarray, cells: Cells) -> LabelledTable:
         """Label one table, given its cells with the numbers of their strata."""
         x, y = (self.variables[column] for column in pair)
         (numbers, stratum), (rows, row), (columns, column) = (

@@ -8,7 +8,7 @@ from ctgpu._engine.workers import Execution
 from ctgpu._methods.stages import results_of
 from ctgpu._settings import Settings, SettingsRequest
 from ctgpu._statistics.differences import fourfold_tables
-from ctgpu._tables.cells import Occupied, Strata, Testable
+from ctgpu._tables.cells import Cells
 from ctgpu._tables.tables import Tables
 
 _RESOLUTION = 1e-4
@@ -25,17 +25,17 @@ def level_pvalues(
     wanted = [_distinct_tests(counts, reference) for counts in tables]
     fourfold = list(map(fourfold_tables, tables, [reference] * len(tables), wanted))
     firsts = np.cumsum([0, *map(len, fourfold)])
-    batch: Testable
     if settings.stratified:
-        cells = (Occupied.of(counts) for counts in fourfold)
+        cells = (Cells.of(counts) for counts in fourfold)
         numbered = [
             one._replace(table=one.table + first) for one, first in zip(cells, firsts, strict=False)
         ]
-        batch = Strata.from_cells(Occupied.joined(numbered), firsts[-1])
+        batch = Tables.from_cells(Cells.joined(numbered), np.full((firsts[-1], 2), 2))
         request = SettingsRequest(tests="cmh", resolution=_RESOLUTION, seed=settings.seed)
     else:
-        batch = Tables.from_array(np.concatenate(fourfold)[:, 0]).without_empty_levels()
+        batch = Tables.from_array(np.concatenate(fourfold)[:, 0])
         request = SettingsRequest(tests="fisher", method="exact")
+    batch = batch.without_empty_levels()
     checked = request.checked(stratified=settings.stratified)
     found = results_of(batch, batch.fingerprints, checked, execution).pvalues.pvalue[:, 0]
     for is_tested, first, stop in zip(wanted, firsts, firsts[1:], strict=False):

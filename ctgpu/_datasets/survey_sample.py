@@ -1,5 +1,6 @@
 """The dataset of a sample with weights, clusters or strata. It tests by the sample's design."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -7,49 +8,65 @@ from typing import Self
 
 import numpy as np
 
-from ctgpu._datasets.dataset import Dataset, PairTable, Variable
+from ctgpu._datasets.dataset import Dataset, PairTable, SuitedTests, Variable
 from ctgpu._datasets.links import Links
-from ctgpu._datasets.rows import HeldRows
 from ctgpu._engine.workers import Execution
-from ctgpu._jobs.checkpoint import Checkpoint
-from ctgpu._methods.forecast import Size, check_memory
-from ctgpu._methods.kept_pairs import KeptPairs
 from ctgpu._settings import Settings
 from ctgpu._statistics.differences import Differences
 from ctgpu._statistics.information import Information, information_of
 from ctgpu._statistics.results import Results
+from ctgpu._support.keys import group_by
 from ctgpu._support.messages import advise
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.records import joined, taken
 from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
+from ctgpu._support.tuning import tuning
 from ctgpu._surveys.covariance import MOST_DENSE_CELLS
 from ctgpu._surveys.design import Design, SampledRows
 from ctgpu._surveys.design_tests import ALONG, SampleSizes, design_tests
 from ctgpu._surveys.estimates import design_estimates, group_estimates
 from ctgpu._surveys.small_samples import advice_on_sample
 from ctgpu._surveys.sums import CellSums, cell_sums
-from ctgpu._tables.cells import Occupied
+from ctgpu._tables.cells import Cells
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.tables import group_by, shape_keys
+from ctgpu._tables.tables import shape_keys
 
-_ALWAYS_HELD_BYTES, _BYTES_PER_ROW = 2**27, 40
+_BYTES_PER_ROW = 40
 _ENTRIES_AT_ONCE, _PAIRS_AT_ONCE = 2**18, 128
 
 
 @dataclass(frozen=True, kw_only=True)
 class SurveySample(Dataset):
     design: Design
+    held: SampledRows | None = None  # the rows with the powers of their weights, if in memory
 
-    is_approximate = True
-    # These tests all pool the strata, so thin strata need no other test.
-    conditional_tests, pooling_tests = ("chi2", "usp", ALONG), ()
-    pooled_test = fourfold_test = "chi2"
+    # These tests all pool the strata and cost about the same. Clusters inflate information, so it
+    # cannot take the place of a test.
+    suited_tests = SuitedTests(
+        conditional=("chi2", "usp", ALONG),
+        most_dof_for_all=math.inf,
+        plain_deviations=math.inf,
+        for_thin_strata=(),
+        pooled="chi2",
+        fourfold="chi2",
+    )
 
-    def effective_codes(self) -> Codes:
-        rows = SampledRows.of(codes := self.codes(), self.design)
+    def _holding(self, variables: list[Variable], codes: Codes) -> Self:
+        return replace(super()._holding(variables, codes), held=SampledRows.of(codes, self.design))
+
+    @cached_property
+    def _effective_codes(self) -> Codes:
+        codes = self.codes().with_consecutive_strata()[0]
+        rows = self.held or SampledRows.of(codes, self.design)
         return replace(codes, weights=rows.weights * (rows.weights.sum() / rows.squares.sum()))
+
+    def has_smaller_rows(self, pairing: Pairing) -> bool:
+        """The sums of batches cannot be added up within strata, so those always need the rows."""
+        sums_bytes = 16 * (len(self.design.strata) + 3) * pairing.total(self.levels)
+        rows_bytes = self.design.rows * (len(self.variables) + _BYTES_PER_ROW)
+        return bool(self.given) or rows_bytes <= max(sums_bytes, tuning.held_bytes)
 
     def tables(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Iterator[PairTable]:
         return map(_table_of, self._sums(pairs, controls))
@@ -65,15 +82,6 @@ class SurveySample(Dataset):
             return np.array([n]), Information(*(field.sum(keepdims=True) for field in by_stratum))
 
         return Links.joined(pairs, map(of_table, self.tables(pairs, controls)))
-
-    def test(
-        self,
-        pairs: np.ndarray,
-        settings: Settings,
-        execution: Execution,
-        controls: np.ndarray | None = None,
-    ) -> Results:
-        return self._test(pairs, controls, settings, execution)[0]
 
     def differences(
         self, pairs: np.ndarray, reference: int, settings: Settings, execution: Execution
@@ -103,50 +111,30 @@ class SurveySample(Dataset):
     def test_one(
         self, pair: np.ndarray, settings: Settings, execution: Execution
     ) -> tuple[LabelledTable, Results]:
-        sample, kept = self.screen(Pairing(self.levels, pair[None]), settings, execution)
+        is_small = self.has_smaller_rows(Pairing(self.levels, pair[None]))
+        sample = self.holding_rows() if is_small else self
+        results = sample.test(pair[None], settings, execution, warns=True)
         (sums,) = sample._sums(pair[None], None)
         table = _table_of(sums)
-        cells = Occupied.of(table.counts[None])
+        cells = Cells.of(table.counts[None])
         labelled = self._labelled(pair, cells._replace(stratum=table.strata[cells.stratum]))
-        return replace(labelled, by_design=design_estimates(sums, self.design)), kept.results
+        return replace(labelled, by_design=design_estimates(sums, self.design)), results
 
-    def screen(
-        self,
-        pairing: Pairing,
-        settings: Settings,
-        execution: Execution,
-        checkpoint: Checkpoint | None = None,
-    ) -> tuple[Self, KeptPairs]:
-        """Test all pairs.
-
-        The rows are held in memory, unless they are many, no columns are given, and the sums of all
-        pairs take less room.
-        """
-        cells = pairing.total(self.levels)
-        size = Size(len(pairing), cells, rows=0, n=0)
-        check_memory(size, replace(settings, keep_all=True), holds_tables=False)
-        sums_bytes = 16 * (len(self.design.strata) + 3) * cells
-        rows_bytes = self.design.rows * (len(self.variables) + _BYTES_PER_ROW)
-        sample, pairs = self, pairing.columns()
-        if self.given or rows_bytes <= max(sums_bytes, _ALWAYS_HELD_BYTES):
-            sample = replace(self, rows=HeldRows(self.codes()))
-        results, sizes = sample._test(pairs, None, settings, execution)
-        advise(advice_on_sample(sizes, results.description.dof[:, 0] > 0, pairs, self.names))
-        return sample, KeptPairs.of_all(results)
-
-    def _test(
+    def test(
         self,
         pairs: np.ndarray,
-        controls: np.ndarray | None,
         settings: Settings,
         execution: Execution,
-    ) -> tuple[Results, SampleSizes]:
+        controls: np.ndarray | None = None,
+        *,
+        warns: bool = False,
+    ) -> Results:
         # Rows that are not held are read once, for all pairs.
-        summed = [] if self._held else list(self._sums(pairs, controls))
+        summed = [] if self.held else list(self._sums(pairs, controls))
 
         def test(ids: np.ndarray) -> tuple[np.ndarray, Results, SampleSizes]:
             sums: Iterable[CellSums] = (summed[pair] for pair in ids)
-            if self._held:
+            if self.held:
                 sums = self._sums(pairs[ids], None if controls is None else controls[ids])
             return ids, *design_tests(sums, self.design, settings.tests, settings.stratified)
 
@@ -158,12 +146,10 @@ class SurveySample(Dataset):
                 done.append(tested)
                 bar.update(len(ids))
         ids, results, sizes = joined(done)
-        return taken((results, sizes), np.argsort(ids))
-
-    @cached_property
-    def _held(self) -> SampledRows | None:
-        is_held = isinstance(self.rows, HeldRows)
-        return SampledRows.of(self.codes(), self.design) if is_held else None
+        results, sizes = taken((results, sizes), np.argsort(ids))
+        if warns:
+            advise(advice_on_sample(sizes, results.description.dof[:, 0] > 0, pairs, self.names))
+        return results
 
     def _sums(self, pairs: np.ndarray, controls: np.ndarray | None) -> Iterator[CellSums]:
         sets = np.zeros((len(pairs), 0), int) if controls is None else controls
@@ -175,8 +161,8 @@ class SurveySample(Dataset):
         def add(totals: Iterable[CellSums], more: Iterable[CellSums]) -> Iterator[CellSums]:
             return iter(list(map(CellSums.added, totals, more)))
 
-        if self._held or not len(pairs):
-            return of_batch(self._held) if self._held else iter([])
+        if self.held or not len(pairs):
+            return of_batch(self.held) if self.held else iter([])
         if self.given or controls is not None:
             # Only the strata that occur get numbers, so all rows are needed at once.
             return of_batch(SampledRows.of(self.codes(), self.design))

@@ -13,7 +13,7 @@ from ctgpu._statistics.intervals import (
     risk_difference_of,
     risk_ratio_of,
 )
-from ctgpu._tables.cells import Occupied
+from ctgpu._tables.cells import Cells
 from ctgpu._tables.labels import LabelledTable
 
 
@@ -54,16 +54,16 @@ class StrataEffects:
         return np.sort(by_size[self.n[by_size] > 0])
 
 
-def _margins(cells: Occupied, shape: tuple[int, ...], count: int) -> list[np.ndarray]:
+def _margins(cells: Cells, shape: tuple[int, ...], count: int) -> list[np.ndarray]:
     return [
         np.bincount(cells.stratum * size + levels, cells.counts, count * size).reshape(count, size)
         for levels, size in zip((cells.row, cells.column), shape, strict=True)
     ]
 
 
-def strata_effects(table: LabelledTable, cells: Occupied, count: int) -> StrataEffects:
-    together = Occupied.of(table.counts[None, None])
-    cells = Occupied.joined([cells, together._replace(stratum=together.stratum + count)])
+def strata_effects(table: LabelledTable, cells: Cells, count: int) -> StrataEffects:
+    together = Cells.of(table.counts[None, None])
+    cells = Cells.joined([cells, together._replace(stratum=together.stratum + count)])
     rows, columns = _margins(cells, table.counts.shape, count + 1)
     n = rows.sum(axis=1)
     shapes = np.column_stack([(rows > 0).sum(axis=1), (columns > 0).sum(axis=1)])
@@ -108,7 +108,7 @@ def table_residuals(table: LabelledTable) -> Residuals:
     return residuals_within_strata(table.counts, table.strata.cells, len(table.strata.labels))
 
 
-def residuals_within_strata(pooled: np.ndarray, cells: Occupied, strata: int) -> Residuals:
+def residuals_within_strata(pooled: np.ndarray, cells: Cells, strata: int) -> Residuals:
     rows, columns = _margins(cells, pooled.shape, strata)
     n = rows.sum(axis=1, keepdims=True).clip(min=1)
     expected = (rows / n).T @ columns

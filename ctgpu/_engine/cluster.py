@@ -1,4 +1,4 @@
-"""Run jobs on a Dask cluster, which schedules and retries them. A job may safely run twice."""
+"""Run tasks on a Dask cluster, which schedules and retries them."""
 
 import pickle
 import threading
@@ -13,9 +13,8 @@ from ctgpu._engine.discovery import find_devices
 from ctgpu._engine.gpu_gain import Workload, gpu_gains
 from ctgpu._engine.workers import (
     ACCELERATOR_TASK_SECONDS,
-    Job,
     LocalWorkers,
-    Result,
+    Task,
     Workers,
     share_of_a_task,
 )
@@ -57,7 +56,7 @@ class ClusterWorkers:
         # A queueing system may not have started any worker yet.
         return max(self._threads, 2)
 
-    def on_each(self, work: Callable[[], Result]) -> list[Result]:
+    def on_each(self, work: Callable[[], Any]) -> list[Any]:
         """Run something small on every worker that has joined so far."""
         with self._explained():
             replies = self._client.run(_sealed(work), on_error="ignore")
@@ -86,20 +85,16 @@ class ClusterWorkers:
             limits = ACCELERATOR_TASK_SECONDS if on_gpu else _TASK_SECONDS
             return share_of_a_task(seconds, self._count(), limits)
 
-    def map(
-        self, work: Callable[[Job, Any], Result], jobs: Iterable[Job]
-    ) -> Iterator[tuple[Job, Result]]:
-        return self.map_on_host(partial(_on_own_device, work, self._kind), jobs)
+    def run(self, tasks: Iterable[Task], *, on_host: bool = False) -> Iterator[tuple[Any, Any]]:
+        kind = self.device if on_host else self._kind
 
-    def map_on_host(
-        self, work: Callable[[Job], Result], jobs: Iterable[Job]
-    ) -> Iterator[tuple[Job, Result]]:
-        def submit(job: Job) -> Any:
-            return self._client.submit(_sealed(partial(_alone, work, job)), pure=False)
+        def submit(task: Task) -> Any:
+            work = partial(_on_worker, task.work, kind, on_host)
+            return self._client.submit(_sealed(work), pure=False)
 
         with self._explained():
-            for job, reply in in_order(submit, jobs, lambda: LOOKAHEAD * self._count()):
-                yield job, _opened(reply)
+            for task, reply in in_order(submit, tasks, lambda: LOOKAHEAD * self._count()):
+                yield task.about, _opened(reply)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -151,10 +146,6 @@ def _opened(reply: tuple[str | None, bytes]) -> Any:
     return pickle.loads(payload)
 
 
-def _alone(work: Callable[[Job], Result], job: Job) -> Result:
+def _on_worker(work: Callable[[Any], Any], kind: str | None, on_host: bool) -> Any:
     with as_one_job(threading.Event()):
-        return work(job)
-
-
-def _on_own_device(work: Callable[[Job, Any], Result], device: str | None, job: Job) -> Result:
-    return work(job, find_devices(device)[0])
+        return work(kind if on_host else find_devices(kind)[0])

@@ -16,6 +16,7 @@ from jaxlib.version import __version__ as jaxlib_version
 
 from ctgpu._support.forks import check_threads_of
 from ctgpu._support.resources import core_count
+from ctgpu._support.tuning import tuning
 from ctgpu._version import __version__
 
 _CPU_OPTIONS: dict[str, Any] = {
@@ -72,7 +73,7 @@ class Runner:
     def __init__(self, device: Any) -> None:
         check_threads_of("JAX")
         self.device = device
-        self.accelerated = bool(device.platform != "cpu")
+        self.accelerated = bool(device.platform != "cpu" or tuning.simulated_accelerator_bytes)
 
     @property
     def compiler_options(self) -> dict[str, Any] | None:
@@ -80,7 +81,8 @@ class Runner:
 
     @property
     def memory(self) -> int:
-        return int((self.device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES))
+        limit = (self.device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
+        return tuning.simulated_accelerator_bytes or int(limit)
 
     def call(
         self, kernel: Callable[..., Any], static: tuple[Hashable, ...], *arguments: Any

@@ -4,18 +4,21 @@ These figures choose samplers, exact tests and devices, and size the tasks. Chan
 is marked *seeded* changes seeded results, and so needs a new version number.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctgpu._kernels.inputs import CHUNK, DRAWS_PER_PASS
+from ctgpu._support.limits import SMALL_N
+from ctgpu._support.tuning import tuning
 
-# Seeded. The costs, in one draw, of sampling a cell, drawing a rank, walking an observation past
-# one chunk of boundaries in 16 bits, and reading a chunk.
-_PER_SAMPLED_CELL = 50e-9
+# Seeded. The costs, in one draw, of drawing a rank, walking an observation past one chunk of
+# boundaries in 16 bits, and reading a chunk.
 _PER_RANK = 0.75e-9
 _PER_WALKED_OBSERVATION = 0.14e-9
 _PER_READ_CHUNK = 1e-9
+# Beyond these limits the urn hardly ever pays off, and its buffers grow large.
+MAX_URN_N, _MAX_URN_LEVELS = 2**18, 1024
 # Seeded. The cost of each possible table in an exact test, when the host lists the tables and when
 # the kernel steps through them.
 PER_LISTED_OUTCOME, PER_STEPPED_OUTCOME = 250e-9, 5e-9
@@ -44,22 +47,39 @@ def chunks_of(boundaries: Any) -> Any:
 
 
 def cellwise_seconds(drawn_rows: Any, drawn_columns: Any) -> Any:
-    return _PER_SAMPLED_CELL * drawn_rows * drawn_columns
+    return tuning.seconds_per_sampled_cell * drawn_rows * drawn_columns
 
 
-def walk_seconds(length: Any, height: Any, width: Any, sharers: Any, *, is_small: bool) -> Any:
-    """A table's share of a walk past `length` observations, plus the detours to its rows' ends."""
-    walking, row_ends = length / sharers, height - 1
+class DrawCost(NamedTuple):
+    """The seconds of one null table, by either sampler."""
+
+    cellwise: Any
+    walk: Any  # the table's share of its walk through the urn
+    ranks: Any  # its share of drawing the urn's ranks
+    may_walk: Any  # whether the urn can take the table at all
+
+
+def draw_cost(
+    n: Any, shape: tuple[Any, Any], walked: Any, sharers: tuple[Any, Any], fixed: str
+) -> DrawCost:
+    """Price a draw, for the planner and for every forecast.
+
+    A walk passes `walked` observations. `sharers` are the tables that share the table's walk, and
+    those that share its ranks.
+    """
+    (height, width), (in_strip, in_urn), is_permuted = shape, sharers, fixed == "both"
+    walking, row_ends = walked / in_strip, height - 1
     # The cost of taking snapshots and of walking from them to the rows' ends, at the stride that
     # makes the sum least.
     detours = 1.5 * np.sqrt(walking * row_ends)
-    per_observation = _PER_WALKED_OBSERVATION * (1 if is_small else 2)
+    per_observation = _PER_WALKED_OBSERVATION * np.where(n <= SMALL_N, 1, 2)
     per_chunk = per_observation * (walking + detours) + _PER_READ_CHUNK * row_ends
-    return chunks_of(width - 1) * per_chunk
-
-
-def rank_seconds(length: Any, sharers: Any) -> Any:
-    return _PER_RANK * length / sharers
+    return DrawCost(
+        cellwise=cellwise_seconds(height - is_permuted, width - is_permuted),
+        walk=chunks_of(width - 1) * per_chunk,
+        ranks=_PER_RANK * walked / in_urn,
+        may_walk=is_permuted & (n <= MAX_URN_N) & (width <= _MAX_URN_LEVELS),
+    )
 
 
 def scoring_seconds(cells: Any, scores: int) -> Any:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ctgpu._engine.compiling import Buffer, Runner
-from ctgpu._engine.costs import chunks_of
-from ctgpu._engine.planning import MAX_URN_N, Batch
+from ctgpu._engine.costs import MAX_URN_N, chunks_of
+from ctgpu._engine.planning import Batch
 from ctgpu._engine.table_lists import TABLES, Listing, padded
 from ctgpu._kernels.corners import FIRST_SLOT
 from ctgpu._kernels.inputs import CHUNK, Draws, Walks

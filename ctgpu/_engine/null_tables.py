@@ -9,8 +9,9 @@ from ctgpu._engine.planning import Batch, SamplerPlan
 from ctgpu._engine.running import add_up
 from ctgpu._engine.size_classes import by_spec, cell_limit, n_limit
 from ctgpu._kernels.inputs import KernelSpec, Targets
+from ctgpu._support.keys import group_by, ranges
 from ctgpu._tables.margins import Margins, Sides, observed_cells, standard_margins
-from ctgpu._tables.tables import Tables, group_by, ranges
+from ctgpu._tables.tables import Tables
 
 _CELLS_AT_ONCE = 2**12
 

@@ -1,8 +1,7 @@
-"""Choose a sampler for each table, and cut a round of draws into tasks.
+"""Choose a sampler for each table.
 
-The choice of sampler depends only on the tables and the number of draws, and never on a timing,
-device or statistic. The cut into tasks may depend on anything, because a draw is the same whichever
-task makes it.
+The choice depends only on the tables and the number of draws, and never on a timing, device or
+statistic.
 """
 
 from collections.abc import Iterator
@@ -12,16 +11,14 @@ from functools import cached_property
 import numpy as np
 
 from ctgpu._engine import costs
-from ctgpu._kernels.inputs import BLOCK, KernelSpec, Sampler, Thresholds
+from ctgpu._kernels.inputs import KernelSpec, Sampler
+from ctgpu._support.keys import opens
 from ctgpu._support.streams import substream
 from ctgpu._tables.margins import Margins
-from ctgpu._tables.tables import group_by, opens
 
 # A round stays with the urn if that loses less than `_WORTH_COMPILING` seconds, since the other
 # sampler then needs no compiling.
 _WORTH_COMPILING, _TYPICAL_DRAWS = 0.5, 1000
-# Beyond these limits the urn hardly ever pays off, and its buffers grow large.
-MAX_URN_N, _MAX_URN_LEVELS = 2**18, 1024
 
 
 @dataclass(frozen=True)
@@ -50,18 +47,6 @@ class Assignment:
     batch: Batch
     ids: np.ndarray  # [table]: its place among all tables
     seconds: np.ndarray  # [table]: for one draw, scoring included
-
-
-@dataclass(frozen=True)
-class Task:
-    """A task that counts exceedances [table, score] up to draw `stop`.
-
-    A task is plain data, so it can be sent to another process.
-    """
-
-    batch: Batch
-    thresholds: Thresholds
-    stop: int
 
 
 class SamplerPlan:
@@ -124,15 +109,17 @@ class SamplerPlan:
 
         Also return which tables the urn could take, and a draw's seconds by each sampler.
         """
-        given = self._spec.fixed == "both"
-        cellwise = costs.cellwise_seconds(margins.heights - given, margins.widths - given)
-        if not given:
-            return *np.zeros((2, len(members)), bool), cellwise, cellwise
         strips, urns = (
             opens(numbers[members]).cumsum() - 1 for numbers in (self._strips, self._urns)
         )
-        walks, ranks = _urn_costs(self._spec, margins, strips, urns)
-        may_walk = (margins.n <= MAX_URN_N) & (margins.widths <= _MAX_URN_LEVELS)
+        cellwise, walks, ranks, may_walk = costs.draw_cost(
+            margins.n,
+            (margins.heights, margins.widths),
+            # The last row is the largest. It needs no walk, since it gets what remains.
+            walked=margins.sides.before_largest[margins.rows],
+            sharers=(np.bincount(strips)[strips], np.bincount(urns)[urns]),
+            fixed=self._spec.fixed,
+        )
         gains = np.bincount(strips, may_walk * (cellwise + slack - walks))
         gains = (gains.clip(min=0) / np.bincount(strips))[strips]
         by_urn = (gains > 0) & (np.bincount(urns, gains - ranks) > 0)[urns]
@@ -149,40 +136,3 @@ class SamplerPlan:
 def _narrowed(numbers: np.ndarray) -> np.ndarray:
     """NumPy sorts narrow integers by radix, which is several times faster."""
     return numbers.astype(np.min_scalar_type(int(numbers.max())))
-
-
-def _urn_costs(
-    spec: KernelSpec, margins: Margins, strips: np.ndarray, urns: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each table's share of the seconds for its strip's walk, and for its urn's ranks."""
-    # The last row is the largest. It needs no walk, since it gets the observations that remain.
-    lengths, shape = margins.sides.before_largest[margins.rows], (margins.heights, margins.widths)
-    walks = costs.walk_seconds(lengths, *shape, np.bincount(strips)[strips], is_small=spec.small)
-    return walks, costs.rank_seconds(lengths, np.bincount(urns)[urns])
-
-
-def cut_tasks(
-    assigned: Assignment, asked: Thresholds, stop: int, target: float
-) -> Iterator[tuple[np.ndarray, Task]]:
-    """Yield tasks of about `target` seconds, with their tables' ids, in the order of the draws.
-
-    `asked` is indexed by table id. `asked.starts` holds the number of draws that each table has
-    had.
-    """
-    needed = stop - asked.starts[assigned.ids]
-    left = np.flatnonzero(needed)
-    # Tables with many draws stay together to share their ranks, and are cut by draws instead.
-    sizes = (assigned.seconds * needed.clip(max=2 * BLOCK))[left]
-    for run in (left[places] for places in group_by((sizes.cumsum() - sizes) // target)):
-        ids, batch = assigned.ids[run], assigned.batch.take(run)
-        thresholds = Thresholds(*(field.take(ids, axis=0) for field in asked))
-        first = int(thresholds.starts.min())
-        pieces = max(int(assigned.seconds[run].sum() * (stop - first) / target), 1)
-        width = batch.spec.width
-        length = -(-(stop - first) // (pieces * width)) * width
-        for start in range(first, stop, length):
-            end = min(start + length, stop)
-            yield (
-                ids,
-                Task(batch, thresholds._replace(starts=thresholds.starts.clip(start, end)), end),
-            )

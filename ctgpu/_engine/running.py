@@ -8,19 +8,21 @@ from ctgpu._engine.back_off import within_memory
 from ctgpu._engine.compiling import Runner
 from ctgpu._engine.cpu_driver import loop_through
 from ctgpu._engine.gpu_driver import PageSizes, page_sizes, page_through
-from ctgpu._engine.planning import Batch, Task
+from ctgpu._engine.planning import Batch
 from ctgpu._engine.table_lists import TABLES, Listing, listings
-from ctgpu._kernels.inputs import Draws, Targets
+from ctgpu._kernels.inputs import Draws, Targets, Thresholds
 
 # The rows of sums in a call. A call gets more rows if one block of draws needs more.
 _LEAST_SUMS = 2**13
 
 
-def run_task(task: Task, runner: Runner) -> np.ndarray:
-    """Return the task's exceedances [table, score]."""
-    draws = Draws(np.int64(task.thresholds.starts.min()), np.int64(task.stop))
-    exceedances = np.empty(task.thresholds.low.shape, np.int64)
-    for listing in listings(_for(runner, task.batch), task.thresholds):
+def count_exceedances(
+    batch: Batch, thresholds: Thresholds, stop: int, runner: Runner
+) -> np.ndarray:
+    """Return the exceedances [table, score] among the draws up to number `stop`."""
+    draws = Draws(np.int64(thresholds.starts.min()), np.int64(stop))
+    exceedances = np.empty(thresholds.low.shape, np.int64)
+    for listing in listings(_for(runner, batch), thresholds):
         counted = _run(listing, draws, np.zeros((TABLES, exceedances.shape[1]), np.int64), runner)
         exceedances[listing.tables] = counted[: len(listing.batch.keys)]
     return exceedances

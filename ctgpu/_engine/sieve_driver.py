@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ctgpu._counting.bits import shared_bits_of_pairs
 from ctgpu._engine.back_off import halvings, within_memory
 from ctgpu._engine.table_lists import padded
 from ctgpu._kernels.inputs import PROMISING, SET_ASIDE, UNTESTABLE, Planes
@@ -16,7 +17,7 @@ MOST_COLUMNS = 1024  # in a band
 _WORDS_PER_STEP = 8
 # The columns of each side that a CPU takes at once. Their tables stay in its cache.
 _TILE = (8, 128)
-_LEAST_WORDS, _DOUBLED_WORDS, _WORDS_AT_ONCE = 2**17, 2**20, 2**16
+_LEAST_WORDS, _DOUBLED_WORDS = 2**17, 2**20
 
 
 @dataclass(frozen=True)
@@ -67,14 +68,13 @@ def sieve_bands(left: Band, right: Band, chords: np.ndarray, device: Any) -> tup
 
 def tables_of(left: Band, right: Band, places: np.ndarray) -> Tables:
     """Count the tables of a few pairs `places` [pair, 2] on the host. Empty levels are kept."""
-    corners = np.zeros((len(places), len(left.planes) + 1, len(right.planes) + 1), np.int64)
-    step = max(_WORDS_AT_ONCE // right.planes[:, 0].size, 1)
-    for start in range(0, len(places), step):
-        x, y = places[start : start + step].T
-        across = right.planes[:, y]
-        for i, down in enumerate(left.planes[:, x], 1):
-            shared = np.einsum("lpw->pl", np.bitwise_count(down & across), dtype=np.int32)
-            corners[start : start + step, i, 1:] = shared
+    bitmaps = [band.planes.reshape(-1, band.planes.shape[2]) for band in (left, right)]
+    rows, columns = (
+        side[:, None] + len(band.columns) * np.arange(len(band.planes))
+        for band, side in zip((left, right), places.T, strict=True)
+    )
+    shared = shared_bits_of_pairs(bitmaps[0], rows, bitmaps[1], columns)
+    corners = np.pad(shared, [(0, 0), (1, 0), (1, 0)])
     return Tables.from_array(np.diff(np.diff(corners, axis=1), axis=2))
 
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from ctgpu._kernels.inputs import KernelSpec
+from ctgpu._support.keys import group_by
 from ctgpu._support.limits import EXACT_PRODUCTS_N, MAX_N, SMALL_N
+from ctgpu._support.tuning import tuning
 from ctgpu._tables.margins import standard_design
-from ctgpu._tables.tables import Tables, group_by
+from ctgpu._tables.tables import Tables
 
 _N_LIMITS = np.array([SMALL_N, EXACT_PRODUCTS_N, MAX_N])
-# A class sets the size of buffers, not the amount of work. So the first class can be large enough
-# for most jobs.
-_CELL_LIMITS = 2 ** np.arange(14, 42, 3)
+_CELL_FACTORS = 8 ** np.arange(10)
 
 
 def n_limit(n: np.ndarray | float) -> np.ndarray:
@@ -21,7 +21,8 @@ def n_limit(n: np.ndarray | float) -> np.ndarray:
 
 
 def cell_limit(cells: np.ndarray | int) -> np.ndarray:
-    return _CELL_LIMITS[np.searchsorted(_CELL_LIMITS, cells)]
+    limits = tuning.first_class_cells * _CELL_FACTORS
+    return limits[np.searchsorted(limits, cells)]
 
 
 def by_spec(tables: Tables, wanted: KernelSpec) -> Iterator[tuple[KernelSpec, np.ndarray]]:

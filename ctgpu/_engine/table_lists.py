@@ -7,7 +7,7 @@ import numpy as np
 
 from ctgpu._engine.planning import Batch
 from ctgpu._kernels.inputs import CHUNK, Listed, TableList, Targets, Thresholds
-from ctgpu._tables.tables import ranges
+from ctgpu._support.keys import ranges
 
 TABLES = 2**14
 _LEAST_TARGET_CELLS = 2**17

@@ -1,22 +1,26 @@
-"""Run jobs on this machine's devices. `cluster.py` runs them on a Dask cluster instead."""
+"""Run tasks on this machine's devices. `cluster.py` runs them on a Dask cluster instead."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from queue import SimpleQueue
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 from ctgpu._engine.discovery import check_device, cpus_if_any, find_devices
 from ctgpu._engine.gpu_gain import Workload, gpu_gains
 from ctgpu._support.resources import core_count
 from ctgpu._support.threads import is_one_job, on_threads
+from ctgpu._support.tuning import tuning
 
-Job = TypeVar("Job")
-Result = TypeVar("Result")
-
-# The least and most work in a task, in estimated seconds of one CPU core. The upper limit bounds
-# the wait for Ctrl-C and for a checkpoint.
-_CPU_TASK_SECONDS = (0.02, 0.2)
+# Like `tuning.task_seconds`, for an accelerator.
 ACCELERATOR_TASK_SECONDS = (5.0, 20.0)
+
+
+class Task(NamedTuple):
+    """A piece of any job. It may safely run twice, on a thread or in another process."""
+
+    about: Any  # says where the result belongs, and stays with the caller
+    work: Callable[[Any], Any]  # takes a device; plain data, such as a `partial` of a function
 
 
 class Workers(Protocol):
@@ -32,15 +36,11 @@ class Workers(Protocol):
     def task_seconds(self, seconds: float) -> float:
         """How many of a job's `seconds` of work for one CPU core should go into each task."""
 
-    def map(
-        self, work: Callable[[Job, Any], Result], jobs: Iterable[Job]
-    ) -> Iterator[tuple[Job, Result]]:
-        """Yield each job with `work(job, device)`, in the jobs' order."""
+    def run(self, tasks: Iterable[Task], *, on_host: bool = False) -> Iterator[tuple[Any, Any]]:
+        """Yield what each task is about and its result, in the tasks' order.
 
-    def map_on_host(
-        self, work: Callable[[Job], Result], jobs: Iterable[Job]
-    ) -> Iterator[tuple[Job, Result]]:
-        """Like `map`, for work that needs no device and so need not wait for JAX to start."""
+        Tasks that mostly run `on_host` get the `device` argument, and do not wait for JAX to start.
+        """
 
 
 @dataclass(frozen=True)
@@ -77,29 +77,24 @@ class LocalWorkers:
 
     def task_seconds(self, seconds: float) -> float:
         slots = self._slots()
-        limits = _CPU_TASK_SECONDS if slots[0].platform == "cpu" else ACCELERATOR_TASK_SECONDS
+        limits = tuning.task_seconds if slots[0].platform == "cpu" else ACCELERATOR_TASK_SECONDS
         return share_of_a_task(seconds, len(slots), limits)
 
-    def map(
-        self, work: Callable[[Job, Any], Result], jobs: Iterable[Job]
-    ) -> Iterator[tuple[Job, Result]]:
+    def run(self, tasks: Iterable[Task], *, on_host: bool = False) -> Iterator[tuple[Any, Any]]:
+        slots = [self.device] * core_count() if on_host else self._slots()
         free: SimpleQueue[Any] = SimpleQueue()
-        for device in (slots := self._slots()):
+        for device in slots:
             free.put(device)
 
-        def on_free_device(job: Job) -> Result:
+        def on_free_device(task: Task) -> Any:
             device = free.get()
             try:
-                return work(job, device)
+                return task.work(device)
             finally:
                 free.put(device)
 
-        return on_threads(on_free_device, jobs, len(slots))
-
-    def map_on_host(
-        self, work: Callable[[Job], Result], jobs: Iterable[Job]
-    ) -> Iterator[tuple[Job, Result]]:
-        return on_threads(work, jobs)
+        with closing(on_threads(on_free_device, tasks, len(slots))) as results:
+            yield from ((task.about, result) for task, result in results)
 
 
 def share_of_a_task(seconds: float, workers: int, limits: tuple[float, float]) -> float:

@@ -1,6 +1,6 @@
 """Test a group of a screen's pairs: first block by block, then the few that need more draws."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
@@ -9,10 +9,10 @@ from typing import Any, Literal
 import numpy as np
 
 from ctgpu._counting.counter import PairData
-from ctgpu._engine.workers import Execution, LocalWorkers
+from ctgpu._engine.workers import Execution, LocalWorkers, Task
 from ctgpu._jobs.checkpoint import Checkpoint
+from ctgpu._methods.forecast import cost_of_pending
 from ctgpu._methods.kept_pairs import Begun, KeptPairs, with_block
-from ctgpu._methods.late_cost import cost_of_pending
 from ctgpu._methods.method import Job
 from ctgpu._methods.stages import begin, finish
 from ctgpu._methods.stopping import LAST_BLOCK_ROUND, StoppingRules
@@ -25,12 +25,14 @@ _LEAST_WEIGHT, _EXACT_WEIGHT = 4, 128
 
 
 @dataclass(frozen=True)
-class _Block:
-    numbers: np.ndarray
+class Screen:
+    """What all parts of a screen's work share."""
+
     data: PairData
-    rules: StoppingRules
-    group_size: int
-    with_draws: bool
+    names: list[Any]  # of the columns
+    settings: Settings
+    execution: Execution
+    checkpoint: Checkpoint | None
 
 
 @dataclass(frozen=True)
@@ -55,14 +57,9 @@ def column_weights(levels: np.ndarray, settings: Settings) -> np.ndarray:
     return weights * np.sqrt(draws / _USUAL_DRAWS) if drawn_in_block else weights
 
 
-def test_group(
-    group: Group,
-    data: PairData,
-    settings: Settings,
-    execution: Execution,
-    checkpoint: Checkpoint | None,
-) -> tuple[KeptPairs, np.ndarray]:
+def test_group(group: Group, screen: Screen) -> tuple[KeptPairs, np.ndarray]:
     """Return the kept pairs, and how many of the group's pairs have a statistic [score]."""
+    data, settings, checkpoint = screen.data, screen.settings, screen.checkpoint
     # A job of one block holds all its pairs anyway. Keeping them all lets its checkpoint serve any
     # value of `keep`.
     keep_all = settings.keep_all or not data.pairing.is_cut
@@ -73,7 +70,7 @@ def test_group(
     pairs_done = sum(map(len, islice(group.blocks, len(done.families) if done else 0)))
     if checkpoint and data.pairing.is_cut and pairs_done < group.pairs:
         checkpoint.say_resuming(pairs_done, group.pairs, "had been tested")
-    for block in _remaining_blocks(group, pairs_done, data, rules, execution):
+    for block in _remaining_blocks(group, pairs_done, rules, screen):
         done = with_block(done, block)
         if log:
             log.note(block)
@@ -84,69 +81,70 @@ def test_group(
     if checkpoint and log:
         log.save()
         draws = checkpoint.draw_log(group.number)
-        done, listener = (
-            replace(done, pending=replace(done.pending, tally=draws.load(done))),
-            draws.note,
-        )
-        tally = done.pending.tally
+        tally, listener = draws.load(checkpoint.first_tally(done)), draws.note
+        done = replace(done, pending=replace(done.pending, tally=tally))
         left = int(np.count_nonzero(in_any_column(tally.running | tally.awaits_splitting)))
         if left or not group.later_seconds:
             checkpoint.say_resuming(group.pairs - left, group.pairs, "were finished")
-    kept = finish(done, rules, testable + group.tests_outside, execution, listener)
+    kept = finish(done, rules, testable + group.tests_outside, screen.execution, listener)
     if checkpoint:
         draws.save()
     return kept, testable
 
 
 def _remaining_blocks(
-    group: Group, pairs_done: int, data: PairData, rules: StoppingRules, execution: Execution
+    group: Group, pairs_done: int, rules: StoppingRules, screen: Screen
 ) -> Iterator[Begun]:
+    data, execution = screen.data, screen.execution
+
+    def work_on(numbers: np.ndarray, part: PairData) -> Callable[[Execution], Begun]:
+        columns = data.pairing.columns(numbers)
+        used = np.flatnonzero(np.bincount(columns.ravel())).tolist()
+        name_of = partial(_name_of, {one: repr(screen.names[one]) for one in used}, columns)
+        return partial(_begin, part, numbers, rules, name_of, group.pairs, group.draws_in_blocks)
+
     if not data.pairing.is_cut:
-        whole = replace(data, names=list(map(repr, data.names)))
-        for numbers in group.blocks:
-            yield _begin(_Block(numbers, whole, rules, group.pairs, with_draws=False), execution)
+        yield from (work_on(numbers, data)(execution) for numbers in group.blocks)
         return
-    blocks = (
-        _Block(numbers, data.part(numbers), rules, group.pairs, group.draws_in_blocks)
+    tasks = (
+        Task(len(numbers), partial(_on_device, work_on(numbers, data.part(numbers))))
         for numbers in group.blocks
     )
+    on_host = rules.settings.method == "asymptotic"
     with progress_bar(execution.progress, "testing", "pairs", group.pairs) as bar:
         bar.skip(pairs_done)
         late_seconds, priced = 0.0, 0
-        for block, begun in _map(blocks, rules.settings, execution):
+        for pairs, begun in execution.workers.run(tasks, on_host=on_host):
             if not bar.disable:
-                repeats = group.pairs / len(block.numbers)
-                late = cost_of_pending(begun.pending, begun.pending.tally, rules, repeats)
-                late_seconds += sum(late) * len(block.numbers)
-                priced += len(block.numbers)
+                pending = begun.pending
+                late = cost_of_pending(pending, pending.tally, rules, group.pairs / pairs)
+                late_seconds, priced = late_seconds + sum(late) * pairs, priced + pairs
                 bar.later_seconds = late_seconds / priced + group.later_seconds
             yield begun
-            bar.update(len(block.numbers))
+            bar.update(pairs)
 
 
-def _map(
-    blocks: Iterator[_Block], settings: Settings, execution: Execution
-) -> Iterator[tuple[_Block, Begun]]:
-    if settings.method != "asymptotic":
-        return execution.workers.map(_on_device, blocks)
-    return execution.workers.map_on_host(
-        partial(_on_device, device=execution.workers.device), blocks
-    )
+def _name_of(names: dict[int, str], columns: np.ndarray, pair: int) -> str:
+    x, y = columns[pair]
+    return f"the table of {names[x]} and {names[y]}"
 
 
-def _on_device(block: _Block, device: Any) -> Begun:
-    return _begin(block, Execution(LocalWorkers(device), progress=False))
+def _on_device(work: Callable[[Execution], Begun], device: Any) -> Begun:
+    return work(Execution(LocalWorkers(device), progress=False))
 
 
-def _begin(block: _Block, execution: Execution) -> Begun:
-    data, method = block.data, block.rules.settings.method
-
-    def name_of(pair: int) -> str:
-        x, y = data.pairing.columns(np.array([pair]))[0]
-        return f"the table of {data.names[x]} and {data.names[y]}"
-
+def _begin(
+    data: PairData,
+    numbers: np.ndarray,
+    rules: StoppingRules,
+    name_of: Callable[[int], str],
+    group_size: int,
+    with_draws: bool,
+    execution: Execution,
+) -> Begun:
+    method = rules.settings.method
     tables = data.tables(execution.workers.local_device, compiles=method in ("auto", "resample"))
     # A pair's draws follow from its counts, so names and column order cannot change them.
     identities = np.zeros(len(tables), np.uint64) if method == "asymptotic" else tables.fingerprints
-    job = Job(block.rules, np.zeros(0), execution, name_of, blocks=block.group_size / len(tables))
-    return begin(tables, block.numbers, identities, job, with_draws=block.with_draws)
+    job = Job(rules, np.zeros(0), execution, name_of, blocks=group_size / len(tables))
+    return begin(tables, numbers, identities, job, with_draws=with_draws)

@@ -15,9 +15,8 @@ from ctgpu._methods.tally import Tally
 from ctgpu._settings import Settings
 from ctgpu._statistics.observation import Scores
 from ctgpu._statistics.results import Description, PValues, Results
-from ctgpu._tables.cells import Strata, Testable
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.tables import Tables
+from ctgpu._tables.tables import Stratification, Tables
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 _PENDING = "pool."
@@ -53,24 +52,21 @@ def as_pairing(arrays: Arrays) -> Pairing:
     return Pairing(arrays["levels"], arrays.get("pairs"), arrays.get("order"), arrays.get("cuts"))
 
 
-def of_tables(tables: Testable) -> Arrays:
-    if isinstance(tables, Tables):
-        return {"counts": tables.counts, "shapes": tables.shapes}
-    return of_tables(tables.partials) | {
-        "places": tables.places,
-        "n_parts": tables.n_partials,
-        "pooled_shapes": tables.shapes,
-        "totals": tables.totals,
-    }
+def of_tables(tables: Tables) -> Arrays:
+    arrays = {"counts": tables.counts, "shapes": tables.shapes}
+    if strata := tables.strata:
+        arrays |= {"places": strata.places, "n_parts": strata.n_partials}
+        arrays |= {"pooled_shapes": strata.pooled_shapes, "totals": strata.totals}
+    return arrays
 
 
-def as_tables(arrays: Arrays) -> Testable:
-    tables = Tables(arrays["counts"], arrays["shapes"])
-    if "places" not in arrays:
-        return tables
-    return Strata(
-        tables, arrays["places"], arrays["n_parts"], arrays["pooled_shapes"], arrays["totals"]
-    )
+def as_tables(arrays: Arrays) -> Tables:
+    strata = None
+    if "places" in arrays:
+        strata = Stratification(
+            arrays["places"], arrays["n_parts"], arrays["pooled_shapes"], arrays["totals"]
+        )
+    return Tables(arrays["counts"], arrays["shapes"], strata)
 
 
 def of_tally(tally: Tally) -> Arrays:
@@ -128,8 +124,7 @@ def _as_results(arrays: Arrays) -> Results:
         dof=arrays["dof"],
         min_expected=arrays["min_expected"],
         pvalue_asymptotic=arrays["pvalue_asymptotic"],
-        # Format 2 lacks this.
-        caveat=arrays.get("blindness", np.zeros(arrays["pvalue"].shape, np.int8)),
+        caveat=arrays["blindness"],
         n_strata=arrays.get("n_strata"),
     )
     pvalues = PValues(

@@ -9,14 +9,12 @@ import numpy as np
 from ctgpu._jobs import checkpoint_layout
 from ctgpu._jobs.checkpoint_folder import CheckpointFolder
 from ctgpu._jobs.checkpoint_layout import Arrays
-from ctgpu._methods.kept_pairs import Begun
 from ctgpu._methods.tally import Tally
 from ctgpu._support.records import joined, taken
+from ctgpu._support.tuning import tuning
 
 Record = TypeVar("Record")
 
-FORMAT_1_TALLY = "counts.npz"
-_SAVE_SECONDS = 5.0
 # Once the saved changes exceed this many times the tally's size, one full copy replaces them.
 _CHANGES_PER_COPY = 4
 
@@ -27,7 +25,7 @@ class RunFiles:
     def __init__(self, folder: CheckpointFolder, run: str) -> None:
         self.folder, self._run = folder, run
         self.formats: set[int] = set()  # of the files that have been read
-        self._due = time.monotonic() + _SAVE_SECONDS
+        self._due = time.monotonic() + tuning.save_seconds
 
     @property
     def is_due(self) -> bool:
@@ -45,7 +43,7 @@ class RunFiles:
 
     def write(self, name: str, header: dict[str, Any], arrays: Arrays) -> None:
         self.folder.write(name, {"run": self._run, **header}, arrays)
-        self._due = time.monotonic() + _SAVE_SECONDS
+        self._due = time.monotonic() + tuning.save_seconds
 
     def foreign(self, name: str) -> ValueError:
         return self.folder.refusal(f"is damaged: {name} belongs to another run")
@@ -97,16 +95,16 @@ class DrawLog:
         self._tally, self._changed = Tally.start(np.zeros((0, 1), bool)), np.zeros(0, bool)
         self._first_file = self._next_file = self._saved_rows = 0
 
-    def load(self, done: Begun) -> Tally:
-        """Return the tally as far as it was saved."""
-        by_name = checkpoint_layout.of_tally(joined([done.pending.tally]))
-        for file, rows, arrays in self._saved(done.is_pending):
+    def load(self, start: Tally) -> Tally:
+        """Return the tally with the changes that were saved."""
+        by_name = checkpoint_layout.of_tally(joined([start]))
+        for file, rows, arrays in self._saved():
             try:
                 for name, values in arrays.items():
                     by_name[name][rows] = values
             except (LookupError, ValueError):
                 raise self._files.foreign(file) from None
-        self._changed = np.zeros(len(done.pending.tables), bool)
+        self._changed = np.zeros(len(start.draws), bool)
         return checkpoint_layout.as_tally(by_name)
 
     def note(self, tally: Tally, rows: np.ndarray) -> None:
@@ -129,14 +127,8 @@ class DrawLog:
         for name in outdated:
             (self._files.folder.path / name).unlink()
 
-    def _saved(self, is_pending: np.ndarray) -> Iterator[tuple[str, np.ndarray, Arrays]]:
+    def _saved(self) -> Iterator[tuple[str, np.ndarray, Arrays]]:
         files = self._files
-        if files.folder.names(FORMAT_1_TALLY):
-            arrays = files.read(FORMAT_1_TALLY, FORMAT_1_TALLY)[1]
-            if any(len(values) != len(is_pending) for values in arrays.values()):
-                raise files.foreign(FORMAT_1_TALLY)
-            of_pending = {field: values[is_pending] for field, values in arrays.items()}
-            yield FORMAT_1_TALLY, np.arange(is_pending.sum()), of_pending
         if names := self._names():
             self._first_file = self._next_file = files.read(names[-1], names[-1])[0]["first"]
         for name in names:

@@ -1,4 +1,4 @@
-"""The order of a screen's work: which groups of pairs are tested, one after another."""
+"""The order of a sieved screen's work: which groups of pairs are tested, one after another."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,12 +6,10 @@ from itertools import chain, count
 
 import numpy as np
 
-from ctgpu._counting.counter import PairData
 from ctgpu._engine.workers import Execution
-from ctgpu._jobs.blocks import Group, column_weights, test_group
-from ctgpu._jobs.checkpoint import Checkpoint
+from ctgpu._jobs.blocks import Group, Screen, column_weights, test_group
 from ctgpu._jobs.gates import discoveries, lines_for
-from ctgpu._jobs.sieve import Sieve, can_sieve, is_served, served_blocks
+from ctgpu._jobs.sieve import Sieve, is_served, served_blocks
 from ctgpu._methods.kept_pairs import KeptPairs, LeftOut
 from ctgpu._methods.stages import results_of
 from ctgpu._settings import Settings
@@ -30,21 +28,7 @@ _PROBE_CAUTION = 2
 _FEWEST_BLOCKS_THAT_DRAW = 4
 
 
-def screen_pairs(
-    data: PairData, settings: Settings, execution: Execution, checkpoint: Checkpoint | None
-) -> KeptPairs:
-    """Test all pairs. A checkpoint supplies the work already done, and records each step."""
-    pairing = data.pairing
-    # Older checkpoints have tested their blocks without a sieve.
-    if can_sieve(pairing, settings) and (checkpoint is None or checkpoint.format >= 4):
-        return _screen_with_sieve(data, settings, execution, checkpoint)
-    everything = Group(0, pairing.blocks(), len(pairing), draws_in_blocks=pairing.is_cut)
-    return test_group(everything, data, settings, execution, checkpoint)[0]
-
-
-def _screen_with_sieve(
-    data: PairData, settings: Settings, execution: Execution, checkpoint: Checkpoint | None
-) -> KeptPairs:
+def screen_with_sieve(screen: Screen) -> KeptPairs:
     """Test the promising pairs first and apart, so that `keep` cannot change their figures.
 
     1. Test the pairs whose guesses are near the line, and the pairs that the sieve does not serve.
@@ -53,13 +37,12 @@ def _screen_with_sieve(
        the line, go back to step 2.
     4. Test the rest if all pairs are to be kept. Otherwise they count with p = 1.
     """
-    sieve, pairing = Sieve(data, settings, execution, checkpoint), data.pairing
+    sieve, pairing, settings = Sieve(screen), screen.data.pairing, screen.settings
     weights, served = column_weights(pairing.levels, settings), is_served(pairing)
     lines, set_aside = sieve.guessed_lines(), sieve.testable
     groups, tested = list[KeptPairs](), np.zeros(0, np.int64)
     tested_so_far = np.zeros_like(set_aside)
-    # In format 4 the group after step 2 holds all other pairs, which leaves nothing to probe for.
-    is_probed = checkpoint is not None and checkpoint.format == 4 and checkpoint.keeps_all
+    is_probed = screen.checkpoint is not None and not screen.checkpoint.has_probes
     for number in count():
         promising = sieve.promising(lines)
         wave = taken(promising, np.flatnonzero(~np.isin(promising.numbers, tested)))
@@ -75,22 +58,22 @@ def _screen_with_sieve(
                 tests_outside=set_aside + tested_so_far,
                 later_seconds=sieve.seconds_for_the_rest,
             )
-            kept, testable = test_group(group, data, settings, execution, checkpoint)
+            kept, testable = test_group(group, screen)
             groups, tested_so_far = [*groups, kept], tested_so_far + testable
         families = set_aside + tested_so_far
         pvalues = [np.zeros((0, len(families))), *(kept.results.pvalues.pvalue for kept in groups)]
         real_lines = _lines_of(np.concatenate(pvalues), 1, families, settings)
         if not is_probed and (real_lines <= _TOLERATED * lines).all():
-            probed = _probed(sieve, tested, families, data, settings, execution, checkpoint)
+            probed = _probed(sieve, tested, families, screen)
             real_lines, is_probed = _highest_lines(pvalues, probed, families, settings), True
         if (real_lines <= _TOLERATED * lines).all():
             break
         lines = np.maximum(lines, _TOLERATED * real_lines)
     if settings.keep_all and (left := int(pairing.total(served)) - len(tested)):
         rest = Group(number + 1, _other_blocks(pairing, tested), left, tests_outside=tested_so_far)
-        groups.append(test_group(rest, data, settings, execution, checkpoint)[0])
+        groups.append(test_group(rest, screen)[0])
     elif not settings.keep_all:
-        groups.append(_set_aside(set_aside, settings, execution))
+        groups.append(_set_aside(set_aside, settings, screen.execution))
     return joined(groups)
 
 
@@ -101,18 +84,13 @@ def _lines_of(
 
 
 def _probed(
-    sieve: Sieve,
-    tested: np.ndarray,
-    families: np.ndarray,
-    data: PairData,
-    settings: Settings,
-    execution: Execution,
-    checkpoint: Checkpoint | None,
+    sieve: Sieve, tested: np.ndarray, families: np.ndarray, screen: Screen
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the probes' p-values [probe, test], and how many pairs each probe stands for.
 
     These p-values only move the line. A probe that turns out promising is tested again.
     """
+    pairing, settings = screen.data.pairing, screen.settings
     no_probes = np.zeros((0, len(families))), np.zeros(0)
     # A familywise line rises one finding at a time, so it cannot leap over untested pairs.
     if settings.adjust in FAMILYWISE:
@@ -120,7 +98,7 @@ def _probed(
     numbers, repeats = sieve.probes(tested)
     if not len(numbers):
         return no_probes
-    blocks = data.pairing.cut_up(numbers, column_weights(data.pairing.levels, settings))
+    blocks = pairing.cut_up(numbers, column_weights(pairing.levels, settings))
     outside = (families - len(numbers)).clip(min=0)
     group = Group(
         "P",
@@ -130,7 +108,7 @@ def _probed(
         tests_outside=outside,
         later_seconds=sieve.seconds_for_the_rest,
     )
-    kept, _ = test_group(group, data, replace(settings, keep_all=True), execution, checkpoint)
+    kept, _ = test_group(group, replace(screen, settings=replace(settings, keep_all=True)))
     return kept.results.pvalues.pvalue[np.argsort(kept.numbers)], repeats[np.argsort(numbers)]
 
 

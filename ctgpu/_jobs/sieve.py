@@ -6,8 +6,7 @@ wrong guess could lose a finding, but never make one.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any
 
@@ -17,20 +16,19 @@ from ctgpu._counting.counter import PairData
 from ctgpu._engine import costs
 from ctgpu._engine.gpu_gain import Workload
 from ctgpu._engine.sieve_driver import MOST_COLUMNS, Band, sieve_bands, tables_of
-from ctgpu._engine.workers import Execution
-from ctgpu._jobs.checkpoint import Checkpoint
+from ctgpu._engine.workers import Task
+from ctgpu._jobs.blocks import Screen
 from ctgpu._jobs.gates import Candidates, Sieved, gate_of, lines_for
-from ctgpu._methods.forecast import Size, check_memory, workload
-from ctgpu._methods.late_cost import late_cost
+from ctgpu._methods.forecast import Size, check_memory, late_cost, workload
 from ctgpu._methods.stopping import StoppingRules
 from ctgpu._settings import Settings
 from ctgpu._statistics.guesses import MOST_LEVELS, TESTS, quantile_chords
+from ctgpu._support.keys import group_by, opens
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.records import joined, taken
 from ctgpu._support.streams import scramble
-from ctgpu._tables.codes import Codes
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.tables import Tables, group_by, opens
+from ctgpu._tables.tables import Tables
 
 _SAMPLED_PAIRS = 2**13
 # A pass sets its lines for this many times the expected findings, so that it is seldom repeated.
@@ -66,48 +64,38 @@ def served_blocks(pairing: Pairing) -> Iterator[np.ndarray]:
             yield numbers
 
 
-@dataclass(frozen=True)
-class _BandsTask:
-    """One band against others, for the kernel."""
-
-    left: Band
-    rights: list[Band]
-    columns: int  # in the whole screen
-    tests: tuple[str, ...]
-    lines: np.ndarray
-
-    def run(self, device: Any) -> Sieved:
-        chords = quantile_chords(float(gate_of(self.lines).max()))
-        left, pairs, tables, count, untestable = self.left, [], [], 0, 0
-        for right in self.rights:
-            places, constant = sieve_bands(left, right, chords, device)
-            pairs.append(np.column_stack([left.columns[places[:, 0]], right.columns[places[:, 1]]]))
-            tables.append(tables_of(left, right, places))
-            count, untestable = count + _pair_count(left, right), untestable + constant
-        numbers = Pairing(np.zeros(self.columns, np.int8)).numbers(np.sort(np.concatenate(pairs)))
-        assert numbers is not None
-        marked = Candidates.of(numbers, joined(tables).without_empty_levels(), self.tests)
-        return _sieved(marked, self.lines, count, unmarked=count - untestable - len(numbers))
+def _sieve_bands(
+    left: Band,
+    rights: list[Band],
+    columns: int,
+    tests: tuple[str, ...],
+    lines: np.ndarray,
+    device: Any,
+) -> Sieved:
+    """Sieve one band against others by the kernel, in a screen with this number of `columns`."""
+    chords = quantile_chords(float(gate_of(lines).max()))
+    pairs, tables, count, untestable = [], [], 0, 0
+    for right in rights:
+        places, constant = sieve_bands(left, right, chords, device)
+        pairs.append(np.column_stack([left.columns[places[:, 0]], right.columns[places[:, 1]]]))
+        tables.append(tables_of(left, right, places))
+        count, untestable = count + _pair_count(left, right), untestable + constant
+    numbers = Pairing(np.zeros(columns, np.int8)).numbers(np.sort(np.concatenate(pairs)))
+    assert numbers is not None
+    marked = Candidates.of(numbers, joined(tables).without_empty_levels(), tests)
+    return _sieved(marked, lines, count, unmarked=count - untestable - len(numbers))
 
 
-@dataclass(frozen=True)
-class _BlockTask:
-    """Pairs that are sieved from their tables, because the sieve's kernel cannot count them.
+def _sieve_tables(
+    numbers: np.ndarray, data: PairData, tests: tuple[str, ...], lines: np.ndarray, device: Any
+) -> Sieved:
+    """Sieve pairs from their tables, because the sieve's kernel cannot count them.
 
     These are listed pairs, pairs with weights, and pairs whose tables are already counted, as they
     are for data with many rows.
     """
-
-    numbers: np.ndarray
-    data: PairData
-    tests: tuple[str, ...]
-    lines: np.ndarray
-
-    def run(self, device: Any) -> Sieved:
-        tables = self.data.tables(device, compiles=True)
-        assert isinstance(tables, Tables)
-        candidates = Candidates.of(self.numbers, tables, self.tests)
-        return _sieved(candidates, self.lines, len(self.numbers), unmarked=0)
+    candidates = Candidates.of(numbers, data.tables(device, compiles=True), tests)
+    return _sieved(candidates, lines, len(numbers), unmarked=0)
 
 
 def _sieved(marked: Candidates, lines: np.ndarray, pairs: int, unmarked: int) -> Sieved:
@@ -117,10 +105,6 @@ def _sieved(marked: Candidates, lines: np.ndarray, pairs: int, unmarked: int) ->
     """
     passing = taken(marked, np.flatnonzero(marked.pass_gate(lines)))
     return Sieved(passing, (marked.testable + unmarked)[None], np.array([pairs]))
-
-
-def _run(task: _BandsTask | _BlockTask, device: Any) -> Sieved:
-    return task.run(device)
 
 
 def _pair_count(left: Band, right: Band) -> int:
@@ -139,17 +123,11 @@ class Sieve:
     asked for higher lines than that pass allowed for.
     """
 
-    def __init__(
-        self,
-        data: PairData,
-        settings: Settings,
-        execution: Execution,
-        checkpoint: Checkpoint | None,
-    ) -> None:
-        self._data, self._settings, self._execution = data, settings, execution
-        self._checkpoint, self._passes = checkpoint, 0
-        self._is_served = is_served(data.pairing)
-        self._pairs = int(data.pairing.total(self._is_served))
+    def __init__(self, screen: Screen) -> None:
+        self._data, self._settings, self._execution = screen.data, screen.settings, screen.execution
+        self._checkpoint, self._passes = screen.checkpoint, 0
+        self._is_served = is_served(screen.data.pairing)
+        self._pairs = int(screen.data.pairing.total(self._is_served))
         self._lines = self._plan()
         self._sieved = self._pass()
 
@@ -200,7 +178,6 @@ class Sieve:
     def _guess_at(self, numbers: np.ndarray) -> tuple[Tables, np.ndarray, Candidates]:
         """Return some pairs' tables, the places of those that are served, and their guesses."""
         tables = self._data.part(numbers).tables(None)
-        assert isinstance(tables, Tables)
         served = np.flatnonzero(self._is_served[self._data.pairing.columns(numbers)].all(axis=1))
         guessed = Candidates.of(numbers[served], tables.take(served), self._settings.tests)
         return tables, served, guessed
@@ -256,7 +233,7 @@ class Sieve:
         with progress_bar(self._execution.progress, "sieving", "pairs", self._pairs) as bar:
             bar.skip(pairs_done)
             bar.later_seconds = self._testing_seconds
-            for _, sieved in self._execution.workers.map(_run, tasks):
+            for _, sieved in self._execution.workers.run(tasks):
                 done.append(sieved)
                 if log:
                     log.note(sieved)
@@ -265,24 +242,25 @@ class Sieve:
             log.save()
         return joined(done)
 
-    def _tasks(self, skipped: int) -> Iterator[_BandsTask | _BlockTask]:
+    def _tasks(self, skipped: int) -> Iterator[Task]:
         """Yield the tasks of a pass, without the first `skipped`.
 
         The tasks depend on the data alone, so a checkpoint needs only the number that are done.
         """
-        data, tests = self._data, self._settings.tests
+        data, tests, lines = self._data, self._settings.tests, self._lines
         if not self._bands:
             for numbers in islice(served_blocks(data.pairing), skipped, None):
-                yield _BlockTask(numbers, data.part(numbers), tests, self._lines)
+                yield Task(None, partial(_sieve_tables, numbers, data.part(numbers), tests, lines))
             return
+        columns = len(data.pairing.levels)
         for left, rights in self._runs_of_bands()[skipped:]:
-            yield _BandsTask(left, rights, len(data.names), tests, self._lines)
+            yield Task(None, partial(_sieve_bands, left, rights, columns, tests, lines))
 
     @cached_property
     def _bands(self) -> list[Band]:
         """The bands of all served columns, or none if the kernel cannot count their pairs."""
-        codes, pairing = self._data.held, self._data.pairing
-        if not isinstance(codes, Codes) or codes.weights is not None or pairing.listed is not None:
+        codes, pairing = self._data.unweighted_codes, self._data.pairing
+        if codes is None or pairing.listed is not None:
             return []
         assert pairing.order is not None
         order = pairing.order[self._is_served[pairing.order]]
@@ -290,10 +268,10 @@ class Sieve:
         levels, bands = pairing.levels[order].clip(min=2), []
         for alike in group_by(opens(levels).cumsum()):
             count = int(levels[alike[0]])
-            fitting = (_TASK_SECONDS / costs.sieve_seconds(count**2, codes.values.shape[1])) ** 0.5
+            fitting = (_TASK_SECONDS / costs.sieve_seconds(count**2, codes.shape[1])) ** 0.5
             width = int(np.clip(fitting // _LEAST_BAND * _LEAST_BAND, _LEAST_BAND, MOST_COLUMNS))
             for columns in np.split(order[alike], range(width, len(alike), width)):
-                bands.append(Band.of(codes.values, columns, count))
+                bands.append(Band.of(codes, columns, count))
         return bands
 
     def _runs_of_bands(self) -> list[tuple[Band, list[Band]]]:

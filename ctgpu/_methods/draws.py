@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._methods.late_cost import cost_of_pending
+from ctgpu._methods.forecast import cost_of_pending
 from ctgpu._methods.method import Job
 from ctgpu._methods.pending import Pending
 from ctgpu._methods.proposals import are_served
-from ctgpu._methods.rounds import Rounds, run_work
+from ctgpu._methods.rounds import Rounds
 from ctgpu._methods.tally import Ledger, Tally
 from ctgpu._support.numerics import in_any_column
 from ctgpu._support.progress import progress_bar
@@ -88,6 +88,6 @@ def _run_round(
         bar.likely_total = bar.n + missing + float((likely - end).sum())
     bar.set_postfix_str(f"{len(running):,} running, to {end:,} draws", refresh=False)
     tasks = rounds.tasks(taking_part, drawn, end, job.rules.round_length(end))
-    for (ids, task), exceedances in job.execution.workers.map(run_work, tasks):
-        bar.update(int((task.stop - task.thresholds.starts).sum()))
-        ledger.add_draws(ids, exceedances, task.stop)
+    for span, exceedances in job.execution.workers.run(tasks):
+        bar.update(int((span.stop - span.starts).sum()))
+        ledger.add_draws(span.ids, exceedances, span.stop)

@@ -6,6 +6,7 @@ from ctgpu._engine.costs import PER_LISTED_OUTCOME, PER_STEPPED_OUTCOME, cellwis
 from ctgpu._methods.enumeration import most_outcomes, reach
 from ctgpu._methods.fourfold_driver import TABLES_PER_BLOCK
 from ctgpu._settings import Settings
+from ctgpu._support.tuning import tuning
 from ctgpu._tables.tables import Tables
 
 # The most cells that `method="exact"` lists for one table: a minute or two of work.
@@ -14,7 +15,6 @@ _MAX_LISTED_CELLS = 2 * 10**9
 _DRAWS_PER_OUTCOME = 2
 _TYPICAL_ADAPTIVE_DRAWS = 2000
 # Changing these constants changes which tables are tested exactly, and how.
-_COMPILING_SECONDS = 2.0
 # A job may take this many more seconds, if that makes the tests of its 2×2 tables exact.
 _WORTH_EXACTNESS = 5.0
 _USUAL_SURPRISE = 10.0
@@ -76,4 +76,4 @@ def repays_compiling(reaches: np.ndarray, repeats: float) -> bool:
     """
     on_host = 2 * reaches.sum() * PER_LISTED_OUTCOME
     by_kernel = 2 * reaches[::-TABLES_PER_BLOCK].sum() * TABLES_PER_BLOCK * PER_STEPPED_OUTCOME
-    return bool(repeats * (on_host - by_kernel) > _COMPILING_SECONDS)
+    return bool(repeats * (on_host - by_kernel) > tuning.fourfold_compile_seconds)

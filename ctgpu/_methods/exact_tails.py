@@ -2,32 +2,31 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from ctgpu._engine.workers import Execution
+from ctgpu._engine.workers import Execution, Task
 from ctgpu._methods.enumeration import enumerate_tables, reach
 from ctgpu._methods.exact_choice import can_list, fourfold_counts, listing_costs, repays_compiling
-from ctgpu._methods.fourfold_driver import TABLES_PER_CALL, FourfoldTask, fourfold_tails
+from ctgpu._methods.fourfold_driver import TABLES_PER_CALL, fourfold_tails
 from ctgpu._methods.network import TooMuchWork, network_tails
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.observation import Scores
 from ctgpu._statistics.view import Cell, Component, HostView, components
+from ctgpu._support.keys import cut_by_load, group_by
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.numerics import Array, log_factorials
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.threads import stop_if_cancelled
+from ctgpu._support.tuning import tuning
 from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.margins import Margins, Totals, standard_margins
-from ctgpu._tables.tables import Tables, group_by
+from ctgpu._tables.tables import Tables
 
-_OUTCOMES_PER_JOB, _REACH_PER_TASK = 2**19, 2**24
-# Up to this many listed cells, listing is quicker than setting up a network. Listing also serves
-# many tables at once.
-_NETWORK_FROM_CELLS = 10**6
+_OUTCOMES_PER_TASK, _REACH_PER_TASK = 2**19, 2**24
 
 
 class OutcomeView(HostView):
@@ -77,18 +76,6 @@ def outcome_blocks(
         yield owner, OutcomeView(counts, (rows, columns), owner)
 
 
-@dataclass(frozen=True)
-class _Job:
-    """Tables of one shape."""
-
-    tables: Tables
-    scores: tuple[str, ...]
-    low: np.ndarray  # [table, score]
-    high: np.ndarray
-    reaches: np.ndarray | None  # None if the outcomes are too many to list
-    by_network: bool
-
-
 def exact_tails(
     tables: Tables,
     ids: np.ndarray,
@@ -114,30 +101,28 @@ def exact_tails(
         stepped = stepped[:0]
     listed = np.delete(np.arange(len(ids)), stepped)
 
-    def steps() -> Iterator[tuple[np.ndarray, FourfoldTask]]:
+    def steps() -> Iterator[Task]:
         loads = np.maximum(reaches[stepped] / _REACH_PER_TASK, 1 / TABLES_PER_CALL)
-        for part in group_by(loads.cumsum() // 1) if len(stepped) else []:
-            for start in range(0, len(part), TABLES_PER_CALL):
-                task_ids = ids[places := stepped[part[start : start + TABLES_PER_CALL]]]
-                counts, low, high = (
-                    fourfold_counts(tables, task_ids),
-                    bands.low[task_ids],
-                    bands.high[task_ids],
-                )
-                yield places, FourfoldTask(counts, reaches[places], scores, low, high)
+        for places in (stepped[part] for part in cut_by_load(loads)):
+            counts, ties = fourfold_counts(tables, ids[places]), _tie_bands(bands, ids[places])
+            yield Task(places, partial(fourfold_tails, counts, reaches[places], ties, scores))
 
-    jobs = _listing_jobs(tables, ids, listed, reaches, bands, scores, name_of)
+    listings = _listing_tasks(tables, ids, listed, reaches, bands, scores, name_of)
     results = chain(
-        execution.workers.map_on_host(_run, jobs),
-        execution.workers.map(_step, steps()) if len(stepped) else [],
+        execution.workers.run(listings, on_host=True),
+        execution.workers.run(steps()) if len(stepped) else [],
     )
     with progress_bar(execution.progress, "exact tests", "tables", len(ids)) as bar:
-        for (places, _), task_tails in results:
+        for places, task_tails in results:
             if task_tails is None:
                 raise too_large(name_of(ids[places[0]]))
             tails[:, places] = task_tails
             bar.update(len(places))
     return tails
+
+
+def _tie_bands(bands: Scores, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return bands.low[ids], bands.high[ids]
 
 
 def _reaches(tables: Tables, ids: np.ndarray) -> np.ndarray:
@@ -154,7 +139,7 @@ def _reaches(tables: Tables, ids: np.ndarray) -> np.ndarray:
     return reaches
 
 
-def _listing_jobs(
+def _listing_tasks(
     tables: Tables,
     all_ids: np.ndarray,
     listed: np.ndarray,
@@ -162,52 +147,57 @@ def _listing_jobs(
     bands: Scores,
     scores: tuple[str, ...],
     name_of: Callable[[int], str],
-) -> Iterator[tuple[np.ndarray, _Job]]:
-    """Yield (places, job) for the tables at the `listed` places. All places are in `all_ids`."""
+) -> Iterator[Task]:
+    """Yield tasks for the tables at the `listed` places. All places are in `all_ids`."""
     ids, reaches = all_ids[listed], reaches[listed]
     costs = listing_costs(tables, ids)
     listable = can_list(tables, ids, costs)
     additive = all(lookup(name).additive for name in scores)
     if not (additive or listable.all()):
         raise too_large(name_of(ids[listable.argmin()]))
-    by_network = additive & (costs * tables.sizes[ids] > _NETWORK_FROM_CELLS)
+    by_network = additive & (costs * tables.sizes[ids] > tuning.network_from_cells)
 
-    def job(places: np.ndarray, reaches: np.ndarray) -> tuple[np.ndarray, _Job]:
-        job_ids, first = ids[places], places[0]
-        limits = (bands.low[job_ids], bands.high[job_ids], reaches if listable[first] else None)
-        return listed[places], _Job(tables.take(job_ids), scores, *limits, by_network[first])
+    def task(places: np.ndarray, reaches: np.ndarray) -> Task:
+        some, first = ids[places], places[0]
+        ways = reaches if listable[first] else None, by_network[first]
+        work = partial(_tails_on_host, tables.take(some), _tie_bands(bands, some), scores, *ways)
+        return Task(listed[places], work)
 
     # The hardest tables come first, so that a table that is too large is refused soon.
     for place in np.argsort(-costs * tables.sizes[ids])[: by_network.sum()]:
-        yield job(np.array([place]), np.full(1, np.inf))
+        yield task(np.array([place]), np.full(1, np.inf))
     for positions, shape in tables.by_shape(ids[rest := np.flatnonzero(~by_network)]):
         places = rest[positions]
         outcomes = 2 * reaches[places] if shape == (2, 2) else costs[places]
-        for part in group_by(outcomes.cumsum() // _OUTCOMES_PER_JOB):
-            yield job(places[part], reaches[places[part]])
+        for part in group_by(outcomes.cumsum() // _OUTCOMES_PER_TASK):
+            yield task(places[part], reaches[places[part]])
 
 
-def _step(numbered: tuple[np.ndarray, FourfoldTask], device: Any) -> np.ndarray:
-    return fourfold_tails(numbered[1], device)
-
-
-def _run(numbered: tuple[np.ndarray, _Job]) -> np.ndarray | None:
-    job = numbered[1]
-    if job.by_network:
+def _tails_on_host(
+    tables: Tables,
+    bands: tuple[np.ndarray, np.ndarray],
+    scores: tuple[str, ...],
+    reaches: np.ndarray | None,
+    by_network: bool,
+    _device: Any,
+) -> np.ndarray | None:
+    """Test tables of one shape. `reaches` is None if their outcomes are too many to list."""
+    low, high = bands
+    if by_network:
         with suppress(TooMuchWork):
-            tails = [network_tails(job.tables[0], lookup(name)) for name in job.scores]
+            tails = [network_tails(tables[0], lookup(name)) for name in scores]
             return np.array(tails).T[:, None]
-    if job.reaches is None:
+    if reaches is None:
         return None
-    margins = standard_margins(job.tables, np.arange(len(job.tables)), "both")
+    margins = standard_margins(tables, np.arange(len(tables)), "both")
     # For each table, the probability below, within and above its tie band.
-    mass = np.zeros((len(job.scores), 3 * len(job.tables)))
-    for owner, view in outcome_blocks(margins, job.reaches):
+    mass = np.zeros((len(scores), 3 * len(tables)))
+    for owner, view in outcome_blocks(margins, reaches):
         stop_if_cancelled()
         probability = np.exp(-surprise_of(view))
-        for index, name in enumerate(job.scores):
+        for index, name in enumerate(scores):
             score = lookup(name).score(view)
-            zone = 3 * owner + (score >= job.low[owner, index]) + (score > job.high[owner, index])
+            zone = 3 * owner + (score >= low[owner, index]) + (score > high[owner, index])
             mass[index] += np.bincount(zone, probability, mass.shape[1])
-    below, tied, above = mass.reshape(len(job.scores), -1, 3).T
+    below, tied, above = mass.reshape(len(scores), -1, 3).T
     return np.stack([above, tied]) / (below + (tied + above))

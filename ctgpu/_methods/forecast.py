@@ -1,25 +1,30 @@
-"""Estimate a job's cost before it starts, to choose a device and to check its memory."""
+"""Estimate a job's cost, to choose a device, to check its memory and to show its progress."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctgpu._engine import costs
 from ctgpu._engine.gpu_gain import Workload
-from ctgpu._engine.planning import MAX_URN_N
 from ctgpu._engine.workers import Execution
 from ctgpu._methods.exact_choice import fourfold_seconds, is_exactness_worth
-from ctgpu._methods.stopping import LAST_BLOCK_ROUND, is_among_many
+from ctgpu._methods.pending import Pending
+from ctgpu._methods.proposals import are_served
+from ctgpu._methods.stopping import LAST_BLOCK_ROUND, StoppingRules, is_among_many
+from ctgpu._methods.tally import Tally
 from ctgpu._settings import Settings
-from ctgpu._support.limits import SMALL_N
+from ctgpu._splitting.splitting_tasks import splitting_seconds
+from ctgpu._support.numerics import in_any_column
 from ctgpu._support.resources import memory_limit
 from ctgpu._support.wording import Argument, Message
-from ctgpu._tables.cells import Strata, Testable
+from ctgpu._tables.tables import Tables
 
 # The typical draws of an adaptive test under independence, in a small and in a large family.
 _TYPICAL_DRAWS, _TYPICAL_DRAWS_AMONG_MANY = 1000, 300
 # Bytes for a row of the result, a p-value that is only counted, and a table that waits for draws.
 _PER_ROW, _PER_PVALUE, _PER_WAITING, _PER_WAITING_CELL = 240, 40, 400, 16
+_PRICED_TABLES = 64
 
 
 @dataclass(frozen=True)
@@ -32,9 +37,8 @@ class Size:
     is_sieved: bool = False  # whether the tables are just those that passed the sieve
 
 
-def size_of(tables: Testable) -> Size:
-    partials = tables.partials if isinstance(tables, Strata) else tables
-    return Size(len(tables), len(partials.counts), 0, tables.totals.sum() / max(len(tables), 1))
+def size_of(tables: Tables) -> Size:
+    return Size(len(tables), len(tables.counts), 0, tables.totals.sum() / max(len(tables), 1))
 
 
 def workload(size: Size, settings: Settings) -> Workload:
@@ -51,17 +55,73 @@ def workload(size: Size, settings: Settings) -> Workload:
             return Workload(size.tables * host, size.tables * float(seconds))
     if settings.method not in ("auto", "resample"):
         return Workload(size.tables * host, 0)
-    side, are_margins_fixed = cells**0.5, settings.fixed == "both"
-    sampling = costs.cellwise_seconds(side - are_margins_fixed, side - are_margins_fixed)
-    if are_margins_fixed and size.n <= MAX_URN_N:
-        # Missing values keep tables from sharing a walk, but many tables still share their ranks.
-        shared = settings.share_draws and size.tables > 1000
-        length, sharers = size.n * (1 - 1 / side), size.strip if shared else 1
-        walk = costs.walk_seconds(length, side, round(side), sharers, is_small=size.n <= SMALL_N)
-        sampling = min(sampling, walk + costs.rank_seconds(length, size.tables if shared else 1))
+    # Missing values keep tables from sharing a walk, but many tables still share their ranks.
+    sharers = (size.strip, size.tables) if settings.share_draws and size.tables > 1000 else (1, 1)
+    side = cells**0.5
+    each_draw = float(_draw_seconds(size.n, side, round(side), sharers, settings))
     typical = _TYPICAL_DRAWS_AMONG_MANY if is_among_many(settings, size.tables) else _TYPICAL_DRAWS
-    each_draw = sampling + costs.scoring_seconds(cells, len(settings.tests))
     return Workload(size.tables * host, size.tables * (settings.n_resamples or typical) * each_draw)
+
+
+def _draw_seconds(
+    n: Any, height: Any, width: Any, sharers: tuple[float, float], settings: Settings
+) -> Any:
+    """Drawing a table with even margins by the cheaper sampler, and scoring it."""
+    cost = costs.draw_cost(n, (height, width), n * (1 - 1 / height), sharers, settings.fixed)
+    by_urn = np.where(cost.may_walk, cost.walk + cost.ranks, np.inf)
+    scoring = costs.scoring_seconds(height * width, len(settings.scores))
+    return np.minimum(cost.cellwise, by_urn) + scoring
+
+
+class LateCost(NamedTuple):
+    """Rough seconds of one core."""
+
+    draws: float = 0
+    far_tails: float = 0
+
+
+def cost_of_pending(
+    pending: Pending, tally: Tally, rules: StoppingRules, repeats: float = 1
+) -> LateCost:
+    """The late cost of the running tables that have had draws but no exceedance.
+
+    Each of these tables stands for `repeats` tables of the job.
+    """
+    is_extreme = tally.running & (tally.draws > 0) & (tally.exceedances == 0)
+    if rules.settings.stratified:
+        return LateCost()
+    return late_cost(pending.tables, np.flatnonzero(in_any_column(is_extreme)), rules, repeats)
+
+
+def late_cost(tables: Tables, ids: np.ndarray, rules: StoppingRules, repeats: float) -> LateCost:
+    """The late cost of the tables `ids`, if each stands for `repeats` tables.
+
+    The estimate assumes that no other table goes on to the last round. The more tables there are,
+    the more walks and ranks they are assumed to share. Splitting is priced as if it went all the
+    way to the floor.
+    """
+    if not len(ids):
+        return LateCost()
+    running = max(round(len(ids) * repeats), 1)
+    sample = tables.take(ids[:: -(-len(ids) // _PRICED_TABLES)])
+    settings, family, floor = rules.settings, max(rules.tables, 1), rules.deepest_floor
+    served = are_served(sample, settings, floor)
+    draws, is_handed_over = np.zeros(served.shape), np.zeros_like(served)
+    for score in range(served.shape[1]):
+        for is_served in (False, True):
+            alike = served[:, score] == is_served
+            draws[alike, score] = rules.last_draw(score, family, running, is_served=is_served)
+            handover = rules.handover(score, family, running, is_served=is_served)
+            is_handed_over[alike, score] = np.isfinite(handover) and not settings.n_resamples
+    (height, width), n, scores = sample.shapes.T, sample.totals, len(settings.scores)
+    in_urn = running**0.5 if settings.share_draws else 1
+    drawing = draws.max(axis=1) * _draw_seconds(n, height, width, (in_urn**0.5, in_urn), settings)
+    tails = in_any_column(is_handed_over & served) * costs.weighing_seconds(height, width, scores)
+    split_tests = (is_handed_over & ~served).sum(axis=1)
+    if len(split := np.flatnonzero(split_tests)):
+        each = splitting_seconds(sample, split, np.full(len(split), floor))
+        tails[split] += split_tests[split] * each
+    return LateCost(running * float(drawing.mean()), running * float(tails.mean()))
 
 
 def choose_device(size: Size, settings: Settings, execution: Execution) -> None:

@@ -1,6 +1,5 @@
 """Run the kernel of exact 2×2 tests, on tables in blocks of a fixed size."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,46 +9,50 @@ from ctgpu._engine.size_classes import n_limit
 from ctgpu._engine.table_lists import padded
 from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._support.limits import EXACT_PRODUCTS_N
+from ctgpu._support.records import taken
 
 TABLES_PER_CALL = 2**14
 # A CPU takes this many tables side by side, for as many steps as the longest reach among them.
 TABLES_PER_BLOCK = 64
 
 
-@dataclass(frozen=True)
-class FourfoldTask:
-    """Up to `TABLES_PER_CALL` tables, best in the order of their reaches."""
+def fourfold_tails(
+    counts: np.ndarray,
+    reaches: np.ndarray,
+    bands: tuple[np.ndarray, np.ndarray],
+    scores: tuple[str, ...],
+    device: Any,
+) -> np.ndarray:
+    """Return [2, table, score]: the chance of a score above each table's, and of a tie with it.
 
-    counts: np.ndarray  # [table, 2, 2]
-    reaches: np.ndarray  # [table]: how far from its mean the first cell need go
-    scores: tuple[str, ...]
-    low: np.ndarray  # [table, score]: from here to `high` is a tie
-    high: np.ndarray
-
-    def part(self, tables: slice) -> "FourfoldTask":
-        counts, reaches = self.counts[tables], self.reaches[tables]
-        return FourfoldTask(counts, reaches, self.scores, self.low[tables], self.high[tables])
-
-
-def fourfold_tails(task: FourfoldTask, device: Any) -> np.ndarray:
-    """Return [2, table, score]: the chance of a score above each table's, and of a tie with it."""
+    `counts` is [table, 2, 2], best in the order of `reaches`, which say how far from its mean each
+    first cell need go. `bands` are the low and high ends [table, score] of the tie bands.
+    """
     from ctgpu._engine.compiling import Runner
 
-    largest_n = max(int(n_limit(task.counts.sum(axis=(1, 2)).max())), EXACT_PRODUCTS_N)
-    spec, runner = KernelSpec("both", largest_n, scores=task.scores), Runner(device)
+    largest_n = max(int(n_limit(counts.sum(axis=(1, 2)).max())), EXACT_PRODUCTS_N)
+    spec, runner = KernelSpec("both", largest_n, scores=scores), Runner(device)
 
     def attempt(room: int) -> np.ndarray:
-        parts = (task.part(slice(first, first + room)) for first in range(0, len(task.low), room))
-        return np.concatenate([_call_kernel(part, spec, room, runner) for part in parts], axis=1)
+        parts = np.split(np.arange(len(counts)), range(room, len(counts), room))
+        calls = (taken((counts, reaches, bands), part) for part in parts)
+        return np.concatenate([_call_kernel(*call, spec, room, runner) for call in calls], axis=1)
 
     return within_memory("exact 2×2 tests", device, attempt, halvings(TABLES_PER_CALL))
 
 
-def _call_kernel(task: FourfoldTask, spec: KernelSpec, room: int, runner: Any) -> np.ndarray:
+def _call_kernel(
+    counts: np.ndarray,
+    reaches: np.ndarray,
+    bands: tuple[np.ndarray, np.ndarray],
+    spec: KernelSpec,
+    room: int,
+    runner: Any,
+) -> np.ndarray:
     """Return the tails of at most `room` tables. Each call is padded to `room` tables."""
     from ctgpu._kernels.fourfold import STEPS_PER_CALL, Fourfold, Sums, sum_tails
 
-    a, b, c, d = task.counts.reshape(-1, 4).T.astype(float)
+    a, b, c, d = counts.reshape(-1, 4).T.astype(float)
     row, column, n = a + b, a + c, a + b + c + d
     width = room if runner.accelerated else TABLES_PER_BLOCK
 
@@ -58,10 +61,10 @@ def _call_kernel(task: FourfoldTask, spec: KernelSpec, room: int, runner: Any) -
         return np.ascontiguousarray(np.moveaxis(blocks, 1, -1))
 
     # The peak is within one step of the mean.
-    reaches = np.ceil(task.reaches) + 1
-    fields = (row, column, n, _peak(row, column, n), reaches, task.low, task.high)
+    reaches = np.ceil(reaches) + 1
+    fields = (row, column, n, _peak(row, column, n), reaches, *bands)
     tables = Fourfold(*map(in_blocks, fields))
-    weight, total, *tails = np.zeros((2 + 2 * len(task.scores), len(tables.n), 2, width))
+    weight, total, *tails = np.zeros((2 + 2 * len(spec.scores), len(tables.n), 2, width))
     sums = Sums(weight, total, tuple(tails[::2]), tuple(tails[1::2]))
     if runner.accelerated:
         tables = runner.send(tables)

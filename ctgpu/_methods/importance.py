@@ -1,23 +1,23 @@
 """The method for far tails whose margins suit it: importance sampling (after Harrison 2012)."""
 
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from ctgpu._engine.costs import weighed_draws, weighing_seconds
 from ctgpu._engine.size_classes import n_limit
+from ctgpu._engine.workers import Task
 from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._methods.method import Job
 from ctgpu._methods.pending import Pending, own_keys
 from ctgpu._methods.proposals import MOST_CELLS, are_served
 from ctgpu._methods.tally import Ledger, Tally
-from ctgpu._methods.weighing_driver import WeighingTask, weight_sums
+from ctgpu._methods.weighing_driver import weight_sums
 from ctgpu._statistics.names import lookup
 from ctgpu._support.numerics import in_any_column
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.streams import WEIGHING, substream
-from ctgpu._tables.tables import Tables
 
 # Devices differ in the last digits of a weight. Rounding to these bits removes the difference.
 _PVALUE_BITS, _ERROR_BITS = 24, 12
@@ -33,8 +33,8 @@ def by_importance_sampling(pending: Pending, job: Job) -> Tally:
     scores = [score for score, name in enumerate(names) if lookup(name).additive]
     tasks = _tasks(pending, np.flatnonzero(in_any_column(waiting)), scores, job)
     with progress_bar(job.execution.progress, "far tails", "tests", waiting.sum()) as bar:
-        for (ids, task), sums in job.execution.workers.map(_run, tasks):
-            draws = int(weighed_draws(*task.counts.shape[1:]))
+        for ids, sums in job.execution.workers.run(tasks):
+            draws = int(weighed_draws(*pending.tables.shapes[ids[0]]))
             for place, score in enumerate(scores):
                 if (wanted := waiting[ids, score]).any():
                     floor = job.rules.floor(job.families[score])
@@ -44,11 +44,8 @@ def by_importance_sampling(pending: Pending, job: Job) -> Tally:
     return ledger.tally
 
 
-def _tasks(
-    pending: Pending, ids: np.ndarray, scores: list[int], job: Job
-) -> Iterator[tuple[np.ndarray, WeighingTask]]:
+def _tasks(pending: Pending, ids: np.ndarray, scores: list[int], job: Job) -> Iterator[Task]:
     tables, settings = pending.tables, job.settings
-    assert isinstance(tables, Tables)
     keys = substream(own_keys(settings, pending.identities), WEIGHING)
     slack = (pending.scores.high - pending.scores.low)[:, scores] / 2
     # All tables use one kernel size, and every additive score is computed even if it is not
@@ -64,11 +61,7 @@ def _tasks(
             run = ids[alike[first : first + length]]
             counts = tables.windows(shape)[tables.offsets[run]]
             floor = job.rules.deepest_floor
-            yield run, WeighingTask(spec, counts, keys[run], slack[run], floor)
-
-
-def _run(job: tuple[np.ndarray, WeighingTask], device: Any) -> np.ndarray:
-    return weight_sums(job[1], device)
+            yield Task(run, partial(weight_sums, spec, counts, keys[run], slack[run], floor))
 
 
 def _estimates(sums: np.ndarray, draws: int, floor: float) -> tuple[np.ndarray, np.ndarray]:

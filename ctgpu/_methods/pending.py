@@ -9,12 +9,12 @@ from ctgpu._settings import Settings
 from ctgpu._statistics.observation import Scores
 from ctgpu._support.records import taken
 from ctgpu._support.streams import OWN_DRAWS, SHARED_DRAWS, TIE_SHARES, seed_key, substream, uniform
-from ctgpu._tables.cells import Testable
+from ctgpu._tables.tables import Tables
 
 
 @dataclass(frozen=True)
 class Pending:
-    tables: Testable
+    tables: Tables
     identities: np.ndarray  # [table]: with the seed, these decide the draws that are not shared
     scores: Scores
     tally: Tally

@@ -9,12 +9,12 @@ import numpy as np
 from ctgpu._kernels.inputs import PROPOSALS
 from ctgpu._settings import Settings
 from ctgpu._statistics.names import lookup
-from ctgpu._tables.cells import Testable
+from ctgpu._support.tuning import tuning
 from ctgpu._tables.tables import Tables
 
 # These limits were found by comparing with exact tests and with splitting. Changing them changes
 # seeded results. A depth is −log₂ of the floor.
-_MOST_DOF, _DEEPEST = 16, 133
+_MOST_DOF = 16
 # A cell that expects e is skewed. At a depth d, the skew changes the logarithm of the cell's chance
 # by about √(d³ / e). The proposals are symmetric, so e must be at least (d / this constant)³.
 _DEPTH_FOR_ONE_EXPECTED = 20
@@ -32,12 +32,12 @@ _POWERS_OF_FLOOR = (0.4, 1.0)
 _NEWTON_STEPS = 4
 
 
-def are_served(tables: Testable, settings: Settings, floor: float) -> np.ndarray:
+def are_served(tables: Tables, settings: Settings, floor: float) -> np.ndarray:
     """Whether importance sampling is as precise as splitting [table, score]."""
     served = np.zeros((len(tables), len(settings.scores)), bool)
-    if not isinstance(tables, Tables) or settings.fixed != "both":
+    if settings.stratified or settings.fixed != "both":
         return served
-    if (depth := -np.log2(floor)) > _DEEPEST:
+    if (depth := -np.log2(floor)) > tuning.deepest_importance:
         return served
     dof = (tables.shapes - 1).prod(axis=1)
     served[(dof <= _FEW_DOF) & (depth <= _DEEPEST_WITH_FEW_DOF)] = True

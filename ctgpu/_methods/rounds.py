@@ -1,14 +1,18 @@
-"""One round of plain draws as tasks, for tables and for tables within strata."""
+"""Cut one round of plain draws into tasks.
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+The cut may depend on anything, because a draw is the same whichever task makes it.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ctgpu._engine.planning import Assignment, Batch, SamplerPlan, Task, cut_tasks
+from ctgpu._engine.planning import Assignment, Batch, SamplerPlan
 from ctgpu._engine.size_classes import by_spec
-from ctgpu._engine.workers import Workers
+from ctgpu._engine.workers import Task, Workers
 from ctgpu._kernels.inputs import BLOCK, KernelSpec, Targets, Thresholds
 from ctgpu._methods.pending import Pending, own_keys, share_key, tie_shares
 from ctgpu._settings import Settings
@@ -20,10 +24,11 @@ from ctgpu._statistics.cmh_and_trend import (
     pooling_weights,
 )
 from ctgpu._statistics.names import lookup
+from ctgpu._support.keys import cut_by_load, opens
+from ctgpu._support.records import taken
 from ctgpu._support.streams import TIE_COINS, substream, uniform
-from ctgpu._tables.cells import Strata
 from ctgpu._tables.margins import observed_cells, standard_margins
-from ctgpu._tables.tables import group_by, opens
+from ctgpu._tables.tables import Tables
 
 # About the most sums that a task of strata holds for one draw, and for all its draws together.
 _SUMS_PER_DRAW, _SUMS_PER_TASK = 7 * 2**10, 2**22
@@ -36,19 +41,16 @@ class _Partials(NamedTuple):
     ids: np.ndarray  # among the partial tables of a task's tables
 
 
-@dataclass(frozen=True)
-class _StrataTask:
-    """The counterpart of `Task` for tables within strata."""
+class Span(NamedTuple):
+    """What a task of draws is about. Its result is the exceedances [table, score]."""
 
-    strata: Strata
-    scores: tuple[str, ...]
-    partials: list[_Partials]
-    keys: np.ndarray  # [table]
-    thresholds: Thresholds
+    ids: np.ndarray
+    starts: np.ndarray  # [table]: the first draw
     stop: int
 
 
-Work: TypeAlias = Task | _StrataTask
+# Takes thresholds, the end of the draws and a device, and counts exceedances.
+_Counter: TypeAlias = Callable[[Thresholds, int, Any], np.ndarray]
 
 
 class Rounds:
@@ -56,17 +58,14 @@ class Rounds:
         self._pending, self._settings, self._workers = pending, settings, workers
         self._keys = keys = own_keys(settings, pending.identities)
         self._shares = tie_shares(settings, pending.identities)
-        if isinstance(strata := pending.tables, Strata):
-            tables, ordinals = strata.partials, np.arange(len(strata.partials))
-            keys = substream(keys[strata.owners], ordinals - strata.firsts[strata.owners])
+        tables = pending.tables
+        if settings.stratified:
+            ordinals = np.arange(len(tables.partials)) - tables.firsts[tables.owners]
+            keys, urns = substream(keys[tables.owners], ordinals), _urns_of_partials(tables)
             summed = tuple(name for name in settings.scores if not lookup(name).pooled)
-            wanted, urns = (
-                KernelSpec("both", scores=summed, output="scores"),
-                _urns_of_partials(strata),
-            )
+            wanted = KernelSpec("both", scores=summed, output="scores")
         else:
-            tables, urns = strata, strata.totals
-            random_ties = settings.ties == "random"
+            urns, random_ties = tables.totals, settings.ties == "random"
             wanted = KernelSpec(settings.fixed, scores=settings.scores, random_ties=random_ties)
         wanted = replace(wanted, long_round=(settings.n_resamples or 0) > BLOCK)
         shared = share_key(settings, pending) if settings.share_draws else None
@@ -74,36 +73,36 @@ class Rounds:
             SamplerPlan(
                 spec,
                 ids,
-                standard_margins(tables, ids, settings.fixed),
+                standard_margins(tables.partials, ids, settings.fixed),
                 keys[ids],
                 None if shared is None else (shared, urns[ids]),
             )
-            for spec, ids in by_spec(tables, wanted)
+            for spec, ids in by_spec(tables.partials, wanted)
         ]
 
     def tasks(
         self, taking_part: np.ndarray, drawn: np.ndarray, end: int, length: int
-    ) -> Iterator[tuple[np.ndarray, Work]]:
-        """Yield tables and their work, from `drawn` to `end`, in a round of `length` draws."""
+    ) -> Iterator[Task]:
+        """Yield the tasks from `drawn` to `end`, in a round of `length` draws."""
         pending, tables = self._pending, self._pending.tables
-        running = taking_part[tables.owners] if isinstance(tables, Strata) else taking_part
+        running = taking_part[tables.owners]
         assigned = [one for plan in self._plans for one in plan.assign(running, length)]
         target = self._workers.task_seconds(length * sum(one.seconds.sum() for one in assigned))
         asked = Thresholds(pending.scores.low, pending.scores.high, self._shares, drawn)
-        if isinstance(tables, Strata):
+        if self._settings.stratified:
             ids = np.flatnonzero(taking_part & (drawn < end))
             return self._cut_strata(tables, assigned, ids, asked, end, target)
-        return (task for one in assigned for task in cut_tasks(one, asked, end, target))
+        return (task for one in assigned for task in _cut_plain(one, asked, end, target))
 
     def _cut_strata(
         self,
-        strata: Strata,
+        strata: Tables,
         assigned: list[Assignment],
         ids: np.ndarray,
         asked: Thresholds,
         end: int,
         target: float,
-    ) -> Iterator[tuple[np.ndarray, Work]]:
+    ) -> Iterator[Task]:
         """Cut a round of tables within strata into tasks.
 
         All partial tables of a table stay in one task, which adds them up. The tables are cut into
@@ -118,7 +117,7 @@ class Rounds:
         loads = np.maximum(seconds / target, sums / _SUMS_PER_TASK)
         draws = (end - asked.starts[ids]).clip(max=_DRAWS_PER_TASK)
         shares = np.maximum(loads[ids] * draws, sums[ids] / _SUMS_PER_DRAW)
-        for run in (ids[places] for places in group_by((shares.cumsum() - shares) // 1)):
+        for run in (ids[places] for places in cut_by_load(shares)):
             run_strata, partials = strata.take(run), []
             for one, table_ids in zip(assigned, owners, strict=True):
                 inside = (
@@ -128,18 +127,38 @@ class Rounds:
                     ordinals = one.ids[members] - strata.firsts[table_ids[members]]
                     firsts = run_strata.firsts[np.searchsorted(run, table_ids[members])]
                     partials.append(_Partials(one.batch.take(members), firsts + ordinals))
-            thresholds = Thresholds(*(field[run] for field in asked))
-            length = max(round(1 / loads[run].sum() / (2 * BLOCK)), 1) * 2 * BLOCK
-            for start in range(thresholds.starts.min(), end, length):
-                stop = min(start + length, end)
-                later = thresholds._replace(starts=thresholds.starts.clip(start, stop))
-                yield (
-                    run,
-                    _StrataTask(run_strata, scores, partials, self._keys[run], later, stop),
-                )
+            count = partial(_count_within_strata, run_strata, scores, partials, self._keys[run])
+            length = max(round(1 / loads[run].sum() / _DRAWS_PER_TASK), 1) * _DRAWS_PER_TASK
+            yield from _cut_by_draws(count, run, asked, end, length)
 
 
-def _urns_of_partials(strata: Strata) -> np.ndarray:
+def _cut_plain(assigned: Assignment, asked: Thresholds, end: int, target: float) -> Iterator[Task]:
+    """Cut plain tables into tasks of about `target` seconds."""
+    needed = end - asked.starts[assigned.ids]
+    left = np.flatnonzero(needed)
+    # Tables with many draws stay together to share their ranks, and are cut by draws instead.
+    seconds = (assigned.seconds * needed.clip(max=_DRAWS_PER_TASK))[left]
+    for run in (left[places] for places in cut_by_load(seconds / target)):
+        batch, draws = assigned.batch.take(run), int(needed[run].max())
+        pieces = max(int(assigned.seconds[run].sum() * draws / target), 1)
+        length = -(-draws // (pieces * batch.spec.width)) * batch.spec.width
+        yield from _cut_by_draws(
+            partial(_count_plain, batch), assigned.ids[run], asked, end, length
+        )
+
+
+def _cut_by_draws(
+    count: _Counter, ids: np.ndarray, asked: Thresholds, end: int, length: int
+) -> Iterator[Task]:
+    """`asked` has all tables, and `asked.starts` the number of draws that each has had."""
+    thresholds = taken(asked, ids)
+    for start in range(thresholds.starts.min(), end, length):
+        stop = min(start + length, end)
+        later = thresholds._replace(starts=thresholds.starts.clip(start, stop))
+        yield Task(Span(ids, later.starts, stop), partial(count, later, stop))
+
+
+def _urns_of_partials(strata: Tables) -> np.ndarray:
     """Give each partial table the number of its urn.
 
     Partial tables with equal n share an urn, unless they belong to the same table. The strata of a
@@ -150,54 +169,64 @@ def _urns_of_partials(strata: Strata) -> np.ndarray:
     return np.unique(n, return_inverse=True)[1] * (repeats.max() + 1) + repeats
 
 
-def run_work(job: tuple[np.ndarray, Work], device: Any) -> np.ndarray:
+def _count_plain(batch: Batch, asked: Thresholds, stop: int, device: Any) -> np.ndarray:
     # JAX takes a second to import, which exact tests and `ctgpu --help` need not wait for.
     from ctgpu._engine import compiling, running
 
-    work, runner = job[1], compiling.Runner(device)
-    if isinstance(work, _StrataTask):
-        return _count_within_strata(work, runner)
-    return running.run_task(work, runner)
+    return running.count_exceedances(batch, asked, stop, compiling.Runner(device))
 
 
-def _count_within_strata(task: _StrataTask, runner: Any) -> np.ndarray:
-    asked, draws = task.thresholds, range(task.thresholds.starts.min(), task.stop)
-    is_pooled = np.array([lookup(name).pooled for name in task.scores])
-    scores = np.empty((len(task.strata), len(task.scores), len(draws)))
+def _count_within_strata(
+    strata: Tables,
+    names: tuple[str, ...],
+    partials: list[_Partials],
+    keys: np.ndarray,
+    asked: Thresholds,
+    stop: int,
+    device: Any,
+) -> np.ndarray:
+    from ctgpu._engine.compiling import Runner
+
+    draws, runner = range(asked.starts.min(), stop), Runner(device)
+    is_pooled = np.array([lookup(name).pooled for name in names])
+    scores = np.empty((len(strata), len(names), len(draws)))
     if not is_pooled.all():
-        scores[:, ~is_pooled] = _summed_scores(task, draws, runner)
+        scores[:, ~is_pooled] = _summed_scores(strata, partials, draws, runner)
     if is_pooled.any():
-        departures = _pooled_departures(task, draws, runner)
+        departures = _pooled_departures(strata, partials, draws, runner)
         for score in np.flatnonzero(is_pooled):
-            weights = pooling_weights(task.strata, task.scores[score])
-            scores[:, score] = pooled_values(weights, departures)
+            scores[:, score] = pooled_values(pooling_weights(strata, names[score]), departures)
     numbers = np.array(draws)
     extreme = (scores >= asked.low[..., None]) & (numbers >= asked.starts[:, None, None])
     if (asked.tie_shares < 1).any():
-        coins = uniform(substream(substream(task.keys, TIE_COINS)[:, None], numbers))
+        coins = uniform(substream(substream(keys, TIE_COINS)[:, None], numbers))
         extreme &= (scores > asked.high[..., None]) | (coins < asked.tie_shares[:, None])[:, None]
     return np.count_nonzero(extreme, axis=2)
 
 
-def _summed_scores(task: _StrataTask, draws: range, runner: Any) -> np.ndarray:
+def _summed_scores(
+    strata: Tables, partials: list[_Partials], draws: range, runner: Any
+) -> np.ndarray:
     """Return [table, score that is not pooled, draw]."""
     from ctgpu._engine.running import add_up
 
-    strata, count = task.strata, len(task.partials[0].batch.spec.scores)
+    count = len(partials[0].batch.spec.scores)
     sums = np.zeros((len(strata) * count, len(draws)))
-    for batch, ids in task.partials:
+    for batch, ids in partials:
         targets = Targets(count * strata.owners[ids], np.zeros(0, int), len(sums))
         sums += add_up(batch, targets, draws, runner)
     return sums.reshape(len(strata), count, -1)
 
 
-def _pooled_departures(task: _StrataTask, draws: range, runner: Any) -> np.ndarray:
+def _pooled_departures(
+    strata: Tables, partials: list[_Partials], draws: range, runner: Any
+) -> np.ndarray:
     """Return o − e [pooled cell, draw]."""
     from ctgpu._engine.running import add_up
 
-    strata, places = task.strata, pooled_places(task.strata)
+    places = pooled_places(strata)
     counts = np.zeros((pooled_sizes(strata).sum(), len(draws)))
-    for batch, ids in task.partials:
+    for batch, ids in partials:
         sizes, cells = (
             strata.partials.sizes[ids],
             observed_cells(batch.margins, strata.partials.offsets[ids]),

@@ -2,7 +2,7 @@
 
     count → score → select → test → describe → adjust
 
-`pair_data` counts, and `adjusting` adjusts. In a wide screen, `sieve` selects before all these.
+A dataset counts, and a screen adjusts. In a wide screen, the sieve selects before all these.
 Testing has two parts. `begin` runs the methods that a block can run alone. `finish` runs the
 late methods, for the few tests of all blocks that are still open.
 """
@@ -30,15 +30,13 @@ from ctgpu._statistics.results import Description, PValues, Results
 from ctgpu._support.numerics import count_by_column, in_any_column
 from ctgpu._support.records import taken, updated
 from ctgpu._support.wording import Argument, Message
-from ctgpu._tables.cells import Strata, Testable
-from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.tables import Tables
 
 _LATE_METHODS: Sequence[Method] = (by_draws, by_importance_sampling, by_splitting)
 
 
 def analyse(
-    tables: Testable,
+    tables: Tables,
     identities: np.ndarray,
     settings: Settings,
     execution: Execution,
@@ -51,14 +49,8 @@ def analyse(
     return results
 
 
-def analyse_one(table: LabelledTable, settings: Settings, execution: Execution) -> Results:
-    if table.strata is None:
-        return analyse_plain(Tables.from_array(table.counts[None]), settings, execution)
-    return analyse(Strata.from_cells(table.strata.cells, 1), np.arange(1), settings, execution)
-
-
-def analyse_plain(tables: Tables, settings: Settings, execution: Execution) -> Results:
-    """Test tables as a caller gives them, without strata and perhaps with empty levels."""
+def analyse_given(tables: Tables, settings: Settings, execution: Execution) -> Results:
+    """Test tables as a caller gives them, perhaps with empty levels."""
     larger = tables.shapes[(tables.shapes != 2).any(axis=1)]
     if settings.alternative != "two-sided" and len(larger):
         needs = f" needs 2×2 tables, got {larger[0, 0]}×{larger[0, 1]}; use "
@@ -68,7 +60,7 @@ def analyse_plain(tables: Tables, settings: Settings, execution: Execution) -> R
 
 
 def results_of(
-    tables: Testable,
+    tables: Tables,
     identities: np.ndarray,
     settings: Settings,
     execution: Execution,
@@ -82,7 +74,7 @@ def results_of(
 
 
 def begin(
-    tables: Testable, numbers: np.ndarray, identities: np.ndarray, job: Job, *, with_draws: bool
+    tables: Tables, numbers: np.ndarray, identities: np.ndarray, job: Job, *, with_draws: bool
 ) -> Begun:
     """Score a block's tables, and run the methods that the block can run alone.
 
@@ -126,9 +118,7 @@ def finish(
     return replace(begun.kept, results=replace(results, pvalues=pvalues))
 
 
-def _select(
-    tables: Testable, identities: np.ndarray, scores: Scores, settings: Settings
-) -> Pending:
+def _select(tables: Tables, identities: np.ndarray, scores: Scores, settings: Settings) -> Pending:
     """Open a test for each score that has a statistic."""
     wanted = scores.testable
     if len(settings.scores) < len(settings.tests):
@@ -153,7 +143,7 @@ def _may_be_reported(pvalues: PValues, scores: Scores, settings: Settings) -> np
     return in_any_column(is_wanted)
 
 
-def _describe(tables: Testable, scores: Scores, ids: np.ndarray, settings: Settings) -> Description:
+def _describe(tables: Tables, scores: Scores, ids: np.ndarray, settings: Settings) -> Description:
     if scores.description is not None:
         return taken(scores.description, ids)
     description = score(tables.take(ids), settings, describe=True).description

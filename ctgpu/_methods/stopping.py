@@ -14,12 +14,12 @@ from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import penalty
 from ctgpu._statistics.names import lookup
 from ctgpu._support.numerics import count_by_column
+from ctgpu._support.tuning import tuning
 from ctgpu._support.wording import Argument, Message, subject
 
-# A table stops at the end of a round once it has `_ENOUGH` exceedances (after Besag and Clifford
-# 1991). Stopping at fewer is worthwhile only in a family of more than `_MANY_TESTS`, where few of
-# the p-values matter.
-_FIRST_ROUND, _ENOUGH, _MANY_TESTS = 255, 50, 2000
+# A table stops at the end of a round once it has `tuning.enough_exceedances`. Stopping at fewer is
+# worthwhile only in a family of more than `_MANY_TESTS`, where few of the p-values matter.
+_FIRST_ROUND, _MANY_TESTS = 255, 2000
 # A large family starts with a shorter round. There a table stops with as few as `_FEWEST_AT_FIRST`
 # exceedances, if they put it plainly above alpha. From each of `_LATE_ROUNDS` on, the matching
 # number in `_ENOUGH_LATE` stops a table.
@@ -29,14 +29,10 @@ _LEAST_ALPHA = 0.05
 # The most draws that a block of pairs makes alone. The limit is lower for adaptive draws, because
 # the few tables that go on share more walks once the tables of all blocks are together.
 LAST_BLOCK_ROUND, _LAST_ADAPTIVE_BLOCK_ROUND = 16_383, 2047
-# Splitting costs about as much as `_MOST_PLAIN_DRAWS` plain draws. Up to
-# `_LAST_ROUND_BEFORE_SPLITTING`, one more round is cheaper than splitting the tables that the round
-# would stop. The tables of a large family still share their draws, so they go on for longer: one
-# draw for every `_TESTS_PER_DRAW` tests, up to `_MOST_PLAIN_DRAWS`.
-_MOST_PLAIN_DRAWS, _LAST_ROUND_BEFORE_SPLITTING = 2**17, 32_767
-_TESTS_PER_DRAW = 8
-# Where splitting would follow, importance sampling takes the tables it serves after this round.
-_LAST_ROUND_BEFORE_WEIGHING = 8191
+# Splitting costs about as much as `_MOST_PLAIN_DRAWS` plain draws. The tables of a large family
+# share their draws, so they go on for longer than others before they are split: one draw for every
+# `_TESTS_PER_DRAW` tests, up to `_MOST_PLAIN_DRAWS`.
+_MOST_PLAIN_DRAWS, _TESTS_PER_DRAW = 2**17, 8
 # The number of draws doubles with each round up to `_LAST_DOUBLED_ROUND`. After that, a round also
 # ends halfway to each doubling. The last round is cut to the draws that are needed, with a few to
 # spare because some tests stop at its end.
@@ -105,12 +101,13 @@ class StoppingRules:
 
     def enough(self, draws: np.ndarray) -> np.ndarray:
         """The exceedances that stop a table at the end of a round."""
+        usual = tuning.enough_exceedances
         if not is_among_many(self.settings, self.tables):
-            return np.full(draws.shape, _ENOUGH)
+            return np.full(draws.shape, usual)
         # Two standard deviations more than a table with p = alpha would have.
         at_alpha = max(self.settings.level, _LEAST_ALPHA) * (draws + 1)
-        early = np.ceil(at_alpha + 2 * np.sqrt(at_alpha)).clip(_FEWEST_AT_FIRST, _ENOUGH)
-        most = np.array([_ENOUGH, *_ENOUGH_LATE])[np.searchsorted(_LATE_ROUNDS, draws, "right")]
+        early = np.ceil(at_alpha + 2 * np.sqrt(at_alpha)).clip(_FEWEST_AT_FIRST, usual)
+        most = np.array([usual, *_ENOUGH_LATE])[np.searchsorted(_LATE_ROUNDS, draws, "right")]
         return np.minimum(early, most)
 
     def likely_draws(self, tally: Tally) -> np.ndarray:
@@ -153,9 +150,9 @@ class StoppingRules:
         if not self._can_split[score] or self._needed(family, running) <= _MOST_PLAIN_DRAWS:
             return math.inf
         if is_served:
-            return _LAST_ROUND_BEFORE_WEIGHING
+            return tuning.draws_before_importance
         shared = min(family // _TESTS_PER_DRAW, _MOST_PLAIN_DRAWS - 1)
-        return max(shared, _LAST_ROUND_BEFORE_SPLITTING)
+        return max(shared, tuning.draws_before_splitting)
 
     def last_round(self, is_running: np.ndarray, served: np.ndarray, families: np.ndarray) -> int:
         """Where the plain draws would end if the running tables all went on."""

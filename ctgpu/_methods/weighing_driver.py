@@ -1,7 +1,6 @@
 """Lay out tables of one shape for importance sampling, and run its kernel on them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +12,7 @@ from ctgpu._kernels.inputs import DRAWS_PER_PASS, KernelSpec, ProposedCell, Weig
 from ctgpu._methods.proposals import logistic_laws
 from ctgpu._splitting.particles import arranged_cells
 from ctgpu._support.numerics import log_factorials, stirling_remainder
+from ctgpu._support.records import taken
 from ctgpu._support.streams import LEVEL_ORDERS, substream
 
 _TABLES_PER_CALL = 64
@@ -20,28 +20,33 @@ _TABLES_PER_CALL = 64
 Pages: TypeAlias = Iterable[tuple[WeighedTables, ProposedCell]]
 
 
-@dataclass(frozen=True)
-class WeighingTask:
-    spec: KernelSpec
-    counts: np.ndarray  # [table, row, column]
-    keys: np.ndarray  # [table]
-    slack: np.ndarray  # [table, score]: a score this far below the table's still ties with it
-    floor: float
+def weight_sums(
+    spec: KernelSpec,
+    counts: np.ndarray,
+    keys: np.ndarray,
+    slack: np.ndarray,
+    floor: float,
+    device: Any,
+) -> np.ndarray:
+    """Return [table, score, 2]: the sum of the extreme draws' weights, and of their squares.
 
-
-def weight_sums(task: WeighingTask, device: Any) -> np.ndarray:
-    """Return [table, score, 2]: the sum of the extreme draws' weights, and of their squares."""
+    `counts` is [table, row, column]. A score that lies `slack` [table, score] below a table's still
+    ties with it.
+    """
     from ctgpu._engine.compiling import Runner
 
-    counts, runner = laid_out(task.counts, task.keys).astype(float), Runner(device)
+    counts, runner = laid_out(counts, keys).astype(float), Runner(device)
     run = _run_together if runner.accelerated else _run_in_turn
     passes = int(weighed_draws(*counts.shape[1:])) // DRAWS_PER_PASS
     ids, pass_numbers = np.divmod(np.arange(len(counts) * passes), passes)
 
     def attempt(room: int) -> np.ndarray:
         parts = [slice(first, first + room) for first in range(0, len(ids), room)]
-        pages = (_inputs(task, counts, ids[part], pass_numbers[part]) for part in parts)
-        sums = run(task.spec, pages, counts.shape[1:], room, runner)
+        pages = (
+            _inputs(spec, *taken((counts, keys, slack), ids[part]), pass_numbers[part], floor)
+            for part in parts
+        )
+        sums = run(spec, pages, counts.shape[1:], room, runner)
         by_pass = np.concatenate(runner.fetch(sums))[: len(ids)]
         return np.asarray(by_pass.reshape(len(counts), passes, -1, 2).sum(axis=1))
 
@@ -79,13 +84,17 @@ def laid_out(counts: np.ndarray, keys: np.ndarray) -> np.ndarray:
 
 
 def _inputs(
-    task: WeighingTask, all_counts: np.ndarray, ids: np.ndarray, pass_numbers: np.ndarray
+    spec: KernelSpec,
+    counts: np.ndarray,
+    keys: np.ndarray,
+    slack: np.ndarray,
+    pass_numbers: np.ndarray,
+    floor: float,
 ) -> tuple[WeighedTables, ProposedCell]:
-    """The kernel's inputs for one pass over each of `ids`. The cells are [table, cell, ...]."""
-    counts = all_counts[ids]
+    """The kernel's inputs for one pass over each table. The cells are [table, cell, ...]."""
     rows, columns = counts.sum(axis=2), counts.sum(axis=1)
     n, totals = rows.sum(axis=1), np.hstack([rows, columns])
-    if task.spec.small:
+    if spec.small:
         of_totals, of_n = (log_factorials()[values.astype(int)] for values in (totals, n))
     else:
         of_totals, of_n = map(stirling_remainder, (totals, n))
@@ -94,9 +103,9 @@ def _inputs(
     observed, row_total, column_total, unplaced = (one.reshape(len(n), -1) for one in by_cell)
     first_draws = (pass_numbers * DRAWS_PER_PASS).astype(np.int32)
     log_margins = of_totals.sum(axis=1) - of_n
-    laws = logistic_laws(rows, columns, task.floor)
+    laws = logistic_laws(rows, columns, floor)
     return (
-        WeighedTables(task.keys[ids], first_draws, n, log_margins, task.slack[ids]),
+        WeighedTables(keys, first_draws, n, log_margins, slack),
         ProposedCell(observed, row_total, column_total, unplaced, laws),
     )
 

@@ -8,7 +8,6 @@ from ctgpu._methods.method import Job
 from ctgpu._methods.pending import Pending, tie_shares
 from ctgpu._methods.tally import Ledger, Tally
 from ctgpu._support.numerics import in_any_column
-from ctgpu._tables.tables import Tables
 
 
 def by_approximation(pending: Pending, job: Job) -> Tally:
@@ -22,7 +21,7 @@ def by_approximation(pending: Pending, job: Job) -> Tally:
 def by_exact_test(pending: Pending, job: Job) -> Tally:
     """Test tables exactly where the caller asks for that, or where it costs little beside draws."""
     tables, settings, job_size = pending.tables, job.settings, job.rules.tables
-    if not isinstance(tables, Tables):
+    if settings.stratified:
         return pending.tally
     running = np.flatnonzero(in_any_column(pending.tally.running))
     if not len(ids := choose_exact(tables, running, settings, job_size)):

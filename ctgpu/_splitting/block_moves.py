@@ -9,7 +9,7 @@ from ctgpu._engine.back_off import halvings, within_memory
 from ctgpu._engine.table_lists import padded
 from ctgpu._kernels.inputs import PARTICLES, Chains, KernelSpec, Level, Moves
 from ctgpu._support.streams import substream, uniform
-from ctgpu._tables.cells import Strata
+from ctgpu._tables.tables import Tables
 
 # A large table needs fewer moves per degree of freedom. Its score is a sum over many cells, and
 # changes enough when only some of the cells change.
@@ -35,7 +35,7 @@ def move_counts(dof: np.ndarray, level: int) -> np.ndarray:
     )
 
 
-def mixing_dof(strata: Strata) -> np.ndarray:
+def mixing_dof(strata: Tables) -> np.ndarray:
     """Degrees of freedom, or more for a small table with cells that moves seldom fill."""
     partials, least = strata.partials, np.empty(len(strata.partials))
     for ids, counts in partials.blocks():
@@ -83,7 +83,7 @@ class Mover:
     def __init__(
         self,
         spec: KernelSpec,
-        strata: Strata,
+        strata: Tables,
         weights: list[np.ndarray] | None,
         keys: np.ndarray,
         runner: Any,

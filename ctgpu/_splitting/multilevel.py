@@ -12,16 +12,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._kernels.inputs import PARTICLES, Level
+from ctgpu._kernels.inputs import PARTICLES, KernelSpec, Level
 from ctgpu._splitting.block_moves import Mover, move_counts
 from ctgpu._splitting.exchanges import exchange, exchange_counts
 from ctgpu._splitting.genealogy import Genealogy, picked
 from ctgpu._splitting.levels import largest_score, next_level, pilot_error
 from ctgpu._splitting.particles import Particles
 from ctgpu._splitting.reshuffling import reshuffled
-from ctgpu._splitting.splitting_tasks import SplittingTask, Tails, forward_particles, is_rugged
+from ctgpu._splitting.splitting_tasks import Tails, forward_particles, is_rugged
 from ctgpu._statistics.names import lookup
 from ctgpu._support.streams import SPLITTING, substream, uniform
+from ctgpu._tables.tables import Tables
 
 # Scores tie if they differ by less than this share of an extreme table's score, since a chain may
 # have passed through that table. The share is far more than any rounding error.
@@ -37,8 +38,13 @@ _NULL_TABLES, _MOVES, _PILOT, _BACKWARD, _FORWARD = range(5)
 _PARENTS, _STEPS, _TIES, _OBSERVED_TIE, _EXCHANGES = range(5)
 
 
-def split(task: SplittingTask, runner: Any) -> Tails:
-    return _Splitter(task, runner).tails()
+def split(
+    spec: KernelSpec, tables: Tables, keys: np.ndarray, low: np.ndarray, floor: float, device: Any
+) -> Tails:
+    """Estimate p-values by one score, down to `floor`. `low` [table] starts each tie band."""
+    from ctgpu._engine.compiling import Runner
+
+    return _Splitter(spec, tables, keys, low, floor, Runner(device)).tails()
 
 
 def _stream_number(stage: int, level: int, use: int) -> int:
@@ -58,13 +64,22 @@ class _Population(NamedTuple):
 
 
 class _Splitter:
-    def __init__(self, task: SplittingTask, runner: Any) -> None:
-        self._task, self._keys = task, substream(task.keys, SPLITTING)
-        self._particles = particles = Particles(task.spec.scores[0], task.tables, task.stratified)
+    def __init__(
+        self,
+        spec: KernelSpec,
+        tables: Tables,
+        keys: np.ndarray,
+        low: np.ndarray,
+        floor: float,
+        runner: Any,
+    ) -> None:
+        self._statistic, self._keys = lookup(spec.scores[0]), substream(keys, SPLITTING)
+        self._observed, self._floor, self._is_rugged = low, floor, is_rugged(tables)[0]
+        self._particles = particles = Particles(spec.scores[0], tables)
         moves = substream(self._keys, _MOVES)
-        self._mover = mover = Mover(task.spec, particles.strata, particles.weights, moves, runner)
-        shape = (len(task.keys), PARTICLES + forward_particles(task))
-        counts = np.zeros((*shape, mover.capacity), task.spec.count_type)
+        self._mover = mover = Mover(spec, particles.strata, particles.weights, moves, runner)
+        shape = (len(keys), PARTICLES + forward_particles(tables, floor))
+        counts = np.zeros((*shape, mover.capacity), spec.count_type)
         self._start = _Population(counts, np.zeros((*shape, mover.state_size)))
         nulls = particles.draw(substream(self._keys, _NULL_TABLES), shape[1], runner)
         for table, drawn in enumerate(nulls):
@@ -74,10 +89,8 @@ class _Splitter:
             counts[table, :, : drawn.shape[1]] = drawn
             self._start.states[table, :, : states.shape[1]] = states
         self._everyone = np.arange(shape[0])
-        cells, n = map(
-            task.tables.reduce, (task.tables.partials.sizes, task.tables.partials.totals)
-        )
-        is_sum = lookup(task.spec.scores[0]).additive and particles.weights is None
+        cells, n = map(tables.reduce, (tables.partials.sizes, tables.partials.totals))
+        is_sum = self._statistic.additive and particles.weights is None
         self._exchanges = exchange_counts(cells, n) * (is_sum & (mover.dof > _FEW_DOF))
         self._bounds: list[np.ndarray] = []  # [field of `Level`, table], from level 1 on
         # `_depths` is the last level that holds the observed table. `_levels` is the last level
@@ -86,7 +99,7 @@ class _Splitter:
         # `_bottoms_out` says whether the observed table reaches the pilot's deepest level.
         # `_log_tail` is the pilot's ln P of the level in `_levels`.
         self._bottoms_out, self._log_tail = np.zeros(shape[0], bool), np.zeros(shape[0])
-        self._low, self._scored = task.low.copy(), np.full(shape[0], shape[1])
+        self._low, self._scored = low.copy(), np.full(shape[0], shape[1])
 
     def tails(self) -> Tails:
         self._pilot()
@@ -94,7 +107,7 @@ class _Splitter:
         # If the backward path stays extreme, its copies replace the other particles. Nearly all
         # particles then pass each level, and the p-value comes out far above the pilot's.
         is_far_off = np.log(pvalue) > self._log_tail + 2 * pilot_error(self._levels)
-        stalled = (self._bottoms_out | is_far_off) & (pvalue > self._task.floor)
+        stalled = (self._bottoms_out | is_far_off) & (pvalue > self._floor)
         return Tails(pvalue, np.where(stalled, np.inf, np.sqrt(log_variance)), self._scored)
 
     def _key(self, ids: np.ndarray | int, stage: int, level: int, use: int) -> np.ndarray:
@@ -123,7 +136,7 @@ class _Splitter:
             table, count = ids[place], self._exchanges[ids[place]]
             numbers = np.arange(count * size).reshape(count, size)
             exchange(
-                lookup(self._task.spec.scores[0]),
+                self._statistic,
                 self._particles.partials_of(table),
                 self._mover.facts[table],
                 (population.counts[place, :size], population.states[place, :size, 0]),
@@ -166,8 +179,8 @@ class _Splitter:
             np.stack(list(map(particles.scores, extremes)))
         )
         # A pilot that misses a region of the tail underestimates P, so it aims beyond the floor.
-        overshoot = _RUGGED_OVERSHOOT if is_rugged(self._task.tables)[0] else _OVERSHOOT
-        goal = overshoot * np.log(self._task.floor)
+        overshoot = _RUGGED_OVERSHOOT if self._is_rugged else _OVERSHOOT
+        goal = overshoot * np.log(self._floor)
         bounds = np.tile([[-np.inf], [-np.inf], [1.0]], len(ids))
         while True:
             level, scores, bounds = (
@@ -178,7 +191,7 @@ class _Splitter:
             bounds[:, ids] = following = next_level(scores, Level(*bounds[:, ids]), rounding[ids])
             self._bounds.append(bounds)
             passed = self._passes(ids, scores, level, self._key(ids, _PILOT, level, _TIES))
-            observed = self._task.low[ids]
+            observed = self._observed[ids]
             is_above = observed > following.high
             # If the observed table lies in a tie, all the tied tables count as at least as extreme.
             is_tied = ~is_above & (observed > following.low)
@@ -257,7 +270,7 @@ class _Splitter:
             passed[:, 0] = True
             share = passed.mean(axis=1)
             pvalue[ids] *= share
-            last = (lasts[ids] == level) | (pvalue[ids] <= self._task.floor)
+            last = (lasts[ids] == level) | (pvalue[ids] <= self._floor)
             least_variance[ids] += (1 / share - 1) / size
             parents = self._parents(ids[~last], passed[~last], _FORWARD, level + 1)
             parents[:, 0] = 0

@@ -10,7 +10,6 @@ from ctgpu._statistics.cmh_and_trend import pooling_weights
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
 from ctgpu._support.streams import scramble, substream
-from ctgpu._tables.cells import Strata
 from ctgpu._tables.margins import diagonal_tables
 from ctgpu._tables.tables import Tables
 
@@ -22,7 +21,7 @@ _CELLS_AT_ONCE = 2**10
 class Particles:
     """A particle is a table's counts, stratum after stratum. Its *state* gives its score."""
 
-    def __init__(self, score: str, strata: Strata, stratified: bool) -> None:
+    def __init__(self, score: str, strata: Tables) -> None:
         self._statistic, partials = lookup(score), strata.partials
         cells = [
             partials.offsets[partial] + arranged_cells(partials[partial], self._statistic.ordered)
@@ -30,10 +29,11 @@ class Particles:
         ]
         order = Tables.from_list(cells)
         arranged = Tables(partials.counts[order.counts], order.shapes)
-        self.strata = replace(strata, partials=arranged, places=strata.places[order.counts])
+        moved = strata.strata and strata.strata._replace(places=strata.places[order.counts])
+        self.strata = replace(arranged, strata=moved)
         self._ends = arranged.offsets[strata.firsts].tolist()
         self.weights: list[np.ndarray] | None = None
-        if stratified and self._statistic.pooled:
+        if strata.strata and self._statistic.pooled:
             pooled = enumerate(pooling_weights(strata, self._statistic.name))
             self.weights = [
                 weights[:, self.strata.places[self._cells(table)]] for table, weights in pooled

@@ -10,7 +10,6 @@ from ctgpu._statistics.names import lookup
 from ctgpu._statistics.results import Caveat
 from ctgpu._statistics.statistic import Statistic
 from ctgpu._statistics.view import HostView
-from ctgpu._tables.cells import Strata, Testable
 from ctgpu._tables.margins import diagonal_tables
 from ctgpu._tables.tables import Tables
 
@@ -18,13 +17,13 @@ from ctgpu._tables.tables import Tables
 _LEAST_USABLE_SHARE = 0.05
 
 
-def blindness(tables: Testable, settings: Settings) -> np.ndarray:
+def blindness(tables: Tables, settings: Settings) -> np.ndarray:
     """Return a `Caveat` [table, test]. A table without any variation has nothing to miss."""
     caveats = np.zeros((len(tables), len(settings.tests)), np.int8)
     if settings.fixed != "both" or settings.alternative != "two-sided":
         return caveats
     for test, statistic in enumerate(map(lookup, settings.scores)):
-        if not isinstance(tables, Strata):
+        if not settings.stratified:
             caveats[_is_constant(tables, statistic), test] = Caveat.BLIND
             continue
         partials = tables.partials

@@ -6,8 +6,8 @@ Each is the squared length of `weights @ (o − e)`, with o and e added up over 
 import numpy as np
 
 from ctgpu._statistics.view import HostView
-from ctgpu._tables.cells import Strata
-from ctgpu._tables.tables import group_by, ranges, shape_keys
+from ctgpu._support.keys import group_by, ranges
+from ctgpu._tables.tables import Tables, shape_keys
 
 MAX_CMH_DOF = 2500
 # A direction with less than this share of the largest variance is taken to have no variance, since
@@ -18,17 +18,17 @@ _VALUES_AT_ONCE = 2**21
 TIE_TOLERANCE = 1e-10
 
 
-def pooled_sizes(strata: Strata) -> np.ndarray:
-    return strata.shapes[:, 0] * strata.shapes[:, 1]
+def pooled_sizes(strata: Tables) -> np.ndarray:
+    return strata.pooled_shapes[:, 0] * strata.pooled_shapes[:, 1]
 
 
-def pooled_places(strata: Strata) -> np.ndarray:
+def pooled_places(strata: Tables) -> np.ndarray:
     """For each cell of the partial tables, its index among the cells of all pooled tables."""
     sizes = pooled_sizes(strata)
     return (sizes.cumsum() - sizes)[strata.owners].repeat(strata.partials.sizes) + strata.places
 
 
-def departures(strata: Strata) -> np.ndarray:
+def departures(strata: Tables) -> np.ndarray:
     """Return o − e for the cells of all pooled tables."""
     partials, deviations = strata.partials, np.zeros(len(strata.places))
     for ids, counts in partials.blocks():
@@ -37,18 +37,18 @@ def departures(strata: Strata) -> np.ndarray:
     return np.bincount(pooled_places(strata), deviations, pooled_sizes(strata).sum())
 
 
-def pooled_expectations(strata: Strata) -> np.ndarray:
+def pooled_expectations(strata: Tables) -> np.ndarray:
     """Return e for the cells of all pooled tables."""
     counts = np.bincount(pooled_places(strata), strata.partials.counts, pooled_sizes(strata).sum())
     return counts - departures(strata)
 
 
-def pooling_weights(strata: Strata, test: str) -> list[np.ndarray]:
+def pooling_weights(strata: Tables, test: str) -> list[np.ndarray]:
     """Return weights [degree of freedom, pooled cell] for each table."""
     by_table = [np.zeros((0, size)) for size in pooled_sizes(strata).tolist()]
     ids = np.flatnonzero(strata.n_partials)
-    for alike in group_by(shape_keys(strata.shapes[ids])):
-        height, width = strata.shapes[ids[alike[0]]].tolist()
+    for alike in group_by(shape_keys(strata.pooled_shapes[ids])):
+        height, width = strata.pooled_shapes[ids[alike[0]]].tolist()
         dof = (height - 1) * (width - 1) if test == "cmh" else 1
         if dof > MAX_CMH_DOF:
             raise ValueError(
@@ -64,12 +64,12 @@ def pooling_weights(strata: Strata, test: str) -> list[np.ndarray]:
     return by_table
 
 
-def _margins(strata: Strata) -> list[np.ndarray]:
+def _margins(strata: Tables) -> list[np.ndarray]:
     """Row and column totals [partial, level], by the levels of the pooled tables.
 
     The pooled tables must all have the same shape.
     """
-    count, shape = len(strata.partials), strata.shapes[0].tolist()
+    count, shape = len(strata.partials), strata.pooled_shapes[0].tolist()
     partials = np.arange(count).repeat(strata.partials.sizes)
     return [
         np.bincount(partials * size + levels, strata.partials.counts, count * size).reshape(
@@ -79,8 +79,8 @@ def _margins(strata: Strata) -> list[np.ndarray]:
     ]
 
 
-def _trend(strata: Strata) -> list[np.ndarray]:
-    n, scores = strata.partials.totals, [np.arange(size) for size in strata.shapes[0]]
+def _trend(strata: Tables) -> list[np.ndarray]:
+    n, scores = strata.partials.totals, [np.arange(size) for size in strata.pooled_shapes[0]]
     variances = 1 / (n - 1)
     for totals, score in zip(_margins(strata), scores, strict=True):
         means = (totals * score).sum(axis=1) / n
@@ -88,12 +88,12 @@ def _trend(strata: Strata) -> list[np.ndarray]:
     return list(np.outer(*scores).ravel() / np.sqrt(strata.reduce(variances))[:, None, None])
 
 
-def _cmh(strata: Strata) -> list[np.ndarray]:
+def _cmh(strata: Tables) -> list[np.ndarray]:
     """Return weights that whiten the departures.
 
     The last row and column get no weight, because they follow from the other cells.
     """
-    n, (height, width) = strata.partials.totals.astype(float)[:, None], strata.shapes[0] - 1
+    n, (height, width) = strata.partials.totals.astype(float)[:, None], strata.pooled_shapes[0] - 1
 
     def covariances(totals: np.ndarray) -> np.ndarray:
         products = -totals[:, :, None] * totals[:, None]

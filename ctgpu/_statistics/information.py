@@ -6,7 +6,7 @@ import numpy as np
 
 from ctgpu._support.keys import distinct_combinations
 from ctgpu._support.threads import on_threads
-from ctgpu._tables.cells import Strata, Testable
+from ctgpu._tables.tables import Tables
 
 # If a cell expects at least this count, a series in its moments gives the mean of o ln o.
 _SERIES_FROM = 10.0
@@ -36,14 +36,13 @@ class Information(NamedTuple):
         return entropy - self.by_chance
 
 
-def information_in(tables: Testable) -> Information:
+def information_in(tables: Tables) -> Information:
     """The information in each table. For a table within strata, it is the sum over the strata."""
-    if isinstance(tables, Strata):
-        return Information(*map(tables.reduce, information_in(tables.partials)))
-    fields = np.zeros((len(Information._fields), len(tables)))
-    for (ids, _), of_block in on_threads(lambda block: information_of(block[1]), tables.blocks()):
+    partials = tables.partials
+    fields = np.zeros((len(Information._fields), len(partials)))
+    for (ids, _), of_block in on_threads(lambda block: information_of(block[1]), partials.blocks()):
         fields[:, ids] = of_block
-    return Information(*fields)
+    return Information(*map(tables.reduce, fields))
 
 
 def information_of(counts: np.ndarray) -> Information:

@@ -18,7 +18,6 @@ from ctgpu._statistics.names import lookup
 from ctgpu._statistics.results import Description
 from ctgpu._statistics.view import HostView
 from ctgpu._support.threads import on_threads
-from ctgpu._tables.cells import Strata, Testable
 from ctgpu._tables.tables import Tables
 
 
@@ -32,9 +31,9 @@ class Scores:
     description: Description | None = None  # if it was worked out in the same pass
 
 
-def score(tables: Testable, settings: Settings, *, describe: bool) -> Scores:
+def score(tables: Tables, settings: Settings, *, describe: bool) -> Scores:
     """Score tables that have no empty level. Describing them too takes several times as long."""
-    if isinstance(tables, Strata):
+    if settings.stratified:
         return _score_strata(tables, settings)
     if describe or settings.method == "asymptotic":
         return _score_and_describe(tables, settings, blindness(tables, settings))[0]
@@ -101,7 +100,7 @@ def _score_and_describe(
     return replace(scores, description=description), pearson
 
 
-def _score_strata(strata: Strata, settings: Settings) -> Scores:
+def _score_strata(strata: Tables, settings: Settings) -> Scores:
     each_alone = replace(settings, tests=settings.scores, stratified=False)
     partial_scores, partial_pearson = _score_and_describe(strata.partials, each_alone, np.zeros(0))
     partials = partial_scores.description

@@ -1,4 +1,4 @@
-"""Combinations of small whole numbers, each packed into one key, as in `np.ravel_multi_index`."""
+"""Arrays of integer keys: their combinations, groups and runs."""
 
 import math
 from dataclasses import dataclass
@@ -93,3 +93,34 @@ class Combinations:
         if self.listed is None:
             return numbers // self._strides[:, None] % np.array(self.spans)[:, None]
         return self.listed[numbers].T
+
+
+def group_by(keys: np.ndarray) -> list[np.ndarray]:
+    """Return the positions of each distinct key, in rising order."""
+    if len(keys) and keys.min() == keys.max():
+        return [np.arange(len(keys))]
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
+
+
+def opens(*keys: np.ndarray) -> np.ndarray:
+    """Mark the entries that open a run: the first, and each at which some key changes."""
+    differs = np.zeros(len(keys[0]), bool)
+    differs[:1] = True
+    for key in keys:
+        differs[1:] |= key[1:] != key[:-1]
+    return differs
+
+
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Concatenate `arange(start, start + length)` for each start and length."""
+    return (starts - lengths.cumsum() + lengths).repeat(lengths) + np.arange(lengths.sum())
+
+
+def cut_by_load(loads: np.ndarray) -> list[np.ndarray]:
+    """Cut a list into runs of neighbours whose loads add up to about 1.
+
+    >>> [run.tolist() for run in cut_by_load(np.array([0.5, 0.5, 3, 0.25]))]
+    [[0, 1], [2], [3]]
+    """
+    return group_by((loads.cumsum() - loads) // 1)

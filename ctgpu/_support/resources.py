@@ -6,6 +6,8 @@ from functools import cache
 from itertools import product
 from pathlib import Path
 
+from ctgpu._support.tuning import tuning
+
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 # The files that hold a limit, in version 1 of control groups and in version 2.
@@ -16,6 +18,8 @@ _FILES = {
 
 
 def core_count() -> int:
+    if tuning.threads:
+        return tuning.threads
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     quotas = (quota for quota in _limits(_CGROUPS, _OWN_CGROUPS, "cpu") if len(quota) == 2)
     return min([cores or 1, *(-(-quota // period) for quota, period in quotas)])

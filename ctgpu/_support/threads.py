@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
@@ -74,7 +74,7 @@ def in_order(
 
 def on_threads(
     work: Callable[[Job], Result], jobs: Iterable[Job], threads: int | None = None
-) -> Iterator[tuple[Job, Result]]:
+) -> Generator[tuple[Job, Result], None, None]:
     count, cancelled = threads or core_count(), threading.Event()
     if count == 1 or is_one_job():
         for job in jobs:

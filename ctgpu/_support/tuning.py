@@ -16,6 +16,38 @@ class Tuning:
     batch_rows: int | None = None
     # An input is read only once if its batches take up to this much memory.
     held_bytes: int = 2**27
+    # With fewer pairs of 64-bit words to count, NumPy is done before JAX has compiled a kernel.
+    word_pairs_worth_compiling: int = 3 * 10**8
+
+    # If set, the threads to use in place of one for each core.
+    threads: int | None = None
+    # The least and most work in a CPU's task, in estimated seconds. The upper limit bounds the wait
+    # for Ctrl-C and for a checkpoint.
+    task_seconds: tuple[float, float] = (0.02, 0.2)
+    # The time between two saves of a checkpoint.
+    save_seconds: float = 5.0
+    # If set, a CPU runs the kernels and layouts of an accelerator with this much memory.
+    simulated_accelerator_bytes: int | None = None
+
+    # Seeded, like all that follow. The cells of the tables in the first size class. A class sets
+    # the size of buffers, not the amount of work, so the first can be large enough for most jobs.
+    first_class_cells: int = 2**14
+    # The total weight of the columns along one side of a block.
+    block_side: int = 640
+    # The seconds that the cellwise sampler takes for a cell, which decide between it and the urn.
+    seconds_per_sampled_cell: float = 50e-9
+    # The kernel of exact 2×2 tests is used if it saves more seconds than this, its compile time.
+    fourfold_compile_seconds: float = 2.0
+    # Up to this many listed cells, listing is quicker than setting up a network.
+    network_from_cells: int = 10**6
+    # The exceedances that stop a table's draws (after Besag and Clifford 1991).
+    enough_exceedances: int = 50
+    # The draws after which the far tails go to importance sampling, and the others to splitting.
+    # Up to the second, another round is cheaper than splitting the tables that it would stop.
+    draws_before_importance: int = 8191
+    draws_before_splitting: int = 32_767
+    # Importance sampling is as precise as splitting down to floors of 2 to the minus this.
+    deepest_importance: int = 133
 
 
 tuning = Tuning()

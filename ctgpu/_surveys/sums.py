@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._support.keys import distinct_combinations
+from ctgpu._support.keys import distinct_combinations, opens
 from ctgpu._support.numerics import reciprocal
 from ctgpu._surveys.design import Design, SampledRows
-from ctgpu._tables.tables import opens
 
 # Use a sparse matrix if a dense matrix would have more entries than this for each row of data.
 _ENTRIES_PER_ROW = 4

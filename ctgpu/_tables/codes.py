@@ -20,6 +20,13 @@ class Codes:
     def of_columns(self, columns: np.ndarray) -> "Codes":
         return replace(self, values=self.values[columns])
 
+    def with_consecutive_strata(self) -> tuple["Codes", np.ndarray]:
+        """Number the strata that occur from 0. Also return the number that each had before."""
+        if self.strata is None:
+            return self, np.zeros(1, np.int64)
+        numbers, strata = np.unique(self.strata, return_inverse=True)
+        return replace(self, strata=strata), numbers
+
 
 def gathered(batches: Iterator[Codes], most_rows: int) -> Codes:
     """Join batches of rows, without holding the rows in memory twice."""

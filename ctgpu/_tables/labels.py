@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ctgpu._support.text import plain_label
-from ctgpu._tables.cells import Occupied
+from ctgpu._tables.cells import Cells
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,7 +16,7 @@ HAS_STRATA = "ctgpu.strata"
 
 
 class LabelledStrata(NamedTuple):
-    cells: Occupied  # each cell's stratum is an index into `labels`
+    cells: Cells  # each cell's stratum is an index into `labels`
     labels: list[str]
     name: str
 
@@ -114,7 +114,5 @@ def label_strata(given: Any, counts: np.ndarray) -> LabelledTable:
         raise ValueError(
             "the strata have different labels; reindex them to the same rows and columns"
         )
-    strata = LabelledStrata(
-        Occupied.of(counts[None]), list(map(str, range(len(counts)))), "stratum"
-    )
+    strata = LabelledStrata(Cells.of(counts[None]), list(map(str, range(len(counts)))), "stratum")
     return replace(first, strata=strata)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._support.keys import as_byte_strings
+from ctgpu._support.keys import as_byte_strings, ranges
 from ctgpu._support.streams import scramble
-from ctgpu._tables.tables import Tables, ranges
+from ctgpu._tables.tables import Tables
 
 
 @dataclass(frozen=True, eq=False)

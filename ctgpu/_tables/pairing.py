@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
+from ctgpu._support.keys import cut_by_load
 from ctgpu._support.streams import scramble
-from ctgpu._tables.tables import group_by
+from ctgpu._support.tuning import tuning
 
-# The columns along one side of a block have a total weight of about `_SIDE`. A job is cut into
-# blocks only if it fills more than `_FEWEST_BLOCKS`.
-_SIDE, _FEWEST_BLOCKS = 640, 4
+# A job is cut into blocks only if it fills more than this many.
+_FEWEST_BLOCKS = 4
 
 
 @dataclass(frozen=True)
@@ -76,14 +76,14 @@ class Pairing:
 
         A pair costs the product of its columns' weights.
         """
-        if self.total(weights) <= _FEWEST_BLOCKS * _SIDE**2:
+        if self.total(weights) <= _FEWEST_BLOCKS * tuning.block_side**2:
             return self
         if self.listed is None:
             order = np.argsort(ranks)
-            loads = weights[order] / _SIDE
+            loads = weights[order] / tuning.block_side
         else:
             order = np.lexsort(np.sort(ranks[self.listed], axis=1).T)
-            loads = weights[self.listed[order]].prod(axis=1) / _SIDE**2
+            loads = weights[self.listed[order]].prod(axis=1) / tuning.block_side**2
         bands = (loads.cumsum() - loads / 2) // 1
         return replace(self, order=order, cuts=np.flatnonzero(np.diff(bands)) + 1)
 
@@ -125,8 +125,8 @@ class Pairing:
         assert self.order is not None
         ranks, columns = np.argsort(self.order), self.columns(numbers)
         order = np.lexsort(np.sort(ranks[columns]).T if self.listed is None else [ranks[numbers]])
-        loads = weights[columns[order]].prod(axis=1) / _SIDE**2
-        return [numbers[order[places]] for places in group_by((loads.cumsum() - loads) // 1)]
+        loads = weights[columns[order]].prod(axis=1) / tuning.block_side**2
+        return [numbers[order[places]] for places in cut_by_load(loads)]
 
     def sample(self, count: int) -> np.ndarray:
         """Pick up to `count` pairs of a large job.

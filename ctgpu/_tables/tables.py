@@ -1,39 +1,20 @@
-"""A batch of tables of mixed shapes, stored without padding."""
+"""A batch of contingency tables of mixed shapes, with or without strata."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from ctgpu._support.streams import scramble
+from ctgpu._support.keys import group_by, opens, ranges
+from ctgpu._support.streams import scramble, substream
+from ctgpu._tables.cells import Cells, OccupiedLevels
 
 _CELLS_PER_BLOCK = 2**17
 # `Tables` with at most this many cells in all cache their blocks for the next pass.
 _KEPT_CELLS = 2**20
-
-
-def group_by(keys: np.ndarray) -> list[np.ndarray]:
-    """Return the positions of each distinct key, in rising order."""
-    if len(keys) and keys.min() == keys.max():
-        return [np.arange(len(keys))]
-    order = np.argsort(keys, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
-
-
-def opens(*keys: np.ndarray) -> np.ndarray:
-    """Mark the entries that open a run: the first, and each at which some key changes."""
-    differs = np.zeros(len(keys[0]), bool)
-    differs[:1] = True
-    for key in keys:
-        differs[1:] |= key[1:] != key[:-1]
-    return differs
-
-
-def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Concatenate `arange(start, start + length)` for each start and length."""
-    return (starts - lengths.cumsum() + lengths).repeat(lengths) + np.arange(lengths.sum())
 
 
 def shape_keys(shapes: np.ndarray) -> np.ndarray:
@@ -41,10 +22,28 @@ def shape_keys(shapes: np.ndarray) -> np.ndarray:
     return (shapes[:, 0] << 32) + shapes[:, 1]
 
 
+class Stratification(NamedTuple):
+    """How partial tables make up tables. A table's *pooled* table adds up all its strata."""
+
+    places: np.ndarray  # [cell of a partial table]: the pooled table's cell, in reading order
+    n_partials: np.ndarray  # [table]
+    pooled_shapes: np.ndarray  # [table, 2]
+    totals: np.ndarray  # [table]: n, including strata that have no partial table
+    # [partial]: the number of its stratum, until `without_empty_levels` reorders the strata
+    numbers: np.ndarray | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Tables:
-    counts: np.ndarray  # int64 [cell]: table after table, each in reading order
-    shapes: np.ndarray  # int64 [table, 2]
+    """Each table is stored as its partial tables, one for each stratum, without padding.
+
+    A plain table has one stratum, and is its own partial table. With strata, a partial table has
+    only the levels that occur in its stratum.
+    """
+
+    counts: np.ndarray  # [cell]: partial table after partial table, each in reading order
+    shapes: np.ndarray  # int64 [partial, 2]
+    strata: Stratification | None = None  # None if all tables are plain
 
     @classmethod
     def from_array(cls, counts: np.ndarray) -> "Tables":
@@ -57,24 +56,200 @@ class Tables:
         shapes = np.array([table.shape for table in tables], np.int64)
         return cls(np.concatenate([table.ravel() for table in tables], dtype=np.int64), shapes)
 
+    @classmethod
+    def from_strata(cls, counts: np.ndarray) -> "Tables":
+        """Wrap counts [table, stratum, row, column]."""
+        return cls.from_cells(Cells.of(counts), np.tile(counts.shape[2:], (len(counts), 1)))
+
+    @classmethod
+    def from_cells(cls, cells: Cells, pooled_shapes: np.ndarray) -> "Tables":
+        is_first = opens(cells.table, cells.stratum)
+        partial, owners = is_first.cumsum() - 1, cells.table[is_first]
+        rows = OccupiedLevels.of(partial, cells.row, len(owners))
+        columns = OccupiedLevels.of(partial, cells.column, len(owners))
+        shapes = np.column_stack([rows.sizes, columns.sizes])
+        partials = cls(np.zeros(rows.sizes @ columns.sizes, cells.counts.dtype), shapes)
+        row_starts = partials.offsets[partial] + rows.ranks * columns.sizes[partial]
+        partials.counts[row_starts + columns.ranks] = cells.counts
+
+        # Each row of a partial table has a cell for each of that table's columns.
+        of_row = np.arange(len(owners)).repeat(rows.sizes)
+        pooled_row_starts = rows.levels * pooled_shapes[owners[of_row], 1]
+        pooled_columns = columns.levels[ranges(columns.firsts[of_row], columns.sizes[of_row])]
+        strata = Stratification(
+            places=pooled_row_starts.repeat(columns.sizes[of_row]) + pooled_columns,
+            n_partials=np.bincount(owners, minlength=len(pooled_shapes)),
+            pooled_shapes=pooled_shapes,
+            totals=np.bincount(cells.table, cells.counts, len(pooled_shapes)).astype(
+                cells.counts.dtype
+            ),
+            numbers=cells.stratum[is_first],
+        )
+        return replace(partials, strata=strata)
+
+    def __len__(self) -> int:
+        return len(self.pooled_shapes)
+
+    def __reduce__(self) -> tuple[type["Tables"], tuple[Any, ...]]:
+        """Pickle the fields without the cached properties."""
+        return Tables, (self.counts, self.shapes, self.strata)
+
+    @property
+    def partials(self) -> "Tables":
+        """The partial tables, as a batch of plain tables."""
+        return self._unstratified if self.strata else self
+
+    @cached_property
+    def _unstratified(self) -> "Tables":
+        return Tables(self.counts, self.shapes)
+
+    @property
+    def pooled_shapes(self) -> np.ndarray:
+        return self.strata.pooled_shapes if self.strata else self.shapes
+
+    @cached_property
+    def n_partials(self) -> np.ndarray:
+        return self.strata.n_partials if self.strata else np.ones(len(self), np.int64)
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """As in `Stratification`."""
+        return self.strata.places if self.strata else self.cell_numbers()
+
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        """The index of each table's first partial table, followed by the count of them all."""
+        return np.append(0, self.n_partials.cumsum())
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The table that each partial table belongs to."""
+        return np.arange(len(self)).repeat(self.n_partials)
+
+    @cached_property
+    def totals(self) -> np.ndarray:
+        if self.strata:
+            return self.strata.totals
+        totals, filled = np.zeros(len(self), self.counts.dtype), self.sizes > 0
+        totals[filled] = np.add.reduceat(self.counts, self.offsets[:-1][filled])
+        return totals
+
+    @cached_property
+    def fingerprints(self) -> np.ndarray:
+        """Hash each table, whatever the order of its levels and whichever way round it is."""
+        if self.strata:
+            return self.reduce(scramble(self.partials.fingerprints))
+        hashes = np.zeros(len(self), np.uint64)
+        for ids, signed in self.blocks():
+            counts = signed.astype(np.uint64)
+            margins = scramble(counts.sum(axis=1))[:, None] + scramble(counts.sum(axis=0))[None]
+            hashes[ids] = scramble(margins + counts).sum(axis=(0, 1))
+        return hashes
+
+    def reduce(self, values: np.ndarray, how: np.ufunc = np.add) -> np.ndarray:
+        """From values [partial, ...] to [table, ...], with 0 where there is no partial table."""
+        if not self.strata:
+            return values
+        reduced = np.zeros((len(self), *values.shape[1:]), values.dtype)
+        reduced[self.n_partials > 0] = how.reduceat(values, self.firsts[:-1][self.n_partials > 0])
+        return reduced
+
     def take(self, ids: np.ndarray) -> "Tables":
         if self._are_all(ids):
             return self
-        if self._is_uniform:
-            return Tables(
-                self.counts.reshape(len(self), -1).take(ids, axis=0).ravel(), self.shapes[ids]
+        if self.strata:
+            partials, numbers = ranges(self.firsts[ids], self.n_partials[ids]), self.strata.numbers
+            strata = Stratification(
+                self.places[ranges(self.offsets[partials], self.sizes[partials])],
+                self.n_partials[ids],
+                self.pooled_shapes[ids],
+                self.totals[ids],
+                None if numbers is None else numbers[partials],
             )
+            return replace(self.partials.take(partials), strata=strata)
+        if self._is_uniform:
+            by_table = self.counts.reshape(len(self), -1)
+            return Tables(by_table.take(ids, axis=0).ravel(), self.shapes[ids])
         return Tables(self.counts[ranges(self.offsets[ids], self.sizes[ids])], self.shapes[ids])
 
     def _are_all(self, ids: np.ndarray) -> bool:
         return len(ids) == len(self) and bool((ids[1:] > ids[:-1]).all())
 
-    def __reduce__(self) -> tuple[type["Tables"], tuple[np.ndarray, np.ndarray]]:
-        """Pickle the counts and shapes, without the cached properties."""
-        return Tables, (self.counts, self.shapes)
+    def added(self, other: "Tables") -> "Tables":
+        """Add the counts of the same pairs in further rows."""
+        if not self.strata:
+            return Tables(self.counts + other.counts, self.shapes)
+        if not len(self.counts):
+            return other
+        return Tables.from_cells(self.cells().added(other.cells()), self.pooled_shapes)
 
-    def __len__(self) -> int:
-        return len(self.shapes)
+    def cells(self) -> Cells:
+        filled = np.flatnonzero(self.counts)
+        partial = np.arange(len(self.shapes)).repeat(self.sizes)[filled]
+        table = self.owners[partial]
+        row, column = np.divmod(self.places[filled], self.pooled_shapes[table, 1])
+        return Cells(table, self._stratum_numbers[partial], row, column, self.counts[filled])
+
+    def by_stratum(self, table: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return one table's counts [stratum, row, column], and the numbers of those strata."""
+        if not self.strata:
+            return self[table][None], np.zeros(1, np.int64)
+        first, stop = self.firsts[table : table + 2]
+        cells, shape = slice(self.offsets[first], self.offsets[stop]), self.pooled_shapes[table]
+        counts = np.zeros((stop - first, shape.prod()), self.counts.dtype)
+        strata = np.arange(stop - first).repeat(self.sizes[first:stop])
+        counts[strata, self.places[cells]] = self.counts[cells]
+        return counts.reshape(stop - first, *shape), self._stratum_numbers[first:stop]
+
+    @property
+    def _stratum_numbers(self) -> np.ndarray:
+        numbers = self.strata.numbers if self.strata else np.zeros(len(self), np.int64)
+        assert numbers is not None
+        return numbers
+
+    def without_empty_levels(self) -> "Tables":
+        """Return the tables as they are tested, with no trace of their labels."""
+        if self.strata:
+            return self if self.strata.numbers is None else self._with_informative_strata()
+        if self.rarest.all():
+            return self
+        shapes, gappy = np.zeros_like(self.shapes), []
+        for ids, counts in self.blocks():
+            filled = counts > 0
+            rows, columns = filled.max(axis=1), filled.max(axis=0)
+            shapes[ids] = np.column_stack([rows.sum(axis=0), columns.sum(axis=0)])
+            if not (rows.all() and columns.all()):
+                i, j, table = np.nonzero(~(rows[:, None] & columns[None]))
+                gappy.append(self.offsets[ids[table]] + i * len(columns) + j)
+        if not gappy and np.array_equal(shapes, self.shapes):
+            return self
+        return Tables(np.delete(self.counts, np.concatenate([np.zeros(0, int), *gappy])), shapes)
+
+    def _with_informative_strata(self) -> "Tables":
+        """Keep the strata in which both variables vary, since the others add nothing to a test.
+
+        The pooled tables lose their empty levels, and each table's strata are sorted by their
+        counts.
+        """
+        table = self.owners.repeat(self.sizes)
+        levels = np.divmod(self.places, self.pooled_shapes[table, 1])
+        rows, columns = (OccupiedLevels.of(table, side, len(self)) for side in levels)
+        places = (rows.ranks * columns.sizes[table] + columns.ranks).astype(np.int32)
+
+        cell_hashes = substream(scramble(places.astype(np.uint64)), self.counts)
+        layouts = np.add.reduceat(cell_hashes, self.offsets[:-1])
+        ids = np.flatnonzero(np.minimum(*self.shapes.T) > 1)
+        varying = self.partials.take(ids)
+        order = np.lexsort((layouts[ids], varying.fingerprints, varying.totals, self.owners[ids]))
+        strata = Stratification(
+            places=places[ranges(self.offsets[ids[order]], varying.sizes[order])],
+            n_partials=np.bincount(self.owners[ids], minlength=len(self)),
+            pooled_shapes=np.column_stack([rows.sizes, columns.sizes]),
+            totals=self.totals,
+        )
+        return replace(varying.take(order), strata=strata)
+
+    # What follows is about the layout of `counts`, so there a "table" is a partial table.
 
     def __getitem__(self, index: int) -> np.ndarray:
         return self.counts[self.offsets[index] : self.offsets[index + 1]].reshape(
@@ -92,12 +267,6 @@ class Tables:
     @cached_property
     def _is_uniform(self) -> bool:
         return len(self.counts) > 0 and not np.ptp(shape_keys(self.shapes))
-
-    @cached_property
-    def totals(self) -> np.ndarray:
-        totals, filled = np.zeros(len(self), self.counts.dtype), self.sizes > 0
-        totals[filled] = np.add.reduceat(self.counts, self.offsets[:-1][filled])
-        return totals
 
     def cell_numbers(self) -> np.ndarray:
         """Each cell's place within its own table."""
@@ -133,13 +302,13 @@ class Tables:
 
     def blocks(self, ids: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield positions in `ids` (all tables by default), and counts [row, column, table]."""
-        if (ids is None or self._are_all(ids)) and len(self.counts) <= _KEPT_CELLS:
+        if (ids is None or self.partials._are_all(ids)) and len(self.counts) <= _KEPT_CELLS:
             return iter(self._kept_blocks)
-        return self._blocks(np.arange(len(self)) if ids is None else ids)
+        return self._blocks(np.arange(len(self.shapes)) if ids is None else ids)
 
     @cached_property
     def _kept_blocks(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return list(self._blocks(np.arange(len(self))))
+        return list(self._blocks(np.arange(len(self.shapes))))
 
     def _blocks(self, ids: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for positions, shape in self.by_shape(ids):
@@ -149,32 +318,7 @@ class Tables:
     @cached_property
     def rarest(self) -> np.ndarray:
         """Each table's smallest row or column total."""
-        rarest = np.zeros(len(self), np.int64)
+        rarest = np.zeros(len(self.shapes), np.int64)
         for ids, counts in self.blocks():
             rarest[ids] = np.minimum(*(counts.sum(axis=axis).min(axis=0) for axis in (0, 1)))
         return rarest
-
-    def without_empty_levels(self) -> "Tables":
-        if self.rarest.all():
-            return self
-        shapes, gappy = np.zeros_like(self.shapes), []
-        for ids, counts in self.blocks():
-            filled = counts > 0
-            rows, columns = filled.max(axis=1), filled.max(axis=0)
-            shapes[ids] = np.column_stack([rows.sum(axis=0), columns.sum(axis=0)])
-            if not (rows.all() and columns.all()):
-                i, j, table = np.nonzero(~(rows[:, None] & columns[None]))
-                gappy.append(self.offsets[ids[table]] + i * len(columns) + j)
-        if not gappy and np.array_equal(shapes, self.shapes):
-            return self
-        return Tables(np.delete(self.counts, np.concatenate([np.zeros(0, int), *gappy])), shapes)
-
-    @cached_property
-    def fingerprints(self) -> np.ndarray:
-        """Hash each table, whatever the order of its levels and whichever way round it is."""
-        hashes = np.zeros(len(self), np.uint64)
-        for ids, signed in self.blocks():
-            counts = signed.astype(np.uint64)
-            margins = scramble(counts.sum(axis=1))[:, None] + scramble(counts.sum(axis=0))[None]
-            hashes[ids] = scramble(margins + counts).sum(axis=(0, 1))
-        return hashes

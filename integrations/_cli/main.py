@@ -79,14 +79,14 @@ def screen(**flags: Any) -> None:
             screened = run_screen(source, request)
             leading = leading_pairs(screened, flags["top"]) if _is_for_terminal(flags) else None
         dataset, ranked = screened.choice.dataset, screened.ranked
-        record = record_of_testing(ranked.settings, is_approximate=dataset.is_approximate)
+        record = record_of_testing(ranked.settings, is_approximate=ranked.settings.by_design)
         record |= record_of_data(request.data, screened.selection)
         _deliver(screened.frame(is_pandas=False), record, source, flags)
         if leading:
             top_pairs.print_screen(leading, list(map(source.title, dataset.names)))
         say(
             output.summary(ranked.totals, ranked.settings)
-            + top_pairs.caveat(dataset.is_approximate)
+            + top_pairs.caveat(ranked.settings.by_design)
         )
 
 

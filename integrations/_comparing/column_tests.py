@@ -46,5 +46,5 @@ def test_columns(
 def _tests_for(dof: int, dataset: Dataset, settings: Settings) -> tuple[str, ...]:
     """The differences beside a p-value are pooled over any strata, so its test is pooled too."""
     if dataset.given and dof <= MAX_CMH_DOF:
-        return (dataset.pooled_test,)
-    return (dataset.fourfold_test,) if dof == 1 else settings.tests
+        return (dataset.suited_tests.pooled,)
+    return (dataset.suited_tests.fourfold,) if dof == 1 else settings.tests

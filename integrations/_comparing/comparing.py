@@ -69,7 +69,7 @@ def run_compare(source: Source | Mapping[Any, Source], request: CompareRequest) 
             for place, (one, levels) in enumerate(zip(variables, parts, strict=False), 1)
         ],
         given=[variable.title for variable in dataset.given],
-        is_survey=dataset.is_approximate,
+        is_survey=settings.by_design,
         is_pandas=source.is_pandas,
         record=record,
     )

@@ -14,14 +14,9 @@ from .coarse_bins import MOST_LEFT, keeps_an_effect
 
 # Three tests share alpha: `g`, `cmh` and the test along the link. A survey also has three tests.
 _TESTS = 3
-# Above this many degrees of freedom, `cmh` costs much and adds little to `g`.
-_MOST_POOLED_DOF = 64
 # The draws for a verdict go on until a p-value could be this many times smaller than alpha.
 _RESOLVED_BELOW_ALPHA = 100
 _FEWEST_DRAWS = 127
-# Information needs no test if it is this many standard deviations above chance, plus a margin that
-# depends on alpha.
-_PLAIN_DEVIATIONS = 6
 
 
 class Trial(NamedTuple):
@@ -90,12 +85,10 @@ class Examiner:
         ):
             is_negligible[place] = not keeps_an_effect(table.effective_counts, excess[place])
         is_confirmed = self.is_rejected(np.array([trial.pvalue_along for trial in trials]))
-        tests, is_small = self.dataset.conditional_tests, np.ones(len(trials), bool)
-        # Clusters inflate information, so a survey cannot skip its tests. A survey's tests all cost
-        # about the same, so all of them are run.
-        if not self.dataset.is_approximate:
-            is_confirmed |= excess > _PLAIN_DEVIATIONS * deviation - np.log(self.settings.alpha)
-            is_small = (self.dataset.levels[pairs] - 1).prod(axis=1) <= _MOST_POOLED_DOF
+        suited = self.dataset.suited_tests
+        is_confirmed |= excess > suited.plain_deviations * deviation - np.log(self.settings.alpha)
+        is_small = (self.dataset.levels[pairs] - 1).prod(axis=1) <= suited.most_dof_for_all
+        tests = suited.conditional
         pvalues, at_floor = np.full(len(trials), np.nan), np.zeros(len(trials), bool)
         is_open = ~is_confirmed
         for some_tests, chosen in ((tests, is_open & is_small), (tests[:1], is_open & ~is_small)):
@@ -118,7 +111,7 @@ class Examiner:
         if not trials:
             return []
         draws = max(math.ceil(_TESTS / self.settings.alpha), _FEWEST_DRAWS)
-        first_test = self.dataset.conditional_tests[:1]
+        first_test = self.dataset.suited_tests.conditional[:1]
         pvalues, at_floor = self._test(*self._columns_of(trials), first_test, draws)
         return list(zip(pvalues[:, 0].tolist(), at_floor.tolist(), strict=True))
 

@@ -160,7 +160,7 @@ def _overview(
         tests=settings.tests,
         totals=ranked.totals,
         significant=len(ranked.ends),
-        is_approximate=dataset.is_approximate,
+        is_approximate=screened.ranked.settings.by_design,
         record=record,
         sensitivity=None
         if len(ranked.ends)

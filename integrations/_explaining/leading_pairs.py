@@ -71,5 +71,5 @@ def leading_pairs(screened: Screened, top: int) -> LeadingPairs:
         questions=[question.columns for question in questions],
         folded=folded,
         total=len(ranked.ends) - folded,
-        is_approximate=dataset.is_approximate,
+        is_approximate=screened.ranked.settings.by_design,
     )

@@ -7,11 +7,10 @@ import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._datasets.links import Links
-from ctgpu._tables.codes import Codes
-from ctgpu._tables.tables import group_by
+from ctgpu._support.keys import group_by
 
 _CLOSEST = 8
-_LEVELS_AT_ONCE, _ENTRIES_AT_ONCE = 512, 2**25
+_LEVELS_AT_ONCE = 512
 
 
 def places_by_name(names: list[Any]) -> np.ndarray:
@@ -72,9 +71,9 @@ class Neighbourhood:
         """
         strongest, pairs = np.zeros(len(self.columns)), []
         np.maximum.at(strongest, self.ends, self.links.information.excess.round(9)[:, None])
-        codes, levels = self.dataset.effective_codes(), self.dataset.levels
+        levels = self.dataset.levels
         for block in group_by(levels.cumsum() // _LEVELS_AT_ONCE):
-            closeness = _closeness(codes, levels, block)
+            closeness = _closeness(self.dataset, block)
             closeness[np.arange(len(block)), block] = -np.inf
             for among in (
                 closeness,
@@ -86,29 +85,20 @@ class Neighbourhood:
         return np.unique(np.sort(np.concatenate(pairs)), axis=0)
 
 
-def _closeness(codes: Codes, levels: np.ndarray, block: np.ndarray) -> np.ndarray:
+def _closeness(dataset: Dataset, block: np.ndarray) -> np.ndarray:
     """χ² beyond chance, as a share of its most, of some columns with all [block, column].
 
-    One matrix product counts all their tables. The rows that a pair lacks are taken to be typical.
+    The rows that a pair lacks are taken to be typical.
     """
-    firsts, rows = levels.cumsum() - levels, codes.values.shape[1]
-    own = slice(firsts[block[0]], firsts[block[-1]] + levels[block[-1]])
-    owners = np.arange(len(levels)).repeat(levels)
-    level = (np.arange(len(owners)) - firsts[owners]).astype(codes.values.dtype)[:, None]
-    weights = np.ones(rows, np.float32) if codes.weights is None else codes.weights
-    counts = np.zeros((own.stop - own.start, len(owners)), np.float32)
-    totals, step = np.zeros(len(owners)), max(_ENTRIES_AT_ONCE // len(owners), 1)
-    for first in range(0, rows, step):
-        has_level = (codes.values[:, first : first + step][owners] == level).astype(np.float32)
-        part = weights[first : first + step].astype(np.float32)
-        counts += (has_level[own] * part) @ has_level.T
-        totals += has_level @ part
+    levels, (counts, totals, n) = dataset.levels, dataset.burt_table(block)
+    firsts = levels.cumsum() - levels
+    own = slice(firsts[block[0]], firsts[block[0]] + len(counts))
     per_total = (1 / totals.clip(min=1e-30)).astype(np.float32)
     counts *= counts * per_total
     by_level = np.add.reduceat(counts, firsts, axis=1) * per_total[own, None]
-    present = np.add.reduceat(totals, firsts) / weights.sum()
+    present = np.add.reduceat(totals, firsts) / n
     phi_squared = np.add.reduceat(by_level, firsts[block] - own.start).astype(float)
     phi_squared -= np.outer(present[block], present)
-    phi_squared -= np.outer(levels[block] - 1, levels - 1) / weights.sum()
+    phi_squared -= np.outer(levels[block] - 1, levels - 1) / n
     # Rounded, so that ties go by name and not by the order of the rows.
     return (phi_squared / np.minimum.outer(levels[block] - 1, levels - 1).clip(min=1)).round(5)

@@ -8,7 +8,7 @@ import numpy as np
 from ctgpu._datasets.dataset import Dataset, PairTable, padded_controls
 from ctgpu._display.pair_effects import residuals_within_strata
 from ctgpu._statistics.information import information_of
-from ctgpu._tables.cells import Occupied
+from ctgpu._tables.cells import Cells
 
 from .contrasts import Levels, main_outcome
 from .findings import FindingTable
@@ -112,5 +112,5 @@ def _stratum_label(dataset: Dataset, table: PairTable, place: int) -> str:
 def _residuals(table: PairTable) -> np.ndarray | None:
     if len(table.counts) == 1:
         return None
-    cells, pooled = Occupied.of(table.counts[None]), table.counts.sum(axis=0)
+    cells, pooled = Cells.of(table.counts[None]), table.counts.sum(axis=0)
     return residuals_within_strata(pooled, cells, len(table.counts)).adjusted

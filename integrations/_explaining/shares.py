@@ -1,25 +1,19 @@
 """How much of a link some controls reproduce. `docs/methods.md` has the formulas."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._counting.stratum_margins import Counted, Margins, StratifiedPairs
+from ctgpu._counting.stratum_margins import Measure, StratumMargins
 from ctgpu._datasets.dataset import Dataset
-from ctgpu._support.keys import count_keys
 from ctgpu._support.numerics import reciprocal
 from ctgpu._support.records import joined, taken
-from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
-from ctgpu._tables.codes import Codes
-from ctgpu._tables.tables import group_by, shape_keys
+from ctgpu._surveys.design_tests import ALONG
 
 # Controls must leave at least this share of a pair's observations to work with.
 _LEAST_COVERAGE = 0.5
-# Small blocks of trials stay in the cache, and need no fresh memory.
-_ENTRIES_AT_ONCE = 2**16
 
 
 class Reproduced(NamedTuple):
@@ -50,121 +44,62 @@ class Shares:
     ends: np.ndarray  # [link, 2]
 
     def reproduced(self, links: np.ndarray, sets: np.ndarray) -> Reproduced:
+        found = Reproduced(*(np.zeros(len(links), kind) for kind in (float, bool, float, float)))
         if not len(links):
-            return _nothing_reproduced(0)
-        whole = self._whole
-
-        def measure(pairs: StratifiedPairs, links: np.ndarray) -> Reproduced:
-            found, of_links = _nothing_reproduced(len(links)), taken(whole, links)
-            hopeful = np.arange(len(links))
-            if not pairs.has_few_cells:
-                hopeful = hopeful[_could_be_able(pairs.sizes(), of_links)]
-                pairs, of_links = pairs.of_some(hopeful), taken(of_links, hopeful)
-            if len(hopeful):
-                measured = _measure(*self._count_with_baseline(pairs), of_links)
-                for field, values in zip(found, measured, strict=True):
-                    field[hopeful] = values
             return found
+        whole = taken(self._whole, links)
 
-        return self._of_batches(measure, links, sets)
+        def measure(ids: np.ndarray, narrow: StratumMargins, wide: StratumMargins) -> Reproduced:
+            return _measure(narrow, wide, taken(whole, ids))
+
+        def is_hopeful(ids: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+            return _could_be_able(sizes, taken(whole, ids))
+
+        blocks = self.dataset.measure_margins(self.ends[links], sets, measure, is_hopeful)
+        for ids, measured in blocks:
+            for field, values in zip(found, measured, strict=True):
+                field[ids] = values
+        return found
 
     def pvalues_along(self, links: np.ndarray, sets: np.ndarray) -> np.ndarray:
         """Test whether each link remains within the strata, in the direction that the controls
         induce.
         """
-
-        def test(pairs: StratifiedPairs, _: np.ndarray) -> np.ndarray:
-            return _pvalues_along(*self._count_with_baseline(pairs))
-
-        if self.dataset.is_approximate or not len(links):
-            # A survey has this test among its conditional ones, with the variance of its design.
+        # A survey has this test among its conditional ones, with the variance of its design.
+        if ALONG in self.dataset.suited_tests.conditional or not len(links):
             return np.ones(len(links))
-        return self._of_batches(test, links, sets)
-
-    @cached_property
-    def _codes(self) -> Codes:
-        codes = self.dataset.effective_codes()
-        if codes.strata is None:
-            return codes
-        return replace(codes, strata=np.unique(codes.strata, return_inverse=True)[1])
+        return self._of_all(self.ends[links], sets, lambda _, *margins: _pvalues_along(*margins))
 
     @cached_property
     def _whole(self) -> _Whole:
-        links = np.arange(len(self.ends))
-        no_controls = np.zeros((len(links), 0), int)
-        return self._of_batches(lambda pairs, _: _whole_of(pairs), links, no_controls)
+        information = self.dataset.links(self.ends).information
+        # Theil's uncertainty coefficient, which the scale of a survey's weights does not change.
+        uncertainty = information.mutual * reciprocal(information.row_entropy)
+        no_controls = np.zeros((len(self.ends), 0), int)
+        return self._of_all(
+            self.ends, no_controls, lambda ids, margins, _: _whole_of(margins, uncertainty[ids])
+        )
 
-    def _of_batches(
-        self,
-        work: Callable[[StratifiedPairs, np.ndarray], Any],
-        links: np.ndarray,
-        sets: np.ndarray,
-    ) -> Any:
-        """Run `work(pairs, their links)`, and put the results in the order of the trials."""
-        codes, levels = self._codes, self.dataset.levels
-
-        def of_batch(ids: np.ndarray) -> Any:
-            pairs = StratifiedPairs.of(codes, levels, self.ends[links[ids]], sets[ids])
-            return work(pairs, links[ids])
-
-        threads = None if codes.values.shape[1] >= ROWS_WORTH_THREADS else 1
-        ids, results = joined(list(on_threads(of_batch, self._batches(links, sets), threads)))
-        return taken(results, np.argsort(ids))
-
-    def _batches(self, links: np.ndarray, sets: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield blocks of trials that have one table shape and similar numbers of strata."""
-        levels, (_, rows), given = self.dataset.levels, self._codes.values.shape, self._codes.strata
-        shapes = levels[self.ends[links]]
-        strata = levels[sets].prod(axis=1, dtype=float) * (1 if given is None else given.max() + 1)
-        entries = np.maximum.reduce([strata.clip(max=rows) * shapes.max(axis=1), shapes.prod(1)])
-        for ids in group_by(shape_keys(shapes)):
-            ids = ids[np.argsort(strata[ids], kind="stable")]
-            for places in group_by(entries[ids].clip(min=rows).cumsum() // _ENTRIES_AT_ONCE):
-                yield ids[places]
-
-    def _count_with_baseline(self, pairs: StratifiedPairs) -> tuple[Counted, Counted]:
-        """Count the pairs, and a baseline of the same rows that is stratified by `given` alone."""
-        counted, given = pairs.count(), self._codes.strata
-        if given is None:
-            return counted, counted.pooled()
-        return counted, replace(pairs, strata=(given + 1) * pairs.are_used(counted)).count()
+    def _of_all(self, pairs: np.ndarray, sets: np.ndarray, measure: Measure) -> Any:
+        ids, measured = joined(self.dataset.measure_margins(pairs, sets, measure))
+        return taken(measured, np.argsort(ids))
 
 
-def _nothing_reproduced(trials: int) -> Reproduced:
-    return Reproduced(*(np.zeros(trials, kind) for kind in (float, bool, float, float)))
-
-
-def _whole_of(pairs: StratifiedPairs) -> _Whole:
-    counted, has_values = pairs.count(), pairs.strata > 0
-    x, y, sizes, _ = margins = counted.margins
+def _whole_of(margins: StratumMargins, uncertainty: np.ndarray) -> _Whole:
+    """`uncertainty` is the share of each x's entropy that its y removes."""
+    sides, sizes = (margins.x, margins.y), margins.sizes
     strata = np.count_nonzero(sizes, axis=1).clip(min=1)
-    levels = np.column_stack([np.count_nonzero(side, axis=(1, 2)) for side in (x, y)])
+    levels = np.column_stack([np.count_nonzero(side, axis=(1, 2)) for side in sides])
     free_levels = levels / strata[:, None] - 1
-    entropies = np.column_stack([_entropy(side, sizes) for side in (x, y)])
-    joint_entropy = _times_log(sizes).sum(axis=1) - _cells_times_log(pairs, counted)
-    by_chance = strata * free_levels.prod(axis=1) / 2
+    entropies = np.column_stack([_entropy(side, sizes) for side in sides])
     return _Whole(
-        observations=has_values.sum(axis=1)
-        if pairs.weights is None
-        else has_values @ pairs.weights,
+        observations=margins.observations,
         strata=strata,
         free_levels=free_levels,
         entropies=entropies,
-        chi2=_total((counted.table - counted.reproduced) ** 2 * _per_expected(margins)),
-        information=entropies.sum(axis=1) - joint_entropy - by_chance,
+        chi2=_total((margins.table - margins.reproduced()) ** 2 * _per_expected(margins)),
+        information=uncertainty * entropies[:, 0] - strata * free_levels.prod(axis=1) / 2,
     )
-
-
-def _cells_times_log(pairs: StratifiedPairs, counted: Counted) -> np.ndarray:
-    """Σ o ln o [pair] over the cells of all strata."""
-    if pairs.span <= 2:
-        return _total(_times_log(counted.table))
-    spans = len(pairs.x), pairs.span, *pairs.shape
-    pair, row = np.nonzero(pairs.are_used(counted))
-    places = pair, *(axis[pair, row] for axis in (pairs.strata, pairs.x, pairs.y))
-    weights, size = None if pairs.weights is None else pairs.weights[row], int(np.prod(spans[1:]))
-    keys, cells = count_keys(np.ravel_multi_index(places, spans), spans[0] * size, weights)
-    return np.bincount(keys // size, _times_log(cells), spans[0])
 
 
 def _could_be_able(sizes: np.ndarray, whole: _Whole) -> np.ndarray:
@@ -177,8 +112,9 @@ def _could_be_able(sizes: np.ndarray, whole: _Whole) -> np.ndarray:
     return has_rows & (by_chance < whole.entropies).all(axis=1)
 
 
-def _measure(counted: Counted, baseline: Counted, whole: _Whole) -> Reproduced:
-    (narrow, table, reproduced), (wide, _, expected) = counted, baseline
+def _measure(narrow: StratumMargins, wide: StratumMargins, whole: _Whole) -> Reproduced:
+    """`narrow` is within the controls, and `wide` has the same rows without the controls."""
+    table, reproduced, expected = narrow.table, narrow.reproduced(), wide.reproduced()
     weights, dof = _per_expected(wide), whole.free_levels.prod(axis=1)
     coverage = _total(table) / whole.observations
     chi2 = _total((table - expected) ** 2 * weights)
@@ -200,17 +136,17 @@ def _measure(counted: Counted, baseline: Counted, whole: _Whole) -> Reproduced:
     return Reproduced(coverage, is_able, is_usable * share.round(9), misfit.round(6))
 
 
-def _pvalues_along(counted: Counted, baseline: Counted) -> np.ndarray:
+def _pvalues_along(narrow: StratumMargins, wide: StratumMargins) -> np.ndarray:
     """Test a weighted sum of the cells. The weights follow from the strata's margins alone.
 
     The weighted sum's mean and variance under permutation are exact. Its law is taken for normal.
     """
     from scipy import special
 
-    x, y, sizes, per_other = counted.margins
+    x, y, sizes, per_other = narrow.x, narrow.y, narrow.sizes, narrow.per_other
     per_size = reciprocal(sizes)
-    within = counted.margins.products(per_size)
-    expected = baseline.margins.products(reciprocal(baseline.margins.sizes))
+    within = narrow.products(per_size)
+    expected = wide.products(reciprocal(wide.sizes))
     weights = (within - expected) * reciprocal(expected)
     by_row, by_column = y @ weights.mT, x @ weights
     squares = (
@@ -221,7 +157,7 @@ def _pvalues_along(counted: Counted, baseline: Counted) -> np.ndarray:
     variance = (squares * per_other).sum(axis=1)
     # A continuity correction: subtract half of a typical weight, as counts are whole numbers.
     step = _total(within * np.square(weights**2)) * reciprocal(_total(within * weights**2))
-    departure = _total(weights * (counted.table - within)) - np.sqrt(step) / 2
+    departure = _total(weights * (narrow.table - within)) - np.sqrt(step) / 2
     return np.where(variance > 1e-9, special.ndtr(-departure / variance.clip(1e-9) ** 0.5), 1)
 
 
@@ -234,7 +170,7 @@ def _times_log(counts: np.ndarray) -> np.ndarray:
     return counts * np.log(np.maximum(counts, 1e-300))
 
 
-def _per_expected(margins: Margins) -> np.ndarray:
+def _per_expected(margins: StratumMargins) -> np.ndarray:
     return reciprocal(margins.products(reciprocal(margins.sizes)))
 
 

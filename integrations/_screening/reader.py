@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from ctgpu._engine.cluster import ClusterWorkers
-from ctgpu._engine.workers import Execution
+from ctgpu._engine.workers import Execution, Task
 from ctgpu._support.messages import advise
 from ctgpu._support.progress import progress_bar
 
@@ -75,7 +75,9 @@ class Reader:
     def on_cluster(self, work: Callable[[Part, Any], Result]) -> Iterator[Result]:
         parts = self.source.parts
         with progress_bar(self.execution.progress, "reading", "files", len(parts)) as bar:
-            for _, result in self.execution.workers.map(work, parts):
+            for _, result in self.execution.workers.run(
+                Task(None, partial(work, part)) for part in parts
+            ):
                 yield result
                 bar.update()
 

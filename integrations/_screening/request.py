@@ -45,7 +45,7 @@ class ScreenRequest:
         plain = replace(self.testing, method="auto", resolution=None)
         settings = plain.checked(stratified=stratified)
         self._check_goes_with_survey(settings)
-        return replace(settings, method="asymptotic", n_resamples=None)
+        return replace(settings, method="asymptotic", n_resamples=None, by_design=True)
 
     def _check_goes_with_survey(self, settings: Settings) -> None:
         testing, no_draws = self.testing, "whose p-values come from an approximation; leave it out"

@@ -16,7 +16,8 @@ from ctgpu._engine.cluster import choose_workers
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.adjusting import RankedPairs, adjust
 from ctgpu._jobs.checkpoint import Checkpoint
-from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION, open_folder
+from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION
+from ctgpu._jobs.checkpoint_formats import open_checkpoint
 from ctgpu._jobs.screen import screen
 from ctgpu._settings import Settings
 from ctgpu._support.messages import advise
@@ -62,18 +63,21 @@ def run_screen(source: Source, request: ScreenRequest, *, needs_rows: bool = Fal
         if saved is not None:
             if request.testing.seed is None and saved.seed is not None:
                 settings = replace(settings, seed=saved.seed)
-            if request.pools_thin_strata and saved.tests == IndependentRows.pooling_tests:
+            if (
+                request.pools_thin_strata
+                and saved.tests == IndependentRows.suited_tests.for_thin_strata
+            ):
                 settings = replace(settings, tests=saved.tests)
             saved.check_settings(settings)
             if saved.format < FORMAT_VERSION:
                 derived, selection = read_selection(source, request.data, saved.format)
             saved.source = digest(derived, selection)
-            stored = None if needs_rows else saved.stored_data()
+            stored = None if needs_rows else saved.stored_dataset()
         selection = replace(selection, misses_measurements=request.misses_measurements)
         if stored is None:
             choice = choose(derived, selection, settings.tests, execution)
         else:
-            choice = Choice(IndependentRows.of_stored(stored), stored.pairing, {}, {})
+            choice = Choice(*stored, {}, {})
         is_begun = saved is not None and saved.tests is not None
         if request.pools_thin_strata and not is_begun:
             settings = for_thin_strata(settings, choice.dataset)
@@ -87,11 +91,11 @@ def run_screen(source: Source, request: ScreenRequest, *, needs_rows: bool = Fal
 
 def for_thin_strata(settings: Settings, dataset: Dataset) -> Settings:
     """Change to the test that pools the strata, if the others would see little in them."""
-    if not (dataset.given and dataset.pooling_tests):
+    if not (dataset.given and dataset.suited_tests.for_thin_strata):
         return settings
     strata = np.unique(np.asarray(dataset.narrowed(np.arange(1)).codes().strata))
     are_thin = dataset.observations < _THIN_STRATUM * len(strata)
-    return replace(settings, tests=dataset.pooling_tests) if are_thin else settings
+    return replace(settings, tests=dataset.suited_tests.for_thin_strata) if are_thin else settings
 
 
 @contextmanager
@@ -101,5 +105,5 @@ def _open_checkpoint(run: RunRequest) -> Iterator[Checkpoint | None]:
         return
     if not isinstance(run.checkpoint, str | PathLike):
         raise TypeError(f"checkpoint must be the path of a folder, got {run.checkpoint!r}")
-    with open_folder(Path(run.checkpoint)) as folder:
-        yield Checkpoint(folder, run.progress)
+    with open_checkpoint(Path(run.checkpoint), run.progress) as checkpoint:
+        yield checkpoint

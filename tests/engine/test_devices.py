@@ -14,7 +14,6 @@ from support import SURVEY, assert_same, random_columns, run, run_python
 
 import ctgpu
 from ctgpu._api import device_check
-from ctgpu._counting import bits as crosstab
 from ctgpu._engine import compiling, discovery, gpu_gain, workers
 from ctgpu._engine.workers import Execution
 from ctgpu._methods.forecast import Size, workload
@@ -96,18 +95,18 @@ for _ in range(2):
 
 
 @pytest.mark.parametrize(("kernels", "device"), [((1, 10**5), None), ((10**5, 1), "gpu")])
-def test_a_job_chooses_its_device_once(kernels, device, one_gpu, monkeypatch):
-    monkeypatch.setattr(workers, "core_count", lambda: 2)
+def test_a_job_chooses_its_device_once(kernels, device, one_gpu, tune):
+    tune(threads=2)
     local = workers.LocalWorkers(None)
     for seconds in kernels:
         local.settle(gpu_gain.Workload(host=0, kernels=seconds))
     assert local.device == device
 
 
-def test_the_host_works_on_all_cores_beside_a_gpu(monkeypatch):
+def test_the_host_works_on_all_cores_beside_a_gpu(monkeypatch, tune):
     monkeypatch.setattr(workers, "find_devices", lambda _: [Mock(platform="gpu")])
     monkeypatch.setattr(workers, "check_device", lambda _: None)
-    monkeypatch.setattr(workers, "core_count", lambda: 6)
+    tune(threads=6)
     all_there = threading.Barrier(6, timeout=30)
     arrivals = workers.LocalWorkers("gpu").map(lambda *_: all_there.wait(), range(6))
     assert sorted(place for _, place in arrivals) == list(range(6))
@@ -135,13 +134,13 @@ def client_with_gpus(monkeypatch):
 @pytest.mark.parametrize("in_blocks", [False, True])
 @pytest.mark.parametrize("rows", [100, 5000])
 def test_the_caller_of_a_cluster_needs_no_gpu(
-    rows, in_blocks, client_with_gpus, small_blocks, monkeypatch
+    rows, in_blocks, client_with_gpus, small_blocks, tune
 ):
     if in_blocks:
         small_blocks()
     columns, options = random_columns(rows, 20), {"tests": "chi2", "method": "asymptotic"}
     expected = ctgpu.screen(columns, **options)
-    monkeypatch.setattr(crosstab, "_WORTH_COMPILING", 0)
+    tune(word_pairs_worth_compiling=0)
     assert_same(ctgpu.screen(columns, client=client_with_gpus, device="gpu", **options), expected)
 
 

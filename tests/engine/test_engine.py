@@ -11,8 +11,7 @@ import pytest
 from support import EVERY_TEST, SURVEY, assert_same, random_columns, run_python
 
 import ctgpu
-from ctgpu._counting import bits as crosstab
-from ctgpu._engine import back_off, gpu_driver, running, workers
+from ctgpu._engine import back_off, gpu_driver, running
 from ctgpu._engine.compiling import Runner
 from ctgpu._engine.planning import Batch
 from ctgpu._kernels.inputs import KernelSpec, Targets
@@ -66,11 +65,11 @@ def test_the_accelerators_kernels_give_the_cpu_result(job, force_sampler, as_acc
 
 
 @pytest.mark.slow
-def test_an_accelerator_screens_and_counts_as_the_cpu_does(as_accelerator, monkeypatch):
+def test_an_accelerator_screens_and_counts_as_the_cpu_does(as_accelerator, tune):
     columns = random_columns(200, 12)
     expected = ctgpu.screen(columns, n_resamples=600)
     as_accelerator()
-    monkeypatch.setattr(crosstab, "_WORTH_COMPILING", 0)
+    tune(word_pairs_worth_compiling=0)
     assert_same(ctgpu.screen(columns, n_resamples=600), expected)
 
 
@@ -111,11 +110,11 @@ assert len({{device for *_, device in compiling._compiled}}) == 3
 
 
 @pytest.mark.parametrize(("threads", "seconds"), [(1, 100), (5, 1e-4)])
-def test_threads_and_task_sizes_change_nothing(threads, seconds, monkeypatch):
+def test_threads_and_task_sizes_change_nothing(threads, seconds, tune):
     columns = random_columns(300, 12)
     expected = ctgpu.screen(columns)
-    monkeypatch.setattr(workers, "core_count", lambda: threads)
-    monkeypatch.setattr(workers, "_CPU_TASK_SECONDS", (seconds, seconds))
+    tune(threads=threads)
+    tune(task_seconds=(seconds, seconds))
     assert_same(ctgpu.screen(columns, device=jax.devices("cpu")[0]), expected)
 
 

@@ -18,8 +18,6 @@ from gpu_rehearsal import Account, DryRunner
 from measuring import simulated_frame, simulated_tables
 
 import ctgpu
-from ctgpu._counting import bits as crosstab
-from ctgpu._methods import proposals
 
 T4, A100 = CARDS
 on_each_card = pytest.mark.parametrize("card", CARDS, ids=lambda card: card.name)
@@ -127,8 +125,8 @@ def test_draws_make_no_wait_and_few_launches(card, job):
 
 
 @on_each_card
-def test_counting_makes_no_wait_and_uses_no_float(card, monkeypatch):
-    monkeypatch.setattr(crosstab, "_WORTH_COMPILING", 0)
+def test_counting_makes_no_wait_and_uses_no_float(card, tune):
+    tune(word_pairs_worth_compiling=0)
     frame = simulated_frame(100_000, 10)
     (program,) = programs_of(card, ctgpu.screen, frame, tests="chi2", method="asymptotic")
     assert not program.cost.waits and program.cost.launches.total() <= 4
@@ -137,8 +135,8 @@ def test_counting_makes_no_wait_and_uses_no_float(card, monkeypatch):
 
 @on_each_card
 @pytest.mark.parametrize(("test", "scale"), [("usp", 1), ("g", 1000), ("bp", 1)])
-def test_splitting_makes_no_wait_and_few_launches_a_move(card, test, scale, monkeypatch):
-    monkeypatch.setattr(proposals, "_DEEPEST", 0)
+def test_splitting_makes_no_wait_and_few_launches_a_move(card, test, scale, tune):
+    tune(deepest_importance=0)
     table = scale * np.array([[20, 5, 5], [5, 20, 5], [5, 5, 20]])
     calls = programs_of(
         card, ctgpu.independence_test, table, tests=test, n_resamples="auto", resolution=1e-6

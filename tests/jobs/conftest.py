@@ -1,14 +1,13 @@
 import pytest
 
-from ctgpu._engine import workers
-from ctgpu._jobs import checkpoint_folder, checkpoint_logs
+from ctgpu._jobs import checkpoint_folder
 
 
 @pytest.fixture
-def interrupt_after(monkeypatch):
+def interrupt_after(monkeypatch, tune):
     """Save after every task, and stop the run after some of them."""
-    monkeypatch.setattr(checkpoint_logs, "_SAVE_SECONDS", 0)
-    monkeypatch.setattr(workers, "_CPU_TASK_SECONDS", (1e-3, 1e-3))
+    tune(save_seconds=0)
+    tune(task_seconds=(1e-3, 1e-3))
     write = checkpoint_folder.CheckpointFolder.write
 
     def arm(saves):

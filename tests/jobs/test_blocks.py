@@ -10,10 +10,8 @@ from support import assert_near_tail, assert_same, planted_columns
 
 import ctgpu
 from ctgpu._datasets import independent_rows
-from ctgpu._engine import workers
 from ctgpu._statistics.adjustment import adjust_among
 from ctgpu._tables.pairing import Pairing
-from ctgpu.integrations._columns import sources as frames
 from ctgpu.integrations._screening import reader
 
 COLUMNS = planted_columns()
@@ -46,9 +44,7 @@ def test_blocks_change_nothing_but_shared_draws(options, small_blocks):
     assert_same(ctgpu.screen(COLUMNS, **options), whole)
 
 
-def test_the_default_screen_agrees_in_blocks_for_any_threads_batches_and_order(
-    small_blocks, monkeypatch
-):
+def test_the_default_screen_agrees_in_blocks_for_any_threads_batches_and_order(small_blocks, tune):
     whole = ctgpu.screen(COLUMNS).sort(KEYS)
     small_blocks()
     found = ctgpu.screen(COLUMNS)
@@ -57,8 +53,8 @@ def test_the_default_screen_agrees_in_blocks_for_any_threads_batches_and_order(
     ]
     assert_near_tail(found.sort(KEYS)["pvalue"].to_numpy(), whole["pvalue"].to_numpy(), *draws)
     assert found["pvalue_adjusted"][:6].max() <= 0.002
-    monkeypatch.setattr(workers, "core_count", lambda: 5)
-    monkeypatch.setattr(frames, "batch_rows", lambda columns: 70)
+    tune(threads=5)
+    tune(batch_rows=70)
     assert_same(ctgpu.screen(pl.LazyFrame(COLUMNS).reverse()), found)
     mirrored = ctgpu.screen(dict(reversed(COLUMNS.items()))).rename({"x": "y", "y": "x"})
     assert_same(mirrored.sort(KEYS)[[*KEYS, "pvalue"]], found.sort(KEYS)[[*KEYS, "pvalue"]])
@@ -99,12 +95,12 @@ def test_the_limit_on_cells_applies_only_where_all_tables_are_held(small_blocks,
         ctgpu.screen(tall, **ASYMPTOTIC)
 
 
-def test_a_tall_input_is_read_twice_whatever_the_blocks(small_blocks, monkeypatch):
+def test_a_tall_input_is_read_twice_whatever_the_blocks(small_blocks, monkeypatch, tune):
     tall = pl.DataFrame({name: np.tile(values, 20) for name, values in COLUMNS.items()})
     expected, passes, read = ctgpu.screen(tall, **ASYMPTOTIC), [], reader.read_batches
     small_blocks()
-    monkeypatch.setattr(frames, "batch_rows", lambda columns: 1000)
-    monkeypatch.setattr(reader, "_KEPT_BYTES", 0)
+    tune(batch_rows=1000)
+    tune(held_bytes=0)
     monkeypatch.setattr(reader, "read_batches", lambda *a: passes.append(a) or read(*a))
     assert_same(ctgpu.screen(tall.lazy(), **ASYMPTOTIC), expected)
     assert len(passes) == 2

@@ -17,7 +17,7 @@ import pytest
 from support import SURVEY, assert_near_tail, assert_same, planted_columns
 
 import ctgpu
-from ctgpu._engine import running, workers
+from ctgpu._engine import running
 from ctgpu._jobs import blocks, checkpoint, checkpoint_folder, sieve
 from ctgpu._methods import far_tails, importance
 from ctgpu.integrations._screening import run
@@ -44,7 +44,7 @@ def contents(folder):
     ],
 )
 def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
-    options, cut, tmp_path, interrupt_after, monkeypatch, small_blocks
+    options, cut, tmp_path, interrupt_after, monkeypatch, small_blocks, tune
 ):
     columns = planted_columns(30 if "method" in options else 200, 30 if cut else 15)
     if cut:
@@ -53,7 +53,7 @@ def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
     while True:
         interrupt_after(7 if "adjust" in options else 3)
         # Another machine would cut the work differently.
-        monkeypatch.setattr(workers, "core_count", lambda stops=stops: 1 + stops % 3)
+        tune(threads=1 + stops % 3)
         try:
             found = ctgpu.screen(columns, checkpoint=tmp_path, **options)
             break

@@ -14,7 +14,7 @@ from scipy import stats
 from support import EVERY_TEST, assert_near_tail
 
 import ctgpu
-from ctgpu._methods import enumeration, exact_choice, exact_tails, network
+from ctgpu._methods import enumeration, exact_tails, network
 from ctgpu._statistics.formulas import NAMED
 from ctgpu._statistics.names import lookup
 
@@ -62,9 +62,9 @@ def test_fisher_matches_scipy(table, alternative):
 
 
 @pytest.fixture
-def by_kernel(monkeypatch):
+def by_kernel(monkeypatch, tune):
     def switch():
-        monkeypatch.setattr(exact_choice, "_COMPILING_SECONDS", -np.inf)
+        tune(fourfold_compile_seconds=-np.inf)
         monkeypatch.delattr(exact_tails, "outcome_blocks")
 
     return switch
@@ -189,11 +189,11 @@ def test_the_network_matches_brute_force_for_every_additive_statistic(table):
 @pytest.mark.parametrize(
     "table", [[[20, 5, 5], [5, 20, 5], [5, 5, 20]], [[90, 10, 4, 1, 0], [20, 40, 12, 5, 2]]]
 )
-def test_the_network_and_the_list_agree_on_far_tails_and_their_ties(table, monkeypatch):
+def test_the_network_and_the_list_agree_on_far_tails_and_their_ties(table, tune):
     tests = ("usp", "chi2", "g", "fisher", ctgpu.power_divergence(2))
     found = []
     for cells in (0, np.inf):
-        monkeypatch.setattr(exact_tails, "_NETWORK_FROM_CELLS", cells)
+        tune(network_from_cells=cells)
         results = [
             ctgpu.independence_test(table, tests=t, method="exact", ties="random") for t in tests
         ]

@@ -8,7 +8,6 @@ from scipy import stats
 from support import FALSE_ALARM, SDS, assert_frequencies, assert_same
 
 import ctgpu
-from ctgpu._engine import workers
 from ctgpu._engine.costs import weighed_draws
 from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._methods import proposals, stopping, weighing_driver
@@ -102,9 +101,9 @@ def test_the_level_holds_with_any_proposal(margins, scale, monkeypatch):
         assert chances @ least <= level
 
 
-def test_the_level_holds_where_plain_draws_hand_over(monkeypatch):
-    monkeypatch.setattr(stopping, "_LAST_ROUND_BEFORE_WEIGHING", 255)
-    monkeypatch.setattr(stopping, "_ENOUGH", 10)
+def test_the_level_holds_where_plain_draws_hand_over(tune):
+    tune(draws_before_importance=255)
+    tune(enough_exceedances=10)
     null = stats.random_table([90, 50, 10], [80, 45, 25], seed=1).rvs(30_000)
     result = far_tails(null, tests="chi2")["chi2"]
     assert np.count_nonzero(result.n_resamples == 255 + weighed_draws(3, 3) - 1) > 1000
@@ -134,7 +133,9 @@ def test_an_overwhelming_table_reaches_the_floor(table):
 
 
 @pytest.mark.slow
-def test_results_depend_on_no_task_level_order_other_test_or_device(monkeypatch, as_accelerator):
+def test_results_depend_on_no_task_level_order_other_test_or_device(
+    monkeypatch, as_accelerator, tune
+):
     def figures(tables, tests=TESTS):
         frame = far_tails(tables, tests=tests).to_polars().filter(test="chi2")
         return frame["pvalue", "stderr", "n_resamples"]
@@ -144,10 +145,10 @@ def test_results_depend_on_no_task_level_order_other_test_or_device(monkeypatch,
     assert expected["n_resamples"].to_list() == list(map(all_draws, tables))
     assert_same(figures([np.roll(table, 1, axis=0)[:, ::-1].T for table in tables]), expected)
     assert_same(figures(tables, "chi2"), expected)
-    monkeypatch.setattr(workers, "_CPU_TASK_SECONDS", (1e-5, 1e-5))
+    tune(task_seconds=(1e-5, 1e-5))
     assert_same(figures(tables), expected)
     as_accelerator()
-    monkeypatch.setattr(workers, "_CPU_TASK_SECONDS", (1, 1))
+    tune(task_seconds=(1, 1))
     monkeypatch.setattr(weighing_driver, "_TABLES_PER_CALL", 2)
     assert_same(figures(tables), expected)
     assert_same(figures([LARGE_N, RARE]), with_large_n)

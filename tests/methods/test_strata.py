@@ -24,7 +24,6 @@ from support import (
 
 import ctgpu
 from ctgpu._engine import workers
-from ctgpu._methods import stopping
 from ctgpu.integrations._columns import sources as frames
 
 # Bickel, Hammel and O'Connell (1975), and Agresti (2002).
@@ -212,8 +211,8 @@ def test_trend_warns_of_any_order_that_it_cannot_tell(levels, frame):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("test", ["chi2", "usp", "cmh", "trend"])
-def test_splitting_within_strata(test, monkeypatch):
-    monkeypatch.setattr(stopping, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+def test_splitting_within_strata(test, tune):
+    tune(draws_before_splitting=255)
     strata = np.array([[[12, 2], [3, 11]], [[9, 1], [2, 14]], [[1, 0], [0, 1]]])
     observed, tail = plain_statistics(strata)[test], 0
     for parts in product(*(oracle.all_tables(part.sum(1), part.sum(0)) for part in strata)):

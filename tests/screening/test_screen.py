@@ -238,10 +238,10 @@ def test_cross_tabulation_counts_every_pair(seed, n, weighted):
         assert np.array_equal(tables[index], expected[:-1, :-1])
 
 
-def test_the_cross_tabulation_kernel_agrees_with_the_host(monkeypatch):
+def test_the_cross_tabulation_kernel_agrees_with_the_host(monkeypatch, tune):
     columns = random_columns(70_001, 30, 5)
     expected = ctgpu.screen(columns, **ASYMPTOTIC)
-    monkeypatch.setattr(crosstab, "_WORTH_COMPILING", 0)
+    tune(word_pairs_worth_compiling=0)
     monkeypatch.delattr(crosstab, "_shared_bits_on_host")
     assert_same(ctgpu.screen(columns, **ASYMPTOTIC), expected)
 

@@ -8,10 +8,8 @@ from scipy import stats
 from support import FALSE_ALARM, SDS, assert_frequencies, assert_same, random_columns, rows
 
 import ctgpu
-from ctgpu._engine import workers
 from ctgpu._engine.compiling import Runner
 from ctgpu._kernels.inputs import KernelSpec, Level
-from ctgpu._methods import stopping
 from ctgpu._splitting import block_moves, multilevel, reshuffling
 from ctgpu._splitting.exchanges import exchange
 from ctgpu._statistics.names import lookup
@@ -51,8 +49,8 @@ def test_estimates_centre_on_the_exact_pvalue_and_know_their_error(table):
 
 
 @pytest.mark.parametrize("test", ["fisher", "chi2_yates", "lms", "bp", "partitioned_chi2"])
-def test_statistics_of_every_kind(test, monkeypatch):
-    monkeypatch.setattr(stopping, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+def test_statistics_of_every_kind(test, tune):
+    tune(draws_before_splitting=255)
     table = np.array(EVEN)[::-1] + np.eye(3, dtype=int)
     exact = ctgpu.independence_test(table, tests=test, method="exact")[test].pvalue
     found = split(table, tests=test)[test]
@@ -91,10 +89,10 @@ def test_moves_keep_the_null_law_of_a_level(small, share):
 
 
 @pytest.mark.parametrize("crippled", [False, pytest.param(True, marks=MAY_STALL)])
-def test_the_level_holds_however_the_chains_mix(crippled, monkeypatch):
+def test_the_level_holds_however_the_chains_mix(crippled, monkeypatch, tune):
     """Plain draws hand over early here, so that many null tables reach splitting."""
-    monkeypatch.setattr(stopping, "_LAST_ROUND_BEFORE_SPLITTING", 255)
-    monkeypatch.setattr(stopping, "_ENOUGH", 10)
+    tune(draws_before_splitting=255)
+    tune(enough_exceedances=10)
     if crippled:
         monkeypatch.setattr(block_moves, "_FEWEST_MOVES", (1, 1))
         monkeypatch.setattr(block_moves, "_MOST_MOVES", 1)
@@ -106,9 +104,9 @@ def test_the_level_holds_however_the_chains_mix(crippled, monkeypatch):
 
 
 @pytest.mark.parametrize("crippled", [False, pytest.param(True, marks=MAY_STALL)])
-def test_the_level_holds_far_out_where_ties_are_thinned(crippled, monkeypatch):
+def test_the_level_holds_far_out_where_ties_are_thinned(crippled, monkeypatch, tune):
     """Every table with these margins is tested, and weighted by its null probability."""
-    monkeypatch.setattr(stopping, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+    tune(draws_before_splitting=255)
     if crippled:
         monkeypatch.setattr(block_moves, "_FEWEST_MOVES", (1, 1))
         monkeypatch.setattr(block_moves, "_MOST_MOVES", 1)
@@ -142,15 +140,15 @@ def test_an_overwhelming_table_reaches_the_depth_asked_for(shape, n, resolution)
         assert found.at_floor and resolution / 2 < found.pvalue <= resolution
 
 
-def test_results_depend_on_no_task_level_order_or_device(monkeypatch, as_accelerator):
+def test_results_depend_on_no_task_level_order_or_device(as_accelerator, tune):
     def found(tables):
         return split(tables, 1e-9, tests="chi2").to_polars()["pvalue", "stderr", "n_resamples"]
 
-    monkeypatch.setattr(stopping, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+    tune(draws_before_splitting=255)
     tables = [np.array(EVEN), np.array(SPARSE)]
     expected = found(tables)
     assert_same(found([table[::-1, ::-1].T for table in tables]), expected)
-    monkeypatch.setattr(workers, "_CPU_TASK_SECONDS", (1e-3, 1e-3))
+    tune(task_seconds=(1e-3, 1e-3))
     assert_same(found(tables), expected)
     as_accelerator()
     assert_same(found(tables), expected)
@@ -191,8 +189,8 @@ def test_large_overwhelming_tables_reach_the_depth_asked_for(table):
         assert found.at_floor and found.pvalue <= 1e-7 and found.note is None
 
 
-def test_a_stalled_pvalue_says_so(monkeypatch):
-    monkeypatch.setattr(stopping, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+def test_a_stalled_pvalue_says_so(monkeypatch, tune):
+    tune(draws_before_splitting=255)
     monkeypatch.setattr(multilevel, "_FEW_DOF", np.inf)
     df = {"x": np.arange(60).repeat(5), "y": np.arange(60).repeat(5).astype(str)}
     with pytest.warns(UserWarning, match="splitting stalled for chi2 in 1 pair"):
@@ -232,11 +230,11 @@ def test_the_moves_for_large_tables_keep_the_null_law_of_a_level(move, monkeypat
     assert_frequencies(found, chances)
 
 
-def test_estimates_for_a_large_sparse_table_centre_on_plain_draws(monkeypatch):
+def test_estimates_for_a_large_sparse_table_centre_on_plain_draws(tune):
     table = stats.random_table([4] * 20, [4] * 20, seed=0).rvs()
     table[:3, :3] += 3 * np.eye(3, dtype=int)
     plain = ctgpu.independence_test(table, tests="chi2", n_resamples=4 * 10**5)["chi2"]
-    monkeypatch.setattr(stopping, "_LAST_ROUND_BEFORE_SPLITTING", 255)
+    tune(draws_before_splitting=255)
     found = split([table] * 12, tests="chi2")["chi2"]
     errors = np.log(found.pvalue / plain.pvalue)
     spread = np.hypot(

@@ -12,7 +12,6 @@ from support import FALSE_ALARM, assert_same, piped
 
 import ctgpu
 from ctgpu import Survey
-from ctgpu._datasets import survey_sample
 from ctgpu._surveys import moments
 
 # Some tests leave the clusters out on purpose.
@@ -167,7 +166,7 @@ def test_a_table_with_too_many_cells_spoils_nothing():
     assert "too many cells" in result["note"].iloc[-1]
 
 
-def test_explain_controls_by_the_design(frame, monkeypatch):
+def test_explain_controls_by_the_design(frame, tune):
     names = ["x", "y", "y0", "copy"]
     df = SAMPLE.assign(w=SAMPLE["w"].round(2), copy=SAMPLE["y0"])
     df = pd.concat(df.assign(region=df["region"] + 10 * wave) for wave in range(3))
@@ -177,7 +176,7 @@ def test_explain_controls_by_the_design(frame, monkeypatch):
     assert (link["link"], list(link["controls"])) == ("explained", ["y0"])
     assert link["pvalue_controlled"] == pytest.approx(controlled)
     expected = ctgpu.explain(df, names, survey=DESIGN, given="y1")
-    monkeypatch.setattr(survey_sample, "_ALWAYS_HELD_BYTES", 0)
+    tune(held_bytes=0)
     shuffled = frame(df.sample(frac=1, random_state=0).to_dict("list"))
     assert_same(ctgpu.explain(shuffled, names, survey=DESIGN, given="y1"), expected)
 

@@ -15,7 +15,6 @@ from support import FALSE_ALARM, assert_same, piped, rows
 import ctgpu
 from ctgpu import Survey
 from ctgpu._datasets import survey_sample
-from ctgpu.integrations._columns import sources as frames
 
 # Some tests leave the clusters out on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:.psu. looks like")
@@ -106,13 +105,13 @@ def test_no_scale_order_library_or_weight_of_zero_changes_the_result(frame):
 
 
 @pytest.mark.parametrize("survey", [DESIGN, Survey("w", strata="region")])
-def test_rows_that_are_not_held_give_the_same(survey, monkeypatch):
+def test_rows_that_are_not_held_give_the_same(survey, monkeypatch, tune):
     df = pl.from_pandas(pd.concat([SAMPLE] * 4))
     names = ["x0", "y0", "like"]
     expected = [run(df, names, survey=survey, **own) for run, own in BOTH]
-    monkeypatch.setattr(survey_sample, "_ALWAYS_HELD_BYTES", 0)
+    tune(held_bytes=0)
     monkeypatch.setattr(survey_sample.SurveySample, "codes", None)
-    monkeypatch.setattr(frames, "batch_rows", lambda _: 700)
+    tune(batch_rows=700)
     for (run, own), held in zip(BOTH, expected, strict=True):
         assert run(df.lazy(), names, survey=survey, **own).equals(held)
 
