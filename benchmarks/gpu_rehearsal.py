@@ -25,7 +25,6 @@ from gpu_cost import Cost, cost_of, dump_options, registers_in
 from ctgpu._counting import bits as crosstab
 from ctgpu._engine import compiling, running, workers
 from ctgpu._engine.compiling import Runner, kernel_settings
-from ctgpu._engine.sieve_driver import sieve_bands
 from ctgpu._jobs import sieve
 from ctgpu._methods import exact_tails, importance
 from ctgpu._splitting import block_moves
@@ -128,8 +127,7 @@ def rehearsal(card: Card) -> Iterator[Account]:
     """Plan every job for `card`, with one host thread. The account is complete only on exit."""
     account, cpu = Account(), Runner(jax.devices("cpu")[0])
     dry = DryRunner(card, account)
-    run, move, count = running._run, block_moves.Mover._call, crosstab._shared_bits
-    step, weigh = exact_tails.fourfold_tails, importance.weight_sums
+    run, move = running._run, block_moves.Mover._call
 
     def run_on_both(*arguments: Any) -> Any:
         run(*arguments)
@@ -143,36 +141,26 @@ def rehearsal(card: Card) -> Iterator[Account]:
             twin._runner = cpu
             return move(twin, *arguments)
 
-    def count_on_both(sides: Any, device: Any) -> Any:
-        count(sides, device)
-        with account.off_the_clock():
-            return count(sides, cpu.device)
+    def on_both(work: Callable[..., Any]) -> Callable[..., Any]:
+        """For work whose last argument is a device."""
 
-    def step_on_both(task: Any, device: Any) -> Any:
-        # The dry run's results are zeros, so it divides 0 by 0.
-        with np.errstate(invalid="ignore"):
-            step(task, device)
-        with account.off_the_clock():
-            return step(task, cpu.device)
+        def both(*arguments: Any) -> Any:
+            # The dry run's results are zeros, so it may divide 0 by 0.
+            with np.errstate(invalid="ignore"):
+                work(*arguments)
+            with account.off_the_clock():
+                return work(*arguments[:-1], cpu.device)
 
-    def sieve_on_both(*arguments: Any) -> Any:
-        sieve_bands(*arguments)
-        with account.off_the_clock():
-            return sieve_bands(*arguments[:-1], cpu.device)
-
-    def weigh_on_both(task: Any, device: Any) -> Any:
-        weigh(task, device)
-        with account.off_the_clock():
-            return weigh(task, cpu.device)
+        return both
 
     replacements = [
-        (sieve, "sieve_bands", sieve_on_both),
-        (importance, "weight_sums", weigh_on_both),
-        (exact_tails, "fourfold_tails", step_on_both),
+        (sieve, "sieve_bands", on_both(sieve.sieve_bands)),
+        (importance, "weight_sums", on_both(importance.weight_sums)),
+        (exact_tails, "fourfold_tails", on_both(exact_tails.fourfold_tails)),
         (compiling, "Runner", lambda device: cpu if device == cpu.device else dry),
         (running, "_run", run_on_both),
         (block_moves.Mover, "_call", move_on_both),
-        (crosstab, "_shared_bits", count_on_both),
+        (crosstab, "_shared_bits", on_both(crosstab._shared_bits)),
         (workers.LocalWorkers, "_slots", lambda _: [dry.device]),
         (workers, "check_device", lambda _: None),
         (threads, "core_count", lambda: 1),

@@ -3,14 +3,13 @@
 import argparse
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 from measuring import seconds
 from scipy import stats
 
 import ctgpu
-from ctgpu._methods import proposals
+from ctgpu._support.tuning import tuned
 
 TESTS, COPIES = ("usp", "chi2", "g"), 40
 TABLES = {
@@ -33,7 +32,7 @@ SERVED_TABLES = {
     "genotypes": [[340, 20, 1], [18, 12, 2], [2, 2, 3]],
     "even 2×6": [[40, 30, 22, 20, 9, 8], [10, 18, 25, 31, 35, 36]],
 }
-only_splitting = mock.patch.object(proposals, "_DEEPEST", 0)
+only_splitting = tuned(deepest_importance=0)
 
 
 def far_tails(tables: Any, resolution: float, **options: Any) -> Any:

@@ -14,11 +14,11 @@ from measuring import seconds, simulated_frame
 
 # Seconds to wait for a stopped run. The command allows itself ten seconds for tidying up.
 PATIENCE = 15
-# The command, patched to save so often that stops fall between saves of every kind.
+# The command, tuned to save so often that stops fall between saves of every kind.
 COMMAND = """
-from ctgpu._jobs import checkpoint_logs
+from ctgpu._support.tuning import tuning
 from ctgpu.integrations._cli.main import main
-checkpoint_logs._SAVE_SECONDS = 0.1
+tuning.save_seconds = 0.1
 main()
 """
 

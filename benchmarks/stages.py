@@ -10,7 +10,7 @@ import ctgpu
 
 STAGES = {
     "encoding": "_scan_here",
-    "cross-tabulation": "_all_tables",
+    "cross-tabulation": "holding_tables",
     "observed statistics": "score",
     "kernels": "finish",
 }

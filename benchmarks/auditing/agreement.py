@@ -1,11 +1,8 @@
 """Check p-values against an independent reference, and different routes against each other."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -15,6 +12,7 @@ import ctgpu
 from auditing.frames import equal_findings, independent_rows, links_at_the_line, links_with_a_target
 from auditing.reference import Range, counted, reference_pvalues
 from auditing.trials import Check, Failure, Job, Tally
+from ctgpu._support.tuning import tuned
 
 _TESTS = (["usp", "chi2"], ["usp", "chi2"], ["g", "cmh", "trend"])
 _DRAWS: tuple[dict[str, Any], ...] = ({}, {}, {"n_resamples": 1999}, {"resolution": 1e-12})
@@ -102,9 +100,7 @@ def other_ways(job: Job, tally: Tally) -> None:
 
 def nothing_sieved_out(job: Job, tally: Tally) -> None:
     """Check that the sieve loses no finding. Tiny blocks make it run on these few columns."""
-    from ctgpu._tables import pairing
-
-    with mock.patch.object(pairing, "_SIDE", 24):
+    with tuned(block_side=24):
         kept = (job.screen(keep=keep).query("significant") for keep in ("all", "significant"))
         assert_same(*kept, "the sieve", tally)
 
@@ -138,25 +134,9 @@ def far_tails(job: Job, tally: Tally) -> None:
     _assert_near(exact, drawn, "far tails in place of an exact test", tally)
 
 
-@contextmanager
-def _as_on_a_gpu() -> Iterator[None]:
-    """Let the CPU run the kernels and layouts of an accelerator with little memory."""
-    from ctgpu._engine import size_classes
-    from ctgpu._engine.compiling import Runner
-
-    def accelerate(runner: Any, device: Any) -> None:
-        runner.device, runner.accelerated = device, True
-
-    with (
-        mock.patch.multiple(Runner, __init__=accelerate, memory=2**26),
-        mock.patch.object(size_classes, "_CELL_LIMITS", size_classes._CELL_LIMITS // 32),
-    ):
-        yield
-
-
 def gpu_form(job: Job, tally: Tally) -> None:
     options = {"method": "resample", "n_resamples": 127}
-    with _as_on_a_gpu():
+    with tuned(simulated_accelerator_bytes=2**26, first_class_cells=2**9):
         accelerated = job.screen(**options)
     assert_same(job.screen(**options), accelerated, "the GPU's form", tally)
 

@@ -14,10 +14,12 @@ from distributed import Client, LocalCluster
 from support import CTGPU, SURVEY, assert_same, planted_columns, random_columns
 
 import ctgpu
-from ctgpu._engine import cluster, running
+from ctgpu._engine import cluster
 from ctgpu._engine.cluster import ClusterWorkers
-from ctgpu._jobs import blocks, sieve
-from ctgpu._methods import far_tails, importance, tally
+from ctgpu._engine.compiling import Runner
+from ctgpu._engine.workers import Task
+from ctgpu._jobs import blocks
+from ctgpu._methods import tally
 from ctgpu.integrations._screening import reader
 from ctgpu.integrations._screening.identity import reachable
 
@@ -62,7 +64,7 @@ def compiled_on(client):
 def test_workers_do_the_work_keep_their_kernels_and_agree_with_a_local_run(client, monkeypatch):
     columns = random_columns(500, 25)
     expected = [ctgpu.screen(columns), SURVEY_FRAME.ctgpu.screen()]
-    monkeypatch.delattr(running, "run_task")
+    monkeypatch.delattr(Runner, "call")
     assert_same(ctgpu.screen(columns, client=client), expected[0])
     for _ in range(2):
         assert_same(SURVEY_FRAME.ctgpu.screen(client=client), expected[1])
@@ -78,10 +80,8 @@ def test_workers_take_whole_bands_blocks_and_far_tails(
     small_blocks()
     options = {"adjust": "holm", "resolution": 1e-9}
     expected = ctgpu.screen(planted_columns(), **options)
-    monkeypatch.delattr(sieve, "sieve_bands")
-    monkeypatch.delattr(blocks, "_begin")
-    monkeypatch.delattr(far_tails, "split")
-    monkeypatch.delattr(importance, "weight_sums")
+    monkeypatch.delattr(blocks, "begin")
+    monkeypatch.delattr(Runner, "call")
     assert_same(ctgpu.screen(planted_columns(), client=client, **options), expected)
 
 
@@ -105,7 +105,7 @@ def test_workers_that_join_are_given_work_within_the_round(client, monkeypatch):
     monkeypatch.setattr(cluster, "_RECOUNT_SECONDS", -1)
     monkeypatch.setattr(client, "nthreads", lambda: threads)
     monkeypatch.setattr(client, "submit", lambda *a, **k: submitted.append(a) or submit(*a, **k))
-    results = ClusterWorkers(client, None).map_on_host(abs, range(100))
+    results = ClusterWorkers(client, None).run([Task(None, str)] * 100, on_host=True)
     next(results)
     threads["late"], before = 10, len(submitted)
     next(results)

@@ -108,7 +108,7 @@ def test_the_host_works_on_all_cores_beside_a_gpu(monkeypatch, tune):
     monkeypatch.setattr(workers, "check_device", lambda _: None)
     tune(threads=6)
     all_there = threading.Barrier(6, timeout=30)
-    arrivals = workers.LocalWorkers("gpu").map(lambda *_: all_there.wait(), range(6))
+    arrivals = workers.LocalWorkers("gpu").run([workers.Task(None, lambda _: all_there.wait())] * 6)
     assert sorted(place for _, place in arrivals) == list(range(6))
 
 

@@ -98,8 +98,8 @@ def test_several_devices_all_work_and_give_the_same_result():
     code = f"""
 import ctgpu, polars as pl
 from ctgpu._engine import compiling
-from ctgpu._engine import workers
-workers._CPU_TASK_SECONDS = (1e-4, 1e-4)
+from ctgpu._support.tuning import tuning
+tuning.task_seconds = (1e-4, 1e-4)
 survey = pl.read_csv({str(SURVEY)!r})
 print(survey.ctgpu.screen(n_resamples=9999, share_draws=False).write_csv(), end="")
 assert len({{device for *_, device in compiling._compiled}}) == 3
@@ -172,11 +172,11 @@ for seed, rows in enumerate([1000, 1100]):
 def test_small_tables_are_not_padded_to_a_large_one(monkeypatch):
     drawn = []
 
-    def record(task, device):
-        drawn.append(Counter({task.batch.spec.cells: (task.stop - task.thresholds.starts).sum()}))
-        return np.zeros(task.thresholds.low.shape, int)
+    def record(batch, thresholds, stop, runner):
+        drawn.append(Counter({batch.spec.cells: (stop - thresholds.starts).sum()}))
+        return np.zeros(thresholds.low.shape, int)
 
-    monkeypatch.setattr(running, "run_task", record)
+    monkeypatch.setattr(running, "count_exceedances", record)
     resample([*MIXED, np.ones((200, 200))])
     assert sum(drawn, Counter()) == {2**14: 2500 * len(MIXED), 2**17: 2500}
 
@@ -185,11 +185,11 @@ def test_a_few_tables_that_share_many_draws_stay_in_one_task(force_sampler, monk
     force_sampler("shared")
     sizes = []
 
-    def record(task, device):
-        sizes.append(len(task.batch.keys))
-        return np.zeros(task.thresholds.low.shape, int)
+    def record(batch, thresholds, stop, runner):
+        sizes.append(len(batch.keys))
+        return np.zeros(thresholds.low.shape, int)
 
-    monkeypatch.setattr(running, "run_task", record)
+    monkeypatch.setattr(running, "count_exceedances", record)
     ctgpu.independence_test(MIXED[:12], method="resample", n_resamples=10**7, share_draws=True)
     assert len(sizes) > 12 and set(sizes) == {12}
 

@@ -8,10 +8,10 @@ import pytest
 from support import run_python
 
 import ctgpu
-from ctgpu._counting.bits import cross_tabulate
+from ctgpu._counting import counter
 from ctgpu._engine import back_off
 from ctgpu._engine.compiling import Runner
-from ctgpu._methods import exact_tails
+from ctgpu._tables.codes import Codes
 
 TABLE = np.array([[40, 10, 10], [10, 40, 10], [10, 10, 40]])
 
@@ -42,7 +42,9 @@ def step():
 def count(rows=3000, columns=60):
     codes = np.random.default_rng(0).integers(0, 5, (columns, rows), np.int8)
     pairs = np.column_stack(np.triu_indices(columns, 1))
-    return cross_tabulate(codes, np.full(columns, 5), pairs, None, "cpu", compiles=True).counts
+    return counter.count(
+        Codes(codes), np.full(columns, 5), pairs, device="cpu", compiles=True
+    ).counts
 
 
 MOVING = {"move_in_turn", "move_together"}
@@ -60,9 +62,9 @@ JOBS = {
 
 
 @pytest.fixture(autouse=True)
-def fresh_start(monkeypatch):
+def fresh_start(monkeypatch, tune):
     monkeypatch.setattr(back_off, "_too_large", set())
-    monkeypatch.setattr(exact_tails, "repays_compiling", lambda *_: True)
+    tune(fourfold_compile_seconds=-np.inf)
 
 
 @pytest.fixture

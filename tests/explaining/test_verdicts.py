@@ -2,7 +2,6 @@
 
 import re
 import tracemalloc
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,10 @@ from scipy.special import expit
 from support import FALSE_ALARM, SURVEY, assert_same, piped
 
 import ctgpu
-from ctgpu._counting import stratum_margins as strata_counts
+from ctgpu._datasets.dataset import Variable
+from ctgpu._datasets.independent_rows import IndependentRows
+from ctgpu._datasets.rows import HeldRows
+from ctgpu._support.keys import Combinations
 from ctgpu._tables.codes import Codes
 from ctgpu.integrations._explaining.neighbourhood import Neighbourhood
 from ctgpu.integrations._explaining.shares import Shares
@@ -29,10 +31,16 @@ def noisy(rng, values, kept, levels=3):
     return np.where(rng.random(len(values)) < kept, values, rng.integers(0, levels, len(values)))
 
 
-def shares_of(x, y, z, weights=None, given=None):
-    codes = Codes(np.array([x, y, z], np.int16), weights, given)
-    dataset = SimpleNamespace(
-        effective_codes=lambda: codes, is_approximate=False, levels=codes.values.max(axis=1) + 1
+def shares_of(x, y, z, weights=None):
+    codes = Codes(np.array([x, y, z], np.int16), weights)
+    variables = [Variable("", "", [], [0] * (column.max() + 1)) for column in codes.values]
+    dataset = IndependentRows(
+        variables=variables,
+        given=[],
+        strata=Combinations(()),
+        rows=HeldRows(codes),
+        row_count=len(x),
+        observations=len(x),
     )
     return Shares(dataset, np.array([[0, 1]]))
 
@@ -40,11 +48,11 @@ def shares_of(x, y, z, weights=None, given=None):
 WITHIN_Z = np.array([0]), np.array([[2]])
 
 
-@pytest.mark.parametrize("cells_per_row", [0, 100])
-def test_the_share_is_that_of_its_plain_definition(monkeypatch, cells_per_row):
-    monkeypatch.setattr(strata_counts, "_CELLS_PER_ROW", cells_per_row)
+# Many strata are counted by their margins, and few by their cells.
+@pytest.mark.parametrize("strata", [40, 120])
+def test_the_share_is_that_of_its_plain_definition(strata):
     rng = np.random.default_rng(0)
-    z = rng.integers(0, 40, 150)
+    z = rng.integers(0, strata, 150)
     x, y = noisy(rng, z % 3, 0.8), noisy(rng, z % 3, 0.8)
     z[:10] = -1
     used = np.flatnonzero([stratum >= 0 and (z == stratum).sum() > 1 for stratum in z])

@@ -9,7 +9,7 @@ from statsmodels.stats.multitest import multipletests
 from support import assert_near_tail, assert_same, planted_columns
 
 import ctgpu
-from ctgpu._datasets import independent_rows
+from ctgpu._jobs import screen
 from ctgpu._statistics.adjustment import adjust_among
 from ctgpu._tables.pairing import Pairing
 from ctgpu.integrations._screening import reader
@@ -88,7 +88,7 @@ def test_the_heatmap_tells_omitted_pairs_from_untestable_ones():
 
 def test_the_limit_on_cells_applies_only_where_all_tables_are_held(small_blocks, monkeypatch):
     small_blocks()
-    monkeypatch.setattr(independent_rows, "_MAX_HELD_CELLS", 100)
+    monkeypatch.setattr(screen, "_MAX_HELD_CELLS", 100)
     assert len(ctgpu.screen(COLUMNS, **ASYMPTOTIC)) == 30 * 29
     tall = {name: np.tile(values, 20) for name, values in COLUMNS.items()}
     with pytest.raises(ValueError, match="all tables are held at once"):

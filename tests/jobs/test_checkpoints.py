@@ -17,9 +17,8 @@ import pytest
 from support import SURVEY, assert_near_tail, assert_same, planted_columns
 
 import ctgpu
-from ctgpu._engine import running
+from ctgpu._engine.compiling import Runner
 from ctgpu._jobs import blocks, checkpoint, checkpoint_folder, sieve
-from ctgpu._methods import far_tails, importance
 from ctgpu.integrations._screening import run
 
 SURVEY_FRAME = pl.read_csv(SURVEY)
@@ -62,9 +61,7 @@ def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
     assert stops > 0
     assert_same(found, expected)
     interrupt_after(0)
-    monkeypatch.delattr(running, "run_task")
-    monkeypatch.delattr(far_tails, "split")
-    monkeypatch.delattr(importance, "weight_sums")
+    monkeypatch.delattr(Runner, "call")
     monkeypatch.delattr(blocks, "begin")
     assert_same(ctgpu.screen(columns, checkpoint=tmp_path, **options), expected)
 
@@ -73,9 +70,9 @@ def test_a_run_stopped_again_and_again_ends_as_an_uninterrupted_one(
 def test_signals_in_the_middle_of_one_long_round(tmp_path):
     code = """
 import signal
-from ctgpu._jobs import checkpoint_logs
+from ctgpu._support.tuning import tuning
 from ctgpu.integrations._cli.main import main
-checkpoint_logs._SAVE_SECONDS = 0
+tuning.save_seconds = 0
 # A shell's background job would pass on its deafness to Ctrl-C.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 main()

@@ -1,5 +1,7 @@
 """Far tails by importance sampling: against exact ones, under the null, and on every device."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import oracle
@@ -11,11 +13,10 @@ import ctgpu
 from ctgpu._engine.costs import weighed_draws
 from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._methods import proposals, stopping, weighing_driver
-from ctgpu._methods.late_cost import late_cost
-from ctgpu._methods.weighing_driver import WeighingTask, laid_out, weight_sums
+from ctgpu._methods.forecast import late_cost
+from ctgpu._methods.weighing_driver import laid_out, weight_sums
 from ctgpu._settings import Settings
 from ctgpu._support.streams import seed_key, substream
-from ctgpu._tables.cells import Strata
 from ctgpu._tables.tables import Tables
 
 TESTS = ("usp", "chi2", "g")
@@ -45,8 +46,8 @@ def mean_weights(table, copies, slack):
     """Of the draws whose χ² is within `slack` of the table's, or above it."""
     spec = KernelSpec("both", int(table.sum()), proposals.MOST_CELLS, ("chi2",))
     counts, slacks = np.array([table] * copies), np.full((copies, 1), slack)
-    task = WeighingTask(spec, counts, keys(copies), slacks, 1e-9)
-    return weight_sums(task, jax.devices("cpu")[0])[:, 0, 0] / weighed_draws(*table.shape)
+    sums = weight_sums(spec, counts, keys(copies), slacks, 1e-9, jax.devices("cpu")[0])
+    return sums[:, 0, 0] / weighed_draws(*table.shape)
 
 
 @pytest.mark.parametrize("table", [EVEN, RARE, WIDE, LARGE_N, RARE_IN_MILLIONS])
@@ -169,7 +170,9 @@ def test_results_depend_on_no_task_level_order_other_test_or_device(
 def test_the_rule_for_margins_and_floors(table, halvings, expected):
     settings, tables = Settings(tests=("usp", "bp"), seed=0), Tables.from_list([table])
     assert proposals.are_served(tables, settings, 2.0**-halvings).tolist() == [[expected, False]]
-    assert not proposals.are_served(Strata.of_one_each(tables), settings, 2.0**-halvings).any()
+    assert not proposals.are_served(
+        tables, replace(settings, stratified=True), 2.0**-halvings
+    ).any()
 
 
 def test_each_test_of_a_batch_takes_its_way():

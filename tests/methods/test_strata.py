@@ -23,8 +23,7 @@ from support import (
 )
 
 import ctgpu
-from ctgpu._engine import workers
-from ctgpu.integrations._columns import sources as frames
+from ctgpu._support.tuning import tuned
 
 # Bickel, Hammel and O'Connell (1975), and Agresti (2002).
 BERKELEY = np.array(
@@ -261,16 +260,14 @@ def test_a_screen_counts_weights_missing_values_and_several_columns_as_by_hand()
 
 @pytest.mark.slow
 def test_no_order_batch_task_device_or_checkpoint_changes_a_stratified_screen(
-    small_blocks, monkeypatch, as_accelerator, tmp_path
+    small_blocks, as_accelerator, tmp_path
 ):
     df = pl.DataFrame(planted_columns(200, 14))
     options = {"given": "c5", "tests": ("usp", "cmh"), "resolution": 0.004}
     for prepare, folder in ((lambda: None, "whole"), (small_blocks, "cut")):
         prepare()
         expected = df.ctgpu.screen(**options)
-        with monkeypatch.context() as patch:
-            patch.setattr(frames, "batch_rows", lambda columns: 70)
-            patch.setattr(workers, "_CPU_TASK_SECONDS", (2e-3, 2e-3))
+        with tuned(batch_rows=70, task_seconds=(2e-3, 2e-3)):
             for _ in range(2):
                 assert_same(
                     df.lazy().reverse().ctgpu.screen(checkpoint=tmp_path / folder, **options),

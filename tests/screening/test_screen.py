@@ -16,7 +16,9 @@ from support import SURVEY, assert_at_most_level, assert_same, random_columns, r
 
 import ctgpu
 from ctgpu._counting import bits as crosstab
+from ctgpu._counting.counter import count
 from ctgpu._support import progress as progress_bars
+from ctgpu._tables.codes import Codes
 from ctgpu.integrations._columns import sources as frames
 
 ASYMPTOTIC = {"tests": "chi2", "method": "asymptotic"}
@@ -231,7 +233,7 @@ def test_cross_tabulation_counts_every_pair(seed, n, weighted):
     levels = rng.choice([1, 2, 5, 16, 17, 130], 30)
     codes = [rng.integers(-1, size, n).astype(np.int16) for size in levels]
     pairs, weights = rng.integers(0, 30, (25, 2)), rng.integers(1, 10**9, n) if weighted else None
-    tables = crosstab.cross_tabulate(np.array(codes), levels, pairs, weights, None)
+    tables = count(Codes(np.array(codes), weights), levels, pairs)
     for index, (x, y) in enumerate(pairs):
         expected = np.zeros((levels[x] + 1, levels[y] + 1), int)
         np.add.at(expected, (codes[x], codes[y]), weights if weighted else 1)

@@ -14,7 +14,6 @@ from ctgpu._splitting import block_moves, multilevel, reshuffling
 from ctgpu._splitting.exchanges import exchange
 from ctgpu._statistics.names import lookup
 from ctgpu._support.streams import seed_key, substream
-from ctgpu._tables.cells import Strata
 from ctgpu._tables.tables import Tables
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("only_splitting")]
@@ -79,7 +78,7 @@ def test_moves_keep_the_null_law_of_a_level(small, share):
     counts[0, :, :9] = start = np.random.default_rng(0).choice(flat, count, p=chances)
     expected = np.outer(table.sum(1), table.sum(0)).ravel() / table.sum()
     particles = (counts, ((start - expected) ** 2 / expected).sum(axis=1)[None, :, None])
-    strata = Strata.of_one_each(Tables.from_list([table]))
+    strata = Tables.from_list([table])
     mover = block_moves.Mover(spec, strata, None, seed_key(0), Runner(jax.devices("cpu")[0]))
     moved = mover.move(np.zeros(1, int), particles, 20, level, seed_key(1))[0][0, :, :9]
     assert (moved != start).any(axis=1).mean() > 0.9

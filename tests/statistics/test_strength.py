@@ -6,10 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.metrics import adjusted_mutual_info_score
 
-from ctgpu._counting.keys import count_within_strata
+from ctgpu._counting.counter import count
 from ctgpu._datasets.links import Links
 from ctgpu._statistics.information import information_in, information_of
-from ctgpu._tables.cells import Strata
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.tables import Tables
 
@@ -50,5 +49,6 @@ def test_an_empty_level_adds_no_information_and_fractions_stay_fractions():
     with_empty, without = (information_of(t[..., None]) for t in (counts, counts[::2, ::2]))
     np.testing.assert_allclose(with_empty, without)
     codes = Codes(np.array([[0, 0, 1, 1], [0, 1, 0, 1]]), counts[::2, ::2].ravel())
-    cells = count_within_strata(codes, np.array([2, 2]), np.array([[0, 1]]))
-    np.testing.assert_allclose(information_in(Strata.from_cells(cells, 1)), without)
+    for controls in (None, np.array([[-1]])):
+        tables = count(codes, np.array([2, 2]), np.array([[0, 1]]), controls)
+        np.testing.assert_allclose(information_in(tables), without)
