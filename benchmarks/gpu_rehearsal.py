@@ -22,12 +22,13 @@ import numpy as np
 from gpu_cards import Card, absent_device
 from gpu_cost import Cost, cost_of, dump_options, registers_in
 
-from ctgpu._counting import bits as crosstab
-from ctgpu._engine import compiling, running, workers
+from ctgpu._counting import bits
+from ctgpu._engine import compiling, workers
 from ctgpu._engine.compiling import Runner, kernel_settings
 from ctgpu._jobs import sieve
-from ctgpu._methods import exact_tails, importance
-from ctgpu._splitting import block_moves
+from ctgpu._methods import exact, importance
+from ctgpu._methods.resampling import running
+from ctgpu._methods.splitting import block_moves
 from ctgpu._support import threads
 
 
@@ -156,11 +157,11 @@ def rehearsal(card: Card) -> Iterator[Account]:
     replacements = [
         (sieve, "sieve_bands", on_both(sieve.sieve_bands)),
         (importance, "weight_sums", on_both(importance.weight_sums)),
-        (exact_tails, "fourfold_tails", on_both(exact_tails.fourfold_tails)),
+        (exact, "fourfold_tails", on_both(exact.fourfold_tails)),
         (compiling, "Runner", lambda device: cpu if device == cpu.device else dry),
         (running, "_run", run_on_both),
         (block_moves.Mover, "_call", move_on_both),
-        (crosstab, "_shared_bits", on_both(crosstab._shared_bits)),
+        (bits, "_shared_bits", on_both(bits._shared_bits)),
         (workers.LocalWorkers, "_slots", lambda _: [dry.device]),
         (workers, "check_device", lambda _: None),
         (threads, "core_count", lambda: 1),

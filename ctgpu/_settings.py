@@ -8,8 +8,7 @@ from typing import Literal
 from ctgpu._statistics.adjustment import ADJUSTMENTS, FAMILYWISE
 from ctgpu._statistics.names import lookup, test_names
 from ctgpu._support.checks import check_choice, check_flag, check_fraction, check_integer
-from ctgpu._support.messages import warn
-from ctgpu._support.wording import Argument, Message, subject
+from ctgpu._support.messages import Argument, Message, subject, warn
 
 CHOICES = {
     "fixed": ("both", "rows", "columns", "total", "none"),

@@ -9,7 +9,7 @@ import polars as pl
 
 from ctgpu._api.result import IndependenceResult
 from ctgpu._settings import SettingsRequest
-from ctgpu._support.arguments import Default
+from ctgpu._support.checks import Default
 
 from . import _functions
 from ._columns.data_request import DataRequest

@@ -40,7 +40,7 @@ def tune():
 @pytest.fixture
 def samplers_used(monkeypatch):
     """The set of samplers that tasks have run with so far."""
-    from ctgpu._engine import running
+    from ctgpu._methods.resampling import running
 
     used, count = set(), running.count_exceedances
 

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._counting.counter import count
-from ctgpu._engine.sieve_driver import MOST_COLUMNS, Band, sieve_bands
 from ctgpu._engine.workers import Execution, LocalWorkers, Task
-from ctgpu._methods.exact_tails import exact_tails
+from ctgpu._jobs.sieve_driver import MOST_COLUMNS, Band, sieve_bands
+from ctgpu._jobs.sieve_guesses import quantile_chords
+from ctgpu._methods.exact import exact_tails
 from ctgpu._methods.stages import analyse
 from ctgpu._settings import Settings
-from ctgpu._statistics.guesses import quantile_chords
 from ctgpu._statistics.observation import score
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.tables import Tables

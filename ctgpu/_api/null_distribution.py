@@ -9,10 +9,10 @@ import numpy as np
 
 from ctgpu._engine.workers import LocalWorkers, Task
 from ctgpu._kernels.inputs import BLOCK
-from ctgpu._methods.enumeration import reach
-from ctgpu._methods.exact_choice import can_list, choose_exact, listing_costs
-from ctgpu._methods.exact_tails import outcome_blocks, surprise_of, too_large
-from ctgpu._methods.pending import own_keys
+from ctgpu._methods.exact import outcome_blocks, surprise_of, too_large
+from ctgpu._methods.exact.choice import can_list, choose_exact, listing_costs
+from ctgpu._methods.exact.enumeration import reach
+from ctgpu._methods.tally import own_keys
 from ctgpu._settings import Settings, SettingsRequest
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
@@ -92,7 +92,7 @@ def _drawn(
     tables: Tables, draws: int, settings: Settings, workers: LocalWorkers
 ) -> Iterator[tuple[HostView, np.ndarray]]:
     from ctgpu._engine.compiling import Runner
-    from ctgpu._engine.null_tables import null_tables
+    from ctgpu._methods.resampling.running import null_tables
 
     def draw(span: range, device: Any) -> np.ndarray:
         return null_tables(tables, settings.fixed, own_keys(settings, _ONLY), span, Runner(device))

@@ -12,9 +12,9 @@ from ctgpu._display.frames import as_pandas, as_polars
 from ctgpu._display.pair_effects import FourfoldEffects, fourfold_effects
 from ctgpu._display.pair_plot import plot_pair
 from ctgpu._display.pair_report import Section, pair_report, report_as_html, report_as_text
-from ctgpu._jobs.result_columns import result_columns
+from ctgpu._display.result_columns import result_columns
 from ctgpu._settings import Settings
-from ctgpu._statistics.intervals import Estimate
+from ctgpu._statistics.effects import Estimate
 from ctgpu._statistics.results import Results
 from ctgpu._support.text import plain_label
 from ctgpu._tables.labels import LabelledTable

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._engine.back_off import halvings, within_memory
-from ctgpu._engine.table_lists import padded
+from ctgpu._engine.calls import halvings, padded, within_memory
 from ctgpu._engine.workers import LocalWorkers, Task
 from ctgpu._support.keys import distinct_combinations, group_by
 from ctgpu._support.threads import on_threads
@@ -168,7 +167,7 @@ def _call_kernel(
     sides: list[tuple[np.ndarray, np.ndarray]], step_count: int, runner: Any
 ) -> np.ndarray:
     """Count one pair of tiles in as many calls as needed, or several pairs in a single call."""
-    from ctgpu._kernels.popcount import count_shared_bits
+    from ctgpu._counting.bits_kernel import count_shared_bits
 
     totals = np.zeros((step_count, _TILE, _TILE), np.uint32)
     for start in range(0, sides[0][0].shape[1], step_count * _WORDS_PER_STEP):

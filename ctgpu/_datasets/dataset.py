@@ -2,20 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from ctgpu._counting.counter import CountedPairs, burt_table, count, count_batches
 from ctgpu._counting.stratum_margins import Filter, Measure, measure_margins
-from ctgpu._datasets.links import Links
-from ctgpu._datasets.rows import HeldRows, Rows
 from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
 from ctgpu._statistics.differences import Differences
+from ctgpu._statistics.information import Links
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import Combinations
 from ctgpu._tables.cells import Cells
@@ -23,6 +22,36 @@ from ctgpu._tables.codes import Codes, gathered
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.tables import Tables
+
+Result = TypeVar("Result")
+
+
+class Rows(Protocol):
+    """A dataset's coded rows. Rows that are too many to hold are read again for each use."""
+
+    def batches(self, columns: np.ndarray) -> Iterator[Codes]:
+        """The rows of some columns, a batch at a time."""
+
+    def map_parts(
+        self, columns: np.ndarray, work: Callable[[Iterable[Codes], Any], Result]
+    ) -> Iterator[Result]:
+        """Yield `work(batches, device)` for each part of the rows, run wherever that part lies."""
+
+
+@dataclass(frozen=True)
+class HeldRows:
+    """Rows in memory."""
+
+    codes: Codes
+
+    def batches(self, columns: np.ndarray) -> Iterator[Codes]:
+        is_all = np.array_equal(columns, np.arange(len(self.codes.values)))
+        yield self.codes if is_all else self.codes.of_columns(columns)
+
+    def map_parts(
+        self, columns: np.ndarray, work: Callable[[Iterable[Codes], Any], Result]
+    ) -> Iterator[Result]:
+        yield work(self.batches(columns), None)
 
 
 class Variable(NamedTuple):

@@ -7,20 +7,17 @@ from itertools import repeat
 import numpy as np
 
 from ctgpu._counting.counter import CountedPairs
-from ctgpu._datasets.dataset import Dataset, PairTable, SuitedTests, Variable
-from ctgpu._datasets.level_tests import level_pvalues
-from ctgpu._datasets.links import Links
-from ctgpu._datasets.rows import HeldRows
+from ctgpu._datasets.dataset import Dataset, HeldRows, PairTable, SuitedTests, Variable
 from ctgpu._engine.workers import Execution
-from ctgpu._methods.notes import warn_of_weak_tests
-from ctgpu._methods.stages import analyse_given, results_of
-from ctgpu._settings import Settings
-from ctgpu._statistics.differences import Differences, differences_of
-from ctgpu._statistics.information import Information, information_in
+from ctgpu._methods.stages import analyse_given, results_of, warn_of_weak_tests
+from ctgpu._settings import Settings, SettingsRequest
+from ctgpu._statistics.differences import Differences, differences_of, fourfold_tables
+from ctgpu._statistics.information import Information, Links, information_in
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import Combinations, group_by
 from ctgpu._support.records import joined
 from ctgpu._support.threads import one_ahead
+from ctgpu._tables.cells import Cells
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.pairing import Pairing
@@ -28,6 +25,7 @@ from ctgpu._tables.tables import Tables
 
 _CELLS_AT_ONCE = 2**21
 _BYTES_PER_TABLE = 60  # memory beyond a table's cells, while all tables are counted at once
+_RESOLUTION = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,3 +105,48 @@ class IndependentRows(Dataset):
         cells = np.maximum(shapes.prod(axis=1), of_stratum * strata.clip(max=self.row_count))
         for run in group_by(cells.cumsum() // _CELLS_AT_ONCE):
             yield self.count(pairs[run], None if controls is None else controls[run])
+
+
+def level_pvalues(
+    tables: list[np.ndarray], reference: int, settings: Settings, execution: Execution
+) -> Iterator[np.ndarray]:
+    """From counts [stratum, group, level] to p-values [group, level].
+
+    Without strata, the test is Fisher's. With strata, it is the Cochran–Mantel–Haenszel test, by
+    permutation.
+    """
+    wanted = [_distinct_tests(counts, reference) for counts in tables]
+    fourfold = list(map(fourfold_tables, tables, [reference] * len(tables), wanted))
+    firsts = np.cumsum([0, *map(len, fourfold)])
+    if settings.stratified:
+        cells = (Cells.of(counts) for counts in fourfold)
+        numbered = [
+            one._replace(table=one.table + first) for one, first in zip(cells, firsts, strict=False)
+        ]
+        batch = Tables.from_cells(Cells.joined(numbered), np.full((firsts[-1], 2), 2))
+        request = SettingsRequest(tests="cmh", resolution=_RESOLUTION, seed=settings.seed)
+    else:
+        batch = Tables.from_array(np.concatenate(fourfold)[:, 0])
+        request = SettingsRequest(tests="fisher", method="exact")
+    batch = batch.without_empty_levels()
+    checked = request.checked(stratified=settings.stratified)
+    found = results_of(batch, batch.fingerprints, checked, execution).pvalues.pvalue[:, 0]
+    for is_tested, first, stop in zip(wanted, firsts, firsts[1:], strict=False):
+        pvalues = np.full(is_tested.shape, np.nan)
+        pvalues[is_tested] = found[first:stop]
+        if len(pvalues.T) == 2:
+            pvalues[:, 1] = pvalues[:, 0]
+        yield pvalues
+
+
+def _distinct_tests(counts: np.ndarray, reference: int) -> np.ndarray:
+    """Mark the tests [group, level] that must be run.
+
+    The reference group needs no test. If there are two levels, the second shares the first's test.
+    """
+    _, groups, levels = counts.shape
+    is_distinct = np.ones((groups, levels), bool)
+    is_distinct[reference] = False
+    if levels == 2:
+        is_distinct[:, 1] = False
+    return is_distinct

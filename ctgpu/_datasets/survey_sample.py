@@ -9,11 +9,10 @@ from typing import Self
 import numpy as np
 
 from ctgpu._datasets.dataset import Dataset, PairTable, SuitedTests, Variable
-from ctgpu._datasets.links import Links
 from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
 from ctgpu._statistics.differences import Differences
-from ctgpu._statistics.information import Information, information_of
+from ctgpu._statistics.information import Information, Links, information_of
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import group_by
 from ctgpu._support.messages import advise
@@ -22,11 +21,9 @@ from ctgpu._support.records import joined, taken
 from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 from ctgpu._support.tuning import tuning
 from ctgpu._surveys.covariance import MOST_DENSE_CELLS
-from ctgpu._surveys.design import Design, SampledRows
-from ctgpu._surveys.design_tests import ALONG, SampleSizes, design_tests
+from ctgpu._surveys.design_tests import ALONG, SampleSizes, advice_on_sample, design_tests
 from ctgpu._surveys.estimates import design_estimates, group_estimates
-from ctgpu._surveys.small_samples import advice_on_sample
-from ctgpu._surveys.sums import CellSums, cell_sums
+from ctgpu._surveys.sums import CellSums, Design, SampledRows, cell_sums
 from ctgpu._tables.cells import Cells
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.labels import LabelledTable

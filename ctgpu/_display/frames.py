@@ -1,12 +1,22 @@
 """Result columns as a pandas or polars frame. NaN and None become each library's null."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from ctgpu._support.labelled import Labelled
 from ctgpu._support.text import encodable
+
+
+@dataclass(frozen=True)
+class Labelled:
+    codes: np.ndarray  # [row]: places in `labels`
+    labels: Sequence[Any]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.fromiter(self.labels, object, len(self.labels))[self.codes]
+
 
 if TYPE_CHECKING:
     import pandas as pd

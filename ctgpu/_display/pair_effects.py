@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._statistics.effects import Residuals, cramers_v_corrected, residuals_of
-from ctgpu._statistics.intervals import (
+from ctgpu._statistics.effects import (
     Estimate,
+    Residuals,
     common_odds_ratio_of,
+    cramers_v_corrected,
     odds_ratio_of,
+    residuals_of,
     risk_difference_of,
     risk_ratio_of,
 )

@@ -8,7 +8,7 @@ from ctgpu._display.canvas import label_cells, new_figure, plain_text
 from ctgpu._display.pair_effects import fourfold_effects, strata_effects, table_residuals
 from ctgpu._display.pair_report import pvalue_text
 from ctgpu._display.palette import BLUE, UNORDERED, VERMILION, ink_on
-from ctgpu._statistics.intervals import Estimate
+from ctgpu._statistics.effects import Estimate
 from ctgpu._support.text import percentage, shorten, shorten_apart
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 

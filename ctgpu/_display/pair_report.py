@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._display.pair_effects import fourfold_effects, strata_effects, table_residuals
-from ctgpu._statistics.effects import Residuals
-from ctgpu._statistics.intervals import Estimate
+from ctgpu._statistics.effects import Estimate, Residuals
 from ctgpu._support.text import aligned, percentage, printable, shorten_apart, text_width
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 

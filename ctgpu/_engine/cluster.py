@@ -9,8 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from ctgpu._engine.discovery import find_devices
-from ctgpu._engine.gpu_gain import Workload, gpu_gains
+from ctgpu._engine.devices import Workload, find_devices, gpu_gains
 from ctgpu._engine.workers import (
     ACCELERATOR_TASK_SECONDS,
     LocalWorkers,

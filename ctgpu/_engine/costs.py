@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._kernels.inputs import CHUNK, DRAWS_PER_PASS
+from ctgpu._kernels.inputs import CHUNK
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.tuning import tuning
 
@@ -29,13 +29,6 @@ _PER_SIEVED_PAIR, _PER_SIEVED_CELL, _PER_SIEVED_WORD = 6e-9, 0.7e-9, 0.05e-9
 
 _PER_SCORED_CELL = 0.3e-9
 PER_SPLITTING_MOVE = 50e-9
-# The costs, in one draw of importance sampling, of proposing a cell and of weighing a cell. Every
-# cell is weighed once for each score and once for the null probability.
-_PER_PROPOSED_CELL, _PER_WEIGHED_CELL = 8e-9, 0.5e-9
-# Seeded. A small table gets further passes of draws, as long as its degrees of freedom times its
-# passes stay within the first number. The tail of a small table holds few tables, so the observed
-# table would weigh too much in a single pass.
-_DOF_IN_ALL_PASSES, _MOST_PASSES = 12, 3
 # The host's work on a table, apart from its draws.
 _PER_TABLE, _PER_CELL, _PER_COUNTED_ROW = 0.5e-6, 0.7e-7, 3e-9
 
@@ -84,20 +77,6 @@ def draw_cost(
 
 def scoring_seconds(cells: Any, scores: int) -> Any:
     return _PER_SCORED_CELL * cells * (1 + scores)
-
-
-def weighed_draws(height: Any, width: Any) -> Any:
-    """The number of importance-sampling draws for a table, counting the observed table."""
-    dof = np.maximum((height - 1) * (width - 1), 1)
-    return DRAWS_PER_PASS * np.clip(_DOF_IN_ALL_PASSES // dof, 1, _MOST_PASSES)
-
-
-def weighing_seconds(height: Any, width: Any, scores: int) -> Any:
-    """The seconds that all draws of importance sampling take for a table."""
-    proposing = _PER_PROPOSED_CELL * (height - 1) * (width - 1)
-    return weighed_draws(height, width) * (
-        proposing + _PER_WEIGHED_CELL * height * width * (1 + scores)
-    )
 
 
 def host_seconds(cells: float, rows: float) -> float:

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from queue import SimpleQueue
 from typing import Any, NamedTuple, Protocol
 
-from ctgpu._engine.discovery import check_device, cpus_if_any, find_devices
-from ctgpu._engine.gpu_gain import Workload, gpu_gains
+from ctgpu._engine.devices import Workload, check_device, cpus_if_any, find_devices, gpu_gains
 from ctgpu._support.resources import core_count
 from ctgpu._support.threads import is_one_job, on_threads
 from ctgpu._support.tuning import tuning

@@ -5,17 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._jobs.result_columns import result_columns
-from ctgpu._methods.kept_pairs import KeptPairs
-from ctgpu._methods.notes import warn_of_weak_tests
+from ctgpu._display.frames import Labelled
+from ctgpu._display.result_columns import result_columns
+from ctgpu._methods.stages import KeptPairs, warn_of_weak_tests
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_among
 from ctgpu._statistics.results import Results
-from ctgpu._support.labelled import Labelled
-from ctgpu._support.messages import warn
+from ctgpu._support.messages import Argument, Message, warn
 from ctgpu._support.numerics import count_by_column, in_any_column
 from ctgpu._support.records import taken
-from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.pairing import Pairing
 
 

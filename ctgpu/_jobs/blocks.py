@@ -12,9 +12,8 @@ from ctgpu._counting.counter import PairData
 from ctgpu._engine.workers import Execution, LocalWorkers, Task
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._methods.forecast import cost_of_pending
-from ctgpu._methods.kept_pairs import Begun, KeptPairs, with_block
 from ctgpu._methods.method import Job
-from ctgpu._methods.stages import begin, finish
+from ctgpu._methods.stages import Begun, KeptPairs, begin, finish, with_block
 from ctgpu._methods.stopping import LAST_BLOCK_ROUND, StoppingRules
 from ctgpu._settings import Settings
 from ctgpu._support.numerics import in_any_column

@@ -12,16 +12,20 @@ from ctgpu._counting.counter import CodedPairs, CountedPairs
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._datasets.independent_rows import IndependentRows
 from ctgpu._jobs import checkpoint_layout
-from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION, CheckpointFolder
+from ctgpu._jobs.checkpoint_folder import (
+    FORMAT_VERSION,
+    CheckpointFolder,
+    DrawLog,
+    RunFiles,
+    TaskLog,
+)
 from ctgpu._jobs.checkpoint_layout import Arrays
-from ctgpu._jobs.checkpoint_logs import DrawLog, RunFiles, TaskLog
-from ctgpu._jobs.gates import Sieved
-from ctgpu._methods.kept_pairs import Begun
+from ctgpu._jobs.sieve_guesses import Sieved
+from ctgpu._methods.stages import Begun
 from ctgpu._methods.tally import Tally
 from ctgpu._settings import Settings
 from ctgpu._support.keys import as_byte_strings
-from ctgpu._support.messages import notify
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.messages import Argument, Message, notify
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.tables import Tables

@@ -13,11 +13,10 @@ from ctgpu._datasets.dataset import Dataset
 from ctgpu._jobs.checkpoint import HEAD, Checkpoint
 from ctgpu._jobs.checkpoint_folder import open_folder
 from ctgpu._jobs.checkpoint_layout import Arrays, as_tally, of_tally
-from ctgpu._methods.kept_pairs import Begun
+from ctgpu._methods.stages import Begun
 from ctgpu._methods.tally import Tally
-from ctgpu._support.messages import warn
+from ctgpu._support.messages import Argument, Message, warn
 from ctgpu._support.streams import scramble, substream
-from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.tables import Tables
 

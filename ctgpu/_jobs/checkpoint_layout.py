@@ -8,10 +8,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ctgpu._jobs.gates import Candidates, Sieved
-from ctgpu._methods.kept_pairs import Begun, KeptPairs, LeftOut
-from ctgpu._methods.pending import Pending
-from ctgpu._methods.tally import Tally
+from ctgpu._jobs.sieve_guesses import Candidates, Sieved
+from ctgpu._methods.stages import Begun, KeptPairs, LeftOut
+from ctgpu._methods.tally import Pending, Tally
 from ctgpu._settings import Settings
 from ctgpu._statistics.observation import Scores
 from ctgpu._statistics.results import Description, PValues, Results

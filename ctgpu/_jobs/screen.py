@@ -9,12 +9,11 @@ from ctgpu._datasets.dataset import Dataset
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.blocks import Group, Screen, column_weights, test_group
 from ctgpu._jobs.checkpoint import Checkpoint
-from ctgpu._jobs.groups import screen_with_sieve
-from ctgpu._jobs.sieve import can_sieve
+from ctgpu._jobs.sieve import can_sieve, screen_with_sieve
 from ctgpu._methods.forecast import Size, check_memory, choose_device, size_of
-from ctgpu._methods.kept_pairs import KeptPairs
+from ctgpu._methods.stages import KeptPairs
 from ctgpu._settings import Settings
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.messages import Argument, Message
 from ctgpu._tables.pairing import Pairing
 
 _MAX_HELD_CELLS = 2**31

@@ -7,10 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from ctgpu._kernels import masses
+from ctgpu._kernels import laws
 from ctgpu._kernels.indexing import anywhere, fold
-from ctgpu._kernels.laws import Law
-from ctgpu._kernels.masses import CENTRAL_SDS, WIDE_VARIANCE, Apart
+from ctgpu._kernels.laws import CENTRAL_SDS, WIDE_VARIANCE, Apart, Law
 from ctgpu._support.numerics import Array
 from ctgpu._support.streams import substream, uniform, uniform_from_half
 
@@ -67,7 +66,7 @@ def invert(
     """
     wanted = (law.variance > 0) & (law.variance < WIDE_VARIANCE)
     mode = jnp.broadcast_to(law.mode, streams.shape)
-    peak = (masses.by_look_up if small else masses.by_saddle_point)(law)(mode)
+    peak = (laws.by_look_up if small else laws.by_saddle_point)(law)(mode)
     rising = [offset + mode for offset in law.rising]
     falling = [offset - mode for offset in law.falling]
     unrolled, odds_against = _UNROLLED_STEPS[len(rising + falling)], 1 / law.odds
@@ -136,7 +135,7 @@ def reject(
     attempt continues them.
     """
     wanted = (law.variance >= WIDE_VARIANCE) & (counts < 0)
-    sd, log_mass = jnp.sqrt(law.variance), masses.by_series(law)
+    sd, log_mass = jnp.sqrt(law.variance), laws.by_series(law)
     scale, height = envelope(sd)
     # The series leaves out the normal law's factor.
     ceiling = height * math.sqrt(2 * math.pi) * sd / (2 * scale)

@@ -21,13 +21,8 @@ Output: TypeAlias = Literal["exceedances", "scores", "counts"]
 BLOCK = 128
 # Column boundaries that are followed side by side, as a *chunk*.
 CHUNK = 4
-# The chains of splitting that move side by side.
-PARTICLES = 64
-# The marks that the sieve can give a pair.
-SET_ASIDE, PROMISING, UNTESTABLE = range(3)
-# The draws in one pass of importance sampling, and the number of laws that they come from. Changing
-# either number changes seeded results.
-DRAWS_PER_PASS, PROPOSALS = 4096, 4
+# The cells in a group of `PageView`. Nine wastes little on 3×3, 4×4, 5×5 and 6×6 tables.
+GROUP = 9
 
 
 @dataclass(frozen=True)
@@ -116,69 +111,3 @@ class Draws(NamedTuple):
 
     start: Array
     stop: Array
-
-
-class Level(NamedTuple):
-    """A level of splitting: the tables that score above `high`, and a share of the tied tables."""
-
-    low: Array
-    high: Array
-    tie_share: Array  # of the tables with scores above `low` and up to `high`
-
-
-class Chains(NamedTuple):
-    """Markov chains for splitting. A *lane* holds `PARTICLES` tables with the same margins.
-
-    Every lane has `pitch` rows in the arrays that are indexed by cell. A lane's cells come stratum
-    after stratum. Each stratum is in reading order, with its shorter side across.
-    """
-
-    facts: Array  # [cell, 5]: its row's, column's and stratum's total and the stratum's shape
-    weights: Array  # [cell, k]: what a count adds to the state; None unless strata are pooled
-    keys: Array  # [lane]
-    level: Level  # [lane]
-    move_counts: Array  # [lane]: the moves of the whole level
-    lanes: Array  # the number of lanes that are not padding
-    pitch: Array
-
-
-class Moves(NamedTuple):
-    """`count` of a level's moves for each lane, from move `first` on, listed lane after lane."""
-
-    blocks: Array  # [move, 4]: the cells of one diagonal, then of the other
-    strides: Array  # [move]: as `swaps.propose` takes them
-    first: Array
-    count: Array
-
-
-class Planes(NamedTuple):
-    """A band of columns with equal numbers of levels, in tiles, as the CPU's sieve takes it."""
-
-    words: Array  # uint64 [tile × level × step, word, column]
-    totals: Array  # [tile × level, column]: the bits that are set
-    tiles: Array
-    levels: Array
-    steps: Array
-    has_gaps: Array
-
-
-class WeighedTables(NamedTuple):
-    """Tables for importance sampling. Arrays are [table], with a table once for each pass."""
-
-    key: Array
-    first_draw: Array
-    n: Array
-    log_margins: Array  # the margins' part of the logarithm of a null probability
-    slack: Array  # [table, score]: a score this far below the table's still ties with it
-
-
-class ProposedCell(NamedTuple):
-    """What importance sampling needs to fill a cell."""
-
-    observed: Array
-    row_total: Array
-    column_total: Array
-    unplaced: Array  # the total of this row and all later ones
-    # [..., proposal, 5]: a logistic scale s, 1/s, exp(−½/s), exp(½/s), and the difference between
-    # the last two
-    laws: Array

@@ -6,18 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._engine import costs
-from ctgpu._engine.gpu_gain import Workload
+from ctgpu._engine.devices import Workload
 from ctgpu._engine.workers import Execution
-from ctgpu._methods.exact_choice import fourfold_seconds, is_exactness_worth
-from ctgpu._methods.pending import Pending
-from ctgpu._methods.proposals import are_served
+from ctgpu._methods.exact.choice import fourfold_seconds, is_exactness_worth
+from ctgpu._methods.importance.proposals import are_served, weighing_seconds
+from ctgpu._methods.splitting import splitting_seconds
 from ctgpu._methods.stopping import LAST_BLOCK_ROUND, StoppingRules, is_among_many
-from ctgpu._methods.tally import Tally
+from ctgpu._methods.tally import Pending, Tally
 from ctgpu._settings import Settings
-from ctgpu._splitting.splitting_tasks import splitting_seconds
+from ctgpu._support.messages import Argument, Message
 from ctgpu._support.numerics import in_any_column
 from ctgpu._support.resources import memory_limit
-from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.tables import Tables
 
 # The typical draws of an adaptive test under independence, in a small and in a large family.
@@ -116,7 +115,7 @@ def late_cost(tables: Tables, ids: np.ndarray, rules: StoppingRules, repeats: fl
     (height, width), n, scores = sample.shapes.T, sample.totals, len(settings.scores)
     in_urn = running**0.5 if settings.share_draws else 1
     drawing = draws.max(axis=1) * _draw_seconds(n, height, width, (in_urn**0.5, in_urn), settings)
-    tails = in_any_column(is_handed_over & served) * costs.weighing_seconds(height, width, scores)
+    tails = in_any_column(is_handed_over & served) * weighing_seconds(height, width, scores)
     split_tests = (is_handed_over & ~served).sum(axis=1)
     if len(split := np.flatnonzero(split_tests)):
         each = splitting_seconds(sample, split, np.full(len(split), floor))

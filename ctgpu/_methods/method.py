@@ -7,9 +7,8 @@ from typing import TypeAlias
 import numpy as np
 
 from ctgpu._engine.workers import Execution
-from ctgpu._methods.pending import Pending
 from ctgpu._methods.stopping import StoppingRules
-from ctgpu._methods.tally import Listener, Tally
+from ctgpu._methods.tally import Ledger, Listener, Pending, Tally
 from ctgpu._settings import Settings
 from ctgpu._statistics.results import PValues
 from ctgpu._support.numerics import in_any_column
@@ -64,3 +63,11 @@ def pvalues_of(tally: Tally, testable: np.ndarray, job: Job) -> PValues:
         at_floor=testable & at_floor,
         is_exact=in_any_column(has_tail & ~was_drawn & (tally.relative_error == 0)),
     )
+
+
+def by_approximation(pending: Pending, job: Job) -> Tally:
+    description, ledger = pending.scores.description, Ledger(pending.tally)
+    assert description is not None
+    for score, tails in enumerate(description.pvalue_asymptotic.T):
+        ledger.close(np.arange(len(tails)), score, tails, relative_error=np.nan)
+    return ledger.tally

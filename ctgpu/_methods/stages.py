@@ -8,31 +8,71 @@ late methods, for the few tests of all blocks that are still open.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ctgpu._engine.workers import Execution
-from ctgpu._methods.draws import by_draws, by_early_draws
-from ctgpu._methods.far_tails import by_splitting
+from ctgpu._methods.exact import by_exact_test
 from ctgpu._methods.forecast import choose_device, size_of
 from ctgpu._methods.importance import by_importance_sampling
-from ctgpu._methods.kept_pairs import Begun, KeptPairs, LeftOut
-from ctgpu._methods.method import Job, Method, pvalues_of
-from ctgpu._methods.notes import warn_of_weak_tests
-from ctgpu._methods.pending import Pending
+from ctgpu._methods.method import Job, Method, by_approximation, pvalues_of
+from ctgpu._methods.resampling import by_draws, by_early_draws
+from ctgpu._methods.splitting import by_splitting
 from ctgpu._methods.stopping import StoppingRules
-from ctgpu._methods.tally import Listener, Tally
-from ctgpu._methods.without_draws import by_approximation, by_exact_test
+from ctgpu._methods.tally import Listener, Pending, Tally
 from ctgpu._settings import Settings
 from ctgpu._statistics.observation import Scores, score
-from ctgpu._statistics.results import Description, PValues, Results
+from ctgpu._statistics.results import Caveat, Description, PValues, Results
+from ctgpu._support.messages import Argument, Message, warn
 from ctgpu._support.numerics import count_by_column, in_any_column
-from ctgpu._support.records import taken, updated
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.records import extend, joined, taken, updated
 from ctgpu._tables.tables import Tables
 
 _LATE_METHODS: Sequence[Method] = (by_draws, by_importance_sampling, by_splitting)
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """One test's p-values of the pairs that a screen does not keep. They count in adjusting."""
+
+    values: np.ndarray
+    repeats: np.ndarray
+
+    @classmethod
+    def of(cls, pvalues: np.ndarray) -> "LeftOut":
+        values, repeats = np.unique(pvalues[~np.isnan(pvalues)], return_counts=True)
+        return cls(values, repeats.astype(np.int32))
+
+
+@dataclass(frozen=True)
+class KeptPairs:
+    numbers: np.ndarray  # [pair]: as in `Pairing`
+    results: Results
+    left_out: tuple[LeftOut, ...]  # [test]
+
+    @classmethod
+    def of_all(cls, results: Results) -> "KeptPairs":
+        count, tests = results.pvalues.pvalue.shape
+        return cls(np.arange(count), results, (LeftOut.of(np.zeros(0)),) * tests)
+
+
+@dataclass(frozen=True)
+class Begun:
+    """One block after its early methods, or several such blocks joined."""
+
+    kept: KeptPairs
+    is_pending: np.ndarray  # [kept pair]: whether its p-values are still to come
+    pending: Pending  # the pairs that `is_pending` marks
+    families: np.ndarray  # [block, score]: how many pairs have a statistic
+
+
+def with_block(so_far: Begun | None, block: Begun) -> Begun:
+    """Add a block to the earlier blocks. `so_far` grows in place, so it is never held twice."""
+    if so_far is None:
+        return joined([block])
+    extend(so_far, block)
+    return so_far
 
 
 def analyse(
@@ -149,3 +189,30 @@ def _describe(tables: Tables, scores: Scores, ids: np.ndarray, settings: Setting
     description = score(tables.take(ids), settings, describe=True).description
     assert description is not None
     return description
+
+
+def warn_of_weak_tests(results: Results, settings: Settings, noun: str) -> None:
+    """Point out the large p-values that are no evidence of independence."""
+
+    def which(flags: np.ndarray) -> str:
+        counts = zip(settings.tests, flags.sum(axis=0).tolist(), strict=True)
+        return " and ".join(f"{name} in {count:,} {noun}(s)" for name, count in counts if count)
+
+    is_blind = np.isin(results.description.caveat, (Caveat.BLIND, Caveat.NEARLY_BLIND))
+    if settings.stratified and (blind := which(is_blind)):
+        fix = (
+            "Control"
+            if settings.tests == ("cmh",) or settings.tests_share_alpha
+            else Message("Use ", Argument("tests", "cmh"), ", which pools the strata, or control")
+        )
+        warn(
+            f"hardly any stratum, or none, can change the statistic of {blind}, as with matched "
+            "sets or very small strata, so a large p-value says nothing. "
+            + fix
+            + " for fewer levels"
+        )
+    if stalled := which(np.isinf(results.pvalues.stderr)):
+        warn(
+            f"splitting stalled for {stalled}, so those p-values are valid but may be far too "
+            "large; see note. Merging rare levels helps"
+        )

@@ -13,9 +13,9 @@ from ctgpu._methods.tally import Tally
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import penalty
 from ctgpu._statistics.names import lookup
+from ctgpu._support.messages import Argument, Message, subject
 from ctgpu._support.numerics import count_by_column
 from ctgpu._support.tuning import tuning
-from ctgpu._support.wording import Argument, Message, subject
 
 # A table stops at the end of a round once it has `tuning.enough_exceedances`. Stopping at fewer is
 # worthwhile only in a family of more than `_MANY_TESTS`, where few of the p-values matter.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._statistics.intervals import Z_95, newcombe_bounds, wilson_bounds
+from ctgpu._statistics.effects import Z_95, newcombe_bounds, wilson_bounds
 from ctgpu._support.numerics import reciprocal
 
 

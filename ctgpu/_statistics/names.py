@@ -5,8 +5,7 @@ import re
 from collections.abc import Iterable
 from numbers import Real
 
-from ctgpu._statistics.formulas import NAMED, UNNAMED, power_divergence_statistic
-from ctgpu._statistics.statistic import Statistic
+from ctgpu._statistics.formulas import NAMED, UNNAMED, Statistic, power_divergence_statistic
 from ctgpu._support.checks import suggestion
 
 _POWER_DIVERGENCE = re.compile(

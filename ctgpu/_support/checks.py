@@ -1,13 +1,23 @@
-"""Checks of single arguments, with messages that name the argument and what it takes."""
+"""Defaults and checks of single arguments, with messages that name the argument."""
 
-from collections.abc import Collection, Iterable
+import inspect
+from collections.abc import Callable, Collection, Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from .wording import Message, subject
+from ctgpu._support.messages import Message, subject
+
+
+class Default(int):
+    """A default integer that can be told apart from the same number passed by a caller."""
+
+
+def defaults_of(function: Callable[..., Any]) -> dict[str, Any]:
+    parameters = inspect.signature(function).parameters.values()
+    return {one.name: one.default for one in parameters if one.default is not one.empty}
 
 
 def suggestion(given: object, known: Iterable[object]) -> str:

@@ -11,8 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ctgpu._surveys.design import Design
-from ctgpu._surveys.sums import CellSums
+from ctgpu._surveys.sums import CellSums, Design
 
 # For tables of at most this many cells, C is a dense matrix, and tables of one shape are tested
 # together.

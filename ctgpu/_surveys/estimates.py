@@ -9,13 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ctgpu._statistics.intervals import Estimate
+from ctgpu._statistics.effects import Estimate
 from ctgpu._support.numerics import reciprocal
-from ctgpu._surveys.design import Design
 from ctgpu._surveys.design_tests import rao_scott_test
 from ctgpu._surveys.guard import pairs_of_rows
 from ctgpu._surveys.moments import MOST_CELLS_WITH_STRATA
-from ctgpu._surveys.sums import CellSums
+from ctgpu._surveys.sums import CellSums, Design
 from ctgpu._tables.labels import DesignEstimates
 
 _CONFIDENCE, _LOST_IN_ROUNDING = 0.95, 1e-12

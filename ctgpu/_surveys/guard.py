@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._support.numerics import reciprocal
-from ctgpu._surveys.design import Design
 from ctgpu._surveys.forms import Traces
-from ctgpu._surveys.sums import CellSums, shares_within
+from ctgpu._surveys.sums import CellSums, Design, shares_within
 
 # If this many rows are expected to have a level, the chance that none has it is below 1 in 100.
 _MISSED_BY_CHANCE = 5

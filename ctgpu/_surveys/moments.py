@@ -14,9 +14,8 @@ from ctgpu._surveys.covariance import (
     covariance_of,
     written_out,
 )
-from ctgpu._surveys.design import Design
 from ctgpu._surveys.guard import PairsOfRows, SideSums, pairs_of_rows, side_sums
-from ctgpu._surveys.sums import CellSums, shares_within
+from ctgpu._surveys.sums import CellSums, Design, shares_within
 
 # With strata, a covariance is always a dense matrix, which limits the size of a table.
 MOST_CELLS_WITH_STRATA = 2500

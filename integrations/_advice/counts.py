@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.messages import Argument, Message
 
 from .._columns.encoding import Encoded
 from .._columns.profile import Profile

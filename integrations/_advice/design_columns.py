@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctgpu._support.messages import Argument, Message
 from ctgpu._support.text import some_names
-from ctgpu._support.wording import Argument, Message
 
 from .._columns.readings import read
 from .._columns.selection import Selection

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any
 
+from ctgpu._support.messages import Argument, Message
 from ctgpu._support.text import some_names
-from ctgpu._support.wording import Argument, Message
 
 from .._columns.profile import Profile
 from .._columns.sources import Source

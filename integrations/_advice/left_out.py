@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+from ctgpu._support.messages import Argument, Message
 from ctgpu._support.text import some_names
-from ctgpu._support.wording import Argument, Message
 
 from .._columns.usage import Usage
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ctgpu._support.keys import distinct_combinations
+from ctgpu._support.messages import Argument, Message
 from ctgpu._support.text import some_names
-from ctgpu._support.wording import Argument, Message
 
 from .._columns.encoding import Encoded, encode
 from .._columns.profile import Profile

@@ -13,8 +13,8 @@ import numpy as np
 
 from ctgpu._datasets.dataset import Dataset, Variable
 from ctgpu._statistics.information import information_of
+from ctgpu._support.messages import Argument, Message
 from ctgpu._support.text import plain_label, some_names
-from ctgpu._support.wording import Argument, Message
 
 from .._columns.spellings import as_number
 

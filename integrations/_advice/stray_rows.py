@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ctgpu._support.messages import Message
 from ctgpu._support.text import shorten, some_names
-from ctgpu._support.wording import Message
 
 from .._columns.profile import MOST_WATCHED_LEVELS, Profile
 from .._columns.sources import RowsToDrop, Source

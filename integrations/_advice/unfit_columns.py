@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
+from ctgpu._support.messages import Argument, Message
 from ctgpu._support.text import some_names
-from ctgpu._support.wording import Argument, Message
 
 from .._columns.profile import Profile
 from .._columns.selection import Selection

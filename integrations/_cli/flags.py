@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import click
 
 from ctgpu._settings import CHOICES, Family, SettingsRequest
-from ctgpu._support.arguments import Default, defaults_of
-from ctgpu._support.wording import READING_OPTIONS
+from ctgpu._support.checks import Default, defaults_of
+from ctgpu._support.messages import READING_OPTIONS
 
 from .._accessors import Accessor
 from .._columns.data_request import DataRequest

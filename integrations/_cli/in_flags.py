@@ -5,7 +5,7 @@ import io
 import shlex
 from collections.abc import Mapping
 
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.messages import Argument, Message
 
 _COMMANDS = {"inspect_columns": "`ctgpu columns`"}
 _SURVEY_FLAGS = {"weights": "survey-weights", "strata": "survey-strata", "subset": "survey-subset"}

@@ -12,7 +12,7 @@ import polars as pl
 
 from ctgpu._api.device_check import compare_with_cpu
 from ctgpu._display.canvas import check_matplotlib
-from ctgpu._engine.discovery import cpus_if_any, find_devices
+from ctgpu._engine.devices import cpus_if_any, find_devices
 from ctgpu._support.messages import recording_warnings
 from ctgpu._support.text import aligned
 from ctgpu._version import __version__

@@ -13,8 +13,8 @@ import polars as pl
 from ctgpu._jobs.adjusting import Totals
 from ctgpu._settings import Settings
 from ctgpu._support.atomic import replacing
+from ctgpu._support.messages import Message
 from ctgpu._support.text import DIRECTION_CONTROLS, aligned, shorten_apart
-from ctgpu._support.wording import Message
 
 from .._files.paths import PARQUET_SUFFIXES, STANDARD_INPUT
 from .._files.result_files import without_lists, write_csv

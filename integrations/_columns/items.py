@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from ctgpu._support.messages import warn
+from ctgpu._support.messages import Argument, Message, subject, warn
 from ctgpu._support.text import some_names
-from ctgpu._support.wording import Argument, Message, subject
 
 from .encoding import Encoded, encode
 from .multi_select import NO_OR_YES

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from ctgpu._support.messages import warn
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.messages import Argument, Message, warn
 
 
 def advise_on_file(label: str, message: str) -> None:

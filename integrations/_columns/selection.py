@@ -10,9 +10,9 @@ import polars as pl
 
 from ctgpu._support.checks import check_choice, check_integer, suggestion
 from ctgpu._support.limits import MAX_CELLS
+from ctgpu._support.messages import Argument, Message, subject
 from ctgpu._support.text import encodable, some_names
-from ctgpu._support.wording import Argument, Message, subject
-from ctgpu._surveys.design import Design
+from ctgpu._surveys.sums import Design
 
 from .data_request import DataRequest
 from .readings import Reading

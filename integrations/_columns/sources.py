@@ -14,7 +14,7 @@ import pandas as pd
 import polars as pl
 
 from ctgpu._support.forks import check_threads_of
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.messages import Argument, Message
 
 from .pandas_columns import PandasColumns
 from .reruns import Rerun

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ctgpu._support.limits import MAX_CELLS
+from ctgpu._support.messages import Argument, Message
 from ctgpu._support.text import some_names
-from ctgpu._support.wording import Argument, Message
 
 from .profile import Profile
 from .selection import Selection

@@ -10,7 +10,7 @@ import pandas as pd
 import polars as pl
 
 from ctgpu._support.limits import MAX_N
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.messages import Argument, Message
 
 from .selection import Selection
 from .sources import Column, is_missing

@@ -1,8 +1,7 @@
 """Speak up before an input's items or rows become too many columns."""
 
 from ctgpu._support.limits import MAX_MADE_COLUMNS
-from ctgpu._support.messages import advise
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.messages import Argument, Message, advise
 
 from .sources import Source
 from .sparse_columns import SparseColumns

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._display.frames import as_frame
-from ctgpu._support.labelled import Labelled
+from ctgpu._display.frames import Labelled, as_frame
 
 from .measurements import Quartiles
 

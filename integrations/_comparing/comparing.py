@@ -12,9 +12,8 @@ from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_pvalues
 from ctgpu._statistics.differences import shares_of, standardised_differences
-from ctgpu._support.messages import warn
+from ctgpu._support.messages import Argument, Message, warn
 from ctgpu._support.text import plain_labels, some_names
-from ctgpu._support.wording import Argument, Message
 
 from .._columns.sources import Source
 from .._screening.recoding import ANY_VALUE

@@ -7,9 +7,8 @@ import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._engine.workers import Execution
-from ctgpu._support.messages import warn
+from ctgpu._support.messages import Argument, Message, subject, warn
 from ctgpu._support.text import plain_label, plain_labels, some_names
-from ctgpu._support.wording import Argument, Message, subject
 
 from .._advice.left_out import left_out
 from .._columns.data_request import DataRequest

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._statistics.intervals import wilson_bounds
+from ctgpu._statistics.effects import wilson_bounds
 
 from .scales import Scale
 

@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 
 from ctgpu._datasets.dataset import Variable
-from ctgpu._datasets.links import Links
+from ctgpu._statistics.information import Links
 
 # A copy shares at least `SHARED` of its entropy with the original. The information beyond chance
 # must also exceed `_BEYOND_CHANCE` of that entropy.

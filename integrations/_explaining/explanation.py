@@ -6,8 +6,8 @@ import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._jobs.adjusting import is_fourfold
+from ctgpu._support.messages import Argument, Message, subject
 from ctgpu._support.text import some_names
-from ctgpu._support.wording import Argument, Message, subject
 
 from .._advice.left_out import advice_on_left_out
 from .._columns.sources import Source

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._display.frames import as_frame
+from ctgpu._display.frames import Labelled, as_frame
 from ctgpu._jobs.adjusting import Totals
-from ctgpu._support.labelled import Labelled
 
 from .._columns.usage import Usage
 from .scales import Scale

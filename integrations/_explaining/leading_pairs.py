@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctgpu._methods.notes import notes
+from ctgpu._display.result_columns import notes
 from ctgpu._support.records import taken
 
 from .._screening.run import Screened

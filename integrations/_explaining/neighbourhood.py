@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
-from ctgpu._datasets.links import Links
+from ctgpu._statistics.information import Links
 from ctgpu._support.keys import group_by
 
 _CLOSEST = 8

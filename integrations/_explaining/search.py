@@ -19,9 +19,9 @@ from typing import Any
 import numpy as np
 
 from ctgpu._support.keys import opens
+from ctgpu._support.messages import Argument, Message
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.records import taken
-from ctgpu._support.wording import Argument, Message
 
 from .evidence import Evidence, Examiner, Trial
 from .graph import DirectLinks

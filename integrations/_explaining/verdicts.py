@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._datasets.links import Links
+from ctgpu._statistics.information import Links
 
 from .._advice.shared_labels import shared_labels
 from .._screening.run import Screened

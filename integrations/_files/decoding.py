@@ -9,7 +9,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import IO, Any, cast
 
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.messages import Argument, Message
 
 _GZIP_MAGIC = b"\x1f\x8b"
 MAX_LINE_BYTES = 2**26

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import polars as pl
 
+from ctgpu._support.messages import Argument, Message
 from ctgpu._support.text import shorten, some_names
-from ctgpu._support.wording import Argument, Message
 
 from .._columns.reading_advice import advise_on_file, advise_on_guess
 from .._columns.spellings import as_number

@@ -15,9 +15,9 @@ from typing import Any
 import polars as pl
 
 from ctgpu._support.forks import check_threads_of
+from ctgpu._support.messages import Argument, Message, subject
 from ctgpu._support.text import some_names
 from ctgpu._support.threads import one_ahead
-from ctgpu._support.wording import Argument, Message, subject
 
 from .._columns.joined_columns import JoinedColumns
 from .._columns.reading_advice import advise_on_file

@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 
 from ctgpu._support.checks import check_flag, check_integer
-from ctgpu._support.wording import Argument, Message, subject
+from ctgpu._support.messages import Argument, Message, subject
 
 from .._columns.sources import in_stacks
 

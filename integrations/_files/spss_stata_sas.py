@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.messages import Argument, Message
 
 from .._columns.sources import batch_rows
 from .._columns.usage import MAX_NUMERIC_LEVELS

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.messages import Argument, Message
 
 from .._columns.reading_advice import advise_on_empty_rows, advise_on_file, advise_on_guess
 from . import sheet_loader

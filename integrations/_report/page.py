@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._display import palette
+from ctgpu._support.messages import Message
 from ctgpu._support.text import percentage, printable, shorten, shorten_apart, text_width
-from ctgpu._support.wording import Message
 from ctgpu._version import __version__
 
 from .._columns.usage import Usage

@@ -5,9 +5,8 @@ from os import PathLike
 from typing import Any
 
 from ctgpu._settings import CHOICES, Settings, SettingsRequest
-from ctgpu._support.arguments import Default
-from ctgpu._support.checks import check_choice
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.checks import Default, check_choice
+from ctgpu._support.messages import Argument, Message
 from ctgpu._surveys.design_tests import TESTS
 
 from .._columns.data_request import DataRequest

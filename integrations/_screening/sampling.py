@@ -11,10 +11,9 @@ import pandas as pd
 import polars as pl
 
 from ctgpu._support.keys import distinct_combinations
-from ctgpu._support.messages import advise
+from ctgpu._support.messages import Argument, Message, advise
 from ctgpu._support.text import plain_label, some_names
-from ctgpu._support.wording import Argument, Message
-from ctgpu._surveys.design import Design
+from ctgpu._surveys.sums import Design
 
 from .._advice.samples import WeightSummary, advice_on_merged_labels, advice_on_weights
 from .._columns.encoding import encode

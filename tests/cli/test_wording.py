@@ -11,7 +11,7 @@ import pytest
 from support import ROOT
 
 import ctgpu
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.messages import Argument, Message
 from ctgpu.integrations._cli.in_flags import in_flags
 from ctgpu.integrations._cli.main import main
 from ctgpu.integrations._cli.output import without_folders

@@ -14,7 +14,7 @@ from support import SURVEY, assert_same, random_columns, run, run_python
 
 import ctgpu
 from ctgpu._api import device_check
-from ctgpu._engine import compiling, discovery, gpu_gain, workers
+from ctgpu._engine import compiling, devices, workers
 from ctgpu._engine.workers import Execution
 from ctgpu._methods.forecast import Size, workload
 from ctgpu._settings import Settings
@@ -26,7 +26,7 @@ TABLE = [[9, 4, 6], [5, 8, 7], [4, 4, 9]]
 @pytest.fixture
 def one_gpu(monkeypatch):
     gpu = Mock(platform="gpu", core_count=108)
-    monkeypatch.setattr(gpu_gain, "find_devices", lambda _: [gpu])
+    monkeypatch.setattr(devices, "find_devices", lambda _: [gpu])
     return gpu
 
 
@@ -49,14 +49,14 @@ def default_screen(rows, columns, levels):
     ],
 )
 def test_a_gpu_is_taken_where_the_whole_job_gains(frame, cores, gains, one_gpu):
-    assert gpu_gain.gpu_gains(default_screen(*frame), cores) == gains
+    assert devices.gpu_gains(default_screen(*frame), cores) == gains
 
 
 def test_compiled_programs_tip_the_account(one_gpu, monkeypatch):
     job = default_screen(1000, 1500, 5)
-    assert not gpu_gain.gpu_gains(job, 2)
-    monkeypatch.setattr(compiling, "compiled_kernels", lambda _: set(gpu_gain._COMPILE_SECONDS))
-    assert gpu_gain.gpu_gains(job, 2)
+    assert not devices.gpu_gains(job, 2)
+    monkeypatch.setattr(compiling, "compiled_kernels", lambda _: set(devices._COMPILE_SECONDS))
+    assert devices.gpu_gains(job, 2)
 
 
 @pytest.mark.parametrize("changed", ["card", "CUDA", "JAX", "ctgpu", "cache switched off"])
@@ -64,11 +64,11 @@ def test_only_cache_files_that_jax_would_load_tip_the_account(
     changed, one_gpu, monkeypatch, tmp_path
 ):
     job = default_screen(1000, 1500, 5)
-    for name in gpu_gain._COMPILE_SECONDS:
+    for name in devices._COMPILE_SECONDS:
         (tmp_path / f"jit_{compiling.program_name(name, one_gpu)}-0123-cache").touch()
     config = SimpleNamespace(jax_compilation_cache_dir=tmp_path, jax_enable_compilation_cache=True)
     monkeypatch.setattr(jax, "config", config)
-    assert gpu_gain.gpu_gains(job, 2)
+    assert devices.gpu_gains(job, 2)
     changes = {
         "card": (one_gpu, "device_kind", "T4"),
         "CUDA": (one_gpu.client, "platform_version", "cuda 12090"),
@@ -77,7 +77,7 @@ def test_only_cache_files_that_jax_would_load_tip_the_account(
         "cache switched off": (config, "jax_enable_compilation_cache", False),
     }
     monkeypatch.setattr(*changes[changed])
-    assert not gpu_gain.gpu_gains(job, 2)
+    assert not devices.gpu_gains(job, 2)
 
 
 @pytest.mark.slow
@@ -99,7 +99,7 @@ def test_a_job_chooses_its_device_once(kernels, device, one_gpu, tune):
     tune(threads=2)
     local = workers.LocalWorkers(None)
     for seconds in kernels:
-        local.settle(gpu_gain.Workload(host=0, kernels=seconds))
+        local.settle(devices.Workload(host=0, kernels=seconds))
     assert local.device == device
 
 
@@ -121,7 +121,7 @@ def client_with_gpus(monkeypatch):
         assert kind == "cpu" or hasattr(on_worker, "has_gpu"), "the caller looked for a GPU"
         return jax.devices("cpu")
 
-    monkeypatch.setattr(discovery, "_local_devices", local_devices)
+    monkeypatch.setattr(devices, "_local_devices", local_devices)
     with ThreadPoolExecutor(1, initializer=lambda: setattr(on_worker, "has_gpu", True)) as worker:
         yield SimpleNamespace(
             status="running",
@@ -259,7 +259,7 @@ def test_the_check_runs_every_kernel_of_an_accelerator(as_accelerator, monkeypat
     monkeypatch.setattr(compiling.Runner, "call", recording)
     for job, results in zip(jobs, expected, strict=True):
         np.testing.assert_array_equal(job(execution).results, results)
-    assert called >= {*gpu_gain._COMPILE_SECONDS, "fill_cells", "sum_tails", "count_shared_bits"}
+    assert called >= {*devices._COMPILE_SECONDS, "fill_cells", "sum_tails", "count_shared_bits"}
 
 
 @pytest.mark.slow

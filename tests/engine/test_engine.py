@@ -11,10 +11,10 @@ import pytest
 from support import EVERY_TEST, SURVEY, assert_same, random_columns, run_python
 
 import ctgpu
-from ctgpu._engine import back_off, gpu_driver, running
 from ctgpu._engine.compiling import Runner
-from ctgpu._engine.planning import Batch
 from ctgpu._kernels.inputs import KernelSpec, Targets
+from ctgpu._methods.resampling import gpu_driver, running
+from ctgpu._methods.resampling.planning import Batch
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.streams import seed_key
 from ctgpu._tables.margins import standard_margins
@@ -133,7 +133,7 @@ def test_running_out_of_memory_halves_the_page(kind, monkeypatch, as_accelerator
 
     monkeypatch.setattr(Runner, "workspace", scarce)
     monkeypatch.setattr(Runner, "memory", 2**30)
-    monkeypatch.setattr(back_off, "_too_large", set())
+    monkeypatch.setattr("ctgpu._engine.calls._too_large", set())
     assert_same(resample(tables), expected)
     assert sizes[-1] <= sizes[0] // 4
 

@@ -9,7 +9,7 @@ from support import run_python
 
 import ctgpu
 from ctgpu._counting import counter
-from ctgpu._engine import back_off
+from ctgpu._engine import calls
 from ctgpu._engine.compiling import Runner
 from ctgpu._tables.codes import Codes
 
@@ -63,7 +63,7 @@ JOBS = {
 
 @pytest.fixture(autouse=True)
 def fresh_start(monkeypatch, tune):
-    monkeypatch.setattr(back_off, "_too_large", set())
+    monkeypatch.setattr(calls, "_too_large", set())
     tune(fourfold_compile_seconds=-np.inf)
 
 

@@ -13,9 +13,8 @@ from scipy.special import expit
 from support import FALSE_ALARM, SURVEY, assert_same, piped
 
 import ctgpu
-from ctgpu._datasets.dataset import Variable
+from ctgpu._datasets.dataset import HeldRows, Variable
 from ctgpu._datasets.independent_rows import IndependentRows
-from ctgpu._datasets.rows import HeldRows
 from ctgpu._support.keys import Combinations
 from ctgpu._tables.codes import Codes
 from ctgpu.integrations._explaining.neighbourhood import Neighbourhood

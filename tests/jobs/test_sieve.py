@@ -8,17 +8,15 @@ from scipy import stats
 from support import assert_same, planted_columns, random_columns
 
 import ctgpu
-from ctgpu._engine import sieve_driver
-from ctgpu._engine.discovery import find_devices
-from ctgpu._jobs import blocks, gates, sieve
-from ctgpu._statistics import guesses
+from ctgpu._engine.devices import find_devices
+from ctgpu._jobs import blocks, sieve, sieve_driver, sieve_guesses
 from ctgpu._tables.tables import Tables
 
 pytestmark = pytest.mark.filterwarnings("ignore:left out")
 
 
 def guessed(tables):
-    return guesses.guesses(Tables.from_array(np.array(tables)).without_empty_levels())
+    return sieve_guesses.guesses(Tables.from_array(np.array(tables)).without_empty_levels())
 
 
 @pytest.mark.parametrize(
@@ -48,7 +46,7 @@ def test_every_table_passes_the_gate_of_its_own_exact_pvalue(rows, columns):
     for values in map(np.array, statistics):
         exact = np.array([chances[values >= value - 1e-9].sum() for value in values])
         assert (is_small := exact < 0.01).any()
-        assert (guess <= gates.gate_of(exact))[is_small].all()
+        assert (guess <= sieve_guesses.gate_of(exact))[is_small].all()
 
 
 def test_a_perfect_link_of_many_small_levels_passes():
@@ -56,13 +54,13 @@ def test_a_perfect_link_of_many_small_levels_passes():
     sizes = np.array([4, 3] * 6)
     table = np.array([sizes * (np.arange(12) < 6), sizes * (np.arange(12) >= 6)])
     found, chance = guessed([table])
-    assert chance[0] < 1e-11 and found.min() <= gates.gate_of(chance)[0]
+    assert chance[0] < 1e-11 and found.min() <= sieve_guesses.gate_of(chance)[0]
 
 
 @pytest.mark.parametrize("gate", [0.9, 0.25, 0.01, 1e-6, 1e-40])
 def test_the_kernels_chords_let_through_whatever_the_gate_does(gate):
     dof = np.linspace(1, 121, 2000)
-    starts, slopes = guesses.quantile_chords(gate)
+    starts, slopes = sieve_guesses.quantile_chords(gate)
     assert ((starts + slopes * dof[:, None]).min(axis=1) < stats.chi2.isf(gate, dof)).all()
 
 
@@ -93,7 +91,7 @@ def test_the_kernel_marks_what_the_hosts_guesses_would(rows, levels, gaps, is_ac
     tables = np.einsum("xni,ynj->xyij", *marks, dtype=int).reshape(-1, *levels)
     assert (sieve_driver.tables_of(left, right, places).counts == tables.ravel()).all()
     found, untestable = sieve_driver.sieve_bands(
-        left, right, guesses.quantile_chords(0.1), find_devices("cpu")[0]
+        left, right, sieve_guesses.quantile_chords(0.1), find_devices("cpu")[0]
     )
     least, is_marked = guessed(tables)[0].min(axis=1), np.zeros(counts, bool)
     is_marked[tuple(found.T)] = True
@@ -150,7 +148,9 @@ def test_many_weak_links_that_are_significant_only_together_are_found(small_bloc
 def test_guesses_that_are_all_too_large_only_widen_the_gate(small_blocks, monkeypatch):
     small_blocks()
     whole = ctgpu.screen(mixed_columns()).filter("significant")
-    monkeypatch.setattr(gates.Candidates, "guessed_discoveries", lambda *_: np.zeros(2, int))
+    monkeypatch.setattr(
+        sieve_guesses.Candidates, "guessed_discoveries", lambda *_: np.zeros(2, int)
+    )
     kept = ctgpu.screen(mixed_columns(), keep="significant").filter("significant")
     clear = whole.filter(pl.col("pvalue_adjusted") < 0.02)
     assert len(clear) and clear.join(kept, ["x", "y", "test"], "anti").is_empty()

@@ -14,8 +14,8 @@ from scipy import stats
 from support import SDS, assert_frequencies
 
 from ctgpu._engine.compiling import Runner, kernel_settings
-from ctgpu._engine.null_tables import multinomial_tables, null_tables
-from ctgpu._kernels import counts, laws, masses
+from ctgpu._kernels import counts, laws
+from ctgpu._methods.resampling.running import multinomial_tables, null_tables
 from ctgpu._support.limits import SMALL_N
 from ctgpu._support.streams import seed_key
 from ctgpu._tables.tables import Tables
@@ -157,7 +157,7 @@ def exact_masses(row, column, n, values):
     return np.array([Fraction(count, math.comb(n, column)) for count in ways], float)
 
 
-@pytest.mark.parametrize("mass", [masses.by_look_up, masses.by_saddle_point])
+@pytest.mark.parametrize("mass", [laws.by_look_up, laws.by_saddle_point])
 def test_masses_match_integer_arithmetic(mass):
     margins, values = (9000, 2000, 30_000), np.arange(420, 781, 30)
     with kernel_settings():
@@ -173,10 +173,10 @@ def test_masses_match_integer_arithmetic(mass):
 def test_the_series_is_proportional_to_the_mass(margins):
     with kernel_settings():
         law = laws.hypergeometric(*jnp.array(margins, float))
-        assert law.variance >= masses.WIDE_VARIANCE
-        reach = int(masses.CENTRAL_SDS * law.variance**0.5)
+        assert law.variance >= laws.WIDE_VARIANCE
+        reach = int(laws.CENTRAL_SDS * law.variance**0.5)
         values = int(law.mean) + np.arange(-reach, reach + 1)
-        found = np.exp(masses.by_series(law)(jnp.array(values, float)))
+        found = np.exp(laws.by_series(law)(jnp.array(values, float)))
     # In all, less than the 2⁻³² that the sampler's uniform numbers can tell.
     assert np.abs(found / found.sum() - exact_masses(*margins, values)).sum() < 2**-32
 
@@ -200,6 +200,6 @@ def test_the_rejection_envelope_covers_the_law(law, parameters):
         mean, sd = float(law.mean), float(law.variance) ** 0.5
         scale, height = counts.envelope(sd)
         values = np.floor(mean + scale * z + 0.5)
-        central = abs(values - mean) < masses.CENTRAL_SDS * sd
-        mass = np.exp(masses.by_series(law)(values[central])) / (sd * math.sqrt(2 * math.pi))
+        central = abs(values - mean) < laws.CENTRAL_SDS * sd
+        mass = np.exp(laws.by_series(law)(values[central])) / (sd * math.sqrt(2 * math.pi))
     assert (2 * scale * slope[central] * mass).max() <= height

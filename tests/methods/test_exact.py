@@ -14,7 +14,8 @@ from scipy import stats
 from support import EVERY_TEST, assert_near_tail
 
 import ctgpu
-from ctgpu._methods import enumeration, exact_tails, network
+from ctgpu._methods import exact
+from ctgpu._methods.exact import enumeration, network
 from ctgpu._statistics.formulas import NAMED
 from ctgpu._statistics.names import lookup
 
@@ -65,7 +66,7 @@ def test_fisher_matches_scipy(table, alternative):
 def by_kernel(monkeypatch, tune):
     def switch():
         tune(fourfold_compile_seconds=-np.inf)
-        monkeypatch.delattr(exact_tails, "outcome_blocks")
+        monkeypatch.delattr(exact, "outcome_blocks")
 
     return switch
 

@@ -10,11 +10,11 @@ from scipy import stats
 from support import FALSE_ALARM, SDS, assert_frequencies, assert_same
 
 import ctgpu
-from ctgpu._engine.costs import weighed_draws
 from ctgpu._kernels.inputs import KernelSpec
-from ctgpu._methods import proposals, stopping, weighing_driver
+from ctgpu._methods import importance, stopping
 from ctgpu._methods.forecast import late_cost
-from ctgpu._methods.weighing_driver import laid_out, weight_sums
+from ctgpu._methods.importance import laid_out, proposals, weight_sums
+from ctgpu._methods.importance.proposals import weighed_draws
 from ctgpu._settings import Settings
 from ctgpu._support.streams import seed_key, substream
 from ctgpu._tables.tables import Tables
@@ -150,7 +150,7 @@ def test_results_depend_on_no_task_level_order_other_test_or_device(
     assert_same(figures(tables), expected)
     as_accelerator()
     tune(task_seconds=(1, 1))
-    monkeypatch.setattr(weighing_driver, "_TABLES_PER_CALL", 2)
+    monkeypatch.setattr(importance, "_TABLES_PER_CALL", 2)
     assert_same(figures(tables), expected)
     assert_same(figures([LARGE_N, RARE]), with_large_n)
 

@@ -10,7 +10,7 @@ from audit import CHECKS, audit
 from auditing.trials import Tally
 
 import ctgpu
-from ctgpu._methods import rounds
+from ctgpu._methods.resampling import rounds
 from ctgpu._support.streams import scramble
 from ctgpu._surveys import design_tests
 from ctgpu._tables.margins import standard_margins

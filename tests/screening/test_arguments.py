@@ -13,7 +13,7 @@ import pytest
 from support import SURVEY
 
 import ctgpu
-from ctgpu._support.arguments import defaults_of
+from ctgpu._support.checks import defaults_of
 from ctgpu.integrations import _functions
 from ctgpu.integrations._cli import main
 from ctgpu.integrations._cli.flags import screen_request

@@ -15,7 +15,7 @@ from scipy import stats
 from support import SURVEY, assert_at_most_level, assert_same, random_columns, rows, to_polars
 
 import ctgpu
-from ctgpu._counting import bits as crosstab
+from ctgpu._counting import bits
 from ctgpu._counting.counter import count
 from ctgpu._support import progress as progress_bars
 from ctgpu._tables.codes import Codes
@@ -244,7 +244,7 @@ def test_the_cross_tabulation_kernel_agrees_with_the_host(monkeypatch, tune):
     columns = random_columns(70_001, 30, 5)
     expected = ctgpu.screen(columns, **ASYMPTOTIC)
     tune(word_pairs_worth_compiling=0)
-    monkeypatch.delattr(crosstab, "_shared_bits_on_host")
+    monkeypatch.delattr(bits, "_shared_bits_on_host")
     assert_same(ctgpu.screen(columns, **ASYMPTOTIC), expected)
 
 

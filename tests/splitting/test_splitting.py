@@ -9,9 +9,10 @@ from support import FALSE_ALARM, SDS, assert_frequencies, assert_same, random_co
 
 import ctgpu
 from ctgpu._engine.compiling import Runner
-from ctgpu._kernels.inputs import KernelSpec, Level
-from ctgpu._splitting import block_moves, multilevel, reshuffling
-from ctgpu._splitting.exchanges import exchange
+from ctgpu._kernels.inputs import KernelSpec
+from ctgpu._methods.splitting import block_moves, multilevel, permutation_moves
+from ctgpu._methods.splitting.particles import Level
+from ctgpu._methods.splitting.permutation_moves import exchange
 from ctgpu._statistics.names import lookup
 from ctgpu._support.streams import seed_key, substream
 from ctgpu._tables.tables import Tables
@@ -217,11 +218,11 @@ def test_the_moves_for_large_tables_keep_the_null_law_of_a_level(move, monkeypat
         parts = Tables.from_list([table])
         exchange(lookup("chi2"), parts, facts, particles, level, streams.reshape(20, -1))
     else:
-        monkeypatch.setattr(reshuffling, "_CHANCES", (0.9, 0.5, 0.5))
-        monkeypatch.setattr(reshuffling, "_LISTED_PER_CELL", 16 * (move == "listed"))
+        monkeypatch.setattr(permutation_moves, "_CHANCES", (0.9, 0.5, 0.5))
+        monkeypatch.setattr(permutation_moves, "_LISTED_PER_CELL", 16 * (move == "listed"))
         each = (Tables.from_list([one.reshape(3, 3)]) for one in start)
         moved = np.array(
-            [reshuffling.reshuffled(one, lambda _, o: chi2(o) > 4, rng) for one in each]
+            [permutation_moves.reshuffled(one, lambda _, o: chi2(o) > 4, rng) for one in each]
         )
     assert (moved != start).any(axis=1).mean() > 0.5
     found = (moved[:, None] == flat).all(axis=2).sum(axis=0)

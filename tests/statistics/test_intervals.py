@@ -12,7 +12,7 @@ from statsmodels.stats.contingency_tables import StratifiedTable
 from statsmodels.stats.proportion import confint_proportions_2indep
 
 import ctgpu
-from ctgpu._statistics.intervals import (
+from ctgpu._statistics.effects import (
     common_odds_ratio_of,
     odds_ratio_of,
     risk_difference_of,

@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import adjusted_mutual_info_score
 
 from ctgpu._counting.counter import count
-from ctgpu._datasets.links import Links
-from ctgpu._statistics.information import information_in, information_of
+from ctgpu._statistics.information import Links, information_in, information_of
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.tables import Tables
 

@@ -1,0 +1,209 @@
+"""The kernels of importance sampling: draw tables from wide laws, and weigh them by the null law.
+
+A table is filled in reading order. Each cell is its mean given the cells before it, plus logistic
+noise, rounded and clipped to the counts that the margins still allow. In the last row and column,
+the margins allow only one count. A draw takes the scales of its noise from one of several
+proposals. The draw's weight is its null probability divided by its mean probability under all the
+proposals. Draw 0 is the observed table.
+
+All tables of a call have the same shape. The shape is passed as data, so one compiled program
+serves every shape.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ctgpu._kernels.indexing import at, fold, once, put, sum_by_halves
+from ctgpu._kernels.inputs import KernelSpec
+from ctgpu._methods.importance.proposals import (
+    DRAWS_PER_PASS,
+    PROPOSALS,
+    ProposedCell,
+    WeighedTables,
+)
+from ctgpu._statistics.names import lookup
+from ctgpu._statistics.view import BlockView
+from ctgpu._support.numerics import Array, deviance, log_factorials, log_ratio, stirling_remainder
+from ctgpu._support.streams import substream, uniform
+
+# The draws that a CPU takes side by side, whose state fits its fastest cache.
+_BLOCK = 256
+# Keeps a weight from being 0 / 0. Only an observed table whose p-value is far below any floor has a
+# smaller chance than this.
+_LEAST_CHANCE = 1e-300
+
+
+class Draws(NamedTuple):
+    """Tables that are partly filled. Arrays end with [draw], or [table, draw] on an accelerator."""
+
+    in_columns: Array  # [column, ...]: the observations that each column has yet to place
+    in_row: Array  # the observations that the present row has yet to place
+    pool: Array  # the observations in the columns that the present row has yet to visit
+    chances: tuple[Array, ...]  # of the cells so far, under each proposal
+    log_null: Array
+    gains: tuple[Array, ...]  # each score so far, minus the observed table's
+
+
+def blank_draws(spec: KernelSpec, shape: tuple[int, ...], zeros: Callable[..., Array]) -> Draws:
+    """Allocate arrays for draws. Filling a table's first cell discards their old contents."""
+    # An upright table has no more columns than this.
+    in_columns = zeros((int(spec.cells**0.5), *shape))
+    chances, gains = (tuple(zeros(shape) for _ in range(k)) for k in (PROPOSALS, len(spec.scores)))
+    return Draws(in_columns, zeros(shape), zeros(shape), chances, zeros(shape), gains)
+
+
+def weigh_in_turn(
+    spec: KernelSpec, sums: Array, tables: WeighedTables, cells: ProposedCell, sizes: Array
+) -> Array:
+    """For a CPU: add up the extreme draws' weights and their squares in `sums` [table, score, 2].
+
+    `cells` are [table × cell]. `sizes` holds the number of tables, their height and their width.
+    """
+    table_count, height, width = sizes
+
+    def apart(compute: Callable[[], Any]) -> Any:
+        return once(compute, table_count > 0)
+
+    def weigh_table(index: Array, sums: Array) -> Array:
+        table = at(tables, index)
+
+        def add_block(block: Array, so_far: Array) -> Array:
+            numbers = table.first_draw + block * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32)
+            streams = apart(lambda: substream(table.key, numbers))
+
+            def fill(place: Array, draws: Draws) -> Draws:
+                cell = at(cells, index * height * width + place)
+                step = _Step(spec, table, cell, (place, height, width), numbers, streams, apart)
+                return step.fill(draws, skips_forced=True)
+
+            draws = fold(height * width, fill, blank_draws(spec, (_BLOCK,), jnp.zeros))
+            return so_far + _extreme_weights(table, draws, apart)
+
+        by_lane = fold(DRAWS_PER_PASS // _BLOCK, add_block, jnp.zeros((*sums.shape[1:], _BLOCK)))
+        return put(sums, sum_by_halves(by_lane, -1)[None], index)
+
+    return fold(table_count, weigh_table, sums)
+
+
+def weigh_together(
+    spec: KernelSpec, draws: Draws, tables: WeighedTables, cell: ProposedCell, where: Array
+) -> tuple[Draws, Array]:
+    """For an accelerator: fill one cell in all draws of all tables.
+
+    `where` is the cell's place, the height and the width. The sums [table, score, 2] are only valid
+    after the last cell. Every call works them out, since a second program would cost more.
+    """
+
+    def apart(compute: Callable[[], Any]) -> Any:
+        return lax.optimization_barrier(compute())
+
+    tables, cell = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1)[..., None], (tables, cell))
+    numbers = tables.first_draw + jnp.arange(DRAWS_PER_PASS, dtype=jnp.int32)
+    step = _Step(spec, tables, cell, tuple(where), numbers, substream(tables.key, numbers), apart)
+    draws = step.fill(draws, skips_forced=False)
+    return draws, jnp.moveaxis(_extreme_weights(tables, draws, apart).sum(axis=-1), -1, 0)
+
+
+def _extreme_weights(table: WeighedTables, draws: Draws, apart: Callable[..., Any]) -> Array:
+    """Return [score, 2, ...]: each draw's weight and the weight's square.
+
+    Both are 0 for a draw that is less extreme than the observed table.
+    """
+    proposed = jnp.maximum(sum(draws.chances) / PROPOSALS, _LEAST_CHANCE)
+    weight = apart(lambda: jnp.exp(draws.log_null) / proposed)
+    by_score = [
+        jnp.where(gain >= -table.slack[score], weight, 0.0)
+        for score, gain in enumerate(draws.gains)
+    ]
+    return jnp.stack([jnp.stack([extreme, extreme * extreme]) for extreme in by_score])
+
+
+class _Step(NamedTuple):
+    """The step that fills one cell in a block of draws."""
+
+    spec: KernelSpec
+    table: WeighedTables
+    cell: ProposedCell
+    where: tuple[Array, ...]  # the cell's place, the height and the width
+    numbers: Array  # of the draws
+    streams: Array
+    apart: Callable[..., Any]  # computes a value in a separate pass
+
+    def fill(self, draws: Draws, *, skips_forced: bool) -> Draws:
+        (place, height, width), cell = self.where, self.cell
+        row, column = lax.div(place, width), lax.rem(place, width)
+        in_column = jnp.where(row == 0, cell.column_total, at(draws.in_columns, column))
+        in_row = jnp.where(column == 0, cell.row_total, draws.in_row)
+        pool = jnp.where(column == 0, cell.unplaced, draws.pool)
+        chances = tuple(jnp.where(place == 0, 1.0, chance) for chance in draws.chances)
+        low, high = jnp.maximum(in_row - (pool - in_column), 0), jnp.minimum(in_row, in_column)
+
+        def drawn() -> tuple[Array, tuple[Array, ...]]:
+            mean = self.apart(lambda: in_row * in_column / jnp.maximum(pool, 1))
+            count = self.apart(lambda: self._draw(mean, low, high))
+            masses = (_mass(law, count - mean, count == low, count == high) for law in cell.laws)
+            return count, tuple(chance * mass for chance, mass in zip(chances, masses, strict=True))
+
+        if skips_forced:
+            is_free = (row < height - 1) & (column < width - 1)
+            count, after = lax.cond(is_free, drawn, lambda: (high, chances))
+        else:
+            count, after = drawn()
+        log_null = jnp.where(place == 0, self.table.log_margins, draws.log_null)
+        gains = (jnp.where(place == 0, 0.0, gain) for gain in draws.gains)
+        return Draws(
+            put(draws.in_columns, (in_column - count)[None], column),
+            in_row - count,
+            pool - in_column,
+            after,
+            log_null - self._log_term(count),
+            tuple(
+                gain + (self._score(name, count) - self._score(name, cell.observed))
+                for gain, name in zip(gains, self.spec.scores, strict=True)
+            ),
+        )
+
+    def _draw(self, mean: Array, low: Array, high: Array) -> Array:
+        choice, scales = self.streams & (PROPOSALS - 1), self.cell.laws[:, 0]
+        scale = scales[0]
+        for proposal in range(1, PROPOSALS):
+            scale = jnp.where(choice == proposal, scales[proposal], scale)
+        share = uniform(substream(self.streams, self.where[0]))
+        count = jnp.floor(mean + 0.5 + scale * log_ratio(share, 1 - share, 2 * share - 1))
+        return jnp.where(self.numbers == 0, self.cell.observed, count.clip(low, high))
+
+    def _view(self, count: Array) -> BlockView:
+        shape = (side.astype(float) for side in self.where[1:])
+        facts = (self.cell.row_total, self.cell.column_total, self.table.n, *shape)
+        return BlockView([count], [[fact] for fact in facts], self.spec.exact_products)
+
+    def _score(self, name: str, count: Array) -> Array:
+        return lookup(name).score(self._view(count))
+
+    def _log_term(self, count: Array) -> Array:
+        """The term that a cell subtracts from the logarithm of the null probability."""
+        if self.spec.small:
+            # A look-up would keep the arithmetic around it from being vectorised.
+            index = self.apart(lambda: count.astype(jnp.uint16))
+            return at(jnp.asarray(log_factorials()), index.astype(jnp.int32))
+        return self._view(count).sum(lambda cell: deviance(*cell)) + stirling_remainder(count)
+
+
+def _mass(law: Array, gap: Array, is_lowest: Array, is_highest: Array) -> Array:
+    """The chance of the count at `gap` from the mean.
+
+    The lowest and highest possible counts also get the chance of all values clipped to them.
+    """
+    _, rate, outwards, inwards, width = law
+    odds = jnp.exp(-abs(gap) * rate)
+    # The odds that the noise passes the count's nearer edge, and its further edge.
+    near, far = odds * inwards, odds * outwards
+    is_above = gap > 0
+    takes_near = jnp.where(is_above, is_lowest, is_highest)
+    takes_far = jnp.where(is_above, is_highest, is_lowest)
+    top = jnp.where(takes_near, 1.0, jnp.where(takes_far, near, odds * width))
+    return top / (jnp.where(takes_near, 1.0, 1 + near) * jnp.where(takes_far, 1.0, 1 + far))

@@ -1,0 +1,157 @@
+"""Where samplers leave their null tables, and how cells are read from there.
+
+Corner (i, j) of a table is the number of observations in its first i rows and first j columns, so a
+cell follows from the four corners around it:
+
+    cells   1 2 | 3      corners   0 0 0
+            0 4 | 4                0 1 3
+                                   0 1 7
+
+With both margins fixed, only the inner corners differ between draws. In the example, the only inner
+corner is the 1 in the centre. The corners that differ are stored in a buffer [slot, draw], row
+after row, with each row padded to whole chunks.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from ctgpu._kernels import laws
+from ctgpu._kernels.indexing import at
+from ctgpu._kernels.inputs import CHUNK, Listed, TableList
+from ctgpu._kernels.laws import Law
+from ctgpu._support.numerics import Array
+from ctgpu._support.streams import substream
+
+# Slot 0 stays 0, and stands in for the corners that are not stored.
+FIRST_SLOT = CHUNK
+
+
+class Line(NamedTuple):
+    """A cell's row or column, by the observed table's totals."""
+
+    total: Array
+    later: Array  # the total of all the lines after it
+
+
+class Drawn(NamedTuple):
+    """Sums of the null table's cells that come before the cell being drawn."""
+
+    corner: Array  # above and to the left
+    above: Array  # in its column
+    left: Array  # in its row
+    earlier_rows: Array
+
+
+def cell_law(fixed: str, n: Array, row: Line, column: Line, drawn: Drawn) -> Law:
+    """Return the cell's law. To fix the columns, pass the transposed table with fixed rows."""
+    if fixed == "both":
+        # Patefield (1981): the rest of the row is drawn from the observations that lie in this row
+        # or below it, and in this column or to its right.
+        block = row.total + row.later + column.total + column.later - n + drawn.corner
+        return laws.hypergeometric(row.total - drawn.left, column.total - drawn.above, block)
+    if fixed == "rows":
+        return laws.binomial(row.total - drawn.left, column.total, column.later)
+    if fixed == "total":
+        later_weight = row.total * column.later + row.later * n
+        trials = n - drawn.earlier_rows - drawn.left
+        return laws.binomial(trials, row.total * column.total, later_weight)
+    return laws.poisson(row.total * column.total / n)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The corners of one listed table or, if `table` holds arrays, of one table in each lane.
+
+    Rows and columns count from 0 in sorted order. Results end with an axis for the draws.
+    """
+
+    fixed: str
+    listed: TableList
+    table: Listed
+    first_slot: Array = FIRST_SLOT
+
+    @property
+    def drawn_shape(self) -> tuple[Array, Array]:
+        """The rows and columns of stored corners, and so of the cells that are drawn."""
+        given = int(self.fixed == "both")
+        return self.table.heights - given, self.table.widths - given
+
+    @property
+    def chunks(self) -> Array:
+        """The number of chunks in a row of stored corners."""
+        return (self.drawn_shape[1] + CHUNK - 1) // CHUNK
+
+    @property
+    def n(self) -> Array:
+        return self.row_end(self.table.heights)
+
+    def row_end(self, i: Array) -> Array:
+        return at(self.listed.ends, self.table.rows + i)[..., None]
+
+    def column_end(self, j: Array) -> Array:
+        return at(self.listed.ends, self.table.columns + j)[..., None]
+
+    def slot(self, i: Array, j: Array) -> Array:
+        return self.first_slot + (i - 1) * (self.chunks * CHUNK) + (j - 1)
+
+    def _slot_or_zero(self, i: Array, j: Array) -> Array:
+        height, width = self.drawn_shape
+        return jnp.where((i > 0) & (j > 0) & (i <= height) & (j <= width), self.slot(i, j), 0)
+
+    def stored(self, corners: Array, i: Array, j: Array) -> Array:
+        """Return a corner, or 0 if it is not stored."""
+        return at(corners, self._slot_or_zero(i, j))
+
+    def sorted_place(self, i: Array, j: Array) -> tuple[Array, Array]:
+        """Convert a cell's row and column from the observed order of levels to the sorted order."""
+        places = self.listed.places
+        return at(places, self.table.rows + i), at(places, self.table.columns + j)
+
+    def cell(
+        self, corners: Array, i: Array, j: Array, settle: Callable[[Any], Any] = lambda same: same
+    ) -> tuple[Array, Array, Array]:
+        """Return a cell's count, and the totals of its row and column, in each null table.
+
+        `settle` is applied to the intermediate values that are the same for every draw.
+        """
+        height, width = self.drawn_shape
+
+        def block(top: Array, left: Array, bottom: Array, right: Array) -> Array:
+            places = ((top, left), (top, right), (bottom, left), (bottom, right))
+            slots = settle([self._slot_or_zero(*place) for place in places])
+            before, above, beside, whole = (at(corners, slot) for slot in slots)
+            return (whole - beside) - (above - before)
+
+        count = block(i, j, i + 1, j + 1)
+        if self.fixed != "both":
+            return count, block(i, 0, i + 1, width), block(0, j, height, j + 1)
+        row = self.row_end(i + 1) - self.row_end(i)
+        column = self.column_end(j + 1) - self.column_end(j)
+        # The last row and column get what the others leave of the totals.
+        in_last_row, in_last_column = (i == height)[..., None], (j == width)[..., None]
+        rest = jnp.where(in_last_column, row - jnp.where(in_last_row, self.n, 0), 0)
+        rest = (rest + jnp.where(in_last_row, column, 0)).astype(count.dtype)
+        rest, row, column = settle((rest, row, column))
+        return count + rest, row, column
+
+    def drawn_before(self, corners: Array, i: Array, j: Array) -> Drawn:
+        corner, to_right, below, earlier_rows = (
+            self.stored(corners, *place).astype(jnp.float64)
+            for place in ((i, j), (i, j + 1), (i + 1, j), (i, self.table.widths))
+        )
+        return Drawn(corner, to_right - corner, below - corner, earlier_rows)
+
+    def law(self, drawn: Drawn, i: Array, j: Array) -> Law:
+        row_end, column_end = self.row_end(i + 1), self.column_end(j + 1)
+        row = Line(row_end - self.row_end(i), self.n - row_end)
+        all_columns = self.column_end(self.table.widths)
+        column = Line(column_end - self.column_end(j), all_columns - column_end)
+        return cell_law(self.fixed, self.n, row, column, drawn)
+
+    def cell_streams(self, i: Array, j: Array, numbers: Array) -> Array:
+        """The random stream of a cell in each of the draws with these numbers."""
+        key = substream(self.table.keys, i * self.table.widths + j)
+        return substream(key[..., None], numbers)

@@ -1,0 +1,159 @@
+"""The tables that splitting works on, and the levels that their scores set."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctgpu._statistics.cmh_and_trend import pooling_weights
+from ctgpu._statistics.names import lookup
+from ctgpu._statistics.view import HostView
+from ctgpu._support.numerics import Array
+from ctgpu._support.streams import scramble, substream
+from ctgpu._tables.margins import diagonal_tables
+from ctgpu._tables.tables import Tables
+
+# The chains of splitting that move side by side.
+PARTICLES = 64
+# How many pilot particles pass a threshold. Keeping a third costs least for a given error.
+KEPT = PARTICLES // 3
+# Scores tie if they differ by less than this share of the particles' largest score. That is far
+# more than any rounding error.
+_TIED_AMONG_PARTICLES = 1e-9
+# The urn compiles sooner, so it draws a partial table even if that takes this many more seconds.
+_URN_SLACK = 0.002
+_CELLS_AT_ONCE = 2**10
+
+
+class Level(NamedTuple):
+    """A level of splitting: the tables that score above `high`, and a share of the tied tables."""
+
+    low: Array
+    high: Array
+    tie_share: Array  # of the tables with scores above `low` and up to `high`
+
+
+def pilot_error(levels: np.ndarray | int) -> np.ndarray:
+    """How far the pilot's ln P of a level may be from a sound estimate: about 4 standard errors."""
+    return 2 + 4 * np.sqrt(levels / KEPT)
+
+
+def largest_score(scores: np.ndarray) -> np.ndarray:
+    return np.abs(scores, where=np.isfinite(scores), out=np.zeros_like(scores)).max(axis=1)
+
+
+def next_level(scores: np.ndarray, current: Level, rounding: np.ndarray) -> Level:
+    """Return a level that about `KEPT` particles pass.
+
+    If few particles score above the cut, the level also keeps a share of the particles tied at it.
+
+    If a table has rare categories, nearly all null tables tie, and the next higher score is too
+    unlikely to be found. Thinning the tie, level after level, lets the chains cross that gap.
+    """
+    cut = np.sort(scores, axis=1)[:, -KEPT - 1]
+    width = _TIED_AMONG_PARTICLES * largest_score(scores) + rounding
+    is_same_tie = cut <= current.high
+    low = np.where(is_same_tie, current.low, np.maximum(cut - width, current.high))
+    high = np.where(is_same_tie, current.high, cut + width)
+    above, from_low = (np.count_nonzero(scores > edge[:, None], axis=1) for edge in (high, low))
+    is_thinned = (2 * above < KEPT) & (from_low > KEPT)
+    share = (
+        np.where(is_same_tie, current.tie_share, 1)
+        * (KEPT - above)
+        / (from_low - above).clip(min=1)
+    )
+    return Level(np.where(is_thinned, low, high), high, np.where(is_thinned, share, 1))
+
+
+class Particles:
+    """A particle is a table's counts, stratum after stratum. Its *state* gives its score."""
+
+    def __init__(self, score: str, strata: Tables) -> None:
+        self._statistic, partials = lookup(score), strata.partials
+        cells = [
+            partials.offsets[partial] + arranged_cells(partials[partial], self._statistic.ordered)
+            for partial in range(len(partials))
+        ]
+        order = Tables.from_list(cells)
+        arranged = Tables(partials.counts[order.counts], order.shapes)
+        moved = strata.strata and strata.strata._replace(places=strata.places[order.counts])
+        self.strata = replace(arranged, strata=moved)
+        self._ends = arranged.offsets[strata.firsts].tolist()
+        self.weights: list[np.ndarray] | None = None
+        if strata.strata and self._statistic.pooled:
+            pooled = enumerate(pooling_weights(strata, self._statistic.name))
+            self.weights = [
+                weights[:, self.strata.places[self._cells(table)]] for table, weights in pooled
+            ]
+
+    def _cells(self, table: int) -> slice:
+        return slice(*self._ends[table : table + 2])
+
+    def observed(self, table: int) -> np.ndarray:
+        return self.strata.partials.counts[self._cells(table)]
+
+    def partials_of(self, table: int) -> Tables:
+        shapes = self.strata.partials.shapes[slice(*self.strata.firsts[table : table + 2])]
+        return Tables(self.observed(table), shapes)
+
+    def extreme(self, table: int) -> np.ndarray:
+        """Return a particle whose diagonals hold as many observations as the margins allow."""
+        cells = []
+        for partial in range(*self.strata.firsts[table : table + 2]):
+            counts = self.strata.partials[partial]
+            cells.append(diagonal_tables(counts.sum(axis=1), counts.sum(axis=0)).ravel())
+        return np.concatenate(cells)
+
+    def draw(self, keys: np.ndarray, count: int, runner: Any) -> list[np.ndarray]:
+        """Return null particles [particle, cell] for each table."""
+        from ctgpu._methods.resampling.running import null_tables
+
+        strata, ids = self.strata, np.arange(len(self.strata.partials))
+        keys = substream(keys[strata.owners], ids - strata.firsts[strata.owners])
+        drawn = null_tables(strata.partials, "both", keys, range(count), runner, _URN_SLACK)
+        return [drawn[start:stop].T for start, stop in pairwise(self._ends)]
+
+    def states(self, table: int, counts: np.ndarray) -> np.ndarray:
+        """Return the states [particle, k] of a table's `counts` [particle, cell], padded or not."""
+        partials, scores = self.partials_of(table), np.zeros(len(counts))
+        departures = np.zeros((len(partials.counts), len(counts)))
+        for alike, shape in partials.by_shape(np.arange(len(partials)), _CELLS_AT_ONCE):
+            cells = np.arange(shape[0] * shape[1])[:, None] + partials.offsets[alike]
+            view = HostView(counts.T[cells].reshape(*shape, -1))
+            view.any_order = True
+            if self.weights is None:
+                scores += self._statistic.score(view).reshape(len(alike), -1).sum(axis=0)
+            else:
+                departures[cells] = view.cells.deviation.reshape(*cells.shape, -1)
+        return scores[:, None] if self.weights is None else (self.weights[table] @ departures).T
+
+    def scores(self, states: np.ndarray) -> np.ndarray:
+        return states[..., 0] if self.weights is None else np.square(states).sum(axis=-1)
+
+
+def arranged_cells(table: np.ndarray, ordered: bool) -> np.ndarray:
+    """Lay out a table's cell numbers upright, in a way that ignores the order of unordered levels.
+
+    Unless the levels are `ordered`, they are sorted by their totals, and then by a hash of their
+    cells. Two rounds of mixing make that hash depend on the whole table. The result is the sorted
+    layout or its transpose, whichever is taller.
+    """
+    cells = np.arange(table.size).reshape(table.shape)
+    if not ordered:
+        counts = table.astype(np.uint64)
+        hashes = scramble(
+            counts + scramble(counts.sum(axis=1))[:, None] + scramble(counts.sum(axis=0))
+        )
+        for _ in range(2):
+            rows, columns = (scramble(hashes.sum(axis=axis)) for axis in (1, 0))
+            hashes = scramble(hashes + rows[:, None] + columns)
+        cells = cells[np.lexsort((rows, table.sum(axis=1)))][
+            :, np.lexsort((columns, table.sum(axis=0)))
+        ]
+
+    def rank(layout: np.ndarray) -> tuple[int, list[int], list[int]]:
+        laid_out = table.ravel()[layout]
+        return len(layout), laid_out.sum(axis=1).tolist(), laid_out.ravel().tolist()
+
+    return max(cells, cells.T, key=rank)

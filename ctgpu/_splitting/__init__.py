@@ -1,1 +1,0 @@
-"""Small p-values by multilevel splitting."""
