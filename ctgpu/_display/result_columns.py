@@ -70,9 +70,10 @@ def notes(results: Results, settings: Settings) -> Labelled:
         for test, name in enumerate(settings.tests)
     }
     infinite = "an empty cell makes the statistic infinite, so it has no asymptotic p-value"
-    blind = {
-        Caveat.BLIND: f"no permutation changes the statistic, so the test can see nothing{fix}",
-        Caveat.NEARLY_BLIND: f"the test can use hardly any stratum{fix}",
+    unchanging = "no permutation changes the statistic, so the test can see nothing"
+    caveats = {
+        Caveat.DEGENERATE: unchanging + fix,
+        Caveat.NEARLY_DEGENERATE: f"the test can use hardly any stratum{fix}",
         Caveat.RARE_LEVELS: "the levels are too rare for a survey's test to see much",
         Caveat.FEW_CLUSTERS: "the pair's rows lie in too few clusters for a reliable p-value",
         Caveat.NO_VARIANCE: "no stratum has the pair's rows in more than one cluster",
@@ -85,7 +86,7 @@ def notes(results: Results, settings: Settings) -> Labelled:
         constant: results.description.dof[cells] == 0,
         **{text: is_undefined & is_its_test for text, is_its_test in too_few.items()},
         infinite: untested[cells] & np.isinf(results.description.statistic[cells]),
-        **{text: results.description.caveat[cells] == kind for kind, text in blind.items()},
+        **{text: results.description.caveat[cells] == kind for kind, text in caveats.items()},
         STALLED: stalled[cells],
     }
     codes = np.zeros(untested.shape, np.int16)

@@ -18,7 +18,7 @@ from ctgpu._tables.pairing import Pairing
 
 
 @dataclass(frozen=True)
-class Totals:
+class FamilyCounts:
     """Counts of all pairs, kept or not. Lists have an entry for each test."""
 
     pairs: int
@@ -34,7 +34,7 @@ class RankedPairs:
     ends: np.ndarray  # [pair, 2]: the columns
     results: Results
     adjusted: np.ndarray
-    totals: Totals
+    totals: FamilyCounts
     settings: Settings
 
     @property
@@ -69,7 +69,7 @@ def adjust(kept: KeptPairs, pairing: Pairing, settings: Settings) -> RankedPairs
         warn(Message(unsure, "verdict; ", fix))
     warn_of_weak_tests(kept.results, settings, "pair")
     besides = count_by_column(significant & ~significant[:, :1])
-    totals = Totals(len(pairing), tested, count_by_column(significant), besides)
+    totals = FamilyCounts(len(pairing), tested, count_by_column(significant), besides)
     order = _ranking(kept, significant, settings.keep_all)
     ends = pairing.columns(kept.numbers[order]).astype(np.int32)
     return RankedPairs(ends, taken(kept.results, order), adjusted.take(order, 0), totals, settings)
@@ -84,7 +84,7 @@ def _with_one_test_for_fourfold(results: Results) -> Results:
     """Give a 2×2 table's last test all of alpha.
 
     Its p-value is divided among the families of all tests. That undoes the sharing of alpha, and
-    lets the table raise the line of each family.
+    lets the table raise the threshold of each family.
     """
     pvalues, is_single = results.pvalues, is_fourfold(results)[:, None]
     divided = pvalues.pvalue[:, -1:] / pvalues.pvalue.shape[1]

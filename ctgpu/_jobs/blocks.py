@@ -13,7 +13,7 @@ from ctgpu._engine.workers import Execution, LocalWorkers, Task
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._methods.forecast import cost_of_pending
 from ctgpu._methods.method import Job
-from ctgpu._methods.stages import Begun, KeptPairs, begin, finish, with_block
+from ctgpu._methods.stages import EarlyResults, KeptPairs, begin, finish, with_block
 from ctgpu._methods.stopping import LAST_BLOCK_ROUND, StoppingRules
 from ctgpu._settings import Settings
 from ctgpu._support.numerics import in_any_column
@@ -93,10 +93,10 @@ def test_group(group: Group, screen: Screen) -> tuple[KeptPairs, np.ndarray]:
 
 def _remaining_blocks(
     group: Group, pairs_done: int, rules: StoppingRules, screen: Screen
-) -> Iterator[Begun]:
+) -> Iterator[EarlyResults]:
     data, execution = screen.data, screen.execution
 
-    def work_on(numbers: np.ndarray, part: PairData) -> Callable[[Execution], Begun]:
+    def work_on(numbers: np.ndarray, part: PairData) -> Callable[[Execution], EarlyResults]:
         columns = data.pairing.columns(numbers)
         used = np.flatnonzero(np.bincount(columns.ravel())).tolist()
         name_of = partial(_name_of, {one: repr(screen.names[one]) for one in used}, columns)
@@ -113,13 +113,13 @@ def _remaining_blocks(
     with progress_bar(execution.progress, "testing", "pairs", group.pairs) as bar:
         bar.skip(pairs_done)
         late_seconds, priced = 0.0, 0
-        for pairs, begun in execution.workers.run(tasks, on_host=on_host):
+        for pairs, early in execution.workers.run(tasks, on_host=on_host):
             if not bar.disable:
-                pending = begun.pending
+                pending = early.pending
                 late = cost_of_pending(pending, pending.tally, rules, group.pairs / pairs)
                 late_seconds, priced = late_seconds + sum(late) * pairs, priced + pairs
                 bar.later_seconds = late_seconds / priced + group.later_seconds
-            yield begun
+            yield early
             bar.update(pairs)
 
 
@@ -128,7 +128,7 @@ def _name_of(names: dict[int, str], columns: np.ndarray, pair: int) -> str:
     return f"the table of {names[x]} and {names[y]}"
 
 
-def _on_device(work: Callable[[Execution], Begun], device: Any) -> Begun:
+def _on_device(work: Callable[[Execution], EarlyResults], device: Any) -> EarlyResults:
     return work(Execution(LocalWorkers(device), progress=False))
 
 
@@ -140,7 +140,7 @@ def _begin(
     group_size: int,
     with_draws: bool,
     execution: Execution,
-) -> Begun:
+) -> EarlyResults:
     method = rules.settings.method
     tables = data.tables(execution.workers.local_device, compiles=method in ("auto", "resample"))
     # A pair's draws follow from its counts, so names and column order cannot change them.

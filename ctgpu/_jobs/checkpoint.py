@@ -21,7 +21,7 @@ from ctgpu._jobs.checkpoint_folder import (
 )
 from ctgpu._jobs.checkpoint_layout import Arrays
 from ctgpu._jobs.sieve_guesses import Sieved
-from ctgpu._methods.stages import Begun
+from ctgpu._methods.stages import EarlyResults
 from ctgpu._methods.tally import Tally
 from ctgpu._settings import Settings
 from ctgpu._support.keys import as_byte_strings
@@ -180,16 +180,16 @@ class Checkpoint:
         layout = checkpoint_layout.of_sieved, checkpoint_layout.as_sieved
         return TaskLog(self._files, f"sieve{number}", layout, lambda sieved: len(sieved.pairs))
 
-    def block_log(self, group: int | str) -> TaskLog[Begun]:
+    def block_log(self, group: int | str) -> TaskLog[EarlyResults]:
         layout = checkpoint_layout.of_blocks, self._as_blocks
         return TaskLog(
             self._files, f"blocks{group or ''}", layout, lambda blocks: len(blocks.families)
         )
 
-    def _as_blocks(self, arrays: Arrays) -> Begun:
+    def _as_blocks(self, arrays: Arrays) -> EarlyResults:
         return checkpoint_layout.as_blocks(arrays)
 
-    def first_tally(self, done: Begun) -> Tally:
+    def first_tally(self, done: EarlyResults) -> Tally:
         """The tally that the changes in the draw log start from."""
         return done.pending.tally
 

@@ -13,7 +13,7 @@ from ctgpu._datasets.dataset import Dataset
 from ctgpu._jobs.checkpoint import HEAD, Checkpoint
 from ctgpu._jobs.checkpoint_folder import open_folder
 from ctgpu._jobs.checkpoint_layout import Arrays, as_tally, of_tally
-from ctgpu._methods.stages import Begun
+from ctgpu._methods.stages import EarlyResults
 from ctgpu._methods.tally import Tally
 from ctgpu._support.messages import Argument, Message, warn
 from ctgpu._support.streams import scramble, substream
@@ -74,12 +74,12 @@ class _Format3(_Format4):
 
 
 class _Format2(_Format3):
-    def _as_blocks(self, arrays: Arrays) -> Begun:
+    def _as_blocks(self, arrays: Arrays) -> EarlyResults:
         return super()._as_blocks({"blindness": np.zeros(arrays["pvalue"].shape, np.int8)} | arrays)
 
 
 class _Format1(_Format2):
-    def first_tally(self, done: Begun) -> Tally:
+    def first_tally(self, done: EarlyResults) -> Tally:
         """This format has one file with the tally of all pairs, pending or not."""
         if not self._folder.names(_FORMAT_1_TALLY):
             return done.pending.tally

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ctgpu._jobs.sieve_guesses import Candidates, Sieved
-from ctgpu._methods.stages import Begun, KeptPairs, LeftOut
+from ctgpu._methods.stages import EarlyResults, KeptPairs, LeftOut
 from ctgpu._methods.tally import Pending, Tally
 from ctgpu._settings import Settings
 from ctgpu._statistics.observation import Scores
@@ -136,7 +136,7 @@ def _as_results(arrays: Arrays) -> Results:
     return Results(description, pvalues)
 
 
-def of_blocks(blocks: Begun) -> Arrays:
+def of_blocks(blocks: EarlyResults) -> Arrays:
     kept, pending = blocks.kept, blocks.pending
     arrays = _of_results(kept.results)
     arrays |= {"number": kept.numbers, "pooled": blocks.is_pending}
@@ -149,7 +149,7 @@ def of_blocks(blocks: Begun) -> Arrays:
     return arrays | {_PENDING + name: array for name, array in of_pending.items()}
 
 
-def as_blocks(arrays: Arrays) -> Begun:
+def as_blocks(arrays: Arrays) -> EarlyResults:
     results, is_pending, tests = _as_results(arrays), arrays["pooled"], arrays["pvalue"].shape[1]
     left_out = (LeftOut(arrays[f"left_out.{i}"], arrays[f"repeats.{i}"]) for i in range(tests))
     of_pending = {
@@ -157,7 +157,7 @@ def as_blocks(arrays: Arrays) -> Begun:
     }
     testable = ~np.isnan(results.description.statistic[is_pending])
     scores = Scores(testable, of_pending["low"], of_pending["high"])
-    return Begun(
+    return EarlyResults(
         KeptPairs(arrays["number"], results, tuple(left_out)),
         is_pending,
         Pending(as_tables(of_pending), of_pending["identities"], scores, as_tally(of_pending)),

@@ -24,10 +24,10 @@ from ctgpu._jobs.sieve_guesses import (
     TESTS,
     Candidates,
     Sieved,
+    cutoff_of,
     discoveries,
-    gate_of,
-    lines_for,
     quantile_chords,
+    thresholds_for,
 )
 from ctgpu._methods.forecast import Size, check_memory, late_cost, workload
 from ctgpu._methods.stages import KeptPairs, LeftOut, results_of
@@ -42,15 +42,16 @@ from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.tables import Tables
 
 _SAMPLED_PAIRS = 2**13
-# A pass sets its lines for this many times the expected findings, so that it is seldom repeated.
+# A pass sets its thresholds for this many times the expected findings, so that it is seldom
+# repeated.
 _ROOM_FOR_FINDINGS = 2
 # The rough seconds of one core in a task, and the fewest tasks that a pass is cut into.
 _TASK_SECONDS, _FEWEST_TASKS = 0.4, 32
 _LEAST_BAND = 128
 # Of any k pairs that could be significant together, about this many are probed.
 _PROBES = 4
-# The gate has room to spare, so it is widened only if the real line exceeds the guessed line by
-# this factor.
+# The cutoff has room to spare, so it is widened only if the real threshold exceeds the guessed
+# threshold by this factor.
 _TOLERATED = 1.5
 # A probe may stand for more findings than its sampling weight says, so it counts this many times.
 _PROBE_CAUTION = 2
@@ -63,22 +64,22 @@ def can_sieve(pairing: Pairing, settings: Settings) -> bool:
     """Whether the sieve suits the job. A job of one block would not repay compiling the kernel."""
     is_adaptive = settings.n_resamples is None and settings.method in ("auto", "resample")
     is_plain = settings.fixed == "both" and not settings.stratified
-    has_guesses = set(settings.tests) <= set(TESTS) and pairing.total(is_served(pairing)) > 0
+    has_guesses = set(settings.tests) <= set(TESTS) and pairing.total(is_sievable(pairing)) > 0
     return bool(
         pairing.is_cut and is_adaptive and is_plain and has_guesses and settings.adjust != "none"
     )
 
 
-def is_served(pairing: Pairing) -> np.ndarray:
-    """Whether the sieve serves each column. It takes a pair only if it serves both columns."""
+def is_sievable(pairing: Pairing) -> np.ndarray:
+    """Whether the sieve takes each column. It takes a pair only if it takes both columns."""
     return pairing.levels <= MOST_LEVELS
 
 
-def served_blocks(pairing: Pairing) -> Iterator[np.ndarray]:
-    served = is_served(pairing)
+def sievable_blocks(pairing: Pairing) -> Iterator[np.ndarray]:
+    sievable = is_sievable(pairing)
     for numbers in pairing.blocks():
-        if not served.all():
-            numbers = numbers[served[pairing.columns(numbers)].all(axis=1)]
+        if not sievable.all():
+            numbers = numbers[sievable[pairing.columns(numbers)].all(axis=1)]
         if len(numbers):
             yield numbers
 
@@ -88,11 +89,11 @@ def _sieve_bands(
     rights: list[Band],
     columns: int,
     tests: tuple[str, ...],
-    lines: np.ndarray,
+    thresholds: np.ndarray,
     device: Any,
 ) -> Sieved:
     """Sieve one band against others by the kernel, in a screen with this number of `columns`."""
-    chords = quantile_chords(float(gate_of(lines).max()))
+    chords = quantile_chords(float(cutoff_of(thresholds).max()))
     pairs, tables, count, untestable = [], [], 0, 0
     for right in rights:
         places, constant = sieve_bands(left, right, chords, device)
@@ -102,11 +103,11 @@ def _sieve_bands(
     numbers = Pairing(np.zeros(columns, np.int8)).numbers(np.sort(np.concatenate(pairs)))
     assert numbers is not None
     marked = Candidates.of(numbers, joined(tables).without_empty_levels(), tests)
-    return _sieved(marked, lines, count, unmarked=count - untestable - len(numbers))
+    return _sieved(marked, thresholds, count, unmarked=count - untestable - len(numbers))
 
 
 def _sieve_tables(
-    numbers: np.ndarray, data: PairData, tests: tuple[str, ...], lines: np.ndarray, device: Any
+    numbers: np.ndarray, data: PairData, tests: tuple[str, ...], thresholds: np.ndarray, device: Any
 ) -> Sieved:
     """Sieve pairs from their tables, because the sieve's kernel cannot count them.
 
@@ -114,15 +115,15 @@ def _sieve_tables(
     are for data with many rows.
     """
     candidates = Candidates.of(numbers, data.tables(device, compiles=True), tests)
-    return _sieved(candidates, lines, len(numbers), unmarked=0)
+    return _sieved(candidates, thresholds, len(numbers), unmarked=0)
 
 
-def _sieved(marked: Candidates, lines: np.ndarray, pairs: int, unmarked: int) -> Sieved:
-    """Keep the marked pairs that pass the gate.
+def _sieved(marked: Candidates, thresholds: np.ndarray, pairs: int, unmarked: int) -> Sieved:
+    """Keep the marked pairs that pass the cutoff.
 
     The guesses made on the host decide, so that a device's rounding cannot change the result.
     """
-    passing = taken(marked, np.flatnonzero(marked.pass_gate(lines)))
+    passing = taken(marked, np.flatnonzero(marked.pass_cutoff(thresholds)))
     return Sieved(passing, (marked.testable + unmarked)[None], np.array([pairs]))
 
 
@@ -139,90 +140,95 @@ class Sieve:
     """Finds the pairs that are worth testing.
 
     The sieve keeps the candidates of its last pass over all pairs. It makes another pass if it is
-    asked for higher lines than that pass allowed for.
+    asked for higher thresholds than that pass allowed for.
     """
 
     def __init__(self, screen: Screen) -> None:
         self._data, self._settings, self._execution = screen.data, screen.settings, screen.execution
         self._checkpoint, self._passes = screen.checkpoint, 0
-        self._is_served = is_served(screen.data.pairing)
-        self._pairs = int(screen.data.pairing.total(self._is_served))
-        self._lines = self._plan()
+        self._is_sievable = is_sievable(screen.data.pairing)
+        self._pairs = int(screen.data.pairing.total(self._is_sievable))
+        self._thresholds = self._plan()
         self._sieved = self._pass()
 
     @property
     def testable(self) -> np.ndarray:
-        """How many of the pairs that the sieve serves have a statistic [test]."""
+        """How many of the pairs that the sieve takes have a statistic [test]."""
         return self._sieved.testable.sum(axis=0)
 
-    def guessed_lines(self) -> np.ndarray:
+    def guessed_thresholds(self) -> np.ndarray:
         """The largest p-value [test] that would be significant, if the guesses were right."""
         while True:
             expected = self._sieved.candidates.guessed_discoveries(self.testable, self._settings)
-            lines = lines_for(expected, self.testable, self._settings)
-            if not self._reach(lines):
-                return lines
+            thresholds = thresholds_for(expected, self.testable, self._settings)
+            if not self._reach(thresholds):
+                return thresholds
 
-    def promising(self, lines: np.ndarray) -> Candidates:
-        self._reach(lines)
+    def promising(self, thresholds: np.ndarray) -> Candidates:
+        self._reach(thresholds)
         candidates = self._sieved.candidates
-        return taken(candidates, np.flatnonzero(candidates.pass_gate(lines)))
+        return taken(candidates, np.flatnonzero(candidates.pass_cutoff(thresholds)))
 
     def probes(self, tested: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Sample the pairs that are not yet tested, to learn whether the line could lie higher.
+        """Sample the untested pairs, to learn whether the threshold could lie higher.
 
         Return the numbers of the probes, and how many pairs each probe stands for. A pair that
-        needs k findings to pass the gate is taken with a chance of `_PROBES` / k.
+        needs k findings to pass the cutoff is taken with a chance of `_PROBES` / k.
         """
         settings, families = self._settings, self.testable
-        first_line = lines_for(0 * families, families, settings).min()
-        # The last pass kept no pair beyond its lines, so those pairs come from a sample of all.
-        wanted = math.ceil(_PROBES * len(self._data.pairing) * first_line / self._lines.min())
+        first_threshold = thresholds_for(0 * families, families, settings).min()
+        # The last pass kept no pair beyond its thresholds, so those pairs come from a sample of
+        # all.
+        wanted = math.ceil(
+            _PROBES * len(self._data.pairing) * first_threshold / self._thresholds.min()
+        )
         sampled = self._data.pairing.sample(wanted)
         *_, sample = self._guess_at(sampled)
-        beyond = taken(sample, np.flatnonzero(~sample.pass_gate(self._lines)))
+        beyond = taken(sample, np.flatnonzero(~sample.pass_cutoff(self._thresholds)))
         pool = joined([self._sieved.candidates, beyond])
         repeats = np.ones(len(pool.numbers))
         repeats[len(self._sieved.candidates.numbers) :] = len(self._data.pairing) / len(sampled)
-        least = pool.least_lines
+        least = pool.least_thresholds
         ids = np.flatnonzero((least <= settings.alpha) & ~np.isin(pool.numbers, tested))
         # Even steps through the sorted pairs cannot miss a run of equal findings.
         ids = ids[np.argsort(least[ids], kind="stable")]
-        chances = (_PROBES * repeats[ids] * first_line / least[ids].clip(min=first_line)).clip(
-            max=1
-        )
+        chances = (
+            _PROBES * repeats[ids] * first_threshold / least[ids].clip(min=first_threshold)
+        ).clip(max=1)
         is_probe = np.diff((chances.cumsum() + 0.5) // 1, prepend=0) > 0
         return pool.numbers[ids[is_probe]], (repeats[ids] / chances)[is_probe]
 
     def _guess_at(self, numbers: np.ndarray) -> tuple[Tables, np.ndarray, Candidates]:
-        """Return some pairs' tables, the places of those that are served, and their guesses."""
+        """Return some pairs' tables, the places of those that are sievable, and their guesses."""
         tables = self._data.part(numbers).tables(None)
-        served = np.flatnonzero(self._is_served[self._data.pairing.columns(numbers)].all(axis=1))
-        guessed = Candidates.of(numbers[served], tables.take(served), self._settings.tests)
-        return tables, served, guessed
+        sievable = np.flatnonzero(
+            self._is_sievable[self._data.pairing.columns(numbers)].all(axis=1)
+        )
+        guessed = Candidates.of(numbers[sievable], tables.take(sievable), self._settings.tests)
+        return tables, sievable, guessed
 
-    def _reach(self, lines: np.ndarray) -> bool:
-        """Pass over all pairs again, if the last pass was too strict for these lines."""
-        if is_too_strict := bool((lines > self._lines).any()):
-            self._lines = np.maximum(self._lines, _ROOM_FOR_FINDINGS * lines)
+    def _reach(self, thresholds: np.ndarray) -> bool:
+        """Pass over all pairs again, if the last pass was too strict for these thresholds."""
+        if is_too_strict := bool((thresholds > self._thresholds).any()):
+            self._thresholds = np.maximum(self._thresholds, _ROOM_FOR_FINDINGS * thresholds)
             self._sieved = self._pass()
         return is_too_strict
 
     def _plan(self) -> np.ndarray:
-        """Choose the device and the lines of the first pass, from a sample of the pairs.
+        """Choose the device and the thresholds of the first pass, from a sample of the pairs.
 
         The sample also reveals whether the data have many weak links. Such links could be
-        significant together, although none of them would pass a strict gate.
+        significant together, although none of them would pass a strict cutoff.
         """
         pairing, settings = self._data.pairing, self._settings
         numbers = pairing.sample(_SAMPLED_PAIRS)
-        tables, served, sample = self._guess_at(numbers)
+        tables, sievable, sample = self._guess_at(numbers)
         repeats = len(pairing) / len(numbers)
         families = np.maximum(sample.testable * repeats, 1).astype(np.int64)
         expected = sample.guessed_discoveries(families, settings, repeats)
-        passing = sample.pass_gate(lines_for(expected, families, settings))
+        passing = sample.pass_cutoff(thresholds_for(expected, families, settings))
         # Most 2×2 tables are tested exactly, and so need no draws.
-        drawn = np.intersect1d(np.flatnonzero(tables.sizes > 4), served[passing])
+        drawn = np.intersect1d(np.flatnonzero(tables.sizes > 4), sievable[passing])
         late = late_cost(tables, drawn, StoppingRules(settings, len(pairing)), repeats)
         tested = len(numbers) if settings.keep_all else len(numbers) - np.count_nonzero(~passing)
         cells, n = tables.sizes.mean(), tables.totals.mean()
@@ -235,10 +241,10 @@ class Sieve:
         self.seconds_for_the_rest = sum(early) * settings.keep_all
         # The sample may miss rare findings, so allow for a few findings for each column.
         room = _ROOM_FOR_FINDINGS * (expected + len(pairing.levels))
-        # Familywise lines follow from the number of tests, which the sample only estimates.
+        # Familywise thresholds follow from the number of tests, which the sample only estimates.
         return np.maximum(
-            lines_for(room, families, settings),
-            _ROOM_FOR_FINDINGS * lines_for(0 * room, families, settings),
+            thresholds_for(room, families, settings),
+            _ROOM_FOR_FINDINGS * thresholds_for(0 * room, families, settings),
         )
 
     def _pass(self) -> Sieved:
@@ -266,23 +272,25 @@ class Sieve:
 
         The tasks depend on the data alone, so a checkpoint needs only the number that are done.
         """
-        data, tests, lines = self._data, self._settings.tests, self._lines
+        data, tests, thresholds = self._data, self._settings.tests, self._thresholds
         if not self._bands:
-            for numbers in islice(served_blocks(data.pairing), skipped, None):
-                yield Task(None, partial(_sieve_tables, numbers, data.part(numbers), tests, lines))
+            for numbers in islice(sievable_blocks(data.pairing), skipped, None):
+                yield Task(
+                    None, partial(_sieve_tables, numbers, data.part(numbers), tests, thresholds)
+                )
             return
         columns = len(data.pairing.levels)
         for left, rights in self._runs_of_bands()[skipped:]:
-            yield Task(None, partial(_sieve_bands, left, rights, columns, tests, lines))
+            yield Task(None, partial(_sieve_bands, left, rights, columns, tests, thresholds))
 
     @cached_property
     def _bands(self) -> list[Band]:
-        """The bands of all served columns, or none if the kernel cannot count their pairs."""
+        """The bands of all sievable columns, or none if the kernel cannot count their pairs."""
         codes, pairing = self._data.unweighted_codes, self._data.pairing
         if codes is None or pairing.listed is not None:
             return []
         assert pairing.order is not None
-        order = pairing.order[self._is_served[pairing.order]]
+        order = pairing.order[self._is_sievable[pairing.order]]
         # A constant column is treated as having an empty second level.
         levels, bands = pairing.levels[order].clip(min=2), []
         for alike in group_by(opens(levels).cumsum()):
@@ -295,8 +303,8 @@ class Sieve:
 
     def _runs_of_bands(self) -> list[tuple[Band, list[Band]]]:
         """Pair each band with itself and all later bands, in runs that each make a task."""
-        bands, rows = self._bands, 64 * self._bands[0].planes.shape[2]
-        levels, widths = np.array([band.planes.shape[:2] for band in bands]).T
+        bands, rows = self._bands, 64 * self._bands[0].bitmaps.shape[2]
+        levels, widths = np.array([band.bitmaps.shape[:2] for band in bands]).T
         seconds = np.triu(
             np.outer(widths, widths) * costs.sieve_seconds(np.outer(levels, levels), rows)
         )
@@ -315,30 +323,32 @@ class Sieve:
 def screen_with_sieve(screen: Screen) -> KeptPairs:
     """Test the promising pairs first and apart, so that `keep` cannot change their figures.
 
-    1. Test the pairs whose guesses are near the line, and the pairs that the sieve does not serve.
-    2. If the real line turns out higher than the guessed one, test the pairs that this lets in.
+    1. Test the pairs whose guesses are near the threshold, and the pairs that the sieve cannot
+       take.
+    2. If the real threshold turns out higher than the guessed one, test the pairs that this lets
+       in.
     3. Probe the other pairs for findings that are significant only together. If the probes raise
-       the line, go back to step 2.
+       the threshold, go back to step 2.
     4. Test the rest if all pairs are to be kept. Otherwise they count with p = 1.
     """
     sieve, pairing, settings = Sieve(screen), screen.data.pairing, screen.settings
-    weights, served = column_weights(pairing.levels, settings), is_served(pairing)
-    lines, set_aside = sieve.guessed_lines(), sieve.testable
+    weights, sievable = column_weights(pairing.levels, settings), is_sievable(pairing)
+    thresholds, set_aside = sieve.guessed_thresholds(), sieve.testable
     groups, tested = list[KeptPairs](), np.zeros(0, np.int64)
     tested_so_far = np.zeros_like(set_aside)
     is_probed = screen.checkpoint is not None and not screen.checkpoint.has_probes
     for number in count():
-        promising = sieve.promising(lines)
+        promising = sieve.promising(thresholds)
         wave = taken(promising, np.flatnonzero(~np.isin(promising.numbers, tested)))
         tested, set_aside = np.union1d(tested, wave.numbers), set_aside - wave.testable
-        unserved = 0 if number else len(pairing) - int(pairing.total(served))
-        if unserved or len(wave.numbers):
+        unsievable = 0 if number else len(pairing) - int(pairing.total(sievable))
+        if unsievable or len(wave.numbers):
             blocks = pairing.cut_up(wave.numbers, weights)
             group = Group(
                 number,
-                chain(pairing.blocks(with_any=~served) if unserved else (), blocks),
-                unserved + len(wave.numbers),
-                draws_in_blocks=bool(unserved) or len(blocks) >= _FEWEST_BLOCKS_THAT_DRAW,
+                chain(pairing.blocks(with_any=~sievable) if unsievable else (), blocks),
+                unsievable + len(wave.numbers),
+                draws_in_blocks=bool(unsievable) or len(blocks) >= _FEWEST_BLOCKS_THAT_DRAW,
                 tests_outside=set_aside + tested_so_far,
                 later_seconds=sieve.seconds_for_the_rest,
             )
@@ -346,14 +356,17 @@ def screen_with_sieve(screen: Screen) -> KeptPairs:
             groups, tested_so_far = [*groups, kept], tested_so_far + testable
         families = set_aside + tested_so_far
         pvalues = [np.zeros((0, len(families))), *(kept.results.pvalues.pvalue for kept in groups)]
-        real_lines = _lines_of(np.concatenate(pvalues), 1, families, settings)
-        if not is_probed and (real_lines <= _TOLERATED * lines).all():
+        real_thresholds = _thresholds_of(np.concatenate(pvalues), 1, families, settings)
+        if not is_probed and (real_thresholds <= _TOLERATED * thresholds).all():
             probed = _probed(sieve, tested, families, screen)
-            real_lines, is_probed = _highest_lines(pvalues, probed, families, settings), True
-        if (real_lines <= _TOLERATED * lines).all():
+            real_thresholds, is_probed = (
+                _highest_thresholds(pvalues, probed, families, settings),
+                True,
+            )
+        if (real_thresholds <= _TOLERATED * thresholds).all():
             break
-        lines = np.maximum(lines, _TOLERATED * real_lines)
-    if settings.keep_all and (left := int(pairing.total(served)) - len(tested)):
+        thresholds = np.maximum(thresholds, _TOLERATED * real_thresholds)
+    if settings.keep_all and (left := int(pairing.total(sievable)) - len(tested)):
         rest = Group(number + 1, _other_blocks(pairing, tested), left, tests_outside=tested_so_far)
         groups.append(test_group(rest, screen)[0])
     elif not settings.keep_all:
@@ -361,10 +374,10 @@ def screen_with_sieve(screen: Screen) -> KeptPairs:
     return joined(groups)
 
 
-def _lines_of(
+def _thresholds_of(
     pvalues: np.ndarray, repeats: np.ndarray | float, families: np.ndarray, settings: Settings
 ) -> np.ndarray:
-    return lines_for(discoveries(pvalues, families, settings, repeats), families, settings)
+    return thresholds_for(discoveries(pvalues, families, settings, repeats), families, settings)
 
 
 def _probed(
@@ -372,11 +385,11 @@ def _probed(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the probes' p-values [probe, test], and how many pairs each probe stands for.
 
-    These p-values only move the line. A probe that turns out promising is tested again.
+    These p-values only move the threshold. A probe that turns out promising is tested again.
     """
     pairing, settings = screen.data.pairing, screen.settings
     no_probes = np.zeros((0, len(families))), np.zeros(0)
-    # A familywise line rises one finding at a time, so it cannot leap over untested pairs.
+    # A familywise threshold rises one finding at a time, so it cannot leap over untested pairs.
     if settings.adjust in FAMILYWISE:
         return no_probes
     numbers, repeats = sieve.probes(tested)
@@ -396,24 +409,24 @@ def _probed(
     return kept.results.pvalues.pvalue[np.argsort(kept.numbers)], repeats[np.argsort(numbers)]
 
 
-def _highest_lines(
+def _highest_thresholds(
     pvalues: list[np.ndarray],
     probed: tuple[np.ndarray, np.ndarray],
     families: np.ndarray,
     settings: Settings,
 ) -> np.ndarray:
-    """How high the lines could lie, going by the pairs that were tested and by the probes."""
+    """How high the thresholds could lie, going by the pairs that were tested and by the probes."""
     of_probes, repeats = probed
     repeats = np.append(np.ones(sum(map(len, pvalues))), _PROBE_CAUTION * repeats)
     # Where tests share alpha, a 2×2 table still has all of it.
     unshared = replace(settings, tests_share_alpha=False)
-    return _lines_of(np.concatenate([*pvalues, of_probes]), repeats, families, unshared)
+    return _thresholds_of(np.concatenate([*pvalues, of_probes]), repeats, families, unshared)
 
 
 def _other_blocks(pairing: Pairing, tested: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield blocks of the pairs that the sieve serves, except the sorted numbers `tested`."""
+    """Yield blocks of the pairs that the sieve takes, except the sorted numbers `tested`."""
     with_end = np.append(tested, len(pairing))
-    for numbers in served_blocks(pairing):
+    for numbers in sievable_blocks(pairing):
         if len(left := numbers[with_end[np.searchsorted(with_end, numbers)] != numbers]):
             yield left
 

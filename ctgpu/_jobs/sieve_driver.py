@@ -8,7 +8,7 @@ import numpy as np
 
 from ctgpu._counting.bits import shared_bits_of_pairs
 from ctgpu._engine.calls import halvings, padded, within_memory
-from ctgpu._jobs.sieve_guesses import MOST_LEVELS, CellSums, SideSums
+from ctgpu._jobs.sieve_guesses import MOST_LEVELS, SideSums, TableSums
 from ctgpu._support.numerics import Array
 from ctgpu._tables.tables import Tables
 
@@ -21,7 +21,7 @@ _LEAST_WORDS, _DOUBLED_WORDS = 2**17, 2**20
 SET_ASIDE, PROMISING, UNTESTABLE = range(3)
 
 
-class Planes(NamedTuple):
+class TiledBitmaps(NamedTuple):
     """A band of columns with equal numbers of levels, in tiles, as the CPU's sieve takes it."""
 
     words: Array  # uint64 [tile × level × step, word, column]
@@ -34,27 +34,27 @@ class Planes(NamedTuple):
 
 @dataclass(frozen=True)
 class Band:
-    """Columns with equal numbers of levels, as the planes that `sieving.py` describes."""
+    """Columns with equal numbers of levels, as the bitmaps that `sieve_kernels.py` describes."""
 
     columns: np.ndarray
-    planes: np.ndarray  # uint64 [level, column, word]
+    bitmaps: np.ndarray  # uint64 [level, column, word]
     has_gaps: bool
 
     @classmethod
     def of(cls, codes: np.ndarray, columns: np.ndarray, levels: int) -> "Band":
         """Pack `columns` into a band. `codes` [column, row] holds all columns, not only these."""
         words = max(-(-codes.shape[1] // (64 * _WORDS_PER_STEP)), 1) * _WORDS_PER_STEP
-        planes = np.zeros((levels, len(columns), 8 * words), np.uint8)
+        bitmaps = np.zeros((levels, len(columns), 8 * words), np.uint8)
         # Read as unsigned, a gap's negative code comes after every level.
         unsigned = codes[columns].astype(np.int8, copy=False).view(np.uint8)
-        for level, plane in enumerate(planes):
+        for level, bitmap in enumerate(bitmaps):
             bits = np.packbits(unsigned <= level, axis=1)
-            plane[:, : bits.shape[1]] = bits
-        return cls(columns, planes.view(np.uint64), bool((unsigned >= levels).any()))
+            bitmap[:, : bits.shape[1]] = bits
+        return cls(columns, bitmaps.view(np.uint64), bool((unsigned >= levels).any()))
 
     @property
     def steps(self) -> int:
-        return self.planes.shape[2] // _WORDS_PER_STEP
+        return self.bitmaps.shape[2] // _WORDS_PER_STEP
 
 
 def sieve_bands(left: Band, right: Band, chords: np.ndarray, device: Any) -> tuple[np.ndarray, int]:
@@ -80,9 +80,9 @@ def sieve_bands(left: Band, right: Band, chords: np.ndarray, device: Any) -> tup
 
 def tables_of(left: Band, right: Band, places: np.ndarray) -> Tables:
     """Count the tables of a few pairs `places` [pair, 2] on the host. Empty levels are kept."""
-    bitmaps = [band.planes.reshape(-1, band.planes.shape[2]) for band in (left, right)]
+    bitmaps = [band.bitmaps.reshape(-1, band.bitmaps.shape[2]) for band in (left, right)]
     rows, columns = (
-        side[:, None] + len(band.columns) * np.arange(len(band.planes))
+        side[:, None] + len(band.columns) * np.arange(len(band.bitmaps))
         for band, side in zip((left, right), places.T, strict=True)
     )
     shared = shared_bits_of_pairs(bitmaps[0], rows, bitmaps[1], columns)
@@ -98,24 +98,25 @@ def _tile_by_tile(
     # Round the arguments up to one of a few sizes, so that few programs serve all bands.
     room = _LEAST_WORDS
     while (
-        room < max(len(band.planes) * band.planes.shape[2] for band in (left, right)) * MOST_COLUMNS
+        room
+        < max(len(band.bitmaps) * band.bitmaps.shape[2] for band in (left, right)) * MOST_COLUMNS
     ):
         room *= 8 if room < _DOUBLED_WORDS else 2
-    planes = [_in_tiles(band, tile, room) for band, tile in zip((left, right), _TILE, strict=True)]
+    bitmaps = [_in_tiles(band, tile, room) for band, tile in zip((left, right), _TILE, strict=True)]
     marks = np.zeros((*(MOST_COLUMNS // tile for tile in _TILE), *_TILE), np.int8)
     marks = runner.fetch(
-        runner.call(sieve_tiles, (), marks, *planes, np.bool_(is_one_band), chords)
+        runner.call(sieve_tiles, (), marks, *bitmaps, np.bool_(is_one_band), chords)
     )
     by_column = marks.swapaxes(1, 2).reshape(MOST_COLUMNS, MOST_COLUMNS)
     return by_column[: len(left.columns), : len(right.columns)]
 
 
-def _in_tiles(band: Band, tile: int, room: int) -> Planes:
-    levels, tiles = len(band.planes), -(-len(band.columns) // tile)
-    by_column = padded(band.planes.swapaxes(0, 1), tiles * tile)
+def _in_tiles(band: Band, tile: int, room: int) -> TiledBitmaps:
+    levels, tiles = len(band.bitmaps), -(-len(band.columns) // tile)
+    by_column = padded(band.bitmaps.swapaxes(0, 1), tiles * tile)
     words = by_column.reshape(tiles, tile, -1, _WORDS_PER_STEP).transpose(0, 2, 3, 1)
     totals = np.bitwise_count(words).reshape(tiles * levels, -1, tile).sum(axis=1, dtype=np.int32)
-    return Planes(
+    return TiledBitmaps(
         words=padded(words.reshape(-1, _WORDS_PER_STEP, tile), room // (_WORDS_PER_STEP * tile)),
         totals=padded(totals, MOST_LEVELS * MOST_COLUMNS // tile),
         tiles=np.int32(tiles),
@@ -132,25 +133,25 @@ def _side_by_side(
     from ctgpu._engine.compiling import Buffer
     from ctgpu._jobs.sieve_kernels import Around, Sums, add_cell, add_shared_bits
 
-    def on_device(planes: np.ndarray, width: int) -> list[list[Any]]:
-        """Send the planes to the device, as nested lists [level][step] of arrays [word, column]."""
-        by_word = padded(planes.swapaxes(0, 1), width).transpose(1, 2, 0)
-        steps = np.ascontiguousarray(by_word).reshape(len(planes), -1, _WORDS_PER_STEP, width)
-        return runner.send([list(plane) for plane in steps])
+    def on_device(bitmaps: np.ndarray, width: int) -> list[list[Any]]:
+        """Send bitmaps to the device, as nested lists [level][step] of arrays [word, column]."""
+        by_word = padded(bitmaps.swapaxes(0, 1), width).transpose(1, 2, 0)
+        steps = np.ascontiguousarray(by_word).reshape(len(bitmaps), -1, _WORDS_PER_STEP, width)
+        return runner.send([list(bitmap) for bitmap in steps])
 
-    shape, across = (lanes, MOST_COLUMNS), on_device(right.planes, MOST_COLUMNS)
-    height, width = len(left.planes), len(right.planes)
+    shape, across = (lanes, MOST_COLUMNS), on_device(right.bitmaps, MOST_COLUMNS)
+    height, width = len(left.bitmaps), len(right.bitmaps)
     marks = np.empty((-(-len(left.columns) // lanes), *shape), np.int8)
     zero = runner.send(np.zeros(shape, np.int32))
     with runner.workspace(
         *[Buffer(shape, np.dtype(float))] * 11, Buffer(shape, marks.dtype)
     ) as space:
         buffers = (
-            Sums(CellSums(*space[:3]), SideSums(*space[3:7]), SideSums(*space[7:11])),
+            Sums(TableSums(*space[:3]), SideSums(*space[3:7]), SideSums(*space[7:11])),
             space[11],
         )
         for part, first in enumerate(range(0, len(left.columns), lanes)):
-            down = on_device(left.planes[:, first : first + lanes], lanes)
+            down = on_device(left.bitmaps[:, first : first + lanes], lanes)
             corners = [[zero] * (width + 1) for _ in range(height + 1)]
             for i, j, step in product(range(height), range(width), range(left.steps)):
                 words = corners[i + 1][j + 1], down[i][step], across[j][step]

@@ -21,19 +21,21 @@ TESTS = ("usp", "chi2")
 MOST_LEVELS = 12
 # A distance variance below this share of its first term is only rounding error.
 _LOST_IN_ROUNDING = 1e-13
-# A guess may be too large: the gate allows a p-value p to be guessed as high as p to this power.
+# A guess may be too large: the cutoff allows a p-value p to be guessed as high as p to this power.
 _GUESS_POWER = 0.75
 # Monte Carlo error is assumed never to make a p-value too small by this factor.
 _MONTE_CARLO_MARGIN = 8
 
 
-class CellSums(NamedTuple):
+class TableSums(NamedTuple):
     pearson: Array
     pearson_dof: Array  # a cell that expects less than 1 adds less to these
     usp: Array  # (n − 2) Σo² − 2 Σ o·R·C, less its value at o = e
 
     @classmethod
-    def of_cell(cls, count: Array, row: Array, column: Array, n: Array, per_n: Array) -> "CellSums":
+    def of_cell(
+        cls, count: Array, row: Array, column: Array, n: Array, per_n: Array
+    ) -> "TableSums":
         xp, expected = namespace(n), row * column * per_n
         deviation = count - expected
         return cls(
@@ -79,7 +81,7 @@ class Approximation(NamedTuple):
     dof: Array
 
 
-def approximations(cells: CellSums, x: SideSums, y: SideSums, n: Array) -> list[Approximation]:
+def approximations(cells: TableSums, x: SideSums, y: SideSums, n: Array) -> list[Approximation]:
     """An approximation for each of `TESTS`, then a second for χ². Both variables must vary."""
     xp, x_dof, y_dof = namespace(n), x.dof(n), y.dof(n)
     usp_dof, variances = x_dof * y_dof, x.variance(n) * y.variance(n)
@@ -128,8 +130,8 @@ def guesses(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
         ids, counts = varying[places], whole_counts.astype(np.float64)
         rows, columns = counts.sum(axis=1), counts.sum(axis=0)
         n = rows.sum(axis=0)
-        terms = CellSums.of_cell(counts, rows[:, None], columns, n, 1 / n)
-        cells = CellSums(*(term.sum(axis=(0, 1)) for term in terms))
+        terms = TableSums.of_cell(counts, rows[:, None], columns, n, 1 / n)
+        cells = TableSums(*(term.sum(axis=(0, 1)) for term in terms))
         x, y = (
             SideSums(*np.sum(SideSums.of_level(totals, n), axis=1)) for totals in (rows, columns)
         )
@@ -144,18 +146,18 @@ def guesses(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
     return guessed, chance
 
 
-def quantile_chords(gate: float) -> np.ndarray:
-    """Return the intercepts and slopes [2, chord] of straight lines in the degrees of freedom.
+def quantile_chords(cutoff: float) -> np.ndarray:
+    """Return the intercepts and slopes [2, chord] of straight thresholds in the degrees of freedom.
 
-    The lowest of the lines never exceeds the value at which χ²'s upper tail is `gate`. That
-    quantile is concave for a `gate` of up to a quarter, so its chords lie below it.
+    The lowest of the thresholds never exceeds the value at which χ²'s upper tail is `cutoff`. That
+    quantile is concave for a `cutoff` of up to a quarter, so its chords lie below it.
     """
     from scipy import special
 
     dof = np.array([1, 2, 4, 9, 20, 50, MOST_LEVELS**2])
     # A little lower, so that no rounding in a kernel can lose a pair.
     quantiles = (
-        special.chdtri(dof, gate) * (1 - 1e-4) if gate <= 0.25 else np.full(len(dof), -1e300)
+        special.chdtri(dof, cutoff) * (1 - 1e-4) if cutoff <= 0.25 else np.full(len(dof), -1e300)
     )
     slopes = np.diff(quantiles) / np.diff(dof)
     return np.stack([quantiles[:-1] - slopes * dof[:-1], slopes])
@@ -183,15 +185,15 @@ class Candidates:
         """How many of the pairs have a statistic [test]."""
         return np.array(count_by_column(~np.isnan(self.guesses)))
 
-    def pass_gate(self, lines: np.ndarray) -> np.ndarray:
-        """Whether each pair could have a p-value as small as the line [test] of some test."""
-        is_possible = self.chance[:, None] <= _MONTE_CARLO_MARGIN * lines
-        is_near = self.least_guess[:, None] <= gate_of(lines)
+    def pass_cutoff(self, thresholds: np.ndarray) -> np.ndarray:
+        """Whether each pair could have a p-value as small as the threshold [test] of some test."""
+        is_possible = self.chance[:, None] <= _MONTE_CARLO_MARGIN * thresholds
+        is_near = self.least_guess[:, None] <= cutoff_of(thresholds)
         return in_any_column(is_possible & is_near & ~np.isnan(self.guesses))
 
     @property
-    def least_lines(self) -> np.ndarray:
-        """The lowest line at which each pair passes the gate, or NaN if it has no test."""
+    def least_thresholds(self) -> np.ndarray:
+        """The lowest threshold at which each pair passes the cutoff, or NaN if it has no test."""
         guess = self.least_guess
         by_guess = np.minimum(guess ** (1 / _GUESS_POWER), guess / _MONTE_CARLO_MARGIN)
         by_chance = self.chance / _MONTE_CARLO_MARGIN
@@ -218,15 +220,15 @@ class Sieved:
     pairs: np.ndarray  # [task]
 
 
-def gate_of(lines: np.ndarray) -> np.ndarray:
+def cutoff_of(thresholds: np.ndarray) -> np.ndarray:
     """The largest guess that is worth a test."""
-    return np.maximum(lines**_GUESS_POWER, _MONTE_CARLO_MARGIN * lines)
+    return np.maximum(thresholds**_GUESS_POWER, _MONTE_CARLO_MARGIN * thresholds)
 
 
-def lines_for(significant: np.ndarray, families: np.ndarray, settings: Settings) -> np.ndarray:
+def thresholds_for(significant: np.ndarray, families: np.ndarray, settings: Settings) -> np.ndarray:
     """The largest p-value [test] that would be significant, if `significant` other pairs were."""
     counts = zip(significant.tolist(), families.clip(min=1).tolist(), strict=True)
-    return np.array([_line(np.array(count + 1), family, settings) for count, family in counts])
+    return np.array([_threshold(np.array(count + 1), family, settings) for count, family in counts])
 
 
 def discoveries(
@@ -241,11 +243,11 @@ def discoveries(
         small = np.flatnonzero(of_test <= settings.level)
         small = small[np.argsort(of_test[small])]
         rising, ranks = of_test[small], repeats[small].cumsum()
-        counts.append(ranks[rising <= _line(ranks, family, settings)].max(initial=0))
+        counts.append(ranks[rising <= _threshold(ranks, family, settings)].max(initial=0))
     return np.array(counts)
 
 
-def _line(rank: np.ndarray, family: int, settings: Settings) -> np.ndarray:
+def _threshold(rank: np.ndarray, family: int, settings: Settings) -> np.ndarray:
     rank = rank.clip(max=family)
     factor = (
         family - rank + 1 if settings.adjust == "holm" else penalty(settings.adjust, family, rank)

@@ -1,8 +1,8 @@
 """The kernels of the sieve: count two bands of columns against each other, and mark each pair.
 
-A column is stored as a *plane* of bits for each level. A row's bit is set if the row has that level
-or an earlier level. So the number of bits that two planes share is a corner of the pair's table, as
-in `corners.py`. The last plane of each column gives the margins. No table leaves the device.
+A column is stored as a bitmap for each level. A row's bit is set if the row has that level or an
+earlier level. So the bits that two bitmaps share are a *corner* of the pair's table: the sum of the
+cells above and to the left. The last bitmaps give the margins. No table leaves the device.
 """
 
 from collections.abc import Callable
@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ctgpu._jobs.sieve_driver import PROMISING, SET_ASIDE, UNTESTABLE, Planes
-from ctgpu._jobs.sieve_guesses import MOST_LEVELS, CellSums, SideSums, approximations
+from ctgpu._jobs.sieve_driver import PROMISING, SET_ASIDE, UNTESTABLE, TiledBitmaps
+from ctgpu._jobs.sieve_guesses import MOST_LEVELS, SideSums, TableSums, approximations
 from ctgpu._kernels.indexing import at, fold, once, put
 from ctgpu._support.numerics import Array
 
@@ -22,7 +22,7 @@ from ctgpu._support.numerics import Array
 class Sums(NamedTuple):
     """Arrays are [left column, right column]."""
 
-    cells: CellSums
+    cells: TableSums
     x: SideSums
     y: SideSums
 
@@ -50,7 +50,7 @@ def _marks(sums: Sums, n: Array, chords: Array) -> Array:
 
 
 def sieve_tiles(
-    marks: Array, left: Planes, right: Planes, is_one_band: Array, chords: Array
+    marks: Array, left: TiledBitmaps, right: TiledBitmaps, is_one_band: Array, chords: Array
 ) -> Array:
     """For a CPU: fill in marks [left tile, right tile, left column, right column], tile by tile.
 
@@ -63,8 +63,8 @@ def sieve_tiles(
         def count(number: Array, corners: Array) -> Array:
             i, j = jnp.divmod(number, width)
             down, across = one * height + i, other * width + j
-            # In a column without gaps, the last plane has every row's bit set. Any other plane
-            # shares all its bits with that plane, so the corner needs no counting.
+            # In a column without gaps, the last bitmap has every row's bit set. Any other bitmap
+            # shares all its bits with that bitmap, so the corner needs no counting.
             is_all_right = (j == width - 1) & ~right.has_gaps
             is_all_left = (i == height - 1) & ~left.has_gaps & ~is_all_right
             known = is_all_right * at(left.totals, down)[:, None] + is_all_left * at(
@@ -96,10 +96,10 @@ def sieve_tiles(
         n, zero = once(lambda: corner(height, width).astype(float), always), jnp.zeros(shape)
         per_n = once(lambda: 1 / jnp.maximum(n, 1), always)
 
-        def add_cell(number: Array, sums: CellSums) -> CellSums:
+        def add_cell(number: Array, sums: TableSums) -> TableSums:
             i, j = jnp.divmod(number, width)
             count = (corner(i + 1, j + 1) - corner(i + 1, j)) - (corner(i, j + 1) - corner(i, j))
-            return _added(sums, CellSums.of_cell(count.astype(float), row(i), column(j), n, per_n))
+            return _added(sums, TableSums.of_cell(count.astype(float), row(i), column(j), n, per_n))
 
         def of_side(levels: Array, total: Callable[[Array], Array]) -> SideSums:
             def add_level(level: Array, sums: SideSums) -> SideSums:
@@ -107,7 +107,7 @@ def sieve_tiles(
 
             return fold(levels, add_level, SideSums(zero, zero, zero, zero))
 
-        cells = fold(height * width, add_cell, CellSums(zero, zero, zero))
+        cells = fold(height * width, add_cell, TableSums(zero, zero, zero))
         return _marks(Sums(cells, of_side(height, row), of_side(width, column)), n, chords)
 
     def sieve_row(one: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -150,7 +150,7 @@ def add_cell(
         whole.astype(float) for whole in (below - above, row, column, around.n)
     )
     terms = Sums(
-        CellSums.of_cell(count, row, column, n, 1 / jnp.maximum(n, 1)),
+        TableSums.of_cell(count, row, column, n, 1 / jnp.maximum(n, 1)),
         SideSums.of_level(row * (j == 0), n),
         SideSums.of_level(column * (i == 0), n),
     )

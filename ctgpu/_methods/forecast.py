@@ -9,7 +9,7 @@ from ctgpu._engine import costs
 from ctgpu._engine.devices import Workload
 from ctgpu._engine.workers import Execution
 from ctgpu._methods.exact.choice import fourfold_seconds, is_exactness_worth
-from ctgpu._methods.importance.proposals import are_served, weighing_seconds
+from ctgpu._methods.importance.proposals import importance_seconds, suit_importance
 from ctgpu._methods.splitting import splitting_seconds
 from ctgpu._methods.stopping import LAST_BLOCK_ROUND, StoppingRules, is_among_many
 from ctgpu._methods.tally import Pending, Tally
@@ -104,19 +104,21 @@ def late_cost(tables: Tables, ids: np.ndarray, rules: StoppingRules, repeats: fl
     running = max(round(len(ids) * repeats), 1)
     sample = tables.take(ids[:: -(-len(ids) // _PRICED_TABLES)])
     settings, family, floor = rules.settings, max(rules.tables, 1), rules.deepest_floor
-    served = are_served(sample, settings, floor)
-    draws, is_handed_over = np.zeros(served.shape), np.zeros_like(served)
-    for score in range(served.shape[1]):
-        for is_served in (False, True):
-            alike = served[:, score] == is_served
-            draws[alike, score] = rules.last_draw(score, family, running, is_served=is_served)
-            handover = rules.handover(score, family, running, is_served=is_served)
+    suited = suit_importance(sample, settings, floor)
+    draws, is_handed_over = np.zeros(suited.shape), np.zeros_like(suited)
+    for score in range(suited.shape[1]):
+        for by_importance in (False, True):
+            alike = suited[:, score] == by_importance
+            draws[alike, score] = rules.last_draw(
+                score, family, running, by_importance=by_importance
+            )
+            handover = rules.handover(score, family, running, by_importance=by_importance)
             is_handed_over[alike, score] = np.isfinite(handover) and not settings.n_resamples
     (height, width), n, scores = sample.shapes.T, sample.totals, len(settings.scores)
     in_urn = running**0.5 if settings.share_draws else 1
     drawing = draws.max(axis=1) * _draw_seconds(n, height, width, (in_urn**0.5, in_urn), settings)
-    tails = in_any_column(is_handed_over & served) * weighing_seconds(height, width, scores)
-    split_tests = (is_handed_over & ~served).sum(axis=1)
+    tails = in_any_column(is_handed_over & suited) * importance_seconds(height, width, scores)
+    split_tests = (is_handed_over & ~suited).sum(axis=1)
     if len(split := np.flatnonzero(split_tests)):
         each = splitting_seconds(sample, split, np.full(len(split), floor))
         tails[split] += split_tests[split] * each

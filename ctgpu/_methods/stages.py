@@ -58,7 +58,7 @@ class KeptPairs:
 
 
 @dataclass(frozen=True)
-class Begun:
+class EarlyResults:
     """One block after its early methods, or several such blocks joined."""
 
     kept: KeptPairs
@@ -67,7 +67,7 @@ class Begun:
     families: np.ndarray  # [block, score]: how many pairs have a statistic
 
 
-def with_block(so_far: Begun | None, block: Begun) -> Begun:
+def with_block(so_far: EarlyResults | None, block: EarlyResults) -> EarlyResults:
     """Add a block to the earlier blocks. `so_far` grows in place, so it is never held twice."""
     if so_far is None:
         return joined([block])
@@ -109,13 +109,13 @@ def results_of(
     """Test tables that have no empty level. Their draws follow from the seed and `identities`."""
     rules = StoppingRules(replace(settings, keep_all=True), len(tables))
     job = Job(rules, np.zeros(0), execution, name_of)
-    begun = begin(tables, np.arange(len(tables)), identities, job, with_draws=False)
-    return finish(begun, rules, begun.families[0], execution).results
+    early = begin(tables, np.arange(len(tables)), identities, job, with_draws=False)
+    return finish(early, rules, early.families[0], execution).results
 
 
 def begin(
     tables: Tables, numbers: np.ndarray, identities: np.ndarray, job: Job, *, with_draws: bool
-) -> Begun:
+) -> EarlyResults:
     """Score a block's tables, and run the methods that the block can run alone.
 
     At this stage a family holds only the tests of this block. If `with_draws` is false, all draws
@@ -133,7 +133,7 @@ def begin(
     results = Results(_describe(tables, scores, ids, settings), taken(pvalues, ids))
     left_out = tuple(map(LeftOut.of, pvalues.pvalue.compress(~is_kept, axis=0).T))
     rest = replace(pending, scores=replace(scores, description=None), tally=tally)
-    return Begun(
+    return EarlyResults(
         KeptPairs(numbers[ids], results, left_out),
         goes_on[ids],
         rest.take(np.flatnonzero(goes_on)),
@@ -142,20 +142,20 @@ def begin(
 
 
 def finish(
-    begun: Begun,
+    early: EarlyResults,
     rules: StoppingRules,
     families: np.ndarray,
     execution: Execution,
     listener: Listener | None = None,
 ) -> KeptPairs:
     """Run the late methods on the pending tables of all blocks together, to keep workers busy."""
-    pending, results = begun.pending, begun.kept.results
+    pending, results = early.pending, early.kept.results
     job = Job(rules, families, execution, listener=listener)
     for method in _LATE_METHODS:
         pending = replace(pending, tally=method(pending, job))
     late = pvalues_of(pending.tally, pending.scores.testable, job)
-    pvalues = updated(results.pvalues, np.flatnonzero(begun.is_pending), late)
-    return replace(begun.kept, results=replace(results, pvalues=pvalues))
+    pvalues = updated(results.pvalues, np.flatnonzero(early.is_pending), late)
+    return replace(early.kept, results=replace(results, pvalues=pvalues))
 
 
 def _select(tables: Tables, identities: np.ndarray, scores: Scores, settings: Settings) -> Pending:
@@ -198,15 +198,17 @@ def warn_of_weak_tests(results: Results, settings: Settings, noun: str) -> None:
         counts = zip(settings.tests, flags.sum(axis=0).tolist(), strict=True)
         return " and ".join(f"{name} in {count:,} {noun}(s)" for name, count in counts if count)
 
-    is_blind = np.isin(results.description.caveat, (Caveat.BLIND, Caveat.NEARLY_BLIND))
-    if settings.stratified and (blind := which(is_blind)):
+    is_degenerate = np.isin(
+        results.description.caveat, (Caveat.DEGENERATE, Caveat.NEARLY_DEGENERATE)
+    )
+    if settings.stratified and (tests := which(is_degenerate)):
         fix = (
             "Control"
             if settings.tests == ("cmh",) or settings.tests_share_alpha
             else Message("Use ", Argument("tests", "cmh"), ", which pools the strata, or control")
         )
         warn(
-            f"hardly any stratum, or none, can change the statistic of {blind}, as with matched "
+            f"hardly any stratum, or none, can change the statistic of {tests}, as with matched "
             "sets or very small strata, so a large p-value says nothing. "
             + fix
             + " for fewer levels"

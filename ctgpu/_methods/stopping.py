@@ -130,44 +130,44 @@ class StoppingRules:
         )
 
     def hand_over(
-        self, running: np.ndarray, served: np.ndarray, end: int, families: np.ndarray
+        self, running: np.ndarray, suited: np.ndarray, end: int, families: np.ndarray
     ) -> np.ndarray:
         """The running tests [table, score] that are better left to a far-tail method from here on.
 
-        `served` marks the tests whose margins suit importance sampling.
+        `suited` marks the tests whose margins suit importance sampling.
         """
         handed_over = np.zeros_like(running)
         counts = zip(families.tolist(), count_by_column(running), strict=True)
         for score, (family, left) in enumerate(counts):
-            if left and end >= self.handover(score, family, left, is_served=False):
+            if left and end >= self.handover(score, family, left, by_importance=False):
                 handed_over[:, score] = running[:, score]
-            elif left and end >= self.handover(score, family, left, is_served=True):
-                handed_over[:, score] = running[:, score] & served[:, score]
+            elif left and end >= self.handover(score, family, left, by_importance=True):
+                handed_over[:, score] = running[:, score] & suited[:, score]
         return handed_over
 
-    def handover(self, score: int, family: int, running: int, *, is_served: bool) -> float:
+    def handover(self, score: int, family: int, running: int, *, by_importance: bool) -> float:
         """The draws after which a far-tail method takes over one of a score's running tables."""
         if not self._can_split[score] or self._needed(family, running) <= _MOST_PLAIN_DRAWS:
             return math.inf
-        if is_served:
+        if by_importance:
             return tuning.draws_before_importance
         shared = min(family // _TESTS_PER_DRAW, _MOST_PLAIN_DRAWS - 1)
         return max(shared, tuning.draws_before_splitting)
 
-    def last_round(self, is_running: np.ndarray, served: np.ndarray, families: np.ndarray) -> int:
+    def last_round(self, is_running: np.ndarray, suited: np.ndarray, families: np.ndarray) -> int:
         """Where the plain draws would end if the running tables all went on."""
         counts = enumerate(zip(families.tolist(), count_by_column(is_running), strict=True))
-        unserved = count_by_column(is_running & ~served)
+        unsuited = count_by_column(is_running & ~suited)
         draws = [
-            self.last_draw(score, family, running, is_served=not unserved[score])
+            self.last_draw(score, family, running, by_importance=not unsuited[score])
             for score, (family, running) in counts
             if running
         ]
         return max(draws, default=self.round_end(0))
 
-    def last_draw(self, score: int, family: int, running: int, *, is_served: bool) -> int:
+    def last_draw(self, score: int, family: int, running: int, *, by_importance: bool) -> int:
         """Where the plain draws would end for one of a score's running tables."""
-        handover = self.handover(score, family, running, is_served=is_served)
+        handover = self.handover(score, family, running, by_importance=by_importance)
         needed = self._needed(family, running)
         end = self.round_end(max(math.ceil(min(needed - 1, handover)) - 1, 0))
         if end <= _LAST_DOUBLED_ROUND or self.settings.n_resamples:

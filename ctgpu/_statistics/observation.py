@@ -1,7 +1,4 @@
-"""The figures that need only the observed tables: statistics, effect sizes and χ² tails.
-
-This happens to USP in matched sets, which have one case in each stratum.
-"""
+"""The figures that need only the observed tables: statistics, effect sizes and χ² tails."""
 
 from dataclasses import dataclass, replace
 
@@ -23,7 +20,8 @@ from ctgpu._support.threads import on_threads
 from ctgpu._tables.margins import diagonal_tables
 from ctgpu._tables.tables import Tables
 
-# A test is nearly blind if the strata that it can use hold less than this share of the table's n.
+# A test is nearly degenerate if the strata that it can use hold less than this share of the table's
+# n.
 _LEAST_USABLE_SHARE = 0.05
 
 
@@ -42,7 +40,7 @@ def score(tables: Tables, settings: Settings, *, describe: bool) -> Scores:
     if settings.stratified:
         return _score_strata(tables, settings)
     if describe or settings.method == "asymptotic":
-        return _score_and_describe(tables, settings, blindness(tables, settings))[0]
+        return _score_and_describe(tables, settings, degeneracy(tables, settings))[0]
     scores, varying = _blank_scores(tables, settings)
     for positions, counts in tables.blocks(varying):
         _fill_bands(scores, varying[positions], HostView(counts, settings.fixed), settings)
@@ -140,7 +138,7 @@ def _score_strata(strata: Tables, settings: Settings) -> Scores:
         dof=dof,
         min_expected=np.where(present, strata.reduce(partials.min_expected, np.minimum), np.nan),
         pvalue_asymptotic=chi2_tail(np.where(has_limit, values, np.nan), dof),
-        caveat=blindness(strata, settings),
+        caveat=degeneracy(strata, settings),
         n_strata=strata.n_partials,
     )
     return Scores(testable, low, high, description)
@@ -158,22 +156,26 @@ def chi2_tail(
     return np.asarray(special.ndtr(-direction * np.sqrt(values)))
 
 
-def blindness(tables: Tables, settings: Settings) -> np.ndarray:
-    """Return a `Caveat` [table, test]. A table without any variation has nothing to miss."""
+def degeneracy(tables: Tables, settings: Settings) -> np.ndarray:
+    """Return a `Caveat` [table, test] for each statistic that no permutation changes.
+
+    This happens to USP in matched sets, which have one case in each stratum. A table without any
+    variation has nothing to miss.
+    """
     caveats = np.zeros((len(tables), len(settings.tests)), np.int8)
     if settings.fixed != "both" or settings.alternative != "two-sided":
         return caveats
     for test, statistic in enumerate(map(lookup, settings.scores)):
         if not settings.stratified:
-            caveats[_is_constant(tables, statistic), test] = Caveat.BLIND
+            caveats[_is_constant(tables, statistic), test] = Caveat.DEGENERATE
             continue
         partials = tables.partials
         is_usable = (partials.totals >= statistic.min_n) & ~_is_constant(partials, statistic)
         # A pooled statistic can use every stratum that varies, even if only the sign of the
         # stratum's departures can change.
         usable_n = tables.reduce(partials.totals * (is_usable | statistic.pooled))
-        caveats[usable_n < _LEAST_USABLE_SHARE * tables.totals, test] = Caveat.NEARLY_BLIND
-        caveats[usable_n == 0, test] = Caveat.BLIND
+        caveats[usable_n < _LEAST_USABLE_SHARE * tables.totals, test] = Caveat.NEARLY_DEGENERATE
+        caveats[usable_n == 0, test] = Caveat.DEGENERATE
         caveats[tables.n_partials == 0, test] = Caveat.NONE
     return caveats
 

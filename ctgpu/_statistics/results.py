@@ -10,8 +10,8 @@ class Caveat(IntEnum):
     """Why a test's p-value says less than it seems to, or why there is none."""
 
     NONE = 0
-    NEARLY_BLIND = 1  # hardly any permutation changes the statistic
-    BLIND = 2
+    NEARLY_DEGENERATE = 1  # hardly any permutation changes the statistic
+    DEGENERATE = 2
     # In a survey:
     RARE_LEVELS = 3
     FEW_CLUSTERS = 4

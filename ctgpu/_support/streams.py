@@ -14,9 +14,9 @@ _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 OWN_DRAWS, SHARED_DRAWS, TIE_SHARES, SIMULATED_TABLES, CRITICAL_VALUE_TABLES, SPLITTING = range(6)
 # The child of a table's key that breaks its ties. No draw or cell has this number.
 TIE_COINS = 2**63
-# `WEIGHING` is the child of a table's key for importance sampling. `LEVEL_ORDERS` is a child of
-# that child, and orders tied levels.
-WEIGHING, LEVEL_ORDERS = 2**63 + 1, 2**63 + 2
+# `IMPORTANCE_SAMPLING` is the child of a table's key for importance sampling. `LEVEL_ORDERS` is a
+# child of that child, and orders tied levels.
+IMPORTANCE_SAMPLING, LEVEL_ORDERS = 2**63 + 1, 2**63 + 2
 
 
 def scramble(z: Array) -> Array:

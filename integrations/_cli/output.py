@@ -10,7 +10,7 @@ from typing import Any
 import click
 import polars as pl
 
-from ctgpu._jobs.adjusting import Totals
+from ctgpu._jobs.adjusting import FamilyCounts
 from ctgpu._settings import Settings
 from ctgpu._support.atomic import replacing
 from ctgpu._support.messages import Message
@@ -80,7 +80,7 @@ def save_plot(draw: Callable[[], Any], path: Path) -> None:
         pyplot.close("all")
 
 
-def summary(totals: Totals, settings: Settings) -> str:
+def summary(totals: FamilyCounts, settings: Settings) -> str:
     """Summarise a screen in one line, starting with the first test that could test any pair."""
     lead = next((place for place, tested in enumerate(totals.tested) if tested), None)
     if lead is None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._display.frames import Labelled, as_frame
-from ctgpu._jobs.adjusting import Totals
+from ctgpu._jobs.adjusting import FamilyCounts
 
 from .._columns.usage import Usage
 from .scales import Scale
@@ -38,7 +38,7 @@ class Overview:
     left_out: list[tuple[str, Usage]]  # by title
     left_out_advice: list[str]  # the warning that was given about them
     tests: tuple[str, ...]
-    totals: Totals
+    totals: FamilyCounts
     significant: int  # pairs, with those that only repeat through a copy
     is_approximate: bool
     record: dict[str, Any]  # the arguments that decide the result

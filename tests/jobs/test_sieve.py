@@ -33,7 +33,7 @@ def guessed(tables):
         ((3, 97), (50, 47, 3)),
     ],
 )
-def test_every_table_passes_the_gate_of_its_own_exact_pvalue(rows, columns):
+def test_every_table_passes_the_cutoff_of_its_own_exact_pvalue(rows, columns):
     tables = [np.array(table) for table in oracle.all_tables(rows, columns)]
     chances = np.array([float(oracle.probability(table)) for table in tables])
     found, found_chances = guessed(tables)
@@ -46,7 +46,7 @@ def test_every_table_passes_the_gate_of_its_own_exact_pvalue(rows, columns):
     for values in map(np.array, statistics):
         exact = np.array([chances[values >= value - 1e-9].sum() for value in values])
         assert (is_small := exact < 0.01).any()
-        assert (guess <= sieve_guesses.gate_of(exact))[is_small].all()
+        assert (guess <= sieve_guesses.cutoff_of(exact))[is_small].all()
 
 
 def test_a_perfect_link_of_many_small_levels_passes():
@@ -54,14 +54,14 @@ def test_a_perfect_link_of_many_small_levels_passes():
     sizes = np.array([4, 3] * 6)
     table = np.array([sizes * (np.arange(12) < 6), sizes * (np.arange(12) >= 6)])
     found, chance = guessed([table])
-    assert chance[0] < 1e-11 and found.min() <= sieve_guesses.gate_of(chance)[0]
+    assert chance[0] < 1e-11 and found.min() <= sieve_guesses.cutoff_of(chance)[0]
 
 
-@pytest.mark.parametrize("gate", [0.9, 0.25, 0.01, 1e-6, 1e-40])
-def test_the_kernels_chords_let_through_whatever_the_gate_does(gate):
+@pytest.mark.parametrize("cutoff", [0.9, 0.25, 0.01, 1e-6, 1e-40])
+def test_the_kernels_chords_let_through_whatever_the_cutoff_does(cutoff):
     dof = np.linspace(1, 121, 2000)
-    starts, slopes = sieve_guesses.quantile_chords(gate)
-    assert ((starts + slopes * dof[:, None]).min(axis=1) < stats.chi2.isf(gate, dof)).all()
+    starts, slopes = sieve_guesses.quantile_chords(cutoff)
+    assert ((starts + slopes * dof[:, None]).min(axis=1) < stats.chi2.isf(cutoff, dof)).all()
 
 
 @pytest.mark.parametrize("is_accelerated", [False, True])
@@ -145,7 +145,7 @@ def test_many_weak_links_that_are_significant_only_together_are_found(small_bloc
     assert_same(kept.filter("significant"), whole.filter("significant"))
 
 
-def test_guesses_that_are_all_too_large_only_widen_the_gate(small_blocks, monkeypatch):
+def test_guesses_that_are_all_too_large_only_widen_the_cutoff(small_blocks, monkeypatch):
     small_blocks()
     whole = ctgpu.screen(mixed_columns()).filter("significant")
     monkeypatch.setattr(
@@ -237,7 +237,7 @@ def equal_carriers(count, linked=60):
     return {"case": case} | columns
 
 
-def test_equal_findings_just_under_the_line_are_all_kept():
+def test_equal_findings_just_under_the_threshold_are_all_kept():
     columns = equal_carriers(500)
     whole, kept = (ctgpu.screen(columns, keep=keep) for keep in ("all", "significant"))
     assert {f"c{place}" for place in range(60)} <= set(kept.filter(x="case")["y"])

@@ -14,7 +14,7 @@ from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._methods import importance, stopping
 from ctgpu._methods.forecast import late_cost
 from ctgpu._methods.importance import laid_out, proposals, weight_sums
-from ctgpu._methods.importance.proposals import weighed_draws
+from ctgpu._methods.importance.proposals import importance_draws
 from ctgpu._settings import Settings
 from ctgpu._support.streams import seed_key, substream
 from ctgpu._tables.tables import Tables
@@ -29,7 +29,7 @@ RARE_IN_MILLIONS = np.array([[10**6, 1, 0], [1000, 2, 1]])
 
 def all_draws(table):
     """The plain draws, and the weighed ones beside the observed table."""
-    return 8191 + weighed_draws(*table.shape) - 1
+    return 8191 + importance_draws(*table.shape) - 1
 
 
 def far_tails(tables, resolution=1e-13, tests=TESTS):
@@ -47,7 +47,7 @@ def mean_weights(table, copies, slack):
     spec = KernelSpec("both", int(table.sum()), proposals.MOST_CELLS, ("chi2",))
     counts, slacks = np.array([table] * copies), np.full((copies, 1), slack)
     sums = weight_sums(spec, counts, keys(copies), slacks, 1e-9, jax.devices("cpu")[0])
-    return sums[:, 0, 0] / weighed_draws(*table.shape)
+    return sums[:, 0, 0] / importance_draws(*table.shape)
 
 
 @pytest.mark.parametrize("table", [EVEN, RARE, WIDE, LARGE_N, RARE_IN_MILLIONS])
@@ -77,7 +77,7 @@ def test_other_sums_over_cells(test):
 def test_the_weights_of_all_tables_average_one(table):
     means = mean_weights(table, 256, np.inf)
     # The observed table weighs next to nothing.
-    expected = 1 - 1 / weighed_draws(*table.shape)
+    expected = 1 - 1 / importance_draws(*table.shape)
     assert abs(means.mean() - expected) < SDS * means.std() / np.sqrt(len(means))
 
 
@@ -107,7 +107,7 @@ def test_the_level_holds_where_plain_draws_hand_over(tune):
     tune(enough_exceedances=10)
     null = stats.random_table([90, 50, 10], [80, 45, 25], seed=1).rvs(30_000)
     result = far_tails(null, tests="chi2")["chi2"]
-    assert np.count_nonzero(result.n_resamples == 255 + weighed_draws(3, 3) - 1) > 1000
+    assert np.count_nonzero(result.n_resamples == 255 + importance_draws(3, 3) - 1) > 1000
     for level in (0.1, 0.03, 0.01, 0.003, 0.001, 1e-4, 1e-5):
         assert np.sum(result.pvalue <= level) <= stats.binom.isf(FALSE_ALARM, len(null), level)
 
@@ -169,8 +169,10 @@ def test_results_depend_on_no_task_level_order_other_test_or_device(
 )
 def test_the_rule_for_margins_and_floors(table, halvings, expected):
     settings, tables = Settings(tests=("usp", "bp"), seed=0), Tables.from_list([table])
-    assert proposals.are_served(tables, settings, 2.0**-halvings).tolist() == [[expected, False]]
-    assert not proposals.are_served(
+    assert proposals.suit_importance(tables, settings, 2.0**-halvings).tolist() == [
+        [expected, False]
+    ]
+    assert not proposals.suit_importance(
         tables, replace(settings, stratified=True), 2.0**-halvings
     ).any()
 
@@ -198,7 +200,7 @@ def test_rounds_join_up_and_their_stopping_pvalues_fall():
     assert (np.diff((1 + rules.enough(draws)) / (1 + draws)) < 0).all()
 
 
-def test_late_work_costs_far_less_where_the_margins_are_served():
+def test_late_work_costs_far_less_where_the_margins_suit_importance():
     rules = stopping.StoppingRules(Settings(tests=TESTS[:2], adjust="bh", seed=0), 4 * 10**7)
     tables = Tables.from_list([RARE, np.eye(4, dtype=int)])
     weighed, split = (sum(late_cost(tables, np.array([one]), rules, 1)) for one in (0, 1))

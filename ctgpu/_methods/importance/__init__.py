@@ -12,12 +12,12 @@ from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._methods.importance.proposals import (
     DRAWS_PER_PASS,
     MOST_CELLS,
+    ImportanceTables,
     ProposedCell,
-    WeighedTables,
-    are_served,
+    importance_draws,
+    importance_seconds,
     logistic_laws,
-    weighed_draws,
-    weighing_seconds,
+    suit_importance,
 )
 from ctgpu._methods.method import Job
 from ctgpu._methods.splitting.particles import arranged_cells
@@ -26,19 +26,19 @@ from ctgpu._statistics.names import lookup
 from ctgpu._support.numerics import in_any_column, log_factorials, stirling_remainder
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.records import taken
-from ctgpu._support.streams import LEVEL_ORDERS, WEIGHING, substream
+from ctgpu._support.streams import IMPORTANCE_SAMPLING, LEVEL_ORDERS, substream
 
 # Devices differ in the last digits of a weight. Rounding to these bits removes the difference.
 _PVALUE_BITS, _ERROR_BITS = 24, 12
 _TABLES_PER_CALL = 64
 
-Pages: TypeAlias = Iterable[tuple[WeighedTables, ProposedCell]]
+Pages: TypeAlias = Iterable[tuple[ImportanceTables, ProposedCell]]
 
 
 def by_importance_sampling(pending: Pending, job: Job) -> Tally:
     if not (waiting := pending.tally.awaits_splitting).any():
         return pending.tally
-    waiting = waiting & are_served(pending.tables, job.settings, job.rules.deepest_floor)
+    waiting = waiting & suit_importance(pending.tables, job.settings, job.rules.deepest_floor)
     if not waiting.any():
         return pending.tally
     ledger, names = Ledger(pending.tally, job.listener), job.settings.scores
@@ -46,7 +46,7 @@ def by_importance_sampling(pending: Pending, job: Job) -> Tally:
     tasks = _tasks(pending, np.flatnonzero(in_any_column(waiting)), scores, job)
     with progress_bar(job.execution.progress, "far tails", "tests", waiting.sum()) as bar:
         for ids, sums in job.execution.workers.run(tasks):
-            draws = int(weighed_draws(*pending.tables.shapes[ids[0]]))
+            draws = int(importance_draws(*pending.tables.shapes[ids[0]]))
             for place, score in enumerate(scores):
                 if (wanted := waiting[ids, score]).any():
                     floor = job.rules.floor(job.families[score])
@@ -58,14 +58,14 @@ def by_importance_sampling(pending: Pending, job: Job) -> Tally:
 
 def _tasks(pending: Pending, ids: np.ndarray, scores: list[int], job: Job) -> Iterator[Task]:
     tables, settings = pending.tables, job.settings
-    keys = substream(own_keys(settings, pending.identities), WEIGHING)
+    keys = substream(own_keys(settings, pending.identities), IMPORTANCE_SAMPLING)
     slack = (pending.scores.high - pending.scores.low)[:, scores] / 2
     # All tables use one kernel size, and every additive score is computed even if it is not
     # waiting. That way only one program is compiled.
     names = tuple(settings.scores[score] for score in scores)
     spec = KernelSpec("both", int(n_limit(tables.totals.max())), MOST_CELLS, names)
     heights, widths = tables.shapes[ids].T
-    seconds = weighing_seconds(heights, widths, len(scores))
+    seconds = importance_seconds(heights, widths, len(scores))
     target = job.execution.workers.task_seconds(seconds.sum())
     for alike, shape in tables.by_shape(ids):
         length = max(int(target / seconds[alike[0]]), 1)
@@ -110,7 +110,7 @@ def weight_sums(
 
     counts, runner = laid_out(counts, keys).astype(float), Runner(device)
     run = _run_together if runner.accelerated else _run_in_turn
-    passes = int(weighed_draws(*counts.shape[1:])) // DRAWS_PER_PASS
+    passes = int(importance_draws(*counts.shape[1:])) // DRAWS_PER_PASS
     ids, pass_numbers = np.divmod(np.arange(len(counts) * passes), passes)
 
     def attempt(room: int) -> np.ndarray:
@@ -163,7 +163,7 @@ def _inputs(
     slack: np.ndarray,
     pass_numbers: np.ndarray,
     floor: float,
-) -> tuple[WeighedTables, ProposedCell]:
+) -> tuple[ImportanceTables, ProposedCell]:
     """The kernel's inputs for one pass over each table. The cells are [table, cell, ...]."""
     rows, columns = counts.sum(axis=2), counts.sum(axis=1)
     n, totals = rows.sum(axis=1), np.hstack([rows, columns])
@@ -178,7 +178,7 @@ def _inputs(
     log_margins = of_totals.sum(axis=1) - of_n
     laws = logistic_laws(rows, columns, floor)
     return (
-        WeighedTables(keys, first_draws, n, log_margins, slack),
+        ImportanceTables(keys, first_draws, n, log_margins, slack),
         ProposedCell(observed, row_total, column_total, unplaced, laws),
     )
 
@@ -188,9 +188,9 @@ def _run_in_turn(
 ) -> list[Any]:
     from ctgpu._methods.importance.kernels import weigh_in_turn
 
-    def run(tables: WeighedTables, cells: ProposedCell) -> Any:
+    def run(tables: ImportanceTables, cells: ProposedCell) -> Any:
         sizes = np.array([len(tables.n), *shape], np.int32)
-        tables = WeighedTables(*(padded(field, room) for field in tables))
+        tables = ImportanceTables(*(padded(field, room) for field in tables))
         cells = ProposedCell(
             *(padded(field.reshape(-1, *field.shape[2:]), room * spec.cells) for field in cells)
         )
@@ -207,7 +207,7 @@ def _run_together(
 
     draws, sums_by_page = blank_draws(spec, (room, DRAWS_PER_PASS), np.zeros), []
     for tables, cells in pages:
-        sent = runner.send(WeighedTables(*(padded(field, room) for field in tables)))
+        sent = runner.send(ImportanceTables(*(padded(field, room) for field in tables)))
         for place in range(shape[0] * shape[1]):
             cell = ProposedCell(*(padded(field[:, place], room) for field in cells))
             where = np.array([place, *shape], np.int32)

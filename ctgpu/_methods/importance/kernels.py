@@ -22,8 +22,8 @@ from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._methods.importance.proposals import (
     DRAWS_PER_PASS,
     PROPOSALS,
+    ImportanceTables,
     ProposedCell,
-    WeighedTables,
 )
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import BlockView
@@ -57,7 +57,7 @@ def blank_draws(spec: KernelSpec, shape: tuple[int, ...], zeros: Callable[..., A
 
 
 def weigh_in_turn(
-    spec: KernelSpec, sums: Array, tables: WeighedTables, cells: ProposedCell, sizes: Array
+    spec: KernelSpec, sums: Array, tables: ImportanceTables, cells: ProposedCell, sizes: Array
 ) -> Array:
     """For a CPU: add up the extreme draws' weights and their squares in `sums` [table, score, 2].
 
@@ -90,7 +90,7 @@ def weigh_in_turn(
 
 
 def weigh_together(
-    spec: KernelSpec, draws: Draws, tables: WeighedTables, cell: ProposedCell, where: Array
+    spec: KernelSpec, draws: Draws, tables: ImportanceTables, cell: ProposedCell, where: Array
 ) -> tuple[Draws, Array]:
     """For an accelerator: fill one cell in all draws of all tables.
 
@@ -108,7 +108,7 @@ def weigh_together(
     return draws, jnp.moveaxis(_extreme_weights(tables, draws, apart).sum(axis=-1), -1, 0)
 
 
-def _extreme_weights(table: WeighedTables, draws: Draws, apart: Callable[..., Any]) -> Array:
+def _extreme_weights(table: ImportanceTables, draws: Draws, apart: Callable[..., Any]) -> Array:
     """Return [score, 2, ...]: each draw's weight and the weight's square.
 
     Both are 0 for a draw that is less extreme than the observed table.
@@ -126,7 +126,7 @@ class _Step(NamedTuple):
     """The step that fills one cell in a block of draws."""
 
     spec: KernelSpec
-    table: WeighedTables
+    table: ImportanceTables
     cell: ProposedCell
     where: tuple[Array, ...]  # the cell's place, the height and the width
     numbers: Array  # of the draws

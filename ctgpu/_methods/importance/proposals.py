@@ -44,7 +44,7 @@ _DOF_IN_ALL_PASSES, _MOST_PASSES = 12, 3
 DRAWS_PER_PASS, PROPOSALS = 4096, 4
 
 
-class WeighedTables(NamedTuple):
+class ImportanceTables(NamedTuple):
     """Tables for importance sampling. Arrays are [table], with a table once for each pass."""
 
     key: Array
@@ -66,22 +66,22 @@ class ProposedCell(NamedTuple):
     laws: Array
 
 
-def are_served(tables: Tables, settings: Settings, floor: float) -> np.ndarray:
+def suit_importance(tables: Tables, settings: Settings, floor: float) -> np.ndarray:
     """Whether importance sampling is as precise as splitting [table, score]."""
-    served = np.zeros((len(tables), len(settings.scores)), bool)
+    suited = np.zeros((len(tables), len(settings.scores)), bool)
     if settings.stratified or settings.fixed != "both":
-        return served
+        return suited
     if (depth := -np.log2(floor)) > tuning.deepest_importance:
-        return served
+        return suited
     dof = (tables.shapes - 1).prod(axis=1)
-    served[(dof <= _FEW_DOF) & (depth <= _DEEPEST_WITH_FEW_DOF)] = True
-    undecided = np.flatnonzero(~served[:, 0] & (dof <= _MOST_DOF))
+    suited[(dof <= _FEW_DOF) & (depth <= _DEEPEST_WITH_FEW_DOF)] = True
+    undecided = np.flatnonzero(~suited[:, 0] & (dof <= _MOST_DOF))
     for positions, counts in tables.blocks(undecided):
         ids = undecided[positions]
         row, column = (counts.sum(axis=axis).min(axis=0) for axis in (1, 0))
         least_expected = row.astype(float) * column / tables.totals[ids]
-        served[ids[least_expected >= (depth / _DEPTH_FOR_ONE_EXPECTED) ** 3]] = True
-    return served & [lookup(name).additive for name in settings.scores]
+        suited[ids[least_expected >= (depth / _DEPTH_FOR_ONE_EXPECTED) ** 3]] = True
+    return suited & [lookup(name).additive for name in settings.scores]
 
 
 def logistic_laws(rows: np.ndarray, columns: np.ndarray, floor: float) -> np.ndarray:
@@ -140,15 +140,15 @@ def _reach(variance: np.ndarray, square: np.ndarray) -> np.ndarray:
     return np.asarray(reach)
 
 
-def weighed_draws(height: Any, width: Any) -> Any:
+def importance_draws(height: Any, width: Any) -> Any:
     """The number of importance-sampling draws for a table, counting the observed table."""
     dof = np.maximum((height - 1) * (width - 1), 1)
     return DRAWS_PER_PASS * np.clip(_DOF_IN_ALL_PASSES // dof, 1, _MOST_PASSES)
 
 
-def weighing_seconds(height: Any, width: Any, scores: int) -> Any:
+def importance_seconds(height: Any, width: Any, scores: int) -> Any:
     """The seconds that all draws of importance sampling take for a table."""
     proposing = _PER_PROPOSED_CELL * (height - 1) * (width - 1)
-    return weighed_draws(height, width) * (
+    return importance_draws(height, width) * (
         proposing + _PER_WEIGHED_CELL * height * width * (1 + scores)
     )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._methods.forecast import cost_of_pending
-from ctgpu._methods.importance.proposals import are_served
+from ctgpu._methods.importance.proposals import suit_importance
 from ctgpu._methods.method import Job
 from ctgpu._methods.resampling.rounds import Rounds
 from ctgpu._methods.tally import Ledger, Pending, Tally
@@ -34,9 +34,9 @@ def _draw(pending: Pending, job: Job, *, in_block: bool) -> Tally:
     ledger, rules = Ledger(pending.tally, job.listener), job.rules
     tally, rounds = ledger.tally, Rounds(pending, job.settings, job.execution.workers)
     # A block hands no test to a far-tail method, so it skips the check of its many margins.
-    served = np.zeros_like(tally.running)
+    suited = np.zeros_like(tally.running)
     if not in_block:
-        served = are_served(pending.tables, job.settings, rules.deepest_floor)
+        suited = suit_importance(pending.tables, job.settings, rules.deepest_floor)
     # A block leaves its tables at the end of a round, but a checkpoint may leave them anywhere in a
     # round.
     passed = max(int(tally.draws[tally.running].min()) - 1, 0)
@@ -45,7 +45,7 @@ def _draw(pending: Pending, job: Job, *, in_block: bool) -> Tally:
             not in_block or rules.is_for_blocks(rules.round_end(passed))
         ):
             ids = np.flatnonzero(in_any_column(tally.running))
-            last = rules.last_round(tally.running, served, job.families)
+            last = rules.last_round(tally.running, suited, job.families)
             end = rules.round_end(passed)
             end = last if passed < last < end else end
             if not (in_block or bar.disable):
@@ -58,7 +58,7 @@ def _draw(pending: Pending, job: Job, *, in_block: bool) -> Tally:
                 if is_resolved.all():
                     break
             else:
-                leaves = rules.hand_over(unsettled, served, end, job.families)
+                leaves = rules.hand_over(unsettled, suited, end, job.families)
                 # A resumed test may already be past this round, and then this round must not judge
                 # it.
                 leaves &= ~is_resolved & (tally.draws <= end)

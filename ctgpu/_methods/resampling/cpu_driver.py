@@ -1,4 +1,4 @@
-"""Resample a list of tables on a CPU, in one call of `serial.resample_list`."""
+"""Resample a list of tables on a CPU, in one call of `resample_list`."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Resample a list of tables on an accelerator, by queueing the `paged` kernels page after page.
+"""Resample a list of tables on an accelerator, by queueing the kernels page after page.
 
 The list goes to the device once, and each call then names its page by a few numbers. No array's
 size depends on the data, so a job needs few programs, and the next job needs the same programs.

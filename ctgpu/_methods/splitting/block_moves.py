@@ -49,7 +49,7 @@ class Moves(NamedTuple):
     """`count` of a level's moves for each lane, from move `first` on, listed lane after lane."""
 
     blocks: Array  # [move, 4]: the cells of one diagonal, then of the other
-    strides: Array  # [move]: as `swaps.propose` takes them
+    strides: Array  # [move]: as the kernels' `propose` takes them
     first: Array
     count: Array
 
