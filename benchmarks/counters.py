@@ -30,22 +30,17 @@ def by_keys(codes: Codes, levels: np.ndarray, pairs: np.ndarray) -> None:
 
 def jobs() -> dict[str, tuple[Job, Job]]:
     """Each counter's job, and the same job by keys."""
-    small, tall = simulated(1000, 100, 5), simulated(100_000, 100, 5)
-    codes, levels, pairs = simulated(10_000, 1000, 3)
-    scattered = codes, levels, pairs[::100]
-    weighted = Codes(codes.values[:300], np.full(10_000, 2)), *simulated(1, 300, 3)[1:]
+    small, tall = simulated(10_000, 50, 5), simulated(200_000, 100, 5)
+    codes, levels, pairs = simulated(10_000, 300, 3)
+    weighted = Codes(codes.values, np.full(10_000, 2)), levels, pairs
     codes, levels, pairs = simulated(3000, 80, 7)
     trials = codes, levels, pairs, (pairs + 40) % 80
     return {
-        "bits in NumPy: 1,000 rows × 100 columns": (
+        "bits in NumPy: 10,000 rows × 50 columns": (
             partial(count, *small),
             partial(by_keys, *small),
         ),
-        "bits in a kernel: 100,000 × 100": (partial(count, *tall), partial(by_keys, *tall)),
-        "bits pair by pair: 1% of the pairs of 10,000 × 1,000": (
-            partial(count, *scattered),
-            partial(by_keys, *scattered),
-        ),
+        "bits in a kernel: 200,000 × 100": (partial(count, *tall), partial(by_keys, *tall)),
         "Burt table: 10,000 × 300, with weights": (
             partial(burt_table, *weighted[:2], np.arange(300)),
             partial(by_keys, *weighted),

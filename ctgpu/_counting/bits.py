@@ -1,6 +1,7 @@
 """The counter for columns of few levels: a cell counts the bits that two bitmaps share."""
 
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ MOST_LEVELS = 16
 # A tile holds `_TILE` levels. A kernel call takes `_STEPS` steps, and each step takes
 # `_WORDS_PER_STEP` words of 64 rows.
 _TILE, _STEPS, _WORDS_PER_STEP = 128, 32, 16
-_HOST_WORDS, _HOST_WORD_PAIRS = 1024, 2**18
+_HOST_WORDS, _HOST_WORD_PAIRS, _WORD_PAIRS_PER_THREAD = 2**12, 2**18, 2**22
 _CODES_PER_PASS = 2**20
 # How many times faster a cell is counted in the whole square of two tiles than pair by pair.
 _SQUARE_SPEEDUP = 8
@@ -61,13 +62,11 @@ def fill_by_bits(
     device: Any,
     compiles: bool,
 ) -> None:
-    """Count the plain tables `ids`, a whole pair of tiles at a time.
+    """Count the plain tables `ids`.
 
-    1. Find the pairs of tiles in which the pairs of columns lie.
-    2. For each, count the shared bits of every level of one tile with every level of the other.
-    3. Copy each table out of that square.
-
-    Pairs that would use little of their squares are counted one by one instead.
+    The kernel counts every level of one tile against every level of another, and the tables are
+    copied out of those squares. A small job, or pairs that would use little of their squares, are
+    counted pair by pair in NumPy instead.
     """
     bits = _pack(codes.values, levels, np.flatnonzero(np.bincount(pairs.take(ids, 0).ravel())))
     tiles, (tile_count, _, words) = bits.tiles, bits.tiles.shape
@@ -75,23 +74,17 @@ def fill_by_bits(
     earlier, later = np.minimum(x, y), np.maximum(x, y)
     (earlier_tiles, later_tiles), places = distinct_combinations(earlier // _TILE, later // _TILE)
     tile_pairs = np.column_stack([earlier_tiles, later_tiles])
-    if tables.sizes[ids].sum() * _SQUARE_SPEEDUP < len(tile_pairs) * _TILE**2 * (tile_count > 1):
-        bitmaps = tiles.reshape(-1, words)
-        for alike, (height, width) in tables.by_shape(ids):
-            rows, columns = x[alike, None] + np.arange(height), y[alike, None] + np.arange(width)
-            shared = shared_bits_of_pairs(bitmaps, rows, bitmaps, columns)
-            tables.windows((height, width))[tables.offsets[ids[alike]]] = shared
+    square_cells = len(tile_pairs) * _TILE**2
+    is_scattered = tile_count > 1 and tables.sizes[ids].sum() * _SQUARE_SPEEDUP < square_cells
+    is_small = not compiles and square_cells * words < tuning.word_pairs_worth_compiling
+    if is_scattered or is_small:
+        _fill_pair_by_pair(tables, ids, tiles.reshape(-1, words), x, y)
         return
-    by_kernel = compiles or len(tile_pairs) * _TILE**2 * words >= tuning.word_pairs_worth_compiling
     together = _tile_pairs_per_call(words, _STEPS)
-    runs = group_by(places // together)
 
-    def count(first: int, members: np.ndarray, device: Any) -> None:
+    def fill(first: int, members: np.ndarray, device: Any) -> None:
         sides = [(tiles[one], tiles[other]) for one, other in tile_pairs[first : first + together]]
-        if by_kernel:
-            shared = _shared_bits(sides, device)
-        else:
-            shared = np.stack([_shared_bits_on_host(*two) for two in sides])
+        shared = _shared_bits(sides, device)
         for positions, shape in tables.by_shape(ids[members]):
             alike = members[positions]
             corners = ((places[alike] - first) * _TILE + earlier[alike] % _TILE) * _TILE
@@ -103,11 +96,24 @@ def fill_by_bits(
             cells = layouts.take(x[alike] > y[alike], axis=0) + corners[:, None, None]
             tables.windows(shape)[tables.offsets[ids[alike]]] = shared.take(cells)
 
-    tasks = [Task(run, partial(count, number * together, run)) for number, run in enumerate(runs)]
-    if len(tasks) == 1 and not by_kernel:
-        tasks.pop().work(None)
-    else:
-        list(LocalWorkers(device if by_kernel else None).run(tasks, on_host=not by_kernel))
+    runs = enumerate(group_by(places // together))
+    list(LocalWorkers(device).run(Task(run, partial(fill, i * together, run)) for i, run in runs))
+
+
+def _fill_pair_by_pair(
+    tables: Tables, ids: np.ndarray, bitmaps: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> None:
+    """`x` and `y` [pair] are the first levels of each pair among the `bitmaps` [level, word]."""
+
+    def fill(block: tuple[np.ndarray, tuple[int, int]]) -> None:
+        alike, (height, width) = block
+        rows, columns = x[alike, None] + np.arange(height), y[alike, None] + np.arange(width)
+        shared = shared_bits_of_pairs(bitmaps, rows, bitmaps, columns)
+        tables.windows((height, width))[tables.offsets[ids[alike]]] = shared
+
+    cells_per_thread = _WORD_PAIRS_PER_THREAD // bitmaps.shape[1]
+    threads = 1 if tables.sizes[ids].sum() <= cells_per_thread else None
+    list(on_threads(fill, tables.by_shape(ids, cells_per_thread), threads))
 
 
 def shared_bits_of_pairs(
@@ -118,33 +124,14 @@ def shared_bits_of_pairs(
     `rows` [pair, row] are places among the `left` bitmaps [bitmap, word], and `columns` among the
     `right` ones.
     """
-    shared = np.empty((*rows.shape, columns.shape[1]), np.int64)
-    step = max(_HOST_WORD_PAIRS // (rows.shape[1] * columns.shape[1] * left.shape[1]), 1)
-    for first in range(0, len(rows), step):
-        some = slice(first, first + step)
-        both = np.bitwise_count(left[rows[some]][:, :, None] & right[columns[some]][:, None])
-        shared[some] = np.einsum("pijw->pij", both, dtype=np.int64)
+    shared = np.zeros((*rows.shape, columns.shape[1]), np.int64)
+    words = min(left.shape[1], _HOST_WORDS)
+    step = max(_HOST_WORD_PAIRS // (rows.shape[1] * columns.shape[1] * words), 1)
+    for first, start in product(range(0, len(rows), step), range(0, left.shape[1], words)):
+        some, span = slice(first, first + step), slice(start, start + words)
+        both = left[rows[some], span][:, :, None] & right[columns[some], span][:, None]
+        shared[some] += np.einsum("pijw->pij", np.bitwise_count(both), dtype=np.int32)
     return shared
-
-
-def _shared_bits_on_host(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    # Levels past the last one that occurs need no work.
-    height, width = (np.flatnonzero(side.any(axis=1)).max(initial=0) + 1 for side in (left, right))
-
-    shared, is_diagonal = np.zeros((_TILE, _TILE), np.int64), np.may_share_memory(left, right)
-
-    for start in range(0, left.shape[1], _HOST_WORDS):
-        words = slice(start, start + _HOST_WORDS)
-        one, other = left[:height, words], right[:width, words]
-        # NumPy is fast along the contiguous axis, so make the longer axis contiguous.
-        if other.shape[1] < width:
-            one, other = np.asfortranarray(one), np.asfortranarray(other)
-        step = max(_HOST_WORD_PAIRS // other.size, 1)
-        for top in range(0, height, step):
-            rows, columns = slice(top, min(top + step, height)), slice(top * is_diagonal, width)
-            both = np.bitwise_count(one[rows, None] & other[columns])
-            shared[rows, columns] += both.sum(axis=2, dtype=np.min_scalar_type(64 * both.shape[2]))
-    return np.maximum(shared, shared.T) if is_diagonal else shared
 
 
 def _tile_pairs_per_call(words: int, step_count: int) -> int:

@@ -1,6 +1,7 @@
 """The hypergeometric, binomial and Poisson laws in one form, so that one sampler serves all.
 
-Each way returns a function of k, so that a rejection loop pays for the margins only once.
+There are three ways to work out P(k), each the fastest or most precise in some range. Each returns
+a function of k, so that a rejection loop pays for the margins only once.
 """
 
 from collections.abc import Callable, Sequence

@@ -12,11 +12,8 @@ from tqdm import tqdm
 from ctgpu._support.checks import check_flag
 from ctgpu._support.messages import notify
 from ctgpu._support.resources import core_count
+from ctgpu._support.tuning import tuning
 
-_QUIET_SECONDS, _LOG_SECONDS = 5.0, 30.0
-# The pace is measured for at least `_MEASURED_SECONDS`. A forecast is printed only if the job seems
-# to take `_LONG_SECONDS` or more, a limit that allows for the forecast's error.
-_MEASURED_SECONDS, _LONG_SECONDS = 1.5, 20
 _UNITS = {"years": 365 * 86400, "days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 
 
@@ -40,12 +37,15 @@ def progress_bar(progress: bool | None, description: str, unit: str, total: int 
     hidden = sys.stderr is None or (progress is not None and not check_flag("progress", progress))
     in_log = not (hidden or progress or "ipykernel" in sys.modules or sys.stderr.isatty())
     counts = "{n:,}" if total is None else "{percentage:.0f}%, {n:,} of {whole}"
-    style: dict[str, Any] = {"delay": 0 if progress else _QUIET_SECONDS, "leave": bool(progress)}
+    style: dict[str, Any] = {
+        "delay": 0 if progress else tuning.quiet_seconds,
+        "leave": bool(progress),
+    }
     if in_log:
         style |= {
             "file": _Lines(),
-            "delay": _LOG_SECONDS,
-            "mininterval": _LOG_SECONDS,
+            "delay": tuning.log_seconds,
+            "mininterval": tuning.log_seconds,
             "miniters": 1,
         }
     # The text bar works in notebooks too, where the widget needs a further package.
@@ -82,10 +82,11 @@ class _Bar(tqdm):  # type: ignore[misc]
         # The first step includes compiling, so the pace is measured from its end.
         self._first_step = self._first_step or (time.monotonic(), self.n)
         measured, done = time.monotonic() - self._first_step[0], self.n - self._first_step[1]
-        if measured < _MEASURED_SECONDS or not done:
+        least_measured, long = tuning.forecast_seconds
+        if measured < least_measured or not done:
             return
         left = max((self.likely_total or self.total) - self.n, 0) * measured / done
-        if (left := left + self.later_seconds / core_count()) + measured >= _LONG_SECONDS:
+        if (left := left + self.later_seconds / core_count()) + measured >= long:
             self._has_forecast = True
             stage = f"{self.desc}: {self.n:,} of {self.total:,} {self.unit} are done"
             self.clear()

@@ -26,6 +26,14 @@ class Tuning:
     task_seconds: tuple[float, float] = (0.02, 0.2)
     # The time between two saves of a checkpoint.
     save_seconds: float = 5.0
+    # The seconds before a bar appears, and between two lines of progress in a log.
+    quiet_seconds: float = 5.0
+    log_seconds: float = 30.0
+    # A stage measures its pace for the first of these times. It prints a forecast only if the job
+    # seems to take the second or more, a limit that allows for the forecast's error.
+    forecast_seconds: tuple[float, float] = (1.5, 20)
+    # The most links that `explain` examines in one step of its progress bar.
+    links_at_once: int = 2**10
     # If set, a CPU runs the kernels and layouts of an accelerator with this much memory.
     simulated_accelerator_bytes: int | None = None
 

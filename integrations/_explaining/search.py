@@ -22,6 +22,7 @@ from ctgpu._support.keys import opens
 from ctgpu._support.messages import Argument, Message
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.records import taken
+from ctgpu._support.tuning import tuning
 
 from .evidence import Evidence, Examiner, Trial
 from .graph import DirectLinks
@@ -34,7 +35,7 @@ _LEAST_GAIN = 0.1
 # A near copy's link counts separately from the original's link if more than this share of its
 # information is left after controlling for the original.
 _TRIFLE = 0.1
-_LINKS_AT_ONCE, _ROWS_AT_ONCE = 2**10, 2**22
+_ROWS_AT_ONCE = 2**22
 _ADVICE = Message(
     "; a smaller ", Argument("controls"), " or a ", Argument("target"), " would narrow it"
 )
@@ -119,7 +120,7 @@ class Search:
 
     def _batches(self, links: list[int]) -> Iterator[list[int]]:
         """Split the links into blocks of about a second's work, so that the progress bar moves."""
-        step = min(max(_ROWS_AT_ONCE // self.examiner.dataset.row_count, 1), _LINKS_AT_ONCE)
+        step = min(max(_ROWS_AT_ONCE // self.examiner.dataset.row_count, 1), tuning.links_at_once)
         return (links[first : first + step] for first in range(0, len(links), step))
 
     def _is_hopeful(self, trial: Trial) -> bool:
@@ -182,8 +183,8 @@ class Search:
         tried = [(one, one.trial) for one in self.verdicts.values() if one.trial is not None]
         progress = self.examiner.execution.progress
         with progress_bar(progress, "testing controls", "pairs", len(tried)) as bar:
-            for first in range(0, len(tried), _LINKS_AT_ONCE):
-                batch = tried[first : first + _LINKS_AT_ONCE]
+            for first in range(0, len(tried), tuning.links_at_once):
+                batch = tried[first : first + tuning.links_at_once]
                 lacking = [(one, trial) for one, trial in batch if one.evidence is None]
                 examined = self.examiner.examine([trial for _, trial in lacking])
                 for (verdict, _), evidence in zip(lacking, examined, strict=True):

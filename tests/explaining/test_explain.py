@@ -13,9 +13,7 @@ from sklearn.metrics import adjusted_mutual_info_score
 from support import FALSE_ALARM, SURVEY, assert_same, piped, random_columns, rows
 
 import ctgpu
-from ctgpu._support import progress
 from ctgpu._support.text import percentage, shorten, shorten_apart
-from ctgpu.integrations._explaining import search
 
 N = 3000
 COLUMNS = "x y n link strength controls strength_left pvalue_adjusted pvalue_controlled summary"
@@ -87,14 +85,14 @@ def test_fewer_controls_explain_less():
     assert ranked["controls"].list.len().max() == 0
 
 
-def test_no_order_of_rows_or_columns_and_no_batching_matters(monkeypatch):
+def test_no_order_of_rows_or_columns_and_no_batching_matters(tune):
     df = (
         pl.DataFrame(NETWORK)
         .head(600)
         .with_columns(pl.when(pl.col("p") + pl.col("a") > 0).then("b"))
     )
     expected = by_pair(ctgpu.explain(df))
-    monkeypatch.setattr(search, "_LINKS_AT_ONCE", 1)
+    tune(links_at_once=1)
     found = by_pair(ctgpu.explain(df.reverse().select(df.columns[::-1])))
     assert list(found) == list(expected)
     for pair, row in found.items():
@@ -175,10 +173,8 @@ def test_nothing_significant_gives_an_empty_frame(frame):
         ctgpu.explain(NETWORK, controls=-1)
 
 
-def test_a_huge_search_is_forecast(monkeypatch, capsys):
-    monkeypatch.setattr("ctgpu.integrations._explaining.search._LINKS_AT_ONCE", 1)
-    monkeypatch.setattr(progress, "_MEASURED_SECONDS", 0)
-    monkeypatch.setattr(progress, "_LONG_SECONDS", 0)
+def test_a_huge_search_is_forecast(capsys, tune):
+    tune(links_at_once=1, forecast_seconds=(0, 0))
     ctgpu.explain(NETWORK, ["a", "b", "c"])
     assert re.search("will take roughly.*smaller controls=", capsys.readouterr().err)
 

@@ -22,9 +22,9 @@ def test_a_screen_that_cannot_fit_is_refused_at_once(monkeypatch):
 
 
 @pytest.fixture
-def forecast_of(monkeypatch, capsys):
+def forecast_of(monkeypatch, capsys, tune):
     """Run a job until it gives its forecast, and return what it said."""
-    monkeypatch.setattr(progress, "_MEASURED_SECONDS", 0.05)
+    tune(forecast_seconds=(0.05, 20))
 
     def say_and_stop(*arguments):
         messages.notify(*arguments)
@@ -95,8 +95,8 @@ def test_progress_counts_the_rounds_to_come(monkeypatch):
     assert shares == sorted(shares) and shares[0] < 0.02 and shares[-1] == 1
 
 
-def test_a_log_gets_progress_as_lines_of_whole_numbers(capsys, monkeypatch):
-    monkeypatch.setattr(progress, "_LOG_SECONDS", 1e-9)
+def test_a_log_gets_progress_as_lines_of_whole_numbers(capsys, monkeypatch, tune):
+    tune(log_seconds=1e-9)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     with progress.progress_bar(None, "testing", "pairs", 4000) as bar:
         bar.update(1000)

@@ -41,10 +41,10 @@ def test_the_bound_on_outcomes_holds(table):
     assert bound >= len(oracle.all_tables(rows, columns))
 
 
-def test_chunks_and_batches_do_not_change_exact_pvalues(monkeypatch):
-    tables = np.random.default_rng(0).integers(1, 5, (30, 3, 3))
+def test_chunks_and_batches_do_not_change_exact_pvalues():
+    # Together these tables have several blocks of outcomes.
+    tables = np.random.default_rng(0).integers(1, 8, (60, 3, 3))
     alone = [ctgpu.independence_test(table, method="exact")["usp"].pvalue for table in tables]
-    monkeypatch.setattr(enumeration, "_VALUES_PER_BLOCK", 1)
     assert ctgpu.independence_test(tables, method="exact")["usp"].pvalue == pytest.approx(
         alone, rel=1e-12
     )

@@ -17,7 +17,6 @@ from support import SURVEY, assert_at_most_level, assert_same, random_columns, r
 import ctgpu
 from ctgpu._counting import bits
 from ctgpu._counting.counter import count
-from ctgpu._support import progress as progress_bars
 from ctgpu._tables.codes import Codes
 from ctgpu.integrations._columns import sources as frames
 
@@ -244,7 +243,7 @@ def test_the_cross_tabulation_kernel_agrees_with_the_host(monkeypatch, tune):
     columns = random_columns(70_001, 30, 5)
     expected = ctgpu.screen(columns, **ASYMPTOTIC)
     tune(word_pairs_worth_compiling=0)
-    monkeypatch.delattr(bits, "_shared_bits_on_host")
+    monkeypatch.delattr(bits, "shared_bits_of_pairs")
     assert_same(ctgpu.screen(columns, **ASYMPTOTIC), expected)
 
 
@@ -296,9 +295,9 @@ def test_what_is_no_frame_is_refused(df, message):
     ],
 )
 def test_only_long_interactive_runs_show_progress(
-    place, quiet_seconds, progress, shown, capsys, monkeypatch
+    place, quiet_seconds, progress, shown, capsys, monkeypatch, tune
 ):
-    monkeypatch.setattr(progress_bars, "_QUIET_SECONDS", quiet_seconds)
+    tune(quiet_seconds=quiet_seconds)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: place == "terminal")
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     if place == "notebook":

@@ -9,7 +9,7 @@ cell follows from the four corners around it:
 
 With both margins fixed, only the inner corners differ between draws. In the example, the only inner
 corner is the 1 in the centre. The corners that differ are stored in a buffer [slot, draw], row
-after row, with each row padded to whole chunks.
+after row, with each row padded to whole chunks of `CHUNK` corners.
 """
 
 from collections.abc import Callable

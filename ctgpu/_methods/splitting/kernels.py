@@ -4,7 +4,8 @@ Both kernels take particles as counts [cell, particle] and states [lane, k, part
 the moved particles. A state is the score or, where strata are pooled, k numbers whose squares add
 up to the score.
 
-A block's cells are [4, ..., particle]: one diagonal, then the other. A move adds a *shift* to the
+A move is one Metropolis–Hastings step on a 2×2 block, which keeps the margins and the null law. A
+block's cells are [4, ..., particle]: one diagonal, then the other. A move adds a *shift* to the
 first two cells and subtracts it from the other two. No move has a loop, so all moves cost the same.
 """
 

@@ -1,12 +1,13 @@
 """Moves that permute observations, for tables in which few 2×2 blocks can move.
 
-Where few cells are occupied, few 2×2 blocks can move, but any two observations can exchange. All
+Where few cells are occupied, any two observations can still *exchange* their columns. All
 permutations are equally likely, so only the level decides whether an exchange is kept.
 
-Moves on 2×2 blocks cannot do that. For a column of 100 levels against a relabelled copy, only one
-block in 5,000 can move at all. A step here picks each observation with some chance, and permutes
-the picked observations within their strata. The step keeps the margins and the null law. It shrinks
-every departure from independence by a share of about that chance.
+*Reshuffling* brings a large table from far beyond a threshold to just above it. For a column of 100
+levels against a relabelled copy, only one block in 5,000 can move at all. A step picks each
+observation with some chance, and permutes the picked observations within their strata. The step
+keeps the margins and the null law, and shrinks every departure from independence by about that
+chance.
 """
 
 from collections.abc import Callable
