@@ -25,7 +25,7 @@ _TABLES, _LEVELS = 1000, 5
 _TESTS = ("usp", "chi2")
 
 
-class Comparison(NamedTuple):
+class Agreement(NamedTuple):
     job: str
     differing: int  # the number of results that differ from the CPU's
     unit: str
@@ -127,13 +127,13 @@ _CHECKS = {
 }
 
 
-def compare_with_cpu(device: Any) -> Iterator[Comparison]:
+def compare_with_cpu(device: Any) -> Iterator[Agreement]:
     for name, check in _CHECKS.items():
         job = check.prepare()
         (expected, cpu_rate), (results, rate) = (_run(job, on) for on in ("cpu", device))
         # A test that does not apply to a table gives NaN on both.
         agree = np.isclose(results, expected, rtol=0, atol=0, equal_nan=True)
-        yield Comparison(name, int(np.count_nonzero(~agree)), check.unit, cpu_rate, rate)
+        yield Agreement(name, int(np.count_nonzero(~agree)), check.unit, cpu_rate, rate)
 
 
 def _run(job: _Job, device: Any) -> tuple[np.ndarray, float]:

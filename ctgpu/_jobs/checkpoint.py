@@ -51,7 +51,9 @@ class Checkpoint:
         self.format = header.get("format", FORMAT_VERSION)  # in which the run began
         self.source: str | None = None  # the digest of this run's files, for the caller to set
         self._header = {key: header[key] for key in _HEADER_KEYS} if header else {}
-        self._pairing = checkpoint_layout.as_pairing(arrays) if header else Pairing(np.zeros(0))
+        self._pairing = (
+            checkpoint_layout.as_record(Pairing, arrays) if header else Pairing(np.zeros(0))
+        )
         has_tables = header and not header["codes"]
         self._tables = checkpoint_layout.as_tables(arrays) if has_tables else None
 
@@ -144,7 +146,7 @@ class Checkpoint:
             "codes": codes,
             "keep_all": settings.keep_all or not pairing.is_cut,
         }
-        self._folder.write(HEAD, self._header, checkpoint_layout.of_pairing(pairing) | tables)
+        self._folder.write(HEAD, self._header, checkpoint_layout.of_record(pairing) | tables)
 
     def _check_pairs(self, dataset: Dataset, pairing: Pairing) -> None:
         same_pairs = (pairing.listed is None and self._pairing.listed is None) or (

@@ -203,7 +203,7 @@ class DrawLog:
 
     def load(self, start: Tally) -> Tally:
         """Return the tally with the changes that were saved."""
-        by_name = checkpoint_layout.of_tally(joined([start]))
+        by_name = checkpoint_layout.of_record(joined([start]))
         for file, rows, arrays in self._saved():
             try:
                 for name, values in arrays.items():
@@ -211,7 +211,7 @@ class DrawLog:
             except (LookupError, ValueError):
                 raise self._files.foreign(file) from None
         self._changed = np.zeros(len(start.draws), bool)
-        return checkpoint_layout.as_tally(by_name)
+        return checkpoint_layout.as_record(Tally, by_name)
 
     def note(self, tally: Tally, rows: np.ndarray) -> None:
         self._tally, self._changed[rows] = tally, True
@@ -225,7 +225,7 @@ class DrawLog:
         if self._saved_rows + len(rows) > _CHANGES_PER_COPY * len(self._changed):
             rows, outdated = np.arange(len(self._changed)), self._names()
             self._first_file, self._saved_rows = self._next_file, 0
-        arrays = checkpoint_layout.of_tally(taken(self._tally, rows)) | {"rows": rows}
+        arrays = checkpoint_layout.of_record(taken(self._tally, rows)) | {"rows": rows}
         self._files.write(self._name(self._next_file), {"first": self._first_file}, arrays)
         self._next_file += 1
         self._saved_rows += len(rows)

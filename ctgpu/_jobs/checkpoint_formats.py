@@ -12,7 +12,7 @@ from ctgpu._counting.counter import CountedPairs
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._jobs.checkpoint import HEAD, Checkpoint
 from ctgpu._jobs.checkpoint_folder import open_folder
-from ctgpu._jobs.checkpoint_layout import Arrays, as_tally, of_tally
+from ctgpu._jobs.checkpoint_layout import Arrays, as_record, of_record
 from ctgpu._methods.stages import EarlyResults
 from ctgpu._methods.tally import Tally
 from ctgpu._support.messages import Argument, Message, warn
@@ -84,7 +84,7 @@ class _Format1(_Format2):
         if not self._folder.names(_FORMAT_1_TALLY):
             return done.pending.tally
         _, arrays = self._files.read(_FORMAT_1_TALLY, _FORMAT_1_TALLY)
-        start = of_tally(done.pending.tally)
+        start = of_record(done.pending.tally)
         shape = len(done.is_pending), done.pending.tally.draws.shape[1]
         if any(name not in start or values.shape != shape for name, values in arrays.items()):
             raise self._files.foreign(_FORMAT_1_TALLY)
@@ -92,7 +92,7 @@ class _Format1(_Format2):
             name: values[done.is_pending].astype(start[name].dtype)
             for name, values in arrays.items()
         }
-        return as_tally(start | of_pending)
+        return as_record(Tally, start | of_pending)
 
     def _are_same(self, dataset: Dataset, data: CountedPairs, stored: Tables) -> bool:
         """Version 0.1 lost the order of a file's enums when it cleaned their labels."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctgpu._counting.bits import shared_bits_of_pairs
 from ctgpu._engine.calls import halvings, padded, within_memory
-from ctgpu._jobs.sieve_guesses import MOST_LEVELS, SideSums, TableSums
+from ctgpu._jobs.sieve_guesses import MOST_LEVELS, MarginSums, TableSums
 from ctgpu._support.numerics import Array
 from ctgpu._tables.tables import Tables
 
@@ -131,7 +131,7 @@ def _side_by_side(
 ) -> np.ndarray:
     """Queue the calls for `lanes` columns of the left band at a time, against all of the right."""
     from ctgpu._engine.compiling import Buffer
-    from ctgpu._jobs.sieve_kernels import Around, Sums, add_cell, add_shared_bits
+    from ctgpu._jobs.sieve_kernels import Around, PairSums, add_cell, add_shared_bits
 
     def on_device(bitmaps: np.ndarray, width: int) -> list[list[Any]]:
         """Send bitmaps to the device, as nested lists [level][step] of arrays [word, column]."""
@@ -147,7 +147,7 @@ def _side_by_side(
         *[Buffer(shape, np.dtype(float))] * 11, Buffer(shape, marks.dtype)
     ) as space:
         buffers = (
-            Sums(TableSums(*space[:3]), SideSums(*space[3:7]), SideSums(*space[7:11])),
+            PairSums(TableSums(*space[:3]), MarginSums(*space[3:7]), MarginSums(*space[7:11])),
             space[11],
         )
         for part, first in enumerate(range(0, len(left.columns), lanes)):

@@ -45,7 +45,7 @@ class TableSums(NamedTuple):
         )
 
 
-class SideSums(NamedTuple):
+class MarginSums(NamedTuple):
     """Sums over the levels of one variable, leaving out the levels that do not occur."""
 
     differing: Array  # the ordered pairs of observations that differ
@@ -54,7 +54,7 @@ class SideSums(NamedTuple):
     reciprocals: Array  # of the levels' totals
 
     @classmethod
-    def of_level(cls, total: Array, n: Array) -> "SideSums":
+    def of_level(cls, total: Array, n: Array) -> "MarginSums":
         xp = namespace(n)
         occurs = xp.minimum(total, 1)
         differing = total * (n - total)
@@ -81,7 +81,7 @@ class Approximation(NamedTuple):
     dof: Array
 
 
-def approximations(cells: TableSums, x: SideSums, y: SideSums, n: Array) -> list[Approximation]:
+def approximations(cells: TableSums, x: MarginSums, y: MarginSums, n: Array) -> list[Approximation]:
     """An approximation for each of `TESTS`, then a second for χ². Both variables must vary."""
     xp, x_dof, y_dof = namespace(n), x.dof(n), y.dof(n)
     usp_dof, variances = x_dof * y_dof, x.variance(n) * y.variance(n)
@@ -99,7 +99,7 @@ def approximations(cells: TableSums, x: SideSums, y: SideSums, n: Array) -> list
     return [*of_tests, _narrowed(cells.pearson, x, y, n)]
 
 
-def _narrowed(pearson: Array, x: SideSums, y: SideSums, n: Array) -> Approximation:
+def _narrowed(pearson: Array, x: MarginSums, y: MarginSums, n: Array) -> Approximation:
     """An approximation for χ² when its variance is less than that of the χ² law.
 
     That happens when rare levels are crossed with groups of about equal size. The terms of such
@@ -133,7 +133,8 @@ def guesses(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
         terms = TableSums.of_cell(counts, rows[:, None], columns, n, 1 / n)
         cells = TableSums(*(term.sum(axis=(0, 1)) for term in terms))
         x, y = (
-            SideSums(*np.sum(SideSums.of_level(totals, n), axis=1)) for totals in (rows, columns)
+            MarginSums(*np.sum(MarginSums.of_level(totals, n), axis=1))
+            for totals in (rows, columns)
         )
         with np.errstate(divide="ignore", invalid="ignore"):
             for test, (value, dof) in enumerate(approximations(cells, x, y, n)):

@@ -14,17 +14,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from ctgpu._jobs.sieve_driver import PROMISING, SET_ASIDE, UNTESTABLE, TiledBitmaps
-from ctgpu._jobs.sieve_guesses import MOST_LEVELS, SideSums, TableSums, approximations
+from ctgpu._jobs.sieve_guesses import MOST_LEVELS, MarginSums, TableSums, approximations
 from ctgpu._kernels.indexing import at, fold, once, put
 from ctgpu._support.numerics import Array
 
 
-class Sums(NamedTuple):
+class PairSums(NamedTuple):
     """Arrays are [left column, right column]."""
 
     cells: TableSums
-    x: SideSums
-    y: SideSums
+    x: MarginSums
+    y: MarginSums
 
 
 def _shared_bits(left: Array, right: Array) -> Array:
@@ -39,7 +39,7 @@ def _added(sums: Any, terms: Any) -> Any:
     return jax.tree.map(jnp.add, sums, terms)
 
 
-def _marks(sums: Sums, n: Array, chords: Array) -> Array:
+def _marks(sums: PairSums, n: Array, chords: Array) -> Array:
     # USP needs four observations. A pair with fewer passes the sieve, so that the host deals with
     # it.
     passes = n < 4
@@ -101,14 +101,14 @@ def sieve_tiles(
             count = (corner(i + 1, j + 1) - corner(i + 1, j)) - (corner(i, j + 1) - corner(i, j))
             return _added(sums, TableSums.of_cell(count.astype(float), row(i), column(j), n, per_n))
 
-        def of_side(levels: Array, total: Callable[[Array], Array]) -> SideSums:
-            def add_level(level: Array, sums: SideSums) -> SideSums:
-                return _added(sums, SideSums.of_level(total(level), n))
+        def of_side(levels: Array, total: Callable[[Array], Array]) -> MarginSums:
+            def add_level(level: Array, sums: MarginSums) -> MarginSums:
+                return _added(sums, MarginSums.of_level(total(level), n))
 
-            return fold(levels, add_level, SideSums(zero, zero, zero, zero))
+            return fold(levels, add_level, MarginSums(zero, zero, zero, zero))
 
         cells = fold(height * width, add_cell, TableSums(zero, zero, zero))
-        return _marks(Sums(cells, of_side(height, row), of_side(width, column)), n, chords)
+        return _marks(PairSums(cells, of_side(height, row), of_side(width, column)), n, chords)
 
     def sieve_row(one: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         first = jnp.where(is_one_band, one * shape[0] // shape[1], 0)
@@ -142,17 +142,17 @@ class Around(NamedTuple):
 
 
 def add_cell(
-    buffers: tuple[Sums, Array], around: Around, i: Array, j: Array, chords: Array
-) -> tuple[Sums, Array]:
+    buffers: tuple[PairSums, Array], around: Around, i: Array, j: Array, chords: Array
+) -> tuple[PairSums, Array]:
     """For an accelerator: add cell (i, j) to the sums. The marks are valid after the last cell."""
     above, below, row, column = (after - before for before, after in around[:4])
     count, row, column, n = (
         whole.astype(float) for whole in (below - above, row, column, around.n)
     )
-    terms = Sums(
+    terms = PairSums(
         TableSums.of_cell(count, row, column, n, 1 / jnp.maximum(n, 1)),
-        SideSums.of_level(row * (j == 0), n),
-        SideSums.of_level(column * (i == 0), n),
+        MarginSums.of_level(row * (j == 0), n),
+        MarginSums.of_level(column * (i == 0), n),
     )
     sums = _added(jax.tree.map(lambda old: jnp.where(i + j > 0, old, 0), buffers[0]), terms)
     return sums, _marks(sums, n, chords)

@@ -94,7 +94,7 @@ class SampledRows:
 
 
 @dataclass(frozen=True)
-class Cells:
+class CellIndex:
     """Where a pair's cells lie, in reading order. Arrays are [cell].
 
     Here a stratum is a combination of levels of the given columns and the controls. With several
@@ -157,7 +157,7 @@ class Cells:
 class CellSums(NamedTuple):
     """The sums for one pair. Arrays with an axis of groups may be dense or sparse."""
 
-    cells: Cells
+    cells: CellIndex
     weights: Any  # [group, cell]
     rows: np.ndarray  # [cell]
     squares: np.ndarray  # [cell]
@@ -201,7 +201,7 @@ def cell_sums(
         if cells.strata > 1:
             levels_of_cells = np.divmod(occupied[-1], width)
             cells, places = (
-                Cells(cells.shape, is_first.cumsum() - 1, *levels_of_cells, cells.given),
+                CellIndex(cells.shape, is_first.cumsum() - 1, *levels_of_cells, cells.given),
                 numbered,
             )
     shape = len(design.strata), len(cells.x)
@@ -225,6 +225,6 @@ def cell_sums(
 
 
 @lru_cache(64)
-def _all_cells(height: int, width: int) -> Cells:
+def _all_cells(height: int, width: int) -> CellIndex:
     x, y = np.divmod(np.arange(height * width), width)
-    return Cells((height, width), np.zeros_like(x), x, y, np.zeros(1, int))
+    return CellIndex((height, width), np.zeros_like(x), x, y, np.zeros(1, int))

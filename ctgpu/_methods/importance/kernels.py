@@ -37,7 +37,7 @@ _BLOCK = 256
 _LEAST_CHANCE = 1e-300
 
 
-class Draws(NamedTuple):
+class ProposedTables(NamedTuple):
     """Tables that are partly filled. Arrays end with [draw], or [table, draw] on an accelerator."""
 
     in_columns: Array  # [column, ...]: the observations that each column has yet to place
@@ -48,12 +48,14 @@ class Draws(NamedTuple):
     gains: tuple[Array, ...]  # each score so far, minus the observed table's
 
 
-def blank_draws(spec: KernelSpec, shape: tuple[int, ...], zeros: Callable[..., Array]) -> Draws:
+def blank_draws(
+    spec: KernelSpec, shape: tuple[int, ...], zeros: Callable[..., Array]
+) -> ProposedTables:
     """Allocate arrays for draws. Filling a table's first cell discards their old contents."""
     # An upright table has no more columns than this.
     in_columns = zeros((int(spec.cells**0.5), *shape))
     chances, gains = (tuple(zeros(shape) for _ in range(k)) for k in (PROPOSALS, len(spec.scores)))
-    return Draws(in_columns, zeros(shape), zeros(shape), chances, zeros(shape), gains)
+    return ProposedTables(in_columns, zeros(shape), zeros(shape), chances, zeros(shape), gains)
 
 
 def weigh_in_turn(
@@ -75,7 +77,7 @@ def weigh_in_turn(
             numbers = table.first_draw + block * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32)
             streams = apart(lambda: substream(table.key, numbers))
 
-            def fill(place: Array, draws: Draws) -> Draws:
+            def fill(place: Array, draws: ProposedTables) -> ProposedTables:
                 cell = at(cells, index * height * width + place)
                 step = _Step(spec, table, cell, (place, height, width), numbers, streams, apart)
                 return step.fill(draws, skips_forced=True)
@@ -90,8 +92,12 @@ def weigh_in_turn(
 
 
 def weigh_together(
-    spec: KernelSpec, draws: Draws, tables: ImportanceTables, cell: ProposedCell, where: Array
-) -> tuple[Draws, Array]:
+    spec: KernelSpec,
+    draws: ProposedTables,
+    tables: ImportanceTables,
+    cell: ProposedCell,
+    where: Array,
+) -> tuple[ProposedTables, Array]:
     """For an accelerator: fill one cell in all draws of all tables.
 
     `where` is the cell's place, the height and the width. The sums [table, score, 2] are only valid
@@ -108,7 +114,9 @@ def weigh_together(
     return draws, jnp.moveaxis(_extreme_weights(tables, draws, apart).sum(axis=-1), -1, 0)
 
 
-def _extreme_weights(table: ImportanceTables, draws: Draws, apart: Callable[..., Any]) -> Array:
+def _extreme_weights(
+    table: ImportanceTables, draws: ProposedTables, apart: Callable[..., Any]
+) -> Array:
     """Return [score, 2, ...]: each draw's weight and the weight's square.
 
     Both are 0 for a draw that is less extreme than the observed table.
@@ -133,7 +141,7 @@ class _Step(NamedTuple):
     streams: Array
     apart: Callable[..., Any]  # computes a value in a separate pass
 
-    def fill(self, draws: Draws, *, skips_forced: bool) -> Draws:
+    def fill(self, draws: ProposedTables, *, skips_forced: bool) -> ProposedTables:
         (place, height, width), cell = self.where, self.cell
         row, column = lax.div(place, width), lax.rem(place, width)
         in_column = jnp.where(row == 0, cell.column_total, at(draws.in_columns, column))
@@ -155,7 +163,7 @@ class _Step(NamedTuple):
             count, after = drawn()
         log_null = jnp.where(place == 0, self.table.log_margins, draws.log_null)
         gains = (jnp.where(place == 0, 0.0, gain) for gain in draws.gains)
-        return Draws(
+        return ProposedTables(
             put(draws.in_columns, (in_column - count)[None], column),
             in_row - count,
             pool - in_column,

@@ -29,7 +29,7 @@ from ctgpu._support.streams import substream
 FIRST_SLOT = CHUNK
 
 
-class Line(NamedTuple):
+class RowOrColumn(NamedTuple):
     """A cell's row or column, by the observed table's totals."""
 
     total: Array
@@ -45,7 +45,7 @@ class Drawn(NamedTuple):
     earlier_rows: Array
 
 
-def cell_law(fixed: str, n: Array, row: Line, column: Line, drawn: Drawn) -> Law:
+def cell_law(fixed: str, n: Array, row: RowOrColumn, column: RowOrColumn, drawn: Drawn) -> Law:
     """Return the cell's law. To fix the columns, pass the transposed table with fixed rows."""
     if fixed == "both":
         # Patefield (1981): the rest of the row is drawn from the observations that lie in this row
@@ -146,9 +146,9 @@ class Grid:
 
     def law(self, drawn: Drawn, i: Array, j: Array) -> Law:
         row_end, column_end = self.row_end(i + 1), self.column_end(j + 1)
-        row = Line(row_end - self.row_end(i), self.n - row_end)
+        row = RowOrColumn(row_end - self.row_end(i), self.n - row_end)
         all_columns = self.column_end(self.table.widths)
-        column = Line(column_end - self.column_end(j), all_columns - column_end)
+        column = RowOrColumn(column_end - self.column_end(j), all_columns - column_end)
         return cell_law(self.fixed, self.n, row, column, drawn)
 
     def cell_streams(self, i: Array, j: Array, numbers: Array) -> Array:
