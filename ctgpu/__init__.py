@@ -9,10 +9,9 @@ from ctgpu._support.interrupts import stop_quietly_if_command
 
 stop_quietly_if_command()
 
-from ctgpu._api.description import effect_sizes, residuals
+from ctgpu._api.description import effect_sizes, partition, residuals
 from ctgpu._api.independence import independence_test
 from ctgpu._api.null_distribution import null_distribution
-from ctgpu._api.partition import partition
 from ctgpu._api.power import critical_values, power
 from ctgpu._statistics.adjustment import adjust_pvalues
 from ctgpu._statistics.names import power_divergence

@@ -15,8 +15,8 @@ from ctgpu._settings import Family, Settings, SettingsRequest, check_seed
 from ctgpu._statistics.names import lookup, test_names
 from ctgpu._statistics.view import HostView
 from ctgpu._support.checks import check_flag, check_fraction, check_integer
-from ctgpu._support.limits import MAX_CELLS, MAX_N
 from ctgpu._support.messages import Argument, Message
+from ctgpu._support.numerics import MAX_CELLS, MAX_N
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.streams import CRITICAL_VALUE_TABLES, SIMULATED_TABLES, seed_key, substream
 from ctgpu._tables.parsing import shaped

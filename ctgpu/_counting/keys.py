@@ -8,9 +8,8 @@ import numpy as np
 
 from ctgpu._support.keys import count_keys
 from ctgpu._support.threads import on_threads
-from ctgpu._tables.cells import Cells
 from ctgpu._tables.codes import Codes
-from ctgpu._tables.tables import Tables
+from ctgpu._tables.tables import Cells, Tables
 
 _CODES_PER_PASS = 2**18
 

@@ -13,15 +13,14 @@ from ctgpu._counting.counter import CountedPairs, burt_table, count, count_batch
 from ctgpu._counting.stratum_margins import Filter, Measure, measure_margins
 from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
-from ctgpu._statistics.differences import Differences
+from ctgpu._statistics.effects import Differences
 from ctgpu._statistics.information import Links
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import Combinations
-from ctgpu._tables.cells import Cells
 from ctgpu._tables.codes import Codes, gathered
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.tables import Tables
+from ctgpu._tables.tables import Cells, Tables
 
 Result = TypeVar("Result")
 

@@ -11,17 +11,16 @@ from ctgpu._datasets.dataset import Dataset, HeldRows, PairTable, SuitedTests, V
 from ctgpu._engine.workers import Execution
 from ctgpu._methods.stages import analyse_given, results_of, warn_of_weak_tests
 from ctgpu._settings import Settings, SettingsRequest
-from ctgpu._statistics.differences import Differences, differences_of, fourfold_tables
+from ctgpu._statistics.effects import Differences, differences_of, fourfold_tables
 from ctgpu._statistics.information import Information, Links, information_in
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import Combinations, group_by
 from ctgpu._support.records import joined
 from ctgpu._support.threads import one_ahead
-from ctgpu._tables.cells import Cells
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.tables import Tables
+from ctgpu._tables.tables import Cells, Tables
 
 _CELLS_AT_ONCE = 2**21
 _BYTES_PER_TABLE = 60  # memory beyond a table's cells, while all tables are counted at once

@@ -11,7 +11,7 @@ import numpy as np
 from ctgpu._datasets.dataset import Dataset, PairTable, SuitedTests, Variable
 from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
-from ctgpu._statistics.differences import Differences
+from ctgpu._statistics.effects import Differences
 from ctgpu._statistics.information import Information, Links, information_of
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import group_by
@@ -24,11 +24,10 @@ from ctgpu._surveys.covariance import MOST_DENSE_CELLS
 from ctgpu._surveys.design_tests import ALONG, SampleSizes, advice_on_sample, design_tests
 from ctgpu._surveys.estimates import design_estimates, group_estimates
 from ctgpu._surveys.sums import CellSums, Design, SampledRows, cell_sums
-from ctgpu._tables.cells import Cells
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.tables import shape_keys
+from ctgpu._tables.tables import Cells, shape_keys
 
 _BYTES_PER_ROW = 40
 _ENTRIES_AT_ONCE, _PAIRS_AT_ONCE = 2**18, 128

@@ -15,8 +15,8 @@ from ctgpu._statistics.effects import (
     risk_difference_of,
     risk_ratio_of,
 )
-from ctgpu._tables.cells import Cells
 from ctgpu._tables.labels import LabelledTable
+from ctgpu._tables.tables import Cells
 
 
 class FourfoldEffects(NamedTuple):

@@ -9,8 +9,8 @@ import numpy as np
 
 from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._support.keys import group_by
-from ctgpu._support.limits import EXACT_PRODUCTS_N, MAX_N, SMALL_N
 from ctgpu._support.messages import Argument, Message
+from ctgpu._support.numerics import EXACT_PRODUCTS_N, MAX_N, SMALL_N
 from ctgpu._support.tuning import tuning
 from ctgpu._tables.margins import standard_design
 from ctgpu._tables.tables import Tables

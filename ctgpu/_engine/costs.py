@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._kernels.inputs import CHUNK
-from ctgpu._support.limits import SMALL_N
+from ctgpu._support.numerics import SMALL_N
 from ctgpu._support.tuning import tuning
 
 # Seeded. The costs, in one draw, of drawing a rank, walking an observation past one chunk of

@@ -9,8 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ctgpu._support.limits import EXACT_PRODUCTS_N, SMALL_N
-from ctgpu._support.numerics import Array
+from ctgpu._support.numerics import EXACT_PRODUCTS_N, SMALL_N, Array
 
 Sampler: TypeAlias = Literal["urn", "cellwise"]
 # What a kernel does with the null tables. It either compares them with the observed table, or adds

@@ -6,8 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ctgpu._support.limits import EXACT_PRODUCTS_N
-from ctgpu._support.numerics import Array, cross_difference, namespace
+from ctgpu._support.numerics import EXACT_PRODUCTS_N, Array, cross_difference, namespace
 
 
 class Cell(NamedTuple):

@@ -1,4 +1,4 @@
-"""Float64 building blocks that keep their relative precision for counts up to 10¹².
+"""Limits on counts, and float64 building blocks that keep their precision up to those limits.
 
 Functions typed with `Array` take NumPy or JAX arrays. They use plain arithmetic, because XLA on a
 CPU vectorises arithmetic, whereas it computes float64 logarithms one element at a time.
@@ -11,7 +11,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ctgpu._support.limits import SMALL_N
+# Up to this n, counts and their cross products stay exact in the functions below.
+MAX_N = 10**12
+# Up to this n, counts fit 16 bits and log-factorials keep ten digits, so kernels take shortcuts.
+SMALL_N = 2**15 - 1
+# Up to this n, products of two counts are exact in float64.
+EXACT_PRODUCTS_N = 2**26
+MAX_CELLS = 10**6
+# The items of long data, or the rows of a transposed file, that one call may take as columns.
+MAX_MADE_COLUMNS = 500_000
 
 Array: TypeAlias = Any  # NumPy or JAX; the two share no static type.
 

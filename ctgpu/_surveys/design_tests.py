@@ -18,8 +18,7 @@ from ctgpu._statistics.effects import cramers_v, cramers_v_corrected
 from ctgpu._statistics.results import Caveat, Description, PValues, Results
 from ctgpu._support.numerics import reciprocal
 from ctgpu._support.text import some_names
-from ctgpu._surveys.covariance import Covariance
-from ctgpu._surveys.forms import Form, Traces, rao_scott_form
+from ctgpu._surveys.covariance import Covariance, Form, Traces, rao_scott_form
 from ctgpu._surveys.guard import Guard, guard_of
 from ctgpu._surveys.moments import MOST_CELLS_WITH_STRATA, Moments, moments_of
 from ctgpu._surveys.sums import CellSums, Design, shares_within

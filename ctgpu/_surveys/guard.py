@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._support.numerics import reciprocal
-from ctgpu._surveys.forms import Traces
+from ctgpu._surveys.covariance import Traces
 from ctgpu._surveys.sums import CellSums, Design, shares_within
 
 # If this many rows are expected to have a level, the chance that none has it is below 1 in 100.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ctgpu._support.text import plain_label
-from ctgpu._tables.cells import Cells
+from ctgpu._tables.tables import Cells
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._support.limits import MAX_CELLS, MAX_N
 from ctgpu._support.messages import warn
+from ctgpu._support.numerics import MAX_CELLS, MAX_N
 from ctgpu._tables.labels import HAS_STRATA
 from ctgpu._tables.tables import Tables
 

@@ -8,13 +8,59 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from ctgpu._support.keys import group_by, opens, ranges
+from ctgpu._support.keys import distinct_combinations, group_by, opens, ranges
 from ctgpu._support.streams import scramble, substream
-from ctgpu._tables.cells import Cells, OccupiedLevels
 
 _CELLS_PER_BLOCK = 2**17
 # `Tables` with at most this many cells in all cache their blocks for the next pass.
 _KEPT_CELLS = 2**20
+
+
+class Cells(NamedTuple):
+    """Counts in coordinate form: a list of the cells that are not empty.
+
+    Arrays are [cell]. Cells are sorted by table, stratum, row and column, and no cell is listed
+    twice.
+    """
+
+    table: np.ndarray
+    stratum: np.ndarray  # the numbers need not be consecutive
+    row: np.ndarray
+    column: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, counts: np.ndarray) -> "Cells":
+        """From counts [table, stratum, row, column]."""
+        table, stratum, row, column = np.nonzero(counts)
+        return cls(table, stratum, row, column, counts[counts > 0])
+
+    @classmethod
+    def joined(cls, several: Sequence["Cells"]) -> "Cells":
+        return cls(*map(np.concatenate, zip(*several, strict=True)))
+
+    def added(self, other: "Cells") -> "Cells":
+        *keys, count = Cells.joined([self, other])
+        order = np.lexsort(keys[::-1])
+        firsts = np.flatnonzero(opens(*(key[order] for key in keys)))
+        table, stratum, row, column = (key[order[firsts]] for key in keys)
+        return Cells(table, stratum, row, column, np.add.reduceat(count[order], firsts))
+
+
+class OccupiedLevels(NamedTuple):
+    """The levels of one variable that occur in each group of cells."""
+
+    levels: np.ndarray  # group after group, rising within each
+    firsts: np.ndarray  # [group]: where its levels start in `levels`
+    sizes: np.ndarray  # [group]
+    ranks: np.ndarray  # [cell]: the place of its level among those of its group
+
+    @classmethod
+    def of(cls, groups: np.ndarray, levels: np.ndarray, group_count: int) -> "OccupiedLevels":
+        (owners, distinct), places = distinct_combinations(groups, levels)
+        sizes = np.bincount(owners, minlength=group_count)
+        firsts = sizes.cumsum() - sizes
+        return cls(distinct, firsts, sizes, places - firsts[groups])
 
 
 def shape_keys(shapes: np.ndarray) -> np.ndarray:

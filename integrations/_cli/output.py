@@ -10,7 +10,7 @@ from typing import Any
 import click
 import polars as pl
 
-from ctgpu._jobs.adjusting import FamilyCounts
+from ctgpu._jobs.screen import FamilyCounts
 from ctgpu._settings import Settings
 from ctgpu._support.atomic import replacing
 from ctgpu._support.messages import Message

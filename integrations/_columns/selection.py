@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 from ctgpu._support.checks import check_choice, check_integer, suggestion
-from ctgpu._support.limits import MAX_CELLS
 from ctgpu._support.messages import Argument, Message, subject
+from ctgpu._support.numerics import MAX_CELLS
 from ctgpu._support.text import encodable, some_names
 from ctgpu._surveys.sums import Design
 

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from ctgpu._support.limits import MAX_CELLS
 from ctgpu._support.messages import Argument, Message
+from ctgpu._support.numerics import MAX_CELLS
 from ctgpu._support.text import some_names
 
 from .profile import Profile

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from ctgpu._support.limits import MAX_N
 from ctgpu._support.messages import Argument, Message
+from ctgpu._support.numerics import MAX_N
 
 from .selection import Selection
 from .sources import Column, is_missing

@@ -1,7 +1,7 @@
 """Speak up before an input's items or rows become too many columns."""
 
-from ctgpu._support.limits import MAX_MADE_COLUMNS
 from ctgpu._support.messages import Argument, Message, advise
+from ctgpu._support.numerics import MAX_MADE_COLUMNS
 
 from .sources import Source
 from .sparse_columns import SparseColumns

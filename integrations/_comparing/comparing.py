@@ -11,7 +11,7 @@ from ctgpu._datasets.dataset import Dataset, Variable
 from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_pvalues
-from ctgpu._statistics.differences import shares_of, standardised_differences
+from ctgpu._statistics.effects import shares_of, standardised_differences
 from ctgpu._support.messages import Argument, Message, warn
 from ctgpu._support.text import plain_labels, some_names
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
-from ctgpu._jobs.adjusting import is_fourfold
+from ctgpu._jobs.screen import is_fourfold
 from ctgpu._support.messages import Argument, Message, subject
 from ctgpu._support.text import some_names
 

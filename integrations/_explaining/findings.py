@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._display.frames import Labelled, as_frame
-from ctgpu._jobs.adjusting import FamilyCounts
+from ctgpu._jobs.screen import FamilyCounts
 
 from .._columns.usage import Usage
 from .scales import Scale

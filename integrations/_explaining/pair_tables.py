@@ -8,7 +8,7 @@ import numpy as np
 from ctgpu._datasets.dataset import Dataset, PairTable, padded_controls
 from ctgpu._display.pair_effects import residuals_within_strata
 from ctgpu._statistics.information import information_of
-from ctgpu._tables.cells import Cells
+from ctgpu._tables.tables import Cells
 
 from .contrasts import Levels, main_outcome
 from .findings import FindingTable

@@ -12,8 +12,8 @@ from ctgpu._datasets.survey_sample import SurveySample
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION
 from ctgpu._support.keys import Combinations
-from ctgpu._support.limits import MAX_CELLS, MAX_N
 from ctgpu._support.messages import Message, advise
+from ctgpu._support.numerics import MAX_CELLS, MAX_N
 from ctgpu._tables.pairing import Pairing
 
 from .._advice.counts import advice_on_counts

@@ -14,11 +14,10 @@ from ctgpu._datasets.independent_rows import IndependentRows
 from ctgpu._display.frames import as_frame
 from ctgpu._engine.cluster import choose_workers
 from ctgpu._engine.workers import Execution
-from ctgpu._jobs.adjusting import RankedPairs, adjust
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION
 from ctgpu._jobs.checkpoint_formats import open_checkpoint
-from ctgpu._jobs.screen import screen
+from ctgpu._jobs.screen import RankedPairs, adjust, screen
 from ctgpu._settings import Settings
 from ctgpu._support.messages import advise
 

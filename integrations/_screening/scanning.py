@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._support.limits import MAX_N
 from ctgpu._support.messages import recording_warnings
+from ctgpu._support.numerics import MAX_N
 
 from .._columns.encoding import Encoded
 from .._columns.profile import Profile

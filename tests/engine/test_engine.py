@@ -15,7 +15,7 @@ from ctgpu._engine.compiling import Runner
 from ctgpu._kernels.inputs import KernelSpec, Targets
 from ctgpu._methods.resampling import gpu_driver, running
 from ctgpu._methods.resampling.planning import Batch
-from ctgpu._support.limits import SMALL_N
+from ctgpu._support.numerics import SMALL_N
 from ctgpu._support.streams import seed_key
 from ctgpu._tables.margins import standard_margins
 from ctgpu._tables.tables import Tables

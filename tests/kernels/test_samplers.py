@@ -14,9 +14,10 @@ from scipy import stats
 from support import SDS, assert_frequencies
 
 from ctgpu._engine.compiling import Runner, kernel_settings
-from ctgpu._kernels import counts, laws
+from ctgpu._kernels import laws
+from ctgpu._methods.resampling import cellwise
 from ctgpu._methods.resampling.running import multinomial_tables, null_tables
-from ctgpu._support.limits import SMALL_N
+from ctgpu._support.numerics import SMALL_N
 from ctgpu._support.streams import seed_key
 from ctgpu._tables.tables import Tables
 
@@ -194,11 +195,11 @@ def test_the_series_is_proportional_to_the_mass(margins):
     ],
 )
 def test_the_rejection_envelope_covers_the_law(law, parameters):
-    z, slope = counts.proposal(np.linspace(-1, 1, 400_001)[1:-1])
+    z, slope = cellwise.proposal(np.linspace(-1, 1, 400_001)[1:-1])
     with kernel_settings():
         law = law(*jnp.array(parameters, float))
         mean, sd = float(law.mean), float(law.variance) ** 0.5
-        scale, height = counts.envelope(sd)
+        scale, height = cellwise.envelope(sd)
         values = np.floor(mean + scale * z + 0.5)
         central = abs(values - mean) < laws.CENTRAL_SDS * sd
         mass = np.exp(laws.by_series(law)(values[central])) / (sd * math.sqrt(2 * math.pi))

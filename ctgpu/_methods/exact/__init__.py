@@ -25,9 +25,8 @@ from ctgpu._statistics.names import lookup
 from ctgpu._statistics.observation import Scores
 from ctgpu._statistics.view import Cell, Component, HostView, components
 from ctgpu._support.keys import cut_by_load, group_by
-from ctgpu._support.limits import SMALL_N
 from ctgpu._support.messages import Argument, Message
-from ctgpu._support.numerics import Array, in_any_column, log_factorials
+from ctgpu._support.numerics import SMALL_N, Array, in_any_column, log_factorials
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.threads import stop_if_cancelled
 from ctgpu._support.tuning import tuning

@@ -6,7 +6,7 @@ import numpy as np
 
 from ctgpu._engine.calls import halvings, n_limit, padded, within_memory
 from ctgpu._kernels.inputs import KernelSpec
-from ctgpu._support.limits import EXACT_PRODUCTS_N
+from ctgpu._support.numerics import EXACT_PRODUCTS_N
 from ctgpu._support.records import taken
 
 TABLES_PER_CALL = 2**14

@@ -15,8 +15,7 @@ import numpy as np
 from ctgpu._statistics.formulas import Statistic
 from ctgpu._statistics.view import CellsView
 from ctgpu._support.keys import ranges
-from ctgpu._support.limits import SMALL_N
-from ctgpu._support.numerics import log_factorials
+from ctgpu._support.numerics import SMALL_N, log_factorials
 
 # Together these limits allow a few seconds of work, in under 1 GB.
 _MAX_ARCS, _MAX_EXTENSIONS, _MAX_PATHS = 12 * 10**6, 6 * 10**7, 6 * 10**6

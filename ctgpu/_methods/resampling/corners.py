@@ -14,51 +14,19 @@ after row, with each row padded to whole chunks of `CHUNK` corners.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 
-from ctgpu._kernels import laws
 from ctgpu._kernels.indexing import at
 from ctgpu._kernels.inputs import CHUNK, Listed, TableList
 from ctgpu._kernels.laws import Law
+from ctgpu._methods.resampling.cellwise import Drawn, RowOrColumn, cell_law
 from ctgpu._support.numerics import Array
 from ctgpu._support.streams import substream
 
 # Slot 0 stays 0, and stands in for the corners that are not stored.
 FIRST_SLOT = CHUNK
-
-
-class RowOrColumn(NamedTuple):
-    """A cell's row or column, by the observed table's totals."""
-
-    total: Array
-    later: Array  # the total of all the lines after it
-
-
-class Drawn(NamedTuple):
-    """Sums of the null table's cells that come before the cell being drawn."""
-
-    corner: Array  # above and to the left
-    above: Array  # in its column
-    left: Array  # in its row
-    earlier_rows: Array
-
-
-def cell_law(fixed: str, n: Array, row: RowOrColumn, column: RowOrColumn, drawn: Drawn) -> Law:
-    """Return the cell's law. To fix the columns, pass the transposed table with fixed rows."""
-    if fixed == "both":
-        # Patefield (1981): the rest of the row is drawn from the observations that lie in this row
-        # or below it, and in this column or to its right.
-        block = row.total + row.later + column.total + column.later - n + drawn.corner
-        return laws.hypergeometric(row.total - drawn.left, column.total - drawn.above, block)
-    if fixed == "rows":
-        return laws.binomial(row.total - drawn.left, column.total, column.later)
-    if fixed == "total":
-        later_weight = row.total * column.later + row.later * n
-        trials = n - drawn.earlier_rows - drawn.left
-        return laws.binomial(trials, row.total * column.total, later_weight)
-    return laws.poisson(row.total * column.total / n)
 
 
 @dataclass(frozen=True)

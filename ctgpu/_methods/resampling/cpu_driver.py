@@ -10,8 +10,7 @@ from ctgpu._engine.costs import MAX_URN_N, chunks_of
 from ctgpu._kernels.inputs import CHUNK, Draws, Walks
 from ctgpu._methods.resampling.corners import FIRST_SLOT
 from ctgpu._methods.resampling.cpu_kernel import STEP, Workspace, resample_list
-from ctgpu._methods.resampling.planning import Batch
-from ctgpu._methods.resampling.table_lists import TABLES, Listing
+from ctgpu._methods.resampling.planning import TABLES, Batch, Listing
 
 # How many snapshots of a chunk the buffer holds. All snapshots of one strip must fit, and the
 # buffer should stay in the cache.

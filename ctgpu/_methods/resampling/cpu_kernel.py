@@ -15,7 +15,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ctgpu._kernels.counts import draw_count
 from ctgpu._kernels.indexing import at, count_true, fold, once, part, put
 from ctgpu._kernels.inputs import (
     CHUNK,
@@ -28,6 +27,7 @@ from ctgpu._kernels.inputs import (
 )
 from ctgpu._kernels.views import SerialView
 from ctgpu._methods.resampling import urn
+from ctgpu._methods.resampling.cellwise import draw_count
 from ctgpu._methods.resampling.corners import Grid
 from ctgpu._support.numerics import Array
 from ctgpu._support.streams import substream

@@ -17,9 +17,8 @@ from ctgpu._kernels.laws import WIDE_VARIANCE
 from ctgpu._methods.resampling import gpu_kernels
 from ctgpu._methods.resampling.corners import FIRST_SLOT
 from ctgpu._methods.resampling.gpu_kernels import Filling, Needs, Page, Walked
-from ctgpu._methods.resampling.planning import Batch
-from ctgpu._methods.resampling.table_lists import TABLES, Listing
-from ctgpu._support.limits import EXACT_PRODUCTS_N
+from ctgpu._methods.resampling.planning import TABLES, Batch, Listing
+from ctgpu._support.numerics import EXACT_PRODUCTS_N
 
 # The share of a device's memory that buffers may take. XLA's working arrays need the rest.
 _BUFFER_SHARE = 0.5

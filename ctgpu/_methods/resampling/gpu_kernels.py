@@ -11,11 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ctgpu._kernels import counts
 from ctgpu._kernels.indexing import at, fold, put
 from ctgpu._kernels.inputs import CHUNK, GROUP, Draws, KernelSpec, TableList, Targets, Thresholds
 from ctgpu._kernels.views import Entry, PageView
-from ctgpu._methods.resampling import urn
+from ctgpu._methods.resampling import cellwise, urn
 from ctgpu._methods.resampling.corners import FIRST_SLOT, Grid
 from ctgpu._support.numerics import Array
 from ctgpu._support.streams import skipping, substream
@@ -206,14 +205,14 @@ def fill_cells(
     law, around = grid.law(drawn, i, j), drawn.corner + drawn.above + drawn.left
     streams = grid.cell_streams(i, j, _numbers(page, block, corners.shape[1]))
     earlier = grid.stored(corners, i + 1, j + 1)
-    count = jnp.where(filling.goes_on & (earlier >= 0), earlier - around, counts.UNFINISHED)
+    count = jnp.where(filling.goes_on & (earlier >= 0), earlier - around, cellwise.UNFINISHED)
     count = jnp.where(law.variance > 0, count, law.mode)
     if wide:
-        count = counts.reject(
+        count = cellwise.reject(
             streams, law, count, lambda compute: compute(), filling.attempt, ATTEMPTS_PER_CALL
         )
     else:
-        count = counts.invert(streams, law, count, spec.small, fixed_length=True)
+        count = cellwise.invert(streams, law, count, spec.small, fixed_length=True)
     corner = jnp.where(count < 0, count, around + count).astype(corners.dtype)
     slots = jnp.where(is_real, grid.slot(i + 1, j + 1), len(corners))
     return corners.at[slots].set(corner, mode="drop"), jnp.any(is_real[:, None] & (count < 0))

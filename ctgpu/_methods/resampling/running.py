@@ -10,8 +10,7 @@ from ctgpu._engine.compiling import Runner
 from ctgpu._kernels.inputs import Draws, KernelSpec, Targets, Thresholds
 from ctgpu._methods.resampling.cpu_driver import loop_through
 from ctgpu._methods.resampling.gpu_driver import PageSizes, page_sizes, page_through
-from ctgpu._methods.resampling.planning import Batch, SamplerPlan
-from ctgpu._methods.resampling.table_lists import TABLES, Listing, listings
+from ctgpu._methods.resampling.planning import TABLES, Batch, Listing, SamplerPlan, listings
 from ctgpu._support.keys import group_by, ranges
 from ctgpu._tables.margins import Margins, Sides, observed_cells, standard_margins
 from ctgpu._tables.tables import Tables

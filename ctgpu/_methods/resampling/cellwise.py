@@ -1,8 +1,12 @@
-"""Exact draws of one count: by inversion where its law is narrow, by rejection where it is wide."""
+"""Draw a table cell by cell, from each cell's law given the cells before it in reading order.
+
+Any n costs the same. A count is drawn exactly: by inversion where its law is narrow, and by
+rejection where it is wide.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -19,6 +23,38 @@ UNFINISHED = -1.0
 _UNROLLED_STEPS = {1: 12, 2: 12, 4: 6}
 # A narrow law has less than 1e-16 of its mass further than this from its mode.
 _MAX_STEPS = 120
+
+
+class RowOrColumn(NamedTuple):
+    """A cell's row or column, by the observed table's totals."""
+
+    total: Array
+    later: Array  # the total of all the lines after it
+
+
+class Drawn(NamedTuple):
+    """Sums of the null table's cells that come before the cell being drawn."""
+
+    corner: Array  # above and to the left
+    above: Array  # in its column
+    left: Array  # in its row
+    earlier_rows: Array
+
+
+def cell_law(fixed: str, n: Array, row: RowOrColumn, column: RowOrColumn, drawn: Drawn) -> Law:
+    """Return the cell's law. To fix the columns, pass the transposed table with fixed rows."""
+    if fixed == "both":
+        # Patefield (1981): the rest of the row is drawn from the observations that lie in this row
+        # or below it, and in this column or to its right.
+        block = row.total + row.later + column.total + column.later - n + drawn.corner
+        return laws.hypergeometric(row.total - drawn.left, column.total - drawn.above, block)
+    if fixed == "rows":
+        return laws.binomial(row.total - drawn.left, column.total, column.later)
+    if fixed == "total":
+        later_weight = row.total * column.later + row.later * n
+        trials = n - drawn.earlier_rows - drawn.left
+        return laws.binomial(trials, row.total * column.total, later_weight)
+    return laws.poisson(row.total * column.total / n)
 
 
 def draw_count(streams: Array, law: Law, small: bool, apart: Apart) -> Array:
