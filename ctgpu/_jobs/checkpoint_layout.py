@@ -23,7 +23,7 @@ _PENDING = "pool."
 # The stored names of each kind of record, in the order of its fields.
 _NAMES: dict[type, str] = {
     Pairing: "levels pairs order cuts",
-    Stratification: "places n_parts pooled_shapes totals",
+    Stratification: "places n_parts pooled_shapes totals stratum_numbers",
     Tally: "exceedances draws running descending tail relative_error moves",
     Description: (
         "statistic cramers_v cramers_v_corrected n dof min_expected pvalue_asymptotic blindness "
@@ -32,12 +32,12 @@ _NAMES: dict[type, str] = {
     PValues: "pvalue n_resamples stderr at_floor exact",
     Candidates: "number guesses least_guess chance",
 }
-_OPTIONAL = {"pairs", "order", "cuts", "n_strata"}
+_OPTIONAL = {"pairs", "order", "cuts", "n_strata", "stratum_numbers"}
 
 
 def of_record(record: Any) -> Arrays:
     values = [getattr(record, field) for field in record.__match_args__]
-    named = zip(_NAMES[type(record)].split(), values, strict=False)
+    named = zip(_NAMES[type(record)].split(), values, strict=True)
     return {name: array for name, array in named if array is not None}
 
 

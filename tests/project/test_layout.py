@@ -17,7 +17,7 @@ MODULES = {"ctgpu._settings", "ctgpu._version", "ctgpu.__version__"}
 # The command line takes its defaults from the public functions.
 PUBLIC = {"ctgpu.integrations._functions", "ctgpu.integrations._accessors"}
 # The dataframe layer gets its p-values through a dataset alone.
-INNER = {"ctgpu._methods", "ctgpu._splitting", "ctgpu._kernels"}
+INNER = {"ctgpu._methods", "ctgpu._kernels"}
 
 
 def imported_by(package):
