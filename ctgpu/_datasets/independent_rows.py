@@ -8,8 +8,9 @@ import numpy as np
 
 from ctgpu._counting.counter import CountedPairs
 from ctgpu._datasets.dataset import Dataset, HeldRows, PairTable, SuitedTests, Variable
+from ctgpu._display.result_columns import warn_of_weak_tests
 from ctgpu._engine.workers import Execution
-from ctgpu._methods.stages import analyse_given, results_of, warn_of_weak_tests
+from ctgpu._methods.stages import analyse_given, results_of
 from ctgpu._settings import Settings, SettingsRequest
 from ctgpu._statistics.effects import Differences, differences_of, fourfold_tables
 from ctgpu._statistics.information import Information, Links, information_in

@@ -1,4 +1,4 @@
-"""From results to the columns that users get, with a row for each table and test."""
+"""From results to the columns that users get, with notes and warnings on weak p-values."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from ctgpu._display.frames import Labelled
 from ctgpu._settings import Settings
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.results import Caveat, PValues, Results
+from ctgpu._support.messages import Argument, Message, warn
 
 _METHODS = ("resample", "exact", "asymptotic", None)
 STALLED = "splitting stalled: the p-value is valid, but may be far too large"
@@ -92,3 +93,32 @@ def notes(results: Results, settings: Settings) -> Labelled:
     codes = np.zeros(untested.shape, np.int16)
     codes[cells] = 1 + np.argmax(list(reasons.values()), axis=0)
     return Labelled(codes.ravel(), [None, *reasons])
+
+
+def warn_of_weak_tests(results: Results, settings: Settings, noun: str) -> None:
+    """Point out the large p-values that are no evidence of independence."""
+
+    def which(flags: np.ndarray) -> str:
+        counts = zip(settings.tests, flags.sum(axis=0).tolist(), strict=True)
+        return " and ".join(f"{name} in {count:,} {noun}(s)" for name, count in counts if count)
+
+    is_degenerate = np.isin(
+        results.description.caveat, (Caveat.DEGENERATE, Caveat.NEARLY_DEGENERATE)
+    )
+    if settings.stratified and (tests := which(is_degenerate)):
+        fix = (
+            "Control"
+            if settings.tests == ("cmh",) or settings.tests_share_alpha
+            else Message("Use ", Argument("tests", "cmh"), ", which pools the strata, or control")
+        )
+        warn(
+            f"hardly any stratum, or none, can change the statistic of {tests}, as with matched "
+            "sets or very small strata, so a large p-value says nothing. "
+            + fix
+            + " for fewer levels"
+        )
+    if stalled := which(np.isinf(results.pvalues.stderr)):
+        warn(
+            f"splitting stalled for {stalled}, so those p-values are valid but may be far too "
+            "large; see note. Merging rare levels helps"
+        )

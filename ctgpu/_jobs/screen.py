@@ -8,13 +8,13 @@ import numpy as np
 from ctgpu._counting.counter import CodedPairs, PairData
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._display.frames import Labelled
-from ctgpu._display.result_columns import result_columns
+from ctgpu._display.result_columns import result_columns, warn_of_weak_tests
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.blocks import Group, Screen, column_weights, test_group
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.sieve import can_sieve, screen_with_sieve
 from ctgpu._methods.forecast import Size, check_memory, choose_device, size_of
-from ctgpu._methods.stages import KeptPairs, warn_of_weak_tests
+from ctgpu._methods.stages import KeptPairs
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_among
 from ctgpu._statistics.results import Results

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ctgpu._display.result_columns import warn_of_weak_tests
 from ctgpu._engine.workers import Execution
 from ctgpu._methods.exact import by_exact_test
 from ctgpu._methods.forecast import choose_device, size_of
@@ -23,8 +24,8 @@ from ctgpu._methods.stopping import StoppingRules
 from ctgpu._methods.tally import Listener, Pending, Tally
 from ctgpu._settings import Settings
 from ctgpu._statistics.observation import Scores, score
-from ctgpu._statistics.results import Caveat, Description, PValues, Results
-from ctgpu._support.messages import Argument, Message, warn
+from ctgpu._statistics.results import Description, PValues, Results
+from ctgpu._support.messages import Argument, Message
 from ctgpu._support.numerics import count_by_column, in_any_column
 from ctgpu._support.records import extend, joined, taken, updated
 from ctgpu._tables.tables import Tables
@@ -189,32 +190,3 @@ def _describe(tables: Tables, scores: Scores, ids: np.ndarray, settings: Setting
     description = score(tables.take(ids), settings, describe=True).description
     assert description is not None
     return description
-
-
-def warn_of_weak_tests(results: Results, settings: Settings, noun: str) -> None:
-    """Point out the large p-values that are no evidence of independence."""
-
-    def which(flags: np.ndarray) -> str:
-        counts = zip(settings.tests, flags.sum(axis=0).tolist(), strict=True)
-        return " and ".join(f"{name} in {count:,} {noun}(s)" for name, count in counts if count)
-
-    is_degenerate = np.isin(
-        results.description.caveat, (Caveat.DEGENERATE, Caveat.NEARLY_DEGENERATE)
-    )
-    if settings.stratified and (tests := which(is_degenerate)):
-        fix = (
-            "Control"
-            if settings.tests == ("cmh",) or settings.tests_share_alpha
-            else Message("Use ", Argument("tests", "cmh"), ", which pools the strata, or control")
-        )
-        warn(
-            f"hardly any stratum, or none, can change the statistic of {tests}, as with matched "
-            "sets or very small strata, so a large p-value says nothing. "
-            + fix
-            + " for fewer levels"
-        )
-    if stalled := which(np.isinf(results.pvalues.stderr)):
-        warn(
-            f"splitting stalled for {stalled}, so those p-values are valid but may be far too "
-            "large; see note. Merging rare levels helps"
-        )

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
+from ctgpu._display.result_columns import warn_of_weak_tests
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.screen import screen
-from ctgpu._methods.stages import warn_of_weak_tests
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_pvalues
 from ctgpu._statistics.cmh_and_trend import MAX_CMH_DOF
