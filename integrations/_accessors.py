@@ -12,11 +12,11 @@ from ctgpu._settings import SettingsRequest
 from ctgpu._support.arguments import Default
 
 from . import _functions
-from ._columns.data_request import DataRequest
+from ._columns.selection import DataRequest
 from ._columns.survey import Survey
 from ._files.file_scan import FileScan, source_of
-from ._screening.one_pair import test_pair
 from ._screening.request import RunRequest, ScreenRequest
+from ._screening.run import test_pair
 
 Rest = ParamSpec("Rest")
 _DRAWS = Default(9999)

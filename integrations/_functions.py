@@ -7,7 +7,7 @@ from typing import Any, Literal
 from ctgpu._settings import Family, SettingsRequest
 from ctgpu._support.messages import recording_warnings
 
-from ._columns.data_request import DataRequest
+from ._columns.selection import DataRequest
 from ._columns.sources import Source
 from ._columns.survey import Survey
 from ._comparing.compare_request import CompareRequest

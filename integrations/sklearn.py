@@ -21,7 +21,7 @@ from ctgpu._settings import Family, SettingsRequest
 from ctgpu._statistics.names import test_names
 from ctgpu._support.checks import check_integer
 
-from ._columns.data_request import DataRequest
+from ._columns.selection import DataRequest
 from ._columns.sources import as_source, sparse_with
 from ._functions import inspect_columns
 from ._screening.request import RunRequest, ScreenRequest

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any
@@ -12,7 +12,7 @@ from ctgpu._support.wording import Argument, Message
 
 from .._columns.profile import Profile
 from .._columns.sources import Source
-from .._columns.spellings import as_number, doubtful_merges, spell_numbers
+from .._columns.spellings import as_number, doubtful_merges, options_in, spell_numbers
 
 _COLUMNS_LISTED = 4
 _WORDS_FOR_MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
@@ -21,6 +21,9 @@ _DASHES = str.maketrans(dict.fromkeys("‐‑‒–—−", "-"))
 # A hyphen between letters. Beside a digit or at the end, as in "A-", a hyphen may be a minus or
 # mark a range.
 _HYPHEN = re.compile(r"(?<=[^\W\d]) ?- ?(?=[^\W\d])")
+
+_SEPARATORS = ";|,"
+_MOST_OPTIONS = 60
 
 
 def advice_on_labels(profiles: dict[Any, Profile], source: Source) -> Iterator[str]:
@@ -106,3 +109,31 @@ def _clashes(texts: dict[Any, list[str]], simplify: Callable[[str], str]) -> str
     if len(clashes) > _COLUMNS_LISTED:
         clashes[_COLUMNS_LISTED:] = [f"others in {len(clashes) - _COLUMNS_LISTED} more column(s)"]
     return "; ".join(clashes)
+
+
+def advice_on_options(profiles: dict[Any, Profile]) -> Iterator[str]:
+    separators = {name: _separator(profile) for name, profile in profiles.items()}
+    if multiple := [name for name in separators if separators[name]]:
+        yield Message(
+            f"{some_names(multiple)} seems to hold several options in each answer; for a yes/no "
+            "column of each, use ",
+            Argument("split", {multiple[0]: separators[multiple[0]]}),
+        )
+
+
+def _separator(profile: Profile) -> str | None:
+    """Find a separator that joins a few options, some of which also occur as whole answers."""
+    if profile.kind != "labels":
+        return None
+    labels = [label for label in profile.labels if isinstance(label, str)]
+    for separator in _SEPARATORS:
+        joined = [label for label in labels if separator in label and as_number(label) is None]
+        joined = [label for label in joined if len(options_in(label, separator)) > 1]
+        if not joined:
+            continue
+        uses = Counter(option for label in joined for option in options_in(label, separator))
+        alone = uses.keys() & {label.strip() for label in labels}
+        # Free text has commas too, but hardly repeats what lies between them.
+        if len(alone) > 1 and len(uses) <= min(_MOST_OPTIONS, (uses.total() + len(alone)) / 2):
+            return separator
+    return None

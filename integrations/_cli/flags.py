@@ -13,8 +13,7 @@ from ctgpu._support.arguments import Default, defaults_of
 from ctgpu._support.wording import READING_OPTIONS
 
 from .._accessors import Accessor
-from .._columns.data_request import DataRequest
-from .._columns.selection import MISSING
+from .._columns.selection import MISSING, DataRequest
 from .._columns.survey import SINGLE_CLUSTER, Survey
 from .._comparing.compare_request import CompareRequest
 from .._explaining.explain_request import ExplainRequest

@@ -31,9 +31,8 @@ from .._report.heatmap import plot_screen
 from .._report.page import render_page
 from .._report.report import save_page
 from .._screening.inspection import describe_columns
-from .._screening.one_pair import test_pair
 from .._screening.request import record_of_data, record_of_testing
-from .._screening.run import run_screen
+from .._screening.run import run_screen, test_pair
 from . import output, top_pairs
 from .environment import as_command, cluster_client, keep_compiled_kernels, say
 from .flags import (

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from ctgpu._support.messages import warn
+from ctgpu._support.limits import MAX_MADE_COLUMNS
+from ctgpu._support.messages import advise, warn
 from ctgpu._support.text import some_names
 from ctgpu._support.wording import Argument, Message, subject
 
@@ -18,6 +19,8 @@ from .selection import column_name
 from .sources import Column, Source, sparse_source
 from .sparse_columns import SparseColumns
 from .spellings import as_number, doubtful_merges, usual_spellings
+
+_SLOW_CELLS = 5 * 10**9
 
 
 class _Numbering:
@@ -196,3 +199,28 @@ def _item_columns(numbers: dict[Any, int], traits: dict[Any, _Trait]) -> dict[An
     if clashes := texts[texts.duplicated()].tolist():
         raise ValueError(f"an item would repeat the name {some_names(clashes)}; rename one of them")
     return places
+
+
+def check_width(source: Source, count: int, *, can_name_some: bool = True) -> None:
+    """`count` of the source's columns are about to be made."""
+    if not (source.items or source.transposed_columns):
+        return
+    if source.items:
+        origin, fix = (
+            "items",
+            Message("keep only the common items, or merge them into broader codes"),
+        )
+    else:
+        origin, fix = (
+            "rows",
+            Message("split the file, or read it as it is if its rows are observations"),
+        )
+    if can_name_some:
+        fix = Message(fix, ". You can also name some in ", Argument("columns"))
+    made = f"the input's {origin} would make {count:,} columns"
+    if count > MAX_MADE_COLUMNS:
+        raise ValueError(Message(f"{made}, and the limit is {MAX_MADE_COLUMNS:,}; ", fix))
+    if isinstance(part := source.parts[0], SparseColumns):
+        subjects = part.matrix.shape[0]
+        if count * subjects > _SLOW_CELLS:
+            advise([Message(f"{made} of {subjects:,} rows, which take very long to read; ", fix)])

@@ -14,7 +14,6 @@ from ctgpu._support.text import encodable, some_names
 from ctgpu._support.wording import Argument, Message, subject
 from ctgpu._surveys.design import Design
 
-from .data_request import DataRequest
 from .readings import Reading
 from .sources import Source
 from .survey import Survey, columns_of
@@ -23,6 +22,25 @@ from .survey import Survey, columns_of
 _COUNTED_LEVELS = 10_000
 _MOST_BINS = 1000
 MISSING = ("drop", "level", "unticked")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataRequest:
+    """Fields are the arguments of `screen` with these names. `select_columns` checks them."""
+
+    columns: Any = None
+    target: Any = None
+    pairs: Iterable[tuple[Any, Any]] | None = None
+    exclude: Any = None
+    given: Any = None
+    bins: Any = None
+    split: Mapping[Any, str] | None = None
+    order: Mapping[Any, Iterable[Any]] | None = None
+    missing: str = "drop"
+    weights: Any = None
+    max_levels: int = 100
+    survey: Survey | None = None
+    items: tuple[Any, Any] | None = None
 
 
 @dataclass(frozen=True)

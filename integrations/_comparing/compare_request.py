@@ -5,7 +5,7 @@ from typing import Any
 
 from ctgpu._settings import Settings
 
-from .._columns.data_request import DataRequest
+from .._columns.selection import DataRequest
 from .._explaining.explain_request import either_test
 from .._screening.request import RunRequest, ScreenRequest
 

@@ -16,8 +16,8 @@ from ctgpu._support.messages import warn
 from ctgpu._support.text import plain_labels, some_names
 from ctgpu._support.wording import Argument, Message
 
+from .._columns.coding import ANY_VALUE
 from .._columns.sources import Source
-from .._screening.recoding import ANY_VALUE
 from .._screening.request import record_of_data
 from .column_tests import test_columns
 from .compare_request import CompareRequest

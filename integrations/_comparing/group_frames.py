@@ -12,11 +12,10 @@ from ctgpu._support.messages import warn
 from ctgpu._support.text import encodable, some_names
 
 from .._columns.encoding import encode
-from .._columns.items import by_subject, with_the_same_items
+from .._columns.items import by_subject, check_width, with_the_same_items
 from .._columns.readings import read
 from .._columns.sources import Column, Order, Part, Source, is_missing
 from .._columns.spellings import spell_numbers
-from .._columns.width import check_width
 from .._files.level_orders import merged_order
 
 _VALUES_LOOKED_AT = 1000

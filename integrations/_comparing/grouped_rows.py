@@ -11,16 +11,14 @@ from ctgpu._support.messages import warn
 from ctgpu._support.text import plain_label, plain_labels, some_names
 from ctgpu._support.wording import Argument, Message, subject
 
-from .._advice.left_out import left_out
-from .._columns.data_request import DataRequest
+from .._advice.columns import left_out
+from .._columns.coding import ANY_VALUE
 from .._columns.items import by_subject
-from .._columns.ordering import in_rising_order
-from .._columns.profile import Profile
-from .._columns.selection import Selection, column_name
+from .._columns.profile import Profile, in_rising_order
+from .._columns.selection import DataRequest, Selection, column_name
 from .._columns.sources import Source
 from .._columns.usage import Usage
 from .._screening.choice import dataset_of, read_selection, take_first_pass
-from .._screening.recoding import ANY_VALUE
 from .measurements import Quartiles, check_row_order, measure_groups
 
 _MOST_GROUPS = 50

@@ -9,10 +9,10 @@ from ctgpu._datasets.dataset import Dataset
 from ctgpu._support.threads import on_threads
 
 from .._columns.binning import values_under
+from .._columns.coding import SourceRows
 from .._columns.readings import Reading, Scale
 from .._columns.reruns import ChangedInputError
 from .._columns.sources import Source
-from .._screening.recoding import SourceRows
 
 _QUARTERS = np.array([0.25, 0.5, 0.75])
 _VALUES_AT_ONCE, _ROWS_CHECKED = 2**25, 1000

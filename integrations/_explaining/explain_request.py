@@ -8,7 +8,7 @@ from typing import Any
 from ctgpu._settings import Family, SettingsRequest
 from ctgpu._support.checks import check_integer
 
-from .._columns.data_request import DataRequest
+from .._columns.selection import DataRequest
 from .._screening.request import RunRequest, ScreenRequest
 
 TESTS = ("usp", "chi2")

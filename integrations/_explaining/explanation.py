@@ -9,7 +9,7 @@ from ctgpu._jobs.adjusting import is_fourfold
 from ctgpu._support.text import some_names
 from ctgpu._support.wording import Argument, Message, subject
 
-from .._advice.left_out import advice_on_left_out
+from .._advice.columns import advice_on_left_out
 from .._columns.sources import Source
 from .._columns.usage import BINNED
 from .._screening.request import record_of_data

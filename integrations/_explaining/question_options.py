@@ -12,7 +12,7 @@ import numpy as np
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._support.text import plain_label
 
-from .._columns.tick_boxes import stem_of
+from .._columns.multi_select import stem_of
 
 _MOST_OPTIONS = 300
 

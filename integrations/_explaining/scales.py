@@ -10,8 +10,7 @@ import numpy as np
 from ctgpu._datasets.dataset import Variable
 from ctgpu._support.text import plain_labels
 
-from .._columns.ordering import in_rising_order
-from .._columns.profile import Profile
+from .._columns.profile import Profile, in_rising_order
 
 # A dash is a minus at the start of a label, after "to", or after a bracket or a comparison.
 _NUMBER = re.compile(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctgpu._datasets.links import Links
 
-from .._advice.shared_labels import shared_labels
+from .._columns.shared_labels import shared_labels
 from .._screening.run import Screened
 from .coarse_bins import may_be_bins
 from .copies import Copies

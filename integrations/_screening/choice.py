@@ -17,29 +17,21 @@ from ctgpu._support.messages import advise
 from ctgpu._support.wording import Message
 from ctgpu._tables.pairing import Pairing
 
-from .._advice.counts import advice_on_counts
-from .._advice.design_columns import advice_on_design, design_columns
-from .._advice.labels import advice_on_labels
-from .._advice.left_out import advice_on_left_out, left_out
-from .._advice.multiple_answers import advice_on_options
-from .._advice.repeated_subjects import repeated_id
-from .._advice.stray_rows import advice_on_stray_rows
-from .._advice.unfit_columns import advice_on_unfit_columns
+from .._advice.columns import advice_on_left_out, advice_on_unfit_columns, left_out
+from .._advice.labels import advice_on_labels, advice_on_options
+from .._advice.rows import advice_on_counts, advice_on_stray_rows
 from .._columns.binning import bin_columns
-from .._columns.data_request import DataRequest
-from .._columns.items import by_subject
-from .._columns.multi_select import split_answers
-from .._columns.ordering import in_declared_order, in_rising_order
-from .._columns.profile import Profile
-from .._columns.selection import Selection, select_columns
+from .._columns.coding import Coding, SourceRows
+from .._columns.items import by_subject, check_width
+from .._columns.multi_select import fill_tick_boxes, split_answers
+from .._columns.profile import Profile, in_declared_order, in_rising_order
+from .._columns.reader import Reader
+from .._columns.sampling_clues import advice_on_design, design_columns, repeated_id
+from .._columns.selection import DataRequest, Selection, select_columns
 from .._columns.sources import Source
 from .._columns.spellings import has_newer_spelling
-from .._columns.tick_boxes import fill_tick_boxes
+from .._columns.survey import Sampled, with_design
 from .._columns.usage import Usage, usage_of
-from .._columns.width import check_width
-from .reader import Reader
-from .recoding import Coding, SourceRows
-from .sampling import Sampled, with_design
 
 _MISSING_LABEL = "(missing)"
 

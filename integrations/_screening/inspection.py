@@ -11,14 +11,14 @@ from ctgpu._display.frames import as_pandas, as_polars
 from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._support.messages import advise
 
-from .._advice.stray_rows import advice_on_stray_rows
+from .._advice.rows import advice_on_stray_rows
 from .._columns.binning import bin_columns
-from .._columns.data_request import DataRequest
+from .._columns.multi_select import fill_tick_boxes
+from .._columns.reader import Reader
+from .._columns.selection import DataRequest
 from .._columns.sources import Source
-from .._columns.tick_boxes import fill_tick_boxes
 from .._columns.usage import usage_of
 from .choice import read_selection
-from .reader import Reader
 
 
 def describe_columns(

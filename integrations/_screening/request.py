@@ -10,8 +10,7 @@ from ctgpu._support.checks import check_choice
 from ctgpu._support.wording import Argument, Message
 from ctgpu._surveys.design_tests import TESTS
 
-from .._columns.data_request import DataRequest
-from .._columns.selection import Selection
+from .._columns.selection import DataRequest, Selection
 from .._columns.survey import Survey
 
 

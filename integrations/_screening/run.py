@@ -1,4 +1,4 @@
-"""A whole screen, from a source to its ranked pairs."""
+"""A whole screen, from a source to its ranked pairs, and the test of one pair."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from ctgpu._api.result import IndependenceResult
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._datasets.independent_rows import IndependentRows
 from ctgpu._display.frames import as_frame
 from ctgpu._engine.cluster import choose_workers
-from ctgpu._engine.workers import Execution
+from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._jobs.adjusting import RankedPairs, adjust
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION, open_folder
@@ -21,8 +22,8 @@ from ctgpu._jobs.screen import screen
 from ctgpu._settings import Settings
 from ctgpu._support.messages import advise
 
-from .._advice.shared_labels import advice_on_shared_labels
 from .._columns.selection import Selection
+from .._columns.shared_labels import advice_on_shared_labels
 from .._columns.sources import Source
 from .choice import Choice, choose, read_selection
 from .identity import digest
@@ -103,3 +104,12 @@ def _open_checkpoint(run: RunRequest) -> Iterator[Checkpoint | None]:
         raise TypeError(f"checkpoint must be the path of a folder, got {run.checkpoint!r}")
     with open_folder(Path(run.checkpoint)) as folder:
         yield Checkpoint(folder, run.progress)
+
+
+def test_pair(source: Source, request: ScreenRequest) -> IndependenceResult:
+    """Do what `df.ctgpu.test` does. The request lists the one pair."""
+    settings = request.settings()
+    execution = Execution(LocalWorkers(request.run.device), request.run.progress)
+    choice = choose(*read_selection(source, request.data), settings.tests, execution)
+    table, results = choice.dataset.test_one(choice.pairing.columns()[0], settings, execution)
+    return IndependenceResult(results, (), settings, table)

@@ -17,7 +17,7 @@ from ctgpu._support.arguments import defaults_of
 from ctgpu.integrations import _functions
 from ctgpu.integrations._cli import main
 from ctgpu.integrations._cli.flags import screen_request
-from ctgpu.integrations._columns.data_request import DataRequest
+from ctgpu.integrations._columns.selection import DataRequest
 
 DEFAULTS = defaults_of(ctgpu.screen)
 # These say how a job runs, and cannot change its result.

@@ -13,12 +13,11 @@ from ctgpu._support.messages import recording_warnings
 from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 from ctgpu._tables.codes import Codes, gathered
 
-from .._columns.encoding import code_type
-from .._columns.reruns import ChangedInputError
-from .._columns.selection import Selection
-from .._columns.sources import Part
-from .reader import Reader
-from .scanning import RowBatch, read_batches
+from .encoding import code_type
+from .reader import Reader, RowBatch, read_batches
+from .reruns import ChangedInputError
+from .selection import Selection
+from .sources import Part
 
 Result = TypeVar("Result")
 

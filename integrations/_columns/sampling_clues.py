@@ -1,27 +1,41 @@
-"""Point out data with several rows for each subject, whose rows are not independent.
+"""Signs of how the rows were sampled: columns like a survey's weights, and IDs that repeat."""
 
-The sign is an ID that repeats. It either fixes several columns, as a patient fixes sex and age, or
-it lists items, as a basket does.
-"""
-
-from collections.abc import Iterable
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import combinations, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from ctgpu._support.keys import distinct_combinations
+from ctgpu._support.messages import recording_warnings
 from ctgpu._support.text import some_names
 from ctgpu._support.wording import Argument, Message
 
-from .._columns.encoding import Encoded, encode
-from .._columns.profile import Profile
-from .._columns.selection import Selection
-from .._columns.sources import Column, Source
-from .._columns.spellings import as_number, is_whole
-from .._columns.usage import Usage
-from .first_rows import first_rows
+from .encoding import Encoded, encode
+from .profile import Profile
+from .readings import read
+from .selection import Selection
+from .sources import Column, Source
+from .spellings import as_number, is_whole
+from .survey import columns_of
+from .usage import Usage
+
+# A column called "weight" is often in kilograms, so its values must look like sampling weights too.
+_WEIGHT = re.compile(
+    r"weight|wgh?t|(?<![a-z])wt|wt(?![a-z])|gewicht|(?<![a-z])pond|peso|poids|expan"
+)
+_OF_SAMPLING = re.compile(
+    r"sampl|survey|design|final|post.?strat|probab|expansion|analysis|rak(ed|ing)|replicat"
+    r"|^(p|d|an|per|hh|psp|fin|fnl|samp?|smp)_?(weight|wgh?t|wt)|^wt(mec|int|ss|fa)"
+)
+_CLUSTERS, _STRATA = re.compile(r"psu(?![a-z])|cluster"), re.compile(r"strat(a|um)|stra$")
+_REPLICATE = re.compile(r"rep|brr|jk|jack|boot|bsw")
+_NUMBERED = re.compile(r"(.*?)\d+")
+_FEWEST_REPLICATES, _FEWEST_ROWS, _FEWEST_VALUES = 8, 100, 4
 
 # An ID repeats if a typical row's ID has `_ROWS_PER_ID` rows, or if one ID has `_MANY_ROWS`.
 _FEWEST_IDS, _ROWS_PER_ID, _MANY_ROWS = 20, 1.3, 10
@@ -32,6 +46,103 @@ _SLIPS, _FEWEST_BY_CHANCE = 0.02, 10
 _MOST_IDS, _NEARLY_ALL = 2**17, 0.95
 _FEWEST_ITEMS, _MOST_BESIDE_ITEMS = 5, 2
 _LABELS_CHECKED, _ROWS_GLANCED_AT = 100, 2**14
+
+_MOST_ROWS = 2**17
+
+
+class DesignColumns(NamedTuple):
+    """Columns that look like sampling or replicate weights, and that the caller has not named."""
+
+    weights: list[Any]
+    replicates: list[Any]
+
+
+def design_columns(source: Source, selection: Selection) -> DesignColumns:
+    taken = {selection.weights, *selection.named, *selection.excluded}
+    taken |= set(columns_of(selection.survey).values()) if selection.survey else set()
+    words = {name: _words(source, name) for name in source.names if name not in taken}
+    hinted = [
+        name for name, text in words.items() if _WEIGHT.search(text) or _REPLICATE.search(text)
+    ]
+    hinted = [name for name in hinted if name not in source.flags and source.names.count(name) == 1]
+    series = defaultdict(list)
+    for name in hinted:
+        if numbered := _NUMBERED.fullmatch(str(name)):
+            series[numbered[1]].append(name)
+    long_series = [names for names in series.values() if len(names) >= _FEWEST_REPLICATES]
+    in_series = {name for names in long_series for name in names}
+    single = [name for name in hinted if name not in in_series and _WEIGHT.search(words[name])]
+    columns = first_rows(source, [*single, *(name for names in long_series for name in names[:2])])
+    values = {name: _as_weights(column) for name, column in columns.items()}
+    return DesignColumns(
+        [name for name in single if _is_sampling_weight(words[name], values.get(name))],
+        [
+            name
+            for names in long_series
+            if _are_replicates(values.get(names[0]), values.get(names[1]))
+            for name in names
+        ],
+    )
+
+
+def advice_on_design(found: DesignColumns, source: Source, selection: Selection) -> Iterator[str]:
+    survey = selection.survey
+    is_weighted = (survey.weights if survey else selection.weights) is not None
+    has_clusters = survey is not None and survey.clusters is not None
+    if found.weights and not is_weighted and source.declared_weights is None:
+        fixes = [Argument("weights", found.weights[0], form="survey")]
+        for part, pattern in (("clusters", _CLUSTERS), ("strata", _STRATA)):
+            named = (name for name in source.names if pattern.search(_words(source, name)))
+            if (name := next(named, None)) is not None:
+                fixes.append(Argument(part, name, form="more of survey"))
+        yield Message(
+            f"{some_names(found.weights)} looks like a survey's sampling weight. Without it, each "
+            "row counts once, and the design can make links that the population lacks; use ",
+            Message.joined(" with ", fixes),
+        )
+    elif is_weighted and survey and not has_clusters:
+        named = (name for name in source.names if _CLUSTERS.search(_words(source, name)))
+        if (name := next(named, None)) is not None:
+            yield Message(
+                f"{some_names([name])} looks like the survey's clusters. The p-values ignore them, "
+                "and may be far too small; add ",
+                Argument("clusters", name, form="more of survey"),
+            )
+    if found.replicates and not has_clusters:
+        yield Message(
+            f"{some_names(found.replicates)} look like replicate weights, which stand for the "
+            "survey's clusters. The p-values ignore those, and may be far too small; if the data "
+            "have the clusters too, use ",
+            Argument("clusters", "psu", form="survey"),
+        )
+
+
+def _words(source: Source, name: Any) -> str:
+    return source.title(name).casefold()
+
+
+def _as_weights(column: Column) -> np.ndarray | None:
+    """A column's values, if it is complete and could hold weights."""
+    values = next((values for how, values in read(column) if how.scale == "number"), np.zeros(0))
+    if len(values) < _FEWEST_ROWS or not (np.isfinite(values) & (values >= 0)).all():
+        return None
+    return values if len(np.unique(values)) >= _FEWEST_VALUES else None
+
+
+def _is_sampling_weight(words: str, values: np.ndarray | None) -> bool:
+    """Judge by the column's name or label, by a mean of 1, or by large values that vary widely."""
+    if values is None:
+        return False
+    mean, spread = values.mean(), values.std() / values.mean()
+    is_scaled = abs(mean - 1) < 0.02
+    is_spread = (mean > 1000 and spread > 0.5) or (mean > 50 and spread > 1.5)
+    is_expanding = is_spread and len(values) >= 10 * _FEWEST_ROWS
+    return bool(_OF_SAMPLING.search(words) or is_scaled or is_expanding)
+
+
+def _are_replicates(one: np.ndarray | None, other: np.ndarray | None) -> bool:
+    """Whether two columns have about the same total, as replicate weights do."""
+    return one is not None and other is not None and abs(one.sum() - other.sum()) < one.sum() / 4
 
 
 def repeated_id(
@@ -205,3 +316,15 @@ def _lists(subjects: np.ndarray, items: np.ndarray) -> bool:
     by_chance = rows - uses @ (1 - (1 - shares) ** values[:, None]).sum(axis=1)
     twice = rows - _distinct(subjects, items)
     return bool(len(values) > 2 and by_chance >= _FEWEST_BY_CHANCE and twice <= by_chance / 5)
+
+
+def first_rows(source: Source, names: list[Any]) -> dict[Any, Column]:
+    """Return no column if the input cannot be read again, since advice must not stop a job."""
+    columns: Sequence[Column] = []
+    # Any warnings about the files were already given in the first pass.
+    with recording_warnings(quietly=True), suppress(ValueError, pl.exceptions.PolarsError):
+        columns = next(iter(source.parts[0].batches(names)), []) if names else []
+    return {
+        name: column.head(_MOST_ROWS) if isinstance(column, pl.Series) else column.iloc[:_MOST_ROWS]
+        for name, column in zip(names, columns, strict=False)
+    }

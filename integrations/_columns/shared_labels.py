@@ -16,7 +16,7 @@ from ctgpu._statistics.information import information_of
 from ctgpu._support.text import plain_label, some_names
 from ctgpu._support.wording import Argument, Message
 
-from .._columns.spellings import as_number
+from .spellings import as_number
 
 _TOP_PAIRS = 20
 # An answer at the end of a scale can carry a link too. But the rows with that answer coincide less

@@ -1,6 +1,7 @@
-"""Point out columns whose tests would run, but not say what the caller expects."""
+"""Point out columns that were left out, or whose tests would not say what the caller expects."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
@@ -11,9 +12,27 @@ from ctgpu._support.wording import Argument, Message
 from .._columns.profile import Profile
 from .._columns.selection import Selection
 from .._columns.spellings import as_number, is_whole, spells_time
-from .._columns.usage import MAX_NUMERIC_LEVELS
+from .._columns.usage import MAX_NUMERIC_LEVELS, Usage
 
 _HARDLY_REPEATING = 0.8
+
+
+def left_out(usages: dict[Any, Usage], *, everything: bool = False) -> Message:
+    """List the columns that are not used, by reason."""
+    by_reason = defaultdict(list)
+    for name, usage in usages.items():
+        if not usage.used and (everything or not usage.expected):
+            by_reason[usage.message].append(name)
+    return Message.joined(
+        "; ",
+        (Message(f"{some_names(names)} (", reason, ")") for reason, names in by_reason.items()),
+    )
+
+
+def advice_on_left_out(usages: dict[Any, Usage]) -> Iterator[str]:
+    if reasons := left_out(usages):
+        inspect = Argument("inspect_columns", form="function")
+        yield Message("left out ", reasons, ". ", inspect, " lists every column")
 
 
 def advice_on_unfit_columns(
