@@ -10,11 +10,9 @@ from ctgpu._support.messages import recording_warnings
 from ._columns.selection import DataRequest
 from ._columns.sources import Source
 from ._columns.survey import Survey
-from ._comparing.compare_request import CompareRequest
-from ._comparing.comparing import run_compare
 from ._comparing.comparison import Comparison
-from ._explaining.explain_request import ExplainRequest
-from ._explaining.explanation import run_explain
+from ._comparing.run import CompareRequest, run_compare
+from ._explaining.run import ExplainRequest, run_explain
 from ._files.file_scan import FileScan, source_of
 from ._files.options import ReadOptions
 from ._report.page import render_page

@@ -1,7 +1,9 @@
-"""The flags that stand for arguments of `screen` or say how to read, and their values."""
+"""The flags that stand for arguments: their values, and their spelling in messages."""
 
 import csv
-from collections.abc import Callable, Collection, Sequence
+import io
+import shlex
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,19 +12,22 @@ import click
 
 from ctgpu._settings import CHOICES, Family, SettingsRequest
 from ctgpu._support.arguments import Default, defaults_of
-from ctgpu._support.wording import READING_OPTIONS
+from ctgpu._support.wording import READING_OPTIONS, Argument, Message
 
 from .._accessors import Accessor
 from .._columns.selection import MISSING, DataRequest
 from .._columns.survey import SINGLE_CLUSTER, Survey
-from .._comparing.compare_request import CompareRequest
-from .._explaining.explain_request import ExplainRequest
+from .._comparing.run import CompareRequest
+from .._explaining.run import ExplainRequest
 from .._files.options import ReadOptions
 from .._functions import compare, explain, screen
 from .._screening.request import RunRequest, ScreenRequest
 
 PATH = click.Path(path_type=Path)
 Command = TypeVar("Command", bound=Callable[..., Any])
+
+_COMMANDS = {"inspect_columns": "`ctgpu columns`"}
+_SURVEY_FLAGS = {"weights": "survey-weights", "strata": "survey-strata", "subset": "survey-subset"}
 
 
 def _argument(
@@ -339,3 +344,30 @@ def _integer_or_word(text: str) -> int | str:
         return int(text)
     except ValueError:
         return text
+
+
+def in_flags(problem: str | BaseException) -> str:
+    return Message.of(problem).spelled(_as_flag)
+
+
+def _as_flag(argument: Argument) -> str:
+    """
+    >>> _as_flag(Argument("split", {"tools": ";"})), _as_flag(Argument("header", False))
+    ("--split tools ';'", '--no-header')
+    """
+    if argument.form == "function":
+        return _COMMANDS[argument.name]
+    flag, value = argument.name.replace("_", "-"), argument.value
+    if argument.form in ("survey", "more of survey"):
+        flag = _SURVEY_FLAGS.get(flag, flag)
+    if value is None or isinstance(value, bool):
+        return f"--no-{flag}" if value is False else f"--{flag}"
+    if argument.name == "skip_columns":
+        line = io.StringIO()
+        csv.writer(line, lineterminator="").writerow(value)
+        words = [line.getvalue()]
+    elif isinstance(value, Mapping):
+        words = [word for entry in value.items() for word in entry]
+    else:
+        words = list(value) if isinstance(value, list | tuple) else [value]
+    return f"--{flag} {shlex.join(map(str, words))}"

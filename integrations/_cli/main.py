@@ -18,12 +18,10 @@ from ctgpu._support.text import aligned
 from ctgpu._version import __version__
 
 from .._columns.sources import Source
-from .._comparing.comparing import run_compare
 from .._comparing.comparison import COMPARISON_SUFFIXES, Comparison
-from .._comparing.paper_table import summary
-from .._comparing.table_formats import check_workbook_writer
-from .._explaining.explanation import run_explain
-from .._explaining.leading_pairs import leading_pairs
+from .._comparing.paper_table import check_workbook_writer, summary
+from .._comparing.run import run_compare
+from .._explaining.run import run_explain
 from .._files.inputs import open_files
 from .._files.paths import STANDARD_INPUT, Partition, find_files
 from .._files.result_files import RESULT_SUFFIXES, write_result
@@ -47,11 +45,12 @@ from .flags import (
     compare_request,
     data_request,
     explain_request,
+    in_flags,
     read_options,
     screen_request,
     with_flags,
 )
-from .in_flags import in_flags
+from .top_pairs import leading_pairs
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})

@@ -8,9 +8,8 @@ from ctgpu._support.atomic import writing
 from ctgpu._version import __version__
 
 from .._files.result_files import RESULT_SUFFIXES, write_result
-from .compared import Compared
-from .paper_table import PaperTable, paper_table
-from .table_formats import as_html, as_text, write_workbook
+from .figures import Compared
+from .paper_table import PaperTable, as_html, as_text, paper_table, write_workbook
 
 COMPARISON_SUFFIXES = (".html", ".htm", ".xlsx", *RESULT_SUFFIXES)
 

@@ -10,9 +10,8 @@ from ctgpu._display.pair_effects import residuals_within_strata
 from ctgpu._statistics.information import information_of
 from ctgpu._tables.strata import Occupied
 
-from .contrasts import Levels, main_outcome
+from .contrasts import Levels, Within, main_outcome
 from .findings import FindingTable
-from .reversals import Within
 from .scales import Scale
 from .sentences import Summary, summary
 

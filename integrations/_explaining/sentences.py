@@ -8,8 +8,15 @@ import numpy as np
 
 from ctgpu._support.text import percentages_apart, plain_label
 
-from .contrasts import FEWEST_ROWS, Contrast, Levels, is_monotone, plainest, rank_correlation
-from .reversals import Within
+from .contrasts import (
+    FEWEST_ROWS,
+    Contrast,
+    Levels,
+    Within,
+    is_monotone,
+    plainest,
+    rank_correlation,
+)
 from .scales import Scale
 
 _MOST_WORDS_IN_A_NOUN = 5

@@ -10,12 +10,11 @@ from ctgpu._datasets.links import Links
 from .._columns.shared_labels import shared_labels
 from .._screening.run import Screened
 from .coarse_bins import may_be_bins
-from .copies import Copies
+from .copies import Copies, Question
 from .evidence import Examiner
 from .findings import COPY, DIRECT, EXPLAINED
 from .graph import DirectLinks
 from .neighbourhood import Neighbourhood
-from .question_options import Question
 from .scales import Scale
 from .search import Search, Verdict
 

@@ -12,7 +12,7 @@ from support import ROOT
 
 import ctgpu
 from ctgpu._support.wording import Argument, Message
-from ctgpu.integrations._cli.in_flags import in_flags
+from ctgpu.integrations._cli.flags import in_flags
 from ctgpu.integrations._cli.main import main
 from ctgpu.integrations._cli.output import without_folders
 

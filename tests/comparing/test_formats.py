@@ -11,8 +11,7 @@ from python_calamine import CalamineWorkbook
 from support import SURVEY, assert_same, piped
 
 import ctgpu
-from ctgpu.integrations._comparing.paper_table import PaperTable
-from ctgpu.integrations._comparing.table_formats import write_workbook
+from ctgpu.integrations._comparing.paper_table import PaperTable, write_workbook
 
 HOSTILE = {
     "=cmd()": ["=1+1", "http://a.invalid", "<b>\x1b[2J", "@x\ud800"] * 10,

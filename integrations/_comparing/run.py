@@ -2,28 +2,47 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctgpu._datasets.dataset import Dataset, Variable
 from ctgpu._engine.workers import Execution, LocalWorkers
+from ctgpu._jobs.notes import warn_of_weak_tests
+from ctgpu._jobs.screen import screen
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_pvalues
+from ctgpu._statistics.cmh_and_trend import MAX_CMH_DOF
 from ctgpu._statistics.differences import shares_of, standardised_differences
 from ctgpu._support.messages import warn
 from ctgpu._support.text import plain_labels, some_names
 from ctgpu._support.wording import Argument, Message
+from ctgpu._tables.pairing import Pairing
 
 from .._columns.coding import ANY_VALUE
+from .._columns.selection import DataRequest
 from .._columns.sources import Source
-from .._screening.request import record_of_data
-from .column_tests import test_columns
-from .compare_request import CompareRequest
-from .compared import Compared, ComparedColumn, ComparedLevels
+from .._explaining.run import either_test
+from .._screening.request import RunRequest, ScreenRequest, record_of_data
+from .figures import Compared, ComparedColumn, ComparedLevels
 from .group_frames import joined_groups
-from .grouped_rows import read_groups
+from .groups import read_groups
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareRequest:
+    data: DataRequest  # whose `target` holds the groups
+    run: RunRequest
+    reference: Any
+    adjust: str
+    alpha: float
+    seed: int | None
+
+    def settings(self) -> Settings:
+        """Return the settings for a column that gets both tests. They keep every result."""
+        testing = either_test(self.alpha, self.adjust, self.seed)
+        return replace(ScreenRequest(self.data, testing, self.run).settings(), keep_all=True)
 
 
 def run_compare(source: Source | Mapping[Any, Source], request: CompareRequest) -> Compared:
@@ -154,3 +173,38 @@ def _compared_levels(
 
 def _degrees_of_freedom(counts: np.ndarray) -> int:
     return math.prod(max(int(counts.any(axis=axis).sum()) - 1, 0) for axis in (0, 1))
+
+
+class ColumnTests(NamedTuple):
+    """Arrays are [pair]."""
+
+    tests: list[tuple[str, ...]]  # several tests share alpha
+    pvalue: np.ndarray
+    adjusted: np.ndarray
+    at_floor: np.ndarray
+
+
+def test_columns(
+    dataset: Dataset, pairs: np.ndarray, dof: list[int], settings: Settings, execution: Execution
+) -> ColumnTests:
+    """`dof` has the degrees of freedom of each pair's table, with all its strata together."""
+    chosen = [_tests_for(one, dataset, settings) for one in dof]
+    pvalue, at_floor = np.full(len(pairs), np.nan), np.zeros(len(pairs), bool)
+    for tests in dict.fromkeys(chosen):
+        ids = np.flatnonzero([own == tests for own in chosen])
+        # Each part of the family must reach p-values that are small enough for the whole.
+        own = replace(settings, tests=tests, resolution=settings.resolution * len(ids) / len(pairs))
+        own = replace(own, method="exact") if tests == ("fisher",) else own
+        _, kept = screen(dataset, Pairing(dataset.levels, pairs[ids]), own, execution)
+        warn_of_weak_tests(kept.results, own, "pair")
+        found, places = kept.results.pvalues, ids[kept.numbers]
+        pvalue[places] = (len(tests) * np.fmin.reduce(found.pvalue, axis=1)).clip(max=1)
+        at_floor[places] = found.at_floor.any(axis=1)
+    return ColumnTests(chosen, pvalue, adjust_pvalues(pvalue, settings.adjust), at_floor)
+
+
+def _tests_for(dof: int, dataset: Dataset, settings: Settings) -> tuple[str, ...]:
+    """The differences beside a p-value are pooled over any strata, so its test is pooled too."""
+    if dataset.given and dof <= MAX_CMH_DOF:
+        return (dataset.pooled_test,)
+    return (dataset.fourfold_test,) if dof == 1 else settings.tests

@@ -1,32 +1,72 @@
 """A whole `explain`, from a source to its findings."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._jobs.adjusting import is_fourfold
+from ctgpu._settings import Family, SettingsRequest
+from ctgpu._support.checks import check_integer
 from ctgpu._support.text import some_names
 from ctgpu._support.wording import Argument, Message, subject
 
 from .._advice.columns import advice_on_left_out
+from .._columns.selection import DataRequest
 from .._columns.sources import Source
 from .._columns.usage import BINNED
-from .._screening.request import record_of_data
+from .._screening.request import RunRequest, ScreenRequest, record_of_data
 from .._screening.run import Screened, run_screen
-from .copies import SHARED
-from .explain_request import ExplainRequest
+from .copies import SHARED, questions_among
 from .findings import COPY, DIRECT, EXPLAINED, Explanation, Overview
 from .neighbourhood import places_by_name
 from .pair_tables import Confounders, summarise, with_confounders
-from .question_options import questions_among
-from .scales import Scale
+from .scales import Scale, skip_codes
 from .sensitivity import sensitivity
 from .sentences import Summary, is_question
-from .skip_codes import skip_codes
 from .verdicts import Verdicts, judge
 
+TESTS = ("usp", "chi2")
+_NAMED_AT_ONCE = 2
+
 _NEARLY_ALL_ROWS = 0.8
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExplainRequest:
+    data: DataRequest
+    run: RunRequest
+    controls: int | Iterable[Any]
+    adjust: str
+    alpha: float
+    seed: int | None
+
+    def most_controls(self) -> int:
+        if self.named_controls is not None:
+            return _NAMED_AT_ONCE if self.named_controls else 0
+        return check_integer("controls", self.controls, 0)
+
+    @cached_property
+    def named_controls(self) -> list[Any] | None:
+        """The only columns that may explain a link, or None if any column may."""
+        if isinstance(self.controls, str):
+            return [self.controls]
+        return list(self.controls) if isinstance(self.controls, Iterable) else None
+
+    def screen(self) -> ScreenRequest:
+        testing = either_test(self.alpha, self.adjust, self.seed)
+        return ScreenRequest(
+            self.data, testing, self.run, pools_thin_strata=True, misses_measurements=True
+        )
+
+
+def either_test(alpha: float, adjust: str, seed: int | None) -> SettingsRequest:
+    """Return the settings under which either test can find a pair. The tests share alpha."""
+    family = Family(alpha, adjust, keep="significant", tests_share_alpha=True)
+    return SettingsRequest(tests=TESTS, share_draws=True, seed=seed, family=family)
 
 
 def run_explain(source: Source, request: ExplainRequest) -> Explanation:
