@@ -99,7 +99,7 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             RunRequest(),
         )
         screened = run_screen(source, request)
-        dataset, ranked = screened.choice.dataset, screened.ranked
+        dataset, ranked = screened.dataset, screened.ranked
         # The dataset has the features in their order.
         by_feature = np.argsort(ranked.ends[:, 1])
         self.scores_ = ranked.results.description.cramers_v_corrected[by_feature]

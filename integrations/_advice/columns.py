@@ -1,7 +1,6 @@
 """Point out columns that were left out, or whose tests would not say what the caller expects."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
@@ -9,28 +8,18 @@ from typing import Any
 from ctgpu._support.text import some_names
 from ctgpu._support.wording import Argument, Message
 
+from .._columns.plan import Plan
 from .._columns.profile import Profile
 from .._columns.selection import Selection
 from .._columns.spellings import as_number, is_whole, spells_time
-from .._columns.usage import MAX_NUMERIC_LEVELS, Usage
+from .._columns.usage import MAX_NUMERIC_LEVELS, listed_by_reason
 
 _HARDLY_REPEATING = 0.8
 
 
-def left_out(usages: dict[Any, Usage], *, everything: bool = False) -> Message:
-    """List the columns that are not used, by reason."""
-    by_reason = defaultdict(list)
-    for name, usage in usages.items():
-        if not usage.used and (everything or not usage.expected):
-            by_reason[usage.message].append(name)
-    return Message.joined(
-        "; ",
-        (Message(f"{some_names(names)} (", reason, ")") for reason, names in by_reason.items()),
-    )
-
-
-def advice_on_left_out(usages: dict[Any, Usage]) -> Iterator[str]:
-    if reasons := left_out(usages):
+def advice_on_left_out(plan: Plan) -> Iterator[str]:
+    if missed := {name: usage for name, usage in plan.left_out.items() if not usage.expected}:
+        reasons = listed_by_reason(missed)
         inspect = Argument("inspect_columns", form="function")
         yield Message("left out ", reasons, ". ", inspect, " lists every column")
 

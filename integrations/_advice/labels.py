@@ -7,10 +7,14 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
+from ctgpu._datasets.dataset import Dataset
 from ctgpu._support.text import some_names
 from ctgpu._support.wording import Argument, Message
 
 from .._columns.profile import Profile
+from .._columns.shared_labels import shared_labels
 from .._columns.sources import Source
 from .._columns.spellings import as_number, doubtful_merges, options_in, spell_numbers
 
@@ -24,6 +28,8 @@ _HYPHEN = re.compile(r"(?<=[^\W\d]) ?- ?(?=[^\W\d])")
 
 _SEPARATORS = ";|,"
 _MOST_OPTIONS = 60
+
+_TOP_PAIRS = 20
 
 
 def advice_on_labels(profiles: dict[Any, Profile], source: Source) -> Iterator[str]:
@@ -137,3 +143,32 @@ def _separator(profile: Profile) -> str | None:
         if len(alone) > 1 and len(uses) <= min(_MOST_OPTIONS, (uses.total() + len(alone)) / 2):
             return separator
     return None
+
+
+def advice_on_shared_labels(
+    dataset: Dataset, significant: np.ndarray, is_file: bool
+) -> Iterator[str]:
+    """`significant` are pairs [pair, 2], the leading ones first."""
+    top = significant[:_TOP_PAIRS]
+    carried = shared_labels(dataset, top)
+    for is_gap in (True, False):
+        if not (found := [one for one in carried if (one.label is None) == is_gap]):
+            continue
+        x, y = (some_names([dataset.names[column]]) for column in found[0].ends)
+        opening = f"{len(found)} of the top {len(top)} pairs, such as {x} and {y}, mostly say that "
+        if is_gap:
+            yield Message(
+                opening + "the same rows lack both values, as when people skip a section; use ",
+                Argument("missing", "drop"),
+                ", or ",
+                Argument("missing", "unticked"),
+                " for tick boxes",
+            )
+            continue
+        labels = [label for label, _ in Counter(one.label for one in found).most_common()]
+        fix = Message("list it in ", Argument("na", labels[:1])) if is_file else "make it missing"
+        yield Message(
+            opening + f"the same rows have {some_names(labels)} in both. If that means not asked "
+            "or refused, ",
+            fix,
+        )

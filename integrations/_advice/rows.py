@@ -12,6 +12,7 @@ from ctgpu._support.wording import Argument, Message
 
 from .._columns.encoding import Encoded
 from .._columns.profile import MOST_WATCHED_LEVELS, Profile
+from .._columns.reader import SourceProfile
 from .._columns.selection import Selection
 from .._columns.sources import RowsToDrop, Source
 from .._columns.spellings import as_number, is_whole
@@ -35,18 +36,20 @@ _FEWEST_SUBJECTS = 5
 _LEAST_SURVEY_WEIGHT, _FEWEST_RESPONDENTS = 50, 50
 
 
-def advice_on_stray_rows(
-    profiles: dict[Any, Profile], part_rows: list[int], source: Source
-) -> Iterator[str]:
-    """Yield at most one warning. `part_rows` are the lengths of the source's parts."""
-    strays = _find(profiles, is_transposed=bool(source.transposed_columns))
-    starts = np.cumsum([0, *part_rows])
+def advice_on_stray_rows(seen: SourceProfile, source: Source) -> Iterator[str]:
+    """Find rows of totals or units, further headers, and people who refused every question.
+
+    In several columns, such a row has a level that no other row has. Any two of those columns then
+    seem to depend on each other, with a V of up to 0.7. This yields at most one warning.
+    """
+    strays = _stray_rows(seen.columns, is_transposed=bool(source.transposed_columns))
+    starts = np.cumsum([0, *seen.part_rows])
     by_part = defaultdict(list)
     for row in strays:
         part = int(np.searchsorted(starts, row, "right")) - 1
         by_part[part].append(row - int(starts[part]))
     for part, part_strays in by_part.items():
-        rows = RowsToDrop(part, part_strays, part_rows[part])
+        rows = RowsToDrop(part, part_strays, seen.part_rows[part])
         if source.is_header_settled:
             rows = rows._replace(rows=part_strays[rows.at_top :])
         if rows.rows:
@@ -56,7 +59,7 @@ def advice_on_stray_rows(
             return
 
 
-def _find(profiles: dict[Any, Profile], *, is_transposed: bool) -> dict[int, dict[Any, Any]]:
+def _stray_rows(profiles: dict[Any, Profile], *, is_transposed: bool) -> dict[int, dict[Any, Any]]:
     """Return the stray rows in their order, each with its lone levels by column."""
     limits = (
         (_ROWS_PER_ANNOTATION, _MOST_ANNOTATIONS)
@@ -127,14 +130,17 @@ def _warning(rows: RowsToDrop, levels: dict[Any, Any], source: Source) -> Messag
     )
 
 
-def advice_on_counts(
-    profiles: dict[Any, Profile],
-    first: dict[Any, Encoded],
-    least_weight: int,
-    source: Source,
-    selection: Selection,
-) -> Iterator[str]:
-    """Advise on counts and weights. `first` is the first batch of rows."""
+def advice_on_lacking_rows(seen: SourceProfile, selection: Selection) -> Iterator[str]:
+    are_all_lost = not any(profile.rows for profile in seen.columns.values())
+    # If the strata have left no row, an error says so.
+    if seen.lacking_rows and not (are_all_lost and selection.given):
+        names = some_names(selection.required)
+        yield f"left out {seen.lacking_rows:,} row(s) that have no value in {names}"
+
+
+def advice_on_counts(seen: SourceProfile, source: Source, selection: Selection) -> Iterator[str]:
+    """Tell a table of counts from a row for each person, by its shape."""
+    profiles, first, least_weight = seen.columns, seen.first_batch, seen.least_weight
     if selection.weights is not None:
         has_many_rows = next(iter(profiles.values())).rows >= _FEWEST_RESPONDENTS
         is_table = _repeats_avoided(list(profiles), profiles, first) >= _TELLING_REPEATS

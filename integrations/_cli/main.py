@@ -76,7 +76,7 @@ def screen(**flags: Any) -> None:
             request = screen_request(flags, source.names, client)
             screened = run_screen(source, request)
             leading = leading_pairs(screened, flags["top"]) if _is_for_terminal(flags) else None
-        dataset, ranked = screened.choice.dataset, screened.ranked
+        dataset, ranked = screened.dataset, screened.ranked
         record = record_of_testing(ranked.settings, is_approximate=dataset.is_approximate)
         record |= record_of_data(request.data, screened.selection)
         _deliver(screened.frame(is_pandas=False), record, source, flags)

@@ -42,7 +42,7 @@ class LeadingPairs:
 
 
 def leading_pairs(screened: Screened, top: int) -> LeadingPairs:
-    dataset, ranked = screened.choice.dataset, screened.ranked
+    dataset, ranked = screened.dataset, screened.ranked
     is_found = ranked.is_significant
     significant, others = np.flatnonzero(is_found), np.flatnonzero(~is_found)[:top]
     pairs = np.append(significant, others)

@@ -2,8 +2,8 @@
 
 import datetime
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -11,15 +11,13 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
+from ctgpu._support.messages import warn
 from ctgpu._support.progress import progress_bar
 
 from .quantiles import Histogram
-from .reading_advice import advise_on_bins_spelling, advise_on_thousands
 from .readings import Reading, Scale, fitting_text, read
-from .rules import with_rules
-from .selection import Selection
+from .selection import Conventions, Selection
 from .sources import Column, Source, is_missing
-from .spellings import has_newer_spelling
 from .usage import MAX_NUMERIC_LEVELS, is_saved_index
 from .weights import row_counts
 
@@ -27,14 +25,19 @@ _FEWEST_AUTO_BINS, _MOST_AUTO_BINS = 2, 10
 _WITH_COMMAS = Reading("number", "1.234,5")
 
 
-@dataclass(frozen=True)
-class _Bins:
+@dataclass(frozen=True, eq=False)
+class Bins:
+    name: Any
     reading: Reading
     cuts: tuple[float, ...]  # where each bin but the first starts
     labels: tuple[str, ...]
 
-    def apply(self, column: Column, names: Sequence[Any]) -> list[Column]:
-        values = values_under(self.reading, column)
+    @property
+    def inputs(self) -> list[Any]:
+        return [self.name]
+
+    def apply(self, columns: Mapping[Any, Column], names: Sequence[Any]) -> list[Column]:
+        values = values_under(self.reading, columns[self.name])
         places = np.where(
             np.isnan(values), len(self.labels), np.searchsorted(self.cuts, values, "right")
         )
@@ -46,45 +49,47 @@ def values_under(reading: Reading, column: Column) -> np.ndarray:
     return np.full(len(column), np.nan) if parsed is None else parsed[1]
 
 
-def bin_columns(
-    source: Source, selection: Selection, progress: bool | None
-) -> tuple[Source, Selection]:
-    """Replace the columns that `selection.bins` covers, which takes a pass over the source."""
-    if selection.bins is None:
-        return source, selection
-    listed, for_others = {}, selection.bins
-    others = frozenset(selection.names) if selection.may_bin is None else selection.may_bin
-    if isinstance(selection.bins, dict):
-        listed, for_others, others = selection.bins, "auto", selection.may_bin or frozenset()
-    wanted = (
-        name
-        for name in selection.names
-        if name in listed or (name in others and name not in source.flags)
-    )
-    specs = {name: listed.get(name, for_others) for name in wanted}
-    rules: dict[Any, _Bins] = {}
-    histograms, disputes = _histograms(source, list(specs), selection, progress)
+def find_bins(source: Source, selection: Selection, progress: bool | None) -> dict[Any, Bins]:
+    """Return the bins of the columns that get any, which takes a pass over the source."""
+    specs = selection.bins_if_measured | selection.bins
+    if not specs:
+        return {}
+    names = [name for name in selection.names if name in specs]
+    histograms, disputes = _histograms(source, names, selection, progress)
+    bins = {}
     for name, readings in histograms.items():
-        if not readings and name in listed:
+        is_asked_for = name in selection.bins
+        if not readings and is_asked_for:
             raise ValueError(
                 f"column {name!r} is in bins, but not all its values are numbers, dates or times; "
                 "make the others missing"
             )
-        has_commas = source.has_decimal_commas and not selection.as_in_0_4
-        is_settled = has_commas and _WITH_COMMAS in readings and name in disputes.of_values
-        reading = _WITH_COMMAS if is_settled else next(iter(readings), None)
-        if reading and (
-            name in listed or _is_measured(name, reading, readings[reading], source, selection)
-        ):
-            rules[name] = _bins(name, reading, readings[reading], specs[name], selection.as_in_0_2)
-        if name in rules and len(readings) > 1:
-            taken, other, *_ = (reading.spelling for reading in readings)
-            if is_settled and readings[_WITH_COMMAS].all_whole:
-                advise_on_thousands(name)
-            elif name in disputes.of_order and not is_settled:
-                advise_on_bins_spelling(name, taken, other)
-    binned = {name: rule.reading for name, rule in rules.items()}
-    return with_rules(source, dict(rules), {}), replace(selection, binned=binned)
+        if not readings:
+            continue
+        may_have_commas = _WITH_COMMAS in readings and name in disputes.of_values
+        has_commas = may_have_commas and source.has_decimal_commas
+        reading = _WITH_COMMAS if has_commas else next(iter(readings))
+        if is_asked_for or _is_measured(name, reading, readings[reading], source, selection):
+            bins[name] = _bins(name, reading, readings[reading], specs[name], selection.conventions)
+            if len(readings) > 1:
+                _note_guess(name, readings, has_commas, name in disputes.of_order)
+    return bins
+
+
+def _note_guess(
+    name: Any, readings: dict[Reading, Histogram], has_commas: bool, decides_order: bool
+) -> None:
+    if has_commas and readings[_WITH_COMMAS].all_whole:
+        warn(
+            f"the points in column {name!r} were read as thousands marks, because the file has "
+            "decimal commas; if they are decimal points, convert the column to numbers first"
+        )
+    elif decides_order and not has_commas:
+        taken, other, *_ = (reading.spelling for reading in readings)
+        warn(
+            f"column {name!r} was binned as {taken}, but could be {other}, which orders it "
+            "differently; if so, convert it to numbers or dates first"
+        )
 
 
 class _Disputes(NamedTuple):
@@ -108,7 +113,7 @@ def _histograms(
                 for name, column in zip(names, columns[: len(names)], strict=True):
                     if histograms.get(name) == {} or is_missing(column).all():
                         continue
-                    ways = _ways(column, source.is_text, selection.as_in_0_4)
+                    ways = _ways(column, source.is_text, selection.conventions)
                     first, *others = ways.values() or [np.zeros(0)]
                     if not all(np.array_equal(first, one, equal_nan=True) for one in others):
                         disputes.of_values.add(name)
@@ -130,10 +135,8 @@ def _histograms(
     }, disputes
 
 
-def _ways(column: Column, is_text: bool, as_in_0_4: bool) -> dict[Reading, np.ndarray]:
-    ways = dict(read(column))
-    if as_in_0_4 and any(how.spelling for how in ways) and has_newer_spelling(column):
-        return {}
+def _ways(column: Column, is_text: bool, conventions: Conventions) -> dict[Reading, np.ndarray]:
+    ways = dict(conventions.read(column))
     # Another file of the source may hold the same column as text.
     return {how: ways[own] for own in ways for how in fitting_text(own)} if is_text else ways
 
@@ -154,21 +157,23 @@ def _is_measured(
     return is_number and (has_many or not histogram.all_whole)
 
 
-def _bins(name: Any, reading: Reading, histogram: Histogram, spec: Any, from_below: bool) -> _Bins:
+def _bins(
+    name: Any, reading: Reading, histogram: Histogram, spec: Any, conventions: Conventions
+) -> Bins:
     if isinstance(spec, list):
         return _between_edges(name, reading, histogram, spec)
     if spec == "auto":
         spec = int(
             np.clip(round(histogram.counts.sum() ** 0.25), _FEWEST_AUTO_BINS, _MOST_AUTO_BINS)
         )
-    lows, highs = histogram.bins(spec, from_below)
+    lows, highs = histogram.ranges(conventions.cut_into_bins(histogram.counts, spec))
     shown = shown_apart(np.append(lows, highs), reading.scale)
     ends = zip(shown[: len(lows)], shown[len(lows) :], strict=True)
     labels = [low if low == high else f"{low} to {high}" for low, high in ends]
-    return _Bins(reading, tuple(lows[1:].tolist()), tuple(labels))
+    return Bins(name, reading, tuple(lows[1:].tolist()), tuple(labels))
 
 
-def _between_edges(name: Any, reading: Reading, histogram: Histogram, given: list[Any]) -> _Bins:
+def _between_edges(name: Any, reading: Reading, histogram: Histogram, given: list[Any]) -> Bins:
     ways = {how: values for how, values in read(pd.Series(given)) if how.scale == reading.scale}
     # Edges are most likely spelled as the values are.
     edges = ways.get(reading, next(iter(ways.values()), np.full(1, np.nan)))
@@ -184,7 +189,7 @@ def _between_edges(name: Any, reading: Reading, histogram: Histogram, given: lis
     # Edges that span all values close their last bin, as in a histogram.
     if len(cuts) > 1 and cuts[0] <= histogram.lows[0] and histogram.highs[-1] <= cuts[-1]:
         cuts, labels = cuts[:-1], [*labels[:-2], f"{shown[-2]} to {shown[-1]}"]
-    return _Bins(reading, tuple(cuts), tuple(labels))
+    return Bins(name, reading, tuple(cuts), tuple(labels))
 
 
 def shown_apart(values: np.ndarray, scale: Scale, at_most: int = 17) -> list[str]:

@@ -1,4 +1,4 @@
-"""A source's rows as a dataset takes them, with the same codes in every batch."""
+"""From a plan to a dataset, whose rows have the same codes in every batch."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -8,18 +8,21 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ctgpu._datasets.dataset import Dataset, Variable
+from ctgpu._datasets.independent_rows import IndependentRows
+from ctgpu._datasets.survey_sample import SurveySample
 from ctgpu._support.keys import Combinations
-from ctgpu._support.messages import recording_warnings
 from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 from ctgpu._tables.codes import Codes, gathered
 
 from .encoding import code_type
-from .reader import Reader, RowBatch, read_batches
+from .plan import ColumnPlan, Plan
+from .reader import Reader, RowBatch
 from .reruns import ChangedInputError
-from .selection import Selection
-from .sources import Part
 
 Result = TypeVar("Result")
+
+_MISSING_LABEL = "(missing)"
 
 
 class _Label(Enum):
@@ -98,27 +101,24 @@ class SourceRows:
 
     reader: Reader
     names: list[Any]  # of the dataset's columns
+    given: list[Any]
     coding: Coding
 
     def batches(self, columns: np.ndarray) -> Iterator[Codes]:
         coding = self._coding_of(columns)
-        return map(coding.codes, self.reader.again(list(coding.labels)))
+        return map(coding.codes, self.reader.batches(list(coding.labels)))
 
     def map_parts(
         self, columns: np.ndarray, work: Callable[[Iterable[Codes], Any], Result]
     ) -> Iterator[Result]:
-        reader = self.reader
-        if not reader.is_on_cluster:
-            return iter([work(self.batches(columns), reader.execution.workers.local_device)])
         coding = self._coding_of(columns)
-        selection = replace(reader.selection, names=list(coding.labels))
-        return reader.on_cluster(partial(_on_part, work, coding, selection, reader.source.is_text))
+        return self.reader.map_parts(list(coding.labels), partial(_on_codes, work, coding))
 
     def places_and_weights_by_level(self) -> list[tuple[np.ndarray, np.ndarray | None]]:
         """For each level of the first column, its rows' positions in the source and weights."""
         coding = self._coding_of(np.arange(1))
         batches = [
-            (batch.kept, coding.codes(batch)) for batch in self.reader.again([*coding.labels])
+            (batch.kept, coding.codes(batch)) for batch in self.reader.batches([*coding.labels])
         ]
         places = np.flatnonzero(np.concatenate([kept for kept, _ in batches]))
         codes = gathered((codes for _, codes in batches), len(places))
@@ -129,17 +129,70 @@ class SourceRows:
 
     def _coding_of(self, columns: np.ndarray) -> Coding:
         names = [self.names[column] for column in columns.tolist()]
-        return self.coding.of_columns([*names, *self.reader.selection.given])
+        return self.coding.of_columns([*names, *self.given])
 
 
-def _on_part(
+def _on_codes(
     work: Callable[[Iterable[Codes], Any], Result],
     coding: Coding,
-    selection: Selection,
-    is_text: bool,
-    part: Part,
+    batches: Iterable[RowBatch],
     device: Any,
 ) -> Result:
-    # The first pass has already reported the warnings.
-    with recording_warnings(quietly=True):
-        return work(map(coding.codes, read_batches(part, selection, is_text)), device)
+    return work(map(coding.codes, batches), device)
+
+
+def dataset_of(plan: Plan, names: list[Any], reader: Reader) -> Dataset:
+    """Return the dataset of some columns, within the strata of the plan's given columns."""
+    given, gaps_are_level = plan.selection.given, plan.selection.missing == "level"
+    columns = {name: plan.columns[name] for name in [*names, *given]}
+    variables = {
+        name: _variable(name, reader.source.title(name), column, gaps_are_level)
+        for name, column in columns.items()
+    }
+    coding = Coding(
+        {name: column.levels for name, column in columns.items()},
+        frozenset(name for name, variable in variables.items() if variable.gaps_are_level),
+        Combinations(tuple(len(variables[name].totals) for name in given)),
+        {name: one.profile.respelled for name, one in columns.items() if one.profile.respelled},
+    )
+    if coding.strata.would_overflow:
+        coding = replace(coding, strata=_listed_strata(reader, coding.of_columns(given)))
+    kind: Any = partial(SurveySample, design=plan.sample.design) if plan.sample else IndependentRows
+    first = columns[names[0]].profile
+    return kind(
+        variables=[variables[name] for name in names],
+        given=[variables[name] for name in given],
+        strata=coding.strata,
+        rows=SourceRows(reader, names, given, coding),
+        row_count=first.rows,
+        observations=first.n_present + first.n_missing,
+    )
+
+
+def _variable(name: Any, title: str, column: ColumnPlan, gaps_are_level: bool) -> Variable:
+    profile, levels = column.profile, column.levels
+    is_gappy = profile.n_missing > 0
+    labels = [*map(str, levels), *[_MISSING_LABEL] * is_gappy]
+    if len(set(labels)) < len(labels):
+        # Quotes tell "1" from 1.
+        labels[: len(levels)] = map(repr, levels)
+    is_merged = levels == [ANY_VALUE]
+    totals = [profile.n_present] if is_merged else [profile.labels[level] for level in levels]
+    if is_gappy and gaps_are_level:
+        totals.append(profile.n_missing)
+    return Variable(
+        name,
+        title,
+        labels,
+        totals,
+        has_gaps=is_gappy and not gaps_are_level,
+        declares_levels=bool(profile.declared_order),
+        gaps_are_level=is_gappy and gaps_are_level,
+    )
+
+
+def _listed_strata(reader: Reader, of_given: Coding) -> Combinations:
+    batches = reader.batches(list(of_given.labels))
+    in_batches = [np.unique(of_given.levels(batch), axis=1) for batch in batches]
+    listed = np.unique(np.hstack(in_batches), axis=1).T
+    return replace(of_given.strata, listed=listed[(listed >= 0).all(axis=1)])

@@ -15,10 +15,10 @@ from ctgpu._support.wording import Argument, Message, subject
 
 from .encoding import Encoded, encode
 from .multi_select import NO_OR_YES
-from .selection import column_name
+from .selection import Conventions, column_name
 from .sources import Column, Source, sparse_source
 from .sparse_columns import SparseColumns
-from .spellings import as_number, doubtful_merges, usual_spellings
+from .spellings import as_number, doubtful_merges
 
 _SLOW_CELLS = 5 * 10**9
 
@@ -113,7 +113,7 @@ def _list_items(
     return _Listed(numberings, traits, np.hstack(cells), without_id)
 
 
-def by_subject(source: Source, items: Any, *, as_in_0_4: bool = False) -> Source:
+def by_subject(source: Source, items: Any, conventions: Conventions) -> Source:
     """Carry out `items`, which takes a pass over all columns.
 
     It takes another pass if a file turns out to spell one number in two ways.
@@ -124,8 +124,11 @@ def by_subject(source: Source, items: Any, *, as_in_0_4: bool = False) -> Source
 
     id_name, item_name = _checked(source, items)
     listed = _list_items(source, id_name, item_name, {})
-    if source.is_text and not as_in_0_4:
-        respelled = {name: usual_spellings(one.numbers) for name, one in listed.numberings.items()}
+    if source.is_text:
+        respelled = {
+            name: conventions.usual_spellings(one.numbers)
+            for name, one in listed.numberings.items()
+        }
         # Items such as 3.1 and 3.10 are codes, and so are such IDs.
         respelled = {name: usual for name, usual in respelled.items() if not doubtful_merges(usual)}
         if any(respelled.values()):
@@ -202,7 +205,7 @@ def _item_columns(numbers: dict[Any, int], traits: dict[Any, _Trait]) -> dict[An
 
 
 def check_width(source: Source, count: int, *, can_name_some: bool = True) -> None:
-    """`count` of the source's columns are about to be made."""
+    """Speak up before an input's items or rows become too many columns, here `count`."""
     if not (source.items or source.transposed_columns):
         return
     if source.items:

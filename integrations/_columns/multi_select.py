@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -13,10 +13,10 @@ import polars as pl
 from ctgpu._support.text import plain_label, some_names
 
 from .encoding import encode
-from .rules import Rule, with_rules
-from .selection import Selection, column_name
-from .sources import Column, Part, Source, is_missing
-from .spellings import options_in, usual_spellings
+from .rules import with_rules
+from .selection import Conventions, column_name
+from .sources import Column, Source, is_missing
+from .spellings import usual_spellings
 
 _MOST_OPTIONS, _MOST_ANSWERS = 1000, 10**6
 NO_OR_YES = pl.Series(["no", "yes", None], dtype=pl.Enum(["no", "yes"]))
@@ -29,7 +29,7 @@ _OPTION = re.compile(r"(?s)(?<=[_:\[.?/-])[^_:\[.?/-]*$|(?<=\d)[a-z]$|\d+$")
 
 
 def _answers(
-    name: Any, column: Column, separator: str, keep_brackets: bool
+    name: Any, column: Column, separator: str, conventions: Conventions
 ) -> tuple[list[set[str]], np.ndarray]:
     """Return the options of each distinct answer, and each row's answer or −1."""
     encoded = encode(column, _MOST_ANSWERS)
@@ -37,18 +37,22 @@ def _answers(
         raise ValueError(f"column {name!r} cannot be split: it does not hold short answers as text")
     # A column of single numbered options is read as floats where it has gaps.
     labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in encoded.labels]
-    return [options_in(label, separator, keep_brackets) for label in labels], encoded.codes
+    return [conventions.options_in(label, separator) for label in labels], encoded.codes
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Options:
     name: Any
     separator: str
     options: dict[str, str]  # by the name of their column
-    keep_brackets: bool = field(repr=False)
+    conventions: Conventions
 
-    def apply(self, column: Column, names: Sequence[Any]) -> list[Column]:
-        answers, codes = _answers(self.name, column, self.separator, self.keep_brackets)
+    @property
+    def inputs(self) -> list[Any]:
+        return [self.name]
+
+    def apply(self, columns: Mapping[Any, Column], names: Sequence[Any]) -> list[Column]:
+        answers, codes = _answers(self.name, columns[self.name], self.separator, self.conventions)
 
         def ticks(option: str) -> pl.Series:
             by_answer = [option in chosen if chosen else 2 for chosen in answers]
@@ -57,7 +61,7 @@ class _Options:
         return [ticks(self.options[name]) for name in names]
 
 
-def split_answers(source: Source, split: Any, keep_brackets: bool) -> Source:
+def split_answers(source: Source, split: Any, conventions: Conventions) -> Source:
     """Replace each column of `split` by its options, which takes a pass over those columns."""
     if split is None:
         return source
@@ -70,7 +74,7 @@ def split_answers(source: Source, split: Any, keep_brackets: bool) -> Source:
     for part in source.parts if separators else []:
         for columns in part.batches(list(separators)):
             for (name, separator), column in zip(separators.items(), columns, strict=True):
-                options_seen[name].update(*_answers(name, column, separator, keep_brackets)[0])
+                options_seen[name].update(*_answers(name, column, separator, conventions)[0])
                 if len(options_seen[name]) > _MOST_OPTIONS:
                     raise ValueError(
                         f"column {name!r} has over {_MOST_OPTIONS:,} options when split at "
@@ -88,49 +92,43 @@ def split_answers(source: Source, split: Any, keep_brackets: bool) -> Source:
         known = source.schema()
         return {name: NO_OR_YES.dtype if name in origins else known[name] for name in names}
 
-    rules: dict[Any, Rule] = {
-        name: _Options(name, separators[name], made[name], keep_brackets) for name in made
-    }
+    splits = {name: _Options(name, separators[name], made[name], conventions) for name in made}
+    rules = {new: splits[origin] for new, origin in origins.items()}
     options = {name: list(new) for name, new in made.items()}
-    return replace(with_rules(source, rules, origins), names=names, schema=schema, options=options)
+    return replace(with_rules(source, rules), names=names, schema=schema, options=options)
 
 
-@dataclass(frozen=True)
-class _Ticked:
-    part: Part
-    questions: list[dict[Any, str]]  # each with the labels of its columns
+@dataclass(frozen=True, eq=False)
+class TickBoxes:
+    """The tick boxes of one question. Each holds one label or nothing, and gets two levels."""
 
-    def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]:
-        wanted = set(names)
-        questions = [boxes for boxes in self.questions if not wanted.isdisjoint(boxes)]
-        needed = list(dict.fromkeys([*names, *(name for boxes in questions for name in boxes)]))
-        for columns in self.part.batches(needed):
-            by_name = dict(zip(needed, columns, strict=True))
-            for boxes in questions:
-                ticks = np.array([~is_missing(by_name[name]) for name in boxes], np.uint8)
-                # A row with no tick skipped the question. With a single box, a blank means "not
-                # ticked".
-                ticks[:, ~ticks.any(axis=0) & (len(boxes) > 1)] = 2
-                for (name, label), box_ticks in zip(boxes.items(), ticks, strict=True):
-                    levels = [_NOT_TICKED if label != _NOT_TICKED else "blank", label]
-                    by_name[name] = pl.Series([*levels, None], dtype=pl.Enum(levels)).gather(
-                        box_ticks
-                    )
-            yield [by_name[name] for name in names]
+    labels: dict[Any, str]  # by column
+
+    @property
+    def inputs(self) -> list[Any]:
+        return list(self.labels)
+
+    def apply(self, columns: Mapping[Any, Column], names: Sequence[Any]) -> list[Column]:
+        ticks = {name: ~is_missing(columns[name]) for name in self.labels}
+        # A row with no tick skipped the question. With a single box, a blank means "not ticked".
+        has_skipped = ~np.any(list(ticks.values()), axis=0) & (len(ticks) > 1)
+
+        def filled(name: Any) -> pl.Series:
+            label = self.labels[name]
+            levels = [_NOT_TICKED if label != _NOT_TICKED else "blank", label]
+            places = np.where(has_skipped, np.uint8(2), ticks[name])
+            return pl.Series([*levels, None], dtype=pl.Enum(levels)).gather(places)
+
+        return list(map(filled, names))
 
 
-def fill_tick_boxes(source: Source, selection: Selection) -> tuple[Source, Selection]:
-    """Carry out `missing="unticked"`, which takes a pass over all columns, tested or not."""
-    if selection.missing != "unticked":
-        return source, selection
+def find_tick_boxes(source: Source) -> dict[Any, TickBoxes]:
+    """Return the question of each tick box. This takes a pass over all columns, tested or not."""
     uses = Counter(source.names)
-    names = [name for name in source.names if uses[name] == 1 and name not in selection.questions]
-    questions = _by_question(source.names, _only_labels(source, names))
-    asked = {name: next(iter(boxes)) for boxes in questions if len(boxes) > 1 for name in boxes}
-    return (
-        replace(source, parts=[_Ticked(part, questions) for part in source.parts]),
-        replace(selection, missing="drop", questions=selection.questions | asked),
-    )
+    options = {name for names in source.options.values() for name in names}
+    names = [name for name in source.names if uses[name] == 1 and name not in options]
+    questions = map(TickBoxes, _by_question(source.names, _only_labels(source, names)))
+    return {name: question for question in questions for name in question.labels}
 
 
 def _only_labels(source: Source, names: list[Any]) -> dict[Any, str]:

@@ -11,10 +11,8 @@ from ctgpu._support.forks import check_threads_of
 from ctgpu._support.text import encodable, plain_label, some_names
 
 from .encoding import COUNTED_ONE_BY_ONE, Encoded, Kind
-from .readings import read
-from .selection import Selection
-from .sources import Source
-from .spellings import as_number, spell_numbers, usual_spellings
+from .selection import Conventions
+from .spellings import as_number, spell_numbers
 
 MOST_WATCHED_LEVELS = 200
 _PLAIN_NUMBERS = {int, float, bool}
@@ -109,9 +107,8 @@ class Profile(NamedTuple):
     def holds_numbers(self) -> bool:
         return self.kind == "numbers" or (self.kind == "labels" and spell_numbers(self.labels))
 
-    def with_one_spelling(self, *, of_mixed_types: bool) -> "Profile":
-        """Merge the labels that spell one number, such as "1" and "1.0", in a column of numbers."""
-        usual = usual_spellings(self.labels, of_mixed_types=of_mixed_types)
+    def with_one_spelling(self, usual: Mapping[Any, Any]) -> "Profile":
+        """Merge the labels that spell one number, such as "1" and "1.0", into the `usual` one."""
         if self.declared_order or not usual:
             return self
         labels = Counter[Any]()
@@ -150,16 +147,8 @@ def _label_rows(column: Encoded) -> list[int]:
     return np.bincount(codes + 1, minlength=count + 1)[1:].tolist()
 
 
-def in_declared_order(name: Any, profile: Profile, source: Source, selection: Selection) -> Profile:
-    """Apply the caller's order or else the source's, if there is one."""
-    if name in selection.order and profile.complete:
-        levels = _matched(name, selection.order[name], profile)
-        return profile._replace(declared_order=levels, is_ordered=True)
-    if name in source.orders and name not in selection.binned and not selection.as_in_0_2:
-        levels, is_sure = source.orders[name]
-        if set(levels).issuperset(profile.labels):
-            return profile._replace(declared_order=levels, is_ordered=is_sure)
-    return profile
+def in_given_order(name: Any, profile: Profile, levels: list[Any]) -> Profile:
+    return profile._replace(declared_order=_matched(name, levels, profile), is_ordered=True)
 
 
 def _matched(name: Any, given: list[Any], profile: Profile) -> list[Any]:
@@ -187,14 +176,14 @@ def _matched(name: Any, given: list[Any], profile: Profile) -> list[Any]:
     return list(uses)
 
 
-def in_rising_order(profile: Profile) -> Profile:
+def in_rising_order(profile: Profile, conventions: Conventions) -> Profile:
     """Order labels by the numbers or times that they spell. `is_ordered` says if that is sure."""
     if profile.is_ordered or profile.kind in ("numbers", "booleans") or not profile.labels:
         return profile._replace(is_ordered=True)
     labels = profile.ordered_labels()
     check_threads_of("polars")
     texts = pl.Series(list(map(encodable, labels))).str.replace(r"^0+(\d+)$", "$1")
-    readings = [values for _, values in read(texts)]
+    readings = [values for _, values in conventions.read(texts)]
     if not readings:
         return profile
     order = np.argsort(readings[0], kind="stable")

@@ -37,28 +37,23 @@ class Histogram:
         both = _bucketed(lows, highs, counts, dropped, self.all_whole and other.all_whole)
         return replace(both, precision=min(self.precision, other.precision, key=np.dtype))
 
-    def bins(self, wanted: int, from_below: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Return the least and greatest value of each of up to `wanted` bins of about equal size.
-
-        `from_below` gives the bins of version 0.2, which allowed for very common values only at the
-        low end.
-        """
-        firsts = (_cut_in_turn if from_below else _cut_around_heavy)(self.counts, wanted)
+    def ranges(self, firsts: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the least and greatest value of each bin, given its first bucket."""
         lasts = np.append(firsts[1:], len(self.counts)).astype(int) - 1
         return self.lows[firsts], self.highs[lasts]
 
 
-def _cut_around_heavy(counts: np.ndarray, wanted: int) -> list[int]:
-    """Return the first bucket of each bin.
+def cut_around_heavy(counts: np.ndarray, wanted: int) -> list[int]:
+    """Return the first bucket of each of up to `wanted` bins of about equal size.
 
     A *heavy* bucket fills a bin alone. The stretches between heavy ones share the other bins by
     their size, and one that is too small for a bin joins its lighter neighbour.
 
-    >>> _cut_around_heavy(np.array([1, 1, 1, 1, 90, 1, 1]), 4)
+    >>> cut_around_heavy(np.array([1, 1, 1, 1, 90, 1, 1]), 4)
     [0, 2, 4, 5]
     """
     if not len(heavy := _heavy_buckets(counts, wanted)):
-        return _cut_in_turn(counts, wanted)
+        return cut_in_turn(counts, wanted)
     starts, stops = np.append(0, heavy + 1), np.append(heavy, len(counts))
     before = np.append(0, counts.cumsum())
     shares = _apportion(before[stops] - before[starts], stops - starts, wanted - len(heavy))
@@ -66,7 +61,7 @@ def _cut_around_heavy(counts: np.ndarray, wanted: int) -> list[int]:
     neighbours, firsts = np.concatenate([[np.inf], counts[heavy], [np.inf]]), []
     for stretch, (start, stop, bins) in enumerate(zip(starts, stops, shares, strict=True)):
         if bins:
-            firsts += [start + first for first in _cut_around_heavy(counts[start:stop], bins)]
+            firsts += [start + first for first in cut_around_heavy(counts[start:stop], bins)]
         if stop < len(counts):
             joins_next = not bins and neighbours[stretch + 1] < neighbours[stretch]
             firsts.append(start if joins_next else stop)
@@ -93,7 +88,7 @@ def _apportion(sizes: np.ndarray, most: np.ndarray, bins: int) -> np.ndarray:
     return shares
 
 
-def _cut_in_turn(counts: np.ndarray, wanted: int) -> list[int]:
+def cut_in_turn(counts: np.ndarray, wanted: int) -> list[int]:
     """From the lowest bucket up, each bin takes its share of what is left."""
     before, firsts = np.append(0, counts.cumsum()), [0]
     for left in range(wanted, 1, -1):

@@ -1,9 +1,11 @@
 """Passes over a source: a first one to profile each column, and later ones for its rows."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,24 +14,36 @@ from ctgpu._engine.workers import Execution
 from ctgpu._support.limits import MAX_N
 from ctgpu._support.messages import advise, recording_warnings
 from ctgpu._support.progress import progress_bar
+from ctgpu._support.tuning import tuning
 
-from .._screening.identity import reachable
 from .encoding import Encoded
 from .profile import Profile
 from .reruns import ChangedInputError
 from .selection import Selection
 from .sources import Part, Source, is_missing
 from .stacks import encode_all
-from .survey import Sampled
+from .survey import SurveyColumn
 from .weights import row_counts
-
-_RETURNED_CELLS = 2**18
 
 Result = TypeVar("Result")
 
-# Batches are kept in memory up to `_KEPT_BYTES`. Above `_KEPT_COLUMNS` columns the limit grows in
-# proportion, because wide batches are slow to read again.
-_KEPT_BYTES, _KEPT_COLUMNS = 2**27, 2**15
+# Above this many columns, the memory for batches grows in proportion, as they are slow to read.
+_HELD_COLUMNS = 2**15
+# A profile keeps the first batch up to this many columns, and a worker up to this many cells.
+_FIRST_BATCH_COLUMNS, _FIRST_BATCH_CELLS = 2**10, 2**18
+_HEAD_BYTES = 2**16
+_NO_ROWS = Profile(
+    "labels",
+    {},
+    complete=True,
+    declared_order=None,
+    n_present=0,
+    n_missing=0,
+    rows=0,
+    is_ordered=False,
+    lone_levels={},
+    rows_read=0,
+)
 
 
 @dataclass(frozen=True)
@@ -42,174 +56,194 @@ class RowBatch:
     survey_weights: np.ndarray | None = None
 
 
-class Scan(NamedTuple):
-    """What a first pass finds in some rows."""
+@dataclass(frozen=True)
+class SourceProfile:
+    """What the first pass finds in a source, or in some of its rows."""
 
-    profiles: dict[Any, Profile]
+    columns: dict[Any, Profile]
     least_weight: int
     lacking_rows: int
+    first_batch: dict[Any, Encoded]  # empty if it is large
+    part_rows: list[int] = field(default_factory=list)  # the length of each part
 
-    @property
-    def rows_read(self) -> int:
-        return max((one.rows_read for one in self.profiles.values()), default=0)
-
-
-def read_batches(part: Part, selection: Selection, is_text: bool) -> Iterator[RowBatch]:
-    weighted, limits = selection.weights is not None, selection.label_limits()
-    count, others = len(selection.names), [Sampled.GROUP, Sampled.WEIGHT] * bool(selection.design)
-    if not selection.names:
-        return
-    names = [*selection.names, *others, *[selection.weights] * weighted]
-    names += [name for name in selection.required if name not in names]
-    for columns in part.batches(names):
-        weights = row_counts(columns, names, selection, is_text)
-        kept = np.ones(len(columns[0]), bool) if weights is None else weights > 0
-        design = [column.to_numpy() for column in columns[count : count + len(others)]]
-        if weights is not None and not kept.all():
-            # A row that stands for nobody must not add a level.
-            weights, design = weights[kept], [values[kept] for values in design]
-        encoded = dict(zip(selection.names, encode_all(columns[:count], limits, kept), strict=True))
-        lacking = [is_missing(columns[names.index(name)]) for name in selection.required]
-        lacking_rows = int(np.count_nonzero(np.any(lacking, axis=0)))
-        yield RowBatch(encoded, weights if weighted else None, kept, lacking_rows, *design)
-
-
-def scan_batch(batch: RowBatch) -> Scan:
-    columns, weights = batch.columns.items(), batch.weights
-    profiles = {name: Profile.of(name, column, weights, batch.kept) for name, column in columns}
-    least_weight = 1 if weights is None else int(weights.min(initial=MAX_N))
-    return Scan(profiles, least_weight, batch.lacking_rows)
-
-
-def merge_scans(scans: Iterable[Scan], selection: Selection, is_text: bool) -> Scan:
-    merged, least_weight, lacking_rows = None, MAX_N, 0
-    for scan in scans:
-        least_weight = min(least_weight, scan.least_weight)
-        lacking_rows += scan.lacking_rows
-        if merged is None:
-            merged = dict(scan.profiles)
-            continue
-        for name, limit in zip(selection.names, selection.label_limits(), strict=True):
-            merged[name] = merged[name].merged(scan.profiles[name], name, limit, is_text)
-    nothing = Profile(
-        "labels",
-        {},
-        complete=True,
-        declared_order=None,
-        n_present=0,
-        n_missing=0,
-        rows=0,
-        is_ordered=False,
-        lone_levels={},
-        rows_read=0,
-    )
-    return Scan(merged or dict.fromkeys(selection.names, nothing), least_weight, lacking_rows)
-
-
-def scan_part(
-    selection: Selection, is_text: bool, part: Part, _device: Any
-) -> tuple[Scan, dict[Any, Encoded], list[str]]:
-    """Scan a part on a worker. Also return the first batch if it is small, and any advice."""
-    first: dict[Any, Encoded] = {}
-
-    def scan(batch: RowBatch) -> Scan:
-        if not first and len(batch.kept) * len(batch.columns) <= _RETURNED_CELLS:
-            first.update(batch.columns)
-        return scan_batch(batch)
-
-    with recording_warnings(quietly=True) as advice:
-        return (
-            merge_scans(map(scan, read_batches(part, selection, is_text)), selection, is_text),
-            first,
-            advice,
+    @classmethod
+    def of(cls, batch: RowBatch) -> "SourceProfile":
+        columns, weights = batch.columns, batch.weights
+        return cls(
+            {name: Profile.of(name, one, weights, batch.kept) for name, one in columns.items()},
+            1 if weights is None else int(weights.min(initial=MAX_N)),
+            batch.lacking_rows,
+            columns if len(columns) <= _FIRST_BATCH_COLUMNS else {},
         )
 
 
 class Reader:
-    """Reads a source in batches.
-
-    The constructor takes the first pass. A cluster's workers read the files themselves if every
-    worker can see the files.
-    """
+    """Reads a source in batches. A cluster's workers read any files that they all can see."""
 
     def __init__(self, source: Source, selection: Selection, execution: Execution) -> None:
-        self.source, self.selection, self.execution = source, selection, execution
+        self.source, self._selection, self._execution = source, selection, execution
         workers = execution.workers
-        self.is_on_cluster = isinstance(workers, ClusterWorkers) and reachable(
+        self._is_on_cluster = isinstance(workers, ClusterWorkers) and reachable(
             source.paths, workers
         )
-        self._kept: list[RowBatch] | None = None
-        self._kept_bytes = 0
-        self._first_batch: dict[Any, Encoded] = {}
-        self.part_rows: list[int] = []
-        scans = self._scan_on_cluster() if self.is_on_cluster else self._scan_here()
-        merged = merge_scans(map(self._noting_rows, scans), selection, source.is_text)
-        self.profiles, self.least_weight, self.lacking_rows = merged
-        if source.is_text and not selection.as_in_0_4:
-            is_transposed = bool(source.transposed_columns)
-            self.profiles = {
-                name: one.with_one_spelling(of_mixed_types=is_transposed)
-                for name, one in self.profiles.items()
-            }
+        # Sparse input is quick to read again, and would fill the memory that its codes need.
+        self._held: list[RowBatch] | None = None if self._is_on_cluster or source.flags else []
+        self._held_bytes = 0
+        self._part_rows: list[int] = []
 
-    def take_first_batch(self) -> dict[Any, Encoded]:
-        """Return the first batch and forget it, so that its memory can be freed."""
-        first, self._first_batch = self._first_batch, {}
-        return first
+    def first_pass(self, names: list[Any]) -> SourceProfile:
+        limits = dict(zip(names, self._selection.label_limits(names), strict=True))
+        profile_parts = self._profile_on_cluster if self._is_on_cluster else self._profile_here
+        whole = _merged(profile_parts(limits), limits, self.source.is_text)
+        self._part_rows = whole.part_rows
+        return whole
 
-    def again(self, names: list[Any]) -> Iterator[RowBatch]:
-        """Yield the source's batches again, with at least the named columns."""
-        if self._kept is not None:
-            yield from self._kept
+    def batches(self, names: list[Any]) -> Iterator[RowBatch]:
+        """Yield the batches of the first pass again, with at least the named columns."""
+        if self._held is not None:
+            yield from self._held
             return
-        selection = replace(self.selection, names=names)
-        with progress_bar(self.execution.progress, "counting", "rows", None) as bar:
-            for part, rows in zip(self.source.parts, self.part_rows, strict=True):
+        with progress_bar(self._execution.progress, "counting", "rows", None) as bar:
+            for part, rows in zip(self.source.parts, self._part_rows, strict=True):
                 rows_now = 0
-                for batch in read_batches(part, selection, self.source.is_text):
+                for batch in read_batches(self._selection, names, self.source.is_text, part):
                     yield batch
                     rows_now += len(batch.kept)
                     bar.update(len(batch.kept))
                 if rows_now != rows:
                     raise ChangedInputError(f"it had {rows:,} rows at first but {rows_now:,} later")
 
-    def on_cluster(self, work: Callable[[Part, Any], Result]) -> Iterator[Result]:
+    def map_parts(
+        self, names: list[Any], work: Callable[[Iterable[RowBatch], Any], Result]
+    ) -> Iterator[Result]:
+        """Yield `work(batches, device)` for each part of the rows, run wherever that part lies."""
+        if not self._is_on_cluster:
+            return iter([work(self.batches(names), self._execution.workers.local_device)])
+        # The first pass has already given the warnings.
+        return (result for result, _ in self._on_cluster(names, work))
+
+    def _on_cluster(
+        self, names: list[Any], work: Callable[[Iterable[RowBatch], Any], Result]
+    ) -> Iterator[tuple[Result, list[str]]]:
         parts = self.source.parts
-        with progress_bar(self.execution.progress, "reading", "files", len(parts)) as bar:
-            for _, result in self.execution.workers.map(work, parts):
-                yield result
+        read = partial(read_batches, self._selection, names, self.source.is_text)
+        with progress_bar(self._execution.progress, "reading", "files", len(parts)) as bar:
+            for _, done in self._execution.workers.map(partial(_on_worker, read, work), parts):
+                yield done
                 bar.update()
 
-    def _noting_rows(self, scan: Scan) -> Scan:
-        self.part_rows.append(scan.rows_read)
-        return scan
+    def _profile_on_cluster(self, limits: dict[Any, int]) -> Iterator[SourceProfile]:
+        work = partial(_profile_to_send, limits, self.source.is_text)
+        for profile, warnings in self._on_cluster(list(limits), work):
+            advise(warnings)
+            yield profile
 
-    def _scan_on_cluster(self) -> Iterator[Scan]:
-        work = partial(scan_part, self.selection, self.source.is_text)
-        for scan, first_rows, advice in self.on_cluster(work):
-            self._first_batch = self._first_batch or first_rows
-            advise(advice)
-            yield scan
-
-    def _scan_here(self) -> Iterator[Scan]:
-        # Sparse input is quick to read again, and would fill the memory that its codes need.
-        self._kept = None if self.source.flags else []
-        with progress_bar(self.execution.progress, "finding levels", "rows", None) as bar:
+    def _profile_here(self, limits: dict[Any, int]) -> Iterator[SourceProfile]:
+        is_text = self.source.is_text
+        with progress_bar(self._execution.progress, "finding levels", "rows", None) as bar:
             for part in self.source.parts:
-                batches = read_batches(part, self.selection, self.source.is_text)
-                scans = (scan_batch(self._remembered(batch, bar)) for batch in batches)
-                yield merge_scans(scans, self.selection, self.source.is_text)
+                batches = read_batches(self._selection, list(limits), is_text, part)
+                yield _profile_part(limits, is_text, self._holding(batches, bar))
 
-    def _remembered(self, batch: RowBatch, bar: Any) -> RowBatch:
-        """Keep the batch if memory allows, so that a short input is read only once."""
-        bar.update(len(batch.kept))
-        self._kept_bytes += sum(
-            2 * len(column.missing) + 100 * len(column.labels) for column in batch.columns.values()
+    def _holding(self, batches: Iterable[RowBatch], bar: Any) -> Iterator[RowBatch]:
+        """Hold the batches if memory allows, so that a short input is read only once."""
+        for batch in batches:
+            bar.update(len(batch.kept))
+            self._held_bytes += sum(
+                2 * len(one.missing) + 100 * len(one.labels) for one in batch.columns.values()
+            )
+            allowed = tuning.held_bytes * max(len(batch.columns) / _HELD_COLUMNS, 1)
+            if self._held and self._held_bytes > allowed:
+                self._held = None
+            elif self._held is not None:
+                self._held.append(batch)
+            yield batch
+
+
+def read_batches(
+    selection: Selection, names: list[Any], is_text: bool, part: Part
+) -> Iterator[RowBatch]:
+    if not names:
+        return
+    is_weighted, limits = selection.weights is not None, selection.label_limits(names)
+    of_design = [SurveyColumn.GROUP, SurveyColumn.WEIGHT] if selection.survey else []
+    needed = [*names, *of_design, *[selection.weights] * is_weighted]
+    needed += [name for name in selection.required if name not in needed]
+    count = len(names)
+    for columns in part.batches(needed):
+        weights = row_counts(columns, needed, selection, is_text)
+        kept = np.ones(len(columns[0]), bool) if weights is None else weights > 0
+        design = [column.to_numpy() for column in columns[count : count + len(of_design)]]
+        if weights is not None and not kept.all():
+            # A row that stands for nobody must not add a level.
+            weights, design = weights[kept], [values[kept] for values in design]
+        encoded = dict(zip(names, encode_all(columns[:count], limits, kept), strict=True))
+        lacking = [is_missing(columns[needed.index(name)]) for name in selection.required]
+        lacking_rows = int(np.count_nonzero(np.any(lacking, axis=0)))
+        yield RowBatch(encoded, weights if is_weighted else None, kept, lacking_rows, *design)
+
+
+def _profile_part(
+    limits: dict[Any, int], is_text: bool, batches: Iterable[RowBatch]
+) -> SourceProfile:
+    profile = _merged(map(SourceProfile.of, batches), limits, is_text)
+    rows = max((column.rows_read for column in profile.columns.values()), default=0)
+    return replace(profile, part_rows=[rows])
+
+
+def _profile_to_send(
+    limits: dict[Any, int], is_text: bool, batches: Iterable[RowBatch], _device: Any
+) -> SourceProfile:
+    profile = _profile_part(limits, is_text, batches)
+    cells = sum(len(column.missing) for column in profile.first_batch.values())
+    return profile if cells <= _FIRST_BATCH_CELLS else replace(profile, first_batch={})
+
+
+def _merged(
+    profiles: Iterator[SourceProfile], limits: dict[Any, int], is_text: bool
+) -> SourceProfile:
+    """`limits` has the most labels to keep track of, by column."""
+    whole = next(profiles, None) or SourceProfile(dict.fromkeys(limits, _NO_ROWS), MAX_N, 0, {})
+    for later in profiles:
+        columns = {
+            name: whole.columns[name].merged(later.columns[name], name, limit, is_text)
+            for name, limit in limits.items()
+        }
+        whole = SourceProfile(
+            columns,
+            min(whole.least_weight, later.least_weight),
+            whole.lacking_rows + later.lacking_rows,
+            whole.first_batch or later.first_batch,
+            whole.part_rows + later.part_rows,
         )
-        allowed = _KEPT_BYTES * max(len(batch.columns) / _KEPT_COLUMNS, 1)
-        if self._first_batch and self._kept_bytes > allowed:
-            self._kept = None
-        elif self._kept is not None:
-            self._kept.append(batch)
-        self._first_batch = self._first_batch or batch.columns
-        return batch
+    return whole
+
+
+def _on_worker(
+    read: Callable[[Part], Iterator[RowBatch]],
+    work: Callable[[Iterable[RowBatch], Any], Result],
+    part: Part,
+    device: Any,
+) -> tuple[Result, list[str]]:
+    with recording_warnings(quietly=True) as warnings:
+        return work(read(part), device), warnings
+
+
+def reachable(paths: tuple[Path, ...], cluster: Any) -> bool:
+    """Whether every worker of a cluster finds these same files."""
+    if not paths:
+        return False
+    seen, own = cluster.on_each(partial(_glances, paths)), _glances(paths)
+    return bool(seen) and all(glances == own for glances in seen)
+
+
+def _glances(paths: tuple[Path, ...]) -> list[tuple[int, int, bytes]] | None:
+    glances = []
+    try:
+        for path in paths:
+            with path.open("rb") as file:
+                head = hashlib.sha256(file.read(_HEAD_BYTES)).digest()
+            glances.append((path.stat().st_size, int(path.stat().st_mtime), head))
+    except OSError:
+        return None
+    return glances

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import combinations, islice
 from typing import Any, NamedTuple
@@ -12,8 +12,6 @@ import polars as pl
 
 from ctgpu._support.keys import distinct_combinations
 from ctgpu._support.messages import recording_warnings
-from ctgpu._support.text import some_names
-from ctgpu._support.wording import Argument, Message
 
 from .encoding import Encoded, encode
 from .profile import Profile
@@ -32,7 +30,6 @@ _OF_SAMPLING = re.compile(
     r"sampl|survey|design|final|post.?strat|probab|expansion|analysis|rak(ed|ing)|replicat"
     r"|^(p|d|an|per|hh|psp|fin|fnl|samp?|smp)_?(weight|wgh?t|wt)|^wt(mec|int|ss|fa)"
 )
-_CLUSTERS, _STRATA = re.compile(r"psu(?![a-z])|cluster"), re.compile(r"strat(a|um)|stra$")
 _REPLICATE = re.compile(r"rep|brr|jk|jack|boot|bsw")
 _NUMBERED = re.compile(r"(.*?)\d+")
 _FEWEST_REPLICATES, _FEWEST_ROWS, _FEWEST_VALUES = 8, 100, 4
@@ -50,17 +47,17 @@ _LABELS_CHECKED, _ROWS_GLANCED_AT = 100, 2**14
 _MOST_ROWS = 2**17
 
 
-class DesignColumns(NamedTuple):
+class WeightColumns(NamedTuple):
     """Columns that look like sampling or replicate weights, and that the caller has not named."""
 
     weights: list[Any]
     replicates: list[Any]
 
 
-def design_columns(source: Source, selection: Selection) -> DesignColumns:
+def weight_columns(source: Source, selection: Selection) -> WeightColumns:
     taken = {selection.weights, *selection.named, *selection.excluded}
     taken |= set(columns_of(selection.survey).values()) if selection.survey else set()
-    words = {name: _words(source, name) for name in source.names if name not in taken}
+    words = {name: source.title(name).casefold() for name in source.names if name not in taken}
     hinted = [
         name for name, text in words.items() if _WEIGHT.search(text) or _REPLICATE.search(text)
     ]
@@ -72,9 +69,9 @@ def design_columns(source: Source, selection: Selection) -> DesignColumns:
     long_series = [names for names in series.values() if len(names) >= _FEWEST_REPLICATES]
     in_series = {name for names in long_series for name in names}
     single = [name for name in hinted if name not in in_series and _WEIGHT.search(words[name])]
-    columns = first_rows(source, [*single, *(name for names in long_series for name in names[:2])])
+    columns = _first_rows(source, [*single, *(name for names in long_series for name in names[:2])])
     values = {name: _as_weights(column) for name, column in columns.items()}
-    return DesignColumns(
+    return WeightColumns(
         [name for name in single if _is_sampling_weight(words[name], values.get(name))],
         [
             name
@@ -83,42 +80,6 @@ def design_columns(source: Source, selection: Selection) -> DesignColumns:
             for name in names
         ],
     )
-
-
-def advice_on_design(found: DesignColumns, source: Source, selection: Selection) -> Iterator[str]:
-    survey = selection.survey
-    is_weighted = (survey.weights if survey else selection.weights) is not None
-    has_clusters = survey is not None and survey.clusters is not None
-    if found.weights and not is_weighted and source.declared_weights is None:
-        fixes = [Argument("weights", found.weights[0], form="survey")]
-        for part, pattern in (("clusters", _CLUSTERS), ("strata", _STRATA)):
-            named = (name for name in source.names if pattern.search(_words(source, name)))
-            if (name := next(named, None)) is not None:
-                fixes.append(Argument(part, name, form="more of survey"))
-        yield Message(
-            f"{some_names(found.weights)} looks like a survey's sampling weight. Without it, each "
-            "row counts once, and the design can make links that the population lacks; use ",
-            Message.joined(" with ", fixes),
-        )
-    elif is_weighted and survey and not has_clusters:
-        named = (name for name in source.names if _CLUSTERS.search(_words(source, name)))
-        if (name := next(named, None)) is not None:
-            yield Message(
-                f"{some_names([name])} looks like the survey's clusters. The p-values ignore them, "
-                "and may be far too small; add ",
-                Argument("clusters", name, form="more of survey"),
-            )
-    if found.replicates and not has_clusters:
-        yield Message(
-            f"{some_names(found.replicates)} look like replicate weights, which stand for the "
-            "survey's clusters. The p-values ignore those, and may be far too small; if the data "
-            "have the clusters too, use ",
-            Argument("clusters", "psu", form="survey"),
-        )
-
-
-def _words(source: Source, name: Any) -> str:
-    return source.title(name).casefold()
 
 
 def _as_weights(column: Column) -> np.ndarray | None:
@@ -145,10 +106,22 @@ def _are_replicates(one: np.ndarray | None, other: np.ndarray | None) -> bool:
     return one is not None and other is not None and abs(one.sum() - other.sum()) < one.sum() / 4
 
 
+class RepeatedId(NamedTuple):
+    """An ID that repeats, so that rows are not independent.
+
+    It either fixes several columns, as a patient fixes sex and age, or it lists items, as a basket
+    does.
+    """
+
+    name: Any
+    sizes: np.ndarray  # the number of rows of each of its values
+    traits: list[Any]  # the columns that it fixes
+    items: list[Any]  # the columns that it lists
+
+
 def repeated_id(
     profiles: dict[Any, Profile], usages: dict[Any, Usage], source: Source, selection: Selection
-) -> tuple[Any, str] | None:
-    """Return the name of an ID that repeats and the advice to give, or None."""
+) -> RepeatedId | None:
     survey = selection.survey
     if (survey.clusters if survey else selection.weights) is not None:
         return None
@@ -160,7 +133,7 @@ def repeated_id(
     if not (ids := [*encoded, *ids][:_MOST_IDS_TRIED]):
         return None
     looked_at = [name for name in ids if name in profiles]
-    columns = first_rows(source, list(dict.fromkeys([*looked_at, *used, *selection.given])))
+    columns = _first_rows(source, list(dict.fromkeys([*looked_at, *used, *selection.given])))
     encoded |= {name: encode(column, max(len(column), 1)) for name, column in columns.items()}
     rows = min((len(one.missing) for one in encoded.values()), default=0)
     codes = {name: one.codes[:rows] for name, one in encoded.items() if one.codes is not None}
@@ -168,6 +141,7 @@ def repeated_id(
     # A list of items reads both ways. Its ID is the column whose rows lie together.
     for name in sorted(ids, key=lambda name: not _lies_in_runs(codes[name])):
         subjects = codes[name]
+        sizes = np.bincount(subjects[subjects >= 0])
         others = {other: codes[other] for other in codes if other != name and other in profiles}
         fixed = [other for other in others if _is_fixed(others[other], subjects)]
         positions = [other for other in others if _numbers_rows(encoded[other], subjects)]
@@ -175,7 +149,7 @@ def repeated_id(
         listed = [one for one in varying if one in others and _lists(subjects, others[one])]
         is_list = listed and len(varying) <= 1 + _MOST_BESIDE_ITEMS * (len(listed) == 1)
         if is_list and name in profiles:
-            return name, _advice_on_items(name, listed[0])
+            return RepeatedId(name, sizes, traits=[], items=listed)
         traits = [one for one in fixed if usages[one].used and one not in selection.given]
         is_number = encoded[name].kind == "numbers" or source.is_text
         numbers = list(map(as_number, encoded[name].labels)) if is_number else [None]
@@ -185,7 +159,7 @@ def repeated_id(
         ):
             continue
         if any(_cross(others[a], others[b]) for a, b in combinations(traits, 2)):
-            return name, _advice_on_clusters(name, traits, subjects)
+            return RepeatedId(name, sizes, traits=traits, items=[])
     return None
 
 
@@ -198,7 +172,7 @@ def _ids_not_looked_at(source: Source, looked_at: set[Any]) -> dict[Any, Encoded
         return {}
     names = [name for name in source.names if name not in looked_at and name not in source.flags]
     ids = {}
-    for name, column in first_rows(source, names[:_MOST_OTHERS_TRIED]).items():
+    for name, column in _first_rows(source, names[:_MOST_OTHERS_TRIED]).items():
         # The column may have been left out because its values cannot be read.
         with suppress(ArithmeticError, TypeError, ValueError):
             if _starts_like_id(column):
@@ -215,27 +189,6 @@ def _starts_like_id(column: Column) -> bool:
         return False
     codes = encode(column.head(_ROWS_GLANCED_AT), _ROWS_GLANCED_AT).codes
     return codes is not None and _repeats(codes)
-
-
-def _advice_on_clusters(name: Any, traits: list[Any], subjects: np.ndarray) -> Message:
-    sizes = np.bincount(subjects[subjects >= 0])
-    rows = f"{sizes[sizes > 0].mean():,.1f} rows on average"
-    if sizes.min() < sizes.max():
-        rows += f" and up to {sizes.max():,}"
-    return Message(
-        f"each value of {some_names([name])} has {rows}, and fixes "
-        f"{len(traits)} columns ({some_names(traits)}). Such rows are not independent, so the "
-        "p-values are far too small; if it stands for a subject or a cluster, use ",
-        Argument("clusters", name, form="survey"),
-    )
-
-
-def _advice_on_items(name: Any, item: Any) -> Message:
-    return Message(
-        f"this looks like a list of the {some_names([item])} of each {some_names([name])}; to find "
-        "which go together, use ",
-        Argument("items", [name, item]),
-    )
 
 
 def _may_be_id(profile: Profile) -> bool:
@@ -318,8 +271,8 @@ def _lists(subjects: np.ndarray, items: np.ndarray) -> bool:
     return bool(len(values) > 2 and by_chance >= _FEWEST_BY_CHANCE and twice <= by_chance / 5)
 
 
-def first_rows(source: Source, names: list[Any]) -> dict[Any, Column]:
-    """Return no column if the input cannot be read again, since advice must not stop a job."""
+def _first_rows(source: Source, names: list[Any]) -> dict[Any, Column]:
+    """Return no column if the input cannot be read again, since a mere clue must not stop a job."""
     columns: Sequence[Column] = []
     # Any warnings about the files were already given in the first pass.
     with recording_warnings(quietly=True), suppress(ValueError, pl.exceptions.PolarsError):

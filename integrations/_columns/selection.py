@@ -1,9 +1,9 @@
 """Which columns and pairs the caller asked for, checked against the input's names."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Set
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping, Set
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -12,16 +12,18 @@ from ctgpu._support.checks import check_choice, check_integer, suggestion
 from ctgpu._support.limits import MAX_CELLS
 from ctgpu._support.text import encodable, some_names
 from ctgpu._support.wording import Argument, Message, subject
-from ctgpu._surveys.design import Design
 
+from . import quantiles, readings, spellings
 from .readings import Reading
-from .sources import Source
-from .survey import Survey, columns_of
+from .sources import Column, Source
+from .survey import Survey, SurveyColumn, columns_of
 
 # The levels of a column that the caller did not name are counted up to this number.
 _COUNTED_LEVELS = 10_000
 _MOST_BINS = 1000
 MISSING = ("drop", "level", "unticked")
+
+Purpose: TypeAlias = Literal["screen", "explain", "compare", "inspect"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,58 +46,47 @@ class DataRequest:
 
 
 @dataclass(frozen=True)
+class Conventions:
+    """The rules by which values become levels. A resumed run keeps those that it began with."""
+
+    usual_spellings: Callable[..., dict[Any, Any]] = spellings.usual_spellings
+    spells_time: Callable[[Any], bool] = spellings.spells_time
+    options_in: Callable[[Any, str], set[str]] = spellings.options_in
+    read: Callable[[Column], Iterable[tuple[Reading, np.ndarray]]] = readings.read
+    cut_into_bins: Callable[[np.ndarray, int], list[int]] = quantiles.cut_around_heavy
+
+
+@dataclass(frozen=True, kw_only=True)
 class Selection:
-    names: list[Any]  # the columns to look at
+    """A request that has been checked against the input's names."""
+
+    purpose: Purpose
+    names: list[Any]  # the columns to choose from
     named: list[Any]  # those of them that are used whatever they hold
-    targets: list[Any]
+    targets: list[Any]  # in a comparison, the column of groups
     pairs: list[tuple[Any, Any]] | None
-    missing: str
-    weights: Any
-    max_levels: int
     given: list[Any]  # among `named`
     excluded: list[Any]
-    questions: dict[Any, Any]  # what stands for the question of each option or tick box
-    bins: int | str | dict[Any, Any] | None
-    # The columns that are binned if they hold measurements, even where `bins` maps only other
-    # columns. None stands for all columns, or, if `bins` is a mapping, for just its columns.
-    may_bin: frozenset[Any] | None = None
-    binned: dict[Any, Reading] = field(default_factory=dict)  # once `bins` has been applied
-    order: dict[Any, list[Any]] = field(default_factory=dict)
-    # An older checkpoint resumes with the tables that its version made.
-    as_in_0_2: bool = False
-    survey: Survey | None = None
-    design: Design | None = None  # once the survey has been read
-    # Checkpoints hash the repr, which the fields below must leave as it is.
-    misses_measurements: bool = field(default=False, repr=False)  # as in `ScreenRequest`
-    as_in_0_4: bool = field(default=False, repr=False)  # like `as_in_0_2`, for spellings
-    # Rows that lack a value in one of these columns are left out of everything.
-    required: tuple[Any, ...] = field(default=(), repr=False)
+    required: list[Any]  # rows that lack a value in one of these are left out of everything
+    missing: str
+    weights: Any  # the column that says how many observations each row stands for
+    survey: Survey | None
+    max_levels: int
+    bins: dict[Any, Any]  # by column: a number, "auto" or edges
+    bins_if_measured: dict[Any, Any]  # for other columns, if they hold measurements or times
+    order: dict[Any, list[Any]]
+    conventions: Conventions
 
-    def label_limits(self) -> list[int]:
+    def label_limits(self, names: list[Any]) -> list[int]:
         """How many distinct values to keep track of, for each of `names`."""
         named, counted = set(self.named), max(self.max_levels, _COUNTED_LEVELS)
-        return [MAX_CELLS // 2 if name in named else counted for name in self.names]
-
-    def pairs_among(self, used: list[Any]) -> np.ndarray | None:
-        """Return the pairs [pair, 2] to test, as places in `used`, or None for every pair."""
-        places = {name: place for place, name in enumerate(used)}
-        if self.pairs is not None:
-            return np.array([[places[x], places[y]] for x, y in self.pairs], np.int64)
-        if self.targets:
-            targets = np.array([places[name] for name in self.targets])
-            others = np.setdiff1d(np.arange(len(used)), targets)
-            pairs = np.column_stack([targets.repeat(len(others)), np.tile(others, len(targets))])
-        elif self.questions:
-            pairs = np.column_stack(np.triu_indices(len(used), 1))
-        else:
-            return None
-        firsts: dict[Any, int] = {}
-        asked = [firsts.setdefault(self.questions.get(name, name), places[name]) for name in used]
-        return pairs[np.not_equal(*np.array(asked)[pairs].T)]
+        return [MAX_CELLS // 2 if name in named else counted for name in names]
 
 
-def select_columns(source: Source, request: DataRequest) -> Selection:
-    columns, target, pairs, bins = request.columns, request.target, request.pairs, request.bins
+def select_columns(
+    source: Source, request: DataRequest, purpose: Purpose, conventions: Conventions
+) -> Selection:
+    columns, target, pairs = request.columns, request.target, request.pairs
     missing, weights, survey = request.missing, request.weights, request.survey
     check_choice("missing", missing, MISSING)
     max_levels = check_integer("max_levels", request.max_levels, 2)
@@ -144,26 +135,36 @@ def select_columns(source: Source, request: DataRequest) -> Selection:
     if columns is None and pairs is None:
         skipped |= set(columns_of(survey).values()) - set(named) if survey else set()
         names = known.all_except(skipped)
-    questions = {option: name for name, options in source.options.items() for option in options}
-    if isinstance(bins, Mapping):
-        bins = {known.one("bins", name): _bins(spec, edges=True) for name, spec in bins.items()}
-    elif bins is not None:
-        bins = _bins(bins, edges=False)
+    # A comparison bins its groups and strata only on request, since their numbers may be codes.
+    grouping = [*targets, *strata] if purpose == "compare" else []
+    bins, for_others = _bins_by_column(request.bins, known, purpose)
+    may_be_measured = (name for name in names if name not in grouping and name not in source.flags)
     return Selection(
-        names,
-        named,
-        targets,
-        listed,
-        missing,
-        weights,
-        max_levels,
-        strata,
-        unwanted,
-        questions,
-        bins,
-        order=_orders(request.order, known),
+        purpose=purpose,
+        names=names,
+        named=named,
+        targets=targets,
+        pairs=listed,
+        given=strata,
+        excluded=unwanted,
+        required=[] if missing == "level" else grouping,
+        missing=missing,
+        weights=weights if survey is None else SurveyColumn.IS_IN,
         survey=survey,
+        max_levels=max_levels,
+        bins=bins,
+        bins_if_measured=dict.fromkeys(may_be_measured, for_others) if for_others else {},
+        order=_orders(request.order, known),
+        conventions=conventions,
     )
+
+
+def _bins_by_column(bins: Any, known: "_Names", purpose: Purpose) -> tuple[dict[Any, Any], Any]:
+    """Return the bins of the columns that `bins` names, and those of other measurements or None."""
+    if not isinstance(bins, Mapping):
+        return {}, None if bins is None else _bins(bins, edges=False)
+    named = {known.one("bins", name): _bins(spec, edges=True) for name, spec in bins.items()}
+    return named, "auto" if purpose == "compare" else None
 
 
 def _orders(order: Any, known: "_Names") -> dict[Any, list[Any]]:

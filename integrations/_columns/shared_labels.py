@@ -13,12 +13,10 @@ import numpy as np
 
 from ctgpu._datasets.dataset import Dataset, Variable
 from ctgpu._statistics.information import information_of
-from ctgpu._support.text import plain_label, some_names
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.text import plain_label
 
 from .spellings import as_number
 
-_TOP_PAIRS = 20
 # An answer at the end of a scale can carry a link too. But the rows with that answer coincide less
 # closely, and the other answers of the two scales also go together.
 _LEAST_ODDS_RATIO, _MOST_STRENGTH_OF_THE_REST = 30, 0.1
@@ -60,35 +58,6 @@ def _carried(dataset: Dataset, pairs: np.ndarray) -> Iterator[SharedLabel]:
             if carries and (label is None or _stands_apart(counts, i, j)):
                 yield SharedLabel([x, y], label, min(first, second) <= both / 50)
                 break
-
-
-def advice_on_shared_labels(
-    dataset: Dataset, significant: np.ndarray, is_file: bool
-) -> Iterator[str]:
-    """`significant` are pairs [pair, 2], the leading ones first."""
-    top = significant[:_TOP_PAIRS]
-    carried = shared_labels(dataset, top)
-    for is_gap in (True, False):
-        if not (found := [one for one in carried if (one.label is None) == is_gap]):
-            continue
-        x, y = (some_names([dataset.names[column]]) for column in found[0].ends)
-        opening = f"{len(found)} of the top {len(top)} pairs, such as {x} and {y}, mostly say that "
-        if is_gap:
-            yield Message(
-                opening + "the same rows lack both values, as when people skip a section; use ",
-                Argument("missing", "drop"),
-                ", or ",
-                Argument("missing", "unticked"),
-                " for tick boxes",
-            )
-            continue
-        labels = [label for label, _ in Counter(one.label for one in found).most_common()]
-        fix = Message("list it in ", Argument("na", labels[:1])) if is_file else "make it missing"
-        yield Message(
-            opening + f"the same rows have {some_names(labels)} in both. If that means not asked "
-            "or refused, ",
-            fix,
-        )
 
 
 def _levels_by_label(variable: Variable) -> dict[str | None, int]:

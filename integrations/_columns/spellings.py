@@ -25,8 +25,6 @@ _DAY = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
     rf"|(\d\d?[- /]?({MONTH_NAME})\.?,?[- /]?|({MONTH_NAME})\.? \d\d?,? )(\d{{4}}|\d\d)"
 )
-# Up to version 0.4.0, a label with a real minus sign or a month's name was plain text.
-NEWER_SPELLING = rf"(?i)−|{MONTH_NAME}"
 _TIME = re.compile(rf"({_DAY})([T ]{_CLOCK})?|{_CLOCK}|-?\d+:\d\d:\d\d", re.IGNORECASE)
 # The built-in types come first, because checking for an abstract one is slow.
 _NUMBERS = (int, float, Decimal, Real)
@@ -135,23 +133,20 @@ def is_whole(number: Any) -> bool:
     return number is not None and math.isfinite(number) and number == math.floor(number)
 
 
-def has_newer_spelling(labels: Iterable[Any]) -> bool:
-    return any(isinstance(label, str) and re.search(NEWER_SPELLING, label) for label in labels)
-
-
 def spells_time(label: Any) -> bool:
     return isinstance(label, str) and _TIME.fullmatch(label) is not None
 
 
-def options_in(answer: Any, separator: str, keep_brackets: bool = True) -> set[str]:
+def options_in(answer: Any, separator: str) -> set[str]:
     """
     >>> sorted(options_in("Chat (one, two), a) Phone, Email", ","))
     ['Chat (one, two)', 'Email', 'a) Phone']
     """
     text = masked = str(answer)
-    while keep_brackets and not set(separator) & set("()[]{}（）"):
+    may_have_brackets = set(separator).isdisjoint("()[]{}（）")
+    while may_have_brackets:
         masked, changes = _BRACKETED.subn(lambda match: "\0" * len(match[0]), masked)
-        keep_brackets = changes > 0
+        may_have_brackets = changes > 0
     options, start = set(), 0
     for piece in masked.split(separator):
         options.add(text[start : start + len(piece)].strip())

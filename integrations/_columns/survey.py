@@ -1,8 +1,8 @@
 """The columns that say how a sample was drawn, and the design that they give."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -12,16 +12,15 @@ import polars as pl
 
 from ctgpu._support.checks import check_choice
 from ctgpu._support.keys import distinct_combinations
-from ctgpu._support.messages import advise
+from ctgpu._support.messages import warn
 from ctgpu._support.text import plain_label, some_names
 from ctgpu._support.wording import Argument, Message
 from ctgpu._surveys.design import Design
 
-from .._advice.sampling import WeightSummary, advice_on_merged_labels, advice_on_weights
 from .encoding import encode
-from .reading_advice import advise_on_weights_spelling
 from .readings import NUMBER_SPELLINGS, Reading, read
-from .sources import Column, Part, Source, is_missing
+from .rules import with_rules
+from .sources import Column, Source, is_missing
 
 SINGLE_CLUSTER = ("refuse", "centre")
 
@@ -75,7 +74,7 @@ def columns_of(survey: Survey) -> dict[str, Any]:
     return {part: name for part, name in parts.items() if name is not None}
 
 
-class Sampled(Enum):
+class SurveyColumn(Enum):
     """The columns that `with_design` adds. These names cannot clash with a user's columns."""
 
     IS_IN = 1  # 1 or 0, to stand for frequency weights
@@ -83,40 +82,63 @@ class Sampled(Enum):
     GROUP = 3  # as in `Design`
 
 
-@dataclass(frozen=True)
-class _SampledPart:
-    part: Part
+class WeightSummary(NamedTuple):
+    """A summary of the survey weights in the rows read so far."""
+
+    rows: int = 0
+    total: float = 0
+    root_of_squares: float = 0  # the sum of the squares itself could overflow
+    largest: float = 0
+    row_of_largest: int = 0
+
+    def followed_by(self, weights: np.ndarray) -> "WeightSummary":
+        if not len(weights):
+            return self
+        place = int(weights.argmax())
+        return WeightSummary(
+            rows=self.rows + len(weights),
+            total=self.total + float(weights.sum()),
+            root_of_squares=float(np.hypot.reduce(weights, initial=self.root_of_squares)),
+            largest=max(self.largest, float(weights[place])),
+            row_of_largest=(
+                self.rows + place if weights[place] > self.largest else self.row_of_largest
+            ),
+        )
+
+
+class Sample(NamedTuple):
+    """What a pass over a survey's columns finds."""
+
+    design: Design
+    weights: WeightSummary
+    analysed_rows: int
+    merged_labels: dict[str, list[Any]]  # the "strata" or "clusters" that differ, but spell alike
+
+
+@dataclass(frozen=True, eq=False)
+class _SurveyRule:
     survey: Survey
-    own_names: list[Any]  # the survey's columns, or else any one for its length
+    inputs: list[Any]  # the survey's columns, or else any one for its length
     spelling: str
     largest: float
     groups: dict[Group, int]
 
-    def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]:
-        plain = [name for name in names if not isinstance(name, Sampled)]
-        needed = list(dict.fromkeys([*plain, *self.own_names * (len(plain) < len(names))]))
-        for columns in self.part.batches(needed):
-            found = dict(zip(needed, columns, strict=True))
-            if len(plain) < len(names):
-                found |= self._added(found, with_groups=Sampled.GROUP in names)
-            yield [found[name] for name in names]
-
-    def _added(self, found: dict[Any, Column], with_groups: bool) -> dict[Any, Column]:
-        weights = _weights(self.survey, found)[self.spelling] * _in_subset(self.survey, found)
+    def apply(self, columns: Mapping[Any, Column], names: Sequence[Any]) -> list[Column]:
+        weights = _weights(self.survey, columns)[self.spelling] * _in_subset(self.survey, columns)
         added = {
-            Sampled.IS_IN: (weights > 0).astype(np.int8),
-            Sampled.WEIGHT: weights / self.largest,
+            SurveyColumn.IS_IN: (weights > 0).astype(np.int8),
+            SurveyColumn.WEIGHT: weights / self.largest,
         }
-        if with_groups:
-            labels, places, _ = _groups(self.survey, found, weights > 0)
+        if SurveyColumn.GROUP in names:
+            labels, places, _ = _groups(self.survey, columns, weights > 0)
             numbers = np.array([self.groups[group] for group in labels], np.int64)
-            added[Sampled.GROUP] = np.zeros(len(weights), np.int64)
-            added[Sampled.GROUP][weights > 0] = numbers[places]
-        return {name: pl.Series(values) for name, values in added.items()}
+            added[SurveyColumn.GROUP] = np.zeros(len(weights), np.int64)
+            added[SurveyColumn.GROUP][weights > 0] = numbers[places]
+        return [pl.Series(added[name]) for name in names]
 
 
-def with_design(source: Source, survey: Survey, any_name: Any) -> tuple[Source, Design]:
-    """Take a pass over the survey's columns, and add the columns `Sampled` to a source."""
+def with_design(source: Source, survey: Survey, any_name: Any) -> tuple[Source, Sample]:
+    """Take a pass over the survey's columns, and add each `SurveyColumn` to a source."""
     names = list(dict.fromkeys(columns_of(survey).values()))
     names, sizes, clashes = names or [any_name], Counter[Group](), dict[str, list[Any]]()
     summaries, analysed_rows = dict.fromkeys(NUMBER_SPELLINGS, WeightSummary()), 0
@@ -145,18 +167,17 @@ def with_design(source: Source, survey: Survey, any_name: Any) -> tuple[Source, 
     groups = {group: number for number, group in enumerate(sorted(sizes))}
     spelling, summary = next(iter(summaries.items()))
     if summary.largest > min(other.largest for other in summaries.values()):
-        advise_on_weights_spelling(survey.weights, spelling)
-    advise(advice_on_weights(survey.weights, summary, analysed_rows))
-    for kind, alike in clashes.items():
-        advise(advice_on_merged_labels(kind, getattr(survey, kind), alike))
-    parts = [
-        _SampledPart(part, survey, names, spelling, summary.largest, groups)
-        for part in source.parts
-    ]
-    return replace(source, parts=list(parts)), _design(survey, {own: sizes[own] for own in groups})
+        warn(
+            f"the survey weights in {survey.weights!r} were read as {spelling}; if they have "
+            "decimal commas, convert them to numbers first"
+        )
+    design = _design(survey, {group: sizes[group] for group in groups})
+    rule = _SurveyRule(survey, names, spelling, summary.largest, groups)
+    sample = Sample(design, summary, analysed_rows, clashes)
+    return with_rules(source, dict.fromkeys(SurveyColumn, rule)), sample
 
 
-def _weights(survey: Survey, found: dict[Any, Column]) -> dict[str, np.ndarray]:
+def _weights(survey: Survey, found: Mapping[Any, Column]) -> dict[str, np.ndarray]:
     """Return a batch's weights under each number spelling that fits, the likeliest first."""
     if survey.weights is None:
         return dict.fromkeys(NUMBER_SPELLINGS, np.ones(len(next(iter(found.values())))))
@@ -183,7 +204,7 @@ def _weights(survey: Survey, found: dict[Any, Column]) -> dict[str, np.ndarray]:
     return ways
 
 
-def _in_subset(survey: Survey, found: dict[Any, Column]) -> np.ndarray:
+def _in_subset(survey: Survey, found: Mapping[Any, Column]) -> np.ndarray:
     """Return whether each row is in the subset. A row with a missing value is not, as in R."""
     if survey.subset is None:
         return np.ones(len(next(iter(found.values()))), bool)
@@ -199,7 +220,7 @@ def _in_subset(survey: Survey, found: dict[Any, Column]) -> np.ndarray:
 
 
 def _groups(
-    survey: Survey, found: dict[Any, Column], is_in: np.ndarray
+    survey: Survey, found: Mapping[Any, Column], is_in: np.ndarray
 ) -> tuple[list[Group], np.ndarray, dict[str, list[Any]]]:
     """The groups of a batch's rows that are in the sample, and each row's place among them.
 
@@ -220,7 +241,7 @@ class _Labels(NamedTuple):
     merged: list[Any]  # the first labels that differ but share a text, as 1 and "1" do
 
 
-def _labels(part: str, name: Any, found: dict[Any, Column], is_in: np.ndarray) -> _Labels:
+def _labels(part: str, name: Any, found: Mapping[Any, Column], is_in: np.ndarray) -> _Labels:
     if name is None:
         return _Labels([""], np.zeros(np.count_nonzero(is_in), np.int64), [])
     encoded = encode(found[name], max(len(is_in), 1))

@@ -1,6 +1,8 @@
 """Which columns a screen uses, and what it says about the others."""
 
 import re
+from collections import defaultdict
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +13,7 @@ from ctgpu._support.wording import Argument, Message
 from .profile import Profile
 from .selection import Selection
 from .sources import Source
-from .spellings import as_number, has_newer_spelling, is_whole, spells_time
+from .spellings import as_number, is_whole
 
 MAX_NUMERIC_LEVELS = 20
 _NAME_THEM = Message("name in ", Argument("columns"), " to use")
@@ -38,7 +40,7 @@ class Usage:
         return str(self.message)
 
 
-BINNED = Usage("binned", used=True)
+_BINNED = Usage("binned", used=True)
 _FEW_NUMBERS = Usage("whole numbers with few levels", used=True)
 _CATEGORICAL = Usage("categorical", used=True)
 
@@ -48,13 +50,15 @@ def is_saved_index(name: Any) -> bool:
 
 
 def usage_of(
-    profiles: dict[Any, Profile], selection: Selection, source: Source
+    profiles: dict[Any, Profile], selection: Selection, source: Source, binned: Container[Any]
 ) -> dict[Any, Usage]:
-    named, binned = set(selection.named), set(selection.binned)
+    chosen, named, excluded = set(selection.names), set(selection.named), set(selection.excluded)
 
     def usage(name: Any, profile: Profile) -> Usage:
+        if name not in chosen:
+            return Usage("excluded" if name in excluded else "not named")
         if name in binned and (name in named or profile.level_count(selection.missing) > 1):
-            return BINNED
+            return _BINNED
         if name in binned:
             return Usage("constant")
         if name in named:
@@ -77,17 +81,15 @@ def _named(profile: Profile) -> Usage:
 def _unnamed(profile: Profile, selection: Selection, source: Source) -> Usage:
     # The caller can see a frame's types, so a screen leaves out its times and measurements without
     # a warning. A ranking of links would mislead without them.
-    is_expected = not (source.paths or selection.misses_measurements)
+    is_expected = not source.paths and selection.purpose != "explain"
     if profile.kind == "nested":
         return _named(profile)
     if not profile.n_present:
         return Usage("no values")
     if profile.kind == "times":
         return Usage("dates or times", _BIN_THEM, expected=is_expected)
-    has_many_times = len(profile.labels) > MAX_NUMERIC_LEVELS and all(
-        map(spells_time, profile.labels)
-    )
-    if has_many_times and not (selection.as_in_0_4 and has_newer_spelling(profile.labels)):
+    spells_time = selection.conventions.spells_time
+    if len(profile.labels) > MAX_NUMERIC_LEVELS and all(map(spells_time, profile.labels)):
         return Usage("dates or times", _BIN_THEM)
     numeric = profile.kind == "numbers"
     if source.is_text and profile.kind == "labels":
@@ -113,3 +115,13 @@ def _unnamed(profile: Profile, selection: Selection, source: Source) -> Usage:
     if len(profile.labels) == profile.n_present > MAX_NUMERIC_LEVELS:
         return Usage("no value occurs twice, like an ID or free text", _NAME_THEM)
     return _FEW_NUMBERS if numeric else _CATEGORICAL
+
+
+def listed_by_reason(usages: dict[Any, Usage]) -> Message:
+    by_reason = defaultdict(list)
+    for name, usage in usages.items():
+        by_reason[usage.message].append(name)
+    return Message.joined(
+        "; ",
+        (Message(f"{some_names(names)} (", reason, ")") for reason, names in by_reason.items()),
+    )

@@ -14,6 +14,7 @@ from ctgpu._support.text import encodable, some_names
 from .._columns.encoding import encode
 from .._columns.items import by_subject, check_width, with_the_same_items
 from .._columns.readings import read
+from .._columns.selection import Conventions
 from .._columns.sources import Column, Order, Part, Source, is_missing
 from .._columns.spellings import spell_numbers
 from .._files.level_orders import merged_order
@@ -64,7 +65,7 @@ def joined_groups(sources: Mapping[Any, Source], items: Any) -> tuple[Source, st
         )
     by_label = dict(zip(labels, sources.values(), strict=True))
     for label, source in by_label.items():
-        by_label[label] = wide = by_subject(source, items)
+        by_label[label] = wide = by_subject(source, items, Conventions())
         check_width(wide, len(wide.names), can_name_some=False)
     if items is not None:
         by_label = with_the_same_items(by_label)

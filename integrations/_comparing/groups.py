@@ -11,17 +11,15 @@ from ctgpu._support.messages import warn
 from ctgpu._support.text import plain_label, plain_labels, some_names
 from ctgpu._support.wording import Argument, Message, subject
 
-from .._advice.columns import left_out
-from .._columns.coding import ANY_VALUE
+from .._columns.coding import ANY_VALUE, dataset_of
 from .._columns.items import by_subject
-from .._columns.profile import Profile, in_rising_order
-from .._columns.selection import DataRequest, Selection, column_name
+from .._columns.plan import Plan, select
+from .._columns.selection import Conventions, DataRequest, Selection, column_name
 from .._columns.sources import Source
-from .._columns.usage import Usage
-from .._screening.choice import dataset_of, read_selection, take_first_pass
-from .measurements import Quartiles, check_row_order, measure_groups
+from .._columns.usage import Usage, listed_by_reason
+from .._screening.checks import checked_plan
+from .measurements import Measured, Quartiles, check_row_order, measure_groups
 
-_MOST_GROUPS = 50
 _FLAG = Usage(
     "one label or nothing", Message("if a blank means no, use ", Argument("missing", "unticked"))
 )
@@ -40,67 +38,60 @@ class GroupedRows:
 def read_groups(
     source: Source, request: DataRequest, reference: Any, execution: Execution
 ) -> GroupedRows:
-    source = by_subject(source, request.items)
+    source = by_subject(source, request.items, Conventions())
     by = column_name(source, "by", request.target)
-    source, selection = read_selection(source, replace(request, target=[by], items=None))
-    # Groups and strata are binned only on request, since their numbers may be codes.
-    others = frozenset(selection.names) - {by, *selection.given}
-    required = () if selection.missing == "level" else (by, *selection.given)
-    first = take_first_pass(
-        source, replace(selection, may_bin=others, required=required), execution
-    )
-    selection, found = first.reader.selection, first.reader.profiles
-    if lost := first.reader.lacking_rows:
-        if not found[by].rows and selection.given:
-            raise ValueError(
-                f"no row has a value in each of {some_names(required)}; leave out the empty column"
-            )
-        warn(f"left out {lost:,} row(s) that have no value in {some_names(required)}")
-    _check_groups(by, found[by], selection.missing)
-    first.check_named_columns()
-    names = [by, *(name for name in selection.names if name != by and name not in selection.given)]
-    if len(names) < 2:
-        raise ValueError("there is no column to compare besides the groups; give it more columns")
-    profiles = {
-        name: in_rising_order(first.in_use[name]) if name in first.in_use else found[name]
-        for name in [*names, *selection.given]
-    }
-    unfit = {
-        name: replace(usage, expected=False)
-        for name, usage in first.usages.items()
-        if not usage.used and (len(found[name].labels) != 1 or not found[name].complete)
-    }
-    of_groups = dataset_of(
-        first.reader, [by], {name: profiles[name] for name in (by, *selection.given)}
-    )
-    labels = of_groups.variables[0].labels[: of_groups.levels[0]]
-    groups = plain_labels(labels)
+    request = replace(request, target=[by], items=None)
+    source, selection = select(source, request, "compare", Conventions())
+    if selection.targets != [by]:
+        raise ValueError(f"column {by!r} holds the groups, so it cannot be split too")
+    plan, reader = checked_plan(source, selection, (), execution)
+    others = [name for name in plan.columns if name != by and name not in selection.given]
+    of_groups = dataset_of(plan, [by], reader)
+    groups = plain_labels(of_groups.variables[0].labels[: of_groups.levels[0]])
     reference = _reference_among(groups, reference)
-    binned = {name: how for name, how in selection.binned.items() if name in names}
-    measured = measure_groups(first.unbinned, binned, of_groups)
-    asked_for = {*selection.named, *(selection.bins if isinstance(selection.bins, dict) else ())}
-    ids = [name for name, one in measured.items() if one.is_id] + [first.subject_id]
-    unfit |= {name: _ID for name in ids if name in names and name not in {*asked_for, *unfit}}
-    has_one_label = (
-        name for name in names if len(found[name].labels) == 1 and found[name].n_missing
-    )
-    flags = dict.fromkeys(has_one_label if selection.missing != "level" else (), _FLAG)
-    if reasons := left_out(
-        {name: one for name, one in (unfit | flags).items() if found[name].n_present}
-    ):
-        warn(Message("only the gaps are compared of ", reasons))
-    profiles |= {name: _any_value(found[name]) for name in unfit}
-    first.advise_on_columns(())
-    dataset = dataset_of(first.reader, names, profiles).narrowed(np.arange(len(names)))
+    readings = {name: bins.reading for name in others if (bins := plan.columns[name].bins)}
+    measured = measure_groups(source, readings, of_groups)
+    unfit = _unfit_columns(plan, others, measured)
+    _warn_of_gaps_alone(plan, others, unfit)
+    dataset = dataset_of(_with_every_column(plan, unfit), [by, *others], reader)
+    dataset = dataset.narrowed(np.arange(len(dataset.variables)))
     measured = {name: one for name, one in measured.items() if name not in unfit}
     check_row_order(measured, dataset)
-    return GroupedRows(
-        dataset,
-        groups,
-        reference,
-        selection,
-        {name: one.quartiles for name, one in measured.items()},
-    )
+    quartiles = {name: one.quartiles for name, one in measured.items()}
+    return GroupedRows(dataset, groups, reference, selection, quartiles)
+
+
+def _unfit_columns(plan: Plan, names: list[Any], measured: dict[Any, Measured]) -> dict[Any, Usage]:
+    """Return the columns whose values cannot be compared, such as IDs and free text, and why."""
+    unfit = {}
+    for name, usage in plan.left_out.items():
+        profile = plan.columns[name].profile
+        if len(profile.labels) != 1 or not profile.complete:
+            unfit[name] = usage
+    ids = [name for name, one in measured.items() if one.is_id]
+    if plan.repeated_id and plan.repeated_id.name in names:
+        ids.append(plan.repeated_id.name)
+    settled = {*plan.selection.named, *plan.selection.bins, *unfit}
+    return unfit | {name: _ID for name in ids if name not in settled}
+
+
+def _warn_of_gaps_alone(plan: Plan, names: list[Any], unfit: dict[Any, Usage]) -> None:
+    profiles, reasons = plan.profile.columns, unfit.copy()
+    for name in names if plan.selection.missing != "level" else ():
+        if len(profiles[name].labels) == 1 and profiles[name].n_missing:
+            reasons[name] = _FLAG
+    if with_values := {name: usage for name, usage in reasons.items() if profiles[name].n_present}:
+        warn(Message("only the gaps are compared of ", listed_by_reason(with_values)))
+
+
+def _with_every_column(plan: Plan, unfit: dict[Any, Usage]) -> Plan:
+    """Give one level to each column that is constant or unfit, since its gaps may still differ."""
+    constant = {
+        name: list(plan.columns[name].profile.labels) for name in plan.left_out if name not in unfit
+    }
+    levels = constant | {name: [ANY_VALUE] for name in unfit}
+    added = {name: plan.columns[name]._replace(levels=own) for name, own in levels.items()}
+    return replace(plan, columns=plan.columns | added)
 
 
 def _reference_among(groups: list[str], reference: Any) -> int:
@@ -111,33 +102,3 @@ def _reference_among(groups: list[str], reference: Any) -> int:
             return groups.index(spelling)
     wanted = f" must be one of the groups {some_names(groups)}, got {reference!r}"
     raise ValueError(Message(subject("reference"), wanted))
-
-
-def _check_groups(by: Any, profile: Profile, missing: str) -> None:
-    count = profile.level_count(missing)
-    if count < 2:
-        raise ValueError(
-            f"{some_names([by])} has {count} group(s), so there is nothing to compare; name a "
-            "column with two or more"
-        )
-    if count > _MOST_GROUPS or not profile.complete:
-        groups = f"{count:,}" if profile.complete else "very many"
-        raise ValueError(
-            Message(
-                f"{some_names([by])} has {groups} groups, and a table holds at most "
-                f"{_MOST_GROUPS}; merge them, bin them with ",
-                Argument("bins"),
-                ", or screen with ",
-                Argument("target"),
-            )
-        )
-
-
-def _any_value(profile: Profile) -> Profile:
-    """Merge all of a column's values into one level.
-
-    An ID or free text cannot be compared by value, but can differ in how often it is missing.
-    """
-    return profile._replace(
-        labels={ANY_VALUE: profile.n_present}, declared_order=None, respelled={}
-    )

@@ -23,8 +23,7 @@ from ctgpu._tables.pairing import Pairing
 from .._columns.coding import ANY_VALUE
 from .._columns.selection import DataRequest
 from .._columns.sources import Source
-from .._explaining.run import either_test
-from .._screening.request import RunRequest, ScreenRequest, record_of_data
+from .._screening.request import RunRequest, ScreenRequest, either_test, record_of_data
 from .figures import Compared, ComparedColumn, ComparedLevels
 from .group_frames import joined_groups
 from .groups import read_groups

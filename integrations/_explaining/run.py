@@ -9,16 +9,15 @@ import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._jobs.adjusting import is_fourfold
-from ctgpu._settings import Family, SettingsRequest
 from ctgpu._support.checks import check_integer
 from ctgpu._support.text import some_names
 from ctgpu._support.wording import Argument, Message, subject
 
-from .._advice.columns import advice_on_left_out
+from .._advice import advice_on_left_out
+from .._columns.plan import Plan
 from .._columns.selection import DataRequest
 from .._columns.sources import Source
-from .._columns.usage import BINNED
-from .._screening.request import RunRequest, ScreenRequest, record_of_data
+from .._screening.request import RunRequest, ScreenRequest, either_test, record_of_data
 from .._screening.run import Screened, run_screen
 from .copies import SHARED, questions_among
 from .findings import COPY, DIRECT, EXPLAINED, Explanation, Overview
@@ -29,7 +28,6 @@ from .sensitivity import sensitivity
 from .sentences import Summary, is_question
 from .verdicts import Verdicts, judge
 
-TESTS = ("usp", "chi2")
 _NAMED_AT_ONCE = 2
 
 _NEARLY_ALL_ROWS = 0.8
@@ -58,15 +56,7 @@ class ExplainRequest:
 
     def screen(self) -> ScreenRequest:
         testing = either_test(self.alpha, self.adjust, self.seed)
-        return ScreenRequest(
-            self.data, testing, self.run, pools_thin_strata=True, misses_measurements=True
-        )
-
-
-def either_test(alpha: float, adjust: str, seed: int | None) -> SettingsRequest:
-    """Return the settings under which either test can find a pair. The tests share alpha."""
-    family = Family(alpha, adjust, keep="significant", tests_share_alpha=True)
-    return SettingsRequest(tests=TESTS, share_draws=True, seed=seed, family=family)
+        return ScreenRequest(self.data, testing, self.run, purpose="explain")
 
 
 def run_explain(source: Source, request: ExplainRequest) -> Explanation:
@@ -79,14 +69,13 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
     """
     most_controls, named = request.most_controls(), request.named_controls
     _check_named_controls(named, source.names, "the input lacks")
-    screened = run_screen(source, request.screen(), needs_rows=True)
-    dataset, ranked = screened.choice.dataset, screened.ranked
+    screened = run_screen(source, request.screen())
+    plan, dataset, ranked = screened.plan, screened.dataset, screened.ranked
+    assert plan is not None
     _check_named_controls(named, dataset.names, "are in no pair of this screen")
     links, targeted = dataset.links(ranked.ends), request.data.target is not None
-    scales, questions = (
-        _scales(screened, np.unique(links.ends)),
-        questions_among(dataset, links.ends),
-    )
+    scales = _scales(plan, dataset, np.unique(links.ends))
+    questions = questions_among(dataset, links.ends)
     verdicts = judge(screened, links, scales, questions, most_controls, named)
     strength = links.strengths(dataset.observations, targeted)
     information = links.information
@@ -99,13 +88,13 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
     ends, controls = links.ends[order], [verdicts.controls[link] for link in order]
     summaries, tables = summarise(dataset, ends, scales, targeted)
     confounders = {
-        place: _confounders(verdicts, link, screened)
+        place: _confounders(verdicts, link, plan, dataset)
         for place, link in enumerate(order.tolist())
         if link in verdicts.confounders and verdicts.kinds[link] == DIRECT
     }
     summaries = with_confounders(dataset, ends, confounders, summaries)
     return Explanation(
-        overview=_overview(source, screened, request, most_controls),
+        overview=_overview(source, screened, plan, request, most_controls),
         ends=ends,
         n=links.n[order],
         kinds=verdicts.kinds[order],
@@ -138,20 +127,19 @@ def _check_named_controls(named: list[Any] | None, known: Any, problem: str) -> 
         )
 
 
-def _scales(screened: Screened, columns: np.ndarray) -> dict[int, Scale]:
-    dataset, profiles = screened.choice.dataset, screened.choice.profiles
+def _scales(plan: Plan, dataset: Dataset, columns: np.ndarray) -> dict[int, Scale]:
     skipped, variables = skip_codes(dataset, columns), dataset.variables
     return {
-        column: Scale.of(variables[column], profiles[variables[column].name])._replace(
+        column: Scale.of(variables[column], plan.columns[variables[column].name])._replace(
             skip_codes=skipped.get(column, ())
         )
         for column in columns.tolist()
     }
 
 
-def _confounders(verdicts: Verdicts, link: int, screened: Screened) -> Confounders:
-    columns, choice = verdicts.confounders[link], screened.choice
-    are_binned = any(choice.usages[choice.dataset.names[one]] == BINNED for one in columns)
+def _confounders(verdicts: Verdicts, link: int, plan: Plan, dataset: Dataset) -> Confounders:
+    columns = verdicts.confounders[link]
+    are_binned = any(plan.columns[dataset.names[one]].bins for one in columns)
     return Confounders(columns, set(columns) <= set(verdicts.controls[link]), are_binned)
 
 
@@ -179,10 +167,10 @@ def _with_verdict(
 
 
 def _overview(
-    source: Source, screened: Screened, request: ExplainRequest, most_controls: int
+    source: Source, screened: Screened, plan: Plan, request: ExplainRequest, most_controls: int
 ) -> Overview:
-    choice, ranked, settings = screened.choice, screened.ranked, screened.ranked.settings
-    dataset, tested = choice.dataset, max(ranked.totals.tested)
+    dataset, ranked, settings = screened.dataset, screened.ranked, screened.ranked.settings
+    tested = max(ranked.totals.tested)
     record = {"adjust": settings.adjust, "alpha": settings.alpha, "seed": settings.seed}
     record |= record_of_data(request.data, screened.selection) | {"controls": most_controls}
     if most_controls and request.named_controls:
@@ -193,10 +181,8 @@ def _overview(
         observations=dataset.observations,
         targets=list(map(source.title, screened.selection.targets)),
         given=[variable.title for variable in dataset.given],
-        left_out=[
-            (source.title(name), usage) for name, usage in choice.usages.items() if not usage.used
-        ],
-        left_out_advice=list(advice_on_left_out(choice.usages)),
+        left_out=[(source.title(name), usage) for name, usage in plan.left_out.items()],
+        left_out_advice=list(advice_on_left_out(plan)),
         tests=settings.tests,
         totals=ranked.totals,
         significant=len(ranked.ends),
@@ -204,5 +190,5 @@ def _overview(
         record=record,
         sensitivity=None
         if len(ranked.ends)
-        else sensitivity(dataset, choice.pairing, settings, tested),
+        else sensitivity(dataset, plan.pairing, settings, tested),
     )

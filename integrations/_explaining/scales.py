@@ -11,7 +11,9 @@ import numpy as np
 from ctgpu._datasets.dataset import Dataset, Variable
 from ctgpu._support.text import plain_labels
 
-from .._columns.profile import Profile, in_rising_order
+from .._columns.plan import ColumnPlan
+from .._columns.profile import in_rising_order
+from .._columns.selection import Conventions
 
 # A dash is a minus at the start of a label, after "to", or after a bracket or a comparison.
 _NUMBER = re.compile(
@@ -30,9 +32,9 @@ class Scale(NamedTuple):
     skip_codes: tuple[int, ...] = ()  # the levels that only say that a question did not apply
 
     @classmethod
-    def of(cls, variable: Variable, profile: Profile) -> "Scale":
-        labels, rising = variable.labels, in_rising_order(profile)
-        places = {label: place for place, label in enumerate(profile.ordered_labels())}
+    def of(cls, variable: Variable, column: ColumnPlan) -> "Scale":
+        labels, rising = variable.labels, in_rising_order(column.profile, Conventions())
+        places = {label: place for place, label in enumerate(column.levels)}
         order, is_ordered = [places[label] for label in rising.ordered_labels()], rising.is_ordered
         keeps_order = is_ordered
         numbers = list(map(_numbers_in, labels[: len(order)]))

@@ -100,7 +100,7 @@ def judge(
     verdicts = Verdicts.all_direct(links)
     if not len(links):
         return verdicts
-    nearby = Neighbourhood(screened.choice.dataset, links, screened.choice.pairing.listed)
+    nearby = Neighbourhood(screened.dataset, links, screened.pairing.listed)
     variables, ends = nearby.variables, nearby.ends
     copies = Copies.among(nearby.links, variables)
     is_copy = copies.is_copy(nearby.links.ends)
@@ -110,7 +110,7 @@ def judge(
     if named is None:
         # A column that says who was asked must not be a control. It would take over the links of
         # the column that decided who was asked.
-        shared = shared_labels(screened.choice.dataset, nearby.columns[nearby.links.ends])
+        shared = shared_labels(screened.dataset, nearby.columns[nearby.links.ends])
         says_who_was_asked = {int(nearby.places[end]) for one in shared for end in one.ends}
         may_control = ~np.isin(np.arange(len(variables)), list(says_who_was_asked))
         copies = copies.without_originals(says_who_was_asked)

@@ -1,7 +1,6 @@
 """A row for each column of a source: would a screen use it, and why?"""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,44 +8,27 @@ import polars as pl
 
 from ctgpu._display.frames import as_pandas, as_polars
 from ctgpu._engine.workers import Execution, LocalWorkers
-from ctgpu._support.messages import advise
 
-from .._advice.rows import advice_on_stray_rows
-from .._columns.binning import bin_columns
-from .._columns.multi_select import fill_tick_boxes
-from .._columns.reader import Reader
-from .._columns.selection import DataRequest
+from .._columns.plan import select
+from .._columns.selection import Conventions, DataRequest
 from .._columns.sources import Source
-from .._columns.usage import usage_of
-from .choice import read_selection
+from .checks import checked_plan
 
 
 def describe_columns(
     source: Source, request: DataRequest, spell: Callable[[str], str] = str
 ) -> Any:
     """Return the frame of `inspect_columns`. `spell` words the reasons for their reader."""
-    source, selection = read_selection(source, request)
-    source, selection = bin_columns(*fill_tick_boxes(source, selection), None)
-    everything = [
-        name for name in source.names if selection.weights is None or name != selection.weights
-    ]
-    execution = Execution(LocalWorkers(None), progress=None)
-    reader = Reader(source, replace(selection, names=everything), execution)
-    profiles = reader.profiles
-    if source.paths:
-        advise(advice_on_stray_rows(profiles, reader.part_rows, source))
-    usages, chosen = usage_of(profiles, selection, source), set(selection.names)
+    source, selection = select(source, request, "inspect", Conventions())
+    plan, _ = checked_plan(source, selection, (), Execution(LocalWorkers(None), progress=None))
 
     def row(name: Any) -> tuple[Any, ...]:
         label = name if source.is_pandas else str(name)
-        if name not in profiles:
+        if name not in plan.columns:
             return label, np.nan, 0, False, "the weights"
-        profile = profiles[name]
+        usage, profile = plan.columns[name].usage, plan.columns[name].profile
         levels = profile.level_count(selection.missing) if profile.complete else np.nan
-        if name not in chosen:
-            unchosen = "excluded" if name in selection.excluded else "not named"
-            return label, levels, profile.n_missing, False, unchosen
-        return label, levels, profile.n_missing, usages[name].used, spell(usages[name].message)
+        return label, levels, profile.n_missing, usage.used, spell(usage.message)
 
     rows = [row(name) for name in source.names]
     types = {

@@ -4,13 +4,13 @@ from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from typing import Any
 
-from ctgpu._settings import CHOICES, Settings, SettingsRequest
+from ctgpu._settings import CHOICES, Family, Settings, SettingsRequest
 from ctgpu._support.arguments import Default
 from ctgpu._support.checks import check_choice
 from ctgpu._support.wording import Argument, Message
 from ctgpu._surveys.design_tests import TESTS
 
-from .._columns.selection import DataRequest, Selection
+from .._columns.selection import DataRequest, Purpose, Selection
 from .._columns.survey import Survey
 
 
@@ -29,8 +29,7 @@ class ScreenRequest:
     data: DataRequest
     testing: SettingsRequest
     run: RunRequest
-    pools_thin_strata: bool = False  # whether `cmh` replaces the tests if the strata are thin
-    misses_measurements: bool = False  # whether to warn of them even if the input is a frame
+    purpose: Purpose = "screen"
 
     def settings(self) -> Settings:
         """Check how the pairs are to be tested. This reads no data."""
@@ -69,6 +68,12 @@ class ScreenRequest:
         ):
             if conflicts:
                 raise ValueError(Message(Argument(name), f" does not go with a survey, {why}"))
+
+
+def either_test(alpha: float, adjust: str, seed: int | None) -> SettingsRequest:
+    """Return the settings under which either USP or χ² can find a pair. They share alpha."""
+    family = Family(alpha, adjust, keep="significant", tests_share_alpha=True)
+    return SettingsRequest(tests=("usp", "chi2"), share_draws=True, seed=seed, family=family)
 
 
 def record_of_data(data: DataRequest, selection: Selection) -> dict[str, Any]:

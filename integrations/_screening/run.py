@@ -1,5 +1,6 @@
 """A whole screen, from a source to its ranked pairs, and the test of one pair."""
 
+import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -17,76 +18,113 @@ from ctgpu._engine.cluster import choose_workers
 from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._jobs.adjusting import RankedPairs, adjust
 from ctgpu._jobs.checkpoint import Checkpoint
-from ctgpu._jobs.checkpoint_folder import FORMAT_VERSION, open_folder
+from ctgpu._jobs.checkpoint_folder import open_folder
 from ctgpu._jobs.screen import screen
 from ctgpu._settings import Settings
 from ctgpu._support.messages import advise
+from ctgpu._tables.pairing import Pairing
 
-from .._columns.selection import Selection
-from .._columns.shared_labels import advice_on_shared_labels
+from .._advice import advice_on_shared_labels
+from .._columns.coding import dataset_of
+from .._columns.plan import Plan, select
+from .._columns.selection import Conventions, DataRequest, Selection
 from .._columns.sources import Source
-from .choice import Choice, choose, read_selection
-from .identity import digest
+from .checks import checked_plan
+from .earlier_versions import as_read_by
 from .request import RunRequest, ScreenRequest
 
 # In strata with fewer observations on average, such as matched sets, only pooling them sees much.
 _THIN_STRATUM = 10
+# The fields of a selection that decide a screen's tables.
+_DIGESTED = (
+    "names",
+    "named",
+    "targets",
+    "pairs",
+    "given",
+    "missing",
+    "weights",
+    "max_levels",
+    "bins",
+    "bins_if_measured",
+    "order",
+)
 
 
 @dataclass(frozen=True)
 class Screened:
     selection: Selection
-    choice: Choice
+    plan: Plan | None  # None if the tables came from a checkpoint, and the input was not read
+    dataset: Dataset
+    pairing: Pairing
     ranked: RankedPairs
     execution: Execution
 
     def frame(self, is_pandas: bool) -> Any:
-        names = self.choice.dataset.names
+        names = self.dataset.names
         columns = self.ranked.columns(names if is_pandas else list(map(str, names)))
         return as_frame(columns, is_pandas)
 
 
-def run_screen(source: Source, request: ScreenRequest, *, needs_rows: bool = False) -> Screened:
+def run_screen(source: Source, request: ScreenRequest) -> Screened:
     """Do what `screen` does.
 
-    1. Read the source once, to choose its columns and pairs.
+    1. Read the source once, to plan its columns and pairs.
     2. Have their dataset test the pairs.
     3. Adjust the p-values, and put the pairs in order.
-
-    With `needs_rows`, the input is read even if a checkpoint has its tables.
     """
     settings, run = request.settings(), request.run
     execution = Execution(choose_workers(run.device, run.client), run.progress)
-    derived, selection = read_selection(source, request.data)
+    is_explaining = request.purpose == "explain"
     with _open_checkpoint(run) as saved:
-        stored = None
+        conventions, stored = Conventions(), None
         if saved is not None:
-            if request.testing.seed is None and saved.seed is not None:
-                settings = replace(settings, seed=saved.seed)
-            if request.pools_thin_strata and saved.tests == IndependentRows.pooling_tests:
-                settings = replace(settings, tests=saved.tests)
-            saved.check_settings(settings)
-            if saved.format < FORMAT_VERSION:
-                derived, selection = read_selection(source, request.data, saved.format)
-            saved.source = digest(derived, selection)
-            stored = None if needs_rows else saved.stored_data()
-        selection = replace(selection, misses_measurements=request.misses_measurements)
+            source, conventions = as_read_by(saved.format, source)
+            settings = _as_begun(settings, request, saved)
+        reshaped, selection = select(source, request.data, request.purpose, conventions)
+        if saved is not None:
+            saved.source = _digest(source, request.data, selection)
+            # `explain` needs the rows, even if the checkpoint has the tables.
+            stored = None if is_explaining else saved.stored_data()
         if stored is None:
-            choice = choose(derived, selection, settings.tests, execution)
+            plan, reader = checked_plan(reshaped, selection, settings.tests, execution)
+            dataset, pairing = dataset_of(plan, plan.tested, reader), plan.pairing
         else:
-            choice = Choice(IndependentRows.of_stored(stored), stored.pairing, {}, {})
+            plan, dataset, pairing = None, IndependentRows.of_stored(stored), stored.pairing
         is_begun = saved is not None and saved.tests is not None
-        if request.pools_thin_strata and not is_begun:
-            settings = for_thin_strata(settings, choice.dataset)
-        dataset, kept = screen(choice.dataset, choice.pairing, settings, execution, saved)
-    ranked = adjust(kept, choice.pairing, settings)
+        if is_explaining and not is_begun:
+            settings = _for_thin_strata(settings, dataset)
+        dataset, kept = screen(dataset, pairing, settings, execution, saved)
+    ranked = adjust(kept, pairing, settings)
     if stored is None:
         significant = ranked.ends[ranked.is_significant]
         advise(advice_on_shared_labels(dataset, significant, is_file=bool(source.paths)))
-    return Screened(selection, replace(choice, dataset=dataset), ranked, execution)
+    return Screened(selection, plan, dataset, pairing, ranked, execution)
 
 
-def for_thin_strata(settings: Settings, dataset: Dataset) -> Settings:
+def _as_begun(settings: Settings, request: ScreenRequest, saved: Checkpoint) -> Settings:
+    """Take over what the checkpoint's run chose for itself, and refuse other differences."""
+    if request.testing.seed is None and saved.seed is not None:
+        settings = replace(settings, seed=saved.seed)
+    if request.purpose == "explain" and saved.tests == IndependentRows.pooling_tests:
+        settings = replace(settings, tests=saved.tests)
+    saved.check_settings(settings)
+    return settings
+
+
+def _digest(source: Source, request: DataRequest, selection: Selection) -> str | None:
+    """Hash all that decides the tables of a set of files. Frames and long data have no digest."""
+    if not source.paths or request.items is not None:
+        return None
+    described = [dict(request.split or {}), *(getattr(selection, name) for name in _DIGESTED)]
+    for part, path in zip(source.parts, source.paths, strict=True):
+        with path.open("rb") as file:
+            # A part's repr has every setting that it is read with, but not its path.
+            described += [part, hashlib.file_digest(file, "sha256").hexdigest()]
+    return hashlib.sha256(repr(described).encode()).hexdigest()
+
+
+def _for_thin_strata(settings: Settings, dataset: Dataset) -> Settings:
     """Change to the test that pools the strata, if the others would see little in them."""
     if not (dataset.given and dataset.pooling_tests):
         return settings
@@ -110,6 +148,8 @@ def test_pair(source: Source, request: ScreenRequest) -> IndependenceResult:
     """Do what `df.ctgpu.test` does. The request lists the one pair."""
     settings = request.settings()
     execution = Execution(LocalWorkers(request.run.device), request.run.progress)
-    choice = choose(*read_selection(source, request.data), settings.tests, execution)
-    table, results = choice.dataset.test_one(choice.pairing.columns()[0], settings, execution)
+    source, selection = select(source, request.data, request.purpose, Conventions())
+    plan, reader = checked_plan(source, selection, settings.tests, execution)
+    dataset = dataset_of(plan, plan.tested, reader)
+    table, results = dataset.test_one(plan.pairing.columns()[0], settings, execution)
     return IndependenceResult(results, (), settings, table)
