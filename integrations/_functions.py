@@ -11,14 +11,14 @@ from ._columns.selection import DataRequest
 from ._columns.sources import Source
 from ._columns.survey import Survey
 from ._comparing.comparison import Comparison
-from ._comparing.run import CompareRequest, run_compare
-from ._explaining.run import ExplainRequest, run_explain
+from ._comparing.run import run_compare
+from ._explaining.run import run_explain
 from ._files.file_scan import FileScan, source_of
 from ._files.options import ReadOptions
 from ._report.page import render_page
 from ._report.report import Report
 from ._screening.inspection import describe_columns
-from ._screening.request import RunRequest, ScreenRequest
+from ._screening.request import RunRequest, ScreenRequest, either_test
 from ._screening.run import run_screen
 
 
@@ -196,11 +196,9 @@ def explain(
         items=items,
     )
     run = RunRequest(device=device, progress=progress, checkpoint=checkpoint, client=client)
-    request = ExplainRequest(
-        data=data, run=run, controls=controls, adjust=adjust, alpha=alpha, seed=seed
-    )
+    request = ScreenRequest(data, either_test(alpha, adjust, seed), run, "explain")
     source = source_of(df)
-    return run_explain(source, request).frame(source.is_pandas)
+    return run_explain(source, request, controls).frame(source.is_pandas)
 
 
 def report(
@@ -258,12 +256,10 @@ def report(
         items=items,
     )
     run = RunRequest(device=device, progress=progress, checkpoint=checkpoint, client=client)
-    request = ExplainRequest(
-        data=data, run=run, controls=controls, adjust=adjust, alpha=alpha, seed=seed
-    )
+    request = ScreenRequest(data, either_test(alpha, adjust, seed), run, "explain")
     with recording_warnings(quietly=False) as warnings:
         source = source_of(df)
-        explanation = run_explain(source, request)
+        explanation = run_explain(source, request, controls)
     page = render_page(explanation, warnings, title=title)
     return Report(explanation.frame(source.is_pandas), page)
 
@@ -323,13 +319,11 @@ def compare(
         items=items,
     )
     run = RunRequest(device=device, progress=progress)
-    request = CompareRequest(
-        data=data, run=run, reference=reference, adjust=adjust, alpha=alpha, seed=seed
-    )
+    request = ScreenRequest(data, either_test(alpha, adjust, seed), run, "compare")
     with recording_warnings(quietly=False) as warnings:
         sources = source_of(df) if by is not None else _sources_of_groups(df)
-        compared = run_compare(sources, request)
-    return Comparison(compared, warnings, {})
+        figures = run_compare(sources, request, reference)
+    return Comparison(figures, warnings, {})
 
 
 def _sources_of_groups(frames: Any) -> dict[Any, Source]:

@@ -17,11 +17,9 @@ from ctgpu._support.wording import READING_OPTIONS, Argument, Message
 from .._accessors import Accessor
 from .._columns.selection import MISSING, DataRequest
 from .._columns.survey import SINGLE_CLUSTER, Survey
-from .._comparing.run import CompareRequest
-from .._explaining.run import ExplainRequest
 from .._files.options import ReadOptions
 from .._functions import compare, explain, screen
-from .._screening.request import RunRequest, ScreenRequest
+from .._screening.request import RunRequest, ScreenRequest, either_test
 
 PATH = click.Path(path_type=Path)
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -273,33 +271,24 @@ def screen_request(
     return ScreenRequest(data_request(flags, names), testing, _run_request(flags, client))
 
 
-def _controls(words: tuple[str, ...], names: Collection[str]) -> int | list[str]:
+def read_controls(words: tuple[str, ...], names: Collection[str]) -> int | list[str]:
     """Read `--controls`. A number is a count of controls, even if a column has that name."""
     numbers = [number for number in map(_integer_or_word, words) if isinstance(number, int)]
     return numbers[-1] if len(numbers) == len(words) else _split_lists(words, whole=names) or []
 
 
-def explain_request(flags: dict[str, Any], names: Collection[str], client: Any) -> ExplainRequest:
-    return ExplainRequest(
-        data=data_request(flags, names),
-        run=_run_request(flags, client),
-        controls=_controls(flags["controls"], names),
-        adjust=flags["adjust"],
-        alpha=flags["alpha"],
-        seed=_seed(flags["seed"]),
+def explain_request(flags: dict[str, Any], names: Collection[str], client: Any) -> ScreenRequest:
+    testing = either_test(flags["alpha"], flags["adjust"], _seed(flags["seed"]))
+    return ScreenRequest(
+        data_request(flags, names), testing, _run_request(flags, client), "explain"
     )
 
 
-def compare_request(flags: dict[str, Any], names: Collection[str]) -> CompareRequest:
-    data = data_request(flags, names)
-    return CompareRequest(
-        data=replace(data, target=flags["by"], bins=data.bins or defaults_of(compare)["bins"]),
-        run=_run_request(flags, None),
-        reference=flags["reference"],
-        adjust=flags["adjust"],
-        alpha=flags["alpha"],
-        seed=_seed(flags["seed"]),
-    )
+def compare_request(flags: dict[str, Any], names: Collection[str]) -> ScreenRequest:
+    request = explain_request(flags, names, None)
+    bins = request.data.bins or defaults_of(compare)["bins"]
+    data = replace(request.data, target=flags["by"], bins=bins)
+    return replace(request, data=data, purpose="compare")
 
 
 def _run_request(flags: dict[str, Any], client: Any) -> RunRequest:

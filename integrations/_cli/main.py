@@ -21,6 +21,7 @@ from .._columns.sources import Source
 from .._comparing.comparison import COMPARISON_SUFFIXES, Comparison
 from .._comparing.paper_table import check_workbook_writer, summary
 from .._comparing.run import run_compare
+from .._explaining.findings import Explanation
 from .._explaining.run import run_explain
 from .._files.inputs import open_files
 from .._files.paths import STANDARD_INPUT, Partition, find_files
@@ -46,11 +47,11 @@ from .flags import (
     data_request,
     explain_request,
     in_flags,
+    read_controls,
     read_options,
     screen_request,
     with_flags,
 )
-from .top_pairs import leading_pairs
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -75,13 +76,18 @@ def screen(**flags: Any) -> None:
         with _job(flags, RESULT_SUFFIXES) as (source, client):
             request = screen_request(flags, source.names, client)
             screened = run_screen(source, request)
-            leading = leading_pairs(screened, flags["top"]) if _is_for_terminal(flags) else None
+            # The table may need the rows again, so it is made while the inputs are open.
+            table = (
+                top_pairs.of_screen(screened, source, flags["top"])
+                if _is_for_terminal(flags)
+                else ""
+            )
         dataset, ranked = screened.dataset, screened.ranked
         record = record_of_testing(ranked.settings, is_approximate=dataset.is_approximate)
         record |= record_of_data(request.data, screened.selection)
         _deliver(screened.frame(is_pandas=False), record, source, flags)
-        if leading:
-            top_pairs.print_screen(leading, list(map(source.title, dataset.names)))
+        if table:
+            click.echo(table)
         say(
             output.summary(ranked.totals, ranked.settings)
             + top_pairs.caveat(dataset.is_approximate)
@@ -96,8 +102,7 @@ def explain(**flags: Any) -> None:
     Inputs and outputs are as for screen.
     """
     with as_command():
-        with _job(flags, RESULT_SUFFIXES) as (source, client):
-            explanation = run_explain(source, explain_request(flags, source.names, client))
+        source, explanation = _explained(flags, RESULT_SUFFIXES)
         _deliver(explanation.frame(is_pandas=False), explanation.overview.record, source, flags)
         if _is_for_terminal(flags):
             top_pairs.print_findings(explanation, flags["top"])
@@ -111,8 +116,7 @@ def explain(**flags: Any) -> None:
 def report(**flags: Any) -> None:
     """Write the findings of explain as one page, which works offline and holds no rows."""
     with as_command(), recording_warnings(quietly=False) as warnings:
-        with _job(flags, output.PAGE_SUFFIXES) as (source, client):
-            explanation = run_explain(source, explain_request(flags, source.names, client))
+        _, explanation = _explained(flags, output.PAGE_SUFFIXES)
         files = ", ".join(Path(name).name for name in flags["inputs"] if name != STANDARD_INPUT)
         advice = [output.without_folders(text, flags["files"]) for text in warnings]
         reading = asdict(read_options(flags))
@@ -142,9 +146,9 @@ def compare(**flags: Any) -> None:
         else:
             each = [sources := stack.enter_context(open_files(files, reading))]
         names = {name for source in each for name in source.names}
-        compared = run_compare(sources, compare_request(flags, names))
+        figures = run_compare(sources, compare_request(flags, names), flags["reference"])
         advice = [in_flags(output.without_folders(text, files)) for text in warnings]
-        table = Comparison(compared, advice, {"reading": asdict(reading), "inputs": list(files)})
+        table = Comparison(figures, advice, {"reading": asdict(reading), "inputs": list(files)})
         if flags["output"]:
             table.save(flags["output"])
         elif sys.stdout.isatty():
@@ -152,7 +156,7 @@ def compare(**flags: Any) -> None:
         else:
             output.print_csv(table.frame)
         if not _is_for_terminal(flags):
-            say(summary(compared))
+            say(summary(figures))
 
 
 def _checked_files(flags: dict[str, Any], suffixes: Sequence[str]) -> dict[str, Partition]:
@@ -174,6 +178,12 @@ def _job(flags: dict[str, Any], suffixes: Sequence[str]) -> Iterator[tuple[Sourc
     flags["files"] = list(files)
     with open_files(files, reading) as source, cluster_client(flags["scheduler"]) as client:
         yield source, client
+
+
+def _explained(flags: dict[str, Any], suffixes: Sequence[str]) -> tuple[Source, Explanation]:
+    with _job(flags, suffixes) as (source, client):
+        request = explain_request(flags, source.names, client)
+        return source, run_explain(source, request, read_controls(flags["controls"], source.names))
 
 
 def _deliver(

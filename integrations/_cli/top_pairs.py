@@ -2,46 +2,27 @@
 
 import shutil
 import textwrap
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 
 import click
 import numpy as np
 
+from ctgpu._jobs.adjusting import RankedPairs
 from ctgpu._jobs.notes import notes
 from ctgpu._support.records import taken
 from ctgpu._support.text import aligned, printable, shorten_apart, some_names
 
-from .._explaining.copies import Copies, questions_among
+from .._columns.sources import Source
+from .._explaining.copies import Copies, Question, questions_among
 from .._explaining.findings import KINDS, Explanation
 from .._screening.run import Screened
 
 _PAIRS_LOOKED_AT = 5000
-
 _LEAST_NAME_WIDTH, _COPIES_NAMED, _QUESTIONS_NAMED = 12, 3, 10
 
 
-@dataclass(frozen=True)
-class LeadingPairs:
-    """Arrays are [pair] or [pair, test]. Significant pairs come first."""
-
-    tests: tuple[str, ...]
-    ends: np.ndarray
-    strength: np.ndarray
-    n: np.ndarray
-    adjusted: np.ndarray
-    is_significant: np.ndarray
-    is_bound: np.ndarray  # whether the p-value may be far smaller
-    has_note: np.ndarray
-    copies: Copies
-    repeats: int  # the pairs that repeat through a copy
-    questions: list[list[int]]  # each with the columns of its options
-    folded: int  # the pairs of all those kinds, which are not shown
-    total: int  # the other pairs of the result
-    is_approximate: bool
-
-
-def leading_pairs(screened: Screened, top: int) -> LeadingPairs:
+def of_screen(screened: Screened, source: Source, top: int) -> str:
+    """List the strongest pairs, apart from those that are linked by construction or repeat."""
     dataset, ranked = screened.dataset, screened.ranked
     is_found = ranked.is_significant
     significant, others = np.flatnonzero(is_found), np.flatnonzero(~is_found)[:top]
@@ -62,55 +43,47 @@ def leading_pairs(screened: Screened, top: int) -> LeadingPairs:
         is_news[:], questions = True, []
     order = np.append(by_strength, len(significant) + np.arange(len(others)))
     shown = order[is_news[order]][:top]
-    results, adjusted = taken(ranked.results, pairs[shown]), ranked.adjusted[pairs[shown]]
+    titles = list(map(source.title, dataset.names))
+    figures = [["strength", "n", *(f"{test} " for test in ranked.settings.tests)]]
+    for link, pvalues in zip(shown, _marked_pvalues(ranked, pairs[shown]), strict=True):
+        figures.append([f"{strength[link]:.3f}", f"{links.n[link]:,}", *pvalues])
+    lines = [_with_names(links.ends[shown], titles, figures), ""]
     folded = int(np.count_nonzero(~is_news))
-    return LeadingPairs(
-        tests=ranked.settings.tests,
-        ends=links.ends[shown],
-        strength=strength[shown],
-        n=links.n[shown],
-        adjusted=adjusted,
-        is_significant=adjusted <= ranked.settings.level,
-        is_bound=results.pvalues.at_floor | np.isinf(results.pvalues.stderr),
-        has_note=notes(results, ranked.settings).codes.reshape(adjusted.shape) > 0,
-        copies=copies,
-        repeats=repeats,
-        questions=[question.columns for question in questions],
-        folded=folded,
-        total=len(ranked.ends) - folded,
-        is_approximate=dataset.is_approximate,
-    )
+    if folded and copies.pairs:
+        lines.append(_copies_line(copies, titles, repeats))
+    lines += _question_lines(questions, titles)
+    lines += _legend(figures, is_approximate=dataset.is_approximate)
+    if len(shown) < (total := len(ranked.ends) - folded):
+        lines.append(f"These are the top {len(shown):,} of {total:,} pairs; see --top and -o.")
+    return "\n".join(lines)
 
 
-def print_screen(leading: LeadingPairs, titles: Sequence[str]) -> None:
-    figures = [["strength", "n", *(f"{test} " for test in leading.tests)]]
-    for pair, (strength, n) in enumerate(zip(leading.strength, leading.n, strict=True)):
-        verdicts = (_verdict(leading, pair, test) for test in range(len(leading.tests)))
-        figures.append([f"{strength:.3f}", f"{n:,}", *verdicts])
-    click.echo(_with_names(leading.ends, titles, figures))
-    click.echo()
-    if leading.folded and leading.copies.pairs:
-        click.echo(_copies_line(leading.copies, titles, leading.repeats))
-    for options in leading.questions[:_QUESTIONS_NAMED]:
-        click.echo(f"Options of one question: {some_names([titles[one] for one in options])}")
-    if (more := len(leading.questions) - _QUESTIONS_NAMED) > 0:
-        click.echo(f"{more:,} more question(s) have such options")
-    click.echo("Strength runs from 0 to 1. Under each test is its adjusted p-value.")
+def _marked_pvalues(ranked: RankedPairs, pairs: np.ndarray) -> list[list[str]]:
+    """Return the adjusted p-values [pair, test] with the marks of the legend."""
+    results, adjusted = taken(ranked.results, pairs), ranked.adjusted[pairs]
+    is_bound = results.pvalues.at_floor | np.isinf(results.pvalues.stderr)
+    has_note = notes(results, ranked.settings).codes.reshape(adjusted.shape) > 0
+    marks = np.select([adjusted <= ranked.settings.level, has_note], ["*", "?"], " ")
+
+    def marked(pvalue: float, is_bound: bool, mark: str) -> str:
+        return "– " if np.isnan(pvalue) else f"{'≤' if is_bound else ''}{pvalue:.2g}{mark}"
+
+    return [list(map(marked, *row)) for row in zip(adjusted, is_bound, marks, strict=True)]
+
+
+def _question_lines(questions: list[Question], titles: Sequence[str]) -> Iterator[str]:
+    for question in questions[:_QUESTIONS_NAMED]:
+        yield f"Options of one question: {some_names([titles[one] for one in question.columns])}"
+    if (more := len(questions) - _QUESTIONS_NAMED) > 0:
+        yield f"{more:,} more question(s) have such options"
+
+
+def _legend(figures: list[list[str]], *, is_approximate: bool) -> Iterator[str]:
+    yield "Strength runs from 0 to 1. Under each test is its adjusted p-value."
     floor = "≤: no null table was as extreme, so it may be far smaller."
-    click.echo(f"*: significant. {'All are approximate.' if leading.is_approximate else floor}")
+    yield f"*: significant. {'All are approximate.' if is_approximate else floor}"
     if any("?" in cell for row in figures for cell in row):
-        click.echo("?: the test could see little or nothing; see the note column with -o.")
-    if (shown := len(leading.ends)) < leading.total:
-        click.echo(f"These are the top {shown:,} of {leading.total:,} pairs; see --top and -o.")
-
-
-def _verdict(leading: LeadingPairs, pair: int, test: int) -> str:
-    if np.isnan(pvalue := leading.adjusted[pair, test]):
-        return "– "
-    mark = (
-        "*" if leading.is_significant[pair, test] else "?" if leading.has_note[pair, test] else " "
-    )
-    return f"{'≤' if leading.is_bound[pair, test] else ''}{pvalue:.2g}{mark}"
+        yield "?: the test could see little or nothing; see the note column with -o."
 
 
 def _with_names(ends: np.ndarray, titles: Sequence[str], figures: list[list[str]]) -> str:

@@ -8,7 +8,7 @@ from ctgpu._support.atomic import writing
 from ctgpu._version import __version__
 
 from .._files.result_files import RESULT_SUFFIXES, write_result
-from .figures import Compared
+from .figures import Figures
 from .paper_table import PaperTable, as_html, as_text, paper_table, write_workbook
 
 COMPARISON_SUFFIXES = (".html", ".htm", ".xlsx", *RESULT_SUFFIXES)
@@ -17,10 +17,10 @@ COMPARISON_SUFFIXES = (".html", ".htm", ".xlsx", *RESULT_SUFFIXES)
 class Comparison:
     """Groups side by side. `frame` has the figures, with a row for each column, level and group."""
 
-    def __init__(self, compared: Compared, warnings: list[str], inputs: dict[str, Any]) -> None:
+    def __init__(self, figures: Figures, warnings: list[str], inputs: dict[str, Any]) -> None:
         """`inputs` says how any files were read, for a result file's record."""
-        self.frame = compared.frame(compared.is_pandas)
-        self._compared, self._warnings, self._inputs = compared, warnings, inputs
+        self.frame = figures.frame(figures.is_pandas)
+        self._figures, self._warnings, self._inputs = figures, warnings, inputs
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the table as .html or .xlsx, or the frame as .parquet, .csv or .jsonl."""
@@ -31,9 +31,9 @@ class Comparison:
             raise ValueError(
                 f"{path}: the name must end in one of {', '.join(COMPARISON_SUFFIXES)}"
             )
-        frame = self._compared.frame(is_pandas=False)
+        frame = self._figures.frame(is_pandas=False)
         if suffix in RESULT_SUFFIXES:
-            record = {"version": __version__, "settings": self._compared.record}
+            record = {"version": __version__, "settings": self._figures.record}
             write_result(frame, path, record | self._inputs)
             return
         with writing(path) as file:
@@ -44,11 +44,11 @@ class Comparison:
 
     def _table_with_warnings(self) -> PaperTable:
         """Add the warnings as notes, because the readers of a saved file have not seen them."""
-        table = paper_table(self._compared)
+        table = paper_table(self._figures)
         return table._replace(notes=[*table.notes, *(f"Warning: {one}." for one in self._warnings)])
 
     def __repr__(self) -> str:
-        return as_text(paper_table(self._compared))
+        return as_text(paper_table(self._figures))
 
     def _repr_html_(self) -> str:
-        return as_html(paper_table(self._compared), is_page=False)
+        return as_html(paper_table(self._figures), is_page=False)

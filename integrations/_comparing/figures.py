@@ -12,7 +12,7 @@ from .measurements import Quartiles
 
 
 @dataclass(frozen=True)
-class ComparedLevels:
+class LevelFigures:
     """A column's levels, or else its gaps as a single level. Arrays end in [group, level]."""
 
     labels: list[str | None]  # None for the gaps
@@ -28,25 +28,25 @@ class ComparedLevels:
 
 
 @dataclass(frozen=True)
-class ComparedColumn:
+class ColumnFigures:
     name: Any
     title: str
-    levels: ComparedLevels
-    gaps: ComparedLevels | None
+    levels: LevelFigures
+    gaps: LevelFigures | None
     quartiles: Quartiles | None  # of a measurement
 
     @property
-    def parts(self) -> list[ComparedLevels]:
+    def parts(self) -> list[LevelFigures]:
         return [self.levels] if self.gaps is None else [self.levels, self.gaps]
 
 
 @dataclass(frozen=True)
-class Compared:
+class Figures:
     by: str | None  # its title, or None if each group was a frame
     groups: list[str]
     sizes: list[int]  # [group]
     reference: int
-    columns: list[ComparedColumn]
+    columns: list[ColumnFigures]
     given: list[str]  # titles
     is_survey: bool
     is_pandas: bool  # whether the input was a pandas frame

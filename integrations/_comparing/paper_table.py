@@ -15,7 +15,7 @@ from ctgpu._statistics.cmh_and_trend import MAX_CMH_DOF
 from ctgpu._support.text import printable, shorten, some_names, text_width
 
 from .._columns.binning import shown_apart
-from .figures import Compared, ComparedColumn, ComparedLevels
+from .figures import ColumnFigures, Figures, LevelFigures
 from .measurements import Quartiles
 
 _SMALLEST_PVALUE = 0.001
@@ -48,27 +48,27 @@ class PaperTable(NamedTuple):
     notes: list[str]
 
 
-def paper_table(compared: Compared) -> PaperTable:
-    layout, groups = _Layout(compared), compared.groups
+def paper_table(figures: Figures) -> PaperTable:
+    layout, groups = _Layout(figures), figures.groups
     headings = [("", "")]
-    headings += [(name, f"n = {n:,}") for name, n in zip(groups, compared.sizes, strict=True)]
+    headings += [(name, f"n = {n:,}") for name, n in zip(groups, figures.sizes, strict=True)]
     headings += [("p", ""), ("Adjusted", "p"), ("SMD", "")]
     for group in layout.others:
-        contrast = f"{groups[group]} − {groups[compared.reference]}"
+        contrast = f"{groups[group]} − {groups[figures.reference]}"
         headings.append((contrast if len(groups) > 2 else "Difference", "points (95% CI)"))
         headings.append(("p of", "level"))
-    lines = [line for column in compared.columns for line in layout.lines(column)]
-    return PaperTable(summary(compared), headings, lines, list(_notes(compared, lines)))
+    lines = [line for column in figures.columns for line in layout.lines(column)]
+    return PaperTable(summary(figures), headings, lines, list(_notes(figures, lines)))
 
 
-def summary(compared: Compared) -> str:
-    alpha, columns = compared.record["alpha"], compared.columns
+def summary(figures: Figures) -> str:
+    alpha, columns = figures.record["alpha"], figures.columns
     differing = sum(one.levels.pvalue_adjusted <= alpha for one in columns)
-    groups = "the groups" if compared.by is None else f"the groups of {compared.by}"
+    groups = "the groups" if figures.by is None else f"the groups of {figures.by}"
     tested = sum(not math.isnan(one.levels.pvalue) for one in columns)
     text = f"{differing:,} of {tested:,} columns differ between {groups}"
-    if compared.given:
-        text += f", given {' and '.join(compared.given)}"
+    if figures.given:
+        text += f", given {' and '.join(figures.given)}"
     if tested < len(columns):
         text += f", and {len(columns) - tested:,} could not be tested"
     if gappy := [one.title for one in columns if one.gaps and one.gaps.pvalue_adjusted <= alpha]:
@@ -77,11 +77,11 @@ def summary(compared: Compared) -> str:
 
 
 class _Layout:
-    def __init__(self, compared: Compared) -> None:
-        self._groups, self._alpha = len(compared.groups), compared.record["alpha"]
-        self.others = [group for group in range(self._groups) if group != compared.reference]
+    def __init__(self, figures: Figures) -> None:
+        self._groups, self._alpha = len(figures.groups), figures.record["alpha"]
+        self.others = [group for group in range(self._groups) if group != figures.reference]
 
-    def lines(self, column: ComparedColumn) -> Iterator[Line]:
+    def lines(self, column: ColumnFigures) -> Iterator[Line]:
         levels, no_tests, no_differences = column.levels, [""] * 3, [""] * 2 * len(self.others)
         tests = self._tests(levels)
         yield Line([column.title, *[""] * self._groups, *tests, *no_differences], is_heading=True)
@@ -96,7 +96,7 @@ class _Layout:
         if column.gaps:
             yield self._line("(missing)", column.gaps, 0, self._tests(column.gaps))
 
-    def _line(self, label: str, levels: ComparedLevels, level: int, tests: list[str]) -> Line:
+    def _line(self, label: str, levels: LevelFigures, level: int, tests: list[str]) -> Line:
         cells = [label]
         for count, share in zip(levels.counts[:, level], levels.shares[0, :, level], strict=True):
             cells.append("–" if math.isnan(share) else f"{count:,} ({_percentage(share)})")
@@ -106,13 +106,13 @@ class _Layout:
             cells.append(self._level_pvalue(levels, group, level))
         return Line(cells)
 
-    def _level_pvalue(self, levels: ComparedLevels, group: int, level: int) -> str:
+    def _level_pvalue(self, levels: LevelFigures, group: int, level: int) -> str:
         pvalue = levels.level_pvalues[group, level]
         # Among many columns that do not differ, some level would get a star by chance.
         is_marked = pvalue <= self._alpha and levels.pvalue_adjusted <= self._alpha
         return _pvalue(pvalue) + "*" * bool(is_marked)
 
-    def _tests(self, levels: ComparedLevels) -> list[str]:
+    def _tests(self, levels: LevelFigures) -> list[str]:
         largest = np.fmax.reduce(levels.smd)
         return [
             _pvalue(levels.pvalue, levels.at_floor),
@@ -155,38 +155,38 @@ def _medians(quartiles: Quartiles) -> list[str]:
     ]
 
 
-def _rule(compared: Compared) -> str:
+def _rule(figures: Figures) -> str:
     """Say which tests the columns got."""
-    parts = (part for column in compared.columns for part in column.parts)
+    parts = (part for column in figures.columns for part in column.parts)
     used = {part.tests for part in parts if not math.isnan(part.pvalue)}
     both = "the smaller of those of USP and χ², doubled"
     if not (single := [_TEST_NAMES[tests[0]] for tests in used if len(tests) == 1]):
         return both
     if len(used) == 1:
         return f"by {single[0]}"
-    where = f"up to {MAX_CMH_DOF:,} degrees of freedom" if compared.given else "for a 2×2 table"
+    where = f"up to {MAX_CMH_DOF:,} degrees of freedom" if figures.given else "for a 2×2 table"
     return f"by {single[0]} {where}, and otherwise {both}"
 
 
-def _notes(compared: Compared, lines: list[Line]) -> Iterator[str]:
-    record, is_pair = compared.record, len(compared.groups) == 2
+def _notes(figures: Figures, lines: list[Line]) -> Iterator[str]:
+    record, is_pair = figures.record, len(figures.groups) == 2
     base = "the rows that have a value, and for (missing) of all rows"
     base = "all rows" if record["missing"] == "level" else base
-    weighted = "Counts are of rows, and percentages are weighted. " * compared.is_survey
+    weighted = "Counts are of rows, and percentages are weighted. " * figures.is_survey
     yield (
         f"{weighted}Percentages are of {base}. "
-        f"Differences are from {compared.groups[compared.reference]}, in percentage points"
-        + ", averaged over the strata as by Mantel and Haenszel" * bool(compared.given)
+        f"Differences are from {figures.groups[figures.reference]}, in percentage points"
+        + ", averaged over the strata as by Mantel and Haenszel" * bool(figures.given)
         + "."
     )
     adjustment = _ADJUSTMENTS.get(record["adjust"])
-    of_level = "by permutation" if compared.given else "by Fisher's exact test"
+    of_level = "by permutation" if figures.given else "by Fisher's exact test"
     yield (
-        f"A column's p is {_rule(compared)}. "
+        f"A column's p is {_rule(figures)}. "
         + (f"It is adjusted for all columns as by {adjustment}. " if adjustment else "")
-        + f"A level's p is {'by the design' if compared.is_survey else of_level}, and is adjusted "
+        + f"A level's p is {'by the design' if figures.is_survey else of_level}, and is adjusted "
         "within its column as by Holm. "
-        + "A survey's p-values are approximate. " * compared.is_survey
+        + "A survey's p-values are approximate. " * figures.is_survey
         + f"* At most {record['alpha']:g}, in a column that differs."
     )
     largest = "" if is_pair else "largest "

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,44 +21,31 @@ from ctgpu._support.wording import Argument, Message
 from ctgpu._tables.pairing import Pairing
 
 from .._columns.coding import ANY_VALUE
-from .._columns.selection import DataRequest
 from .._columns.sources import Source
-from .._screening.request import RunRequest, ScreenRequest, either_test, record_of_data
-from .figures import Compared, ComparedColumn, ComparedLevels
+from .._screening.request import ScreenRequest, record_of_data
+from .figures import ColumnFigures, Figures, LevelFigures
 from .group_frames import joined_groups
 from .groups import read_groups
 
 
-@dataclass(frozen=True, kw_only=True)
-class CompareRequest:
-    data: DataRequest  # whose `target` holds the groups
-    run: RunRequest
-    reference: Any
-    adjust: str
-    alpha: float
-    seed: int | None
-
-    def settings(self) -> Settings:
-        """Return the settings for a column that gets both tests. They keep every result."""
-        testing = either_test(self.alpha, self.adjust, self.seed)
-        return replace(ScreenRequest(self.data, testing, self.run).settings(), keep_all=True)
-
-
-def run_compare(source: Source | Mapping[Any, Source], request: CompareRequest) -> Compared:
+def run_compare(
+    source: Source | Mapping[Any, Source], request: ScreenRequest, reference: Any
+) -> Figures:
     """Do what `compare` does, for one source or for one source of each group.
 
-    1. Read every column, with the groups as the first.
+    1. Read every column, with the groups, which are the request's `target`, as the first.
     2. Add a yes/no column for the gaps of each column that has any.
     3. Test all of those against the groups, as one family.
     4. Set each level of each group against the reference group.
     """
-    settings, data, has_by = request.settings(), request.data, isinstance(source, Source)
+    settings = replace(request.settings(), keep_all=True)
+    data, has_by = request.data, isinstance(source, Source)
     if not isinstance(source, Source):
         # Each frame may number its subjects afresh.
         source, name = joined_groups(source, data.items)
         data = replace(data, target=name, items=None)
     execution = Execution(LocalWorkers(request.run.device), request.run.progress)
-    grouped = read_groups(source, data, request.reference, execution)
+    grouped = read_groups(source, data, reference, execution)
     dataset, (by, *variables) = grouped.dataset, grouped.dataset.variables
     groups, reference, codes = grouped.groups, grouped.reference, dataset.codes()
     is_missing = codes.values < 0
@@ -66,7 +53,7 @@ def run_compare(source: Source | Mapping[Any, Source], request: CompareRequest) 
     of_gaps = [_gaps_of(dataset.variables[column], is_missing[column]) for column in gappy]
     values = np.vstack([codes.values, is_missing[gappy]])
     dataset = dataset.with_columns([*dataset.variables, *of_gaps], values)
-    parts = list(_compared_levels(dataset, reference, settings, execution))
+    parts = list(_level_figures(dataset, reference, settings, execution))
     gaps = dict(zip(gappy.tolist(), map(_just_gaps, parts[len(variables) :]), strict=True))
     record = {"adjust": settings.adjust, "alpha": settings.alpha, "seed": settings.seed}
     record |= {"reference": groups[reference]} | record_of_data(request.data, grouped.selection)
@@ -75,13 +62,13 @@ def run_compare(source: Source | Mapping[Any, Source], request: CompareRequest) 
         dict(zip(dataset.names[1:], parts[: len(variables)], strict=False)), groups, reference
     )
     first = parts[0].counts.sum(axis=1) + (gaps[1].counts[:, 0] if 1 in gaps else 0)
-    return Compared(
+    return Figures(
         by=by.title if has_by else None,
         groups=groups,
         sizes=first.tolist(),
         reference=reference,
         columns=[
-            ComparedColumn(
+            ColumnFigures(
                 one.name, one.title, levels, gaps.get(place), grouped.quartiles.get(one.name)
             )
             for place, (one, levels) in enumerate(zip(variables, parts, strict=False), 1)
@@ -94,7 +81,7 @@ def run_compare(source: Source | Mapping[Any, Source], request: CompareRequest) 
 
 
 def _warn_of_groups_apart(
-    parts: list[ComparedLevels], groups: list[str], reference: int, dataset: Dataset
+    parts: list[LevelFigures], groups: list[str], reference: int, dataset: Dataset
 ) -> None:
     is_apart = np.isnan(np.fmax.reduce([part.smd for part in parts]))
     is_apart[reference] = False
@@ -108,7 +95,7 @@ def _warn_of_groups_apart(
 
 
 def _warn_of_empty_reference(
-    columns: dict[Any, ComparedLevels], groups: list[str], reference: int
+    columns: dict[Any, LevelFigures], groups: list[str], reference: int
 ) -> None:
     has_values = {name: levels.counts.sum(axis=1) > 0 for name, levels in columns.items()}
     lacking = {
@@ -131,15 +118,15 @@ def _gaps_of(variable: Variable, is_missing: np.ndarray) -> Variable:
     return Variable(title, title, ["no", "yes"], [len(is_missing) - gaps, gaps])
 
 
-def _just_gaps(levels: ComparedLevels) -> ComparedLevels:
+def _just_gaps(levels: LevelFigures) -> LevelFigures:
     arrays = ("counts", "shares", "differences", "level_pvalues")
     last: dict[str, Any] = {name: getattr(levels, name)[..., 1:] for name in arrays}
     return replace(levels, labels=[None], **last)
 
 
-def _compared_levels(
+def _level_figures(
     dataset: Dataset, reference: int, settings: Settings, execution: Execution
-) -> Iterator[ComparedLevels]:
+) -> Iterator[LevelFigures]:
     """Compare the groups on each column but the first, which holds the groups."""
     others = np.arange(1, len(dataset.variables))
     pairs = np.column_stack([np.zeros_like(others), others])
@@ -156,7 +143,7 @@ def _compared_levels(
             distinct = np.where(np.isnan(distinct), np.nan, pvalue)
         # If a column's values were all merged into `ANY_VALUE`, their differences are unknown.
         unknown = np.nan if variable.labels[:1] == [str(ANY_VALUE)] else 0
-        yield ComparedLevels(
+        yield LevelFigures(
             labels=[*plain_labels(variable.labels[: len(variable.totals)])],
             counts=table.rows.sum(axis=0).astype(np.int64),
             shares=np.array([shares_of(table.counts), *found.share_bounds]),

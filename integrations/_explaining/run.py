@@ -1,8 +1,6 @@
 """A whole `explain`, from a source to its findings."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,7 @@ from .._advice import advice_on_left_out
 from .._columns.plan import Plan
 from .._columns.selection import DataRequest
 from .._columns.sources import Source
-from .._screening.request import RunRequest, ScreenRequest, either_test, record_of_data
+from .._screening.request import ScreenRequest, record_of_data
 from .._screening.run import Screened, run_screen
 from .copies import SHARED, questions_among
 from .findings import COPY, DIRECT, EXPLAINED, Explanation, Overview
@@ -29,37 +27,12 @@ from .sentences import Summary, is_question
 from .verdicts import Verdicts, judge
 
 _NAMED_AT_ONCE = 2
-
 _NEARLY_ALL_ROWS = 0.8
 
 
-@dataclass(frozen=True, kw_only=True)
-class ExplainRequest:
-    data: DataRequest
-    run: RunRequest
-    controls: int | Iterable[Any]
-    adjust: str
-    alpha: float
-    seed: int | None
-
-    def most_controls(self) -> int:
-        if self.named_controls is not None:
-            return _NAMED_AT_ONCE if self.named_controls else 0
-        return check_integer("controls", self.controls, 0)
-
-    @cached_property
-    def named_controls(self) -> list[Any] | None:
-        """The only columns that may explain a link, or None if any column may."""
-        if isinstance(self.controls, str):
-            return [self.controls]
-        return list(self.controls) if isinstance(self.controls, Iterable) else None
-
-    def screen(self) -> ScreenRequest:
-        testing = either_test(self.alpha, self.adjust, self.seed)
-        return ScreenRequest(self.data, testing, self.run, purpose="explain")
-
-
-def run_explain(source: Source, request: ExplainRequest) -> Explanation:
+def run_explain(
+    source: Source, request: ScreenRequest, controls: int | Iterable[Any]
+) -> Explanation:
     """Do what `explain` does.
 
     1. Screen with both tests.
@@ -67,9 +40,9 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
     3. Look for the controls that explain each of the others.
     4. Rank the links, and put each in words.
     """
-    most_controls, named = request.most_controls(), request.named_controls
+    most_controls, named = _checked_controls(controls)
     _check_named_controls(named, source.names, "the input lacks")
-    screened = run_screen(source, request.screen())
+    screened = run_screen(source, request)
     plan, dataset, ranked = screened.plan, screened.dataset, screened.ranked
     assert plan is not None
     _check_named_controls(named, dataset.names, "are in no pair of this screen")
@@ -85,7 +58,7 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
     keys = -strength, links.rest_on_few_rows(), ~verdicts.is_firm, verdicts.kinds, ~is_leak
     order = np.lexsort((*names, *keys))
     order = order[verdicts.is_shown[order]]
-    ends, controls = links.ends[order], [verdicts.controls[link] for link in order]
+    ends = links.ends[order]
     summaries, tables = summarise(dataset, ends, scales, targeted)
     confounders = {
         place: _confounders(verdicts, link, plan, dataset)
@@ -94,12 +67,12 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
     }
     summaries = with_confounders(dataset, ends, confounders, summaries)
     return Explanation(
-        overview=_overview(source, screened, plan, request, most_controls),
+        overview=_overview(source, screened, plan, request.data, named or most_controls),
         ends=ends,
         n=links.n[order],
         kinds=verdicts.kinds[order],
         strength=strength[order],
-        controls=controls,
+        controls=[verdicts.controls[link] for link in order],
         strength_left=links.strengths(dataset.observations, targeted, verdicts.excess_left)[order],
         pvalues=(len(ranked.settings.tests) * ranked.adjusted[order]).clip(max=1),
         at_floor=ranked.results.pvalues.at_floor[order],
@@ -115,6 +88,14 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
         tables=tables,
         scales=scales,
     )
+
+
+def _checked_controls(controls: int | Iterable[Any]) -> tuple[int, list[Any] | None]:
+    """Return the most controls at once, and the only columns that may be controls, if named."""
+    if not isinstance(controls, Iterable):
+        return check_integer("controls", controls, 0), None
+    named = [controls] if isinstance(controls, str) else list(controls)
+    return _NAMED_AT_ONCE if named else 0, named
 
 
 def _check_named_controls(named: list[Any] | None, known: Any, problem: str) -> None:
@@ -167,19 +148,17 @@ def _with_verdict(
 
 
 def _overview(
-    source: Source, screened: Screened, plan: Plan, request: ExplainRequest, most_controls: int
+    source: Source, screened: Screened, plan: Plan, data: DataRequest, controls: int | list[Any]
 ) -> Overview:
     dataset, ranked, settings = screened.dataset, screened.ranked, screened.ranked.settings
     tested = max(ranked.totals.tested)
     record = {"adjust": settings.adjust, "alpha": settings.alpha, "seed": settings.seed}
-    record |= record_of_data(request.data, screened.selection) | {"controls": most_controls}
-    if most_controls and request.named_controls:
-        record["controls"] = request.named_controls
+    record |= record_of_data(data, plan.selection) | {"controls": controls}
     return Overview(
         names=dataset.names,
         titles=[variable.title for variable in dataset.variables],
         observations=dataset.observations,
-        targets=list(map(source.title, screened.selection.targets)),
+        targets=list(map(source.title, plan.selection.targets)),
         given=[variable.title for variable in dataset.given],
         left_out=[(source.title(name), usage) for name, usage in plan.left_out.items()],
         left_out_advice=list(advice_on_left_out(plan)),

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 from support import piped, random_columns, save
 
 import ctgpu
-from ctgpu.integrations._columns import sources as frames
-from ctgpu.integrations._files import delimited
+from ctgpu._support.tuning import tuned
 
 NAMES = ["fever", "rash", "cough"]
 # Exactly independent.
@@ -37,16 +36,16 @@ def test_summary_rows_are_named_with_the_flag_that_skips_them(name, below, foote
         assert_clean(cli("screen", name, "--skip-footer", count))
 
 
-def test_a_footer_may_be_ragged_and_each_file_loses_its_own(cli, monkeypatch):
-    monkeypatch.setattr(delimited, "_BLOCK_BYTES", (9, 9))
+def test_a_footer_may_be_ragged_and_each_file_loses_its_own(cli, tune):
+    tune(batch_rows=2)
     for name in ("a.csv", "b.csv"):
         save(name, [NAMES, *ROWS[: 64 if name == "a.csv" else 56], ["Source: us"], ["a", "b"], []])
     assert "--skip-footer" in cli("screen", "a.csv").stderr
     assert_clean(cli("screen", "a.csv", "b.csv", "--skip-footer", 2))
 
 
-def test_a_typed_file_has_a_footer_too(cli, monkeypatch):
-    monkeypatch.setattr(frames, "batch_rows", lambda columns: 11)
+def test_a_typed_file_has_a_footer_too(cli, tune):
+    tune(batch_rows=11)
     pl.DataFrame([*ROWS, [7, 7, 7], [8, 8, 8]], NAMES, orient="row").write_parquet("data.parquet")
     assert "--skip-footer 2" in cli("screen", "data.parquet").stderr
     assert_clean(cli("screen", "data.parquet", "--skip-footer", 2))
@@ -59,8 +58,7 @@ def test_the_fix_for_a_frame_removes_the_row(library, place):
     for name in ("c1", "c4", "c7"):
         columns[name][place] = 9
     df = library(columns)
-    with pytest.MonkeyPatch.context() as patch, pytest.warns(UserWarning) as said:
-        patch.setattr(frames, "batch_rows", lambda columns: 64)
+    with tuned(batch_rows=64), pytest.warns(UserWarning) as said:
         ctgpu.screen(df, **QUICK)
     (message,) = (str(warning.message) for warning in said)
     assert f"row {place + 1} of" in message and "in 3 columns" in message

@@ -143,7 +143,7 @@ def dummies():
     return df.assign(a=a, b=rng.random(1000) < 0.4 + 0.2 * a)
 
 
-def test_the_options_of_one_question_are_one_line(cli, monkeypatch):
+def test_the_options_of_one_question_are_one_line(terminal):
     df = dummies()
     found = rows(ctgpu.explain(df, alpha=0.001))
     assert [row["link"] for row in found] == ["direct", *["copy"] * 3] and found[0]["x"] == "a"
@@ -152,8 +152,7 @@ def test_the_options_of_one_question_are_one_line(cli, monkeypatch):
     assert [row["summary"] for row in backwards] == [row["summary"] for row in found]
     assert len(ctgpu.screen(df, alpha=0.001, keep="significant")) > 20
     df.to_csv("a.csv", index=False)
-    monkeypatch.setattr("ctgpu.integrations._cli.main._is_for_terminal", lambda _: True)
-    shown = cli("screen", "a.csv", "--alpha", 0.001).stdout.split("\nx ")[-1].splitlines()
+    shown = terminal("screen", "a.csv", "--alpha", 0.001).stdout.splitlines()
     assert shown[1].split()[:2] == ["a", "b"]
     assert sum(line.startswith("Options of one question") for line in shown) == 3
 

@@ -11,10 +11,7 @@ from hypothesis import strategies as st
 from support import assert_at_most_level, assert_same
 
 import ctgpu
-from ctgpu.integrations._columns import quantiles
-from ctgpu.integrations._columns import sources as frames
-from ctgpu.integrations._columns.quantiles import Histogram
-from ctgpu.integrations._files import delimited
+from ctgpu.integrations._columns.quantiles import Histogram, cut_around_heavy
 
 RNG = np.random.default_rng(0)
 PRICE = RNG.lognormal(8, 1, 400).round(2)
@@ -44,12 +41,14 @@ def test_bins_bring_in_what_was_left_out_and_leave_the_rest(frame):
     )
 
 
-def test_any_order_batch_library_or_file_gives_one_result(cli, monkeypatch):
-    monkeypatch.setattr(quantiles, "_MOST_BUCKETS", 64)
-    df, options = pl.DataFrame(MIXED), {"bins": 5, **ASYMPTOTIC}
-    expected = ctgpu.screen(pd.DataFrame(MIXED), **options)
-    monkeypatch.setattr(frames, "batch_rows", lambda columns: 37)
-    monkeypatch.setattr(delimited, "_BLOCK_BYTES", (900, 900))
+@pytest.mark.parametrize("repeats", [1, 100])
+def test_any_order_batch_library_or_file_gives_one_result(repeats, cli, tune):
+    """With 100 repeats, there are more prices than a histogram has buckets."""
+    columns = {name: np.tile(values, repeats) for name, values in MIXED.items()}
+    columns["price"] += np.arange(400 * repeats) // 400 / 1024
+    df, options = pl.DataFrame(columns), {"bins": 5, **ASYMPTOTIC}
+    expected = ctgpu.screen(pd.DataFrame(columns), **options)
+    tune(batch_rows=37 * repeats)
     assert_same(df.lazy().sort("age").ctgpu.screen(**options), expected)
     df.write_csv("point.csv")
     df.write_csv("comma.csv", separator=";", decimal_comma=True, datetime_format="%d.%m.%Y")
@@ -63,12 +62,11 @@ def test_any_order_batch_library_or_file_gives_one_result(cli, monkeypatch):
     st.integers(0, 60),
 )
 def test_a_histogram_is_the_same_however_it_is_put_together(values, cut):
-    values = np.array(values) + 0.0
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(quantiles, "_MOST_BUCKETS", 8)
-        whole = Histogram.of(values, None)
-        merged = Histogram.of(values[cut:], None).merged(Histogram.of(values[:cut], None))
-    assert len(whole.counts) <= 8 and whole.counts.sum() == len(values)
+    many = np.random.default_rng(0).normal(size=40_000)
+    values, cut = np.concatenate([many[:9000], values, many[9000:]]) + 0.0, 9000 + cut
+    whole = Histogram.of(values, None)
+    merged = Histogram.of(values[cut:], None).merged(Histogram.of(values[:cut], None))
+    assert len(whole.counts) <= 2**15 and whole.counts.sum() == len(values)
     for field in ("lows", "highs", "counts"):
         assert np.array_equal(getattr(whole, field), getattr(merged, field))
 
@@ -146,8 +144,8 @@ def test_bad_bins_are_refused(bins, message):
         ctgpu.screen(MIXED, bins=bins)
 
 
-def test_a_batch_without_values_is_missing(monkeypatch):
-    monkeypatch.setattr(frames, "batch_rows", lambda columns: 30)
+def test_a_batch_without_values_is_missing(tune):
+    tune(batch_rows=30)
     days = [None] * 60 + [f"2024-03-{day:02}" for day in range(1, 31)]
     result = pl.LazyFrame({"day": days, "y": [0, 1] * 45}).ctgpu.screen(bins=3, **ASYMPTOTIC)
     assert result["n", "dof"].row(0) == (30, 2)
@@ -194,7 +192,8 @@ def test_the_rest_gets_bins_of_like_size_wherever_heavy_values_lie(places, weigh
     heavy = np.array(places) + 0.5
     values = np.append(np.arange(1000.0), heavy.repeat(weight))
     for sign in (1, -1):
-        lows, highs = Histogram.of(sign * values + 0.0, None).bins(len(heavy) + spare)
+        histogram = Histogram.of(sign * values + 0.0, None)
+        lows, highs = histogram.ranges(cut_around_heavy(histogram.counts, len(heavy) + spare))
         inside = (lows[:, None] <= sign * values) & (sign * values <= highs[:, None])
         assert (inside.sum(axis=0) == 1).all() and len(lows) == len(heavy) + spare
         heavy_rows, light_rows = inside[:, 1000:].sum(axis=1), inside[:, :1000].sum(axis=1)

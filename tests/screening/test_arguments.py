@@ -32,12 +32,12 @@ def by_name(request):
     return fields
 
 
-def request_of(function, runner, monkeypatch, **arguments):
+def call_of(function, runner, monkeypatch, **arguments):
     run = Mock()
     monkeypatch.setattr(_functions, runner, run)
     monkeypatch.setattr(_functions, "render_page", Mock())
     function({"a": [1]}, **arguments)
-    return run.call_args.args[1]
+    return run.call_args.args[1:]
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,8 @@ def request_of(function, runner, monkeypatch, **arguments):
 )
 def test_each_argument_reaches_the_field_of_its_name(function, runner, monkeypatch):
     arguments = {name: object() for name in defaults_of(function) if name != "title"}
-    fields = by_name(request_of(function, runner, monkeypatch, **arguments))
+    request, *controls = call_of(function, runner, monkeypatch, **arguments)
+    fields = by_name(request) | dict(zip(["controls"], controls, strict=False))
     assert {name: fields[name] for name in arguments} == arguments
 
 
@@ -58,7 +59,7 @@ def test_each_argument_has_a_flag_with_its_default(monkeypatch):
     with main.screen.make_context("screen", ["data.csv"]) as context:
         from_flags = screen_request(context.params)
     tests = list(DEFAULTS["tests"])
-    assert from_flags == request_of(ctgpu.screen, "run_screen", monkeypatch, tests=tests)
+    assert (from_flags,) == call_of(ctgpu.screen, "run_screen", monkeypatch, tests=tests)
     assert set(DEFAULTS) - set(context.params) == {"client", "survey"}
 
 

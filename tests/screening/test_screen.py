@@ -17,7 +17,6 @@ from support import SURVEY, assert_at_most_level, assert_same, random_columns, r
 import ctgpu
 from ctgpu._engine import crosstab
 from ctgpu._support import progress as progress_bars
-from ctgpu.integrations._columns import sources as frames
 
 ASYMPTOTIC = {"tests": "chi2", "method": "asymptotic"}
 SURVEY_COLUMNS = pl.read_csv(SURVEY).to_dict(as_series=False)
@@ -75,13 +74,13 @@ def test_each_row_describes_its_pairs_table(frame):
 
 
 @pytest.mark.slow
-def test_every_input_and_row_order_gives_one_result(monkeypatch):
+def test_every_input_and_row_order_gives_one_result(tune):
     polars, pandas = pl.read_csv(SURVEY), pd.read_csv(SURVEY)
     expected = ctgpu.screen(polars)
     backwards = pandas.astype("category").apply(
         lambda c: c.cat.reorder_categories(c.cat.categories[::-1])
     )
-    monkeypatch.setattr(frames, "batch_rows", lambda columns: 7)
+    tune(batch_rows=7)
     for df in (
         pandas,
         backwards,
