@@ -111,3 +111,9 @@ def test_strata_without_values_are_named():
         ctgpu.compare(
             {"arm": [0, 1] * 9, "x": [0, 1, 2] * 6, "site": [None] * 18}, "arm", given="site"
         )
+
+
+def test_the_groups_cannot_be_split():
+    df = {"tools": ["a;b", "a", "b"] * 9, "ill": [0, 1, 1] * 9}
+    with pytest.raises(ValueError, match="'tools' holds the groups, so it cannot be split"):
+        ctgpu.compare(df, "tools", split={"tools": ";"})

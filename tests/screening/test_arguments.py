@@ -4,6 +4,7 @@ import inspect
 import json
 import pydoc
 import re
+import warnings
 from dataclasses import is_dataclass
 from unittest.mock import Mock
 
@@ -91,3 +92,30 @@ def test_other_functions_share_the_defaults(function, sources):
     known = {name: value for source in sources for name, value in defaults_of(source).items()}
     known["title"] = None
     assert defaults_of(function) == {name: known[name] for name in defaults_of(function)}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"columns": ["a", "size"]},
+        {"target": "a"},
+        {"pairs": [("a", "size")]},
+        {"exclude": "n"},
+        {"given": "n"},
+        {"bins": 3},
+        {"bins": {"size": [5.0]}},
+        {"split": {"a": ";"}},
+        {"order": {"a": ["y", "x;y", "x"]}},
+        {"missing": "level"},
+        {"weights": "n"},
+        {"max_levels": 3},
+    ],
+)
+def test_stored_tables_do_not_answer_for_other_arguments(change, tmp_path):
+    rows = (f"{['x', 'x;y', 'y', 'x', ''][row % 5]},{row / 7},{row % 4 + 1}" for row in range(99))
+    (file := tmp_path / "data.csv").write_text("\n".join(["a,size,n", *rows]))
+    options = {"bins": 2, "tests": "chi2", "method": "asymptotic", "checkpoint": tmp_path / "saved"}
+    with warnings.catch_warnings(action="ignore"):
+        ctgpu.screen(file, **options)
+        with pytest.raises(ValueError, match="made for other data|made with stratified"):
+            ctgpu.screen(file, **options | change)
