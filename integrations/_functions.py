@@ -10,8 +10,7 @@ from ctgpu._support.messages import recording_warnings
 from ._columns.selection import DataRequest
 from ._columns.sources import Source
 from ._columns.survey import Survey
-from ._comparing.comparison import Comparison
-from ._comparing.run import run_compare
+from ._comparing.run import Comparison, run_compare
 from ._explaining.run import run_explain
 from ._files.file_scan import FileScan, source_of
 from ._files.options import ReadOptions

@@ -18,9 +18,8 @@ from ctgpu._support.text import aligned
 from ctgpu._version import __version__
 
 from .._columns.sources import Source
-from .._comparing.comparison import COMPARISON_SUFFIXES, Comparison
 from .._comparing.paper_table import check_workbook_writer, summary
-from .._comparing.run import run_compare
+from .._comparing.run import COMPARISON_SUFFIXES, Comparison, run_compare
 from .._explaining.findings import Explanation
 from .._explaining.run import run_explain
 from .._files.inputs import open_files

@@ -8,7 +8,7 @@ import numpy as np
 from ctgpu._display.frames import as_frame
 from ctgpu._support.labelled import Labelled
 
-from .measurements import Quartiles
+from .groups import Quartiles
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ctgpu._support.text import printable, shorten, some_names, text_width
 
 from .._columns.binning import shown_apart
 from .figures import ColumnFigures, Figures, LevelFigures
-from .measurements import Quartiles
+from .groups import Quartiles
 
 _SMALLEST_PVALUE = 0.001
 _TEST_NAMES = {
