@@ -28,7 +28,7 @@ Purpose: TypeAlias = Literal["screen", "explain", "compare", "inspect"]
 
 @dataclass(frozen=True, kw_only=True)
 class DataRequest:
-    """Fields are the arguments of `screen` with these names. `select_columns` checks them."""
+    """The arguments of `screen` that choose the data, in the order in which a result lists them."""
 
     columns: Any = None
     target: Any = None
@@ -36,12 +36,12 @@ class DataRequest:
     exclude: Any = None
     given: Any = None
     bins: Any = None
-    split: Mapping[Any, str] | None = None
     order: Mapping[Any, Iterable[Any]] | None = None
     missing: str = "drop"
     weights: Any = None
     max_levels: int = 100
     survey: Survey | None = None
+    split: Mapping[Any, str] | None = None
     items: tuple[Any, Any] | None = None
 
 

@@ -78,21 +78,7 @@ def either_test(alpha: float, adjust: str, seed: int | None) -> SettingsRequest:
 
 def record_of_data(data: DataRequest, selection: Selection) -> dict[str, Any]:
     """The arguments that choose the data, as a result file and a page state them."""
-    return {
-        "columns": data.columns,
-        "target": data.target,
-        "pairs": data.pairs,
-        "exclude": data.exclude,
-        "given": data.given,
-        "bins": data.bins,
-        "order": data.order,
-        "missing": data.missing,
-        "weights": data.weights,
-        "max_levels": data.max_levels,
-        "survey": selection.survey and asdict(selection.survey),
-        "split": data.split,
-        "items": data.items,
-    }
+    return vars(data) | {"survey": selection.survey and asdict(selection.survey)}
 
 
 def record_of_testing(settings: Settings, *, is_approximate: bool) -> dict[str, Any]:
