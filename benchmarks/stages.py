@@ -9,7 +9,7 @@ from measuring import simulated_frame
 import ctgpu
 
 STAGES = {
-    "encoding": "_scan_here",
+    "encoding": "first_pass",
     "cross-tabulation": "holding_tables",
     "observed statistics": "score",
     "kernels": "finish",

@@ -4,13 +4,12 @@ from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from typing import Any
 
-from ctgpu._settings import CHOICES, Settings, SettingsRequest
+from ctgpu._settings import CHOICES, Family, Settings, SettingsRequest
 from ctgpu._support.checks import Default, check_choice
 from ctgpu._support.messages import Argument, Message
 from ctgpu._surveys.design_tests import TESTS
 
-from .._columns.data_request import DataRequest
-from .._columns.selection import Selection
+from .._columns.selection import DataRequest, Purpose, Selection
 from .._columns.survey import Survey
 
 
@@ -29,8 +28,7 @@ class ScreenRequest:
     data: DataRequest
     testing: SettingsRequest
     run: RunRequest
-    pools_thin_strata: bool = False  # whether `cmh` replaces the tests if the strata are thin
-    misses_measurements: bool = False  # whether to warn of them even if the input is a frame
+    purpose: Purpose = "screen"
 
     def settings(self) -> Settings:
         """Check how the pairs are to be tested. This reads no data."""
@@ -71,26 +69,18 @@ class ScreenRequest:
                 raise ValueError(Message(Argument(name), f" does not go with a survey, {why}"))
 
 
+def either_test(alpha: float, adjust: str, seed: int | None) -> SettingsRequest:
+    """Return the settings under which either USP or χ² can find a pair. They share alpha."""
+    family = Family(alpha, adjust, keep="significant", tests_share_alpha=True)
+    return SettingsRequest(tests=("usp", "chi2"), share_draws=True, seed=seed, family=family)
+
+
 def record_of_data(data: DataRequest, selection: Selection) -> dict[str, Any]:
     """The arguments that choose the data, as a result file and a page state them."""
-    return {
-        "columns": data.columns,
-        "target": data.target,
-        "pairs": data.pairs,
-        "exclude": data.exclude,
-        "given": data.given,
-        "bins": data.bins,
-        "order": data.order,
-        "missing": data.missing,
-        "weights": data.weights,
-        "max_levels": data.max_levels,
-        "survey": selection.survey and asdict(selection.survey),
-        "split": data.split,
-        "items": data.items,
-    }
+    return vars(data) | {"survey": selection.survey and asdict(selection.survey)}
 
 
-def record_of_testing(settings: Settings, *, is_approximate: bool) -> dict[str, Any]:
+def record_of_testing(settings: Settings) -> dict[str, Any]:
     """The other arguments that decide a screen's result, with the seed that was used."""
     return {
         "tests": list(settings.tests),
@@ -99,7 +89,7 @@ def record_of_testing(settings: Settings, *, is_approximate: bool) -> dict[str, 
         "n_resamples": settings.n_resamples or "auto",
         "adjust": settings.adjust,
         "alpha": settings.alpha,
-        "resolution": None if settings.n_resamples or is_approximate else settings.resolution,
+        "resolution": None if settings.n_resamples or settings.by_design else settings.resolution,
         "share_draws": settings.share_draws,
         "seed": settings.seed,
         "keep": "all" if settings.keep_all else "significant",

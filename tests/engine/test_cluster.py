@@ -20,8 +20,8 @@ from ctgpu._engine.compiling import Runner
 from ctgpu._engine.workers import Task
 from ctgpu._jobs import blocks
 from ctgpu._methods import tally
-from ctgpu.integrations._screening import reader
-from ctgpu.integrations._screening.identity import reachable
+from ctgpu.integrations._columns import reader
+from ctgpu.integrations._columns.reader import reachable
 
 pytestmark = pytest.mark.slow
 
@@ -157,7 +157,8 @@ def test_workers_cross_tabulate_the_files_they_can_reach(client, cli, monkeypatc
         part.write_parquet(f"parts/{number}.parquet")
     expected = SURVEY_FRAME.ctgpu.screen().write_csv()
     with monkeypatch.context() as patch:
-        patch.delattr(reader, "read_batches")
+        patch.delattr(reader.Reader, "batches")
+        patch.delattr(reader.Reader, "_profile_here")
         assert cli("screen", "parts", "--scheduler", client.scheduler.address).stdout == expected
     monkeypatch.setattr(reader, "reachable", lambda *_: False)
     assert cli("screen", "parts", "--scheduler", client.scheduler.address).stdout == expected

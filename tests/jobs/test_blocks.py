@@ -12,7 +12,7 @@ import ctgpu
 from ctgpu._jobs import screen
 from ctgpu._statistics.adjustment import adjust_among
 from ctgpu._tables.pairing import Pairing
-from ctgpu.integrations._screening import reader
+from ctgpu.integrations._columns import reader
 
 COLUMNS = planted_columns()
 KEYS = ["x", "y", "test"]

@@ -221,7 +221,7 @@ def test_unchanged_files_are_not_counted_again_and_changed_ones_are_noticed(cli,
     shutil.copy(SURVEY, "data.csv")
     first = cli("screen", "data.csv", "--checkpoint", "saved")
     with monkeypatch.context() as patch:
-        patch.delattr(run, "choose")
+        patch.delattr(run, "checked_plan")
         assert cli("screen", "data.csv", "--checkpoint", "saved").stdout == first.stdout
     assert "other data" in cli("screen", "data.csv", "--checkpoint", "saved", "--na", "dog").stderr
     Path("data.csv").write_text(SURVEY.read_text().replace("cat", "dog", 1))
