@@ -81,7 +81,7 @@ def screen(**flags: Any) -> None:
                 if _is_for_terminal(flags)
                 else ""
             )
-        dataset, ranked = screened.dataset, screened.ranked
+        ranked = screened.ranked
         record = record_of_testing(ranked.settings)
         record |= record_of_data(request.data, screened.selection)
         _deliver(screened.frame(is_pandas=False), record, source, flags)
