@@ -14,11 +14,9 @@ from ._comparing.run import Comparison, run_compare
 from ._explaining.run import run_explain
 from ._files.file_scan import FileScan, source_of
 from ._files.options import ReadOptions
-from ._report.page import render_page
-from ._report.report import Report
-from ._screening.inspection import describe_columns
+from ._report.page import Report, render_page
 from ._screening.request import RunRequest, ScreenRequest, either_test
-from ._screening.run import run_screen
+from ._screening.run import describe_columns, run_screen
 
 
 def screen(

@@ -26,11 +26,9 @@ from .._files.inputs import open_files
 from .._files.paths import STANDARD_INPUT, Partition, find_files
 from .._files.result_files import RESULT_SUFFIXES, write_result
 from .._report.heatmap import plot_screen
-from .._report.page import render_page
-from .._report.report import save_page
-from .._screening.inspection import describe_columns
+from .._report.page import render_page, save_page
 from .._screening.request import record_of_data, record_of_testing
-from .._screening.run import run_screen, test_pair
+from .._screening.run import describe_columns, run_screen, test_pair
 from . import output, top_pairs
 from .environment import as_command, cluster_client, keep_compiled_kernels, say
 from .flags import (

@@ -9,14 +9,12 @@ from ctgpu._statistics.information import Links
 
 from .._columns.shared_labels import shared_labels
 from .._screening.run import Screened
-from .coarse_bins import may_be_bins
 from .copies import Copies, Question
-from .evidence import Examiner
+from .evidence import Examiner, may_be_bins
 from .findings import COPY, DIRECT, EXPLAINED
-from .graph import DirectLinks
 from .neighbourhood import Neighbourhood
 from .scales import Scale
-from .search import Search, Verdict
+from .search import DirectLinks, Search, Verdict
 
 # A contrast may vanish or reverse within a column that reproduces at least this share of the link.
 _SHARE_OF_A_CONFOUNDER = 0.75

@@ -1,7 +1,7 @@
-"""A whole screen, from a source to its ranked pairs, and the test of one pair."""
+"""What `screen`, `df.ctgpu.test` and `inspect_columns` do with a source."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from ctgpu._api.result import IndependenceResult
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._datasets.independent_rows import IndependentRows
-from ctgpu._display.frames import as_frame
+from ctgpu._display.frames import as_frame, as_pandas, as_polars
 from ctgpu._engine.cluster import choose_workers
 from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._jobs.checkpoint import Checkpoint
@@ -153,3 +154,35 @@ def test_pair(source: Source, request: ScreenRequest) -> IndependenceResult:
     dataset = dataset_of(plan, plan.tested, reader)
     table, results = dataset.test_one(plan.pairing.columns()[0], settings, execution)
     return IndependenceResult(results, (), settings, table)
+
+
+def describe_columns(
+    source: Source, request: DataRequest, spell: Callable[[str], str] = str
+) -> Any:
+    """Return the frame of `inspect_columns`. `spell` words the reasons for their reader."""
+    source, selection = select(source, request, "inspect", Conventions())
+    plan, _ = checked_plan(source, selection, (), Execution(LocalWorkers(None), progress=None))
+
+    def row(name: Any) -> tuple[Any, ...]:
+        label = name if source.is_pandas else str(name)
+        if name not in plan.columns:
+            return label, np.nan, 0, False, "the weights"
+        usage, profile = plan.columns[name].usage, plan.columns[name].profile
+        levels = profile.level_count(selection.missing) if profile.complete else np.nan
+        return label, levels, profile.n_missing, usage.used, spell(usage.message)
+
+    rows = [row(name) for name in source.names]
+    types = {
+        "column": object,
+        "levels": float,
+        "n_missing": np.int64,
+        "used": bool,
+        "reason": object,
+    }
+    columns = {
+        key: np.fromiter((row[place] for row in rows), dtype, len(rows))
+        for place, (key, dtype) in enumerate(types.items())
+    }
+    if source.is_pandas:
+        return as_pandas(columns).astype({"levels": "Int64"})
+    return as_polars(columns).cast({"levels": pl.Int64})
