@@ -84,7 +84,7 @@ def test_every_flag_statistic_and_page_is_listed():
     [
         path.relative_to(ROOT)
         for top in ("ctgpu", "integrations")
-        for path in sorted((ROOT / top).glob("_*/*.py"))
+        for path in sorted((ROOT / top).glob("_*/**/*.py"))
         if path.parent.name != "_api" and ">>>" in path.read_text("utf-8")
     ],
     ids=str,

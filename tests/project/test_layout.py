@@ -57,3 +57,11 @@ def test_every_package_is_listed_for_the_wheel():
     ]
     found = {".".join(folder.relative_to(ROOT).parts) for folder in folders}
     assert set(listed) == {name.replace("integrations", "ctgpu.integrations") for name in found}
+
+
+def test_every_file_that_the_manual_names_exists():
+    manual = "".join(path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md"))
+    named = set(re.findall(r"`((?:\w+/)+(?:\w+\.py)?)`", manual))
+    folders = ROOT, ROOT / "ctgpu", ROOT / "integrations"
+    assert len(named) > 40
+    assert [name for name in named if not any((top / name).exists() for top in folders)] == []

@@ -8,8 +8,8 @@ cell follows from the four corners around it:
                                    0 1 7
 
 With both margins fixed, only the inner corners differ between draws. In the example, the only inner
-corner is the 1 in the centre. The corners that differ are stored in a buffer [slot, draw], row
-after row, with each row padded to whole chunks of `CHUNK` corners.
+corner is the 1 in the centre. The corners that differ are stored in the *slots* of a buffer [slot,
+draw], row after row, with each row padded to whole chunks of `CHUNK` corners.
 """
 
 from collections.abc import Callable
