@@ -14,6 +14,7 @@ import pandas as pd
 import polars as pl
 
 from ctgpu._support.forks import check_threads_of
+from ctgpu._support.tuning import tuning
 from ctgpu._support.wording import Argument, Message
 
 from .pandas_columns import PandasColumns
@@ -160,7 +161,7 @@ def is_missing(column: Column) -> np.ndarray:
 
 
 def batch_rows(columns: int) -> int:
-    return max(_CELLS_PER_BATCH // max(columns, 1), _MIN_BATCH_ROWS)
+    return tuning.batch_rows or max(_CELLS_PER_BATCH // max(columns, 1), _MIN_BATCH_ROWS)
 
 
 def in_stacks(columns: list[Item], rows: int) -> list[list[Item]]:

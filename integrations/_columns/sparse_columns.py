@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
+from ctgpu._support.tuning import tuning
+
 _BYTES_PER_BATCH = 30 * 2**20
 
 
@@ -35,7 +37,8 @@ class SparseColumns:
 
     def batches(self, names: Sequence[Any]) -> Iterator[list[pd.Series | pl.Series]]:
         places = [self.places[name] for name in names if name in self.places]
-        step = max(_BYTES_PER_BATCH // (max(len(places), 1) * self.matrix.dtype.itemsize), 1)
+        row_bytes = max(len(places), 1) * self.matrix.dtype.itemsize
+        step = tuning.batch_rows or max(_BYTES_PER_BATCH // row_bytes, 1)
         for first in range(0, max(self.matrix.shape[0], 1), step):
             rows = slice(first, first + step)
             dense = iter(self.matrix[rows][:, places].tocsc().toarray(order="F").T)
