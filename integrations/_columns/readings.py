@@ -5,12 +5,11 @@ from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
-import pandas as pd
 import polars as pl
 
 from ctgpu._support.forks import check_threads_of
 
-from .sources import Column
+from .from_pandas import measurable, to_polars
 from .spellings import MONTH_NAME, MONTHS
 
 Scale: TypeAlias = Literal["number", "date", "clock", "duration"]
@@ -32,9 +31,9 @@ class Reading(NamedTuple):
     spelling: str | None  # None for a type that needs no parsing
 
 
-def read(column: Column, only: Reading | None = None) -> Iterator[tuple[Reading, np.ndarray]]:
+def read(column: pl.Series, only: Reading | None = None) -> Iterator[tuple[Reading, np.ndarray]]:
     """Yield each way to read all of a column's values, the likeliest first."""
-    series = column if isinstance(column, pl.Series) else _as_polars(column)
+    series = measurable(to_polars(column))
     if isinstance(series.dtype, pl.String | pl.Categorical):
         check_threads_of("polars")
         series = series.cast(pl.String)
@@ -78,25 +77,6 @@ def _floats(series: pl.Series) -> np.ndarray:
     return (
         series if series.dtype.is_float() else series.cast(pl.Float64, strict=False)
     ).to_numpy() + 0.0
-
-
-def _as_polars(column: pd.Series) -> pl.Series:
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
-    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "bc":
-        return pl.Series(dtype=pl.Null)
-    if column.dtype.kind in "iuf":
-        stored = getattr(column.dtype, "subtype", column.dtype)  # within a sparse type
-        width = min(stored.itemsize, 8) if stored.kind == "f" else 8
-        return pl.Series(column.to_numpy(f"f{width}", na_value=np.nan))
-    if isinstance(column.dtype, pd.DatetimeTZDtype):
-        column = column.dt.tz_convert(None)
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "mM":
-        return pl.Series(column.to_numpy().astype(f"{column.dtype.kind}8[us]"))
-    try:
-        return pl.Series(column.to_numpy(object, na_value=None).tolist(), strict=False)
-    except (TypeError, ValueError, OverflowError, pl.exceptions.PolarsError):
-        return pl.Series(dtype=pl.Null)
 
 
 def _numbers(point: str, marks: str, text: pl.Series) -> np.ndarray:

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import polars as pl
 
 from ctgpu._support.tuning import tuning
+
+from .from_pandas import nearest_polars_type, to_polars
+from .sources import Source
 
 _BYTES_PER_BATCH = 30 * 2**20
 
@@ -19,7 +21,7 @@ class SparseColumns:
 
     matrix: Any  # CSR [row, column]
     places: dict[Any, int]  # in the matrix
-    others: dict[Any, pd.Series | pl.Series]
+    others: dict[Any, Any]  # series of either library, which are converted batch by batch
     labels: pl.Series | None = None  # for 0 and 1, if the values are not to be taken as they are
 
     @classmethod
@@ -35,7 +37,7 @@ class SparseColumns:
             matrix = matrix.astype(np.int8)
         return cls(matrix, {name: place for place, name in enumerate(names)}, others)
 
-    def batches(self, names: Sequence[Any]) -> Iterator[list[pd.Series | pl.Series]]:
+    def batches(self, names: Sequence[Any]) -> Iterator[list[pl.Series]]:
         places = [self.places[name] for name in names if name in self.places]
         row_bytes = max(len(places), 1) * self.matrix.dtype.itemsize
         step = tuning.batch_rows or max(_BYTES_PER_BATCH // row_bytes, 1)
@@ -45,7 +47,7 @@ class SparseColumns:
             yield [
                 self._column(next(dense))
                 if name in self.places
-                else _sliced(self.others[name], rows)
+                else to_polars(self.others[name][rows])
                 for name in names
             ]
 
@@ -62,5 +64,8 @@ class SparseColumns:
         return pl.Series(values) if self.labels is None else self.labels.gather(values)
 
 
-def _sliced(column: pd.Series | pl.Series, rows: slice) -> pd.Series | pl.Series:
-    return column[rows].alias("") if isinstance(column, pl.Series) else column.iloc[rows]
+def sparse_source(part: SparseColumns) -> Source:
+    def schema() -> dict[Any, Any]:
+        return {name: nearest_polars_type(one) for name, one in part.others.items()} | part.types()
+
+    return Source([*part.others, *part.places], [part], schema, flags=part.flags())

@@ -12,15 +12,16 @@ import polars as pl
 from ctgpu._support.limits import MAX_N
 from ctgpu._support.wording import Argument, Message
 
+from .from_pandas import by_values
 from .selection import Selection
-from .sources import Column, is_missing
+from .sources import is_missing
 
 # "1.000" and "1,000" could be one or a thousand, so they are left out. R writes 1e+05.
 _WHOLE_TEXT = r"^(\d+([.,](0|00|0{4,}))?|\d([.,]\d+)?[eE]\+?\d+)$"
 
 
 def row_counts(
-    columns: Sequence[Column], names: list[Any], selection: Selection, is_text: bool
+    columns: Sequence[pl.Series], names: list[Any], selection: Selection, is_text: bool
 ) -> np.ndarray | None:
     """How many observations each row of a batch stands for, or None if each stands for one.
 
@@ -35,19 +36,16 @@ def row_counts(
     return counts
 
 
-def read_weights(name: Any, column: Column, is_text: bool) -> np.ndarray:
-    if isinstance(column, pl.Series) and isinstance(column.dtype, pl.Enum):
+def read_weights(name: Any, column: pl.Series, is_text: bool) -> np.ndarray:
+    if isinstance(column.dtype, pl.Enum):
         raise ValueError(
             f"weights column {name!r} holds labelled levels, not counts; remove its value labels, "
             "or cast it to integers"
         )
-    values = _as_floats(column, is_text)
+    values = _as_floats(by_values(column), is_text)
     bad = ~((values >= 0) & (values <= MAX_N) & (values == np.floor(values)))
     if bad.any():
-        place = int(bad.argmax())
-        weight = (
-            column[place] if isinstance(column, pl.Series) else column.iloc[[place]].tolist()[0]
-        )
+        weight = column[int(bad.argmax())]
         if pd.isna(weight) is True:
             raise ValueError(
                 f"weights column {name!r} has a missing value; fill it or drop the row"
@@ -64,20 +62,12 @@ def read_weights(name: Any, column: Column, is_text: bool) -> np.ndarray:
     return values.astype(np.int64)
 
 
-def _as_floats(column: Column, is_text: bool) -> np.ndarray:
+def _as_floats(column: pl.Series, is_text: bool) -> np.ndarray:
     """NaN stands for whatever is not a number."""
-    if isinstance(column, pl.Series):
-        if is_text and isinstance(column.dtype, pl.String | pl.Categorical):
-            return (
-                column.cast(pl.String)
-                .str.extract(_WHOLE_TEXT)
-                .str.replace(",", ".")
-                .cast(float)
-                .to_numpy()
-            )
-        if column.dtype.is_numeric() or column.dtype == pl.Boolean:
-            return column.cast(pl.Float64).to_numpy()
-    elif column.dtype.kind in "iufb":
-        return column.to_numpy(np.float64, na_value=np.nan)
-    numbers = (value if isinstance(value, Real | Decimal) else np.nan for value in column)
+    if is_text and isinstance(column.dtype, pl.String | pl.Categorical):
+        whole = column.cast(pl.String).str.extract(_WHOLE_TEXT)
+        return whole.str.replace(",", ".").cast(float).to_numpy()
+    if column.dtype.is_numeric() or column.dtype == pl.Boolean:
+        return column.cast(pl.Float64).to_numpy()
+    numbers = (value if isinstance(value, Real | Decimal) else np.nan for value in column.to_list())
     return np.fromiter(numbers, np.float64, len(column))
