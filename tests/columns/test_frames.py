@@ -1,6 +1,8 @@
 """Columns as people really have them."""
 
 import datetime as dt
+import enum
+import sys
 from decimal import Decimal
 
 import numpy as np
@@ -9,12 +11,9 @@ import polars as pl
 import polars.selectors as cs
 import pyarrow as pa
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from support import assert_same, rows
+from support import assert_same, rows, run_python
 
 import ctgpu
-from ctgpu.integrations._columns.stacks import encode_all
 
 CODES = [0, 1, None, 0, 1, 1, 0, None, 0, 0, 1, 0]
 OTHER = list("uvuuvuuvuvvu")
@@ -293,11 +292,120 @@ def test_declared_order_decides_the_top_left_cell():
         )
 
 
-@given(st.lists(st.lists(st.sampled_from([None, "", *"abc"]), min_size=5, max_size=5), min_size=2))
-def test_short_columns_are_encoded_together_as_each_alone(columns):
-    kinds = (pl.String, pl.Categorical)
-    series = [pl.Series(values, dtype=kinds[len(set(values)) % 2]) for values in columns]
-    encoded = encode_all(series, [10] * len(series), np.ones(5, bool))
-    for values, found in zip(columns, encoded, strict=True):
-        assert [[*found.labels, None][code] for code in found.codes] == values
-        assert sorted(found.labels) == sorted(set(values) - {None})
+Colour = enum.Enum("Colour", "red blue")
+LATER = DAY + dt.timedelta(1)
+# Each column holds `CODES`. Its levels are listed in their order.
+LEVELS_SHOWN = {
+    "number and text": (PANDAS_COLUMNS["number and text"], ["1", "'1'"]),
+    "tuples": (PANDAS_COLUMNS["tuples"], ["(0, 1)", "(1, 0)"]),
+    "intervals": (PANDAS_COLUMNS["intervals"], ["(0, 1]", "(1, 2]"]),
+    "unordered categories": (PANDAS_COLUMNS["category"], ["0", "1"]),
+    "ordered categories": (PANDAS_COLUMNS["category"].cat.as_ordered(), ["1", "0"]),
+    "many categories": (
+        pd.Categorical(spelled(5, 300, None), range(400, 0, -1), ordered=True),
+        ["300", "5"],
+    ),
+    "decimals": (spelled(Decimal("10"), Decimal("2.50"), None), ["2.50", "10"]),
+    "huge integers": (pd.Series(spelled(10**30, 9, None), dtype=object), ["9", str(10**30)]),
+    "unsigned": (
+        pd.array(spelled(2**64 - 1, 2**64 - 3, None), "UInt64"),
+        [str(2**64 - 3), str(2**64 - 1)],
+    ),
+    "least integers": (pd.array(spelled(-128, -120, None), "Int8"), ["-128", "-120"]),
+    "negative zero": (spelled(-0.0, 1.0, np.nan), ["-0", "1"]),
+    "members": (spelled(Colour.red, Colour.blue, None), ["Colour.blue", "Colour.red"]),
+    "time zone": (
+        pd.Series(spelled(DAY, LATER, None)).dt.tz_localize("Asia/Tokyo"),
+        ["2020-01-01 00:00:00+09:00", "2020-01-02 00:00:00+09:00"],
+    ),
+    "periods": (
+        pd.PeriodIndex(spelled("2020-03", "2019-12", None), freq="M"),
+        ["2019-12", "2020-03"],
+    ),
+    "sparse with NA": (
+        pd.arrays.SparseArray(np.array(spelled(3, 1, pd.NA)), fill_value=pd.NA),
+        ["1", "3"],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LEVELS_SHOWN)
+@pytest.mark.parametrize("make", [pd.DataFrame, dict])
+def test_labels_are_shown_as_pandas_holds_them(name, make):
+    values, levels = LEVELS_SHOWN[name]
+    df = make({"x": values, "y": OTHER, "n": [0] + [1] * 11})
+    found = rows(ctgpu.compare(df, "y", columns=["x"], bins=None, weights="n").frame)
+    assert [row["level"] for row in found if row["group"] == "u"] == [*levels, None]
+
+
+def test_categories_are_labels_whatever_they_hold():
+    numbers = pd.Series(np.arange(60) % 30 / 7)
+    df = pd.DataFrame({"x": numbers.astype("category"), "y": numbers, "z": numbers.astype(object)})
+    reasons = df.ctgpu.inspect_columns(bins=3)["reason"]
+    assert reasons.tolist() == ["categorical", "binned", "binned"]
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda days: days.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"),
+        lambda days: days.dt.to_period("D"),
+        lambda days: days.dt.date,
+        lambda days: days.astype("timestamp[s][pyarrow]"),
+        lambda days: days.astype(str),
+    ],
+)
+def test_dates_of_any_type_get_the_same_bins(convert):
+    days = pd.Series(pd.date_range(DAY, periods=60))
+    found, expected = (
+        ctgpu.compare({"x": x, "y": OTHER * 5}, "y", bins={"x": 3}).frame["level"]
+        for x in (convert(days), days)
+    )
+    assert found.equals(expected)
+
+
+def test_weights_may_be_sparse_booleans():
+    weights = pd.Series([True, False, True] * 4, dtype="Sparse[bool]")
+    assert only_row({"a": OTHER, "b": OTHER, "w": weights}, weights="w")["n"] == 8
+
+
+@pytest.mark.parametrize("weight", [Colour.red, "1", (1,), np.inf])
+def test_a_bad_weight_is_quoted_as_it_is(weight):
+    df = pd.DataFrame({"a": OTHER, "b": OTHER, "w": pd.Series([weight] * 12, dtype=object)})
+    with pytest.raises(ValueError, match="must hold whole-number counts") as caught:
+        df.ctgpu.screen(weights="w")
+    assert f"got {weight!r}." in str(caught.value)
+
+
+class Untouchable:
+    def __hash__(self):
+        raise ValueError("this column was read")
+
+
+@pytest.mark.parametrize("make", [pd.DataFrame, dict])
+def test_a_column_that_is_left_out_does_no_harm(make):
+    df = make({"a": OTHER, "b": OTHER, "odd": [Untouchable()] * 12})
+    assert only_row(df, exclude="odd")["n"] == 12
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_no_type_of_pandas_needs_the_threads_of_polars():
+    done = run_python("""
+import os, signal
+import numpy as np, pandas as pd, polars as pl, ctgpu
+
+pl.DataFrame({"a": ["x", "y"] * 10**5}).group_by("a").len()
+if not os.fork():
+    signal.alarm(60)
+    for rows in (300, 200_000):
+        codes = pd.Series(np.arange(rows) % 3).where(np.arange(rows) % 7 > 0)
+        types = ["f8", "Int8", "Float32", "int16[pyarrow]", "category", "str", object, "Sparse"]
+        df = pd.concat([codes.astype(one) for one in types * 2], axis=1, ignore_index=True)
+        df = df.assign(spread=df[1].astype("Int64") * 99, flag=df[1] > 0, n=np.arange(rows) % 5)
+        df["day"] = pd.to_datetime(codes, unit="D")
+        print(len(ctgpu.screen(df, weights="n", tests="chi2", method="asymptotic")), flush=True)
+    os._exit(0)
+os.wait()
+""")
+    assert done.stdout.split() == ["153", "153"]

@@ -14,8 +14,7 @@ from scipy import sparse
 from support import SURVEY, assert_same, piped
 
 import ctgpu
-from ctgpu.integrations._columns import sources, sparse_columns
-from ctgpu.integrations._files import delimited, workbooks
+from ctgpu.integrations._files import workbooks
 from ctgpu.integrations.sklearn import IndependenceSelector
 
 RNG = np.random.default_rng(0)
@@ -37,9 +36,8 @@ def long_rows():
 
 
 @pytest.fixture
-def small_batches(monkeypatch):
-    monkeypatch.setattr(sources, "batch_rows", lambda _: 100)
-    monkeypatch.setattr(sparse_columns, "_BYTES_PER_BATCH", 500)
+def small_batches(tune):
+    tune(batch_rows=60)
 
 
 @pytest.mark.parametrize("convert", [pl.DataFrame.to_pandas, pl.DataFrame.lazy])
@@ -90,17 +88,19 @@ def test_a_sparse_matrix_gives_the_result_of_its_columns(kind, values, small_bat
     assert (matrix.toarray() == HAS * values).all()
 
 
-def test_sparse_columns_of_pandas_give_the_result_of_dense_ones(monkeypatch, small_batches):
-    monkeypatch.setattr(sources, "_MANY_SPARSE_COLUMNS", 2)
-    dense = WIDE.to_pandas().assign(size=np.where(HAS[:, 2], WEIGHT / 7, np.nan))
-    types = dict.fromkeys(ITEMS, pd.SparseDtype(bool)) | {"size": pd.SparseDtype(float, 0)}
+def test_sparse_columns_of_pandas_give_the_result_of_dense_ones(small_batches):
+    more = pd.DataFrame(np.random.default_rng(1).random((200, 100)) < 0.3).add_prefix("item")
+    dense = WIDE.to_pandas().assign(size=np.where(HAS[:, 2], WEIGHT / 7, np.nan)).join(more)
+    dense.index = np.arange(200)[::-1] / 2
+    types = dict.fromkeys([*ITEMS, *more], pd.SparseDtype(bool))
+    types["size"] = pd.SparseDtype(float, 0)
     assert_same(dense.astype(types).ctgpu.explain(bins=2), dense.ctgpu.explain(bins=2))
 
 
 @pytest.mark.parametrize("name", ["genes.tsv", "genes.parquet", "genes.xlsx"])
 @pytest.mark.filterwarnings("ignore:.*guessed tabs")
-def test_a_transposed_file_gives_the_result_of_the_frame(name, cli, monkeypatch):
-    monkeypatch.setattr(delimited, "_BLOCK_BYTES", (1000, 1000))
+def test_a_transposed_file_gives_the_result_of_the_frame(name, cli, tune):
+    tune(batch_rows=2)
     upright = pd.DataFrame(HAS * 1, columns=ITEMS).astype("Int64").mask(np.eye(200, 8) > 0)
     turned = upright.T.add_prefix("s").rename_axis("gene").reset_index()
     write = {"genes.tsv": turned.to_csv, "genes.parquet": turned.to_parquet}.get(
