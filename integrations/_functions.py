@@ -7,20 +7,17 @@ from typing import Any, Literal
 from ctgpu._settings import Family, SettingsRequest
 from ctgpu._support.messages import recording_warnings
 
-from ._columns.data_request import DataRequest
+from ._columns.selection import DataRequest
 from ._columns.sources import Source
 from ._columns.survey import Survey
-from ._comparing.compare_request import CompareRequest
-from ._comparing.comparing import run_compare
-from ._comparing.comparison import Comparison
-from ._explaining.explain_request import ExplainRequest
-from ._explaining.explanation import run_explain
+from ._comparing.run import Comparison, run_compare
+from ._explaining.run import run_explain
 from ._files.file_scan import FileScan, source_of
 from ._files.options import ReadOptions
 from ._report.page import render_page
 from ._report.report import Report
 from ._screening.inspection import describe_columns
-from ._screening.request import RunRequest, ScreenRequest
+from ._screening.request import RunRequest, ScreenRequest, either_test
 from ._screening.run import run_screen
 
 
@@ -198,11 +195,9 @@ def explain(
         items=items,
     )
     run = RunRequest(device=device, progress=progress, checkpoint=checkpoint, client=client)
-    request = ExplainRequest(
-        data=data, run=run, controls=controls, adjust=adjust, alpha=alpha, seed=seed
-    )
+    request = ScreenRequest(data, either_test(alpha, adjust, seed), run, "explain")
     source = source_of(df)
-    return run_explain(source, request).frame(source.is_pandas)
+    return run_explain(source, request, controls).frame(source.is_pandas)
 
 
 def report(
@@ -260,12 +255,10 @@ def report(
         items=items,
     )
     run = RunRequest(device=device, progress=progress, checkpoint=checkpoint, client=client)
-    request = ExplainRequest(
-        data=data, run=run, controls=controls, adjust=adjust, alpha=alpha, seed=seed
-    )
+    request = ScreenRequest(data, either_test(alpha, adjust, seed), run, "explain")
     with recording_warnings(quietly=False) as warnings:
         source = source_of(df)
-        explanation = run_explain(source, request)
+        explanation = run_explain(source, request, controls)
     page = render_page(explanation, warnings, title=title)
     return Report(explanation.frame(source.is_pandas), page)
 
@@ -325,13 +318,11 @@ def compare(
         items=items,
     )
     run = RunRequest(device=device, progress=progress)
-    request = CompareRequest(
-        data=data, run=run, reference=reference, adjust=adjust, alpha=alpha, seed=seed
-    )
+    request = ScreenRequest(data, either_test(alpha, adjust, seed), run, "compare")
     with recording_warnings(quietly=False) as warnings:
         sources = source_of(df) if by is not None else _sources_of_groups(df)
-        compared = run_compare(sources, request)
-    return Comparison(compared, warnings, {})
+        figures = run_compare(sources, request, reference)
+    return Comparison(figures, warnings, {})
 
 
 def _sources_of_groups(frames: Any) -> dict[Any, Source]:

@@ -21,7 +21,7 @@ from ctgpu._settings import Family, SettingsRequest
 from ctgpu._statistics.names import test_names
 from ctgpu._support.checks import check_integer
 
-from ._columns.data_request import DataRequest
+from ._columns.selection import DataRequest
 from ._columns.sources import as_source, sparse_with
 from ._functions import inspect_columns
 from ._screening.request import RunRequest, ScreenRequest
@@ -99,7 +99,7 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             RunRequest(),
         )
         screened = run_screen(source, request)
-        dataset, ranked = screened.choice.dataset, screened.ranked
+        dataset, ranked = screened.dataset, screened.ranked
         # The dataset has the features in their order.
         by_feature = np.argsort(ranked.ends[:, 1])
         self.scores_ = ranked.results.description.cramers_v_corrected[by_feature]

@@ -1,7 +1,9 @@
-"""The flags that stand for arguments of `screen` or say how to read, and their values."""
+"""The flags that stand for arguments: their values, and their spelling in messages."""
 
 import csv
-from collections.abc import Callable, Collection, Sequence
+import io
+import shlex
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,20 +12,20 @@ import click
 
 from ctgpu._settings import CHOICES, Family, SettingsRequest
 from ctgpu._support.arguments import Default, defaults_of
-from ctgpu._support.wording import READING_OPTIONS
+from ctgpu._support.wording import READING_OPTIONS, Argument, Message
 
 from .._accessors import Accessor
-from .._columns.data_request import DataRequest
-from .._columns.selection import MISSING
+from .._columns.selection import MISSING, DataRequest
 from .._columns.survey import SINGLE_CLUSTER, Survey
-from .._comparing.compare_request import CompareRequest
-from .._explaining.explain_request import ExplainRequest
 from .._files.options import ReadOptions
 from .._functions import compare, explain, screen
-from .._screening.request import RunRequest, ScreenRequest
+from .._screening.request import RunRequest, ScreenRequest, either_test
 
 PATH = click.Path(path_type=Path)
 Command = TypeVar("Command", bound=Callable[..., Any])
+
+_COMMANDS = {"inspect_columns": "`ctgpu columns`"}
+_SURVEY_FLAGS = {"weights": "survey-weights", "strata": "survey-strata", "subset": "survey-subset"}
 
 
 def _argument(
@@ -269,33 +271,24 @@ def screen_request(
     return ScreenRequest(data_request(flags, names), testing, _run_request(flags, client))
 
 
-def _controls(words: tuple[str, ...], names: Collection[str]) -> int | list[str]:
+def read_controls(words: tuple[str, ...], names: Collection[str]) -> int | list[str]:
     """Read `--controls`. A number is a count of controls, even if a column has that name."""
     numbers = [number for number in map(_integer_or_word, words) if isinstance(number, int)]
     return numbers[-1] if len(numbers) == len(words) else _split_lists(words, whole=names) or []
 
 
-def explain_request(flags: dict[str, Any], names: Collection[str], client: Any) -> ExplainRequest:
-    return ExplainRequest(
-        data=data_request(flags, names),
-        run=_run_request(flags, client),
-        controls=_controls(flags["controls"], names),
-        adjust=flags["adjust"],
-        alpha=flags["alpha"],
-        seed=_seed(flags["seed"]),
+def explain_request(flags: dict[str, Any], names: Collection[str], client: Any) -> ScreenRequest:
+    testing = either_test(flags["alpha"], flags["adjust"], _seed(flags["seed"]))
+    return ScreenRequest(
+        data_request(flags, names), testing, _run_request(flags, client), "explain"
     )
 
 
-def compare_request(flags: dict[str, Any], names: Collection[str]) -> CompareRequest:
-    data = data_request(flags, names)
-    return CompareRequest(
-        data=replace(data, target=flags["by"], bins=data.bins or defaults_of(compare)["bins"]),
-        run=_run_request(flags, None),
-        reference=flags["reference"],
-        adjust=flags["adjust"],
-        alpha=flags["alpha"],
-        seed=_seed(flags["seed"]),
-    )
+def compare_request(flags: dict[str, Any], names: Collection[str]) -> ScreenRequest:
+    request = explain_request(flags, names, None)
+    bins = request.data.bins or defaults_of(compare)["bins"]
+    data = replace(request.data, target=flags["by"], bins=bins)
+    return replace(request, data=data, purpose="compare")
 
 
 def _run_request(flags: dict[str, Any], client: Any) -> RunRequest:
@@ -340,3 +333,30 @@ def _integer_or_word(text: str) -> int | str:
         return int(text)
     except ValueError:
         return text
+
+
+def in_flags(problem: str | BaseException) -> str:
+    return Message.of(problem).spelled(_as_flag)
+
+
+def _as_flag(argument: Argument) -> str:
+    """
+    >>> _as_flag(Argument("split", {"tools": ";"})), _as_flag(Argument("header", False))
+    ("--split tools ';'", '--no-header')
+    """
+    if argument.form == "function":
+        return _COMMANDS[argument.name]
+    flag, value = argument.name.replace("_", "-"), argument.value
+    if argument.form in ("survey", "more of survey"):
+        flag = _SURVEY_FLAGS.get(flag, flag)
+    if value is None or isinstance(value, bool):
+        return f"--no-{flag}" if value is False else f"--{flag}"
+    if argument.name == "skip_columns":
+        line = io.StringIO()
+        csv.writer(line, lineterminator="").writerow(value)
+        words = [line.getvalue()]
+    elif isinstance(value, Mapping):
+        words = [word for entry in value.items() for word in entry]
+    else:
+        words = list(value) if isinstance(value, list | tuple) else [value]
+    return f"--{flag} {shlex.join(map(str, words))}"

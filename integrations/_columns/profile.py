@@ -1,13 +1,18 @@
-"""What is known of a column from all its batches: its kind, its levels and its gaps."""
+"""What is known of a column from all its batches: its kind, its levels in order, and its gaps."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
+
+from ctgpu._support.forks import check_threads_of
+from ctgpu._support.text import encodable, plain_label, some_names
 
 from .encoding import COUNTED_ONE_BY_ONE, Encoded, Kind
-from .spellings import as_number, spell_numbers, usual_spellings
+from .selection import Conventions
+from .spellings import as_number, spell_numbers
 
 MOST_WATCHED_LEVELS = 200
 _PLAIN_NUMBERS = {int, float, bool}
@@ -102,9 +107,8 @@ class Profile(NamedTuple):
     def holds_numbers(self) -> bool:
         return self.kind == "numbers" or (self.kind == "labels" and spell_numbers(self.labels))
 
-    def with_one_spelling(self, *, of_mixed_types: bool) -> "Profile":
-        """Merge the labels that spell one number, such as "1" and "1.0", in a column of numbers."""
-        usual = usual_spellings(self.labels, of_mixed_types=of_mixed_types)
+    def with_one_spelling(self, usual: Mapping[Any, Any]) -> "Profile":
+        """Merge the labels that spell one number, such as "1" and "1.0", into the `usual` one."""
         if self.declared_order or not usual:
             return self
         labels = Counter[Any]()
@@ -141,3 +145,47 @@ def _label_rows(column: Encoded) -> list[int]:
     if count <= COUNTED_ONE_BY_ONE:
         return [int(np.count_nonzero(codes == code)) for code in range(count)]
     return np.bincount(codes + 1, minlength=count + 1)[1:].tolist()
+
+
+def in_given_order(name: Any, profile: Profile, levels: list[Any]) -> Profile:
+    return profile._replace(declared_order=_matched(name, levels, profile), is_ordered=True)
+
+
+def _matched(name: Any, given: list[Any], profile: Profile) -> list[Any]:
+    """Return the labels that the levels in `given` stand for.
+
+    Levels also match by their spelling, because a command line can give only text.
+    """
+    by_spelling = {plain_label(label).casefold(): label for label in profile.labels}
+    by_spelling |= {plain_label(label): label for label in profile.labels}
+
+    def label_of(level: Any) -> Any:
+        if isinstance(level, Hashable) and level in profile.labels:
+            return level
+        text = plain_label(level)
+        return by_spelling.get(text, by_spelling.get(text.casefold(), text))
+
+    uses = Counter(map(label_of, given))
+    if repeated := [label for label, count in uses.items() if count > 1]:
+        raise ValueError(f"the order of {name!r} lists {some_names(repeated)} twice; list it once")
+    if lacking := [label for label in profile.ordered_labels() if label not in uses]:
+        raise ValueError(
+            f"the order of {name!r} lacks {some_names(lacking)}; list every level, or make those "
+            "missing"
+        )
+    return list(uses)
+
+
+def in_rising_order(profile: Profile, conventions: Conventions) -> Profile:
+    """Order labels by the numbers or times that they spell. `is_ordered` says if that is sure."""
+    if profile.is_ordered or profile.kind in ("numbers", "booleans") or not profile.labels:
+        return profile._replace(is_ordered=True)
+    labels = profile.ordered_labels()
+    check_threads_of("polars")
+    texts = pl.Series(list(map(encodable, labels))).str.replace(r"^0+(\d+)$", "$1")
+    readings = [values for _, values in conventions.read(texts)]
+    if not readings:
+        return profile
+    order = np.argsort(readings[0], kind="stable")
+    is_sure = all((values[order][1:] > values[order][:-1]).all() for values in readings)
+    return profile._replace(declared_order=[labels[i] for i in order], is_ordered=is_sure)

@@ -1,4 +1,4 @@
-"""Point out columns whose tests would run, but not say what the caller expects."""
+"""Point out columns that were left out, or whose tests would not say what the caller expects."""
 
 import math
 from collections.abc import Iterator
@@ -8,12 +8,20 @@ from typing import Any
 from ctgpu._support.text import some_names
 from ctgpu._support.wording import Argument, Message
 
+from .._columns.plan import Plan
 from .._columns.profile import Profile
 from .._columns.selection import Selection
 from .._columns.spellings import as_number, is_whole, spells_time
-from .._columns.usage import MAX_NUMERIC_LEVELS
+from .._columns.usage import MAX_NUMERIC_LEVELS, listed_by_reason
 
 _HARDLY_REPEATING = 0.8
+
+
+def advice_on_left_out(plan: Plan) -> Iterator[str]:
+    if missed := {name: usage for name, usage in plan.left_out.items() if not usage.expected}:
+        reasons = listed_by_reason(missed)
+        inspect = Argument("inspect_columns", form="function")
+        yield Message("left out ", reasons, ". ", inspect, " lists every column")
 
 
 def advice_on_unfit_columns(

@@ -1,27 +1,38 @@
-"""Point out data with several rows for each subject, whose rows are not independent.
+"""Signs of how the rows were sampled: columns like a survey's weights, and IDs that repeat."""
 
-The sign is an ID that repeats. It either fixes several columns, as a patient fixes sex and age, or
-it lists items, as a basket does.
-"""
-
-from collections.abc import Iterable
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import combinations, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from ctgpu._support.keys import distinct_combinations
-from ctgpu._support.text import some_names
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.messages import recording_warnings
 
-from .._columns.encoding import Encoded, encode
-from .._columns.profile import Profile
-from .._columns.selection import Selection
-from .._columns.sources import Column, Source
-from .._columns.spellings import as_number, is_whole
-from .._columns.usage import Usage
-from .first_rows import first_rows
+from .encoding import Encoded, encode
+from .profile import Profile
+from .readings import read
+from .selection import Selection
+from .sources import Column, Source
+from .spellings import as_number, is_whole
+from .survey import columns_of
+from .usage import Usage
+
+# A column called "weight" is often in kilograms, so its values must look like sampling weights too.
+_WEIGHT = re.compile(
+    r"weight|wgh?t|(?<![a-z])wt|wt(?![a-z])|gewicht|(?<![a-z])pond|peso|poids|expan"
+)
+_OF_SAMPLING = re.compile(
+    r"sampl|survey|design|final|post.?strat|probab|expansion|analysis|rak(ed|ing)|replicat"
+    r"|^(p|d|an|per|hh|psp|fin|fnl|samp?|smp)_?(weight|wgh?t|wt)|^wt(mec|int|ss|fa)"
+)
+_REPLICATE = re.compile(r"rep|brr|jk|jack|boot|bsw")
+_NUMBERED = re.compile(r"(.*?)\d+")
+_FEWEST_REPLICATES, _FEWEST_ROWS, _FEWEST_VALUES = 8, 100, 4
 
 # An ID repeats if a typical row's ID has `_ROWS_PER_ID` rows, or if one ID has `_MANY_ROWS`.
 _FEWEST_IDS, _ROWS_PER_ID, _MANY_ROWS = 20, 1.3, 10
@@ -33,11 +44,84 @@ _MOST_IDS, _NEARLY_ALL = 2**17, 0.95
 _FEWEST_ITEMS, _MOST_BESIDE_ITEMS = 5, 2
 _LABELS_CHECKED, _ROWS_GLANCED_AT = 100, 2**14
 
+_MOST_ROWS = 2**17
+
+
+class WeightColumns(NamedTuple):
+    """Columns that look like sampling or replicate weights, and that the caller has not named."""
+
+    weights: list[Any]
+    replicates: list[Any]
+
+
+def weight_columns(source: Source, selection: Selection) -> WeightColumns:
+    taken = {selection.weights, *selection.named, *selection.excluded}
+    taken |= set(columns_of(selection.survey).values()) if selection.survey else set()
+    words = {name: source.title(name).casefold() for name in source.names if name not in taken}
+    hinted = [
+        name for name, text in words.items() if _WEIGHT.search(text) or _REPLICATE.search(text)
+    ]
+    hinted = [name for name in hinted if name not in source.flags and source.names.count(name) == 1]
+    series = defaultdict(list)
+    for name in hinted:
+        if numbered := _NUMBERED.fullmatch(str(name)):
+            series[numbered[1]].append(name)
+    long_series = [names for names in series.values() if len(names) >= _FEWEST_REPLICATES]
+    in_series = {name for names in long_series for name in names}
+    single = [name for name in hinted if name not in in_series and _WEIGHT.search(words[name])]
+    columns = _first_rows(source, [*single, *(name for names in long_series for name in names[:2])])
+    values = {name: _as_weights(column) for name, column in columns.items()}
+    return WeightColumns(
+        [name for name in single if _is_sampling_weight(words[name], values.get(name))],
+        [
+            name
+            for names in long_series
+            if _are_replicates(values.get(names[0]), values.get(names[1]))
+            for name in names
+        ],
+    )
+
+
+def _as_weights(column: Column) -> np.ndarray | None:
+    """A column's values, if it is complete and could hold weights."""
+    values = next((values for how, values in read(column) if how.scale == "number"), np.zeros(0))
+    if len(values) < _FEWEST_ROWS or not (np.isfinite(values) & (values >= 0)).all():
+        return None
+    return values if len(np.unique(values)) >= _FEWEST_VALUES else None
+
+
+def _is_sampling_weight(words: str, values: np.ndarray | None) -> bool:
+    """Judge by the column's name or label, by a mean of 1, or by large values that vary widely."""
+    if values is None:
+        return False
+    mean, spread = values.mean(), values.std() / values.mean()
+    is_scaled = abs(mean - 1) < 0.02
+    is_spread = (mean > 1000 and spread > 0.5) or (mean > 50 and spread > 1.5)
+    is_expanding = is_spread and len(values) >= 10 * _FEWEST_ROWS
+    return bool(_OF_SAMPLING.search(words) or is_scaled or is_expanding)
+
+
+def _are_replicates(one: np.ndarray | None, other: np.ndarray | None) -> bool:
+    """Whether two columns have about the same total, as replicate weights do."""
+    return one is not None and other is not None and abs(one.sum() - other.sum()) < one.sum() / 4
+
+
+class RepeatedId(NamedTuple):
+    """An ID that repeats, so that rows are not independent.
+
+    It either fixes several columns, as a patient fixes sex and age, or it lists items, as a basket
+    does.
+    """
+
+    name: Any
+    sizes: np.ndarray  # the number of rows of each of its values
+    traits: list[Any]  # the columns that it fixes
+    items: list[Any]  # the columns that it lists
+
 
 def repeated_id(
     profiles: dict[Any, Profile], usages: dict[Any, Usage], source: Source, selection: Selection
-) -> tuple[Any, str] | None:
-    """Return the name of an ID that repeats and the advice to give, or None."""
+) -> RepeatedId | None:
     survey = selection.survey
     if (survey.clusters if survey else selection.weights) is not None:
         return None
@@ -49,7 +133,7 @@ def repeated_id(
     if not (ids := [*encoded, *ids][:_MOST_IDS_TRIED]):
         return None
     looked_at = [name for name in ids if name in profiles]
-    columns = first_rows(source, list(dict.fromkeys([*looked_at, *used, *selection.given])))
+    columns = _first_rows(source, list(dict.fromkeys([*looked_at, *used, *selection.given])))
     encoded |= {name: encode(column, max(len(column), 1)) for name, column in columns.items()}
     rows = min((len(one.missing) for one in encoded.values()), default=0)
     codes = {name: one.codes[:rows] for name, one in encoded.items() if one.codes is not None}
@@ -57,6 +141,7 @@ def repeated_id(
     # A list of items reads both ways. Its ID is the column whose rows lie together.
     for name in sorted(ids, key=lambda name: not _lies_in_runs(codes[name])):
         subjects = codes[name]
+        sizes = np.bincount(subjects[subjects >= 0])
         others = {other: codes[other] for other in codes if other != name and other in profiles}
         fixed = [other for other in others if _is_fixed(others[other], subjects)]
         positions = [other for other in others if _numbers_rows(encoded[other], subjects)]
@@ -64,7 +149,7 @@ def repeated_id(
         listed = [one for one in varying if one in others and _lists(subjects, others[one])]
         is_list = listed and len(varying) <= 1 + _MOST_BESIDE_ITEMS * (len(listed) == 1)
         if is_list and name in profiles:
-            return name, _advice_on_items(name, listed[0])
+            return RepeatedId(name, sizes, traits=[], items=listed)
         traits = [one for one in fixed if usages[one].used and one not in selection.given]
         is_number = encoded[name].kind == "numbers" or source.is_text
         numbers = list(map(as_number, encoded[name].labels)) if is_number else [None]
@@ -74,7 +159,7 @@ def repeated_id(
         ):
             continue
         if any(_cross(others[a], others[b]) for a, b in combinations(traits, 2)):
-            return name, _advice_on_clusters(name, traits, subjects)
+            return RepeatedId(name, sizes, traits=traits, items=[])
     return None
 
 
@@ -87,7 +172,7 @@ def _ids_not_looked_at(source: Source, looked_at: set[Any]) -> dict[Any, Encoded
         return {}
     names = [name for name in source.names if name not in looked_at and name not in source.flags]
     ids = {}
-    for name, column in first_rows(source, names[:_MOST_OTHERS_TRIED]).items():
+    for name, column in _first_rows(source, names[:_MOST_OTHERS_TRIED]).items():
         # The column may have been left out because its values cannot be read.
         with suppress(ArithmeticError, TypeError, ValueError):
             if _starts_like_id(column):
@@ -104,27 +189,6 @@ def _starts_like_id(column: Column) -> bool:
         return False
     codes = encode(column.head(_ROWS_GLANCED_AT), _ROWS_GLANCED_AT).codes
     return codes is not None and _repeats(codes)
-
-
-def _advice_on_clusters(name: Any, traits: list[Any], subjects: np.ndarray) -> Message:
-    sizes = np.bincount(subjects[subjects >= 0])
-    rows = f"{sizes[sizes > 0].mean():,.1f} rows on average"
-    if sizes.min() < sizes.max():
-        rows += f" and up to {sizes.max():,}"
-    return Message(
-        f"each value of {some_names([name])} has {rows}, and fixes "
-        f"{len(traits)} columns ({some_names(traits)}). Such rows are not independent, so the "
-        "p-values are far too small; if it stands for a subject or a cluster, use ",
-        Argument("clusters", name, form="survey"),
-    )
-
-
-def _advice_on_items(name: Any, item: Any) -> Message:
-    return Message(
-        f"this looks like a list of the {some_names([item])} of each {some_names([name])}; to find "
-        "which go together, use ",
-        Argument("items", [name, item]),
-    )
 
 
 def _may_be_id(profile: Profile) -> bool:
@@ -205,3 +269,15 @@ def _lists(subjects: np.ndarray, items: np.ndarray) -> bool:
     by_chance = rows - uses @ (1 - (1 - shares) ** values[:, None]).sum(axis=1)
     twice = rows - _distinct(subjects, items)
     return bool(len(values) > 2 and by_chance >= _FEWEST_BY_CHANCE and twice <= by_chance / 5)
+
+
+def _first_rows(source: Source, names: list[Any]) -> dict[Any, Column]:
+    """Return no column if the input cannot be read again, since a mere clue must not stop a job."""
+    columns: Sequence[Column] = []
+    # Any warnings about the files were already given in the first pass.
+    with recording_warnings(quietly=True), suppress(ValueError, pl.exceptions.PolarsError):
+        columns = next(iter(source.parts[0].batches(names)), []) if names else []
+    return {
+        name: column.head(_MOST_ROWS) if isinstance(column, pl.Series) else column.iloc[:_MOST_ROWS]
+        for name, column in zip(names, columns, strict=False)
+    }

@@ -1,35 +1,38 @@
 """A whole `explain`, from a source to its findings."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._jobs.adjusting import is_fourfold
+from ctgpu._support.checks import check_integer
 from ctgpu._support.text import some_names
 from ctgpu._support.wording import Argument, Message, subject
 
-from .._advice.left_out import advice_on_left_out
+from .._advice import advice_on_left_out
+from .._columns.plan import Plan
+from .._columns.selection import DataRequest
 from .._columns.sources import Source
-from .._columns.usage import BINNED
-from .._screening.request import record_of_data
+from .._screening.request import ScreenRequest, record_of_data
 from .._screening.run import Screened, run_screen
-from .copies import SHARED
-from .explain_request import ExplainRequest
+from .copies import SHARED, questions_among
 from .findings import COPY, DIRECT, EXPLAINED, Explanation, Overview
 from .neighbourhood import places_by_name
 from .pair_tables import Confounders, summarise, with_confounders
-from .question_options import questions_among
-from .scales import Scale
+from .scales import Scale, skip_codes
 from .sensitivity import sensitivity
 from .sentences import Summary, is_question
-from .skip_codes import skip_codes
 from .verdicts import Verdicts, judge
 
+_NAMED_AT_ONCE = 2
 _NEARLY_ALL_ROWS = 0.8
 
 
-def run_explain(source: Source, request: ExplainRequest) -> Explanation:
+def run_explain(
+    source: Source, request: ScreenRequest, controls: int | Iterable[Any]
+) -> Explanation:
     """Do what `explain` does.
 
     1. Screen with both tests.
@@ -37,16 +40,15 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
     3. Look for the controls that explain each of the others.
     4. Rank the links, and put each in words.
     """
-    most_controls, named = request.most_controls(), request.named_controls
+    most_controls, named = _checked_controls(controls)
     _check_named_controls(named, source.names, "the input lacks")
-    screened = run_screen(source, request.screen(), needs_rows=True)
-    dataset, ranked = screened.choice.dataset, screened.ranked
+    screened = run_screen(source, request)
+    plan, dataset, ranked = screened.plan, screened.dataset, screened.ranked
+    assert plan is not None
     _check_named_controls(named, dataset.names, "are in no pair of this screen")
     links, targeted = dataset.links(ranked.ends), request.data.target is not None
-    scales, questions = (
-        _scales(screened, np.unique(links.ends)),
-        questions_among(dataset, links.ends),
-    )
+    scales = _scales(plan, dataset, np.unique(links.ends))
+    questions = questions_among(dataset, links.ends)
     verdicts = judge(screened, links, scales, questions, most_controls, named)
     strength = links.strengths(dataset.observations, targeted)
     information = links.information
@@ -56,21 +58,21 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
     keys = -strength, links.rest_on_few_rows(), ~verdicts.is_firm, verdicts.kinds, ~is_leak
     order = np.lexsort((*names, *keys))
     order = order[verdicts.is_shown[order]]
-    ends, controls = links.ends[order], [verdicts.controls[link] for link in order]
+    ends = links.ends[order]
     summaries, tables = summarise(dataset, ends, scales, targeted)
     confounders = {
-        place: _confounders(verdicts, link, screened)
+        place: _confounders(verdicts, link, plan, dataset)
         for place, link in enumerate(order.tolist())
         if link in verdicts.confounders and verdicts.kinds[link] == DIRECT
     }
     summaries = with_confounders(dataset, ends, confounders, summaries)
     return Explanation(
-        overview=_overview(source, screened, request, most_controls),
+        overview=_overview(source, screened, plan, request.data, named or most_controls),
         ends=ends,
         n=links.n[order],
         kinds=verdicts.kinds[order],
         strength=strength[order],
-        controls=controls,
+        controls=[verdicts.controls[link] for link in order],
         strength_left=links.strengths(dataset.observations, targeted, verdicts.excess_left)[order],
         pvalues=(len(ranked.settings.tests) * ranked.adjusted[order]).clip(max=1),
         at_floor=ranked.results.pvalues.at_floor[order],
@@ -88,6 +90,14 @@ def run_explain(source: Source, request: ExplainRequest) -> Explanation:
     )
 
 
+def _checked_controls(controls: int | Iterable[Any]) -> tuple[int, list[Any] | None]:
+    """Return the most controls at once, and the only columns that may be controls, if named."""
+    if not isinstance(controls, Iterable):
+        return check_integer("controls", controls, 0), None
+    named = [controls] if isinstance(controls, str) else list(controls)
+    return _NAMED_AT_ONCE if named else 0, named
+
+
 def _check_named_controls(named: list[Any] | None, known: Any, problem: str) -> None:
     if unknown := [name for name in named or [] if name not in known]:
         fix = Message("leave them out, or see to ", Argument("columns"), " and ", Argument("bins"))
@@ -98,20 +108,19 @@ def _check_named_controls(named: list[Any] | None, known: Any, problem: str) -> 
         )
 
 
-def _scales(screened: Screened, columns: np.ndarray) -> dict[int, Scale]:
-    dataset, profiles = screened.choice.dataset, screened.choice.profiles
+def _scales(plan: Plan, dataset: Dataset, columns: np.ndarray) -> dict[int, Scale]:
     skipped, variables = skip_codes(dataset, columns), dataset.variables
     return {
-        column: Scale.of(variables[column], profiles[variables[column].name])._replace(
+        column: Scale.of(variables[column], plan.columns[variables[column].name])._replace(
             skip_codes=skipped.get(column, ())
         )
         for column in columns.tolist()
     }
 
 
-def _confounders(verdicts: Verdicts, link: int, screened: Screened) -> Confounders:
-    columns, choice = verdicts.confounders[link], screened.choice
-    are_binned = any(choice.usages[choice.dataset.names[one]] == BINNED for one in columns)
+def _confounders(verdicts: Verdicts, link: int, plan: Plan, dataset: Dataset) -> Confounders:
+    columns = verdicts.confounders[link]
+    are_binned = any(plan.columns[dataset.names[one]].bins for one in columns)
     return Confounders(columns, set(columns) <= set(verdicts.controls[link]), are_binned)
 
 
@@ -139,24 +148,20 @@ def _with_verdict(
 
 
 def _overview(
-    source: Source, screened: Screened, request: ExplainRequest, most_controls: int
+    source: Source, screened: Screened, plan: Plan, data: DataRequest, controls: int | list[Any]
 ) -> Overview:
-    choice, ranked, settings = screened.choice, screened.ranked, screened.ranked.settings
-    dataset, tested = choice.dataset, max(ranked.totals.tested)
+    dataset, ranked, settings = screened.dataset, screened.ranked, screened.ranked.settings
+    tested = max(ranked.totals.tested)
     record = {"adjust": settings.adjust, "alpha": settings.alpha, "seed": settings.seed}
-    record |= record_of_data(request.data, screened.selection) | {"controls": most_controls}
-    if most_controls and request.named_controls:
-        record["controls"] = request.named_controls
+    record |= record_of_data(data, plan.selection) | {"controls": controls}
     return Overview(
         names=dataset.names,
         titles=[variable.title for variable in dataset.variables],
         observations=dataset.observations,
-        targets=list(map(source.title, screened.selection.targets)),
+        targets=list(map(source.title, plan.selection.targets)),
         given=[variable.title for variable in dataset.given],
-        left_out=[
-            (source.title(name), usage) for name, usage in choice.usages.items() if not usage.used
-        ],
-        left_out_advice=list(advice_on_left_out(choice.usages)),
+        left_out=[(source.title(name), usage) for name, usage in plan.left_out.items()],
+        left_out_advice=list(advice_on_left_out(plan)),
         tests=settings.tests,
         totals=ranked.totals,
         significant=len(ranked.ends),
@@ -164,5 +169,5 @@ def _overview(
         record=record,
         sensitivity=None
         if len(ranked.ends)
-        else sensitivity(dataset, choice.pairing, settings, tested),
+        else sensitivity(dataset, plan.pairing, settings, tested),
     )
