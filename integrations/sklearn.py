@@ -21,8 +21,8 @@ from ctgpu._settings import Family, SettingsRequest
 from ctgpu._statistics.names import test_names
 from ctgpu._support.checks import check_integer
 
+from ._columns.frames import as_source, sparse_with
 from ._columns.selection import DataRequest
-from ._columns.sources import as_source, sparse_with
 from ._functions import inspect_columns
 from ._screening.request import RunRequest, ScreenRequest
 from ._screening.run import run_screen

@@ -8,12 +8,12 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import polars as pl
 
 from ctgpu._support.messages import warn
 from ctgpu._support.progress import progress_bar
 
+from .from_pandas import as_pandas, to_polars
 from .quantiles import Histogram
 from .readings import Reading, Scale, fitting_text, read
 from .selection import Conventions, Selection
@@ -174,7 +174,8 @@ def _bins(
 
 
 def _between_edges(name: Any, reading: Reading, histogram: Histogram, given: list[Any]) -> Bins:
-    ways = {how: values for how, values in read(pd.Series(given)) if how.scale == reading.scale}
+    column = to_polars(as_pandas(given))
+    ways = {how: values for how, values in read(column) if how.scale == reading.scale}
     # Edges are most likely spelled as the values are.
     edges = ways.get(reading, next(iter(ways.values()), np.full(1, np.nan)))
     if np.isnan(edges).any() or (edges[1:] <= edges[:-1]).any():

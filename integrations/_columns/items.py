@@ -14,10 +14,11 @@ from ctgpu._support.text import some_names
 from ctgpu._support.wording import Argument, Message, subject
 
 from .encoding import Encoded, encode
+from .from_pandas import to_polars
 from .multi_select import NO_OR_YES
 from .selection import Conventions, column_name
-from .sources import Column, Source, sparse_source
-from .sparse_columns import SparseColumns
+from .sources import Column, Source
+from .sparse_columns import SparseColumns, sparse_source
 from .spellings import as_number, doubtful_merges
 
 _SLOW_CELLS = 5 * 10**9
@@ -70,7 +71,7 @@ class _Trait(_Numbering):
             return texts.gather(np.where(self.by_subject < 0, len(labels), self.by_subject))
         else:
             values = pd.Series(labels, dtype=object).convert_dtypes().array
-        return pd.Series(values.take(self.by_subject, allow_fill=True))
+        return to_polars(pd.Series(values.take(self.by_subject, allow_fill=True)))
 
 
 class _Listed(NamedTuple):

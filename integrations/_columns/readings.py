@@ -9,7 +9,7 @@ import polars as pl
 
 from ctgpu._support.forks import check_threads_of
 
-from .from_pandas import measurable, to_polars
+from .from_pandas import measurable
 from .spellings import MONTH_NAME, MONTHS
 
 Scale: TypeAlias = Literal["number", "date", "clock", "duration"]
@@ -33,7 +33,7 @@ class Reading(NamedTuple):
 
 def read(column: pl.Series, only: Reading | None = None) -> Iterator[tuple[Reading, np.ndarray]]:
     """Yield each way to read all of a column's values, the likeliest first."""
-    series = measurable(to_polars(column))
+    series = measurable(column)
     if isinstance(series.dtype, pl.String | pl.Categorical):
         check_threads_of("polars")
         series = series.cast(pl.String)

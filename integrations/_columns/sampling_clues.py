@@ -277,7 +277,4 @@ def _first_rows(source: Source, names: list[Any]) -> dict[Any, Column]:
     # Any warnings about the files were already given in the first pass.
     with recording_warnings(quietly=True), suppress(ValueError, pl.exceptions.PolarsError):
         columns = next(iter(source.parts[0].batches(names)), []) if names else []
-    return {
-        name: column.head(_MOST_ROWS) if isinstance(column, pl.Series) else column.iloc[:_MOST_ROWS]
-        for name, column in zip(names, columns, strict=False)
-    }
+    return {name: column.head(_MOST_ROWS) for name, column in zip(names, columns, strict=False)}

@@ -103,22 +103,3 @@ def lazy_batches(frame: pl.LazyFrame, names: Sequence[str]) -> Iterator[pl.DataF
     places = {name: place for place, name in enumerate(frame.collect_schema().names())}
     chosen = frame.select(pl.nth([places[name] for name in names]))
     yield from chosen.collect_batches(chunk_size=batch_rows(len(names)))
-
-
-# These three forward to modules that import this one.
-def as_source(df: Any) -> Source:
-    from . import frames
-
-    return frames.as_source(df)
-
-
-def sparse_with(matrix: Any, names: list[Any], others: Mapping[Any, Any]) -> Source:
-    from . import frames
-
-    return frames.sparse_with(matrix, names, others)
-
-
-def sparse_source(part: Any) -> Source:
-    from . import sparse_columns
-
-    return sparse_columns.sparse_source(part)

@@ -7,7 +7,6 @@ from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import polars as pl
 
 from ctgpu._support.checks import check_choice
@@ -18,6 +17,7 @@ from ctgpu._support.wording import Argument, Message
 from ctgpu._surveys.design import Design
 
 from .encoding import encode
+from .from_pandas import by_values
 from .readings import NUMBER_SPELLINGS, Reading, read
 from .rules import with_rules
 from .sources import Column, Source, is_missing
@@ -184,12 +184,10 @@ def _weights(survey: Survey, found: Mapping[Any, Column]) -> dict[str, np.ndarra
     column, which = found[survey.weights], f"the survey weights in {survey.weights!r}"
     if is_missing(column).any():
         raise ValueError(f"{which} have a missing value; fill it, or give 0 to leave its row out")
-    if isinstance(column, pd.Series) and isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(object)
     # Numbers that need no parsing fit any spelling in the other files.
     ways = {
         spelling: values.astype(np.float64)
-        for how, values in read(column)
+        for how, values in read(by_values(column))
         for spelling in NUMBER_SPELLINGS
         if how in (Reading("number", spelling), Reading("number", None))
     }

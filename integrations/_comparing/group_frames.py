@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import polars as pl
 
 from ctgpu._support.messages import warn
 from ctgpu._support.text import encodable, some_names
 
 from .._columns.encoding import encode
+from .._columns.from_pandas import by_values
 from .._columns.items import by_subject, check_width, with_the_same_items
 from .._columns.readings import read
 from .._columns.selection import Conventions
@@ -130,14 +130,12 @@ def _contents(label: str, source: Source) -> dict[Any, _Contents | None]:
     contents: dict[Any, _Contents | None] = dict.fromkeys(source.names)
     for name, column in zip(source.names, first, strict=False):
         if len(rows := np.flatnonzero(~is_missing(column))[:_VALUES_LOOKED_AT]):
-            values = column[rows] if isinstance(column, pl.Series) else column.iloc[rows]
-            stored, plain = encode(values, len(rows)), encode(_plain(values), len(rows))
+            values = column[rows]
+            stored, plain = encode(values, len(rows)), encode(by_values(values), len(rows))
             order = (
                 Order(stored.declared_order, stored.is_ordered) if stored.declared_order else None
             )
-            is_single = (
-                str(column.dtype).casefold().startswith(("float32", "float[", "sparse[float32"))
-            )
+            is_single = by_values(values).dtype == pl.Float32
             is_spelled = source.is_text and plain.kind == "labels" and spell_numbers(plain.labels)
             contents[name] = _Contents(
                 plain.kind,
@@ -163,22 +161,10 @@ def _cast_for(held: Collection[_Contents]) -> Callable[[Column], Column] | None:
     """Return a cast that makes equal values equal in all frames, or None if none is needed."""
     if len({one.is_single_precision for one in held}) > 1:
         return _in_single_precision
-    return _plain if len({one.is_stored_so for one in held}) > 1 else None
-
-
-def _plain(column: Column) -> Column:
-    """Convert a pandas column of objects or categories to the type of its values."""
-    if isinstance(column, pl.Series) or not (column.dtype == object or column.dtype == "category"):
-        return column
-    objects = column.astype(object)
-    # Text is plain already, and may hold what Arrow's strings cannot.
-    is_text = pd.api.types.infer_dtype(objects) in ("string", "mixed", "mixed-integer")
-    return objects if is_text else objects.convert_dtypes()
+    return by_values if len({one.is_stored_so for one in held}) > 1 else None
 
 
 def _in_single_precision(column: Column) -> Column:
-    if isinstance(column, pl.Series):
-        # Text that is not all numbers stays as it is, and is refused once it meets the numbers.
-        numbers = (values for how, values in read(column) if how.scale == "number")
-        return next((pl.Series(values, dtype=pl.Float32) for values in numbers), column)
-    return pl.Series(column.astype(object).convert_dtypes().to_numpy(np.float32, na_value=np.nan))
+    # Text that is not all numbers stays as it is, and is refused once it meets the numbers.
+    numbers = (values for how, values in read(by_values(column)) if how.scale == "number")
+    return next((pl.Series(values, dtype=pl.Float32) for values in numbers), column)

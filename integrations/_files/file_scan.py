@@ -6,7 +6,8 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, ClassVar
 
-from .._columns.sources import Source, as_source
+from .._columns.frames import as_source
+from .._columns.sources import Source
 from .inputs import open_files
 from .options import ReadOptions
 from .paths import find_files

@@ -62,10 +62,10 @@ def in_child(name):
 """
 )
 NEED_NO_THREADS = ["asymptotic test", "exact test", "asymptotic pandas", "asymptotic integers"]
-NEED_NO_THREADS += ["booleans"]
+NEED_NO_THREADS += ["booleans", "floats"]
 NEED_JAX = ["test", "power", "null", "pandas", "polars", "explain"]
 NEED_POLARS = ["polars", "explain polars", "asymptotic polars", "asymptotic lazy"]
-NEED_POLARS += ["floats", "bins", "split", "trend", "file"]
+NEED_POLARS += ["bins", "split", "trend", "file"]
 
 
 @pytest.mark.parametrize(
