@@ -5,9 +5,8 @@ import gzip
 import io
 import re
 from collections.abc import Generator
-from contextlib import closing
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, cast
 
 from ctgpu._support.wording import Argument, Message
 
@@ -27,62 +26,51 @@ def open_bytes(path: Path) -> IO[bytes]:
     return cast(IO[bytes], gzip.open(path)) if is_gzipped(path) else path.open("rb")
 
 
+def open_text(path: Path, encoding: str) -> IO[str]:
+    """Open a text file so that all lines end in "\\n", and a byte-order mark is dropped."""
+    name = codecs.lookup(encoding).name
+    return io.TextIOWrapper(open_bytes(path), "utf-8-sig" if name == "utf-8" else name)
+
+
 class Lines:
-    """A text file as blocks of whole lines, in UTF-8 with "\\n" and without a byte-order mark."""
+    """Reads blocks of whole lines, without the last `footer` lines of the file.
 
-    def __init__(self, path: Path, encoding: str) -> None:
-        with open_bytes(path) as file:
-            head = file.read(2**16)
-        name = codecs.lookup(encoding).name.removesuffix("-sig")
-        self._file: IO[Any] = open_bytes(path)
-        # Most files need no decoding at all.
-        if name != "utf-8" or (b"\r" in head and b"\n" not in head):
-            self._file = io.TextIOWrapper(self._file, "utf-8-sig" if name == "utf-8" else name)
-        elif head.startswith(codecs.BOM_UTF8):
-            self._file.read(len(codecs.BOM_UTF8))
+    Empty lines at the very end do not count towards the footer.
+    """
 
-    def close(self) -> None:
-        self._file.close()
+    def __init__(self, file: IO[str], footer: int = 0) -> None:
+        self._file, self._footer, self._held = file, footer, ""
 
-    def read(self, size: int) -> bytes:
-        """Read about `size` bytes, up to the end of a line. Return none at the end of the file."""
+    def read(self, size: int) -> str:
+        """Read about `size` characters, up to a line's end. Return none at the end of the file."""
+        if not self._footer:
+            return self._next_lines(size)
+        while more := self._next_lines(size):
+            self._held += more
+            end = len(self._held.rstrip(" \t\n,;|"))
+            for _ in range(min(self._footer, end)):
+                end = self._held.rfind("\n", 0, max(end, 0))
+            if end > 0:
+                above, self._held = self._held[: end + 1], self._held[end + 1 :]
+                return above
+        return ""
+
+    def _next_lines(self, size: int) -> str:
         block, rest = self._file.read(size), self._file.readline(MAX_LINE_BYTES)
         if len(rest) == MAX_LINE_BYTES:
             raise ValueError(
                 f"has a line of over {MAX_LINE_BYTES:,} bytes, which is the limit; "
                 "check that its rows end in line breaks"
             )
-        lines: bytes = (block + rest).encode() if isinstance(block, str) else block + rest
-        if b"\r" in lines:
-            lines = lines.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        return lines + b"\n" if lines and not lines.endswith(b"\n") else lines
-
-
-class LinesAboveFooter(Lines):
-    """Reads lines without the last `footer` lines. Empty lines at the very end do not count."""
-
-    def __init__(self, path: Path, encoding: str, footer: int) -> None:
-        super().__init__(path, encoding)
-        self._footer, self._held = footer, b""
-
-    def read(self, size: int) -> bytes:
-        if not self._footer:
-            return super().read(size)
-        while more := super().read(size):
-            self._held += more
-            end = len(self._held.rstrip(b" \t\n,;|"))
-            for _ in range(min(self._footer, end)):
-                end = self._held.rfind(b"\n", 0, max(end, 0))
-            if end > 0:
-                above, self._held = self._held[: end + 1], self._held[end + 1 :]
-                return above
-        return b""
+        lines = block + rest
+        return lines + "\n" if lines and not lines.endswith("\n") else lines
 
 
 def lines_of(path: Path, encoding: str) -> Generator[str, None, None]:
-    with closing(Lines(path, encoding)) as lines:
+    with open_text(path, encoding) as file:
+        lines = Lines(file)
         while block := lines.read(2**16):
-            yield from block.decode().split("\n")[:-1]
+            yield from block.split("\n")[:-1]
 
 
 def detect_encoding(path: Path) -> str:

@@ -1,37 +1,24 @@
 """CSV, TSV and their kin, read as text in batches of rows."""
 
+import re
 import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
+from ctgpu._support.tuning import tuning
 from ctgpu._support.wording import Argument, Message
 
 from .._columns.joined_columns import JoinedColumns
 from .._columns.reading_advice import advise_on_empty_rows, advise_on_file, advise_on_guess
 from .._columns.spellings import writes_decimal_commas
-from .decoding import MAX_LINE_BYTES, Lines, LinesAboveFooter
-from .fields import (
-    Records,
-    ends_within_quotes,
-    occurrences,
-    parse_filled,
-    parse_records,
-    parse_tidy,
-)
-from .header import (
-    FEWEST_SAMPLE_ROWS,
-    SAMPLE_ROWS,
-    is_blank,
-    read_header,
-    usual_width,
-    without_empty_rows,
-)
+from .decoding import MAX_LINE_BYTES, Lines, open_text
+from .fields import Block, Fields
+from .header import FEWEST_SAMPLE_ROWS, SAMPLE_ROWS, is_blank, read_header, usual_width
 from .options import ReadOptions
 
 # On a tie the earlier delimiter wins. Commas and spaces come last, since they also occur in numbers
@@ -40,8 +27,8 @@ _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ":
 _SAMPLE_BYTES, _MOST_SAMPLE_BYTES = 2**14, 2**20
 # Small blocks reuse their memory, and large ones spread the cost of handling each column.
 _BLOCK_BYTES, _BYTES_PER_COLUMN = (2**23, 2**25), 2**19
-# From this width on, making a series for each column costs more than reading its fields.
-_JOINED_FROM_WIDTH = 2**11
+# In a block with fewer rows, handling each column would cost more than handling each row.
+_JOINED_UP_TO_ROWS_PER_COLUMN = 8
 _FEWEST_BASKET_SIZES = 3
 
 
@@ -60,132 +47,141 @@ class Delimited:
     def frames(
         self, path: Path, label: str, names: Sequence[str]
     ) -> Iterator[pl.DataFrame | JoinedColumns]:
-        width, done, empty_rows = len(self.names) + self.row_names, self.lines_above, 0
+        width, dropped = len(self.names) + self.row_names, 0
         place_of = {name: place + self.row_names for place, name in enumerate(self.names)}
         places = [place_of[name] for name in names]
-        size = int(np.clip(width * _BYTES_PER_COLUMN, *_BLOCK_BYTES))
-        with closing(LinesAboveFooter(path, self.encoding, self.footer)) as text:
-            for block in _after_lines(text, done, size):
-                if (joined := _joined(block, self.delimiter, width, places)) is not None:
-                    done += joined.height
-                    yield joined
-                    continue
-                if (frame := parse_tidy(block, self.delimiter, width)) is None:
-                    block = _completed(block, text, self.delimiter, done)
-                    frame = parse_tidy(block.rstrip(b"\n") + b"\n", self.delimiter, width)
-                if frame is None:
-                    frame = _whole_rows(_checked(block, self.delimiter, done), width, done)
-                if (lines := occurrences(block, "\n")) > frame.height and b'"' in block:
-                    self._check_for_swallowed_rows(label, frame, block, done)
-                filled = without_empty_rows(frame)
-                done, empty_rows = done + lines, empty_rows + frame.height - filled.height
-                columns = filled.get_columns()
-                yield pl.DataFrame([columns[place_of[name]].alias(name) for name in names])
-        advise_on_empty_rows(label, empty_rows)
+        for block in self._blocks(path, _block_bytes(width)):
+            # Only all columns together can tell whether a row is empty.
+            parsed = range(width) if len(places) == width or _has_empty_line(block) else places
+            if block.line_count < _JOINED_UP_TO_ROWS_PER_COLUMN * len(parsed):
+                batch, empty = _joined(label, block, width, places)
+                yield batch
+            else:
+                columns, empty = _separate(label, block, width, parsed)
+                chosen = (_categorical(*columns[place]) for place in places)
+                yield pl.DataFrame(dict(zip(names, chosen, strict=True)))
+            dropped += empty
+        advise_on_empty_rows(label, dropped)
 
-    def _check_for_swallowed_rows(
-        self, label: str, frame: pl.DataFrame, block: bytes, done: int
-    ) -> None:
-        """Two stray quotes make one field of the rows between them, and that is valid CSV."""
-        for column in frame.iter_columns():
-            broken = column.filter(column.str.contains("\n", literal=True))
-            breaks, delimiters = (
-                broken.str.count_matches(one, literal=True) for one in ("\n", self.delimiter)
-            )
-            if len(suspects := broken.filter(delimiters == breaks * (frame.width - 1))):
-                written = suspects[0].replace('"', '""').encode()
-                last = done + 1 + block.count(b"\n", 0, block.find(written) + len(written))
-                advise_on_file(
-                    label,
-                    f"a quoted field that ends at line {last} seems to hold whole rows, which then "
-                    "count as one; check it for stray quotes",
-                )
-                return
+    def _blocks(self, path: Path, size: int) -> Iterator[Block]:
+        """Cut the data into blocks of whole rows."""
+        with open_text(path, self.encoding) as file:
+            for _ in range(self.lines_above):
+                file.readline()
+            lines, done = Lines(file, self.footer), self.lines_above
+            while text := lines.read(size):
+                block = _completed(Block(text, self.delimiter, done), lines)
+                yield block
+                done += block.line_count
 
 
-def _joined(block: bytes, delimiter: str, width: int, places: list[int]) -> JoinedColumns | None:
-    """The columns at `places`, if the block is wide and plain."""
-    if width < _JOINED_FROM_WIDTH or (fields := parse_filled(block, delimiter, width)) is None:
-        return None
-    row_starts = np.arange(0, len(fields), width, dtype=np.uint32)
-    values = fields.gather(np.add.outer(np.array(places, np.uint32), row_starts).ravel())
-    return JoinedColumns(values, len(row_starts), list(range(len(places))))
+def _block_bytes(width: int) -> int:
+    if tuning.batch_rows:
+        return tuning.batch_rows * width * 4
+    return int(np.clip(width * _BYTES_PER_COLUMN, *_BLOCK_BYTES))
 
 
-def _after_lines(text: Lines, skipped: int, size: int) -> Iterator[bytes]:
-    while block := text.read(size):
-        if skipped:
-            *above, block = block.split(b"\n", skipped)
-            skipped -= len(above)
-        if block:
-            yield block
+def _joined(label: str, block: Block, width: int, places: list[int]) -> tuple[JoinedColumns, int]:
+    """Return the columns at `places` without the empty rows, and the number of such rows."""
+    block.check_widths(width)
+    labels, codes = block.fields()
+    widths, _, is_blank_row = np.array(block.shapes).T
+    row_starts = (widths.cumsum() - widths)[is_blank_row == 0]
+    if len(widths) < block.line_count:
+        _check_for_swallowed_rows(label, block, width, [labels])
+    values = _categorical(labels, codes[np.add.outer(places, row_starts).ravel()])
+    empty = int(np.sum(widths == width)) - len(row_starts)
+    return JoinedColumns(values, len(row_starts), list(range(len(places)))), empty
 
 
-def _completed(block: bytes, text: Lines, delimiter: str, done: int) -> bytes:
-    """Add lines to a block that ends within a quoted field."""
+def _separate(
+    label: str, block: Block, width: int, places: Sequence[int]
+) -> tuple[dict[int, Fields], int]:
+    """Return the columns at `places` without the empty rows, and the number of such rows."""
+    columns, is_whole = block.columns(width, places), len(places) == width
+    if len(columns[0].codes) < block.line_count and '"' in block.text:
+        every = columns if is_whole else block.columns(width, range(width))
+        _check_for_swallowed_rows(label, block, width, [column.labels for column in every])
+    if empty := _empty_rows(columns) if is_whole else []:
+        columns = [Fields(labels, np.delete(codes, empty)) for labels, codes in columns]
+    return dict(zip(places, columns, strict=True)), len(empty)
+
+
+def _categorical(labels: pl.Series, codes: np.ndarray) -> pl.Series:
+    return labels.cast(pl.Categorical(pl.Categories.random())).gather(codes.view(np.uint32))
+
+
+def _has_empty_line(block: Block) -> bool:
+    line = rf'[\s"{re.escape(block.delimiter)}]*\n'
+    return bool(re.match(line, block.text) or re.search(r"\n" + line, block.text))
+
+
+def _empty_rows(columns: list[Fields]) -> list[int]:
+    empty = np.arange(len(columns[0].codes))
+    for labels, codes in columns:
+        is_blank_label = (labels.str.strip_chars() == "").to_numpy()
+        if not len(empty := empty[is_blank_label[codes[empty]]]):
+            break
+    return empty.tolist()
+
+
+def _check_for_swallowed_rows(label: str, block: Block, width: int, texts: list[pl.Series]) -> None:
+    """Two stray quotes make one field of the rows between them, and that is valid CSV."""
+    fields = pl.concat(texts)
+    broken = fields.filter(fields.str.contains("\n", literal=True))
+    breaks, delimiters = (
+        broken.str.count_matches(one, literal=True) for one in ("\n", block.delimiter)
+    )
+    if len(suspects := broken.filter(delimiters == breaks * (width - 1))):
+        written = suspects[0].rstrip(" ").replace('"', '""')
+        end = block.text.find(written) + len(written)
+        last = block.lines_above + block.text.count("\n", 0, end) + 1
+        advise_on_file(
+            label,
+            f"a quoted field that ends at line {last} seems to hold whole rows, which then "
+            "count as one; check it for stray quotes",
+        )
+
+
+def _completed(block: Block, lines: Lines) -> Block:
+    """Add lines to a block that ends within a quoted field, and refuse a quote that stays open."""
     added = 0
-    while ends_within_quotes(block, delimiter) and (more := text.read(added + 1)):
-        block, added = block + more, added + len(more)
+    while block.ends_within_quotes and (more := lines.read(added + 1)):
+        added += len(more)
         if added > MAX_LINE_BYTES:
-            line = done + (parse_records(block, delimiter).open_quote or 1)
+            line = block.unclosed_line or block.lines_above + 1
             raise ValueError(
                 f"the quoted field at line {line} has over {MAX_LINE_BYTES:,} bytes, "
                 "which is the limit; shorten it, or close its quote"
             )
-    return block
-
-
-def _checked(block: bytes, delimiter: str, done: int) -> Records:
-    records = parse_records(block, delimiter)
-    if records.open_quote:
+        block = replace(block, text=block.text + more)
+    if block.unclosed_line:
         raise ValueError(
-            f"line {done + records.open_quote} has a quote that is not closed where its field "
+            f"line {block.unclosed_line} has a quote that is not closed where its field "
             "ends. Within a quoted field, write a quote twice"
         )
-    return records
-
-
-def _whole_rows(records: Records, width: int, done: int) -> pl.DataFrame:
-    """Pass over blank lines, and refuse ragged rows."""
-    fields, widths, last_lines, _ = records
-    starts = widths.cumsum() - widths
-    filled = np.logical_or.reduceat(fields.str.strip_chars().ne("").to_numpy(), starts)
-    if (ragged := filled & (widths != width)).any():
-        first = ragged.argmax()
-        raise ValueError(
-            Message(
-                f"line {done + last_lines[first]} has {widths[first]} field(s) where the first row "
-                f"has {width}. Mend that line, or check ",
-                Argument("delimiter"),
-                ", ",
-                Argument("skip_rows"),
-                " and ",
-                Argument("skip_footer"),
-            )
-        )
-    starts = starts[(widths == width) & (filled | (width > 1))]
-    return pl.DataFrame([fields.gather(starts + place).alias(str(place)) for place in range(width)])
+    return block
 
 
 def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions) -> Delimited:
     skipped = options.skip_rows or 0
     above = skipped + (options.header_rows or 0)
-    with closing(LinesAboveFooter(path, encoding, options.skip_footer)) as text:
-        head, wanted = b"", above + SAMPLE_ROWS
-        while head.count(b"\n") < wanted and (more := text.read(len(head) + _SAMPLE_BYTES)):
+    with open_text(path, encoding) as file:
+        lines, head, wanted = Lines(file, options.skip_footer), "", above + SAMPLE_ROWS
+        while head.count("\n") < wanted and (more := lines.read(len(head) + _SAMPLE_BYTES)):
             head += more
             if len(head) > _MOST_SAMPLE_BYTES:
                 wanted = above + FEWEST_SAMPLE_ROWS
+        if not head:
+            raise ValueError("is empty")
         if options.delimiter is None:
             _refuse_if_saved_again(head, skipped)
         delimiter = options.delimiter or _guess_delimiter(label, head, skipped)
+        block = _completed(Block(head, delimiter), lines)
         # Fields of many lines may have left too few rows.
-        while True:
-            records = _checked(head := _completed(head, text, delimiter, 0), delimiter, 0)
-            if len(records.widths) >= wanted or not (more := text.read(len(head) + 1)):
-                break
-            head += more
-    rows = records.as_lists()[:wanted]
+        while len(block.shapes) < wanted and (more := lines.read(len(block.text) + 1)):
+            block = _completed(Block(block.text + more, delimiter), lines)
+    rows = block.rows()[:wanted]
     _refuse_baskets(rows[above:], delimiter)
     if _has_spare_header_field(rows[skipped:]):
         next(row for row in rows[skipped:] if not is_blank(row)).pop()
@@ -198,10 +194,10 @@ def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions)
         advise_on_file(
             label, "the header is one field short, so the first field of a row is its name"
         )
-        width = usual_width(rows[skipped:])[0]
+        width = usual_width(len(row) for row in rows[skipped:] if not is_blank(row))[0]
         rows = [row[len(row) == width :] for row in rows]
     names, first_row, header_rows = read_header(label, rows, options)
-    lines_above = int(records.last_lines[first_row - 1]) if first_row else 0
+    lines_above = block.shapes[first_row - 1].last_line if first_row else 0
     layout = lines_above, row_names, header_rows, options.skip_footer
     has_commas = writes_decimal_commas(
         {field for row in rows[first_row:] for field in row}, delimiter
@@ -232,20 +228,21 @@ def _refuse_baskets(rows: list[list[str]], delimiter: str) -> None:
         )
 
 
-def _guess_delimiter(label: str, head: bytes, skipped: int) -> str:
+def _guess_delimiter(label: str, head: str, skipped: int) -> str:
     def fit(delimiter: str) -> int:
-        records = parse_records(head, delimiter)
-        rows = records.as_lists()[skipped : skipped + SAMPLE_ROWS]
-        width, count = usual_width(rows)
+        block = Block(head, delimiter)
+        shapes = block.shapes[skipped : skipped + SAMPLE_ROWS]
+        widths = [shape.width for shape in shapes if not shape.is_blank]
+        width, count = usual_width(widths)
         if delimiter == " ":
             # Spaces are everywhere, so they must split every line alike.
-            widths = [len(row) for row in rows if not is_blank(row)]
-            regular = not records.open_quote and count >= len(widths) - (widths[:1] == [width - 1])
+            fewest = len(widths) - (widths[:1] == [width - 1])
+            regular = count >= fewest and not block.unclosed_line
             return len(widths) if regular and count else 0
         # A wrong delimiter leaves quotes that do not close where a field ends.
-        return count - (count > 1 and records.open_quote is not None)
+        return count - (count > 1 and block.unclosed_line is not None)
 
-    fits = {delimiter: delimiter.encode() in head and fit(delimiter) for delimiter in _DELIMITERS}
+    fits = {delimiter: delimiter in head and fit(delimiter) for delimiter in _DELIMITERS}
     delimiter = max(fits, key=fits.__getitem__)
     if not fits[delimiter]:
         if head.strip():
@@ -275,14 +272,14 @@ def _has_spare_header_field(rows: list[list[str]]) -> bool:
     return bool(data) and is_blank(header[-1:]) and all(len(row) == len(header) - 1 for row in data)
 
 
-def _refuse_if_saved_again(head: bytes, skipped: int) -> None:
+def _refuse_if_saved_again(head: str, skipped: int) -> None:
     """A spreadsheet that expects semicolons cuts a comma file at them, and pads its short lines."""
-    header, *lines = head.split(b"\n")[skipped : skipped + SAMPLE_ROWS] or [b""]
-    names, lines = header.rstrip(b";"), [line for line in lines if line.strip(b"; ")]
-    if names == header or b";" in names or not (commas := names.count(b",")):
+    header, *lines = head.split("\n")[skipped : skipped + SAMPLE_ROWS] or [""]
+    names, lines = header.rstrip(";"), [line for line in lines if line.strip("; ")]
+    if names == header or ";" in names or not (commas := names.count(",")):
         return
     padding = len(header) - len(names)
-    fitting = [line.count(b";") >= padding and line.count(b",") >= commas for line in lines]
+    fitting = [line.count(";") >= padding and line.count(",") >= commas for line in lines]
     if lines and sum(fitting) > 0.9 * len(lines):
         raise ValueError(
             Message(

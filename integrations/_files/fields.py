@@ -1,146 +1,205 @@
-"""From a block of whole lines to fields: by polars' parser if it is tidy, else field by field."""
+"""From a block of whole lines to fields, by pyarrow's CSV parser.
+
+The parser accepts any quote, also one that is never closed, and takes the spaces before a quote for
+text. So a block's quotes are checked first, and a loosely written block is made standard CSV.
+"""
 
 import codecs
 import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
+from pyarrow import csv
+
+from ctgpu._support.wording import Argument, Message
+
+_UNIT_SEPARATOR = "\x1f"
+_QUOTED = '"(?:[^"]|"")*"'
+# Many writers of TSV never quote, so two quotes that are rows apart are plain characters.
+_QUOTED_IN_TSV = r'(?:"(?:[^"\t]|"")*"|"(?:[^"\n]|"")*")'
 
 
-class Records(NamedTuple):
-    fields: pl.Series  # record after record
-    widths: np.ndarray  # [record]
-    last_lines: np.ndarray  # [record]: counted from 1 within the block
-    open_quote: int | None  # the line of the first quote that is not closed where its field ends
-
-    def as_lists(self) -> list[list[str]]:
-        fields, ends = self.fields.to_list(), self.widths.cumsum().tolist()
-        return [fields[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+class RowShape(NamedTuple):
+    width: int
+    last_line: int
+    is_blank: bool
 
 
-def _patterns(delimiter: str) -> tuple[str, str]:
-    """Return regular expressions for the delimiter and for a quoted field."""
-    quoted = '"(?:[^"]|"")*"'
-    if delimiter == "\t":
-        # Many writers of TSV never quote, so two quotes that are rows apart are plain characters.
-        quoted = r'(?:"(?:[^"\t]|"")*"|"(?:[^"\n]|"")*")'
-    return f"\\x{{{ord(delimiter):x}}}", quoted
+class Fields(NamedTuple):
+    labels: pl.Series
+    codes: np.ndarray  # each field's place among the labels
 
 
-def occurrences(block: bytes, character: str) -> int:
-    """Count an ASCII character in the block, several times faster than `bytes.count` does."""
-    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))
+class _StandardCsv(NamedTuple):
+    data: bytes
+    delimiter: str
 
 
-def _as_text(block: bytes) -> pl.Series:
-    try:
-        return pl.Series([block]).cast(pl.String)
-    except pl.exceptions.PolarsError:
-        # Python's error says more.
-        return pl.Series([block.decode()])
+@dataclass(frozen=True)
+class Block:
+    """Whole lines, each ending in "\\n". The spaces around its fields have no meaning."""
+
+    text: str
+    delimiter: str
+    lines_above: int = 0
+
+    @cached_property
+    def line_count(self) -> int:
+        # Several times faster than `str.count`.
+        return int(np.count_nonzero(np.frombuffer(self._standard.data, np.uint8) == ord("\n")))
+
+    @property
+    def unclosed_line(self) -> int | None:
+        """The line of the first quote that is not closed where its field ends."""
+        rest = self._from_unclosed_quote
+        return self.lines_above + self.text.count("\n") - rest.count("\n") + 1 if rest else None
+
+    @property
+    def ends_within_quotes(self) -> bool:
+        """Whether the last row may go on in the lines after this block."""
+        if self.delimiter == "\t":
+            return '"' in self.text and _matches(self.text, r'[\t\n] *"(?:[^"\t]|"")*\z')
+        return _matches(self._from_unclosed_quote, r'\A *"(?:[^"]|"")*\z')
+
+    def columns(self, width: int, places: Iterable[int]) -> list[Fields]:
+        """Read the columns at `places`. Pass over blank lines, and refuse ragged rows."""
+        data, delimiter = self._standard
+
+        def on_ragged(row: csv.InvalidRow) -> str:
+            return "skip" if _is_blank(row.text, delimiter) else "error"
+
+        try:
+            return _parse(data, delimiter, width, places, on_ragged)
+        except pa.ArrowInvalid:
+            self.check_widths(width)
+            raise
+
+    def fields(self) -> Fields:
+        """Read all fields, row after row. Unlike `columns`, this has no cost for each column."""
+        data, delimiter = self._standard
+        # With each field on a line of its own, all fit in one column. A block has no other "\r".
+        ((labels, codes),) = _parse(data.replace(delimiter.encode(), b"\r\n"), delimiter, 1, [0])
+        return Fields(labels.str.replace_all("\r\n", delimiter, literal=True), codes)
+
+    def rows(self) -> list[list[str]]:
+        labels, codes = self.fields()
+        texts = iter(labels.str.strip_chars(" ").to_numpy()[codes].tolist())
+        return [list(islice(texts, shape.width)) for shape in self.shapes]
+
+    @cached_property
+    def shapes(self) -> list[RowShape]:
+        data, delimiter = self._standard
+        shapes, line = [], self.lines_above
+
+        def note(row: csv.InvalidRow) -> str:
+            nonlocal line
+            line += row.text.count("\n") + 1
+            shapes.append(RowShape(row.actual_columns - 1, line, _is_blank(row.text, delimiter)))
+            return "skip"
+
+        # The parser describes only rows that do not fit. With a spare field, none fits one column.
+        _parse(data.replace(b"\n", delimiter.encode() + b"\n"), delimiter, 1, [0], note)
+        return shapes
+
+    def check_widths(self, width: int) -> None:
+        for shape in self.shapes:
+            if shape.width != width and not shape.is_blank:
+                raise ValueError(
+                    Message(
+                        f"line {shape.last_line} has {shape.width} field(s) where the first row "
+                        f"has {width}. Mend that line, or check ",
+                        Argument("delimiter"),
+                        ", ",
+                        Argument("skip_rows"),
+                        " and ",
+                        Argument("skip_footer"),
+                    )
+                )
+
+    @cached_property
+    def _is_standard(self) -> bool:
+        """Whether each quoted field is closed, and no spaces lie around it."""
+        if self.delimiter == " ":
+            field = rf'(?:{_QUOTED}|[^" \n][^ \n]*)'
+            return _matches(self.text, rf"\A(?:(?:{field}(?: {field})*)?\n)*\z")
+        between, quoted, unquoted = _patterns(self.delimiter)
+        all_fields = rf"\A(?:(?:{quoted}|{unquoted})[{between}\n])*\z"
+        return '"' not in self.text or _matches(self.text, all_fields)
+
+    @cached_property
+    def _from_unclosed_quote(self) -> str:
+        if self.delimiter == "\t" or self._is_standard:
+            return ""
+        between, quoted, unquoted = _patterns(self.delimiter)
+        sound_fields = rf"\A(?:(?: *{quoted} *|{unquoted})[{between}\n])*"
+        return self.text[len(pl.Series([self.text]).str.extract_all(sound_fields)[0][0]) :]
+
+    @cached_property
+    def _standard(self) -> _StandardCsv:
+        # The parser can overlook a delimiter that follows a NUL (apache/arrow#50481).
+        text = self.text.replace("\0", "\N{SYMBOL FOR NULL}")
+        if self._is_standard and self.delimiter.isascii():
+            return _StandardCsv(text.encode(), self.delimiter)
+        between, quoted, _ = _patterns(self.delimiter)
+        if self.delimiter == " ":
+            field = rf" *(?:({quoted})|([^ \n]*))(?: *(\n)| )"
+        else:
+            field = rf"(?: *({quoted}) *|([^{between}\n]*))(?:(\n)|{between})"
+        if self.delimiter != _UNIT_SEPARATOR:
+            text = text.replace(_UNIT_SEPARATOR, "\N{SYMBOL FOR UNIT SEPARATOR}")
+        # An unquoted field gets a space before it, after which any quote is a plain character.
+        rewritten = "${1} ${2}" + _UNIT_SEPARATOR + "${3}"
+        text = pl.Series([text]).str.replace_all(field, rewritten).item()
+        return _StandardCsv(text.replace(_UNIT_SEPARATOR + "\n", "\n").encode(), _UNIT_SEPARATOR)
 
 
-def _quotes_enclose_fields(block: bytes, delimiter: str) -> bool:
-    """Whether quotes open and close in turn, each at a field's edge or doubled."""
-    data = np.frombuffer(block, np.uint8)
-    quotes = np.flatnonzero(data == ord('"'))
-    # Index −1 wraps to the last byte, a line break, so a quote at the start is at a field's edge.
-    outside = (data.take(quotes[::2] - 1), data[1:].take(quotes[1::2]))
-    edges = f'{delimiter}\n"'.encode()
-    return len(quotes) % 2 == 0 and not any(one.tobytes().translate(None, edges) for one in outside)
+def _patterns(delimiter: str) -> tuple[str, str, str]:
+    """Return regular expressions for the delimiter, a quoted field and an unquoted field."""
+    between = f"\\x{{{ord(delimiter):x}}}"
+    unquoted = rf' *(?:[^" {between}\n][^{between}\n]*)?'
+    return between, _QUOTED_IN_TSV if delimiter == "\t" else _QUOTED, unquoted
 
 
-def parse_tidy(block: bytes, delimiter: str, width: int) -> pl.DataFrame | None:
-    """Return None unless each record has `width` fields, and each quote is where CSV has them.
-
-    Polars alone would pad a short row, and guess at a stray quote.
-    """
-    has_quotes = b'"' in block
-    # Polars would drop a leading mark or blank line.
-    if not delimiter.isascii() or block.startswith((codecs.BOM_UTF8, b"\n")):
-        return None
-    if has_quotes and not _quotes_enclose_fields(block, delimiter):
-        return None
-    try:
-        frame = pl.read_csv(
-            # Polars may take a block that starts with x for zlib.
-            b"#\n" + block if block.startswith(b"x") else block,
-            skip_lines=int(block.startswith(b"x")),
-            has_header=False,
-            separator=delimiter,
-            quote_char='"' if has_quotes else None,
-            infer_schema=False,
-        )
-    except pl.exceptions.PolarsError:
-        return None
-    if frame.width != width:
-        return None
-    if (not has_quotes or delimiter == "\t") and occurrences(block, "\n") != frame.height:
-        rows_apart = pl.any_horizontal(pl.all().str.contains(r"(?s)\t.*\n|\n.*\t").any())
-        if not has_quotes or frame.select(rows_apart).item():
-            return None
-    if frame[:, -1].has_nulls() or delimiter == " ":
-        inside = pl.sum_horizontal(pl.all().str.count_matches(delimiter, literal=True).sum())
-        expected = frame.height * (width - 1) + (frame.select(inside).item() if has_quotes else 0)
-        if occurrences(block, delimiter) != expected or (
-            delimiter == " " and frame.null_count().max_horizontal().item()
-        ):
-            return None
-    return frame.with_columns(pl.col(one.name).fill_null("") for one in frame if one.null_count())
+def _matches(text: str, pattern: str) -> bool:
+    """Polars' regular expressions take linear time, and are much faster than Python's."""
+    return bool(pl.Series([text]).str.contains(pattern).item())
 
 
-def _is_unquoted(block: bytes, delimiter: str) -> bool:
-    """Whether the fields are just what lies between delimiters and line breaks."""
-    return delimiter != " " and b'"' not in block and block.endswith(b"\n")
+def _is_blank(row: str, delimiter: str) -> bool:
+    return bool(re.fullmatch(rf'(?:[\s{re.escape(delimiter)}]|"\s*"(?!"))*+', row))
 
 
-def _split(block: bytes, delimiter: str) -> pl.Series:
-    text = _as_text(block).str.replace_all("\n", delimiter, literal=True)
-    return text.str.split(delimiter)[0].head(-1)
-
-
-def parse_filled(block: bytes, delimiter: str, width: int) -> pl.Series | None:
-    """Return all fields, record after record, unless a line is quoted, ragged or may be blank."""
-    if not delimiter.isascii() or not _is_unquoted(block, delimiter):
-        return None
-    between = delimiter.encode()
-    visible = re.compile(rb"[^\x00- \x7f-\xff%b]" % re.escape(between))
-    lines = block.split(b"\n")[:-1]
-    if all(line.count(between) == width - 1 and visible.search(line) for line in lines):
-        return _split(block, delimiter)
-    return None
-
-
-def parse_records(block: bytes, delimiter: str) -> Records:
-    if _is_unquoted(block, delimiter):
-        widths = np.array([line.count(delimiter.encode()) + 1 for line in block.split(b"\n")[:-1]])
-        fields = _split(block, delimiter).str.strip_chars(" ")
-        return Records(fields, widths, np.arange(1, len(widths) + 1), None)
-    between, quoted = _patterns(delimiter)
-    pattern = rf"(?: *{quoted} *|[^{between}\n]*)[{between}\n]"
-    if delimiter == " ":
-        pattern = rf" *(?:{quoted}|[^ \n]*)(?: *\n| )"
-    tokens = _as_text(block).str.extract_all(pattern)[0]
-    ends = np.flatnonzero(tokens.str.ends_with("\n").to_numpy())
-    lines = tokens.str.count_matches("\n", literal=True).to_numpy().cumsum(dtype=np.int64)
-    fields = tokens.str.head(-1).str.strip_chars(" ")
-    is_quoted = fields.str.contains(rf"\A{quoted}\z")
-    inside = fields.str.slice(1).str.head(-1).str.replace_all('""', '"', literal=True)
-    stray = (fields.str.starts_with('"') & ~is_quoted).arg_true()
-    open_quote = None
-    if len(stray) and delimiter != "\t":
-        open_quote = 1 + int(lines[stray[0] - 1] if stray[0] else 0)
-    return Records(
-        inside.zip_with(is_quoted, fields), np.diff(ends, prepend=-1), lines[ends], open_quote
+def _parse(
+    data: bytes,
+    delimiter: str,
+    width: int,
+    places: Iterable[int],
+    on_ragged: Callable[[csv.InvalidRow], str] | None = None,
+) -> list[Fields]:
+    # The parser drops one byte-order mark at the start, and this one spares the text's own.
+    data = codecs.BOM_UTF8 + data if data.startswith(codecs.BOM_UTF8) else data
+    names = list(map(str, range(width)))
+    wanted = [names[place] for place in places]
+    table = csv.read_csv(
+        pa.BufferReader(data),
+        csv.ReadOptions(column_names=names, block_size=len(data), use_threads=False),
+        csv.ParseOptions(
+            delimiter=delimiter,
+            newlines_in_values=b'"' in data,
+            ignore_empty_lines=width > 1,
+            invalid_row_handler=on_ragged,
+        ),
+        csv.ConvertOptions(
+            include_columns=wanted,
+            column_types=dict.fromkeys(wanted, pa.dictionary(pa.int32(), pa.string())),
+            check_utf8=False,
+        ),
     )
-
-
-def ends_within_quotes(block: bytes, delimiter: str) -> bool:
-    """Whether the last record may go on in the lines after this block."""
-    between, quoted = _patterns(delimiter)
-    field = rf'(?: *{quoted} *| *(?:[^" {between}\n][^{between}\n]*)?)'
-    if delimiter == "\t":
-        return bool(_as_text(block).str.contains(r'[\t\n] *"(?:[^"\t]|"")*\z').item())
-    open_ended = rf'\A(?:{field}[{between}\n])* *"(?:[^"]|"")*\z'
-    return b'"' in block and bool(_as_text(block).str.contains(open_ended).item())
+    columns = (column.combine_chunks() for column in table.columns)
+    return [Fields(pl.Series(one.dictionary), one.indices.to_numpy()) for one in columns]

@@ -2,11 +2,9 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import compress
 from typing import NamedTuple
-
-import polars as pl
 
 from ctgpu._support.text import shorten, some_names
 from ctgpu._support.wording import Argument, Message
@@ -31,23 +29,12 @@ class NoRowsError(ValueError):
     """A file has a header but no rows. Such a file is skipped if another file has rows."""
 
 
-def without_empty_rows(frame: pl.DataFrame) -> pl.DataFrame:
-    """Drop the rows in which all text is blank."""
-    # Comparing is much faster than stripping, and rules out most rows.
-    empty = ((frame[:, 0] < "!") | (frame[:, 0] > "~")).arg_true().cast(pl.Int64)
-    for column in frame.iter_columns():
-        if (empty := empty.filter(column.gather(empty).str.strip_chars() == "")).is_empty():
-            return frame
-    return frame.filter(~pl.int_range(frame.height, eager=True).is_in(empty.implode()))
-
-
 def is_blank(row: Sequence[str]) -> bool:
     return not any(field.strip() for field in row)
 
 
-def usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, int]:
+def usual_width(widths: Iterable[int]) -> tuple[int, int]:
     """Return the commonest width among rows with several fields, and how many rows have it."""
-    widths = [len(row) for row in rows if not is_blank(row)]
     return next(iter(Counter(w for w in widths if w > 1).most_common(1)), (1, 0))
 
 
@@ -140,7 +127,7 @@ def _joined_names(top: list[list[str]]) -> list[str]:
 
 
 def _title_rows(rows: list[list[str]], options: ReadOptions) -> int:
-    width = usual_width(rows)[0]
+    width = usual_width(len(row) for row in rows if not is_blank(row))[0]
 
     def is_title(place: int) -> bool:
         row = rows[place]

@@ -109,12 +109,8 @@ class ReadOptions:
     def _tidy_texts(self, texts: list[pl.Series], typed: bool) -> Iterator[pl.Series]:
         """Hash each value once, and tidy the labels of all columns in one go."""
         rows = len(texts[0])
-        texts = [one if one.dtype == pl.String else one.cast(pl.String) for one in texts]
         groups = in_stacks(texts, rows)
-        as_codes = (
-            pl.concat(group).to_frame().lazy().cast(pl.Categorical(pl.Categories.random()))
-            for group in groups
-        )
+        as_codes = (_as_codes(group, typed) for group in groups)
         stacks = [frame.to_series() for frame in pl.collect_all(as_codes)]
         labels, start = list(map(_categories, stacks)), 0
         tidy = self._tidy(pl.concat(labels, rechunk=True), typed)
@@ -132,6 +128,14 @@ class ReadOptions:
         if self.fold_case:
             tidy, na = tidy.str.to_lowercase(), tuple(text.lower() for text in na)
         return _without(tidy, tidy.is_in(_spellings(na))) if na else tidy
+
+
+def _as_codes(group: list[pl.Series], typed: bool) -> pl.LazyFrame:
+    """Put the columns end to end, with categories of their own, as a text reader gives them."""
+    if len(group) == 1 and isinstance(group[0].dtype, pl.Categorical) and not typed:
+        return group[0].to_frame().lazy()
+    texts = pl.concat([one if one.dtype == pl.String else one.cast(pl.String) for one in group])
+    return texts.to_frame().lazy().cast(pl.Categorical(pl.Categories.random()))
 
 
 def _categories(column: Any) -> pl.Series:

@@ -126,5 +126,5 @@ def _common_type(types: set[Any]) -> Any:
 
 def _end_to_end(frame: pl.DataFrame | JoinedColumns, names: Sequence[str], dtype: Any) -> pl.Series:
     if isinstance(frame, JoinedColumns):
-        return frame.values
+        return frame.values.cast(dtype)
     return pl.concat([frame.get_column(name).cast(dtype) for name in names], rechunk=True)

@@ -15,11 +15,12 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from ctgpu._support.tuning import tuning
 from ctgpu._support.wording import Argument, Message
 
 from .._columns.reading_advice import advise_on_empty_rows, advise_on_file, advise_on_guess
 from . import sheet_loader
-from .header import SAMPLE_ROWS, read_header, without_empty_rows
+from .header import SAMPLE_ROWS, read_header
 from .options import ReadOptions
 
 _MOST_UNPACKED_BYTES = 1500 * 10**6
@@ -42,9 +43,11 @@ class Sheet:
     header_rows: int = field(repr=False)
 
     def frames(self, path: Path, label: str, names: Sequence[str]) -> Iterator[pl.DataFrame]:
-        filled = without_empty_rows(self.cells[self.first_row :])
-        advise_on_empty_rows(label, len(self.cells) - self.first_row - len(filled))
-        yield pl.DataFrame(dict(zip(self.names, filled.iter_columns(), strict=True)))
+        rows = self.cells[self.first_row :]
+        filled = rows.filter(pl.any_horizontal(pl.all().str.contains(r"\S")))
+        advise_on_empty_rows(label, len(rows) - len(filled))
+        for batch in filled.iter_slices(tuning.batch_rows) if tuning.batch_rows else [filled]:
+            yield pl.DataFrame(dict(zip(self.names, batch.iter_columns(), strict=True)))
 
 
 def sniff_sheet(path: Path, label: str, options: ReadOptions) -> Sheet:

@@ -1,15 +1,18 @@
-"""Delimited text: dialects, and the two parsers."""
+"""Delimited text: dialects, quotes, and rows that cross the end of a block."""
 
 import csv
 import io
 from pathlib import Path
 
 import pytest
-from bikes import NUMBERED, ROWS, assert_clean, n_and_v
-from hypothesis import example, given
+from bikes import NUMBERED, ROWS, assert_clean, n_and_v, refusal
+from hypothesis import given
 from hypothesis import strategies as st
 
-from ctgpu.integrations._files import fields
+from ctgpu._support.messages import recording_warnings
+from ctgpu._support.tuning import tuned
+from ctgpu.integrations._files.inputs import open_files
+from ctgpu.integrations._files.options import ReadOptions
 
 
 def lines(rows, form):
@@ -37,26 +40,72 @@ def test_delimiters_quotes_and_row_names(text, cli):
 FIELDS = st.text(st.sampled_from('ab ,;"\né'), max_size=5)
 
 
-@given(st.lists(st.lists(FIELDS, min_size=3, max_size=3), min_size=1, max_size=5), st.booleans())
-def test_both_parsers_read_what_pythons_csv_module_writes(rows, quote_all):
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n", quoting=csv.QUOTE_ALL * quote_all).writerows(rows)
-    block, expected = buffer.getvalue().encode(), [[field.strip() for field in row] for row in rows]
-    for found in (
-        fields.parse_records(block, ",").as_lists(),
-        fields.parse_tidy(block, ",", 3).rows(),
+def rows_of(folder, text, delimiter, batch_rows=None):
+    """The rows of a file as they reach the counting, which no public function shows."""
+    (path := folder / "data.txt").write_bytes(text.encode())
+    options = ReadOptions(delimiter, "utf-8", header_rows=1, skip_rows=0, na=())
+    with (
+        tuned(batch_rows=batch_rows),
+        recording_warnings(quietly=True),
+        open_files({str(path): {}}, options) as source,
     ):
-        assert [[field.strip() for field in row] for row in found] == expected
+        batches = source.parts[0].batches(source.names)
+        return [list(row) for batch in batches for row in zip(*batch, strict=True)]
 
 
-@given(st.text(st.sampled_from('a,,"\n'), max_size=14), st.sampled_from(",\t"))
-@example('a,"a\na,a"', "\t")
-def test_the_fast_parser_takes_nothing_that_the_careful_one_reads_otherwise(text, delimiter):
-    block = text.replace(",", delimiter).encode() + b"\n"
-    careful, fast = fields.parse_records(block, delimiter), fields.parse_tidy(block, delimiter, 2)
-    assert fast is None or (
-        not careful.open_quote and list(map(list, fast.rows())) == careful.as_lists()
-    )
+@given(
+    st.lists(st.lists(FIELDS, min_size=3, max_size=3), min_size=1, max_size=5),
+    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    st.sampled_from(",;§"),
+    st.sampled_from([None, 1]),
+    st.sampled_from([1, 30]),
+)
+def test_what_pythons_csv_module_writes_is_read(
+    tmp_path_factory, rows, quoting, delimiter, batch_rows, repeats
+):
+    rows, buffer = [["1", "2", "3"], *rows * repeats], io.StringIO()
+    csv.writer(buffer, delimiter=delimiter, quoting=quoting).writerows([["x", "y", "z"], *rows])
+    stripped = [[field.strip() for field in row] for row in rows]
+    found = rows_of(tmp_path_factory.getbasetemp(), buffer.getvalue(), delimiter, batch_rows)
+    assert found == [row for row in stripped if any(row)]
+
+
+@pytest.mark.parametrize("batch_rows", [None, 1])
+@pytest.mark.parametrize(
+    ("delimiter", "text", "expected"),
+    [
+        (",", ' "a, b" , "c"', [["a, b", "c"]]),
+        (",", '5",6 "x"', [['5"', '6 "x"']]),
+        (",", "\ufeffa,b", [["\ufeffa", "b"]]),
+        (",", "a long field with a \0,b", [["a long field with a ␀", "b"]]),
+        (",", 'a\x1fb, "c"', [["a␟b", "c"]]),
+        (" ", '  a   "b  c" ', [["a", "b  c"]]),
+        ("§", '"a§b"§', [["a§b", ""]]),
+        ("\t", '"a" b\t"c\td"', [['"a" b', "c\td"]]),
+        ("\t", 'a\t"a\na\ta"', [["a", '"a'], ["a", 'a"']]),
+        ("\t", 'a\t"b\nc"', [["a", "b\nc"]]),
+    ],
+)
+def test_loosely_written_fields(tmp_path, delimiter, text, expected, batch_rows):
+    above = f"x{delimiter}y\n" * 301
+    assert rows_of(tmp_path, above + text, delimiter, batch_rows)[300:] == expected
+
+
+@pytest.mark.parametrize("batch_rows", [None, 200])
+@pytest.mark.parametrize(
+    ("ending", "cause"),
+    [
+        ('1,"2\n3,4\n', "line 6002 has a quote"),
+        ('1,"2"3\n', "line 6002 has a quote"),
+        ('1,"2\n3,"4\n', "line 6002 has a quote"),
+        ("\n \n1\n", "line 6004 has 1 field"),
+        ('1, "2\n",3\n', "line 6003 has 3 field"),
+    ],
+)
+def test_a_late_fault_is_refused_with_its_line(ending, cause, batch_rows, cli, tune):
+    tune(batch_rows=batch_rows)
+    Path("data.csv").write_text("a,b\n" + '"x\ny",2\n' * 3000 + ending)
+    assert cause in refusal(cli("screen", "data.csv"))
 
 
 @pytest.mark.parametrize("label", ["x^2", "xڀ"])

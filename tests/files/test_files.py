@@ -11,8 +11,6 @@ import xlsxwriter
 from support import assert_same
 
 import ctgpu
-from ctgpu.integrations._columns import sources as frames
-from ctgpu.integrations._files import delimited, json_lines
 
 HEADER = ["région", "answer", "code", "height"]
 ROWS = [
@@ -101,15 +99,14 @@ VARIANTS = {
 
 @pytest.mark.parametrize("name", VARIANTS)
 @pytest.mark.slow
-def test_every_variant_gives_the_clean_result(name, cli, monkeypatch):
+def test_every_variant_gives_the_clean_result(name, cli, tune):
     contents, remark = VARIANTS[name]
     Path("data").write_bytes(contents)
     done = cli("screen", "data", *QUICK, "--missing", "level")
     assert done.stdout == expected(missing="level")
     assert remark in done.stderr
     assert "looks like" not in done.stderr and "stray" not in done.stderr
-    monkeypatch.setattr(delimited, "_BLOCK_BYTES", (30, 30))
-    monkeypatch.setattr(frames, "batch_rows", lambda columns: 3)
+    tune(batch_rows=3)
     assert cli("screen", "-", *QUICK, stdin=contents).stdout == expected()
 
 
@@ -244,8 +241,8 @@ def test_a_stray_word_does_not_make_measurements_a_category(cli):
     assert not found["used"] and "besides '?'" in found["reason"]
 
 
-def test_json_values_are_labels_whatever_their_types(cli, monkeypatch):
-    monkeypatch.setattr(json_lines, "batch_rows", lambda columns: 2)
+def test_json_values_are_labels_whatever_their_types(cli, tune):
+    tune(batch_rows=2)
     Path("0.jsonl").write_text(
         '{"a": 1, "b": "x"}\n{"a": true, "b": "y"}\n{"a": 1.0, "b": ["x"], "late": 2}\n'
     )
@@ -269,6 +266,7 @@ BAD_FILES = {
     "open quote": (b'a,b\n1,"2\n3,4\n', "line 2 has a quote"),
     "stray quotes": (b'a,b\n1,"2\n3,"4\n', "line 2 has a quote"),
     "empty": (b"", "is empty"),
+    "a mark alone": (b"\xef\xbb\xbf", "is empty"),
     "blank": (b"\n \n", "is empty"),
     "header only": (b"a,b\n", "no rows"),
     "two encodings": (

@@ -14,14 +14,10 @@ import pytest
 from bikes import FRAME, ROWS, assert_clean, n_and_v
 from support import piped
 
-from ctgpu.integrations._files import spss_stata_sas
-
 
 @pytest.mark.parametrize("write", [pyreadstat.write_sav, pyreadstat.write_dta])
-def test_value_labels_are_levels_in_code_order_and_declared_codes_are_missing(
-    write, cli, monkeypatch
-):
-    monkeypatch.setattr(spss_stata_sas, "batch_rows", lambda columns: 7)
+def test_value_labels_are_levels_in_code_order_and_declared_codes_are_missing(write, cli, tune):
+    tune(batch_rows=7)
     is_spss = write is pyreadstat.write_sav
     codes = [[1 + (bike == "no"), 1 + (hand == "right")] for bike, hand in ROWS]
     df = pd.DataFrame([*codes, *[[9, 9] if is_spss else ["a", "a"]] * 5], columns=["bike", "hand"])

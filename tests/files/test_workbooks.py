@@ -1,5 +1,6 @@
 """Excel and OpenDocument workbooks."""
 
+import os
 import zipfile
 from pathlib import Path
 
@@ -7,8 +8,6 @@ import pytest
 import xlsxwriter
 from bikes import ROWS, assert_clean, n_and_v, refusal
 from support import save
-
-from ctgpu.integrations._files import sheet_loader, workbooks
 
 
 def test_the_first_visible_sheet_with_data_is_taken(cli):
@@ -77,19 +76,21 @@ def test_times_and_merged_cells_in_opendocument(cli):
 
 
 def test_a_failure_of_the_loader_is_not_blamed_on_memory(cli, monkeypatch):
-    Path("broken.py").write_text("raise RuntimeError('no luck')")
-    monkeypatch.setattr(sheet_loader, "__file__", "broken.py")
+    # Only the loader's process finds this module.
+    Path("python_calamine.py").write_text("raise RuntimeError('no luck')")
+    monkeypatch.setenv("PYTHONPATH", str(Path.cwd()), prepend=os.pathsep)
     said = cli("screen", save("data.xlsx", ROWS)).stderr
     assert "no luck" in said and "GB" not in said
 
 
-def test_workbooks_that_would_not_fit_are_refused(cli, monkeypatch):
+def test_workbooks_that_would_not_fit_are_refused(cli):
     with xlsxwriter.Workbook("far.xlsx") as book:
         sheet = book.add_worksheet()
         sheet.write("A1", "a")
         sheet.write("XFD1048576", "b")
     assert "cell XFD1048576" in refusal(cli("screen", "far.xlsx"))
-    monkeypatch.setattr(workbooks, "_MOST_UNPACKED_BYTES", 10**6)
     with zipfile.ZipFile(save("big.xlsx", ROWS), "a", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/more.xml", " " * 10**6)
+        archive.writestr("xl/more.xml", " ")
+        # The archive's directory claims this size.
+        archive.getinfo("xl/more.xml").file_size = 16 * 10**8
     assert "the limit for a workbook" in refusal(cli("screen", "big.xlsx"))
