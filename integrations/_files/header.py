@@ -1,5 +1,6 @@
 """Find the header among the first rows of a text file or a sheet, and name the columns."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -11,12 +12,12 @@ from ctgpu._support.wording import Argument, Message
 
 from .._columns.reading_advice import advise_on_file, advise_on_guess
 from .._columns.spellings import as_number
-from .header_marks import is_import_id, is_response_mark
 from .options import ReadOptions
 
 # Guesses are based on the first 200 rows, or on the first 30 if the rows are very long.
 SAMPLE_ROWS, FEWEST_SAMPLE_ROWS = 200, 30
 _MOST_NOTES = 10
+_IMPORT_ID = re.compile(r"""\s*\{\s*["']ImportId["']\s*:""")
 
 
 class Header(NamedTuple):
@@ -98,6 +99,16 @@ def _clear_header_rows(rows: list[list[str]]) -> int:
     is_note = all(second) and spanned == list(range(max(width - len(spanned), 2), width))
     spans_head = fills_spans and not is_note and sum(new[place] for place in categories) > 1
     return 1 + bool(marked or sum(echoes) > 1 or spans_head)
+
+
+def is_import_id(text: str) -> bool:
+    """Whether the text is an import ID, which Qualtrics writes in its last header row."""
+    return _IMPORT_ID.match(text) is not None
+
+
+def is_response_mark(text: str) -> bool:
+    """Whether SurveyMonkey writes this text in the second header row of a one-column question."""
+    return text.strip() in ("Response", "Open-Ended Response")
 
 
 def _letters(text: str) -> str:
