@@ -2,7 +2,9 @@
 
 import codecs
 import math
+import mmap
 import re
+import struct
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +19,6 @@ from ctgpu._support.wording import Argument, Message
 from .._columns.sources import batch_rows
 from .._columns.usage import MAX_NUMERIC_LEVELS
 from .options import ReadOptions
-from .spss_xpt_layout import check_transport_file, declared_weight
 
 _BY_MAGIC = {
     b"$FL2": "sav",
@@ -28,6 +29,9 @@ _BY_MAGIC = {
 }
 # Old files of Stata, and SPSS's portable ones, have no mark to go by.
 _BY_SUFFIX = {".dta": "dta", ".por": "por", ".sav": "sav", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
+# Of the layouts of .sav and XPT files, for what pyreadstat does not tell.
+_WEIGHT_PLACE, _FIRST_VARIABLE, _VARIABLE_BYTES = 76, 176, 32
+_RECORD = 80
 
 
 def package_of(path: Path, head: bytes) -> str | None:
@@ -219,3 +223,48 @@ def _in_code_order(
         code: text if uses[text] == 1 else f"{text} ({written(code)})"
         for code, text in texts.items()
     }
+
+
+def declared_weight(path: Path, names: list[str]) -> str | None:
+    """Return the name of the weight variable that a .sav file declares, if any.
+
+    The file's header gives the weight as a position among the records of the variables.
+    """
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        order = "<" if data[64] else ">"
+
+        def integers(place: int, count: int) -> tuple[int, ...]:
+            return struct.unpack_from(f"{order}{count}i", data, place)
+
+        (number,), place = integers(_WEIGHT_PLACE, 1), _FIRST_VARIABLE
+        if number < 1:
+            return None
+        for _ in range(number - 1):
+            kind, _, has_label, missing_codes = integers(place, 4)
+            if kind != 2:
+                return None
+            place += _VARIABLE_BYTES
+            if has_label:
+                place += 4 + -(-integers(place, 1)[0] // 4) * 4
+            place += 8 * abs(missing_codes)
+        short = data[place + 24 : place + 32].rstrip()
+        # A later record lists the long names, as SHORT=Long.
+        start = max(data.find(edge + short + b"=", place) for edge in (b"\0", b"\t"))
+        entry = data[start + len(short) + 2 :][:256] if start >= 0 else short
+    text = entry.decode(errors="replace").casefold()
+    return max((name for name in names if text.startswith(name.casefold())), key=len, default=None)
+
+
+def check_transport_file(path: Path, row_bytes: int) -> None:
+    """Refuse an XPT file that is cut short or holds several data sets.
+
+    The file does not say how many rows it has. It consists of 80-byte records, and the last record
+    is padded with blanks.
+    """
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        start = data.find(b"HEADER RECORD*******OBS") + _RECORD
+        if data.find(b"HEADER RECORD*******MEMB", start) >= 0:
+            raise ValueError("holds more than one data set; export each to a file of its own")
+        leftover = (len(data) - start) % max(row_bytes, 1)
+        if len(data) % _RECORD or leftover >= _RECORD or data[len(data) - leftover :].strip(b" \0"):
+            raise ValueError("is cut short within a row; copy or export it again")
