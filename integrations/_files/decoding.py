@@ -12,7 +12,7 @@ from ctgpu._support.wording import Argument, Message
 
 _GZIP_MAGIC = b"\x1f\x8b"
 MAX_LINE_BYTES = 2**26
-_SAMPLE_BYTES = 2**15
+_SAMPLE_BYTES, _PIECE_BYTES = 2**15, 2**16
 # Plain ASCII reads alike in every encoding, so a sample keeps only the ends of a long stretch.
 _PLAIN_STRETCH = re.compile(rb"([\x01-\x7f]{16})[\x01-\x7f]+([\x01-\x7f]{16})")
 
@@ -56,13 +56,16 @@ class Lines:
         return ""
 
     def _next_lines(self, size: int) -> str:
-        block, rest = self._file.read(size), self._file.readline(MAX_LINE_BYTES)
+        # Small pieces are decoded within the processor's cache, which is faster.
+        step = min(size, _PIECE_BYTES)
+        pieces = [self._file.read(step) for _ in range(0, size, step)]
+        rest = self._file.readline(MAX_LINE_BYTES)
         if len(rest) == MAX_LINE_BYTES:
             raise ValueError(
                 f"has a line of over {MAX_LINE_BYTES:,} bytes, which is the limit; "
                 "check that its rows end in line breaks"
             )
-        lines = block + rest
+        lines = "".join([*pieces, rest])
         return lines + "\n" if lines and not lines.endswith("\n") else lines
 
 

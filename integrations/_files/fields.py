@@ -15,10 +15,11 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 import pyarrow as pa
-from pyarrow import csv
+from pyarrow import compute, csv
 
 from ctgpu._support.wording import Argument, Message
 
+# The delimiter of a block that has been rewritten.
 _UNIT_SEPARATOR = "\x1f"
 _QUOTED = '"(?:[^"]|"")*"'
 # Many writers of TSV never quote, so two quotes that are rows apart are plain characters.
@@ -167,8 +168,8 @@ def _patterns(delimiter: str) -> tuple[str, str, str]:
 
 
 def _matches(text: str, pattern: str) -> bool:
-    """Polars' regular expressions take linear time, and are much faster than Python's."""
-    return bool(pl.Series([text]).str.contains(pattern).item())
+    """Arrow's regular expressions take linear time, and are much faster than Python's."""
+    return bool(text and compute.match_substring_regex(text, pattern).as_py())
 
 
 def _is_blank(row: str, delimiter: str) -> bool:
