@@ -1,24 +1,23 @@
 """Find the header among the first rows of a text file or a sheet, and name the columns."""
 
+import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import compress
 from typing import NamedTuple
-
-import polars as pl
 
 from ctgpu._support.messages import Argument, Message
 from ctgpu._support.text import shorten, some_names
 
 from .._columns.reading_advice import advise_on_file, advise_on_guess
 from .._columns.spellings import as_number
-from .header_marks import is_import_id, is_response_mark
 from .options import ReadOptions
 
 # Guesses are based on the first 200 rows, or on the first 30 if the rows are very long.
 SAMPLE_ROWS, FEWEST_SAMPLE_ROWS = 200, 30
 _MOST_NOTES = 10
+_IMPORT_ID = re.compile(r"""\s*\{\s*["']ImportId["']\s*:""")
 
 
 class Header(NamedTuple):
@@ -31,23 +30,12 @@ class NoRowsError(ValueError):
     """A file has a header but no rows. Such a file is skipped if another file has rows."""
 
 
-def without_empty_rows(frame: pl.DataFrame) -> pl.DataFrame:
-    """Drop the rows in which all text is blank."""
-    # Comparing is much faster than stripping, and rules out most rows.
-    empty = ((frame[:, 0] < "!") | (frame[:, 0] > "~")).arg_true().cast(pl.Int64)
-    for column in frame.iter_columns():
-        if (empty := empty.filter(column.gather(empty).str.strip_chars() == "")).is_empty():
-            return frame
-    return frame.filter(~pl.int_range(frame.height, eager=True).is_in(empty.implode()))
-
-
 def is_blank(row: Sequence[str]) -> bool:
     return not any(field.strip() for field in row)
 
 
-def usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, int]:
+def usual_width(widths: Iterable[int]) -> tuple[int, int]:
     """Return the commonest width among rows with several fields, and how many rows have it."""
-    widths = [len(row) for row in rows if not is_blank(row)]
     return next(iter(Counter(w for w in widths if w > 1).most_common(1)), (1, 0))
 
 
@@ -113,6 +101,16 @@ def _clear_header_rows(rows: list[list[str]]) -> int:
     return 1 + bool(marked or sum(echoes) > 1 or spans_head)
 
 
+def is_import_id(text: str) -> bool:
+    """Whether the text is an import ID, which Qualtrics writes in its last header row."""
+    return _IMPORT_ID.match(text) is not None
+
+
+def is_response_mark(text: str) -> bool:
+    """Whether SurveyMonkey writes this text in the second header row of a one-column question."""
+    return text.strip() in ("Response", "Open-Ended Response")
+
+
 def _letters(text: str) -> str:
     return "".join(filter(str.isalpha, text)).casefold()
 
@@ -140,7 +138,7 @@ def _joined_names(top: list[list[str]]) -> list[str]:
 
 
 def _title_rows(rows: list[list[str]], options: ReadOptions) -> int:
-    width = usual_width(rows)[0]
+    width = usual_width(len(row) for row in rows if not is_blank(row))[0]
 
     def is_title(place: int) -> bool:
         row = rows[place]
