@@ -14,12 +14,12 @@ from ctgpu._support.messages import Argument, Message
 from ctgpu._support.tuning import tuning
 
 from .._columns.joined_columns import JoinedColumns
-from .._columns.reading_advice import advise_on_empty_rows, advise_on_file, advise_on_guess
 from .._columns.spellings import writes_decimal_commas
 from .decoding import MAX_LINE_BYTES, Lines, open_text
 from .fields import Block, Fields
 from .header import FEWEST_SAMPLE_ROWS, SAMPLE_ROWS, is_blank, read_header, usual_width
 from .options import ReadOptions
+from .reading_notes import advise_on_empty_rows, advise_on_file, advise_on_guess
 
 # On a tie the earlier delimiter wins. Commas and spaces come last, since they also occur in numbers
 # and prose.

@@ -9,13 +9,13 @@ from typing import Any, Protocol
 import polars as pl
 
 from .._columns.joined_columns import JoinedColumns
-from .._columns.reading_advice import advise_on_guess
 from .._columns.sources import lazy_batches
 from .decoding import detect_encoding, is_gzipped, open_bytes
 from .delimited import sniff_delimited
 from .json_lines import is_json, sniff_json_lines
 from .level_orders import stored_orders
 from .options import ReadOptions
+from .reading_notes import advise_on_guess
 from .spss_stata_sas import package_of, sniff_package
 from .workbooks import sniff_sheet
 

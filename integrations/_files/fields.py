@@ -17,7 +17,7 @@ import polars as pl
 import pyarrow as pa
 from pyarrow import compute, csv
 
-from ctgpu._support.wording import Argument, Message
+from ctgpu._support.messages import Argument, Message
 
 # The delimiter of a block that has been rewritten.
 _UNIT_SEPARATOR = "\x1f"

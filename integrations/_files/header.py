@@ -10,9 +10,9 @@ from typing import NamedTuple
 from ctgpu._support.messages import Argument, Message
 from ctgpu._support.text import shorten, some_names
 
-from .._columns.reading_advice import advise_on_file, advise_on_guess
 from .._columns.spellings import as_number
 from .options import ReadOptions
+from .reading_notes import advise_on_file, advise_on_guess
 
 # Guesses are based on the first 200 rows, or on the first 30 if the rows are very long.
 SAMPLE_ROWS, FEWEST_SAMPLE_ROWS = 200, 30

@@ -20,7 +20,6 @@ from ctgpu._support.text import some_names
 from ctgpu._support.threads import one_ahead
 
 from .._columns.joined_columns import JoinedColumns
-from .._columns.reading_advice import advise_on_file
 from .._columns.sources import Column, Order, RowsToDrop, Source
 from .delimited import Delimited
 from .detection import Format, Typed, detect_format
@@ -28,6 +27,7 @@ from .header import NoRowsError
 from .level_orders import merged_order
 from .options import ReadOptions
 from .paths import STANDARD_INPUT, Partition
+from .reading_notes import advise_on_file
 from .spss_stata_sas import PackageFile
 from .transposed import Transposed
 from .workbooks import Sheet

@@ -9,8 +9,8 @@ from urllib.parse import unquote
 
 from ctgpu._support.text import some_names
 
-from .._columns.reading_advice import advise_on_file
 from .detection import PARQUET_MAGIC
+from .reading_notes import advise_on_file
 
 Partition: TypeAlias = dict[str, str | None]  # columns from folder names such as year=2020
 

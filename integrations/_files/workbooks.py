@@ -18,10 +18,10 @@ import polars as pl
 from ctgpu._support.messages import Argument, Message
 from ctgpu._support.tuning import tuning
 
-from .._columns.reading_advice import advise_on_empty_rows, advise_on_file, advise_on_guess
 from . import sheet_loader
 from .header import SAMPLE_ROWS, read_header
 from .options import ReadOptions
+from .reading_notes import advise_on_empty_rows, advise_on_file, advise_on_guess
 
 _MOST_UNPACKED_BYTES = 1500 * 10**6
 _SIGKILL, _OUT_OF_MEMORY = 9, re.compile("memory allocation|MemoryError|capacity overflow")
