@@ -47,6 +47,16 @@ def _cells(sheet: Any) -> Any:
     return pl.concat(frames)
 
 
+def _sheet_and_merged_ranges(book: Any, name: str) -> tuple[Any, list[Any]]:
+    from python_calamine import MergedCellsNotSupported
+
+    try:
+        sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+    except MergedCellsNotSupported:
+        return book.get_sheet_by_name(name, load_merged_cells=False), []
+    return sheet, sheet.merged_cell_ranges
+
+
 def _main(path: str, wanted: str | None = None) -> None:
     import polars as pl
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
@@ -67,12 +77,12 @@ def _main(path: str, wanted: str | None = None) -> None:
             if not is_chosen or about.typ == SheetTypeEnum.ChartSheet:
                 continue
             said["reading"] = about.name
-            if (sheet := book.get_sheet_by_name(about.name)).start is None:
+            sheet, merged = _sheet_and_merged_ranges(book, about.name)
+            if sheet.start is None:
                 continue
             said["sheet"], cells = about.name, _cells(sheet)
             said["merged"] = [
-                [left - sheet.start[1], top, bottom]
-                for (top, left), (bottom, _) in sheet.merged_cell_ranges or []
+                [left - sheet.start[1], top, bottom] for (top, left), (bottom, _) in merged
             ]
             # A cover with a few lines of text is no table.
             if wanted or min(cells.shape) > 1:

@@ -26,10 +26,6 @@ from .reading_notes import advise_on_empty_rows, advise_on_file, advise_on_guess
 _MOST_UNPACKED_BYTES = 1500 * 10**6
 _SIGKILL, _OUT_OF_MEMORY = 9, re.compile("memory allocation|MemoryError|capacity overflow")
 _SPANNED_ROWS = re.compile(rb'number-rows-spanned="([2-9]|1\d)')
-# In .xlsb, a record opens the list of merged ranges. Each starts with its first and last row.
-_MERGED_ROWS = re.compile(
-    rb"(?s)\xb1\x01\x04.{4}(?:\xb0\x01\x10.{16})*?\xb0\x01\x10(.{4})(?!\1).{12}"
-)
 _LAST_CELL = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"')
 
 
@@ -123,18 +119,17 @@ def _filled(cells: pl.DataFrame, merged: list[list[int]], first_row: int) -> pl.
 
 
 def _has_unlisted_merges(path: Path) -> bool:
-    """The parser lists no merged cells of OpenDocument, or of binary workbooks."""
-    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-        for name in archive.namelist():
-            is_binary_sheet = name.startswith("xl/worksheets/") and name.endswith(".bin")
-            if not (is_binary_sheet or name == "content.xml"):
-                continue
-            with archive.open(name) as file:
-                before = b""
-                while block := file.read(2**20):
-                    if (_MERGED_ROWS if is_binary_sheet else _SPANNED_ROWS).search(before + block):
-                        return True
-                    before = block[-(2**16) :]
+    """The parser lists no merged cells of OpenDocument."""
+    with (
+        suppress(zipfile.BadZipFile, KeyError),
+        zipfile.ZipFile(path) as archive,
+        archive.open("content.xml") as file,
+    ):
+        before = b""
+        while block := file.read(2**20):
+            if _SPANNED_ROWS.search(before + block):
+                return True
+            before = block[-(2**6) :]
     return False
 
 

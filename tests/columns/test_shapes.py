@@ -1,8 +1,6 @@
 """Long, sparse and transposed input, and files in place of frames. All data are simulated."""
 
 import gzip
-import struct
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +12,6 @@ from scipy import sparse
 from support import SURVEY, assert_same, piped
 
 import ctgpu
-from ctgpu.integrations._files import workbooks
 from ctgpu.integrations.sklearn import IndependenceSelector
 
 RNG = np.random.default_rng(0)
@@ -156,16 +153,6 @@ def test_a_comma_file_that_was_split_at_semicolons_is_refused(cli):
     Path("a.csv").write_text("id,tools,level;;\n" + "1,a;b;c,low\n2,a,high;;\n" * 20)
     done = cli("screen", "a.csv")
     assert done.exit_code == 1 and "split at semicolons and saved again" in done.stderr
-
-
-@pytest.mark.parametrize("last_row", [4, 9])
-def test_cells_of_a_binary_workbook_that_are_merged_downwards_are_noticed(tmp_path, last_row):
-    ranges = (
-        b"\xb0\x01\x10" + struct.pack("<4I", *one) for one in ([0, 0, 0, 3], [4, last_row, 1, 2])
-    )
-    with zipfile.ZipFile(path := tmp_path / "a.xlsb", "w") as file:
-        file.writestr("xl/worksheets/sheet1.bin", b"\xb1\x01\x04\2\0\0\0" + b"".join(ranges))
-    assert workbooks._has_unlisted_merges(path) == (last_row > 4)
 
 
 def test_a_lone_surrogate_is_spelled_out(tmp_path):

@@ -31,8 +31,7 @@ def test_names_and_labels_stay_text(tmp_path):
     table = ctgpu.compare(HOSTILE | {"=cmd()": labels}, "arm")
     for name in ("t.xlsx", "t.csv", "t.html", "t.jsonl"):
         table.save(tmp_path / name)
-    book = CalamineWorkbook.from_path(tmp_path / "t.xlsx")
-    shown, figures = (book.get_sheet_by_name(name).to_python() for name in ("Table", "Figures"))
+    shown, figures = (cells_of(tmp_path / "t.xlsx", name) for name in ("Table", "Figures"))
     assert shown[2][0] == figures[1][0] == "=cmd()" and "=1+1 †" in [row[0] for row in shown]
     assert sum(row[3] for row in figures[1:]) == 40
     assert (tmp_path / "t.csv").read_text().splitlines()[1].startswith("'=cmd(),")
@@ -73,6 +72,11 @@ def test_each_input_can_be_a_group(cli):
     assert "lacks the column(s)" in Path("t.html").read_text("utf-8")
 
 
+def cells_of(path, sheet):
+    book = CalamineWorkbook.from_path(path)
+    return book.get_sheet_by_name(sheet, load_merged_cells=False).to_python()
+
+
 def test_plain_numbers_need_no_guard_and_markup_stays_text(tmp_path):
     table = ctgpu.compare(
         {"x": [-1, 2] * 9, "y": ["<r>a & b</r>", "-a"] * 9, "arm": [0, 1] * 9}, "arm"
@@ -81,8 +85,7 @@ def test_plain_numbers_need_no_guard_and_markup_stays_text(tmp_path):
     levels = pl.read_csv(tmp_path / "t.csv")["level"].unique(maintain_order=True)
     assert levels.to_list() == ["-1", "2", "'-a", "<r>a & b</r>"]
     table.save(tmp_path / "t.xlsx")
-    book = CalamineWorkbook.from_path(tmp_path / "t.xlsx")
-    assert book.get_sheet_by_name("Figures").to_python()[-1][1] == "<r>a & b</r>"
+    assert cells_of(tmp_path / "t.xlsx", "Figures")[-1][1] == "<r>a & b</r>"
 
 
 @pytest.mark.filterwarnings("ignore")

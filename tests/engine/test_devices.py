@@ -84,7 +84,7 @@ def test_only_cache_files_that_jax_would_load_tip_the_account(
 def test_the_files_that_jax_writes_are_recognised(tmp_path):
     done = run_python(f"""
 import jax, ctgpu
-from ctgpu._engine.gpu_gain import _is_on_disk
+from ctgpu._engine.devices import _is_on_disk
 jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 for _ in range(2):
@@ -193,7 +193,7 @@ def test_an_installed_plugin_is_not_said_to_be_missing(plugin, prelude, cause, w
 import sys
 sys.path.append({str(tmp_path)!r})
 import jax, ctgpu
-from ctgpu._engine.discovery import find_devices
+from ctgpu._engine.devices import find_devices
 {prelude}
 try:
     ctgpu.independence_test({TABLE}, device="gpu")

@@ -121,7 +121,7 @@ def test_other_errors_are_not_retried(limit_calls):
 def test_a_real_failure_in_a_compiled_program_is_recognised():
     done = run_python("""
 import resource, jax, jax.numpy as jnp, numpy as np
-from ctgpu._engine.back_off import within_memory
+from ctgpu._engine.calls import within_memory
 from ctgpu._engine.compiling import Runner
 
 def ones(size, _buffers, one):

@@ -1,6 +1,7 @@
 """Excel and OpenDocument workbooks."""
 
 import os
+import struct
 import zipfile
 from pathlib import Path
 
@@ -73,6 +74,32 @@ def test_times_and_merged_cells_in_opendocument(cli):
         file.writestr("content.xml", f'<table:table table:name="one">{body}</table:table>')
     done = cli("screen", "data.ods", "--bins", 2)
     assert n_and_v(done) == (40, 1) and "merged cells" in done.stderr
+
+
+def test_merged_cells_of_a_binary_workbook_fill_their_rows(cli):
+    def record(kind, data=b""):
+        return (bytes([kind]) if kind < 128 else bytes([kind, 1])) + bytes([len(data)]) + data
+
+    def text(value):
+        return struct.pack("<I", len(value)) + value.encode("utf-16-le")
+
+    rows = [("group", "answer"), *(("ab"[row // 20], "xy"[row // 20]) for row in range(40))]
+    sheet = record(0x94, struct.pack("<4I", 0, 40, 0, 1)) + record(0x91)
+    for row, values in enumerate(rows):
+        sheet += record(0, struct.pack("<I13x", row))
+        for column, value in enumerate(values):
+            if column or row <= 21:
+                sheet += record(6, struct.pack("<2I", column, 0) + text(value))
+    merged = record(0xB1, struct.pack("<I", 1)) + record(0xB0, struct.pack("<4I", 21, 40, 0, 0))
+    book = record(0x9C, bytes(8) + text("r1") + text("one")) + record(0x90) + record(0x9D)
+    link = '<Relationships><Relationship Id="r1" Target="worksheets/sheet1.bin"/></Relationships>'
+    with zipfile.ZipFile("data.xlsb", "w") as file:
+        file.writestr("xl/workbook.bin", book)
+        file.writestr("xl/_rels/workbook.bin.rels", link)
+        file.writestr(
+            "xl/worksheets/sheet1.bin", sheet + record(0x92) + merged + record(0xB2) + record(0x82)
+        )
+    assert n_and_v(cli("screen", "data.xlsb")) == (40, 1)
 
 
 def test_a_failure_of_the_loader_is_not_blamed_on_memory(cli, monkeypatch):
