@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from ctgpu._support.messages import Argument, Message
+from ctgpu._support.threads import one_ahead
 from ctgpu._support.tuning import tuning
 
 from .._columns.joined_columns import JoinedColumns
@@ -50,7 +51,7 @@ class Delimited:
         width, dropped = len(self.names) + self.row_names, 0
         place_of = {name: place + self.row_names for place, name in enumerate(self.names)}
         places = [place_of[name] for name in names]
-        for block in self._blocks(path, _block_bytes(width)):
+        for block in one_ahead(self._blocks(path, _block_bytes(width))):
             # Only all columns together can tell whether a row is empty.
             parsed = range(width) if len(places) == width or _has_empty_line(block) else places
             if block.line_count < _JOINED_UP_TO_ROWS_PER_COLUMN * len(parsed):

@@ -6,7 +6,8 @@ text. So a block's quotes are checked first, and a loosely written block is made
 
 import codecs
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -18,12 +19,14 @@ import pyarrow as pa
 from pyarrow import compute, csv
 
 from ctgpu._support.messages import Argument, Message
+from ctgpu._support.resources import core_count
 
 # The delimiter of a block that has been rewritten.
 _UNIT_SEPARATOR = "\x1f"
 _QUOTED = '"(?:[^"]|"")*"'
 # Many writers of TSV never quote, so two quotes that are rows apart are plain characters.
 _QUOTED_IN_TSV = r'(?:"(?:[^"\t]|"")*"|"(?:[^"\n]|"")*")'
+_LEAST_PIECE_BYTES = 2**20
 
 
 class RowShape(NamedTuple):
@@ -68,13 +71,16 @@ class Block:
             return '"' in self.text and _matches(self.text, r'[\t\n] *"(?:[^"\t]|"")*\z')
         return _matches(self._from_unclosed_quote, r'\A *"(?:[^"]|"")*\z')
 
-    def columns(self, width: int, places: Iterable[int]) -> list[Fields]:
+    def columns(self, width: int, places: Sequence[int]) -> list[Fields]:
         """Read the columns at `places`. Pass over blank lines, and refuse ragged rows."""
         data, delimiter = self._standard
 
         def on_ragged(row: csv.InvalidRow) -> str:
             return "skip" if _is_blank(row.text, delimiter) else "error"
 
+        # Threads need rows that fit their pieces, and must not call back into Python.
+        with suppress(pa.ArrowInvalid):
+            return _parse(data, delimiter, width, places, threads=core_count())
         try:
             return _parse(data, delimiter, width, places, on_ragged)
         except pa.ArrowInvalid:
@@ -180,16 +186,18 @@ def _parse(
     data: bytes,
     delimiter: str,
     width: int,
-    places: Iterable[int],
+    places: Sequence[int],
     on_ragged: Callable[[csv.InvalidRow], str] | None = None,
+    threads: int = 1,
 ) -> list[Fields]:
     # The parser drops one byte-order mark at the start, and this one spares the text's own.
     data = codecs.BOM_UTF8 + data if data.startswith(codecs.BOM_UTF8) else data
     names = list(map(str, range(width)))
     wanted = [names[place] for place in places]
+    piece = max(len(data) // threads + 1, _LEAST_PIECE_BYTES)
     table = csv.read_csv(
         pa.BufferReader(data),
-        csv.ReadOptions(column_names=names, block_size=len(data), use_threads=False),
+        csv.ReadOptions(column_names=names, block_size=piece, use_threads=piece < len(data)),
         csv.ParseOptions(
             delimiter=delimiter,
             newlines_in_values=b'"' in data,
