@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ctgpu._settings import Settings
-from ctgpu._statistics.cmh_and_trend import (
+from ctgpu._statistics.effects import cramers_v, cramers_v_corrected
+from ctgpu._statistics.formulas import Statistic, chi2
+from ctgpu._statistics.names import lookup
+from ctgpu._statistics.pooling import (
     TIE_TOLERANCE,
     departures,
     pooled_values,
     pooling_weights,
 )
-from ctgpu._statistics.effects import cramers_v, cramers_v_corrected
-from ctgpu._statistics.formulas import Statistic, chi2
-from ctgpu._statistics.names import lookup
 from ctgpu._statistics.results import Caveat, Description
 from ctgpu._statistics.view import HostView
 from ctgpu._support.threads import on_threads

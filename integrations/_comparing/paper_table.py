@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from ctgpu._display.pair_report import Section, report_as_text
-from ctgpu._statistics.cmh_and_trend import MAX_CMH_DOF
+from ctgpu._statistics.pooling import MAX_CMH_DOF
 from ctgpu._support.text import printable, shorten, some_names, text_width
 
 from .._columns.binning import shown_apart

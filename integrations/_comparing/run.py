@@ -15,8 +15,8 @@ from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._jobs.screen import screen
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_pvalues
-from ctgpu._statistics.cmh_and_trend import MAX_CMH_DOF
 from ctgpu._statistics.effects import shares_of, standardised_differences
+from ctgpu._statistics.pooling import MAX_CMH_DOF
 from ctgpu._support.atomic import writing
 from ctgpu._support.messages import Argument, Message, warn
 from ctgpu._support.text import plain_labels, some_names

@@ -16,14 +16,14 @@ from ctgpu._kernels.inputs import BLOCK, KernelSpec, Targets, Thresholds
 from ctgpu._methods.resampling.planning import Assignment, Batch, SamplerPlan
 from ctgpu._methods.tally import Pending, own_keys, share_key, tie_shares
 from ctgpu._settings import Settings
-from ctgpu._statistics.cmh_and_trend import (
+from ctgpu._statistics.names import lookup
+from ctgpu._statistics.pooling import (
     pooled_expectations,
     pooled_places,
     pooled_sizes,
     pooled_values,
     pooling_weights,
 )
-from ctgpu._statistics.names import lookup
 from ctgpu._support.keys import cut_by_load, opens
 from ctgpu._support.records import taken
 from ctgpu._support.streams import TIE_COINS, substream, uniform

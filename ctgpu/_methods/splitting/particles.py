@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._statistics.cmh_and_trend import pooling_weights
 from ctgpu._statistics.names import lookup
+from ctgpu._statistics.pooling import pooling_weights
 from ctgpu._statistics.view import HostView
 from ctgpu._support.numerics import Array
 from ctgpu._support.streams import scramble, substream
