@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from ctgpu._statistics.adjustment import ADJUSTMENTS, FAMILYWISE
 from ctgpu._statistics.names import lookup, test_names
 from ctgpu._support.checks import check_choice, check_flag, check_fraction, check_integer
@@ -17,6 +19,7 @@ CHOICES = {
     "ties": ("count", "random"),
     "adjust": ADJUSTMENTS,
     "keep": ("all", "significant"),
+    "ordered": ("rows", "columns", "both"),
 }
 # With nothing to adjust for, adaptive draws end a little past the default fixed number.
 _UNADJUSTED_RESOLUTION = 1 / 16_384
@@ -96,8 +99,8 @@ class SettingsRequest:
             ("keep", family.keep),
         ):
             check_choice(name, value, CHOICES[name])
-        self._check_method(names)
-        if check_flag("stratified", stratified):
+        self._check_method(names, check_flag("stratified", stratified))
+        if stratified:
             self._check_goes_with_strata()
         alpha, draws = check_fraction("alpha", family.alpha), self._checked_draws()
         resolution = self.resolution
@@ -126,13 +129,16 @@ class SettingsRequest:
             seed=check_seed(self.seed),
         )
 
-    def _check_method(self, tests: tuple[str, ...]) -> None:
+    def _check_method(self, tests: tuple[str, ...], stratified: bool) -> None:
         method = Argument("method", self.method)
         if self.method == "exact" and self.fixed != "both":
             needs = Message(method, " needs ", Argument("fixed", "both"))
             got = Message(", got ", Argument("fixed", self.fixed))
             raise ValueError(Message(needs, got, "; use ", Argument("method", "resample")))
-        lacking = ", ".join(name for name in tests if not lookup(name).chi2_limit)
+        lacking = ", ".join(
+            name for name in tests if not lookup(name).has_limit(stratified=stratified)
+        )
+        lacking += " within strata" * (stratified and "rank" in tests)
         if self.method == "asymptotic" and lacking:
             needs = Message(method, " needs a statistic with a χ² limit")
             fix = Message(Argument("tests", "chi2"), ' or "g", or ', Argument("method", "auto"))
@@ -156,6 +162,12 @@ class SettingsRequest:
             fix = Message(Argument("n_resamples", "auto"), " and a resolution")
             raise ValueError(Message(subject("n_resamples"), limit, fix))
         return draws
+
+
+def check_ordered(ordered: str) -> np.ndarray:
+    """Return whether the rows, and the columns, have an order."""
+    check_choice("ordered", ordered, CHOICES["ordered"])
+    return np.array([ordered != "columns", ordered != "rows"])
 
 
 def check_seed(seed: int | None) -> int:

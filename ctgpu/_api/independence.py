@@ -6,7 +6,7 @@ from typing import Any, Literal
 from ctgpu._api.result import IndependenceResult
 from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._methods.stages import analyse_given
-from ctgpu._settings import SettingsRequest
+from ctgpu._settings import SettingsRequest, check_ordered
 from ctgpu._tables.labels import label_strata, label_table
 from ctgpu._tables.parsing import parse_tables, stack_strata
 from ctgpu._tables.tables import Tables
@@ -27,6 +27,7 @@ def independence_test(
     seed: int | None = 0,
     device: Any = None,
     progress: bool | None = None,
+    ordered: str = "both",
 ) -> IndependenceResult:
     """Test one contingency table, or many at once, for independence of rows and columns.
 
@@ -50,6 +51,8 @@ def independence_test(
         seed: Equal seeds give equal results. None takes fresh entropy.
         device: "cpu", "gpu" or a JAX device. By default, a GPU for jobs large enough to gain.
         progress: Show a bar. By default, only for long runs in terminals and notebooks.
+        ordered: Which sides of a table have an order, for `cumulative` and `rank`: "rows",
+            "columns" or "both".
 
     Returns:
         A mapping from each test's name to its `statistic`, `pvalue` and more: Python scalars for
@@ -78,5 +81,7 @@ def independence_test(
         table = None if batch_shape else label_strata(tables, counts[0])
     else:
         table = None if batch_shape else label_table(tables, parsed[0])
+    parsed = parsed.with_order(check_ordered(ordered))
     results = analyse_given(parsed, settings, execution)
-    return IndependenceResult(results, batch_shape, settings, table)
+    tested = {} if batch_shape else dict.fromkeys(settings.tests, parsed)
+    return IndependenceResult(results, batch_shape, settings, table, tested)

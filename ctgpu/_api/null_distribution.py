@@ -13,7 +13,7 @@ from ctgpu._methods.exact import outcome_blocks, surprise_of, too_large
 from ctgpu._methods.exact.choice import can_list, choose_exact, listing_costs
 from ctgpu._methods.exact.enumeration import reach
 from ctgpu._methods.tally import own_keys
-from ctgpu._settings import Settings, SettingsRequest
+from ctgpu._settings import Settings, SettingsRequest, check_ordered
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
 from ctgpu._support.checks import check_choice, check_integer
@@ -41,6 +41,7 @@ def null_distribution(
     n_resamples: int = 9999,
     seed: int | None = 0,
     device: Any = None,
+    ordered: str = "both",
 ) -> NullDistribution:
     """Return the distribution of a statistic under independence, for one table's margins.
 
@@ -58,8 +59,18 @@ def null_distribution(
     ).checked()
     if len(settings.tests) > 1:
         raise ValueError(f"test must name one test, got {test!r}")
-    workers, statistic = LocalWorkers(device), lookup(settings.tests[0])
-    tables = Tables.from_array(parse_table(table)[None]).without_empty_levels()
+    tables = Tables.from_array(parse_table(table)[None]).with_order(check_ordered(ordered))
+    return null_of(tables, settings, LocalWorkers(device))
+
+
+def null_of(tables: Tables, settings: Settings, workers: LocalWorkers) -> NullDistribution:
+    """For one table, one test and a fixed number of draws."""
+    (test,), draws, tables = (
+        settings.tests,
+        settings.n_resamples or 0,
+        tables.without_empty_levels(),
+    )
+    statistic = lookup(test)
     if tables.shapes.min() < 2 or tables.totals[0] < statistic.min_n:
         raise ValueError(
             f"{test} has no null distribution for this table: it needs two non-empty rows, two "
@@ -100,7 +111,8 @@ def _drawn(
     step = max(_CELLS_PER_TASK // (len(tables.counts) * BLOCK), 1) * BLOCK
     spans = (range(start, min(start + step, draws)) for start in range(0, draws, step))
     for span, counts in workers.run(Task(span, partial(draw, span)) for span in spans):
-        yield HostView(counts.reshape(*tables.shapes[0], -1), settings.fixed), np.ones(len(span))
+        view = HostView(counts.reshape(*tables.shapes[0], -1), settings.fixed, tables.ordered_sides)
+        yield view, np.ones(len(span))
 
 
 def _merge_ties(outcomes: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from ctgpu._engine.workers import Execution, LocalWorkers, Task
 from ctgpu._kernels.inputs import BLOCK
 from ctgpu._methods.forecast import Size, choose_device
 from ctgpu._methods.stages import analyse
-from ctgpu._settings import Family, Settings, SettingsRequest, check_seed
+from ctgpu._settings import Family, Settings, SettingsRequest, check_ordered, check_seed
 from ctgpu._statistics.names import lookup, test_names
 from ctgpu._statistics.view import HostView
 from ctgpu._support.checks import check_flag, check_fraction, check_integer
@@ -60,6 +60,7 @@ class Simulator:
     exclude_empty: bool
     seed: int
     workers: LocalWorkers
+    ordered: np.ndarray  # whether the rows, and the columns, have an order
 
     def __post_init__(self) -> None:
         check_integer("n_simulations", self.count)
@@ -124,11 +125,12 @@ def power(
     seed: int | None = 0,
     device: Any = None,
     progress: bool | None = None,
+    ordered: str = "both",
 ) -> dict[str, Power]:
     """Estimate how often each test rejects tables drawn from given cell probabilities.
 
     Each simulated table is tested as `independence_test` would test it, with `fixed`, `method`,
-    `n_resamples` and `ties`. A table that cannot be tested counts as not rejected.
+    `n_resamples`, `ties` and `ordered`. A table that cannot be tested counts as not rejected.
 
     Args:
         probabilities: A table of cell probabilities that add up to 1.
@@ -160,7 +162,8 @@ def power(
     ).checked()
     cells = parse_probabilities("probabilities", probabilities)
     sizes, shape = parse_sizes(n)
-    simulator = Simulator(n_simulations, exclude_empty, settings.seed, LocalWorkers(device))
+    workers, sides = LocalWorkers(device), check_ordered(ordered)
+    simulator = Simulator(n_simulations, exclude_empty, settings.seed, workers, sides)
     if null is not None:
         null = parse_probabilities("null", null)
         if null.shape != cells.shape:
@@ -206,6 +209,7 @@ def critical_values(
     exclude_empty: bool = False,
     seed: int | None = 0,
     device: Any = None,
+    ordered: str = "both",
 ) -> dict[str, CriticalValue]:
     """Simulate the value that each statistic exceeds with probability at most `alpha`.
 
@@ -222,7 +226,8 @@ def critical_values(
     names, alpha = test_names(tests), check_fraction("alpha", alpha)
     cells = parse_probabilities("probabilities", probabilities)
     sizes, shape = parse_sizes(n)
-    simulator = Simulator(n_simulations, exclude_empty, check_seed(seed), LocalWorkers(device))
+    workers, sides = LocalWorkers(device), check_ordered(ordered)
+    simulator = Simulator(n_simulations, exclude_empty, check_seed(seed), workers, sides)
     below, values, above = np.stack([_cutoffs(simulator, cells, n, names, alpha) for n in sizes], 1)
     errors = np.subtract(above, below, out=np.zeros_like(above), where=above > below) / 2
     return {
@@ -239,7 +244,7 @@ def _cutoffs(
         raise ValueError(f"n_simulations must be at least 1 / alpha, got {simulator.count}")
     blocks = []
     for counts in simulator.tables(null, n, CRITICAL_VALUE_TABLES):
-        view = HostView(counts, "total")
+        view = HostView(counts, "total", simulator.ordered[None])
         blocks.append(np.column_stack([lookup(name).evaluate(view) for name in names]))
     spread = np.sqrt(alpha * (1 - alpha) / simulator.count)
     levels = (1 - alpha + spread * np.array([-1, 0, 1])).clip(0, 1)
@@ -252,7 +257,7 @@ def _by_critical_value(
     """Yield rejections [3, table, test], for each of the three cutoffs."""
     cutoffs = _cutoffs(simulator, null, n, settings.tests, settings.alpha)
     for counts in simulator.tables(cells, n, SIMULATED_TABLES):
-        view = HostView(counts, "total")
+        view = HostView(counts, "total", simulator.ordered[None])
         lowest = np.column_stack([lookup(name).tie_band(view)[0] for name in settings.tests])
         yield lowest > cutoffs[:, None]
 
@@ -263,7 +268,8 @@ def _by_pvalue(
     """Yield rejections [1, table, test]."""
     done, execution = 0, Execution(simulator.workers, progress=False)
     for counts in simulator.tables(cells, n, SIMULATED_TABLES):
-        tables = Tables.from_array(np.moveaxis(counts, -1, 0)).without_empty_levels()
+        tables = Tables.from_array(np.moveaxis(counts, -1, 0)).with_order(simulator.ordered)
+        tables = tables.without_empty_levels()
         identities = substream(simulator.key(SIMULATED_TABLES, n), done + np.arange(len(tables)))
         results = analyse(tables, identities, settings, execution, lambda _: "a simulated table")
         draws = results.pvalues.n_resamples.max()

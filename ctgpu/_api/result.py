@@ -1,24 +1,26 @@
 """What `independence_test` returns."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ctgpu._api.null_distribution import null_distribution
+from ctgpu._api.null_distribution import null_of
 from ctgpu._display.canvas import check_matplotlib
 from ctgpu._display.frames import as_pandas, as_polars
 from ctgpu._display.pair_effects import FourfoldEffects, fourfold_effects
 from ctgpu._display.pair_plot import plot_pair
 from ctgpu._display.pair_report import Section, pair_report, report_as_html, report_as_text
 from ctgpu._display.result_columns import result_columns
+from ctgpu._engine.workers import LocalWorkers
 from ctgpu._settings import Settings
 from ctgpu._statistics.effects import Estimate
 from ctgpu._statistics.results import Results
 from ctgpu._support.text import plain_label
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.parsing import shaped
+from ctgpu._tables.tables import Tables
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,7 +59,10 @@ class IndependenceResult(Mapping[str, TestOutcome]):
         batch_shape: tuple[int, ...],
         settings: Settings,
         table: LabelledTable | None,
+        tested: Mapping[str, Tables],
     ) -> None:
+        """`tested` has the counts that a test used, if they are not just those of `table`."""
+        self._tested = tested
         shape = results.pvalues.pvalue.shape
         columns = {
             name: np.asarray(values).reshape(shape)
@@ -163,15 +168,16 @@ class IndependenceResult(Mapping[str, TestOutcome]):
             raise ValueError(f"there is nothing to plot: {outcome.note}")
         if self._table.strata or self._table.is_weighted:
             return plot_pair(self._table, name, outcome, None, ax)
-        null = null_distribution(
-            counts,
-            name,
-            fixed=self._settings.fixed,
+        settings = replace(
+            self._settings,
+            tests=(name,),
+            alternative="two-sided",
             # An exact test may have been done without listing its tables.
             method="auto" if outcome.method == "exact" else "resample",
             n_resamples=min(outcome.n_resamples or _PLOTTED_DRAWS, 10 * _PLOTTED_DRAWS),
-            seed=self._settings.seed,
         )
+        tables = self._tested.get(name, Tables.from_array(counts[None]))
+        null = null_of(tables, settings, LocalWorkers(None))
         return plot_pair(self._table, name, outcome, null, ax)
 
     def _report(self, table: LabelledTable) -> list[Section]:

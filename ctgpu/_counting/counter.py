@@ -111,23 +111,28 @@ class CodedPairs:
             self.pairing.order,
             self.pairing.columns(numbers),
         )
-        is_used = np.zeros(len(levels), bool)
+        is_used, ordered = np.zeros(len(levels), bool), self.pairing.ordered
         is_used[pairs] = True
         used = np.flatnonzero(is_used)
         if self.codes.values.nbytes > _MOST_COPIED_BYTES and 2 * len(used) > len(levels):
             # Scattered pairs would copy nearly all of the codes.
-            return CodedPairs(Pairing(levels, pairs), self.codes)
+            return CodedPairs(Pairing(levels, pairs, ordered=ordered), self.codes)
         if self.pairing.listed is None and order is not None:
             # Counting is quickest if the columns on each side of a block are next to each other.
             used = order[is_used[order]]
         places = np.zeros(len(levels), np.int32)
         places[used] = np.arange(len(used))
-        return CodedPairs(Pairing(levels[used], places[pairs]), self.codes.of_columns(used))
+        ordered = None if ordered is None else ordered[used]
+        pairing = Pairing(levels[used], places[pairs], ordered=ordered)
+        return CodedPairs(pairing, self.codes.of_columns(used))
 
     def tables(self, device: Any, *, compiles: bool = False) -> Tables:
         levels, pairs = self.pairing.levels, self.pairing.columns()
         counted = count(self.codes, levels, pairs, device=device, compiles=compiles)
-        return counted.without_empty_levels()
+        ordered = self.pairing.ordered
+        return counted.with_order(
+            None if ordered is None else ordered[pairs]
+        ).without_empty_levels()
 
 
 PairData: TypeAlias = CountedPairs | CodedPairs

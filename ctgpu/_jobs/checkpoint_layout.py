@@ -22,8 +22,8 @@ Record = TypeVar("Record")
 _PENDING = "pool."
 # The stored names of each kind of record, in the order of its fields.
 _NAMES: dict[type, str] = {
-    Pairing: "levels pairs order cuts",
-    Stratification: "places n_parts pooled_shapes totals stratum_numbers",
+    Pairing: "levels pairs order cuts ordered",
+    Stratification: "places n_parts pooled_shapes totals stratum_numbers level_totals",
     Tally: "exceedances draws running descending tail relative_error moves",
     Description: (
         "statistic cramers_v cramers_v_corrected n dof min_expected pvalue_asymptotic blindness "
@@ -32,7 +32,7 @@ _NAMES: dict[type, str] = {
     PValues: "pvalue n_resamples stderr at_floor exact",
     Candidates: "number guesses least_guess chance",
 }
-_OPTIONAL = {"pairs", "order", "cuts", "n_strata", "stratum_numbers"}
+_OPTIONAL = {"pairs", "order", "cuts", "n_strata", "stratum_numbers", "level_totals", "ordered"}
 
 
 def of_record(record: Any) -> Arrays:
@@ -65,12 +65,13 @@ def of_settings(settings: Settings) -> dict[str, Any]:
 
 def of_tables(tables: Tables) -> Arrays:
     strata = of_record(tables.strata) if tables.strata else {}
-    return {"counts": tables.counts, "shapes": tables.shapes, **strata}
+    ordered = {} if tables.ordered is None else {"ordered_sides": tables.ordered}
+    return {"counts": tables.counts, "shapes": tables.shapes, **strata, **ordered}
 
 
 def as_tables(arrays: Arrays) -> Tables:
     strata = as_record(Stratification, arrays) if "places" in arrays else None
-    return Tables(arrays["counts"], arrays["shapes"], strata)
+    return Tables(arrays["counts"], arrays["shapes"], strata, arrays.get("ordered_sides"))
 
 
 def of_blocks(blocks: EarlyResults) -> Arrays:

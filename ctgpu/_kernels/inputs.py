@@ -67,6 +67,7 @@ class Listed(NamedTuple):
     heights: Array
     widths: Array
     keys: Array  # uint64: the key and a draw's number together decide the draw
+    ordered: Array  # [table, 2]: whether the rows, and the columns, have an order
 
 
 class TableList(NamedTuple):

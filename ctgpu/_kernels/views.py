@@ -7,13 +7,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ctgpu._kernels.indexing import at, fold, put
 from ctgpu._kernels.inputs import KernelSpec, Thresholds
 from ctgpu._statistics.names import lookup
-from ctgpu._statistics.view import Cell, Component, make_cell
+from ctgpu._statistics.view import Cell, CellValue, Component, Level, RunningTerm, make_cell
 from ctgpu._support.numerics import Array
 from ctgpu._support.streams import TIE_COINS, substream, uniform
+
+_BOTH_ORDERED = np.ones((1, 2), bool)
 
 
 class Entry(NamedTuple):
@@ -37,13 +40,19 @@ class KernelView(ABC):
         """Add up a term over each table's cells."""
 
     @abstractmethod
-    def sum_components(self, term: Callable[[Component], Array]) -> Array: ...
+    def sum_running(self, value: CellValue, term: RunningTerm) -> Array: ...
+
+    def sum_components(self, term: Callable[[Component], Array]) -> Array:
+        return self.sum_running(lambda cell, *_: cell.observed, lambda part, *_: term(part))
+
+    def _cell(self, entry: Entry) -> Cell:
+        return make_cell(
+            entry.count, entry.row_total, entry.column_total, self.n, self.spec.exact_products
+        )
 
     def _over_filled_lines(self, term: Callable[[Cell, Entry], Array]) -> Array:
         def in_cell(entry: Entry) -> Array:
-            cell = make_cell(
-                entry.count, entry.row_total, entry.column_total, self.n, self.spec.exact_products
-            )
+            cell = self._cell(entry)
             value = term(cell, entry)
             # Only a margin that varies can be empty.
             return value if self.fixed == "both" else jnp.where(cell.expected > 0, value, 0.0)
@@ -88,12 +97,13 @@ class SerialView(KernelView):
         shape: tuple[Array, Array],
         cells: tuple[Array, Array],
         first: Array = 0,
+        ordered: Array = (True, True),
     ) -> None:
         """`cells` are counts [cell, draw], and their rows' and columns' totals [cell, 2, draw].
 
         This table's cells are in reading order, from index `first` on.
         """
-        self._first = first
+        self._first, self._ordered = first, ordered
         (self._height, self._width), (self._counts, self._totals) = shape, cells
         super().__init__(spec, n)
 
@@ -108,26 +118,39 @@ class SerialView(KernelView):
         zero = jnp.zeros(jax.eval_shape(lambda: term(self._entry(cells))).shape or (1,))
         return fold(cells, lambda number, total: total + term(self._entry(number)), zero)
 
-    def sum_components(self, term: Callable[[Component], Array]) -> Array:
-        # Transposing a table leaves its components the same. So the lines run along the shorter
-        # side, which keeps the array of sums from earlier lines small.
+    def sum_running(self, value: CellValue, term: RunningTerm) -> Array:
+        # Transposing a table leaves the sum the same. So the lines run along the shorter side,
+        # which keeps the array of sums from earlier lines small.
         is_wide, zero = self._width > self._height, jnp.zeros(self._counts.shape[1])
-        lines = jnp.maximum(self._height, self._width)
-        places = jnp.minimum(self._height, self._width)
+        no_total = jnp.zeros(self._totals.shape[2])
+
+        def turned(of_rows: Array, of_columns: Array) -> tuple[Array, Array]:
+            return jnp.where(is_wide, of_columns, of_rows), jnp.where(is_wide, of_rows, of_columns)
+
+        (lines, places), ordered = turned(self._height, self._width), turned(*self._ordered)
+
+        def entry_at(line: Array, place: Array) -> tuple[Entry, Array, Array]:
+            entry = self._entry(jnp.where(is_wide, place * lines + line, line * places + place))
+            return entry, *turned(entry.row_total, entry.column_total)
 
         def add_line(line: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-            def add_cell(place: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-                total, all_above, corner, left = state
-                number = jnp.where(is_wide, place * lines + line, line * places + place)
-                count, above = self._entry(number).count, at(all_above, place)
-                total += term(Component(corner, above, left, count))
-                all_above = put(all_above, (above + count)[None], place)
-                return total, all_above, corner + above, left + count
+            total, all_above, earlier_lines = state
+            along = Level(entry_at(line, 0)[1], earlier_lines, ordered[0])
 
-            return fold(places, add_cell, (*state, zero, zero))[:2]
+            def add_cell(place: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+                total, all_above, corner, left, earlier_places = state
+                (entry, _, place_total), above = entry_at(line, place), at(all_above, place)
+                across = Level(place_total, earlier_places, ordered[1])
+                own = value(self._cell(entry), along, across)
+                total += term(Component(corner, above, left, own), along, across)
+                all_above = put(all_above, (above + own)[None], place)
+                return total, all_above, corner + above, left + own, earlier_places + place_total
+
+            total, all_above, *_ = fold(places, add_cell, (total, all_above, zero, zero, no_total))
+            return total, all_above, earlier_lines + along.total
 
         shortest = math.isqrt(len(self._counts))
-        return fold(lines, add_line, (zero, jnp.zeros((shortest, len(zero)))))[0]
+        return fold(lines, add_line, (zero, jnp.zeros((shortest, len(zero))), no_total))[0]
 
 
 class PageView(KernelView):
@@ -139,14 +162,20 @@ class PageView(KernelView):
     """
 
     def __init__(
-        self, spec: KernelSpec, n: Array, shape: tuple[Array, Array], cells: Entry, leaders: Array
+        self,
+        spec: KernelSpec,
+        n: Array,
+        shape: tuple[Array, Array],
+        cells: Entry,
+        leaders: Array,
+        ordered: Array = _BOTH_ORDERED,
     ) -> None:
         """`cells` are [member, group, draw]. `leaders` [group] names its table's first group.
 
         Spare cells have a row beyond their table's height.
         """
         self._height, self._width = (side[:, None] for side in shape)
-        self._cells, self._leaders = cells, leaders
+        self._cells, self._leaders, self._ordered = cells, leaders, ordered
         super().__init__(spec, n)
 
     def _add(self, term: Callable[[Entry], Array]) -> Array:
@@ -155,20 +184,29 @@ class PageView(KernelView):
         by_table = jnp.zeros_like(by_group).at[self._leaders].add(by_group, indices_are_sorted=True)
         return at(by_table, self._leaders)
 
-    def sum_components(self, term: Callable[[Component], Array]) -> Array:
-        cells, (members, groups, draws) = self._cells, self._cells.count.shape
+    def sum_running(self, value: CellValue, term: RunningTerm) -> Array:
+        cells, (members, groups, _) = self._cells, self._cells.count.shape
         is_real, first = cells.row < self._height, members * self._leaders[:, None]
+        # Sums over the whole page would round as floats. So they are made in whole multiples of a
+        # unit, and may wrap around. The unit is a power of 2 that leaves room for 2n.
+        unit = jnp.ldexp(1.0, jnp.frexp(self.n)[1] - 61)
 
         def earlier(values: Array, line_start: Array, place: Array) -> Array:
             """For each value, add up the values that come before it in its row or column."""
             slots = jnp.where(is_real, line_start + place, members * groups)[..., 0]
-            # In whole numbers, since sums over the whole page could round.
-            laid_out = jnp.zeros((members * groups, draws), jnp.int64)
-            laid_out = laid_out.at[slots].set(values.astype(jnp.int64), mode="drop")
+            units = jnp.round(values / unit).astype(jnp.int64)
+            laid_out = jnp.zeros((members * groups, units.shape[-1]), jnp.int64)
+            laid_out = laid_out.at[slots].set(units, mode="drop")
             before = laid_out.cumsum(axis=0) - laid_out
-            return (at(before, slots) - at(before, line_start[..., 0])).astype(float)
+            return (at(before, slots) - at(before, line_start[..., 0])) * unit
 
         in_row = (first + cells.row * self._width, cells.column)
-        above = earlier(cells.count, first + cells.column * self._height, cells.row)
-        corner, left = earlier(above, *in_row), earlier(cells.count, *in_row)
-        return self._add(lambda _: term(Component(corner, above, left, cells.count)))
+        in_column = (first + cells.column * self._height, cells.row)
+        row = Level(cells.row_total, earlier(cells.row_total, *in_column), self._ordered[:, :1])
+        column = Level(
+            cells.column_total, earlier(cells.column_total, *in_row), self._ordered[:, 1:]
+        )
+        own = value(self._cell(cells), row, column)
+        above = earlier(own, *in_column)
+        sums = Component(earlier(above, *in_row), above, earlier(own, *in_row), own)
+        return self._add(lambda _: term(sums, row, column))

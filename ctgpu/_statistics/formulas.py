@@ -12,6 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from ctgpu._statistics.contrasts import (
+    ContrastRule,
+    cuts,
+    divisor,
+    midranks,
+    squared_contrasts,
+    standardised_contrasts,
+)
 from ctgpu._statistics.view import Cell, Component, HostView, TableView
 from ctgpu._support.numerics import (
     Array,
@@ -52,6 +60,19 @@ class Statistic:
     per_stratum: str | None = None
     # The degrees of freedom, if they do not follow from the table's shape.
     dof: int | None = None
+    # The contrasts along a side with an order, for a statistic that asks which sides have one.
+    contrasts: ContrastRule | None = None
+
+    def has_limit(self, *, stratified: bool) -> bool:
+        """Whether it tends to χ². Contrasts are not scaled by their variance within strata."""
+        return self.chi2_limit and not (stratified and self.contrasts)
+
+    def degrees_of_freedom(self, shapes: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+        """Arrays are [table, 2]."""
+        free = (shapes - 1).clip(min=0)
+        if self.contrasts is midranks:
+            free = np.where(ordered, free.clip(max=1), free)
+        return np.asarray(np.multiply(*free.T).clip(max=self.dof))
 
     def evaluate(self, tables: TableView) -> Array:
         return _quietly(self.value, tables)
@@ -344,6 +365,38 @@ def _trend_cancellation(t: TableView) -> Array:
 def trend(t: TableView) -> Array:
     """The linear-by-linear statistic, (n − 1) r², with the levels' places as their scores."""
     return _per_variance(t, _linear(t) ** 2)
+
+
+def _by_contrasts(rule: ContrastRule) -> dict[str, Any]:
+    """The traits that `cumulative` and `rank` share."""
+
+    def ranking(t: TableView) -> Array:
+        if t.fixed == "both":
+            return squared_contrasts(t, rule)
+        return _short_of_n(t, rule) * standardised_contrasts(t, rule)
+
+    def cancellation(t: TableView) -> Array:
+        # An accelerator's running sums are rounded to a fixed share of n.
+        return (1000 + t.n / 1000) * (ranking(t) + (divisor(t, rule) if t.fixed == "both" else 1))
+
+    traits = {"in_all": False, "ordered": True, "pooled": True}
+    return traits | {"contrasts": rule, "ranking": ranking, "cancellation": cancellation}
+
+
+def _short_of_n(t: TableView, rule: ContrastRule) -> Array:
+    return (t.n - 1) / t.n.clip(min=1) if rule is midranks else 1.0
+
+
+@statistic(**_by_contrasts(cuts))
+def cumulative(t: TableView) -> Array:
+    """A weighted mean of the χ² of every cut of the ordered sides, after Taguchi and Hirotsu."""
+    return standardised_contrasts(t, cuts)
+
+
+@statistic(chi2_limit=True, **_by_contrasts(midranks))
+def rank(t: TableView) -> Array:
+    """Kruskal and Wallis's H for one ordered side, and Spearman's (n − 1) ρ² for two."""
+    return _short_of_n(t, midranks) * standardised_contrasts(t, midranks)
 
 
 # Scores that tests use, but that a user cannot ask for by name.

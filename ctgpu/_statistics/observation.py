@@ -1,6 +1,7 @@
 """The figures that need only the observed tables: statistics, effect sizes and χ² tails."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from ctgpu._statistics.names import lookup
 from ctgpu._statistics.pooling import (
     TIE_TOLERANCE,
     departures,
-    pooled_values,
-    pooling_weights,
+    pooled_scores,
+    poolings_of,
 )
 from ctgpu._statistics.results import Caveat, Description
 from ctgpu._statistics.view import HostView
@@ -43,7 +44,10 @@ def score(tables: Tables, settings: Settings, *, describe: bool) -> Scores:
         return _score_and_describe(tables, settings, degeneracy(tables, settings))[0]
     scores, varying = _blank_scores(tables, settings)
     for positions, counts in tables.blocks(varying):
-        _fill_bands(scores, varying[positions], HostView(counts, settings.fixed), settings)
+        ids = varying[positions]
+        _fill_bands(
+            scores, ids, HostView(counts, settings.fixed, tables.ordered_sides[ids]), settings
+        )
     return scores
 
 
@@ -69,14 +73,15 @@ def _score_and_describe(
 ) -> tuple[Scores, np.ndarray]:
     """Return the scores with their description, and Pearson's χ² [table]."""
     statistics = [lookup(name) for name in settings.tests]
-    n, dof = tables.totals, np.multiply(*(tables.shapes.T - 1).clip(min=0))
+    n, ordered = tables.totals, tables.ordered_sides
     scores, varying = _blank_scores(tables, settings)
     min_expected, pearson = np.full((2, len(tables)), np.nan)
     values = np.full(scores.testable.shape, np.nan)
     needs_bands = settings.method != "asymptotic" or settings.alternative != "two-sided"
 
     def describe(block: tuple[np.ndarray, np.ndarray]) -> None:
-        ids, view = varying[block[0]], HostView(block[1], settings.fixed)
+        ids = varying[block[0]]
+        view = HostView(block[1], settings.fixed, ordered[ids])
         min_expected[ids], pearson[ids] = view.cells.expected.min(axis=(0, 1)), chi2(view)
         for test, statistic in enumerate(statistics):
             values[ids, test] = (
@@ -90,7 +95,7 @@ def _score_and_describe(
     values[~scores.testable] = np.nan
     has_limit = np.isfinite(values) & [statistic.chi2_limit for statistic in statistics]
     direction = None if settings.alternative == "two-sided" else np.sign(scores.low + scores.high)
-    dof = np.column_stack([dof.clip(max=statistic.dof) for statistic in statistics])
+    dof = np.column_stack([one.degrees_of_freedom(tables.shapes, ordered) for one in statistics])
     description = Description(
         statistic=values,
         cramers_v=cramers_v(pearson, n, tables.shapes),
@@ -105,7 +110,9 @@ def _score_and_describe(
 
 
 def _score_strata(strata: Tables, settings: Settings) -> Scores:
-    each_alone = replace(settings, tests=settings.scores, stratified=False)
+    # The figures of a pooled statistic are replaced below, so the cheapest one stands in for it.
+    summed = tuple("chi2" if lookup(name).pooled else name for name in settings.scores)
+    each_alone = replace(settings, tests=summed, stratified=False)
     partial_scores, partial_pearson = _score_and_describe(strata.partials, each_alone, np.zeros(0))
     partials = partial_scores.description
     assert partials is not None
@@ -121,12 +128,14 @@ def _score_strata(strata: Tables, settings: Settings) -> Scores:
     low, high = low - slack, high + slack
     for test, statistic in enumerate(statistics):
         if statistic.pooled:
-            weights = pooling_weights(strata, statistic.name)
-            values[:, test] = pooled = pooled_values(weights, departures(strata))
-            low[:, test], high[:, test] = pooled + TIE_TOLERANCE * np.outer([-1, 1], pooled + 1)
-            dof[:, test] = list(map(len, weights))
+            poolings = poolings_of(strata, statistic)
+            pooled = pooled_scores(poolings, departures(strata))
+            divisors = np.array([one.divisor for one in poolings])
+            values[:, test], width = pooled / divisors, TIE_TOLERANCE * (pooled + divisors)
+            low[:, test], high[:, test] = pooled - width, pooled + width
+            dof[:, test] = [one.dof for one in poolings]
     values[~testable] = np.nan
-    has_limit = np.isfinite(values) & [statistic.chi2_limit for statistic in statistics]
+    has_limit = np.isfinite(values) & [one.has_limit(stratified=True) for one in statistics]
     free, pearson = strata.partials.shapes - 1, strata.reduce(partial_pearson)
     room = np.where(present, strata.reduce(partials.n * free.min(axis=1)), np.nan)
     null_mean = strata.reduce(free.prod(axis=1) * partials.n / (partials.n - 1))
@@ -170,10 +179,12 @@ def degeneracy(tables: Tables, settings: Settings) -> np.ndarray:
             caveats[_is_constant(tables, statistic), test] = Caveat.DEGENERATE
             continue
         partials = tables.partials
-        is_usable = (partials.totals >= statistic.min_n) & ~_is_constant(partials, statistic)
         # A pooled statistic can use every stratum that varies, even if only the sign of the
         # stratum's departures can change.
-        usable_n = tables.reduce(partials.totals * (is_usable | statistic.pooled))
+        is_usable = statistic.pooled or (
+            (partials.totals >= statistic.min_n) & ~_is_constant(partials, statistic)
+        )
+        usable_n = tables.reduce(partials.totals * is_usable)
         caveats[usable_n < _LEAST_USABLE_SHARE * tables.totals, test] = Caveat.NEARLY_DEGENERATE
         caveats[usable_n == 0, test] = Caveat.DEGENERATE
         caveats[tables.n_partials == 0, test] = Caveat.NONE
@@ -193,10 +204,12 @@ def _is_constant(tables: Tables, statistic: Statistic) -> np.ndarray:
         if min(counts.shape[:2]) < 2 or not hardly_repeats.any():
             continue
         counts, rows, columns = (array[..., hardly_repeats] for array in (counts, rows, columns))
-        low, high = statistic.tie_band(HostView(counts))
-        scores = np.array([statistic.score(HostView(table)) for table in _extremes(rows, columns)])
+        ids = candidates[places[hardly_repeats]]
+        view = partial(HostView, ordered=tables.ordered_sides[ids])
+        low, high = statistic.tie_band(view(counts))
+        scores = np.array([statistic.score(view(table)) for table in _extremes(rows, columns)])
         all_tie = ((low <= scores) & (scores <= high)).all(axis=0)
-        constant[candidates[places[hardly_repeats]]] = all_tie
+        constant[ids] = all_tie
     return constant
 
 

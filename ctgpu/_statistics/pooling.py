@@ -1,10 +1,14 @@
-"""The statistics that pool departures over strata: `cmh` and `trend`.
+"""The statistics that pool departures over strata: `cmh`, `trend`, `cumulative` and `rank`.
 
-Each is the squared length of `weights @ (o − e)`, with o and e added up over the strata.
+Each is the squared length of a linear map of o − e, with o and e added up over the strata.
 """
+
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from ctgpu._statistics.contrasts import SideContrasts, midranks
+from ctgpu._statistics.formulas import Statistic
 from ctgpu._statistics.view import HostView
 from ctgpu._support.keys import group_by, ranges
 from ctgpu._tables.tables import Tables, shape_keys
@@ -43,7 +47,69 @@ def pooled_expectations(strata: Tables) -> np.ndarray:
     return counts - departures(strata)
 
 
-def pooling_weights(strata: Tables, test: str) -> list[np.ndarray]:
+class _ByCell(NamedTuple):
+    weights: np.ndarray  # [degree of freedom, pooled cell]
+    divisor: float = 1
+
+    @property
+    def cells(self) -> int:
+        return int(self.weights.shape[1])
+
+    @property
+    def dof(self) -> int:
+        return len(self.weights)
+
+    def applied(self, departures: np.ndarray) -> np.ndarray:
+        """From [pooled cell, ...] to [i, j, ...], whose squares add up to the score."""
+        return np.asarray(self.weights @ departures)[:, None]
+
+    def factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return [pooled cell, i] and [pooled cell, j], whose product is a cell's weight."""
+        return self.weights.T, np.ones((self.cells, 1))
+
+
+class _BySide(NamedTuple):
+    """Like `_ByCell`, with a weight that is the product of a row's and a column's."""
+
+    rows: SideContrasts
+    columns: SideContrasts
+    divisor: float  # from the score to the statistic
+    dof: int
+
+    @property
+    def cells(self) -> int:
+        return len(self.rows.scores) * len(self.columns.scores)
+
+    def applied(self, departures: np.ndarray) -> np.ndarray:
+        tables = departures.reshape(len(self.rows.scores), -1, *departures.shape[1:])
+        return self.columns.applied(self.rows.applied(tables).swapaxes(0, 1)).swapaxes(0, 1)
+
+    def factors(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = (side.applied(np.eye(len(side.scores))).T for side in self[:2])
+        return rows.repeat(len(columns), axis=0), np.tile(columns, (len(rows), 1))
+
+
+Pooling: TypeAlias = _ByCell | _BySide
+
+
+def poolings_of(tables: Tables, statistic: Statistic) -> list[Pooling]:
+    """Return how the statistic pools the departures of each table."""
+    if (rule := statistic.contrasts) is None:
+        return list(map(_ByCell, _weights_by_cell(tables, statistic.name)))
+    poolings: list[Pooling] = []
+    dof = statistic.degrees_of_freedom(tables.pooled_shapes, tables.ordered_sides)
+    for table, totals in enumerate(tables.level_totals()):
+        if not tables.n_partials[table]:
+            poolings.append(_ByCell(np.zeros((0, tables.pooled_shapes[table].prod()))))
+            continue
+        rows, columns = map(SideContrasts.of, totals, tables.ordered_sides[table], [rule] * 2)
+        n = float(tables.totals[table])
+        divisor = (rows.divisor * columns.divisor).item() * n * n / (n - (rule is midranks))
+        poolings.append(_BySide(rows, columns, divisor, int(dof[table])))
+    return poolings
+
+
+def _weights_by_cell(strata: Tables, test: str) -> list[np.ndarray]:
     """Return weights [degree of freedom, pooled cell] for each table."""
     by_table = [np.zeros((0, size)) for size in pooled_sizes(strata).tolist()]
     ids = np.flatnonzero(strata.n_partials)
@@ -118,12 +184,10 @@ def _cmh(strata: Tables) -> list[np.ndarray]:
     ]
 
 
-def pooled_values(weights: list[np.ndarray], pooled: np.ndarray) -> np.ndarray:
-    """From departures [pooled cell, ...] to the statistic [table, ...]."""
-    ends = np.cumsum([table_weights.shape[1] for table_weights in weights]).tolist()
-    statistics = np.empty((len(weights), *pooled.shape[1:]))
-    for table, (table_weights, end) in enumerate(zip(weights, ends, strict=True)):
-        statistics[table] = np.square(
-            table_weights @ pooled[end - table_weights.shape[1] : end]
-        ).sum(axis=0)
-    return statistics
+def pooled_scores(poolings: list[Pooling], departures: np.ndarray) -> np.ndarray:
+    """From departures [pooled cell, ...] to the score [table, ...]."""
+    by_table = np.split(departures, np.cumsum([one.cells for one in poolings[:-1]], dtype=int))
+    scores = np.empty((len(poolings), *departures.shape[1:]))
+    for table, pooling in enumerate(poolings):
+        scores[table] = np.square(pooling.applied(by_table[table])).sum(axis=(0, 1))
+    return scores

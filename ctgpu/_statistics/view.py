@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -22,6 +22,19 @@ class Component(NamedTuple):
     above: Array
     left: Array
     cell: Array
+
+
+class Level(NamedTuple):
+    """The row or the column of a cell."""
+
+    total: Array
+    before: Array  # the total of the earlier levels
+    is_ordered: Array  # whether its side has an order
+
+
+# Each takes a cell's row and column, in either order.
+CellValue: TypeAlias = Callable[[Cell, Level, Level], Array]
+RunningTerm: TypeAlias = Callable[[Component, Level, Level], Array]
 
 
 class TableView(Protocol):
@@ -48,6 +61,12 @@ class TableView(Protocol):
         The two places may be passed in either order. The term must be 0 where a margin is empty.
         """
 
+    def sum_running(self, value: CellValue, term: RunningTerm) -> Array:
+        """Add up, over all cells, a term of the sums of `value` above and left of the cell.
+
+        No sum of values may exceed 2n in size. The term must be 0 where a margin is empty.
+        """
+
 
 def make_cell(count: Array, row: Array, column: Array, n: Array, small: bool) -> Cell:
     """Describe a cell from its margins. `small` promises that their products are exact."""
@@ -65,8 +84,11 @@ def components(counts: np.ndarray) -> Component:
 class HostView:
     """A `TableView` of NumPy counts [row, column, table]."""
 
-    def __init__(self, counts: np.ndarray, fixed: str = "both") -> None:
-        self.fixed = fixed
+    def __init__(
+        self, counts: np.ndarray, fixed: str = "both", ordered: np.ndarray | None = None
+    ) -> None:
+        """`ordered` [table, 2] says whether rows and columns have an order. By default both do."""
+        self.fixed, self.ordered = fixed, np.ones((1, 2), bool) if ordered is None else ordered
         self.any_order = False  # whether a sum's rounding may depend on the order of the levels
         self.counts = np.ascontiguousarray(counts, dtype=np.float64)
         self.rows, self.columns = self.counts.sum(axis=1), self.counts.sum(axis=0)
@@ -95,6 +117,14 @@ class HostView:
     def sum_placed(self, term: Callable[[Cell, Array, Array], Array]) -> np.ndarray:
         return self._add(term(self.cells, *np.indices(self.counts.shape[:2])[..., None]))
 
+    def sum_running(self, value: CellValue, term: RunningTerm) -> np.ndarray:
+        rows, columns = self.rows[:, None], self.columns[None]
+        row = Level(rows, rows.cumsum(axis=0) - rows, self.ordered[:, 0])
+        column = Level(columns, columns.cumsum(axis=1) - columns, self.ordered[:, 1])
+        values = value(self.cells, row, column)
+        sums = components(np.pad(values, [(1, 0), (1, 0), (0, 0)]))
+        return self._add(term(sums, row, column))
+
     def _add(self, terms: np.ndarray) -> np.ndarray:
         """Sum over all axes but the last.
 
@@ -117,6 +147,9 @@ class CellByCell:
 
     def sum_placed(self, term: Callable[[Cell, Array, Array], Array]) -> Array:
         raise TypeError("a score that depends on the places of cells is not additive")
+
+    def sum_running(self, value: CellValue, term: RunningTerm) -> Array:
+        raise TypeError("a score of running sums is not additive")
 
 
 class BlockView(CellByCell):

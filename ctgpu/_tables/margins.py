@@ -88,6 +88,7 @@ class Margins:
     rows: np.ndarray  # the number of a side
     columns: np.ndarray
     turned: np.ndarray  # whether the rows are the observed table's columns
+    ordered: np.ndarray  # [table, 2]: whether the rows, and the columns, have an order
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -105,14 +106,15 @@ class Margins:
         return self.sides.n[self.rows]
 
     def take(self, ids: np.ndarray | slice) -> "Margins":
-        return Margins(self.sides, self.rows[ids], self.columns[ids], self.turned[ids])
+        by_table = self.rows, self.columns, self.turned, self.ordered
+        return Margins(self.sides, *(array[ids] for array in by_table))
 
     def trimmed(self) -> "Margins":
         """Return these margins without the sides that no table uses."""
         used = np.zeros(len(self.sides.sizes), bool)
         used[self.rows] = used[self.columns] = True
         numbers, sides = used.cumsum() - 1, self.sides.take(np.flatnonzero(used))
-        return Margins(sides, numbers[self.rows], numbers[self.columns], self.turned)
+        return Margins(sides, numbers[self.rows], numbers[self.columns], self.turned, self.ordered)
 
     def totals(self) -> tuple[Totals, Totals]:
         """Return the rows and the columns of tables that have one shape."""
@@ -153,7 +155,11 @@ def standard_margins(tables: Tables, ids: np.ndarray, fixed: str) -> Margins:
         turned = np.full(len(ids), fixed == "columns")
     else:
         turned = sides.kinds[first] > sides.kinds[second]
-    return Margins(sides, np.where(turned, second, first), np.where(turned, first, second), turned)
+    rows, columns = np.where(turned, second, first), np.where(turned, first, second)
+    ordered = tables.ordered_sides[ids]
+    return Margins(
+        sides, rows, columns, turned, np.where(turned[:, None], ordered[:, ::-1], ordered)
+    )
 
 
 def _distinct(totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

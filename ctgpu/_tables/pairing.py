@@ -26,6 +26,7 @@ class Pairing:
     # the positions at which that order is split.
     order: np.ndarray | None = None
     cuts: np.ndarray | None = None
+    ordered: np.ndarray | None = None  # [column]: whether it has an order, if a test asks
 
     def __len__(self) -> int:
         count = len(self.levels)

@@ -77,6 +77,9 @@ class Stratification(NamedTuple):
     totals: np.ndarray  # [table]: n, including strata that have no partial table
     # [partial]: the number of its stratum, until `without_empty_levels` reorders the strata
     numbers: np.ndarray | None = None
+    # Each table's row totals and then its column totals, including strata that have no partial
+    # table. `without_empty_levels` records them for tables that say which sides are ordered.
+    level_totals: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +93,8 @@ class Tables:
     counts: np.ndarray  # [cell]: partial table after partial table, each in reading order
     shapes: np.ndarray  # int64 [partial, 2]
     strata: Stratification | None = None  # None if all tables are plain
+    # [table, 2]: whether the rows, and the columns, have an order. None if no test asks.
+    ordered: np.ndarray | None = None
 
     @classmethod
     def from_array(cls, counts: np.ndarray) -> "Tables":
@@ -138,7 +143,30 @@ class Tables:
 
     def __reduce__(self) -> tuple[type["Tables"], tuple[Any, ...]]:
         """Pickle the fields without the cached properties."""
-        return Tables, (self.counts, self.shapes, self.strata)
+        return Tables, (self.counts, self.shapes, self.strata, self.ordered)
+
+    def with_order(self, ordered: np.ndarray | None) -> "Tables":
+        if ordered is None:
+            return self
+        return replace(self, ordered=np.broadcast_to(ordered, (len(self), 2)))
+
+    @cached_property
+    def ordered_sides(self) -> np.ndarray:
+        """[table, 2]: the sides that have an order and enough levels for it to matter."""
+        return (self.pooled_shapes > 2) & (True if self.ordered is None else self.ordered)
+
+    def level_totals(self) -> list[list[np.ndarray]]:
+        """For each table, the totals of its rows and of its columns, over all strata."""
+        stored = self.strata.level_totals if self.strata else None
+        totals = self._level_totals() if stored is None else stored
+        sides = np.split(totals, self.pooled_shapes.cumsum()[:-1])
+        return [sides[first : first + 2] for first in range(0, 2 * len(self), 2)]
+
+    def _level_totals(self) -> np.ndarray:
+        table, sizes = self.owners.repeat(self.sizes), self.pooled_shapes
+        firsts = sizes.cumsum().reshape(-1, 2) - sizes
+        levels = np.column_stack(np.divmod(self.places, sizes[table, 1])) + firsts[table]
+        return np.bincount(levels.ravel(), self.counts.repeat(2), sizes.sum())
 
     @property
     def partials(self) -> "Tables":
@@ -203,14 +231,21 @@ class Tables:
     def take(self, ids: np.ndarray) -> "Tables":
         if self._are_all(ids):
             return self
+        return self._take(ids).with_order(None if self.ordered is None else self.ordered[ids])
+
+    def _take(self, ids: np.ndarray) -> "Tables":
         if self.strata:
             partials, numbers = ranges(self.firsts[ids], self.n_partials[ids]), self.strata.numbers
+            if (level_totals := self.strata.level_totals) is not None:
+                levels = self.pooled_shapes.sum(axis=1)
+                level_totals = level_totals[ranges((levels.cumsum() - levels)[ids], levels[ids])]
             strata = Stratification(
                 self.places[ranges(self.offsets[partials], self.sizes[partials])],
                 self.n_partials[ids],
                 self.pooled_shapes[ids],
                 self.totals[ids],
                 None if numbers is None else numbers[partials],
+                level_totals,
             )
             return replace(self.partials.take(partials), strata=strata)
         if self._is_uniform:
@@ -224,10 +259,11 @@ class Tables:
     def added(self, other: "Tables") -> "Tables":
         """Add the counts of the same pairs in further rows."""
         if not self.strata:
-            return Tables(self.counts + other.counts, self.shapes)
+            return replace(other, counts=self.counts + other.counts)
         if not len(self.counts):
             return other
-        return Tables.from_cells(self.cells().added(other.cells()), self.pooled_shapes)
+        cells = self.cells().added(other.cells())
+        return Tables.from_cells(cells, self.pooled_shapes).with_order(other.ordered)
 
     def cells(self) -> Cells:
         filled = np.flatnonzero(self.counts)
@@ -269,7 +305,8 @@ class Tables:
                 gappy.append(self.offsets[ids[table]] + i * len(columns) + j)
         if not gappy and np.array_equal(shapes, self.shapes):
             return self
-        return Tables(np.delete(self.counts, np.concatenate([np.zeros(0, int), *gappy])), shapes)
+        counts = np.delete(self.counts, np.concatenate([np.zeros(0, int), *gappy]))
+        return replace(self, counts=counts, shapes=shapes)
 
     def _with_informative_strata(self) -> "Tables":
         """Keep the strata in which both variables vary, since the others add nothing to a test.
@@ -287,13 +324,15 @@ class Tables:
         ids = np.flatnonzero(np.minimum(*self.shapes.T) > 1)
         varying = self.partials.take(ids)
         order = np.lexsort((layouts[ids], varying.fingerprints, varying.totals, self.owners[ids]))
+        level_totals = None if self.ordered is None else self._level_totals()
         strata = Stratification(
             places=places[ranges(self.offsets[ids[order]], varying.sizes[order])],
             n_partials=np.bincount(self.owners[ids], minlength=len(self)),
             pooled_shapes=np.column_stack([rows.sizes, columns.sizes]),
             totals=self.totals,
+            level_totals=None if level_totals is None else level_totals[level_totals > 0],
         )
-        return replace(varying.take(order), strata=strata)
+        return replace(varying.take(order), strata=strata, ordered=self.ordered)
 
     # What follows is about the layout of `counts`, so there a "table" is a partial table.
 

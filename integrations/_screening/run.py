@@ -153,7 +153,7 @@ def test_pair(source: Source, request: ScreenRequest) -> IndependenceResult:
     plan, reader = checked_plan(source, selection, settings.tests, execution)
     dataset = dataset_of(plan, plan.tested, reader)
     table, results = dataset.test_one(plan.pairing.columns()[0], settings, execution)
-    return IndependenceResult(results, (), settings, table)
+    return IndependenceResult(results, (), settings, table, {})
 
 
 def describe_columns(

@@ -129,3 +129,46 @@ def exact_pvalues(table):
     table = compact(table)
     outcomes = all_tables(table.sum(axis=1), table.sum(axis=0))
     return tails(table, ((outcome, probability(outcome)) for outcome in outcomes))
+
+
+def contrasts(totals, test, is_ordered):
+    """The matrix A of one side, which has no empty level."""
+    shares = totals / totals.sum()
+    if not is_ordered:
+        return np.diag(1 / np.sqrt(shares))
+    if test == "rank":
+        ranks = stats.rankdata(np.arange(len(totals)).repeat(totals))
+        return stats.zscore(ranks)[None, totals.cumsum() - 1]
+    rows, weights = [], shares[:-1] + shares[1:]
+    for cut, weight in enumerate(weights / weights.sum(), 1):
+        below = shares[:cut].sum()
+        rows.append((np.arange(len(totals)) < cut) * np.sqrt(weight / below / (1 - below)))
+    return np.array(rows)
+
+
+def by_order(strata, test, ordered="both"):
+    """`cumulative` or `rank`, of one table or of counts [stratum, row, column]."""
+    strata = np.asarray(strata).reshape(-1, *np.shape(strata)[-2:])
+    pooled = strata.sum(axis=0)
+    if min(compact(pooled).shape) < 2:
+        return 0.0
+    strata = strata[strata.any(axis=(1, 2))][:, pooled.any(axis=1)][:, :, pooled.any(axis=0)]
+    n = strata.sum()
+    d = sum(o - np.outer(o.sum(axis=1), o.sum(axis=0)) / o.sum() for o in strata) / n
+    a = contrasts(strata.sum(axis=(0, 2)), test, ordered in ("rows", "both"))
+    b = contrasts(strata.sum(axis=(0, 1)), test, ordered in ("columns", "both"))
+    return (n - (test == "rank")) * np.sum((a @ d @ b.T) ** 2)
+
+
+def exact_pvalue_by_order(strata, test, ordered="both"):
+    strata = np.asarray(strata).reshape(-1, *np.shape(strata)[-2:])
+    own = by_order(strata, test, ordered)
+    each = [
+        [(one, float(probability(one))) for one in all_tables(o.sum(axis=1), o.sum(axis=0))]
+        for o in strata
+    ]
+    return sum(
+        math.prod(chance for _, chance in outcome)
+        for outcome in product(*each)
+        if by_order([table for table, _ in outcome], test, ordered) >= own - 1e-9
+    )

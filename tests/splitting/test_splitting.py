@@ -80,7 +80,7 @@ def test_moves_keep_the_null_law_of_a_level(small, share):
     expected = np.outer(table.sum(1), table.sum(0)).ravel() / table.sum()
     particles = (counts, ((start - expected) ** 2 / expected).sum(axis=1)[None, :, None])
     strata = Tables.from_list([table])
-    mover = block_moves.Mover(spec, strata, None, seed_key(0), Runner(jax.devices("cpu")[0]))
+    mover = block_moves.Mover(spec, strata, [], seed_key(0), Runner(jax.devices("cpu")[0]))
     moved = mover.move(np.zeros(1, int), particles, 20, level, seed_key(1))[0][0, :, :9]
     assert (moved != start).any(axis=1).mean() > 0.9
     found = (moved[:, None] == flat).all(axis=2).sum(axis=0)

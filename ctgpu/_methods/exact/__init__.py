@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from typing import Any
 
@@ -23,7 +23,7 @@ from ctgpu._methods.method import Job
 from ctgpu._methods.tally import Ledger, Pending, Tally, tie_shares
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.observation import Scores
-from ctgpu._statistics.view import Cell, Component, HostView, components
+from ctgpu._statistics.view import Cell, CellValue, Component, HostView, RunningTerm
 from ctgpu._support.keys import cut_by_load, group_by
 from ctgpu._support.messages import Argument, Message
 from ctgpu._support.numerics import SMALL_N, Array, in_any_column, log_factorials
@@ -59,14 +59,29 @@ def by_exact_test(pending: Pending, job: Job) -> Tally:
 class OutcomeView(HostView):
     """Listed tables, whose levels are in the standard order of their owners' margins."""
 
-    def __init__(self, counts: np.ndarray, sides: tuple[Totals, Totals], owner: np.ndarray) -> None:
-        super().__init__(counts)
+    def __init__(
+        self,
+        counts: np.ndarray,
+        sides: tuple[Totals, Totals],
+        owner: np.ndarray,
+        ordered: np.ndarray,
+    ) -> None:
+        super().__init__(counts, ordered=ordered[owner])
         self._sides, self._owner, self.any_order = sides, owner, True
 
-    def sum_components(self, term: Callable[[Component], Array]) -> np.ndarray:
+    @cached_property
+    def _as_observed(self) -> HostView:
         rows, columns = (side.places[self._owner].T for side in self._sides)
-        as_observed = self.counts[rows[:, None], columns[None], np.arange(len(self._owner))]
-        return self._add(term(components(as_observed)))
+        counts = self.counts[rows[:, None], columns[None], np.arange(len(self._owner))]
+        view = HostView(counts, ordered=self.ordered)
+        view.any_order = True
+        return view
+
+    def sum_components(self, term: Callable[[Component], Array]) -> np.ndarray:
+        return self._as_observed.sum_components(term)
+
+    def sum_running(self, value: CellValue, term: RunningTerm) -> np.ndarray:
+        return self._as_observed.sum_running(value, term)
 
     def sum_placed(self, term: Callable[[Cell, Array, Array], Array]) -> np.ndarray:
         rows, columns = (np.argsort(side.places, axis=1)[self._owner].T for side in self._sides)
@@ -100,7 +115,7 @@ def outcome_blocks(
     """Yield (owner, outcomes) for margins of one shape."""
     rows, columns = margins.totals()
     for owner, counts in enumerate_tables(rows.sorted, columns.sorted, reaches):
-        yield owner, OutcomeView(counts, (rows, columns), owner)
+        yield owner, OutcomeView(counts, (rows, columns), owner, margins.ordered)
 
 
 def exact_tails(

@@ -72,7 +72,8 @@ def resample_list(
                 space = _walk_urn(space, grid, at(walks, index), numbers, always)
             space = _read_cells(space, grid)
             shape = (grid.table.heights, grid.table.widths)
-            view = SerialView(spec, grid.n, shape, (space.counts, space.totals))
+            cells = space.counts, space.totals
+            view = SerialView(spec, grid.n, shape, cells, ordered=grid.table.ordered)
             if isinstance(asked, Targets):
                 return space, _add_to_sums(sums, view, space, grid, asked, index, block)
             thresholds = at(asked, index)

@@ -243,7 +243,7 @@ def use_page(
     count, row_total, column_total = (value.astype(float) for value in values)
     cells = Entry(count, row_total, column_total, row[..., None], column[..., None])
     leaders = jnp.arange(group_count, dtype=jnp.int32) - lanes.place
-    view = PageView(spec, grid.n, shape, cells, leaders)
+    view = PageView(spec, grid.n, shape, cells, leaders, grid.table.ordered)
     is_real = lanes.block < page.blocks
     is_leader = is_real & (lanes.place == 0)
     if isinstance(asked, Thresholds):

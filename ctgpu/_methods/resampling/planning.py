@@ -175,7 +175,8 @@ def _table_list(batch: Batch, levels: int) -> TableList:
     rows, columns, heights, widths = (
         padded(field, TABLES, np.int32) for field in (*numbers, margins.heights, margins.widths)
     )
-    tables = Listed(rows, columns, heights, widths, padded(batch.keys, TABLES))
+    keys, ordered = padded(batch.keys, TABLES), padded(margins.ordered, TABLES)
+    tables = Listed(rows, columns, heights, widths, keys, ordered)
     return TableList(padded(sides.ends, levels), padded(sides.places, levels), tables)
 
 

@@ -20,9 +20,9 @@ from ctgpu._statistics.names import lookup
 from ctgpu._statistics.pooling import (
     pooled_expectations,
     pooled_places,
+    pooled_scores,
     pooled_sizes,
-    pooled_values,
-    pooling_weights,
+    poolings_of,
 )
 from ctgpu._support.keys import cut_by_load, opens
 from ctgpu._support.records import taken
@@ -196,7 +196,7 @@ def _count_within_strata(
     if is_pooled.any():
         departures = _pooled_departures(strata, partials, draws, runner)
         for score in np.flatnonzero(is_pooled):
-            scores[:, score] = pooled_values(pooling_weights(strata, names[score]), departures)
+            scores[:, score] = pooled_scores(poolings_of(strata, lookup(names[score])), departures)
     numbers = np.array(draws)
     extreme = (scores >= asked.low[..., None]) & (numbers >= asked.starts[:, None, None])
     if (asked.tie_shares < 1).any():

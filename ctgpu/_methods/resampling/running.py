@@ -99,7 +99,9 @@ def multinomial_tables(
     They are drawn as tables with one fixed row, whose columns have these weights.
     """
     sides = Sides.joined([Sides.of(np.array([[n]])), Sides.of(weights.reshape(1, -1))])
-    margins = Margins(sides, np.array([0]), np.array([1]), np.array([False]))
+    margins = Margins(
+        sides, np.array([0]), np.array([1]), np.array([False]), np.zeros((1, 2), bool)
+    )
     spec = KernelSpec("rows", int(n_limit(n)), int(cell_limit(weights.size)), output="counts")
     targets = Targets(np.array([0]), np.arange(weights.size), weights.size)
     sums = add_up(Batch(spec, "cellwise", margins, key), targets, draws, Runner(device))

@@ -27,6 +27,8 @@ _MOVES_PER_PLAN = 4096
 # A full call has room for `_LANES` lanes, `_MOVES_PER_LANE` moves in each lane, and at least
 # `_LEAST_CELLS` cells.
 _LANES, _MOVES_PER_LANE, _LEAST_CELLS = 256, 32, 2**12
+# A call has fewer lanes if they would hold more contrasts than this.
+_CONTRASTS_PER_CALL = 2**14
 
 
 class Chains(NamedTuple):
@@ -37,7 +39,8 @@ class Chains(NamedTuple):
     """
 
     facts: Array  # [cell, 5]: its row's, column's and stratum's total and the stratum's shape
-    weights: Array  # [cell, k]: what a count adds to the state; None unless strata are pooled
+    # [cell, i] and [cell, j]: their product is what a count adds to the contrasts of a pooled score
+    factors: tuple[Array, ...]
     keys: Array  # [lane]
     level: Level  # [lane]
     move_counts: Array  # [lane]: the moves of the whole level
@@ -71,6 +74,14 @@ def mixing_dof(strata: Tables) -> np.ndarray:
     dof = strata.reduce((partials.shapes - 1).prod(axis=1))
     raised = np.maximum(dof, np.minimum(_RARE_FACTOR * dof, _RARE_MOST_DOF))
     return np.where(strata.reduce(least, np.minimum) < _RARE_EXPECTED, raised, dof)
+
+
+def _padded_count(contrasts: int) -> int:
+    """One of a few sizes, so that few programs are compiled. A measurement has 39 contrasts."""
+    size = 10
+    while size < contrasts:
+        size *= 4
+    return size if contrasts > 1 else 1
 
 
 class _WeightedChoice:
@@ -110,11 +121,11 @@ class Mover:
         self,
         spec: KernelSpec,
         strata: Tables,
-        weights: list[np.ndarray] | None,
+        factors: list[tuple[np.ndarray, ...]],
         keys: np.ndarray,
         runner: Any,
     ) -> None:
-        """`weights` [k, cell of a partial table] are for a pooled score."""
+        """`factors` are those of `Chains` for each table, if the score is pooled."""
         self._spec, self._keys, self._runner, self._strata = spec, keys, runner, strata
         partials, self.dof = strata.partials, mixing_dof(strata)
         self.capacity = int(strata.reduce(partials.sizes).max())
@@ -134,15 +145,12 @@ class Mover:
             _WeightedChoice(counts, np.concatenate(totals), np.ones(counts.sum()))
             for counts, totals in zip(partials.shapes.T, zip(*margins, strict=True), strict=True)
         ]
-        self.state_size, self._weights = 1, None
-        if weights:
-            # A power of 4, so that few sizes are compiled.
-            self.state_size = 4 ** (((max(map(len, weights)) - 1).bit_length() + 1) // 2)
-            wide = [
-                padded(padded(table_weights, self.state_size).T, self.capacity)
-                for table_weights in weights
-            ]
-            self._weights = np.stack(wide)
+        self._factors, sizes = [], [0, 0]
+        for axis, by_table in enumerate(zip(*factors, strict=True)):
+            size = sizes[axis] = _padded_count(max(one.shape[1] for one in by_table))
+            wide = [padded(padded(one.T, size).T, self.capacity) for one in by_table]
+            self._factors.append(np.stack(wide))
+        self.contrast_shape, self.state_size = (sizes[0], sizes[1]), 1 + sizes[0] * sizes[1]
         self._plans: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def move(
@@ -181,7 +189,7 @@ class Mover:
                 places = np.arange(len(lane_keys))[lanes] // copies
                 chains = Chains(
                     padded(self.facts[tables[places]].reshape(-1, 5), rows),
-                    self._weights_of(tables[places], rows),
+                    self._factors_of(tables[places], rows),
                     padded(lane_keys[lanes], lane_count),
                     Level(*(padded(field[places], lane_count) for field in bounds)),
                     padded(moves[places], lane_count, np.int32),
@@ -207,7 +215,11 @@ class Mover:
     def _rooms(self) -> list[tuple[int, int]]:
         """The (lanes, rows) to try for a call, the largest first. A whole table must always fit."""
         rows, least_rows = self._rows_of_a_call(), 1 << (self.capacity - 1).bit_length()
-        return [(lanes, max(rows * lanes // _LANES, least_rows)) for lanes in halvings(_LANES)]
+        most = next(
+            (lanes for lanes in halvings(_LANES) if lanes * self.state_size <= _CONTRASTS_PER_CALL),
+            1,
+        )
+        return [(lanes, max(rows * lanes // most, least_rows)) for lanes in halvings(most)]
 
     def _rows_of_a_call(self) -> int:
         """An accelerator sizes its calls for the job's largest table, and so compiles once."""
@@ -219,10 +231,8 @@ class Mover:
             rows *= 16
         return rows
 
-    def _weights_of(self, tables: np.ndarray, rows: int) -> np.ndarray | None:
-        if self._weights is None:
-            return None
-        return padded(self._weights[tables].reshape(-1, self.state_size), rows)
+    def _factors_of(self, tables: np.ndarray, rows: int) -> tuple[np.ndarray, ...]:
+        return tuple(padded(one[tables].reshape(-1, one.shape[2]), rows) for one in self._factors)
 
     def _plan(self, tables: np.ndarray, first: int) -> None:
         """List the moves of level `first` and, if there are few tables, of the next levels too.

@@ -1,8 +1,7 @@
 """The kernels of splitting, which move tables at random while their scores stay within a level.
 
 Both kernels take particles as counts [cell, particle] and states [lane, k, particle], and return
-the moved particles. A state is the score or, where strata are pooled, k numbers whose squares add
-up to the score.
+the moved particles. A state is the score, followed by any contrasts whose squares add up to it.
 
 A move is one Metropolis–Hastings step on a 2×2 block, which keeps the margins and the null law. A
 block's cells are [4, ..., particle]: one diagonal, then the other. A move adds a *shift* to the
@@ -10,11 +9,11 @@ first two cells and subtracts it from the other two. No move has a loop, so all 
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 
-from ctgpu._kernels.indexing import at, fold, once, put, sum_by_halves
+from ctgpu._kernels.indexing import at, fold, once, put
 from ctgpu._kernels.inputs import GROUP, KernelSpec
 from ctgpu._kernels.laws import Apart, Law, hypergeometric, squared_ratio
 from ctgpu._kernels.views import Entry, PageView, SerialView
@@ -26,6 +25,56 @@ from ctgpu._support.numerics import Array
 from ctgpu._support.streams import substream, uniform
 
 Particles: TypeAlias = tuple[Array, Array]
+# Counts, scores [..., particle] and contrasts [..., i, j, particle].
+Unpacked: TypeAlias = tuple[Array, Array, Array]
+
+
+class _Steps(NamedTuple):
+    """The parts of a move that a CPU and an accelerator do in different ways."""
+
+    write: Callable[[Array, Array, Array], Array]  # a block's cells into the counts
+    rescore: Callable[[Array], Array]  # whole tables
+    # With a `change` [..., i, j]: Σ change × contrasts, and contrasts + shift × change.
+    project: Callable[[Array, Array], Array]
+    add: Callable[[Array, Array, Array], Array]
+    apart: Apart
+
+
+def _unpacked(counts: Array, states: Array, chains: Chains) -> Unpacked:
+    shape = [factor.shape[1] for factor in chains.factors] or [0, 0]
+    contrasts = states[..., 1:, :].reshape(*states.shape[:-2], *shape, PARTICLES)
+    return counts, states[..., 0, :], contrasts
+
+
+def _packed(counts: Array, scores: Array, contrasts: Array) -> Particles:
+    *lanes, height, width, _ = contrasts.shape
+    flat = contrasts.reshape(*lanes, height * width, PARTICLES)
+    return counts, jnp.concatenate([scores[..., None, :], flat], axis=-2)
+
+
+def _on_changed_rows(change: Array, step: Callable[[Array, Array], Array], start: Array) -> Array:
+    """A move changes only the contrasts between its two rows, so a CPU skips the others."""
+    sizes = fold(change.shape[1], lambda j, total: total + abs(at(change.T, j)), 0 * change[:, 0])
+
+    def visit(i: Array, state: Array) -> Array:
+        return fold(at(sizes, i) > 0, lambda _, state: step(i, state), state)
+
+    return fold(len(change), visit, start)
+
+
+def _project_in_turn(change: Array, contrasts: Array) -> Array:
+    def add_row(i: Array, by_column: Array) -> Array:
+        return by_column + at(change, i)[:, None] * at(contrasts, i)
+
+    by_column = _on_changed_rows(change, add_row, jnp.zeros(contrasts.shape[1:]))
+    return fold(len(by_column), lambda j, total: total + at(by_column, j), 0 * by_column[0])
+
+
+def _add_in_turn(change: Array, contrasts: Array, shift: Array) -> Array:
+    def add_row(i: Array, contrasts: Array) -> Array:
+        return put(contrasts, (at(contrasts, i) + at(change, i)[:, None] * shift)[None], i)
+
+    return _on_changed_rows(change, add_row, contrasts)
 
 
 def move_in_turn(spec: KernelSpec, particles: Particles, chains: Chains, moves: Moves) -> Particles:
@@ -44,9 +93,11 @@ def move_in_turn(spec: KernelSpec, particles: Particles, chains: Chains, moves: 
             view = SerialView(spec, n[None], shape, (counts, chains.facts[:, :2, None]), first)
             return view.scores()[0]
 
-        mover = _Mover(spec, chains, moves, lane, write, rescore, apart)
+        steps = _Steps(write, rescore, _project_in_turn, _add_in_turn, apart)
+        mover = _Mover(spec, chains, moves, lane, steps)
         count = jnp.minimum(at(chains.move_counts, lane) - moves.first, moves.count)
-        counts, state = fold(count, mover.move, (particles[0], at(particles[1], lane)))
+        before = _unpacked(particles[0], at(particles[1], lane), chains)
+        counts, state = _packed(*fold(count, mover.move, before))
         return counts, put(particles[1], state[None], lane)
 
     def apart(compute: Callable[[], Array]) -> Array:
@@ -76,31 +127,32 @@ def move_together(
         view = PageView(spec, n[:, None].astype(float), (height, width), cells, groups - place)
         return at(view.scores()[0], lanes * per_lane)
 
+    def project(change: Array, contrasts: Array) -> Array:
+        return (change[..., None] * contrasts).sum(axis=(1, 2))
+
+    def add(change: Array, contrasts: Array, shift: Array) -> Array:
+        return contrasts + change[..., None] * shift[:, None, None]
+
     # Let XLA fuse all that it can, since a move is too short to repay the cost of extra launches.
-    mover = _Mover(spec, chains, moves, lanes, write, rescore, lambda compute: compute())
-    return fold(len(moves.strides) // len(lanes), mover.move, particles)
+    steps = _Steps(write, rescore, project, add, lambda compute: compute())
+    mover, count = _Mover(spec, chains, moves, lanes, steps), len(moves.strides) // len(lanes)
+    return _packed(*fold(count, mover.move, _unpacked(*particles, chains)))
 
 
 class _Mover:
     """Moves the particles of one lane, or of an array of lanes."""
 
     def __init__(
-        self,
-        spec: KernelSpec,
-        chains: Chains,
-        moves: Moves,
-        lane: Array,
-        write: Callable[[Array, Array, Array], Array],
-        rescore: Callable[[Array], Array],
-        apart: Apart,
+        self, spec: KernelSpec, chains: Chains, moves: Moves, lane: Array, steps: _Steps
     ) -> None:
         self._spec, self._chains, self._moves, self._lane = spec, chains, moves, lane
-        self._write, self._rescore, self._apart = write, rescore, apart
+        self._steps = steps
         self._level = Level(*(field[..., None] for field in at(chains.level, lane)))
 
-    def move(self, number: Array, particles: Particles) -> Particles:
+    def move(self, number: Array, particles: Unpacked) -> Unpacked:
         """Propose a shift around a 2×2 block, and keep it by Hastings' rule if the level allows."""
-        (counts, state), chains, apart = particles, self._chains, self._apart
+        (counts, score, contrasts), chains, steps = particles, self._chains, self._steps
+        apart = steps.apart
         listed, number = self._lane * self._moves.count + number, self._moves.first + number
         rows = self._lane * chains.pitch + jnp.moveaxis(at(self._moves.blocks, listed), -1, 0)
         stride = at(self._moves.strides, listed)[..., None]
@@ -110,39 +162,47 @@ class _Mover:
         proposal = apart(lambda: propose(cells, stride, bits))
         shift = shift_to(cells, proposal)
         moved = cells + signs(cells) * shift
-        if chains.weights is not None:
-            weights = at(chains.weights, rows)[..., None]
-            after = state + shift[..., None, :] * sum_by_halves(signs(weights) * weights, 0)
+        if chains.factors:
+            change = apart(lambda: _change_of_contrasts(*at(chains.factors, rows)))
+            # The square of contrasts + shift × change, multiplied out.
+            squared = steps.project(change, change[..., None])
+            after = score + shift * (2 * steps.project(change, contrasts) + shift * squared)
         elif (statistic := lookup(self._spec.scores[0])).additive:
             facts = jnp.moveaxis(at(chains.facts, rows), -1, 0)[..., None]
             exact = self._spec.exact_products
             new, old = (statistic.score(BlockView(block, facts, exact)) for block in (moved, cells))
-            after = state + (new - old)[..., None, :]
+            after = score + (new - old)
         else:
-            counts = self._write(counts, rows, moved)
-            after = self._rescore(counts)[..., None, :]
+            counts = steps.write(counts, rows, moved)
+            after = steps.rescore(counts)
 
         def judged() -> Array:
-            favour = self._share(after) / self._share(state)
+            favour = self._share(after) / self._share(score)
             kept = accepts(cells, stride, bits, proposal, favour, self._spec.small, apart)
-            kept &= self._score(after) > self._level.low
+            kept &= after > self._level.low
             kept &= (number < at(chains.move_counts, self._lane))[..., None]
-            # One array holds both the verdict and the state, with NaN for a rejected move. XLA
+            # One array holds both the verdict and the score, with NaN for a rejected move. XLA
             # would compute two arrays separately.
-            return jnp.where(kept[..., None, :], after, jnp.nan)
+            return jnp.where(kept, after, jnp.nan)
 
         verdict = apart(judged)
-        undone = jnp.isnan(verdict[..., 0, :])
-        counts = self._write(counts, rows, jnp.where(undone, cells, moved))
-        return counts, jnp.where(undone[..., None, :], state, verdict)
+        undone = jnp.isnan(verdict)
+        counts = steps.write(counts, rows, jnp.where(undone, cells, moved))
+        if chains.factors:
+            contrasts = steps.add(change, contrasts, apart(lambda: jnp.where(undone, 0.0, shift)))
+        return counts, jnp.where(undone, score, verdict), contrasts
 
-    def _score(self, state: Array) -> Array:
-        return (
-            state[..., 0, :] if self._chains.weights is None else sum_by_halves(state * state, -2)
-        )
+    def _share(self, score: Array) -> Array:
+        return jnp.where(score > self._level.high, 1.0, self._level.tie_share)
 
-    def _share(self, state: Array) -> Array:
-        return jnp.where(self._score(state) > self._level.high, 1.0, self._level.tie_share)
+
+def _change_of_contrasts(of_rows: Array, of_columns: Array) -> Array:
+    """What a shift of 1 adds to the contrasts [..., i, j], from a block's factors [4, ..., k].
+
+    The terms are paired so that they cancel exactly where the block's two rows have equal factors.
+    """
+    top_left, bottom_right, top_right, bottom_left = of_rows[..., None] * of_columns[..., None, :]
+    return (top_left - bottom_left) + (bottom_right - top_right)
 
 
 def signs(cells: Array) -> Array:

@@ -72,6 +72,10 @@ class _Population(NamedTuple):
     counts: np.ndarray  # [table, particle, cell]
     states: np.ndarray  # [table, particle, k]
 
+    @property
+    def scores(self) -> np.ndarray:
+        return self.states[..., 0]
+
     def at(self, index: Any) -> "_Population":
         return _Population(self.counts[index], self.states[index])
 
@@ -93,7 +97,7 @@ class _Splitter:
         self._observed, self._floor, self._is_rugged = low, floor, is_rugged(tables)[0]
         self._particles = particles = Particles(spec.scores[0], tables)
         moves = substream(self._keys, _MOVES)
-        self._mover = mover = Mover(spec, particles.strata, particles.weights, moves, runner)
+        self._mover = mover = Mover(spec, particles.strata, particles.factors, moves, runner)
         shape = (len(keys), PARTICLES + forward_particles(tables, floor))
         counts = np.zeros((*shape, mover.capacity), spec.count_type)
         self._start = _Population(counts, np.zeros((*shape, mover.state_size)))
@@ -101,12 +105,11 @@ class _Splitter:
         for table, drawn in enumerate(nulls):
             # The observed table takes the place of the forward pass's first null table.
             drawn[PARTICLES] = particles.observed(table)
-            states = particles.states(table, drawn)
             counts[table, :, : drawn.shape[1]] = drawn
-            self._start.states[table, :, : states.shape[1]] = states
+            self._start.states[table] = particles.states(table, drawn, mover.contrast_shape)
         self._everyone = np.arange(shape[0])
         cells, n = map(tables.reduce, (tables.partials.sizes, tables.partials.totals))
-        is_sum = self._statistic.additive and particles.weights is None
+        is_sum = self._statistic.additive and not particles.factors
         self._exchanges = exchange_counts(cells, n) * (is_sum & (mover.dof > _FEW_DOF))
         self._bounds: list[np.ndarray] = []  # [field of `Level`, table], from level 1 on
         # `_depths` is the last level that holds the observed table. `_levels` is the last level
@@ -155,7 +158,7 @@ class _Splitter:
                 self._statistic,
                 self._particles.partials_of(table),
                 self._mover.facts[table],
-                (population.counts[place, :size], population.states[place, :size, 0]),
+                (population.counts[place, :size], population.scores[place, :size]),
                 Level(*self._bounds[level - 1][:, table]),
                 substream(self._key(table, stage, level, _EXCHANGES), numbers),
             )
@@ -189,21 +192,15 @@ class _Splitter:
         ids, log_tail = self._everyone, np.zeros(len(self._everyone))
         particles, population = self._particles, self._start.at(np.s_[:, :PARTICLES])
         extremes = [
-            particles.states(table, particles.extreme(table)[None]) for table in ids.tolist()
+            particles.scores(table, particles.extreme(table)[None]) for table in ids.tolist()
         ]
-        rounding = _TIED_AFTER_EXTREME * largest_score(
-            np.stack(list(map(particles.scores, extremes)))
-        )
+        rounding = _TIED_AFTER_EXTREME * largest_score(np.stack(extremes))
         # A pilot that misses a region of the tail underestimates P, so it aims beyond the floor.
         overshoot = _RUGGED_OVERSHOOT if self._is_rugged else _OVERSHOOT
         goal = overshoot * np.log(self._floor)
         bounds = np.tile([[-np.inf], [-np.inf], [1.0]], len(ids))
         while True:
-            level, scores, bounds = (
-                len(self._bounds),
-                particles.scores(population.states),
-                bounds.copy(),
-            )
+            level, scores, bounds = len(self._bounds), population.scores, bounds.copy()
             bounds[:, ids] = following = next_level(scores, Level(*bounds[:, ids]), rounding[ids])
             self._bounds.append(bounds)
             passed = self._passes(ids, scores, level, self._key(ids, _PILOT, level, _TIES))
@@ -250,16 +247,13 @@ class _Splitter:
         rng = np.random.default_rng(self._key(table, _BACKWARD, 0, _STEPS))
 
         def is_allowed(*before_and_after: np.ndarray) -> bool:
-            scores = particles.scores(particles.states(table, np.stack(before_and_after)))
+            scores = particles.scores(table, np.stack(before_and_after))
             before, after = np.where(scores > level.high, 1, level.tie_share * (scores > level.low))
             return bool(rng.random() * before < after)
 
         counts = reshuffled(particles.partials_of(table), is_allowed, rng)
-        states = particles.states(table, counts[None])[0]
-        observed.counts[table, : len(counts)], observed.states[table, : len(states)] = (
-            counts,
-            states,
-        )
+        observed.counts[table, : len(counts)] = counts
+        observed.states[table] = particles.states(table, counts[None], self._mover.contrast_shape)
 
     def _forward(self, path: list[_Population]) -> tuple[np.ndarray, np.ndarray]:
         """Return the p-values, and the variances of their logarithms. Particle 0 is the path's."""
@@ -270,7 +264,6 @@ class _Splitter:
             population.counts.shape[1],
         )
         genealogies = [Genealogy(len(ids), size, memory) for memory in _MEMORIES]
-        score = self._particles.scores
         lasts = np.minimum(self._levels, self._depths - self._bottoms_out)
         for level, reference in enumerate(path):
             population = (
@@ -278,11 +271,11 @@ class _Splitter:
             )
             population.put(np.s_[:, 0], reference.at(ids))
             ties = self._key(ids, _FORWARD, level, _TIES)
-            passed = self._passes(ids, score(population.states), level, ties)
+            passed = self._passes(ids, population.scores, level, ties)
             for place in np.flatnonzero(self._levels[ids] == level):
                 # Scored afresh, since a tie leaves no room for the rounding of many moves.
-                states = self._particles.states(ids[place], population.counts[place])
-                passed[place] = score(states) >= self._low[ids[place]]
+                scores = self._particles.scores(ids[place], population.counts[place])
+                passed[place] = scores >= self._low[ids[place]]
             passed[:, 0] = True
             share = passed.mean(axis=1)
             pvalue[ids] *= share

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._statistics.names import lookup
-from ctgpu._statistics.pooling import pooling_weights
+from ctgpu._statistics.pooling import Pooling, poolings_of
 from ctgpu._statistics.view import HostView
 from ctgpu._support.numerics import Array
 from ctgpu._support.streams import scramble, substream
@@ -67,7 +67,11 @@ def next_level(scores: np.ndarray, current: Level, rounding: np.ndarray) -> Leve
 
 
 class Particles:
-    """A particle is a table's counts, stratum after stratum. Its *state* gives its score."""
+    """A particle is a table's counts, stratum after stratum.
+
+    Its *state* starts with its score. For a pooled statistic, the contrasts follow whose squares
+    add up to that score, so that a move need not score the whole table again.
+    """
 
     def __init__(self, score: str, strata: Tables) -> None:
         self._statistic, partials = lookup(score), strata.partials
@@ -80,12 +84,14 @@ class Particles:
         moved = strata.strata and strata.strata._replace(places=strata.places[order.counts])
         self.strata = replace(arranged, strata=moved)
         self._ends = arranged.offsets[strata.firsts].tolist()
-        self.weights: list[np.ndarray] | None = None
-        if strata.strata and self._statistic.pooled:
-            pooled = enumerate(pooling_weights(strata, self._statistic.name))
-            self.weights = [
-                weights[:, self.strata.places[self._cells(table)]] for table, weights in pooled
-            ]
+        self._places = strata.places[order.counts]
+        self._poolings: list[Pooling] = []
+        if self._statistic.contrasts or (strata.strata and self._statistic.pooled):
+            self._poolings = poolings_of(strata, self._statistic)
+        self.factors = [
+            tuple(factor[self._places[self._cells(table)]] for factor in pooling.factors())
+            for table, pooling in enumerate(self._poolings)
+        ]
 
     def _cells(self, table: int) -> slice:
         return slice(*self._ends[table : table + 2])
@@ -114,22 +120,32 @@ class Particles:
         drawn = null_tables(strata.partials, "both", keys, range(count), runner, _URN_SLACK)
         return [drawn[start:stop].T for start, stop in pairwise(self._ends)]
 
-    def states(self, table: int, counts: np.ndarray) -> np.ndarray:
-        """Return the states [particle, k] of a table's `counts` [particle, cell], padded or not."""
+    def states(self, table: int, counts: np.ndarray, shape: tuple[int, int] = (0, 0)) -> np.ndarray:
+        """Return the states [particle, k] of a table's `counts` [particle, cell], padded or not.
+
+        Any contrasts are cut or padded to `shape`.
+        """
         partials, scores = self.partials_of(table), np.zeros(len(counts))
         departures = np.zeros((len(partials.counts), len(counts)))
-        for alike, shape in partials.by_shape(np.arange(len(partials)), _CELLS_AT_ONCE):
-            cells = np.arange(shape[0] * shape[1])[:, None] + partials.offsets[alike]
-            view = HostView(counts.T[cells].reshape(*shape, -1))
+        for alike, size in partials.by_shape(np.arange(len(partials)), _CELLS_AT_ONCE):
+            cells = np.arange(size[0] * size[1])[:, None] + partials.offsets[alike]
+            view = HostView(counts.T[cells].reshape(*size, -1))
             view.any_order = True
-            if self.weights is None:
-                scores += self._statistic.score(view).reshape(len(alike), -1).sum(axis=0)
-            else:
+            if self._poolings:
                 departures[cells] = view.cells.deviation.reshape(*cells.shape, -1)
-        return scores[:, None] if self.weights is None else (self.weights[table] @ departures).T
+            else:
+                scores += self._statistic.score(view).reshape(len(alike), -1).sum(axis=0)
+        laid_out = np.zeros((*shape, len(counts)))
+        if self._poolings:
+            pooled = np.zeros((self._poolings[table].cells, len(counts)))
+            np.add.at(pooled, self._places[self._cells(table)], departures)
+            contrasts = self._poolings[table].applied(pooled)
+            scores = np.square(contrasts).sum(axis=(0, 1))
+            laid_out[: len(contrasts), : contrasts.shape[1]] = contrasts[: shape[0], : shape[1]]
+        return np.column_stack([scores, laid_out.reshape(-1, len(counts)).T])
 
-    def scores(self, states: np.ndarray) -> np.ndarray:
-        return states[..., 0] if self.weights is None else np.square(states).sum(axis=-1)
+    def scores(self, table: int, counts: np.ndarray) -> np.ndarray:
+        return self.states(table, counts)[:, 0]
 
 
 def arranged_cells(table: np.ndarray, ordered: bool) -> np.ndarray:
