@@ -9,7 +9,7 @@ import numpy as np
 from ctgpu._statistics.effects import wilson_bounds
 from ctgpu._support.text import percentages_apart
 
-from .scales import Scale
+from .._columns.scales import Scale
 
 # A percentage needs `FEWEST_ROWS` rows. An end of a scale also needs `_LEAST_END` of all rows.
 FEWEST_ROWS, _LEAST_END = 10, 0.05

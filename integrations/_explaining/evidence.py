@@ -16,7 +16,7 @@ from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
 from ctgpu._support.numerics import reciprocal
 
-from .scales import Scale
+from .._columns.scales import Scale
 
 # Three tests share alpha: `g`, `cmh` and the test along the link. A survey also has three tests.
 _TESTS = 3

@@ -8,8 +8,8 @@ import numpy as np
 from ctgpu._display.frames import Labelled, as_frame
 from ctgpu._jobs.screen import FamilyCounts
 
+from .._columns.scales import Scale
 from .._columns.usage import Usage
-from .scales import Scale
 from .sensitivity import Sensitivity
 from .sentences import Summary
 

@@ -10,9 +10,9 @@ from ctgpu._display.pair_effects import residuals_within_strata
 from ctgpu._statistics.information import information_of
 from ctgpu._tables.tables import Cells
 
+from .._columns.scales import Scale
 from .contrasts import Levels, Within, main_outcome
 from .findings import FindingTable
-from .scales import Scale
 from .sentences import Summary, summary
 
 # A page takes at least 2 bytes for a cell, and 200 for the rest of a pair.

@@ -13,6 +13,7 @@ from ctgpu._support.text import some_names
 
 from .._advice import advice_on_left_out
 from .._columns.plan import Plan
+from .._columns.scales import Scale, skip_codes
 from .._columns.selection import DataRequest
 from .._columns.sources import Source
 from .._screening.request import ScreenRequest, record_of_data
@@ -21,7 +22,6 @@ from .copies import SHARED, questions_among
 from .findings import COPY, DIRECT, EXPLAINED, Explanation, Overview
 from .neighbourhood import places_by_name
 from .pair_tables import Confounders, summarise, with_confounders
-from .scales import Scale, skip_codes
 from .sensitivity import sensitivity
 from .sentences import Summary, is_question
 from .verdicts import Verdicts, judge

@@ -8,6 +8,7 @@ import numpy as np
 
 from ctgpu._support.text import percentages_apart, plain_label
 
+from .._columns.scales import Scale
 from .contrasts import (
     FEWEST_ROWS,
     Contrast,
@@ -17,7 +18,6 @@ from .contrasts import (
     plainest,
     rank_correlation,
 )
-from .scales import Scale
 
 _MOST_WORDS_IN_A_NOUN = 5
 # A sentence gives a direction if the rank correlation is over this many standard errors from 0.

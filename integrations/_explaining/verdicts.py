@@ -7,13 +7,13 @@ import numpy as np
 
 from ctgpu._statistics.information import Links
 
+from .._columns.scales import Scale
 from .._columns.shared_labels import shared_labels
 from .._screening.run import Screened
 from .copies import Copies, Question
 from .evidence import Examiner, may_be_bins
 from .findings import COPY, DIRECT, EXPLAINED
 from .neighbourhood import Neighbourhood
-from .scales import Scale
 from .search import DirectLinks, Search, Verdict
 
 # A contrast may vanish or reverse within a column that reproduces at least this share of the link.

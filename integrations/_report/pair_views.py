@@ -10,8 +10,8 @@ import numpy as np
 from ctgpu._statistics.effects import residuals_of
 from ctgpu._support.text import printable, shorten, shorten_apart
 
+from .._columns.scales import Scale
 from .._explaining.findings import KINDS, Explanation
-from .._explaining.scales import Scale
 from .seriation import along_diagonal
 
 MOST_BYTES = 4_500_000

@@ -11,9 +11,9 @@ import numpy as np
 from ctgpu._datasets.dataset import Dataset, Variable
 from ctgpu._support.text import plain_labels
 
-from .._columns.plan import ColumnPlan
-from .._columns.profile import in_rising_order
-from .._columns.selection import Conventions
+from .plan import ColumnPlan
+from .profile import in_rising_order
+from .selection import Conventions
 
 # A dash is a minus at the start of a label, after "to", or after a bracket or a comparison.
 _NUMBER = re.compile(
