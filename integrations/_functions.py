@@ -159,8 +159,11 @@ def explain(
 ) -> Any:
     """Rank the significant pairs, tell direct links from explained ones, and put them in words.
 
-    A pair counts if USP or χ² finds it, each at half of `alpha`. A 2×2 table has one test, at
-    `alpha`. "Explained" is no proof of independence, and "direct" is no proof of cause.
+    A pair counts if χ² or a second test finds it, each at half of `alpha`. That test is
+    `cumulative` where a column has an order or with `given`, and otherwise USP. A 2×2 table has
+    one test, at `alpha`.
+
+    "Explained" is no proof of independence, and "direct" is no proof of cause.
 
     Args:
         controls: The most columns to control for at once, or a list of the only columns that may
@@ -282,6 +285,7 @@ def compare(
     device: Any = None,
     progress: bool | None = None,
     items: tuple[Any, Any] | None = None,
+    tests: Literal["usual"] | None = None,
 ) -> Comparison:
     """Compare groups in one table, such as the arms of a trial or training and test data.
 
@@ -289,6 +293,9 @@ def compare(
         df: As in `screen`. Without `by`, a mapping from each group's name to its frame.
         by: The column that holds the groups.
         reference: The group that the others are set against. By default, the first.
+        tests: "usual" gives each column the one test that journals expect: Fisher's for yes/no,
+            `rank` for an ordered column or a measurement, and χ² otherwise. By default, most
+            columns get two tests that share `alpha`, which find more kinds of difference.
         bins: As in `screen`, but a mapping leaves the other measurements at "auto". The other
             arguments are as in `screen`.
 
@@ -319,7 +326,7 @@ def compare(
     request = ScreenRequest(data, either_test(alpha, adjust, seed), run, "compare")
     with recording_warnings(quietly=False) as warnings:
         sources = source_of(df) if by is not None else _sources_of_groups(df)
-        figures = run_compare(sources, request, reference)
+        figures = run_compare(sources, request, reference, tests)
     return Comparison(figures, warnings, {})
 
 

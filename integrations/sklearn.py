@@ -36,11 +36,11 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     """Select the features that depend on the target. Values are categories, never counts.
 
     Args:
-        test: The name of one test.
+        test: The name of one test. "cumulative" and "rank" use the order of numbers.
         alpha: The level for the adjusted p-values.
         adjust: As in `ctgpu.screen`, like `missing`, `n_resamples` and `seed`.
         k: Keep the best k features: the significant ones by strength, and then the others by
-            p-value. By default, keep the significant ones.
+            p-value. "all" keeps every feature. By default, keep the significant ones.
         bins: How measurements among the features and in the target are binned, as in
             `ctgpu.screen`. A mapping names features, or numbers them if they have no names.
             A target of whole numbers that repeat holds classes, and is not binned.
@@ -54,7 +54,7 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         test: str = "usp",
         alpha: float = 0.05,
         adjust: str = "bh",
-        k: int | None = None,
+        k: int | Literal["all"] | None = None,
         *,
         bins: Any = "auto",
         missing: str = "drop",
@@ -68,8 +68,8 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         """Test each column of X against y."""
         if len(test_names(self.test)) > 1:
             raise ValueError(f"test must name one test, got {self.test!r}")
-        if self.k is not None:
-            check_integer("k", self.k, 1, "None")
+        if self.k not in (None, "all"):
+            check_integer("k", self.k, 1, '"all", None')
         X = _with_names(X)
         if not isinstance(X, pd.DataFrame | pl.DataFrame):
             X = check_array(X, accept_sparse="csr", dtype=None, ensure_all_finite=False)
@@ -123,6 +123,8 @@ class IndependenceSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         significant = self.pvalues_adjusted_ <= self.alpha
         if self.k is None:
             return significant
+        if self.k == "all":
+            return np.ones_like(significant)
         weakness = np.where(significant, -self.strengths_, 1)
         return np.argsort(np.lexsort((-self.scores_, self.pvalues_, weakness))) < self.k
 

@@ -53,6 +53,46 @@ class HeldRows:
         yield work(self.batches(columns), None)
 
 
+@dataclass(frozen=True)
+class RecodedRows:
+    """Columns that are made from those of other rows, by renumbering their levels."""
+
+    rows: Rows
+    sources: np.ndarray  # [column]
+    new_levels: list[np.ndarray]  # [column][old level], with −1 to make a gap
+
+    def batches(self, columns: np.ndarray) -> Iterator[Codes]:
+        needed, recode = self._recoding(columns)
+        return map(recode, self.rows.batches(needed))
+
+    def map_parts(
+        self, columns: np.ndarray, work: Callable[[Iterable[Codes], Any], Result]
+    ) -> Iterator[Result]:
+        needed, recode = self._recoding(columns)
+        return self.rows.map_parts(needed, partial(_on_recoded, work, recode))
+
+    def _recoding(self, columns: np.ndarray) -> tuple[np.ndarray, Callable[[Codes], Codes]]:
+        needed, places = np.unique(self.sources[columns], return_inverse=True)
+        return needed, partial(_recoded, places, [self.new_levels[one] for one in columns])
+
+
+def _recoded(places: np.ndarray, new_levels: list[np.ndarray], codes: Codes) -> Codes:
+    values = codes.values[places]
+    for column, levels in zip(values, new_levels, strict=True):
+        # A gap is −1, and so takes the last entry.
+        column[:] = np.append(levels, -1).astype(values.dtype).take(column)
+    return replace(codes, values=values)
+
+
+def _on_recoded(
+    work: Callable[[Iterable[Codes], Any], Result],
+    recode: Callable[[Codes], Codes],
+    batches: Iterable[Codes],
+    device: Any,
+) -> Result:
+    return work(map(recode, batches), device)
+
+
 class Variable(NamedTuple):
     """A column of a dataset."""
 
@@ -63,6 +103,16 @@ class Variable(NamedTuple):
     has_gaps: bool = False  # whether it has gaps that do not count as a level
     declares_levels: bool = False  # whether its data type lists the levels
     gaps_are_level: bool = False  # whether its last level stands for the gaps
+    is_ordered: bool = False  # whether its levels are in the order of a scale
+
+    def as_scale(self, ranked: list[int]) -> "Variable":
+        return self._replace(
+            labels=[self.labels[level] for level in ranked],
+            totals=[self.totals[level] for level in ranked],
+            has_gaps=self.has_gaps or len(ranked) < len(self.totals),
+            gaps_are_level=False,
+            is_ordered=True,
+        )
 
 
 class PairTable(NamedTuple):
@@ -121,6 +171,7 @@ class Dataset(ABC):
     row_count: int
     observations: int  # how many observations the rows stand for
     counted: CountedPairs | None = None  # tables that are held, so that the rows need not be read
+    has_scales: bool = False  # whether the variables say which of them are ordered
 
     suited_tests: ClassVar[SuitedTests]
 
@@ -131,6 +182,11 @@ class Dataset(ABC):
     @cached_property
     def levels(self) -> np.ndarray:
         return np.array([len(variable.totals) for variable in self.variables], np.int64)
+
+    @cached_property
+    def ordered(self) -> np.ndarray | None:
+        """[column], or None if the dataset was not made for the tests that use order."""
+        return np.array([one.is_ordered for one in self.variables]) if self.has_scales else None
 
     def codes(self) -> Codes:
         """All rows of all columns, in memory."""
@@ -146,6 +202,10 @@ class Dataset(ABC):
         held = self.counted if controls is None else None
         if held and (numbers := held.pairing.numbers(pairs)) is not None:
             return held.counted.take(numbers)
+        ordered = None if self.ordered is None else self.ordered[pairs]
+        return self._count_rows(pairs, controls).with_order(ordered)
+
+    def _count_rows(self, pairs: np.ndarray, controls: np.ndarray | None) -> Tables:
         is_used = np.zeros(len(self.variables), bool)
         is_used[pairs] = True
         if controls is not None:
@@ -209,11 +269,30 @@ class Dataset(ABC):
         """The same rows with other columns, whose codes are [column, row]."""
         return self._holding(variables, replace(self.codes(), values=values))
 
+    def on_scales(self, sources: list[int], ranked: list[list[int] | None]) -> Self:
+        """Return a dataset of the columns `sources`, for the tests that use order.
+
+        `ranked` has each column's levels in their order, or None if it has no order. Its other
+        levels become gaps.
+        """
+        variables, new_levels = [], []
+        for source, levels in zip(sources, ranked, strict=True):
+            old = self.variables[source]
+            variables.append(old if levels is None else old.as_scale(levels))
+            new_levels.append(np.full(len(old.totals), -1))
+            kept = range(len(old.totals)) if levels is None else levels
+            new_levels[-1][kept] = range(len(kept))
+        rows = RecodedRows(self.rows, np.array(sources), new_levels)
+        return replace(self._reading(variables, rows), has_scales=True)
+
+    def _reading(self, variables: list[Variable], rows: Rows) -> Self:
+        return replace(self, variables=variables, rows=rows, counted=None)
+
     def _codes_of(self, columns: np.ndarray) -> Codes:
         return gathered(self.rows.batches(columns), self.row_count)
 
     def _holding(self, variables: list[Variable], codes: Codes) -> Self:
-        return replace(self, variables=variables, rows=HeldRows(codes), counted=None)
+        return self._reading(variables, HeldRows(codes))
 
     def strata_labels(self, numbers: np.ndarray) -> list[str]:
         return [

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from ctgpu._datasets.dataset import Dataset, PairTable, SuitedTests, Variable
+from ctgpu._datasets.dataset import Dataset, PairTable, Rows, SuitedTests, Variable
 from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
 from ctgpu._statistics.effects import Differences
@@ -48,6 +48,9 @@ class SurveySample(Dataset):
         pooled="chi2",
         fourfold="chi2",
     )
+
+    def _reading(self, variables: list[Variable], rows: Rows) -> Self:
+        return replace(super()._reading(variables, rows), held=None)
 
     def _holding(self, variables: list[Variable], codes: Codes) -> Self:
         return replace(super()._holding(variables, codes), held=SampledRows.of(codes, self.design))
@@ -128,14 +131,17 @@ class SurveySample(Dataset):
         # Rows that are not held are read once, for all pairs.
         summed = [] if self.held else list(self._sums(pairs, controls))
 
+        ordered = np.zeros(pairs.shape, bool) if self.ordered is None else self.ordered[pairs]
+
         def test(ids: np.ndarray) -> tuple[np.ndarray, Results, SampleSizes]:
             sums: Iterable[CellSums] = (summed[pair] for pair in ids)
             if self.held:
                 sums = self._sums(pairs[ids], None if controls is None else controls[ids])
-            return ids, *design_tests(sums, self.design, settings.tests, settings.stratified)
+            tests, sides = settings.tests, ordered[ids[0]].tolist()
+            return ids, *design_tests(sums, self.design, tests, settings.stratified, sides)
 
         strata = np.minimum(self.most_strata(len(pairs), controls), self.row_count)
-        batches = _of_one_shape(self.levels[pairs].clip(min=1), strata)
+        batches = _of_one_shape(self.levels[pairs].clip(min=1), ordered, strata)
         threads, done = None if self.row_count >= ROWS_WORTH_THREADS else 1, []
         with progress_bar(execution.progress, "testing", "pairs", len(pairs)) as bar:
             for ids, tested in on_threads(test, batches, threads):
@@ -175,8 +181,10 @@ def _table_of(sums: CellSums) -> PairTable:
     return PairTable(sums.cells.given, counts, rows, effective_n)
 
 
-def _of_one_shape(shapes: np.ndarray, strata: np.ndarray) -> Iterator[np.ndarray]:
-    for ids in group_by(shape_keys(shapes)):
+def _of_one_shape(
+    shapes: np.ndarray, ordered: np.ndarray, strata: np.ndarray
+) -> Iterator[np.ndarray]:
+    for ids in group_by(shape_keys(2 * shapes + ordered)):
         cells, side = int(shapes[ids[0]].prod()), int(shapes[ids[0]].max())
         entries = max(cells**2, int(strata[ids].max()) * side**2)
         step = np.clip(_ENTRIES_AT_ONCE // entries, 1, _PAIRS_AT_ONCE)

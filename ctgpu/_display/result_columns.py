@@ -51,7 +51,7 @@ def result_columns(
 def _methods(pvalues: PValues, settings: Settings) -> Labelled:
     resample, exact, asymptotic, untested = np.arange(len(_METHODS), dtype=np.int8)
     inexact = asymptotic if settings.method == "asymptotic" else resample
-    methods = np.where(pvalues.is_exact[:, None], exact, inexact)
+    methods = np.where(np.atleast_2d(pvalues.is_exact.T).T, exact, inexact)
     return Labelled(np.where(np.isnan(pvalues.pvalue), untested, methods).ravel(), _METHODS)
 
 

@@ -50,6 +50,7 @@ class Checkpoint:
         self._folder, self._progress, self._is_unannounced = folder, progress, bool(header)
         self.format = header.get("format", FORMAT_VERSION)  # in which the run began
         self.source: str | None = None  # the digest of this run's files, for the caller to set
+        self._settings: Settings | None = None
         self._header = {key: header[key] for key in _HEADER_KEYS} if header else {}
         self._pairing = (
             checkpoint_layout.as_record(Pairing, arrays) if header else Pairing(np.zeros(0))
@@ -78,7 +79,9 @@ class Checkpoint:
         return bool(self._header["keep_all"])
 
     def check_settings(self, settings: Settings) -> None:
+        """Refuse other settings than the run began with. A fresh checkpoint will record these."""
         if not self._header:
+            self._settings = settings
             return
         made_with = self._header["settings"]
         for name, wanted in checkpoint_layout.of_settings(settings).items():
@@ -139,7 +142,7 @@ class Checkpoint:
     ) -> None:
         self._header = {
             "run": uuid4().hex,
-            "settings": checkpoint_layout.of_settings(settings),
+            "settings": checkpoint_layout.of_settings(self._settings or settings),
             "by_explain": settings.tests_share_alpha,
             "names": list(map(str, dataset.names)),
             "source": self.source,

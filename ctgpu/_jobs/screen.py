@@ -33,13 +33,16 @@ def screen(
     settings: Settings,
     execution: Execution,
     checkpoint: Checkpoint | None = None,
+    *,
+    warns: bool = True,
 ) -> tuple[Dataset, KeptPairs]:
     """Return the dataset, with any rows or tables that the screen loaded, and the kept pairs.
 
-    A checkpoint supplies the work already done, and records each step.
+    A checkpoint supplies the work already done, and records each step. `warns` is as in
+    `Dataset.test`.
     """
     if settings.by_design:
-        return _screen_at_once(dataset, pairing, settings, execution)
+        return _screen_at_once(dataset, pairing, settings, execution, warns)
     data: PairData
     if dataset.counted and dataset.counted.pairing is pairing:
         data = dataset.counted
@@ -56,14 +59,14 @@ def screen(
 
 
 def _screen_at_once(
-    dataset: Dataset, pairing: Pairing, settings: Settings, execution: Execution
+    dataset: Dataset, pairing: Pairing, settings: Settings, execution: Execution, warns: bool
 ) -> tuple[Dataset, KeptPairs]:
     """Tests by a survey's design make no draws, so they need no blocks, device or checkpoint."""
     size = Size(len(pairing), pairing.total(dataset.levels), rows=0, n=0)
     check_memory(size, replace(settings, keep_all=True), holds_tables=False)
     if dataset.has_smaller_rows(pairing):
         dataset = dataset.holding_rows()
-    results = dataset.test(pairing.columns(), settings, execution, warns=True)
+    results = dataset.test(pairing.columns(), settings, execution, warns=warns)
     return dataset, KeptPairs.of_all(results)
 
 
@@ -75,16 +78,13 @@ def _load(
     checkpoint: Checkpoint | None,
 ) -> tuple[Dataset, PairData]:
     """Cut the pairs into blocks, and hold their tables or the rows, whichever are smaller."""
-    # A stratum has no more levels than rows.
-    rows_per_level = dataset.row_count / dataset.levels.clip(min=1)
-    growth = np.sqrt(rows_per_level.clip(1, dataset.most_tested_strata))
-    pairing = pairing.in_blocks(column_weights(dataset.levels, settings) * growth, _ranks(dataset))
+    pairing = replace(_in_blocks(dataset, pairing, settings), ordered=dataset.ordered)
     holds_rows = pairing.is_cut and dataset.has_smaller_rows(pairing)
     holds_rows &= not (checkpoint and checkpoint.has_tables)
     # If the sieve runs, it checks memory and chooses the device itself, once it knows how many
     # pairs are left.
     if settings.keep_all or not can_sieve(pairing, settings):
-        size = _size(dataset, pairing, pairing.total(dataset.levels * growth))
+        size = _size(dataset, pairing, pairing.total(dataset.levels * _growth(dataset)))
         check_memory(size, settings, holds_tables=not holds_rows)
         choose_device(size, settings, execution)
     if holds_rows:
@@ -96,6 +96,22 @@ def _load(
     assert dataset.counted
     counted = replace(dataset.counted, counted=dataset.counted.tables(None))
     return dataset, checkpoint.keep_tables(dataset, counted, settings) if checkpoint else counted
+
+
+def would_sieve(dataset: Dataset, pairing: Pairing, settings: Settings) -> bool:
+    return not settings.by_design and can_sieve(_in_blocks(dataset, pairing, settings), settings)
+
+
+def _in_blocks(dataset: Dataset, pairing: Pairing, settings: Settings) -> Pairing:
+    weights = column_weights(dataset.levels, settings) * _growth(dataset)
+    return pairing.in_blocks(weights, _ranks(dataset))
+
+
+def _growth(dataset: Dataset) -> np.ndarray:
+    """By how much strata enlarge each column's side of a table."""
+    # A stratum has no more levels than rows.
+    rows_per_level = dataset.row_count / dataset.levels.clip(min=1)
+    return np.asarray(np.sqrt(rows_per_level.clip(1, dataset.most_tested_strata)))
 
 
 def _size(dataset: Dataset, pairing: Pairing, cells: float) -> Size:
@@ -141,6 +157,7 @@ class RankedPairs:
 
     ends: np.ndarray  # [pair, 2]: the columns
     results: Results
+    has_one_test: np.ndarray  # whether its last test has all of alpha, where tests share it
     adjusted: np.ndarray
     totals: FamilyCounts
     settings: Settings
@@ -160,10 +177,12 @@ class RankedPairs:
         }
 
 
-def adjust(kept: KeptPairs, pairing: Pairing, settings: Settings) -> RankedPairs:
+def adjust(
+    kept: KeptPairs, pairing: Pairing, settings: Settings, has_one_test: np.ndarray
+) -> RankedPairs:
     """Adjust the kept p-values, in a family that also holds the pairs that were left out."""
     if settings.tests_share_alpha:
-        kept = replace(kept, results=_with_one_test_for_fourfold(kept.results))
+        kept = replace(kept, results=_with_last_test_alone(kept.results, has_one_test))
     pvalues, tested = kept.results.pvalues, []
     adjusted = np.empty_like(pvalues.pvalue)
     for test, others in enumerate(kept.left_out):
@@ -180,7 +199,9 @@ def adjust(kept: KeptPairs, pairing: Pairing, settings: Settings) -> RankedPairs
     totals = FamilyCounts(len(pairing), tested, count_by_column(significant), besides)
     order = _ranking(kept, significant, settings.keep_all)
     ends = pairing.columns(kept.numbers[order]).astype(np.int32)
-    return RankedPairs(ends, taken(kept.results, order), adjusted.take(order, 0), totals, settings)
+    return RankedPairs(
+        ends, *taken((kept.results, has_one_test, adjusted), order), totals, settings
+    )
 
 
 def is_fourfold(results: Results) -> np.ndarray:
@@ -188,13 +209,13 @@ def is_fourfold(results: Results) -> np.ndarray:
     return results.description.dof[:, -1] == 1
 
 
-def _with_one_test_for_fourfold(results: Results) -> Results:
-    """Give a 2×2 table's last test all of alpha.
+def _with_last_test_alone(results: Results, has_one_test: np.ndarray) -> Results:
+    """Give the last test of some tables all of alpha.
 
     Its p-value is divided among the families of all tests. That undoes the sharing of alpha, and
     lets the table raise the threshold of each family.
     """
-    pvalues, is_single = results.pvalues, is_fourfold(results)[:, None]
+    pvalues, is_single = results.pvalues, has_one_test[:, None]
     divided = pvalues.pvalue[:, -1:] / pvalues.pvalue.shape[1]
     pvalue = np.where(is_single, divided, pvalues.pvalue)
     at_floor = np.where(is_single, pvalues.at_floor[:, -1:], pvalues.at_floor)

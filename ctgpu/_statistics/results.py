@@ -1,7 +1,8 @@
 """What testing gives for a set of tables. NaN marks what is undefined."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class PValues:
     n_resamples: np.ndarray  # [table, test]
     stderr: np.ndarray  # [table, test]: infinite where splitting stalled
     at_floor: np.ndarray  # [table, test]
-    is_exact: np.ndarray  # [table]
+    is_exact: np.ndarray  # [table], or [table, test] once tests of different tables are joined
 
     @classmethod
     def approximate(cls, pvalue: np.ndarray) -> "PValues":
@@ -58,3 +59,25 @@ class PValues:
 class Results:
     description: Description
     pvalues: PValues
+
+    def of_tests(self, places: list[int]) -> "Results":
+        """Return a copy with the tests at these places, which may repeat."""
+        pvalue = self.pvalues.pvalue
+        is_exact = np.broadcast_to(np.atleast_2d(self.pvalues.is_exact.T).T, pvalue.shape)
+
+        def picked(record: Any) -> Any:
+            arrays = {name: array[:, places] for name, array in _by_test(record).items()}
+            return replace(record, **arrays)
+
+        return Results(picked(self.description), picked(replace(self.pvalues, is_exact=is_exact)))
+
+    def put_test(self, tables: np.ndarray, place: int, other: "Results") -> None:
+        """Overwrite one test of some tables. The figures of a table as a whole stay."""
+        other = other.of_tests([0])
+        for own, given in ((self.description, other.description), (self.pvalues, other.pvalues)):
+            for name, array in _by_test(own).items():
+                array[tables, place] = getattr(given, name)[:, 0]
+
+
+def _by_test(record: object) -> dict[str, np.ndarray]:
+    return {name: array for name, array in vars(record).items() if np.ndim(array) == 2}

@@ -146,8 +146,13 @@ class Form(NamedTuple):
 
     @classmethod
     def scoring(cls, scores: np.ndarray) -> "Form":
-        """The square of a sum with these scores [table, cell]."""
-        return cls(np.zeros_like(scores), scores[..., None], scores[..., None])
+        """The sum of the squares of sums with these scores [table, cell, sum]."""
+        return cls(np.zeros(scores.shape[:2]), scores, scores)
+
+    @classmethod
+    def scoring_cells(cls, of_rows: np.ndarray, of_columns: np.ndarray) -> "Form":
+        """Like `scoring`, with each product of a row's and a column's score."""
+        return cls.scoring(_kronecker(of_rows, of_columns))
 
     def written_out(self) -> np.ndarray:
         return self.diagonal[..., None] * np.eye(self.diagonal.shape[1]) + self.left @ self.right.mT

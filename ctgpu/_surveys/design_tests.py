@@ -7,14 +7,16 @@
    empty by chance.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctgpu._statistics.contrasts import SideContrasts
 from ctgpu._statistics.effects import cramers_v, cramers_v_corrected
+from ctgpu._statistics.names import lookup
 from ctgpu._statistics.results import Caveat, Description, PValues, Results
 from ctgpu._support.numerics import reciprocal
 from ctgpu._support.text import some_names
@@ -23,7 +25,7 @@ from ctgpu._surveys.guard import Guard, guard_of
 from ctgpu._surveys.moments import MOST_CELLS_WITH_STRATA, Moments, moments_of
 from ctgpu._surveys.sums import CellSums, Design, shares_within
 
-TESTS = ("usp", "chi2", "trend")
+TESTS = ("usp", "chi2", "trend", "cumulative", "rank")
 # A test for `explain` only: whether a link persists within its controls, in the direction that the
 # controls alone would give it.
 ALONG = "along"
@@ -35,6 +37,12 @@ FEWEST_EFFECTIVE_ROWS = 10
 FEWEST_DESIGN_DOF = 10
 # Up to this share of its expected weight, a cell's excess needs no correction for its skewness.
 _MILD_EXCESS = 0.5
+# A test that uses order adds up neighbouring levels. So whether a cell is rare, or far from what is
+# expected, is judged in this many stretches of a scale.
+_STRETCHES = 4
+# The p-value of `cumulative` comes from this many principal components of a scale's cuts, which
+# carry over 99.9% of its variance.
+_COMPONENTS = 10
 
 
 @dataclass(frozen=True)
@@ -66,11 +74,18 @@ class FTest(NamedTuple):
 
 
 def design_tests(
-    tables: Iterable[CellSums], design: Design, tests: tuple[str, ...], stratified: bool
+    tables: Iterable[CellSums],
+    design: Design,
+    tests: tuple[str, ...],
+    stratified: bool,
+    ordered: Sequence[bool] = (False, False),
 ) -> tuple[Results, SampleSizes]:
-    """Test tables of one shape. A table of over `MOST_DENSE_CELLS` cells must come alone."""
+    """Test tables of one shape. A table of over `MOST_DENSE_CELLS` cells must come alone.
+
+    `ordered` says whether their rows, and their columns, are scales.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
-        tested = _Tables(*moments_of(tables, design))
+        tested = _Tables(*moments_of(tables, design), ordered)
         return tested.results(tests, stratified), tested.sizes
 
 
@@ -100,6 +115,7 @@ class _Tables:
 
     moments: Moments
     covariance: Covariance
+    ordered: Sequence[bool] = (False, False)
 
     def results(self, tests: tuple[str, ...], stratified: bool) -> Results:
         sizes, n, levels, varies = self.sizes, self._n, self._levels, self._dof > 0
@@ -118,7 +134,7 @@ class _Tables:
         pvalues, unguarded = np.full((2, *statistics.shape), np.nan)
         for place, test in enumerate(tests if is_tested.any() else ()):
             pvalues[:, place] = self._along() if test == ALONG else self._guarded(test)
-            if test in ("chi2", "trend"):
+            if test in ("chi2", "trend", "rank"):
                 unguarded[:, place] = self.unguarded(test).pvalue
         has_pvalue = is_tested[:, None] & ~np.isnan(statistics)
         phi_squared, effective_n = np.where(varies, self._value("chi2"), np.nan), sizes.effective_n
@@ -141,13 +157,15 @@ class _Tables:
     def sizes(self) -> SampleSizes:
         moments, rare_levels = self.moments, []
         all_clusters = _effective(self._total, moments.cluster_squares)[:, None]
-        for side, cluster_squares in zip(moments.sides, moments.level_squares, strict=True):
-            weights = side.weights.sum(axis=1)
-            rows, clusters = (
-                _effective(weights, q) for q in (side.squares.sum(1), cluster_squares)
+        for axis, side in enumerate(moments.sides):
+            own = side.weights.sum(axis=1)
+            weights, *squares = (
+                self._in_stretches(sums[..., None], axis)[..., 0]
+                for sums in (own, side.squares.sum(axis=1), moments.level_squares[axis])
             )
+            rows, clusters = (_effective(weights, one) for one in squares)
             in_few_clusters = are_few(clusters) & (clusters < all_clusters / 4)
-            rare_levels.append(((weights > 0) & (are_few(rows) | in_few_clusters)).sum(axis=1))
+            rare_levels.append(((own > 0) & (are_few(rows) | in_few_clusters)).sum(axis=1))
         return SampleSizes(
             design_dof=moments.design_dof,
             effective_n=_effective(self._total, moments.squares.sum(axis=(1, 2))),
@@ -167,7 +185,8 @@ class _Tables:
     def _guarded(self, test: str) -> np.ndarray:
         # A cell's variance grows with its weight, so scale the variance to what the cell would have
         # at its expected weight.
-        to_null = np.sqrt(self.moments.expected * reciprocal(self.moments.weights))
+        expected, weights = map(self._in_blocks, (self.moments.expected, self.moments.weights))
+        to_null = np.sqrt(expected * reciprocal(weights))
         form = self._form(test).scaled(_flat(to_null)).centred(_flat(self._shares))
         by_clusters = form.traces(self.covariance)
         by_guard = self._guard.traces(*(side.written_out() for side in self._sides(test)))
@@ -201,11 +220,15 @@ class _Tables:
     def _sides(self, test: str) -> list[Form]:
         """The forms on the levels of x and of y, whose product gives a test's value."""
         if test == "trend":
-            return [Form.scoring(self._scores(margin)) for margin in self._margins]
+            return [Form.scoring(self._scores(margin)[..., None]) for margin in self._margins]
+        if self._uses_order(test):
+            return list(map(Form.scoring, self._leading_contrasts(test)))
         weigh = np.sign if test == "usp" else reciprocal
         return [Form.weighing(weigh(margin)) for margin in self._margins]
 
     def _form(self, test: str) -> Form:
+        if self._uses_order(test):
+            return Form.scoring_cells(*self._leading_contrasts(test))
         x, y = map(Form.centred, self._sides(test), self._margins)
         return x.kronecker(y)
 
@@ -217,8 +240,11 @@ class _Tables:
     def _statistic(self, test: str) -> np.ndarray:
         """Return the statistic, on the same scale as in a test without weights."""
         n, value = self._n, self._value(test)
+        if self._uses_order(test):
+            x, y = self._contrasts(test)
+            value = np.square(x.mT @ self._departures @ y).sum(axis=(1, 2))
         if test != "usp":
-            return (n - (test == "trend")) * value
+            return (n - (test in ("trend", "rank"))) * value
         overlap = (self.moments.weights * self.moments.expected).sum(axis=(1, 2)) / self._total**2
         return np.where(n >= 4, n * value / (n - 3) - 4 * n * overlap / (n - 2) / (n - 3), np.nan)
 
@@ -230,7 +256,44 @@ class _Tables:
         return centred * reciprocal(np.sqrt((margin * centred**2).sum(axis=1, keepdims=True)))
 
     def _dof_of(self, test: str) -> np.ndarray:
-        return self._dof if test in ("usp", "chi2") else self._dof.clip(max=1)
+        if test == ALONG:
+            return self._dof.clip(max=1)
+        dof = lookup(test).degrees_of_freedom(self._levels, np.array([self.ordered]))
+        return np.asarray(dof * (self._dof > 0))
+
+    def _uses_order(self, test: str) -> bool:
+        """Without a scale, `cumulative` and `rank` are χ²."""
+        return any(self.ordered) and test != ALONG and lookup(test).contrasts is not None
+
+    def _contrasts(self, test: str) -> list[np.ndarray]:
+        """The centred contrasts [table, level, contrast] of x and of y."""
+        rule, sides = lookup(test).contrasts, []
+        assert rule is not None
+        for margin, is_ordered in zip(self._margins, self.ordered, strict=True):
+            # Whole numbers add up exactly, which tells the last level from the others.
+            totals = np.ceil(margin * 2**40)
+            contrasts = SideContrasts.of(totals, np.full(len(margin), is_ordered), rule).matrices()
+            sides.append((contrasts - contrasts @ margin[..., None]).mT)
+        return sides
+
+    def _leading_contrasts(self, test: str) -> list[np.ndarray]:
+        sides = self._contrasts(test)
+        for axis in np.flatnonzero(self.ordered):
+            contrasts, margin = np.nan_to_num(sides[axis]), self._margins[axis]
+            _, rising = np.linalg.eigh(contrasts.mT @ (margin[..., None] * contrasts))
+            sides[axis] = contrasts @ rising[..., -1 if test == "rank" else -_COMPONENTS :]
+        return sides
+
+    def _in_stretches(self, sums: np.ndarray, axis: int) -> np.ndarray:
+        """Give each level of a scale the total of `sums` [table, level, ...] over its stretch."""
+        if not self.ordered[axis]:
+            return sums
+        margin = self._margins[axis]
+        stretch = np.floor(_STRETCHES * (margin.cumsum(axis=1) - margin / 2).round(9))
+        return np.asarray((stretch[..., None] == stretch[:, None]) @ sums)
+
+    def _in_blocks(self, cells: np.ndarray) -> np.ndarray:
+        return self._in_stretches(self._in_stretches(cells, 0).mT, 1).mT
 
     @cached_property
     def _tamed_departures(self) -> np.ndarray:
@@ -240,9 +303,10 @@ class _Tables:
         """
         departures, (x, y) = self._departures, self._margins
         expected = self._shares - departures
-        excess = departures * reciprocal(expected) - _MILD_EXCESS
+        relative = self._in_blocks(departures) * reciprocal(self._in_blocks(expected))
+        excess = relative - _MILD_EXCESS
         deviance = np.sqrt(2 * ((1 + excess) * np.log1p(excess) - excess))
-        tamed = departures * np.where(excess > 1e-4, deviance / excess, 1)
+        tamed = departures - expected * relative * np.where(excess > 1e-4, 1 - deviance / excess, 0)
         # The margins of departures must stay 0.
         tamed -= x[..., None] * tamed.sum(axis=1, keepdims=True)
         return tamed - tamed.sum(axis=2, keepdims=True) * y[:, None]

@@ -113,6 +113,7 @@ COMPARE = (
         "--by", metavar="NAME", help="The column of groups. If absent, each input is one."
     ),
     click.option("--reference", metavar="GROUP", help="If absent, the first group."),
+    click.option("--tests", type=click.Choice(["usual"]), help="The tests that journals expect."),
     click.option(
         "-o", "--output", type=PATH, help="Write a .html, .xlsx, .parquet, .csv or .jsonl file."
     ),

@@ -143,7 +143,8 @@ def compare(**flags: Any) -> None:
         else:
             each = [sources := stack.enter_context(open_files(files, reading))]
         names = {name for source in each for name in source.names}
-        figures = run_compare(sources, compare_request(flags, names), flags["reference"])
+        request = compare_request(flags, names)
+        figures = run_compare(sources, request, flags["reference"], flags["tests"])
         advice = [in_flags(output.without_folders(text, files)) for text in warnings]
         table = Comparison(figures, advice, {"reading": asdict(reading), "inputs": list(files)})
         if flags["output"]:

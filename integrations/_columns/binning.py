@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from ctgpu._support.messages import warn
 from ctgpu._support.progress import progress_bar
 
 from .from_pandas import as_pandas, to_polars
-from .quantiles import Histogram
+from .quantiles import Histogram, cut_around_heavy
 from .readings import Reading, Scale, fitting_text, read
 from .selection import Conventions, Selection
 from .sources import Column, Source, is_missing
@@ -23,6 +23,14 @@ from .weights import row_counts
 
 _FEWEST_AUTO_BINS, _MOST_AUTO_BINS = 2, 10
 _WITH_COMMAS = Reading("number", "1.234,5")
+
+
+@dataclass(frozen=True)
+class Finely:
+    """The name of a column that holds a measurement in many bins, for the tests that use order."""
+
+    name: Any
+    bins: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +57,19 @@ def values_under(reading: Reading, column: Column) -> np.ndarray:
     return np.full(len(column), np.nan) if parsed is None else parsed[1]
 
 
-def find_bins(source: Source, selection: Selection, progress: bool | None) -> dict[Any, Bins]:
-    """Return the bins of the columns that get any, which takes a pass over the source."""
+def find_bins(
+    source: Source, selection: Selection, fine_bins: Collection[int], progress: bool | None
+) -> dict[Any, Bins]:
+    """Return the bins of the columns that get any, which takes a pass over the source.
+
+    Each such column is also binned `Finely`, once for each number in `fine_bins`.
+    """
     specs = selection.bins_if_measured | selection.bins
     if not specs:
         return {}
     names = [name for name in selection.names if name in specs]
     histograms, disputes = _histograms(source, names, selection, progress)
-    bins = {}
+    bins: dict[Any, Bins] = {}
     for name, readings in histograms.items():
         is_asked_for = name in selection.bins
         if not readings and is_asked_for:
@@ -71,6 +84,8 @@ def find_bins(source: Source, selection: Selection, progress: bool | None) -> di
         reading = _WITH_COMMAS if has_commas else next(iter(readings))
         if is_asked_for or _is_measured(name, reading, readings[reading], source, selection):
             bins[name] = _bins(name, reading, readings[reading], specs[name], selection.conventions)
+            for count in fine_bins if name not in selection.given else ():
+                bins[Finely(name, count)] = _fine_bins(name, reading, readings[reading], count)
             if len(readings) > 1:
                 _note_guess(name, readings, has_commas, name in disputes.of_order)
     return bins
@@ -171,6 +186,11 @@ def _bins(
     ends = zip(shown[: len(lows)], shown[len(lows) :], strict=True)
     labels = [low if low == high else f"{low} to {high}" for low, high in ends]
     return Bins(name, reading, tuple(lows[1:].tolist()), tuple(labels))
+
+
+def _fine_bins(name: Any, reading: Reading, histogram: Histogram, count: int) -> Bins:
+    lows, _ = histogram.ranges(cut_around_heavy(histogram.counts, count))
+    return Bins(name, reading, tuple(lows[1:].tolist()), tuple(map(str, range(len(lows)))))
 
 
 def _between_edges(name: Any, reading: Reading, histogram: Histogram, given: list[Any]) -> Bins:

@@ -144,7 +144,7 @@ def _on_codes(
 def dataset_of(plan: Plan, names: list[Any], reader: Reader) -> Dataset:
     """Return the dataset of some columns, within the strata of the plan's given columns."""
     given, gaps_are_level = plan.selection.given, plan.selection.missing == "level"
-    columns = {name: plan.columns[name] for name in [*names, *given]}
+    columns = {name: plan.finely.get(name) or plan.columns[name] for name in [*names, *given]}
     variables = {
         name: _variable(name, reader.source.title(name), column, gaps_are_level)
         for name, column in columns.items()

@@ -1,5 +1,6 @@
 """The plan, which says how each column of an input is read. It is made here, and only once."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,10 +10,11 @@ import numpy as np
 from ctgpu._engine.workers import Execution
 from ctgpu._tables.pairing import Pairing
 
-from .binning import Bins, find_bins
+from .binning import Bins, Finely, find_bins
 from .items import by_subject, check_width
 from .multi_select import TickBoxes, find_tick_boxes, split_answers
-from .profile import Profile, in_given_order, in_rising_order
+from .order import FEWEST_RANKS, in_listed_order
+from .profile import Profile, in_given_order
 from .reader import Reader, SourceProfile
 from .rules import with_rules
 from .sampling_clues import RepeatedId, WeightColumns, repeated_id, weight_columns
@@ -42,6 +44,7 @@ class Plan:
     sample: Sample | None = None  # of a survey
     weight_columns: WeightColumns = field(default_factory=lambda: WeightColumns([], []))
     repeated_id: RepeatedId | None = None
+    finely: dict[Finely, ColumnPlan] = field(default_factory=dict)  # of the measurements in use
 
     @cached_property
     def in_use(self) -> dict[Any, ColumnPlan]:
@@ -94,7 +97,11 @@ def select(
 
 
 def make_plan(
-    source: Source, selection: Selection, tests: tuple[str, ...], execution: Execution
+    source: Source,
+    selection: Selection,
+    tests: tuple[str, ...],
+    execution: Execution,
+    fine_bins: Collection[int],
 ) -> tuple[Plan, Reader]:
     """Profile the columns, and decide how each is read. Also return a reader of their rows.
 
@@ -105,10 +112,12 @@ def make_plan(
         source, sample = with_design(source, selection.survey, selection.names[0])
     tick_boxes = find_tick_boxes(source) if selection.missing == "unticked" else {}
     unbinned = with_rules(source, tick_boxes)
-    bins = find_bins(unbinned, selection, execution.progress)
+    bins = find_bins(unbinned, selection, fine_bins, execution.progress)
     source = with_rules(unbinned, bins)
     reader = Reader(source, selection, execution)
-    seen = _with_one_spelling(reader.first_pass(_profiled(source, selection)), source, selection)
+    names, fine_names = _profiled(source, selection), [one for one in bins if type(one) is Finely]
+    with_fine = reader.first_pass([*names, *fine_names])
+    seen = _with_one_spelling(with_fine.of_columns(names), source, selection)
     usages = usage_of(seen.columns, selection, source, bins)
     columns = {
         name: ColumnPlan(usages[name], profile, [], bins.get(name))
@@ -128,7 +137,13 @@ def make_plan(
             # The column gets advice of its own, so nobody would miss it.
             columns[name] = column._replace(usage=Usage(reasons[name], expected=True))
     questions = _questions(source, tick_boxes)
-    return Plan(selection, tests, seen, columns, questions, sample, weights, subjects), reader
+    finely = {
+        fine: ColumnPlan(usages[fine.name], profile, profile.ordered_labels(), bins[fine])
+        for fine, profile in with_fine.of_columns(fine_names).columns.items()
+        if usages[fine.name].used
+    }
+    plan = Plan(selection, tests, seen, columns, questions, sample, weights, subjects, finely)
+    return plan, reader
 
 
 def _profiled(source: Source, selection: Selection) -> list[Any]:
@@ -160,11 +175,13 @@ def _with_levels(
         levels, is_sure = source.orders[name]
         if set(levels).issuperset(profile.labels):
             profile = profile._replace(declared_order=levels, is_ordered=is_sure)
-    # Other tests keep the levels sorted, as their seeded results depend on that order.
+    # A screen's other tests keep the levels sorted, as their seeded results depend on that order.
     if "trend" in tests:
-        profile = in_rising_order(profile, selection.conventions)
-    is_for_people = selection.purpose == "compare"
-    listed = in_rising_order(profile, selection.conventions) if is_for_people else profile
+        profile = in_listed_order(profile, selection.conventions)
+    # The orientation of one pair's 2×2 table, and its partition, follow the sorted labels.
+    is_free = len(profile.labels) >= FEWEST_RANKS and "partitioned_chi2" not in tests
+    is_for_people = selection.purpose == "compare" or (selection.purpose == "test" and is_free)
+    listed = in_listed_order(profile, selection.conventions) if is_for_people else profile
     return ColumnPlan(column.usage, profile, listed.ordered_labels(), column.bins)
 
 

@@ -5,13 +5,10 @@ from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import polars as pl
 
-from ctgpu._support.forks import check_threads_of
-from ctgpu._support.text import encodable, plain_label, some_names
+from ctgpu._support.text import plain_label, some_names
 
 from .encoding import COUNTED_ONE_BY_ONE, Encoded, Kind
-from .selection import Conventions
 from .spellings import as_number, spell_numbers
 
 MOST_WATCHED_LEVELS = 200
@@ -174,18 +171,3 @@ def _matched(name: Any, given: list[Any], profile: Profile) -> list[Any]:
             "missing"
         )
     return list(uses)
-
-
-def in_rising_order(profile: Profile, conventions: Conventions) -> Profile:
-    """Order labels by the numbers or times that they spell. `is_ordered` says if that is sure."""
-    if profile.is_ordered or profile.kind in ("numbers", "booleans") or not profile.labels:
-        return profile._replace(is_ordered=True)
-    labels = profile.ordered_labels()
-    check_threads_of("polars")
-    texts = pl.Series(list(map(encodable, labels))).str.replace(r"^0+(\d+)$", "$1")
-    readings = [values for _, values in conventions.read(texts)]
-    if not readings:
-        return profile
-    order = np.argsort(readings[0], kind="stable")
-    is_sure = all((values[order][1:] > values[order][:-1]).all() for values in readings)
-    return profile._replace(declared_order=[labels[i] for i in order], is_ordered=is_sure)

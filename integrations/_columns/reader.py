@@ -76,6 +76,11 @@ class SourceProfile:
             columns if len(columns) <= _FIRST_BATCH_COLUMNS else {},
         )
 
+    def of_columns(self, names: list[Any]) -> "SourceProfile":
+        first_batch = {name: self.first_batch[name] for name in names if self.first_batch}
+        columns = {name: self.columns[name] for name in names}
+        return replace(self, columns=columns, first_batch=first_batch)
+
 
 class Reader:
     """Reads a source in batches. A cluster's workers read any files that they all can see."""

@@ -1,6 +1,5 @@
-"""A column's levels in the order in which people would list them, and its skip codes."""
+"""A column's levels as a scale: their order, and those that have no place in it."""
 
-import re
 from collections import defaultdict
 from functools import lru_cache
 from itertools import pairwise
@@ -11,15 +10,11 @@ import numpy as np
 from ctgpu._datasets.dataset import Dataset, Variable
 from ctgpu._support.text import plain_labels
 
-from .plan import ColumnPlan
-from .profile import in_rising_order
-from .selection import Conventions
+from .order import FEWEST_RANKS, continues_scale, level_order, numbers_in
+from .plan import ColumnPlan, Plan
 
-# A dash is a minus at the start of a label, after "to", or after a bracket or a comparison.
-_NUMBER = re.compile(
-    r"(?:(?:^|(?<=[(\[<>≤≥=])|(?<=to )|(?<=[<>≤≥] ))[-−])?"
-    r"\d+(?:,\d{3})*(?:\.\d+)?"
-)
+# Two levels with fewer rows may have the same rows by chance.
+_FEWEST_SKIPPED = 5
 
 
 class Scale(NamedTuple):
@@ -28,34 +23,29 @@ class Scale(NamedTuple):
     order: np.ndarray  # the levels as they are listed
     is_ordered: bool  # whether they have ranks
     keeps_order: bool = False  # as labels such as "site 1" and "site 2" do too
-    gaps: tuple[int, ...] = ()  # the level of its gaps, which has no place on a scale
+    off_scale: tuple[int, ...] = ()  # the levels without a rank, such as that of the gaps
     skip_codes: tuple[int, ...] = ()  # the levels that only say that a question did not apply
 
     @classmethod
-    def of(cls, variable: Variable, column: ColumnPlan) -> "Scale":
-        labels, rising = variable.labels, in_rising_order(column.profile, Conventions())
+    def of(cls, variable: Variable, column: ColumnPlan, skip_codes: tuple[int, ...]) -> "Scale":
+        order, labels = level_order(column.profile), plain_labels(variable.labels)
         places = {label: place for place, label in enumerate(column.levels)}
-        order, is_ordered = [places[label] for label in rising.ordered_labels()], rising.is_ordered
-        keeps_order = is_ordered
-        numbers = list(map(_numbers_in, labels[: len(order)]))
-        if not is_ordered and all(numbers):
-            # Such as "$0 - $24,999", whose numbers give their order.
-            order, keeps_order = sorted(order, key=numbers.__getitem__), True
-            is_ordered = _are_amounts([labels[level] for level in order])
-        elif all(numbers) and _are_amounts([labels[level] for level in order[::-1]]):
-            # "Higher" must mean the larger number, even in a scale that is listed downwards.
-            order = order[::-1]
-        labels = plain_labels(labels)
-        gaps = tuple(range(len(order), len(labels)))
-        return cls(
-            variable.title, labels, np.array([*order, *gaps], int), is_ordered, keeps_order, gaps
-        )
+        ranked = [places[label] for label in order.ranked]
+        if order.is_ordered and not column.bins:
+            ranked = _without_skip_codes(ranked, skip_codes, labels)
+        off_scale = tuple(sorted(set(range(len(labels))) - set(ranked)))
+        listed = np.array([*ranked, *off_scale], int)
+        traits = order.is_ordered, order.keeps_order
+        return cls(variable.title, labels, listed, *traits, off_scale, skip_codes)
+
+    @property
+    def ranked(self) -> list[int]:
+        return self.order[: len(self.order) - len(self.off_scale)].tolist()
 
     @property
     def rises(self) -> bool:
         """Whether the scale is ordered, and the numbers in its labels rise in that order."""
-        ranked = (self.labels[level] for level in self.order if level not in self.gaps)
-        return self.is_ordered and _numbers_rise(tuple(ranked))
+        return self.is_ordered and _numbers_rise(tuple(self.labels[one] for one in self.ranked))
 
     def occurring(self, totals: np.ndarray, without: tuple[int, ...] = ()) -> list[int]:
         """Return the levels with a positive total [level], in the scale's order."""
@@ -67,36 +57,31 @@ class Scale(NamedTuple):
         ]
 
 
-def _numbers_in(label: str) -> list[float]:
-    return [float(text.replace(",", "").replace("−", "-")) for text in _NUMBER.findall(label)]
-
-
 @lru_cache(2**10)
 def _numbers_rise(labels: tuple[str, ...]) -> bool:
-    return all(low <= high for low, high in pairwise(map(_numbers_in, labels)))
+    return all(low <= high for low, high in pairwise(map(numbers_in, labels)))
 
 
-def _are_amounts(labels: list[str]) -> bool:
-    """Whether the labels give rising amounts in one unit.
-
-    The labels "1 hour, 30 minutes" and "1. cat, 2. dog" do not.
-    """
-    numbers = list(map(_numbers_in, labels))
-    if all(label[0].isalpha() for label in labels) or any(a >= b for a, b in pairwise(numbers)):
-        return False
-    if numbers[0][0] < 0:
-        # Nobody numbers a list from below zero.
-        return True
-    endings = [_NUMBER.split(label)[-1] for label in labels]
-    # Three letters tell units apart, and leave out the ending of a plural.
-    units = ["".join(filter(str.isalpha, ending))[:3].casefold() for ending in endings]
-    if len(labels) > 2 and not any(units[1:-1]):
-        # Words at an end of the scale, as in "65 or older", are no unit.
-        return not any(ending[:1].isalpha() for ending in endings)
-    return len(set(units)) == 1
+def scales_of(plan: Plan, dataset: Dataset, columns: np.ndarray) -> dict[int, Scale]:
+    skipped, variables = _skip_codes(dataset, columns), dataset.variables
+    return {
+        column: Scale.of(
+            variables[column], plan.columns[variables[column].name], skipped.get(column, ())
+        )
+        for column in columns.tolist()
+    }
 
 
-def skip_codes(dataset: Dataset, columns: np.ndarray) -> dict[int, tuple[int, ...]]:
+def _without_skip_codes(ranked: list[int], codes: tuple[int, ...], labels: list[str]) -> list[int]:
+    """A skip code stays on a scale if it is an amount, as 0 cigarettes are for a non-smoker."""
+    others = [level for level in ranked if level not in codes]
+    if len(others) < FEWEST_RANKS or others not in (ranked[1:], ranked[:-1]):
+        return ranked
+    is_amount = continues_scale(labels[codes[0]], [labels[level] for level in others])
+    return ranked if is_amount else others
+
+
+def _skip_codes(dataset: Dataset, columns: np.ndarray) -> dict[int, tuple[int, ...]]:
     """Find the levels that only say that a question did not apply, such as "No internet service".
 
     A skip code has exactly the rows of a level with the same label in another column, or the rows
@@ -106,7 +91,8 @@ def skip_codes(dataset: Dataset, columns: np.ndarray) -> dict[int, tuple[int, ..
     by_total = defaultdict(list)
     for column in columns.tolist():
         for level, total in enumerate(dataset.variables[column].totals):
-            by_total[total].append((column, level))
+            if total >= _FEWEST_SKIPPED:
+                by_total[total].append((column, level))
     alike = [one for levels in by_total.values() if len(levels) > 1 for one in levels]
     if not alike or dataset.levels[columns].max() < 3:
         return {}

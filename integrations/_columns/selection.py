@@ -23,7 +23,7 @@ _COUNTED_LEVELS = 10_000
 _MOST_BINS = 1000
 MISSING = ("drop", "level", "unticked")
 
-Purpose: TypeAlias = Literal["screen", "explain", "compare", "inspect"]
+Purpose: TypeAlias = Literal["screen", "test", "explain", "compare", "inspect"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +54,7 @@ class Conventions:
     options_in: Callable[[Any, str], set[str]] = spellings.options_in
     read: Callable[[Column], Iterable[tuple[Reading, np.ndarray]]] = readings.read
     cut_into_bins: Callable[[np.ndarray, int], list[int]] = quantiles.cut_around_heavy
+    orders_amounts: bool = True  # such as "<5" and "10+"
 
 
 @dataclass(frozen=True, kw_only=True)

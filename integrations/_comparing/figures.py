@@ -47,6 +47,7 @@ class Figures:
     reference: int
     columns: list[ColumnFigures]
     given: list[str]  # titles
+    off_scale: dict[str, list[str]]  # by title: the levels that a test by order leaves out
     is_survey: bool
     is_pandas: bool  # whether the input was a pandas frame
     record: dict[str, Any]  # the arguments that decide the result

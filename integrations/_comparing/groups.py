@@ -16,8 +16,10 @@ from .._columns.binning import values_under
 from .._columns.coding import ANY_VALUE, SourceRows, dataset_of
 from .._columns.items import by_subject
 from .._columns.plan import Plan, select
-from .._columns.readings import Reading, Scale
+from .._columns.readings import Reading
+from .._columns.readings import Scale as ValueScale
 from .._columns.reruns import ChangedInputError
+from .._columns.scales import Scale, scales_of
 from .._columns.selection import Conventions, DataRequest, Selection, column_name
 from .._columns.sources import Source
 from .._columns.usage import Usage, listed_by_reason
@@ -40,7 +42,7 @@ _ID = Usage("like an ID", Message("name in ", Argument("columns"), " to compare"
 
 class Quartiles(NamedTuple):
     values: np.ndarray  # [group, 3], with NaN for a group that has none
-    scale: Scale
+    scale: ValueScale
 
 
 class Measured(NamedTuple):
@@ -128,6 +130,8 @@ def _quartiles(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
 @dataclass(frozen=True)
 class GroupedRows:
     dataset: Dataset  # in memory, with the groups as its first column
+    fine: Dataset | None  # the same rows, with the measurements binned `Finely`
+    scales: dict[int, Scale]  # of the columns whose values are compared
     groups: list[str]
     reference: int
     selection: Selection
@@ -135,7 +139,7 @@ class GroupedRows:
 
 
 def read_groups(
-    source: Source, request: DataRequest, reference: Any, execution: Execution
+    source: Source, request: DataRequest, reference: Any, fine_bins: list[int], execution: Execution
 ) -> GroupedRows:
     source = by_subject(source, request.items, Conventions())
     by = column_name(source, "by", request.target)
@@ -143,7 +147,7 @@ def read_groups(
     source, selection = select(source, request, "compare", Conventions())
     if selection.targets != [by]:
         raise ValueError(f"column {by!r} holds the groups, so it cannot be split too")
-    plan, reader = checked_plan(source, selection, (), execution)
+    plan, reader = checked_plan(source, selection, (), execution, fine_bins)
     others = [name for name in plan.columns if name != by and name not in selection.given]
     of_groups = dataset_of(plan, [by], reader)
     groups = plain_labels(of_groups.variables[0].labels[: of_groups.levels[0]])
@@ -152,12 +156,17 @@ def read_groups(
     measured = measure_groups(source, readings, of_groups)
     unfit = _unfit_columns(plan, others, measured)
     _warn_of_gaps_alone(plan, others, unfit)
-    dataset = dataset_of(_with_every_column(plan, unfit), [by, *others], reader)
-    dataset = dataset.narrowed(np.arange(len(dataset.variables)))
+    fine_names = [one for one in plan.finely if one.name not in unfit]
+    dataset = dataset_of(_with_every_column(plan, unfit), [by, *others, *fine_names], reader)
+    whole, count = dataset.holding_rows(), 1 + len(others)
+    dataset = whole.narrowed(np.arange(count))
+    fine = whole.narrowed(count + np.arange(len(fine_names))) if fine_names else None
+    is_compared = [name in plan.in_use and name not in unfit for name in dataset.names]
+    scales = scales_of(plan, dataset, np.flatnonzero(is_compared))
     measured = {name: one for name, one in measured.items() if name not in unfit}
     check_row_order(measured, dataset)
     quartiles = {name: one.quartiles for name, one in measured.items()}
-    return GroupedRows(dataset, groups, reference, selection, quartiles)
+    return GroupedRows(dataset, fine, scales, groups, reference, selection, quartiles)
 
 
 def _unfit_columns(plan: Plan, names: list[Any], measured: dict[Any, Measured]) -> dict[Any, Usage]:

@@ -11,7 +11,6 @@ import numpy as np
 import polars as pl
 
 from ctgpu._display.pair_report import Section, report_as_text
-from ctgpu._statistics.pooling import MAX_CMH_DOF
 from ctgpu._support.text import printable, shorten, some_names, text_width
 
 from .._columns.binning import shown_apart
@@ -22,7 +21,9 @@ _SMALLEST_PVALUE = 0.001
 _TEST_NAMES = {
     "fisher": "Fisher's exact test",
     "cmh": "Cochran, Mantel and Haenszel's test",
-    "chi2": "the design's χ² test",
+    "chi2": "Pearson's χ² test",
+    "usp": "the USP test",
+    "cumulative": "the cumulative χ² test",
 }
 _ADJUSTMENTS = {
     "bh": "Benjamini and Hochberg",
@@ -155,17 +156,38 @@ def _medians(quartiles: Quartiles) -> list[str]:
     ]
 
 
+def _test_name(test: str, figures: Figures) -> str:
+    if test != "rank":
+        return _TEST_NAMES[test]
+    name = "Wilcoxon's rank-sum test" if len(figures.groups) == 2 else "Kruskal and Wallis's test"
+    return name + " within the strata" * bool(figures.given)
+
+
 def _rule(figures: Figures) -> str:
-    """Say which tests the columns got."""
-    parts = (part for column in figures.columns for part in column.parts)
-    used = {part.tests for part in parts if not math.isnan(part.pvalue)}
-    both = "the smaller of those of USP and χ², doubled"
-    if not (single := [_TEST_NAMES[tests[0]] for tests in used if len(tests) == 1]):
-        return both
-    if len(used) == 1:
-        return f"by {single[0]}"
-    where = f"up to {MAX_CMH_DOF:,} degrees of freedom" if figures.given else "for a 2×2 table"
-    return f"by {single[0]} {where}, and otherwise {both}"
+    """Say which tests each column got."""
+    titles: dict[tuple[str, ...], list[str]] = {}
+    for column in figures.columns:
+        if not math.isnan(column.levels.pvalue):
+            titles.setdefault(column.levels.tests, []).append(column.title)
+    gaps = (column.gaps for column in figures.columns)
+    for tests in dict.fromkeys(one.tests for one in gaps if one and not math.isnan(one.pvalue)):
+        titles.setdefault(tests, []).append("the missing values")
+    # Journals want every column named. Otherwise the most common tests go without their list.
+    is_usual, clauses = figures.record["tests"] == "usual", []
+    for place, tests in enumerate(sorted(titles, key=lambda tests: len(titles[tests])), 1):
+        names = " and ".join(_test_name(test, figures) for test in tests)
+        how = f"by {names}" if len(tests) == 1 else f"twice the smaller of those of {names}"
+        if is_usual or place < len(titles):
+            how += f" for {', '.join(titles[tests])}"
+        elif place > 1:
+            how = f"otherwise {how}"
+        clauses.append(how)
+    return "; ".join(clauses) or "not available"
+
+
+def _off_scale(figures: Figures) -> str:
+    levels = (f"{', '.join(labels)} in {title}" for title, labels in figures.off_scale.items())
+    return f"Tests that use order leave out {'; '.join(levels)}. " * bool(figures.off_scale)
 
 
 def _notes(figures: Figures, lines: list[Line]) -> Iterator[str]:
@@ -184,9 +206,11 @@ def _notes(figures: Figures, lines: list[Line]) -> Iterator[str]:
     yield (
         f"A column's p is {_rule(figures)}. "
         + (f"It is adjusted for all columns as by {adjustment}. " if adjustment else "")
+        + _off_scale(figures)
         + f"A level's p is {'by the design' if figures.is_survey else of_level}, and is adjusted "
         "within its column as by Holm. "
-        + "A survey's p-values are approximate. " * figures.is_survey
+        + "A survey's p-values allow for its design, and are approximate. " * figures.is_survey
+        + "P-values that are not exact are by permutation. " * (not figures.is_survey)
         + f"* At most {record['alpha']:g}, in a column that differs."
     )
     largest = "" if is_pair else "largest "

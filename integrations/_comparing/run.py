@@ -1,35 +1,32 @@
 """A whole `compare`, from a source to the comparison that it returns."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ctgpu._datasets.dataset import Dataset, Variable
-from ctgpu._display.result_columns import warn_of_weak_tests
 from ctgpu._engine.workers import Execution, LocalWorkers
-from ctgpu._jobs.screen import screen
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_pvalues
 from ctgpu._statistics.effects import shares_of, standardised_differences
-from ctgpu._statistics.pooling import MAX_CMH_DOF
 from ctgpu._support.atomic import writing
-from ctgpu._support.messages import Argument, Message, warn
+from ctgpu._support.messages import Argument, Message, subject, warn
 from ctgpu._support.text import plain_labels, some_names
-from ctgpu._tables.pairing import Pairing
 from ctgpu._version import __version__
 
 from .._columns.coding import ANY_VALUE
 from .._columns.sources import Source
 from .._files.result_files import RESULT_SUFFIXES, write_result
+from .._screening.by_order import OrderedColumns, fine_bins, uses_order
 from .._screening.request import ScreenRequest, record_of_data
+from .column_tests import test_columns
 from .figures import ColumnFigures, Figures, LevelFigures
 from .group_frames import joined_groups
-from .groups import read_groups
+from .groups import GroupedRows, read_groups
 from .paper_table import PaperTable, as_html, as_text, paper_table, write_workbook
 
 COMPARISON_SUFFIXES = (".html", ".htm", ".xlsx", *RESULT_SUFFIXES)
@@ -76,7 +73,10 @@ class Comparison:
 
 
 def run_compare(
-    source: Source | Mapping[Any, Source], request: ScreenRequest, reference: Any
+    source: Source | Mapping[Any, Source],
+    request: ScreenRequest,
+    reference: Any,
+    tests: str | None,
 ) -> Figures:
     """Do what `compare` does, for one source or for one source of each group.
 
@@ -85,14 +85,17 @@ def run_compare(
     3. Test all of those against the groups, as one family.
     4. Set each level of each group against the reference group.
     """
-    settings = replace(request.settings(), keep_all=True)
+    if not (tests is None or (isinstance(tests, str) and tests == "usual")):
+        raise ValueError(Message(subject("tests"), f' must be "usual" or left out, got {tests!r}'))
+    settings, is_usual = replace(request.settings(), keep_all=True), tests == "usual"
     data, has_by = request.data, isinstance(source, Source)
     if not isinstance(source, Source):
         # Each frame may number its subjects afresh.
         source, name = joined_groups(source, data.items)
         data = replace(data, target=name, items=None)
     execution = Execution(LocalWorkers(request.run.device), request.run.progress)
-    grouped = read_groups(source, data, reference, execution)
+    bins = fine_bins(["rank" if is_usual else "cumulative"], settings)
+    grouped = read_groups(source, data, reference, bins, execution)
     dataset, (by, *variables) = grouped.dataset, grouped.dataset.variables
     groups, reference, codes = grouped.groups, grouped.reference, dataset.codes()
     is_missing = codes.values < 0
@@ -100,10 +103,12 @@ def run_compare(
     of_gaps = [_gaps_of(dataset.variables[column], is_missing[column]) for column in gappy]
     values = np.vstack([codes.values, is_missing[gappy]])
     dataset = dataset.with_columns([*dataset.variables, *of_gaps], values)
-    parts = list(_level_figures(dataset, reference, settings, execution))
+    columns = _ordered_columns(dataset, grouped, is_usual)
+    parts = list(_level_figures(dataset, columns, is_usual, reference, settings, execution))
     gaps = dict(zip(gappy.tolist(), map(_just_gaps, parts[len(variables) :]), strict=True))
     record = {"adjust": settings.adjust, "alpha": settings.alpha, "seed": settings.seed}
-    record |= {"reference": groups[reference]} | record_of_data(request.data, grouped.selection)
+    record |= {"reference": groups[reference], "tests": tests}
+    record |= record_of_data(request.data, grouped.selection)
     _warn_of_groups_apart(parts, groups, reference, dataset)
     _warn_of_empty_reference(
         dict(zip(dataset.names[1:], parts[: len(variables)], strict=False)), groups, reference
@@ -121,6 +126,7 @@ def run_compare(
             for place, (one, levels) in enumerate(zip(variables, parts, strict=False), 1)
         ],
         given=[variable.title for variable in dataset.given],
+        off_scale=columns.off_scale(),
         is_survey=settings.by_design,
         is_pandas=source.is_pandas,
         record=record,
@@ -172,20 +178,26 @@ def _just_gaps(levels: LevelFigures) -> LevelFigures:
 
 
 def _level_figures(
-    dataset: Dataset, reference: int, settings: Settings, execution: Execution
+    dataset: Dataset,
+    columns: OrderedColumns,
+    is_usual: bool,
+    reference: int,
+    settings: Settings,
+    execution: Execution,
 ) -> Iterator[LevelFigures]:
     """Compare the groups on each column but the first, which holds the groups."""
     others = np.arange(1, len(dataset.variables))
     pairs = np.column_stack([np.zeros_like(others), others])
     tables = list(dataset.tables(pairs))
-    dof = [_degrees_of_freedom(table.rows.sum(axis=0)) for table in tables]
-    tested = test_columns(dataset, pairs, dof, settings, execution)
+    shapes = [_shape(table.rows.sum(axis=0)) for table in tables]
+    tested = test_columns(dataset, columns, pairs, shapes, is_usual, settings, execution)
     differences = dataset.differences(pairs, reference, settings, execution)
     for place, (table, found) in enumerate(zip(tables, differences, strict=True)):
         variable, pvalue = dataset.variables[place + 1], float(tested.pvalue[place])
         # Two levels share one test, which must count once.
         distinct = found.pvalue[:, :1] if len(variable.totals) == 2 else found.pvalue
-        if dof[place] == 1 and not tested.at_floor[place]:
+        is_fourfold = shapes[place] == (2, 2) and not uses_order(tested.tests[place][0])
+        if is_fourfold and not tested.at_floor[place]:
             # The level's test is then the column's, and other draws would give it another p-value.
             distinct = np.where(np.isnan(distinct), np.nan, pvalue)
         # If a column's values were all merged into `ANY_VALUE`, their differences are unknown.
@@ -204,40 +216,16 @@ def _level_figures(
         )
 
 
-def _degrees_of_freedom(counts: np.ndarray) -> int:
-    return math.prod(max(int(counts.any(axis=axis).sum()) - 1, 0) for axis in (0, 1))
+def _shape(counts: np.ndarray) -> tuple[int, int]:
+    """The numbers of groups and of levels that occur, but at least 1."""
+    groups, levels = (max(int(counts.any(axis=axis).sum()), 1) for axis in (1, 0))
+    return groups, levels
 
 
-class ColumnTests(NamedTuple):
-    """Arrays are [pair]."""
-
-    tests: list[tuple[str, ...]]  # several tests share alpha
-    pvalue: np.ndarray
-    adjusted: np.ndarray
-    at_floor: np.ndarray
-
-
-def test_columns(
-    dataset: Dataset, pairs: np.ndarray, dof: list[int], settings: Settings, execution: Execution
-) -> ColumnTests:
-    """`dof` has the degrees of freedom of each pair's table, with all its strata together."""
-    chosen = [_tests_for(one, dataset, settings) for one in dof]
-    pvalue, at_floor = np.full(len(pairs), np.nan), np.zeros(len(pairs), bool)
-    for tests in dict.fromkeys(chosen):
-        ids = np.flatnonzero([own == tests for own in chosen])
-        # Each part of the family must reach p-values that are small enough for the whole.
-        own = replace(settings, tests=tests, resolution=settings.resolution * len(ids) / len(pairs))
-        own = replace(own, method="exact") if tests == ("fisher",) else own
-        _, kept = screen(dataset, Pairing(dataset.levels, pairs[ids]), own, execution)
-        warn_of_weak_tests(kept.results, own, "pair")
-        found, places = kept.results.pvalues, ids[kept.numbers]
-        pvalue[places] = (len(tests) * np.fmin.reduce(found.pvalue, axis=1)).clip(max=1)
-        at_floor[places] = found.at_floor.any(axis=1)
-    return ColumnTests(chosen, pvalue, adjust_pvalues(pvalue, settings.adjust), at_floor)
-
-
-def _tests_for(dof: int, dataset: Dataset, settings: Settings) -> tuple[str, ...]:
-    """The differences beside a p-value are pooled over any strata, so its test is pooled too."""
-    if dataset.given and dof <= MAX_CMH_DOF:
-        return (dataset.suited_tests.pooled,)
-    return (dataset.suited_tests.fourfold,) if dof == 1 else settings.tests
+def _ordered_columns(dataset: Dataset, grouped: GroupedRows, is_usual: bool) -> OrderedColumns:
+    if fine := grouped.fine:
+        values = np.vstack([dataset.codes().values, fine.codes().values])
+        dataset = dataset.with_columns([*dataset.variables, *fine.variables], values)
+    # The usual tests do not ask whether the groups have an order.
+    scales = {column: one for column, one in grouped.scales.items() if column or not is_usual}
+    return OrderedColumns(dataset, scales)

@@ -59,7 +59,7 @@ def plainest(
 
 def main_outcome(scale: Scale, totals: np.ndarray) -> Levels | None:
     """Return the later of two levels, or the upper half of a scale, or else None."""
-    levels = scale.occurring(totals, scale.gaps)
+    levels = scale.occurring(totals, scale.off_scale)
     if len(levels) < 2 or (len(levels) > 2 and not scale.is_ordered):
         return None
     below = totals[levels].cumsum()
@@ -73,8 +73,8 @@ def rank_correlation(counts: np.ndarray, x: Scale, y: Scale) -> float:
     """
     sides = []
     for scale, totals in ((x, counts.sum(axis=(0, 2))), (y, counts.sum(axis=(0, 1)))):
-        sides.append(levels := scale.occurring(totals, scale.gaps))
-        if len(levels) < 2 or not (scale.is_ordered or len(scale.order) - len(scale.gaps) == 2):
+        sides.append(levels := scale.occurring(totals, scale.off_scale))
+        if len(levels) < 2 or not (scale.is_ordered or len(scale.ranked) == 2):
             return np.nan
     counts, ranks, variances = counts.take(sides[0], 1).take(sides[1], 2).astype(float), [], []
     for totals in (counts.sum(axis=2), counts.sum(axis=1)):
@@ -90,7 +90,10 @@ def is_monotone(table: np.ndarray, x: Scale, y: Scale, sign: int) -> bool:
 
     Numbers that are only codes can have a rank correlation without any such pattern.
     """
-    rows, columns = x.occurring(table.sum(axis=1), x.gaps), y.occurring(table.sum(axis=0), y.gaps)
+    rows, columns = (
+        x.occurring(table.sum(axis=1), x.off_scale),
+        y.occurring(table.sum(axis=0), y.off_scale),
+    )
     ordered = table.take(rows, 0).take(columns[::sign], 1).astype(float)
     return _mean_ranks_rise(ordered) and _mean_ranks_rise(ordered.T)
 
@@ -121,11 +124,11 @@ def _plainest(
         return None
     # With two outcomes, either would do. The later outcome comes first, as it is usually "yes".
     singles: list[Levels] = [outcome] if outcome else [(level,) for level in answers[::-1]]
-    ranked = [level for level in answers if level not in outcomes.gaps]
+    ranked = [level for level in answers if level not in outcomes.off_scale]
     has_tails = outcomes.is_ordered and len(ranked) > 2 and not outcome
     tails = [tuple(ranked[first:]) for first in range(1, len(ranked))] if has_tails else singles
     allows_rest = len(levels) == np.count_nonzero(sizes)
-    scale = [level for level in levels if level not in groups.gaps]
+    scale = [level for level in levels if level not in groups.off_scale]
     if groups.is_ordered and len(scale) > 2:
         natural = _extremes(counts, sizes, _ends(scale, sizes), tails, allows_rest=False)
     else:

@@ -6,7 +6,9 @@ test finds that remainder.
 """
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +18,11 @@ from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
 from ctgpu._support.numerics import reciprocal
 
+from .._columns.order import FEWEST_RANKS
 from .._columns.scales import Scale
 
 # Three tests share alpha: `g`, `cmh` and the test along the link. A survey also has three tests.
+# Where a side has an order, `cumulative` takes the place of the second.
 _TESTS = 3
 # The draws for a verdict go on until a p-value could be this many times smaller than alpha.
 _RESOLVED_BELOW_ALPHA = 100
@@ -63,9 +67,24 @@ class Examiner:
     dataset: Dataset
     ends: np.ndarray  # [link, 2]
     excess: np.ndarray  # [link]
-    may_be_bins: np.ndarray  # [column]
+    scales: list[Scale]  # [column]
     settings: Settings  # of the screen
     execution: Execution
+
+    @cached_property
+    def may_be_bins(self) -> np.ndarray:
+        return self._has_ranks(_FEWEST_BINS)
+
+    def _has_ranks(self, fewest: int) -> np.ndarray:
+        return np.array([one.is_ordered and len(one.ranked) >= fewest for one in self.scales])
+
+    @cached_property
+    def _on_scales(self) -> Dataset:
+        """Each column as it is, for a control, and after those each column on its scale."""
+        columns = list(range(len(self.scales)))
+        has_order = zip(self.scales, self._has_ranks(FEWEST_RANKS), strict=True)
+        ranked = [scale.ranked if is_ordered else None for scale, is_ordered in has_order]
+        return self.dataset.on_scales(columns * 2, [None] * len(columns) + ranked).holding_rows()
 
     def is_rejected(self, pvalues: Any) -> Any:
         return pvalues <= self.settings.alpha / _TESTS
@@ -104,10 +123,21 @@ class Examiner:
         tests = suited.conditional
         pvalues, at_floor = np.full(len(trials), np.nan), np.zeros(len(trials), bool)
         is_open = ~is_confirmed
-        for some_tests, chosen in ((tests, is_open & is_small), (tests[:1], is_open & ~is_small)):
+        has_order = self._has_ranks(FEWEST_RANKS)[pairs].any(axis=1)
+        chosen_for: dict[tuple[str, ...], np.ndarray] = defaultdict(lambda: np.zeros(1, bool))
+        for some_tests, chosen in (
+            (tests, is_small & ~has_order),
+            (tests[:1] + tests[2:], is_small & has_order),
+            (tests[:1], ~is_small),
+        ):
+            chosen_for[some_tests] = chosen_for[some_tests] | (chosen & is_open)
+        for some_tests, chosen in chosen_for.items():
             if chosen.any():
                 found, at_floor[chosen] = self._test(pairs[chosen], controls[chosen], some_tests)
                 pvalues[chosen], is_confirmed[chosen] = found[:, 0], self.is_rejected(found).any(1)
+        if (chosen := has_order & ~is_confirmed).any():
+            found, _ = self._test(pairs[chosen], controls[chosen], ("cumulative",))
+            is_confirmed[chosen] = self.is_rejected(found[:, 0])
         is_testable = ~(is_open & np.isnan(pvalues))
         # Thin strata show little information, whatever is left. What the controls do not reproduce
         # of the link is left in any case.
@@ -156,13 +186,12 @@ class Examiner:
             keep_all=True,
         )
         quietly = replace(self.execution, progress=False)
-        results = self.dataset.test(pairs, settings, quietly, controls)
+        dataset = self.dataset
+        if tests == ("cumulative",):
+            dataset, pairs = self._on_scales, pairs + len(self.scales)
+        results = dataset.test(pairs, settings, quietly, controls)
         pvalues = np.where(results.description.dof > 0, results.pvalues.pvalue, 1)
         return pvalues, results.pvalues.at_floor[:, 0]
-
-
-def may_be_bins(scale: Scale) -> bool:
-    return scale.is_ordered and len(scale.order) - len(scale.gaps) >= _FEWEST_BINS
 
 
 def keeps_an_effect(counts: np.ndarray, excess: float) -> bool:

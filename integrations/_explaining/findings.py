@@ -37,7 +37,7 @@ class Overview:
     given: list[str]
     left_out: list[tuple[str, Usage]]  # by title
     left_out_advice: list[str]  # the warning that was given about them
-    tests: tuple[str, ...]
+    tests: tuple[str, ...]  # of which each pair got one or two
     totals: FamilyCounts
     significant: int  # pairs, with those that only repeat through a copy
     is_approximate: bool
@@ -58,7 +58,7 @@ class Explanation:
     strength_left: np.ndarray
     pvalues: np.ndarray  # [finding, test]: adjusted for the pairs, and for the number of tests
     at_floor: np.ndarray  # [finding, test]
-    is_fourfold: np.ndarray  # whether the table is 2×2, and so has just the last test
+    tests: list[tuple[str, ...]]  # a single test has the same p-value in each place
     pvalue_controlled: np.ndarray
     controlled_at_floor: np.ndarray
     share_explained: np.ndarray

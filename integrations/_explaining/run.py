@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
-from ctgpu._jobs.screen import is_fourfold
 from ctgpu._support.checks import check_integer
 from ctgpu._support.messages import Argument, Message, subject
 from ctgpu._support.text import some_names
 
 from .._advice import advice_on_left_out
 from .._columns.plan import Plan
-from .._columns.scales import Scale, skip_codes
+from .._columns.scales import scales_of
 from .._columns.selection import DataRequest
 from .._columns.sources import Source
 from .._screening.request import ScreenRequest, record_of_data
@@ -35,7 +34,7 @@ def run_explain(
 ) -> Explanation:
     """Do what `explain` does.
 
-    1. Screen with both tests.
+    1. Screen with two tests for each pair.
     2. Mark the copies, and the links that only repeat through one.
     3. Look for the controls that explain each of the others.
     4. Rank the links, and put each in words.
@@ -47,7 +46,7 @@ def run_explain(
     assert plan is not None
     _check_named_controls(named, dataset.names, "are in no pair of this screen")
     links, targeted = dataset.links(ranked.ends), request.data.target is not None
-    scales = _scales(plan, dataset, np.unique(links.ends))
+    scales = screened.scales or scales_of(plan, dataset, np.unique(links.ends))
     questions = questions_among(dataset, links.ends)
     verdicts = judge(screened, links, scales, questions, most_controls, named)
     strength = links.strengths(dataset.observations, targeted)
@@ -76,7 +75,7 @@ def run_explain(
         strength_left=links.strengths(dataset.observations, targeted, verdicts.excess_left)[order],
         pvalues=(len(ranked.settings.tests) * ranked.adjusted[order]).clip(max=1),
         at_floor=ranked.results.pvalues.at_floor[order],
-        is_fourfold=is_fourfold(ranked.results)[order],
+        tests=_tests(screened, order),
         pvalue_controlled=verdicts.pvalue[order],
         controlled_at_floor=verdicts.at_floor[order],
         share_explained=verdicts.share_explained[order],
@@ -108,14 +107,24 @@ def _check_named_controls(named: list[Any] | None, known: Any, problem: str) -> 
         )
 
 
-def _scales(plan: Plan, dataset: Dataset, columns: np.ndarray) -> dict[int, Scale]:
-    skipped, variables = skip_codes(dataset, columns), dataset.variables
-    return {
-        column: Scale.of(variables[column], plan.columns[variables[column].name])._replace(
-            skip_codes=skipped.get(column, ())
+def _tests(screened: Screened, order: np.ndarray) -> list[tuple[str, ...]]:
+    """The tests that each finding got."""
+    ranked, (first, *others) = screened.ranked, screened.ranked.settings.tests
+    by_cumulative = screened.by_cumulative[ranked.ends[order]].any(axis=1)
+    return [
+        ("cumulative" if is_by_cumulative else first, *others)[-1 if has_one_test else 0 :]
+        for is_by_cumulative, has_one_test in zip(
+            by_cumulative, ranked.has_one_test[order], strict=True
         )
-        for column in columns.tolist()
-    }
+    ]
+
+
+def _all_tests(screened: Screened) -> tuple[str, ...]:
+    tests, by_cumulative = screened.ranked.settings.tests, screened.by_cumulative
+    if not by_cumulative.any():
+        return tests
+    is_everywhere = screened.pairing.total(~by_cumulative) == 0
+    return tuple(dict.fromkeys(["cumulative", *tests[is_everywhere:]]))
 
 
 def _confounders(verdicts: Verdicts, link: int, plan: Plan, dataset: Dataset) -> Confounders:
@@ -162,7 +171,7 @@ def _overview(
         given=[variable.title for variable in dataset.given],
         left_out=[(source.title(name), usage) for name, usage in plan.left_out.items()],
         left_out_advice=list(advice_on_left_out(plan)),
-        tests=settings.tests,
+        tests=_all_tests(screened),
         totals=ranked.totals,
         significant=len(ranked.ends),
         is_approximate=screened.ranked.settings.by_design,

@@ -92,7 +92,7 @@ def summary(
     sign = int(plain_direction(correlation, all_rows.sum()))
     direction = sign if sign and is_monotone(table, x, y, sign) else 0
     said = said._replace(rank_correlation=correlation, direction=direction)
-    are_scales = min(len(scale.order) - len(scale.gaps) for scale in (x, y)) > 2
+    are_scales = min(len(scale.ranked) for scale in (x, y)) > 2
     if are_scales and direction:
         said = _with_direction(said, groups.name, outcomes.name)
     if other.certain_gap > 0 >= found.certain_gap:
@@ -161,7 +161,7 @@ def _answer(levels: Levels, scale: Scale) -> str:
 def _named(levels: Levels, scale: Scale) -> str:
     """Put one level in words, or several neighbouring levels at an end of a scale."""
     first, last = (plain_label(scale.labels[level]) for level in (levels[0], levels[-1]))
-    ranked = [level for level in scale.order.tolist() if level not in scale.gaps]
+    ranked = scale.ranked
     if levels[-1] == ranked[-1] and (start := _BIN.fullmatch(first)) and scale.rises:
         if start["low"] and (len(levels) > 1 or start["low"] != first):
             return f"{_with_commas(start['low'])} or more"

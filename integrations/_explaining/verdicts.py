@@ -11,7 +11,7 @@ from .._columns.scales import Scale
 from .._columns.shared_labels import shared_labels
 from .._screening.run import Screened
 from .copies import Copies, Question
-from .evidence import Examiner, may_be_bins
+from .evidence import Examiner
 from .findings import COPY, DIRECT, EXPLAINED
 from .neighbourhood import Neighbourhood
 from .search import DirectLinks, Search, Verdict
@@ -117,9 +117,9 @@ def judge(
     search = None
     if most_controls and len(links) > 1:
         settings, excess = screened.ranked.settings, links.information.excess
-        are_bins = np.array([may_be_bins(scales[column]) for column in nearby.columns.tolist()])
+        own_scales = [scales[column] for column in nearby.columns.tolist()]
         examiner = Examiner(
-            nearby.dataset, np.sort(ends), excess, are_bins, settings, screened.execution
+            nearby.dataset, np.sort(ends), excess, own_scales, settings, screened.execution
         )
         search = Search(examiner, nearby.shared(is_copy), may_control)
         _give_to_coarser_columns(search, copies)

@@ -32,7 +32,7 @@ from .seriation import clustered
 _LEADING, _MOST_IN_HEATMAP, _MOST_BARS = 6, 50, 30
 _LINKS_FOR_ANY_SCREEN = 4
 _MOST_WARNINGS, _MOST_NAMED, _LONGEST_TEXT = 30, 12, 1000
-_TEST_NAMES = {"usp": "USP", "chi2": "χ²", "cmh": "CMH"}
+_TEST_NAMES = {"usp": "USP", "chi2": "χ²", "cmh": "CMH", "cumulative": "Cumulative χ²"}
 
 
 class Report:

@@ -86,7 +86,7 @@ def _verdict_json(explanation: Explanation, place: int) -> dict[str, Any]:
         "floor": explanation.at_floor[place].astype(int).tolist(),
         "pControlled": _rounded(explanation.pvalue_controlled[place]),
         "controlledFloor": int(explanation.controlled_at_floor[place]),
-        "fourfold": int(explanation.is_fourfold[place]),
+        "tests": [explanation.overview.tests.index(test) for test in explanation.tests[place]],
         "share": _rounded(explanation.share_explained[place]),
         "firm": int(explanation.is_firm[place]),
         "sign": summary.direction,

@@ -1,5 +1,7 @@
 """Make an input's plan, give advice on it, and refuse it if it cannot be carried out."""
 
+from collections.abc import Collection
+
 from ctgpu._engine.workers import Execution
 from ctgpu._support.messages import Argument, Message, advise
 from ctgpu._support.numerics import MAX_CELLS, MAX_N
@@ -16,9 +18,13 @@ _MOST_GROUPS = 50
 
 
 def checked_plan(
-    source: Source, selection: Selection, tests: tuple[str, ...], execution: Execution
+    source: Source,
+    selection: Selection,
+    tests: tuple[str, ...],
+    execution: Execution,
+    fine_bins: Collection[int] = (),
 ) -> tuple[Plan, Reader]:
-    plan, reader = make_plan(source, selection, tests, execution)
+    plan, reader = make_plan(source, selection, tests, execution, fine_bins)
     problem = _problem_with(plan)
     advise(advice_on_input(plan, source, is_refused=problem is not None))
     if problem is not None:

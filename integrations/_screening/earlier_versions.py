@@ -26,7 +26,10 @@ def as_read_by(checkpoint_format: int, source: Source) -> tuple[Source, Conventi
     if checkpoint_format <= 4:  # up to version 0.4.0
         source = replace(source, has_decimal_commas=False)
         conventions = Conventions(
-            usual_spellings=_keep_every_spelling, spells_time=_spells_older_time, read=_read_older
+            usual_spellings=_keep_every_spelling,
+            spells_time=_spells_older_time,
+            read=_read_older,
+            orders_amounts=False,
         )
     if checkpoint_format <= 2:  # up to version 0.2
         source = replace(source, orders={})

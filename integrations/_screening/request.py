@@ -51,7 +51,7 @@ class ScreenRequest:
             (
                 "tests",
                 not set(settings.tests) <= set(TESTS),
-                "which has usp, chi2 and trend; use those. All three pool the strata, as cmh does",
+                f"which has {', '.join(TESTS)}; use those. All pool the strata, as cmh does",
             ),
             ("fixed", settings.fixed != "both", "which is a design of its own; leave it out"),
             ("method", testing.method in ("resample", "exact"), no_draws),

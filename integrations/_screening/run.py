@@ -1,6 +1,7 @@
 """What `screen`, `df.ctgpu.test` and `inspect_columns` do with a source."""
 
 import hashlib
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -19,7 +20,7 @@ from ctgpu._engine.cluster import choose_workers
 from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.checkpoint_formats import open_checkpoint
-from ctgpu._jobs.screen import RankedPairs, adjust, screen
+from ctgpu._jobs.screen import RankedPairs, adjust
 from ctgpu._settings import Settings
 from ctgpu._support.messages import advise
 from ctgpu._tables.pairing import Pairing
@@ -27,14 +28,22 @@ from ctgpu._tables.pairing import Pairing
 from .._advice import advice_on_shared_labels
 from .._columns.coding import dataset_of
 from .._columns.plan import Plan, select
+from .._columns.scales import Scale, scales_of
 from .._columns.selection import Conventions, DataRequest, Selection
 from .._columns.sources import Source
+from .by_order import OrderedColumns, fine_bins, uses_order
 from .checks import checked_plan
+from .choice import (
+    MOST_PAIRS_BY_ORDER,
+    Job,
+    for_shown_tables,
+    for_thin_strata,
+    warn_of_levels_left_out,
+    with_room_for_order,
+)
 from .earlier_versions import as_read_by
 from .request import RunRequest, ScreenRequest
 
-# In strata with fewer observations on average, such as matched sets, only pooling them sees much.
-_THIN_STRATUM = 10
 # The fields of a selection that decide a screen's tables.
 _DIGESTED = (
     "names",
@@ -59,6 +68,8 @@ class Screened:
     pairing: Pairing
     ranked: RankedPairs
     execution: Execution
+    scales: dict[int, Scale]  # of all columns, if the tests used their order
+    by_cumulative: np.ndarray  # as in `Tested`
 
     def frame(self, is_pandas: bool) -> Any:
         names = self.dataset.names
@@ -76,6 +87,7 @@ def run_screen(source: Source, request: ScreenRequest) -> Screened:
     settings, run = request.settings(), request.run
     execution = Execution(choose_workers(run.device, run.client), run.progress)
     is_explaining = request.purpose == "explain"
+    asks_for_order = any(map(uses_order, settings.tests))
     with _open_checkpoint(run) as saved:
         conventions, stored = Conventions(), None
         if saved is not None:
@@ -84,26 +96,47 @@ def run_screen(source: Source, request: ScreenRequest) -> Screened:
         reshaped, selection = select(source, request.data, request.purpose, conventions)
         if saved is not None:
             saved.source = _digest(source, request.data, selection)
-            # `explain` needs the rows, even if the checkpoint has the tables.
-            stored = None if is_explaining else saved.stored_dataset()
+            # `explain` and the tests that use order need the rows, even if the tables are stored.
+            stored = None if is_explaining or asks_for_order else saved.stored_dataset()
+        folder = None if run.checkpoint is None else Path(run.checkpoint)
+        plan, scales = None, {}
         if stored is None:
-            plan, reader = checked_plan(reshaped, selection, settings.tests, execution)
+            by_order = settings.tests
+            if is_explaining and _most_pairs(selection) <= MOST_PAIRS_BY_ORDER:
+                by_order = ("cumulative",)
+            bins = fine_bins(by_order, settings)
+            plan, reader = checked_plan(reshaped, selection, settings.tests, execution, bins)
             dataset, pairing = dataset_of(plan, plan.tested, reader), plan.pairing
         else:
-            plan, (dataset, pairing) = None, stored
-        is_begun = saved is not None and saved.tests is not None
-        if is_explaining and not is_begun:
-            settings = _for_thin_strata(settings, dataset)
-        dataset, kept = screen(dataset, pairing, settings, execution, saved)
-    ranked = adjust(kept, pairing, settings)
+            dataset, pairing = stored
+        if is_explaining and (saved is None or saved.tests is None):
+            settings = _as_begun(for_thin_strata(settings, dataset), request, saved)
+        job = Job(dataset, pairing, settings, execution, saved, folder)
+        if plan and bins and (asks_for_order or job.can_explain_by_order):
+            scales = scales_of(plan, dataset, np.arange(len(dataset.variables)))
+            columns = OrderedColumns.of(plan, reader, scales)
+            tested = job.as_asked(columns) if asks_for_order else job.for_explain(columns)
+        else:
+            tested = job.as_shown()
+    dataset = tested.dataset
+    ranked = adjust(tested.kept, pairing, tested.settings, tested.has_one_test)
     if stored is None:
         significant = ranked.ends[ranked.is_significant]
         advise(advice_on_shared_labels(dataset, significant, is_file=bool(source.paths)))
-    return Screened(selection, plan, dataset, pairing, ranked, execution)
+    return Screened(
+        selection, plan, dataset, pairing, ranked, execution, scales, tested.by_cumulative
+    )
 
 
-def _as_begun(settings: Settings, request: ScreenRequest, saved: Checkpoint) -> Settings:
+def _most_pairs(selection: Selection) -> int:
+    columns = len(selection.names)
+    return len(selection.pairs or ()) or len(selection.targets) * columns or math.comb(columns, 2)
+
+
+def _as_begun(settings: Settings, request: ScreenRequest, saved: Checkpoint | None) -> Settings:
     """Take over what the checkpoint's run chose for itself, and refuse other differences."""
+    if saved is None:
+        return settings
     if request.testing.seed is None and saved.seed is not None:
         settings = replace(settings, seed=saved.seed)
     pooling_tests = IndependentRows.suited_tests.for_thin_strata
@@ -125,15 +158,6 @@ def _digest(source: Source, request: DataRequest, selection: Selection) -> str |
     return hashlib.sha256(repr(described).encode()).hexdigest()
 
 
-def _for_thin_strata(settings: Settings, dataset: Dataset) -> Settings:
-    """Change to the test that pools the strata, if the others would see little in them."""
-    if not (dataset.given and dataset.suited_tests.for_thin_strata):
-        return settings
-    strata = np.unique(np.asarray(dataset.narrowed(np.arange(1)).codes().strata))
-    are_thin = dataset.observations < _THIN_STRATUM * len(strata)
-    return replace(settings, tests=dataset.suited_tests.for_thin_strata) if are_thin else settings
-
-
 @contextmanager
 def _open_checkpoint(run: RunRequest) -> Iterator[Checkpoint | None]:
     if run.checkpoint is None:
@@ -149,11 +173,27 @@ def test_pair(source: Source, request: ScreenRequest) -> IndependenceResult:
     """Do what `df.ctgpu.test` does. The request lists the one pair."""
     settings = request.settings()
     execution = Execution(LocalWorkers(request.run.device), request.run.progress)
-    source, selection = select(source, request.data, request.purpose, Conventions())
-    plan, reader = checked_plan(source, selection, settings.tests, execution)
-    dataset = dataset_of(plan, plan.tested, reader)
-    table, results = dataset.test_one(plan.pairing.columns()[0], settings, execution)
-    return IndependenceResult(results, (), settings, table, {})
+    source, selection = select(source, request.data, "test", Conventions())
+    # A one-sided test goes by the corner of the 2×2 table that is shown, whatever its statistic.
+    by_order = list(filter(uses_order, settings.tests)) * (settings.alternative == "two-sided")
+    bins = fine_bins(by_order, settings)
+    plan, reader = checked_plan(source, selection, settings.tests, execution, bins)
+    dataset, pairs = dataset_of(plan, plan.tested, reader), plan.pairing.columns()
+    if not by_order:
+        table, results = dataset.test_one(pairs[0], settings, execution)
+        return IndependenceResult(results, (), settings, table, {})
+    table, results = dataset.test_one(pairs[0], for_shown_tables(settings), execution)
+    results, tables = with_room_for_order(results, settings), {}
+    columns = OrderedColumns.of(plan, reader, scales_of(plan, dataset, pairs[0]))
+    warn_of_levels_left_out(columns, settings)
+    for test in by_order:
+        ((_, ids, on_scales),) = columns.datasets(test, pairs, settings)
+        if not settings.by_design:
+            on_scales = on_scales.holding_tables(plan.pairing)
+            tables[test] = on_scales.count(pairs).without_empty_levels()
+        found = on_scales.test(pairs, replace(settings, tests=(test,)), execution)
+        results.put_test(ids, settings.tests.index(test), found)
+    return IndependenceResult(results, (), settings, table, tables)
 
 
 def describe_columns(

@@ -202,7 +202,7 @@ function showCounts({ groups, outcomes, counts, marks }) {
 }
 
 function testsText(pair) {
-  const named = pair.fourfold ? [[tests.at(-1), pair.bestTest]] : tests.map((test, place) => [test, place]);
+  const named = pair.tests.map((test, place) => [tests[test], pair.tests.length > 1 ? place : pair.bestTest]);
   const verdicts = named.map(([test, place]) => {
     const pvalue = pair.p[place];
     const verdict = pvalue !== null && pvalue <= alpha ? "significant" : "not significant";

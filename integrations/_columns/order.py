@@ -1,0 +1,173 @@
+"""The one rule that says which columns have an order, for tests, sentences and plots alike."""
+
+import re
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from ctgpu._support.forks import check_threads_of
+from ctgpu._support.text import encodable, plain_label
+
+from .profile import Profile
+from .selection import Conventions
+from .spellings import as_number, is_whole
+
+FEWEST_RANKS = 3  # two levels are in order either way round
+_MOST_WORDS = 2  # such as "other", among labels that are amounts
+_LONGEST_RATING = 11
+
+# A dash is a minus at the start of a label, after "to", or after a bracket or a comparison.
+_NUMBER = re.compile(
+    r"(?:(?:^|(?<=[(\[<>≤≥=])|(?<=to )|(?<=[<>≤≥] ))[-−])?"
+    r"\d+(?:,\d{3})*(?:\.\d+)?"
+)
+_BELOW = re.compile(r"(?i)^(<|≤|under|below|less|fewer|up to)|(or|and) (less|fewer|under|below)")
+_ABOVE = re.compile(r"(?i)^(>|≥|over|above|more)|\+|(or|and) (more|over|above|older|up)")
+_NOTHING = re.compile(r"(?i)none|never|zero")
+_NO_ANSWER = re.compile(
+    r"(?i)\W*(i )?(do ?n.?t know|dk|n/?a|not (applicable|asked|sure|stated)|does not apply"
+    r"|no (answer|opinion|response)|prefer not|refus|declined|unknown|unsure|missing|skipped)"
+    r"(ed|al)?\b"
+)
+_NO_ANSWER_CODE = re.compile(r"-\d+|77+|88+|9+[6-9]")
+
+
+class LevelOrder(NamedTuple):
+    ranked: list[Any]  # the labels as people would list them
+    off_scale: list[Any]  # the other labels, such as "don't know", which have no rank
+    is_ordered: bool
+    keeps_order: bool  # as labels such as "site 1" and "site 2" do too
+
+
+def level_order(profile: Profile) -> LevelOrder:
+    """A column has an order if its type says so, or if its labels are numbers, times or amounts."""
+    rising = in_rising_order(profile, Conventions())
+    labels = rising.ordered_labels()
+    if not rising.is_ordered:
+        return _by_amounts(labels)
+    off_scale = _codes_beside_a_rating(labels) or _no_answers_at_the_ends(labels)
+    ranked = [label for label in labels if label not in off_scale]
+    if len(ranked) < FEWEST_RANKS:
+        ranked, off_scale = labels, []
+    # "Higher" must mean the larger number, even in a scale that is listed downwards.
+    falls = profile.declared_order and _are_amounts([str(label) for label in ranked[::-1]])
+    return LevelOrder(
+        ranked[::-1] if falls else ranked, off_scale, is_ordered=True, keeps_order=True
+    )
+
+
+def in_rising_order(profile: Profile, conventions: Conventions) -> Profile:
+    """Order labels by the numbers or times that they spell. `is_ordered` says if that is sure."""
+    if profile.is_ordered or profile.kind in ("numbers", "booleans") or not profile.labels:
+        return profile._replace(is_ordered=True)
+    labels = profile.ordered_labels()
+    texts = list(map(encodable, labels))
+    if not _NUMBER.search(" ".join(texts)):
+        return profile
+    check_threads_of("polars")
+    column = pl.Series(texts).str.replace(r"^0+(\d+)$", "$1")
+    readings = [values for _, values in conventions.read(column)]
+    if not readings:
+        return profile
+    order = np.argsort(readings[0], kind="stable")
+    is_sure = all((values[order][1:] > values[order][:-1]).all() for values in readings)
+    return profile._replace(declared_order=[labels[i] for i in order], is_ordered=is_sure)
+
+
+def in_listed_order(profile: Profile, conventions: Conventions) -> Profile:
+    """Put all labels in the order in which people would list them. A sure order stays."""
+    rising = in_rising_order(profile, conventions)
+    if rising.is_ordered or not conventions.orders_amounts:
+        return rising
+    order = _by_amounts(rising.ordered_labels())
+    if not order.is_ordered:
+        return rising
+    labels = [*order.ranked, *order.off_scale]
+    return rising._replace(declared_order=labels, is_ordered=not order.off_scale)
+
+
+def _by_amounts(labels: list[Any]) -> LevelOrder:
+    """Order labels such as "<5", "5-9" and "10+" by their numbers."""
+    none = [label for label in labels if _NOTHING.fullmatch(str(label))]
+    words = [label for label in labels if not numbers_in(str(label)) and label not in none]
+    numbered = [label for label in labels if numbers_in(str(label))]
+    numbered.sort(key=lambda label: _amount(str(label)))
+    ranked = [*none, *numbered]
+    has_few_words = len(words) <= _MOST_WORDS and len(numbered) >= FEWEST_RANKS
+    if (has_few_words or not words) and _are_amounts(list(map(str, numbered))):
+        return LevelOrder(ranked, words, is_ordered=True, keeps_order=True)
+    has_numbers = len(numbered) == len(labels)
+    return LevelOrder(
+        numbered if has_numbers else labels, [], is_ordered=False, keeps_order=has_numbers
+    )
+
+
+@lru_cache(2**12)
+def numbers_in(label: str) -> tuple[float, ...]:
+    return tuple(float(text.replace(",", "").replace("−", "-")) for text in _NUMBER.findall(label))
+
+
+def _amount(label: str) -> tuple[float, ...]:
+    """A key by which "<5" comes before "5", then "5-9", and last "5+"."""
+    first, *others = numbers_in(label)
+    side = -1 if _BELOW.search(label) else 1 if _ABOVE.search(label) else 0
+    return first, side, *others
+
+
+def _are_amounts(labels: list[str]) -> bool:
+    """Whether the labels give rising amounts in one unit.
+
+    The labels "1 hour, 30 minutes" and "1. cat, 2. dog" do not.
+    """
+    if not all(map(numbers_in, labels)) or all(label[0].isalpha() for label in labels):
+        return False
+    amounts = list(map(_amount, labels))
+    if any(low >= high for low, high in pairwise(amounts)):
+        return False
+    if amounts[0][0] < 0:
+        # Nobody numbers a list from below zero.
+        return True
+    endings = [_NUMBER.split(label)[-1] for label in labels]
+    units = [_unit(ending) for ending in endings]
+    if len(labels) > 2 and not any(units[1:-1]):
+        # Words at an end of the scale, as in "65 or older", are no unit.
+        return not any(ending[:1].isalpha() for ending in endings)
+    return len(set(units)) == 1
+
+
+def _unit(ending: str) -> str:
+    """Three letters tell units apart, and leave out the ending of a plural."""
+    words = _ABOVE.sub("", _BELOW.sub("", f" {ending}"))
+    return "".join(filter(str.isalpha, words))[:3].casefold()
+
+
+def _codes_beside_a_rating(labels: list[Any]) -> list[Any]:
+    """Find codes such as 99 and −9 beside a short run of whole numbers, such as 1 to 5."""
+    numbers = list(map(as_number, labels))
+    if len(labels) > 2 * _LONGEST_RATING or None in numbers or not all(map(is_whole, numbers)):
+        return []
+    codes = [label for label in labels if _NO_ANSWER_CODE.fullmatch(plain_label(label))]
+    rating = sorted(int(as_number(label)) for label in labels if label not in codes)
+    is_run = rating in (list(range(len(rating))), list(range(1, len(rating) + 1)))
+    if not (rating and is_run and len(rating) <= _LONGEST_RATING):
+        return []
+    return [] if rating[0] - 1 in numbers else codes
+
+
+def _no_answers_at_the_ends(labels: list[Any]) -> list[Any]:
+    """In the middle of a scale, a level such as "not sure" is there on purpose."""
+    answers = [place for place, label in enumerate(labels) if not _NO_ANSWER.match(str(label))]
+    return [*labels[: answers[0]], *labels[answers[-1] + 1 :]] if answers else []
+
+
+def continues_scale(label: str, others: list[str]) -> bool:
+    """Whether a label is plainly an amount on the scale of the others, as 0 is beside 1 to 5."""
+    if _NOTHING.match(label):
+        return True
+    number, numbers = as_number(label), list(map(as_number, others))
+    if number is None or None in numbers:
+        return bool(numbers_in(label))
+    return bool(number == 0 or min(abs(number - other) for other in numbers) <= 1)

@@ -1,0 +1,133 @@
+"""Which tests the pairs of a screen get, and how their results become one family."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ctgpu._datasets.dataset import Dataset
+from ctgpu._engine.workers import Execution
+from ctgpu._jobs.checkpoint import Checkpoint
+from ctgpu._jobs.screen import is_fourfold, screen, would_sieve
+from ctgpu._methods.stages import KeptPairs
+from ctgpu._settings import Settings
+from ctgpu._statistics.results import Results
+from ctgpu._support.messages import warn
+from ctgpu._support.records import taken
+from ctgpu._support.text import some_names
+from ctgpu._tables.pairing import Pairing
+
+from .by_order import FamilySize, OrderedColumns, uses_order
+
+# In strata with fewer observations on average, such as matched sets, only pooling them sees much.
+_THIN_STRATUM = 10
+# With more pairs, `explain` does not use order, which would need every pair's results in memory.
+MOST_PAIRS_BY_ORDER = 2**17
+
+
+class Tested(NamedTuple):
+    dataset: Dataset
+    kept: KeptPairs
+    settings: Settings
+    has_one_test: np.ndarray  # [kept pair], as in `RankedPairs`
+    # [column]: whether `explain` gave its pairs `cumulative` as their first test
+    by_cumulative: np.ndarray
+
+
+class Job(NamedTuple):
+    dataset: Dataset
+    pairing: Pairing
+    settings: Settings
+    execution: Execution
+    checkpoint: Checkpoint | None
+    folder: Path | None  # of the checkpoint
+
+    def as_shown(self) -> Tested:
+        """Give every pair's table, as it is shown, all the tests."""
+        dataset, kept = screen(*self[:5])
+        no_columns = np.zeros(len(dataset.variables), bool)
+        return Tested(dataset, kept, self.settings, is_fourfold(kept.results), no_columns)
+
+    def keeping_all(self, settings: Settings) -> tuple[Dataset, Results]:
+        dataset, kept, *_ = self._replace(settings=replace(settings, keep_all=True)).as_shown()
+        return dataset, taken(kept.results, np.argsort(kept.numbers))
+
+    def as_asked(self, columns: OrderedColumns) -> Tested:
+        """Run the caller's tests, of which some use order."""
+        settings, pairs = self.settings, self.pairing.columns()
+        dataset, results = self.keeping_all(for_shown_tables(settings))
+        results, family = with_room_for_order(results, settings), FamilySize(len(pairs))
+        warn_of_levels_left_out(columns, settings)
+        for place, test in enumerate(settings.tests):
+            if uses_order(test):
+                found = columns.screen(test, pairs, settings, self.execution, family, self.folder)
+                results.put_test(np.arange(len(pairs)), place, found)
+        no_columns = np.zeros(len(dataset.variables), bool)
+        return Tested(
+            dataset, KeptPairs.of_all(results), settings, is_fourfold(results), no_columns
+        )
+
+    @property
+    def can_explain_by_order(self) -> bool:
+        saved = self.checkpoint
+        lacks_pairs = saved is not None and saved.tests is not None and not saved.keeps_all
+        is_wide = len(self.pairing) > MOST_PAIRS_BY_ORDER or would_sieve(*self[:3])
+        return not (lacks_pairs or is_wide)
+
+    def for_explain(self, columns: OrderedColumns) -> Tested:
+        """`cumulative` takes the place of USP where a side has an order, and within strata.
+
+        Where the shown tables have one test that pools the strata, it joins that test.
+        """
+        settings, pairs = self.settings, self.pairing.columns()
+        has_usp, has_order = len(settings.tests) > 1, columns.has_order[pairs].any(axis=1)
+        # A survey's USP pools the strata already.
+        needs_pooling = has_usp and settings.stratified and not settings.by_design
+        by_cumulative = columns.has_order | needs_pooling
+        if not len(ids := np.flatnonzero(has_order | needs_pooling)):
+            return self.as_shown()
+        dataset, results = self.keeping_all(settings)
+        has_one_test = (is_fourfold(results) | (not has_usp)) & ~has_order
+        if not has_usp:
+            settings = replace(settings, tests=("cumulative", *settings.tests))
+        results = results.of_tests([0, -1])
+        at_floor = np.count_nonzero(np.delete(results.pvalues.at_floor[:, 0], ids))
+        family = FamilySize(len(pairs), int(at_floor))
+        found = columns.screen(
+            "cumulative", pairs[ids], settings, self.execution, family, self.folder
+        )
+        results.put_test(ids, 0, found)
+        return Tested(dataset, KeptPairs.of_all(results), settings, has_one_test, by_cumulative)
+
+
+def for_thin_strata(settings: Settings, dataset: Dataset) -> Settings:
+    """Change to the test that pools the strata, if the others would see little in them."""
+    if not (dataset.given and dataset.suited_tests.for_thin_strata):
+        return settings
+    strata = np.unique(np.asarray(dataset.narrowed(np.arange(1)).codes().strata))
+    are_thin = dataset.observations < _THIN_STRATUM * len(strata)
+    return replace(settings, tests=dataset.suited_tests.for_thin_strata) if are_thin else settings
+
+
+def for_shown_tables(settings: Settings) -> Settings:
+    """Keep the tests that do not use order. Without any, the tables still need describing."""
+    if tests := tuple(test for test in settings.tests if not uses_order(test)):
+        return replace(settings, tests=tests)
+    return replace(settings, tests=("chi2",), method="asymptotic")
+
+
+def with_room_for_order(results: Results, settings: Settings) -> Results:
+    """From the results of `for_shown_tables` to a place for each test."""
+    shown = for_shown_tables(settings).tests
+    return results.of_tests([shown.index(test) if test in shown else 0 for test in settings.tests])
+
+
+def warn_of_levels_left_out(columns: OrderedColumns, settings: Settings) -> None:
+    if off_scale := columns.off_scale():
+        tests, (title, labels) = filter(uses_order, settings.tests), next(iter(off_scale.items()))
+        warn(
+            f"some levels of {some_names(list(off_scale))} have no place on a scale, such as "
+            f"{some_names(labels)} of {title!r}, so their rows are left out of "
+            f"{' and '.join(tests)}; chi2 tests every level"
+        )
