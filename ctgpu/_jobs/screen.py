@@ -157,7 +157,6 @@ class RankedPairs:
 
     ends: np.ndarray  # [pair, 2]: the columns
     results: Results
-    has_one_test: np.ndarray  # whether its last test has all of alpha, where tests share it
     adjusted: np.ndarray
     totals: FamilyCounts
     settings: Settings
@@ -199,9 +198,7 @@ def adjust(
     totals = FamilyCounts(len(pairing), tested, count_by_column(significant), besides)
     order = _ranking(kept, significant, settings.keep_all)
     ends = pairing.columns(kept.numbers[order]).astype(np.int32)
-    return RankedPairs(
-        ends, *taken((kept.results, has_one_test, adjusted), order), totals, settings
-    )
+    return RankedPairs(ends, *taken((kept.results, adjusted), order), totals, settings)
 
 
 def is_fourfold(results: Results) -> np.ndarray:

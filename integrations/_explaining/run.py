@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
+from ctgpu._jobs.screen import is_fourfold
 from ctgpu._support.checks import check_integer
 from ctgpu._support.messages import Argument, Message, subject
 from ctgpu._support.text import some_names
@@ -109,22 +110,13 @@ def _check_named_controls(named: list[Any] | None, known: Any, problem: str) -> 
 
 def _tests(screened: Screened, order: np.ndarray) -> list[tuple[str, ...]]:
     """The tests that each finding got."""
-    ranked, (first, *others) = screened.ranked, screened.ranked.settings.tests
-    by_cumulative = screened.by_cumulative[ranked.ends[order]].any(axis=1)
-    return [
-        ("cumulative" if is_by_cumulative else first, *others)[-1 if has_one_test else 0 :]
-        for is_by_cumulative, has_one_test in zip(
-            by_cumulative, ranked.has_one_test[order], strict=True
-        )
-    ]
-
-
-def _all_tests(screened: Screened) -> tuple[str, ...]:
-    tests, by_cumulative = screened.ranked.settings.tests, screened.by_cumulative
-    if not by_cumulative.any():
-        return tests
-    is_everywhere = screened.pairing.total(~by_cumulative) == 0
-    return tuple(dict.fromkeys(["cumulative", *tests[is_everywhere:]]))
+    ranked, tests = screened.ranked, screened.ranked.settings.tests
+    if screened.choice is None:
+        return [
+            tests[-1:] if is_alone else tests for is_alone in is_fourfold(ranked.results)[order]
+        ]
+    first_tests = screened.choice.first_tests[screened.pairing.numbers(ranked.ends[order])]
+    return [(first, tests[-1]) if first else tests[-1:] for first in first_tests]
 
 
 def _confounders(verdicts: Verdicts, link: int, plan: Plan, dataset: Dataset) -> Confounders:
@@ -171,7 +163,7 @@ def _overview(
         given=[variable.title for variable in dataset.given],
         left_out=[(source.title(name), usage) for name, usage in plan.left_out.items()],
         left_out_advice=list(advice_on_left_out(plan)),
-        tests=_all_tests(screened),
+        tests=(screened.choice or settings).tests,
         totals=ranked.totals,
         significant=len(ranked.ends),
         is_approximate=screened.ranked.settings.by_design,

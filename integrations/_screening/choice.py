@@ -12,6 +12,7 @@ from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.screen import is_fourfold, screen, would_sieve
 from ctgpu._methods.stages import KeptPairs
 from ctgpu._settings import Settings
+from ctgpu._statistics.adjustment import adjust_pvalues
 from ctgpu._statistics.results import Results
 from ctgpu._support.messages import warn
 from ctgpu._support.records import taken
@@ -26,13 +27,19 @@ _THIN_STRATUM = 10
 MOST_PAIRS_BY_ORDER = 2**17
 
 
+class Choice(NamedTuple):
+    """How `explain` chose a first test for each pair, beside the last, which all pairs get."""
+
+    tests: tuple[str, ...]  # all that it chose from
+    first_tests: np.ndarray  # [pair number]: a name, or None
+
+
 class Tested(NamedTuple):
     dataset: Dataset
     kept: KeptPairs
     settings: Settings
-    has_one_test: np.ndarray  # [kept pair], as in `RankedPairs`
-    # [column]: whether `explain` gave its pairs `cumulative` as their first test
-    by_cumulative: np.ndarray
+    has_one_test: np.ndarray  # [kept pair]: whether its last test has all of any shared alpha
+    choice: Choice | None = None
 
 
 class Job(NamedTuple):
@@ -46,8 +53,7 @@ class Job(NamedTuple):
     def as_shown(self) -> Tested:
         """Give every pair's table, as it is shown, all the tests."""
         dataset, kept = screen(*self[:5])
-        no_columns = np.zeros(len(dataset.variables), bool)
-        return Tested(dataset, kept, self.settings, is_fourfold(kept.results), no_columns)
+        return Tested(dataset, kept, self.settings, is_fourfold(kept.results))
 
     def keeping_all(self, settings: Settings) -> tuple[Dataset, Results]:
         dataset, kept, *_ = self._replace(settings=replace(settings, keep_all=True)).as_shown()
@@ -63,10 +69,7 @@ class Job(NamedTuple):
             if uses_order(test):
                 found = columns.screen(test, pairs, settings, self.execution, family, self.folder)
                 results.put_test(np.arange(len(pairs)), place, found)
-        no_columns = np.zeros(len(dataset.variables), bool)
-        return Tested(
-            dataset, KeptPairs.of_all(results), settings, is_fourfold(results), no_columns
-        )
+        return Tested(dataset, KeptPairs.of_all(results), settings, is_fourfold(results))
 
     @property
     def can_explain_by_order(self) -> bool:
@@ -83,22 +86,32 @@ class Job(NamedTuple):
         settings, pairs = self.settings, self.pairing.columns()
         has_usp, has_order = len(settings.tests) > 1, columns.has_order[pairs].any(axis=1)
         # A survey's USP pools the strata already.
-        needs_pooling = has_usp and settings.stratified and not settings.by_design
-        by_cumulative = columns.has_order | needs_pooling
-        if not len(ids := np.flatnonzero(has_order | needs_pooling)):
+        is_wanted = has_order | (has_usp and settings.stratified and not settings.by_design)
+        if not is_wanted.any():
             return self.as_shown()
         dataset, results = self.keeping_all(settings)
         has_one_test = (is_fourfold(results) | (not has_usp)) & ~has_order
         if not has_usp:
             settings = replace(settings, tests=("cumulative", *settings.tests))
+        first_tests = np.where(is_wanted, "cumulative", settings.tests[0]).astype(object)
         results = results.of_tests([0, -1])
-        at_floor = np.count_nonzero(np.delete(results.pvalues.at_floor[:, 0], ids))
-        family = FamilySize(len(pairs), int(at_floor))
-        found = columns.screen(
-            "cumulative", pairs[ids], settings, self.execution, family, self.folder
-        )
-        results.put_test(ids, 0, found)
-        return Tested(dataset, KeptPairs.of_all(results), settings, has_one_test, by_cumulative)
+        # Tables of fine bins are costly, and a pair that the last test finds beyond doubt needs
+        # none. Its p-value stands for both tests, and is still doubled.
+        adjusted = adjust_pvalues(results.pvalues.pvalue[:, 1], settings.adjust)
+        is_plain = is_wanted & (adjusted <= min(2 * settings.resolution, settings.level))
+        plain = np.flatnonzero(is_plain)
+        results.put_test(plain, 0, taken(results, plain).of_tests([1]))
+        first_tests[is_plain | has_one_test] = None
+        if len(ids := np.flatnonzero(first_tests == "cumulative")):
+            is_found = is_plain | (results.pvalues.at_floor[:, 0] & ~is_wanted)
+            family = FamilySize(len(pairs), int(np.count_nonzero(is_found)))
+            found = columns.screen(
+                "cumulative", pairs[ids], settings, self.execution, family, self.folder
+            )
+            results.put_test(ids, 0, found)
+        offered = ["cumulative", *settings.tests[int(is_wanted.all()) :]]
+        choice = Choice(tuple(dict.fromkeys(offered)), first_tests)
+        return Tested(dataset, KeptPairs.of_all(results), settings, has_one_test, choice)
 
 
 def for_thin_strata(settings: Settings, dataset: Dataset) -> Settings:

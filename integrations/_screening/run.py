@@ -35,6 +35,7 @@ from .by_order import OrderedColumns, fine_bins, uses_order
 from .checks import checked_plan
 from .choice import (
     MOST_PAIRS_BY_ORDER,
+    Choice,
     Job,
     for_shown_tables,
     for_thin_strata,
@@ -69,7 +70,7 @@ class Screened:
     ranked: RankedPairs
     execution: Execution
     scales: dict[int, Scale]  # of all columns, if the tests used their order
-    by_cumulative: np.ndarray  # as in `Tested`
+    choice: Choice | None
 
     def frame(self, is_pandas: bool) -> Any:
         names = self.dataset.names
@@ -123,9 +124,7 @@ def run_screen(source: Source, request: ScreenRequest) -> Screened:
     if stored is None:
         significant = ranked.ends[ranked.is_significant]
         advise(advice_on_shared_labels(dataset, significant, is_file=bool(source.paths)))
-    return Screened(
-        selection, plan, dataset, pairing, ranked, execution, scales, tested.by_cumulative
-    )
+    return Screened(selection, plan, dataset, pairing, ranked, execution, scales, tested.choice)
 
 
 def _most_pairs(selection: Selection) -> int:
