@@ -3,16 +3,24 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ctgpu._kernels.indexing import at, fold, put
+from ctgpu._kernels.indexing import at, fold, once, put
 from ctgpu._kernels.inputs import KernelSpec, Thresholds
 from ctgpu._statistics.names import lookup
-from ctgpu._statistics.view import Cell, CellValue, Component, Level, RunningTerm, make_cell
+from ctgpu._statistics.view import (
+    Cell,
+    CellValue,
+    Component,
+    Level,
+    LevelFacts,
+    RunningTerm,
+    make_cell,
+)
 from ctgpu._support.numerics import Array
 from ctgpu._support.streams import TIE_COINS, substream, uniform
 
@@ -40,10 +48,12 @@ class KernelView(ABC):
         """Add up a term over each table's cells."""
 
     @abstractmethod
-    def sum_running(self, value: CellValue, term: RunningTerm) -> Array: ...
+    def sum_running(self, facts: LevelFacts, value: CellValue, term: RunningTerm) -> Array: ...
 
     def sum_components(self, term: Callable[[Component], Array]) -> Array:
-        return self.sum_running(lambda cell, *_: cell.observed, lambda part, *_: term(part))
+        return self.sum_running(
+            lambda _: (), lambda cell, *_: cell.observed, lambda part, *_: term(part)
+        )
 
     def _cell(self, entry: Entry) -> Cell:
         return make_cell(
@@ -118,7 +128,7 @@ class SerialView(KernelView):
         zero = jnp.zeros(jax.eval_shape(lambda: term(self._entry(cells))).shape or (1,))
         return fold(cells, lambda number, total: total + term(self._entry(number)), zero)
 
-    def sum_running(self, value: CellValue, term: RunningTerm) -> Array:
+    def sum_running(self, facts: LevelFacts, value: CellValue, term: RunningTerm) -> Array:
         # Transposing a table leaves the sum the same. So the lines run along the shorter side,
         # which keeps the array of sums from earlier lines small.
         is_wide, zero = self._width > self._height, jnp.zeros(self._counts.shape[1])
@@ -133,23 +143,44 @@ class SerialView(KernelView):
             entry = self._entry(jnp.where(is_wide, place * lines + line, line * places + place))
             return entry, *turned(entry.row_total, entry.column_total)
 
+        # The facts of each place are worked out once, and not for every cell and draw.
+        def add_place(place: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
+            level = Level(entry_at(0, place)[2], state[1], ordered[1])
+            listed = (
+                put(of_all, (own + no_total)[None], place)
+                for of_all, own in zip(state[0], facts(level), strict=True)
+            )
+            return tuple(listed), level.before + level.total
+
+        shortest, blank = (
+            math.isqrt(len(self._counts)),
+            facts(Level(no_total, no_total, ordered[1])),
+        )
+        empty = (jnp.zeros((shortest, len(no_total))),) * len(blank)
+        of_places, _ = fold(places, add_place, (empty, no_total))
+
         def add_line(line: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             total, all_above, earlier_lines = state
-            along = Level(entry_at(line, 0)[1], earlier_lines, ordered[0])
+            level = Level(entry_at(line, 0)[1], earlier_lines, ordered[0])
+            along = facts(level)
 
             def add_cell(place: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-                total, all_above, corner, left, earlier_places = state
-                (entry, _, place_total), above = entry_at(line, place), at(all_above, place)
-                across = Level(place_total, earlier_places, ordered[1])
-                own = value(self._cell(entry), along, across)
+                total, all_above, corner, left = state
+                across = getattr(blank, "_make", tuple)(at(one, place) for one in of_places)
+
+                def read() -> tuple[Array, Array]:
+                    cell = self._cell(entry_at(line, place)[0])
+                    return at(all_above, place), value(cell, along, across)
+
+                # Read first, or XLA would copy all of `all_above` to write one entry.
+                above, own = once(read, place >= 0)
                 total += term(Component(corner, above, left, own), along, across)
                 all_above = put(all_above, (above + own)[None], place)
-                return total, all_above, corner + above, left + own, earlier_places + place_total
+                return total, all_above, corner + above, left + own
 
-            total, all_above, *_ = fold(places, add_cell, (total, all_above, zero, zero, no_total))
-            return total, all_above, earlier_lines + along.total
+            total, all_above, *_ = fold(places, add_cell, (total, all_above, zero, zero))
+            return total, all_above, earlier_lines + level.total
 
-        shortest = math.isqrt(len(self._counts))
         return fold(lines, add_line, (zero, jnp.zeros((shortest, len(zero))), no_total))[0]
 
 
@@ -184,7 +215,7 @@ class PageView(KernelView):
         by_table = jnp.zeros_like(by_group).at[self._leaders].add(by_group, indices_are_sorted=True)
         return at(by_table, self._leaders)
 
-    def sum_running(self, value: CellValue, term: RunningTerm) -> Array:
+    def sum_running(self, facts: LevelFacts, value: CellValue, term: RunningTerm) -> Array:
         cells, (members, groups, _) = self._cells, self._cells.count.shape
         is_real, first = cells.row < self._height, members * self._leaders[:, None]
         # Sums over the whole page would round as floats. So they are made in whole multiples of a
@@ -206,6 +237,7 @@ class PageView(KernelView):
         column = Level(
             cells.column_total, earlier(cells.column_total, *in_row), self._ordered[:, 1:]
         )
+        row, column = facts(row), facts(column)
         own = value(self._cell(cells), row, column)
         above = earlier(own, *in_column)
         sums = Component(earlier(above, *in_row), above, earlier(own, *in_row), own)

@@ -6,6 +6,7 @@ without order, each level is a contrast by itself, as in χ².
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -21,6 +22,7 @@ class LevelWeights(NamedTuple):
     before: Array  # the weight of the squared sum over the earlier levels
     through: Array  # the weight of the squared sum that includes this level
     divisor: Array  # its part of what all weights of the side are divided by
+    runs_on: Array = 1.0  # 0 along a side without order, where no sum goes on to the next level
 
 
 ContrastRule: TypeAlias = Callable[[Level, Array], LevelWeights]
@@ -52,7 +54,7 @@ def midranks(level: Level, n: Array) -> LevelWeights:
 
 
 def _weights_of(level: Level, n: Array, rule: ContrastRule) -> LevelWeights:
-    alone = LevelWeights(1.0, 0.0, _ratio(n, level.total), level.total / n)
+    alone = LevelWeights(1.0, 0.0, _ratio(n, level.total), level.total / n, 0.0)
     where = namespace(n).where
     return LevelWeights(
         *(where(level.is_ordered, *both) for both in zip(rule(level, n), alone, strict=True))
@@ -62,14 +64,11 @@ def _weights_of(level: Level, n: Array, rule: ContrastRule) -> LevelWeights:
 def squared_contrasts(t: TableView, rule: ContrastRule) -> Array:
     """The statistic times `divisor`, which is a constant if both margins are fixed."""
 
-    def scored(cell: Cell, row: Level, column: Level) -> Array:
-        x, y = _weights_of(row, t.n, rule), _weights_of(column, t.n, rule)
+    def scored(cell: Cell, x: LevelWeights, y: LevelWeights) -> Array:
         return cell.deviation * (x.score * y.score)
 
-    def squares(part: Component, row: Level, column: Level) -> Array:
-        x, y = _weights_of(row, t.n, rule), _weights_of(column, t.n, rule)
-        # Sums run on only along a side that has an order.
-        down, across = 1.0 * row.is_ordered, 1.0 * column.is_ordered
+    def squares(part: Component, x: LevelWeights, y: LevelWeights) -> Array:
+        down, across = x.runs_on, y.runs_on
         earlier_rows = part.above + across * part.corner
         earlier_columns = part.left + down * part.corner
         whole = part.cell + across * part.left + down * earlier_rows
@@ -80,14 +79,15 @@ def squared_contrasts(t: TableView, rule: ContrastRule) -> Array:
             + (x.through * y.through) * whole**2
         )
 
-    return t.sum_running(scored, squares)
+    return t.sum_running(partial(_weights_of, n=t.n, rule=rule), scored, squares)
 
 
 def divisor(t: TableView, rule: ContrastRule) -> Array:
-    def product(_: Component, row: Level, column: Level) -> Array:
-        return _weights_of(row, t.n, rule).divisor * _weights_of(column, t.n, rule).divisor
+    def product(_: Component, x: LevelWeights, y: LevelWeights) -> Array:
+        return x.divisor * y.divisor
 
-    return t.n * t.sum_running(lambda cell, *_: cell.deviation, product)
+    weights = partial(_weights_of, n=t.n, rule=rule)
+    return t.n * t.sum_running(weights, lambda cell, *_: cell.deviation, product)
 
 
 def standardised_contrasts(t: TableView, rule: ContrastRule) -> Array:
@@ -110,7 +110,7 @@ class SideContrasts(NamedTuple):
         with np.errstate(all="ignore"):
             level = Level(totals.astype(float), through - totals, is_ordered)
             by_level = _weights_of(level, through[..., -1:], rule)
-        score, before, weights, parts = map(np.array, np.broadcast_arrays(*by_level))
+        score, before, weights, parts, _ = map(np.array, np.broadcast_arrays(*by_level))
         weights[..., :-1] += before[..., 1:]
         return cls(is_ordered, score, weights, parts.sum(axis=-1, keepdims=True))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -32,9 +32,11 @@ class Level(NamedTuple):
     is_ordered: Array  # whether its side has an order
 
 
-# Each takes a cell's row and column, in either order.
-CellValue: TypeAlias = Callable[[Cell, Level, Level], Array]
-RunningTerm: TypeAlias = Callable[[Component, Level, Level], Array]
+# What a statistic needs to know of each level, as a tuple of arrays.
+LevelFacts: TypeAlias = Callable[[Level], Any]
+# Each takes the facts of a cell's row and column, in either order.
+CellValue: TypeAlias = Callable[[Cell, Any, Any], Array]
+RunningTerm: TypeAlias = Callable[[Component, Any, Any], Array]
 
 
 class TableView(Protocol):
@@ -61,7 +63,7 @@ class TableView(Protocol):
         The two places may be passed in either order. The term must be 0 where a margin is empty.
         """
 
-    def sum_running(self, value: CellValue, term: RunningTerm) -> Array:
+    def sum_running(self, facts: LevelFacts, value: CellValue, term: RunningTerm) -> Array:
         """Add up, over all cells, a term of the sums of `value` above and left of the cell.
 
         No sum of values may exceed 2n in size. The term must be 0 where a margin is empty.
@@ -117,10 +119,10 @@ class HostView:
     def sum_placed(self, term: Callable[[Cell, Array, Array], Array]) -> np.ndarray:
         return self._add(term(self.cells, *np.indices(self.counts.shape[:2])[..., None]))
 
-    def sum_running(self, value: CellValue, term: RunningTerm) -> np.ndarray:
+    def sum_running(self, facts: LevelFacts, value: CellValue, term: RunningTerm) -> np.ndarray:
         rows, columns = self.rows[:, None], self.columns[None]
-        row = Level(rows, rows.cumsum(axis=0) - rows, self.ordered[:, 0])
-        column = Level(columns, columns.cumsum(axis=1) - columns, self.ordered[:, 1])
+        row = facts(Level(rows, rows.cumsum(axis=0) - rows, self.ordered[:, 0]))
+        column = facts(Level(columns, columns.cumsum(axis=1) - columns, self.ordered[:, 1]))
         values = value(self.cells, row, column)
         sums = components(np.pad(values, [(1, 0), (1, 0), (0, 0)]))
         return self._add(term(sums, row, column))
@@ -148,7 +150,7 @@ class CellByCell:
     def sum_placed(self, term: Callable[[Cell, Array, Array], Array]) -> Array:
         raise TypeError("a score that depends on the places of cells is not additive")
 
-    def sum_running(self, value: CellValue, term: RunningTerm) -> Array:
+    def sum_running(self, facts: LevelFacts, value: CellValue, term: RunningTerm) -> Array:
         raise TypeError("a score of running sums is not additive")
 
 

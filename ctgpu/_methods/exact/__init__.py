@@ -23,7 +23,7 @@ from ctgpu._methods.method import Job
 from ctgpu._methods.tally import Ledger, Pending, Tally, tie_shares
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.observation import Scores
-from ctgpu._statistics.view import Cell, CellValue, Component, HostView, RunningTerm
+from ctgpu._statistics.view import Cell, CellValue, Component, HostView, LevelFacts, RunningTerm
 from ctgpu._support.keys import cut_by_load, group_by
 from ctgpu._support.messages import Argument, Message
 from ctgpu._support.numerics import SMALL_N, Array, in_any_column, log_factorials
@@ -80,8 +80,8 @@ class OutcomeView(HostView):
     def sum_components(self, term: Callable[[Component], Array]) -> np.ndarray:
         return self._as_observed.sum_components(term)
 
-    def sum_running(self, value: CellValue, term: RunningTerm) -> np.ndarray:
-        return self._as_observed.sum_running(value, term)
+    def sum_running(self, facts: LevelFacts, value: CellValue, term: RunningTerm) -> np.ndarray:
+        return self._as_observed.sum_running(facts, value, term)
 
     def sum_placed(self, term: Callable[[Cell, Array, Array], Array]) -> np.ndarray:
         rows, columns = (np.argsort(side.places, axis=1)[self._owner].T for side in self._sides)

@@ -22,7 +22,7 @@ from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._kernels.laws import Apart
 from ctgpu._kernels.views import Entry, KernelView
 from ctgpu._statistics.names import lookup
-from ctgpu._statistics.view import CellValue, Component, Level, RunningTerm
+from ctgpu._statistics.view import CellValue, Component, Level, LevelFacts, RunningTerm
 from ctgpu._support.numerics import Array
 
 STEPS_PER_CALL = 32
@@ -111,11 +111,13 @@ class _FourfoldView(KernelView):
     def sum_components(self, term: Callable[[Component], Array]) -> Array:
         return term(Component(*self.counts))
 
-    def sum_running(self, value: CellValue, term: RunningTerm) -> Array:
+    def sum_running(self, facts: LevelFacts, value: CellValue, term: RunningTerm) -> Array:
         def in_cell(entry: Entry) -> Array:
             # A side of two levels counts as unordered, so no sum runs on from another cell.
-            row = Level(entry.row_total, entry.row * self._rows[0], is_ordered=False)
-            column = Level(entry.column_total, entry.column * self._columns[0], is_ordered=False)
+            row = facts(Level(entry.row_total, entry.row * self._rows[0], is_ordered=False))
+            column = facts(
+                Level(entry.column_total, entry.column * self._columns[0], is_ordered=False)
+            )
             own = value(self._cell(entry), row, column)
             return term(Component(0.0, 0.0, 0.0, own), row, column)
 
