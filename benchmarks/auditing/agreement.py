@@ -25,6 +25,11 @@ def _job(rng: np.random.Generator, kind: str | None = None) -> Job:
     return replace(job, arguments=job.arguments | chosen)
 
 
+def _job_by_order(rng: np.random.Generator) -> Job:
+    job = _job(rng, [None, "rare levels", "small strata"][rng.integers(3)])
+    return replace(job, arguments=job.arguments | {"tests": ["cumulative", "rank"]})
+
+
 def _small_job(rng: np.random.Generator) -> Job:
     return independent_rows(rng, 4, is_null=False, most_rows=200)
 
@@ -142,6 +147,8 @@ def gpu_form(job: Job, tally: Tally) -> None:
 
 
 CHECKS = [
+    Check("reference, by order", _job_by_order, against_reference),
+    Check("other ways, by order", _job_by_order, other_ways),
     Check("reference", _job, against_reference),
     Check("reference, round totals", partial(_job, kind="round totals"), against_reference),
     Check("other ways", _job, other_ways),

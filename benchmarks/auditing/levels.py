@@ -1,6 +1,6 @@
 """Check that every test holds its level in frames without any link."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -35,6 +35,17 @@ def _null_survey(rng: np.random.Generator, kind: str | None = None) -> Job:
     return _paired(replace(job, arguments=job.arguments | {"tests": ["usp", "chi2", "trend"]}))
 
 
+def _by_order(make: Callable[[np.random.Generator], Job], rng: np.random.Generator) -> Job:
+    """Half of these frames have measurements, with a heap of ties at one end."""
+    job = make(rng)
+    df, arguments = job.df.copy(), job.arguments | {"tests": ["cumulative", "rank"]}
+    if rng.random() < 0.5 and "weights" not in arguments:
+        for name in job.tested[::3]:
+            df[name] += (df[name] > 0) * rng.random(len(df))
+        arguments["bins"] = "auto"
+    return replace(job, df=df, arguments=arguments)
+
+
 def is_too_many(events: int, chances: int, most: float) -> bool:
     return bool(stats.binom.sf(events - 1, chances, most) < FALSE_ALARM)
 
@@ -65,6 +76,8 @@ def excesses(tally: Tally) -> Iterator[str]:
 CHECKS = [
     Check("level", _null_frame, holds_level),
     Check("level of surveys", _null_survey, holds_level),
+    Check("level by order", partial(_by_order, _null_frame), holds_level),
+    Check("level of surveys by order", partial(_by_order, _null_survey), holds_level),
     Check(
         "level of surveys, traits", partial(_null_survey, kind="traits of clusters"), holds_level
     ),

@@ -113,6 +113,10 @@ def _statistic(test: str, counts: np.ndarray) -> np.ndarray:
     deviations = counts - expected
     if test == "trend":
         return abs(np.einsum("tsxy,x,y->t", deviations, *map(np.arange, counts.shape[2:])))
+    if test in ("cumulative", "rank"):
+        # The audit's columns hold numbers, so both sides have an order.
+        of_x, of_y = (_contrasts(test, totals.sum(axis=0)) for totals in (rows, columns))
+        return ((of_x @ deviations.sum(axis=1) @ of_y.T) ** 2).sum(axis=(1, 2))
     if test == "cmh":
         return _cmh(deviations.sum(axis=1), rows, columns)
     if test == "usp":
@@ -124,6 +128,14 @@ def _statistic(test: str, counts: np.ndarray) -> np.ndarray:
     else:
         terms = special.kl_div(counts, expected)
     return terms.sum(axis=(1, 2, 3))
+
+
+def _contrasts(test: str, totals: np.ndarray) -> np.ndarray:
+    if test == "rank":
+        return (2 * totals.cumsum() - totals - totals.sum())[None]
+    shares = totals / totals.sum()
+    below, weights = shares.cumsum()[:-1], shares[:-1] + shares[1:]
+    return np.tri(len(below), len(shares)) * np.sqrt(weights / (below * (1 - below)))[:, None]
 
 
 def _cmh(deviations: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

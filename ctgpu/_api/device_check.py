@@ -53,7 +53,7 @@ def _simulated(chances: np.ndarray, n: int, count: int) -> Tables:
 
 
 def _resampled(tables: Tables, **options: Any) -> _Job:
-    settings = Settings(tests=_TESTS, method="resample", seed=0, **options)
+    settings = Settings(method="resample", seed=0, **{"tests": _TESTS} | options)
 
     def job(execution: Execution) -> _Outcome:
         results = analyse(tables, np.arange(len(tables)), settings, execution).pvalues
@@ -65,6 +65,12 @@ def _resampled(tables: Tables, **options: Any) -> _Job:
 def _draws(n: int, draws: int, fixed: str = "both", *, shared: bool = False) -> _Job:
     tables = _simulated(np.ones((_LEVELS, _LEVELS)), n, _TABLES)
     return _resampled(tables, fixed=fixed, n_resamples=draws, share_draws=shared)
+
+
+def _by_order() -> _Job:
+    # Some of these tables stop after plain draws, and the others go on to splitting.
+    tables = _simulated(1 + np.eye(_LEVELS), 800, max(_TABLES // 100, 1))
+    return _resampled(tables, tests=("cumulative", "rank"), n_resamples=None, resolution=1e-8)
 
 
 def _far_tails(levels: int, n: int, divisor: int) -> _Job:
@@ -121,6 +127,7 @@ _CHECKS = {
     "importance sampling": _Check("null tables", partial(_far_tails, 3, 500, 1)),
     # Importance sampling serves no table with so many levels.
     "splitting": _Check("null tables", partial(_far_tails, 6, 1200, 100)),
+    "tests that use order": _Check("null tables", _by_order),
     "exact 2×2 tests": _Check("tables", _fourfold_tests),
     "counting": _Check("pairs × rows", _counting),
     "sieve": _Check("pairs", _sieving),

@@ -81,6 +81,9 @@ def to_polars(column: pd.Series | pl.Series) -> pl.Series:
         return column if isinstance(column, Objects) else column.alias("")
     column = _unless_sparse_with_na(column)
     dtype = column.dtype
+    if str(dtype) == "string_view[pyarrow]":
+        # Pandas can neither filter nor index this type.
+        return pl.Series(column.array.__arrow_array__())
     if not _is_dense_number(dtype):
         return Objects(column)
     if isinstance(dtype, np.dtype):

@@ -107,7 +107,8 @@ class Block:
         def note(row: csv.InvalidRow) -> str:
             nonlocal line
             line += row.text.count("\n") + 1
-            shapes.append(RowShape(row.actual_columns - 1, line, _is_blank(row.text, delimiter)))
+            is_blank = _is_blank(row.text.replace(delimiter + "\n", "\n"), delimiter)
+            shapes.append(RowShape(row.actual_columns - 1, line, is_blank))
             return "skip"
 
         # The parser describes only rows that do not fit. With a spare field, none fits one column.
@@ -179,7 +180,7 @@ def _matches(text: str, pattern: str) -> bool:
 
 
 def _is_blank(row: str, delimiter: str) -> bool:
-    return bool(re.fullmatch(rf'(?:[\s{re.escape(delimiter)}]|"\s*"(?!"))*+', row))
+    return bool(re.fullmatch(rf'(?:[\s{re.escape(delimiter)}]|"\s*"(?!"))*+', row, re.ASCII))
 
 
 def _parse(

@@ -94,7 +94,9 @@ def _naming(label: str) -> Iterator[None]:
     try:
         yield
     except UnicodeError as error:
-        problem = Message(f"cannot be decoded ({error}); name its ", Argument("encoding"))
+        # The error's position counts from the start of a piece of the file, and would mislead.
+        cause = re.sub(r" in position [-\d]+", "", str(error))
+        problem = Message(f"cannot be decoded ({cause}); name its ", Argument("encoding"))
         raise _file_error(label, problem) from error
     except OSError as error:
         raise _file_error(label, f"cannot be read: {error.strerror or error}") from error

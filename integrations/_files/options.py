@@ -140,10 +140,11 @@ def _as_codes(group: list[pl.Series], typed: bool) -> pl.LazyFrame:
 
 def _categories(column: Any) -> pl.Series:
     """Return a column's categories. No single call does so in both polars 1 and polars 2."""
-    categories = column.dtype.categories
-    return (
-        categories.to_series() if hasattr(categories, "to_series") else column.cat.get_categories()
-    )
+    if not hasattr(column.cat, "to"):
+        return pl.Series(column.cat.get_categories())
+    # Polars 2 lists categories one by one in Python, which is slow for a column of IDs.
+    count = column.to_physical().max() + 1 if column.count() else 0
+    return pl.int_range(count, dtype=pl.UInt32, eager=True).cat.to(column.dtype).cast(pl.String)
 
 
 def _spellings(na: tuple[str, ...]) -> list[str]:

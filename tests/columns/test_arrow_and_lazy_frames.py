@@ -49,3 +49,9 @@ def test_an_error_late_in_a_lazy_frame_is_not_swallowed():
     numbers = pl.LazyFrame({"a": ["1", "2"] * 200_000 + ["x"]}).cast(pl.Int64)
     with pytest.raises(pl.exceptions.PolarsError):
         ctgpu.screen(numbers.with_columns(b="a"), **QUICK)
+
+
+def test_string_views_in_pandas_can_be_filtered():
+    views = pd.arrays.ArrowExtensionArray(pa.array(["p", "q"] * 20, pa.string_view()))
+    df = pd.DataFrame({"x": views, "y": ["u", "v"] * 20, "count": [0] * 10 + [1] * 30})
+    assert ctgpu.screen(df, weights="count", tests="chi2")["statistic"][0] == 30

@@ -9,6 +9,7 @@ from bikes import NUMBERED, ROWS, assert_clean, n_and_v, refusal
 from hypothesis import given
 from hypothesis import strategies as st
 
+import ctgpu
 from ctgpu._support.messages import recording_warnings
 from ctgpu._support.tuning import tuned
 from ctgpu.integrations._files.inputs import open_files
@@ -112,3 +113,13 @@ def test_a_late_fault_is_refused_with_its_line(ending, cause, batch_rows, cli, t
 def test_a_block_that_looks_compressed(label, cli):
     Path("data.csv").write_text("a,b\n" + f"{label},l\n{label},r\ny,l\ny,r\n" * 10, "utf-8")
     assert n_and_v(cli("screen", "data.csv")) == (40, 0)
+
+
+@pytest.mark.parametrize("rows_above", [1, 50])
+@pytest.mark.parametrize(("row", "is_kept"), [('"\n",""', False), ('"\n","z"', True)])
+def test_whether_a_row_is_empty_does_not_depend_on_its_place(tmp_path, rows_above, row, is_kept):
+    text = "a,b\n" + "x,y\n" * rows_above + row + "\ny,x\n"
+    (path := tmp_path / "data.csv").write_text(text)
+    with recording_warnings(quietly=True):
+        found = ctgpu.screen(path, missing="level", tests="chi2", method="asymptotic")
+    assert found["n"][0] == rows_above + 1 + is_kept

@@ -29,6 +29,7 @@ JOBS = {
     "shared": ("walk_strips", 300, {"share_draws": True, "tests": ("all", "partitioned_chi2")}),
     "shared, 32 bits": ("walk_strips", 40_000, {"share_draws": True}),
     "urn": ("walk_strips", 60, {"ties": "random"}),
+    "by order": ("walk_strips", 60, {"tests": ("cumulative", "rank")}),
     "cellwise": ("fill_cells", 3000, {}),
     "cellwise, large n": ("fill_cells", 10**7, {}),
     "rows": ("fill_cells", 3000, {"fixed": "rows"}),
@@ -134,7 +135,7 @@ def test_counting_makes_no_wait_and_uses_no_float(card, tune):
 
 
 @on_each_card
-@pytest.mark.parametrize(("test", "scale"), [("usp", 1), ("g", 1000), ("bp", 1)])
+@pytest.mark.parametrize(("test", "scale"), [("usp", 1), ("g", 1000), ("bp", 1), ("cumulative", 1)])
 def test_splitting_makes_no_wait_and_few_launches_a_move(card, test, scale, tune):
     tune(deepest_importance=0)
     table = scale * np.array([[20, 5, 5], [5, 20, 5], [5, 5, 20]])
@@ -143,7 +144,7 @@ def test_splitting_makes_no_wait_and_few_launches_a_move(card, test, scale, tune
     )
     (moving,) = (program for program in calls if program.kernel == "move_together")
     assert not any(program.cost.waits for program in calls)
-    assert moving.cost.launches.total() / 32 < (20 if test == "bp" else 10)
+    assert moving.cost.launches.total() / 32 < (10 if test in ("usp", "g") else 20)
 
 
 @on_each_card
