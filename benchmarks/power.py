@@ -58,6 +58,14 @@ def codes_in_sites(rng: Rng) -> Runs:
     return Runs(x, np.array([rng.permutation(5)[run] for run in y]), site)
 
 
+def rare_codes(rng: Rng) -> Runs:
+    """Twelve codes, of which most are rare. The groups differ in the two commonest."""
+    group, shares = np.repeat([0, 1], 100), 0.6 ** np.arange(12)
+    y = rng.choice(12, (RUNS_AT_ONCE, 200), p=shares / shares.sum())
+    y = np.where((y == 0) & (group * rng.random(y.shape) > 0.55), 1, y)
+    return Runs(group, np.array([rng.permutation(12)[run] for run in y]))
+
+
 def with_no_answer(rng: Rng) -> Runs:
     x, y, _ = groups(150, lambda g, v: 1 + five_points(v + 0.35 * g), rng)
     return Runs(x, np.where(rng.random(y.shape) < 0.2, 99, y))
@@ -86,6 +94,7 @@ CASES: dict[str, Callable[[Rng], Runs]] = {
     "Yes/no in 20 sites": lambda rng: in_sites(20, lambda arm, v: v + 0.48 * arm > 0, rng),
     "A scale in 20 sites": lambda rng: in_sites(20, lambda arm, v: five_points(v + 0.4 * arm), rng),
     "Codes in 3 sites": codes_in_sites,
+    "Codes, most of them rare": rare_codes,
     "A scale with 20% coded 99": with_no_answer,
     "Yes/no along five doses": doses,
     "Skewed counts": lambda rng: groups(100, lambda g, v: rng.poisson(np.exp(v / 2 + g / 3)), rng),

@@ -13,9 +13,10 @@ from ctgpu._engine.workers import Execution, LocalWorkers, Task
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._methods.forecast import cost_of_pending
 from ctgpu._methods.method import Job
-from ctgpu._methods.stages import EarlyResults, KeptPairs, begin, finish, with_block
+from ctgpu._methods.stages import EarlyResults, begin, finish, with_block
 from ctgpu._methods.stopping import LAST_BLOCK_ROUND, StoppingRules
 from ctgpu._settings import Settings
+from ctgpu._statistics.results import KeptPairs
 from ctgpu._support.numerics import in_any_column
 from ctgpu._support.progress import progress_bar
 

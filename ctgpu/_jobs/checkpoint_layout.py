@@ -9,11 +9,11 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from ctgpu._jobs.sieve_guesses import Candidates, Sieved
-from ctgpu._methods.stages import EarlyResults, KeptPairs, LeftOut
+from ctgpu._methods.stages import EarlyResults
 from ctgpu._methods.tally import Pending, Tally
 from ctgpu._settings import Settings
 from ctgpu._statistics.observation import Scores
-from ctgpu._statistics.results import Description, PValues, Results
+from ctgpu._statistics.results import Description, KeptPairs, LeftOut, PValues, Results
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.tables import Stratification, Tables
 

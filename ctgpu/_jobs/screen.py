@@ -14,10 +14,9 @@ from ctgpu._jobs.blocks import Group, Screen, column_weights, test_group
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.sieve import can_sieve, screen_with_sieve
 from ctgpu._methods.forecast import Size, check_memory, choose_device, size_of
-from ctgpu._methods.stages import KeptPairs
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_among
-from ctgpu._statistics.results import Results
+from ctgpu._statistics.results import KeptPairs, Results
 from ctgpu._support.messages import Argument, Message, warn
 from ctgpu._support.numerics import count_by_column, in_any_column
 from ctgpu._support.records import taken

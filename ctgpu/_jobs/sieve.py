@@ -30,10 +30,11 @@ from ctgpu._jobs.sieve_guesses import (
     thresholds_for,
 )
 from ctgpu._methods.forecast import Size, check_memory, late_cost, workload
-from ctgpu._methods.stages import KeptPairs, LeftOut, results_of
+from ctgpu._methods.stages import results_of
 from ctgpu._methods.stopping import StoppingRules
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import FAMILYWISE
+from ctgpu._statistics.results import KeptPairs, LeftOut
 from ctgpu._support.keys import group_by, opens
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.records import joined, taken

@@ -24,38 +24,13 @@ from ctgpu._methods.stopping import StoppingRules
 from ctgpu._methods.tally import Listener, Pending, Tally
 from ctgpu._settings import Settings
 from ctgpu._statistics.observation import Scores, score
-from ctgpu._statistics.results import Description, PValues, Results
+from ctgpu._statistics.results import Description, KeptPairs, LeftOut, PValues, Results
 from ctgpu._support.messages import Argument, Message
 from ctgpu._support.numerics import count_by_column, in_any_column
 from ctgpu._support.records import extend, joined, taken, updated
 from ctgpu._tables.tables import Tables
 
 _LATE_METHODS: Sequence[Method] = (by_draws, by_importance_sampling, by_splitting)
-
-
-@dataclass(frozen=True)
-class LeftOut:
-    """One test's p-values of the pairs that a screen does not keep. They count in adjusting."""
-
-    values: np.ndarray
-    repeats: np.ndarray
-
-    @classmethod
-    def of(cls, pvalues: np.ndarray) -> "LeftOut":
-        values, repeats = np.unique(pvalues[~np.isnan(pvalues)], return_counts=True)
-        return cls(values, repeats.astype(np.int32))
-
-
-@dataclass(frozen=True)
-class KeptPairs:
-    numbers: np.ndarray  # [pair]: as in `Pairing`
-    results: Results
-    left_out: tuple[LeftOut, ...]  # [test]
-
-    @classmethod
-    def of_all(cls, results: Results) -> "KeptPairs":
-        count, tests = results.pvalues.pvalue.shape
-        return cls(np.arange(count), results, (LeftOut.of(np.zeros(0)),) * tests)
 
 
 @dataclass(frozen=True)

@@ -81,3 +81,28 @@ class Results:
 
 def _by_test(record: object) -> dict[str, np.ndarray]:
     return {name: array for name, array in vars(record).items() if np.ndim(array) == 2}
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """One test's p-values of the pairs that a screen does not keep. They count in adjusting."""
+
+    values: np.ndarray
+    repeats: np.ndarray
+
+    @classmethod
+    def of(cls, pvalues: np.ndarray) -> "LeftOut":
+        values, repeats = np.unique(pvalues[~np.isnan(pvalues)], return_counts=True)
+        return cls(values, repeats.astype(np.int32))
+
+
+@dataclass(frozen=True)
+class KeptPairs:
+    numbers: np.ndarray  # [pair]: as in `Pairing`
+    results: Results
+    left_out: tuple[LeftOut, ...]  # [test]
+
+    @classmethod
+    def of_all(cls, results: Results) -> "KeptPairs":
+        count, tests = results.pvalues.pvalue.shape
+        return cls(np.arange(count), results, (LeftOut.of(np.zeros(0)),) * tests)

@@ -10,10 +10,9 @@ from ctgpu._datasets.dataset import Dataset
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.screen import is_fourfold, screen, would_sieve
-from ctgpu._methods.stages import KeptPairs
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_pvalues
-from ctgpu._statistics.results import Results
+from ctgpu._statistics.results import KeptPairs, Results
 from ctgpu._support.messages import warn
 from ctgpu._support.records import taken
 from ctgpu._support.text import some_names

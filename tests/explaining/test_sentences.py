@@ -72,8 +72,12 @@ def test_the_extremes_of_many_groups_are_quoted_as_the_table_shows_them():
 def test_a_sentence_is_not_about_one_person():
     majority = [43, 1, 20, 26, 19, 3, 7, 30, 20, 38, 14, 8, 4, 11, 26, 9, 12]
     minority = [7, 0, 0, 0, 4, 0, 0, 0, 1, 2, 0, 0, 0, 0, 1, 0, 2]
-    df = counted(np.transpose([majority, minority]), site=range(101, 118), minority=["no", "yes"])
-    assert first(df).startswith("minority is “yes” for 17% of those whose site is “105”")
+    df = counted(
+        np.transpose([majority, minority]),
+        site=[f"S{n}" for n in range(17)],
+        minority=["no", "yes"],
+    )
+    assert first(df).startswith("minority is “yes” for 17% of those whose site is “S4”")
 
 
 def test_codes_whose_pattern_does_not_rise_are_not_called_higher():

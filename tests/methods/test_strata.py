@@ -193,11 +193,8 @@ def test_trend_orders_labels_by_what_they_spell(levels, frame):
 @pytest.mark.parametrize(
     "levels",
     [
-        ["0-4", "5-9", "10-14"],
-        ["5%", "10%", "15%"],
-        ["<1", "1", "2"],
-        ["None", "1", "2"],
-        ["1", "2-5", "6"],
+        ["0-4", "5-9", "10-14", "other"],
+        ["30 minutes", "1 hour", "2 days"],
         ["250", "500", "1.000"],
         ["1/12/2020", "2/11/2020", "3/10/2020"],
         [datetime.timedelta(days) for days in (2, 5, 10)],

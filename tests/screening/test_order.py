@@ -49,6 +49,9 @@ def test_labels_that_are_amounts_have_an_order(ranked, others):
     found = ctgpu.screen(df.infer_objects(), **ASYMPTOTIC).iloc[0]
     assert found["dof"] == 1
     assert found["statistic"] == pytest.approx(spearman(places[on_scale], df["score"][on_scale]))
+    if not others and ranked[-1] != 99:
+        trend = ctgpu.screen(df.infer_objects(), tests="trend", method="asymptotic")["statistic"][0]
+        assert trend == pytest.approx((len(df) - 1) * np.corrcoef(places, df["score"])[0, 1] ** 2)
     if not isinstance(ranked[0], int):
         listed = ctgpu.compare(df.assign(arm=np.arange(len(df)) % 2), "arm", "x").frame["level"]
         assert list(dict.fromkeys(listed))[: len(ranked)] == ranked

@@ -39,7 +39,7 @@ CALLS = {
     "booleans": lambda: ctgpu.screen(pl.DataFrame(as_type(bool)), **NO_JAX),
     "bins": lambda: ctgpu.screen(pd.DataFrame(CODES | {"x": np.arange(300) / 7}), bins=3, **NO_JAX),
     "floats": lambda: ctgpu.screen(pl.DataFrame(as_type(float)), **NO_JAX),
-    "trend": lambda: ctgpu.screen(pd.DataFrame(TEXT), tests="trend", method="asymptotic"),
+    "trend": lambda: ctgpu.screen(pd.DataFrame(TEXT) + "1", tests="trend", method="asymptotic"),
     "file": lambda: ctgpu.screen(SURVEY, **NO_JAX),
     "split": lambda: ctgpu.screen(pd.DataFrame(TEXT), split={"a": ";"}, **NO_JAX),
 }
