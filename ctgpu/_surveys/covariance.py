@@ -190,7 +190,7 @@ class Form(NamedTuple):
         core, of_diagonal = self.right.mT @ c_left, (self.diagonal * covariance.diagonal()).sum(1)
         first = of_diagonal + core.trace(axis1=1, axis2=2)
         second = (
-            covariance.squared_form(self.diagonal)
+            (covariance.squared_form(self.diagonal) if self.diagonal.any() else 0)
             + 2 * (self.diagonal * (c_left * c_right).sum(axis=2)).sum(axis=1)
             + (core * core.mT).sum(axis=(1, 2))
         )

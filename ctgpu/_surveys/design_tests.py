@@ -8,7 +8,7 @@
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -41,7 +41,7 @@ _MILD_EXCESS = 0.5
 # expected, is judged in this many stretches of a scale.
 _STRETCHES = 4
 # The p-value of `cumulative` comes from this many principal components of a scale's cuts, which
-# carry over 99.9% of its variance.
+# carry 99.9% of the statistic's variance under independence.
 _COMPONENTS = 10
 
 
@@ -116,6 +116,7 @@ class _Tables:
     moments: Moments
     covariance: Covariance
     ordered: Sequence[bool] = (False, False)
+    _leading: dict[str, list[np.ndarray]] = field(default_factory=dict)  # a cache, by test
 
     def results(self, tests: tuple[str, ...], stratified: bool) -> Results:
         sizes, n, levels, varies = self.sizes, self._n, self._levels, self._dof > 0
@@ -277,7 +278,9 @@ class _Tables:
         return sides
 
     def _leading_contrasts(self, test: str) -> list[np.ndarray]:
-        sides = self._contrasts(test)
+        if test in self._leading:
+            return self._leading[test]
+        sides = self._leading[test] = self._contrasts(test)
         for axis in np.flatnonzero(self.ordered):
             contrasts, margin = np.nan_to_num(sides[axis]), self._margins[axis]
             _, rising = np.linalg.eigh(contrasts.mT @ (margin[..., None] * contrasts))

@@ -6,7 +6,6 @@ test finds that remainder.
 """
 
 import math
-from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -124,14 +123,11 @@ class Examiner:
         pvalues, at_floor = np.full(len(trials), np.nan), np.zeros(len(trials), bool)
         is_open = ~is_confirmed
         has_order = self._has_ranks(FEWEST_RANKS)[pairs].any(axis=1)
-        chosen_for: dict[tuple[str, ...], np.ndarray] = defaultdict(lambda: np.zeros(1, bool))
         for some_tests, chosen in (
-            (tests, is_small & ~has_order),
-            (tests[:1] + tests[2:], is_small & has_order),
-            (tests[:1], ~is_small),
+            (tests, is_open & is_small & ~has_order),
+            (tests[:1] + tests[2:], is_open & is_small & has_order),
+            (tests[:1], is_open & ~is_small),
         ):
-            chosen_for[some_tests] = chosen_for[some_tests] | (chosen & is_open)
-        for some_tests, chosen in chosen_for.items():
             if chosen.any():
                 found, at_floor[chosen] = self._test(pairs[chosen], controls[chosen], some_tests)
                 pvalues[chosen], is_confirmed[chosen] = found[:, 0], self.is_rejected(found).any(1)
