@@ -53,7 +53,8 @@ def _simulated(chances: np.ndarray, n: int, count: int) -> Tables:
 
 
 def _resampled(tables: Tables, **options: Any) -> _Job:
-    settings = Settings(method="resample", seed=0, **{"tests": _TESTS} | options)
+    options.setdefault("tests", _TESTS)
+    settings = Settings(method="resample", seed=0, **options)
 
     def job(execution: Execution) -> _Outcome:
         results = analyse(tables, np.arange(len(tables)), settings, execution).pvalues

@@ -47,7 +47,9 @@ def level_order(profile: Profile) -> LevelOrder:
     rising = in_rising_order(profile, Conventions())
     labels = rising.ordered_labels()
     if not rising.is_ordered:
-        return _by_amounts(labels)
+        order = _by_amounts(labels)
+        # Numbers or dates that can be read in two ways, such as 1.000, have no sure order.
+        return order if rising is profile else order._replace(is_ordered=False)
     off_scale = _codes_beside_a_rating(labels) or _no_answers_at_the_ends(labels)
     ranked = [label for label in labels if label not in off_scale]
     if len(ranked) < FEWEST_RANKS:
@@ -60,7 +62,10 @@ def level_order(profile: Profile) -> LevelOrder:
 
 
 def in_rising_order(profile: Profile, conventions: Conventions) -> Profile:
-    """Order labels by the numbers or times that they spell. `is_ordered` says if that is sure."""
+    """Order labels by the numbers or times that they spell. `is_ordered` says if that is sure.
+
+    A profile whose labels spell neither is returned as it is.
+    """
     if profile.is_ordered or profile.kind in ("numbers", "booleans") or not profile.labels:
         return profile._replace(is_ordered=True)
     labels = profile.ordered_labels()
@@ -80,7 +85,7 @@ def in_rising_order(profile: Profile, conventions: Conventions) -> Profile:
 def in_listed_order(profile: Profile, conventions: Conventions) -> Profile:
     """Put all labels in the order in which people would list them. A sure order stays."""
     rising = in_rising_order(profile, conventions)
-    if rising.is_ordered or not conventions.orders_amounts:
+    if rising is not profile or not conventions.orders_amounts:
         return rising
     order = _by_amounts(rising.ordered_labels())
     if not order.is_ordered:
@@ -120,12 +125,16 @@ def _amount(label: str) -> tuple[float, ...]:
 def _are_amounts(labels: list[str]) -> bool:
     """Whether the labels give rising amounts in one unit.
 
-    The labels "1 hour, 30 minutes" and "1. cat, 2. dog" do not.
+    An amount is a number or a range, and ranges do not overlap. So the labels "1 hour, 30 minutes",
+    "1. cat, 2. dog" and "5/2020, 11/2019" do not.
     """
     if not all(map(numbers_in, labels)) or all(label[0].isalpha() for label in labels):
         return False
     amounts = list(map(_amount, labels))
     if any(low >= high for low, high in pairwise(amounts)):
+        return False
+    numbers = list(map(numbers_in, labels))
+    if max(map(len, numbers)) > 2 or any(low[-1] > high[0] for low, high in pairwise(numbers)):
         return False
     if amounts[0][0] < 0:
         # Nobody numbers a list from below zero.

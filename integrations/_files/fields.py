@@ -26,6 +26,8 @@ _UNIT_SEPARATOR = "\x1f"
 _QUOTED = '"(?:[^"]|"")*"'
 # Many writers of TSV never quote, so two quotes that are rows apart are plain characters.
 _QUOTED_IN_TSV = r'(?:"(?:[^"\t]|"")*"|"(?:[^"\n]|"")*")'
+# White space as Unicode and polars know it. Python adds four control characters.
+_SPACE = r"[^\S\x1c-\x1f]"
 _LEAST_PIECE_BYTES = 2**20
 
 
@@ -180,7 +182,7 @@ def _matches(text: str, pattern: str) -> bool:
 
 
 def _is_blank(row: str, delimiter: str) -> bool:
-    return bool(re.fullmatch(rf'(?:[\s{re.escape(delimiter)}]|"\s*"(?!"))*+', row, re.ASCII))
+    return bool(re.fullmatch(rf'(?:{_SPACE}|{re.escape(delimiter)}|"{_SPACE}*"(?!"))*+', row))
 
 
 def _parse(

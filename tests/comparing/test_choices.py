@@ -21,7 +21,7 @@ def test_a_yes_no_column_has_fishers_pvalue_once():
     assert list(columns["pvalue_adjusted"]) == pytest.approx(
         stats.false_discovery_control(columns["pvalue"])
     )
-    assert "by Fisher's exact test for ill" in " ".join(repr(table).split())
+    assert "for other; otherwise by Fisher's exact test." in " ".join(repr(table).split())
 
 
 @pytest.mark.parametrize("sites", [2, 20])

@@ -193,7 +193,8 @@ def test_trend_orders_labels_by_what_they_spell(levels, frame):
 @pytest.mark.parametrize(
     "levels",
     [
-        ["0-4", "5-9", "10-14", "other"],
+        ["0-4", "5-9", "other"],
+        ["5/2020", "11/2019", "12/2019"],
         ["30 minutes", "1 hour", "2 days"],
         ["250", "500", "1.000"],
         ["1/12/2020", "2/11/2020", "3/10/2020"],

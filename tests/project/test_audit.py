@@ -50,7 +50,8 @@ def test_it_catches_margins_that_are_compared_by_a_sum_of_hashes(monkeypatch):
     monkeypatch.setattr(rounds, "standard_margins", by_hash)
     headline, call, table = first_failure("reference").split("\n", 2)
     # The frame that it prints repeats the failure.
-    distinct = pd.read_csv(io.StringIO(table))
+    _, is_saved, path = table.partition("more lines, all in ")
+    distinct = pd.read_csv(path.strip() if is_saved else io.StringIO(table))
     df = distinct.loc[distinct.index.repeat(distinct.pop("repeats"))]
     result = eval(call.removesuffix(", where df repeats these rows:"), {"ctgpu": ctgpu, "df": df})
     assert len(df.columns) <= 5
