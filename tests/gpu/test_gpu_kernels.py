@@ -18,6 +18,7 @@ from gpu_rehearsal import Account, DryRunner
 from measuring import simulated_frame, simulated_tables
 
 import ctgpu
+from ctgpu._support.tuning import tuned
 
 T4, A100 = CARDS
 on_each_card = pytest.mark.parametrize("card", CARDS, ids=lambda card: card.name)
@@ -126,22 +127,21 @@ def test_draws_make_no_wait_and_few_launches(card, job):
 
 
 @on_each_card
-def test_counting_makes_no_wait_and_uses_no_float(card, tune):
-    tune(word_pairs_worth_compiling=0)
+def test_counting_makes_no_wait_and_uses_no_float(card):
     frame = simulated_frame(100_000, 10)
-    (program,) = programs_of(card, ctgpu.screen, frame, tests="chi2", method="asymptotic")
+    with tuned(word_pairs_worth_compiling=0):
+        (program,) = programs_of(card, ctgpu.screen, frame, tests="chi2", method="asymptotic")
     assert not program.cost.waits and program.cost.launches.total() <= 4
     assert not re.search(r"\bb?f\d\d\[", program.compiled.as_text())
 
 
 @on_each_card
 @pytest.mark.parametrize(("test", "scale"), [("usp", 1), ("g", 1000), ("bp", 1), ("cumulative", 1)])
-def test_splitting_makes_no_wait_and_few_launches_a_move(card, test, scale, tune):
-    tune(deepest_importance=0)
+def test_splitting_makes_no_wait_and_few_launches_a_move(card, test, scale):
     table = scale * np.array([[20, 5, 5], [5, 20, 5], [5, 5, 20]])
-    calls = programs_of(
-        card, ctgpu.independence_test, table, tests=test, n_resamples="auto", resolution=1e-6
-    )
+    options = {"tests": test, "n_resamples": "auto", "resolution": 1e-6}
+    with tuned(deepest_importance=0):
+        calls = programs_of(card, ctgpu.independence_test, table, **options)
     (moving,) = (program for program in calls if program.kernel == "move_together")
     assert not any(program.cost.waits for program in calls)
     assert moving.cost.launches.total() / 32 < (10 if test in ("usp", "g") else 20)
