@@ -4,7 +4,7 @@
 2. Its null law is approximated by a scaled F, whose mean and variance follow from d's covariance.
 3. That covariance is estimated twice, from the clusters' totals and from each variable alone, and
    the larger p-value is used. The second estimate guards against rare levels, whose cells may be
-   empty by chance.
+   empty by chance. Its eigenvalues also keep the far tail from being too light.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -23,6 +23,7 @@ from ctgpu._support.text import some_names
 from ctgpu._surveys.covariance import Covariance, Form, Traces, rao_scott_form
 from ctgpu._surveys.guard import Guard, guard_of
 from ctgpu._surveys.moments import MOST_CELLS_WITH_STRATA, Moments, moments_of
+from ctgpu._surveys.spectrum import far_tail
 from ctgpu._surveys.sums import CellSums, Design, shares_within
 
 TESTS = ("usp", "chi2", "trend", "cumulative", "rank")
@@ -190,12 +191,14 @@ class _Tables:
         to_null = np.sqrt(expected * reciprocal(weights))
         form = self._form(test).scaled(_flat(to_null)).centred(_flat(self._shares))
         by_clusters = form.traces(self.covariance)
-        by_guard = self._guard.traces(*(side.written_out() for side in self._sides(test)))
+        sides = [side.written_out() for side in self._sides(test)]
         value = self._value(test, self._tamed_departures)
-        return np.fmax(
+        by_guard = self._f_test(test, value, self._guard.traces(*sides), None)
+        pvalues = np.fmax(
             self._f_test(test, value / self._thinness, by_clusters, self.moments.design_dof).pvalue,
-            self._f_test(test, value, by_guard, None).pvalue,
+            by_guard.pvalue,
         )
+        return np.maximum(pvalues, far_tail(self._guard.spectrum(*sides), by_guard.statistic))
 
     def _f_test(
         self, test: str, value: np.ndarray, traces: Traces, design_dof: np.ndarray | None

@@ -37,6 +37,19 @@ class Guard(NamedTuple):
         summed, turned = _flat(x).mT @ _flat(y), _flat(x.mT).mT @ _flat(y.mT)
         return Traces(first, (summed * turned).sum(axis=(1, 2)))
 
+    def spectrum(self, x_form: np.ndarray, y_form: np.ndarray) -> np.ndarray:
+        """Return the eigenvalues [table, term] of that product, up to a factor.
+
+        They are exact if the covariance has one part. Several parts are merged side by side.
+        """
+        forms, parts, sides = (x_form, y_form), (self.x, self.y), []
+        sizes = [np.einsum("tij,tpij->tp", *side) for side in zip(forms, parts, strict=True)]
+        for form, own, other_size in zip(forms, parts, sizes[::-1], strict=True):
+            values, vectors = np.linalg.eigh(np.nan_to_num(_scaled(own, other_size).sum(axis=1)))
+            root = vectors * np.sqrt(values.clip(min=0))[:, None]
+            sides.append(np.linalg.eigvalsh(np.nan_to_num(root.mT @ form @ root)).clip(min=0))
+        return (sides[0][:, :, None] * sides[1][:, None]).reshape(len(self.x), -1)
+
     def variance(self, weights: np.ndarray) -> np.ndarray:
         """Return the variance of the sum of the departures, weighted by `weights` [table, x, y]."""
         return ((self.x @ weights[:, None] @ self.y) * weights[:, None]).sum(axis=(1, 2, 3))

@@ -24,13 +24,18 @@ _NUMBER = re.compile(
     r"(?:(?:^|(?<=[(\[<>≤≥=])|(?<=to )|(?<=[<>≤≥] ))[-−])?"
     r"\d+(?:,\d{3})*(?:\.\d+)?"
 )
+# As pandas and R write bins.
+_INTERVAL = re.compile(r"[(\[]{0}, ?{0}[)\]]".format(r"(-?(?:\d+(?:\.\d+)?(?:e[-+]\d+)?|[iI]nf))"))
+_THOUSANDS_POINT = re.compile(r"(?<=\d)\.(?=\d{3}\b)")
 _BELOW = re.compile(r"(?i)^(<|≤|under|below|less|fewer|up to)|(or|and) (less|fewer|under|below)")
 _ABOVE = re.compile(r"(?i)^(>|≥|over|above|more)|\+|(or|and) (more|over|above|older|up)")
-_NOTHING = re.compile(r"(?i)none|never|zero")
+_NOTHING = re.compile(r"(?i)none|never|zero|not at all")
+_NEGATION = re.compile(r"(?i)(no|not|non|do(es)? not|did not)\b|\w+n['’]t\b")
+# The phrase must end there, since "missing teeth" and "not sure at all" are answers.
 _NO_ANSWER = re.compile(
     r"(?i)\W*(i )?(do ?n.?t know|dk|n/?a|not (applicable|asked|sure|stated)|does not apply"
-    r"|no (answer|opinion|response)|prefer not|refus|declined|unknown|unsure|missing|skipped)"
-    r"(ed|al)?\b"
+    r"|no (answer|opinion|response)|(prefer not|refused?|declined?) to \w+|refus(ed|al)|unknown"
+    r"|unsure|missing|skipped)(?! ?\w)"
 )
 _NO_ANSWER_CODE = re.compile(r"-\d+|77+|88+|9+[6-9]")
 
@@ -102,7 +107,7 @@ def _by_amounts(labels: list[Any]) -> LevelOrder:
     numbered.sort(key=lambda label: _amount(str(label)))
     ranked = [*none, *numbered]
     has_few_words = len(words) <= _MOST_WORDS and len(numbered) >= FEWEST_RANKS
-    if (has_few_words or not words) and _are_amounts(list(map(str, numbered))):
+    if (has_few_words or not words) and _are_surely_amounts(list(map(str, numbered))):
         return LevelOrder(ranked, words, is_ordered=True, keeps_order=True)
     has_numbers = len(numbered) == len(labels)
     return LevelOrder(
@@ -112,6 +117,8 @@ def _by_amounts(labels: list[Any]) -> LevelOrder:
 
 @lru_cache(2**12)
 def numbers_in(label: str) -> tuple[float, ...]:
+    if interval := _INTERVAL.fullmatch(label):
+        return tuple(map(float, interval.groups()))
     return tuple(float(text.replace(",", "").replace("−", "-")) for text in _NUMBER.findall(label))
 
 
@@ -120,6 +127,13 @@ def _amount(label: str) -> tuple[float, ...]:
     first, *others = numbers_in(label)
     side = -1 if _BELOW.search(label) else 1 if _ABOVE.search(label) else 0
     return first, side, *others
+
+
+def _are_surely_amounts(labels: list[str]) -> bool:
+    """They are not if a point may mark thousands, and they would then be in another order."""
+    whole = [_THOUSANDS_POINT.sub("", label) for label in labels]
+    reordered = sorted(whole, key=_amount)
+    return _are_amounts(labels) and (reordered == whole or not _are_amounts(reordered))
 
 
 def _are_amounts(labels: list[str]) -> bool:
@@ -135,6 +149,9 @@ def _are_amounts(labels: list[str]) -> bool:
         return False
     numbers = list(map(numbers_in, labels))
     if max(map(len, numbers)) > 2 or any(low[-1] > high[0] for low, high in pairwise(numbers)):
+        return False
+    # The ranges "800-1k, 1k-5k" change their unit. Seasons such as 2019/20 all seem to fall.
+    if len({ends[0] > ends[1] for ends in numbers if len(ends) == 2}) > 1:
         return False
     if amounts[0][0] < 0:
         # Nobody numbers a list from below zero.
@@ -173,10 +190,13 @@ def _no_answers_at_the_ends(labels: list[Any]) -> list[Any]:
 
 
 def continues_scale(label: str, others: list[str]) -> bool:
-    """Whether a label is plainly an amount on the scale of the others, as 0 is beside 1 to 5."""
+    """Whether a label belongs on the scale of the others, as 0 does beside 1 to 5.
+
+    "Poor" does too, though another column may mark just its rows. "No car" does not.
+    """
     if _NOTHING.match(label):
         return True
     number, numbers = as_number(label), list(map(as_number, others))
     if number is None or None in numbers:
-        return bool(numbers_in(label))
+        return bool(numbers_in(label)) or not _NEGATION.match(label)
     return bool(number == 0 or min(abs(number - other) for other in numbers) <= 1)

@@ -109,6 +109,8 @@ def run_compare(
     record = {"adjust": settings.adjust, "alpha": settings.alpha, "seed": settings.seed}
     record |= {"reference": groups[reference], "tests": tests}
     record |= record_of_data(request.data, grouped.selection)
+    if is_usual:
+        columns.warn_of_levels_left_out(["the rank test"], "the default tests see")
     _warn_of_groups_apart(parts, groups, reference, dataset)
     _warn_of_empty_reference(
         dict(zip(dataset.names[1:], parts[: len(variables)], strict=False)), groups, reference

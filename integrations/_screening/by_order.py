@@ -20,7 +20,9 @@ from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import FAMILYWISE
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.results import Results
+from ctgpu._support.messages import warn
 from ctgpu._support.records import joined, taken
+from ctgpu._support.text import some_names
 from ctgpu._tables.pairing import Pairing
 
 from .._columns.binning import Finely
@@ -102,6 +104,15 @@ class OrderedColumns:
             if labels := [scale.labels[level] for level in scale.off_scale if level < levels]:
                 found[scale.name] = labels
         return found
+
+    def warn_of_levels_left_out(self, tests: Iterable[str], what_tests_all: str) -> None:
+        if off_scale := self.off_scale():
+            title, labels = next(iter(off_scale.items()))
+            warn(
+                f"some levels of {some_names(list(off_scale))} have no place on a scale, such as "
+                f"{some_names(labels)} of {title!r}, so their rows are left out of "
+                f"{' and '.join(tests)}; {what_tests_all} every level"
+            )
 
     def datasets(
         self, test: str, pairs: np.ndarray, settings: Settings

@@ -13,9 +13,7 @@ from ctgpu._jobs.screen import is_fourfold, screen, would_sieve
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_pvalues
 from ctgpu._statistics.results import KeptPairs, Results
-from ctgpu._support.messages import warn
 from ctgpu._support.records import taken
-from ctgpu._support.text import some_names
 from ctgpu._tables.pairing import Pairing
 
 from .by_order import FamilySize, OrderedColumns, uses_order
@@ -63,7 +61,7 @@ class Job(NamedTuple):
         settings, pairs = self.settings, self.pairing.columns()
         dataset, results = self.keeping_all(for_shown_tables(settings))
         results, family = with_room_for_order(results, settings), FamilySize(len(pairs))
-        warn_of_levels_left_out(columns, settings)
+        columns.warn_of_levels_left_out(filter(uses_order, settings.tests), "chi2 tests")
         for place, test in enumerate(settings.tests):
             if uses_order(test):
                 found = columns.screen(test, pairs, settings, self.execution, family, self.folder)
@@ -133,13 +131,3 @@ def with_room_for_order(results: Results, settings: Settings) -> Results:
     """From the results of `for_shown_tables` to a place for each test."""
     shown = for_shown_tables(settings).tests
     return results.of_tests([shown.index(test) if test in shown else 0 for test in settings.tests])
-
-
-def warn_of_levels_left_out(columns: OrderedColumns, settings: Settings) -> None:
-    if off_scale := columns.off_scale():
-        tests, (title, labels) = filter(uses_order, settings.tests), next(iter(off_scale.items()))
-        warn(
-            f"some levels of {some_names(list(off_scale))} have no place on a scale, such as "
-            f"{some_names(labels)} of {title!r}, so their rows are left out of "
-            f"{' and '.join(tests)}; chi2 tests every level"
-        )

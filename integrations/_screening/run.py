@@ -39,7 +39,6 @@ from .choice import (
     Job,
     for_shown_tables,
     for_thin_strata,
-    warn_of_levels_left_out,
     with_room_for_order,
 )
 from .earlier_versions import as_read_by
@@ -184,7 +183,7 @@ def test_pair(source: Source, request: ScreenRequest) -> IndependenceResult:
     table, results = dataset.test_one(pairs[0], for_shown_tables(settings), execution)
     results, tables = with_room_for_order(results, settings), {}
     columns = OrderedColumns.of(plan, reader, scales_of(plan, dataset, pairs[0]))
-    warn_of_levels_left_out(columns, settings)
+    columns.warn_of_levels_left_out(filter(uses_order, settings.tests), "chi2 tests")
     for test in by_order:
         ((_, ids, on_scales),) = columns.datasets(test, pairs, settings)
         if not settings.by_design:

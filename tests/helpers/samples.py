@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import optimize, stats
 
 
 def simulated_sample(clusters, size, strata, margins, seed=0, copies=1, likeness=0.3):
@@ -75,23 +75,35 @@ def guarded_pvalues(df, x, y, survey, given=None):
     excess = np.where(expected > 0, departures / expected.clip(min=1e-300) - 0.5, 0).clip(min=1e-6)
     deviance = np.sqrt(2 * ((1 + excess) * np.log1p(excess) - excess))
     tamed = centring @ (departures * np.where(excess > 1e-4, deviance / excess, 1)).ravel()
-    scores = np.kron(*(np.arange(len(margin)) for margin in (r, c)))
     forms = {
-        "usp": np.eye(shares.size),
-        "chi2": np.diag(1 / np.kron(r, c)),
-        "trend": np.outer(scores, scores),
+        "usp": lambda margin: np.eye(len(margin)),
+        "chi2": lambda margin: np.diag(1 / margin),
+        "trend": lambda margin: np.outer(*[np.arange(len(margin))] * 2),
     }
     found = {}
-    for test, form in forms.items():
-        tails = []
+    for test, form_of in forms.items():
+        form, tails = np.kron(form_of(r), form_of(c)), []
         for covariance in (by_clusters, guard):
             product = form @ covariance
             k = product.trace() ** 2 / np.sum(product * product.T)
             ratio = tamed @ form @ tamed / product.trace()
             is_known = covariance is guard
             tails.append(stats.chi2.sf(k * ratio, k) if is_known else stats.f.sf(ratio, k, k * nu))
-        found[test] = max(tails)
+        by_levels = product.reshape(*shares.shape, *shares.shape)
+        of_sides = (np.linalg.eigvals(np.einsum(rule, by_levels)) for rule in ("ijkj", "ijik"))
+        found[test] = max(*tails, _saddlepoint_tail(np.kron(*of_sides).real, ratio))
     return found
+
+
+def _saddlepoint_tail(weights, ratio):
+    weights = weights / weights.sum()
+    if ratio <= 1 + np.sqrt(2 * weights @ weights) or weights.max() <= 1.05 * weights @ weights:
+        return 0
+    highest = (1 - 1e-9) / 2 / weights.max()
+    t = optimize.brentq(lambda t: np.sum(weights / (1 - 2 * t * weights)) - ratio, 0, highest)
+    w = np.sqrt(2 * t * ratio + np.log(1 - 2 * t * weights).sum())
+    v = t * np.sqrt(2 * np.sum((weights / (1 - 2 * t * weights)) ** 2))
+    return stats.norm.sf(w + np.log(v / w) / w)
 
 
 def _among_clustermates(m, w, sides, clusters, strata):

@@ -37,6 +37,10 @@ def spearman(x, y):
         (["≤ 5", "6–10", "> 10"], []),
         (["$0 - $9,999", "$10,000 - $24,999", "$100,000+"], []),
         (["9", "10", "11", "12"], ["other"]),
+        (["not at all", "1-2", "3-5", "6+"], []),
+        (["(-inf, -2.0]", "(-2.0, -1.0]", "(-1.0, 0.0]", "(0.0, inf]"], []),
+        (["(0,50]", "(50,100]", "(100,200]", "(200,1e+03]"], []),
+        (["(0.25, 1.234]", "(1.234, 2.5]", "(2.5, 10.125]"], []),
         (["1998/99", "1999/00", "2000/01"], []),
         ([1, 2, 3, 4, 5], [-9, 99]),
         ([-1, 0, 1, 2], []),
@@ -67,6 +71,8 @@ def test_labels_that_are_amounts_have_an_order(ranked, others):
         ["1 hour", "30 minutes", "2 days"],
         ["1. cat", "2. dog", "3. fish"],
         ["1/2", "1/4", "3/4"],
+        ["800-1k", "1k-5k", "5k+"],
+        ["500-999", "1.000-1.999", "2.000+"],
         ["5/2020", "11/2019", "12/2019"],
         ["1/12/2020", "2/11/2020", "3/10/2020"],
         ["250", "500", "1.000"],
@@ -93,6 +99,21 @@ def test_gaps_and_skip_codes_are_left_out_of_a_declared_scale():
     assert found.set_index("y")["statistic"][["x", "liking"]].tolist() == pytest.approx(
         [expected] * 2
     )
+
+
+@pytest.mark.parametrize("lowest", ["poor", "declined", "not sure at all", "missing teeth"])
+def test_an_answer_stays_at_the_end_of_a_declared_scale(lowest):
+    df, places = rising(labels := [lowest, "fair", "good", "great"])
+    if lowest == "poor":
+        df["is_fine"] = places > 0
+    found = ctgpu.screen(df, target="score", order={"x": labels}, **ASYMPTOTIC).set_index("y")
+    assert found["statistic"]["x"] == pytest.approx(spearman(places, df["score"]))
+
+
+def test_the_usual_tests_warn_of_the_rows_that_they_leave_out():
+    df, _ = rising(["0", "1", "2", "three or more"])
+    with pytest.warns(UserWarning, match="'three or more' of 'x'.* the default tests see every"):
+        ctgpu.compare(df.assign(arm=df["score"] > 1), "arm", "x", tests="usual")
 
 
 def test_an_amount_stays_on_its_scale_whatever_it_coincides_with():

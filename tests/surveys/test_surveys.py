@@ -15,6 +15,7 @@ from support import FALSE_ALARM, assert_same, piped, rows
 import ctgpu
 from ctgpu import Survey
 from ctgpu._datasets import survey_sample
+from ctgpu._surveys.spectrum import far_tail
 
 # Some tests leave the clusters out on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:.psu. looks like")
@@ -345,3 +346,28 @@ def test_weights_may_be_text_in_one_file_and_numbers_in_another(cli):
     expected = SAMPLE.astype({"w": "category"}).ctgpu.screen(survey=DESIGN)["pvalue"]
     found = piped(cli("screen", "one.csv", "two.parquet", *FLAGS))["pvalue"]
     np.testing.assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize("weights", [[1, 0.3, 0.1], [1, 0.8], [5, 0.2, 0.1, 0.05, 0.01]])
+def test_the_far_tail_is_that_of_a_sum_of_exponentials(weights):
+    means, values = 2 * np.array(weights), 2 * sum(weights) * np.array([3, 10, 100])
+    exact = sum(
+        np.prod(mean / (mean - means[means != mean])) * np.exp(-values / mean) for mean in means
+    )
+    found = far_tail(np.tile(weights, (3, 2)), values / means.sum())
+    # The approximation's relative error is at most that of Stirling's formula for 1!.
+    assert found == pytest.approx(exact, rel=np.e / np.sqrt(2 * np.pi) - 1, abs=0)
+
+
+@pytest.mark.parametrize("test", ["usp", "cumulative"])
+def test_a_small_pvalue_of_equal_weights_is_that_of_permutation(test):
+    shares = np.array([0.45, 0.35, 0.05, 0.05, 0.05, 0.05])
+    table = 20_000 * np.outer(shares, shares)
+    table[:2, :2] += np.array([[1, -1], [-1, 1]]) * (110 if test == "usp" else 190)
+    x, y = np.divmod(np.arange(36).repeat(table.round().astype(int).ravel()), 6)
+    df, draws = pd.DataFrame({"x": x, "y": y}), 2_000_000
+    drawn = ctgpu.screen(df, tests=test, n_resamples=draws)["pvalue"][0]
+    found = ctgpu.screen(df.assign(w=1), tests=test, survey=Survey("w"))["pvalue"][0]
+    assert 2e-5 < drawn < 1e-3
+    # Four Monte Carlo errors, and the most that the saddlepoint adds. Two moments give a fifth.
+    assert found == pytest.approx(drawn, rel=4 / np.sqrt(drawn * draws) + 0.17)
