@@ -12,9 +12,14 @@ from ctgpu._support.text import plain_labels
 
 from .order import FEWEST_RANKS, continues_scale, level_order, numbers_in
 from .plan import ColumnPlan, Plan
+from .spellings import as_number, is_whole
 
 # Two levels with fewer rows may have the same rows by chance.
 _FEWEST_SKIPPED = 5
+# A level lies in a dip if there is a level this many times as common on each side of it.
+_DEPTH_OF_A_DIP = 4
+# Added to each total, so that chance makes no dips among rare levels.
+_PRIOR_ROWS = 2
 
 
 class Scale(NamedTuple):
@@ -25,6 +30,7 @@ class Scale(NamedTuple):
     keeps_order: bool = False  # as labels such as "site 1" and "site 2" do too
     off_scale: tuple[int, ...] = ()  # the levels without a rank, such as that of the gaps
     skip_codes: tuple[int, ...] = ()  # the levels that only say that a question did not apply
+    may_be_codes: bool = False  # whole numbers whose order seems to mean nothing
 
     @classmethod
     def of(cls, variable: Variable, column: ColumnPlan, skip_codes: tuple[int, ...]) -> "Scale":
@@ -36,7 +42,10 @@ class Scale(NamedTuple):
         off_scale = tuple(sorted(set(range(len(labels))) - set(ranked)))
         listed = np.array([*ranked, *off_scale], int)
         traits = order.is_ordered, order.keeps_order
-        return cls(variable.title, labels, listed, *traits, off_scale, skip_codes)
+        is_bare = not (column.bins or column.profile.declared_order)
+        are_whole = is_bare and all(is_whole(as_number(labels[level])) for level in ranked)
+        may_be_codes = are_whole and _count_dips(np.array(variable.totals)[ranked]) > 1
+        return cls(variable.title, labels, listed, *traits, off_scale, skip_codes, may_be_codes)
 
     @property
     def ranked(self) -> list[int]:
@@ -60,6 +69,22 @@ class Scale(NamedTuple):
 @lru_cache(2**10)
 def _numbers_rise(labels: tuple[str, ...]) -> bool:
     return all(low <= high for low, high in pairwise(map(numbers_in, labels)))
+
+
+def _count_dips(totals: np.ndarray) -> int:
+    """A scale's totals have at most one dip, between two poles. Those of codes jump about."""
+    heights = totals + _PRIOR_ROWS
+    on_left, on_right = np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
+    is_in_dip = np.minimum(on_left, on_right) >= _DEPTH_OF_A_DIP * heights
+    return int(np.count_nonzero(is_in_dip[1:] & ~is_in_dip[:-1]))
+
+
+def without_codes(scales: dict[int, Scale]) -> dict[int, Scale]:
+    """Keep the scales that may guide the choice of a test.
+
+    This looks at totals alone, which no permutation changes, so the chosen test stays valid.
+    """
+    return {column: scale for column, scale in scales.items() if not scale.may_be_codes}
 
 
 def scales_of(plan: Plan, dataset: Dataset, columns: np.ndarray) -> dict[int, Scale]:

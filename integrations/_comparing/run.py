@@ -19,6 +19,7 @@ from ctgpu._support.text import plain_labels, some_names
 from ctgpu._version import __version__
 
 from .._columns.coding import ANY_VALUE
+from .._columns.scales import without_codes
 from .._columns.sources import Source
 from .._files.result_files import RESULT_SUFFIXES, write_result
 from .._screening.by_order import OrderedColumns, fine_bins, uses_order
@@ -228,6 +229,8 @@ def _ordered_columns(dataset: Dataset, grouped: GroupedRows, is_usual: bool) -> 
     if fine := grouped.fine:
         values = np.vstack([dataset.codes().values, fine.codes().values])
         dataset = dataset.with_columns([*dataset.variables, *fine.variables], values)
+    if not is_usual:
+        return OrderedColumns(dataset, without_codes(grouped.scales))
     # The usual tests do not ask whether the groups have an order.
-    scales = {column: one for column, one in grouped.scales.items() if column or not is_usual}
+    scales = {column: one for column, one in grouped.scales.items() if column}
     return OrderedColumns(dataset, scales)

@@ -28,7 +28,7 @@ from ctgpu._tables.pairing import Pairing
 from .._advice import advice_on_shared_labels
 from .._columns.coding import dataset_of
 from .._columns.plan import Plan, select
-from .._columns.scales import Scale, scales_of
+from .._columns.scales import Scale, scales_of, without_codes
 from .._columns.selection import Conventions, DataRequest, Selection
 from .._columns.sources import Source
 from .by_order import OrderedColumns, fine_bins, uses_order
@@ -114,7 +114,8 @@ def run_screen(source: Source, request: ScreenRequest) -> Screened:
         job = Job(dataset, pairing, settings, execution, saved, folder)
         if plan and bins and (asks_for_order or job.can_explain_by_order):
             scales = scales_of(plan, dataset, np.arange(len(dataset.variables)))
-            columns = OrderedColumns.of(plan, reader, scales)
+            in_use = scales if asks_for_order else without_codes(scales)
+            columns = OrderedColumns.of(plan, reader, in_use)
             tested = job.as_asked(columns) if asks_for_order else job.for_explain(columns)
         else:
             tested = job.as_shown()

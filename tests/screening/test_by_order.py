@@ -262,3 +262,21 @@ def test_a_survey_of_equal_weights_agrees_with_permutation(measured, given):
     # The approximation may be off by a quarter, and the draws by their error.
     allowed = drawn["pvalue"] / 4 + 4 * drawn["stderr"]
     assert (abs(by_design["pvalue"] - drawn["pvalue"]) <= allowed).all()
+
+
+def test_codes_whose_totals_jump_about_keep_usp():
+    sizes = [50, 1, 20, 26, 23, 3, 7, 30, 21, 40, 14, 8, 4, 11, 27, 9, 14]
+    ill = [7, 0, 0, 0, 4, 0, 0, 0, 1, 2, 0, 0, 0, 0, 1, 0, 2]
+    df = pd.DataFrame({"site": np.arange(101, 118).repeat(sizes)})
+    df["ill"] = df.groupby("site").cumcount() < np.repeat(ill, sizes)
+    assert "17% of those whose site is “105”" in ctgpu.explain(df)["summary"][0]
+    assert "USP" in repr(ctgpu.compare(df, "ill"))
+    assert "USP" not in repr(ctgpu.compare(df, "ill", order={"site": range(101, 118)}))
+    asked_for = ctgpu.screen(df, **ASYMPTOTIC)["statistic"][0]
+    assert asked_for == pytest.approx(spearman(df["site"], df["ill"]))
+
+
+def test_a_scale_with_two_poles_is_not_taken_for_codes():
+    stars = np.arange(1, 6).repeat([200, 10, 20, 10, 300])
+    df = pd.DataFrame({"stars": stars, "arm": np.arange(len(stars)) % 2})
+    assert "cumulative" in repr(ctgpu.compare(df, "arm"))
