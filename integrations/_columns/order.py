@@ -31,11 +31,11 @@ _BELOW = re.compile(r"(?i)^(<|≤|under|below|less|fewer|up to)|(or|and) (less|f
 _ABOVE = re.compile(r"(?i)^(>|≥|over|above|more)|\+|(or|and) (more|over|above|older|up)")
 _NOTHING = re.compile(r"(?i)none|never|zero|not at all")
 _NEGATION = re.compile(r"(?i)(no|not|non|do(es)? not|did not)\b|\w+n['’]t\b")
-# The phrase must end there, since "missing teeth" and "not sure at all" are answers.
+# The last few must stand alone, since "missing teeth" and "not sure at all" are answers.
 _NO_ANSWER = re.compile(
-    r"(?i)\W*(i )?(do ?n.?t know|dk|n/?a|not (applicable|asked|sure|stated)|does not apply"
-    r"|no (answer|opinion|response)|(prefer not|refused?|declined?) to \w+|refus(ed|al)|unknown"
-    r"|unsure|missing|skipped)(?! ?\w)"
+    r"(?i)\W*(i )?(do ?n.?t know|dk|n/?a|(not |in)applicable|not (asked|stated)|does not apply"
+    r"|no (answer|opinion|response)|prefer not|refus(ed?|al)|declined? to|(legitimate|valid) skip"
+    r"|(not sure|unknown|unsure|missing|skipped)(?! (?!or )\w))\b"
 )
 _NO_ANSWER_CODE = re.compile(r"-\d+|77+|88+|9+[6-9]")
 

@@ -110,6 +110,15 @@ def test_an_answer_stays_at_the_end_of_a_declared_scale(lowest):
     assert found["statistic"]["x"] == pytest.approx(spearman(places, df["score"]))
 
 
+@pytest.mark.parametrize(
+    "last", ["Don't know or refused", "Not sure or refused", "Does not apply to me", "Valid skip"]
+)
+def test_a_longer_way_to_give_no_answer_is_left_out(last):
+    df, _ = rising(labels := ["poor", "fair", "good", last])
+    with pytest.warns(UserWarning, match=last):
+        ctgpu.screen(df, order={"x": labels}, **ASYMPTOTIC)
+
+
 def test_the_usual_tests_warn_of_the_rows_that_they_leave_out():
     df, _ = rising(["0", "1", "2", "three or more"])
     with pytest.warns(UserWarning, match="'three or more' of 'x'.* the default tests see every"):
