@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from auditing.reference import contrasts
 from scipy import stats
 
 import ctgpu
@@ -158,28 +159,23 @@ def by_joint_test(runs: Runs, rng: Rng) -> dict[str, np.ndarray]:
         orders = rng.permuted(np.tile(np.arange(len(y)), (JOINT_DRAWS + 1, 1)), axis=1)
         orders[0] = np.arange(len(y))
         pvalues = []
-        for scores, bins in ((cut_scores, 40), (level_scores, shown)):
-            of_x, of_y = scores(binned(runs.x, bins)), scores(binned(y, bins))
+        for test, bins in (("cumulative", 40), ("chi2", shown)):
+            of_x, of_y = scores(test, binned(runs.x, bins)), scores(test, binned(y, bins))
             statistics = np.square(of_x.T @ of_y[orders]).sum(axis=(1, 2))
-            pvalues.append(stats.rankdata(-statistics.round(6), "max") / len(orders))
+            pvalues.append(
+                stats.rankdata(-(statistics / statistics.max()).round(9), "max") / len(orders)
+            )
         least = np.min(pvalues, axis=0)
         doubled.append(2 * least[0] <= ALPHA)
         joint.append(np.mean(least <= least[0]) <= ALPHA)
     return {"Gain of a joint test": np.array(joint, int) - doubled}
 
 
-def level_scores(levels: np.ndarray) -> np.ndarray:
-    """The centred contrasts [row, level] of χ²."""
-    shares = np.bincount(levels) / len(levels)
-    return (np.eye(len(shares))[levels] - shares) / np.sqrt(shares)
-
-
-def cut_scores(levels: np.ndarray) -> np.ndarray:
-    """The centred contrasts [row, cut] of `cumulative`."""
-    shares = np.bincount(levels) / len(levels)
-    below, weights = shares.cumsum()[:-1], shares[:-1] + shares[1:]
-    is_below = levels[:, None] <= np.arange(len(below))
-    return (is_below - below) * np.sqrt(weights / below / (1 - below))
+def scores(test: str, levels: np.ndarray) -> np.ndarray:
+    """Each row's centred contrasts [row, contrast]."""
+    totals = np.bincount(levels)
+    of_levels = np.diag(totals**-0.5) if test == "chi2" else contrasts(test, totals).T
+    return of_levels[levels] - of_levels[levels].mean(axis=0)
 
 
 def binned(values: np.ndarray, bins: int) -> np.ndarray:

@@ -115,7 +115,7 @@ def _statistic(test: str, counts: np.ndarray) -> np.ndarray:
         return abs(np.einsum("tsxy,x,y->t", deviations, *map(np.arange, counts.shape[2:])))
     if test in ("cumulative", "rank"):
         # The audit's columns hold numbers, so both sides have an order.
-        of_x, of_y = (_contrasts(test, totals.sum(axis=0)) for totals in (rows, columns))
+        of_x, of_y = (contrasts(test, totals.sum(axis=0)) for totals in (rows, columns))
         return ((of_x @ deviations.sum(axis=1) @ of_y.T) ** 2).sum(axis=(1, 2))
     if test == "cmh":
         return _cmh(deviations.sum(axis=1), rows, columns)
@@ -130,7 +130,7 @@ def _statistic(test: str, counts: np.ndarray) -> np.ndarray:
     return terms.sum(axis=(1, 2, 3))
 
 
-def _contrasts(test: str, totals: np.ndarray) -> np.ndarray:
+def contrasts(test: str, totals: np.ndarray) -> np.ndarray:
     if test == "rank":
         return (2 * totals.cumsum() - totals - totals.sum())[None]
     shares = totals / totals.sum()

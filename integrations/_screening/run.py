@@ -184,7 +184,7 @@ def test_pair(source: Source, request: ScreenRequest) -> IndependenceResult:
     table, results = dataset.test_one(pairs[0], for_shown_tables(settings), execution)
     results, tables = with_room_for_order(results, settings), {}
     columns = OrderedColumns.of(plan, reader, scales_of(plan, dataset, pairs[0]))
-    columns.warn_of_levels_left_out(filter(uses_order, settings.tests), "chi2 tests")
+    columns.warn_of_levels_left_out(by_order, "chi2 tests")
     for test in by_order:
         ((_, ids, on_scales),) = columns.datasets(test, pairs, settings)
         if not settings.by_design:

@@ -369,5 +369,5 @@ def test_a_small_pvalue_of_equal_weights_is_that_of_permutation(test):
     drawn = ctgpu.screen(df, tests=test, n_resamples=draws)["pvalue"][0]
     found = ctgpu.screen(df.assign(w=1), tests=test, survey=Survey("w"))["pvalue"][0]
     assert 2e-5 < drawn < 1e-3
-    # Four Monte Carlo errors, and the most that the saddlepoint adds. Two moments give a fifth.
+    # Four Monte Carlo errors, and the most that the saddlepoint adds. Two moments give a 20th.
     assert found == pytest.approx(drawn, rel=4 / np.sqrt(drawn * draws) + 0.17)
