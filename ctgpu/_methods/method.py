@@ -40,20 +40,22 @@ def pvalues_of(tally: Tally, testable: np.ndarray, job: Job) -> PValues:
     Tests that share a score get the same figures.
     """
     was_drawn = tally.draws > 0
-    pvalue, at_floor = tally.tail, np.zeros_like(was_drawn)
-    stderr = tally.relative_error
+    pvalue, at_floor = tally.tail, tally.is_bounded
+    stderr = tally.relative_error * tally.tail
+    # Tests with a bound under these levels had no draws. Adding the levels allows for that.
+    levels = job.rules.bound_levels
     if was_drawn.any():
         plain = (1 + tally.exceedances) / (1 + tally.draws)
-        pvalue = np.where(was_drawn, plain, pvalue)
+        pvalue = np.where(was_drawn, np.minimum(plain + levels, 1), pvalue)
         stderr = np.where(was_drawn, np.sqrt(plain * (1 - plain) / tally.draws.clip(min=1)), stderr)
-        at_floor = was_drawn & (tally.exceedances == 0)
+        at_floor |= was_drawn & (tally.exceedances == 0)
     has_tail = tally.tail > 0
     if (was_split := was_drawn & has_tail).any():
         floors = np.array([job.rules.floor(max(family, 1)) for family in job.families.tolist()])
         # A far tail's p-value must not exceed the p-value of any test that plain draws have
         # stopped. Otherwise the two methods together would not give a valid p-value.
         ceilings = (1 + job.rules.enough(tally.draws)) / (1 + tally.draws)
-        pvalue = np.where(was_split, tally.tail.clip(floors, ceilings), pvalue)
+        pvalue = np.where(was_split, tally.tail.clip(floors, ceilings) + levels, pvalue)
         stderr = np.where(was_split, pvalue * tally.relative_error, stderr)
         at_floor = np.where(was_split, tally.tail <= floors, at_floor)
     return PValues(

@@ -14,6 +14,7 @@ import numpy as np
 
 from ctgpu._display.result_columns import warn_of_weak_tests
 from ctgpu._engine.workers import Execution
+from ctgpu._methods.bound import by_bound, with_lower_floors
 from ctgpu._methods.exact import by_exact_test
 from ctgpu._methods.forecast import choose_device, size_of
 from ctgpu._methods.importance import by_importance_sampling
@@ -126,10 +127,11 @@ def finish(
 ) -> KeptPairs:
     """Run the late methods on the pending tables of all blocks together, to keep workers busy."""
     pending, results = early.pending, early.kept.results
-    job = Job(rules, families, execution, listener=listener)
+    is_bounded = results.pvalues.at_floor & (results.pvalues.n_resamples == 0)
+    job = Job(_with_bounded(rules, is_bounded), families, execution, listener=listener)
     for method in _LATE_METHODS:
         pending = replace(pending, tally=method(pending, job))
-    late = pvalues_of(pending.tally, pending.scores.testable, job)
+    late = with_lower_floors(pvalues_of(pending.tally, pending.scores.testable, job), pending, job)
     pvalues = updated(results.pvalues, np.flatnonzero(early.is_pending), late)
     return replace(early.kept, results=replace(results, pvalues=pvalues))
 
@@ -144,10 +146,15 @@ def _select(tables: Tables, identities: np.ndarray, scores: Scores, settings: Se
 
 def _test_early(pending: Pending, job: Job, *, with_draws: bool) -> Tally:
     first: Method = by_approximation if job.settings.method == "asymptotic" else by_exact_test
-    tally = first(pending, job)
+    tally = by_bound(replace(pending, tally=first(pending, job)), job)
     if not with_draws or not len(ids := np.flatnonzero(in_any_column(tally.running))):
         return tally
+    job = replace(job, rules=_with_bounded(job.rules, tally.is_bounded))
     return updated(tally, ids, by_early_draws(replace(pending, tally=tally).take(ids), job))
+
+
+def _with_bounded(rules: StoppingRules, is_bounded: np.ndarray) -> StoppingRules:
+    return replace(rules, bounded=tuple(count_by_column(is_bounded)))
 
 
 def _may_be_reported(pvalues: PValues, scores: Scores, settings: Settings) -> np.ndarray:

@@ -40,6 +40,8 @@ _LAST_DOUBLED_ROUND, _SPARE_DRAWS, _DRAWS_AT_ONCE = 2047, 1.02, 128
 # This many draws for one table would take one core days.
 _UNREACHABLE_DRAWS = 10**11
 _DEEPEST_HALVINGS = 1000
+# A test needs no draws if its upper bound is at most this share of the deepest floor.
+_BOUND_SHARE = 2.0**-7
 
 
 def is_among_many(settings: Settings, tables: int) -> bool:
@@ -50,12 +52,13 @@ def is_among_many(settings: Settings, tables: int) -> bool:
 class StoppingRules:
     settings: Settings
     tables: int  # in the whole job, testable or not
+    bounded: tuple[int, ...] = ()  # [score]: the tests that an upper bound has settled, if any
 
     def __post_init__(self) -> None:
         settings, count = self.settings, max(self.tables, 1)
         if all(self._can_split) or settings.n_resamples or settings.method == "asymptotic":
             return
-        if (needed := self._needed(count, count)) > _UNREACHABLE_DRAWS:
+        if (needed := self._needed(0, count, count)) > _UNREACHABLE_DRAWS:
             lacks = Message("only with both margins fixed: use ", Argument("fixed", "both"))
             if settings.stratified:
                 test = settings.tests[self._can_split.index(False)]
@@ -73,9 +76,29 @@ class StoppingRules:
             settings.fixed == "both" and (plain or one.additive or one.pooled) for one in statistics
         ]
 
-    def _needed(self, family: int, running: int) -> float:
+    def _needed(self, score: int, family: int, running: int) -> float:
         """The draws, plus one, at which the running tables could reach the resolution."""
-        return float(penalty(self.settings.adjust, family, running)) / self.settings.resolution
+        found = running + (self.bounded[score] if self.bounded else 0)
+        return float(penalty(self.settings.adjust, family, found)) / self._resolution
+
+    @cached_property
+    def _has_bound(self) -> np.ndarray:
+        settings = self.settings
+        is_adaptive = not settings.n_resamples and settings.method in ("auto", "resample")
+        has_bound = [
+            lookup(name).has_bound(stratified=settings.stratified) for name in settings.scores
+        ]
+        return np.array(has_bound) & (is_adaptive and settings.fixed == "both")
+
+    @cached_property
+    def _resolution(self) -> float:
+        """The resolution, with room for the level that is added to each drawn p-value."""
+        return self.settings.resolution / (1 + _BOUND_SHARE * bool(self._has_bound.any()))
+
+    @cached_property
+    def bound_levels(self) -> np.ndarray:
+        """[score]: the bound up to which a test gets no draws, or 0 if bounds are not used."""
+        return _BOUND_SHARE * self.deepest_floor * self._has_bound
 
     @cached_property
     def _first_round(self) -> int:
@@ -124,9 +147,12 @@ class StoppingRules:
 
     def are_resolved(self, running: np.ndarray, end: int, families: np.ndarray) -> np.ndarray:
         """Whether each score's running tests have had the draws that the resolution asks for."""
-        counts = zip(families.tolist(), count_by_column(running), strict=True)
+        counts = enumerate(zip(families.tolist(), count_by_column(running), strict=True))
         return np.array(
-            [not left or self._needed(family, left) <= end + 1 for family, left in counts]
+            [
+                not left or self._needed(score, family, left) <= end + 1
+                for score, (family, left) in counts
+            ]
         )
 
     def hand_over(
@@ -147,7 +173,7 @@ class StoppingRules:
 
     def handover(self, score: int, family: int, running: int, *, by_importance: bool) -> float:
         """The draws after which a far-tail method takes over one of a score's running tables."""
-        if not self._can_split[score] or self._needed(family, running) <= _MOST_PLAIN_DRAWS:
+        if not self._can_split[score] or self._needed(score, family, running) <= _MOST_PLAIN_DRAWS:
             return math.inf
         if by_importance:
             return tuning.draws_before_importance
@@ -168,7 +194,7 @@ class StoppingRules:
     def last_draw(self, score: int, family: int, running: int, *, by_importance: bool) -> int:
         """Where the plain draws would end for one of a score's running tables."""
         handover = self.handover(score, family, running, by_importance=by_importance)
-        needed = self._needed(family, running)
+        needed = self._needed(score, family, running)
         end = self.round_end(max(math.ceil(min(needed - 1, handover)) - 1, 0))
         if end <= _LAST_DOUBLED_ROUND or self.settings.n_resamples:
             return end
@@ -177,7 +203,7 @@ class StoppingRules:
     def floor(self, family: int) -> float:
         """The smallest far-tail p-value: low enough for a single table to reach the resolution."""
         halvings = math.log2(penalty(self.settings.adjust, family, 1))
-        halvings -= math.log2(self.settings.resolution)
+        halvings -= math.log2(self._resolution)
         return 2.0 ** -min(math.ceil(halvings), _DEEPEST_HALVINGS)
 
     @property

@@ -11,6 +11,9 @@ from ctgpu._support.records import joined, taken
 from ctgpu._support.streams import OWN_DRAWS, SHARED_DRAWS, TIE_SHARES, seed_key, substream, uniform
 from ctgpu._tables.tables import Tables
 
+# The relative error of an upper bound. At any floor, the standard error equals the p-value.
+BOUND_ERROR = 1.0
+
 
 @dataclass(frozen=True)
 class Tally:
@@ -30,6 +33,11 @@ class Tally:
         tally = cls(*(np.zeros(wanted.shape, dtype) for dtype in types))
         tally.running[:] = wanted
         return tally
+
+    @property
+    def is_bounded(self) -> np.ndarray:
+        """Whether `tail` is an upper bound that took the place of all draws."""
+        return (self.draws == 0) & (self.relative_error == BOUND_ERROR)
 
 
 # A listener is called with a tally and the ids of the tables that have changed. It may read the

@@ -62,6 +62,12 @@ class Statistic:
     dof: int | None = None
     # The contrasts along a side with an order, for a statistic that asks which sides have one.
     contrasts: ContrastRule | None = None
+    # A statistic with a bound on its p-value, and a multiple of it that this one never exceeds.
+    bounded_by: tuple[str, float] | None = None
+
+    def has_bound(self, *, stratified: bool) -> bool:
+        """Contrasts are not scaled within strata, so the strata's χ² does not limit them."""
+        return self.bounded_by is not None and not (stratified and self.contrasts)
 
     def has_limit(self, *, stratified: bool) -> bool:
         """Whether it tends to χ². Contrasts are not scaled by their variance within strata."""
@@ -98,6 +104,7 @@ def _quietly(formula: Formula, tables: TableView) -> Array:
 
 NAMED: dict[str, Statistic] = {}
 _LMS_OFFSET = 0.00001
+_CHI2, _USP, _FISHER = ("chi2", 1), ("usp", 1), ("fisher", 1)
 
 
 def statistic(**traits: Any) -> Callable[[Formula], Formula]:
@@ -155,7 +162,12 @@ def _usp_cancellation(t: TableView) -> Array:
 
 
 @statistic(
-    min_n=4, ranking=_usp_ranking, cancellation=_usp_cancellation, per_stratum="uci", additive=True
+    min_n=4,
+    ranking=_usp_ranking,
+    cancellation=_usp_cancellation,
+    per_stratum="uci",
+    additive=True,
+    bounded_by=_USP,
 )
 def usp(t: TableView) -> Array:
     """Berrett and Samworth's U, or D̂ where the margins vary between draws."""
@@ -169,28 +181,28 @@ def _chi2_ranking(t: TableView) -> Array:
     return t.sum(lambda c: c.deviation**2 * (1 / c.expected))
 
 
-@statistic(chi2_limit=True, ranking=_chi2_ranking, additive=True)
+@statistic(chi2_limit=True, ranking=_chi2_ranking, additive=True, bounded_by=_CHI2)
 def chi2(t: TableView) -> Array:
     return t.sum(lambda c: c.deviation**2 / c.expected)
 
 
-@statistic(chi2_limit=True, cancellation=chi2, additive=True)
+@statistic(chi2_limit=True, cancellation=chi2, additive=True, bounded_by=_CHI2)
 def chi2_yates(t: TableView) -> Array:
     correction = _where(_cell_count(t) == 4, 0.5, 0.0)
     return t.sum(lambda c: (abs(c.deviation) - correction).clip(min=0) ** 2 / c.expected)
 
 
-@statistic(chi2_limit=True, additive=True)
+@statistic(chi2_limit=True, additive=True, bounded_by=_CHI2)
 def chi2_n1(t: TableView) -> Array:
     return chi2(t) * _where(t.n > 0, (t.n - 1) / t.n, 0.0)
 
 
-@statistic(chi2_limit=True, additive=True)
+@statistic(chi2_limit=True, additive=True, bounded_by=("g", 1))
 def g(t: TableView) -> Array:
     return 2 * t.sum(lambda c: deviance(c.observed, c.expected, c.deviation))
 
 
-@statistic(chi2_limit=True, additive=True)
+@statistic(chi2_limit=True, additive=True, bounded_by=("g", 2))
 def freeman_tukey(t: TableView) -> Array:
     sqrt = namespace(t.n).sqrt
     return 4 * t.sum(lambda c: (c.deviation / (sqrt(c.observed) + sqrt(c.expected))) ** 2)
@@ -214,7 +226,7 @@ def _power_divergence(power: float, t: TableView) -> Array:
     return 2 * t.sum(term)
 
 
-@statistic(chi2_limit=True, additive=True)
+@statistic(chi2_limit=True, additive=True, bounded_by=("chi2", 1.2))
 def cressie_read(t: TableView) -> Array:
     return _power_divergence(2 / 3, t)
 
@@ -231,7 +243,7 @@ def mod_g(t: TableView) -> Array:
     )
 
 
-@statistic(additive=True)
+@statistic(additive=True, bounded_by=("frobenius", 1))
 def frobenius(t: TableView) -> Array:
     return t.sum(lambda c: c.deviation**2)
 
@@ -300,12 +312,12 @@ def _negative_log_likelihood(t: TableView, fixed: str) -> Array:
     return poisson - margin_remainder(t, fixed)
 
 
-@statistic(cancellation=margin_remainder, additive=True)
+@statistic(cancellation=margin_remainder, additive=True, bounded_by=_FISHER)
 def fisher(t: TableView) -> Array:
     return _negative_log_likelihood(t, "both")
 
 
-@statistic(cancellation=margin_remainder, additive=True)
+@statistic(cancellation=margin_remainder, additive=True, bounded_by=_FISHER)
 def nll(t: TableView) -> Array:
     return _negative_log_likelihood(t, t.fixed)
 
@@ -323,7 +335,7 @@ def partitioned_chi2(t: TableView) -> Array:
     return t.sum_components(lambda part: abs(signed_chi2(part)))
 
 
-@statistic(chi2_limit=True, additive=True, pooled=True, in_all=False)
+@statistic(chi2_limit=True, additive=True, pooled=True, in_all=False, bounded_by=_CHI2)
 def cmh(t: TableView) -> Array:
     """Cochran, Mantel and Haenszel's statistic, as it is for one stratum."""
     return chi2_n1(t)
@@ -361,6 +373,7 @@ def _trend_cancellation(t: TableView) -> Array:
     ordered=True,
     pooled=True,
     dof=1,
+    bounded_by=_CHI2,
 )
 def trend(t: TableView) -> Array:
     """The linear-by-linear statistic, (n − 1) r², with the levels' places as their scores."""
@@ -379,7 +392,7 @@ def _by_contrasts(rule: ContrastRule) -> dict[str, Any]:
         # An accelerator's running sums are rounded to a fixed share of n.
         return (1000 + t.n / 1000) * (ranking(t) + (divisor(t, rule) if t.fixed == "both" else 1))
 
-    traits = {"in_all": False, "ordered": True, "pooled": True}
+    traits = {"in_all": False, "ordered": True, "pooled": True, "bounded_by": _CHI2}
     return traits | {"contrasts": rule, "ranking": ranking, "cancellation": cancellation}
 
 
@@ -408,6 +421,7 @@ UNNAMED = {
         ranking=lambda t: _usp_cells(t) * (t.n * _per_triple(t, 1.0)),
         cancellation=lambda t: t.n * _per_triple(t, _usp_cancellation(t)),
         additive=True,
+        bounded_by=_USP,
     ),
     # With both margins fixed these order 2×2 tables by their top-left cell.
     "greater": Statistic("greater", lambda t: t.sum_components(signed_chi2), ordered=True),
