@@ -12,6 +12,7 @@ from ctgpu._kernels.inputs import BLOCK
 from ctgpu._methods.exact import outcome_blocks, surprise_of, too_large
 from ctgpu._methods.exact.choice import can_list, choose_exact, listing_costs
 from ctgpu._methods.exact.enumeration import reach
+from ctgpu._methods.resampling.running import null_tables
 from ctgpu._methods.tally import own_keys
 from ctgpu._settings import Settings, SettingsRequest, check_ordered
 from ctgpu._statistics.names import lookup
@@ -102,11 +103,8 @@ def _listed(tables: Tables) -> Iterator[tuple[HostView, np.ndarray]]:
 def _drawn(
     tables: Tables, draws: int, settings: Settings, workers: LocalWorkers
 ) -> Iterator[tuple[HostView, np.ndarray]]:
-    from ctgpu._engine.compiling import Runner
-    from ctgpu._methods.resampling.running import null_tables
-
     def draw(span: range, device: Any) -> np.ndarray:
-        return null_tables(tables, settings.fixed, own_keys(settings, _ONLY), span, Runner(device))
+        return null_tables(tables, settings.fixed, own_keys(settings, _ONLY), span, device)
 
     step = max(_CELLS_PER_TASK // (len(tables.counts) * BLOCK), 1) * BLOCK
     spans = (range(start, min(start + step, draws)) for start in range(0, draws, step))

@@ -10,6 +10,7 @@ import numpy as np
 from ctgpu._engine.workers import Execution, LocalWorkers, Task
 from ctgpu._kernels.inputs import BLOCK
 from ctgpu._methods.forecast import Size, choose_device
+from ctgpu._methods.resampling.running import multinomial_tables
 from ctgpu._methods.stages import analyse
 from ctgpu._settings import Family, Settings, SettingsRequest, check_ordered, check_seed
 from ctgpu._statistics.names import lookup, test_names
@@ -71,8 +72,6 @@ class Simulator:
 
     def tables(self, probabilities: np.ndarray, n: int, purpose: int) -> Iterator[np.ndarray]:
         """Yield `count` tables in blocks [row, column, table]."""
-        from ctgpu._methods.resampling.running import multinomial_tables
-
         draw = partial(multinomial_tables, probabilities, n, self.key(purpose, n))
         step = max(_CELLS_PER_TASK // (probabilities.size * BLOCK), 1) * BLOCK
         kept = tried = 0

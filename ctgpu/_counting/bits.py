@@ -142,12 +142,14 @@ def _shared_bits(sides: list[tuple[np.ndarray, np.ndarray]], device: Any) -> np.
     """Return [pair of tiles, level, level]."""
     from ctgpu._engine.compiling import Runner
 
+    runner = Runner(device)
+
     def attempt(step_count: int) -> np.ndarray:
         together = _tile_pairs_per_call(sides[0][0].shape[1], step_count)
         groups = (sides[first : first + together] for first in range(0, len(sides), together))
-        return np.concatenate([_call_kernel(group, step_count, Runner(device)) for group in groups])
+        return np.concatenate([_call_kernel(group, step_count, runner) for group in groups])
 
-    return within_memory("counting", device, attempt, halvings(_STEPS))
+    return within_memory("counting", runner.device, attempt, halvings(_STEPS))
 
 
 def _call_kernel(

@@ -14,6 +14,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxlib.version import __version__ as jaxlib_version
 
+from ctgpu._engine.devices import first_device
 from ctgpu._support.forks import check_threads_of
 from ctgpu._support.resources import core_count
 from ctgpu._support.tuning import tuning
@@ -72,7 +73,7 @@ class Runner:
 
     def __init__(self, device: Any) -> None:
         check_threads_of("JAX")
-        self.device = device
+        self.device = device = first_device(device)
         self.accelerated = bool(device.platform != "cpu" or tuning.simulated_accelerator_bytes)
 
     @property

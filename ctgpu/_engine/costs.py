@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._kernels.inputs import CHUNK
+from ctgpu._statistics.names import lookup
 from ctgpu._support.numerics import SMALL_N
 from ctgpu._support.tuning import tuning
 
@@ -26,6 +27,11 @@ PER_LISTED_OUTCOME, PER_STEPPED_OUTCOME = 250e-9, 5e-9
 # These costs decide how the sieve is cut into tasks. A checkpoint counts those tasks, so changing
 # the costs needs a new checkpoint format.
 _PER_SIEVED_PAIR, _PER_SIEVED_CELL, _PER_SIEVED_WORD = 6e-9, 0.7e-9, 0.05e-9
+
+# The same work in NumPy, where each turn of a loop also has a cost of its own.
+_NUMPY_PER_SAMPLED_CELL, _NUMPY_PER_TURN = 130e-9, 1e-3
+_NUMPY_PER_RANK, _NUMPY_PER_BOUNDARY, _NUMPY_PER_STEP = 3e-9, 0.15e-9, 4e-6
+_NUMPY_PER_SCORE = 2e-9
 
 _PER_SCORED_CELL = 0.3e-9
 PER_SPLITTING_MOVE = 50e-9
@@ -77,6 +83,22 @@ def draw_cost(
 
 def scoring_seconds(cells: Any, scores: int) -> Any:
     return _PER_SCORED_CELL * cells * (1 + scores)
+
+
+def cellwise_in_numpy(cells: float, turns: int) -> float:
+    """The seconds to draw this many cells in all, of which one table takes its `turns`."""
+    return _NUMPY_PER_SAMPLED_CELL * cells + _NUMPY_PER_TURN * turns
+
+
+def urn_in_numpy(ranks: float, boundaries: float, steps: float) -> float:
+    """`boundaries` counts each boundary once for every observation that is walked past it."""
+    return _NUMPY_PER_RANK * ranks + _NUMPY_PER_BOUNDARY * boundaries + _NUMPY_PER_STEP * steps
+
+
+def scoring_in_numpy(scores: tuple[str, ...]) -> float:
+    """The seconds for each cell of a null table."""
+    each = (_NUMPY_PER_SCORE * (1 if lookup(name).additive else 8) for name in scores)
+    return _NUMPY_PER_SCORE + sum(each)
 
 
 def host_seconds(cells: float, rows: float) -> float:

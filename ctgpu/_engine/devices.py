@@ -38,8 +38,13 @@ _MARGIN = 0.8
 
 def check_device(device: Any) -> None:
     """Fail early on a bad `device`, even for a job that turns out to need no device."""
-    if device is not None:
+    if device not in (None, "cpu"):
         find_devices(device)
+
+
+def is_cpu(device: Any) -> bool:
+    """Whether a task with this device runs on a CPU. This does not start JAX."""
+    return device in (None, "cpu") or getattr(device, "platform", None) == "cpu"
 
 
 def find_devices(device: Any) -> list[Any]:
@@ -115,6 +120,13 @@ def _installed_plugins() -> list[str]:
 
 def cpus_if_any() -> list[Any]:
     return _local_devices("cpu") or find_devices(None)
+
+
+def first_device(device: Any) -> Any:
+    """The JAX device on which a task runs its kernels. None stands for the CPU."""
+    if device is None:
+        return cpus_if_any()[0]
+    return find_devices(device)[0] if isinstance(device, str) else device
 
 
 def _local_devices(kind: str) -> list[Any]:

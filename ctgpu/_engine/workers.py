@@ -1,12 +1,20 @@
 """Run tasks on this machine's devices. `cluster.py` runs them on a Dask cluster instead."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from queue import SimpleQueue
 from typing import Any, NamedTuple, Protocol
 
-from ctgpu._engine.devices import Workload, check_device, cpus_if_any, find_devices, gpu_gains
+from ctgpu._engine.devices import (
+    Workload,
+    check_device,
+    cpus_if_any,
+    find_devices,
+    gpu_gains,
+    is_cpu,
+)
 from ctgpu._support.resources import core_count
 from ctgpu._support.threads import is_one_job, on_threads
 from ctgpu._support.tuning import tuning
@@ -67,6 +75,9 @@ class LocalWorkers:
 
     def _slots(self) -> list[Any]:
         """A device for each host thread. The host's part runs on all cores, whatever the device."""
+        if self.device in (None, "cpu") and "jax" not in sys.modules:
+            # The tasks may never need JAX.
+            return [self.device] * (1 if is_one_job() else core_count())
         devices = cpus_if_any() if self.device is None else find_devices(self.device)
         if is_one_job():
             return devices[:1]
@@ -76,7 +87,7 @@ class LocalWorkers:
 
     def task_seconds(self, seconds: float) -> float:
         slots = self._slots()
-        limits = tuning.task_seconds if slots[0].platform == "cpu" else ACCELERATOR_TASK_SECONDS
+        limits = tuning.task_seconds if is_cpu(slots[0]) else ACCELERATOR_TASK_SECONDS
         return share_of_a_task(seconds, len(slots), limits)
 
     def run(self, tasks: Iterable[Task], *, on_host: bool = False) -> Iterator[tuple[Any, Any]]:

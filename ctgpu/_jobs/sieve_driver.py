@@ -65,7 +65,7 @@ def sieve_bands(left: Band, right: Band, chords: np.ndarray, device: Any) -> tup
     if runner.accelerated:
         marks = within_memory(
             "sieving",
-            device,
+            runner.device,
             lambda lanes: _side_by_side(left, right, chords, lanes, runner),
             halvings(MOST_COLUMNS),
         )

@@ -4,14 +4,21 @@ There are three ways to work out P(k), each the fastest or most precise in some 
 a function of k, so that a rejection loop pays for the margins only once.
 """
 
+import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-import jax.numpy as jnp
+import numpy as np
 
-from ctgpu._kernels.indexing import at
-from ctgpu._support.numerics import Array, deviance, log_factorials, polynomial, stirling_factor
+from ctgpu._kernels.lanes import look_up
+from ctgpu._support.numerics import (
+    Array,
+    deviance,
+    log_factorials,
+    namespace,
+    polynomial,
+    stirling_factor,
+)
 
 Mass: TypeAlias = Callable[[Array], Array]
 # Computes a value in a separate pass, which XLA does not fuse with the code that uses the value.
@@ -24,14 +31,13 @@ CENTRAL_SDS = 9.5
 _DEVIANCE_SERIES = tuple((-1) ** k / ((k + 1) * (k + 2)) for k in range(12))
 
 
-@dataclass(frozen=True)
-class Law:
+class Law(NamedTuple):
     """The law of a count k with P(k) ∝ oddsᵏ / (Π (r + k)! Π (f − k)!). Arrays are [draw].
 
     The r + k and f − k are the cells of a small table: four for the hypergeometric law, two for
     the binomial and one for the Poisson. In full,
 
-        P(k) = exp(log_weight(k)) Π margins! / (Π totals! Π cells!).
+        P(k) = exp(Σ log_rates · cells + log_factor) Π margins! / (Π totals! Π cells!).
     """
 
     rising: tuple[Array, ...]
@@ -39,7 +45,8 @@ class Law:
     odds: Array
     margins: tuple[Array, ...]
     totals: tuple[Array, ...]
-    log_weight: Callable[[Array], Array]
+    log_rates: tuple[Array, ...]  # of the first cells, if any
+    log_factor: Array
     expected: tuple[Array, ...]  # of the rising cells, then of the falling ones
     variance: Array
     rough_mode: Array
@@ -51,11 +58,12 @@ class Law:
     @property
     def mode(self) -> Array:
         """The mode or a value next to it. Rounding cannot make the result an impossible count."""
-        k = jnp.floor(self.rough_mode)
+        xp = namespace(self.rough_mode)
+        k = xp.floor(self.rough_mode)
         for offset in self.rising:
-            k = jnp.maximum(k, -offset)
+            k = xp.maximum(k, -offset)
         for offset in self.falling:
-            k = jnp.minimum(k, offset)
+            k = xp.minimum(k, offset)
         return k
 
     def cells(self, k: Array) -> list[Array]:
@@ -64,8 +72,9 @@ class Law:
 
 def hypergeometric(row: Array, column: Array, n: Array) -> Law:
     """The top-left cell of a 2×2 table with first margins `row` and `column`."""
+    xp = namespace(row, column, n)
     other_rows, other_columns = n - row, n - column
-    per_n = 1 / jnp.maximum(n, 1)
+    per_n = 1 / xp.maximum(n, 1)
     top_left, bottom_right = row * column * per_n, other_rows * other_columns * per_n
     return Law(
         rising=(0.0, other_rows - column),
@@ -73,27 +82,29 @@ def hypergeometric(row: Array, column: Array, n: Array) -> Law:
         odds=1.0,
         margins=(row, other_rows, column, other_columns),
         totals=(n,),
-        log_weight=lambda k: 0.0,
+        log_rates=(),
+        log_factor=0.0,
         expected=(top_left, bottom_right, row * other_columns * per_n, other_rows * column * per_n),
-        variance=top_left * bottom_right / jnp.maximum(n - 1, 1),
+        variance=top_left * bottom_right / xp.maximum(n - 1, 1),
         rough_mode=(row + 1) * (column + 1) / (n + 2),
     )
 
 
 def binomial(trials: Array, success: Array, failure: Array) -> Law:
     """Successes in `trials` at odds `success` : `failure`. Odds avoid the rounding in 1 − p."""
-    total = jnp.where(success + failure > 0, success + failure, 1.0)
+    xp = namespace(success, failure)
+    total = xp.where(success + failure > 0, success + failure, 1.0)
     p, q = success / total, failure / total
     # The logarithms are taken outside the sampler's branches. Inside a branch, XLA would compute
     # them again for each draw.
-    log_p, log_q = jnp.log(p), jnp.log(q)
     return Law(
         rising=(0.0,),
         falling=(trials,),
         odds=success / failure,
         margins=(trials,),
         totals=(),
-        log_weight=lambda k: k * log_p + (trials - k) * log_q,
+        log_rates=(xp.log(p), xp.log(q)),
+        log_factor=0.0,
         expected=(trials * p, trials * q),
         variance=trials * p * q,
         rough_mode=(trials + 1) * p,
@@ -101,14 +112,14 @@ def binomial(trials: Array, success: Array, failure: Array) -> Law:
 
 
 def poisson(mean: Array) -> Law:
-    log_mean = jnp.log(mean)
     return Law(
         rising=(0.0,),
         falling=(),
         odds=mean,
         margins=(),
         totals=(),
-        log_weight=lambda k: k * log_mean - mean,
+        log_rates=(namespace(mean).log(mean),),
+        log_factor=-mean,
         expected=(mean,),
         variance=mean,
         rough_mode=mean,
@@ -118,7 +129,13 @@ def poisson(mean: Array) -> Law:
 def by_look_up(law: Law) -> Mass:
     """From a table of log-factorials, for n up to `SMALL_N`."""
     scale = _log_product(law.margins) - _log_product(law.totals)
-    return lambda k: jnp.exp(scale + law.log_weight(k) - _log_product(law.cells(k)))
+
+    def mass(k: Array) -> Array:
+        cells = law.cells(k)
+        log_weight = sum(map(operator.mul, cells, law.log_rates), law.log_factor)
+        return namespace(k).exp(scale + log_weight - _log_product(cells))
+
+    return mass
 
 
 def by_saddle_point(law: Law) -> Mass:
@@ -126,19 +143,19 @@ def by_saddle_point(law: Law) -> Mass:
     scale = stirling_factor(*law.margins) / stirling_factor(*law.totals)
 
     def mass(k: Array) -> Array:
-        cells = law.cells(k)
-        return jnp.sqrt(scale / stirling_factor(*cells)) * jnp.exp(-_deviance(law, cells))
+        cells, xp = law.cells(k), namespace(k)
+        return xp.sqrt(scale / stirling_factor(*cells)) * xp.exp(-_deviance(law, cells))
 
     return mass
 
 
-def by_series(law: Law) -> Mass:
+def by_series(law: Law, reciprocals: Sequence[Array]) -> Mass:
     """Return ln P(k) minus a constant. The constant is about the normal law's −ln √(2π variance).
 
     For a variance of `WIDE_VARIANCE` or more, and k within `CENTRAL_SDS` of the mean. The error
     in P(k) is absolute rather than relative, which is all that a sampler needs.
+    `reciprocals` are those of the expected counts, so that a loop need not divide.
     """
-    reciprocals = [1 / expected for expected in law.expected]
 
     def log_mass(k: Array) -> Array:
         gaps = [k - law.mean] * len(law.rising) + [law.mean - k] * len(law.falling)
@@ -156,19 +173,20 @@ def by_series(law: Law) -> Mass:
 
 def squared_ratio(law: Law, k: Array, other: Array, small: bool, apart: Apart) -> Array:
     """(P(k) / P(other))² for two possible values of a hypergeometric law, however far out."""
-    cells, others = law.cells(k), law.cells(other)
+    cells, others, xp = law.cells(k), law.cells(other), namespace(k)
     if small:
         # A look-up would keep the arithmetic around it from being vectorised.
-        counts = apart(lambda: jnp.stack(others + cells).astype(jnp.uint16))
+        counts = apart(lambda: xp.stack(others + cells).astype(xp.uint16))
         logs = apart(lambda: _log_product([counts]))
-        return jnp.exp(2 * (sum(logs[:4]) - sum(logs[4:])))
+        return xp.exp(2 * (sum(logs[:4]) - sum(logs[4:])))
     gain = _deviance(law, others) - _deviance(law, cells)
-    return stirling_factor(*others) / stirling_factor(*cells) * jnp.exp(2 * gain)
+    return stirling_factor(*others) / stirling_factor(*cells) * xp.exp(2 * gain)
 
 
 def _log_product(counts: Sequence[Array]) -> Array:
-    table = jnp.asarray(log_factorials())
-    return sum(at(table, jnp.asarray(count).astype(jnp.int32)) for count in counts)
+    xp = namespace(*counts)
+    index_type = np.intp if xp is np else np.int32
+    return sum(look_up(log_factorials(), xp.asarray(count).astype(index_type)) for count in counts)
 
 
 def _deviance(law: Law, cells: list[Array]) -> Array:

@@ -1,100 +1,26 @@
-"""The `TableView` that statistics see inside a kernel, and the count of their exceedances."""
+"""The views through which a kernel scores its null tables."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ctgpu._kernels.indexing import at, fold, once, put
-from ctgpu._kernels.inputs import KernelSpec, Thresholds
-from ctgpu._statistics.names import lookup
+from ctgpu._kernels.inputs import KernelSpec
+from ctgpu._kernels.scoring import Entry, KernelView
 from ctgpu._statistics.view import (
-    Cell,
     CellValue,
     Component,
     Level,
     LevelFacts,
     RunningTerm,
-    make_cell,
 )
 from ctgpu._support.numerics import Array
-from ctgpu._support.streams import TIE_COINS, substream, uniform
 
 _BOTH_ORDERED = np.ones((1, 2), bool)
-
-
-class Entry(NamedTuple):
-    """A cell of a block of null tables. Arrays end with an axis for the draws, or broadcast."""
-
-    count: Array
-    row_total: Array
-    column_total: Array
-    row: Array  # the cell's place, with the levels in their observed order
-    column: Array
-
-
-class KernelView(ABC):
-    def __init__(self, spec: KernelSpec, n: Array) -> None:
-        self.spec, self.fixed, self.n = spec, spec.fixed, n
-        if self.fixed == "none":
-            self.n = self._add(lambda entry: entry.count)
-
-    @abstractmethod
-    def _add(self, term: Callable[[Entry], Array]) -> Array:
-        """Add up a term over each table's cells."""
-
-    @abstractmethod
-    def sum_running(self, facts: LevelFacts, value: CellValue, term: RunningTerm) -> Array: ...
-
-    def sum_components(self, term: Callable[[Component], Array]) -> Array:
-        return self.sum_running(
-            lambda _: (), lambda cell, *_: cell.observed, lambda part, *_: term(part)
-        )
-
-    def _cell(self, entry: Entry) -> Cell:
-        return make_cell(
-            entry.count, entry.row_total, entry.column_total, self.n, self.spec.exact_products
-        )
-
-    def _over_filled_lines(self, term: Callable[[Cell, Entry], Array]) -> Array:
-        def in_cell(entry: Entry) -> Array:
-            cell = self._cell(entry)
-            value = term(cell, entry)
-            # Only a margin that varies can be empty.
-            return value if self.fixed == "both" else jnp.where(cell.expected > 0, value, 0.0)
-
-        return self._add(in_cell)
-
-    def sum(self, term: Callable[[Cell], Array]) -> Array:
-        return self._over_filled_lines(lambda cell, _: term(cell))
-
-    def sum_placed(self, term: Callable[[Cell, Array, Array], Array]) -> Array:
-        return self._over_filled_lines(lambda cell, entry: term(cell, entry.row, entry.column))
-
-    def sum_rows(self, term: Callable[[Array], Array]) -> Array:
-        return self._add(lambda entry: jnp.where(entry.column == 0, term(entry.row_total), 0.0))
-
-    def sum_columns(self, term: Callable[[Array], Array]) -> Array:
-        return self._add(lambda entry: jnp.where(entry.row == 0, term(entry.column_total), 0.0))
-
-    def scores(self) -> list[Array]:
-        return [lookup(name).score(self) for name in self.spec.scores]
-
-    def extreme(self, asked: Thresholds, keys: Array, numbers: Array) -> list[Array]:
-        """For each score, whether the draws with these numbers count against the observed table."""
-        tie_counts: Array = True
-        if self.spec.random_ties:
-            coins = uniform(substream(substream(keys, TIE_COINS).reshape(*keys.shape, 1), numbers))
-            tie_counts = coins < asked.tie_shares[..., None]
-        return [
-            (score >= asked.low[..., index, None])
-            & (tie_counts | (score > asked.high[..., index, None]))
-            for index, score in enumerate(self.scores())
-        ]
 
 
 class SerialView(KernelView):

@@ -6,7 +6,13 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from ctgpu._support.numerics import EXACT_PRODUCTS_N, Array, cross_difference, namespace
+from ctgpu._support.numerics import (
+    EXACT_PRODUCTS_N,
+    Array,
+    cross_difference,
+    namespace,
+    running_sums,
+)
 
 
 class Cell(NamedTuple):
@@ -79,8 +85,28 @@ def make_cell(count: Array, row: Array, column: Array, n: Array, small: bool) ->
 
 def components(counts: np.ndarray) -> Component:
     """Partition counts [row, column, ...] into fields [row − 1, column − 1, ...]."""
-    down, across = counts.cumsum(axis=0), counts.cumsum(axis=1)
-    return Component(down.cumsum(axis=1)[:-1, :-1], down[:-1, 1:], across[1:, :-1], counts[1:, 1:])
+    down, across = running_sums(counts, 0), running_sums(counts, 1)
+    corners = running_sums(down, 1)
+    return Component(corners[:-1, :-1], down[:-1, 1:], across[1:, :-1], counts[1:, 1:])
+
+
+def running_terms(
+    cells: Cell,
+    totals: tuple[np.ndarray, np.ndarray],
+    ordered: np.ndarray,
+    facts: LevelFacts,
+    value: CellValue,
+    term: RunningTerm,
+) -> np.ndarray:
+    """The terms [row, column, ...] of `sum_running`. `totals` and `ordered` are by side."""
+    row, column = (
+        facts(Level(side, side.cumsum(axis=axis) - side, ordered[axis]))
+        for axis, side in enumerate(totals)
+    )
+    values = value(cells, row, column)
+    padded = np.zeros((values.shape[0] + 1, values.shape[1] + 1, *values.shape[2:]))
+    padded[1:, 1:] = values
+    return term(components(padded), row, column)
 
 
 class HostView:
@@ -120,12 +146,8 @@ class HostView:
         return self._add(term(self.cells, *np.indices(self.counts.shape[:2])[..., None]))
 
     def sum_running(self, facts: LevelFacts, value: CellValue, term: RunningTerm) -> np.ndarray:
-        rows, columns = self.rows[:, None], self.columns[None]
-        row = facts(Level(rows, rows.cumsum(axis=0) - rows, self.ordered[:, 0]))
-        column = facts(Level(columns, columns.cumsum(axis=1) - columns, self.ordered[:, 1]))
-        values = value(self.cells, row, column)
-        sums = components(np.pad(values, [(1, 0), (1, 0), (0, 0)]))
-        return self._add(term(sums, row, column))
+        totals = self.rows[:, None], self.columns[None]
+        return self._add(running_terms(self.cells, totals, self.ordered.T, facts, value, term))
 
     def _add(self, terms: np.ndarray) -> np.ndarray:
         """Sum over all axes but the last.

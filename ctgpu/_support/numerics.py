@@ -7,6 +7,7 @@ CPU vectorises arithmetic, whereas it computes float64 logarithms one element at
 import math
 from collections.abc import Sequence
 from functools import cache, reduce
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,6 +24,7 @@ MAX_MADE_COLUMNS = 500_000
 
 Array: TypeAlias = Any  # NumPy or JAX; the two share no static type.
 
+_WORTH_A_CALL = 512  # values
 _MANTISSA_BITS = 52
 _SPLIT = 2.0**22
 
@@ -67,6 +69,16 @@ def in_any_column(mask: np.ndarray) -> np.ndarray:
 def count_by_column(mask: np.ndarray) -> list[int]:
     """`mask.sum(axis=0)`, many times faster where there are few columns."""
     return [int(np.count_nonzero(column)) for column in mask.T]
+
+
+def running_sums(values: np.ndarray, axis: int) -> np.ndarray:
+    """`values.cumsum(axis)`, many times faster along a short axis that is not the last."""
+    if values.size < _WORTH_A_CALL * values.shape[axis]:
+        return values.cumsum(axis=axis)
+    sums = values.copy()
+    for earlier, later in pairwise(np.moveaxis(sums, axis, 0)[:, None]):
+        later += earlier
+    return sums
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:

@@ -19,6 +19,10 @@ class Tuning:
     # With fewer pairs of 64-bit words to count, NumPy is done before JAX has compiled a kernel.
     word_pairs_worth_compiling: int = 3 * 10**8
 
+    # The time to compile a program for a CPU, which is also about the time to import JAX. Draws
+    # that take less run in NumPy.
+    compile_seconds: float = 1.2
+
     # If set, the threads to use in place of one for each core.
     threads: int | None = None
     # The least and most work in a CPU's task, in estimated seconds. The upper limit bounds the wait

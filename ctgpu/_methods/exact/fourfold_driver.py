@@ -36,7 +36,7 @@ def fourfold_tails(
         calls = (taken((counts, reaches, bands), part) for part in parts)
         return np.concatenate([_call_kernel(*call, spec, room, runner) for call in calls], axis=1)
 
-    return within_memory("exact 2×2 tests", device, attempt, halvings(TABLES_PER_CALL))
+    return within_memory("exact 2×2 tests", runner.device, attempt, halvings(TABLES_PER_CALL))
 
 
 def _call_kernel(

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from ctgpu._kernels.indexing import at, fold, once, put
 from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._kernels.laws import Apart
-from ctgpu._kernels.views import Entry, KernelView
+from ctgpu._kernels.scoring import Entry, KernelView
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import CellValue, Component, Level, LevelFacts, RunningTerm
 from ctgpu._support.numerics import Array

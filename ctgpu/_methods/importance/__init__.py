@@ -123,7 +123,7 @@ def weight_sums(
         by_pass = np.concatenate(runner.fetch(sums))[: len(ids)]
         return np.asarray(by_pass.reshape(len(counts), passes, -1, 2).sum(axis=1))
 
-    return within_memory("importance sampling", device, attempt, halvings(_TABLES_PER_CALL))
+    return within_memory("importance sampling", runner.device, attempt, halvings(_TABLES_PER_CALL))
 
 
 def laid_out(counts: np.ndarray, keys: np.ndarray) -> np.ndarray:

@@ -82,11 +82,12 @@ def _run_round(
     # The total assumes that no table stops early, so that the bar can only jump forwards.
     later = len(running) * max(last - end, 0)
     bar.total = bar.n + missing + later
-    if not bar.disable:
-        likely = job.rules.likely_draws(ledger.tally).clip(end, max(last, end))[running]
-        bar.likely_total = bar.n + missing + float((likely - end).sum())
+    likely = job.rules.likely_draws(ledger.tally)[running].clip(end, max(last, end))
+    to_come = missing + float((likely - end).sum())
+    bar.likely_total = bar.n + to_come
     bar.set_postfix_str(f"{len(running):,} running, to {end:,} draws", refresh=False)
-    tasks = rounds.tasks(taking_part, drawn, end, job.rules.round_length(end))
+    each = job.blocks * to_come / len(running)
+    tasks = rounds.tasks(taking_part, drawn, end, job.rules.round_length(end), each)
     for span, exceedances in job.execution.workers.run(tasks):
         bar.update(int((span.stop - span.starts).sum()))
         ledger.add_draws(span.ids, exceedances, span.stop)

@@ -5,16 +5,16 @@ rejection where it is wide.
 """
 
 import math
-from collections.abc import Callable
+import operator
+from functools import reduce
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
 from ctgpu._kernels import laws
-from ctgpu._kernels.indexing import anywhere, fold
+from ctgpu._kernels.lanes import State, repeat, update_where
 from ctgpu._kernels.laws import CENTRAL_SDS, WIDE_VARIANCE, Apart, Law
-from ctgpu._support.numerics import Array
+from ctgpu._support.numerics import Array, namespace
 from ctgpu._support.streams import substream, uniform, uniform_from_half
 
 UNFINISHED = -1.0
@@ -63,31 +63,19 @@ def draw_count(streams: Array, law: Law, small: bool, apart: Apart) -> Array:
     Arrays are [draw], and counts are whole float64 numbers. `small` promises that n is at most
     `SMALL_N`.
     """
-    variance = jnp.broadcast_to(law.variance, streams.shape)
-    counts = jnp.where(variance > 0, UNFINISHED, law.mode)
+    xp = namespace(streams)
+    variance = xp.broadcast_to(law.variance, streams.shape)
+    counts = xp.where(variance > 0, UNFINISHED, law.mode)
     narrow, wide = (variance > 0) & (variance < WIDE_VARIANCE), variance >= WIDE_VARIANCE
-    counts = lax.cond(
-        anywhere(narrow), lambda counts: invert(streams, law, counts, small), _unchanged, counts
+    counts = update_where(
+        narrow, lambda old, given: invert(*given, old, small), counts, (streams, law)
     )
-    return lax.cond(
-        anywhere(wide), lambda counts: reject(streams, law, counts, apart), _unchanged, counts
-    )
+    return update_where(wide, lambda old, given: reject(*given, old, apart), counts, (streams, law))
 
 
-def _unchanged(counts: Array) -> Array:
-    return counts
-
-
-def _repeat(
-    times: int | None, going: Callable[[Any], Array], step: Callable[[Any], Any], state: Any
-) -> Any:
-    """Repeat `step` a fixed number of `times` or, if that is None, while `going` holds.
-
-    A step leaves finished draws alone, so both kinds of loop give the same result.
-    """
-    if times is None:
-        return lax.while_loop(going, step, state)
-    return fold(times, lambda _, state: step(state), state)
+def _product(*factors: Array) -> Array:
+    """Leave out the factors that are a plain 1, each of which would cost NumPy a pass."""
+    return reduce(operator.mul, (one for one in factors if not isinstance(one, float) or one != 1))
 
 
 def invert(
@@ -100,45 +88,44 @@ def invert(
     passed. One array serves both purposes, because XLA computes each output of a loop body
     separately.
     """
-    wanted = (law.variance > 0) & (law.variance < WIDE_VARIANCE)
-    mode = jnp.broadcast_to(law.mode, streams.shape)
+    xp, wanted = namespace(streams), (law.variance > 0) & (law.variance < WIDE_VARIANCE)
+    mode = xp.broadcast_to(law.mode, streams.shape)
     peak = (laws.by_look_up if small else laws.by_saddle_point)(law)(mode)
-    rising = [offset + mode for offset in law.rising]
-    falling = [offset - mode for offset in law.falling]
-    unrolled, odds_against = _UNROLLED_STEPS[len(rising + falling)], 1 / law.odds
+    cells, rising = tuple(law.cells(mode)), len(law.rising)
+    unrolled = _UNROLLED_STEPS[len(cells)]
 
-    def denominator(step: Array) -> Array:
-        return math.prod(cell + (step + 1) for cell in rising + falling)
-
-    def numerator(cells: list[Array], step: Array) -> Array:
-        # (cell − step)(cell + step + 1), in a form with one operation per step.
-        return math.prod(cell * (cell + 1) - step * (step + 1) for cell in cells)
-
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        step, before, upper, lower = state
-        left, positives = before, jnp.zeros(before.shape, jnp.int64)
+    def advance(state: State, given: tuple[tuple[Array, ...], Array]) -> State:
+        (step, before, upper, lower), (cells, odds) = state, given
+        # A kernel counts as wide as its floats, and NumPy is fastest with bytes.
+        left, positives = before, xp.zeros(before.shape, np.int8 if xp is np else np.int64)
+        oblongs = [cell * (cell + 1) for cell in cells]
+        denominators = []
         for offset in range(unrolled):
+            # (cell − step)(cell + step + 1), in a form with one operation per step.
+            factors = [one - (step + offset) * (step + offset + 1) for one in oblongs]
+            upper = upper * _product(odds, *factors[rising:])
+            lower = lower * _product(1 / odds, *factors[:rising])
             # Scaling `left` up instead of the probabilities down avoids slow divisions.
-            upper *= law.odds * numerator(falling, step + offset)
-            lower *= odds_against * numerator(rising, step + offset)
-            left = left * denominator(step + offset) - (upper + lower)
+            denominators.append(_product(*(cell + (step + offset + 1) for cell in cells)))
+            left = left * denominators[-1] - (upper + lower)
             positives += left > -lower
             positives += left > 0
-        passed = 2 * step + 1 + positives.astype(jnp.int32)
-        rescale = (1 / denominator(step)) ** unrolled
-        left = jnp.where(before > 0, jnp.where(left > 0, left * rescale, -passed), before)
+        passed = 2 * step + 1 + positives.astype(np.int32)
+        rescale = _product(*[1 / denominators[0]] * unrolled)
+        left = xp.where(before > 0, xp.where(left > 0, left * rescale, -passed), before)
         return step + unrolled, left, upper * rescale, lower * rescale
 
-    left = jnp.where(wanted, uniform(streams) - peak, 0.0)
-    left = _repeat(
-        _MAX_STEPS // unrolled if fixed_length else None,
-        lambda state: anywhere(state[1] > 0) & (state[0] < _MAX_STEPS),
+    left = xp.where(wanted, uniform(streams) - peak, 0.0)
+    left = repeat(
         advance,
-        (0.0, jnp.maximum(left, 0), peak, peak),
-    )[1]
-    passed = jnp.maximum(-left, 0)
-    half = jnp.floor(passed / 2)
-    return jnp.where(wanted, mode + jnp.where(passed == 2 * half, -half, half + 1), counts)
+        (0.0, xp.maximum(left, 0), peak, peak),
+        (cells, law.odds),
+        lambda state: (state[1] > 0) & (state[0] < _MAX_STEPS),
+        _MAX_STEPS // unrolled if fixed_length else None,
+    )
+    passed = xp.maximum(-left, 0)
+    half = xp.floor(passed / 2)
+    return xp.where(wanted, mode + xp.where(passed == 2 * half, -half, half + 1), counts)
 
 
 def proposal(u: Array) -> tuple[Array, Array]:
@@ -170,24 +157,25 @@ def reject(
     If `attempts` is given, some counts may stay unfinished. Another call with a later `first`
     attempt continues them.
     """
-    wanted = (law.variance >= WIDE_VARIANCE) & (counts < 0)
-    sd, log_mass = jnp.sqrt(law.variance), laws.by_series(law)
+    xp, wanted = namespace(streams), (law.variance >= WIDE_VARIANCE) & (counts < 0)
+    sd, reciprocals = xp.sqrt(law.variance), tuple(1 / expected for expected in law.expected)
     scale, height = envelope(sd)
     # The series leaves out the normal law's factor.
     ceiling = height * math.sqrt(2 * math.pi) * sd / (2 * scale)
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def attempt(state: State, given: tuple[Any, ...]) -> State:
         # The work is cut into short passes, since a CPU overlaps the draws only if each draw takes
         # few instructions.
-        index, counts = state
+        (index, counts), (streams, law, reciprocals, sd, scale, ceiling) = state, given
         bits = apart(lambda: substream(streams, index))
         z, slope = proposal(2 * uniform_from_half(bits >> 32) - 1)
-        k = apart(lambda: jnp.floor(law.mean + scale * z + 0.5))
-        exponent = apart(lambda: log_mass(k))
-        passes = uniform_from_half(bits) * ceiling <= slope * jnp.exp(exponent)
+        k = apart(lambda: xp.floor(law.mean + scale * z + 0.5))
+        exponent = apart(lambda: laws.by_series(law, reciprocals)(k))
+        passes = uniform_from_half(bits) * ceiling <= slope * xp.exp(exponent)
         passes &= abs(k - law.mean) < CENTRAL_SDS * sd
-        return index + 1, jnp.where((counts < 0) & passes, k, counts)
+        return index + 1, xp.where((counts < 0) & passes, k, counts)
 
-    start = (jnp.asarray(first), jnp.where(wanted, UNFINISHED, 0.0))
-    drawn = _repeat(attempts, lambda state: anywhere(state[1] < 0), attempt, start)[1]
-    return jnp.where(wanted, drawn, counts)
+    start = (xp.asarray(first), xp.where(wanted, UNFINISHED, 0.0))
+    given = (streams, law, reciprocals, sd, scale, ceiling)
+    drawn = repeat(attempt, start, given, lambda state: state[1] < 0, attempts)
+    return xp.where(wanted, drawn, counts)

@@ -16,13 +16,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
-
-from ctgpu._kernels.indexing import at
 from ctgpu._kernels.inputs import CHUNK, Listed, TableList
+from ctgpu._kernels.lanes import look_up
 from ctgpu._kernels.laws import Law
 from ctgpu._methods.resampling.cellwise import Drawn, RowOrColumn, cell_law
-from ctgpu._support.numerics import Array
+from ctgpu._support.numerics import Array, namespace
 from ctgpu._support.streams import substream
 
 # Slot 0 stays 0, and stands in for the corners that are not stored.
@@ -57,26 +55,28 @@ class Grid:
         return self.row_end(self.table.heights)
 
     def row_end(self, i: Array) -> Array:
-        return at(self.listed.ends, self.table.rows + i)[..., None]
+        return look_up(self.listed.ends, self.table.rows + i)[..., None]
 
     def column_end(self, j: Array) -> Array:
-        return at(self.listed.ends, self.table.columns + j)[..., None]
+        return look_up(self.listed.ends, self.table.columns + j)[..., None]
 
     def slot(self, i: Array, j: Array) -> Array:
         return self.first_slot + (i - 1) * (self.chunks * CHUNK) + (j - 1)
 
     def _slot_or_zero(self, i: Array, j: Array) -> Array:
         height, width = self.drawn_shape
-        return jnp.where((i > 0) & (j > 0) & (i <= height) & (j <= width), self.slot(i, j), 0)
+        return namespace(height).where(
+            (i > 0) & (j > 0) & (i <= height) & (j <= width), self.slot(i, j), 0
+        )
 
     def stored(self, corners: Array, i: Array, j: Array) -> Array:
         """Return a corner, or 0 if it is not stored."""
-        return at(corners, self._slot_or_zero(i, j))
+        return look_up(corners, self._slot_or_zero(i, j))
 
     def sorted_place(self, i: Array, j: Array) -> tuple[Array, Array]:
         """Convert a cell's row and column from the observed order of levels to the sorted order."""
         places = self.listed.places
-        return at(places, self.table.rows + i), at(places, self.table.columns + j)
+        return look_up(places, self.table.rows + i), look_up(places, self.table.columns + j)
 
     def cell(
         self, corners: Array, i: Array, j: Array, settle: Callable[[Any], Any] = lambda same: same
@@ -90,7 +90,7 @@ class Grid:
         def block(top: Array, left: Array, bottom: Array, right: Array) -> Array:
             places = ((top, left), (top, right), (bottom, left), (bottom, right))
             slots = settle([self._slot_or_zero(*place) for place in places])
-            before, above, beside, whole = (at(corners, slot) for slot in slots)
+            before, above, beside, whole = (look_up(corners, slot) for slot in slots)
             return (whole - beside) - (above - before)
 
         count = block(i, j, i + 1, j + 1)
@@ -100,14 +100,15 @@ class Grid:
         column = self.column_end(j + 1) - self.column_end(j)
         # The last row and column get what the others leave of the totals.
         in_last_row, in_last_column = (i == height)[..., None], (j == width)[..., None]
-        rest = jnp.where(in_last_column, row - jnp.where(in_last_row, self.n, 0), 0)
-        rest = (rest + jnp.where(in_last_row, column, 0)).astype(count.dtype)
+        xp = namespace(corners)
+        rest = xp.where(in_last_column, row - xp.where(in_last_row, self.n, 0), 0)
+        rest = (rest + xp.where(in_last_row, column, 0)).astype(count.dtype)
         rest, row, column = settle((rest, row, column))
         return count + rest, row, column
 
     def drawn_before(self, corners: Array, i: Array, j: Array) -> Drawn:
         corner, to_right, below, earlier_rows = (
-            self.stored(corners, *place).astype(jnp.float64)
+            self.stored(corners, *place).astype(float)
             for place in ((i, j), (i, j + 1), (i + 1, j), (i, self.table.widths))
         )
         return Drawn(corner, to_right - corner, below - corner, earlier_rows)

@@ -13,7 +13,8 @@ from jax import lax
 
 from ctgpu._kernels.indexing import at, fold, put
 from ctgpu._kernels.inputs import CHUNK, GROUP, Draws, KernelSpec, TableList, Targets, Thresholds
-from ctgpu._kernels.views import Entry, PageView
+from ctgpu._kernels.scoring import Entry
+from ctgpu._kernels.views import PageView
 from ctgpu._methods.resampling import cellwise, urn
 from ctgpu._methods.resampling.corners import FIRST_SLOT, Grid
 from ctgpu._support.numerics import Array

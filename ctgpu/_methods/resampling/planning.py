@@ -5,8 +5,7 @@ statistic.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +17,6 @@ from ctgpu._support.keys import opens, ranges
 from ctgpu._support.streams import substream
 from ctgpu._tables.margins import Margins
 
-# A round stays with the urn if that loses less than `_WORTH_COMPILING` seconds, since the other
-# sampler then needs no compiling.
-_WORTH_COMPILING, _TYPICAL_DRAWS = 0.5, 1000
 TABLES = 2**14
 _LEAST_TARGET_CELLS = 2**17
 
@@ -33,9 +29,24 @@ class Batch:
     sampler: Sampler
     margins: Margins
     keys: np.ndarray  # [table]: in the urn, tables with equal keys and n have the same ranks
+    # The seconds that NumPy would take for the rest of the job's tables with this spec and sampler.
+    seconds_to_come: float = 0
 
     def take(self, ids: np.ndarray | slice) -> "Batch":
-        return Batch(self.spec, self.sampler, self.margins.take(ids).trimmed(), self.keys[ids])
+        return replace(self, margins=self.margins.take(ids).trimmed(), keys=self.keys[ids])
+
+    def seconds_in_numpy(self, draws: float) -> float:
+        margins, scoring = self.margins, costs.scoring_in_numpy(self.spec.scores)
+        heights, widths = (
+            side - (self.spec.fixed == "both") for side in (margins.heights, margins.widths)
+        )
+        seconds = draws * scoring * float(margins.heights @ margins.widths)
+        if self.sampler == "cellwise":
+            turns = heights * widths if self.spec.fixed == "total" else heights + widths
+            return seconds + costs.cellwise_in_numpy(draws * float(heights @ widths), turns.max())
+        walked = margins.sides.before_largest[margins.rows]
+        ranks, boundaries = walked @ self.opens_urn(), walked @ (self.opens_strip() * widths)
+        return seconds + costs.urn_in_numpy(draws * ranks, draws * boundaries, walked.max())
 
     def opens_urn(self) -> np.ndarray:
         """Whether each table needs different ranks from the previous table."""
@@ -70,7 +81,7 @@ class SamplerPlan:
         sharing: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
         """`sharing` is the share key and the urns [table]."""
-        self._spec, self._shares = spec, sharing is not None
+        self._spec = spec
         order, urn_keys = np.arange(len(ids)), own_keys
         if sharing is not None:
             share_key, urns = sharing
@@ -79,7 +90,7 @@ class SamplerPlan:
             urn_keys = substream(share_key, urns)
         self._ids, self._own_keys = ids[order], own_keys[order]
         self._in_urn = Batch(spec, "urn", margins.take(order), urn_keys[order])
-        unshared = not self._shares
+        unshared = sharing is None
         self._strips = (self._in_urn.opens_strip() | unshared).cumsum() - 1
         self._urns = (self._in_urn.opens_urn() | unshared).cumsum() - 1
 
@@ -92,10 +103,7 @@ class SamplerPlan:
         if not len(members := np.flatnonzero(running[self._ids])):
             return
         spec, margins = self._spec, self._in_urn.margins.take(members)
-        by_urn, may_walk, urn, cellwise = self._cheapest(members, margins, slack / draws)
-        loss = (urn - cellwise)[may_walk & ~by_urn].sum() * draws
-        if self._shares and 0 < loss < _WORTH_COMPILING and not self._compiles_cellwise_anyway:
-            by_urn = may_walk
+        by_urn, urn, cellwise = self._cheapest(members, margins, slack / draws)
         scoring = costs.scoring_seconds(margins.heights * margins.widths, len(spec.scores))
         samplers: list[tuple[Sampler, np.ndarray, np.ndarray, np.ndarray]] = [
             ("urn", by_urn, self._in_urn.keys, urn),
@@ -111,7 +119,7 @@ class SamplerPlan:
     ) -> tuple[np.ndarray, ...]:
         """Mark the tables whose strips gain from the urn, if the gains repay drawing the ranks.
 
-        Also return which tables the urn could take, and a draw's seconds by each sampler.
+        Also return a draw's seconds by each sampler.
         """
         strips, urns = (
             opens(numbers[members]).cumsum() - 1 for numbers in (self._strips, self._urns)
@@ -127,14 +135,7 @@ class SamplerPlan:
         gains = np.bincount(strips, may_walk * (cellwise + slack - walks))
         gains = (gains.clip(min=0) / np.bincount(strips))[strips]
         by_urn = (gains > 0) & (np.bincount(urns, gains - ranks) > 0)[urns]
-        return by_urn, may_walk, walks + ranks, cellwise
-
-    @cached_property
-    def _compiles_cellwise_anyway(self) -> bool:
-        """Whether the urn would lose more on all tables, in typical draws, than compiling costs."""
-        everyone = np.arange(len(self._ids))
-        by_urn, may_walk, urn, cellwise = self._cheapest(everyone, self._in_urn.margins)
-        return bool((urn - cellwise)[may_walk & ~by_urn].sum() * _TYPICAL_DRAWS > _WORTH_COMPILING)
+        return by_urn, walks + ranks, cellwise
 
 
 def _narrowed(numbers: np.ndarray) -> np.ndarray:
@@ -163,21 +164,23 @@ def listings(whole: Batch, asked: Thresholds | Targets) -> Iterator[Listing]:
                 asked_of_batch = _asked_of(
                     asked, tables, sizes, cells if spec.output == "counts" else 1
                 )
-                yield Listing(tables, batch, _table_list(batch, levels), asked_of_batch)
+                yield Listing(tables, batch, _padded_list(batch, levels), asked_of_batch)
                 continue
         middle = (tables.start + tables.stop) // 2
         waiting += [slice(middle, tables.stop), slice(tables.start, middle)]
 
 
-def _table_list(batch: Batch, levels: int) -> TableList:
+def table_list(batch: Batch) -> TableList:
     margins, sides = batch.margins, batch.margins.sides
     numbers = (sides.firsts[margins.rows], sides.firsts[margins.columns])
-    rows, columns, heights, widths = (
-        padded(field, TABLES, np.int32) for field in (*numbers, margins.heights, margins.widths)
-    )
-    keys, ordered = padded(batch.keys, TABLES), padded(margins.ordered, TABLES)
-    tables = Listed(rows, columns, heights, widths, keys, ordered)
-    return TableList(padded(sides.ends, levels), padded(sides.places, levels), tables)
+    fields = (field.astype(np.int32) for field in (*numbers, margins.heights, margins.widths))
+    return TableList(sides.ends, sides.places, Listed._make((*fields, batch.keys, margins.ordered)))
+
+
+def _padded_list(batch: Batch, levels: int) -> TableList:
+    ends, places, tables = table_list(batch)
+    tables = Listed(*(padded(field, TABLES) for field in tables))
+    return TableList(padded(ends, levels), padded(places, levels), tables)
 
 
 def _asked_of(

@@ -13,6 +13,7 @@ import numpy as np
 from ctgpu._engine.calls import by_spec
 from ctgpu._engine.workers import Task, Workers
 from ctgpu._kernels.inputs import BLOCK, KernelSpec, Targets, Thresholds
+from ctgpu._methods.resampling import running
 from ctgpu._methods.resampling.planning import Assignment, Batch, SamplerPlan
 from ctgpu._methods.tally import Pending, own_keys, share_key, tie_shares
 from ctgpu._settings import Settings
@@ -81,12 +82,27 @@ class Rounds:
         ]
 
     def tasks(
-        self, taking_part: np.ndarray, drawn: np.ndarray, end: int, length: int
+        self,
+        taking_part: np.ndarray,
+        drawn: np.ndarray,
+        end: int,
+        length: int,
+        draws_to_come: float,
     ) -> Iterator[Task]:
-        """Yield the tasks from `drawn` to `end`, in a round of `length` draws."""
+        """Yield the tasks from `drawn` to `end`, in a round of `length` draws.
+
+        The rest of the job is expected to take as long as `draws_to_come` draws of these tables.
+        """
         pending, tables = self._pending, self._pending.tables
-        running = taking_part[tables.owners]
-        assigned = [one for plan in self._plans for one in plan.assign(running, length)]
+        is_drawn = taking_part[tables.owners]
+        assigned = [
+            replace(
+                one,
+                batch=replace(one.batch, seconds_to_come=one.batch.seconds_in_numpy(draws_to_come)),
+            )
+            for plan in self._plans
+            for one in plan.assign(is_drawn, length)
+        ]
         target = self._workers.task_seconds(length * sum(one.seconds.sum() for one in assigned))
         asked = Thresholds(pending.scores.low, pending.scores.high, self._shares, drawn)
         if self._settings.stratified:
@@ -170,11 +186,7 @@ def _urns_of_partials(strata: Tables) -> np.ndarray:
 
 
 def _count_plain(batch: Batch, asked: Thresholds, stop: int, device: Any) -> np.ndarray:
-    # JAX takes a second to import, which exact tests and `ctgpu --help` need not wait for.
-    from ctgpu._engine import compiling
-    from ctgpu._methods.resampling import running
-
-    return running.count_exceedances(batch, asked, stop, compiling.Runner(device))
+    return running.count_exceedances(batch, asked, stop, device)
 
 
 def _count_within_strata(
@@ -186,15 +198,13 @@ def _count_within_strata(
     stop: int,
     device: Any,
 ) -> np.ndarray:
-    from ctgpu._engine.compiling import Runner
-
-    draws, runner = range(asked.starts.min(), stop), Runner(device)
+    draws = range(asked.starts.min(), stop)
     is_pooled = np.array([lookup(name).pooled for name in names])
     scores = np.empty((len(strata), len(names), len(draws)))
     if not is_pooled.all():
-        scores[:, ~is_pooled] = _summed_scores(strata, partials, draws, runner)
+        scores[:, ~is_pooled] = _summed_scores(strata, partials, draws, device)
     if is_pooled.any():
-        departures = _pooled_departures(strata, partials, draws, runner)
+        departures = _pooled_departures(strata, partials, draws, device)
         for score in np.flatnonzero(is_pooled):
             scores[:, score] = pooled_scores(poolings_of(strata, lookup(names[score])), departures)
     numbers = np.array(draws)
@@ -206,25 +216,21 @@ def _count_within_strata(
 
 
 def _summed_scores(
-    strata: Tables, partials: list[_Partials], draws: range, runner: Any
+    strata: Tables, partials: list[_Partials], draws: range, device: Any
 ) -> np.ndarray:
     """Return [table, score that is not pooled, draw]."""
-    from ctgpu._methods.resampling.running import add_up
-
     count = len(partials[0].batch.spec.scores)
     sums = np.zeros((len(strata) * count, len(draws)))
     for batch, ids in partials:
         targets = Targets(count * strata.owners[ids], np.zeros(0, int), len(sums))
-        sums += add_up(batch, targets, draws, runner)
+        sums += running.add_up(batch, targets, draws, device)
     return sums.reshape(len(strata), count, -1)
 
 
 def _pooled_departures(
-    strata: Tables, partials: list[_Partials], draws: range, runner: Any
+    strata: Tables, partials: list[_Partials], draws: range, device: Any
 ) -> np.ndarray:
     """Return o − e [pooled cell, draw]."""
-    from ctgpu._methods.resampling.running import add_up
-
     places = pooled_places(strata)
     counts = np.zeros((pooled_sizes(strata).sum(), len(draws)))
     for batch, ids in partials:
@@ -234,5 +240,5 @@ def _pooled_departures(
         )
         targets = Targets(sizes.cumsum() - sizes, places[cells], len(counts))
         counting = replace(batch, spec=replace(batch.spec, scores=(), output="counts"))
-        counts += add_up(counting, targets, draws, runner)
+        counts += running.add_up(counting, targets, draws, device)
     return counts - pooled_expectations(strata)[:, None]

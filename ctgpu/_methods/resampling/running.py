@@ -1,4 +1,4 @@
-"""Resample a `Batch` with the driver that suits the device, and back off if memory runs out."""
+"""Resample a `Batch` with the driver that suits it, and back off if memory runs out."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from ctgpu._engine.calls import by_spec, cell_limit, n_limit, within_memory
-from ctgpu._engine.compiling import Runner
+from ctgpu._engine.choice import runner_for
 from ctgpu._kernels.inputs import Draws, KernelSpec, Targets, Thresholds
-from ctgpu._methods.resampling.cpu_driver import loop_through
-from ctgpu._methods.resampling.gpu_driver import PageSizes, page_sizes, page_through
+from ctgpu._methods.resampling.numpy_driver import exceedances_in_numpy, sums_in_numpy
 from ctgpu._methods.resampling.planning import TABLES, Batch, Listing, SamplerPlan, listings
 from ctgpu._support.keys import group_by, ranges
 from ctgpu._tables.margins import Margins, Sides, observed_cells, standard_margins
@@ -20,11 +19,11 @@ _LEAST_SUMS = 2**13
 _CELLS_AT_ONCE = 2**12
 
 
-def count_exceedances(
-    batch: Batch, thresholds: Thresholds, stop: int, runner: Runner
-) -> np.ndarray:
+def count_exceedances(batch: Batch, thresholds: Thresholds, stop: int, device: Any) -> np.ndarray:
     """Return the exceedances [table, score] among the draws up to number `stop`."""
     draws = Draws(np.int64(thresholds.starts.min()), np.int64(stop))
+    if (runner := _runner_for(batch, stop - draws.start, device)) is None:
+        return exceedances_in_numpy(batch, thresholds, draws)
     exceedances = np.empty(thresholds.low.shape, np.int64)
     for listing in listings(_for(runner, batch), thresholds):
         counted = _run(listing, draws, np.zeros((TABLES, exceedances.shape[1]), np.int64), runner)
@@ -32,8 +31,10 @@ def count_exceedances(
     return exceedances
 
 
-def add_up(batch: Batch, targets: Targets, draws: range, runner: Runner) -> np.ndarray:
+def add_up(batch: Batch, targets: Targets, draws: range, device: Any) -> np.ndarray:
     """Return the sums [target, draw] of the null tables' scores or counts."""
+    if (runner := _runner_for(batch, len(draws), device)) is None:
+        return sums_in_numpy(batch, targets, Draws(draws.start, draws.stop))
     batch = _for(runner, batch)
     rows, width = _LEAST_SUMS, batch.spec.width
     while rows < targets.count:
@@ -51,14 +52,22 @@ def add_up(batch: Batch, targets: Targets, draws: range, runner: Runner) -> np.n
     return sums.reshape(targets.count, -1)[:, : len(draws)]
 
 
-def _for(runner: Runner, batch: Batch) -> Batch:
+def _runner_for(batch: Batch, draws: int, device: Any) -> Any:
+    program = batch.spec, batch.sampler
+    return runner_for(device, program, batch.seconds_in_numpy(draws), batch.seconds_to_come)
+
+
+def _for(runner: Any, batch: Batch) -> Batch:
     """Keep blocks of twice the width only on a CPU, where they save passes through the loops."""
     wide = batch.spec.long_round and not runner.accelerated
     return replace(batch, spec=replace(batch.spec, long_round=wide))
 
 
-def _run(listing: Listing, draws: Draws, sums: np.ndarray, runner: Runner) -> np.ndarray:
+def _run(listing: Listing, draws: Draws, sums: np.ndarray, runner: Any) -> np.ndarray:
     """Return `sums` with the results of one list added."""
+    # These import JAX, which takes a second.
+    from ctgpu._methods.resampling.cpu_driver import loop_through
+    from ctgpu._methods.resampling.gpu_driver import PageSizes, page_sizes, page_through
 
     def attempt(sizes: PageSizes | None) -> np.ndarray:
         if sizes is None:
@@ -71,7 +80,7 @@ def _run(listing: Listing, draws: Draws, sums: np.ndarray, runner: Runner) -> np
 
 
 def null_tables(
-    tables: Tables, fixed: str, keys: np.ndarray, draws: range, runner: Runner, slack: float = 0
+    tables: Tables, fixed: str, keys: np.ndarray, draws: range, device: Any, slack: float = 0
 ) -> np.ndarray:
     """Return the null tables [cell, draw] of each table, with the cells as in `tables.counts`.
 
@@ -87,7 +96,7 @@ def null_tables(
                 cells = ranges(tables.offsets[assigned.ids[run]], sizes[run])
                 firsts = sizes[run].cumsum() - sizes[run]
                 targets = Targets(firsts, observed_cells(batch.margins, firsts), len(cells))
-                counts[cells] = add_up(batch, targets, draws, runner)
+                counts[cells] = add_up(batch, targets, draws, device)
     return counts
 
 
@@ -104,5 +113,5 @@ def multinomial_tables(
     )
     spec = KernelSpec("rows", int(n_limit(n)), int(cell_limit(weights.size)), output="counts")
     targets = Targets(np.array([0]), np.arange(weights.size), weights.size)
-    sums = add_up(Batch(spec, "cellwise", margins, key), targets, draws, Runner(device))
+    sums = add_up(Batch(spec, "cellwise", margins, key), targets, draws, device)
     return sums.reshape(*weights.shape, -1)

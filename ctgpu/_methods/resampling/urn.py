@@ -14,10 +14,9 @@ with the same n, which can use the same ranks.
 
 from collections.abc import Iterable
 
-import jax.numpy as jnp
 import numpy as np
 
-from ctgpu._support.numerics import Array
+from ctgpu._support.numerics import Array, namespace
 from ctgpu._support.streams import substream
 
 
@@ -33,12 +32,16 @@ def two_ranks(streams: Array, pair: Array | int, n: Array) -> tuple[Array, Array
 
 def idle_from(ranks: Array, index: int, count: Array) -> Array:
     """Return the ranks if `index` is below `count`, or else ranks that lie below no boundary."""
-    least = jnp.where(index < count, 0, np.iinfo(ranks.dtype).max)
-    return jnp.maximum(ranks, least.astype(ranks.dtype))
+    xp = namespace(ranks)
+    least = xp.where(index < count, 0, np.iinfo(ranks.dtype).max)
+    return xp.maximum(ranks, least.astype(ranks.dtype))
 
 
 def remove(below: Array, leaving: Iterable[Array]) -> Array:
-    """Update the numbers below some boundaries, as observations with these ranks leave the urn."""
+    """Update the numbers below some boundaries, as observations with these ranks leave the urn.
+
+    A NumPy array is updated in place.
+    """
     for ranks in leaving:
         below -= (ranks < below).astype(below.dtype)
     return below

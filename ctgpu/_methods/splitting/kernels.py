@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from ctgpu._kernels.indexing import at, fold, once, put
 from ctgpu._kernels.inputs import GROUP, KernelSpec
 from ctgpu._kernels.laws import Apart, Law, hypergeometric, squared_ratio
-from ctgpu._kernels.views import Entry, PageView, SerialView
+from ctgpu._kernels.scoring import Entry
+from ctgpu._kernels.views import PageView, SerialView
 from ctgpu._methods.splitting.block_moves import Chains, Moves
 from ctgpu._methods.splitting.particles import PARTICLES, Level
 from ctgpu._statistics.names import lookup

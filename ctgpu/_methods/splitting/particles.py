@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctgpu._methods.resampling.running import null_tables
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.pooling import Pooling, poolings_of
 from ctgpu._statistics.view import HostView
@@ -113,11 +114,9 @@ class Particles:
 
     def draw(self, keys: np.ndarray, count: int, runner: Any) -> list[np.ndarray]:
         """Return null particles [particle, cell] for each table."""
-        from ctgpu._methods.resampling.running import null_tables
-
         strata, ids = self.strata, np.arange(len(self.strata.partials))
         keys = substream(keys[strata.owners], ids - strata.firsts[strata.owners])
-        drawn = null_tables(strata.partials, "both", keys, range(count), runner, _URN_SLACK)
+        drawn = null_tables(strata.partials, "both", keys, range(count), runner.device, _URN_SLACK)
         return [drawn[start:stop].T for start, stop in pairwise(self._ends)]
 
     def states(self, table: int, counts: np.ndarray, shape: tuple[int, int] = (0, 0)) -> np.ndarray:

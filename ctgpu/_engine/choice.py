@@ -1,0 +1,30 @@
+"""Whether a piece of work runs in NumPy or in a kernel. Both give the same result."""
+
+import sys
+from collections import defaultdict
+from collections.abc import Hashable
+from typing import Any
+
+from ctgpu._engine.devices import is_cpu
+from ctgpu._support.tuning import tuning
+
+# The estimated seconds that NumPy has spent in this process on the work of each program.
+_spent: dict[Hashable, float] = defaultdict(float)
+_in_kernels: set[Hashable] = set()
+
+
+def runner_for(device: Any, program: Hashable, seconds: float, seconds_to_come: float) -> Any:
+    """Return a `Runner` if the program repays compiling, or None to leave the work to NumPy.
+
+    In NumPy the work would take `seconds`, and the rest of its job `seconds_to_come`. The work of
+    earlier calls counts too, so a run of small calls loses at most about one compilation.
+    """
+    if is_cpu(device) and not tuning.simulated_accelerator_bytes and program not in _in_kernels:
+        waiting = tuning.compile_seconds * (1 if "jax" in sys.modules else 2)
+        if _spent[program] + max(seconds, seconds_to_come) < waiting:
+            _spent[program] += seconds
+            return None
+        _in_kernels.add(program)
+    from ctgpu._engine.compiling import Runner
+
+    return Runner(device)
