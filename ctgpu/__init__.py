@@ -1,6 +1,8 @@
 """Find which categorical columns depend on each other, with p-values that can be trusted."""
 
 import pkgutil
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 # Python started in the checkout finds this folder first, even if ctgpu is installed elsewhere.
 __path__ = pkgutil.extend_path(__path__, __name__)
@@ -9,6 +11,8 @@ from ctgpu._support.interrupts import stop_quietly_if_command
 
 stop_quietly_if_command()
 
+from wrapt import register_post_import_hook
+
 from ctgpu._api.description import effect_sizes, partition, residuals
 from ctgpu._api.independence import independence_test
 from ctgpu._api.null_distribution import null_distribution
@@ -16,16 +20,18 @@ from ctgpu._api.power import critical_values, power
 from ctgpu._statistics.adjustment import adjust_pvalues
 from ctgpu._statistics.names import power_divergence
 from ctgpu._version import __version__
-from ctgpu.integrations import (
-    Survey,
-    compare,
-    explain,
-    inspect_columns,
-    plot_screen,
-    report,
-    scan,
-    screen,
-)
+
+if TYPE_CHECKING:
+    from ctgpu.integrations import (
+        Survey,
+        compare,
+        explain,
+        inspect_columns,
+        plot_screen,
+        report,
+        scan,
+        screen,
+    )
 
 __all__ = [
     "Survey",
@@ -47,3 +53,25 @@ __all__ = [
     "scan",
     "screen",
 ]
+
+
+def _dataframe_layer(_library: Any = None) -> Any:
+    return import_module("ctgpu.integrations")
+
+
+def __getattr__(name: str) -> Any:
+    """Import the dataframe layer on demand, since it takes longer than testing a table does."""
+    if name == "integrations":
+        return _dataframe_layer()
+    if name in __all__:
+        return getattr(_dataframe_layer(), name)
+    raise AttributeError(f"module 'ctgpu' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+# Frames need `df.ctgpu` from the moment that either library can make one.
+register_post_import_hook(_dataframe_layer, "pandas")
+register_post_import_hook(_dataframe_layer, "polars")

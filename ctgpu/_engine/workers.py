@@ -13,7 +13,6 @@ from ctgpu._engine.devices import (
     cpus_if_any,
     find_devices,
     gpu_gains,
-    is_cpu,
 )
 from ctgpu._support.resources import core_count
 from ctgpu._support.threads import is_one_job, on_threads
@@ -73,10 +72,13 @@ class LocalWorkers:
             self._takes_gpu = gpu_gains(job, core_count())
             self.device = "gpu" if self._takes_gpu else None
 
+    @property
+    def _may_skip_jax(self) -> bool:
+        return self.device in (None, "cpu") and "jax" not in sys.modules
+
     def _slots(self) -> list[Any]:
         """A device for each host thread. The host's part runs on all cores, whatever the device."""
-        if self.device in (None, "cpu") and "jax" not in sys.modules:
-            # The tasks may never need JAX.
+        if self._may_skip_jax:
             return [self.device] * (1 if is_one_job() else core_count())
         devices = cpus_if_any() if self.device is None else find_devices(self.device)
         if is_one_job():
@@ -86,8 +88,11 @@ class LocalWorkers:
         return [devices[slot % len(devices)] for slot in range(count)]
 
     def task_seconds(self, seconds: float) -> float:
+        if self._may_skip_jax:
+            # Draws in NumPy lose more by being cut into short calls than they gain from threads.
+            return tuning.task_seconds[1]
         slots = self._slots()
-        limits = tuning.task_seconds if is_cpu(slots[0]) else ACCELERATOR_TASK_SECONDS
+        limits = tuning.task_seconds if slots[0].platform == "cpu" else ACCELERATOR_TASK_SECONDS
         return share_of_a_task(seconds, len(slots), limits)
 
     def run(self, tasks: Iterable[Task], *, on_host: bool = False) -> Iterator[tuple[Any, Any]]:

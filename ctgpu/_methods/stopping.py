@@ -196,9 +196,8 @@ class StoppingRules:
         handover = self.handover(score, family, running, by_importance=by_importance)
         needed = self._needed(score, family, running)
         end = self.round_end(max(math.ceil(min(needed - 1, handover)) - 1, 0))
-        if end <= _LAST_DOUBLED_ROUND or self.settings.n_resamples:
-            return end
-        return min(end, math.ceil(needed * _SPARE_DRAWS / _DRAWS_AT_ONCE) * _DRAWS_AT_ONCE - 1)
+        cut = math.ceil(needed * _SPARE_DRAWS / _DRAWS_AT_ONCE) * _DRAWS_AT_ONCE - 1
+        return self.settings.n_resamples or min(end, max(cut, self._first_round))
 
     def floor(self, family: int) -> float:
         """The smallest far-tail p-value: low enough for a single table to reach the resolution."""

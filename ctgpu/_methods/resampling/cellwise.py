@@ -74,8 +74,8 @@ def draw_count(streams: Array, law: Law, small: bool, apart: Apart) -> Array:
 
 
 def _product(*factors: Array) -> Array:
-    """Leave out the factors that are a plain 1, each of which would cost NumPy a pass."""
-    return reduce(operator.mul, (one for one in factors if not isinstance(one, float) or one != 1))
+    """NumPy overwrites the first factor, and is spared a pass for any factor that is a plain 1."""
+    return reduce(operator.imul, [one for one in factors if not isinstance(one, float) or one != 1])
 
 
 def invert(
@@ -103,22 +103,23 @@ def invert(
         for offset in range(unrolled):
             # (cell − step)(cell + step + 1), in a form with one operation per step.
             factors = [one - (step + offset) * (step + offset + 1) for one in oblongs]
-            upper = upper * _product(odds, *factors[rising:])
-            lower = lower * _product(1 / odds, *factors[:rising])
+            upper *= _product(*factors[rising:], odds)
+            lower *= _product(*factors[:rising], 1 / odds)
             # Scaling `left` up instead of the probabilities down avoids slow divisions.
             denominators.append(_product(*(cell + (step + offset + 1) for cell in cells)))
-            left = left * denominators[-1] - (upper + lower)
-            positives += left > -lower
-            positives += left > 0
+            left = left * denominators[-1]
+            for mass in (upper, lower):
+                left -= mass
+                positives += left > 0
         passed = 2 * step + 1 + positives.astype(np.int32)
-        rescale = _product(*[1 / denominators[0]] * unrolled)
+        rescale = math.prod([1 / denominators[0]] * unrolled)
         left = xp.where(before > 0, xp.where(left > 0, left * rescale, -passed), before)
         return step + unrolled, left, upper * rescale, lower * rescale
 
     left = xp.where(wanted, uniform(streams) - peak, 0.0)
     left = repeat(
         advance,
-        (0.0, xp.maximum(left, 0), peak, peak),
+        (0.0, xp.maximum(left, 0), peak, peak.copy()),
         (cells, law.odds),
         lambda state: (state[1] > 0) & (state[0] < _MAX_STEPS),
         _MAX_STEPS // unrolled if fixed_length else None,

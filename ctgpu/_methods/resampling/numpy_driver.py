@@ -32,7 +32,7 @@ from ctgpu._tables.tables import shape_keys
 # The cells of all null tables that are held at once.
 _CELLS_AT_ONCE = 2**23
 # The values in one NumPy call: enough to hide the call's own cost, and few enough for the cache.
-_FLOATS_AT_ONCE, _BOUNDARIES_AT_ONCE = 2**14, 2**18
+_FLOATS_AT_ONCE, _BOUNDARIES_AT_ONCE = 2**16, 2**18
 _MOST_DRAWS = 2**13
 
 
@@ -93,7 +93,7 @@ class _Drawn(NamedTuple):
         firsts = sizes.cumsum() - sizes
         for alike in group_by(shape_keys(self.shapes)):
             row, column = np.indices((*self.shapes[alike[0]], 1))[:2]
-            step = max(4 * _FLOATS_AT_ONCE // (row.size * len(self.numbers)), 1)
+            step = max(_FLOATS_AT_ONCE // (row.size * len(self.numbers)), 1)
             for tables in np.split(alike, range(step, len(alike), step)):
                 cells = firsts[tables] + row * row.shape[1] + column
                 entry = Entry(
@@ -186,53 +186,50 @@ def _flat(value: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _walk_urns(corners: np.ndarray, grid: Grid, numbers: np.ndarray, batch: Batch) -> None:
-    """Walk runs of strips whose boundaries fit the cache."""
-    strips = batch.opens_strip().cumsum() - 1
-    loads = np.bincount(strips, batch.opens_strip() * grid.drawn_shape[1]) * len(numbers)
-    run_of_strips = (loads.cumsum() - loads) // _BOUNDARIES_AT_ONCE
-    urns = batch.opens_urn().cumsum() - 1
-    for tables in group_by(run_of_strips[strips]):
-        of_run = strips[tables] - strips[tables[0]], urns[tables] - urns[tables[0]]
-        _walk(corners, _lanes(grid, tables), numbers, *of_run)
+    """Walk the urns side by side, in runs whose boundaries fit the cache."""
+    opens_strip, opens_urn = batch.opens_strip(), batch.opens_urn()
+    (heights, widths), urns = grid.drawn_shape, opens_urn.cumsum() - 1
+    lengths = np.maximum.reduceat(grid.row_end(heights)[:, 0], np.flatnonzero(opens_urn))
+    order = np.argsort(-lengths[urns], kind="stable")
+    loads = np.bincount(urns, opens_strip * widths)[urns] * opens_urn * len(numbers)
+    for run in group_by(loads[order].cumsum() // _BOUNDARIES_AT_ONCE):
+        tables = order[run]
+        of_tables = lengths[urns[tables]].astype(np.int64), opens_strip[tables], opens_urn[tables]
+        _walk(corners, _lanes(grid, tables), numbers, *of_tables)
 
 
 def _walk(
-    corners: np.ndarray, grid: Grid, numbers: np.ndarray, strips: np.ndarray, urns: np.ndarray
+    corners: np.ndarray,
+    grid: Grid,
+    numbers: np.ndarray,
+    lengths: np.ndarray,
+    opens_strip: np.ndarray,
+    opens_urn: np.ndarray,
 ) -> None:
     """Take every boundary of every strip through its urn, and note it where a table's row ends.
 
-    `strips` and `urns` [table] count from 0. Long walks come first, so that those still under way
-    are always the first ones.
+    The `lengths` [table] of the urns' walks must fall, so that those under way come first.
     """
-    heights, widths = grid.drawn_shape
-    lengths = grid.row_end(heights)[:, 0].astype(np.int64)
-    leaders, openers = (np.flatnonzero(opens(runs)) for runs in (strips, urns))
-    strip_lengths, urn_lengths = (
-        np.maximum.reduceat(lengths, firsts) for firsts in (leaders, openers)
-    )
-    by_length, urns_by_length = np.argsort(-strip_lengths), np.argsort(-urn_lengths)
-
-    # A lane is one boundary of one strip.
-    strip, _, boundary = _cells_of(np.ones_like(leaders), widths[leaders[by_length]])
-    lane_tables, lane_lengths = leaders[by_length[strip]], strip_lengths[by_length[strip]]
-    lane_urns = np.argsort(urns_by_length)[urns[lane_tables]]
-    first_lanes = np.flatnonzero(boundary == 0)[np.argsort(by_length)]
+    (heights, widths), urns = grid.drawn_shape, opens_urn.cumsum() - 1
+    # Each strip's first table has a lane for each boundary.
+    lane_tables, _, boundary = _cells_of(opens_strip, widths)
     ends = _lanes(grid, lane_tables).column_end(boundary + 1).astype(corners.dtype)
-    below = ends.repeat(len(numbers), axis=1)
+    below, lane_urns = ends.repeat(len(numbers), axis=1), urns[lane_tables]
+    lanes_of_urns = np.searchsorted(lane_urns, np.arange(urns[-1] + 2)).tolist()
 
     table, i, j = _cells_of(heights, widths)
-    cells = _lanes(grid, table)
-    steps, slots = cells.row_end(i + 1)[:, 0].astype(np.int64), cells.slot(i + 1, j + 1)
-    lanes = first_lanes[strips[table]] + j
-    noted_after = {int(steps[alike[0]]): alike for alike in group_by(steps)}
+    cells, first_lanes = _lanes(grid, table), (opens_strip * widths).cumsum() - widths
+    steps = cells.row_end(i + 1)[:, 0]
+    slots, lanes = taken((cells.slot(i + 1, j + 1), first_lanes[table] + j), np.argsort(steps))
+    noted_by = np.searchsorted(np.sort(steps), np.arange(lengths[0] + 1), "right").tolist()
 
-    of_urns = _lanes(grid, openers[urns_by_length])
-    ranks = _ranks(of_urns, urn_lengths[urns_by_length], numbers, corners.dtype)
-    under_way = np.searchsorted(-lane_lengths, -np.arange(lengths.max())).tolist()
-    for step, (count, by_urn) in enumerate(zip(under_way, ranks, strict=False), start=1):
-        urn.remove(below[:count], [by_urn if len(by_urn) == 1 else by_urn[lane_urns[:count]]])
-        if (noted := noted_after.get(step)) is not None:
-            corners[slots[noted]] = ends[lanes[noted]] - below[lanes[noted]]
+    openers = np.flatnonzero(opens_urn)
+    observations = _ranks(_lanes(grid, openers), lengths[openers], numbers, corners.dtype)
+    for (first, stop), ranks in zip(pairwise(noted_by), observations, strict=False):
+        count = lanes_of_urns[len(ranks)]
+        urn.remove(below[:count], [ranks if len(ranks) == 1 else ranks.take(lane_urns[:count], 0)])
+        if first < stop:
+            corners[slots[first:stop]] = ends[lanes[first:stop]] - below[lanes[first:stop]]
 
 
 def _ranks(
@@ -240,14 +237,13 @@ def _ranks(
 ) -> Iterator[np.ndarray]:
     """Yield each observation's ranks [urn, draw], in the urns that still need it."""
     streams, n = substream(urns.table.keys[:, None], numbers), urns.n.astype(np.uint64)
-    first, most_urns = 0, max(_FLOATS_AT_ONCE // len(numbers), 1)
+    first = 0
     while count := np.count_nonzero(lengths > 2 * first):
         stop_if_cancelled()
-        pairs = np.arange(first, first + max(most_urns // count, 1), dtype=np.uint64)
-        ranks = np.empty((len(pairs), 2, count, len(numbers)), dtype)
-        for start, stop in pairwise([*range(0, count, most_urns), count]):
-            ranks[:, 0, start:stop], ranks[:, 1, start:stop] = urn.two_ranks(
-                streams[start:stop], pairs[:, None, None], n[start:stop]
-            )
-        yield from ranks.reshape(-1, count, len(numbers))
+        pairs = np.arange(
+            first, first + max(_FLOATS_AT_ONCE // (count * len(numbers)), 1), dtype=np.uint64
+        )
+        both = urn.two_ranks(streams[:count], pairs[:, None, None], n[:count])
+        for two in zip(*(ranks.astype(dtype) for ranks in both), strict=True):
+            yield from two
         first += len(pairs)
