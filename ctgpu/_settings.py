@@ -44,6 +44,7 @@ class Settings:
     share_draws: bool = False
     stratified: bool = False
     by_design: bool = False  # whether the p-values are a survey's approximations
+    only_decides: bool = False  # whether draws may stop as soon as p is plainly above alpha
     seed: int
 
     @property

@@ -82,7 +82,7 @@ def _blocks(
     """Yield blocks of pairs that have one shape and similar numbers of strata."""
     rows, shapes = codes.values.shape[1], levels[pairs]
     given = 1 if codes.strata is None else codes.strata.max() + 1
-    strata = given * levels[controls].prod(axis=1, dtype=float)
+    strata = given * np.where(controls < 0, 1.0, levels[controls]).prod(axis=1)
     entries = np.maximum(strata.clip(max=rows) * shapes.max(axis=1), shapes.prod(axis=1))
     for ids in group_by(shape_keys(shapes)):
         ids = ids[np.argsort(strata[ids], kind="stable")]

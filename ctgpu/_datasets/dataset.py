@@ -17,6 +17,7 @@ from ctgpu._statistics.effects import Differences
 from ctgpu._statistics.information import Links
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import Combinations
+from ctgpu._support.records import joined, taken
 from ctgpu._tables.codes import Codes, gathered
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 from ctgpu._tables.pairing import Pairing
@@ -140,10 +141,6 @@ class SuitedTests(NamedTuple):
     """The tests that a dataset offers for each question."""
 
     conditional: tuple[str, ...]  # for a link within its controls
-    # Above this many degrees of freedom, only the first of those tests repays its cost.
-    most_dof_for_all: float
-    # Information needs no test if it is this many standard deviations above chance.
-    plain_deviations: float
     for_thin_strata: tuple[str, ...]  # which pool strata too thin for other tests to see a link
     pooled: str  # for a difference that all strata share
     fourfold: str  # for a 2×2 table without strata
@@ -230,10 +227,15 @@ class Dataset(ABC):
     ) -> list[tuple[np.ndarray, Any]]:
         """Run `measure` on blocks of the pairs' margins within strata.
 
-        Pairs that `is_wanted` rejects may be left out. Every pair has the same number of controls.
+        Pairs that `is_wanted` rejects may be left out.
         """
         codes = self._effective_codes
         return measure_margins(codes, self.levels, pairs, controls, measure, is_wanted)
+
+    def measure_all(self, pairs: np.ndarray, controls: np.ndarray, measure: Measure) -> Any:
+        """Like `measure_margins`, with the results of all blocks joined in the pairs' order."""
+        ids, measured = joined(self.measure_margins(pairs, controls, measure))
+        return taken(measured, np.argsort(ids))
 
     def burt_table(self, block: np.ndarray) -> tuple[np.ndarray, ...]:
         return burt_table(self._effective_codes, self.levels, block)

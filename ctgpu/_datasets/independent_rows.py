@@ -32,8 +32,6 @@ _RESOLUTION = 1e-4
 class IndependentRows(Dataset):
     suited_tests = SuitedTests(
         conditional=("g", "cmh"),
-        most_dof_for_all=64,
-        plain_deviations=6,
         for_thin_strata=("cmh",),
         pooled="cmh",
         fourfold="fisher",

@@ -1,6 +1,5 @@
 """The dataset of a sample with weights, clusters or strata. It tests by the sample's design."""
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -42,8 +41,6 @@ class SurveySample(Dataset):
     # cannot take the place of a test.
     suited_tests = SuitedTests(
         conditional=("chi2", "usp", ALONG),
-        most_dof_for_all=math.inf,
-        plain_deviations=math.inf,
         for_thin_strata=(),
         pooled="chi2",
         fourfold="chi2",

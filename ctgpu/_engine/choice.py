@@ -20,11 +20,17 @@ def runner_for(device: Any, program: Hashable, seconds: float, seconds_to_come: 
     earlier calls counts too, so a run of small calls loses at most about one compilation.
     """
     if is_cpu(device) and not tuning.simulated_accelerator_bytes and program not in _in_kernels:
-        waiting = tuning.compile_seconds * (1 if "jax" in sys.modules else 2)
-        if _spent[program] + max(seconds, seconds_to_come) < waiting:
+        if not _repays_compiling(program, max(seconds, seconds_to_come)):
             _spent[program] += seconds
             return None
         _in_kernels.add(program)
     from ctgpu._engine.compiling import Runner
 
     return Runner(device)
+
+
+def _repays_compiling(program: Hashable, seconds_to_come: float) -> bool:
+    """Importing JAX takes as long as compiling again, but serves all programs."""
+    in_all = sum(list(_spent.values())) + seconds_to_come
+    repays_import = "jax" in sys.modules or in_all >= 2 * tuning.compile_seconds
+    return repays_import and _spent[program] + seconds_to_come >= tuning.compile_seconds

@@ -29,9 +29,9 @@ PER_LISTED_OUTCOME, PER_STEPPED_OUTCOME = 250e-9, 5e-9
 _PER_SIEVED_PAIR, _PER_SIEVED_CELL, _PER_SIEVED_WORD = 6e-9, 0.7e-9, 0.05e-9
 
 # The same work in NumPy, where each turn of a loop also has a cost of its own.
-_NUMPY_PER_SAMPLED_CELL, _NUMPY_PER_TURN = 130e-9, 1e-3
-_NUMPY_PER_RANK, _NUMPY_PER_BOUNDARY, _NUMPY_PER_STEP = 3e-9, 0.15e-9, 4e-6
-_NUMPY_PER_SCORE = 2e-9
+_NUMPY_PER_SAMPLED_CELL, _NUMPY_PER_TURN = 190e-9, 1e-3
+_NUMPY_PER_RANK, _NUMPY_PER_BOUNDARY, _NUMPY_PER_STEP = 3.5e-9, 0.27e-9, 6e-6
+_NUMPY_PER_SCORE = 4e-9
 
 _PER_SCORED_CELL = 0.3e-9
 PER_SPLITTING_MOVE = 50e-9
@@ -97,7 +97,7 @@ def urn_in_numpy(ranks: float, boundaries: float, steps: float) -> float:
 
 def scoring_in_numpy(scores: tuple[str, ...]) -> float:
     """The seconds for each cell of a null table."""
-    each = (_NUMPY_PER_SCORE * (1 if lookup(name).additive else 8) for name in scores)
+    each = (_NUMPY_PER_SCORE * (1 if lookup(name).additive else 6) for name in scores)
     return _NUMPY_PER_SCORE + sum(each)
 
 

@@ -23,7 +23,7 @@ _FIRST_ROUND, _MANY_TESTS = 255, 2000
 # A large family starts with a shorter round. There a table stops with as few as `_FEWEST_AT_FIRST`
 # exceedances, if they put it plainly above alpha. From each of `_LATE_ROUNDS` on, the matching
 # number in `_ENOUGH_LATE` stops a table.
-_FIRST_ROUND_AMONG_MANY, _FEWEST_AT_FIRST = 127, 16
+_SHORT_FIRST_ROUND, _FEWEST_AT_FIRST = 127, 16
 _LATE_ROUNDS, _ENOUGH_LATE = (2047, 8191), (20, 10)
 _LEAST_ALPHA = 0.05
 # The most draws that a block of pairs makes alone. The limit is lower for adaptive draws, because
@@ -46,6 +46,12 @@ _BOUND_SHARE = 2.0**-7
 
 def is_among_many(settings: Settings, tables: int) -> bool:
     return tables > _MANY_TESTS and settings.adjust != "none"
+
+
+def _plainly_above(alpha: float, draws: np.ndarray) -> np.ndarray:
+    """Two standard deviations more exceedances than a table with p = alpha would have."""
+    at_alpha = alpha * (draws + 1)
+    return np.asarray(np.ceil(at_alpha + 2 * np.sqrt(at_alpha)))
 
 
 @dataclass(frozen=True)
@@ -102,9 +108,8 @@ class StoppingRules:
 
     @cached_property
     def _first_round(self) -> int:
-        return (
-            _FIRST_ROUND_AMONG_MANY if is_among_many(self.settings, self.tables) else _FIRST_ROUND
-        )
+        is_short = self.settings.only_decides or is_among_many(self.settings, self.tables)
+        return _SHORT_FIRST_ROUND if is_short else _FIRST_ROUND
 
     def round_end(self, draws: int) -> int:
         """The end of the round that the next draw belongs to."""
@@ -125,11 +130,13 @@ class StoppingRules:
     def enough(self, draws: np.ndarray) -> np.ndarray:
         """The exceedances that stop a table at the end of a round."""
         usual = tuning.enough_exceedances
+        if self.settings.only_decides:
+            return _plainly_above(self.settings.level, draws)
         if not is_among_many(self.settings, self.tables):
             return np.full(draws.shape, usual)
-        # Two standard deviations more than a table with p = alpha would have.
-        at_alpha = max(self.settings.level, _LEAST_ALPHA) * (draws + 1)
-        early = np.ceil(at_alpha + 2 * np.sqrt(at_alpha)).clip(_FEWEST_AT_FIRST, usual)
+        early = _plainly_above(max(self.settings.level, _LEAST_ALPHA), draws).clip(
+            _FEWEST_AT_FIRST, usual
+        )
         most = np.array([usual, *_ENOUGH_LATE])[np.searchsorted(_LATE_ROUNDS, draws, "right")]
         return np.minimum(early, most)
 

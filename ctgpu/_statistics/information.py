@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._support.keys import distinct_combinations
+from ctgpu._support.keys import distinct_combinations, group_by
+from ctgpu._support.records import taken
 from ctgpu._support.threads import on_threads
 from ctgpu._tables.tables import Tables
 
@@ -16,6 +17,7 @@ _SERIES_FROM = 10.0
 # of the probability is negligible.
 _MOST_STEPS, _NEGLIGIBLE = 50, 1e-12
 _FEWEST_WITH_A_LEVEL = 20
+_CELLS_AT_ONCE = 2**18
 
 
 class Information(NamedTuple):
@@ -43,32 +45,41 @@ def information_in(tables: Tables) -> Information:
     """The information in each table. For a table within strata, it is the sum over the strata."""
     partials = tables.partials
     fields = np.zeros((len(Information._fields), len(partials)))
-    for (ids, _), of_block in on_threads(lambda block: information_of(block[1]), partials.blocks()):
-        fields[:, ids] = of_block
+    runs = group_by(partials.offsets[1:] // _CELLS_AT_ONCE)
+    for ids, of_run in on_threads(lambda ids: _of_plain_tables(partials.take(ids)), runs):
+        fields[:, ids] = of_run
     return Information(*map(tables.reduce, fields))
+
+
+def _of_plain_tables(tables: Tables) -> Information:
+    """Tables of all shapes go through together, since strata are many and small."""
+    counts, owners = tables.counts.astype(np.float64), np.arange(len(tables))
+    table, n = owners.repeat(tables.sizes), tables.totals.astype(np.float64)
+    sides, entropies = [], []
+    for sizes, levels in zip(tables.shapes.T, tables.cell_levels(), strict=True):
+        totals, of_levels = np.bincount(levels, counts, sizes.sum()), owners.repeat(sizes)
+        sides.append(totals[levels])
+        entropies.append(np.bincount(of_levels, _times_log(totals, n[of_levels], totals), len(n)))
+    (row, column), n = sides, n[table]
+    whole_totals = (np.rint(totals).clip(min=1) for totals in (row, column, n))
+    by_chance = _mean_terms(*whole_totals) * (row * column > 0)
+    mutual = _times_log(counts, counts * n, row * column)
+    return Information(
+        *(np.bincount(table, one, len(owners)) for one in (mutual, by_chance)), *entropies
+    )
 
 
 def information_of(counts: np.ndarray) -> Information:
     """The information in counts [row, column, table]. Weighted counts may be fractions."""
-    counts = counts.astype(np.float64)
-    rows, columns = counts.sum(axis=1, keepdims=True), counts.sum(axis=0, keepdims=True)
-    n = rows.sum(axis=0, keepdims=True)
-    whole_totals = (np.rint(totals).clip(min=1) for totals in (rows, columns, n))
-    by_chance = _mean_terms(*np.broadcast_arrays(*whole_totals)) * ((rows > 0) & (columns > 0))
-    return Information(
-        mutual=_sum_of_logs(counts, counts * n, rows * columns),
-        by_chance=by_chance.sum(axis=(0, 1)),
-        row_entropy=_sum_of_logs(rows, n, rows),
-        column_entropy=_sum_of_logs(columns, n, columns),
-    )
+    height, width, count = counts.shape
+    shapes = np.tile([height, width], (count, 1))
+    return _of_plain_tables(Tables(np.moveaxis(counts, -1, 0).ravel(), shapes))
 
 
-def _sum_of_logs(
-    counts: np.ndarray, numerators: np.ndarray, denominators: np.ndarray
-) -> np.ndarray:
-    """Σ count × ln(ratio), over the counts that are not 0."""
+def _times_log(counts: np.ndarray, numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray:
+    """Each count × ln(ratio), or 0 where the count is 0."""
     ratios = np.divide(numerators, denominators, out=np.ones(counts.shape), where=counts > 0)
-    return (counts * np.log(ratios)).sum(axis=(0, 1))
+    return counts * np.log(ratios)
 
 
 def strength(excess: np.ndarray, room: np.ndarray, coverage: np.ndarray) -> np.ndarray:
@@ -79,17 +90,17 @@ def strength(excess: np.ndarray, room: np.ndarray, coverage: np.ndarray) -> np.n
 
 def _mean_terms(row: np.ndarray, column: np.ndarray, n: np.ndarray) -> np.ndarray:
     """The mean of o ln(o/e) for a hypergeometric cell with these totals."""
+    # Small strata often have the same totals, so each set of totals is worked out only once.
+    # Swapping the row and column totals does not change a cell's law.
+    totals, places = distinct_combinations(np.minimum(row, column), np.maximum(row, column), n)
+    row, column, n = np.array(totals, float)
     mean = row * column / n
     variance = mean * (n - row) * (n - column) / (n * (n - 1).clip(min=1))
     skew = (n - 2 * row) * (n - 2 * column) / (n * (n - 2).clip(min=1))
     terms = variance / (2 * mean) * (1 - skew / (3 * mean) + variance / (2 * mean**2))
     small = mean < _SERIES_FROM
-    # Small strata often have the same totals, so each set of totals is summed only once. Swapping
-    # the row and column totals does not change a cell's law.
-    rarer, other, n = np.minimum(row, column)[small], np.maximum(row, column)[small], n[small]
-    totals, places = distinct_combinations(rarer, other, n)
-    terms[small] = _summed_terms(*np.array(totals, float))[places]
-    return terms
+    terms[small] = _summed_terms(row[small], column[small], n[small])
+    return np.asarray(terms[places])
 
 
 def _summed_terms(row: np.ndarray, column: np.ndarray, n: np.ndarray) -> np.ndarray:
@@ -99,17 +110,24 @@ def _summed_terms(row: np.ndarray, column: np.ndarray, n: np.ndarray) -> np.ndar
     """
     mean, count = row * column / n, (row + column - n).clip(min=0)
     weight, total, terms = np.ones(len(n)), np.zeros(len(n)), np.zeros(len(n))
+    means, ids = np.zeros(len(n)), np.arange(len(n))
     for _ in range(_MOST_STEPS):
         total += weight
         terms += weight * count * np.log(count.clip(min=1) / mean)
         weight *= (row - count) * (column - count) / ((count + 1) * (n - row - column + count + 1))
+        count += 1
         # A negligible weight is set to 0 and stays 0, so that a table's result does not depend on
         # the other tables in its block.
         weight[weight < _NEGLIGIBLE * total] = 0
-        if not weight.any():
+        if 2 * len(going := np.flatnonzero(weight)) <= len(ids):
+            means[ids] = terms / total
+            ids, row, column, n, mean, count, weight, total, terms = taken(
+                (ids, row, column, n, mean, count, weight, total, terms), going
+            )
+        if not len(ids):
             break
-        count += 1
-    return terms / total
+    means[ids] = terms / total
+    return means
 
 
 @dataclass(frozen=True)

@@ -357,6 +357,12 @@ class Tables:
         """Each cell's place within its own table."""
         return ranges(np.zeros_like(self.sizes), self.sizes)
 
+    def cell_levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's row among the rows of all tables, and its column among all columns."""
+        heights, widths = self.shapes.T
+        of_rows, first_columns = widths.repeat(heights), (widths.cumsum() - widths).repeat(heights)
+        return np.arange(len(of_rows)).repeat(of_rows), ranges(first_columns, of_rows)
+
     def cell_columns(self) -> np.ndarray:
         return self.cell_numbers() % self.shapes[:, 1].repeat(self.sizes)
 

@@ -5,10 +5,11 @@ little in the confounder, so a little of the link goes on within the bins. With 
 test finds that remainder.
 """
 
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,16 +17,24 @@ from ctgpu._datasets.dataset import Dataset, padded_controls
 from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
 from ctgpu._support.numerics import reciprocal
+from ctgpu._support.records import taken
 
 from .._columns.order import FEWEST_RANKS
 from .._columns.scales import Scale
+from .moments import Bracket, bracket_of_cmh, bracket_of_cumulative, pvalues_along
 
 # Three tests share alpha: `g`, `cmh` and the test along the link. A survey also has three tests.
 # Where a side has an order, `cumulative` takes the place of the second.
 _TESTS = 3
-# The draws for a verdict go on until a p-value could be this many times smaller than alpha.
-_RESOLVED_BELOW_ALPHA = 100
-_FEWEST_DRAWS = 127
+# With more degrees of freedom, `cmh` does not repay its cost.
+_MOST_DOF_FOR_CMH = 64
+# An approximate p-value settles a test if it is this many times below the test's level, or the
+# second number of times above it. The third number does so for a p-value from the first draws.
+_PLAINLY_BELOW, _PLAINLY_ABOVE, _PLAINLY_DRAWN = 4, 2.5, 3
+# The first draws can show a p-value this small, or one of half the level if that is smaller.
+_FIRST_RESOLUTION = 1 / 120
+# A test that is too close to call draws on, until p could be this many times below the level.
+_RESOLVED_BELOW_LEVEL = 16
 # A control may be a measurement in bins only if it has an order and at least this many levels.
 _FEWEST_BINS = 4
 # Bins are taken to leave at most this share of a link's information.
@@ -43,7 +52,6 @@ class Trial(NamedTuple):
     share: float
     misfit: float
     coverage: float
-    pvalue_along: float
 
 
 class Evidence(NamedTuple):
@@ -61,6 +69,13 @@ class Evidence(NamedTuple):
         return self.is_testable and not self.is_confirmed
 
 
+class _Glance(NamedTuple):
+    """What the moments show without any draws. Arrays are [trial]."""
+
+    is_confirmed: np.ndarray
+    is_in_doubt: np.ndarray  # whether the test that pools the strata is too close to call
+
+
 @dataclass(frozen=True)
 class Examiner:
     dataset: Dataset
@@ -74,6 +89,10 @@ class Examiner:
     def may_be_bins(self) -> np.ndarray:
         return self._has_ranks(_FEWEST_BINS)
 
+    @cached_property
+    def _has_order(self) -> np.ndarray:
+        return self._has_ranks(FEWEST_RANKS)
+
     def _has_ranks(self, fewest: int) -> np.ndarray:
         return np.array([one.is_ordered and len(one.ranked) >= fewest for one in self.scales])
 
@@ -81,14 +100,19 @@ class Examiner:
     def _on_scales(self) -> Dataset:
         """Each column as it is, for a control, and after those each column on its scale."""
         columns = list(range(len(self.scales)))
-        has_order = zip(self.scales, self._has_ranks(FEWEST_RANKS), strict=True)
+        has_order = zip(self.scales, self._has_order, strict=True)
         ranked = [scale.ranked if is_ordered else None for scale, is_ordered in has_order]
         return self.dataset.on_scales(columns * 2, [None] * len(columns) + ranked).holding_rows()
 
-    def is_rejected(self, pvalues: Any) -> Any:
-        return pvalues <= self.settings.alpha / _TESTS
+    @property
+    def _level(self) -> float:
+        return self.settings.alpha / _TESTS
 
-    def could_be_negligible(self, trial: Trial) -> bool:
+    @property
+    def _first_resolution(self) -> float:
+        return min(self._level / 2, _FIRST_RESOLUTION)
+
+    def _could_be_negligible(self, trial: Trial) -> bool:
         """Whether the rest of the link might be just what the controls' coarse bins leave over.
 
         Bins leave a little of the link, and never reverse it. Under independence, information
@@ -99,9 +123,44 @@ class Examiner:
         return bool(0.8 < trial.share < 1 and is_measurable and has_bins)
 
     def examine(self, trials: list[Trial]) -> list[Evidence]:
-        """Return the evidence for each trial. Only trials that are still undecided are tested."""
-        if not trials:
-            return []
+        return self._evidence(trials, self._glance(trials)) if trials else []
+
+    def examine_hopeful(self, trials: list[Trial]) -> Iterator[tuple[Trial, Evidence]]:
+        """Like `examine`, but pass over the trials that plainly cannot explain their links."""
+        glance = self._glance(trials)
+        is_hopeful = ~glance.is_confirmed | list(map(self._could_be_negligible, trials))
+        if hopeful := list(compress(trials, is_hopeful)):
+            evidence = self._evidence(hopeful, taken(glance, np.flatnonzero(is_hopeful)))
+            yield from zip(hopeful, evidence, strict=True)
+
+    def _glance(self, trials: list[Trial]) -> _Glance:
+        pairs, controls = self._columns_of(trials)
+        has_order = self._has_order[pairs].any(axis=1)
+        if self.settings.by_design:
+            # A survey's tests make no draws, and the test along the link is among them.
+            return _Glance(np.zeros(len(trials), bool), np.ones(len(trials), bool))
+        along = self.dataset.measure_all(pairs, controls, lambda _, *both: pvalues_along(*both))
+        is_open, pooled = along > self._level, Bracket(*np.ones((2, len(trials))))
+        if len(ids := np.flatnonzero(is_open & ~has_order & self._are_small(pairs))):
+            pooled.low[ids], pooled.high[ids] = self.dataset.measure_all(
+                pairs[ids], controls[ids], lambda _, margins, __: bracket_of_cmh(margins)
+            )
+        if len(ids := np.flatnonzero(is_open & has_order)):
+            ordered = self._has_order[pairs[ids]]
+            pooled.low[ids], pooled.high[ids] = self._on_scales.measure_all(
+                pairs[ids] + len(self.scales),
+                controls[ids],
+                lambda places, margins, _: bracket_of_cumulative(margins, ordered[places]),
+            )
+        is_confirmed = ~is_open | (_PLAINLY_BELOW * pooled.high <= self._level)
+        return _Glance(is_confirmed, ~is_confirmed & (pooled.low < _PLAINLY_ABOVE * self._level))
+
+    def _are_small(self, pairs: np.ndarray) -> np.ndarray:
+        dof = (self.dataset.levels[pairs] - 1).prod(axis=1)
+        return np.asarray(dof <= _MOST_DOF_FOR_CMH)
+
+    def _evidence(self, trials: list[Trial], glance: _Glance) -> list[Evidence]:
+        """Only the trials that are still undecided are tested."""
         pairs, controls = self._columns_of(trials)
         information = self.dataset.links(pairs, controls).information
         coverage = np.array([trial.coverage for trial in trials])
@@ -109,31 +168,22 @@ class Examiner:
         excess, deviation = information.excess.round(9), np.sqrt(information.by_chance + 1)
         whole = coverage * self.excess[[trial.link for trial in trials]]
         is_negligible = excess + 2 * deviation <= MOST_LEFT * whole
-        is_negligible &= [self.could_be_negligible(trial) for trial in trials]
+        is_negligible &= list(map(self._could_be_negligible, trials))
         small = np.flatnonzero(is_negligible)
         for place, table in zip(
             small, self.dataset.tables(pairs[small], controls[small]), strict=True
         ):
             is_negligible[place] = not keeps_an_effect(table.effective_counts, excess[place])
-        is_confirmed = self.is_rejected(np.array([trial.pvalue_along for trial in trials]))
-        suited = self.dataset.suited_tests
-        is_confirmed |= excess > suited.plain_deviations * deviation - np.log(self.settings.alpha)
-        is_small = (self.dataset.levels[pairs] - 1).prod(axis=1) <= suited.most_dof_for_all
-        tests = suited.conditional
+        # Laurent and Massart's bound on a gamma law's tail. It does not hold in a survey.
+        surprise = -np.log(self._level)
+        is_plain = excess > np.sqrt(2 * surprise) * deviation + surprise
+        is_open = ~glance.is_confirmed & (~is_plain | self.settings.by_design)
         pvalues, at_floor = np.full(len(trials), np.nan), np.zeros(len(trials), bool)
-        is_open = ~is_confirmed
-        has_order = self._has_ranks(FEWEST_RANKS)[pairs].any(axis=1)
-        for some_tests, chosen in (
-            (tests, is_open & is_small & ~has_order),
-            (tests[:1] + tests[2:], is_open & is_small & has_order),
-            (tests[:1], is_open & ~is_small),
-        ):
-            if chosen.any():
-                found, at_floor[chosen] = self._test(pairs[chosen], controls[chosen], some_tests)
-                pvalues[chosen], is_confirmed[chosen] = found[:, 0], self.is_rejected(found).any(1)
-        if (chosen := has_order & ~is_confirmed).any():
-            found, _ = self._test(pairs[chosen], controls[chosen], ("cumulative",))
-            is_confirmed[chosen] = self.is_rejected(found[:, 0])
+        is_confirmed = ~is_open
+        if len(ids := np.flatnonzero(is_open)):
+            pvalues[ids], at_floor[ids], is_confirmed[ids] = self._decide(
+                pairs[ids], controls[ids], glance.is_in_doubt[ids]
+            )
         is_testable = ~(is_open & np.isnan(pvalues))
         # Thin strata show little information, whatever is left. What the controls do not reproduce
         # of the link is left in any case.
@@ -142,16 +192,39 @@ class Examiner:
         fields = left, pvalues, at_floor, is_confirmed, is_negligible, is_testable
         return list(map(Evidence, *(field.tolist() for field in fields)))
 
-    def pvalues(self, trials: list[Trial]) -> list[tuple[float, bool]]:
-        """Return the first test's p-values, and whether each is at its floor.
+    def _decide(
+        self, pairs: np.ndarray, controls: np.ndarray, is_in_doubt: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Return the first test's p-values, whether each is at its floor, and if any test rejects.
 
-        The draws are just enough to show significance.
+        The tests that pool the strata run only where they are in doubt and could still matter.
         """
+        first, pooling, *others = self.dataset.suited_tests.conditional
+        has_order, resolution = (
+            self._has_order[pairs].any(axis=1),
+            self._level / _RESOLVED_BELOW_LEVEL,
+        )
+        pvalues, at_floor = self._test(pairs, controls, (first, *others), self._first_resolution)
+        is_confirmed, pvalue = (pvalues <= self._level).any(axis=1), pvalues[:, 0]
+        is_close = (self._level / 2 < pvalue) & (pvalue <= _PLAINLY_DRAWN * self._level)
+        if not self.settings.by_design and len(ids := np.flatnonzero(is_close)):
+            found = self._test(pairs[ids], controls[ids], (first,), resolution)[0][:, 0]
+            # The first p-value may only be raised, since it decided who drew on.
+            is_confirmed[ids], pvalue[ids] = found <= self._level, np.maximum(pvalue[ids], found)
+        for test, suits in ((pooling, ~has_order), ("cumulative", has_order)):
+            if len(ids := np.flatnonzero(suits & is_in_doubt & ~is_confirmed)):
+                found = self._test(pairs[ids], controls[ids], (test,), resolution)[0][:, 0]
+                is_confirmed[ids] = found <= self._level
+        return pvalue, at_floor, is_confirmed
+
+    def pvalues(self, trials: list[Trial]) -> list[tuple[float, bool]]:
+        """Return the first test's p-values, and whether each is at its floor."""
         if not trials:
             return []
-        draws = max(math.ceil(_TESTS / self.settings.alpha), _FEWEST_DRAWS)
         first_test = self.dataset.suited_tests.conditional[:1]
-        pvalues, at_floor = self._test(*self._columns_of(trials), first_test, draws)
+        pvalues, at_floor = self._test(
+            *self._columns_of(trials), first_test, self._first_resolution
+        )
         return list(zip(pvalues[:, 0].tolist(), at_floor.tolist(), strict=True))
 
     def _columns_of(self, trials: list[Trial]) -> tuple[np.ndarray, np.ndarray]:
@@ -159,11 +232,7 @@ class Examiner:
         return self.ends[[trial.link for trial in trials]], controls
 
     def _test(
-        self,
-        pairs: np.ndarray,
-        controls: np.ndarray,
-        tests: tuple[str, ...],
-        draws: int | None = None,
+        self, pairs: np.ndarray, controls: np.ndarray, tests: tuple[str, ...], resolution: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return p-values [trial, test] within the strata, and whether the first is at its floor.
 
@@ -174,8 +243,10 @@ class Examiner:
             tests=tests,
             stratified=True,
             adjust="none",
-            n_resamples=draws,
-            resolution=self.settings.alpha / _RESOLVED_BELOW_ALPHA,
+            alpha=self._level,
+            n_resamples=None,
+            resolution=resolution,
+            only_decides=True,
             # So that a table's p-value follows from its counts, in any batch.
             share_draws=False,
             tests_share_alpha=False,

@@ -4,12 +4,12 @@ For sets of 1 control, then of 2, and so on:
 
 1. Take each end's direct neighbours that share the most information with both ends.
 2. Measure how much of the link each subset of them reproduces.
-3. Test the best sets that reproduce at least half. A set explains the link if no test finds a
-   remaining dependence, or if no more remains than coarse bins would leave.
+3. Test the sets that reproduce at least half, best first, until one explains the link. A set does
+   so if no test finds a remaining dependence, or if no more remains than coarse bins would leave.
 4. Remove the explained links from the weakest on, as long as their ends stay connected.
 """
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -49,13 +49,16 @@ class DirectLinks:
             self.neighbours[x].add(y)
             self.neighbours[y].add(x)
 
+    def are_linked_to(self, x: int, y: int, controls: tuple[int, ...]) -> bool:
+        return all(one in self.neighbours[x] or one in self.neighbours[y] for one in controls)
+
     def remove(self, x: int, y: int, controls: tuple[int, ...]) -> bool:
         """Remove the link between x and y, and return whether it was removed.
 
         The link stays if a control is linked to neither end, or if the ends would be disconnected.
         """
         of_x, of_y = self.neighbours[x], self.neighbours[y]
-        if not all(control in of_x or control in of_y for control in controls):
+        if not self.are_linked_to(x, y, controls):
             return False
         of_x.remove(y)
         of_y.remove(x)
@@ -97,6 +100,22 @@ class Verdict:
     confounder: tuple[float, int] = (0, -1)
 
 
+@dataclass
+class _Queue:
+    """One link's trials with the same number of controls, best first."""
+
+    waiting: list[Trial] = field(default_factory=list)
+    examined: int = 0
+    explaining: deque[tuple[Trial, Evidence]] = field(default_factory=deque)
+
+    def next_trials(self) -> list[Trial]:
+        """Take as many trials as before in all, so that a long queue needs few turns."""
+        count = max(self.examined, 1)
+        trials, self.waiting = self.waiting[:count], self.waiting[count:]
+        self.examined += len(trials)
+        return trials
+
+
 @dataclass(frozen=True)
 class Search:
     """The search for the controls that explain each link.
@@ -117,11 +136,7 @@ class Search:
             rising = [link for link in rising if not self.verdicts[link].is_explained]
             if max(map(len, graph.neighbours.values()), default=0) <= size:
                 break
-            for trial, evidence in list(self._explaining(rising, graph, size)):
-                verdict, (x, y) = self.verdicts[trial.link], ends[trial.link].tolist()
-                if not verdict.is_explained:
-                    verdict.is_explained = graph.remove(x, y, trial.controls)
-                    verdict.trial, verdict.evidence = trial, evidence
+            self._control_for(size, rising, graph)
         self._complete()
 
     def try_within(self, links: list[int], columns: list[int]) -> Iterator[tuple[Trial, Evidence]]:
@@ -145,34 +160,57 @@ class Search:
         trials = self._trials(*taken((ids, sets, found), np.flatnonzero(found.coverage)))
         return zip(trials, self.examiner.examine(trials), strict=True)
 
-    def _explaining(
-        self, links: list[int], graph: DirectLinks, size: int
-    ) -> Iterator[tuple[Trial, Evidence]]:
-        """Yield the trials with `size` controls that would explain a link, in the links' order."""
+    def _control_for(self, size: int, links: list[int], graph: DirectLinks) -> None:
+        # The sets come from the graph as it is now, so the order of the links does not change them.
         neighbours = {end: np.array(sorted(near), int) for end, near in graph.neighbours.items()}
-        stage, examiner = f"controlling for {size}", self.examiner
-        with progress_bar(examiner.execution.progress, stage, "pairs", len(links)) as bar:
+        progress = self.examiner.execution.progress
+        with progress_bar(progress, f"controlling for {size}", "pairs", len(links)) as bar:
             bar.advice = _ADVICE
             for batch in self._batches(links):
-                sets = [self._sets(link, neighbours, size) for link in batch]
-                hopeful = list(filter(self._is_hopeful, self._best_trials(batch, sets)))
-                for trial, evidence in zip(hopeful, examiner.examine(hopeful), strict=True):
-                    if evidence.is_negligible or evidence.shows_nothing_left:
-                        yield trial, evidence
-                    elif self.verdicts[trial.link].trial == trial:
-                        self.verdicts[trial.link].evidence = evidence
+                queues = {link: _Queue() for link in batch}
+                for trial in self._best_trials(
+                    batch, [self._sets(link, neighbours, size) for link in batch]
+                ):
+                    if trial.share >= _LEAST_SHARE:
+                        queues[trial.link].waiting.append(trial)
+                for link in batch:
+                    self._remove_if_explained(link, queues, graph)
+                    del queues[link]
                 bar.update(len(batch))
+
+    def _remove_if_explained(
+        self, link: int, queues: dict[int, _Queue], graph: DirectLinks
+    ) -> None:
+        verdict, queue, (x, y) = (
+            self.verdicts[link],
+            queues[link],
+            self.examiner.ends[link].tolist(),
+        )
+        while not verdict.is_explained and (queue.explaining or queue.waiting):
+            if queue.explaining:
+                verdict.trial, verdict.evidence = queue.explaining.popleft()
+                verdict.is_explained = graph.remove(x, y, verdict.trial.controls)
+            else:
+                self._examine_next(queues, graph)
+
+    def _examine_next(self, queues: dict[int, _Queue], graph: DirectLinks) -> None:
+        """Examine further trials of all the links that have none yet by which they could go."""
+        trials, ends = [], self.examiner.ends
+        for link, queue in queues.items():
+            if queue.waiting and not any(
+                graph.are_linked_to(*ends[link], one.controls) for one, _ in queue.explaining
+            ):
+                trials += queue.next_trials()
+        for trial, evidence in self.examiner.examine_hopeful(trials):
+            if evidence.is_negligible or evidence.shows_nothing_left:
+                queues[trial.link].explaining.append((trial, evidence))
+            elif self.verdicts[trial.link].trial == trial:
+                self.verdicts[trial.link].evidence = evidence
 
     def _batches(self, links: list[int]) -> Iterator[list[int]]:
         """Split the links into blocks of about a second's work, so that the progress bar moves."""
         step = min(max(_ROWS_AT_ONCE // self.examiner.dataset.row_count, 1), tuning.links_at_once)
         return (links[first : first + step] for first in range(0, len(links), step))
-
-    def _is_hopeful(self, trial: Trial) -> bool:
-        goes_on = self.examiner.is_rejected(trial.pvalue_along)
-        return trial.share >= _LEAST_SHARE and (
-            not goes_on or self.examiner.could_be_negligible(trial)
-        )
 
     def _sets(self, link: int, neighbours: dict[int, np.ndarray], size: int) -> np.ndarray:
         x, y = self.examiner.ends[link].tolist()
@@ -219,7 +257,7 @@ class Search:
         return trials
 
     def _trials(self, links: np.ndarray, sets: np.ndarray, found: Reproduced) -> list[Trial]:
-        figures = found.share, found.misfit, found.coverage, self._shares.pvalues_along(links, sets)
+        figures = found.share, found.misfit, found.coverage
         controls = map(tuple, sets.tolist())
         return list(map(Trial, links.tolist(), controls, *(one.tolist() for one in figures)))
 

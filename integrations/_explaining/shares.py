@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._counting.stratum_margins import Measure, StratumMargins
+from ctgpu._counting.stratum_margins import StratumMargins
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._support.numerics import reciprocal
-from ctgpu._support.records import joined, taken
-from ctgpu._surveys.design_tests import ALONG
+from ctgpu._support.records import taken
 
 # Controls must leave at least this share of a pair's observations to work with.
 _LEAST_COVERAGE = 0.5
@@ -61,28 +60,15 @@ class Shares:
                 field[ids] = values
         return found
 
-    def pvalues_along(self, links: np.ndarray, sets: np.ndarray) -> np.ndarray:
-        """Test whether each link remains within the strata, in the direction that the controls
-        induce.
-        """
-        # A survey has this test among its conditional ones, with the variance of its design.
-        if ALONG in self.dataset.suited_tests.conditional or not len(links):
-            return np.ones(len(links))
-        return self._of_all(self.ends[links], sets, lambda _, *margins: _pvalues_along(*margins))
-
     @cached_property
     def _whole(self) -> _Whole:
         information = self.dataset.links(self.ends).information
         # Theil's uncertainty coefficient, which the scale of a survey's weights does not change.
         uncertainty = information.mutual * reciprocal(information.row_entropy)
         no_controls = np.zeros((len(self.ends), 0), int)
-        return self._of_all(
+        return self.dataset.measure_all(
             self.ends, no_controls, lambda ids, margins, _: _whole_of(margins, uncertainty[ids])
         )
-
-    def _of_all(self, pairs: np.ndarray, sets: np.ndarray, measure: Measure) -> Any:
-        ids, measured = joined(self.dataset.measure_margins(pairs, sets, measure))
-        return taken(measured, np.argsort(ids))
 
 
 def _whole_of(margins: StratumMargins, uncertainty: np.ndarray) -> _Whole:
@@ -136,31 +122,6 @@ def _measure(narrow: StratumMargins, wide: StratumMargins, whole: _Whole) -> Rep
     return Reproduced(coverage, is_able, is_usable * share.round(9), misfit.round(6))
 
 
-def _pvalues_along(narrow: StratumMargins, wide: StratumMargins) -> np.ndarray:
-    """Test a weighted sum of the cells. The weights follow from the strata's margins alone.
-
-    The weighted sum's mean and variance under permutation are exact. Its law is taken for normal.
-    """
-    from scipy import special
-
-    x, y, sizes, per_other = narrow.x, narrow.y, narrow.sizes, narrow.per_other
-    per_size = reciprocal(sizes)
-    within = narrow.products(per_size)
-    expected = wide.products(reciprocal(wide.sizes))
-    weights = (within - expected) * reciprocal(expected)
-    by_row, by_column = y @ weights.mT, x @ weights
-    squares = (
-        _dot(x @ weights**2, y)
-        - (_dot(x, by_row**2) + _dot(y, by_column**2)) * per_size
-        + (_dot(x, by_row) * per_size) ** 2
-    )
-    variance = (squares * per_other).sum(axis=1)
-    # A continuity correction: subtract half of a typical weight, as counts are whole numbers.
-    step = _total(within * np.square(weights**2)) * reciprocal(_total(within * weights**2))
-    departure = _total(weights * (narrow.table - within)) - np.sqrt(step) / 2
-    return np.where(variance > 1e-9, special.ndtr(-departure / variance.clip(1e-9) ** 0.5), 1)
-
-
 def _entropy(counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Within strata, from counts [trial, stratum, level] and their sums [trial, stratum]."""
     return _times_log(sizes).sum(axis=1) - _total(_times_log(counts))
@@ -176,7 +137,3 @@ def _per_expected(margins: StratumMargins) -> np.ndarray:
 
 def _total(cells: np.ndarray) -> np.ndarray:
     return np.einsum("tij->t", cells)
-
-
-def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.einsum("tzl,tzl->tz", left, right)

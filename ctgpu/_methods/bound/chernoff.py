@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ctgpu._statistics.view import make_cell
-from ctgpu._support.keys import ranges
 from ctgpu._support.numerics import deviance, stirling_remainder
 from ctgpu._tables.tables import Tables
 
@@ -29,15 +28,10 @@ class Side(NamedTuple):
     of_cells: np.ndarray  # [cell]: its level
 
     @classmethod
-    def of(
-        cls, counts: np.ndarray, sizes: np.ndarray, partial: np.ndarray, place: np.ndarray
-    ) -> "Side":
-        """Each cell lies in a `partial` table, at a `place` along this side."""
-        firsts = sizes.cumsum() - sizes
-        levels = firsts[partial] + place
+    def of(cls, counts: np.ndarray, sizes: np.ndarray, levels: np.ndarray) -> "Side":
         totals = np.bincount(levels, counts)
         falling = np.lexsort((-totals, np.arange(len(sizes)).repeat(sizes)))
-        return cls(totals, firsts, sizes, falling, levels)
+        return cls(totals, sizes.cumsum() - sizes, sizes, falling, levels)
 
     def ranked(self, place: int) -> np.ndarray:
         """For each partial table, its largest level if `place` is 0, or the next if it is 1."""
@@ -63,10 +57,9 @@ class NullCells:
     def of(cls, tables: Tables) -> "NullCells":
         """Every table must have a partial table, and no partial table an empty level."""
         partial = np.arange(len(tables.shapes)).repeat(tables.sizes)
-        places = np.divmod(ranges(0 * tables.sizes, tables.sizes), tables.shapes[partial, 1])
-        rows, columns = sides = [
-            Side.of(tables.counts, tables.shapes[:, axis], partial, places[axis]) for axis in (0, 1)
-        ]
+        rows, columns = sides = list(
+            map(Side.of, [tables.counts] * 2, tables.shapes.T, tables.cell_levels())
+        )
         row, column = (side.totals[side.of_cells] for side in sides)
         n = tables.partials.totals.astype(float)
         of_sides = sum(

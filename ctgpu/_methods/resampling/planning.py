@@ -17,6 +17,9 @@ from ctgpu._support.keys import opens, ranges
 from ctgpu._support.streams import substream
 from ctgpu._tables.margins import Margins
 
+# All tables of a round go to the urn if that adds at most this share to the urn's time, since the
+# other sampler then needs no compiling.
+_WORTH_ONE_SAMPLER = 0.25
 TABLES = 2**14
 _LEAST_TARGET_CELLS = 2**17
 
@@ -81,7 +84,7 @@ class SamplerPlan:
         sharing: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
         """`sharing` is the share key and the urns [table]."""
-        self._spec = spec
+        self._spec, self._shares = spec, sharing is not None
         order, urn_keys = np.arange(len(ids)), own_keys
         if sharing is not None:
             share_key, urns = sharing
@@ -103,7 +106,10 @@ class SamplerPlan:
         if not len(members := np.flatnonzero(running[self._ids])):
             return
         spec, margins = self._spec, self._in_urn.margins.take(members)
-        by_urn, urn, cellwise = self._cheapest(members, margins, slack / draws)
+        by_urn, may_walk, urn, cellwise = self._cheapest(members, margins, slack / draws)
+        loss = (urn - cellwise)[may_walk & ~by_urn].sum()
+        if self._shares and loss < _WORTH_ONE_SAMPLER * urn[by_urn].sum():
+            by_urn = may_walk
         scoring = costs.scoring_seconds(margins.heights * margins.widths, len(spec.scores))
         samplers: list[tuple[Sampler, np.ndarray, np.ndarray, np.ndarray]] = [
             ("urn", by_urn, self._in_urn.keys, urn),
@@ -119,7 +125,7 @@ class SamplerPlan:
     ) -> tuple[np.ndarray, ...]:
         """Mark the tables whose strips gain from the urn, if the gains repay drawing the ranks.
 
-        Also return a draw's seconds by each sampler.
+        Also return which tables the urn could take, and a draw's seconds by each sampler.
         """
         strips, urns = (
             opens(numbers[members]).cumsum() - 1 for numbers in (self._strips, self._urns)
@@ -135,7 +141,7 @@ class SamplerPlan:
         gains = np.bincount(strips, may_walk * (cellwise + slack - walks))
         gains = (gains.clip(min=0) / np.bincount(strips))[strips]
         by_urn = (gains > 0) & (np.bincount(urns, gains - ranks) > 0)[urns]
-        return by_urn, walks + ranks, cellwise
+        return by_urn, may_walk, walks + ranks, cellwise
 
 
 def _narrowed(numbers: np.ndarray) -> np.ndarray:
