@@ -35,16 +35,20 @@ class PairRows:
         """
         x, y = codes.values[pairs.T]
         rows, lacking = x.shape[1], x | y
-        strata = np.zeros(x.shape, _key_type(rows * int(levels.max())))
+        # Narrow integers are several times faster.
+        spans = [int(levels[columns].max()) for columns in controls.T]
+        given = 1 if codes.strata is None else int(codes.strata.max(initial=0)) + 1
+        most = given * math.prod(spans)
+        strata = np.zeros(x.shape, _key_type(min(most, rows * max(spans, default=1)) + 1))
         if codes.strata is not None:
             strata += codes.strata
-        for columns in controls.T:
+        for columns, span in zip(controls.T, spans, strict=True):
             values = codes.values[columns]
             values[columns < 0] = 0
             lacking |= values
-            strata *= int(levels[columns].max())
-            strata += values.clip(min=0)
-            if strata.max(initial=0) >= rows:
+            strata *= span
+            strata += values * (values > 0)
+            if most >= rows and strata.max(initial=0) >= rows:
                 strata = _ranks_in_each_row(strata)
         height, width = levels[pairs].max(axis=0).clip(min=1).tolist()
         return cls(x, y, strata, lacking >= 0, (height, width), codes.weights)
@@ -57,6 +61,15 @@ class PairRows:
     def stratum_count(self) -> int:
         return int(self.strata.max(initial=0)) + 1
 
+    def of_strata(self, values: np.ndarray) -> np.ndarray:
+        """From values [pair, stratum] to those of each row's stratum [pair, row]."""
+        return values.take(self.strata + values.shape[1] * np.arange(len(values))[:, None])
+
+    def with_strata_among(self, occurs: np.ndarray) -> "PairRows":
+        """Renumber the strata without gaps. `occurs` [pair, stratum] must mark all counted rows."""
+        numbers = (occurs.cumsum(axis=1) - 1).clip(min=0).astype(self.strata.dtype)
+        return replace(self, strata=self.of_strata(numbers))
+
     def sums(
         self, axes: list[np.ndarray], spans: list[int], factors: np.ndarray | None = None
     ) -> np.ndarray:
@@ -65,28 +78,30 @@ class PairRows:
         `axes` has each row's index along each axis.
         """
         keys, weights = self._keys(axes, spans, factors)
-        sums = np.bincount(keys, weights, 1 + len(self.x) * math.prod(spans))
-        return sums[1:].reshape(len(self.x), *spans)
+        sums = np.bincount(keys, weights, len(self.x) * (1 + math.prod(spans)))
+        return sums.reshape(len(self.x), -1)[:, 1:].reshape(len(self.x), *spans)
 
     def cells(self) -> Cells:
-        shape = len(self.x), self.stratum_count, *self.shape
-        keys, weights = self._keys([self.strata, self.x, self.y], list(shape[1:]), None)
-        occupied, counts = count_keys(keys, 1 + math.prod(shape), weights)
-        is_cell = occupied > 0
-        table, stratum, row, column = np.unravel_index(occupied[is_cell] - 1, shape)
-        return Cells(table, stratum, row, column, counts[is_cell])
+        spans = [self.stratum_count, *self.shape]
+        keys, weights = self._keys([self.strata, self.x, self.y], spans, None)
+        occupied, counts = count_keys(keys, len(self.x) * (1 + math.prod(spans)), weights)
+        table, within = np.divmod(occupied, 1 + math.prod(spans))
+        is_cell = within > 0
+        stratum, row, column = np.unravel_index(within[is_cell] - 1, spans)
+        return Cells(table[is_cell], stratum, row, column, counts[is_cell])
 
     def _keys(
         self, axes: list[np.ndarray], spans: list[int], factors: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the rows' keys and weights. Keys run from 1, and 0 takes the uncounted rows."""
+        """Return the rows' keys and weights. Each pair's first key takes its uncounted rows."""
         pairs, size = len(self.x), math.prod(spans)
-        keys: np.ndarray = axes[0].astype(_key_type(1 + pairs * size))
+        within: np.ndarray = axes[0].astype(_key_type(1 + size))
         for places, span in zip(axes[1:], spans[1:], strict=True):
-            keys *= span
-            keys += places
-        keys += (1 + size * np.arange(pairs)[:, None]).astype(keys.dtype)
-        keys *= self.is_counted
+            within *= span
+            within += places
+        within += 1
+        within *= self.is_counted
+        keys = within + (1 + size) * np.arange(pairs)[:, None]
         weights = factors
         if self.weights is not None:
             weights = self.weights if factors is None else self.weights * factors
@@ -138,7 +153,7 @@ def _pairs_per_pass(codes: Codes) -> int:
 
 
 def _key_type(span: int) -> type:
-    return np.int32 if span < 2**31 else np.int64
+    return np.int16 if span < 2**15 else np.int32 if span < 2**31 else np.int64
 
 
 def _ranks_in_each_row(values: np.ndarray) -> np.ndarray:

@@ -12,14 +12,14 @@ import numpy as np
 from ctgpu._counting.keys import PairRows
 from ctgpu._support.keys import group_by
 from ctgpu._support.numerics import reciprocal
-from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
+from ctgpu._support.threads import on_threads
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.tables import shape_keys
 
 # With up to this many cells for each row of data, it is quicker to count the cells of all strata.
-_CELLS_PER_ROW = 4
-# Small blocks of pairs stay in the cache, and need no fresh memory.
-_ENTRIES_AT_ONCE = 2**16
+_CELLS_PER_ROW = 2
+# Smaller blocks of pairs would keep threads waiting for the interpreter's lock.
+_ENTRIES_AT_ONCE = 2**19
 
 
 class StratumMargins(NamedTuple):
@@ -63,15 +63,17 @@ def measure_margins(
 
     def of_block(ids: np.ndarray) -> tuple[np.ndarray, Any] | None:
         rows = PairRows.of(codes, levels, pairs[ids], controls[ids])
-        if is_wanted and not _has_few_cells(rows):
-            sizes, _ = _in_use(rows, rows.sums([rows.strata], [rows.stratum_count]))
-            if not len(wanted := np.flatnonzero(is_wanted(ids, sizes))):
-                return None
-            ids, rows = ids[wanted], rows.take(wanted)
+        if not _has_few_cells(rows):
+            sizes = rows.sums([rows.strata], [rows.stratum_count])
+            if is_wanted:
+                if not len(wanted := np.flatnonzero(is_wanted(ids, _in_use(rows, sizes)[0]))):
+                    return None
+                ids, rows, sizes = ids[wanted], rows.take(wanted), sizes[wanted]
+            rows = rows.with_strata_among(sizes > 0)
         margins = _margins_of(rows)
         return ids, measure(ids, margins, _without_controls(rows, margins, codes.strata))
 
-    threads = None if codes.values.shape[1] >= ROWS_WORTH_THREADS else 1
+    threads = None if len(pairs) * codes.values.shape[1] > 2 * _ENTRIES_AT_ONCE else 1
     blocks = on_threads(of_block, _blocks(codes, levels, pairs, controls), threads)
     return [measured for _, measured in blocks if measured]
 
@@ -118,10 +120,11 @@ def _margins_of(rows: PairRows) -> StratumMargins:
         pooled = np.stack([sizes > 0, per_other], axis=1) @ cells
         table, own_products = pooled.swapaxes(0, 1).reshape(2, -1, height, width)
     else:
-        of_rows, weights = np.take_along_axis(per_other, rows.strata, axis=1), _survey_weights(rows)
-        table, own_products = (
-            rows.sums([rows.x, rows.y], [height, width], factors)
-            for factors in (of_rows > 0, of_rows if weights is None else of_rows * weights)
+        of_rows, weights = rows.of_strata(per_other), _survey_weights(rows)
+        used, axes = replace(rows, is_counted=rows.is_counted & (of_rows > 0)), [rows.x, rows.y]
+        table = used.sums(axes, [height, width]).astype(float)
+        own_products = used.sums(
+            axes, [height, width], of_rows if weights is None else of_rows * weights
         )
     return StratumMargins(x, y, sizes, per_other, table, own_products, all_sizes.sum(axis=1))
 
@@ -141,7 +144,7 @@ def _without_controls(
 ) -> StratumMargins:
     """The margins of the rows that are in use, within the `given` strata alone."""
     if given is not None:
-        is_used = rows.is_counted & np.take_along_axis(margins.sizes > 0, rows.strata, axis=1)
+        is_used = rows.is_counted & rows.of_strata(margins.sizes > 0)
         strata = np.broadcast_to(given, is_used.shape)
         return _margins_of(replace(rows, strata=strata, is_counted=is_used))
     table = margins.table

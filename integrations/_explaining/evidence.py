@@ -30,7 +30,7 @@ _TESTS = 3
 _MOST_DOF_FOR_CMH = 64
 # An approximate p-value settles a test if it is this many times below the test's level, or the
 # second number of times above it. The third number does so for a p-value from the first draws.
-_PLAINLY_BELOW, _PLAINLY_ABOVE, _PLAINLY_DRAWN = 4, 2.5, 3
+_PLAINLY_BELOW, _PLAINLY_ABOVE, _PLAINLY_DRAWN = 3, 1.7, 3
 # The first draws can show a p-value this small, or one of half the level if that is smaller.
 _FIRST_RESOLUTION = 1 / 120
 # A test that is too close to call draws on, until p could be this many times below the level.

@@ -10,11 +10,15 @@ import numpy as np
 
 from ctgpu._counting.stratum_margins import StratumMargins
 from ctgpu._statistics.contrasts import SideContrasts, cuts
+from ctgpu._support.keys import group_by
 from ctgpu._support.numerics import reciprocal
+from ctgpu._support.records import joined, taken
 
 # A cell with less variance than this is empty in most null tables.
 _RARE_CELL = 0.1
 _NO_VARIANCE = 1e-9
+# The products of levels, in several trials together and in a single trial.
+_VALUES_AT_ONCE, _MOST_VALUES = 2**19, 2**23
 
 
 class Bracket(NamedTuple):
@@ -52,7 +56,16 @@ def pvalues_along(narrow: StratumMargins, wide: StratumMargins) -> np.ndarray:
 
 
 def bracket_of_cumulative(margins: StratumMargins, ordered: np.ndarray) -> Bracket:
-    """`ordered` [trial, 2] says which sides have an order."""
+    """`ordered` [trial, 2] says which sides have an order. Huge tables are left in doubt."""
+    (count, height, width), strata = margins.table.shape, margins.sizes.shape[1]
+    values = strata * (height**2 + width**2) + (height * width) ** 2
+    if values > _MOST_VALUES:
+        return Bracket(np.zeros(count), np.ones(count))
+    runs = group_by(np.arange(count) * values // _VALUES_AT_ONCE)
+    return joined([_of_cumulative(*taken((margins, ordered), run)) for run in runs])
+
+
+def _of_cumulative(margins: StratumMargins, ordered: np.ndarray) -> Bracket:
     totals = margins.table.sum(axis=2), margins.table.sum(axis=1)
     rows, columns = (
         SideContrasts.of(totals[side], ordered[:, side], cuts).matrices() for side in (0, 1)

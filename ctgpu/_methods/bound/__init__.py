@@ -36,7 +36,8 @@ def by_bound(pending: Pending, job: Job) -> Tally:
 def with_lower_floors(pvalues: PValues, pending: Pending, job: Job) -> PValues:
     """Give each drawn p-value at its floor the table's bound, if that is smaller."""
     may_fall = pvalues.at_floor & (pvalues.n_resamples > 0) & (job.rules.bound_levels > 0)
-    if not len(ids := np.flatnonzero(in_any_column(may_fall))):
+    ids = np.flatnonzero(in_any_column(may_fall))
+    if not len(ids := ids[_could_reach(pending.tables.take(ids), 1)]):
         return pvalues
     bounds = np.ones(may_fall.shape)
     bounds[ids] = _rounded_up(_log_bounds(pending, ids, job))
@@ -54,7 +55,7 @@ def _could_reach(tables: Tables, level: float) -> np.ndarray:
     for ids, counts in tables.partials.blocks():
         view = HostView(counts)
         view.any_order = True
-        excess[ids] = chi2(view) - (counts.shape[0] - 1) * (counts.shape[1] - 1)
+        excess[ids] = chi2(view) - 2 * (counts.shape[0] - 1) * (counts.shape[1] - 1)
     return np.asarray(tables.reduce(excess) > -2 * math.log(level))
 
 
