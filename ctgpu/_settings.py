@@ -44,7 +44,8 @@ class Settings:
     share_draws: bool = False
     stratified: bool = False
     by_design: bool = False  # whether the p-values are a survey's approximations
-    only_decides: bool = False  # whether draws may stop as soon as p is plainly above alpha
+    # Whether all that matters is the side of alpha, so that draws stop sooner and nothing is noted.
+    only_decides: bool = False
     seed: int
 
     @property

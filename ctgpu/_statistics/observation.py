@@ -172,7 +172,7 @@ def degeneracy(tables: Tables, settings: Settings) -> np.ndarray:
     variation has nothing to miss.
     """
     caveats = np.zeros((len(tables), len(settings.tests)), np.int8)
-    if settings.fixed != "both" or settings.alternative != "two-sided":
+    if settings.fixed != "both" or settings.alternative != "two-sided" or settings.only_decides:
         return caveats
     for test, statistic in enumerate(map(lookup, settings.scores)):
         if not settings.stratified:

@@ -1,8 +1,7 @@
 """Choose what a sentence compares: an outcome, and the two groups that a person would pick."""
 
-import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from ctgpu._statistics.effects import wilson_bounds
 from ctgpu._support.text import percentages_apart
 
 from .._columns.scales import Scale
+from .stacking import Call, Steps
 
 # A percentage needs `FEWEST_ROWS` rows. An end of a scale also needs `_LEAST_END` of all rows.
 FEWEST_ROWS, _LEAST_END = 10, 0.05
@@ -21,8 +21,6 @@ _PREFERENCE = 2.0
 # is at most `_MOST_LUCK` standard errors.
 _MANY_GROUPS, _MOST_LUCK = 6, 1.25
 
-# A pattern has a direction if what goes against it is at most this share of what goes with it.
-_MOST_AGAINST_TREND = 0.15
 # The one-sided significance level for a difference. Tests of single strata divide it among them.
 _LEVEL = 0.025
 
@@ -42,16 +40,16 @@ class Contrast(NamedTuple):
 
 def plainest(
     counts: np.ndarray, rows: np.ndarray, groups: Scale, outcomes: Scale, outcome: Levels | None
-) -> Contrast:
+) -> Steps[Contrast]:
     """Choose the plainest contrast. Both tables are [group, outcome].
 
     `counts` give the shares, and `rows` say how sure the shares are.
     Skip codes are compared only if nothing else is certain.
     """
-    found = _plainest(counts, rows, groups, outcomes, outcome)
+    found = yield from _plainest(counts, rows, groups, outcomes, outcome)
     if found is None or (found.certain_gap <= 0 and (groups.skip_codes or outcomes.skip_codes)):
         groups, outcomes = groups._replace(skip_codes=()), outcomes._replace(skip_codes=())
-        with_all = _plainest(counts, rows, groups, outcomes, outcome)
+        with_all = yield from _plainest(counts, rows, groups, outcomes, outcome)
         found = with_all if found is None or (with_all and with_all.certain_gap > 0) else found
     assert found is not None
     return found
@@ -66,57 +64,9 @@ def main_outcome(scale: Scale, totals: np.ndarray) -> Levels | None:
     return tuple(levels[abs(below[:-1] - below[-1] / 2).argmin() + 1 :])
 
 
-def rank_correlation(counts: np.ndarray, x: Scale, y: Scale) -> float:
-    """Return Spearman's correlation within the strata of counts [stratum, x, y].
-
-    The result is NaN unless each column is ordered or has just two levels.
-    """
-    sides = []
-    for scale, totals in ((x, counts.sum(axis=(0, 2))), (y, counts.sum(axis=(0, 1)))):
-        sides.append(levels := scale.occurring(totals, scale.off_scale))
-        if len(levels) < 2 or not (scale.is_ordered or len(scale.ranked) == 2):
-            return np.nan
-    counts, ranks, variances = counts.take(sides[0], 1).take(sides[1], 2).astype(float), [], []
-    for totals in (counts.sum(axis=2), counts.sum(axis=1)):
-        sizes = totals.sum(axis=1, keepdims=True) + 1e-300
-        ranks.append((totals.cumsum(axis=1) - totals / 2) / sizes - 0.5)
-        variances.append((totals * ranks[-1] ** 2).sum())
-    covariance, spread = np.einsum("sxy,sx,sy->", counts, *ranks), math.prod(variances) ** 0.5
-    return round(float(covariance / spread), 12) if spread > 0 else np.nan
-
-
-def is_monotone(table: np.ndarray, x: Scale, y: Scale, sign: int) -> bool:
-    """Whether each column's mean rank rises, or falls for a `sign` of −1, along the other column.
-
-    Numbers that are only codes can have a rank correlation without any such pattern.
-    """
-    rows, columns = (
-        x.occurring(table.sum(axis=1), x.off_scale),
-        y.occurring(table.sum(axis=0), y.off_scale),
-    )
-    ordered = table.take(rows, 0).take(columns[::sign], 1).astype(float)
-    return _mean_ranks_rise(ordered) and _mean_ranks_rise(ordered.T)
-
-
-def _mean_ranks_rise(table: np.ndarray) -> bool:
-    """Whether a rising curve carries most of the differences between the rows' mean ranks."""
-    table = table[table.any(axis=1)]
-    sizes, totals = table.sum(axis=1), table.sum(axis=0)
-    ranks = totals.cumsum() - totals / 2 - totals.sum() / 2
-    sums = table @ ranks / np.sqrt(totals @ ranks**2 / totals.sum())
-    # Isotonic regression: a row's fit is the largest, over starts, of the least mean of a run.
-    run_sums, run_sizes = (one.cumsum() - (one.cumsum() - one)[:, None] for one in (sums, sizes))
-    means = np.divide(run_sums, run_sizes, out=np.full(run_sums.shape, np.inf), where=run_sizes > 0)
-    least = np.minimum.accumulate(means[:, ::-1], axis=1)[:, ::-1]
-    fit = np.maximum.accumulate(least, axis=0).diagonal()
-    rising, rest = sizes @ fit**2, sizes @ (sums / sizes - fit) ** 2
-    # By chance, each row adds about 1 to the rest.
-    return bool(rest - len(sizes) <= _MOST_AGAINST_TREND * rising)
-
-
 def _plainest(
     counts: np.ndarray, rows: np.ndarray, groups: Scale, outcomes: Scale, outcome: Levels | None
-) -> Contrast | None:
+) -> Steps[Contrast | None]:
     sizes = rows.sum(axis=1)
     levels = groups.occurring(sizes, groups.skip_codes)
     answers = outcomes.occurring(rows.sum(axis=0), outcomes.skip_codes)
@@ -130,14 +80,14 @@ def _plainest(
     allows_rest = len(levels) == np.count_nonzero(sizes)
     scale = [level for level in levels if level not in groups.off_scale]
     if groups.is_ordered and len(scale) > 2:
-        natural = _extremes(counts, sizes, _ends(scale, sizes), tails, allows_rest=False)
+        natural = yield from _extremes(counts, sizes, _ends(scale, sizes), tails, allows_rest=False)
     else:
-        natural = _extremes(counts, sizes, levels, tails, allows_rest)
+        natural = yield from _extremes(counts, sizes, levels, tails, allows_rest)
         if not has_tails:
             return natural
     if not outcome and _PREFERENCE * natural.certain_gap >= _widest_gap(counts[levels]):
         return natural
-    found = _extremes(counts, sizes, levels, singles, allows_rest)
+    found = yield from _extremes(counts, sizes, levels, singles, allows_rest)
     return natural if _PREFERENCE * natural.certain_gap >= max(found.certain_gap, 0) else found
 
 
@@ -161,42 +111,58 @@ def _extremes(
     groups: list[int] | list[Levels],
     outcomes: list[Levels],
     allows_rest: bool,
-) -> Contrast:
+) -> Steps[Contrast]:
     """Find the most certain gap between two groups, or between a group and the rest if allowed."""
     members = [(group,) if isinstance(group, int) else group for group in groups]
-    belongs, count = _marks_and_complements(tuple(members), len(counts)), len(groups)
-    by_group, sizes = belongs @ counts, (belongs @ sizes)[:, None]
-    shares = by_group @ _marks(tuple(outcomes), counts.shape[1]).T
-    shares = np.minimum(shares / (by_group.sum(axis=1, keepdims=True) + 1e-300), 1)
-    observed = shares.copy()
+    belongs, marks = (
+        _marks_and_complements(tuple(members), len(counts)),
+        _marks(tuple(outcomes), counts.shape[1]),
+    )
+    call = Call(_surest_gaps, (belongs @ counts, belongs @ sizes, marks, allows_rest))
+    gap, outcome, higher, lower, high, low = yield call
+    is_rest = lower >= len(members)
+    others = tuple(np.flatnonzero(belongs[lower]).tolist()) if is_rest else members[lower]
+    return Contrast(gap, outcomes[outcome], members[higher], others, (high, low), is_rest)
+
+
+def _surest_gaps(
+    counts: np.ndarray, sizes: np.ndarray, marks: np.ndarray, allows_rest: np.ndarray
+) -> list[tuple[Any, ...]]:
+    """For each table, return its gap, outcome, higher and lower group, and their two shares.
+
+    `counts` [table, group, level] and `sizes` have the groups, and then the rest beside each group.
+    `marks` [table, outcome, level] say which levels make up each outcome.
+    """
+    count, sizes = counts.shape[1] // 2, sizes[..., None]
+    tables, groups, outcomes = np.indices((len(counts), count, marks.shape[1]), sparse=True)
+    observed = np.minimum(counts @ marks.mT / (counts.sum(axis=2, keepdims=True) + 1e-300), 1)
+    shares = observed.copy()
     if count >= _MANY_GROUPS:
-        shares[:count] = _without_luck(shares[:count], sizes[:count])
+        shares[:, :count] = _without_luck(shares[:, :count], sizes[:, :count])
     least, most = wilson_bounds(shares, np.maximum(sizes, 1), _CAUTION)
     penalty = 2 * (sizes < FEWEST_ROWS)
-    # A group is never set against itself.
-    lowest = (most + penalty).round(12)[:count].argsort(axis=0, kind="stable")
-    others = np.where(np.arange(count)[:, None] == lowest[0], lowest[1], lowest[0])
 
     def gaps_to(lower: np.ndarray) -> np.ndarray:
-        """Each group's certain gap [group, outcome] to the group that `lower` names."""
-        of_lower = lower, np.arange(len(outcomes))
-        certain = least[:count] - most[of_lower]
+        """Each group's certain gap [table, group, outcome] to the group that `lower` names."""
+        of_lower = tables, lower, outcomes
+        certain = least[:, :count] - most[of_lower]
         # Tiny shares have tiny gaps, so a gap that falls short is judged by its uncertainty.
-        uncertainty = shares[:count] - shares[of_lower] - certain
-        short = (observed[:count] - observed[of_lower]) / (uncertainty + 1e-300) - 1
+        uncertainty = shares[:, :count] - shares[of_lower] - certain
+        short = (observed[:, :count] - observed[of_lower]) / (uncertainty + 1e-300) - 1
         gaps = np.where(certain > 0, certain, short.clip(-2, 0))
-        return (gaps - penalty[:count] - penalty[lower, 0]).round(10)
+        return (gaps - penalty[:, :count] - penalty[tables, lower, 0]).round(10)
 
-    against_one = gaps_to(others)
-    against_rest = gaps_to(count + np.arange(count)[:, None]) if allows_rest else against_one
-    gaps = np.maximum(against_rest, against_one)
-    outcome, higher = divmod(int(gaps.T.argmax()), count)
-    is_rest = bool(against_rest[higher, outcome] > against_one[higher, outcome])
-    pair = [higher, count + higher if is_rest else int(others[higher, outcome])]
-    high, low = (observed.item(one, outcome) for one in pair)
-    lower = tuple(np.flatnonzero(belongs[pair[1]]).tolist()) if is_rest else members[pair[1]]
-    gap = float(gaps[higher, outcome])
-    return Contrast(gap, outcomes[outcome], members[higher], lower, (high, low), is_rest)
+    # A group is never set against itself.
+    lowest = (most + penalty).round(12)[:, :count].argsort(axis=1, kind="stable")
+    others, rests = np.where(groups == lowest[:, :1], lowest[:, 1:2], lowest[:, :1]), count + groups
+    against_one, against_rest = gaps_to(others), gaps_to(rests)
+    is_rest = allows_rest[:, None, None] & (against_rest > against_one)
+    gaps, table = np.where(is_rest, against_rest, against_one), tables.ravel()
+    outcome, higher = np.divmod(gaps.mT.reshape(len(gaps), -1).argmax(axis=1), count)
+    best = table, higher, outcome
+    lower = np.where(is_rest, rests, others)[best]
+    found = gaps[best], outcome, higher, lower, observed[best], observed[table, lower, outcome]
+    return list(zip(*(one.tolist() for one in found), strict=True))
 
 
 @lru_cache(2**8)
@@ -213,11 +179,15 @@ def _marks_and_complements(sets: tuple[Levels, ...], levels: int) -> np.ndarray:
 
 
 def _without_luck(shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Empirical Bayes estimates [group, outcome], with a limit as in Efron and Morris (1972)."""
-    total = sizes.sum()
-    mean = (sizes * shares).sum(axis=0) / total
-    spread = (sizes * (shares - mean) ** 2).sum(axis=0) - (len(shares) - 1) * mean * (1 - mean)
-    between = (spread / (total - (sizes**2).sum() / total)).clip(min=0)
+    """Empirical Bayes estimates [table, group, outcome], with Efron and Morris's (1972) limit."""
+
+    def weighted_sum(values: np.ndarray | int) -> np.ndarray:
+        return (sizes * values).sum(axis=1, keepdims=True)
+
+    total = weighted_sum(1)
+    mean = weighted_sum(shares) / total
+    spread = weighted_sum((shares - mean) ** 2) - (shares.shape[1] - 1) * mean * (1 - mean)
+    between = (spread / (total - weighted_sum(sizes) / total)).clip(min=0)
     noise = (mean * (1 - mean) - between).clip(min=0) / sizes
     luck, most = (shares - mean) * noise / (noise + between + 1e-300), _MOST_LUCK * np.sqrt(noise)
     return shares - luck.clip(-most, most)

@@ -119,13 +119,13 @@ class Question(NamedTuple):
 
 def questions_among(dataset: Dataset, pairs: np.ndarray) -> list[Question]:
     """Find the questions whose options are among the significant pairs [pair, 2]."""
-    from scipy import sparse
-    from scipy.sparse.csgraph import connected_components
-
     is_fourfold = (dataset.levels[pairs] == 2).all(axis=1)
     exclusive = pairs[is_fourfold][_are_exclusive(dataset, pairs[is_fourfold])]
     if not len(exclusive):
         return []
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
     graph = sparse.coo_array(
         (np.ones(len(exclusive)), tuple(exclusive.T)), (len(dataset.names),) * 2
     )

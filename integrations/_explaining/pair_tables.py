@@ -14,9 +14,11 @@ from .._columns.scales import Scale
 from .contrasts import Levels, Within, main_outcome
 from .findings import FindingTable
 from .sentences import Summary, summary
+from .stacking import run_together
 
 # A page takes at least 2 bytes for a cell, and 200 for the rest of a pair.
 _KEPT_CELLS, _CELLS_FOR_A_PAIR = 2**21, 100
+_CELLS_AT_ONCE = 2**17
 
 
 def summarise(
@@ -27,13 +29,14 @@ def summarise(
     All sentences about a target use the same outcome. If the target has no obvious outcome, its
     first sentence chooses the outcome.
     """
-    summaries, tables, cells = [], [], 0
+    summaries: list[Summary] = []
+    tables, cells, waiting, waiting_cells = [], 0, [], 0
     given = " and ".join(variable.title for variable in dataset.given)
     outcomes: dict[int, Levels | None] = {}
     for (x, y), table in zip(pairs.tolist(), dataset.tables(pairs), strict=True):
         if targeted and x not in outcomes:
             outcomes[x] = main_outcome(scales[x], np.array(dataset.variables[x].totals))
-        said = summary(
+        steps = summary(
             table.effective_counts,
             table.rows,
             scales[x],
@@ -43,15 +46,20 @@ def summarise(
             given=given,
             stratum_label=partial(_stratum_label, dataset, table),
         )
-        if targeted and outcomes[x] is None and said.contrast:
-            outcomes[x] = said.contrast.outcome
-        summaries.append(said)
+        waiting.append(steps)
+        waiting_cells += table.counts.size + _CELLS_FOR_A_PAIR
+        lacks_outcome = targeted and outcomes[x] is None
+        if lacks_outcome or waiting_cells > _CELLS_AT_ONCE:
+            summaries += run_together(waiting)
+            waiting, waiting_cells = [], 0
+        if lacks_outcome and (contrast := summaries[-1].contrast):
+            outcomes[x] = contrast.outcome
         if cells <= _KEPT_CELLS:
             tables.append(
                 FindingTable(table.counts.sum(axis=0), _residuals(table), *_example(dataset, table))
             )
             cells += table.counts[0].size + _CELLS_FOR_A_PAIR
-    return summaries, tables
+    return summaries + run_together(waiting), tables
 
 
 class Confounders(NamedTuple):

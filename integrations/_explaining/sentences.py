@@ -14,10 +14,10 @@ from .contrasts import (
     Contrast,
     Levels,
     Within,
-    is_monotone,
     plainest,
-    rank_correlation,
 )
+from .directions import is_monotone, rank_correlation
+from .stacking import Steps
 
 _MOST_WORDS_IN_A_NOUN = 5
 # A sentence gives a direction if the rank correlation is over this many standard errors from 0.
@@ -62,27 +62,28 @@ def summary(
     outcome: Levels | None = None,
     given: str = "",
     stratum_label: Callable[[int], str] = str,
-) -> Summary:
+) -> Steps[Summary]:
     """`counts` [stratum, x, y] give the percentages, and `rows` say how far they can be trusted.
 
+    >>> from ctgpu.integrations._explaining.stacking import run_together
     >>> counts, both = np.array([[[21, 91], [79, 9]]]), np.arange(2)
     >>> rude = Scale("rude", ["no", "yes"], both, False)
     >>> reclines = Scale("reclines", ["never", "always"], both, False)
-    >>> summary(counts, counts, rude, reclines, x_is_outcome=True).text
+    >>> run_together([summary(counts, counts, rude, reclines, x_is_outcome=True)])[0].text
     'rude is “yes” for 79% of those whose reclines is “never”, against 9% for “always”'
     """
     table, all_rows = _as_one_stratum(counts), rows.sum(axis=0)
-    ways = [(y, x, plainest(table.T, all_rows.T, y, x, outcome))]
+    ways = [(y, x, (yield from plainest(table.T, all_rows.T, y, x, outcome)))]
     if not x_is_outcome:
-        ways.append((x, y, plainest(table, all_rows, x, y, None)))
+        ways.append((x, y, (yield from plainest(table, all_rows, x, y, None))))
     # Ties go by name, so that the result does not depend on the order of the columns.
     groups, outcomes, found = max(
         ways, key=lambda way: (not way[1].skip_codes, way[2].certain_gap, way[1].name)
     )
-    correlation = rank_correlation(counts, x, y)
-    other = (
-        plainest(table.T, all_rows.T, y, x, None) if outcome and found.certain_gap <= 0 else found
-    )
+    correlation = yield from rank_correlation(counts, x, y)
+    other = found
+    if outcome and found.certain_gap <= 0:
+        other = yield from plainest(table.T, all_rows.T, y, x, None)
     if other.certain_gap <= 0 and (few := _of_few_rows(rows, x, y)):
         return Summary(few, outcomes is x, rank_correlation=correlation)
     within = Within.of(found, counts.mT if outcomes is x else counts) if len(counts) > 1 else None
@@ -90,7 +91,7 @@ def summary(
         found = found._replace(shares=within.shares)
     said = _in_words(found, groups, outcomes, x_is_outcome=outcomes is x)
     sign = int(plain_direction(correlation, all_rows.sum()))
-    direction = sign if sign and is_monotone(table, x, y, sign) else 0
+    direction = sign if sign and (yield from is_monotone(table, x, y, sign)) else 0
     said = said._replace(rank_correlation=correlation, direction=direction)
     are_scales = min(len(scale.ranked) for scale in (x, y)) > 2
     if are_scales and direction:
