@@ -1,3 +1,4 @@
+import math
 import os
 from contextlib import ExitStack
 
@@ -60,6 +61,24 @@ def force_sampler(tune):
         tune(seconds_per_sampled_cell=0 if sampler == "cellwise" else 1e-2)
 
     return force
+
+
+@pytest.fixture
+def in_kernels(tune):
+    """Compile a kernel for any draws, however few."""
+    tune(compile_seconds=0)
+
+
+@pytest.fixture(params=["NumPy", "kernels"])
+def each_backend(request, tune):
+    """Make all plain draws in NumPy, and then in kernels."""
+    tune(compile_seconds=math.inf if request.param == "NumPy" else 0)
+
+
+@pytest.fixture
+def without_bounds(tune):
+    """Draw for every table, however strong its link."""
+    tune(bound_share=0)
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ import ctgpu
 from auditing.frames import equal_findings, independent_rows, links_at_the_line, links_with_a_target
 from auditing.reference import Range, counted, reference_pvalues
 from auditing.trials import Check, Failure, Job, Tally
+from ctgpu._statistics.formulas import NAMED
 from ctgpu._support.tuning import tuned
 
 _TESTS = (["usp", "chi2"], ["usp", "chi2"], ["g", "cmh", "trend"])
@@ -38,6 +39,8 @@ def claimed_range(row: Any) -> Range:
     """Return the range of the true p-value, going by the error that a result's row reports."""
     if row.method == "exact":
         return Range.exactly(row.pvalue)
+    if row.at_floor and not row.n_resamples:
+        return Range(0, row.pvalue)
     if np.isnan(row.stderr) or (row.at_floor and row.pvalue < 1 / (1 + row.n_resamples)):
         return Range(0, row.pvalue * 10)
     # As many plain draws as would give this standard error.
@@ -135,15 +138,44 @@ def _linked_job(rng: np.random.Generator) -> Job:
 
 
 def far_tails(job: Job, tally: Tally) -> None:
-    exact, drawn = job.screen(method="exact"), job.screen()
+    with tuned(bound_share=0):
+        exact, drawn = job.screen(method="exact"), job.screen()
     _assert_near(exact, drawn, "far tails in place of an exact test", tally)
+
+
+def _strongly_linked_job(rng: np.random.Generator) -> Job:
+    """Links from plain to perfect. The coarse resolution lets large bounds be reported too."""
+    job = _linked_job(rng)
+    kept = rng.random(job.df.shape) < rng.random(len(job.tested))
+    tests = rng.choice([name for name, one in NAMED.items() if one.bounded_by], 4, replace=False)
+    arguments = {
+        "tests": tests.tolist(),
+        "method": "resample",
+        "adjust": "none",
+        "resolution": 0.04,
+    }
+    return replace(job, df=job.df.mask(kept, job.df["c0"], axis=0).head(90), arguments=arguments)
+
+
+def bounds_hold(job: Job, tally: Tally) -> None:
+    """No upper bound is below the exact p-value, by however little."""
+    drawn = job.screen()
+    bounds = drawn.query("at_floor and pvalue < 1 / (1 + n_resamples)")
+    exact = job.screen(method="exact").loc[bounds.index, "pvalue"]
+    tally.compared["an exact p-value, as its upper bound"] += len(bounds)
+    for key in bounds.index[bounds["pvalue"] < exact]:
+        raise Failure(
+            f"{key} has the bound {bounds['pvalue'][key]:.6g}, and p = {exact[key]:.6g}", key[:2]
+        )
 
 
 def gpu_form(job: Job, tally: Tally) -> None:
     options = {"method": "resample", "n_resamples": 127}
     with tuned(simulated_accelerator_bytes=2**26, first_class_cells=2**9):
         accelerated = job.screen(**options)
-    assert_same(job.screen(**options), accelerated, "the GPU's form", tally)
+    for way, seconds in (("the CPU's kernel", 0), ("NumPy", np.inf)):
+        with tuned(compile_seconds=seconds):
+            assert_same(accelerated, job.screen(**options), f"the GPU's form and {way}", tally)
 
 
 CHECKS = [
@@ -157,5 +189,6 @@ CHECKS = [
     Check("sieve, with a target", links_with_a_target, nothing_sieved_out),
     Check("exact", _small_job, exact_and_resampled),
     Check("far tails", _linked_job, far_tails),
+    Check("bounds", _strongly_linked_job, bounds_hold),
     Check("GPU's form", _small_job, gpu_form),
 ]

@@ -18,6 +18,7 @@ from ctgpu._methods.exact import exact_tails
 from ctgpu._methods.stages import analyse
 from ctgpu._settings import Settings
 from ctgpu._statistics.observation import score
+from ctgpu._support.tuning import tuned
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.tables import Tables
 
@@ -149,5 +150,6 @@ def _run(job: _Job, device: Any) -> tuple[np.ndarray, float]:
     # The first run compiles.
     for _ in range(2):
         start = time.perf_counter()
-        outcome = job(execution)
+        with tuned(compile_seconds=0, bound_share=0):
+            outcome = job(execution)
     return outcome.results, outcome.units / (time.perf_counter() - start)

@@ -6,11 +6,11 @@ from collections.abc import Hashable
 from typing import Any
 
 from ctgpu._engine.devices import is_cpu
+from ctgpu._support.forks import has_lost_threads_of
 from ctgpu._support.tuning import tuning
 
 # The estimated seconds that NumPy has spent in this process on the work of each program.
 _spent: dict[Hashable, float] = defaultdict(float)
-_in_kernels: set[Hashable] = set()
 
 
 def runner_for(device: Any, program: Hashable, seconds: float, seconds_to_come: float) -> Any:
@@ -19,11 +19,12 @@ def runner_for(device: Any, program: Hashable, seconds: float, seconds_to_come: 
     In NumPy the work would take `seconds`, and the rest of its job `seconds_to_come`. The work of
     earlier calls counts too, so a run of small calls loses at most about one compilation.
     """
-    if is_cpu(device) and not tuning.simulated_accelerator_bytes and program not in _in_kernels:
+    if is_cpu(device) and not tuning.simulated_accelerator_bytes:
         if not _repays_compiling(program, max(seconds, seconds_to_come)):
             _spent[program] += seconds
             return None
-        _in_kernels.add(program)
+        # The program's later work stays with the kernel.
+        _spent[program] = max(_spent[program], tuning.compile_seconds)
     from ctgpu._engine.compiling import Runner
 
     return Runner(device)
@@ -31,6 +32,9 @@ def runner_for(device: Any, program: Hashable, seconds: float, seconds_to_come: 
 
 def _repays_compiling(program: Hashable, seconds_to_come: float) -> bool:
     """Importing JAX takes as long as compiling again, but serves all programs."""
+    if has_lost_threads_of("JAX"):
+        # No kernel can run in this forked process, so earlier calls must not make a small job fail.
+        return seconds_to_come >= tuning.compile_seconds
     in_all = sum(list(_spent.values())) + seconds_to_come
     repays_import = "jax" in sys.modules or in_all >= 2 * tuning.compile_seconds
     return repays_import and _spent[program] + seconds_to_come >= tuning.compile_seconds

@@ -43,6 +43,9 @@ def open_checkpoint(path: Path, progress: bool | None) -> Iterator[Checkpoint]:
 
 
 class _Format4(Checkpoint):
+    # Bounds would add a little to the p-values that are already stored.
+    uses_bounds = False
+
     @property
     def has_probes(self) -> bool:
         """If all pairs are kept, the last group holds all others and leaves nothing to probe."""

@@ -49,7 +49,9 @@ def screen(
     else:
         dataset, data = _load(dataset, pairing, settings, execution, checkpoint)
     if checkpoint:
-        settings = replace(settings, keep_all=checkpoint.keeps_all)
+        settings = replace(
+            settings, keep_all=checkpoint.keeps_all, uses_bounds=checkpoint.uses_bounds
+        )
     job, pairing = Screen(data, dataset.names, settings, execution, checkpoint), data.pairing
     if can_sieve(pairing, settings) and (checkpoint is None or checkpoint.has_sieve):
         return dataset, screen_with_sieve(job)

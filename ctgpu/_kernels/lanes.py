@@ -76,7 +76,8 @@ def _repeat_in_numpy(
     while len(lanes := np.flatnonzero(is_going(state))) > _WORTH_DROPPING * len(state[1]):
         state = step(state, given)
     if len(lanes):
-        state[1][lanes] = _repeat_in_numpy(step, *_of_lanes((state, given), lanes), is_going)
+        going, given = _of_lanes((state, given), lanes)
+        state[1][lanes] = _repeat_in_numpy(step, going, given, is_going)
     return state[1]
 
 

@@ -124,12 +124,15 @@ class ArrayView(KernelView):
     def _by_count(self) -> tuple[Cell, np.ndarray] | None:
         """Each cell at every count that it spans, and the place of each drawn count among those.
 
-        Return None unless a look-up would save work, which needs fixed margins and many draws.
+        Return None unless a look-up would save work. It needs many draws, fixed margins, and terms
+        that depend on nothing but their own cell.
         """
+        if self.fixed != "both" or not all(lookup(name).additive for name in self.spec.scores):
+            return None
         counts, row, column, *_ = self._cells
         least = counts.min(axis=-1, keepdims=True)
         span = int((counts.max(axis=-1, keepdims=True) - least).max()) + 1
-        if self.fixed != "both" or 2 * span > counts.shape[-1] or counts.dtype.kind != "i":
+        if 2 * span > counts.shape[-1] or counts.dtype.kind != "i":
             return None
         possible = least + np.arange(span, dtype=float)
         cells = make_cell(possible, row, column, self.n, self.spec.exact_products)

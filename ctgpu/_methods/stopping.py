@@ -40,8 +40,6 @@ _LAST_DOUBLED_ROUND, _SPARE_DRAWS, _DRAWS_AT_ONCE = 2047, 1.02, 128
 # This many draws for one table would take one core days.
 _UNREACHABLE_DRAWS = 10**11
 _DEEPEST_HALVINGS = 1000
-# A test needs no draws if its upper bound is at most this share of the deepest floor.
-_BOUND_SHARE = 2.0**-7
 
 
 def is_among_many(settings: Settings, tables: int) -> bool:
@@ -94,17 +92,19 @@ class StoppingRules:
         has_bound = [
             lookup(name).has_bound(stratified=settings.stratified) for name in settings.scores
         ]
-        return np.array(has_bound) & (is_adaptive and settings.fixed == "both")
+        return np.array(has_bound) & (
+            is_adaptive and settings.fixed == "both" and settings.uses_bounds
+        )
 
     @cached_property
     def _resolution(self) -> float:
         """The resolution, with room for the level that is added to each drawn p-value."""
-        return self.settings.resolution / (1 + _BOUND_SHARE * bool(self._has_bound.any()))
+        return self.settings.resolution / (1 + tuning.bound_share * bool(self._has_bound.any()))
 
     @cached_property
     def bound_levels(self) -> np.ndarray:
         """[score]: the bound up to which a test gets no draws, or 0 if bounds are not used."""
-        return _BOUND_SHARE * self.deepest_floor * self._has_bound
+        return tuning.bound_share * self.deepest_floor * self._has_bound
 
     @cached_property
     def _first_round(self) -> int:

@@ -12,6 +12,10 @@ FAMILYWISE = ("holm", "bonferroni")
 def adjust_pvalues(pvalues: ArrayLike, method: str = "bh") -> np.ndarray:
     """Adjust p-values for multiplicity. NaN stays NaN and does not count as a test.
 
+    A p-value that is `at_floor` may be far larger than the true one. A floor of the draws is just
+    low enough for its own screen, so it can lose its significance in a larger family. Before
+    pooling screens, give each a `resolution` that is smaller by the number of screens.
+
     Args:
         pvalues: An array of any shape, taken as one family.
         method: "bh" (Benjamini–Hochberg) or "by" (Benjamini–Yekutieli) for the false discovery

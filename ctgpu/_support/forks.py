@@ -18,12 +18,16 @@ _started_before_fork: set[Library] = set()
 _lost: set[Library] = set()
 
 
-def check_threads_of(library: Library) -> None:
+def has_lost_threads_of(library: Library) -> bool:
     if library in _maybe_lost:
         _maybe_lost.discard(library)
         if _is_lost(library):
             _lost.add(library)
-    if library in _lost:
+    return library in _lost
+
+
+def check_threads_of(library: Library) -> None:
+    if has_lost_threads_of(library):
         raise RuntimeError(
             f"this call needs the threads of {library}, which were lost when this process was "
             f"forked from one that had already used {library}. Start processes with the spawn "

@@ -1,7 +1,8 @@
 """The thresholds that choose between ways of doing a job.
 
 Tests and the audit change them with `tuned`, to send a small input down the path of a large one.
-Nothing else does. Changing the default of a *seeded* threshold needs a new version number.
+The device check does so to time a CPU's kernels. Changing the default of a *seeded* threshold
+needs a new version number.
 """
 
 from collections.abc import Iterator
@@ -52,6 +53,9 @@ class Tuning:
     fourfold_compile_seconds: float = 2.0
     # Up to this many listed cells, listing is quicker than setting up a network.
     network_from_cells: int = 10**6
+    # A test gets no draws if its upper bound is at most this share of the deepest floor. With 0, no
+    # bound is used.
+    bound_share: float = 2.0**-7
     # The exceedances that stop a table's draws (after Besag and Clifford 1991).
     enough_exceedances: int = 50
     # The draws after which the far tails go to importance sampling, and the others to splitting.

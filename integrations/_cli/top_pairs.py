@@ -80,7 +80,7 @@ def _question_lines(questions: list[Question], titles: Sequence[str]) -> Iterato
 
 def _legend(figures: list[list[str]], *, is_approximate: bool) -> Iterator[str]:
     yield "Strength runs from 0 to 1. Under each test is its adjusted p-value."
-    floor = "≤: no null table was as extreme, so it may be far smaller."
+    floor = "≤: an upper limit, so the p-value may be far smaller."
     yield f"*: significant. {'All are approximate.' if is_approximate else floor}"
     if any("?" in cell for row in figures for cell in row):
         yield "?: the test could see little or nothing; see the note column with -o."

@@ -16,7 +16,7 @@ import numpy as np
 from ctgpu._datasets.dataset import Dataset, padded_controls
 from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
-from ctgpu._support.numerics import reciprocal
+from ctgpu._support.numerics import in_any_column, reciprocal
 from ctgpu._support.records import taken
 
 from .._columns.order import FEWEST_RANKS
@@ -205,7 +205,7 @@ class Examiner:
             self._level / _RESOLVED_BELOW_LEVEL,
         )
         pvalues, at_floor = self._test(pairs, controls, (first, *others), self._first_resolution)
-        is_confirmed, pvalue = (pvalues <= self._level).any(axis=1), pvalues[:, 0]
+        is_confirmed, pvalue = in_any_column(pvalues <= self._level), pvalues[:, 0]
         is_close = (self._level / 2 < pvalue) & (pvalue <= _PLAINLY_DRAWN * self._level)
         if not self.settings.by_design and len(ids := np.flatnonzero(is_close)):
             found = self._test(pairs[ids], controls[ids], (first,), resolution)[0][:, 0]

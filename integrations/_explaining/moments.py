@@ -14,8 +14,6 @@ from ctgpu._support.keys import group_by
 from ctgpu._support.numerics import reciprocal
 from ctgpu._support.records import joined, taken
 
-# A cell with less variance than this is empty in most null tables.
-_RARE_CELL = 0.1
 _NO_VARIANCE = 1e-9
 # The products of levels, in several trials together and in a single trial.
 _VALUES_AT_ONCE, _MOST_VALUES = 2**19, 2**23
@@ -118,8 +116,8 @@ def _bracket(
     """Fit gamma laws to a sum of squared departures.
 
     The `mean` is exact, and the `variance` is that of normal departures. A cell's leverage is what
-    one observation in it adds to the statistic. Rare cells add nothing to most null tables, which
-    lowers a p-value, and much to a few null tables, which raises it.
+    one observation in it adds to the statistic. A cell of little variance is far from normal: its
+    tail may end at once, which lowers a p-value, or jump far out, which raises it.
     """
     from scipy import special
 
@@ -127,10 +125,12 @@ def _bracket(
         rate = mean * reciprocal(variance)
         return np.where(mean > _NO_VARIANCE, special.gammaincc(mean * rate, value * rate), 1)
 
-    of_rare_cells = _total(cell_variances * leverages * (cell_variances < _RARE_CELL))
+    # The low end leaves out the share of the law that such cells carry.
+    parts = cell_variances * leverages
+    normal_share = _total(parts * -np.expm1(-cell_variances)) * reciprocal(_total(parts))
     with_jumps = variance + _total(cell_variances * leverages**2)
     return Bracket(
-        low=tail(statistic + of_rare_cells, variance),
+        low=tail(statistic / normal_share.clip(min=_NO_VARIANCE), variance),
         high=np.maximum(tail(statistic, variance), tail(statistic, with_jumps)),
     )
 

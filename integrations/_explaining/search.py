@@ -197,9 +197,10 @@ class Search:
         """Examine further trials of all the links that have none yet by which they could go."""
         trials, ends = [], self.examiner.ends
         for link, queue in queues.items():
-            if queue.waiting and not any(
-                graph.are_linked_to(*ends[link], one.controls) for one, _ in queue.explaining
-            ):
+            if not queue.waiting:
+                continue
+            x, y = ends[link].tolist()
+            if not any(graph.are_linked_to(x, y, one.controls) for one, _ in queue.explaining):
                 trials += queue.next_trials()
         for trial, evidence in self.examiner.examine_hopeful(trials):
             if evidence.is_negligible or evidence.shows_nothing_left:

@@ -33,7 +33,7 @@ def run_together(several: Sequence[Steps[Result]]) -> list[Result]:
     results: list[Any] = [None] * len(several)
     replies: dict[int, Any] = dict.fromkeys(range(len(several)))
     while replies:
-        alike = defaultdict(list)
+        alike: dict[tuple[Any, ...], list[tuple[Any, ...]]] = defaultdict(list)
         for place, reply in replies.items():
             try:
                 compute, arrays = several[place].send(reply)

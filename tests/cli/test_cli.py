@@ -152,11 +152,21 @@ def test_devices(cli):
     assert "cpu:0" in cli("devices").stdout
 
 
+# Enough to repay compiling.
+MANY_DRAWS = ("--n-resamples", 1_000_000)
+
+
 @pytest.mark.slow
 def test_compiled_kernels_are_kept_where_that_is_possible(tmp_path):
     (tmp_path / "file").touch()
     first, cached, unwritable = (
-        run(CTGPU, "screen", SURVEY, env=os.environ | {"XDG_CACHE_HOME": str(tmp_path / home)})
+        run(
+            CTGPU,
+            "screen",
+            SURVEY,
+            *("--target", "pet", *MANY_DRAWS),
+            env=os.environ | {"XDG_CACHE_HOME": str(tmp_path / home)},
+        )
         for home in ("cache", "cache", "file")
     )
     assert list((tmp_path / "cache" / "ctgpu" / "jax").iterdir())
@@ -166,7 +176,7 @@ def test_compiled_kernels_are_kept_where_that_is_possible(tmp_path):
 
 @pytest.mark.slow
 def test_a_truncated_kernel_in_the_cache_is_replaced(tmp_path):
-    command = (sys.executable, "-m", "ctgpu", "test", SURVEY, "area", "age")
+    command = (sys.executable, "-m", "ctgpu", "test", SURVEY, "area", "age", *MANY_DRAWS)
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     first = run(*command, env=environment)
     (entry,) = tmp_path.rglob("*-cache")

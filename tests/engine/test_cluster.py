@@ -20,6 +20,7 @@ from ctgpu._engine.compiling import Runner
 from ctgpu._engine.workers import Task
 from ctgpu._jobs import blocks
 from ctgpu._methods import tally
+from ctgpu._methods.resampling import running
 from ctgpu.integrations._columns import reader
 from ctgpu.integrations._columns.reader import reachable
 
@@ -63,9 +64,10 @@ def compiled_on(client):
 
 def test_workers_do_the_work_keep_their_kernels_and_agree_with_a_local_run(client, monkeypatch):
     columns = random_columns(500, 25)
-    expected = [ctgpu.screen(columns), SURVEY_FRAME.ctgpu.screen()]
+    expected = [ctgpu.screen(columns, n_resamples=200_000), SURVEY_FRAME.ctgpu.screen()]
     monkeypatch.delattr(Runner, "call")
-    assert_same(ctgpu.screen(columns, client=client), expected[0])
+    monkeypatch.delattr(running, "exceedances_in_numpy")
+    assert_same(ctgpu.screen(columns, n_resamples=200_000, client=client), expected[0])
     for _ in range(2):
         assert_same(SURVEY_FRAME.ctgpu.screen(client=client), expected[1])
     assert all(1 <= count <= 6 for count in compiled_on(client).values())

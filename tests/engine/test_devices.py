@@ -89,7 +89,7 @@ jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 for _ in range(2):
     print(_is_on_disk("resample_list", jax.devices("cpu")[0]))
-    ctgpu.independence_test({TABLE}, method="resample", device="cpu")
+    ctgpu.independence_test({TABLE}, method="resample", n_resamples=10**7, device="cpu")
 """)
     assert done.stdout.split() == ["False", "True"]
 

@@ -20,6 +20,8 @@ from ctgpu._support.streams import seed_key
 from ctgpu._tables.margins import standard_margins
 from ctgpu._tables.tables import Tables
 
+pytestmark = pytest.mark.usefixtures("in_kernels")
+
 RNG = np.random.default_rng(0)
 MIXED = [
     RNG.multinomial(n, np.full(r * c, 1 / (r * c))).reshape(r, c)
@@ -96,10 +98,10 @@ def test_a_gpu_gives_the_cpu_result(job, force_sampler):
 @pytest.mark.slow
 def test_several_devices_all_work_and_give_the_same_result():
     code = f"""
-import ctgpu, polars as pl
+import ctgpu, jax, polars as pl
 from ctgpu._engine import compiling
 from ctgpu._support.tuning import tuning
-tuning.task_seconds = (1e-4, 1e-4)
+tuning.task_seconds, tuning.compile_seconds = (1e-4, 1e-4), 0
 survey = pl.read_csv({str(SURVEY)!r})
 print(survey.ctgpu.screen(n_resamples=9999, share_draws=False).write_csv(), end="")
 assert len({{device for *_, device in compiling._compiled}}) == 3
@@ -156,6 +158,7 @@ def test_failures_that_halving_cannot_mend_are_reported(text, error, monkeypatch
 def test_many_shapes_take_few_compilations_and_a_second_frame_takes_none():
     done = run_python("""
 import jax.monitoring, numpy as np, ctgpu
+ctgpu._support.tuning.tuning.compile_seconds = 0
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 for seed, rows in enumerate([1000, 1100]):
@@ -202,21 +205,21 @@ def test_a_shared_walk_gives_each_table_the_draws_it_would_get_alone(
 ):
     first, *others = random_columns(2000, 100 // levels + 3, levels).values()
     tables = Tables.from_list([pd.crosstab(other, first).to_numpy() for other in others])
-    count, runner = len(tables), Runner(jax.devices("cpu")[0])
+    count = len(tables)
     margins = standard_margins(tables, np.arange(count), "rows")
     spec = KernelSpec("both", SMALL_N, 2**14, ("chi2",), output="scores")
     batch = Batch(spec, "urn", margins, seed_key(0).repeat(count))
     assert batch.opens_strip().sum() == 1
 
-    def scores(batch, runner):
+    def scores(batch):
         count = len(batch.keys)
         targets = Targets(np.arange(count), np.zeros(0, int), count)
-        return running.add_up(batch, targets, range(300), runner)
+        return running.add_up(batch, targets, range(300), "cpu")
 
-    alone = np.concatenate([scores(batch.take([table]), runner) for table in range(count)])
+    alone = np.concatenate([scores(batch.take([table])) for table in range(count)])
     if accelerated:
         as_accelerator()
-    np.testing.assert_allclose(scores(batch, Runner(runner.device)), alone, rtol=1e-12)
+    np.testing.assert_allclose(scores(batch), alone, rtol=1e-12)
 
 
 @pytest.mark.slow

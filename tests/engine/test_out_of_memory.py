@@ -13,6 +13,8 @@ from ctgpu._engine import calls
 from ctgpu._engine.compiling import Runner
 from ctgpu._tables.codes import Codes
 
+pytestmark = pytest.mark.usefixtures("in_kernels", "without_bounds")
+
 TABLE = np.array([[40, 10, 10], [10, 40, 10], [10, 10, 40]])
 
 

@@ -17,6 +17,7 @@ from ctgpu._datasets.dataset import HeldRows, Variable
 from ctgpu._datasets.independent_rows import IndependentRows
 from ctgpu._support.keys import Combinations
 from ctgpu._tables.codes import Codes
+from ctgpu.integrations._explaining import moments
 from ctgpu.integrations._explaining.neighbourhood import Neighbourhood
 from ctgpu.integrations._explaining.shares import Shares
 
@@ -77,7 +78,12 @@ def test_the_share_is_that_of_its_plain_definition(strata):
 @pytest.mark.parametrize("rare", [0, -3])
 def test_the_test_along_a_link_holds_its_level(rare):
     frames = (verdicts.within_sites(np.random.default_rng(i), 1, 500, rare) for i in range(1500))
-    pvalues = [shares_of(*df.to_numpy(int).T).pvalues_along(*WITHIN_Z)[0] for df in frames]
+    pvalues = [
+        shares_of(*df.to_numpy(int).T).dataset.measure_all(
+            np.array([[0, 1]]), WITHIN_Z[1], lambda _, *margins: moments.pvalues_along(*margins)
+        )
+        for df in frames
+    ]
     for level in (0.2, 0.05 / 3):
         assert 0 < np.less_equal(pvalues, level).sum() <= stats.binom.isf(FALSE_ALARM, 1500, level)
 
@@ -241,7 +247,7 @@ def test_a_controlled_pvalue_at_its_floor_is_marked():
     rng = np.random.default_rng(0)
     for odds_ratio, is_at_floor in ((0.3, True), (1, False)):
         link = verdicts_of(verdicts.strong_confounder(rng, odds_ratio, levels=2)).loc["x y"]
-        assert link["controlled_at_floor"] == is_at_floor == (link["pvalue_controlled"] == 1 / 128)
+        assert link["controlled_at_floor"] == is_at_floor == (link["pvalue_controlled"] < 1e-20)
 
 
 def test_a_fourfold_table_has_one_exact_test_at_all_of_alpha():

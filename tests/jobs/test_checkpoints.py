@@ -276,7 +276,9 @@ def test_a_stored_format_2_checkpoint_keeps_its_blocks_draws_and_splitting(tmp_p
     assert_same(found[keys].sort(keys), SURVEY_FRAME.ctgpu.screen(**options)[keys].sort(keys))
 
 
-def test_a_checkpoint_of_format_2_resumes_with_the_bins_that_it_had(tmp_path, monkeypatch):
+def test_a_checkpoint_of_format_2_resumes_with_the_bins_that_it_had(
+    tmp_path, monkeypatch, without_bounds
+):
     df = {"x": np.append(np.arange(100.0), np.full(900, 100.0)), "y": np.arange(1000) % 3}
     with monkeypatch.context() as patch:
         for module in (checkpoint_folder, checkpoint):

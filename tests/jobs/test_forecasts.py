@@ -83,7 +83,7 @@ def test_a_forecast_follows_the_measured_pace(steps, options, expected, monkeypa
     assert said.count("\n") == (expected is not None) and re.search(expected or "", said)
 
 
-def test_progress_counts_the_rounds_to_come(monkeypatch):
+def test_progress_counts_the_rounds_to_come(monkeypatch, without_bounds):
     shares, update = [], progress._Bar.update
 
     def recording(bar, count):

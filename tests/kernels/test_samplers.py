@@ -13,13 +13,16 @@ import pytest
 from scipy import stats
 from support import SDS, assert_frequencies
 
-from ctgpu._engine.compiling import Runner, kernel_settings
+from ctgpu._engine.compiling import kernel_settings
 from ctgpu._kernels import laws
 from ctgpu._methods.resampling import cellwise
 from ctgpu._methods.resampling.running import multinomial_tables, null_tables
 from ctgpu._support.numerics import SMALL_N
 from ctgpu._support.streams import seed_key
 from ctgpu._tables.tables import Tables
+
+# `tests/engine/test_numpy.py` shows that NumPy draws the very same tables.
+pytestmark = pytest.mark.usefixtures("in_kernels")
 
 DRAWS = 200_000
 SMALL_TABLES = [
@@ -31,9 +34,14 @@ SMALL_TABLES = [
 
 def draw(table, fixed="both", draws=DRAWS):
     """Return null tables [draw, row, column]."""
-    tables, runner = Tables.from_array(np.array([table])), Runner(jax.devices("cpu")[0])
-    drawn = null_tables(tables, fixed, seed_key(1), range(draws), runner)
+    drawn = null_tables(
+        Tables.from_array(np.array([table])), fixed, seed_key(1), range(draws), "cpu"
+    )
     return drawn.T.reshape(draws, *np.shape(table)).astype(np.int64)
+
+
+def series_of(law):
+    return laws.by_series(law, [1 / expected for expected in law.expected])
 
 
 def assert_tables_fit(drawn, outcomes, probabilities):
@@ -177,7 +185,7 @@ def test_the_series_is_proportional_to_the_mass(margins):
         assert law.variance >= laws.WIDE_VARIANCE
         reach = int(laws.CENTRAL_SDS * law.variance**0.5)
         values = int(law.mean) + np.arange(-reach, reach + 1)
-        found = np.exp(laws.by_series(law)(jnp.array(values, float)))
+        found = np.exp(series_of(law)(jnp.array(values, float)))
     # In all, less than the 2⁻³² that the sampler's uniform numbers can tell.
     assert np.abs(found / found.sum() - exact_masses(*margins, values)).sum() < 2**-32
 
@@ -202,5 +210,5 @@ def test_the_rejection_envelope_covers_the_law(law, parameters):
         scale, height = cellwise.envelope(sd)
         values = np.floor(mean + scale * z + 0.5)
         central = abs(values - mean) < laws.CENTRAL_SDS * sd
-        mass = np.exp(laws.by_series(law)(values[central])) / (sd * math.sqrt(2 * math.pi))
+        mass = np.exp(series_of(law)(values[central])) / (sd * math.sqrt(2 * math.pi))
     assert (2 * scale * slope[central] * mass).max() <= height

@@ -19,6 +19,8 @@ from ctgpu._settings import Settings
 from ctgpu._support.streams import seed_key, substream
 from ctgpu._tables.tables import Tables
 
+pytestmark = pytest.mark.usefixtures("without_bounds")
+
 TESTS = ("usp", "chi2", "g")
 EVEN = np.array([[20, 5, 5], [5, 20, 5], [5, 5, 20]])
 RARE = np.array([[340, 20, 1], [18, 12, 2], [2, 2, 3]])

@@ -10,7 +10,9 @@ from audit import CHECKS, audit
 from auditing.trials import Tally
 
 import ctgpu
+from ctgpu._methods.bound import chernoff
 from ctgpu._methods.resampling import rounds
+from ctgpu._support.numerics import deviance
 from ctgpu._support.streams import scramble
 from ctgpu._surveys import design_tests
 from ctgpu._tables.margins import standard_margins
@@ -56,6 +58,11 @@ def test_it_catches_margins_that_are_compared_by_a_sum_of_hashes(monkeypatch):
     result = eval(call.removesuffix(", where df repeats these rows:"), {"ctgpu": ctgpu, "df": df})
     assert len(df.columns) <= 5
     assert any(f"p = {pvalue:.6g} " in headline for pvalue in result["pvalue"])
+
+
+def test_it_catches_a_bound_that_falls_too_fast(monkeypatch):
+    monkeypatch.setattr(chernoff, "deviance", lambda *cell: 3 * deviance(*cell))
+    assert "has the bound" in first_failure("bounds")
 
 
 def test_it_catches_a_guard_that_takes_rows_for_independent(monkeypatch):

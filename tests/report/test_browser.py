@@ -1,6 +1,7 @@
 """The page of `report`, in Chromium."""
 
 import os
+import re
 import shutil
 import sys
 
@@ -199,4 +200,4 @@ def test_a_floor_is_marked_and_an_untried_link_has_nothing_left(opened):
     assert "USP" not in tab.inner_text("#tests")
     tab.click("#close")
     tab.click("#rows [data-pair='1']")
-    assert "(p ≤ 0.0078)" in tab.inner_text("#explains")
+    assert re.search(r"\(p ≤ 1e-\d\d\)", tab.inner_text("#explains"))

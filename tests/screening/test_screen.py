@@ -124,7 +124,7 @@ def test_five_strong_pairs_among_100_columns_are_found_cheaply():
         ("none", None, 1023),
     ],
 )
-def test_adaptive_rounds_end_at_the_resolution(adjust, resolution, draws):
+def test_adaptive_rounds_end_at_the_resolution(adjust, resolution, draws, without_bounds):
     a, b, c = np.indices((4, 4, 4)).reshape(3, -1).repeat(3, axis=1)
     result = ctgpu.screen({"a": a, "b": b, "c": c, "copy": a}, adjust=adjust, resolution=resolution)
     assert result["n_resamples"].to_list() == [draws] * 2 + [255] * 10
@@ -138,7 +138,7 @@ def test_too_few_draws_for_a_verdict_get_a_warning():
     assert result["pvalue_adjusted"][0] == pytest.approx(6 / 100)
 
 
-def test_a_test_stops_after_the_first_round_with_50_exceedances():
+def test_a_test_stops_after_the_first_round_with_50_exceedances(without_bounds):
     columns = random_columns(200, 10)
     adaptive = ctgpu.screen(columns, share_draws=False).sort("x", "y", "test")
     assert adaptive["n_resamples"].n_unique() > 2

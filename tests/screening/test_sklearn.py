@@ -63,7 +63,7 @@ def test_numbered_classes_are_not_binned_but_amounts_are(library):
         assert IndependenceSelector().fit(feature[:, None], library(y)).scores_[0] > 0.95
 
 
-def test_k_keeps_a_strong_feature_at_its_floor_before_weak_ones_with_exact_pvalues():
+def test_k_keeps_a_strong_feature_at_its_floor_before_weak_ones_with_exact_pvalues(without_bounds):
     rng = np.random.default_rng(0)
     y = rng.integers(0, 2, 3000)
     X = {

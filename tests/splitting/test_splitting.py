@@ -17,7 +17,7 @@ from ctgpu._statistics.names import lookup
 from ctgpu._support.streams import seed_key, substream
 from ctgpu._tables.tables import Tables
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("only_splitting")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("only_splitting", "without_bounds")]
 
 MAY_STALL = pytest.mark.filterwarnings("ignore:splitting stalled")
 EVEN = [[20, 5, 5], [5, 20, 5], [5, 5, 20]]

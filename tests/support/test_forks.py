@@ -22,7 +22,13 @@ CODES = dict(zip("abc", np.random.default_rng(0).integers(0, 4, (3, 300))))
 TEXT = {name: ["wxyz"[code] for code in codes] for name, codes in CODES.items()}
 NO_JAX = {"tests": "chi2", "method": "asymptotic"}
 as_type = lambda kind: {name: codes.astype(kind) for name, codes in CODES.items()}
+def in_kernels(name):
+    from ctgpu._support.tuning import tuned
+    with tuned(compile_seconds=0):
+        CALLS[name]()
+
 CALLS = {
+    "small tests": lambda: [ctgpu.independence_test(TABLE * 3) for _ in range(60)],
     "test": lambda: ctgpu.independence_test(TABLE),
     "asymptotic test": lambda: ctgpu.independence_test(TABLE, device="cpu", **NO_JAX),
     "exact test": lambda: ctgpu.independence_test([[3, 1], [1, 3]]),
@@ -47,7 +53,7 @@ CALLS = {
 def report(name, pipe):
     signal.alarm(60)
     try:
-        CALLS[name]()
+        CALLS[name]() if name == "small tests" else in_kernels(name)
         pipe.send("works")
     except RuntimeError as error:
         pipe.send("refused" if 'get_context("spawn")' in str(error) else str(error))
@@ -72,7 +78,7 @@ NEED_POLARS += ["bins", "split", "trend", "file"]
     ("in_parent", "working", "refused"),
     [
         ("", ["polars"], []),
-        ("CALLS['test']()", [*NEED_NO_THREADS, "asymptotic polars"], NEED_JAX),
+        ("in_kernels('test')", [*NEED_NO_THREADS, "asymptotic polars", "small tests"], NEED_JAX),
         ("import jax; jax.devices()", [], ["test"]),
         ("CALLS['asymptotic polars']()", [*NEED_NO_THREADS, "pandas"], NEED_POLARS),
     ],

@@ -97,11 +97,8 @@ class NullCells:
         costs = deviance(expected + reach, expected, reach) / term
         rates = self._rates(self.by_table(costs, np.minimum), least)
         spare = 1 - rates[:, table] / costs
-        # The gain need only reach rate × term. Each step keeps it there or above, with a larger v.
-        step = (1 - np.sqrt(spare)) * reach
-        for _ in range(2):
-            step = expected * np.expm1((rates[:, table] * term + step) / (expected + reach))
-        return self._log_tail(least, rates, spare, np.maximum(1 - step / reach, np.sqrt(spare)))
+        v = inverse_sums(expected, reach, rates[:, table] * term, spare)
+        return self._log_tail(least, rates, spare, v)
 
     def _rates(self, largest: np.ndarray, least: np.ndarray) -> np.ndarray:
         """Return the rates [try, table] to try."""
@@ -117,3 +114,16 @@ class NullCells:
         peaks = np.log1p(2 * np.pi * lowest.clip(min=0)) / 2
         of_cells = self.by_table(-np.where(self.is_free, np.log(v), peaks))
         return (self.log_scale + of_cells - rates * least).min(axis=0)
+
+
+def inverse_sums(
+    expected: np.ndarray, reach: np.ndarray, gain: np.ndarray, spare: np.ndarray
+) -> np.ndarray:
+    """Return a v with which a cell has at least this `gain` at the deviation `reach`.
+
+    v = √θ is enough. Each step then moves m − e down towards its least value, and never past it.
+    """
+    shift = (1 - np.sqrt(spare)) * reach
+    for _ in range(2):
+        shift = expected * np.expm1((gain + shift) / (expected + reach))
+    return np.asarray(np.maximum(1 - shift / reach, np.sqrt(spare)))

@@ -67,10 +67,15 @@ def draw_count(streams: Array, law: Law, small: bool, apart: Apart) -> Array:
     variance = xp.broadcast_to(law.variance, streams.shape)
     counts = xp.where(variance > 0, UNFINISHED, law.mode)
     narrow, wide = (variance > 0) & (variance < WIDE_VARIANCE), variance >= WIDE_VARIANCE
-    counts = update_where(
-        narrow, lambda old, given: invert(*given, old, small), counts, (streams, law)
-    )
-    return update_where(wide, lambda old, given: reject(*given, old, apart), counts, (streams, law))
+
+    def by_inversion(counts: Array, given: tuple[Array, Law]) -> Array:
+        return invert(*given, counts, small)
+
+    def by_rejection(counts: Array, given: tuple[Array, Law]) -> Array:
+        return reject(*given, counts, apart)
+
+    counts = update_where(narrow, by_inversion, counts, (streams, law))
+    return update_where(wide, by_rejection, counts, (streams, law))
 
 
 def _product(*factors: Array) -> Array:

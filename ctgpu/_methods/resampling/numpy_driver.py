@@ -238,7 +238,7 @@ def _ranks(
     """Yield each observation's ranks [urn, draw], in the urns that still need it."""
     streams, n = substream(urns.table.keys[:, None], numbers), urns.n.astype(np.uint64)
     first = 0
-    while count := np.count_nonzero(lengths > 2 * first):
+    while count := int(np.count_nonzero(lengths > 2 * first)):
         stop_if_cancelled()
         pairs = np.arange(
             first, first + max(_FLOATS_AT_ONCE // (count * len(numbers)), 1), dtype=np.uint64

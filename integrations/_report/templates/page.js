@@ -4,8 +4,6 @@
 const { columns, pairs, colours, alpha, isControlled, tests } = JSON.parse(document.getElementById("data").textContent);
 const ROWS_AT_ONCE = 25;
 const ROWS_IN_PRINT = 500;
-// Draws stop here, so a smaller exact p-value is no sign of a stronger link.
-const PLAINLY_SIGNIFICANT = alpha / 50;
 const MOST_COLOURS = colours.unordered.length - 1;
 
 const byId = (id) => document.getElementById(id);
@@ -28,13 +26,11 @@ function percentage(share) {
 
 function pvalueText(pvalue, isAtFloor) {
   if (pvalue === null) return "none";
-  return (isAtFloor ? "≤" : "") + (pvalue < 1e-4 ? pvalue.toExponential(1) : +pvalue.toPrecision(2));
+  return (isAtFloor ? "≤" : "") + (pvalue < 1e-4 ? pvalue.toExponential(1).replace(".0e", "e") : +pvalue.toPrecision(2));
 }
 
 function adjustedText(pair, test) {
-  const pvalue = pair.p[test];
-  const isPlain = pvalue !== null && pvalue <= PLAINLY_SIGNIFICANT;
-  return isPlain ? pvalueText(PLAINLY_SIGNIFICANT, true) : pvalueText(pvalue, pair.floor[test]);
+  return pvalueText(pair.p[test], pair.floor[test]);
 }
 
 pairs.forEach((pair, rank) => {
@@ -51,7 +47,7 @@ const SORT_KEYS = {
   strength: (pair) => pair.strength,
   left: (pair) => pair.left ?? -1,
   n: (pair) => pair.n,
-  p: (pair) => Math.max(pair.p[pair.bestTest], PLAINLY_SIGNIFICANT),
+  p: (pair) => pair.p[pair.bestTest],
 };
 const LARGEST_FIRST = ["strength", "left", "n"];
 const listing = { key: "rank", direction: 1, limit: ROWS_AT_ONCE, column: null };
