@@ -153,7 +153,7 @@ def test_devices(cli):
 
 
 # Enough to repay compiling.
-MANY_DRAWS = ("--n-resamples", 1_000_000)
+MANY_DRAWS = ("--n-resamples", 2_000_000)
 
 
 @pytest.mark.slow

@@ -55,6 +55,12 @@ SCREENS = {
 }
 
 
+@pytest.fixture
+def without_bounds():
+    with tuned(bound_share=0):
+        yield
+
+
 def programs_of(card, job, *arguments, **options):
     return gpu.rehearsed(partial(job, *arguments, **options), card)[0].calls
 
@@ -137,7 +143,7 @@ def test_counting_makes_no_wait_and_uses_no_float(card):
 
 @on_each_card
 @pytest.mark.parametrize(("test", "scale"), [("usp", 1), ("g", 1000), ("bp", 1), ("cumulative", 1)])
-def test_splitting_makes_no_wait_and_few_launches_a_move(card, test, scale):
+def test_splitting_makes_no_wait_and_few_launches_a_move(card, test, scale, without_bounds):
     table = scale * np.array([[20, 5, 5], [5, 20, 5], [5, 5, 20]])
     options = {"tests": test, "n_resamples": "auto", "resolution": 1e-6}
     with tuned(deepest_importance=0):
@@ -149,7 +155,9 @@ def test_splitting_makes_no_wait_and_few_launches_a_move(card, test, scale):
 
 @on_each_card
 @pytest.mark.parametrize(("tests", "scale"), [(("usp", "chi2"), 1), ("g", 1000)])
-def test_importance_sampling_is_one_program_with_no_wait_for_all_shapes(card, tests, scale):
+def test_importance_sampling_is_one_program_with_no_wait_for_all_shapes(
+    card, tests, scale, without_bounds
+):
     tables = [scale * (10 + 25 * np.eye(*shape, dtype=int)) for shape in ((2, 3), (3, 3), (5, 4))]
     options = {"tests": tests, "method": "resample", "n_resamples": "auto", "resolution": 1e-8}
     calls = programs_of(card, ctgpu.independence_test, tables, **options)
