@@ -11,6 +11,7 @@ from functools import partial
 from measuring import seconds, simulated_frame, simulated_tables
 
 import ctgpu
+from ctgpu._support.tuning import tuned
 
 FIXED = {"method": "resample", "n_resamples": 999}
 
@@ -42,7 +43,8 @@ LONG_SECONDS = 20
 def measure(name: str) -> list[float]:
     warnings.simplefilter("ignore", UserWarning)
     job = JOBS[name]()
-    first = seconds(job)
+    with tuned(compile_seconds=0):
+        first = seconds(job)
     # Compilation is a small part of a long job, which is therefore run once.
     warm = first if first > LONG_SECONDS else min(seconds(job) for _ in range(3))
     return [warm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9]

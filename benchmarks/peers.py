@@ -95,6 +95,16 @@ def scipy_frame(frame: pd.DataFrame, levels: int, draws: int) -> float:
     return scale * seconds(lambda: [test(x, y) for x, y in pairs])
 
 
+def scipy_columns(frame: pd.DataFrame, draws: int) -> float:
+    """Time pandas' cross-tabulation and SciPy's Monte Carlo χ², on columns of any kind."""
+    pairs, scale = _sample(_pairs(frame), 100)
+
+    def test(x: int, y: int) -> object:
+        return monte_carlo_chi2(pd.crosstab(frame.iloc[:, x], frame.iloc[:, y]).to_numpy(), draws)
+
+    return scale * seconds(lambda: [test(x, y) for x, y in pairs])
+
+
 def _chi2(counts: np.ndarray) -> np.ndarray:
     rows, columns = counts.sum(axis=-1, keepdims=True), counts.sum(axis=-2, keepdims=True)
     expected = rows * columns / rows.sum(axis=-2, keepdims=True)

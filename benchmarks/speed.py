@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import peers
+import real_frames
 import scipy_screen
 from measuring import (
     CTGPU,
@@ -32,6 +33,7 @@ from measuring import (
 
 import ctgpu
 from ctgpu._support.resources import core_count
+from ctgpu._support.tuning import tuned
 
 Timer = Callable[[], float]
 
@@ -240,13 +242,17 @@ def measure(name: str, options: argparse.Namespace) -> dict[str, object]:
     warnings.simplefilter("ignore", UserWarning)
     contest, compilations = WORKLOADS[name][1](options), count_compilations()
     cold = contest.ours()
+    programs = len(compilations)
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    # A run of calls comes to compile every kernel.
+    with tuned(compile_seconds=0):
+        contest.ours()
     others = {
         peer: run for peer, run in contest.peers.items() if peer != "R" or shutil.which("Rscript")
     }
     rounds = [[run() for run in (contest.ours, *others.values())] for _ in range(options.repeats)]
     warm, *theirs = map(median, zip(*rounds, strict=True))
-    usage = [str(len(compilations)), f"{gigabytes:.1f}"] if contest.in_process else ["–", "–"]
+    usage = [str(programs), f"{gigabytes:.1f}"] if contest.in_process else ["–", "–"]
     return {
         "cold": cold if contest.in_process else warm,
         "warm": warm if contest.in_process else None,
@@ -275,20 +281,26 @@ def main() -> None:
         "--mushrooms", type=Path, help="the UCI mushroom data, as CSV with a header"
     )
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
-    parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    parser.add_argument(
+        "--only", nargs="+", choices=["real", *WORKLOADS], default=["real", *WORKLOADS]
+    )
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--measure", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
         print(json.dumps(measure(options.measure, options)))
         return
+    if "real" in options.only:
+        options.only.remove("real")
+        real_frames.print_table(real_frames.usual_frames(options.mushrooms))
+        print()
     print("| Workload | Peer | Peer's seconds | Warm | Warm, per core | Cold | Compilations | GB |")
     print("|---|---|--:|--:|--:|--:|--:|--:|")
     for name in options.only:
         if name in ("mushrooms", "command") and not options.mushrooms:
             print(f"{name} needs --mushrooms FILE", file=sys.stderr)
             continue
-        # Each workload runs in a fresh process, so that its first call has to compile.
+        # Each workload runs in a fresh process, so that nothing is compiled before its first call.
         command = [sys.executable, __file__, *sys.argv[1:], "--measure", name]
         found = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
         report(name, json.loads(found), options.device)

@@ -7,6 +7,7 @@ from functools import partial
 from measuring import simulated_frame
 
 import ctgpu
+from ctgpu._support.tuning import tuned
 
 STAGES = {
     "encoding": "first_pass",
@@ -25,7 +26,8 @@ if __name__ == "__main__":
     print("| Workload |", " | ".join(STAGES), "| rest |\n|---|" + "--:|" * (len(STAGES) + 1))
     for name, (rows, missing, options) in JOBS.items():
         job = partial(ctgpu.screen, simulated_frame(rows, 100, missing), **options)
-        job()
+        with tuned(compile_seconds=0):
+            job()
         profile = cProfile.Profile()
         for _ in range(REPEATS):
             profile.runcall(job)

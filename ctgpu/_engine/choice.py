@@ -1,5 +1,6 @@
 """Whether a piece of work runs in NumPy or in a kernel. Both give the same result."""
 
+import math
 import sys
 from collections import defaultdict
 from collections.abc import Hashable
@@ -24,7 +25,7 @@ def runner_for(device: Any, program: Hashable, seconds: float, seconds_to_come: 
             _spent[program] += seconds
             return None
         # The program's later work stays with the kernel.
-        _spent[program] = max(_spent[program], tuning.compile_seconds)
+        _spent[program] = math.inf
     from ctgpu._engine.compiling import Runner
 
     return Runner(device)
@@ -34,7 +35,7 @@ def _repays_compiling(program: Hashable, seconds_to_come: float) -> bool:
     """Importing JAX takes as long as compiling again, but serves all programs."""
     if has_lost_threads_of("JAX"):
         # No kernel can run in this forked process, so earlier calls must not make a small job fail.
-        return seconds_to_come >= tuning.compile_seconds
+        return seconds_to_come > tuning.compile_seconds
     in_all = sum(list(_spent.values())) + seconds_to_come
     repays_import = "jax" in sys.modules or in_all >= 2 * tuning.compile_seconds
-    return repays_import and _spent[program] + seconds_to_come >= tuning.compile_seconds
+    return repays_import and _spent[program] + seconds_to_come > tuning.compile_seconds

@@ -134,11 +134,11 @@ class Examiner:
             yield from zip(hopeful, evidence, strict=True)
 
     def _glance(self, trials: list[Trial]) -> _Glance:
-        pairs, controls = self._columns_of(trials)
-        has_order = self._has_order[pairs].any(axis=1)
         if self.settings.by_design:
             # A survey's tests make no draws, and the test along the link is among them.
             return _Glance(np.zeros(len(trials), bool), np.ones(len(trials), bool))
+        pairs, controls = self._columns_of(trials)
+        has_order = self._has_order[pairs].any(axis=1)
         along = self.dataset.measure_all(pairs, controls, lambda _, *both: pvalues_along(*both))
         is_open, pooled = along > self._level, Bracket(*np.ones((2, len(trials))))
         if len(ids := np.flatnonzero(is_open & ~has_order & self._are_small(pairs))):
@@ -200,10 +200,8 @@ class Examiner:
         The tests that pool the strata run only where they are in doubt and could still matter.
         """
         first, pooling, *others = self.dataset.suited_tests.conditional
-        has_order, resolution = (
-            self._has_order[pairs].any(axis=1),
-            self._level / _RESOLVED_BELOW_LEVEL,
-        )
+        has_order = self._has_order[pairs].any(axis=1)
+        resolution = self._level / _RESOLVED_BELOW_LEVEL
         pvalues, at_floor = self._test(pairs, controls, (first, *others), self._first_resolution)
         is_confirmed, pvalue = in_any_column(pvalues <= self._level), pvalues[:, 0]
         is_close = (self._level / 2 < pvalue) & (pvalue <= _PLAINLY_DRAWN * self._level)
