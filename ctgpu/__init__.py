@@ -1,7 +1,6 @@
 """Find which categorical columns depend on each other, with p-values that can be trusted."""
 
 import pkgutil
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 # Python started in the checkout finds this folder first, even if ctgpu is installed elsewhere.
@@ -11,9 +10,8 @@ from ctgpu._support.interrupts import stop_quietly_if_command
 
 stop_quietly_if_command()
 
-from wrapt import register_post_import_hook
-
 from ctgpu._api.description import effect_sizes, partition, residuals
+from ctgpu._api.frame_layer import frame_layer, register_accessors
 from ctgpu._api.independence import independence_test
 from ctgpu._api.null_distribution import null_distribution
 from ctgpu._api.power import critical_values, power
@@ -55,16 +53,11 @@ __all__ = [
 ]
 
 
-def _dataframe_layer(_library: Any = None) -> Any:
-    return import_module("ctgpu.integrations")
-
-
 def __getattr__(name: str) -> Any:
-    """Import the dataframe layer on demand, since it takes longer than testing a table does."""
     if name == "integrations":
-        return _dataframe_layer()
+        return frame_layer()
     if name in __all__:
-        return getattr(_dataframe_layer(), name)
+        return getattr(frame_layer(), name)
     raise AttributeError(f"module 'ctgpu' has no attribute {name!r}")
 
 
@@ -72,6 +65,4 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
-# Frames need `df.ctgpu` from the moment that either library can make one.
-register_post_import_hook(_dataframe_layer, "pandas")
-register_post_import_hook(_dataframe_layer, "polars")
+register_accessors()

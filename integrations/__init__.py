@@ -1,6 +1,6 @@
 """The dataframe layer. Use its functions as `ctgpu.screen` and so on."""
 
-from ._accessors import register_accessors as _register_accessors
+from ._accessors import Accessor as _Accessor  # noqa: F401
 from ._columns.survey import Survey
 from ._functions import compare, explain, inspect_columns, report, scan, screen
 from ._report.heatmap import plot_screen
@@ -15,5 +15,3 @@ __all__ = [
     "scan",
     "screen",
 ]
-
-_register_accessors()

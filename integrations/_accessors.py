@@ -4,9 +4,6 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from typing import Any, Concatenate, Literal, ParamSpec
 
-import pandas as pd
-import polars as pl
-
 from ctgpu._api.result import IndependenceResult
 from ctgpu._settings import SettingsRequest
 from ctgpu._support.checks import Default
@@ -100,8 +97,4 @@ class Accessor:
         return test_pair(source_of(self._df), ScreenRequest(data, testing, run))
 
 
-def register_accessors() -> None:
-    pd.api.extensions.register_dataframe_accessor("ctgpu")(Accessor)
-    pl.api.register_dataframe_namespace("ctgpu")(Accessor)
-    pl.api.register_lazyframe_namespace("ctgpu")(Accessor)
-    FileScan.ctgpu = property(Accessor)
+FileScan.ctgpu = property(Accessor)

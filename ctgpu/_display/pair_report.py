@@ -120,9 +120,9 @@ def _risks(table: LabelledTable) -> list[Section]:
 def _tests(outcomes: Mapping[str, Any], design: str) -> Section:
     lines = [["test", "method", "statistic", "p"]]
     for name, outcome in outcomes.items():
-        method = (
-            f"{outcome.n_resamples:,} draws" if outcome.method == "resample" else outcome.method
-        )
+        method = outcome.method
+        if method == "resample":
+            method = f"{outcome.n_resamples:,} draws" if outcome.n_resamples else "upper bound"
         lines.append(
             [name, method or "none", _number(outcome.statistic, ".4g"), pvalue_text(outcome)]
         )

@@ -2,33 +2,42 @@
 
 import math
 import sys
+import time
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from ctgpu._engine.devices import is_cpu
 from ctgpu._support.forks import has_lost_threads_of
 from ctgpu._support.tuning import tuning
 
-# The estimated seconds that NumPy has spent in this process on the work of each program.
+# The seconds that NumPy has spent in this process on the work of each program.
 _spent: dict[Hashable, float] = defaultdict(float)
 
 
-def runner_for(device: Any, program: Hashable, seconds: float, seconds_to_come: float) -> Any:
+def runner_for(device: Any, program: Hashable, seconds_to_come: float) -> Any:
     """Return a `Runner` if the program repays compiling, or None to leave the work to NumPy.
 
-    In NumPy the work would take `seconds`, and the rest of its job `seconds_to_come`. The work of
-    earlier calls counts too, so a run of small calls loses at most about one compilation.
+    `seconds_to_come` estimates NumPy's time for the rest of the job. The time of earlier calls
+    counts too, so a run of small calls loses about as much as importing and compiling take.
     """
     if is_cpu(device) and not tuning.simulated_accelerator_bytes:
-        if not _repays_compiling(program, max(seconds, seconds_to_come)):
-            _spent[program] += seconds
+        if not _repays_compiling(program, seconds_to_come):
             return None
         # The program's later work stays with the kernel.
         _spent[program] = math.inf
     from ctgpu._engine.compiling import Runner
 
     return Runner(device)
+
+
+@contextmanager
+def in_numpy(program: Hashable) -> Iterator[None]:
+    """Count this thread's time against a program."""
+    start = time.thread_time()
+    yield
+    _spent[program] += time.thread_time() - start
 
 
 def _repays_compiling(program: Hashable, seconds_to_come: float) -> bool:

@@ -97,7 +97,7 @@ def urn_in_numpy(ranks: float, boundaries: float, steps: float) -> float:
 
 def scoring_in_numpy(scores: tuple[str, ...]) -> float:
     """The seconds for each cell of a null table."""
-    each = (_NUMPY_PER_SCORE * (1 if lookup(name).additive else 6) for name in scores)
+    each = (_NUMPY_PER_SCORE * (1 if lookup(name).additive else 10) for name in scores)
     return _NUMPY_PER_SCORE + sum(each)
 
 

@@ -56,7 +56,8 @@ def workload(size: Size, settings: Settings) -> Workload:
         return Workload(size.tables * host, 0)
     # Missing values keep tables from sharing a walk, but many tables still share their ranks.
     sharers = (size.strip, size.tables) if settings.share_draws and size.tables > 1000 else (1, 1)
-    side = cells**0.5
+    # Tables in which nothing varies have no cells.
+    side = max(cells, 1) ** 0.5
     each_draw = float(_draw_seconds(size.n, side, round(side), sharers, settings))
     typical = _TYPICAL_DRAWS_AMONG_MANY if is_among_many(settings, size.tables) else _TYPICAL_DRAWS
     return Workload(size.tables * host, size.tables * (settings.n_resamples or typical) * each_draw)

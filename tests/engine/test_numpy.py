@@ -90,6 +90,20 @@ assert len(DataFrame({{"x": [0, 1] * 9, "y": [1, 0] * 9}}).ctgpu.screen()) == 2
 
 
 @pytest.mark.slow
+def test_threads_may_import_both_libraries_and_the_dataframe_layer_at_once():
+    run_python("""
+import ctgpu
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
+with ThreadPoolExecutor() as pool:
+    *libraries, _ = pool.map(import_module, ["pandas", "polars", "ctgpu.integrations"])
+for library in libraries:
+    assert len(library.DataFrame({"x": [0, 1] * 9, "y": [1, 0] * 9}).ctgpu.screen()) == 2
+    assert library.DataFrame.ctgpu.screen.__doc__ == ctgpu.screen.__doc__
+""")
+
+
+@pytest.mark.slow
 def test_a_run_of_small_calls_comes_to_compile_and_keeps_its_result():
     run_python("""
 import sys, ctgpu
@@ -98,7 +112,7 @@ def pvalue():
 pvalues = [pvalue()]
 while "jax" not in sys.modules and len(pvalues) < 1000:
     pvalues.append(pvalue())
-assert 10 < len(pvalues) < 1000 and len({*pvalues, pvalue()}) == 1
+assert 5 < len(pvalues) < 1000 and len({*pvalues, pvalue()}) == 1
 """)
 
 

@@ -117,6 +117,7 @@ def test_a_strong_link_gets_its_bound_and_no_draws():
     for test, outcome in adaptive(STRONG).items():
         assert outcome.at_floor and outcome.n_resamples == 0 and outcome.method == "resample"
         assert exact[test].pvalue < outcome.pvalue == outcome.stderr < 1e-20
+    assert "upper bound" in repr(adaptive(STRONG))
     for same in (STRONG.T, STRONG[::-1, [1, 2, 0]]):
         assert adaptive(same)["usp"].pvalue == adaptive(STRONG)["usp"].pvalue
 

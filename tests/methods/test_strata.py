@@ -313,3 +313,10 @@ def test_what_does_not_go_with_strata_is_refused(options, message):
         SURVEY_FRAME.ctgpu.screen(given="age", **options)
     with pytest.raises(ValueError, match="strata, rows, columns"):
         within([[1, 2], [3, 4]])
+
+
+@pytest.mark.parametrize("method", ["auto", "resample"])
+def test_strata_in_which_nothing_varies_get_a_note(method):
+    strata = [[[3, 5], [0, 0]], [[0, 0], [2, 4]]]
+    outcome = ctgpu.independence_test(strata, stratified=True, method=method)["chi2"]
+    assert np.isnan(outcome.pvalue) and outcome.note.startswith("no stratum has two")

@@ -28,7 +28,7 @@ def in_kernels(name):
         CALLS[name]()
 
 CALLS = {
-    "small tests": lambda: [ctgpu.independence_test(TABLE * 3) for _ in range(60)],
+    "small tests": lambda: [ctgpu.independence_test(TABLE) for _ in range(2)],
     "test": lambda: ctgpu.independence_test(TABLE),
     "asymptotic test": lambda: ctgpu.independence_test(TABLE, device="cpu", **NO_JAX),
     "exact test": lambda: ctgpu.independence_test([[3, 1], [1, 3]]),

@@ -1,6 +1,7 @@
 """Resample a `Batch` in NumPy, for the jobs that would be over before a kernel was compiled."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -21,35 +22,37 @@ from ctgpu._tables.tables import shape_keys
 
 # The cells of all null tables that are held at once.
 _CELLS_AT_ONCE = 2**23
-_MOST_DRAWS = 2**13
+# The most draws that are made together, and the fewest that are scored together.
+_MOST_DRAWS, _FEWEST_SCORED = 2**13, 64
 
 
 def exceedances_in_numpy(batch: Batch, asked: Thresholds, draws: Draws) -> np.ndarray:
     """Return [table, score]."""
     exceedances = np.zeros(asked.low.shape, np.int64)
     for drawn in _null_tables(batch, draws):
-        for ids, view in drawn.views(batch.spec):
+        for ids, numbers, view in drawn.views(batch.spec):
             thresholds = taken(asked, ids)
-            is_wanted = drawn.numbers >= thresholds.starts[:, None]
-            for score, extreme in enumerate(
-                view.extreme(thresholds, batch.keys[ids], drawn.numbers)
-            ):
-                exceedances[ids, score] += np.count_nonzero(extreme & is_wanted, axis=1)
+            are_extreme = view.extreme(thresholds, batch.keys[ids], numbers)
+            is_wanted = numbers >= thresholds.starts[:, None]
+            exceedances[ids] += np.count_nonzero(are_extreme & is_wanted, axis=2).T
     return exceedances
 
 
 def sums_in_numpy(batch: Batch, targets: Targets, draws: Draws) -> np.ndarray:
     """Return the sums [target, draw] of the null tables' scores or counts."""
     sums = np.zeros((targets.count, draws.stop - draws.start))
+
+    def of_draws(numbers: np.ndarray) -> np.ndarray:
+        return sums[:, numbers[0] - draws.start :][:, : len(numbers)]
+
     for drawn in _null_tables(batch, draws):
-        of_draws = sums[:, drawn.numbers[0] - draws.start :][:, : len(drawn.numbers)]
         if batch.spec.output == "counts":
             cells = ranges(targets.firsts[drawn.ids], drawn.shapes.prod(axis=1))
-            _add_rows(of_draws, targets.cells[cells], drawn.counts)
+            _add_rows(of_draws(drawn.numbers), targets.cells[cells], drawn.counts)
             continue
-        for ids, view in drawn.views(batch.spec):
-            for number, scores in enumerate(view.scores()):
-                _add_rows(of_draws, targets.firsts[ids] + number, scores)
+        for ids, numbers, view in drawn.views(batch.spec):
+            for place, scores in enumerate(view.scores()):
+                _add_rows(of_draws(numbers), targets.firsts[ids] + place, scores)
     return sums
 
 
@@ -74,23 +77,29 @@ class _Drawn(NamedTuple):
     row_totals: np.ndarray
     column_totals: np.ndarray
 
-    def views(self, spec: KernelSpec) -> Iterator[tuple[np.ndarray, ArrayView]]:
-        """Yield tables of one shape, with their places in the batch."""
+    def views(self, spec: KernelSpec) -> Iterator[tuple[np.ndarray, np.ndarray, ArrayView]]:
+        """Yield some draws of tables of one shape, after their places in the batch and numbers."""
         sizes = self.shapes.prod(axis=1)
         firsts = sizes.cumsum() - sizes
         for alike in group_by(shape_keys(self.shapes)):
             row, column = np.indices((*self.shapes[alike[0]], 1))[:2]
-            step = max(FLOATS_AT_ONCE // (row.size * len(self.numbers)), 1)
-            for tables in np.split(alike, range(step, len(alike), step)):
+            length = min(max(FLOATS_AT_ONCE // row.size, _FEWEST_SCORED), len(self.numbers))
+            step = max(FLOATS_AT_ONCE // (row.size * length), 1)
+            for first, start in product(
+                range(0, len(alike), step), range(0, len(self.numbers), length)
+            ):
+                tables, draws = alike[first : first + step], slice(start, start + length)
                 cells = firsts[tables] + row * row.shape[1] + column
+                of_totals = slice(None) if spec.fixed == "both" else draws
                 entry = Entry(
-                    self.counts[cells],
-                    self.row_totals[cells[:, :1]].astype(float),
-                    self.column_totals[cells[:1]].astype(float),
+                    self.counts[cells, draws],
+                    self.row_totals[cells[:, :1], of_totals].astype(float),
+                    self.column_totals[cells[:1], of_totals].astype(float),
                     row[..., None],
                     column[..., None],
                 )
-                yield self.ids[tables], ArrayView(spec, self.n[tables], entry, self.ordered[tables])
+                view = ArrayView(spec, self.n[tables], entry, self.ordered[tables])
+                yield self.ids[tables], self.numbers[draws], view
 
 
 def _null_tables(batch: Batch, draws: Draws) -> Iterator[_Drawn]:

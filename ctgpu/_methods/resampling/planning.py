@@ -35,6 +35,10 @@ class Batch:
     # The seconds that NumPy would take for the rest of the job's tables with this spec and sampler.
     seconds_to_come: float = 0
 
+    @property
+    def program(self) -> tuple[KernelSpec, Sampler]:
+        return self.spec, self.sampler
+
     def take(self, ids: np.ndarray | slice) -> "Batch":
         return replace(self, margins=self.margins.take(ids).trimmed(), keys=self.keys[ids])
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._engine.calls import by_spec, cell_limit, n_limit, within_memory
-from ctgpu._engine.choice import runner_for
+from ctgpu._engine.choice import in_numpy, runner_for
 from ctgpu._kernels.inputs import Draws, KernelSpec, Targets, Thresholds
 from ctgpu._methods.resampling.numpy_driver import exceedances_in_numpy, sums_in_numpy
 from ctgpu._methods.resampling.planning import TABLES, Batch, Listing, SamplerPlan, listings
@@ -23,7 +23,8 @@ def count_exceedances(batch: Batch, thresholds: Thresholds, stop: int, device: A
     """Return the exceedances [table, score] among the draws up to number `stop`."""
     draws = Draws(np.int64(thresholds.starts.min()), np.int64(stop))
     if (runner := _runner_for(batch, stop - draws.start, device)) is None:
-        return exceedances_in_numpy(batch, thresholds, draws)
+        with in_numpy(batch.program):
+            return exceedances_in_numpy(batch, thresholds, draws)
     exceedances = np.empty(thresholds.low.shape, np.int64)
     for listing in listings(_for(runner, batch), thresholds):
         counted = _run(listing, draws, np.zeros((TABLES, exceedances.shape[1]), np.int64), runner)
@@ -34,7 +35,8 @@ def count_exceedances(batch: Batch, thresholds: Thresholds, stop: int, device: A
 def add_up(batch: Batch, targets: Targets, draws: range, device: Any) -> np.ndarray:
     """Return the sums [target, draw] of the null tables' scores or counts."""
     if (runner := _runner_for(batch, len(draws), device)) is None:
-        return sums_in_numpy(batch, targets, Draws(draws.start, draws.stop))
+        with in_numpy(batch.program):
+            return sums_in_numpy(batch, targets, Draws(draws.start, draws.stop))
     batch = _for(runner, batch)
     rows, width = _LEAST_SUMS, batch.spec.width
     while rows < targets.count:
@@ -53,8 +55,8 @@ def add_up(batch: Batch, targets: Targets, draws: range, device: Any) -> np.ndar
 
 
 def _runner_for(batch: Batch, draws: int, device: Any) -> Any:
-    program = batch.spec, batch.sampler
-    return runner_for(device, program, batch.seconds_in_numpy(draws), batch.seconds_to_come)
+    seconds = max(batch.seconds_in_numpy(draws), batch.seconds_to_come)
+    return runner_for(device, batch.program, seconds)
 
 
 def _for(runner: Any, batch: Batch) -> Batch:
