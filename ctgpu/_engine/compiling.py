@@ -16,6 +16,7 @@ from jaxlib.version import __version__ as jaxlib_version
 
 from ctgpu._engine.devices import first_device
 from ctgpu._support.forks import check_threads_of
+from ctgpu._support.progress import note_compilation
 from ctgpu._support.resources import core_count
 from ctgpu._support.tuning import tuning
 from ctgpu._version import __version__
@@ -113,6 +114,7 @@ class Runner:
         with _locks.setdefault(key, threading.Lock()):
             if key not in _compiled:
                 _compiled[key] = self._compile(kernel, static, arguments)
+                note_compilation()
         return _compiled[key]
 
     def _compile(

@@ -37,6 +37,8 @@ _MOST_PLAIN_DRAWS, _TESTS_PER_DRAW = 2**17, 8
 # ends halfway to each doubling. The last round is cut to the draws that are needed, with a few to
 # spare because some tests stop at its end.
 _LAST_DOUBLED_ROUND, _SPARE_DRAWS, _DRAWS_AT_ONCE = 2047, 1.02, 128
+# For a single table, starting a round costs as much as thousands of draws, so its rounds are few.
+_ROUNDS_ALONE = (_FIRST_ROUND, 2047, 8191, 32_767)
 # This many draws for one table would take one core days.
 _UNREACHABLE_DRAWS = 10**11
 _DEEPEST_HALVINGS = 1000
@@ -82,7 +84,9 @@ class StoppingRules:
 
     def _needed(self, score: int, family: int, running: int) -> float:
         """The draws, plus one, at which the running tables could reach the resolution."""
-        found = running + (self.bounded[score] if self.bounded else 0)
+        found = (
+            running + self.settings.found_elsewhere + (self.bounded[score] if self.bounded else 0)
+        )
         return float(penalty(self.settings.adjust, family, found)) / self._resolution
 
     @cached_property
@@ -111,12 +115,27 @@ class StoppingRules:
         is_short = self.settings.only_decides or is_among_many(self.settings, self.tables)
         return _SHORT_FIRST_ROUND if is_short else _FIRST_ROUND
 
+    @property
+    def _is_alone(self) -> bool:
+        return self.tables == 1 and not (self.settings.n_resamples or self.settings.only_decides)
+
     def round_end(self, draws: int) -> int:
         """The end of the round that the next draw belongs to."""
+        if self._is_alone and draws < _ROUNDS_ALONE[-1]:
+            return next(end for end in _ROUNDS_ALONE if end > draws)
         doubled = 2 ** (draws + 1).bit_length() - 1
         halfway = doubled - (doubled + 1) // 4
         end = halfway if _LAST_DOUBLED_ROUND <= draws < halfway else doubled
         return self.settings.n_resamples or max(end, self._first_round)
+
+    @cached_property
+    def may_hand_over(self) -> bool:
+        """Whether even a single running table could need a method for the far tails."""
+        family = max(self.tables, 1)
+        return not self.settings.n_resamples and any(
+            self._needed(score, family, 1) > _MOST_PLAIN_DRAWS
+            for score in range(len(self._can_split))
+        )
 
     def is_for_blocks(self, end: int) -> bool:
         return end <= (

@@ -17,6 +17,11 @@ from ctgpu._support.tuning import tuning
 _UNITS = {"years": 365 * 86400, "days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 
 
+def note_compilation() -> None:
+    """Have every bar measure its pace afresh, since a job may turn to a kernel at any step."""
+    _Bar.compilations += 1
+
+
 def _roughly(seconds: float) -> str:
     unit = next((unit for unit, length in _UNITS.items() if seconds >= 2 * length), "seconds")
     return f"roughly {max(float(f'{seconds / _UNITS[unit]:.1g}'), 2):,.0f} {unit}"
@@ -65,7 +70,8 @@ class _Bar(tqdm):  # type: ignore[misc]
     likely_total: float | None = None  # set if `total` is only an upper limit
     advice = ""  # on how to make the job shorter
 
-    _skipped, _has_forecast = 0, False
+    compilations = 0  # in this process
+    _skipped, _has_forecast, _known_compilations = 0, False, 0
     _first_step: tuple[float, int] | None = None
 
     def skip(self, count: int) -> None:
@@ -79,7 +85,9 @@ class _Bar(tqdm):  # type: ignore[misc]
             self._forecast()
 
     def _forecast(self) -> None:
-        # The first step includes compiling, so the pace is measured from its end.
+        # The first step, and any that compiles, says nothing of the pace.
+        if self._known_compilations != self.compilations:
+            self._first_step, self._known_compilations = None, self.compilations
         self._first_step = self._first_step or (time.monotonic(), self.n)
         measured, done = time.monotonic() - self._first_step[0], self.n - self._first_step[1]
         least_measured, long = tuning.forecast_seconds

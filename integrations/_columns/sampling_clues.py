@@ -144,8 +144,14 @@ def repeated_id(
         sizes = np.bincount(subjects[subjects >= 0])
         others = {other: codes[other] for other in codes if other != name and other in profiles}
         fixed = [other for other in others if _is_fixed(others[other], subjects)]
-        positions = [other for other in others if _numbers_rows(encoded[other], subjects)]
-        varying = [other for other in profiles if other not in (name, *fixed, *positions)]
+        beside = (
+            other
+            for other in profiles
+            if other not in (name, *fixed)
+            and not (other in others and _numbers_rows(encoded[other], subjects))
+        )
+        # A list has few columns that vary, so there is no need to find more.
+        varying = list(islice(beside, 2 + _MOST_BESIDE_ITEMS))
         listed = [one for one in varying if one in others and _lists(subjects, others[one])]
         is_list = listed and len(varying) <= 1 + _MOST_BESIDE_ITEMS * (len(listed) == 1)
         if is_list and name in profiles:

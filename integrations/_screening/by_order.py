@@ -17,7 +17,6 @@ from ctgpu._engine.workers import Execution
 from ctgpu._jobs.checkpoint_formats import open_checkpoint
 from ctgpu._jobs.screen import screen
 from ctgpu._settings import Settings
-from ctgpu._statistics.adjustment import FAMILYWISE
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.results import Results
 from ctgpu._support.messages import warn
@@ -162,8 +161,7 @@ class FamilySize:
 
     def settings_for(self, tests: tuple[str, ...], pairs: int, settings: Settings) -> Settings:
         """A part must reach p-values that are small enough for the whole family."""
-        helping = 0 if settings.adjust in FAMILYWISE else self.at_floor
-        share = 1 if settings.adjust == "none" else (pairs + helping) / self.tests
+        share = 1 if settings.adjust == "none" else pairs / self.tests
         return replace(
             settings,
             tests=tests,
@@ -171,4 +169,5 @@ class FamilySize:
             tests_share_alpha=False,
             keep_all=True,
             resolution=settings.resolution * share,
+            found_elsewhere=self.at_floor,
         )

@@ -83,6 +83,16 @@ def test_a_forecast_follows_the_measured_pace(steps, options, expected, monkeypa
     assert said.count("\n") == (expected is not None) and re.search(expected or "", said)
 
 
+def test_compiling_in_a_later_step_is_no_part_of_the_pace(monkeypatch, capsys):
+    def steps():
+        yield from [(0.1, 10), (0.1, 10)]
+        progress.note_compilation()
+        yield from [(3, 10), *[(0.1, 100)] * 9]
+
+    paced(monkeypatch, steps())
+    assert capsys.readouterr().err == ""
+
+
 def test_progress_counts_the_rounds_to_come(monkeypatch, without_bounds):
     shares, update = [], progress._Bar.update
 

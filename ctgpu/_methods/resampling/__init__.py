@@ -48,7 +48,7 @@ def _draw(pending: Pending, job: Job, *, in_block: bool) -> Tally:
             last = rules.last_round(tally.running, suited, job.families)
             end = rules.round_end(passed)
             end = last if passed < last < end else end
-            if not (in_block or bar.disable):
+            if not (in_block or bar.disable) and rules.may_hand_over:
                 bar.later_seconds = cost_of_pending(pending, tally, rules).far_tails
             _run_round(ledger, rounds, ids, (end, last), job, bar)
             unsettled = rules.unsettled(tally, end)
