@@ -47,12 +47,17 @@ class Batch:
         heights, widths = (
             side - (self.spec.fixed == "both") for side in (margins.heights, margins.widths)
         )
-        seconds = draws * scoring * float(margins.heights @ margins.widths)
+        seconds = draws * scoring * (margins.heights * margins.widths).sum()
         if self.sampler == "cellwise":
-            turns = heights * widths if self.spec.fixed == "total" else heights + widths
-            return seconds + costs.cellwise_in_numpy(draws * float(heights @ widths), turns.max())
+            cells = heights * widths
+            turns = cells if self.spec.fixed == "total" else heights + widths
+            return seconds + costs.cellwise_in_numpy(draws * float(cells.sum()), turns.max())
+        # A matrix product here would wake the threads of BLAS, which then spin beside the tasks.
         walked = margins.sides.before_largest[margins.rows]
-        ranks, boundaries = walked @ self.opens_urn(), walked @ (self.opens_strip() * widths)
+        ranks, boundaries = (
+            walked[self.opens_urn()].sum(),
+            (walked * widths)[self.opens_strip()].sum(),
+        )
         return seconds + costs.urn_in_numpy(draws * ranks, draws * boundaries, walked.max())
 
     def opens_urn(self) -> np.ndarray:
