@@ -52,13 +52,11 @@ class Batch:
             cells = heights * widths
             turns = cells if self.spec.fixed == "total" else heights + widths
             return seconds + costs.cellwise_in_numpy(draws * float(cells.sum()), turns.max())
-        # A matrix product here would wake the threads of BLAS, which then spin beside the tasks.
-        walked = margins.sides.before_largest[margins.rows]
-        ranks, boundaries = (
-            walked[self.opens_urn()].sum(),
-            (walked * widths)[self.opens_strip()].sum(),
-        )
-        return seconds + costs.urn_in_numpy(draws * ranks, draws * boundaries, walked.max())
+        # In NumPy, all strips of an urn walk as far as the longest.
+        urns = np.flatnonzero(self.opens_urn())
+        walked = np.maximum.reduceat(margins.sides.before_largest[margins.rows], urns)
+        boundaries = (walked * np.add.reduceat(widths * self.opens_strip(), urns)).sum()
+        return seconds + costs.urn_in_numpy(draws * walked.sum(), draws * boundaries, walked.max())
 
     def opens_urn(self) -> np.ndarray:
         """Whether each table needs different ranks from the previous table."""
