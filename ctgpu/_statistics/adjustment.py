@@ -39,6 +39,7 @@ def adjust_among(
 ) -> np.ndarray:
     """Adjust `pvalues` in a family that also holds each of `others`, `repeats` times."""
     tested = ~np.isnan(pvalues)
+    others, repeats = others[repeats > 0], repeats[repeats > 0]
     values = np.concatenate([pvalues[tested], others])
     order, n_tested = np.argsort(values), np.count_nonzero(tested)
     weights = np.concatenate([np.ones(n_tested, repeats.dtype), repeats])[order]

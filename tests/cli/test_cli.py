@@ -153,7 +153,7 @@ def test_devices(cli):
 
 
 # Enough to repay compiling.
-MANY_DRAWS = ("--n-resamples", 2_000_000)
+MANY_DRAWS = ("--method", "resample", "--n-resamples", 5_000_000)
 
 
 @pytest.mark.slow

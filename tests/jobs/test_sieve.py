@@ -196,6 +196,11 @@ def test_a_wide_frame_without_rows_has_untested_pairs(small_blocks):
     assert len(ctgpu.screen(df, df.columns)) == 40 * 39
 
 
+def test_a_constant_target_leaves_nothing_to_adjust(small_blocks):
+    columns = random_columns(40, 300) | {"case": np.ones(40, int)}
+    assert not len(ctgpu.screen(columns, target="case", keep="significant", adjust="by"))
+
+
 def test_a_screen_without_a_promising_pair_is_empty(small_blocks):
     small_blocks()
     bits = np.indices([2] * 6).reshape(6, -1)

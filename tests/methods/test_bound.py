@@ -130,8 +130,8 @@ def test_a_link_beyond_floats_gets_a_positive_bound():
     ("options", "draws"),
     [
         ({"n_resamples": 999}, 999),
-        ({"n_resamples": "auto", "fixed": "total"}, 16_383),
-        ({"n_resamples": "auto", "tests": "lms"}, 16_383),
+        ({"n_resamples": "auto", "fixed": "total"}, 16_767),
+        ({"n_resamples": "auto", "tests": "lms"}, 16_767),
     ],
 )
 def test_fixed_draws_other_designs_and_other_statistics_keep_their_floor(options, draws):
