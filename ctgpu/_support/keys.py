@@ -112,6 +112,16 @@ def opens(*keys: np.ndarray) -> np.ndarray:
     return differs
 
 
+def places_in_runs(*keys: np.ndarray) -> np.ndarray:
+    """Count each entry's place within its run of equal keys.
+
+    >>> places_in_runs(np.array([5, 5, 7, 7, 7])).tolist()
+    [0, 1, 0, 1, 2]
+    """
+    places = np.arange(len(keys[0]))
+    return places - np.maximum.accumulate(places * opens(*keys))
+
+
 def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Concatenate `arange(start, start + length)` for each start and length."""
     return (starts - lengths.cumsum() + lengths).repeat(lengths) + np.arange(lengths.sum())

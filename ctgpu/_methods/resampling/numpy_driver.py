@@ -16,7 +16,7 @@ from ctgpu._kernels.inputs import (
 from ctgpu._kernels.scoring import ArrayView, Entry
 from ctgpu._methods.resampling.numpy_samplers import FLOATS_AT_ONCE, null_cells
 from ctgpu._methods.resampling.planning import Batch
-from ctgpu._support.keys import cut_by_load, group_by, opens, ranges
+from ctgpu._support.keys import cut_by_load, group_by, places_in_runs, ranges
 from ctgpu._support.records import taken
 from ctgpu._tables.tables import shape_keys
 
@@ -59,9 +59,7 @@ def sums_in_numpy(batch: Batch, targets: Targets, draws: Draws) -> np.ndarray:
 def _add_rows(sums: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
     """Like `np.add.at`, which is many times slower. Each turn adds to distinct rows."""
     order = np.argsort(rows, kind="stable")
-    places = np.arange(len(rows))
-    repeats = places - np.maximum.accumulate(places * opens(rows[order]))
-    for turn in group_by(repeats):
+    for turn in group_by(places_in_runs(rows[order])):
         sums[rows[order[turn]]] += values[order[turn]]
 
 

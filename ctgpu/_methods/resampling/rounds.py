@@ -25,7 +25,7 @@ from ctgpu._statistics.pooling import (
     pooled_sizes,
     poolings_of,
 )
-from ctgpu._support.keys import cut_by_load, opens
+from ctgpu._support.keys import cut_by_load, places_in_runs
 from ctgpu._support.records import taken
 from ctgpu._support.streams import TIE_COINS, substream, uniform
 from ctgpu._tables.margins import observed_cells, standard_margins
@@ -180,8 +180,8 @@ def _urns_of_partials(strata: Tables) -> np.ndarray:
     Partial tables with equal n share an urn, unless they belong to the same table. The strata of a
     table must be drawn independently.
     """
-    n, ids = strata.partials.totals, np.arange(len(strata.partials))
-    repeats = ids - np.maximum.accumulate(ids * opens(strata.owners, n))
+    n = strata.partials.totals
+    repeats = places_in_runs(strata.owners, n)
     return np.unique(n, return_inverse=True)[1] * (repeats.max() + 1) + repeats
 
 
