@@ -1,4 +1,4 @@
-"""Models of two NVIDIA cards. XLA compiles for them without a GPU, and their time is estimated."""
+"""Models of NVIDIA cards. XLA compiles for them without a GPU, and their time is estimated."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -8,7 +8,7 @@ from gpu_cost import Cost, Launch
 from jax.experimental import topologies
 
 _LAUNCH_SECONDS, _WAIT_SECONDS = 2e-6, 10e-6
-_USABLE_BANDWIDTH = 0.8
+_USABLE_BANDWIDTH, _USABLE_TENSOR_RATE = 0.8, 0.4
 _HOST_BYTES_PER_SECOND = 12e9
 # For each multiprocessor. Jia and others (2019) measured this for the L2 cache of a T4.
 _CACHE_BYTES_PER_CYCLE = 20
@@ -32,6 +32,7 @@ class Card:
     cache_megabytes: int
     shared_kilobytes: int
     threads: int
+    tera_int8_operations: int  # a second, on the tensor cores, without sparsity
 
     def seconds(self, cost: Cost) -> float:
         launches = (times * self._launch_seconds(one) for one, times in cost.launches.items())
@@ -47,14 +48,16 @@ class Card:
             launch.loaded / (_CACHE_BYTES_PER_CYCLE * cycles),
             launch.float64 / (self.float64_units * cycles),
             launch.integer / (_INTEGER_UNITS * cycles),
+            launch.tensor / (_USABLE_TENSOR_RATE * self.tera_int8_operations * 1e12),
         )
         resident = min(launch.threads / self.multiprocessors, _REGISTERS / launch.registers)
         return max(_LAUNCH_SECONDS, at_full_rate / min(resident / _BUSY_THREADS, 1))
 
 
 CARDS = (
-    Card("T4", (7, 5), 40, 2, 1.59, 16, 320, 4, 64, 1024),
-    Card("A100", (8, 0), 108, 32, 1.41, 40, 1555, 40, 164, 2048),
+    Card("T4", (7, 5), 40, 2, 1.59, 16, 320, 4, 64, 1024, 130),
+    Card("A100", (8, 0), 108, 32, 1.41, 40, 1555, 40, 164, 2048, 624),
+    Card("H100", (9, 0), 132, 64, 1.98, 80, 3350, 50, 228, 2048, 1979),
 )
 
 

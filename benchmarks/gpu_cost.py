@@ -36,6 +36,7 @@ class Launch(NamedTuple):
     integer: int
     threads: int = 2**31
     registers: int = 32  # of each thread
+    tensor: int = 0  # the multiplications and additions of a matrix product
 
 
 @dataclass
@@ -97,7 +98,7 @@ def cost_of(hlo: str, registers: dict[str, int]) -> Cost:
                 cost.waits += times * (step.operation == "conditional")
                 for part in step.called(_CALLED_PARTS):
                     run(part, times)
-            elif step.operation == "fusion":
+            elif step.operation == "fusion" and not _is_product(step):
                 if not registers:
                     raise ValueError(
                         "XLA left no PTX to count registers in; adapt dump_options to this JAX"
@@ -107,11 +108,23 @@ def cost_of(hlo: str, registers: dict[str, int]) -> Cost:
                 needed = registers.get(re.sub(r"\W", "_", step.name), max(registers.values()))
                 cost.launches[launch._replace(registers=needed)] += times
             elif step.is_launched:
-                moved = step.bytes + sum(steps[operand].bytes for operand in step.operands)
-                cost.launches[Launch(moved, moved, 0, 0)] += times
+                operands = [steps[name] for name in step.operands]
+                moved = step.bytes + sum(operand.bytes for operand in operands)
+                tensor = _product_operations(step, operands) if _is_product(step) else 0
+                cost.launches[Launch(moved, moved, 0, 0, tensor=tensor)] += times
 
     run("ENTRY", 1)
     return cost
+
+
+def _is_product(step: _Instruction) -> bool:
+    return "__cublas" in step.attributes or "gemm" in step.name
+
+
+def _product_operations(product: _Instruction, operands: list[_Instruction]) -> int:
+    """Matrices m × k and k × n take 2mkn operations, which their three sizes give away."""
+    left, right = (operand.size for operand in operands[:2])
+    return 2 * math.isqrt(left * right * product.arrays[0][1])
 
 
 def dump_options(folder: str) -> dict[str, str]:

@@ -21,15 +21,20 @@ import jax
 import numpy as np
 from gpu_cards import Card, absent_device
 from gpu_cost import Cost, cost_of, dump_options, registers_in
+from interpreter_lock import watching_lock
 
 from ctgpu._counting import bits
 from ctgpu._engine import compiling, workers
 from ctgpu._engine.compiling import Runner, kernel_settings
+from ctgpu._engine.devices import Workload
 from ctgpu._jobs import sieve
 from ctgpu._methods import exact, importance
 from ctgpu._methods.resampling import running
 from ctgpu._methods.splitting import block_moves
 from ctgpu._support import threads
+
+# JAX's time on the host for a call or a transfer, which is assumed to hold the GIL throughout.
+_DISPATCH_SECONDS = 70e-6
 
 
 @dataclass(eq=False)
@@ -44,9 +49,27 @@ class Program:
 @dataclass
 class Account:
     calls: Counter[Program] = field(default_factory=Counter)
-    fetches: int = 0
+    transfers: int = 0  # apart from the arguments of calls
     transfer_seconds: float = 0  # modelled
-    host_seconds: float = 0  # measured, on one core
+    measured_seconds: float = 0  # of the host, on one core
+    # The seconds of the samples in which the GIL was free, and in which it was held.
+    sampled_seconds: list[float] = field(default_factory=lambda: [0.0, 0.0])
+    workload: Workload | None = None  # the forecast by which the job chooses its device
+    _is_on_the_clock: bool = True
+
+    @property
+    def dispatch_seconds(self) -> float:
+        return _DISPATCH_SECONDS * (self.calls.total() + self.transfers)
+
+    @property
+    def host_seconds(self) -> float:
+        return self.measured_seconds + self.dispatch_seconds
+
+    @property
+    def gil_seconds(self) -> float:
+        """The part of `host_seconds` that no other core can share."""
+        free, held = self.sampled_seconds
+        return self.measured_seconds * (held / (free + held) if free else 1) + self.dispatch_seconds
 
     @property
     def compile_seconds(self) -> float:
@@ -59,9 +82,13 @@ class Account:
 
     @contextmanager
     def off_the_clock(self) -> Iterator[None]:
-        start = time.perf_counter()
+        start, self._is_on_the_clock = time.perf_counter(), False
         yield
-        self.host_seconds -= time.perf_counter() - start
+        self.measured_seconds -= time.perf_counter() - start
+        self._is_on_the_clock = True
+
+    def note_sample(self, seconds: float, is_gil_held: bool) -> None:
+        self.sampled_seconds[is_gil_held] += seconds * self._is_on_the_clock
 
 
 _programs: dict[Any, Program] = {}
@@ -105,12 +132,13 @@ class DryRunner(Runner):
 
     def send(self, arrays: Any) -> Any:
         self._transfer(arrays, waits=False)
+        self._account.transfers += 1
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arrays)
 
     def fetch(self, arrays: Any) -> Any:
         fetched = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), arrays)
         self._transfer(fetched, waits=True)
-        self._account.fetches += 1
+        self._account.transfers += 1
         return fetched
 
     def _transfer(self, arrays: Any, waits: bool) -> None:
@@ -154,7 +182,11 @@ def rehearsal(card: Card) -> Iterator[Account]:
 
         return both
 
+    def note_forecast(_: workers.LocalWorkers, job: Workload) -> None:
+        account.workload = account.workload or job
+
     replacements = [
+        (workers.LocalWorkers, "settle", note_forecast),
         (sieve, "sieve_bands", on_both(sieve.sieve_bands)),
         (importance, "weight_sums", on_both(importance.weight_sums)),
         (exact, "fourfold_tails", on_both(exact.fourfold_tails)),
@@ -166,9 +198,9 @@ def rehearsal(card: Card) -> Iterator[Account]:
         (workers, "check_device", lambda _: None),
         (threads, "core_count", lambda: 1),
     ]
-    with ExitStack() as patches:
+    with ExitStack() as patches, watching_lock(account.note_sample):
         for replacement in replacements:
             patches.enter_context(patch.object(*replacement))
         start = time.perf_counter()
         yield account
-        account.host_seconds += time.perf_counter() - start
+        account.measured_seconds += time.perf_counter() - start

@@ -12,7 +12,7 @@ import numpy as np
 
 from ctgpu._counting.counter import count
 from ctgpu._engine.workers import Execution, LocalWorkers, Task
-from ctgpu._jobs.sieve_driver import MOST_COLUMNS, Band, sieve_bands
+from ctgpu._jobs.sieve_driver import USUAL_BAND, Band, sieve_bands
 from ctgpu._jobs.sieve_guesses import quantile_chords
 from ctgpu._methods.exact import exact_tails
 from ctgpu._methods.stages import analyse
@@ -107,7 +107,7 @@ def _counting() -> _Job:
 
 
 def _sieving() -> _Job:
-    columns = min(_TABLES, MOST_COLUMNS)
+    columns = min(_TABLES, USUAL_BAND)
     codes = np.random.default_rng(0).integers(-1, _LEVELS, (2 * columns, 1000), np.int8)
     bands = [Band.of(codes, half, _LEVELS) for half in np.arange(2 * columns).reshape(2, -1)]
 

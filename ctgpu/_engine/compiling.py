@@ -4,7 +4,7 @@ import hashlib
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -131,6 +131,11 @@ class Runner:
         lowered = jax.jit(function, donate_argnums=0, out_shardings=here).lower(*described)
         return lowered.compile(self.compiler_options)
 
+    def turn(self) -> AbstractContextManager[Any]:
+        """Wait until few enough threads use an accelerator's memory."""
+        with _spare_lock:
+            return _turns[self.device] if self.device.platform != "cpu" else nullcontext()
+
     @contextmanager
     def workspace(self, *buffers: Buffer) -> Iterator[list[Any]]:
         """Lend buffers that start with a row of zeros, unless a kernel has written there.
@@ -138,9 +143,8 @@ class Runner:
         Each call of a kernel replaces the buffers that it was given, so the borrower must put the
         replacements in the list.
         """
-        with _spare_lock:
-            key, turn = (buffers, self.device), _turns[self.device]
-        with turn if self.device.platform != "cpu" else nullcontext():
+        key = (buffers, self.device)
+        with self.turn():
             lent = self._spare_buffers(key) or self._new_buffers(buffers)
             yield lent
             if not self.accelerated and sum(one.nbytes for one in lent) <= _KEPT_BUFFER_BYTES:

@@ -37,7 +37,7 @@ _HEADER_KEYS = ("run", "settings", "by_explain", "names", "source", "codes", "ke
 class Checkpoint:
     """A checkpoint in today's format. `open_checkpoint` makes earlier formats look like it."""
 
-    has_sieve = uses_bounds = True
+    has_sieve = uses_bounds = has_wide_bands = has_pilots = True
 
     def __init__(
         self,

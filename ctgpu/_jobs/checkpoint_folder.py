@@ -24,7 +24,7 @@ from ctgpu._support.messages import Message
 from ctgpu._support.records import joined, taken
 from ctgpu._support.tuning import tuning
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _LOCK = "lock"
 Record = TypeVar("Record")
 

@@ -42,7 +42,12 @@ def open_checkpoint(path: Path, progress: bool | None) -> Iterator[Checkpoint]:
         yield checkpoint
 
 
-class _Format4(Checkpoint):
+class _Format5(Checkpoint):
+    # Either would change which pairs the stored tasks and blocks stand for.
+    has_wide_bands = has_pilots = False
+
+
+class _Format4(_Format5):
     # Bounds would add a little to the p-values that are already stored.
     uses_bounds = False
 
@@ -114,7 +119,13 @@ class _Format1(_Format2):
         return super()._other_data(what, hint)
 
 
-_EARLIER_FORMATS: dict[int, type[Checkpoint]] = {1: _Format1, 2: _Format2, 3: _Format3, 4: _Format4}
+_EARLIER_FORMATS: dict[int, type[Checkpoint]] = {
+    1: _Format1,
+    2: _Format2,
+    3: _Format3,
+    4: _Format4,
+    5: _Format5,
+}
 
 
 def differ_only_in_order(tables: Tables, others: Tables, may_move: np.ndarray) -> bool:

@@ -18,7 +18,15 @@ from ctgpu._engine import costs
 from ctgpu._engine.devices import Workload
 from ctgpu._engine.workers import Execution, Task
 from ctgpu._jobs.blocks import Group, Screen, column_weights, test_group
-from ctgpu._jobs.sieve_driver import MOST_COLUMNS, Band, sieve_bands, tables_of
+from ctgpu._jobs.sieve_driver import (
+    TASK_SECONDS,
+    USUAL_BAND,
+    Band,
+    band_width,
+    sieve_bands,
+    tables_of,
+    widest_band,
+)
 from ctgpu._jobs.sieve_guesses import (
     MOST_LEVELS,
     TESTS,
@@ -46,9 +54,7 @@ _SAMPLED_PAIRS = 2**13
 # A pass sets its thresholds for this many times the expected findings, so that it is seldom
 # repeated.
 _ROOM_FOR_FINDINGS = 2
-# The rough seconds of one core in a task, and the fewest tasks that a pass is cut into.
-_TASK_SECONDS, _FEWEST_TASKS = 0.4, 32
-_LEAST_BAND = 128
+_FEWEST_TASKS = 32  # of a pass
 # Of any k pairs that could be significant together, about this many are probed.
 _PROBES = 4
 # The cutoff has room to spare, so it is widened only if the real threshold exceeds the guessed
@@ -292,24 +298,25 @@ class Sieve:
             return []
         assert pairing.order is not None
         order = pairing.order[self._is_sievable[pairing.order]]
+        has_wide_bands = self._checkpoint is None or self._checkpoint.has_wide_bands
+        widest = widest_band(len(order)) if has_wide_bands else USUAL_BAND
         # A constant column is treated as having an empty second level.
         levels, bands = pairing.levels[order].clip(min=2), []
         for alike in group_by(opens(levels).cumsum()):
             count = int(levels[alike[0]])
-            fitting = (_TASK_SECONDS / costs.sieve_seconds(count**2, codes.shape[1])) ** 0.5
-            width = int(np.clip(fitting // _LEAST_BAND * _LEAST_BAND, _LEAST_BAND, MOST_COLUMNS))
+            width = band_width(count, codes.shape[1], widest)
             for columns in np.split(order[alike], range(width, len(alike), width)):
-                bands.append(Band.of(codes, columns, count))
+                bands.append(Band.of(codes, columns, count, widest))
         return bands
 
     def _runs_of_bands(self) -> list[tuple[Band, list[Band]]]:
         """Pair each band with itself and all later bands, in runs that each make a task."""
-        bands, rows = self._bands, 64 * self._bands[0].bitmaps.shape[2]
+        bands, rows = self._bands, self._bands[0].rows
         levels, widths = np.array([band.bitmaps.shape[:2] for band in bands]).T
         seconds = np.triu(
             np.outer(widths, widths) * costs.sieve_seconds(np.outer(levels, levels), rows)
         )
-        target = min(_TASK_SECONDS, seconds.sum() / _FEWEST_TASKS)
+        target = min(TASK_SECONDS, seconds.sum() / _FEWEST_TASKS)
         runs = [
             (band, [bands[first + place] for place in run])
             for first, band in enumerate(bands)

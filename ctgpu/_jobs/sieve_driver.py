@@ -1,24 +1,51 @@
 """Pack bands of columns into bits, and run the kernels of the sieve on a pair of bands."""
 
-from dataclasses import dataclass
-from itertools import product
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations_with_replacement, product
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ctgpu._counting.bits import shared_bits_of_pairs
+from ctgpu._engine import costs
 from ctgpu._engine.calls import halvings, padded, within_memory
-from ctgpu._jobs.sieve_guesses import MOST_LEVELS, MarginSums, TableSums
-from ctgpu._support.numerics import Array
+from ctgpu._jobs.sieve_guesses import MOST_LEVELS
+from ctgpu._support.numerics import Array, next_power_of_two
+from ctgpu._support.threads import stop_if_cancelled
 from ctgpu._tables.tables import Tables
 
-MOST_COLUMNS = 1024  # in a band
+# The rough seconds of one core in a task. A checkpoint counts the tasks, so changing these figures
+# needs a new checkpoint format.
+TASK_SECONDS = 0.4
+_LEAST_BAND, USUAL_BAND, _WIDEST_BAND = 128, 1024, 4096
+# Bands grow beyond the usual width only if at least this many bands remain.
+_FEWEST_WIDE_BANDS = 8
+
 _WORDS_PER_STEP = 8
+# Up to this many rows, the product of two counts is exact in float32.
+_MOST_ROWS_IN_FLOAT32 = 2**12
 # The columns of each side that a CPU takes at once. Their tables stay in its cache.
 _TILE = (8, 128)
 _LEAST_WORDS, _DOUBLED_WORDS = 2**17, 2**20
+# An accelerator pads the levels to one of these numbers, and compiles a program for each.
+_LEVEL_CLASSES = (3, 6, MOST_LEVELS)
+# The share of an accelerator's memory that the counts of one call may take.
+_MEMORY_SHARE = 1 / 16
 # The marks that the sieve can give a pair.
 SET_ASIDE, PROMISING, UNTESTABLE = range(3)
+
+# The promising pairs [pair, 2] as places in two bands, and the number of untestable pairs.
+Survivors: TypeAlias = tuple[np.ndarray, int]
+
+
+class Extent(NamedTuple):
+    """Which pairs of two padded bands are real."""
+
+    left_columns: Array
+    right_columns: Array
+    is_one_band: Array  # then only the pairs above the diagonal count
 
 
 class TiledBitmaps(NamedTuple):
@@ -32,6 +59,18 @@ class TiledBitmaps(NamedTuple):
     has_gaps: Array
 
 
+def widest_band(columns: int) -> int:
+    """The most columns in a band of a job. Wide bands save calls, and many bands share out well."""
+    fitting = next_power_of_two(columns // _FEWEST_WIDE_BANDS + 1) // 2
+    return min(max(fitting, USUAL_BAND), _WIDEST_BAND)
+
+
+def band_width(levels: int, rows: int, widest: int) -> int:
+    """How many columns with this number of levels make a band."""
+    fitting = (TASK_SECONDS / costs.sieve_seconds(levels**2, rows)) ** 0.5
+    return int(np.clip(fitting // _LEAST_BAND * _LEAST_BAND, _LEAST_BAND, widest))
+
+
 @dataclass(frozen=True)
 class Band:
     """Columns with equal numbers of levels, as the bitmaps that `sieve_kernels.py` describes."""
@@ -39,9 +78,12 @@ class Band:
     columns: np.ndarray
     bitmaps: np.ndarray  # uint64 [level, column, word]
     has_gaps: bool
+    widest: int  # the limit for all bands of the job, which sets the size of an accelerator's calls
 
     @classmethod
-    def of(cls, codes: np.ndarray, columns: np.ndarray, levels: int) -> "Band":
+    def of(
+        cls, codes: np.ndarray, columns: np.ndarray, levels: int, widest: int = USUAL_BAND
+    ) -> "Band":
         """Pack `columns` into a band. `codes` [column, row] holds all columns, not only these."""
         words = max(-(-codes.shape[1] // (64 * _WORDS_PER_STEP)), 1) * _WORDS_PER_STEP
         bitmaps = np.zeros((levels, len(columns), 8 * words), np.uint8)
@@ -50,32 +92,38 @@ class Band:
         for level, bitmap in enumerate(bitmaps):
             bits = np.packbits(unsigned <= level, axis=1)
             bitmap[:, : bits.shape[1]] = bits
-        return cls(columns, bitmaps.view(np.uint64), bool((unsigned >= levels).any()))
+        return cls(columns, bitmaps.view(np.uint64), bool((unsigned >= levels).any()), widest)
 
     @property
-    def steps(self) -> int:
-        return self.bitmaps.shape[2] // _WORDS_PER_STEP
+    def rows(self) -> int:
+        """With padding."""
+        return 64 * self.bitmaps.shape[2]
+
+    def part(self, first: int, width: int) -> "Band":
+        some = slice(first, first + width)
+        return replace(self, columns=self.columns[some], bitmaps=self.bitmaps[:, some])
 
 
-def sieve_bands(left: Band, right: Band, chords: np.ndarray, device: Any) -> tuple[np.ndarray, int]:
-    """Return the promising pairs [pair, 2] as places in the bands, and how many are untestable."""
+def sieve_bands(left: Band, right: Band, chords: np.ndarray, device: Any) -> Survivors:
+    """Sieve all pairs of two bands, or of one band with itself."""
     from ctgpu._engine.compiling import Runner
 
-    runner, is_one_band = Runner(device), left.columns[0] == right.columns[0]
-    if runner.accelerated:
-        marks = within_memory(
-            "sieving",
-            runner.device,
-            lambda lanes: _side_by_side(left, right, chords, lanes, runner),
-            halvings(MOST_COLUMNS),
-        )
-    else:
-        marks = _tile_by_tile(left, right, is_one_band, chords, runner)
-    marks = np.triu(marks, 1) if is_one_band else marks
-    marked = np.flatnonzero(marks != SET_ASIDE)
-    places = np.column_stack(np.divmod(marked, marks.shape[1]))
-    kinds = marks[tuple(places.T)]
-    return places[kinds == PROMISING], int(np.count_nonzero(kinds == UNTESTABLE))
+    runner = Runner(device)
+    # The kernels compute in the type of the chords.
+    chords = chords.astype(np.float32 if left.rows <= _MOST_ROWS_IN_FLOAT32 else np.float64)
+    if not runner.accelerated:
+        return _part_by_part(left, right, USUAL_BAND, partial(_by_tiles, chords, runner))
+    most_levels = max(len(left.bitmaps), len(right.bitmaps))
+    levels = next(levels for levels in _LEVEL_CLASSES if levels >= most_levels)
+    largest = next_power_of_two(band_width(levels, left.rows, left.widest))
+    while (levels * largest) ** 2 * np.int32().nbytes > _MEMORY_SHARE * runner.memory:
+        largest //= 2
+
+    def attempt(shape: tuple[int, int]) -> Survivors:
+        return _part_by_part(left, right, shape[1], partial(_by_product, shape, chords, runner))
+
+    shapes = [(levels, width) for width in halvings(largest)]
+    return within_memory("sieving", runner.device, attempt, shapes)
 
 
 def tables_of(left: Band, right: Band, places: np.ndarray) -> Tables:
@@ -90,25 +138,44 @@ def tables_of(left: Band, right: Band, places: np.ndarray) -> Tables:
     return Tables.from_array(np.diff(np.diff(corners, axis=1), axis=2))
 
 
-def _tile_by_tile(
-    left: Band, right: Band, is_one_band: bool, chords: np.ndarray, runner: Any
-) -> np.ndarray:
+def _part_by_part(
+    left: Band, right: Band, width: int, sieve: Callable[[Band, Band, Extent], Survivors]
+) -> Survivors:
+    """Cut two bands into parts of `width` columns, and sieve each pair of parts."""
+    is_one_band = left.columns[0] == right.columns[0]
+    down, across = (range(0, len(band.columns), width) for band in (left, right))
+    places, untestable = [], 0
+    for top, side in (
+        combinations_with_replacement(down, 2) if is_one_band else product(down, across)
+    ):
+        stop_if_cancelled()
+        one, other = left.part(top, width), right.part(side, width)
+        sizes = np.int32(len(one.columns)), np.int32(len(other.columns))
+        promising, constant = sieve(
+            one, other, Extent(*sizes, np.bool_(is_one_band and top == side))
+        )
+        places.append(promising + np.array([top, side]))
+        untestable += constant
+    return np.concatenate(places), untestable
+
+
+def _by_tiles(
+    chords: np.ndarray, runner: Any, left: Band, right: Band, extent: Extent
+) -> Survivors:
     from ctgpu._jobs.sieve_kernels import sieve_tiles
 
     # Round the arguments up to one of a few sizes, so that few programs serve all bands.
+    needed = max(len(left.bitmaps), len(right.bitmaps)) * left.bitmaps.shape[2] * USUAL_BAND
     room = _LEAST_WORDS
-    while (
-        room
-        < max(len(band.bitmaps) * band.bitmaps.shape[2] for band in (left, right)) * MOST_COLUMNS
-    ):
+    while room < needed:
         room *= 8 if room < _DOUBLED_WORDS else 2
     bitmaps = [_in_tiles(band, tile, room) for band, tile in zip((left, right), _TILE, strict=True)]
-    marks = np.zeros((*(MOST_COLUMNS // tile for tile in _TILE), *_TILE), np.int8)
-    marks = runner.fetch(
-        runner.call(sieve_tiles, (), marks, *bitmaps, np.bool_(is_one_band), chords)
-    )
-    by_column = marks.swapaxes(1, 2).reshape(MOST_COLUMNS, MOST_COLUMNS)
-    return by_column[: len(left.columns), : len(right.columns)]
+    marks = np.zeros((*(USUAL_BAND // tile for tile in _TILE), *_TILE), np.int8)
+    static = (left.has_gaps or right.has_gaps,)
+    marks = runner.fetch(runner.call(sieve_tiles, static, marks, *bitmaps, extent, chords))
+    promising = np.column_stack(np.unravel_index(np.flatnonzero(marks == PROMISING), marks.shape))
+    tiles, within_tiles = np.hsplit(promising, 2)
+    return tiles * _TILE + within_tiles, int(np.count_nonzero(marks)) - len(promising)
 
 
 def _in_tiles(band: Band, tile: int, room: int) -> TiledBitmaps:
@@ -118,50 +185,37 @@ def _in_tiles(band: Band, tile: int, room: int) -> TiledBitmaps:
     totals = np.bitwise_count(words).reshape(tiles * levels, -1, tile).sum(axis=1, dtype=np.int32)
     return TiledBitmaps(
         words=padded(words.reshape(-1, _WORDS_PER_STEP, tile), room // (_WORDS_PER_STEP * tile)),
-        totals=padded(totals, MOST_LEVELS * MOST_COLUMNS // tile),
+        totals=padded(totals, MOST_LEVELS * USUAL_BAND // tile),
         tiles=np.int32(tiles),
         levels=np.int32(levels),
-        steps=np.int32(band.steps),
+        steps=np.int32(band.bitmaps.shape[2] // _WORDS_PER_STEP),
         has_gaps=np.bool_(band.has_gaps),
     )
 
 
-def _side_by_side(
-    left: Band, right: Band, chords: np.ndarray, lanes: int, runner: Any
-) -> np.ndarray:
-    """Queue the calls for `lanes` columns of the left band at a time, against all of the right."""
-    from ctgpu._engine.compiling import Buffer
-    from ctgpu._jobs.sieve_kernels import Around, PairSums, add_cell, add_shared_bits
+def _by_product(
+    shape: tuple[int, int], chords: np.ndarray, runner: Any, left: Band, right: Band, extent: Extent
+) -> Survivors:
+    """`shape` is the levels and columns of a call. A call is repeated until all are listed."""
+    from ctgpu._jobs.sieve_kernels import sieve_product
 
-    def on_device(bitmaps: np.ndarray, width: int) -> list[list[Any]]:
-        """Send bitmaps to the device, as nested lists [level][step] of arrays [word, column]."""
-        by_word = padded(bitmaps.swapaxes(0, 1), width).transpose(1, 2, 0)
-        steps = np.ascontiguousarray(by_word).reshape(len(bitmaps), -1, _WORDS_PER_STEP, width)
-        return runner.send([list(bitmap) for bitmap in steps])
+    bitmaps = [_padded_bytes(band, *shape) for band in (left, right)]
+    lists, listed = [], 0
+    with runner.turn():
+        while True:
+            data = (*bitmaps, extent, chords, np.int32(listed))
+            places, promising, untestable = runner.fetch(
+                runner.call(sieve_product, (), None, *data)
+            )
+            lists.append(places[: promising - listed])
+            if (listed := listed + len(places)) >= promising:
+                return np.column_stack(np.divmod(np.concatenate(lists), shape[1])), int(untestable)
 
-    shape, across = (lanes, MOST_COLUMNS), on_device(right.bitmaps, MOST_COLUMNS)
-    height, width = len(left.bitmaps), len(right.bitmaps)
-    marks = np.empty((-(-len(left.columns) // lanes), *shape), np.int8)
-    zero = runner.send(np.zeros(shape, np.int32))
-    with runner.workspace(
-        *[Buffer(shape, np.dtype(float))] * 11, Buffer(shape, marks.dtype)
-    ) as space:
-        buffers = (
-            PairSums(TableSums(*space[:3]), MarginSums(*space[3:7]), MarginSums(*space[7:11])),
-            space[11],
-        )
-        for part, first in enumerate(range(0, len(left.columns), lanes)):
-            down = on_device(left.bitmaps[:, first : first + lanes], lanes)
-            corners = [[zero] * (width + 1) for _ in range(height + 1)]
-            for i, j, step in product(range(height), range(width), range(left.steps)):
-                words = corners[i + 1][j + 1], down[i][step], across[j][step]
-                corners[i + 1][j + 1] = runner.call(add_shared_bits, (), None, *words)
-            for i, j in product(range(height), range(width)):
-                above, below, last = (tuple(corners[row][j : j + 2]) for row in (i, i + 1, height))
-                row_ends = corners[i][width], corners[i + 1][width]
-                around = Around(above, below, row_ends, last, corners[height][width])
-                buffers = runner.call(
-                    add_cell, (), buffers, around, np.int32(i), np.int32(j), chords
-                )
-            marks[part] = runner.fetch(buffers[1])
-    return marks.reshape(-1, MOST_COLUMNS)[: len(left.columns), : len(right.columns)]
+
+def _padded_bytes(band: Band, levels: int, width: int) -> np.ndarray:
+    """Return uint8 [level, column, byte]. Repeating the last bitmap adds levels that are empty."""
+    real_levels, columns, words = band.bitmaps.shape
+    bitmaps = np.zeros((levels, width, next_power_of_two(words)), np.uint64)
+    bitmaps[:real_levels, :columns, :words] = band.bitmaps
+    bitmaps[real_levels:, :columns, :words] = band.bitmaps[-1]
+    return bitmaps.view(np.uint8)

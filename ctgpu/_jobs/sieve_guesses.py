@@ -19,12 +19,27 @@ from ctgpu._tables.tables import Tables
 TESTS = ("usp", "chi2")
 # The guesses have been checked for tables with up to this many rows and columns.
 MOST_LEVELS = 12
-# A distance variance below this share of its first term is only rounding error.
-_LOST_IN_ROUNDING = 1e-13
+# A distance variance is only rounding error if it is below this many last digits of its first term.
+_LOST_IN_ROUNDING = 100
+# The kernels' thresholds are lower by this share, so that float32 cannot lose a pair.
+_KERNEL_SLACK = 0.005
 # A guess may be too large: the cutoff allows a p-value p to be guessed as high as p to this power.
 _GUESS_POWER = 0.75
 # Monte Carlo error is assumed never to make a p-value too small by this factor.
 _MONTE_CARLO_MARGIN = 8
+
+
+def deviation_of(count: Array, row: Array, column: Array, n: Array, per_n: Array) -> Array:
+    return (count * n - row * column) * per_n
+
+
+def larger(one: Array, other: Array | float) -> Array:
+    """A maximum that ignores the rules for NaN, which cost a CPU several instructions."""
+    return namespace(one).where(one > other, one, other)
+
+
+def smaller(one: Array, other: Array | float) -> Array:
+    return namespace(one).where(one < other, one, other)
 
 
 class TableSums(NamedTuple):
@@ -34,13 +49,12 @@ class TableSums(NamedTuple):
 
     @classmethod
     def of_cell(
-        cls, count: Array, row: Array, column: Array, n: Array, per_n: Array
+        cls, deviation: Array, row: Array, column: Array, n: Array, per_n: Array
     ) -> "TableSums":
-        xp, expected = namespace(n), row * column * per_n
-        deviation = count - expected
+        expected = row * column * per_n
         return cls(
-            pearson=deviation**2 / xp.maximum(expected, 1e-30),
-            pearson_dof=xp.minimum(expected, 1) * (1 - row * per_n) * (1 - column * per_n),
+            pearson=deviation**2 / larger(expected, 1e-30),
+            pearson_dof=smaller(expected, 1) * (1 - row * per_n) * (1 - column * per_n),
             usp=deviation * ((n - 2) * deviation - 4 * expected),
         )
 
@@ -55,10 +69,9 @@ class MarginSums(NamedTuple):
 
     @classmethod
     def of_level(cls, total: Array, n: Array) -> "MarginSums":
-        xp = namespace(n)
-        occurs = xp.minimum(total, 1)
+        occurs = smaller(total, 1)
         differing = total * (n - total)
-        return cls(differing, differing * (n - total), occurs, occurs / xp.maximum(total, 1))
+        return cls(differing, differing * (n - total), occurs, occurs / larger(total, 1))
 
     def pearson_terms(self, n: Array) -> tuple[Array, Array]:
         """This variable's factors in the two terms of χ²'s variance, after Haldane and Dawson."""
@@ -68,7 +81,8 @@ class MarginSums(NamedTuple):
     def variance(self, n: Array) -> Array:
         """D̂ of the variable with itself, times n (n − 1)(n − 2)(n − 3)."""
         variance = (n - 1) * ((n - 2) * self.differing - 2 * self.squares) + self.differing**2
-        is_real = variance > _LOST_IN_ROUNDING * n * n * self.differing
+        last_digit = float(np.finfo(variance.dtype).eps) * n * n * self.differing
+        is_real = variance > _LOST_IN_ROUNDING * last_digit
         return namespace(n).where(is_real, variance, 0)
 
     def dof(self, n: Array) -> Array:
@@ -91,9 +105,9 @@ def approximations(cells: TableSums, x: MarginSums, y: MarginSums, n: Array) -> 
     usp = xp.where(variances > 0, usp_dof + d_hat * xp.sqrt(usp_dof * n * (n - 3) / variances), 0)
     # A statistic cannot exceed its value for a perfect link. Near that value, its tail ends sooner
     # than the tail of the χ² law.
-    per_perfect = 1 / (n * xp.minimum(x_dof, y_dof))
+    per_perfect = 1 / (n * smaller(x_dof, y_dof))
     of_tests = [
-        Approximation(value / xp.maximum(1 - value * per_perfect, 1e-9), xp.maximum(dof, 1))
+        Approximation(value / larger(1 - value * per_perfect, 1e-9), larger(dof, 1))
         for value, dof in ((usp, usp_dof), (cells.pearson, cells.pearson_dof))
     ]
     return [*of_tests, _narrowed(cells.pearson, x, y, n)]
@@ -110,8 +124,8 @@ def _narrowed(pearson: Array, x: MarginSums, y: MarginSums, n: Array) -> Approxi
     variance = 2 * n / (n - 3) * x_even * y_even + n * n / (n - 1) * x_uneven * y_uneven
     # `scale` is the variance as a share of the χ² law's variance. It is applied twice, to allow for
     # the early end of the tails.
-    scale = xp.maximum(variance / (2 * mean), 1e-6)
-    dof = xp.clip(mean / scale**2, 1, MOST_LEVELS**2)
+    scale = larger(variance / (2 * mean), 1e-6)
+    dof = smaller(larger(mean / scale**2, 1), MOST_LEVELS**2)
     value = dof + (pearson - mean) / scale * xp.sqrt(dof / mean)
     applies = (scale < 1) & (n > 3)
     return Approximation(xp.where(applies, value, 0), xp.where(applies, dof, 1))
@@ -130,7 +144,8 @@ def guesses(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
         ids, counts = varying[places], whole_counts.astype(np.float64)
         rows, columns = counts.sum(axis=1), counts.sum(axis=0)
         n = rows.sum(axis=0)
-        terms = TableSums.of_cell(counts, rows[:, None], columns, n, 1 / n)
+        margins = rows[:, None], columns, n, 1 / n
+        terms = TableSums.of_cell(deviation_of(counts, *margins), *margins)
         cells = TableSums(*(term.sum(axis=(0, 1)) for term in terms))
         x, y = (
             MarginSums(*np.sum(MarginSums.of_level(totals, n), axis=1))
@@ -156,10 +171,9 @@ def quantile_chords(cutoff: float) -> np.ndarray:
     from scipy import special
 
     dof = np.array([1, 2, 4, 9, 20, 50, MOST_LEVELS**2])
-    # A little lower, so that no rounding in a kernel can lose a pair.
-    quantiles = (
-        special.chdtri(dof, cutoff) * (1 - 1e-4) if cutoff <= 0.25 else np.full(len(dof), -1e300)
-    )
+    quantiles = special.chdtri(dof, cutoff) * (1 - _KERNEL_SLACK)
+    if cutoff > 0.25:
+        quantiles[:] = -1e30
     slopes = np.diff(quantiles) / np.diff(dof)
     return np.stack([quantiles[:-1] - slopes * dof[:-1], slopes])
 

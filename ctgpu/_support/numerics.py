@@ -61,6 +61,11 @@ def namespace(*arrays: Array) -> Any:
     return np
 
 
+def next_power_of_two(number: int) -> int:
+    """The least power of two that is at least `number`, which must be positive."""
+    return 1 << (number - 1).bit_length()
+
+
 def in_any_column(mask: np.ndarray) -> np.ndarray:
     """`mask.any(axis=1)`, many times faster where there are few columns."""
     return reduce(np.logical_or, mask.T, np.zeros(len(mask), bool))
