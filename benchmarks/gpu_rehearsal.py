@@ -27,8 +27,9 @@ from ctgpu._counting import bits
 from ctgpu._engine import compiling, workers
 from ctgpu._engine.compiling import Runner, kernel_settings
 from ctgpu._engine.devices import Workload
-from ctgpu._jobs import sieve
-from ctgpu._methods import exact, importance
+from ctgpu._jobs import sieve_tasks
+from ctgpu._methods import exact
+from ctgpu._methods.importance import driver as importance
 from ctgpu._methods.resampling import running
 from ctgpu._methods.splitting import block_moves
 from ctgpu._support import threads
@@ -187,7 +188,7 @@ def rehearsal(card: Card) -> Iterator[Account]:
 
     replacements = [
         (workers.LocalWorkers, "settle", note_forecast),
-        (sieve, "sieve_bands", on_both(sieve.sieve_bands)),
+        (sieve_tasks, "sieve_bands", on_both(sieve_tasks.sieve_bands)),
         (importance, "weight_sums", on_both(importance.weight_sums)),
         (exact, "fourfold_tails", on_both(exact.fourfold_tails)),
         (compiling, "Runner", lambda device: cpu if device == cpu.device else dry),

@@ -7,46 +7,35 @@ wrong guess could lose a finding, but never make one.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, partial
-from itertools import chain, count, islice
-from typing import Any
+from itertools import chain, count
 
 import numpy as np
 
-from ctgpu._counting.counter import PairData
 from ctgpu._engine import costs
 from ctgpu._engine.devices import Workload
-from ctgpu._engine.workers import Execution, Task
+from ctgpu._engine.workers import Execution
 from ctgpu._jobs.blocks import Group, Screen, column_weights, test_group
-from ctgpu._jobs.sieve_driver import (
-    TASK_SECONDS,
-    USUAL_BAND,
-    Band,
-    band_width,
-    sieve_bands,
-    tables_of,
-    widest_band,
-)
 from ctgpu._jobs.sieve_guesses import (
-    MOST_LEVELS,
     TESTS,
     Candidates,
     Sieved,
-    cutoff_of,
     discoveries,
-    quantile_chords,
     thresholds_for,
 )
+from ctgpu._jobs.sieve_tasks import SieveTasks, is_sievable, sievable_blocks
 from ctgpu._methods.forecast import Size, check_memory, late_cost, workload
+from ctgpu._methods.importance.pilot import RoughPValues, fewest_draws, rough_pvalues
+from ctgpu._methods.importance.proposals import MOST_DOF, DrawCount, importance_draws
 from ctgpu._methods.stages import results_of
 from ctgpu._methods.stopping import StoppingRules
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import FAMILYWISE
 from ctgpu._statistics.results import KeptPairs, LeftOut
-from ctgpu._support.keys import group_by, opens
+from ctgpu._support.keys import group_by
+from ctgpu._support.numerics import in_any_column
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.records import joined, taken
-from ctgpu._support.streams import scramble
+from ctgpu._support.tuning import tuning
 from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.tables import Tables
 
@@ -54,7 +43,11 @@ _SAMPLED_PAIRS = 2**13
 # A pass sets its thresholds for this many times the expected findings, so that it is seldom
 # repeated.
 _ROOM_FOR_FINDINGS = 2
-_FEWEST_TASKS = 32  # of a pass
+# Plain draws soon stop a pair whose p-value is above this, so such a pair needs no pilot.
+_LARGEST_PILOTED_GUESS = 1e-3
+_PILOTS_AT_ONCE = 2**17
+# A probe is not tested if its pilot has at most this relative error, as plain draws may have too.
+_PROBE_ERROR = 0.3
 # Of any k pairs that could be significant together, about this many are probed.
 _PROBES = 4
 # The cutoff has room to spare, so it is widened only if the real threshold exceeds the guessed
@@ -77,72 +70,6 @@ def can_sieve(pairing: Pairing, settings: Settings) -> bool:
     )
 
 
-def is_sievable(pairing: Pairing) -> np.ndarray:
-    """Whether the sieve takes each column. It takes a pair only if it takes both columns."""
-    return pairing.levels <= MOST_LEVELS
-
-
-def sievable_blocks(pairing: Pairing) -> Iterator[np.ndarray]:
-    sievable = is_sievable(pairing)
-    for numbers in pairing.blocks():
-        if not sievable.all():
-            numbers = numbers[sievable[pairing.columns(numbers)].all(axis=1)]
-        if len(numbers):
-            yield numbers
-
-
-def _sieve_bands(
-    left: Band,
-    rights: list[Band],
-    columns: int,
-    tests: tuple[str, ...],
-    thresholds: np.ndarray,
-    device: Any,
-) -> Sieved:
-    """Sieve one band against others by the kernel, in a screen with this number of `columns`."""
-    chords = quantile_chords(float(cutoff_of(thresholds).max()))
-    pairs, tables, count, untestable = [], [], 0, 0
-    for right in rights:
-        places, constant = sieve_bands(left, right, chords, device)
-        pairs.append(np.column_stack([left.columns[places[:, 0]], right.columns[places[:, 1]]]))
-        tables.append(tables_of(left, right, places))
-        count, untestable = count + _pair_count(left, right), untestable + constant
-    numbers = Pairing(np.zeros(columns, np.int8)).numbers(np.sort(np.concatenate(pairs)))
-    assert numbers is not None
-    marked = Candidates.of(numbers, joined(tables).without_empty_levels(), tests)
-    return _sieved(marked, thresholds, count, unmarked=count - untestable - len(numbers))
-
-
-def _sieve_tables(
-    numbers: np.ndarray, data: PairData, tests: tuple[str, ...], thresholds: np.ndarray, device: Any
-) -> Sieved:
-    """Sieve pairs from their tables, because the sieve's kernel cannot count them.
-
-    These are listed pairs, pairs with weights, and pairs whose tables are already counted, as they
-    are for data with many rows.
-    """
-    candidates = Candidates.of(numbers, data.tables(device, compiles=True), tests)
-    return _sieved(candidates, thresholds, len(numbers), unmarked=0)
-
-
-def _sieved(marked: Candidates, thresholds: np.ndarray, pairs: int, unmarked: int) -> Sieved:
-    """Keep the marked pairs that pass the cutoff.
-
-    The guesses made on the host decide, so that a device's rounding cannot change the result.
-    """
-    passing = taken(marked, np.flatnonzero(marked.pass_cutoff(thresholds)))
-    return Sieved(passing, (marked.testable + unmarked)[None], np.array([pairs]))
-
-
-def _pair_count(left: Band, right: Band) -> int:
-    count = len(left.columns)
-    return (
-        count * (count - 1) // 2
-        if left.columns[0] == right.columns[0]
-        else count * len(right.columns)
-    )
-
-
 class Sieve:
     """Finds the pairs that are worth testing.
 
@@ -155,8 +82,13 @@ class Sieve:
         self._checkpoint, self._passes = screen.checkpoint, 0
         self._is_sievable = is_sievable(screen.data.pairing)
         self._pairs = int(screen.data.pairing.total(self._is_sievable))
+        self._rules = StoppingRules(screen.settings, len(screen.data.pairing))
+        checkpoint = screen.checkpoint
+        self._has_pilots = self._rules.may_hand_over and (not checkpoint or checkpoint.has_pilots)
         self._thresholds = self._plan()
-        self._sieved = self._pass()
+        has_wide_bands = not checkpoint or checkpoint.has_wide_bands
+        self._tasks = SieveTasks(screen.data, screen.settings.tests, has_wide_bands=has_wide_bands)
+        self._pass()
 
     @property
     def testable(self) -> np.ndarray:
@@ -168,18 +100,51 @@ class Sieve:
         while True:
             expected = self._sieved.candidates.guessed_discoveries(self.testable, self._settings)
             thresholds = thresholds_for(expected, self.testable, self._settings)
-            if not self._reach(thresholds):
+            if not (self._reach(thresholds) or self._pilot(thresholds)):
                 return thresholds
 
     def promising(self, thresholds: np.ndarray) -> Candidates:
         self._reach(thresholds)
+        self._pilot(thresholds)
         candidates = self._sieved.candidates
         return taken(candidates, np.flatnonzero(candidates.pass_cutoff(thresholds)))
 
-    def probes(self, tested: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _pilot(self, thresholds: np.ndarray) -> bool:
+        """Find lower limits for the promising pairs' p-values, and return whether any is new.
+
+        Guesses err on the small side, and a few draws show that most such pairs are far too weak.
+        """
+        candidates = self._sieved.candidates
+        is_promising = candidates.pass_cutoff(thresholds)
+        running, family = max(np.count_nonzero(is_promising), 1), len(self._data.pairing)
+        draws = self._rules.last_draw(0, family, int(running), by_importance=True)
+        if draws < tuning.draws_before_importance:
+            return False
+        # A plain finding would be tested whatever its pilot said.
+        is_doubtful = is_promising & (candidates.least_guess > thresholds.min() ** 2)
+        ids = np.flatnonzero(is_doubtful & ~self._is_piloted)
+        self._is_piloted[ids] = True
+        limits = self.rough_pvalues(taken(candidates, ids), fewest_draws).lower_limit.min(axis=1)
+        candidates.least_pvalue[ids] = np.maximum(candidates.least_pvalue[ids], limits)
+        return bool(limits.any())
+
+    def rough_pvalues(self, pairs: Candidates, draws: DrawCount) -> RoughPValues:
+        """Pilot the pairs with small guesses and small tables. Of the others, nothing is known."""
+        pairing, count = self._data.pairing, len(pairs.numbers)
+        rough = RoughPValues(*np.ones((2, count, len(self._settings.scores))))
+        dof = (pairing.levels[pairing.columns(pairs.numbers)] - 1).prod(axis=1)
+        is_small = (dof > 1) & (dof <= MOST_DOF) & (pairs.least_guess <= _LARGEST_PILOTED_GUESS)
+        ids = np.flatnonzero(is_small & self._has_pilots)
+        for run in group_by(np.arange(len(ids)) // _PILOTS_AT_ONCE):
+            tables = self._data.part(pairs.numbers[ids[run]]).tables(None)
+            found = rough_pvalues(tables, draws, self._rules, self._execution)
+            rough.pvalue[ids[run]], rough.relative_error[ids[run]] = found
+        return rough
+
+    def probes(self, tested: np.ndarray) -> tuple[Candidates, np.ndarray]:
         """Sample the untested pairs, to learn whether the threshold could lie higher.
 
-        Return the numbers of the probes, and how many pairs each probe stands for. A pair that
+        Return the probes, and how many pairs each probe stands for. A pair that
         needs k findings to pass the cutoff is taken with a chance of `_PROBES` / k.
         """
         settings, families = self._settings, self.testable
@@ -203,7 +168,7 @@ class Sieve:
             _PROBES * repeats[ids] * first_threshold / least[ids].clip(min=first_threshold)
         ).clip(max=1)
         is_probe = np.diff((chances.cumsum() + 0.5) // 1, prepend=0) > 0
-        return pool.numbers[ids[is_probe]], (repeats[ids] / chances)[is_probe]
+        return taken(pool, ids[is_probe]), (repeats[ids] / chances)[is_probe]
 
     def _guess_at(self, numbers: np.ndarray) -> tuple[Tables, np.ndarray, Candidates]:
         """Return some pairs' tables, the places of those that are sievable, and their guesses."""
@@ -218,7 +183,7 @@ class Sieve:
         """Pass over all pairs again, if the last pass was too strict for these thresholds."""
         if is_too_strict := bool((thresholds > self._thresholds).any()):
             self._thresholds = np.maximum(self._thresholds, _ROOM_FOR_FINDINGS * thresholds)
-            self._sieved = self._pass()
+            self._pass()
         return is_too_strict
 
     def _plan(self) -> np.ndarray:
@@ -236,7 +201,7 @@ class Sieve:
         passing = sample.pass_cutoff(thresholds_for(expected, families, settings))
         # Most 2×2 tables are tested exactly, and so need no draws.
         drawn = np.intersect1d(np.flatnonzero(tables.sizes > 4), sievable[passing])
-        late = late_cost(tables, drawn, StoppingRules(settings, len(pairing)), repeats)
+        late = late_cost(tables, drawn, self._rules, repeats)
         tested = len(numbers) if settings.keep_all else len(numbers) - np.count_nonzero(~passing)
         cells, n = tables.sizes.mean(), tables.totals.mean()
         count = max(round(tested * repeats), 1)
@@ -254,14 +219,14 @@ class Sieve:
             _ROOM_FOR_FINDINGS * thresholds_for(0 * room, families, settings),
         )
 
-    def _pass(self) -> Sieved:
+    def _pass(self) -> None:
         self._passes += 1
         log = self._checkpoint.sieve_log(self._passes) if self._checkpoint else None
         done = list(log.load()) if log else []
         pairs_done = sum(int(part.pairs.sum()) for part in done)
         if self._checkpoint and pairs_done < self._pairs:
             self._checkpoint.say_resuming(pairs_done, self._pairs, "had been sieved")
-        tasks = self._tasks(skipped=sum(len(part.pairs) for part in done))
+        tasks = self._tasks.of_pass(self._thresholds, skipped=sum(len(part.pairs) for part in done))
         with progress_bar(self._execution.progress, "sieving", "pairs", self._pairs) as bar:
             bar.skip(pairs_done)
             bar.later_seconds = self._testing_seconds
@@ -272,60 +237,8 @@ class Sieve:
                 bar.update(int(sieved.pairs.sum()))
         if log:
             log.save()
-        return joined(done)
-
-    def _tasks(self, skipped: int) -> Iterator[Task]:
-        """Yield the tasks of a pass, without the first `skipped`.
-
-        The tasks depend on the data alone, so a checkpoint needs only the number that are done.
-        """
-        data, tests, thresholds = self._data, self._settings.tests, self._thresholds
-        if not self._bands:
-            for numbers in islice(sievable_blocks(data.pairing), skipped, None):
-                yield Task(
-                    None, partial(_sieve_tables, numbers, data.part(numbers), tests, thresholds)
-                )
-            return
-        columns = len(data.pairing.levels)
-        for left, rights in self._runs_of_bands()[skipped:]:
-            yield Task(None, partial(_sieve_bands, left, rights, columns, tests, thresholds))
-
-    @cached_property
-    def _bands(self) -> list[Band]:
-        """The bands of all sievable columns, or none if the kernel cannot count their pairs."""
-        codes, pairing = self._data.unweighted_codes, self._data.pairing
-        if codes is None or pairing.listed is not None:
-            return []
-        assert pairing.order is not None
-        order = pairing.order[self._is_sievable[pairing.order]]
-        has_wide_bands = self._checkpoint is None or self._checkpoint.has_wide_bands
-        widest = widest_band(len(order)) if has_wide_bands else USUAL_BAND
-        # A constant column is treated as having an empty second level.
-        levels, bands = pairing.levels[order].clip(min=2), []
-        for alike in group_by(opens(levels).cumsum()):
-            count = int(levels[alike[0]])
-            width = band_width(count, codes.shape[1], widest)
-            for columns in np.split(order[alike], range(width, len(alike), width)):
-                bands.append(Band.of(codes, columns, count, widest))
-        return bands
-
-    def _runs_of_bands(self) -> list[tuple[Band, list[Band]]]:
-        """Pair each band with itself and all later bands, in runs that each make a task."""
-        bands, rows = self._bands, self._bands[0].rows
-        levels, widths = np.array([band.bitmaps.shape[:2] for band in bands]).T
-        seconds = np.triu(
-            np.outer(widths, widths) * costs.sieve_seconds(np.outer(levels, levels), rows)
-        )
-        target = min(TASK_SECONDS, seconds.sum() / _FEWEST_TASKS)
-        runs = [
-            (band, [bands[first + place] for place in run])
-            for first, band in enumerate(bands)
-            for run in group_by(seconds[first, first:].cumsum() // target)
-        ]
-        # The runs are shuffled, so that the time of the first tasks predicts the time of the rest.
-        return [
-            runs[place] for place in np.argsort(scramble(np.arange(len(runs), dtype=np.uint64)))
-        ]
+        self._sieved: Sieved = joined(done)
+        self._is_piloted = np.zeros(len(self._sieved.candidates.numbers), bool)
 
 
 def screen_with_sieve(screen: Screen) -> KeptPairs:
@@ -396,13 +309,14 @@ def _probed(
     These p-values only move the threshold. A probe that turns out promising is tested again.
     """
     pairing, settings = screen.data.pairing, screen.settings
-    no_probes = np.zeros((0, len(families))), np.zeros(0)
     # A familywise threshold rises one finding at a time, so it cannot leap over untested pairs.
     if settings.adjust in FAMILYWISE:
-        return no_probes
-    numbers, repeats = sieve.probes(tested)
-    if not len(numbers):
-        return no_probes
+        return np.zeros((0, len(families))), np.zeros(0)
+    probes, repeats = sieve.probes(tested)
+    pvalues, errors = sieve.rough_pvalues(probes, importance_draws)
+    unknown = np.flatnonzero(in_any_column(errors > _PROBE_ERROR))
+    if not len(numbers := probes.numbers[unknown]):
+        return pvalues, repeats
     blocks = pairing.cut_up(numbers, column_weights(pairing.levels, settings))
     outside = (families - len(numbers)).clip(min=0)
     group = Group(
@@ -414,7 +328,8 @@ def _probed(
         later_seconds=sieve.seconds_for_the_rest,
     )
     kept, _ = test_group(group, replace(screen, settings=replace(settings, keep_all=True)))
-    return kept.results.pvalues.pvalue[np.argsort(kept.numbers)], repeats[np.argsort(numbers)]
+    pvalues[unknown[np.argsort(numbers)]] = kept.results.pvalues.pvalue[np.argsort(kept.numbers)]
+    return pvalues, repeats
 
 
 def _highest_thresholds(

@@ -184,7 +184,8 @@ class Candidates:
     guesses: np.ndarray  # [pair, test]: NaN where there is no test
     # [pair]: the least of all approximations, since each misjudges some tables
     least_guess: np.ndarray
-    chance: np.ndarray  # [pair]: the probability of its table, which no p-value is below
+    # [pair]: the probability of its table, which no p-value is below, or a pilot's lower limit
+    least_pvalue: np.ndarray
 
     @classmethod
     def of(cls, numbers: np.ndarray, tables: Tables, tests: tuple[str, ...]) -> "Candidates":
@@ -202,7 +203,7 @@ class Candidates:
 
     def pass_cutoff(self, thresholds: np.ndarray) -> np.ndarray:
         """Whether each pair could have a p-value as small as the threshold [test] of some test."""
-        is_possible = self.chance[:, None] <= _MONTE_CARLO_MARGIN * thresholds
+        is_possible = self.least_pvalue[:, None] <= _MONTE_CARLO_MARGIN * thresholds
         is_near = self.least_guess[:, None] <= cutoff_of(thresholds)
         return in_any_column(is_possible & is_near & ~np.isnan(self.guesses))
 
@@ -211,9 +212,9 @@ class Candidates:
         """The lowest threshold at which each pair passes the cutoff, or NaN if it has no test."""
         guess = self.least_guess
         by_guess = np.minimum(guess ** (1 / _GUESS_POWER), guess / _MONTE_CARLO_MARGIN)
-        by_chance = self.chance / _MONTE_CARLO_MARGIN
+        by_limit = self.least_pvalue / _MONTE_CARLO_MARGIN
         has_test = in_any_column(~np.isnan(self.guesses))
-        return np.where(has_test, np.maximum(by_guess, by_chance), np.nan)
+        return np.where(has_test, np.maximum(by_guess, by_limit), np.nan)
 
     def guessed_discoveries(
         self, families: np.ndarray, settings: Settings, repeats: float = 1
@@ -222,7 +223,7 @@ class Candidates:
 
         Each pair stands for `repeats` pairs.
         """
-        least = np.maximum(self.guesses, self.chance[:, None])
+        least = np.maximum(self.guesses, self.least_pvalue[:, None])
         return discoveries(least, families, settings, repeats)
 
 

@@ -13,7 +13,8 @@ import ctgpu
 from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._methods import importance, stopping
 from ctgpu._methods.forecast import late_cost
-from ctgpu._methods.importance import laid_out, proposals, weight_sums
+from ctgpu._methods.importance import proposals
+from ctgpu._methods.importance.driver import laid_out, weight_sums
 from ctgpu._methods.importance.proposals import importance_draws
 from ctgpu._settings import Settings
 from ctgpu._support.streams import seed_key, substream
@@ -48,8 +49,9 @@ def mean_weights(table, copies, slack):
     """Of the draws whose χ² is within `slack` of the table's, or above it."""
     spec = KernelSpec("both", int(table.sum()), proposals.MOST_CELLS, ("chi2",))
     counts, slacks = np.array([table] * copies), np.full((copies, 1), slack)
-    sums = weight_sums(spec, counts, keys(copies), slacks, 1e-9, jax.devices("cpu")[0])
-    return sums[:, 0, 0] / importance_draws(*table.shape)
+    draws = int(importance_draws(*table.shape))
+    sums = weight_sums(spec, counts, keys(copies), slacks, 1e-9, draws, jax.devices("cpu")[0])
+    return sums[:, 0, 0] / draws
 
 
 @pytest.mark.parametrize("table", [EVEN, RARE, WIDE, LARGE_N, RARE_IN_MILLIONS])

@@ -6,11 +6,12 @@ the margins allow only one count. A draw takes the scales of its noise from one 
 proposals. The draw's weight is its null probability divided by its mean probability under all the
 proposals. Draw 0 is the observed table.
 
-All tables of a call have the same shape. The shape is passed as data, so one compiled program
-serves every shape.
+All tables of a call have the same shape. It is data, so that a program serves many shapes:
+`sizes` holds the number of tables, their height, their width, and each table's blocks of draws.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from jax import lax
 from ctgpu._kernels.indexing import at, fold, once, put, sum_by_halves
 from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._methods.importance.proposals import (
-    DRAWS_PER_PASS,
+    DRAWS_PER_BLOCK,
     PROPOSALS,
     ImportanceTables,
     ProposedCell,
@@ -30,15 +31,13 @@ from ctgpu._statistics.view import BlockView
 from ctgpu._support.numerics import Array, deviance, log_factorials, log_ratio, stirling_remainder
 from ctgpu._support.streams import substream, uniform
 
-# The draws that a CPU takes side by side, whose state fits its fastest cache.
-_BLOCK = 256
 # Keeps a weight from being 0 / 0. Only an observed table whose p-value is far below any floor has a
 # smaller chance than this.
 _LEAST_CHANCE = 1e-300
 
 
 class ProposedTables(NamedTuple):
-    """Tables that are partly filled. Arrays end with [draw], or [table, draw] on an accelerator."""
+    """Tables that are partly filled. Arrays end with [draw], or [block, draw] on an accelerator."""
 
     in_columns: Array  # [column, ...]: the observations that each column has yet to place
     in_row: Array  # the observations that the present row has yet to place
@@ -48,14 +47,12 @@ class ProposedTables(NamedTuple):
     gains: tuple[Array, ...]  # each score so far, minus the observed table's
 
 
-def blank_draws(
-    spec: KernelSpec, shape: tuple[int, ...], zeros: Callable[..., Array]
-) -> ProposedTables:
+def _blank_draws(spec: KernelSpec, cells: int, shape: tuple[int, ...]) -> ProposedTables:
     """Allocate arrays for draws. Filling a table's first cell discards their old contents."""
     # An upright table has no more columns than this.
-    in_columns = zeros((int(spec.cells**0.5), *shape))
-    chances, gains = (tuple(zeros(shape) for _ in range(k)) for k in (PROPOSALS, len(spec.scores)))
-    return ProposedTables(in_columns, zeros(shape), zeros(shape), chances, zeros(shape), gains)
+    in_columns, zero = jnp.zeros((int(cells**0.5), *shape)), jnp.zeros(shape)
+    chances, gains = (zero,) * PROPOSALS, (zero,) * len(spec.scores)
+    return ProposedTables(in_columns, zero, zero, chances, zero, gains)
 
 
 def weigh_in_turn(
@@ -63,9 +60,9 @@ def weigh_in_turn(
 ) -> Array:
     """For a CPU: add up the extreme draws' weights and their squares in `sums` [table, score, 2].
 
-    `cells` are [table × cell]. `sizes` holds the number of tables, their height and their width.
+    `cells` are [table × cell].
     """
-    table_count, height, width = sizes
+    table_count, height, width, blocks = sizes
 
     def apart(compute: Callable[[], Any]) -> Any:
         return once(compute, table_count > 0)
@@ -74,7 +71,7 @@ def weigh_in_turn(
         table = at(tables, index)
 
         def add_block(block: Array, so_far: Array) -> Array:
-            numbers = table.first_draw + block * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32)
+            numbers = _draw_numbers(block)
             streams = apart(lambda: substream(table.key, numbers))
 
             def fill(place: Array, draws: ProposedTables) -> ProposedTables:
@@ -82,36 +79,50 @@ def weigh_in_turn(
                 step = _Step(spec, table, cell, (place, height, width), numbers, streams, apart)
                 return step.fill(draws, skips_forced=True)
 
-            draws = fold(height * width, fill, blank_draws(spec, (_BLOCK,), jnp.zeros))
+            draws = fold(height * width, fill, _blank_draws(spec, spec.cells, (DRAWS_PER_BLOCK,)))
             return so_far + _extreme_weights(table, draws, apart)
 
-        by_lane = fold(DRAWS_PER_PASS // _BLOCK, add_block, jnp.zeros((*sums.shape[1:], _BLOCK)))
+        by_lane = fold(blocks, add_block, jnp.zeros((*sums.shape[1:], DRAWS_PER_BLOCK)))
         return put(sums, sum_by_halves(by_lane, -1)[None], index)
 
     return fold(table_count, weigh_table, sums)
 
 
 def weigh_together(
-    spec: KernelSpec,
-    draws: ProposedTables,
-    tables: ImportanceTables,
-    cell: ProposedCell,
-    where: Array,
-) -> tuple[ProposedTables, Array]:
-    """For an accelerator: fill one cell in all draws of all tables.
+    spec: KernelSpec, _nothing: None, tables: ImportanceTables, cells: ProposedCell, sizes: Array
+) -> Array:
+    """For an accelerator: return the sums [table × block, score, 2] of all blocks, side by side.
 
-    `where` is the cell's place, the height and the width. The sums [table, score, 2] are only valid
-    after the last cell. Every call works them out, since a second program would cost more.
+    `cells` are [cell, table]. The steps past a table's last cell change nothing.
     """
+    _, height, width, blocks = sizes
+    steps, lanes = cells.observed.shape
+    index, block = jnp.divmod(jnp.arange(lanes, dtype=jnp.int32), blocks)
 
     def apart(compute: Callable[[], Any]) -> Any:
         return lax.optimization_barrier(compute())
 
-    tables, cell = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1)[..., None], (tables, cell))
-    numbers = tables.first_draw + jnp.arange(DRAWS_PER_PASS, dtype=jnp.int32)
-    step = _Step(spec, tables, cell, tuple(where), numbers, substream(tables.key, numbers), apart)
-    draws = step.fill(draws, skips_forced=False)
-    return draws, jnp.moveaxis(_extreme_weights(tables, draws, apart).sum(axis=-1), -1, 0)
+    def by_lane(by_table: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1)[..., None], at(by_table, index))
+
+    table, numbers = by_lane(tables), _draw_numbers(block[:, None])
+    streams = substream(table.key, numbers)
+
+    def fill(place: Array, draws: ProposedTables) -> ProposedTables:
+        cell = apart(lambda: by_lane(at(cells, place)))
+        step = _Step(spec, table, cell, (place, height, width), numbers, streams, apart)
+        filled, is_real = step.fill(draws, skips_forced=False), place < height * width
+        # What the columns have left is not read again, and need not be copied.
+        return ProposedTables(
+            filled.in_columns, *jax.tree.map(partial(jnp.where, is_real), filled[1:], draws[1:])
+        )
+
+    draws = fold(steps, fill, _blank_draws(spec, steps, (lanes, DRAWS_PER_BLOCK)))
+    return jnp.moveaxis(_extreme_weights(table, draws, apart).sum(axis=-1), -1, 0)
+
+
+def _draw_numbers(block: Array) -> Array:
+    return block * DRAWS_PER_BLOCK + jnp.arange(DRAWS_PER_BLOCK, dtype=jnp.int32)
 
 
 def _extreme_weights(
@@ -153,7 +164,8 @@ class _Step(NamedTuple):
         def drawn() -> tuple[Array, tuple[Array, ...]]:
             mean = self.apart(lambda: in_row * in_column / jnp.maximum(pool, 1))
             count = self.apart(lambda: self._draw(mean, low, high))
-            masses = (_mass(law, count - mean, count == low, count == high) for law in cell.laws)
+            laws = self.apart(lambda: _logistic_laws(cell.scales))
+            masses = (_mass(law, count - mean, count == low, count == high) for law in laws)
             return count, tuple(chance * mass for chance, mass in zip(chances, masses, strict=True))
 
         if skips_forced:
@@ -176,7 +188,7 @@ class _Step(NamedTuple):
         )
 
     def _draw(self, mean: Array, low: Array, high: Array) -> Array:
-        choice, scales = self.streams & (PROPOSALS - 1), self.cell.laws[:, 0]
+        choice, scales = self.streams & (PROPOSALS - 1), self.cell.scales
         scale = scales[0]
         for proposal in range(1, PROPOSALS):
             scale = jnp.where(choice == proposal, scales[proposal], scale)
@@ -201,12 +213,19 @@ class _Step(NamedTuple):
         return self._view(count).sum(lambda cell: deviance(*cell)) + stirling_remainder(count)
 
 
+def _logistic_laws(scales: Array) -> Array:
+    """For each scale s [proposal, ...]: 1/s, exp(−½/s), exp(½/s), and the last two's difference."""
+    rate = 1 / scales
+    outwards = jnp.exp(-rate / 2)
+    return jnp.stack([rate, outwards, 1 / outwards, outwards * jnp.expm1(rate)], axis=1)
+
+
 def _mass(law: Array, gap: Array, is_lowest: Array, is_highest: Array) -> Array:
     """The chance of the count at `gap` from the mean.
 
     The lowest and highest possible counts also get the chance of all values clipped to them.
     """
-    _, rate, outwards, inwards, width = law
+    rate, outwards, inwards, width = law
     odds = jnp.exp(-abs(gap) * rate)
     # The odds that the noise passes the count's nearer edge, and its further edge.
     near, far = odds * inwards, odds * outwards

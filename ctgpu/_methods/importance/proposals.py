@@ -4,7 +4,8 @@ The p-value is valid because everything here depends only on margins and setting
 count in a cell.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,14 +17,14 @@ from ctgpu._tables.tables import Tables
 
 # These limits were found by comparing with exact tests and with splitting. Changing them changes
 # seeded results. A depth is −log₂ of the floor.
-_MOST_DOF = 16
+MOST_DOF = 16
 # A cell that expects e is skewed. At a depth d, the skew changes the logarithm of the cell's chance
 # by about √(d³ / e). The proposals are symmetric, so e must be at least (d / this constant)³.
 _DEPTH_FOR_ONE_EXPECTED = 20
 # Up to `_FEW_DOF` degrees of freedom, and down to this depth, the draws cover any skew.
 _FEW_DOF, _DEEPEST_WITH_FEW_DOF = 4, 44
 # For given degrees of freedom, a table with two columns has the most cells.
-MOST_CELLS = 2 * (_MOST_DOF + 1)
+MOST_CELLS = 2 * (MOST_DOF + 1)
 
 # The scale of a logistic law that is a little wider than the standard normal law.
 _LOGISTIC_SCALE = 0.6
@@ -42,13 +43,17 @@ _DOF_IN_ALL_PASSES, _MOST_PASSES = 12, 3
 # The draws in one pass of importance sampling, and the number of laws that they come from. Changing
 # either number changes seeded results.
 DRAWS_PER_PASS, PROPOSALS = 4096, 4
+# The draws of a table that run side by side. Their state fits a CPU's fastest cache.
+DRAWS_PER_BLOCK = 256
+
+# From the heights and widths of tables to their numbers of draws.
+DrawCount: TypeAlias = Callable[[Any, Any], Any]
 
 
 class ImportanceTables(NamedTuple):
-    """Tables for importance sampling. Arrays are [table], with a table once for each pass."""
+    """Tables as a kernel takes them. Arrays are [table]."""
 
     key: Array
-    first_draw: Array
     n: Array
     log_margins: Array  # the margins' part of the logarithm of a null probability
     slack: Array  # [table, score]: a score this far below the table's still ties with it
@@ -61,9 +66,7 @@ class ProposedCell(NamedTuple):
     row_total: Array
     column_total: Array
     unplaced: Array  # the total of this row and all later ones
-    # [..., proposal, 5]: a logistic scale s, 1/s, exp(−½/s), exp(½/s), and the difference between
-    # the last two
-    laws: Array
+    scales: Array  # [..., proposal]: of the logistic laws
 
 
 def suit_importance(tables: Tables, settings: Settings, floor: float) -> np.ndarray:
@@ -75,7 +78,7 @@ def suit_importance(tables: Tables, settings: Settings, floor: float) -> np.ndar
         return suited
     dof = (tables.shapes - 1).prod(axis=1)
     suited[(dof <= _FEW_DOF) & (depth <= _DEEPEST_WITH_FEW_DOF)] = True
-    undecided = np.flatnonzero(~suited[:, 0] & (dof <= _MOST_DOF))
+    undecided = np.flatnonzero(~suited[:, 0] & (dof <= MOST_DOF))
     for positions, counts in tables.blocks(undecided):
         ids = undecided[positions]
         row, column = (counts.sum(axis=axis).min(axis=0) for axis in (1, 0))
@@ -84,14 +87,12 @@ def suit_importance(tables: Tables, settings: Settings, floor: float) -> np.ndar
     return suited & [lookup(name).additive for name in settings.scores]
 
 
-def logistic_laws(rows: np.ndarray, columns: np.ndarray, floor: float) -> np.ndarray:
-    """From rising totals [table, level] to the `laws` [table, cell, proposal, 5] of the kernel."""
+def logistic_scales(rows: np.ndarray, columns: np.ndarray, floor: float) -> np.ndarray:
+    """From rising totals [table, level] to the `scales` [table, cell, proposal] of the kernel."""
     # The margins force the last row and column, so any scale will do there.
     by_place = np.ones((len(rows), rows.shape[1], columns.shape[1], PROPOSALS))
     by_place[:, :-1, :-1] = _scales(rows, columns, floor)
-    scales = by_place.reshape(len(rows), -1, PROPOSALS)
-    half = 0.5 / scales
-    return np.stack([scales, 1 / scales, np.exp(-half), np.exp(half), 2 * np.sinh(half)], axis=-1)
+    return by_place.reshape(len(rows), -1, PROPOSALS)
 
 
 def _scales(rows: np.ndarray, columns: np.ndarray, floor: float) -> np.ndarray:
@@ -146,9 +147,9 @@ def importance_draws(height: Any, width: Any) -> Any:
     return DRAWS_PER_PASS * np.clip(_DOF_IN_ALL_PASSES // dof, 1, _MOST_PASSES)
 
 
-def importance_seconds(height: Any, width: Any, scores: int) -> Any:
+def importance_seconds(
+    height: Any, width: Any, scores: int, draws: DrawCount = importance_draws
+) -> Any:
     """The seconds that all draws of importance sampling take for a table."""
     proposing = _PER_PROPOSED_CELL * (height - 1) * (width - 1)
-    return importance_draws(height, width) * (
-        proposing + _PER_WEIGHED_CELL * height * width * (1 + scores)
-    )
+    return draws(height, width) * (proposing + _PER_WEIGHED_CELL * height * width * (1 + scores))

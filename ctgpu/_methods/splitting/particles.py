@@ -11,7 +11,8 @@ from ctgpu._statistics.names import lookup
 from ctgpu._statistics.pooling import Pooling, poolings_of
 from ctgpu._statistics.view import HostView
 from ctgpu._support.numerics import Array
-from ctgpu._support.streams import scramble, substream
+from ctgpu._support.streams import substream
+from ctgpu._tables.arrangement import arranged_cells
 from ctgpu._tables.margins import diagonal_tables
 from ctgpu._tables.tables import Tables
 
@@ -76,11 +77,11 @@ class Particles:
 
     def __init__(self, score: str, strata: Tables) -> None:
         self._statistic, partials = lookup(score), strata.partials
-        cells = [
-            partials.offsets[partial] + arranged_cells(partials[partial], self._statistic.ordered)
-            for partial in range(len(partials))
-        ]
-        order = Tables.from_list(cells)
+        order = Tables(np.empty_like(partials.counts), np.sort(partials.shapes)[:, ::-1].copy())
+        for ids, counts in partials.blocks():
+            cells = arranged_cells(np.moveaxis(counts, 2, 0), self._statistic.ordered)
+            starts = partials.offsets[ids]
+            order.windows(cells.shape[1:])[starts] = starts[:, None, None] + cells
         arranged = Tables(partials.counts[order.counts], order.shapes)
         moved = strata.strata and strata.strata._replace(places=strata.places[order.counts])
         self.strata = replace(arranged, strata=moved)
@@ -145,30 +146,3 @@ class Particles:
 
     def scores(self, table: int, counts: np.ndarray) -> np.ndarray:
         return self.states(table, counts)[:, 0]
-
-
-def arranged_cells(table: np.ndarray, ordered: bool) -> np.ndarray:
-    """Lay out a table's cell numbers upright, in a way that ignores the order of unordered levels.
-
-    Unless the levels are `ordered`, they are sorted by their totals, and then by a hash of their
-    cells. Two rounds of mixing make that hash depend on the whole table. The result is the sorted
-    layout or its transpose, whichever is taller.
-    """
-    cells = np.arange(table.size).reshape(table.shape)
-    if not ordered:
-        counts = table.astype(np.uint64)
-        hashes = scramble(
-            counts + scramble(counts.sum(axis=1))[:, None] + scramble(counts.sum(axis=0))
-        )
-        for _ in range(2):
-            rows, columns = (scramble(hashes.sum(axis=axis)) for axis in (1, 0))
-            hashes = scramble(hashes + rows[:, None] + columns)
-        cells = cells[np.lexsort((rows, table.sum(axis=1)))][
-            :, np.lexsort((columns, table.sum(axis=0)))
-        ]
-
-    def rank(layout: np.ndarray) -> tuple[int, list[int], list[int]]:
-        laid_out = table.ravel()[layout]
-        return len(layout), laid_out.sum(axis=1).tolist(), laid_out.ravel().tolist()
-
-    return max(cells, cells.T, key=rank)
