@@ -44,6 +44,8 @@ class Cost:
     launches: Counter[Launch] = field(default_factory=Counter)
     # The host waits at each branch and each loop of unknown length. Their bodies count once.
     waits: int = 0
+    # One turn of each outermost loop of unknown length, in their order.
+    turns: list["Cost"] = field(default_factory=list)
 
 
 @dataclass
@@ -85,19 +87,23 @@ Computation = dict[str, _Instruction]
 
 
 def cost_of(hlo: str, registers: dict[str, int]) -> Cost:
-    computations, cost = dict(_parse(hlo)), Cost()
+    computations = dict(_parse(hlo))
 
-    def run(name: str, times: int) -> None:
+    def run(name: str, times: int, cost: Cost) -> None:
         for step in (steps := computations[name]).values():
             if step.operation == "while":
-                known = re.search(r'known_trip_count":\{"n":"(\d+)', step.attributes)
-                cost.waits += 0 if known else times
-                for part in step.called("body") + ([] if known else step.called("condition")):
-                    run(part, times * int(known[1]) if known else times)
+                if known := re.search(r'known_trip_count":\{"n":"(\d+)', step.attributes):
+                    run(step.called("body")[0], times * int(known[1]), cost)
+                    continue
+                cost.turns.append(turn := Cost(waits=times))
+                for part in step.called("body|condition"):
+                    run(part, times, turn)
+                cost.launches += turn.launches
+                cost.waits += turn.waits
             elif step.operation in ("conditional", "call"):
                 cost.waits += times * (step.operation == "conditional")
                 for part in step.called(_CALLED_PARTS):
-                    run(part, times)
+                    run(part, times, cost)
             elif step.operation == "fusion" and not _is_product(step):
                 if not registers:
                     raise ValueError(
@@ -113,7 +119,7 @@ def cost_of(hlo: str, registers: dict[str, int]) -> Cost:
                 tensor = _product_operations(step, operands) if _is_product(step) else 0
                 cost.launches[Launch(moved, moved, 0, 0, tensor=tensor)] += times
 
-    run("ENTRY", 1)
+    run("ENTRY", 1, cost := Cost())
     return cost
 
 

@@ -26,11 +26,11 @@ from interpreter_lock import watching_lock
 from ctgpu._counting import bits
 from ctgpu._engine import compiling, workers
 from ctgpu._engine.compiling import Runner, kernel_settings
-from ctgpu._engine.devices import Workload
 from ctgpu._jobs import sieve_tasks
 from ctgpu._methods import exact
 from ctgpu._methods.importance import driver as importance
 from ctgpu._methods.resampling import running
+from ctgpu._methods.resampling.gpu_kernels import Turns
 from ctgpu._methods.splitting import block_moves
 from ctgpu._support import threads
 
@@ -44,18 +44,21 @@ class Program:
     compiled: Any
     compile_seconds: float  # of all cores
     cost: Cost
-    seconds: float  # of one call, modelled
+    seconds: float  # modelled, for a call in which each loop takes one turn
 
 
 @dataclass
 class Account:
     calls: Counter[Program] = field(default_factory=Counter)
     transfers: int = 0  # apart from the arguments of calls
+    waits: int = 0  # of the host within calls
+    # Modelled, each call with the turns that its loops took.
+    running_seconds: Counter[Program] = field(default_factory=Counter)
     transfer_seconds: float = 0  # modelled
     measured_seconds: float = 0  # of the host, on one core
     # The seconds of the samples in which the GIL was free, and in which it was held.
     sampled_seconds: list[float] = field(default_factory=lambda: [0.0, 0.0])
-    workload: Workload | None = None  # the forecast by which the job chooses its device
+    forecast_seconds: float = 0  # the largest that the job gave for its choice of device
     _is_on_the_clock: bool = True
 
     @property
@@ -78,8 +81,7 @@ class Account:
 
     @property
     def kernel_seconds(self) -> float:
-        running = sum(program.seconds * times for program, times in self.calls.items())
-        return running + self.transfer_seconds
+        return self.running_seconds.total() + self.transfer_seconds
 
     @contextmanager
     def off_the_clock(self) -> Iterator[None]:
@@ -115,9 +117,19 @@ class DryRunner(Runner):
         with kernel_settings():
             compiled = self.compile(kernel, static, arguments)
         with self._account.off_the_clock():
-            self._account.calls[_programs[compiled]] += 1
+            self._note_call(_programs[compiled], arguments)
             self._transfer(arguments, waits=False)
             return _results_of(compiled)
+
+    def _note_call(self, program: Program, arguments: tuple[Any, ...]) -> None:
+        account, seconds = self._account, program.seconds
+        account.calls[program] += 1
+        account.waits += program.cost.waits
+        for lengths in (one for one in arguments if isinstance(one, Turns)):
+            for turn, length in zip(program.cost.turns, map(int, lengths), strict=True):
+                seconds += (length - 1) * self._card.seconds(turn)
+                account.waits += length
+        account.running_seconds[program] += seconds
 
     def _compile(self, kernel: Callable[..., Any], *rest: Any) -> Any:
         with self._account.off_the_clock(), TemporaryDirectory() as self._dump:
@@ -160,6 +172,8 @@ def rehearsal(card: Card) -> Iterator[Account]:
     run, move = running._run, block_moves.Mover._call
 
     def run_on_both(*arguments: Any) -> Any:
+        if arguments[-1] is cpu:
+            return run(*arguments)
         run(*arguments)
         with account.off_the_clock():
             return run(*arguments[:-1], cpu)
@@ -183,15 +197,15 @@ def rehearsal(card: Card) -> Iterator[Account]:
 
         return both
 
-    def note_forecast(_: workers.LocalWorkers, job: Workload) -> None:
-        account.workload = account.workload or job
+    def note_forecast(_: workers.LocalWorkers, kernel_seconds: float) -> None:
+        account.forecast_seconds = max(account.forecast_seconds, float(kernel_seconds))
 
     replacements = [
         (workers.LocalWorkers, "settle", note_forecast),
         (sieve_tasks, "sieve_bands", on_both(sieve_tasks.sieve_bands)),
         (importance, "weight_sums", on_both(importance.weight_sums)),
         (exact, "fourfold_tails", on_both(exact.fourfold_tails)),
-        (compiling, "Runner", lambda device: cpu if device == cpu.device else dry),
+        (compiling, "Runner", lambda device: cpu if device in (None, cpu.device) else dry),
         (running, "_run", run_on_both),
         (block_moves.Mover, "_call", move_on_both),
         (bits, "_shared_bits", on_both(bits._shared_bits)),

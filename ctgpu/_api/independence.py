@@ -73,7 +73,7 @@ def independence_test(
         share_draws=share_draws,
         seed=seed,
     ).checked(stratified=stratified)
-    execution = Execution(LocalWorkers(device), progress)
+    execution = Execution(LocalWorkers(device, progress), progress)
     parsed, batch_shape = parse_tables(tables)
     if stratified:
         counts = stack_strata(parsed, batch_shape)

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from ctgpu._engine.devices import Workload, find_devices, gpu_gains
+from ctgpu._engine.devices import find_devices, has_gpu, is_worth_a_gpu
 from ctgpu._engine.workers import (
     ACCELERATOR_TASK_SECONDS,
     LocalWorkers,
@@ -24,8 +24,8 @@ _TASK_SECONDS = (0.05, 1.0)
 _RECOUNT_SECONDS = 0.25
 
 
-def choose_workers(device: Any, client: Any = None) -> Workers:
-    return LocalWorkers(device) if client is None else ClusterWorkers(client, device)
+def choose_workers(device: Any, client: Any, progress: bool | None) -> Workers:
+    return LocalWorkers(device, progress) if client is None else ClusterWorkers(client, device)
 
 
 class ClusterWorkers:
@@ -45,15 +45,20 @@ class ClusterWorkers:
                 f"or None, got {device!r}"
             )
         self._client, self.device = client, device
-        self._is_settled = self._takes_gpus = False
-        self._threads, self._counted = 0, -_RECOUNT_SECONDS
+        self._has_looked_for_gpus = self._takes_gpus = False
+        self._threads: dict[str, int] = {}
+        self._counted = -_RECOUNT_SECONDS
         self.on_each(int)
 
-    def _count(self) -> int:
+    def _workers(self) -> dict[str, int]:
+        """The address and the threads of each worker process."""
         if time.monotonic() - self._counted > _RECOUNT_SECONDS:
-            self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
+            self._threads, self._counted = self._client.nthreads(), time.monotonic()
+        return self._threads
+
+    def _count(self) -> int:
         # A queueing system may not have started any worker yet.
-        return max(self._threads, 2)
+        return max(sum(self._workers().values()), 2)
 
     def on_each(self, work: Callable[[], Any]) -> list[Any]:
         """Run something small on every worker that has joined so far."""
@@ -61,17 +66,24 @@ class ClusterWorkers:
             replies = self._client.run(_sealed(work), on_error="ignore")
         return [_opened(reply) for reply in replies.values()]
 
-    def settle(self, job: Workload) -> None:
-        if self.device is None and not self._is_settled:
-            with self._explained():
-                threads = self._count()
-            # Each worker compiles for itself, and only that worker's share of the job repays the
-            # time.
-            share = Workload(job.host / threads, job.kernels / threads)
-            self._is_settled, self._takes_gpus = (
-                True,
-                any(self.on_each(partial(gpu_gains, share, 1))),
-            )
+    def settle(self, kernel_seconds: float) -> None:
+        if self.device is not None or self._has_looked_for_gpus:
+            return
+        with self._explained():
+            workers = self._workers()
+            # Each process compiles for itself, and its threads share its GPU.
+            count = max(len(workers), 1)
+            if not is_worth_a_gpu(kernel_seconds / count, self._count() // count):
+                return
+            # As tasks, since starting JAX in `client.run` would block a worker's event loop.
+            looking = [
+                self._client.submit(
+                    _sealed(has_gpu), pure=False, workers=[address], allow_other_workers=True
+                )
+                for address in workers
+            ]
+            self._takes_gpus = any(_opened(future.result()) for future in looking)
+            self._has_looked_for_gpus = bool(workers)
 
     @property
     def _kind(self) -> str | None:
@@ -79,10 +91,10 @@ class ClusterWorkers:
         return self.device or (None if self._takes_gpus else "cpu")
 
     def task_seconds(self, seconds: float) -> float:
-        on_gpu = self._kind != "cpu"
         with self._explained():
-            limits = ACCELERATOR_TASK_SECONDS if on_gpu else _TASK_SECONDS
-            return share_of_a_task(seconds, self._count(), limits)
+            if self._kind == "cpu":
+                return share_of_a_task(seconds, self._count(), _TASK_SECONDS)
+            return share_of_a_task(seconds, max(len(self._workers()), 1), ACCELERATOR_TASK_SECONDS)
 
     def run(self, tasks: Iterable[Task], *, on_host: bool = False) -> Iterator[tuple[Any, Any]]:
         kind = self.device if on_host else self._kind

@@ -1,8 +1,7 @@
 """Compile each kernel once per device, and run it without touching JAX's global settings."""
 
-import hashlib
 import threading
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
@@ -12,14 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxlib.version import __version__ as jaxlib_version
 
+from ctgpu._engine.buffers import spare_buffers
 from ctgpu._engine.devices import first_device
 from ctgpu._support.forks import check_threads_of
 from ctgpu._support.progress import note_compilation
-from ctgpu._support.resources import core_count
+from ctgpu._support.threads import stop_if_cancelled
 from ctgpu._support.tuning import tuning
-from ctgpu._version import __version__
 
 _CPU_OPTIONS: dict[str, Any] = {
     # Makes use of AVX-512 where the processor has it.
@@ -32,17 +30,13 @@ _ASSUMED_DEVICE_BYTES = 2**32
 # How many threads may hold buffers on an accelerator. One thread keeps the device busy while
 # another gets ready.
 USERS_PER_ACCELERATOR = 2
-# On a CPU, mapping fresh memory takes longer than a short task, so some buffers are kept for reuse.
-_KEPT_BUFFER_BYTES = 2**27
-_KEPT_BUFFERS_PER_CORE = 3
 
 _compiled: dict[Hashable, Any] = {}
 _locks: dict[Hashable, threading.Lock] = {}
 _turns: dict[Any, threading.Semaphore] = defaultdict(
     lambda: threading.Semaphore(USERS_PER_ACCELERATOR)
 )
-_spare: deque[Any] = deque(maxlen=_KEPT_BUFFERS_PER_CORE * core_count())
-_spare_lock = threading.Lock()
+_turns_lock = threading.Lock()
 
 
 class Buffer(NamedTuple):
@@ -89,6 +83,7 @@ class Runner:
     def call(
         self, kernel: Callable[..., Any], static: tuple[Hashable, ...], *arguments: Any
     ) -> Any:
+        stop_if_cancelled()
         with kernel_settings():
             result = self.compile(kernel, static, arguments)(*arguments)
         if self.device.platform == "cpu":
@@ -127,13 +122,13 @@ class Runner:
         function: Any = partial(kernel, *static)
         if not self.accelerated:
             function = partial(_in_one_piece, function)
-        function.__name__ = program_name(kernel.__name__, self.device)
+        function.__name__ = kernel.__name__
         lowered = jax.jit(function, donate_argnums=0, out_shardings=here).lower(*described)
         return lowered.compile(self.compiler_options)
 
     def turn(self) -> AbstractContextManager[Any]:
         """Wait until few enough threads use an accelerator's memory."""
-        with _spare_lock:
+        with _turns_lock:
             return _turns[self.device] if self.device.platform != "cpu" else nullcontext()
 
     @contextmanager
@@ -143,21 +138,10 @@ class Runner:
         Each call of a kernel replaces the buffers that it was given, so the borrower must put the
         replacements in the list.
         """
-        key = (buffers, self.device)
         with self.turn():
-            lent = self._spare_buffers(key) or self._new_buffers(buffers)
+            lent = spare_buffers.take(self.device, buffers) or self._new_buffers(buffers)
             yield lent
-            if not self.accelerated and sum(one.nbytes for one in lent) <= _KEPT_BUFFER_BYTES:
-                with _spare_lock:
-                    _spare.append((key, lent))
-
-    def _spare_buffers(self, wanted: Hashable) -> list[Any] | None:
-        with _spare_lock:
-            for place, (key, kept) in enumerate(_spare):
-                if key == wanted:
-                    del _spare[place]
-                    return list(kept)
-        return None
+            spare_buffers.give_back(self.device, buffers, lent, self.accelerated)
 
     def _new_buffers(self, buffers: tuple[Buffer, ...]) -> list[Any]:
         if self.accelerated:
@@ -168,22 +152,6 @@ class Runner:
 def new_buffers(buffers: tuple[Buffer, ...], _nothing: None) -> list[Any]:
     """Allocate buffers and clear just their first rows, as a full clear outlasts a short task."""
     return [jax.lax.empty(*buffer).at[0].set(0) for buffer in buffers]
-
-
-def program_name(kernel_name: str, device: Any) -> str:
-    """Name a program by its kernel, the software's versions and the kind of device.
-
-    JAX's cache on disk puts this name in its file names, so a file's name shows whether this
-    process can use the file.
-    """
-    versions = (__version__, jax.__version__, jaxlib_version, device.client.platform_version)
-    digest = hashlib.sha256(repr((versions, device.device_kind)).encode()).hexdigest()
-    return f"{kernel_name}_{digest[:8]}"
-
-
-def compiled_kernels(device: Any) -> set[str]:
-    """The names of the kernels that this process has compiled for a device."""
-    return {key[0].__name__ for key in list(_compiled) if key[-1] == device}  # type: ignore[index]
 
 
 def _in_one_piece(function: Callable[..., Any], buffers: Any, *data: Any) -> tuple[Any, Any]:

@@ -1,4 +1,4 @@
-"""From a `device` argument to JAX devices, and whether a GPU would end a job sooner."""
+"""From a `device` argument to JAX devices, and whether a job is large enough for a GPU."""
 
 import logging
 import pkgutil
@@ -6,8 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ctgpu._support.checks import check_choice
 from ctgpu._support.messages import Argument, Message
@@ -19,21 +18,9 @@ _START_FAILED, _PLUGIN_FAILED = "Unable to initialize backend", "Jax plugin conf
 _CUDA_13_NEEDS = "CUDA 13 needs NVIDIA driver 580 or later and compute capability 7.5 or higher"
 # JAX reports a plugin that fails to start only once, and then carries on without it.
 _start_failures: list[str] = []
-# Seconds to compile the programs of a usual job, by kernel, as `benchmarks/gpu.py` measures them.
-_COMPILE_SECONDS = {
-    "walk_strips": 3.0,
-    "read_snapshots": 2.0,
-    "use_page": 2.5,
-    "weigh_together": 1.5,
-    "add_cell": 1.0,
-}
-# Seconds to start a GPU's driver and to load programs from a cache.
-_START_SECONDS = 1.0
-# How many of a GPU's multiprocessors do the work of one CPU core, as estimated from a model of a
-# T4, and how many a GPU is assumed to have if it does not say.
-_MULTIPROCESSORS_PER_CORE, _USUAL_MULTIPROCESSORS = 10, 40
-# Forecasts are rough, so a GPU must promise to take at most this share of the CPU's time.
-_MARGIN = 0.8
+# A GPU takes work whose kernels would need both this many seconds of one core, which repay its
+# compiling on a small machine, and this many seconds of all cores.
+_LEAST_CORE_SECONDS, _LEAST_SECONDS = 40, 2
 
 
 def check_device(device: Any) -> None:
@@ -166,51 +153,11 @@ def _noting_plugin_failures() -> Iterator[None]:
         logger.removeFilter(note)
 
 
-class Workload(NamedTuple):
-    """Rough seconds of one CPU core."""
-
-    host: float  # work that stays on the host even with a GPU
-    kernels: float
+def is_worth_a_gpu(kernel_seconds: float, cores: int) -> bool:
+    """`kernel_seconds` is the forecast for one CPU core, and each GPU stands beside `cores`."""
+    return bool(kernel_seconds >= max(_LEAST_CORE_SECONDS, _LEAST_SECONDS * cores))
 
 
-def gpu_gains(job: Workload, cores: int) -> bool:
-    """Return whether a GPU would finish the job clearly sooner than the CPU.
-
-    The host works on all its cores while the GPU runs, but the host waits for each compilation.
-    """
-    on_cpu = (job.host + job.kernels) / cores
-
-    def gains(gpu_cores: float, compiling: float) -> bool:
-        running = max(job.host / cores, job.kernels / gpu_cores)
-        return _START_SECONDS + compiling + running < _MARGIN * on_cpu
-
-    # Looking for a GPU starts JAX, which a job without kernels need not wait for.
-    if not gains(float("inf"), 0) or (devices := find_devices(None))[0].platform == "cpu":
-        return False
-    multiprocessors = sum(getattr(one, "core_count", _USUAL_MULTIPROCESSORS) for one in devices)
-    return gains(
-        multiprocessors / _MULTIPROCESSORS_PER_CORE, max(map(_seconds_to_compile, devices))
-    )
-
-
-def _seconds_to_compile(device: Any) -> float:
-    """The seconds to compile the kernels that neither this process nor JAX's disk cache holds."""
-    from ctgpu._engine.compiling import compiled_kernels
-
-    ready = compiled_kernels(device)
-    return sum(
-        seconds
-        for name, seconds in _COMPILE_SECONDS.items()
-        if name not in ready and not _is_on_disk(name, device)
-    )
-
-
-def _is_on_disk(kernel_name: str, device: Any) -> bool:
-    import jax
-
-    from ctgpu._engine.compiling import program_name
-
-    config: Any = jax.config
-    folder = config.jax_enable_compilation_cache and config.jax_compilation_cache_dir
-    pattern = f"jit_{program_name(kernel_name, device)}-*-cache"
-    return bool(folder) and any(Path(folder).glob(pattern))
+def has_gpu() -> bool:
+    """This starts JAX."""
+    return bool(find_devices(None)[0].platform != "cpu")

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ctgpu._counting.counter import PairData
+from ctgpu._engine.buffers import spare_buffers
 from ctgpu._engine.workers import Execution, LocalWorkers, Task
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._methods.forecast import cost_of_pending
@@ -57,6 +58,7 @@ def column_weights(levels: np.ndarray, settings: Settings) -> np.ndarray:
     return weights * np.sqrt(draws / _USUAL_DRAWS) if drawn_in_block else weights
 
 
+@spare_buffers.during_job()
 def test_group(group: Group, screen: Screen) -> tuple[KeptPairs, np.ndarray]:
     """Return the kept pairs, and how many of the group's pairs have a statistic [score]."""
     data, settings, checkpoint = screen.data, screen.settings, screen.checkpoint

@@ -12,7 +12,6 @@ from itertools import chain, count
 import numpy as np
 
 from ctgpu._engine import costs
-from ctgpu._engine.devices import Workload
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.blocks import Group, Screen, column_weights, test_group
 from ctgpu._jobs.sieve_guesses import (
@@ -25,7 +24,7 @@ from ctgpu._jobs.sieve_guesses import (
 from ctgpu._jobs.sieve_tasks import SieveTasks, is_sievable, sievable_blocks
 from ctgpu._methods.forecast import Size, check_memory, late_cost, workload
 from ctgpu._methods.importance.pilot import RoughPValues, fewest_draws, rough_pvalues
-from ctgpu._methods.importance.proposals import MOST_DOF, DrawCount, importance_draws
+from ctgpu._methods.importance.proposals import MOST_DOF, DrawCount
 from ctgpu._methods.stages import results_of
 from ctgpu._methods.stopping import StoppingRules
 from ctgpu._settings import Settings
@@ -46,8 +45,8 @@ _ROOM_FOR_FINDINGS = 2
 # Plain draws soon stop a pair whose p-value is above this, so such a pair needs no pilot.
 _LARGEST_PILOTED_GUESS = 1e-3
 _PILOTS_AT_ONCE = 2**17
-# A probe is not tested if its pilot has at most this relative error, as plain draws may have too.
-_PROBE_ERROR = 0.3
+# A probe needs no test if a pilot of these draws has at most this relative error.
+_PROBE_DRAWS, _PROBE_ERROR = 2**14, 0.3
 # Of any k pairs that could be significant together, about this many are probed.
 _PROBES = 4
 # The cutoff has room to spare, so it is widened only if the real threshold exceeds the guessed
@@ -201,6 +200,8 @@ class Sieve:
         passing = sample.pass_cutoff(thresholds_for(expected, families, settings))
         # Most 2×2 tables are tested exactly, and so need no draws.
         drawn = np.intersect1d(np.flatnonzero(tables.sizes > 4), sievable[passing])
+        # A lone pair may be chance, and yet would stand for very many.
+        drawn = drawn if len(drawn) > 1 or repeats < _SAMPLED_PAIRS else drawn[:0]
         late = late_cost(tables, drawn, self._rules, repeats)
         tested = len(numbers) if settings.keep_all else len(numbers) - np.count_nonzero(~passing)
         cells, n = tables.sizes.mean(), tables.totals.mean()
@@ -208,7 +209,7 @@ class Sieve:
         size = Size(count, count * cells, rows=0, n=n, is_sieved=not settings.keep_all)
         check_memory(size, settings, holds_tables=False)
         early, sieving = workload(size, settings), self._pairs * costs.sieve_seconds(cells, n)
-        self._execution.workers.settle(Workload(early.host, sieving + early.kernels + sum(late)))
+        self._execution.workers.settle(sieving + early.kernels + sum(late))
         self._testing_seconds = sum(early) + sum(late)
         self.seconds_for_the_rest = sum(early) * settings.keep_all
         # The sample may miss rare findings, so allow for a few findings for each column.
@@ -313,7 +314,7 @@ def _probed(
     if settings.adjust in FAMILYWISE:
         return np.zeros((0, len(families))), np.zeros(0)
     probes, repeats = sieve.probes(tested)
-    pvalues, errors = sieve.rough_pvalues(probes, importance_draws)
+    pvalues, errors = sieve.rough_pvalues(probes, lambda *_: _PROBE_DRAWS)
     unknown = np.flatnonzero(in_any_column(errors > _PROBE_ERROR))
     if not len(numbers := probes.numbers[unknown]):
         return pvalues, repeats

@@ -13,7 +13,6 @@ from ctgpu._engine import costs
 from ctgpu._engine.calls import halvings, padded, within_memory
 from ctgpu._jobs.sieve_guesses import MOST_LEVELS
 from ctgpu._support.numerics import Array, next_power_of_two
-from ctgpu._support.threads import stop_if_cancelled
 from ctgpu._tables.tables import Tables
 
 # The rough seconds of one core in a task. A checkpoint counts the tasks, so changing these figures
@@ -148,7 +147,6 @@ def _part_by_part(
     for top, side in (
         combinations_with_replacement(down, 2) if is_one_band else product(down, across)
     ):
-        stop_if_cancelled()
         one, other = left.part(top, width), right.part(side, width)
         sizes = np.int32(len(one.columns)), np.int32(len(other.columns))
         promising, constant = sieve(

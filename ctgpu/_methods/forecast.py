@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._engine import costs
-from ctgpu._engine.devices import Workload
 from ctgpu._engine.workers import Execution
 from ctgpu._methods.exact.choice import fourfold_seconds, is_exactness_worth
 from ctgpu._methods.importance.proposals import importance_seconds, suit_importance
@@ -34,6 +33,13 @@ class Size:
     n: float  # of a typical table
     strip: float = 1  # how many tables share one side's totals, and so can share a walk
     is_sieved: bool = False  # whether the tables are just those that passed the sieve
+
+
+class Workload(NamedTuple):
+    """Rough seconds of one CPU core."""
+
+    host: float  # work that stays on the host even with a GPU
+    kernels: float
 
 
 def size_of(tables: Tables) -> Size:
@@ -128,7 +134,7 @@ def late_cost(tables: Tables, ids: np.ndarray, rules: StoppingRules, repeats: fl
 
 def choose_device(size: Size, settings: Settings, execution: Execution) -> None:
     if size.tables:
-        execution.workers.settle(workload(size, settings))
+        execution.workers.settle(workload(size, settings).kernels)
 
 
 def check_memory(size: Size, settings: Settings, holds_tables: bool) -> None:

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ctgpu._display.result_columns import warn_of_weak_tests
+from ctgpu._engine.buffers import spare_buffers
 from ctgpu._engine.workers import Execution
 from ctgpu._methods.bound import by_bound, with_lower_floors
 from ctgpu._methods.exact import by_exact_test
@@ -118,6 +119,7 @@ def begin(
     )
 
 
+@spare_buffers.during_job()
 def finish(
     early: EarlyResults,
     rules: StoppingRules,

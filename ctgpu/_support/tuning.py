@@ -47,6 +47,8 @@ class Tuning:
     first_class_cells: int = 2**14
     # The total weight of the columns along one side of a block.
     block_side: int = 640
+    # Blocks leave their running tables to draw together once these have so few cells in all.
+    cells_that_may_wait: int = 2**22
     # The seconds that the cellwise sampler takes for a cell, which decide between it and the urn.
     seconds_per_sampled_cell: float = 50e-9
     # The kernel of exact 2×2 tests is used if it saves more seconds than this, its compile time.

@@ -94,7 +94,9 @@ def run_compare(
         # Each frame may number its subjects afresh.
         source, name = joined_groups(source, data.items)
         data = replace(data, target=name, items=None)
-    execution = Execution(LocalWorkers(request.run.device), request.run.progress)
+    execution = Execution(
+        LocalWorkers(request.run.device, request.run.progress), request.run.progress
+    )
     bins = fine_bins(["rank" if is_usual else "cumulative"], settings)
     grouped = read_groups(source, data, reference, bins, execution)
     dataset, (by, *variables) = grouped.dataset, grouped.dataset.variables

@@ -85,7 +85,7 @@ def run_screen(source: Source, request: ScreenRequest) -> Screened:
     3. Adjust the p-values, and put the pairs in order.
     """
     settings, run = request.settings(), request.run
-    execution = Execution(choose_workers(run.device, run.client), run.progress)
+    execution = Execution(choose_workers(run.device, run.client, run.progress), run.progress)
     is_explaining = request.purpose == "explain"
     asks_for_order = any(map(uses_order, settings.tests))
     with _open_checkpoint(run) as saved:
@@ -171,7 +171,9 @@ def _open_checkpoint(run: RunRequest) -> Iterator[Checkpoint | None]:
 def test_pair(source: Source, request: ScreenRequest) -> IndependenceResult:
     """Do what `df.ctgpu.test` does. The request lists the one pair."""
     settings = request.settings()
-    execution = Execution(LocalWorkers(request.run.device), request.run.progress)
+    execution = Execution(
+        LocalWorkers(request.run.device, request.run.progress), request.run.progress
+    )
     source, selection = select(source, request.data, "test", Conventions())
     # A one-sided test goes by the corner of the 2×2 table that is shown, whatever its statistic.
     by_order = list(filter(uses_order, settings.tests)) * (settings.alternative == "two-sided")

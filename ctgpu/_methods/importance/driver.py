@@ -1,6 +1,5 @@
 """Cut importance sampling into tasks and kernel calls, and turn its weights into estimates."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -44,20 +43,22 @@ class Sampled(NamedTuple):
 
 def sampling_tasks(
     sampled: Sampled, ids: np.ndarray, draws: DrawCount, workers: Workers
-) -> Iterator[Task]:
-    """Yield tasks that are about some `ids` and their draws, and return their `weight_sums`."""
+) -> list[Task]:
+    """Return tasks that are about some `ids` and their draws, and return their `weight_sums`."""
     tables, keys, slack, scores, floor = sampled
     # All tables use one kernel size, so that only one program is compiled.
     spec = KernelSpec("both", int(n_limit(tables.totals.max())), MOST_CELLS, scores)
     seconds = importance_seconds(*tables.shapes[ids].T, len(scores), draws)
-    target = workers.task_seconds(seconds.sum())
+    workers.settle(seconds.sum())
+    target, tasks = workers.task_seconds(seconds.sum()), []
     for alike, shape in tables.by_shape(ids):
         length, count = max(int(target / seconds[alike[0]]), 1), int(draws(*shape))
         for first in range(0, len(alike), length):
             run = ids[alike[first : first + length]]
             counts = tables.windows(shape)[tables.offsets[run]]
             work = partial(weight_sums, spec, counts, keys[run], slack[run], floor, count)
-            yield Task((run, count), work)
+            tasks.append(Task((run, count), work))
+    return tasks
 
 
 def estimates(sums: np.ndarray, draws: int, floor: float) -> tuple[np.ndarray, np.ndarray]:

@@ -109,8 +109,8 @@ def weigh_together(
     streams = substream(table.key, numbers)
 
     def fill(place: Array, draws: ProposedTables) -> ProposedTables:
-        cell = apart(lambda: by_lane(at(cells, place)))
-        step = _Step(spec, table, cell, (place, height, width), numbers, streams, apart)
+        cell, where = apart(lambda: by_lane(at(cells, place))), (jnp.int32(place), height, width)
+        step = _Step(spec, table, cell, where, numbers, streams, apart)
         filled, is_real = step.fill(draws, skips_forced=False), place < height * width
         # What the columns have left is not read again, and need not be copied.
         return ProposedTables(

@@ -12,13 +12,15 @@ from ctgpu._methods.resampling.rounds import Rounds
 from ctgpu._methods.tally import Ledger, Pending, Tally
 from ctgpu._support.numerics import in_any_column
 from ctgpu._support.progress import progress_bar
+from ctgpu._support.tuning import tuning
 
 
 def by_early_draws(pending: Pending, job: Job) -> Tally:
     """Run the early rounds, which a block makes without the other blocks.
 
     The block stops sooner if its tests have reached the resolution. Those tests stay open, since
-    the whole job's family may need more draws.
+    the whole job's family may need more draws. It also stops once the tables that go on can be held
+    in memory, since the tables of all blocks together share more walks and need fewer calls.
     """
     return _draw(pending, job, in_block=True)
 
@@ -40,6 +42,7 @@ def _draw(pending: Pending, job: Job, *, in_block: bool) -> Tally:
     # A block leaves its tables at the end of a round, but a checkpoint may leave them anywhere in a
     # round.
     passed = max(int(tally.draws[tally.running].min()) - 1, 0)
+    cells = pending.tables.reduce(pending.tables.partials.sizes)
     with progress_bar(job.execution.progress, "resampling", "draws", 0) as bar:
         while tally.running.any() and (
             not in_block or rules.is_for_blocks(rules.round_end(passed))
@@ -55,7 +58,8 @@ def _draw(pending: Pending, job: Job, *, in_block: bool) -> Tally:
             is_resolved = rules.are_resolved(unsettled, end, job.families)
             if in_block:
                 ledger.end_round(ids, unsettled, handed_over=np.zeros_like(unsettled))
-                if is_resolved.all():
+                waiting_cells = job.blocks * (cells @ in_any_column(unsettled))
+                if is_resolved.all() or waiting_cells <= tuning.cells_that_may_wait:
                     break
             else:
                 leaves = rules.hand_over(unsettled, suited, end, job.families)

@@ -6,7 +6,7 @@ size depends on the data, so a job needs few programs, and the next job needs th
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,13 +16,24 @@ from ctgpu._kernels.inputs import CHUNK, GROUP, Draws, KernelSpec
 from ctgpu._kernels.laws import WIDE_VARIANCE
 from ctgpu._methods.resampling import gpu_kernels
 from ctgpu._methods.resampling.corners import FIRST_SLOT
-from ctgpu._methods.resampling.gpu_kernels import Filling, Needs, Page, Walked
+from ctgpu._methods.resampling.gpu_kernels import (
+    STEP,
+    WALKED_PER_TURN,
+    Filling,
+    Needs,
+    Page,
+    Turns,
+    Walked,
+)
 from ctgpu._methods.resampling.planning import TABLES, Batch, Listing
 from ctgpu._support.numerics import EXACT_PRODUCTS_N
 
 # The share of a device's memory that buffers may take. XLA's working arrays need the rest.
 _BUFFER_SHARE = 0.5
-_MOST_HALVINGS = 6
+_MOST_HALVINGS = 7
+
+# The running totals of what the tables need, and the room that a page has for it.
+_Limit: TypeAlias = tuple[np.ndarray, int]
 
 
 @dataclass(frozen=True)
@@ -32,9 +43,7 @@ class PageSizes:
     chunks: int
     groups: int
     cells: int
-    # Two choices of lanes for the same buffer. A few long strips need many snapshots, whereas many
-    # short strips need many lanes.
-    walks: tuple[int, int]
+    walks: int
     snapshots: int  # how many snapshots of a chunk the buffer holds
 
     def buffers(self, spec: KernelSpec) -> tuple[Buffer, Buffer]:
@@ -47,12 +56,12 @@ class PageSizes:
 def page_sizes(spec: KernelSpec, runner: Runner) -> Iterator[PageSizes]:
     """Yield the sizes that should fit the device's memory, the largest first."""
     for halvings in range(_MOST_HALVINGS + 1):
-        chunks = 2**15 >> halvings
+        chunks = 2**16 >> halvings
         sizes = PageSizes(
             chunks=max(chunks, spec.cells // 2),
             groups=max(chunks * 3 // 4, spec.cells // 8),
-            cells=chunks // 4,
-            walks=(max(chunks // 32, 256), max(chunks // 4, 256)),
+            cells=min(chunks // 4, 2**13),
+            walks=max(chunks // 32, 256),
             snapshots=32 * chunks,
         )
         needed = sum(np.prod(shape) * dtype.itemsize for shape, dtype in sizes.buffers(spec))
@@ -69,73 +78,71 @@ def _widened(spec: KernelSpec) -> KernelSpec:
 def page_through(
     listing: Listing, draws: Draws, sums: Any, runner: Runner, sizes: PageSizes
 ) -> Any:
-    pager = _Pager(listing, runner, sizes)
-    static = (_widened(listing.batch.spec), sizes.groups)
     with runner.workspace(*sizes.buffers(listing.batch.spec)) as space:
-        asked, wanted = runner.send((listing.asked, draws))
-        for page in pager.drawn_pages(space, draws):
-            data = (space[0], *pager.on_device, page, asked, wanted)
-            sums = runner.call(gpu_kernels.use_page, static, sums, *data)
+        pager = _Pager(listing, draws, runner, sizes)
+        sums = (pager.by_urn if listing.batch.sampler == "urn" else pager.cellwise)(space, sums)
         # Waiting for the result before giving up the workspace keeps further threads from queueing
         # work, each with another set of buffers.
         return runner.fetch(sums)
 
 
 class _Pager:
-    def __init__(self, listing: Listing, runner: Runner, sizes: PageSizes) -> None:
-        self._batch, self._runner, self._sizes = listing.batch, runner, sizes
+    """Queues the calls that add a list's results to some sums, and returns those sums."""
+
+    def __init__(self, listing: Listing, draws: Draws, runner: Runner, sizes: PageSizes) -> None:
+        self._batch, self._draws, self._runner, self._sizes = listing.batch, draws, runner, sizes
         margins, given = listing.batch.margins, listing.batch.spec.fixed == "both"
         self._heights, self._widths = margins.heights - given, margins.widths - given
         chunks = chunks_of(self._widths)
         groups = -(-margins.heights * margins.widths // GROUP)
         each = (chunks * listing.batch.opens_strip(), chunks * self._heights, groups)
-        self._needs = Needs(*map(_running_total, each))
-        self.on_device = runner.send((listing.listed, self._needs))
+        self._needs = needs = Needs(*map(_running_total, each))
+        self._limits = [(needs.chunks, sizes.chunks), (needs.groups, sizes.groups)]
+        self._static = (_widened(listing.batch.spec), sizes.groups)
+        self._list, self._wanted = runner.send(((listing.listed, needs), (listing.asked, draws)))
 
-    def drawn_pages(self, space: list[Any], draws: Draws) -> Iterator[Page]:
-        """Yield each page once the calls that leave its corners in `space[0]` are queued."""
-        sizes, count, width = self._sizes, len(self._heights), self._batch.spec.width
+    def by_urn(self, space: list[Any], sums: Any) -> Any:
+        sizes, margins, walks = self._sizes, self._batch.margins, self._needs.walks
+        turns = -(-int(margins.sides.before_largest[margins.rows].max()) // WALKED_PER_TURN)
+        steps, room = turns * WALKED_PER_TURN // STEP, sizes.snapshots // sizes.walks
+        # Teams share the room for snapshots. A lone team that lacks room takes fewer snapshots.
+        most_teams = max(room // (steps + 1), 1)
+        steps_per_stride = -(-steps // (room // most_teams - 1))
+        limit, static = (walks, most_teams * sizes.walks), (*self._static, sizes.walks)
+        layout = np.array([STEP * steps_per_stride, turns, room // most_teams], np.int32)
+        for whole in self._runs_of_blocks(limit):
+            for strips in _cut(whole, [limit]):
+                teams = -(-(walks[strips.end] - walks[strips.first]) * strips.blocks // sizes.walks)
+                for number, page in enumerate(_cut(strips, self._limits)):
+                    loops = Turns(
+                        np.int32(0 if number else teams * turns), np.int32(steps_per_stride)
+                    )
+                    data = (*self._list, Walked(strips, *layout), page, loops, *self._wanted)
+                    *space[:], sums = self._runner.call(
+                        gpu_kernels.draw_page, static, (*space, sums), *data
+                    )
+        return sums
+
+    def cellwise(self, space: list[Any], sums: Any) -> Any:
+        limit = (np.arange(len(self._heights) + 1), self._sizes.cells)
+        for whole in self._runs_of_blocks(limit):
+            for page in _cut(whole, [limit, *self._limits]):
+                self._fill(space, page)
+                data = (space[0], *self._list, page, *self._wanted)
+                sums = self._runner.call(gpu_kernels.use_page, self._static, sums, *data)
+        return sums
+
+    def _runs_of_blocks(self, sampled: _Limit) -> Iterator[Page]:
+        """Yield the whole list for some blocks of draws at a time, to fill the sampler's lanes."""
+        draws, count, width = self._draws, len(self._heights), self._batch.spec.width
         blocks = -(-int(draws.stop - draws.start) // width)
-        limits = [(self._needs.chunks, sizes.chunks), (self._needs.groups, sizes.groups)]
-        if self._batch.sampler == "urn":
-            few, many = sizes.walks
-            lanes = many if int(self._needs.walks[count]) * blocks > 4 * few else few
-            sampled = (self._needs.walks, lanes)
-        else:
-            sampled = (np.arange(count + 1), sizes.cells)
-        # A short list has several blocks of draws side by side, to fill the sampler's lanes.
-        fitting = min(room // int(np.diff(needs).max()) for needs, room in (sampled, *limits))
+        limits = (sampled, *self._limits)
+        fitting = min(room // int(np.diff(needs).max()) for needs, room in limits)
         together = min(max(sampled[1] // int(sampled[0][count]), 1), fitting)
         together = -(-blocks // -(-blocks // together))
         for block in range(0, blocks, together):
             numbers = np.int32(min(together, blocks - block)), draws.start + block * width
-            whole = Page(np.int32(0), np.int32(count), *numbers)
-            if self._batch.sampler == "urn":
-                for strips in _cut(whole, [sampled]):
-                    yield from self._walk(space, strips, lanes, _cut(strips, limits))
-            else:
-                for page in _cut(whole, [sampled, *limits]):
-                    self._fill(space, page)
-                    yield page
-
-    def _walk(
-        self, space: list[Any], strips: Page, lanes: int, pages: Iterator[Page]
-    ) -> Iterator[Page]:
-        call, margins = self._runner.call, self._batch.margins
-        longest = int(margins.sides.before_largest[margins.rows[strips.first : strips.end]].max())
-        starts = np.arange(0, longest, gpu_kernels.WALKED_PER_CALL, dtype=np.int32)
-        steps = len(starts) * gpu_kernels.WALKED_PER_CALL // gpu_kernels.STEP
-        stride = gpu_kernels.STEP * -(-steps // (self._sizes.snapshots // lanes - 1))
-        walked = self._runner.send(Walked(strips, np.int32(lanes), np.int32(stride)))
-        for start in starts:
-            space[1] = call(
-                gpu_kernels.walk_strips, (lanes,), space[1], *self.on_device, walked, start
-            )
-        for page in pages:
-            for step in np.arange(stride // gpu_kernels.STEP, dtype=np.int32):
-                data = (space[1], *self.on_device, walked, page, step)
-                space[0] = call(gpu_kernels.read_snapshots, (), space[0], *data)
-            yield page
+            yield Page(np.int32(0), np.int32(count), *numbers)
 
     def _fill(self, space: list[Any], page: Page) -> None:
         """Make the calls that the margins suggest and, if a count is left unfinished, more."""
@@ -162,7 +169,7 @@ class _Pager:
                     needed = KernelSpec(spec.fixed, (_widened(spec) if wide else spec).largest_n)
                     static = (needed, wide, self._sizes.cells)
                     space[0], left = self._runner.call(
-                        gpu_kernels.fill_cells, static, space[0], *self.on_device, page, filling
+                        gpu_kernels.fill_cells, static, space[0], *self._list, page, filling
                     )
                 unfinished.append(left)
             if not any(self._runner.fetch(unfinished)):
@@ -192,11 +199,8 @@ def _running_total(sizes: np.ndarray) -> np.ndarray:
     return totals
 
 
-def _cut(whole: Page, limits: list[tuple[np.ndarray, int]]) -> Iterator[Page]:
-    """Cut `whole` into pages that keep within every limit.
-
-    A limit is the running totals of what the tables need, and the room that a page has for it.
-    """
+def _cut(whole: Page, limits: list[_Limit]) -> Iterator[Page]:
+    """Cut `whole` into pages that keep within every limit."""
     first = whole.first
     while first < whole.end:
         ends = (

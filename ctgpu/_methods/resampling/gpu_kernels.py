@@ -1,11 +1,11 @@
 """The kernels with which an accelerator resamples a list of tables: a page at a time.
 
-A *page* holds as many tables, side by side, as fill arrays of a fixed length. No loop depends on
-the data, so no kernel waits for the host. Wherever a CPU would loop for longer, the host repeats a
-call. A sampler leaves a page's corners in a buffer, and `use_page` then scores the null tables or
-adds them up.
+A *page* holds as many tables, side by side, as fill arrays of a fixed length. A sampler leaves a
+page's corners in a buffer, and `use_page` then scores the null tables or adds them up. The urn does
+all that in one call, whereas the host calls the cellwise sampler for each step.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,8 +20,9 @@ from ctgpu._methods.resampling.corners import FIRST_SLOT, Grid
 from ctgpu._support.numerics import Array
 from ctgpu._support.streams import skipping, substream
 
-# Observations that leave the urn in one launch, and in one call of a walk.
-STEP, WALKED_PER_CALL = 16, 128
+# Observations that leave the urn in one launch, and in one turn of a walk's loop. The host waits
+# for the device after each turn.
+STEP, WALKED_PER_TURN = 16, 128
 ATTEMPTS_PER_CALL = 9
 
 
@@ -50,13 +51,13 @@ class _Lanes(NamedTuple):
     place: Array  # the number of the lane's piece of work within its table
 
 
-def _deal(needs: Array, page: Page, lanes: int) -> _Lanes:
-    """Deal out pieces of work, table after table and then block after block.
+def _deal(needs: Array, page: Page, lanes: int, skipped: Array = 0) -> _Lanes:
+    """Deal out the pieces of work after the `skipped`, table after table and block after block.
 
     If two tables need 2 and 1 pieces, lanes get the tables 0 0 1 0 0 1 and the places 0 1 0 0 1 0.
     """
-    before = at(needs, page.first)
-    block, piece = jnp.divmod(jnp.arange(lanes, dtype=jnp.int32), at(needs, page.end) - before)
+    before, numbers = at(needs, page.first), skipped + jnp.arange(lanes, dtype=jnp.int32)
+    block, piece = jnp.divmod(numbers, at(needs, page.end) - before)
     table = jnp.searchsorted(needs, before + piece, "right", method="scan_unrolled") - 1
     return _Lanes(table, block, before + piece - at(needs, table))
 
@@ -97,30 +98,65 @@ def _remove(below: list[Array], ranks: list[Array]) -> list[Array]:
 
 
 class Walked(NamedTuple):
-    """Snapshots [snapshot × boundary × lane, draw] hold the observations below each boundary.
+    """Strips are walked in *teams* of lanes, with a lane for each chunk of each strip.
 
+    Snapshots [team × snapshot × boundary × lane, draw] hold the observations below each boundary.
     Snapshot k is taken after k × `stride` observations have left the urn. While the walk is on its
     way to that point, the snapshot holds the walk's current state.
     """
 
     page: Page
-    lanes: Array
     stride: Array
+    turns: Array  # of each team
+    snapshots: Array  # that each team has room for
 
 
-def walk_strips(
-    lane_count: int, buffer: Array, listed: TableList, needs: Needs, walked: Walked, start: Array
+class Turns(NamedTuple):
+    """The lengths of the loops in `draw_page`."""
+
+    walking: Array  # 0 if an earlier call has left the snapshots
+    reading: Array
+
+
+def draw_page(
+    spec: KernelSpec,
+    group_count: int,
+    lane_count: int,
+    buffers: tuple[Array, Array, Array],
+    listed: TableList,
+    needs: Needs,
+    walked: Walked,
+    page: Page,
+    turns: Turns,
+    asked: Thresholds | Targets,
+    draws: Draws,
+) -> tuple[Array, Array, Array]:
+    """Draw a page by the urn, and use it. The buffers are the corners, snapshots and sums."""
+    corners, snapshots, sums = buffers
+    walk = partial(_walk_strips, lane_count, listed, needs, walked)
+    snapshots = fold(turns.walking, walk, snapshots)
+    read = partial(_read_snapshots, lane_count, snapshots, listed, needs, walked, page)
+    corners = fold(turns.reading, read, corners)
+    sums = use_page(spec, group_count, sums, corners, listed, needs, page, asked, draws)
+    return corners, snapshots, sums
+
+
+def _walk_strips(
+    lane_count: int, listed: TableList, needs: Needs, walked: Walked, turn: Array, buffer: Array
 ) -> Array:
-    """Walk on from observation `start`, with a lane for each chunk of each strip."""
-    (page, _, stride), width = walked, buffer.shape[1]
-    snapshots, current = buffer.reshape(-1, CHUNK, lane_count, width), -(-start // stride)
-    lanes = _deal(needs.walks, page, lane_count)
+    """Let one team walk on for a turn."""
+    page, stride, width = walked.page, walked.stride, buffer.shape[1]
+    team, start = turn // walked.turns, turn % walked.turns * WALKED_PER_TURN
+    snapshots, first = buffer.reshape(-1, CHUNK, lane_count, width), team * walked.snapshots
+    current = first - (-start // stride)
+    lanes = _deal(needs.walks, page, lane_count, skipped=team * lane_count)
     grid = Grid("both", listed, at(listed.tables, lanes.table))
     below = jnp.where(start == 0, _chunk_ends(grid, lanes.place), at(snapshots, current))
-    positions = start + jnp.arange(0, WALKED_PER_CALL, STEP, dtype=jnp.int32)
+    positions = start + jnp.arange(0, WALKED_PER_TURN, STEP, dtype=jnp.int32)
     streams = substream(grid.table.keys[:, None], _numbers(page, lanes.block, width))
     streams, n = lax.optimization_barrier((streams, grid.n.astype(jnp.int32)))
-    below, positions, places = lax.optimization_barrier((below, positions, positions // stride + 1))
+    places = first + positions // stride + 1
+    below, positions, places = lax.optimization_barrier((below, positions, places))
 
     def step(number: Array, state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         below = _remove(state[1], _ranks(streams, n, at(positions, number)))
@@ -130,33 +166,34 @@ def walk_strips(
     return snapshots.reshape(buffer.shape)
 
 
-def read_snapshots(
-    corners: Array,
+def _read_snapshots(
+    lane_count: int,
     snapshots: Array,
     listed: TableList,
     needs: Needs,
     walked: Walked,
     page: Page,
     step: Array,
+    corners: Array,
 ) -> Array:
     """Go from the last snapshot before each row's end towards that end, by one `step` more.
 
     `page` holds some of the tables that were walked. A lane is a chunk of corners.
     """
-    (_, walk_lanes, stride), width = walked, snapshots.shape[1]
+    stride, width = walked.stride, snapshots.shape[1]
     lanes = _deal(needs.chunks, page, (len(corners) - FIRST_SLOT) // CHUNK)
     grid = Grid("both", listed, at(listed.tables, lanes.table))
     row, chunk = jnp.divmod(lanes.place, grid.chunks)
     end = grid.row_end(row + 1).astype(jnp.int32)
     # The strip's lanes are the last ones that were dealt up to and including this table.
     after_strip = _first_lane(needs.walks, walked.page, lanes.table + 1, lanes.block)
-    walk_lane = after_strip - grid.chunks + chunk
-    first = end[:, 0] // stride * (CHUNK * walk_lanes) + walk_lane
+    team, walk_lane = jnp.divmod(after_strip - grid.chunks + chunk, lane_count)
+    first = (team * walked.snapshots + end[:, 0] // stride) * (CHUNK * lane_count) + walk_lane
     position, ends = end // stride * stride + step * STEP, _chunk_ends(grid, chunk)
     first, position, end, ends, n, keys, block = lax.optimization_barrier(
         (first, position, end, ends, grid.n.astype(jnp.int32), grid.table.keys, lanes.block)
     )
-    entries = first + walk_lanes * jnp.arange(CHUNK, dtype=jnp.int32)[:, None]
+    entries = first + lane_count * jnp.arange(CHUNK, dtype=jnp.int32)[:, None]
     so_far = [ends[k] - corners[FIRST_SLOT + k :: CHUNK] for k in range(CHUNK)]
     below = [jnp.where(step == 0, at(snapshots, entries[k]), so_far[k]) for k in range(CHUNK)]
     streams = substream(keys[:, None], _numbers(page, block, width))

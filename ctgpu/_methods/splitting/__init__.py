@@ -44,6 +44,7 @@ def _tasks(pending: Pending, job: Job) -> Iterator[Task]:
             guess = (tally.exceedances[ids, score] / tally.draws[ids, score]).clip(min=floor)
             seconds = splitting_seconds(tables, ids, guess)
             spec, low = KernelSpec("both", largest_n, cells, (name,)), pending.scores.low[:, score]
+            job.execution.workers.settle(seconds.sum())
             target = job.execution.workers.task_seconds(seconds.sum())
             for run in splitting_runs(tables, ids, seconds, target):
                 work = partial(split, spec, tables.take(run), keys[run], low[run], floor)

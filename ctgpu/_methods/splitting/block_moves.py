@@ -8,7 +8,7 @@ import numpy as np
 from ctgpu._engine.calls import halvings, padded, within_memory
 from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._methods.splitting.particles import PARTICLES, Level
-from ctgpu._support.numerics import Array
+from ctgpu._support.numerics import Array, next_power_of_two
 from ctgpu._support.streams import substream, uniform
 from ctgpu._tables.tables import Tables
 
@@ -29,6 +29,9 @@ _MOVES_PER_PLAN = 4096
 _LANES, _MOVES_PER_LANE, _LEAST_CELLS = 256, 32, 2**12
 # A call has fewer lanes if they would hold more contrasts than this.
 _CONTRASTS_PER_CALL = 2**14
+# An accelerator makes this many moves in a call. If there are lanes for several calls, it takes
+# `_CROWD` times as many at once, and so has about as many particles as a large card has threads.
+_MOVES_TOGETHER, _CALLS_FOR_A_CROWD, _CROWD = 64, 2, 16
 
 
 class Chains(NamedTuple):
@@ -210,16 +213,20 @@ class Mover:
                     whole.reshape(-1, PARTICLES, size)[lanes] = real.swapaxes(1, 2)
             return moved[0], moved[1]
 
-        return within_memory("splitting", self._runner.device, attempt, self._rooms())
+        return within_memory("splitting", self._runner.device, attempt, self._rooms(len(lane_keys)))
 
-    def _rooms(self) -> list[tuple[int, int]]:
+    def _rooms(self, wanted: int) -> list[tuple[int, int]]:
         """The (lanes, rows) to try for a call, the largest first. A whole table must always fit."""
-        rows, least_rows = self._rows_of_a_call(), 1 << (self.capacity - 1).bit_length()
+        rows, least_rows = self._rows_of_a_call(), next_power_of_two(self.capacity)
         most = next(
             (lanes for lanes in halvings(_LANES) if lanes * self.state_size <= _CONTRASTS_PER_CALL),
             1,
         )
-        return [(lanes, max(rows * lanes // most, least_rows)) for lanes in halvings(most)]
+        rooms = [(lanes, max(rows * lanes // most, least_rows)) for lanes in halvings(most)]
+        if self._runner.accelerated and wanted > _CALLS_FOR_A_CROWD * most:
+            crowd_rows = min(next_power_of_two(most * self._spec.cells), 16 * _LEAST_CELLS)
+            return [(_CROWD * most, max(_CROWD * crowd_rows, rows)), *rooms]
+        return rooms
 
     def _rows_of_a_call(self) -> int:
         """An accelerator sizes its calls for the job's largest table, and so compiles once."""
@@ -276,8 +283,9 @@ class Mover:
 
         runner, (lanes, total) = self._runner, strides.shape
         kernel = move_together if runner.accelerated else move_in_turn
-        moves_per_call = _MOVES_PER_LANE * len(chains.keys)
-        count = _MOVES_PER_LANE if runner.accelerated else min(moves_per_call // lanes, total)
+        each = _MOVES_TOGETHER if runner.accelerated else _MOVES_PER_LANE
+        moves_per_call = each * len(chains.keys)
+        count = each if runner.accelerated else min(moves_per_call // lanes, total)
         static = (replace(self._spec, cells=0),)
         chains = runner.send(chains) if total > count else chains
         for first in range(0, total, count):

@@ -101,7 +101,7 @@ class _Splitter:
         shape = (len(keys), PARTICLES + forward_particles(tables, floor))
         counts = np.zeros((*shape, mover.capacity), spec.count_type)
         self._start = _Population(counts, np.zeros((*shape, mover.state_size)))
-        nulls = particles.draw(substream(self._keys, _NULL_TABLES), shape[1], runner)
+        nulls = particles.draw(substream(self._keys, _NULL_TABLES), shape[1])
         for table, drawn in enumerate(nulls):
             # The observed table takes the place of the forward pass's first null table.
             drawn[PARTICLES] = particles.observed(table)

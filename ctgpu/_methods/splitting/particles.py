@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -113,11 +113,14 @@ class Particles:
             cells.append(diagonal_tables(counts.sum(axis=1), counts.sum(axis=0)).ravel())
         return np.concatenate(cells)
 
-    def draw(self, keys: np.ndarray, count: int, runner: Any) -> list[np.ndarray]:
-        """Return null particles [particle, cell] for each table."""
+    def draw(self, keys: np.ndarray, count: int) -> list[np.ndarray]:
+        """Return null particles [particle, cell] for each table.
+
+        The CPU draws them, since so few draws would not repay a GPU's program.
+        """
         strata, ids = self.strata, np.arange(len(self.strata.partials))
         keys = substream(keys[strata.owners], ids - strata.firsts[strata.owners])
-        drawn = null_tables(strata.partials, "both", keys, range(count), runner.device, _URN_SLACK)
+        drawn = null_tables(strata.partials, "both", keys, range(count), None, _URN_SLACK)
         return [drawn[start:stop].T for start, stop in pairwise(self._ends)]
 
     def states(self, table: int, counts: np.ndarray, shape: tuple[int, int] = (0, 0)) -> np.ndarray:
