@@ -161,7 +161,7 @@ def power(
     ).checked()
     cells = parse_probabilities("probabilities", probabilities)
     sizes, shape = parse_sizes(n)
-    workers, sides = LocalWorkers(device), check_ordered(ordered)
+    workers, sides = LocalWorkers(device, progress), check_ordered(ordered)
     simulator = Simulator(n_simulations, exclude_empty, settings.seed, workers, sides)
     if null is not None:
         null = parse_probabilities("null", null)

@@ -14,12 +14,13 @@ from ctgpu._engine.workers import Execution, LocalWorkers, Task
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._methods.forecast import cost_of_pending
 from ctgpu._methods.method import Job
-from ctgpu._methods.stages import EarlyResults, begin, finish, with_block
+from ctgpu._methods.stages import EarlyResults, begin, finish
 from ctgpu._methods.stopping import LAST_BLOCK_ROUND, StoppingRules
 from ctgpu._settings import Settings
 from ctgpu._statistics.results import KeptPairs
 from ctgpu._support.numerics import in_any_column
 from ctgpu._support.progress import progress_bar
+from ctgpu._support.records import Collector
 
 _USUAL_DRAWS = 1024
 _LEAST_WEIGHT, _EXACT_WEIGHT = 4, 128
@@ -66,19 +67,24 @@ def test_group(group: Group, screen: Screen) -> tuple[KeptPairs, np.ndarray]:
     # value of `keep`.
     keep_all = settings.keep_all or not data.pairing.is_cut
     rules = StoppingRules(replace(settings, keep_all=keep_all), len(data.pairing))
-    log, done = checkpoint.block_log(group.number) if checkpoint else None, None
-    for blocks in log.load() if log else ():
-        done = with_block(done, blocks)
-    pairs_done = sum(map(len, islice(group.blocks, len(done.families) if done else 0)))
+    log, blocks = (
+        checkpoint.block_log(group.number) if checkpoint else None,
+        Collector[EarlyResults](),
+    )
+    pairs_done = 0
+    for stored in log.load() if log else ():
+        pairs_done += sum(map(len, islice(group.blocks, len(stored.families))))
+        blocks.add(stored, pairs_done / group.pairs)
     if checkpoint and data.pairing.is_cut and pairs_done < group.pairs:
         checkpoint.say_resuming(pairs_done, group.pairs, "had been tested")
-    for block in _remaining_blocks(group, pairs_done, rules, screen):
-        done = with_block(done, block)
+    for pairs, block in _remaining_blocks(group, pairs_done, rules, screen):
+        pairs_done += pairs
+        blocks.add(block, pairs_done / group.pairs)
         if log:
             log.note(block)
-        # The block may be large, and `done` has a copy.
+        # The block may be large, and `blocks` has a copy.
         del block
-    assert done is not None
+    done = blocks.joined()
     testable, listener = done.families.sum(axis=0), None
     if checkpoint and log:
         log.save()
@@ -96,7 +102,8 @@ def test_group(group: Group, screen: Screen) -> tuple[KeptPairs, np.ndarray]:
 
 def _remaining_blocks(
     group: Group, pairs_done: int, rules: StoppingRules, screen: Screen
-) -> Iterator[EarlyResults]:
+) -> Iterator[tuple[int, EarlyResults]]:
+    """Yield the number of pairs in each block, and its results."""
     data, execution = screen.data, screen.execution
 
     def work_on(numbers: np.ndarray, part: PairData) -> Callable[[Execution], EarlyResults]:
@@ -106,7 +113,7 @@ def _remaining_blocks(
         return partial(_begin, part, numbers, rules, name_of, group.pairs, group.draws_in_blocks)
 
     if not data.pairing.is_cut:
-        yield from (work_on(numbers, data)(execution) for numbers in group.blocks)
+        yield from ((len(numbers), work_on(numbers, data)(execution)) for numbers in group.blocks)
         return
     tasks = (
         Task(len(numbers), partial(_on_device, work_on(numbers, data.part(numbers))))
@@ -122,7 +129,7 @@ def _remaining_blocks(
                 late = cost_of_pending(pending, pending.tally, rules, group.pairs / pairs)
                 late_seconds, priced = late_seconds + sum(late) * pairs, priced + pairs
                 bar.later_seconds = late_seconds / priced + group.later_seconds
-            yield early
+            yield pairs, early
             bar.update(pairs)
 
 

@@ -29,7 +29,7 @@ from ctgpu._statistics.observation import Scores, score
 from ctgpu._statistics.results import Description, KeptPairs, LeftOut, PValues, Results
 from ctgpu._support.messages import Argument, Message
 from ctgpu._support.numerics import count_by_column, in_any_column
-from ctgpu._support.records import extend, joined, taken, updated
+from ctgpu._support.records import taken, updated
 from ctgpu._tables.tables import Tables
 
 _LATE_METHODS: Sequence[Method] = (by_draws, by_importance_sampling, by_splitting)
@@ -43,14 +43,6 @@ class EarlyResults:
     is_pending: np.ndarray  # [kept pair]: whether its p-values are still to come
     pending: Pending  # the pairs that `is_pending` marks
     families: np.ndarray  # [block, score]: how many pairs have a statistic
-
-
-def with_block(so_far: EarlyResults | None, block: EarlyResults) -> EarlyResults:
-    """Add a block to the earlier blocks. `so_far` grows in place, so it is never held twice."""
-    if so_far is None:
-        return joined([block])
-    extend(so_far, block)
-    return so_far
 
 
 def analyse(

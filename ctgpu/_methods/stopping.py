@@ -5,7 +5,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ctgpu._statistics.adjustment import penalty
 from ctgpu._statistics.names import lookup
 from ctgpu._support.messages import Argument, Message, subject
 from ctgpu._support.numerics import count_by_column
+from ctgpu._support.records import taken
 from ctgpu._support.tuning import tuning
 
 # A table stops at the end of a round once it has `tuning.enough_exceedances`. Stopping at fewer is
@@ -159,10 +160,13 @@ class StoppingRules:
         most = np.array([usual, *_ENOUGH_LATE])[np.searchsorted(_LATE_ROUNDS, draws, "right")]
         return np.minimum(early, most)
 
-    def likely_draws(self, tally: Tally) -> np.ndarray:
-        """The draws at which each table would have enough exceedances, at its rate so far."""
-        draws = self.enough(tally.draws) * tally.draws / (tally.exceedances + 0.25)
-        return np.asarray((draws * tally.running).max(axis=1))
+    def likely_draws(self, tally: Tally, ids: np.ndarray) -> np.ndarray:
+        """The draws at which some tables would have enough exceedances, at their rates so far."""
+        if not tally.draws.any():
+            return np.zeros(len(ids))
+        draws, exceedances, running = taken((tally.draws, tally.exceedances, tally.running), ids)
+        likely = self.enough(draws.max()) * (draws * running) / (exceedances + 0.25)
+        return np.asarray(reduce(np.maximum, likely.T))
 
     def unsettled(self, tally: Tally, end: int) -> np.ndarray:
         """The running tests [table, score] that need more draws after the round up to `end`."""

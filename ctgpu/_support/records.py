@@ -5,11 +5,14 @@ A record is a dataclass or a tuple, whose fields are arrays, records or None.
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 Record = TypeVar("Record")
+
+# A smaller share of the records is too little to go by.
+_SPARE_ROOM, _LEAST_SHARE = 1.25, 1 / 64
 
 
 def taken(record: Record, ids: np.ndarray) -> Record:
@@ -35,21 +38,45 @@ def joined(records: Sequence[Record], axis: int = 0) -> Record:
     return _mapped(lambda *arrays: np.concatenate(arrays, axis), *records)
 
 
-def extend(record: Record, more: Record) -> None:
-    """Append in place, so that a large record is never held twice.
+class Collector(Generic[Record]):
+    """Joins records as they come, so that a large record is never held twice."""
 
-    `record` must come from `joined`, because only an array that owns its memory can be resized.
-    """
+    def __init__(self) -> None:
+        self._columns: Any = None  # a record of `_Column`
 
-    def append(array: np.ndarray, values: np.ndarray) -> np.ndarray:
-        array.resize((len(array) + len(values), *array.shape[1:]), refcheck=False)
-        array[len(array) - len(values) :] = values
-        return array
+    def add(self, record: Record, share_done: float) -> None:
+        """`share_done` estimates how much of the whole has come, with this record."""
+        self._columns = self._columns or _mapped(_Column, record)
+        _mapped(lambda column, values: column.add(values, share_done), self._columns, record)
 
-    _mapped(append, record, more)
+    def joined(self) -> Record:
+        return _mapped(_Column.trimmed, self._columns)
 
 
-def _mapped(function: Callable[..., np.ndarray], *records: Any) -> Any:
+class _Column:
+    """Room is set aside in advance, since NumPy holds the GIL while it enlarges an array."""
+
+    def __init__(self, like: np.ndarray) -> None:
+        self._room, self._length = like[:0].copy(), 0
+
+    def add(self, values: np.ndarray, share_done: float) -> None:
+        start, self._length = self._length, self._length + len(values)
+        if self._length > len(self._room):
+            # Room costs no memory until it is used.
+            likely = int(_SPARE_ROOM * self._length / max(share_done, _LEAST_SHARE))
+            earlier, self._room = (
+                self._room,
+                np.empty((likely, *values.shape[1:]), self._room.dtype),
+            )
+            self._room[:start] = earlier[:start]
+        self._room[start : self._length] = values
+
+    def trimmed(self) -> np.ndarray:
+        self._room.resize((self._length, *self._room.shape[1:]), refcheck=False)
+        return self._room
+
+
+def _mapped(function: Callable[..., Any], *records: Any) -> Any:
     if (first := records[0]) is None:
         return None
     if isinstance(first, tuple):

@@ -86,7 +86,7 @@ def _run_round(
     # The total assumes that no table stops early, so that the bar can only jump forwards.
     later = len(running) * max(last - end, 0)
     bar.total = bar.n + missing + later
-    likely = job.rules.likely_draws(ledger.tally)[running].clip(end, max(last, end))
+    likely = job.rules.likely_draws(ledger.tally, running).clip(end, max(last, end))
     to_come = missing + float((likely - end).sum())
     bar.likely_total = bar.n + to_come
     bar.set_postfix_str(f"{len(running):,} running, to {end:,} draws", refresh=False)

@@ -4,6 +4,7 @@ The list goes to the device once, and each call then names its page by a few num
 size depends on the data, so a job needs few programs, and the next job needs the same programs.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -64,7 +65,7 @@ def page_sizes(spec: KernelSpec, runner: Runner) -> Iterator[PageSizes]:
             walks=max(chunks // 32, 256),
             snapshots=32 * chunks,
         )
-        needed = sum(np.prod(shape) * dtype.itemsize for shape, dtype in sizes.buffers(spec))
+        needed = sum(math.prod(shape) * dtype.itemsize for shape, dtype in sizes.buffers(spec))
         fits = USERS_PER_ACCELERATOR * needed <= _BUFFER_SHARE * runner.memory
         if fits or halvings == _MOST_HALVINGS:
             yield sizes
