@@ -115,8 +115,8 @@ class Sieve:
         """
         candidates = self._sieved.candidates
         is_promising = candidates.pass_cutoff(thresholds)
-        running, family = max(np.count_nonzero(is_promising), 1), len(self._data.pairing)
-        draws = self._rules.last_draw(0, family, int(running), by_importance=True)
+        running, family = max(int(is_promising.sum()), 1), len(self._data.pairing)
+        draws = self._rules.last_draw(0, family, running, by_importance=True)
         if draws < tuning.draws_before_importance:
             return False
         # A plain finding would be tested whatever its pilot said.

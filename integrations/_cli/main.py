@@ -1,5 +1,6 @@
 """The commands."""
 
+import json
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -10,11 +11,9 @@ from typing import Any
 import click
 import polars as pl
 
-from ctgpu._api.device_check import compare_with_cpu
 from ctgpu._display.canvas import check_matplotlib
-from ctgpu._engine.devices import cpus_if_any, find_devices
 from ctgpu._support.messages import recording_warnings
-from ctgpu._support.text import aligned
+from ctgpu._support.text import aligned, printable
 from ctgpu._version import __version__
 
 from .._columns.sources import Source
@@ -30,6 +29,8 @@ from .._report.page import render_page, save_page
 from .._screening.request import record_of_data, record_of_testing
 from .._screening.run import describe_columns, run_screen, test_pair
 from . import output, top_pairs
+from .device_check import check_devices
+from .device_jobs import listed_devices
 from .environment import as_command, cluster_client, keep_compiled_kernels, say
 from .flags import (
     CHOOSING,
@@ -230,32 +231,35 @@ def columns(**flags: Any) -> None:
 
 @main.command()
 @click.option("--check", is_flag=True, help="Compare a GPU's results and speed with the CPU's.")
-def devices(check: bool) -> None:
+@click.option("--json", "as_json", is_flag=True, help="With --check, print a record to send us.")
+def devices(check: bool, as_json: bool) -> None:
     """List the devices that JAX can use."""
+    if as_json and not check:
+        raise click.UsageError("--json prints the record of a check, so add --check")
     with as_command():
-        default = find_devices(None)
-        others = [device for device in cpus_if_any() if device not in default]
-        rows = [
-            [
-                f"{device.platform}:{device.id}",
-                device.device_kind,
-                "for large jobs" if others and device in default else "",
-            ]
-            for device in default + others
-        ]
-        click.echo(aligned(rows, text_columns=3))
         if check:
-            _check(default[0])
+            _check(as_json)
+        else:
+            click.echo(aligned(listed_devices(), text_columns=3))
 
 
-def _check(device: Any) -> None:
-    if device.platform == "cpu":
-        say("ctgpu: JAX finds no GPU, so this compares the CPU with itself")
-    comparisons = list(compare_with_cpu(device))
-    rows = [["job", "results", "unit", "cpu", f"{device.platform}:{device.id}"]]
-    for job, differing, unit, *rates in comparisons:
-        verdict = f"{differing:,} differ" if differing else "agree"
-        rows.append([job, verdict, unit, *(f"{rate / 1e6:,.2f}" for rate in rates)])
-    click.echo(f"\nMeasured, in million units a second:\n{aligned(rows, text_columns=3)}")
-    if any(comparison.differing for comparison in comparisons):
-        raise ValueError(f"{device} does not give the results of the CPU; use --device cpu")
+def _check(as_json: bool) -> None:
+    def show(line: str) -> None:
+        click.echo(printable(line), err=as_json)
+
+    def on_machine(machine: dict[str, Any]) -> None:
+        click.echo(aligned(machine["devices"], text_columns=3) + "\n", err=as_json)
+        if machine["checked"].startswith("cpu"):
+            say("ctgpu: JAX finds no GPU, so this compares the CPU with itself")
+
+    record = check_devices(show, on_machine)
+    if as_json:
+        click.echo(json.dumps(record, indent=1))
+    verdicts = [job["verdict"] for job in record["jobs"]]
+    if "differ" in verdicts:
+        raise ValueError(
+            f"{record['checked']} does not give the results of the CPU; use --device cpu"
+        )
+    if unchecked := len(verdicts) - verdicts.count("agree"):
+        fix = "send us the record" if as_json else "add --json for a record to send us"
+        raise ValueError(f"{unchecked} of the {len(verdicts)} jobs did not finish; {fix}")

@@ -1,5 +1,6 @@
 """The choice of devices and threads, with stand-ins for hardware that is not here."""
 
+import math
 import os
 import sys
 import threading
@@ -13,19 +14,19 @@ import pytest
 from support import SURVEY, assert_same, random_columns, run, run_python
 
 import ctgpu
-from ctgpu._api import device_check
-from ctgpu._engine import compiling, devices, workers
-from ctgpu._engine.workers import Execution
+from ctgpu._engine import costs, devices, workers
+from ctgpu._engine.cluster import ClusterWorkers
 from ctgpu._methods.forecast import Size, workload
 from ctgpu._settings import Settings
 from ctgpu._support import resources
+from ctgpu._support.tuning import tuned
 
 TABLE = [[9, 4, 6], [5, 8, 7], [4, 4, 9]]
 
 
 @pytest.fixture
 def one_gpu(monkeypatch):
-    gpu = Mock(platform="gpu", core_count=108)
+    gpu = Mock(platform="gpu")
     monkeypatch.setattr(devices, "find_devices", lambda _: [gpu])
     return gpu
 
@@ -43,64 +44,69 @@ def default_screen(rows, columns, levels):
         ((1000, 30, 5), 2, False),
         ((1000, 1000, 5), 2, False),
         ((1000, 10_000, 5), 2, True),
+        ((1000, 10_000, 5), 16, True),
         ((1000, 10_000, 5), 256, False),
         ((1000, 300, 20), 2, False),
         ((10**6, 300, 20), 2, True),
     ],
 )
-def test_a_gpu_is_taken_where_the_whole_job_gains(frame, cores, gains, one_gpu):
-    assert devices.gpu_gains(default_screen(*frame), cores) == gains
+def test_a_gpu_is_taken_for_a_large_job(frame, cores, gains):
+    assert devices.is_worth_a_gpu(default_screen(*frame).kernels, cores) == gains
 
 
-def test_compiled_programs_tip_the_account(one_gpu, monkeypatch):
-    job = default_screen(1000, 1500, 5)
-    assert not devices.gpu_gains(job, 2)
-    monkeypatch.setattr(compiling, "compiled_kernels", lambda _: set(devices._COMPILE_SECONDS))
-    assert devices.gpu_gains(job, 2)
+def test_the_sieve_of_a_hundred_thousand_columns_takes_a_gpu_beside_sixteen_cores():
+    assert devices.is_worth_a_gpu(math.comb(100_000, 2) * costs.sieve_seconds(9, 400), 16)
 
 
-@pytest.mark.parametrize("changed", ["card", "CUDA", "JAX", "ctgpu", "cache switched off"])
-def test_only_cache_files_that_jax_would_load_tip_the_account(
-    changed, one_gpu, monkeypatch, tmp_path
-):
-    job = default_screen(1000, 1500, 5)
-    for name in devices._COMPILE_SECONDS:
-        (tmp_path / f"jit_{compiling.program_name(name, one_gpu)}-0123-cache").touch()
-    config = SimpleNamespace(jax_compilation_cache_dir=tmp_path, jax_enable_compilation_cache=True)
-    monkeypatch.setattr(jax, "config", config)
-    assert devices.gpu_gains(job, 2)
-    changes = {
-        "card": (one_gpu, "device_kind", "T4"),
-        "CUDA": (one_gpu.client, "platform_version", "cuda 12090"),
-        "JAX": (jax, "__version__", "0.1"),
-        "ctgpu": (compiling, "__version__", "0.1"),
-        "cache switched off": (config, "jax_enable_compilation_cache", False),
-    }
-    monkeypatch.setattr(*changes[changed])
-    assert not devices.gpu_gains(job, 2)
-
-
-@pytest.mark.slow
-def test_the_files_that_jax_writes_are_recognised(tmp_path):
-    done = run_python(f"""
-import jax, ctgpu
-from ctgpu._engine.devices import _is_on_disk
-jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-for _ in range(2):
-    print(_is_on_disk("resample_list", jax.devices("cpu")[0]))
-    ctgpu.independence_test({TABLE}, method="resample", n_resamples=10**7, device="cpu")
-""")
-    assert done.stdout.split() == ["False", "True"]
-
-
-@pytest.mark.parametrize(("kernels", "device"), [((1, 10**5), None), ((10**5, 1), "gpu")])
-def test_a_job_chooses_its_device_once(kernels, device, one_gpu, tune):
+@pytest.mark.parametrize(
+    ("stages", "device"), [((1, 2), None), ((1, 10**5), "gpu"), ((10**5, 1), "gpu")]
+)
+def test_a_job_takes_the_gpu_from_its_first_large_stage_on(stages, device, one_gpu, tune):
     tune(threads=2)
     local = workers.LocalWorkers(None)
-    for seconds in kernels:
-        local.settle(devices.Workload(host=0, kernels=seconds))
+    for seconds in stages:
+        local.settle(seconds)
     assert local.device == device
+
+
+def test_splitting_takes_the_gpu_although_the_first_forecast_left_it_out(monkeypatch):
+    forecasts = []
+    monkeypatch.setattr(workers.LocalWorkers, "settle", lambda _, cost: forecasts.append(cost))
+    with tuned(bound_share=0):
+        ctgpu.independence_test(30 + 40 * np.eye(6, dtype=int), n_resamples="auto", resolution=1e-7)
+    assert max(forecasts[1:]) > 10 * forecasts[0]
+
+
+@pytest.mark.parametrize(
+    ("device", "progress", "has_gpu", "seconds", "notices"),
+    [
+        (None, None, True, 0.001, 1),
+        (None, None, True, 1000, 0),
+        (None, None, False, 0.001, 0),
+        (None, False, True, 0.001, 0),
+        ("cpu", None, True, 0.001, 0),
+    ],
+)
+def test_a_long_job_says_once_that_it_leaves_a_gpu_unused(
+    device, progress, has_gpu, seconds, notices, monkeypatch, tune, capsys
+):
+    monkeypatch.setattr(workers, "has_gpu", lambda: has_gpu)
+    tune(forecast_seconds=(1000, seconds), compile_seconds=0)
+    ctgpu.screen(random_columns(300, 12), device=device, progress=progress)
+    said = capsys.readouterr()
+    assert said.err.count("leaves a GPU unused") == notices and not said.out
+
+
+@pytest.mark.parametrize(("threads", "takes_gpus"), [(4, True), (64, False)])
+def test_the_threads_of_a_worker_share_one_gpu_and_look_for_it_in_a_task(
+    threads, takes_gpus, client_with_gpus, monkeypatch
+):
+    monkeypatch.setattr(devices, "find_devices", lambda _: [Mock(platform="gpu")])
+    client_with_gpus.nthreads = lambda: {"worker": threads}
+    pool = ClusterWorkers(client_with_gpus, None)
+    del client_with_gpus.run
+    pool.settle(100)
+    assert (pool.task_seconds(100) >= workers.ACCELERATOR_TASK_SECONDS[0]) == takes_gpus
 
 
 def test_the_host_works_on_all_cores_beside_a_gpu(monkeypatch, tune):
@@ -226,40 +232,6 @@ def test_threads_follow_the_cpu_quota(membership, files, expected, tmp_path, mon
     monkeypatch.setattr(resources, "_OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     assert resources.core_count() == expected
-
-
-@pytest.mark.slow
-def test_the_check_passes_a_device_that_agrees_and_fails_one_that_does_not(cli, monkeypatch):
-    monkeypatch.setattr(device_check, "_TABLES", 5)
-    done = cli("devices", "--check")
-    assert done.exit_code == 0 and done.stdout.count("agree") == len(device_check._CHECKS)
-    run = device_check._run
-
-    def faulty(job, device):
-        results, rate = run(job, device)
-        return results * (1 if device == "cpu" else 0.99), rate
-
-    monkeypatch.setattr(device_check, "_run", faulty)
-    done = cli("devices", "--check")
-    assert done.exit_code == 1 and "10 differ" in done.stdout and "agree" not in done.stdout
-
-
-@pytest.mark.slow
-def test_the_check_runs_every_kernel_of_an_accelerator(as_accelerator, monkeypatch):
-    monkeypatch.setattr(device_check, "_TABLES", 5)
-    jobs = [check.prepare() for check in device_check._CHECKS.values()]
-    execution = Execution(workers.LocalWorkers("cpu"), progress=False)
-    expected, called, call = [job(execution).results for job in jobs], set(), compiling.Runner.call
-
-    def recording(runner, kernel, *arguments):
-        called.add(kernel.__name__)
-        return call(runner, kernel, *arguments)
-
-    as_accelerator()
-    monkeypatch.setattr(compiling.Runner, "call", recording)
-    for job, results in zip(jobs, expected, strict=True):
-        np.testing.assert_array_equal(job(execution).results, results)
-    assert called >= {*devices._COMPILE_SECONDS, "fill_cells", "sum_tails", "count_shared_bits"}
 
 
 @pytest.mark.slow

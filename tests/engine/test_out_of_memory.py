@@ -52,7 +52,7 @@ def count(rows=3000, columns=60):
 MOVING = {"move_in_turn", "move_together"}
 # Each job, and the kernels of its last stage.
 JOBS = {
-    "draws": (draw, {"resample_list", "use_page"}),
+    "draws": (draw, {"resample_list", "draw_page", "use_page"}),
     "importance sampling": (weigh, {"weigh_in_turn", "weigh_together"}),
     "splitting": (split, MOVING),
     "splitting with rescoring": (lambda: split([TABLE], tests="bp"), MOVING),

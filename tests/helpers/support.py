@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import polars as pl
-import xlsxwriter
 from polars.testing import assert_frame_equal
 from scipy import stats
 
@@ -82,6 +81,9 @@ def planted_columns(n=200, count=30):
 def save(name, rows, **dialect):
     """Write rows as a workbook or as CSV, by the name's ending."""
     if name.endswith(".xlsx"):
+        # Imported here, so that the tests for a GPU need no Excel writer.
+        import xlsxwriter
+
         with xlsxwriter.Workbook(name) as book:
             sheet = book.add_worksheet()
             for place, row in enumerate(rows):

@@ -18,7 +18,7 @@ from support import SURVEY, assert_near_tail, assert_same, planted_columns
 
 import ctgpu
 from ctgpu._engine.compiling import Runner
-from ctgpu._jobs import blocks, checkpoint, checkpoint_folder, sieve
+from ctgpu._jobs import blocks, checkpoint, checkpoint_folder
 from ctgpu.integrations._screening import run
 
 SURVEY_FRAME = pl.read_csv(SURVEY)
@@ -309,7 +309,7 @@ def test_a_stored_format_4_checkpoint_keeps_its_sieve_and_draws(tmp_path, monkey
     with np.load(STORED / "checkpoint-4-codes.npz") as simulated:
         columns = {f"c{place}": codes for place, codes in enumerate(simulated["codes"])}
     fresh = ctgpu.screen(columns, keep="significant")
-    monkeypatch.delattr(sieve, "sieve_bands")
+    monkeypatch.delattr(sieve_tasks, "sieve_bands")
     found = ctgpu.screen(columns, keep="significant", checkpoint=tmp_path / "saved")
     stored, resumed = contents(STORED / "checkpoint-4"), contents(tmp_path / "saved")
     assert all(resumed[name] == stored[name] for name in stored if not name.startswith("draws"))

@@ -48,7 +48,8 @@ def sampling_tasks(
     tables, keys, slack, scores, floor = sampled
     # All tables use one kernel size, so that only one program is compiled.
     spec = KernelSpec("both", int(n_limit(tables.totals.max())), MOST_CELLS, scores)
-    seconds = importance_seconds(*tables.shapes[ids].T, len(scores), draws)
+    heights, widths = tables.shapes[ids].T
+    seconds = importance_seconds(heights, widths, len(scores), draws)
     workers.settle(seconds.sum())
     target, tasks = workers.task_seconds(seconds.sum()), []
     for alike, shape in tables.by_shape(ids):
