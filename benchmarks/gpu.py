@@ -1,7 +1,8 @@
 """What a whole screen would cost on a GPU, beside what it costs on this machine's CPU.
 
-Programs are counted, and compiling and the host's work are measured. Kernel times are estimates
-from a model. It needs no GPU, only JAX's CUDA plugin and compiler, which `.ci/gpu` installs.
+Programs, calls and waits are counted. Compiling, the host's work and its share under the GIL are
+measured. Dispatch and kernel times are estimates from a model. It needs no GPU, only JAX's CUDA
+plugin and compiler, which `.ci/gpu` installs.
 """
 
 import argparse
@@ -21,9 +22,10 @@ from gpu_rehearsal import Account, rehearsal
 from measuring import seconds, simulated_frame
 
 import ctgpu
-from ctgpu._support.resources import core_count
+from ctgpu._engine.devices import is_worth_a_gpu
 
 _FIXED = {"method": "resample", "n_resamples": 999}
+_GENOTYPES = {"rows": 400, "levels": 3, "strong": 50}
 # The arguments of `simulated_frame`, and of the screen.
 JOBS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "wide": ({"rows": 1000, "columns": 100}, _FIXED),
@@ -35,12 +37,12 @@ JOBS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "default": ({"rows": 1000, "columns": 100}, {}),
     "cellwise": ({"rows": 10**6, "columns": 100}, {}),
     "default-1000": ({"rows": 1000, "columns": 1000}, {}),
-    "default-10000": (
-        {"rows": 400, "columns": 10_000, "levels": 3, "strong": 50},
-        {"keep": "significant"},
-    ),
+    "default-10000": (_GENOTYPES | {"columns": 10_000}, {"keep": "significant"}),
+    "default-100000": (_GENOTYPES | {"columns": 100_000}, {"keep": "significant"}),
 }
-_LONGEST_REPEATED_SECONDS = 10
+_LONGEST_REPEATED_SECONDS = 20
+# The cores that a card is assumed to stand beside.
+_CORES = 16
 
 
 def screen_of(job: str) -> Callable[[], Any]:
@@ -54,34 +56,37 @@ def rehearsed(screen: Callable[[], Any], card: Card) -> tuple[Account, Any]:
     return account, result
 
 
-def reports(screen: Callable[[], Any], cards: list[Card]) -> Iterator[tuple[dict[str, Any], int]]:
-    """Yield each card's record, with the null tables of the pairs in the result."""
+def reports(screen: Callable[[], Any], cards: list[Card]) -> Iterator[dict[str, Any]]:
+    """Yield a record for each card. A short job is timed again, once its kernels are compiled."""
     with warnings.catch_warnings(action="ignore"):
-        # A short job is timed again, now that its kernels are compiled.
-        if (on_cpu := seconds(screen)) < _LONGEST_REPEATED_SECONDS:
-            on_cpu = seconds(screen)
+        is_short = (on_cpu := seconds(screen)) < _LONGEST_REPEATED_SECONDS
+        on_cpu = seconds(screen) if is_short else on_cpu
     for card in cards:
-        account, result = rehearsed(screen, card)
-        draws = result["n_resamples"].to_numpy().reshape(-1, 2).max(axis=1)
-        record = {
+        for _ in range(1 + is_short):
+            account = rehearsed(screen, card)[0]
+        yield {
             "card": card.name,
             "programs": len(account.calls),
             "compile_seconds": account.compile_seconds,
             "host_seconds": account.host_seconds,
             "kernel_seconds": account.kernel_seconds,
             "cpu_seconds": on_cpu,
+            "calls": account.calls.total(),
+            "waits": account.waits,
+            "dispatch_seconds": account.dispatch_seconds,
+            "gil_seconds": account.gil_seconds,
+            "chosen": is_worth_a_gpu(account.forecast_seconds, _CORES),
         }
-        yield record, int(draws.sum())
 
 
-def _row(job: str, record: dict[str, Any], tables: int) -> str:
-    """Format a row. The host works on all cores while the card runs, but waits for compiling."""
-    cached = max(record["host_seconds"] / core_count(), record["kernel_seconds"])
-    rate = f"{tables / record['kernel_seconds'] / 1e6:,.0f}" if tables else "–"
-    spent = (record[f"{part}_seconds"] for part in ("compile", "host", "kernel"))
-    whole = (record["compile_seconds"] + cached, cached, record["cpu_seconds"])
-    cells = [job, record["card"], record["programs"], *map(_short, spent), rate]
-    return f"| {' | '.join(map(str, [*cells, *map(_short, whole)]))} |"
+def _row(job: str, record: dict[str, Any]) -> str:
+    """At best the host works on all cores while the card runs, but one core holds the GIL."""
+    spent = {part: record[f"{part}_seconds"] for part in ("compile", "host", "gil", "kernel")}
+    at_best = max(spent["host"] / _CORES, spent["gil"], spent["kernel"])
+    counts = (f"{record[name]:,}" for name in ("programs", "calls"))
+    times = map(_short, [*spent.values(), at_best, record["cpu_seconds"]])
+    cells = [job, record["card"], *counts, *times, "card" if record["chosen"] else "CPU"]
+    return f"| {' | '.join(cells)} |"
 
 
 def _short(value: float) -> str:
@@ -101,16 +106,16 @@ def main() -> None:
         screens = [(options.frame.name, partial(ctgpu.screen, frame, progress=False))]
     else:
         screens = ((job, screen_of(job)) for job in options.only)
-    found = ((job, *report) for job, screen in screens for report in reports(screen, cards))
+    found = ((job, report) for job, screen in screens for report in reports(screen, cards))
     if options.json:
-        named = [record if options.frame else {"job": job} | record for job, record, _ in found]
+        named = [record if options.frame else {"job": job} | record for job, record in found]
         print(json.dumps(named, indent=1))
         return
     print(
-        "| Job | Card | Programs | Compiling | Host | Kernels, estimated "
-        "| Million tables a second, estimated | First run, estimated | Cached, estimated | CPU |"
+        "| Job | Card | Programs | Calls | Compiling | Host | Under the GIL | Kernels, estimated "
+        "| At best, estimated | CPU | Chosen |"
     )
-    print("|---|---|" + "--:|" * 8)
+    print("|---|---|" + "--:|" * 8 + "---|")
     for row in found:
         print(_row(*row), flush=True)
 

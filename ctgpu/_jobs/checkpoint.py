@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 from uuid import uuid4
 
@@ -21,6 +21,7 @@ from ctgpu._jobs.checkpoint_folder import (
 )
 from ctgpu._jobs.checkpoint_layout import Arrays
 from ctgpu._jobs.sieve_guesses import Sieved
+from ctgpu._methods.importance.pilot import RoughPValues
 from ctgpu._methods.stages import EarlyResults
 from ctgpu._methods.tally import Tally
 from ctgpu._settings import Settings
@@ -184,6 +185,11 @@ class Checkpoint:
         """The log of one pass of the sieve."""
         layout = checkpoint_layout.of_sieved, checkpoint_layout.as_sieved
         return TaskLog(self._files, f"sieve{number}", layout, lambda sieved: len(sieved.pairs))
+
+    def pilot_log(self, number: int) -> TaskLog[RoughPValues]:
+        """The log of one batch of the sieve's pilots, which counts as a single task."""
+        layout = checkpoint_layout.of_record, partial(checkpoint_layout.as_record, RoughPValues)
+        return TaskLog(self._files, f"pilot{number}", layout, lambda _: 1)
 
     def block_log(self, group: int | str) -> TaskLog[EarlyResults]:
         layout = checkpoint_layout.of_blocks, self._as_blocks

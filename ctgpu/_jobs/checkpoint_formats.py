@@ -21,7 +21,7 @@ from ctgpu._tables.codes import Codes
 from ctgpu._tables.tables import Tables
 
 _FORMAT_1_TALLY = "counts.npz"
-_PROGRESS = (_FORMAT_1_TALLY, "blocks*-*.npz", "draws*-*.npz", "sieve*-*.npz")
+_PROGRESS = (_FORMAT_1_TALLY, "blocks*-*.npz", "draws*-*.npz", "sieve*-*.npz", "pilot*-*.npz")
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from ctgpu._jobs.sieve_guesses import Candidates, Sieved
+from ctgpu._methods.importance.pilot import RoughPValues
 from ctgpu._methods.stages import EarlyResults
 from ctgpu._methods.tally import Pending, Tally
 from ctgpu._settings import Settings
@@ -31,6 +32,7 @@ _NAMES: dict[type, str] = {
     ),
     PValues: "pvalue n_resamples stderr at_floor exact",
     Candidates: "number guesses least_guess chance",
+    RoughPValues: "pvalue relative_error",
 }
 _OPTIONAL = {"pairs", "order", "cuts", "n_strata", "stratum_numbers", "level_totals", "ordered"}
 

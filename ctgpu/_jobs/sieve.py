@@ -78,7 +78,7 @@ class Sieve:
 
     def __init__(self, screen: Screen) -> None:
         self._data, self._settings, self._execution = screen.data, screen.settings, screen.execution
-        self._checkpoint, self._passes = screen.checkpoint, 0
+        self._checkpoint, self._passes, self._pilots = screen.checkpoint, 0, 0
         self._is_sievable = is_sievable(screen.data.pairing)
         self._pairs = int(screen.data.pairing.total(self._is_sievable))
         self._rules = StoppingRules(screen.settings, len(screen.data.pairing))
@@ -135,10 +135,22 @@ class Sieve:
         is_small = (dof > 1) & (dof <= MOST_DOF) & (pairs.least_guess <= _LARGEST_PILOTED_GUESS)
         ids = np.flatnonzero(is_small & self._has_pilots)
         for run in group_by(np.arange(len(ids)) // _PILOTS_AT_ONCE):
-            tables = self._data.part(pairs.numbers[ids[run]]).tables(None)
-            found = rough_pvalues(tables, draws, self._rules, self._execution)
+            found = self._batch_of_pilots(pairs.numbers[ids[run]], draws)
             rough.pvalue[ids[run]], rough.relative_error[ids[run]] = found
         return rough
+
+    def _batch_of_pilots(self, numbers: np.ndarray, draws: DrawCount) -> RoughPValues:
+        """Pilots decide which pairs the later blocks hold, so a checkpoint must keep them."""
+        self._pilots += 1
+        log = self._checkpoint.pilot_log(self._pilots) if self._checkpoint else None
+        for stored in log.load() if log else ():
+            return stored
+        tables = self._data.part(numbers).tables(None)
+        found = rough_pvalues(tables, draws, self._rules, self._execution)
+        if log:
+            log.note(found)
+            log.save()
+        return found
 
     def probes(self, tested: np.ndarray) -> tuple[Candidates, np.ndarray]:
         """Sample the untested pairs, to learn whether the threshold could lie higher.

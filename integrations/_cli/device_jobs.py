@@ -206,7 +206,7 @@ def _compared(name: str, device: Any) -> dict[str, Any]:
             start = time.perf_counter()
             with tuned(**changes):
                 outcomes.append(job(Execution(LocalWorkers(where), progress=False)))
-            record[f"{label}_{run}_seconds"] = round(time.perf_counter() - start, 4)
+            record[f"{label}_{run}_seconds"] = time.perf_counter() - start
     differing = max(_count_differing(outcomes[0].results, one.results) for one in outcomes[1:])
     verdict = {"verdict": "differ" if differing else "agree", "differing": differing}
     return {"job": name, **verdict, "unit": check.unit, "units": int(outcomes[0].units), **record}

@@ -69,7 +69,7 @@ def test_a_job_that_fails_crashes_or_hangs_loses_no_other_row(cli, only_jobs, mo
     monkeypatch.setattr(device_check, "_SECONDS_PER_JOB", 20)
     done = cli("devices", "--check", "--json")
     jobs = json.loads(done.stdout)["jobs"]
-    assert [job["verdict"] for job in jobs] == ["agree", "failed", "agree", "failed", "failed", "agree"]
+    assert " ".join(job["verdict"] for job in jobs) == "agree failed agree failed failed agree"
     assert jobs[1]["error"] == "RuntimeError: CUDA_ERROR_ILLEGAL_ADDRESS"
     assert "ended with status" in jobs[3]["error"] and "too long" in jobs[4]["error"]
     assert done.exit_code == 1 and "3 of the 6 jobs did not finish" in done.stderr

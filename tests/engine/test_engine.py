@@ -63,7 +63,8 @@ def test_the_accelerators_kernels_give_the_cpu_result(job, force_sampler, as_acc
     as_accelerator()
     calls.clear()
     assert_same(resample(tables, **options), expected)
-    assert {call[0].__name__ for call in calls} & {"use_page", "resample_list"} == {"use_page"}
+    kernels = {call[0].__name__ for call in calls}
+    assert kernels & {"draw_page", "use_page"} and "resample_list" not in kernels
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ from support import SURVEY, assert_near_tail, assert_same, planted_columns
 
 import ctgpu
 from ctgpu._engine.compiling import Runner
-from ctgpu._jobs import blocks, checkpoint, checkpoint_folder
+from ctgpu._jobs import blocks, checkpoint, checkpoint_folder, sieve_tasks
 from ctgpu.integrations._screening import run
 
 SURVEY_FRAME = pl.read_csv(SURVEY)

@@ -97,7 +97,56 @@ def test_the_kernel_marks_what_the_hosts_guesses_would(rows, levels, gaps, is_ac
     is_marked[tuple(found.T)] = True
     assert untestable == np.isnan(least).sum() >= 131
     assert is_marked.ravel()[least <= 0.1].all() and (least <= 0.1).any()
-    assert not is_marked.ravel()[(least > 0.15) & (tables.sum(axis=(1, 2)) >= 4)].any()
+    # The kernel also marks a pair whose χ² cannot vary, which happens in the tiniest tables.
+    assert not is_marked.ravel()[(least > 0.15) & (tables.sum(axis=(1, 2)) > 5)].any()
+
+
+def awkward_codes(rng, rows, levels, count):
+    """Columns with singletons, tiny levels and exactly even groups, in a few related row orders."""
+    orders, codes = [rng.permutation(rows) for _ in range(3)], np.empty((count, rows), np.int8)
+    for column in codes:
+        rare = rng.integers(1, rng.choice([2, 4, 9]), rng.integers(levels))
+        common = len(rare) + np.arange(rows) % rng.integers(1, levels - len(rare) + 1)
+        values = np.append(np.arange(len(rare)).repeat(rare), np.sort(common[rare.sum() :]))[:rows]
+        is_shuffled = rng.random(rows) < rng.choice([0.5, 0.9, 1])
+        values[is_shuffled] = rng.permutation(values[is_shuffled])
+        column[orders[rng.integers(3)]] = values
+    return codes
+
+
+@pytest.mark.parametrize("is_accelerated", [False, True])
+@pytest.mark.parametrize("gaps", [0, 0.02])
+@pytest.mark.parametrize(("rows", "levels"), [(24, 3), (400, 12), (4096, 3), (4097, 3)])
+def test_single_precision_loses_no_pair_that_the_host_would_pass(
+    rows, levels, gaps, is_accelerated, as_accelerator
+):
+    if is_accelerated:
+        as_accelerator()
+    rng, count = np.random.default_rng(rows), 120
+    codes = awkward_codes(rng, rows, levels, count)
+    codes[rng.random(codes.shape) < gaps] = -1
+    band, pairs = sieve_driver.Band.of(codes, np.arange(count), levels), np.triu_indices(count, 1)
+    tables = sieve_driver.tables_of(band, band, np.column_stack(pairs)).without_empty_levels()
+    least = sieve_guesses.guesses(tables)[0].min(axis=1)
+    # Cutoffs that some pair only just passes.
+    for cutoff in np.quantile(least[(least < 0.2) & (least > 0)], [0.1, 0.5, 0.9], method="lower"):
+        chords = sieve_guesses.quantile_chords(cutoff)
+        found, untestable = sieve_driver.sieve_bands(band, band, chords, "cpu")
+        is_marked = np.zeros((count, count), bool)
+        is_marked[tuple(found.T)] = True
+        assert is_marked[pairs][least <= cutoff].all() and untestable == np.isnan(least).sum()
+        assert len(found) == is_marked[pairs].sum() < np.isfinite(least).sum()
+
+
+@pytest.mark.parametrize("is_accelerated", [False, True])
+def test_a_wide_band_lists_each_pair_once_however_many_pass(is_accelerated, as_accelerator):
+    """A call lists 65,536 pairs at most, and takes only a part of this band."""
+    if is_accelerated:
+        as_accelerator()
+    codes = np.tile(np.arange(8, dtype=np.int8) % 2, (1100, 1))
+    band = sieve_driver.Band.of(codes, np.arange(1100), 2, widest=2048)
+    found, _ = sieve_driver.sieve_bands(band, band, sieve_guesses.quantile_chords(0.1), "cpu")
+    assert sorted(found.tolist()) == np.column_stack(np.triu_indices(1100, 1)).tolist()
 
 
 def mixed_columns(n=150):

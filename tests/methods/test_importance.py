@@ -11,9 +11,9 @@ from support import FALSE_ALARM, SDS, assert_frequencies, assert_same
 
 import ctgpu
 from ctgpu._kernels.inputs import KernelSpec
-from ctgpu._methods import importance, stopping
+from ctgpu._methods import stopping
 from ctgpu._methods.forecast import late_cost
-from ctgpu._methods.importance import proposals
+from ctgpu._methods.importance import driver, proposals
 from ctgpu._methods.importance.driver import laid_out, weight_sums
 from ctgpu._methods.importance.proposals import importance_draws
 from ctgpu._settings import Settings
@@ -154,7 +154,7 @@ def test_results_depend_on_no_task_level_order_other_test_or_device(
     assert_same(figures(tables), expected)
     as_accelerator()
     tune(task_seconds=(1, 1))
-    monkeypatch.setattr(importance, "_TABLES_PER_CALL", 2)
+    monkeypatch.setattr(driver, "_BLOCKS_PER_CALL", 100)
     assert_same(figures(tables), expected)
     assert_same(figures([LARGE_N, RARE]), with_large_n)
 
