@@ -7,12 +7,13 @@ import shutil
 import subprocess
 import sys
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import peers
-from measuring import simulated_frame
+from measuring import seconds, simulated_frame
 from scipy import sparse
 
 import ctgpu
@@ -30,6 +31,7 @@ JOBS: dict[str, tuple[int, int, int, dict[str, Any]]] = {
     "genotypes-10000": (400, 10_000, 3, _SIGNIFICANT),
     "codes-sparse": (100_000, 5000, 2, _SIGNIFICANT),
     "codes-long": (100_000, 5000, 2, _SIGNIFICANT | {"items": ("id", "code")}),
+    "genotypes-40000": (400, 40_000, 3, _SIGNIFICANT),
     "genotypes-100000": (400, 100_000, 3, _SIGNIFICANT),
 }
 
@@ -60,8 +62,10 @@ def measure(name: str) -> dict[str, Any]:
     pairs = result.loc[result["significant"], ["x", "y"]].astype(str)
     found = set(pairs.itertuples(index=False, name=None))
     peer = ""
-    if name == "genotypes-100000" and shutil.which("plink1.9"):
-        peer = f"{peers.plink_epistasis(frame) / taken:.2f}× PLINK"
+    if name == "genotypes-40000" and shutil.which("plink1.9"):
+        screen = partial(ctgpu.screen, frame, **options)
+        ratios = sorted(peers.plink_epistasis(frame) / seconds(screen) for _ in range(3))
+        peer = "{1:.1f}× PLINK (from {0:.1f} to {2:.1f})".format(*ratios)
     return {
         "job": f"{rows:,} × {columns:,}, {levels} levels",
         "arguments": ", ".join(f"`{key}={value!r}`" for key, value in options.items()),

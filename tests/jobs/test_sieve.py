@@ -9,7 +9,11 @@ from support import assert_same, planted_columns, random_columns
 
 import ctgpu
 from ctgpu._engine.devices import find_devices
+from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._jobs import blocks, sieve, sieve_driver, sieve_guesses
+from ctgpu._methods.importance import pilot
+from ctgpu._methods.stopping import StoppingRules
+from ctgpu._settings import SettingsRequest
 from ctgpu._tables.tables import Tables
 
 pytestmark = pytest.mark.filterwarnings("ignore:left out")
@@ -308,3 +312,41 @@ def test_equal_findings_far_more_than_the_columns_are_kept(small_blocks):
     alpha = 1.02 * pvalue * (230 * 229 // 2) / findings
     kept = ctgpu.screen(columns, tests="chi2", alpha=alpha, keep="significant")
     assert len(kept.filter(pl.col("y").is_in(list(clique)))) == findings
+
+
+def test_a_pilots_lower_limit_is_near_the_exact_pvalue_and_well_within_the_sieves_margin():
+    rng, settings = np.random.default_rng(0), SettingsRequest().checked(stratified=False)
+    margins = rng.dirichlet(np.full(3, 2.0), 300)
+    margins[:50] = 1 / 3
+    cells = 0.75 * margins[:, :, None] * margins[:, None] + 0.25 * margins[:, None] * np.eye(3)
+    counts = rng.multinomial(150, cells.reshape(-1, 9)).reshape(-1, 3, 3)
+    results = ctgpu.independence_test(counts, tests=settings.tests, method="exact")
+    exact = np.column_stack([results[test].pvalue for test in settings.tests])
+    rules = StoppingRules(settings, 10**8)
+    tables, execution = Tables.from_array(counts), Execution(LocalWorkers("cpu"), progress=False)
+    rough = pilot.rough_pvalues(tables.without_empty_levels(), pilot.fewest_draws, rules, execution)
+    ratios = (rough.lower_limit / exact)[(exact > rules.deepest_floor) & (exact < 1e-3)]
+    assert len(ratios) > 200 and np.median(ratios) > 1 / 4
+    assert ratios.max() < sieve_guesses._MONTE_CARLO_MARGIN / 2
+
+
+def test_pilots_spare_tests_and_lose_no_finding(monkeypatch):
+    rng = np.random.default_rng(0)
+    codes = rng.choice(3, (2000, 200), p=[0.6, 0.3, 0.1])
+    # Links of every strength, from far below the threshold to far above it.
+    is_copied = rng.random((40, 200)) < np.linspace(0.2, 0.5, 40)[:, None]
+    codes[1:80:2] = np.where(is_copied, codes[:80:2], codes[1:80:2])
+    df, tested, begin = pl.DataFrame(codes.T), [], blocks.begin
+
+    def counting(tables, *arguments, **options):
+        tested.append(len(tables))
+        return begin(tables, *arguments, **options)
+
+    monkeypatch.setattr(blocks, "begin", counting)
+    piloted, with_pilots = ctgpu.screen(df, keep="significant", adjust="holm"), sum(tested)
+    monkeypatch.setattr(sieve, "_LARGEST_PILOTED_GUESS", -1)
+    plain = ctgpu.screen(df, keep="significant", adjust="holm")
+    assert with_pilots < sum(tested) - with_pilots
+    keys = ["x", "y", "test", "pvalue"]
+    assert_same(piloted.filter("significant")[keys], plain.filter("significant")[keys])
+    assert 10 < piloted["significant"].sum() < 80
