@@ -44,9 +44,10 @@ _SAMPLED_PAIRS = 2**13
 _ROOM_FOR_FINDINGS = 2
 # Plain draws soon stop a pair whose p-value is above this, so such a pair needs no pilot.
 _LARGEST_PILOTED_GUESS = 1e-3
-_PILOTS_AT_ONCE = 2**17
+# A checkpoint saves and numbers the batches, so changing their size needs a new format.
+_PILOTS_AT_ONCE = 2**15
 # A probe needs no test if a pilot of these draws has at most this relative error.
-_PROBE_DRAWS, _PROBE_ERROR = 2**14, 0.3
+_PROBE_DRAWS, _PROBE_ERROR = 2**12, 0.3
 # Of any k pairs that could be significant together, about this many are probed.
 _PROBES = 4
 # The cutoff has room to spare, so it is widened only if the real threshold exceeds the guessed

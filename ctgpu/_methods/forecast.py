@@ -13,6 +13,9 @@ from ctgpu._methods.splitting import splitting_seconds
 from ctgpu._methods.stopping import LAST_BLOCK_ROUND, StoppingRules, is_among_many
 from ctgpu._methods.tally import Pending, Tally
 from ctgpu._settings import Settings
+from ctgpu._statistics.formulas import chi2
+from ctgpu._statistics.observation import chi2_tail
+from ctgpu._statistics.view import HostView
 from ctgpu._support.messages import Argument, Message
 from ctgpu._support.numerics import in_any_column
 from ctgpu._support.resources import memory_limit
@@ -22,7 +25,7 @@ from ctgpu._tables.tables import Tables
 _TYPICAL_DRAWS, _TYPICAL_DRAWS_AMONG_MANY = 1000, 300
 # Bytes for a row of the result, a p-value that is only counted, and a table that waits for draws.
 _PER_ROW, _PER_PVALUE, _PER_WAITING, _PER_WAITING_CELL = 240, 40, 400, 16
-_PRICED_TABLES = 64
+_PRICED_TABLES, _EXTREME_TAIL = 64, 1e-4
 
 
 @dataclass(frozen=True)
@@ -91,12 +94,17 @@ def cost_of_pending(
 ) -> LateCost:
     """The late cost of the running tables that have had draws but no exceedance.
 
+    After a short round many null tables have none, so a table also needs a small χ² tail.
     Each of these tables stands for `repeats` tables of the job.
     """
     is_extreme = tally.running & (tally.draws > 0) & (tally.exceedances == 0)
     if rules.settings.stratified:
         return LateCost()
-    return late_cost(pending.tables, np.flatnonzero(in_any_column(is_extreme)), rules, repeats)
+    ids = np.flatnonzero(in_any_column(is_extreme))
+    tails = np.ones(len(ids))
+    for places, counts in pending.tables.blocks(ids):
+        tails[places] = chi2_tail(chi2(HostView(counts)), (len(counts) - 1) * (counts.shape[1] - 1))
+    return late_cost(pending.tables, ids[tails <= _EXTREME_TAIL], rules, repeats)
 
 
 def late_cost(tables: Tables, ids: np.ndarray, rules: StoppingRules, repeats: float) -> LateCost:

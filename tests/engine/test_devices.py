@@ -77,6 +77,14 @@ def test_splitting_takes_the_gpu_although_the_first_forecast_left_it_out(monkeyp
     assert max(forecasts[1:]) > 10 * forecasts[0]
 
 
+def test_a_long_round_of_plain_draws_takes_the_gpu(monkeypatch):
+    forecasts = []
+    monkeypatch.setattr(workers.LocalWorkers, "settle", lambda _, cost: forecasts.append(cost))
+    table = 30 + 40 * np.eye(3, dtype=int)
+    ctgpu.independence_test(table, fixed="total", n_resamples="auto", resolution=1e-5)
+    assert max(forecasts[1:]) > 10 * forecasts[0]
+
+
 @pytest.mark.parametrize(
     ("device", "progress", "has_gpu", "seconds", "notices"),
     [

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import math
 import os
 import shutil
 import signal
@@ -326,6 +327,35 @@ def test_a_stored_format_5_checkpoint_keeps_the_group_that_its_probes_called_for
     assert contents(STORED / "checkpoint-5") == contents(tmp_path / "saved")
     assert_same(found, ctgpu.screen(columns, keep="significant"))
     assert {f"c{place}" for place in range(1, 61)} <= set(found["y"])
+
+
+def test_a_stored_format_6_checkpoint_keeps_its_pilots(tmp_path, monkeypatch):
+    shutil.copytree(STORED / "checkpoint-6", tmp_path / "saved")
+    with np.load(STORED / "checkpoint-6-codes.npz") as simulated:
+        columns = {f"c{place}": codes for place, codes in enumerate(simulated["codes"])}
+    monkeypatch.delattr(Runner, "call")
+    found = ctgpu.screen(columns, keep="significant", checkpoint=tmp_path / "saved")
+    assert contents(STORED / "checkpoint-6") == contents(tmp_path / "saved")
+    assert {f"c{place}" for place in range(11, 20, 2)} <= set(found["y"]) and len(found) < 30
+
+
+@pytest.mark.slow
+def test_an_earlier_format_goes_on_with_the_bands_that_it_began_with(
+    tmp_path, interrupt_after, monkeypatch
+):
+    """Its log counts tasks, so with wider bands some pairs would be skipped or sieved twice."""
+    columns = planted_columns(60, 2100)
+    expected, options = ctgpu.screen(columns, keep="significant"), {"checkpoint": tmp_path}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(checkpoint_folder, "FORMAT_VERSION", 5)
+        interrupt_after(3)
+        ctgpu.screen(columns, keep="significant", **options)
+    interrupt_after(10**6)
+    monkeypatch.setattr(sieve_tasks, "widest_band", lambda _: 2048)
+    found = ctgpu.screen(columns, keep="significant", **options)
+    with_logs = (np.load(path)["task.pairs"].sum() for path in tmp_path.glob("sieve1-*"))
+    assert sum(with_logs) == math.comb(len(columns), 2) and not list(tmp_path.glob("pilot*"))
+    assert_same(found["x", "y"], expected["x", "y"])
 
 
 def test_a_format_4_checkpoint_reads_spellings_as_its_version_did(tmp_path):

@@ -112,3 +112,16 @@ def test_a_log_gets_progress_as_lines_of_whole_numbers(capsys, monkeypatch, tune
         bar.update(1000)
     said = capsys.readouterr().err
     assert said.startswith("ctgpu: testing: 25%, 1,000 of 4,000 pairs [") and "\r" not in said
+
+
+def test_null_tables_without_an_exceedance_are_not_priced_as_far_tails(monkeypatch):
+    """After a block's first round, one null table in a hundred has no exceedance."""
+    priced, late_cost = [], forecast.late_cost
+
+    def recording(tables, ids, *rest):
+        priced.append(len(ids))
+        return late_cost(tables, ids, *rest)
+
+    monkeypatch.setattr(forecast, "late_cost", recording)
+    ctgpu.screen(random_columns(300, 500), tests="g", progress=True)
+    assert len(priced) >= 6 and max(priced) < 128**2 / 1000

@@ -15,6 +15,7 @@ from ctgpu._methods.splitting.particles import Level
 from ctgpu._methods.splitting.permutation_moves import exchange
 from ctgpu._statistics.names import lookup
 from ctgpu._support.streams import seed_key, substream
+from ctgpu._support.tuning import tuned
 from ctgpu._tables.tables import Tables
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("only_splitting", "without_bounds")]
@@ -251,3 +252,21 @@ def test_cmh_with_many_degrees_of_freedom_can_be_split():
     # With 9 expected in each cell, the χ² tail is right within a factor of a few at this depth.
     assert 1e-7 < result.pvalue_asymptotic < 1e-4
     assert abs(np.log(result.pvalue / result.pvalue_asymptotic)) < np.log(10)
+
+
+@pytest.mark.parametrize("test", ["usp", "bp", "cumulative"])
+def test_an_accelerators_crowded_calls_give_the_cpus_result(test, as_accelerator, monkeypatch):
+    tables = [np.array(EVEN) + shift * np.eye(3, k=1, dtype=int) for shift in range(5)] + [SKEWED]
+    expected = split(tables, 1e-7, tests=test).to_polars()
+    lanes, call = set(), block_moves.Mover._call
+
+    def recording(mover, particles, chains, *plans):
+        lanes.add(len(chains.keys))
+        return call(mover, particles, chains, *plans)
+
+    as_accelerator()
+    monkeypatch.setattr(block_moves, "_LANES", 2)
+    monkeypatch.setattr(block_moves.Mover, "_call", recording)
+    with tuned(task_seconds=(100, 100)):
+        assert_same(split(tables, 1e-7, tests=test).to_polars(), expected)
+    assert lanes == {2, 32}

@@ -103,7 +103,9 @@ class Rounds:
             for plan in self._plans
             for one in plan.assign(is_drawn, length)
         ]
-        target = self._workers.task_seconds(length * sum(one.seconds.sum() for one in assigned))
+        seconds = length * sum(one.seconds.sum() for one in assigned)
+        self._workers.settle(seconds)
+        target = self._workers.task_seconds(seconds)
         asked = Thresholds(pending.scores.low, pending.scores.high, self._shares, drawn)
         if self._settings.stratified:
             ids = np.flatnonzero(taking_part & (drawn < end))
