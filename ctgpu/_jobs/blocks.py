@@ -67,11 +67,8 @@ def test_group(group: Group, screen: Screen) -> tuple[KeptPairs, np.ndarray]:
     # value of `keep`.
     keep_all = settings.keep_all or not data.pairing.is_cut
     rules = StoppingRules(replace(settings, keep_all=keep_all), len(data.pairing))
-    log, blocks = (
-        checkpoint.block_log(group.number) if checkpoint else None,
-        Collector[EarlyResults](),
-    )
-    pairs_done = 0
+    log = checkpoint.block_log(group.number) if checkpoint else None
+    blocks, pairs_done = Collector[EarlyResults](), 0
     for stored in log.load() if log else ():
         pairs_done += sum(map(len, islice(group.blocks, len(stored.families))))
         blocks.add(stored, pairs_done / group.pairs)

@@ -21,16 +21,15 @@ from ctgpu._jobs.sieve_guesses import (
     discoveries,
     thresholds_for,
 )
+from ctgpu._jobs.sieve_pilots import Pilots
 from ctgpu._jobs.sieve_tasks import SieveTasks, is_sievable, sievable_blocks
 from ctgpu._methods.forecast import Size, check_memory, late_cost, workload
-from ctgpu._methods.importance.pilot import RoughPValues, fewest_draws, rough_pvalues
-from ctgpu._methods.importance.proposals import MOST_DOF, DrawCount
+from ctgpu._methods.importance.pilot import fewest_draws
 from ctgpu._methods.stages import results_of
 from ctgpu._methods.stopping import StoppingRules
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import FAMILYWISE
 from ctgpu._statistics.results import KeptPairs, LeftOut
-from ctgpu._support.keys import group_by
 from ctgpu._support.numerics import in_any_column
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.records import joined, taken
@@ -42,10 +41,6 @@ _SAMPLED_PAIRS = 2**13
 # A pass sets its thresholds for this many times the expected findings, so that it is seldom
 # repeated.
 _ROOM_FOR_FINDINGS = 2
-# Plain draws soon stop a pair whose p-value is above this, so such a pair needs no pilot.
-_LARGEST_PILOTED_GUESS = 1e-3
-# A checkpoint saves and numbers the batches, so changing their size needs a new format.
-_PILOTS_AT_ONCE = 2**15
 # A probe needs no test if a pilot of these draws has at most this relative error.
 _PROBE_DRAWS, _PROBE_ERROR = 2**12, 0.3
 # Of any k pairs that could be significant together, about this many are probed.
@@ -79,14 +74,13 @@ class Sieve:
 
     def __init__(self, screen: Screen) -> None:
         self._data, self._settings, self._execution = screen.data, screen.settings, screen.execution
-        self._checkpoint, self._passes, self._pilots = screen.checkpoint, 0, 0
+        self._checkpoint, self._passes = screen.checkpoint, 0
         self._is_sievable = is_sievable(screen.data.pairing)
         self._pairs = int(screen.data.pairing.total(self._is_sievable))
         self._rules = StoppingRules(screen.settings, len(screen.data.pairing))
-        checkpoint = screen.checkpoint
-        self._has_pilots = self._rules.may_hand_over and (not checkpoint or checkpoint.has_pilots)
+        self.pilots = Pilots(screen, self._rules)
         self._thresholds = self._plan()
-        has_wide_bands = not checkpoint or checkpoint.has_wide_bands
+        has_wide_bands = screen.checkpoint is None or screen.checkpoint.has_wide_bands
         self._tasks = SieveTasks(screen.data, screen.settings.tests, has_wide_bands=has_wide_bands)
         self._pass()
 
@@ -124,40 +118,15 @@ class Sieve:
         is_doubtful = is_promising & (candidates.least_guess > thresholds.min() ** 2)
         ids = np.flatnonzero(is_doubtful & ~self._is_piloted)
         self._is_piloted[ids] = True
-        limits = self.rough_pvalues(taken(candidates, ids), fewest_draws).lower_limit.min(axis=1)
+        limits = self.pilots.of(taken(candidates, ids), fewest_draws).lower_limit.min(axis=1)
         candidates.least_pvalue[ids] = np.maximum(candidates.least_pvalue[ids], limits)
         return bool(limits.any())
-
-    def rough_pvalues(self, pairs: Candidates, draws: DrawCount) -> RoughPValues:
-        """Pilot the pairs with small guesses and small tables. Of the others, nothing is known."""
-        pairing, count = self._data.pairing, len(pairs.numbers)
-        rough = RoughPValues(*np.ones((2, count, len(self._settings.scores))))
-        dof = (pairing.levels[pairing.columns(pairs.numbers)] - 1).prod(axis=1)
-        is_small = (dof > 1) & (dof <= MOST_DOF) & (pairs.least_guess <= _LARGEST_PILOTED_GUESS)
-        ids = np.flatnonzero(is_small & self._has_pilots)
-        for run in group_by(np.arange(len(ids)) // _PILOTS_AT_ONCE):
-            found = self._batch_of_pilots(pairs.numbers[ids[run]], draws)
-            rough.pvalue[ids[run]], rough.relative_error[ids[run]] = found
-        return rough
-
-    def _batch_of_pilots(self, numbers: np.ndarray, draws: DrawCount) -> RoughPValues:
-        """Pilots decide which pairs the later blocks hold, so a checkpoint must keep them."""
-        self._pilots += 1
-        log = self._checkpoint.pilot_log(self._pilots) if self._checkpoint else None
-        for stored in log.load() if log else ():
-            return stored
-        tables = self._data.part(numbers).tables(None)
-        found = rough_pvalues(tables, draws, self._rules, self._execution)
-        if log:
-            log.note(found)
-            log.save()
-        return found
 
     def probes(self, tested: np.ndarray) -> tuple[Candidates, np.ndarray]:
         """Sample the untested pairs, to learn whether the threshold could lie higher.
 
-        Return the probes, and how many pairs each probe stands for. A pair that
-        needs k findings to pass the cutoff is taken with a chance of `_PROBES` / k.
+        Return the probes, and how many pairs each probe stands for. A pair that needs k findings to
+        pass the cutoff is taken with a chance of `_PROBES` / k.
         """
         settings, families = self._settings, self.testable
         first_threshold = thresholds_for(0 * families, families, settings).min()
@@ -327,7 +296,7 @@ def _probed(
     if settings.adjust in FAMILYWISE:
         return np.zeros((0, len(families))), np.zeros(0)
     probes, repeats = sieve.probes(tested)
-    pvalues, errors = sieve.rough_pvalues(probes, lambda *_: _PROBE_DRAWS)
+    pvalues, errors = sieve.pilots.of(probes, lambda *_: _PROBE_DRAWS)
     unknown = np.flatnonzero(in_any_column(errors > _PROBE_ERROR))
     if not len(numbers := probes.numbers[unknown]):
         return pvalues, repeats

@@ -194,7 +194,7 @@ def _in_tiles(band: Band, tile: int, room: int) -> TiledBitmaps:
 def _by_product(
     shape: tuple[int, int], chords: np.ndarray, runner: Any, left: Band, right: Band, extent: Extent
 ) -> Survivors:
-    """`shape` is the levels and columns of a call. A call is repeated until all are listed."""
+    """`shape` is the levels and columns of a call. It is repeated until all pairs are listed."""
     from ctgpu._jobs.sieve_kernels import sieve_product
 
     bitmaps = [_padded_bytes(band, *shape) for band in (left, right)]

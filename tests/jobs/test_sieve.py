@@ -10,7 +10,7 @@ from support import assert_same, planted_columns, random_columns
 import ctgpu
 from ctgpu._engine.devices import find_devices
 from ctgpu._engine.workers import Execution, LocalWorkers
-from ctgpu._jobs import blocks, sieve, sieve_driver, sieve_guesses
+from ctgpu._jobs import blocks, sieve, sieve_driver, sieve_guesses, sieve_pilots
 from ctgpu._methods.importance import pilot
 from ctgpu._methods.stopping import StoppingRules
 from ctgpu._settings import SettingsRequest
@@ -344,7 +344,7 @@ def test_pilots_spare_tests_and_lose_no_finding(monkeypatch):
 
     monkeypatch.setattr(blocks, "begin", counting)
     piloted, with_pilots = ctgpu.screen(df, keep="significant", adjust="holm"), sum(tested)
-    monkeypatch.setattr(sieve, "_LARGEST_PILOTED_GUESS", -1)
+    monkeypatch.setattr(sieve_pilots, "_LARGEST_GUESS", -1)
     plain = ctgpu.screen(df, keep="significant", adjust="holm")
     assert with_pilots < sum(tested) - with_pilots
     keys = ["x", "y", "test", "pvalue"]
