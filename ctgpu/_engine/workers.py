@@ -132,7 +132,7 @@ class LocalWorkers:
             notify(
                 self._progress,
                 "this job runs on the CPU and leaves a GPU unused, as it was forecast to be short; "
-                'device="gpu", or --device gpu, may be faster',
+                "setting the device to gpu may be faster",
             )
 
 

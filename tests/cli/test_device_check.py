@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import ctgpu
+from ctgpu._api import kernel_checks
 from ctgpu._engine import compiling
 from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu.integrations._cli import device_check, device_jobs
@@ -17,8 +18,8 @@ pytestmark = pytest.mark.slow
 # Small versions of the jobs, of which some may be replaced by faulty ones.
 PROGRAM = """
 import os, sys, time
-from itertools import count
 import numpy as np
+from ctgpu._api import kernel_checks
 from ctgpu.integrations._cli import device_jobs as jobs
 
 def raises(execution):
@@ -28,14 +29,16 @@ def crashes(execution):
 def hangs(execution):
     time.sleep(1000)
 def differs(execution):
-    return jobs._Outcome(np.array([1, np.nan, execution.workers.device == "cpu"]), 3)
+    return jobs.Outcome(np.array([1, np.nan, execution.workers.device == "cpu"]), 3)
 def chats(execution):
     print("a driver's message")
-    return jobs._Outcome(np.ones(3), 3)
+    return jobs.Outcome(np.ones(3), 3)
 
-jobs._TABLES = 5
+kernel_checks._TABLES = 5
+screen, check = next(iter(jobs.CHECKS.items()))
+jobs.CHECKS[screen] = check._replace(prepare=lambda: jobs._whole_screen(100, 100, 3, "all"))
 for job in (raises, crashes, hangs, differs, chats):
-    jobs.CHECKS[job.__name__] = jobs._Check("units", lambda job=job: job)
+    jobs.CHECKS[job.__name__] = jobs.Check("units", lambda job=job: job)
 jobs.main(sys.argv[1:])
 """
 
@@ -96,8 +99,8 @@ def test_a_record_needs_a_check(cli):
 @pytest.mark.usefixtures("in_kernels", "without_bounds")
 def test_every_kernel_of_an_accelerator_is_run_and_survives_garbage(as_accelerator, monkeypatch):
     """A GPU's fresh buffers hold garbage, whereas a CPU's hold zeros."""
-    monkeypatch.setattr(device_jobs, "_TABLES", 5)
-    jobs = [check.prepare() for check in device_jobs.CHECKS.values() if not check.is_whole_screen]
+    monkeypatch.setattr(kernel_checks, "_TABLES", 5)
+    jobs = [check.prepare() for check in kernel_checks.KERNEL_CHECKS.values()]
     execution = Execution(LocalWorkers("cpu"), progress=False)
     expected, called, call = [job(execution).results for job in jobs], set(), compiling.Runner.call
 
