@@ -96,19 +96,17 @@ def weight_sums(
 
     counts, runner = laid_out(counts, keys).astype(float), Runner(device)
     inputs, blocks = _inputs(spec, counts, keys, slack, floor), draws // DRAWS_PER_BLOCK
-    run = _run_together if runner.accelerated else _run_in_turn
+    shape = counts.shape[1:]
 
     def attempt(room: int) -> np.ndarray:
         length = room // blocks if runner.accelerated else room
         parts = np.split(np.arange(len(counts)), range(length, len(counts), length))
-        sizes = (np.array([len(part), *counts.shape[1:], blocks], np.int32) for part in parts)
         with runner.turn():
-            return np.concatenate(
-                [
-                    run(spec, *taken(inputs, part), size, room, runner)
-                    for part, size in zip(parts, sizes, strict=True)
-                ]
-            )
+            sums = [
+                _call_kernel(spec, taken(inputs, part), shape, blocks, room, runner)
+                for part in parts
+            ]
+        return np.concatenate(sums)
 
     rooms = halvings(_BLOCKS_PER_CALL if runner.accelerated else _TABLES_PER_CALL)
     return within_memory("importance sampling", runner.device, attempt, rooms)
@@ -157,38 +155,30 @@ def _inputs(
     )
 
 
-def _run_in_turn(
+def _call_kernel(
     spec: KernelSpec,
-    tables: ImportanceTables,
-    cells: ProposedCell,
-    sizes: np.ndarray,
+    inputs: tuple[ImportanceTables, ProposedCell],
+    shape: tuple[int, ...],
+    blocks: int,
     room: int,
     runner: Any,
 ) -> np.ndarray:
-    from ctgpu._methods.importance.kernels import weigh_in_turn
+    """Return the sums [table, score, 2] of as many tables as one call takes."""
+    from ctgpu._methods.importance.kernels import weigh_in_turn, weigh_together
 
+    (tables, cells), count = inputs, len(inputs[0].n)
+    sizes = np.array([count, *shape, blocks], np.int32)
     tables = ImportanceTables(*(padded(field, room) for field in tables))
+    if runner.accelerated:
+        steps = next(steps for steps in _CELL_CLASSES if steps >= shape[0] * shape[1])
+        cells = ProposedCell(
+            *(padded(padded(field, room).swapaxes(0, 1), steps) for field in cells)
+        )
+        by_block = runner.fetch(runner.call(weigh_together, (spec,), None, tables, cells, sizes))
+        return np.asarray(by_block[: count * blocks].reshape(count, blocks, -1, 2).sum(axis=1))
     cells = ProposedCell(
         *(padded(field.reshape(-1, *field.shape[2:]), room * spec.cells) for field in cells)
     )
     blank = np.zeros((room, len(spec.scores), 2))
     sums = runner.fetch(runner.call(weigh_in_turn, (spec,), blank, tables, cells, sizes))
-    return np.asarray(sums[: sizes[0]])
-
-
-def _run_together(
-    spec: KernelSpec,
-    tables: ImportanceTables,
-    cells: ProposedCell,
-    sizes: np.ndarray,
-    room: int,
-    runner: Any,
-) -> np.ndarray:
-    from ctgpu._methods.importance.kernels import weigh_together
-
-    count, height, width, blocks = sizes
-    steps = next(steps for steps in _CELL_CLASSES if steps >= height * width)
-    tables = ImportanceTables(*(padded(field, room) for field in tables))
-    cells = ProposedCell(*(padded(padded(field, room).swapaxes(0, 1), steps) for field in cells))
-    by_block = runner.fetch(runner.call(weigh_together, (spec,), None, tables, cells, sizes))
-    return np.asarray(by_block[: count * blocks].reshape(count, blocks, -1, 2).sum(axis=1))
+    return np.asarray(sums[:count])
