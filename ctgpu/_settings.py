@@ -46,6 +46,7 @@ class Settings:
     by_design: bool = False  # whether the p-values are a survey's approximations
     # Whether all that matters is the side of alpha, so that draws stop sooner and nothing is noted.
     only_decides: bool = False
+    least_draws: int = 0  # that adaptive draws make, where a p-value's digits matter
     found_elsewhere: int = 0  # plain findings of the family that other jobs have made
     uses_bounds: bool = True  # whether an upper bound may take the place of adaptive draws
     seed: int

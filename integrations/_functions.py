@@ -7,10 +7,12 @@ from typing import Any, Literal
 from ctgpu._settings import Family, SettingsRequest
 from ctgpu._support.messages import recording_warnings
 
+from ._columns.frames import is_column
 from ._columns.selection import DataRequest
 from ._columns.sources import Source
 from ._columns.survey import Survey
-from ._comparing.run import Comparison, run_compare
+from ._comparing.comparison import Comparison
+from ._comparing.run import run_compare
 from ._explaining.run import run_explain
 from ._files.file_scan import FileScan, source_of
 from ._files.options import ReadOptions
@@ -156,6 +158,7 @@ def explain(
     checkpoint: str | PathLike[str] | None = None,
     client: Any = None,
     items: tuple[Any, Any] | None = None,
+    labels: Mapping[Any, str] | None = None,
 ) -> Any:
     """Rank the significant pairs, tell direct links from explained ones, and put them in words.
 
@@ -168,7 +171,8 @@ def explain(
     Args:
         controls: The most columns to control for at once, or a list of the only columns that may
             explain a link, two at a time. With 0, pairs are only ranked, and copies marked.
-            The other arguments are as in `screen`.
+        labels: A mapping from columns to the titles that sentences use. `x`, `y` and `controls`
+            keep the names. The other arguments are as in `screen`.
 
     Returns:
         A row per pair, the most telling first: `x`, `y`, `n`, `link` ("direct", "explained" or
@@ -196,7 +200,7 @@ def explain(
         items=items,
     )
     run = RunRequest(device=device, progress=progress, checkpoint=checkpoint, client=client)
-    request = ScreenRequest(data, either_test(alpha, adjust, seed), run, "explain")
+    request = ScreenRequest(data, either_test(alpha, adjust, seed), run, "explain", labels)
     source = source_of(df)
     return run_explain(source, request, controls).frame(source.is_pandas)
 
@@ -226,6 +230,7 @@ def report(
     client: Any = None,
     items: tuple[Any, Any] | None = None,
     title: str | None = None,
+    labels: Mapping[Any, str] | None = None,
 ) -> Report:
     """Make a page of the findings of `explain`, which takes the same arguments.
 
@@ -256,7 +261,7 @@ def report(
         items=items,
     )
     run = RunRequest(device=device, progress=progress, checkpoint=checkpoint, client=client)
-    request = ScreenRequest(data, either_test(alpha, adjust, seed), run, "explain")
+    request = ScreenRequest(data, either_test(alpha, adjust, seed), run, "explain", labels)
     with recording_warnings(quietly=False) as warnings:
         source = source_of(df)
         explanation = run_explain(source, request, controls)
@@ -286,23 +291,28 @@ def compare(
     progress: bool | None = None,
     items: tuple[Any, Any] | None = None,
     tests: Literal["usual"] | None = None,
+    labels: Mapping[Any, str] | None = None,
+    title: str | None = None,
 ) -> Comparison:
     """Compare groups in one table, such as the arms of a trial or training and test data.
 
     Args:
-        df: As in `screen`. Without `by`, a mapping from each group's name to its frame.
-        by: The column that holds the groups.
+        df: As in `screen`. Or, without `by`, a mapping from each group's name to its frame.
+        by: The column that holds the groups, or several whose combinations form them. Without
+            it, a single frame is described as a whole.
         reference: The group that the others are set against. By default, the first.
         tests: "usual" gives each column the one test that journals expect: Fisher's for yes/no,
             `rank` for an ordered column or a measurement, and χ² otherwise. By default, most
             columns get two tests that share `alpha`, which find more kinds of difference.
+        labels: A mapping from columns to the titles in the table. The frame keeps the names.
+        title: The table's caption, in place of the number of columns that differ.
         bins: As in `screen`, but a mapping leaves the other measurements at "auto". The other
             arguments are as in `screen`.
 
     Returns:
-        A table that shows itself in a notebook or a terminal. `.frame` has its figures, with a row
-        for each column, level and group. `.save(path)` writes .html, .xlsx, .parquet, .csv or
-        .jsonl. `docs/comparing.md` explains the figures.
+        A table that shows itself in a notebook or a terminal. `.layout(...)` shows it another way.
+        `.frame` has its figures, with a row for each column, level and group. `.save(path)` writes
+        .html, .xlsx, .parquet, .csv or .jsonl. `docs/comparing.md` explains the figures.
 
     >>> before, after = {"smokes": list("yn") * 50}, {"smokes": list("ynnn") * 25}
     >>> compare({"before": before, "after": after}).frame["difference"].to_list()
@@ -323,24 +333,26 @@ def compare(
         items=items,
     )
     run = RunRequest(device=device, progress=progress)
-    request = ScreenRequest(data, either_test(alpha, adjust, seed), run, "compare")
+    request = ScreenRequest(data, either_test(alpha, adjust, seed), run, "compare", labels)
     with recording_warnings(quietly=False) as warnings:
-        sources = source_of(df) if by is not None else _sources_of_groups(df)
+        sources = _sources_of_groups(df) if by is None and _holds_frames(df) else source_of(df)
         figures = run_compare(sources, request, reference, tests)
-    return Comparison(figures, warnings, {})
+    return Comparison(figures, title, warnings, {})
 
 
-def _sources_of_groups(frames: Any) -> dict[Any, Source]:
-    wanted = (
-        "name the column of groups in by, or else pass a mapping from each group's name to its "
-        'frame, such as {"train": train, "test": test}'
-    )
-    if not isinstance(frames, Mapping):
-        raise TypeError(wanted)
+def _holds_frames(df: Any) -> bool:
+    """Tell a mapping of frames from a dict of columns, whose values have one dimension."""
+    return isinstance(df, Mapping) and not all(map(is_column, df.values()))
+
+
+def _sources_of_groups(frames: Mapping[Any, Any]) -> dict[Any, Source]:
     try:
         return {group: source_of(frame) for group, frame in frames.items()}
     except TypeError as error:
-        raise TypeError(f"{wanted} ({error})") from error
+        raise TypeError(
+            "name the column of groups in by, or else pass a mapping from each group's name to its "
+            f'frame, such as {{"train": train, "test": test}} ({error})'
+        ) from error
 
 
 def inspect_columns(

@@ -9,13 +9,15 @@ import numpy as np
 from ctgpu._api.null_distribution import null_of
 from ctgpu._display.canvas import check_matplotlib
 from ctgpu._display.frames import as_pandas, as_polars
-from ctgpu._display.pair_effects import FourfoldEffects, fourfold_effects
+from ctgpu._display.pair_effects import FourfoldEffects, fourfold_effects, table_homogeneity
 from ctgpu._display.pair_plot import plot_pair
-from ctgpu._display.pair_report import Section, pair_report, report_as_html, report_as_text
+from ctgpu._display.pair_report import pair_report
 from ctgpu._display.result_columns import result_columns
+from ctgpu._display.sections import Section, report_as_html, report_as_text
 from ctgpu._engine.workers import LocalWorkers
 from ctgpu._settings import Settings
-from ctgpu._statistics.effects import Estimate
+from ctgpu._statistics.fourfold import Estimate
+from ctgpu._statistics.homogeneity import Homogeneity
 from ctgpu._statistics.results import Results
 from ctgpu._support.text import plain_label
 from ctgpu._tables.labels import LabelledTable
@@ -128,8 +130,19 @@ class IndependenceResult(Mapping[str, TestOutcome]):
         """
         return self._effects().risk_difference
 
+    @property
+    def homogeneity(self) -> Homogeneity | None:
+        """For one table with strata, an approximate test that its link is the same in all of them.
+
+        It has a `statistic`, `dof` and `pvalue`. None for a survey, and where strata are too thin.
+        """
+        return None if self._table is None else table_homogeneity(self._table)
+
     def _effects(self) -> FourfoldEffects:
-        return FourfoldEffects() if self._table is None else fourfold_effects(self._table)
+        if self._table is None:
+            return FourfoldEffects()
+        effects = fourfold_effects(self._table, (0, 0))
+        return FourfoldEffects(effects.odds_ratio) if self._table.strata else effects
 
     def to_pandas(self) -> "pd.DataFrame":
         """Return a row per table and test. `table` numbers the batch in reading order."""

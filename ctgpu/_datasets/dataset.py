@@ -13,7 +13,7 @@ from ctgpu._counting.counter import CountedPairs, burt_table, count, count_batch
 from ctgpu._counting.stratum_margins import Filter, Measure, measure_margins
 from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
-from ctgpu._statistics.effects import Differences
+from ctgpu._statistics.groups import GroupEstimates
 from ctgpu._statistics.information import Links
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import Combinations
@@ -324,10 +324,14 @@ class Dataset(ABC):
         """Test each pair on its own. `warns` asks for warnings of unreliable p-values."""
 
     @abstractmethod
-    def differences(
-        self, pairs: np.ndarray, reference: int, settings: Settings, execution: Execution
-    ) -> Iterator[Differences]:
+    def group_estimates(self, pairs: np.ndarray, reference: int) -> Iterator[GroupEstimates]:
         """Compare each group with the group `reference`. Groups are the levels of a pair's x."""
+
+    @abstractmethod
+    def level_pvalues(
+        self, pairs: np.ndarray, reference: int, settings: Settings, execution: Execution
+    ) -> Iterator[np.ndarray]:
+        """Test each group against the reference in each level [group, level], without adjusting."""
 
     @abstractmethod
     def test_one(

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import repeat
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from ctgpu._display.result_columns import warn_of_weak_tests
 from ctgpu._engine.workers import Execution
 from ctgpu._methods.stages import analyse_given, results_of
 from ctgpu._settings import Settings, SettingsRequest
-from ctgpu._statistics.effects import Differences, differences_of, fourfold_tables
+from ctgpu._statistics.groups import GroupEstimates, against_reference, group_estimates
 from ctgpu._statistics.information import Information, Links, information_in
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import Combinations, group_by
@@ -80,12 +79,14 @@ class IndependentRows(Dataset):
             warn_of_weak_tests(results, settings, "pair")
         return results
 
-    def differences(
+    def group_estimates(self, pairs: np.ndarray, reference: int) -> Iterator[GroupEstimates]:
+        return group_estimates([table.counts for table in self.tables(pairs)], reference)
+
+    def level_pvalues(
         self, pairs: np.ndarray, reference: int, settings: Settings, execution: Execution
-    ) -> Iterator[Differences]:
+    ) -> Iterator[np.ndarray]:
         counts = [table.counts for table in self.tables(pairs)]
-        pvalues = level_pvalues(counts, reference, settings, execution)
-        return map(differences_of, counts, repeat(reference), pvalues)
+        return _level_pvalues(counts, reference, settings, execution)
 
     def test_one(
         self, pair: np.ndarray, settings: Settings, execution: Execution
@@ -105,7 +106,7 @@ class IndependentRows(Dataset):
             yield self.count(pairs[run], None if controls is None else controls[run])
 
 
-def level_pvalues(
+def _level_pvalues(
     tables: list[np.ndarray], reference: int, settings: Settings, execution: Execution
 ) -> Iterator[np.ndarray]:
     """From counts [stratum, group, level] to p-values [group, level].
@@ -114,7 +115,10 @@ def level_pvalues(
     permutation.
     """
     wanted = [_distinct_tests(counts, reference) for counts in tables]
-    fourfold = list(map(fourfold_tables, tables, [reference] * len(tables), wanted))
+    fourfold = [
+        np.moveaxis(against_reference(counts, reference)[..., is_tested], -1, 0)
+        for counts, is_tested in zip(tables, wanted, strict=True)
+    ]
     firsts = np.cumsum([0, *map(len, fourfold)])
     if settings.stratified:
         cells = (Cells.of(counts) for counts in fourfold)

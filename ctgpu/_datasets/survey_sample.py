@@ -10,7 +10,7 @@ import numpy as np
 from ctgpu._datasets.dataset import Dataset, PairTable, Rows, SuitedTests, Variable
 from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
-from ctgpu._statistics.effects import Differences
+from ctgpu._statistics.groups import GroupEstimates
 from ctgpu._statistics.information import Information, Links, information_of
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import group_by
@@ -79,16 +79,18 @@ class SurveySample(Dataset):
 
         return Links.joined(pairs, map(of_table, self.tables(pairs, controls)))
 
-    def differences(
+    def group_estimates(self, pairs: np.ndarray, reference: int) -> Iterator[GroupEstimates]:
+        return (group_estimates(sums, self.design, reference) for sums in self._sums(pairs, None))
+
+    def level_pvalues(
         self, pairs: np.ndarray, reference: int, settings: Settings, execution: Execution
-    ) -> Iterator[Differences]:
+    ) -> Iterator[np.ndarray]:
         settings = replace(settings, tests=("chi2",))
         quietly = replace(execution, progress=False)
-        for pair, sums in zip(pairs, self._sums(pairs, None), strict=True):
+        for pair in pairs:
             yes_or_no, contrasts = self._contrasts(pair, reference)
             pvalues = yes_or_no.test(contrasts, settings, quietly).pvalues.pvalue
-            estimates = group_estimates(sums, self.design, reference)
-            yield Differences(*estimates, pvalues.reshape(sums.cells.shape))
+            yield pvalues.reshape(self.levels[pair])
 
     def _contrasts(self, pair: np.ndarray, reference: int) -> tuple[Self, np.ndarray]:
         """Return a dataset of yes/no columns, and the pairs of its columns to test.

@@ -5,24 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._statistics.effects import (
-    Estimate,
-    Residuals,
-    common_odds_ratio_of,
-    cramers_v_corrected,
-    odds_ratio_of,
-    residuals_of,
-    risk_difference_of,
-    risk_ratio_of,
-)
+from ctgpu._statistics.effects import Residuals, cramers_v_corrected, residuals_of
+from ctgpu._statistics.fourfold import Estimate, all_effects, odds_ratios
+from ctgpu._statistics.homogeneity import Homogeneity, homogeneity_of
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.tables import Cells
+
+_FEW_CELLS = 10**6
 
 
 class FourfoldEffects(NamedTuple):
     """A 2×2 table's effects, with None for each that does not apply.
 
-    With strata, the odds ratio is Mantel and Haenszel's.
+    With strata, they are Mantel and Haenszel's.
     """
 
     odds_ratio: Estimate | None = None
@@ -39,16 +34,7 @@ class StrataEffects:
 
     n: np.ndarray
     cramers_v_corrected: np.ndarray
-    fourfold: np.ndarray | None  # the counts [2, 2, stratum], for a 2×2 table
-    by_design: np.ndarray | None = None  # a survey's odds ratios with their intervals
-
-    def odds_ratio(self, place: int) -> Estimate:
-        assert self.fourfold is not None
-        if np.isnan(self.cramers_v_corrected[place]):
-            return Estimate(np.nan, np.nan, np.nan)
-        if self.by_design is not None:
-            return Estimate(*self.by_design[place].tolist())
-        return odds_ratio_of(self.fourfold[..., place])
+    odds_ratios: np.ndarray | None  # [stratum, 3], of a 2×2 table's leading cell
 
     def largest(self, count: int) -> np.ndarray:
         """Return the indices, in order, of up to `count` of the largest non-empty strata."""
@@ -79,24 +65,56 @@ def strata_effects(table: LabelledTable, cells: Cells, count: int) -> StrataEffe
     strength = np.where(shapes.min(axis=1) > 1, cramers_v_corrected(pearson, n, shapes), np.nan)
     if table.counts.shape != (2, 2):
         return StrataEffects(n, strength, None)
-    counts = np.zeros((2, 2, count + 1))
-    counts[cells.row, cells.column, cells.stratum] = cells.counts
-    return StrataEffects(n, strength, counts, table.by_design and table.by_design.odds_ratios)
+    if table.by_design and table.by_design.odds_ratios is not None:
+        ratios = table.by_design.odds_ratios
+    else:
+        ratios = odds_ratios(np.moveaxis(_dense(cells, count + 1, (2, 2)), 0, -1)[None]).T
+    if sum(table.leading_cell) == 1:
+        with np.errstate(divide="ignore"):
+            ratios = 1 / ratios[:, [0, 2, 1]]
+    return StrataEffects(n, strength, np.where(np.isnan(strength)[:, None], np.nan, ratios))
 
 
-def fourfold_effects(table: LabelledTable) -> FourfoldEffects:
-    counts = table.counts
+def _dense(cells: Cells, strata: int, shape: tuple[int, ...]) -> np.ndarray:
+    counts = np.zeros((strata, *shape))
+    counts[cells.stratum, cells.row, cells.column] = cells.counts
+    return counts
+
+
+def _by_stratum(table: LabelledTable) -> np.ndarray:
+    if table.strata is None:
+        return table.counts[None]
+    return _dense(table.strata.cells, len(table.strata.labels), table.counts.shape)
+
+
+def fourfold_effects(table: LabelledTable, cell: tuple[int, int]) -> FourfoldEffects:
+    """The effects of the row and the column of `cell`, against the other row and column."""
+    counts, (row, column) = table.counts, cell
     if counts.shape != (2, 2) or not (counts.any(axis=0).all() and counts.any(axis=1).all()):
         return FourfoldEffects()
-    if table.by_design:
-        effects = table.by_design.fourfold[: 1 if table.strata else None]
-        return FourfoldEffects(*(Estimate(*effect) for effect in effects))
-    if table.strata is None:
-        effects_of = odds_ratio_of, risk_ratio_of, risk_difference_of
-        return FourfoldEffects(*(effect_of(counts) for effect_of in effects_of))
-    by_stratum = strata_effects(table, table.strata.cells, len(table.strata.labels)).fourfold
-    assert by_stratum is not None
-    return FourfoldEffects(common_odds_ratio_of(by_stratum[..., :-1]))
+    if table.by_design and table.by_design.fourfold is not None:
+        effects = table.by_design.fourfold[row, column]
+    else:
+        effects = all_effects(np.roll(_by_stratum(table), cell, axis=(1, 2)))
+    return FourfoldEffects(*map(Estimate._make, effects.tolist()))
+
+
+def leading_contrast(table: LabelledTable) -> str:
+    """Say what the effects of a 2×2 table's leading cell compare."""
+    row, column = table.leading_cell
+    groups = " against ".join(table.row_labels[one].strip() for one in (row, 1 - row))
+    outcome = table.column_labels[column].strip()
+    return f"{table.column_name} = {outcome}, for {table.row_name} = {groups}"
+
+
+def table_homogeneity(table: LabelledTable) -> Homogeneity | None:
+    """A survey has none, since the test takes its rows for independent."""
+    if table.strata is None or table.is_weighted:
+        return None
+    # Such strata are nearly empty, and might not fit in memory.
+    if len(table.strata.labels) * table.counts.size > max(table.counts.sum(), _FEW_CELLS):
+        return None
+    return homogeneity_of(_by_stratum(table))
 
 
 def table_residuals(table: LabelledTable) -> Residuals:

@@ -1,14 +1,21 @@
 """Plot a pair's percentages, its residuals, and its statistic in the null distribution."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
 
 from ctgpu._display.canvas import label_cells, new_figure, plain_text
-from ctgpu._display.pair_effects import fourfold_effects, strata_effects, table_residuals
+from ctgpu._display.forest import Forest
+from ctgpu._display.pair_effects import (
+    fourfold_effects,
+    leading_contrast,
+    strata_effects,
+    table_homogeneity,
+    table_residuals,
+)
 from ctgpu._display.pair_report import pvalue_text
 from ctgpu._display.palette import BLUE, UNORDERED, VERMILION, ink_on
-from ctgpu._statistics.effects import Estimate
 from ctgpu._support.text import percentage, shorten, shorten_apart
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 
@@ -119,34 +126,37 @@ def _draw_residuals(ax: Any, table: LabelledTable, adjusted: np.ndarray) -> None
 
 def _draw_strata(ax: Any, table: LabelledTable, strata: LabelledStrata, verdict: str) -> None:
     effects = strata_effects(table, strata.cells, len(strata.labels))
-    shown, common = effects.largest(_LEVELS_SHOWN), fourfold_effects(table).odds_ratio
+    shown = effects.largest(_LEVELS_SHOWN)
+    common = fourfold_effects(table, table.leading_cell).odds_ratio
     labels = [f"{shorten(strata.labels[i], 26)} (n = {effects.n[i]:,.0f})" for i in shown]
-    if common:
-        _draw_forest(ax, [*map(effects.odds_ratio, shown), common])
+    if common and effects.odds_ratios is not None:
+        _draw_forest(ax, Forest(np.array([*effects.odds_ratios[shown], common])))
         labels.append("Mantel–Haenszel")
+        together = effects.odds_ratios[-1, 0]
+        measure = textwrap.fill(shorten(f"odds ratio of {leading_contrast(table)}", 135), 48)
     else:
         ax.plot(effects.cramers_v_corrected[shown], range(len(shown)), "o", color=BLUE)
-    together = effects.odds_ratio(-1).estimate if common else effects.cramers_v_corrected[-1]
+        together, measure = effects.cramers_v_corrected[-1], "corrected Cramér's V"
     if not common or 0 < together < np.inf:
         ax.axvline(together, color=VERMILION, linestyle="--", label="ignoring strata")
         ax.legend(loc="upper right", fontsize=9)
     ax.set_yticks(range(len(labels)), labels, fontsize=9, **plain_text(labels))
     ax.set_ylim(len(labels) - 0.5, -1.2)
-    ax.set_xlabel("odds ratio" if common else "corrected Cramér's V")
-    ax.set_title(f"Within strata ({verdict})")
+    ax.set_xlabel(measure, fontsize=9, **plain_text([measure]))
+    test = table_homogeneity(table)
+    sameness = f"\nThe same link in all: p ≈ {test.pvalue:.2g}" if test else ""
+    ax.set_title(f"Within strata ({verdict}){sameness}")
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def _draw_forest(ax: Any, ratios: list[Estimate]) -> None:
+def _draw_forest(ax: Any, forest: Forest) -> None:
     """Plot odds ratios with their intervals.
 
     The last ratio is the common odds ratio. The interval of a table with an empty cell runs off the
     scale.
     """
-    values = np.array(ratios)
-    finite = np.append(values[(values > 0) & np.isfinite(values)], 1)
-    limits = finite.min() / 1.5, finite.max() * 1.5
-    estimates, lows, highs = values.T
+    ratios, limits = forest.ratios, forest.limits
+    estimates, lows, highs = ratios.T
     estimates = np.where((estimates > 0) & np.isfinite(estimates), estimates, np.nan)
     ax.axvline(1, color="0.6", linewidth=1)
     ax.hlines(range(len(ratios)), lows.clip(*limits), highs.clip(*limits), color=BLUE)

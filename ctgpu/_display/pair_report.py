@@ -1,27 +1,28 @@
-"""A report on one table, as text for a terminal and as HTML for a notebook."""
+"""What a report on one table says."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from html import escape
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ctgpu._display.pair_effects import fourfold_effects, strata_effects, table_residuals
-from ctgpu._statistics.effects import Estimate, Residuals
-from ctgpu._support.text import aligned, percentage, printable, shorten_apart, text_width
+from ctgpu._display.forest import Forest
+from ctgpu._display.pair_effects import (
+    fourfold_effects,
+    leading_contrast,
+    strata_effects,
+    table_homogeneity,
+    table_residuals,
+)
+from ctgpu._display.sections import Section
+from ctgpu._statistics.effects import Residuals
+from ctgpu._statistics.fourfold import Estimate
+from ctgpu._support.text import percentage
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 
 _ROWS_SHOWN, _COLUMNS_SHOWN, _CELLS_SHOWN = 15, 10, 5
-_LINE_WIDTH, _LABEL_WIDTH = 100, 30
-
-
-@dataclass(frozen=True)
-class Section:
-    caption: str
-    rows: list[list[str]]  # headings first; empty for a line of text
-    text_columns: int = 1
+_ALPHA = 0.05
 
 
 def pair_report(table: LabelledTable, outcomes: Mapping[str, Any], design: str) -> list[Section]:
@@ -32,7 +33,8 @@ def pair_report(table: LabelledTable, outcomes: Mapping[str, Any], design: str) 
     if table.by_design and is_tested and not math.isnan(table.by_design.f_test[-1]):
         sections.append(_rao_scott(table.by_design.f_test, is_pooled=bool(table.strata)))
     if table.strata:
-        sections.append(_strata(table, table.strata, first))
+        sections += [*_risks(table), _strata(table, table.strata, first)]
+        sections += [_homogeneity(table)] if first.dof else []
     elif first.dof:
         effect = (
             f"Cramér's V {first.cramers_v:.3f}, corrected for bias {first.cramers_v_corrected:.3f}"
@@ -105,16 +107,31 @@ def _with_interval(effect: Estimate, form: str = ".3g") -> list[str]:
 
 
 def _risks(table: LabelledTable) -> list[Section]:
+    effects = fourfold_effects(table, table.leading_cell)._asdict().items()
     lines = [
-        [name.replace("_", " "), *_with_interval(effect)]
-        for name, effect in fourfold_effects(table)._asdict().items()
-        if effect
+        [name.replace("_", " "), *_with_interval(effect)] for name, effect in effects if effect
     ]
     if not lines:
         return []
-    outcome, groups = table.column_labels[0], " against ".join(table.row_labels)
-    caption = f"Chance of {table.column_name} = {outcome}, for {table.row_name} = {groups}"
-    return [Section(caption, [["", "estimate", "95% interval"], *lines])]
+    caption = f"Chance of {leading_contrast(table)}" + ", within strata" * bool(table.strata)
+    section = Section(caption, [["", "estimate", "95% interval"], *lines])
+    # With strata, the result has only the odds ratio, which stays if both sides are turned.
+    if table.leading_cell == (0, 0) or (table.strata and table.leading_cell == (1, 1)):
+        return [section]
+    odds, risk, _ = (_with_interval(one)[0] for one in fourfold_effects(table, (0, 0)) if one)
+    others = f"odds ratio is {odds}" + f" and the risk ratio {risk}" * (not table.strata)
+    return [section, Section(f"For the first row and the first column, the {others}", [])]
+
+
+def _homogeneity(table: LabelledTable) -> Section:
+    question = "Is the link the same in all strata?"
+    if (test := table_homogeneity(table)) is None:
+        why = "a survey has no such test" if table.is_weighted else "they are too thin to tell"
+        return Section(f"{question} Not tested, as {why}", [])
+    name = "Breslow and Day's χ²" if table.counts.shape == (2, 2) else "G"
+    verdict = "It seems to differ" if test.pvalue <= _ALPHA else "No difference is evident"
+    figures = f"{name} = {test.statistic:.3g}, dof = {test.dof}, approximate p = {test.pvalue:.2g}"
+    return Section(f"{question} {verdict}: {figures}", [])
 
 
 def _tests(outcomes: Mapping[str, Any], design: str) -> Section:
@@ -132,23 +149,25 @@ def _tests(outcomes: Mapping[str, Any], design: str) -> Section:
 
 def _strata(table: LabelledTable, strata: LabelledStrata, overall: Any) -> Section:
     effects = strata_effects(table, strata.cells, len(strata.labels))
-    shown, common = effects.largest(_ROWS_SHOWN), fourfold_effects(table).odds_ratio
-
-    def line(label: str, n: float, strength: float, odds_ratio: Estimate | None) -> list[str]:
-        ratio = _with_interval(odds_ratio) if odds_ratio else []
-        return [label, f"{n:,.0f}", _number(strength, ".3f"), *ratio]
-
-    def stratum_line(label: str, place: int) -> list[str]:
-        odds_ratio = effects.odds_ratio(place) if common else None
-        return line(label, effects.n[place], effects.cramers_v_corrected[place], odds_ratio)
-
-    lines = [[strata.name, "n", "corrected V", *(["odds ratio", "95% interval"] if common else [])]]
-    lines += [stratum_line(strata.labels[place], place) for place in shown]
-    lines.append(line("(within strata)", overall.n, overall.cramers_v_corrected, common))
-    lines.append(stratum_line("(ignoring strata)", -1))
+    shown = effects.largest(_ROWS_SHOWN)
+    lines = [[strata.name, "n", "corrected V"]]
+    for label, n, strength in (
+        *((strata.labels[one], effects.n[one], effects.cramers_v_corrected[one]) for one in shown),
+        ("(within strata)", overall.n, overall.cramers_v_corrected),
+        ("(ignoring strata)", effects.n[-1], effects.cramers_v_corrected[-1]),
+    ):
+        lines.append([label, f"{n:,.0f}", _number(strength, ".3f")])
     occupied = np.count_nonzero(effects.n[:-1])
-    cut = f" (the {len(shown)} largest of {occupied:,})" if len(shown) < occupied else ""
-    return Section(f"Strata{cut}", lines)
+    caption = "Strata" + f" (the {len(shown)} largest of {occupied:,})" * bool(
+        len(shown) < occupied
+    )
+    common = fourfold_effects(table, table.leading_cell).odds_ratio
+    if common is None or effects.odds_ratios is None:
+        return Section(caption, lines)
+    ratios = np.array([*effects.odds_ratios[shown], common, effects.odds_ratios[-1]])
+    figures = [["odds ratio", "95% interval"], *(_with_interval(Estimate(*one)) for one in ratios)]
+    lines = [[*line, *more] for line, more in zip(lines, figures, strict=True)]
+    return Section(caption, lines, forest=Forest(ratios))
 
 
 def _departures(table: LabelledTable, residuals: Residuals) -> Section:
@@ -167,60 +186,3 @@ def _departures(table: LabelledTable, residuals: Residuals) -> Section:
     kind = "adjusted residuals" + ", which ignore the design" * table.is_weighted
     kind += ", within strata" * bool(table.strata)
     return Section(f"Cells furthest from independence ({kind})", lines, text_columns=2)
-
-
-def report_as_text(sections: list[Section], width: int = _LINE_WIDTH) -> str:
-    blocks = []
-    for section in sections:
-        blocks.append(printable(section.caption))
-        if section.rows:
-            blocks[-1] += "\n" + "\n\n".join(_wrapped(section, width))
-    return "\n\n".join(blocks)
-
-
-def _wrapped(section: Section, line_width: int) -> Iterator[str]:
-    """Split a table into parts that fit the line width. Each part repeats the row labels."""
-    first, headings = section.text_columns, section.rows[0]
-    columns = list(map(list, zip(*section.rows, strict=True)))
-    columns[:first] = map(_told_apart, columns[:first])
-    for column, heading in zip(columns[first:], _told_apart(headings[first:]), strict=True):
-        column[:] = [heading, *map(printable, column[1:])]
-    widths = [max(map(text_width, column)) + 2 for column in columns]
-    room, parts, used = line_width + 2 - sum(widths[:first]), [columns[:first]], 0
-    for column, width in zip(columns[first:], widths[first:], strict=True):
-        if used and used + width > room:
-            parts, used = [*parts, columns[:first]], 0
-        parts[-1].append(column)
-        used += width
-    return (aligned(list(zip(*part, strict=True)), first) for part in parts)
-
-
-def _told_apart(labels: Sequence[str]) -> list[str]:
-    """Shorten the labels, unless two of them would become equal."""
-    short = shorten_apart(labels, _LABEL_WIDTH)
-    return short if len(set(short)) == len(set(labels)) else list(map(printable, labels))
-
-
-def report_as_html(sections: list[Section]) -> str:
-    def line(cells: list[str], tag: str, text_columns: int) -> str:
-        sides = ["left"] * text_columns + ["right"] * len(cells)
-        aligned_cells = (
-            f'<{tag} style="text-align:{side}">{_as_html(cell)}</{tag}>'
-            for cell, side in zip(cells, sides, strict=False)
-        )
-        return f"<tr>{''.join(aligned_cells)}</tr>"
-
-    blocks = []
-    for section in sections:
-        blocks.append(f"<p><b>{_as_html(section.caption)}</b></p>")
-        if section.rows:
-            head = line(section.rows[0], "th", section.text_columns)
-            body = "".join(line(row, "td", section.text_columns) for row in section.rows[1:])
-            blocks.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
-
-
-def _as_html(text: str) -> str:
-    # Some notebooks ignore the `*_ignore` classes, but no notebook typesets mathematics across an
-    # element's boundary.
-    return escape(printable(text)).replace("$", "<span>$</span>")

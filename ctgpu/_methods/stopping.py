@@ -88,7 +88,8 @@ class StoppingRules:
         found = (
             running + self.settings.found_elsewhere + (self.bounded[score] if self.bounded else 0)
         )
-        return float(penalty(self.settings.adjust, family, found)) / self._resolution
+        needed = float(penalty(self.settings.adjust, family, found)) / self._resolution
+        return max(needed, self.settings.least_draws + 1)
 
     @cached_property
     def _has_bound(self) -> np.ndarray:
@@ -166,13 +167,14 @@ class StoppingRules:
             return np.zeros(len(ids))
         draws, exceedances, running = taken((tally.draws, tally.exceedances, tally.running), ids)
         likely = self.enough(draws.max()) * (draws * running) / (exceedances + 0.25)
-        return np.asarray(reduce(np.maximum, likely.T))
+        return np.maximum(reduce(np.maximum, likely.T), self.settings.least_draws)
 
     def unsettled(self, tally: Tally, end: int) -> np.ndarray:
         """The running tests [table, score] that need more draws after the round up to `end`."""
         if self.settings.n_resamples:
             return np.zeros_like(tally.running)
         has_too_few = tally.exceedances < self.enough(np.array(end))
+        has_too_few |= end < self.settings.least_draws
         return tally.running & ((tally.draws > end) | has_too_few)
 
     def are_resolved(self, running: np.ndarray, end: int, families: np.ndarray) -> np.ndarray:

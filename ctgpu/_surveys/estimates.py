@@ -9,7 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ctgpu._statistics.effects import Estimate
+from ctgpu._statistics.fourfold import Estimate
+from ctgpu._statistics.groups import GroupEstimates
 from ctgpu._support.numerics import reciprocal
 from ctgpu._surveys.design_tests import rao_scott_test
 from ctgpu._surveys.guard import pairs_of_rows
@@ -26,17 +27,17 @@ def design_estimates(sums: CellSums, design: Design) -> DesignEstimates:
     rows = cells.pooled(sums.rows)
     xs, ys = (np.flatnonzero(rows.any(axis=axis)) for axis in (1, 0))
     groups = [*(cells.x == x for x in xs), np.ones(len(cells.x), bool)]
-    bounds = np.stack([table.share_bounds(group)[:, ys] for group in groups], axis=1)
-    fourfold: tuple[Estimate, ...] = ()
-    odds_ratios = None
+    bounds = table.shares(groups, cells.indicators[1])[1:, :, ys]
+    fourfold = odds_ratios = None
     if len(xs) == len(ys) == 2:
         first_row, first_column = cells.x == xs[0], cells.y == ys[0]
-        together = np.zeros_like(cells.stratum)
-        fourfold = (
-            table.odds_ratio(first_row, first_column, cells.stratum),
-            table.risk_ratio(first_row, first_column),
-            table.difference(first_row, ~first_row, first_column),
+        fourfold = np.array(
+            [
+                [table.effects(row, ~row, column) for column in (first_column, ~first_column)]
+                for row in (first_row, ~first_row)
+            ]
         )
+        together = np.zeros_like(cells.stratum)
         each = [np.where(cells.stratum == stratum, 0, -1) for stratum in range(cells.strata)]
         ratios = (table.odds_ratio(first_row, first_column, one) for one in (*each, together))
         odds_ratios = np.array(list(ratios))
@@ -50,18 +51,19 @@ def design_estimates(sums: CellSums, design: Design) -> DesignEstimates:
     return DesignEstimates(occurring, bounds, fourfold, odds_ratios, tuple(figures.tolist()))
 
 
-def group_estimates(
-    sums: CellSums, design: Design, reference: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The `share_bounds` and the `difference` of `Differences`, with x as the groups."""
+def group_estimates(sums: CellSums, design: Design, reference: int) -> GroupEstimates:
+    """The groups are the levels of x."""
     cells, table = sums.cells, SampledTable(sums, design)
-    groups = [cells.x == group for group in range(cells.shape[0])]
-    differences = np.full((3, *cells.shape), np.nan)
+    in_group, has_level = cells.indicators
+    groups, levels = list(in_group.T > 0), list(has_level.T > 0)
+    effects = np.full((3, 3, *cells.shape), np.nan)
     for group, level in np.ndindex(cells.shape):
         if group != reference:
-            found = table.difference(groups[group], groups[reference], cells.y == level)
-            differences[:, group, level] = found
-    return np.stack(list(map(table.share_bounds, groups)), axis=1), differences
+            effects[..., group, level] = table.effects(
+                groups[group], groups[reference], levels[level]
+            )
+    shares = table.shares([*groups, np.ones(len(cells.x), bool)], has_level)
+    return GroupEstimates(shares, table.shares(levels, in_group).mT, *effects)
 
 
 @dataclass(frozen=True)
@@ -71,27 +73,46 @@ class SampledTable:
     sums: CellSums
     design: Design
 
-    def share_bounds(self, group: np.ndarray) -> np.ndarray:
-        """The logit intervals [2, y] of a group's shares, as from R's `svyciprop`."""
+    def shares(self, groups: list[np.ndarray], outcomes: np.ndarray) -> np.ndarray:
+        """Each group's shares [3, group, outcome] of some outcomes [cell, outcome]."""
+        return np.stack([self._shares(group, outcomes) for group in groups], axis=1)
+
+    def _shares(self, group: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+        """The shares with their logit intervals, as from R's `svyciprop`."""
         from scipy import special
 
-        has_level = self.sums.cells.indicators[1]
-        shares, gradients = self._shares(group, has_level)
+        if not (size := self._weights @ group):
+            return np.full((3, outcomes.shape[1]), np.nan)
+        shares = (self._weights * group) @ outcomes / size
+        gradients = group[:, None] * (outcomes - shares) / size
         is_inside = (shares > 0) & (shares < 1 - 1e-12)
         reach = self._reach(gradients, group) * reciprocal(shares * (1 - shares))
         centres = special.logit(np.where(is_inside, shares, np.nan))
-        return special.expit([centres - reach, centres + reach])
+        return np.array([shares, *special.expit([centres - reach, centres + reach])])
 
-    def difference(self, group: np.ndarray, other: np.ndarray, outcome: np.ndarray) -> Estimate:
-        """Estimate the difference between two groups' shares of an outcome.
+    def effects(self, group: np.ndarray, other: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+        """The odds ratio, risk ratio and risk difference [effect, 3] of a group against another.
 
-        With strata, this is Mantel and Haenszel's difference.
+        With strata, they are Mantel and Haenszel's.
         """
-        strata = self.sums.cells.stratum
-        n, m, hits, other_hits = (
-            np.bincount(strata, self._weights * cells)
-            for cells in (group, other, group & outcome, other & outcome)
+        strata = np.where(group | other, self.sums.cells.stratum, -1)
+        effects = np.array(
+            [
+                self.odds_ratio(group, outcome, strata),
+                self._risk_ratio(group, other, outcome),
+                self._difference(group, other, outcome),
+            ]
         )
+        if self._has_few_clusters_within:
+            effects[:, 1:] = np.nan
+        return effects
+
+    def _by_stratum(self, *cell_sets: np.ndarray) -> list[np.ndarray]:
+        return [np.bincount(self.sums.cells.stratum, self._weights * cells) for cells in cell_sets]
+
+    def _difference(self, group: np.ndarray, other: np.ndarray, outcome: np.ndarray) -> Estimate:
+        strata = self.sums.cells.stratum
+        n, m, hits, other_hits = self._by_stratum(group, other, group & outcome, other & outcome)
         per_size = reciprocal(n + m)
         gaps, weights = (hits * m - other_hits * n) * per_size, n * m * per_size
         if not weights.any():
@@ -103,14 +124,18 @@ class SampledTable:
         of_other = (hits - estimate * n - rest)[strata] - outcome * n[strata]
         gradient = (group * of_group + other * of_other) * per_size[strata] / weights.sum()
         reach = float(self._reach(gradient[:, None], group | other)[0])
-        reach = np.nan if self._has_few_clusters_within else reach
         return Estimate(estimate, estimate - reach, estimate + reach)
 
-    def risk_ratio(self, group: np.ndarray, outcome: np.ndarray) -> Estimate:
-        (one, of_one), (other, of_other) = (
-            self._shares(cells, outcome[:, None]) for cells in (group, ~group)
-        )
-        return self._ratio(one[0], other[0], of_one[:, 0], of_other[:, 0], group | ~group)
+    def _risk_ratio(self, group: np.ndarray, other: np.ndarray, outcome: np.ndarray) -> Estimate:
+        strata, sums, gradients = self.sums.cells.stratum, [], []
+        for own, opposite in ((group, other), (other, group)):
+            hits, size, opposite_size = self._by_stratum(own & outcome, own, opposite)
+            per_size = reciprocal(size + opposite_size)
+            terms = hits * opposite_size * per_size
+            growth = (own & outcome) * opposite_size[strata] + opposite * hits[strata]
+            sums.append(terms.sum())
+            gradients.append((growth - (own | opposite) * terms[strata]) * per_size[strata])
+        return self._ratio(sums[0], sums[1], gradients[0], gradients[1], group | other)
 
     def odds_ratio(self, group: np.ndarray, outcome: np.ndarray, strata: np.ndarray) -> Estimate:
         """Mantel and Haenszel's odds ratio over `strata` [cell]. Stratum −1 is left out."""
@@ -124,16 +149,7 @@ class SampledTable:
             opposite = weights[strata, 3 - corners] * np.isin(corners, (first, second))
             sums.append(terms.sum())
             gradients.append(is_in * (opposite - terms[strata]) * per_size[strata])
-        ratio = self._ratio(sums[0], sums[1], gradients[0], gradients[1], is_in)
-        if strata.any() and self._has_few_clusters_within:
-            return ratio._replace(low=np.nan, high=np.nan)
-        return ratio
-
-    def _shares(self, group: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a group's shares of outcomes [cell, outcome], and the shares' gradients."""
-        per_weight = group * reciprocal(self._weights @ group)
-        shares = (self._weights * per_weight) @ outcomes
-        return shares, per_weight[:, None] * (outcomes - shares)
+        return self._ratio(sums[0], sums[1], gradients[0], gradients[1], is_in)
 
     def _ratio(
         self, top: float, bottom: float, of_top: np.ndarray, of_bottom: np.ndarray, used: np.ndarray

@@ -7,6 +7,7 @@ import numpy as np
 
 from ctgpu._support.text import plain_label
 from ctgpu._tables.tables import Cells
+from ctgpu._tables.yes_no import yes_level
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +31,8 @@ class DesignEstimates(NamedTuple):
     rows: np.ndarray  # [row, column]: unweighted
     # [2, row + 1, column]: intervals for each row's shares, and last for all rows together
     share_bounds: np.ndarray
-    fourfold: tuple[tuple[float, float, float], ...]  # the effects of a 2×2 table, if it is one
+    # [row, column, effect, 3]: the effects of a 2×2 table, for each row and column that may lead
+    fourfold: np.ndarray | None
     # [stratum + 1, 3]: the last entry is for the table that ignores the strata
     odds_ratios: np.ndarray | None
     f_test: tuple[float, float, float, float]  # Rao and Scott's F, its two dof and its p-value
@@ -45,6 +47,7 @@ class LabelledTable:
     column_name: str
     strata: LabelledStrata | None = None
     by_design: DesignEstimates | None = None  # for a survey
+    is_numbered: bool = False  # whether its labels are just places, as it came without any
 
     @property
     def is_weighted(self) -> bool:
@@ -56,6 +59,18 @@ class LabelledTable:
         by_row = np.argsort(-self.counts.sum(axis=1), kind="stable")[:rows]
         by_column = np.argsort(-self.counts.sum(axis=0), kind="stable")[:columns]
         return np.sort(by_row), np.sort(by_column)
+
+    @property
+    def leading_cell(self) -> tuple[int, int]:
+        """The row and the column of a 2×2 table whose effects a reader expects.
+
+        A yes/no side leads with its yes. The other side then leads with its later level, so that a
+        group is set against the first group. Any other table keeps its first row and column.
+        """
+        row, column = map(yes_level, (self.row_labels, self.column_labels))
+        if self.is_numbered or (row is None and column is None):
+            return 0, 0
+        return 1 if row is None else row, 1 if column is None else column
 
     def for_display(self) -> "LabelledTable":
         """Show labels such as "1.0" as "1", unless two labels would become equal."""
@@ -98,7 +113,8 @@ def label_table(given: Any, counts: np.ndarray) -> LabelledTable:
         )
         name = getattr(axis, "name", None)
         names.append(default if name is None else str(name))
-    return LabelledTable(counts, labels[0], labels[1], names[0], names[1])
+    is_numbered = names == ["row", "column"] and labels == [["0", "1"]] * 2
+    return LabelledTable(counts, labels[0], labels[1], names[0], names[1], is_numbered=is_numbered)
 
 
 def label_strata(given: Any, counts: np.ndarray) -> LabelledTable:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._support.messages import Argument, Message
+from ctgpu._support.numerics import MAX_N
 from ctgpu._support.text import shorten, some_names
 
 from .._columns.encoding import Encoded
@@ -177,7 +178,7 @@ def advice_on_counts(seen: SourceProfile, source: Source, selection: Selection) 
 def _holds_counts(profile: Profile) -> bool:
     numbers = map(as_number, profile.labels)
     is_plain = profile.complete and profile.kind != "booleans" and not profile.n_missing
-    return is_plain and all(is_whole(number) and number >= 0 for number in numbers)
+    return is_plain and all(is_whole(number) and 0 <= number <= MAX_N for number in numbers)
 
 
 def _is_cross_tabulation(profiles: dict[Any, Profile]) -> bool:

@@ -68,7 +68,9 @@ def advice_on_design(found: WeightColumns, source: Source, selection: Selection)
 
 
 def _first_titled(pattern: re.Pattern[str], source: Source) -> Any:
-    matching = (name for name in source.names if pattern.search(source.title(name).casefold()))
+    matching = (
+        name for name in source.names if pattern.search(source.description(name).casefold())
+    )
     return next(matching, None)
 
 

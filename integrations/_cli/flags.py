@@ -17,6 +17,8 @@ from ctgpu._support.messages import READING_OPTIONS, Argument, Message
 from .._accessors import Accessor
 from .._columns.selection import MISSING, DataRequest
 from .._columns.survey import SINGLE_CLUSTER, Survey
+from .._comparing.comparison import Comparison
+from .._comparing.layout import PERCENTS, SHOWN, SUMMARIES
 from .._files.options import ReadOptions
 from .._functions import compare, explain, screen
 from .._screening.request import RunRequest, ScreenRequest, either_test
@@ -97,7 +99,11 @@ SCREEN = (
     _argument("keep", "Which pairs the result holds."),
     _argument("share_draws", "Let pairs share permutations.", is_flag=True),
 )
+_LABELS = _argument(
+    "labels", "The title that people see for a column.", explain, metavar="COLUMN TITLE", **_TWO
+)
 EXPLAIN = (
+    _LABELS,
     click.option(
         "--controls",
         multiple=True,
@@ -109,14 +115,28 @@ EXPLAIN = (
     *_FOR_ANY_TEST,
 )
 COMPARE = (
-    click.option(
-        "--by", metavar="NAME", help="The column of groups. If absent, each input is one."
-    ),
+    _argument("by", "The columns of groups. If absent, each input is one.", compare, **_NAMES),
     click.option("--reference", metavar="GROUP", help="If absent, the first group."),
     click.option("--tests", type=click.Choice(["usual"]), help="The tests that journals expect."),
     click.option(
         "-o", "--output", type=PATH, help="Write a .html, .xlsx, .parquet, .csv or .jsonl file."
     ),
+    _LABELS,
+    click.option("--title", help="The table's caption."),
+    click.option("--overall", is_flag=True, help="Add a column for all groups together."),
+    _argument(
+        "summary", "What a measurement shows.", Comparison.layout, type=click.Choice(SUMMARIES)
+    ),
+    _argument(
+        "percent", "What percentages are of.", Comparison.layout, type=click.Choice(PERCENTS)
+    ),
+    _argument(
+        "show",
+        f"Figures, from {', '.join(SHOWN)}. If absent, p and smd.",
+        Comparison.layout,
+        **_NAMES,
+    ),
+    click.option("--all-levels", is_flag=True, help="Also show bins, and each 'no'."),
     *_FOR_A_FAMILY,
     *_FOR_ANY_TEST,
 )
@@ -281,15 +301,29 @@ def read_controls(words: tuple[str, ...], names: Collection[str]) -> int | list[
 def explain_request(flags: dict[str, Any], names: Collection[str], client: Any) -> ScreenRequest:
     testing = either_test(flags["alpha"], flags["adjust"], _seed(flags["seed"]))
     return ScreenRequest(
-        data_request(flags, names), testing, _run_request(flags, client), "explain"
+        data_request(flags, names),
+        testing,
+        _run_request(flags, client),
+        "explain",
+        dict(flags["labels"]) or None,
     )
 
 
 def compare_request(flags: dict[str, Any], names: Collection[str]) -> ScreenRequest:
     request = explain_request(flags, names, None)
     bins = request.data.bins or defaults_of(compare)["bins"]
-    data = replace(request.data, target=flags["by"], bins=bins)
+    by = _split_lists(flags["by"], whole=names)
+    # A result file records a single column by its name.
+    data = replace(request.data, target=by[0] if by and len(by) == 1 else by, bins=bins)
     return replace(request, data=data, purpose="compare")
+
+
+def layout_arguments(flags: dict[str, Any]) -> dict[str, Any]:
+    given = {name: flags[name] for name in defaults_of(Comparison.layout)}
+    # An empty name leaves just the groups.
+    return given | {
+        "show": [*filter(None, _split_lists(flags["show"]) or [])] if flags["show"] else None
+    }
 
 
 def _run_request(flags: dict[str, Any], client: Any) -> RunRequest:

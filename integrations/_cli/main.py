@@ -17,8 +17,11 @@ from ctgpu._support.text import aligned, printable
 from ctgpu._version import __version__
 
 from .._columns.sources import Source
-from .._comparing.paper_table import check_workbook_writer, summary
-from .._comparing.run import COMPARISON_SUFFIXES, Comparison, run_compare
+from .._comparing.comparison import COMPARISON_SUFFIXES, Comparison
+from .._comparing.layout import Layout
+from .._comparing.notes import verdict
+from .._comparing.run import run_compare
+from .._comparing.table_files import check_workbook_writer
 from .._explaining.findings import Explanation
 from .._explaining.run import run_explain
 from .._files.inputs import open_files
@@ -45,6 +48,7 @@ from .flags import (
     data_request,
     explain_request,
     in_flags,
+    layout_arguments,
     read_controls,
     read_options,
     screen_request,
@@ -126,18 +130,20 @@ def report(**flags: Any) -> None:
 @main.command()
 @with_flags(*COMPARE, *CHOOSING, *READING)
 def compare(**flags: Any) -> None:
-    """Compare groups in one table: those of the column --by, or else the inputs.
+    """Compare groups in one table: those of the columns --by, or else the inputs.
+
+    A single input without --by is described as a whole.
 
     Without -o, a terminal shows the table and a pipe gets its figures as CSV.
     """
     with as_command(), recording_warnings(quietly=False) as warnings, ExitStack() as stack:
-        if flags["by"] is None and len(flags["inputs"]) < 2:
-            raise ValueError("name the column of groups with --by, or give an input for each group")
+        # A bad layout is refused before any file is read.
+        Layout.checked(**layout_arguments(flags))
         reading, files = read_options(flags), _checked_files(flags, COMPARISON_SUFFIXES)
         if flags["output"] and flags["output"].suffix.lower() == ".xlsx":
             check_workbook_writer()
         sources: Source | dict[str, Source]
-        if flags["by"] is None:
+        if not flags["by"] and len(flags["inputs"]) > 1:
             opened = (open_files(find_files([one]), reading) for one in flags["inputs"])
             each = list(map(stack.enter_context, opened))
             sources = dict(zip(output.group_names(flags["inputs"]), each, strict=True))
@@ -147,7 +153,9 @@ def compare(**flags: Any) -> None:
         request = compare_request(flags, names)
         figures = run_compare(sources, request, flags["reference"], flags["tests"])
         advice = [in_flags(output.without_folders(text, files)) for text in warnings]
-        table = Comparison(figures, advice, {"reading": asdict(reading), "inputs": list(files)})
+        inputs = {"reading": asdict(reading), "inputs": list(files)}
+        table = Comparison(figures, flags["title"], advice, inputs)
+        table = table.layout(**layout_arguments(flags))
         if flags["output"]:
             table.save(flags["output"])
         elif sys.stdout.isatty():
@@ -155,7 +163,7 @@ def compare(**flags: Any) -> None:
         else:
             output.print_csv(table.frame)
         if not _is_for_terminal(flags):
-            say(summary(figures))
+            say(verdict(figures))
 
 
 def _checked_files(flags: dict[str, Any], suffixes: Sequence[str]) -> dict[str, Partition]:
@@ -197,6 +205,7 @@ def _deliver(
         say(f"ctgpu: no pair is significant, so {flags['plot']} was not drawn")
     elif flags["plot"]:
         titles = {name: source.title(name) for name in source.questions}
+        titles |= dict(flags.get("labels", ()))
         titled = result.with_columns(pl.col("x", "y").replace(titles)) if titles else result
         output.save_plot(lambda: plot_screen(titled), flags["plot"])
     if not flags["output"] and not sys.stdout.isatty():

@@ -114,18 +114,14 @@ class SourceRows:
         coding = self._coding_of(columns)
         return self.reader.map_parts(list(coding.labels), partial(_on_codes, work, coding))
 
-    def places_and_weights_by_level(self) -> list[tuple[np.ndarray, np.ndarray | None]]:
-        """For each level of the first column, its rows' positions in the source and weights."""
-        coding = self._coding_of(np.arange(1))
+    def places_and_codes(self) -> tuple[np.ndarray, Codes]:
+        """The rows' positions in the source, and their codes."""
+        coding = self._coding_of(np.arange(len(self.names)))
         batches = [
             (batch.kept, coding.codes(batch)) for batch in self.reader.batches([*coding.labels])
         ]
         places = np.flatnonzero(np.concatenate([kept for kept, _ in batches]))
-        codes = gathered((codes for _, codes in batches), len(places))
-        members = (codes.values[0] == level for level in range(codes.values.max() + 1))
-        return [
-            (places[own], None if codes.weights is None else codes.weights[own]) for own in members
-        ]
+        return places, gathered((codes for _, codes in batches), len(places))
 
     def _coding_of(self, columns: np.ndarray) -> Coding:
         names = [self.names[column] for column in columns.tolist()]

@@ -52,6 +52,12 @@ def encode(column: pl.Series, most_labels: int) -> Encoded:
     return _encode_with_polars(column, most_labels)
 
 
+def encode_flags(codes: np.ndarray) -> Encoded:
+    """Encode 0 and 1 as an ordered column of "no" and "yes"."""
+    labels = ["no", "yes"]
+    return _without_unused("labels", labels, codes)._replace(declared_order=labels, is_ordered=True)
+
+
 def _without_unused(kind: Kind, labels: Sequence[Any], codes: np.ndarray) -> Encoded:
     """Count the rows of each label, and drop the labels that have none."""
     if len(labels) <= COUNTED_ONE_BY_ONE:

@@ -76,6 +76,12 @@ def as_source(df: Any) -> Source:
     )
 
 
+def is_column(values: Any) -> bool:
+    """Tell the values of one column from a frame or a path."""
+    is_flat = getattr(values, "ndim", 1) == 1 and not hasattr(type(values), "schema")
+    return is_flat and isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+
+
 def sparse_with(matrix: Any, names: list[Any], others: Mapping[Any, Any]) -> Source:
     """Return a source made of a sparse matrix and further columns of any kind."""
     columns = {

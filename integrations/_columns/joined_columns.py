@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, Self, overload
 
+import numpy as np
 import polars as pl
 
 NUMPY_INTEGERS = {pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32, pl.UInt64}
@@ -33,6 +34,10 @@ class LazyColumns(Sequence[pl.Series]):
 
     @abstractmethod
     def end_to_end(self) -> pl.Series: ...
+
+    def flag_codes(self, place: int) -> np.ndarray | None:
+        """A yes/no column as 0 and 1, if the store can give that faster than a series."""
+        return None
 
     def __len__(self) -> int:
         return len(self.places)

@@ -57,7 +57,9 @@ class WeightColumns(NamedTuple):
 def weight_columns(source: Source, selection: Selection) -> WeightColumns:
     taken = {selection.weights, *selection.named, *selection.excluded}
     taken |= set(columns_of(selection.survey).values()) if selection.survey else set()
-    words = {name: source.title(name).casefold() for name in source.names if name not in taken}
+    words = {
+        name: source.description(name).casefold() for name in source.names if name not in taken
+    }
     hinted = [
         name for name, text in words.items() if _WEIGHT.search(text) or _REPLICATE.search(text)
     ]

@@ -64,7 +64,7 @@ class Selection:
     purpose: Purpose
     names: list[Any]  # the columns to choose from
     named: list[Any]  # those of them that are used whatever they hold
-    targets: list[Any]  # in a comparison, the column of groups
+    targets: list[Any]  # in a comparison, the columns of groups
     pairs: list[tuple[Any, Any]] | None
     given: list[Any]  # among `named`
     excluded: list[Any]
@@ -200,6 +200,10 @@ def _bins(spec: Any, edges: bool) -> Any:
 
 def column_name(source: Source, argument: str, name: Any) -> Any:
     return _Names(source).one(argument, name)
+
+
+def column_names(source: Source, argument: str, names: Any) -> list[Any]:
+    return _Names(source).several(argument, names, None)
 
 
 class _Names:

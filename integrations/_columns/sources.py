@@ -69,6 +69,7 @@ class Source:
     options: dict[Any, list[str]] = field(default_factory=dict)  # of the columns that were split
     orders: dict[Any, Order] = field(default_factory=dict)  # which the batches may not show
     questions: dict[Any, str] = field(default_factory=dict)  # what a column's name stands for
+    labels: dict[Any, str] = field(default_factory=dict)  # the caller's titles
     flags: frozenset[Any] = frozenset()  # columns that are known to hold only 0 and 1
     items: dict[Any, list[Any]] = field(default_factory=dict)  # by the column that listed them
     gone: dict[Any, str] = field(default_factory=dict)  # why `items` has left a column out
@@ -78,7 +79,11 @@ class Source:
     how_to_drop: Callable[[RowsToDrop], str] = _drop_from_any  # in the caller's own terms
 
     def title(self, name: Any) -> str:
-        """A column's name for people, with its question if the file has one."""
+        """A column's name for people."""
+        return self.labels.get(name) or self.description(name)
+
+    def description(self, name: Any) -> str:
+        """A column's name, with its question if the file has one."""
         question = self.questions.get(name, name)
         return str(name) if question is name or question == name else f"{name} ({question})"
 

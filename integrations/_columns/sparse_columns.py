@@ -1,18 +1,19 @@
-"""Columns that are mostly 0, which are made dense one batch of rows at a time."""
+"""Columns that are mostly 0, which are made dense one column of one batch at a time."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from ctgpu._support.tuning import tuning
-
 from .from_pandas import nearest_polars_type, to_polars
-from .sources import Source
+from .joined_columns import STACK_TYPES, LazyColumns
+from .sources import Source, batch_rows
 
-_BYTES_PER_BATCH = 30 * 2**20
+# The cells of other inputs are this much larger, so a batch can hold more of these.
+_USUAL_BYTES_PER_CELL = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,19 +38,20 @@ class SparseColumns:
             matrix = matrix.astype(np.int8)
         return cls(matrix, {name: place for place, name in enumerate(names)}, others)
 
-    def batches(self, names: Sequence[Any]) -> Iterator[list[pl.Series]]:
-        places = [self.places[name] for name in names if name in self.places]
-        row_bytes = max(len(places), 1) * self.matrix.dtype.itemsize
-        step = tuning.batch_rows or max(_BYTES_PER_BATCH // row_bytes, 1)
+    def batches(self, names: Sequence[Any]) -> Iterator[LazyColumns]:
+        in_matrix = [name for name in names if name in self.places]
+        places, numbers = [self.places[name] for name in in_matrix], count()
+        origins = [next(numbers) if name in self.places else None for name in names]
+        # Each column of a batch has its cost, so more columns must not mean ever more batches.
+        step = batch_rows(len(places) // _USUAL_BYTES_PER_CELL)
         for first in range(0, max(self.matrix.shape[0], 1), step):
             rows = slice(first, first + step)
-            dense = iter(self.matrix[rows][:, places].tocsc().toarray(order="F").T)
-            yield [
-                self._column(next(dense))
-                if name in self.places
-                else to_polars(self.others[name][rows])
-                for name in names
+            matrix = self.matrix[rows][:, places].tocsc()
+            columns = [
+                to_polars(self.others[name][rows]) if origin is None else origin
+                for name, origin in zip(names, origins, strict=True)
             ]
+            yield _Batch((matrix, columns, self.labels), matrix.shape[0], list(range(len(names))))
 
     def flags(self) -> frozenset[Any]:
         """The columns that hold only 0 and 1, which no binning need look at."""
@@ -58,10 +60,43 @@ class SparseColumns:
         return frozenset(name for name, place in self.places.items() if is_flag[place])
 
     def types(self) -> dict[Any, Any]:
-        return dict.fromkeys(self.places, self._column(np.zeros(1, self.matrix.dtype)).dtype)
+        series = pl.Series(np.zeros(1, self.matrix.dtype)) if self.labels is None else self.labels
+        return dict.fromkeys(self.places, series.dtype)
 
-    def _column(self, values: np.ndarray) -> pl.Series:
-        return pl.Series(values) if self.labels is None else self.labels.gather(values)
+
+class _Batch(LazyColumns):
+    # A CSC matrix, each column or its place in that matrix, and any labels for 0 and 1.
+    values: tuple[Any, list[pl.Series | int], pl.Series | None]
+
+    def column(self, place: int) -> pl.Series:
+        _, origins, labels = self.values
+        if not isinstance(origin := origins[place], int):
+            return origin
+        return (
+            pl.Series(self._dense(origin)) if labels is None else labels.gather(self._dense(origin))
+        )
+
+    def flag_codes(self, place: int) -> np.ndarray | None:
+        _, origins, labels = self.values
+        is_flag = isinstance(origin := origins[place], int) and labels is not None
+        return self._dense(origin).view(np.int8) if is_flag else None
+
+    def stack_types(self) -> list[Any]:
+        matrix, origins, labels = self.values
+        plain = STACK_TYPES.get(type(pl.Series(matrix.data[:0]).dtype)) if labels is None else None
+        return [plain if isinstance(origins[place], int) else None for place in self.places]
+
+    def end_to_end(self) -> pl.Series:
+        return pl.Series(np.concatenate([self._dense(self.values[1][one]) for one in self.places]))
+
+    def _dense(self, origin: Any) -> np.ndarray:
+        matrix = self.values[0]
+        entries, values = (
+            slice(*matrix.indptr[origin : origin + 2]),
+            np.zeros(self.height, matrix.dtype),
+        )
+        values[matrix.indices[entries]] = matrix.data[entries]
+        return values
 
 
 def sparse_source(part: SparseColumns) -> Source:

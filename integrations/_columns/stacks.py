@@ -10,7 +10,7 @@ import polars as pl
 
 from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 
-from .encoding import COUNTED_ONE_BY_ONE, Encoded, code_type, encode
+from .encoding import COUNTED_ONE_BY_ONE, Encoded, code_type, encode, encode_flags
 from .joined_columns import LazyColumns, ListedColumns
 from .sources import in_stacks
 
@@ -25,6 +25,12 @@ def encode_all(columns: Sequence[pl.Series], limits: list[int], kept: np.ndarray
         for places, stack in _stacks(columns):
             whole = encode(stack, len(stack))
             encoded.update(zip(places, _split(whole, kept), strict=True))
+
+    no_gaps = np.zeros(rows, bool)
+    for index, codes in enumerate(map(columns.flag_codes, columns.places) if rows else ()):
+        if codes is not None:
+            flags = encode_flags(codes if rows == len(kept) else codes[kept])
+            encoded[index] = flags._replace(missing=no_gaps)
 
     def encode_alone(job: tuple[int, pl.Series]) -> Encoded:
         place, column = job

@@ -17,6 +17,9 @@ from ctgpu._tables.pairing import Pairing
 
 from .._screening.by_order import FamilySize, OrderedColumns, uses_order
 
+# A table that is short enough for a paper has its p-values read digit by digit.
+_MOST_PRINTED, _DRAWS_FOR_PRINT = 100, 4095
+
 
 class ColumnTests(NamedTuple):
     """Arrays are [pair]."""
@@ -25,6 +28,11 @@ class ColumnTests(NamedTuple):
     pvalue: np.ndarray
     adjusted: np.ndarray
     at_floor: np.ndarray
+
+    @classmethod
+    def none(cls, pairs: int) -> "ColumnTests":
+        untested = np.full(pairs, np.nan)
+        return cls([()] * pairs, untested, untested, np.zeros(pairs, bool))
 
 
 def best_tests(shape: tuple[int, int], has_order: bool, dataset: Dataset) -> tuple[str, ...]:
@@ -71,6 +79,8 @@ def test_columns(
             is_exact = some == ("fisher",) and max(shape) <= 2
             parts.setdefault((some, is_exact), []).append(place)
     family = FamilySize(len(pairs))
+    if len(pairs) <= _MOST_PRINTED:
+        settings = replace(settings, least_draws=_DRAWS_FOR_PRINT)
     for (tests, is_exact), ids in parts.items():
         if not tests:
             continue

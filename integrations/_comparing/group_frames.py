@@ -112,6 +112,12 @@ def joined_groups(sources: Mapping[Any, Source], items: Any) -> tuple[Source, st
         has_decimal_commas=any(source.has_decimal_commas for source in backwards),
         orders=orders,
         questions={name: text for source in backwards for name, text in source.questions.items()},
+        gone={
+            name: why
+            for source in backwards
+            for name, why in source.gone.items()
+            if name not in names
+        },
         part_names=tuple(label for label, source in by_label.items() for _ in source.parts),
     ), by
 

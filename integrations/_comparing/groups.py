@@ -1,4 +1,4 @@
-"""Read the groups and every other column, with the quartiles of measurements in each group."""
+"""Read the groups and every other column, with the summaries of measurements in each group."""
 
 import re
 from dataclasses import dataclass, replace
@@ -8,24 +8,27 @@ import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._engine.workers import Execution
-from ctgpu._support.messages import Argument, Message, subject, warn
-from ctgpu._support.text import plain_label, plain_labels, some_names
+from ctgpu._support.keys import opens
+from ctgpu._support.messages import Argument, Message, warn
+from ctgpu._support.records import taken
 from ctgpu._support.threads import on_threads
 
 from .._columns.binning import values_under
 from .._columns.coding import ANY_VALUE, SourceRows, dataset_of
 from .._columns.items import by_subject
+from .._columns.labels import with_labels
 from .._columns.plan import Plan, select
 from .._columns.readings import Reading
-from .._columns.readings import Scale as ValueScale
 from .._columns.reruns import ChangedInputError
 from .._columns.scales import Scale, scales_of
-from .._columns.selection import Conventions, DataRequest, Selection, column_name
+from .._columns.selection import Conventions, column_names
 from .._columns.sources import Source
 from .._columns.usage import Usage, listed_by_reason
 from .._screening.checks import checked_plan
+from .._screening.request import ScreenRequest
+from .grouping import grouping
+from .measurements import Sample, Summary, summarise
 
-_QUARTERS = np.array([0.25, 0.5, 0.75])
 _VALUES_AT_ONCE, _ROWS_CHECKED = 2**25, 1000
 _NAMES_AN_ID = re.compile(
     r"(?i:(?<![a-z])(id|rownames|rowid|seqn)|(^|_)(idx|key|row))$|[a-z]I[dD]$"
@@ -40,40 +43,95 @@ _FLAG = Usage(
 _ID = Usage("like an ID", Message("name in ", Argument("columns"), " to compare"))
 
 
-class Quartiles(NamedTuple):
-    values: np.ndarray  # [group, 3], with NaN for a group that has none
-    scale: ValueScale
-
-
 class Measured(NamedTuple):
-    quartiles: Quartiles
+    summary: Summary
+    distinct_values: int
     is_id: bool
     first_values: np.ndarray  # of the first group's first rows
 
 
-def measure_groups(
-    source: Source, readings: dict[Any, Reading], of_groups: Dataset
+@dataclass(frozen=True)
+class GroupedRows:
+    dataset: Dataset  # in memory, with the groups as its first column
+    fine: Dataset | None  # the same rows, with the measurements binned `Finely`
+    scales: dict[int, Scale]  # of the columns whose values are compared
+    headings: list[str]  # of the groups
+    reference: int
+    plan: Plan
+    source: Source
+    measured: dict[Any, Measured]  # by column
+
+
+def read_groups(
+    source: Source,
+    request: ScreenRequest,
+    reference: Any,
+    fine_bins: list[int],
+    execution: Execution,
+) -> GroupedRows:
+    data = request.data
+    source = by_subject(source, data.items, Conventions())
+    by = [] if data.target is None else column_names(source, "by", data.target)
+    data = replace(data, target=by or None, items=None)
+    source, selection = select(source, data, "compare", Conventions())
+    if split := [name for name in by if name not in selection.targets]:
+        raise ValueError(f"column {split[0]!r} holds the groups, so it cannot be split too")
+    source = with_labels(source, request.labels)
+    plan, reader = checked_plan(source, selection, (), execution, fine_bins)
+    others = [name for name in plan.columns if name not in by and name not in selection.given]
+    # Any column brings the rows' weights and strata.
+    of_groups = dataset_of(_with_every_column(plan, plan.left_out), by or others[:1], reader)
+    readings = {name: bins.reading for name in others if (bins := plan.columns[name].bins)}
+    measured = _measure(source, readings, of_groups, len(by), reference)
+    unfit = _unfit_columns(plan, others, measured)
+    _warn_of_gaps_alone(plan, others, unfit)
+    plan = _with_every_column(plan, unfit)
+    fine_names = [one for one in plan.finely if one.name not in unfit]
+    whole = dataset_of(plan, [*by, *others, *fine_names], reader).holding_rows()
+    codes, shown = whole.codes(), slice(len(by), len(by) + len(others))
+    groups = grouping(whole.variables[: len(by)], codes)
+    dataset = whole.with_columns(
+        [groups.variable, *whole.variables[shown]], np.vstack([groups.of_rows, codes.values[shown]])
+    )
+    fine = whole.narrowed(shown.stop + np.arange(len(fine_names))) if fine_names else None
+    is_compared = [len(by) == 1, *(name in plan.in_use and name not in unfit for name in others)]
+    scales = scales_of(plan, dataset, np.flatnonzero(is_compared))
+    measured = {name: one for name, one in measured.items() if name not in unfit}
+    _check_row_order(measured, dataset)
+    place = groups.place_of(reference)
+    return GroupedRows(dataset, fine, scales, groups.headings, place, plan, source, measured)
+
+
+def _measure(
+    source: Source, readings: dict[Any, Reading], of_groups: Dataset, by: int, reference: Any
 ) -> dict[Any, Measured]:
-    """Measure the columns of `readings`. `of_groups` is a dataset of just the groups."""
+    """Measure the columns of `readings`. The first `by` columns of `of_groups` hold the groups."""
     if not readings:
         return {}
     assert isinstance(of_groups.rows, SourceRows)
-    rows, weights = zip(*of_groups.rows.places_and_weights_by_level(), strict=True)
+    places, codes = of_groups.rows.places_and_codes()
+    groups = grouping(of_groups.variables[:by], codes)
+    reference, codes = groups.place_of(reference), codes.with_consecutive_strata()[0]
+    # The rows of each group, and last those of all groups.
+    members = [np.flatnonzero(groups.of_rows == one) for one in range(len(groups.headings))]
+    rows = [taken((places, codes.weights, codes.strata), own) for own in members]
+    rows.append((places, codes.weights, codes.strata))
     # Whole-number weights are counts, by which values repeat.
-    are_single_rows = not any(
-        own is not None and own.dtype.kind != "f" and (own > 1).any() for own in weights
-    )
-    names, found = list(readings), dict[Any, Measured]()
+    weights = codes.weights
+    are_single_rows = weights is None or weights.dtype.kind == "f" or not (weights > 1).any()
 
     def of_column(job: tuple[Any, tuple[Any, ...]]) -> Measured:
         name, batches = job
         values = np.concatenate([values_under(readings[name], column) for column in batches])
-        by_group, scale = [values[own] for own in rows], readings[name].scale
-        quartiles = Quartiles(np.array(list(map(_quartiles, by_group, weights))), scale)
-        is_id = scale == "number" and are_single_rows and _is_id(name, by_group)
-        return Measured(quartiles, is_id, by_group[0][:_ROWS_CHECKED].copy())
+        samples = [Sample.of_rows(values[own], *beside) for own, *beside in rows]
+        scale = readings[name].scale
+        is_id = scale == "number" and are_single_rows and _is_id(name, samples[:-1])
+        distinct = int(np.count_nonzero(opens(samples[-1].values)))
+        first_values = values[rows[0][0][:_ROWS_CHECKED]]
+        return Measured(summarise(samples, reference, scale), distinct, is_id, first_values)
 
-    step = max(_VALUES_AT_ONCE // max(sum(map(len, rows)), 1), 1)
+    names, found = list(readings), dict[Any, Measured]()
+    step = max(_VALUES_AT_ONCE // max(len(places), 1), 1)
     for first in range(0, len(names), step):
         some = names[first : first + step]
         batches = [list(batch) for part in source.parts for batch in part.batches(some)]
@@ -82,91 +140,29 @@ def measure_groups(
     return found
 
 
-def check_row_order(measured: dict[Any, Measured], dataset: Dataset) -> None:
+def _check_row_order(measured: dict[Any, Measured], dataset: Dataset) -> None:
     """Values are matched to groups by their places, which a query may change from pass to pass."""
     codes = dataset.codes().values
     first_rows = np.flatnonzero(codes[0] == 0)[:_ROWS_CHECKED]
-    for name, column in zip(dataset.names, codes, strict=True):
-        if name in measured:
-            rising_bins = column[first_rows][np.argsort(measured[name].first_values)]
+    for variable, column in zip(dataset.variables, codes, strict=True):
+        if variable.name in measured:
+            rising_bins = column[first_rows][np.argsort(measured[variable.name].first_values)]
             if (np.diff(rising_bins[rising_bins >= 0]) < 0).any():
                 raise ChangedInputError("its rows came in another order later")
 
 
-def _is_id(name: Any, by_group: list[np.ndarray]) -> bool:
+def _is_id(name: Any, samples: list[Sample]) -> bool:
     """Whether whole numbers hardly repeat in a group, and are named as IDs or run on one by one."""
-    present = [values[~np.isnan(values)] for values in by_group]
+    present = [sample.values for sample in samples]
     are_runs = sum(map(len, present)) >= _FEWEST_IDS * len(present)
     for values in filter(len, present):
         if (values != np.floor(values)).any():
             return False
-        distinct = np.unique(values)
+        distinct = values[opens(values)]
         if len(distinct) < _NEARLY_ALL * len(values):
             return False
         are_runs &= bool(len(distinct) > _NEARLY_ALL * np.ptp(distinct))
     return are_runs or _NAMES_AN_ID.search(str(name)) is not None
-
-
-def _quartiles(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    """Interpolate quartiles as pandas does, or follow R's `svyquantile` for a survey."""
-    is_present = ~np.isnan(values)
-    if not is_present.any():
-        return np.full(len(_QUARTERS), np.nan)
-    if weights is None:
-        rising = np.sort(values[is_present])
-        cumulative = np.arange(1, len(rising) + 1)
-    else:
-        order = np.argsort(values[is_present])
-        rising, cumulative = values[is_present][order], weights[is_present][order].cumsum()
-    if cumulative.dtype.kind == "f":
-        return rising[np.searchsorted(cumulative, _QUARTERS * cumulative[-1] * (1 - 1e-12))]
-    places = _QUARTERS * (cumulative[-1] - 1)
-    ranks = np.array([np.floor(places), np.ceil(places)], cumulative.dtype)
-    low, high = rising[np.searchsorted(cumulative, ranks, "right")].astype(float)
-    with np.errstate(invalid="ignore"):
-        return np.where(low == high, low, low + (high - low) * (places % 1))
-
-
-@dataclass(frozen=True)
-class GroupedRows:
-    dataset: Dataset  # in memory, with the groups as its first column
-    fine: Dataset | None  # the same rows, with the measurements binned `Finely`
-    scales: dict[int, Scale]  # of the columns whose values are compared
-    groups: list[str]
-    reference: int
-    selection: Selection
-    quartiles: dict[Any, Quartiles]  # by column
-
-
-def read_groups(
-    source: Source, request: DataRequest, reference: Any, fine_bins: list[int], execution: Execution
-) -> GroupedRows:
-    source = by_subject(source, request.items, Conventions())
-    by = column_name(source, "by", request.target)
-    request = replace(request, target=[by], items=None)
-    source, selection = select(source, request, "compare", Conventions())
-    if selection.targets != [by]:
-        raise ValueError(f"column {by!r} holds the groups, so it cannot be split too")
-    plan, reader = checked_plan(source, selection, (), execution, fine_bins)
-    others = [name for name in plan.columns if name != by and name not in selection.given]
-    of_groups = dataset_of(plan, [by], reader)
-    groups = plain_labels(of_groups.variables[0].labels[: of_groups.levels[0]])
-    reference = _reference_among(groups, reference)
-    readings = {name: bins.reading for name in others if (bins := plan.columns[name].bins)}
-    measured = measure_groups(source, readings, of_groups)
-    unfit = _unfit_columns(plan, others, measured)
-    _warn_of_gaps_alone(plan, others, unfit)
-    fine_names = [one for one in plan.finely if one.name not in unfit]
-    dataset = dataset_of(_with_every_column(plan, unfit), [by, *others, *fine_names], reader)
-    whole, count = dataset.holding_rows(), 1 + len(others)
-    dataset = whole.narrowed(np.arange(count))
-    fine = whole.narrowed(count + np.arange(len(fine_names))) if fine_names else None
-    is_compared = [name in plan.in_use and name not in unfit for name in dataset.names]
-    scales = scales_of(plan, dataset, np.flatnonzero(is_compared))
-    measured = {name: one for name, one in measured.items() if name not in unfit}
-    check_row_order(measured, dataset)
-    quartiles = {name: one.quartiles for name, one in measured.items()}
-    return GroupedRows(dataset, fine, scales, groups, reference, selection, quartiles)
 
 
 def _unfit_columns(plan: Plan, names: list[Any], measured: dict[Any, Measured]) -> dict[Any, Usage]:
@@ -200,13 +196,3 @@ def _with_every_column(plan: Plan, unfit: dict[Any, Usage]) -> Plan:
     levels = constant | {name: [ANY_VALUE] for name in unfit}
     added = {name: plan.columns[name]._replace(levels=own) for name, own in levels.items()}
     return replace(plan, columns=plan.columns | added)
-
-
-def _reference_among(groups: list[str], reference: Any) -> int:
-    if reference is None:
-        return 0
-    for spelling in (str(reference), plain_label(reference)):
-        if spelling in groups:
-            return groups.index(spelling)
-    wanted = f" must be one of the groups {some_names(groups)}, got {reference!r}"
-    raise ValueError(Message(subject("reference"), wanted))

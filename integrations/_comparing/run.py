@@ -1,76 +1,30 @@
-"""A whole `compare`, from a source to the comparison that it returns."""
+"""A whole `compare`, from a source to its figures."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from os import PathLike
-from pathlib import Path
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
-from ctgpu._datasets.dataset import Dataset, Variable
+from ctgpu._datasets.dataset import Dataset, PairTable, Variable
 from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_pvalues
-from ctgpu._statistics.effects import shares_of, standardised_differences
-from ctgpu._support.atomic import writing
+from ctgpu._statistics.groups import GroupEstimates, standardised_differences
 from ctgpu._support.messages import Argument, Message, subject, warn
 from ctgpu._support.text import plain_labels, some_names
-from ctgpu._version import __version__
 
 from .._columns.coding import ANY_VALUE
 from .._columns.scales import without_codes
 from .._columns.sources import Source
-from .._files.result_files import RESULT_SUFFIXES, write_result
 from .._screening.by_order import OrderedColumns, fine_bins, uses_order
 from .._screening.request import ScreenRequest, record_of_data
-from .column_tests import test_columns
+from .column_kinds import numbers_of
+from .column_tests import ColumnTests, test_columns
 from .figures import ColumnFigures, Figures, LevelFigures
 from .group_frames import joined_groups
 from .groups import GroupedRows, read_groups
-from .paper_table import PaperTable, as_html, as_text, paper_table, write_workbook
-
-COMPARISON_SUFFIXES = (".html", ".htm", ".xlsx", *RESULT_SUFFIXES)
-
-
-class Comparison:
-    """Groups side by side. `frame` has the figures, with a row for each column, level and group."""
-
-    def __init__(self, figures: Figures, warnings: list[str], inputs: dict[str, Any]) -> None:
-        """`inputs` says how any files were read, for a result file's record."""
-        self.frame = figures.frame(figures.is_pandas)
-        self._figures, self._warnings, self._inputs = figures, warnings, inputs
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the table as .html or .xlsx, or the frame as .parquet, .csv or .jsonl."""
-        if not isinstance(path, str | PathLike):
-            raise TypeError(f'save takes a path, such as "table.html", got {path!r}')
-        path = Path(path).expanduser()
-        if (suffix := path.suffix.lower()) not in COMPARISON_SUFFIXES:
-            raise ValueError(
-                f"{path}: the name must end in one of {', '.join(COMPARISON_SUFFIXES)}"
-            )
-        frame = self._figures.frame(is_pandas=False)
-        if suffix in RESULT_SUFFIXES:
-            record = {"version": __version__, "settings": self._figures.record}
-            write_result(frame, path, record | self._inputs)
-            return
-        with writing(path) as file:
-            if suffix == ".xlsx":
-                write_workbook(self._table_with_warnings(), frame, file)
-            else:
-                file.write(as_html(self._table_with_warnings(), is_page=True).encode())
-
-    def _table_with_warnings(self) -> PaperTable:
-        """Add the warnings as notes, because the readers of a saved file have not seen them."""
-        table = paper_table(self._figures)
-        return table._replace(notes=[*table.notes, *(f"Warning: {one}." for one in self._warnings)])
-
-    def __repr__(self) -> str:
-        return as_text(paper_table(self._figures))
-
-    def _repr_html_(self) -> str:
-        return as_html(paper_table(self._figures), is_page=False)
 
 
 def run_compare(
@@ -85,6 +39,7 @@ def run_compare(
     2. Add a yes/no column for the gaps of each column that has any.
     3. Test all of those against the groups, as one family.
     4. Set each level of each group against the reference group.
+    5. Summarise the columns of numbers.
     """
     if not (tests is None or (isinstance(tests, str) and tests == "usual")):
         raise ValueError(Message(subject("tests"), f' must be "usual" or left out, got {tests!r}'))
@@ -93,49 +48,72 @@ def run_compare(
     if not isinstance(source, Source):
         # Each frame may number its subjects afresh.
         source, name = joined_groups(source, data.items)
-        data = replace(data, target=name, items=None)
+        request = replace(request, data=replace(data, target=name, items=None))
+    has_groups = request.data.target is not None
+    if not has_groups and data.given is not None:
+        needs = " adjusts a comparison of groups; name them in "
+        raise ValueError(Message(subject("given"), needs, Argument("by"), ", or leave it out"))
     execution = Execution(
         LocalWorkers(request.run.device, request.run.progress), request.run.progress
     )
-    bins = fine_bins(["rank" if is_usual else "cumulative"], settings)
-    grouped = read_groups(source, data, reference, bins, execution)
-    dataset, (by, *variables) = grouped.dataset, grouped.dataset.variables
-    groups, reference, codes = grouped.groups, grouped.reference, dataset.codes()
-    is_missing = codes.values < 0
-    gappy = np.flatnonzero((is_missing & ~is_missing[0]).any(axis=1))
-    of_gaps = [_gaps_of(dataset.variables[column], is_missing[column]) for column in gappy]
-    values = np.vstack([codes.values, is_missing[gappy]])
-    dataset = dataset.with_columns([*dataset.variables, *of_gaps], values)
-    columns = _ordered_columns(dataset, grouped, is_usual)
-    parts = list(_level_figures(dataset, columns, is_usual, reference, settings, execution))
-    gaps = dict(zip(gappy.tolist(), map(_just_gaps, parts[len(variables) :]), strict=True))
+    bins = fine_bins(["rank" if is_usual else "cumulative"] * has_groups, settings)
+    grouped = read_groups(source, request, reference, bins, execution)
+    by, *variables = grouped.dataset.variables
+    dataset, gappy = _with_gap_columns(grouped.dataset)
+    groups, reference = by.labels, grouped.reference
+    ordered = _ordered_columns(dataset, grouped, is_usual)
+    tables = list(dataset.tables(_pairs(dataset)))
+    parts = list(_level_figures(dataset, tables, ordered, is_usual, reference, settings, execution))
+    gaps = dict(zip(gappy, map(_just_gaps, parts[len(variables) :]), strict=True))
+    columns = []
+    for place, (variable, levels, table) in enumerate(
+        zip(variables, parts, tables, strict=False), 1
+    ):
+        numbers = numbers_of(grouped, place, table)
+        if numbers and numbers.is_measurement:
+            levels = replace(levels, smd=numbers.summary.smd)
+        columns.append(
+            ColumnFigures(variable.name, variable.title, levels, gaps.get(place), numbers)
+        )
     record = {"adjust": settings.adjust, "alpha": settings.alpha, "seed": settings.seed}
     record |= {"reference": groups[reference], "tests": tests}
-    record |= record_of_data(request.data, grouped.selection)
-    if is_usual:
-        columns.warn_of_levels_left_out(["the rank test"], "the default tests see")
+    record |= record_of_data(data, grouped.plan.selection)
+    if is_usual and has_groups:
+        ordered.warn_of_levels_left_out(["the rank test"], "the default tests see")
     _warn_of_groups_apart(parts, groups, reference, dataset)
-    _warn_of_empty_reference(
-        dict(zip(dataset.names[1:], parts[: len(variables)], strict=False)), groups, reference
-    )
-    first = parts[0].counts.sum(axis=1) + (gaps[1].counts[:, 0] if 1 in gaps else 0)
+    _warn_of_empty_reference({one.name: one.levels for one in columns}, groups, reference)
     return Figures(
         by=by.title if has_by else None,
         groups=groups,
-        sizes=first.tolist(),
+        headings=grouped.headings if has_by else groups,
+        sizes=by.totals,
         reference=reference,
-        columns=[
-            ColumnFigures(
-                one.name, one.title, levels, gaps.get(place), grouped.quartiles.get(one.name)
-            )
-            for place, (one, levels) in enumerate(zip(variables, parts, strict=False), 1)
-        ],
+        columns=columns,
         given=[variable.title for variable in dataset.given],
-        off_scale=columns.off_scale(),
+        off_scale=ordered.off_scale(),
+        subjects=None if data.items is None else grouped.source.title(data.items[0]),
         is_survey=settings.by_design,
         is_pandas=source.is_pandas,
         record=record,
     )
+
+
+def _with_gap_columns(dataset: Dataset) -> tuple[Dataset, list[int]]:
+    """Add a yes/no column for the gaps of each column that has any. Also return those columns."""
+    values = dataset.codes().values
+    gappy = np.flatnonzero(values.min(axis=1) < 0).tolist()
+    if not gappy:
+        return dataset, []
+    is_missing = values[gappy] < 0
+    of_gaps = map(_gaps_of, (dataset.variables[column] for column in gappy), is_missing)
+    variables = [*dataset.variables, *of_gaps]
+    return dataset.with_columns(variables, np.vstack([values, is_missing])), gappy
+
+
+def _pairs(dataset: Dataset) -> np.ndarray:
+    """The groups, which are the first column, with each other column."""
+    others = np.arange(1, len(dataset.variables))
+    return np.column_stack([np.zeros_like(others), others])
 
 
 def _warn_of_groups_apart(
@@ -177,43 +155,52 @@ def _gaps_of(variable: Variable, is_missing: np.ndarray) -> Variable:
 
 
 def _just_gaps(levels: LevelFigures) -> LevelFigures:
-    arrays = ("counts", "shares", "differences", "level_pvalues")
-    last: dict[str, Any] = {name: getattr(levels, name)[..., 1:] for name in arrays}
-    return replace(levels, labels=[None], **last)
+    return replace(
+        levels,
+        labels=[None],
+        counts=levels.counts[:, 1:],
+        estimates=GroupEstimates(*(figures[..., 1:] for figures in levels.estimates)),
+        level_pvalues=levels.level_pvalues[:, 1:],
+    )
 
 
 def _level_figures(
     dataset: Dataset,
-    columns: OrderedColumns,
+    tables: list[PairTable],
+    ordered: OrderedColumns,
     is_usual: bool,
     reference: int,
     settings: Settings,
     execution: Execution,
 ) -> Iterator[LevelFigures]:
     """Compare the groups on each column but the first, which holds the groups."""
-    others = np.arange(1, len(dataset.variables))
-    pairs = np.column_stack([np.zeros_like(others), others])
-    tables = list(dataset.tables(pairs))
-    shapes = [_shape(table.rows.sum(axis=0)) for table in tables]
-    tested = test_columns(dataset, columns, pairs, shapes, is_usual, settings, execution)
-    differences = dataset.differences(pairs, reference, settings, execution)
-    for place, (table, found) in enumerate(zip(tables, differences, strict=True)):
+    pairs, counts = _pairs(dataset), [table.rows.sum(axis=0).astype(np.int64) for table in tables]
+    shapes = list(map(_shape, counts))
+    if dataset.levels[0] > 1:
+        tested = test_columns(dataset, ordered, pairs, shapes, is_usual, settings, execution)
+        of_levels = dataset.level_pvalues(pairs, reference, settings, execution)
+    else:
+        tested, of_levels = ColumnTests.none(len(pairs)), repeat(np.full((1, 1), np.nan))
+    found = zip(tables, dataset.group_estimates(pairs, reference), of_levels, strict=False)
+    for place, (table, estimates, level_pvalues) in enumerate(found):
         variable, pvalue = dataset.variables[place + 1], float(tested.pvalue[place])
         # Two levels share one test, which must count once.
-        distinct = found.pvalue[:, :1] if len(variable.totals) == 2 else found.pvalue
+        distinct = level_pvalues[:, :1] if len(variable.totals) == 2 else level_pvalues
         is_fourfold = shapes[place] == (2, 2) and not uses_order(tested.tests[place][0])
         if is_fourfold and not tested.at_floor[place]:
             # The level's test is then the column's, and other draws would give it another p-value.
             distinct = np.where(np.isnan(distinct), np.nan, pvalue)
-        # If a column's values were all merged into `ANY_VALUE`, their differences are unknown.
-        unknown = np.nan if variable.labels[:1] == [str(ANY_VALUE)] else 0
+        smd = standardised_differences(table.counts, reference)
+        if variable.labels[:1] == [str(ANY_VALUE)]:
+            # The column's values were all merged, so their differences are unknown.
+            for figures in (smd, estimates.difference, estimates.risk_ratio, estimates.odds_ratio):
+                figures[:] = np.nan
         yield LevelFigures(
             labels=[*plain_labels(variable.labels[: len(variable.totals)])],
-            counts=table.rows.sum(axis=0).astype(np.int64),
-            shares=np.array([shares_of(table.counts), *found.share_bounds]),
-            differences=found.difference + unknown,
-            level_pvalues=np.broadcast_to(adjust_pvalues(distinct, "holm"), found.pvalue.shape),
-            smd=standardised_differences(table.counts, reference) + unknown,
+            counts=counts[place],
+            estimates=estimates,
+            level_pvalues=np.broadcast_to(adjust_pvalues(distinct, "holm"), counts[place].shape),
+            smd=smd,
             tests=tested.tests[place],
             pvalue=pvalue,
             pvalue_adjusted=float(tested.adjusted[place]),

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._statistics.effects import wilson_bounds
+from ctgpu._statistics.fourfold import wilson_bounds
 from ctgpu._support.text import percentages_apart
 
 from .._columns.scales import Scale

@@ -67,7 +67,7 @@ def run_explain(
     }
     summaries = with_confounders(dataset, ends, confounders, summaries)
     return Explanation(
-        overview=_overview(source, screened, plan, request.data, named or most_controls),
+        overview=_overview(screened, plan, request.data, named or most_controls),
         ends=ends,
         n=links.n[order],
         kinds=verdicts.kinds[order],
@@ -149,10 +149,10 @@ def _with_verdict(
 
 
 def _overview(
-    source: Source, screened: Screened, plan: Plan, data: DataRequest, controls: int | list[Any]
+    screened: Screened, plan: Plan, data: DataRequest, controls: int | list[Any]
 ) -> Overview:
     dataset, ranked, settings = screened.dataset, screened.ranked, screened.ranked.settings
-    tested = max(ranked.totals.tested)
+    source, tested = screened.source, max(ranked.totals.tested)
     record = {"adjust": settings.adjust, "alpha": settings.alpha, "seed": settings.seed}
     record |= record_of_data(data, plan.selection) | {"controls": controls}
     return Overview(

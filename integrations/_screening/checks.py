@@ -1,6 +1,8 @@
 """Make an input's plan, give advice on it, and refuse it if it cannot be carried out."""
 
+import math
 from collections.abc import Collection
+from typing import Any
 
 from ctgpu._engine.workers import Execution
 from ctgpu._support.messages import Argument, Message, advise
@@ -79,21 +81,27 @@ def _too_few_columns(plan: Plan) -> str:
 
 
 def _with_groups(plan: Plan) -> str | None:
-    selection, (by,) = plan.selection, plan.selection.targets
-    profile = plan.columns[by].profile
-    if plan.profile.lacking_rows and not profile.rows and selection.given:
+    selection = plan.selection
+    has_rows = any(column.profile.rows for column in plan.columns.values())
+    if plan.profile.lacking_rows and not has_rows and selection.given:
         required = some_names(selection.required)
         return f"no row has a value in each of {required}; leave out the empty column"
-    count = profile.level_count(selection.missing)
+    if not selection.targets:
+        return None if has_rows or not plan.columns else "the input has no rows; give it some"
+    profiles = [plan.columns[name].profile for name in selection.targets]
+    counts = [one.level_count(selection.missing) if one.complete else math.inf for one in profiles]
+    # Several columns have at least this many combinations.
+    return problem_with_group_count(selection.targets, max(counts) if min(counts) else 0)
+
+
+def problem_with_group_count(by: list[Any], count: float) -> str | None:
+    groups = "very many" if math.isinf(count) else f"{count:,}"
+    subject = f"{some_names(by)} {'has' if len(by) == 1 else 'have'} {groups}"
     if count < 2:
-        return (
-            f"{some_names([by])} has {count} group(s), so there is nothing to compare; name a "
-            "column with two or more"
-        )
-    if count > _MOST_GROUPS or not profile.complete:
-        groups = f"{count:,}" if profile.complete else "very many"
+        return f"{subject} group(s), so there is nothing to compare; name a column with two or more"
+    if count > _MOST_GROUPS:
         return Message(
-            f"{some_names([by])} has {groups} groups, and a table holds at most {_MOST_GROUPS}; "
+            f"{subject} groups, and a table holds at most {_MOST_GROUPS}; "
             "merge them, bin them with ",
             Argument("bins"),
             ", or screen with ",
@@ -103,6 +111,6 @@ def _with_groups(plan: Plan) -> str | None:
 
 
 def _with_compared_columns(plan: Plan) -> str | None:
-    if len(plan.columns) - len(plan.selection.given) < 2:
+    if len(plan.columns) <= len(plan.selection.given) + len(plan.selection.targets):
         return "there is no column to compare besides the groups; give it more columns"
     return None

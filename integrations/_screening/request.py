@@ -29,6 +29,7 @@ class ScreenRequest:
     testing: SettingsRequest
     run: RunRequest
     purpose: Purpose = "screen"
+    labels: Any = None  # the titles that people see
 
     def settings(self) -> Settings:
         """Check how the pairs are to be tested. This reads no data."""

@@ -27,6 +27,7 @@ from ctgpu._tables.pairing import Pairing
 
 from .._advice import advice_on_shared_labels
 from .._columns.coding import dataset_of
+from .._columns.labels import with_labels
 from .._columns.plan import Plan, select
 from .._columns.scales import Scale, scales_of, without_codes
 from .._columns.selection import Conventions, DataRequest, Selection
@@ -62,6 +63,7 @@ _DIGESTED = (
 
 @dataclass(frozen=True)
 class Screened:
+    source: Source  # with the columns of `items` and `split`, and the caller's labels
     selection: Selection
     plan: Plan | None  # None if the tables came from a checkpoint, and the input was not read
     dataset: Dataset
@@ -94,6 +96,7 @@ def run_screen(source: Source, request: ScreenRequest) -> Screened:
             source, conventions = as_read_by(saved.format, source)
             settings = _as_begun(settings, request, saved)
         reshaped, selection = select(source, request.data, request.purpose, conventions)
+        reshaped = with_labels(reshaped, request.labels)
         if saved is not None:
             saved.source = _digest(source, request.data, selection)
             # `explain` and the tests that use order need the rows, even if the tables are stored.
@@ -124,7 +127,9 @@ def run_screen(source: Source, request: ScreenRequest) -> Screened:
     if stored is None:
         significant = ranked.ends[ranked.is_significant]
         advise(advice_on_shared_labels(dataset, significant, is_file=bool(source.paths)))
-    return Screened(selection, plan, dataset, pairing, ranked, execution, scales, tested.choice)
+    return Screened(
+        reshaped, selection, plan, dataset, pairing, ranked, execution, scales, tested.choice
+    )
 
 
 def _most_pairs(selection: Selection) -> int:

@@ -11,7 +11,8 @@ from python_calamine import CalamineWorkbook
 from support import SURVEY, assert_same, piped
 
 import ctgpu
-from ctgpu.integrations._comparing.paper_table import PaperTable, write_workbook
+from ctgpu.integrations._comparing.paper_table import PaperTable
+from ctgpu.integrations._comparing.table_files import write_workbook
 
 HOSTILE = {
     "=cmd()": ["=1+1", "http://a.invalid", "<b>\x1b[2J", "@x\ud800"] * 10,
@@ -22,7 +23,7 @@ HOSTILE = {
 def test_a_terminal_gets_plain_text_that_fits(monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     text = repr(pd.read_csv(SURVEY).ctgpu.compare("area", ["commute", "age"]))
-    assert max(map(len, text.splitlines())) <= 80 and "village − city" in text
+    assert max(map(len, text.splitlines())) <= 80 and text.count("n = ") == 3
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -57,7 +58,7 @@ def test_the_command_gives_the_figures_of_the_frame(cli):
         json.loads(pl.read_parquet_metadata("t.parquet")["ctgpu"])["settings"]["reference"]
         == "village"
     )
-    assert "--by" in cli("compare", SURVEY).stderr
+    assert set(piped(cli("compare", SURVEY))["group"]) == {"Overall"}
 
 
 def test_each_input_can_be_a_group(cli):

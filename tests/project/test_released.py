@@ -247,3 +247,19 @@ def test_what_0_4_1_added():
     for name in ("screen", "explain", "report", "compare", "test", "columns"):
         assert any("--skip-columns" in one.opts for one in main.commands[name].params)
     assert ctgpu.explain(SURVEY, controls=0).columns[13] == "controlled_at_floor"
+
+
+def test_what_the_table_of_a_paper_added():
+    assert_takes(ctgpu.compare, "df, by=None, columns=None, *, labels=None, title=None")
+    for function in (ctgpu.explain, ctgpu.report):
+        assert_takes(function, "df, columns=None, *, labels=None")
+    table = ctgpu.compare(SURVEY, "area", "pet")
+    layout = 'overall=False, summary="median", percent="column", show=None, all_levels=False'
+    assert_takes(table.layout, layout)
+    added = """mean sd median lower_quartile upper_quartile risk_ratio risk_ratio_low
+        risk_ratio_high odds_ratio odds_ratio_low odds_ratio_high"""
+    assert table.frame.columns[14:25] == added.split()
+    flags = "--labels --title --overall --summary --percent --show --all-levels"
+    assert set(flags.split()) <= {one.opts[0] for one in main.commands["compare"].params}
+    result = ctgpu.independence_test([[[30, 10], [10, 30]]] * 2, stratified=True)
+    assert result.homogeneity._fields == ("statistic", "dof", "pvalue")

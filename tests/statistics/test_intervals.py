@@ -12,12 +12,7 @@ from statsmodels.stats.contingency_tables import StratifiedTable
 from statsmodels.stats.proportion import confint_proportions_2indep
 
 import ctgpu
-from ctgpu._statistics.effects import (
-    common_odds_ratio_of,
-    odds_ratio_of,
-    risk_difference_of,
-    risk_ratio_of,
-)
+from ctgpu._statistics.fourfold import odds_ratios, risk_differences, risk_ratios
 
 QUICK = {"tests": "chi2", "method": "asymptotic"}
 # Admissions to Berkeley, from Bickel, Hammel and O'Connell (1975).
@@ -64,7 +59,7 @@ def test_a_risk_of_one_in_a_small_group_leaves_the_ratio_uncertain():
 
 
 def test_newcombes_difference():
-    difference = risk_difference_of(np.array([[27, 295 - 27], [52, 307 - 52]]))
+    difference = risk_differences(np.array([[[27, 295 - 27], [52, 307 - 52]]]))
     assert difference[1:] == pytest.approx((-0.131621, -0.023991), abs=5e-7)
 
 
@@ -77,7 +72,7 @@ def test_the_risk_ratio_has_the_score_interval_of_statsmodels(table):
     expected = confint_proportions_2indep(
         a, a + b, c, c + d, method="score", compare="ratio", correction=False
     )
-    assert risk_ratio_of(np.array(table))[1:] == pytest.approx(expected)
+    assert risk_ratios(np.array([table]))[1:] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("first", [0.25, 1, 3, 10**12])
@@ -85,14 +80,14 @@ def test_the_risk_ratio_has_the_score_interval_of_statsmodels(table):
 def test_the_risk_ratio_of_two_risks_of_one(first, second):
     # At either end one group's likeliest risk stays 1, which leaves Wilson's bound for the other.
     expected = (1, first / (first + Z**2), (second + Z**2) / second)
-    ratio = risk_ratio_of(np.array([[first, 0], [second, 0]]))
+    ratio = risk_ratios(np.array([[[first, 0], [second, 0]]]))
     assert ratio == pytest.approx(expected, rel=1e-14, abs=0)
 
 
 def test_the_risk_ratio_of_rare_events_in_huge_groups():
     # Poisson counts split binomially, so the ends are the odds of Wilson's, up to terms in 1 / n.
     shares = np.array(stats.binomtest(7, 10).proportion_ci(method="wilson"))
-    ratio = risk_ratio_of(np.array([[7, 10**12 - 7], [3, 10**12 - 3]]))
+    ratio = risk_ratios(np.array([[[7, 10**12 - 7], [3, 10**12 - 3]]]))
     assert ratio[1:] == pytest.approx(shares / (1 - shares), rel=1e-10)
 
 
@@ -100,25 +95,26 @@ def test_the_risk_ratio_excludes_one_where_pearsons_test_rejects():
     for cells in itertools.product([0, 1, 3, 8, 50], repeat=4):
         table = np.reshape(cells, (2, 2))
         if table.any(axis=0).all() and table.any(axis=1).all():
-            ratio = risk_ratio_of(table)
+            _, low, high = risk_ratios(table[None])
             pearson = stats.chi2_contingency(table, correction=False).statistic
-            assert (ratio.low <= 1 <= ratio.high) == (pearson <= Z**2), cells
+            assert (low <= 1 <= high) == (pearson <= Z**2), cells
 
 
-@pytest.mark.parametrize("effect", [odds_ratio_of, risk_ratio_of, risk_difference_of])
+@pytest.mark.parametrize("effect", [odds_ratios, risk_ratios, risk_differences])
 def test_extreme_counts_give_an_interval_around_the_estimate(effect):
     for cells in itertools.product([0, 1e-9, 0.3, 1, 10**12], repeat=4):
         table = np.reshape(cells, (2, 2))
         if table.any(axis=0).all() and table.any(axis=1).all():
-            estimate, low, high = effect(table)
+            estimate, low, high = effect(table[None])
             assert low <= estimate <= high, cells
 
 
 @pytest.mark.parametrize("table", [[[10**12, 1], [1, 10**12]], [[0.1, 0.2], [0.3, 0.1]]])
 def test_a_single_stratum_has_woolfs_interval(table):
-    counts = np.array(table)
-    expected = odds_ratio_of(counts)
-    assert common_odds_ratio_of(counts[..., None]) == pytest.approx(expected, rel=1e-12, abs=0)
+    expected = odds_ratios(np.array([table]))
+    assert odds_ratios(np.array([table, np.zeros((2, 2))])) == pytest.approx(
+        expected, rel=1e-12, abs=0
+    )
 
 
 def possible_tables(sizes):
@@ -139,19 +135,19 @@ def coverage_of(estimates, probabilities, truths):
 @pytest.mark.parametrize(
     ("effect", "truths", "least"),
     [
-        (odds_ratio_of, ODDS[:, None] / ODDS, LEAST_COVERAGE),
-        (risk_ratio_of, RISKS[:, None] / RISKS, LEAST_SCORE_COVERAGE),
-        (risk_difference_of, RISKS[:, None] - RISKS, LEAST_SCORE_COVERAGE),
+        (odds_ratios, ODDS[:, None] / ODDS, LEAST_COVERAGE),
+        (risk_ratios, RISKS[:, None] / RISKS, LEAST_SCORE_COVERAGE),
+        (risk_differences, RISKS[:, None] - RISKS, LEAST_SCORE_COVERAGE),
     ],
     ids=["odds ratio", "risk ratio", "risk difference"],
 )
-@pytest.mark.slow
 def test_exact_coverage(effect, truths, least):
     coverages = {}
     for sizes in itertools.product(SIZES, repeat=2):
         tables, log_probabilities = possible_tables(sizes)
         # A table with an empty column has no effects.
-        estimates = [effect(table) if table.any(axis=0).all() else [np.nan] * 3 for table in tables]
+        has_effects = tables.any(axis=1).all(axis=1)
+        estimates = np.where(has_effects, effect(np.moveaxis(tables, 0, -1)[None]), np.nan).T
         coverages[sizes] = coverage_of(estimates, np.exp(log_probabilities), truths)
     everywhere = np.array(list(coverages.values()))
     from_ten = np.min([coverage for sizes, coverage in coverages.items() if min(sizes) >= 10])
@@ -171,7 +167,7 @@ def test_exact_coverage_of_the_common_odds_ratio():
         repeats = np.array([np.bincount(study, minlength=len(tables)) for study in studies])
         log_orders = special.gammaln(count + 1) - special.gammaln(repeats + 1).sum(axis=1)
         probabilities = np.exp(log_orders + log_probabilities @ repeats.T)
-        estimates = [common_odds_ratio_of(tables[study].transpose(1, 2, 0)) for study in studies]
+        estimates = odds_ratios(np.moveaxis(tables[studies], 0, -1)).T
         coverages.append(coverage_of(estimates, probabilities, ODDS[:, None] / ODDS))
     print(f"mean {np.mean(coverages):.3f}, least {np.min(coverages):.3f}")
     assert np.mean(coverages) >= 0.95

@@ -38,6 +38,15 @@ for (clusters in c(~psu, ~1)) {
   size <- "/ (a# + b# + c# + d#)"
   sums <- sapply(paste(c("a# * d#", "b# * c#", "(a# * d# - b# * c#)", "(a# + b#) * (c# + d#)"), size), over_strata)
   show("common odds ratio", exp(interval(sprintf("log((%s) / (%s))", sums[1], sums[2]))))
+  risks <- sapply(paste(c("a# * (c# + d#)", "c# * (a# + b#)"), size), over_strata)
+  show("common risk ratio", exp(interval(sprintf("log((%s) / (%s))", risks[1], risks[2]))))
+  show("row share", attr(svyciprop(~I(x == 1), subset(design, y == 0)), "ci"))
+  show("overall share", attr(svyciprop(~I(y == 0), design), "ci"))
+  for (group in 0:1) {
+    own <- update(subset(design, x == group), size = 10 * y0 + 3 * y1 + psu / 2)
+    quartiles <- unlist(svyquantile(~size, own, c(0.5, 0.25, 0.75), ci = FALSE))
+    show("summary", c(coef(svymean(~size, own)), sqrt(coef(svyvar(~size, own))), quartiles))
+  }
   show("common difference", interval(sprintf("(%s) / (%s)", sums[3], sums[4])))
 }
 options(survey.lonely.psu = "adjust")

@@ -69,7 +69,7 @@ def test_every_figure_is_that_of_r(clusters):
         "risk ratio": plain.risk_ratio,
         "risk difference": plain.risk_difference,
         "common odds ratio": controlled.odds_ratio,
-        "common difference": controlled._table.by_design.fourfold[2],
+        "common difference": tuple(controlled._table.by_design.fourfold[0, 0, 2]),
     }
     for name, figures in FROM_R.items():
         assert found[name] == pytest.approx(figures[clusters is None], rel=1e-7), name
