@@ -11,6 +11,7 @@ from ctgpu._support.text import printable, shorten, text_width
 from .paper_table import PaperTable
 
 _WIDEST_CELL = 60
+_PIXELS_A_CHARACTER, _MARGINS, _MOST_PIXELS = 7, 22, 260
 # The limits of Excel, beyond which XlsxWriter drops or cuts in silence.
 _MOST_ROWS, _LONGEST_CELL = 2**20, 2**15 - 1
 
@@ -24,8 +25,17 @@ def as_html(table: PaperTable, *, is_page: bool) -> str:
         trim_blocks=True,
         undefined=jinja2.StrictUndefined,
     )
-    page = environment.get_template("table.html").render(table=table, is_page=is_page)
-    return page.strip()
+    # A word processor that chose the widths itself would leave no room for the margins.
+    pixels = [min(_PIXELS_A_CHARACTER * one + _MARGINS, _MOST_PIXELS) for one in _widths(table)]
+    template = environment.get_template("table.html")
+    return template.render(table=table, widths=pixels, is_page=is_page).strip()
+
+
+def _widths(table: PaperTable) -> list[int]:
+    """The characters that each column needs."""
+    columns = zip(*(line.cells for line in table.lines), strict=True)
+    both = zip(table.headings, columns, strict=False)
+    return [max(map(text_width, {*heading, *cells})) for heading, cells in both]
 
 
 def check_workbook_writer() -> Any:
@@ -53,10 +63,9 @@ def write_workbook(table: PaperTable, frame: pl.DataFrame, file: IO[bytes]) -> N
         indented, of_heading = book.add_format({"indent": 1}), book.add_format(heading)
         write_text(sheet, 0, 0, table.caption, bold)
         sheet.set_row(1, 32)
-        for place, lines in enumerate(table.headings):
+        for place, (lines, width) in enumerate(zip(table.headings, _widths(table), strict=True)):
             write_text(sheet, 1, place, "\n".join(filter(None, lines)), of_heading)
-            texts = [*lines, *(line.cells[place] for line in table.lines)]
-            sheet.set_column(place, place, min(max(map(text_width, texts)) + 3, _WIDEST_CELL))
+            sheet.set_column(place, place, min(width + 3, _WIDEST_CELL))
         for row, line in enumerate(table.lines, 2):
             write_text(sheet, row, 0, line.cells[0], bold if line.is_heading else indented)
             for place, text in enumerate(line.cells[1:], 1):

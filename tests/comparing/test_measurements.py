@@ -32,7 +32,10 @@ def described(values):
     return [values.mean(), values.std(), *values.quantile([0.5, 0.25, 0.75])]
 
 
-def test_a_trial_has_the_summaries_of_pandas_and_the_published_differences():
+@pytest.mark.filterwarnings("ignore")
+def test_a_trial_has_the_summaries_of_pandas_and_the_differences_of_tableone():
+    from tableone import TableOne
+
     names = ["albumin", "chol", "trig", "stage", "ascites"]
     found = by_group(ctgpu.compare(PBC, "trt", [*names, "sex"]))
     for name in names:
@@ -41,9 +44,10 @@ def test_a_trial_has_the_summaries_of_pandas_and_the_published_differences():
                 described(rows[name])
             )
     assert found.loc["sex"][SUMMARY].isna().all(axis=None)
-    # From R's tableone. Stage is compared by its levels.
-    smd = found["smd"].xs("2", level="group")[names]
-    assert smd.tolist() == pytest.approx([0.018, 0.038, 0.017, 0.246, 0.089], abs=5e-4)
+    options = {"categorical": ["stage", "ascites"], "groupby": "trt", "smd": True}
+    theirs = TableOne(PBC[[*names, "trt"]], **options).tableone.iloc[:, -1]
+    expected = [abs(float(theirs.filter(like=name).iloc[0])) for name in names]
+    assert found["smd"].xs("2", level="group")[names].tolist() == pytest.approx(expected, abs=5e-4)
 
 
 @settings(max_examples=25)

@@ -234,8 +234,8 @@ def test_the_usual_tests_are_those_of_journals(measured):
         # Draws stop at 50 exceedances or more.
         assert found[name] == pytest.approx(pvalue, rel=4 / 50**0.5, abs=0.001)
     footer = " ".join(repr(table).split())
-    assert "Wilcoxon's rank-sum test for weight, grade" in footer
-    assert "Fisher's exact test for smokes" in footer and "χ² test for town" in footer
+    assert "Wilcoxon's rank-sum test for weight and grade" in footer
+    assert "χ² test for town" in footer and "otherwise by Fisher's exact test" in footer
     with pytest.raises(ValueError, match='tests must be "usual"'):
         ctgpu.compare(df, "arm", tests=["rank"])
 
