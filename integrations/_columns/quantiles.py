@@ -26,7 +26,11 @@ class Histogram:
     def of(cls, values: np.ndarray, weights: np.ndarray | None) -> "Histogram":
         present = ~np.isnan(values) if weights is None else ~np.isnan(values) & (weights > 0)
         values, precision = values[present].astype(np.float64, copy=False), values.dtype.type
-        counts = np.ones(len(values), np.int64) if weights is None else weights[present]
+        if weights is None:
+            # This sorts the values themselves, which is far faster than finding their order.
+            values, counts = np.unique(values, return_counts=True)
+        else:
+            counts = weights[present]
         all_whole = bool((np.isfinite(values) & (values == np.floor(values))).all())
         return replace(_bucketed(values, values, counts, 0, all_whole), precision=precision)
 
@@ -106,7 +110,7 @@ def _bucketed(
 ) -> Histogram:
     if not len(lows):
         return Histogram(lows, highs, counts, dropped_bits, all_whole)
-    order = np.argsort(lows)
+    order = np.argsort(lows) if (lows[1:] < lows[:-1]).any() else slice(None)
     bits = lows[order].view(np.uint64)
     # Neighbours fall into one bucket if they differ in dropped bits alone.
     differences = bits[1:] ^ bits[:-1]
@@ -116,4 +120,4 @@ def _bucketed(
     firsts = np.flatnonzero(np.append(True, differences >> dropped_bits > 0))
     highs = np.maximum.reduceat(highs[order], firsts)
     counts = np.add.reduceat(counts[order], firsts)
-    return Histogram(lows[order[firsts]], highs, counts, dropped_bits, all_whole)
+    return Histogram(lows[order][firsts], highs, counts, dropped_bits, all_whole)

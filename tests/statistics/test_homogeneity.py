@@ -57,7 +57,7 @@ def test_the_level_is_near_alpha_wherever_the_test_is_given(shape):
     tests = [homogeneity_of(rng.poisson(means * size)) for size in [1, 3, 6, 12] * 300]
     pvalues = np.array([test.pvalue for test in tests if test])
     assert 300 < len(pvalues) < 950
-    # The docs promise less than 8%.
+    # G is a little liberal in strata that are nearly too thin.
     assert (pvalues <= 0.05).sum() <= stats.binom.isf(FALSE_ALARM, len(pvalues), 0.08)
 
 
