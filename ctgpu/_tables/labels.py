@@ -7,7 +7,7 @@ import numpy as np
 
 from ctgpu._support.text import plain_label
 from ctgpu._tables.tables import Cells
-from ctgpu._tables.yes_no import yes_level
+from ctgpu._tables.yes_no import leading_level
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,13 +64,13 @@ class LabelledTable:
     def leading_cell(self) -> tuple[int, int]:
         """The row and the column of a 2×2 table whose effects a reader expects.
 
-        A yes/no side leads with its yes. The other side then leads with its later level, so that a
-        group is set against the first group. Any other table keeps its first row and column.
+        A yes/no side leads with its yes. Beside a yes/no outcome, other rows are groups, of which
+        the first is the reference. Otherwise the first row and the first column lead.
         """
-        row, column = map(yes_level, (self.row_labels, self.column_labels))
+        row, column = map(leading_level, (self.row_labels, self.column_labels))
         if self.is_numbered or (row is None and column is None):
             return 0, 0
-        return 1 if row is None else row, 1 if column is None else column
+        return 1 if row is None else row, column or 0
 
     def for_display(self) -> "LabelledTable":
         """Show labels such as "1.0" as "1", unless two labels would become equal."""

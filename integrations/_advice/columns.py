@@ -43,7 +43,8 @@ def advice_on_unfit_columns(
                 f"{some_names([name])} looks like a measurement, and each of its "
                 f"{len(profiles[name].labels):,} values is taken as a category, which is slow and "
                 "finds little; use ",
-                Argument("bins", "auto"),
+                # A comparison has that default, which passes over numbers that are stored as text.
+                Argument("bins", {name: "auto"} if selection.purpose == "compare" else "auto"),
             )
     unordered = [
         name

@@ -41,12 +41,13 @@ def numbers_of(grouped: GroupedRows, column: int, table: PairTable) -> Numbers |
         [np.nan if level in off_scale else float(as_number(plan.levels[level])) for level in levels]
     )
     is_bare = scale is not None and not scale.may_be_codes and not profile.declared_order
-    is_score = is_bare and _is_score(numbers[~np.isnan(numbers)])
+    is_score = is_bare and _is_score(numbers[~np.isnan(numbers)], profile.n_present)
     return Numbers(summarise_table(table, numbers, grouped.reference), is_score, off_scale)
 
 
-def _is_score(values: np.ndarray) -> bool:
+def _is_score(values: np.ndarray, observations: int) -> bool:
     """Codes and grades are few and start at 1. A score may use just a part of 0 to 10."""
     if len(values) < _FEWEST_VALUES or values.max() <= _FEWEST_VALUES:
         return False
-    return bool(len(values) >= _SURELY_A_SCORE or values.min() == 0 or values.max() == 10)
+    has_many = len(values) >= min(_SURELY_A_SCORE, observations / 2)
+    return bool(has_many or values.min() == 0 or values.max() == 10)

@@ -1,6 +1,6 @@
 """What `compare` has found, as plain values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ctgpu._display.frames import Labelled, as_frame
 from ctgpu._statistics.groups import GroupEstimates
 
+from .._columns.coding import ANY_VALUE
 from .column_kinds import Numbers
 from .measurements import FIGURES
 
@@ -26,6 +27,13 @@ class LevelFigures:
     pvalue_adjusted: float
     at_floor: bool  # whether those two may be far smaller
 
+    def of_absent_yes(self) -> "LevelFigures":
+        """The figures of the yes in a column whose only level is no."""
+        own, unknown = self.estimates, np.full_like(self.estimates.difference, np.nan)
+        shares, difference = 1 - own.shares[[0, 2, 1]], -own.difference[[0, 2, 1]]
+        estimates = GroupEstimates(shares, unknown, unknown, unknown, difference)
+        return replace(self, counts=0 * self.counts, estimates=estimates)
+
 
 @dataclass(frozen=True)
 class ColumnFigures:
@@ -38,6 +46,11 @@ class ColumnFigures:
     @property
     def parts(self) -> list[LevelFigures]:
         return [self.levels] if self.gaps is None else [self.levels, self.gaps]
+
+    @property
+    def has_only_gaps(self) -> bool:
+        """Whether its values were not compared, as those of an ID are not."""
+        return self.levels.labels == [str(ANY_VALUE)]
 
     @property
     def measurement(self) -> Numbers | None:

@@ -86,7 +86,7 @@ def read_groups(
     unfit = _unfit_columns(plan, others, measured)
     _warn_of_gaps_alone(plan, others, unfit)
     plan = _with_every_column(plan, unfit)
-    fine_names = [one for one in plan.finely if one.name not in unfit]
+    fine_names = [one for one in plan.finely if one.name not in unfit and one.name not in by]
     whole = dataset_of(plan, [*by, *others, *fine_names], reader).holding_rows()
     codes, shown = whole.codes(), slice(len(by), len(by) + len(others))
     groups = grouping(whole.variables[: len(by)], codes)

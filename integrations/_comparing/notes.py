@@ -33,7 +33,7 @@ def verdict(figures: Figures) -> str:
     alpha, columns = figures.record["alpha"], figures.columns
     among = f"{sum(figures.sizes):,} {'subjects' if figures.subjects else 'observations'}"
     if len(figures.groups) == 1:
-        return f"{len(columns):,} column(s) of {among}"
+        return f"Summary of {among}"
     differing = sum(one.levels.pvalue_adjusted <= alpha for one in columns)
     groups = "the groups" if figures.by is None else f"the groups of {figures.by}"
     tested = sum(not math.isnan(one.levels.pvalue) for one in columns)
@@ -54,8 +54,8 @@ def notes(figures: Figures, layout: Layout, marks: set[str]) -> Iterator[str]:
     yield " ".join(_on_values(figures, layout))
     if figures.subjects:
         yield (
-            f"The {sum(figures.sizes):,} subjects are the values of {figures.subjects} that occur "
-            "in the data. A subject with no item counts only if it has a row with a blank item."
+            f"Each of the {sum(figures.sizes):,} subjects is a value of {figures.subjects} that "
+            "occurs in the data. A subject with no item counts only if it has a row with a blank item."
         )
     if comparisons := " ".join(_on_comparisons(figures, layout)):
         yield comparisons
@@ -87,6 +87,12 @@ def _on_values(figures: Figures, layout: Layout) -> Iterator[str]:
         yield "For a variable coded 0 and 1, n counts the 1s."
     if layout.percent == "column" and any(one.gaps for one in figures.columns):
         yield "Percentages are of those with a value, and for (missing) of all."
+    if figures.record["missing"] == "level":
+        yield "Missing values count as a level, also in the tests."
+    if listed := [
+        one.title for one in figures.columns if one.title in figures.off_scale and one.measurement
+    ]:
+        yield f"The codes listed under {_listed(listed, 'and')} are no part of the summary."
     if figures.is_survey:
         yield "Counts are unweighted. All other figures allow for the survey's design."
 
@@ -96,6 +102,8 @@ def _on_comparisons(figures: Figures, layout: Layout) -> Iterator[str]:
     if effects := [_EFFECTS[name] for name in layout.show if name in _EFFECTS]:
         other = figures.headings[1 - figures.reference] if is_pair else "each group"
         yield f"{_listed(effects, 'and').capitalize()} are for {other} against {reference}."
+        if layout.percent == "row":
+            yield "They compare each level's share of the two groups."
     if "smd" in layout.show:
         largest = f"largest standardised difference from {reference}"
         yield f"SMD is the {'standardised difference' if is_pair else largest}."

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctgpu._support.text import printable
-from ctgpu._tables.yes_no import is_plain_yes, yes_level
+from ctgpu._tables.yes_no import is_plain_no, is_plain_yes, yes_level
 
 from . import cells
 from .figures import ColumnFigures, Figures, LevelFigures
@@ -41,7 +41,8 @@ def paper_table(figures: Figures, layout: Layout, title: str | None) -> PaperTab
         show = ("interval",) * ("interval" in layout.show)
         layout = replace(layout, overall=False, percent="column", show=show)
     table = _Table(figures, layout)
-    lines = [line for column in figures.columns for line in table.lines(column)]
+    telling = [column for column in figures.columns if column.gaps or not column.has_only_gaps]
+    lines = [line for column in telling or figures.columns for line in table.lines(column)]
     return PaperTable(
         printable(verdict(figures) if title is None else title),
         [(printable(first), printable(second)) for first, second in table.headings()],
@@ -75,14 +76,19 @@ class _Table:
 
     def lines(self, column: ColumnFigures) -> Iterator[Line]:
         levels, layout = column.levels, self._layout
-        labels = list(map(str, levels.labels))
+        labels = [str(label).strip() or "(blank)" for label in levels.labels]
         listed: list[int] = list(range(len(labels)))
         only = 0 if len(labels) == 1 else yes_level(labels)
         if column.measurement:
             yield from self._measurement(column)
             listed = listed if layout.all_levels else column.measurement.listed
+        elif column.has_only_gaps:
+            yield self._line(column.title, levels, is_heading=True)
+            listed = []
         elif only is not None and not layout.all_levels:
-            title = column.title + f": {labels[only].strip()}" * (not is_plain_yes(labels[only]))
+            if is_plain_no(labels[only]):
+                levels, labels = levels.of_absent_yes(), ["yes"]
+            title = column.title + f": {labels[only]}" * (not is_plain_yes(labels[only]))
             yield self._line(title, levels, level=only, is_heading=True)
             listed = []
         else:

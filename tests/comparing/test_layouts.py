@@ -121,7 +121,7 @@ def test_items_say_how_many_subjects_were_counted():
     table = ctgpu.compare(
         long, "arm", items=("id", "code"), labels={"id": "patient", "a": "Asthma"}
     )
-    assert "among 30 subjects" in repr(table) and "values of patient" in repr(table)
+    assert "among 30 subjects" in repr(table) and "value of patient" in repr(table)
     assert "Asthma" in cells(table)
 
 
@@ -152,3 +152,24 @@ def test_the_flags_give_the_table_of_the_arguments(terminal, cli):
     assert done.stdout.strip() == repr(table.layout(True, "mean", "row", ["smd", "p"], True))
     assert done.stdout.startswith("One\n")
     assert "--show must be one of" in cli("compare", "trial.csv", "--show", "rr").stderr
+
+
+@pytest.mark.parametrize("no", [0, False, "No"])
+def test_an_outcome_without_events_has_none(no):
+    table = ctgpu.compare({"arm": [0, 1] * 100, "death": [no] * 200}, "arm")
+    # Wilson's upper bound for 0 of 100 is z² / (100 + z²).
+    shown = cells(table.layout(show=["risk_ratio", "interval"]))
+    assert shown == {"death": ["0 (0.0%; 0.0–3.7)"] * 2 + ["–"]}
+
+
+def test_a_binned_column_can_share_in_the_groups():
+    table = ctgpu.compare(TRIAL, ["rx", "age"], "outcome", bins={"age": [50]})
+    counted = pd.crosstab([TRIAL["rx"], TRIAL["age"] >= 50], TRIAL["outcome"])
+    assert table.frame["count"].tolist() == counted.T.to_numpy().ravel().tolist()
+
+
+def test_an_id_takes_no_line_and_a_few_ages_take_one():
+    df = {"arm": [0, 1] * 4, "age": [34, 51, 47, 62, 29, 55, 41, 38], "tag": [" ", "a"] * 4}
+    assert list(cells(ctgpu.compare(df, "arm"))) == ["age", "tag", "(blank) †", "a †"]
+    with pytest.warns(UserWarning, match="like an ID"):
+        assert "id" not in cells(ctgpu.compare(TRIAL.assign(id=TRIAL.index), "rx"))

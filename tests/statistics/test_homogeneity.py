@@ -72,7 +72,9 @@ def test_no_test_is_given_where_it_would_mislead():
 
 
 @pytest.mark.parametrize("survey", [None, ctgpu.Survey("w")])
-@pytest.mark.parametrize(("no", "yes"), [(False, True), ("2 no", "1 yes"), ("placebo", "pill")])
+@pytest.mark.parametrize(
+    ("no", "yes"), [(False, True), ("2 no", "1 yes"), ("placebo", "pill"), ("unexposed", "exposed")]
+)
 def test_a_report_leads_with_yes_against_no(no, yes, survey):
     exposed = pd.Categorical([yes] * 100 + [no] * 900, [no, yes] if no == "placebo" else None)
     df = pd.DataFrame(
@@ -82,7 +84,9 @@ def test_a_report_leads_with_yes_against_no(no, yes, survey):
     assert f"Chance of ill = True, for x = {yes} against {no}" in repr(result)
     assert ["risk", "ratio", "18"] in [line.split()[:3] for line in repr(result).splitlines()]
     first = 60 / 100 / (880 / 900)
-    assert result.risk_ratio.estimate == pytest.approx(first if yes == "1 yes" else 1 / first)
+    assert result.risk_ratio.estimate == pytest.approx(
+        first if yes in ("1 yes", "exposed") else 1 / first
+    )
     twice = pd.concat([df.assign(z=0), df.assign(z=1)])
     within = repr(twice.ctgpu.test("x", "ill", given="z", survey=survey, tests="chi2"))
     assert within.count(" 29.3 ") == 5
