@@ -194,6 +194,12 @@ class Dataset(ABC):
         """Like `codes`, but with weights that add up to the effective number of observations."""
         return self.codes().with_consecutive_strata()[0]
 
+    @cached_property
+    def effective_observations(self) -> float:
+        """How many independent observations of equal weight would be as precise as the rows."""
+        weights = self._effective_codes.weights
+        return self.observations if weights is None else float(weights.sum())
+
     def count(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Tables:
         """Count in one pass over the columns that are needed. Empty levels are kept."""
         held = self.counted if controls is None else None

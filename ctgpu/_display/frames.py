@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import polars as pl
 
-# A column that is given as a list has a list of names in each entry.
+# A column that is given as a list has a list of names in each entry. A masked array holds integers.
 Columns: TypeAlias = Mapping[str, np.ndarray | Labelled | list[list[Any]]]
 
 
@@ -41,6 +41,8 @@ def as_pandas(columns: Columns) -> "pd.DataFrame":
     def column(values: Any) -> Any:
         if isinstance(values, list):
             return np.fromiter(values, object, len(values))
+        if isinstance(values, np.ma.MaskedArray):
+            return pd.arrays.IntegerArray(values.filled(0), np.ma.getmaskarray(values).copy())
         if not isinstance(values, Labelled):
             return series(values) if values.dtype == object else values
         # pandas picks the type, from the labels that occur.
@@ -65,6 +67,8 @@ def as_polars(columns: Columns) -> "pl.DataFrame":
         if isinstance(values, Labelled):
             texts = [None if label is None else encodable(label) for label in values.labels]
             return pl.Series(name, texts, pl.String).gather(values.codes)
+        if isinstance(values, np.ma.MaskedArray):
+            return pl.Series(name, values.tolist(), pl.Int64)
         if values.dtype != object:
             return pl.Series(name, values, nan_to_null=True)
         return pl.Series(name, [text and encodable(text) for text in values], pl.String)

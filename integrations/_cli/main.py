@@ -35,6 +35,7 @@ from . import output, top_pairs
 from .device_check import check_devices
 from .device_jobs import listed_devices
 from .environment import as_command, cluster_client, keep_compiled_kernels, say
+from .findings import findings_summary, print_findings
 from .flags import (
     CHOOSING,
     COMPARE,
@@ -97,6 +98,7 @@ def screen(**flags: Any) -> None:
 
 
 @main.command()
+@click.option("--all-links", is_flag=True, help="In a terminal, also list the links within themes.")
 @with_flags(*RESULTS, *EXPLAIN, *CHOOSING, *READING)
 def explain(**flags: Any) -> None:
     """Rank the significant pairs, tell direct links from explained ones, and put them in words.
@@ -107,8 +109,8 @@ def explain(**flags: Any) -> None:
         source, explanation = _explained(flags, RESULT_SUFFIXES)
         _deliver(explanation.frame(is_pandas=False), explanation.overview.record, source, flags)
         if _is_for_terminal(flags):
-            top_pairs.print_findings(explanation, flags["top"])
-        say(top_pairs.findings_summary(explanation))
+            print_findings(explanation, flags["top"], all_links=flags["all_links"])
+        say(findings_summary(explanation))
 
 
 @main.command()
@@ -124,7 +126,7 @@ def report(**flags: Any) -> None:
         reading = asdict(read_options(flags))
         page = render_page(explanation, advice, files, in_flags, reading, flags["title"])
         save_page(page, flags["output"])
-        say(top_pairs.findings_summary(explanation))
+        say(findings_summary(explanation))
 
 
 @main.command()

@@ -1,24 +1,21 @@
-"""The leading pairs of a screen or of `explain`, as a table for a person at a terminal."""
+"""The leading pairs of a screen, as a table for a person at a terminal."""
 
 import shutil
-import textwrap
 from collections.abc import Iterator, Sequence
 
-import click
 import numpy as np
 
 from ctgpu._display.result_columns import notes
 from ctgpu._jobs.screen import RankedPairs
 from ctgpu._support.records import taken
-from ctgpu._support.text import aligned, printable, shorten_apart, some_names
+from ctgpu._support.text import aligned, shorten_apart, some_names
 
 from .._columns.sources import Source
 from .._explaining.copies import Copies, Question, questions_among
-from .._explaining.findings import KINDS, Explanation
 from .._screening.run import Screened
 
 _PAIRS_LOOKED_AT = 5000
-_LEAST_NAME_WIDTH, _COPIES_NAMED, _QUESTIONS_NAMED = 12, 3, 10
+LEAST_NAME_WIDTH, _COPIES_NAMED, _QUESTIONS_NAMED = 12, 3, 10
 
 
 def of_screen(screened: Screened, source: Source, top: int) -> str:
@@ -88,12 +85,12 @@ def _legend(figures: list[list[str]], *, is_approximate: bool) -> Iterator[str]:
 
 def _with_names(ends: np.ndarray, titles: Sequence[str], figures: list[list[str]]) -> str:
     room = shutil.get_terminal_size().columns - max(map(len, aligned(figures).split("\n")))
-    short = _shortened(ends, titles, max(room // 2 - 2, _LEAST_NAME_WIDTH))
+    short = shortened(ends, titles, max(room // 2 - 2, LEAST_NAME_WIDTH))
     names = [["x", "y"], *([short[x], short[y]] for x, y in ends.tolist())]
     return aligned([[*pair, *rest] for pair, rest in zip(names, figures, strict=True)], 2)
 
 
-def _shortened(ends: np.ndarray, titles: Sequence[str], width: int) -> dict[int, str]:
+def shortened(ends: np.ndarray, titles: Sequence[str], width: int) -> dict[int, str]:
     columns = np.unique(ends).tolist()
     return dict(zip(columns, shorten_apart([titles[one] for one in columns], width), strict=True))
 
@@ -101,49 +98,10 @@ def _shortened(ends: np.ndarray, titles: Sequence[str], width: int) -> dict[int,
 def _copies_line(copies: Copies, titles: Sequence[str], repeats: int) -> str:
     ends = np.array([[copy, sum(pair) - copy] for pair, copy in copies.pairs.items()])
     ends = ends[np.argsort(ends[:, 0], kind="stable")]
-    short = _shortened(ends[:_COPIES_NAMED], titles, 30)
+    short = shortened(ends[:_COPIES_NAMED], titles, 30)
     named = ", ".join(f"{short[copy]} of {short[of]}" for copy, of in ends[:_COPIES_NAMED].tolist())
     more = f" and {len(ends) - _COPIES_NAMED:,} more" if len(ends) > _COPIES_NAMED else ""
     return f"Copies: {named}{more}" + (f"; {repeats:,} pair(s) repeat through them" * bool(repeats))
-
-
-def print_findings(explanation: Explanation, top: int) -> None:
-    titles = explanation.overview.titles
-    width = shutil.get_terminal_size().columns
-    ends = explanation.ends[:top]
-    short = _shortened(ends, titles, max((width - 8) // 2, _LEAST_NAME_WIDTH))
-    for place, (x, y) in enumerate(ends.tolist()):
-        controls = " and ".join(titles[column] for column in explanation.controls[place])
-        kind = KINDS[explanation.kinds[place]]
-        facts = f"strength {explanation.strength[place]:.2f}"
-        if kind == "explained":
-            kind = f"explained by {controls}"
-        elif controls:
-            kind += "" if explanation.is_firm[place] else ", but not firm"
-            facts += f", and {explanation.strength_left[place]:.2f} given {controls}"
-        click.echo(f"{place + 1:>3}. {short[x]} × {short[y]}")
-        for text in (
-            f"{kind}; {facts}; n = {explanation.n[place]:,}",
-            explanation.summaries[place].text,
-        ):
-            click.echo(textwrap.indent(textwrap.fill(printable(text), max(width - 6, 20)), " " * 5))
-    if len(ends) < (total := len(explanation.ends)):
-        click.echo(f"\nThese are the top {top:,} of {total:,} pairs; see --top and -o.")
-
-
-def findings_summary(explanation: Explanation) -> str:
-    counts = np.bincount(explanation.kinds, minlength=len(KINDS)).tolist()
-    significant, totals = explanation.overview.significant, explanation.overview.totals
-    kinds = [f"{count:,} {kind}" for kind, count in zip(KINDS, counts, strict=True) if count]
-    if repeats := significant - sum(counts):
-        kinds.append(f"{repeats:,} repeated through a copy or an option")
-    record, tests = explanation.overview.record, " or ".join(explanation.overview.tests)
-    count = (
-        f"{significant:,} of {totals.pairs:,} pairs are significant "
-        f"({tests}, adjust {record['adjust']}, alpha {record['alpha']:g})"
-    )
-    by_kind = f": {', '.join(kinds)}" if kinds else ""
-    return count + by_kind + caveat(explanation.overview.is_approximate)
 
 
 def caveat(is_approximate: bool) -> str:

@@ -31,6 +31,7 @@ class Scale(NamedTuple):
     off_scale: tuple[int, ...] = ()  # the levels without a rank, such as that of the gaps
     skip_codes: tuple[int, ...] = ()  # the levels that only say that a question did not apply
     may_be_codes: bool = False  # whole numbers whose order seems to mean nothing
+    is_binned: bool = False
 
     @classmethod
     def of(cls, variable: Variable, column: ColumnPlan, skip_codes: tuple[int, ...]) -> "Scale":
@@ -45,7 +46,16 @@ class Scale(NamedTuple):
         is_bare = not (column.bins or column.profile.declared_order)
         are_whole = is_bare and all(is_whole(as_number(labels[level])) for level in ranked)
         may_be_codes = are_whole and _count_dips(np.array(variable.totals)[ranked]) > 1
-        return cls(variable.title, labels, listed, *traits, off_scale, skip_codes, may_be_codes)
+        return cls(
+            variable.title,
+            labels,
+            listed,
+            *traits,
+            off_scale,
+            skip_codes,
+            may_be_codes,
+            bool(column.bins),
+        )
 
     @property
     def ranked(self) -> list[int]:

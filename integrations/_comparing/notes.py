@@ -55,7 +55,8 @@ def notes(figures: Figures, layout: Layout, marks: set[str]) -> Iterator[str]:
     if figures.subjects:
         yield (
             f"Each of the {sum(figures.sizes):,} subjects is a value of {figures.subjects} that "
-            "occurs in the data. A subject with no item counts only if it has a row with a blank item."
+            "occurs in the data. A subject with no item counts only if it has a row with a blank "
+            "item."
         )
     if comparisons := " ".join(_on_comparisons(figures, layout)):
         yield comparisons

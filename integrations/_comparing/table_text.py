@@ -19,10 +19,10 @@ def as_text(table: PaperTable) -> str:
     labels, *columns = zip(*(line.cells for line in table.lines), strict=True)
     longest_label = min(max(map(text_width, labels)) + _GAP, LABEL_WIDTH)
     widest = max(len(cell) for column in columns for cell in column)
-    for limit in (*range(widest, 0, -1), widest):
+    for limit in (None, *range(widest, 0, -1), widest):
         widths = [_width(*one, limit) for one in zip(table.headings[1:], columns, strict=True)]
         room = width - sum(widths) - _GAP * len(widths)
-        if room >= min(longest_label, _NARROWEST_LABEL):
+        if room >= (longest_label if limit is None else min(longest_label, _NARROWEST_LABEL)):
             break
     else:
         room = longest_label
@@ -38,9 +38,14 @@ def as_text(table: PaperTable) -> str:
     return "\n".join([caption, body, "", *notes])
 
 
-def _width(heading: tuple[str, str], cells: tuple[str, ...], limit: int) -> int:
-    """The width that a column needs, if its cells are broken where they exceed `limit`."""
+def _width(heading: tuple[str, str], cells: tuple[str, ...], limit: int | None) -> int:
+    """The width that a column needs, if its cells are broken where they exceed `limit`.
+
+    Without a limit, the heading stays whole too.
+    """
     first, second = heading
+    if limit is None:
+        return max(min(text_width(first), LABEL_WIDTH), len(second), *map(len, cells))
     words = (min(text_width(word), _LONGEST_WORD) for word in first.split())
     return max(len(second), *words, *(len(part) for one in {*cells} for part in _parts(one, limit)))
 

@@ -10,8 +10,10 @@ from ctgpu._jobs.screen import FamilyCounts
 
 from .._columns.scales import Scale
 from .._columns.usage import Usage
+from .communities import ALONE
 from .sensitivity import Sensitivity
 from .sentences import Summary
+from .themes import Themes
 
 KINDS = ("direct", "explained", "copy")
 DIRECT, EXPLAINED, COPY = range(3)
@@ -66,6 +68,14 @@ class Explanation:
     summaries: list[Summary]
     tables: list[FindingTable]  # of the leading findings, and of more than a page can hold
     scales: dict[int, Scale]  # of their columns and controls
+    themes: Themes
+    is_news: np.ndarray  # whether it is the first link between its two themes or lone columns
+
+    def clearest_in_themes(self) -> dict[int, int]:
+        """The place of each theme's leading direct link."""
+        x, y = self.themes.of_columns[self.ends].T
+        places = np.flatnonzero((x == y) & (x != ALONE) & (self.kinds == DIRECT))[::-1]
+        return dict(zip(x[places].tolist(), places.tolist(), strict=True))
 
     def frame(self, is_pandas: bool) -> Any:
         names = self.overview.names if is_pandas else list(map(str, self.overview.names))
@@ -86,4 +96,5 @@ class Explanation:
             "rank_correlation": np.array([one.rank_correlation for one in self.summaries], float),
             "controlled_at_floor": self.controlled_at_floor,
         }
-        return as_frame(columns, is_pandas)
+        x_theme, y_theme = np.ma.masked_less_equal(self.themes.of_columns[self.ends] + 1, 0).T
+        return as_frame(columns | {"x_theme": x_theme, "y_theme": y_theme}, is_pandas)

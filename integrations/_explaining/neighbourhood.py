@@ -8,8 +8,14 @@ import numpy as np
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._statistics.information import Links
 from ctgpu._support.keys import group_by
+from ctgpu._support.numerics import reciprocal
+from ctgpu._support.records import joined
 
 _CLOSEST = 8
+# So many rough strengths are kept in all, but at least the second number for each column.
+_RELATED_IN_ALL, _FEWEST_RELATED = 400**2, 64
+# A closeness is beyond chance from this many standard deviations on.
+_PLAINLY_RELATED = 4
 _LEVELS_AT_ONCE = 512
 
 
@@ -24,13 +30,15 @@ class Neighbourhood:
         """`screened` [pair, 2] has the pairs that were tested, or is None if all pairs were."""
         linked = np.unique(links.ends)
         self.columns = linked[np.argsort(places_by_name(dataset.names)[linked])]
-        self._whole, self.variables = dataset, [dataset.variables[one] for one in self.columns]
+        self.whole, self.variables = dataset, [dataset.variables[one] for one in self.columns]
         self.places = np.full(len(dataset.names), -1)
         self.places[self.columns] = np.arange(len(self.columns))
         self.ends = self.places[links.ends]
         # `links` has the significant pairs first. Pairs that were not screened but may explain or
         # repeat those pairs are added below.
         self.links = Links(self.ends, links.n, links.information)
+        # The rough strengths of the closest pairs, whether screened or not: [x, y] and strength.
+        self._related: list[tuple[np.ndarray, np.ndarray]] = []
         self.screened: set[frozenset[int]] | None = None
         if screened is not None and len(links) > 1:
             pairs = self.places[screened]
@@ -49,7 +57,7 @@ class Neighbourhood:
 
         It is built on demand, because a full screen without controls does not need the rows.
         """
-        return self._whole.narrowed(self.columns)
+        return self.whole.narrowed(self.columns)
 
     def shared(self, is_copy: np.ndarray) -> Any:
         """Return the information beyond chance, as a sparse matrix [column, column].
@@ -63,6 +71,40 @@ class Neighbourhood:
         one_way = sparse.coo_array((excess, tuple(self.links.ends.T)), (len(self.columns),) * 2)
         return (one_way + one_way.T).tocsr()
 
+    def strengths(self, ends: np.ndarray, strength: np.ndarray) -> Any:
+        """Return some links' strengths as a symmetric sparse matrix [column, column]."""
+        from scipy import sparse
+
+        one_way = sparse.csr_array((strength, tuple(ends.T)), (len(self.columns),) * 2)
+        return one_way.maximum(one_way.T)
+
+    def rough_strengths(self, without: np.ndarray) -> Any:
+        """Like `strengths`, for pairs that were not screened. They ignore any strata."""
+        ends, strength = joined([(np.zeros((0, 2), int), np.zeros(0)), *self._related])
+        is_kept = ~np.isin(ends, without).any(axis=1)
+        return self.strengths(ends[is_kept], strength[is_kept])
+
+    def _note_related(self, block: np.ndarray, closeness: np.ndarray) -> None:
+        free, n = self.dataset.levels - 1, self.dataset.effective_observations
+        phi_squared = closeness * np.minimum.outer(free[block], free).clip(min=1)
+        is_plain = n * phi_squared > _PLAINLY_RELATED * (
+            np.sqrt(2 * np.outer(free[block], free)) + 1
+        )
+        # For a weak link, the mutual information is half of φ².
+        mutual = np.log1p(np.where(is_plain, phi_squared, 0)) / 2
+        strength = mutual * reciprocal(np.add.outer(self._entropies[block], self._entropies) / 2)
+        last = min(max(_RELATED_IN_ALL // len(free), _FEWEST_RELATED), len(free))
+        rows, others = np.nonzero(
+            is_plain & (strength >= np.partition(strength, -last)[:, [-last]])
+        )
+        ends = np.column_stack([block[rows], others])
+        self._related.append((ends, strength[rows, others].round(9)))
+
+    @cached_property
+    def _entropies(self) -> np.ndarray:
+        shares = (np.sort(one.totals) / sum(one.totals) for one in self.variables)
+        return np.array([-own @ np.log(own.clip(min=1e-300)) for own in shares])
+
     def _closest(self) -> np.ndarray:
         """Pair each column with the columns that are closest to it.
 
@@ -75,6 +117,7 @@ class Neighbourhood:
         for block in group_by(levels.cumsum() // _LEVELS_AT_ONCE):
             closeness = _closeness(self.dataset, block)
             closeness[np.arange(len(block)), block] = -np.inf
+            self._note_related(block, closeness)
             for among in (
                 closeness,
                 np.where(strongest > strongest[block, None], closeness, -np.inf),

@@ -7,27 +7,29 @@ import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._jobs.screen import is_fourfold
+from ctgpu._statistics.information import Links
 from ctgpu._support.checks import check_integer
 from ctgpu._support.messages import Argument, Message, subject
 from ctgpu._support.text import some_names
 
 from .._advice import advice_on_left_out
 from .._columns.plan import Plan
-from .._columns.scales import scales_of
+from .._columns.scales import Scale, scales_of
 from .._columns.selection import DataRequest
 from .._columns.sources import Source
 from .._screening.request import ScreenRequest, record_of_data
 from .._screening.run import Screened, run_screen
 from .copies import SHARED, questions_among
 from .findings import COPY, DIRECT, EXPLAINED, Explanation, Overview
-from .neighbourhood import places_by_name
+from .neighbourhood import Neighbourhood, places_by_name
 from .pair_tables import Confounders, summarise, with_confounders
 from .sensitivity import sensitivity
 from .sentences import Summary, is_question
+from .themes import Themes, find_themes
 from .verdicts import Verdicts, judge
 
 _NAMED_AT_ONCE = 2
-_NEARLY_ALL_ROWS = 0.8
+_NEARLY_ALL_ROWS, _MOSTLY = 0.8, 0.6
 
 
 def run_explain(
@@ -38,7 +40,8 @@ def run_explain(
     1. Screen with two tests for each pair.
     2. Mark the copies, and the links that only repeat through one.
     3. Look for the controls that explain each of the others.
-    4. Rank the links, and put each in words.
+    4. Find the themes.
+    5. Rank the links, and put each in words.
     """
     most_controls, named = _checked_controls(controls)
     _check_named_controls(named, source.names, "the input lacks")
@@ -49,15 +52,17 @@ def run_explain(
     links, targeted = dataset.links(ranked.ends), request.data.target is not None
     scales = screened.scales or scales_of(plan, dataset, np.unique(links.ends))
     questions = questions_among(dataset, links.ends)
-    verdicts = judge(screened, links, scales, questions, most_controls, named)
+    nearby = Neighbourhood(dataset, links, screened.pairing.listed)
+    verdicts = judge(screened, nearby, links, scales, questions, most_controls, named)
     strength = links.strengths(dataset.observations, targeted)
     information = links.information
     determines_target = information.mutual >= SHARED * information.row_entropy
     is_leak = targeted & determines_target & (verdicts.kinds == COPY)
-    names = np.sort(places_by_name(dataset.names)[links.ends]).T[::-1]
-    keys = -strength, links.rest_on_few_rows(), ~verdicts.is_firm, verdicts.kinds, ~is_leak
-    order = np.lexsort((*names, *keys))
-    order = order[verdicts.is_shown[order]]
+    left = links.strengths(dataset.observations, targeted, verdicts.excess_left)
+    themes = _themes(nearby, links, verdicts, scales, targeted)
+    order, is_news = _ranking(
+        links, dataset.names, verdicts, (strength, left), is_leak, themes, targeted
+    )
     ends = links.ends[order]
     summaries, tables = summarise(dataset, ends, scales, targeted)
     confounders = {
@@ -73,7 +78,7 @@ def run_explain(
         kinds=verdicts.kinds[order],
         strength=strength[order],
         controls=[verdicts.controls[link] for link in order],
-        strength_left=links.strengths(dataset.observations, targeted, verdicts.excess_left)[order],
+        strength_left=left[order],
         pvalues=(len(ranked.settings.tests) * ranked.adjusted[order]).clip(max=1),
         at_floor=ranked.results.pvalues.at_floor[order],
         tests=_tests(screened, order),
@@ -87,7 +92,59 @@ def run_explain(
         ],
         tables=tables,
         scales=scales,
+        themes=themes,
+        is_news=is_news,
     )
+
+
+def _themes(
+    nearby: Neighbourhood,
+    links: Links,
+    verdicts: Verdicts,
+    scales: dict[int, Scale],
+    targeted: bool,
+) -> Themes:
+    """With a target, the themes are those of its features, whose own links were not screened."""
+    originals = np.arange(len(nearby.columns))
+    for copy, original in verdicts.originals.items():
+        originals[copy] = original
+    if targeted:
+        # A copy of a target, such as a leak, is no feature like the others.
+        targets = np.union1d(nearby.ends[:, 0], nearby.ends[verdicts.kinds == COPY])
+        originals = np.where(np.isin(originals, targets), np.arange(len(originals)), originals)
+        originals[targets] = targets
+        return find_themes(
+            nearby, nearby.rough_strengths(targets), nearby.ends[:0], originals, scales
+        )
+    # Links that hold by construction say nothing of what belongs together.
+    strength = links.strengths(nearby.whole.observations, targeted) * (verdicts.kinds != COPY)
+    reproduced = nearby.ends[verdicts.share_explained >= _MOSTLY]
+    return find_themes(
+        nearby, nearby.strengths(nearby.ends, strength), reproduced, originals, scales
+    )
+
+
+def _ranking(
+    links: Links,
+    names: list[Any],
+    verdicts: Verdicts,
+    strengths: tuple[np.ndarray, np.ndarray],
+    is_leak: np.ndarray,
+    themes: Themes,
+    targeted: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the shown links in order, and mark those that first join two themes or columns."""
+    strength, left = strengths
+    # Little is left of an explained link, or of a target's feature beside the rest of its theme.
+    weight = np.where((verdicts.kinds == DIRECT) & (not targeted), left, strength)
+    by_name = np.sort(places_by_name(names)[links.ends]).T[::-1]
+    standing = links.rest_on_few_rows(), ~verdicts.is_firm, verdicts.kinds, ~is_leak
+    order = np.lexsort((*by_name, -strength, -weight, *standing))
+    order = order[verdicts.is_shown[order]]
+    is_news = themes.are_news(links.ends[order]) | is_leak[order]
+    # A theme takes a single place among a target's features, whatever their kinds of link.
+    by_news = np.lexsort((~is_news, *(key[order] for key in standing if not targeted)))
+    return order[by_news], is_news[by_news]
 
 
 def _checked_controls(controls: int | Iterable[Any]) -> tuple[int, list[Any] | None]:

@@ -38,6 +38,12 @@ class Summary(NamedTuple):
     outcome: str = ""  # in words
     remarks: tuple[str, ...] = ()  # the parts of the text beside the contrast
 
+    @property
+    def gist(self) -> str:
+        """Just the direction, if the text opens with one."""
+        is_opening = self.direction and self.remarks and self.text.startswith(self.remarks[0] + ":")
+        return self.remarks[0] if is_opening else self.text
+
     def with_remark(self, joint: str, remark: str) -> "Summary":
         return self._replace(text=self.text + joint + remark, remarks=(*self.remarks, remark))
 

@@ -36,6 +36,7 @@ class Verdicts:
     at_floor: np.ndarray  # whether that p-value may be far smaller
     confounders: dict[int, list[int]]  # the columns that reproduce most of a direct link
     options: dict[int, list[int]]  # a question's columns, by the link that stands for them
+    originals: dict[int, int]  # of the copies, as columns of the neighbourhood
 
     @classmethod
     def all_direct(cls, links: Links) -> "Verdicts":
@@ -43,6 +44,7 @@ class Verdicts:
         return cls(
             ends=links.ends,
             options={},
+            originals={},
             kinds=np.full(count, DIRECT),
             is_shown=np.ones(count, bool),
             is_firm=np.ones(count, bool),
@@ -88,6 +90,7 @@ class Verdicts:
 
 def judge(
     screened: Screened,
+    nearby: Neighbourhood,
     links: Links,
     scales: dict[int, Scale],
     questions: list[Question],
@@ -98,9 +101,9 @@ def judge(
     verdicts = Verdicts.all_direct(links)
     if not len(links):
         return verdicts
-    nearby = Neighbourhood(screened.dataset, links, screened.pairing.listed)
     variables, ends = nearby.variables, nearby.ends
     copies = Copies.among(nearby.links, variables)
+    verdicts.originals = {copy: seniors[0] for copy, seniors in copies.originals.items()}
     is_copy = copies.is_copy(nearby.links.ends)
     for question in questions:
         is_copy[question.links] = True

@@ -12,7 +12,7 @@ from ctgpu._support.checks import check_integer
 from ctgpu._support.text import text_width
 
 from .._explaining.sentences import plain_direction
-from .seriation import clustered
+from .seriation import by_theme
 
 _NEEDED = ("x", "y", "test", "pvalue", "significant", "cramers_v_corrected")
 _NEEDED_OF_FINDINGS = ("x", "y", "link", "strength")
@@ -146,8 +146,17 @@ def _arrange(result: Any, test: str | None, max_columns: int) -> _Matrix:
     marks = _Marks(*(square(mark, fill=False) for mark in pairs.marks))
     columns, rows = (np.searchsorted(kept, side) for side in sides)
     if np.array_equal(rows, columns):
-        rows = columns = clustered(strength * marks.significant)
+        rows = columns = by_theme(strength * marks.significant, _themes(result, codes)[kept])
     return _Matrix(pairs.tests, names[kept], strength, marks, rows, columns, len(names))
+
+
+def _themes(result: Any, codes: np.ndarray) -> np.ndarray:
+    """Each column's theme, or −1. A screen has none, nor has a result of an earlier release."""
+    themes = np.full(codes.max() + 1, -1.0)
+    if {"x_theme", "y_theme", "link"}.issubset(result.columns):
+        numbers = [*result["x_theme"].to_list(), *result["y_theme"].to_list()]
+        themes[codes] = pd.array(numbers, "Float64").to_numpy(float, na_value=-1)
+    return themes
 
 
 def _figure_size(matrix: _Matrix) -> tuple[float, float]:

@@ -1,10 +1,11 @@
 """Lay out the map of direct links.
 
-Columns sit in the slots of a staggered grid, so that their names never overlap, however long they
+Its nodes sit in the slots of a staggered grid, so that their names never overlap, however long they
 are. Simulated annealing looks for slots that keep the lines short and clear of other names.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,39 +26,55 @@ class Room(NamedTuple):
     """The most that a map may have."""
 
     across: int
-    columns: int
+    nodes: int
     links: int
 
 
-DESKTOP, PHONE = Room(across=6, columns=36, links=50), Room(across=3, columns=16, links=18)
+DESKTOP, PHONE = Room(across=6, nodes=24, links=24), Room(across=3, nodes=14, links=14)
+# Lines that close a loop make a map hard to follow.
+_MOST_LOOPS = 5
 
 
 class LinkMap(NamedTuple):
-    centres: dict[int, tuple[float, float]]  # by column
+    centres: dict[int, tuple[float, float]]  # by node
     lines: list[list[list[float]]]  # the points of each link that is drawn
     size: tuple[float, float]
 
 
-def links_to_draw(ends: list[list[int]], room: Room) -> int:
-    """How many of the leading links fit."""
-    columns: set[int] = set()
-    for count, pair in enumerate(ends):
-        columns.update(pair)
-        if count == room.links or len(columns) > room.columns:
-            return count
-    return len(ends)
+def links_to_draw(ends: list[list[int]], room: Room) -> list[int]:
+    """Choose among links in order of importance. Only the first few may close a loop."""
+    joined: dict[int, set[int]] = {}
+    chosen, loops = list[int](), 0
+    for place, (x, y) in enumerate(ends):
+        if len(chosen) == room.links:
+            break
+        if len(joined.keys() | {x, y}) > room.nodes:
+            continue
+        loops += (closes_loop := y in joined.get(x, ()))
+        if not closes_loop or loops <= _MOST_LOOPS:
+            both = joined.get(x, {x}) | joined.get(y, {y})
+            joined |= dict.fromkeys(both, both)
+            chosen.append(place)
+    return chosen
 
 
-def lay_out(ends: list[list[int]], longest_name: int, room: Room) -> LinkMap:
-    columns, places = np.unique(ends[: links_to_draw(ends, room)], return_inverse=True)
-    slots, links = _slots(len(columns), room.across), places.reshape(-1, 2)
-    centres = slots[_anneal(links, slots)]
+def lay_out(
+    ends: list[list[int]], longest_name: int, room: Room, unlinked: Sequence[int] = ()
+) -> LinkMap:
+    """Lay out as many of the leading links as fit, and then any other nodes of `unlinked`."""
+    ends = ends[: room.links]
+    while len(np.unique(ends)) > room.nodes:
+        ends = ends[:-1]
+    nodes = list(dict.fromkeys([*np.ravel(ends).tolist(), *unlinked]))[: room.nodes]
+    slots = _slots(len(nodes), room.across)
+    links = np.array([[nodes.index(x), nodes.index(y)] for x, y in ends])
+    centres = slots[_anneal(len(nodes), links, slots)]
     centres += _PITCH / 2 - centres.min(axis=0)
     # Names of one or two lines need less height.
     scale = np.array([1, 1 if longest_name > _TWO_LINES else 0.625])
     width, height = ((centres.max(axis=0) + _PITCH / 2) * scale).tolist()
-    by_column = zip(columns.tolist(), map(tuple, (centres * scale).tolist()), strict=True)
-    return LinkMap(dict(by_column), routes(links, centres * scale, BOX * scale), (width, height))
+    by_node = zip(nodes, map(tuple, (centres * scale).tolist()), strict=True)
+    return LinkMap(dict(by_node), routes(links, centres * scale, BOX * scale), (width, height))
 
 
 def _slots(columns: int, most_across: int) -> np.ndarray:
@@ -78,12 +95,12 @@ def _slots_crossed(slots: np.ndarray) -> np.ndarray:
     return (crossed & ~ends[:, None] & ~ends[None]) @ (1 << np.arange(len(slots)))
 
 
-def _anneal(links: np.ndarray, slots: np.ndarray) -> np.ndarray:
+def _anneal(nodes: int, links: np.ndarray, slots: np.ndarray) -> np.ndarray:
     """Return each column's slot. Each step lets one column swap with the contents of a slot."""
     lengths = np.linalg.norm((slots[:, None] - slots[None]) / _PITCH, axis=-1) ** 1.5
     crossed, rng = _slots_crossed(slots), np.random.default_rng(0)
     every, depths = np.arange(len(slots))[:, None], slots[:, 1] / _PITCH[1]
-    chosen = np.arange(links.max() + 1)
+    chosen = np.arange(nodes)
     for temperature in _TEMPERATURES:
         for column in range(len(chosen)):
             trials = np.where(chosen == every, chosen[column], chosen)

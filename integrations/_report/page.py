@@ -18,19 +18,21 @@ import numpy as np
 from ctgpu._display import palette
 from ctgpu._support.atomic import writing
 from ctgpu._support.messages import Message
-from ctgpu._support.text import encodable, percentage, printable, shorten, shorten_apart, text_width
+from ctgpu._support.text import encodable, percentage, printable, shorten, shorten_apart
 from ctgpu._version import __version__
 
 from .._columns.usage import Usage
-from .._explaining.findings import KINDS, Explanation
+from .._explaining.communities import ALONE
+from .._explaining.findings import DIRECT, KINDS, Explanation
 from .._explaining.sensitivity import POWER
 from .._explaining.sentences import is_question
-from .link_map import BOX, DESKTOP, LONGEST_NAME, PHONE, LinkMap, lay_out, links_to_draw
+from .link_map import BOX
 from .pair_views import PairViews, pair_views
-from .seriation import clustered
+from .seriation import by_theme
+from .theme_views import theme_map, theme_views
 
-_LEADING, _MOST_IN_HEATMAP, _MOST_BARS = 6, 50, 30
-_LINKS_FOR_ANY_SCREEN = 4
+_LEADING, _MOST_IN_HEATMAP, _MOST_BARS = 6, 64, 30
+_THEMES_AT_FIRST, _MEMBERS_AT_FIRST = 6, 12
 _MOST_WARNINGS, _MOST_NAMED, _LONGEST_TEXT = 30, 12, 1000
 _TEST_NAMES = {"usp": "USP", "chi2": "χ²", "cmh": "CMH", "cumulative": "Cumulative χ²"}
 
@@ -73,6 +75,7 @@ class Heatmap(NamedTuple):
     places: dict[int, int]
     top: float  # the strength that gets the darkest colour
     total: int  # columns that have a significant pair
+    blocks: list[tuple[int, int, int]]  # each theme's number, first place and size
 
 
 def render_page(
@@ -87,9 +90,10 @@ def render_page(
     overview, views = explanation.overview, pair_views(explanation)
     # The page has a fuller list of the columns that were left out.
     advice = [text for text in dict.fromkeys(warnings) if text not in overview.left_out_advice]
-    direct = [pair["ends"] for pair in views.pairs if pair["link"] == "direct"]
-    drawn = [] if overview.targets else direct[: links_to_draw(direct, DESKTOP)]
-    map_names = _short_names(views, np.unique(drawn).tolist(), LONGEST_NAME)
+    held = len(views.pairs)
+    themes, news = theme_views(explanation, held), np.flatnonzero(explanation.is_news[:held])
+    direct = news[explanation.kinds[news] == DIRECT]
+    leading = (direct if len(direct) or themes else news)[:_LEADING].tolist()
     given = {name: value for name, value in (reading or {}).items() if value not in (None, False)}
     return _template().render(
         title=shorten(title or "", 200),
@@ -105,13 +109,17 @@ def render_page(
         strata=[shorten(title, 200) for title in overview.given],
         scales=views.scales,
         pairs=views.pairs,
-        leading=explanation.summaries[: min(len(direct) or len(views.pairs), _LEADING)],
+        leading={place: explanation.summaries[place] for place in leading},
+        ranked=news.tolist(),
+        themes=themes,
+        theme_count=len(explanation.themes.listed),
         sensitivity=overview.sensitivity,
         advice=[_problem_and_fix(text, reword) for text in advice],
         left_out=_left_out(overview.left_out, reword),
-        link_maps=_link_maps(drawn, max(map(text_width, map_names.values()))) if drawn else {},
-        map_names=map_names,
-        heatmap=_heatmap(views) if views.pairs and not overview.targets else None,
+        theme_map=None if overview.targets else theme_map(explanation, themes, held),
+        heatmap=_heatmap(views, explanation.themes.of_columns)
+        if views.pairs and not overview.targets
+        else None,
         record=overview.record,
         is_survey=overview.is_approximate,
         arguments={
@@ -123,6 +131,7 @@ def render_page(
         | {
             "colours": _colours(),
             "alpha": overview.record["alpha"],
+            "hasTarget": bool(overview.targets),
             "isControlled": bool(overview.record["controls"]),
             "tests": [_TEST_NAMES[name] for name in overview.tests],
         },
@@ -144,14 +153,6 @@ def _problem_and_fix(advice: str, reword: Callable[[str], str]) -> tuple[str, st
     return shorten(problem, _LONGEST_TEXT), shorten(fix, _LONGEST_TEXT)
 
 
-def _link_maps(ends: list[list[int]], longest_name: int) -> dict[str, LinkMap]:
-    """Return the maps, keyed by the class of screen that shows each map."""
-    phone = lay_out(ends, longest_name, PHONE)
-    if len(ends) <= _LINKS_FOR_ANY_SCREEN:
-        return {"any": phone}
-    return {"wide": lay_out(ends, longest_name, DESKTOP), "narrow": phone}
-
-
 def _left_out(
     columns: list[tuple[str, Usage]], reword: Callable[[str], str]
 ) -> list[tuple[str, str, list[str]]]:
@@ -167,9 +168,10 @@ def _short_names(views: PairViews, columns: list[int], width: int) -> dict[int, 
     return dict(zip(columns, names, strict=True))
 
 
-def _heatmap(views: PairViews) -> Heatmap:
-    """Lay out the heatmap of the columns that come first among the findings."""
+def _heatmap(views: PairViews, themes: np.ndarray) -> Heatmap:
+    """Lay out the heatmap of the themes' members, and of the columns with the leading findings."""
     linked = list(dict.fromkeys(end for pair in views.pairs for end in pair["ends"]))
+    linked.sort(key=lambda column: themes[column] == ALONE)
     shown = {column: place for place, column in enumerate(linked[:_MOST_IN_HEATMAP])}
     strength, top = np.zeros((len(shown), len(shown))), 0.05
     for pair in views.pairs:
@@ -177,9 +179,13 @@ def _heatmap(views: PairViews) -> Heatmap:
         if x is not None and y is not None:
             strength[x, y] = strength[y, x] = pair["strength"]
             top = top if pair["link"] == "copy" else max(top, pair["strength"])
-    columns = [linked[place] for place in clustered(strength)]
+    columns = [linked[place] for place in by_theme(strength, themes[list(shown)])]
     places = {column: place for place, column in enumerate(columns)}
-    return Heatmap(_short_names(views, columns, 56), places, top, len(linked))
+    runs = np.unique(themes[columns] + 1, return_index=True, return_counts=True)
+    blocks = [
+        (number, first, size) for number, first, size in np.transpose(runs).tolist() if number
+    ]
+    return Heatmap(_short_names(views, columns, 56), places, top, len(linked), blocks)
 
 
 def _colours() -> dict[str, list[list[tuple[str, str]]]]:
@@ -222,7 +228,13 @@ def _template() -> Any:
         "box": BOX.tolist(),
         "power": POWER,
         "is_question": is_question,
-        "most": {"bars": _MOST_BARS, "warnings": _MOST_WARNINGS, "named": _MOST_NAMED},
+        "most": {
+            "bars": _MOST_BARS,
+            "warnings": _MOST_WARNINGS,
+            "named": _MOST_NAMED,
+            "themes": _THEMES_AT_FIRST,
+            "members": _MEMBERS_AT_FIRST,
+        },
     }
     environment.globals |= constants
     return environment.get_template("page.html")

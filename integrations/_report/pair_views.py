@@ -88,6 +88,7 @@ def _verdict_json(explanation: Explanation, place: int) -> dict[str, Any]:
         "controlledFloor": int(explanation.controlled_at_floor[place]),
         "tests": [explanation.overview.tests.index(test) for test in explanation.tests[place]],
         "share": _rounded(explanation.share_explained[place]),
+        "themes": (explanation.themes.of_columns[explanation.ends[place]] + 1).tolist(),
         "firm": int(explanation.is_firm[place]),
         "sign": summary.direction,
         "summary": shorten(printable(summary.text), _LONGEST_SUMMARY),

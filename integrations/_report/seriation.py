@@ -11,6 +11,12 @@ def clustered(strength: np.ndarray) -> np.ndarray:
     return np.asarray(leaves_list(linkage(distances, "average", optimal_ordering=True)))
 
 
+def by_theme(strength: np.ndarray, themes: np.ndarray) -> np.ndarray:
+    """Like `clustered`, with the themes in their order, and the columns without one (−1) last."""
+    order = clustered(strength)
+    return order[np.argsort(np.where(themes < 0, np.inf, themes)[order], kind="stable")]
+
+
 def along_diagonal(counts: np.ndarray, is_ordered: list[bool]) -> list[np.ndarray]:
     """Order the rows and the columns of a table that has no empty level.
 

@@ -17,7 +17,7 @@ from ctgpu._support.text import percentage, shorten, shorten_apart
 
 N = 3000
 COLUMNS = "x y n link strength controls strength_left pvalue_adjusted pvalue_controlled summary"
-COLUMNS += " share_explained firm rank_correlation controlled_at_floor"
+COLUMNS += " share_explained firm rank_correlation controlled_at_floor x_theme y_theme"
 # So small that an explained pair seldom passes for a direct one.
 ALPHA = 1e-3
 
@@ -69,8 +69,12 @@ def test_chains_forks_colliders_and_a_diamond(frame):
         assert row["pvalue_adjusted"] <= ALPHA
         assert (row["link"] == "explained") == ((row["pvalue_controlled"] or 0) > ALPHA / 3)
         assert row["firm"] and (row["link"] == "direct" or row["share_explained"] > 0.8)
-    strength = list(result["strength"])[:10]
-    assert strength == sorted(strength, reverse=True) and max(result["strength_left"][10:]) < 0.01
+    left = [
+        row["strength_left"]
+        for row in found.values()
+        if pd.isna(row["x_theme"]) or str(row["x_theme"]) != str(row["y_theme"])
+    ]
+    assert left[:6] == sorted(left[:6], reverse=True) and max(result["strength_left"][10:]) < 0.01
     assert found["a b"]["strength"] == pytest.approx(
         adjusted_mutual_info_score(NETWORK["a"], NETWORK["b"]), abs=1e-4
     )
@@ -81,8 +85,18 @@ def test_fewer_controls_explain_less():
         by_pair(ctgpu.explain(NETWORK, controls=1, alpha=ALPHA))["bottom top"]["link"] == "direct"
     )
     ranked = ctgpu.explain(NETWORK, controls=0)
-    assert set(ranked["link"]) == {"direct"} and ranked["strength"].is_sorted(descending=True)
+    assert set(ranked["link"]) == {"direct"}
+    # Links within themes come last.
+    within = ranked.filter(pl.col("x_theme") == pl.col("y_theme"))
+    assert within.equals(ranked.tail(len(within)))
+    for part in (ranked.head(len(ranked) - len(within)), within):
+        assert part["strength"].is_sorted(descending=True)
     assert ranked["controls"].list.len().max() == 0
+
+
+def either_way_round(row):
+    ends = {(row[end], row[f"{end}_theme"]) for end in "xy"}
+    return row | dict.fromkeys(["x", "y", "x_theme", "y_theme"], ends)
 
 
 def test_no_order_of_rows_or_columns_and_no_batching_matters(tune):
@@ -96,7 +110,7 @@ def test_no_order_of_rows_or_columns_and_no_batching_matters(tune):
     found = by_pair(ctgpu.explain(df.reverse().select(df.columns[::-1])))
     assert list(found) == list(expected)
     for pair, row in found.items():
-        assert row | {"x": 0, "y": 0} == expected[pair] | {"x": 0, "y": 0}
+        assert either_way_round(row) == either_way_round(expected[pair])
 
 
 def test_commute_explains_area_and_satisfaction(cli):

@@ -263,3 +263,8 @@ def test_what_the_table_of_a_paper_added():
     assert set(flags.split()) <= {one.opts[0] for one in main.commands["compare"].params}
     result = ctgpu.independence_test([[[30, 10], [10, 30]]] * 2, stratified=True)
     assert result.homogeneity._fields == ("statistic", "dof", "pvalue")
+
+
+def test_what_themes_added():
+    assert ctgpu.explain(SURVEY, controls=0).columns[14:16] == ["x_theme", "y_theme"]
+    assert any("--all-links" in one.opts for one in main.commands["explain"].params)

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from auditing.themes import questionnaire
 from auditing.verdicts import strong_confounder
 from playwright.sync_api import sync_playwright
 from support import SURVEY
@@ -201,3 +202,25 @@ def test_a_floor_is_marked_and_an_untried_link_has_nothing_left(opened):
     tab.click("#close")
     tab.click("#rows [data-pair='1']")
     assert re.search(r"\(p ≤ 1e-\d\d\)", tab.inner_text("#explains"))
+
+
+def test_a_theme_lists_its_links_and_no_name_breaks_within_a_word(opened):
+    df = questionnaire(np.random.default_rng(0), 3, 1000, items=4)
+    df.columns = [f"<b>Satisfaction{name[-2:]}_with_neighbourhood_{name[:3]}" for name in df]
+    df["hours_of_television_per_schoolday"] = (df.iloc[:, 0] + df.iloc[:, -1]) > 4
+    report = ctgpu.report(df, controls=0)
+    tab = opened(report)
+    assert (
+        tab.locator("#themes li").count() == tab.locator(".wide .theme, .any .theme").count() == 3
+    )
+    assert tab.locator("b b").count() == 0
+    pieces_on_several_lines = """[...document.querySelectorAll(".node span")]
+        .flatMap((name) => [...name.childNodes]).filter((piece) => piece.nodeType === 3)
+        .filter((piece) => {
+            const range = new Range();
+            range.selectNodeContents(piece);
+            return new Set([...range.getClientRects()].map((box) => box.top)).size > 1;
+        }).length"""
+    assert tab.evaluate(pieces_on_several_lines) == 0
+    tab.click("#themes [data-theme='2']")
+    assert len(listed(tab)) == len(report.findings.query("x_theme == 2 and y_theme == 2")) == 6

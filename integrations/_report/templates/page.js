@@ -1,7 +1,7 @@
 "use strict";
 // The table of pairs, and one pair's details. Users' text goes in as text nodes, never as markup.
 
-const { columns, pairs, colours, alpha, isControlled, tests } = JSON.parse(document.getElementById("data").textContent);
+const { columns, pairs, colours, alpha, isControlled, hasTarget, tests } = JSON.parse(document.getElementById("data").textContent);
 const ROWS_AT_ONCE = 25;
 const ROWS_IN_PRINT = 500;
 const MOST_COLOURS = colours.unordered.length - 1;
@@ -50,15 +50,13 @@ const SORT_KEYS = {
   p: (pair) => pair.p[pair.bestTest],
 };
 const LARGEST_FIRST = ["strength", "left", "n"];
-const listing = { key: "rank", direction: 1, limit: ROWS_AT_ONCE, column: null };
+const listing = { key: "rank", direction: 1, limit: ROWS_AT_ONCE, filter: null };
 
 function matchingPairs() {
   const words = byId("search").value.toLowerCase().split(/\s+/);
   const kind = byId("kind").value;
   const isWanted = (pair) =>
-    listing.column === null
-      ? words.every((word) => SORT_KEYS.name(pair).includes(word))
-      : pair.ends.includes(listing.column);
+    listing.filter ? listing.filter(pair) : words.every((word) => SORT_KEYS.name(pair).includes(word));
   return pairs
     .filter((pair) => (!kind || pair.link === kind) && isWanted(pair))
     .map((pair) => ({ pair, key: SORT_KEYS[listing.key](pair) }))
@@ -106,13 +104,19 @@ function sortBy(key) {
   showTable();
 }
 
-function listPairsOf(column) {
-  listing.column = column;
-  byId("search").value = nameOf(column);
+function listPairs(name, filter) {
+  listing.filter = filter;
+  byId("search").value = name;
   byId("kind").value = "";
   showTable();
   byId("pairs").scrollIntoView();
   byId("search").focus({ preventScroll: true });
+}
+
+function listPairsOfTheme(theme) {
+  // A target is in no theme, so its theme's pairs are those with the target.
+  const isWithin = (pair) => pair.themes[1] === theme && (hasTarget || pair.themes[0] === theme);
+  listPairs(`Theme ${theme}`, isWithin);
 }
 
 // One pair
@@ -256,9 +260,10 @@ function showPair(pair, outcome = pair.outcome) {
 // Events
 
 document.addEventListener("click", ({ target }) => {
-  const { pair, column, sort } = target.closest("[data-pair], [data-column], [data-sort]")?.dataset ?? {};
+  const { pair, column, theme, sort } = target.closest("[data-pair], [data-column], [data-theme], [data-sort]")?.dataset ?? {};
   if (pair) showPair(pairs[pair]);
-  if (column) listPairsOf(Number(column));
+  if (column) listPairs(nameOf(column), ({ ends }) => ends.includes(Number(column)));
+  if (theme) listPairsOfTheme(Number(theme));
   if (sort) sortBy(sort);
   // The dialog itself is hit only through its backdrop.
   if (target === byId("detail") || target === byId("close")) byId("detail").close();
@@ -275,7 +280,7 @@ for (const cell of document.querySelectorAll(".heatmap [data-pair]")) {
   cell.prepend(title);
 }
 byId("search").addEventListener("input", () => {
-  listing.column = null;
+  listing.filter = null;
   showTable();
 });
 byId("kind").addEventListener("change", () => showTable());
