@@ -95,6 +95,19 @@ def scipy_frame(frame: pd.DataFrame, levels: int, draws: int) -> float:
     return scale * seconds(lambda: [test(x, y) for x, y in pairs])
 
 
+def scipy_groups(frame: pd.DataFrame, by: str, target: str) -> float:
+    """Time Fisher's exact test of a yes/no target with each other column, in each group."""
+    groups = [group.drop(columns=by) for _, group in frame.groupby(by)]
+    chosen, scale = _sample(np.arange(len(groups)), 20)
+
+    def test(group: pd.DataFrame) -> list[object]:
+        doubled = 2 * group[target].to_numpy()
+        keys = (doubled + group[name].to_numpy() for name in group if name != target)
+        return [stats.fisher_exact(np.bincount(one, minlength=4).reshape(2, 2)) for one in keys]
+
+    return scale * seconds(lambda: [test(groups[number]) for number in chosen])
+
+
 def scipy_columns(frame: pd.DataFrame, draws: int) -> float:
     """Time pandas' cross-tabulation and SciPy's Monte Carlo χ², on columns of any kind."""
     pairs, scale = _sample(_pairs(frame), 100)

@@ -150,6 +150,14 @@ def two_groups(options: argparse.Namespace, measured: int) -> Contest:
     return Contest(ours, {"tableone": partial(peers.tableone_frame, frame, "arm")})
 
 
+def experiments(options: argparse.Namespace) -> Contest:
+    rng, rows = np.random.default_rng(0), 200 * 2000
+    frame = pd.DataFrame(rng.random((rows, 30)) < rng.uniform(0.02, 0.5, 30)).add_prefix("m")
+    frame = frame.assign(arm=rng.integers(0, 2, rows), test=np.arange(rows) // 2000)
+    ours = timed(ctgpu.screen, frame, target="arm", by="test", device=options.device)
+    return Contest(ours, {"SciPy": partial(peers.scipy_groups, frame, "test", "arm")})
+
+
 def real_genotypes(options: argparse.Namespace) -> Contest:
     frame = genotypes()
     ours = timed(ctgpu.screen, frame, device=options.device, progress=False)
@@ -225,6 +233,7 @@ WORKLOADS: dict[str, tuple[str, Callable[[argparse.Namespace], Contest]]] = {
     ),
     "clusters": ("survey: 10,000 × 60 in 30 clusters", partial(weighted, clusters="cluster")),
     "weights": ("survey: the same, with weights alone", partial(weighted, clusters=None)),
+    "groups": ("`by`: 200 experiments of 2,000 rows × 30 metrics", experiments),
     "compare": ("`compare`: 100,000 × 200, two groups", partial(two_groups, measured=0)),
     "measured": ("`compare`: the same, with 50 measurements", partial(two_groups, measured=50)),
     "controlled": (

@@ -30,6 +30,7 @@ JOBS: dict[str, tuple[int, int, int, dict[str, Any]]] = {
     "yes-no": (2000, 5000, 2, _SIGNIFICANT),
     "genotypes-10000": (400, 10_000, 3, _SIGNIFICANT),
     "codes-sparse": (100_000, 5000, 2, _SIGNIFICANT),
+    "codes-dbh": (100_000, 5000, 2, _SIGNIFICANT | {"adjust": "dbh"}),
     "codes-long": (100_000, 5000, 2, _SIGNIFICANT | {"items": ("id", "code")}),
     "genotypes-40000": (400, 40_000, 3, _SIGNIFICANT),
     "genotypes-100000": (400, 100_000, 3, _SIGNIFICANT),

@@ -2,12 +2,13 @@
 
 import secrets
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
-from ctgpu._statistics.adjustment import ADJUSTMENTS, FAMILYWISE
+from ctgpu._statistics.adjustment import ADJUSTMENTS, ONE_BY_ONE
+from ctgpu._statistics.discrete import Spending
 from ctgpu._statistics.names import lookup, test_names
 from ctgpu._support.checks import check_choice, check_flag, check_fraction, check_integer
 from ctgpu._support.messages import Argument, Message, subject, warn
@@ -17,7 +18,7 @@ CHOICES = {
     "method": ("auto", "resample", "exact", "asymptotic"),
     "alternative": ("two-sided", "greater", "less"),
     "ties": ("count", "random"),
-    "adjust": ADJUSTMENTS,
+    "adjust": (*ADJUSTMENTS, "dbh"),
     "keep": ("all", "significant"),
     "ordered": ("rows", "columns", "both"),
 }
@@ -49,6 +50,9 @@ class Settings:
     least_draws: int = 0  # that adaptive draws make, where a p-value's digits matter
     found_elsewhere: int = 0  # plain findings of the family that other jobs have made
     uses_bounds: bool = True  # whether an upper bound may take the place of adaptive draws
+    spending: tuple[Spending, ...] = field(
+        default=(), compare=False
+    )  # [test]: for the sieve under "dbh"
     seed: int
 
     @property
@@ -59,7 +63,7 @@ class Settings:
     @property
     def scores(self) -> tuple[str, ...]:
         """What tables are ranked by: a score for each test, or the direction of one-sided tests."""
-        if self.stratified:
+        if self.alternative == "two-sided" and self.stratified:
             return tuple(lookup(name).per_stratum or name for name in self.tests)
         if self.alternative == "two-sided":
             return self.tests
@@ -104,6 +108,11 @@ class SettingsRequest:
             ("keep", family.keep),
         ):
             check_choice(name, value, CHOICES[name])
+        if family.adjust == "dbh" and family.tests_share_alpha:
+            dbh, bh = (Argument("adjust", name) for name in ("dbh", "bh"))
+            raise ValueError(
+                Message(dbh, " is only for a screen, whose pairs all get the same tests; use ", bh)
+            )
         self._check_method(names, check_flag("stratified", stratified))
         if stratified:
             self._check_goes_with_strata()
@@ -113,7 +122,7 @@ class SettingsRequest:
             resolution = _UNADJUSTED_RESOLUTION
         elif resolution is None:
             level = alpha / len(names) if family.tests_share_alpha else alpha
-            resolution = level / (2 if family.adjust in FAMILYWISE else 50)
+            resolution = level / (2 if family.adjust in ONE_BY_ONE else 50)
         elif draws is not None:
             no_effect = " has no effect with a fixed number of draws; use "
             warn(Message(subject("resolution"), no_effect, Argument("n_resamples", "auto")))
@@ -150,13 +159,21 @@ class SettingsRequest:
             raise ValueError(Message(needs, f", and there is none for {lacking}. Use ", fix))
 
     def _check_goes_with_strata(self) -> None:
-        why = " does not go with strata, which are tested two-sided by permuting within each; use "
-        for name, value, is_wrong, right in (
-            ("fixed", self.fixed, self.fixed != "both", "both"),
-            ("method", self.method, self.method == "exact", "resample"),
-            ("alternative", self.alternative, self.alternative != "two-sided", "two-sided"),
+        is_one_sided = self.alternative != "two-sided"
+        permuting, exactly = "by permuting within each", "exactly for a one-sided alternative"
+        for name, value, is_wrong, how, right in (
+            ("fixed", self.fixed, self.fixed != "both", permuting, "both"),
+            (
+                "method",
+                self.method,
+                self.method == "exact" and not is_one_sided,
+                permuting,
+                "resample",
+            ),
+            ("method", self.method, self.method == "resample" and is_one_sided, exactly, "auto"),
         ):
             if is_wrong:
+                why = f" does not go with strata, which are tested {how}; use "
                 raise ValueError(Message(Argument(name, value), why, Argument(name, right)))
 
     def _checked_draws(self) -> int | None:

@@ -51,12 +51,15 @@ def screen(
     order: Mapping[Any, Iterable[Any]] | None = None,
     survey: Survey | None = None,
     items: tuple[Any, Any] | None = None,
+    by: Any = None,
+    alternative: str = "two-sided",
+    effects: bool = False,
 ) -> Any:
     """Test pairs of categorical columns for independence.
 
     Args:
-        df: A pandas or polars frame, a lazy frame, anything with the Arrow stream interface, a
-            dict of columns, a SciPy sparse matrix, a path or a `scan`. It is never changed.
+        df: A frame of pandas, polars, Dask, DuckDB or Ibis, an Arrow table or dataset, a dict of
+            columns, a dense or sparse matrix, a path or a `scan`. It is never changed.
         columns: Names or polars selectors; all of these are used. By default, the columns that
             look categorical, as `inspect_columns` shows them.
         target: One or more columns, each tested against the columns that are not targets.
@@ -73,8 +76,10 @@ def screen(
         method: "resample", "exact", "asymptotic", or "auto" for exact where that is cheaper.
         n_resamples: Draws per pair, or "auto" to spend them on the pairs that need them.
         resolution: With "auto", draw until the strongest pairs can reach this adjusted p-value,
-            down to 1e-100. By default alpha / 50, or alpha / 2 for "holm" and "bonferroni".
-        adjust: "bh", "by", "holm", "bonferroni" or "none", applied within each test.
+            down to 1e-100. By default alpha / 50, or alpha / 2 for "holm", "bonferroni" and
+            "dbh".
+        adjust: "bh", "by", "holm", "bonferroni" or "none", applied within each test. "dbh" finds
+            more than "bh" among the 2×2 tables of rare events.
         alpha: A pair is `significant` where its adjusted p-value is at most this.
         keep: "all", or "significant" for just the pairs that some test finds significant, which
             takes far less memory. Adjustment is over all pairs either way.
@@ -95,6 +100,12 @@ def screen(
             p-values are approximate.
         items: For long data, the columns (id, item). All rows with one id become one observation,
             with a yes/no column for each item. Other columns stay if each id has one value.
+        by: One or more columns whose levels form groups. Each pair is tested in each group, and
+            all are adjusted as one family. The result gains a last column `group`.
+        alternative: "two-sided" or, for pairs of two-level columns, "greater" if the later levels
+            go together, as True does with True, or "less". Other pairs then get a `note`.
+        effects: Add the columns `rank_correlation`, `odds_ratio`, `odds_ratio_low` and
+            `odds_ratio_high`, which are null where they do not apply.
 
     Returns:
         A row per pair and test, strongest significant pairs first: a pandas frame for a pandas
@@ -118,6 +129,7 @@ def screen(
         max_levels=max_levels,
         survey=survey,
         items=items,
+        by=by,
     )
     testing = SettingsRequest(
         tests=tests,
@@ -125,13 +137,15 @@ def screen(
         method=method,
         n_resamples=n_resamples,
         resolution=resolution,
+        alternative=alternative,
         share_draws=share_draws,
         seed=seed,
         family=Family(alpha, adjust, keep),
     )
     run = RunRequest(device=device, progress=progress, checkpoint=checkpoint, client=client)
     source = source_of(df)
-    return run_screen(source, ScreenRequest(data, testing, run)).frame(source.is_pandas)
+    request = ScreenRequest(data, testing, run, effects=effects)
+    return run_screen(source, request).frame(source.is_pandas)
 
 
 def explain(

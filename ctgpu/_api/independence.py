@@ -83,5 +83,5 @@ def independence_test(
         table = None if batch_shape else label_table(tables, parsed[0])
     parsed = parsed.with_order(check_ordered(ordered))
     results = analyse_given(parsed, settings, execution)
-    tested = {} if batch_shape else dict.fromkeys(settings.tests, parsed)
+    tested = dict.fromkeys(settings.tests, parsed)
     return IndependenceResult(results, batch_shape, settings, table, tested)

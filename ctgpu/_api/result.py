@@ -1,7 +1,8 @@
 """What `independence_test` returns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ctgpu._display.result_columns import result_columns
 from ctgpu._display.sections import Section, report_as_html, report_as_text
 from ctgpu._engine.workers import LocalWorkers
 from ctgpu._settings import Settings
-from ctgpu._statistics.fourfold import Estimate
+from ctgpu._statistics.fourfold import Estimate, odds_ratios, risk_differences, risk_ratios
 from ctgpu._statistics.homogeneity import Homogeneity
 from ctgpu._statistics.results import Results
 from ctgpu._support.text import plain_label
@@ -64,7 +65,7 @@ class IndependenceResult(Mapping[str, TestOutcome]):
         tested: Mapping[str, Tables],
     ) -> None:
         """`tested` has the counts that a test used, if they are not just those of `table`."""
-        self._tested = tested
+        self._tested, self._batch_shape = tested, batch_shape
         shape = results.pvalues.pvalue.shape
         columns = {
             name: np.asarray(values).reshape(shape)
@@ -106,29 +107,42 @@ class IndependenceResult(Mapping[str, TestOutcome]):
             raise AttributeError("table is for one table, and this result holds a batch")
         return self._table.to_pandas()
 
-    @property
+    @cached_property
     def odds_ratio(self) -> Estimate | None:
-        """The odds ratio of a single 2×2 table, or else None.
+        """The odds ratio of a 2×2 table, or else None. With strata, it is Mantel and Haenszel's.
 
-        With strata, it is Mantel and Haenszel's common odds ratio.
+        For a batch with any 2×2 table, each field is an array, with NaN for the other tables.
         """
-        return self._effects().odds_ratio
+        return self._effects().odds_ratio if self._table else self._of_batch(odds_ratios)
 
-    @property
+    @cached_property
     def risk_ratio(self) -> Estimate | None:
         """The first row's share in the first column, divided by the second row's share.
 
         None with strata.
         """
-        return self._effects().risk_ratio
+        return self._effects().risk_ratio if self._table else self._of_batch(risk_ratios)
 
-    @property
+    @cached_property
     def risk_difference(self) -> Estimate | None:
         """The first row's share in the first column, minus the second row's share.
 
         None with strata.
         """
-        return self._effects().risk_difference
+        return self._effects().risk_difference if self._table else self._of_batch(risk_differences)
+
+    def _of_batch(self, effect: Callable[[np.ndarray], np.ndarray]) -> Estimate | None:
+        tables = next(iter(self._tested.values()))
+        is_fourfold = (tables.pooled_shapes == 2).all(axis=1)
+        if not is_fourfold.any() or (tables.strata and effect is not odds_ratios):
+            return None
+        ids, figures = np.flatnonzero(is_fourfold), np.full((3, len(tables)), np.nan)
+        for places, counts in tables.take(ids).stacks():
+            has_no_empty_level = np.all(counts.any(axis=(1, 2)) & counts.any(axis=(1, 3)), axis=1)
+            figures[:, ids[places]] = np.where(
+                has_no_empty_level, effect(np.moveaxis(counts, 0, -1)), np.nan
+            )
+        return Estimate(*(shaped(values, self._batch_shape) for values in figures))
 
     @property
     def homogeneity(self) -> Homogeneity | None:
@@ -139,8 +153,7 @@ class IndependenceResult(Mapping[str, TestOutcome]):
         return None if self._table is None else table_homogeneity(self._table)
 
     def _effects(self) -> FourfoldEffects:
-        if self._table is None:
-            return FourfoldEffects()
+        assert self._table is not None
         effects = fourfold_effects(self._table, (0, 0))
         return FourfoldEffects(effects.odds_ratio) if self._table.strata else effects
 

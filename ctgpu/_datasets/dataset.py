@@ -17,7 +17,9 @@ from ctgpu._statistics.groups import GroupEstimates
 from ctgpu._statistics.information import Links
 from ctgpu._statistics.results import Results
 from ctgpu._support.keys import Combinations
+from ctgpu._support.messages import Argument, Message
 from ctgpu._support.records import joined, taken
+from ctgpu._support.resources import memory_limit
 from ctgpu._tables.codes import Codes, gathered
 from ctgpu._tables.labels import LabelledStrata, LabelledTable
 from ctgpu._tables.pairing import Pairing
@@ -70,7 +72,7 @@ class RecodedRows:
         self, columns: np.ndarray, work: Callable[[Iterable[Codes], Any], Result]
     ) -> Iterator[Result]:
         needed, recode = self._recoding(columns)
-        return self.rows.map_parts(needed, partial(_on_recoded, work, recode))
+        return self.rows.map_parts(needed, partial(on_changed, work, recode))
 
     def _recoding(self, columns: np.ndarray) -> tuple[np.ndarray, Callable[[Codes], Codes]]:
         needed, places = np.unique(self.sources[columns], return_inverse=True)
@@ -85,13 +87,13 @@ def _recoded(places: np.ndarray, new_levels: list[np.ndarray], codes: Codes) -> 
     return replace(codes, values=values)
 
 
-def _on_recoded(
+def on_changed(
     work: Callable[[Iterable[Codes], Any], Result],
-    recode: Callable[[Codes], Codes],
+    change: Callable[[Codes], Codes],
     batches: Iterable[Codes],
     device: Any,
 ) -> Result:
-    return work(map(recode, batches), device)
+    return work(map(change, batches), device)
 
 
 class Variable(NamedTuple):
@@ -135,6 +137,14 @@ class PairTable(NamedTuple):
         """The counts, scaled to add up to `effective_n`."""
         rows = self.rows.sum()
         return self.counts if rows == self.effective_n else self.counts * (self.effective_n / rows)
+
+
+class Stack(NamedTuple):
+    """Some pairs' tables of one shape, including empty levels."""
+
+    places: np.ndarray  # [table]: among the pairs
+    counts: np.ndarray  # [table, stratum, x, y]
+    odds_ratios: np.ndarray  # [3, table]: with their intervals, or NaN unless the tables are 2×2
 
 
 class SuitedTests(NamedTuple):
@@ -291,16 +301,25 @@ class Dataset(ABC):
             kept = range(len(old.totals)) if levels is None else levels
             new_levels[-1][kept] = range(len(kept))
         rows = RecodedRows(self.rows, np.array(sources), new_levels)
-        return replace(self._reading(variables, rows), has_scales=True)
+        return replace(self.reading(variables, rows), has_scales=True)
 
-    def _reading(self, variables: list[Variable], rows: Rows) -> Self:
+    def reading(self, variables: list[Variable], rows: Rows) -> Self:
         return replace(self, variables=variables, rows=rows, counted=None)
 
     def _codes_of(self, columns: np.ndarray) -> Codes:
+        # The codes take a byte each, and working on them takes as much again.
+        if (needed := 2 * len(columns) * self.row_count) > (limit := memory_limit()):
+            sizes = (
+                f"this needs {len(columns):,} columns of {self.row_count:,} rows in memory, which "
+                f"take about {needed / 1e9:,.1f} GB where {limit / 1e9:,.1f} GB are allowed; "
+            )
+            raise ValueError(
+                Message(sizes, "name fewer in ", Argument("columns"), ", or sample the rows")
+            )
         return gathered(self.rows.batches(columns), self.row_count)
 
     def _holding(self, variables: list[Variable], codes: Codes) -> Self:
-        return self._reading(variables, HeldRows(codes))
+        return self.reading(variables, HeldRows(codes))
 
     def strata_labels(self, numbers: np.ndarray) -> list[str]:
         return [
@@ -312,6 +331,9 @@ class Dataset(ABC):
     def tables(
         self, pairs: np.ndarray, controls: np.ndarray | None = None
     ) -> Iterator[PairTable]: ...
+
+    @abstractmethod
+    def stacks(self, pairs: np.ndarray) -> Iterator[Stack]: ...
 
     @abstractmethod
     def links(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Links:

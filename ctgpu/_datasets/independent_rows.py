@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ctgpu._counting.counter import CountedPairs
-from ctgpu._datasets.dataset import Dataset, HeldRows, PairTable, SuitedTests, Variable
+from ctgpu._datasets.by_group import RowsByGroup
+from ctgpu._datasets.dataset import Dataset, HeldRows, PairTable, Stack, SuitedTests, Variable
 from ctgpu._display.result_columns import warn_of_weak_tests
 from ctgpu._engine.workers import Execution
 from ctgpu._methods.stages import analyse_given, results_of
 from ctgpu._settings import Settings, SettingsRequest
+from ctgpu._statistics.fourfold import odds_ratios
 from ctgpu._statistics.groups import GroupEstimates, against_reference, group_estimates
 from ctgpu._statistics.information import Information, Links, information_in
 from ctgpu._statistics.results import Results
@@ -50,12 +52,29 @@ class IndependentRows(Dataset):
         )
 
     def has_smaller_rows(self, pairing: Pairing) -> bool:
+        if isinstance(self.rows, RowsByGroup):
+            return False
         cells = pairing.total(self.levels) * self.most_tested_strata
         return self.row_count * len(self.variables) <= 8 * cells + _BYTES_PER_TABLE * len(pairing)
 
     def tables(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Iterator[PairTable]:
         for tables in self._count_in_runs(pairs, controls):
             yield from (PairTable.of_counts(*tables.by_stratum(one)) for one in range(len(tables)))
+
+    def _count_rows(self, pairs: np.ndarray, controls: np.ndarray | None) -> Tables:
+        if isinstance(self.rows, RowsByGroup) and controls is None:
+            return self.rows.count(pairs)
+        return super()._count_rows(pairs, controls)
+
+    def stacks(self, pairs: np.ndarray) -> Iterator[Stack]:
+        done = 0
+        for tables in self._count_in_runs(pairs, None):
+            for places, counts in tables.stacks():
+                ratios = np.full((3, len(places)), np.nan)
+                if counts.shape[2:] == (2, 2):
+                    ratios = odds_ratios(np.moveaxis(counts, 0, -1))
+                yield Stack(done + places, counts, ratios)
+            done += len(tables)
 
     def links(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Links:
         def measure(tables: Tables) -> tuple[np.ndarray, Information]:

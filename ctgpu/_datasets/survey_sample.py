@@ -7,7 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from ctgpu._datasets.dataset import Dataset, PairTable, Rows, SuitedTests, Variable
+from ctgpu._datasets.by_group import RowsByGroup
+from ctgpu._datasets.dataset import Dataset, PairTable, Rows, Stack, SuitedTests, Variable
 from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
 from ctgpu._statistics.groups import GroupEstimates
@@ -21,7 +22,7 @@ from ctgpu._support.threads import ROWS_WORTH_THREADS, on_threads
 from ctgpu._support.tuning import tuning
 from ctgpu._surveys.covariance import MOST_DENSE_CELLS
 from ctgpu._surveys.design_tests import ALONG, SampleSizes, advice_on_sample, design_tests
-from ctgpu._surveys.estimates import design_estimates, group_estimates
+from ctgpu._surveys.estimates import SampledTable, design_estimates, group_estimates
 from ctgpu._surveys.sums import CellSums, Design, SampledRows, cell_sums
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.labels import LabelledTable
@@ -46,8 +47,8 @@ class SurveySample(Dataset):
         fourfold="chi2",
     )
 
-    def _reading(self, variables: list[Variable], rows: Rows) -> Self:
-        return replace(super()._reading(variables, rows), held=None)
+    def reading(self, variables: list[Variable], rows: Rows) -> Self:
+        return replace(super().reading(variables, rows), held=None)
 
     def _holding(self, variables: list[Variable], codes: Codes) -> Self:
         return replace(super()._holding(variables, codes), held=SampledRows.of(codes, self.design))
@@ -60,12 +61,22 @@ class SurveySample(Dataset):
 
     def has_smaller_rows(self, pairing: Pairing) -> bool:
         """The sums of batches cannot be added up within strata, so those always need the rows."""
+        if isinstance(self.rows, RowsByGroup):
+            return False
         sums_bytes = 16 * (len(self.design.strata) + 3) * pairing.total(self.levels)
         rows_bytes = self.design.rows * (len(self.variables) + _BYTES_PER_ROW)
         return bool(self.given) or rows_bytes <= max(sums_bytes, tuning.held_bytes)
 
     def tables(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Iterator[PairTable]:
         return map(_table_of, self._sums(pairs, controls))
+
+    def stacks(self, pairs: np.ndarray) -> Iterator[Stack]:
+        for place, sums in enumerate(self._sums(pairs, None)):
+            counts, ratios = _table_of(sums).counts, np.full(3, np.nan)
+            if counts.shape[1:] == (2, 2):
+                row, column = sums.cells.x == 0, sums.cells.y == 0
+                ratios = SampledTable(sums, self.design).effects(row, ~row, column)[0]
+            yield Stack(np.array([place]), counts[None], ratios[:, None])
 
     def links(self, pairs: np.ndarray, controls: np.ndarray | None = None) -> Links:
         """Measure the information as if each table had its effective number of rows."""
@@ -162,6 +173,14 @@ class SurveySample(Dataset):
         def add(totals: Iterable[CellSums], more: Iterable[CellSums]) -> Iterator[CellSums]:
             return iter(list(map(CellSums.added, totals, more)))
 
+        if isinstance(self.rows, RowsByGroup):
+            # Only one group's columns are held at a time.
+            found: dict[int, CellSums] = {}
+            for places in group_by(pairs[:, 0] // len(self.rows.whole.variables)):
+                columns, own = np.unique(pairs[places], return_inverse=True)
+                sums = self.narrowed(columns)._sums(own.reshape(-1, 2), None)
+                found.update(zip(places.tolist(), sums, strict=True))
+            return (found[place] for place in range(len(pairs)))
         if self.held or not len(pairs):
             return of_batch(self.held) if self.held else iter([])
         if self.given or controls is not None:

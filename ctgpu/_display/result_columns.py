@@ -85,6 +85,8 @@ def notes(results: Results, settings: Settings) -> Labelled:
     reasons = {
         "the two variables are never observed together": results.description.n[ids] == 0,
         constant: results.description.dof[cells] == 0,
+        "a one-sided test needs two levels of each variable": results.description.caveat[cells]
+        == Caveat.NO_SIDES,
         **{text: is_undefined & is_its_test for text, is_its_test in too_few.items()},
         infinite: untested[cells] & np.isinf(results.description.statistic[cells]),
         **{text: results.description.caveat[cells] == kind for kind, text in caveats.items()},

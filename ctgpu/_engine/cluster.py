@@ -101,7 +101,11 @@ class ClusterWorkers:
 
         def submit(task: Task) -> Any:
             work = partial(_on_worker, task.work, kind, on_host)
-            return self._client.submit(_sealed(work), pure=False)
+            if task.graph is None:
+                return self._client.submit(_sealed(work), pure=False)
+            from dask.delayed import delayed
+
+            return self._client.compute(delayed(_sealed(work), pure=False)(task.graph))
 
         with self._explained():
             for task, reply in in_order(submit, tasks, lambda: LOOKAHEAD * self._count()):
@@ -129,19 +133,19 @@ class ClusterWorkers:
             raise ConnectionError(f"the Dask scheduler was lost. Start it, {again}") from None
 
 
-def _sealed(work: Callable[[], Any]) -> Callable[[], tuple[str | None, bytes]]:
+def _sealed(work: Callable[..., Any]) -> Callable[..., tuple[str | None, bytes]]:
     """Wrap work so that the scheduler needs no ctgpu, and only this version of ctgpu runs it."""
     payload, expected = pickle.dumps(work), __version__
 
     # Dask sends an inner function whole, so it may use no global of this module.
-    def ctgpu_task() -> tuple[str | None, bytes]:
+    def ctgpu_task(*values: Any) -> tuple[str | None, bytes]:
         import pickle
 
         try:
             from ctgpu import __version__ as version
         except ImportError:
             return None, b""
-        return version, pickle.dumps(pickle.loads(payload)()) if version == expected else b""
+        return version, pickle.dumps(pickle.loads(payload)(*values)) if version == expected else b""
 
     return ctgpu_task
 
@@ -157,6 +161,6 @@ def _opened(reply: tuple[str | None, bytes]) -> Any:
     return pickle.loads(payload)
 
 
-def _on_worker(work: Callable[[Any], Any], kind: str | None, on_host: bool) -> Any:
+def _on_worker(work: Callable[..., Any], kind: str | None, on_host: bool, *values: Any) -> Any:
     with as_one_job(threading.Event()):
-        return work(kind if on_host else find_devices(kind)[0])
+        return work(kind if on_host else find_devices(kind)[0], *values)

@@ -29,6 +29,7 @@ class Task(NamedTuple):
 
     about: Any  # says where the result belongs, and stays with the caller
     work: Callable[[Any], Any]  # takes a device; plain data, such as a `partial` of a function
+    graph: Any = None  # on a cluster, a Dask `Delayed` whose value the work takes after the device
 
 
 class Workers(Protocol):

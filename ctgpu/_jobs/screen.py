@@ -1,7 +1,7 @@
 """Test a family of a dataset's pairs, then adjust their p-values and put them in order."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,12 @@ from ctgpu._display.result_columns import result_columns, warn_of_weak_tests
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.blocks import Group, Screen, column_weights, test_group
 from ctgpu._jobs.checkpoint import Checkpoint
+from ctgpu._jobs.discrete_laws import fourfold_margins, has_exact_law, law_of
 from ctgpu._jobs.sieve import can_sieve, screen_with_sieve
 from ctgpu._methods.forecast import Size, check_memory, choose_device, size_of
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_among
+from ctgpu._statistics.discrete import FourfoldMargins, Spending, adjust_discretely
 from ctgpu._statistics.results import KeptPairs, Results
 from ctgpu._support.messages import Argument, Message, warn
 from ctgpu._support.numerics import count_by_column, in_any_column
@@ -26,6 +28,12 @@ _MAX_HELD_CELLS = 2**31
 _COLUMNS_IN_A_BLOCK = 128
 
 
+class Outcome(NamedTuple):
+    dataset: Dataset  # with any rows or tables that the screen loaded
+    kept: KeptPairs
+    margins: FourfoldMargins | None = None  # of all 2×2 tables, if the adjustment uses their laws
+
+
 def screen(
     dataset: Dataset,
     pairing: Pairing,
@@ -34,8 +42,8 @@ def screen(
     checkpoint: Checkpoint | None = None,
     *,
     warns: bool = True,
-) -> tuple[Dataset, KeptPairs]:
-    """Return the dataset, with any rows or tables that the screen loaded, and the kept pairs.
+) -> Outcome:
+    """Test the pairs.
 
     A checkpoint supplies the work already done, and records each step. `warns` is as in
     `Dataset.test`.
@@ -53,22 +61,29 @@ def screen(
             settings, keep_all=checkpoint.keeps_all, uses_bounds=checkpoint.uses_bounds
         )
     job, pairing = Screen(data, dataset.names, settings, execution, checkpoint), data.pairing
+    margins, is_discrete = None, settings.adjust == "dbh"
+    if is_discrete and any(has_exact_law(test, settings) for test in settings.tests):
+        margins = fourfold_margins(dataset, data, execution)
     if can_sieve(pairing, settings) and (checkpoint is None or checkpoint.has_sieve):
-        return dataset, screen_with_sieve(job)
+        if is_discrete:
+            laws = (law_of(place, settings, margins) for place in range(len(settings.tests)))
+            spending = tuple(Spending.of(*law) for law in laws)
+            job = replace(job, settings=replace(settings, spending=spending))
+        return Outcome(dataset, screen_with_sieve(job), margins)
     everything = Group(0, pairing.blocks(), len(pairing), draws_in_blocks=pairing.is_cut)
-    return dataset, test_group(everything, job)[0]
+    return Outcome(dataset, test_group(everything, job)[0], margins)
 
 
 def _screen_at_once(
     dataset: Dataset, pairing: Pairing, settings: Settings, execution: Execution, warns: bool
-) -> tuple[Dataset, KeptPairs]:
+) -> Outcome:
     """Tests by a survey's design make no draws, so they need no blocks, device or checkpoint."""
     size = Size(len(pairing), pairing.total(dataset.levels), rows=0, n=0)
     check_memory(size, replace(settings, keep_all=True), holds_tables=False)
     if dataset.has_smaller_rows(pairing):
         dataset = dataset.holding_rows()
     results = dataset.test(pairing.columns(), settings, execution, warns=warns)
-    return dataset, KeptPairs.of_all(results)
+    return Outcome(dataset, KeptPairs.of_all(results))
 
 
 def _load(
@@ -132,6 +147,11 @@ def _ranks(dataset: Dataset) -> np.ndarray:
     return np.argsort(sorted(range(len(keys)), key=keys.__getitem__))
 
 
+def check_size(tables: int, cells: float, settings: Settings) -> None:
+    """Refuse a screen that could not hold all its tables."""
+    check_memory(Size(tables, cells, rows=0, n=0), settings, holds_tables=True)
+
+
 def _check_cells(cells: float) -> None:
     if cells > _MAX_HELD_CELLS:
         sizes = (
@@ -178,7 +198,11 @@ class RankedPairs:
 
 
 def adjust(
-    kept: KeptPairs, pairing: Pairing, settings: Settings, has_one_test: np.ndarray
+    kept: KeptPairs,
+    pairing: Pairing,
+    settings: Settings,
+    has_one_test: np.ndarray,
+    margins: FourfoldMargins | None,
 ) -> RankedPairs:
     """Adjust the kept p-values, in a family that also holds the pairs that were left out."""
     if settings.tests_share_alpha:
@@ -187,7 +211,11 @@ def adjust(
     adjusted = np.empty_like(pvalues.pvalue)
     for test, others in enumerate(kept.left_out):
         of_test = pvalues.pvalue[:, test]
-        adjusted[:, test] = adjust_among(of_test, others.values, others.repeats, settings.adjust)
+        family = of_test, others.values, others.repeats
+        if settings.adjust == "dbh":
+            adjusted[:, test] = adjust_discretely(*family, *law_of(test, settings, margins))
+        else:
+            adjusted[:, test] = adjust_among(*family, settings.adjust)
         tested.append(int(others.repeats.sum()) + int(np.count_nonzero(~np.isnan(of_test))))
     significant = adjusted <= settings.level
     if (pvalues.at_floor & ~significant).any():

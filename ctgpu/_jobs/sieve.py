@@ -28,7 +28,7 @@ from ctgpu._methods.importance.pilot import fewest_draws
 from ctgpu._methods.stages import results_of
 from ctgpu._methods.stopping import StoppingRules
 from ctgpu._settings import Settings
-from ctgpu._statistics.adjustment import FAMILYWISE
+from ctgpu._statistics.adjustment import ONE_BY_ONE
 from ctgpu._statistics.results import KeptPairs, LeftOut
 from ctgpu._support.numerics import in_any_column
 from ctgpu._support.progress import progress_bar
@@ -59,6 +59,7 @@ def can_sieve(pairing: Pairing, settings: Settings) -> bool:
     """Whether the sieve suits the job. A job of one block would not repay compiling the kernel."""
     is_adaptive = settings.n_resamples is None and settings.method in ("auto", "resample")
     is_plain = settings.fixed == "both" and not settings.stratified
+    is_plain &= settings.alternative == "two-sided"
     has_guesses = set(settings.tests) <= set(TESTS) and pairing.total(is_sievable(pairing)) > 0
     return bool(
         pairing.is_cut and is_adaptive and is_plain and has_guesses and settings.adjust != "none"
@@ -292,8 +293,8 @@ def _probed(
     These p-values only move the threshold. A probe that turns out promising is tested again.
     """
     pairing, settings = screen.data.pairing, screen.settings
-    # A familywise threshold rises one finding at a time, so it cannot leap over untested pairs.
-    if settings.adjust in FAMILYWISE:
+    # Such a threshold rises one finding at a time, so it cannot leap over untested pairs.
+    if settings.adjust in ONE_BY_ONE:
         return np.zeros((0, len(families))), np.zeros(0)
     probes, repeats = sieve.probes(tested)
     pvalues, errors = sieve.pilots.of(probes, lambda *_: _PROBE_DRAWS)

@@ -243,28 +243,39 @@ def cutoff_of(thresholds: np.ndarray) -> np.ndarray:
 
 def thresholds_for(significant: np.ndarray, families: np.ndarray, settings: Settings) -> np.ndarray:
     """The largest p-value [test] that would be significant, if `significant` other pairs were."""
-    counts = zip(significant.tolist(), families.clip(min=1).tolist(), strict=True)
-    return np.array([_threshold(np.array(count + 1), family, settings) for count, family in counts])
+    counts = enumerate(zip(significant.tolist(), families.clip(min=1).tolist(), strict=True))
+    return np.array(
+        [
+            _threshold(test, np.array(count + 1), family, settings)
+            for test, (count, family) in counts
+        ]
+    )
 
 
 def discoveries(
     pvalues: np.ndarray, families: np.ndarray, settings: Settings, repeats: np.ndarray | float = 1
 ) -> np.ndarray:
-    """Count the significant p-values [pair, test] of each test. Holm's count may be a bit high.
+    """Count the significant p-values [pair, test] of each test. Stepping down may find fewer.
 
     Each pair stands for `repeats` pairs.
     """
     counts, repeats = [], np.broadcast_to(repeats, len(pvalues))
-    for of_test, family in zip(pvalues.T, families.clip(min=1).tolist(), strict=True):
+    for test, (of_test, family) in enumerate(zip(pvalues.T, families.clip(min=1), strict=True)):
         small = np.flatnonzero(of_test <= settings.level)
         small = small[np.argsort(of_test[small])]
         rising, ranks = of_test[small], repeats[small].cumsum()
-        counts.append(ranks[rising <= _threshold(ranks, family, settings)].max(initial=0))
+        counts.append(
+            ranks[rising <= _threshold(test, ranks, int(family), settings)].max(initial=0)
+        )
     return np.array(counts)
 
 
-def _threshold(rank: np.ndarray, family: int, settings: Settings) -> np.ndarray:
+def _threshold(test: int, rank: np.ndarray, family: int, settings: Settings) -> np.ndarray:
     rank = rank.clip(max=family)
+    if settings.spending:
+        return np.minimum(
+            settings.spending[test].reach(settings.level * rank, family), settings.level
+        )
     factor = (
         family - rank + 1 if settings.adjust == "holm" else penalty(settings.adjust, family, rank)
     )

@@ -61,7 +61,7 @@ def analyse(
 
 def analyse_given(tables: Tables, settings: Settings, execution: Execution) -> Results:
     """Test tables as a caller gives them, perhaps with empty levels."""
-    larger = tables.shapes[(tables.shapes != 2).any(axis=1)]
+    larger = tables.pooled_shapes[(tables.pooled_shapes != 2).any(axis=1)]
     if settings.alternative != "two-sided" and len(larger):
         needs = f" needs 2×2 tables, got {larger[0, 0]}×{larger[0, 1]}; use "
         sides = (Argument("alternative", side) for side in (settings.alternative, "two-sided"))
@@ -154,7 +154,7 @@ def _with_bounded(rules: StoppingRules, is_bounded: np.ndarray) -> StoppingRules
 def _may_be_reported(pvalues: PValues, scores: Scores, settings: Settings) -> np.ndarray:
     # No adjustment lowers a p-value, and a 2×2 table has all of alpha even if tests share it.
     is_wanted = pvalues.pvalue <= settings.alpha
-    if settings.stratified and scores.description is not None:
+    if settings.stratified and settings.alternative == "two-sided" and scores.description:
         # Keep the tests with a caveat, so that the screen can warn of them.
         is_wanted |= scores.description.caveat > 0
     return in_any_column(is_wanted)

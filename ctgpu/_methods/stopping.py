@@ -63,7 +63,13 @@ class StoppingRules:
 
     def __post_init__(self) -> None:
         settings, count = self.settings, max(self.tables, 1)
-        if all(self._can_split) or settings.n_resamples or settings.method == "asymptotic":
+        is_exact = settings.stratified and settings.alternative != "two-sided"
+        if (
+            all(self._can_split)
+            or settings.n_resamples
+            or settings.method == "asymptotic"
+            or is_exact
+        ):
             return
         if (needed := self._needed(0, count, count)) > _UNREACHABLE_DRAWS:
             lacks = Message("only with both margins fixed: use ", Argument("fixed", "both"))

@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 from ctgpu._support.checks import check_choice
 
 ADJUSTMENTS = ("bh", "by", "holm", "bonferroni", "none")
-FAMILYWISE = ("holm", "bonferroni")
+# Under these, the smallest p-value must be significant without the help of any other.
+ONE_BY_ONE = ("holm", "bonferroni", "dbh")
 
 
 def adjust_pvalues(pvalues: ArrayLike, method: str = "bh") -> np.ndarray:
@@ -56,7 +57,7 @@ def adjust_among(
 
 def penalty(method: str, count: int, tied: np.ndarray | int) -> np.ndarray | float:
     """The factor that adjusts the smallest of `count` p-values, when `tied` tests share it."""
-    if method in FAMILYWISE:
+    if method in ONE_BY_ONE:
         return count
     if method == "none":
         return 1

@@ -163,14 +163,14 @@ class Links:
         return entropy < 2.5 * np.log(self.n.clip(min=1))
 
     def strengths(
-        self, observations: float, targeted: bool, excess: np.ndarray | None = None
+        self, observations: float | np.ndarray, targeted: bool, excess: np.ndarray | None = None
     ) -> np.ndarray:
         """Return each link's strength, in a dataset with this number of `observations`.
 
         If `excess` is given, it is scaled in place of the links' excess information.
         """
         excess = self.information.excess if excess is None else excess
-        coverage = self.n / max(observations, 1)
+        coverage = self.n / np.maximum(observations, 1)
         room = self.information.room(targeted)
         room = np.maximum(room, _least_room(self.n) * self.rest_on_few_rows())
         # Rounding removes the last digits, which depend on the order of levels and columns.

@@ -38,6 +38,8 @@ class Scores:
 
 def score(tables: Tables, settings: Settings, *, describe: bool) -> Scores:
     """Score tables that have no empty level. Describing them too takes several times as long."""
+    if settings.alternative != "two-sided":
+        return _score_one_sided(tables, settings)
     if settings.stratified:
         return _score_strata(tables, settings)
     if describe or settings.method == "asymptotic":
@@ -49,6 +51,37 @@ def score(tables: Tables, settings: Settings, *, describe: bool) -> Scores:
             scores, ids, HostView(counts, settings.fixed, tables.ordered_sides[ids]), settings
         )
     return scores
+
+
+def _score_one_sided(tables: Tables, settings: Settings) -> Scores:
+    """Only a 2×2 table has sides. Other tables are described, but not tested."""
+    is_fourfold = (tables.pooled_shapes == 2).all(axis=1)
+    caveat = np.zeros((len(tables), len(settings.tests)), np.int8)
+    caveat[~is_fourfold] = Caveat.NO_SIDES
+    if settings.stratified:
+        scores = _score_strata(tables, replace(settings, alternative="two-sided"))
+        ids = np.flatnonzero(is_fourfold & (tables.n_partials > 0))
+        deviations = np.full((len(tables), len(settings.scores)), np.nan)
+        deviations[ids] = _pooled_deviations(tables.take(ids), settings.alternative)[:, None]
+        scores = replace(scores, low=deviations, high=deviations)
+    else:
+        scores = _score_and_describe(tables, settings, caveat)[0]
+    assert scores.description is not None
+    tails = scores.description.pvalue_asymptotic
+    if settings.stratified:
+        tails = np.where(np.isnan(tails), np.nan, chi2_tail(scores.low**2, 1, np.sign(scores.low)))
+    tails = np.where(is_fourfold[:, None], tails, np.nan)
+    description = replace(scores.description, caveat=caveat, pvalue_asymptotic=tails)
+    return Scores(scores.testable & is_fourfold[:, None], scores.low, scores.high, description)
+
+
+def _pooled_deviations(strata: Tables, alternative: str) -> np.ndarray:
+    """The signed root of Cochran, Mantel and Haenszel's statistic, for 2×2 tables."""
+    a, b, c, d = strata.counts.reshape(-1, 4).T.astype(float)
+    n = a + b + c + d
+    variances = (a + b) * (c + d) * (a + c) * (b + d) / (n * n * (n - 1))
+    deviations = strata.reduce((a * d - b * c) / n) / np.sqrt(strata.reduce(variances))
+    return deviations if alternative == "greater" else -deviations
 
 
 def _blank_scores(tables: Tables, settings: Settings) -> tuple[Scores, np.ndarray]:
@@ -172,7 +205,7 @@ def degeneracy(tables: Tables, settings: Settings) -> np.ndarray:
     variation has nothing to miss.
     """
     caveats = np.zeros((len(tables), len(settings.tests)), np.int8)
-    if settings.fixed != "both" or settings.alternative != "two-sided" or settings.only_decides:
+    if settings.fixed != "both" or settings.only_decides:
         return caveats
     for test, statistic in enumerate(map(lookup, settings.scores)):
         if not settings.stratified:

@@ -19,6 +19,8 @@ class Caveat(IntEnum):
     NO_VARIANCE = 5
     FEW_ROWS = 6
     MANY_CELLS = 7
+    # With a one-sided alternative:
+    NO_SIDES = 8
 
 
 @dataclass(frozen=True)

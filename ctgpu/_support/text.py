@@ -34,6 +34,12 @@ def plain_labels(labels: list[str]) -> list[str]:
     return plain if len(set(plain)) == len(set(labels)) else labels
 
 
+def joined_labels(combinations: list[tuple[str, ...]]) -> list[str]:
+    """Name combinations of labels. Brackets tell them apart if commas within labels would not."""
+    names = list(map(", ".join, combinations))
+    return names if len(set(names)) == len(names) else list(map(str, combinations))
+
+
 def percentage(share: float) -> str:
     """Format a share, with enough decimals that it does not round to 0% or 100%."""
     distance = 100 * min(share, 1 - share)

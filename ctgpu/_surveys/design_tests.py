@@ -405,7 +405,8 @@ def advice_on_sample(
         )
     if (is_rare := (sizes.rare_levels > 0) & varies[:, None]).any():
         columns, uses = np.unique(pairs[is_rare], return_counts=True)
-        worst = [names[column] for column in columns[np.argsort(-uses, kind="stable")]]
+        by_use = columns[np.argsort(-uses, kind="stable")]
+        worst = list(dict.fromkeys(names[column] for column in by_use))
         yield (
             f"in {is_rare.any(axis=1).sum():,} pair(s), a level of {some_names(worst)} is too rare "
             f"for a survey's test to see much in it, with under {FEWEST_EFFECTIVE_ROWS} effective "

@@ -283,6 +283,20 @@ class Tables:
         counts[strata, self.places[cells]] = self.counts[cells]
         return counts.reshape(stop - first, *shape), self._stratum_numbers[first:stop]
 
+    def stacks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the ids and the counts [table, stratum, row, column] of tables that are alike."""
+        if not self.strata:
+            yield from ((ids, np.moveaxis(counts, -1, 0)[:, None]) for ids, counts in self.blocks())
+            return
+        _, kinds = distinct_combinations(self.n_partials, *self.pooled_shapes.T)
+        for ids in group_by(kinds):
+            some = self.take(ids)
+            strata, shape = int(some.n_partials[0]), some.pooled_shapes[0].tolist()
+            counts = np.zeros((len(ids) * max(strata, 1), shape[0] * shape[1]), self.counts.dtype)
+            counts[np.arange(len(some.shapes)).repeat(some.sizes), some.places] = some.counts
+            if counts.size:
+                yield ids, counts.reshape(len(ids), -1, *shape)
+
     @property
     def _stratum_numbers(self) -> np.ndarray:
         numbers = self.strata.numbers if self.strata else np.zeros(len(self), np.int64)

@@ -137,6 +137,9 @@ def advice_on_lacking_rows(seen: SourceProfile, selection: Selection) -> Iterato
     if seen.lacking_rows and not (are_all_lost and selection.given):
         names = some_names(selection.required)
         yield f"left out {seen.lacking_rows:,} row(s) that have no value in {names}"
+    for name in selection.by if selection.missing != "level" else ():
+        if lacking := seen.columns[name].n_missing:
+            yield f"left out {lacking:,} observation(s) that have no value in {some_names([name])}"
 
 
 def advice_on_counts(seen: SourceProfile, source: Source, selection: Selection) -> Iterator[str]:

@@ -96,6 +96,9 @@ SCREEN = (
     *_FOR_MANY_PAIRS,
     _argument("n_resamples", "Draws per pair, or 'auto'.", metavar="N"),
     *_HOW_TO_TEST,
+    _argument("by", "Test each pair in each group of these columns.", **_NAMES),
+    _argument("alternative", "For yes/no pairs, whether the later levels go together."),
+    click.option("--effects", is_flag=True, help="Add rank correlations and odds ratios."),
     _argument("keep", "Which pairs the result holds."),
     _argument("share_draws", "Let pairs share permutations.", is_flag=True),
 )
@@ -258,6 +261,7 @@ def data_request(flags: dict[str, Any], names: Collection[str] = ()) -> DataRequ
         max_levels=flags.get("max_levels", DataRequest.max_levels),
         survey=_survey(flags),
         items=flags.get("items"),
+        by=columns_in("by"),
     )
 
 
@@ -289,7 +293,8 @@ def screen_request(
         seed=_seed(flags["seed"]),
         family=Family(flags["alpha"], flags["adjust"], flags["keep"]) if "keep" in flags else None,
     )
-    return ScreenRequest(data_request(flags, names), testing, _run_request(flags, client))
+    data, run = data_request(flags, names), _run_request(flags, client)
+    return ScreenRequest(data, testing, run, effects=flags.get("effects", False))
 
 
 def read_controls(words: tuple[str, ...], names: Collection[str]) -> int | list[str]:
@@ -312,9 +317,9 @@ def explain_request(flags: dict[str, Any], names: Collection[str], client: Any) 
 def compare_request(flags: dict[str, Any], names: Collection[str]) -> ScreenRequest:
     request = explain_request(flags, names, None)
     bins = request.data.bins or defaults_of(compare)["bins"]
-    by = _split_lists(flags["by"], whole=names)
+    by = request.data.by
     # A result file records a single column by its name.
-    data = replace(request.data, target=by[0] if by and len(by) == 1 else by, bins=bins)
+    data = replace(request.data, target=by[0] if by and len(by) == 1 else by, by=None, bins=bins)
     return replace(request, data=data, purpose="compare")
 
 

@@ -76,6 +76,8 @@ def screen(**flags: Any) -> None:
     with as_command():
         # Bad settings are refused before any file is read.
         screen_request(flags).settings()
+        if flags["by"] and flags["plot"]:
+            raise ValueError("--plot draws the pairs of one group; leave out --by or --plot")
         with _job(flags, RESULT_SUFFIXES) as (source, client):
             request = screen_request(flags, source.names, client)
             screened = run_screen(source, request)
@@ -86,7 +88,7 @@ def screen(**flags: Any) -> None:
                 else ""
             )
         ranked = screened.ranked
-        record = record_of_testing(ranked.settings)
+        record = record_of_testing(ranked.settings) | {"effects": request.effects}
         record |= record_of_data(request.data, screened.selection)
         _deliver(screened.frame(is_pandas=False), record, source, flags)
         if table:

@@ -11,11 +11,12 @@ from ctgpu._support.records import taken
 from ctgpu._support.text import aligned, shorten_apart, some_names
 
 from .._columns.sources import Source
-from .._explaining.copies import Copies, Question, questions_among
+from .._explaining.copies import Copies, Question, exclusive_pairs, questions_among
 from .._screening.run import Screened
 
 _PAIRS_LOOKED_AT = 5000
 LEAST_NAME_WIDTH, _COPIES_NAMED, _QUESTIONS_NAMED = 12, 3, 10
+_GROUP_WIDTH = 20
 
 
 def of_screen(screened: Screened, source: Source, top: int) -> str:
@@ -25,25 +26,35 @@ def of_screen(screened: Screened, source: Source, top: int) -> str:
     significant, others = np.flatnonzero(is_found), np.flatnonzero(~is_found)[:top]
     pairs = np.append(significant, others)
     links = dataset.links(ranked.ends[pairs])
-    strength = links.strengths(dataset.observations, bool(screened.selection.targets))
+    # A group's pair is not marked down for the rows of other groups.
+    observations = links.n if screened.groups else dataset.observations
+    strength = links.strengths(observations, bool(screened.selection.targets))
     by_strength = np.argsort(-strength[: len(significant)], kind="stable")
     significant_links = links.take(np.arange(len(significant)))
     copies = Copies.among(significant_links, dataset.variables)
     is_news = ~copies.is_copy(links.ends)
     is_news[list(copies.repeated(significant_links))] = False
     # Looking at every table of a wide screen would take longer than the screen.
-    questions = questions_among(dataset, links.ends[by_strength[:_PAIRS_LOOKED_AT]])
+    looked_at = links.ends[by_strength[:_PAIRS_LOOKED_AT]]
+    questions = questions_among(dataset, looked_at, exclusive_pairs(dataset, looked_at))
     repeats = int(np.count_nonzero(~is_news)) - len(copies.pairs)
     for question in questions:
         is_news[np.isin(links.ends, question.columns).all(axis=1)] = False
-    if not is_news.any():
+    if screened.groups or not is_news.any():
         is_news[:], questions = True, []
     order = np.append(by_strength, len(significant) + np.arange(len(others)))
     shown = order[is_news[order]][:top]
     titles = list(map(source.title, dataset.names))
+    groups = screened.groups_of(ranked.ends[pairs[shown]]).tolist()
     figures = [["strength", "n", *(f"{test} " for test in ranked.settings.tests)]]
     for link, pvalues in zip(shown, _marked_pvalues(ranked, pairs[shown]), strict=True):
         figures.append([f"{strength[link]:.3f}", f"{links.n[link]:,}", *pvalues])
+    if screened.effects:
+        for line, cells in zip(figures, _effects(screened, pairs[shown]), strict=True):
+            line[2:2] = cells
+    if screened.groups:
+        labels = shorten_apart([screened.groups.labels[group] for group in groups], _GROUP_WIDTH)
+        figures = [[label, *line] for label, line in zip(["group", *labels], figures, strict=True)]
     lines = [_with_names(links.ends[shown], titles, figures), ""]
     folded = int(np.count_nonzero(~is_news))
     if folded and copies.pairs:
@@ -53,6 +64,15 @@ def of_screen(screened: Screened, source: Source, top: int) -> str:
     if len(shown) < (total := len(ranked.ends) - folded):
         lines.append(f"These are the top {len(shown):,} of {total:,} pairs; see --top and -o.")
     return "\n".join(lines)
+
+
+def _effects(screened: Screened, pairs: np.ndarray) -> list[list[str]]:
+    columns = (screened.effects[name][pairs] for name in ("rank_correlation", "odds_ratio"))
+    lines = [
+        ["–" if np.isnan(one) else f"{one:.3g}" for one in both]
+        for both in zip(*columns, strict=True)
+    ]
+    return [["rank corr.", "odds ratio"], *lines]
 
 
 def _marked_pvalues(ranked: RankedPairs, pairs: np.ndarray) -> list[list[str]]:

@@ -4,6 +4,7 @@ import datetime
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -13,11 +14,12 @@ import polars as pl
 from ctgpu._support.messages import warn
 from ctgpu._support.progress import progress_bar
 
+from .cluster_reading import ClusterReading
 from .from_pandas import as_pandas, to_polars
 from .quantiles import Histogram, cut_around_heavy
 from .readings import Reading, Scale, fitting_text, read
 from .selection import Conventions, Selection
-from .sources import Column, Source, is_missing
+from .sources import Column, Part, Source, is_missing
 from .usage import MAX_NUMERIC_LEVELS, is_saved_index
 from .weights import row_counts
 
@@ -58,7 +60,11 @@ def values_under(reading: Reading, column: Column) -> np.ndarray:
 
 
 def find_bins(
-    source: Source, selection: Selection, fine_bins: Collection[int], progress: bool | None
+    source: Source,
+    selection: Selection,
+    fine_bins: Collection[int],
+    progress: bool | None,
+    cluster: ClusterReading | None,
 ) -> dict[Any, Bins]:
     """Return the bins of the columns that get any, which takes a pass over the source.
 
@@ -68,7 +74,7 @@ def find_bins(
     if not specs:
         return {}
     names = [name for name in selection.names if name in specs]
-    histograms, disputes = _histograms(source, names, selection, progress)
+    histograms, disputes = _histograms(source, names, selection, progress, cluster)
     bins: dict[Any, Bins] = {}
     for name, readings in histograms.items():
         is_asked_for = name in selection.bins
@@ -114,40 +120,77 @@ class _Disputes(NamedTuple):
     of_order: set[Any]
 
 
+class _Histograms(NamedTuple):
+    """Each non-empty column's histogram under every reading that fits all its values so far."""
+
+    by_column: dict[Any, dict[Reading, Histogram]]
+    disputes: _Disputes
+
+    def add(self, name: Any, new: dict[Reading, Histogram]) -> None:
+        if (known := self.by_column.get(name)) is not None:
+            new = {how: old.merged(new[how]) for how, old in known.items() if how in new}
+        self.by_column[name] = new
+
+
 def _histograms(
-    source: Source, names: list[Any], selection: Selection, progress: bool | None
+    source: Source,
+    names: list[Any],
+    selection: Selection,
+    progress: bool | None,
+    cluster: ClusterReading | None,
 ) -> tuple[dict[Any, dict[Reading, Histogram]], _Disputes]:
-    """Return each non-empty column's histogram under every reading that fits all its values."""
-    disputes, weights = _Disputes(set(), set()), selection.weights
-    histograms: dict[Any, dict[Reading, Histogram]] = {}
-    needed = list(dict.fromkeys([*names, *selection.required, *[weights] * (weights is not None)]))
+    weights = [selection.weights] * (selection.weights is not None)
+    needed, whole = (
+        list(dict.fromkeys([*names, *selection.required, *weights])),
+        _Histograms({}, _Disputes(set(), set())),
+    )
+    of_part, parts = (
+        partial(_of_part, names, needed, selection, source.is_text),
+        source.parts * bool(names),
+    )
     with progress_bar(progress, "finding bins", "rows", None) as bar:
-        for part in source.parts if names else []:
-            for columns in part.batches(needed):
-                counts = row_counts(columns, needed, selection, source.is_text)
-                for name, column in zip(names, columns[: len(names)], strict=True):
-                    if histograms.get(name) == {} or is_missing(column).all():
-                        continue
-                    ways = _ways(column, source.is_text, selection.conventions)
-                    first, *others = ways.values() or [np.zeros(0)]
-                    if not all(np.array_equal(first, one, equal_nan=True) for one in others):
-                        disputes.of_values.add(name)
-                        if _orders_differ([first, *others]):
-                            disputes.of_order.add(name)
-                    new = {how: Histogram.of(values, counts) for how, values in ways.items()}
-                    if name in histograms:
-                        new = {
-                            how: old.merged(new[how])
-                            for how, old in histograms[name].items()
-                            if how in new
-                        }
-                    histograms[name] = new
-                bar.update(len(columns[0]))
+        found = (
+            cluster.map(parts, needed, partial(of_part, None))
+            if cluster
+            else (of_part(bar, part) for part in parts)
+        )
+        for by_column, disputes in found:
+            for name, by_reading in by_column.items():
+                whole.add(name, by_reading)
+            for all_disputed, disputed in zip(whole.disputes, disputes, strict=True):
+                all_disputed.update(disputed)
     return {
         name: by_reading
-        for name, by_reading in histograms.items()
+        for name, by_reading in whole.by_column.items()
         if all(len(one.counts) for one in by_reading.values())
-    }, disputes
+    }, whole.disputes
+
+
+def _of_part(
+    names: list[Any],
+    needed: list[Any],
+    selection: Selection,
+    is_text: bool,
+    bar: Any,
+    part: Part,
+    _device: Any = None,
+) -> _Histograms:
+    found = _Histograms({}, _Disputes(set(), set()))
+    for columns in part.batches(needed):
+        counts = row_counts(columns, needed, selection, is_text)
+        for name, column in zip(names, columns[: len(names)], strict=True):
+            if found.by_column.get(name) == {} or is_missing(column).all():
+                continue
+            ways = _ways(column, is_text, selection.conventions)
+            first, *others = ways.values() or [np.zeros(0)]
+            if not all(np.array_equal(first, one, equal_nan=True) for one in others):
+                found.disputes.of_values.add(name)
+                if _orders_differ([first, *others]):
+                    found.disputes.of_order.add(name)
+            found.add(name, {how: Histogram.of(values, counts) for how, values in ways.items()})
+        if bar is not None:
+            bar.update(len(columns[0]))
+    return found
 
 
 def _ways(column: Column, is_text: bool, conventions: Conventions) -> dict[Reading, np.ndarray]:

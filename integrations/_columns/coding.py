@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import partial
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -57,10 +58,12 @@ class Coding:
         if not len(given):
             return Codes(values, weights, groups=batch.groups)
         rows = (given >= 0).all(axis=0)
-        weights, groups = (
-            None if array is None else array[rows] for array in (weights, batch.groups)
-        )
-        return Codes(values[:, rows], weights, self.strata.numbers(given[:, rows]), groups)
+        groups = batch.groups
+        if not rows.all():
+            # A mask as an index would leave each column scattered in memory.
+            values, given = values.compress(rows, axis=1), given.compress(rows, axis=1)
+            weights, groups = (None if one is None else one[rows] for one in (weights, groups))
+        return Codes(values, weights, self.strata.numbers(given), groups)
 
     def levels(self, batch: RowBatch) -> np.ndarray:
         """Return the batch's levels [column, row]."""
@@ -105,6 +108,9 @@ class SourceRows:
     coding: Coding
 
     def batches(self, columns: np.ndarray) -> Iterator[Codes]:
+        if self.reader.cluster:
+            # Only the codes come back from the workers.
+            return chain.from_iterable(self.map_parts(columns, _listed))
         coding = self._coding_of(columns)
         return map(coding.codes, self.reader.batches(list(coding.labels)))
 
@@ -117,15 +123,24 @@ class SourceRows:
     def places_and_codes(self) -> tuple[np.ndarray, Codes]:
         """The rows' positions in the source, and their codes."""
         coding = self._coding_of(np.arange(len(self.names)))
-        batches = [
-            (batch.kept, coding.codes(batch)) for batch in self.reader.batches([*coding.labels])
-        ]
+        in_parts = self.reader.map_parts(list(coding.labels), partial(_kept_and_codes, coding))
+        batches = list(chain.from_iterable(in_parts))
         places = np.flatnonzero(np.concatenate([kept for kept, _ in batches]))
         return places, gathered((codes for _, codes in batches), len(places))
 
     def _coding_of(self, columns: np.ndarray) -> Coding:
         names = [self.names[column] for column in columns.tolist()]
         return self.coding.of_columns([*names, *self.given])
+
+
+def _listed(batches: Iterable[Codes], _device: Any) -> list[Codes]:
+    return list(batches)
+
+
+def _kept_and_codes(
+    coding: Coding, batches: Iterable[RowBatch], _device: Any
+) -> list[tuple[np.ndarray, Codes]]:
+    return [(batch.kept, coding.codes(batch)) for batch in batches]
 
 
 def _on_codes(

@@ -1,4 +1,4 @@
-"""Frames, Arrow tables, dicts of columns and sparse matrices as sources."""
+"""Frames, queries, Arrow tables, dicts of columns and matrices as sources."""
 
 import re
 import sys
@@ -15,6 +15,8 @@ import polars as pl
 from ctgpu._support.messages import Argument, Message
 
 from .from_pandas import FrameColumns, as_pandas, columns_at, nearest_polars_type, to_polars
+from .partitions import partitions_of
+from .queries import Query, as_query, is_instance
 from .reruns import Rerun
 from .sources import OR_MAKE_MISSING, Order, RowsToDrop, Source, lazy_batches
 from .sparse_columns import SparseColumns, sparse_source
@@ -63,22 +65,48 @@ def as_source(df: Any) -> Source:
         return sparse_source(SparseColumns.of(df, list(range(df.shape[1])), {}))
     if isinstance(df, Mapping):
         return _from_mapping(df)
-    if type(df).__module__.startswith("dask"):
-        raise TypeError(
-            "df is a Dask collection. Pass df.compute() if it fits in memory; if not, save it with "
-            "df.to_parquet(folder) and pass pl.scan_parquet(folder). client= takes the cluster"
+    if isinstance(df, np.ndarray) and df.dtype.names and df.ndim == 1:
+        return _from_mapping({name: df[name] for name in df.dtype.names})
+    if (isinstance(df, np.ndarray) or is_instance(df, "jax", "Array")) and df.ndim == 2:
+        matrix = df if np.ma.isMaskedArray(df) else np.asarray(df)
+        return replace(
+            _from_pandas(pd.DataFrame(matrix, copy=False)),
+            is_pandas=False,
+            how_to_drop=_drop_from_matrix,
         )
+    if is_instance(df, "dask.dataframe", "DataFrame"):
+        # The frame's `_meta` is an empty pandas frame with its types.
+        empty = _from_pandas(df._meta)
+        return Source(
+            empty.names,
+            [*partitions_of(df)],
+            empty.schema,
+            is_pandas=True,
+            is_lazy=True,
+            is_distributed=True,
+        )
+    if query := as_query(df):
+        return _from_query(query)
     if hasattr(df, "__arrow_c_stream__") and not isinstance(df, pd.Series | pl.Series):
         return _from_arrow(df)
     raise TypeError(
-        "df must be a pandas or polars frame, an Arrow table, a dict of columns, a sparse matrix "
-        f"or a path, got {type(df).__name__}. For tables of counts, use ctgpu.independence_test"
+        "df must be a frame of pandas, polars, Dask, DuckDB or Ibis, an Arrow table or dataset, a "
+        "dict of columns, a matrix with a column for each variable, or a path, "
+        f"got {_kind_of(df)}. "
+        'For a SQL connection, pass polars.read_database("SELECT * FROM name", connection). For '
+        "cuDF, pass df.to_arrow(). For a list of rows or anything else, pass pandas.DataFrame(df)"
     )
+
+
+def _kind_of(df: Any) -> str:
+    axes = f" of shape {df.shape}" if isinstance(df, np.ndarray) else ""
+    return type(df).__name__ + axes
 
 
 def is_column(values: Any) -> bool:
     """Tell the values of one column from a frame or a path."""
     is_flat = getattr(values, "ndim", 1) == 1 and not hasattr(type(values), "schema")
+    is_flat = is_flat and not getattr(getattr(values, "dtype", None), "names", None)
     return is_flat and isinstance(values, Iterable) and not isinstance(values, str | Mapping)
 
 
@@ -173,6 +201,23 @@ def _from_arrow(stream: Any) -> Source:
     return replace(_by_name(list(columns), column), orders=_dictionary_orders(columns.items()))
 
 
+@dataclass(frozen=True)
+class _Queried:
+    query: Query
+
+    def batches(self, names: Sequence[Any]) -> Iterator[Sequence[pl.Series]]:
+        for table in self.query.tables(list(dict.fromkeys(names))):
+            yield from _from_arrow(table).parts[0].batches(names)
+
+
+def _from_query(query: Query) -> Source:
+    empty = _from_arrow(query.without_rows())
+    ordered = [field.name for field in query.schema if getattr(field.type, "ordered", False)]
+    first = next(query.tables(ordered), None) if ordered else None
+    orders = {} if first is None else _from_arrow(first).orders
+    return Source(empty.names, [Rerun(_Queried(query))], empty.schema, is_lazy=True, orders=orders)
+
+
 def _dictionary_orders(columns: Iterable[tuple[Any, Any]]) -> dict[Any, Order]:
     """The levels of the columns that are ordered Arrow dictionaries."""
     orders = {}
@@ -235,6 +280,10 @@ def _drop_from_pandas(rows: RowsToDrop) -> str:
     if rows.are_at_the_edges:
         return f"use df.iloc[{rows.at_top or ''}:{-rows.at_end or ''}]"
     return f"use df.reset_index(drop=True).drop({rows.rows}){OR_MAKE_MISSING}"
+
+
+def _drop_from_matrix(rows: RowsToDrop) -> str:
+    return f"use numpy.delete(df, {rows.rows}, axis=0){OR_MAKE_MISSING}"
 
 
 def _drop_from_polars(rows: RowsToDrop) -> str:

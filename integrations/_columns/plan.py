@@ -9,8 +9,10 @@ import numpy as np
 
 from ctgpu._engine.workers import Execution
 from ctgpu._tables.pairing import Pairing
+from ctgpu._tables.yes_no import yes_level
 
 from .binning import Bins, Finely, find_bins
+from .cluster_reading import ClusterReading
 from .items import by_subject, check_width
 from .multi_select import TickBoxes, find_tick_boxes, split_answers
 from .order import FEWEST_RANKS, in_listed_order
@@ -112,9 +114,10 @@ def make_plan(
         source, sample = with_design(source, selection.survey, selection.names[0])
     tick_boxes = find_tick_boxes(source) if selection.missing == "unticked" else {}
     unbinned = with_rules(source, tick_boxes)
-    bins = find_bins(unbinned, selection, fine_bins, execution.progress)
+    cluster = ClusterReading.of(source, execution)
+    bins = find_bins(unbinned, selection, fine_bins, execution.progress, cluster)
     source = with_rules(unbinned, bins)
-    reader = Reader(source, selection, execution)
+    reader = Reader(source, selection, execution, cluster)
     names, fine_names = _profiled(source, selection), [one for one in bins if type(one) is Finely]
     with_fine = reader.first_pass([*names, *fine_names])
     seen = _with_one_spelling(with_fine.of_columns(names), source, selection)
@@ -182,7 +185,11 @@ def _with_levels(
     is_free = len(profile.labels) >= FEWEST_RANKS and "partitioned_chi2" not in tests
     is_for_people = selection.purpose == "compare" or (selection.purpose == "test" and is_free)
     listed = in_listed_order(profile, selection.conventions) if is_for_people else profile
-    return ColumnPlan(column.usage, profile, listed.ordered_labels(), column.bins)
+    levels = listed.ordered_labels()
+    if selection.is_directed and len(levels) == 2 and not profile.declared_order:
+        levels = in_listed_order(profile, selection.conventions).ordered_labels()
+        levels = levels[::-1] if yes_level(list(map(str, levels))) == 0 else levels
+    return ColumnPlan(column.usage, profile, levels, column.bins)
 
 
 def _questions(source: Source, tick_boxes: dict[Any, TickBoxes]) -> dict[Any, Any]:

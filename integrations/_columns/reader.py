@@ -1,21 +1,18 @@
 """Passes over a source: a first one to profile each column, and later ones for its rows."""
 
-import hashlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ctgpu._engine.cluster import ClusterWorkers
-from ctgpu._engine.workers import Execution, Task
-from ctgpu._support.messages import advise, recording_warnings
+from ctgpu._engine.workers import Execution
 from ctgpu._support.numerics import MAX_N
 from ctgpu._support.progress import progress_bar
 from ctgpu._support.tuning import tuning
 
+from .cluster_reading import ClusterReading
 from .encoding import Encoded
 from .profile import Profile
 from .reruns import ChangedInputError
@@ -31,7 +28,6 @@ Result = TypeVar("Result")
 _HELD_COLUMNS = 2**15
 # A profile keeps the first batch up to this many columns, and a worker up to this many cells.
 _FIRST_BATCH_COLUMNS, _FIRST_BATCH_CELLS = 2**10, 2**18
-_HEAD_BYTES = 2**16
 _NO_ROWS = Profile(
     "labels",
     {},
@@ -83,22 +79,25 @@ class SourceProfile:
 
 
 class Reader:
-    """Reads a source in batches. A cluster's workers read any files that they all can see."""
+    """Reads a source in batches, here or on the workers of a `cluster`."""
 
-    def __init__(self, source: Source, selection: Selection, execution: Execution) -> None:
+    def __init__(
+        self,
+        source: Source,
+        selection: Selection,
+        execution: Execution,
+        cluster: ClusterReading | None,
+    ) -> None:
         self.source, self._selection, self._execution = source, selection, execution
-        workers = execution.workers
-        self._is_on_cluster = isinstance(workers, ClusterWorkers) and reachable(
-            source.paths, workers
-        )
+        self.cluster = cluster
         # Sparse input is quick to read again, and would fill the memory that its codes need.
-        self._held: list[RowBatch] | None = None if self._is_on_cluster or source.flags else []
+        self._held: list[RowBatch] | None = None if cluster or source.flags else []
         self._held_bytes = 0
         self._part_rows: list[int] = []
 
     def first_pass(self, names: list[Any]) -> SourceProfile:
         limits = dict(zip(names, self._selection.label_limits(names), strict=True))
-        profile_parts = self._profile_on_cluster if self._is_on_cluster else self._profile_here
+        profile_parts = self._profile_on_cluster if self.cluster else self._profile_here
         whole = _merged(profile_parts(limits), limits, self.source.is_text)
         self._part_rows = whole.part_rows
         return whole
@@ -122,27 +121,22 @@ class Reader:
         self, names: list[Any], work: Callable[[Iterable[RowBatch], Any], Result]
     ) -> Iterator[Result]:
         """Yield `work(batches, device)` for each part of the rows, run wherever that part lies."""
-        if not self._is_on_cluster:
+        if self.cluster is None:
             return iter([work(self.batches(names), self._execution.workers.local_device)])
         # The first pass has already given the warnings.
-        return (result for result, _ in self._on_cluster(names, work))
+        return self._on_cluster(names, work, warns=False)
 
     def _on_cluster(
-        self, names: list[Any], work: Callable[[Iterable[RowBatch], Any], Result]
-    ) -> Iterator[tuple[Result, list[str]]]:
-        parts = self.source.parts
+        self, names: list[Any], work: Callable[[Iterable[RowBatch], Any], Result], *, warns: bool
+    ) -> Iterator[Result]:
+        assert self.cluster is not None
         read = partial(read_batches, self._selection, names, self.source.is_text)
-        with progress_bar(self._execution.progress, "reading", "files", len(parts)) as bar:
-            tasks = (Task(None, partial(_on_worker, read, work, part)) for part in parts)
-            for _, done in self._execution.workers.run(tasks):
-                yield done
-                bar.update()
+        needed, of_part = _needed(self._selection, names), partial(_on_batches, read, work)
+        return self.cluster.map(self.source.parts, needed, of_part, warns=warns)
 
     def _profile_on_cluster(self, limits: dict[Any, int]) -> Iterator[SourceProfile]:
         work = partial(_profile_to_send, limits, self.source.is_text)
-        for profile, warnings in self._on_cluster(list(limits), work):
-            advise(warnings)
-            yield profile
+        return self._on_cluster(list(limits), work, warns=True)
 
     def _profile_here(self, limits: dict[Any, int]) -> Iterator[SourceProfile]:
         is_text = self.source.is_text
@@ -166,20 +160,26 @@ class Reader:
             yield batch
 
 
+def _needed(selection: Selection, names: list[Any]) -> list[Any]:
+    """The named columns, then a survey's two, and then those that decide which rows count."""
+    of_design = [SurveyColumn.GROUP, SurveyColumn.WEIGHT] if selection.survey else []
+    needed = [*names, *of_design, *[selection.weights] * (selection.weights is not None)]
+    return needed + [name for name in selection.required if name not in needed]
+
+
 def read_batches(
     selection: Selection, names: list[Any], is_text: bool, part: Part
 ) -> Iterator[RowBatch]:
     if not names:
         return
     is_weighted, limits = selection.weights is not None, selection.label_limits(names)
-    of_design = [SurveyColumn.GROUP, SurveyColumn.WEIGHT] if selection.survey else []
-    needed = [*names, *of_design, *[selection.weights] * is_weighted]
-    needed += [name for name in selection.required if name not in needed]
-    count = len(names)
+    needed, count = _needed(selection, names), len(names)
     for columns in part.batches(needed):
         weights = row_counts(columns, needed, selection, is_text)
         kept = np.ones(len(columns[0]), bool) if weights is None else weights > 0
-        design = [column.to_numpy() for column in columns[count : count + len(of_design)]]
+        design = [
+            column.to_numpy() for column in columns[count : count + 2 * bool(selection.survey)]
+        ]
         if weights is not None and not kept.all():
             # A row that stands for nobody must not add a level.
             weights, design = weights[kept], [values[kept] for values in design]
@@ -225,31 +225,10 @@ def _merged(
     return whole
 
 
-def _on_worker(
+def _on_batches(
     read: Callable[[Part], Iterator[RowBatch]],
     work: Callable[[Iterable[RowBatch], Any], Result],
     part: Part,
     device: Any,
-) -> tuple[Result, list[str]]:
-    with recording_warnings(quietly=True) as warnings:
-        return work(read(part), device), warnings
-
-
-def reachable(paths: tuple[Path, ...], cluster: Any) -> bool:
-    """Whether every worker of a cluster finds these same files."""
-    if not paths:
-        return False
-    seen, own = cluster.on_each(partial(_glances, paths)), _glances(paths)
-    return bool(seen) and all(glances == own for glances in seen)
-
-
-def _glances(paths: tuple[Path, ...]) -> list[tuple[int, int, bytes]] | None:
-    glances = []
-    try:
-        for path in paths:
-            with path.open("rb") as file:
-                head = hashlib.sha256(file.read(_HEAD_BYTES)).digest()
-            glances.append((path.stat().st_size, int(path.stat().st_mtime), head))
-    except OSError:
-        return None
-    return glances
+) -> Result:
+    return work(read(part), device)

@@ -26,14 +26,19 @@ class _Derived:
     part: Part
     rules: Mapping[Any, Rule]
 
-    def batches(self, names: Sequence[Any]) -> Iterator[Sequence[Column]]:
+    def needed(self, names: Sequence[Any]) -> list[Any]:
+        """The columns of the part that these columns are made from."""
         plain = [name for name in names if name not in self.rules]
+        rules = dict.fromkeys(self.rules[name] for name in names if name in self.rules)
+        return list(dict.fromkeys([*plain, *(name for rule in rules for name in rule.inputs)]))
+
+    def batches(self, names: Sequence[Any]) -> Iterator[Sequence[Column]]:
         made_by: dict[Rule, list[Any]] = {}
         for name in names:
             if name in self.rules:
                 made_by.setdefault(self.rules[name], []).append(name)
         inputs = dict.fromkeys(name for rule in made_by for name in rule.inputs)
-        places = {name: place for place, name in enumerate(dict.fromkeys([*plain, *inputs]))}
+        places = {name: place for place, name in enumerate(self.needed(names))}
         for batch in self.part.batches(list(places)):
             stored, derived = {name: batch[places[name]] for name in inputs}, dict[Any, Column]()
             for rule, made in made_by.items():

@@ -43,6 +43,7 @@ class DataRequest:
     survey: Survey | None = None
     split: Mapping[Any, str] | None = None
     items: tuple[Any, Any] | None = None
+    by: Any = None
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,8 @@ class Selection:
     targets: list[Any]  # in a comparison, the columns of groups
     pairs: list[tuple[Any, Any]] | None
     given: list[Any]  # among `named`
+    by: list[Any]  # the first of `given`, which form the groups of a screen
+    is_directed: bool = False  # whether it matters which of a column's two levels is the later
     excluded: list[Any]
     required: list[Any]  # rows that lack a value in one of these are left out of everything
     missing: str
@@ -110,22 +113,27 @@ def select_columns(
                 Argument("target"),
             )
         )
-    targets, strata, unwanted = (
+    targets, by, strata, unwanted = (
         [] if names is None else known.several(argument, names, weights)
         for argument, names in (
             ("target", target),
+            ("by", request.by),
             ("given", request.given),
             ("exclude", request.exclude),
         )
     )
     listed = None if pairs is None else known.pairs(pairs)
     tested = targets if listed is None else [name for pair in listed for name in pair]
-    for name in (*tested, *strata):
-        if name in unwanted or (name in strata and name in tested):
-            also = "exclude" if name in unwanted else "given"
+    for names, also, others in (
+        ([*tested, *by, *strata], "exclude", unwanted),
+        ([*tested, *by], "given", strata),
+        (tested, "by", by),
+    ):
+        if both := [name for name in names if name in others]:
             raise ValueError(
-                f"column {name!r} is asked for, and is in {also} too; take it out of one"
+                f"column {both[0]!r} is asked for, and is in {also} too; take it out of one"
             )
+    strata = [*by, *strata]
     chosen = [] if columns is None else known.several("columns", columns, weights)
     skipped = set(unwanted) if weights is None else {*unwanted, weights}
     if weights is not None and weights in (*tested, *chosen, *strata):
@@ -136,10 +144,11 @@ def select_columns(
     if columns is None and pairs is None:
         skipped |= set(columns_of(survey).values()) - set(named) if survey else set()
         names = known.all_except(skipped)
-    # A comparison bins its groups and strata only on request, since their numbers may be codes.
+    # Groups and a comparison's strata are binned only on request, as their numbers may be codes.
     grouping = [*targets, *strata] if purpose == "compare" else []
+    unbinned = {*grouping, *by, *source.flags}
     bins, for_others = _bins_by_column(request.bins, known, purpose)
-    may_be_measured = (name for name in names if name not in grouping and name not in source.flags)
+    may_be_measured = (name for name in names if name not in unbinned)
     return Selection(
         purpose=purpose,
         names=names,
@@ -147,6 +156,7 @@ def select_columns(
         targets=targets,
         pairs=listed,
         given=strata,
+        by=by,
         excluded=unwanted,
         required=[] if missing == "level" else grouping,
         missing=missing,

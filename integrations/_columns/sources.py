@@ -65,6 +65,7 @@ class Source:
     has_decimal_commas: bool = False  # so that "34.332" is likely to have a thousands mark
     transposed_columns: tuple[list[str], ...] = ()  # of each file, whose columns became the rows
     is_lazy: bool = False  # whether each pass runs a query anew
+    is_distributed: bool = False  # whether the parts are the partitions of a Dask frame
     paths: tuple[Path, ...] = ()  # of the parts, if they are files
     options: dict[Any, list[str]] = field(default_factory=dict)  # of the columns that were split
     orders: dict[Any, Order] = field(default_factory=dict)  # which the batches may not show

@@ -89,7 +89,7 @@ def test_columns(
             results = columns.screen(tests[0], pairs[ids], settings, execution, family)
         else:
             own = replace(own, method="exact") if is_exact else own
-            _, kept = screen(dataset, Pairing(dataset.levels, pairs[ids]), own, execution)
+            kept = screen(dataset, Pairing(dataset.levels, pairs[ids]), own, execution).kept
             results = taken(kept.results, np.argsort(kept.numbers))
         warn_of_weak_tests(results, replace(own, tests_share_alpha=True), "pair")
         least[ids] = np.fmin(least[ids], np.fmin.reduce(results.pvalues.pvalue, axis=1))

@@ -41,9 +41,12 @@ class _InGroup:
     group: pl.Series  # of one row
     casts: dict[Any, Callable[[Column], Column]]
 
-    def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]:
+    def needed(self, names: Sequence[Any]) -> list[Any]:
         own = set(self.own_names)
-        stored = [name for name in names if name in own] or self.own_names[:1]
+        return [name for name in names if name in own] or self.own_names[:1]
+
+    def batches(self, names: Sequence[Any]) -> Iterator[list[Column]]:
+        stored = self.needed(names)
         for columns in self.part.batches(stored):
             rows = len(columns[0])
             found = {self.by: self.group.new_from_index(0, rows)}
@@ -109,6 +112,7 @@ def joined_groups(sources: Mapping[Any, Source], items: Any) -> tuple[Source, st
         schema,
         is_pandas=all(source.is_pandas for source in backwards),
         is_text=any(source.is_text for source in backwards),
+        is_distributed=all(source.is_distributed for source in backwards),
         has_decimal_commas=any(source.has_decimal_commas for source in backwards),
         orders=orders,
         questions={name: text for source in backwards for name, text in source.questions.items()},

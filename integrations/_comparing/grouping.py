@@ -7,7 +7,7 @@ import numpy as np
 from ctgpu._datasets.dataset import Variable
 from ctgpu._support.keys import distinct_combinations
 from ctgpu._support.messages import Message, subject
-from ctgpu._support.text import plain_label, plain_labels, some_names
+from ctgpu._support.text import joined_labels, plain_label, plain_labels, some_names
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.yes_no import yes_level
 
@@ -57,10 +57,7 @@ def grouping(by: list[Variable], codes: Codes) -> Grouping:
 def _combined(labels: list[list[str]], levels: Any) -> list[str]:
     """Name each combination of levels [column][group]."""
     parts = [[own[level] for level in used] for own, used in zip(labels, levels, strict=True)]
-    combinations = list(zip(*parts, strict=True))
-    names = list(map(", ".join, combinations))
-    # Labels with commas could make two names equal.
-    return names if len(set(names)) == len(names) else list(map(str, combinations))
+    return joined_labels(list(zip(*parts, strict=True)))
 
 
 def _telling(variable: Variable, labels: list[str]) -> list[str]:

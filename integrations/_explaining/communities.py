@@ -18,7 +18,9 @@ from ctgpu._support.keys import distinct_combinations, group_by, places_in_runs
 from ctgpu._support.numerics import reciprocal
 
 ALONE, FEWEST_MEMBERS = -1, 3
-_STRONGEST_LINKS = 3
+_STRONGEST_LINKS = 4
+# A link counts for at most this many times the next strongest link of its two columns.
+_MOST_LEAD = 1.25
 # Two scales are usually taken for one from a heterotrait-monotrait ratio of 0.85. Strengths go as
 # the squares of correlations.
 _SAME_THEME = 0.85**2
@@ -36,8 +38,12 @@ _EVEN, _MOST_ROUNDS = 0.2, 10
 
 
 def find_communities(strength: Any, observations: float) -> np.ndarray:
-    noise = _NOISE / observations
-    themes, particular = _louvain(strength), _without_hubs(strength)
+    noise, strength = _NOISE / observations, _without_twins(strength)
+    # Relative to its columns' other links, a link counts the same in a weak and a strong theme.
+    scale = reciprocal(np.sqrt(strength.sum(axis=1)))
+    relative = (strength * scale * scale[:, None]).tocsr()
+    relative.data = relative.data.round(9)
+    themes, particular = _louvain(relative), _without_hubs(strength)
     best_ties = particular.max(axis=1).toarray()
     for _ in range(_MOST_ROUNDS):
         before, themes = (
@@ -53,6 +59,17 @@ def without_small(themes: np.ndarray) -> np.ndarray:
     """Dissolve the themes that have too few members, and number the others from 0."""
     is_kept = np.bincount(themes[themes != ALONE], minlength=1) >= FEWEST_MEMBERS
     return np.append(np.where(is_kept, is_kept.cumsum() - 1, ALONE), ALONE)[themes]
+
+
+def _without_twins(strength: Any) -> Any:
+    """Weaken the link between two near-duplicates, which would outweigh all else in their theme."""
+    links, runner_up = strength.tocoo(copy=True), np.zeros(strength.shape[0])
+    order = np.lexsort((-links.data, links.row))
+    second = order[places_in_runs(links.row[order]) == 1]
+    runner_up[links.row[second]] = links.data[second]
+    most = _MOST_LEAD * np.maximum(runner_up[links.row], runner_up[links.col])
+    links.data = np.where(most > 0, np.minimum(links.data, most), links.data)
+    return links.tocsr()
 
 
 def _without_hubs(strength: Any) -> Any:

@@ -117,10 +117,18 @@ class Question(NamedTuple):
     links: list[int]  # the places of the pairs within it
 
 
-def questions_among(dataset: Dataset, pairs: np.ndarray) -> list[Question]:
+def exclusive_pairs(dataset: Dataset, pairs: np.ndarray) -> np.ndarray:
+    """Mark the pairs [pair, 2] of yes/no columns of which no row has both."""
+    is_exclusive: np.ndarray = (dataset.levels[pairs] == 2).all(axis=1)
+    is_exclusive[is_exclusive] = _are_exclusive(dataset, pairs[is_exclusive])
+    return is_exclusive
+
+
+def questions_among(
+    dataset: Dataset, pairs: np.ndarray, is_exclusive: np.ndarray
+) -> list[Question]:
     """Find the questions whose options are among the significant pairs [pair, 2]."""
-    is_fourfold = (dataset.levels[pairs] == 2).all(axis=1)
-    exclusive = pairs[is_fourfold][_are_exclusive(dataset, pairs[is_fourfold])]
+    exclusive = pairs[is_exclusive]
     if not len(exclusive):
         return []
     from scipy import sparse

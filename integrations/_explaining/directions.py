@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ctgpu._statistics.correlation import rank_correlations
 from ctgpu._support.numerics import reciprocal
 
 from .._columns.scales import Scale
@@ -40,15 +41,7 @@ def _on_scales(counts: np.ndarray, x: Scale, y: Scale) -> np.ndarray:
 
 def _correlations(counts: np.ndarray) -> list[float]:
     """From counts [table, stratum, x, y]."""
-    ranks, variances = [], []
-    for totals in (counts.sum(axis=3), counts.sum(axis=2)):
-        sizes = totals.sum(axis=2, keepdims=True) + 1e-300
-        ranks.append((totals.cumsum(axis=2) - totals / 2) / sizes - 0.5)
-        varies = np.count_nonzero(totals.sum(axis=1), axis=1) > 1
-        variances.append(varies * (totals * ranks[-1] ** 2).sum(axis=(1, 2)))
-    covariances = np.einsum("tsxy,tsx,tsy->t", counts, *ranks)
-    spreads = np.sqrt(variances[0] * variances[1])
-    return np.where(spreads > 0, covariances * reciprocal(spreads), np.nan).round(12).tolist()
+    return rank_correlations(counts).tolist()
 
 
 def _both_rise(tables: np.ndarray) -> list[bool]:

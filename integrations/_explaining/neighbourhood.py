@@ -84,6 +84,14 @@ class Neighbourhood:
         is_kept = ~np.isin(ends, without).any(axis=1)
         return self.strengths(ends[is_kept], strength[is_kept])
 
+    def unscreened_strengths(self) -> Any:
+        """The rough strengths of the pairs that a screen left out, such as a question's options."""
+        ends, strength = joined([(np.zeros((0, 2), int), np.zeros(0)), *self._related])
+        is_new = np.array(
+            [frozenset(pair) not in (self.screened or ()) for pair in ends.tolist()], bool
+        )
+        return self.strengths(ends[is_new], strength[is_new])
+
     def _note_related(self, block: np.ndarray, closeness: np.ndarray) -> None:
         free, n = self.dataset.levels - 1, self.dataset.effective_observations
         phi_squared = closeness * np.minimum.outer(free[block], free).clip(min=1)

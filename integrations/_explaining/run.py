@@ -19,7 +19,8 @@ from .._columns.selection import DataRequest
 from .._columns.sources import Source
 from .._screening.request import ScreenRequest, record_of_data
 from .._screening.run import Screened, run_screen
-from .copies import SHARED, questions_among
+from .communities import ALONE
+from .copies import SHARED, exclusive_pairs, questions_among
 from .findings import COPY, DIRECT, EXPLAINED, Explanation, Overview
 from .neighbourhood import Neighbourhood, places_by_name
 from .pair_tables import Confounders, summarise, with_confounders
@@ -30,6 +31,8 @@ from .verdicts import Verdicts, judge
 
 _NAMED_AT_ONCE = 2
 _NEARLY_ALL_ROWS, _MOSTLY = 0.8, 0.6
+# A feature that keeps this share of its strength after control is no stand-in for others.
+_OWN_SHARE = 0.5
 
 
 def run_explain(
@@ -51,7 +54,8 @@ def run_explain(
     _check_named_controls(named, dataset.names, "are in no pair of this screen")
     links, targeted = dataset.links(ranked.ends), request.data.target is not None
     scales = screened.scales or scales_of(plan, dataset, np.unique(links.ends))
-    questions = questions_among(dataset, links.ends)
+    is_exclusive = exclusive_pairs(dataset, links.ends)
+    questions = questions_among(dataset, links.ends, is_exclusive)
     nearby = Neighbourhood(dataset, links, screened.pairing.listed)
     verdicts = judge(screened, nearby, links, scales, questions, most_controls, named)
     strength = links.strengths(dataset.observations, targeted)
@@ -59,7 +63,12 @@ def run_explain(
     determines_target = information.mutual >= SHARED * information.row_entropy
     is_leak = targeted & determines_target & (verdicts.kinds == COPY)
     left = links.strengths(dataset.observations, targeted, verdicts.excess_left)
-    themes = _themes(nearby, links, verdicts, scales, targeted)
+    if targeted:
+        was_searched = most_controls > 0 and named is None
+        adds_much = was_searched & verdicts.is_firm & (left >= _OWN_SHARE * strength)
+        themes = _themes_of_features(nearby, verdicts, scales, adds_much)
+    else:
+        themes = _themes(nearby, verdicts, scales, strength, is_exclusive)
     order, is_news = _ranking(
         links, dataset.names, verdicts, (strength, left), is_leak, themes, targeted
     )
@@ -99,29 +108,38 @@ def run_explain(
 
 def _themes(
     nearby: Neighbourhood,
-    links: Links,
     verdicts: Verdicts,
     scales: dict[int, Scale],
-    targeted: bool,
+    strength: np.ndarray,
+    is_exclusive: np.ndarray,
 ) -> Themes:
-    """With a target, the themes are those of its features, whose own links were not screened."""
-    originals = np.arange(len(nearby.columns))
-    for copy, original in verdicts.originals.items():
-        originals[copy] = original
-    if targeted:
-        # A copy of a target, such as a leak, is no feature like the others.
-        targets = np.union1d(nearby.ends[:, 0], nearby.ends[verdicts.kinds == COPY])
-        originals = np.where(np.isin(originals, targets), np.arange(len(originals)), originals)
-        originals[targets] = targets
-        return find_themes(
-            nearby, nearby.rough_strengths(targets), nearby.ends[:0], originals, scales
-        )
     # Links that hold by construction say nothing of what belongs together.
-    strength = links.strengths(nearby.whole.observations, targeted) * (verdicts.kinds != COPY)
+    counts = (verdicts.kinds != COPY) & ~is_exclusive
+    matrix = nearby.strengths(nearby.ends, strength * counts) + nearby.unscreened_strengths()
     reproduced = nearby.ends[verdicts.share_explained >= _MOSTLY]
-    return find_themes(
-        nearby, nearby.strengths(nearby.ends, strength), reproduced, originals, scales
+    explained = nearby.ends[verdicts.kinds == EXPLAINED]
+    return find_themes(nearby, matrix, _originals(nearby, verdicts), scales, reproduced, explained)
+
+
+def _themes_of_features(
+    nearby: Neighbourhood, verdicts: Verdicts, scales: dict[int, Scale], adds_much: np.ndarray
+) -> Themes:
+    """`adds_much` [link] marks what a feature says of a target that the others do not."""
+    # A copy of a target, such as a leak, is no feature like the others.
+    is_own = (verdicts.kinds == COPY) | ((verdicts.kinds == DIRECT) & adds_much)
+    apart, originals = (
+        np.union1d(nearby.ends[:, 0], nearby.ends[is_own]),
+        _originals(nearby, verdicts),
     )
+    originals = np.where(np.isin(originals, apart), np.arange(len(originals)), originals)
+    originals[apart], no_links = apart, nearby.ends[:0]
+    return find_themes(nearby, nearby.rough_strengths(apart), originals, scales, no_links, no_links)
+
+
+def _originals(nearby: Neighbourhood, verdicts: Verdicts) -> np.ndarray:
+    originals = np.arange(len(nearby.columns))
+    originals[list(verdicts.originals)] = list(verdicts.originals.values())
+    return originals
 
 
 def _ranking(
@@ -138,7 +156,9 @@ def _ranking(
     # Little is left of an explained link, or of a target's feature beside the rest of its theme.
     weight = np.where((verdicts.kinds == DIRECT) & (not targeted), left, strength)
     by_name = np.sort(places_by_name(names)[links.ends]).T[::-1]
-    standing = links.rest_on_few_rows(), ~verdicts.is_firm, verdicts.kinds, ~is_leak
+    # The rest of its theme may leave a feature in doubt, but not the theme as a whole.
+    is_firm = verdicts.is_firm | (targeted & (themes.of_columns[links.ends[:, 1]] != ALONE))
+    standing = links.rest_on_few_rows(), ~is_firm, verdicts.kinds, ~is_leak
     order = np.lexsort((*by_name, -strength, -weight, *standing))
     order = order[verdicts.is_shown[order]]
     is_news = themes.are_news(links.ends[order]) | is_leak[order]

@@ -21,6 +21,11 @@ def short_titles(titles: list[str]) -> list[str]:
     return [own if uses[own] == 1 else title for own, title in zip(short, titles, strict=True)]
 
 
+def with_numbers_in_order(title: str) -> str:
+    """A key by which "A2" comes before "A10"."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), title)
+
+
 def theme_names(themes: list[list[int]], titles: list[str]) -> list[str]:
     """`themes` has each theme's columns, the most central first.
 
@@ -51,6 +56,12 @@ def theme_names(themes: list[list[int]], titles: list[str]) -> list[str]:
 def _stems(title: str) -> set[str]:
     """A title's beginnings and endings, in whole words. A bare number or letter ends no stem."""
     words = list(_WORD.finditer(title))
-    beginnings = {title[: word.end()] + "…" for word in words}
+    # A short first word of a sentence, such as "I", says nothing.
+    ends = (
+        word.end()
+        for word in words
+        if word.end() > 2 or title[word.end() :][:1] != " " or title[-1].isdigit()
+    )
+    beginnings = {title[:end] + "…" for end in ends}
     endings = (title[word.start() :] for word in words[1:])
     return beginnings | {"…" + ending for ending in endings if sum(map(str.isalpha, ending)) > 2}

@@ -14,7 +14,7 @@ _FEWEST_LEVELS, _ROWS_PER_MEMBER = 4, 5
 # Let r be a member's correlation with the others, and ρ theirs among each other. Then r² / ρ is at
 # least 1 for a total before it is binned, and the square of its loading for an item.
 _LIKE_A_TOTAL = 0.77
-_MOST_UNEXPLAINED = 0.1
+_MOST_UNEXPLAINED, _GAIN_OF_A_SUM = 0.1, 2.5
 
 
 def correlations_with_centres(
@@ -42,9 +42,9 @@ def correlations_with_centres(
     ]
 
 
-def reversed_members(correlations: dict[int, float]) -> set[int]:
-    """The members that run against most of the others."""
-    usual = 1 if np.sign(list(correlations.values())).sum() >= 0 else -1
+def reversed_members(correlations: dict[int, float], originals: set[int]) -> set[int]:
+    """The members that run against most of the others. Copies have no say in that."""
+    usual = 1 if sum(np.sign(correlations.get(column, 0)) for column in originals) >= 0 else -1
     return {column for column, correlation in correlations.items() if correlation * usual < 0}
 
 
@@ -96,7 +96,9 @@ def total_score(
     alpha = (1 - np.trace(covariances[1:, 1:]) / sum_variance) * len(items) / (len(items) - 1)
     # Bins lose a part of any total.
     limit = min(_MOST_UNEXPLAINED, (1 - alpha) / (1 if scales[centre].is_binned else 2))
-    return centre if unexplained < limit * covariances[0, 0] else None
+    # A near-duplicate gives the column by itself.
+    by_one = min(_unexplained(ranks[0], one, weights) for one in signs[:, None] * ranks[1:])
+    return centre if unexplained < min(limit * covariances[0, 0], by_one / _GAIN_OF_A_SUM) else None
 
 
 def _unexplained(levels: np.ndarray, sums: np.ndarray, weights: np.ndarray) -> float:

@@ -9,11 +9,12 @@ from ctgpu._support.keys import distinct_combinations, group_by
 from .._columns.scales import Scale
 from .communities import ALONE, FEWEST_MEMBERS, find_communities, without_small
 from .neighbourhood import Neighbourhood
-from .stems import theme_names
+from .stems import theme_names, with_numbers_in_order
 from .theme_members import correlations_with_centres, reversed_members, total_score
 
 # A link that skips a step of a chain has less than this share of a step's strength.
 _FADING = 0.6
+_MOST_COLUMNS = 0.5
 
 
 class Theme(NamedTuple):
@@ -45,14 +46,16 @@ class Themes(NamedTuple):
 def find_themes(
     nearby: Neighbourhood,
     strength: Any,
-    reproduced: np.ndarray,
     originals: np.ndarray,
     scales: dict[int, Scale],
+    reproduced: np.ndarray,
+    explained: np.ndarray,
 ) -> Themes:
     """Columns are those of `nearby`, and `strength` is a sparse matrix [column, column].
 
-    `reproduced` [link, 2] has the links that other columns mostly reproduce. `originals`
-    [column] has the column that each is a copy of, or else the column itself.
+    `originals` [column] has the column that each is a copy of, or else the column itself.
+    `reproduced` [link, 2] has the links that other columns mostly reproduce, and `explained` those
+    that they explain.
     """
     from scipy import sparse
 
@@ -72,12 +75,12 @@ def find_themes(
     centrality = np.bincount(links.row, inner, len(themes)).round(9)
     themes = themes[originals]
     groups = [own for own in group_by(themes) if themes[own[0]] != ALONE]
-    # A theme goes together more than with the rest, so there must be a rest.
-    groups = [own for own in groups if len(own) < len(nearby.whole.names)]
+    groups = [own for own in groups if not _hides_the_frame(own, nearby, explained)]
     groups.sort(key=lambda own: (-centrality[own].sum(), own[0]))
     by_centrality = [own[np.argsort(-centrality[own], kind="stable")] for own in groups]
     dataset, columns = nearby.whole, [nearby.columns[own].tolist() for own in by_centrality]
-    names = theme_names(columns, [variable.title for variable in dataset.variables])
+    titles = [variable.title for variable in dataset.variables]
+    names = theme_names(columns, titles)
     correlations = correlations_with_centres(dataset, columns, scales)
     listed, of_columns = list[Theme](), np.full(len(dataset.names), ALONE)
     for own, name, correlation in zip(by_centrality, names, correlations, strict=True):
@@ -86,8 +89,20 @@ def find_themes(
         total = total_score(dataset, by_column, correlation, scales)
         of_columns[nearby.columns[own]] = len(listed)
         members = nearby.columns[np.sort(own)].tolist()
-        listed.append(Theme(name, members, reversed_members(correlation), total))
+        members.sort(key=lambda column: with_numbers_in_order(titles[column]))
+        listed.append(Theme(name, members, reversed_members(correlation, set(by_column)), total))
     return Themes(listed, of_columns)
+
+
+def _hides_the_frame(members: np.ndarray, nearby: Neighbourhood, explained: np.ndarray) -> bool:
+    """A theme needs a rest. One of most columns must also be more than controls can untangle."""
+    share = len(members) / len(nearby.whole.names)
+    if share <= _MOST_COLUMNS:
+        return False
+    inner, untangled = (
+        np.isin(ends, members).all(axis=1).sum() for ends in (nearby.ends, explained)
+    )
+    return share == 1 or bool(untangled > inner / 2)
 
 
 def _without_chains(themes: np.ndarray, strength: Any, is_reproduced: Any) -> np.ndarray:

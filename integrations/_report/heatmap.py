@@ -85,6 +85,8 @@ def _pairs_of(result: Any, test: str | None) -> _Pairs:
         )
     if not len(result):
         raise ValueError("result has no rows, so there is nothing to plot")
+    if "group" in has and len(set(result["group"])) > 1:
+        raise ValueError("result has several groups, and a heatmap shows one; pass its rows alone")
     if has.issuperset(_NEEDED):
         return _one_test(result, test)
     if test is not None:

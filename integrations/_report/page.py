@@ -112,6 +112,7 @@ def render_page(
         leading={place: explanation.summaries[place] for place in leading},
         ranked=news.tolist(),
         themes=themes,
+        reversed_columns={one for theme in explanation.themes.listed for one in theme.reversed},
         theme_count=len(explanation.themes.listed),
         sensitivity=overview.sensitivity,
         advice=[_problem_and_fix(text, reword) for text in advice],

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ctgpu._datasets.by_group import Groups
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.checkpoint_formats import open_checkpoint
@@ -60,10 +61,13 @@ class OrderedColumns:
 
     dataset: Dataset  # those columns, and after them the measurements, binned `Finely`
     scales: dict[int, Scale]  # a column without one has no order
+    groups: Groups | None = None  # in each of which every pair is tested
 
     @classmethod
-    def of(cls, plan: Plan, reader: Reader, scales: dict[int, Scale]) -> "OrderedColumns":
-        return cls(dataset_of(plan, [*plan.tested, *plan.finely], reader), scales)
+    def of(
+        cls, plan: Plan, reader: Reader, scales: dict[int, Scale], groups: Groups | None = None
+    ) -> "OrderedColumns":
+        return cls(dataset_of(plan, [*plan.tested, *plan.finely], reader), scales, groups)
 
     @cached_property
     def _fine_columns(self) -> dict[int, dict[int, int]]:
@@ -138,15 +142,22 @@ class OrderedColumns:
         """Test some pairs of a family. Each dataset keeps its checkpoint within `folder`."""
         found = []
         for bins, ids, dataset in self.datasets(test, pairs, settings):
-            own = family.settings_for((test,), len(ids), settings)
             pairing = Pairing(dataset.levels)
-            if len(ids) < len(pairing) or not np.array_equal(pairs[ids], pairing.columns()):
+            if self.groups:
+                listed, dataset = (
+                    self.groups.pairs(pairs[ids], len(dataset.variables)),
+                    self.groups.dataset(dataset),
+                )
+                pairing = Pairing(dataset.levels, listed)
+                ids = (len(pairs) * np.arange(len(self.groups))[:, None] + ids).ravel()
+            elif len(ids) < len(pairing) or not np.array_equal(pairs[ids], pairing.columns()):
                 pairing = Pairing(dataset.levels, pairs[ids])
+            own = family.settings_for((test,), len(ids), settings)
             path = folder and folder / f"{test}-{bins}"
             with open_checkpoint(path, execution.progress) if path else nullcontext() as saved:
                 if saved:
                     saved.check_settings(own)
-                _, kept = screen(dataset, pairing, own, execution, saved, warns=False)
+                kept = screen(dataset, pairing, own, execution, saved, warns=False).kept
             found.append((ids[kept.numbers], kept.results))
         ids, results = joined(found)
         return taken(results, np.argsort(ids))

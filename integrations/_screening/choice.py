@@ -12,6 +12,7 @@ from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.screen import is_fourfold, screen, would_sieve
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_pvalues
+from ctgpu._statistics.discrete import FourfoldMargins
 from ctgpu._statistics.results import KeptPairs, Results
 from ctgpu._support.records import taken
 from ctgpu._tables.pairing import Pairing
@@ -37,6 +38,7 @@ class Tested(NamedTuple):
     settings: Settings
     has_one_test: np.ndarray  # [kept pair]: whether its last test has all of any shared alpha
     choice: Choice | None = None
+    margins: FourfoldMargins | None = None
 
 
 class Job(NamedTuple):
@@ -49,24 +51,29 @@ class Job(NamedTuple):
 
     def as_shown(self) -> Tested:
         """Give every pair's table, as it is shown, all the tests."""
-        dataset, kept = screen(*self[:5])
-        return Tested(dataset, kept, self.settings, is_fourfold(kept.results))
+        dataset, kept, margins = screen(*self[:5])
+        return Tested(dataset, kept, self.settings, is_fourfold(kept.results), margins=margins)
 
-    def keeping_all(self, settings: Settings) -> tuple[Dataset, Results]:
-        dataset, kept, *_ = self._replace(settings=replace(settings, keep_all=True)).as_shown()
-        return dataset, taken(kept.results, np.argsort(kept.numbers))
+    def keeping_all(self, settings: Settings) -> tuple[Tested, Results]:
+        """Also return the results in the order of the pairs."""
+        tested = self._replace(settings=replace(settings, keep_all=True)).as_shown()
+        return tested, taken(tested.kept.results, np.argsort(tested.kept.numbers))
 
     def as_asked(self, columns: OrderedColumns) -> Tested:
         """Run the caller's tests, of which some use order."""
-        settings, pairs = self.settings, self.pairing.columns()
-        dataset, results = self.keeping_all(for_shown_tables(settings))
-        results, family = with_room_for_order(results, settings), FamilySize(len(pairs))
+        settings, count = self.settings, len(self.pairing)
+        # The first group's pairs stand for those of all groups.
+        pairs = self.pairing.columns(np.arange(count // len(columns.groups or [None])))
+        shown, results = self.keeping_all(for_shown_tables(settings))
+        results, family = with_room_for_order(results, settings), FamilySize(count)
         columns.warn_of_levels_left_out(filter(uses_order, settings.tests), "chi2 tests")
         for place, test in enumerate(settings.tests):
             if uses_order(test):
                 found = columns.screen(test, pairs, settings, self.execution, family, self.folder)
-                results.put_test(np.arange(len(pairs)), place, found)
-        return Tested(dataset, KeptPairs.of_all(results), settings, is_fourfold(results))
+                results.put_test(np.arange(count), place, found)
+        return shown._replace(
+            kept=KeptPairs.of_all(results), settings=settings, has_one_test=is_fourfold(results)
+        )
 
     @property
     def can_explain_by_order(self) -> bool:
@@ -86,7 +93,7 @@ class Job(NamedTuple):
         is_wanted = has_order | (has_usp and settings.stratified and not settings.by_design)
         if not is_wanted.any():
             return self.as_shown()
-        dataset, results = self.keeping_all(settings)
+        shown, results = self.keeping_all(settings)
         has_one_test = (is_fourfold(results) | (not has_usp)) & ~has_order
         if not has_usp:
             settings = replace(settings, tests=("cumulative", *settings.tests))
@@ -108,7 +115,7 @@ class Job(NamedTuple):
             results.put_test(ids, 0, found)
         offered = ["cumulative", *settings.tests[int(is_wanted.all()) :]]
         choice = Choice(tuple(dict.fromkeys(offered)), first_tests)
-        return Tested(dataset, KeptPairs.of_all(results), settings, has_one_test, choice)
+        return Tested(shown.dataset, KeptPairs.of_all(results), settings, has_one_test, choice)
 
 
 def for_thin_strata(settings: Settings, dataset: Dataset) -> Settings:

@@ -5,7 +5,7 @@ from os import PathLike
 from typing import Any
 
 from ctgpu._settings import CHOICES, Family, Settings, SettingsRequest
-from ctgpu._support.checks import Default, check_choice
+from ctgpu._support.checks import Default, check_choice, check_flag
 from ctgpu._support.messages import Argument, Message
 from ctgpu._surveys.design_tests import TESTS
 
@@ -30,9 +30,11 @@ class ScreenRequest:
     run: RunRequest
     purpose: Purpose = "screen"
     labels: Any = None  # the titles that people see
+    effects: bool = False
 
     def settings(self) -> Settings:
         """Check how the pairs are to be tested. This reads no data."""
+        check_flag("effects", self.effects)
         stratified, survey = self.data.given is not None, self.data.survey
         if survey is None:
             return self.testing.checked(stratified=stratified)
@@ -78,7 +80,12 @@ def either_test(alpha: float, adjust: str, seed: int | None) -> SettingsRequest:
 
 def record_of_data(data: DataRequest, selection: Selection) -> dict[str, Any]:
     """The arguments that choose the data, as a result file and a page state them."""
-    return vars(data) | {"survey": selection.survey and asdict(selection.survey)}
+    record = vars(data) | {"survey": selection.survey and asdict(selection.survey)}
+    return {
+        name: value
+        for name, value in record.items()
+        if name != "by" or selection.purpose == "screen"
+    }
 
 
 def record_of_testing(settings: Settings) -> dict[str, Any]:
@@ -93,5 +100,6 @@ def record_of_testing(settings: Settings) -> dict[str, Any]:
         "resolution": None if settings.n_resamples or settings.by_design else settings.resolution,
         "share_draws": settings.share_draws,
         "seed": settings.seed,
+        "alternative": settings.alternative,
         "keep": "all" if settings.keep_all else "significant",
     }

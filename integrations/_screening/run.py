@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -13,16 +13,17 @@ import numpy as np
 import polars as pl
 
 from ctgpu._api.result import IndependenceResult
+from ctgpu._datasets.by_group import Groups
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._datasets.independent_rows import IndependentRows
-from ctgpu._display.frames import as_frame, as_pandas, as_polars
+from ctgpu._display.frames import Labelled, as_frame, as_pandas, as_polars
 from ctgpu._engine.cluster import choose_workers
 from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.checkpoint_formats import open_checkpoint
-from ctgpu._jobs.screen import RankedPairs, adjust
+from ctgpu._jobs.screen import RankedPairs, adjust, check_size
 from ctgpu._settings import Settings
-from ctgpu._support.messages import advise
+from ctgpu._support.messages import Message, advise, subject
 from ctgpu._tables.pairing import Pairing
 
 from .._advice import advice_on_shared_labels
@@ -43,6 +44,7 @@ from .choice import (
     with_room_for_order,
 )
 from .earlier_versions import as_read_by
+from .effects import effect_columns
 from .request import RunRequest, ScreenRequest
 
 # The fields of a selection that decide a screen's tables.
@@ -72,11 +74,22 @@ class Screened:
     execution: Execution
     scales: dict[int, Scale]  # of all columns, if the tests used their order
     choice: Choice | None
+    groups: Groups | None  # the dataset then has each column once for each group
+    effects: dict[str, np.ndarray]  # [pair]
 
     def frame(self, is_pandas: bool) -> Any:
         names = self.dataset.names
         columns = self.ranked.columns(names if is_pandas else list(map(str, names)))
+        tests = len(self.ranked.settings.tests)
+        columns |= {name: values.repeat(tests) for name, values in self.effects.items()}
+        if self.groups:
+            columns["group"] = Labelled(
+                self.groups_of(self.ranked.ends).repeat(tests), self.groups.labels
+            )
         return as_frame(columns, is_pandas)
+
+    def groups_of(self, pairs: np.ndarray) -> np.ndarray:
+        return pairs[:, 0] // (len(self.dataset.variables) // len(self.groups or [None]))
 
 
 def run_screen(source: Source, request: ScreenRequest) -> Screened:
@@ -89,22 +102,28 @@ def run_screen(source: Source, request: ScreenRequest) -> Screened:
     settings, run = request.settings(), request.run
     execution = Execution(choose_workers(run.device, run.client, run.progress), run.progress)
     is_explaining = request.purpose == "explain"
-    asks_for_order = any(map(uses_order, settings.tests))
-    with _open_checkpoint(run) as saved:
+    is_two_sided = settings.alternative == "two-sided"
+    # A one-sided test goes by the corner of the 2×2 table that is shown, whatever its statistic.
+    asks_for_order = is_two_sided and any(map(uses_order, settings.tests))
+    # Dask computes a frame's partitions with its current client.
+    current = run.client.as_current() if run.client and source.is_distributed else nullcontext()
+    with current, _open_checkpoint(run) as saved:
         conventions, stored = Conventions(), None
         if saved is not None:
             source, conventions = as_read_by(saved.format, source)
             settings = _as_begun(settings, request, saved)
         reshaped, selection = select(source, request.data, request.purpose, conventions)
         reshaped = with_labels(reshaped, request.labels)
+        selection = replace(selection, is_directed=request.effects or not is_two_sided)
         if saved is not None:
             saved.source = _digest(source, request.data, selection)
-            # `explain` and the tests that use order need the rows, even if the tables are stored.
-            stored = None if is_explaining or asks_for_order else saved.stored_dataset()
+            # Some jobs need the rows or their labels, even if the tables are stored.
+            needs_rows = is_explaining or asks_for_order or request.effects
+            stored = None if needs_rows else saved.stored_dataset()
         folder = None if run.checkpoint is None else Path(run.checkpoint)
-        plan, scales = None, {}
+        plan, scales, groups = None, {}, None
         if stored is None:
-            by_order = settings.tests
+            by_order = settings.tests * asks_for_order
             if is_explaining and _most_pairs(selection) <= MOST_PAIRS_BY_ORDER:
                 by_order = ("cumulative",)
             bins = fine_bins(by_order, settings)
@@ -114,21 +133,63 @@ def run_screen(source: Source, request: ScreenRequest) -> Screened:
             dataset, pairing = stored
         if is_explaining and (saved is None or saved.tests is None):
             settings = _as_begun(for_thin_strata(settings, dataset), request, saved)
+        whole = dataset
+        if selection.by:
+            groups, dataset, pairing = _by_group(whole, pairing, len(selection.by), settings)
         job = Job(dataset, pairing, settings, execution, saved, folder)
         if plan and bins and (asks_for_order or job.can_explain_by_order):
-            scales = scales_of(plan, dataset, np.arange(len(dataset.variables)))
+            scales = scales_of(plan, whole, np.arange(len(whole.variables)))
             in_use = scales if asks_for_order else without_codes(scales)
-            columns = OrderedColumns.of(plan, reader, in_use)
+            columns = OrderedColumns.of(plan, reader, in_use, groups)
             tested = job.as_asked(columns) if asks_for_order else job.for_explain(columns)
         else:
             tested = job.as_shown()
     dataset = tested.dataset
-    ranked = adjust(tested.kept, pairing, tested.settings, tested.has_one_test)
+    ranked = adjust(tested.kept, pairing, tested.settings, tested.has_one_test, tested.margins)
+    effects = {}
+    if plan and request.effects:
+        scales = scales or scales_of(
+            plan, whole if groups else dataset, np.arange(len(whole.variables))
+        )
+        effects = effect_columns(dataset, ranked.ends, list(scales.values()))
     if stored is None:
         significant = ranked.ends[ranked.is_significant]
         advise(advice_on_shared_labels(dataset, significant, is_file=bool(source.paths)))
     return Screened(
-        reshaped, selection, plan, dataset, pairing, ranked, execution, scales, tested.choice
+        reshaped,
+        selection,
+        plan,
+        dataset,
+        pairing,
+        ranked,
+        execution,
+        scales,
+        tested.choice,
+        groups,
+        effects,
+    )
+
+
+def _by_group(
+    whole: Dataset, pairing: Pairing, columns: int, settings: Settings
+) -> tuple[Groups, Dataset, Pairing]:
+    """Repeat the pairs for each group that the first few given `columns` form."""
+    if settings.by_design:
+        # Each group takes a pass over the rows.
+        whole = whole.holding_rows()
+    groups = Groups.of(whole, columns)
+    if not len(groups):
+        raise ValueError(
+            Message(
+                "no row has a value in each column of ", subject("by"), " and ", subject("given")
+            )
+        )
+    check_size(len(pairing) * len(groups), pairing.total(whole.levels) * len(groups), settings)
+    dataset = groups.dataset(whole)
+    return (
+        groups,
+        dataset,
+        Pairing(dataset.levels, groups.pairs(pairing.columns(), len(whole.names))),
     )
 
 
@@ -151,10 +212,11 @@ def _as_begun(settings: Settings, request: ScreenRequest, saved: Checkpoint | No
 
 
 def _digest(source: Source, request: DataRequest, selection: Selection) -> str | None:
-    """Hash all that decides the tables of a set of files. Frames and long data have no digest."""
-    if not source.paths or request.items is not None:
+    """Hash all that decides the tables of a set of files. Some jobs have no digest."""
+    if not source.paths or request.items is not None or selection.by:
         return None
     described = [dict(request.split or {}), *(getattr(selection, name) for name in _DIGESTED)]
+    described += ["directed"] * selection.is_directed
     for part, path in zip(source.parts, source.paths, strict=True):
         with path.open("rb") as file:
             # A part's repr has every setting that it is read with, but not its path.

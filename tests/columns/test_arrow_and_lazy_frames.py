@@ -1,4 +1,4 @@
-"""Arrow tables, lazy frames and Dask collections."""
+"""Arrow tables and lazy frames."""
 
 import decimal
 import uuid
@@ -8,7 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from bikes import FRAME, QUICK
+from bikes import QUICK
 
 import ctgpu
 
@@ -36,13 +36,6 @@ def test_repeated_names_in_an_arrow_table_are_refused():
     wide = pa.array([decimal.Decimal(1), decimal.Decimal(2)], pa.decimal256(50, 0))
     with pytest.raises(ValueError, match="several are called 'a'"):
         ctgpu.screen(pa.table([wide, pa.array([1, 2]), pa.array([1, 1])], ["w", "a", "a"]))
-
-
-def test_a_dask_frame_is_told_how_to_come():
-    import dask.dataframe as dd
-
-    with pytest.raises(TypeError, match=r"Dask collection. Pass df.compute\(\)"):
-        ctgpu.screen(dd.from_pandas(FRAME))
 
 
 def test_an_error_late_in_a_lazy_frame_is_not_swallowed():

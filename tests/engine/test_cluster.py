@@ -8,6 +8,9 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from distributed import Client, LocalCluster
@@ -21,8 +24,8 @@ from ctgpu._engine.workers import Task
 from ctgpu._jobs import blocks
 from ctgpu._methods import tally
 from ctgpu._methods.resampling import running
-from ctgpu.integrations._columns import reader
-from ctgpu.integrations._columns.reader import reachable
+from ctgpu.integrations._columns import cluster_reading, partitions, reader
+from ctgpu.integrations._columns.cluster_reading import reachable
 
 pytestmark = pytest.mark.slow
 
@@ -30,8 +33,8 @@ SURVEY_FRAME = pl.read_csv(SURVEY)
 
 
 @contextmanager
-def local_client(workers):
-    options = {
+def local_client(workers, **options):
+    options |= {
         "host": "127.0.0.1",
         "dashboard_address": None,
         "worker_dashboard_address": "127.0.0.1:0",
@@ -162,7 +165,7 @@ def test_workers_cross_tabulate_the_files_they_can_reach(client, cli, monkeypatc
         patch.delattr(reader.Reader, "batches")
         patch.delattr(reader.Reader, "_profile_here")
         assert cli("screen", "parts", "--scheduler", client.scheduler.address).stdout == expected
-    monkeypatch.setattr(reader, "reachable", lambda *_: False)
+    monkeypatch.setattr(cluster_reading, "reachable", lambda *_: False)
     assert cli("screen", "parts", "--scheduler", client.scheduler.address).stdout == expected
 
 
@@ -171,6 +174,45 @@ def test_a_path_that_workers_do_not_see_is_not_reachable(client, tmp_path, monke
     Path("only-here.csv").write_text("a,b\n")
     assert not reachable((Path("only-here.csv"),), ClusterWorkers(client, None))
     assert reachable((tmp_path / "only-here.csv",), ClusterWorkers(client, None))
+
+
+def test_the_rows_of_a_dask_frame_stay_with_the_workers(client, monkeypatch):
+    df = SURVEY_FRAME.to_pandas()
+    calls = [
+        lambda df: ctgpu.screen(df, by="area", effects=True),
+        lambda df: ctgpu.explain(df, controls=1),
+        lambda df: ctgpu.compare(df, "area").frame,
+    ]
+    expected, frame = [call(df) for call in calls], client.persist(dd.from_pandas(df, 3))
+    monkeypatch.delattr(partitions.Partition, "batches")
+    with client.as_current():
+        for call, result in zip(calls, expected, strict=True):
+            assert_same(call(frame), result)
+
+
+def test_a_frame_beyond_a_workers_memory_outlives_a_worker(monkeypatch):
+    count, rows, limit = 40, 840_000, 10**9
+
+    def partition(number):
+        return pd.DataFrame({f"c{step}": np.arange(rows) % step for step in (2, 3, 4, 5)})
+
+    assert count * partition(0).memory_usage().sum() > limit
+    with local_client(2, memory_limit=limit) as client:
+        victims, replies, opened = [*client.run(os.getpid).values()][:1], [], cluster._opened
+
+        def open_then_kill(reply):
+            replies.append(len(reply[1]))
+            if len(replies) == 3 * count // 2:
+                os.kill(victims.pop(), signal.SIGKILL)
+            return opened(reply)
+
+        monkeypatch.setattr(cluster, "_opened", open_then_kill)
+        frame = dd.from_map(partition, range(count))
+        found = ctgpu.screen(frame, tests="chi2", method="asymptotic", client=client)
+    # Of these remainders, only those by 2 and 4 depend on each other, and wholly so.
+    assert list(found["n"]) == [count * rows] * 6
+    assert found["statistic"].tolist() == pytest.approx([count * rows] + [0] * 5, abs=1e-6)
+    assert not victims and sum(replies) < count * rows / 10
 
 
 def test_a_worker_killed_in_the_middle_changes_nothing(client, monkeypatch, tmp_path):

@@ -268,3 +268,14 @@ def test_what_the_table_of_a_paper_added():
 def test_what_themes_added():
     assert ctgpu.explain(SURVEY, controls=0).columns[14:16] == ["x_theme", "y_theme"]
     assert any("--all-links" in one.opts for one in main.commands["explain"].params)
+
+
+def test_what_pipelines_added():
+    assert_takes(
+        ctgpu.screen, 'df, columns=None, *, by=None, alternative="two-sided", effects=False'
+    )
+    found = ctgpu.screen(SURVEY, ["pet", "news"], by="area", effects=True, adjust="dbh")
+    added = "rank_correlation odds_ratio odds_ratio_low odds_ratio_high group"
+    assert found.columns[-5:] == added.split()
+    flags = {one.opts[0] for one in main.commands["screen"].params}
+    assert {"--by", "--alternative", "--effects"} <= flags

@@ -275,7 +275,7 @@ def test_bad_options_are_refused(frame, options, message):
 
 @pytest.mark.parametrize(
     ("df", "message"),
-    [([1, 2], "must be a pandas or polars frame"), (np.eye(2), "independence_test")],
+    [([1, 2], r"got list\. .* pandas\.DataFrame"), (np.ones((2, 2, 2)), r"shape \(2, 2, 2\)")],
 )
 def test_what_is_no_frame_is_refused(df, message):
     with pytest.raises(TypeError, match=message):

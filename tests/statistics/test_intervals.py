@@ -191,7 +191,7 @@ def test_the_forest_plot_has_the_interval_of_r():
     assert tuple(common[:, 0]) == result.odds_ratio[1:]
 
 
-@pytest.mark.parametrize("tables", [np.ones((2, 3)), np.ones((3, 2, 2)), [[3, 0], [4, 0]]])
+@pytest.mark.parametrize("tables", [np.ones((2, 3)), np.ones((3, 2, 3)), [[3, 0], [4, 0]]])
 def test_other_tables_have_no_such_effects(tables):
     result = ctgpu.independence_test(tables, **QUICK)
     assert result.odds_ratio is result.risk_ratio is result.risk_difference is None

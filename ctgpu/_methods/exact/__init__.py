@@ -19,6 +19,7 @@ from ctgpu._methods.exact.choice import (
 from ctgpu._methods.exact.enumeration import enumerate_tables, reach
 from ctgpu._methods.exact.fourfold_driver import TABLES_PER_CALL, fourfold_tails
 from ctgpu._methods.exact.network import TooMuchWork, network_tails
+from ctgpu._methods.exact.one_sided_strata import one_sided_tails
 from ctgpu._methods.method import Job
 from ctgpu._methods.tally import Ledger, Pending, Tally, tie_shares
 from ctgpu._statistics.names import lookup
@@ -39,14 +40,15 @@ _OUTCOMES_PER_TASK, _REACH_PER_TASK = 2**19, 2**24
 def by_exact_test(pending: Pending, job: Job) -> Tally:
     """Test tables exactly where the caller asks for that, or where it costs little beside draws."""
     tables, settings, job_size = pending.tables, job.settings, job.rules.tables
-    if settings.stratified:
-        return pending.tally
     running = np.flatnonzero(in_any_column(pending.tally.running))
     if not len(ids := choose_exact(tables, running, settings, job_size)):
         return pending.tally
-    above, tied = exact_tails(
-        tables, ids, pending.scores, settings.scores, job.execution, job.name_of, job.blocks
-    )
+    if settings.stratified:
+        above, tied = one_sided_tails(tables, ids, settings.alternative)[..., None]
+    else:
+        above, tied = exact_tails(
+            tables, ids, pending.scores, settings.scores, job.execution, job.name_of, job.blocks
+        )
     tails = above + tie_shares(settings, pending.identities[ids])[:, None] * tied
     # A tail that covers every table may round to just under 1, since it is a sum of two parts.
     tails[tails > 1 - 4 * np.finfo(float).eps] = 1

@@ -36,6 +36,8 @@ def can_list(tables: Tables, ids: np.ndarray, costs: np.ndarray) -> np.ndarray:
 
 def choose_exact(tables: Tables, ids: np.ndarray, settings: Settings, job_size: int) -> np.ndarray:
     """Return the `ids` that get an exact test. The whole job has `job_size` tables."""
+    if settings.stratified:
+        return ids[:0] if settings.alternative == "two-sided" else ids
     if settings.method == "exact":
         return ids
     if settings.fixed != "both" or settings.method != "auto":
@@ -64,9 +66,12 @@ def fourfold_seconds(row: np.ndarray, column: np.ndarray, n: np.ndarray) -> np.n
 
 
 def is_exactness_worth(seconds: np.ndarray, settings: Settings, job_size: int) -> np.ndarray:
-    """Whether exact 2×2 tests that take `seconds` each would be hardly slower than resampling."""
+    """Whether exact 2×2 tests that take `seconds` each would be hardly slower than resampling.
+
+    The adjustment "dbh" rests on their exact laws, whatever those cost.
+    """
     resampling = (settings.n_resamples or _TYPICAL_ADAPTIVE_DRAWS) * cellwise_seconds(1, 1)
-    return job_size * (seconds - resampling) <= _WORTH_EXACTNESS
+    return (job_size * (seconds - resampling) <= _WORTH_EXACTNESS) | (settings.adjust == "dbh")
 
 
 def repays_compiling(reaches: np.ndarray, repeats: float) -> bool:
