@@ -17,7 +17,13 @@ from ctgpu._display.result_columns import result_columns
 from ctgpu._display.sections import Section, report_as_html, report_as_text
 from ctgpu._engine.workers import LocalWorkers
 from ctgpu._settings import Settings
-from ctgpu._statistics.fourfold import Estimate, odds_ratios, risk_differences, risk_ratios
+from ctgpu._statistics.fourfold import (
+    Estimate,
+    fourfolds,
+    odds_ratios,
+    risk_differences,
+    risk_ratios,
+)
 from ctgpu._statistics.homogeneity import Homogeneity
 from ctgpu._statistics.results import Results
 from ctgpu._support.text import plain_label
@@ -138,10 +144,8 @@ class IndependenceResult(Mapping[str, TestOutcome]):
             return None
         ids, figures = np.flatnonzero(is_fourfold), np.full((3, len(tables)), np.nan)
         for places, counts in tables.take(ids).stacks():
-            has_no_empty_level = np.all(counts.any(axis=(1, 2)) & counts.any(axis=(1, 3)), axis=1)
-            figures[:, ids[places]] = np.where(
-                has_no_empty_level, effect(np.moveaxis(counts, 0, -1)), np.nan
-            )
+            is_full, cells = fourfolds(counts)
+            figures[:, ids[places[is_full]]] = effect(np.moveaxis(cells, 0, -1))
         return Estimate(*(shaped(values, self._batch_shape) for values in figures))
 
     @property

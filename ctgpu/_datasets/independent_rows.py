@@ -12,7 +12,7 @@ from ctgpu._display.result_columns import warn_of_weak_tests
 from ctgpu._engine.workers import Execution
 from ctgpu._methods.stages import analyse_given, results_of
 from ctgpu._settings import Settings, SettingsRequest
-from ctgpu._statistics.fourfold import odds_ratios
+from ctgpu._statistics.fourfold import fourfolds, odds_ratios
 from ctgpu._statistics.groups import GroupEstimates, against_reference, group_estimates
 from ctgpu._statistics.information import Information, Links, information_in
 from ctgpu._statistics.results import Results
@@ -70,9 +70,8 @@ class IndependentRows(Dataset):
         done = 0
         for tables in self._count_in_runs(pairs, None):
             for places, counts in tables.stacks():
-                ratios = np.full((3, len(places)), np.nan)
-                if counts.shape[2:] == (2, 2):
-                    ratios = odds_ratios(np.moveaxis(counts, 0, -1))
+                ratios, (is_fourfold, cells) = np.full((3, len(places)), np.nan), fourfolds(counts)
+                ratios[:, is_fourfold] = odds_ratios(np.moveaxis(cells, 0, -1))
                 yield Stack(done + places, counts, ratios)
             done += len(tables)
 
@@ -119,7 +118,9 @@ class IndependentRows(Dataset):
         """Count runs of pairs, each with a bounded number of cells."""
         shapes, strata = self.levels[pairs].astype(float), self.most_strata(len(pairs), controls)
         # A stratum's table has no more levels than the stratum has rows.
-        of_stratum = shapes.clip(max=(self.row_count / strata).clip(min=1)[:, None]).prod(axis=1)
+        of_stratum = shapes.clip(
+            max=(self.row_count / strata.clip(min=1)).clip(min=1)[:, None]
+        ).prod(axis=1)
         cells = np.maximum(shapes.prod(axis=1), of_stratum * strata.clip(max=self.row_count))
         for run in group_by(cells.cumsum() // _CELLS_AT_ONCE):
             yield self.count(pairs[run], None if controls is None else controls[run])

@@ -73,8 +73,9 @@ class SurveySample(Dataset):
     def stacks(self, pairs: np.ndarray) -> Iterator[Stack]:
         for place, sums in enumerate(self._sums(pairs, None)):
             counts, ratios = _table_of(sums).counts, np.full(3, np.nan)
-            if counts.shape[1:] == (2, 2):
-                row, column = sums.cells.x == 0, sums.cells.y == 0
+            rows, columns = (np.flatnonzero(counts.any(axis=(0, other))) for other in (2, 1))
+            if len(rows) == len(columns) == 2:
+                row, column = sums.cells.x == rows[0], sums.cells.y == columns[0]
                 ratios = SampledTable(sums, self.design).effects(row, ~row, column)[0]
             yield Stack(np.array([place]), counts[None], ratios[:, None])
 

@@ -101,6 +101,15 @@ def wilson_bounds(
     return (centre - reach) / (1 + pull), (centre + reach) / (1 + pull)
 
 
+def fourfolds(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the tables [table, stratum, x, y] with two levels on each side. Return them as 2×2."""
+    has_x, has_y = (np.asarray(counts.any(axis=(1, other))) for other in (3, 2))
+    is_fourfold = (has_x.sum(axis=1) == 2) & (has_y.sum(axis=1) == 2)
+    rows, columns = (has[is_fourfold].nonzero()[1].reshape(-1, 2) for has in (has_x, has_y))
+    tables = np.flatnonzero(is_fourfold)[:, None, None]
+    return is_fourfold, np.moveaxis(counts[tables, :, rows[:, :, None], columns[:, None]], -1, 1)
+
+
 def _cells(counts: np.ndarray) -> list[np.ndarray]:
     """The four cells in reading order, each [stratum, ...]."""
     return [counts[:, row, column].astype(np.float64) for row in (0, 1) for column in (0, 1)]

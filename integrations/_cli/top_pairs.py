@@ -9,6 +9,7 @@ from ctgpu._display.result_columns import notes
 from ctgpu._jobs.screen import RankedPairs
 from ctgpu._support.records import taken
 from ctgpu._support.text import aligned, shorten_apart, some_names
+from ctgpu._tables.yes_no import is_plain_yes
 
 from .._columns.sources import Source
 from .._explaining.copies import Copies, Question, exclusive_pairs, questions_among
@@ -61,6 +62,8 @@ def of_screen(screened: Screened, source: Source, top: int) -> str:
         lines.append(_copies_line(copies, titles, repeats))
     lines += _question_lines(questions, titles)
     lines += _legend(figures, is_approximate=screened.ranked.settings.by_design)
+    if screened.selection.is_directed:
+        lines += _directions(screened, links.ends[shown], titles)
     if len(shown) < (total := len(ranked.ends) - folded):
         lines.append(f"These are the top {len(shown):,} of {total:,} pairs; see --top and -o.")
     return "\n".join(lines)
@@ -73,6 +76,19 @@ def _effects(screened: Screened, pairs: np.ndarray) -> list[list[str]]:
         for both in zip(*columns, strict=True)
     ]
     return [["rank corr.", "odds ratio"], *lines]
+
+
+def _directions(screened: Screened, ends: np.ndarray, titles: Sequence[str]) -> Iterator[str]:
+    if (side := screened.ranked.settings.alternative) != "two-sided":
+        yield f"The p-values are one-sided ({side})."
+    variables = screened.dataset.variables
+    later = dict.fromkeys(
+        f"{titles[column]} = {variables[column].labels[1]}"
+        for column in ends.ravel().tolist()
+        if len(variables[column].labels) == 2 and not is_plain_yes(str(variables[column].labels[1]))
+    )
+    if later:
+        yield f"Like yes, these count as the later level: {some_names(list(later))}"
 
 
 def _marked_pvalues(ranked: RankedPairs, pairs: np.ndarray) -> list[list[str]]:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from ctgpu._support.messages import Argument, Message
+from ctgpu._support.messages import Argument, Message, warn
 
 from .from_pandas import FrameColumns, as_pandas, columns_at, nearest_polars_type, to_polars
 from .partitions import partitions_of
@@ -23,6 +23,7 @@ from .sparse_columns import SparseColumns, sparse_source
 
 # A pandas frame with at least this many sparse columns is made dense one batch at a time.
 _MANY_SPARSE_COLUMNS = 100
+_MOST_ROWS_OF_A_TABLE = 10
 _BEYOND_POLARS = re.compile(r"^(decimal256|run_end_encoded|extension<)|_union<|_nano_interval")
 
 
@@ -69,6 +70,7 @@ def as_source(df: Any) -> Source:
         return _from_mapping({name: df[name] for name in df.dtype.names})
     if (isinstance(df, np.ndarray) or is_instance(df, "jax", "Array")) and df.ndim == 2:
         matrix = df if np.ma.isMaskedArray(df) else np.asarray(df)
+        _warn_if_like_counts(matrix)
         return replace(
             _from_pandas(pd.DataFrame(matrix, copy=False)),
             is_pandas=False,
@@ -96,6 +98,15 @@ def as_source(df: Any) -> Source:
         'For a SQL connection, pass polars.read_database("SELECT * FROM name", connection). For '
         "cuDF, pass df.to_arrow(). For a list of rows or anything else, pass pandas.DataFrame(df)"
     )
+
+
+def _warn_if_like_counts(matrix: np.ndarray) -> None:
+    is_short = 0 < len(matrix) <= _MOST_ROWS_OF_A_TABLE and matrix.size
+    if is_short and matrix.dtype.kind in "iu" and matrix.min() >= 0 and matrix.max() > len(matrix):
+        warn(
+            f"the matrix is read as {len(matrix)} observations. If it is a table of counts, pass "
+            "it to independence_test"
+        )
 
 
 def _kind_of(df: Any) -> str:
@@ -214,7 +225,8 @@ def _from_query(query: Query) -> Source:
     empty = _from_arrow(query.without_rows())
     ordered = [field.name for field in query.schema if getattr(field.type, "ordered", False)]
     first = next(query.tables(ordered), None) if ordered else None
-    orders = {} if first is None else _from_arrow(first).orders
+    orders = {name: Order(levels, is_sure=True) for name, levels in query.enums.items()}
+    orders |= {} if first is None else _from_arrow(first).orders
     return Source(empty.names, [Rerun(_Queried(query))], empty.schema, is_lazy=True, orders=orders)
 
 

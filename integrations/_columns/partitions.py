@@ -6,13 +6,15 @@ of that part's columns are `needed` for its own.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import pandas as pd
 
 from .from_pandas import FrameColumns
 from .sources import Column, batch_rows
+
+_FEWEST_SHARED_TASKS = 3
 
 
 @dataclass(frozen=True)
@@ -25,18 +27,43 @@ class Partition:
 
 
 def partitions_of(frame: Any) -> list[Partition]:
-    import dask
+    whole = _graphs_of(frame)
+
+    @cache
+    def persisted() -> Any:
+        from dask.base import persist
+
+        return persist(*whole)
 
     @lru_cache(4)
     def graphs(names: tuple[Any, ...]) -> list[Any]:
-        # Dask would fuse a file's partitions if few columns are read, so each pass had other parts.
-        with dask.config.set({"optimization.tune.active": False}):
-            found: list[Any] = frame[list(dict.fromkeys(names))].to_delayed()
-        if len(found) != frame.npartitions:
-            raise ValueError("Dask cut the frame anew for some of its columns; persist it first")
-        return found
+        chosen = list(dict.fromkeys(names))
+        if _share_their_work(whole):
+            # Each partition would repeat all of a shuffle, and its rows could come in any order.
+            return [graph[chosen] for graph in persisted()]
+        narrow = _graphs_of(frame[chosen])
+        # A frame that is cut by its size in bytes is cut otherwise for fewer columns.
+        return narrow if len(narrow) == len(whole) else [graph[chosen] for graph in whole]
 
-    return [Partition(graphs, number) for number in range(frame.npartitions)]
+    return [Partition(graphs, number) for number in range(len(whole))]
+
+
+def _graphs_of(frame: Any) -> list[Any]:
+    import dask
+
+    # Dask would fuse a file's partitions if few columns are read, so each pass had other parts.
+    with dask.config.set({"optimization.tune.active": False}):
+        return list(frame.to_delayed())
+
+
+def _share_their_work(graphs: list[Any]) -> bool:
+    from dask.optimization import cull
+
+    def tasks_of(graph: Any) -> set[Any]:
+        return set(cull(dict(graph.dask), [graph.key])[0])
+
+    first, last = tasks_of(graphs[0]), tasks_of(graphs[-1])
+    return len(first & last) >= max(len(graphs) / 2, _FEWEST_SHARED_TASKS)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ctgpu._engine.workers import Execution
 from ctgpu._tables.pairing import Pairing
-from ctgpu._tables.yes_no import yes_level
+from ctgpu._tables.yes_no import leading_level
 
 from .binning import Bins, Finely, find_bins
 from .cluster_reading import ClusterReading
@@ -188,7 +188,7 @@ def _with_levels(
     levels = listed.ordered_labels()
     if selection.is_directed and len(levels) == 2 and not profile.declared_order:
         levels = in_listed_order(profile, selection.conventions).ordered_labels()
-        levels = levels[::-1] if yes_level(list(map(str, levels))) == 0 else levels
+        levels = levels[::-1] if leading_level(list(map(str, levels))) == 0 else levels
     return ColumnPlan(column.usage, profile, levels, column.bins)
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,12 +95,21 @@ class Profile(NamedTuple):
             kind="nested" if nested else kind,
             labels=labels,
             complete=self.complete and other.complete and len(labels) <= most_labels,
-            declared_order=self.declared_order or other.declared_order,
+            declared_order=self._order_with(other),
             n_present=self.n_present + other.n_present,
             n_missing=self.n_missing + other.n_missing,
             rows=self.rows + other.rows,
             is_ordered=self.is_ordered or other.is_ordered,
         )
+
+    def _order_with(self, other: "Profile") -> list[Any] | None:
+        """Categories that each part has found and sorted for itself are sorted again together."""
+        own, later = self.declared_order or [], other.declared_order or []
+        if own and later and own != later and not (self.is_ordered or other.is_ordered):
+            with suppress(TypeError):
+                if own == sorted(own) and later == sorted(later):
+                    return sorted({*own, *later})
+        return own or later or None
 
     def holds_numbers(self) -> bool:
         return self.kind == "numbers" or (self.kind == "labels" and spell_numbers(self.labels))

@@ -1,7 +1,7 @@
 """DuckDB relations, Ibis tables and PyArrow datasets, which are read anew for each pass."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from .sources import batch_rows
@@ -12,6 +12,7 @@ _MOST_ROWS = 2**19
 class Query(NamedTuple):
     schema: Any  # Arrow's
     record_batches: Callable[[list[str]], Iterable[Any]]  # of the named columns
+    enums: Mapping[str, list[str]] = {}  # their levels, whose order Arrow's types do not show
 
     def without_rows(self) -> Any:
         import pyarrow as pa
@@ -50,7 +51,9 @@ def as_query(df: Any) -> Query | None:
             quoted = ('"' + name.replace('"', '""') + '"' for name in names)
             return RecordBatchReader.from_stream(df.project(", ".join(quoted)))
 
-        return Query(RecordBatchReader.from_stream(df.limit(0)).schema, of_relation)
+        types = zip(df.columns, df.types, strict=True)
+        enums = {name: dict(kind.children)["values"] for name, kind in types if kind.id == "enum"}
+        return Query(RecordBatchReader.from_stream(df.limit(0)).schema, of_relation, enums)
     if is_instance(df, "ibis", "Table"):
         return Query(
             df.schema().to_pyarrow(),

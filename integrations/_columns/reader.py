@@ -1,6 +1,8 @@
 """Passes over a source: a first one to profile each column, and later ones for its rows."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -15,7 +17,7 @@ from ctgpu._support.tuning import tuning
 from .cluster_reading import ClusterReading
 from .encoding import Encoded
 from .profile import Profile
-from .reruns import ChangedInputError
+from .reruns import ChangedInputError, in_one_pass
 from .selection import Selection
 from .sources import Part, Source, is_missing
 from .stacks import encode_all
@@ -116,6 +118,18 @@ class Reader:
                     bar.update(len(batch.kept))
                 if rows_now != rows:
                     raise ChangedInputError(f"it had {rows:,} rows at first but {rows_now:,} later")
+
+    @contextmanager
+    def in_step_with(
+        self, names: list[Any], source: Source, others: list[Any]
+    ) -> Iterator["Reader"]:
+        """Yield a reader of `names` whose rows come in the order of the `others` of `source`."""
+        needed = _needed(self._selection, names)
+        wanted = [(part, needed) for part in self.source.parts]
+        with in_one_pass(wanted + [(part, others) for part in source.parts]) as has_query:
+            reader = copy(self)
+            reader._held = None if has_query else self._held
+            yield reader
 
     def map_parts(
         self, names: list[Any], work: Callable[[Iterable[RowBatch], Any], Result]

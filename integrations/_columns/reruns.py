@@ -1,7 +1,8 @@
 """Make sure that every pass over a lazy input sees the same rows, in whatever order."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,8 +25,12 @@ class Rerun:
     # What the first whole pass found. Each column has its checksum from the first that read it.
     _rows: int | None = None
     _checksums: dict[Any, int] = field(default_factory=dict)
+    held: list[dict[Any, pl.Series]] | None = None  # a pass that stands in for the next ones
 
     def batches(self, names: Sequence[Any]) -> Iterator[Sequence[pl.Series]]:
+        if self.held is not None:
+            yield from ([batch[name] for name in names] for batch in self.held)
+            return
         rows, checksums = 0, Counter[Any]()
         for columns in self.part.batches(names):
             rows += len(columns[0])
@@ -39,6 +44,29 @@ class Rerun:
         for name, checksum in checksums.items():
             if self._checksums.setdefault(name, checksum % 2**64) != checksum % 2**64:
                 raise ChangedInputError(f"the values of {name!r} changed in between")
+
+
+@contextmanager
+def in_one_pass(wanted: Iterable[tuple[Any, Sequence[Any]]]) -> Iterator[bool]:
+    """Run each query once for these parts and their columns, so that all come in one order of rows.
+
+    Yields whether any part is a query.
+    """
+    queries, columns = dict[int, Rerun](), defaultdict[int, list[Any]](list)
+    for part, names in wanted:
+        while hasattr(part, "needed"):
+            part, names = part.part, part.needed(names)
+        if isinstance(part, Rerun):
+            queries[id(part)] = part
+            columns[id(part)] += names
+    try:
+        for key, query in queries.items():
+            names = list(dict.fromkeys(columns[key]))
+            query.held = [dict(zip(names, batch, strict=True)) for batch in query.batches(names)]
+        yield bool(queries)
+    finally:
+        for query in queries.values():
+            query.held = None
 
 
 def _checksum(column: pl.Series) -> int:

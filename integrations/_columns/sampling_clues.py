@@ -139,7 +139,9 @@ def repeated_id(
     encoded |= {name: encode(column, max(len(column), 1)) for name, column in columns.items()}
     rows = min((len(one.missing) for one in encoded.values()), default=0)
     codes = {name: one.codes[:rows] for name, one in encoded.items() if one.codes is not None}
-    ids = [name for name in ids if name in codes and _repeats(codes[name])]
+    # A test of one group is not harmed by an ID's rows in other groups.
+    groups = [codes[name] for name in selection.by if name in codes]
+    ids = [name for name in ids if name in codes and _repeats(_within(groups, codes[name]))]
     # A list of items reads both ways. Its ID is the column whose rows lie together.
     for name in sorted(ids, key=lambda name: not _lies_in_runs(codes[name])):
         subjects = codes[name]
@@ -218,6 +220,14 @@ def _repeats(subjects: np.ndarray) -> bool:
     """Whether IDs repeat. A few repeats suffice, as a shuffled input's first rows show few."""
     sizes = np.bincount(subjects[subjects >= 0], minlength=1)
     return bool(sizes.sum() > 1.05 * np.count_nonzero(sizes) or sizes.max() >= _MANY_ROWS)
+
+
+def _within(groups: list[np.ndarray], subjects: np.ndarray) -> np.ndarray:
+    """Number the subjects anew in each combination of some columns' levels."""
+    if not groups:
+        return subjects
+    numbers = distinct_combinations(subjects + 1, *(codes + 1 for codes in groups))[1]
+    return np.where(subjects >= 0, numbers, -1)
 
 
 def _lies_in_runs(subjects: np.ndarray) -> bool:

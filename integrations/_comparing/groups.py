@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctgpu._datasets.dataset import Dataset
+from ctgpu._datasets.dataset import Dataset, Variable
 from ctgpu._engine.workers import Execution
 from ctgpu._support.keys import opens
 from ctgpu._support.messages import Argument, Message, warn
 from ctgpu._support.records import taken
 from ctgpu._support.threads import on_threads
+from ctgpu._tables.codes import Codes
 
 from .._columns.binning import values_under
 from .._columns.coding import ANY_VALUE, SourceRows, dataset_of
@@ -19,7 +20,6 @@ from .._columns.items import by_subject
 from .._columns.labels import with_labels
 from .._columns.plan import Plan, select
 from .._columns.readings import Reading
-from .._columns.reruns import ChangedInputError
 from .._columns.scales import Scale, scales_of
 from .._columns.selection import Conventions, column_names
 from .._columns.sources import Source
@@ -29,7 +29,7 @@ from .._screening.request import ScreenRequest
 from .grouping import grouping
 from .measurements import Sample, Summary, summarise
 
-_VALUES_AT_ONCE, _ROWS_CHECKED = 2**25, 1000
+_VALUES_AT_ONCE = 2**25
 _NAMES_AN_ID = re.compile(
     r"(?i:(?<![a-z])(id|rownames|rowid|seqn)|(^|_)(idx|key|row))$|[a-z]I[dD]$"
     r"|(?i:^((row.?)?index|unnamed: 0|column_1))$"
@@ -47,7 +47,6 @@ class Measured(NamedTuple):
     summary: Summary
     distinct_values: int
     is_id: bool
-    first_values: np.ndarray  # of the first group's first rows
 
 
 @dataclass(frozen=True)
@@ -97,7 +96,6 @@ def read_groups(
     is_compared = [len(by) == 1, *(name in plan.in_use and name not in unfit for name in others)]
     scales = scales_of(plan, dataset, np.flatnonzero(is_compared))
     measured = {name: one for name, one in measured.items() if name not in unfit}
-    _check_row_order(measured, dataset)
     place = groups.place_of(reference)
     return GroupedRows(dataset, fine, scales, groups.headings, place, plan, source, measured)
 
@@ -106,11 +104,28 @@ def _measure(
     source: Source, readings: dict[Any, Reading], of_groups: Dataset, by: int, reference: Any
 ) -> dict[Any, Measured]:
     """Measure the columns of `readings`. The first `by` columns of `of_groups` hold the groups."""
-    if not readings:
-        return {}
-    assert isinstance(of_groups.rows, SourceRows)
-    places, codes = of_groups.rows.places_and_codes()
-    groups = grouping(of_groups.variables[:by], codes)
+    rows = of_groups.rows
+    assert isinstance(rows, SourceRows)
+    names, found = list(readings), dict[Any, Measured]()
+    step = max(_VALUES_AT_ONCE // max(of_groups.row_count, 1), 1)
+    for first in range(0, len(names), step):
+        some = {name: readings[name] for name in names[first : first + step]}
+        # Values are matched to groups by their places, which a query may change from pass to pass.
+        with rows.reader.in_step_with([*rows.names, *rows.given], source, list(some)) as reader:
+            placed = replace(rows, reader=reader).places_and_codes()
+            found |= _measure_some(source, some, of_groups.variables[:by], *placed, reference)
+    return found
+
+
+def _measure_some(
+    source: Source,
+    readings: dict[Any, Reading],
+    by: list[Variable],
+    places: np.ndarray,
+    codes: Codes,
+    reference: Any,
+) -> dict[Any, Measured]:
+    groups = grouping(by, codes)
     reference, codes = groups.place_of(reference), codes.with_consecutive_strata()[0]
     # The rows of each group, and last those of all groups.
     members = [np.flatnonzero(groups.of_rows == one) for one in range(len(groups.headings))]
@@ -127,28 +142,12 @@ def _measure(
         scale = readings[name].scale
         is_id = scale == "number" and are_single_rows and _is_id(name, samples[:-1])
         distinct = int(np.count_nonzero(opens(samples[-1].values)))
-        first_values = values[rows[0][0][:_ROWS_CHECKED]]
-        return Measured(summarise(samples, reference, scale), distinct, is_id, first_values)
+        return Measured(summarise(samples, reference, scale), distinct, is_id)
 
-    names, found = list(readings), dict[Any, Measured]()
-    step = max(_VALUES_AT_ONCE // max(len(places), 1), 1)
-    for first in range(0, len(names), step):
-        some = names[first : first + step]
-        batches = [list(batch) for part in source.parts for batch in part.batches(some)]
-        jobs = zip(some, zip(*batches, strict=True), strict=True)
-        found |= {job[0]: measured for job, measured in on_threads(of_column, jobs)}
-    return found
-
-
-def _check_row_order(measured: dict[Any, Measured], dataset: Dataset) -> None:
-    """Values are matched to groups by their places, which a query may change from pass to pass."""
-    codes = dataset.codes().values
-    first_rows = np.flatnonzero(codes[0] == 0)[:_ROWS_CHECKED]
-    for variable, column in zip(dataset.variables, codes, strict=True):
-        if variable.name in measured:
-            rising_bins = column[first_rows][np.argsort(measured[variable.name].first_values)]
-            if (np.diff(rising_bins[rising_bins >= 0]) < 0).any():
-                raise ChangedInputError("its rows came in another order later")
+    names = list(readings)
+    batches = [list(batch) for part in source.parts for batch in part.batches(names)]
+    jobs = zip(names, zip(*batches, strict=True), strict=True)
+    return {job[0]: measured for job, measured in on_threads(of_column, jobs)}
 
 
 def _is_id(name: Any, samples: list[Sample]) -> bool:

@@ -4,25 +4,29 @@ import numpy as np
 
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._statistics.correlation import rank_correlations
+from ctgpu._statistics.fourfold import fourfolds
 
 from .._columns.scales import Scale
 
 
 def effect_columns(
-    dataset: Dataset, pairs: np.ndarray, scales: list[Scale]
+    dataset: Dataset, pairs: np.ndarray, is_fourfold: np.ndarray, scales: list[Scale]
 ) -> dict[str, np.ndarray]:
     """Return the columns [pair] of `effects`. In a screen by group, the scales repeat."""
     has_way = np.array([scale.is_ordered or len(scale.ranked) == 2 for scale in scales])
     of_scales = pairs % len(scales)
-    wanted = np.flatnonzero(
-        has_way[of_scales].all(axis=1) | (dataset.levels[pairs] == 2).all(axis=1)
-    )
+    have_ways = has_way[of_scales].all(axis=1)
+    # The degrees of freedom of strata add up, and so do not show which tables are 2×2.
+    wanted = np.flatnonzero(have_ways | is_fourfold | bool(dataset.given))
     correlations, ratios = np.full(len(pairs), np.nan), np.full((3, len(pairs)), np.nan)
     for places, counts, odds_ratios in dataset.stacks(pairs[wanted]):
-        ids = wanted[places]
+        ids, ranked = wanted[places], counts
         for axis, columns in enumerate(of_scales[ids].T, 2):
-            counts = _in_order(counts, axis, columns, scales)
-        correlations[ids], ratios[:, ids] = rank_correlations(counts), odds_ratios
+            ranked = _in_order(ranked, axis, columns, scales)
+        correlations[ids] = np.where(have_ways[ids], rank_correlations(ranked), np.nan)
+        # A 2×2 table goes the way of its odds ratio, whatever other levels its columns have.
+        is_chosen, cells = fourfolds(counts)
+        correlations[ids[is_chosen]], ratios[:, ids] = rank_correlations(cells), odds_ratios
     names = ("odds_ratio", "odds_ratio_low", "odds_ratio_high")
     return {"rank_correlation": correlations, **dict(zip(names, ratios, strict=True))}
 

@@ -21,9 +21,10 @@ from ctgpu._engine.cluster import choose_workers
 from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.checkpoint_formats import open_checkpoint
-from ctgpu._jobs.screen import RankedPairs, adjust, check_size
+from ctgpu._jobs.screen import RankedPairs, adjust, check_size, is_fourfold
 from ctgpu._settings import Settings
-from ctgpu._support.messages import Message, advise, subject
+from ctgpu._support.messages import advise
+from ctgpu._support.text import some_names
 from ctgpu._tables.pairing import Pairing
 
 from .._advice import advice_on_shared_labels
@@ -151,7 +152,9 @@ def run_screen(source: Source, request: ScreenRequest) -> Screened:
         scales = scales or scales_of(
             plan, whole if groups else dataset, np.arange(len(whole.variables))
         )
-        effects = effect_columns(dataset, ranked.ends, list(scales.values()))
+        effects = effect_columns(
+            dataset, ranked.ends, is_fourfold(ranked.results), list(scales.values())
+        )
     if stored is None:
         significant = ranked.ends[ranked.is_significant]
         advise(advice_on_shared_labels(dataset, significant, is_file=bool(source.paths)))
@@ -179,11 +182,8 @@ def _by_group(
         whole = whole.holding_rows()
     groups = Groups.of(whole, columns)
     if not len(groups):
-        raise ValueError(
-            Message(
-                "no row has a value in each column of ", subject("by"), " and ", subject("given")
-            )
-        )
+        lacking = some_names([variable.name for variable in whole.given])
+        raise ValueError(f"there are no groups, as no row has a value in each of {lacking}")
     check_size(len(pairing) * len(groups), pairing.total(whole.levels) * len(groups), settings)
     dataset = groups.dataset(whole)
     return (

@@ -54,11 +54,10 @@ def test_a_second_pass_that_differs_is_refused(later, change):
         ctgpu.compare({"x": lazy([SIZED, *later]), "y": SIZED})
 
 
-def test_rows_may_come_in_another_order_unless_values_are_matched_by_place():
+def test_rows_may_come_in_another_order():
     passes = [SIZED.sample(fraction=1, shuffle=True, seed=seed) for seed in range(9)]
     assert_same(ctgpu.screen(lazy(passes), bins=3, **QUICK), ctgpu.screen(SIZED, bins=3, **QUICK))
-    with pytest.raises(ValueError, match="came in another order"):
-        ctgpu.compare(lazy(passes), "a")
+    assert_same(ctgpu.compare(lazy(passes), "a").frame, ctgpu.compare(SIZED, "a").frame)
 
 
 def test_the_selector_reads_a_stream_once():

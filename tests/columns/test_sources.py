@@ -119,3 +119,41 @@ def test_anything_else_is_told_how_to_come():
     recipe = pl.read_database("SELECT * FROM name", connection, infer_schema_length=None)
     assert ctgpu.screen(recipe, ["arm", "ill"])["n"][0] == 600
     connection.close()
+
+
+def test_an_enum_of_duckdb_keeps_its_order():
+    relation = duckdb.sql("""select (['high', 'low'][i % 2 + 1])::enum('low', 'high') dose,
+        (i % 2 = 0) != (i % 7 = 0) ill from range(196) t(i)""")
+    assert ctgpu.screen(relation, effects=True)["odds_ratio"][0] == pytest.approx(36)
+
+
+def test_categories_that_each_partition_found_are_sorted_together():
+    df = PEOPLE.assign(arm=PEOPLE["arm"].map({0: "lo", 1: "hi"})).sort_values(
+        "arm", ascending=False
+    )
+    frame = dd.from_pandas(df[["arm", "ill"]].reset_index(drop=True), 4).astype({"arm": "category"})
+    assert_same(*(ctgpu.screen(one, ["arm", "ill"], effects=True) for one in (frame, df)))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda frame: frame.shuffle("site"),
+        lambda frame: frame.sort_values("size"),
+        lambda frame: frame.repartition(partition_size="2kB"),
+    ],
+)
+def test_a_frame_that_is_cut_anew_is_not_computed_for_each_of_its_partitions(change):
+    computed = []
+    frame = dd.from_pandas(PEOPLE, 12).map_partitions(
+        lambda part: computed.append(1) or part, meta=PEOPLE
+    )
+    frame = change(frame)
+    found = ctgpu.compare(frame, "arm", ["ill", "size"]).frame
+    assert len(computed) < 12 * 12 * 2
+    pd.testing.assert_frame_equal(found, ctgpu.compare(PEOPLE, "arm", ["ill", "size"]).frame)
+
+
+def test_a_matrix_that_looks_like_counts_gets_a_warning():
+    with pytest.warns(UserWarning, match="3 observations. If it is a table of counts"):
+        ctgpu.screen(np.array([[10, 20], [30, 5], [4, 8]]))

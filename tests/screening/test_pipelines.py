@@ -215,3 +215,33 @@ def test_the_flags_reach_the_frame_the_record_and_the_terminal(terminal):
     assert options.items() <= record.items()
     heading, first, *_ = terminal("screen", "runs.csv", *flags).stdout.splitlines()
     assert heading.split()[2] == "group" and "odds ratio" in heading and first.split()[2] in "135"
+
+
+@pytest.mark.filterwarnings("ignore:.* rare")
+@pytest.mark.parametrize("survey", [None, ctgpu.Survey()])
+def test_a_group_has_effects_whatever_arms_other_groups_have(survey):
+    arms = ["a"] * 40 + ["b"] * 40 + ["a"] * 40 + ["c"] * 40
+    bought = ([True] * 10 + [False] * 30 + [True] * 30 + [False] * 10) * 2
+    df = {"test": [1] * 80 + [2] * 80, "arm": arms, "bought": bought}
+    found = ctgpu.screen(df, by="test", tests="chi2", effects=True, survey=survey)
+    assert found["odds_ratio"].to_list() == pytest.approx([9, 9])
+    assert found["rank_correlation"].to_list() == pytest.approx([0.5, 0.5])
+
+
+@pytest.mark.parametrize("arms", [("control", "case"), ("control", "Treated"), ("placebo", "drug")])
+def test_a_baseline_comes_first(arms, terminal):
+    df = pl.DataFrame(
+        {"arm": np.repeat(arms, 40), "well": np.repeat([0, 1, 0, 1], [30, 10, 10, 30])}
+    )
+    assert ctgpu.screen(df, effects=True)["odds_ratio"][0] == pytest.approx(9)
+    df.write_csv("trial.csv")
+    text = terminal("screen", "trial.csv", "--alternative", "greater").stdout
+    assert "one-sided (greater)" in text and f"later level: 'arm = {arms[1]}'" in text
+
+
+def test_an_id_may_return_in_each_group():
+    people = pd.DataFrame(np.random.default_rng(0).integers(0, 2, (200, 2)), columns=["sex", "old"])
+    panel = pd.concat([people.assign(id=people.index, wave=wave) for wave in range(3)])
+    assert len(ctgpu.screen(panel, ["sex", "old"], by="wave", **QUICK)) == 3
+    with pytest.warns(UserWarning, match="'id'"):
+        ctgpu.screen(panel.assign(wave=panel["id"] % 3), ["sex", "old"], by="wave", **QUICK)
