@@ -1,6 +1,6 @@
 """Find the sets of three or more columns that go together more than with the rest.
 
-1. Louvain's method cuts the graph of each column's strongest links into communities.
+1. Louvain's method cuts the graph of each column's closest links into communities.
 2. Communities that are as close to each other as within themselves are merged.
 3. Each column moves to the community that fits it best, or stays alone if none does.
 4. A community is dissolved if its members have as many links to others that are stronger.
@@ -18,7 +18,7 @@ from ctgpu._support.keys import distinct_combinations, group_by, places_in_runs
 from ctgpu._support.numerics import reciprocal
 
 ALONE, FEWEST_MEMBERS = -1, 3
-_STRONGEST_LINKS = 4
+_STRONGEST_LINKS, _SMALL_GRAPH = 4, 200
 # A link counts for at most this many times the next strongest link of its two columns.
 _MOST_LEAD = 1.25
 # Two scales are usually taken for one from a heterotrait-monotrait ratio of 0.85. Strengths go as
@@ -38,12 +38,22 @@ _EVEN, _MOST_ROUNDS = 0.2, 10
 
 
 def find_communities(strength: Any, observations: float) -> np.ndarray:
-    noise, strength = _NOISE / observations, _without_twins(strength)
-    # Relative to its columns' other links, a link counts the same in a weak and a strong theme.
-    scale = reciprocal(np.sqrt(strength.sum(axis=1)))
-    relative = (strength * scale * scale[:, None]).tocsr()
-    relative.data = relative.data.round(9)
-    themes, particular = _louvain(relative), _without_hubs(strength)
+    """A cut can end in a poor local best, so a small graph gets two starts."""
+    strength = _without_twins(strength)
+    starts = [strength, _likeness(strength)] if strength.shape[0] <= _SMALL_GRAPH else [strength]
+    found = (_refined(strength, _louvain(strength, one), _NOISE / observations) for one in starts)
+    return max(found, key=lambda themes: _modularity(strength, themes))
+
+
+def _modularity(strength: Any, themes: np.ndarray) -> float:
+    """The strength within the themes, beyond what their members' total strengths would give."""
+    belongs, totals = membership(themes), strength.sum(axis=1)
+    by_chance = ((belongs.T @ totals) ** 2 - belongs.T @ totals**2).sum() / (totals.sum() or 1)
+    return round(float((belongs.T @ strength @ belongs).trace() - by_chance), 9)
+
+
+def _refined(strength: Any, themes: np.ndarray, noise: float) -> np.ndarray:
+    particular = _without_hubs(strength)
     best_ties = particular.max(axis=1).toarray()
     for _ in range(_MOST_ROUNDS):
         before, themes = (
@@ -72,6 +82,17 @@ def _without_twins(strength: Any) -> Any:
     return links.tocsr()
 
 
+def _likeness(strength: Any) -> Any:
+    """Weigh each link by how alike its columns' other links are, as a squared cosine.
+
+    So the links of a weak theme count like those of a strong one.
+    """
+    profiles = strength.toarray()
+    np.fill_diagonal(profiles, profiles.max(axis=1))
+    profiles *= reciprocal(np.linalg.norm(profiles, axis=1))[:, None]
+    return ((strength > 0) * ((profiles @ profiles.T) ** 2).round(9)).tocsr()
+
+
 def _without_hubs(strength: Any) -> Any:
     """Drop the links to hubs, such as a grand total, which say little of where a column belongs."""
     has_link = strength.max(axis=1).toarray() > 0
@@ -79,15 +100,14 @@ def _without_hubs(strength: Any) -> Any:
     return (strength * (spokes < _FEWEST_SPOKES)).tocsr()
 
 
-def _louvain(strength: Any) -> np.ndarray:
+def _louvain(strength: Any, closeness: Any) -> np.ndarray:
     """Cut the communities again until none divides, as a large graph hides small communities."""
     has_link = np.diff(strength.indptr) > 0
     themes, numbers = np.where(has_link, 0, ALONE), count(1)
     undecided = themes.copy()
     while True:
-        inner = _inner_links(strength, undecided)
-        links = _strongest_links(inner)
-        dividing = _may_divide(inner, undecided)[undecided[links.row]]
+        links = _strongest_links(_inner_links(closeness, undecided))
+        dividing = _may_divide(_inner_links(strength, undecided), undecided)[undecided[links.row]]
         x, y, weights = links.row[dividing], links.col[dividing], links.data[dividing]
         if not len(x):
             return themes
