@@ -68,6 +68,8 @@ def test_files_of_any_format_form_one_table(halves, second):
 @pytest.mark.parametrize("second", ["second.csv", "second.parquet", "single.parquet"])
 def test_files_of_any_format_are_compared(halves, second):
     found = ctgpu.compare({"x": "first.csv", "y": second}).frame
+    # Where one file has single precision, all are rounded to it.
+    halves = halves.cast({"size": pl.Float32}) if second == "single.parquet" else halves
     assert_same(found, ctgpu.compare({"x": halves[:200], "y": halves[200:]}).frame)
 
 
@@ -101,13 +103,13 @@ def test_a_file_with_decimal_commas_has_points_for_thousands():
     values = [f"34.{place}" for place in range(312, 353)]
     assert "34.33" in medians(values, "1.5")
     with pytest.warns(UserWarning, match="'value' were read as thousands marks"):
-        assert "34332 (34322 to 34342)" in medians(values, "1,5", ";")
+        assert "34,332 (34,322–34,342)" in medians(values, "1,5", ";")
     assert "34.33" in medians(values, "1,3")  # two options of a question
     assert "34.33" in medians([value.replace(".", ",") for value in values], "1", ";")
 
 
 def test_a_real_minus_sign_is_a_minus():
-    assert "-10.5 (-20.5 to -0.5)" in medians(
+    assert "−10.5 (−20.5 to −0.5)" in medians(
         [f"{place - 30.5}".replace("-", "−") for place in range(41)]
     )
     save(
@@ -117,7 +119,8 @@ def test_a_real_minus_sign_is_a_minus():
 
 
 @pytest.mark.parametrize("form", ["%d %b %Y", "%d-%b-%y", "%B %d, %Y", "%d%b%Y", "%d %B %Y 10:30"])
-def test_dates_may_name_their_month(form):
+def test_dates_may_name_their_month(form, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "100")
     days = pd.date_range("2024-02-10", periods=41).strftime(form).str.lstrip("0")
     assert "2024-03-01 (2024-02-20 to 2024-03-11)" in medians(days)
     assert "dates or times" in ctgpu.inspect_columns("data.csv")["reason"][1]

@@ -288,8 +288,8 @@ def test_the_report_makes_simpsons_paradox_visible():
     result = pd.DataFrame(as_rows(BERKELEY)).ctgpu.test("x", "y", given="z", weights="n")
     lines = {line.split("  ")[0]: line.split() for line in repr(result).splitlines() if line}
     common = StratifiedTable(list(BERKELEY)).oddsratio_pooled
-    assert lines["(within strata)"][-4] == f"{common:.3g}" == "0.905"
-    assert lines["(ignoring strata)"][-4] == "1.84"
+    assert lines["(within strata)"][4] == f"{common:.3g}" == "0.905"
+    assert lines["(ignoring strata)"][4] == "1.84"
     corrected = ctgpu.effect_sizes(BERKELEY[0])["cramers_v_corrected"]
     assert f"0 933 {corrected:.3f} 0.349" in " ".join(repr(result).split())
     with pytest.warns(UserWarning, match="this table has strata"):
