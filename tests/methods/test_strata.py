@@ -296,7 +296,7 @@ def test_the_report_makes_simpsons_paradox_visible():
         ctgpu.effect_sizes(result.table)
     assert ctgpu.effect_sizes(result.table.loc["0"])["cramers_v_corrected"] == corrected
     assert np.array_equal(result.table, BERKELEY.reshape(-1, 2))
-    assert result.plot()[1].get_xlabel() == "odds ratio"
+    assert result.plot()[1].get_xlabel() == "odds ratio of y = 1, for x = 1 against 0"
 
 
 @pytest.mark.parametrize(
