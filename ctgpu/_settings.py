@@ -50,9 +50,8 @@ class Settings:
     least_draws: int = 0  # that adaptive draws make, where a p-value's digits matter
     found_elsewhere: int = 0  # plain findings of the family that other jobs have made
     uses_bounds: bool = True  # whether an upper bound may take the place of adaptive draws
-    spending: tuple[Spending, ...] = field(
-        default=(), compare=False
-    )  # [test]: for the sieve under "dbh"
+    # [test]: for the sieve under "dbh"
+    spending: tuple[Spending, ...] = field(default=(), compare=False)
     seed: int
 
     @property

@@ -76,9 +76,9 @@ def _rivals(explanation: Explanation, place: int) -> str:
     """The other features of a finding's theme, in the order of their links to its target."""
     (target, feature), (x, y) = explanation.ends[place], explanation.ends.T
     themes, titles = explanation.themes.of_columns, explanation.overview.titles
-    places = np.flatnonzero((x == target) & (themes[y] == themes[feature]) & (y != feature))
     if themes[feature] == ALONE:
         return ""
+    places = np.flatnonzero((x == target) & (themes[y] == themes[feature]) & (y != feature))
     names = shorten_apart([titles[column] for column in y[places[:_MEMBERS_NAMED]]], _MEMBER_WIDTH)
     return _listed(names, [KINDS[kind] for kind in explanation.kinds[places]])
 

@@ -140,14 +140,9 @@ def _histograms(
     cluster: ClusterReading | None,
 ) -> tuple[dict[Any, dict[Reading, Histogram]], _Disputes]:
     weights = [selection.weights] * (selection.weights is not None)
-    needed, whole = (
-        list(dict.fromkeys([*names, *selection.required, *weights])),
-        _Histograms({}, _Disputes(set(), set())),
-    )
-    of_part, parts = (
-        partial(_of_part, names, needed, selection, source.is_text),
-        source.parts * bool(names),
-    )
+    needed = list(dict.fromkeys([*names, *selection.required, *weights]))
+    of_part = partial(_of_part, names, needed, selection, source.is_text)
+    parts, whole = source.parts if names else [], _Histograms({}, _Disputes(set(), set()))
     with progress_bar(progress, "finding bins", "rows", None) as bar:
         found = (
             cluster.map(parts, needed, partial(of_part, None))

@@ -80,17 +80,19 @@ class Neighbourhood:
 
     def rough_strengths(self, without: np.ndarray) -> Any:
         """Like `strengths`, for pairs that were not screened. They ignore any strata."""
-        ends, strength = joined([(np.zeros((0, 2), int), np.zeros(0)), *self._related])
+        ends, strength = self._all_related()
         is_kept = ~np.isin(ends, without).any(axis=1)
         return self.strengths(ends[is_kept], strength[is_kept])
 
     def unscreened_strengths(self) -> Any:
         """The rough strengths of the pairs that a screen left out, such as a question's options."""
-        ends, strength = joined([(np.zeros((0, 2), int), np.zeros(0)), *self._related])
-        is_new = np.array(
-            [frozenset(pair) not in (self.screened or ()) for pair in ends.tolist()], bool
-        )
+        ends, strength = self._all_related()
+        screened = self.screened or set()
+        is_new = np.array([frozenset(pair) not in screened for pair in ends.tolist()], bool)
         return self.strengths(ends[is_new], strength[is_new])
+
+    def _all_related(self) -> tuple[np.ndarray, np.ndarray]:
+        return joined([(np.zeros((0, 2), int), np.zeros(0)), *self._related])
 
     def _note_related(self, block: np.ndarray, closeness: np.ndarray) -> None:
         free, n = self.dataset.levels - 1, self.dataset.effective_observations

@@ -144,10 +144,8 @@ class OrderedColumns:
         for bins, ids, dataset in self.datasets(test, pairs, settings):
             pairing = Pairing(dataset.levels)
             if self.groups:
-                listed, dataset = (
-                    self.groups.pairs(pairs[ids], len(dataset.variables)),
-                    self.groups.dataset(dataset),
-                )
+                listed = self.groups.pairs(pairs[ids], len(dataset.variables))
+                dataset = self.groups.dataset(dataset)
                 pairing = Pairing(dataset.levels, listed)
                 ids = (len(pairs) * np.arange(len(self.groups))[:, None] + ids).ravel()
             elif len(ids) < len(pairing) or not np.array_equal(pairs[ids], pairing.columns()):
