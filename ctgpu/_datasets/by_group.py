@@ -4,21 +4,19 @@ With `width` columns, column c of group g is column g × width + c. It has gaps 
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from ctgpu._datasets.dataset import Dataset, on_changed
+from ctgpu._datasets.dataset import Change, Dataset, DerivedRows
 from ctgpu._support.keys import Combinations, distinct_combinations
 from ctgpu._support.records import taken
 from ctgpu._support.text import joined_labels, plain_labels
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.tables import Tables
-
-Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -59,7 +57,7 @@ class Groups:
     def dataset(self, whole: Dataset) -> Dataset:
         """The levels and their totals stay those of all groups together."""
         variables = [variable._replace(has_gaps=True) for variable in whole.variables] * len(self)
-        grouped = whole.reading(variables, RowsByGroup(whole, self))
+        grouped = whole.reading(variables, RowsByGroup(whole.rows, whole, self))
         return replace(grouped, given=whole.given[self.columns :], strata=self.strata)
 
 
@@ -69,21 +67,11 @@ def _strata_in(batches: Iterable[Codes], _device: Any) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class RowsByGroup:
-    whole: Dataset
+class RowsByGroup(DerivedRows):
+    whole: Dataset  # whose rows are the source
     groups: Groups
 
-    def batches(self, columns: np.ndarray) -> Iterator[Codes]:
-        needed, masked = self._masking(columns)
-        return map(masked, self.whole.rows.batches(needed))
-
-    def map_parts(
-        self, columns: np.ndarray, work: Callable[[Iterable[Codes], Any], Result]
-    ) -> Iterator[Result]:
-        needed, masked = self._masking(columns)
-        return self.whole.rows.map_parts(needed, partial(on_changed, work, masked))
-
-    def _masking(self, columns: np.ndarray) -> tuple[np.ndarray, Callable[[Codes], Codes]]:
+    def _recipe(self, columns: np.ndarray) -> tuple[np.ndarray, Change]:
         of_columns, in_whole = np.divmod(columns, len(self.whole.variables))
         needed, places = np.unique(in_whole, return_inverse=True)
         return needed, partial(_masked, self.groups, of_columns, places)

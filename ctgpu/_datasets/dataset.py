@@ -26,6 +26,7 @@ from ctgpu._tables.pairing import Pairing
 from ctgpu._tables.tables import Cells, Tables
 
 Result = TypeVar("Result")
+Change = Callable[[Codes], Codes]
 
 
 class Rows(Protocol):
@@ -57,25 +58,41 @@ class HeldRows:
 
 
 @dataclass(frozen=True)
-class RecodedRows:
-    """Columns that are made from those of other rows, by renumbering their levels."""
+class DerivedRows(ABC):
+    """Columns that are made from those of other rows, a batch at a time."""
 
-    rows: Rows
-    sources: np.ndarray  # [column]
-    new_levels: list[np.ndarray]  # [column][old level], with −1 to make a gap
+    source: Rows
+
+    @abstractmethod
+    def _recipe(self, columns: np.ndarray) -> tuple[np.ndarray, Change]:
+        """The source's columns that are needed, and what turns their codes into `columns`."""
 
     def batches(self, columns: np.ndarray) -> Iterator[Codes]:
-        needed, recode = self._recoding(columns)
-        return map(recode, self.rows.batches(needed))
+        needed, change = self._recipe(columns)
+        return map(change, self.source.batches(needed))
 
     def map_parts(
         self, columns: np.ndarray, work: Callable[[Iterable[Codes], Any], Result]
     ) -> Iterator[Result]:
-        needed, recode = self._recoding(columns)
-        return self.rows.map_parts(needed, partial(on_changed, work, recode))
+        needed, change = self._recipe(columns)
+        return self.source.map_parts(needed, partial(_on_changed, work, change))
 
-    def _recoding(self, columns: np.ndarray) -> tuple[np.ndarray, Callable[[Codes], Codes]]:
-        needed, places = np.unique(self.sources[columns], return_inverse=True)
+
+def _on_changed(
+    work: Callable[..., Result], change: Change, batches: Iterable[Codes], device: Any
+) -> Result:
+    return work(map(change, batches), device)
+
+
+@dataclass(frozen=True)
+class RecodedRows(DerivedRows):
+    """Columns of the source, with their levels renumbered."""
+
+    origins: np.ndarray  # [column]: its place in the source
+    new_levels: list[np.ndarray]  # [column][old level], with −1 to make a gap
+
+    def _recipe(self, columns: np.ndarray) -> tuple[np.ndarray, Change]:
+        needed, places = np.unique(self.origins[columns], return_inverse=True)
         return needed, partial(_recoded, places, [self.new_levels[one] for one in columns])
 
 
@@ -85,15 +102,6 @@ def _recoded(places: np.ndarray, new_levels: list[np.ndarray], codes: Codes) -> 
         # A gap is −1, and so takes the last entry.
         column[:] = np.append(levels, -1).astype(values.dtype).take(column)
     return replace(codes, values=values)
-
-
-def on_changed(
-    work: Callable[[Iterable[Codes], Any], Result],
-    change: Callable[[Codes], Codes],
-    batches: Iterable[Codes],
-    device: Any,
-) -> Result:
-    return work(map(change, batches), device)
 
 
 class Variable(NamedTuple):
@@ -257,7 +265,7 @@ class Dataset(ABC):
         return burt_table(self._effective_codes, self.levels, block)
 
     def holding_rows(self) -> Self:
-        return self._holding(self.variables, self.codes())
+        return self.reading(self.variables, HeldRows(self.codes()))
 
     def holding_tables(self, pairing: Pairing) -> Self:
         return replace(self, counted=CountedPairs(pairing, self.count(pairing.columns())))
@@ -281,11 +289,11 @@ class Dataset(ABC):
     def narrowed(self, columns: np.ndarray) -> Self:
         """Return a dataset of just these columns, with their rows in memory."""
         variables = [self.variables[column] for column in columns]
-        return self._holding(variables, self._codes_of(columns))
+        return self.reading(variables, HeldRows(self._codes_of(columns)))
 
     def with_columns(self, variables: list[Variable], values: np.ndarray) -> Self:
         """The same rows with other columns, whose codes are [column, row]."""
-        return self._holding(variables, replace(self.codes(), values=values))
+        return self.reading(variables, HeldRows(replace(self.codes(), values=values)))
 
     def on_scales(self, sources: list[int], ranked: list[list[int] | None]) -> Self:
         """Return a dataset of the columns `sources`, for the tests that use order.
@@ -318,9 +326,6 @@ class Dataset(ABC):
             )
         return gathered(self.rows.batches(columns), self.row_count)
 
-    def _holding(self, variables: list[Variable], codes: Codes) -> Self:
-        return self.reading(variables, HeldRows(codes))
-
     def strata_labels(self, numbers: np.ndarray) -> list[str]:
         return [
             ", ".join(given.labels[level] for given, level in zip(self.given, levels, strict=True))
@@ -349,7 +354,7 @@ class Dataset(ABC):
         *,
         warns: bool = False,
     ) -> Results:
-        """Test each pair on its own. `warns` asks for warnings of unreliable p-values."""
+        """Test each pair on its own. `warns` asks a survey to warn of unreliable p-values."""
 
     @abstractmethod
     def group_estimates(self, pairs: np.ndarray, reference: int) -> Iterator[GroupEstimates]:

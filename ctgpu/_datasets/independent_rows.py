@@ -8,7 +8,6 @@ import numpy as np
 from ctgpu._counting.counter import CountedPairs
 from ctgpu._datasets.by_group import RowsByGroup
 from ctgpu._datasets.dataset import Dataset, HeldRows, PairTable, Stack, SuitedTests, Variable
-from ctgpu._display.result_columns import warn_of_weak_tests
 from ctgpu._engine.workers import Execution
 from ctgpu._methods.stages import analyse_given, results_of
 from ctgpu._settings import Settings, SettingsRequest
@@ -92,10 +91,7 @@ class IndependentRows(Dataset):
     ) -> Results:
         settings = replace(settings, stratified=bool(self.given) or controls is not None)
         runs = one_ahead(run.without_empty_levels() for run in self._count_in_runs(pairs, controls))
-        results = joined([results_of(run, run.fingerprints, settings, execution) for run in runs])
-        if warns:
-            warn_of_weak_tests(results, settings, "pair")
-        return results
+        return joined([results_of(run, run.fingerprints, settings, execution) for run in runs])
 
     def group_estimates(self, pairs: np.ndarray, reference: int) -> Iterator[GroupEstimates]:
         return group_estimates([table.counts for table in self.tables(pairs)], reference)
@@ -103,8 +99,31 @@ class IndependentRows(Dataset):
     def level_pvalues(
         self, pairs: np.ndarray, reference: int, settings: Settings, execution: Execution
     ) -> Iterator[np.ndarray]:
-        counts = [table.counts for table in self.tables(pairs)]
-        return _level_pvalues(counts, reference, settings, execution)
+        """Without strata, the test is Fisher's. With strata, it is the CMH test, by permutation."""
+        tables = [table.counts for table in self.tables(pairs)]
+        wanted = [_distinct_tests(counts, reference) for counts in tables]
+        fourfold = [
+            np.moveaxis(against_reference(counts, reference)[..., is_tested], -1, 0)
+            for counts, is_tested in zip(tables, wanted, strict=True)
+        ]
+        firsts = np.cumsum([0, *map(len, fourfold)])
+        if settings.stratified:
+            cells = zip(map(Cells.of, fourfold), firsts, strict=False)
+            numbered = [one._replace(table=one.table + first) for one, first in cells]
+            batch = Tables.from_cells(joined(numbered), np.full((firsts[-1], 2), 2))
+            request = SettingsRequest(tests="cmh", resolution=_RESOLUTION, seed=settings.seed)
+        else:
+            batch = Tables.from_array(np.concatenate(fourfold)[:, 0])
+            request = SettingsRequest(tests="fisher", method="exact")
+        batch = batch.without_empty_levels()
+        checked = request.checked(stratified=settings.stratified)
+        found = results_of(batch, batch.fingerprints, checked, execution).pvalues.pvalue[:, 0]
+        for is_tested, first, stop in zip(wanted, firsts, firsts[1:], strict=False):
+            pvalues = np.full(is_tested.shape, np.nan)
+            pvalues[is_tested] = found[first:stop]
+            if len(pvalues.T) == 2:
+                pvalues[:, 1] = pvalues[:, 0]
+            yield pvalues
 
     def test_one(
         self, pair: np.ndarray, settings: Settings, execution: Execution
@@ -124,41 +143,6 @@ class IndependentRows(Dataset):
         cells = np.maximum(shapes.prod(axis=1), of_stratum * strata.clip(max=self.row_count))
         for run in group_by(cells.cumsum() // _CELLS_AT_ONCE):
             yield self.count(pairs[run], None if controls is None else controls[run])
-
-
-def _level_pvalues(
-    tables: list[np.ndarray], reference: int, settings: Settings, execution: Execution
-) -> Iterator[np.ndarray]:
-    """From counts [stratum, group, level] to p-values [group, level].
-
-    Without strata, the test is Fisher's. With strata, it is the Cochran–Mantel–Haenszel test, by
-    permutation.
-    """
-    wanted = [_distinct_tests(counts, reference) for counts in tables]
-    fourfold = [
-        np.moveaxis(against_reference(counts, reference)[..., is_tested], -1, 0)
-        for counts, is_tested in zip(tables, wanted, strict=True)
-    ]
-    firsts = np.cumsum([0, *map(len, fourfold)])
-    if settings.stratified:
-        cells = (Cells.of(counts) for counts in fourfold)
-        numbered = [
-            one._replace(table=one.table + first) for one, first in zip(cells, firsts, strict=False)
-        ]
-        batch = Tables.from_cells(Cells.joined(numbered), np.full((firsts[-1], 2), 2))
-        request = SettingsRequest(tests="cmh", resolution=_RESOLUTION, seed=settings.seed)
-    else:
-        batch = Tables.from_array(np.concatenate(fourfold)[:, 0])
-        request = SettingsRequest(tests="fisher", method="exact")
-    batch = batch.without_empty_levels()
-    checked = request.checked(stratified=settings.stratified)
-    found = results_of(batch, batch.fingerprints, checked, execution).pvalues.pvalue[:, 0]
-    for is_tested, first, stop in zip(wanted, firsts, firsts[1:], strict=False):
-        pvalues = np.full(is_tested.shape, np.nan)
-        pvalues[is_tested] = found[first:stop]
-        if len(pvalues.T) == 2:
-            pvalues[:, 1] = pvalues[:, 0]
-        yield pvalues
 
 
 def _distinct_tests(counts: np.ndarray, reference: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ctgpu._datasets.by_group import RowsByGroup
-from ctgpu._datasets.dataset import Dataset, PairTable, Rows, Stack, SuitedTests, Variable
+from ctgpu._datasets.dataset import Dataset, HeldRows, PairTable, Stack, SuitedTests, Variable
 from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
 from ctgpu._statistics.groups import GroupEstimates
@@ -36,7 +36,6 @@ _ENTRIES_AT_ONCE, _PAIRS_AT_ONCE = 2**18, 128
 @dataclass(frozen=True, kw_only=True)
 class SurveySample(Dataset):
     design: Design
-    held: SampledRows | None = None  # the rows with the powers of their weights, if in memory
 
     # These tests all pool the strata and cost about the same. Clusters inflate information, so it
     # cannot take the place of a test.
@@ -47,16 +46,16 @@ class SurveySample(Dataset):
         fourfold="chi2",
     )
 
-    def reading(self, variables: list[Variable], rows: Rows) -> Self:
-        return replace(super().reading(variables, rows), held=None)
-
-    def _holding(self, variables: list[Variable], codes: Codes) -> Self:
-        return replace(super()._holding(variables, codes), held=SampledRows.of(codes, self.design))
+    @cached_property
+    def _held(self) -> SampledRows | None:
+        """The rows with the powers of their weights, if they are in memory."""
+        rows = self.rows
+        return SampledRows.of(rows.codes, self.design) if isinstance(rows, HeldRows) else None
 
     @cached_property
     def _effective_codes(self) -> Codes:
         codes = self.codes().with_consecutive_strata()[0]
-        rows = self.held or SampledRows.of(codes, self.design)
+        rows = self._held or SampledRows.of(codes, self.design)
         return replace(codes, weights=rows.weights * (rows.weights.sum() / rows.squares.sum()))
 
     def has_smaller_rows(self, pairing: Pairing) -> bool:
@@ -83,10 +82,8 @@ class SurveySample(Dataset):
         """Measure the information as if each table had its effective number of rows."""
 
         def of_table(table: PairTable) -> tuple[np.ndarray, Information]:
-            n, by_stratum = (
-                int(table.rows.sum()),
-                information_of(table.effective_counts.transpose(1, 2, 0)),
-            )
+            n = int(table.rows.sum())
+            by_stratum = information_of(table.effective_counts.transpose(1, 2, 0))
             return np.array([n]), Information(*(field.sum(keepdims=True) for field in by_stratum))
 
         return Links.joined(pairs, map(of_table, self.tables(pairs, controls)))
@@ -140,13 +137,13 @@ class SurveySample(Dataset):
         warns: bool = False,
     ) -> Results:
         # Rows that are not held are read once, for all pairs.
-        summed = [] if self.held else list(self._sums(pairs, controls))
+        summed = [] if self._held else list(self._sums(pairs, controls))
 
         ordered = np.zeros(pairs.shape, bool) if self.ordered is None else self.ordered[pairs]
 
         def test(ids: np.ndarray) -> tuple[np.ndarray, Results, SampleSizes]:
             sums: Iterable[CellSums] = (summed[pair] for pair in ids)
-            if self.held:
+            if self._held:
                 sums = self._sums(pairs[ids], None if controls is None else controls[ids])
             tests, sides = settings.tests, ordered[ids[0]].tolist()
             return ids, *design_tests(sums, self.design, tests, settings.stratified, sides)
@@ -182,8 +179,10 @@ class SurveySample(Dataset):
                 sums = self.narrowed(columns)._sums(own.reshape(-1, 2), None)
                 found.update(zip(places.tolist(), sums, strict=True))
             return (found[place] for place in range(len(pairs)))
-        if self.held or not len(pairs):
-            return of_batch(self.held) if self.held else iter([])
+        if not len(pairs):
+            return iter([])
+        if self._held:
+            return of_batch(self._held)
         if self.given or controls is not None:
             # Only the strata that occur get numbers, so all rows are needed at once.
             return of_batch(SampledRows.of(self.codes(), self.design))
