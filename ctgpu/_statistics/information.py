@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctgpu._support.keys import distinct_combinations, group_by
-from ctgpu._support.records import taken
+from ctgpu._support.records import joined, taken
 from ctgpu._support.threads import on_threads
 from ctgpu._tables.tables import Tables
 
@@ -82,12 +82,6 @@ def _times_log(counts: np.ndarray, numerators: np.ndarray, denominators: np.ndar
     return counts * np.log(ratios)
 
 
-def strength(excess: np.ndarray, room: np.ndarray, coverage: np.ndarray) -> np.ndarray:
-    """Adjusted mutual information (Vinh, Epps and Bailey), times the share of rows with values."""
-    has_room = room > 1e-9
-    return np.where(has_room, excess / np.where(has_room, room, 1), 0).clip(0, 1) * coverage
-
-
 def _mean_terms(row: np.ndarray, column: np.ndarray, n: np.ndarray) -> np.ndarray:
     """The mean of o ln(o/e) for a hypergeometric cell with these totals."""
     # Small strata often have the same totals, so each set of totals is worked out only once.
@@ -141,18 +135,14 @@ class Links:
     @classmethod
     def joined(cls, ends: np.ndarray, parts: Iterable[tuple[np.ndarray, Information]]) -> "Links":
         """Join runs of pairs. `parts` yields the `n` and the information of each run in turn."""
-        totals, fields = [np.zeros(0, np.int64)], [np.zeros((len(Information._fields), 0))]
-        for n, information in parts:
-            totals.append(n)
-            fields.append(np.array(information))
-        return cls(ends, np.concatenate(totals), Information(*np.concatenate(fields, axis=1)))
+        no_links = np.zeros(0, np.int64), Information(*np.zeros((len(Information._fields), 0)))
+        return cls(ends, *joined([no_links, *parts]))
 
     def __len__(self) -> int:
         return len(self.n)
 
     def take(self, ids: np.ndarray) -> "Links":
-        information = Information(*(field[ids] for field in self.information))
-        return Links(self.ends[ids], self.n[ids], information)
+        return taken(self, ids)
 
     def rest_on_few_rows(self) -> np.ndarray:
         """Mark the links in which a column varies no more than if about two rows were unusual.
@@ -167,14 +157,17 @@ class Links:
     ) -> np.ndarray:
         """Return each link's strength, in a dataset with this number of `observations`.
 
-        If `excess` is given, it is scaled in place of the links' excess information.
+        That is its adjusted mutual information (Vinh, Epps and Bailey), times the share of rows
+        with values. If `excess` is given, it is scaled in place of the links' excess information.
         """
         excess = self.information.excess if excess is None else excess
         coverage = self.n / np.maximum(observations, 1)
         room = self.information.room(targeted)
         room = np.maximum(room, _least_room(self.n) * self.rest_on_few_rows())
+        has_room = room > 1e-9
+        adjusted = np.where(has_room, excess / np.where(has_room, room, 1), 0).clip(0, 1)
         # Rounding removes the last digits, which depend on the order of levels and columns.
-        return strength(excess, room, coverage).round(12)
+        return (adjusted * coverage).round(12)
 
 
 def _least_room(n: np.ndarray) -> np.ndarray:

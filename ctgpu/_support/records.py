@@ -17,7 +17,7 @@ _SPARE_ROOM, _LEAST_SHARE = 1.25, 1 / 64
 
 def taken(record: Record, ids: np.ndarray) -> Record:
     """Take the entries `ids` along the first axis, which all arrays must share."""
-    return _mapped(lambda array: array.take(ids, axis=0), record)
+    return mapped(lambda array: array.take(ids, axis=0), record)
 
 
 def updated(record: Record, ids: np.ndarray, entries: Record) -> Record:
@@ -30,12 +30,12 @@ def updated(record: Record, ids: np.ndarray, entries: Record) -> Record:
         array[ids] = values
         return array
 
-    return _mapped(update, record, entries)
+    return mapped(update, record, entries)
 
 
-def joined(records: Sequence[Record], axis: int = 0) -> Record:
+def joined(records: Sequence[Record]) -> Record:
     """A new record, with the arrays of several end to end."""
-    return _mapped(lambda *arrays: np.concatenate(arrays, axis), *records)
+    return mapped(lambda *arrays: np.concatenate(arrays), *records)
 
 
 class Collector(Generic[Record]):
@@ -46,11 +46,11 @@ class Collector(Generic[Record]):
 
     def add(self, record: Record, share_done: float) -> None:
         """`share_done` estimates how much of the whole has come, with this record."""
-        self._columns = self._columns or _mapped(_Column, record)
-        _mapped(lambda column, values: column.add(values, share_done), self._columns, record)
+        self._columns = self._columns or mapped(_Column, record)
+        mapped(lambda column, values: column.add(values, share_done), self._columns, record)
 
     def joined(self) -> Record:
-        return _mapped(_Column.trimmed, self._columns)
+        return mapped(_Column.trimmed, self._columns)
 
 
 class _Column:
@@ -76,13 +76,14 @@ class _Column:
         return self._room
 
 
-def _mapped(function: Callable[..., Any], *records: Any) -> Any:
+def mapped(function: Callable[..., Any], *records: Any) -> Any:
+    """Make a record by calling `function` on each array, beside its counterparts in the others."""
     if (first := records[0]) is None:
         return None
     if isinstance(first, tuple):
-        values = (_mapped(function, *items) for items in zip(*records, strict=True))
+        values = (mapped(function, *items) for items in zip(*records, strict=True))
         return getattr(first, "_make", tuple)(values)
     if is_dataclass(first) and not isinstance(first, type):
         by_field = ([getattr(record, field.name) for record in records] for field in fields(first))
-        return type(first)(*(_mapped(function, *values) for values in by_field))
+        return type(first)(*(mapped(function, *values) for values in by_field))
     return function(*records)

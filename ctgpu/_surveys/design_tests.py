@@ -79,7 +79,7 @@ def design_tests(
     design: Design,
     tests: tuple[str, ...],
     stratified: bool,
-    ordered: Sequence[bool] = (False, False),
+    ordered: Sequence[bool],
 ) -> tuple[Results, SampleSizes]:
     """Test tables of one shape. A table of over `MOST_DENSE_CELLS` cells must come alone.
 
@@ -170,7 +170,7 @@ class _Tables:
             rare_levels.append(((own > 0) & (are_few(rows) | in_few_clusters)).sum(axis=1))
         return SampleSizes(
             design_dof=moments.design_dof,
-            effective_n=_effective(self._total, moments.squares.sum(axis=(1, 2))),
+            effective_n=_effective(self._total, moments.sides[0].squares.sum(axis=(1, 2))),
             rare_levels=np.column_stack(rare_levels),
             is_too_large=self._has_strata & (moments.weights[0].size > MOST_CELLS_WITH_STRATA),
         )
@@ -210,7 +210,7 @@ class _Tables:
     def _along(self) -> np.ndarray:
         from scipy import special
 
-        weights, _, expected, baseline = self.moments[:4]
+        weights, expected, baseline = self.moments[:3]
         direction = (expected - baseline) * reciprocal(baseline)
         departure = (direction * (weights - expected)).sum(axis=(1, 2))
         flat = _flat(direction)[..., None]

@@ -106,7 +106,8 @@ def side_sums(sums: CellSums, design: Design) -> list[SideSums]:
 
 
 def pairs_of_rows(sums: CellSums, design: Design) -> PairsOfRows:
-    weights, squares, (cubes, fourth_powers) = sums[-3:]
+    weights, squares = sums.group_weights, sums.group_squares
+    cubes, fourth_powers = sums.higher_powers
     per_total, total_squares = reciprocal(weights.sum(axis=0)), squares.sum(axis=0)
     same_row = total_squares - 2 * cubes * per_total + (total_squares * per_total) ** 2
     same_row *= same_row > _LOST_IN_ROUNDING * total_squares

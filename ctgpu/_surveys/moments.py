@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._support.numerics import reciprocal
+from ctgpu._support.records import mapped
 from ctgpu._surveys.covariance import (
     MOST_DENSE_CELLS,
     Covariance,
@@ -26,7 +27,6 @@ class Moments(NamedTuple):
     """Arrays start with an axis of tables, which have one shape. Tables are in units of weight."""
 
     weights: np.ndarray  # [x, y]
-    squares: np.ndarray  # [x, y]
     expected: np.ndarray  # [x, y]: under independence within the strata
     baseline: np.ndarray  # [x, y]: as `expected`, but within the given strata alone
     design_dof: np.ndarray  # clusters less strata, among those with any of the table's rows
@@ -50,9 +50,10 @@ def moments_of(tables: Iterable[CellSums], design: Design) -> tuple[Moments, Cov
             matrices.append(covariance_of(sums, design, _departures(sums, moments[-1])))
         elif height * width <= MOST_DENSE_CELLS:
             matrices.append(written_out(sums, design))
+    stacked = mapped(_stacked, *moments)
     if matrices:
-        return _stacked(moments), DenseCovariance(np.array(matrices))
-    return _stacked(moments), SparseCovariance.of(sums, design)
+        return stacked, DenseCovariance(np.array(matrices))
+    return stacked, SparseCovariance.of(sums, design)
 
 
 def _moments(sums: CellSums, design: Design) -> Moments:
@@ -66,7 +67,6 @@ def _moments(sums: CellSums, design: Design) -> Moments:
     by_level = (sums.weights @ has_level for has_level in cells.indicators)
     return Moments(
         weights=cells.pooled(sums.totals),
-        squares=cells.pooled(sums.squares),
         expected=expected,
         baseline=baseline,
         design_dof=np.array(design.dof_of(group_weights, int(sums.rows.sum()))),
@@ -99,14 +99,11 @@ def _departures(sums: CellSums, moments: Moments) -> Iterator[tuple[slice, np.nd
         yield run, (a[run, :, None] * b[run, None] - mean).reshape(len(a[run]), -1)
 
 
-def _stacked(records: list[Any]) -> Any:
-    """Stack the tables' records. A table with fewer strata is padded with empty strata."""
-    if isinstance(first := records[0], tuple):
-        fields = (_stacked(list(field)) for field in zip(*records, strict=True))
-        return getattr(first, "_make", tuple)(fields)
-    if not np.ndim(first):
-        return np.array(records)
-    stacked = np.zeros((len(records), max(map(len, records)), *first.shape[1:]))
-    for table, values in zip(stacked, records, strict=True):
+def _stacked(*of_tables: Any) -> np.ndarray:
+    """Stack one field of all tables. A table with fewer strata is padded with empty strata."""
+    if not np.ndim(first := of_tables[0]):
+        return np.array(of_tables)
+    stacked = np.zeros((len(of_tables), max(map(len, of_tables)), *first.shape[1:]))
+    for table, values in zip(stacked, of_tables, strict=True):
         table[: len(values)] = values
     return stacked

@@ -5,13 +5,14 @@ distinct *side* is sorted and stored once, and a table is just the numbers of it
 """
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ctgpu._support.keys import as_byte_strings, ranges
+from ctgpu._support.records import joined
 from ctgpu._support.streams import scramble
 from ctgpu._tables.tables import Tables
 
@@ -45,10 +46,8 @@ class Sides:
     @classmethod
     def joined(cls, several: list["Sides"]) -> "Sides":
         """Join groups of sides. Each group must have more levels than the group before it."""
-        fields = ((one.ends, one.places, one.sizes, one.kinds) for one in several)
-        ends, places, sizes, kinds = map(np.concatenate, zip(*fields, strict=True))
-        counts = np.array([len(one.sizes) for one in several])
-        return cls(ends, places, sizes, kinds + (counts.cumsum() - counts).repeat(counts))
+        sides, counts = joined(several), np.array([len(one.sizes) for one in several])
+        return replace(sides, kinds=sides.kinds + (counts.cumsum() - counts).repeat(counts))
 
     @cached_property
     def firsts(self) -> np.ndarray:

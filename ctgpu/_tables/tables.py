@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ctgpu._support.keys import distinct_combinations, group_by, opens, ranges
+from ctgpu._support.records import joined
 from ctgpu._support.streams import scramble, substream
 
 _CELLS_PER_BLOCK = 2**17
@@ -37,10 +38,10 @@ class Cells(NamedTuple):
 
     @classmethod
     def joined(cls, several: Sequence["Cells"]) -> "Cells":
-        return cls(*map(np.concatenate, zip(*several, strict=True)))
+        return joined(several)
 
     def added(self, other: "Cells") -> "Cells":
-        *keys, count = Cells.joined([self, other])
+        *keys, count = joined([self, other])
         order = np.lexsort(keys[::-1])
         firsts = np.flatnonzero(opens(*(key[order] for key in keys)))
         table, stratum, row, column = (key[order[firsts]] for key in keys)
