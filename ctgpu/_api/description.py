@@ -6,14 +6,9 @@ from typing import Any
 import numpy as np
 
 from ctgpu._api.independence import independence_test
-from ctgpu._statistics.effects import (
-    Residuals,
-    cramers_v,
-    cramers_v_corrected,
-    odds_ratio,
-    residuals_of,
-)
+from ctgpu._statistics.effects import Residuals, cramers_v, cramers_v_corrected, residuals_of
 from ctgpu._statistics.formulas import chi2, d_hat
+from ctgpu._statistics.fourfold import odds_ratios
 from ctgpu._statistics.view import HostView, components
 from ctgpu._tables.parsing import parse_table, parse_tables, shaped
 
@@ -37,7 +32,7 @@ def effect_sizes(tables: Any) -> dict[str, Any]:
         ids, view = varying[positions], HostView(counts)
         pearson[ids], mou[ids] = chi2(view), view.sum(lambda cell: abs(cell.deviation)) / view.n
         if counts.shape[:2] == (2, 2):
-            odds[ids] = odds_ratio(counts)
+            odds[ids] = odds_ratios(counts[None])[0]
         with np.errstate(divide="ignore", invalid="ignore"):
             unbiased[ids] = np.where(view.n >= 4, d_hat(view), np.nan)
     sizes = {

@@ -21,13 +21,6 @@ def cramers_v_corrected(pearson: np.ndarray, n: np.ndarray, shapes: np.ndarray) 
     return np.sqrt(excess / np.where(room > 0, room, np.inf)).clip(max=1)
 
 
-def odds_ratio(counts: np.ndarray) -> np.ndarray:
-    """ad / bc for counts [2, 2, table]."""
-    (a, b), (c, d) = counts.astype(np.float64)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return a * d / (b * c)
-
-
 @dataclass(frozen=True, eq=False)
 class Residuals:
     """Arrays in the table's shape. Residuals are NaN where they would divide by zero."""

@@ -22,11 +22,6 @@ class GroupEstimates(NamedTuple):
     difference: np.ndarray  # [3, ...]
 
 
-def with_overall(pooled: np.ndarray) -> np.ndarray:
-    """Add a last group, of all groups together, to counts [group, level]."""
-    return np.vstack([pooled, pooled.sum(axis=0)])
-
-
 def shares_along(pooled: np.ndarray, axis: int) -> np.ndarray:
     sizes = pooled.sum(axis=axis, keepdims=True)
     return pooled / np.where(sizes > 0, sizes, np.nan)
@@ -41,8 +36,9 @@ def group_estimates(tables: list[np.ndarray], reference: int) -> Iterator[GroupE
 
     for counts, effects in zip(tables, _effects(tables, reference), strict=True):
         pooled = counts.sum(axis=0)
+        with_overall = np.vstack([pooled, pooled.sum(axis=0)])
         effects[:, :, reference] = np.nan
-        yield GroupEstimates(shares(with_overall(pooled), 1), shares(pooled, 0), *effects)
+        yield GroupEstimates(shares(with_overall, 1), shares(pooled, 0), *effects)
 
 
 def _effects(tables: list[np.ndarray], reference: int) -> Iterator[np.ndarray]:
