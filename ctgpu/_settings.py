@@ -159,21 +159,17 @@ class SettingsRequest:
 
     def _check_goes_with_strata(self) -> None:
         is_one_sided = self.alternative != "two-sided"
-        permuting, exactly = "by permuting within each", "exactly for a one-sided alternative"
-        for name, value, is_wrong, how, right in (
-            ("fixed", self.fixed, self.fixed != "both", permuting, "both"),
-            (
-                "method",
-                self.method,
-                self.method == "exact" and not is_one_sided,
-                permuting,
-                "resample",
-            ),
-            ("method", self.method, self.method == "resample" and is_one_sided, exactly, "auto"),
-        ):
-            if is_wrong:
-                why = f" does not go with strata, which are tested {how}; use "
-                raise ValueError(Message(Argument(name, value), why, Argument(name, right)))
+        how = "by permuting within each"
+        if self.fixed != "both":
+            name, right = "fixed", "both"
+        elif self.method == "exact" and not is_one_sided:
+            name, right = "method", "resample"
+        elif self.method == "resample" and is_one_sided:
+            name, right, how = "method", "auto", "exactly for a one-sided alternative"
+        else:
+            return
+        why = f" does not go with strata, which are tested {how}; use "
+        raise ValueError(Message(Argument(name, getattr(self, name)), why, Argument(name, right)))
 
     def _checked_draws(self) -> int | None:
         if isinstance(self.n_resamples, str) and self.n_resamples == "auto":

@@ -45,9 +45,8 @@ def _simulated(chances: np.ndarray, n: int, count: int) -> Tables:
     return Tables.from_array(counts.reshape(-1, *chances.shape)).without_empty_levels()
 
 
-def _resampled(tables: Tables, **options: Any) -> Job:
-    options.setdefault("tests", _TESTS)
-    settings = Settings(method="resample", seed=0, **options)
+def _resampled(tables: Tables, tests: tuple[str, ...] = _TESTS, **options: Any) -> Job:
+    settings = Settings(tests=tests, method="resample", seed=0, **options)
 
     def job(execution: Execution) -> Outcome:
         results = analyse(tables, np.arange(len(tables)), settings, execution).pvalues
@@ -64,24 +63,24 @@ def _draws(n: int, draws: int, fixed: str = "both", *, shared: bool = False) -> 
 def _strata() -> Job:
     counts = np.random.default_rng(0).multinomial(60, np.full(12, 1 / 12), (_TABLES, 4))
     tables = Tables.from_strata(counts.reshape(_TABLES, 4, 3, 4)).without_empty_levels()
-    return _resampled(tables, tests=("usp", "cmh"), fixed="both", n_resamples=2047, stratified=True)
+    return _resampled(tables, tests=("usp", "cmh"), n_resamples=2047, stratified=True)
 
 
 def _by_order() -> Job:
     # Some of these tables stop after plain draws, and the others go on to splitting.
     tables = _simulated(1 + np.eye(_LEVELS), 800, max(_TABLES // 100, 1))
-    return _resampled(tables, tests=("cumulative", "rank"), n_resamples=None, resolution=1e-8)
+    return _resampled(tables, tests=("cumulative", "rank"), resolution=1e-8)
 
 
 def _far_tails(levels: int, n: int, divisor: int) -> Job:
     # A heavy diagonal puts the p-values beyond the reach of plain draws.
     tables = _simulated(1 + np.eye(levels), n, max(_TABLES // divisor, 1))
-    return _resampled(tables, fixed="both", n_resamples=None, resolution=1e-12)
+    return _resampled(tables, resolution=1e-12)
 
 
 def _fourfold_tests() -> Job:
     tables = _simulated(np.ones((2, 2)), 10_000, 50 * _TABLES)
-    settings = Settings(tests=_TESTS, fixed="both", method="exact", n_resamples=None, seed=0)
+    settings = Settings(tests=_TESTS, method="exact", seed=0)
     ids, bands = np.arange(len(tables)), score(tables, settings, describe=False)
 
     def job(execution: Execution) -> Outcome:

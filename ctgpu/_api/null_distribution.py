@@ -66,11 +66,7 @@ def null_distribution(
 
 def null_of(tables: Tables, settings: Settings, workers: LocalWorkers) -> NullDistribution:
     """For one table, one test and a fixed number of draws."""
-    (test,), draws, tables = (
-        settings.tests,
-        settings.n_resamples or 0,
-        tables.without_empty_levels(),
-    )
+    (test,), tables = settings.tests, tables.without_empty_levels()
     statistic = lookup(test)
     if tables.shapes.min() < 2 or tables.totals[0] < statistic.min_n:
         raise ValueError(
@@ -80,7 +76,7 @@ def null_of(tables: Tables, settings: Settings, workers: LocalWorkers) -> NullDi
     exact = len(choose_exact(tables, _ONLY, settings, job_size=1)) > 0
     if exact and not can_list(tables, _ONLY, listing_costs(tables, _ONLY)).all():
         raise too_large("the table")
-    outcomes = _listed(tables) if exact else _drawn(tables, draws, settings, workers)
+    outcomes = _listed(tables) if exact else _drawn(tables, settings, workers)
     blocks = [
         _merge_ties(np.stack([*statistic.tie_band(view), statistic.evaluate(view), weights]))
         for view, weights in outcomes
@@ -101,11 +97,12 @@ def _listed(tables: Tables) -> Iterator[tuple[HostView, np.ndarray]]:
 
 
 def _drawn(
-    tables: Tables, draws: int, settings: Settings, workers: LocalWorkers
+    tables: Tables, settings: Settings, workers: LocalWorkers
 ) -> Iterator[tuple[HostView, np.ndarray]]:
     def draw(span: range, device: Any) -> np.ndarray:
         return null_tables(tables, settings.fixed, own_keys(settings, _ONLY), span, device)
 
+    draws = settings.n_resamples or 0
     step = max(_CELLS_PER_TASK // (len(tables.counts) * BLOCK), 1) * BLOCK
     spans = (range(start, min(start + step, draws)) for start in range(0, draws, step))
     for span, counts in workers.run(Task(span, partial(draw, span)) for span in spans):

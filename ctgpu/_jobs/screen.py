@@ -100,7 +100,7 @@ def _load(
     # If the sieve runs, it checks memory and chooses the device itself, once it knows how many
     # pairs are left.
     if settings.keep_all or not can_sieve(pairing, settings):
-        size = _size(dataset, pairing, pairing.total(dataset.levels * _growth(dataset)))
+        size = _size(dataset, pairing)
         check_memory(size, settings, holds_tables=not holds_rows)
         choose_device(size, settings, execution)
     if holds_rows:
@@ -130,7 +130,8 @@ def _growth(dataset: Dataset) -> np.ndarray:
     return np.asarray(np.sqrt(rows_per_level.clip(1, dataset.most_tested_strata)))
 
 
-def _size(dataset: Dataset, pairing: Pairing, cells: float) -> Size:
+def _size(dataset: Dataset, pairing: Pairing) -> Size:
+    cells = pairing.total(dataset.levels * _growth(dataset))
     complete = sum(not variable.has_gaps for variable in dataset.variables)
     # A complete column shares its walk with the other complete ones in a block.
     sharers = (complete / len(dataset.variables)) ** 2 * min(complete / 2, _COLUMNS_IN_A_BLOCK)

@@ -253,7 +253,7 @@ def thresholds_for(significant: np.ndarray, families: np.ndarray, settings: Sett
 
 
 def discoveries(
-    pvalues: np.ndarray, families: np.ndarray, settings: Settings, repeats: np.ndarray | float = 1
+    pvalues: np.ndarray, families: np.ndarray, settings: Settings, repeats: np.ndarray | float
 ) -> np.ndarray:
     """Count the significant p-values [pair, test] of each test. Stepping down may find fewer.
 

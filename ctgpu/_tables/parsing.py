@@ -12,6 +12,7 @@ from ctgpu._tables.labels import HAS_STRATA
 from ctgpu._tables.tables import Tables
 
 _WANTED = "tables must be one table of counts, an array (..., rows, columns) or a list of tables"
+_TOO_MANY = f"a table may hold at most {MAX_N:,} observations"
 _NAMES_OF_TOTALS = ("all", "total", "totals", "grand total", "sum")
 
 
@@ -58,7 +59,7 @@ def stack_strata(tables: Tables, batch_shape: tuple[int, ...]) -> np.ndarray:
         len(tables) // batch_shape[-1], batch_shape[-1], *tables.shapes[0]
     )
     if (largest := tables.totals.reshape(counts.shape[:2]).sum(axis=1, dtype=float).max()) > MAX_N:
-        raise ValueError(f"a table may hold at most {MAX_N:,} observations, got {largest:,.0f}")
+        raise ValueError(f"{_TOO_MANY}, got {largest:,.0f}")
     return counts
 
 
@@ -151,16 +152,14 @@ def _checked(cells: np.ndarray, shapes: np.ndarray) -> Tables:
         numeric = np.array([isinstance(cell, Real) for cell in cells.astype(object)], bool)
         refuse(~numeric, "counts must be numbers. For columns of labels, use screen or pd.crosstab")
         huge = np.array([MAX_N < abs(cell) < np.inf for cell in cells], bool)
-        refuse(huge, f"a table may hold at most {MAX_N:,} observations")
+        refuse(huge, _TOO_MANY)
         cells = cells.astype(np.float64)
     if cells.dtype.kind == "f":
         refuse(~np.isfinite(cells), "counts must be finite. Use 0 for an empty cell")
         refuse(cells != np.floor(cells), "counts must be whole numbers, not shares or weights")
     refuse(cells < 0, "counts cannot be negative. Pass the number of observations in each cell")
-    refuse(cells.astype(np.float64) > MAX_N, f"a table may hold at most {MAX_N:,} observations")
+    refuse(cells.astype(np.float64) > MAX_N, _TOO_MANY)
     tables = Tables(cells.astype(np.int64), shapes)
     if (tables.totals > MAX_N).any():
-        raise ValueError(
-            f"a table may hold at most {MAX_N:,} observations, got {tables.totals.max():,}"
-        )
+        raise ValueError(f"{_TOO_MANY}, got {tables.totals.max():,}")
     return tables
