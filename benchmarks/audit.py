@@ -17,7 +17,7 @@ from itertools import count, islice, takewhile
 from traceback import format_exc
 
 import numpy as np
-from auditing import agreement, comparisons, levels, surveys, themes, verdicts
+from auditing import agreement, comparisons, levels, pipelines, surveys, themes, verdicts
 from auditing.trials import Check, Failure, Tally, described, shrunk
 
 # Seeds take the checks in turn, so that even a short audit has them all.
@@ -28,6 +28,7 @@ CHECKS: list[Check] = [
     *verdicts.CHECKS,
     *comparisons.CHECKS,
     *themes.CHECKS,
+    *pipelines.CHECKS,
 ]
 
 
