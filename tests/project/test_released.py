@@ -161,9 +161,7 @@ def test_what_0_2_added():
         "test": "--plot --given --bins --split --alternative --tests --n-resamples",
         "devices": "--check",
     }.items():
-        assert set(flags.split()) <= {
-            flag for one in main.commands[name].params for flag in one.opts
-        }
+        assert set(flags.split()) <= flags_of(name)
 
 
 def test_what_0_3_added():
@@ -172,9 +170,7 @@ def test_what_0_3_added():
     for name in ("screen", "test", "explain", "report"):
         added = "--order --skip-footer --survey-weights --clusters --survey-strata"
         added += " --controls --output --target" * (name in ("explain", "report"))
-        assert set(added.split()) <= {
-            flag for one in main.commands[name].params for flag in one.opts
-        }
+        assert set(added.split()) <= flags_of(name)
     columns = "x y n link strength controls strength_left pvalue_adjusted pvalue_controlled summary"
     assert ctgpu.explain(pl.read_csv(SURVEY), controls=0).columns[:10] == columns.split()
 
@@ -198,9 +194,7 @@ def test_what_0_4_added():
         "test": "--transpose --survey-subset --single-cluster",
         "columns": "--items --transpose",
     }.items():
-        assert set(flags.split()) <= {
-            flag for one in main.commands[name].params for flag in one.opts
-        }
+        assert set(flags.split()) <= flags_of(name)
     added = ["share_explained", "firm", "rank_correlation"]
     assert ctgpu.explain(SURVEY, controls=["age"]).columns[10:13] == added
     table = ctgpu.scan(SURVEY).ctgpu.compare("area", "pet")
@@ -242,40 +236,52 @@ def test_result_attributes(make, attributes):
     assert set(attributes.split()) <= set(dir(make()))
 
 
-def test_what_0_4_1_added():
+def flags_of(command):
+    return {flag for one in main.commands[command].params for flag in one.opts}
+
+
+def test_the_arguments_that_0_5_added():
+    for name, added in {
+        "screen": 'by=None, alternative="two-sided", effects=False',
+        "explain": "labels=None",
+        "report": "labels=None",
+        "compare": "tests=None, labels=None, title=None",
+    }.items():
+        assert_takes(getattr(ctgpu, name), f"df, *, {added}")
+        assert_takes(getattr(pl.DataFrame().ctgpu, name), f"*, {added}")
     assert_takes(ctgpu.scan, "path, *, skip_columns=None")
-    for name in ("screen", "explain", "report", "compare", "test", "columns"):
-        assert any("--skip-columns" in one.opts for one in main.commands[name].params)
-    assert ctgpu.explain(SURVEY, controls=0).columns[13] == "controlled_at_floor"
-
-
-def test_what_the_table_of_a_paper_added():
-    assert_takes(ctgpu.compare, "df, by=None, columns=None, *, labels=None, title=None")
-    for function in (ctgpu.explain, ctgpu.report):
-        assert_takes(function, "df, columns=None, *, labels=None")
-    table = ctgpu.compare(SURVEY, "area", "pet")
+    assert_takes(ctgpu.independence_test, 'tables, *, ordered="both"')
+    assert_takes(ctgpu.null_distribution, 'table, *, ordered="both"')
+    for function in (ctgpu.power, ctgpu.critical_values):
+        assert_takes(function, 'probabilities, n, *, ordered="both"')
     layout = 'overall=False, summary="median", percent="column", show=None, all_levels=False'
-    assert_takes(table.layout, layout)
+    assert_takes(ctgpu.compare(SURVEY, "area", "pet", tests="usual").layout, layout)
+
+
+def test_the_flags_that_0_5_added():
+    for name, flags in {
+        "screen": "--by --alternative --effects",
+        "explain": "--labels --all-links",
+        "report": "--labels",
+        "compare": "--tests --labels --title --overall --summary --percent --show --all-levels",
+        "test": "",
+        "columns": "",
+    }.items():
+        assert {"--skip-columns", *flags.split()} <= flags_of(name)
+    assert "--json" in flags_of("devices")
+
+
+def test_the_results_that_0_5_added():
+    added = "controlled_at_floor x_theme y_theme"
+    assert ctgpu.explain(SURVEY, controls=0).columns[13:16] == added.split()
     added = """mean sd median lower_quartile upper_quartile risk_ratio risk_ratio_low
         risk_ratio_high odds_ratio odds_ratio_low odds_ratio_high"""
-    assert table.frame.columns[14:25] == added.split()
-    flags = "--labels --title --overall --summary --percent --show --all-levels"
-    assert set(flags.split()) <= {one.opts[0] for one in main.commands["compare"].params}
-    result = ctgpu.independence_test([[[30, 10], [10, 30]]] * 2, stratified=True)
-    assert result.homogeneity._fields == ("statistic", "dof", "pvalue")
-
-
-def test_what_themes_added():
-    assert ctgpu.explain(SURVEY, controls=0).columns[14:16] == ["x_theme", "y_theme"]
-    assert any("--all-links" in one.opts for one in main.commands["explain"].params)
-
-
-def test_what_pipelines_added():
-    assert_takes(
-        ctgpu.screen, 'df, columns=None, *, by=None, alternative="two-sided", effects=False'
-    )
+    assert ctgpu.compare(SURVEY, "area", "pet").frame.columns[14:25] == added.split()
     found = ctgpu.screen(SURVEY, ["pet", "news"], by="area", effects=True, adjust="dbh")
     added = "rank_correlation odds_ratio odds_ratio_low odds_ratio_high group"
     assert found.columns[-5:] == added.split()
-    flags = {one.opts[0] for one in main.commands["screen"].params}
-    assert {"--by", "--alternative", "--effects"} <= flags
+    result = ctgpu.independence_test([[[30, 10], [10, 30]]] * 2, stratified=True)
+    assert result.homogeneity._fields == ("statistic", "dof", "pvalue")
+    assert ctgpu.independence_test([TABLE] * 3).risk_ratio.estimate.shape == (3,)
+    by_order = ["cumulative", "rank"]
+    assert list(ctgpu.independence_test(TABLE, tests=by_order)) == by_order
