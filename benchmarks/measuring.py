@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,14 @@ def seconds(job: Callable[[], object]) -> float:
     start = time.perf_counter()
     job()
     return time.perf_counter() - start
+
+
+def times_as_fast(ratios: Sequence[float]) -> str:
+    """Write the median ratio of alternating runs, with their range."""
+    middle = median(ratios)
+    digits = 1 if middle < 10 else 0
+    spread = f" ({min(ratios):.{digits}f}–{max(ratios):.{digits}f})" if len(ratios) > 1 else ""
+    return f"{middle:.{digits}f}×{spread}"
 
 
 def run_process(command: Sequence[object], **environment: str) -> tuple[float, float]:

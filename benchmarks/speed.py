@@ -29,10 +29,10 @@ from measuring import (
     seconds,
     simulated_frame,
     simulated_tables,
+    times_as_fast,
 )
 
 import ctgpu
-from ctgpu._support.resources import core_count
 from ctgpu._support.tuning import tuned
 
 Timer = Callable[[], float]
@@ -250,7 +250,7 @@ def measure(name: str, options: argparse.Namespace) -> dict[str, object]:
     """Time the contestants in turn, so that a busy spell of the machine hits them alike."""
     warnings.simplefilter("ignore", UserWarning)
     contest, compilations = WORKLOADS[name][1](options), count_compilations()
-    cold = contest.ours()
+    first = contest.ours()
     programs = len(compilations)
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     # A run of calls comes to compile every kernel.
@@ -260,28 +260,28 @@ def measure(name: str, options: argparse.Namespace) -> dict[str, object]:
         peer: run for peer, run in contest.peers.items() if peer != "R" or shutil.which("Rscript")
     }
     rounds = [[run() for run in (contest.ours, *others.values())] for _ in range(options.repeats)]
-    warm, *theirs = map(median, zip(*rounds, strict=True))
-    usage = [str(programs), f"{gigabytes:.1f}"] if contest.in_process else ["–", "–"]
+    ours, *theirs = zip(*rounds, strict=True)
     return {
-        "cold": cold if contest.in_process else warm,
-        "warm": warm if contest.in_process else None,
-        "usage": usage,
+        "first": first,
+        "later": ours,
+        "usage": [str(programs), f"{gigabytes:.1f}"] if contest.in_process else None,
         "peers": dict(zip(others, theirs, strict=True)),
     }
 
 
-def report(name: str, found: dict, device: str) -> None:
-    for peer, theirs in found["peers"].items() or [("R is not installed", float("nan"))]:
-        warm = ["–", "–"]
-        if found["warm"]:
-            ratio = theirs / found["warm"]
-            one_core = device == "cpu" and peer not in ("polars-ds", "no strata")
-            warm = [
-                f"{ratio:.{1 + (ratio < 1)}f}×",
-                f"{ratio / core_count():.1f}×" if one_core else "–",
-            ]
-        cells = [WORKLOADS[name][0], peer, f"{theirs:.1f}", *warm, f"{theirs / found['cold']:.1f}×"]
-        print("|", " | ".join(cells + found["usage"]), "|", flush=True)
+def report(name: str, found: dict) -> None:
+    if not found["peers"]:
+        print(f"{name} needs R", file=sys.stderr)
+    for peer, theirs in found["peers"].items():
+        alternating = times_as_fast(np.divide(theirs, found["later"]).tolist())
+        if found["usage"]:
+            first = times_as_fast([median(theirs) / found["first"]])
+            figures = [alternating, first, *found["usage"]]
+        else:
+            # Every run of a whole process is a first one.
+            figures = ["–", alternating, "–", "–"]
+        cells = [WORKLOADS[name][0], peer, f"{median(theirs):.1f}", *figures]
+        print("|", " | ".join(cells), "|", flush=True)
 
 
 def main() -> None:
@@ -293,7 +293,7 @@ def main() -> None:
     parser.add_argument(
         "--only", nargs="+", choices=["real", *WORKLOADS], default=["real", *WORKLOADS]
     )
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--measure", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
@@ -301,10 +301,10 @@ def main() -> None:
         return
     if "real" in options.only:
         options.only.remove("real")
-        real_frames.print_table(real_frames.usual_frames(options.mushrooms))
+        real_frames.print_table(real_frames.usual_frames(options.mushrooms), options.repeats)
         print()
-    print("| Workload | Peer | Peer's seconds | Warm | Warm, per core | Cold | Compilations | GB |")
-    print("|---|---|--:|--:|--:|--:|--:|--:|")
+    print("| Workload | Peer | Peer's seconds | Warm | First | Compilations | GB |")
+    print("|---|---|--:|--:|--:|--:|--:|")
     for name in options.only:
         if name in ("mushrooms", "command") and not options.mushrooms:
             print(f"{name} needs --mushrooms FILE", file=sys.stderr)
@@ -312,7 +312,7 @@ def main() -> None:
         # Each workload runs in a fresh process, so that nothing is compiled before its first call.
         command = [sys.executable, __file__, *sys.argv[1:], "--measure", name]
         found = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
-        report(name, json.loads(found), options.device)
+        report(name, json.loads(found))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import peers
-from measuring import seconds, simulated_frame
+from measuring import seconds, simulated_frame, times_as_fast
 from scipy import sparse
 
 import ctgpu
@@ -22,7 +22,6 @@ STRONG = 50
 _SIGNIFICANT, _NO_DRAWS = {"keep": "significant"}, {"tests": "chi2", "method": "asymptotic"}
 # Rows, columns, levels and the screen's arguments.
 JOBS: dict[str, tuple[int, int, int, dict[str, Any]]] = {
-    "default": (1000, 1000, 5, {}),
     "holm": (1000, 1000, 5, {"adjust": "holm", "resolution": 1e-12}),
     "no-draws": (1000, 1000, 5, _NO_DRAWS),
     "genotypes-no-draws": (400, 4000, 3, _NO_DRAWS | _SIGNIFICANT),
@@ -65,8 +64,8 @@ def measure(name: str) -> dict[str, Any]:
     peer = ""
     if name == "genotypes-40000" and shutil.which("plink1.9"):
         screen = partial(ctgpu.screen, frame, **options)
-        ratios = sorted(peers.plink_epistasis(frame) / seconds(screen) for _ in range(3))
-        peer = "{1:.1f}× PLINK (from {0:.1f} to {2:.1f})".format(*ratios)
+        ratios = [peers.plink_epistasis(frame) / seconds(screen) for _ in range(3)]
+        peer = f"{times_as_fast(ratios)} PLINK"
     return {
         "job": f"{rows:,} × {columns:,}, {levels} levels",
         "arguments": ", ".join(f"`{key}={value!r}`" for key, value in options.items()),
