@@ -5,14 +5,12 @@ from functools import wraps
 from typing import Any, Concatenate, Literal, ParamSpec
 
 from ctgpu._api.result import IndependenceResult
-from ctgpu._settings import SettingsRequest
 from ctgpu._support.checks import Default
 
 from . import _functions
-from ._columns.selection import DataRequest
 from ._columns.survey import Survey
 from ._files.file_scan import FileScan, source_of
-from ._screening.request import RunRequest, ScreenRequest
+from ._screening.request import ScreenRequest
 from ._screening.run import test_pair
 
 Rest = ParamSpec("Rest")
@@ -74,27 +72,8 @@ class Accessor:
         Levels are in their declared order, or else sorted, which decides the cell that
         `alternative` refers to.
         """
-        data = DataRequest(
-            pairs=[(x, y)],
-            given=given,
-            bins=bins,
-            order=order,
-            missing=missing,
-            weights=weights,
-            survey=survey,
-        )
-        testing = SettingsRequest(
-            tests=tests,
-            fixed=fixed,
-            method=method,
-            n_resamples=n_resamples,
-            resolution=resolution,
-            alternative=alternative,
-            ties=ties,
-            seed=seed,
-        )
-        run = RunRequest(device=device, progress=progress)
-        return test_pair(source_of(self._df), ScreenRequest(data, testing, run))
+        request = ScreenRequest.of(locals() | {"pairs": [(x, y)]})
+        return test_pair(source_of(self._df), request)
 
 
 FileScan.ctgpu = property(Accessor)

@@ -4,8 +4,7 @@ from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any, Literal
 
-from ctgpu._settings import Family, SettingsRequest
-from ctgpu._support.messages import recording_warnings
+from ctgpu._support.messages import READING_OPTIONS, recording_warnings
 
 from ._columns.frames import is_column
 from ._columns.selection import DataRequest
@@ -17,7 +16,7 @@ from ._explaining.run import run_explain
 from ._files.file_scan import FileScan, source_of
 from ._files.options import ReadOptions
 from ._report.page import Report, render_page
-from ._screening.request import RunRequest, ScreenRequest, either_test
+from ._screening.request import ScreenRequest, request_from
 from ._screening.run import describe_columns, run_screen
 
 
@@ -115,36 +114,8 @@ def screen(
     >>> result.select("x", "y", "statistic", "significant").row(0)
     ('a', 'b', 40.0, True)
     """
-    data = DataRequest(
-        columns=columns,
-        target=target,
-        pairs=pairs,
-        exclude=exclude,
-        given=given,
-        bins=bins,
-        split=split,
-        order=order,
-        missing=missing,
-        weights=weights,
-        max_levels=max_levels,
-        survey=survey,
-        items=items,
-        by=by,
-    )
-    testing = SettingsRequest(
-        tests=tests,
-        fixed=fixed,
-        method=method,
-        n_resamples=n_resamples,
-        resolution=resolution,
-        alternative=alternative,
-        share_draws=share_draws,
-        seed=seed,
-        family=Family(alpha, adjust, keep),
-    )
-    run = RunRequest(device=device, progress=progress, checkpoint=checkpoint, client=client)
+    request = ScreenRequest.of(locals())
     source = source_of(df)
-    request = ScreenRequest(data, testing, run, effects=effects)
     return run_screen(source, request).frame(source.is_pandas)
 
 
@@ -198,23 +169,7 @@ def explain(
     >>> explain({"hat": hat, "sun": sun}, target="hat")["summary"][0]
     'hat is “yes” for 80% of those whose sun is “yes”, against 10% for “no”'
     """
-    data = DataRequest(
-        columns=columns,
-        target=target,
-        pairs=pairs,
-        exclude=exclude,
-        given=given,
-        bins=bins,
-        split=split,
-        order=order,
-        missing=missing,
-        weights=weights,
-        max_levels=max_levels,
-        survey=survey,
-        items=items,
-    )
-    run = RunRequest(device=device, progress=progress, checkpoint=checkpoint, client=client)
-    request = ScreenRequest(data, either_test(alpha, adjust, seed), run, "explain", labels)
+    request = ScreenRequest.of(locals(), "explain")
     source = source_of(df)
     return run_explain(source, request, controls).frame(source.is_pandas)
 
@@ -259,23 +214,7 @@ def report(
     >>> page.findings["link"].to_list()
     ['direct']
     """
-    data = DataRequest(
-        columns=columns,
-        target=target,
-        pairs=pairs,
-        exclude=exclude,
-        given=given,
-        bins=bins,
-        split=split,
-        order=order,
-        missing=missing,
-        weights=weights,
-        max_levels=max_levels,
-        survey=survey,
-        items=items,
-    )
-    run = RunRequest(device=device, progress=progress, checkpoint=checkpoint, client=client)
-    request = ScreenRequest(data, either_test(alpha, adjust, seed), run, "explain", labels)
+    request = ScreenRequest.of(locals(), "explain")
     with recording_warnings(quietly=False) as warnings:
         source = source_of(df)
         explanation = run_explain(source, request, controls)
@@ -332,22 +271,7 @@ def compare(
     >>> compare({"before": before, "after": after}).frame["difference"].to_list()
     [None, 0.25, None, -0.25]
     """
-    data = DataRequest(
-        columns=columns,
-        target=by,
-        exclude=exclude,
-        given=given,
-        bins=bins,
-        split=split,
-        order=order,
-        missing=missing,
-        weights=weights,
-        max_levels=max_levels,
-        survey=survey,
-        items=items,
-    )
-    run = RunRequest(device=device, progress=progress)
-    request = ScreenRequest(data, either_test(alpha, adjust, seed), run, "compare", labels)
+    request = ScreenRequest.of(locals() | {"target": by, "by": None}, "compare")
     with recording_warnings(quietly=False) as warnings:
         sources = _sources_of_groups(df) if by is None and _holds_frames(df) else source_of(df)
         figures = run_compare(sources, request, reference, tests)
@@ -389,16 +313,7 @@ def inspect_columns(
     >>> inspect_columns({"answer": ["yes", "no", None], "size": [1.7, 1.8, 1.6]})["used"].to_list()
     [True, False]
     """
-    request = DataRequest(
-        columns=columns,
-        exclude=exclude,
-        bins=bins,
-        split=split,
-        missing=missing,
-        weights=weights,
-        max_levels=max_levels,
-        items=items,
-    )
+    request = request_from(DataRequest, locals())
     return describe_columns(source_of(df), request)
 
 
@@ -437,17 +352,6 @@ def scan(
         skip_columns: Columns of the file to drop before anything else, such as the annotations of
             a transposed file.
     """
-    options = ReadOptions.checked(
-        transpose=transpose,
-        na=na,
-        fold_case=fold_case,
-        delimiter=delimiter,
-        encoding=encoding,
-        header=header,
-        header_rows=header_rows,
-        skip_rows=skip_rows,
-        skip_footer=skip_footer,
-        sheet=sheet,
-        skip_columns=skip_columns,
-    )
+    arguments = locals()
+    options = ReadOptions.checked(**{name: arguments[name] for name in READING_OPTIONS})
     return FileScan.of(path, options)

@@ -4,24 +4,24 @@ import csv
 import io
 import shlex
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
-from ctgpu._settings import CHOICES, Family, SettingsRequest
+from ctgpu._settings import CHOICES
 from ctgpu._support.checks import Default, defaults_of
 from ctgpu._support.messages import READING_OPTIONS, Argument, Message
 
 from .._accessors import Accessor
-from .._columns.selection import MISSING, DataRequest
+from .._columns.selection import MISSING
 from .._columns.survey import SINGLE_CLUSTER, Survey
 from .._comparing.comparison import Comparison
 from .._comparing.layout import PERCENTS, SHOWN, SUMMARIES
 from .._files.options import ReadOptions
 from .._functions import compare, explain, screen
-from .._screening.request import RunRequest, ScreenRequest, either_test
+from .._screening.request import ScreenRequest
 
 PATH = click.Path(path_type=Path)
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -240,29 +240,23 @@ def read_options(flags: dict[str, Any]) -> ReadOptions:
     )
 
 
-def data_request(flags: dict[str, Any], names: Collection[str] = ()) -> DataRequest:
-    """`names` are the input's columns. A command need not have every flag."""
-
-    def columns_in(flag: str) -> list[str] | None:
-        return _split_lists(flags.get(flag, ()), whole=names)
-
-    pairs = [(flags["x"], flags["y"])] if "x" in flags else flags.get("pairs", ())
-    return DataRequest(
-        columns=columns_in("columns"),
-        target=columns_in("target"),
-        pairs=list(pairs) or None,
-        exclude=columns_in("exclude"),
-        given=columns_in("given"),
-        bins=_bins(flags["bins"]),
-        split=dict(flags["split"]) or None,
-        order={name: _quoted_list(text) for name, text in flags.get("order", ())} or None,
-        missing=flags["missing"],
-        weights=flags["weights"],
-        max_levels=flags.get("max_levels", DataRequest.max_levels),
-        survey=_survey(flags),
-        items=flags.get("items"),
-        by=columns_in("by"),
-    )
+def as_arguments(
+    flags: dict[str, Any], names: Collection[str] = (), client: Any = None
+) -> dict[str, Any]:
+    """Turn a command's flags into a function's arguments. `names` are the input's columns."""
+    columns_in = partial(_split_lists, whole=names)
+    readers: dict[str, Callable[[Any], Any]] = {
+        **dict.fromkeys(("columns", "target", "exclude", "given", "by"), columns_in),
+        "pairs": lambda pairs: list(pairs) or None,
+        "bins": _bins,
+        "split": lambda entries: dict(entries) or None,
+        "labels": lambda entries: dict(entries) or None,
+        "order": lambda entries: {name: _quoted_list(text) for name, text in entries} or None,
+        "n_resamples": _draws,
+        "seed": lambda text: None if text.lower() == "none" else _integer_or_word(text),
+    }
+    read = {name: reader(flags[name]) for name, reader in readers.items() if name in flags}
+    return flags | read | {"survey": _survey(flags), "client": client}
 
 
 def _survey(flags: dict[str, Any]) -> Survey | None:
@@ -277,24 +271,11 @@ def _survey(flags: dict[str, Any]) -> Survey | None:
 def screen_request(
     flags: dict[str, Any], names: Collection[str] = (), client: Any = None
 ) -> ScreenRequest:
-    """Build the request for `screen` or `test`. `test` has a single pair, and so no family."""
-    draws: Any = _integer_or_word(flags["n_resamples"])
-    origin = click.get_current_context().get_parameter_source("n_resamples")
-    if isinstance(draws, int) and origin is click.core.ParameterSource.DEFAULT:
-        draws = Default(draws)
-    testing = SettingsRequest(
-        tests=_split_lists(flags["tests"]) or (),
-        fixed=flags["fixed"],
-        method=flags["method"],
-        n_resamples=draws,
-        resolution=flags["resolution"],
-        alternative=flags.get("alternative", SettingsRequest.alternative),
-        share_draws=flags.get("share_draws", SettingsRequest.share_draws),
-        seed=_seed(flags["seed"]),
-        family=Family(flags["alpha"], flags["adjust"], flags["keep"]) if "keep" in flags else None,
-    )
-    data, run = data_request(flags, names), _run_request(flags, client)
-    return ScreenRequest(data, testing, run, effects=flags.get("effects", False))
+    """Build the request for `screen`, or for `test` with its single pair."""
+    arguments = as_arguments(flags, names, client) | {"tests": _split_lists(flags["tests"]) or ()}
+    if "x" in flags:
+        arguments["pairs"] = [(flags["x"], flags["y"])]
+    return ScreenRequest.of(arguments)
 
 
 def read_controls(words: tuple[str, ...], names: Collection[str]) -> int | list[str]:
@@ -303,24 +284,12 @@ def read_controls(words: tuple[str, ...], names: Collection[str]) -> int | list[
     return numbers[-1] if len(numbers) == len(words) else _split_lists(words, whole=names) or []
 
 
-def explain_request(flags: dict[str, Any], names: Collection[str], client: Any) -> ScreenRequest:
-    testing = either_test(flags["alpha"], flags["adjust"], _seed(flags["seed"]))
-    return ScreenRequest(
-        data_request(flags, names),
-        testing,
-        _run_request(flags, client),
-        "explain",
-        dict(flags["labels"]) or None,
-    )
-
-
 def compare_request(flags: dict[str, Any], names: Collection[str]) -> ScreenRequest:
-    request = explain_request(flags, names, None)
-    bins = request.data.bins or defaults_of(compare)["bins"]
-    by = request.data.by
+    arguments = as_arguments(flags, names)
+    by, bins = arguments["by"], arguments["bins"] or defaults_of(compare)["bins"]
     # A result file records a single column by its name.
-    data = replace(request.data, target=by[0] if by and len(by) == 1 else by, by=None, bins=bins)
-    return replace(request, data=data, purpose="compare")
+    target = by[0] if by and len(by) == 1 else by
+    return ScreenRequest.of(arguments | {"target": target, "by": None, "bins": bins}, "compare")
 
 
 def layout_arguments(flags: dict[str, Any]) -> dict[str, Any]:
@@ -331,15 +300,11 @@ def layout_arguments(flags: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _run_request(flags: dict[str, Any], client: Any) -> RunRequest:
-    checkpoint = flags.get("checkpoint")
-    return RunRequest(
-        device=flags["device"], progress=flags["progress"], checkpoint=checkpoint, client=client
-    )
-
-
-def _seed(text: str) -> Any:
-    return None if text.lower() == "none" else _integer_or_word(text)
+def _draws(text: str) -> int | str:
+    draws = _integer_or_word(text)
+    origin = click.get_current_context().get_parameter_source("n_resamples")
+    is_default = origin is click.core.ParameterSource.DEFAULT
+    return Default(draws) if is_default and isinstance(draws, int) else draws
 
 
 def _split_lists(values: Sequence[str], whole: Collection[str] = ()) -> list[str] | None:

@@ -16,6 +16,7 @@ from ctgpu._support.messages import recording_warnings
 from ctgpu._support.text import aligned, printable
 from ctgpu._version import __version__
 
+from .._columns.selection import DataRequest
 from .._columns.sources import Source
 from .._comparing.comparison import COMPARISON_SUFFIXES, Comparison
 from .._comparing.layout import Layout
@@ -29,7 +30,7 @@ from .._files.paths import STANDARD_INPUT, Partition, find_files
 from .._files.result_files import RESULT_SUFFIXES, write_result
 from .._report.heatmap import plot_screen
 from .._report.page import render_page, save_page
-from .._screening.request import record_of_data, record_of_testing
+from .._screening.request import ScreenRequest, record_of_data, record_of_testing, request_from
 from .._screening.run import describe_columns, run_screen, test_pair
 from . import output, top_pairs
 from .device_check import check_devices
@@ -45,9 +46,8 @@ from .flags import (
     READING,
     RESULTS,
     SCREEN,
+    as_arguments,
     compare_request,
-    data_request,
-    explain_request,
     in_flags,
     layout_arguments,
     read_controls,
@@ -193,7 +193,7 @@ def _job(flags: dict[str, Any], suffixes: Sequence[str]) -> Iterator[tuple[Sourc
 
 def _explained(flags: dict[str, Any], suffixes: Sequence[str]) -> tuple[Source, Explanation]:
     with _job(flags, suffixes) as (source, client):
-        request = explain_request(flags, source.names, client)
+        request = ScreenRequest.of(as_arguments(flags, source.names, client), "explain")
         return source, run_explain(source, request, read_controls(flags["controls"], source.names))
 
 
@@ -238,8 +238,8 @@ def test(**flags: Any) -> None:
 def columns(**flags: Any) -> None:
     """Show which columns a screen would use, and why."""
     with as_command(), open_files(find_files(flags["inputs"]), read_options(flags)) as source:
-        described = describe_columns(source, data_request(flags, source.names), in_flags)
-        output.print_columns(described, source.title)
+        request = request_from(DataRequest, as_arguments(flags, source.names))
+        output.print_columns(describe_columns(source, request, in_flags), source.title)
 
 
 @main.command()

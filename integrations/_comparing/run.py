@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._datasets.dataset import Dataset, PairTable, Variable
-from ctgpu._engine.workers import Execution, LocalWorkers
+from ctgpu._engine.workers import Execution
 from ctgpu._settings import Settings
 from ctgpu._statistics.adjustment import adjust_pvalues
 from ctgpu._statistics.groups import GroupEstimates, standardised_differences
@@ -53,9 +53,7 @@ def run_compare(
     if not has_groups and data.given is not None:
         needs = " adjusts a comparison of groups; name them in "
         raise ValueError(Message(subject("given"), needs, Argument("by"), ", or leave it out"))
-    execution = Execution(
-        LocalWorkers(request.run.device, request.run.progress), request.run.progress
-    )
+    execution = request.run.execution()
     bins = fine_bins(["rank" if is_usual else "cumulative"] * has_groups, settings)
     grouped = read_groups(source, request, reference, bins, execution)
     by, *variables = grouped.dataset.variables

@@ -1,9 +1,12 @@
 """A screen as its caller asks for it, whether from Python or from the command line."""
 
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields, replace
 from os import PathLike
-from typing import Any
+from typing import Any, TypeVar
 
+from ctgpu._engine.cluster import choose_workers
+from ctgpu._engine.workers import Execution
 from ctgpu._settings import CHOICES, Family, Settings, SettingsRequest
 from ctgpu._support.checks import Default, check_choice, check_flag
 from ctgpu._support.messages import Argument, Message
@@ -22,6 +25,17 @@ class RunRequest:
     checkpoint: str | PathLike[str] | None = None
     client: Any = None
 
+    def execution(self) -> Execution:
+        return Execution(choose_workers(self.device, self.client, self.progress), self.progress)
+
+
+Request = TypeVar("Request", DataRequest, SettingsRequest, Family, RunRequest)
+
+
+def request_from(kind: type[Request], arguments: Mapping[str, Any]) -> Request:
+    """Give each field the argument of its name. A field without one keeps its default."""
+    return kind(**{one.name: arguments[one.name] for one in fields(kind) if one.name in arguments})
+
 
 @dataclass(frozen=True)
 class ScreenRequest:
@@ -31,6 +45,24 @@ class ScreenRequest:
     purpose: Purpose = "screen"
     labels: Any = None  # the titles that people see
     effects: bool = False
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any], purpose: Purpose = "screen") -> "ScreenRequest":
+        """Sort the arguments of a function or a command into the fields of the same names."""
+        if purpose == "screen":
+            # A single pair has no adjustment, and so no family.
+            family = request_from(Family, arguments) if "adjust" in arguments else None
+            testing = request_from(SettingsRequest, {**arguments, "family": family})
+        else:
+            # Either USP or χ² can find a pair, so they share alpha.
+            alpha, adjust, seed = arguments["alpha"], arguments["adjust"], arguments["seed"]
+            family = Family(alpha, adjust, keep="significant", tests_share_alpha=True)
+            testing = SettingsRequest(
+                tests=("usp", "chi2"), share_draws=True, seed=seed, family=family
+            )
+        data, run = request_from(DataRequest, arguments), request_from(RunRequest, arguments)
+        labels, effects = arguments.get("labels"), arguments.get("effects", False)
+        return cls(data, testing, run, purpose, labels, effects)
 
     def settings(self) -> Settings:
         """Check how the pairs are to be tested. This reads no data."""
@@ -70,12 +102,6 @@ class ScreenRequest:
         ):
             if conflicts:
                 raise ValueError(Message(Argument(name), f" does not go with a survey, {why}"))
-
-
-def either_test(alpha: float, adjust: str, seed: int | None) -> SettingsRequest:
-    """Return the settings under which either USP or χ² can find a pair. They share alpha."""
-    family = Family(alpha, adjust, keep="significant", tests_share_alpha=True)
-    return SettingsRequest(tests=("usp", "chi2"), share_draws=True, seed=seed, family=family)
 
 
 def record_of_data(data: DataRequest, selection: Selection) -> dict[str, Any]:

@@ -17,8 +17,7 @@ from ctgpu._datasets.by_group import Groups
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._datasets.independent_rows import IndependentRows
 from ctgpu._display.frames import Labelled, as_frame, as_pandas, as_polars
-from ctgpu._engine.cluster import choose_workers
-from ctgpu._engine.workers import Execution, LocalWorkers
+from ctgpu._engine.workers import Execution
 from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.checkpoint_formats import open_checkpoint
 from ctgpu._jobs.screen import RankedPairs, adjust, check_size, is_fourfold
@@ -101,7 +100,7 @@ def run_screen(source: Source, request: ScreenRequest) -> Screened:
     3. Adjust the p-values, and put the pairs in order.
     """
     settings, run = request.settings(), request.run
-    execution = Execution(choose_workers(run.device, run.client, run.progress), run.progress)
+    execution = run.execution()
     is_explaining = request.purpose == "explain"
     is_two_sided = settings.alternative == "two-sided"
     # A one-sided test goes by the corner of the 2×2 table that is shown, whatever its statistic.
@@ -237,10 +236,7 @@ def _open_checkpoint(run: RunRequest) -> Iterator[Checkpoint | None]:
 
 def test_pair(source: Source, request: ScreenRequest) -> IndependenceResult:
     """Do what `df.ctgpu.test` does. The request lists the one pair."""
-    settings = request.settings()
-    execution = Execution(
-        LocalWorkers(request.run.device, request.run.progress), request.run.progress
-    )
+    settings, execution = request.settings(), request.run.execution()
     source, selection = select(source, request.data, "test", Conventions())
     # A one-sided test goes by the corner of the 2×2 table that is shown, whatever its statistic.
     by_order = list(filter(uses_order, settings.tests)) * (settings.alternative == "two-sided")
@@ -269,7 +265,7 @@ def describe_columns(
 ) -> Any:
     """Return the frame of `inspect_columns`. `spell` words the reasons for their reader."""
     source, selection = select(source, request, "inspect", Conventions())
-    plan, _ = checked_plan(source, selection, (), Execution(LocalWorkers(None), progress=None))
+    plan, _ = checked_plan(source, selection, (), RunRequest().execution())
 
     def row(name: Any) -> tuple[Any, ...]:
         label = name if source.is_pandas else str(name)
