@@ -5,7 +5,7 @@ measurement has many bins.
 """
 
 from collections.abc import Iterable, Iterator
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +15,7 @@ import numpy as np
 from ctgpu._datasets.by_group import Groups
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._engine.workers import Execution
+from ctgpu._jobs.checkpoint import Checkpoint
 from ctgpu._jobs.checkpoint_formats import open_checkpoint
 from ctgpu._jobs.screen import screen
 from ctgpu._settings import Settings
@@ -41,9 +42,19 @@ def uses_order(test: str) -> bool:
     return lookup(test).contrasts is not None
 
 
+def tests_by_order(settings: Settings) -> list[str]:
+    # A one-sided test goes by the corner of the 2×2 table that is shown, whatever its statistic.
+    return list(filter(uses_order, settings.tests)) if settings.alternative == "two-sided" else []
+
+
+def checkpoint_in(
+    folder: Path | None, progress: bool | None
+) -> AbstractContextManager[Checkpoint | None]:
+    return nullcontext() if folder is None else open_checkpoint(folder, progress)
+
+
 def fine_bins(tests: Iterable[str], settings: Settings) -> list[int]:
-    """The numbers of bins that measurements need for these tests."""
-    tests = filter(uses_order, tests)
+    """The numbers of bins that measurements need for these tests, which all use order."""
     return sorted({_bins(test, count, settings) for test in tests for count in (1, 2)})
 
 
@@ -151,8 +162,7 @@ class OrderedColumns:
             elif len(ids) < len(pairing) or not np.array_equal(pairs[ids], pairing.columns()):
                 pairing = Pairing(dataset.levels, pairs[ids])
             own = family.settings_for((test,), len(ids), settings)
-            path = folder and folder / f"{test}-{bins}"
-            with open_checkpoint(path, execution.progress) if path else nullcontext() as saved:
+            with checkpoint_in(folder and folder / f"{test}-{bins}", execution.progress) as saved:
                 if saved:
                     saved.check_settings(own)
                 kept = screen(dataset, pairing, own, execution, saved, warns=False).kept

@@ -17,7 +17,7 @@ from ctgpu._statistics.results import KeptPairs, Results
 from ctgpu._support.records import taken
 from ctgpu._tables.pairing import Pairing
 
-from .by_order import FamilySize, OrderedColumns, uses_order
+from .by_order import FamilySize, OrderedColumns, tests_by_order, uses_order
 
 # In strata with fewer observations on average, such as matched sets, only pooling them sees much.
 _THIN_STRATUM = 10
@@ -66,7 +66,7 @@ class Job(NamedTuple):
         pairs = self.pairing.columns(np.arange(count // len(columns.groups or [None])))
         shown, results = self.keeping_all(for_shown_tables(settings))
         results, family = with_room_for_order(results, settings), FamilySize(count)
-        columns.warn_of_levels_left_out(filter(uses_order, settings.tests), "chi2 tests")
+        columns.warn_of_levels_left_out(tests_by_order(settings), "chi2 tests")
         for place, test in enumerate(settings.tests):
             if uses_order(test):
                 found = columns.screen(test, pairs, settings, self.execution, family, self.folder)

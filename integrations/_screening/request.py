@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from os import PathLike
+from pathlib import Path
 from typing import Any, TypeVar
 
 from ctgpu._engine.cluster import choose_workers
@@ -24,6 +25,13 @@ class RunRequest:
     progress: bool | None = None
     checkpoint: str | PathLike[str] | None = None
     client: Any = None
+
+    @property
+    def folder(self) -> Path | None:
+        """The folder of the checkpoint, if there is one."""
+        if not isinstance(self.checkpoint, str | PathLike | None):
+            raise TypeError(f"checkpoint must be the path of a folder, got {self.checkpoint!r}")
+        return None if self.checkpoint is None else Path(self.checkpoint)
 
     def execution(self) -> Execution:
         return Execution(choose_workers(self.device, self.client, self.progress), self.progress)

@@ -2,24 +2,20 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from ctgpu._api.result import IndependenceResult
 from ctgpu._datasets.by_group import Groups
 from ctgpu._datasets.dataset import Dataset
 from ctgpu._datasets.independent_rows import IndependentRows
-from ctgpu._display.frames import Labelled, as_frame, as_pandas, as_polars
+from ctgpu._display.frames import Labelled, as_frame
 from ctgpu._engine.workers import Execution
 from ctgpu._jobs.checkpoint import Checkpoint
-from ctgpu._jobs.checkpoint_formats import open_checkpoint
 from ctgpu._jobs.screen import RankedPairs, adjust, check_size, is_fourfold
 from ctgpu._settings import Settings
 from ctgpu._support.messages import advise
@@ -33,7 +29,7 @@ from .._columns.plan import Plan, select
 from .._columns.scales import Scale, scales_of, without_codes
 from .._columns.selection import Conventions, DataRequest, Selection
 from .._columns.sources import Source
-from .by_order import OrderedColumns, fine_bins, uses_order
+from .by_order import OrderedColumns, checkpoint_in, fine_bins, tests_by_order
 from .checks import checked_plan
 from .choice import (
     MOST_PAIRS_BY_ORDER,
@@ -101,32 +97,27 @@ def run_screen(source: Source, request: ScreenRequest) -> Screened:
     """
     settings, run = request.settings(), request.run
     execution = run.execution()
-    is_explaining = request.purpose == "explain"
-    is_two_sided = settings.alternative == "two-sided"
-    # A one-sided test goes by the corner of the 2×2 table that is shown, whatever its statistic.
-    asks_for_order = is_two_sided and any(map(uses_order, settings.tests))
+    is_explaining, asked_by_order = request.purpose == "explain", tests_by_order(settings)
     # Dask computes a frame's partitions with its current client.
     current = run.client.as_current() if run.client and source.is_distributed else nullcontext()
-    with current, _open_checkpoint(run) as saved:
+    with current, checkpoint_in(run.folder, run.progress) as saved:
         conventions, stored = Conventions(), None
         if saved is not None:
             source, conventions = as_read_by(saved.format, source)
             settings = _as_begun(settings, request, saved)
         reshaped, selection = select(source, request.data, request.purpose, conventions)
         reshaped = with_labels(reshaped, request.labels)
-        selection = replace(selection, is_directed=request.effects or not is_two_sided)
+        is_directed = request.effects or settings.alternative != "two-sided"
+        selection = replace(selection, is_directed=is_directed)
         if saved is not None:
             saved.source = _digest(source, request.data, selection)
             # Some jobs need the rows or their labels, even if the tables are stored.
-            needs_rows = is_explaining or asks_for_order or request.effects
+            needs_rows = is_explaining or asked_by_order or request.effects
             stored = None if needs_rows else saved.stored_dataset()
-        folder = None if run.checkpoint is None else Path(run.checkpoint)
         plan, scales, groups = None, {}, None
         if stored is None:
-            by_order = settings.tests * asks_for_order
-            if is_explaining and _most_pairs(selection) <= MOST_PAIRS_BY_ORDER:
-                by_order = ("cumulative",)
-            bins = fine_bins(by_order, settings)
+            may_choose_order = is_explaining and _most_pairs(selection) <= MOST_PAIRS_BY_ORDER
+            bins = fine_bins(["cumulative"] if may_choose_order else asked_by_order, settings)
             plan, reader = checked_plan(reshaped, selection, settings.tests, execution, bins)
             dataset, pairing = dataset_of(plan, plan.tested, reader), plan.pairing
         else:
@@ -136,12 +127,12 @@ def run_screen(source: Source, request: ScreenRequest) -> Screened:
         whole = dataset
         if selection.by:
             groups, dataset, pairing = _by_group(whole, pairing, len(selection.by), settings)
-        job = Job(dataset, pairing, settings, execution, saved, folder)
-        if plan and bins and (asks_for_order or job.can_explain_by_order):
+        job = Job(dataset, pairing, settings, execution, saved, run.folder)
+        if plan and bins and (asked_by_order or job.can_explain_by_order):
             scales = scales_of(plan, whole, np.arange(len(whole.variables)))
-            in_use = scales if asks_for_order else without_codes(scales)
+            in_use = scales if asked_by_order else without_codes(scales)
             columns = OrderedColumns.of(plan, reader, in_use, groups)
-            tested = job.as_asked(columns) if asks_for_order else job.for_explain(columns)
+            tested = job.as_asked(columns) if asked_by_order else job.for_explain(columns)
         else:
             tested = job.as_shown()
     dataset = tested.dataset
@@ -223,23 +214,11 @@ def _digest(source: Source, request: DataRequest, selection: Selection) -> str |
     return hashlib.sha256(repr(described).encode()).hexdigest()
 
 
-@contextmanager
-def _open_checkpoint(run: RunRequest) -> Iterator[Checkpoint | None]:
-    if run.checkpoint is None:
-        yield None
-        return
-    if not isinstance(run.checkpoint, str | PathLike):
-        raise TypeError(f"checkpoint must be the path of a folder, got {run.checkpoint!r}")
-    with open_checkpoint(Path(run.checkpoint), run.progress) as checkpoint:
-        yield checkpoint
-
-
 def test_pair(source: Source, request: ScreenRequest) -> IndependenceResult:
     """Do what `df.ctgpu.test` does. The request lists the one pair."""
     settings, execution = request.settings(), request.run.execution()
     source, selection = select(source, request.data, "test", Conventions())
-    # A one-sided test goes by the corner of the 2×2 table that is shown, whatever its statistic.
-    by_order = list(filter(uses_order, settings.tests)) * (settings.alternative == "two-sided")
+    by_order = tests_by_order(settings)
     bins = fine_bins(by_order, settings)
     plan, reader = checked_plan(source, selection, settings.tests, execution, bins)
     dataset, pairs = dataset_of(plan, plan.tested, reader), plan.pairing.columns()
@@ -270,23 +249,16 @@ def describe_columns(
     def row(name: Any) -> tuple[Any, ...]:
         label = name if source.is_pandas else str(name)
         if name not in plan.columns:
-            return label, np.nan, 0, False, "the weights"
+            return label, -1, 0, False, "the weights"
         usage, profile = plan.columns[name].usage, plan.columns[name].profile
-        levels = profile.level_count(selection.missing) if profile.complete else np.nan
+        levels = profile.level_count(selection.missing) if profile.complete else -1
         return label, levels, profile.n_missing, usage.used, spell(usage.message)
 
     rows = [row(name) for name in source.names]
-    types = {
-        "column": object,
-        "levels": float,
-        "n_missing": np.int64,
-        "used": bool,
-        "reason": object,
-    }
-    columns = {
+    types = {"column": object, "levels": int, "n_missing": int, "used": bool, "reason": object}
+    columns: dict[str, Any] = {
         key: np.fromiter((row[place] for row in rows), dtype, len(rows))
         for place, (key, dtype) in enumerate(types.items())
     }
-    if source.is_pandas:
-        return as_pandas(columns).astype({"levels": "Int64"})
-    return as_polars(columns).cast({"levels": pl.Int64})
+    # −1 marks levels that were not counted.
+    return as_frame(columns | {"levels": np.ma.masked_less(columns["levels"], 0)}, source.is_pandas)
