@@ -175,14 +175,13 @@ def _draw(matrix: _Matrix, ax: Any) -> Any:
     from matplotlib.colors import ListedColormap
 
     cells = np.ix_(matrix.rows, matrix.columns)
-    strength = matrix.strength[cells]
-    significant = matrix.marks.significant[cells]
+    strength, marks = matrix.strength[cells], _Marks(*(mark[cells] for mark in matrix.marks))
     colours = colormaps["YlGnBu"](np.linspace(0.18, 1, 256))
     # Noise from rare levels can have any V, so only what is significant gets a colour.
     ax.imshow(
         np.where(np.isnan(strength), np.nan, 0), cmap=ListedColormap(["white"]), aspect="auto"
     )
-    shown = np.where(significant, strength, np.nan)
+    shown = np.where(marks.significant, strength, np.nan)
     top = max(np.nan_to_num(shown).max(), 0.3)
     image = ax.imshow(shown, cmap=ListedColormap(colours), vmin=0, vmax=top, aspect="auto")
     measure = "corrected Cramér's V" if matrix.tests else "strength"
@@ -196,31 +195,27 @@ def _draw(matrix: _Matrix, ax: Any) -> Any:
     area = float(np.clip(600 / crowding, 10, 36))
     by = " or ".join(matrix.tests) if len(matrix.tests) < 4 else "a test"
     keys = [f"colour = significant by {by}" if by else "colour = significant"]
-    keys += ["white = not"] * bool((~significant & ~np.isnan(strength)).any())
-    if matrix.marks.ringed[cells].any():
-        i, j = np.nonzero(matrix.marks.ringed[cells])
-        ax.scatter(j, i, area / 2, "white", edgecolors="black", linewidths=0.4, label="disputed")
-        keys.append(f"○ = not by {matrix.tests[0]}" if by else "○ = explained")
-    if matrix.marks.copy[cells].any():
-        i, j = np.nonzero(matrix.marks.copy[cells])
-        ax.scatter(
-            j, i, area / 2, "white", marker="s", edgecolors="black", linewidths=0.4, label="copy"
-        )
-        keys.append("□ = copy")
+    keys += ["white = not"] * bool((~marks.significant & ~np.isnan(strength)).any())
+
+    def scatter(marked: np.ndarray, key: str, size: float, ink: Any, **style: Any) -> None:
+        if marked.any():
+            i, j = np.nonzero(marked)
+            ax.scatter(j, i, size, ink, **style)
+            keys.append(key)
+
+    outlined = {"edgecolors": "black", "linewidths": 0.4}
+    ring = f"○ = not by {matrix.tests[0]}" if by else "○ = explained"
+    scatter(marks.ringed, ring, area / 2, "white", label="disputed", **outlined)
+    scatter(marks.copy, "□ = copy", area / 2, "white", marker="s", label="copy", **outlined)
     for marked, marker, label in (
-        (matrix.marks.rising, "+", "+ = same way"),
-        (matrix.marks.falling, "_", "− = opposite ways"),
+        (marks.rising, "+", "+ = same way"),
+        (marks.falling, "_", "− = opposite ways"),
     ):
-        if marked[cells].any():
-            i, j = np.nonzero(marked[cells])
-            ink = np.where(strength[i, j] > top / 2, "white", "black")
-            ax.scatter(j, i, area * 1.5, ink, marker=marker, linewidths=1, label=label)
-            keys.append(label)
-    if matrix.marks.untestable[cells].any():
-        i, j = np.nonzero(matrix.marks.untestable[cells])
-        ax.scatter(j, i, area / 2, "0.5", marker="x", linewidths=0.6, label="untestable")
-        keys.append("× = could not be tested")
-    absent = np.isnan(strength) & ~matrix.marks.untestable[cells]
+        ink = np.where(strength[marked] > top / 2, "white", "black")
+        scatter(marked, label, area * 1.5, ink, marker=marker, linewidths=1, label=label)
+    cross = {"marker": "x", "linewidths": 0.6, "label": "untestable"}
+    scatter(marks.untestable, "× = could not be tested", area / 2, "0.5", **cross)
+    absent = np.isnan(strength) & ~marks.untestable
     if (absent & np.not_equal.outer(matrix.rows, matrix.columns)).any():
         keys.append("grey = left out of this result")
     key = "\n".join(filter(None, ("    ".join(keys[:2]), "    ".join(keys[2:]))))

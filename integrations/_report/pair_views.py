@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctgpu._statistics.effects import residuals_of
-from ctgpu._support.text import printable, shorten, shorten_apart
+from ctgpu._support.text import shorten, shorten_apart
 
 from .._columns.scales import Scale
 from .._explaining.findings import KINDS, Explanation
@@ -91,7 +91,7 @@ def _verdict_json(explanation: Explanation, place: int) -> dict[str, Any]:
         "themes": (explanation.themes.of_columns[explanation.ends[place]] + 1).tolist(),
         "firm": int(explanation.is_firm[place]),
         "sign": summary.direction,
-        "summary": shorten(printable(summary.text), _LONGEST_SUMMARY),
+        "summary": shorten(summary.text, _LONGEST_SUMMARY),
         "outcome": 0 if summary.x_is_outcome else 1,
     }
 

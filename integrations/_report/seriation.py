@@ -3,17 +3,15 @@
 import numpy as np
 
 
-def clustered(strength: np.ndarray) -> np.ndarray:
-    """Order columns so that related ones lie side by side, from strengths [column, column]."""
+def by_theme(strength: np.ndarray, themes: np.ndarray) -> np.ndarray:
+    """Order columns so that related ones lie side by side, from strengths [column, column].
+
+    The themes come in their order, and the columns without one (−1) last.
+    """
     from scipy.cluster.hierarchy import leaves_list, linkage
 
     distances = 1 - np.nan_to_num(strength[np.triu_indices(len(strength), 1)])
-    return np.asarray(leaves_list(linkage(distances, "average", optimal_ordering=True)))
-
-
-def by_theme(strength: np.ndarray, themes: np.ndarray) -> np.ndarray:
-    """Like `clustered`, with the themes in their order, and the columns without one (−1) last."""
-    order = clustered(strength)
+    order = np.asarray(leaves_list(linkage(distances, "average", optimal_ordering=True)))
     return order[np.argsort(np.where(themes < 0, np.inf, themes)[order], kind="stable")]
 
 
