@@ -44,10 +44,10 @@ def pair_report(table: LabelledTable, outcomes: Mapping[str, Any], design: str) 
 
 
 def pvalue_text(outcome: Any) -> str:
-    return ("≤" if outcome.at_floor else "") + _number(outcome.pvalue, ".3g")
+    return ("≤" if outcome.at_floor else "") + number_text(outcome.pvalue, ".3g")
 
 
-def _number(value: float, form: str) -> str:
+def number_text(value: float, form: str) -> str:
     return "–" if math.isnan(value) else format(value, form)
 
 
@@ -94,7 +94,7 @@ def _percentages(table: LabelledTable) -> Section:
 
 
 def _rao_scott(figures: tuple[float, ...], is_pooled: bool) -> Section:
-    statistic, dof, design_dof, pvalue = (_number(value, ".4g") for value in figures)
+    statistic, dof, design_dof, pvalue = (number_text(value, ".4g") for value in figures)
     name = "Rao and Scott's F" + " of the pooled strata" * is_pooled
     return Section(
         f"{name} = {statistic} on {dof} and {design_dof} degrees of freedom, p = {pvalue}", []
@@ -102,7 +102,7 @@ def _rao_scott(figures: tuple[float, ...], is_pooled: bool) -> Section:
 
 
 def _with_interval(effect: Estimate, form: str = ".3g") -> list[str]:
-    estimate, low, high = (_number(value, form).replace("inf", "∞") for value in effect)
+    estimate, low, high = (number_text(value, form).replace("inf", "∞") for value in effect)
     return [estimate, "–" if math.isnan(effect.low) else f"{low} to {high}"]
 
 
@@ -141,7 +141,7 @@ def _tests(outcomes: Mapping[str, Any], design: str) -> Section:
         if method == "resample":
             method = f"{outcome.n_resamples:,} draws" if outcome.n_resamples else "upper bound"
         lines.append(
-            [name, method or "none", _number(outcome.statistic, ".4g"), pvalue_text(outcome)]
+            [name, method or "none", number_text(outcome.statistic, ".4g"), pvalue_text(outcome)]
         )
     notes = dict.fromkeys(outcome.note for outcome in outcomes.values() if outcome.note)
     return Section("; ".join([f"Tests ({design})", *notes]), lines, text_columns=2)
@@ -156,7 +156,7 @@ def _strata(table: LabelledTable, strata: LabelledStrata, overall: Any) -> Secti
         ("(within strata)", overall.n, overall.cramers_v_corrected),
         ("(ignoring strata)", effects.n[-1], effects.cramers_v_corrected[-1]),
     ):
-        lines.append([label, f"{n:,.0f}", _number(strength, ".3f")])
+        lines.append([label, f"{n:,.0f}", number_text(strength, ".3f")])
     occupied = np.count_nonzero(effects.n[:-1])
     caption = "Strata" + f" (the {len(shown)} largest of {occupied:,})" * bool(
         len(shown) < occupied

@@ -11,9 +11,9 @@ from ctgpu._support.text import printable, shorten, shorten_apart
 
 from .._explaining.communities import ALONE
 from .._explaining.findings import KINDS, Explanation
-from .._explaining.stems import short_titles
+from .._explaining.stems import short_titles, shortened
 from .._explaining.themes import Theme
-from .top_pairs import LEAST_NAME_WIDTH, caveat, shortened
+from .top_pairs import LEAST_NAME_WIDTH, caveat
 
 _MEMBERS_NAMED, _MEMBER_WIDTH = 40, 44
 
@@ -41,7 +41,7 @@ def print_findings(explanation: Explanation, top: int, *, all_links: bool) -> No
         click.echo()
     listed = np.flatnonzero(explanation.is_news | all_links)
     room = max((width - 8) // 2 - 11 * bool(themes.listed), LEAST_NAME_WIDTH)
-    short = shortened(explanation.ends[listed[:top]], titles, room)
+    short = shortened(explanation.ends[listed[:top]].flat, titles, room)
     for rank, place in enumerate(listed[:top].tolist(), 1):
         controls = " and ".join(titles[column] for column in explanation.controls[place])
         kind = KINDS[explanation.kinds[place]]
@@ -97,10 +97,9 @@ def _members(theme: Theme, titles: Sequence[str]) -> str:
 
 
 def findings_summary(explanation: Explanation) -> str:
-    counts = np.bincount(explanation.kinds, minlength=len(KINDS)).tolist()
     significant, totals = explanation.overview.significant, explanation.overview.totals
-    kinds = [f"{count:,} {kind}" for kind, count in zip(KINDS, counts, strict=True) if count]
-    if repeats := significant - sum(counts):
+    kinds = [f"{count:,} {kind}" for kind, count in explanation.counts_by_kind.items() if count]
+    if repeats := significant - len(explanation.kinds):
         kinds.append(f"{repeats:,} repeated through a copy or an option")
     record, tests = explanation.overview.record, " or ".join(explanation.overview.tests)
     count = (

@@ -117,10 +117,7 @@ def print_columns(columns: pl.DataFrame, title: Callable[[str], str]) -> None:
     rows = [["column", "levels", "missing", "used"]]
     names = shorten_apart(list(map(title, columns["column"])), 40)
     for name, (_, levels, n_missing, used, _) in zip(names, columns.rows(), strict=True):
-        rows.append([name, _number(levels, "{:,}"), f"{n_missing:,}", "yes" if used else "no"])
+        counted = "–" if levels is None else f"{levels:,}"
+        rows.append([name, counted, f"{n_missing:,}", "yes" if used else "no"])
     for line, reason in zip(aligned(rows).split("\n"), ["reason", *columns["reason"]], strict=True):
         click.echo(f"{line}  {reason}")
-
-
-def _number(value: float | None, form: str) -> str:
-    return "–" if value is None else form.format(value)

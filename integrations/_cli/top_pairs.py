@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ctgpu._display.pair_report import number_text
 from ctgpu._display.result_columns import notes
 from ctgpu._jobs.screen import RankedPairs
 from ctgpu._support.records import taken
@@ -13,6 +14,7 @@ from ctgpu._tables.yes_no import is_plain_yes
 
 from .._columns.sources import Source
 from .._explaining.copies import Copies, Question, exclusive_pairs, questions_among
+from .._explaining.stems import shortened
 from .._screening.run import Screened
 
 _PAIRS_LOOKED_AT = 5000
@@ -31,7 +33,7 @@ def of_screen(screened: Screened, source: Source, top: int) -> str:
     observations = links.n if screened.groups else dataset.observations
     strength = links.strengths(observations, bool(screened.selection.targets))
     by_strength = np.argsort(-strength[: len(significant)], kind="stable")
-    significant_links = links.take(np.arange(len(significant)))
+    significant_links = taken(links, np.arange(len(significant)))
     copies = Copies.among(significant_links, dataset.variables)
     is_news = ~copies.is_copy(links.ends)
     is_news[list(copies.repeated(significant_links))] = False
@@ -61,7 +63,7 @@ def of_screen(screened: Screened, source: Source, top: int) -> str:
     if folded and copies.pairs:
         lines.append(_copies_line(copies, titles, repeats))
     lines += _question_lines(questions, titles)
-    lines += _legend(figures, is_approximate=screened.ranked.settings.by_design)
+    lines += _legend(figures, is_approximate=ranked.settings.by_design)
     if screened.selection.is_directed:
         lines += _directions(screened, links.ends[shown], titles)
     if len(shown) < (total := len(ranked.ends) - folded):
@@ -71,10 +73,7 @@ def of_screen(screened: Screened, source: Source, top: int) -> str:
 
 def _effects(screened: Screened, pairs: np.ndarray) -> list[list[str]]:
     columns = (screened.effects[name][pairs] for name in ("rank_correlation", "odds_ratio"))
-    lines = [
-        ["–" if np.isnan(one) else f"{one:.3g}" for one in both]
-        for both in zip(*columns, strict=True)
-    ]
+    lines = [[number_text(one, ".3g") for one in both] for both in zip(*columns, strict=True)]
     return [["rank corr.", "odds ratio"], *lines]
 
 
@@ -121,20 +120,15 @@ def _legend(figures: list[list[str]], *, is_approximate: bool) -> Iterator[str]:
 
 def _with_names(ends: np.ndarray, titles: Sequence[str], figures: list[list[str]]) -> str:
     room = shutil.get_terminal_size().columns - max(map(len, aligned(figures).split("\n")))
-    short = shortened(ends, titles, max(room // 2 - 2, LEAST_NAME_WIDTH))
+    short = shortened(ends.flat, titles, max(room // 2 - 2, LEAST_NAME_WIDTH))
     names = [["x", "y"], *([short[x], short[y]] for x, y in ends.tolist())]
     return aligned([[*pair, *rest] for pair, rest in zip(names, figures, strict=True)], 2)
-
-
-def shortened(ends: np.ndarray, titles: Sequence[str], width: int) -> dict[int, str]:
-    columns = np.unique(ends).tolist()
-    return dict(zip(columns, shorten_apart([titles[one] for one in columns], width), strict=True))
 
 
 def _copies_line(copies: Copies, titles: Sequence[str], repeats: int) -> str:
     ends = np.array([[copy, sum(pair) - copy] for pair, copy in copies.pairs.items()])
     ends = ends[np.argsort(ends[:, 0], kind="stable")]
-    short = shortened(ends[:_COPIES_NAMED], titles, 30)
+    short = shortened(ends[:_COPIES_NAMED].flat, titles, 30)
     named = ", ".join(f"{short[copy]} of {short[of]}" for copy, of in ends[:_COPIES_NAMED].tolist())
     more = f" and {len(ends) - _COPIES_NAMED:,} more" if len(ends) > _COPIES_NAMED else ""
     return f"Copies: {named}{more}" + (f"; {repeats:,} pair(s) repeat through them" * bool(repeats))

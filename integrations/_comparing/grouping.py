@@ -38,7 +38,7 @@ def grouping(by: list[Variable], codes: Codes) -> Grouping:
     """`codes` starts with the columns `by`. Without any, all rows form one group."""
     values = codes.values[: len(by)]
     if by:
-        levels, of_rows = distinct_combinations(*values.astype(np.int64))
+        levels, of_rows = distinct_combinations(*values)
         if problem := problem_with_group_count([one.name for one in by], len(levels[0])):
             raise ValueError(problem)
         labels = [plain_labels(one.labels[: len(one.totals)]) for one in by]

@@ -71,6 +71,10 @@ class Explanation:
     themes: Themes
     is_news: np.ndarray  # whether it is the first link between its two themes or lone columns
 
+    @property
+    def counts_by_kind(self) -> dict[str, int]:
+        return dict(zip(KINDS, np.bincount(self.kinds, minlength=len(KINDS)).tolist(), strict=True))
+
     def clearest_in_themes(self) -> dict[int, int]:
         """The place of each theme's leading direct link."""
         x, y = self.themes.of_columns[self.ends].T

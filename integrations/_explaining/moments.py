@@ -47,8 +47,8 @@ def pvalues_along(narrow: StratumMargins, wide: StratumMargins) -> np.ndarray:
     )
     variance = (squares * per_other).sum(axis=1)
     # A continuity correction: subtract half of a typical weight, as counts are whole numbers.
-    step = _total(within * np.square(weights**2)) * reciprocal(_total(within * weights**2))
-    departure = _total(weights * (narrow.table - within)) - np.sqrt(step) / 2
+    step = cell_sum(within * np.square(weights**2)) * reciprocal(cell_sum(within * weights**2))
+    departure = cell_sum(weights * (narrow.table - within)) - np.sqrt(step) / 2
     deviations = departure / variance.clip(_NO_VARIANCE) ** 0.5
     return np.where(variance > _NO_VARIANCE, special.ndtr(-deviations), 1)
 
@@ -75,7 +75,7 @@ def _of_cumulative(margins: StratumMargins, ordered: np.ndarray) -> Bracket:
         for contrasts, of_side in zip((rows, columns), totals, strict=True)
     )
     return _bracket(
-        statistic=_total(np.square(rows @ _departures(margins) @ columns.mT)),
+        statistic=cell_sum(np.square(rows @ _departures(margins) @ columns.mT)),
         mean=np.einsum("tiijj->t", covariances),
         variance=2 * np.einsum("tikjl,tikjl->t", covariances, covariances),
         cell_variances=_cell_variances(margins),
@@ -127,8 +127,8 @@ def _bracket(
 
     # The low end leaves out the share of the law that such cells carry.
     parts = cell_variances * leverages
-    normal_share = _total(parts * -np.expm1(-cell_variances)) * reciprocal(_total(parts))
-    with_jumps = variance + _total(cell_variances * leverages**2)
+    normal_share = cell_sum(parts * -np.expm1(-cell_variances)) * reciprocal(cell_sum(parts))
+    with_jumps = variance + cell_sum(cell_variances * leverages**2)
     return Bracket(
         low=tail(statistic / normal_share.clip(min=_NO_VARIANCE), variance),
         high=np.maximum(tail(statistic, variance), tail(statistic, with_jumps)),
@@ -166,7 +166,7 @@ def _shares(totals: np.ndarray) -> np.ndarray:
     return totals * reciprocal(np.einsum("...l->...", totals))[..., None]
 
 
-def _total(cells: np.ndarray) -> np.ndarray:
+def cell_sum(cells: np.ndarray) -> np.ndarray:
     return np.einsum("tij->t", cells)
 
 

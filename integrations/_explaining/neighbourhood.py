@@ -47,9 +47,7 @@ class Neighbourhood:
                 pair for pair in self._closest().tolist() if frozenset(pair) not in self.screened
             ]
             if unseen:
-                both = self.links, self.dataset.links(np.array(unseen))
-                ends = np.concatenate([self.ends, unseen])
-                self.links = Links.joined(ends, ((part.n, part.information) for part in both))
+                self.links = joined([self.links, self.dataset.links(np.array(unseen))])
 
     @cached_property
     def dataset(self) -> Dataset:

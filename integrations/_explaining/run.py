@@ -243,7 +243,7 @@ def _overview(
         tests=(screened.choice or settings).tests,
         totals=ranked.totals,
         significant=len(ranked.ends),
-        is_approximate=screened.ranked.settings.by_design,
+        is_approximate=settings.by_design,
         record=record,
         sensitivity=None
         if len(ranked.ends)

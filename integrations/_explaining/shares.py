@@ -11,6 +11,8 @@ from ctgpu._datasets.dataset import Dataset
 from ctgpu._support.numerics import reciprocal
 from ctgpu._support.records import taken
 
+from .moments import cell_sum
+
 # Controls must leave at least this share of a pair's observations to work with.
 _LEAST_COVERAGE = 0.5
 
@@ -83,7 +85,7 @@ def _whole_of(margins: StratumMargins, uncertainty: np.ndarray) -> _Whole:
         strata=strata,
         free_levels=free_levels,
         entropies=entropies,
-        chi2=_total((margins.table - margins.reproduced()) ** 2 * _per_expected(margins)),
+        chi2=cell_sum((margins.table - margins.reproduced()) ** 2 * _per_expected(margins)),
         information=uncertainty * entropies[:, 0] - strata * free_levels.prod(axis=1) / 2,
     )
 
@@ -102,12 +104,12 @@ def _measure(narrow: StratumMargins, wide: StratumMargins, whole: _Whole) -> Rep
     """`narrow` is within the controls, and `wide` has the same rows without the controls."""
     table, reproduced, expected = narrow.table, narrow.reproduced(), wide.reproduced()
     weights, dof = _per_expected(wide), whole.free_levels.prod(axis=1)
-    coverage = _total(table) / whole.observations
-    chi2 = _total((table - expected) ** 2 * weights)
+    coverage = cell_sum(table) / whole.observations
+    chi2 = cell_sum((table - expected) ** 2 * weights)
     # The third term matters when a link lies in the rows that the controls could not use. Without
     # that term, noise could seem to explain the link.
     link = np.maximum.reduce([chi2 - dof, chi2 / 4, coverage * (whole.chi2 - dof) / 2])
-    share = _total((table - expected) * (reproduced - expected) * weights) * reciprocal(link)
+    share = cell_sum((table - expected) * (reproduced - expected) * weights) * reciprocal(link)
     added_strata = np.count_nonzero(narrow.sizes, axis=1) - np.count_nonzero(wide.sizes, axis=1)
     told = [
         _entropy(wide[end], wide.sizes)
@@ -117,14 +119,14 @@ def _measure(narrow: StratumMargins, wide: StratumMargins, whole: _Whole) -> Rep
     ]
     is_usable = _could_be_able(narrow.sizes, whole)
     is_able = is_usable & (np.minimum(*told) > coverage * whole.information)
-    misfit = _total((table - reproduced) ** 2 * weights) * reciprocal(coverage)
+    misfit = cell_sum((table - reproduced) ** 2 * weights) * reciprocal(coverage)
     # Round, because the order of rows and levels changes the later digits.
     return Reproduced(coverage, is_able, is_usable * share.round(9), misfit.round(6))
 
 
 def _entropy(counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Within strata, from counts [trial, stratum, level] and their sums [trial, stratum]."""
-    return _times_log(sizes).sum(axis=1) - _total(_times_log(counts))
+    return _times_log(sizes).sum(axis=1) - cell_sum(_times_log(counts))
 
 
 def _times_log(counts: np.ndarray) -> np.ndarray:
@@ -133,7 +135,3 @@ def _times_log(counts: np.ndarray) -> np.ndarray:
 
 def _per_expected(margins: StratumMargins) -> np.ndarray:
     return reciprocal(margins.products(reciprocal(margins.sizes)))
-
-
-def _total(cells: np.ndarray) -> np.ndarray:
-    return np.einsum("tij->t", cells)

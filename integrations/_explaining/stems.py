@@ -2,6 +2,9 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from ctgpu._support.text import shorten_apart
 
 # A run of letters, a number, or a word of camelCase.
 _WORD = re.compile(r"\d+|[A-Z][a-z]+|[A-Z]+(?![a-z])|[^\W\d_A-Z]+")
@@ -19,6 +22,12 @@ def short_titles(titles: list[str]) -> list[str]:
     ]
     uses = Counter(short)
     return [own if uses[own] == 1 else title for own, title in zip(short, titles, strict=True)]
+
+
+def shortened(columns: Iterable[int], titles: Sequence[str], width: int) -> dict[int, str]:
+    """Shorten the titles of some columns so that they still differ. Columns keep their order."""
+    own = {column: titles[column] for column in columns}
+    return dict(zip(own, shorten_apart(list(own.values()), width), strict=True))
 
 
 def with_numbers_in_order(title: str) -> str:

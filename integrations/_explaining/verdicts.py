@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ctgpu._statistics.information import Links
+from ctgpu._support.records import taken
 
 from .._columns.scales import Scale
 from .._columns.shared_labels import shared_labels
@@ -147,7 +148,7 @@ def _mark_repeats(
 ) -> None:
     """A link that only repeats through a copy is explained by the original."""
     ends, rest = nearby.ends.tolist(), np.flatnonzero(verdicts.kinds != EXPLAINED)
-    listed, repeats = set(map(frozenset, ends)), copies.repeated(nearby.links.take(rest))
+    listed, repeats = set(map(frozenset, ends)), copies.repeated(taken(nearby.links, rest))
     originals = {int(rest[place]): original for place, original in repeats.items()}
     with_original = {
         link: {frozenset((end, original)) for end in ends[link]}

@@ -23,7 +23,7 @@ from ctgpu._version import __version__
 
 from .._columns.usage import Usage
 from .._explaining.communities import ALONE
-from .._explaining.findings import DIRECT, KINDS, Explanation
+from .._explaining.findings import DIRECT, Explanation
 from .._explaining.sensitivity import POWER
 from .._explaining.sentences import is_question
 from .link_map import BOX
@@ -104,7 +104,7 @@ def render_page(
         columns=len(overview.names),
         totals=overview.totals,
         significant=overview.significant,
-        kinds=dict(zip(KINDS, np.bincount(explanation.kinds, minlength=3).tolist(), strict=True)),
+        kinds=explanation.counts_by_kind,
         targets=[shorten(title, 200) for title in overview.targets],
         strata=[shorten(title, 200) for title in overview.given],
         scales=views.scales,
@@ -164,11 +164,6 @@ def _left_out(
     return [(printable(why), reword(fix), names) for (why, fix), names in by_reason.items()]
 
 
-def _short_names(views: PairViews, columns: list[int], width: int) -> dict[int, str]:
-    names = shorten_apart([views.scales[column].name for column in columns], width)
-    return dict(zip(columns, names, strict=True))
-
-
 def _heatmap(views: PairViews, themes: np.ndarray) -> Heatmap:
     """Lay out the heatmap of the themes' members, and of the columns with the leading findings."""
     linked = list(dict.fromkeys(end for pair in views.pairs for end in pair["ends"]))
@@ -186,7 +181,8 @@ def _heatmap(views: PairViews, themes: np.ndarray) -> Heatmap:
     blocks = [
         (number, first, size) for number, first, size in np.transpose(runs).tolist() if number
     ]
-    return Heatmap(_short_names(views, columns, 56), places, top, len(linked), blocks)
+    names = shorten_apart([views.scales[column].name for column in columns], 56)
+    return Heatmap(dict(zip(columns, names, strict=True)), places, top, len(linked), blocks)
 
 
 def _colours() -> dict[str, list[list[tuple[str, str]]]]:

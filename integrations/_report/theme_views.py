@@ -1,7 +1,7 @@
 """Themes as the page shows them, and the map whose nodes are themes and lone columns."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ctgpu._support.text import shorten, shorten_apart, text_width
 
 from .._explaining.communities import ALONE
 from .._explaining.findings import DIRECT, Explanation
-from .._explaining.stems import short_titles
+from .._explaining.stems import short_titles, shortened
 from .link_map import DESKTOP, LONGEST_NAME, PHONE, LinkMap, lay_out, links_to_draw
 
 _MOST_THEMES, _MOST_MEMBERS, _MEMBER_WIDTH, _NAME_WIDTH = 100, 100, 44, 90
@@ -83,19 +83,13 @@ def theme_map(
     if not findings:
         return None
     drawn, unlinked = ends[findings].tolist(), [-theme.number for theme in themes]
-    longest, short = LONGEST_NAME if themes else 0, short_titles(explanation.overview.titles)
-    titles = {
-        one: explanation.overview.titles[one] for one in np.unique(drawn).tolist() if one >= 0
-    }
-    names = dict(
-        zip(titles, shorten_apart([short[one] for one in titles], LONGEST_NAME), strict=True)
-    )
-    nodes = {column: _node(names[column], titles[column], None) for column in titles}
+    titles, lone = explanation.overview.titles, [one for link in drawn for one in link if one >= 0]
+    names = shortened(lone, short_titles(titles), LONGEST_NAME)
+    nodes = {column: _node(name, titles[column], None) for column, name in names.items()}
     nodes |= {-one.number: _node(shorten(one.name, 44), one.name, one) for one in themes}
-    longest = max([longest, *map(text_width, names.values())])
-    rooms: dict[str, Any] = {"wide": DESKTOP, "narrow": PHONE}
-    if len(drawn) <= _LINKS_FOR_ANY_SCREEN:
-        rooms = {"any": PHONE}
+    longest = max([LONGEST_NAME if themes else 0, *map(text_width, names.values())])
+    is_small = len(drawn) <= _LINKS_FOR_ANY_SCREEN
+    rooms = {"any": PHONE} if is_small else {"wide": DESKTOP, "narrow": PHONE}
     layouts = {screen: lay_out(drawn, longest, room, unlinked) for screen, room in rooms.items()}
     return ThemeMap(nodes, findings, layouts, int(is_link.sum()))
 
