@@ -172,7 +172,8 @@ def test_quartiles_are_of_the_rows_in_the_table():
     assert "133 (99–166)" in repr(ctgpu.compare(df, "arm", "x", survey=ctgpu.Survey("w")))
 
 
-def test_gaps_are_tested_on_their_own_even_in_free_text():
+def test_gaps_are_tested_on_their_own_even_in_free_text(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
     rng = np.random.default_rng(0)
     df = pd.DataFrame({"x": rng.integers(0, 3, 600), "same": "a", "part": np.arange(600) // 300})
     df["text"] = [f"note {row}" for row in range(600)]
