@@ -108,10 +108,10 @@ def _clashes(texts: dict[Any, list[str]], simplify: Callable[[str], str]) -> str
         spellings = defaultdict(list)
         for label in labels:
             spellings[simplify(label)].append(label)
-        if groups := [group for group in spellings.values() if len(group) > 1]:
-            shown = " / ".join(some_names([label]) for label in groups[0])
-            more = f" and {len(groups) - 1} more" if len(groups) > 1 else ""
-            clashes.append(f"{shown}{more} in {some_names([name])}")
+        first, *others = (group for group in spellings.values() if len(group) > 1)
+        shown = " / ".join(some_names([label]) for label in first)
+        more = f" and {len(others)} more" if others else ""
+        clashes.append(f"{shown}{more} in {some_names([name])}")
     if len(clashes) > _COLUMNS_LISTED:
         clashes[_COLUMNS_LISTED:] = [f"others in {len(clashes) - _COLUMNS_LISTED} more column(s)"]
     return "; ".join(clashes)

@@ -251,17 +251,12 @@ def _between_edges(name: Any, reading: Reading, histogram: Histogram, given: lis
     return Bins(name, reading, tuple(cuts), tuple(labels))
 
 
-def shown_apart(values: np.ndarray, scale: Scale, at_most: int = 17) -> list[str]:
-    """Write values in the shortest form that keeps different values apart.
-
-    Numbers get no more than `at_most` significant digits.
-    """
+def shown_apart(values: np.ndarray, scale: Scale) -> list[str]:
+    """Write values in the shortest form that keeps different values apart."""
     forms: list[list[str]]
     if scale == "number":
-        forms = [
-            [_number(value, digits) for value in values.tolist()]
-            for digits in range(3, at_most + 1)
-        ]
+        # 17 significant digits tell any two floats apart.
+        forms = [[_number(value, digits) for value in values.tolist()] for digits in range(3, 18)]
     elif scale == "duration":
         forms = [
             [

@@ -66,7 +66,7 @@ class Scale(NamedTuple):
         """Whether the scale is ordered, and the numbers in its labels rise in that order."""
         return self.is_ordered and _numbers_rise(tuple(self.labels[one] for one in self.ranked))
 
-    def occurring(self, totals: np.ndarray, without: tuple[int, ...] = ()) -> list[int]:
+    def occurring(self, totals: np.ndarray, without: tuple[int, ...]) -> list[int]:
         """Return the levels with a positive total [level], in the scale's order."""
         occurs = (totals > 0).tolist()
         return [

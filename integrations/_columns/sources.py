@@ -75,7 +75,6 @@ class Source:
     items: dict[Any, list[Any]] = field(default_factory=dict)  # by the column that listed them
     gone: dict[Any, str] = field(default_factory=dict)  # why `items` has left a column out
     declared_weights: Any = None
-    footer_rows: int = 0  # that are skipped in each part
     part_names: tuple[str, ...] = ()
     how_to_drop: Callable[[RowsToDrop], str] = _drop_from_any  # in the caller's own terms
 

@@ -169,7 +169,6 @@ def open_files(files: dict[str, Partition], options: ReadOptions) -> Iterator[So
             orders=_orders(formats, options),
             questions=packages[0].questions if packages else {},
             declared_weights=next((one.weight for one in packages if one.weight), None),
-            footer_rows=options.skip_footer,
             part_names=tuple(part.label for part in parts),
             how_to_drop=lambda rows: _how_to_drop(parts[rows.part], rows),
         )

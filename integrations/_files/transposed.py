@@ -22,7 +22,7 @@ _UNNAMED = ("", "column_1", "Unnamed: 0", "index")
 @dataclass(frozen=True)
 class Transposed:
     stored: Format
-    name_column: str | None
+    name_column: str | None  # read only through the repr, which a checkpoint's digest hashes
     names: list[str] = field(repr=False)
     observations: list[str] = field(repr=False)  # the file's columns
     # The type that holds the values of all observations. None if they are read as text.
