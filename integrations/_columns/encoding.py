@@ -43,8 +43,9 @@ def code_type(levels: int) -> np.dtype[Any]:
     return np.min_scalar_type(-levels - 1)
 
 
-def encode(column: pl.Series, most_labels: int) -> Encoded:
-    dtype = column.dtype
+def encode(column: pl.Series, most_labels: int | None = None) -> Encoded:
+    """Without `most_labels`, any number of labels get codes."""
+    dtype, most_labels = column.dtype, most_labels or max(len(column), 1)
     if dtype == pl.Object:
         return _encode_objects(column, most_labels)
     if dtype.is_float() or dtype in NUMPY_INTEGERS or dtype == pl.Boolean:
@@ -58,12 +59,16 @@ def encode_flags(codes: np.ndarray) -> Encoded:
     return _without_unused("labels", labels, codes)._replace(declared_order=labels, is_ordered=True)
 
 
+def label_rows(codes: np.ndarray, labels: int) -> list[int]:
+    """Count the rows of each label."""
+    if labels <= COUNTED_ONE_BY_ONE:
+        return [int(np.count_nonzero(codes == code)) for code in range(labels)]
+    return np.bincount(codes + 1, minlength=labels + 1)[1:].tolist()
+
+
 def _without_unused(kind: Kind, labels: Sequence[Any], codes: np.ndarray) -> Encoded:
     """Count the rows of each label, and drop the labels that have none."""
-    if len(labels) <= COUNTED_ONE_BY_ONE:
-        counts = [int(np.count_nonzero(codes == code)) for code in range(len(labels))]
-    else:
-        counts = np.bincount(codes + 1, minlength=len(labels) + 1)[1:].tolist()
+    counts = label_rows(codes, len(labels))
     if not all(counts):
         renumbered = np.append(np.cumsum(np.array(counts) > 0) - 1, -1)
         codes = renumbered.astype(codes.dtype).take(codes)

@@ -105,7 +105,7 @@ def _is_dense_number(dtype: Any) -> bool:
 
 def _native(dtype: Any) -> np.dtype[Any]:
     """Polars takes neither another machine's byte order nor numbers of over 8 bytes."""
-    return np.dtype(f"{dtype.kind}{min(dtype.itemsize, 8)}")
+    return np.dtype(f"{dtype.kind}{min(getattr(dtype, 'itemsize', 8), 8)}")
 
 
 def as_pandas(values: Any) -> pd.Series:
@@ -157,8 +157,7 @@ def nearest_polars_type(column: pd.Series | pl.Series) -> Any:
         return column.dtype
     column = _unless_sparse_with_na(column)
     if column.dtype.kind in "iuf":
-        size = getattr(column.dtype, "itemsize", 8)
-        return pl.Series(np.empty(0, f"{column.dtype.kind}{min(size, 8)}")).dtype
+        return pl.Series(np.empty(0, _native(column.dtype))).dtype
     if column.dtype.kind in "mM":
         return pl.Duration() if column.dtype.kind == "m" else pl.Datetime()
     return _BY_CONTENTS.get(pd.api.types.infer_dtype(column), pl.String)()

@@ -33,7 +33,7 @@ class _Numbering:
 
     def codes(self, column: Column) -> np.ndarray | None:
         """Return each row's number, with −1 for a gap, or None for lists or records."""
-        encoded = encode(column, max(len(column), 1))
+        encoded = encode(column)
         if encoded.codes is None:
             return None
         if encoded.declared_order and not self.declared:

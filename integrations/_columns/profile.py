@@ -9,7 +9,7 @@ import numpy as np
 
 from ctgpu._support.text import plain_label, some_names
 
-from .encoding import COUNTED_ONE_BY_ONE, Encoded, Kind
+from .encoding import Encoded, Kind, label_rows
 from .spellings import as_number, spell_numbers
 
 MOST_WATCHED_LEVELS = 200
@@ -35,15 +35,15 @@ class Profile(NamedTuple):
         cls, name: Any, column: Encoded, weights: np.ndarray | None, kept: np.ndarray
     ) -> "Profile":
         """Profile one batch. `kept` [row read] marks the rows that `column` holds."""
-        rows, codes = len(column.missing), column.codes
-        counts = uses = _label_rows(column) if column.counts is None else column.counts
+        rows, codes, count = len(column.missing), column.codes, len(column.labels)
+        counts = uses = [0] * count if codes is None else column.counts or label_rows(codes, count)
         if weights is None:
             total = rows
             n_missing = int(np.count_nonzero(column.missing)) if codes is None else rows - sum(uses)
         else:
             total, n_missing = int(weights.sum()), int(weights[column.missing].sum())
             if codes is not None:
-                counts = np.bincount(codes + 1, weights, len(uses) + 1)[1:].astype(int).tolist()
+                counts = np.bincount(codes + 1, weights, count + 1)[1:].astype(int).tolist()
         labels, lone = dict(zip(column.labels, counts, strict=True)), {}
         if codes is not None and len(labels) <= MOST_WATCHED_LEVELS:
             for code, (label, used) in enumerate(zip(column.labels, uses, strict=True)):
@@ -66,10 +66,8 @@ class Profile(NamedTuple):
 
     def merged(self, other: "Profile", name: Any, most_labels: int, is_text: bool) -> "Profile":
         """Add a later batch. If `is_text`, labels that spell numbers go with stored numbers."""
-        nested, kind = (
-            "nested" in (self.kind, other.kind),
-            self.kind if self.n_present else other.kind,
-        )
+        nested = "nested" in (self.kind, other.kind)
+        kind = self.kind if self.n_present else other.kind
         is_mixed = self.kind != other.kind and not nested and self.n_present and other.n_present
         if is_mixed and is_text and self.holds_numbers() and other.holds_numbers():
             kind = "numbers"
@@ -145,21 +143,8 @@ class Profile(NamedTuple):
         return sorted(self.labels, key=key)
 
 
-def _label_rows(column: Encoded) -> list[int]:
-    codes, count = column.codes, len(column.labels)
-    if codes is None:
-        return [0] * count
-    if count <= COUNTED_ONE_BY_ONE:
-        return [int(np.count_nonzero(codes == code)) for code in range(count)]
-    return np.bincount(codes + 1, minlength=count + 1)[1:].tolist()
-
-
-def in_given_order(name: Any, profile: Profile, levels: list[Any]) -> Profile:
-    return profile._replace(declared_order=_matched(name, levels, profile), is_ordered=True)
-
-
-def _matched(name: Any, given: list[Any], profile: Profile) -> list[Any]:
-    """Return the labels that the levels in `given` stand for.
+def in_given_order(name: Any, profile: Profile, given: list[Any]) -> Profile:
+    """Order the labels as the levels in `given` are.
 
     Levels also match by their spelling, because a command line can give only text.
     """
@@ -180,4 +165,4 @@ def _matched(name: Any, given: list[Any], profile: Profile) -> list[Any]:
             f"the order of {name!r} lacks {some_names(lacking)}; list every level, or make those "
             "missing"
         )
-    return list(uses)
+    return profile._replace(declared_order=list(uses), is_ordered=True)

@@ -136,7 +136,7 @@ def repeated_id(
         return None
     looked_at = [name for name in ids if name in profiles]
     columns = _first_rows(source, list(dict.fromkeys([*looked_at, *used, *selection.given])))
-    encoded |= {name: encode(column, max(len(column), 1)) for name, column in columns.items()}
+    encoded |= {name: encode(column) for name, column in columns.items()}
     rows = min((len(one.missing) for one in encoded.values()), default=0)
     codes = {name: one.codes[:rows] for name, one in encoded.items() if one.codes is not None}
     # A test of one group is not harmed by an ID's rows in other groups.

@@ -23,8 +23,7 @@ def encode_all(columns: Sequence[pl.Series], limits: list[int], kept: np.ndarray
     # No column of a stack may have too many labels.
     if 0 < rows <= min(limits):
         for places, stack in _stacks(columns):
-            whole = encode(stack, len(stack))
-            encoded.update(zip(places, _split(whole, kept), strict=True))
+            encoded.update(zip(places, _split(encode(stack), kept), strict=True))
 
     no_gaps = np.zeros(rows, bool)
     for index, codes in enumerate(map(columns.flag_codes, columns.places) if rows else ()):

@@ -205,8 +205,7 @@ def _in_subset(survey: Survey, found: Mapping[Any, Column]) -> np.ndarray:
     """Return whether each row is in the subset. A row with a missing value is not, as in R."""
     if survey.subset is None:
         return np.ones(len(next(iter(found.values()))), bool)
-    column = found[survey.subset]
-    encoded = encode(column, max(len(column), 1))
+    encoded = encode(found[survey.subset])
     answers = [_YES_OR_NO.get(plain_label(label).strip().casefold()) for label in encoded.labels]
     if encoded.codes is None or None in answers:
         raise ValueError(
@@ -241,7 +240,7 @@ class _Labels(NamedTuple):
 def _labels(part: str, name: Any, found: Mapping[Any, Column], is_in: np.ndarray) -> _Labels:
     if name is None:
         return _Labels([""], np.zeros(np.count_nonzero(is_in), np.int64), [])
-    encoded = encode(found[name], max(len(is_in), 1))
+    encoded = encode(found[name])
     if encoded.codes is None:
         raise ValueError(f"the {part} in {name!r} are lists or records; give each a plain label")
     if encoded.missing[is_in].any():
