@@ -94,3 +94,32 @@ class ListedColumns(LazyColumns):
             return pl.concat(self, rechunk=True)
         runs = (pl.concat(run) for _, run in groupby(self, lambda column: column.dtype))
         return pl.concat([run.cast(pl.String) for run in runs])
+
+
+class MixedColumns(LazyColumns):
+    """Separate series beside the columns of a batch, which are still made only on demand."""
+
+    values: tuple[LazyColumns, list[pl.Series | int]]  # each column, or its index in the batch
+
+    def column(self, place: int) -> pl.Series:
+        batch, origins = self.values
+        origin = origins[place]
+        return batch[origin] if isinstance(origin, int) else origin
+
+    def flag_codes(self, place: int) -> np.ndarray | None:
+        batch, origins = self.values
+        origin = origins[place]
+        return batch.flag_codes(batch.places[origin]) if isinstance(origin, int) else None
+
+    def stack_types(self) -> list[Any]:
+        origins, stored = self.values[1], iter(self._stored().stack_types())
+        return [next(stored) if isinstance(origins[one], int) else None for one in self.places]
+
+    def end_to_end(self) -> pl.Series:
+        return self._stored().end_to_end()
+
+    def _stored(self) -> LazyColumns:
+        batch, origins = self.values
+        return batch.chosen(
+            [one for place in self.places if isinstance(one := origins[place], int)]
+        )

@@ -4,9 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-import numpy as np
-
-from .joined_columns import LazyColumns
+from .joined_columns import LazyColumns, MixedColumns
 from .sources import Column, Part, Source
 
 
@@ -45,38 +43,9 @@ class _Derived:
                 derived.update(zip(made, rule.apply(stored, made), strict=True))
             if isinstance(batch, LazyColumns):
                 origins = [derived[name] if name in derived else places[name] for name in names]
-                yield _WithDerived((batch, origins), batch.height, list(range(len(names))))
+                yield MixedColumns((batch, origins), batch.height, list(range(len(names))))
             else:
                 yield [derived[name] if name in derived else batch[places[name]] for name in names]
-
-
-class _WithDerived(LazyColumns):
-    """Derived columns beside those of a batch, which are still made only on demand."""
-
-    values: tuple[LazyColumns, list[Column | int]]  # each column, or its index in the batch
-
-    def column(self, place: int) -> Column:
-        batch, origins = self.values
-        origin = origins[place]
-        return batch[origin] if isinstance(origin, int) else origin
-
-    def flag_codes(self, place: int) -> np.ndarray | None:
-        batch, origins = self.values
-        origin = origins[place]
-        return batch.flag_codes(batch.places[origin]) if isinstance(origin, int) else None
-
-    def stack_types(self) -> list[Any]:
-        origins, stored = self.values[1], iter(self._stored().stack_types())
-        return [next(stored) if isinstance(origins[one], int) else None for one in self.places]
-
-    def end_to_end(self) -> Column:
-        return self._stored().end_to_end()
-
-    def _stored(self) -> LazyColumns:
-        batch, origins = self.values
-        return batch.chosen(
-            [one for place in self.places if isinstance(one := origins[place], int)]
-        )
 
 
 def with_rules(source: Source, rules: Mapping[Any, Rule]) -> Source:

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from .from_pandas import nearest_polars_type, to_polars
-from .joined_columns import STACK_TYPES, LazyColumns
+from .joined_columns import STACK_TYPES, LazyColumns, MixedColumns
 from .sources import Source, batch_rows
 
 # The cells of other inputs are this much larger, so a batch can hold more of these.
@@ -39,19 +39,18 @@ class SparseColumns:
         return cls(matrix, {name: place for place, name in enumerate(names)}, others)
 
     def batches(self, names: Sequence[Any]) -> Iterator[LazyColumns]:
-        in_matrix = [name for name in names if name in self.places]
-        places, numbers = [self.places[name] for name in in_matrix], count()
-        origins = [next(numbers) if name in self.places else None for name in names]
+        places = [self.places[name] for name in names if name in self.places]
         # Each column of a batch has its cost, so more columns must not mean ever more batches.
         step = batch_rows(len(places) // _USUAL_BYTES_PER_CELL)
         for first in range(0, max(self.matrix.shape[0], 1), step):
-            rows = slice(first, first + step)
+            rows, indices = slice(first, first + step), count()
             matrix = self.matrix[rows][:, places].tocsc()
-            columns = [
-                to_polars(self.others[name][rows]) if origin is None else origin
-                for name, origin in zip(names, origins, strict=True)
+            batch = _Batch((matrix, self.labels), matrix.shape[0], list(range(len(places))))
+            origins = [
+                next(indices) if name in self.places else to_polars(self.others[name][rows])
+                for name in names
             ]
-            yield _Batch((matrix, columns, self.labels), matrix.shape[0], list(range(len(names))))
+            yield MixedColumns((batch, origins), batch.height, list(range(len(names))))
 
     def flags(self) -> frozenset[Any]:
         """The columns that hold only 0 and 1, which no binning need look at."""
@@ -65,36 +64,28 @@ class SparseColumns:
 
 
 class _Batch(LazyColumns):
-    # A CSC matrix, each column or its place in that matrix, and any labels for 0 and 1.
-    values: tuple[Any, list[pl.Series | int], pl.Series | None]
+    values: tuple[Any, pl.Series | None]  # a CSC matrix, and any labels for 0 and 1
 
     def column(self, place: int) -> pl.Series:
-        _, origins, labels = self.values
-        if not isinstance(origin := origins[place], int):
-            return origin
-        return (
-            pl.Series(self._dense(origin)) if labels is None else labels.gather(self._dense(origin))
-        )
+        dense, labels = self._dense(place), self.values[1]
+        return pl.Series(dense) if labels is None else labels.gather(dense)
 
     def flag_codes(self, place: int) -> np.ndarray | None:
-        _, origins, labels = self.values
-        is_flag = isinstance(origin := origins[place], int) and labels is not None
-        return self._dense(origin).view(np.int8) if is_flag else None
+        labels = self.values[1]
+        return None if labels is None else self._dense(place).view(np.int8)
 
     def stack_types(self) -> list[Any]:
-        matrix, origins, labels = self.values
+        matrix, labels = self.values
         plain = STACK_TYPES.get(type(pl.Series(matrix.data[:0]).dtype)) if labels is None else None
-        return [plain if isinstance(origins[place], int) else None for place in self.places]
+        return [plain] * len(self)
 
     def end_to_end(self) -> pl.Series:
-        return pl.Series(np.concatenate([self._dense(self.values[1][one]) for one in self.places]))
+        return pl.Series(np.concatenate(list(map(self._dense, self.places))))
 
-    def _dense(self, origin: Any) -> np.ndarray:
+    def _dense(self, place: int) -> np.ndarray:
         matrix = self.values[0]
-        entries, values = (
-            slice(*matrix.indptr[origin : origin + 2]),
-            np.zeros(self.height, matrix.dtype),
-        )
+        entries = slice(*matrix.indptr[place : place + 2])
+        values = np.zeros(self.height, matrix.dtype)
         values[matrix.indices[entries]] = matrix.data[entries]
         return values
 
