@@ -3,10 +3,10 @@
 import datetime
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -74,9 +74,11 @@ def find_bins(
     if not specs:
         return {}
     names = [name for name in selection.names if name in specs]
-    histograms, disputes = _histograms(source, names, selection, progress, cluster)
+    found = _histograms(source, names, selection, progress, cluster)
     bins: dict[Any, Bins] = {}
-    for name, readings in histograms.items():
+    for name, readings in found.by_column.items():
+        if not all(len(histogram.counts) for histogram in readings.values()):
+            continue
         is_asked_for = name in selection.bins
         if not readings and is_asked_for:
             raise ValueError(
@@ -85,7 +87,7 @@ def find_bins(
             )
         if not readings:
             continue
-        may_have_commas = _WITH_COMMAS in readings and name in disputes.of_values
+        may_have_commas = _WITH_COMMAS in readings and name in found.disputed_values
         has_commas = may_have_commas and source.has_decimal_commas
         reading = _WITH_COMMAS if has_commas else next(iter(readings))
         if is_asked_for or _is_measured(name, reading, readings[reading], source, selection):
@@ -93,7 +95,7 @@ def find_bins(
             for count in fine_bins if name not in selection.given else ():
                 bins[Finely(name, count)] = _fine_bins(name, reading, readings[reading], count)
             if len(readings) > 1:
-                _note_guess(name, readings, has_commas, name in disputes.of_order)
+                _note_guess(name, readings, has_commas, name in found.disputed_orders)
     return bins
 
 
@@ -113,18 +115,14 @@ def _note_guess(
         )
 
 
-class _Disputes(NamedTuple):
-    """The columns in which two readings gave different values, and different orders."""
-
-    of_values: set[Any]
-    of_order: set[Any]
-
-
-class _Histograms(NamedTuple):
+@dataclass
+class _Histograms:
     """Each non-empty column's histogram under every reading that fits all its values so far."""
 
-    by_column: dict[Any, dict[Reading, Histogram]]
-    disputes: _Disputes
+    by_column: dict[Any, dict[Reading, Histogram]] = field(default_factory=dict)
+    # The columns in which two readings gave different values, and different orders.
+    disputed_values: set[Any] = field(default_factory=set)
+    disputed_orders: set[Any] = field(default_factory=set)
 
     def add(self, name: Any, new: dict[Reading, Histogram]) -> None:
         if (known := self.by_column.get(name)) is not None:
@@ -138,27 +136,23 @@ def _histograms(
     selection: Selection,
     progress: bool | None,
     cluster: ClusterReading | None,
-) -> tuple[dict[Any, dict[Reading, Histogram]], _Disputes]:
+) -> _Histograms:
     weights = [selection.weights] * (selection.weights is not None)
     needed = list(dict.fromkeys([*names, *selection.required, *weights]))
     of_part = partial(_of_part, names, needed, selection, source.is_text)
-    parts, whole = source.parts if names else [], _Histograms({}, _Disputes(set(), set()))
+    parts, whole = source.parts if names else [], _Histograms()
     with progress_bar(progress, "finding bins", "rows", None) as bar:
         found = (
             cluster.map(parts, needed, partial(of_part, None))
             if cluster
             else (of_part(bar, part) for part in parts)
         )
-        for by_column, disputes in found:
-            for name, by_reading in by_column.items():
+        for one in found:
+            for name, by_reading in one.by_column.items():
                 whole.add(name, by_reading)
-            for all_disputed, disputed in zip(whole.disputes, disputes, strict=True):
-                all_disputed.update(disputed)
-    return {
-        name: by_reading
-        for name, by_reading in whole.by_column.items()
-        if all(len(one.counts) for one in by_reading.values())
-    }, whole.disputes
+            whole.disputed_values |= one.disputed_values
+            whole.disputed_orders |= one.disputed_orders
+    return whole
 
 
 def _of_part(
@@ -170,7 +164,7 @@ def _of_part(
     part: Part,
     _device: Any = None,
 ) -> _Histograms:
-    found = _Histograms({}, _Disputes(set(), set()))
+    found = _Histograms()
     for columns in part.batches(needed):
         counts = row_counts(columns, needed, selection, is_text)
         for name, column in zip(names, columns[: len(names)], strict=True):
@@ -179,9 +173,9 @@ def _of_part(
             ways = _ways(column, is_text, selection.conventions)
             first, *others = ways.values() or [np.zeros(0)]
             if not all(np.array_equal(first, one, equal_nan=True) for one in others):
-                found.disputes.of_values.add(name)
+                found.disputed_values.add(name)
                 if _orders_differ([first, *others]):
-                    found.disputes.of_order.add(name)
+                    found.disputed_orders.add(name)
             found.add(name, {how: Histogram.of(values, counts) for how, values in ways.items()})
         if bar is not None:
             bar.update(len(columns[0]))

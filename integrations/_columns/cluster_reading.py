@@ -62,10 +62,9 @@ class ClusterReading:
 def _on_worker(
     work: Callable[[Part, Any], Result], part: Part, device: Any, partition: Any = None
 ) -> tuple[Result, list[str]]:
+    part = part if partition is None else attached(part, partition)
     with recording_warnings(quietly=True) as warnings:
-        return work(
-            part if partition is None else attached(part, partition), device or "cpu"
-        ), warnings
+        return work(part, device or "cpu"), warnings
 
 
 def reachable(paths: tuple[Path, ...], cluster: Any) -> bool:

@@ -99,8 +99,12 @@ class Reader:
 
     def first_pass(self, names: list[Any]) -> SourceProfile:
         limits = dict(zip(names, self._selection.label_limits(names), strict=True))
-        profile_parts = self._profile_on_cluster if self.cluster else self._profile_here
-        whole = _merged(profile_parts(limits), limits, self.source.is_text)
+        if self.cluster:
+            work = partial(_profile_to_send, limits, self.source.is_text)
+            profiles = self.map_parts(list(limits), work, warns=True)
+        else:
+            profiles = self._profile_here(limits)
+        whole = _merged(profiles, limits, self.source.is_text)
         self._part_rows = whole.part_rows
         return whole
 
@@ -132,25 +136,21 @@ class Reader:
             yield reader
 
     def map_parts(
-        self, names: list[Any], work: Callable[[Iterable[RowBatch], Any], Result]
+        self,
+        names: list[Any],
+        work: Callable[[Iterable[RowBatch], Any], Result],
+        *,
+        warns: bool = False,
     ) -> Iterator[Result]:
-        """Yield `work(batches, device)` for each part of the rows, run wherever that part lies."""
+        """Yield `work(batches, device)` for each part of the rows, run wherever that part lies.
+
+        Only the first pass `warns`, since later ones would repeat the workers' warnings.
+        """
         if self.cluster is None:
             return iter([work(self.batches(names), self._execution.workers.local_device)])
-        # The first pass has already given the warnings.
-        return self._on_cluster(names, work, warns=False)
-
-    def _on_cluster(
-        self, names: list[Any], work: Callable[[Iterable[RowBatch], Any], Result], *, warns: bool
-    ) -> Iterator[Result]:
-        assert self.cluster is not None
         read = partial(read_batches, self._selection, names, self.source.is_text)
         needed, of_part = _needed(self._selection, names), partial(_on_batches, read, work)
         return self.cluster.map(self.source.parts, needed, of_part, warns=warns)
-
-    def _profile_on_cluster(self, limits: dict[Any, int]) -> Iterator[SourceProfile]:
-        work = partial(_profile_to_send, limits, self.source.is_text)
-        return self._on_cluster(list(limits), work, warns=True)
 
     def _profile_here(self, limits: dict[Any, int]) -> Iterator[SourceProfile]:
         is_text = self.source.is_text
