@@ -239,23 +239,26 @@ def _numbers_rows(column: Encoded, subjects: np.ndarray) -> bool:
     numbers = list(map(as_number, column.labels))
     if column.codes is None or not all(map(is_whole, numbers)):
         return False
-    codes = column.codes[: len(subjects)]
-    has_both = (codes >= 0) & (subjects >= 0)
-    places = np.array(numbers, float)[codes[has_both]] - min(numbers, default=0)
-    sizes = np.bincount(subjects[has_both])[subjects[has_both]]
+    codes, subjects = _without_gaps(column.codes[: len(subjects)], subjects)
+    places = np.array(numbers, float)[codes] - min(numbers, default=0)
+    sizes = np.bincount(subjects)[subjects]
     return bool(np.count_nonzero(places < sizes) > _NEARLY_ALL * len(places))
+
+
+def _without_gaps(*columns: np.ndarray) -> list[np.ndarray]:
+    has_all = np.min(columns, axis=0) >= 0
+    return [column[has_all] for column in columns]
 
 
 def _distinct(*columns: np.ndarray) -> int:
     """Count the distinct combinations of values among the rows that have no gaps."""
-    has_all = np.min(columns, axis=0) >= 0
-    return len(distinct_combinations(*(column[has_all] for column in columns))[0][0])
+    return len(distinct_combinations(*_without_gaps(*columns))[0][0])
 
 
 def _is_fixed(values: np.ndarray, subjects: np.ndarray) -> bool:
-    has_both = (values >= 0) & (subjects >= 0)
-    values, shares = values[has_both], np.bincount(values[has_both]) / max(has_both.sum(), 1)
-    _, firsts, subject = np.unique(subjects[has_both], return_index=True, return_inverse=True)
+    values, subjects = _without_gaps(values, subjects)
+    shares = np.bincount(values) / max(len(values), 1)
+    _, firsts, subject = np.unique(subjects, return_index=True, return_inverse=True)
     by_chance = (len(values) - len(firsts)) * (1 - shares @ shares)
     differing = np.count_nonzero(values != values[firsts][subject])
     return bool(by_chance >= _FEWEST_BY_CHANCE and differing <= _SLIPS * by_chance)
@@ -263,8 +266,8 @@ def _is_fixed(values: np.ndarray, subjects: np.ndarray) -> bool:
 
 def _are_bands(values: np.ndarray, subjects: np.ndarray, numbers: list[Any]) -> bool:
     """Whether each level holds one unbroken run of the numbers."""
-    has_both = (values >= 0) & (subjects >= 0)
-    in_order = values[has_both][np.argsort(np.array(numbers, float)[subjects[has_both]])]
+    values, subjects = _without_gaps(values, subjects)
+    in_order = values[np.argsort(np.array(numbers, float)[subjects])]
     return bool(np.count_nonzero(np.diff(in_order)) <= len(np.unique(in_order)))
 
 
@@ -278,8 +281,7 @@ def _lists(subjects: np.ndarray, items: np.ndarray) -> bool:
 
     A subject has only some of the items, and has an item twice much less often than by chance.
     """
-    has_both = (subjects >= 0) & (items >= 0)
-    sizes, totals = np.bincount(subjects[has_both]), np.bincount(items[has_both])
+    sizes, totals = map(np.bincount, _without_gaps(subjects, items))
     rows, shares = int(sizes.sum()), totals / max(totals.sum(), 1)
     if not _FEWEST_ITEMS <= len(totals) <= rows / 2 or 2 * rows > len(sizes) * len(totals):
         return False

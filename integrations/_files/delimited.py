@@ -18,7 +18,7 @@ from .._columns.joined_columns import JoinedColumns
 from .._columns.spellings import writes_decimal_commas
 from .decoding import MAX_LINE_BYTES, Lines, open_text
 from .fields import Block, Fields
-from .header import FEWEST_SAMPLE_ROWS, SAMPLE_ROWS, is_blank, read_header, usual_width
+from .header import FEWEST_SAMPLE_ROWS, SAMPLE_ROWS, filled_rows, is_blank, read_header, usual_width
 from .options import ReadOptions
 from .reading_notes import advise_on_empty_rows, advise_on_file, advise_on_guess
 
@@ -183,20 +183,20 @@ def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions)
         while len(block.shapes) < wanted and (more := lines.read(len(block.text) + 1)):
             block = _completed(Block(block.text + more, delimiter), lines)
     rows = block.rows()[:wanted]
-    _refuse_baskets(rows[above:], delimiter)
-    if _has_spare_header_field(rows[skipped:]):
-        next(row for row in rows[skipped:] if not is_blank(row)).pop()
-    row_names = options.header is not False and _has_row_names(rows[skipped:])
+    _refuse_baskets(filled_rows(rows[above:]), delimiter)
+    header, *data = filled_rows(rows[skipped:]) or [[]]
+    if _has_spare_header_field(header, data):
+        header.pop()
+    row_names = options.header is not False and _has_row_names(header, data)
     if row_names and options.transpose:
         # The row names name the variables, so they must be read as a column.
-        next(row for row in rows[skipped:] if not is_blank(row)).insert(0, "")
+        header.insert(0, "")
         row_names = False
     elif row_names:
         advise_on_file(
             label, "the header is one field short, so the first field of a row is its name"
         )
-        width = usual_width(len(row) for row in rows[skipped:] if not is_blank(row))[0]
-        rows = [row[len(row) == width :] for row in rows]
+        rows = [row[len(row) == len(header) + 1 :] for row in rows]
     names, first_row, header_rows = read_header(label, rows, options)
     lines_above = block.shapes[first_row - 1].last_line if first_row else 0
     layout = lines_above, row_names, header_rows, options.skip_footer
@@ -206,9 +206,8 @@ def sniff_delimited(path: Path, label: str, encoding: str, options: ReadOptions)
     return Delimited(encoding, delimiter, names, *layout, has_commas)
 
 
-def _refuse_baskets(rows: list[list[str]], delimiter: str) -> None:
+def _refuse_baskets(lines: list[list[str]], delimiter: str) -> None:
     """Lines of many lengths that pick from one set of labels, each once, are lists of items."""
-    lines = [row for row in rows if not is_blank(row)]
     widths = Counter(map(len, lines))
     if len(widths) < _FEWEST_BASKET_SIZES or 3 * max(widths.values()) > 2 * len(lines):
         return
@@ -257,19 +256,16 @@ def _guess_delimiter(label: str, head: str, skipped: int) -> str:
     return delimiter
 
 
-def _has_row_names(rows: list[list[str]]) -> bool:
+def _has_row_names(header: list[str], data: list[list[str]]) -> bool:
     """R's write.table leaves the names of its rows without a heading."""
-    header, *data = [row for row in rows if not is_blank(row)] or [[]]
     if len(header) < 2 or len(data) < 2 or any(len(row) != len(header) + 1 for row in data):
         return False
-    return len({row[0] for row in data}) == len(data) and not all(
-        is_blank(row[-1:]) for row in data
-    )
+    are_distinct = len({row[0] for row in data}) == len(data)
+    return are_distinct and not all(is_blank(row[-1:]) for row in data)
 
 
-def _has_spare_header_field(rows: list[list[str]]) -> bool:
+def _has_spare_header_field(header: list[str], data: list[list[str]]) -> bool:
     """Some programs end the header with a delimiter, and no other line."""
-    header, *data = [row for row in rows if not is_blank(row)] or [[]]
     return bool(data) and is_blank(header[-1:]) and all(len(row) == len(header) - 1 for row in data)
 
 

@@ -34,6 +34,10 @@ def is_blank(row: Sequence[str]) -> bool:
     return not any(field.strip() for field in row)
 
 
+def filled_rows(rows: list[list[str]]) -> list[list[str]]:
+    return [row for row in rows if not is_blank(row)]
+
+
 def usual_width(widths: Iterable[int]) -> tuple[int, int]:
     """Return the commonest width among rows with several fields, and how many rows have it."""
     return next(iter(Counter(w for w in widths if w > 1).most_common(1)), (1, 0))
@@ -47,14 +51,14 @@ def read_header(label: str, rows: list[list[str]], options: ReadOptions) -> Head
         raise ValueError(
             "is empty" if all(map(is_blank, rows)) else "has no rows after those skipped"
         )
-    if options.skip_rows is None and (title := [row for row in rows[:start] if not is_blank(row)]):
+    if options.skip_rows is None and (title := filled_rows(rows[:start])):
         text = shorten(" ".join(title[0]).strip(), 40)
         advise_on_guess(label, f"skipped {start} row(s) as a title, from {text!r}", "skip_rows")
     if options.header is False:
         return Header([f"column_{place + 1}" for place in range(len(rows[start]))], start, 0)
     count = options.header_rows or _clear_header_rows(rows[start:])
     top = [[unicodedata.normalize("NFC", f.strip()) for f in row] for row in rows[start:][:count]]
-    data = [row for row in rows[start + count :] if not is_blank(row)]
+    data = filled_rows(rows[start + count :])
     if not data and len(rows) < FEWEST_SAMPLE_ROWS:
         raise NoRowsError("has a header but no rows")
     if options.header is None and _is_mostly(top[0], _categories(data, len(top[0])), familiar=True):
@@ -138,7 +142,7 @@ def _joined_names(top: list[list[str]]) -> list[str]:
 
 
 def _title_rows(rows: list[list[str]], options: ReadOptions) -> int:
-    width = usual_width(len(row) for row in rows if not is_blank(row))[0]
+    width = usual_width(map(len, filled_rows(rows)))[0]
 
     def is_title(place: int) -> bool:
         row = rows[place]
@@ -180,7 +184,7 @@ def _note_rows(rows: list[list[str]], width: int) -> int:
 
 
 def _starts_with_header(rows: list[list[str]], width: int) -> bool:
-    first, *data = [row for row in rows if not is_blank(row)] or [[]]
+    first, *data = filled_rows(rows) or [[]]
     categories = _categories(data, width)
     return (
         len(first) == width

@@ -58,16 +58,17 @@ def _refuse_table_formats(files: Iterable[str]) -> None:
     """
     inside = Counter(folder for file in files for folder in Path(file).resolve().parents)
     for folder, count in inside.items():
-        for mark, (name, scan) in _TABLE_FORMATS.items():
-            if count > 1 and any(folder.glob(mark)):
-                raise _table_refusal(folder, name, scan)
+        if count > 1:
+            _refuse_if_table(folder)
 
 
-def _table_refusal(folder: Path, name: str, scan: str) -> ValueError:
-    return ValueError(
-        f"{folder}: is {name} table, whose files may include deleted rows and earlier versions. "
-        f"Read it in Python: ctgpu.screen({scan.format(repr(str(folder)))})"
-    )
+def _refuse_if_table(folder: Path) -> None:
+    for mark, (name, scan) in _TABLE_FORMATS.items():
+        if any(folder.glob(mark)):
+            raise ValueError(
+                f"{folder}: is {name} table, whose files may include deleted rows and earlier "
+                f"versions. Read it in Python: ctgpu.screen({scan.format(repr(str(folder)))})"
+            )
 
 
 def _visit_once(path: Path, seen: set[Path]) -> None:
@@ -77,10 +78,8 @@ def _visit_once(path: Path, seen: set[Path]) -> None:
 
 
 def _in_folder(folder: Path) -> dict[str, Partition]:
+    _refuse_if_table(folder)
     files, others = {}, []
-    for mark, (name, scan) in _TABLE_FORMATS.items():
-        if any(folder.glob(mark)):
-            raise _table_refusal(folder, name, scan)
     for path in _visible_files(folder, set()):
         if _is_parquet(path):
             steps = path.relative_to(folder).parts[:-1]
