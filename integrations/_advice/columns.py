@@ -46,20 +46,18 @@ def advice_on_unfit_columns(
                 # A comparison has that default, which passes over numbers that are stored as text.
                 Argument("bins", {name: "auto"} if selection.purpose == "compare" else "auto"),
             )
-    unordered = [
-        name
-        for name, one in profiles.items()
-        if name not in selection.given and not one.is_ordered and len(one.labels) > 2
-    ]
-    if "trend" in tests and unordered:
+    if "trend" not in tests:
+        return
+    ranked = {name: one for name, one in profiles.items() if name not in selection.given}
+    unordered = [name for name, one in ranked.items() if not one.is_ordered and len(one.labels) > 2]
+    if unordered:
         yield Message(
             f"trend cannot tell the order of the levels of {some_names(unordered)}, and takes "
             f"those of {unordered[0]!r} as {some_names(profiles[unordered[0]].ordered_labels())}; "
             "give the real one in ",
             Argument("order"),
         )
-    ranked = {name: one for name, one in profiles.items() if name not in selection.given}
-    if "trend" in tests and (uneven := [name for name in ranked if _is_uneven(ranked[name])]):
+    if uneven := [name for name in ranked if _is_uneven(ranked[name])]:
         yield (
             f"trend takes levels as evenly spaced, so it ranks the numbers in {some_names(uneven)}"
             f", such as {some_names(profiles[uneven[0]].ordered_labels())}, and ignores their gaps"
@@ -68,7 +66,7 @@ def advice_on_unfit_columns(
 
 def _is_uneven(profile: Profile) -> bool:
     numbers = [as_number(label) for label in profile.labels]
-    if len(numbers) < 3 or not profile.is_ordered or any(number is None for number in numbers):
+    if len(numbers) < 3 or not profile.is_ordered or None in numbers:
         return False
     first, *gaps = (b - a for a, b in pairwise(sorted(map(float, numbers))))
     return not all(math.isclose(gap, first, rel_tol=1e-5) for gap in gaps)
@@ -81,9 +79,7 @@ def _is_measurement(profile: Profile, most_codes: float) -> bool:
     if profile.kind == "times" or all(map(spells_time, profile.labels)):
         return len(profile.labels) > most_codes
     numbers = list(map(as_number, profile.labels))
-    if any(number is None for number in numbers):
-        return False
-    return len(numbers) > most_codes or not all(map(is_whole, numbers))
+    return None not in numbers and (len(numbers) > most_codes or not all(map(is_whole, numbers)))
 
 
 def _hardly_repeats(profile: Profile) -> bool:

@@ -113,10 +113,8 @@ def _warning(rows: RowsToDrop, levels: dict[Any, Any], source: Source) -> Messag
     variables = "columns"
     if source.transposed_columns:
         names = [source.transposed_columns[rows.part][row] for row in rows.rows]
-        which, kind = (
-            f"the file's column {some_names(names)}",
-            "looks like an annotation or a total",
-        )
+        which = f"the file's column {some_names(names)}"
+        kind = "looks like an annotation or a total"
         variables = "of the file's rows"
     examples = ", ".join(
         f"{shorten(repr(label), 30)} in {some_names([name])}"

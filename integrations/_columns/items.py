@@ -206,18 +206,12 @@ def _item_columns(numbers: dict[Any, int], traits: dict[Any, _Trait]) -> dict[An
 
 def check_width(source: Source, count: int, *, can_name_some: bool = True) -> None:
     """Speak up before an input's items or rows become too many columns, here `count`."""
-    if not (source.items or source.transposed_columns):
-        return
     if source.items:
-        origin, fix = (
-            "items",
-            Message("keep only the common items, or merge them into broader codes"),
-        )
+        origin, fix = "items", "keep only the common items, or merge them into broader codes"
+    elif source.transposed_columns:
+        origin, fix = "rows", "split the file, or read it as it is if its rows are observations"
     else:
-        origin, fix = (
-            "rows",
-            Message("split the file, or read it as it is if its rows are observations"),
-        )
+        return
     if can_name_some:
         fix = Message(fix, ". You can also name some in ", Argument("columns"))
     made = f"the input's {origin} would make {count:,} columns"

@@ -84,16 +84,15 @@ def split_answers(source: Source, split: Any, conventions: Conventions) -> Sourc
         name: {f"{name}: {one}": one for one in sorted(options_seen[name])} for name in separators
     }
     names = [new for name in source.names for new in made.get(name, [name])]
-    origins = {new: name for name in made for new in made[name]}
-    if clashes := [new for new in origins if names.count(new) > 1]:
+    splits = [_Options(name, separators[name], made[name], conventions) for name in made]
+    rules = {new: rule for rule in splits for new in rule.options}
+    if clashes := [new for new in rules if names.count(new) > 1]:
         raise ValueError(f"splitting would repeat the name {some_names(clashes)}; rename a column")
 
     def schema() -> dict[Any, Any]:
         known = source.schema()
-        return {name: NO_OR_YES.dtype if name in origins else known[name] for name in names}
+        return {name: NO_OR_YES.dtype if name in rules else known[name] for name in names}
 
-    splits = {name: _Options(name, separators[name], made[name], conventions) for name in made}
-    rules = {new: splits[origin] for new, origin in origins.items()}
     options = {name: list(new) for name, new in made.items()}
     return replace(with_rules(source, rules), names=names, schema=schema, options=options)
 

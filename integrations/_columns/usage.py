@@ -106,8 +106,7 @@ def _unnamed(profile: Profile, selection: Selection, source: Source) -> Usage:
         return Usage("one label or nothing", remedy)
     if levels == 1:
         return Usage("constant")
-    if numeric and levels > min(MAX_NUMERIC_LEVELS, selection.max_levels):
-        most = min(MAX_NUMERIC_LEVELS, selection.max_levels)
+    if numeric and levels > (most := min(MAX_NUMERIC_LEVELS, selection.max_levels)):
         return Usage(f"whole numbers with over {most} levels", _BIN_THEM)
     if levels > selection.max_levels or not profile.complete:
         reason = f"over {selection.max_levels} levels, like an ID or free text"
