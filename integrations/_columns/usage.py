@@ -36,9 +36,6 @@ class Usage:
     def message(self) -> Message:
         return Message(self.reason, "; ", self.remedy) if self.remedy else Message(self.reason)
 
-    def __str__(self) -> str:
-        return str(self.message)
-
 
 _BINNED = Usage("binned", used=True)
 _FEW_NUMBERS = Usage("whole numbers with few levels", used=True)
