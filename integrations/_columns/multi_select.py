@@ -16,7 +16,6 @@ from .encoding import encode
 from .rules import with_rules
 from .selection import Conventions, column_name
 from .sources import Column, Source, is_missing
-from .spellings import usual_spellings
 
 _MOST_OPTIONS, _MOST_ANSWERS = 1000, 10**6
 NO_OR_YES = pl.Series(["no", "yes", None], dtype=pl.Enum(["no", "yes"]))
@@ -121,16 +120,16 @@ class TickBoxes:
         return list(map(filled, names))
 
 
-def find_tick_boxes(source: Source) -> dict[Any, TickBoxes]:
+def find_tick_boxes(source: Source, conventions: Conventions) -> dict[Any, TickBoxes]:
     """Return the question of each tick box. This takes a pass over all columns, tested or not."""
     uses = Counter(source.names)
     options = {name for names in source.options.values() for name in names}
     names = [name for name in source.names if uses[name] == 1 and name not in options]
-    questions = map(TickBoxes, _by_question(source.names, _only_labels(source, names)))
+    questions = map(TickBoxes, _by_question(source.names, _only_labels(source, names, conventions)))
     return {name: question for question in questions for name in question.labels}
 
 
-def _only_labels(source: Source, names: list[Any]) -> dict[Any, str]:
+def _only_labels(source: Source, names: list[Any], conventions: Conventions) -> dict[Any, str]:
     """Return the label of each column that holds only one label and has gaps."""
     labels: dict[Any, set[Any]] = {name: set() for name in names}
     gappy = set()
@@ -140,7 +139,7 @@ def _only_labels(source: Source, names: list[Any]) -> dict[Any, str]:
                 if name in labels:
                     encoded = encode(column, _MOST_SPELLINGS)
                     seen = {*labels[name], *encoded.labels}
-                    usual = usual_spellings(seen) if source.is_text else {}
+                    usual = conventions.usual_spellings(seen) if source.is_text else {}
                     labels[name] = {usual.get(label, label) for label in seen}
                     if encoded.missing.any():
                         gappy.add(name)

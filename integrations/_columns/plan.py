@@ -112,7 +112,8 @@ def make_plan(
     sample = None
     if selection.survey and selection.names:
         source, sample = with_design(source, selection.survey, selection.names[0])
-    tick_boxes = find_tick_boxes(source) if selection.missing == "unticked" else {}
+    uses_boxes = selection.missing == "unticked"
+    tick_boxes = find_tick_boxes(source, selection.conventions) if uses_boxes else {}
     unbinned = with_rules(source, tick_boxes)
     cluster = ClusterReading.of(source, execution)
     bins = find_bins(unbinned, selection, fine_bins, execution.progress, cluster)

@@ -372,6 +372,15 @@ def test_a_format_4_checkpoint_reads_spellings_as_its_version_did(tmp_path):
     assert dict(fresh.select("y", "dof").rows()) == {"owner": 1, "change": 2, "day": 2}
 
 
+def test_two_spellings_of_a_number_make_no_tick_box_for_a_format_4_checkpoint(tmp_path):
+    shutil.copytree(STORED / "checkpoint-4-tick-boxes", tmp_path / "saved")
+    rows = {"arm": ["a", "b"] * 30, "box": ["1", "1.0", None] * 20, "flag": [*"xxx", None] * 15}
+    pl.DataFrame(rows).write_csv(file := tmp_path / "data.csv", line_terminator="\r\n")
+    with pytest.warns(UserWarning, match="look alike"):
+        found = ctgpu.screen(file, missing="unticked", tests="chi2", checkpoint=tmp_path / "saved")
+    assert dict(found.filter(x="arm").select("y", "n").rows()) == {"flag": 60, "box": 40}
+
+
 def test_explain_speaks_of_the_alpha_that_it_was_given(tmp_path):
     ctgpu.explain(SURVEY_FRAME, controls=0, checkpoint=tmp_path)
     with pytest.raises(ValueError, match=r"was made with alpha=0.05, not 0.01\."):
