@@ -13,6 +13,8 @@ from ctgpu._support.tuning import tuned
 collect_ignore = ["gpu"]
 
 os.environ["MPLBACKEND"] = "agg"
+# Printed tables must not depend on the terminal that the tests run in.
+os.environ["COLUMNS"] = "80"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

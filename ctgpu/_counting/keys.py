@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ctgpu._support.keys import count_keys
+from ctgpu._support.records import joined
 from ctgpu._support.threads import on_threads
 from ctgpu._tables.codes import Codes
 from ctgpu._tables.tables import Cells, Tables
@@ -145,7 +146,7 @@ def count_within_strata(
 
     firsts = range(0, len(pairs), step)
     passes = on_threads(count, firsts, 1 if len(firsts) == 1 else None)
-    return Tables.from_cells(Cells.joined([cells for _, cells in passes]), levels[pairs])
+    return Tables.from_cells(joined([cells for _, cells in passes]), levels[pairs])
 
 
 def _pairs_per_pass(codes: Codes) -> int:

@@ -35,12 +35,9 @@ class Groups:
         spans, by = dataset.strata.spans, dataset.given[:columns]
         in_parts = dataset.rows.map_parts(np.zeros(0, int), _strata_in)
         keys = np.unique(np.concatenate(list(in_parts)) // math.prod(spans[columns:]))
-        names = [plain_labels(variable.labels) for variable in by]
-        combinations = [
-            tuple(own[level] for own, level in zip(names, levels, strict=True))
-            for levels in Combinations(spans[:columns]).levels(keys).T.tolist()
-        ]
-        return cls(columns, keys, joined_labels(combinations), Combinations(spans[columns:]))
+        labels = [plain_labels(variable.labels) for variable in by]
+        names = joined_labels(labels, Combinations(spans[:columns]).levels(keys))
+        return cls(columns, keys, names, Combinations(spans[columns:]))
 
     def __len__(self) -> int:
         return len(self.keys)

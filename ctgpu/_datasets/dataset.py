@@ -75,11 +75,11 @@ class DerivedRows(ABC):
         self, columns: np.ndarray, work: Callable[[Iterable[Codes], Any], Result]
     ) -> Iterator[Result]:
         needed, change = self._recipe(columns)
-        return self.source.map_parts(needed, partial(_on_changed, work, change))
+        return self.source.map_parts(needed, partial(on_changed, work, change))
 
 
-def _on_changed(
-    work: Callable[..., Result], change: Change, batches: Iterable[Codes], device: Any
+def on_changed(
+    work: Callable[..., Result], change: Callable[[Any], Codes], batches: Iterable[Any], device: Any
 ) -> Result:
     return work(map(change, batches), device)
 

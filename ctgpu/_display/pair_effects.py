@@ -8,6 +8,7 @@ import numpy as np
 from ctgpu._statistics.effects import Residuals, cramers_v_corrected, residuals_of
 from ctgpu._statistics.fourfold import Estimate, all_effects, odds_ratios
 from ctgpu._statistics.homogeneity import Homogeneity, homogeneity_of
+from ctgpu._support.records import joined
 from ctgpu._tables.labels import LabelledTable
 from ctgpu._tables.tables import Cells
 
@@ -51,7 +52,7 @@ def _margins(cells: Cells, shape: tuple[int, ...], count: int) -> list[np.ndarra
 
 def strata_effects(table: LabelledTable, cells: Cells, count: int) -> StrataEffects:
     together = Cells.of(table.counts[None, None])
-    cells = Cells.joined([cells, together._replace(stratum=together.stratum + count)])
+    cells = joined([cells, together._replace(stratum=together.stratum + count)])
     rows, columns = _margins(cells, table.counts.shape, count + 1)
     n = rows.sum(axis=1)
     shapes = np.column_stack([(rows > 0).sum(axis=1), (columns > 0).sum(axis=1)])

@@ -141,9 +141,6 @@ class Links:
     def __len__(self) -> int:
         return len(self.n)
 
-    def take(self, ids: np.ndarray) -> "Links":
-        return taken(self, ids)
-
     def rest_on_few_rows(self) -> np.ndarray:
         """Mark the links in which a column varies no more than if about two rows were unusual.
 

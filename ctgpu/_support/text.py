@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
 _NAMES_SHOWN, _LONGEST_RANGE = 4, 60
@@ -34,8 +34,13 @@ def plain_labels(labels: list[str]) -> list[str]:
     return plain if len(set(plain)) == len(set(labels)) else labels
 
 
-def joined_labels(combinations: list[tuple[str, ...]]) -> list[str]:
-    """Name combinations of labels. Brackets tell them apart if commas within labels would not."""
+def joined_labels(labels: list[list[str]], levels: Iterable[Iterable[int]]) -> list[str]:
+    """Name each combination of levels [column][group], from the columns' labels.
+
+    Brackets tell the names apart if commas within labels would not.
+    """
+    parts = [[own[level] for level in used] for own, used in zip(labels, levels, strict=True)]
+    combinations = list(zip(*parts, strict=True))
     names = list(map(", ".join, combinations))
     return names if len(set(names)) == len(names) else list(map(str, combinations))
 

@@ -1,6 +1,6 @@
 """A batch of contingency tables of mixed shapes, with or without strata."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -35,10 +35,6 @@ class Cells(NamedTuple):
         """From counts [table, stratum, row, column]."""
         table, stratum, row, column = np.nonzero(counts)
         return cls(table, stratum, row, column, counts[counts > 0])
-
-    @classmethod
-    def joined(cls, several: Sequence["Cells"]) -> "Cells":
-        return joined(several)
 
     def added(self, other: "Cells") -> "Cells":
         *keys, count = joined([self, other])
@@ -102,11 +98,6 @@ class Tables:
         """Wrap counts [table, row, column]."""
         shapes = np.tile(np.array(counts.shape[1:], np.int64), (len(counts), 1))
         return cls(counts.astype(np.int64).ravel(), shapes)
-
-    @classmethod
-    def from_list(cls, tables: Sequence[np.ndarray]) -> "Tables":
-        shapes = np.array([table.shape for table in tables], np.int64)
-        return cls(np.concatenate([table.ravel() for table in tables], dtype=np.int64), shapes)
 
     @classmethod
     def from_strata(cls, counts: np.ndarray) -> "Tables":

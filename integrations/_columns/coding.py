@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ctgpu._datasets.dataset import Dataset, Variable
+from ctgpu._datasets.dataset import Dataset, Variable, on_changed
 from ctgpu._datasets.independent_rows import IndependentRows
 from ctgpu._datasets.survey_sample import SurveySample
 from ctgpu._support.keys import Combinations
@@ -118,7 +118,7 @@ class SourceRows:
         self, columns: np.ndarray, work: Callable[[Iterable[Codes], Any], Result]
     ) -> Iterator[Result]:
         coding = self._coding_of(columns)
-        return self.reader.map_parts(list(coding.labels), partial(_on_codes, work, coding))
+        return self.reader.map_parts(list(coding.labels), partial(on_changed, work, coding.codes))
 
     def places_and_codes(self) -> tuple[np.ndarray, Codes]:
         """The rows' positions in the source, and their codes."""
@@ -141,15 +141,6 @@ def _kept_and_codes(
     coding: Coding, batches: Iterable[RowBatch], _device: Any
 ) -> list[tuple[np.ndarray, Codes]]:
     return [(batch.kept, coding.codes(batch)) for batch in batches]
-
-
-def _on_codes(
-    work: Callable[[Iterable[Codes], Any], Result],
-    coding: Coding,
-    batches: Iterable[RowBatch],
-    device: Any,
-) -> Result:
-    return work(map(coding.codes, batches), device)
 
 
 def dataset_of(plan: Plan, names: list[Any], reader: Reader) -> Dataset:

@@ -42,8 +42,8 @@ def grouping(by: list[Variable], codes: Codes) -> Grouping:
         if problem := problem_with_group_count([one.name for one in by], len(levels[0])):
             raise ValueError(problem)
         labels = [plain_labels(one.labels[: len(one.totals)]) for one in by]
-        groups = _combined(labels, levels)
-        headings = _combined(list(map(_telling, by, labels)), levels)
+        groups = joined_labels(labels, levels)
+        headings = joined_labels(list(map(_telling, by, labels)), levels)
     else:
         of_rows, groups, headings = np.zeros(values.shape[1], int), [OVERALL], [OVERALL]
     is_counted = codes.weights is not None and codes.weights.dtype.kind != "f"
@@ -52,12 +52,6 @@ def grouping(by: list[Variable], codes: Codes) -> Grouping:
     variable = by[0] if len(by) == 1 else Variable(tuple(one.name for one in by), title, [], [])
     variable = variable._replace(labels=groups, totals=totals.astype(int).tolist())
     return Grouping(variable, headings, of_rows.astype(codes.values.dtype))
-
-
-def _combined(labels: list[list[str]], levels: Any) -> list[str]:
-    """Name each combination of levels [column][group]."""
-    parts = [[own[level] for level in used] for own, used in zip(labels, levels, strict=True)]
-    return joined_labels(list(zip(*parts, strict=True)))
 
 
 def _telling(variable: Variable, labels: list[str]) -> list[str]:

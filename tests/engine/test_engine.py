@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from support import EVERY_TEST, SURVEY, assert_same, random_columns, run_python
+from support import EVERY_TEST, SURVEY, as_batch, assert_same, random_columns, run_python
 
 import ctgpu
 from ctgpu._engine.compiling import Runner
@@ -18,7 +18,6 @@ from ctgpu._methods.resampling.planning import Batch
 from ctgpu._support.numerics import SMALL_N
 from ctgpu._support.streams import seed_key
 from ctgpu._tables.margins import standard_margins
-from ctgpu._tables.tables import Tables
 
 pytestmark = pytest.mark.usefixtures("in_kernels")
 
@@ -205,7 +204,7 @@ def test_a_shared_walk_gives_each_table_the_draws_it_would_get_alone(
     levels, accelerated, as_accelerator
 ):
     first, *others = random_columns(2000, 100 // levels + 3, levels).values()
-    tables = Tables.from_list([pd.crosstab(other, first).to_numpy() for other in others])
+    tables = as_batch([pd.crosstab(other, first).to_numpy() for other in others])
     count = len(tables)
     margins = standard_margins(tables, np.arange(count), "rows")
     spec = KernelSpec("both", SMALL_N, 2**14, ("chi2",), output="scores")

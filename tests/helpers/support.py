@@ -11,6 +11,8 @@ import polars as pl
 from polars.testing import assert_frame_equal
 from scipy import stats
 
+from ctgpu._tables.tables import Tables
+
 ROOT = Path(__file__).parents[2]
 SURVEY = ROOT / "examples" / "survey.csv"
 CTGPU = Path(sys.executable).with_name("ctgpu")
@@ -110,3 +112,8 @@ def run_python(code, **options):
     done = run(sys.executable, "-c", code, **options)
     assert done.returncode == 0, done.stderr
     return done
+
+
+def as_batch(tables):
+    shapes = np.array([table.shape for table in tables], np.int64)
+    return Tables(np.concatenate([table.ravel() for table in tables], dtype=np.int64), shapes)

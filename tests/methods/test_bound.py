@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
-from support import random_columns
+from support import as_batch, random_columns
 
 import ctgpu
 from ctgpu._methods.bound.chernoff import inverse_sums
@@ -34,7 +34,7 @@ EXTREME = [
 def bounds(tables, tests=BOUNDED, *, stratified=False):
     """Each bound [table, test], whether or not it is small enough to be reported."""
     settings = SettingsRequest(tests=tests).checked(stratified=stratified)
-    batch = Tables.from_strata(np.array(tables)) if stratified else Tables.from_list(tables)
+    batch = Tables.from_strata(np.array(tables)) if stratified else as_batch(tables)
     batch = batch.without_empty_levels()
     return np.exp(log_bounds(batch, score(batch, settings, describe=False).low, settings))
 

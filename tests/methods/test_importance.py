@@ -7,7 +7,7 @@ import numpy as np
 import oracle
 import pytest
 from scipy import stats
-from support import FALSE_ALARM, SDS, assert_frequencies, assert_same
+from support import FALSE_ALARM, SDS, as_batch, assert_frequencies, assert_same
 
 import ctgpu
 from ctgpu._kernels.inputs import KernelSpec
@@ -18,7 +18,6 @@ from ctgpu._methods.importance.driver import laid_out, weight_sums
 from ctgpu._methods.importance.proposals import importance_draws
 from ctgpu._settings import Settings
 from ctgpu._support.streams import seed_key, substream
-from ctgpu._tables.tables import Tables
 
 pytestmark = pytest.mark.usefixtures("without_bounds")
 
@@ -172,7 +171,7 @@ def test_results_depend_on_no_task_level_order_other_test_or_device(
     ],
 )
 def test_the_rule_for_margins_and_floors(table, halvings, expected):
-    settings, tables = Settings(tests=("usp", "bp"), seed=0), Tables.from_list([table])
+    settings, tables = Settings(tests=("usp", "bp"), seed=0), as_batch([table])
     assert proposals.suit_importance(tables, settings, 2.0**-halvings).tolist() == [
         [expected, False]
     ]
@@ -206,6 +205,6 @@ def test_rounds_join_up_and_their_stopping_pvalues_fall():
 
 def test_late_work_costs_far_less_where_the_margins_suit_importance():
     rules = stopping.StoppingRules(Settings(tests=TESTS[:2], adjust="bh", seed=0), 4 * 10**7)
-    tables = Tables.from_list([RARE, np.eye(4, dtype=int)])
+    tables = as_batch([RARE, np.eye(4, dtype=int)])
     weighed, split = (sum(late_cost(tables, np.array([one]), rules, 1)) for one in (0, 1))
     assert 0 < 10 * weighed < split

@@ -5,7 +5,15 @@ import numpy as np
 import oracle
 import pytest
 from scipy import stats
-from support import FALSE_ALARM, SDS, assert_frequencies, assert_same, random_columns, rows
+from support import (
+    FALSE_ALARM,
+    SDS,
+    as_batch,
+    assert_frequencies,
+    assert_same,
+    random_columns,
+    rows,
+)
 
 import ctgpu
 from ctgpu._engine.compiling import Runner
@@ -16,7 +24,6 @@ from ctgpu._methods.splitting.permutation_moves import exchange
 from ctgpu._statistics.names import lookup
 from ctgpu._support.streams import seed_key, substream
 from ctgpu._support.tuning import tuned
-from ctgpu._tables.tables import Tables
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("only_splitting", "without_bounds")]
 
@@ -80,7 +87,7 @@ def test_moves_keep_the_null_law_of_a_level(small, share):
     counts[0, :, :9] = start = np.random.default_rng(0).choice(flat, count, p=chances)
     expected = np.outer(table.sum(1), table.sum(0)).ravel() / table.sum()
     particles = (counts, ((start - expected) ** 2 / expected).sum(axis=1)[None, :, None])
-    strata = Tables.from_list([table])
+    strata = as_batch([table])
     mover = block_moves.Mover(spec, strata, [], seed_key(0), Runner(jax.devices("cpu")[0]))
     moved = mover.move(np.zeros(1, int), particles, 20, level, seed_key(1))[0][0, :, :9]
     assert (moved != start).any(axis=1).mean() > 0.9
@@ -216,12 +223,12 @@ def test_the_moves_for_large_tables_keep_the_null_law_of_a_level(move, monkeypat
         moved, streams = start.copy(), substream(seed_key(0), np.arange(20 * count))
         facts = np.tile([4.0, 4, 12, 3, 3], (9, 1))
         particles, level = (moved, chi2(start)), Level(4.0, 4.0, 1.0)
-        parts = Tables.from_list([table])
+        parts = as_batch([table])
         exchange(lookup("chi2"), parts, facts, particles, level, streams.reshape(20, -1))
     else:
         monkeypatch.setattr(permutation_moves, "_CHANCES", (0.9, 0.5, 0.5))
         monkeypatch.setattr(permutation_moves, "_LISTED_PER_CELL", 16 * (move == "listed"))
-        each = (Tables.from_list([one.reshape(3, 3)]) for one in start)
+        each = (as_batch([one.reshape(3, 3)]) for one in start)
         moved = np.array(
             [permutation_moves.reshuffled(one, lambda _, o: chi2(o) > 4, rng) for one in each]
         )

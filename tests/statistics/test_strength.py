@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.metrics import adjusted_mutual_info_score
+from support import as_batch
 
 from ctgpu._counting.counter import count
 from ctgpu._statistics.information import Links, information_in, information_of
 from ctgpu._tables.codes import Codes
-from ctgpu._tables.tables import Tables
 
 
 @given(
@@ -18,7 +18,7 @@ from ctgpu._tables.tables import Tables
 def test_strength_is_adjusted_mutual_information_times_coverage(seed, height, width, n):
     rng = np.random.default_rng(seed)
     counts = rng.multinomial(n, rng.dirichlet(np.full(height * width, 0.3))).reshape(height, width)
-    tables = Tables.from_list([counts]).without_empty_levels()
+    tables = as_batch([counts]).without_empty_levels()
     x, y = np.divmod(np.arange(counts.size).repeat(counts.ravel()), width)
     expected = max(adjusted_mutual_info_score(x, y), 0) * (tables.shapes.min() > 1)
     found = strengths_of(tables, 2 * n, targeted=False)[0]
@@ -28,13 +28,13 @@ def test_strength_is_adjusted_mutual_information_times_coverage(seed, height, wi
 
 
 def test_the_mean_by_chance_approaches_half_the_degrees_of_freedom():
-    tables = Tables.from_list([np.full((3, 4), 10**10), np.array([[10**11, 0], [0, 3]])])
+    tables = as_batch([np.full((3, 4), 10**10), np.array([[10**11, 0], [0, 3]])])
     assert information_in(tables).by_chance[0] == pytest.approx(3)
     assert strengths_of(tables, 10**11 + 3, targeted=False)[1] == pytest.approx(1, abs=1e-4)
 
 
 def test_a_target_is_measured_by_its_own_entropy():
-    tables = Tables.from_list([np.array([[50, 50, 0, 0], [0, 0, 50, 50]])])
+    tables = as_batch([np.array([[50, 50, 0, 0], [0, 0, 50, 50]])])
     assert strengths_of(tables, 200, targeted=True)[0] == pytest.approx(1)
     assert strengths_of(tables, 200, targeted=False)[0] == pytest.approx(2 / 3, abs=0.01)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import assert_near_tail
+from support import as_batch, assert_near_tail
 
 import ctgpu
 from ctgpu._jobs.checkpoint_formats import differ_only_in_order
@@ -18,7 +18,7 @@ def test_sides_are_of_one_kind_exactly_if_their_totals_are_equal():
     round_totals = (1, 2, 4, 5, 10, 20, 40, 50, 100, 256)
     sides = [t for size in (2, 3, 4) for t in combinations_with_replacement(round_totals, size)]
     # Each table has the same totals twice, in opposite orders.
-    tables = Tables.from_list([np.diag(totals)[::-1] for totals in sides])
+    tables = as_batch([np.diag(totals)[::-1] for totals in sides])
     margins = standard_margins(tables, np.arange(len(tables)), "both")
     kinds = margins.sides.kinds
     assert (kinds[margins.rows] == kinds[margins.columns]).all()
@@ -65,7 +65,7 @@ def test_tables_that_differ_only_in_order_are_told_from_those_with_like_rows_and
     shuffled, split = six[[3, 0, 4, 1, 5, 2]][:, ::-1], np.kron(np.eye(2, dtype=int), three)
 
     def match(other, *may_move):
-        tables = (Tables.from_list([table]) for table in (six, other))
+        tables = (as_batch([table]) for table in (six, other))
         return differ_only_in_order(*tables, np.array([may_move]))
 
     assert match(shuffled, True, True) and not match(split, True, True)
