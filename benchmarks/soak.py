@@ -1,4 +1,8 @@
-"""Stop a checkpointed run at 100 random moments, and compare its result with an unbroken one."""
+"""Check that a job survives being stopped, and that a long-lived process stops growing.
+
+The first part stops a checkpointed run at 100 random moments, and compares its result with an
+unbroken one. The second makes hundreds of calls on different frames.
+"""
 
 import argparse
 import random
@@ -10,6 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
+from long_process import check_memory
 from measuring import seconds, simulated_frame
 
 # Seconds to wait for a stopped run. The command allows itself ten seconds for tidying up.
@@ -23,14 +28,10 @@ main()
 """
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--stops", type=int, default=100)
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
+def check_stops(wanted: int, seed: int) -> None:
     # A background job ignores Ctrl-C, and the command would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    rng, stops, finished = random.Random(options.seed), 0, 0
+    rng, stops, finished = random.Random(seed), 0, 0
     with tempfile.TemporaryDirectory() as name:
         data, saved, output = (Path(name, part) for part in ("data.csv", "saved", "result.csv"))
         simulated_frame(300, 400, strong=10).to_csv(data, index=False)
@@ -49,13 +50,13 @@ def main() -> None:
         ]
         taken = seconds(lambda: subprocess.run(plain, check=True))
         expected, command = output.read_bytes(), [*plain, "--checkpoint", saved]
-        while stops < options.stops or saved.exists():
+        while stops < wanted or saved.exists():
             output.unlink(missing_ok=True)
             number = rng.choice([signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
             with subprocess.Popen(command, stderr=subprocess.DEVNULL) as job:
                 time.sleep(rng.uniform(0, 0.5 * taken))
                 # A run that has written its result may be too far gone to be stopped.
-                if is_stopped := stops < options.stops and not output.exists():
+                if is_stopped := stops < wanted and not output.exists():
                     job.send_signal(number)
                 status = job.wait(PATIENCE if is_stopped else None)
             if is_stopped and status in (-number, 128 + number):
@@ -68,6 +69,18 @@ def main() -> None:
                 finished += 1
                 shutil.rmtree(saved)
     print(f"{stops} stops, and {finished} finished runs that all gave the unbroken result")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--stops", type=int, default=100, help="0 skips the first part")
+    parser.add_argument("--calls", type=int, default=900, help="0 skips the second part")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    if options.stops:
+        check_stops(options.stops, options.seed)
+    if options.calls:
+        check_memory(options.calls, options.seed)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from typing import Any, Concatenate, Literal, ParamSpec
 
 from ctgpu._api.result import IndependenceResult
 from ctgpu._support.checks import Default
+from ctgpu._support.heap import releasing_memory
 
 from . import _functions
 from ._columns.survey import Survey
@@ -44,6 +45,7 @@ class Accessor:
     compare = _as_method(_functions.compare)
     inspect_columns = _as_method(_functions.inspect_columns)
 
+    @releasing_memory
     def test(
         self,
         x: Any,

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any, Literal
 
+from ctgpu._support.heap import releasing_memory
 from ctgpu._support.messages import READING_OPTIONS, recording_warnings
 
 from ._columns.frames import is_column
@@ -20,6 +21,7 @@ from ._screening.request import ScreenRequest, request_from
 from ._screening.run import describe_columns, run_screen
 
 
+@releasing_memory
 def screen(
     df: Any,
     columns: Any = None,
@@ -119,6 +121,7 @@ def screen(
     return run_screen(source, request).frame(source.is_pandas)
 
 
+@releasing_memory
 def explain(
     df: Any,
     columns: Any = None,
@@ -174,6 +177,7 @@ def explain(
     return run_explain(source, request, controls).frame(source.is_pandas)
 
 
+@releasing_memory
 def report(
     df: Any,
     columns: Any = None,
@@ -222,6 +226,7 @@ def report(
     return Report(explanation.frame(source.is_pandas), page)
 
 
+@releasing_memory
 def compare(
     df: Any,
     by: Any = None,

@@ -7,11 +7,13 @@ from ctgpu._api.result import IndependenceResult
 from ctgpu._engine.workers import Execution, LocalWorkers
 from ctgpu._methods.stages import analyse_given
 from ctgpu._settings import SettingsRequest, check_ordered
+from ctgpu._support.heap import releasing_memory
 from ctgpu._tables.labels import label_strata, label_table
 from ctgpu._tables.parsing import parse_tables, stack_strata
 from ctgpu._tables.tables import Tables
 
 
+@releasing_memory
 def independence_test(
     tables: Any,
     *,

@@ -18,6 +18,7 @@ from ctgpu._settings import Settings, SettingsRequest, check_ordered
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.view import HostView
 from ctgpu._support.checks import check_choice, check_integer
+from ctgpu._support.heap import releasing_memory
 from ctgpu._tables.margins import standard_margins
 from ctgpu._tables.parsing import parse_table
 from ctgpu._tables.tables import Tables
@@ -33,6 +34,7 @@ class NullDistribution:
     method: str  # "exact" or "resample"
 
 
+@releasing_memory
 def null_distribution(
     table: Any,
     test: str = "usp",

@@ -16,6 +16,7 @@ from ctgpu._settings import Family, Settings, SettingsRequest, check_ordered, ch
 from ctgpu._statistics.names import lookup, test_names
 from ctgpu._statistics.view import HostView
 from ctgpu._support.checks import check_flag, check_fraction, check_integer
+from ctgpu._support.heap import releasing_memory
 from ctgpu._support.messages import Argument, Message
 from ctgpu._support.numerics import MAX_CELLS, MAX_N
 from ctgpu._support.progress import progress_bar
@@ -108,6 +109,7 @@ class CriticalValue:
     stderr: Any
 
 
+@releasing_memory
 def power(
     probabilities: Any,
     n: int | Iterable[int],
@@ -198,6 +200,7 @@ def power(
     }
 
 
+@releasing_memory
 def critical_values(
     probabilities: Any,
     n: int | Iterable[int],
