@@ -2,7 +2,10 @@
 
 A guess only decides whether a pair is worth testing. Each is the tail of a χ² law, at a value and
 on degrees of freedom that follow from a few sums over the table. The sums take NumPy or JAX arrays.
-`docs/methods.md` has the formulas.
+
+For χ², the value is Pearson's statistic, and rare cells add less to the degrees of freedom, so that
+they cannot hide a link among the common cells. For USP, the value is as many standard deviations
+above its degrees of freedom as D̂ is above 0.
 """
 
 from dataclasses import dataclass

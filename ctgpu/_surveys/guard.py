@@ -3,6 +3,10 @@
 With a = 1ₓ − r and b = 1ᵧ − c for a row, the departures are Σ w a b′. Their covariance has a part
 from each row with itself and, with clusters, a part from distinct rows of one cluster. Each part is
 the product of a matrix for x and one for y, so no empty cell can make it small.
+
+With M and G as in `PairsOfRows`, single rows give Sₓ ⊗ Sᵧ / ‖M‖², where Sₓ = Σ w² a a′. Rows of one
+cluster add γ Uₓ ⊗ Uᵧ. Here β = ‖GM‖² / ‖M‖², γ = ‖GMG′‖² − β‖GM‖², and Uₓ is (Σ t t′ − βSₓ) / γ
+without its negative eigenvalues, where t is Σ w a over a cluster.
 """
 
 from typing import Any, NamedTuple

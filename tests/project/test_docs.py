@@ -50,8 +50,21 @@ def test_a_page(path, terminal):
                 done = terminal(*shlex.split(command[1], comments=True))
                 assert done.exit_code == 0, line
                 printed = done.stdout
-    for link in re.findall(r'(?:\]\(|src=")(?!http)([^)#"]+)', text):
-        assert (path.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("path", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda path: path.name)
+def test_every_link_finds_its_page_and_heading(path):
+    for link in re.findall(r'(?:\]\(|src=")(?!http)([^)"]+)', path.read_text("utf-8")):
+        name, _, anchor = link.partition("#")
+        target = path.parent / name if name else path
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", one).replace(" ", "-") for one in headings]
+
+
+def test_the_manual_does_not_grow_with_the_product():
+    assert sum(len(path.read_text("utf-8").split()) for path in PAGES[1:]) <= 25_000
 
 
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__name__)
@@ -74,7 +87,7 @@ def test_every_flag_statistic_and_page_is_listed():
         ):
             assert flag in page("cli.md")
     for name in NAMED:
-        assert f"| `{name}` |" in page("methods.md")
+        assert re.search(rf"^\| `{name}`\*? \|", page("methods.md"), re.MULTILINE)
     for path in PAGES[1:]:
         assert f"(docs/{path.name})" in PAGES[0].read_text("utf-8")
 
