@@ -1,7 +1,6 @@
 """The hypergeometric, binomial and Poisson laws in one form, so that one sampler serves all.
 
-There are three ways to work out P(k), each the fastest or most precise in some range. Each returns
-a function of k, so that a rejection loop pays for the margins only once.
+There are three ways to work out P(k), each the fastest or most precise in some range.
 """
 
 import operator
@@ -20,7 +19,6 @@ from ctgpu._support.numerics import (
     stirling_factor,
 )
 
-Mass: TypeAlias = Callable[[Array], Array]
 # Computes a value in a separate pass, which XLA does not fuse with the code that uses the value.
 Apart: TypeAlias = Callable[[Callable[[], Array]], Array]
 
@@ -126,49 +124,37 @@ def poisson(mean: Array) -> Law:
     )
 
 
-def by_look_up(law: Law) -> Mass:
-    """From a table of log-factorials, for n up to `SMALL_N`."""
+def by_look_up(law: Law, k: Array) -> Array:
+    """P(k) from a table of log-factorials, for n up to `SMALL_N`."""
     scale = _log_product(law.margins) - _log_product(law.totals)
-
-    def mass(k: Array) -> Array:
-        cells = law.cells(k)
-        log_weight = sum(map(operator.mul, cells, law.log_rates), law.log_factor)
-        return namespace(k).exp(scale + log_weight - _log_product(cells))
-
-    return mass
+    cells = law.cells(k)
+    log_weight = sum(map(operator.mul, cells, law.log_rates), law.log_factor)
+    return namespace(k).exp(scale + log_weight - _log_product(cells))
 
 
-def by_saddle_point(law: Law) -> Mass:
-    """By Loader's form, for any n. k must be possible, and the variance positive."""
+def by_saddle_point(law: Law, k: Array) -> Array:
+    """P(k) by Loader's form, for any n. k must be possible, and the variance positive."""
     scale = stirling_factor(*law.margins) / stirling_factor(*law.totals)
-
-    def mass(k: Array) -> Array:
-        cells, xp = law.cells(k), namespace(k)
-        return xp.sqrt(scale / stirling_factor(*cells)) * xp.exp(-_deviance(law, cells))
-
-    return mass
+    cells, xp = law.cells(k), namespace(k)
+    return xp.sqrt(scale / stirling_factor(*cells)) * xp.exp(-_deviance(law, cells))
 
 
-def by_series(law: Law, reciprocals: Sequence[Array]) -> Mass:
+def by_series(law: Law, reciprocals: Sequence[Array], k: Array) -> Array:
     """Return ln P(k) minus a constant. The constant is about the normal law's −ln √(2π variance).
 
     For a variance of `WIDE_VARIANCE` or more, and k within `CENTRAL_SDS` of the mean. The error
     in P(k) is absolute rather than relative, which is all that a sampler needs.
     `reciprocals` are those of the expected counts, so that a loop need not divide.
     """
-
-    def log_mass(k: Array) -> Array:
-        gaps = [k - law.mean] * len(law.rising) + [law.mean - k] * len(law.falling)
-        exponent: Array = 0.0
-        for gap, expected, reciprocal in zip(gaps, law.expected, reciprocals, strict=True):
-            # Stirling's series in z = o + ½, which has no separate ½ ln o term.
-            shift = gap + 0.5
-            x, per_z = shift * reciprocal, 1 / (expected + shift)
-            exponent -= shift * x * polynomial(x, _DEVIANCE_SERIES)
-            exponent += per_z * (1 / 24 - 7 / 2880 * per_z * per_z)
-        return exponent
-
-    return log_mass
+    gaps = [k - law.mean] * len(law.rising) + [law.mean - k] * len(law.falling)
+    exponent: Array = 0.0
+    for gap, expected, reciprocal in zip(gaps, law.expected, reciprocals, strict=True):
+        # Stirling's series in z = o + ½, which has no separate ½ ln o term.
+        shift = gap + 0.5
+        x, per_z = shift * reciprocal, 1 / (expected + shift)
+        exponent -= shift * x * polynomial(x, _DEVIANCE_SERIES)
+        exponent += per_z * (1 / 24 - 7 / 2880 * per_z * per_z)
+    return exponent
 
 
 def squared_ratio(law: Law, k: Array, other: Array, small: bool, apart: Apart) -> Array:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from fractions import Fraction
+from functools import partial
 from itertools import product
 
 import jax
@@ -41,7 +42,7 @@ def draw(table, fixed="both", draws=DRAWS):
 
 
 def series_of(law):
-    return laws.by_series(law, [1 / expected for expected in law.expected])
+    return partial(laws.by_series, law, [1 / expected for expected in law.expected])
 
 
 def assert_tables_fit(drawn, outcomes, probabilities):
@@ -170,7 +171,7 @@ def exact_masses(row, column, n, values):
 def test_masses_match_integer_arithmetic(mass):
     margins, values = (9000, 2000, 30_000), np.arange(420, 781, 30)
     with kernel_settings():
-        found = mass(laws.hypergeometric(*jnp.array(margins, float)))(jnp.array(values, float))
+        found = mass(laws.hypergeometric(*jnp.array(margins, float)), jnp.array(values, float))
     # Nine log-factorials of up to 3e5 each carry a rounding error of 3e-11. A uniform number
     # cannot tell probabilities apart below 2⁻⁵³.
     np.testing.assert_allclose(found, exact_masses(*margins, values), rtol=5e-10, atol=2**-53)

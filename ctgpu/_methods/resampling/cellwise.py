@@ -95,7 +95,7 @@ def invert(
     """
     xp, wanted = namespace(streams), (law.variance > 0) & (law.variance < WIDE_VARIANCE)
     mode = xp.broadcast_to(law.mode, streams.shape)
-    peak = (laws.by_look_up if small else laws.by_saddle_point)(law)(mode)
+    peak = (laws.by_look_up if small else laws.by_saddle_point)(law, mode)
     cells, rising = tuple(law.cells(mode)), len(law.rising)
     unrolled = _UNROLLED_STEPS[len(cells)]
 
@@ -176,7 +176,7 @@ def reject(
         bits = apart(lambda: substream(streams, index))
         z, slope = proposal(2 * uniform_from_half(bits >> 32) - 1)
         k = apart(lambda: xp.floor(law.mean + scale * z + 0.5))
-        exponent = apart(lambda: laws.by_series(law, reciprocals)(k))
+        exponent = apart(lambda: laws.by_series(law, reciprocals, k))
         passes = uniform_from_half(bits) * ceiling <= slope * xp.exp(exponent)
         passes &= abs(k - law.mean) < CENTRAL_SDS * sd
         return index + 1, xp.where((counts < 0) & passes, k, counts)
