@@ -4,7 +4,7 @@ This file needs no JAX. `views.py` has the views of the kernels.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -90,17 +90,20 @@ class KernelView(ABC):
     def scores(self) -> list[Array]:
         return [lookup(name).score(self) for name in self.spec.scores]
 
-    def extreme(self, asked: Thresholds, keys: Array, numbers: Array) -> list[Array]:
-        """For each score, whether the draws with these numbers count against the observed table."""
-        tie_counts: Array = True
-        if self.spec.random_ties:
-            coins = uniform(substream(substream(keys, TIE_COINS).reshape(*keys.shape, 1), numbers))
-            tie_counts = coins < asked.tie_shares[..., None]
-        return [
-            (score >= asked.low[..., index, None])
-            & (tie_counts | (score > asked.high[..., index, None]))
-            for index, score in enumerate(self.scores())
-        ]
+
+def are_extreme(
+    scores: Iterable[Array], asked: Thresholds, keys: Array, numbers: Array, random_ties: bool
+) -> list[Array]:
+    """For each score, whether the draws with these numbers count against the observed table."""
+    tie_counts: Array = True
+    if random_ties:
+        coins = uniform(substream(substream(keys, TIE_COINS).reshape(*keys.shape, 1), numbers))
+        tie_counts = coins < asked.tie_shares[..., None]
+    return [
+        (score >= asked.low[..., index, None])
+        & (tie_counts | (score > asked.high[..., index, None]))
+        for index, score in enumerate(scores)
+    ]
 
 
 class ArrayView(KernelView):

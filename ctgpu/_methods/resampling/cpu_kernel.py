@@ -25,6 +25,7 @@ from ctgpu._kernels.inputs import (
     Thresholds,
     Walks,
 )
+from ctgpu._kernels.scoring import are_extreme
 from ctgpu._kernels.views import SerialView
 from ctgpu._methods.resampling import urn
 from ctgpu._methods.resampling.cellwise import draw_count
@@ -76,9 +77,9 @@ def resample_list(
             view = SerialView(spec, grid.n, shape, cells, ordered=grid.table.ordered)
             if isinstance(asked, Targets):
                 return space, _add_to_sums(sums, view, space, grid, asked, index, block)
-            thresholds = at(asked, index)
+            thresholds, keys = at(asked, index), grid.table.keys
             wanted = (numbers >= thresholds.starts) & (numbers < draws.stop)
-            extreme = view.extreme(thresholds, grid.table.keys, numbers)
+            extreme = are_extreme(view.scores(), thresholds, keys, numbers, spec.random_ties)
             exceedances = jnp.stack([count_true(one & wanted) for one in extreme])
             return space, put(sums, (at(sums, index) + exceedances)[None], index)
 

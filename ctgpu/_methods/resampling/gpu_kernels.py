@@ -13,7 +13,7 @@ from jax import lax
 
 from ctgpu._kernels.indexing import at, fold, put
 from ctgpu._kernels.inputs import CHUNK, GROUP, Draws, KernelSpec, TableList, Targets, Thresholds
-from ctgpu._kernels.scoring import Entry
+from ctgpu._kernels.scoring import Entry, are_extreme
 from ctgpu._kernels.views import PageView
 from ctgpu._methods.resampling import cellwise, urn
 from ctgpu._methods.resampling.corners import FIRST_SLOT, Grid
@@ -289,7 +289,7 @@ def use_page(
         wanted = (
             is_leader[:, None] & (numbers >= thresholds.starts[:, None]) & (numbers < draws.stop)
         )
-        extreme = view.extreme(thresholds, grid.table.keys, numbers)
+        extreme = are_extreme(view.scores(), thresholds, grid.table.keys, numbers, spec.random_ties)
         exceedances = jnp.stack([(one & wanted).sum(1, dtype=jnp.int32) for one in extreme], 1)
         return sums.at[lanes.table].add(exceedances.astype(sums.dtype), mode="drop")
     block = (page.first_draw - draws.start) // width + lanes.block

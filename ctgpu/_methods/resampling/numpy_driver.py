@@ -13,7 +13,7 @@ from ctgpu._kernels.inputs import (
     Targets,
     Thresholds,
 )
-from ctgpu._kernels.scoring import ArrayView, Entry
+from ctgpu._kernels.scoring import ArrayView, Entry, are_extreme
 from ctgpu._methods.resampling.numpy_samplers import FLOATS_AT_ONCE, null_cells
 from ctgpu._methods.resampling.planning import Batch
 from ctgpu._support.keys import cut_by_load, group_by, places_in_runs, ranges
@@ -31,10 +31,10 @@ def exceedances_in_numpy(batch: Batch, asked: Thresholds, draws: Draws) -> np.nd
     exceedances = np.zeros(asked.low.shape, np.int64)
     for drawn in _null_tables(batch, draws):
         for ids, numbers, view in drawn.views(batch.spec):
-            thresholds = taken(asked, ids)
-            are_extreme = view.extreme(thresholds, batch.keys[ids], numbers)
+            thresholds, keys = taken(asked, ids), batch.keys[ids]
+            extreme = are_extreme(view.scores(), thresholds, keys, numbers, batch.spec.random_ties)
             is_wanted = numbers >= thresholds.starts[:, None]
-            exceedances[ids] += np.count_nonzero(are_extreme & is_wanted, axis=2).T
+            exceedances[ids] += np.count_nonzero(extreme & is_wanted, axis=2).T
     return exceedances
 
 

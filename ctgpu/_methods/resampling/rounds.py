@@ -13,6 +13,7 @@ import numpy as np
 from ctgpu._engine.calls import by_spec
 from ctgpu._engine.workers import Task, Workers
 from ctgpu._kernels.inputs import BLOCK, KernelSpec, Targets, Thresholds
+from ctgpu._kernels.scoring import are_extreme
 from ctgpu._methods.resampling import running
 from ctgpu._methods.resampling.planning import Assignment, Batch, SamplerPlan
 from ctgpu._methods.tally import Pending, own_keys, share_key, tie_shares
@@ -27,7 +28,7 @@ from ctgpu._statistics.pooling import (
 )
 from ctgpu._support.keys import cut_by_load, places_in_runs
 from ctgpu._support.records import taken
-from ctgpu._support.streams import TIE_COINS, substream, uniform
+from ctgpu._support.streams import substream
 from ctgpu._tables.margins import observed_cells, standard_margins
 from ctgpu._tables.tables import Tables
 
@@ -202,31 +203,28 @@ def _count_within_strata(
 ) -> np.ndarray:
     draws = range(asked.starts.min(), stop)
     is_pooled = np.array([lookup(name).pooled for name in names])
-    scores = np.empty((len(strata), len(names), len(draws)))
+    scores = np.empty((len(names), len(strata), len(draws)))
     if not is_pooled.all():
-        scores[:, ~is_pooled] = _summed_scores(strata, partials, draws, device)
+        scores[~is_pooled] = _summed_scores(strata, partials, draws, device)
     if is_pooled.any():
         departures = _pooled_departures(strata, partials, draws, device)
         for score in np.flatnonzero(is_pooled):
-            scores[:, score] = pooled_scores(poolings_of(strata, lookup(names[score])), departures)
+            scores[score] = pooled_scores(poolings_of(strata, lookup(names[score])), departures)
     numbers = np.array(draws)
-    extreme = (scores >= asked.low[..., None]) & (numbers >= asked.starts[:, None, None])
-    if (asked.tie_shares < 1).any():
-        coins = uniform(substream(substream(keys, TIE_COINS)[:, None], numbers))
-        extreme &= (scores > asked.high[..., None]) | (coins < asked.tie_shares[:, None])[:, None]
-    return np.count_nonzero(extreme, axis=2)
+    extreme = are_extreme(scores, asked, keys, numbers, random_ties=(asked.tie_shares < 1).any())
+    return np.count_nonzero(extreme & (numbers >= asked.starts[:, None]), axis=2).T
 
 
 def _summed_scores(
     strata: Tables, partials: list[_Partials], draws: range, device: Any
 ) -> np.ndarray:
-    """Return [table, score that is not pooled, draw]."""
+    """Return [score that is not pooled, table, draw]."""
     count = len(partials[0].batch.spec.scores)
     sums = np.zeros((len(strata) * count, len(draws)))
     for batch, ids in partials:
         targets = Targets(count * strata.owners[ids], np.zeros(0, int), len(sums))
         sums += running.add_up(batch, targets, draws, device)
-    return sums.reshape(len(strata), count, -1)
+    return sums.reshape(len(strata), count, -1).swapaxes(0, 1)
 
 
 def _pooled_departures(

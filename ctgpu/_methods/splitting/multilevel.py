@@ -247,8 +247,7 @@ class _Splitter:
         rng = np.random.default_rng(self._key(table, _BACKWARD, 0, _STEPS))
 
         def is_allowed(*before_and_after: np.ndarray) -> bool:
-            scores = particles.scores(table, np.stack(before_and_after))
-            before, after = np.where(scores > level.high, 1, level.tie_share * (scores > level.low))
+            before, after = level.share_of(particles.scores(table, np.stack(before_and_after)))
             return bool(rng.random() * before < after)
 
         counts = reshuffled(particles.partials_of(table), is_allowed, rng)

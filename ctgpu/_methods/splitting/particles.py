@@ -35,6 +35,10 @@ class Level(NamedTuple):
     high: Array
     tie_share: Array  # of the tables with scores above `low` and up to `high`
 
+    def share_of(self, scores: np.ndarray) -> np.ndarray:
+        """The share of the tables with each of these scores that the level holds."""
+        return np.where(scores > self.high, 1, self.tie_share * (scores > self.low))
+
 
 def pilot_error(levels: np.ndarray | int) -> np.ndarray:
     """How far the pilot's ln P of a level may be from a sound estimate: about 4 standard errors."""

@@ -61,10 +61,6 @@ def exchange(
     within = (uniform(substream(streams, 1)) * partials.totals[partial]).astype(np.intp)
     others = (partials.totals.cumsum() - partials.totals)[partial] + within
     signs = np.array([[1], [1], [-1], [-1]])
-
-    def share(scores: np.ndarray) -> np.ndarray:
-        return np.where(scores > level.high, 1, level.tie_share * (scores > level.low))
-
     for one, other, chance in zip(ones, others, uniform(substream(streams, 2)), strict=True):
         top, bottom = row_starts[one], row_starts[other]
         left, right = columns[everyone, one], columns[everyone, other]
@@ -73,7 +69,8 @@ def exchange(
         after_and_before = np.stack([before + signs, before], axis=1)
         view = BlockView(after_and_before, facts.T[:, block], exact_products=True)
         after = scores + np.subtract(*statistic.score(view))
-        kept = (top != bottom) & (left != right) & (chance * share(scores) < share(after))
+        is_allowed = chance * level.share_of(scores) < level.share_of(after)
+        kept = (top != bottom) & (left != right) & is_allowed
         moved = everyone[kept]
         counts[moved, block[:, kept]] += signs.astype(counts.dtype)
         columns[moved, one[kept]], columns[moved, other[kept]] = right[kept], left[kept]
