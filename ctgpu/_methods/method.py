@@ -51,7 +51,7 @@ def pvalues_of(tally: Tally, testable: np.ndarray, job: Job) -> PValues:
         at_floor |= was_drawn & (tally.exceedances == 0)
     has_tail = tally.tail > 0
     if (was_split := was_drawn & has_tail).any():
-        floors = np.array([job.rules.floor(max(family, 1)) for family in job.families.tolist()])
+        floors = np.array([job.rules.floor(family) for family in job.families.tolist()])
         # A far tail's p-value must not exceed the p-value of any test that plain draws have
         # stopped. Otherwise the two methods together would not give a valid p-value.
         ceilings = (1 + job.rules.enough(tally.draws)) / (1 + tally.draws)

@@ -64,12 +64,8 @@ class StoppingRules:
     def __post_init__(self) -> None:
         settings, count = self.settings, max(self.tables, 1)
         is_exact = settings.stratified and settings.alternative != "two-sided"
-        if (
-            all(self._can_split)
-            or settings.n_resamples
-            or settings.method == "asymptotic"
-            or is_exact
-        ):
+        has_no_draws = is_exact or settings.method == "asymptotic"
+        if has_no_draws or settings.n_resamples or all(self._can_split):
             return
         if (needed := self._needed(0, count, count)) > _UNREACHABLE_DRAWS:
             lacks = Message("only with both margins fixed: use ", Argument("fixed", "both"))
@@ -91,9 +87,8 @@ class StoppingRules:
 
     def _needed(self, score: int, family: int, running: int) -> float:
         """The draws, plus one, at which the running tables could reach the resolution."""
-        found = (
-            running + self.settings.found_elsewhere + (self.bounded[score] if self.bounded else 0)
-        )
+        bounded = self.bounded[score] if self.bounded else 0
+        found = running + bounded + self.settings.found_elsewhere
         needed = float(penalty(self.settings.adjust, family, found)) / self._resolution
         return max(needed, self.settings.least_draws + 1)
 
@@ -104,9 +99,8 @@ class StoppingRules:
         has_bound = [
             lookup(name).has_bound(stratified=settings.stratified) for name in settings.scores
         ]
-        return np.array(has_bound) & (
-            is_adaptive and settings.fixed == "both" and settings.uses_bounds
-        )
+        may_bound = is_adaptive and settings.fixed == "both" and settings.uses_bounds
+        return np.array(has_bound) & may_bound
 
     @cached_property
     def _resolution(self) -> float:
@@ -146,9 +140,8 @@ class StoppingRules:
         )
 
     def is_for_blocks(self, end: int) -> bool:
-        return end <= (
-            LAST_BLOCK_ROUND if self.settings.n_resamples else _LAST_ADAPTIVE_BLOCK_ROUND
-        )
+        last = LAST_BLOCK_ROUND if self.settings.n_resamples else _LAST_ADAPTIVE_BLOCK_ROUND
+        return end <= last
 
     def round_length(self, end: int) -> int:
         length = end - end // 2 if end <= _LAST_DOUBLED_ROUND else 2 ** (end.bit_length() - 2)
@@ -161,11 +154,9 @@ class StoppingRules:
             return _plainly_above(self.settings.level, draws)
         if not is_among_many(self.settings, self.tables):
             return np.full(draws.shape, usual)
-        early = _plainly_above(max(self.settings.level, _LEAST_ALPHA), draws).clip(
-            _FEWEST_AT_FIRST, usual
-        )
+        early = _plainly_above(max(self.settings.level, _LEAST_ALPHA), draws)
         most = np.array([usual, *_ENOUGH_LATE])[np.searchsorted(_LATE_ROUNDS, draws, "right")]
-        return np.minimum(early, most)
+        return np.minimum(early.clip(_FEWEST_AT_FIRST, usual), most)
 
     def likely_draws(self, tally: Tally, ids: np.ndarray) -> np.ndarray:
         """The draws at which some tables would have enough exceedances, at their rates so far."""
@@ -185,11 +176,10 @@ class StoppingRules:
 
     def are_resolved(self, running: np.ndarray, end: int, families: np.ndarray) -> np.ndarray:
         """Whether each score's running tests have had the draws that the resolution asks for."""
-        counts = enumerate(zip(families.tolist(), count_by_column(running), strict=True))
         return np.array(
             [
-                not left or self._needed(score, family, left) <= end + 1
-                for score, (family, left) in counts
+                not left or self._needed(score, families[score], left) <= end + 1
+                for score, left in enumerate(count_by_column(running))
             ]
         )
 
@@ -201,11 +191,10 @@ class StoppingRules:
         `suited` marks the tests whose margins suit importance sampling.
         """
         handed_over = np.zeros_like(running)
-        counts = zip(families.tolist(), count_by_column(running), strict=True)
-        for score, (family, left) in enumerate(counts):
-            if left and end >= self.handover(score, family, left, by_importance=False):
+        for score, left in enumerate(count_by_column(running)):
+            if left and end >= self.handover(score, families[score], left, by_importance=False):
                 handed_over[:, score] = running[:, score]
-            elif left and end >= self.handover(score, family, left, by_importance=True):
+            elif left and end >= self.handover(score, families[score], left, by_importance=True):
                 handed_over[:, score] = running[:, score] & suited[:, score]
         return handed_over
 
@@ -220,14 +209,12 @@ class StoppingRules:
 
     def last_round(self, is_running: np.ndarray, suited: np.ndarray, families: np.ndarray) -> int:
         """Where the plain draws would end if the running tables all went on."""
-        counts = enumerate(zip(families.tolist(), count_by_column(is_running), strict=True))
         unsuited = count_by_column(is_running & ~suited)
-        draws = [
-            self.last_draw(score, family, running, by_importance=not unsuited[score])
-            for score, (family, running) in counts
+        return max(
+            self.last_draw(score, families[score], running, by_importance=not unsuited[score])
+            for score, running in enumerate(count_by_column(is_running))
             if running
-        ]
-        return max(draws, default=self.round_end(0))
+        )
 
     def last_draw(self, score: int, family: int, running: int, *, by_importance: bool) -> int:
         """Where the plain draws would end for one of a score's running tables."""
@@ -239,11 +226,11 @@ class StoppingRules:
 
     def floor(self, family: int) -> float:
         """The smallest far-tail p-value: low enough for a single table to reach the resolution."""
-        halvings = math.log2(penalty(self.settings.adjust, family, 1))
+        halvings = math.log2(penalty(self.settings.adjust, max(family, 1), 1))
         halvings -= math.log2(self._resolution)
         return 2.0 ** -min(math.ceil(halvings), _DEEPEST_HALVINGS)
 
     @property
     def deepest_floor(self) -> float:
         """The floor if every table is testable, which is the same for all scores."""
-        return self.floor(max(self.tables, 1))
+        return self.floor(self.tables)
