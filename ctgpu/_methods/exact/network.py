@@ -14,7 +14,7 @@ import numpy as np
 
 from ctgpu._statistics.formulas import Statistic
 from ctgpu._statistics.view import CellsView
-from ctgpu._support.keys import ranges
+from ctgpu._support.keys import distinct_combinations, opens, ranges
 from ctgpu._support.numerics import SMALL_N, log_factorials
 
 # Together these limits allow a few seconds of work, in under 1 GB.
@@ -151,9 +151,9 @@ def _layers(
                 _sort_rows(rest, kind)
             parts.append((sources, np.ravel_multi_index(rest, rows + 1), scores, chances))
         sources, codes, scores, chances = map(np.concatenate, zip(*parts, strict=True))
-        codes, targets = _numbered(codes)
+        (codes,), targets = distinct_combinations(codes)
         nodes = np.array(np.unravel_index(codes, rows + 1))
-        yield _Arcs(sources, targets, scores, chances)
+        yield _Arcs(sources, targets.astype(np.int32), scores, chances)
 
 
 def _ways(nodes: np.ndarray, total: int) -> np.ndarray:
@@ -195,15 +195,6 @@ def _sort_rows(sides: list[np.ndarray], kind: np.ndarray) -> None:
             sides[i], sides[j] = np.minimum(sides[i], sides[j]), np.maximum(sides[i], sides[j])
 
 
-def _numbered(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct codes, and the place of each code among the distinct ones."""
-    if codes.max() > 8 * len(codes):
-        distinct, places = np.unique(codes, return_inverse=True)
-        return distinct, places.astype(np.int32)
-    present = np.bincount(codes) > 0
-    return np.flatnonzero(present), (present.cumsum(dtype=np.int32) - 1)[codes]
-
-
 def _by_node(nodes: np.ndarray) -> np.ndarray:
     # The narrowest type is used because NumPy sorts integers of up to 16 bits by radix.
     return np.argsort(nodes.astype(np.min_scalar_type(nodes.max())), kind="stable")
@@ -213,7 +204,7 @@ def _bounds(layers: list[_Arcs]) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each layer, the least and the most that a path from each node can still add."""
     bounds = [(np.zeros(1), np.zeros(1))]
     for arcs in layers[::-1]:
-        firsts = np.flatnonzero(np.diff(arcs.sources, prepend=-1))
+        firsts = np.flatnonzero(opens(arcs.sources))
         least, most = (arcs.scores + bound[arcs.targets] for bound in bounds[-1])
         bounds.append((np.minimum.reduceat(least, firsts), np.maximum.reduceat(most, firsts)))
     return bounds[::-1]
@@ -254,8 +245,7 @@ def _merged(parts: list[_Paths], slack: float) -> _Paths:
     order = np.argsort(scores)
     order = order[_by_node(nodes[order])]
     nodes, scores = nodes[order], scores[order]
-    steps = np.floor(scores / slack)
-    firsts = np.flatnonzero(np.append(True, (nodes[1:] != nodes[:-1]) | (steps[1:] != steps[:-1])))
+    firsts = np.flatnonzero(opens(nodes, np.floor(scores / slack)))
     return _Paths(nodes[firsts], scores[firsts], np.add.reduceat(chances[order], firsts))
 
 

@@ -16,6 +16,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from ctgpu._engine.costs import chunks_of
 from ctgpu._kernels.inputs import CHUNK, Listed, TableList
 from ctgpu._kernels.lanes import look_up
 from ctgpu._kernels.laws import Law
@@ -48,7 +49,7 @@ class Grid:
     @property
     def chunks(self) -> Array:
         """The number of chunks in a row of stored corners."""
-        return (self.drawn_shape[1] + CHUNK - 1) // CHUNK
+        return chunks_of(self.drawn_shape[1])
 
     @property
     def n(self) -> Array:

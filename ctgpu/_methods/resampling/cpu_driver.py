@@ -39,13 +39,9 @@ def _buffers(batch: Batch) -> Workspace:
         corners=Buffer((FIRST_SLOT + 2 * spec.cells, width), narrow),
         counts=Buffer((spec.cells, width), wide),
         totals=Buffer(*totals) if spec.fixed == "both" else Buffer((spec.cells, 2, width), wide),
-        ranks=Buffer((observations if by_urn else 1, width), _rank_type(batch)),
-        snapshots=Buffer((_SNAPSHOTS if by_urn else 1, CHUNK, width), _rank_type(batch)),
+        ranks=Buffer((observations if by_urn else 1, width), narrow),
+        snapshots=Buffer((_SNAPSHOTS if by_urn else 1, CHUNK, width), narrow),
     )
-
-
-def _rank_type(batch: Batch) -> np.dtype:
-    return np.dtype(np.int16 if batch.spec.small else np.int32)
 
 
 def _walks(batch: Batch) -> Walks:

@@ -5,6 +5,7 @@ page's corners in a buffer, and `use_page` then scores the null tables or adds t
 all that in one call, whereas the host calls the cellwise sampler for each step.
 """
 
+import operator
 from functools import partial
 from typing import NamedTuple
 
@@ -247,7 +248,7 @@ def fill_cells(
     count = jnp.where(law.variance > 0, count, law.mode)
     if wide:
         count = cellwise.reject(
-            streams, law, count, lambda compute: compute(), filling.attempt, ATTEMPTS_PER_CALL
+            streams, law, count, operator.call, filling.attempt, ATTEMPTS_PER_CALL
         )
     else:
         count = cellwise.invert(streams, law, count, spec.small, fixed_length=True)

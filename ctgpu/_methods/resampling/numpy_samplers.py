@@ -3,6 +3,7 @@
 Each NumPy call takes many cells or boundaries side by side, with an axis for the draws at the end.
 """
 
+import operator
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
@@ -87,7 +88,7 @@ def _fill(
     # The samplers compute both arms of each `where`, and the unused arm may divide by zero.
     with np.errstate(all="ignore"):
         law = _flat(grid.law(drawn, i, j), streams.shape)
-        counts = draw_count(streams.ravel(), law, spec.small, lambda compute: compute())
+        counts = draw_count(streams.ravel(), law, spec.small, operator.call)
     around = drawn.corner + drawn.above + drawn.left
     corners[grid.slot(i + 1, j + 1)] = around + counts.reshape(streams.shape)
 

@@ -62,8 +62,8 @@ class Rounds:
         self._shares = tie_shares(settings, pending.identities)
         tables = pending.tables
         if settings.stratified:
-            ordinals = np.arange(len(tables.partials)) - tables.firsts[tables.owners]
-            keys, urns = substream(keys[tables.owners], ordinals), _urns_of_partials(tables)
+            keys = substream(keys[tables.owners], places_in_runs(tables.owners))
+            urns = _urns_of_partials(tables)
             summed = tuple(name for name in settings.scores if not lookup(name).pooled)
             wanted = KernelSpec("both", scores=summed, output="scores")
         else:

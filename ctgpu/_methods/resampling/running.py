@@ -10,7 +10,7 @@ from ctgpu._engine.choice import in_numpy, runner_for
 from ctgpu._kernels.inputs import Draws, KernelSpec, Targets, Thresholds
 from ctgpu._methods.resampling.numpy_driver import exceedances_in_numpy, sums_in_numpy
 from ctgpu._methods.resampling.planning import TABLES, Batch, Listing, SamplerPlan, listings
-from ctgpu._support.keys import group_by, ranges
+from ctgpu._support.keys import cut_by_load, ranges
 from ctgpu._tables.margins import Margins, Sides, observed_cells, standard_margins
 from ctgpu._tables.tables import Tables
 
@@ -93,7 +93,7 @@ def null_tables(
         plan = SamplerPlan(spec, ids, standard_margins(tables, ids, fixed), keys[ids])
         for assigned in plan.assign(everyone, len(draws), slack):
             sizes = tables.sizes[assigned.ids]
-            for run in group_by((sizes.cumsum() - sizes) // _CELLS_AT_ONCE):
+            for run in cut_by_load(sizes / _CELLS_AT_ONCE):
                 batch = assigned.batch.take(run)
                 cells = ranges(tables.offsets[assigned.ids[run]], sizes[run])
                 firsts = sizes[run].cumsum() - sizes[run]

@@ -8,6 +8,7 @@ block's cells are [4, ..., particle]: one diagonal, then the other. A move adds 
 first two cells and subtracts it from the other two. No move has a loop, so all moves cost the same.
 """
 
+import operator
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -135,7 +136,7 @@ def move_together(
         return contrasts + change[..., None] * shift[:, None, None]
 
     # Let XLA fuse all that it can, since a move is too short to repay the cost of extra launches.
-    steps = _Steps(write, rescore, project, add, lambda compute: compute())
+    steps = _Steps(write, rescore, project, add, operator.call)
     mover, count = _Mover(spec, chains, moves, lanes, steps), len(moves.strides) // len(lanes)
     return _packed(*fold(count, mover.move, _unpacked(*particles, chains)))
 

@@ -10,6 +10,7 @@ from ctgpu._methods.resampling.running import null_tables
 from ctgpu._statistics.names import lookup
 from ctgpu._statistics.pooling import Pooling, poolings_of
 from ctgpu._statistics.view import HostView
+from ctgpu._support.keys import places_in_runs
 from ctgpu._support.numerics import Array
 from ctgpu._support.streams import substream
 from ctgpu._tables.arrangement import arranged_cells
@@ -87,10 +88,10 @@ class Particles:
             starts = partials.offsets[ids]
             order.windows(cells.shape[1:])[starts] = starts[:, None, None] + cells
         arranged = Tables(partials.counts[order.counts], order.shapes)
-        moved = strata.strata and strata.strata._replace(places=strata.places[order.counts])
+        self._places = strata.places[order.counts]
+        moved = strata.strata and strata.strata._replace(places=self._places)
         self.strata = replace(arranged, strata=moved)
         self._ends = arranged.offsets[strata.firsts].tolist()
-        self._places = strata.places[order.counts]
         self._poolings: list[Pooling] = []
         if self._statistic.contrasts or (strata.strata and self._statistic.pooled):
             self._poolings = poolings_of(strata, self._statistic)
@@ -122,9 +123,8 @@ class Particles:
 
         The CPU draws them, since so few draws would not repay a GPU's program.
         """
-        strata, ids = self.strata, np.arange(len(self.strata.partials))
-        keys = substream(keys[strata.owners], ids - strata.firsts[strata.owners])
-        drawn = null_tables(strata.partials, "both", keys, range(count), None, _URN_SLACK)
+        keys = substream(keys[self.strata.owners], places_in_runs(self.strata.owners))
+        drawn = null_tables(self.strata.partials, "both", keys, range(count), None, _URN_SLACK)
         return [drawn[start:stop].T for start, stop in pairwise(self._ends)]
 
     def states(self, table: int, counts: np.ndarray, shape: tuple[int, int] = (0, 0)) -> np.ndarray:
