@@ -48,8 +48,7 @@ def _pack(codes: np.ndarray, levels: np.ndarray, columns: np.ndarray) -> _Bits:
             bits[firsts[some[present]] + level, : packed.shape[1]] = packed[present]
 
     step = max(_CODES_PER_PASS // codes.shape[1], 1)
-    for _ in on_threads(pack, np.split(columns, range(step, len(columns), step))):
-        pass
+    list(on_threads(pack, np.split(columns, range(step, len(columns), step))))
     return _Bits(bits.view(np.uint64).reshape(tile_count, _TILE, words), firsts)
 
 

@@ -127,8 +127,7 @@ def fill_by_keys(
         for alike, _ in tables.by_shape(ids)
         for first in range(0, len(alike), step)
     )
-    for _ in on_threads(fill, passes):
-        pass
+    list(on_threads(fill, passes))
 
 
 def count_within_strata(

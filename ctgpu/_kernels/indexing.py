@@ -1,7 +1,7 @@
 """Loops and indexing for kernels. An index may be one number or an array, and is never negative."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ def fold(count: Array, step: Callable[[Array, State], State], state: State) -> S
     On an accelerator, `count` must be known at compile time.
     """
     stop = np.int32(count) if isinstance(count, int) else count.astype(jnp.int32)
-    return cast(State, lax.fori_loop(np.int32(0), stop, step, state))
+    return lax.fori_loop(np.int32(0), stop, step, state)
 
 
 def at(arrays: Any, index: Array) -> Any:
@@ -78,4 +78,4 @@ def once(compute: Callable[[], State], always: Array) -> State:
     see.
     """
     shapes = jax.eval_shape(compute)
-    return cast(State, lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, shapes)))
+    return lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))

@@ -52,7 +52,7 @@ def is_among_many(settings: Settings, tables: int) -> bool:
 def _plainly_above(alpha: float, draws: np.ndarray) -> np.ndarray:
     """Two standard deviations more exceedances than a table with p = alpha would have."""
     at_alpha = alpha * (draws + 1)
-    return np.asarray(np.ceil(at_alpha + 2 * np.sqrt(at_alpha)))
+    return np.ceil(at_alpha + 2 * np.sqrt(at_alpha))
 
 
 @dataclass(frozen=True)

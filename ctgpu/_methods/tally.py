@@ -103,7 +103,7 @@ class Pending:
 
 
 def own_keys(settings: Settings, identities: np.ndarray) -> np.ndarray:
-    return np.asarray(substream(substream(seed_key(settings.seed), OWN_DRAWS), identities))
+    return substream(substream(seed_key(settings.seed), OWN_DRAWS), identities)
 
 
 def share_key(settings: Settings, pending: Pending) -> np.ndarray:
@@ -113,7 +113,7 @@ def share_key(settings: Settings, pending: Pending) -> np.ndarray:
     tables, so that each block and each data set gets different draws.
     """
     digest = pending.tables.fingerprints.sum(keepdims=True)
-    return np.asarray(substream(substream(seed_key(settings.seed), SHARED_DRAWS), digest))
+    return substream(substream(seed_key(settings.seed), SHARED_DRAWS), digest)
 
 
 def tie_shares(settings: Settings, identities: np.ndarray) -> np.ndarray:

@@ -56,7 +56,7 @@ def _could_reach(tables: Tables, level: float) -> np.ndarray:
         view = HostView(counts)
         view.any_order = True
         excess[ids] = chi2(view) - 2 * (counts.shape[0] - 1) * (counts.shape[1] - 1)
-    return np.asarray(tables.reduce(excess) > -2 * math.log(level))
+    return tables.reduce(excess) > -2 * math.log(level)
 
 
 def _log_bounds(pending: Pending, ids: np.ndarray, job: Job) -> np.ndarray:

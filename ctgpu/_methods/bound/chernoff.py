@@ -126,4 +126,4 @@ def inverse_sums(
     shift = (1 - np.sqrt(spare)) * reach
     for _ in range(2):
         shift = expected * np.expm1((gain + shift) / (expected + reach))
-    return np.asarray(np.maximum(1 - shift / reach, np.sqrt(spare)))
+    return np.maximum(1 - shift / reach, np.sqrt(spare))

@@ -136,8 +136,6 @@ def exact_tails(
     tables are tested by listing their outcomes.
     """
     tails = np.zeros((2, len(ids), len(scores)))
-    if not len(ids):
-        return tails
     reaches, sizes = _reaches(tables, ids), tables.sizes[ids]
     stepped = np.flatnonzero(sizes == 4)
     stepped = stepped[np.argsort(reaches[stepped])]

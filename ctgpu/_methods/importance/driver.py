@@ -76,7 +76,7 @@ def estimates(sums: np.ndarray, draws: int, floor: float) -> tuple[np.ndarray, n
 
 def _rounded_up(values: np.ndarray, bits: int) -> np.ndarray:
     mantissas, exponents = np.frexp(values)
-    return np.asarray(np.ldexp(np.ceil(mantissas * 2**bits), exponents - bits))
+    return np.ldexp(np.ceil(mantissas * 2**bits), exponents - bits)
 
 
 def weight_sums(
@@ -175,10 +175,9 @@ def _call_kernel(
             *(padded(padded(field, room).swapaxes(0, 1), steps) for field in cells)
         )
         by_block = runner.fetch(runner.call(weigh_together, (spec,), None, tables, cells, sizes))
-        return np.asarray(by_block[: count * blocks].reshape(count, blocks, -1, 2).sum(axis=1))
+        return by_block[: count * blocks].reshape(count, blocks, -1, 2).sum(axis=1)
     cells = ProposedCell(
         *(padded(field.reshape(-1, *field.shape[2:]), room * spec.cells) for field in cells)
     )
     blank = np.zeros((room, len(spec.scores), 2))
-    sums = runner.fetch(runner.call(weigh_in_turn, (spec,), blank, tables, cells, sizes))
-    return np.asarray(sums[:count])
+    return runner.fetch(runner.call(weigh_in_turn, (spec,), blank, tables, cells, sizes))[:count]

@@ -30,7 +30,7 @@ class RoughPValues(NamedTuple):
 
         A single draw cannot raise this limit, however heavy its weight is.
         """
-        return np.asarray(self.pvalue * (1 - self.relative_error) ** 2)
+        return self.pvalue * (1 - self.relative_error) ** 2
 
 
 def fewest_draws(height: Any, width: Any) -> Any:

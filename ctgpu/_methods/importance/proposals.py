@@ -126,7 +126,7 @@ def _scales(rows: np.ndarray, columns: np.ndarray, floor: float) -> np.ndarray:
 
 def _shares_of_the_rest(totals: np.ndarray) -> np.ndarray:
     """Each level but the last, as a share of itself and all later levels."""
-    return np.asarray(totals / totals[:, ::-1].cumsum(axis=1)[:, ::-1])[:, :-1]
+    return (totals / totals[:, ::-1].cumsum(axis=1)[:, ::-1])[:, :-1]
 
 
 def _reach(variance: np.ndarray, square: np.ndarray) -> np.ndarray:
@@ -138,7 +138,7 @@ def _reach(variance: np.ndarray, square: np.ndarray) -> np.ndarray:
     for _ in range(_NEWTON_STEPS):
         slope = np.log1p(reach / variance)
         reach = (reach + square / 2) / slope - variance
-    return np.asarray(reach)
+    return reach
 
 
 def importance_draws(height: Any, width: Any) -> Any:

@@ -128,7 +128,7 @@ class SamplerPlan:
                 yield Assignment(batch, self._ids[places], (seconds + scoring)[chosen])
 
     def _cheapest(
-        self, members: np.ndarray, margins: Margins, slack: float = 0
+        self, members: np.ndarray, margins: Margins, slack: float
     ) -> tuple[np.ndarray, ...]:
         """Mark the tables whose strips gain from the urn, if the gains repay drawing the ranks.
 

@@ -161,9 +161,8 @@ def _cut_plain(assigned: Assignment, asked: Thresholds, end: int, target: float)
         batch, draws = assigned.batch.take(run), int(needed[run].max())
         pieces = max(int(assigned.seconds[run].sum() * draws / target), 1)
         length = -(-draws // (pieces * batch.spec.width)) * batch.spec.width
-        yield from _cut_by_draws(
-            partial(_count_plain, batch), assigned.ids[run], asked, end, length
-        )
+        count = partial(running.count_exceedances, batch)
+        yield from _cut_by_draws(count, assigned.ids[run], asked, end, length)
 
 
 def _cut_by_draws(
@@ -186,10 +185,6 @@ def _urns_of_partials(strata: Tables) -> np.ndarray:
     n = strata.partials.totals
     repeats = places_in_runs(strata.owners, n)
     return np.unique(n, return_inverse=True)[1] * (repeats.max() + 1) + repeats
-
-
-def _count_plain(batch: Batch, asked: Thresholds, stop: int, device: Any) -> np.ndarray:
-    return running.count_exceedances(batch, asked, stop, device)
 
 
 def _count_within_strata(
