@@ -106,12 +106,8 @@ class CodedPairs:
         return self.codes.values if self.codes.weights is None else None
 
     def part(self, numbers: np.ndarray) -> "CodedPairs":
-        levels, order, pairs = (
-            self.pairing.levels,
-            self.pairing.order,
-            self.pairing.columns(numbers),
-        )
-        is_used, ordered = np.zeros(len(levels), bool), self.pairing.ordered
+        levels, order, ordered = self.pairing.levels, self.pairing.order, self.pairing.ordered
+        pairs, is_used = self.pairing.columns(numbers), np.zeros(len(levels), bool)
         is_used[pairs] = True
         used = np.flatnonzero(is_used)
         if self.codes.values.nbytes > _MOST_COPIED_BYTES and 2 * len(used) > len(levels):
@@ -129,10 +125,8 @@ class CodedPairs:
     def tables(self, device: Any, *, compiles: bool = False) -> Tables:
         levels, pairs = self.pairing.levels, self.pairing.columns()
         counted = count(self.codes, levels, pairs, device=device, compiles=compiles)
-        ordered = self.pairing.ordered
-        return counted.with_order(
-            None if ordered is None else ordered[pairs]
-        ).without_empty_levels()
+        ordered = None if self.pairing.ordered is None else self.pairing.ordered[pairs]
+        return counted.with_order(ordered).without_empty_levels()
 
 
 PairData: TypeAlias = CountedPairs | CodedPairs

@@ -1,1 +1,1 @@
-"""Run kernels: devices, workers, compiling, and the cutting of draws into tasks."""
+"""Run kernels: devices, workers, compiling, and the cost of a draw."""

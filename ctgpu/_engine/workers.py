@@ -8,13 +8,7 @@ from dataclasses import dataclass
 from queue import SimpleQueue
 from typing import Any, NamedTuple, Protocol
 
-from ctgpu._engine.devices import (
-    check_device,
-    cpus_if_any,
-    find_devices,
-    has_gpu,
-    is_worth_a_gpu,
-)
+from ctgpu._engine.devices import check_device, cpus_if_any, find_devices, has_gpu, is_worth_a_gpu
 from ctgpu._support.messages import notify
 from ctgpu._support.resources import core_count
 from ctgpu._support.threads import is_one_job, on_threads

@@ -1,1 +1,1 @@
-"""The functions that get compiled, with their samplers and the types of their inputs."""
+"""What the kernels of several methods share."""

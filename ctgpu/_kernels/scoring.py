@@ -63,11 +63,9 @@ class KernelView(ABC):
             cell = self._cell(entry)
             value = term(cell, entry)
             # Only a margin that varies can be empty.
-            return (
-                value
-                if self.fixed == "both"
-                else namespace(self.n).where(cell.expected > 0, value, 0.0)
-            )
+            if self.fixed == "both":
+                return value
+            return namespace(self.n).where(cell.expected > 0, value, 0.0)
 
         return self._add(in_cell)
 

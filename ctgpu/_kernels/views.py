@@ -11,13 +11,7 @@ import numpy as np
 from ctgpu._kernels.indexing import at, fold, once, put
 from ctgpu._kernels.inputs import KernelSpec
 from ctgpu._kernels.scoring import Entry, KernelView
-from ctgpu._statistics.view import (
-    CellValue,
-    Component,
-    Level,
-    LevelFacts,
-    RunningTerm,
-)
+from ctgpu._statistics.view import CellValue, Component, Level, LevelFacts, RunningTerm
 from ctgpu._support.numerics import Array
 
 _BOTH_ORDERED = np.ones((1, 2), bool)
@@ -78,10 +72,8 @@ class SerialView(KernelView):
             )
             return tuple(listed), level.before + level.total
 
-        shortest, blank = (
-            math.isqrt(len(self._counts)),
-            facts(Level(no_total, no_total, ordered[1])),
-        )
+        shortest = math.isqrt(len(self._counts))
+        blank = facts(Level(no_total, no_total, ordered[1]))
         empty = (jnp.zeros((shortest, len(no_total))),) * len(blank)
         of_places, _ = fold(places, add_place, (empty, no_total))
 

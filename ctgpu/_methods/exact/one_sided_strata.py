@@ -53,9 +53,8 @@ def one_sided_tails(tables: Tables, ids: np.ndarray, alternative: str) -> np.nda
         a, b, c = np.where(is_high[some.owners], [a, b, c], [b, a, d])
         margins, kinds = distinct_combinations(some.owners, a + b, a + c, n)
         table, row, column, n = margins
-        beyond, tied = _upper_tails(
-            _Strata(table, row, column, n, np.bincount(kinds)), some.reduce(a)
-        )
+        strata = _Strata(table, row, column, n, np.bincount(kinds))
+        beyond, tied = _upper_tails(strata, some.reduce(a))
         is_wanted_side = is_high == (alternative == "greater")
         tails[:, places] = np.where(is_wanted_side, beyond, (1 - beyond - tied).clip(min=0)), tied
     return tails
@@ -89,11 +88,8 @@ def _tilted(strata: _Strata, tilt: np.ndarray) -> _Tilted:
     from scipy.special import gammaln
 
     row, column, n = (total.astype(float) for total in strata[1:4])
-    own_tilt, least, most = (
-        tilt[strata.table],
-        np.maximum(row + column - n, 0),
-        np.minimum(row, column),
-    )
+    own_tilt = tilt[strata.table]
+    least, most = np.maximum(row + column - n, 0), np.minimum(row, column)
     # The peak is within 1 of the count that gives the stratum an odds ratio of exp(θ).
     inverse = np.exp(-own_tilt)
     linear = row + column + inverse * (n - row - column)
@@ -112,12 +108,9 @@ def _tilted(strata: _Strata, tilt: np.ndarray) -> _Tilted:
     chance = weights / totals[stratum]
     mean = np.bincount(stratum, chance * count)
     variance = np.bincount(stratum, chance * (count - mean[stratum]) ** 2)
-    of_margins = sum(gammaln(total + 1) for total in (row, n - row, column, n - column)) - gammaln(
-        n + 1
-    )
-    log_scale, mean, variance = map(
-        strata.by_table, (top + np.log(totals) + of_margins, mean, variance)
-    )
+    of_margins = sum(gammaln(total + 1) for total in (row, n - row, column, n - column))
+    log_scale = top + np.log(totals) + (of_margins - gammaln(n + 1))
+    log_scale, mean, variance = map(strata.by_table, (log_scale, mean, variance))
     return _Tilted(stratum, count, chance, log_scale, mean, np.sqrt(variance))
 
 
@@ -126,9 +119,8 @@ def _law_of_sums(strata: _Strata, tilted: _Tilted, tables: np.ndarray, length: i
     transforms = np.ones((len(tables), length // 2 + 1), complex)
     firsts = np.searchsorted(tilted.stratum, np.arange(len(strata.table) + 1))
     wanted = np.flatnonzero(np.isin(strata.table, tables))
-    for own in np.array_split(
-        wanted, min(-(-len(wanted) * length // _VALUES_AT_ONCE), len(wanted))
-    ):
+    parts = min(-(-len(wanted) * length // _VALUES_AT_ONCE), len(wanted))
+    for own in np.array_split(wanted, parts):
         sizes = firsts[own + 1] - firsts[own]
         outcomes = ranges(firsts[own], sizes)
         places = np.arange(len(own)).repeat(sizes) * length + tilted.corner[outcomes] % length

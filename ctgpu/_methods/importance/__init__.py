@@ -28,10 +28,8 @@ def by_importance_sampling(pending: Pending, job: Job) -> Tally:
         scores=tuple(names[score] for score in scores),
         floor=job.rules.deepest_floor,
     )
-    workers = job.execution.workers
-    tasks = sampling_tasks(
-        sampled, np.flatnonzero(in_any_column(waiting)), importance_draws, workers
-    )
+    workers, all_ids = job.execution.workers, np.flatnonzero(in_any_column(waiting))
+    tasks = sampling_tasks(sampled, all_ids, importance_draws, workers)
     with progress_bar(job.execution.progress, "far tails", "tests", waiting.sum()) as bar:
         for (ids, draws), sums in workers.run(tasks):
             for place, score in enumerate(scores):

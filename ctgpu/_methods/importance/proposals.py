@@ -109,10 +109,8 @@ def _scales(rows: np.ndarray, columns: np.ndarray, floor: float) -> np.ndarray:
         return (of_rows[:, :, None] * of_columns[:, None])[..., None]
 
     row_shares, column_shares = map(_shares_of_the_rest, (rows, columns))
-    row_spread, column_spread = (
-        rows[:, :-1] * (1 - row_shares),
-        columns[:, :-1] * (1 - column_shares),
-    )
+    row_spread = rows[:, :-1] * (1 - row_shares)
+    column_spread = columns[:, :-1] * (1 - column_shares)
     variances = outer(row_spread, column_spread) / (rows.sum(axis=1) - 1)[:, None, None, None]
     as_usp = outer(row_spread * (1 + row_shares), column_spread * (1 + column_shares))
     depths, widenings = floor ** np.array(_POWERS_OF_FLOOR), []

@@ -16,15 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ctgpu._kernels.indexing import at, count_true, fold, once, part, put
-from ctgpu._kernels.inputs import (
-    CHUNK,
-    Draws,
-    KernelSpec,
-    TableList,
-    Targets,
-    Thresholds,
-    Walks,
-)
+from ctgpu._kernels.inputs import CHUNK, Draws, KernelSpec, TableList, Targets, Thresholds, Walks
 from ctgpu._kernels.scoring import are_extreme
 from ctgpu._kernels.views import SerialView
 from ctgpu._methods.resampling import urn
@@ -179,10 +171,8 @@ def _read_cells(space: Workspace, grid: Grid) -> Workspace:
     def read_row(row: Array, cells: tuple[Array, Array]) -> tuple[Array, Array]:
         def read_cell(column: Array, cells: tuple[Array, Array]) -> tuple[Array, Array]:
             count, *totals = grid.cell(space.corners, *grid.sorted_place(row, column))
-            number = row * width + column
-            return put(cells[0], count[None], number), put(
-                cells[1], jnp.stack(totals)[None], number
-            )
+            number, both_totals = row * width + column, jnp.stack(totals)
+            return put(cells[0], count[None], number), put(cells[1], both_totals[None], number)
 
         return fold(width, read_cell, cells)
 

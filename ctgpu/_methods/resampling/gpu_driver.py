@@ -115,9 +115,8 @@ class _Pager:
             for strips in _cut(whole, [limit]):
                 teams = -(-(walks[strips.end] - walks[strips.first]) * strips.blocks // sizes.walks)
                 for number, page in enumerate(_cut(strips, self._limits)):
-                    loops = Turns(
-                        np.int32(0 if number else teams * turns), np.int32(steps_per_stride)
-                    )
+                    walking = 0 if number else teams * turns
+                    loops = Turns(np.int32(walking), np.int32(steps_per_stride))
                     data = (*self._list, Walked(strips, *layout), page, loops, *self._wanted)
                     *space[:], sums = self._runner.call(
                         gpu_kernels.draw_page, static, (*space, sums), *data
@@ -153,9 +152,8 @@ class _Pager:
         # With just the total fixed, a row depends on all of the one before.
         fronts = 1 if spec.fixed == "total" else min(spare, int(heights.max()))
         table_fronts = np.minimum(fronts, widths)
-        steps = int(
-            (-(-heights // table_fronts) * widths + np.minimum(table_fronts, heights) - 1).max()
-        )
+        laps = -(-heights // table_fronts)
+        steps = int((laps * widths + np.minimum(table_fronts, heights) - 1).max())
         inverts, rejections = _likely_methods(self._batch, tables)
         while True:
             unfinished = []

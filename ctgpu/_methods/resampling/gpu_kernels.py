@@ -287,9 +287,8 @@ def use_page(
     is_leader = is_real & (lanes.place == 0)
     if isinstance(asked, Thresholds):
         thresholds, numbers = at(asked, lanes.table), _numbers(page, lanes.block, width)
-        wanted = (
-            is_leader[:, None] & (numbers >= thresholds.starts[:, None]) & (numbers < draws.stop)
-        )
+        has_started = numbers >= thresholds.starts[:, None]
+        wanted = is_leader[:, None] & has_started & (numbers < draws.stop)
         extreme = are_extreme(view.scores(), thresholds, grid.table.keys, numbers, spec.random_ties)
         exceedances = jnp.stack([(one & wanted).sum(1, dtype=jnp.int32) for one in extreme], 1)
         return sums.at[lanes.table].add(exceedances.astype(sums.dtype), mode="drop")
@@ -299,10 +298,7 @@ def use_page(
         targets = first + jnp.arange(len(spec.scores))[:, None]
         is_added, added = is_leader, jnp.stack(view.scores())
     else:
-        targets, is_added, added = (
-            at(asked.cells, first + number),
-            is_real & (row < shape[0]),
-            cells.count,
-        )
+        targets = at(asked.cells, first + number)
+        is_added, added = is_real & (row < shape[0]), cells.count
     rows = jnp.where(is_added, block * asked.count + targets, len(sums))
     return sums.at[rows].add(added, mode="drop")

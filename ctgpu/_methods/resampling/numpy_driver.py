@@ -6,13 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctgpu._kernels.inputs import (
-    BLOCK,
-    Draws,
-    KernelSpec,
-    Targets,
-    Thresholds,
-)
+from ctgpu._kernels.inputs import BLOCK, Draws, KernelSpec, Targets, Thresholds
 from ctgpu._kernels.scoring import ArrayView, Entry, are_extreme
 from ctgpu._methods.resampling.numpy_samplers import FLOATS_AT_ONCE, null_cells
 from ctgpu._methods.resampling.planning import Batch

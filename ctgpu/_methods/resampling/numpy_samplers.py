@@ -10,10 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgpu._kernels.inputs import (
-    CHUNK,
-    KernelSpec,
-)
+from ctgpu._kernels.inputs import CHUNK, KernelSpec
 from ctgpu._methods.resampling import urn
 from ctgpu._methods.resampling.cellwise import draw_count
 from ctgpu._methods.resampling.corners import FIRST_SLOT, Grid
@@ -65,9 +62,8 @@ def _fill_cells(corners: np.ndarray, grid: Grid, numbers: np.ndarray, spec: Kern
     # just the total is fixed, a cell needs the whole of the earlier rows.
     turns = i * (lanes.table.widths if spec.fixed == "total" else 1) + j
     # Cells of like size take the same way through the sampler.
-    row, column = (
-        end(place + 1) - end(place) for end, place in ((lanes.row_end, i), (lanes.column_end, j))
-    )
+    row = lanes.row_end(i + 1) - lanes.row_end(i)
+    column = lanes.column_end(j + 1) - lanes.column_end(j)
     order = np.argsort((row * column / lanes.n)[:, 0])
     step = max(FLOATS_AT_ONCE // len(numbers), 1)
     for places in group_by(turns[order]):
@@ -157,10 +153,9 @@ def _ranks(
     first = 0
     while count := int(np.count_nonzero(lengths > 2 * first)):
         stop_if_cancelled()
-        pairs = np.arange(
-            first, first + max(FLOATS_AT_ONCE // (count * len(numbers)), 1), dtype=np.uint64
-        )
+        step = max(FLOATS_AT_ONCE // (count * len(numbers)), 1)
+        pairs = np.arange(first, first + step, dtype=np.uint64)
         both = urn.two_ranks(streams[:count], pairs[:, None, None], n[:count])
         for two in zip(*(ranks.astype(dtype) for ranks in both), strict=True):
             yield from two
-        first += len(pairs)
+        first += step

@@ -44,9 +44,8 @@ class Batch:
 
     def seconds_in_numpy(self, draws: float) -> float:
         margins, scoring = self.margins, costs.scoring_in_numpy(self.spec.scores)
-        heights, widths = (
-            side - (self.spec.fixed == "both") for side in (margins.heights, margins.widths)
-        )
+        given = self.spec.fixed == "both"
+        heights, widths = margins.heights - given, margins.widths - given
         seconds = draws * scoring * (margins.heights * margins.widths).sum()
         if self.sampler == "cellwise":
             cells = heights * widths
@@ -166,17 +165,16 @@ class Listing(NamedTuple):
 def listings(whole: Batch, asked: Thresholds | Targets) -> Iterator[Listing]:
     """Halve `whole` until each list's tables, levels and targets for cells fit the arguments."""
     spec, count = whole.spec, len(whole.keys)
-    levels, cells = 2 * spec.cells, max(spec.cells, _LEAST_TARGET_CELLS)
+    levels, adds_counts = 2 * spec.cells, spec.output == "counts"
+    cells = max(spec.cells, _LEAST_TARGET_CELLS) if adds_counts else 1
     waiting = [slice(0, count)]
     while waiting:
         tables = waiting.pop()
         if tables.stop - tables.start <= TABLES:
             batch = whole.take(tables)
-            sizes = batch.margins.heights * batch.margins.widths * (spec.output == "counts")
+            sizes = batch.margins.heights * batch.margins.widths * adds_counts
             if len(batch.margins.sides.ends) + CHUNK <= levels and sizes.sum() <= cells:
-                asked_of_batch = _asked_of(
-                    asked, tables, sizes, cells if spec.output == "counts" else 1
-                )
+                asked_of_batch = _asked_of(asked, tables, sizes, cells)
                 yield Listing(tables, batch, _padded_list(batch, levels), asked_of_batch)
                 continue
         middle = (tables.start + tables.stop) // 2

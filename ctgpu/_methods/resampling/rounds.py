@@ -6,6 +6,7 @@ The cut may depend on anything, because a draw is the same whichever task makes 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -96,14 +97,10 @@ class Rounds:
         """
         pending, tables = self._pending, self._pending.tables
         is_drawn = taking_part[tables.owners]
-        assigned = [
-            replace(
-                one,
-                batch=replace(one.batch, seconds_to_come=one.batch.seconds_in_numpy(draws_to_come)),
-            )
-            for plan in self._plans
-            for one in plan.assign(is_drawn, length)
-        ]
+        assigned = []
+        for one in chain.from_iterable(plan.assign(is_drawn, length) for plan in self._plans):
+            batch = replace(one.batch, seconds_to_come=one.batch.seconds_in_numpy(draws_to_come))
+            assigned.append(replace(one, batch=batch))
         seconds = length * sum(one.seconds.sum() for one in assigned)
         self._workers.settle(seconds)
         target = self._workers.task_seconds(seconds)
@@ -139,10 +136,8 @@ class Rounds:
         for run in (ids[places] for places in cut_by_load(shares)):
             run_strata, partials = strata.take(run), []
             for one, table_ids in zip(assigned, owners, strict=True):
-                inside = (
-                    (table_ids >= run[0]) & (table_ids <= run[-1]) & (asked.starts[table_ids] < end)
-                )
-                if len(members := np.flatnonzero(inside)):
+                inside = (table_ids >= run[0]) & (table_ids <= run[-1])
+                if len(members := np.flatnonzero(inside & (asked.starts[table_ids] < end))):
                     ordinals = one.ids[members] - strata.firsts[table_ids[members]]
                     firsts = run_strata.firsts[np.searchsorted(run, table_ids[members])]
                     partials.append(_Partials(one.batch.take(members), firsts + ordinals))
@@ -229,10 +224,8 @@ def _pooled_departures(
     places = pooled_places(strata)
     counts = np.zeros((pooled_sizes(strata).sum(), len(draws)))
     for batch, ids in partials:
-        sizes, cells = (
-            strata.partials.sizes[ids],
-            observed_cells(batch.margins, strata.partials.offsets[ids]),
-        )
+        sizes = strata.partials.sizes[ids]
+        cells = observed_cells(batch.margins, strata.partials.offsets[ids])
         targets = Targets(sizes.cumsum() - sizes, places[cells], len(counts))
         counting = replace(batch, spec=replace(batch.spec, scores=(), output="counts"))
         counts += running.add_up(counting, targets, draws, device)

@@ -45,10 +45,9 @@ def add_up(batch: Batch, targets: Targets, draws: range, device: Any) -> np.ndar
     sums = np.empty((targets.count, -(-len(draws) // width), width))
     for start in range(0, len(draws), length):
         span, span_sums = draws[start : start + length], np.zeros((rows, width))
+        numbers = Draws(np.int64(span.start), np.int64(span.stop))
         for listing in parts:
-            span_sums = _run(
-                listing, Draws(np.int64(span.start), np.int64(span.stop)), span_sums, runner
-            )
+            span_sums = _run(listing, numbers, span_sums, runner)
         destination = sums[:, start // width : (start + length) // width].swapaxes(0, 1)
         destination[:] = span_sums[: destination.size // width].reshape(destination.shape)
     return sums.reshape(targets.count, -1)[:, : len(draws)]

@@ -62,18 +62,16 @@ class Moves(NamedTuple):
 
 def move_counts(dof: np.ndarray, level: int) -> np.ndarray:
     enough = (_MOVES_PER_DOF_IF_LARGE * dof).astype(int).clip(min=_MOVES_IF_MIDDLING)
-    return np.minimum(_MOVES_PER_DOF * dof, enough).clip(
-        _FEWEST_MOVES[level >= _DEEP_LEVEL], _MOST_MOVES
-    )
+    fewest = _FEWEST_MOVES[level >= _DEEP_LEVEL]
+    return np.minimum(_MOVES_PER_DOF * dof, enough).clip(fewest, _MOST_MOVES)
 
 
 def mixing_dof(strata: Tables) -> np.ndarray:
     """Degrees of freedom, or more for a small table with cells that moves seldom fill."""
     partials, least = strata.partials, np.empty(len(strata.partials))
     for ids, counts in partials.blocks():
-        least[ids] = (
-            counts.sum(axis=0).min(axis=0) / partials.totals[ids] * counts.sum(axis=1).min(axis=0)
-        )
+        row, column = (counts.sum(axis=axis).min(axis=0) for axis in (1, 0))
+        least[ids] = column / partials.totals[ids] * row
     dof = strata.reduce((partials.shapes - 1).prod(axis=1))
     raised = np.maximum(dof, np.minimum(_RARE_FACTOR * dof, _RARE_MOST_DOF))
     return np.where(strata.reduce(least, np.minimum) < _RARE_EXPECTED, raised, dof)
@@ -95,9 +93,8 @@ class _WeightedChoice:
 
     def __init__(self, sizes: np.ndarray, totals: np.ndarray, shares: np.ndarray) -> None:
         groups, self.firsts = np.arange(len(sizes)).repeat(sizes), sizes.cumsum() - sizes
-        chances = np.add(
-            *(masses / np.bincount(groups, masses)[groups] for masses in (totals, shares))
-        )
+        halves = (masses / np.bincount(groups, masses)[groups] for masses in (totals, shares))
+        chances = np.add(*halves)
         # Use whole numbers, so that rounding cannot make a group's picks depend on the other
         # groups.
         tickets = (chances * 2**30).astype(np.int64) + 1
@@ -108,10 +105,8 @@ class _WeightedChoice:
     def pick(self, groups: np.ndarray, bits: np.ndarray) -> np.ndarray:
         """Return places within the groups, from the lower 31 of some random bits."""
         tickets = (bits & 0x7FFFFFFF).astype(np.int64) * self._counts[groups] >> 31
-        return (
-            np.searchsorted(self._ends, self._starts[groups] + tickets, "right")
-            - self.firsts[groups]
-        )
+        members = np.searchsorted(self._ends, self._starts[groups] + tickets, "right")
+        return members - self.firsts[groups]
 
 
 class Mover:
@@ -136,10 +131,9 @@ class Mover:
         self.facts, margins = np.zeros((len(strata), self.capacity, 5)), []
         for partial, (owner, start) in enumerate(zip(strata.owners, self._offsets, strict=True)):
             table = partials[partial]
-            margins.append((table.sum(axis=1), table.sum(axis=0)))
-            facts = np.broadcast_arrays(
-                margins[-1][0][:, None], margins[-1][1], table.sum(), *table.shape
-            )
+            rows, columns = table.sum(axis=1), table.sum(axis=0)
+            margins.append((rows, columns))
+            facts = np.broadcast_arrays(rows[:, None], columns, table.sum(), *table.shape)
             self.facts[owner, start : start + table.size] = np.reshape(facts, (5, -1)).T
         self._partials = _WeightedChoice(
             strata.n_partials, partials.totals, (partials.shapes - 1).prod(axis=1)
@@ -204,13 +198,11 @@ class Mover:
                     padded(by_lane[1][lanes], lane_count),
                 )
                 after = self._call(before, chains, blocks[places], strides[places])
-                for whole, result, size in zip(
-                    moved, after, (self.capacity, self.state_size), strict=True
-                ):
-                    real = result.reshape(-1, PARTICLES)[: len(places) * size].reshape(
-                        -1, size, PARTICLES
-                    )
-                    whole.reshape(-1, PARTICLES, size)[lanes] = real.swapaxes(1, 2)
+                for whole, result in zip(moved, after, strict=True):
+                    size = whole.shape[-1]
+                    real = result.reshape(-1, PARTICLES)[: len(places) * size]
+                    by_particle = real.reshape(-1, size, PARTICLES).swapaxes(1, 2)
+                    whole.reshape(-1, PARTICLES, size)[lanes] = by_particle
             return moved[0], moved[1]
 
         return within_memory("splitting", self._runner.device, attempt, self._rooms(len(lane_keys)))
@@ -218,10 +210,8 @@ class Mover:
     def _rooms(self, wanted: int) -> list[tuple[int, int]]:
         """The (lanes, rows) to try for a call, the largest first. A whole table must always fit."""
         rows, least_rows = self._rows_of_a_call(), next_power_of_two(self.capacity)
-        most = next(
-            (lanes for lanes in halvings(_LANES) if lanes * self.state_size <= _CONTRASTS_PER_CALL),
-            1,
-        )
+        fitting = _CONTRASTS_PER_CALL // self.state_size
+        most = next((lanes for lanes in halvings(_LANES) if lanes <= fitting), 1)
         rooms = [(lanes, max(rows * lanes // most, least_rows)) for lanes in halvings(most)]
         if self._runner.accelerated and wanted > _CALLS_FOR_A_CROWD * most:
             crowd_rows = min(next_power_of_two(most * self._spec.cells), 16 * _LEAST_CELLS)
@@ -230,10 +220,8 @@ class Mover:
 
     def _rows_of_a_call(self) -> int:
         """An accelerator sizes its calls for the job's largest table, and so compiles once."""
-        cells, rows = (
-            self._spec.cells if self._runner.accelerated else self.capacity,
-            _LEAST_CELLS,
-        )
+        cells = self._spec.cells if self._runner.accelerated else self.capacity
+        rows = _LEAST_CELLS
         while rows < min(8 * cells, 16 * _LEAST_CELLS) or rows < cells:
             rows *= 16
         return rows
@@ -250,9 +238,8 @@ class Mover:
         count = max(_MOVES_PER_PLAN // (len(tables) * len(steps)), 1)
         levels = first + np.arange(count)[:, None, None]
         streams = substream(substream(self._keys[tables, None], levels), steps)
-        partials = self._partials.firsts[tables, None] + self._partials.pick(
-            tables[:, None], streams
-        )
+        owners = tables[:, None]
+        partials = self._partials.firsts[owners] + self._partials.pick(owners, streams)
         (top, bottom), (left, right) = (
             self._two_levels(partials, axis, substream(streams, axis)) for axis in (0, 1)
         )

@@ -140,9 +140,8 @@ class _Splitter:
         bounds, keys = Level(*self._bounds[level - 1][:, ids]), self._key(ids, stage, level, _STEPS)
         if stage == _BACKWARD:
             self._exchange(ids, population, stage, level, particles)
-        population = _Population(
-            *self._mover.move(ids, population, level, bounds, keys, backward=stage == _BACKWARD)
-        )
+        moved = self._mover.move(ids, population, level, bounds, keys, backward=stage == _BACKWARD)
+        population = _Population(*moved)
         if stage != _BACKWARD:
             self._exchange(ids, population, stage, level, particles)
         return population
@@ -174,16 +173,14 @@ class _Splitter:
             if level:
                 current = Level(*self._bounds[level - 1][:, ids, None])
                 chance = chance / np.where(scores > current.high, 1, current.tie_share)
-            passed |= tied & (
-                uniform(substream(keys[:, None], np.arange(scores.shape[1]))) < chance
-            )
+            coins = uniform(substream(keys[:, None], np.arange(scores.shape[1])))
+            passed |= tied & (coins < chance)
         return passed
 
     def _parents(self, ids: np.ndarray, passed: np.ndarray, stage: int, level: int) -> np.ndarray:
         """Pick each particle's parent, independently, from among the particles that passed."""
-        streams = substream(
-            self._key(ids, stage, level, _PARENTS)[:, None], np.arange(passed.shape[1])
-        )
+        keys = self._key(ids, stage, level, _PARENTS)
+        streams = substream(keys[:, None], np.arange(passed.shape[1]))
         ranks = (uniform(streams) * passed.sum(axis=1, keepdims=True)).astype(np.intp)
         return picked(np.argsort(~passed, axis=1, kind="stable"), ranks)
 
@@ -257,11 +254,8 @@ class _Splitter:
     def _forward(self, path: list[_Population]) -> tuple[np.ndarray, np.ndarray]:
         """Return the p-values, and the variances of their logarithms. Particle 0 is the path's."""
         ids, population = self._everyone, self._start.at(np.s_[:, PARTICLES:])
-        pvalue, least_variance, size = (
-            np.ones(len(ids)),
-            np.zeros(len(ids)),
-            population.counts.shape[1],
-        )
+        pvalue, least_variance = np.ones(len(ids)), np.zeros(len(ids))
+        size = population.counts.shape[1]
         genealogies = [Genealogy(len(ids), size, memory) for memory in _MEMORIES]
         lasts = np.minimum(self._levels, self._depths - self._bottoms_out)
         for level, reference in enumerate(path):

@@ -65,11 +65,8 @@ def next_level(scores: np.ndarray, current: Level, rounding: np.ndarray) -> Leve
     high = np.where(is_same_tie, current.high, cut + width)
     above, from_low = (np.count_nonzero(scores > edge[:, None], axis=1) for edge in (high, low))
     is_thinned = (2 * above < KEPT) & (from_low > KEPT)
-    share = (
-        np.where(is_same_tie, current.tie_share, 1)
-        * (KEPT - above)
-        / (from_low - above).clip(min=1)
-    )
+    share_so_far = np.where(is_same_tie, current.tie_share, 1)
+    share = share_so_far * (KEPT - above) / (from_low - above).clip(min=1)
     return Level(np.where(is_thinned, low, high), high, np.where(is_thinned, share, 1))
 
 
