@@ -1,6 +1,6 @@
 """When a table has had enough plain draws, and when a far-tail method takes over.
 
-`docs/methods.md` says why these rules keep p-values valid.
+`docs/algorithms.md` says why these rules keep p-values valid.
 """
 
 import math

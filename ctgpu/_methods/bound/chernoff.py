@@ -1,7 +1,7 @@
 """Chernoff bounds on the tail of a sum over cells, with both margins fixed.
 
-`docs/methods.md` has the proof, under "An upper bound", and its letters are used here. A cell has
-the expected count e and the deviation d = o − e. Its *deviance* is o ln(o/e) − d.
+`docs/algorithms.md` has the proof, and its letters are used here. A cell has the expected count e
+and the deviation d = o − e. Its *deviance* is o ln(o/e) − d.
 """
 
 from dataclasses import dataclass
