@@ -223,4 +223,6 @@ def by_values(column: pl.Series) -> pl.Series:
     objects = column.stored.astype(object)
     # Text may hold what Arrow's strings cannot.
     is_text = pd.api.types.infer_dtype(objects) in ("string", "mixed", "mixed-integer")
-    return to_polars(objects if is_text else objects.convert_dtypes())
+    # Pandas 2 tries a cast to integers, which warns of infinite values.
+    with np.errstate(invalid="ignore"):
+        return to_polars(objects if is_text else objects.convert_dtypes())

@@ -261,7 +261,7 @@ def _joined(starts: _Paths, ends: _Paths, band: np.ndarray) -> list[float]:
     keys, edge_tails = _pairs(ends.nodes, ends.scores), []
     for edge in band:
         places = np.searchsorted(keys, _pairs(starts.nodes, edge - starts.scores))
-        hit = np.append(ends.nodes, -1)[places] == starts.nodes
+        hit = np.append(ends.nodes, np.int32(-1))[places] == starts.nodes
         edge_tails.append(float(np.sum(starts.chances[hit] * tails[places[hit]])))
     return edge_tails
 
