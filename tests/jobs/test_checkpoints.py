@@ -30,6 +30,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.glob("*.npz")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "cut"),
     [
@@ -303,6 +304,20 @@ def test_a_stored_format_3_checkpoint_with_strata_keeps_its_blocks_and_draws(tmp
     assert all(resumed[name] == stored[name] for name in stored if not name.startswith("draws"))
     keys = ["x", "y", "test", "n", "n_strata", "significant"]
     assert_same(found[keys], SURVEY_FRAME.ctgpu.screen(**options)[keys])
+
+
+def test_a_wide_format_3_checkpoint_knows_its_rows_by_their_digest(tmp_path):
+    shutil.copytree(STORED / "checkpoint-3-wide", tmp_path / "saved")
+    row = np.arange(120)
+    columns = {f"c{k}": (row * row * (k + 3) + row * k) % 1009 % 10 for k in range(100)}
+    columns |= {"copy": columns["c0"], "site": row % 2, "ward": row // 60, "n": 1 + row % 3 // 2}
+    options = {"given": ["site", "ward"], "weights": "n", "tests": "chi2", "method": "asymptotic"}
+    options |= {"adjust": "holm", "alpha": 1e-30, "keep": "significant"}
+    found = ctgpu.screen(columns, checkpoint=tmp_path / "saved", **options)
+    assert found.select("x", "y").rows() == [("c0", "copy")]
+    assert contents(STORED / "checkpoint-3-wide") == contents(tmp_path / "saved")
+    with pytest.raises(ValueError, match="made for other data"):
+        ctgpu.screen(columns | {"ward": row // 61}, checkpoint=tmp_path / "saved", **options)
 
 
 def test_a_stored_format_4_checkpoint_keeps_its_sieve_and_draws(tmp_path, monkeypatch):
