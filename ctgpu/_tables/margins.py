@@ -89,9 +89,6 @@ class Margins:
     turned: np.ndarray  # whether the rows are the observed table's columns
     ordered: np.ndarray  # [table, 2]: whether the rows, and the columns, have an order
 
-    def __len__(self) -> int:
-        return len(self.rows)
-
     @cached_property
     def heights(self) -> np.ndarray:
         return self.sides.sizes[self.rows]

@@ -24,6 +24,7 @@ def assert_clean(done):
     assert "level of its own" not in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["data.csv", "data.xlsx"])
 @pytest.mark.parametrize(
     ("below", "footer"), [([[60, 60, 60]], 1), ([["", "", ""], [60, 60, 60], [0.5, 0.5, 0.5]], 2)]
@@ -51,6 +52,7 @@ def test_a_typed_file_has_a_footer_too(cli, tune):
     assert_clean(cli("screen", "data.parquet", "--skip-footer", 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", [pd.DataFrame, pl.DataFrame, pl.LazyFrame])
 @given(place=st.sampled_from([0, 299]) | st.integers(0, 299))
 def test_the_fix_for_a_frame_removes_the_row(library, place):

@@ -137,6 +137,7 @@ def test_a_terminal_gets_a_table_with_no_controls_from_the_data(tmp_path):
     assert "\x1b" not in row and "end  " in row and row.endswith("*") and len(row) <= 80
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flag", "words"),
     [("--help", "devices"), ("screen --help", "--fold-case"), ("--version", ctgpu.__version__)],

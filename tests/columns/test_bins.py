@@ -41,6 +41,7 @@ def test_bins_bring_in_what_was_left_out_and_leave_the_rest(frame):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("repeats", [1, 100])
 def test_any_order_batch_library_or_file_gives_one_result(repeats, cli, tune):
     """With 100 repeats, there are more prices than a histogram has buckets."""

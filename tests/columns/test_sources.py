@@ -38,6 +38,8 @@ PEOPLE = people()
 
 
 def as_dataset(df, folder):
+    # Otherwise pandas 2 gives the first file's gaps no type.
+    df = df.astype({ODD_NAME: "string"})
     for number in range(3):
         df[200 * number : 200 * (number + 1)].to_parquet(folder / f"{number}.parquet")
     return ds.dataset(folder)
@@ -64,6 +66,7 @@ CALLS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("kind", SOURCES)
 def test_every_function_gives_the_result_of_the_frame(kind, tmp_path, tune):

@@ -71,6 +71,7 @@ def with_columns(df, **columns):
     return df.with_columns(pl.Series(name, values) for name, values in columns.items())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", ["numpy", "nullable", "arrow", "polars"])
 @pytest.mark.parametrize("pattern", [[1], [2, 0, 1], [0] * 6 + [3], [0]])
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -92,6 +93,7 @@ def test_a_stack_gives_what_its_columns_give_alone(library, pattern):
 SHORT_TEXT = st.lists(st.sampled_from([None, "", *"abc"]), min_size=5, max_size=5)
 
 
+@pytest.mark.slow
 @given(st.lists(SHORT_TEXT, min_size=2, max_size=5))
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_text_and_categories_are_encoded_together_as_each_alone(columns):

@@ -102,6 +102,7 @@ def test_smaller_calls_give_the_same_results(name, accelerated, limit_calls, as_
     assert sizes[-1] < sizes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [ValueError, jax.errors.JaxRuntimeError])
 @pytest.mark.parametrize("name", ["draws", "importance sampling", "splitting", "2×2", "counting"])
 def test_too_little_memory_for_any_call_names_the_fix(name, kind, limit_calls):

@@ -49,6 +49,7 @@ def test_themes_follow_neither_the_order_of_columns_nor_the_library():
     assert list(found.columns[14:16]) == themes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", WITHOUT_THEMES)
 def test_a_frame_without_such_structure_has_none(kind):
     assert not themes_of(ctgpu.explain(WITHOUT_THEMES[kind](np.random.default_rng(0), 500)))

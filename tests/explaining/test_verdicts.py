@@ -75,6 +75,7 @@ def test_the_share_is_that_of_its_plain_definition(strata):
     assert shares_of(*distinct, counts).reproduced(*WITHIN_Z).share == pytest.approx(share)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rare", [0, -3])
 def test_the_test_along_a_link_holds_its_level(rare):
     frames = (verdicts.within_sites(np.random.default_rng(i), 1, 500, rare) for i in range(1500))
@@ -227,6 +228,7 @@ def test_a_reversal_within_two_controls_is_pointed_out():
     assert link["link"] == "direct" and re.search("reverse within .* “a” and “b”", link["summary"])
 
 
+@pytest.mark.slow
 def test_thin_strata_leave_the_strength_of_a_link_that_they_do_not_explain():
     """The sites raise x and y a little, and the odds ratio is the same within them."""
     checked = 0

@@ -54,6 +54,7 @@ def rows_of(folder, text, delimiter, batch_rows=None):
         return [list(row) for batch in batches for row in zip(*batch, strict=True)]
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.lists(FIELDS, min_size=3, max_size=3), min_size=1, max_size=5),
     st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
@@ -71,6 +72,7 @@ def test_what_pythons_csv_module_writes_is_read(
     assert found == [row for row in stripped if any(row)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_rows", [None, 1])
 @pytest.mark.parametrize(
     ("delimiter", "text", "expected"),

@@ -29,6 +29,7 @@ def outcome(path, names):
         return str(error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ENDINGS)
 @pytest.mark.parametrize("delimiter", ",\t|")
 @pytest.mark.parametrize("names", [["a", "b", "c"], ["c", "a"], ["year", "b"], ["year"]])

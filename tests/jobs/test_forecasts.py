@@ -114,6 +114,7 @@ def test_a_log_gets_progress_as_lines_of_whole_numbers(capsys, monkeypatch, tune
     assert said.startswith("ctgpu: testing: 25%, 1,000 of 4,000 pairs [") and "\r" not in said
 
 
+@pytest.mark.slow
 def test_null_tables_without_an_exceedance_are_not_priced_as_far_tails(monkeypatch):
     """After a block's first round, one null table in a hundred has no exceedance."""
     priced, late_cost = [], forecast.late_cost

@@ -68,6 +68,7 @@ def test_the_kernels_chords_let_through_whatever_the_cutoff_does(cutoff):
     assert ((starts + slopes * dof[:, None]).min(axis=1) < stats.chi2.isf(cutoff, dof)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_accelerated", [False, True])
 @pytest.mark.parametrize(
     ("rows", "levels", "gaps"),
@@ -118,6 +119,7 @@ def awkward_codes(rng, rows, levels, count):
     return codes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_accelerated", [False, True])
 @pytest.mark.parametrize("gaps", [0, 0.02])
 @pytest.mark.parametrize(("rows", "levels"), [(24, 3), (400, 12), (4096, 3), (4097, 3)])
@@ -142,6 +144,7 @@ def test_single_precision_loses_no_pair_that_the_host_would_pass(
         assert len(found) == is_marked[pairs].sum() < np.isfinite(least).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_accelerated", [False, True])
 def test_a_wide_band_lists_each_pair_once_however_many_pass(is_accelerated, as_accelerator):
     """A call lists 65,536 pairs at most, and takes only a part of this band."""
@@ -163,6 +166,7 @@ def mixed_columns(n=150):
     return columns
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -209,6 +213,7 @@ def test_guesses_that_are_all_too_large_only_widen_the_cutoff(small_blocks, monk
     assert len(clear) and clear.join(kept, ["x", "y", "test"], "anti").is_empty()
 
 
+@pytest.mark.slow
 def test_few_pairs_are_tested_and_small_jobs_skip_the_sieve(small_blocks, monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr(sieve.Sieve, "__init__")
@@ -225,6 +230,7 @@ def test_few_pairs_are_tested_and_small_jobs_skip_the_sieve(small_blocks, monkey
     assert {f"copy{i}" for i in range(3)} <= set(found["y"]) and sum(tested) < 4950 / 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "test"),
     [
@@ -314,6 +320,7 @@ def test_equal_findings_far_more_than_the_columns_are_kept(small_blocks):
     assert len(kept.filter(pl.col("y").is_in(list(clique)))) == findings
 
 
+@pytest.mark.slow
 def test_a_pilots_lower_limit_is_near_the_exact_pvalue_and_well_within_the_sieves_margin():
     rng, settings = np.random.default_rng(0), SettingsRequest().checked(stratified=False)
     margins = rng.dirichlet(np.full(3, 2.0), 300)

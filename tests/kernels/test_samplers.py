@@ -177,6 +177,7 @@ def test_masses_match_integer_arithmetic(mass):
     np.testing.assert_allclose(found, exact_masses(*margins, values), rtol=5e-10, atol=2**-53)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "margins", [(9000, 2000, 30_000), (2000, 2400, 28_000), (1153, 1153, 2306)]
 )
@@ -191,6 +192,7 @@ def test_the_series_is_proportional_to_the_mass(margins):
     assert np.abs(found / found.sum() - exact_masses(*margins, values)).sum() < 2**-32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "parameters"),
     [

@@ -112,6 +112,7 @@ def test_with_a_huge_n_the_bound_lies_above_the_chi2_tail_and_falls_as_fast():
         assert (looseness > 0).all() and (looseness < 20).all()
 
 
+@pytest.mark.slow
 def test_a_strong_link_gets_its_bound_and_no_draws():
     exact = ctgpu.independence_test(STRONG, method="exact")
     for test, outcome in adaptive(STRONG).items():

@@ -76,6 +76,7 @@ def test_other_sums_over_cells(test):
         assert abs(result.pvalue - exact) < SDS * result.stderr < SDS * exact / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", [EVEN, RARE, WIDE, LARGE_N, 30 + 20 * np.eye(5, dtype=int)])
 def test_the_weights_of_all_tables_average_one(table):
     means = mean_weights(table, 256, np.inf)

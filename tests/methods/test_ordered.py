@@ -75,6 +75,7 @@ def test_the_kernel_of_fourfold_tables_gives_the_pvalues_of_chi2(tune):
         assert found[test].pvalue == pytest.approx(found["chi2"].pvalue, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["urn", "cellwise"])
 def test_draws_agree_with_enumeration_on_any_device(sampler, force_sampler, as_accelerator):
     force_sampler(sampler)
@@ -93,6 +94,7 @@ def test_draws_agree_with_enumeration_on_any_device(sampler, force_sampler, as_a
         assert found.to_polars().equals(expected.to_polars())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixed", ["columns", pytest.param("total", marks=pytest.mark.slow)])
 def test_null_tables_of_other_designs_drop_their_empty_levels(fixed, as_accelerator):
     table, rng = np.array([[2, 1, 0], [0, 1, 0], [1, 1, 2], [0, 0, 1]]), np.random.default_rng(0)

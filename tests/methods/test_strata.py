@@ -144,6 +144,7 @@ def test_pvalues_match_the_list_of_all_permutations(strata, shared):
         assert_near_tail(found[name].pvalue, tail, 9999)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "resample"])
 def test_trend_without_strata_is_the_correlation_test(method):
     table = np.array([[4, 2, 1, 0], [1, 2, 2, 1], [0, 1, 1, 3]])
@@ -220,6 +221,7 @@ def test_splitting_within_strata(test, tune):
     assert tail < 1e-6 and abs(errors.mean()) < 0.3 and errors.std() < 0.5
 
 
+@pytest.mark.slow
 def test_the_level_holds_in_80_tiny_strata_with_a_strong_confounder():
     rng, frames_of = np.random.default_rng(0), 1500
     leanings = rng.dirichlet(np.full(3, 0.5), (frames_of, 80))

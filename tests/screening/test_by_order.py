@@ -25,6 +25,7 @@ def spearman(x, y):
     return (len(x) - 1) * stats.spearmanr(x, y).statistic ** 2
 
 
+@pytest.mark.slow
 @QUIET
 @pytest.mark.parametrize(
     ("ranked", "others"),
@@ -165,6 +166,7 @@ def test_cumulative_takes_forty_bins_within_the_strata(measured):
     assert one_pair.table.shape[1] == 3
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_how_the_rows_arrive(measured, tmp_path, tune):
     options = {"tests": ["cumulative", "usp"], "bins": "auto", "n_resamples": 999}
     expected = ctgpu.screen(pl.from_pandas(measured), **options)
@@ -218,6 +220,7 @@ def test_a_link_that_goes_on_steadily_within_a_control_is_direct():
     assert found["link"]["x", "y"] == "direct" and found["firm"]["x", "y"]
 
 
+@pytest.mark.slow
 def test_the_usual_tests_are_those_of_journals(measured):
     rng = np.random.default_rng(0)
     df = measured[["arm", "weight", "grade"]].assign(
@@ -256,6 +259,7 @@ def test_the_selector_takes_the_tests_and_can_keep_all(measured):
     assert IndependenceSelector("cumulative", k="all").fit(features, arm).get_support().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [None, "site"])
 def test_a_survey_of_equal_weights_agrees_with_permutation(measured, given):
     df, options = measured.assign(w=1.0), {"tests": ["cumulative", "rank"], "given": given}

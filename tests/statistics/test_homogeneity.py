@@ -50,6 +50,7 @@ def test_larger_tables_have_the_deviance_of_a_log_linear_model(lacking):
     assert homogeneity_of(counts)[:2] == pytest.approx((model.deviance, model.df_resid))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(2, 2, 2), (12, 2, 2), (4, 2, 3)])
 def test_the_level_is_near_alpha_wherever_the_test_is_given(shape):
     rng, means = np.random.default_rng(0), np.ones(shape)

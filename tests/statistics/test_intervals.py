@@ -91,6 +91,7 @@ def test_the_risk_ratio_of_rare_events_in_huge_groups():
     assert ratio[1:] == pytest.approx(shares / (1 - shares), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_the_risk_ratio_excludes_one_where_pearsons_test_rejects():
     for cells in itertools.product([0, 1, 3, 8, 50], repeat=4):
         table = np.reshape(cells, (2, 2))
@@ -100,6 +101,7 @@ def test_the_risk_ratio_excludes_one_where_pearsons_test_rejects():
             assert (low <= 1 <= high) == (pearson <= Z**2), cells
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effect", [odds_ratios, risk_ratios, risk_differences])
 def test_extreme_counts_give_an_interval_around_the_estimate(effect):
     for cells in itertools.product([0, 1e-9, 0.3, 1, 10**12], repeat=4):

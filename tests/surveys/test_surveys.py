@@ -120,6 +120,7 @@ def test_rows_that_are_not_held_give_the_same(survey, monkeypatch, tune):
 BOTH = [(ctgpu.screen, {}), (ctgpu.explain, {"controls": 0})]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["s.csv", "commas.csv", "s.parquet", "s.jsonl", "s.sav", "s.xlsx"])
 def test_every_format_gives_the_result_of_the_frame(name, cli):
     {
@@ -359,6 +360,7 @@ def test_the_far_tail_is_that_of_a_sum_of_exponentials(weights):
     assert found == pytest.approx(exact, rel=np.e / np.sqrt(2 * np.pi) - 1, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", ["usp", "cumulative"])
 def test_a_small_pvalue_of_equal_weights_is_that_of_permutation(test):
     shares = np.array([0.45, 0.35, 0.05, 0.05, 0.05, 0.05])

@@ -25,6 +25,7 @@ def test_sides_are_of_one_kind_exactly_if_their_totals_are_equal():
     assert (np.diff(kinds[margins.rows]) > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_accelerator", [False, True])
 def test_a_side_with_one_level_split_in_halves_gets_its_own_walk(on_accelerator, as_accelerator):
     if on_accelerator:
