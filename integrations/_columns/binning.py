@@ -3,7 +3,7 @@
 import datetime
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -41,6 +41,8 @@ class Bins:
     reading: Reading
     cuts: tuple[float, ...]  # where each bin but the first starts
     labels: tuple[str, ...]
+    # For whole numbers, the rows of each value or bucket. They show whether it may be an ID.
+    value_rows: np.ndarray | None = None
 
     @property
     def inputs(self) -> list[Any]:
@@ -91,9 +93,12 @@ def find_bins(
         has_commas = may_have_commas and source.has_decimal_commas
         reading = _WITH_COMMAS if has_commas else next(iter(readings))
         if is_asked_for or _is_measured(name, reading, readings[reading], source, selection):
-            bins[name] = _bins(name, reading, readings[reading], specs[name], selection.conventions)
+            histogram = readings[reading]
+            bins[name] = _bins(name, reading, histogram, specs[name], selection.conventions)
+            if reading.scale == "number" and histogram.all_whole:
+                bins[name] = replace(bins[name], value_rows=histogram.counts)
             for count in fine_bins if name not in selection.given else ():
-                bins[Finely(name, count)] = _fine_bins(name, reading, readings[reading], count)
+                bins[Finely(name, count)] = _fine_bins(name, reading, histogram, count)
             if len(readings) > 1:
                 _note_guess(name, readings, has_commas, name in found.disputed_orders)
     return bins

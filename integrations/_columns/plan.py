@@ -130,7 +130,7 @@ def make_plan(
     if selection.purpose == "inspect":
         return Plan(selection, tests, seen, columns), reader
     weights = weight_columns(unbinned, selection)
-    subjects = repeated_id(seen.columns, usages, source, selection)
+    subjects = repeated_id(seen.columns, usages, unbinned, bins, selection)
     reasons = dict.fromkeys([*weights.weights, *weights.replicates], "like a survey's weights")
     if subjects:
         reasons[subjects.name] = "like an ID that repeats"

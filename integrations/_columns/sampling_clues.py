@@ -13,6 +13,7 @@ import polars as pl
 from ctgpu._support.keys import distinct_combinations
 from ctgpu._support.messages import recording_warnings
 
+from .binning import Bins
 from .encoding import Encoded, encode
 from .profile import Profile
 from .readings import read
@@ -122,31 +123,45 @@ class RepeatedId(NamedTuple):
 
 
 def repeated_id(
-    profiles: dict[Any, Profile], usages: dict[Any, Usage], source: Source, selection: Selection
+    profiles: dict[Any, Profile],
+    usages: dict[Any, Usage],
+    source: Source,
+    bins: dict[Any, Bins],
+    selection: Selection,
 ) -> RepeatedId | None:
+    """`source` has the values before binning, since an ID's bins would hide its repeats."""
     survey = selection.survey
     if (survey.clusters if survey else selection.weights) is not None:
         return None
-    ids = [name for name in profiles if name not in selection.given and _may_be_id(profiles[name])]
     used = [name for name in profiles if usages[name].used][:_MOST_COLUMNS_TRIED]
-    # Try unused columns first, and then columns with more levels, since they are likelier IDs.
-    ids = sorted(ids, key=lambda name: (usages[name].used, -len(profiles[name].labels)))
-    encoded = _ids_not_looked_at(source, profiles.keys() | {selection.weights})
-    if not (ids := [*encoded, *ids][:_MOST_IDS_TRIED]):
+    as_ids = _ids_not_looked_at(source, profiles.keys() | {selection.weights})
+    ids = [*as_ids, *_likely_ids(profiles, usages, bins, selection)][:_MOST_IDS_TRIED]
+    if not ids:
         return None
     looked_at = [name for name in ids if name in profiles]
     columns = _first_rows(source, list(dict.fromkeys([*looked_at, *used, *selection.given])))
-    encoded |= {name: encode(column) for name, column in columns.items()}
-    rows = min((len(one.missing) for one in encoded.values()), default=0)
-    codes = {name: one.codes[:rows] for name, one in encoded.items() if one.codes is not None}
+    encoded = {
+        name: encode(bins[name].apply(columns, [name])[0] if name in bins else column)
+        for name, column in columns.items()
+    }
+    as_ids |= {
+        name: encode(columns[name]) if name in bins else encoded[name]
+        for name in looked_at
+        if name in columns
+    }
+    rows = min((len(one.missing) for one in (as_ids | encoded).values()), default=0)
+    codes, id_codes = (
+        {name: one.codes[:rows] for name, one in some.items() if one.codes is not None}
+        for some in (encoded, as_ids)
+    )
     # A test of one group is not harmed by an ID's rows in other groups.
     groups = [codes[name] for name in selection.by if name in codes]
-    ids = [name for name in ids if name in codes and _repeats(_within(groups, codes[name]))]
+    ids = [name for name in ids if name in id_codes and _repeats(_within(groups, id_codes[name]))]
     # A list of items reads both ways. Its ID is the column whose rows lie together.
-    for name in sorted(ids, key=lambda name: not _lies_in_runs(codes[name])):
-        subjects = codes[name]
+    for name in sorted(ids, key=lambda name: not _lies_in_runs(id_codes[name])):
+        subjects = id_codes[name]
         sizes = np.bincount(subjects[subjects >= 0])
-        others = {other: codes[other] for other in codes if other != name and other in profiles}
+        others = {other: codes[other] for other in codes if other != name}
         fixed = [other for other in others if _is_fixed(others[other], subjects)]
         beside = (
             other
@@ -161,8 +176,8 @@ def repeated_id(
         if is_list and name in profiles:
             return RepeatedId(name, sizes, traits=[], items=listed)
         traits = [one for one in fixed if usages[one].used and one not in selection.given]
-        is_number = encoded[name].kind == "numbers" or source.is_text
-        numbers = list(map(as_number, encoded[name].labels)) if is_number else [None]
+        is_number = as_ids[name].kind == "numbers" or source.is_text
+        numbers = list(map(as_number, as_ids[name].labels)) if is_number else [None]
         # Bands that were cut from a number, such as age, do not make that number an ID.
         if None not in numbers and all(
             _are_bands(others[one], subjects, numbers) for one in traits
@@ -171,6 +186,22 @@ def repeated_id(
         if any(_cross(others[a], others[b]) for a, b in combinations(traits, 2)):
             return RepeatedId(name, sizes, traits=traits, items=[])
     return None
+
+
+def _likely_ids(
+    profiles: dict[Any, Profile],
+    usages: dict[Any, Usage],
+    bins: dict[Any, Bins],
+    selection: Selection,
+) -> list[Any]:
+    """Columns whose own values are not used come first, and then those with more values."""
+    unbinned = {name: one for name, one in profiles.items() if name not in bins}
+    values = {name: len(one.labels) for name, one in unbinned.items() if _may_be_id(one)}
+    for name, one in bins.items():
+        if (rows := one.value_rows) is not None and len(rows) >= _FEWEST_IDS and _are_shared(rows):
+            values[name] = len(rows)
+    ids = [name for name in values if name not in selection.given]
+    return sorted(ids, key=lambda name: (usages[name].used and name not in bins, -values[name]))
 
 
 def _ids_not_looked_at(source: Source, looked_at: set[Any]) -> dict[Any, Encoded]:
@@ -204,11 +235,15 @@ def _starts_like_id(column: Column) -> bool:
 def _may_be_id(profile: Profile) -> bool:
     if profile.kind not in ("labels", "numbers") or len(profile.labels) < _FEWEST_IDS:
         return False
-    sizes = np.fromiter(profile.labels.values(), float)
-    repeats = sizes @ sizes >= _ROWS_PER_ID * sizes.sum() or sizes.max() >= _MANY_ROWS
-    if profile.complete and not repeats:
+    if profile.complete and not _are_shared(np.fromiter(profile.labels.values(), float)):
         return False
     return not _has_fractions(profile.labels)
+
+
+def _are_shared(sizes: np.ndarray) -> bool:
+    """Whether values with these numbers of rows repeat as an ID's would."""
+    sizes = sizes.astype(float)
+    return bool(sizes @ sizes >= _ROWS_PER_ID * sizes.sum() or sizes.max() >= _MANY_ROWS)
 
 
 def _has_fractions(labels: Iterable[Any]) -> bool:

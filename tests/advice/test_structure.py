@@ -32,6 +32,22 @@ def test_an_id_that_fixes_several_columns_is_named_once(frame, patients, prefix)
     assert not len(ctgpu.screen(df, survey=ctgpu.Survey(clusters="patient"), keep="significant"))
 
 
+@pytest.mark.parametrize("call", ["screen", "explain", "compare"])
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.LazyFrame])
+def test_bins_do_not_hide_a_numbered_id(kind, call):
+    options = {"by": "arm"} if call == "compare" else {"bins": "auto"}
+    with pytest.warns(UserWarning) as said:
+        getattr(ctgpu, call)(kind(adverse_events(prefix="")), **options)
+    assert sum('Survey(clusters="patient")' in str(one.message) for one in said) == 1
+
+
+def test_binned_measurements_that_repeat_are_no_ids():
+    rng = np.random.default_rng(0)
+    age, pulse = rng.integers(18, 80, (2, 600))
+    df = {"age": age, "born": 2000 - age, "retired": age >= 65, "pulse": pulse}
+    assert len(ctgpu.screen(df, bins="auto", tests="chi2")) == 6
+
+
 def test_bands_of_a_number_do_not_make_it_an_id():
     age = np.arange(600) % 60
     df = {"age": age, "adult": age >= 18, "third": age // 20}
