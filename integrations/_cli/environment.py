@@ -77,6 +77,7 @@ def _forget_kernel(name: str) -> None:
 
 def keep_compiled_kernels() -> None:
     """Point JAX, which is not imported yet, at a cache folder if there is a writable one."""
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     try:
@@ -86,7 +87,6 @@ def keep_compiled_kernels() -> None:
     except (OSError, RuntimeError):
         return
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
 @contextmanager

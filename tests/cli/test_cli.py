@@ -12,6 +12,7 @@ import pytest
 from support import CTGPU, SURVEY, assert_same, run
 
 import ctgpu
+from ctgpu.integrations._cli.environment import keep_compiled_kernels
 
 
 def test_the_command_agrees_with_pandas_and_polars(cli):
@@ -173,6 +174,13 @@ def test_compiled_kernels_are_kept_where_that_is_possible(tmp_path):
     assert list((tmp_path / "cache" / "ctgpu" / "jax").iterdir())
     for done in (first, cached, unwritable):
         assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (0, first.stdout, 1)
+
+
+def test_a_cache_of_the_users_own_keeps_quick_kernels_too(monkeypatch):
+    monkeypatch.setattr(os, "environ", {"JAX_COMPILATION_CACHE_DIR": "mine"})
+    keep_compiled_kernels()
+    assert os.environ["JAX_COMPILATION_CACHE_DIR"] == "mine"
+    assert os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] == "0"
 
 
 @pytest.mark.slow
