@@ -96,7 +96,7 @@ def screen(
         progress: Show a bar. By default, only for long runs in terminals and notebooks.
         checkpoint: A folder to save progress in. The same call continues from it.
         client: A `dask.distributed.Client` whose workers do the work.
-        order: A mapping from columns to their levels in order, for `trend`.
+        order: A mapping from columns to their levels in order.
         survey: A `ctgpu.Survey`, for a sample with weights, clusters or sampling strata. Its
             p-values are approximate.
         items: For long data, the columns (id, item). All rows with one id become one observation,
