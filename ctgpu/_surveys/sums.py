@@ -199,8 +199,8 @@ def cell_sums(
         is_first = opens(*occupied[:-1])
         cells = replace(cells, given=occupied[0][is_first])
         if cells.strata > 1:
-            x, y = np.divmod(occupied[-1], width)
-            cells = CellIndex(cells.shape, is_first.cumsum() - 1, x, y, cells.given)
+            levels_of_cells = np.divmod(occupied[-1], width)
+            cells = CellIndex(cells.shape, is_first.cumsum() - 1, *levels_of_cells, cells.given)
             places = numbered
     shape = len(design.strata), len(cells.x)
     keys = rows.groups[used] * shape[1] + places

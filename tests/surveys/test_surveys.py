@@ -373,3 +373,16 @@ def test_a_small_pvalue_of_equal_weights_is_that_of_permutation(test):
     assert 2e-5 < drawn < 1e-3
     # Four Monte Carlo errors, and the most that the saddlepoint adds. Two moments give a 20th.
     assert found == pytest.approx(drawn, rel=4 / np.sqrt(drawn * draws) + 0.17)
+
+
+def test_few_clusters_and_strata_get_dense_sums(monkeypatch):
+    """Sparse sums give the same p-values, but take five times as long here."""
+    found, cell_sums = [], survey_sample.cell_sums
+
+    def recording(*arguments):
+        found.append(cell_sums(*arguments))
+        return found[-1]
+
+    monkeypatch.setattr(survey_sample, "cell_sums", recording)
+    ctgpu.screen(SAMPLE, ["x0", "y0"], given="x1", survey=DESIGN)
+    assert found and all(isinstance(sums.weights, np.ndarray) for sums in found)
