@@ -23,7 +23,7 @@ from ctgpu._jobs.sieve_guesses import (
 )
 from ctgpu._jobs.sieve_pilots import Pilots
 from ctgpu._jobs.sieve_tasks import SieveTasks, is_sievable, sievable_blocks
-from ctgpu._methods.forecast import Size, check_memory, late_cost, workload
+from ctgpu._methods.forecast import Size, check_memory, workload
 from ctgpu._methods.importance.pilot import fewest_draws
 from ctgpu._methods.stages import results_of
 from ctgpu._methods.stopping import StoppingRules
@@ -137,7 +137,7 @@ class Sieve:
             _PROBES * len(self._data.pairing) * first_threshold / self._thresholds.min()
         )
         sampled = self._data.pairing.sample(wanted)
-        *_, sample = self._guess_at(sampled)
+        _, sample = self._guess_at(sampled)
         beyond = taken(sample, np.flatnonzero(~sample.pass_cutoff(self._thresholds)))
         pool = joined([self._sieved.candidates, beyond])
         repeats = np.ones(len(pool.numbers))
@@ -152,14 +152,14 @@ class Sieve:
         is_probe = np.diff((chances.cumsum() + 0.5) // 1, prepend=0) > 0
         return taken(pool, ids[is_probe]), (repeats[ids] / chances)[is_probe]
 
-    def _guess_at(self, numbers: np.ndarray) -> tuple[Tables, np.ndarray, Candidates]:
-        """Return some pairs' tables, the places of those that are sievable, and their guesses."""
+    def _guess_at(self, numbers: np.ndarray) -> tuple[Tables, Candidates]:
+        """Return some pairs' tables, and the guesses of those that are sievable."""
         tables = self._data.part(numbers).tables(None)
         sievable = np.flatnonzero(
             self._is_sievable[self._data.pairing.columns(numbers)].all(axis=1)
         )
         guessed = Candidates.of(numbers[sievable], tables.take(sievable), self._settings.tests)
-        return tables, sievable, guessed
+        return tables, guessed
 
     def _reach(self, thresholds: np.ndarray) -> bool:
         """Pass over all pairs again, if the last pass was too strict for these thresholds."""
@@ -176,24 +176,19 @@ class Sieve:
         """
         pairing, settings = self._data.pairing, self._settings
         numbers = pairing.sample(_SAMPLED_PAIRS)
-        tables, sievable, sample = self._guess_at(numbers)
+        tables, sample = self._guess_at(numbers)
         repeats = len(pairing) / len(numbers)
         families = np.maximum(sample.testable * repeats, 1).astype(np.int64)
         expected = sample.guessed_discoveries(families, settings, repeats)
         passing = sample.pass_cutoff(thresholds_for(expected, families, settings))
-        # Most 2×2 tables are tested exactly, and so need no draws.
-        drawn = np.intersect1d(np.flatnonzero(tables.sizes > 4), sievable[passing])
-        # A lone pair may be chance, and yet would stand for very many.
-        drawn = drawn if len(drawn) > 1 or repeats < _SAMPLED_PAIRS else drawn[:0]
-        late = late_cost(tables, drawn, self._rules, repeats)
         tested = len(numbers) if settings.keep_all else len(numbers) - np.count_nonzero(~passing)
         cells, n = tables.sizes.mean(), tables.totals.mean()
         count = max(round(tested * repeats), 1)
         size = Size(count, count * cells, rows=0, n=n, is_sieved=not settings.keep_all)
         check_memory(size, settings, holds_tables=False)
         early, sieving = workload(size, settings), self._pairs * costs.sieve_seconds(cells, n)
-        self._execution.workers.settle(sieving + early.kernels + sum(late))
-        self._testing_seconds = sum(early) + sum(late)
+        # Pilots and bounds may spare nearly all late draws, so those stages price themselves.
+        self._execution.workers.settle(sieving + early.kernels)
         self.seconds_for_the_rest = sum(early) * settings.keep_all
         # The sample may miss rare findings, so allow for a few findings for each column.
         room = _ROOM_FOR_FINDINGS * (expected + len(pairing.levels))
@@ -213,7 +208,8 @@ class Sieve:
         tasks = self._tasks.of_pass(self._thresholds, skipped=sum(len(part.pairs) for part in done))
         with progress_bar(self._execution.progress, "sieving", "pairs", self._pairs) as bar:
             bar.skip(pairs_done)
-            bar.later_seconds = self._testing_seconds
+            bar.later_seconds = self.seconds_for_the_rest
+            bar.advice = ", besides testing the pairs that pass"
             for _, sieved in self._execution.workers.run(tasks):
                 done.append(sieved)
                 if log:

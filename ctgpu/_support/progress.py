@@ -68,7 +68,7 @@ class _Bar(tqdm):  # type: ignore[misc]
     # A stage may set these attributes to improve the forecast:
     later_seconds = 0.0  # the modelled time of the later stages, on one core
     likely_total: float | None = None  # set if `total` is only an upper limit
-    advice = ""  # on how to make the job shorter
+    advice = ""  # on what the forecast leaves out, or how to make the job shorter
 
     compilations = 0  # in this process
     _skipped, _has_forecast, _known_compilations = 0, False, 0

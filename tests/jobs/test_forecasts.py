@@ -55,6 +55,16 @@ def test_long_exact_tests_give_a_forecast(forecast_of):
     assert "of 100,000 tables are done, and the job will take roughly" in said
 
 
+@pytest.mark.slow
+def test_the_sieve_does_not_price_draws_that_bounds_will_spare(forecast_of, tune, monkeypatch):
+    """All pairs are plain findings. The clock stands still, so only a model could add time."""
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: 0.0))
+    tune(forecast_seconds=(0, 0))
+    columns = dict.fromkeys(range(2000), np.arange(300) % 3)
+    said = forecast_of(lambda: ctgpu.screen(columns, keep="significant"))
+    assert re.search(r"sieving: .* roughly 2 seconds more, besides testing the pairs that pass", said)
+
+
 def paced(monkeypatch, steps, skipped=0, later=0):
     """Each step is its seconds and its count, of 1,000 in all."""
     now = [0.0]
