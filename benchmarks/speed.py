@@ -60,8 +60,7 @@ def stratified(options: argparse.Namespace, tests: tuple[str, ...]) -> Contest:
     job = partial(
         ctgpu.screen, tests=tests, method="resample", n_resamples=999, device=options.device
     )
-    others = {"R": partial(peers.r_coin, frame, 999), "no strata": timed(job, frame.iloc[:, :-1])}
-    return Contest(timed(job, frame, given="c100"), others)
+    return Contest(timed(job, frame, given="c100"), {"R": partial(peers.r_coin, frame, 999)})
 
 
 def mushrooms(options: argparse.Namespace) -> Contest:
