@@ -63,18 +63,6 @@ def stratified(options: argparse.Namespace, tests: tuple[str, ...]) -> Contest:
     return Contest(timed(job, frame, given="c100"), {"R": partial(peers.r_coin, frame, 999)})
 
 
-def mushrooms(options: argparse.Namespace) -> Contest:
-    frame = pd.read_csv(options.mushrooms)
-    ours = timed(ctgpu.screen, frame, method="resample", n_resamples=9999, device=options.device)
-    return Contest(
-        ours,
-        {
-            "R": partial(peers.r_frame, frame, 9999),
-            "SciPy": timed(scipy_screen.screen, frame, 9999),
-        },
-    )
-
-
 def _batch(options: argparse.Namespace, tables: np.ndarray, fixed: str = "both") -> Timer:
     return timed(
         ctgpu.independence_test,
@@ -203,7 +191,6 @@ WORKLOADS: dict[str, tuple[str, Callable[[argparse.Namespace], Contest]]] = {
     "missing": ("the same, 5% missing", partial(survey, missing=0.05)),
     "given": ("the first, given a five-level column", partial(stratified, tests=("usp", "chi2"))),
     "cmh": ("the same, with `cmh`", partial(stratified, tests=("cmh",))),
-    "mushrooms": ("mushrooms, 9,999 draws", mushrooms),
     "sparse": ("10,000 tables 5×8, n = 100", sparse_tables),
     "large": ("1,000 tables 5×5, n = 10⁶", large_tables),
     "total": ("1,000 tables 5×5, n = 1,000, total fixed", total_fixed),
@@ -305,7 +292,7 @@ def main() -> None:
     print("| Workload | Peer | Peer's seconds | Warm | First | Compilations | GB |")
     print("|---|---|--:|--:|--:|--:|--:|")
     for name in options.only:
-        if name in ("mushrooms", "command") and not options.mushrooms:
+        if name == "command" and not options.mushrooms:
             print(f"{name} needs --mushrooms FILE", file=sys.stderr)
             continue
         # Each workload runs in a fresh process, so that nothing is compiled before its first call.
