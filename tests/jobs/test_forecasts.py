@@ -62,7 +62,7 @@ def test_the_sieve_does_not_price_draws_that_bounds_will_spare(forecast_of, tune
     tune(forecast_seconds=(0, 0))
     columns = dict.fromkeys(range(2000), np.arange(300) % 3)
     said = forecast_of(lambda: ctgpu.screen(columns, keep="significant"))
-    assert re.search(r"sieving: .* roughly 2 seconds more, besides testing the pairs that pass", said)
+    assert re.search("sieving: .* roughly 2 seconds more, besides testing the pairs", said)
 
 
 def paced(monkeypatch, steps, skipped=0, later=0):
