@@ -56,7 +56,9 @@ def pvalues_of(tally: Tally, testable: np.ndarray, job: Job) -> PValues:
         # stopped. Otherwise the two methods together would not give a valid p-value.
         ceilings = (1 + job.rules.enough(tally.draws)) / (1 + tally.draws)
         pvalue = np.where(was_split, tally.tail.clip(floors, ceilings) + levels, pvalue)
-        stderr = np.where(was_split, pvalue * tally.relative_error, stderr)
+        # A p-value at the ceiling comes from the plain draws, so it has at least their error.
+        least_error = np.where(tally.tail > ceilings, stderr, 0)
+        stderr = np.where(was_split, np.maximum(pvalue * tally.relative_error, least_error), stderr)
         at_floor = np.where(was_split, tally.tail <= floors, at_floor)
     return PValues(
         pvalue=np.where(testable, pvalue, np.nan),

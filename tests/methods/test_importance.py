@@ -116,6 +116,22 @@ def test_the_level_holds_where_plain_draws_hand_over(tune):
         assert np.sum(result.pvalue <= level) <= stats.binom.isf(FALSE_ALARM, len(null), level)
 
 
+@pytest.mark.parametrize("resolution", [1e-12, 1e-16], ids=["importance", "splitting"])
+def test_a_pvalue_that_plain_draws_cap_has_their_error(resolution, tune):
+    """The exact p-value is a little above the smallest at which plain draws stop."""
+    tune(draws_before_splitting=8191)
+    table = [[94, 16], [12, 10]]
+    options = {"tests": "g", "n_resamples": "auto", "resolution": resolution, "share_draws": False}
+    found = ctgpu.independence_test([table] * 200, method="resample", **options)["g"]
+    exact = stats.hypergeom.pmf([0, *range(10, 23)], 132, 22, 26).sum()
+    handed_over = found.n_resamples > 8191
+    cap = found.pvalue[handed_over].max()
+    is_capped = handed_over & (found.pvalue == cap)
+    assert is_capped.sum() > 1 and cap < exact
+    assert found.stderr[is_capped].min() > np.sqrt(cap / 8191) / 2
+    assert (exact - cap < SDS * found.stderr[is_capped]).all()
+
+
 def test_a_null_table_is_still_a_null_table_once_it_is_laid_out():
     """Without the shuffle of tied levels, the layout would favour some of these tables."""
     law, count = stats.random_table([2, 2, 2], [2, 2, 2], seed=0), 5000
