@@ -173,9 +173,9 @@ def test_with_strata_a_pair_opens_on_the_most_telling_one(survey, opened):
     tab = opened(survey.ctgpu.report(["area", "commute"], given="age"))
     tab.click(".card")
     age = tab.text_content("#stratum option").split("“")[1].split("”")[0]
-    assert shown_counts(tab).sum(axis=None) == (survey["age"] == age).sum()
+    assert shown_counts(tab).to_numpy().sum() == (survey["age"] == age).sum()
     tab.select_option("#stratum", "all")
-    assert shown_counts(tab).sum(axis=None) == len(survey)
+    assert shown_counts(tab).to_numpy().sum() == len(survey)
 
 
 @pytest.mark.parametrize("in_notebook", [False, True])
