@@ -36,6 +36,9 @@ def holds_level(job: Job, tally: Tally) -> None:
     tally.add(job.kind, "finds any", 0.05, (found["pvalue_adjusted"] <= 0.05).to_numpy().any())
     for what, rows in found.groupby(np.where(found["level"].isna(), "gaps", "column")):
         least = rows.groupby("column")[["pvalue", "pvalue_level"]].min()
+        if what == "gaps" and job.kind.endswith("subgroup"):
+            # All columns lack the same rows, so their gaps are one chance of a false alarm.
+            least = least.head(1)
         for level in _LEVELS:
             for name, pvalues in (
                 (what, least["pvalue"]),
